@@ -1,0 +1,1 @@
+"""Who acts in a run. Internal: the public API is in `marketsim`."""

@@ -1,0 +1,170 @@
+"""The aggregator agent."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import mesa
+import numpy as np
+
+from agents.battery import READINGS, Metered
+from agents.fleet import Fleet
+from agents.ledger import Ledger
+from agents.market_operator import MarketOperator
+from agents.orders import Order, Outlook, Trade
+from agents.planning.engines import Engine, Wait
+from agents.planning.problem import PoolProblem
+from agents.planning.unmanaged import charge_on_arrival
+from agents.pool import Pool, Strategy
+from agents.positions import move_positions, share_bill
+from agents.vehicle import Vehicle
+from price_data.arrays import Floats
+from price_data.calendars import Gate, Span
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What all aggregators of a run plan by."""
+
+    min_spread_eur_mwh: float
+    end_value_eur_mwh: float | None
+    run_steps: int
+    longest_view_steps: int
+    """From a gate's last midnight to its horizon."""
+
+
+@dataclass(frozen=True)
+class Day:
+    """A delivered day of one aggregator."""
+
+    metered: Metered
+    imbalance_kwh: Floats
+    """For each step, flat over each product of the last market."""
+    trades: list[Trade]
+    """Those made during the day, whenever they deliver."""
+
+
+class Aggregator(mesa.Agent):
+    """Trades for one pool under one strategy. It knows prices only from operators' quotes."""
+
+    def __init__(
+        self,
+        model: mesa.Model,
+        pool: Pool,
+        strategy: Strategy,
+        rules: Rules,
+        engine: Engine,
+        ledger: Ledger,
+    ) -> None:
+        super().__init__(model)
+        self.pool, self.strategy, self.tariff = pool, strategy, pool.tariff
+        cars = pool.planning_cars(strategy, rules.min_spread_eur_mwh)
+        # One column more shows whether a car leaves as the horizon ends.
+        self.fleet = Fleet(pool, cars, rules.longest_view_steps + 1)
+        self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
+        self.account = ledger.open(pool.name, strategy, len(cars))
+        self._rules, self._engine = rules, engine
+        may_discharge = cars["discharge_kwh"] > 0
+        self._end_margin_eur_mwh = (
+            self.tariff.purchase_eur_mwh - rules.min_spread_eur_mwh * may_discharge
+        )
+        self._planned: Wait | None = None
+        self._changes_kwh: dict[str, Floats] = {}
+        self._trades: list[Trade] = []
+
+    def plan(self, outlook: Outlook) -> None:
+        """Begin to re-plan the pool. Workers solve while the other aggregators begin theirs."""
+        plan_kwh, end = self.fleet.tables.plan_kwh, self._rules.run_steps
+        if self.strategy is Strategy.UNMANAGED:
+            charge_on_arrival(
+                self._problem(outlook), outlook.firm[-1].stop - outlook.first, plan_kwh
+            )
+            return
+        outlook = outlook.until(self.pool.itineraries.stop)
+        if self.pool.wishes.final_soc is not None and outlook.stop >= end:
+            problem = self._problem(outlook.until(end), ends_at_final=True)
+        else:
+            problem = self._problem(outlook)
+        self._planned = self._engine.start(problem, plan_kwh)
+
+    def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
+        """Order the new plan less the position. What reduces a position is a countertrade."""
+        if self._planned:
+            self._planned()
+            self._planned = None
+        for span in outlook.firm:
+            order, self._changes_kwh[span.market.name] = self._order(span)
+            operators[span.market.name].accept(order)
+
+    def confirm(self, trade: Trade) -> None:
+        changes_kwh = self._changes_kwh.pop(trade.order.span.market.name)
+        self._pass_on(trade.order, changes_kwh, trade.price_eur_mwh, self.tariff.trading_eur_mwh)
+        self._trades.append(trade)
+
+    def deliver(self, gate: Gate) -> None:
+        if gate.day >= 0:
+            self.fleet.deliver(gate.next_step)
+
+    def close_day(self, day: int, last_operator: MarketOperator) -> Day:
+        """Read the meters, and book what they show."""
+        metered = self.fleet.read_meters()
+        for component, reading, eur_mwh in (
+            ("purchase_fee", "import_kwh", self.tariff.purchase_eur_mwh),
+            ("public_charging", "public_kwh", self.tariff.public_eur_mwh),
+            ("wear", "export_kwh", self.tariff.wear_eur_mwh),
+        ):
+            if eur_mwh:
+                eur = metered.by_car[READINGS.index(reading)] * (eur_mwh / 1000)
+                self.account.book(day, component, float((eur * self.pool.weights).sum()))
+                self.account.pass_on(eur)
+
+        market = last_operator.market
+        imbalance, by_car_kwh = self._order(
+            Span(market, day, self.fleet.origin, self.fleet.now, True)
+        )
+        if imbalance.volume_kwh.any():
+            self._pass_on(imbalance, by_car_kwh, last_operator.settle_imbalance(imbalance), 0.0)
+        trades, self._trades = self._trades, []
+        flat_kwh = np.repeat(imbalance.volume_kwh / market.quarters, market.quarters)
+        return Day(metered, flat_kwh, trades)
+
+    def begin_day(self) -> None:
+        self.fleet.turn_page()
+
+    def _problem(self, outlook: Outlook, ends_at_final: bool = False) -> PoolProblem:
+        fleet = self.fleet
+        if self._rules.end_value_eur_mwh is None:
+            end_value_eur_mwh = outlook.mean_eur_mwh + self._end_margin_eur_mwh
+        else:
+            end_value_eur_mwh = np.full(len(fleet.cars), self._rules.end_value_eur_mwh)
+        return PoolProblem(
+            cars=fleet.cars,
+            start_kwh=fleet.expected_stock(outlook.first),
+            end_value_eur_mwh=end_value_eur_mwh,
+            plugged=fleet.tables.plugged,
+            driving_kwh=fleet.tables.driving_kwh,
+            position_kwh=fleet.tables.position_kwh,
+            beyond_kwh=fleet.beyond_kwh,
+            returns=fleet.returns,
+            first=outlook.first - fleet.origin,
+            price_eur_mwh=outlook.price_eur_mwh,
+            product=outlook.product,
+            purchase_eur_mwh=self.tariff.purchase_eur_mwh,
+            trading_eur_mwh=self.tariff.trading_eur_mwh,
+            ends_at_final=ends_at_final,
+        )
+
+    def _order(self, span: Span) -> tuple[Order, Floats]:
+        tables, origin = self.fleet.tables, self.fleet.origin
+        by_car_kwh, volume_kwh, position_kwh = move_positions(
+            tables.plan_kwh,
+            tables.position_kwh,
+            self.pool.weights,
+            span.first - origin,
+            span.stop - origin,
+            span.market.quarters,
+        )
+        return Order(self, span, volume_kwh, position_kwh), by_car_kwh
+
+    def _pass_on(self, order: Order, by_car_kwh: Floats, eur_mwh: Floats, fee: float) -> None:
+        eur = share_bill(by_car_kwh, self.pool.weights, order.volume_kwh, eur_mwh, fee)
+        self.account.pass_on(eur)

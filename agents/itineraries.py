@@ -1,0 +1,55 @@
+"""When the cars of a pool are plugged in and what they drive, stored by stretch, not by step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.compiled import compiled, indices
+from price_data.arrays import Bools, Floats, Ints
+
+
+class Itineraries(NamedTuple):
+    """Car i has stretches `offsets[i]` up to `offsets[i + 1]`. Each lasts until the next begins."""
+
+    offsets: Ints
+    first_step: Ints
+    plugged: Bools
+    driving_kwh: Floats
+    """In each step of the stretch. A plugged car does not drive."""
+    stop: int
+    """Nothing is known from this step on: cars stay as they are, and drive no further."""
+
+
+@compiled
+def unfold(
+    trips: Itineraries,
+    origin: int,
+    plugged: Bools,
+    driving_kwh: Floats,
+    beyond_kwh: Floats,
+    returns: Bools,
+) -> None:
+    """Fill tables of a column per step from `origin`, and say what follows them.
+
+    `beyond_kwh` is the driving from the tables' end until the car next plugs in, and `returns`
+    whether it does.
+    """
+    offsets, first_step, is_plugged, kwh_per_step, known = trips
+    table_stop = origin + plugged.shape[1]
+    for row in range(len(plugged)):
+        first, stop = offsets[row], offsets[row + 1]
+        first += np.searchsorted(first_step[first:stop], origin, side="right") - 1
+        beyond_kwh[row], returns[row] = 0.0, False
+        for at in range(first, stop):
+            begin = max(first_step[at], origin)
+            end = first_step[at + 1] if at + 1 < stop else known
+            state, kwh = is_plugged[at], kwh_per_step[at]
+            for column in indices(begin - origin, min(end, table_stop) - origin):
+                plugged[row, column], driving_kwh[row, column] = state, kwh
+            if end > table_stop:
+                if state:
+                    returns[row] = True
+                    break
+                beyond_kwh[row] += kwh * (end - max(begin, table_stop))
+        for column in range(known - origin, table_stop - origin):
+            plugged[row, column], driving_kwh[row, column] = is_plugged[stop - 1], 0.0

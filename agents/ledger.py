@@ -1,0 +1,42 @@
+"""The one ledger, which books every euro. Costs are positive."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from price_data.arrays import Floats
+
+COMPONENTS = ("trades", "trading_fee", "purchase_fee", "public_charging", "wear", "imbalance")
+
+
+class Account:
+    """The money of one pool under one strategy."""
+
+    def __init__(self, days: int, vehicles: int) -> None:
+        self.eur = np.zeros((days, len(COMPONENTS)))
+        """By delivery day and component."""
+        self.eur_by_market: dict[str, float] = defaultdict(float)
+        """The `trades` component again."""
+        self.eur_by_vehicle = np.zeros(vehicles)
+        """All components again, for one car of each vehicle's weight."""
+
+    def book(self, day: int, component: str, eur: float) -> None:
+        self.eur[day, COMPONENTS.index(component)] += eur
+
+    def book_trades(self, day: int, market: str, eur: float) -> None:
+        self.book(day, "trades", eur)
+        self.eur_by_market[market] += eur
+
+    def pass_on(self, eur_by_vehicle: Floats) -> None:
+        """Share booked money out among the vehicles."""
+        self.eur_by_vehicle += eur_by_vehicle
+
+
+class Ledger:
+    def __init__(self, days: int) -> None:
+        self._days = days
+        self.accounts: dict[tuple[str, str], Account] = {}
+
+    def open(self, pool: str, strategy: str, vehicles: int) -> Account:
+        account = self.accounts[pool, strategy] = Account(self._days, vehicles)
+        return account

@@ -1,0 +1,64 @@
+"""The market operator agent."""
+
+import mesa
+import numpy as np
+
+from agents.orders import Order, Quote, Trade
+from price_data.arrays import Floats
+from price_data.calendars import Gate, Market, Span
+from price_data.prices import Prices, product_prices
+from price_data.tariffs import eur
+
+
+class MarketOperator(mesa.Agent):
+    """Runs one market at given prices: any volume clears, and none moves the price."""
+
+    def __init__(self, model: mesa.Model, market: Market, prices: Prices) -> None:
+        super().__init__(model)
+        self.market = market
+        self._firm_eur_mwh = product_prices(prices.series[market.series], market)
+        self._forecast_eur_mwh = product_prices(prices.series[market.forecast_series], market)
+        self._product = np.arange(len(self._firm_eur_mwh)) // market.quarters * market.quarters
+        self._orders: list[Order] = []
+        self._trades: list[Trade] = []
+
+    def quote(self, gate: Gate) -> list[Quote]:
+        """The prices that this gate may see of this market, and no others."""
+        return [self._quote(span) for span in gate.spans if span.market is self.market]
+
+    def accept(self, order: Order) -> None:
+        self._orders.append(order)
+
+    def clear(self, gate: Gate) -> None:
+        self._trades = [Trade(order, gate.step, self._price(order.span)) for order in self._orders]
+        self._orders = []
+
+    def settle(self) -> None:
+        """Book the cleared trades on their delivery day, and confirm them."""
+        for trade in self._trades:
+            order, trader = trade.order, trade.order.trader
+            cost = _worth(order.volume_kwh, trade.price_eur_mwh)
+            trader.account.book_trades(order.span.day, self.market.name, cost)
+            if trader.tariff.trading_eur_mwh:
+                fee = eur(float(np.abs(order.volume_kwh).sum()), trader.tariff.trading_eur_mwh)
+                trader.account.book(order.span.day, "trading_fee", fee)
+            trader.confirm(trade)
+        self._trades = []
+
+    def settle_imbalance(self, imbalance: Order) -> Floats:
+        """Bill what was delivered but not traded, and return its prices: this market's last."""
+        price_eur_mwh = self._price(imbalance.span)
+        cost = _worth(imbalance.volume_kwh, price_eur_mwh)
+        imbalance.trader.account.book(imbalance.span.day, "imbalance", cost)
+        return price_eur_mwh
+
+    def _quote(self, span: Span) -> Quote:
+        series = self._firm_eur_mwh if span.firm else self._forecast_eur_mwh
+        return Quote(span, series[span.first : span.stop], self._product[span.first : span.stop])
+
+    def _price(self, span: Span) -> Floats:
+        return self._firm_eur_mwh[span.first : span.stop : self.market.quarters].copy()
+
+
+def _worth(kwh: Floats, eur_mwh: Floats) -> float:
+    return float(kwh @ eur_mwh) / 1000

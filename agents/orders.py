@@ -1,0 +1,84 @@
+"""What operators and aggregators tell each other."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import isnan
+from typing import Protocol
+
+import numpy as np
+
+from agents.ledger import Account
+from price_data.arrays import Floats, Ints
+from price_data.calendars import Span
+from price_data.tariffs import Tariff
+
+
+@dataclass(frozen=True, slots=True)
+class Quote:
+    span: Span
+    price_eur_mwh: Floats
+    """For each step of the span. NaN where prices have ended."""
+    product: Ints
+    """For each step, the first step of its product."""
+
+
+@dataclass(frozen=True, slots=True)
+class Outlook:
+    """The quotes of a gate end to end: all that an aggregator knows about prices."""
+
+    first: int
+    price_eur_mwh: Floats
+    product: Ints
+    mean_eur_mwh: float
+    firm: tuple[Span, ...]
+
+    @classmethod
+    def join(cls, quotes: Iterable[Quote]) -> "Outlook":
+        ordered = sorted(quotes, key=lambda quote: quote.span.first)
+        prices = np.concatenate([quote.price_eur_mwh for quote in ordered])
+        product = np.concatenate([quote.product for quote in ordered])
+        mean = float(prices.sum()) / len(prices)
+        firm = tuple(quote.span for quote in ordered if quote.span.firm)
+        outlook = cls(ordered[0].span.first, prices, product, mean, firm)
+        return (
+            outlook.until(outlook.first + int(np.isnan(prices).argmax()))
+            if isnan(mean)
+            else outlook
+        )
+
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.price_eur_mwh)
+
+    def until(self, stop: int) -> "Outlook":
+        """The same outlook with a nearer horizon."""
+        if stop >= self.stop:
+            return self
+        prices, product = self.price_eur_mwh[: stop - self.first], self.product[: stop - self.first]
+        return Outlook(self.first, prices, product, float(prices.sum()) / len(prices), self.firm)
+
+
+class Trader(Protocol):
+    account: Account
+    tariff: Tariff
+
+    def confirm(self, trade: "Trade") -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """A pool's volume in each product of a span, at any price. Buying is positive."""
+
+    trader: Trader
+    span: Span
+    volume_kwh: Floats
+    position_kwh: Floats
+    """What the pool held before."""
+
+
+@dataclass(frozen=True, slots=True)
+class Trade:
+    order: Order
+    gate_step: int
+    price_eur_mwh: Floats
+    """For each product."""

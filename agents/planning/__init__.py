@@ -1,0 +1,1 @@
+"""One planning problem as plain arrays, and its engines. No Mesa, files or clock time."""

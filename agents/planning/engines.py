@@ -1,0 +1,90 @@
+"""Plan a whole pool, split by car over the workers. Both solvers run without the GIL."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from agents.planning.cross_check import CrossCheck
+from agents.planning.fast import solve_rows
+from agents.planning.milp import solve_milp
+from agents.planning.problem import PoolProblem
+from agents.planning.sparse import Limits
+from agents.planning.windows import nearest_feasible, read_plan, window_of, write_plan
+from agents.planning.workers import Workers
+from price_data.arrays import Floats
+
+Wait = Callable[[], None]
+"""Returns once a plan is written."""
+
+
+class Engine(ABC):
+    """Cars are independent and each writes only its own row, so workers change no result."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.plans = 0
+        self.stopped_early = 0
+        """Plans that reached the time limit, and used the best one found."""
+        self.kept_last_plan = 0
+        """Plans for which none was found in time."""
+        self.cross_check = CrossCheck()
+        self.solver_seconds = 0.0
+        """Processor time in the solver, summed over the workers."""
+        self._workers = workers
+
+    @abstractmethod
+    def start(self, problem: PoolProblem, plan: Floats) -> Wait:
+        """Begin to write the window's columns of `plan`, which holds the last plan until then."""
+
+
+class FastEngine(Engine):
+    # Each task costs as much as a few plans.
+    _FEWEST_CARS_PER_TASK = 32
+
+    def start(self, problem: PoolProblem, plan: Floats) -> Wait:
+        cars = len(problem.cars)
+        nonconvex = np.empty(cars, np.bool_)
+        tasks = max(min(cars // self._FEWEST_CARS_PER_TASK, 8 * (self._workers.count - 1)), 1)
+        solved = self._workers.start(
+            partial(solve_rows, problem, first, stop, plan, nonconvex)
+            for first, stop in pairwise(cars * task // tasks for task in range(tasks + 1))
+        )
+
+        def wait() -> None:
+            self.solver_seconds += solved()
+            self.plans += cars
+            self.cross_check.sample(problem, plan, nonconvex)
+
+        return wait
+
+
+class MilpEngine(Engine):
+    def __init__(self, workers: Workers, limits: Limits) -> None:
+        super().__init__(workers)
+        self._limits = limits
+
+    def start(self, problem: PoolProblem, plan: Floats) -> Wait:
+        cars = len(problem.cars)
+        found, optimal = np.zeros(cars, np.bool_), np.zeros(cars, np.bool_)
+
+        def solve(row: int) -> None:
+            window = window_of(problem, row)
+            result = solve_milp(window, self._limits)
+            found[row], optimal[row] = result.grid_kwh is not None, result.is_optimal
+            wanted = result.grid_kwh
+            if wanted is None:
+                wanted = read_plan(problem, row, window.steps, plan)
+            # This mends a last plan where new floors came into view, and the solver's tolerance.
+            write_plan(problem, row, window.steps, nearest_feasible(window, wanted), plan)
+
+        solved = self._workers.start(partial(solve, row) for row in range(cars))
+
+        def wait() -> None:
+            self.solver_seconds += solved()
+            self.plans += cars
+            self.stopped_early += int((found & ~optimal).sum())
+            self.kept_last_plan += int((~found).sum())
+
+        return wait

@@ -1,0 +1,99 @@
+"""Solve a window as if a car could charge and discharge at once. That problem is convex.
+
+Start from discharging all the time, and see each piece of each step as an offer of more stock at
+a price. The offers stand in a merit order, which is the least cost of reaching each stock. A floor
+takes the cheapest offers so far, and a ceiling strikes out the dearest. If the result never does
+both in one step, it is the optimum of the real problem too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.compiled import compiled
+from agents.planning.problem import DUST_KWH, Window
+from agents.planning.slopes import step_slopes
+from price_data.arrays import Floats, Records
+
+_OFFER = np.dtype([("eur_mwh", "f8"), ("kwh", "f8"), ("side", "i8")])
+
+
+class MeritOrder(NamedTuple):
+    """Working space, reused from car to car."""
+
+    offers: Records
+    taken_kwh: Floats
+    """Per step and side: the discharge given up, then the charge taken."""
+
+
+@compiled
+def new_merit_order(most_steps: int) -> MeritOrder:
+    # The list starts in the middle, and a step adds up to three offers at either end.
+    return MeritOrder(np.empty(6 * most_steps + 2, _OFFER), np.empty(2 * most_steps))
+
+
+@compiled
+def solve_convex(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
+    """Fill `grid_kwh`, and say whether that is a valid plan."""
+    steps, gain, loss = window.steps, window.charge_efficiency, window.discharge_efficiency
+    offers, taken = space
+    head = tail = len(offers) // 2
+    lowest = highest = window.start_kwh
+
+    for index in range(len(steps)):
+        step = steps[index]
+        slopes, lengths = step_slopes(step, gain, loss, window.trading_eur_mwh)
+        taken[2 * index] = taken[2 * index + 1] = 0.0
+        lowest -= step["drain_kwh"] + lengths[0] + lengths[1]
+        highest += lengths[2] + lengths[3] - step["drain_kwh"]
+
+        for piece in range(4):
+            price, kwh = slopes[piece], lengths[piece]
+            if kwh <= 0:
+                continue
+            if head < tail and price < offers[(head + tail) // 2]["eur_mwh"]:
+                head -= 1
+                at = head
+                while offers[at + 1]["eur_mwh"] <= price:
+                    offers[at] = offers[at + 1]
+                    at += 1
+            else:
+                at = tail
+                tail += 1
+                while at > head and offers[at - 1]["eur_mwh"] > price:
+                    offers[at] = offers[at - 1]
+                    at -= 1
+            offer = offers[at]
+            offer["eur_mwh"], offer["kwh"], offer["side"] = price, kwh, 2 * index + piece // 2
+
+        missing = step["floor_kwh"] - lowest
+        lowest = max(lowest, step["floor_kwh"])
+        while missing > 0 and head < tail:
+            offer = offers[head]
+            kwh = min(offer["kwh"], missing)
+            taken[offer["side"]] += kwh
+            offer["kwh"] -= kwh
+            missing -= kwh
+            head += offer["kwh"] <= 0
+
+        excess = highest - step["ceiling_kwh"]
+        highest = min(highest, step["ceiling_kwh"])
+        while excess > 0 and head < tail:
+            offer = offers[tail - 1]
+            kwh = min(offer["kwh"], excess)
+            offer["kwh"] -= kwh
+            excess -= kwh
+            tail -= offer["kwh"] <= 0
+
+    while head < tail and offers[head]["eur_mwh"] < window.end_value_eur_mwh:
+        taken[offers[head]["side"]] += offers[head]["kwh"]
+        head += 1
+
+    is_valid = True
+    per_gain = 1 / gain
+    for index in range(len(steps)):
+        discharged = steps[index]["discharge_kwh"] - taken[2 * index] * loss
+        charged = taken[2 * index + 1] * per_gain
+        grid_kwh[index] = charged - discharged
+        is_valid &= min(charged, discharged) < DUST_KWH / 1000
+    return is_valid

@@ -1,0 +1,110 @@
+"""A sparse mixed-integer problem, built from whole arrays and solved by OR-Tools."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from ortools.linear_solver.python import model_builder_helper as ortools
+from scipy.sparse import csr_matrix
+
+from price_data.arrays import Floats, Ints
+
+# Ties are worth about 1e-6 €/MWh, which the default tolerances would swallow.
+_GLOP = "use_preprocessing: false, dual_feasibility_tolerance: 1e-10"
+_SCIP = """
+limits/gap = 0
+limits/absgap = 1e-7
+numerics/feastol = 1e-9
+numerics/dualfeastol = 1e-9
+misc/catchctrlc = FALSE
+"""
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: float | None = None
+    nodes: int | None = None
+    """Of the search tree. Unlike a time limit, this stops at the same place on every machine."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Floats | None
+    """None if the solver stopped before it found any."""
+    objective: float
+    bound: float
+    """No solution is better than this."""
+    is_optimal: bool
+
+
+class Milp:
+    """Minimise. Blocks add columns and rows, and refer to them by the indices they get back."""
+
+    def __init__(self) -> None:
+        self._columns: list[Floats] = []
+        self._rows: list[Floats] = []
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        self._integers: list[int] = []
+        self._width = self._height = 0
+
+    def add_columns(self, count: int, low: ArrayLike, high: ArrayLike, cost: ArrayLike) -> Ints:
+        self._columns.append(_stack(count, low, high, cost))
+        self._width += count
+        return np.arange(self._width - count, self._width)
+
+    def add_binaries(self, count: int) -> Ints:
+        columns = self.add_columns(count, 0, 1, 0)
+        self._integers += columns.tolist()
+        return columns
+
+    def add_rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[Ints, ArrayLike]) -> Ints:
+        """Rows `low <= sum of factor * column <= high`, one for each entry of a term."""
+        count = len(terms[0][0])
+        self._rows.append(_stack(count, low, high))
+        self._height += count
+        rows = np.arange(self._height - count, self._height)
+        for columns, factors in terms:
+            self.add_terms(rows, columns, factors)
+        return rows
+
+    def add_terms(self, rows: Ints, columns: Ints, factors: ArrayLike) -> None:
+        self._entries.append((rows, columns, _stack(len(rows), factors)[0]))
+
+    def solve(self, limits: Limits) -> Solution:
+        """Each call has a solver of its own, so no setting reaches the next."""
+        # GLOP is much faster, but would ignore binaries without a word.
+        solver = ortools.ModelSolverHelper("scip" if self._integers else "glop")
+        nodes = f"limits/totalnodes = {limits.nodes}" if limits.nodes else ""
+        solver.set_solver_specific_parameters(_SCIP + nodes if self._integers else _GLOP)
+        if limits.seconds is not None:
+            solver.set_time_limit_in_seconds(limits.seconds)
+        solver.solve(self._model())
+
+        if not solver.has_solution():
+            return Solution(None, np.inf, -np.inf, is_optimal=False)
+        objective = solver.objective_value()
+        if solver.status() == ortools.SolveStatus.OPTIMAL:
+            return Solution(solver.variable_values(), objective, objective, is_optimal=True)
+        bound = solver.best_objective_bound() if self._integers else -np.inf
+        return Solution(solver.variable_values(), objective, bound, is_optimal=False)
+
+    def _model(self) -> ortools.ModelBuilderHelper:
+        rows, columns, factors = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        order = np.argsort(rows, kind="stable")
+        row_starts = np.searchsorted(rows[order], np.arange(self._height + 1))
+        matrix = csr_matrix(
+            (factors[order], columns[order].astype(np.int32), row_starts.astype(np.int32)),
+            shape=(self._height, self._width),
+        )
+        model = ortools.ModelBuilderHelper()
+        model.fill_model_from_sparse_data(*np.hstack(self._columns), *np.hstack(self._rows), matrix)
+        for column in self._integers:
+            model.set_var_integrality(column, True)
+        return model
+
+
+def _stack(count: int, *parts: ArrayLike) -> Floats:
+    stacked = np.empty((len(parts), count))
+    for row, part in enumerate(parts):
+        stacked[row] = part
+    return stacked

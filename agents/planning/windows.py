@@ -1,0 +1,173 @@
+"""From a car's quarter hours to the steps of its window, and from a plan back to quarter hours.
+
+Within one product and one stay a car either charges or discharges, at full power from the first
+quarter hour until done. That is one step.
+"""
+
+import numpy as np
+
+from agents.compiled import compiled
+from agents.planning.problem import (
+    DUST_KWH,
+    STEP,
+    PoolProblem,
+    Record,
+    Window,
+    grid_energy,
+    stock_change,
+)
+from price_data.arrays import Floats, Records
+
+TIE_EUR_MWH = 0.001
+"""Added to all energy moved, and twice that at the horizon: move little, and move early."""
+
+
+def window_of(problem: PoolProblem, row: int) -> Window:
+    return build_window(problem, row, np.empty(len(problem.price_eur_mwh), STEP))
+
+
+@compiled
+def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
+    """The window of one car, with its steps in `space`.
+
+    Each floor is cut to what charging flat out would reach. Driving that even then finds the
+    battery empty is charged in public, and so drains nothing: a plan cannot trade on it.
+    """
+    car = problem.cars[row]
+    plugged, driving = problem.plugged[row], problem.driving_kwh[row]
+    position, prices, product = problem.position_kwh[row], problem.price_eur_mwh, problem.product
+    first, length = problem.first, len(prices)
+    quarter_kwh = car["charge_kwh"] * car["charge_efficiency"]
+    tie_per_quarter = TIE_EUR_MWH / length
+
+    start = flat_out = problem.start_kwh[row]
+    count, at, driven = 0, 0, 0.0
+    is_away = False
+    while at < length:
+        if not plugged[first + at]:
+            is_away = True
+            driven += driving[first + at]
+            at += 1
+            continue
+        drain = min(driven, flat_out)
+        if count == 0:
+            start -= drain
+        elif is_away:
+            _prepare_for_absence(space[count - 1], car, flat_out, driven, True)
+        stop, held = at + 1, position[first + at]
+        while stop < length and product[stop] == product[at] and plugged[first + stop]:
+            held += position[first + stop]
+            stop += 1
+        quarters = stop - at
+        flat_out = min(flat_out - drain + quarters * quarter_kwh, car["max_kwh"])
+        tie = TIE_EUR_MWH + tie_per_quarter * at
+
+        step = space[count]
+        step["first"], step["quarters"] = at, quarters
+        step["drain_kwh"] = drain if count else 0.0
+        step["charge_kwh"] = quarters * car["charge_kwh"]
+        step["discharge_kwh"] = quarters * car["discharge_kwh"]
+        step["buy_eur_mwh"] = prices[at] + problem.purchase_eur_mwh + tie
+        step["sell_eur_mwh"] = prices[at] - car["discharge_eur_mwh"] - tie
+        step["position_kwh"] = held
+        step["floor_kwh"] = min(car["safety_kwh"], flat_out)
+        step["ceiling_kwh"] = car["max_kwh"]
+        count, at, driven, is_away = count + 1, stop, 0.0, False
+
+    window = Window(
+        space[:count],
+        start,
+        car["charge_efficiency"],
+        car["discharge_efficiency"],
+        problem.trading_eur_mwh,
+        problem.end_value_eur_mwh[row],
+    )
+    if count and (is_away or not plugged[first + length]):
+        onward, returns = _rest_of_absence(problem, row)
+        _prepare_for_absence(space[count - 1], car, flat_out, driven + onward, returns)
+    if count and problem.ends_at_final:
+        _fix_last_stock(window, min(car["final_kwh"] + driven, flat_out))
+    return window
+
+
+@compiled
+def _prepare_for_absence(
+    last: Record, car: Record, flat_out: float, driven: float, returns: bool
+) -> None:
+    """Raise the floor before leaving: to the driver's wish, and to what the absence needs."""
+    # The safety floor holds after the first quarter hour back, in which the car can charge.
+    on_return = max(car["safety_kwh"] - car["charge_kwh"] * car["charge_efficiency"], 0.0)
+    needed = driven + (on_return if returns else 0.0)
+    last["floor_kwh"] = min(max(car["departure_kwh"], needed), flat_out)
+
+
+@compiled
+def _rest_of_absence(problem: PoolProblem, row: int) -> tuple[float, bool]:
+    """Driving from the window's end until the car plugs in, and whether it ever does."""
+    driven = 0.0
+    for column in range(problem.first + len(problem.price_eur_mwh), problem.plugged.shape[1]):
+        if problem.plugged[row, column]:
+            return driven, True
+        driven += problem.driving_kwh[row, column]
+    return driven + problem.beyond_kwh[row], problem.returns[row]
+
+
+@compiled
+def _fix_last_stock(window: Window, wanted_kwh: float) -> None:
+    """Hold the last stock at the wanted one, or else at the lowest that can be reached."""
+    lowest = window.start_kwh
+    for step in window.steps:
+        lowest -= step["drain_kwh"] + step["discharge_kwh"] / window.discharge_efficiency
+        lowest = max(lowest, step["floor_kwh"])
+    last = window.steps[-1]
+    last["floor_kwh"] = last["ceiling_kwh"] = max(wanted_kwh, lowest)
+
+
+@compiled
+def write_plan(
+    problem: PoolProblem, row: int, steps: Records, grid_kwh: Floats, plan: Floats
+) -> None:
+    """Spread each step's energy over its quarter hours in the car's row of `plan`."""
+    car, first = problem.cars[row], problem.first
+    for column in range(first, first + len(problem.price_eur_mwh)):
+        plan[row, column] = 0.0
+    for index in range(len(steps)):
+        left = grid_kwh[index]
+        column = first + steps[index]["first"]
+        for quarter in range(steps[index]["quarters"]):
+            if abs(left) < DUST_KWH:
+                break
+            moved = min(max(left, -car["discharge_kwh"]), car["charge_kwh"])
+            plan[row, column + quarter] = moved
+            left -= moved
+
+
+def read_plan(problem: PoolProblem, row: int, steps: Records, plan: Floats) -> Floats:
+    """The energy of each step, as the car's row of `plan` has it."""
+    so_far = np.concatenate([[0.0], np.cumsum(plan[row, problem.first :])])
+    return np.asarray(so_far[steps["first"] + steps["quarters"]] - so_far[steps["first"]])
+
+
+@compiled
+def nearest_feasible(window: Window, wanted_kwh: Floats) -> Floats:
+    """Follow a plan, and depart from it only where a bound leaves no other way."""
+    steps, gain, loss = window.steps, window.charge_efficiency, window.discharge_efficiency
+    lowest, highest = np.empty(len(steps)), np.empty(len(steps))
+    low, high = -np.inf, np.inf
+    for index in range(len(steps) - 1, -1, -1):
+        step = steps[index]
+        lowest[index], highest[index] = max(low, step["floor_kwh"]), min(high, step["ceiling_kwh"])
+        low = lowest[index] + step["drain_kwh"] - step["charge_kwh"] * gain
+        high = highest[index] + step["drain_kwh"] + step["discharge_kwh"] / loss
+
+    grid_kwh = np.empty(len(steps))
+    stock = window.start_kwh
+    for index in range(len(steps)):
+        step = steps[index]
+        stock -= step["drain_kwh"]
+        wanted = stock + stock_change(wanted_kwh[index], gain, loss)
+        allowed = min(max(wanted, lowest[index]), highest[index])
+        grid = wanted_kwh[index] if allowed == wanted else grid_energy(allowed - stock, gain, loss)
+        grid_kwh[index] = min(max(grid, -step["discharge_kwh"]), step["charge_kwh"])
+        stock += stock_change(grid_kwh[index], gain, loss)
+    return grid_kwh

@@ -1,0 +1,86 @@
+"""Share tasks between the calling thread and some helpers.
+
+A gate's tasks take well under a millisecond, about what it costs to wake a sleeping thread. So
+the caller works instead of waiting, which an executor of the standard library cannot do.
+"""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from queue import SimpleQueue
+
+
+class _Task:
+    __slots__ = ("error", "pending", "seconds", "work")
+
+    def __init__(self, work: Callable[[], object]) -> None:
+        self.work = work
+        self.seconds = 0.0
+        self.error: BaseException | None = None
+        self.pending = threading.Lock()
+        self.pending.acquire()
+
+    def run(self) -> None:
+        began = time.thread_time()
+        try:
+            self.work()
+        except Exception as error:
+            self.error = error
+        finally:
+            self.seconds = time.thread_time() - began
+            self.pending.release()
+
+
+class Workers:
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._tasks: deque[_Task] = deque()
+        self._calls: SimpleQueue[bool] = SimpleQueue()
+        self._helpers = [
+            threading.Thread(target=self._help, name="planner", daemon=True)
+            for _ in range(count - 1)
+        ]
+        for helper in self._helpers:
+            helper.start()
+
+    def start(self, works: Iterable[Callable[[], object]]) -> Callable[[], float]:
+        """Queue some work. The result waits for it, and returns the processor time it took."""
+        tasks = [_Task(work) for work in works]
+        self._tasks.extend(tasks)
+        for _ in range(min(len(tasks), len(self._helpers))):
+            self._calls.put(True)
+
+        def wait() -> float:
+            for task in tasks:
+                # Helpers take the oldest task and the caller the newest, so they meet last.
+                while task.pending.locked() and _run_next(self._tasks.pop):
+                    pass
+                with task.pending:
+                    if task.error:
+                        raise task.error
+            return sum(task.seconds for task in tasks)
+
+        return wait
+
+    def close(self) -> None:
+        """Drop what has not begun, and wait for the rest."""
+        self._tasks.clear()
+        for _ in self._helpers:
+            self._calls.put(False)
+        for helper in self._helpers:
+            helper.join()
+
+    def _help(self) -> None:
+        while self._calls.get():
+            while _run_next(self._tasks.popleft):
+                pass
+
+
+def _run_next(take: Callable[[], _Task]) -> bool:
+    try:
+        task = take()
+    except IndexError:
+        return False
+    task.run()
+    return True

@@ -1,0 +1,1 @@
+"""Studies, each a scenario file and a short script that uses only the public API."""

@@ -1,0 +1,104 @@
+"""The tables that close a run: ledger, bill, vehicles and summary."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from agents.aggregator import Aggregator
+from agents.ledger import COMPONENTS
+from agents.pool import Strategy
+from marketsim.inputs import Inputs
+from marketsim.scenario import PoolKeys
+from marketsim.tables import KEYS, TOTALS, YEARLY, conform
+
+_DAYS_IN_A_YEAR = 365
+
+
+def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[str, pl.DataFrame]:
+    by_key = {(each.pool.name, each.strategy): each for each in aggregators}
+    parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
+    for keys in inputs.scenario.pools:
+        runs = {each: by_key[keys.name, each] for each in Strategy if (keys.name, each) in by_key}
+        logbooks = {each: _logbooks(inputs, keys, aggregator) for each, aggregator in runs.items()}
+        for strategy, aggregator in runs.items():
+            made = {"bill": _bill(inputs, aggregator, logbooks[strategy])}
+            if strategy in keys.strategies:
+                made["ledger"] = _ledger(inputs, aggregator)
+                made["vehicles"] = _vehicles(inputs, keys, logbooks, strategy)
+            for name, frame in made.items():
+                named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy.value))
+                parts[name].append(conform(named, name))
+    tables = {name: pl.concat(frames) for name, frames in parts.items()}
+    return {**tables, "summary": conform(pl.concat(map(_summary, parts["vehicles"])), "summary")}
+
+
+def _stock_eur_mwh(inputs: Inputs, keys: PoolKeys) -> float:
+    """What it costs on average to put a MWh into the battery. One rate serves all strategies."""
+    scenario, calendar = inputs.scenario, inputs.calendar
+    if scenario.trading.end_value_eur_mwh is not None:
+        return scenario.trading.end_value_eur_mwh
+    mean = float(inputs.prices.series[calendar.markets[0].series][: calendar.grid.steps].mean())
+    return (mean + scenario.fees.purchase_eur_mwh) / keys.vehicle.charge_efficiency
+
+
+def _logbooks(inputs: Inputs, keys: PoolKeys, aggregator: Aggregator) -> pl.DataFrame:
+    change_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
+    return pl.DataFrame([vehicle.logbook() for vehicle in aggregator.vehicles]).with_columns(
+        cost_eur=pl.Series(aggregator.account.eur_by_vehicle),
+        stock_value_eur=change_kwh * _stock_eur_mwh(inputs, keys) / 1000,
+    )
+
+
+def _ledger(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
+    grid = inputs.calendar.grid
+    return pl.DataFrame(
+        {
+            "time": grid.times(np.repeat(grid.midnights(), len(COMPONENTS))),
+            "component": list(COMPONENTS) * grid.days,
+            "eur": aggregator.account.eur.ravel(),
+        }
+    )
+
+
+def _bill(inputs: Inputs, aggregator: Aggregator, logbooks: pl.DataFrame) -> pl.DataFrame:
+    account = aggregator.account
+    items = {market.name: account.eur_by_market[market.name] for market in inputs.calendar.markets}
+    items |= dict(zip(COMPONENTS, account.eur.sum(axis=0).tolist(), strict=True))
+    del items["trades"]
+    items["stock_change"] = -_weighted_sum(logbooks, "stock_value_eur")
+    return pl.DataFrame({"item": list(items), "eur": list(items.values())})
+
+
+def _vehicles(
+    inputs: Inputs, keys: PoolKeys, logbooks: dict[Strategy, pl.DataFrame], strategy: Strategy
+) -> pl.DataFrame:
+    grid = inputs.calendar.grid
+    net = {each: book["cost_eur"] - book["stock_value_eur"] for each, book in logbooks.items()}
+    return logbooks[strategy].with_columns(
+        revenue_eur_per_vehicle_year=(net[Strategy.UNMANAGED] - net[strategy]) / grid.years,
+        gain_over_smart_eur_per_vehicle_year=(net[Strategy.SMART] - net[strategy]) / grid.years,
+        full_cycles_per_year=pl.col("full_cycles") / grid.years,
+        operating_hours_per_year=pl.col("operating_hours") / grid.years,
+        extrapolated=pl.lit(grid.days < _DAYS_IN_A_YEAR),
+        synthetic_inputs=pl.lit(" and ".join(inputs.synthetic(keys)) or "none"),
+    )
+
+
+def _summary(vehicles: pl.DataFrame) -> pl.DataFrame:
+    weight = math.fsum(vehicles["weight"])
+    return vehicles.head(1).select(
+        *KEYS,
+        "extrapolated",
+        "synthetic_inputs",
+        vehicles=pl.lit(vehicles.height),
+        weight=pl.lit(weight),
+        **{name: pl.lit(_weighted_sum(vehicles, name)) for name in TOTALS},
+        **{name: pl.lit(_weighted_sum(vehicles, name) / weight) for name in YEARLY},
+    )
+
+
+def _weighted_sum(vehicles: pl.DataFrame, column: str) -> float:
+    """Summed exactly, so that the machine's number of threads cannot change the last digit."""
+    return math.fsum(vehicles[column] * vehicles["weight"])

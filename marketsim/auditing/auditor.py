@@ -1,0 +1,104 @@
+"""Audit a run folder: first that its tables are whole, then each pool and strategy."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from marketsim.auditing.evidence import Case, Findings
+from marketsim.auditing.money import check_money
+from marketsim.auditing.schedule import check_schedule, first_plans
+from marketsim.auditing.totals import check_totals
+from marketsim.auditing.trades import check_trades, gates_by_product
+from marketsim.results import Results, scan_run_table, scenario_of
+from marketsim.scenario import Scenario
+from marketsim.tables import KEYS, SCHEMAS, as_csv
+from price_data.arrays import Floats
+from price_data.calendars import Calendar
+from price_data.text_file import read_text
+
+_WHOLE = "the tables are whole"
+
+
+def audit_folder(folder: Path) -> Findings:
+    results = Results(folder)
+    scenario, findings = scenario_of(results), Findings()
+    calendar = scenario.calendar()
+    if not _tables_are_whole(results, scenario, findings):
+        return findings
+    prices = _prices(results, calendar, findings)
+    _check_csv(results, findings)
+    gates, first_plan = gates_by_product(calendar), first_plans(calendar)
+    for pool in scenario.pools:
+        for strategy in pool.strategies:
+            case = Case(results, scenario, calendar, prices, pool, strategy, findings)
+            if _rows_are_whole(case):
+                check_schedule(case, first_plan)
+                check_money(case, check_trades(case, gates))
+                check_totals(case)
+    return findings
+
+
+def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) -> bool:
+    """No empty cell, and no row that the checks of the scenario's pools would pass over."""
+    listed = {(pool.name, strategy) for pool in scenario.pools for strategy in pool.strategies}
+    for name, schema in SCHEMAS.items():
+        if name == "schedule":
+            continue
+        frame, problem = getattr(results, name).select(list(schema)), None
+        is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
+        if any(frame.null_count().row(0)) or not all(is_finite):
+            problem = ": a cell is empty, or is not a finite number."
+        elif name not in ("prices", "bill") and set(frame.select(KEYS).unique().rows()) - listed:
+            problem = ": it has rows of a pool or strategy that the scenario does not list."
+        findings.note(_WHOLE, f"{name}.parquet", "", problem)
+
+    cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.pools)
+    expected = cars * scenario.calendar().grid.steps
+    found = scan_run_table(results.folder, "schedule").select(pl.len()).collect().item()
+    is_whole = not findings.messages
+    problem = None if found == expected else f": it has {found} rows, and should have {expected}."
+    findings.note(_WHOLE, "schedule.parquet", "", problem)
+    return is_whole
+
+
+def _rows_are_whole(case: Case) -> bool:
+    grid, vehicles = case.calendar.grid, case.rows("vehicles")
+    steps = grid.times(np.arange(grid.steps))
+    has_cars = vehicles.height == vehicles["vehicle"].n_unique() == case.pool.size
+    return all(
+        [
+            case.require(_WHOLE, "summary", case.rows("summary").height == 1),
+            case.require(_WHOLE, "vehicles", has_cars and (vehicles["weight"] > 0).all()),
+            case.require(_WHOLE, "delivery", case.rows("delivery")["time"].sort().equals(steps)),
+        ]
+    )
+
+
+def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[str, Floats]:
+    """Each traded series by step. A series that is not whole is NaN, which no trade equals."""
+    grid, prices = calendar.grid, {}
+    steps = grid.times(np.arange(grid.steps))
+    for market in calendar.markets:
+        rows = results.prices.filter(pl.col("market") == market.series, pl.col("time") <= steps[-1])
+        is_whole = rows["time"].sort().equals(steps)
+        problem = None if is_whole else f": {market.series} needs one price for each step."
+        findings.note(_WHOLE, "prices.parquet", "", problem)
+        values = rows.sort("time")["price"].to_numpy()
+        prices[market.series] = values if is_whole else np.full(grid.steps, np.nan)
+    return prices
+
+
+def _check_csv(results: Results, findings: Findings) -> None:
+    def rows(text: str) -> pl.DataFrame:
+        frame = pl.read_csv(io.StringIO(text), schema_overrides=SCHEMAS["summary"])
+        return frame.select(list(SCHEMAS["summary"])).sort(KEYS)
+
+    expected = rows(as_csv(results.summary))
+    try:
+        is_same = rows(read_text(results.folder / "summary.csv")).equals(expected)
+    except pl.exceptions.PolarsError:
+        is_same = False
+    problem = None if is_same else ": it differs from summary.parquet."
+    findings.note("summary.csv repeats summary.parquet", "summary.csv", "", problem)

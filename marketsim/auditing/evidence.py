@@ -1,0 +1,101 @@
+"""What the audit's checks look at, and where they note what fails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from marketsim.results import Results
+from marketsim.scenario import PoolKeys, Scenario
+from price_data.arrays import Bools, Floats
+from price_data.calendars import Calendar
+
+TOLERANCE = 1e-6
+"""In kWh or €, plus a billionth of the amount."""
+
+Where = Callable[..., str]
+"""Names the place of an entry, given its indices."""
+
+
+@dataclass
+class Findings:
+    """Each rule that was checked, and how it first failed in each table, pool and strategy."""
+
+    rules: dict[str, bool] = field(default_factory=dict)
+    messages: dict[tuple[str, ...], str] = field(default_factory=dict)
+
+    def note(self, rule: str, file: str, subject: str, problem: str | None) -> bool:
+        self.rules[rule] = self.rules.get(rule, True) and problem is None
+        if problem is not None:
+            self.messages.setdefault((rule, file, subject), f"{file}{subject}{problem}")
+        return problem is None
+
+
+@dataclass(frozen=True)
+class Case:
+    """One pool under one strategy."""
+
+    results: Results
+    scenario: Scenario
+    calendar: Calendar
+    prices: dict[str, Floats]
+    pool: PoolKeys
+    strategy: str
+    findings: Findings
+
+    @property
+    def selector(self) -> pl.Expr:
+        return (pl.col("pool") == self.pool.name) & (pl.col("strategy") == self.strategy)
+
+    def rows(self, table: str) -> pl.DataFrame:
+        frame: pl.DataFrame = getattr(self.results, table)
+        return frame.filter(self.selector)
+
+    def require(
+        self, rule: str, table: str, holds: Bools | bool, where: Where | None = None
+    ) -> bool:
+        """Note whether a rule holds for every entry."""
+        return self._note(rule, table, np.asarray(holds), where, lambda _: "")
+
+    def equal(
+        self,
+        rule: str,
+        table: str,
+        found: ArrayLike,
+        expected: ArrayLike,
+        where: Where | None = None,
+    ) -> bool:
+        have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
+        holds = np.abs(have - want) <= TOLERANCE + 1e-9 * np.abs(want)
+        return self._note(
+            rule,
+            table,
+            holds,
+            where,
+            lambda at: f" (found {have[at]:.9g}, expected {want[at]:.9g})",
+        )
+
+    def _note(
+        self,
+        rule: str,
+        table: str,
+        holds: Bools,
+        where: Where | None,
+        values: Callable[[tuple[int, ...]], str],
+    ) -> bool:
+        problem = None
+        if not holds.all():
+            at = tuple(int(index) for index in np.unravel_index(holds.argmin(), holds.shape))
+            others = holds.size - int(holds.sum()) - 1
+            problem = f", {where(*at)}" if where else ""
+            problem += f': breaks "{rule}"{values(at)}'
+            problem += f", as do {others} more." if others else "."
+        subject = f', pool "{self.pool.name}", {self.strategy}'
+        return self.findings.note(rule, f"{table}.parquet", subject, problem)
+
+
+def numbers(frame: pl.DataFrame, columns: Sequence[str]) -> Floats:
+    """A row for each column."""
+    return frame.select(columns).to_numpy().T.astype(float)

@@ -1,0 +1,53 @@
+"""Audit each line of the ledger, and the bill that sums them."""
+
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+from marketsim.auditing.evidence import Case, numbers
+from marketsim.auditing.trades import Turnover
+
+
+def check_money(case: Case, turnover: Turnover) -> None:
+    grid, fees, pool = case.calendar.grid, case.scenario.fees, case.pool
+    bought, sold, public = numbers(
+        case.rows("delivery").sort("time"), ["import_kwh", "export_kwh", "public_kwh"]
+    )
+    eur_by_step = {
+        "trades": np.sum(list(turnover.eur_by_market.values()), axis=0),
+        "trading_fee": turnover.traded_kwh * fees.trading_eur_mwh / 1000,
+        "purchase_fee": bought * fees.purchase_eur_mwh / 1000,
+        "public_charging": public * pool.public_eur_mwh / 1000,
+        "wear": sold * pool.wear_eur_mwh / 1000,
+        "imbalance": turnover.imbalance_eur,
+    }
+    components, midnights = sorted(eur_by_step), grid.midnights()
+    ledger = case.rows("ledger").sort("component", "time")
+    has_lines = (
+        ledger["component"].to_list() == np.repeat(components, grid.days).tolist()
+        and (ledger["time"] == grid.times(np.tile(midnights, len(components)))).all()
+    )
+    if case.require("the ledger has one line for each day and component", "ledger", has_lines):
+        case.equal(
+            "each line of the ledger follows from trades and meters",
+            "ledger",
+            ledger["eur"].to_numpy().reshape(len(components), -1),
+            [np.add.reduceat(eur_by_step[component], midnights) for component in components],
+            lambda row, day: f"{components[row]} on {grid.start + timedelta(day):%Y-%m-%d}",
+        )
+
+    summary = case.rows("summary")
+    case.equal(
+        "cost_eur is the sum of the ledger",
+        "summary",
+        summary["cost_eur"],
+        ledger["eur"].to_numpy().sum(),
+    )
+    del eur_by_step["trades"]
+    expected = {name: eur.sum() for name, eur in (turnover.eur_by_market | eur_by_step).items()}
+    expected["stock_change"] = -summary["stock_value_eur"].item()
+    bill, rule = case.rows("bill").sort("item"), "the bill sums the ledger, by market"
+    if case.require(rule, "bill", bill["item"].to_list() == sorted(expected)):
+        wanted = bill["item"].replace_strict(expected, return_dtype=pl.Float64)
+        case.equal(rule, "bill", bill["eur"], wanted, lambda row: str(bill["item"][row]))

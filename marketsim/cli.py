@@ -1,0 +1,116 @@
+"""The command line. Commands import what they need when they run, to keep `--help` quick."""
+
+import io
+import shlex
+import signal
+import sys
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import marketsim
+from price_data.errors import EngineMismatchError, InputError
+
+app = typer.Typer(
+    help="Simulate electric vehicles trading on European electricity markets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"marketsim {marketsim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
+) -> None:
+    """Write a scenario.toml to start from."""
+    path = folder / "scenario.toml"
+    template = resources.files("marketsim").joinpath("template.toml").read_bytes()
+    if folder.is_file():
+        raise InputError(f"{folder}: this is a file. Give a folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(template)
+    except FileExistsError:
+        raise InputError(f"{path}: this exists, and is left alone. Give another folder.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
+    command = shlex.join(["marketsim", "run", str(path), "--out", str(folder / "run")])
+    typer.echo(f"Wrote {path}. Edit it, then run:\n{command}")
+
+
+@app.command()
+def run(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder to write or replace.")],
+    scenario: Annotated[
+        Path | None,
+        typer.Argument(metavar="[SCENARIO.toml]", help="Without one: a demo on synthetic prices."),
+    ] = None,
+    set_: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key. Repeatable."),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Threads that solve. Default: one per core.")
+    ] = None,
+) -> None:
+    """Trade a scenario, and write its tables and report."""
+    from marketsim.scenario_file import parse_override
+    from marketsim.terminal import show_run
+
+    overrides = dict(parse_override(text) for text in set_ or [])
+    show_run(marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True), out)
+
+
+@app.command()
+def audit(folder: RunFolder) -> None:
+    """Recompute a run's identities. Exits with 1 if any fails."""
+    from marketsim.auditing.auditor import audit_folder
+    from marketsim.terminal import show_audit
+
+    findings = audit_folder(folder)
+    show_audit(findings, folder)
+    raise typer.Exit(1 if findings.messages else 0)
+
+
+@app.command()
+def report(folder: RunFolder) -> None:
+    """Write a run's report.html anew."""
+    typer.echo(f"Report: {marketsim.report(folder)}")
+
+
+def main() -> None:
+    # Leaving by an exception removes an unfinished run folder.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(prog_name="marketsim")
+    except InputError as error:
+        sys.exit(str(error))
+    except EngineMismatchError as error:
+        sys.exit(
+            f"{error} This is a fault in marketsim, and nothing was written. Please report it. "
+            "Until then, use --set trading.engine=milp."
+        )

@@ -1,0 +1,129 @@
+"""Read a profile file: a row per vehicle and quarter hour."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
+from price_data.errors import InputError
+from price_data.table import Table, read_table, snake_case
+from price_data.table_numbers import read_numbers
+from price_data.table_times import TimeHints, read_times
+from price_data.timegrid import TimeGrid
+
+_MOST_KWH_PER_STEP = 1000
+
+
+def read_profiles(
+    path: Path, size: int | None, grid: TimeGrid, stop: int, hints: TimeHints
+) -> Profiles:
+    """The file's first `size` vehicles by name, from step 0 up to `stop` or as far as all go."""
+    table = read_table(path, ["vehicle", "time", "place", "driving_kwh"], ["weight"])
+    if table.units["driving_kwh"] not in ("", "kwh"):
+        raise InputError(f"{path}: driving_kwh must be in kWh, not {table.units['driving_kwh']}.")
+    vehicles = table.names("vehicle")
+    names = _choose(path, vehicles, size)
+    table, vehicles = table.filter(vehicles.is_in(names)), vehicles.filter(vehicles.is_in(names))
+
+    rows = pl.DataFrame(
+        {
+            "car": vehicles.cast(pl.Enum(names)).to_physical().cast(pl.Int32),
+            "step": grid.steps_of(read_times(table, vehicles.to_frame(), hints)),
+            "place": _read_places(table),
+            "kwh": _read_driving(table),
+            "weight": read_numbers(table, "weight") if "weight" in table else 1.0,
+        }
+    ).with_row_index("row")
+    weights = _read_weights(table, rows)
+    rows = _without_repeats(table, rows.filter(pl.col("step").is_between(0, stop - 1)))
+    known = _known_steps(table, rows, names, grid)
+    rows = rows.filter(pl.col("step") < known)
+
+    notes = []
+    if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
+        notes.append(
+            f"{path.name} has {mixed} quarter hours with driving_kwh at a place other than "
+            "driving. The car counts as unplugged in them."
+        )
+    state = pl.col("car", "place", "kwh")
+    begins = rows.filter(pl.any_horizontal(state.ne_missing(state.shift())))
+    return Profiles(
+        names=tuple(names),
+        weights=weights.to_numpy(writable=True),
+        offsets=np.searchsorted(begins["car"].to_numpy(), np.arange(len(names) + 1)),
+        first_step=begins["step"].to_numpy().astype(np.int32),
+        place=begins["place"].to_numpy(),
+        driving_kwh=begins["kwh"].to_numpy(writable=True),
+        stop=known,
+        notes=tuple(notes),
+    )
+
+
+def _choose(path: Path, vehicles: pl.Series, size: int | None) -> list[str]:
+    # Numbers in names count as numbers, so that car 2 comes before car 10.
+    names = sorted(vehicles.unique())
+    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    if size is not None and size > len(names):
+        raise InputError(
+            f"{path}: the pool's size is {size}, but the file has {len(names)} vehicles. "
+            "Lower size, or leave it out to take them all."
+        )
+    return names[:size]
+
+
+def _read_places(table: Table) -> pl.Series:
+    places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
+    table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
+    return places.to_physical().cast(pl.Int8)
+
+
+def _read_driving(table: Table) -> pl.Series:
+    kwh = read_numbers(table, "driving_kwh")
+    table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
+    table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
+    table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")
+    return kwh
+
+
+def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
+    if "weight" in table:
+        weight = pl.col("weight")
+        table.refuse(~(rows["weight"] > 0).fill_null(False), "weight", "must be a number above 0.")
+        differs = rows.select(weight != weight.first().over("car")).to_series()
+        table.refuse(differs, "weight", "differs from that in this vehicle's first row.")
+    return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
+
+
+def _without_repeats(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+    """In order of car and step. A row may stand twice, but must not contradict itself."""
+    rows = rows.sort("car", "step", maintain_order=True)
+    slot, state = pl.col("car", "step"), pl.col("place", "kwh")
+    repeats = pl.all_horizontal(slot.eq_missing(slot.shift()))
+    clashes = rows.with_columns(other=pl.col("row").shift()).filter(
+        repeats & pl.any_horizontal(state != state.shift())
+    )
+    for row, other in clashes.select("row", "other").head(1).iter_rows():
+        table.fail(
+            row,
+            f"this vehicle and time are in {table.place(other)} too, with other values. "
+            "Keep one of them.",
+        )
+    return rows.filter(~repeats)
+
+
+def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeGrid) -> int:
+    """How many steps from 0 every vehicle has without a gap. That must cover the run."""
+    unbroken = rows.filter(pl.col("step") == pl.int_range(pl.len()).over("car"))
+    known = np.bincount(unbroken["car"].to_numpy(), minlength=len(names))
+    car = int(known.argmin())
+    if known[car] < grid.steps:
+        later = rows.filter((pl.col("car") == car) & (pl.col("step") > known[car]))
+        place = f", before {table.place(later['row'][0])}" if later.height else ""
+        raise InputError(
+            f'{table.path}{place}: vehicle "{names[car]}" has no row for {grid.label(known[car])}. '
+            f"Each vehicle needs every quarter hour from {grid.label(0)} up to "
+            f"{grid.label(grid.steps)}. Add the rows, or change start and end."
+        )
+    return int(known[car])

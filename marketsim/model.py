@@ -1,0 +1,73 @@
+"""The Mesa model: one step is one gate."""
+
+from collections.abc import Callable
+from itertools import chain
+
+import mesa
+from mesa.agent import AgentSet
+
+from agents.aggregator import Aggregator, Day, Rules
+from agents.ledger import Ledger
+from agents.market_operator import MarketOperator
+from agents.orders import Outlook
+from agents.planning.engines import Engine
+from agents.pool import Strategy
+from marketsim.inputs import Inputs
+from price_data.calendars import Gate
+
+REFERENCES = (Strategy.UNMANAGED, Strategy.SMART)
+
+DayListener = Callable[[dict[Aggregator, Day]], None]
+"""Told of each delivered day, while the fleets' tables still hold it."""
+
+
+class MarketModel(mesa.Model):
+    def __init__(self, inputs: Inputs, engine: Engine, on_day: DayListener) -> None:
+        super().__init__(rng=inputs.scenario.seed)
+        calendar, trading = inputs.calendar, inputs.scenario.trading
+        self.ledger = Ledger(calendar.grid.days)
+        self.operator_of = {
+            market.name: MarketOperator(self, market, inputs.prices) for market in calendar.markets
+        }
+        rules = Rules(
+            trading.min_spread_eur_mwh,
+            trading.end_value_eur_mwh,
+            calendar.grid.steps,
+            calendar.longest_view_steps,
+        )
+        aggregators = [
+            Aggregator(self, pool, strategy, rules, engine, self.ledger)
+            for strategy in Strategy
+            for pool, keys in zip(inputs.pools, inputs.scenario.pools, strict=True)
+            if strategy in REFERENCES or strategy in keys.strategies
+        ]
+        self.operators = AgentSet(self.operator_of.values(), random=self.random)
+        self.aggregators = AgentSet(aggregators, random=self.random)
+        # Helpers get the hardest plans first, while this thread trades the easy ones.
+        self._hardest_first = AgentSet(reversed(aggregators), random=self.random)
+        self._last_operator = self.operator_of[calendar.markets[-1].name]
+        self._gates, self._last_step = calendar.gates(), calendar.grid.steps
+        self._on_day = on_day
+
+    def step(self) -> None:
+        gate = next(self._gates)
+        if gate.spans:
+            outlook = Outlook.join(chain.from_iterable(self.operators.map("quote", gate)))
+            self._hardest_first.do("plan", outlook)
+            self.aggregators.do("trade", outlook, self.operator_of)
+            self.operators.do("clear", gate)
+            self.operators.do("settle")
+        self.aggregators.do("deliver", gate)
+        if gate.closes_day and gate.day >= 0:
+            self._close_day(gate)
+
+    def release(self) -> None:
+        """Mesa keeps every model alive through its table of agent numbers."""
+        mesa.Agent._ids.pop(self, None)
+
+    def _close_day(self, gate: Gate) -> None:
+        days = self.aggregators.map("close_day", gate.day, self._last_operator)
+        self._on_day(dict(zip(self.aggregators, days, strict=True)))
+        self.running = gate.next_step < self._last_step
+        if self.running:
+            self.aggregators.do("begin_day")

@@ -1,0 +1,132 @@
+"""Gather delivered days, and stream them into the per-step tables."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from agents.aggregator import Aggregator, Day
+from agents.battery import READINGS
+from agents.positions import countertrade_kwh
+from marketsim.inputs import Inputs
+from marketsim.parquet_stream import Columns, ParquetStreams, labels
+from price_data.arrays import Bools, Floats, Ints
+from price_data.timegrid import STEPS_PER_DAY
+
+STREAMED = ("schedule", "delivery", "trades")
+_BATCH_SCHEDULE_ROWS = 500_000
+_BATCH_DAYS = 31
+
+_CarDay = dict[str, Floats | Bools]
+"""Schedule columns, with a row per car and a column per step."""
+
+
+class Recorder:
+    def __init__(self, inputs: Inputs, streams: ParquetStreams) -> None:
+        self._grid, self._streams = inputs.calendar.grid, streams
+        self._markets = [market.name for market in inputs.calendar.markets]
+        pools, output = inputs.scenario.pools, inputs.scenario.output
+        self._cars_kept = {
+            (pool.name, strategy): output.cars_kept(pool.size or 0)
+            for pool in pools
+            for strategy in pool.strategies
+        }
+        rows_per_day = sum(self._cars_kept.values()) * STEPS_PER_DAY
+        self._batch_days = min(_BATCH_SCHEDULE_ROWS // (rows_per_day + 1) + 1, _BATCH_DAYS)
+        self._first_step = self._days_held = 0
+        self._held: dict[Aggregator, list[tuple[Day, _CarDay]]] = {}
+
+    def add_day(self, days: dict[Aggregator, Day]) -> None:
+        by_key = {(each.pool.name, each.strategy.value): each for each in days}
+        for key, cars in self._cars_kept.items():
+            aggregator = by_key[key]
+            record = days[aggregator], _copy_day(aggregator, cars)
+            self._held.setdefault(aggregator, []).append(record)
+        self._days_held += 1
+        now = next(iter(days)).fleet.now
+        if self._days_held == self._batch_days or now == self._grid.steps:
+            self._flush(now)
+
+    def _flush(self, stop: int) -> None:
+        times = self._grid.microseconds(np.arange(self._first_step, stop))
+        batch: list[tuple[str, Callable[[], Columns]]] = []
+        for aggregator, records in self._held.items():
+            days, car_days = [day for day, _ in records], [cars for _, cars in records]
+            batch.append(("delivery", partial(_delivery, aggregator, times, days)))
+            batch.append(("trades", partial(self._trades, aggregator, days)))
+            if car_days[0]:
+                batch.append(("schedule", partial(_schedule, aggregator, times, car_days)))
+        self._streams.write(batch)
+        self._held, self._first_step, self._days_held = {}, stop, 0
+
+    def _trades(self, aggregator: Aggregator, days: list[Day]) -> Columns:
+        trades = [trade for day in days for trade in day.trades]
+        orders = [trade.order for trade in trades]
+        spans = [order.span for order in orders]
+        volume = np.concatenate([np.empty(0), *(order.volume_kwh for order in orders)])
+        position = np.concatenate([np.empty(0), *(order.position_kwh for order in orders)])
+        price = np.concatenate([np.empty(0), *(trade.price_eur_mwh for trade in trades)])
+        counts = np.array([len(order.volume_kwh) for order in orders], int)
+        made = volume != 0
+
+        def each(values: list[int] | Ints) -> Ints:
+            return np.asarray(np.repeat(np.array(values, int), counts)[made])
+
+        within = np.flatnonzero(made) - each(np.cumsum(counts) - counts)
+        quarters = each([span.market.quarters for span in spans])
+        markets = each([self._markets.index(span.market.name) for span in spans])
+        return {
+            "gate": self._grid.microseconds(each([trade.gate_step for trade in trades])),
+            "market": labels(markets, self._markets),
+            "time": self._grid.microseconds(each([s.first for s in spans]) + within * quarters),
+            "minutes": each([span.market.minutes for span in spans]),
+            **_keys(aggregator, len(within)),
+            "volume_kwh": volume[made],
+            "price_eur_mwh": price[made],
+            "countertrade_kwh": countertrade_kwh(volume[made], position[made]),
+        }
+
+
+def _copy_day(aggregator: Aggregator, cars: int) -> _CarDay:
+    if not cars:
+        return {}
+    tables, steps = aggregator.fleet.tables, aggregator.fleet.now - aggregator.fleet.origin
+    today = np.s_[:cars, :steps]
+    return {
+        "plugged": tables.plugged[today].copy(),
+        "leaves": tables.plugged[today] & ~tables.plugged[:cars, 1 : steps + 1],
+        "grid_kwh": tables.plan_kwh[today].copy(),
+        "driving_kwh": tables.driving_kwh[today].copy(),
+        "public_kwh": tables.public_kwh[today].copy(),
+        "stored_kwh": tables.stored_kwh[today].copy(),
+    }
+
+
+def _keys(aggregator: Aggregator, rows: int) -> Columns:
+    same = np.zeros(rows, np.int32)
+    return {
+        "pool": labels(same, [aggregator.pool.name]),
+        "strategy": labels(same, [aggregator.strategy.value]),
+    }
+
+
+def _delivery(aggregator: Aggregator, times: Ints, days: list[Day]) -> Columns:
+    readings = np.hstack([day.metered.by_step for day in days])
+    return {
+        "time": times,
+        **_keys(aggregator, len(times)),
+        **dict(zip(READINGS, readings, strict=True)),
+        "stored_kwh": np.concatenate([day.metered.stored_kwh for day in days]),
+        "imbalance_kwh": np.concatenate([day.imbalance_kwh for day in days]),
+    }
+
+
+def _schedule(aggregator: Aggregator, times: Ints, days: list[_CarDay]) -> Columns:
+    cars = len(days[0]["plugged"])
+    rows = np.repeat(np.arange(cars, dtype=np.int32), len(times))
+    return {
+        "time": np.tile(times, cars),
+        **_keys(aggregator, len(rows)),
+        "vehicle": labels(rows, aggregator.pool.vehicle_names[:cars]),
+        **{name: np.hstack([day[name] for day in days]).ravel() for name in days[0]},
+    }

@@ -1,0 +1,41 @@
+"""The look that all charts share, and their way from Vega-Lite to SVG."""
+
+from typing import Any
+
+import polars as pl
+import vl_convert
+
+Spec = dict[str, Any]
+
+WIDTH = 720
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
+SKY, YELLOW, GREY, BLACK = "#56b4e9", "#f0e442", "#999999", "#333333"
+
+_TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
+_CONFIG = {
+    "font": "Liberation Sans, Arial, Helvetica, sans-serif",
+    "view": {"stroke": None},
+    "axis": {**_TEXT, "gridColor": "#e6e6e6", "domainColor": GREY, "tickColor": GREY},
+    "legend": {**_TEXT, "orient": "top", "title": None, "labelLimit": 300},
+    # Otherwise each mark carries its data once more, as a label.
+    "aria": False,
+}
+
+
+def data(frame: pl.DataFrame) -> Spec:
+    return {"values": frame.to_dicts()}
+
+
+def number(field: str, title: str | None, **more: Any) -> Spec:
+    return {"field": field, "type": "quantitative", "title": title, **more}
+
+
+def colours(field: str, by_value: dict[str, str], **more: Any) -> Spec:
+    scale = {"domain": list(by_value), "range": list(by_value.values())}
+    return {"field": field, "type": "nominal", "scale": scale, "title": None, **more}
+
+
+def to_svg(spec: Spec) -> str:
+    """Drawn here, so that the page needs no script and no network."""
+    return vl_convert.vegalite_to_svg({**spec, "config": _CONFIG}, allowed_base_urls=[])

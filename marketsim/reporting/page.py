@@ -1,0 +1,53 @@
+"""Write `report.html`: one file that works offline, from the run folder alone."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import jinja2
+
+from marketsim.reporting import wording
+from marketsim.reporting.charts import to_svg
+from marketsim.reporting.revenue import revenue_by_item, revenue_chart, revenue_table
+from marketsim.reporting.week import first_week
+from marketsim.results import Results, scenario_of
+from price_data.errors import InputError
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("marketsim.reporting", ""),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g} %"
+_TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
+
+
+def render_report(results: Results) -> str:
+    revenue, week = revenue_by_item(results), first_week(results)
+    return _TEMPLATES.get_template("report.html").render(
+        title=wording.title(results),
+        caveats=wording.caveats(results),
+        summary=(wording.SUMMARY_HEADINGS, wording.summary_rows(results)),
+        revenue=revenue_table(revenue),
+        revenue_svg=to_svg(revenue_chart(revenue)) if revenue.height else None,
+        week_subject=week.subject,
+        week_svg=to_svg(week.chart),
+        scenario=scenario_of(results),
+        info=results.info,
+        engine=wording.engine_sentence(results.info["engine"]),
+    )
+
+
+def rewrite_report(folder: Path) -> Path:
+    """The old report stays until the new one is whole."""
+    page = render_report(Results(folder))
+    path, unfinished = folder / "report.html", folder / ".report.html.unfinished"
+    try:
+        unfinished.write_text(page, "utf-8")
+        unfinished.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            unfinished.unlink()
+        raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
+    return path

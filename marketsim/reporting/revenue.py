@@ -1,0 +1,72 @@
+"""Revenue by strategy and market."""
+
+import polars as pl
+
+from marketsim.reporting import charts
+from marketsim.reporting.charts import Spec
+from marketsim.reporting.wording import LABELS, whole
+from marketsim.results import Results, scenario_of
+from marketsim.tables import KEYS
+
+_COLOURS = {
+    "day_ahead": charts.BLUE,
+    "intraday_auction": charts.ORANGE,
+    "continuous": charts.GREEN,
+    "trading_fee": charts.PURPLE,
+    "purchase_fee": charts.RED,
+    "public_charging": charts.YELLOW,
+    "wear": charts.SKY,
+    "imbalance": charts.BLACK,
+    "stock_change": charts.GREY,
+}
+
+
+def revenue_by_item(results: Results) -> pl.DataFrame:
+    """What each managed strategy saves against `unmanaged` on each item, per car and year."""
+    grid = scenario_of(results).calendar().grid
+    base = results.bill.filter(strategy="unmanaged").select("pool", "item", base="eur")
+    managed = results.summary.filter(pl.col("strategy") != "unmanaged").select(*KEYS, "weight")
+    saved = (pl.col("base") - pl.col("eur")) / pl.col("weight") / grid.years
+    return (
+        results.bill.join(managed, KEYS, maintain_order="left")
+        .join(base, ["pool", "item"], maintain_order="left")
+        .select(*KEYS, "item", eur=saved)
+        .filter(
+            (pl.col("eur").abs().max().over("item") > 0.005)
+            | pl.col("item").is_in(results.info["scenario"]["trading"]["markets"])
+        )
+    )
+
+
+def revenue_table(revenue: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+    items = revenue["item"].unique(maintain_order=True)
+    rows = revenue.group_by(KEYS, maintain_order=True).agg("eur").rows()
+    return (
+        ["Pool", "Strategy", *(f"{LABELS[item]} €" for item in items), "Revenue €"],
+        [[pool, strategy, *map(whole, [*eur, sum(eur)])] for pool, strategy, eur in rows],
+    )
+
+
+def revenue_chart(revenue: pl.DataFrame) -> Spec:
+    shown = {LABELS[item]: _COLOURS[item] for item in revenue["item"].unique(maintain_order=True)}
+    bars = revenue.select(
+        bar=pl.format("{}, {}", "pool", "strategy"),
+        item=pl.col("item").replace(LABELS),
+        order=pl.int_range(pl.len()),
+        eur=pl.col("eur").round(2),
+    )
+    y = {"field": "bar", "type": "nominal", "title": None, "sort": None}
+    return {
+        "data": charts.data(bars),
+        "width": charts.WIDTH - 120,
+        "height": {"step": 34},
+        "mark": "bar",
+        "encoding": {
+            "y": {**y, "axis": {"labelLimit": 240}, "scale": {"paddingInner": 0.3}},
+            "x": charts.number(
+                "eur", "Saved against unmanaged, € per car and year", axis={"tickCount": 8}
+            ),
+            "color": charts.colours("item", shown, legend={"columns": 5}),
+            "order": {"field": "order"},
+        },
+    }

@@ -1,0 +1,137 @@
+"""One week of one car against prices."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from marketsim.reporting import charts
+from marketsim.reporting.charts import Spec
+from marketsim.reporting.wording import LABELS
+from marketsim.results import Results, read_run_table, scenario_of
+from price_data.arrays import Floats
+from price_data.timegrid import STEP_HOURS
+
+_PRICE_COLOURS = (charts.BLUE, charts.ORANGE, charts.GREEN)
+_STRATEGY_COLOURS = {
+    "unmanaged": charts.GREY,
+    "smart": charts.PURPLE,
+    "bidirectional": charts.BLACK,
+}
+
+
+@dataclass(frozen=True)
+class Week:
+    subject: str
+    chart: Spec
+
+
+def first_week(results: Results) -> Week:
+    """The first car of the first pool, or the pool's average if the run kept no schedule."""
+    scenario = scenario_of(results)
+    calendar, pool = scenario.calendar(), scenario.pools[0]
+    grid = calendar.grid
+    monday = -grid.start.weekday() % 7
+    days = range(monday, monday + 7) if monday + 7 <= grid.days else range(min(grid.days, 7))
+    edges = np.array([grid.step_at(day) for day in range(days.start, days.stop + 1)])
+    begin, end = grid.times(edges[[0, -1]])
+    in_week = pl.col("time").is_between(begin, end, closed="left")
+
+    subject, rows = _one_car(results, pool.name, in_week, scenario.output.cars_kept(1) > 0)
+    strategies = {
+        str(name): _STRATEGY_COLOURS[name] for name in _STRATEGY_COLOURS if name in pool.strategies
+    }
+    by_strategy = {name: rows.filter(strategy=name).sort("time") for name in strategies}
+    boldest = list(strategies)[-1]
+    prices = {
+        LABELS[market.name]: results.prices.filter(in_week, market=market.series)[
+            "price"
+        ].to_numpy()
+        for market in calendar.markets
+    }
+    power = {boldest: by_strategy[boldest]["grid_kwh"].to_numpy() / STEP_HOURS}
+    stock = {name: frame["stored_kwh"].to_numpy() for name, frame in by_strategy.items()}
+
+    names = [f"{grid.moment(edge):%a %d %b}" for edge in edges[:-1]]
+    x = _time_axis((edges - edges[0]).tolist(), names)
+    away = _shade(by_strategy[boldest], x)
+    price_colours = dict(zip(prices, _PRICE_COLOURS, strict=False))
+    panels = [
+        [_lines(prices, price_colours, "Price, €/MWh", x, is_flow=True)],
+        [
+            *away,
+            _lines(
+                power, {boldest: strategies[boldest]}, "Power, kW (+ charging)", x, is_flow=True
+            ),
+        ],
+        [*away, _lines(stock, strategies, "Stored energy, kWh", x, is_flow=False)],
+    ]
+    chart = {
+        "vconcat": [{"width": charts.WIDTH, "height": 140, "layer": layers} for layers in panels],
+        "resolve": {"scale": {"color": "independent"}},
+    }
+    return Week(subject, chart)
+
+
+def _one_car(
+    results: Results, pool: str, in_week: pl.Expr, has_schedule: bool
+) -> tuple[str, pl.DataFrame]:
+    if has_schedule:
+        name = results.vehicles.filter(pool=pool)["vehicle"][0]
+        is_car = (pl.col("pool") == pool) & (pl.col("vehicle") == name)
+        rows = read_run_table(results.folder, "schedule", in_week, is_car)
+        return f"{name} of {pool}. It is unplugged in the shaded hours", rows
+    cars = results.summary.filter(pool=pool)["weight"][0]
+    rows = results.delivery.filter(in_week, pool=pool).with_columns(
+        grid_kwh=(pl.col("import_kwh") - pl.col("export_kwh")) / cars,
+        stored_kwh=pl.col("stored_kwh") / cars,
+        plugged=True,
+    )
+    return f"the average car of {pool}, since the run kept no schedule", rows
+
+
+def _time_axis(midnights: list[int], names: list[str]) -> Spec:
+    labels = f"{json.dumps([*names, ''])}[indexof({json.dumps(midnights)}, datum.value)]"
+    axis = {"values": midnights, "labelExpr": labels, "labelAlign": "left", "labelFlush": False}
+    return charts.number(
+        "step", None, axis=axis, scale={"domain": [0, midnights[-1]], "nice": False}
+    )
+
+
+def _shade(rows: pl.DataFrame, x: Spec) -> list[Spec]:
+    away = np.flatnonzero(np.diff(~rows["plugged"].to_numpy(), prepend=False, append=False))
+    if not len(away):
+        return []
+    frame = pl.DataFrame({"step": away[::2], "until": away[1::2]})
+    mark = {"type": "rect", "color": "#000000", "opacity": 0.07}
+    return [
+        {"data": charts.data(frame), "mark": mark, "encoding": {"x": x, "x2": {"field": "until"}}}
+    ]
+
+
+def _lines(
+    series: dict[str, Floats], colours: dict[str, str], title: str, x: Spec, is_flow: bool
+) -> Spec:
+    """A flow holds through its step, and a stock is measured at its step's end."""
+    frames = []
+    for name, values in series.items():
+        values = np.append(values, values[-1:]) if is_flow else values
+        # A point on a flat or straight stretch adds nothing to the line.
+        bends = np.abs(np.diff(values, n=1 if is_flow else 2, prepend=np.inf)) > 1e-6
+        steps = np.append(np.flatnonzero(bends[: len(values) - 1]), len(values) - 1)
+        points = {"step": steps + (not is_flow), "value": values[steps].round(2), "name": name}
+        frames.append(pl.DataFrame(points))
+    return {
+        "data": charts.data(pl.concat(frames)),
+        "mark": {
+            "type": "line",
+            "strokeWidth": 1.2,
+            "interpolate": "step-after" if is_flow else "linear",
+        },
+        "encoding": {
+            "x": x,
+            "y": charts.number("value", title),
+            "color": charts.colours("name", colours),
+        },
+    }

@@ -1,0 +1,76 @@
+"""How a run is put in words and rounded figures, on the terminal and in the report alike."""
+
+from typing import Any
+
+import polars as pl
+
+from marketsim.results import Results, scenario_of
+
+LABELS = {
+    "day_ahead": "Day-ahead",
+    "intraday_auction": "Intraday auction",
+    "continuous": "Continuous",
+    "trading_fee": "Trading fee",
+    "purchase_fee": "Purchase fee",
+    "public_charging": "Public charging",
+    "wear": "Wear",
+    "imbalance": "Imbalance",
+    "stock_change": "Change of stock",
+}
+SUMMARY_HEADINGS = (
+    "Pool",
+    "Strategy",
+    "Cars",
+    "Revenue €",
+    "Gain over smart €",
+    "Full cycles",
+    "Hours",
+    "Shortfall kWh",
+)
+
+
+def whole(number: float) -> str:
+    return f"{round(number):,}"
+
+
+def summary_rows(results: Results) -> list[list[str]]:
+    """Per car and year, under `SUMMARY_HEADINGS`."""
+    years = scenario_of(results).calendar().grid.years
+    rows = results.summary.select(
+        "pool",
+        "strategy",
+        "weight",
+        "revenue_eur_per_vehicle_year",
+        "gain_over_smart_eur_per_vehicle_year",
+        "full_cycles_per_year",
+        "operating_hours_per_year",
+        pl.col("shortfall_kwh") / pl.col("weight") / years,
+    )
+    return [[pool, strategy, *map(whole, figures)] for pool, strategy, *figures in rows.rows()]
+
+
+def title(results: Results) -> str:
+    scenario = scenario_of(results)
+    markets = ", ".join(LABELS[market.name].lower() for market in scenario.calendar().markets)
+    return f"{scenario.prices.zone}, {scenario.start} to {scenario.end}: {markets}"
+
+
+def caveats(results: Results) -> list[str]:
+    """What must be said wherever the figures appear."""
+    synthetic, said = results.info["synthetic"], []
+    if synthetic["prices"]:
+        said.append("Prices are synthetic: these figures describe no real market.")
+    if synthetic["mobility"]:
+        said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
+    if results.summary["extrapolated"].any():
+        days = scenario_of(results).calendar().grid.days
+        said.append(f"Yearly figures are extrapolated from {days} day{'s' * (days > 1)}.")
+    return said
+
+
+def engine_sentence(engine: dict[str, Any]) -> str:
+    sentence = f"Engine: {engine['name']}, because {engine['reason']}. {engine['plans']:,} plans"
+    if engine["milp_gap"] is None:
+        return f"{sentence}."
+    checked, gap = engine["milp_checked_plans"], engine["milp_gap"]
+    return f"{sentence}; {checked} re-solved with the MILP, with a largest gap of {gap:.1g}."

@@ -1,0 +1,107 @@
+"""Open a run folder."""
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from pydantic import ValidationError
+
+from marketsim.scenario import Scenario
+from marketsim.tables import SCHEMAS
+from price_data.errors import InputError
+from price_data.text_file import read_text
+
+FORMAT_VERSION = 1
+_INFO_KEYS = ("scenario", "inputs", "versions", "synthetic", "engine", "notes")
+
+
+class Results:
+    """The tables of a run as Polars frames. Get one from `marketsim.run` or `marketsim.load`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder: Path = folder.absolute()
+        self.info: dict[str, Any] = read_info(folder)
+        """The content of `run.json`."""
+        self.summary: pl.DataFrame = read_run_table(folder, "summary")
+        self.vehicles: pl.DataFrame = read_run_table(folder, "vehicles")
+        self.bill: pl.DataFrame = read_run_table(folder, "bill")
+        self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
+        self.trades: pl.DataFrame = read_run_table(folder, "trades")
+        self.delivery: pl.DataFrame = read_run_table(folder, "delivery")
+        self.prices: pl.DataFrame = read_run_table(folder, "prices")
+        scan_run_table(folder, "schedule")
+
+    @cached_property
+    def schedule(self) -> pl.DataFrame:
+        """Read on first use, since it can have many millions of rows."""
+        if read_info(self.folder) != self.info:
+            raise InputError(f"{self.folder}: another run has replaced this one. Load it again.")
+        return read_run_table(self.folder, "schedule")
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r})"
+
+
+def read_info(folder: Path) -> dict[str, Any]:
+    path = folder / "run.json"
+    if not path.is_file():
+        cause = "it has no run.json" if folder.is_dir() else "there is no such folder"
+        raise InputError(f"{folder}: this is not a run folder: {cause}.")
+    try:
+        info = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}: the file is damaged ({error.msg})."
+        ) from None
+    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
+        raise InputError(f"{path}: it has no format_version, so marketsim did not write it.")
+    if info["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: the run has format {info['format_version']}, and this marketsim reads "
+            f"format {FORMAT_VERSION}. Install a newer marketsim."
+        )
+    if missing := [key for key in _INFO_KEYS if key not in info]:
+        raise InputError(f"{path}: the file is damaged: it has no {missing[0]}.")
+    return info
+
+
+def scenario_of(results: Results) -> Scenario:
+    """The resolved scenario of a run."""
+    try:
+        scenario = Scenario.model_validate(results.info.get("scenario"))
+    except ValidationError:
+        scenario = None
+    if not (scenario and scenario.start and scenario.end and scenario.start <= scenario.end):
+        raise InputError(f"{results.folder / 'run.json'}: the scenario in it is damaged.")
+    return scenario
+
+
+def scan_run_table(folder: Path, name: str) -> pl.LazyFrame:
+    """A table of a run folder, which must have its columns."""
+    path = folder / f"{name}.parquet"
+    if not path.is_file():
+        raise InputError(f"{path}: this file of the run is missing.")
+    frame = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
+    try:
+        found = frame.collect_schema()
+    except (pl.exceptions.PolarsError, OSError):
+        raise _damaged(path) from None
+    if missing := [column for column in SCHEMAS[name] if column not in found]:
+        raise InputError(f"{path}: the column {missing[0]} is missing.")
+    return frame.with_columns(
+        pl.col(column).cast(kind) for column, kind in SCHEMAS[name].items() if found[column] != kind
+    )
+
+
+def read_run_table(folder: Path, name: str, *filters: pl.Expr) -> pl.DataFrame:
+    frame = scan_run_table(folder, name)
+    try:
+        return (frame.filter(*filters) if filters else frame).collect()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
+        raise _damaged(folder / f"{name}.parquet") from None
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path}: the file is damaged or cut short.")

@@ -1,0 +1,84 @@
+"""What `run.json` says about a run."""
+
+import platform
+from importlib import metadata
+from typing import Any
+
+import polars as pl
+
+from agents.planning.engines import Engine, MilpEngine
+from marketsim._version import VERSION
+from marketsim.inputs import Inputs
+from marketsim.results import FORMAT_VERSION
+
+_LIBRARIES = ("mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
+
+
+def describe(
+    inputs: Inputs, engine: Engine, vehicles: pl.DataFrame, seconds: float
+) -> dict[str, Any]:
+    scenario, is_milp = inputs.scenario, isinstance(engine, MilpEngine)
+    return {
+        "format_version": FORMAT_VERSION,
+        "scenario": scenario.model_dump(mode="json"),
+        "inputs": list(inputs.files),
+        "versions": {
+            "marketsim": VERSION,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+        },
+        "synthetic": {
+            "prices": inputs.prices.synthetic,
+            "mobility": [
+                pool.name for pool in scenario.pools if "mobility" in inputs.synthetic(pool)
+            ],
+        },
+        "engine": {
+            "name": "milp" if is_milp else "fast",
+            "reason": (
+                'the scenario sets trading.engine = "milp"'
+                if is_milp
+                else "cars take prices and share no limit, so each is planned exactly on its own"
+            ),
+            "plans": engine.plans,
+            "stopped_at_time_limit": engine.stopped_early + engine.kept_last_plan,
+            "kept_last_plan": engine.kept_last_plan,
+            "milp_checked_plans": engine.cross_check.checked,
+            "milp_gap": None if is_milp else engine.cross_check.largest_gap,
+        },
+        "seconds": {
+            "simulation": round(seconds, 3),
+            "solver": round(engine.solver_seconds, 3),
+            "milp_check": round(engine.cross_check.seconds, 3),
+        },
+        "notes": [*inputs.notes, *_time_limit_notes(engine), *_final_stock_notes(inputs, vehicles)],
+    }
+
+
+def _time_limit_notes(engine: Engine) -> list[str]:
+    stopped = engine.stopped_early + engine.kept_last_plan
+    if not stopped:
+        return []
+    return [
+        f"The solver reached trading.time_limit_s in {stopped} of {engine.plans} plans: "
+        f"{engine.stopped_early} used the best plan found, and {engine.kept_last_plan} the last "
+        "plan. These may not be optimal, and may differ from run to run."
+    ]
+
+
+def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
+    notes = []
+    for pool in inputs.scenario.pools:
+        if pool.final_soc is None:
+            continue
+        miss_kwh = (pl.col("final_kwh") - pool.final_soc * pool.vehicle.capacity_kwh).abs()
+        missed = vehicles.with_columns(miss_kwh=miss_kwh).filter(
+            pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
+        )
+        if missed.height:
+            notes.append(
+                f'In pool "{pool.name}", final_soc was out of reach for '
+                f"{missed['vehicle'].n_unique()} of {pool.size} cars, by up to "
+                f"{max(missed['miss_kwh']):.3g} kWh."
+            )
+    return notes

@@ -1,0 +1,99 @@
+"""Turn a schema's complaint into one sentence, and find its line in the file."""
+
+import json
+import re
+from collections.abc import Iterator
+from difflib import get_close_matches
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from marketsim.scenario import Scenario
+from price_data.errors import suggest
+
+Key = tuple[str | int, ...]
+"""A path into the scenario, like `("pools", 0, "size")`."""
+
+_CAUSES = {
+    "greater_than": "must be above {gt:g}",
+    "greater_than_equal": "must be at least {ge:g}",
+    "less_than_equal": "must be at most {le:g}",
+    "too_short": "must not be empty",
+    "string_too_short": "must not be empty",
+    "string_too_long": "is too long",
+    "int_type": "must be a whole number",
+    "float_type": "must be a number, without quotes or unit",
+    "finite_number": "must be a finite number",
+    "string_type": "must be text in quotes",
+    "model_type": "must be a table of keys",
+    "value_error": "{error}",
+}
+
+
+def explain(error: ValidationError) -> tuple[Key, str]:
+    """The key at fault, and what is wrong. A misspelt key comes first: it may cause the rest."""
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    key, kind, value = fault["loc"], fault["type"], fault["input"]
+    name = ".".join(part for part in key if isinstance(part, str))
+    if kind == "extra_forbidden":
+        return key, f"there is no key {name}. {_suggest_key(name)}"
+    if kind == "literal_error":
+        known = re.findall(r"'(\w+)'", fault["ctx"]["expected"])
+        return key, f"{name} cannot be {_shown(value)}. {suggest(str(value), known)}"
+    if kind == "list_type":
+        form = "be written as [[pools]], with two brackets" if name == "pools" else "be a list"
+        return key, f"{name} must {form}."
+    cause = _CAUSES[kind].format(**fault.get("ctx", {})) if kind in _CAUSES else fault["msg"]
+    is_table = isinstance(value, dict | list)
+    subject = name if is_table else f"{name} = {_shown(value)}"
+    if key[0] == "pools" and len(key) == 2:
+        subject = f"pool {int(key[1]) + 1}"
+    return key, f"{subject} {cause}{'' if cause.endswith(('.', '?')) else '.'}"
+
+
+def tables(model: type[BaseModel] = Scenario, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each table of the schema, after the prefix of its keys."""
+    yield prefix, model
+    for name, field in model.model_fields.items():
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                yield from tables(kind, f"{prefix}{name}.")
+
+
+def find_line(text: str, key: Key) -> int | None:
+    """The line that sets the key, or else the nearest table around it."""
+    table: Key = ()
+    counts: dict[str, int] = {}
+    best, best_length = None, 0
+    for number, line in enumerate(text.split("\n"), start=1):
+        if heading := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]", line):
+            first, *rest = heading[2].split(".")
+            if heading[1] == "[[":
+                counts[first] = counts.get(first, -1) + 1
+            here = table = (first, *([counts[first]] if first in counts else []), *rest)
+        elif assignment := re.match(r"\s*([\w.-]+)\s*=", line):
+            here = (*table, *assignment[1].split("."))
+        else:
+            continue
+        length = min(len(here), len(key))
+        if here[:length] == key[:length] and length > best_length:
+            best, best_length = number, length
+    return best
+
+
+def _suggest_key(name: str) -> str:
+    table, dot, word = name.rpartition(".")
+    places = {prefix: list(model.model_fields) for prefix, model in tables()}
+    everywhere = {key: prefix + key for prefix, keys in places.items() for key in keys}
+    siblings = places.get(table + dot, [])
+    if word in everywhere:
+        return f'Did you mean "{everywhere[word]}"?'
+    if near := get_close_matches(word, siblings, n=1):
+        return f'Did you mean "{table}{dot}{near[0]}"?'
+    if near := get_close_matches(word, everywhere, n=1, cutoff=0.8):
+        return f'Did you mean "{everywhere[near[0]]}"?'
+    return suggest(word, siblings)
+
+
+def _shown(value: Any) -> str:
+    return (json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value))[:80]

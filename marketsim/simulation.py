@@ -1,0 +1,79 @@
+"""Run prepared inputs through the model, into a run folder."""
+
+import io
+import json
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import polars as pl
+
+from agents.aggregator import Aggregator, Day
+from agents.planning.engines import Engine, FastEngine, MilpEngine
+from agents.planning.sparse import Limits
+from agents.planning.workers import Workers
+from marketsim.accounts import closing_tables
+from marketsim.inputs import Inputs
+from marketsim.model import MarketModel
+from marketsim.parquet_stream import ParquetStreams
+from marketsim.recorder import STREAMED, Recorder
+from marketsim.reporting.page import render_report
+from marketsim.results import Results
+from marketsim.run_folder import staged
+from marketsim.run_info import describe
+from marketsim.tables import SCHEMAS, as_csv, conform
+
+Progress = Callable[[int, int], None]
+"""Told the days done, and the days in all."""
+
+
+def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> None:
+    began = time.perf_counter()
+    with staged(out) as folder:
+        with closing(Workers(workers)) as team:
+            engine = _engine(inputs, team)
+            tables = _step_through_gates(inputs, engine, folder, progress)
+        tables["prices"] = conform(inputs.prices.table(inputs.calendar.grid), "prices")
+        for name, table in tables.items():
+            (folder / f"{name}.parquet").write_bytes(_as_parquet(table))
+        (folder / "summary.csv").write_text(as_csv(tables["summary"]), "utf-8", newline="")
+        info = describe(inputs, engine, tables["vehicles"], time.perf_counter() - began)
+        (folder / "run.json").write_text(json.dumps(info, indent=2) + "\n", "utf-8")
+        (folder / "report.html").write_text(render_report(Results(folder)), "utf-8")
+
+
+def _engine(inputs: Inputs, workers: Workers) -> Engine:
+    trading = inputs.scenario.trading
+    if trading.engine == "milp":
+        return MilpEngine(workers, Limits(seconds=trading.time_limit_s))
+    return FastEngine(workers)
+
+
+def _step_through_gates(
+    inputs: Inputs, engine: Engine, folder: Path, progress: Progress
+) -> dict[str, pl.DataFrame]:
+    total = inputs.calendar.grid.days
+    done = iter(range(1, total + 1))
+    with ParquetStreams(folder, {name: SCHEMAS[name] for name in STREAMED}) as streams:
+        recorder = Recorder(inputs, streams)
+
+        def on_day(days: dict[Aggregator, Day]) -> None:
+            recorder.add_day(days)
+            progress(next(done), total)
+
+        progress(0, total)
+        model = MarketModel(inputs, engine, on_day)
+        try:
+            while model.running:
+                model.step()
+            return closing_tables(inputs, model.aggregators)
+        finally:
+            model.release()
+
+
+def _as_parquet(table: pl.DataFrame) -> bytes:
+    """Through memory, so that a full disk raises Python's own error."""
+    buffer = io.BytesIO()
+    table.write_parquet(buffer)
+    return buffer.getvalue()

@@ -1,0 +1,87 @@
+"""The tables of a run folder. `docs/run-folder.md` says what each column means."""
+
+import polars as pl
+
+from price_data.timegrid import TIME
+
+Schema = dict[str, pl.DataType | type[pl.DataType]]
+
+KEYS = ["pool", "strategy"]
+_KEYS: Schema = dict.fromkeys(KEYS, pl.String)
+
+
+def _numbers(*names: str) -> Schema:
+    return dict.fromkeys(names, pl.Float64)
+
+
+TOTALS = [
+    "cost_eur",
+    "stock_value_eur",
+    "import_kwh",
+    "export_kwh",
+    "driving_kwh",
+    "public_kwh",
+    "shortfall_kwh",
+    "initial_kwh",
+    "final_kwh",
+]
+"""Measures that add up over a pool's cars."""
+YEARLY = [
+    "revenue_eur_per_vehicle_year",
+    "gain_over_smart_eur_per_vehicle_year",
+    "full_cycles_per_year",
+    "operating_hours_per_year",
+]
+"""Measures that are averaged over a pool's cars."""
+_MEASURES: Schema = {
+    **_numbers(*TOTALS, *YEARLY),
+    "extrapolated": pl.Boolean,
+    "synthetic_inputs": pl.String,
+}
+
+SCHEMAS: dict[str, Schema] = {
+    "summary": {**_KEYS, "vehicles": pl.Int64, **_numbers("weight"), **_MEASURES},
+    "vehicles": {**_KEYS, "vehicle": pl.String, **_numbers("weight"), **_MEASURES},
+    "bill": {**_KEYS, "item": pl.String, **_numbers("eur")},
+    "ledger": {"time": TIME, **_KEYS, "component": pl.String, **_numbers("eur")},
+    "trades": {
+        "gate": TIME,
+        "market": pl.String,
+        "time": TIME,
+        "minutes": pl.Int64,
+        **_KEYS,
+        **_numbers("volume_kwh", "price_eur_mwh", "countertrade_kwh"),
+    },
+    "delivery": {
+        "time": TIME,
+        **_KEYS,
+        **_numbers("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"),
+        **_numbers("stored_kwh", "imbalance_kwh"),
+    },
+    "schedule": {
+        "time": TIME,
+        **_KEYS,
+        "vehicle": pl.String,
+        "plugged": pl.Boolean,
+        "leaves": pl.Boolean,
+        **_numbers("grid_kwh", "driving_kwh", "public_kwh", "stored_kwh"),
+    },
+    "prices": {
+        "time": TIME,
+        "minutes": pl.Int64,
+        "zone": pl.String,
+        "market": pl.String,
+        **_numbers("price"),
+        "origin": pl.String,
+    },
+}
+
+
+def conform(frame: pl.DataFrame, name: str) -> pl.DataFrame:
+    """The frame with the table's columns, in their order and types."""
+    return frame.select(pl.col(column).cast(kind) for column, kind in SCHEMAS[name].items())
+
+
+def as_csv(table: pl.DataFrame) -> str:
+    """A spreadsheet would run text that starts like a formula, unless it follows an apostrophe."""
+    return table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1")).write_csv()

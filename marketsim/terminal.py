@@ -1,0 +1,46 @@
+"""What the commands print."""
+
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from marketsim.auditing.evidence import Findings
+from marketsim.reporting import wording
+from marketsim.results import Results
+
+
+def _console() -> Console:
+    # Users' names stay text, whatever brackets or colons they hold.
+    console = Console(markup=False, emoji=False, highlight=False)
+    return console if console.is_terminal else Console(markup=False, emoji=False, width=200)
+
+
+def show_run(results: Results, out: Path) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for number, heading in enumerate(wording.SUMMARY_HEADINGS):
+        if number < 2:
+            table.add_column(heading, overflow="fold", no_wrap=number == 1)
+        else:
+            words = heading.rsplit(" ", 1) if len(heading) < 15 else ["Gain over", "smart €"]
+            table.add_column("\n".join(words), justify="right", no_wrap=True)
+    for row in wording.summary_rows(results):
+        table.add_row(*row)
+
+    console = _console()
+    console.print(f"{wording.title(results)}\nPer car and year:\n", soft_wrap=True)
+    console.print(table)
+    remarks = [*wording.caveats(results), *results.info["notes"]]
+    remarks.append(wording.engine_sentence(results.info["engine"]))
+    console.print("\n" + "\n".join(remarks), soft_wrap=True)
+    console.print(f"\nReport: {out / 'report.html'}", soft_wrap=True)
+
+
+def show_audit(findings: Findings, folder: Path) -> None:
+    lines = [f"{'ok    ' if holds else 'FAILED'}  {rule}" for rule, holds in findings.rules.items()]
+    lines.append("")
+    lines += findings.messages.values()
+    failed = sum(not holds for holds in findings.rules.values())
+    verdict = f"{failed} of {len(findings.rules)} rules fail" if failed else "every rule holds"
+    _console().print("\n".join([*lines, f"{folder}: {verdict}."]), soft_wrap=True)

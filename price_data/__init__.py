@@ -1,0 +1,1 @@
+"""Time, zones, calendars, tariffs and prices. Internal: the public API is in `marketsim`."""

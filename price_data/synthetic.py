@@ -1,0 +1,52 @@
+"""Made-up prices, so that a first run needs no data. They describe no real market."""
+
+import numpy as np
+
+from price_data.arrays import Floats
+from price_data.calendars import Calendar
+from price_data.prices import Prices
+from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_HOUR
+
+
+def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) -> Prices:
+    """Morning and evening peaks, a solar dip, spells of wind, and noisier intraday prices."""
+    stop = calendar.horizon_stop
+    times = calendar.grid.times(np.arange(0, stop, STEPS_PER_HOUR))
+    clock = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
+    hour = clock.hour().to_numpy() + 0.5
+    summer = (1 - np.cos(2 * np.pi * (clock.ordinal_day().to_numpy() + 10) / 365)) / 2
+    weekend = clock.weekday().to_numpy() >= 6
+    wind, hourly, auction, average, late = rng.spawn(5)
+
+    def bump(centre: float, width: float) -> Floats:
+        return np.asarray(np.exp(-(((hour - centre) / width) ** 2)))
+
+    demand = 17 * bump(8.5, 2.2) + 21 * bump(19, 2.6) + 9 * bump(13, 4) - 5 * bump(3.5, 2)
+    day_ahead = (
+        34
+        + demand * np.where(weekend, 0.6, 1)
+        - 7 * weekend
+        - 17 * summer * bump(13.5, 3)
+        + 10 * _wander(wind, len(hour), memory=20)
+        + 2 * hourly.standard_normal(len(hour))
+    )
+    # Hourly blocks lag behind ramps, which gives quarter-hour prices their saw-tooth.
+    saw_tooth = np.outer(np.gradient(day_ahead), [-1.5, -0.5, 0.5, 1.5]).ravel()
+    flat = np.repeat(day_ahead, STEPS_PER_HOUR)
+    intraday_auction = flat + 1.3 * saw_tooth + 4 * auction.standard_normal(stop)
+    id_avg = flat + saw_tooth + 7 * _wander(average, stop, memory=8)
+    series = {
+        "day_ahead": flat,
+        "intraday_auction": intraday_auction,
+        "id3": id_avg + 2.5 * late.standard_normal(stop),
+        "id_avg": id_avg,
+    }
+    used = [name for m in calendar.markets for name in (m.series, m.forecast_series)]
+    return Prices(zone, {name: series[name].round(2) for name in used}, synthetic=True)
+
+
+def _wander(rng: np.random.Generator, length: int, memory: int) -> Floats:
+    """Noise of variance 1 that fades over `memory` values."""
+    fading = np.exp(-np.arange(6 * memory) / memory)
+    shocks = rng.standard_normal(length + len(fading) - 1)
+    return np.asarray(np.convolve(shocks, fading / np.linalg.norm(fading), mode="valid"))

@@ -1,0 +1,57 @@
+"""Numbers in a table, with a decimal point or a decimal comma."""
+
+import polars as pl
+
+from price_data.errors import InputError
+from price_data.table import Table
+
+_BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "null", "none"]
+_WITH_POINT = r"^[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)(e[+-]?\d+)?$"
+_WITH_COMMA = r"^[+-]?(\d+,?\d*|,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d*)?)(e[+-]?\d+)?$"
+
+
+def read_numbers(table: Table, column: str) -> pl.Series:
+    """Finite numbers, and null for a cell that is empty or marked as missing: never 0."""
+    cells = table.frame[column]
+    if cells.dtype == pl.String:
+        numbers = _parse(table, column)
+    elif cells.dtype.is_numeric() or cells.dtype == pl.Null:
+        numbers = cells.cast(pl.Float64).fill_nan(None)
+    else:
+        raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not numbers.")
+    table.refuse(numbers.is_infinite(), column, "is not a finite number.")
+    return numbers
+
+
+def _parse(table: Table, column: str) -> pl.Series:
+    cells = (
+        table.frame[column]
+        .str.to_lowercase()
+        .str.replace_all(r"[\s'\u2019€]", "")
+        .str.replace("−", "-", literal=True)
+    )
+    cells = cells.replace(["", *_BLANKS], None)
+    point, comma = cells.str.contains(_WITH_POINT), cells.str.contains(_WITH_COMMA)
+    table.refuse(~point & ~comma, column, "is not a number.")
+
+    only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
+    if only_point or only_comma:
+        decimal_comma = only_comma > only_point
+        table.refuse(
+            ~(comma if decimal_comma else point),
+            column,
+            f"does not use the decimal {'comma' if decimal_comma else 'point'}, as other rows do.",
+        )
+    else:
+        # Every cell reads both ways, like 1.234. Only a comma-separated file settles that.
+        decimal_comma = False
+        unclear = cells.str.contains("[,.]" if table.separator == ";" else ",")
+        table.refuse(
+            unclear,
+            column,
+            "may have a decimal mark or a thousands mark, and no other row tells. "
+            "Write it without a thousands mark, or with a fourth decimal.",
+        )
+    thousands, decimal = (".", ",") if decimal_comma else (",", ".")
+    plain = cells.str.replace_all(thousands, "", literal=True)
+    return plain.str.replace(decimal, ".", literal=True).cast(pl.Float64)

@@ -1,0 +1,52 @@
+"""Read a user's file as bytes or text, whatever saved it."""
+
+import codecs
+from pathlib import Path
+
+from price_data.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int = -1) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(limit)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path}: this is a folder, and a file is needed.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+
+
+def read_text(path: Path) -> str:
+    """The text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    data = read_bytes(path)
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            # Old Windows programs end a file with Ctrl-Z.
+            text = text.rstrip("\x1a")
+            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path}: this is not a text file, or it is damaged.")
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    # UTF-16 without a mark shows by the zero half of each Latin letter.
+    if data[1:8:2] == b"\0\0\0\0":
+        return ["utf-16-le"]
+    if data[0:8:2] == b"\0\0\0\0":
+        return ["utf-16-be"]
+    return ["utf-8-sig", "cp1252"]
