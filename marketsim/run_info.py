@@ -75,10 +75,9 @@ def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
         missed = vehicles.with_columns(miss_kwh=miss_kwh).filter(
             pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
         )
-        if missed.height:
-            notes.append(
-                f'In pool "{pool.name}", final_soc was out of reach for '
-                f"{missed['vehicle'].n_unique()} of {pool.size} cars, by up to "
-                f"{max(missed['miss_kwh']):.3g} kWh."
-            )
+        notes += [
+            f'In pool "{pool.name}", {strategy}, final_soc was out of reach for {cars.height} of '
+            f"{pool.size} cars, by up to {max(cars['miss_kwh']):.3g} kWh."
+            for (strategy,), cars in missed.group_by("strategy", maintain_order=True)
+        ]
     return notes

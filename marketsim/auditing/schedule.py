@@ -9,6 +9,7 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS
 
+_WHOLE = "each car has one full row for each step"
 _ROWS_AT_ONCE = 3_000_000
 _SUMS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"]
 
@@ -25,7 +26,14 @@ def first_plans(calendar: Calendar) -> Ints:
 
 def check_schedule(case: Case, first_plan: Ints) -> None:
     grid, vehicles = case.calendar.grid, case.rows("vehicles")
-    kept = vehicles.head(case.scenario.output.cars_kept(vehicles.height))
+    at_start = read_run_table(
+        case.results.folder, "schedule", case.selector, pl.col("time") == grid.origin
+    )
+    kept = vehicles.join(at_start, "vehicle", "semi")
+    if not case.require(
+        _WHOLE, "schedule", kept.height == case.scenario.output.cars_kept(vehicles.height)
+    ):
+        return
     pool_sums = np.zeros((len(_SUMS) + 1, grid.steps))
     for batch in kept.iter_slices(max(_ROWS_AT_ONCE // grid.steps, 1)):
         rows = _read_cars(case, batch["vehicle"].to_list())
@@ -61,11 +69,7 @@ def _read_cars(case: Case, names: list[str]) -> pl.DataFrame | None:
         and np.array_equal(rows["time"].dt.epoch("us").to_numpy(), times)
         and np.array_equal(rows["vehicle"].to_physical(), np.arange(len(times)) // grid.steps)
     )
-    return (
-        rows
-        if case.require("each car has one full row for each step", "schedule", is_whole)
-        else None
-    )
+    return rows if case.require(_WHOLE, "schedule", is_whole) else None
 
 
 class _Cars:

@@ -12,6 +12,18 @@ WIDTH = 720
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
 SKY, YELLOW, GREY, BLACK = "#56b4e9", "#f0e442", "#999999", "#333333"
 
+ITEM_COLOURS = {
+    "day_ahead": BLUE,
+    "intraday_auction": ORANGE,
+    "continuous": GREEN,
+    "trading_fee": PURPLE,
+    "purchase_fee": RED,
+    "public_charging": YELLOW,
+    "wear": SKY,
+    "imbalance": BLACK,
+    "stock_change": GREY,
+}
+
 _TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
 _CONFIG = {
     "font": "Liberation Sans, Arial, Helvetica, sans-serif",

@@ -3,22 +3,10 @@
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import Spec
+from marketsim.reporting.charts import ITEM_COLOURS, Spec
 from marketsim.reporting.wording import LABELS, whole
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
-
-_COLOURS = {
-    "day_ahead": charts.BLUE,
-    "intraday_auction": charts.ORANGE,
-    "continuous": charts.GREEN,
-    "trading_fee": charts.PURPLE,
-    "purchase_fee": charts.RED,
-    "public_charging": charts.YELLOW,
-    "wear": charts.SKY,
-    "imbalance": charts.BLACK,
-    "stock_change": charts.GREY,
-}
 
 
 def revenue_by_item(results: Results) -> pl.DataFrame:
@@ -42,13 +30,15 @@ def revenue_table(revenue: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
     items = revenue["item"].unique(maintain_order=True)
     rows = revenue.group_by(KEYS, maintain_order=True).agg("eur").rows()
     return (
-        ["Pool", "Strategy", *(f"{LABELS[item]} €" for item in items), "Revenue €"],
-        [[pool, strategy, *map(whole, [*eur, sum(eur)])] for pool, strategy, eur in rows],
+        ["Pool", "Strategy", "Revenue €", *(f"{LABELS[item]} €" for item in items)],
+        [[pool, strategy, *map(whole, [sum(eur), *eur])] for pool, strategy, eur in rows],
     )
 
 
 def revenue_chart(revenue: pl.DataFrame) -> Spec:
-    shown = {LABELS[item]: _COLOURS[item] for item in revenue["item"].unique(maintain_order=True)}
+    shown = {
+        LABELS[item]: ITEM_COLOURS[item] for item in revenue["item"].unique(maintain_order=True)
+    }
     bars = revenue.select(
         bar=pl.format("{}, {}", "pool", "strategy"),
         item=pl.col("item").replace(LABELS),

@@ -7,13 +7,12 @@ import numpy as np
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import Spec
+from marketsim.reporting.charts import ITEM_COLOURS, Spec
 from marketsim.reporting.wording import LABELS
 from marketsim.results import Results, read_run_table, scenario_of
 from price_data.arrays import Floats
 from price_data.timegrid import STEP_HOURS
 
-_PRICE_COLOURS = (charts.BLUE, charts.ORANGE, charts.GREEN)
 _STRATEGY_COLOURS = {
     "unmanaged": charts.GREY,
     "smart": charts.PURPLE,
@@ -48,7 +47,7 @@ def first_week(results: Results) -> Week:
         LABELS[market.name]: results.prices.filter(in_week, market=market.series)[
             "price"
         ].to_numpy()
-        for market in calendar.markets
+        for market in reversed(calendar.markets)  # The calmest line is drawn last, on top.
     }
     power = {boldest: by_strategy[boldest]["grid_kwh"].to_numpy() / STEP_HOURS}
     stock = {name: frame["stored_kwh"].to_numpy() for name, frame in by_strategy.items()}
@@ -56,7 +55,7 @@ def first_week(results: Results) -> Week:
     names = [f"{grid.moment(edge):%a %d %b}" for edge in edges[:-1]]
     x = _time_axis((edges - edges[0]).tolist(), names)
     away = _shade(by_strategy[boldest], x)
-    price_colours = dict(zip(prices, _PRICE_COLOURS, strict=False))
+    price_colours = {LABELS[each.name]: ITEM_COLOURS[each.name] for each in calendar.markets}
     panels = [
         [_lines(prices, price_colours, "Price, €/MWh", x, is_flow=True)],
         [

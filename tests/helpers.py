@@ -1,0 +1,122 @@
+"""Build small scenarios with known answers."""
+
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+import pytest
+
+import marketsim
+
+ROOT = Path(__file__).parent.parent
+BERLIN = ZoneInfo("Europe/Berlin")
+DAY = date(2019, 6, 3)
+ALL_MARKETS = ["day_ahead", "intraday_auction", "continuous"]
+ENGINES = ["auto", "milp"]
+
+PLAIN_CAR = {
+    "capacity_kwh": 40,
+    "charge_kw": 10,
+    "discharge_kw": 10,
+    "charge_efficiency": 1.0,
+    "discharge_efficiency": 1.0,
+}
+LOSSY_CAR = {**PLAIN_CAR, "charge_efficiency": 0.9, "discharge_efficiency": 0.9}
+PLAIN_POOL = {
+    "name": "cars",
+    "vehicle": PLAIN_CAR,
+    "mobility": "parked",
+    "size": 1,
+    "departure_soc": 0,
+    "safety_soc": 0,
+    "initial_soc": 0.5,
+}
+"""One car of 40 kWh and 10 kW, without losses or floors, starting at 20 kWh."""
+
+
+def real_prices(name):
+    path = ROOT.parent / "shared" / "data" / "prices" / name
+    if not path.exists():
+        pytest.skip(f"needs the real prices {name}, which are not part of the project")
+    return path
+
+
+def quarter_hours(start=DAY, days=1):
+    first, stop = (datetime.combine(start + timedelta(n), time(), BERLIN) for n in (0, days))
+    times = pl.datetime_range(first, stop, "15m", closed="left", eager=True)
+    return times.dt.convert_time_zone("UTC").alias("time")
+
+
+def hours(*prices, rest=0.0, days=1):
+    """Quarter-hour values from those of the first hours."""
+    return np.repeat([*prices, *[rest] * (24 * days - len(prices))], 4).astype(float)
+
+
+def price_rows(start=DAY, days=1, zone="DE_LU", **series):
+    """Each series is a number, or a value for each quarter hour. Day-ahead rows are hourly."""
+    times, frames = quarter_hours(start, days), []
+    for market, values in series.items():
+        prices = np.broadcast_to(np.asarray(values, float), len(times))
+        frame = pl.DataFrame(
+            {"time": times, "zone": zone, "market": market, "price": prices.copy()}
+        )
+        frames.append(frame.gather_every(4 if market == "day_ahead" else 1))
+    return pl.concat(frames)
+
+
+def profile_rows(at_home, driving_kwh=0.0, start=DAY, days=1, vehicle="car"):
+    """`at_home` holds the steps at home. In the others the car is driving."""
+    times = quarter_hours(start, days)
+    home = np.zeros(len(times), bool)
+    home[at_home] = True
+    return pl.DataFrame(
+        {
+            "vehicle": vehicle,
+            "time": times,
+            "place": np.where(home, "home", "driving"),
+            "driving_kwh": np.broadcast_to(np.asarray(driving_kwh, float), len(times)).copy(),
+        }
+    )
+
+
+def scenario(folder, prices, profile=None, markets=("day_ahead",), pool=None, **tables):
+    """The plain car on these prices, over all their days unless `tables` has start and end."""
+    folder.mkdir(exist_ok=True, parents=True)
+    prices.write_parquet(folder / "prices.parquet")
+    keys = dict(PLAIN_POOL)
+    if profile is not None:
+        profile.write_parquet(folder / "profile.parquet")
+        keys |= {"mobility": str(folder / "profile.parquet"), "size": None}
+    return {
+        **tables,
+        "prices": {"file": str(folder / "prices.parquet"), **tables.get("price_keys", {})},
+        "trading": {"markets": list(markets), **tables.get("trading", {})},
+        "pools": [keys | (pool or {})],
+        "price_keys": None,
+    }
+
+
+def run(folder, *args, **kwargs):
+    """Run such a scenario, which must pass the audit."""
+    results = marketsim.run(scenario(folder, *args, **kwargs), folder / "run")
+    assert marketsim.audit(results.folder) == []
+    return results
+
+
+def summary(results, strategy="bidirectional"):
+    return results.summary.row(by_predicate=pl.col("strategy") == strategy, named=True)
+
+
+def booked(results, component, strategy="bidirectional"):
+    return results.ledger.filter(strategy=strategy, component=component)["eur"].sum()
+
+
+def steps(results, column, strategy="bidirectional"):
+    return results.schedule.filter(strategy=strategy).sort("vehicle", "time")[column].to_numpy()
+
+
+def assert_same_tables(first, second):
+    for name in ("summary", "vehicles", "bill", "ledger", "trades", "delivery", "schedule"):
+        assert getattr(first, name).equals(getattr(second, name)), name
