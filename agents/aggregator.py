@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.battery import READINGS, Metered
 from agents.fleet import Fleet
+from agents.itineraries import Diary
 from agents.ledger import Ledger
 from agents.market_operator import MarketOperator
 from agents.orders import Order, Outlook, Trade
@@ -18,7 +19,7 @@ from agents.pool import Pool, Strategy
 from agents.positions import move_positions, share_bill
 from agents.vehicle import Vehicle
 from price_data.arrays import Floats
-from price_data.calendars import Gate, Span
+from price_data.calendars import Span
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,6 @@ class Rules:
     min_spread_eur_mwh: float
     end_value_eur_mwh: float | None
     run_steps: int
-    longest_view_steps: int
-    """From a gate's last midnight to its horizon."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ class Aggregator(mesa.Agent):
         model: mesa.Model,
         pool: Pool,
         strategy: Strategy,
+        diary: Diary,
         rules: Rules,
         engine: Engine,
         ledger: Ledger,
@@ -58,8 +58,7 @@ class Aggregator(mesa.Agent):
         super().__init__(model)
         self.pool, self.strategy, self.tariff = pool, strategy, pool.tariff
         cars = pool.planning_cars(strategy, rules.min_spread_eur_mwh)
-        # One column more shows whether a car leaves as the horizon ends.
-        self.fleet = Fleet(pool, cars, rules.longest_view_steps + 1)
+        self.fleet = Fleet(pool, cars, diary)
         self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
         self.account = ledger.open(pool.name, strategy, len(cars))
         self._rules, self._engine = rules, engine
@@ -100,9 +99,9 @@ class Aggregator(mesa.Agent):
         self._pass_on(trade.order, changes_kwh, trade.price_eur_mwh, self.tariff.trading_eur_mwh)
         self._trades.append(trade)
 
-    def deliver(self, gate: Gate) -> None:
-        if gate.day >= 0:
-            self.fleet.deliver(gate.next_step)
+    def deliver(self, stop: int) -> None:
+        """Let the vehicles follow their plans up to this step."""
+        self.fleet.deliver(stop)
 
     def close_day(self, day: int, last_operator: MarketOperator) -> Day:
         """Read the meters, and book what they show."""
@@ -138,13 +137,13 @@ class Aggregator(mesa.Agent):
             end_value_eur_mwh = np.full(len(fleet.cars), self._rules.end_value_eur_mwh)
         return PoolProblem(
             cars=fleet.cars,
-            start_kwh=fleet.expected_stock(outlook.first),
+            start_kwh=fleet.stock_kwh,
             end_value_eur_mwh=end_value_eur_mwh,
             plugged=fleet.tables.plugged,
             driving_kwh=fleet.tables.driving_kwh,
             position_kwh=fleet.tables.position_kwh,
-            beyond_kwh=fleet.beyond_kwh,
-            returns=fleet.returns,
+            beyond_kwh=fleet.diary.beyond_kwh,
+            returns=fleet.diary.returns,
             first=outlook.first - fleet.origin,
             price_eur_mwh=outlook.price_eur_mwh,
             product=outlook.product,

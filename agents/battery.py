@@ -37,7 +37,7 @@ class Metered(NamedTuple):
 
 
 @compiled
-def deliver(cars: Records, tables: Tables, stock_kwh: Floats, first: int, stop: int) -> None:
+def follow_plan(cars: Records, tables: Tables, stock_kwh: Floats, first: int, stop: int) -> None:
     """Follow the plan through these columns, from `stock_kwh`, which is updated.
 
     What an empty battery cannot give is charged in public.

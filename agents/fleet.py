@@ -3,7 +3,7 @@
 import numpy as np
 
 from agents import battery
-from agents.itineraries import unfold
+from agents.itineraries import Diary
 from agents.pool import Pool
 from price_data.arrays import Floats, Records
 
@@ -11,8 +11,8 @@ from price_data.arrays import Floats, Records
 class Fleet:
     """Holds only today and the horizon, so memory does not grow with the length of a run."""
 
-    def __init__(self, pool: Pool, cars: Records, columns: int) -> None:
-        self.pool, self.cars = pool, cars
+    def __init__(self, pool: Pool, cars: Records, diary: Diary) -> None:
+        self.pool, self.cars, self.diary = pool, cars, diary
         size = len(cars)
         self.origin = 0
         """The step in column 0 of the tables."""
@@ -20,24 +20,17 @@ class Fleet:
         """The first step not yet delivered."""
         self.stock_kwh = np.full(size, pool.wishes.initial_soc * pool.car.capacity_kwh)
         self.tables = battery.Tables(
-            np.empty((size, columns), np.bool_), *(np.zeros((size, columns)) for _ in range(5))
+            diary.plugged, diary.driving_kwh, *(np.zeros(diary.plugged.shape) for _ in range(4))
         )
-        self.beyond_kwh, self.returns = np.empty(size), np.empty(size, np.bool_)
         self.totals = np.zeros((len(battery.READINGS), size))
         self.steps_with_power = np.zeros(size)
-        self._unfold_trips()
+        diary.turn_to(0)
 
     def deliver(self, stop: int) -> None:
-        """Follow the plan up to the step `stop`."""
-        self._follow_plan(self.stock_kwh, stop)
-        self.now = stop
-
-    def expected_stock(self, step: int) -> Floats:
-        """What each battery will hold at `step`, up to which the plan is fixed."""
-        stock_kwh = self.stock_kwh.copy()
-        if step > self.now:
-            self._follow_plan(stock_kwh, step)
-        return stock_kwh
+        """Follow the plan up to the step `stop`, which must not lie past today."""
+        if stop > self.now:
+            first, self.now = self.now - self.origin, stop
+            battery.follow_plan(self.cars, self.tables, self.stock_kwh, first, stop - self.origin)
 
     def read_meters(self) -> battery.Metered:
         """Today's readings, once the day is delivered. They are added to the totals."""
@@ -52,16 +45,7 @@ class Fleet:
         for table in (self.tables.plan_kwh, self.tables.position_kwh):
             _shift_left(table, self.now - self.origin)
         self.origin = self.now
-        self._unfold_trips()
-
-    def _follow_plan(self, stock_kwh: Floats, stop: int) -> None:
-        first = self.now - self.origin
-        battery.deliver(self.cars, self.tables, stock_kwh, first, stop - self.origin)
-
-    def _unfold_trips(self) -> None:
-        plugged, driving_kwh = self.tables.plugged, self.tables.driving_kwh
-        trips = self.pool.itineraries
-        unfold(trips, self.origin, plugged, driving_kwh, self.beyond_kwh, self.returns)
+        self.diary.turn_to(self.origin)
 
 
 def _shift_left(table: Floats, columns: int) -> None:

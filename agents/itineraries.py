@@ -20,8 +20,30 @@ class Itineraries(NamedTuple):
     """Nothing is known from this step on: cars stay as they are, and drive no further."""
 
 
+class Diary:
+    """Itineraries by step, from one midnight to past the horizon. A pool's strategies share it."""
+
+    def __init__(self, trips: Itineraries, columns: int) -> None:
+        cars = len(trips.offsets) - 1
+        self.plugged = np.empty((cars, columns), np.bool_)
+        self.driving_kwh = np.empty((cars, columns))
+        self.beyond_kwh = np.empty(cars)
+        """Driving from the tables' end until the car next plugs in."""
+        self.returns = np.empty(cars, np.bool_)
+        """Whether it does plug in again."""
+        self._trips = trips
+        self._origin: int | None = None
+
+    def turn_to(self, origin: int) -> None:
+        if origin != self._origin:
+            _unfold(
+                self._trips, origin, self.plugged, self.driving_kwh, self.beyond_kwh, self.returns
+            )
+            self._origin = origin
+
+
 @compiled
-def unfold(
+def _unfold(
     trips: Itineraries,
     origin: int,
     plugged: Bools,
@@ -29,11 +51,6 @@ def unfold(
     beyond_kwh: Floats,
     returns: Bools,
 ) -> None:
-    """Fill tables of a column per step from `origin`, and say what follows them.
-
-    `beyond_kwh` is the driving from the tables' end until the car next plugs in, and `returns`
-    whether it does.
-    """
     offsets, first_step, is_plugged, kwh_per_step, known = trips
     table_stop = origin + plugged.shape[1]
     for row in range(len(plugged)):

@@ -66,8 +66,7 @@ def run(
 
         from marketsim.simulation import simulate
 
-        simulate(inputs, Path(out), workers or _cores(), show)
-    return load(out)
+        return simulate(inputs, Path(out), workers or _cores(), show)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

@@ -7,6 +7,7 @@ import mesa
 from mesa.agent import AgentSet
 
 from agents.aggregator import Aggregator, Day, Rules
+from agents.itineraries import Diary
 from agents.ledger import Ledger
 from agents.market_operator import MarketOperator
 from agents.orders import Outlook
@@ -29,16 +30,15 @@ class MarketModel(mesa.Model):
         self.operator_of = {
             market.name: MarketOperator(self, market, inputs.prices) for market in calendar.markets
         }
-        rules = Rules(
-            trading.min_spread_eur_mwh,
-            trading.end_value_eur_mwh,
-            calendar.grid.steps,
-            calendar.longest_view_steps,
-        )
+        rules = Rules(trading.min_spread_eur_mwh, trading.end_value_eur_mwh, calendar.grid.steps)
+        # One column more shows whether a car leaves as the horizon ends.
+        diaries = [
+            Diary(pool.itineraries, calendar.longest_view_steps + 1) for pool in inputs.pools
+        ]
         aggregators = [
-            Aggregator(self, pool, strategy, rules, engine, self.ledger)
+            Aggregator(self, pool, strategy, diary, rules, engine, self.ledger)
             for strategy in Strategy
-            for pool, keys in zip(inputs.pools, inputs.scenario.pools, strict=True)
+            for pool, keys, diary in zip(inputs.pools, inputs.scenario.pools, diaries, strict=True)
             if strategy in REFERENCES or strategy in keys.strategies
         ]
         self.operators = AgentSet(self.operator_of.values(), random=self.random)
@@ -53,12 +53,13 @@ class MarketModel(mesa.Model):
         gate = next(self._gates)
         if gate.spans:
             outlook = Outlook.join(chain.from_iterable(self.operators.map("quote", gate)))
+            # Trips are known, so the periods that have closed hold no surprise.
+            self.aggregators.do("deliver", outlook.first)
             self._hardest_first.do("plan", outlook)
             self.aggregators.do("trade", outlook, self.operator_of)
             self.operators.do("clear", gate)
             self.operators.do("settle")
-        self.aggregators.do("deliver", gate)
-        if gate.closes_day and gate.day >= 0:
+        if gate.day >= 0 and gate.closes_day:
             self._close_day(gate)
 
     def release(self) -> None:
@@ -66,6 +67,7 @@ class MarketModel(mesa.Model):
         mesa.Agent._ids.pop(self, None)
 
     def _close_day(self, gate: Gate) -> None:
+        self.aggregators.do("deliver", gate.next_step)
         days = self.aggregators.map("close_day", gate.day, self._last_operator)
         self._on_day(dict(zip(self.aggregators, days, strict=True)))
         self.running = gate.next_step < self._last_step

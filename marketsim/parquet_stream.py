@@ -43,7 +43,8 @@ class ParquetStreams:
                 writer = pq.ParquetWriter(
                     stack.enter_context((folder / f"{name}.parquet").open("wb")),
                     schema,
-                    compression="zstd",
+                    compression="lz4",
+                    write_batch_size=65_536,
                     use_dictionary=texts,
                     column_encoding=dict.fromkeys(times, "DELTA_BINARY_PACKED"),
                     write_statistics=texts + times,

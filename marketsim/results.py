@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from marketsim.scenario import Scenario
 from marketsim.tables import SCHEMAS
 from price_data.errors import InputError
-from price_data.text_file import read_text
+from price_data.text_file import read_bytes, read_text
 
 FORMAT_VERSION = 1
 _INFO_KEYS = ("scenario", "inputs", "versions", "synthetic", "engine", "notes")
@@ -28,10 +28,21 @@ class Results:
         self.vehicles: pl.DataFrame = read_run_table(folder, "vehicles")
         self.bill: pl.DataFrame = read_run_table(folder, "bill")
         self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
-        self.trades: pl.DataFrame = read_run_table(folder, "trades")
-        self.delivery: pl.DataFrame = read_run_table(folder, "delivery")
         self.prices: pl.DataFrame = read_run_table(folder, "prices")
-        scan_run_table(folder, "schedule")
+        for name in ("trades", "delivery", "schedule"):
+            scan_run_table(folder, name)
+        # Held compressed, these stay small and outlive a later run into the same folder.
+        self._packed = {
+            name: read_bytes(folder / f"{name}.parquet") for name in ("trades", "delivery")
+        }
+
+    @cached_property
+    def trades(self) -> pl.DataFrame:
+        return read_run_table(self.folder, "trades", packed=self._packed["trades"])
+
+    @cached_property
+    def delivery(self) -> pl.DataFrame:
+        return read_run_table(self.folder, "delivery", packed=self._packed["delivery"])
 
     @cached_property
     def schedule(self) -> pl.DataFrame:
@@ -78,12 +89,12 @@ def scenario_of(results: Results) -> Scenario:
     return scenario
 
 
-def scan_run_table(folder: Path, name: str) -> pl.LazyFrame:
+def scan_run_table(folder: Path, name: str, packed: bytes | None = None) -> pl.LazyFrame:
     """A table of a run folder, which must have its columns."""
     path = folder / f"{name}.parquet"
-    if not path.is_file():
+    if not packed and not path.is_file():
         raise InputError(f"{path}: this file of the run is missing.")
-    frame = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
+    frame = pl.scan_parquet(packed or path.absolute(), glob=False, hive_partitioning=False)
     try:
         found = frame.collect_schema()
     except (pl.exceptions.PolarsError, OSError):
@@ -95,8 +106,10 @@ def scan_run_table(folder: Path, name: str) -> pl.LazyFrame:
     )
 
 
-def read_run_table(folder: Path, name: str, *filters: pl.Expr) -> pl.DataFrame:
-    frame = scan_run_table(folder, name)
+def read_run_table(
+    folder: Path, name: str, *filters: pl.Expr, packed: bytes | None = None
+) -> pl.DataFrame:
+    frame = scan_run_table(folder, name, packed)
     try:
         return (frame.filter(*filters) if filters else frame).collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):

@@ -28,7 +28,7 @@ Progress = Callable[[int, int], None]
 """Told the days done, and the days in all."""
 
 
-def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> None:
+def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> Results:
     began = time.perf_counter()
     with staged(out) as folder:
         with closing(Workers(workers)) as team:
@@ -40,7 +40,10 @@ def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> Non
         (folder / "summary.csv").write_text(as_csv(tables["summary"]), "utf-8", newline="")
         info = describe(inputs, engine, tables["vehicles"], time.perf_counter() - began)
         (folder / "run.json").write_text(json.dumps(info, indent=2) + "\n", "utf-8")
-        (folder / "report.html").write_text(render_report(Results(folder)), "utf-8")
+        results = Results(folder)
+        (folder / "report.html").write_text(render_report(results), "utf-8")
+    results.folder = out.absolute()
+    return results
 
 
 def _engine(inputs: Inputs, workers: Workers) -> Engine:

@@ -43,8 +43,8 @@ class CrossCheck:
     largest_gap: float = 0.0
     seconds: float = 0.0
     # Prime strides do not fall on the same car or gate each time.
-    _convex: _Sampler = field(default_factory=lambda: _Sampler(1, 4999))
-    _nonconvex: _Sampler = field(default_factory=lambda: _Sampler(999, 9973))
+    _convex: _Sampler = field(default_factory=lambda: _Sampler(3, 14_983))
+    _nonconvex: _Sampler = field(default_factory=lambda: _Sampler(2999, 2999))
 
     def sample(self, problem: PoolProblem, plan: Floats, nonconvex: Bools) -> None:
         hard = np.count_nonzero(nonconvex)

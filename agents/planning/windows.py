@@ -6,7 +6,7 @@ quarter hour until done. That is one step.
 
 import numpy as np
 
-from agents.compiled import compiled
+from agents.compiled import compiled, indices
 from agents.planning.problem import (
     DUST_KWH,
     STEP,
@@ -34,31 +34,30 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     battery empty is charged in public, and so drains nothing: a plan cannot trade on it.
     """
     car = problem.cars[row]
-    plugged, driving = problem.plugged[row], problem.driving_kwh[row]
-    position, prices, product = problem.position_kwh[row], problem.price_eur_mwh, problem.product
+    prices, product = problem.price_eur_mwh, problem.product
     first, length = problem.first, len(prices)
+    plugged, driving = problem.plugged[row, first:], problem.driving_kwh[row, first:]
+    position = problem.position_kwh[row, first:]
     quarter_kwh = car["charge_kwh"] * car["charge_efficiency"]
     tie_per_quarter = TIE_EUR_MWH / length
 
     start = flat_out = problem.start_kwh[row]
-    count, at, driven = 0, 0, 0.0
+    count, driven, held, quarters = 0, 0.0, 0.0, 0
     is_away = False
-    while at < length:
-        if not plugged[first + at]:
+    for last in range(length):
+        if not plugged[last]:
             is_away = True
-            driven += driving[first + at]
-            at += 1
+            driven += driving[last]
             continue
+        held, quarters = held + position[last], quarters + 1
+        if last + 1 < length and product[last + 1] == product[last] and plugged[last + 1]:
+            continue
+        at = last + 1 - quarters
         drain = min(driven, flat_out)
         if count == 0:
             start -= drain
         elif is_away:
             _prepare_for_absence(space[count - 1], car, flat_out, driven, True)
-        stop, held = at + 1, position[first + at]
-        while stop < length and product[stop] == product[at] and plugged[first + stop]:
-            held += position[first + stop]
-            stop += 1
-        quarters = stop - at
         flat_out = min(flat_out - drain + quarters * quarter_kwh, car["max_kwh"])
         tie = TIE_EUR_MWH + tie_per_quarter * at
 
@@ -67,12 +66,12 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         step["drain_kwh"] = drain if count else 0.0
         step["charge_kwh"] = quarters * car["charge_kwh"]
         step["discharge_kwh"] = quarters * car["discharge_kwh"]
-        step["buy_eur_mwh"] = prices[at] + problem.purchase_eur_mwh + tie
-        step["sell_eur_mwh"] = prices[at] - car["discharge_eur_mwh"] - tie
+        step["buy_eur_mwh"] = prices[last] + problem.purchase_eur_mwh + tie
+        step["sell_eur_mwh"] = prices[last] - car["discharge_eur_mwh"] - tie
         step["position_kwh"] = held
         step["floor_kwh"] = min(car["safety_kwh"], flat_out)
         step["ceiling_kwh"] = car["max_kwh"]
-        count, at, driven, is_away = count + 1, stop, 0.0, False
+        count, driven, held, quarters, is_away = count + 1, 0.0, 0.0, 0, False
 
     window = Window(
         space[:count],
@@ -82,7 +81,7 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         problem.trading_eur_mwh,
         problem.end_value_eur_mwh[row],
     )
-    if count and (is_away or not plugged[first + length]):
+    if count and (is_away or not plugged[length]):
         onward, returns = _rest_of_absence(problem, row)
         _prepare_for_absence(space[count - 1], car, flat_out, driven + onward, returns)
     if count and problem.ends_at_final:
@@ -128,17 +127,14 @@ def write_plan(
     problem: PoolProblem, row: int, steps: Records, grid_kwh: Floats, plan: Floats
 ) -> None:
     """Spread each step's energy over its quarter hours in the car's row of `plan`."""
-    car, first = problem.cars[row], problem.first
-    for column in range(first, first + len(problem.price_eur_mwh)):
-        plan[row, column] = 0.0
+    most_in, most_out = problem.cars[row]["charge_kwh"], problem.cars[row]["discharge_kwh"]
+    quarters = plan[row, problem.first : problem.first + len(problem.price_eur_mwh)]
+    quarters[:] = 0.0
     for index in range(len(steps)):
-        left = grid_kwh[index]
-        column = first + steps[index]["first"]
-        for quarter in range(steps[index]["quarters"]):
-            if abs(left) < DUST_KWH:
-                break
-            moved = min(max(left, -car["discharge_kwh"]), car["charge_kwh"])
-            plan[row, column + quarter] = moved
+        left, first = grid_kwh[index], steps[index]["first"]
+        for quarter in indices(first, first + steps[index]["quarters"]):
+            moved = min(max(left, -most_out), most_in)
+            quarters[quarter] = moved if abs(moved) >= DUST_KWH else 0.0
             left -= moved
 
 

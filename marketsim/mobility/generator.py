@@ -1,6 +1,6 @@
 """Synthetic commuter and non-commuter profiles. A car's year is the same in any run of its seed."""
 
-from datetime import date, timedelta
+from datetime import date
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -28,7 +28,7 @@ def generate(
     kind: str, size: int, grid: TimeGrid, stop: int, clock: ZoneInfo, seed: int, pool: str
 ) -> Profiles:
     """Profiles from step 0 up to `stop`, for people who live by `clock`."""
-    years = range((grid.start - timedelta(days=1)).year, grid.moment(stop).year + 1)
+    years = range(grid.origin.astimezone(clock).year, grid.moment(stop).year + 1)
     midnights = {year: _midnights(year, grid, clock) for year in years}
     cars: list[_Stretches] = []
     for first in range(0, size, _BATCH):

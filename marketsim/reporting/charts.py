@@ -1,13 +1,11 @@
-"""The look that all charts share, and their way from Vega-Lite to SVG."""
+"""The look that all charts share, as Vega-Lite specifications."""
 
 from typing import Any
 
 import polars as pl
-import vl_convert
 
 Spec = dict[str, Any]
 
-WIDTH = 720
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
 SKY, YELLOW, GREY, BLACK = "#56b4e9", "#f0e442", "#999999", "#333333"
@@ -30,8 +28,14 @@ _CONFIG = {
     "view": {"stroke": None},
     "axis": {**_TEXT, "gridColor": "#e6e6e6", "domainColor": GREY, "tickColor": GREY},
     "legend": {**_TEXT, "orient": "top", "title": None, "labelLimit": 300},
-    # Otherwise each mark carries its data once more, as a label.
-    "aria": False,
+    "title": {
+        "orient": "bottom",
+        "anchor": "start",
+        "fontSize": 11,
+        "fontWeight": "normal",
+        "color": "#555555",
+        "offset": 10,
+    },
 }
 
 
@@ -48,6 +52,6 @@ def colours(field: str, by_value: dict[str, str], **more: Any) -> Spec:
     return {"field": field, "type": "nominal", "scale": scale, "title": None, **more}
 
 
-def to_svg(spec: Spec) -> str:
-    """Drawn here, so that the page needs no script and no network."""
-    return vl_convert.vegalite_to_svg({**spec, "config": _CONFIG}, allowed_base_urls=[])
+def finish(spec: Spec, caveat: str) -> Spec:
+    """The caveat is part of the picture, so that it goes with a saved chart."""
+    return {**spec, **({"title": caveat} if caveat else {}), "config": _CONFIG}

@@ -6,8 +6,9 @@ from pathlib import Path
 import jinja2
 
 from marketsim.reporting import wording
-from marketsim.reporting.charts import to_svg
+from marketsim.reporting.charts import finish
 from marketsim.reporting.revenue import revenue_by_item, revenue_chart, revenue_table
+from marketsim.reporting.vega_script import vega_script
 from marketsim.reporting.week import first_week
 from marketsim.results import Results, scenario_of
 from price_data.errors import InputError
@@ -19,20 +20,23 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 _TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g} %"
 _TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
 
 
 def render_report(results: Results) -> str:
     revenue, week = revenue_by_item(results), first_week(results)
+    caveat = wording.short_caveat(results)
     return _TEMPLATES.get_template("report.html").render(
         title=wording.title(results),
         caveats=wording.caveats(results),
         summary=(wording.SUMMARY_HEADINGS, wording.summary_rows(results)),
         revenue=revenue_table(revenue),
-        revenue_svg=to_svg(revenue_chart(revenue)) if revenue.height else None,
-        week_subject=week.subject,
-        week_svg=to_svg(week.chart),
+        revenue_chart=finish(revenue_chart(revenue), caveat) if revenue.height else None,
+        week_caption=week.caption,
+        week_chart=finish(week.chart, caveat),
+        vega_script=vega_script(),
         scenario=scenario_of(results),
         info=results.info,
         engine=wording.engine_sentence(results.info["engine"]),

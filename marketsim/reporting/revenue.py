@@ -40,7 +40,7 @@ def revenue_chart(revenue: pl.DataFrame) -> Spec:
         LABELS[item]: ITEM_COLOURS[item] for item in revenue["item"].unique(maintain_order=True)
     }
     bars = revenue.select(
-        bar=pl.format("{}, {}", "pool", "strategy"),
+        bar=pl.format("{}\n{}", "pool", "strategy"),
         item=pl.col("item").replace(LABELS),
         order=pl.int_range(pl.len()),
         eur=pl.col("eur").round(2),
@@ -48,15 +48,25 @@ def revenue_chart(revenue: pl.DataFrame) -> Spec:
     y = {"field": "bar", "type": "nominal", "title": None, "sort": None}
     return {
         "data": charts.data(bars),
-        "width": charts.WIDTH - 120,
-        "height": {"step": 34},
+        "height": {"step": 40},
         "mark": "bar",
         "encoding": {
-            "y": {**y, "axis": {"labelLimit": 240}, "scale": {"paddingInner": 0.3}},
+            "y": {
+                **y,
+                "axis": {
+                    "labelLimit": {"expr": "max(90, width / 3)"},
+                    "labelExpr": "split(datum.value, '\\n')",
+                    "labelOffset": -7,
+                },
+                "scale": {"paddingInner": 0.3},
+            },
             "x": charts.number(
-                "eur", "Saved against unmanaged, € per car and year", axis={"tickCount": 8}
+                "eur", "€ per car and year", axis={"tickCount": {"expr": "width / 90"}}
             ),
-            "color": charts.colours("item", shown, legend={"columns": 5}),
+            "color": charts.colours(
+                "item", shown, legend={"columns": {"expr": "max(2, floor(width / 120))"}}
+            ),
             "order": {"field": "order"},
+            "tooltip": [{"field": "item", "title": "Part"}, charts.number("eur", "€")],
         },
     }

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from datetime import timedelta
 
 import numpy as np
 import polars as pl
@@ -22,7 +23,7 @@ _STRATEGY_COLOURS = {
 
 @dataclass(frozen=True)
 class Week:
-    subject: str
+    caption: str
     chart: Spec
 
 
@@ -52,7 +53,7 @@ def first_week(results: Results) -> Week:
     power = {boldest: by_strategy[boldest]["grid_kwh"].to_numpy() / STEP_HOURS}
     stock = {name: frame["stored_kwh"].to_numpy() for name, frame in by_strategy.items()}
 
-    names = [f"{grid.moment(edge):%a %d %b}" for edge in edges[:-1]]
+    names = [f"{grid.moment(edge):%a %d}" for edge in edges[:-1]]
     x = _time_axis((edges - edges[0]).tolist(), names)
     away = _shade(by_strategy[boldest], x)
     price_colours = {LABELS[each.name]: ITEM_COLOURS[each.name] for each in calendar.markets}
@@ -67,10 +68,12 @@ def first_week(results: Results) -> Week:
         [*away, _lines(stock, strategies, "Stored energy, kWh", x, is_flow=False)],
     ]
     chart = {
-        "vconcat": [{"width": charts.WIDTH, "height": 140, "layer": layers} for layers in panels],
+        "vconcat": [{"height": 140, "layer": layers} for layers in panels],
         "resolve": {"scale": {"color": "independent"}},
     }
-    return Week(subject, chart)
+    return Week(
+        f"From {grid.start + timedelta(days.start)}, on the exchange's clock: {subject}.", chart
+    )
 
 
 def _one_car(
@@ -82,7 +85,7 @@ def _one_car(
         rows = read_run_table(results.folder, "schedule", in_week, is_car)
         return f"{name} of {pool}. It is unplugged in the shaded hours", rows
     cars = results.summary.filter(pool=pool)["weight"][0]
-    rows = results.delivery.filter(in_week, pool=pool).with_columns(
+    rows = read_run_table(results.folder, "delivery", in_week, pl.col("pool") == pool).with_columns(
         grid_kwh=(pl.col("import_kwh") - pl.col("export_kwh")) / cars,
         stored_kwh=pl.col("stored_kwh") / cars,
         plugged=True,

@@ -68,6 +68,12 @@ def caveats(results: Results) -> list[str]:
     return said
 
 
+def short_caveat(results: Results) -> str:
+    """For a chart."""
+    synthetic = " and ".join(name for name, is_so in results.info["synthetic"].items() if is_so)
+    return f"Synthetic {synthetic}" if synthetic else ""
+
+
 def engine_sentence(engine: dict[str, Any]) -> str:
     sentence = f"Engine: {engine['name']}, because {engine['reason']}. {engine['plans']:,} plans"
     if engine["milp_gap"] is None:

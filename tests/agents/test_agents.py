@@ -23,10 +23,10 @@ def test_one_step_of_the_model_is_one_gate(monkeypatch):
 
 
 def test_what_is_delivered_but_not_traded_is_billed_as_imbalance(tmp_path, monkeypatch):
-    def deliver(aggregator, gate):
-        if aggregator.strategy == "smart" and gate.step == 0:
+    def deliver(aggregator, stop):
+        if aggregator.strategy == "smart" and stop > aggregator.fleet.now:
             aggregator.fleet.tables.plan_kwh[0, 1] += 2
-        original(aggregator, gate)
+        original(aggregator, stop)
 
     original = Aggregator.deliver
     monkeypatch.setattr(Aggregator, "deliver", deliver)

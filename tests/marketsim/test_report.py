@@ -1,25 +1,32 @@
 import csv
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import pytest
+import vl_convert
 
 import marketsim
 from tests.helpers import ALL_MARKETS, hours, price_rows, profile_rows, run
 
 
 class Page(HTMLParser):
+    """The page's own text and links, and its charts as Vega draws them."""
+
     def __init__(self, folder):
         super().__init__()
-        self.tags, self.links, self.texts = [], [], []
+        self.tags, self.links, self.texts, self.charts = [], [], [], []
         self.feed((folder / "report.html").read_text("utf-8"))
         self.text = "|".join(self.texts)
 
     def handle_starttag(self, tag, attrs):
-        self.tags.append(tag)
+        self.tags.append("chart" if ("type", "application/json") in attrs else tag)
         self.links += [value for name, value in attrs if name.endswith(("href", "src"))]
 
     def handle_data(self, data):
-        if data.strip():
+        if data.strip() and self.tags[-1] == "chart":
+            svg = ElementTree.fromstring(vl_convert.vegalite_to_svg(data))
+            self.charts.append(list(svg.itertext()))
+        elif data.strip() and self.tags[-1] != "script":
             self.texts.append(data.strip())
 
 
@@ -35,19 +42,21 @@ def test_revenue_is_split_by_market(tmp_path):
 
 def test_the_page_is_one_offline_file_that_labels_what_is_synthetic(tmp_path):
     page = Page(marketsim.run({"pools": [{"size": 1}]}, tmp_path / "run").folder)
-    assert (page.tags.count("svg"), page.links) == (2, ["data:,"])
-    assert "script" not in page.tags
-    assert page.text.count("Prices are synthetic") == 3
-    assert "Mon 07 Jan|Tue 08 Jan" in page.text
+    assert page.links == ["data:,"]
+    assert "Prices are synthetic" in page.text
+    revenue, week = page.charts
+    assert {"Synthetic prices and mobility", "Day-ahead", "bidirectional"} <= set(revenue)
+    assert {"Synthetic prices and mobility", "Mon 07", "Sun 13", "Stored energy, kWh"} <= set(week)
     assert "extrapolated from 28 days" in page.text
 
 
-@pytest.mark.parametrize("name", ["<b>&<script>", "=1+1", '{{ 7 }} "q", [0]'])
+@pytest.mark.parametrize("name", ["</script><b>", "=1+1", '{{7}} "q", [0]'])
 def test_a_pools_name_stays_text(tmp_path, name):
     results = run(tmp_path, price_rows(day_ahead=50), pool={"name": name})
     page = Page(results.folder)
-    assert {name, f"{name}, smart"} <= set(page.texts)
-    assert {"b", "script"}.isdisjoint(page.tags)
+    assert name in page.texts
+    assert name in "".join(page.charts[0])
+    assert "b" not in page.tags
     with (results.folder / "summary.csv").open(encoding="utf-8") as file:
         assert next(csv.DictReader(file))["pool"] == ("'=1+1" if name == "=1+1" else name)
 
@@ -58,4 +67,5 @@ def test_a_run_without_schedule_or_managed_cars_has_a_report(tmp_path):
     before = (folder / "report.html").read_text("utf-8")
     assert "the average car of cars" in before
     (folder / "report.html").unlink()
-    assert marketsim.report(folder).read_text("utf-8").count("<svg") == 1
+    assert marketsim.report(folder).read_text("utf-8") == before
+    assert len(Page(folder).charts) == 1

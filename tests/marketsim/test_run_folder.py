@@ -59,6 +59,7 @@ def test_a_new_run_replaces_the_old_and_keeps_the_users_files(out):
     assert marketsim.run({**SMALL, "seed": 2}, out).info["scenario"]["seed"] == 2
     assert (out / "slides" / "notes.txt").read_text() == "mine"
     assert [path.name for path in out.parent.iterdir()] == ["run"]
+    assert old.trades.equals(marketsim.run(SMALL).trades)
     with pytest.raises(marketsim.InputError, match="another run has replaced"):
         _ = old.schedule
 

@@ -114,7 +114,7 @@ def test_local_time_keeps_both_passes_of_the_repeated_hour(tmp_path, order):
 
 
 def test_the_skipped_hour_may_be_empty_but_has_no_price(tmp_path):
-    text = "time,zone,market,price\n2019-03-31 01:00,AT,day_ahead,1\n2019-03-31 02:00,AT,day_ahead,{}\n"
+    text = "time,zone,market,price\n2019-03-31 01:00,AT,id3,1\n2019-03-31 02:00,AT,id3,{}\n"
     assert len(read(tmp_path, text.format(""), timezone="Europe/Vienna")) == 1
     with pytest.raises(InputError, match=r"line 3: .*clocks skip that hour"):
         read(tmp_path, text.format(2), timezone="Europe/Vienna")
