@@ -64,20 +64,22 @@ def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> M
     for row in range(len(cars)):
         weight, wanted = weights[row], cars[row]["departure_kwh"]
         taken = given = driven = bought = missed = with_power = 0.0
+        # In a loop of their own, the pool's sums take several steps at a time.
+        for column in range(steps):
+            pool_stored[column] += weight * stored[row, column]
+            by_step[0, column] += weight * max(plan[row, column], 0.0)
+            by_step[1, column] += weight * max(-plan[row, column], 0.0)
+            by_step[2, column] += weight * driving[row, column]
+            by_step[3, column] += weight * public[row, column]
         for column in range(steps):
             grid = plan[row, column]
             taken += max(grid, 0.0)
             given += max(-grid, 0.0)
             with_power += grid != 0
-            by_step[0, column] += weight * max(grid, 0.0)
-            by_step[1, column] += weight * max(-grid, 0.0)
-            pool_stored[column] += weight * stored[row, column]
-            if not plugged[row, column]:
-                driven += driving[row, column]
-                bought += public[row, column]
-                by_step[2, column] += weight * driving[row, column]
-                by_step[3, column] += weight * public[row, column]
-            elif not plugged[row, column + 1] and wanted - stored[row, column] > ROUNDING_KWH:
+            driven += driving[row, column]
+            bought += public[row, column]
+            leaves = plugged[row, column] > plugged[row, column + 1]
+            if leaves and wanted - stored[row, column] > ROUNDING_KWH:
                 missed += wanted - stored[row, column]
                 by_step[4, column] += weight * (wanted - stored[row, column])
         for kind, kwh in enumerate((taken, given, driven, bought, missed)):

@@ -27,6 +27,11 @@ def compiled(function: _Function) -> _Function:
         numba.config.CACHE_DIR = theirs
 
 
+def inlined(function: _Function) -> _Function:
+    """Compile into each compiled caller, where constant arguments can simplify it."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
 def has_cache() -> bool:
     """Whether an earlier run left compiled code for this version."""
     folder = _cache_folder()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.compiled import compiled, indices
+from agents.compiled import compiled, inlined
 from agents.planning.problem import DUST_KWH
 from price_data.arrays import Floats
 
@@ -19,30 +19,40 @@ def move_positions(
     by_car = np.empty((len(weights), products))
     change, held = np.zeros(products), np.zeros(products)
     for row in range(len(weights)):
-        weight, per_quarter = weights[row], 1 / quarters
-        wanted, had = plan[row, first:stop], position[row, first:stop]
-        # Without an inner loop, quarter-hour products are several times faster.
+        wanted, had, mine = plan[row, first:stop], position[row, first:stop], by_car[row]
+        # With a constant length the compiler unrolls each product, which is several times faster.
         if quarters == 1:
-            for product in range(products):
-                by_car[row, product] = wanted[product] - had[product]
-                change[product] += weight * (wanted[product] - had[product])
-                held[product] += weight * had[product]
-                had[product] = wanted[product]
-            continue
-        for product in range(products):
-            new = old = 0.0
-            for quarter in indices(product * quarters, (product + 1) * quarters):
-                new += wanted[quarter]
-                old += had[quarter]
-            for quarter in indices(product * quarters, (product + 1) * quarters):
-                had[quarter] = new * per_quarter
-            by_car[row, product] = new - old
-            change[product] += weight * (new - old)
-            held[product] += weight * old
+            _move(wanted, had, 1, weights[row], mine, change, held)
+        elif quarters == 4:
+            _move(wanted, had, 4, weights[row], mine, change, held)
+        else:
+            _move(wanted, had, quarters, weights[row], mine, change, held)
     for product in range(products):
         if abs(change[product]) < DUST_KWH:
             change[product] = 0.0
     return by_car, change, held
+
+
+@inlined
+def _move(
+    wanted: Floats,
+    had: Floats,
+    quarters: int,
+    weight: float,
+    mine: Floats,
+    change: Floats,
+    held: Floats,
+) -> None:
+    for product in range(len(mine)):
+        new = old = 0.0
+        for quarter in range(quarters):
+            new += wanted[product * quarters + quarter]
+            old += had[product * quarters + quarter]
+        for quarter in range(quarters):
+            had[product * quarters + quarter] = new / quarters
+        mine[product] = new - old
+        change[product] += weight * (new - old)
+        held[product] += weight * old
 
 
 @compiled

@@ -83,34 +83,52 @@ class Calendar:
         return (self.horizon_days + 1) * STEPS_PER_DAY + STEPS_PER_HOUR
 
     def gates(self) -> Iterator[Gate]:
-        for day in range(-1, self.grid.days):
-            midnights = [self.grid.step_at(day + ahead) for ahead in range(self.horizon_days + 2)]
+        grid = self.grid
+        tomorrow_at = {hour: self._tomorrow_at(hour) for hour in range(0, 24, GATE_HOURS)}
+        all_midnights = [grid.step_at(day) for day in range(-1, grid.days + self.horizon_days + 1)]
+        for day in range(-1, grid.days):
+            midnights = all_midnights[day + 1 : day + self.horizon_days + 3]
             hours = range(FIRST_GATE_HOUR if day < 0 else 0, 24, GATE_HOURS)
-            steps = [*(self.grid.step_at(day, hour) for hour in hours), midnights[1]]
-            for hour, step, next_step in zip(hours, steps, steps[1:], strict=False):
-                spans = self._spans(day, hour, step, next_step, midnights)
+            # Clocks change before the second gate, so later ones count back from the day's end.
+            steps = [
+                midnights[1] - (24 - hour) * STEPS_PER_HOUR if hour else midnights[0]
+                for hour in hours
+            ]
+            for hour, step, next_step in zip(hours, steps, [*steps[1:], midnights[1]], strict=True):
+                spans = self._spans(day, step, next_step, midnights, *tomorrow_at[hour])
                 yield Gate(day, step, next_step, spans, closes_day=next_step == midnights[1])
 
-    def _spans(
-        self, day: int, hour: int, step: int, next_step: int, midnights: list[int]
-    ) -> tuple[Span, ...]:
-        spans = []
-        last = self.markets[-1]
-        if not last.auction and step >= 0:
-            spans.append(Span(last, day, step, next_step, firm=True))
-            if next_step < midnights[1]:
-                spans.append(Span(last, day, next_step, midnights[1], firm=False))
-
+    def _tomorrow_at(self, hour: int) -> tuple[Market, bool]:
+        """The market through which a gate sees the next day, and whether its auction is held."""
         # An auction trades at the gate before it; continuous prices show from the gate after.
         opened = [
             market
             for market in self.markets
             if market.opens_hour < hour + (GATE_HOURS if market.auction else 1)
         ]
-        latest = opened[-1] if opened else self.markets[0]
-        is_held = bool(opened) and latest.auction and hour <= latest.opens_hour
-        firm = is_held and midnights[1] < self.grid.steps
-        spans.append(Span(latest, day + 1, midnights[1], midnights[2], firm))
+        if not opened:
+            return self.markets[0], False
+        return opened[-1], opened[-1].auction and hour <= opened[-1].opens_hour
+
+    def _spans(
+        self,
+        day: int,
+        step: int,
+        next_step: int,
+        midnights: list[int],
+        latest: Market,
+        is_held: bool,
+    ) -> tuple[Span, ...]:
+        spans = []
+        last = self.markets[-1]
+        is_held &= midnights[1] < self.grid.steps
+        if not last.auction and step >= 0:
+            spans.append(Span(last, day, step, next_step, firm=True))
+            if next_step < midnights[1]:
+                spans.append(Span(last, day, next_step, midnights[1], firm=False))
+        elif not is_held:
+            return ()
+        spans.append(Span(latest, day + 1, midnights[1], midnights[2], firm=is_held))
         if self.horizon_days > 1:
             spans.append(Span(self.markets[0], day + 2, midnights[2], midnights[-1], firm=False))
-        return tuple(spans) if any(span.firm for span in spans) else ()
+        return tuple(spans)

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint bench docs pins
+
+run: .venv/.installed-core
+	$(BIN)/marketsim run --out runs/demo
+
+test: .venv/.installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: .venv/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.installed-bench
+	$(BIN)/python -m benchmarks $(if $(PRICES),--prices "$(PRICES)")
+
+docs: .venv/.installed-core
+	$(BIN)/python -m docs.scenario_keys
+
+pins: $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate --output-file .ci/constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit("marketsim needs Python 3.11 or newer. Try: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed-%: pyproject.toml .ci/constraints.txt | $(BIN)/python
+	@echo "Installing into .venv, which takes a minute or two."
+	$(BIN)/python -m pip install --quiet --constraint .ci/constraints.txt --editable ".$(if $(filter-out core,$*),[$*])"
+	@touch $@

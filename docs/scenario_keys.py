@@ -1,0 +1,33 @@
+"""Rewrite the tables of keys in scenario.md from the schema: `make docs`."""
+
+import json
+from pathlib import Path
+
+from pydantic.fields import FieldInfo
+
+from marketsim.scenario_errors import tables
+
+PAGE = Path(__file__).with_name("scenario.md")
+_MARK = "<!-- What follows is written by `make docs`. -->\n"
+
+
+def _default(field: FieldInfo) -> str:
+    is_derived = field.default is None or field.default_factory
+    return "" if is_derived else f"`{json.dumps(field.default)}`"
+
+
+def updated_page() -> str:
+    lines = []
+    for prefix, model in tables():
+        heading = {"": "Top level", "pools.": "`[[pools]]`"}.get(prefix, f"`[{prefix[:-1]}]`")
+        lines += ["", f"## {heading}", "", "| Key | Default | Meaning |", "|---|---|---|"]
+        lines += [
+            f"| `{name}` | {_default(field)} | {' '.join(field.description.split())} |"
+            for name, field in model.model_fields.items()
+            if field.description
+        ]
+    return PAGE.read_text("utf-8").partition(_MARK)[0] + _MARK + "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(updated_page(), "utf-8")

@@ -1,0 +1,50 @@
+"""The manual's examples run, and its reference is current."""
+
+import re
+import shlex
+
+from typer.testing import CliRunner
+
+import marketsim
+from docs.scenario_keys import PAGE, updated_page
+from marketsim.cli import app
+from marketsim.scenario_file import load_scenario, parse_override
+from marketsim.tables import SCHEMAS
+from tests.helpers import ROOT
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def test_the_readmes_study_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = [shlex.split(line, comments=True) for line in blocks("README.md", "sh")[1].splitlines()]
+    commands = [line[1:] for line in lines if line[0] == "marketsim"]
+    assert [CliRunner().invoke(app, command).exit_code for command in commands] == [0] * 4
+    base, fee = (marketsim.load(f"study/{name}").summary["cost_eur"] for name in ("base", "fee"))
+    assert (fee > base).all()
+
+
+def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/run-folder.md", "python")[0], {})
+    assert "bidirectional" in capsys.readouterr().out
+
+
+def test_the_overrides_shown_apply_to_the_papers_scenario():
+    overrides = dict(
+        map(parse_override, re.findall(r"`--set ([a-z]\S+)`", PAGE.read_text("utf-8")))
+    )
+    scenario, _ = load_scenario(ROOT / "experiments" / "kern2020.toml", overrides)
+    assert [(pool.size, pool.vehicle.charge_kw) for pool in scenario.pools] == [(10, 7.4)] * 2
+
+
+def test_the_reference_of_keys_is_current():
+    assert PAGE.read_text("utf-8") == updated_page(), "run: make docs"
+
+
+def test_every_column_and_public_name_is_documented():
+    page = (ROOT / "docs" / "run-folder.md").read_text("utf-8")
+    names = {*(column for schema in SCHEMAS.values() for column in schema), *marketsim.__all__}
+    assert {name for name in names if not re.search(f"`{name}[`(]", page)} == {"__version__"}
