@@ -56,14 +56,14 @@ class Table:
             shown = "is empty, so it" if cell is None else f'"{str(cell)[:60]}"'
             self.fail(row, f"{column} {shown} {cause}")
 
-    def names(self, column: str, spell: Callable[[str], str] = str.strip) -> pl.Series:
+    def names(self, column: str, spell: Callable[[str], str] = str) -> pl.Series:
         """A column of names, none missing, as an Enum. `spell` makes equal names the same."""
         if self.frame[column].dtype.is_nested():
             raise InputError(f"{self.path}: the column {column} must hold text.")
         cells = self.frame[column].cast(pl.String)
         self.refuse(cells.is_null(), column, "needs a value.")
         written = cells.unique()
-        spelt = [spell(name) for name in written]
+        spelt = [spell(" ".join(name.split())) for name in written]
         names = pl.Series(column, spelt, pl.Enum(sorted(set(spelt))))
         names = names.gather(cells.cast(pl.Enum(written)).to_physical())
         if "" in spelt:
@@ -124,6 +124,13 @@ def _read_csv(path: Path, required: Sequence[str], optional: Sequence[str]) -> T
         .filter(pl.any_horizontal(cells.is_not_null()))
         .filter(~_is_remark(names) & ~_repeats_headings(headings, positions))
     )
+    frame = _without_footer(frame, [str(positions[name]) for name in required])
+    first_row = frame.select(names).row(0) if frame.height else ()
+    if frame.height > 1 and not any(re.search(r"\d", cell or "") for cell in first_row):
+        # A row without any digit under the headings holds their units.
+        below = {name: (first_row[at] or "").strip("()[]- ") for name, at in positions.items()}
+        units = {name: units[name] or below[name].lower() for name in positions}
+        frame = frame[1:]
     columns = (pl.col(str(position)).alias(name) for name, position in positions.items())
     table = Table(path, frame.select(_LINE, *columns), units, separator)
     too_long = frame.select(pl.any_horizontal(pl.col(names[width:]).is_not_null())).to_series()
@@ -134,6 +141,15 @@ def _read_csv(path: Path, required: Sequence[str], optional: Sequence[str]) -> T
             f"Put quotes around a value that contains {separator!r}.",
         )
     return table
+
+
+def _without_footer(frame: pl.DataFrame, required: list[str]) -> pl.DataFrame:
+    """Drop last rows such as a total or a source: they are half empty, and hold no clock time."""
+    for row in frame.tail(_MOST_TITLE_LINES).select(required).reverse().iter_rows():
+        if row.count(None) < 2 or any(re.search(r"\d:\d\d", cell or "") for cell in row):
+            break
+        frame = frame[:-1]
+    return frame
 
 
 def _is_remark(names: list[str]) -> pl.Expr:
