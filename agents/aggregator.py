@@ -7,6 +7,7 @@ import mesa
 import numpy as np
 
 from agents.battery import READINGS, Metered
+from agents.final_stock import stocks_that_reach
 from agents.fleet import Fleet
 from agents.itineraries import Diary
 from agents.ledger import Ledger
@@ -66,24 +67,26 @@ class Aggregator(mesa.Agent):
         self._end_margin_eur_mwh = (
             self.tariff.purchase_eur_mwh - rules.min_spread_eur_mwh * may_discharge
         )
+        self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
         self._planned: Wait | None = None
         self._changes_kwh: dict[str, Floats] = {}
         self._trades: list[Trade] = []
 
     def plan(self, outlook: Outlook) -> None:
         """Begin to re-plan the pool. Workers solve while the other aggregators begin theirs."""
-        plan_kwh, end = self.fleet.tables.plan_kwh, self._rules.run_steps
+        plan_kwh = self.fleet.tables.plan_kwh
         if self.strategy is Strategy.UNMANAGED:
-            charge_on_arrival(
-                self._problem(outlook), outlook.firm[-1].stop - outlook.first, plan_kwh
-            )
+            quarters = outlook.firm[-1].stop - outlook.first
+            charge_on_arrival(self._problem(outlook, self._any_stock_kwh), quarters, plan_kwh)
             return
-        outlook = outlook.until(self.pool.itineraries.stop)
-        if self.pool.wishes.final_soc is not None and outlook.stop >= end:
-            problem = self._problem(outlook.until(end), ends_at_final=True)
-        else:
-            problem = self._problem(outlook)
-        self._planned = self._engine.start(problem, plan_kwh)
+        pool, end, last_stock_kwh = self.pool, self._rules.run_steps, self._any_stock_kwh
+        outlook = outlook.until(pool.itineraries.stop)
+        if pool.wishes.final_soc is not None:
+            outlook, final_kwh = outlook.until(end), pool.wishes.final_soc * pool.car.capacity_kwh
+            last_stock_kwh = stocks_that_reach(
+                self.fleet.cars, pool.itineraries, final_kwh, outlook.stop, end
+            )
+        self._planned = self._engine.start(self._problem(outlook, last_stock_kwh), plan_kwh)
 
     def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
         """Order the new plan less the position. What reduces a position is a countertrade."""
@@ -129,7 +132,7 @@ class Aggregator(mesa.Agent):
     def begin_day(self) -> None:
         self.fleet.turn_page()
 
-    def _problem(self, outlook: Outlook, ends_at_final: bool = False) -> PoolProblem:
+    def _problem(self, outlook: Outlook, last_stock_kwh: Floats) -> PoolProblem:
         fleet = self.fleet
         if self._rules.end_value_eur_mwh is None:
             end_value_eur_mwh = outlook.mean_eur_mwh + self._end_margin_eur_mwh
@@ -149,7 +152,7 @@ class Aggregator(mesa.Agent):
             product=outlook.product,
             purchase_eur_mwh=self.tariff.purchase_eur_mwh,
             trading_eur_mwh=self.tariff.trading_eur_mwh,
-            ends_at_final=ends_at_final,
+            last_stock_kwh=last_stock_kwh,
         )
 
     def _order(self, span: Span) -> tuple[Order, Floats]:

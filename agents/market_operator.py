@@ -7,7 +7,6 @@ from agents.orders import Order, Quote, Trade
 from price_data.arrays import Floats
 from price_data.calendars import Gate, Market, Span
 from price_data.prices import Prices, product_prices
-from price_data.tariffs import eur
 
 
 class MarketOperator(mesa.Agent):
@@ -17,7 +16,7 @@ class MarketOperator(mesa.Agent):
         super().__init__(model)
         self.market = market
         self._firm_eur_mwh = product_prices(prices.series[market.series], market)
-        self._forecast_eur_mwh = product_prices(prices.series[market.forecast_series], market)
+        self._forecast_eur_mwh = product_prices(prices.forecast(market), market)
         self._product = np.arange(len(self._firm_eur_mwh)) // market.quarters * market.quarters
         self._orders: list[Order] = []
         self._trades: list[Trade] = []
@@ -40,7 +39,7 @@ class MarketOperator(mesa.Agent):
             cost = _worth(order.volume_kwh, trade.price_eur_mwh)
             trader.account.book_trades(order.span.day, self.market.name, cost)
             if trader.tariff.trading_eur_mwh:
-                fee = eur(float(np.abs(order.volume_kwh).sum()), trader.tariff.trading_eur_mwh)
+                fee = float(np.abs(order.volume_kwh).sum()) * trader.tariff.trading_eur_mwh / 1000
                 trader.account.book(order.span.day, "trading_fee", fee)
             trader.confirm(trade)
         self._trades = []

@@ -64,8 +64,6 @@ class Pool:
         cars["max_kwh"] = wishes.max_soc * car.capacity_kwh
         cars["safety_kwh"] = wishes.safety_soc * car.capacity_kwh
         cars["departure_kwh"] = max(wishes.departure_soc, wishes.safety_soc) * car.capacity_kwh
-        final_soc = np.nan if wishes.final_soc is None else wishes.final_soc
-        cars["final_kwh"] = final_soc * car.capacity_kwh
         # The spread is taken off the selling price as in Kern et al. 2020, section 3.2.2.
         cars["discharge_eur_mwh"] = self.tariff.wear_eur_mwh + min_spread_eur_mwh / round_trip
         return cars

@@ -12,7 +12,14 @@ from marketsim.mobility.drivers import KINDS
 from marketsim.mobility.generator import generate
 from marketsim.mobility.profile_file import read_profiles
 from marketsim.mobility.profiles import Profiles, parked
-from marketsim.scenario import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys, Scenario
+from marketsim.scenario import (
+    DEFAULT_POOL_SIZE,
+    FIRST_DAY,
+    GENERATED_MOBILITY,
+    LAST_DAY,
+    PoolKeys,
+    Scenario,
+)
 from marketsim.scenario_errors import Key
 from marketsim.scenario_file import Source
 from marketsim.streams import stream
@@ -33,14 +40,20 @@ _ABSENCE_STEPS = 14 * STEPS_PER_DAY
 
 
 @dataclass(frozen=True)
+class InputFile:
+    key: str
+    path: Path
+    sha256: str
+
+
+@dataclass(frozen=True)
 class Inputs:
     scenario: Scenario
     """With the period, zone and sizes filled in."""
     calendar: Calendar
     prices: Prices
     pools: tuple[Pool, ...]
-    files: tuple[dict[str, str], ...]
-    """Key, name and SHA-256 of each file that was read."""
+    files: tuple[InputFile, ...]
     notes: tuple[str, ...]
 
     def synthetic(self, pool: PoolKeys) -> list[str]:
@@ -70,7 +83,7 @@ def prepare(scenario: Scenario, source: Source) -> Inputs:
 class _Reader:
     def __init__(self, scenario: Scenario, source: Source) -> None:
         self.scenario, self.source = scenario, source
-        self.files: list[dict[str, str]] = []
+        self.files: list[InputFile] = []
         self.notes: list[str] = []
 
     def prices(self) -> tuple[Calendar, Prices]:
@@ -91,7 +104,7 @@ class _Reader:
         profiles = self._profiles(index, calendar, zone)
         self.notes += profiles.notes
         trips = profiles.plug_in(
-            keys.charge_at, keys.plug_in_probability, self.scenario.seed, keys.name
+            keys.charge_at, keys.plug_in_probability, calendar.grid, self.scenario.seed, keys.name
         )
         if not trips.plugged.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
@@ -111,24 +124,22 @@ class _Reader:
 
     def _calendar(self, file: PriceFile | None) -> Calendar:
         start, end = self.scenario.start, self.scenario.end
+        covers = ""
         if file is None:
             length = timedelta(days=_SYNTHETIC_DAYS - 1)
-            start = start or (end - length if end else _SYNTHETIC_START)
-            end = end or start + length
+            start = start or (max(end - length, FIRST_DAY) if end else _SYNTHETIC_START)
+            end = end or min(start + length, LAST_DAY)
         else:
             markets = select_markets(self.scenario.trading.markets)
             require_series(file, markets)
-            firsts, lasts = zip(
-                *(file.whole_days(market.series) for market in markets), strict=True
-            )
-            start, end = start or max(firsts), end or min(lasts)
+            firsts, lasts = zip(*(file.whole_days(each.series) for each in markets), strict=True)
+            first, last = max(*firsts, FIRST_DAY), min(*lasts, LAST_DAY)
+            whole = f"whole days from {first} to {last}" if first <= last else "no whole day"
+            covers = f" {file.path} has {whole} in the scenario's markets."
+            start, end = start or first, end or last
         if start > end:
-            given = self.scenario.start and self.scenario.end
-            covers = f" {file.path} has whole days only up to or from there." if file else ""
-            raise InputError(
-                f"{self.source.place(('end',))}: end ({end}) lies before start ({start})."
-                + ("" if given else f"{covers} Set both start and end.")
-            )
+            place = self.source.place(("end" if self.scenario.end else "start",))
+            raise InputError(f"{place}: end ({end}) lies before start ({start}).{covers}")
         return self.scenario.model_copy(update={"start": start, "end": end}).calendar()
 
     def _profiles(self, index: int, calendar: Calendar, zone: str) -> Profiles:
@@ -164,5 +175,5 @@ class _Reader:
                 f'{self.source.place(key)}: {key[-1]} = "{written}" cannot be read at '
                 f"{error.filename} ({error.strerror}).{remark}"
             ) from None
-        self.files.append({"key": name, "file": path.name, "sha256": digest})
+        self.files.append(InputFile(name, path, digest))
         return path

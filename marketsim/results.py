@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from marketsim.scenario import Scenario
 from marketsim.tables import SCHEMAS
@@ -14,7 +14,29 @@ from price_data.errors import InputError
 from price_data.text_file import read_bytes, read_text
 
 FORMAT_VERSION = 1
-_INFO_KEYS = ("scenario", "inputs", "versions", "synthetic", "engine", "notes")
+
+
+class _Synthetic(BaseModel):
+    prices: bool
+    mobility: list[str]
+
+
+class _Engine(BaseModel):
+    name: str
+    reason: str
+    plans: int
+    milp_checked_plans: int
+    milp_gap: float | None
+
+
+class _Info(BaseModel):
+    """What readers of `run.json` rely on."""
+
+    scenario: dict[str, Any]
+    versions: dict[str, str]
+    synthetic: _Synthetic
+    engine: _Engine
+    notes: list[str]
 
 
 class Results:
@@ -73,8 +95,11 @@ def read_info(folder: Path) -> dict[str, Any]:
             f"{path}: the run has format {info['format_version']}, and this marketsim reads "
             f"format {FORMAT_VERSION}. Install a newer marketsim."
         )
-    if missing := [key for key in _INFO_KEYS if key not in info]:
-        raise InputError(f"{path}: the file is damaged: it has no {missing[0]}.")
+    try:
+        _Info.model_validate(info, strict=True)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(f"{path}: the file is damaged at {key}.") from None
     return info
 
 

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -37,6 +37,15 @@ def check_target(out: Path) -> None:
         raise _cannot_write(out, error) from None
 
 
+def check_inputs_survive(out: Path, inputs: Iterable[Path]) -> None:
+    for path in inputs:
+        if path.resolve().parent == out.resolve() and path.resolve().name in RUN_FILES:
+            raise InputError(
+                f"{path}: this input would be replaced by the run's own file of that name. "
+                "Move it, or give another folder for the run."
+            )
+
+
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
     """A folder to fill, which takes the place of `out` if the block ends without an error."""
@@ -53,6 +62,7 @@ def staged(out: Path) -> Iterator[Path]:
         check_target(out)
         if target.exists():
             _keep_users_files(target, new)
+            shutil.copymode(target, new)
             target.rename(old)
         new.rename(target)
     except OSError as error:

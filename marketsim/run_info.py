@@ -21,7 +21,10 @@ def describe(
     return {
         "format_version": FORMAT_VERSION,
         "scenario": scenario.model_dump(mode="json"),
-        "inputs": list(inputs.files),
+        "inputs": [
+            {"key": file.key, "file": file.path.name, "sha256": file.sha256}
+            for file in inputs.files
+        ],
         "versions": {
             "marketsim": VERSION,
             "python": platform.python_version(),
@@ -60,7 +63,8 @@ def _time_limit_notes(engine: Engine) -> list[str]:
     if not stopped:
         return []
     return [
-        f"The solver reached trading.time_limit_s in {stopped} of {engine.plans} plans: "
+        f"The solver stopped early in {stopped} of {engine.plans} plans "
+        "(see trading.time_limit_s): "
         f"{engine.stopped_early} used the best plan found, and {engine.kept_last_plan} the last "
         "plan. These may not be optimal, and may differ from run to run."
     ]

@@ -27,6 +27,7 @@ VEHICLES = {
 }
 GENERATED_MOBILITY = ("commuter", "non_commuter", "parked")
 DEFAULT_POOL_SIZE = 50
+FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(2100, 12, 31)
 
 
 def _listed(value: Any) -> Any:
@@ -43,8 +44,8 @@ def _day(value: Any) -> Any:
         day = None
     if type(day) is not date:
         raise ValueError("must be a date like 2019-01-31")
-    if not 1990 <= day.year <= 2100:
-        raise ValueError("must lie between 1990 and 2100")
+    if not FIRST_DAY <= day <= LAST_DAY:
+        raise ValueError(f"must lie between {FIRST_DAY} and {LAST_DAY}")
     return day
 
 
@@ -164,7 +165,7 @@ class VehicleKeys(_Keys):
 
 
 class PoolKeys(_Keys):
-    name: str = Field(default="cars", min_length=1, max_length=200)
+    name: str = Field(default="cars", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
     """Names the pool in every table. With the seed, it also picks the generated drivers."""
     vehicle: VehicleKeys = Field(default="ev2")  # type: ignore[assignment]
     """`ev1`, `ev2`, `ev3`, or a table of the keys below."""

@@ -21,6 +21,7 @@ _CAUSES = {
     "too_short": "must not be empty",
     "string_too_short": "must not be empty",
     "string_too_long": "is too long",
+    "string_pattern_mismatch": "must not hold a line break or other control character",
     "int_type": "must be a whole number",
     "float_type": "must be a number, without quotes or unit",
     "finite_number": "must be a finite number",

@@ -20,7 +20,7 @@ from marketsim.parquet_stream import ParquetStreams
 from marketsim.recorder import STREAMED, Recorder
 from marketsim.reporting.page import render_report
 from marketsim.results import Results
-from marketsim.run_folder import staged
+from marketsim.run_folder import check_inputs_survive, staged
 from marketsim.run_info import describe
 from marketsim.tables import SCHEMAS, as_csv, conform
 
@@ -30,6 +30,7 @@ Progress = Callable[[int, int], None]
 
 def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> Results:
     began = time.perf_counter()
+    check_inputs_survive(out, (file.path for file in inputs.files))
     with staged(out) as folder:
         with closing(Workers(workers)) as team:
             engine = _engine(inputs, team)

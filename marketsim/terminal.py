@@ -41,6 +41,11 @@ def show_audit(findings: Findings, folder: Path) -> None:
     lines = [f"{'ok    ' if holds else 'FAILED'}  {rule}" for rule, holds in findings.rules.items()]
     lines.append("")
     lines += findings.messages.values()
+    if findings.cars_by_step < findings.cars:
+        lines.append(
+            f"The run kept {findings.cars_by_step} of {findings.cars} schedules. The other cars "
+            "are checked only by their totals and their pool's steps."
+        )
     failed = sum(not holds for holds in findings.rules.values())
     verdict = f"{failed} of {len(findings.rules)} rules fail" if failed else "every rule holds"
     _console().print("\n".join([*lines, f"{folder}: {verdict}."]), soft_wrap=True)

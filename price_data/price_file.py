@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Ints
+from price_data.arrays import Bools, Ints
 from price_data.errors import InputError, suggest
 from price_data.table import Table, read_table, snake_case
 from price_data.table_numbers import read_numbers
@@ -27,7 +27,12 @@ class PriceFile:
     """`time`, `market`, `price` and `minutes`. A gap is a missing row."""
     table: Table
     """The same rows as the file has them, for messages."""
-    synthetic: bool
+
+    def has_origin(self, origin: str) -> Bools:
+        """A run's own prices say which were filled or synthetic, and keep that in the next run."""
+        if "origin" not in self.table:
+            return np.zeros(len(self.table), bool)
+        return self.table.frame["origin"].cast(pl.String).eq_missing(origin).to_numpy()
 
     @cached_property
     def series(self) -> list[str]:
@@ -67,20 +72,16 @@ def read_price_file(path: Path, zone: str | None, hints: TimeHints) -> PriceFile
 
     prices = read_numbers(table, "price")
     table.refuse(prices.abs() > _LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
-    if table.frame["time"].dtype == pl.String:
-        # An export may keep an empty row for the hour that clocks skip.
-        is_skipped = prices.is_null() & table.frame["time"].str.contains(r"[T ]0?[123]:")
-        table, prices = table.filter(~is_skipped), prices.filter(~is_skipped)
     markets = table.names("market", snake_case)
-    rows = pl.DataFrame([read_times(table, markets.to_frame(), hints), markets, prices])
+    times = read_times(table, markets.to_frame(), hints, is_blank=prices.is_null())
+    rows = pl.DataFrame([times, markets, prices])
     rows = rows.with_columns(minutes=_read_minutes(table, rows))
 
     if prices.has_nulls():
         table, rows = table.filter(prices.is_not_null()), rows.drop_nulls("price")
     if rows.is_empty():
         raise InputError(f"{path}: every price of {zone} is empty.")
-    synthetic = "origin" in table and (table.frame["origin"].cast(pl.String) == "synthetic").any()
-    return PriceFile(path, zone, rows, table, synthetic)
+    return PriceFile(path, zone, rows, table)
 
 
 def _zone_code(name: str) -> str:

@@ -26,6 +26,10 @@ class Prices:
     synthetic: bool = False
     notes: tuple[str, ...] = ()
 
+    def forecast(self, market: Market) -> Floats:
+        name = market.forecast_series
+        return self.series[name if name in self.series else _STAND_INS[name]]
+
     def table(self, grid: TimeGrid) -> pl.DataFrame:
         """The prices as a price file, with the origin of each."""
         origin = pl.lit("synthetic" if self.synthetic else "file")
@@ -74,13 +78,13 @@ def lay_out(file: PriceFile, calendar: Calendar, fill_gaps: bool) -> Prices:
         for name in dict.fromkeys([market.series, market.forecast_series]):
             laid = _Series(file, name, calendar)
             if name in _STAND_INS and laid.is_absent():
-                series[name], filled[name] = series[_STAND_INS[name]], filled[_STAND_INS[name]]
                 notes.append(f"There are no {name} prices, so {_STAND_INS[name]} is the forecast.")
                 continue
             notes += laid.length_notes(market)
             series[name], filled[name] = laid.complete(fill_gaps)
             notes += _gap_notes(name, series[name], filled[name], grid)
-    return Prices(file.zone, series, filled, file.synthetic, tuple(notes))
+    synthetic = bool(file.has_origin("synthetic").any())
+    return Prices(file.zone, series, filled, synthetic, tuple(notes))
 
 
 def _require_period(file: PriceFile, grid: TimeGrid) -> None:
@@ -161,7 +165,10 @@ class _Series:
                 values[first:stop] = [self._borrow(slot) for slot in range(first, stop)]
         for first, stop in _runs(np.isnan(values[self.traded])):
             raise self._gap_error(first + self.margin, stop + self.margin, can_fill=False)
-        return values[self.seen], (np.isnan(self.values) & ~np.isnan(values))[self.seen]
+        filled = np.where(
+            self.row >= 0, self.file.has_origin("filled")[self.row], ~np.isnan(values)
+        )
+        return values[self.seen], filled[self.seen]
 
     def _borrow(self, slot: int) -> float:
         """The price at this clock time on the nearest earlier day, else the nearest later one."""

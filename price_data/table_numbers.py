@@ -6,8 +6,12 @@ from price_data.errors import InputError
 from price_data.table import Table
 
 _BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "null", "none"]
-_WITH_POINT = r"^[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)(e[+-]?\d+)?$"
-_WITH_COMMA = r"^[+-]?(\d+,?\d*|,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d*)?)(e[+-]?\d+)?$"
+_WITH_POINT = (
+    r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
+)
+_WITH_COMMA = (
+    r"^[+-]?([0-9]+,?[0-9]*|,[0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?)(e[+-]?[0-9]+)?$"
+)
 
 
 def read_numbers(table: Table, column: str) -> pl.Series:

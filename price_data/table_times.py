@@ -16,7 +16,7 @@ _STAMP = (
     r"(?:[T\s,]+(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
     r"\s*(?<half>[AP]M)?)?"
     r"\s*(?<clock>Z|UTC|GMT|[CEW]ES?T)?\s*(?:(?<sign>[+-])(?<hours>\d\d?):?(?<minutes>\d\d)?)?$"
-)
+).replace(r"\d", "[0-9]")  # Other scripts' digits would match, but not convert.
 _CLOCK_HOURS = {
     **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
     **dict.fromkeys(["CET", "WEST"], 1),
@@ -35,20 +35,27 @@ class TimeHints:
     date_order: DateOrder | None = None
 
 
-def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Series:
-    """The `time` column, on the quarter hour. `series` says which rows belong together."""
+def read_times(
+    table: Table, series: pl.DataFrame, hints: TimeHints, is_blank: pl.Series | bool = False
+) -> pl.Series:
+    """The `time` column, on the quarter hour. `series` says which rows belong together.
+
+    A blank row may stand in the hour that clocks skip. Its time is null.
+    """
     cells = table.frame["time"]
     table.refuse(cells.is_null(), "time", "needs a value.")
     if cells.dtype == pl.String:
         shown, offset = _parse(table, hints)
         times = (shown - offset).dt.replace_time_zone("UTC")
         if times.has_nulls():
-            local = _from_local(table, shown.set(offset.is_not_null(), None), series, hints)
+            local = _from_local(
+                table, shown.set(offset.is_not_null(), None), series, hints, is_blank
+            )
             times = times.fill_null(local)
     elif not isinstance(cells.dtype, pl.Datetime):
         raise InputError(f"{table.path}: the column time holds {cells.dtype}, not time stamps.")
     elif cells.dtype.time_zone is None:
-        times = _from_local(table, cells.dt.cast_time_unit("us"), series, hints)
+        times = _from_local(table, cells.dt.cast_time_unit("us"), series, hints, is_blank)
     else:
         times = cells.dt.convert_time_zone("UTC")
     times = times.cast(TIME).alias("time")
@@ -87,7 +94,11 @@ def _parse(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
     signed = pl.when(pl.col("sign") == "-").then(-written).otherwise(written)
     named = pl.col("clock").replace_strict(_CLOCK_HOURS, default=None, return_dtype=pl.Int64) * 60
     offset = parts.select(pl.duration(minutes=pl.coalesce(signed, named), time_unit="us"))
-    return shown, offset.to_series().gather(which)
+    offsets = offset.to_series().gather(which)
+    # A range like 13:00-14:00 looks like an offset, until it passes what any clock has.
+    is_range = offsets.dt.total_hours().abs() > 14
+    table.refuse(is_range, "time", "seems to be a range. Give only the start of each period.")
+    return shown, offsets
 
 
 def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
@@ -114,9 +125,20 @@ def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
 
 
 def _from_local(
-    table: Table, shown: pl.Series, series: pl.DataFrame, hints: TimeHints
+    table: Table,
+    shown: pl.Series,
+    series: pl.DataFrame,
+    hints: TimeHints,
+    is_blank: pl.Series | bool,
 ) -> pl.Series:
-    timezone = hints.timezone or ("UTC" if table.units["time"] in ("utc", "gmt") else None)
+    timezone = hints.timezone
+    if table.units["time"] in ("utc", "gmt"):
+        if timezone not in (None, "UTC"):
+            raise InputError(
+                f"{table.path}: the heading says UTC, but {hints.key_prefix}timezone is "
+                f'"{timezone}". Leave that key out.'
+            )
+        timezone = "UTC"
     if timezone is None:
         table.refuse(
             shown.is_not_null(),
@@ -126,16 +148,13 @@ def _from_local(
         )
     # When clocks go back, the order of a series' rows tells the two passes of the hour apart.
     time = pl.col("time")
-    is_earlier = (
-        pl.when((time.first() <= time.last()).over(series.columns))
-        .then(pl.struct(pl.all()).is_first_distinct())
-        .otherwise(pl.struct(pl.all()).is_last_distinct())
-    )
+    is_odd = pl.int_range(pl.len()).over(*series.columns, "time") % 2 == 0
+    is_earlier = is_odd == (time.first() <= time.last()).over(series.columns)
     ambiguous = pl.when(is_earlier).then(pl.lit("earliest")).otherwise(pl.lit("latest"))
     local = time.dt.replace_time_zone(timezone, ambiguous=ambiguous, non_existent="null")
     times = series.with_columns(time=shown).select(local.dt.convert_time_zone("UTC")).to_series()
     table.refuse(
-        times.is_null() & shown.is_not_null(),
+        (times.is_null() & shown.is_not_null()) > is_blank,
         "time",
         f"does not exist in {timezone}, where clocks skip that hour. "
         f"Check {hints.key_prefix}timezone.",

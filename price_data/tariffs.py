@@ -13,7 +13,3 @@ class Tariff:
     """The whole price of energy charged on the road, as it enters the battery."""
     wear_eur_mwh: float = 0.0
     """On energy discharged to the grid."""
-
-
-def eur(kwh: float, eur_mwh: float) -> float:
-    return kwh * eur_mwh / 1000

@@ -14,7 +14,7 @@ from price_data.errors import EngineMismatchError
 
 TOLERANCE = 1e-6
 """Of the objective, or in € where that is under 1 €."""
-_LIMITS = Limits(nodes=200)
+_LIMITS = Limits(seconds=2, nodes=200)
 
 
 @dataclass

@@ -25,7 +25,6 @@ CAR = np.dtype(
         ("max_kwh", "f8"),
         ("safety_kwh", "f8"),
         ("departure_kwh", "f8"),  # never below safety_kwh
-        ("final_kwh", "f8"),  # NaN if free
         ("discharge_eur_mwh", "f8"),  # what the plan takes off the selling price
     ]
 )
@@ -67,8 +66,8 @@ class PoolProblem(NamedTuple):
     """Neighbouring quarter hours with the same number are one product."""
     purchase_eur_mwh: float
     trading_eur_mwh: float
-    ends_at_final: bool
-    """Whether the window ends where the cars must hold their `final_kwh`."""
+    last_stock_kwh: Floats
+    """A row per car: the least and most that it should hold as the window ends, if it can."""
 
 
 class Window(NamedTuple):

@@ -9,14 +9,14 @@ from scipy.sparse import csr_matrix
 
 from price_data.arrays import Floats, Ints
 
-# Ties are worth about 1e-6 €/MWh, which the default tolerances would swallow.
+# Ties are worth about 1e-6 €/MWh, so tolerances must be finer than that.
 # The other settings were the fastest on real windows.
 _GLOP = "use_dual_simplex: true, use_preprocessing: false, dual_feasibility_tolerance: 1e-10"
 _SCIP = """
 limits/gap = 0
 limits/absgap = 1e-7
-numerics/feastol = 1e-9
-numerics/dualfeastol = 1e-9
+numerics/feastol = 1e-7
+numerics/dualfeastol = 1e-7
 presolving/maxrestarts = 0
 separating/maxroundsroot = 10
 misc/catchctrlc = FALSE

@@ -84,8 +84,9 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     if count and (is_away or not plugged[length]):
         onward, returns = _rest_of_absence(problem, row)
         _prepare_for_absence(space[count - 1], car, flat_out, driven + onward, returns)
-    if count and problem.ends_at_final:
-        _fix_last_stock(window, min(car["final_kwh"] + driven, flat_out))
+    least, most = problem.last_stock_kwh[row, 0], problem.last_stock_kwh[row, 1]
+    if count and (least > 0 or most < car["max_kwh"]):
+        _bound_last_stock(window, min(least + driven, flat_out), most + driven)
     return window
 
 
@@ -112,14 +113,15 @@ def _rest_of_absence(problem: PoolProblem, row: int) -> tuple[float, bool]:
 
 
 @compiled
-def _fix_last_stock(window: Window, wanted_kwh: float) -> None:
-    """Hold the last stock at the wanted one, or else at the lowest that can be reached."""
+def _bound_last_stock(window: Window, least_kwh: float, most_kwh: float) -> None:
+    """Narrow the last step's bounds, but leave room for the lowest stock that can be reached."""
     lowest = window.start_kwh
     for step in window.steps:
         lowest -= step["drain_kwh"] + step["discharge_kwh"] / window.discharge_efficiency
         lowest = max(lowest, step["floor_kwh"])
     last = window.steps[-1]
-    last["floor_kwh"] = last["ceiling_kwh"] = max(wanted_kwh, lowest)
+    last["floor_kwh"] = max(last["floor_kwh"], least_kwh)
+    last["ceiling_kwh"] = min(last["ceiling_kwh"], max(most_kwh, lowest, least_kwh))
 
 
 @compiled

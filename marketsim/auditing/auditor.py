@@ -17,6 +17,7 @@ from marketsim.tables import KEYS, SCHEMAS, as_csv
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
 from price_data.text_file import read_text
+from price_data.timegrid import STEP_MINUTES
 
 _WHOLE = "the tables are whole"
 
@@ -43,6 +44,7 @@ def audit_folder(folder: Path) -> Findings:
 def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) -> bool:
     """No empty cell, and no row that the checks of the scenario's pools would pass over."""
     listed = {(pool.name, strategy) for pool in scenario.pools for strategy in pool.strategies}
+    references = {(pool, strategy) for pool, _ in listed for strategy in ("unmanaged", "smart")}
     for name, schema in SCHEMAS.items():
         if name == "schedule":
             continue
@@ -50,7 +52,19 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
         is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
         if any(frame.null_count().row(0)) or not all(is_finite):
             problem = ": a cell is empty, or is not a finite number."
-        elif name not in ("prices", "bill") and set(frame.select(KEYS).unique().rows()) - listed:
+        elif name == "prices":
+            is_foreign = (pl.col("zone") != scenario.prices.zone) | (
+                pl.col("minutes") != STEP_MINUTES
+            )
+            if frame.select(
+                (is_foreign | pl.struct("market", "time").is_duplicated()).any()
+            ).item():
+                problem = ": it has a row twice, or one of another zone or length."
+        elif (
+            set(frame.select(KEYS).unique().rows())
+            - listed
+            - (references if name == "bill" else set())
+        ):
             problem = ": it has rows of a pool or strategy that the scenario does not list."
         findings.note(_WHOLE, f"{name}.parquet", "", problem)
 

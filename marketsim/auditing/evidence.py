@@ -25,6 +25,9 @@ class Findings:
 
     rules: dict[str, bool] = field(default_factory=dict)
     messages: dict[tuple[str, ...], str] = field(default_factory=dict)
+    cars: int = 0
+    cars_by_step: int = 0
+    """Of `cars`, under all strategies, those whose schedule the run kept."""
 
     def note(self, rule: str, file: str, subject: str, problem: str | None) -> bool:
         self.rules[rule] = self.rules.get(rule, True) and problem is None

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.auditing.trades import flat
 from marketsim.results import read_run_table
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendars import Calendar
@@ -26,13 +27,16 @@ def first_plans(calendar: Calendar) -> Ints:
 
 def check_schedule(case: Case, first_plan: Ints) -> None:
     grid, vehicles = case.calendar.grid, case.rows("vehicles")
+    wanted = case.scenario.output.cars_kept(vehicles.height)
+    case.findings.cars += vehicles.height
+    case.findings.cars_by_step += wanted
+    if not wanted:
+        return
     at_start = read_run_table(
         case.results.folder, "schedule", case.selector, pl.col("time") == grid.origin
     )
     kept = vehicles.join(at_start, "vehicle", "semi")
-    if not case.require(
-        _WHOLE, "schedule", kept.height == case.scenario.output.cars_kept(vehicles.height)
-    ):
+    if not case.require(_WHOLE, "schedule", kept.height == wanted):
         return
     pool_sums = np.zeros((len(_SUMS) + 1, grid.steps))
     for batch in kept.iter_slices(max(_ROWS_AT_ONCE // grid.steps, 1)):
@@ -42,7 +46,8 @@ def check_schedule(case: Case, first_plan: Ints) -> None:
         cars = _Cars(case, batch, rows)
         cars.check_battery()
         cars.check_floors(first_plan)
-        cars.check_final_stock(first_plan)
+        cars.check_final_stock()
+        cars.check_costs()
         pool_sums += cars.check_totals()
     if kept.height == vehicles.height:
         columns = [*_SUMS, "stored_kwh"]
@@ -125,12 +130,12 @@ class _Cars:
             (self.public <= TOLERANCE) | ((self.stored <= TOLERANCE) & ~could_have_more),
         )
 
-    def check_final_stock(self, first_plan: Ints) -> None:
+    def check_final_stock(self) -> None:
         pool = self.case.pool
         if pool.final_soc is None or self.case.strategy == "unmanaged":
             return
         wanted, last = pool.final_soc * pool.vehicle.capacity_kwh, self.stored[:, -1]
-        too_low = (last < wanted - TOLERANCE) & self._could_have_more(first_plan)[:, -1]
+        too_low = (last < wanted - TOLERANCE) & self._could_have_more(0)[:, -1]
         # A car that is away or about to leave may hold more, for a trip that the folder lacks.
         stays = self.plugged[:, -1] & ~self.leaves[:, -1]
         could_shed = stays & (self.grid[:, -1] > TOLERANCE - self.most_out)
@@ -138,10 +143,24 @@ class _Cars:
         rule = "the last stock is as near to final_soc as it can be"
         self.case.require(rule, "schedule", ~(too_low | too_high), self._name)
 
+    def check_costs(self) -> None:
+        """With one market and no trading fee, a car's own steps show what it paid."""
+        case, (market, *others) = self.case, self.case.calendar.markets
+        fees, pool = case.scenario.fees, case.pool
+        if others or fees.trading_eur_mwh:
+            return
+        price = flat(case.prices[market.series], market)
+        cost = self.grid.clip(0) @ (price + fees.purchase_eur_mwh)
+        cost += self.grid.clip(None, 0) @ (price - pool.wear_eur_mwh)
+        cost += self.public.sum(axis=1) * pool.public_eur_mwh
+        rule = "a car's cost follows from its steps"
+        case.equal(rule, "vehicles", self.vehicles["cost_eur"], cost / 1000, self._name)
+
     def check_totals(self) -> Floats:
         """Hold the cars' rows in `vehicles` against their steps, and return the pool's steps."""
         years = self.case.calendar.grid.years
-        shortfall = np.maximum(self.on_leaving - self.stored, 0) * self.leaves
+        lacks = self.on_leaving - self.stored
+        shortfall = lacks * (self.leaves & (lacks > TOLERANCE / 10))
         parts = [self.grid.clip(0), (-self.grid).clip(0), self.driving, self.public, shortfall]
         expected = {name: part.sum(axis=1) for name, part in zip(_SUMS, parts, strict=True)}
         expected["final_kwh"] = self.stored[:, -1]
@@ -157,7 +176,7 @@ class _Cars:
         weights = self.vehicles["weight"].to_numpy()
         return np.array([weights @ part for part in (*parts, self.stored)])
 
-    def _could_have_more(self, first_plan: Ints) -> Bools:
+    def _could_have_more(self, first_plan: Ints | int) -> Bools:
         """Whether the car held back since it was last full, in a plan that saw this step."""
         steps = np.arange(self.stored.shape[1])
         held_back = np.maximum.accumulate(np.where(self.held_back, steps, -1), axis=1)

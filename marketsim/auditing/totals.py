@@ -3,8 +3,10 @@
 import numpy as np
 import polars as pl
 
-from marketsim.auditing.evidence import Case, numbers
+from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.scenario import GENERATED_MOBILITY
 from marketsim.tables import TOTALS, YEARLY
+from price_data.timegrid import STEP_HOURS
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh"]
 _REFERENCES = {
@@ -16,7 +18,9 @@ _REFERENCES = {
 def check_totals(case: Case) -> None:
     _check_cars(case)
     _check_pool(case)
+    _check_pool_limits(case)
     _check_revenue(case)
+    _check_labels(case)
 
 
 def _check_cars(case: Case) -> None:
@@ -70,6 +74,42 @@ def _check_pool(case: Case) -> None:
     expected = before + bought * car.charge_efficiency - sold / car.discharge_efficiency
     label = case.calendar.grid.label
     case.equal("energy balance", "delivery", stored, expected - driving + public, label)
+
+
+def _check_pool_limits(case: Case) -> None:
+    """These hold for cars whose schedule was not kept, too."""
+    car, cars = case.pool.vehicle, case.rows("summary")["weight"].item()
+    limits = {
+        "import_kwh": car.charge_kw * STEP_HOURS,
+        "export_kwh": car.discharge_kw * STEP_HOURS * (case.strategy == "bidirectional"),
+        "stored_kwh": car.capacity_kwh * case.pool.max_soc,
+    }
+    columns = list(limits)
+    per_car = numbers(case.rows("delivery").sort("time"), columns) / cars
+    case.require(
+        "the pool stays within its cars' limits",
+        "delivery",
+        (per_car >= -TOLERANCE) & (per_car <= np.array([*limits.values()])[:, None] + TOLERANCE),
+        lambda column, step: f"{columns[column]} at {case.calendar.grid.label(step)}",
+    )
+
+
+def _check_labels(case: Case) -> None:
+    origins = set(case.results.prices["origin"].unique())
+    synthetic = {
+        "prices": case.scenario.prices.file is None or "synthetic" in origins,
+        "mobility": case.pool.mobility in GENERATED_MOBILITY,
+    }
+    label = " and ".join(name for name, is_so in synthetic.items() if is_so) or "none"
+    rule, said = "what is synthetic or extrapolated is labelled so", case.results.info["synthetic"]
+    for table in ("summary", "vehicles"):
+        labels = set(case.rows(table).select("synthetic_inputs", "extrapolated").rows())
+        case.require(rule, table, labels == {(label, case.calendar.grid.days < 365)})
+    is_said = synthetic == {
+        "prices": said["prices"],
+        "mobility": case.pool.name in said["mobility"],
+    }
+    case.findings.note(rule, "run.json", "", None if is_said else f': breaks "{rule}".')
 
 
 def _check_revenue(case: Case) -> None:

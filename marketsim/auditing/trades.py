@@ -41,7 +41,7 @@ def check_trades(case: Case, gates: dict[str, Ints]) -> Turnover:
     for market in case.calendar.markets:
         rows = trades.filter(pl.col("market") == market.name)
         volume = _check_market(case, market, rows, gates[market.name], position)
-        eur_by_market[market.name] = volume * _flat(case.prices[market.series], market) / 1000
+        eur_by_market[market.name] = volume * flat(case.prices[market.series], market) / 1000
         position += volume
         traded += np.abs(volume)
 
@@ -56,7 +56,7 @@ def check_trades(case: Case, gates: dict[str, Ints]) -> Turnover:
         _by_product(bought - sold, last),
         lambda product: f"product {grid.label(product * last.quarters)}",
     )
-    return Turnover(eur_by_market, traded, imbalance * _flat(case.prices[last.series], last) / 1000)
+    return Turnover(eur_by_market, traded, imbalance * flat(case.prices[last.series], last) / 1000)
 
 
 def _check_market(
@@ -68,7 +68,7 @@ def _check_market(
     volume, price, countertrade = numbers(rows, ["volume_kwh", "price_eur_mwh", "countertrade_kwh"])
 
     def where(row: int) -> str:
-        return f"{market.name} for {rows['time'][row]:%Y-%m-%d %H:%M} UTC"
+        return f"{market.name} for {rows['time'].dt.epoch('s').to_numpy().astype('M8[s]')[row]} UTC"
 
     is_product = (
         (gate_of[first] != _NEVER)
@@ -81,7 +81,7 @@ def _check_market(
         gate_of[first] * is_product
     )
     case.require("each trade is at its market's gate", "trades", at_gate | ~is_product, where)
-    quoted = _flat(case.prices[market.series], market)[first]
+    quoted = flat(case.prices[market.series], market)[first]
     case.equal("each trade is at its market's price", "trades", price, quoted, where)
 
     product = first // market.quarters
@@ -97,5 +97,5 @@ def _by_product(values: Floats, market: Market) -> Floats:
     return np.asarray(values.reshape(-1, market.quarters).sum(axis=1))
 
 
-def _flat(values: Floats, market: Market) -> Floats:
+def flat(values: Floats, market: Market) -> Floats:
     return np.repeat(_by_product(values, market) / market.quarters, market.quarters)

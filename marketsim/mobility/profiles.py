@@ -8,9 +8,11 @@ import numpy as np
 from agents.itineraries import Itineraries
 from marketsim.streams import stream
 from price_data.arrays import Floats, Ints
+from price_data.timegrid import STEP_MICROSECONDS, TimeGrid
 
 PLACES = ("home", "work", "public", "driving")
 HOME, WORK, PUBLIC, DRIVING = range(len(PLACES))
+_DRAWS_PER_BLOCK = 8192
 
 
 @dataclass(frozen=True)
@@ -32,20 +34,32 @@ class Profiles:
     notes: tuple[str, ...] = ()
 
     def plug_in(
-        self, charge_at: Collection[str], probability: float, seed: int, pool: str
+        self, charge_at: Collection[str], probability: float, grid: TimeGrid, seed: int, pool: str
     ) -> Itineraries:
-        """On each arrival at a charger, the driver plugs in with this probability."""
+        """For each stay at a charger, the driver plugs in with this probability."""
         has_charger = np.array([place in charge_at for place in PLACES])
         plugged = has_charger[self.place] & (self.driving_kwh == 0)
         if probability < 1:
             for name, first, stop in zip(self.names, self.offsets, self.offsets[1:], strict=False):
-                draws = stream(seed, pool, name, "plug").random(stop - first)
+                # A stay is known by its end, which is the same whenever the run starts.
+                ends = grid.microseconds(np.append(self.first_step[first + 1 : stop], self.stop))
+                draws = _draws_at(ends // STEP_MICROSECONDS, seed, pool, name)
                 plugged[first:stop] &= draws < probability
         offsets, first_step = (
             self.offsets.astype(np.int64),
             self.first_step.astype(np.int32, copy=False),
         )
         return Itineraries(offsets, first_step, plugged, self.driving_kwh, self.stop)
+
+
+def _draws_at(steps: Ints, seed: int, pool: str, car: str) -> Floats:
+    """A uniform draw for each of these steps since 1970, whichever others are asked for."""
+    blocks, within = np.divmod(steps, _DRAWS_PER_BLOCK)
+    draws = np.empty(len(steps))
+    for block in np.unique(blocks).tolist():
+        rng = stream(seed, pool, car, "plug", block)
+        draws[blocks == block] = rng.random(_DRAWS_PER_BLOCK)[within[blocks == block]]
+    return draws
 
 
 def numbered(size: int) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import jinja2
+import polars as pl
 
 from marketsim.reporting import wording
 from marketsim.reporting.charts import finish
@@ -45,7 +46,12 @@ def render_report(results: Results) -> str:
 
 def rewrite_report(folder: Path) -> Path:
     """The old report stays until the new one is whole."""
-    page = render_report(Results(folder))
+    results = Results(folder)
+    page = None
+    with suppress(LookupError, TypeError, pl.exceptions.PolarsError, jinja2.UndefinedError):
+        page = render_report(results)
+    if page is None or results.summary.is_empty():
+        raise InputError(f"{folder}: the run's tables are damaged. `marketsim audit` says where.")
     path, unfinished = folder / "report.html", folder / ".report.html.unfinished"
     try:
         unfinished.write_text(page, "utf-8")

@@ -46,7 +46,10 @@ def summary_rows(results: Results) -> list[list[str]]:
         "operating_hours_per_year",
         pl.col("shortfall_kwh") / pl.col("weight") / years,
     )
-    return [[pool, strategy, *map(whole, figures)] for pool, strategy, *figures in rows.rows()]
+    return [
+        [pool, strategy, whole(cars) if cars >= 10 else f"{cars:.3g}", *map(whole, figures)]
+        for pool, strategy, cars, *figures in rows.rows()
+    ]
 
 
 def title(results: Results) -> str:

@@ -10,6 +10,7 @@ from polars import col
 
 import marketsim
 from marketsim.results import read_run_table
+from price_data.timegrid import TIME
 from tests.helpers import hours, price_rows, profile_rows, run
 
 KEYS = {
@@ -116,6 +117,11 @@ TAMPERING = [
     ("ledger", drop(), "one line for each day"),
     ("ledger", cell("component", pl.lit("bonus")), "one line for each day"),
     ("ledger", cell("time", col("time") + timedelta(days=1)), "one line for each day"),
+    ("trades", cell("time", pl.lit(2**62).cast(TIME)), "product of its market"),
+    ("prices", lambda frame: pl.concat([frame, frame[-1]]), "a row twice"),
+    ("summary", cell("synthetic_inputs", pl.lit("none")), "labelled so"),
+    ("vehicles", cell("extrapolated", False), "labelled so"),
+    ("bill", lambda f: pl.concat([f, f[0].with_columns(pool=pl.lit("x"))]), "does not list"),
     ("bill", nudge("eur"), "the bill sums"),
     ("vehicles", nudge("cost_eur"), "sums over its cars"),
     ("vehicles", nudge("shortfall_kwh"), "sums over its steps"),
@@ -186,3 +192,16 @@ def test_a_run_with_part_of_its_schedule_is_audited_too(sound, tmp_path, schedul
     assert marketsim.audit(results.folder) == []
     rewrite(results.folder, "delivery", nudge("stored_kwh"))
     assert_caught(results.folder, "energy balance")
+    change_scenario(results.folder, lambda scenario: scenario["pools"][0].update(max_soc=0.7))
+    assert_caught(results.folder, "within its cars' limits")
+
+
+def test_money_moved_between_cars_is_caught_in_a_single_market(tmp_path):
+    keys = {
+        "trading.markets": "day_ahead",
+        "fees.trading_eur_mwh": 0,
+        "pools.strategies": "bidirectional",
+    }
+    folder = marketsim.run(KEYS, tmp_path / "run", overrides=keys).folder
+    rewrite(folder, "vehicles", lambda f: f.with_columns(col("cost_eur") + pl.Series([1, -1, 0])))
+    assert_caught(folder, "a car's cost follows from its steps")

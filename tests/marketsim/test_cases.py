@@ -326,3 +326,25 @@ def test_gates_follow_the_exchange_and_drivers_their_own_clock():
     assert driving["DE_LU"].any()
     assert (driving["PT"][:, 4:] == driving["DE_LU"][:, :-4]).all()
     assert (driving["FI"][:, :-4] == driving["DE_LU"][:, 4:]).all()
+
+
+@pytest.mark.parametrize(("kw", "final_soc"), [(10, 0.5), (0.15, 1.0), (0.15, 0.0)])
+def test_a_final_stock_stays_within_reach_of_plans_that_do_not_see_it(
+    tmp_path, trading, kw, final_soc
+):
+    # Cheap nights tempt a car to fill up, and the slow one needs 133 of the 168 hours.
+    prices = price_rows(days=7, day_ahead=np.tile(hours(10, 10, rest=50), 7))
+    pool = {"final_soc": final_soc, "vehicle": {**PLAIN_CAR, "charge_kw": kw, "discharge_kw": kw}}
+    results = run(tmp_path, prices, pool=pool, trading=trading)
+    assert summary(results)["final_kwh"] == approx(40 * final_soc, abs=1e-6)
+    assert summary(results, "smart")["final_kwh"] == approx(max(40 * final_soc, 20))
+
+
+def test_a_smart_car_charges_early_for_later_trips_and_still_meets_its_final_stock(tmp_path):
+    driving = np.zeros(7 * 96)
+    driving[600:604] = 2
+    profile = profile_rows(driving == 0, driving, days=7)
+    prices = price_rows(days=7, day_ahead=hours(5, rest=50, days=7))
+    results = run(tmp_path, prices, profile, pool=ENDS_AS_BEGUN)
+    row = summary(results, "smart")
+    assert (row["final_kwh"], row["cost_eur"]) == approx((20, 8 * 5 / 1000))

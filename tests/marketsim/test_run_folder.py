@@ -95,6 +95,20 @@ def test_a_fast_solver_that_errs_stops_the_run(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_run_does_not_replace_its_own_input(out):
+    before = contents(out.parent)
+    with pytest.raises(marketsim.InputError, match="this input would be replaced"):
+        marketsim.run({**SMALL, "prices": {"file": out / "prices.parquet"}}, out)
+    assert contents(out.parent) == before
+
+
+@pytest.mark.parametrize("table", ["vehicles", "schedule", "prices", "summary"])
+def test_a_report_of_an_emptied_table_is_refused(out, table):
+    pl.DataFrame(schema=SCHEMAS[table]).write_parquet(out / f"{table}.parquet")
+    with pytest.raises(marketsim.InputError, match="tables are damaged"):
+        marketsim.report(out)
+
+
 def test_a_folder_that_is_no_run_is_left_alone(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     for target, message in (

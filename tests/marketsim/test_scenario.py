@@ -30,6 +30,7 @@ def load(tmp_path, text, *overrides):
         ("[[pools]]\nvehicle = { charge_kw = -1 }", "line 2: .*charge_kw = -1 must be at least"),
         ("[[pools]]\n[pools.vehicle]\ncharge_efficiency = 1.2", "line 3: .*share from 0 to 1"),
         ("[[pools]]\nvehicle = { capacity = 9 }", 'line 2: .*"pools.vehicle.capacity_kwh"'),
+        ('[[pools]]\nname = "a\\rb"', "line 2: .*line break"),
         ("[[pools]]\nsize = true", "line 2: .*whole number"),
         ("[[pools]]\n[[pools]]", 'two pools called "cars"'),
         ("[pools]\nsize = 3", r"line 1: pools must be written as \[\[pools\]\]"),

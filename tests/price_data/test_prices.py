@@ -38,6 +38,7 @@ def test_a_gap_takes_the_previous_day_or_else_the_next(tmp_path):
     assert prices.series["day_ahead"][::4][[0, 30, 54, 71]].tolist() == [24, 6, 6, 47]
     assert "Filled 16 quarter hours of day_ahead" in prices.notes[0]
     assert (prices.table(TimeGrid(DAY, DAY))["origin"] == "filled").sum() == 16
+    assert laid(tmp_path, prices.table(TimeGrid(DAY, DAY))).notes == prices.notes
 
 
 def test_a_gap_is_filled_by_the_clock_when_clocks_change(tmp_path):
@@ -72,7 +73,8 @@ def test_a_missing_series_is_named(tmp_path):
 
 def test_id3_stands_in_for_a_missing_id_avg(tmp_path):
     prices = laid(tmp_path, price_rows(days=3, id3=7), "continuous")
-    assert (prices.series["id_avg"][:288] == 7).all()
+    assert (prices.forecast(*select_markets(["continuous"]))[:288] == 7).all()
+    assert list(prices.series) == ["id3"]
     assert prices.notes == ("There are no id_avg prices, so id3 is the forecast.",)
 
 

@@ -85,6 +85,8 @@ REFUSED = {
     "other unit": (CLEAN.replace("price", "price [ct/kWh]"), "ct/kwh. Convert"),
     "other unit below": (CLEAN.replace("price\n", "price\n,,,PLN/MWh\n"), "pln/mwh. Convert"),
     "cut last row": (CLEAN[:-17], "line 3: market is empty"),
+    "ranges": (stamped("13.01.2019 22:00-23:00", "13.01.2019 23:00-24:00"), "line 2: .*a range"),
+    "other digits": (CLEAN.replace("-0.25", "٣"), "line 3: .*not a number"),
     "missing column": (CLEAN.replace("price", "cost"), "no column price"),
     "doubled column": (CLEAN.replace("price", "price,Price"), "two columns are called price"),
     "two zones": (CLEAN.replace("DE_LU", "FR", 1), "Set prices.zone to one of: DE_LU, FR"),
@@ -115,6 +117,17 @@ def test_local_time_keeps_both_passes_of_the_repeated_hour(tmp_path, order):
         tmp_path, "\n".join(["time,zone,market,price", *lines[::order]]), timezone="Europe/Berlin"
     )
     assert [(row[0].hour, row[2]) for row in sorted(rows)] == [(23, 0), (0, 1), (1, 2), (2, 3)]
+
+
+def test_a_gap_or_a_doubled_block_keeps_each_pass_in_its_place(tmp_path):
+    block = "2019-10-27 02:00,AT,id3,\n2019-10-27 02:00,AT,id3,7\n"
+    rows = read(tmp_path, "time,zone,market,price\n" + 2 * block, timezone="Europe/Vienna")
+    assert [(row[0].hour, row[2]) for row in rows] == [(1, 7), (1, 7)]
+
+
+def test_a_heading_and_an_option_must_name_the_same_clock(tmp_path):
+    with pytest.raises(InputError, match="the heading says UTC"):
+        read(tmp_path, SAVED["clock in the heading"], timezone="Europe/Berlin")
 
 
 def test_the_skipped_hour_may_be_empty_but_has_no_price(tmp_path):

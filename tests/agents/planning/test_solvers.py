@@ -26,7 +26,7 @@ MANY = settings(max_examples=10 * settings().max_examples)
 
 def problem(prices, quarters=1, car=None, **fields):
     """The plain car of 40 kWh and 10 kW, plugged in and half full."""
-    values = {"charge_kwh": 2.5, "discharge_kwh": 2.5, "max_kwh": 40, "final_kwh": 20}
+    values = {"charge_kwh": 2.5, "discharge_kwh": 2.5, "max_kwh": 40}
     values |= {"charge_efficiency": 1, "discharge_efficiency": 1, **(car or {})}
     columns = (1, len(prices) + 8)
     defaults = {
@@ -43,7 +43,7 @@ def problem(prices, quarters=1, car=None, **fields):
         "product": np.arange(len(prices)) // quarters,
         "purchase_eur_mwh": 0.0,
         "trading_eur_mwh": 0.0,
-        "ends_at_final": False,
+        "last_stock_kwh": np.array([[0, np.inf]]),
     }
     return PoolProblem(**defaults | fields)
 
@@ -65,7 +65,6 @@ def windows(draw, longest=20):
         "max_kwh": capacity,
         "safety_kwh": safety,
         "departure_kwh": max(safety, capacity * draw(one_of(0, 0.7, 1))),
-        "final_kwh": capacity * draw(one_of(0, 0.5, 1)),
         "discharge_eur_mwh": draw(one_of(0, 0, 6)),
     }
     drawn = problem(
@@ -79,7 +78,8 @@ def windows(draw, longest=20):
         position_kwh=rng.choice([-2.5, -0.3, 0, 1.1, 2.75, 7], columns) * draw(one_of(1, 0)),
         purchase_eur_mwh=draw(one_of(0.0, 0.0, 10.0)),
         trading_eur_mwh=draw(one_of(0.0, 0.1, 5.0)),
-        ends_at_final=draw(st.booleans()),
+        last_stock_kwh=capacity
+        * np.array([draw(one_of([0, np.inf], [0.5, 0.5], [1.0, 1], [0, 0.1]))]),
     )
     return window_of(drawn, 0)
 

@@ -71,6 +71,11 @@ def test_a_car_is_the_same_in_any_pool_size_and_period():
     first = YEAR.step_at((october.start - YEAR.start).days)
     expected = by_step(large, large.driving_kwh)[:102, first : first + october.steps]
     assert (by_step(small, small.driving_kwh) == expected).all()
+    in_year, alone = (
+        by_step(made, made.plug_in(["home"], 0.5, grid, 1, "pool").plugged)
+        for made, grid in ((large, YEAR), (small, october))
+    )
+    assert (in_year[:102, first : first + 14 * 96] == alone[:, : 14 * 96]).all()
 
 
 def test_another_seed_gives_other_cars():
@@ -83,11 +88,13 @@ def test_another_seed_gives_other_cars():
 )
 def test_cars_plug_in_where_there_is_a_charger(names, places):
     made = profiles(size=3)
-    assert (made.plug_in(names, 1, 1, "pool").plugged == np.isin(made.place, places)).all()
+    assert (made.plug_in(names, 1, YEAR, 1, "pool").plugged == np.isin(made.place, places)).all()
 
 
 def test_drivers_plug_in_on_their_share_of_arrivals():
     made = profiles()
-    often, seldom = (made.plug_in(["home"], chance, 1, "pool").plugged for chance in (0.6, 0.3))
+    often, seldom = (
+        made.plug_in(["home"], chance, YEAR, 1, "pool").plugged for chance in (0.6, 0.3)
+    )
     assert often[made.place == HOME].mean() == approx(0.6, abs=0.02)
     assert not (seldom & ~often).any()

@@ -1,0 +1,37 @@
+"""Keep a final stock within reach, in the plans that end before the run does."""
+
+import numpy as np
+
+from agents.compiled import compiled
+from agents.itineraries import Itineraries
+from price_data.arrays import Floats, Records
+
+
+@compiled
+def stocks_that_reach(
+    cars: Records, trips: Itineraries, final_kwh: float, step: int, end: int
+) -> Floats:
+    """For each car, the least and most stock at `step` from which it can hold `final_kwh` at `end`.
+
+    A car that cannot discharge would otherwise fill up early, and have no way back down.
+    """
+    offsets, first_step, plugged, driving_kwh, _ = trips
+    bounds = np.empty((len(cars), 2))
+    for row in range(len(cars)):
+        car, least, most, until = cars[row], final_kwh, final_kwh, end
+        for at in range(offsets[row + 1] - 1, offsets[row] - 1, -1):
+            begin = max(first_step[at], step)
+            if begin >= until:
+                continue
+            steps, until = until - begin, begin
+            if plugged[at]:
+                least = max(least - steps * car["charge_kwh"] * car["charge_efficiency"], 0.0)
+                most += steps * car["discharge_kwh"] / car["discharge_efficiency"]
+            else:
+                driven = steps * driving_kwh[at]
+                least = min(least + driven, car["max_kwh"]) if least > 0 else 0.0
+                most += driven
+            if until == step or (least == 0 and most >= car["max_kwh"]):
+                break
+        bounds[row, 0], bounds[row, 1] = least, most
+    return bounds
