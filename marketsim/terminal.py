@@ -33,7 +33,7 @@ def show_run(results: Results, out: Path) -> None:
     console.print(table)
     remarks = [*wording.caveats(results), *results.info["notes"]]
     remarks.append(wording.engine_sentence(results.info["engine"]))
-    console.print("\n" + "\n".join(remarks), soft_wrap=True)
+    console.print("\n" + "\n".join(remarks), soft_wrap=not console.is_terminal)
     console.print(f"\nReport: {out / 'report.html'}", soft_wrap=True)
 
 

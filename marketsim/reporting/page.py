@@ -1,7 +1,7 @@
 """Write `report.html`: one file that works offline, from the run folder alone."""
 
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import jinja2
 import polars as pl
@@ -22,7 +22,8 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-_TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g} %"
+_TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g}\u00a0%"
+_TEMPLATES.filters["file_name"] = lambda path: PureWindowsPath(path).name  # knows / and \ too
 _TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
 
 
