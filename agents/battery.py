@@ -22,7 +22,7 @@ class Tables(NamedTuple):
     plan_kwh: Floats
     position_kwh: Floats
     stored_kwh: Floats
-    """After each step that has been delivered."""
+    """After each step that has been delivered. This and the next span only today."""
     public_kwh: Floats
 
 

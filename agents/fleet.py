@@ -6,6 +6,7 @@ from agents import battery
 from agents.itineraries import Diary
 from agents.pool import Pool
 from price_data.arrays import Floats, Records
+from price_data.timegrid import STEPS_PER_DAY, STEPS_PER_HOUR
 
 
 class Fleet:
@@ -19,8 +20,10 @@ class Fleet:
         self.now = 0
         """The first step not yet delivered."""
         self.stock_kwh = np.full(size, pool.wishes.initial_soc * pool.car.capacity_kwh)
+        plan, position = np.zeros((2, *diary.plugged.shape))
+        stored, public = np.zeros((2, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         self.tables = battery.Tables(
-            diary.plugged, diary.driving_kwh, *(np.zeros(diary.plugged.shape) for _ in range(4))
+            diary.plugged, diary.driving_kwh, plan, position, stored, public
         )
         self.totals = np.zeros((len(battery.READINGS), size))
         self.steps_with_power = np.zeros(size)

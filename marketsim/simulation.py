@@ -71,6 +71,7 @@ def _step_through_gates(
         try:
             while model.running:
                 model.step()
+            engine.cross_check.finish()
             return closing_tables(inputs, model.aggregators)
         finally:
             model.release()

@@ -1,7 +1,8 @@
 """Hold a sample of the fast solver's plans against the MILP."""
 
-import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from agents.planning.milp import solve_milp
 from agents.planning.problem import PoolProblem, Window, objective_eur, violation_kwh
 from agents.planning.sparse import Limits
 from agents.planning.windows import read_plan, window_of
+from agents.planning.workers import Workers
 from price_data.arrays import Bools, Floats
 from price_data.errors import EngineMismatchError
 
@@ -35,29 +37,34 @@ class _Sampler:
         return picks
 
 
-@dataclass
 class CrossCheck:
     """Non-convex plans are rare and take other code, so they have a sample of their own."""
 
-    checked: int = 0
-    largest_gap: float = 0.0
-    seconds: float = 0.0
-    # Prime strides do not fall on the same car or gate each time.
-    _convex: _Sampler = field(default_factory=lambda: _Sampler(3, 14_983))
-    _nonconvex: _Sampler = field(default_factory=lambda: _Sampler(2999, 2999))
+    def __init__(self, workers: Workers) -> None:
+        self.checked, self.largest_gap, self.seconds = 0, 0.0, 0.0
+        # Prime strides do not fall on the same car or gate each time.
+        self._convex, self._nonconvex = _Sampler(7, 19_997), _Sampler(2999, 2999)
+        self._workers = workers
+        self._waits: list[Callable[[], float]] = []
 
     def sample(self, problem: PoolProblem, plan: Floats, nonconvex: Bools) -> None:
+        """Begin to check the plans that are due. A free worker does it while the run goes on."""
         hard = np.count_nonzero(nonconvex)
         for sampler, kind, count in (
             (self._convex, False, len(nonconvex) - hard),
             (self._nonconvex, True, hard),
         ):
             for pick in sampler.pick(int(count)):
-                began = time.perf_counter()
+                self.finish()
                 row = int(np.flatnonzero(nonconvex == kind)[pick])
                 window = window_of(problem, row)
-                self._check(window, read_plan(problem, row, window.steps, plan))
-                self.seconds += time.perf_counter() - began
+                check = partial(self._check, window, read_plan(problem, row, window.steps, plan))
+                self._waits.append(self._workers.start([check]))
+
+    def finish(self) -> None:
+        """Wait for the check under way, and raise if it found a mismatch."""
+        while self._waits:
+            self.seconds += self._waits.pop()()
 
     def _check(self, window: Window, grid_kwh: Floats) -> None:
         ours, theirs = objective_eur(window, grid_kwh), solve_milp(window, _LIMITS)

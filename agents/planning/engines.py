@@ -29,7 +29,7 @@ class Engine(ABC):
         """Plans that reached the time limit, and used the best one found."""
         self.kept_last_plan = 0
         """Plans for which none was found in time."""
-        self.cross_check = CrossCheck()
+        self.cross_check = CrossCheck(workers)
         self.solver_seconds = 0.0
         """Processor time in the solver, summed over the workers."""
         self._workers = workers

@@ -134,6 +134,8 @@ def write_plan(
     quarters[:] = 0.0
     for index in range(len(steps)):
         left, first = grid_kwh[index], steps[index]["first"]
+        if abs(left) < DUST_KWH:
+            continue
         for quarter in indices(first, first + steps[index]["quarters"]):
             moved = min(max(left, -most_out), most_in)
             quarters[quarter] = moved if abs(moved) >= DUST_KWH else 0.0

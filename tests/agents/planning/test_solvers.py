@@ -157,10 +157,12 @@ def test_at_the_time_limit_the_best_plan_or_the_last_one_is_used(
 @pytest.mark.parametrize("wrong", [[2.5, -2.4], [2.6, -2.6]], ids=["dearer", "beyond its power"])
 def test_the_cross_check_refuses_a_wrong_plan(wrong):
     posed, plan = problem([50, 100], end_value_eur_mwh=np.array([75.0])), np.zeros((1, 10))
-    nonconvex, check = np.zeros(1, bool), CrossCheck()
+    nonconvex, check = np.zeros(1, bool), CrossCheck(Workers(1))
     solve_rows(posed, 0, 1, plan, nonconvex)
     check.sample(posed, plan, nonconvex)
+    check.finish()
     assert (plan[0, :2].tolist(), check.checked) == ([2.5, -2.5], 1)
     plan[0, :2] = wrong
+    check.sample(posed, plan, nonconvex)
     with pytest.raises(EngineMismatchError):
-        check.sample(posed, plan, nonconvex)
+        check.finish()
