@@ -36,7 +36,6 @@ def whole_run(keys: Keys) -> dict[str, float]:
         "seconds": seconds,
         "per_plan": seconds / info["engine"]["plans"],
         "check_share": info["seconds"]["milp_check"] / seconds,
-        "solver_cpu": info["seconds"]["solver"],
         "gb": peak / (2**30 if sys.platform == "darwin" else 2**20),
     }
 

@@ -1,6 +1,7 @@
 """The scenario's keys, their defaults and limits. `docs/scenario.md` is generated from here."""
 
 from datetime import date
+from functools import cache
 from typing import Annotated, Any, Literal, Self, TypeVar
 from zoneinfo import available_timezones
 
@@ -49,6 +50,7 @@ def _day(value: Any) -> Any:
     return day
 
 
+@cache  # Listing the zones walks the disk.
 def _timezone(name: str) -> str:
     if name not in available_timezones():
         hint = suggest(name, ["UTC", "Europe/Berlin", "Europe/Helsinki", "Europe/Lisbon"])

@@ -1,4 +1,4 @@
-"""Names for the array types that all packages pass around."""
+"""The array types that all packages pass around, and a helper for them."""
 
 from typing import Any
 
@@ -10,3 +10,8 @@ Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 Records = NDArray[Any]
 """A structured array. Its fields are declared beside the code that fills it."""
+
+
+def runs(flags: Bools) -> Ints:
+    """A row of (first, stop) for each stretch of True."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Bools, Floats, Ints
+from price_data.arrays import Bools, Floats, runs
 from price_data.calendars import Calendar, Market
 from price_data.errors import InputError
 from price_data.price_file import PriceFile
@@ -149,7 +149,7 @@ class _Series:
     def complete(self, fill_gaps: bool) -> tuple[Floats, Bools]:
         """The prices from step 0 to the last horizon, and which of them were filled in."""
         values = self.values.copy()
-        for first, stop in _runs(np.isnan(self.values)):
+        for first, stop in runs(np.isnan(self.values)):
             is_traded = first < self.traded.stop and stop > self.traded.start
             is_long = stop - first > LONGEST_FILL_DAYS * STEPS_PER_DAY
             is_open_ended = first == 0 or stop == len(values)
@@ -163,7 +163,7 @@ class _Series:
                 raise self._gap_error(max(first, self.traded.start), stop, can_fill=not is_long)
             if fill_gaps and not is_long:
                 values[first:stop] = [self._borrow(slot) for slot in range(first, stop)]
-        for first, stop in _runs(np.isnan(values[self.traded])):
+        for first, stop in runs(np.isnan(values[self.traded])):
             raise self._gap_error(first + self.margin, stop + self.margin, can_fill=False)
         filled = np.where(
             self.row >= 0, self.file.has_origin("filled")[self.row], ~np.isnan(values)
@@ -199,22 +199,17 @@ class _Series:
         return self.grid.label(slot - self.margin)
 
 
-def _runs(flags: Bools) -> Ints:
-    """A row of (first, stop) for each stretch of True."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
 def _gap_notes(name: str, values: Floats, filled: Bools, grid: TimeGrid) -> list[str]:
     notes = []
-    runs = _runs(filled)
-    if len(runs):
-        gaps = [f"{grid.label(first)} to {grid.label(stop)}" for first, stop in runs[:5]]
-        more = f", and {len(runs) - 5} more gaps (see prices.parquet)" if len(runs) > 5 else ""
+    gaps = runs(filled)
+    if len(gaps):
+        named = [f"{grid.label(first)} to {grid.label(stop)}" for first, stop in gaps[:5]]
+        more = f", and {len(gaps) - 5} more gaps (see prices.parquet)" if len(gaps) > 5 else ""
         notes.append(
             f"Filled {filled.sum()} quarter hours of {name} from the previous day (or the next, "
-            f"where there is none): {'; '.join(gaps)}{more}."
+            f"where there is none): {'; '.join(named)}{more}."
         )
-    for first, stop in _runs(np.isnan(values))[:1]:
+    for first, stop in runs(np.isnan(values))[:1]:
         if stop < len(values):
             notes.append(f"The last plans stop at a gap in {name} at {grid.label(first)}.")
     return notes

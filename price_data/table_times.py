@@ -148,8 +148,8 @@ def _from_local(
         )
     # When clocks go back, the order of a series' rows tells the two passes of the hour apart.
     time = pl.col("time")
-    is_odd = pl.int_range(pl.len()).over(*series.columns, "time") % 2 == 0
-    is_earlier = is_odd == (time.first() <= time.last()).over(series.columns)
+    is_first_pass = pl.int_range(pl.len()).over(*series.columns, "time") % 2 == 0
+    is_earlier = is_first_pass == (time.first() <= time.last()).over(series.columns)
     ambiguous = pl.when(is_earlier).then(pl.lit("earliest")).otherwise(pl.lit("latest"))
     local = time.dt.replace_time_zone(timezone, ambiguous=ambiguous, non_existent="null")
     times = series.with_columns(time=shown).select(local.dt.convert_time_zone("UTC")).to_series()

@@ -26,6 +26,10 @@ TIME = pl.Datetime("us", "UTC")
 """The type of every time column."""
 
 
+def days_in(year: int) -> int:
+    return 365 + isleap(year)
+
+
 @dataclass(frozen=True)
 class TimeGrid:
     """Delivery days from `start` to `end`, both included. Days and steps outside still count."""
@@ -46,7 +50,7 @@ class TimeGrid:
         """The length in years, so that a whole leap year is 1 as well."""
         return sum(
             ((min(self.end, date(year, 12, 31)) - max(self.start, date(year, 1, 1))).days + 1)
-            / (365 + isleap(year))
+            / days_in(year)
             for year in range(self.start.year, self.end.year + 1)
         )
 

@@ -45,7 +45,7 @@ class CrossCheck:
         # Prime strides do not fall on the same car or gate each time.
         self._convex, self._nonconvex = _Sampler(7, 19_997), _Sampler(2999, 2999)
         self._workers = workers
-        self._waits: list[Callable[[], float]] = []
+        self._wait: Callable[[], float] | None = None
 
     def sample(self, problem: PoolProblem, plan: Floats, nonconvex: Bools) -> None:
         """Begin to check the plans that are due. A free worker does it while the run goes on."""
@@ -59,12 +59,13 @@ class CrossCheck:
                 row = int(np.flatnonzero(nonconvex == kind)[pick])
                 window = window_of(problem, row)
                 check = partial(self._check, window, read_plan(problem, row, window.steps, plan))
-                self._waits.append(self._workers.start([check]))
+                self._wait = self._workers.start([check])
 
     def finish(self) -> None:
         """Wait for the check under way, and raise if it found a mismatch."""
-        while self._waits:
-            self.seconds += self._waits.pop()()
+        wait, self._wait = self._wait, None
+        if wait:
+            self.seconds += wait()
 
     def _check(self, window: Window, grid_kwh: Floats) -> None:
         ours, theirs = objective_eur(window, grid_kwh), solve_milp(window, _LIMITS)

@@ -43,30 +43,10 @@ def audit_folder(folder: Path) -> Findings:
 
 def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) -> bool:
     """No empty cell, and no row that the checks of the scenario's pools would pass over."""
-    listed = {(pool.name, strategy) for pool in scenario.pools for strategy in pool.strategies}
-    references = {(pool, strategy) for pool, _ in listed for strategy in ("unmanaged", "smart")}
     for name, schema in SCHEMAS.items():
-        if name == "schedule":
-            continue
-        frame, problem = getattr(results, name).select(list(schema)), None
-        is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
-        if any(frame.null_count().row(0)) or not all(is_finite):
-            problem = ": a cell is empty, or is not a finite number."
-        elif name == "prices":
-            is_foreign = (pl.col("zone") != scenario.prices.zone) | (
-                pl.col("minutes") != STEP_MINUTES
-            )
-            if frame.select(
-                (is_foreign | pl.struct("market", "time").is_duplicated()).any()
-            ).item():
-                problem = ": it has a row twice, or one of another zone or length."
-        elif (
-            set(frame.select(KEYS).unique().rows())
-            - listed
-            - (references if name == "bill" else set())
-        ):
-            problem = ": it has rows of a pool or strategy that the scenario does not list."
-        findings.note(_WHOLE, f"{name}.parquet", "", problem)
+        if name != "schedule":
+            frame = getattr(results, name).select(list(schema))
+            findings.note(_WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
     cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.pools)
     expected = cars * scenario.calendar().grid.steps
@@ -77,6 +57,25 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
     return is_whole
 
 
+def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
+    is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
+    if any(frame.null_count().row(0)) or not all(is_finite):
+        return ": a cell is empty, or is not a finite number."
+    if name == "prices":
+        is_foreign = (pl.col("zone") != scenario.prices.zone) | (pl.col("minutes") != STEP_MINUTES)
+        is_doubled = pl.struct("market", "time").is_duplicated()
+        if frame.select((is_foreign | is_doubled).any()).item():
+            return ": it has a row twice, or one of another zone or length."
+        return None
+    references = ["unmanaged", "smart"] if name == "bill" else []
+    known = {
+        (pool.name, each) for pool in scenario.pools for each in [*pool.strategies, *references]
+    }
+    if set(frame.select(KEYS).unique().rows()) - known:
+        return ": it has rows of a pool or strategy that the scenario does not list."
+    return None
+
+
 def _rows_are_whole(case: Case) -> bool:
     grid, vehicles = case.calendar.grid, case.rows("vehicles")
     steps = grid.times(np.arange(grid.steps))
@@ -85,7 +84,7 @@ def _rows_are_whole(case: Case) -> bool:
         [
             case.require(_WHOLE, "summary", case.rows("summary").height == 1),
             case.require(_WHOLE, "vehicles", has_cars and (vehicles["weight"] > 0).all()),
-            case.require(_WHOLE, "delivery", case.rows("delivery")["time"].sort().equals(steps)),
+            case.require(_WHOLE, "delivery", case.delivery["time"].equals(steps)),
         ]
     )
 

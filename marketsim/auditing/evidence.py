@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from marketsim.results import Results
 from marketsim.scenario import PoolKeys, Scenario
 from price_data.arrays import Bools, Floats
 from price_data.calendars import Calendar
+from price_data.timegrid import STEP_HOURS
 
 TOLERANCE = 1e-6
 """In kWh or €, plus a billionth of the amount."""
@@ -51,6 +53,21 @@ class Case:
     @property
     def selector(self) -> pl.Expr:
         return (pl.col("pool") == self.pool.name) & (pl.col("strategy") == self.strategy)
+
+    @property
+    def limits_kwh(self) -> dict[str, float]:
+        """The most that one car can import, export and hold in a step."""
+        car = self.pool.vehicle
+        return {
+            "import_kwh": car.charge_kw * STEP_HOURS,
+            "export_kwh": car.discharge_kw * STEP_HOURS * (self.strategy == "bidirectional"),
+            "stored_kwh": car.capacity_kwh * self.pool.max_soc,
+        }
+
+    @cached_property
+    def delivery(self) -> pl.DataFrame:
+        """The pool's steps, in order."""
+        return self.rows("delivery").sort("time")
 
     def rows(self, table: str) -> pl.DataFrame:
         frame: pl.DataFrame = getattr(self.results, table)

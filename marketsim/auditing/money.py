@@ -11,9 +11,7 @@ from marketsim.auditing.trades import Turnover
 
 def check_money(case: Case, turnover: Turnover) -> None:
     grid, fees, pool = case.calendar.grid, case.scenario.fees, case.pool
-    bought, sold, public = numbers(
-        case.rows("delivery").sort("time"), ["import_kwh", "export_kwh", "public_kwh"]
-    )
+    bought, sold, public = numbers(case.delivery, ["import_kwh", "export_kwh", "public_kwh"])
     eur_by_step = {
         "trades": np.sum(list(turnover.eur_by_market.values()), axis=0),
         "trading_fee": turnover.traded_kwh * fees.trading_eur_mwh / 1000,

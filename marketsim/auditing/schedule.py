@@ -54,7 +54,7 @@ def check_schedule(case: Case, first_plan: Ints) -> None:
         case.equal(
             "the pool's delivery is the sum over its cars",
             "delivery",
-            numbers(case.rows("delivery").sort("time"), columns),
+            numbers(case.delivery, columns),
             pool_sums,
             lambda column, step: f"{columns[column]} at {grid.label(step)}",
         )
@@ -87,9 +87,8 @@ class _Cars:
             for name in ("plugged", "leaves", "grid_kwh", "driving_kwh", "public_kwh", "stored_kwh")
         )
         pool, car = case.pool, case.pool.vehicle
-        self.most_in = car.charge_kw * STEP_HOURS
-        self.most_out = car.discharge_kw * STEP_HOURS * (case.strategy == "bidirectional")
-        self.full, self.safety = pool.max_soc * car.capacity_kwh, pool.safety_soc * car.capacity_kwh
+        self.most_in, self.most_out, self.full = case.limits_kwh.values()
+        self.safety = pool.safety_soc * car.capacity_kwh
         self.on_leaving = max(pool.departure_soc * car.capacity_kwh, self.safety)
         self.is_full = self.stored >= self.full - TOLERANCE
         self.held_back = self.plugged & (self.grid < self.most_in - TOLERANCE) & ~self.is_full

@@ -6,7 +6,6 @@ import polars as pl
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.scenario import GENERATED_MOBILITY
 from marketsim.tables import TOTALS, YEARLY
-from price_data.timegrid import STEP_HOURS
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh"]
 _REFERENCES = {
@@ -61,7 +60,7 @@ def _check_pool(case: Case) -> None:
         lambda column: columns[column],
     )
 
-    delivery, flows = case.rows("delivery").sort("time"), [*_FLOWS, "shortfall_kwh"]
+    delivery, flows = case.delivery, [*_FLOWS, "shortfall_kwh"]
     case.equal(
         "the pool's totals are the sums over its steps",
         "delivery",
@@ -78,14 +77,9 @@ def _check_pool(case: Case) -> None:
 
 def _check_pool_limits(case: Case) -> None:
     """These hold for cars whose schedule was not kept, too."""
-    car, cars = case.pool.vehicle, case.rows("summary")["weight"].item()
-    limits = {
-        "import_kwh": car.charge_kw * STEP_HOURS,
-        "export_kwh": car.discharge_kw * STEP_HOURS * (case.strategy == "bidirectional"),
-        "stored_kwh": car.capacity_kwh * case.pool.max_soc,
-    }
+    limits, cars = case.limits_kwh, case.rows("summary")["weight"].item()
     columns = list(limits)
-    per_car = numbers(case.rows("delivery").sort("time"), columns) / cars
+    per_car = numbers(case.delivery, columns) / cars
     case.require(
         "the pool stays within its cars' limits",
         "delivery",

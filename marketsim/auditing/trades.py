@@ -46,9 +46,7 @@ def check_trades(case: Case, gates: dict[str, Ints]) -> Turnover:
         traded += np.abs(volume)
 
     last = case.calendar.markets[-1]
-    bought, sold, imbalance = numbers(
-        case.rows("delivery").sort("time"), ["import_kwh", "export_kwh", "imbalance_kwh"]
-    )
+    bought, sold, imbalance = numbers(case.delivery, ["import_kwh", "export_kwh", "imbalance_kwh"])
     case.equal(
         "position plus imbalance equals delivery",
         "trades",

@@ -7,10 +7,10 @@ import numpy as np
 
 from marketsim.mobility.drivers import KINDS, draw_drivers
 from marketsim.mobility.profiles import DRIVING, HOME, Profiles, numbered
-from marketsim.mobility.tours import DRAWS_PER_DAY, Tours, days_in, draw_tours
+from marketsim.mobility.tours import DRAWS_PER_DAY, Tours, draw_tours
 from marketsim.streams import stream
 from price_data.arrays import Floats, Ints
-from price_data.timegrid import STEPS_PER_HOUR, TimeGrid
+from price_data.timegrid import STEPS_PER_HOUR, TimeGrid, days_in
 
 _BATCH = 100
 _Stretches = tuple[Ints, Ints, Floats]

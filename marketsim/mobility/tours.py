@@ -1,6 +1,5 @@
 """A calendar year of synthetic tours: out from home, a stay, and back."""
 
-from calendar import isleap
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -12,6 +11,7 @@ from scipy.special import ndtri
 from marketsim.mobility.drivers import Drivers
 from marketsim.mobility.profiles import PUBLIC, WORK
 from price_data.arrays import Bools, Floats, Ints
+from price_data.timegrid import days_in
 
 DRAWS_PER_DAY = 11
 _HOLIDAYS = ((1, 1), (5, 1), (12, 24), (12, 25), (12, 26), (12, 31))
@@ -34,10 +34,6 @@ class Tours:
     """One way, as are the next two."""
     kwh: Floats
     drive_hours: Floats
-
-
-def days_in(year: int) -> int:
-    return 365 + isleap(year)
 
 
 def draw_tours(drivers: Drivers, year: int, luck: Floats) -> Tours:

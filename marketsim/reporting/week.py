@@ -11,7 +11,7 @@ from marketsim.reporting import charts
 from marketsim.reporting.charts import ITEM_COLOURS, Spec
 from marketsim.reporting.wording import LABELS
 from marketsim.results import Results, read_run_table, scenario_of
-from price_data.arrays import Floats
+from price_data.arrays import Floats, runs
 from price_data.timegrid import STEP_HOURS
 
 _STRATEGY_COLOURS = {
@@ -102,10 +102,10 @@ def _time_axis(midnights: list[int], names: list[str]) -> Spec:
 
 
 def _shade(rows: pl.DataFrame, x: Spec) -> list[Spec]:
-    away = np.flatnonzero(np.diff(~rows["plugged"].to_numpy(), prepend=False, append=False))
+    away = runs(~rows["plugged"].to_numpy())
     if not len(away):
         return []
-    frame = pl.DataFrame({"step": away[::2], "until": away[1::2]})
+    frame = pl.DataFrame({"step": away[:, 0], "until": away[:, 1]})
     mark = {"type": "rect", "color": "#000000", "opacity": 0.07}
     return [
         {"data": charts.data(frame), "mark": mark, "encoding": {"x": x, "x2": {"field": "until"}}}
