@@ -10,7 +10,7 @@ from agents.aggregator import Aggregator
 from agents.ledger import COMPONENTS
 from agents.pool import Strategy
 from marketsim.inputs import Inputs
-from marketsim.scenario import PoolKeys
+from marketsim.keys.pools import PoolKeys
 from marketsim.tables import KEYS, TOTALS, YEARLY, conform
 
 _DAYS_IN_A_YEAR = 365

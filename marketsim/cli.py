@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 import marketsim
+from marketsim.commands import mobility, prices
 from price_data.errors import EngineMismatchError, InputError
 
 app = typer.Typer(
@@ -20,6 +21,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.add_typer(prices.app, name="prices")
+app.add_typer(mobility.app, name="mobility")
 
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from marketsim.scenario import VEHICLES, PoolKeys, Scenario
+from marketsim.keys.pools import VEHICLES, PoolKeys
+from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key, explain, find_line
 from price_data.errors import InputError, suggest
 from price_data.text_file import read_text

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
+from marketsim.keys.pools import PoolKeys
 from marketsim.results import Results
-from marketsim.scenario import PoolKeys, Scenario
+from marketsim.scenario import Scenario
 from price_data.arrays import Bools, Floats
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS

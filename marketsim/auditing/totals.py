@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
-from marketsim.scenario import GENERATED_MOBILITY
+from marketsim.keys.pools import GENERATED_MOBILITY
 from marketsim.tables import TOTALS, YEARLY
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh"]

@@ -1,0 +1,5 @@
+"""`marketsim prices`."""
+
+import typer
+
+app = typer.Typer(help="Convert, download and inspect prices.", no_args_is_help=True)

@@ -1,0 +1,1 @@
+"""The tables of keys that a scenario is made of."""

@@ -1,0 +1,73 @@
+"""The kinds of value that scenario keys take."""
+
+from datetime import date
+from functools import cache
+from typing import Annotated, Any, TypeVar
+from zoneinfo import available_timezones
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+)
+
+from price_data.errors import suggest
+
+FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(2100, 12, 31)
+
+
+def _listed(value: Any) -> Any:
+    """Take `"a"` and `"a,b"` for lists, which is how they are typed on a command line."""
+    if isinstance(value, str):
+        return [word.strip(" '\"") for word in value.strip("[]").split(",")]
+    return value
+
+
+def _day(value: Any) -> Any:
+    try:
+        day = date.fromisoformat(value) if isinstance(value, str) else value
+    except ValueError:
+        day = None
+    if type(day) is not date:
+        raise ValueError("must be a date like 2019-01-31")
+    if not FIRST_DAY <= day <= LAST_DAY:
+        raise ValueError(f"must lie between {FIRST_DAY} and {LAST_DAY}")
+    return day
+
+
+@cache  # Listing the zones walks the disk.
+def _timezone(name: str) -> str:
+    if name not in available_timezones():
+        hint = suggest(name, ["UTC", "Europe/Berlin", "Europe/Helsinki", "Europe/Lisbon"])
+        raise ValueError(f"is not a time zone of the IANA database. {hint}")
+    return name
+
+
+def _share(value: float) -> float:
+    if not 0 <= value <= 1:
+        raise ValueError("must be a share from 0 to 1, such as 0.7 for 70 %")
+    return value
+
+
+_Item = TypeVar("_Item")
+Several = Annotated[
+    list[_Item], BeforeValidator(_listed), AfterValidator(lambda items: list(dict.fromkeys(items)))
+]
+Day = Annotated[date, BeforeValidator(_day)]
+Timezone = Annotated[str, AfterValidator(_timezone)]
+Share = Annotated[float, AfterValidator(_share)]
+Efficiency = Annotated[Share, Field(ge=0.1)]
+Fee = Annotated[float, Field(ge=0, le=100_000)]
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        strict=True,
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        validate_default=True,
+    )

@@ -1,0 +1,101 @@
+"""The keys of a pool."""
+
+from typing import Any, Literal, Self
+
+from pydantic import (
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share, Timezone
+from price_data.table_times import DateOrder
+
+VEHICLES = {
+    # Kern et al. 2020, Table 1: kWh, kW in, kW out, efficiency in, efficiency out.
+    "ev1": (38, 11, 10, 0.925, 0.92),
+    "ev2": (100, 11, 11, 0.945, 0.945),
+    "ev3": (100, 22, 22, 0.95, 0.95),
+}
+GENERATED_MOBILITY = ("commuter", "non_commuter", "parked")
+DEFAULT_POOL_SIZE = 50
+StrategyName = Literal["unmanaged", "smart", "bidirectional"]
+
+
+class VehicleKeys(Keys):
+    capacity_kwh: float = Field(default=100, gt=0, le=100_000)
+    """What the battery can hold."""
+    charge_kw: float = Field(default=11, ge=0.01, le=100_000)
+    """Measured at the grid."""
+    discharge_kw: float = Field(
+        default_factory=lambda keys: keys.get("charge_kw"), ge=0, le=100_000
+    )
+    """Measured at the grid. Default: as `charge_kw`."""
+    charge_efficiency: Efficiency = 0.945
+    """From grid to battery."""
+    discharge_efficiency: Efficiency = 0.945
+    """From battery to grid."""
+
+
+class PoolKeys(Keys):
+    name: str = Field(default="cars", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
+    """Names the pool in every table. With the seed, it also picks the generated drivers."""
+    vehicle: VehicleKeys = Field(default="ev2")  # type: ignore[assignment]
+    """`ev1`, `ev2`, `ev3`, or a table of the keys below."""
+    mobility: str = "commuter"
+    """`commuter`, `non_commuter`, `parked` (always at home), or a profile file."""
+    mobility_timezone: Timezone | None = None
+    """As `prices.timezone`, for the profile file."""
+    mobility_date_order: DateOrder | None = None
+    """As `prices.date_order`, for the profile file."""
+    size: int | None = Field(default=None, ge=1, le=100_000)
+    """The number of vehicles. Default: 50, or all of a profile file."""
+    strategies: Several[StrategyName] = Field(
+        default=["unmanaged", "smart", "bidirectional"], min_length=1
+    )
+    """Those to report. `unmanaged` and `smart` are always computed, as references."""
+    charge_at: Several[Literal["home", "work", "public"]] = Field(default=["home"])
+    """Where there is a charger: any of `home`, `work` and `public`."""
+    plug_in_probability: Share = 1.0
+    """On each arrival at a charger."""
+    departure_soc: Share = 0.7
+    """The least charge on leaving a charger, as a share of capacity."""
+    safety_soc: Share = 0.2
+    """The least charge while plugged in. It is 0.3 for `ev1`."""
+    max_soc: Share = 1.0
+    """The highest charge."""
+    initial_soc: Share = 0.7
+    """The charge at `start`."""
+    final_soc: Share | None = None
+    """The charge at `end`, as nearly as it can be reached. Not for `unmanaged`. Default: free."""
+    public_eur_mwh: Fee = 500
+    """The price of charging on the road with an empty battery."""
+    wear_eur_mwh: Fee = 0
+    """The cost of each MWh discharged to the grid."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ev1_keeps_more(cls, keys: Any) -> Any:
+        # Kern et al. 2020, section 3.3.1. Its Table 3 has the cars the wrong way round.
+        if isinstance(keys, dict) and keys.get("vehicle") == "ev1":
+            return {"safety_soc": 0.3, **keys}
+        return keys
+
+    @field_validator("vehicle", mode="before")
+    @classmethod
+    def _look_up(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if value not in VEHICLES:
+            raise ValueError(f"is not one of {', '.join(VEHICLES)}, or a table of a car's keys")
+        return dict(zip(VehicleKeys.model_fields, VEHICLES[value], strict=True))
+
+    @model_validator(mode="after")
+    def _fits_battery(self) -> Self:
+        for key in ("departure_soc", "safety_soc", "initial_soc", "final_soc"):
+            if (getattr(self, key) or 0) > self.max_soc:
+                raise ValueError(
+                    f"has {key} = {getattr(self, key):g}, above max_soc = {self.max_soc:g}. "
+                    f"Lower {key}, or raise max_soc"
+                )
+        return self
