@@ -5,7 +5,7 @@ from typing import Any
 
 from agents.pool import Pool
 from marketsim.input_files import InputFile, InputFiles
-from marketsim.keys.pools import GENERATED_MOBILITY, PoolKeys
+from marketsim.keys.pools import PoolKeys
 from marketsim.pool_inputs import PoolReader
 from marketsim.price_inputs import PriceReader
 from marketsim.scenario import Scenario
@@ -23,10 +23,12 @@ class Inputs:
     pools: tuple[Pool, ...]
     files: tuple[InputFile, ...]
     notes: tuple[str, ...]
+    synthetic_pools: frozenset[str]
+    """Those whose mobility is generated, here or by whatever wrote their file."""
 
     def synthetic(self, pool: PoolKeys) -> list[str]:
         """Which of a pool's inputs are generated."""
-        flags = {"prices": self.prices.synthetic, "mobility": pool.mobility in GENERATED_MOBILITY}
+        flags = {"prices": self.prices.synthetic, "mobility": pool.name in self.synthetic_pools}
         return [name for name, is_synthetic in flags.items() if is_synthetic]
 
 
@@ -46,4 +48,5 @@ def prepare(scenario: Scenario, source: Source) -> Inputs:
     }
     notes = tuple(dict.fromkeys([*prices.notes, *reader.notes]))
     scenario = scenario.model_copy(update=resolved)
-    return Inputs(scenario, calendar, prices, pools, tuple(files.found), notes)
+    synthetic = frozenset(reader.synthetic)
+    return Inputs(scenario, calendar, prices, pools, tuple(files.found), notes, synthetic)

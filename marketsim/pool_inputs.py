@@ -24,11 +24,15 @@ class PoolReader:
     def __init__(self, scenario: Scenario, files: InputFiles) -> None:
         self.scenario, self.files = scenario, files
         self.notes: list[str] = []
+        self.synthetic: set[str] = set()
+        """The pools whose mobility is synthetic."""
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
         keys, fees = self.scenario.pools[index], self.scenario.fees
         profiles = self._profiles(index, calendar, zone)
         self.notes += profiles.notes
+        if profiles.synthetic:
+            self.synthetic.add(keys.name)
         trips = profiles.plug_in(
             keys.charge_at, keys.plug_in_probability, calendar.grid, self.scenario.seed, keys.name
         )

@@ -90,12 +90,13 @@ def _check_pool_limits(case: Case) -> None:
 
 def _check_labels(case: Case) -> None:
     origins = set(case.results.prices["origin"].unique())
+    rule, said = "what is synthetic or extrapolated is labelled so", case.results.info["synthetic"]
     synthetic = {
         "prices": case.scenario.prices.file is None or "synthetic" in origins,
-        "mobility": case.pool.mobility in GENERATED_MOBILITY,
+        # Only run.json knows what a mobility file said of itself.
+        "mobility": case.pool.mobility in GENERATED_MOBILITY or case.pool.name in said["mobility"],
     }
     label = " and ".join(name for name, is_so in synthetic.items() if is_so) or "none"
-    rule, said = "what is synthetic or extrapolated is labelled so", case.results.info["synthetic"]
     for table in ("summary", "vehicles"):
         labels = set(case.rows(table).select("synthetic_inputs", "extrapolated").rows())
         case.require(rule, table, labels == {(label, case.calendar.grid.days < 365)})

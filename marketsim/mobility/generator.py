@@ -40,7 +40,7 @@ def generate(
         cars += [_stretches(np.hstack(rows), stop) for rows in zip(*by_year, strict=True)]
     offsets = np.cumsum([0, *(len(first_step) for first_step, _, _ in cars)])
     first_step, place, kwh = (np.concatenate(part) for part in zip(*cars, strict=True))
-    return Profiles(numbered(size), np.ones(size), offsets, first_step, place, kwh, stop)
+    return Profiles(numbered(size), np.ones(size), offsets, first_step, place, kwh, stop, True)
 
 
 def _midnights(year: int, grid: TimeGrid, clock: ZoneInfo) -> Ints:

@@ -57,6 +57,7 @@ def read_profiles(
         place=begins["place"].to_numpy(),
         driving_kwh=begins["kwh"].to_numpy(writable=True),
         stop=known,
+        synthetic=False,
         notes=tuple(notes),
     )
 

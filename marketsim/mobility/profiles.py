@@ -31,6 +31,7 @@ class Profiles:
     """In each step of the stretch."""
     stop: int
     """The first step that is not known."""
+    synthetic: bool
     notes: tuple[str, ...] = ()
 
     def plug_in(
@@ -70,4 +71,5 @@ def parked(size: int, stop: int) -> Profiles:
     """Cars that never leave home."""
     first_step, place = np.zeros(size, np.int32), np.full(size, HOME, np.int8)
     offsets = np.arange(size + 1)
-    return Profiles(numbered(size), np.ones(size), offsets, first_step, place, np.zeros(size), stop)
+    kwh = np.zeros(size)
+    return Profiles(numbered(size), np.ones(size), offsets, first_step, place, kwh, stop, True)
