@@ -127,3 +127,8 @@ def test_every_smard_heading_but_the_neighbours_mean_is_a_zone():
         headings = path.read_text("utf-8").splitlines()[0].split(";")[2:]
         found = [find_zone(re.sub(r"\[.*", "", heading)) for heading in headings]
         assert " ".join(zone.code if zone else "-" for zone in found) == expected
+
+
+def test_the_manual_lists_every_zone():
+    page = (ROOT / "docs" / "zones.md").read_text("utf-8")
+    assert [code for code in ZONES if f"`{code}`" not in page] == []
