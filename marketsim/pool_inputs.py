@@ -11,7 +11,7 @@ from marketsim.mobility.profile_file import read_profiles
 from marketsim.mobility.profiles import Profiles, parked
 from marketsim.scenario import Scenario
 from price_data.calendars import Calendar
-from price_data.table_times import TimeHints
+from price_data.stamps import TimeHints
 from price_data.tariffs import Tariff
 from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_DAY
 from price_data.zones import local_clock

@@ -10,8 +10,8 @@ from price_data.calendars import Calendar, select_markets
 from price_data.errors import InputError
 from price_data.price_file import PriceFile, read_price_file
 from price_data.prices import Prices, lay_out, require_series
+from price_data.stamps import TimeHints
 from price_data.synthetic import synthetic_prices
-from price_data.table_times import TimeHints
 
 _SYNTHETIC_START = date(2019, 1, 1)
 _SYNTHETIC_DAYS = 28

@@ -10,9 +10,11 @@ import polars as pl
 
 from price_data.arrays import Bools, Ints
 from price_data.errors import InputError, suggest
-from price_data.table import Table, read_table, snake_case
+from price_data.stamps import TimeHints, parse_stamps
+from price_data.table import Table, snake_case
 from price_data.table_numbers import read_numbers
-from price_data.table_times import TimeHints, read_times
+from price_data.table_reader import read_table
+from price_data.table_times import on_the_grid, to_utc
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 
 _LARGEST_EUR_MWH = 100_000
@@ -73,7 +75,9 @@ def read_price_file(path: Path, zone: str | None, hints: TimeHints) -> PriceFile
     prices = read_numbers(table, "price")
     table.refuse(prices.abs() > _LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
     markets = table.names("market", snake_case)
-    times = read_times(table, markets.to_frame(), hints, is_blank=prices.is_null())
+    stamps = parse_stamps(table, "time", hints)
+    times = to_utc(table, "time", stamps, hints, markets.to_frame(), prices.is_null())
+    times = on_the_grid(table, "time", times)
     rows = pl.DataFrame([times, markets, prices])
     rows = rows.with_columns(minutes=_read_minutes(table, rows))
 

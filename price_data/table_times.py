@@ -1,162 +1,110 @@
-"""Time stamps in a table, in the usual spellings, as UTC."""
+"""A table's time stamps as UTC."""
 
-from dataclasses import dataclass
-from typing import Literal
+import re
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from price_data.errors import InputError
+from price_data.stamps import Stamps, TimeHints, parse_stamps
 from price_data.table import Table
 from price_data.timegrid import STEP_MICROSECONDS, TIME
 
-DateOrder = Literal["day_first", "month_first"]
-
-_STAMP = (
-    r"^(?<a>\d{1,4})(?<mark>[-./])(?<b>\d{1,2})[-./](?<c>\d{1,4})"
-    r"(?:[T\s,]+(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?<half>[AP]M)?)?"
-    r"\s*(?<clock>Z|UTC|GMT|[CEW]ES?T)?\s*(?:(?<sign>[+-])(?<hours>\d\d?):?(?<minutes>\d\d)?)?$"
-).replace(r"\d", "[0-9]")  # Other scripts' digits would match, but not convert.
-_CLOCK_HOURS = {
-    **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
-    **dict.fromkeys(["CET", "WEST"], 1),
-    **dict.fromkeys(["CEST", "EET"], 2),
-    "EEST": 3,
+# A heading that says CET means the clock on the wall, with its summer time.
+_NAMED_CLOCKS = {
+    "ces?t|mes?z": "Europe/Berlin",
+    "ees?t|oes?z": "Europe/Helsinki",
+    "wes?t|bst": "Europe/Lisbon",
+    "utc|gmt": "UTC",
 }
 
 
-@dataclass(frozen=True)
-class TimeHints:
-    """What the user says about stamps that do not speak for themselves."""
-
-    key_prefix: str
-    """How the scenario keys for these hints begin, for messages."""
-    timezone: str | None = None
-    date_order: DateOrder | None = None
+def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Series:
+    """The `time` column, on the quarter hour. `series` says which rows belong together."""
+    return on_the_grid(table, "time", read_stamps(table, "time", hints, series))
 
 
-def read_times(
-    table: Table, series: pl.DataFrame, hints: TimeHints, is_blank: pl.Series | bool = False
+def read_stamps(
+    table: Table, column: str, hints: TimeHints, series: pl.DataFrame | None = None
 ) -> pl.Series:
-    """The `time` column, on the quarter hour. `series` says which rows belong together.
+    return to_utc(table, column, parse_stamps(table, column, hints), hints, series)
 
-    A blank row may stand in the hour that clocks skip. Its time is null.
-    """
-    cells = table.frame["time"]
-    table.refuse(cells.is_null(), "time", "needs a value.")
-    if cells.dtype == pl.String:
-        shown, offset = _parse(table, hints)
-        times = (shown - offset).dt.replace_time_zone("UTC")
-        if times.has_nulls():
-            local = _from_local(
-                table, shown.set(offset.is_not_null(), None), series, hints, is_blank
-            )
-            times = times.fill_null(local)
-    elif not isinstance(cells.dtype, pl.Datetime):
-        raise InputError(f"{table.path}: the column time holds {cells.dtype}, not time stamps.")
-    elif cells.dtype.time_zone is None:
-        times = _from_local(table, cells.dt.cast_time_unit("us"), series, hints, is_blank)
-    else:
-        times = cells.dt.convert_time_zone("UTC")
-    times = times.cast(TIME).alias("time")
+
+def on_the_grid(table: Table, column: str, times: pl.Series) -> pl.Series:
+    # Spreadsheets keep times as fractions of a day, and so miss by milliseconds.
+    times = times.dt.round("1s")
     off_grid = times.dt.epoch("us") % STEP_MICROSECONDS != 0
-    table.refuse(off_grid, "time", "is not the start of a quarter hour.")
+    table.refuse(off_grid, column, "is not the start of a quarter hour.")
     return times
 
 
-def _parse(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
-    """What the clock shows, and its offset from UTC where the stamp gives one."""
-    cells = table.frame["time"]
-    # Long tables repeat each stamp for every vehicle or market.
-    stamps = cells.unique(maintain_order=True)
-    which = cells.cast(pl.Enum(stamps)).to_physical()
-    parts = stamps.str.strip_chars().str.to_uppercase().str.extract_groups(_STAMP).struct.unnest()
-
-    day_first, month_first = _clock_times(parts, "a", "b"), _clock_times(parts, "b", "a")
-    # Dates with dots, or with the year first, have one reading.
-    is_open = (parts["mark"] != ".") & (parts["a"].str.len_chars() < 4)
-    order = hints.date_order
-    if order is None:
-        misses = day_first.filter(is_open).null_count(), month_first.filter(is_open).null_count()
-        order = "month_first" if misses[1] < misses[0] else "day_first"
-        if misses[0] == misses[1]:
-            table.refuse(
-                (is_open & (day_first != month_first)).gather(which),
-                "time",
-                "may have the day or the month first. "
-                f'Set {hints.key_prefix}date_order to "day_first" or "month_first".',
-            )
-    shown = day_first if order == "day_first" else month_first.zip_with(is_open, day_first)
-    shown = shown.gather(which)
-    table.refuse(shown.is_null(), "time", "is not a time stamp like 2019-01-31T23:00:00Z.")
-
-    written = pl.col("hours").cast(int) * 60 + pl.col("minutes").cast(int).fill_null(0)
-    signed = pl.when(pl.col("sign") == "-").then(-written).otherwise(written)
-    named = pl.col("clock").replace_strict(_CLOCK_HOURS, default=None, return_dtype=pl.Int64) * 60
-    offset = parts.select(pl.duration(minutes=pl.coalesce(signed, named), time_unit="us"))
-    offsets = offset.to_series().gather(which)
-    # A range like 13:00-14:00 looks like an offset, until it passes what any clock has.
-    is_range = offsets.dt.total_hours().abs() > 14
-    table.refuse(is_range, "time", "seems to be a range. Give only the start of each period.")
-    return shown, offsets
-
-
-def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
-    """One reading of the stamps, with null where it gives no valid time."""
-    year_first = pl.col("a").str.len_chars() == 4
-    year = pl.when(pl.col("c").str.len_chars() == 2).then("20" + pl.col("c")).otherwise("c")
-    date = (
-        pl.when(year_first)
-        .then(pl.concat_str("a", "b", "c", separator="-"))
-        .when(year.str.len_chars() == 4)
-        .then(pl.concat_str(year, month, day, separator="-"))
-        .str.to_datetime("%Y-%m-%d", strict=False, time_unit="us")
-    )
-    hour, minute = (pl.col(name).cast(int).fill_null(0) for name in ("hour", "minute"))
-    second = pl.col("second").str.replace(",", ".").cast(float).fill_null(0)
-    is_valid = (minute < 60) & (hour * 60 + minute <= 24 * 60)
-    hour = (
-        pl.when(pl.col("half").is_null())
-        .then(hour)
-        .otherwise(hour % 12 + (pl.col("half") == "PM").cast(int) * 12)
-    )
-    since_midnight = pl.duration(hours=hour, minutes=minute, seconds=second.round().cast(int))
-    return parts.select(pl.when(is_valid).then(date + since_midnight)).to_series()
-
-
-def _from_local(
+def to_utc(
     table: Table,
-    shown: pl.Series,
-    series: pl.DataFrame,
+    column: str,
+    stamps: Stamps,
     hints: TimeHints,
-    is_blank: pl.Series | bool,
+    series: pl.DataFrame | None = None,
+    is_blank: pl.Series | bool = False,
 ) -> pl.Series:
-    timezone = hints.timezone
-    if table.units["time"] in ("utc", "gmt"):
-        if timezone not in (None, "UTC"):
-            raise InputError(
-                f"{table.path}: the heading says UTC, but {hints.key_prefix}timezone is "
-                f'"{timezone}". Leave that key out.'
-            )
-        timezone = "UTC"
-    if timezone is None:
-        table.refuse(
-            shown.is_not_null(),
-            "time",
-            f"does not say which clock it follows. Set {hints.key_prefix}timezone, "
-            'for example to "UTC" or "Europe/Berlin".',
-        )
+    """A blank row may stand in the hour that clocks skip. Its time is null."""
+    times = (stamps.shown - stamps.offset).dt.replace_time_zone("UTC").cast(TIME).alias(column)
+    if not times.has_nulls():
+        return times
+    shown = stamps.shown.set(stamps.offset.is_not_null(), None)
+    timezone = clock_of(table, column, hints, shown.is_not_null())
+
     # When clocks go back, the order of a series' rows tells the two passes of the hour apart.
-    time = pl.col("time")
-    is_first_pass = pl.int_range(pl.len()).over(*series.columns, "time") % 2 == 0
-    is_earlier = is_first_pass == (time.first() <= time.last()).over(series.columns)
+    rows = shown.to_frame("_time").with_columns(_all=0)
+    keys = ["_all"]
+    if series is not None and series.width:
+        rows, keys = rows.hstack(series), series.columns
+    time = pl.col("_time")
+    is_first_pass = pl.int_range(pl.len()).over(*keys, "_time") % 2 == 0
+    rises = time.drop_nulls().first() <= time.drop_nulls().last()
+    is_earlier = is_first_pass == rises.over(keys)
     ambiguous = pl.when(is_earlier).then(pl.lit("earliest")).otherwise(pl.lit("latest"))
     local = time.dt.replace_time_zone(timezone, ambiguous=ambiguous, non_existent="null")
-    times = series.with_columns(time=shown).select(local.dt.convert_time_zone("UTC")).to_series()
+    times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
     table.refuse(
-        (times.is_null() & shown.is_not_null()) > is_blank,
-        "time",
-        f"does not exist in {timezone}, where clocks skip that hour. "
-        f"Check {hints.key_prefix}timezone.",
+        times.is_null() > is_blank,
+        column,
+        f"does not exist in {timezone}, where clocks skip that hour. Check "
+        f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
     )
     return times
+
+
+def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -> str:
+    """The time zone of stamps without an offset, from the user or else the column's heading."""
+    said = named_clock(table.units.get(column, ""))
+    if said and hints.timezone and _in_winter(said) != _in_winter(hints.timezone):
+        raise InputError(
+            f"{table.path}: the file's times follow {said}, but {hints.key('timezone')} is "
+            f'"{hints.timezone}". Leave that out.'
+        )
+    if said == "UTC":
+        return said
+    if not (hints.timezone or said):
+        table.refuse(
+            is_local,
+            column,
+            f"does not say which clock it follows. Set {hints.key('timezone')}, "
+            'for example to "UTC" or "Europe/Berlin".',
+        )
+    return hints.timezone or said or "UTC"
+
+
+def named_clock(text: str) -> str | None:
+    """The time zone that a heading names, as in `MTU (CET/CEST)` or `Date (GMT+2)`."""
+    text = text.lower()
+    for names, timezone in _NAMED_CLOCKS.items():
+        if found := re.search(rf"(?<![a-z])(?:{names})(?![a-z])\s*([+-]\d\d?)?", text):
+            hours = int(found[1] or 0) if timezone == "UTC" else 0
+            # The database counts these offsets westwards.
+            return f"Etc/GMT{-hours:+d}" if 0 < abs(hours) <= 12 else timezone
+    return None
+
+
+def _in_winter(timezone: str) -> object:
+    return datetime(2020, 1, 15, tzinfo=ZoneInfo(timezone)).utcoffset()

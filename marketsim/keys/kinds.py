@@ -1,5 +1,6 @@
 """The kinds of value that scenario keys take."""
 
+import re
 from datetime import date
 from functools import cache
 from typing import Annotated, Any, TypeVar
@@ -38,7 +39,9 @@ def _day(value: Any) -> Any:
 
 
 @cache  # Listing the zones walks the disk.
-def _timezone(name: str) -> str:
+def check_timezone(name: str) -> str:
+    if (fixed := re.fullmatch(r"UTC([+-](?:[1-9]|1[0-2]))", name)) is not None:
+        return f"Etc/GMT{-int(fixed[1]):+d}"
     if name not in available_timezones():
         hint = suggest(name, ["UTC", "Europe/Berlin", "Europe/Helsinki", "Europe/Lisbon"])
         raise ValueError(f"is not a time zone of the IANA database. {hint}")
@@ -56,7 +59,7 @@ Several = Annotated[
     list[_Item], BeforeValidator(_listed), AfterValidator(lambda items: list(dict.fromkeys(items)))
 ]
 Day = Annotated[date, BeforeValidator(_day)]
-Timezone = Annotated[str, AfterValidator(_timezone)]
+Timezone = Annotated[str, AfterValidator(check_timezone)]
 Share = Annotated[float, AfterValidator(_share)]
 Efficiency = Annotated[Share, Field(ge=0.1)]
 Fee = Annotated[float, Field(ge=0, le=100_000)]

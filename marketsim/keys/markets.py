@@ -7,7 +7,7 @@ from pydantic import (
 )
 
 from marketsim.keys.kinds import Fee, Keys, Several, Timezone
-from price_data.table_times import DateOrder
+from price_data.stamps import DateOrder
 
 MarketName = Literal["day_ahead", "intraday_auction", "continuous"]
 

@@ -9,7 +9,7 @@ from pydantic import (
 )
 
 from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share, Timezone
-from price_data.table_times import DateOrder
+from price_data.stamps import DateOrder
 
 VEHICLES = {
     # Kern et al. 2020, Table 1: kWh, kW in, kW out, efficiency in, efficiency out.

@@ -8,9 +8,11 @@ import polars as pl
 
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.errors import InputError
-from price_data.table import Table, read_table, snake_case
+from price_data.stamps import TimeHints
+from price_data.table import Table, snake_case
 from price_data.table_numbers import read_numbers
-from price_data.table_times import TimeHints, read_times
+from price_data.table_reader import read_table
+from price_data.table_times import read_times
 from price_data.timegrid import TimeGrid
 
 _MOST_KWH_PER_STEP = 1000

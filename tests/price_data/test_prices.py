@@ -8,7 +8,7 @@ from price_data.calendars import Calendar, select_markets
 from price_data.errors import InputError
 from price_data.price_file import read_price_file
 from price_data.prices import lay_out, product_prices
-from price_data.table_times import TimeHints
+from price_data.stamps import TimeHints
 from price_data.timegrid import TimeGrid
 from tests.helpers import DAY, price_rows
 

@@ -1,6 +1,7 @@
 """A file as people save it reads like the clean one, or is refused with its place and cause."""
 
 import contextlib
+import gzip
 from datetime import UTC, datetime
 
 import polars as pl
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 from price_data.errors import InputError
 from price_data.price_file import read_price_file
-from price_data.table_times import TimeHints
+from price_data.stamps import TimeHints
 
 CLEAN = """time,zone,market,price
 2019-01-13T23:00:00Z,DE_LU,day_ahead,1234.5
@@ -55,6 +56,11 @@ SAVED = {
     "named clocks": stamped("14.01.2019 00:00 CET", "14.1.2019 2:00 EET"),
     "month first": stamped("1/13/2019 11:00 PM UTC", "1/14/2019 12:00 AM UTC"),
     "day first": stamped("13/01/19 23:00 UTC", "13/01/19 24:00 UTC"),
+    "month names": stamped('"Sun, Jan 13, 2019 11:00 PM UTC"', "14. Januar 2019 01:00 Uhr MEZ"),
+    "compact": stamped("20190113T2300Z", "20190114010000+01"),
+    "since 1970": stamped("1547420400", "1547424000000"),
+    "spaces": CLEAN.replace(",", "   "),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "clock in the heading": CLEAN.replace("Z,", ",").replace("time", "Time (UTC)"),
 }
 
@@ -85,14 +91,13 @@ REFUSED = {
     "other unit": (CLEAN.replace("price", "price [ct/kWh]"), "ct/kwh. Convert"),
     "other unit below": (CLEAN.replace("price\n", "price\n,,,PLN/MWh\n"), "pln/mwh. Convert"),
     "cut last row": (CLEAN[:-17], "line 3: market is empty"),
-    "ranges": (stamped("13.01.2019 22:00-23:00", "13.01.2019 23:00-24:00"), "line 2: .*a range"),
     "other digits": (CLEAN.replace("-0.25", "٣"), "line 3: .*not a number"),
     "missing column": (CLEAN.replace("price", "cost"), "no column price"),
     "doubled column": (CLEAN.replace("price", "price,Price"), "two columns are called price"),
     "two zones": (CLEAN.replace("DE_LU", "FR", 1), "Set prices.zone to one of: DE_LU, FR"),
     "no rows": ("time,zone,market,price\n", "no rows"),
     "empty": ("", "empty"),
-    "excel": (b"PK\x03\x04\0\0", "Save the table as CSV or Parquet"),
+    "excel": (b"PK\x03\x04\0\0", "damaged or cut short"),
     "cut parquet": (b"PAR1\0\1\2", "damaged or cut short"),
     "binary": (bytes(range(256)), "not a text file"),
 }
@@ -126,7 +131,7 @@ def test_a_gap_or_a_doubled_block_keeps_each_pass_in_its_place(tmp_path):
 
 
 def test_a_heading_and_an_option_must_name_the_same_clock(tmp_path):
-    with pytest.raises(InputError, match="the heading says UTC"):
+    with pytest.raises(InputError, match="the file's times follow UTC"):
         read(tmp_path, SAVED["clock in the heading"], timezone="Europe/Berlin")
 
 

@@ -6,7 +6,7 @@ import pytest
 from marketsim.mobility.profile_file import read_profiles
 from marketsim.mobility.profiles import DRIVING, HOME
 from price_data.errors import InputError
-from price_data.table_times import TimeHints
+from price_data.stamps import TimeHints
 from price_data.timegrid import TimeGrid
 from tests.helpers import DAY, hours, price_rows, profile_rows, run, steps
 

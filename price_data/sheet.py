@@ -1,0 +1,101 @@
+"""All columns of a table as its file has them, without the rows that hold no data."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import polars as pl
+
+from price_data.table import LINE, Table, snake_case
+
+MOST_TITLE_ROWS = 100
+_HEADING = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]])?", re.DOTALL)
+
+FindHeadings = Callable[[list[list[str]]], tuple[int, int]]
+"""Given a file's first rows: how sure it is, and the row of the headings, or -1 without any."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    path: Path
+    headings: tuple[str, ...]
+    frame: pl.DataFrame
+    """A column for each heading, named by its position, and then `LINE`."""
+    titles: tuple[tuple[str, ...], ...] = ()
+    """The rows above the headings."""
+    units: tuple[str, ...] = ()
+    """The row under the headings, if it holds their units."""
+    separator: str | None = None
+    row_word: str = "line"
+    name: str = ""
+    """In a workbook."""
+
+    @classmethod
+    def of(cls, path: Path, frame: pl.DataFrame, row_word: str) -> "Sheet":
+        """From a frame with headings for names. Its rows count from 1, unless it has `LINE`."""
+        if LINE not in frame.columns:
+            frame = frame.with_row_index(LINE, offset=1)
+        cells = frame.drop(LINE)
+        columns = [column.alias(str(at)) for at, column in enumerate(cells.get_columns())]
+        numbered = pl.DataFrame([*columns, frame[LINE]])
+        return cls(path, tuple(cells.columns), numbered, row_word=row_word)
+
+    def column(self, position: int) -> pl.Series:
+        return self.frame[str(position)]
+
+    def unit(self, position: int) -> str:
+        """What the row of units has for this column."""
+        return self.units[position] if self.units else ""
+
+    def pick(self, positions: Mapping[str, int]) -> Table:
+        columns = (pl.col(str(at)).alias(name) for name, at in positions.items())
+        units = {
+            name: split_heading(self.headings[at])[1] or self.unit(at).strip("()[]- ").lower()
+            for name, at in positions.items()
+        }
+        frame = self.frame.select(LINE, *columns)
+        return Table(self.path, frame, units, self.separator, self.row_word)
+
+    def with_units_row(self) -> "Sheet":
+        """A first row without any number holds units. The 2 of `EUR/tCO2` is no number."""
+        if self.frame.height < 2:
+            return self
+        first = tuple(cell or "" for cell in self.frame.row(0)[:-1])
+        if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in first):
+            return self
+        return replace(self, frame=self.frame[1:], units=first)
+
+
+def clean_heading(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell).strip('\ufeff" ').split())
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """`Time (UTC)` is `time` and `utc`."""
+    match = _HEADING.fullmatch(clean_heading(heading[:500]).lower())
+    assert match, "the pattern matches any text"
+    return snake_case(match["name"]), (match["unit"] or "").strip()
+
+
+def tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.DataFrame:
+    """Number rows of text, and drop empty ones, remarks, and the headings of joined files."""
+    names = cells.columns
+    text = pl.col(names)
+    is_remark = pl.col(names[0]).str.starts_with("#") & pl.col(names[len(headings) - 1]).is_null()
+    named = [(name, heading) for name, heading in zip(names, headings, strict=False) if heading]
+    repeats_headings = [
+        pl.col(name).str.strip_prefix("\ufeff").str.strip_chars('"').eq_missing(heading)
+        for name, heading in named[:3]
+    ]
+    return (
+        cells.select(text.str.strip_chars().str.strip_chars('"').replace("", None))
+        .with_row_index(LINE, offset=first_line)
+        .filter(
+            pl.any_horizontal(text.is_not_null()),
+            ~is_remark.fill_null(False),
+            ~pl.all_horizontal(repeats_headings or [False]),
+        )
+        .select(*names, LINE)
+    )
