@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A scenario, file or folder cannot be used. The message gives place, cause and way out."""
 
 
+class NoPricesError(InputError):
+    """A file or reply is sound, but holds no price."""
+
+
 class EngineMismatchError(RuntimeError):
     """The fast solver and the MILP disagree. That is a fault of the program, not of its input."""
 

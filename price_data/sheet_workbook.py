@@ -54,6 +54,10 @@ def _sheet(
     path: Path, name: str, grid: pl.DataFrame, find: FindHeadings, prefix: str
 ) -> tuple[int, Sheet]:
     grid = grid.select(pl.nth(at).cast(pl.String).alias(str(at)) for at in range(grid.width))
+    # A time of day comes with the day from which spreadsheets count.
+    grid = grid.select(
+        pl.all().str.strip_prefix("1899-12-31 ").replace("1900-01-01 00:00:00", "24:00:00")
+    )
     top = grid.head(MOST_TITLE_ROWS).rows()
     rows = [[clean_heading(cell or "") for cell in row] for row in top]
     score, line = find(rows)

@@ -5,7 +5,7 @@ import polars as pl
 from price_data.errors import InputError
 from price_data.table import Table
 
-_BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "null", "none"]
+_BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
 _WITH_POINT = (
     r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
 )
@@ -14,11 +14,14 @@ _WITH_COMMA = (
 )
 
 
-def read_numbers(table: Table, column: str) -> pl.Series:
-    """Finite numbers, and null for a cell that is empty or marked as missing: never 0."""
+def read_numbers(table: Table, column: str, usual_mark: str | None = None) -> pl.Series:
+    """Finite numbers, and null for a cell that is empty or marked as missing: never 0.
+
+    `usual_mark` is the decimal mark of the file's provider, for numbers that read both ways.
+    """
     cells = table.frame[column]
     if cells.dtype == pl.String:
-        numbers = _parse(table, column)
+        numbers = _parse(table, column, usual_mark)
     elif cells.dtype.is_numeric() or cells.dtype == pl.Null:
         numbers = cells.cast(pl.Float64).fill_nan(None)
     else:
@@ -27,7 +30,7 @@ def read_numbers(table: Table, column: str) -> pl.Series:
     return numbers
 
 
-def _parse(table: Table, column: str) -> pl.Series:
+def _parse(table: Table, column: str, usual_mark: str | None) -> pl.Series:
     cells = (
         table.frame[column]
         .str.to_lowercase()
@@ -46,6 +49,8 @@ def _parse(table: Table, column: str) -> pl.Series:
             column,
             f"does not use the decimal {'comma' if decimal_comma else 'point'}, as other rows do.",
         )
+    elif usual_mark:
+        decimal_comma = usual_mark == ","
     else:
         # Every cell reads both ways, like 1.234. Only a comma-separated file settles that.
         decimal_comma = False

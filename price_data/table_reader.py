@@ -50,6 +50,10 @@ def open_sheet(path: Path, find: FindHeadings) -> Sheet:
     return sheet
 
 
+def is_binary(blob: Blob) -> bool:
+    return blob.data.startswith(b"PAR1") or is_workbook(blob)
+
+
 def open_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
     """The tables in an unpacked file. Only a workbook has several."""
     path = Path(blob.name)

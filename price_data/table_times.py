@@ -61,7 +61,7 @@ def to_utc(
         rows, keys = rows.hstack(series), series.columns
     time = pl.col("_time")
     is_first_pass = pl.int_range(pl.len()).over(*keys, "_time") % 2 == 0
-    rises = time.drop_nulls().first() <= time.drop_nulls().last()
+    rises = time.drop_nulls().to_physical().diff().sign().sum() >= 0
     is_earlier = is_first_pass == rises.over(keys)
     ambiguous = pl.when(is_earlier).then(pl.lit("earliest")).otherwise(pl.lit("latest"))
     local = time.dt.replace_time_zone(timezone, ambiguous=ambiguous, non_existent="null")

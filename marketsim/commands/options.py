@@ -1,0 +1,19 @@
+"""Options that several commands share."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from price_data.errors import InputError
+
+
+def parse_rates(texts: Iterable[str] | None) -> dict[str, float]:
+    """`PLN=4.3` is 4.3 złoty per euro."""
+    rates = {}
+    for text in texts or ():
+        found = re.fullmatch(r"\s*(\w+)\s*=\s*([0-9]*[.,]?[0-9]+)\s*", text)
+        rate = float(found[2].replace(",", ".")) if found else 0
+        if not (found and 0 < rate < math.inf):
+            raise InputError(f'--rate "{text}": write it like PLN=4.3, in units per euro.')
+        rates[found[1].upper()] = rate
+    return rates

@@ -1,0 +1,117 @@
+"""Which columns of a table hold prices, and of which zone and market."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from price_data.errors import InputError, suggest
+from price_data.formats import vocabulary
+from price_data.formats.export import PriceHints
+from price_data.formats.units import Unit, unit_in
+from price_data.formats.vocabulary import words
+from price_data.sheet import Sheet, split_heading
+
+_PLAIN_VALUES = ("", "0", "value", "values", "wert")
+
+
+@dataclass(frozen=True)
+class PriceColumn:
+    position: int
+    heading: str
+    zone: str | None
+    market: str | None
+    unit: Unit
+
+
+def find_price_columns(
+    sheet: Sheet, roles: dict[str, int], taken: set[int], hints: PriceHints
+) -> tuple[list[PriceColumn], list[str]]:
+    """The columns to read, and the headings of others that may hold prices."""
+    free = [_describe(sheet, at, roles, hints) for at in range(len(sheet.headings))]
+    free = [column for column in free if column.position not in taken]
+    if hints.columns:
+        return _distinct(sheet, [_named(sheet, free, name) for name in hints.columns], hints), []
+
+    filled = [each for each in free if sheet.column(each.position).null_count() < len(sheet.frame)]
+    prices = [each for each in free if _may_be_price(sheet, each)]
+    prices = [each for each in prices if each in filled] or prices
+    wanted = [each for each in prices if not _is_another_quantity(sheet, each)]
+    chosen = (
+        [each for each in wanted if "market" in roles and _is_plain(each)]
+        or [each for each in wanted if each.zone]
+        or [each for each in wanted if each.market or _is_plain(each)]
+        or wanted
+        or [each for each in filled[-1:] if words(each.heading) in _PLAIN_VALUES and each.heading]
+        or [each for each in filled if not each.heading]
+    )
+    if not chosen:
+        raise InputError(
+            f"{sheet.path}: there is no column price, nor one named after a zone or market. Set "
+            f"{hints.key('column')} to one of: {', '.join(each.heading for each in free)[:300]}."
+        )
+    chosen = _distinct(sheet, chosen, hints)
+    return chosen, [each.heading for each in prices if each not in chosen]
+
+
+def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -> PriceColumn:
+    heading, below = sheet.headings[at], sheet.unit(at)
+    row_above = sheet.titles[-1] if sheet.titles else ()
+    above = row_above[at] if len(row_above) == len(sheet.headings) and at else ""
+    zone = next(filter(None, map(vocabulary.zone_in, (heading, below, above))), None)
+    if hints.zone and vocabulary.zone_code(split_heading(heading)[0]) == hints.zone:
+        zone = hints.zone
+    market = vocabulary.market_in(heading) or vocabulary.market_in(below)
+    return PriceColumn(
+        at,
+        heading,
+        None if "zone" in roles else zone,
+        None if "market" in roles else market,
+        unit_in(heading).over(unit_in(below)),
+    )
+
+
+def _may_be_price(sheet: Sheet, column: PriceColumn) -> bool:
+    texts = column.heading, sheet.unit(column.position)
+    return bool(column.zone or column.market or any(map(vocabulary.names_a_price, texts)))
+
+
+def _is_another_quantity(sheet: Sheet, column: PriceColumn) -> bool:
+    # The row of units may list several, as in `Price (EUR/MWh, EUR/tCO2)`.
+    below = sheet.unit(column.position)
+    is_power = not unit_in(below).currency and vocabulary.is_another_quantity(f"({below})")
+    return is_power or vocabulary.is_another_quantity(column.heading)
+
+
+def _is_plain(column: PriceColumn) -> bool:
+    return split_heading(column.heading)[0] == "price"
+
+
+def _named(sheet: Sheet, columns: list[PriceColumn], name: str) -> PriceColumn:
+    for column in columns:
+        if words(name) in (words(column.heading), words(split_heading(column.heading)[0])):
+            return column
+    hint = suggest(name, (column.heading for column in columns))[:300]
+    raise InputError(f'{sheet.path}: there is no column "{name}" with prices. {hint}')
+
+
+def _distinct(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> list[PriceColumn]:
+    """One column for each series. Of the same prices in two currencies, those in euros."""
+    by_series = defaultdict(list)
+    for column in columns:
+        by_series[column.zone, column.market].append(column)
+    chosen = []
+    for (zone, _), rivals in by_series.items():
+        in_euros = [each for each in rivals if each.unit.currency == "EUR"]
+        if len(in_euros) == 1 and all(each.unit.currency for each in rivals):
+            rivals = in_euros
+        if len(rivals) > 1 and zone in (None, hints.zone or zone):
+            first, second = (each.heading for each in rivals[:2])
+            if words(first) == words(second) != "":
+                raise InputError(
+                    f"{sheet.path}: two columns are called {words(first)}. Keep one of them."
+                )
+            raise InputError(
+                f'{sheet.path}: the columns "{first}" and "{second}" may both hold the prices. '
+                f"Set {hints.key('column')} to one of them."
+            )
+        chosen.append(rivals[0])
+    return chosen

@@ -1,0 +1,164 @@
+"""The one way from any provider's table to rows of prices in €/MWh."""
+
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from price_data.errors import InputError, NoPricesError
+from price_data.formats import shape
+from price_data.formats.export import Export, PriceHints
+from price_data.formats.lengths import fill_lengths, read_lengths
+from price_data.formats.periods import read_periods
+from price_data.formats.price_columns import PriceColumn, find_price_columns
+from price_data.formats.series import row_series
+from price_data.formats.time_columns import TimeColumns, find_time_columns
+from price_data.formats.units import to_eur_mwh, unit_in
+from price_data.sheet import Sheet
+from price_data.table import LINE, Table
+from price_data.table_numbers import read_numbers
+
+ORIGINS = ("file", "filled", "synthetic", "modelled")
+_LARGEST_EUR_MWH = 100_000
+
+
+@dataclass
+class Reading:
+    rows: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """`time`, `minutes`, `zone`, `market`, `price`, `origin` and `LINE`, without gaps."""
+    offered: set[tuple[str, str]] = field(default_factory=set)
+    """Each zone and market in the file, picked or not."""
+    notes: list[str] = field(default_factory=list)
+
+
+def read_export(export: Export, hints: PriceHints) -> Reading:
+    if export.sheet.frame.is_empty():
+        raise NoPricesError(f"{export.sheet.path}: the table has headings but no rows.")
+    sheet = shape.row_per_period(export.sheet)
+    roles = shape.find_roles(sheet)
+    times = find_time_columns(sheet, set(roles.values()))
+    sheet, notes = shape.without_footer(sheet, times.start, roles)
+    columns, others = find_price_columns(sheet, roles, {*roles.values(), *times.all}, hints)
+    if others and not hints.zone:
+        notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
+    reader = _Reader(replace(export, sheet=sheet), roles, hints, Reading(notes=notes))
+    return reader.read(times, columns)
+
+
+class _Reader:
+    def __init__(
+        self, export: Export, roles: dict[str, int], hints: PriceHints, reading: Reading
+    ) -> None:
+        self.export, self.roles, self.hints, self.reading = export, roles, hints, reading
+
+    def read(self, times: TimeColumns, columns: list[PriceColumn]) -> Reading:
+        series = self._pick_rows(row_series(self.export.sheet, self.roles), columns)
+        columns = [each for each in columns if self._is_picked(each.zone, each.market)]
+        if series.is_empty() or not columns:
+            return self.reading
+        sheet = self.export.sheet
+        cells = self._cells(sheet, columns)
+        prices = read_numbers(cells, "price", self.export.decimal_mark)
+        is_blank = pl.Series(prices.is_null().to_numpy().reshape(len(columns), -1).all(axis=0))
+        keys = series.select(self.roles.keys() & {"zone", "market"})
+        periods = read_periods(self.export, times, keys, is_blank, self.hints)
+        self.reading.notes += periods.notes
+        shared = series.with_columns(
+            sheet.frame[LINE],
+            time=periods.time,
+            minutes=read_lengths(sheet, self.roles).fill_null(periods.minutes),
+            origin=self._text("origin").cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
+            unit=self._text("currency").fill_null("") + " " + self._text("unit").fill_null(""),
+        )
+        parts = [
+            self._in_euros(self._name(shared, column), column, prices.slice(at, series.height))
+            for at, column in zip(range(0, len(prices), series.height), columns, strict=True)
+        ]
+        rows = pl.concat(parts).drop("sequence", "unit")
+        cells.refuse(
+            rows["price"].abs() > _LARGEST_EUR_MWH, "price", "is beyond any market's limits."
+        )
+        self.reading.rows = fill_lengths(sheet.path, rows.drop_nulls("price"))
+        return self.reading
+
+    def _pick_rows(self, series: pl.DataFrame, columns: list[PriceColumn]) -> pl.DataFrame:
+        distinct = series.unique()
+        for column in columns:
+            self.reading.offered |= set(
+                self._name(distinct, column).select("zone", "market").rows()
+            )
+        keep = pl.col("sequence").fill_null(1) == 1
+        if not distinct.select(keep.all()).item():
+            self.reading.notes.append("Only sequence 1, the coupled auction, is taken.")
+        for name, wanted in (("zone", self.hints.zone), ("market", self.hints.market)):
+            if wanted:
+                keep &= pl.col(name).fill_null(wanted) == wanted
+        kept = series.select(keep).to_series()
+        if kept.all():
+            return series
+        sheet = replace(self.export.sheet, frame=self.export.sheet.frame.filter(kept))
+        self.export = replace(self.export, sheet=sheet)
+        return series.filter(kept)
+
+    def _is_picked(self, zone: str | None, market: str | None) -> bool:
+        zone = zone or (None if "zone" in self.roles else self.export.zone)
+        market = market or (None if "market" in self.roles else self.export.market)
+        hints = self.hints
+        return zone in (None, hints.zone or zone) and market in (None, hints.market or market)
+
+    def _name(self, rows: pl.DataFrame, column: PriceColumn) -> pl.DataFrame:
+        """Give rows the zone and market that their own cells do not."""
+        export, hints, names = self.export, self.hints, {}
+        if "zone" not in self.roles:
+            names["zone"] = column.zone or export.zone or hints.zone
+            if names["zone"] is None:
+                raise InputError(
+                    f"{export.sheet.path}: the file does not say which bidding zone it is for. "
+                    f'Set {hints.key("zone")}, for example to "DE_LU".'
+                )
+        if "market" not in self.roles:
+            names["market"] = column.market or export.market or hints.market
+            if names["market"] is None:
+                names["market"] = "day_ahead"
+                self.reading.notes.append(
+                    f"It names no market, so prices are taken as day_ahead: see "
+                    f"{hints.key('market')}."
+                )
+        return rows.with_columns(**{name: pl.lit(value) for name, value in names.items()})
+
+    def _cells(self, sheet: Sheet, columns: list[PriceColumn]) -> Table:
+        """All price columns end to end, so that one can tell the decimal mark of another."""
+        tables = [sheet.pick({"price": column.position}) for column in columns]
+        if len({table.frame["price"].dtype for table in tables}) > 1:
+            tables = [table.with_columns(price=read_numbers(table, "price")) for table in tables]
+        return replace(tables[0], frame=pl.concat(table.frame for table in tables))
+
+    def _text(self, role: str) -> pl.Series:
+        sheet = self.export.sheet
+        if role in self.roles and not sheet.column(self.roles[role]).dtype.is_nested():
+            return sheet.column(self.roles[role]).cast(pl.String)
+        return pl.repeat(None, sheet.frame.height, dtype=pl.String, eager=True)
+
+    def _in_euros(self, rows: pl.DataFrame, column: PriceColumn, prices: pl.Series) -> pl.DataFrame:
+        rows = rows.with_columns(price=prices)
+        factor = pl.lit(1.0)
+        for zone, text in rows.drop_nulls("price").select("zone", "unit").unique().sort("*").rows():
+            said = unit_in(text).over(column.unit)
+            value, note = to_eur_mwh(said, zone, self.export, self.hints)
+            self.reading.notes += [note] * bool(note)
+            if said.per_mwh is None and not (self.export.unit or self.hints.unit):
+                self._refuse_if_tiny(prices * value)
+            if value != 1:
+                is_it = (pl.col("zone") == zone) & (pl.col("unit") == text)
+                factor = pl.when(is_it).then(value).otherwise(factor)
+        # Rounding takes off what the multiplication adds in the last digits.
+        converted = (
+            pl.when(factor == 1).then("price").otherwise((pl.col("price") * factor).round(9))
+        )
+        return rows.with_columns(price=converted)
+
+    def _refuse_if_tiny(self, eur_mwh: pl.Series) -> None:
+        if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
+            raise InputError(
+                f"{self.export.sheet.path}: every price is under 1.5, so they may be per kWh. "
+                f'Set {self.hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
+            )

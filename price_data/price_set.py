@@ -1,0 +1,77 @@
+"""Prices as read from files, with the place that each came from."""
+
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from price_data.arrays import Ints
+from price_data.timegrid import EXCHANGE_CLOCK
+
+COLUMNS = ["time", "minutes", "zone", "market", "price"]
+STOP = pl.col("time") + pl.duration(minutes="minutes")
+DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
+"""The delivery day."""
+
+
+@dataclass(frozen=True)
+class PriceSource:
+    name: str
+    format: str
+    row_word: str = "row"
+
+
+@dataclass(frozen=True)
+class PriceSet:
+    frame: pl.DataFrame
+    """`COLUMNS`, `origin`, `source` and `line`, by zone, market and time. A gap is no row."""
+    sources: tuple[PriceSource, ...]
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, rows: pl.DataFrame, source: PriceSource, notes: tuple[str, ...]) -> "PriceSet":
+        frame = rows.sort("zone", "market", "time").with_row_index("line", offset=1)
+        return cls(frame.with_columns(origin=pl.lit("file"), source=0), (source,), notes)
+
+    @property
+    def rows(self) -> pl.DataFrame:
+        """As a price file. `origin` stays if any price is filled, synthetic or modelled."""
+        is_real = (self.frame["origin"] == "file").all()
+        return self.frame.select(*COLUMNS, *([] if is_real else [pl.col("origin").cast(str)]))
+
+    @property
+    def name(self) -> str:
+        first, *others = dict.fromkeys(source.name for source in self.sources)
+        return f"{first} and {len(others)} more" if others else first
+
+    @cached_property
+    def zones(self) -> list[str]:
+        return sorted(self.frame["zone"].unique())
+
+    @cached_property
+    def series(self) -> list[str]:
+        return sorted(self.frame["market"].unique())
+
+    def place(self, row: int) -> tuple[str, str]:
+        """The file, and the place in it."""
+        source = self.sources[self.frame["source"][int(row)]]
+        return source.name, f"{source.row_word} {self.frame['line'][int(row)]}"
+
+    def rows_of(self, series: str) -> Ints:
+        if series not in self.series:
+            return np.empty(0, int)
+        return (self.frame["market"] == series).arg_true().to_numpy().astype(int)
+
+    def extent(self, series: str | None = None) -> tuple[datetime, datetime]:
+        """When one series, or any, begins and ends on the exchange's clock."""
+        rows = self.frame.filter(market=series) if series else self.frame
+        first, last = rows.select(pl.col("time").min(), stop=STOP.max()).row(0)
+        return first.astimezone(EXCHANGE_CLOCK), last.astimezone(EXCHANGE_CLOCK)
+
+    def whole_days(self, series: str, first_hour: int = 0) -> tuple[date, date]:
+        """The first and last delivery day that a series covers from `first_hour` to midnight."""
+        first, stop = self.extent(series)
+        day = timedelta(days=1)
+        return (first - timedelta(hours=first_hour, minutes=1)).date() + day, stop.date() - day
