@@ -18,9 +18,9 @@ from price_data.sheet import Sheet
 SMARD_FILTERS = {
     **{"4169": "DE_LU", "4170": "AT", "4996": "BE", "4997": "NO_2", "252": "DK_1", "253": "DK_2"},
     **{"254": "FR", "255": "IT_NORD", "256": "NL", "257": "PL", "259": "CH", "260": "SI"},
-    **{"261": "CZ", "262": "HU"},
+    **{"261": "CZ", "262": "HU", "251": "DE_AT_LU", "258": "SE_4"},
 }
-"""From the bundesAPI description of SMARD."""
+"""From the bundesAPI description of SMARD; the last two from robingrether/energy_data."""
 
 
 def read_json(path: Path, text: str) -> list[Export]:
