@@ -39,8 +39,9 @@ class Cache:
     """One zone's replies from one address, so that a mirror's never pass for the provider's."""
 
     def __init__(self, source: str, address: str, zone: str) -> None:
-        chosen = os.environ.get(FOLDER_VARIABLE)
-        self.root = Path(chosen).expanduser() if chosen else user_cache_path("marketsim")
+        chosen = os.environ.get(FOLDER_VARIABLE, "")
+        chosen = os.path.expanduser(chosen)  # noqa: PTH111 (never raises)
+        self.root = Path(chosen) if chosen else user_cache_path("marketsim")
         origin = hashlib.sha256(address.encode(errors="replace")).hexdigest()[:12]
         self._folder = self.root / "prices" / f"{source}-{origin}" / zone
 

@@ -139,7 +139,7 @@ class _Loader:
         return _Piece(entry, part.days.select(prices.rows), notes)
 
     def _store(self, part: Part, entry: Entry) -> None:
-        token = self.source.service.token.encode(errors="replace")
+        token = self.source.service.token.encode()
         if token and any(token in document for document in entry.documents):
             return
         try:

@@ -55,7 +55,13 @@ class Service:
 
     @property
     def token(self) -> str:
-        return os.environ.get(self.token_variable, "").strip() if self.token_variable else ""
+        token = os.environ.get(self.token_variable, "") if self.token_variable else ""
+        token = token.strip().strip("\"'")  # On Windows, `set` keeps the quotes.
+        if not (token.isascii() and token.isprintable()):
+            raise InputError(
+                f"{self.token_variable} has characters that no token has. Copy it anew."
+            )
+        return token
 
 
 @dataclass(frozen=True)
@@ -136,9 +142,11 @@ class Session:
         service = self.service
         try:
             url = httpx.URL(service.address + path)
-        except httpx.InvalidURL:
+            url.host.encode("idna")
+        except (httpx.InvalidURL, UnicodeError):
             url = httpx.URL()
-        if url.scheme not in ("http", "https") or not url.host or url.query:
+        has_host = url.host and 0 < (url.port or 443) < 2**16
+        if url.scheme not in ("http", "https") or not has_host or url.query:
             raise InputError(f"{service.url_variable}: expected an address like {service.url}.")
         if service.token_variable:
             if not service.token:

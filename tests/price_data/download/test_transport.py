@@ -124,7 +124,7 @@ def test_xml_entities_are_not_expanded(server, mirror):
     assert "no price document" in failure("entsoe")
 
 
-@pytest.mark.parametrize("address", ["smard", "{}:x/smard", "{}/smard?week=1"])
+@pytest.mark.parametrize("address", ["smard", "{}:x/smard", "{}/\udcff", "{}/smard?week=1"])
 def test_a_bad_address_names_its_variable(server, monkeypatch, address):
     monkeypatch.setenv("MARKETSIM_SMARD_URL", address.format(server.address))
     assert failure("smard").startswith("MARKETSIM_SMARD_URL: expected an address like")
@@ -143,6 +143,13 @@ def test_a_wrong_token_is_named_but_not_shown(server, monkeypatch):
     assert failure("entsoe") == (
         "ENTSO-E does not accept the token in ENTSOE_API_KEY (HTTP 401 Unauthorized). Check it."
     )
+
+
+def test_a_token_may_come_in_quotes_but_not_with_stray_characters(monkeypatch):
+    monkeypatch.setenv("ENTSOE_API_KEY", f'"{TOKEN}"\r\n')
+    assert get("entsoe").rows.rows() == expected()
+    monkeypatch.setenv("ENTSOE_API_KEY", f"\u200b{TOKEN}")
+    assert failure("entsoe", zone="FR").startswith("ENTSOE_API_KEY has characters")
 
 
 def test_a_token_leaves_this_computer_only_encrypted(server, monkeypatch):
