@@ -6,7 +6,7 @@ import polars as pl
 
 from price_data.errors import InputError
 from price_data.formats.export import PriceHints
-from price_data.price_set import STOP, PriceSet
+from price_data.price_set import STOP, PriceSet, by_quarter_hour
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 
 _SERIES = ["zone", "market"]
@@ -22,7 +22,7 @@ def without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
     if not frame.select((is_same_series & (pl.col("time") < STOP.shift())).any()).item():
         return prices
 
-    quarters = _by_quarter_hour(frame)
+    quarters = by_quarter_hour(frame.with_row_index("row"))
     finest = _winners(quarters, ["minutes", "source", "line"], descending=False)
     clashes = (
         finest.group_by("row")
@@ -39,15 +39,6 @@ def without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
     return replace(prices, frame=_kept_rows(frame, finest), notes=notes)
 
 
-def _by_quarter_hour(frame: pl.DataFrame) -> pl.DataFrame:
-    return (
-        frame.with_row_index("row")
-        .with_columns(within=pl.int_ranges(0, "minutes", STEP_MINUTES))
-        .explode("within")
-        .with_columns(quarter=pl.col("time") + pl.duration(minutes="within"))
-    )
-
-
 def _winners(quarters: pl.DataFrame, order: list[str], descending: bool) -> pl.DataFrame:
     """For each quarter hour of each row: the row that comes first there, and its price."""
     slot = [*_SERIES, "quarter"]
@@ -59,10 +50,8 @@ def _winners(quarters: pl.DataFrame, order: list[str], descending: bool) -> pl.D
 def _kept_rows(frame: pl.DataFrame, quarters: pl.DataFrame) -> pl.DataFrame:
     """A row that gives way in part keeps its other quarter hours."""
     has_won = pl.col("winner") == pl.col("row")
-    whole = has_won.all().over("row")
-    kept = quarters.with_columns(whole=whole).filter(
-        has_won, ~pl.col("whole") | (pl.col("within") == 0)
-    )
+    is_row = ~pl.col("whole") | (pl.col("within") == 0)
+    kept = quarters.with_columns(whole=has_won.all().over("row")).filter(has_won, is_row)
     minutes = pl.when("whole").then("minutes").otherwise(STEP_MINUTES)
     kept = kept.with_columns(time="quarter", minutes=minutes).select(frame.columns)
     return kept.sort(*_SERIES, "time")

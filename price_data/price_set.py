@@ -8,12 +8,21 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Ints
-from price_data.timegrid import EXCHANGE_CLOCK
+from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
 STOP = pl.col("time") + pl.duration(minutes="minutes")
 DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
 """The delivery day."""
+
+
+def by_quarter_hour(rows: pl.DataFrame) -> pl.DataFrame:
+    """Each row once for every `quarter` in it, which starts `within` minutes after its `time`."""
+    return (
+        rows.with_columns(within=pl.int_ranges(0, "minutes", STEP_MINUTES))
+        .explode("within")
+        .with_columns(quarter=pl.col("time") + pl.duration(minutes="within"))
+    )
 
 
 @dataclass(frozen=True)
@@ -70,7 +79,16 @@ class PriceSet:
         first, last = rows.select(pl.col("time").min(), stop=STOP.max()).row(0)
         return first.astimezone(EXCHANGE_CLOCK), last.astimezone(EXCHANGE_CLOCK)
 
-    def whole_days(self, series: str, first_hour: int = 0) -> tuple[date, date]:
+    def days(self, series: str) -> frozenset[date]:
+        """The delivery days on which a series has any price."""
+        return self._days.get(series, frozenset())
+
+    @cached_property
+    def _days(self) -> dict[str, frozenset[date]]:
+        by_series = self.frame.group_by("market").agg(DAY.unique())
+        return {series: frozenset(days) for series, days in by_series.rows()}
+
+    def whole_days(self, series: str, first_hour: int) -> tuple[date, date]:
         """The first and last delivery day that a series covers from `first_hour` to midnight."""
         first, stop = self.extent(series)
         day = timedelta(days=1)

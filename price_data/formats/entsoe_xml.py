@@ -17,12 +17,18 @@ from price_data.formats.export import Export
 from price_data.formats.vocabulary import zone_code
 from price_data.sheet import Sheet
 from price_data.table import LINE
+from price_data.timegrid import TIME
 
 _CONTRACTS = {"A01": "day_ahead", "A07": "intraday"}
 _RESOLUTIONS = {"PT15M": 15, "PT30M": 30, "PT60M": 60, "PT1H": 60}
 _MOST_PRICES = 2_000_000
 _EXAA_ZONES, _EXAA_FINER_UNTIL = ("DE_LU", "DE_AT_LU", "AT"), date(2025, 9, 30)
-_TEXTS = ("zone", "market", "sequence", "unit", "price")
+_SCHEMA = pl.Schema(
+    [
+        *((name, pl.String()) for name in ("zone", "market", "sequence", "unit", "price")),
+        *[("time", TIME), ("minutes", pl.Int64()), (LINE, pl.UInt32())],
+    ]
+)
 
 
 class _Builder(TreeBuilder):
@@ -50,9 +56,7 @@ def read_xml(path: Path, text: str) -> Export:
     rows = [row for series in root.iter("TimeSeries") for row in document.series(series)]
     if not rows:
         raise NoPricesError(f"{path}: this document of ENTSO-E's has no prices.")
-    schema = {**dict.fromkeys(_TEXTS, pl.String), "time": pl.Datetime("us", "UTC")}
-    numbers = {"minutes": pl.Int64, LINE: pl.UInt32}
-    frame = pl.DataFrame(rows, [*schema.items(), *numbers.items()], orient="row")
+    frame = pl.DataFrame(rows, _SCHEMA, orient="row")
     frame, notes = _without_exaa(frame)
     return Export(Sheet.of(path, frame, "line"), "ENTSO-E", decimal_mark=".", notes=notes)
 
@@ -117,8 +121,8 @@ class _Document:
         points.sort(key=lambda point: point[0])
         stops = [*(point[0] for point in points[1:]), count + 1]
         for (first, price, line), stop in zip(points, stops, strict=False):
-            for position in range(first, max(stop, first + 1) if repeats else first + 1):
-                yield price, start + (position - 1) * length, minutes, line
+            for at in range(first, max(stop, first + 1) if repeats else first + 1):
+                yield price, start + (at - 1) * length, minutes, line
 
     def _time(self, element: Element, name: str) -> datetime:
         text = self._need(element, name)

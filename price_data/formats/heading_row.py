@@ -60,6 +60,6 @@ def _has_date(row: list[str]) -> bool:
 
 
 def _has_number(row: list[str]) -> bool:
-    return (
-        sum(bool(_NUMBER.fullmatch(cell[:100]) or _DATE.fullmatch(cell[:100])) for cell in row) > 1
-    )
+    """Beside its date."""
+    cells = [cell[:100] for cell in row]
+    return sum(bool(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell)) for cell in cells) > 1

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import polars as pl
 
 from price_data.errors import InputError, NoPricesError
@@ -58,7 +59,8 @@ class _Reader:
         sheet = self.export.sheet
         cells = self._cells(sheet, columns)
         prices = read_numbers(cells, "price", self.export.decimal_mark)
-        is_blank = pl.Series(prices.is_null().to_numpy().reshape(len(columns), -1).all(axis=0))
+        by_column = prices.is_null().to_numpy().reshape(len(columns), -1)
+        is_blank = pl.Series(np.asarray(by_column.all(axis=0)))
         keys = series.select(self.roles.keys() & {"zone", "market"})
         periods = read_periods(self.export, times, keys, is_blank, self.hints)
         self.reading.notes += periods.notes
