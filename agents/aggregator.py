@@ -1,6 +1,6 @@
 """The aggregator agent."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import mesa
@@ -106,9 +106,9 @@ class Aggregator(mesa.Agent):
         """Let the vehicles follow their plans up to this step."""
         self.fleet.deliver(stop)
 
-    def close_day(self, day: int, last_operator: MarketOperator) -> Day:
-        """Read the meters, and book what they show."""
-        metered = self.fleet.read_meters()
+    def close_day(self, spans: Sequence[Span], operators: Mapping[str, MarketOperator]) -> Day:
+        """Read the meters, and book what they show. `spans` are those of the last markets."""
+        day, metered = spans[0].day, self.fleet.read_meters()
         for component, reading, eur_mwh in (
             ("purchase_fee", "import_kwh", self.tariff.purchase_eur_mwh),
             ("public_charging", "public_kwh", self.tariff.public_eur_mwh),
@@ -119,15 +119,15 @@ class Aggregator(mesa.Agent):
                 self.account.book(day, component, float((eur * self.pool.weights).sum()))
                 self.account.pass_on(eur)
 
-        market = last_operator.market
-        imbalance, by_car_kwh = self._order(
-            Span(market, day, self.fleet.origin, self.fleet.now, True)
-        )
-        if imbalance.volume_kwh.any():
-            self._pass_on(imbalance, by_car_kwh, last_operator.settle_imbalance(imbalance), 0.0)
+        flat_kwh = []
+        for span in spans:
+            imbalance, by_car_kwh = self._order(span)
+            if imbalance.volume_kwh.any():
+                price = operators[span.market.name].settle_imbalance(imbalance)
+                self._pass_on(imbalance, by_car_kwh, price, 0.0)
+            flat_kwh.append(_split(imbalance.volume_kwh, span.market.quarters))
         trades, self._trades = self._trades, []
-        flat_kwh = np.repeat(imbalance.volume_kwh / market.quarters, market.quarters)
-        return Day(metered, flat_kwh, trades)
+        return Day(metered, np.concatenate(flat_kwh), trades)
 
     def begin_day(self) -> None:
         self.fleet.turn_page()
@@ -163,10 +163,18 @@ class Aggregator(mesa.Agent):
             self.pool.weights,
             span.first - origin,
             span.stop - origin,
-            span.market.quarters,
+            span.market.block_quarters,
         )
+        if (products := span.market.block_minutes // span.market.minutes) > 1:
+            by_car_kwh, volume_kwh, position_kwh = (
+                _split(kwh, products) for kwh in (by_car_kwh, volume_kwh, position_kwh)
+            )
         return Order(self, span, volume_kwh, position_kwh), by_car_kwh
 
     def _pass_on(self, order: Order, by_car_kwh: Floats, eur_mwh: Floats, fee: float) -> None:
         eur = share_bill(by_car_kwh, self.pool.weights, order.volume_kwh, eur_mwh, fee)
         self.account.pass_on(eur)
+
+
+def _split(kwh: Floats, parts: int) -> Floats:
+    return np.repeat(kwh / parts, parts, axis=-1)

@@ -5,25 +5,30 @@ import numpy as np
 
 from agents.orders import Order, Quote, Trade
 from price_data.arrays import Floats
-from price_data.calendars import Gate, Market, Span
-from price_data.prices import Prices, product_prices
+from price_data.calendars import Calendar, Gate, Span
+from price_data.prices import Prices
 
 
 class MarketOperator(mesa.Agent):
     """Runs one market at given prices: any volume clears, and none moves the price."""
 
-    def __init__(self, model: mesa.Model, market: Market, prices: Prices) -> None:
+    def __init__(self, model: mesa.Model, name: str, calendar: Calendar, prices: Prices) -> None:
         super().__init__(model)
-        self.market = market
-        self._firm_eur_mwh = product_prices(prices.series[market.series], market)
-        self._forecast_eur_mwh = product_prices(prices.forecast(market), market)
-        self._product = np.arange(len(self._firm_eur_mwh)) // market.quarters * market.quarters
+        self.name = name
+        self._product_eur_mwh = prices.of_market(calendar, name, forecast=False, by_block=False)
+        self._firm_eur_mwh = prices.of_market(calendar, name, forecast=False, by_block=True)
+        self._forecast_eur_mwh = prices.of_market(calendar, name, forecast=True, by_block=True)
+        self._block = np.arange(calendar.horizon_stop)
+        for market in calendar.markets:
+            if market.name == name:
+                steps = calendar.steps_of(market)
+                self._block[steps] -= steps % market.block_quarters
         self._orders: list[Order] = []
         self._trades: list[Trade] = []
 
     def quote(self, gate: Gate) -> list[Quote]:
         """The prices that this gate may see of this market, and no others."""
-        return [self._quote(span) for span in gate.spans if span.market is self.market]
+        return [self._quote(span) for span in gate.spans if span.market.name == self.name]
 
     def accept(self, order: Order) -> None:
         self._orders.append(order)
@@ -37,7 +42,7 @@ class MarketOperator(mesa.Agent):
         for trade in self._trades:
             order, trader = trade.order, trade.order.trader
             cost = _worth(order.volume_kwh, trade.price_eur_mwh)
-            trader.account.book_trades(order.span.day, self.market.name, cost)
+            trader.account.book_trades(order.span.day, self.name, cost)
             if trader.tariff.trading_eur_mwh:
                 fee = float(np.abs(order.volume_kwh).sum()) * trader.tariff.trading_eur_mwh / 1000
                 trader.account.book(order.span.day, "trading_fee", fee)
@@ -53,10 +58,10 @@ class MarketOperator(mesa.Agent):
 
     def _quote(self, span: Span) -> Quote:
         series = self._firm_eur_mwh if span.firm else self._forecast_eur_mwh
-        return Quote(span, series[span.first : span.stop], self._product[span.first : span.stop])
+        return Quote(span, series[span.first : span.stop], self._block[span.first : span.stop])
 
     def _price(self, span: Span) -> Floats:
-        return self._firm_eur_mwh[span.first : span.stop : self.market.quarters].copy()
+        return self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
 
 
 def _worth(kwh: Floats, eur_mwh: Floats) -> float:

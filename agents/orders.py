@@ -19,7 +19,7 @@ class Quote:
     price_eur_mwh: Floats
     """For each step of the span. NaN where prices have ended."""
     product: Ints
-    """For each step, the first step of its product."""
+    """For each step, the first step of its product, or of the block that is traded as one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -39,7 +39,7 @@ def _stock_eur_mwh(inputs: Inputs, keys: PoolKeys) -> float:
     scenario, calendar = inputs.scenario, inputs.calendar
     if scenario.trading.end_value_eur_mwh is not None:
         return scenario.trading.end_value_eur_mwh
-    mean = float(inputs.prices.series[calendar.markets[0].series][: calendar.grid.steps].mean())
+    mean = inputs.prices.first_market_mean(calendar)
     return (mean + scenario.fees.purchase_eur_mwh) / keys.vehicle.charge_efficiency
 
 
@@ -64,7 +64,7 @@ def _ledger(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
 
 def _bill(inputs: Inputs, aggregator: Aggregator, logbooks: pl.DataFrame) -> pl.DataFrame:
     account = aggregator.account
-    items = {market.name: account.eur_by_market[market.name] for market in inputs.calendar.markets}
+    items = {name: account.eur_by_market[name] for name in inputs.calendar.names}
     items |= dict(zip(COMPONENTS, account.eur.sum(axis=0).tolist(), strict=True))
     del items["trades"]
     items["stock_change"] = -_weighted_sum(logbooks, "stock_value_eur")

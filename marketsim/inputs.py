@@ -28,7 +28,11 @@ class Inputs:
 
     def synthetic(self, pool: PoolKeys) -> list[str]:
         """Which of a pool's inputs are generated."""
-        flags = {"prices": self.prices.synthetic, "mobility": pool.name in self.synthetic_pools}
+        flags = {
+            "prices": self.prices.synthetic,
+            "modelled intraday prices": bool(self.prices.modelled),
+            "mobility": pool.name in self.synthetic_pools,
+        }
         return [name for name, is_synthetic in flags.items() if is_synthetic]
 
 
@@ -41,6 +45,7 @@ def prepare(scenario: Scenario, source: Source) -> Inputs:
         "start": calendar.grid.start,
         "end": calendar.grid.end,
         "prices": scenario.prices.model_copy(update={"zone": prices.zone}),
+        "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
         "pools": [
             keys.model_copy(update={"size": len(pool.weights)})
             for keys, pool in zip(scenario.pools, pools, strict=True)

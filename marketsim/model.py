@@ -28,7 +28,7 @@ class MarketModel(mesa.Model):
         calendar, trading = inputs.calendar, inputs.scenario.trading
         self.ledger = Ledger(calendar.grid.days)
         self.operator_of = {
-            market.name: MarketOperator(self, market, inputs.prices) for market in calendar.markets
+            name: MarketOperator(self, name, calendar, inputs.prices) for name in calendar.names
         }
         rules = Rules(trading.min_spread_eur_mwh, trading.end_value_eur_mwh, calendar.grid.steps)
         # One column more shows whether a car leaves as the horizon ends.
@@ -45,7 +45,7 @@ class MarketModel(mesa.Model):
         self.aggregators = AgentSet(aggregators, random=self.random)
         # Helpers get the hardest plans first, while this thread trades the easy ones.
         self._hardest_first = AgentSet(reversed(aggregators), random=self.random)
-        self._last_operator = self.operator_of[calendar.markets[-1].name]
+        self._calendar = calendar
         self._gates, self._last_step = calendar.gates(), calendar.grid.steps
         self._on_day = on_day
 
@@ -68,7 +68,8 @@ class MarketModel(mesa.Model):
 
     def _close_day(self, gate: Gate) -> None:
         self.aggregators.do("deliver", gate.next_step)
-        days = self.aggregators.map("close_day", gate.day, self._last_operator)
+        spans = self._calendar.closing_spans(gate.day)
+        days = self.aggregators.map("close_day", spans, self.operator_of)
         self._on_day(dict(zip(self.aggregators, days, strict=True)))
         self.running = gate.next_step < self._last_step
         if self.running:

@@ -11,6 +11,7 @@ from agents.positions import countertrade_kwh
 from marketsim.inputs import Inputs
 from marketsim.parquet_stream import Columns, ParquetStreams, labels
 from price_data.arrays import Bools, Floats, Ints
+from price_data.price_set import ORIGINS
 from price_data.timegrid import STEPS_PER_DAY
 
 STREAMED = ("schedule", "delivery", "trades")
@@ -24,7 +25,12 @@ _CarDay = dict[str, Floats | Bools]
 class Recorder:
     def __init__(self, inputs: Inputs, streams: ParquetStreams) -> None:
         self._grid, self._streams = inputs.calendar.grid, streams
-        self._markets = [market.name for market in inputs.calendar.markets]
+        self._markets = list(inputs.calendar.names)
+        self._origins = np.zeros((len(self._markets), inputs.calendar.horizon_stop), int)
+        for market in inputs.calendar.markets:
+            steps = inputs.calendar.steps_of(market)
+            origin = inputs.prices.series[market.series].origin
+            self._origins[self._markets.index(market.name), steps] = origin[steps]
         pools, output = inputs.scenario.pools, inputs.scenario.output
         self._cars_kept = {
             (pool.name, strategy): output.cars_kept(pool.size or 0)
@@ -75,15 +81,17 @@ class Recorder:
         within = np.flatnonzero(made) - each(np.cumsum(counts) - counts)
         quarters = each([span.market.quarters for span in spans])
         markets = each([self._markets.index(span.market.name) for span in spans])
+        firsts = each([span.first for span in spans]) + within * quarters
         return {
             "gate": self._grid.microseconds(each([trade.gate_step for trade in trades])),
             "market": labels(markets, self._markets),
-            "time": self._grid.microseconds(each([s.first for s in spans]) + within * quarters),
+            "time": self._grid.microseconds(firsts),
             "minutes": each([span.market.minutes for span in spans]),
             **_keys(aggregator, len(within)),
             "volume_kwh": volume[made],
             "price_eur_mwh": price[made],
             "countertrade_kwh": countertrade_kwh(volume[made], position[made]),
+            "price_origin": labels(self._origins[markets, firsts], ORIGINS),
         }
 
 

@@ -1,16 +1,19 @@
 """Open a run folder."""
 
 import json
+from datetime import date
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import polars as pl
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from marketsim.scenario import Scenario
 from marketsim.tables import SCHEMAS
+from price_data.calendars import Calendar
 from price_data.errors import InputError
+from price_data.markets import Market
 from price_data.text_file import read_bytes, read_text
 
 FORMAT_VERSION = 1
@@ -18,6 +21,7 @@ FORMAT_VERSION = 1
 
 class _Synthetic(BaseModel):
     prices: bool
+    modelled_prices: list[str]
     mobility: list[str]
 
 
@@ -27,6 +31,11 @@ class _Engine(BaseModel):
     plans: int
     milp_checked_plans: int
     milp_gap: float | None
+
+
+class _Lineup(BaseModel):
+    first_day: date = Field(alias="from")
+    markets: tuple[Market, ...]
 
 
 class _Info(BaseModel):
@@ -112,6 +121,24 @@ def scenario_of(results: Results) -> Scenario:
     if not (scenario and scenario.start and scenario.end and scenario.start <= scenario.end):
         raise InputError(f"{results.folder / 'run.json'}: the scenario in it is damaged.")
     return scenario
+
+
+def calendar_of(results: Results) -> Calendar:
+    """The markets that a run traded in, day by day."""
+    scenario = scenario_of(results)
+    grid = scenario.grid()
+    try:
+        changes = [_Lineup.model_validate(each) for each in results.info["calendar"]]
+        since = {(each.first_day - grid.start).days: each.markets for each in changes}
+        lineups = [since[0]]
+        for day in range(1, grid.days + scenario.trading.horizon_days):
+            lineups.append(since.get(day, lineups[-1]))
+        calendar = Calendar(grid, tuple(lineups))
+    except (KeyError, TypeError, ValueError):
+        calendar = None
+    if calendar is None or list(calendar.names) != scenario.trading.markets:
+        raise InputError(f"{results.folder / 'run.json'}: the calendar in it is damaged.")
+    return calendar
 
 
 def scan_run_table(folder: Path, name: str, packed: bytes | None = None) -> pl.LazyFrame:

@@ -1,6 +1,8 @@
 """What `run.json` says about a run."""
 
 import platform
+from dataclasses import asdict
+from datetime import timedelta
 from importlib import metadata
 from typing import Any
 
@@ -18,9 +20,15 @@ def describe(
     inputs: Inputs, engine: Engine, vehicles: pl.DataFrame, seconds: float
 ) -> dict[str, Any]:
     scenario, is_milp = inputs.scenario, isinstance(engine, MilpEngine)
+    grid, lineups = inputs.calendar.grid, inputs.calendar.lineups
     return {
         "format_version": FORMAT_VERSION,
         "scenario": scenario.model_dump(mode="json"),
+        "calendar": [
+            {"from": str(grid.start + timedelta(day)), "markets": list(map(asdict, lineup))}
+            for day, lineup in enumerate(lineups)
+            if day == 0 or lineup != lineups[day - 1]
+        ],
         "inputs": [
             {"key": file.key, "file": file.path.name, "sha256": file.sha256}
             for file in inputs.files
@@ -32,6 +40,7 @@ def describe(
         },
         "synthetic": {
             "prices": inputs.prices.synthetic,
+            "modelled_prices": inputs.prices.modelled,
             "mobility": [
                 pool.name for pool in scenario.pools if "mobility" in inputs.synthetic(pool)
             ],

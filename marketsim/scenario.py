@@ -1,5 +1,6 @@
 """The scenario's keys, their defaults and limits. `docs/scenario.md` is generated from here."""
 
+from itertools import combinations
 from typing import Any, Literal
 
 from pydantic import (
@@ -8,9 +9,8 @@ from pydantic import (
 )
 
 from marketsim.keys.kinds import Day, Fee, Keys
-from marketsim.keys.markets import PricesKeys, TradingKeys
+from marketsim.keys.markets import MarketKeys, PricesKeys, TradingKeys
 from marketsim.keys.pools import PoolKeys
-from price_data.calendars import Calendar, select_markets
 from price_data.timegrid import TimeGrid
 
 
@@ -53,6 +53,7 @@ class Scenario(Keys):
     of generated prices."""
     prices: PricesKeys = PricesKeys()
     trading: TradingKeys = TradingKeys()
+    markets: list[MarketKeys] = []
     fees: FeesKeys = FeesKeys()
     forecast: ForecastKeys = ForecastKeys()
     output: OutputKeys = OutputKeys()
@@ -67,8 +68,16 @@ class Scenario(Keys):
                 raise ValueError(f'has two pools called "{name}". Give each a name of its own')
         return pools
 
-    def calendar(self) -> Calendar:
+    @field_validator("markets")
+    @classmethod
+    def _days_differ(cls, markets: list[MarketKeys]) -> list[MarketKeys]:
+        for one, other in combinations((keys.rule() for keys in markets), 2):
+            is_same = one.market.name == other.market.name
+            if is_same and one.begins <= other.ends and other.begins <= one.ends:
+                raise ValueError(f'has "{one.market.name}" twice for the same days')
+        return markets
+
+    def grid(self) -> TimeGrid:
         """Of a scenario whose period has been filled in."""
         assert self.start and self.end
-        grid, markets = TimeGrid(self.start, self.end), select_markets(self.trading.markets)
-        return Calendar(grid, markets, self.trading.horizon_days)
+        return TimeGrid(self.start, self.end)

@@ -25,6 +25,8 @@ _CAUSES = {
     "int_type": "must be a whole number",
     "float_type": "must be a number, without quotes or unit",
     "finite_number": "must be a finite number",
+    "bool_type": "must be true or false",
+    "dict_type": "must be a table of keys",
     "string_type": "must be text in quotes",
     "model_type": "must be a table of keys",
     "value_error": "{error}",
@@ -42,13 +44,19 @@ def explain(error: ValidationError) -> tuple[Key, str]:
         known = re.findall(r"'(\w+)'", fault["ctx"]["expected"])
         return key, f"{name} cannot be {_shown(value)}. {suggest(str(value), known)}"
     if kind == "list_type":
-        form = "be written as [[pools]], with two brackets" if name == "pools" else "be a list"
+        is_tables = name in ("pools", "markets")
+        form = f"be written as [[{name}]], with two brackets" if is_tables else "be a list"
+        form += " (to choose markets, set trading.markets)" * (name == "markets")
         return key, f"{name} must {form}."
     cause = _CAUSES[kind].format(**fault.get("ctx", {})) if kind in _CAUSES else fault["msg"]
     is_table = isinstance(value, dict | list)
     subject = name if is_table else f"{name} = {_shown(value)}"
-    if key[0] == "pools" and len(key) == 2:
-        subject = f"pool {int(key[1]) + 1}"
+    if key[0] in ("pools", "markets") and len(key) == 2:
+        subject = f"{str(key[0])[:-1]} {int(key[1]) + 1}"
+    if key[0] == "markets" and kind == "string_pattern_mismatch":
+        cause = 'must be like "15:00"' if key[-1] == "time" else "may hold a to z, digits and _"
+    if key[0] == "markets" and kind == "model_type":
+        cause += ". To choose markets, set trading.markets"
     return key, f"{subject} {cause}{'' if cause.endswith(('.', '?')) else '.'}"
 
 

@@ -14,6 +14,7 @@ from marketsim.keys.pools import VEHICLES, PoolKeys
 from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key, explain, find_line
 from price_data.errors import InputError, suggest
+from price_data.market_rules import market_names
 from price_data.text_file import read_text
 
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | None
@@ -69,10 +70,18 @@ def load_scenario(
     ]
     source = Source(path, text, tuple(overridden))
     try:
-        return Scenario.model_validate(keys), source
+        checked = Scenario.model_validate(keys)
     except ValidationError as error:
         key, cause = explain(error)
         raise InputError(f"{source.place(key)}: {cause}") from None
+    known = market_names([market.rule() for market in checked.markets])
+    for name in checked.trading.markets or ():
+        if name not in known:
+            raise InputError(
+                f"{source.place(('trading', 'markets'))}: trading.markets cannot be "
+                f'"{name[:80]}". {suggest(name, known)}'
+            )
+    return checked, source
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -84,8 +93,8 @@ def parse_override(text: str) -> tuple[str, Any]:
         parsed = tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
-    is_name = key.rpartition(".")[2] in ("name", "file", "zone", "mobility")
-    return key, value if is_name and not isinstance(parsed, str) else parsed
+    is_name = key.rpartition(".")[2] in ("name", "file", "zone", "mobility", "column", "market")
+    return key, value if is_name and not isinstance(parsed, str | list) else parsed
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> Res
         with closing(Workers(workers)) as team:
             engine = _engine(inputs, team)
             tables = _step_through_gates(inputs, engine, folder, progress)
-        tables["prices"] = conform(inputs.prices.table(inputs.calendar.grid), "prices")
+        tables["prices"] = conform(inputs.prices.table(inputs.calendar), "prices")
         for name, table in tables.items():
             (folder / f"{name}.parquet").write_bytes(_as_parquet(table))
         (folder / "summary.csv").write_text(as_csv(tables["summary"]), "utf-8", newline="")

@@ -51,6 +51,7 @@ SCHEMAS: dict[str, Schema] = {
         "minutes": pl.Int64,
         **_KEYS,
         **_numbers("volume_kwh", "price_eur_mwh", "countertrade_kwh"),
+        "price_origin": pl.String,
     },
     "delivery": {
         "time": TIME,

@@ -2,23 +2,14 @@
 
 from pathlib import Path
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-
 from marketsim.auditing.evidence import Findings
+from marketsim.console import make_console, make_table
 from marketsim.reporting import wording
 from marketsim.results import Results
 
 
-def _console() -> Console:
-    # Users' names stay text, whatever brackets or colons they hold.
-    console = Console(markup=False, emoji=False, highlight=False)
-    return console if console.is_terminal else Console(markup=False, emoji=False, width=200)
-
-
 def show_run(results: Results, out: Path) -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table = make_table()
     for number, heading in enumerate(wording.SUMMARY_HEADINGS):
         if number < 2:
             table.add_column(heading, overflow="fold", no_wrap=number == 1)
@@ -28,7 +19,7 @@ def show_run(results: Results, out: Path) -> None:
     for row in wording.summary_rows(results):
         table.add_row(*row)
 
-    console = _console()
+    console = make_console()
     console.print(f"{wording.title(results)}\nPer car and year:\n", soft_wrap=True)
     console.print(table)
     remarks = [*wording.caveats(results), *results.info["notes"]]
@@ -48,4 +39,4 @@ def show_audit(findings: Findings, folder: Path) -> None:
         )
     failed = sum(not holds for holds in findings.rules.values())
     verdict = f"{failed} of {len(findings.rules)} rules fail" if failed else "every rule holds"
-    _console().print("\n".join([*lines, f"{folder}: {verdict}."]), soft_wrap=True)
+    make_console().print("\n".join([*lines, f"{folder}: {verdict}."]), soft_wrap=True)

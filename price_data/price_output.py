@@ -17,9 +17,7 @@ def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
     if os.path.isdir(path):  # noqa: PTH112 (never raises)
         raise InputError(f"{path}: this is a folder. Give a file name.")
     if any(path.resolve() == each.resolve() for each in inputs):
-        raise InputError(
-            f"{path}: this is one of the inputs, and is left alone. Give another name."
-        )
+        raise InputError(f"{path}: this is one of the inputs, and is left alone. Write elsewhere.")
 
 
 def write_prices(rows: pl.DataFrame, path: Path) -> None:

@@ -11,6 +11,7 @@ from price_data.arrays import Ints
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
+ORIGINS = ("file", "filled", "synthetic", "modelled")
 STOP = pl.col("time") + pl.duration(minutes="minutes")
 DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
 """The delivery day."""
@@ -42,7 +43,8 @@ class PriceSet:
     @classmethod
     def of(cls, rows: pl.DataFrame, source: PriceSource, notes: tuple[str, ...]) -> "PriceSet":
         frame = rows.sort("zone", "market", "time").with_row_index("line", offset=1)
-        return cls(frame.with_columns(origin=pl.lit("file"), source=0), (source,), notes)
+        origin = pl.lit("file", pl.Enum(ORIGINS))
+        return cls(frame.with_columns(origin=origin, source=0), (source,), notes)
 
     @property
     def rows(self) -> pl.DataFrame:

@@ -4,7 +4,8 @@ import numpy as np
 
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
-from price_data.prices import Prices
+from price_data.price_set import ORIGINS
+from price_data.prices import COARSEST_MINUTES, Prices, Series, needed_steps, product_means
 from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_HOUR
 
 
@@ -17,6 +18,7 @@ def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) ->
     summer = (1 - np.cos(2 * np.pi * (clock.ordinal_day().to_numpy() + 10) / 365)) / 2
     weekend = clock.weekday().to_numpy() >= 6
     wind, hourly, auction, average, late = rng.spawn(5)
+    further = int(rng.integers(2**32))
 
     def bump(centre: float, width: float) -> Floats:
         return np.asarray(np.exp(-(((hour - centre) / width) ** 2)))
@@ -35,14 +37,25 @@ def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) ->
     flat = np.repeat(day_ahead, STEPS_PER_HOUR)
     intraday_auction = flat + 1.3 * saw_tooth + 4 * auction.standard_normal(stop)
     id_avg = flat + saw_tooth + 7 * _wander(average, stop, memory=8)
-    series = {
-        "day_ahead": flat,
+    shapes = {
+        "day_ahead": flat + 0.7 * saw_tooth,
         "intraday_auction": intraday_auction,
         "id3": id_avg + 2.5 * late.standard_normal(stop),
         "id_avg": id_avg,
     }
-    used = [name for m in calendar.markets for name in (m.series, m.forecast_series)]
-    return Prices(zone, {name: series[name].round(2) for name in used}, synthetic=True)
+    series = {}
+    for name, needed in needed_steps(calendar).items():
+        if name not in shapes:
+            own = np.random.default_rng([further, *name.encode()])
+            shapes[name] = flat + saw_tooth + 5 * _wander(own, stop, memory=4)
+        values, minutes = np.where(needed, shapes[name], np.nan), np.full(stop, COARSEST_MINUTES)
+        for market in calendar.markets:
+            if name in (market.series, market.forecast_series):
+                steps = calendar.steps_of(market)
+                values[steps] = product_means(values[steps], market.quarters)
+                minutes[steps] = np.minimum(minutes[steps], market.minutes)
+        series[name] = Series(values.round(2), minutes, np.full(stop, ORIGINS.index("synthetic")))
+    return Prices(zone, series)
 
 
 def _wander(rng: np.random.Generator, length: int, memory: int) -> Floats:

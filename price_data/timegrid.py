@@ -67,9 +67,9 @@ class TimeGrid:
         moment = datetime.combine(self.start + timedelta(days=day), time(hour), clock)
         return (moment.astimezone(UTC) - self.origin) // STEP
 
-    def midnights(self) -> Ints:
-        """The first step of each delivery day."""
-        return np.array([self.step_at(day) for day in range(self.days)])
+    def midnights(self, days: int | None = None) -> Ints:
+        """The first step of each delivery day, or of this many days."""
+        return np.array([self.step_at(day) for day in range(days or self.days)])
 
     def microseconds(self, steps: Ints) -> Ints:
         """The starts of steps, counted from 1970 in UTC."""

@@ -9,6 +9,10 @@ import polars as pl
 import pytest
 
 import marketsim
+from price_data.calendars import Calendar
+from price_data.lineups import lineups_of
+from price_data.market_rules import rules_of, select
+from price_data.timegrid import TimeGrid
 
 ROOT = Path(__file__).parent.parent
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -41,6 +45,11 @@ def real_prices(name):
     if not path.exists():
         pytest.skip(f"needs the real prices {name}, which are not part of the project")
     return path
+
+
+def calendar(markets, start, end, horizon_days=2, name="auto", zone="DE_LU"):
+    grid, rules = TimeGrid(start, end), select(rules_of(name, zone), markets)
+    return Calendar(grid, tuple(lineups_of(rules, grid, horizon_days)))
 
 
 def quarter_hours(start=DAY, days=1):

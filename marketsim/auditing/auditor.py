@@ -7,17 +7,19 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import Case, Findings
+from marketsim.auditing.labels import check_labels
 from marketsim.auditing.money import check_money
 from marketsim.auditing.schedule import check_schedule, first_plans
 from marketsim.auditing.totals import check_totals
-from marketsim.auditing.trades import check_trades, gates_by_product
-from marketsim.results import Results, scan_run_table, scenario_of
+from marketsim.auditing.trades import Products, check_trades, traded_steps
+from marketsim.results import Results, calendar_of, scan_run_table, scenario_of
 from marketsim.scenario import Scenario
 from marketsim.tables import KEYS, SCHEMAS, as_csv
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
+from price_data.markets import PRODUCT_MINUTES
+from price_data.price_set import ORIGINS, by_quarter_hour
 from price_data.text_file import read_text
-from price_data.timegrid import STEP_MINUTES
 
 _WHOLE = "the tables are whole"
 
@@ -25,19 +27,21 @@ _WHOLE = "the tables are whole"
 def audit_folder(folder: Path) -> Findings:
     results = Results(folder)
     scenario, findings = scenario_of(results), Findings()
-    calendar = scenario.calendar()
+    calendar = calendar_of(results)
     if not _tables_are_whole(results, scenario, findings):
         return findings
     prices = _prices(results, calendar, findings)
     _check_csv(results, findings)
-    gates, first_plan = gates_by_product(calendar), first_plans(calendar)
+    products = {name: Products.of(name, calendar, prices) for name in calendar.names}
+    first_plan = first_plans(calendar)
     for pool in scenario.pools:
         for strategy in pool.strategies:
             case = Case(results, scenario, calendar, prices, pool, strategy, findings)
             if _rows_are_whole(case):
-                check_schedule(case, first_plan)
-                check_money(case, check_trades(case, gates))
+                check_schedule(case, first_plan, products)
+                check_money(case, check_trades(case, products))
                 check_totals(case)
+                check_labels(case)
     return findings
 
 
@@ -49,7 +53,7 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
             findings.note(_WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
     cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.pools)
-    expected = cars * scenario.calendar().grid.steps
+    expected = cars * scenario.grid().steps
     found = scan_run_table(results.folder, "schedule").select(pl.len()).collect().item()
     is_whole = not findings.messages
     problem = None if found == expected else f": it has {found} rows, and should have {expected}."
@@ -62,10 +66,11 @@ def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
     if any(frame.null_count().row(0)) or not all(is_finite):
         return ": a cell is empty, or is not a finite number."
     if name == "prices":
-        is_foreign = (pl.col("zone") != scenario.prices.zone) | (pl.col("minutes") != STEP_MINUTES)
-        is_doubled = pl.struct("market", "time").is_duplicated()
-        if frame.select((is_foreign | is_doubled).any()).item():
-            return ": it has a row twice, or one of another zone or length."
+        is_foreign = (pl.col("zone") != scenario.prices.zone) | ~pl.col("origin").is_in(ORIGINS)
+        if frame.select((is_foreign | ~pl.col("minutes").is_in(PRODUCT_MINUTES)).any()).item():
+            return ": it has a row of another zone, or of an unknown length or origin."
+        if by_quarter_hour(frame).select("market", "quarter").is_duplicated().any():
+            return ": it has a row twice, or two that overlap."
         return None
     references = ["unmanaged", "smart"] if name == "bill" else []
     known = {
@@ -90,16 +95,17 @@ def _rows_are_whole(case: Case) -> bool:
 
 
 def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[str, Floats]:
-    """Each traded series by step. A series that is not whole is NaN, which no trade equals."""
+    """Each traded series by step. Where a price is missing it is NaN, which no trade equals."""
     grid, prices = calendar.grid, {}
-    steps = grid.times(np.arange(grid.steps))
     for market in calendar.markets:
-        rows = results.prices.filter(pl.col("market") == market.series, pl.col("time") <= steps[-1])
-        is_whole = rows["time"].sort().equals(steps)
+        rows = by_quarter_hour(results.prices.filter(market=market.series))
+        steps = grid.steps_of(rows["quarter"])
+        inside = (steps >= 0) & (steps < grid.steps)
+        values = prices[market.series] = np.full(grid.steps, np.nan)
+        values[steps[inside]] = rows["price"].to_numpy()[inside]
+        is_whole = not np.isnan(values[traded_steps(calendar, market)]).any()
         problem = None if is_whole else f": {market.series} needs one price for each step."
         findings.note(_WHOLE, "prices.parquet", "", problem)
-        values = rows.sort("time")["price"].to_numpy()
-        prices[market.series] = values if is_whole else np.full(grid.steps, np.nan)
     return prices
 
 

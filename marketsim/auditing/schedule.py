@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
-from marketsim.auditing.trades import flat
+from marketsim.auditing.trades import Products
 from marketsim.results import read_run_table
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendars import Calendar
@@ -25,7 +25,7 @@ def first_plans(calendar: Calendar) -> Ints:
     return began
 
 
-def check_schedule(case: Case, first_plan: Ints) -> None:
+def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -> None:
     grid, vehicles = case.calendar.grid, case.rows("vehicles")
     wanted = case.scenario.output.cars_kept(vehicles.height)
     case.findings.cars += vehicles.height
@@ -47,7 +47,7 @@ def check_schedule(case: Case, first_plan: Ints) -> None:
         cars.check_battery()
         cars.check_floors(first_plan)
         cars.check_final_stock()
-        cars.check_costs()
+        cars.check_costs(markets)
         pool_sums += cars.check_totals()
     if kept.height == vehicles.height:
         columns = [*_SUMS, "stored_kwh"]
@@ -142,13 +142,13 @@ class _Cars:
         rule = "the last stock is as near to final_soc as it can be"
         self.case.require(rule, "schedule", ~(too_low | too_high), self._name)
 
-    def check_costs(self) -> None:
+    def check_costs(self, markets: dict[str, Products]) -> None:
         """With one market and no trading fee, a car's own steps show what it paid."""
-        case, (market, *others) = self.case, self.case.calendar.markets
+        case, (market, *others) = self.case, markets.values()
         fees, pool = case.scenario.fees, case.pool
         if others or fees.trading_eur_mwh:
             return
-        price = flat(case.prices[market.series], market)
+        price = market.eur_mwh
         cost = self.grid.clip(0) @ (price + fees.purchase_eur_mwh)
         cost += self.grid.clip(None, 0) @ (price - pool.wear_eur_mwh)
         cost += self.public.sum(axis=1) * pool.public_eur_mwh

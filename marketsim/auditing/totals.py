@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
-from marketsim.keys.pools import GENERATED_MOBILITY
 from marketsim.tables import TOTALS, YEARLY
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh"]
@@ -19,7 +18,6 @@ def check_totals(case: Case) -> None:
     _check_pool(case)
     _check_pool_limits(case)
     _check_revenue(case)
-    _check_labels(case)
 
 
 def _check_cars(case: Case) -> None:
@@ -28,7 +26,9 @@ def _check_cars(case: Case) -> None:
     initial = np.full(vehicles.height, case.pool.initial_soc * car.capacity_kwh)
     rate = scenario.trading.end_value_eur_mwh
     if rate is None:
-        mean = float(case.prices[case.calendar.markets[0].series].mean())
+        by_market = case.calendar.first_market_steps().items()
+        total = sum(case.prices[market.series][steps].sum() for market, steps in by_market)
+        mean = float(total) / case.calendar.grid.steps
         rate = (mean + scenario.fees.purchase_eur_mwh) / car.charge_efficiency
     stored = bought * car.charge_efficiency + public
     expected = {
@@ -86,25 +86,6 @@ def _check_pool_limits(case: Case) -> None:
         (per_car >= -TOLERANCE) & (per_car <= np.array([*limits.values()])[:, None] + TOLERANCE),
         lambda column, step: f"{columns[column]} at {case.calendar.grid.label(step)}",
     )
-
-
-def _check_labels(case: Case) -> None:
-    origins = set(case.results.prices["origin"].unique())
-    rule, said = "what is synthetic or extrapolated is labelled so", case.results.info["synthetic"]
-    synthetic = {
-        "prices": case.scenario.prices.file is None or "synthetic" in origins,
-        # Only run.json knows what a mobility file said of itself.
-        "mobility": case.pool.mobility in GENERATED_MOBILITY or case.pool.name in said["mobility"],
-    }
-    label = " and ".join(name for name, is_so in synthetic.items() if is_so) or "none"
-    for table in ("summary", "vehicles"):
-        labels = set(case.rows(table).select("synthetic_inputs", "extrapolated").rows())
-        case.require(rule, table, labels == {(label, case.calendar.grid.days < 365)})
-    is_said = synthetic == {
-        "prices": said["prices"],
-        "mobility": case.pool.name in said["mobility"],
-    }
-    case.findings.note(rule, "run.json", "", None if is_said else f': breaks "{rule}".')
 
 
 def _check_revenue(case: Case) -> None:

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from marketsim.auditing.evidence import Case, numbers
 from price_data.arrays import Floats, Ints
-from price_data.calendars import Calendar, Market
+from price_data.calendars import Calendar
+from price_data.markets import Market
+from price_data.timegrid import STEP_MINUTES
 
 _NEVER = np.iinfo(np.int64).min
 
@@ -21,57 +22,92 @@ class Turnover:
     imbalance_eur: Floats
 
 
-def gates_by_product(calendar: Calendar) -> dict[str, Ints]:
-    """For each market and step: the gate at which the product that starts there is traded."""
-    gates = {market.name: np.full(calendar.grid.steps, _NEVER) for market in calendar.markets}
-    for gate in calendar.gates():
-        for span in gate.spans:
-            if span.firm:
-                gates[span.market.name][span.first : span.stop : span.market.quarters] = gate.step
-    return gates
+@dataclass(frozen=True)
+class Products:
+    """One market's products, for each step of the run."""
+
+    quarters: Ints
+    """1 where the market does not trade. So is `block_quarters`."""
+    block_quarters: Ints
+    eur_mwh: Floats
+    gate: Ints
+    """Where a product starts, the gate at which it is traded."""
+
+    @classmethod
+    def of(cls, name: str, calendar: Calendar, prices: dict[str, Floats]) -> "Products":
+        size = calendar.grid.steps
+        quarters, blocks = np.ones((2, size), int)
+        eur_mwh, gates = np.zeros(size), np.full(size, _NEVER)
+        for market in calendar.markets:
+            if market.name == name:
+                steps = traded_steps(calendar, market)
+                quarters[steps], blocks[steps] = market.quarters, market.block_quarters
+                eur_mwh[steps] = prices[market.series][steps]
+        for gate in calendar.gates():
+            for span in gate.spans:
+                if span.firm and span.market.name == name:
+                    gates[span.first : span.stop : span.market.quarters] = gate.step
+        return cls(quarters, blocks, _sums(eur_mwh, quarters) / quarters, gates)
 
 
-def check_trades(case: Case, gates: dict[str, Ints]) -> Turnover:
+def traded_steps(calendar: Calendar, market: Market) -> Ints:
+    steps = calendar.steps_of(market)
+    return steps[steps < calendar.grid.steps]
+
+
+def check_trades(case: Case, markets: dict[str, Products]) -> Turnover:
     grid, trades = case.calendar.grid, case.rows("trades")
-    case.require(
-        "trades are in the scenario's markets", "trades", trades["market"].is_in(list(gates)).all()
-    )
-    position, traded = np.zeros(grid.steps), np.zeros(grid.steps)
-    eur_by_market = {}
-    for market in case.calendar.markets:
-        rows = trades.filter(pl.col("market") == market.name)
-        volume = _check_market(case, market, rows, gates[market.name], position)
-        eur_by_market[market.name] = volume * flat(case.prices[market.series], market) / 1000
-        position += volume
-        traded += np.abs(volume)
+    is_known = trades["market"].is_in(list(markets)).all()
+    case.require("trades are in the scenario's markets", "trades", is_known)
+    volumes = {name: _volumes(case, name, products) for name, products in markets.items()}
+    for name, products in markets.items():
+        earlier = np.zeros(grid.steps)
+        for other, its in markets.items():
+            earlier += volumes[other] * (_gate_of_step(its) < _gate_of_step(products))
+        _check_market(case, name, products, earlier)
+    eur_by_market = {name: volumes[name] * markets[name].eur_mwh / 1000 for name in markets}
 
-    last = case.calendar.markets[-1]
+    last_quarters, last_eur_mwh = np.ones(grid.steps, int), np.zeros(grid.steps)
+    for span in (each for day in range(grid.days) for each in case.calendar.closing_spans(day)):
+        steps = slice(span.first, span.stop)
+        last_quarters[steps] = span.market.block_quarters
+        last_eur_mwh[steps] = markets[span.market.name].eur_mwh[steps]
     bought, sold, imbalance = numbers(case.delivery, ["import_kwh", "export_kwh", "imbalance_kwh"])
     case.equal(
         "position plus imbalance equals delivery",
         "trades",
-        _by_product(position + imbalance, last),
-        _by_product(bought - sold, last),
-        lambda product: f"product {grid.label(product * last.quarters)}",
+        _sums(sum(volumes.values()) + imbalance, last_quarters),
+        _sums(bought - sold, last_quarters),
+        lambda step: f"product {grid.label(step)}",
     )
-    return Turnover(eur_by_market, traded, imbalance * flat(case.prices[last.series], last) / 1000)
+    traded_kwh = np.abs(list(volumes.values())).sum(axis=0)
+    return Turnover(eur_by_market, traded_kwh, imbalance * last_eur_mwh / 1000)
 
 
-def _check_market(
-    case: Case, market: Market, rows: pl.DataFrame, gate_of: Ints, position: Floats
-) -> Floats:
-    """Check one market's trades, and return their volume in each step."""
+def _volumes(case: Case, name: str, products: Products) -> Floats:
+    """A market's volume in each step."""
+    grid, rows = case.calendar.grid, case.rows("trades").filter(market=name)
+    first = grid.steps_of(rows["time"]).clip(0, grid.steps - 1)
+    at_start = np.bincount(first, rows["volume_kwh"].to_numpy(), minlength=grid.steps)
+    volumes = _sums(at_start.astype(float), products.quarters) / products.quarters
+    rule, blocks = "orders are flat before a coarser market", products.block_quarters
+    case.equal(rule, "trades", volumes, _sums(volumes, blocks) / blocks, grid.label)
+    return volumes
+
+
+def _check_market(case: Case, name: str, products: Products, position: Floats) -> None:
+    rows, gate_of = case.rows("trades").filter(market=name), products.gate
     grid = case.calendar.grid
     first = grid.steps_of(rows["time"]).clip(0, grid.steps - 1)
     volume, price, countertrade = numbers(rows, ["volume_kwh", "price_eur_mwh", "countertrade_kwh"])
 
     def where(row: int) -> str:
-        return f"{market.name} for {rows['time'].dt.epoch('s').to_numpy().astype('M8[s]')[row]} UTC"
+        return f"{name} for {rows['time'].dt.epoch('s').to_numpy().astype('M8[s]')[row]} UTC"
 
     is_product = (
         (gate_of[first] != _NEVER)
         & (rows["time"] == grid.times(first)).to_numpy()
-        & (rows["minutes"] == market.minutes).to_numpy()
+        & (rows["minutes"].to_numpy() == products.quarters[first] * STEP_MINUTES)
         & rows["time"].is_first_distinct().to_numpy()
     )
     case.require("each trade is for a product of its market, once", "trades", is_product, where)
@@ -79,21 +115,22 @@ def _check_market(
         gate_of[first] * is_product
     )
     case.require("each trade is at its market's gate", "trades", at_gate | ~is_product, where)
-    quoted = flat(case.prices[market.series], market)[first]
+    quoted = products.eur_mwh[first]
     case.equal("each trade is at its market's price", "trades", price, quoted, where)
 
-    product = first // market.quarters
-    held = _by_product(position, market)[product]
+    held = _sums(position, products.quarters)[first]
     reduced = np.where(held * volume < 0, np.minimum(np.abs(held), np.abs(volume)), 0)
     rule = "a countertrade is the part of an order that reduces the position"
     case.equal(rule, "trades", countertrade, reduced, where)
-    volumes = np.bincount(product, volume, minlength=grid.steps // market.quarters)
-    return np.repeat(volumes / market.quarters, market.quarters)
 
 
-def _by_product(values: Floats, market: Market) -> Floats:
-    return np.asarray(values.reshape(-1, market.quarters).sum(axis=1))
+def _gate_of_step(products: Products) -> Ints:
+    steps = np.arange(len(products.gate))
+    return np.asarray(products.gate[steps - steps % products.quarters])
 
 
-def flat(values: Floats, market: Market) -> Floats:
-    return np.repeat(_by_product(values, market) / market.quarters, market.quarters)
+def _sums(values: Floats, quarters: Ints) -> Floats:
+    """For each step, the sum over its product."""
+    steps = np.arange(len(values))
+    first = steps - steps % quarters
+    return np.asarray(np.bincount(first, values)[first], float)

@@ -1,5 +1,7 @@
 """The look that all charts share, as Vega-Lite specifications."""
 
+from collections.abc import Iterable
+from itertools import cycle
 from typing import Any
 
 import polars as pl
@@ -10,9 +12,12 @@ Spec = dict[str, Any]
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
 SKY, YELLOW, GREY, BLACK = "#56b4e9", "#f0e442", "#999999", "#333333"
 
-ITEM_COLOURS = {
+_ITEM_COLOURS = {
     "day_ahead": BLUE,
     "intraday_auction": ORANGE,
+    "ida1": ORANGE,
+    "ida2": "#8c510a",
+    "ida3": "#762a83",
     "continuous": GREEN,
     "trading_fee": PURPLE,
     "purchase_fee": RED,
@@ -21,6 +26,8 @@ ITEM_COLOURS = {
     "imbalance": BLACK,
     "stock_change": GREY,
 }
+
+_SPARE_COLOURS = ("#1b9e9e", "#a6a600", "#b2182b", "#5e4fa2", "#fdb863")
 
 _TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
 _CONFIG = {
@@ -37,6 +44,15 @@ _CONFIG = {
         "offset": 10,
     },
 }
+
+
+def item_colours(items: Iterable[str]) -> dict[str, str]:
+    """For markets and the other items of a bill, no two alike while spare colours last."""
+    spare, chosen = cycle(_SPARE_COLOURS), dict[str, str]()
+    for item in items:
+        usual = _ITEM_COLOURS.get(item)
+        chosen[item] = usual if usual and usual not in chosen.values() else next(spare)
+    return chosen
 
 
 def data(frame: pl.DataFrame) -> Spec:

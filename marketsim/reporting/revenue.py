@@ -3,15 +3,15 @@
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import ITEM_COLOURS, Spec
-from marketsim.reporting.wording import LABELS, whole
+from marketsim.reporting.charts import Spec, item_colours
+from marketsim.reporting.wording import label, whole
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
 
 
 def revenue_by_item(results: Results) -> pl.DataFrame:
     """What each managed strategy saves against `unmanaged` on each item, per car and year."""
-    grid = scenario_of(results).calendar().grid
+    grid = scenario_of(results).grid()
     base = results.bill.filter(strategy="unmanaged").select("pool", "item", base="eur")
     managed = results.summary.filter(pl.col("strategy") != "unmanaged").select(*KEYS, "weight")
     saved = (pl.col("base") - pl.col("eur")) / pl.col("weight") / grid.years
@@ -30,18 +30,17 @@ def revenue_table(revenue: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
     items = revenue["item"].unique(maintain_order=True)
     rows = revenue.group_by(KEYS, maintain_order=True).agg("eur").rows()
     return (
-        ["Pool", "Strategy", "Revenue €", *(f"{LABELS[item]} €" for item in items)],
+        ["Pool", "Strategy", "Revenue €", *(f"{label(item)} €" for item in items)],
         [[pool, strategy, *map(whole, [sum(eur), *eur])] for pool, strategy, eur in rows],
     )
 
 
 def revenue_chart(revenue: pl.DataFrame) -> Spec:
-    shown = {
-        LABELS[item]: ITEM_COLOURS[item] for item in revenue["item"].unique(maintain_order=True)
-    }
+    by_item = item_colours(revenue["item"].unique(maintain_order=True))
+    shown = {label(item): colour for item, colour in by_item.items()}
     bars = revenue.select(
         bar=pl.format("{}\n{}", "pool", "strategy"),
-        item=pl.col("item").replace(LABELS),
+        item=pl.col("item").replace({item: label(item) for item in by_item}),
         order=pl.int_range(pl.len()),
         eur=pl.col("eur").round(2),
     )

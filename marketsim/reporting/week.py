@@ -8,10 +8,12 @@ import numpy as np
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import ITEM_COLOURS, Spec
-from marketsim.reporting.wording import LABELS
-from marketsim.results import Results, read_run_table, scenario_of
+from marketsim.reporting.charts import Spec, item_colours
+from marketsim.reporting.wording import label
+from marketsim.results import Results, calendar_of, read_run_table, scenario_of
 from price_data.arrays import Floats, runs
+from price_data.calendars import Calendar
+from price_data.price_set import by_quarter_hour
 from price_data.timegrid import STEP_HOURS
 
 _STRATEGY_COLOURS = {
@@ -30,7 +32,7 @@ class Week:
 def first_week(results: Results) -> Week:
     """The first car of the first pool, or the pool's average if the run kept no schedule."""
     scenario = scenario_of(results)
-    calendar, pool = scenario.calendar(), scenario.pools[0]
+    calendar, pool = calendar_of(results), scenario.pools[0]
     grid = calendar.grid
     monday = -grid.start.weekday() % 7
     days = range(monday, monday + 7) if monday + 7 <= grid.days else range(min(grid.days, 7))
@@ -44,11 +46,9 @@ def first_week(results: Results) -> Week:
     }
     by_strategy = {name: rows.filter(strategy=name).sort("time") for name in strategies}
     boldest = list(strategies)[-1]
-    prices = {
-        LABELS[market.name]: results.prices.filter(in_week, market=market.series)[
-            "price"
-        ].to_numpy()
-        for market in reversed(calendar.markets)  # The calmest line is drawn last, on top.
+    prices = {  # The calmest line is drawn last, on top.
+        label(name): _prices(results, calendar, name)[edges[0] : edges[-1]]
+        for name in reversed(calendar.names)
     }
     power = {boldest: by_strategy[boldest]["grid_kwh"].to_numpy() / STEP_HOURS}
     stock = {name: frame["stored_kwh"].to_numpy() for name, frame in by_strategy.items()}
@@ -56,7 +56,7 @@ def first_week(results: Results) -> Week:
     names = [f"{grid.moment(edge):%a %d}" for edge in edges[:-1]]
     x = _time_axis((edges - edges[0]).tolist(), names)
     away = _shade(by_strategy[boldest], x)
-    price_colours = {LABELS[each.name]: ITEM_COLOURS[each.name] for each in calendar.markets}
+    price_colours = {label(name): it for name, it in item_colours(calendar.names).items()}
     panels = [
         [_lines(prices, price_colours, "Price, €/MWh", x, is_flow=True)],
         [
@@ -74,6 +74,20 @@ def first_week(results: Results) -> Week:
     return Week(
         f"From {grid.start + timedelta(days.start)}, on the exchange's clock: {subject}.", chart
     )
+
+
+def _prices(results: Results, calendar: Calendar, name: str) -> Floats:
+    """For each step, and NaN where the market does not trade."""
+    if results.prices.is_empty():
+        raise LookupError("the run has no prices")
+    values = np.full(calendar.horizon_stop, np.nan)
+    for market in calendar.markets:
+        if market.name == name:
+            rows = by_quarter_hour(results.prices.filter(market=market.series))
+            steps = calendar.grid.steps_of(rows["quarter"])
+            is_its = np.isin(steps, calendar.steps_of(market))
+            values[steps[is_its]] = rows["price"].to_numpy()[is_its]
+    return values
 
 
 def _one_car(
@@ -120,10 +134,10 @@ def _lines(
     for name, values in series.items():
         values = np.append(values, values[-1:]) if is_flow else values
         # A point on a flat or straight stretch adds nothing to the line.
-        bends = np.abs(np.diff(values, n=1 if is_flow else 2, prepend=np.inf)) > 1e-6
+        bends = np.abs(np.diff(np.nan_to_num(values, nan=1e9), 2 - is_flow, prepend=np.inf)) > 1e-6
         steps = np.append(np.flatnonzero(bends[: len(values) - 1]), len(values) - 1)
         points = {"step": steps + (not is_flow), "value": values[steps].round(2), "name": name}
-        frames.append(pl.DataFrame(points))
+        frames.append(pl.DataFrame(points, nan_to_null=True))
     return {
         "data": charts.data(pl.concat(frames)),
         "mark": {

@@ -6,9 +6,12 @@ import polars as pl
 
 from marketsim.results import Results, scenario_of
 
-LABELS = {
+_LABELS = {
     "day_ahead": "Day-ahead",
     "intraday_auction": "Intraday auction",
+    "ida1": "IDA1",
+    "ida2": "IDA2",
+    "ida3": "IDA3",
     "continuous": "Continuous",
     "trading_fee": "Trading fee",
     "purchase_fee": "Purchase fee",
@@ -29,13 +32,18 @@ SUMMARY_HEADINGS = (
 )
 
 
+def label(item: str) -> str:
+    """A user's own market keeps its name."""
+    return _LABELS.get(item, item)
+
+
 def whole(number: float) -> str:
     return f"{round(number):,}"
 
 
 def summary_rows(results: Results) -> list[list[str]]:
     """Per car and year, under `SUMMARY_HEADINGS`."""
-    years = scenario_of(results).calendar().grid.years
+    years = scenario_of(results).grid().years
     rows = results.summary.select(
         "pool",
         "strategy",
@@ -54,8 +62,17 @@ def summary_rows(results: Results) -> list[list[str]]:
 
 def title(results: Results) -> str:
     scenario = scenario_of(results)
-    markets = ", ".join(LABELS[market.name].lower() for market in scenario.calendar().markets)
+    labels = map(label, scenario.trading.markets or ())
+    markets = ", ".join(each if each.isupper() else each.lower() for each in labels)
     return f"{scenario.prices.zone}, {scenario.start} to {scenario.end}: {markets}"
+
+
+def price_source(results: Results) -> str:
+    names = [each["file"] for each in results.info["inputs"] if each["key"].startswith("prices.")]
+    source = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    said = results.info["synthetic"]
+    source = (source or "generated") + " (synthetic)" * bool(said["prices"])
+    return source + " with modelled intraday prices" * bool(said["modelled_prices"])
 
 
 def caveats(results: Results) -> list[str]:
@@ -63,18 +80,22 @@ def caveats(results: Results) -> list[str]:
     synthetic, said = results.info["synthetic"], []
     if synthetic["prices"]:
         said.append("Prices are synthetic: these figures describe no real market.")
+    if modelled := ", ".join(synthetic["modelled_prices"]):
+        said.append(f"Intraday prices are modelled, not observed: {modelled}.")
     if synthetic["mobility"]:
         said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
     if results.summary["extrapolated"].any():
-        days = scenario_of(results).calendar().grid.days
+        days = scenario_of(results).grid().days
         said.append(f"Yearly figures are extrapolated from {days} day{'s' * (days > 1)}.")
     return said
 
 
 def short_caveat(results: Results) -> str:
     """For a chart."""
-    synthetic = " and ".join(name for name, is_so in results.info["synthetic"].items() if is_so)
-    return f"Synthetic {synthetic}" if synthetic else ""
+    said = results.info["synthetic"]
+    synthetic = " and ".join(name for name in ("prices", "mobility") if said[name])
+    parts = [f"Synthetic {synthetic}"] * bool(synthetic)
+    return ". ".join(parts + ["Modelled intraday prices"] * bool(said["modelled_prices"]))
 
 
 def engine_sentence(engine: dict[str, Any]) -> str:

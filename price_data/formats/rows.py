@@ -14,11 +14,11 @@ from price_data.formats.price_columns import PriceColumn, find_price_columns
 from price_data.formats.series import row_series
 from price_data.formats.time_columns import TimeColumns, find_time_columns
 from price_data.formats.units import to_eur_mwh, unit_in
+from price_data.price_set import ORIGINS
 from price_data.sheet import Sheet
 from price_data.table import LINE, Table
 from price_data.table_numbers import read_numbers
 
-ORIGINS = ("file", "filled", "synthetic", "modelled")
 _LARGEST_EUR_MWH = 100_000
 
 

@@ -18,6 +18,7 @@ _MONEY = {
     **dict.fromkeys(["pence", "gbx"], ("GBP", 0.01)),
     **{"£": ("GBP", 1.0), "$": ("USD", 1.0), "zł": ("PLN", 1.0), "lei": ("RON", 1.0)},
 }
+_NO_MONEY = ("currency", "price", "preis")
 _SHORT = {"c": "ct", "p": "pence"}
 
 
@@ -59,8 +60,8 @@ def unit_in(text: str) -> Unit:
         words.append(_SHORT[before.strip("€")])
     if found := [_MONEY[word] for word in words if word in _MONEY]:
         return Unit(found[0][0], min(share for _, share in found), per_mwh)
-    if energy and re.fullmatch(r"[^\W\d_]{2,3}", before) and "/" in energy[0]:
-        return Unit(before.upper(), 1.0, per_mwh)
+    if energy and re.fullmatch(r"[^\W\d_]+", before) and "/" in energy[0]:
+        return Unit(None if before in _NO_MONEY else before.upper(), 1.0, per_mwh)
     return Unit(per_mwh=per_mwh)
 
 

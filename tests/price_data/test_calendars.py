@@ -3,14 +3,13 @@ from itertools import combinations
 
 import pytest
 
-from price_data.calendars import Calendar, select_markets
 from price_data.timegrid import TimeGrid
 from price_data.zones import local_clock
-from tests.helpers import ALL_MARKETS, DAY
+from tests.helpers import ALL_MARKETS, DAY, calendar
 
 
 def gates(markets=ALL_MARKETS, start=DAY, end=date(2019, 6, 9), horizon_days=2):
-    return list(Calendar(TimeGrid(start, end), select_markets(markets), horizon_days).gates())
+    return list(calendar(markets, start, end, horizon_days).gates())
 
 
 def view(gate):
@@ -29,16 +28,16 @@ def test_trading_opens_at_noon_on_the_day_before():
 
 
 @pytest.mark.parametrize(
-    ("hour", "tomorrow"),
-    [(0, "day_ahead"), (12, "DAY_AHEAD"), (15, "INTRADAY_AUCTION"), (18, "continuous")],
+    ("hour", "later"),
+    [
+        (0, [("continuous", 3, 24), ("day_ahead", 24, 72)]),
+        (12, [("continuous", 15, 24), ("DAY_AHEAD", 24, 48), ("day_ahead", 48, 72)]),
+        (15, [("continuous", 18, 24), ("INTRADAY_AUCTION", 24, 48), ("day_ahead", 48, 72)]),
+        (18, [("continuous", 21, 48), ("day_ahead", 48, 72)]),
+    ],
 )
-def test_a_gate_sees_tomorrow_through_the_latest_market(hour, tomorrow):
-    assert view(gates()[4 + hour // 3]) == [
-        ("CONTINUOUS", hour, hour + 3),
-        ("continuous", hour + 3, 24),
-        (tomorrow, 24, 48),
-        ("day_ahead", 48, 72),
-    ]
+def test_a_gate_sees_tomorrow_through_the_latest_market(hour, later):
+    assert view(gates()[4 + hour // 3]) == [("CONTINUOUS", hour, hour + 3), *later]
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from price_data.calendars import Calendar, select_markets
+from marketsim.input_files import InputFiles
+from marketsim.price_inputs import PriceReader
+from marketsim.scenario_file import load_scenario
 from price_data.errors import InputError
-from price_data.price_file import read_price_file
-from price_data.prices import lay_out, product_prices
-from price_data.stamps import TimeHints
-from price_data.timegrid import TimeGrid
-from tests.helpers import DAY, price_rows
+from tests.helpers import DAY, calendar, price_rows
 
 COUNTING = price_rows(days=3, day_ahead=np.arange(3 * 96) // 4)
 """Each hour's price is its number."""
@@ -18,9 +16,19 @@ COUNTING = price_rows(days=3, day_ahead=np.arange(3 * 96) // 4)
 
 def laid(tmp_path, rows, market="day_ahead", start=DAY, days=3, fill=False):
     rows.write_csv(tmp_path / "prices.csv")
-    file = read_price_file(tmp_path / "prices.csv", "de-lu", TimeHints("prices."))
-    grid = TimeGrid(start, start + timedelta(days - 1))
-    return lay_out(file, Calendar(grid, select_markets([market]), 2), fill)
+    scenario, source = load_scenario(
+        {
+            "start": start,
+            "end": start + timedelta(days - 1),
+            "prices": {
+                "file": tmp_path / "prices.csv",
+                "zone": "de-lu",
+                "fill_gaps": "previous_day" if fill else "none",
+            },
+            "trading": {"markets": [market]},
+        }
+    )
+    return PriceReader(scenario, InputFiles(source)).prices()[1]
 
 
 def without(rows, *numbers):
@@ -35,17 +43,18 @@ def test_a_gap_is_refused_with_its_line_and_time(tmp_path):
 
 def test_a_gap_takes_the_previous_day_or_else_the_next(tmp_path):
     prices = laid(tmp_path, without(COUNTING, 0, 30, 54, 71), fill=True)
-    assert prices.series["day_ahead"][::4][[0, 30, 54, 71]].tolist() == [24, 6, 6, 47]
+    assert prices.series["day_ahead"].eur_mwh[::4][[0, 30, 54, 71]].tolist() == [24, 6, 6, 47]
     assert "Filled 16 quarter hours of day_ahead" in prices.notes[0]
-    assert (prices.table(TimeGrid(DAY, DAY))["origin"] == "filled").sum() == 16
-    assert laid(tmp_path, prices.table(TimeGrid(DAY, DAY))).notes == prices.notes
+    table = prices.table(calendar(["day_ahead"], DAY, DAY))
+    assert table.filter(origin="filled")["minutes"].to_list() == [60] * 4
+    assert laid(tmp_path, table).notes == prices.notes
 
 
 def test_a_gap_is_filled_by_the_clock_when_clocks_change(tmp_path):
     start = date(2019, 10, 26)
     rows = without(price_rows(start, 2, day_ahead=np.arange(196) // 4), 27, 30)
     prices = laid(tmp_path, rows, start=start, days=2, fill=True)
-    assert prices.series["day_ahead"][::4][[27, 30]].tolist() == [2, 5]
+    assert prices.series["day_ahead"].eur_mwh[::4][[27, 30]].tolist() == [2, 5]
 
 
 def test_a_long_gap_is_never_filled(tmp_path):
@@ -56,7 +65,7 @@ def test_a_long_gap_is_never_filled(tmp_path):
 
 def test_a_gap_after_the_end_only_cuts_the_horizon(tmp_path):
     prices = laid(tmp_path, without(COUNTING, 30), days=1)
-    assert np.isnan(prices.series["day_ahead"]).argmax() == 120
+    assert np.isnan(prices.series["day_ahead"].eur_mwh).argmax() == 120
     assert "stop at a gap in day_ahead at 2019-06-04 06:00" in prices.notes[0]
 
 
@@ -73,13 +82,13 @@ def test_a_missing_series_is_named(tmp_path):
 
 def test_id3_stands_in_for_a_missing_id_avg(tmp_path):
     prices = laid(tmp_path, price_rows(days=3, id3=7), "continuous")
-    assert (prices.forecast(*select_markets(["continuous"]))[:288] == 7).all()
+    assert (prices.series["id3"].eur_mwh[:288] == 7).all()
     assert list(prices.series) == ["id3"]
     assert prices.notes == ("There are no id_avg prices, so id3 is the forecast.",)
 
 
 def test_a_row_may_repeat_but_not_disagree(tmp_path):
-    assert laid(tmp_path, pl.concat([COUNTING, COUNTING[5]])).series["day_ahead"][20] == 5
+    assert laid(tmp_path, pl.concat([COUNTING, COUNTING[5]])).series["day_ahead"].eur_mwh[20] == 5
     with pytest.raises(InputError, match=r"line 74: .* is 9, but line 7 has 5"):
         laid(tmp_path, pl.concat([COUNTING, COUNTING[5].with_columns(price=9.0)]))
 
@@ -88,9 +97,10 @@ def test_hours_and_quarter_hours_each_keep_their_length(tmp_path):
     quarters = price_rows(DAY + timedelta(1), id3=np.tile([1, 2, 3, 6], 24))
     rows = pl.concat([COUNTING[:24], quarters.with_columns(market=pl.lit("day_ahead"))])
     prices = laid(tmp_path, rows, days=2)
-    series = prices.series["day_ahead"]
+    series = prices.series["day_ahead"].eur_mwh
+    two_days = calendar(["day_ahead"], DAY, DAY + timedelta(1))
     assert series[92:100].tolist() == [23, 23, 23, 23, 1, 2, 3, 6]
-    assert product_prices(series, *select_markets(["day_ahead"]))[96] == 3
+    assert prices.of_market(two_days, "day_ahead", forecast=False, by_block=False)[96] == 3
     assert "trades at their mean" in prices.notes[0]
 
 

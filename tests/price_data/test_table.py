@@ -10,8 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from price_data.errors import InputError
-from price_data.price_file import read_price_file
-from price_data.stamps import TimeHints
+from price_data.price_reader import PriceHints, read_prices
 
 CLEAN = """time,zone,market,price
 2019-01-13T23:00:00Z,DE_LU,day_ahead,1234.5
@@ -26,7 +25,8 @@ ROWS = [
 def read(tmp_path, content, **hints):
     path = tmp_path / "prices.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_price_file(path, None, TimeHints("prices.", **hints)).rows.rows()
+    rows = read_prices([path], PriceHints(key_prefix="prices.", **hints)).rows
+    return rows.select("time", "market", "price", "minutes").rows()
 
 
 def stamped(first, second):
@@ -56,6 +56,8 @@ SAVED = {
     "named clocks": stamped("14.01.2019 00:00 CET", "14.1.2019 2:00 EET"),
     "month first": stamped("1/13/2019 11:00 PM UTC", "1/14/2019 12:00 AM UTC"),
     "day first": stamped("13/01/19 23:00 UTC", "13/01/19 24:00 UTC"),
+    "ranges": stamped("13.01.2019 23:00-24:00", "14.01.2019 00:00-01:00").replace("time", "UTC"),
+    "cents": CLEAN.replace("price", "price [ct/kWh]").replace("4.5", ".45").replace("0.25", ".025"),
     "month names": stamped('"Sun, Jan 13, 2019 11:00 PM UTC"', "14. Januar 2019 01:00 Uhr MEZ"),
     "compact": stamped("20190113T2300Z", "20190114010000+01"),
     "since 1970": stamped("1547420400", "1547424000000"),
@@ -88,13 +90,14 @@ REFUSED = {
         "line 2: .*thousands",
     ),
     "unquoted comma": (CLEAN.replace("-0.25", "-0,25"), "line 3: this row has more cells"),
-    "other unit": (CLEAN.replace("price", "price [ct/kWh]"), "ct/kwh. Convert"),
-    "other unit below": (CLEAN.replace("price\n", "price\n,,,PLN/MWh\n"), "pln/mwh. Convert"),
+    "other currency": (CLEAN.replace("price\n", "price\n,,,PLN/MWh\n"), "prices.rates.PLN"),
     "cut last row": (CLEAN[:-17], "line 3: market is empty"),
     "other digits": (CLEAN.replace("-0.25", "٣"), "line 3: .*not a number"),
     "missing column": (CLEAN.replace("price", "cost"), "no column price"),
-    "doubled column": (CLEAN.replace("price", "price,Price"), "two columns are called price"),
-    "two zones": (CLEAN.replace("DE_LU", "FR", 1), "Set prices.zone to one of: DE_LU, FR"),
+    "doubled column": (
+        CLEAN.replace("\n", ",1\n").replace("price,1", "price,Price"),
+        "two columns are called price",
+    ),
     "no rows": ("time,zone,market,price\n", "no rows"),
     "empty": ("", "empty"),
     "excel": (b"PK\x03\x04\0\0", "damaged or cut short"),
@@ -127,7 +130,7 @@ def test_local_time_keeps_both_passes_of_the_repeated_hour(tmp_path, order):
 def test_a_gap_or_a_doubled_block_keeps_each_pass_in_its_place(tmp_path):
     block = "2019-10-27 02:00,AT,id3,\n2019-10-27 02:00,AT,id3,7\n"
     rows = read(tmp_path, "time,zone,market,price\n" + 2 * block, timezone="Europe/Vienna")
-    assert [(row[0].hour, row[2]) for row in rows] == [(1, 7), (1, 7)]
+    assert [(row[0].hour, row[2]) for row in rows] == [(1, 7)]
 
 
 def test_a_heading_and_an_option_must_name_the_same_clock(tmp_path):

@@ -1,0 +1,29 @@
+"""The look of everything that is printed."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+def make_console() -> Console:
+    # Users' names stay text, whatever brackets or colons they hold.
+    console = Console(markup=False, emoji=False, highlight=False)
+    return console if console.is_terminal else Console(markup=False, emoji=False, width=200)
+
+
+def make_table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int) -> None:
+    """The first columns are text, and the rest numbers. None is cut to fit a narrow terminal."""
+    table = make_table()
+    for number, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if number < texts else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*row)
+    console = make_console()
+    console.width = 1000
+    console.print(table)

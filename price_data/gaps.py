@@ -1,0 +1,130 @@
+"""Lay the series that a run needs on its grid, and deal with their gaps."""
+
+from datetime import timedelta
+
+import numpy as np
+
+from price_data.arrays import Bools, Ints, runs
+from price_data.calendars import Calendar
+from price_data.errors import InputError
+from price_data.price_set import ORIGINS, PriceSet
+from price_data.prices import COARSEST_MINUTES, Prices, Series, needed_steps
+from price_data.timegrid import STEP, STEP_MINUTES, STEPS_PER_DAY, TimeGrid
+
+LONGEST_FILL_DAYS = 7
+_FILE, _FILLED = ORIGINS.index("file"), ORIGINS.index("filled")
+
+
+def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
+    """Every series that the calendar's markets trade at or see. The file has one zone."""
+    grid = calendar.grid
+    later_auctions = {it.series for each in set(calendar.lineups) for it in each[1:] if it.auction}
+    series, notes = {}, []
+    for name, needed in needed_steps(calendar).items():
+        laid = _Laid(file, name, needed, grid, name in later_auctions)
+        series[name] = laid.complete(fill_gaps)
+        notes += laid.notes(series[name])
+    return Prices(file.zones[0], series, tuple(notes))
+
+
+class _Laid:
+    """One series on the grid, with a margin on both sides for gaps to be filled from."""
+
+    def __init__(
+        self, file: PriceSet, name: str, needed: Bools, grid: TimeGrid, is_later_auction: bool
+    ) -> None:
+        self.file, self.name, self.grid = file, name, grid
+        self.is_later_auction = is_later_auction
+        self.margin = (LONGEST_FILL_DAYS + 2) * STEPS_PER_DAY
+        self.seen = slice(self.margin, self.margin + len(needed))
+        self.needed = np.pad(needed, self.margin)
+        self.traded = self.needed & (np.arange(len(self.needed)) < self.margin + grid.steps)
+
+        rows = file.rows_of(name)
+        quarters = file.frame["minutes"].to_numpy()[rows] // STEP_MINUTES
+        within = np.arange(quarters.sum()) - np.repeat(np.cumsum(quarters) - quarters, quarters)
+        rows = np.repeat(rows, quarters)
+        slots = grid.steps_of(file.frame["time"])[rows] + within + self.margin
+        inside = (slots >= 0) & (slots < len(self.needed))
+        self.row = np.full(len(self.needed), -1)
+        self.row[slots[inside]] = rows[inside]
+
+    def complete(self, fill_gaps: bool) -> Series:
+        rows = self.row.copy()
+        for first, stop in runs(self.row < 0):
+            # Where a series begins late or ends early, only the traded part is a gap.
+            is_open_ended = first == 0 or stop == len(rows)
+            gap = first + np.flatnonzero(
+                (self.traded if is_open_ended else self.needed)[first:stop]
+            )
+            if not len(gap):
+                continue
+            is_long = gap[-1] - gap[0] >= LONGEST_FILL_DAYS * STEPS_PER_DAY
+            if self.traded[gap[0]] and (is_long or not fill_gaps):
+                raise self._gap_error(gap[0], gap[-1] + 1, can_fill=not is_long)
+            if fill_gaps and not is_long:
+                rows[gap] = [self._borrow(slot) for slot in gap]
+        for first, stop in runs(self.traded & (rows < 0)):
+            raise self._gap_error(first, stop, can_fill=False)
+        return self._series(rows[self.seen], (rows >= 0)[self.seen] & self.needed[self.seen])
+
+    def notes(self, series: Series) -> list[str]:
+        notes, label = [], self.grid.label
+        is_filled = (series.origin == _FILLED) & ~np.isnan(series.eur_mwh)
+        if len(gaps := runs(is_filled)):
+            named = [f"{label(first)} to {label(stop)}" for first, stop in gaps[:5]]
+            more = f", and {len(gaps) - 5} more gaps (see prices.parquet)" if len(gaps) > 5 else ""
+            notes.append(
+                f"Filled {is_filled.sum()} quarter hours of {self.name} from the previous day (or "
+                f"the next, where there is none): {'; '.join(named)}{more}."
+            )
+            if self.is_later_auction and np.diff(gaps).max() >= STEPS_PER_DAY // 2:
+                notes.append(
+                    "An auction at another day's prices shows spreads that never were, which "
+                    "overstates revenue. prices.skip_missing_auctions = true leaves such days out."
+                )
+        for first, stop in runs(np.isnan(series.eur_mwh) & self.needed[self.seen])[:1]:
+            if (self.row[self.margin + stop :] >= 0).any() and not self.is_later_auction:
+                notes.append(f"The last plans stop at a gap in {self.name} at {label(first)}.")
+        return notes
+
+    def _series(self, rows: Ints, is_known: Bools) -> Series:
+        frame = self.file.frame
+        values = np.where(is_known, frame["price"].to_numpy()[rows], np.nan)
+        origin = frame["origin"].to_physical().to_numpy()[rows].astype(int)
+        # A filled price that was synthetic or modelled stays labelled so.
+        origin[(self.row[self.seen] < 0) & (origin == _FILE)] = _FILLED
+        minutes = np.full(len(values), STEP_MINUTES)
+        for length in (30, 60):
+            quarters = length // STEP_MINUTES
+            is_one_row = (rows.reshape(-1, quarters) == rows[::quarters, None]).all(axis=1)
+            minutes[np.repeat(is_one_row, quarters)] = length
+        return Series(values, np.where(is_known, minutes, COARSEST_MINUTES), origin)
+
+    def _borrow(self, slot: int) -> int:
+        """The row at this clock time on the nearest earlier day, else the nearest later one."""
+        moment = self.grid.moment(slot - self.margin)
+        reach = range(1, LONGEST_FILL_DAYS + 2)
+        for days in [*(-days for days in reach), *reach]:
+            # Adding days to a local time keeps what the clock shows.
+            other = (moment + timedelta(days=days) - self.grid.origin) // STEP + self.margin
+            if 0 <= other < len(self.row) and self.row[other] >= 0:
+                return int(self.row[other])
+        return -1
+
+    def _gap_error(self, first: int, stop: int, can_fill: bool) -> InputError:
+        known = self.row[first:][self.row[first:] >= 0]
+        place = ", before ".join(self.file.place(known[0])) if len(known) else self.file.name
+        remedy = (
+            'Add it, or set prices.fill_gaps = "previous_day".'
+            if can_fill
+            else f"Add it, or change start and end: a gap is filled only from a day nearby, "
+            f"and for at most {LONGEST_FILL_DAYS} days."
+        )
+        begins, ends = (self.grid.moment(slot - self.margin) for slot in (first, stop))
+        if self.is_later_auction and begins.date() not in self.file.days(self.name):
+            remedy += " If the auction was not held, set prices.skip_missing_auctions = true."
+        return InputError(
+            f"{place}: no {self.name} price for {self.file.zones[0]} from "
+            f"{begins:%Y-%m-%d %H:%M %Z} to {ends:%Y-%m-%d %H:%M %Z}. {remedy}"
+        )
