@@ -68,6 +68,16 @@ class Sheet:
         return replace(self, frame=self.frame[1:], units=first)
 
 
+def headings_at(
+    rows: list[list[str]], line: int
+) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
+    """The headings in this row and the titles above. A lone title leaves the columns unnamed."""
+    width = max(map(len, rows[line + 1 :]), default=1)
+    has_headings = line >= 0 and len(rows[line]) >= min(width, 2) and any(rows[line])
+    titles = tuple(tuple(row) for row in rows[: line + (not has_headings)] if any(row))
+    return tuple(rows[line]) if has_headings else ("",) * max(width, 1), titles
+
+
 def clean_heading(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", cell).strip('\ufeff" ').split())
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading, tidy
+from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading, headings_at, tidy
 
 _SEPARATORS = ",;\t| "
 _LONGEST_LINE = 100_000
@@ -39,9 +39,8 @@ def find_layout(path: Path, lines: list[str], find: FindHeadings) -> Layout:
     found = {separator: find(rows) for separator, rows in split.items()}
     separator = max(found, key=lambda each: found[each][0])
     rows, line = split[separator], found[separator][1]
-    headings = rows[line] if line >= 0 else [""] * max(map(len, rows))
-    titles = tuple(tuple(row) for row in rows[: max(line, 0)] if any(row))
-    return Layout(separator, line, tuple(headings or [""]), titles)
+    headings, titles = headings_at(rows, line)
+    return Layout(separator, line, headings, titles)
 
 
 def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:

@@ -11,7 +11,7 @@ import fastexcel
 import polars as pl
 
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading, tidy
+from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading, headings_at, tidy
 from price_data.text_file import Blob
 
 _MOST_CELLS = 100_000_000
@@ -61,8 +61,7 @@ def _sheet(
     top = grid.head(MOST_TITLE_ROWS).rows()
     rows = [[clean_heading(cell or "") for cell in row] for row in top]
     score, line = find(rows)
-    headings = tuple(rows[line]) if line >= 0 else ("",) * grid.width
-    titles = tuple(tuple(row) for row in rows[: max(line, 0)] if any(row))
+    headings, titles = headings_at(rows, line)
     frame = tidy(grid[line + 1 :], headings, line + 2)
     sheet = Sheet(path, headings, frame, titles, row_word=f"{prefix}row", name=name)
     return score, sheet.with_units_row()

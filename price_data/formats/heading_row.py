@@ -10,6 +10,8 @@ _DATE = re.compile(
     r"|[^\W\d]{3,}\.? \d\d?\w*,? \d{4}|(?:19|20)\d{6}|[1-4]\d{9})[^;\t|]*|[3-7]\d{4}(?:[.,]\d+)?"
 )
 _NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?€?", re.IGNORECASE)
+_ABOVE_PRICES = 10
+"""More than any headings score."""
 
 
 def find_price_headings(rows: list[list[str]]) -> tuple[int, int]:
@@ -38,8 +40,8 @@ def find_price_headings(rows: list[list[str]]) -> tuple[int, int]:
     wide_enough = [each for each in candidates if 2 * sum(map(bool, rows[each[1]])) >= width]
     known = [each for each in candidates if each[0] > 0]
     if found := max(known or wide_enough, default=None):
-        return found[0] + 1, found[1]
-    return 1, next(at for at in filled if len(rows[at]) > 1 and _has_date(rows[at])) - 1
+        return _ABOVE_PRICES + found[0], found[1]
+    return _ABOVE_PRICES, next(at for at in filled if len(rows[at]) > 1 and _has_date(rows[at])) - 1
 
 
 def _score(row: list[str]) -> int:
@@ -50,7 +52,7 @@ def _score(row: list[str]) -> int:
         vocabulary.zone_in(cell) or vocabulary.market_in(cell) or vocabulary.role_of(cell)
         for cell in others
     )
-    has_price = any("price" in words(cell) or "preis" in words(cell) for cell in cells)
+    has_price = any(map(vocabulary.names_a_price, cells))
     is_several = len(cells) > 1
     return 4 * (bool(times) and is_several) + 2 * has_series + has_price
 

@@ -134,8 +134,6 @@ def _numbered(
     table.refuse(parts["number"].is_null(), "period", "is not the number of a period.")
     number = parts["number"].cast(pl.Int64)
     is_from_zero = bool((number == 0).any()) and not counts_from_one
-    if not (is_from_zero or counts_from_one or (number >= 24).any()):
-        table.refuse(number > 0, "period", "may count from 0 or from 1. Give clock times instead.")
 
     midnight = parse_stamps(table, "time", hints).shown.dt.truncate("1d")
     clock = clock_of(table, "time", hints, midnight.is_not_null())
@@ -149,6 +147,9 @@ def _numbered(
     ).with_columns(
         top=top, per_hour=per_hour, hours=(begins.dt.offset_by("1d") - begins).dt.total_hours()
     )
+    has_last = rows.select(((top >= 24) | (top == pl.col("hours"))).any()).item()
+    if not (is_from_zero or counts_from_one or has_last):
+        table.refuse(number > 0, "period", "may count from 0 or from 1. Give clock times instead.")
     is_hour = "hour" in heading or "stunde" in heading or not parts["word"].has_nulls()
     is_whole = (pl.col("top") / pl.col("per_hour")).is_in([23.0, 24.0, 25.0])
     table.refuse(

@@ -13,7 +13,7 @@ from price_data.formats.periods import read_periods
 from price_data.formats.price_columns import PriceColumn, find_price_columns
 from price_data.formats.series import row_series
 from price_data.formats.time_columns import TimeColumns, find_time_columns
-from price_data.formats.units import to_eur_mwh, unit_in
+from price_data.formats.units import currency_of, to_eur_mwh, unit_in
 from price_data.price_set import ORIGINS
 from price_data.sheet import Sheet
 from price_data.table import LINE, Table
@@ -69,13 +69,14 @@ class _Reader:
             time=periods.time,
             minutes=read_lengths(sheet, self.roles).fill_null(periods.minutes),
             origin=self._text("origin").cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
-            unit=self._text("currency").fill_null("") + " " + self._text("unit").fill_null(""),
+            currency=self._text("currency").fill_null(""),
+            unit=self._text("unit").fill_null(""),
         )
         parts = [
             self._in_euros(self._name(shared, column), column, prices.slice(at, series.height))
             for at, column in zip(range(0, len(prices), series.height), columns, strict=True)
         ]
-        rows = pl.concat(parts).drop("sequence", "unit")
+        rows = pl.concat(parts).drop("sequence", "currency", "unit")
         cells.refuse(
             rows["price"].abs() > _LARGEST_EUR_MWH, "price", "is beyond any market's limits."
         )
@@ -143,15 +144,16 @@ class _Reader:
     def _in_euros(self, rows: pl.DataFrame, column: PriceColumn, prices: pl.Series) -> pl.DataFrame:
         rows = rows.with_columns(price=prices)
         factor = pl.lit(1.0)
-        for zone, text in rows.drop_nulls("price").select("zone", "unit").unique().sort("*").rows():
-            said = unit_in(text).over(column.unit)
+        kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
+        for zone, currency, unit in kinds.rows():
+            said = currency_of(currency).over(unit_in(unit)).over(column.unit)
             value, note = to_eur_mwh(said, zone, self.export, self.hints)
             self.reading.notes += [note] * bool(note)
             if said.per_mwh is None and not (self.export.unit or self.hints.unit):
                 self._refuse_if_tiny(prices * value)
             if value != 1:
-                is_it = (pl.col("zone") == zone) & (pl.col("unit") == text)
-                factor = pl.when(is_it).then(value).otherwise(factor)
+                is_it = {"zone": zone, "currency": currency, "unit": unit}
+                factor = pl.when(**is_it).then(value).otherwise(factor)
         # Rounding takes off what the multiplication adds in the last digits.
         converted = (
             pl.when(factor == 1).then("price").otherwise((pl.col("price") * factor).round(9))

@@ -65,6 +65,12 @@ def unit_in(text: str) -> Unit:
     return Unit(per_mwh=per_mwh)
 
 
+def currency_of(cell: str) -> Unit:
+    """A cell of a column of currencies, whether or not its code is known."""
+    known = unit_in(cell)
+    return known if known.currency or not cell.isalpha() else Unit(cell.upper())
+
+
 def to_eur_mwh(said: Unit, zone: str, export: Export, hints: PriceHints) -> tuple[float, str]:
     """The factor for prices whose file says this about their unit, and a note on it."""
     path, key = export.sheet.path, hints.key("unit")
