@@ -1,5 +1,6 @@
 """The wanted columns of a user's table under plain names, and messages that name a bad cell."""
 
+import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -52,7 +53,8 @@ class Table:
         if bad.any():
             row = bad.arg_true()[0]
             cell = self.frame[column][row]
-            shown = "is empty, so it" if cell is None else f'"{str(cell)[:60]}"'
+            quoted = json.dumps(str(cell)[:60], ensure_ascii=False)  # keeps it on one line
+            shown = "is empty, so it" if cell is None else quoted
             self.fail(row, f"{column} {shown} {cause}")
 
     def names(self, column: str, spell: Callable[[str], str] = str) -> pl.Series:

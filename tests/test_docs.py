@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import tomllib
 
 from typer.testing import CliRunner
 
@@ -30,6 +31,14 @@ def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks("docs/run-folder.md", "python")[0], {})
     assert "bidirectional" in capsys.readouterr().out
+
+
+def test_the_example_of_own_markets_runs():
+    results = marketsim.run(tomllib.loads(blocks("docs/calendars.md", "toml")[0]))
+    assert sorted(results.trades.select("market", "minutes").unique().rows()) == [
+        ("day_ahead", 60),
+        ("morning", 30),
+    ]
 
 
 def test_the_overrides_shown_apply_to_the_papers_scenario():

@@ -24,6 +24,8 @@ def exports_in(blob: Blob) -> list[Export]:
         sheets = open_sheets(blob, find_price_headings)
         return [export for sheet in sheets for export in recognise(sheet)]
     text = decode(blob)
+    if text.startswith("```"):  # copied from a page with its code fence
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if re.match(r'\s*(?:<|\{|\[\s*(?:[\[{\]"]|$))', text):
         check_size(blob.name, len(blob.data), _LARGEST_DOCUMENT_BYTES)
         return [read_xml(path, text)] if re.match(r"\s*<", text) else read_json(path, text)

@@ -38,7 +38,7 @@ def _marginal(path: Path, text: str) -> Export:
     layout = Layout(first[1], 0, ("year", "month", "day", "period", "PT", "ES"), ())
     body = re.sub(r"(?im)^[^\w\n]*(?:marginalpdbc\w*)?[^\w\n]*$", "", text[first.start() :])
     cells = read_rows(path, layout, body, text.count("\n", 0, first.start()) + 1)
-    day = pl.concat_str(pl.col("0", "1", "2").str.zfill(2), separator="-")
+    day = pl.concat_str(pl.col("0", "1", "2").str.strip_suffix(".0").str.zfill(2), separator="-")
     frame = cells.frame.select(LINE, date=day, period="3", PT="4", ES="5")
     last_day = frame.filter(pl.col("date") == pl.col("date").last())
     is_quarters = str(frame["date"][-1]) >= _QUARTER_HOURS_SINCE
