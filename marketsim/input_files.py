@@ -1,12 +1,16 @@
 """Find the files that a scenario names, and keep their hashes."""
 
 import hashlib
+import os
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from marketsim.scenario_errors import Key
 from marketsim.scenario_file import Source
 from price_data.errors import InputError
+
+Members = Callable[[Path], Iterable[Path]]
 
 
 @dataclass(frozen=True)
@@ -21,12 +25,21 @@ class InputFiles:
         self.source = source
         self.found: list[InputFile] = []
 
-    def find(self, key: Key, written: str, remark: str = "") -> Path:
+    def find(
+        self, key: Key, written: str, remark: str = "", members: Members | None = None
+    ) -> Path:
+        """With `members`, which lists the files that count, the path may be a folder."""
         name = ".".join(str(part) for part in key)
         try:
             path = self.source.resolve(key, written)
-            with path.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
+            if members and path.is_dir():
+                lines = (
+                    f"{_hash(each)}  {each.relative_to(path).as_posix()}\n"
+                    for each in members(path)
+                )
+                digest = hashlib.sha256(os.fsencode("".join(lines))).hexdigest()
+            else:
+                digest = _hash(path)
         except OSError as error:
             raise InputError(
                 f'{self.source.place(key)}: {key[-1]} = "{written}" cannot be read at '
@@ -34,3 +47,8 @@ class InputFiles:
             ) from None
         self.found.append(InputFile(name, path, digest))
         return path
+
+
+def _hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -46,10 +46,7 @@ def prepare(scenario: Scenario, source: Source) -> Inputs:
         "end": calendar.grid.end,
         "prices": scenario.prices.model_copy(update={"zone": prices.zone}),
         "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
-        "pools": [
-            keys.model_copy(update={"size": len(pool.weights)})
-            for keys, pool in zip(scenario.pools, pools, strict=True)
-        ],
+        "pools": reader.resolved,
     }
     notes = tuple(dict.fromkeys([*prices.notes, *reader.notes]))
     scenario = scenario.model_copy(update=resolved)

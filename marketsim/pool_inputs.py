@@ -1,17 +1,20 @@
 """The pools of a scenario, with their cars and trips."""
 
+from dataclasses import replace
 from zoneinfo import ZoneInfo
 
 from agents.pool import Car, Pool, Wishes
 from marketsim.input_files import InputFiles
-from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY
-from marketsim.mobility.drivers import KINDS
+from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
 from marketsim.mobility.generator import generate
-from marketsim.mobility.profile_file import read_profiles
+from marketsim.mobility.groups import KINDS
+from marketsim.mobility.options import Options, parse_columns
+from marketsim.mobility.pool_profiles import profiles_of
+from marketsim.mobility.profile_file import first_by_name, read_profiles
 from marketsim.mobility.profiles import Profiles, parked
+from marketsim.mobility.sources import files_in, find_source
 from marketsim.scenario import Scenario
 from price_data.calendars import Calendar
-from price_data.stamps import TimeHints
 from price_data.tariffs import Tariff
 from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_DAY
 from price_data.zones import local_clock
@@ -26,6 +29,8 @@ class PoolReader:
         self.notes: list[str] = []
         self.synthetic: set[str] = set()
         """The pools whose mobility is synthetic."""
+        self.resolved: list[PoolKeys] = []
+        """Each pool's keys, with those filled in that depend on its mobility."""
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
         keys, fees = self.scenario.pools[index], self.scenario.fees
@@ -33,6 +38,10 @@ class PoolReader:
         self.notes += profiles.notes
         if profiles.synthetic:
             self.synthetic.add(keys.name)
+        filled_in: dict[str, float] = {"size": len(profiles.names)}
+        if profiles.starts_full and "initial_soc" not in keys.model_fields_set:
+            filled_in["initial_soc"] = keys.max_soc
+        self.resolved.append(keys := keys.model_copy(update=filled_in))
         trips = profiles.plug_in(
             keys.charge_at, keys.plug_in_probability, calendar.grid, self.scenario.seed, keys.name
         )
@@ -61,15 +70,42 @@ class PoolReader:
             clock = self._clock(zone)
             return generate(keys.mobility, size, calendar.grid, stop, clock, seed, keys.name)
         other = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
-        path = self.files.find(("pools", index, "mobility"), keys.mobility, other)
-        hints = TimeHints("the pool's mobility_", keys.mobility_timezone, keys.mobility_date_order)
-        return read_profiles(path, keys.size, calendar.grid, stop, hints)
+        path = self.files.find(("pools", index, "mobility"), keys.mobility, other, files_in)
+        options = self._options(index, local_clock(zone) or EXCHANGE_CLOCK)
+        source = find_source([path], options)
+        if source.is_plain_profile and not keys.mobility_repeat:
+            return read_profiles(source.paths[0], keys.size, calendar.grid, stop, options.hints)
+        fleet, name = source.read(options), path.resolve().name
+        self.notes += [f"{name}: {note}" for note in fleet.notes]
+        names = first_by_name(path, (diary.name for diary in fleet.diaries), keys.size)
+        diaries = fleet.diaries[: len(names)]
+        profiles = profiles_of(diaries, calendar.grid, stop, self._clock(zone), name)
+        return replace(profiles, starts_full=fleet.starts_full)
+
+    def _options(self, index: int, clock: ZoneInfo) -> Options:
+        keys, places = self.scenario.pools[index], None
+        if keys.mobility_places is not None:
+            places = self.files.find(("pools", index, "mobility_places"), keys.mobility_places)
+        where = self.files.source.place(("pools", index, "mobility_columns"))
+        return Options(
+            prefix="the pool's mobility_",
+            timezone=keys.mobility_timezone,
+            date_order=keys.mobility_date_order,
+            local_timezone=keys.mobility_local_timezone,
+            columns=parse_columns(keys.mobility_columns, where),
+            cars_by=keys.mobility_cars_by,
+            places=places,
+            silence_days=keys.mobility_silence_days,
+            kwh_per_100km=keys.mobility_kwh_per_100km,
+            battery_kwh=keys.mobility_battery_kwh,
+            charge_efficiency=keys.vehicle.charge_efficiency,
+            default_clock=clock,
+        )
 
     def _clock(self, zone: str) -> ZoneInfo:
         clock = local_clock(zone)
         if clock is None:
             self.notes.append(
-                f'The country of zone "{zone}" is unknown, so generated drivers keep Central '
-                "European time."
+                f'The country of zone "{zone}" is unknown, so drivers keep Central European time.'
             )
         return clock or EXCHANGE_CLOCK

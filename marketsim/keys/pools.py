@@ -9,6 +9,7 @@ from pydantic import (
 )
 
 from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share, Timezone
+from marketsim.mobility.options import CarsBy
 from price_data.stamps import DateOrder
 
 VEHICLES = {
@@ -43,13 +44,30 @@ class PoolKeys(Keys):
     vehicle: VehicleKeys = Field(default="ev2")  # type: ignore[assignment]
     """`ev1`, `ev2`, `ev3`, or a table of the keys below."""
     mobility: str = "commuter"
-    """`commuter`, `non_commuter`, `parked` (always at home), or a profile file."""
+    """`commuter`, `non_commuter`, `parked` (always at home), or a file or folder: profiles, GPS
+    logs, trips, charging records, or tables of SimBEV, emobpy or venco.py."""
     mobility_timezone: Timezone | None = None
-    """As `prices.timezone`, for the profile file."""
+    """As `prices.timezone`, for the mobility file."""
     mobility_date_order: DateOrder | None = None
-    """As `prices.date_order`, for the profile file."""
+    """As `prices.date_order`, for the mobility file."""
+    mobility_local_timezone: Timezone | None = None
+    """The clock that the file's drivers lived by. Default: by position, or else the zone's."""
+    mobility_columns: Several[str] = Field(default=[])
+    """Headings that are not recognised, as in `["lat=Breite", "vehicle=Wagen"]`."""
+    mobility_cars_by: CarsBy = "name"
+    """Which logs without a vehicle column are one car: by `name`, `file` or `folder`."""
+    mobility_places: str | None = None
+    """A file that declares places in GPS logs, such as a depot."""
+    mobility_silence_days: float = Field(default=7, ge=1, le=3660)
+    """A log's silence up to this long is parking. A longer one is left out."""
+    mobility_kwh_per_100km: float = Field(default=17, gt=0, le=500)
+    """At 45 km/h and 10 °C, for files that give no energy."""
+    mobility_battery_kwh: float | None = Field(default=None, gt=0, le=100_000)
+    """Of the logged cars. If set, consumption comes from a log's state of charge."""
+    mobility_repeat: bool = False
+    """Whether a profile file without a `timezone` column repeats its days to fill the run."""
     size: int | None = Field(default=None, ge=1, le=100_000)
-    """The number of vehicles. Default: 50, or all of a profile file."""
+    """The number of vehicles. Default: 50, or all of a mobility file."""
     strategies: Several[StrategyName] = Field(
         default=["unmanaged", "smart", "bidirectional"], min_length=1
     )
@@ -65,7 +83,7 @@ class PoolKeys(Keys):
     max_soc: Share = 1.0
     """The highest charge."""
     initial_soc: Share = 0.7
-    """The charge at `start`."""
+    """The charge at `start`. With charging records it is `max_soc`."""
     final_soc: Share | None = None
     """The charge at `end`, as nearly as it can be reached. Not for `unmanaged`. Default: free."""
     public_eur_mwh: Fee = 500

@@ -1,1 +1,1 @@
-"""Where cars are and what they drive: generated, or read from a file."""
+"""Where cars are and what they drive: generated, or made from logs and tables."""

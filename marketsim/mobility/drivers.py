@@ -1,59 +1,18 @@
-"""Synthetic drivers and their habits.
+"""Synthetic drivers, each with habits drawn around those of a group."""
 
-The yearly distance and consumption are those of Kern et al. 2020, Table 2. The habits are our own,
-chosen so that the time at each place is near that table too.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
+from marketsim.mobility.consumption import usual_speed_kmh
+from marketsim.mobility.groups import Group, members
 from marketsim.streams import stream
 from price_data.arrays import Floats
 
-KWH_PER_KM = 0.174
-GROUP = 5
-"""Drivers come in groups that span each habit's range and meet the averages together."""
-
-Range = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class DriverKind:
-    km_per_year: float
-    km_spread: float
-    """The standard deviation of the logarithm of a driver's yearly distance."""
-    work_chance: Range
-    """On a weekday outside holidays."""
-    work_hours: Range
-    work_km_share: Range
-    """Of the yearly distance."""
-    errand_chance: Range
-    """For each half of a free day."""
-    errand_hours: Range
-
-
-KINDS = {
-    "commuter": DriverKind(
-        km_per_year=13_600,
-        km_spread=0.45,
-        work_chance=(0.90, 1.0),
-        work_hours=(7.0, 9.6),
-        work_km_share=(0.45, 0.85),
-        errand_chance=(0.22, 0.5),
-        errand_hours=(1.2, 2.8),
-    ),
-    "non_commuter": DriverKind(
-        km_per_year=8_300,
-        km_spread=0.55,
-        work_chance=(0.0, 0.17),
-        work_hours=(4.0, 8.0),
-        work_km_share=(0.04, 0.12),
-        errand_chance=(0.18, 0.52),
-        errand_hours=(1.7, 3.4),
-    ),
-}
+_BLOCK = 5
+"""Drivers come in blocks that span each habit's range and meet their groups' averages together."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +22,9 @@ class Drivers:
     km_per_year: Floats
     kwh_per_km: Floats
     work_chance: Floats
+    """On a weekday outside holidays."""
     work_hours: Floats
-    work_km_share: Floats
+    commute_km: Floats
     errand_chance: Floats
     errand_hours: Floats
     leaves_for_work: Floats
@@ -72,39 +32,45 @@ class Drivers:
     weekend_work_chance: Floats
 
 
-def draw_drivers(kind: DriverKind, numbers: range, seed: int, pool: str) -> Drivers:
+def draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str) -> Drivers:
     """Drivers by their number in the pool. A driver is the same in a pool of any size."""
-    groups = range(numbers.start // GROUP, -(-numbers.stop // GROUP))
-    ranks = np.stack([_ranks(stream(seed, pool, "group", group)) for group in groups], axis=1)
-    km, thirst, chance, hours, share, errands, stay, early, weekend = ranks
+    blocks = range(numbers.start // _BLOCK, -(-numbers.stop // _BLOCK))
+    ranks = np.stack([_ranks(stream(seed, pool, "group", block)) for block in blocks], axis=1)
+    far, thirst, chance, hours, way, errands, stay, early, weekend = ranks
+    member = members(groups, blocks.stop * _BLOCK)[blocks.start * _BLOCK :].reshape(-1, _BLOCK)
 
-    km_factor = np.exp(kind.km_spread * ndtri(0.02 + 0.96 * km))
-    km_factor /= km_factor.mean(axis=1, keepdims=True)
-    thirst_factor = 0.85 + 0.3 * thirst
-    thirst_factor /= (thirst_factor * km_factor).mean(axis=1, keepdims=True)
-    work_chance = _between(kind.work_chance, chance)
-    # Most leave between 6 and 9; some work early or late shifts.
-    leaves = np.interp(early, [0, 0.1, 0.5, 0.85, 0.93, 1], [4.8, 5.8, 7.0, 8.4, 10.5, 13.0])
+    def mean(habit: str) -> Floats:
+        return np.array([getattr(group, habit) for group in groups], float)[member]
+
+    km_factor = np.exp(mean("km_spread") * ndtri(0.02 + 0.96 * far))
+    km_factor /= np.average(km_factor, axis=1, weights=mean("km_per_year"), keepdims=True)
+    km = mean("km_per_year") * km_factor
+    thirst_factor = 1 + _around(0.15, thirst)
+    thirst_factor /= np.average(thirst_factor, axis=1, weights=km, keepdims=True)
+    work_chance = mean("work_days") / 5
+    work_chance += _around(np.minimum(work_chance, 1 - work_chance).clip(max=0.1), chance)
+    commute_km = mean("commute_km") * km_factor * (1 + _around(0.1, way))
+    arrives = mean("arrives_from") + (mean("arrives_to") - mean("arrives_from")) * early
     columns = (
-        kind.km_per_year * km_factor,
-        KWH_PER_KM * thirst_factor,
+        km,
+        mean("kwh_per_100km") / 100 * thirst_factor,
         work_chance,
-        _between(kind.work_hours, hours),
-        _between(kind.work_km_share, share),
-        _between(kind.errand_chance, errands),
-        _between(kind.errand_hours, stay),
-        leaves,
+        mean("work_hours") + _around(1.3, hours),
+        commute_km,
+        mean("errand_chance") * (1 + _around(0.4, errands)),
+        mean("errand_hours") * (1 + _around(0.35, stay)),
+        arrives - commute_km / usual_speed_kmh(commute_km),
         work_chance * 0.4 * weekend**3,
     )
-    skipped = numbers.start % GROUP
+    skipped = numbers.start % _BLOCK
     return Drivers(*(column.reshape(-1, 1)[skipped : skipped + len(numbers)] for column in columns))
 
 
 def _ranks(rng: np.random.Generator) -> Floats:
     """For each of nine habits, one rank from each fifth of 0 to 1, in random order."""
-    fifths = rng.permuted(np.tile(np.arange(GROUP), (9, 1)), axis=1)
-    return np.asarray((fifths + rng.random(fifths.shape)) / GROUP)
+    fifths = rng.permuted(np.tile(np.arange(_BLOCK), (9, 1)), axis=1)
+    return np.asarray((fifths + rng.random(fifths.shape)) / _BLOCK)
 
 
-def _between(bounds: Range, rank: Floats) -> Floats:
-    return bounds[0] + (bounds[1] - bounds[0]) * rank
+def _around(reach: float | Floats, rank: Floats) -> Floats:
+    return reach * (2 * rank - 1)

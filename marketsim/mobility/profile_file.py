@@ -1,11 +1,14 @@
 """Read a profile file: a row per vehicle and quarter hour."""
 
-import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import polars as pl
 
+from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Origin, by_name
+from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.errors import InputError
 from price_data.stamps import TimeHints
@@ -15,6 +18,8 @@ from price_data.table_reader import read_table
 from price_data.table_times import read_times
 from price_data.timegrid import TimeGrid
 
+REQUIRED = ("vehicle", "time", "place", "driving_kwh")
+OPTIONAL = ("weight", "plugged", "origin")
 _MOST_KWH_PER_STEP = 1000
 
 
@@ -22,22 +27,17 @@ def read_profiles(
     path: Path, size: int | None, grid: TimeGrid, stop: int, hints: TimeHints
 ) -> Profiles:
     """The file's first `size` vehicles by name, from step 0 up to `stop` or as far as all go."""
-    table = read_table(path, ["vehicle", "time", "place", "driving_kwh"], ["weight"])
-    if table.units["driving_kwh"] not in ("", "kwh"):
-        raise InputError(f"{path}: driving_kwh must be in kWh, not {table.units['driving_kwh']}.")
+    table = read_table(path, REQUIRED, OPTIONAL)
     vehicles = table.names("vehicle")
-    names = _choose(path, vehicles, size)
+    names = first_by_name(path, vehicles.unique(), size)
     table, vehicles = table.filter(vehicles.is_in(names)), vehicles.filter(vehicles.is_in(names))
 
-    rows = pl.DataFrame(
-        {
-            "car": vehicles.cast(pl.Enum(names)).to_physical().cast(pl.Int32),
-            "step": grid.steps_of(read_times(table, vehicles.to_frame(), hints)),
-            "place": _read_places(table),
-            "kwh": _read_driving(table),
-            "weight": read_numbers(table, "weight") if "weight" in table else 1.0,
-        }
-    ).with_row_index("row")
+    rows = read_states(table).with_columns(
+        car=vehicles.cast(pl.Enum(names)).to_physical().cast(pl.Int32),
+        step=grid.steps_of(read_times(table, vehicles.to_frame(), hints)),
+    )
+    synthetic = (rows["origin"] == "synthetic").any()
+    rows = rows.drop("origin").with_row_index("row")
     weights = _read_weights(table, rows)
     rows = _without_repeats(table, rows.filter(pl.col("step").is_between(0, stop - 1)))
     known = _known_steps(table, rows, names, grid)
@@ -49,7 +49,7 @@ def read_profiles(
             f"{path.name} has {mixed} quarter hours with driving_kwh at a place other than "
             "driving. The car counts as unplugged in them."
         )
-    state = pl.col("car", "place", "kwh")
+    state = pl.col("car", "place", "kwh", "plugged")
     begins = rows.filter(pl.any_horizontal(state.ne_missing(state.shift())))
     return Profiles(
         names=tuple(names),
@@ -59,15 +59,29 @@ def read_profiles(
         place=begins["place"].to_numpy(),
         driving_kwh=begins["kwh"].to_numpy(writable=True),
         stop=known,
-        synthetic=False,
+        synthetic=synthetic,
         notes=tuple(notes),
+        unplugged=(begins["plugged"] == UNPLUGGED).to_numpy(),
     )
 
 
-def _choose(path: Path, vehicles: pl.Series, size: int | None) -> list[str]:
-    # Numbers in names count as numbers, so that car 2 comes before car 10.
-    names = sorted(vehicles.unique())
-    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+def read_states(table: Table) -> pl.DataFrame:
+    """`place`, `kwh`, `plugged`, `weight` and `origin`, the last three with defaults."""
+    states = pl.DataFrame({"place": _read_places(table), "kwh": _read_driving(table)})
+    plugged = read_flags(table, "plugged") if "plugged" in table else pl.lit(None, pl.Int8)
+    weight = read_numbers(table, "weight") if "weight" in table else None
+    if weight is not None:
+        table.refuse(~(weight > 0).fill_null(False), "weight", "must be a number above 0.")
+    origin = table.frame["origin"].cast(pl.String, strict=False) if "origin" in table else None
+    return states.with_columns(
+        plugged=plugged.fill_null(UNKNOWN),
+        weight=1.0 if weight is None else weight,
+        origin=pl.lit(origin).cast(pl.Enum(get_args(Origin)), strict=False),
+    )
+
+
+def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list[str]:
+    names = by_name(vehicles)
     if size is not None and size > len(names):
         raise InputError(
             f"{path}: the pool's size is {size}, but the file has {len(names)} vehicles. "
@@ -83,6 +97,8 @@ def _read_places(table: Table) -> pl.Series:
 
 
 def _read_driving(table: Table) -> pl.Series:
+    if (unit := table.units["driving_kwh"]) not in ("", "kwh"):
+        raise InputError(f"{table.path}: driving_kwh must be in kWh, not {unit}.")
     kwh = read_numbers(table, "driving_kwh")
     table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
     table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
@@ -93,7 +109,6 @@ def _read_driving(table: Table) -> pl.Series:
 def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
     if "weight" in table:
         weight = pl.col("weight")
-        table.refuse(~(rows["weight"] > 0).fill_null(False), "weight", "must be a number above 0.")
         differs = rows.select(weight != weight.first().over("car")).to_series()
         table.refuse(differs, "weight", "differs from that in this vehicle's first row.")
     return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
@@ -127,6 +142,7 @@ def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeG
         raise InputError(
             f'{table.path}{place}: vehicle "{names[car]}" has no row for {grid.label(known[car])}. '
             f"Each vehicle needs every quarter hour from {grid.label(0)} up to "
-            f"{grid.label(grid.steps)}. Add the rows, or change start and end."
+            f"{grid.label(grid.steps)}. Add the rows, change start and end, or set the "
+            "pool's mobility_repeat = true to repeat the file's whole days."
         )
     return int(known[car])

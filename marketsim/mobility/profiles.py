@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.itineraries import Itineraries
 from marketsim.streams import stream
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Bools, Floats, Ints
 from price_data.timegrid import STEP_MICROSECONDS, TimeGrid
 
 PLACES = ("home", "work", "public", "driving")
@@ -33,6 +33,10 @@ class Profiles:
     """The first step that is not known."""
     synthetic: bool
     notes: tuple[str, ...] = ()
+    unplugged: Bools | None = None
+    """Stretches in which the car is known not to have been plugged in."""
+    starts_full: bool = False
+    """Whether the source counts energy from a full battery."""
 
     def plug_in(
         self, charge_at: Collection[str], probability: float, grid: TimeGrid, seed: int, pool: str
@@ -40,6 +44,8 @@ class Profiles:
         """For each stay at a charger, the driver plugs in with this probability."""
         has_charger = np.array([place in charge_at for place in PLACES])
         plugged = has_charger[self.place] & (self.driving_kwh == 0)
+        if self.unplugged is not None:
+            plugged &= ~self.unplugged
         if probability < 1:
             for name, first, stop in zip(self.names, self.offsets, self.offsets[1:], strict=False):
                 # A stay is known by its end, which is the same whenever the run starts.

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from marketsim.mobility.consumption import speed_factor, usual_speed_kmh
 from marketsim.mobility.drivers import Drivers
 from marketsim.mobility.profiles import PUBLIC, WORK
 from price_data.arrays import Bools, Floats, Ints
@@ -56,15 +57,15 @@ def draw_tours(drivers: Drivers, year: int, luck: Floats) -> Tours:
     reach = np.where(is_outing, 5 + 7 * far**2, np.exp(0.7 * _normal(far))) * (first & ~works)
     reach2 = np.exp(0.7 * _normal(far2)) * second
     work_days = works.sum(axis=1, keepdims=True)
-    # Someone who hardly ever works does not make up for it with a very long way.
-    work_km = np.minimum(drivers.km_per_year * drivers.work_km_share / 2, 60 * work_days)
+    # Some of the year's distance is always left for errands.
+    work_km = np.minimum(drivers.commute_km * work_days, 0.95 * drivers.km_per_year / 2)
     errand_km = drivers.km_per_year / 2 - work_km
-    scale = errand_km / (reach + reach2).sum(axis=1, keepdims=True)
+    scale = errand_km / (reach + reach2).sum(axis=1, keepdims=True).clip(1e-9)
     km = _pair(np.where(works, work_km / np.maximum(work_days, 1), reach * scale), reach2 * scale)
 
-    speed_kmh = 26 + 74 * km / (km + 45)
+    speed_kmh = usual_speed_kmh(km)
     winter = np.cos(2 * np.pi * (np.arange(days_in(year)) - 15) / 365)[:, None]
-    kwh = km * (1 + 0.15 * winter) * (1 + ((speed_kmh - 45) / 85) ** 2)
+    kwh = km * (1 + 0.15 * winter) * speed_factor(speed_kmh)
     yearly_kwh = drivers.km_per_year * drivers.kwh_per_km
     kwh *= yearly_kwh[:, :, None] / 2 / kwh.sum(axis=(1, 2), keepdims=True)
     return Tours(

@@ -1,7 +1,7 @@
 """Write `report.html`: one file that works offline, from the run folder alone."""
 
 from contextlib import suppress
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 import jinja2
 import polars as pl
@@ -9,28 +9,17 @@ import polars as pl
 from marketsim.reporting import wording
 from marketsim.reporting.charts import finish
 from marketsim.reporting.revenue import revenue_by_item, revenue_chart, revenue_table
-from marketsim.reporting.vega_script import vega_script
+from marketsim.reporting.shell import render
 from marketsim.reporting.week import first_week
 from marketsim.results import Results, scenario_of
 from price_data.errors import InputError
-
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("marketsim.reporting", ""),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-_TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g}\u00a0%"
-_TEMPLATES.filters["file_name"] = lambda path: PureWindowsPath(path).name  # knows / and \ too
-_TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
 
 
 def render_report(results: Results) -> str:
     revenue, week = revenue_by_item(results), first_week(results)
     caveat = wording.short_caveat(results)
-    return _TEMPLATES.get_template("report.html").render(
+    return render(
+        "report.html",
         title=wording.title(results),
         caveats=wording.caveats(results),
         summary=(wording.SUMMARY_HEADINGS, wording.summary_rows(results)),
@@ -38,8 +27,8 @@ def render_report(results: Results) -> str:
         revenue_chart=finish(revenue_chart(revenue), caveat) if revenue.height else None,
         week_caption=week.caption,
         week_chart=finish(week.chart, caveat),
-        vega_script=vega_script(),
         scenario=scenario_of(results),
+        prices=wording.price_source(results),
         info=results.info,
         engine=wording.engine_sentence(results.info["engine"]),
     )

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 from marketsim.mobility.generator import generate, generate_tours
+from marketsim.mobility.groups import KINDS
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from price_data.timegrid import EXCHANGE_CLOCK, TimeGrid
 
@@ -37,7 +38,7 @@ def test_a_pool_meets_table_2(kind, size, seed):
     made = profiles(kind, size, seed=seed)
     place = by_step(made, made.place)
     assert np.bincount(place.ravel()) / place.size * 100 == approx(shares, abs=2)
-    driven_km = 2 * generate_tours(kind, range(size), 2019, seed, "pool").km.sum()
+    driven_km = 2 * generate_tours(KINDS[kind], range(size), 2019, seed, "pool").km.sum()
     assert driven_km / size == approx(km, rel=0.03)
     assert by_step(made, made.driving_kwh).sum() / driven_km * 100 == approx(17.4, rel=0.03)
 
@@ -49,7 +50,7 @@ def test_cars_differ_and_so_do_seasons():
     assert yearly.max() > 3 * yearly.min()
     first_arrival = (place[:, 96 * 8 : 96 * 9] == WORK).argmax(axis=1)
     assert len(set(first_arrival)) > 12
-    tours = generate_tours("commuter", range(50), 2019, 1, "pool")
+    tours = generate_tours(KINDS["commuter"], range(50), 2019, 1, "pool")
     winter, summer = (
         tours.kwh[:, d : d + 30].sum() / tours.km[:, d : d + 30].sum() for d in (0, 180)
     )

@@ -1,0 +1,1 @@
+"""Tables of trips, of charging, and those of other mobility tools, as diaries."""

@@ -1,0 +1,153 @@
+"""Charging records: when a car came, when it left, and the energy that the station metered."""
+
+import heapq
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike, NDArray
+
+from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNPLUGGED, Diary, Fleet
+from marketsim.mobility.formats.events import read_purposes
+from marketsim.mobility.formats.local_times import read_seconds
+from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
+from marketsim.mobility.options import Options
+from marketsim.mobility.profiles import HOME, PUBLIC
+from marketsim.mobility.trips import Trips, known_steps, lay_out
+from price_data.arrays import Ints
+from price_data.table_batches import TableFile
+
+_AT = "(time|timestamp|datetime|at)?"
+PATTERNS = {
+    "arrival": (
+        rf"(arrival|ankunft|connection|connect|plug(ged)?in){_AT}|created",
+        rf"(session|charge|charging|transaction)?(start|started|begin|beginn){_AT}",
+    ),
+    "departure": (
+        rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|plug(ged)?out){_AT}|ended",
+        rf"(session|charge|charging|transaction)?(end|stop|ende){_AT}",
+    ),
+    "energy": (
+        r"(delivered|charged|total|metered)(energy|kwh)|(energy|kwh)(delivered|charged|total)",
+        r"energy|energie|kwh|lademenge",
+    ),
+    "vehicle": (*VEHICLE, r"rfid|idtag|(card|token)(id)?"),
+    "station": (r"(station|evse|charger|chargepoint|space|ladepunkt)(id|name|no|nr)?",),
+    "place": ("place",),
+}
+_MOST_KWH = 2000
+
+
+def record_patterns(headings: Sequence[str]) -> Patterns:
+    """An `Arrival` beside `Start` and `End` is something else, such as the hour of the day."""
+    plain = {**PATTERNS, **{name: PATTERNS[name][:1] for name in ("arrival", "departure")}}
+    if {"arrival", "departure"} <= match(headings, plain, {}).keys():
+        return plain
+    return {**PATTERNS, **{name: PATTERNS[name][::-1] for name in ("arrival", "departure")}}
+
+
+def is_records(positions: Mapping[str, int]) -> bool:
+    return {"arrival", "departure", "energy"} <= positions.keys()
+
+
+def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
+    """A car arrives with room for what it was given: the metered energy, less charging losses."""
+    read = pl.concat([_sessions(file, options) for file in files])
+    is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
+    sessions = read.filter(is_new).sort("arrives", "departs")
+    notes = [
+        "From charging records, a car is at home while at the charger, unless they name a place. "
+        "It uses each charge in the quarter hour before it arrives."
+    ]
+    if doubled := read.height - sessions.height:
+        notes.append(f"{doubled:,} charging records stand twice, and count once.")
+    if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
+        notes.append("Where the records name no car or driver, a vehicle is a charging point.")
+    nameless = sessions.filter(pl.col("vehicle").is_null())
+    points = _points(nameless["arrives"].to_list(), nameless["departs"].to_list())
+    nameless = nameless.with_columns(vehicle=pl.Series(points, dtype=pl.String))
+    # A point that nobody uses for weeks is known to be free, as long as others record.
+    site_steps = _known(sessions, options)
+    cars = pl.concat([sessions.drop_nulls("vehicle"), nameless]).sort("arrives", "departs")
+    diaries = [
+        _diary(name, own, None if own["is_driver"][0] else site_steps, options)
+        for (name,), own in cars.partition_by("vehicle", as_dict=True).items()
+    ]
+    return Fleet(diaries, notes, starts_full=True)
+
+
+def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
+    positions = locate(file, record_patterns(file.headings), options)
+    table = file.read(positions)
+    arrives, departs = (
+        read_seconds(table, column, options, options.clock) for column in ("arrival", "departure")
+    )
+    # An hour's slack for the night in which clocks go back.
+    table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
+    kwh = read_amounts(table, "energy", unit_of(file, table, positions, "energy"), KWH)
+    table.refuse(kwh.is_null(), "energy", "needs a number.")
+    table.refuse(
+        kwh > _MOST_KWH, "energy", "is too much in kWh. Put the unit in the heading: (Wh)."
+    )
+    names = {
+        column: table.frame[column].cast(pl.String) if column in table else pl.lit(None, pl.String)
+        for column in ("vehicle", "station")
+    }
+    first = (arrives + STEP_SECONDS // 2) // STEP_SECONDS
+    return pl.select(
+        vehicle=pl.coalesce(*names.values()),
+        is_driver=names["vehicle"].is_not_null(),
+        second=arrives,
+        arrives=first,
+        departs=pl.max_horizontal((departs + STEP_SECONDS // 2) // STEP_SECONDS, first + 1),
+        kwh=kwh,
+        place=read_purposes(table, "place").clip(None, PUBLIC)
+        if "place" in table
+        else pl.lit(HOME, pl.Int8),
+    )
+
+
+def _points(arrives: list[int], departs: list[int]) -> list[str]:
+    """Each session takes the first point that is free, with a step between two cars."""
+    busy: list[tuple[int, int]] = []
+    free: list[int] = []
+    points = []
+    for arrival, departure in zip(arrives, departs, strict=True):
+        while busy and busy[0][0] < arrival:
+            heapq.heappush(free, heapq.heappop(busy)[1])
+        point = heapq.heappop(free) if free else len(busy) + 1
+        heapq.heappush(busy, (departure, point))
+        points.append(f"point {point}")
+    return points
+
+
+def _known(sessions: pl.DataFrame, options: Options) -> Ints:
+    begins, ends = sessions["arrives"].to_numpy() - 1, sessions["departs"].to_numpy()
+    return known_steps(begins * STEP_SECONDS, ends * STEP_SECONDS, options.clock, options)
+
+
+def _diary(name: str, sessions: pl.DataFrame, steps: Ints | None, options: Options) -> Diary:
+    count = sessions.height
+    # Each session needs a step of its own and one to drive up, even where records overlap.
+    room = 2 * np.arange(count)
+    arrives = np.maximum.accumulate(sessions["arrives"].to_numpy() - room) + room
+    departs = np.maximum(sessions["departs"].to_numpy(), arrives + 1)
+    departs[:-1] = np.minimum(departs[:-1], arrives[1:] - 1)
+    if steps is None:
+        steps = _known(sessions, options)
+
+    def in_turn(coming: ArrayLike, going: ArrayLike) -> NDArray[Any]:
+        return np.column_stack([np.broadcast_to(each, count) for each in (coming, going)]).ravel()
+
+    drives = in_turn(arrives - 1, departs) * STEP_SECONDS
+    stored = sessions["kwh"].to_numpy() * options.charge_efficiency
+    trips = Trips(
+        drives,
+        drives + STEP_SECONDS,
+        np.full(2 * count, np.nan),
+        in_turn(stored, 0.0),
+        np.append(PUBLIC, in_turn(sessions["place"].to_numpy(), PUBLIC)),
+        np.append(UNPLUGGED, in_turn(PLUGGED, UNPLUGGED)),
+    )
+    return Diary.of(name, options.clock, "logged", lay_out(trips, steps))

@@ -1,0 +1,49 @@
+"""Diaries from lists of stays and drives, as mobility tools write them."""
+
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.consumption import modelled_kwh
+from marketsim.mobility.diary import UNKNOWN, Diary
+from marketsim.mobility.options import Options
+from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
+from marketsim.mobility.trips import Trips, lay_out, whole_days
+from price_data.table import Table, snake_case
+
+_PLACES = {
+    **dict.fromkeys(["home", "depot", "base", "residence", "zuhause", "zu_hause"], HOME),
+    **dict.fromkeys(["work", "workplace", "office", "arbeit", "arbeitsplatz"], WORK),
+    "driving": DRIVING,
+}
+
+
+def read_purposes(table: Table, column: str) -> pl.Series:
+    """Whatever is not home, work or driving is a public place."""
+    cells = table.frame[column].cast(pl.String)
+    places = {cell: _PLACES.get(snake_case(cell), PUBLIC) for cell in cells.drop_nulls().unique()}
+    return cells.replace_strict(places, default=PUBLIC, return_dtype=pl.Int8).alias("place")
+
+
+def synthetic_diary(name: str, events: pl.DataFrame, clock: ZoneInfo, options: Options) -> Diary:
+    """Events have `begins` and `ends` in seconds, `place`, and `km`, `kwh` or both."""
+    drives = pl.col("place") == DRIVING
+    events = events.sort("begins", "ends").with_columns(
+        pl.lit(None, pl.Float64).alias(name) for name in ("km", "kwh") if name not in events.columns
+    )
+    stay = pl.when(~drives).then("place").backward_fill().fill_null(HOME)
+    trips = events.with_columns(
+        stay=stay,
+        kwh=pl.col("kwh").fill_null(
+            modelled_kwh(pl.col("km"), pl.col("ends") - pl.col("begins"), options.kwh_per_100km)
+        ),
+    )
+    first_place = PUBLIC if events["place"][0] == DRIVING else trips["stay"][0]
+    trips = trips.filter(drives)
+    begins, ends, km, kwh = (trips[name].to_numpy() for name in ("begins", "ends", "km", "kwh"))
+    place = np.append(first_place, trips["stay"].to_numpy())
+    known = events.select(pl.col("begins").min(), pl.col("ends").max()).to_numpy().T
+    (steps,) = whole_days(known[0], known[1], clock)
+    rows = lay_out(Trips(begins, ends, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
+    return Diary.of(name, clock, "synthetic", rows)

@@ -1,0 +1,37 @@
+"""Times in tables that hold no position. What counts is the time on the driver's clock."""
+
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from marketsim.mobility.options import Options
+from price_data.stamps import parse_stamps
+from price_data.table import Table
+from price_data.table_times import named_clock, to_utc
+
+
+def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -> pl.Series:
+    """From 1970 in UTC. Stamps keep the clock time that they show, unless they are in UTC."""
+    if table.frame[column].dtype == pl.String:
+        # Some exports write 2014 as 0014.
+        table = table.with_columns(**{column: pl.col(column).str.replace(r"^00(\d\d-)", "20$1")})
+    stamps = parse_stamps(table, column, options.hints)
+    if stamps.offset.has_nulls():
+        timezone = named_clock(table.units[column]) or options.timezone
+        is_local = not timezone or not (options.local_timezone or timezone[:3] in ("UTC", "Etc"))
+    else:
+        is_local = (stamps.offset.dt.total_minutes() != 0).any() and not options.local_timezone
+    if is_local:
+        return on_clock(stamps.shown, clock)
+    # Equal stamps belong to different cars, and not to two passes of one hour.
+    rows = pl.int_range(len(table), eager=True).to_frame("row")
+    return to_utc(table, column, stamps, options.hints, rows).dt.epoch("s")
+
+
+def on_clock(shown: pl.Series, clock: ZoneInfo) -> pl.Series:
+    """A time that clocks skip becomes the moment of the change, which keeps events in order."""
+    exact, later = (
+        times.dt.replace_time_zone(clock.key, ambiguous="earliest", non_existent="null")
+        for times in (shown, shown.dt.truncate("1h").dt.offset_by("1h"))
+    )
+    return exact.dt.epoch("s").fill_null(later.dt.epoch("s"))

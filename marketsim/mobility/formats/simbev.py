@@ -1,0 +1,59 @@
+"""SimBEV's event files: one for each car, with a row for each stay and drive."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+
+from marketsim.mobility.diary import Diary, Fleet, listed
+from marketsim.mobility.formats.events import read_purposes, synthetic_diary
+from marketsim.mobility.formats.local_times import on_clock
+from marketsim.mobility.gps.car_names import stem
+from marketsim.mobility.headings import locate, read_amounts
+from marketsim.mobility.options import Options
+from marketsim.mobility.profiles import DRIVING
+from price_data.stamps import parse_stamps
+from price_data.table_batches import TableFile
+from price_data.table_numbers import read_numbers
+
+PATTERNS = {
+    "timestamp": ("timestamp",),
+    "event_start": ("eventstart",),
+    "event_time": ("eventtime",),
+    "location": ("location",),
+    "energy": ("energy",),
+}
+
+
+def read_simbev(files: Sequence[TableFile], options: Options) -> Fleet:
+    diaries = [
+        _car(name.removesuffix("_events"), file, options)
+        for name, file in zip(file_names([file.path for file in files]), files, strict=True)
+    ]
+    hybrids = [diary.name for diary in diaries if "phev" in diary.name.rpartition("/")[2]]
+    note = f"SimBEV gives only the electric driving of plug-in hybrids: {listed(hybrids)}."
+    return Fleet(diaries, [note] if hybrids else [])
+
+
+def file_names(paths: Sequence[Path]) -> list[str]:
+    """With as much of the folders as tells the files apart."""
+    root = os.path.commonpath([path.absolute().parent for path in paths])
+    return [path.absolute().with_name(stem(path)).relative_to(root).as_posix() for path in paths]
+
+
+def _car(name: str, file: TableFile, options: Options) -> Diary:
+    table = file.read(locate(file, PATTERNS, options))
+    shown = parse_stamps(table, "timestamp", options.hints).shown
+    first, steps = (
+        read_amounts(table, each, "", {"": 1}) for each in ("event_start", "event_time")
+    )
+    place, kwh = read_purposes(table, "location"), -read_numbers(table, "energy")
+    table.refuse(steps.is_null(), "event_time", "needs a number.")
+    is_bad = (place == DRIVING) & (kwh < 0).fill_null(True)
+    table.refuse(is_bad, "energy", "must be 0 or less while driving.")
+    step_seconds = (shown.diff().dt.total_seconds() / first.diff()).fill_nan(None).median() or 900
+    ends = shown + (steps * step_seconds * 1e6).cast(pl.Int64).cast(pl.Duration("us"))
+    times = {"begins": on_clock(shown, options.clock), "ends": on_clock(ends, options.clock)}
+    events = pl.DataFrame({**times, "place": place, "kwh": kwh.abs()})
+    return synthetic_diary(name, events, options.clock, options)

@@ -1,0 +1,185 @@
+"""A table with a row per trip: a logbook, or a fleet system's export."""
+
+from collections.abc import Mapping, Sequence
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.consumption import modelled_kwh
+from marketsim.mobility.diary import DAY_SECONDS, STEP_SECONDS, UNKNOWN, Diary, Fleet, wall_seconds
+from marketsim.mobility.formats.events import read_purposes
+from marketsim.mobility.formats.local_times import read_seconds
+from marketsim.mobility.gps.car_names import car_name
+from marketsim.mobility.gps.log_table import VED_DAY_0, with_date
+from marketsim.mobility.gps.log_times import clock_at
+from marketsim.mobility.gps.places import Declared, Stays, declared_places, find_places
+from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
+from marketsim.mobility.options import Options
+from marketsim.mobility.profiles import HOME, PUBLIC
+from marketsim.mobility.trips import Trips, known_steps, lay_out
+from price_data.arrays import Ints
+from price_data.table import LINE, Table
+from price_data.table_batches import TableFile
+from price_data.table_numbers import read_numbers
+
+_AT = "(time|timestamp|datetime|at|zeit)?"
+_FROM, _TO = "(start|origin|from|departure)", "(end|destination|dest|to|arrival)"
+PATTERNS = {
+    "departure": (rf"(trip)?(departure|depart|start|started|begin|beginn|abfahrt){_AT}",),
+    "arrival": (rf"(trip)?(arrival|arrive|end|ended|stop|ende|ankunft){_AT}",),
+    "duration": (r"(trip)?duration|traveltime|dauer",),
+    "date": ("date|datum",),
+    "distance": (r"(trip|driven)?(distance|dist|length)|strecke|km|miles|gpskm",),
+    "energy": (r"(driving|trip|used|consumed)(kwh|energy)|consumption|verbrauch", "energy|kwh"),
+    "destination": (rf"{_TO}(place|location|type)|destination|ziel", "purpose|zweck|place|to"),
+    "origin": (rf"{_FROM}(place|location|type)|origin|from",),
+    "vehicle": VEHICLE,
+    "start_lat": (rf"{_FROM}(lat|latitude)",),
+    "start_lon": (rf"{_FROM}(lon|lng|longitude)",),
+    "end_lat": (rf"{_TO}(lat|latitude)",),
+    "end_lon": (rf"{_TO}(lon|lng|longitude)",),
+    "day_number": ("daynum",),
+}
+_POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
+_OVERLAP_SECONDS = 300
+_MOST_KM = 3000
+
+
+def is_trips(positions: Mapping[str, int]) -> bool:
+    needs = (("departure", "day_number"), ("arrival", "duration"), ("distance", "energy"))
+    return all(any(name in positions for name in either) for either in needs)
+
+
+def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
+    tables = [file.read(locate(file, PATTERNS, options)) for file in files]
+    clock = _clock(tables[0], options)
+    trips = pl.concat(
+        [
+            _trips(file, table, clock, options).with_columns(file=at)
+            for at, (file, table) in enumerate(zip(files, tables, strict=True))
+        ],
+        how="diagonal",
+    )
+    trips = trips.unique(
+        ["vehicle", "departs", "arrives", "kwh"], keep="first", maintain_order=True
+    )
+    trips = trips.sort("vehicle", "departs", "arrives")
+    early = pl.col("arrives").shift().over("vehicle") - pl.col("departs") > _OVERLAP_SECONDS
+    for at, row in trips.filter(early).select("file", "row").head(1).iter_rows():
+        tables[at].fail(
+            row,
+            "this trip begins before the car's last one has ended. If the table holds several "
+            f"cars, name their column ({options.column_example('vehicle')}).",
+        )
+    declared, diaries, guessed = declared_places(options), [], False
+    for (name,), own in trips.partition_by("vehicle", as_dict=True).items():
+        departs, arrives = own["departs"].to_numpy(), own["arrives"].to_numpy()
+        steps = known_steps(departs, arrives, clock, options)
+        place = _named_places(own)
+        if place is None and "end_lat" in own.columns and not own["end_lat"].has_nulls():
+            mine = [spot for spot in declared if spot.vehicle in (None, name)]
+            place = _located_places(own, steps, clock, mine)
+        if place is None:
+            place, guessed = _overnight_places(departs, arrives, clock), True
+        km, kwh = own["km"].to_numpy(), own["kwh"].to_numpy()
+        laid = lay_out(Trips(departs, arrives, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
+        diaries.append(Diary.of(name, clock, "logged", laid))
+    note = "Where no trip's destination is home, stays over 3:00 at night count as home."
+    return Fleet(diaries, [note] * guessed)
+
+
+def _clock(table: Table, options: Options) -> ZoneInfo:
+    if options.local_timezone or "end_lat" not in table or "end_lon" not in table:
+        return options.clock
+    lat, lon = (_degrees(table, name).median() for name in ("end_lat", "end_lon"))
+    return (
+        clock_at(lat, lon) if isinstance(lat, float) and isinstance(lon, float) else options.clock
+    )
+
+
+def _degrees(table: Table, column: str) -> pl.Series:
+    degrees, most = read_numbers(table, column), 90 if column.endswith("lat") else 180
+    table.refuse(degrees.abs() > most, column, f"must be degrees from -{most} to {most}.")
+    return degrees
+
+
+def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
+    positions = locate(file, PATTERNS, options)
+
+    def amounts(column: str, factors: Mapping[str, float]) -> pl.Series:
+        if column not in table:
+            return pl.Series([None] * len(table), dtype=pl.Float64)
+        return read_amounts(table, column, unit_of(file, table, positions, column), factors)
+
+    if "departure" in table:
+        departs = read_seconds(with_date(table, "departure"), "departure", options, clock)
+    else:
+        departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
+        table.refuse(departs.is_null(), "day_number", "needs a number.")
+    if "arrival" in table:
+        dated = with_date(table, "arrival")
+        arrives = read_seconds(dated, "arrival", options, clock)
+        if dated is not table:
+            arrives += (arrives < departs).cast(pl.Int64) * DAY_SECONDS
+        table.refuse(arrives < departs, "arrival", "lies before the departure.")
+    else:
+        arrives = departs + amounts("duration", SECONDS).cast(pl.Int64)
+        table.refuse(arrives.is_null(), "duration", "needs a number.")
+    km, kwh = amounts("distance", KM), amounts("energy", KWH)
+    measure = "distance" if "distance" in table else "energy"
+    table.refuse(km.is_null() & kwh.is_null(), measure, "needs a number.")
+    for column, amount in (("distance", km), ("energy", kwh)):
+        table.refuse(amount > _MOST_KM, column, "is too much. Put the unit in the heading.")
+
+    vehicle = (
+        table.names("vehicle")
+        if "vehicle" in table
+        else pl.lit(car_name(file.path, options.cars_by))
+    )
+    seconds = pl.lit(arrives - departs)
+    return table.frame.select(LINE).select(
+        row=pl.int_range(pl.len()),
+        vehicle=vehicle.cast(pl.String),
+        departs=departs,
+        arrives=arrives,
+        km=km,
+        kwh=pl.lit(kwh).fill_null(modelled_kwh(pl.lit(km), seconds, options.kwh_per_100km)),
+        **{
+            name: read_purposes(table, name).clip(None, PUBLIC)
+            for name in ("origin", "destination")
+            if name in table
+        },
+        **{name: _degrees(table, name) for name in _POSITIONS if name in table},
+    )
+
+
+def _named_places(trips: pl.DataFrame) -> Ints | None:
+    if "destination" not in trips.columns or HOME not in trips["destination"]:
+        return None
+    places = trips["destination"].fill_null(PUBLIC)
+    first = trips["origin"][0] if "origin" in trips.columns else None
+    if first is None:
+        first = PUBLIC if places[0] == HOME else HOME
+    return np.append(first, places.to_numpy())
+
+
+def _located_places(
+    trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[Declared]
+) -> Ints | None:
+    if "end_lon" not in trips.columns or trips["end_lon"].has_nulls():
+        return None
+    ends = trips.select("end_lat", "end_lon").to_numpy()
+    start = ends[-1:]
+    if {"start_lat", "start_lon"} <= set(trips.columns):
+        start = trips[:1].select("start_lat", "start_lon").to_numpy()
+    position = np.vstack([ends[-1:] if np.isnan(start).any() else start, ends])
+    arrives = np.append(steps[0] * STEP_SECONDS, trips["arrives"].to_numpy())
+    departs = np.append(trips["departs"].to_numpy(), (steps[-1] + 1) * STEP_SECONDS)
+    stays = Stays(arrives, np.maximum(departs, arrives), position, np.full(position.shape, np.nan))
+    return find_places(stays, steps, clock, declared).place
+
+
+def _overnight_places(departs: Ints, arrives: Ints, clock: ZoneInfo) -> Ints:
+    left, came = ((wall_seconds(t, clock) - 3 * 3600) // DAY_SECONDS for t in (departs, arrives))
+    return np.concatenate([[HOME], np.where(left[1:] > came[:-1], HOME, PUBLIC), [HOME]])

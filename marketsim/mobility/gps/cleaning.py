@@ -1,0 +1,115 @@
+"""Drop fixes that are doubled or off the track, and thin the rest."""
+
+import polars as pl
+
+from marketsim.mobility.gps import SENSORS
+from marketsim.mobility.gps.geometry import metres_to, metres_to_row
+from marketsim.mobility.gps.stays import REST_METRES, STOP_MS
+
+_FASTEST_M_PER_MS = 0.07
+"""250 km/h."""
+_FAR_METRES = 2000
+_FEW_FIXES = 3
+_PASSES = 3
+_THIN_MS = 5_000
+"""Closer fixes add time and noise, but hardly any distance."""
+
+_CAR, _MS, _M = pl.col("car"), pl.col("ms"), pl.col("m")
+_SAME_CAR = (_CAR.shift() == _CAR).fill_null(False)
+
+
+def without_doubles(fixes: pl.DataFrame) -> pl.DataFrame:
+    return fixes.filter(~(_SAME_CAR & (_MS.shift() == _MS)))
+
+
+def on_track(fixes: pl.DataFrame) -> pl.DataFrame:
+    """Without positions that the car cannot have had. Dropping some can lay bare others."""
+    for _ in range(_PASSES):
+        steps = fixes.select(
+            "car",
+            "lat",
+            "lon",
+            "squeeze",
+            "ms",
+            m=pl.when(_SAME_CAR).then(metres_to_row(1)),
+            wait=pl.when(_SAME_CAR).then(_MS.diff()),
+        )
+        is_off = _out_of_reach(steps)
+        if not is_off.any():
+            is_off = _lone_fixes(steps)
+        if not is_off.any():
+            break
+        fixes = fixes.filter(~is_off)
+    return fixes
+
+
+def thinned(fixes: pl.DataFrame) -> pl.DataFrame:
+    """The first fix of each five seconds, and the last before a pause."""
+    slot = _MS // _THIN_MS
+    is_first = ~_SAME_CAR | (slot != slot.shift())
+    is_last = (~_SAME_CAR | (slot.diff() > 1)).shift(-1, fill_value=True)
+    # A sensor may report more rarely than the position, and only in rows that go.
+    slots = is_first.cum_sum()
+    sensors = (
+        pl.when(pl.when(pl.col(name).is_not_null()).then(slots).backward_fill() == slots)
+        .then(pl.col(name).backward_fill())
+        .alias(name)
+        for name in SENSORS
+        if name in fixes.columns and fixes[name].has_nulls()
+    )
+    return fixes.lazy().with_columns(sensors).filter(is_first | is_last).collect()
+
+
+def _out_of_reach(steps: pl.DataFrame) -> pl.Series:
+    """Cut the track at impossible jumps and at pauses. The shorter side of a jump is wrong."""
+    wait, size, jump_in = pl.col("wait"), pl.col("size"), pl.col("jump")
+    is_off = pl.repeat(False, steps.height, eager=True)
+    steps = steps.with_columns(jump=(REST_METRES + _FASTEST_M_PER_MS * wait < _M).fill_null(False))
+    if not steps["jump"].any():
+        return is_off
+    jump_out, m_out = jump_in.shift(-1, fill_value=False), _M.shift(-1)
+    farthest = pl.max_horizontal(pl.when(jump_in).then(_M), pl.when(jump_out).then(m_out))
+    lat, lon = pl.col("lat"), pl.col("lon")
+    skipped = metres_to(pl.col("lat0").shift(), pl.col("lon0").shift()).shift(-1)
+    is_shorter = (~jump_in | (size <= size.shift())) & (~jump_out | (size <= size.shift(-1)))
+    is_brief = pl.col("ms0").shift(-1).fill_null(steps["ms"][-1]) - _MS < STOP_MS
+    is_excursion = jump_in & jump_out & (skipped < farthest)
+    pieces = (
+        steps.lazy()
+        .with_columns(lat0=lat.shift(), lon0=lon.shift(), ms0=_MS.shift())
+        .with_row_index("row")
+        .filter(jump_in | (wait >= STOP_MS).fill_null(True))
+        .with_columns(size=pl.col("row").shift(-1, fill_value=steps.height) - pl.col("row"))
+        .filter(
+            (jump_in | jump_out)
+            & is_shorter
+            # A receiver that catches up after a stall also jumps, but not far and not back.
+            & ((size <= _FEW_FIXES) | is_excursion | (is_brief & (farthest > _FAR_METRES)))
+        )
+        .select(pl.int_ranges("row", pl.col("row") + size).explode())
+        .collect()
+    )
+    return is_off.scatter(pieces.to_series(), True)
+
+
+def _lone_fixes(steps: pl.DataFrame) -> pl.Series:
+    """Between sparse fixes any jump is possible. One fix is no proof of a journey and back."""
+    wait, m_out = pl.col("wait"), _M.shift(-1)
+    is_away = (_M > REST_METRES) & (m_out > REST_METRES)
+    is_spike = is_away & (metres_to_row(2).shift(-1) < pl.min_horizontal(_M, m_out) / 2)
+    # A car that turns round is under way before and after, at a like speed.
+    speed = _M / wait
+    is_turn = (pl.min_horizontal(_M.shift(), _M.shift(-2)) > REST_METRES) & (
+        pl.max_horizontal(speed, speed.shift(-1))
+        < 3 * pl.max_horizontal(speed.shift(), speed.shift(-2))
+    )
+    is_near = is_away.fill_null(False).cast(pl.UInt8).rolling_max(5, center=True, min_samples=1) > 0
+    lone = (
+        steps.lazy()
+        .with_row_index("row")
+        .filter(is_near)
+        .filter(is_spike & ~is_turn.fill_null(False))
+        .select("row")
+        .collect()
+    )
+    return pl.repeat(False, steps.height, eager=True).scatter(lone.to_series(), True)

@@ -1,0 +1,75 @@
+"""Fixes from the tracks of a GPX file. Waypoints and routes are plans, and are left out."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import polars as pl
+from defusedxml import DefusedXmlException, ElementTree
+
+from marketsim.mobility.gps.log_times import read_log_stamps
+from marketsim.mobility.options import Options
+from price_data.errors import InputError
+from price_data.table import LINE, Table
+from price_data.table_batches import open_unpacked
+
+_BATCH_POINTS = 200_000
+_Point = tuple[str | None, str | None, str | None, str | None]
+
+
+def is_gpx(head: bytes) -> bool:
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return text.startswith(b"<") and (b"<gpx" in text or b":gpx" in text)
+
+
+def gpx_fixes(path: Path, options: Options) -> Iterator[pl.DataFrame]:
+    points: list[_Point] = []
+    for point in _points(path):
+        points.append(point)
+        if len(points) == _BATCH_POINTS:
+            yield _fixes(path, points, options)
+            points = []
+    if points:
+        yield _fixes(path, points, options)
+
+
+def _points(path: Path) -> Iterator[_Point]:
+    segment = Element("trkseg")
+    try:
+        with open_unpacked(path) as file:
+            for event, element in ElementTree.iterparse(file, ("start", "end")):
+                if event == "start":
+                    if element.tag.endswith("trkseg"):
+                        segment = element
+                elif element.tag.endswith("trkpt"):
+                    said = {each.tag.rpartition("}")[2]: each.text for each in element.iter()}
+                    lat = None if said.get("fix") == "none" else element.get("lat")
+                    yield lat, element.get("lon"), said.get("time"), said.get("atemp")
+                    segment.clear()
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"{path}, line {error.position[0]}: the GPX file is damaged or cut short."
+        ) from None
+    except DefusedXmlException:
+        raise InputError(f"{path}: the file declares XML entities, which are not read.") from None
+    except (LookupError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: the GPX file's encoding cannot be read. Use UTF-8.") from None
+
+
+def _fixes(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:
+    schema = dict.fromkeys(["lat", "lon", "time", "celsius"], pl.String)
+    cells = pl.DataFrame(points, schema, orient="row").select(pl.all().str.strip_chars())
+    table = Table(path, cells.with_row_index(LINE, 1), {"time": ""}, None, "point")
+    stamps = read_log_stamps(table, options.hints)
+    # GPX prescribes UTC.
+    unmarked = stamps.shown.dt.replace_time_zone(
+        options.timezone or "UTC", ambiguous="earliest", non_existent="null"
+    )
+    fixes = cells.select(
+        pl.col("lat", "lon").str.replace(",", ".").cast(pl.Float64, strict=False),
+        pl.col("celsius").cast(pl.Float32, strict=False),
+        ms=(stamps.shown - stamps.offset).dt.epoch("ms").fill_null(unmarked.dt.epoch("ms")),
+    )
+    return fixes.drop("celsius") if fixes["celsius"].is_null().all() else fixes

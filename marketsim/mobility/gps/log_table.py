@@ -1,0 +1,139 @@
+"""Fixes from a table. A log is never perfect, so a bad cell costs its row and not the file."""
+
+import re
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
+
+import polars as pl
+
+from marketsim.mobility.gps.log_times import LogClock
+from marketsim.mobility.headings import KM, VEHICLE, locate, read_flags, unit_of
+from marketsim.mobility.options import Options
+from price_data.errors import InputError
+from price_data.stamps import look_like_stamps
+from price_data.table import Table
+from price_data.table_batches import TableFile
+
+_POSITION = "(gps|gnss|pos|position|location|coords?)?"
+PATTERNS = {
+    "lat": (rf"{_POSITION}(lat|latitude)(dd|wgs84)?|breite|breitengrad",),
+    "lon": (rf"{_POSITION}(lon|lng|long|longitude)(dd|wgs84)?|l(ä|ae)nge|l(ä|ae)ngengrad",),
+    "time": (
+        r"(gps|gnss|fix|position|location|utc)(timestamp|datetime|time)",
+        r"timestamp|datetime|zeitstempel|datumzeit",
+        r"time|zeit|uhrzeit|zeitpunkt",
+        r"(device|local|event|record|log|iso)(timestamp|datetime|time)",
+        r"(unix|epoch|posix)(time|timestamp|seconds|millis)?|time(stamp)?(unix|epoch)",
+        r"utc|ts|tst|t|dt|(recorded|logged|measured|captured|created)(at)?",
+    ),
+    "date": (r"(gps|utc|local)?date|datum",),
+    "vehicle": (*VEHICLE, "id"),
+    "temperature": (
+        r"(outside|outdoor|ambient|external|exterior|air)(air)?temp(erature)?|oat",
+        r"au(ß|ss)entemperatur|temp|temperature?",
+    ),
+    "odometer": (r"odo|(total)?odometer|mileage|kilometerstand|kmstand",),
+    "soc": (r"(hv)?(battery)?(soc|stateofcharge)|ladestand|ladezustand",),
+    "plugged": (r"(is)?plugged(in)?|plug(state|status|connected)?|(charger|cable)connected",),
+    "charging": (r"(is)?charging|charging(state|status)",),
+    "day_number": ("daynum",),
+}
+_NUMBERS = ("lat", "lon", "temperature", "odometer", "soc", "day_number")
+_NO_DAY = r"^1899-12-3[01][T ]"
+"""The date that a spreadsheet gives to a time of day."""
+VED_DAY_0 = datetime(2017, 10, 31, tzinfo=UTC).timestamp()
+"""The Vehicle Energy Dataset counts days from 1 on 1 November 2017, and milliseconds in a trip."""
+
+
+def is_log(positions: Mapping[str, int]) -> bool:
+    return {"lat", "lon"} <= positions.keys() and bool({"time", "date"} & positions.keys())
+
+
+def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[pl.DataFrame]:
+    """Batches with `ms`, `lat`, `lon`, any sensors, and `vehicle` if the table has it."""
+    positions = locate(file, PATTERNS, options)
+    if "time" not in positions:
+        positions["time"] = positions.pop("date")
+    has_names = None
+    for table in file.batches(positions, _NUMBERS):
+        if has_names is None:
+            has_names = "vehicle" in table and not _counts_rows(file, table, positions, options)
+        fixes = pl.DataFrame({name: _degrees(table.frame[name]) for name in ("lat", "lon")})
+        if has_names:
+            fixes = fixes.with_columns(table.frame["vehicle"])
+        if "day_number" in table:
+            days, ms = (_numbers(table.frame[name]) for name in ("day_number", "time"))
+            times = ((VED_DAY_0 + days * 86_400) * 1000 + ms).round().cast(pl.Int64, strict=False)
+        else:
+            heading = file.headings[positions["time"]]
+            times = clock.milliseconds(with_date(table, "time"), heading, fixes)
+        units = {name: unit_of(file, table, positions, name) for name in positions}
+        yield fixes.with_columns(ms=times, **_sensors(table, units))
+
+
+def _counts_rows(
+    file: TableFile, table: Table, positions: Mapping[str, int], options: Options
+) -> bool:
+    """A bare `id` may number the fixes and not the cars."""
+    if "vehicle" in options.columns or file.headings[positions["vehicle"]].lower() != "id":
+        return False
+    return table.frame["vehicle"].n_unique() > len(table) / 2
+
+
+def with_date(table: Table, column: str) -> Table:
+    """Put the `date` before a column that holds only the time of day."""
+    if "date" not in table:
+        return table
+    day, time = table.frame["date"].cast(pl.String), table.frame[column]
+    some = time.drop_nulls().head(20).cast(pl.String).str.replace(_NO_DAY, "")
+    if look_like_stamps(some).any() or not some.str.contains(":").any():
+        return table
+    # A spreadsheet gives a date a time of 0:00.
+    day = day.str.replace(r"[T ]00:00:00(\.0+)?$", "")
+    return table.with_columns(**{column: day + " " + time.cast(pl.String).str.replace(_NO_DAY, "")})
+
+
+def _numbers(cells: pl.Series) -> pl.Series:
+    if not cells.dtype.is_numeric():
+        text = cells.cast(pl.String, strict=False).str.strip_chars(" °%")
+        cells = text.str.replace(",", ".", literal=True).str.replace("−", "-", literal=True)
+    return cells.cast(pl.Float64, strict=False).fill_nan(None)
+
+
+def _degrees(cells: pl.Series) -> pl.Series:
+    """Also with a letter for the side, as in `83.7 W`."""
+    if cells.dtype != pl.String:
+        return _numbers(cells)
+    sign = 1 - 2 * cells.str.contains(r"^[SW]|[SW]$").cast(pl.Int8)
+    return _numbers(cells.str.strip_chars("NSEWO")) * sign
+
+
+def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
+    sensors = {}
+    if "temperature" in table:
+        degrees = _numbers(table.frame["temperature"])
+        if re.fullmatch(r"(deg ?)?f|fahrenheit", units["temperature"]):
+            degrees = (degrees - 32) / 1.8
+        elif units["temperature"] == "k":
+            degrees -= 273.15
+        sensors["celsius"] = _within(degrees, -50, 60).cast(pl.Float32)
+    if "odometer" in table:
+        if units["odometer"] not in KM:
+            raise InputError(
+                f'{table.path}: the odometer is in "{units["odometer"]}". Give km, m or miles.'
+            )
+        km = _numbers(table.frame["odometer"]) * KM[units["odometer"]]
+        sensors["odometer"] = _within(km, 1e-6, 1e10)
+    if "soc" in table:
+        # Loggers write 0 while the car does not answer.
+        sensors["soc"] = _within(_numbers(table.frame["soc"]), 1e-6, 100).cast(pl.Float32)
+    if "plugged" in table:
+        sensors["plugged"] = read_flags(table, "plugged")
+    elif "charging" in table:
+        # A car that does not charge may be plugged in all the same.
+        sensors["plugged"] = _within(read_flags(table, "charging"), 1, 1)
+    return sensors
+
+
+def _within(numbers: pl.Series, lowest: float, highest: float) -> pl.Series:
+    return pl.select(pl.when(numbers.is_between(lowest, highest)).then(numbers)).to_series()

@@ -1,0 +1,202 @@
+"""From log files to a fleet, in two passes whose memory does not grow with the logs."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.diary import Fleet, by_name, listed
+from marketsim.mobility.gps.car import LoggedCar, logged_car, trip_table
+from marketsim.mobility.gps.car_names import car_name
+from marketsim.mobility.gps.cleaning import on_track, thinned, without_doubles
+from marketsim.mobility.gps.geometry import SQUEEZE
+from marketsim.mobility.gps.gpx import gpx_fixes
+from marketsim.mobility.gps.log_table import table_fixes
+from marketsim.mobility.gps.log_times import HAS_POSITION, IS_VALID, LogClock, NotLocalTimeError
+from marketsim.mobility.gps.noise import noise_tolerance
+from marketsim.mobility.gps.places import declared_places
+from marketsim.mobility.gps.quality import quality_notes, quality_table
+from marketsim.mobility.gps.stays import find_stays
+from marketsim.mobility.gps.store import FixStore
+from marketsim.mobility.options import Options
+from price_data.errors import InputError
+from price_data.table_batches import TableFile
+
+Log = TableFile | Path
+"""A table, or a GPX file."""
+_MOST_OFF_TRACK = 0.3
+_CAR = pl.col("car")
+
+
+def read_logs(logs: Sequence[Log], options: Options) -> Fleet:
+    try:
+        return _LogReader(options, LogClock(options, unmarked_is_utc=False)).read(logs)
+    except NotLocalTimeError:
+        return _LogReader(options, LogClock(options, unmarked_is_utc=True)).read(logs)
+
+
+class _LogReader:
+    def __init__(self, options: Options, clock: LogClock) -> None:
+        self.options, self.clock = options, clock
+        self.declared = declared_places(options)
+        self.numbers: dict[str, int] = {}
+        self.counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
+        """Each car's fixes after each stage."""
+        self.named_by_file: defaultdict[str, list[Path]] = defaultdict(list)
+        self.notes: list[str] = []
+        self.has_soc = False
+
+    def read(self, logs: Sequence[Log]) -> Fleet:
+        with TemporaryDirectory(prefix="marketsim-") as folder:
+            store = FixStore(Path(folder))
+            faults = [fault for log in logs if (fault := self._take_in(log, store))]
+            if len(faults) == len(logs):
+                raise InputError("{}: {}".format(*faults[0]))
+            if faults:
+                files = listed([path.name for path, _ in faults])
+                self.notes.append(f"Files left out, without a usable fix: {files}.")
+            cars = {
+                car.diary.name: car for part in self._whole_cars(store) for car in self._cars(part)
+            }
+        return self._fleet(cars)
+
+    def _take_in(self, log: Log, store: FixStore) -> tuple[Path, str] | None:
+        """Says what is wrong with a file that gives no fix."""
+        if isinstance(log, Path):
+            path, batches = log, gpx_fixes(log, self.options)
+        else:
+            path, batches = log.path, table_fixes(log, self.options, self.clock)
+        has_position = has_fix = False
+        for batch in batches:
+            fixes = self._numbered(batch, path)
+            self._count("read", fixes)
+            valid = fixes.filter(IS_VALID).with_columns(pl.col("lat", "lon").cast(pl.Float32))
+            self._count("valid", valid)
+            store.add(valid)
+            has_fix |= valid.height > 0
+            has_position = has_position or has_fix or fixes.select(HAS_POSITION.any()).item()
+            self.has_soc |= "soc" in valid.columns and valid["soc"].null_count() < valid.height
+        if has_fix:
+            return None
+        if has_position:
+            return path, "no fix has a time like 2019-01-31T23:00:00Z or 1548975600."
+        return path, "no fix has a position in degrees, like 48.137 and 11.575."
+
+    def _numbered(self, fixes: pl.DataFrame, path: Path) -> pl.DataFrame:
+        if "vehicle" not in fixes.columns:
+            name = car_name(path, self.options.cars_by)
+            if path not in self.named_by_file[name]:
+                self.named_by_file[name].append(path)
+            return fixes.with_columns(car=pl.lit(self._number(name), pl.UInt32))
+        cells = fixes["vehicle"]
+        if cells.dtype.is_nested():
+            raise InputError(f"{path}: the column for vehicle must hold text or numbers.")
+        runs = cells.rle().struct.unnest()
+        written = runs["value"].unique(maintain_order=True).drop_nulls()
+        names = [" ".join(name.split()) for name in written.cast(pl.String)]
+        if not any(names):
+            return self._numbered(fixes.drop("vehicle"), path)
+        numbers = pl.Series(
+            [self._number(name) if name else None for name in names], dtype=pl.UInt32
+        )
+        if cells.dtype in (pl.Categorical, pl.Enum):
+            cells, written = cells.to_physical(), written.to_physical()
+        fixes = fixes.drop("vehicle").with_columns(
+            car=cells.replace_strict(written, numbers, default=None)
+        )
+        if nameless := fixes["car"].null_count():
+            self.notes.append(f"{path.name}: {nameless:,} rows name no vehicle, and are left out.")
+        return fixes.drop_nulls("car")
+
+    def _number(self, name: str) -> int:
+        return self.numbers.setdefault(name, len(self.numbers))
+
+    def _count(self, stage: str, fixes: pl.DataFrame) -> None:
+        runs = fixes["car"].rle().struct.unnest()
+        self.counts[stage].update(dict(runs.group_by("value").agg(pl.col("len").sum()).iter_rows()))
+
+    def _whole_cars(self, store: FixStore) -> Iterator[pl.DataFrame]:
+        """Cleaned fixes. The last car of a part waits, since the next may hold more of it."""
+        waiting: list[pl.DataFrame] = []
+        for part in store.parts():
+            self._count("single", fixes := without_doubles(part))
+            self._count("on_track", fixes := on_track(fixes.with_columns(SQUEEZE)))
+            if fixes.is_empty():
+                continue
+            fixes = thinned(fixes).with_columns(tolerance=noise_tolerance(fixes))
+            done = fixes["car"].search_sorted(fixes["car"][-1])
+            if done or (waiting and waiting[0]["car"][0] != fixes["car"][0]):
+                yield pl.concat([*waiting, fixes[:done]], how="diagonal", rechunk=True)
+                waiting = []
+            waiting.append(fixes[done:])
+        if waiting:
+            yield pl.concat(waiting, how="diagonal", rechunk=True)
+
+    def _cars(self, fixes: pl.DataFrame) -> Iterator[LoggedCar]:
+        # Nothing leads across a long silence, so what follows it passes for another car.
+        is_silent = pl.col("ms").diff() > self.options.silence_seconds * 1000
+        begins = fixes.select(((_CAR.shift() != _CAR) | is_silent).fill_null(True)).to_series()
+        stays = find_stays(fixes.with_columns(car=begins.cum_sum() - 1))
+        car = fixes["car"].filter(begins).gather(stays["car"]).to_numpy()
+        columns = {column.name: column.to_numpy() for column in stays}
+        names, firsts = list(self.numbers), np.unique(car, return_index=True)[1]
+        for first, stop in pairwise([*firsts, len(car)]):
+            own = {name: column[first:stop] for name, column in columns.items()}
+            yield logged_car(names[car[first]], own, self.declared, self.options)
+
+    def _fleet(self, cars: dict[str, LoggedCar]) -> Fleet:
+        counts = {
+            name: {stage: count[number] for stage, count in self.counts.items()}
+            for name, number in self.numbers.items()
+        }
+        mixed = [
+            name
+            for name, count in counts.items()
+            if count["single"] - count["on_track"] > max(_MOST_OFF_TRACK * count["single"], 10)
+        ]
+        advice = (
+            f"The log of {listed(mixed)} jumps to and fro, as if it held several cars. Name the "
+            f"column that tells them apart ({self.options.column_example('vehicle')}), or set "
+            f'{self.options.named("cars_by")} to "file" or "folder".'
+        )
+        names = by_name(cars.keys() - mixed)
+        if not names:
+            raise InputError(advice if mixed else "No fix of the logs lies on a track.")
+        if mixed:
+            self.notes.append(f"{advice} Until then, it is left out.")
+        if lost := by_name(self.numbers.keys() - cars.keys() - {*mixed}):
+            self.notes.append(f"Cars left out, without a usable fix: {listed(lost)}.")
+        if strangers := {spot.vehicle for spot in self.declared} - {None, *self.numbers}:
+            unknown = listed(by_name(map(str, strangers)))
+            raise InputError(f"{self.options.places}: the logs have no vehicle {unknown}.")
+        quality = quality_table([(cars[name].quality, counts[name]) for name in names])
+        return Fleet(
+            [cars[name].diary for name in names],
+            [*self.notes, *self._assumptions(), *quality_notes(quality, self.options)],
+            quality,
+            trip_table([cars[name] for name in names]),
+        )
+
+    def _assumptions(self) -> Iterator[str]:
+        named = self.options.named
+        if self.clock.assumed:
+            yield (
+                f"Time stamps without an offset are read as {listed(sorted(self.clock.assumed))}"
+                f"{', since some do not exist in local time' * self.clock.unmarked_is_utc}. "
+                f"If that is wrong, set {named('timezone')}."
+            )
+        joined = [name for name, paths in self.named_by_file.items() if len(paths) > 1]
+        if joined and self.options.cars_by == "name":
+            yield (
+                f"By their names, several files are of one car: {listed(joined)}. If that is "
+                f'wrong, set {named("cars_by")} to "file" or "folder".'
+            )
+        if self.has_soc and self.options.battery_kwh is None:
+            yield (
+                "The logs have a state of charge. To take consumption from it, give the logged "
+                f"cars' {named('battery_kwh')}."
+            )

@@ -1,0 +1,151 @@
+"""Tell home, work and public places apart by the time that a car spends at them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.diary import DAY_SECONDS, STEP_SECONDS, wall_seconds, wall_steps, weekday
+from marketsim.mobility.gps.geometry import metres_apart
+from marketsim.mobility.options import Options
+from marketsim.mobility.profiles import HOME, PUBLIC, WORK
+from price_data.arrays import Bools, Floats, Ints
+from price_data.errors import InputError
+from price_data.table import snake_case
+from price_data.table_numbers import read_numbers
+from price_data.table_reader import read_table
+from price_data.timegrid import STEPS_PER_DAY, STEPS_PER_HOUR
+
+RADIUS_METRES = 300
+"""Room for parking in the next street."""
+_NAMES = {"home": HOME, "depot": HOME, "work": WORK, "public": PUBLIC}
+_SHIFT_HOURS = (3, 14)
+_LEAST_WORK_SHARE = 0.2
+_CANDIDATES = 100
+
+
+@dataclass(frozen=True)
+class Declared:
+    place: int
+    lat: float
+    lon: float
+    radius_m: float = RADIUS_METRES
+    vehicle: str | None = None
+    """None for every car."""
+
+
+class Stays(NamedTuple):
+    """A car's stays in order. Times are seconds from 1970 in UTC."""
+
+    arrives: Ints
+    departs: Ints
+    position: Floats
+    fallback: Floats
+    """Where the next trip begins if the log broke off on the road, and else NaN."""
+
+
+@dataclass(frozen=True)
+class Places:
+    place: Ints
+    """Of each stay."""
+    home: Floats | None
+    work: Floats | None
+    home_confidence: float
+    """The share of nights that the car is at home at 3:00."""
+    work_confidence: float | None
+    """The share of days from Monday to Friday with a shift at work."""
+
+
+def declared_places(options: Options) -> list[Declared]:
+    from_file = _read_places(options.places) if options.places else []
+    return [*from_file, *map(_parse_place, options.place)]
+
+
+def _parse_place(text: str) -> Declared:
+    name, _, rest = text.partition("=")
+    try:
+        lat, lon, *radius = map(float, rest.split(","))
+        if abs(lat) <= 90 and abs(lon) <= 180 and len(radius) < 2 and all(r > 0 for r in radius):
+            return Declared(_NAMES[name.strip().lower()], lat, lon, *radius[:1])  # type: ignore[arg-type]
+    except (ValueError, KeyError):
+        pass
+    raise InputError(
+        f'--place: "{text}" must be PLACE=LAT,LON or PLACE=LAT,LON,METRES, such as '
+        f"depot=48.137,11.575. PLACE is one of: {', '.join(_NAMES)}."
+    )
+
+
+def _read_places(path: Path) -> list[Declared]:
+    aliases = {"lat": ["latitude"], "lon": ["longitude", "lng"], "radius_m": ["radius"]}
+    table = read_table(path, ["place", "lat", "lon"], ["radius_m", "vehicle"], aliases)
+    names = table.names("place", snake_case).cast(pl.String)
+    table.refuse(~names.is_in(list(_NAMES)), "place", f"is not one of: {', '.join(_NAMES)}.")
+    rows = names.replace_strict(_NAMES).to_frame()
+    for column, most in (("lat", 90), ("lon", 180)):
+        rows = rows.with_columns(degrees := read_numbers(table, column).alias(column))
+        is_bad = (degrees.abs() > most).fill_null(True)
+        table.refuse(is_bad, column, f"must be degrees from -{most} to {most}.")
+    radius = pl.Series([None] * len(table), dtype=pl.Float64)
+    if "radius_m" in table:
+        radius = read_numbers(table, "radius_m")
+        table.refuse(radius <= 0, "radius_m", "must be above 0.")
+    vehicle = table.frame["vehicle"].cast(pl.String) if "vehicle" in table else None
+    rows = rows.with_columns(radius_m=radius.fill_null(RADIUS_METRES), vehicle=vehicle)
+    return [Declared(*row) for row in rows.iter_rows()]
+
+
+def find_places(stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[Declared]) -> Places:
+    """`steps` are those of the known days. What the user has declared comes first."""
+    begins, ends = (np.searchsorted(steps * STEP_SECONDS, times) for times in stays[:2])
+    hours = (ends - begins) / STEPS_PER_HOUR
+    day, slot = np.divmod(wall_steps(steps, clock), STEPS_PER_DAY)
+    weekdays = len(np.unique(day[weekday(day) < 5]))
+    arrival_day = wall_seconds(stays.arrives, clock) // DAY_SECONDS
+    is_shift = (hours >= _SHIFT_HOURS[0]) & (hours <= _SHIFT_HOURS[1]) & (weekday(arrival_day) < 5)
+    is_shift[[0, -1]] = False  # How long these lasted is not known.
+
+    place = np.full(len(hours), -1, np.int8)
+    for spot in declared:
+        _claim(place, stays, np.array([spot.lat, spot.lon]), spot.place, spot.radius_m)
+    if HOME not in place:
+        # Taljegard et al. 2021, Appendix C: home is where the car is parked for the longest.
+        _claim(place, stays, _busiest(stays.position, hours + 1e-3, place < 0), HOME)
+    if WORK not in place:
+        guess = place.copy()
+        _claim(guess, stays, _busiest(stays.position, hours, is_shift & (place < 0)), WORK)
+        days = len(np.unique(arrival_day[is_shift & (guess == WORK)]))
+        if days >= max(min(2, weekdays), _LEAST_WORK_SHARE * weekdays):
+            place = guess
+    place[place < 0] = PUBLIC
+
+    nights = np.flatnonzero(slot == 3 * STEPS_PER_HOUR)
+    at_home = (np.searchsorted(nights, ends) - np.searchsorted(nights, begins))[place == HOME].sum()
+    work_days = len(np.unique(arrival_day[is_shift & (place == WORK)]))
+    home, work = (_busiest(stays.position, hours + 1e-3, place == each) for each in (HOME, WORK))
+    work_confidence = None if work is None else work_days / max(weekdays, 1)
+    return Places(place, home, work, at_home / max(len(nights), 1), work_confidence)
+
+
+def _claim(
+    place: Ints, stays: Stays, centre: Floats | None, name: int, radius_m: float = RADIUS_METRES
+) -> None:
+    if centre is not None:
+        for position in (stays.position, stays.fallback):
+            place[(place < 0) & (metres_apart(centre[None], position)[0] <= radius_m)] = name
+
+
+def _busiest(position: Floats, hours: Floats, counts: Bools) -> Floats | None:
+    """The middle of the circle that holds the most hours."""
+    position, hours = position[counts], hours[counts]
+    if not len(hours):
+        return None
+    # Stays at even steps of the time parked: a place with 1 % of it is sure to be among them.
+    order = np.lexsort(position.round(3).T)
+    marks = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES * hours.sum()
+    candidates = order[np.unique(np.searchsorted(np.cumsum(hours[order]), marks))]
+    is_near = metres_apart(position[candidates], position) <= RADIUS_METRES
+    near = is_near[(is_near * hours).sum(axis=1).argmax()]
+    return np.asarray(np.average(position[near], axis=0, weights=hours[near]))

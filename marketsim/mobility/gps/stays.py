@@ -1,0 +1,260 @@
+"""Split cleaned fixes into stays and the trips between them.
+
+A row of the working table is a fix together with the step that leads to it.
+"""
+
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.consumption import speed_factor, temperature_factor, usual_speed_kmh
+from marketsim.mobility.gps import SENSORS
+from marketsim.mobility.gps.geometry import SQUEEZE, metres_to, metres_to_row
+from marketsim.mobility.gps.noise import straightened
+
+STOP_MS = 5 * 60_000
+REST_METRES = 200
+"""A car that stays this close for STOP_MS is parked."""
+_SHORTEST_MOVE_METRES = 300
+_SHORTEST_LOOP_METRES = 500
+"""A way back to the same spot, or one with no fix on it, must get this far. Jitter does not."""
+_GAP_MS = 2 * 60_000
+_UNDER_WAY_KMH = 15
+_HOUR_MS = 3_600_000
+_CAR_MS = 1 << 43
+"""Longer than any log. Added for each car, it lets one search serve many cars."""
+
+_READINGS = ("odometer", "soc_in", "soc_out", "plugged")
+
+_CAR, _MS, _LAT, _LON = pl.col("car"), pl.col("ms"), pl.col("lat"), pl.col("lon")
+_M, _WAIT, _RESTS, _STAY = pl.col("m"), pl.col("wait"), pl.col("rests"), pl.col("stay")
+_IS_FIRST = (_CAR.shift() != _CAR).fill_null(True)
+_STEP = {
+    "m": pl.when(_IS_FIRST).then(0.0).otherwise(metres_to_row(1)),
+    "wait": pl.when(_IS_FIRST).then(0).otherwise(_MS.diff()),
+}
+
+
+def find_stays(fixes: pl.DataFrame) -> pl.DataFrame:
+    """A row per stay, with the trip that leads to it. A car's first stay has no trip.
+
+    The fixes have the `tolerance` of their noise. Stays have `car`, `arrives`, `departs` (ms),
+    `lat`, `lon` and what the sensors read. Trips have `km`, `bridged_km`, `gaps`, and `effort_km`:
+    the distance weighted by the car's consumption.
+    """
+    points = _numbered(_mark_rests(_with_unlogged_fixes(fixes)))
+    stays = _stays(points)
+    if len(drifts := _drifts(points, stays)):
+        points = _numbered(points.with_columns(rests=_RESTS | _STAY.is_in(drifts.implode())))
+        stays = _stays(points)
+    return _with_trips(points, stays)
+
+
+def _with_unlogged_fixes(fixes: pl.DataFrame) -> pl.DataFrame:
+    """A silence too long for the way that the car has come is a stay, and then that way.
+
+    A second fix at each end of a car's log makes a stay of it, even if it lies on the road.
+    """
+    km, row = _M / 1000, pl.col("row")
+    drive_ms = (km / usual_speed_kmh(km) * _HOUR_MS).cast(pl.Int64)
+    is_first, is_last = pl.col("first"), pl.col("last")
+    pauses = (
+        fixes.select("ms", **_STEP, first=_IS_FIRST, last=_IS_FIRST.shift(-1, fill_value=True))
+        .with_row_index("row")
+        .filter(is_first | is_last | (_WAIT > STOP_MS))
+    )
+    wakes_late = (_M > REST_METRES) & (2 * drive_ms + STOP_MS < _WAIT)
+    added = pl.concat(
+        pauses.filter(applies).select(copies=copies, before=before, ms=ms)
+        for applies, copies, before, ms in (
+            (is_last, row, row + 1, _MS + 1),
+            (is_first, row, row, _MS - 1),
+            (wakes_late, row - 1, row, _MS - drive_ms),
+        )
+    ).sort("before", maintain_order=True)
+    copied = fixes[added["copies"]].select(pl.exclude("ms", *SENSORS), ms=added["ms"], logged=False)
+    rows = np.arange(fixes.height + added.height, dtype=np.uint32)
+    order = np.insert(
+        rows[: fixes.height], added["before"].to_numpy().astype(int), rows[fixes.height :]
+    )
+    points = pl.concat([fixes.with_columns(logged=True), copied], how="diagonal", rechunk=True)
+    return points[order].with_columns(**_STEP)
+
+
+def _mark_rests(points: pl.DataFrame) -> pl.DataFrame:
+    """A step rests if it lies between two fixes that are STOP_MS apart and close to each other."""
+    row, later = pl.int_range(pl.len(), dtype=pl.UInt32), pl.col("later")
+    clock = points["car"].cast(pl.Int64) * _CAR_MS + points["ms"]
+    first_later = clock.search_sorted(clock + STOP_MS).clip(upper_bound=points.height - 1)
+
+    def is_close(other: pl.Expr) -> pl.Expr:
+        return metres_to(_LAT.gather(other), _LON.gather(other)) <= REST_METRES
+
+    # The fix halfway tells a stop from a drive round the block.
+    is_still = (_CAR.gather(later) == _CAR) & (_MS.gather(later) - _MS >= STOP_MS)
+    is_still &= is_close(later) & is_close((row + later) // 2)
+    is_covered = pl.when(is_still).then(later).otherwise(0).cum_max().shift(fill_value=0) >= row
+    is_edge = _IS_FIRST | _IS_FIRST.shift(fill_value=True) | _IS_FIRST.shift(-1, fill_value=True)
+    points = points.with_columns(later=first_later)
+    return points.with_columns(rests=is_covered | is_edge).drop("later")
+
+
+def _numbered(points: pl.DataFrame) -> pl.DataFrame:
+    """`stay` counts the stays. A trip's steps have the number of the stay that they lead to."""
+    begins = _IS_FIRST | (~_RESTS & _RESTS.shift())
+    return points.with_columns(stay=begins.cum_sum().set_sorted())
+
+
+def _stays(points: pl.DataFrame) -> pl.DataFrame:
+    # Each step is spent at its earlier fix. A receiver's first fixes after a pause are its worst.
+    lat, lon = (pl.when(_IS_FIRST).then(each).otherwise(each.shift()) for each in (_LAT, _LON))
+    weight = (_WAIT + 1).cast(pl.Float64)
+    is_under_way = (_M * 3600 > _UNDER_WAY_KMH * _WAIT).shift()
+    steps = (
+        points.select(
+            "stay",
+            "car",
+            "ms",
+            "wait",
+            "rests",
+            first_lat=lat,
+            first_lon=lon,
+            last_lat=_LAT,
+            last_lon=_LON,
+            cut_off=~pl.col("logged") & is_under_way.fill_null(False),
+        )
+        .filter(_RESTS)
+        .with_columns(
+            arrives=_MS - _WAIT,
+            weight=weight,
+            lat=pl.col("first_lat") * weight,
+            lon=pl.col("first_lon") * weight,
+        )
+    )
+    return (
+        steps.group_by("stay")
+        .agg(
+            pl.col("car", "arrives", "first_lat", "first_lon").first(),
+            pl.col("last_lat", "last_lon", "cut_off").last(),
+            pl.col("lat", "lon", "weight").sum(),
+            departs=_MS.last(),
+        )
+        .sort("stay")
+        .with_columns(pl.col("lat", "lon") / pl.col("weight"))
+        .with_columns(SQUEEZE)
+    )
+
+
+def _drifts(points: pl.DataFrame, stays: pl.DataFrame) -> pl.Series:
+    """The stays whose trip gets nowhere, and so is none."""
+    moved, reach = pl.col("moved"), pl.col("reach")
+    near = stays.select("stay", moved=metres_to_row(1)).filter(moved < _SHORTEST_LOOP_METRES)
+    origin = (pl.lit(stays[name]).gather(_STAY - 2) for name in ("lat", "lon"))
+    is_seen = pl.col("logged").shift() & (_WAIT < STOP_MS)
+    return (
+        points.with_columns(seen=is_seen)
+        .filter(~_RESTS & _STAY.is_in(near["stay"].implode()))
+        .with_columns(reach=metres_to(*origin))
+        .group_by("stay")
+        .agg(reach.max(), pl.col("seen").any())
+        .join(near, "stay")
+        .filter(reach < _SHORTEST_LOOP_METRES, (moved < _SHORTEST_MOVE_METRES) | ~pl.col("seen"))
+    )["stay"]
+
+
+def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
+    is_gap = pl.col("is_gap")
+    # A step far longer than those around it is a gap, where in a sparse log it would be usual.
+    usual = pl.min_horizontal(_WAIT.shift(), _WAIT.shift(-1))
+    on_the_way = (
+        points.select(
+            pl.exclude(*SENSORS, "m", "wait", "logged"),
+            is_gap=~pl.col("logged").shift() | ((_WAIT >= _GAP_MS) & (3 * usual < _WAIT)),
+        )
+        .with_columns(
+            pinned=(_RESTS | _RESTS.shift(-1) | is_gap | is_gap.shift(-1)).fill_null(True)
+        )
+        .filter(~_RESTS | ~_RESTS.shift(-1))
+    )
+    trips = (
+        straightened(on_the_way)
+        .lazy()
+        .with_columns(**_STEP)
+        .filter(~_RESTS)
+        .with_columns(_M.cast(pl.Float64))
+        .with_columns(effort=_M * speed_factor(_M / _WAIT.clip(1) * 3600), bridged=_M * is_gap)
+        .group_by("stay")
+        .agg(
+            pl.col("m", "effort", "bridged").sum(),
+            gaps=is_gap.sum(),
+            woke_lat=_LAT.first(),
+            woke_lon=_LON.first(),
+        )
+    )
+    # The way within a stay's circle belongs to the trips on either side.
+    ends = metres_to(pl.col("first_lat"), pl.col("first_lon"))
+    ends += metres_to(pl.col("last_lat"), pl.col("last_lon")).shift()
+    return (
+        stays.lazy()
+        .join(trips, "stay", how="left", maintain_order="left")
+        .join(_readings(points, stays), "stay", how="left", maintain_order="left")
+        .with_columns(
+            km=(_M + ends) / 1000,
+            bridged_km=pl.col("bridged") / 1000,
+            effort_km=(pl.col("effort") + ends) / 1000 * temperature_factor(pl.col("celsius")),
+            woke_lat=pl.col("woke_lat").shift(-1),
+            woke_lon=pl.col("woke_lon").shift(-1),
+        )
+        .select(
+            "car",
+            "arrives",
+            "departs",
+            "lat",
+            "lon",
+            "cut_off",
+            pl.selectors.ends_with("km"),
+            "gaps",
+            "woke_lat",
+            "woke_lon",
+            *_READINGS,
+        )
+        .collect()
+    )
+
+
+def _readings(points: pl.DataFrame, stays: pl.DataFrame) -> pl.LazyFrame:
+    """What the sensors read on arriving at each stay, during it, and on leaving."""
+    absent = [name for name in SENSORS if name not in points.columns]
+    if len(absent) == len(SENSORS):
+        points = points.clear()
+    points = points.with_columns(pl.lit(None, pl.Float32).alias(name) for name in absent)
+    plugged = pl.col("plugged")
+    arrives, departs = (pl.lit(stays[name]).gather(_STAY - 1) for name in ("arrives", "departs"))
+
+    def nearest(name: str, strategy: Literal["forward", "backward"]) -> pl.Expr:
+        whose = pl.when(pl.col(name).is_not_null()).then(_CAR).fill_null(strategy=strategy)
+        return pl.when(whose == _CAR).then(pl.col(name).fill_null(strategy=strategy))
+
+    def before(name: str) -> pl.Expr:
+        return pl.when(~_IS_FIRST).then(nearest(name, "forward").shift()).fill_null(pl.col(name))
+
+    warmth = points.lazy().filter(~_RESTS).group_by("stay").agg(pl.col("celsius").mean())
+    # Nobody is plugged in while rolling up, so only the middle of a stay can prove a no.
+    is_inside = _MS.is_between(arrives + STOP_MS, departs - STOP_MS)
+    return (
+        points.with_columns(
+            odometer=before("odometer"), soc_in=before("soc"), soc_out=nearest("soc", "backward")
+        )
+        .filter(_RESTS)
+        .with_columns(plugged=pl.when(is_inside | (plugged > 0)).then(plugged))
+        .lazy()
+        .group_by("stay")
+        .agg(
+            pl.col("odometer").max_by(_WAIT),
+            pl.col("soc_in").first(ignore_nulls=True),
+            pl.col("soc_out").last(),
+            plugged.max(),
+        )
+        .join(warmth, "stay", how="left")
+    )

@@ -1,0 +1,113 @@
+"""Groups of drivers: 12 of commuters and 3 of others, as in Kern et al. 2020.
+
+The paper says what sets its groups apart, but gives no figures for them. These are our own, chosen
+so that each kind as a whole meets the paper's Table 2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from price_data.arrays import Ints
+from price_data.table_numbers import read_numbers
+from price_data.table_reader import read_table
+
+
+def _within(lowest: float, highest: float) -> Any:
+    return field(metadata={"range": (lowest, highest)})
+
+
+@dataclass(frozen=True)
+class Group:
+    """Each figure is the group's mean, around which its drivers vary."""
+
+    group: str
+    share: float = _within(0, 1e9)
+    km_per_year: float = _within(100, 150_000)
+    km_spread: float = _within(0, 1)
+    """The standard deviation of the logarithm of a driver's distances."""
+    kwh_per_100km: float = _within(1, 200)
+    commute_km: float = _within(0.1, 200)
+    """One way."""
+    arrives_from: float = _within(3, 16)
+    """A driver's usual hour of arriving at work lies between this and the next."""
+    arrives_to: float = _within(3, 16)
+    work_days: float = _within(0, 5)
+    """From Monday to Friday, outside holidays."""
+    work_hours: float = _within(3, 12)
+    errand_chance: float = _within(0.02, 1)
+    """For each half of a free day."""
+    errand_hours: float = _within(0.25, 6)
+
+
+_ARRIVALS = {
+    # Share, first hour and last hour.
+    "early": (0.2, 5.2, 6.5),
+    "morning": (0.4, 6.5, 8.0),
+    "late": (0.3, 8.0, 9.5),
+    "midday": (0.1, 9.5, 13.5),
+}
+_COMMUTES = {
+    # Share, km one way and km a year.
+    "short": (0.4, 7, 7_500),
+    "medium": (0.4, 21, 14_000),
+    "long": (0.2, 42, 25_000),
+}
+KINDS = {
+    # The paper's pools have 50 commuters and 75 others.
+    "commuter": tuple(
+        Group(
+            f"{arrival}_{way}",
+            round(0.4 * by_hour * by_way, 3),
+            *(km_per_year, 0.2, 17.4, km, first, last, 4.75, 8.3, 0.36, 2.0),
+        )
+        for way, (by_way, km, km_per_year) in _COMMUTES.items()
+        for arrival, (by_hour, first, last) in _ARRIVALS.items()
+    ),
+    "non_commuter": (
+        Group("under_65_family", 0.24, 9_800, 0.5, 17.4, 14, 6.5, 11, 0.75, 6.0, 0.39, 2.4),
+        Group("over_65", 0.24, 6_700, 0.5, 17.4, 10, 8.0, 11, 0.05, 6.0, 0.31, 2.6),
+        Group("under_65_single", 0.12, 8_500, 0.5, 17.4, 14, 6.5, 11, 0.55, 6.0, 0.35, 2.8),
+    ),
+}
+ALL_GROUPS = (*KINDS["commuter"], *KINDS["non_commuter"])
+
+
+def members(groups: Sequence[Group], count: int) -> Ints:
+    """The group of each of the first drivers. Any first few are in proportion (Sainte-Laguë)."""
+    shares = np.array([group.share for group in groups])
+    seats = np.ceil(count * shares / shares.sum() + len(groups)).astype(int) * (shares > 0)
+    group = np.repeat(np.arange(len(groups)), seats)
+    turn = np.concatenate([np.arange(seat) + 0.5 for seat in seats]) / shares[group]
+    return group[np.argsort(turn, kind="stable")[:count]]
+
+
+def groups_table(groups: Sequence[Group]) -> pl.DataFrame:
+    return pl.DataFrame([asdict(group) for group in groups], infer_schema_length=None)
+
+
+def read_groups(path: Path) -> tuple[Group, ...]:
+    table = read_table(path, [column.name for column in fields(Group)])
+    names = table.names("group").cast(pl.String)
+    table.refuse(~names.is_first_distinct(), "group", "stands twice.")
+    figures = {}
+    for column in fields(Group)[1:]:
+        lowest, highest = column.metadata["range"]
+        figures[column.name] = numbers = read_numbers(table, column.name)
+        is_bad = ~numbers.is_between(lowest, highest).fill_null(False)
+        table.refuse(is_bad, column.name, f"must be a number from {lowest:g} to {highest:g}.")
+    is_reversed = figures["arrives_to"] < figures["arrives_from"]
+    table.refuse(is_reversed, "arrives_to", "lies before arrives_from.")
+    commuting_km = 2 * figures["commute_km"] * figures["work_days"] * 46
+    table.refuse(
+        commuting_km > figures["km_per_year"],
+        "km_per_year",
+        "is less than 46 weeks of commuting. Raise it, or lower commute_km or work_days.",
+    )
+    if not figures["share"].sum():
+        table.fail(0, "every share is 0.")
+    return tuple(Group(*row) for row in zip(names, *figures.values(), strict=True))

@@ -1,0 +1,119 @@
+"""Find columns by their usual names, however they are spelt, and read their units."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import polars as pl
+
+from marketsim.mobility.options import Options
+from price_data.errors import InputError, suggest
+from price_data.sheet import clean_heading, split_heading
+from price_data.table import Table
+from price_data.table_batches import TableFile
+from price_data.table_numbers import read_numbers
+
+Patterns = Mapping[str, Sequence[str]]
+"""For each column, patterns of its heading without case, blanks and unit. The likeliest first."""
+
+VEHICLE = (
+    r"(vehicle|veh|car|ev|fahrzeug|van|truck|taxi|bus)(id|name|no|nr|number)?",
+    r"vin|(licen[cs]e|number)?plate|registration|kennzeichen",
+    r"(device|tracker|logger|unit|asset|object)(id|name|no|nr|number)?|imei",
+    r"(driver|user|person|fahrer)(id|name)?",
+)
+KM = {
+    **dict.fromkeys(["", "km", "kilometers", "kilometres"], 1.0),
+    **dict.fromkeys(["m", "meters", "metres"], 1e-3),
+    **dict.fromkeys(["mi", "mile", "miles"], 1.609344),
+}
+KWH = {"": 1.0, "kwh": 1.0, "wh": 1e-3, "mwh": 1e3}
+SECONDS = {
+    **dict.fromkeys(["s", "sec", "seconds"], 1.0),
+    **dict.fromkeys(["min", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hrs", "hours"], 3600.0),
+}
+_UNITS = {*KM, *KWH, *SECONDS, "ms", "deg", "degrees", "utc", "local", "iso", "pct", "percent"}
+_UNITS |= {"c", "degc", "celsius", "f", "degf", "fahrenheit", "k"}
+_YES = r"^(1(\.0)?|t|true|y|yes|ja|on|plugged([ _]?in)?|connected|charging|complete)$"
+_NO = r"^(0(\.0)?|f|false|n|no|nein|off|unplugged|disconnected|not[ _](connected|plugged))$"
+
+
+@lru_cache(4096)
+def spellings(heading: str) -> tuple[str, str, str]:
+    """`Odometer_km` is `odometerkm`, or `odometer` in `km`."""
+    name, unit = split_heading(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]+$)", " ", heading))
+    words = re.findall(r"[^\W_]+", name)
+    if len(words) > 1 and words[-1] in _UNITS:
+        return "".join(words), "".join(words[:-1]), unit or words[-1]
+    return "".join(words), "".join(words), unit
+
+
+def match(headings: Sequence[str], patterns: Patterns, named: Mapping[str, str]) -> dict[str, int]:
+    """Where each column stands that there is. Those that the user has named come first."""
+    plain = [clean_heading(heading).lower() for heading in headings]
+    positions = {
+        name: plain.index(clean_heading(heading).lower())
+        for name, heading in named.items()
+        if name in patterns and clean_heading(heading).lower() in plain
+    }
+    # A heading has a letter, which spares most rows of data the search.
+    keys = {at: spellings(text)[:2] for at, text in enumerate(headings) if _is_wordy(text)}
+    for name, choices in patterns.items():
+        found = (
+            at
+            for choice in choices
+            for at, key in keys.items()
+            if at not in positions.values() and any(re.fullmatch(choice, each) for each in key)
+        )
+        if name not in named and (at := next(found, None)) is not None:
+            positions[name] = at
+    return positions
+
+
+def _is_wordy(text: str) -> bool:
+    return text.lstrip('#_ "')[:1].isalpha()
+
+
+def locate(file: TableFile, patterns: Patterns, options: Options) -> dict[str, int]:
+    """As `match`, and refuses what the user has named in vain. `none` leaves a column out."""
+    positions = match(file.headings, patterns, options.columns)
+    option = options.named("column" if options.prefix == "--" else "columns")
+    for name, heading in options.columns.items():
+        if name not in patterns:
+            raise InputError(f'{option}: "{name}" is no column here. {suggest(name, patterns)}')
+        if name not in positions and heading.lower() != "none":
+            raise InputError(
+                f'{file.path}: there is no column "{heading}", which {option} names. '
+                f"{suggest(heading, filter(None, file.headings))}"
+            )
+    return positions
+
+
+def unit_of(file: TableFile, table: Table, positions: Mapping[str, int], column: str) -> str:
+    whole, _, unit = spellings(file.headings[positions[column]])
+    return (table.units[column] or unit or (whole if whole in _UNITS else "")).strip("° ")
+
+
+def read_amounts(table: Table, column: str, unit: str, factors: Mapping[str, float]) -> pl.Series:
+    """Numbers of at least 0, converted by their unit. An empty cell is null."""
+    if unit not in factors:
+        said = f'is in "{unit}"' if unit else "has no unit"
+        raise InputError(
+            f"{table.path}: the column for {column} {said}. Give it in one of "
+            f"{', '.join(filter(None, factors))}, and say so in brackets in its heading."
+        )
+    numbers = read_numbers(table, column)
+    table.refuse(numbers < 0, column, "is negative.")
+    return numbers * factors[unit]
+
+
+def read_flags(table: Table, column: str) -> pl.Series:
+    """1 for a car that is plugged in, 0 for one that is not, and null for any other word."""
+    cells = table.frame[column].cast(pl.String, strict=False)
+    meanings = {}
+    for cell in cells.unique().drop_nulls():
+        for meaning, pattern in enumerate((_NO, _YES)):
+            if re.match(pattern, cell.strip().lower()):
+                meanings[cell] = meaning
+    return cells.replace_strict(meanings, default=None, return_dtype=pl.Int8)

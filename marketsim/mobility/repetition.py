@@ -1,0 +1,123 @@
+"""Turn a few known weeks into any period, by weekday and local clock time.
+
+Taljegard et al. 2021 repeat each car's logged period so that weekdays are kept. This adds days that
+are unknown, clock changes and the seams.
+"""
+
+from dataclasses import replace
+from datetime import date, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Diary, Steps, midnight, wall_steps, weekday
+from marketsim.mobility.profiles import DRIVING, PLACES
+from price_data.arrays import Bools, Ints
+from price_data.timegrid import STEPS_PER_DAY
+
+_MARGIN_STEPS = 28 * STEPS_PER_DAY
+"""Seams are mended with this much in view, so that a day is the same in any period."""
+_SEASONAL_WEEKS = 40
+"""A log this long repeats by whole years, which keeps its seasons."""
+_IDLE = -1
+"""Stands for a day of parking, where no known day will do."""
+
+
+def repeat(diary: Diary, clock: ZoneInfo, first: int, stop: int) -> Diary:
+    """Steps `first` up to `stop`, for a driver who lives by `clock`."""
+    known, table = _by_day(diary)
+    steps = np.arange(first - _MARGIN_STEPS, stop + _MARGIN_STEPS)
+    shown = np.maximum.accumulate(wall_steps(steps, clock))
+    days = np.arange(shown[0] // STEPS_PER_DAY, shown[-1] // STEPS_PER_DAY + 1)
+    chosen = choose_days(known, days)
+    rows = table.take((chosen[:, None] * STEPS_PER_DAY + np.arange(STEPS_PER_DAY)).ravel())
+    is_idle = chosen == _IDLE
+    is_seam = (np.diff(known[chosen]) != 1) | is_idle[1:] | is_idle[:-1]
+    is_own = np.repeat(known[chosen] == days, STEPS_PER_DAY)
+    _mend(rows, (np.flatnonzero(is_seam) + 1) * STEPS_PER_DAY, is_own)
+
+    slots = days[0] * STEPS_PER_DAY + np.arange(len(rows.step))
+    into = np.searchsorted(shown, slots).clip(max=len(steps) - 1)
+    rows = _regroup(rows, into, steps).take(slice(_MARGIN_STEPS, -_MARGIN_STEPS))
+    origin = "repeated" if diary.origin == "logged" else diary.origin
+    return replace(diary.with_rows(rows, clock), origin=origin)
+
+
+def repeat_days(diary: Diary, start: date, end: date) -> Diary:
+    """From `start` to `end`, both included, on the diary's own clock."""
+    clock = diary.clock
+    return repeat(diary, clock, midnight(start, clock), midnight(end + timedelta(days=1), clock))
+
+
+def choose_days(known: Ints, days: Ints) -> Ints:
+    """For each day, which of the known days stands for it."""
+    weeks = int(known[-1] - known[0]) // 7 + 1
+    if weeks >= _SEASONAL_WEEKS:
+        weeks = 52 * max(1, round(weeks / 52))
+    turn, slot = np.divmod(days - known[0], 7 * weeks)
+    cycle = known[0] + np.arange(7 * weeks)
+    is_hole = ~np.isin(cycle, known)
+    chosen = np.searchsorted(known, cycle)[slot]
+    for day_of_week in range(7):
+        holes = np.flatnonzero(is_hole & (weekday(cycle) == day_of_week))
+        wanted = is_hole[slot] & (weekday(days) == day_of_week)
+        others = np.flatnonzero(_stand_ins(known, day_of_week))
+        # They take turns, so that no known day counts for more than another.
+        count = turn[wanted] * len(holes) + np.searchsorted(holes, slot[wanted])
+        chosen[wanted] = others[count % len(others)] if len(others) else _IDLE
+    return np.where(np.isin(days, known), np.searchsorted(known, days), chosen)
+
+
+def _stand_ins(known: Ints, day_of_week: int) -> Bools:
+    """The same weekday. Failing that, other working days or the other day of the weekend."""
+    same: Bools = weekday(known) == day_of_week
+    return same if same.any() else (weekday(known) >= 5) == (day_of_week >= 5)
+
+
+def _by_day(diary: Diary) -> tuple[Ints, Steps]:
+    """The known days, and 96 rows for each of them and for a last, idle day."""
+    rows = diary.rows()
+    day, slot = np.divmod(wall_steps(rows.step, diary.clock), STEPS_PER_DAY)
+    known, which = np.unique(day, return_inverse=True)
+    table = _regroup(
+        rows, which * STEPS_PER_DAY + slot, np.arange((len(known) + 1) * STEPS_PER_DAY)
+    )
+    usual = np.bincount(rows.place, minlength=len(PLACES))[:DRIVING].argmax()
+    table.place[-STEPS_PER_DAY:], table.plugged[-STEPS_PER_DAY:] = usual, _plug_at(rows, usual)
+    return known, table
+
+
+def _plug_at(rows: Steps, place: np.intp) -> int:
+    """Unplugged where the car never plugs in, as away from the charger of its records."""
+    states = rows.plugged[rows.place == place]
+    return UNPLUGGED if len(states) and (states == UNPLUGGED).all() else UNKNOWN
+
+
+def _regroup(rows: Steps, into: Ints, steps: Ints) -> Steps:
+    """Move rows into other steps. Where clocks change, some get several rows and some get none."""
+    latest = np.zeros(len(steps), np.int64)
+    latest[into] = np.arange(len(into))
+    is_filled = np.bincount(into, minlength=len(steps)) > 0
+    latest = latest[np.maximum.accumulate(np.where(is_filled, np.arange(len(steps)), 0))]
+    place = rows.place[latest]
+    place[into[rows.place == DRIVING]] = DRIVING
+    kwh, km = (
+        np.bincount(into, column, len(steps)).astype(float) for column in (rows.kwh, rows.km)
+    )
+    return Steps(steps, place, kwh, km, rows.plugged[latest])
+
+
+def _mend(rows: Steps, seams: Ints, is_own: Bools) -> None:
+    """Stays that meet at a seam become one, so that no trip has to be made up.
+
+    A day that stands for itself keeps its place. Else the longest of the stays gives it.
+    """
+    is_parked = rows.place != DRIVING
+    stay = np.cumsum(~is_parked)
+    jumps = is_parked[seams] & is_parked[seams - 1] & (rows.place[seams] != rows.place[seams - 1])
+    mended = np.flatnonzero(is_parked & np.isin(stay, stay[seams[jumps]]))
+    steps_at = np.zeros((stay[-1] + 1, len(PLACES)), np.int64)
+    np.add.at(steps_at, (stay[mended], rows.place[mended]), 1 + len(stay) * is_own[mended])
+    place = steps_at.argmax(axis=1)[stay[mended]]
+    rows.plugged[mended[rows.place[mended] != place]] = UNKNOWN
+    rows.place[mended] = place

@@ -1,0 +1,239 @@
+"""Tell from files' content what kind of mobility they hold, and read them."""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, get_args
+
+from marketsim.mobility.diary import Fleet, by_name, listed
+from marketsim.mobility.formats import charging_records, emobpy, simbev, trip_table, vencopy
+from marketsim.mobility.formats.local_times import read_seconds
+from marketsim.mobility.formats.profile_days import profile_columns, read_profile_days
+from marketsim.mobility.gps import log_table
+from marketsim.mobility.gps.gpx import is_gpx
+from marketsim.mobility.gps.logs import Log, read_logs
+from marketsim.mobility.headings import Patterns, locate, match
+from marketsim.mobility.options import Options
+from marketsim.mobility.profile_file import REQUIRED
+from price_data.errors import InputError
+from price_data.table_batches import TableFile, open_unpacked
+
+Kind = Literal[
+    "GPS logs",
+    "SimBEV events",
+    "emobpy time series",
+    "emobpy profiles",
+    "venco.py activities with energy",
+    "venco.py activities",
+    "trips",
+    "charging records",
+    "profiles",
+]
+"""Of the kinds in a folder, the first is read: the others tend to be made from it."""
+
+_READERS: dict[Kind, Callable[[Sequence[TableFile], Options], Fleet]] = {
+    "SimBEV events": simbev.read_simbev,
+    "emobpy time series": emobpy.read_emobpy,
+    "emobpy profiles": emobpy.read_emobpy,
+    "venco.py activities with energy": vencopy.read_vencopy,
+    "venco.py activities": vencopy.read_vencopy,
+    "trips": trip_table.read_trips,
+    "charging records": charging_records.read_records,
+    "profiles": read_profile_days,
+}
+_TOOLS: dict[Kind, Patterns] = {
+    "SimBEV events": simbev.PATTERNS,
+    "emobpy time series": emobpy.SERIES,
+    "emobpy profiles": emobpy.PROFILE,
+    "venco.py activities with energy": vencopy.WITH_ENERGY,
+    "venco.py activities": vencopy.PATTERNS,
+}
+_ALL_PATTERNS = (
+    log_table.PATTERNS,
+    trip_table.PATTERNS,
+    charging_records.PATTERNS,
+    *_TOOLS.values(),
+)
+_SUFFIXES = {".csv", ".tsv", ".txt", ".gpx", ".parquet", ".pq", ".xlsx", ".xls", ".gz", ".zip"}
+_ACTIVITIES = "Give the table from its flexestimator or dataparser folder."
+_SUMMARIES = {
+    r"unique_id,0,1,.*": f"venco.py's diary has no weekdays, and loses short trips. {_ACTIVITIES}",
+    r",(drain|charging_power|m.._battery_level|uncontrolled_charging)": (
+        f"this is the mean of a fleet from venco.py, and holds no car. {_ACTIVITIES}"
+    ),
+    r",Demand_MWh,.*": (
+        "emobpy's hourly export has no dates or places. Give each car's timeseries table as CSV."
+    ),
+}
+"""Tables of other tools that are too coarse, by their headings."""
+
+
+@dataclass(frozen=True)
+class Source:
+    kind: Kind
+    files: Sequence[Log]
+    skipped: Sequence[Path]
+    """Files in folders that are of no kind, or of another."""
+
+    @property
+    def paths(self) -> list[Path]:
+        return [file if isinstance(file, Path) else file.path for file in self.files]
+
+    @property
+    def is_plain_profile(self) -> bool:
+        """A profile file that names no clock holds fixed times, and not a driver's habits."""
+        file = self.files[0]
+        if self.kind != "profiles" or len(self.files) > 1 or isinstance(file, Path):
+            return False
+        return "timezone" not in profile_columns(file.headings)
+
+    def read(self, options: Options) -> Fleet:
+        if self.kind == "GPS logs":
+            fleet = read_logs(self.files, options)
+        else:
+            tables = [file for file in self.files if isinstance(file, TableFile)]
+            fleet = _READERS[self.kind](tables, options)
+        diaries = {diary.name: diary for diary in fleet.diaries}
+        skipped = listed([path.name for path in self.skipped])
+        notes = [f"Files that are not {self.kind} are left out: {skipped}."] * bool(skipped)
+        in_order = [diaries[name] for name in by_name(diaries)]
+        return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes])
+
+
+def find_source(
+    paths: Sequence[Path], options: Options, only: Kind | None = None, ignored: Sequence[Path] = ()
+) -> Source:
+    """A file that is named must be readable. In a folder, others may lie beside those that are.
+
+    `ignored` are a command's own outputs, which an earlier call may have left in a folder.
+    """
+    found: dict[Path, tuple[Kind, Log]] = {}
+    named: list[Path] = []
+    faults: dict[Path, InputError] = {}
+    for path in paths:
+        if not os.path.isdir(path):  # noqa: PTH112 (never raises)
+            named.append(path)
+            found[path] = _recognise(path, options, only)
+            continue
+        if not (inside := files_in(path)):
+            raise InputError(f"{path}: the folder holds no CSV, Excel, Parquet or GPX file.")
+        for each in inside:
+            try:
+                found[each] = _recognise(each, options, only)
+            except InputError as error:
+                faults[each] = error
+    if not found:
+        raise next(iter(faults.values()))
+    kinds = {kind for kind, _ in found.values()}
+    kind: Kind = found[named[0]][0] if named else min(kinds, key=get_args(Kind).index)
+    for path in named:
+        if found[path][0] != kind:
+            raise InputError(
+                f"{path}: this holds {found[path][0]}, but {named[0]} holds {kind}. "
+                "Give files of one kind."
+            )
+    once = {path.resolve(): file for path, (each, file) in found.items() if each == kind}
+    others = [path for path, (each, _) in found.items() if each != kind]
+    outputs = {path.resolve() for path in ignored}
+    skipped = [path for path in (*others, *faults) if path.resolve() not in outputs]
+    return Source(kind, list(once.values()), skipped)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """At any depth, without hidden ones."""
+    paths = {
+        str(path): path
+        for path in folder.rglob("*")
+        if path.suffix.lower() in _SUFFIXES
+        and not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
+        and path.is_file()
+    }
+    return [paths[name] for name in by_name(paths)]
+
+
+def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, Log]:
+    with open_unpacked(path) as stream:
+        head = stream.read(4096)
+    if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
+        raise InputError(
+            f"{path}: this is a pickle, which could run code and is never opened. Save its table "
+            "as CSV. In emobpy, that is: profile.timeseries.to_csv(...)."
+        )
+    if is_gpx(head):
+        return "GPS logs", path
+    file = TableFile(path, lambda rows: _find_headings(rows, options.columns))
+    is_log = log_table.is_log(match(file.headings, log_table.PATTERNS, options.columns))
+    if is_log and (only or not set(REQUIRED) <= profile_columns(file.headings).keys()):
+        return "GPS logs", file
+    kind = _kind(file, options)
+    if kind is None or only:
+        raise _unknown(file, kind, options, only)
+    return kind, file
+
+
+def _find_headings(rows: list[list[str]], named: Mapping[str, str]) -> tuple[int, int]:
+    def score(row: list[str]) -> int:
+        wordy = [cell for cell in row if cell[:1].isalpha()]
+        if len(wordy) < 2 and not named:
+            return 0 if any(row) else -1
+        matches = (len(match(row, patterns, named)) for patterns in _ALL_PATTERNS)
+        return max(len(profile_columns(wordy)), *matches)
+
+    scores = []
+    for row in rows:
+        scores.append(score(row))
+        if scores[-1] >= 3:
+            break
+    return max(scores), scores.index(max(scores))
+
+
+def _kind(file: TableFile, options: Options) -> Kind | None:
+    def columns(patterns: Patterns) -> dict[str, int]:
+        return match(file.headings, patterns, options.columns)
+
+    if set(REQUIRED) <= profile_columns(file.headings).keys():
+        return "profiles"
+    for kind, patterns in _TOOLS.items():
+        if len(columns(patterns)) == len(patterns):
+            return kind
+    trips = columns(trip_table.PATTERNS)
+    records = columns(charging_records.record_patterns(file.headings))
+    if not charging_records.is_records(records):
+        return "trips" if trip_table.is_trips(trips) else None
+    if not trip_table.is_trips(trips):
+        return "charging records"
+    if trips.get("departure") == records["departure"]:
+        # A trip arrives after it departs, and a charging car before.
+        table = next(file.batches({name: records[name] for name in ("arrival", "departure")}))
+        came, left = (read_seconds(table, name, options, options.clock) for name in table.units)
+        return "trips" if (came > left).sum() > (came < left).sum() else "charging records"
+    drives = "distance" in trips or ("destination" in trips and "place" not in records)
+    return "trips" if drives and "station" not in records else "charging records"
+
+
+def _unknown(file: TableFile, kind: Kind | None, options: Options, only: Kind | None) -> InputError:
+    path, headings = file.path, ", ".join(file.headings)[:200]
+    if kind:
+        return InputError(
+            f"{path}: this holds {kind}, not GPS logs. A pool's mobility takes it as it is."
+        )
+    for pattern, cause in _SUMMARIES.items():
+        if re.fullmatch(pattern, ",".join(file.headings)):
+            return InputError(f"{path}: {cause}")
+    log = match(file.headings, log_table.PATTERNS, options.columns)
+    if only or "lat" in log or "lon" in log:
+        locate(file, log_table.PATTERNS, options)
+        missing = [name for name in ("time", "lat", "lon") if name not in log]
+        return InputError(
+            f"{path}: there is no column for {' or '.join(missing)} among the headings: "
+            f"{headings}. Name it with {options.column_example(missing[0])}."
+        )
+    missing = [name for name in REQUIRED if name not in profile_columns(file.headings)]
+    return InputError(
+        f"{path}: there is no column {' or '.join(missing)}, which a profile needs. Nor are these "
+        "GPS logs (time, lat, lon), trips (departure, arrival, distance) or charging records "
+        f"(arrival, departure, energy). The headings are: {headings}. Name a column with "
+        f"{options.column_example('NAME')}."
+    )

@@ -1,0 +1,25 @@
+"""What all pages share: one file with its style and charts, which works offline."""
+
+from pathlib import PureWindowsPath
+
+import jinja2
+
+from marketsim.reporting.vega_script import vega_script
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("marketsim.reporting", ""),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+_TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g}\u00a0%"
+_TEMPLATES.filters["file_name"] = lambda path: PureWindowsPath(path).name  # knows / and \ too
+_TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
+
+
+def render(template: str, /, title: str, **values: object) -> str:
+    """The template extends `shell.html`."""
+    page = _TEMPLATES.get_template(template)
+    return page.render(title=title, vega_script=vega_script(), **values)
