@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from marketsim.input_files import InputFiles
 from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
+from marketsim.modelled_prices import model_missing, model_remedy, modelling_notes
 from marketsim.price_loading import load_prices
 from marketsim.scenario import Scenario
 from marketsim.streams import stream
@@ -39,7 +40,11 @@ class PriceReader:
         keys = self.scenario.prices
         if keys.file is None and keys.source is None:
             return self._synthetic()
-        return self._real(load_prices(self.scenario, self.files))
+        file = load_prices(self.scenario, self.files)
+        if not keys.model_intraday:
+            return self._real(file)
+        calendar, prices = self._real(model_missing(self.scenario, file))
+        return calendar, replace(prices, notes=(*modelling_notes(prices), *prices.notes))
 
     def _synthetic(self) -> tuple[Calendar, Prices]:
         scenario, length = self.scenario, timedelta(days=_SYNTHETIC_DAYS - 1)
@@ -65,7 +70,10 @@ class PriceReader:
             by_day, skipped = lineups.without_missing_auctions(by_day, grid, file)
             self.notes += skipped
         calendar = self._calendar(grid, by_day)
-        prices = lay_out(file, calendar, keys.fill_gaps == "previous_day")
+        try:
+            prices = lay_out(file, calendar, keys.fill_gaps == "previous_day")
+        except InputError as error:
+            raise InputError(f"{error}{model_remedy(self.scenario, file, rules, grid)}") from None
         calendar, lengths = fit_lengths(calendar, rules, prices)
         return calendar, replace(prices, notes=(*self.notes, *prices.notes, *lengths))
 
@@ -156,7 +164,7 @@ class PriceReader:
                 raise InputError(
                     f"{file.name}: there is no {market.series} series for {zone}, only "
                     f'{", ".join(file.series[:12])}. Add it, or take "{market.name}" out of '
-                    "trading.markets."
+                    f"trading.markets.{model_remedy(self.scenario, file, rules, grid)}"
                 )
 
     def _lineups(self, rules: list[Rule], names: Sequence[str], grid: TimeGrid) -> list[Lineup]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from marketsim.input_files import InputFile, InputFiles
 from marketsim.scenario import Scenario
 from price_data.errors import InputError
+from price_data.intraday.model import days_read, idas_begin
 from price_data.price_reader import PriceHints, PriceSet, files_in, read_prices
 from price_data.price_set import PriceSource
 
@@ -53,6 +54,7 @@ def _rates(scenario: Scenario) -> dict[str, float]:
 
 def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
     from price_data.download.fetch import download_prices
+    from price_data.download.request import SOURCES
 
     keys, start, end = scenario.prices, scenario.start, scenario.end
     assert keys.source
@@ -64,6 +66,10 @@ def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
     wanted = scenario.trading.markets or []
     markets = [name for name in ("day_ahead", "ida1", "ida2", "ida3") if name in wanted]
     last = end + timedelta(scenario.trading.horizon_days)
+    if keys.model_intraday:
+        # Real prices come before modelled ones, and shape them whether they are traded or not.
+        markets = list(SOURCES[keys.source].markets if last >= idas_begin() else ["day_ahead"])
+        start, last = days_read(start, last)
     download = download_prices(
         keys.source,
         keys.zone,

@@ -33,6 +33,9 @@ class PricesKeys(Keys):
     the next day where there is none. The run says what it filled."""
     skip_missing_auctions: bool = False
     """An auction after the first market is not held on a day for which it has no price at all."""
+    model_intraday: bool = False
+    """Model from day-ahead prices each intraday series that has no prices in the period, and label
+    it so. The model is fitted to Germany: see [modelled prices](modelled-prices.md)."""
     market: str | None = None
     """The series in a file that does not name it. Default: `day_ahead`."""
     column: Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)] = []

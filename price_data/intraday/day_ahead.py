@@ -1,0 +1,100 @@
+"""What the model takes from day-ahead prices, hour by hour."""
+
+import numpy as np
+
+from price_data.arrays import Floats, Ints
+from price_data.intraday.hours import column_at, rows_by_hour, to_parts
+from price_data.price_set import PriceSet
+from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_HOUR, TimeGrid
+from price_data.zones import ZONES
+
+RECENT_DAYS = 14
+"""A day's volatility is that of so many days up to it."""
+_CALM_EUR_MWH = 5
+"""About the least volatility that Germany has had. Below it, spreads shrink in proportion."""
+_TINY_EUR_MWH = 1e-6
+
+
+class DayAhead:
+    """An hour reads only its own day, the `RECENT_DAYS` up to it, and the next hour."""
+
+    def __init__(self, file: PriceSet, grid: TimeGrid) -> None:
+        self.file, self.grid = file, grid
+        self.rows: Ints = rows_by_hour(file, "day_ahead", grid)
+        self.eur_mwh = column_at(file, "price", self.rows)
+        known = (self.rows >= 0).sum(axis=1)
+        self.is_known = known > 0
+        level = np.nansum(self.eur_mwh, axis=1) / np.maximum(known, 1)
+        self.parts = to_parts(np.where(self.rows < 0, level[:, None], self.eur_mwh))
+
+        starts = np.arange(0, grid.steps, STEPS_PER_HOUR)
+        times = grid.times(starts)
+        self.day = np.searchsorted(grid.midnights(), starts, side="right") - 1
+        self.first_hour = int(grid.origin.timestamp()) // 3600
+        """Counted from 1970 in UTC."""
+        self.exchange_hour = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.hour().to_numpy()
+        zone = ZONES.get(file.zones[0])
+        local = times.dt.convert_time_zone((zone.clock if zone else EXCHANGE_CLOCK).key)
+        angle = 2 * np.pi * local.dt.hour().to_numpy().astype(float) / 24
+        self._waves = {
+            f"{wave.__name__}_{turns}": wave(turns * angle)
+            for turns in (1, 2, 3)
+            for wave in (np.sin, np.cos)
+        }
+
+        rises = np.nan_to_num(np.diff(np.where(self.is_known, level, np.nan)))
+        self._rise_in, self._rise_out = np.pad(rises, (1, 0)), np.pad(rises, (0, 1))
+        self._from_mean = level - self._mean(level, days=1)
+        self._days_volatility = self._mean(np.abs(self._from_mean), days=1)
+        self.volatility = self._mean(np.abs(self._from_mean), RECENT_DAYS)
+        """The mean distance of an hour's price from that of its day."""
+        self._roughness = np.linalg.norm(self.parts[:, 1:].round(9), axis=1)
+        # By value, since providers repeat an hourly price for each quarter hour.
+        self.is_quarter_hourly = self._mean(self._roughness, RECENT_DAYS) > _TINY_EUR_MWH
+
+    def spread_of(self, series: str) -> Floats:
+        """The parts of a series in the file less those of day-ahead, and NaN where it has none."""
+        rows = rows_by_hour(self.file, series, self.grid)
+        spread = to_parts(column_at(self.file, "price", rows) - self.eur_mwh)
+        is_coarse = ~(column_at(self.file, "minutes", rows) == 15).all(axis=1)
+        spread[is_coarse, 1:] = np.nan
+        return spread
+
+    def scale(self, exponent: float) -> Floats:
+        return self.volatility * self._damping(exponent)
+
+    def shape_terms(self, part: int, exponent: float) -> dict[str, Floats]:
+        """What the expected spread is a sum of, in EUR/MWh."""
+        scale, volatility = self.scale(exponent), np.maximum(self.volatility, _TINY_EUR_MWH)
+        return {
+            "scale": scale,
+            "rise_in": self._rise_in,
+            "rise_out": self._rise_out,
+            # A spike in day-ahead prices is no ramp of load or sun, and bends an hour less.
+            "capped_rise_in": scale * np.tanh(self._rise_in / volatility),
+            "capped_rise_out": scale * np.tanh(self._rise_out / volatility),
+            "day_ahead": self.parts[:, part] if part else self._from_mean,
+            **{name: scale * wave for name, wave in self._waves.items()},
+        }
+
+    def size_terms(self, exponent: float) -> dict[str, Floats]:
+        """What the size of the noise is a sum of, in EUR/MWh."""
+        damping = self._damping(exponent)
+        return {
+            "scale": self.scale(exponent),
+            "days_volatility": damping * self._days_volatility,
+            "rises": damping * (np.abs(self._rise_in) + np.abs(self._rise_out)),
+            "from_mean": damping * np.abs(self._from_mean),
+            "roughness": self._roughness,
+        }
+
+    def _damping(self, exponent: float) -> Floats:
+        return np.asarray(np.maximum(self.volatility / _CALM_EUR_MWH, 1) ** (exponent - 1))
+
+    def _mean(self, values: Floats, days: int) -> Floats:
+        """For each hour, over the known hours of so many days up to its own."""
+        sums, counts = (
+            np.convolve(np.bincount(self.day, each), np.ones(days))[self.day]
+            for each in (values * self.is_known, self.is_known)
+        )
+        return np.asarray(sums / np.maximum(counts, 1))

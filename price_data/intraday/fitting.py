@@ -1,0 +1,138 @@
+"""Fit the equations to real prices. Revenue plays no part in it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import date
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtr, ndtri
+
+from price_data.arrays import Bools, Floats, runs
+from price_data.errors import InputError
+from price_data.intraday.day_ahead import DayAhead
+from price_data.intraday.equations import (
+    AUCTION,
+    FOLLOWS,
+    HOURLY,
+    QUARTER_HOURLY,
+    Equation,
+    size_terms,
+)
+from price_data.intraday.hours import PARTS
+from price_data.intraday.noise import LAGS, SCORES
+from price_data.lineups import days_of
+from price_data.price_set import PriceSet
+from price_data.timegrid import TimeGrid
+
+_FEWEST_HOURS = 14 * 24
+_EXPONENTS = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+"""From a square root to proportion. A few months of prices would justify nothing beyond."""
+_ROUNDS = 3
+_DIGITS = 4
+
+
+def fit(file: PriceSet, periods: Sequence[tuple[date, date]] = ()) -> dict[str, Any]:
+    """The content of `coefficients.json`, for each series with enough real quarter-hour prices."""
+    file = PriceSet(file.frame.filter(origin="file"), file.sources)
+    if len(file.zones) != 1 or not file.days("day_ahead"):
+        raise InputError(f"{file.name}: fitting needs real day_ahead prices, of one zone (--zone).")
+    grid = TimeGrid(min(file.days("day_ahead")), max(file.days("day_ahead")))
+    day_ahead, days = DayAhead(file, grid), days_of(grid.start, grid.days)
+    is_chosen = np.array([any(a <= day <= b for a, b in periods) or not periods for day in days])
+    is_usable = is_chosen[day_ahead.day] & (day_ahead.volatility > 0.01)
+    spreads = _real_spreads(day_ahead)
+    equations: dict[str, dict[str, Any]] = {HOURLY: {}, QUARTER_HOURLY: {}}
+    fitted_to = []
+    for regime, by_series in equations.items():
+        for series, names in FOLLOWS.items():
+            earlier = {name: spreads[name] for name in names if np.isfinite(spreads[name]).any()}
+            used = is_usable & (day_ahead.is_quarter_hourly == (regime == QUARTER_HOURLY))
+            used &= np.isfinite(np.hstack([spreads[series], *earlier.values()])).all(axis=1)
+            if used.sum() < _FEWEST_HOURS:
+                continue
+            by_series[series] = {
+                name: _rounded(asdict(_fit_part(day_ahead, part, spreads[series], earlier, used)))
+                for part, name in enumerate(PARTS)
+            }
+            first, last = (days[day] for day in day_ahead.day[used][[0, -1]])
+            fitted_to.append(f"{series} {regime}: {used.sum()} hours within {first} to {last}")
+    if not fitted_to:
+        raise InputError(
+            f"{file.name}: fitting needs at least {_FEWEST_HOURS} hours of quarter-hourly prices "
+            f"in one of {', '.join(FOLLOWS)}, beside day_ahead prices."
+        )
+    chosen = [f"{days[first]} to {days[stop - 1]}" for first, stop in runs(is_chosen)]
+    return {
+        "fitted_to": {"zone": file.zones[0], "periods": chosen, "series": fitted_to},
+        "equations": equations,
+    }
+
+
+def _real_spreads(day_ahead: DayAhead) -> dict[str, Floats]:
+    spreads = {series: day_ahead.spread_of(series) for series in FOLLOWS}
+    last = spreads["intraday_auction"]
+    for series in ("ida1", "ida2", "ida3"):
+        last = np.where(np.isnan(spreads[series]), last, spreads[series])
+    return spreads | {AUCTION: last}
+
+
+def _fit_part(
+    day_ahead: DayAhead, part: int, spread: Floats, earlier: Mapping[str, Floats], used: Bools
+) -> Equation:
+    before = {name: parts[:, part] for name, parts in earlier.items()}
+    fits = [_fit_at(day_ahead, part, spread[:, part], before, used, it) for it in _EXPONENTS]
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def _fit_at(
+    day_ahead: DayAhead,
+    part: int,
+    spread: Floats,
+    earlier: Mapping[str, Floats],
+    used: Bools,
+    exponent: float,
+) -> tuple[float, Equation]:
+    """Least squares for the spread and for the size of what is left, each weighted by that size.
+
+    The number is the misfit: the negative log-likelihood under Laplace noise, but for a constant.
+    """
+    shapes, sizes = day_ahead.shape_terms(part, exponent), size_terms(day_ahead, exponent, earlier)
+    terms = np.column_stack([*shapes.values(), *earlier.values()])[used]
+    widths = np.column_stack(list(sizes.values()))[used]
+    size = day_ahead.scale(exponent)[used]
+    floor = 1e-3 * size
+    for _ in range(_ROUNDS):
+        # The cut-off gives no weight to terms that are zero but for rounding.
+        weights = np.linalg.lstsq(terms / size[:, None], spread[used] / size, rcond=1e-8)[0]
+        left = spread[used] - terms @ weights
+        size_weights = nnls(widths / size[:, None], np.abs(left) / size)[0]
+        size = np.maximum(widths @ size_weights, floor)
+    noise = left / size
+    equation = Equation(
+        exponent=exponent,
+        shape=dict(zip(shapes, weights, strict=False)),
+        follows=dict(zip(earlier, weights[len(shapes) :], strict=True)),
+        size=dict(zip(sizes, size_weights, strict=True)),
+        memory=list(_memory(noise, used)),
+        quantiles=list(np.quantile(noise, ndtr(SCORES))),
+    )
+    return float(np.log(size).mean() + np.abs(noise).mean()), equation
+
+
+def _memory(noise: Floats, used: Bools) -> Floats:
+    """An autoregression of the noise's normal scores, which spikes cannot sway."""
+    scores = np.full(max(LAGS) + len(used), np.nan)
+    scores[max(LAGS) :][used] = ndtri((noise.argsort().argsort() + 0.5) / len(noise))
+    lagged = np.column_stack([np.roll(scores, lag) for lag in (0, *LAGS)])
+    lagged = lagged[np.isfinite(lagged).all(axis=1)]
+    return np.asarray(np.linalg.lstsq(lagged[:, 1:], lagged[:, 0])[0])
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_rounded(each) for each in value]
+    return round(float(value), _DIGITS) + 0.0

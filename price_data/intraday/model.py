@@ -1,0 +1,94 @@
+"""Draw intraday prices around a zone's day-ahead prices."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from datetime import date, timedelta
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from price_data.arrays import Floats
+from price_data.intraday.day_ahead import RECENT_DAYS, DayAhead
+from price_data.intraday.equations import AUCTION, FOLLOWS, HOURLY, QUARTER_HOURLY, equations_of
+from price_data.intraday.hours import PARTS, to_quarters
+from price_data.intraday.noise import Streams, shocks
+from price_data.lineups import days_of
+from price_data.market_rules import rules_of
+from price_data.price_set import PriceSet
+from price_data.timegrid import STEP_MINUTES, TimeGrid
+
+_IDA3_FIRST_HOUR = 12
+_LIMIT_EUR_MWH = 9999
+"""Of bids in the coupled intraday markets."""
+
+
+def days_read(first: date, last: date) -> tuple[date, date]:
+    """The first and last day whose day-ahead prices bear on those modelled for these days."""
+    return first - timedelta(RECENT_DAYS - 1), last + timedelta(1)
+
+
+def idas_begin(calendar: str = "auto") -> date:
+    """From this day, continuous prices follow the three IDAs instead of the single auction."""
+    rules = rules_of(calendar, "")
+    return min((rule.begins for rule in rules if rule.market.name == "ida1"), default=date.max)
+
+
+def with_modelled(
+    file: PriceSet, wanted: Mapping[str, Collection[date]], calendar: str, streams: Streams
+) -> PriceSet:
+    """Add each series on its wanted days, wherever there is a day-ahead price."""
+    every = [day for days in wanted.values() for day in days]
+    grid = TimeGrid(*days_read(min(every), max(every)))
+    day_ahead = DayAhead(file, grid)
+    spreads = _spreads(day_ahead, calendar, streams)
+    frames = [file.frame]
+    for series, days in wanted.items():
+        is_due = np.array([day in days for day in days_of(grid.start, grid.days)])[day_ahead.day]
+        if series == "ida3":
+            is_due &= day_ahead.exchange_hour >= _IDA3_FIRST_HOUR
+        steps = np.flatnonzero(is_due[:, None] & (day_ahead.rows >= 0))
+        prices = (day_ahead.eur_mwh + to_quarters(spreads[series])).ravel()[steps]
+        columns = {
+            "time": grid.times(steps),
+            "minutes": pl.lit(STEP_MINUTES),
+            "market": pl.lit(series),
+            "price": pl.Series(prices.clip(-_LIMIT_EUR_MWH, _LIMIT_EUR_MWH).round(2) + 0.0),
+            "origin": pl.lit("modelled"),
+        }
+        # A row keeps the place of its day-ahead price, which is where a gap can be mended.
+        rows = file.frame[day_ahead.rows.ravel()[steps]]
+        frames.append(rows.with_columns(**columns).cast(file.frame.schema))
+    return replace(file, frame=pl.concat(frames).sort("zone", "market", "time"))
+
+
+def _spreads(day_ahead: DayAhead, calendar: str, streams: Streams) -> dict[str, Floats]:
+    """Of every series, so that none depends on which others are traded."""
+    drawn: dict[str, Floats] = {}
+    known: dict[str, Floats] = {}
+    for series, earlier in FOLLOWS.items():
+        if AUCTION in earlier:
+            has_idas = day_ahead.day >= (idas_begin(calendar) - day_ahead.grid.start).days
+            is_late = day_ahead.exchange_hour >= _IDA3_FIRST_HOUR
+            last_ida = np.where(is_late[:, None], known["ida3"], known["ida2"])
+            known[AUCTION] = np.where(has_idas[:, None], last_ida, known["intraday_auction"])
+        drawn[series] = _draw(day_ahead, series, {name: known[name] for name in earlier}, streams)
+        # Drawn apart from a real earlier market, a series would show spreads to it that never were.
+        real = day_ahead.spread_of(series)
+        known[series] = np.where(np.isnan(real), drawn[series], real)
+    return drawn
+
+
+def _draw(
+    day_ahead: DayAhead, series: str, earlier: Mapping[str, Floats], streams: Streams
+) -> Floats:
+    hours = len(day_ahead.day)
+    drawn = shocks(partial(streams, series), day_ahead.first_hour, hours, len(PARTS))
+    spread = np.zeros((hours, len(PARTS)))
+    for regime in (HOURLY, QUARTER_HOURLY):
+        applies = day_ahead.is_quarter_hourly == (regime == QUARTER_HOURLY)
+        for part, equation in enumerate(equations_of(series, regime) if applies.any() else ()):
+            before = {name: parts[:, part] for name, parts in earlier.items()}
+            values = equation.spread(day_ahead, part, before, drawn[:, part])
+            spread[applies, part] = values[applies]
+    return spread
