@@ -39,7 +39,7 @@ CASES = (
     Case(date(2020, 1, 1), date(2020, 12, 31), _BOTH),
     Case(date(2022, 1, 1), date(2022, 12, 29), _BOTH[:1]),
     Case(date(2022, 1, 1), date(2022, 12, 29), _BOTH, id3_minutes=15),
-    Case(date(2024, 9, 8), date(2025, 1, 21), _BOTH[1:], id3_minutes=60),
+    Case(date(2024, 12, 1), date(2025, 1, 21), _BOTH[1:], id3_minutes=60),
     Case(date(2025, 6, 1), date(2025, 9, 30), _IDAS),
     Case(date(2025, 11, 16), date(2025, 12, 31), _IDAS),
 )

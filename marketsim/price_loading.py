@@ -64,7 +64,7 @@ def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
             "start, and an end that is not before it."
         )
     wanted = scenario.trading.markets or []
-    markets = [name for name in ("day_ahead", "ida1", "ida2", "ida3") if name in wanted]
+    markets: list[str] = [name for name in ("day_ahead", "ida1", "ida2", "ida3") if name in wanted]
     last = end + timedelta(scenario.trading.horizon_days)
     if keys.model_intraday:
         # Real prices come before modelled ones, and shape them whether they are traded or not.

@@ -25,6 +25,9 @@ FOLLOWS = {
 }
 """The series that are modelled, each with the earlier ones on which it depends."""
 HOURLY, QUARTER_HOURLY = "after_hourly_day_ahead", "after_quarter_hourly_day_ahead"
+AFTER_IDAS = "after_idas"
+"""Later auctions leave less news for continuous trading, whose level then has its own equation."""
+_AROUND = np.array([1, 2, 0, 2, 1]) / 6
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Equation:
         shape = weighted(self.shape, day_ahead.shape_terms(part, self.exponent))
         size = weighted(self.size, size_terms(day_ahead, self.exponent, earlier))
         drawn = noise(shocks, self.memory, self.quantiles)
-        return shape + weighted(self.follows, earlier) + size * drawn
+        return shape + weighted(self.follows, earlier_terms(earlier)) + size * drawn
 
 
 def size_terms(
@@ -54,6 +57,15 @@ def size_terms(
     """An hour in which earlier markets moved far is an uncertain one."""
     moves = {name: np.abs(spread) for name, spread in earlier.items()}
     return day_ahead.size_terms(exponent) | moves
+
+
+def earlier_terms(earlier: Mapping[str, Floats]) -> dict[str, Floats]:
+    """A later market keeps an earlier one's broad moves, and undoes much of its jitter."""
+    terms = {}
+    for name, spread in earlier.items():
+        terms[name] = np.nan_to_num(spread)
+        terms[f"{name}_around"] = np.convolve(terms[name], _AROUND, mode="same")
+    return terms
 
 
 def weighted(weights: Mapping[str, float], terms: Mapping[str, Floats]) -> Floats:
@@ -72,7 +84,11 @@ def equations_of(series: str, regime: str) -> tuple[Equation, ...]:
     return (level, *(replace(equation, shape={}) for equation in within))
 
 
+def level_after_idas(series: str) -> Equation:
+    return Equation(**_coefficients()[AFTER_IDAS][series]["level"])
+
+
 @cache
 def _coefficients() -> dict[str, dict[str, dict[str, dict[str, Any]]]]:
     path = resources.files("price_data.intraday").joinpath("coefficients.json")
-    return dict(json.loads(path.read_text("utf-8"))["equations"])
+    return dict(json.loads(path.read_text("utf-8")))

@@ -1,8 +1,9 @@
 """Fit the equations to real prices. Revenue plays no part in it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from datetime import date
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from price_data.arrays import Bools, Floats, runs
 from price_data.errors import InputError
 from price_data.intraday.day_ahead import DayAhead
 from price_data.intraday.equations import (
+    AFTER_IDAS,
     AUCTION,
     FOLLOWS,
     HOURLY,
     QUARTER_HOURLY,
     Equation,
+    earlier_terms,
     size_terms,
 )
 from price_data.intraday.hours import PARTS
@@ -33,41 +36,60 @@ _ROUNDS = 3
 _DIGITS = 4
 
 
-def fit(file: PriceSet, periods: Sequence[tuple[date, date]] = ()) -> dict[str, Any]:
-    """The content of `coefficients.json`, for each series with enough real quarter-hour prices."""
+@dataclass(frozen=True)
+class Period:
+    first: date
+    last: date
+    series: tuple[str, ...] = ()
+    """Those to fit. Empty for all."""
+
+    def holds(self, series: str, day: date) -> bool:
+        return self.first <= day <= self.last and series in (self.series or FOLLOWS)
+
+
+def fit(file: PriceSet, periods: Sequence[Period] = ()) -> dict[str, Any]:
+    """The content of `coefficients.json`, for each series with enough real prices."""
     file = PriceSet(file.frame.filter(origin="file"), file.sources)
     if len(file.zones) != 1 or not file.days("day_ahead"):
         raise InputError(f"{file.name}: fitting needs real day_ahead prices, of one zone (--zone).")
     grid = TimeGrid(min(file.days("day_ahead")), max(file.days("day_ahead")))
     day_ahead, days = DayAhead(file, grid), days_of(grid.start, grid.days)
-    is_chosen = np.array([any(a <= day <= b for a, b in periods) or not periods for day in days])
-    is_usable = is_chosen[day_ahead.day] & (day_ahead.volatility > 0.01)
+    periods = periods or [Period(grid.start, grid.end)]
     spreads = _real_spreads(day_ahead)
-    equations: dict[str, dict[str, Any]] = {HOURLY: {}, QUARTER_HOURLY: {}}
-    fitted_to = []
-    for regime, by_series in equations.items():
-        for series, names in FOLLOWS.items():
-            earlier = {name: spreads[name] for name in names if np.isfinite(spreads[name]).any()}
-            used = is_usable & (day_ahead.is_quarter_hourly == (regime == QUARTER_HOURLY))
-            used &= np.isfinite(np.hstack([spreads[series], *earlier.values()])).all(axis=1)
-            if used.sum() < _FEWEST_HOURS:
-                continue
-            by_series[series] = {
+    regimes = {
+        HOURLY: ~day_ahead.is_quarter_hourly,
+        QUARTER_HOURLY: day_ahead.is_quarter_hourly,
+        AFTER_IDAS: np.isfinite(spreads["ida2"][:, 0]),
+    }
+    equations: dict[str, dict[str, Any]] = {}
+    for (regime, hours), (series, names) in product(regimes.items(), FOLLOWS.items()):
+        if regime == AFTER_IDAS and AUCTION not in names:
+            continue
+        parts = PARTS[:1] if regime == AFTER_IDAS else PARTS
+        earlier = {name: spreads[name] for name in names if np.isfinite(spreads[name]).any()}
+        chosen = np.array([any(period.holds(series, day) for period in periods) for day in days])
+        used = hours & chosen[day_ahead.day] & (day_ahead.volatility > 0.01)
+        for spread in (spreads[series], *earlier.values()):
+            used &= np.isfinite(spread[:, : len(parts)]).all(axis=1)
+        if used.sum() < _FEWEST_HOURS:
+            continue
+        spans = [
+            day_ahead.day[used][np.isin(day_ahead.day[used], range(*it))] for it in runs(chosen)
+        ]
+        named = ", ".join(f"{days[it[0]]} to {days[it[-1]]}" for it in spans if len(it))
+        equations.setdefault(regime, {})[series] = {
+            "fitted_to": f"{used.sum()} hours of {file.zones[0]}, {named}",
+            **{
                 name: _rounded(asdict(_fit_part(day_ahead, part, spreads[series], earlier, used)))
-                for part, name in enumerate(PARTS)
-            }
-            first, last = (days[day] for day in day_ahead.day[used][[0, -1]])
-            fitted_to.append(f"{series} {regime}: {used.sum()} hours within {first} to {last}")
-    if not fitted_to:
+                for part, name in enumerate(parts)
+            },
+        }
+    if not equations:
         raise InputError(
             f"{file.name}: fitting needs at least {_FEWEST_HOURS} hours of quarter-hourly prices "
             f"in one of {', '.join(FOLLOWS)}, beside day_ahead prices."
         )
-    chosen = [f"{days[first]} to {days[stop - 1]}" for first, stop in runs(is_chosen)]
-    return {
-        "fitted_to": {"zone": file.zones[0], "periods": chosen, "series": fitted_to},
-        "equations": equations,
-    }
+    return equations
 
 
 def _real_spreads(day_ahead: DayAhead) -> dict[str, Floats]:
@@ -99,7 +121,8 @@ def _fit_at(
     The number is the misfit: the negative log-likelihood under Laplace noise, but for a constant.
     """
     shapes, sizes = day_ahead.shape_terms(part, exponent), size_terms(day_ahead, exponent, earlier)
-    terms = np.column_stack([*shapes.values(), *earlier.values()])[used]
+    follows = earlier_terms(earlier)
+    terms = np.column_stack([*shapes.values(), *follows.values()])[used]
     widths = np.column_stack(list(sizes.values()))[used]
     size = day_ahead.scale(exponent)[used]
     floor = 1e-3 * size
@@ -113,7 +136,7 @@ def _fit_at(
     equation = Equation(
         exponent=exponent,
         shape=dict(zip(shapes, weights, strict=False)),
-        follows=dict(zip(earlier, weights[len(shapes) :], strict=True)),
+        follows=dict(zip(follows, weights[len(shapes) :], strict=True)),
         size=dict(zip(sizes, size_weights, strict=True)),
         memory=list(_memory(noise, used)),
         quantiles=list(np.quantile(noise, ndtr(SCORES))),

@@ -1,6 +1,6 @@
 """Draw intraday prices around a zone's day-ahead prices."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
@@ -8,9 +8,17 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Floats
+from price_data.arrays import Bools, Floats
 from price_data.intraday.day_ahead import RECENT_DAYS, DayAhead
-from price_data.intraday.equations import AUCTION, FOLLOWS, HOURLY, QUARTER_HOURLY, equations_of
+from price_data.intraday.equations import (
+    AUCTION,
+    FOLLOWS,
+    HOURLY,
+    QUARTER_HOURLY,
+    Equation,
+    equations_of,
+    level_after_idas,
+)
 from price_data.intraday.hours import PARTS, to_quarters
 from price_data.intraday.noise import Streams, shocks
 from price_data.lineups import days_of
@@ -49,7 +57,7 @@ def with_modelled(
             is_due &= day_ahead.exchange_hour >= _IDA3_FIRST_HOUR
         steps = np.flatnonzero(is_due[:, None] & (day_ahead.rows >= 0))
         prices = (day_ahead.eur_mwh + to_quarters(spreads[series])).ravel()[steps]
-        columns = {
+        columns: dict[str, pl.Expr | pl.Series] = {
             "time": grid.times(steps),
             "minutes": pl.lit(STEP_MINUTES),
             "market": pl.lit(series),
@@ -64,31 +72,34 @@ def with_modelled(
 
 def _spreads(day_ahead: DayAhead, calendar: str, streams: Streams) -> dict[str, Floats]:
     """Of every series, so that none depends on which others are traded."""
+    has_idas = day_ahead.day >= (idas_begin(calendar) - day_ahead.grid.start).days
+    is_late = day_ahead.exchange_hour >= _IDA3_FIRST_HOUR
     drawn: dict[str, Floats] = {}
     known: dict[str, Floats] = {}
-    for series, earlier in FOLLOWS.items():
-        if AUCTION in earlier:
-            has_idas = day_ahead.day >= (idas_begin(calendar) - day_ahead.grid.start).days
-            is_late = day_ahead.exchange_hour >= _IDA3_FIRST_HOUR
+    for series, names in FOLLOWS.items():
+        if AUCTION in names:
             last_ida = np.where(is_late[:, None], known["ida3"], known["ida2"])
             known[AUCTION] = np.where(has_idas[:, None], last_ida, known["intraday_auction"])
-        drawn[series] = _draw(day_ahead, series, {name: known[name] for name in earlier}, streams)
+        earlier = {name: known[name] for name in names}
+        own = shocks(partial(streams, series), day_ahead.first_hour, len(has_idas), len(PARTS))
+        drawn[series] = np.zeros((len(has_idas), len(PARTS)))
+        for hours, part, equation in _equations(series, day_ahead.is_quarter_hourly, has_idas):
+            if hours.any():
+                before = {name: parts[:, part] for name, parts in earlier.items()}
+                values = equation.spread(day_ahead, part, before, own[:, part])
+                drawn[series][hours, part] = values[hours]
         # Drawn apart from a real earlier market, a series would show spreads to it that never were.
         real = day_ahead.spread_of(series)
         known[series] = np.where(np.isnan(real), drawn[series], real)
     return drawn
 
 
-def _draw(
-    day_ahead: DayAhead, series: str, earlier: Mapping[str, Floats], streams: Streams
-) -> Floats:
-    hours = len(day_ahead.day)
-    drawn = shocks(partial(streams, series), day_ahead.first_hour, hours, len(PARTS))
-    spread = np.zeros((hours, len(PARTS)))
-    for regime in (HOURLY, QUARTER_HOURLY):
-        applies = day_ahead.is_quarter_hourly == (regime == QUARTER_HOURLY)
-        for part, equation in enumerate(equations_of(series, regime) if applies.any() else ()):
-            before = {name: parts[:, part] for name, parts in earlier.items()}
-            values = equation.spread(day_ahead, part, before, drawn[:, part])
-            spread[applies, part] = values[applies]
-    return spread
+def _equations(
+    series: str, is_quarter_hourly: Bools, has_idas: Bools
+) -> Iterator[tuple[Bools, int, Equation]]:
+    """Each with its hours and part. A later one replaces an earlier one."""
+    for regime, hours in ((HOURLY, ~is_quarter_hourly), (QUARTER_HOURLY, is_quarter_hourly)):
+        for part, equation in enumerate(equations_of(series, regime)):
+            yield hours, part, equation
+    if AUCTION in FOLLOWS[series]:
+        yield has_idas, 0, level_after_idas(series)
