@@ -73,9 +73,8 @@ def fit(file: PriceSet, periods: Sequence[Period] = ()) -> dict[str, Any]:
             used &= np.isfinite(spread[:, : len(parts)]).all(axis=1)
         if used.sum() < _FEWEST_HOURS:
             continue
-        spans = [
-            day_ahead.day[used][np.isin(day_ahead.day[used], range(*it))] for it in runs(chosen)
-        ]
+        its_days = day_ahead.day[used]
+        spans = [its_days[(first <= its_days) & (its_days < stop)] for first, stop in runs(chosen)]
         named = ", ".join(f"{days[it[0]]} to {days[it[-1]]}" for it in spans if len(it))
         equations.setdefault(regime, {})[series] = {
             "fitted_to": f"{used.sum()} hours of {file.zones[0]}, {named}",

@@ -88,6 +88,7 @@ def _spreads(day_ahead: DayAhead, calendar: str, streams: Streams) -> dict[str, 
                 before = {name: parts[:, part] for name, parts in earlier.items()}
                 values = equation.spread(day_ahead, part, before, own[:, part])
                 drawn[series][hours, part] = values[hours]
+        drawn[series][~day_ahead.is_known] = 0
         # Drawn apart from a real earlier market, a series would show spreads to it that never were.
         real = day_ahead.spread_of(series)
         known[series] = np.where(np.isnan(real), drawn[series], real)
