@@ -39,12 +39,13 @@ class PriceReader:
     def prices(self) -> tuple[Calendar, Prices]:
         keys = self.scenario.prices
         if keys.file is None and keys.source is None:
-            return self._synthetic()
-        file = load_prices(self.scenario, self.files)
-        if not keys.model_intraday:
-            return self._real(file)
-        calendar, prices = self._real(model_missing(self.scenario, file))
-        return calendar, replace(prices, notes=(*modelling_notes(prices), *prices.notes))
+            calendar, prices = self._synthetic()
+        else:
+            file = load_prices(self.scenario, self.files)
+            file = model_missing(self.scenario, file) if keys.model_intraday else file
+            calendar, prices = self._real(file)
+        notes = modelling_notes(prices) if keys.model_intraday else []
+        return calendar, replace(prices, notes=(*notes, *prices.notes))
 
     def _synthetic(self) -> tuple[Calendar, Prices]:
         scenario, length = self.scenario, timedelta(days=_SYNTHETIC_DAYS - 1)

@@ -33,7 +33,8 @@ _LIMIT_EUR_MWH = 9999
 
 def days_read(first: date, last: date) -> tuple[date, date]:
     """The first and last day whose day-ahead prices bear on those modelled for these days."""
-    return first - timedelta(RECENT_DAYS - 1), last + timedelta(1)
+    # An hour follows earlier markets in the hours around it, also across midnight.
+    return first - timedelta(RECENT_DAYS), last + timedelta(1)
 
 
 def idas_begin(calendar: str = "auto") -> date:
