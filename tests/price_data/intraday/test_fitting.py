@@ -1,8 +1,11 @@
 """Fitting, and the model against real German prices, which skips where those are absent."""
 
 import json
+import os
 import re
 import shlex
+import subprocess
+import sys
 from dataclasses import replace
 from datetime import date
 
@@ -61,12 +64,18 @@ def test_fitting_refuses_in_one_line(tmp_path, options, message):
         main([str(tmp_path / "prices.parquet"), *options.split()])
 
 
-def test_the_manuals_command_reproduces_the_coefficients(capsys):
+def test_the_manuals_command_reproduces_the_coefficients():
     page = (ROOT / "docs" / "modelled-prices.md").read_text("utf-8").replace("\\\n", "")
     words = shlex.split(re.search(r"python -m price_data.intraday (de_.*?) >", page)[1])
-    main([str(real_prices(word)) if word.endswith(".parquet") else word for word in words])
+    words = [real_prices(word) if word.endswith(".parquet") else word for word in words]
+    # On a busy machine, threads slow these many small regressions severalfold.
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "price_data.intraday", *words],
+        cwd=ROOT,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
     shipped = json.loads((ROOT / "price_data" / "intraday" / "coefficients.json").read_text())
-    assert leaves(json.loads(capsys.readouterr().out)) == approx(leaves(shipped), abs=2e-4)
+    assert leaves(json.loads(printed)) == approx(leaves(shipped), abs=2e-4)
 
 
 @pytest.mark.parametrize(
