@@ -9,13 +9,27 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from marketsim._version import VERSION as __version__
-from marketsim.api import audit, load, report, run
+from marketsim.api import appraise, audit, compare, load, load_sweep, report, run, sweep
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
     from marketsim.results import Results
+    from marketsim.sweeps.results import Sweep
 
-__all__ = ["InputError", "Results", "__version__", "audit", "load", "report", "run"]
+__all__ = [
+    "InputError",
+    "Results",
+    "Sweep",
+    "__version__",
+    "appraise",
+    "audit",
+    "compare",
+    "load",
+    "load_sweep",
+    "report",
+    "run",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -23,4 +37,8 @@ def __getattr__(name: str) -> Any:
         from marketsim.results import Results
 
         return Results
+    if name == "Sweep":
+        from marketsim.sweeps.results import Sweep
+
+        return Sweep
     raise AttributeError(f"module 'marketsim' has no attribute {name!r}")

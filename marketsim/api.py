@@ -6,14 +6,20 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from marketsim.results import Results
+    from marketsim.sweeps.results import Sweep
+
+    Run = Results | str | os.PathLike[str]
+    """A run's results, or its folder."""
 
 
 def run(
@@ -53,8 +59,7 @@ def run(
     from marketsim.scenario_file import load_scenario
 
     keys, source = load_scenario(scenario, overrides)
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be at least 1, not {workers}.")
+    workers = _workers(workers)
 
     from marketsim.inputs import prepare
     from marketsim.progress import progress_bar
@@ -66,7 +71,7 @@ def run(
 
         from marketsim.simulation import simulate
 
-        return simulate(inputs, Path(out), workers or _cores(), show)
+        return simulate(inputs, Path(out), workers, show)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
@@ -84,11 +89,98 @@ def audit(folder: str | os.PathLike[str]) -> list[str]:
 
 
 def report(folder: str | os.PathLike[str]) -> Path:
-    """Write a run's `report.html` anew, and return its path."""
+    """Write the `report.html` of a run or a sweep anew, and return its path."""
     from marketsim.reporting.page import rewrite_report
+    from marketsim.reporting.sweep_page import write_sweep_report
+    from marketsim.sweeps.results import is_sweep
 
-    return rewrite_report(Path(folder))
+    if not is_sweep(Path(folder)):
+        return rewrite_report(Path(folder))
+    return Path(folder) / write_sweep_report(load_sweep(folder)).name
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def sweep(
+    scenario: str | os.PathLike[str] | Mapping[str, Any] | None,
+    out: str | os.PathLike[str],
+    *,
+    vary: Mapping[str, Any] | None = None,
+    cases: Sequence[Mapping[str, Any]] | str | os.PathLike[str] = (),
+    overrides: Mapping[str, Any] | None = None,
+    title: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """Run variants of a scenario. One that fails is listed in the result's `failures`.
+
+    Args:
+        scenario: As for `run`.
+        out: The sweep's folder. Cases that it already holds are not run again.
+        vary: The values of each dotted key. Every combination is a case.
+        cases: Listed cases, each with its overrides and an optional `name`, or a file of
+            `[[cases]]`. Each is run at every combination of `vary`.
+        overrides: For all cases.
+        title: Of the report.
+        workers: Local processes; by default one for each core.
+        scheduler: The address of a Dask cluster to use in their place.
+        progress: As for `run`.
+    """
+    from marketsim.progress import progress_bar
+    from marketsim.sweeps.cases import expand, read_cases
+    from marketsim.sweeps.sweeping import sweep_cases
+
+    if scheduler and workers is not None:
+        raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")
+    listed = read_cases(Path(cases)) if isinstance(cases, str | os.PathLike) else cases
+    expanded = expand(scenario, overrides or {}, vary or {}, listed)
+    with progress_bar(progress, "Finished case") as show:
+        return sweep_cases(expanded, Path(out), title, scheduler, _workers(workers), show)
+
+
+def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
+    """Open a sweep's folder."""
+    from marketsim.sweeps.results import Sweep
+
+    return Sweep(Path(folder))
+
+
+def compare(base: Run, *runs: Run) -> pl.DataFrame:
+    """The bills of runs beside that of one base case, item by item, per car and year."""
+    from marketsim.analysis.comparison import compare_runs
+
+    if not runs:
+        raise InputError("Give at least one run to compare with the base case.")
+    return compare_runs(_opened(base), [_opened(each) for each in runs])
+
+
+def appraise(
+    run: Run,
+    *,
+    cost_eur: float | None = None,
+    yearly_eur: float | None = None,
+    years: int | None = None,
+    interest: float | None = None,
+) -> pl.DataFrame:
+    """Net present value and payback of a bidirectional charger, for each pool that discharges.
+
+    The arguments replace the scenario's `[investment]` keys of their names.
+    """
+    from marketsim.analysis.appraisal import appraise_pools, investment_of
+
+    results = _opened(run)
+    given = {"cost_eur": cost_eur, "yearly_eur": yearly_eur, "years": years, "interest": interest}
+    appraisal = appraise_pools(results, investment_of(results, given))
+    if appraisal.is_empty():
+        raise InputError(f'{results.folder}: no pool of this run has the strategy "bidirectional".')
+    return appraisal
+
+
+def _opened(run: Run) -> Results:
+    return load(run) if isinstance(run, str | os.PathLike) else run
+
+
+def _workers(wanted: int | None) -> int:
+    if wanted is not None and wanted < 1:
+        raise InputError(f"workers must be at least 1, not {wanted}.")
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return wanted or (len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1)

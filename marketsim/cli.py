@@ -11,7 +11,8 @@ from typing import Annotated
 import typer
 
 import marketsim
-from marketsim.commands import mobility, prices
+from marketsim.commands import mobility, prices, studies
+from marketsim.commands.options import Overrides, RunFolder, ScenarioFile
 from price_data.errors import EngineMismatchError, InputError
 
 app = typer.Typer(
@@ -23,8 +24,6 @@ app = typer.Typer(
 )
 app.add_typer(prices.app, name="prices")
 app.add_typer(mobility.app, name="mobility")
-
-RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -66,14 +65,8 @@ def init(
 @app.command()
 def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder to write or replace.")],
-    scenario: Annotated[
-        Path | None,
-        typer.Argument(metavar="[SCENARIO.toml]", help="Without one: a demo on synthetic prices."),
-    ] = None,
-    set_: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key. Repeatable."),
-    ] = None,
+    scenario: ScenarioFile = None,
+    set_: Overrides = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Threads that solve. Default: one per core.")
     ] = None,
@@ -84,6 +77,10 @@ def run(
 
     overrides = dict(parse_override(text) for text in set_ or [])
     show_run(marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True), out)
+
+
+for command in (studies.sweep, studies.compare, studies.appraise):
+    app.command()(command)
 
 
 @app.command()
@@ -99,7 +96,7 @@ def audit(folder: RunFolder) -> None:
 
 @app.command()
 def report(folder: RunFolder) -> None:
-    """Write a run's report.html anew."""
+    """Write the report.html of a run or sweep anew."""
     typer.echo(f"Report: {marketsim.report(folder)}")
 
 

@@ -1,6 +1,7 @@
 """The look of everything that is printed."""
 
 from collections.abc import Iterable, Sequence
+from textwrap import wrap
 
 from rich import box
 from rich.console import Console
@@ -17,11 +18,18 @@ def make_table() -> Table:
     return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
 
 
-def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int) -> None:
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int, remarks: bool = False
+) -> None:
     """The first columns are text, and the rest numbers. None is cut to fit a narrow terminal."""
     table = make_table()
     for number, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if number < texts else "right", no_wrap=True)
+        if remarks and number == len(headings) - 1:
+            table.add_column(heading, max_width=50)
+        elif number < texts:
+            table.add_column(heading, no_wrap=True)
+        else:
+            table.add_column("\n".join(wrap(heading, 9, break_long_words=False)), justify="right")
     for row in rows:
         table.add_row(*row)
     console = make_console()

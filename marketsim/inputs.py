@@ -10,6 +10,7 @@ from marketsim.pool_inputs import PoolReader
 from marketsim.price_inputs import PriceReader
 from marketsim.scenario import Scenario
 from marketsim.scenario_file import Source
+from marketsim.shared_inputs import SharedInputs
 from price_data.calendars import Calendar
 from price_data.prices import Prices
 
@@ -36,9 +37,9 @@ class Inputs:
         return [name for name, is_synthetic in flags.items() if is_synthetic]
 
 
-def prepare(scenario: Scenario, source: Source) -> Inputs:
-    files = InputFiles(source)
-    calendar, prices = PriceReader(scenario, files).prices()
+def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = None) -> Inputs:
+    files, shared = InputFiles(source), shared or SharedInputs()
+    calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
     reader = PoolReader(scenario, files)
     pools = tuple(reader.pool(index, calendar, prices.zone) for index in range(len(scenario.pools)))
     resolved: dict[str, Any] = {
@@ -52,3 +53,17 @@ def prepare(scenario: Scenario, source: Source) -> Inputs:
     scenario = scenario.model_copy(update=resolved)
     synthetic = frozenset(reader.synthetic)
     return Inputs(scenario, calendar, prices, pools, tuple(files.found), notes, synthetic)
+
+
+def _prices_key(scenario: Scenario) -> object:
+    keys, trading = scenario.prices, scenario.trading
+    is_drawn = not (keys.file or keys.source) or keys.model_intraday
+    period = scenario.start, scenario.end, trading.horizon_days
+    return (
+        keys,
+        period,
+        trading.markets,
+        trading.calendar,
+        scenario.markets,
+        is_drawn and scenario.seed,
+    )

@@ -20,6 +20,22 @@ def load_prices(scenario: Scenario, files: InputFiles) -> PriceSet:
     keys = scenario.prices
     if keys.file is None:
         return _download(scenario, files)
+    prices = _read(scenario, files)
+    if len(prices.zones) > 1:
+        raise InputError(
+            f"{prices.name}: there are prices for {len(prices.zones)} zones. "
+            f"Set prices.zone to one of: {', '.join(prices.zones[:60])}."
+        )
+    return prices
+
+
+def zones_in_files(scenario: Scenario, files: InputFiles) -> list[str]:
+    return _read(scenario, files).zones
+
+
+def _read(scenario: Scenario, files: InputFiles) -> PriceSet:
+    keys = scenario.prices
+    assert keys.file
     written = [keys.file] if isinstance(keys.file, str) else keys.file
     paths = [path for each in written for path in _find(each, files)]
     hints = PriceHints(
@@ -33,13 +49,7 @@ def load_prices(scenario: Scenario, files: InputFiles) -> PriceSet:
         prefer=keys.prefer,
         key_prefix="prices.",
     )
-    prices = read_prices(paths, hints)
-    if len(prices.zones) > 1:
-        raise InputError(
-            f"{prices.name}: there are prices for {len(prices.zones)} zones. "
-            f"Set prices.zone to one of: {', '.join(prices.zones[:60])}."
-        )
-    return prices
+    return read_prices(paths, hints)
 
 
 def _find(written: str, files: InputFiles) -> Sequence[Path]:

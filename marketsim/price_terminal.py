@@ -11,7 +11,7 @@ from price_data.zones import ZONES
 
 _HEADINGS = (
     *("Zone", "Market", "First day", "Last day", "Minutes", "Coverage", "Gaps"),
-    *("Mean", "Daily\nspread", "Lowest", "Highest", "Negative\nhours"),
+    *("Mean", "Daily spread", "Lowest", "Highest", "Negative hours"),
 )
 _GAPS_NAMED = 5
 

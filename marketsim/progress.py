@@ -11,8 +11,8 @@ from agents.compiled import has_cache
 
 
 @contextmanager
-def progress_bar(wanted: bool) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function to call with the days done and in all. Only a terminal shows anything."""
+def progress_bar(wanted: bool, doing: str = "Trading day") -> Iterator[Callable[[int, int], None]]:
+    """Gives a function to call with the count done and in all. Only a terminal shows anything."""
     if not (wanted and sys.stderr.isatty()):
         yield lambda done, total: None
         return
@@ -27,7 +27,7 @@ def progress_bar(wanted: bool) -> Iterator[Callable[[int, int], None]]:
         task = bar.add_task("Reading inputs", total=None)
 
         def show(done: int, total: int) -> None:
-            text = f"Trading day {done} of {total}" if done else starting
+            text = f"{doing} {done} of {total}" if done else starting
             bar.update(task, description=text, completed=done, total=total if done else None)
 
         yield show

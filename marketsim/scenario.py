@@ -8,6 +8,7 @@ from pydantic import (
     field_validator,
 )
 
+from marketsim.keys.investment import InvestmentKeys
 from marketsim.keys.kinds import Day, Fee, Keys
 from marketsim.keys.markets import MarketKeys, PricesKeys, TradingKeys
 from marketsim.keys.pools import PoolKeys
@@ -56,6 +57,7 @@ class Scenario(Keys):
     markets: list[MarketKeys] = []
     fees: FeesKeys = FeesKeys()
     forecast: ForecastKeys = ForecastKeys()
+    investment: InvestmentKeys = InvestmentKeys()
     output: OutputKeys = OutputKeys()
     pools: list[PoolKeys] = Field(default=[PoolKeys()], min_length=1)
 

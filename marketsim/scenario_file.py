@@ -61,8 +61,7 @@ def load_scenario(
         keys = _plain(scenario or {})
     else:
         path = Path(scenario)
-        text = read_text(path)
-        keys = _parse(path, text)
+        text, keys = read_toml(path)
     overridden = [
         key
         for dotted, value in (overrides or {}).items()
@@ -97,9 +96,10 @@ def parse_override(text: str) -> tuple[str, Any]:
     return key, value if is_name and not isinstance(parsed, str | list) else parsed
 
 
-def _parse(path: Path, text: str) -> dict[str, Any]:
+def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
+    text = read_text(path)
     try:
-        return tomllib.loads(text.replace("\u00a0", " "))
+        return text, tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
         found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
         lines = text.rstrip("\n").split("\n")

@@ -1,6 +1,5 @@
 """Run prepared inputs through the model, into a run folder."""
 
-import io
 import json
 import time
 from collections.abc import Callable
@@ -22,29 +21,35 @@ from marketsim.reporting.page import render_report
 from marketsim.results import Results
 from marketsim.run_folder import check_inputs_survive, staged
 from marketsim.run_info import describe
-from marketsim.tables import SCHEMAS, as_csv, conform
+from marketsim.tables import SCHEMAS, conform
+from price_data.whole_files import as_csv, as_parquet
 
 Progress = Callable[[int, int], None]
 """Told the days done, and the days in all."""
 
 
 def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> Results:
-    began = time.perf_counter()
     check_inputs_survive(out, (file.path for file in inputs.files))
     with staged(out) as folder:
-        with closing(Workers(workers)) as team:
-            engine = _engine(inputs, team)
-            tables = _step_through_gates(inputs, engine, folder, progress)
-        tables["prices"] = conform(inputs.prices.table(inputs.calendar), "prices")
-        for name, table in tables.items():
-            (folder / f"{name}.parquet").write_bytes(_as_parquet(table))
-        (folder / "summary.csv").write_text(as_csv(tables["summary"]), "utf-8", newline="")
-        info = describe(inputs, engine, tables["vehicles"], time.perf_counter() - began)
-        (folder / "run.json").write_text(json.dumps(info, indent=2) + "\n", "utf-8")
+        write_run(inputs, folder, workers, progress)
         results = Results(folder)
         (folder / "report.html").write_text(render_report(results), "utf-8")
     results.folder = out.absolute()
     return results
+
+
+def write_run(inputs: Inputs, folder: Path, workers: int, progress: Progress) -> None:
+    """All of a run folder but its report."""
+    began = time.perf_counter()
+    with closing(Workers(workers)) as team:
+        engine = _engine(inputs, team)
+        tables = _step_through_gates(inputs, engine, folder, progress)
+    tables["prices"] = conform(inputs.prices.table(inputs.calendar), "prices")
+    for name, table in tables.items():
+        (folder / f"{name}.parquet").write_bytes(as_parquet(table))
+    (folder / "summary.csv").write_text(as_csv(tables["summary"]), "utf-8", newline="")
+    info = describe(inputs, engine, tables["vehicles"], time.perf_counter() - began)
+    (folder / "run.json").write_text(json.dumps(info, indent=2) + "\n", "utf-8")
 
 
 def _engine(inputs: Inputs, workers: Workers) -> Engine:
@@ -75,10 +80,3 @@ def _step_through_gates(
             return closing_tables(inputs, model.aggregators)
         finally:
             model.release()
-
-
-def _as_parquet(table: pl.DataFrame) -> bytes:
-    """Through memory, so that a full disk raises Python's own error."""
-    buffer = io.BytesIO()
-    table.write_parquet(buffer)
-    return buffer.getvalue()

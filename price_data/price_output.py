@@ -1,14 +1,13 @@
 """Write a price file, whole or not at all."""
 
-import io
 import os
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
 
 from price_data.errors import InputError
+from price_data.whole_files import as_csv, as_parquet, write_whole
 
 
 def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
@@ -22,20 +21,4 @@ def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 def write_prices(rows: pl.DataFrame, path: Path) -> None:
     check_price_path(path)
-    buffer = io.BytesIO()
-    if path.suffix.lower() == ".csv":
-        # A spreadsheet would run text that starts like a formula.
-        rows = rows.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1"))
-        rows.write_csv(buffer, datetime_format="%Y-%m-%dT%H:%M:%SZ")
-    else:
-        rows.write_parquet(buffer)
-    unfinished = path.with_name(f".{path.name}.unfinished-{os.getpid()}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        unfinished.write_bytes(buffer.getvalue())
-        unfinished.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
-    finally:
-        with suppress(OSError):
-            unfinished.unlink()
+    write_whole(path, as_csv(rows) if path.suffix.lower() == ".csv" else as_parquet(rows))

@@ -54,6 +54,7 @@ def test_the_reference_of_keys_is_current():
 
 
 def test_every_column_and_public_name_is_documented():
-    page = (ROOT / "docs" / "run-folder.md").read_text("utf-8")
+    pages = ("run-folder.md", "studies.md")
+    page = "".join((ROOT / "docs" / name).read_text("utf-8") for name in pages)
     names = {*(column for schema in SCHEMAS.values() for column in schema), *marketsim.__all__}
     assert {name for name in names if not re.search(f"`{name}[`(]", page)} == {"__version__"}

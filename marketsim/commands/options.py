@@ -3,8 +3,22 @@
 import math
 import re
 from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
 
 from price_data.errors import InputError
+
+RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+ScenarioFile = Annotated[
+    Path | None,
+    typer.Argument(metavar="[SCENARIO.toml]", help="Without one: a demo on synthetic prices."),
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key. Repeatable."),
+]
 
 
 def parse_rates(texts: Iterable[str] | None) -> dict[str, float]:

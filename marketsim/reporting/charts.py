@@ -27,6 +27,8 @@ _ITEM_COLOURS = {
     "stock_change": GREY,
 }
 
+STRATEGY_COLOURS = {"unmanaged": GREY, "smart": PURPLE, "bidirectional": BLACK}
+SERIES_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 _SPARE_COLOURS = ("#1b9e9e", "#a6a600", "#b2182b", "#5e4fa2", "#fdb863")
 
 _TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
@@ -34,7 +36,7 @@ _CONFIG = {
     "font": "Liberation Sans, Arial, Helvetica, sans-serif",
     "view": {"stroke": None},
     "axis": {**_TEXT, "gridColor": "#e6e6e6", "domainColor": GREY, "tickColor": GREY},
-    "legend": {**_TEXT, "orient": "top", "title": None, "labelLimit": 300},
+    "legend": {**_TEXT, "orient": "top", "title": None, "labelLimit": 260},
     "title": {
         "orient": "bottom",
         "anchor": "start",
@@ -65,9 +67,39 @@ def number(field: str, title: str | None, **more: Any) -> Spec:
 
 def colours(field: str, by_value: dict[str, str], **more: Any) -> Spec:
     scale = {"domain": list(by_value), "range": list(by_value.values())}
-    return {"field": field, "type": "nominal", "scale": scale, "title": None, **more}
+    shown = _legend(max(map(len, by_value), default=1))
+    return {
+        "field": field,
+        "type": "nominal",
+        "scale": scale,
+        "title": None,
+        "legend": shown,
+        **more,
+    }
+
+
+def rows_axis(field: str, **more: Any) -> Spec:
+    """Names down the side, in the data's order. A line break in one breaks its label."""
+    axis = {
+        "labelLimit": {"expr": "max(130, page / 3)"},
+        "labelExpr": "split(datum.value, '\\n')",
+        "labelOffset": {"expr": "-7 * (length(split(datum.value, '\\n')) - 1)"},
+    }
+    return {"field": field, "type": "nominal", "title": None, "sort": None, "axis": axis, **more}
+
+
+def scale_axis(field: str, title: str, **more: Any) -> Spec:
+    """Numbers along the bottom, with as many ticks as fit."""
+    return number(field, title, axis={"tickCount": {"expr": "page / 110"}}, **more)
+
+
+def _legend(widest: int) -> Spec:
+    """In as many columns as fit, for labels of up to this many letters."""
+    return {"columns": {"expr": f"max(1, floor((page - 180) / {25 + 6 * widest}))"}}
 
 
 def finish(spec: Spec, caveat: str) -> Spec:
     """The caveat is part of the picture, so that it goes with a saved chart."""
-    return {**spec, **({"title": caveat} if caveat else {}), "config": _CONFIG}
+    # The page sets this to its width. A chart's own changes while it is laid out.
+    page = [{"name": "page", "value": 900}]
+    return {**spec, **({"title": caveat} if caveat else {}), "params": page, "config": _CONFIG}

@@ -44,27 +44,14 @@ def revenue_chart(revenue: pl.DataFrame) -> Spec:
         order=pl.int_range(pl.len()),
         eur=pl.col("eur").round(2),
     )
-    y = {"field": "bar", "type": "nominal", "title": None, "sort": None}
     return {
         "data": charts.data(bars),
         "height": {"step": 40},
         "mark": "bar",
         "encoding": {
-            "y": {
-                **y,
-                "axis": {
-                    "labelLimit": {"expr": "max(90, width / 3)"},
-                    "labelExpr": "split(datum.value, '\\n')",
-                    "labelOffset": -7,
-                },
-                "scale": {"paddingInner": 0.3},
-            },
-            "x": charts.number(
-                "eur", "€ per car and year", axis={"tickCount": {"expr": "width / 90"}}
-            ),
-            "color": charts.colours(
-                "item", shown, legend={"columns": {"expr": "max(2, floor(width / 120))"}}
-            ),
+            "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),
+            "x": charts.scale_axis("eur", "€ per car and year"),
+            "color": charts.colours("item", shown),
             "order": {"field": "order"},
             "tooltip": [{"field": "item", "title": "Part"}, charts.number("eur", "€")],
         },

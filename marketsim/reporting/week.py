@@ -8,19 +8,13 @@ import numpy as np
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import Spec, item_colours
+from marketsim.reporting.charts import STRATEGY_COLOURS, Spec, item_colours
 from marketsim.reporting.wording import label
 from marketsim.results import Results, calendar_of, read_run_table, scenario_of
 from price_data.arrays import Floats, runs
 from price_data.calendars import Calendar
 from price_data.price_set import by_quarter_hour
 from price_data.timegrid import STEP_HOURS
-
-_STRATEGY_COLOURS = {
-    "unmanaged": charts.GREY,
-    "smart": charts.PURPLE,
-    "bidirectional": charts.BLACK,
-}
 
 
 @dataclass(frozen=True)
@@ -42,7 +36,7 @@ def first_week(results: Results) -> Week:
 
     subject, rows = _one_car(results, pool.name, in_week, scenario.output.cars_kept(1) > 0)
     strategies = {
-        str(name): _STRATEGY_COLOURS[name] for name in _STRATEGY_COLOURS if name in pool.strategies
+        str(name): STRATEGY_COLOURS[name] for name in STRATEGY_COLOURS if name in pool.strategies
     }
     by_strategy = {name: rows.filter(strategy=name).sort("time") for name in strategies}
     boldest = list(strategies)[-1]
@@ -50,6 +44,7 @@ def first_week(results: Results) -> Week:
         label(name): _prices(results, calendar, name)[edges[0] : edges[-1]]
         for name in reversed(calendar.names)
     }
+    positions = _positions(results, calendar, pool.name, boldest, edges[0], edges[-1])
     power = {boldest: by_strategy[boldest]["grid_kwh"].to_numpy() / STEP_HOURS}
     stock = {name: frame["stored_kwh"].to_numpy() for name, frame in by_strategy.items()}
 
@@ -59,6 +54,7 @@ def first_week(results: Results) -> Week:
     price_colours = {label(name): it for name, it in item_colours(calendar.names).items()}
     panels = [
         [_lines(prices, price_colours, "Price, €/MWh", x, is_flow=True)],
+        [_lines(positions, price_colours, "Position, kW (+ bought)", x, is_flow=True)],
         [
             *away,
             _lines(
@@ -71,9 +67,28 @@ def first_week(results: Results) -> Week:
         "vconcat": [{"height": 140, "layer": layers} for layers in panels],
         "resolve": {"scale": {"color": "independent"}},
     }
-    return Week(
-        f"From {grid.start + timedelta(days.start)}, on the exchange's clock: {subject}.", chart
+    caption = (
+        f"From {grid.start + timedelta(days.start)}, on the exchange's clock. Positions are those "
+        f"of the average car after each market, {boldest}. Power and energy are those of {subject}."
     )
+    return Week(caption, chart)
+
+
+def _positions(
+    results: Results, calendar: Calendar, pool: str, strategy: str, first: int, stop: int
+) -> dict[str, Floats]:
+    """What the pool holds per car once each market has traded, the last market first."""
+    grid, cars = calendar.grid, results.summary.filter(pool=pool)["weight"][0]
+    begin, end = grid.times(np.array([first, stop]))
+    in_week = pl.col("time").is_between(begin, end, closed="left")
+    trades = by_quarter_hour(results.trades.filter(in_week, pool=pool, strategy=strategy))
+    held, positions = np.zeros(stop - first), {}
+    for name in calendar.names:
+        its = trades.filter(market=name)
+        kw = (its["volume_kwh"] * 60 / its["minutes"] / cars).to_numpy()
+        held = held + np.bincount(grid.steps_of(its["quarter"]) - first, kw, len(held))
+        positions[label(name)] = held
+    return dict(reversed(positions.items()))
 
 
 def _prices(results: Results, calendar: Calendar, name: str) -> Floats:

@@ -1,10 +1,16 @@
 """How a run is put in words and rounded figures, on the terminal and in the report alike."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
 from marketsim.results import Results, scenario_of
+
+Table = tuple[Sequence[str], list[list[str]]]
+"""Headings, and rows of text."""
+Synthetic = dict[str, Any]
+"""As in `run.json`."""
 
 _LABELS = {
     "day_ahead": "Day-ahead",
@@ -19,6 +25,7 @@ _LABELS = {
     "wear": "Wear",
     "imbalance": "Imbalance",
     "stock_change": "Change of stock",
+    "total": "Total",
 }
 SUMMARY_HEADINGS = (
     "Pool",
@@ -39,6 +46,24 @@ def label(item: str) -> str:
 
 def whole(number: float) -> str:
     return f"{round(number):,}"
+
+
+def signed(number: float) -> str:
+    return f"{round(number):+,}" if round(number) else "0"
+
+
+def appraisal_table(appraisal: pl.DataFrame) -> Table:
+    headings = (
+        "Pool",
+        "Gain over smart €",
+        "Gain needed €",
+        "Net present value €",
+        "Payback, years",
+    )
+    return headings, [
+        [pool, *map(whole, figures), "never" if payback is None else f"{payback:.1f}"]
+        for pool, *figures, payback in appraisal.drop("extrapolated", "synthetic_inputs").rows()
+    ]
 
 
 def summary_rows(results: Results) -> list[list[str]]:
@@ -67,35 +92,46 @@ def title(results: Results) -> str:
     return f"{scenario.prices.zone}, {scenario.start} to {scenario.end}: {markets}"
 
 
-def price_source(results: Results) -> str:
-    names = [each["file"] for each in results.info["inputs"] if each["key"].startswith("prices.")]
-    source = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
-    said = results.info["synthetic"]
-    source = (source or "generated") + " (synthetic)" * bool(said["prices"])
-    return source + " with modelled intraday prices" * bool(said["modelled_prices"])
+def price_source(inputs: Sequence[dict[str, str]], synthetic: Synthetic) -> str:
+    names = [each["file"] for each in inputs if each["key"].startswith("prices.")]
+    source = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
+    source = (source or "generated") + " (synthetic)" * bool(synthetic["prices"])
+    return source + " with modelled intraday prices" * bool(synthetic["modelled_prices"])
 
 
 def caveats(results: Results) -> list[str]:
     """What must be said wherever the figures appear."""
-    synthetic, said = results.info["synthetic"], []
-    if synthetic["prices"]:
-        said.append("Prices are synthetic: these figures describe no real market.")
-    if modelled := ", ".join(synthetic["modelled_prices"]):
-        said.append(f"Intraday prices are modelled, not observed: {modelled}.")
-    if synthetic["mobility"]:
-        said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
+    said = origin_caveats(results.info["synthetic"])
     if results.summary["extrapolated"].any():
         days = scenario_of(results).grid().days
         said.append(f"Yearly figures are extrapolated from {days} day{'s' * (days > 1)}.")
     return said
 
 
-def short_caveat(results: Results) -> str:
+def origin_caveats(synthetic: Synthetic) -> list[str]:
+    said = []
+    if synthetic["prices"]:
+        said.append("Prices are synthetic: these figures describe no real market.")
+    if modelled := ", ".join(synthetic["modelled_prices"]):
+        said.append(f"Intraday prices are modelled, not observed: {modelled}.")
+    if synthetic["mobility"]:
+        said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
+    return said
+
+
+def joint_synthetic(of_runs: Sequence[Synthetic]) -> Synthetic:
+    lists = {
+        name: list(dict.fromkeys(each for said in of_runs for each in said[name]))
+        for name in ("modelled_prices", "mobility")
+    }
+    return {"prices": any(said["prices"] for said in of_runs), **lists}
+
+
+def short_caveat(synthetic: Synthetic) -> str:
     """For a chart."""
-    said = results.info["synthetic"]
-    synthetic = " and ".join(name for name in ("prices", "mobility") if said[name])
-    parts = [f"Synthetic {synthetic}"] * bool(synthetic)
-    return ". ".join(parts + ["Modelled intraday prices"] * bool(said["modelled_prices"]))
+    generated = " and ".join(name for name in ("prices", "mobility") if synthetic[name])
+    parts = [f"Synthetic {generated}"] * bool(generated)
+    return ". ".join(parts + ["Modelled intraday prices"] * bool(synthetic["modelled_prices"]))
 
 
 def engine_sentence(engine: dict[str, Any]) -> str:

@@ -44,7 +44,8 @@ def test_the_page_is_one_offline_file_that_labels_what_is_synthetic(tmp_path):
     page = Page(marketsim.run({"pools": [{"size": 1}]}, tmp_path / "run").folder)
     assert page.links == ["data:,"]
     assert "Prices are synthetic" in page.text
-    revenue, week = page.charts
+    revenue, *_, week, _ = page.charts
+    assert all("Synthetic prices and mobility" in chart for chart in page.charts)
     assert {"Synthetic prices and mobility", "Day-ahead", "bidirectional"} <= set(revenue)
     assert {"Synthetic prices and mobility", "Mon 07", "Sun 13", "Stored energy, kWh"} <= set(week)
     assert "extrapolated from 28 days" in page.text
@@ -68,4 +69,4 @@ def test_a_run_without_schedule_or_managed_cars_has_a_report(tmp_path):
     assert "the average car of cars" in before
     (folder / "report.html").unlink()
     assert marketsim.report(folder).read_text("utf-8") == before
-    assert len(Page(folder).charts) == 1
+    assert len(Page(folder).charts) == 3

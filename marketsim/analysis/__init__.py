@@ -1,0 +1,1 @@
+"""Figures worked out from finished runs: comparisons, appraisals, rankings and curves."""

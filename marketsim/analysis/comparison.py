@@ -1,0 +1,111 @@
+"""Runs against one fixed base case, item by item of the bill."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from marketsim.results import Results, scenario_of
+from marketsim.tables import KEYS
+from price_data.errors import InputError
+
+TOTAL = "total"
+
+
+def run_names(runs: Sequence[Results]) -> list[str]:
+    """As few of each folder's last parts as tell them apart."""
+    folders = [run.folder.resolve() for run in runs]
+    for depth in range(1, max(len(folder.parts) for folder in folders) + 1):
+        names = [Path(*folder.parts[-depth:]).as_posix() for folder in folders]
+        if len(set(names)) == len(set(folders)):
+            break
+    return names
+
+
+def compare_runs(base: Results, runs: Sequence[Results]) -> pl.DataFrame:
+    """Costs per car and year, by run, pool, strategy and item. The last item is their total."""
+    base_bill, frames = _yearly_bill(base), []
+    base_pools = base_bill["pool"].unique(maintain_order=True)
+    for name, run in dict(zip(run_names([base, *runs])[1:], runs, strict=True)).items():
+        bill, theirs = _yearly_bill(run), base_bill
+        if len(base_pools) == bill["pool"].n_unique() == 1:
+            theirs = base_bill.with_columns(pool=pl.lit(bill["pool"][0]))
+        shared = bill.select(KEYS).unique(maintain_order=True).join(theirs, KEYS, "semi")
+        if shared.is_empty():
+            raise InputError(
+                f"{run.folder}: none of its pools is in the base case, which has "
+                f"{', '.join(base_pools)}. Pools are matched by name."
+            )
+        frames.append(
+            _side_by_side(shared, theirs, bill).insert_column(0, pl.lit(name).alias("run"))
+        )
+    return pl.concat(frames)
+
+
+def differences(base: Results, run: Results) -> list[tuple[str, Any, Any]]:
+    """The scenario keys and input files that differ, with the base's value and the run's."""
+    ours, theirs = (dict(_keys_and_files(each)) for each in (base, run))
+    return [
+        (key, ours[key], theirs[key])
+        for key in ours
+        if ours[key] != theirs.get(key, ours[key]) and not key.startswith("output.")
+    ]
+
+
+def _yearly_bill(results: Results) -> pl.DataFrame:
+    pools = results.summary.group_by("pool").agg(
+        pl.first("weight", "synthetic_inputs", "extrapolated")
+    )
+    eur = pl.col("eur") / pl.col("weight") / scenario_of(results).grid().years
+    return results.bill.join(pools, "pool", maintain_order="left").with_columns(eur).drop("weight")
+
+
+def _side_by_side(shared: pl.DataFrame, base: pl.DataFrame, bill: pl.DataFrame) -> pl.DataFrame:
+    items = pl.concat([bill["item"], base["item"]]).unique(maintain_order=True).to_frame()
+    unmanaged = base.filter(strategy="unmanaged").select("pool", "item", fixed="eur")
+    rows = shared.join(items, how="cross", maintain_order="left_right")
+    for costs in (
+        base.select(*KEYS, "item", base_eur="eur"),
+        bill.select(*KEYS, "item", "eur"),
+        unmanaged,
+    ):
+        rows = rows.join(costs, costs.columns[:-1], "left", maintain_order="left").fill_null(0.0)
+    parts = []
+    for (pool, _), its in rows.group_by(KEYS, maintain_order=True):
+        total = its.select(pl.first(*KEYS), pl.lit(TOTAL).alias("item"), pl.col(pl.Float64).sum())
+        both = pl.concat([base.filter(pool=pool), bill.filter(pool=pool)])
+        said = {it for each in both["synthetic_inputs"] for it in each.split(" and ")} - {"none"}
+        parts.append(
+            pl.concat([its, total]).with_columns(
+                extrapolated=both["extrapolated"].any(),
+                synthetic_inputs=pl.lit(" and ".join(sorted(said, reverse=True)) or "none"),
+            )
+        )
+    return pl.concat(parts).select(
+        *KEYS,
+        "item",
+        "base_eur",
+        "eur",
+        (pl.col("eur") - pl.col("base_eur")).alias("change_eur"),
+        (pl.col("fixed") - pl.col("eur")).alias("saving_over_base_unmanaged_eur"),
+        "extrapolated",
+        "synthetic_inputs",
+    )
+
+
+def _keys_and_files(results: Results) -> Iterator[tuple[str, Any]]:
+    yield from _flattened(results.info["scenario"], "")
+    for file in results.info["inputs"]:
+        yield f"content of {file['file']}", file["sha256"][:8]
+
+
+def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flattened(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and value and isinstance(value[0], dict):
+        for table in value:
+            yield from _flattened(table, f"{key}.{table['name']}" if len(value) > 1 else key)
+    else:
+        yield key, value

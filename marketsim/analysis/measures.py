@@ -1,0 +1,4 @@
+"""Short names for the columns that studies turn on."""
+
+GAIN = "gain_over_smart_eur_per_vehicle_year"
+REVENUE = "revenue_eur_per_vehicle_year"

@@ -1,0 +1,88 @@
+"""`marketsim sweep`, `compare` and `appraise`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import marketsim
+from marketsim.commands.options import Overrides, RunFolder, ScenarioFile
+
+
+def sweep(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Finished cases in it are kept.")],
+    scenario: ScenarioFile = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="A key and its values. Repeat it for a grid."),
+    ] = None,
+    cases: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file that lists [[cases]].")
+    ] = None,
+    set_: Overrides = None,
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="Of the report.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster to use in their place.")
+    ] = None,
+) -> None:
+    """Run variants of a scenario, and report them together. Exits with 1 if any fails."""
+    from marketsim.scenario_file import parse_override
+    from marketsim.study_terminal import show_sweep
+    from marketsim.sweeps.cases import parse_vary
+
+    done = marketsim.sweep(
+        scenario,
+        out,
+        vary=parse_vary(vary or []),
+        cases=cases or (),
+        overrides=dict(map(parse_override, set_ or [])),
+        title=title,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    show_sweep(done, out)
+    raise typer.Exit(1 if done.failures else 0)
+
+
+def compare(
+    base: Annotated[Path, typer.Argument(metavar="BASE_DIR", help="The base case's run folder.")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The other runs.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write compare.csv and compare.html there.")
+    ] = None,
+) -> None:
+    """Show how runs change the bill against a base case, item by item."""
+    from marketsim.reporting.compare_page import render_comparison
+    from marketsim.study_terminal import show_comparison
+    from price_data.whole_files import as_csv, write_whole
+
+    first, *runs = map(marketsim.load, [base, *folders])
+    changes = marketsim.compare(first, *runs)
+    show_comparison(first, runs, changes)
+    if out is not None:
+        write_whole(out / "compare.csv", as_csv(changes))
+        write_whole(out / "compare.html", render_comparison(first, runs, changes))
+        typer.echo(f"\nReport: {out / 'compare.html'}")
+
+
+def appraise(
+    folder: RunFolder,
+    cost_eur: Annotated[
+        float | None, typer.Option(help="What the charger costs more than a plain one.")
+    ] = None,
+    yearly_eur: Annotated[float | None, typer.Option(help="What it costs more each year.")] = None,
+    years: Annotated[int | None, typer.Option(help="Its lifetime.")] = None,
+    interest: Annotated[float | None, typer.Option(help="Such as 0.03 for 3 %.")] = None,
+) -> None:
+    """Show net present value and payback of a bidirectional charger."""
+    from marketsim.analysis.appraisal import investment_of
+    from marketsim.study_terminal import show_appraisal
+
+    results = marketsim.load(folder)
+    given = {"cost_eur": cost_eur, "yearly_eur": yearly_eur, "years": years, "interest": interest}
+    keys = investment_of(results, given)
+    show_appraisal(results, keys, marketsim.appraise(results, **keys.model_dump()))

@@ -1,0 +1,104 @@
+"""A comparison of runs in words, tables and a page."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from marketsim.analysis.comparison import TOTAL, differences, run_names
+from marketsim.reporting import charts, wording
+from marketsim.reporting.charts import Spec, item_colours
+from marketsim.reporting.shell import render
+from marketsim.reporting.sweep_words import value_text
+from marketsim.reporting.wording import Table, label, signed, whole
+from marketsim.results import Results, scenario_of
+
+_ROW = ["run", "pool", "strategy"]
+_ALIKE = {"start": "period", "end": "period", "seed": "seed"}
+
+
+def change_table(changes: pl.DataFrame) -> Table:
+    items = _items_that_change(changes)
+    rows = []
+    for names, its in changes.group_by(_ROW, maintain_order=True):
+        by_item, total = dict(its.select("item", "change_eur").rows()), its.row(-1, named=True)
+        rows.append(
+            [
+                *names,
+                *map(whole, [total["base_eur"], total["eur"]]),
+                *map(signed, [total["change_eur"], *(by_item.get(item, 0) for item in items)]),
+                whole(total["saving_over_base_unmanaged_eur"]),
+            ]
+        )
+    first = ("Run", "Pool", "Strategy", "Base bill €", "Bill €", "Change €")
+    return (*first, *(f"{label(item)} €" for item in items), "Saving €"), rows
+
+
+def what_differs(base: Results, runs: Sequence[Results]) -> list[str]:
+    lines = []
+    for name, run in zip(run_names([base, *runs])[1:], runs, strict=True):
+        found = differences(base, run)
+        said = [f"{key} {value_text(key, old)} → {value_text(key, new)}" for key, old, new in found]
+        lines.append(f"{name}: {'; '.join(said) or 'the same keys as the base'}.")
+        if unlike := dict.fromkeys(_ALIKE[key] for key, *_ in found if key in _ALIKE):
+            lines[-1] += f" Part of its change may come from the other {' and '.join(unlike)}."
+    return lines
+
+
+def joint_caveats(runs: Sequence[Results]) -> list[str]:
+    return list(dict.fromkeys(caveat for run in runs for caveat in wording.caveats(run)))
+
+
+def render_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFrame) -> str:
+    every = [base, *runs]
+    synthetic = wording.joint_synthetic([run.info["synthetic"] for run in every])
+    inputs = {each["sha256"]: each for run in every for each in run.info["inputs"]}
+    chart = _chart(changes)
+    return render(
+        "compare.html",
+        title=f"Against {run_names(every)[0]}: {wording.title(base)}",
+        caveats=joint_caveats(every),
+        changes=change_table(changes),
+        chart=chart and charts.finish(chart, wording.short_caveat(synthetic)),
+        differs=what_differs(base, runs),
+        scenario=scenario_of(base),
+        prices=wording.price_source(list(inputs.values()), synthetic),
+        info=base.info,
+    )
+
+
+def _items_that_change(changes: pl.DataFrame) -> list[str]:
+    changing = changes.filter(pl.col("item") != TOTAL, pl.col("change_eur").abs() > 0.005)["item"]
+    return [item for item in changes["item"].unique(maintain_order=True) if item in changing]
+
+
+def _chart(changes: pl.DataFrame) -> Spec | None:
+    if not (items := _items_that_change(changes)):
+        return None
+    bars = changes.select(
+        bar=pl.format("{}\n{}, {}", *_ROW),
+        item=pl.col("item").replace({item: label(item) for item in [*items, TOTAL]}),
+        eur=pl.col("change_eur").round(2),
+    )
+    shown = {label(item): colour for item, colour in item_colours(items).items()}
+    encoding = {
+        "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),
+        "x": charts.scale_axis("eur", "Change of the bill, € per car and year"),
+        "tooltip": [{"field": "item", "title": "Part"}, charts.number("eur", "€")],
+    }
+    parts = {
+        "data": charts.data(bars.filter(pl.col("item").is_in(list(shown)))),
+        "mark": "bar",
+        "encoding": {"color": charts.colours("item", shown)},
+    }
+    totals = {
+        "data": charts.data(bars.filter(item=label(TOTAL))),
+        "mark": {
+            "type": "point",
+            "shape": "diamond",
+            "fill": "white",
+            "stroke": "black",
+            "size": 90,
+            "opacity": 1,
+        },
+    }
+    return {"height": {"step": 40}, "encoding": encoding, "layer": [parts, totals]}

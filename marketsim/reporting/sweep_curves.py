@@ -1,0 +1,165 @@
+"""Curves along each varied number, with the break-even fee, and bars for other keys."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from marketsim.analysis.curves import break_even, curves_along
+from marketsim.analysis.measures import GAIN, REVENUE
+from marketsim.reporting import charts
+from marketsim.reporting.charts import SERIES_COLOURS, STRATEGY_COLOURS, Spec
+from marketsim.reporting.sweep_words import case_labels, key_title, value_text
+from marketsim.reporting.wording import Table, whole
+
+_TITLES = {GAIN: "Gain over smart", REVENUE: "Revenue"}
+_MOST_BARS = 40
+
+
+@dataclass(frozen=True)
+class Curves:
+    title: str
+    is_fee: bool
+    gain: Spec | None
+    revenue: Spec
+    break_evens: Table | None
+
+
+def boldest_rows(summary: pl.DataFrame) -> pl.DataFrame:
+    """For each case and pool, the strategy that may do most."""
+    rank = pl.col("strategy").cast(pl.Enum(list(STRATEGY_COLOURS))).to_physical()
+    return summary.filter(rank == rank.max().over("case", "pool"))
+
+
+def curve_sections(summary: pl.DataFrame, cases: pl.DataFrame, keys: list[str]) -> list[Curves]:
+    rows = boldest_rows(summary).join(
+        cases.select("case", "break_even_gain_eur"), "case", maintain_order="left"
+    )
+    sections = []
+    for key in (each for each in keys if summary.schema[each].is_numeric()):
+        if not (curves := _named(curves_along(rows, key, keys), key, keys)):
+            continue
+        gains = {
+            name: it for name, it in curves.items() if (it["strategy"] == "bidirectional").all()
+        }
+        is_fee = key.startswith("fees.")
+        gain = _chart(gains, key, GAIN) if gains else None
+        needed = {each for curve in gains.values() for each in curve["break_even_gain_eur"]}
+        if gain and is_fee and len(needed) == 1:
+            gain["layer"] += _needed_line(needed.pop())
+        table = _break_evens(gains, key) if gains and is_fee else None
+        sections.append(Curves(key_title(key), is_fee, gain, _chart(curves, key, REVENUE), table))
+    return sections
+
+
+def case_bars(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> Spec | None:
+    rows = boldest_rows(summary)
+    if rows.height > _MOST_BARS:
+        return None
+    label = pl.col("case").replace(case_labels(cases, keys))
+    has_pools = rows["pool"].n_unique() > 1
+    bars = rows.select(
+        (pl.format("{}\n{}", label, "pool") if has_pools else label).alias("bar"),
+        (pl.col(REVENUE) - pl.col(GAIN)).round(1).alias("Smart charging"),
+        pl.col(GAIN).round(1).alias("Discharging"),
+    ).unpivot(index="bar", variable_name="part", value_name="eur")
+    return {
+        "data": charts.data(bars),
+        "height": {"step": 36 if has_pools else 26},
+        "mark": "bar",
+        "encoding": {
+            "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),
+            "x": charts.scale_axis("eur", "Revenue, € per car and year"),
+            "color": charts.colours(
+                "part", {"Smart charging": charts.PURPLE, "Discharging": charts.BLUE}
+            ),
+            "order": {"field": "part", "sort": "descending"},
+            "tooltip": [{"field": "bar", "title": "Case"}, charts.number("eur", "€")],
+        },
+    }
+
+
+def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> dict[str, pl.DataFrame]:
+    """By whatever tells them apart."""
+    firsts = [curve.row(0, named=True) for curve in curves]
+    others = [each for each in [*keys, "pool"] if each != key]
+    telling = [each for each in others if len({row[each] for row in firsts}) > 1] or ["pool"]
+
+    def part(each: str, value: object) -> str:
+        text = value_text(each, value)
+        return text if isinstance(value, str) else f"{key_title(each)} = {text}"
+
+    return {
+        ", ".join(part(each, row[each]) for each in telling): curve
+        for row, curve in zip(firsts, curves, strict=True)
+    }
+
+
+def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:
+    points = pl.concat(
+        curve.select(name=pl.lit(name), x=pl.col(key), eur=pl.col(measure).round(1))
+        for name, curve in curves.items()
+    )
+    x, y = charts.scale_axis("x", key_title(key)), f"{_TITLES[measure]}, € per car and year"
+    encoding = {
+        "x": x,
+        "y": charts.number("eur", y),
+        "tooltip": [
+            {"field": "name", "title": "Curve"},
+            charts.number("x", key_title(key)),
+            charts.number("eur", "€"),
+        ],
+    }
+    mark: Spec = {"type": "line", "point": True}
+    if len(curves) <= len(SERIES_COLOURS):
+        encoding["color"] = charts.colours("name", dict(zip(curves, SERIES_COLOURS, strict=False)))
+    else:
+        encoding["detail"] = {"field": "name"}
+        point = {"color": charts.BLUE, "size": 16}
+        mark |= {"color": charts.BLUE, "strokeWidth": 1, "opacity": 0.45, "point": point}
+    return {
+        "height": 260,
+        "layer": [{"data": charts.data(points), "mark": mark, "encoding": encoding}],
+    }
+
+
+def _needed_line(eur: float) -> list[Spec]:
+    text = f"The charger needs {whole(eur)} €"
+    place = {"align": "right", "baseline": "bottom", "dy": -3, "x": "width", "fontSize": 12}
+    return [
+        {
+            "data": {"values": [{"eur": eur}]},
+            "mark": mark,
+            "encoding": {"y": {"field": "eur", "type": "quantitative"}},
+        }
+        for mark in (
+            {"type": "rule", "strokeDash": [5, 4]},
+            {"type": "text", "text": text, **place},
+        )
+    ]
+
+
+def _break_evens(curves: dict[str, pl.DataFrame], key: str) -> Table:
+    rows = []
+    for name, curve in curves.items():
+        fees, gains, needed = (
+            curve[key].to_list(),
+            curve[GAIN].to_list(),
+            curve["break_even_gain_eur"][0],
+        )
+        fee = break_even(fees, gains, needed)
+        if fee is None:
+            said = f"pays at {fees[-1]:g}" if gains[0] >= needed else f"does not pay at {fees[0]:g}"
+        else:
+            below = max(each for each in fees if each <= fee)
+            said = f"between the cases at {below:g} and {min(it for it in fees if it > below):g}"
+        rows.append(
+            [name, whole(gains[0]), whole(needed), "" if fee is None else f"{fee:.1f}", said]
+        )
+    return (
+        "Curve",
+        "Gain at lowest fee €",
+        "Gain needed €",
+        "Break-even €/MWh",
+        "Remark",
+    ), rows

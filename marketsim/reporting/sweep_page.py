@@ -1,0 +1,116 @@
+"""Write a sweep's `report.html`, from its folder alone."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from marketsim.reporting import wording
+from marketsim.reporting.charts import finish
+from marketsim.reporting.shell import render
+from marketsim.reporting.sweep_curves import case_bars, curve_sections
+from marketsim.reporting.sweep_figures import figures_table
+from marketsim.reporting.sweep_ranking import rankings
+from marketsim.reporting.sweep_words import case_labels, results_table
+from marketsim.results import read_info, scenario_of
+from marketsim.sweeps.results import Sweep
+from price_data.errors import InputError
+from price_data.whole_files import write_whole
+
+_MOST_RANKINGS = 40
+_MOST_ROWS = 3000
+
+
+def write_sweep_report(sweep: Sweep) -> Path:
+    try:
+        page = _render(sweep)
+    except (KeyError, pl.exceptions.ColumnNotFoundError) as error:
+        lacks = str(error).partition("\n")[0][:80]
+        raise InputError(f"{sweep.folder}: the sweep's tables are damaged ({lacks}).") from None
+    write_whole(sweep.folder / "report.html", page)
+    return sweep.folder / "report.html"
+
+
+def sweep_caveats(sweep: Sweep) -> list[str]:
+    """What must be said wherever the figures appear."""
+    return _Remarks.of(sweep).caveats(sweep)
+
+
+def _render(sweep: Sweep) -> str:
+    keys, summary, cases = sweep.info["varied"], sweep.summary, sweep.cases
+    remarks, first = _Remarks.of(sweep), sweep.load(summary["case"][0])
+    caveat = wording.short_caveat(remarks.synthetic)
+    headings, rows = results_table(summary, cases, keys)
+    curves, ranked = curve_sections(summary, cases, keys), rankings(sweep.ranking, keys)
+    labels = case_labels(cases, keys)
+    return render(
+        "sweep.html",
+        title=sweep.info["title"] or "Cases side by side",
+        lead=f"{cases.height} cases over {', '.join(keys) or 'one scenario'}",
+        caveats=remarks.caveats(sweep),
+        finish=lambda chart: finish(chart, caveat),
+        failures=[
+            f"{labels[case]}: {_no_folders(cause)}" for case, cause in sweep.failures.items()
+        ],
+        figures=figures_table(sweep.folder),
+        rankings=ranked[:_MOST_RANKINGS],
+        curves=curves,
+        bars=None if ranked or (len(keys) == 1 and curves) else case_bars(summary, cases, keys),
+        results=(headings, rows[:_MOST_ROWS]),
+        is_cut=len(rows) > _MOST_ROWS or len(ranked) > _MOST_RANKINGS,
+        remarks=remarks.notes(labels),
+        first_case=labels[summary["case"][0]],
+        first_title=wording.title(first),
+        scenario=scenario_of(first),
+        prices=wording.price_source(list(remarks.files.values()), remarks.synthetic),
+        info=first.info,
+    )
+
+
+def _no_folders(message: str) -> str:
+    """A report is handed on, and its author's folders are nobody's business."""
+    return re.sub(r"(?<![\w€])(?:[A-Za-z]:)?[/\\](?:[^/\\:,\n]+[/\\])+", "", message)
+
+
+@dataclass
+class _Remarks:
+    """What the cases' `run.json` say, taken together."""
+
+    synthetic: dict[str, Any] = field(
+        default_factory=lambda: {"prices": False, "modelled_prices": [], "mobility": []}
+    )
+    files: dict[str, dict[str, str]] = field(default_factory=dict)
+    cases_by_note: dict[str, list[str]] = field(default_factory=dict)
+    count: int = 0
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "_Remarks":
+        remarks = cls()
+        for case, folder in sweep.cases.drop_nulls("folder").select("case", "folder").rows():
+            info = read_info(sweep.folder / folder)
+            remarks.synthetic = wording.joint_synthetic([remarks.synthetic, info["synthetic"]])
+            remarks.files |= {each["sha256"]: each for each in info["inputs"]}
+            remarks.count += 1
+            for note in info["notes"]:
+                remarks.cases_by_note.setdefault(note, []).append(case)
+        return remarks
+
+    def caveats(self, sweep: Sweep) -> list[str]:
+        said = wording.origin_caveats(self.synthetic)
+        short = sweep.summary.filter("extrapolated")["case"].n_unique()
+        if short:
+            some = "" if short == self.count else f" in {short} of {self.count} cases"
+            said.append(f"Yearly figures are extrapolated from less than a year{some}.")
+        if failed := len(sweep.failures):
+            said.append(f"{failed} of {sweep.cases.height} cases failed, and are left out.")
+        return said
+
+    def notes(self, labels: dict[str, str]) -> list[str]:
+        notes = []
+        for note, cases in self.cases_by_note.items():
+            more = f" and {len(cases) - 2} more" * (len(cases) > 2)
+            which = "; ".join(labels[case] for case in cases[:2]) + more
+            notes.append(note if len(cases) == self.count else f"{which}: {note}")
+        return notes

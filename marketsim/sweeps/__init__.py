@@ -1,0 +1,1 @@
+"""Run many variants of a scenario on Dask, and gather their results."""

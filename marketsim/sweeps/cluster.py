@@ -1,0 +1,89 @@
+"""A Dask client: on workers of its own, or on an existing cluster."""
+
+import logging
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
+
+import dask
+from distributed import Client, LocalCluster
+
+from price_data.errors import InputError
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+_LOCAL = {
+    # Each worker has one core, and more threads would only get in each other's way.
+    "distributed.nanny.pre-spawn-environ": {
+        **dict.fromkeys(["POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], 1),
+        "MALLOC_TRIM_THRESHOLD_": None,
+    },
+    "distributed.worker.multiprocessing-method": "spawn",
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.allowed-failures": 1,
+}
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        stack.enter_context(
+            dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
+        )
+        if scheduler is None:
+            yield stack.enter_context(_client(stack.enter_context(_local(workers))))
+            return
+        try:
+            client = stack.enter_context(_client(scheduler))
+        except (OSError, ValueError) as error:
+            detail = str(error).partition("\n")[0][:120]
+            raise InputError(f"{scheduler}: no Dask scheduler answers there ({detail}).") from None
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise InputError(f"{scheduler}: this scheduler has no workers.") from None
+        yield client
+
+
+def _client(address: str | LocalCluster) -> Client:
+    return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+
+
+@contextmanager
+def _local(workers: int) -> Iterator[LocalCluster]:
+    # A spawned process would run the user's script again, unless that guards itself.
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        with (
+            tempfile.TemporaryDirectory(prefix="marketsim-", ignore_cleanup_errors=True) as scratch,
+            dask.config.set({**_LOCAL, "temporary-directory": scratch}),
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                dashboard_address=None,
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+        ):
+            yield cluster
+    finally:
+        sys.modules["__main__"] = main
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Whatever goes wrong with a case is reported with that case."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

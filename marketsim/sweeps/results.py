@@ -1,0 +1,71 @@
+"""Open a sweep's folder."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from marketsim.results import FORMAT_VERSION, Results
+from price_data.errors import InputError, suggest
+from price_data.text_file import read_bytes, read_text
+
+
+class Sweep:
+    """The tables of a sweep as Polars frames. Get one from `marketsim.sweep` or `load_sweep`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder: Path = folder.absolute()
+        self.info: dict[str, Any] = _read_info(folder)
+        """The content of `sweep.json`."""
+        self.summary: pl.DataFrame = _read_table(folder / "sweep.parquet")
+        self.bill: pl.DataFrame = _read_table(folder / "bill.parquet")
+        self.cases: pl.DataFrame = _read_table(folder / "cases.parquet")
+        self.ranking: pl.DataFrame = _read_table(folder / "ranking.parquet")
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why each case failed that did."""
+        return dict(self.cases.drop_nulls("error").select("case", "error").rows())
+
+    def load(self, case: str) -> Results:
+        """The run of one case."""
+        folders = dict(self.cases.select("case", "folder").rows())
+        if case not in folders:
+            raise InputError(f'{self.folder}: there is no case "{case}". {suggest(case, folders)}')
+        if folders[case] is None:
+            raise InputError(f'{self.folder}: the case "{case}" failed. {self.failures[case]}')
+        return Results(self.folder / folders[case])
+
+    def __repr__(self) -> str:
+        return f"Sweep({str(self.folder)!r})"
+
+
+def is_sweep(folder: Path) -> bool:
+    return os.path.isfile(folder / "sweep.json")  # noqa: PTH113 (never raises)
+
+
+def _read_info(folder: Path) -> dict[str, Any]:
+    path = folder / "sweep.json"
+    if not is_sweep(folder):
+        raise InputError(f"{folder}: this is not a finished sweep, since it has no sweep.json.")
+    try:
+        info = json.loads(read_text(path))
+    except json.JSONDecodeError:
+        info = None
+    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
+        raise InputError(f"{path}: the file is damaged.")
+    if info["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: the sweep has format {info['format_version']}, and this marketsim reads "
+            f"format {FORMAT_VERSION}. Install a newer marketsim."
+        )
+    return info
+
+
+def _read_table(path: Path) -> pl.DataFrame:
+    try:
+        return pl.read_parquet(read_bytes(path))
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
+        raise InputError(f"{path}: the file is damaged or cut short.") from None

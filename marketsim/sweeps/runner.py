@@ -1,0 +1,129 @@
+"""Prepare cases here, run them on Dask, and store each as soon as it is done."""
+
+import pickle
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from marketsim.inputs import prepare
+from marketsim.shared_inputs import SharedInputs
+from marketsim.sweeps.cases import Case
+from marketsim.sweeps.fingerprints import case_fingerprint, product_fingerprint
+from marketsim.sweeps.folder import SweepFolder
+from marketsim.sweeps.worker import run_case
+from price_data.errors import EngineMismatchError, InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_WAITING_PER_THREAD = 3
+
+
+@dataclass
+class Outcome:
+    case: Case
+    fingerprint: str | None = None
+    error: str | None = None
+    was_kept: bool = False
+    """From an earlier sweep into the folder."""
+
+
+def run_cases(
+    cases: Sequence[Case],
+    folder: SweepFolder,
+    scheduler: str | None,
+    workers: int,
+    progress: Callable[[int, int], None],
+) -> list[Outcome]:
+    outcomes, shared = [Outcome(case) for case in cases], SharedInputs()
+    with ExitStack() as stack:
+        queue = _Queue(stack, folder, scheduler, min(workers, len(cases)))
+        progress(0, len(cases))
+        # Cases that share prices follow each other, so that few inputs are held at a time.
+        for number, outcome in enumerate(sorted(outcomes, key=_prices_of), start=1):
+            _start(outcome, shared, queue)
+            while queue.is_full():
+                queue.finish_one()
+            progress(number - len(queue), len(cases))
+        while len(queue):
+            queue.finish_one()
+            progress(len(cases) - len(queue), len(cases))
+    return outcomes
+
+
+def _prices_of(outcome: Outcome) -> str:
+    loaded = outcome.case.scenario
+    return "" if isinstance(loaded, InputError) else loaded[0].prices.model_dump_json()
+
+
+def _start(outcome: Outcome, shared: SharedInputs, queue: "_Queue") -> None:
+    try:
+        if isinstance(outcome.case.scenario, InputError):
+            raise outcome.case.scenario
+        inputs = prepare(*outcome.case.scenario, shared)
+    except Exception as error:
+        outcome.error = _cause(error)
+        return
+    outcome.fingerprint = case_fingerprint(inputs)
+    outcome.was_kept = queue.folder.has_case(outcome.fingerprint)
+    if not outcome.was_kept:
+        queue.add(outcome, pickle.dumps(inputs))
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, InputError | EngineMismatchError):
+        return str(error)
+    if type(error).__name__ == "KilledWorker":
+        return "Its worker died, twice or more. It may have run out of memory."
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
+class _Queue:
+    """The cases under way. Dask starts with the first, so a finished sweep needs none."""
+
+    def __init__(
+        self, stack: ExitStack, folder: SweepFolder, scheduler: str | None, workers: int
+    ) -> None:
+        self.stack, self.folder, self.scheduler, self.workers = stack, folder, scheduler, workers
+        self.client: Client | None = None
+        self.outcomes: dict[Future[Any], Outcome] = {}
+        self.threads = workers
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def is_full(self) -> bool:
+        is_any_done = any(future.done() for future in self.outcomes)
+        return is_any_done or len(self) >= _WAITING_PER_THREAD * self.threads
+
+    def add(self, outcome: Outcome, packed_inputs: bytes) -> None:
+        if self.client is None:
+            from marketsim.sweeps.cluster import connect
+
+            self.client = self.stack.enter_context(connect(self.scheduler, self.workers))
+        future = self.client.submit(run_case, packed_inputs, product_fingerprint(), pure=False)
+        self.outcomes[future] = outcome
+
+    def finish_one(self) -> None:
+        from distributed import as_completed
+
+        assert self.client
+        future = next(as_completed(list(self.outcomes), loop=self.client.loop))
+        outcome = self.outcomes.pop(future)
+        assert outcome.fingerprint
+        if future.cancelled() or self.client.status != "running":
+            raise InputError(
+                f"{self.scheduler or 'Dask'}: the scheduler was lost. Finished cases are kept, so "
+                "run the same command again."
+            )
+        try:
+            files = future.result()
+        except Exception as error:
+            outcome.error = _cause(error)
+            return
+        finally:
+            future.release()
+        self.folder.store_case(outcome.fingerprint, files)
+        if self.scheduler:  # A cluster may grow.
+            self.threads = max(sum(self.client.nthreads().values()), 1)

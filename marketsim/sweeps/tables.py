@@ -1,0 +1,107 @@
+"""The tables of a sweep, from the run folders of its cases."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+import polars as pl
+
+from marketsim.analysis.appraisal import break_even_gain
+from marketsim.analysis.ranking import rank_countries
+from marketsim.keys.pools import VEHICLES
+from marketsim.results import Results, calendar_of, scenario_of
+from marketsim.sweeps.cases import shown
+from marketsim.sweeps.folder import SweepFolder
+from marketsim.sweeps.runner import Outcome
+from marketsim.tables import Schema
+from price_data.price_set import DAY
+
+_FACTS: Schema = {
+    "folder": pl.String,
+    "error": pl.String,
+    "zone": pl.String,
+    "first_day": pl.Date,
+    "last_day": pl.Date,
+    "markets_traded": pl.String,
+    "product_minutes": pl.String,
+    "filled_hours": pl.Float64,
+    "break_even_gain_eur": pl.Float64,
+}
+
+
+def varied_keys(outcomes: Sequence[Outcome]) -> list[str]:
+    return list(dict.fromkeys(key for outcome in outcomes for key in outcome.case.varied))
+
+
+def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.DataFrame]:
+    keys = varied_keys(outcomes)
+    facts: list[dict[str, Any]] = []
+    values, summaries, bills = [], [], []
+    for outcome in outcomes:
+        case, scenario = outcome.case, {}
+        if outcome.error or not outcome.fingerprint:
+            facts.append({"error": outcome.error})
+        else:
+            results = Results(folder.case(outcome.fingerprint))
+            facts.append({"folder": f"cases/{outcome.fingerprint}", **_facts(results)})
+            summaries.append(results.summary.with_columns(case=pl.lit(case.name)))
+            bills.append(results.bill.with_columns(case=pl.lit(case.name)))
+            scenario = results.info["scenario"]
+        values.append([case.varied.get(key, _look_up(scenario, key)) for key in keys])
+    names = pl.Series("case", [outcome.case.name for outcome in outcomes])
+    columns = [_column(key, [row[at] for row in values]) for at, key in enumerate(keys)]
+    varied = pl.DataFrame([names, *columns])
+    cases = varied.hstack(pl.DataFrame(facts, schema=_FACTS))
+    sweep = varied.join(pl.concat(summaries), "case", maintain_order="left_right")
+    bill = varied.join(pl.concat(bills), "case", maintain_order="left_right")
+    return {
+        "sweep": sweep,
+        "bill": bill,
+        "cases": cases,
+        "ranking": rank_countries(sweep, cases, keys),
+    }
+
+
+def _facts(results: Results) -> dict[str, Any]:
+    scenario, calendar = scenario_of(results), calendar_of(results)
+    traded = {market for lineup in set(calendar.lineups[: calendar.grid.days]) for market in lineup}
+    lengths = (
+        "/".join(map(str, sorted({it.minutes for it in traded if it.name == name}, reverse=True)))
+        for name in calendar.names
+    )
+    filled = results.prices.filter(pl.col("origin") == "filled", calendar.grid.end >= DAY)
+    return {
+        "zone": scenario.prices.zone,
+        "first_day": scenario.start,
+        "last_day": scenario.end,
+        "markets_traded": "+".join(calendar.names),
+        "product_minutes": "+".join(lengths),
+        "filled_hours": filled["minutes"].sum() / 60,
+        "break_even_gain_eur": break_even_gain(scenario.investment),
+    }
+
+
+def _look_up(scenario: dict[str, Any], dotted: str) -> Any:
+    """The value that a listed case has for a key which only other cases set."""
+    value: Any = scenario
+    if dotted.startswith("pools.") and scenario:
+        dotted, pools = dotted.removeprefix("pools."), scenario["pools"]
+        labels = {it: pool for at, pool in enumerate(pools) for it in (str(at), pool["name"])}
+        label = next((it for it in labels if dotted.startswith(f"{it}.")), None)
+        value, dotted = labels.get(label, pools[0]), dotted.removeprefix(f"{label}.")
+    for part in dotted.split("."):
+        value = value.get(part) if isinstance(value, dict) else None
+    if isinstance(value, dict):
+        numbers = tuple(value.values())
+        return next((name for name, car in VEHICLES.items() if car == numbers[: len(car)]), value)
+    return value
+
+
+def _column(key: str, values: list[Any]) -> pl.Series:
+    """Numbers, truth values and days keep their type. All else, and any mix, becomes text."""
+    kinds = {type(value) for value in values if value is not None}
+    if kinds in ({bool}, {date}) or (kinds == {int} and all(abs(it or 0) < 2**63 for it in values)):
+        return pl.Series(key, values)
+    if kinds and kinds <= {int, float}:
+        return pl.Series(key, [it if it is None else float(it) for it in values], pl.Float64)
+    return pl.Series(key, [it if it is None else shown(it) for it in values], pl.String)
