@@ -92,15 +92,17 @@ class PriceReader:
             )
         grid = self._period(select(rules, names[:1], self.own), file)
         days = lineups.days_of(grid.start, grid.days)
+        in_period = {
+            it.market.name for it in every if not file.days(it.market.series).isdisjoint(days)
+        }
+        names = [name for name in names if name in in_period or name == names[0]]
         chosen = names[:1]
         for name in names[1:]:
-            before = {it.market for it in select(rules, chosen, self.own)}
-            its = [it for it in select(rules, [name], self.own) if _is_due(it, grid)]
-            its = [lineups.with_series_at_hand(rule, file, days) for rule in its]
-            is_new = not any(it.hour == rule.market.hour for it in before for rule in its)
-            if is_new and lineups.has_prices(its, file, days):
+            its = [it for it in select(rules, names, self.own) if it.market.name == name]
+            its = [lineups.with_series_at_hand(it, file, days) for it in its if _is_due(it, grid)]
+            if lineups.has_prices(its, file, days):
                 chosen.append(name)
-            elif is_new:
+            else:
                 self.notes.append(
                     f"{name} is left out, since it lacks prices for much of the period, or did "
                     "not exist then. See trading.markets."
@@ -145,9 +147,9 @@ class PriceReader:
                     f"There are no {wanted.forecast_series} prices, so {market.series} is the "
                     "forecast."
                 )
-            if is_due and rule.stands_for == market.series:
+            if is_due and rule.twin == market.series:
                 self.notes.append(
-                    f"On the days of {market.series}, {market.name} stands for that auction."
+                    f"Where it has no series of its own, {market.name} trades at {market.series}."
                 )
         return fitted
 
@@ -186,7 +188,8 @@ class PriceReader:
         try:
             return Calendar(grid, tuple(by_day))
         except CalendarError as error:
-            self._refuse(f"{error}. Change trading.markets.")
+            own = ", or the time of your own [[markets]]" * bool(self.own)
+            self._refuse(f"{error}. Change trading.markets{own}.")
 
     def _refuse(self, cause: str) -> NoReturn:
         raise InputError(f"{self.source.place(_MARKETS)}: {cause}") from None

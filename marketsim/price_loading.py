@@ -12,6 +12,7 @@ from price_data.intraday.model import days_read, idas_begin
 from price_data.price_reader import PriceHints, PriceSet, files_in, read_prices
 from price_data.price_set import PriceSource
 
+_DOWNLOADED_AS = {"intraday_auction": "ida1"}
 _KEY = ("prices", "file")
 
 
@@ -73,7 +74,7 @@ def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
             f"{files.source.place(('prices', 'source'))}: prices.source needs prices.zone, "
             "start, and an end that is not before it."
         )
-    wanted = scenario.trading.markets or []
+    wanted = {_DOWNLOADED_AS.get(name, name) for name in scenario.trading.markets or []}
     markets: list[str] = [name for name in ("day_ahead", "ida1", "ida2", "ida3") if name in wanted]
     last = end + timedelta(scenario.trading.horizon_days)
     if keys.model_intraday:

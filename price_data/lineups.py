@@ -17,11 +17,14 @@ def days_of(start: date, count: int) -> list[date]:
 
 
 def with_series_at_hand(rule: Rule, file: PriceSet, days: Sequence[date]) -> Rule:
-    """Under another market's name it takes that series, if there is one. Without a forecast
-    series, the traded one serves."""
+    """A market that stands for two takes the series of either, that of its name first.
+
+    Without a forecast series, the traded one serves.
+    """
     market, its_days = rule.market, [day for day in days if rule.holds_on(day)]
-    if rule.stands_for and not file.days(market.name).isdisjoint(its_days):
-        market = replace(market, series=market.name, forecast_series=market.name)
+    for series in (rule.twin, market.name) if rule.twin else ():
+        if not file.days(series).isdisjoint(its_days):
+            market = replace(market, series=series, forecast_series=series)
     if file.days(market.forecast_series).isdisjoint(its_days):
         market = replace(market, forecast_series=market.series)
     return replace(rule, market=market)

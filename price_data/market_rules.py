@@ -18,8 +18,8 @@ class Rule:
     ends: date = date.max
     follows_prices: bool = False
     """On a day with coarser prices, products are as long as those."""
-    stands_for: str | None = None
-    """The market's own name, if it trades under that of its predecessor or successor."""
+    twin: str | None = None
+    """Its predecessor or successor, if it stands for that too."""
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> "Rule":
@@ -72,10 +72,9 @@ def select(rules: Sequence[Rule], names: Collection[str], own: Sequence[Rule] = 
     for rule in rules:
         name = rule.market.name
         if name in names:
-            selected.append(rule)
+            selected.append(rule if twin.get(name) in names else replace(rule, twin=twin.get(name)))
         elif twin.get(name) in names:
-            renamed = replace(rule.market, name=twin[name])
-            selected.append(replace(rule, market=renamed, stands_for=name))
+            selected.append(replace(rule, market=replace(rule.market, name=twin[name]), twin=name))
     return selected
 
 

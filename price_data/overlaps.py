@@ -63,8 +63,14 @@ def _clash(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -> str:
     (file, place), (other_file, other_place) = prices.place(row), prices.place(other)
     there = other_place if other_file == file else f"{other_file}, {other_place}"
     more = f" {clashes.height - 1} more prices disagree." if clashes.height > 1 else ""
+    remedy = f'Keep one of them, or set {hints.key("prefer")} to "first" or "last".'
+    if other_file == file and clashes.height > max(prices.frame.height / 4, 10):
+        remedy = (
+            "So some column that tells these rows apart is not understood. Give whole time "
+            'stamps, and call columns "zone" and "market".'
+        )
     return (
         f"{file}, {place}: the {market} price of {zone} for "
         f"{time.astimezone(EXCHANGE_CLOCK):%Y-%m-%d %H:%M %Z} is {price:g}, but {there} has "
-        f'{found:g}.{more} Keep one of them, or set {hints.key("prefer")} to "first" or "last".'
+        f"{found:g}.{more} {remedy}"
     )

@@ -27,12 +27,11 @@ def fit_lengths(
     }
 
     @cache
-    def fitted(lineup: Lineup, lengths: tuple[int, ...]) -> Lineup:
+    def fitted(lineup: Lineup, lengths: tuple[tuple[int, int], ...]) -> Lineup:
         markets, coarsest = [], STEP_MINUTES
-        for market, length in zip(reversed(lineup), reversed(lengths), strict=True):
-            minutes = max(market.minutes, length) if market in following else market.minutes
+        for market, (minutes, of_prices) in zip(reversed(lineup), reversed(lengths), strict=True):
             markets.append(replace(market, minutes=minutes, block_minutes=max(minutes, coarsest)))
-            coarsest = max(coarsest, minutes, length)
+            coarsest = max(coarsest, minutes, of_prices)
         return tuple(reversed(markets))
 
     lineups = tuple(
@@ -54,17 +53,28 @@ def fit_lengths(
     return calendar, notes
 
 
-def _lengths_by_day(market: Market, follows: bool, prices: Prices, midnights: Ints) -> list[int]:
+def _lengths_by_day(
+    market: Market, follows: bool, prices: Prices, midnights: Ints
+) -> list[tuple[int, int]]:
+    """The length of the products, and that for which the prices really hold."""
     series = prices.series[market.series]
-    minutes = series.minutes
-    if follows and market.auction:
-        # Providers repeat an hourly auction's price for each quarter hour.
-        for length in (30, 60):
-            means = product_means(series.eur_mwh, length // STEP_MINUTES)
-            minutes = np.where(np.abs(means - series.eur_mwh) > 1e-9, minutes, length)
-    finest = np.minimum.reduceat(minutes, midnights)
-    is_priced = np.logical_or.reduceat(~np.isnan(series.eur_mwh), midnights)
-    return list(map(int, np.where(is_priced, finest, STEP_MINUTES)))
+    values = series.eur_mwh
+    is_priced = np.logical_or.reduceat(~np.isnan(values), midnights)
+    given = np.where(is_priced, np.minimum.reduceat(series.minutes, midnights), STEP_MINUTES)
+    steps = np.add.reduceat(~np.isnan(values), midnights)
+    changes = np.add.reduceat(np.abs(np.diff(values, append=np.nan)) > 1e-9, midnights)
+    flat = repeated = given
+    for length in (30, 60):
+        quarters = length // STEP_MINUTES
+        varies = np.abs(product_means(values, quarters) - values) > 1e-9
+        is_flat = is_priced & ~np.logical_or.reduceat(varies, midnights)
+        flat = np.where(is_flat, np.maximum(length, given), flat)
+        # Providers repeat an hourly price for each quarter hour. A price that hardly changes at
+        # all is no sign of that.
+        is_repeated = is_flat & (2 * changes * quarters >= steps)
+        repeated = np.where(is_repeated, np.maximum(length, given), repeated)
+    products = (flat if market.auction else given) * follows
+    return list(zip(products.clip(market.minutes).tolist(), repeated.tolist(), strict=True))
 
 
 def _length_notes(before: Market, after: Market) -> list[str]:

@@ -63,9 +63,19 @@ class Sheet:
         if self.frame.height < 2:
             return self
         first = tuple(cell or "" for cell in self.frame.row(0)[:-1])
-        if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in first):
+        has_index = self.headings[0] == "" and first[0] == "0"  # as pandas numbers its rows
+        if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in first[has_index:]):
             return self
-        return replace(self, frame=self.frame[1:], units=first)
+        repeats = (pl.col(str(at)).fill_null("") == cell for at, cell in enumerate(first))
+        return replace(self, frame=self.frame.filter(~pl.all_horizontal(repeats)), units=first)
+
+    def without_repeated_titles(self) -> "Sheet":
+        """Files that were joined end to end have them more than once."""
+        titles = [row[0] for row in self.titles if len(row[0]) > 20]
+        if not titles:
+            return self
+        is_title = pl.col("0").str.strip_chars('\ufeff"').is_in(titles).fill_null(False)
+        return replace(self, frame=self.frame.filter(~is_title))
 
 
 def headings_at(

@@ -28,7 +28,8 @@ def csv_sheet(path: Path, text: str, find: FindHeadings) -> Sheet:
     lines = text.split("\n", MOST_TITLE_ROWS)
     layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
     body = "\n".join(lines[layout.heading_line + 1 :])
-    return read_rows(path, layout, body, layout.heading_line + 2).with_units_row()
+    sheet = read_rows(path, layout, body, layout.heading_line + 2)
+    return sheet.without_repeated_titles().with_units_row()
 
 
 def find_layout(path: Path, lines: list[str], find: FindHeadings) -> Layout:

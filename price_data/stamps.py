@@ -16,6 +16,7 @@ _CLOCK_HOURS = {
     **dict.fromkeys(["CEST", "MESZ", "EET"], 2),
     "EEST": 3,
 }
+_WINTER = ["CET", "MEZ", "EET", "WET"]
 _STAMP = (
     r"^(?<a>\d{1,4})(?<mark>[-./])(?<b>\d{1,2})[-./](?<c>\d{1,4})"
     r"(?:[T\s,]+(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d(?:[.,]\d+)?))?"
@@ -120,7 +121,9 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
     if order is None:
         misses = day_first.filter(is_open).null_count(), month_first.filter(is_open).null_count()
         order = "month_first" if misses[1] < misses[0] else "day_first"
-        if misses[0] == misses[1] and hints.usual_order:
+        # Providers write two digits. A file with fewer was saved again, in who knows which order.
+        is_as_delivered = (parts["a"] + parts["b"]).filter(is_open).str.len_chars().min() == 4
+        if misses[0] == misses[1] and hints.usual_order and is_as_delivered:
             order = hints.usual_order
         elif misses[0] == misses[1]:
             table.refuse(
@@ -135,11 +138,31 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
     signed = pl.when(pl.col("sign") == "-").then(-written).otherwise(written)
     named = pl.col("clock").replace_strict(_CLOCK_HOURS, default=None, return_dtype=pl.Int64) * 60
     frame = parts.select(shown=shown, offset=pl.coalesce(signed, named))
+    if (is_unclear := _winter_time_in_summer(parts, shown)).any():
+        if hints.timezone is None:
+            table.refuse(
+                is_unclear.gather(which),
+                column,
+                f"names winter time in summer. Set {hints.key('timezone')}: for example to "
+                '"Europe/Berlin" if the clock has summer time, or to "UTC+1" if not.',
+            )
+        frame = frame.with_columns(
+            frame["offset"].set(parts["clock"].is_in(_WINTER).fill_null(False), None)
+        )
     if shown.has_nulls():
         numbers = stamps.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
         counted = _from_numbers(numbers)
         frame = frame.select(pl.col(name).fill_null(counted[name]) for name in frame.columns)
     return frame[which]
+
+
+def _winter_time_in_summer(parts: pl.DataFrame, shown: pl.Series) -> pl.Series:
+    """People write CET all year. Only a file that also says CEST shows that it means it."""
+    is_winter = (parts["clock"].is_in(_WINTER) & parts["sign"].is_null()).fill_null(False)
+    if not is_winter.any() or parts["clock"].is_in(["CEST", "MESZ", "EEST", "WEST"]).any():
+        return is_winter & False
+    berlin = shown.dt.replace_time_zone("Europe/Berlin", ambiguous="latest", non_existent="null")
+    return is_winter & (berlin.dt.dst_offset().dt.total_hours() > 0).fill_null(False)
 
 
 def _in_digits(stamps: pl.Series) -> pl.Series:

@@ -2,7 +2,7 @@
 
 import re
 from datetime import datetime
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import polars as pl
 
@@ -54,17 +54,12 @@ def to_utc(
     shown = stamps.shown.set(stamps.offset.is_not_null(), None)
     timezone = clock_of(table, column, hints, shown.is_not_null())
 
-    # When clocks go back, the order of a series' rows tells the two passes of the hour apart.
     rows = shown.to_frame("_time").with_columns(_all=0)
     keys = ["_all"]
     if series is not None and series.width:
         rows, keys = rows.hstack(series), series.columns
-    time = pl.col("_time")
-    is_first_pass = pl.int_range(pl.len()).over(*keys, "_time") % 2 == 0
-    rises = time.drop_nulls().to_physical().diff().sign().sum() >= 0
-    is_earlier = is_first_pass == rises.over(keys)
-    ambiguous = pl.when(is_earlier).then(pl.lit("earliest")).otherwise(pl.lit("latest"))
-    local = time.dt.replace_time_zone(timezone, ambiguous=ambiguous, non_existent="null")
+    passes = _passes(rows, keys, timezone)
+    local = pl.col("_time").dt.replace_time_zone(timezone, ambiguous=passes, non_existent="null")
     times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
     table.refuse(
         times.is_null() > is_blank,
@@ -73,6 +68,31 @@ def to_utc(
         f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
     )
     return times
+
+
+def _passes(rows: pl.DataFrame, keys: list[str], timezone: str) -> pl.Expr:
+    """When clocks go back, the order of a series' rows tells the two passes of the hour apart."""
+    time = pl.col("_time")
+    earliest, latest = (
+        time.dt.replace_time_zone(timezone, ambiguous=it, non_existent="null")
+        for it in ("earliest", "latest")
+    )
+    rows = rows.with_row_index("_row").with_columns(_is_twice=earliest != latest)
+    if not rows["_is_twice"].any():
+        return pl.lit("earliest")
+    rises = time.drop_nulls().to_physical().diff().sign().sum() >= 0
+    twice = rows.with_columns(_rises=rises.over(keys), _day=time.dt.date()).filter("_is_twice")
+    hour, step = [*keys, "_day"], time.to_physical().diff().fill_null(0)
+    twice = twice.with_columns(
+        _jumps=(pl.when("_rises").then(step < 0).otherwise(step > 0)).cum_sum().over(hour),
+        _seen=pl.int_range(pl.len()).over(*keys, "_time"),
+    )
+    # Without a jump the rows were sorted by their clock time, which keeps equal ones in order.
+    has_jump = pl.col("_jumps").max().over(hour) > 0
+    is_first = pl.when(has_jump).then("_jumps").otherwise("_seen") % 2 == 0
+    is_reversed = ~pl.col("_rises") & (has_jump | (time.n_unique().over(hour) == 1))
+    later = twice.filter(is_first == is_reversed)["_row"]
+    return pl.lit(pl.repeat("earliest", rows.height, eager=True).scatter(later, "latest"))
 
 
 def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -> str:
@@ -97,6 +117,9 @@ def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -
 
 def named_clock(text: str) -> str | None:
     """The time zone that a heading names, as in `MTU (CET/CEST)` or `Date (GMT+2)`."""
+    if found := re.search(r"(?i)\beurope/([a-z]+)", text):
+        name = f"Europe/{found[1].capitalize()}"
+        return name if name in available_timezones() else None
     text = text.lower()
     for names, timezone in _NAMED_CLOCKS.items():
         if found := re.search(rf"(?<![a-z])(?:{names})(?![a-z])\s*([+-]\d\d?)?", text):

@@ -74,7 +74,8 @@ def _piece(
         if is_traded and now == (market.gate_hour if market.auction else first - first % GATE_HOURS)
     ]
     if len(firm) > 1:
-        raise CalendarError(f"{firm[0].name} and {firm[1].name} trade the same hours at one gate")
+        names = f"{firm[0].name} and {firm[1].name}"
+        raise CalendarError(f"{names} trade the same hours at one gate, that of {now % 24}:00")
     begun = [each for each in markets if now >= (each.gate_hour if each.auction else each.hour)]
     shown = (firm or begun or markets[:1])[-1]
     is_open = not is_traded or any(not each.auction or each.gate_hour >= now for each in markets)

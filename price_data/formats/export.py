@@ -7,6 +7,8 @@ from typing import Literal
 from price_data.sheet import Sheet
 from price_data.stamps import DateOrder, TimeHints
 
+PLAIN_TABLE = "plain table"
+
 
 @dataclass(frozen=True)
 class Export:

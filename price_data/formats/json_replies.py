@@ -36,6 +36,11 @@ def read_json(path: Path, text: str) -> list[Export]:
         raise NoPricesError(
             f"{path}: this is SMARD's index of weeks, which has no prices. Give the weekly files."
         )
+    if reply and all(isinstance(value, dict) and value for value in reply.values()):
+        # As pandas writes a table: each column by the rows' labels.
+        labels = list(next(iter(reply.values())))
+        columns = {name: list(map(cells.get, labels)) for name, cells in reply.items()}
+        return recognise(_columns(path, {"index": labels, **columns}))
     lists = {key: value for key, value in reply.items() if isinstance(value, list) and value}
     if "marketdata" in str(reply.get("url")) or "marketprice" in str(lists.get("data", [""])[0]):
         return [_awattar(path, reply)]

@@ -1,20 +1,31 @@
 """The start and length of each row of a price table."""
 
+import re
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
 
 from price_data.formats.export import Export, PriceHints
-from price_data.formats.time_columns import CLOCK, MIDNIGHT, NUMBERED, RANGE, TimeColumns, starts_of
-from price_data.formats.vocabulary import words
+from price_data.formats.time_columns import (
+    CLOCK,
+    FOUR_DIGITS,
+    MIDNIGHT,
+    NUMBERED,
+    RANGE,
+    TimeColumns,
+    starts_of,
+)
+from price_data.formats.vocabulary import END_WORDS, words
 from price_data.sheet import Sheet
 from price_data.stamps import Stamps, TimeHints, parse_stamps
 from price_data.table import Table
 from price_data.table_times import clock_of, named_clock, on_the_grid, to_utc
 
 _HOUR_MICROSECONDS = 3_600_000_000
+_ABOUT_TIMES = re.compile(r"(?i)\b(?:times|time ?zone|time ?stamps|zeiten|zeitzone)\b\D{0,30}\d?")
 _LONGEST_SLIP = 8
 """Rows."""
 
@@ -31,6 +42,7 @@ class Periods:
 def read_periods(
     export: Export,
     columns: TimeColumns,
+    roles: dict[str, int],
     series: pl.DataFrame,
     is_blank: pl.Series,
     hints: PriceHints,
@@ -39,9 +51,12 @@ def read_periods(
     times = TimeHints(hints.key_prefix, hints.timezone, hints.date_order, export.date_order)
     positions = {"time": columns.start, "period": columns.within_day, "end": columns.end}
     table = sheet.pick({name: at for name, at in positions.items() if at is not None})
-    table = replace(table, units={"time": _clock_named(sheet, columns) or export.clock or ""})
+    table = replace(
+        table, units={"time": _clock_named(sheet, columns, roles) or export.clock or ""}
+    )
     if "period" in table:
-        table = table.with_columns(period=pl.col("period").cast(pl.String))
+        clock = pl.col("period").cast(pl.String).str.replace(r"^(\d\d?)h(\d\d)$", "$1:$2")
+        table = table.with_columns(period=clock.str.replace(FOUR_DIGITS, "$1:$2"))
         table.refuse(table.frame["period"].is_null(), "period", "needs a value.")
         if not table.frame["period"].str.contains(CLOCK).any():
             assert columns.within_day is not None
@@ -54,13 +69,34 @@ def read_periods(
     if table.frame["time"].dtype == pl.String:
         table = _split_ranges(table)
     stamps, notes = _without_slips(table, parse_stamps(table, "time", times))
+    if _gives_ends(table, sheet, columns):
+        step = stamps.shown.unique().sort().diff().min() or timedelta(hours=1)
+        stamps = Stamps(stamps.shown - step, stamps.offset)
+        notes += ("Its times are taken as the ends of their periods.",)
     starts = on_the_grid(table, "time", to_utc(table, "time", stamps, times, series, is_blank))
     return Periods(starts, _lengths(table, stamps), notes)
 
 
-def _clock_named(sheet: Sheet, columns: TimeColumns) -> str | None:
+def _gives_ends(table: Table, sheet: Sheet, columns: TimeColumns) -> bool:
+    """By the heading, or by days that run from 1:00 to 24:00."""
+    cells = table.frame["time"]
+    if "end" in table or cells.dtype != pl.String:
+        return False
+    if columns.within_day is not None and END_WORDS.search(
+        words(sheet.headings[columns.within_day])
+    ):
+        return True
+    has_24, has_0 = (cells.str.contains(f"[ T]{hour}:00").any() for hour in ("24", "0?0"))
+    return has_24 and not has_0 and len(cells) >= 23
+
+
+def _clock_named(sheet: Sheet, columns: TimeColumns, roles: dict[str, int]) -> str | None:
+    """In a heading, a column of its own, or a title that speaks of the table's times."""
     places = [at for at in (columns.start, columns.within_day) if at is not None]
     texts = [text for at in places for text in (sheet.headings[at], sheet.unit(at))]
+    if "clock" in roles:
+        texts.append(" ".join(sheet.column(roles["clock"]).drop_nulls().cast(pl.String).unique()))
+    texts += [said for row in sheet.titles for said in _ABOUT_TIMES.findall(" ".join(row))]
     spaced = (text if named_clock(text) else words(text) for text in texts)
     return next((text for text in spaced if named_clock(text)), None)
 
@@ -91,7 +127,7 @@ def _lengths(table: Table, stamps: Stamps) -> pl.Series:
     start = stamps.shown.dt.hour().cast(pl.Int64) * 60 + stamps.shown.dt.minute()
     end = _minute_of_day(table.frame["end"].cast(pl.String))
     if end.null_count() == len(end):
-        hints = TimeHints("", usual_order="day_first")
+        hints = TimeHints("", "UTC", "day_first")
         shown = parse_stamps(table, "end", hints, lenient=True).shown
         end = shown.dt.hour().cast(pl.Int64) * 60 + shown.dt.minute()
     minutes = (end - start) % 720  # This also holds on a clock of twelve hours.

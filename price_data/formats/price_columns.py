@@ -1,7 +1,7 @@
 """Which columns of a table hold prices, and of which zone and market."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from price_data.errors import InputError, suggest
 from price_data.formats import vocabulary
@@ -23,13 +23,16 @@ class PriceColumn:
 
 
 def find_price_columns(
-    sheet: Sheet, roles: dict[str, int], taken: set[int], hints: PriceHints
+    sheet: Sheet, roles: dict[str, int], taken: set[int], hints: PriceHints, is_plain_table: bool
 ) -> tuple[list[PriceColumn], list[str]]:
     """The columns to read, and the headings of others that may hold prices."""
     free = [_describe(sheet, at, roles, hints) for at in range(len(sheet.headings))]
     free = [column for column in free if column.position not in taken]
     if hints.columns:
-        return _distinct(sheet, [_named(sheet, free, name) for name in hints.columns], hints), []
+        named = [_named(sheet, free, name) for name in hints.columns]
+        if len(named) > 1:
+            named = [_as_own_market(each, roles) for each in named]
+        return _distinct(sheet, named, hints), []
 
     filled = [each for each in free if sheet.column(each.position).null_count() < len(sheet.frame)]
     prices = [each for each in free if _may_be_price(sheet, each)]
@@ -37,7 +40,7 @@ def find_price_columns(
     wanted = [each for each in prices if not _is_another_quantity(sheet, each)]
     chosen = (
         [each for each in wanted if "market" in roles and _is_plain(each)]
-        or [each for each in wanted if each.zone]
+        or _with_zones(sheet, wanted, hints)
         or [each for each in wanted if each.market or _is_plain(each)]
         or wanted
         or [each for each in filled[-1:] if words(each.heading) in _PLAIN_VALUES and each.heading]
@@ -49,7 +52,29 @@ def find_price_columns(
             f"{hints.key('column')} to one of: {', '.join(each.heading for each in free)[:300]}."
         )
     chosen = _distinct(sheet, chosen, hints)
-    return chosen, [each.heading for each in prices if each not in chosen]
+    read = {each.position for each in chosen}
+    unknown = [each for each in filled if each not in prices] if is_plain_table else []
+    others = [each for each in [*wanted, *unknown] if each.position not in read]
+    return chosen, [each.heading for each in others if each.heading]
+
+
+def _with_zones(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> list[PriceColumn]:
+    """The columns that name a zone. If that is always the same, a market's column has it too."""
+    zoned = [each for each in columns if each.zone]
+    zones = {each.zone for each in zoned}
+    if len(zones) != 1:
+        return zoned
+    priced = [it for it in columns if not (it.zone or it.market) and _names_price(sheet, it)]
+    if priced and not any(_names_price(sheet, each) or each.market for each in zoned):
+        raise _rivals(sheet, zoned[0], priced[0], hints)
+    return [replace(it, zone=zoned[0].zone) for it in columns if it.zone or it.market]
+
+
+def _as_own_market(column: PriceColumn, roles: dict[str, int]) -> PriceColumn:
+    """Among several columns, one that names neither zone nor market is a series of that name."""
+    if column.zone or column.market or "market" in roles:
+        return column
+    return replace(column, market=split_heading(column.heading)[0])
 
 
 def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -> PriceColumn:
@@ -70,8 +95,11 @@ def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -
 
 
 def _may_be_price(sheet: Sheet, column: PriceColumn) -> bool:
-    texts = column.heading, sheet.unit(column.position)
-    return bool(column.zone or column.market or any(map(vocabulary.names_a_price, texts)))
+    return bool(column.zone or column.market or _names_price(sheet, column))
+
+
+def _names_price(sheet: Sheet, column: PriceColumn) -> bool:
+    return any(map(vocabulary.names_a_price, (column.heading, sheet.unit(column.position))))
 
 
 def _is_another_quantity(sheet: Sheet, column: PriceColumn) -> bool:
@@ -104,14 +132,17 @@ def _distinct(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> li
         if len(in_euros) == 1 and all(each.unit.currency for each in rivals):
             rivals = in_euros
         if len(rivals) > 1 and zone in (None, hints.zone or zone):
-            first, second = (each.heading for each in rivals[:2])
-            if words(first) == words(second) != "":
-                raise InputError(
-                    f"{sheet.path}: two columns are called {words(first)}. Keep one of them."
-                )
-            raise InputError(
-                f'{sheet.path}: the columns "{first}" and "{second}" may both hold the prices. '
-                f"Set {hints.key('column')} to one of them."
-            )
+            raise _rivals(sheet, rivals[0], rivals[1], hints)
         chosen.append(rivals[0])
     return chosen
+
+
+def _rivals(sheet: Sheet, one: PriceColumn, other: PriceColumn, hints: PriceHints) -> InputError:
+    if words(one.heading) == words(other.heading) != "":
+        return InputError(
+            f"{sheet.path}: two columns are called {words(one.heading)}. Keep one of them."
+        )
+    return InputError(
+        f'{sheet.path}: the columns "{one.heading}" and "{other.heading}" may both hold the '
+        f"prices. Set {hints.key('column')} to one of them."
+    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from price_data.formats.export import Export
+from price_data.formats.export import PLAIN_TABLE, Export
 from price_data.formats.units import unit_in
 from price_data.formats.vocabulary import market_in, words, zone_code, zone_in
 from price_data.sheet import Sheet, split_heading
@@ -21,7 +21,7 @@ def recognise(sheet: Sheet) -> list[Export]:
         if exports := provider(sheet, said):
             return exports
     zone = zone_in(sheet.name)
-    return [Export(sheet, "plain table", zone, market_in(sheet.name), _unit_in_title(sheet))]
+    return [Export(sheet, PLAIN_TABLE, zone, market_in(sheet.name), _unit_in_title(sheet))]
 
 
 def _own(sheet: Sheet, said: list[str]) -> list[Export]:

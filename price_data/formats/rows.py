@@ -7,7 +7,7 @@ import polars as pl
 
 from price_data.errors import InputError, NoPricesError
 from price_data.formats import shape
-from price_data.formats.export import Export, PriceHints
+from price_data.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.formats.lengths import fill_lengths, read_lengths
 from price_data.formats.periods import read_periods
 from price_data.formats.price_columns import PriceColumn, find_price_columns
@@ -34,12 +34,13 @@ class Reading:
 def read_export(export: Export, hints: PriceHints) -> Reading:
     if export.sheet.frame.is_empty():
         raise NoPricesError(f"{export.sheet.path}: the table has headings but no rows.")
-    sheet = shape.row_per_period(export.sheet)
+    sheet = shape.row_per_period(shape.with_whole_times(export.sheet))
     roles = shape.find_roles(sheet)
     times = find_time_columns(sheet, set(roles.values()))
     sheet, notes = shape.without_footer(sheet, times.start, roles)
-    columns, others = find_price_columns(sheet, roles, {*roles.values(), *times.all}, hints)
-    if others and not hints.zone:
+    taken, is_plain = {*roles.values(), *times.all}, export.format == PLAIN_TABLE
+    columns, others = find_price_columns(sheet, roles, taken, hints, is_plain)
+    if others:
         notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
     reader = _Reader(replace(export, sheet=sheet), roles, hints, Reading(notes=notes))
     return reader.read(times, columns)
@@ -58,17 +59,18 @@ class _Reader:
             return self.reading
         sheet = self.export.sheet
         cells = self._cells(sheet, columns)
-        prices = read_numbers(cells, "price", self.export.decimal_mark)
+        prices = read_numbers(cells, "price", self._usual_mark(cells, columns))
         by_column = prices.is_null().to_numpy().reshape(len(columns), -1)
         is_blank = pl.Series(np.asarray(by_column.all(axis=0)))
         keys = series.select(self.roles.keys() & {"zone", "market"})
-        periods = read_periods(self.export, times, keys, is_blank, self.hints)
+        periods = read_periods(self.export, times, self.roles, keys, is_blank, self.hints)
         self.reading.notes += periods.notes
+        origin = self._text("origin").str.to_lowercase().replace("modeled", "modelled")
         shared = series.with_columns(
             sheet.frame[LINE],
             time=periods.time,
             minutes=read_lengths(sheet, self.roles).fill_null(periods.minutes),
-            origin=self._text("origin").cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
+            origin=origin.cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
             currency=self._text("currency").fill_null(""),
             unit=self._text("unit").fill_null(""),
         )
@@ -120,6 +122,11 @@ class _Reader:
                 )
         if "market" not in self.roles:
             names["market"] = column.market or export.market or hints.market
+            if names["market"] is None and "intraday" in column.heading.lower():
+                raise InputError(
+                    f'{export.sheet.path}: "{column.heading}" does not say which intraday market '
+                    f'it is for. Set {hints.key("market")}, for example to "ida1" or "id3".'
+                )
             if names["market"] is None:
                 names["market"] = "day_ahead"
                 self.reading.notes.append(
@@ -134,6 +141,16 @@ class _Reader:
         if len({table.frame["price"].dtype for table in tables}) > 1:
             tables = [table.with_columns(price=read_numbers(table, "price")) for table in tables]
         return replace(tables[0], frame=pl.concat(table.frame for table in tables))
+
+    def _usual_mark(self, cells: Table, columns: list[PriceColumn]) -> str | None:
+        """No price per kWh runs into the thousands, so its only mark is the decimal one."""
+        given = unit_in(self.hints.unit or self.export.unit or "")
+        if any(each.unit.over(given).factor_energy == 1 for each in columns):
+            return self.export.decimal_mark
+        has_comma = (
+            cells.frame["price"].dtype == pl.String and cells.frame["price"].str.contains(",").any()
+        )
+        return "," if has_comma else "."
 
     def _text(self, role: str) -> pl.Series:
         sheet = self.export.sheet

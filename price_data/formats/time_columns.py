@@ -1,23 +1,27 @@
 """Which columns of a price table tell the time, by their cells and then by their headings."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import polars as pl
 
 from price_data.errors import InputError
 from price_data.formats.vocabulary import END_WORDS, OTHER_TIMES, TIME_WORDS, names_a_price, words
 from price_data.sheet import Sheet
-from price_data.stamps import look_like_stamps
+from price_data.stamps import TimeHints, look_like_stamps, parse_stamps
 
 RANGE = r"(?i)^(?<start>.+?)(?:\s+(?:-|–|to|bis)\s+|/(?<year>\d{4}-\d\d-))(?<end>.*\d.*)$"
-CLOCK = r"(?i)^\d\d?(?:[:.]\d\d:\d\d|:\d\d)[^;]*$|^\d\d?\s*[-–]\s*\d\d?$"
+CLOCK = r"(?i)^\d\d?(?:[:.]\d\d:\d\d|:\d\d)[^;]*$|^\d\d?\s*[-–]\s*\d\d?$|^\d\d?h\d\d$"
 NUMBERED = (
     r"(?i)^(?<word>hour|stunde|hora|he?)?[\s_]*(?<number>[0-9]{1,3})(?:\.0)?(?<pass>[AB])?"
     r"[\s_]*(?:Q(?<quarter>[1-4]))?$"
 )
+FOUR_DIGITS = r"^([012][0-9])(00|15|30|45)$"
 MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
 _SAMPLE_ROWS = 60
+_DELIVERY = re.compile("deliver|liefer|start")
+_HOUR = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,13 @@ def find_time_columns(sheet: Sheet, taken: set[int]) -> TimeColumns:
         return min(found, key=lambda at: _rank(sheet, at, wanted.index(kinds[at])), default=None)
 
     start, within_day = best("stamp"), None
-    if start is None:
+    day, clock = best("day"), best("clock")
+    # A stamp may be a period's start or its end, but a range leaves no doubt.
+    has_ranges = clock is not None and "-" in str(sheet.column(clock).drop_nulls().first())
+    if start is None or (day is not None and has_ranges):
         start, within_day = best("day", "unclear"), best("clock", "numbered")
+        if within_day is None:
+            within_day = next((at for at in ends if kinds[at] == "clock"), None)
     if start is None:
         cause = "no column holds time stamps like 2019-01-31T23:00:00Z"
         if ends:
@@ -52,7 +61,8 @@ def find_time_columns(sheet: Sheet, taken: set[int]) -> TimeColumns:
         raise InputError(
             f"{sheet.path}: {cause}. Its headings are: {', '.join(sheet.headings)[:200]}."
         )
-    end = next((at for at in ends if kinds[at] in ("stamp", "clock")), None)
+    _refuse_rivals(sheet, start, [at for at in starts if kinds[at] == kinds[start]])
+    end = next((at for at in ends if kinds[at] in ("stamp", "clock") and at != within_day), None)
     times = frozenset(at for at in said if kinds[at] != "unclear") | {start}
     return TimeColumns(start, within_day, end, times)
 
@@ -92,11 +102,26 @@ def _kind(sheet: Sheet, at: int) -> str:
         return "stamp"
     if is_named and mostly(numbers.is_between(30_000, 80_000)):
         return "stamp" if (numbers % 1 > 0).any() else "day"
-    if mostly(cells.str.contains(CLOCK)):
+    if mostly(cells.str.contains(CLOCK)) or (is_named and cells.str.contains(FOUR_DIGITS).all()):
         return "clock"
     if is_named and mostly(cells.str.contains(NUMBERED)):
         return "numbered"
     return "unclear" if is_named and not mostly(numbers.is_not_null()) else ""
+
+
+def _refuse_rivals(sheet: Sheet, chosen: int, alike: list[int]) -> None:
+    """Local time and UTC lie hours apart. A day apart, one of them is not the delivery."""
+    if len(alike) < 2 or _DELIVERY.search(words(sheet.headings[chosen])):
+        return
+    table, hints = sheet.pick({str(at): at for at in alike}), TimeHints("", "UTC", "day_first")
+    table = replace(table, frame=table.frame.head(1))
+    first = {at: parse_stamps(table, str(at), hints, lenient=True).shown[0] for at in alike}
+    for at in alike:
+        if first[at] and first[chosen] and 20 <= abs(first[at] - first[chosen]) / _HOUR <= 96:
+            raise InputError(
+                f'{sheet.path}: "{sheet.headings[chosen]}" and "{sheet.headings[at]}" give '
+                'different days. Put the word "delivery" into the heading of the one that counts.'
+            )
 
 
 def _rank(sheet: Sheet, at: int, kind: int) -> tuple[int, bool, bool, int]:
@@ -104,4 +129,4 @@ def _rank(sheet: Sheet, at: int, kind: int) -> tuple[int, bool, bool, int]:
     said, column = words(sheet.headings[at]), sheet.column(at)
     first = str(column.drop_nulls().head(1).cast(pl.String).first())
     is_exact = "utc" in said or re.search(r"(?i)(?:z|:\d\d[+-]\d\d:?\d\d)$|^\d{10}", first)
-    return kind, not is_exact, not re.search("deliver|start", said), at
+    return kind, not is_exact, not _DELIVERY.search(said), at

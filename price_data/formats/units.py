@@ -1,20 +1,25 @@
 """Units and currencies of prices, and the way to €/MWh."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from price_data.errors import InputError
 from price_data.formats.export import Export, PriceHints
 
 _ROUGH_RATES = {
     **{"BAM": 2, "BGN": 2, "CHF": 1, "CZK": 25, "DKK": 7.5, "GBP": 0.85, "HRK": 7.5, "HUF": 350},
-    **{"NOK": 10, "PLN": 4.3, "RON": 4.8, "RSD": 117, "SEK": 10, "UAH": 35, "USD": 1.1},
+    **{"NOK": 10, "PLN": 4.3, "RON": 4.8, "RSD": 117, "SEK": 10, "TRY": 30, "UAH": 35, "USD": 1.1},
 }
 """Per euro. These only serve to know the codes, and to catch a rate given the wrong way round."""
+_CROWNS = "KR"
+_CROWNS_BY_COUNTRY = {"DK": "DKK", "NO": "NOK", "SE": "SEK"}
 _MONEY = {
     **{code.lower(): (code, 1.0) for code in ("EUR", *_ROUGH_RATES)},
     **dict.fromkeys(["€", "euro", "euros"], ("EUR", 1.0)),
     **dict.fromkeys(["ct", "cts", "cent", "cents", "eurocent", "snt"], ("EUR", 0.01)),
+    **dict.fromkeys(["kr", "kroner", "kronor"], (_CROWNS, 1.0)),
+    **dict.fromkeys(["öre", "øre", "ore"], (_CROWNS, 0.01)),
+    **{"ft": ("HUF", 1.0), "kč": ("CZK", 1.0), "лв": ("BGN", 1.0), "tl": ("TRY", 1.0)},
     **dict.fromkeys(["pence", "gbx"], ("GBP", 0.01)),
     **{"£": ("GBP", 1.0), "$": ("USD", 1.0), "zł": ("PLN", 1.0), "lei": ("RON", 1.0)},
 }
@@ -99,6 +104,9 @@ def to_eur_mwh(said: Unit, zone: str, export: Export, hints: PriceHints) -> tupl
         return factor, "It names no currency, so prices are taken as EUR/MWh."
     if unit.currency == "EUR":
         return factor, "" if factor == 1 else f"Prices are converted from {unit}."
+    if unit.currency == _CROWNS:
+        unit = replace(unit, currency=_CROWNS_BY_COUNTRY.get(zone[:2], _CROWNS))
+    assert unit.currency
     rate = _rate(unit.currency, zone, export, hints)
     return factor / rate, f"Prices are converted from {unit}, at {rate:g} per euro."
 
@@ -110,7 +118,7 @@ def _rate(currency: str, zone: str, export: Export, hints: PriceHints) -> float:
             f"{export.sheet.path}: the prices for {zone} are in {currency}. "
             f"Set {setting}, in {currency} per euro.{export.rate_remark}"
         )
-    if _ROUGH_RATES.get(currency, 0) >= 2 and rate < 1:
+    if (_ROUGH_RATES.get(currency, 0) >= 2 and rate < 1) or (currency == "GBP" and rate > 1):
         raise InputError(
             f"{export.sheet.path}: {rate:g} seems to be euros per {currency}. "
             f"Set {setting} in {currency} per euro, which would be {1 / rate:.6g}."

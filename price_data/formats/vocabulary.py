@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 from price_data.formats.units import unit_in
 from price_data.table import snake_case
+from price_data.table_times import named_clock
 from price_data.zones import find_country, find_zone
 
 _MARKETS = {
@@ -16,22 +18,28 @@ _MARKETS = {
     "id_avg": r"id ?(?:avg|full)|intraday (?:continuous|kontinuierlich).* "
     r"(?:average|durchschnitt\w*|index)",
     "intraday_auction": r"intraday (?:market )?au[ck]tion",
-    "day_ahead": r"day ?ahead|da|dam|elspot|spot",
+    "day_ahead": r"(?:n2 ?ex )?day ?ahead(?: au[ck]tion| market)?|da|dam|elspot|spot",
 }
 _PRICE = r"\w*(?:prices?|preise?)|prix|precio|prezzo|prijs|pris|preco|hinta|cena"
 _NOT_THE_PRICE = re.compile(
     r"\b(?:low|lowest|high|highest|(?<!\d )min|minimum|max|maximum|niedrigster|hochster"
-    r"|volume|volumen|exaa|co2|forecast|prognose|load|baseload|peakload|neighbours|anrainer)\b"
+    r"|volume|volumen|exaa|co2|forecast|prognose|load|baseload|peakload|neighbours|anrainer"
+    r"|solar|wind|generation|demand|consumption|erzeugung|verbrauch)\b"
 )
 _FILLER = re.compile(
-    rf"\b(?:{_PRICE}|{'|'.join(_MARKETS.values())}|au[ck]tion|eur|euro|per|[mk] ?wh)\b"
+    rf"\b(?:{_PRICE}|{'|'.join(_MARKETS.values())}|intraday|au[ck]tion|eur|euro|per|[mk] ?wh)\b"
 )
 TIME_WORDS = re.compile(
     r"\b(?:time|timestamp|date|datetime|day|mtu|start|begin|from|utc|ts|unix|period|periodo|hours?"
-    r"|hr|interval|quarter|zeit\w*|uhrzeit|datum|tag|stunde|von|anfang|beginn|fecha|hora|heure)\b"
+    r"|hr|interval|quarter|zeit\w*|uhrzeit|datum|tag|stunde|von|anfang|beginn|fecha|hora|heure"
+    r"|data|ora|he|liefer\w+|handelstag)\b"
 )
-END_WORDS = re.compile(r"\b(?:end|ending|until|to|till|stop|ende|bis|fin)\b")
-OTHER_TIMES = re.compile(r"\b(?:updated?|created|published|issued?|trad(?:e|ing)|intraday)\b")
+END_WORDS = re.compile(
+    r"\b(?:(?:period|interval|time|delivery)?end|ending|until|to|till|stop|ende|bis|fin)\b"
+)
+OTHER_TIMES = re.compile(
+    r"\b(?:updated?|created|published|issued?|trad(?:e|ing)|intraday|au[ck]tion\w*|handel\w*)\b"
+)
 
 ROLES = {
     "zone": (
@@ -77,7 +85,22 @@ def is_another_quantity(heading: str) -> bool:
 
 def market_in(heading: str) -> str | None:
     text = words(heading)
-    return next((name for name, it in _MARKETS.items() if re.search(rf"\b(?:{it})\b", text)), None)
+    found = next((name for name, it in _MARKETS.items() if re.search(rf"\b(?:{it})\b", text)), None)
+    return None if found == "day_ahead" and "intraday" in text else found
+
+
+def role_of_cells(cells: list[str]) -> str | None:
+    """What a column is by its cells alone, whatever its heading."""
+    if not cells or any(not cell[:1].strip("+-0123456789") or len(cell) > 40 for cell in cells):
+        return None
+    tests: dict[str, Callable[[str], object]] = {
+        "clock": named_clock,
+        "unit": lambda cell: unit_in(cell).per_mwh and unit_in(cell).currency,
+        "currency": lambda cell: len(cell) <= 4 and unit_in(cell).currency,
+        "market": lambda cell: market_code(cell) in _MARKETS,
+        "zone": lambda cell: find_zone(cell) or (cell.lower() != "no" and find_country(cell)),
+    }
+    return next((role for role, test in tests.items() if all(map(test, cells))), None)
 
 
 def market_code(name: str) -> str:
@@ -89,6 +112,8 @@ def market_code(name: str) -> str:
 
 def zone_in(heading: str) -> str | None:
     """The zone of `Italien (Nord) [€/MWh]`, `DE_LU_price_day_ahead` or `Auction (NL)`."""
+    if heading in ("No", "No."):
+        return None
     brackets = list(re.finditer(r"[(\[]([^()\[\]]*)[)\]]", heading))
     units = [each.start() for each in brackets if unit_in(each[1])]
     name = heading[: min(units, default=len(heading))]

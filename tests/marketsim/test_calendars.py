@@ -146,6 +146,27 @@ def test_a_shape_within_the_hour_cannot_be_undone_at_an_hourly_price(tmp_path, l
     assert any("are flat over that length" in note for note in results.info["notes"])
 
 
+@pytest.mark.parametrize("later", ["id3", "ida2"])
+def test_hourly_prices_saved_as_quarter_hours_earn_no_more(tmp_path, later):
+    hourly = hours(*(50 + hour % 2 * 30 for hour in range(24)))
+    day_ahead = rows(TODAY, day_ahead=hourly + np.tile([40, -40], 48))
+    markets = ["day_ahead", {"id3": "continuous"}.get(later, later)]
+    for minutes in (60, 15):
+        prices = pl.concat([day_ahead, rows(TODAY, 1, minutes, **{later: hourly})])
+        results = run(tmp_path, prices, markets=markets, pool=KEEPS_STOCK)
+        # Twelve times, 10 kWh are bought at 50 and sold at 80.
+        assert summary(results)["cost_eur"] == pytest.approx(-12 * 10 * 30 / 1000)
+
+
+def test_by_default_each_auction_keeps_its_name_across_june_2024(tmp_path):
+    start, after = date(2024, 6, 13), date(2024, 6, 14)
+    prices = [rows(start, 2, day_ahead=50), rows(start, intraday_auction=50), rows(after, ida1=50)]
+    keys, every = scenario(tmp_path, pl.concat(prices)), {"trading.markets": None}
+    for first, names in [(start, ["intraday_auction", "ida1"]), (after, ["ida1"])]:
+        results = marketsim.run(keys | {"start": first}, overrides=every)
+        assert results.info["scenario"]["trading"]["markets"] == ["day_ahead", *names]
+
+
 def test_a_missing_auction_is_refused_filled_or_not_held(tmp_path):
     dear = quarters(q8=150)
     held = [rows(TODAY + timedelta(day), ida1=dear) for day in (0, 2)]

@@ -125,6 +125,8 @@ PROVIDERS = {
     + ",".join(map(str, [*ACROSS[:3], "", *ACROSS[3:], 22])),
 }
 """Each names the zone FR."""
+PROVIDERS["melted"] = lines("time,variable,value", lambda t, p: f"{t},FR,{p}")
+PROVIDERS["joined"] = 2 * f"Prices by courtesy of nobody,,,\n{PROVIDERS['energy-charts']}"
 
 _IBERIAN_TITLE = "OMIE - Mercado de electricidad;Fecha Emisión :31/01/2024 - 13:10;;01/02/2024;\n\n"
 _MARGINAL = "Precio marginal en el sistema {} (EUR/MWh);"
@@ -164,5 +166,27 @@ WITHOUT_ZONE = {
         DAY,
     ),
     "euros per kWh": lines("time,price_eur_kwh", lambda t, p: f"{t},{p / 1000}"),
+    "hours ending": lines("Date (CET),Time,Price", lambda t, p: f"{t:%F},{t.hour + 1}:00,{p}"),
+    "french hours": lines("Date (CET);Heure;Prix", lambda t, p: f"{t:%F;%Hh%M};{p}"),
+    "four digits": lines("Date (CET),Time,Price", lambda t, p: f"{t:%F,%H%M},{p}"),
+    "parts": lines(
+        "All times are CET\nYear,Month,Day,Hour,Minute,Price", lambda t, p: f"{t:%Y,%m,%d,%H},0,{p}"
+    ),
+    "trading day first": lines(
+        "Handelstag;Liefertag (MEZ);Stunde;Preis",
+        lambda t, p: f"31.01.2024;{t:%F};{t.hour + 1};{p}",
+    ),
+    "ends beside ranges": lines(
+        "dtime,period (CET),price,date",
+        lambda t, p: f"{t + HOUR:%F %T},{t:%R} - {t + HOUR:%R},{p},{t:%F}",
+    ),
+    "clock in a column": lines(
+        "Datum;von;Zeitzone von;bis;Zeitzone bis;Spotmarktpreis in ct/kWh",
+        lambda t, p: f"{t:%d.%m.%Y;%R};UTC;{t + HOUR:%R};UTC;{comma(f'{p / 10:.3f}')}",
+        DAY,
+    ),
+    "unit in a column": lines("time,price,measured in", lambda t, p: f"{t},{p / 10},ct/kWh"),
+    "beside other figures": lines("No.,time,solar_day_ahead,EUR/MWh", lambda t, p: f"1,{t},7,{p}"),
+    "pandas json": json.dumps({"price": {milliseconds(t): p for t, p in DAY}}),
     "unit in the title": lines("Prices in ct/kWh\ntime,price", lambda t, p: f"{t},{p / 10}"),
 }

@@ -182,7 +182,8 @@ def test_another_currency_needs_a_rate(currency):
         PROVIDERS["ember"].replace("EUR", currency),
     ]
     for text in files:
-        assert pairs(text, rates={currency: 2}) == [(time, price / 2) for time, price in DAY]
+        rate = 0.5 if currency == "GBP" else 2
+        assert pairs(text, rates={currency: rate}) == [(time, price / rate) for time, price in DAY]
         with pytest.raises(InputError, match=f"are in {currency}. Set --rate {currency}="):
             read(text)
 
@@ -227,6 +228,22 @@ REFUSED = {
     "only ends": (lines("end,FR", "{},{}".format), {}, "ends of its periods"),
     "daily": ("date (UTC),FR\n2024-01-01,1\n2024-01-02,2\n2024-01-03,3", {}, "one price a day"),
     "hours from 0 or 1": ("date,hour,FR\n2024-01-01,5,1", {"timezone": "UTC"}, "from 0 or from 1"),
+    "saved in the US": (PROVIDERS["epex"].replace("01/02/2024", "2/1/2024"), {}, "--date-order"),
+    "zone or price": (lines("time,DE,price", "{},5,{}".format), {}, '"DE" and "price".*--column'),
+    "two days": (
+        lines("time,as of,FR", lambda t, p: f"{t},{t - timedelta(1)},{p}"),
+        {},
+        "different days",
+    ),
+    "currency by its cells": (lines("time,FR,code", "{},{},PLN".format), {}, "are in PLN"),
+    "crowns": (lines("time,SE3 (öre/kWh)", "{},{}".format), {}, "are in SEK"),
+    "pounds upside down": (
+        PROVIDERS["ember"].replace("EUR", "GBP"),
+        {"rates": {"GBP": 1.25}},
+        "be 0.8",
+    ),
+    "CET in July": ("time,FR\n2024-07-15 00:00 CET,1", {}, "winter time in summer.*--timezone"),
+    "which intraday": (lines("time,FR intraday spot price", "{},{}".format), {}, "--market"),
     "cut omie": (OMIE["marginalpdbc"][:200], {}, "cut short"),
     "cut xml": (PROVIDERS["entsoe, xml"][:900], {}, r"line \d+: the XML is damaged"),
     "cut json": (WITHOUT_ZONE["smard"][:90], {}, "line 1: the JSON is damaged"),
@@ -246,6 +263,38 @@ def test_a_file_in_doubt_is_refused_with_its_cause(name):
     content, hints, message = REFUSED[name]
     with pytest.raises(InputError, match=f"prices.*{message}"):
         read(content, **hints)
+
+
+@pytest.mark.parametrize(("timezone", "hour"), [("Europe/Paris", 22), ("Etc/GMT-1", 23)])
+def test_an_option_says_what_cet_means_in_summer(timezone, hour):
+    assert pairs("time,FR\n2024-07-15 00:00 CET,1", timezone=timezone)[0][0].hour == hour
+
+
+@pytest.mark.parametrize(
+    "order", ["as it came", "reversed", "sorted", "sorted down", "one missing"]
+)
+def test_quarter_hours_of_the_repeated_hour_keep_their_pass(order):
+    first = datetime(2024, 10, 26, 23, tzinfo=UTC)
+    rows = [(first + timedelta(minutes=15 * number), number) for number in range(16)]
+    rows = [row for row in rows if order != "one missing" or row[1] != 5]
+    local = [(f"{time.astimezone(LOCAL[0][0].tzinfo):%F %R}", price) for time, price in rows]
+    if order.startswith("sorted"):
+        local.sort(key=lambda row: row[0], reverse=order == "sorted down")
+    text = lines("time (CET),FR", "{},{}".format, local[::-1] if order == "reversed" else local)
+    assert pairs(text) == rows
+
+
+def test_further_columns_are_named_or_taken_as_markets():
+    text = lines("time,Auction (FR) day-ahead,ID3 price,morning", "{},{},1,2".format)
+    assert read(text, zone="FR").series == ["day_ahead", "id3"]
+    assert "prices: These columns are left out: morning." in read(text, zone="FR").notes
+    assert read(text, zone="FR", columns=("id3 price", "morning")).series == ["id3", "morning"]
+
+
+def test_hour_and_quarter_give_the_time():
+    rows = (f"2024-02-01,{n // 4 + 1},{n % 4 + 1},{n}" for n in range(96))
+    found = pairs("\n".join(["Date (CET),Hour,Quarter,FR", *rows]))
+    assert found == [(START + timedelta(minutes=15 * n), n) for n in range(96)]
 
 
 def test_an_option_picks_the_column():
