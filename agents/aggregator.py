@@ -82,7 +82,7 @@ class Aggregator(mesa.Agent):
         pool, end, last_stock_kwh = self.pool, self._rules.run_steps, self._any_stock_kwh
         outlook = outlook.until(pool.itineraries.stop)
         if pool.wishes.final_soc is not None:
-            outlook, final_kwh = outlook.until(end), pool.wishes.final_soc * pool.car.capacity_kwh
+            outlook, final_kwh = outlook.until(end), pool.wishes.final_soc * pool.cars.capacity_kwh
             last_stock_kwh = stocks_that_reach(
                 self.fleet.cars, pool.itineraries, final_kwh, outlook.stop, end
             )

@@ -9,7 +9,7 @@ from price_data.arrays import Floats, Records
 
 @compiled
 def stocks_that_reach(
-    cars: Records, trips: Itineraries, final_kwh: float, step: int, end: int
+    cars: Records, trips: Itineraries, final_kwh: Floats, step: int, end: int
 ) -> Floats:
     """For each car, the least and most stock at `step` from which it can hold `final_kwh` at `end`.
 
@@ -18,7 +18,7 @@ def stocks_that_reach(
     offsets, first_step, plugged, driving_kwh, _ = trips
     bounds = np.empty((len(cars), 2))
     for row in range(len(cars)):
-        car, least, most, until = cars[row], final_kwh, final_kwh, end
+        car, least, most, until = cars[row], final_kwh[row], final_kwh[row], end
         for at in range(offsets[row + 1] - 1, offsets[row] - 1, -1):
             begin = max(first_step[at], step)
             if begin >= until:

@@ -19,7 +19,7 @@ class Fleet:
         """The step in column 0 of the tables."""
         self.now = 0
         """The first step not yet delivered."""
-        self.stock_kwh = np.full(size, pool.wishes.initial_soc * pool.car.capacity_kwh)
+        self.stock_kwh = pool.wishes.initial_soc * pool.cars.capacity_kwh
         plan, position = np.zeros((2, *diary.plugged.shape))
         stored, public = np.zeros((2, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         self.tables = battery.Tables(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +19,14 @@ class Strategy(StrEnum):
     BIDIRECTIONAL = "bidirectional"
 
 
-@dataclass(frozen=True)
-class Car:
-    """Power is measured at the grid."""
+class Cars(NamedTuple):
+    """Each field has an entry for each car. Power is measured at the grid."""
 
-    capacity_kwh: float
-    charge_kw: float
-    discharge_kw: float
-    charge_efficiency: float
-    discharge_efficiency: float
+    capacity_kwh: Floats
+    charge_kw: Floats
+    discharge_kw: Floats
+    charge_efficiency: Floats
+    discharge_efficiency: Floats
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Wishes:
 @dataclass(frozen=True)
 class Pool:
     name: str
-    car: Car
+    cars: Cars
     wishes: Wishes
     tariff: Tariff
     vehicle_names: tuple[str, ...]
@@ -53,7 +53,7 @@ class Pool:
 
     def planning_cars(self, strategy: Strategy, min_spread_eur_mwh: float) -> Records:
         """The cars as the planner sees them under a strategy."""
-        car, wishes = self.car, self.wishes
+        car, wishes = self.cars, self.wishes
         may_discharge = strategy is Strategy.BIDIRECTIONAL
         round_trip = car.charge_efficiency * car.discharge_efficiency
         cars = np.empty(len(self.weights), CAR)

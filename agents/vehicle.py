@@ -30,13 +30,15 @@ class Vehicle(mesa.Agent):
         """What the car has done in the days metered so far."""
         pool = self.fleet.pool
         readings = dict(zip(READINGS, self.fleet.totals[:, self.row].tolist(), strict=True))
-        charged_kwh = readings["import_kwh"] * pool.car.charge_efficiency + readings["public_kwh"]
+        car = {name: float(column[self.row]) for name, column in pool.cars._asdict().items()}
+        charged_kwh = readings["import_kwh"] * car["charge_efficiency"] + readings["public_kwh"]
         return {
             "vehicle": self.name,
             "weight": float(pool.weights[self.row]),
+            **car,
             **readings,
-            "initial_kwh": pool.wishes.initial_soc * pool.car.capacity_kwh,
+            "initial_kwh": pool.wishes.initial_soc * car["capacity_kwh"],
             "final_kwh": self.stored_kwh,
-            "full_cycles": charged_kwh / pool.car.capacity_kwh,
+            "full_cycles": charged_kwh / car["capacity_kwh"],
             "operating_hours": float(self.fleet.steps_with_power[self.row]) * STEP_HOURS,
         }

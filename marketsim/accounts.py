@@ -21,7 +21,7 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
     parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
     for keys in inputs.scenario.pools:
         runs = {each: by_key[keys.name, each] for each in Strategy if (keys.name, each) in by_key}
-        logbooks = {each: _logbooks(inputs, keys, aggregator) for each, aggregator in runs.items()}
+        logbooks = {each: _logbooks(inputs, aggregator) for each, aggregator in runs.items()}
         for strategy, aggregator in runs.items():
             made = {"bill": _bill(inputs, aggregator, logbooks[strategy])}
             if strategy in keys.strategies:
@@ -34,20 +34,20 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
     return {**tables, "summary": conform(pl.concat(map(_summary, parts["vehicles"])), "summary")}
 
 
-def _stock_eur_mwh(inputs: Inputs, keys: PoolKeys) -> float:
-    """What it costs on average to put a MWh into the battery. One rate serves all strategies."""
+def _stock_eur_mwh(inputs: Inputs) -> float | pl.Expr:
+    """What it costs on average to put a MWh into a battery. One rate serves all strategies."""
     scenario, calendar = inputs.scenario, inputs.calendar
     if scenario.trading.end_value_eur_mwh is not None:
         return scenario.trading.end_value_eur_mwh
     mean = inputs.prices.first_market_mean(calendar)
-    return (mean + scenario.fees.purchase_eur_mwh) / keys.vehicle.charge_efficiency
+    return (mean + scenario.fees.purchase_eur_mwh) / pl.col("charge_efficiency")
 
 
-def _logbooks(inputs: Inputs, keys: PoolKeys, aggregator: Aggregator) -> pl.DataFrame:
+def _logbooks(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
     change_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
     return pl.DataFrame([vehicle.logbook() for vehicle in aggregator.vehicles]).with_columns(
         cost_eur=pl.Series(aggregator.account.eur_by_vehicle),
-        stock_value_eur=change_kwh * _stock_eur_mwh(inputs, keys) / 1000,
+        stock_value_eur=change_kwh * _stock_eur_mwh(inputs) / 1000,
     )
 
 

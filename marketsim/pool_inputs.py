@@ -3,7 +3,9 @@
 from dataclasses import replace
 from zoneinfo import ZoneInfo
 
-from agents.pool import Car, Pool, Wishes
+import numpy as np
+
+from agents.pool import Cars, Pool, Wishes
 from marketsim.input_files import InputFiles
 from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
 from marketsim.mobility.generator import generate
@@ -14,6 +16,7 @@ from marketsim.mobility.profile_file import first_by_name, read_profiles
 from marketsim.mobility.profiles import Profiles, parked
 from marketsim.mobility.sources import files_in, find_source
 from marketsim.scenario import Scenario
+from marketsim.vehicle_file import alike, read_vehicles
 from price_data.calendars import Calendar
 from price_data.tariffs import Tariff
 from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_DAY
@@ -34,7 +37,7 @@ class PoolReader:
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
         keys, fees = self.scenario.pools[index], self.scenario.fees
-        profiles = self._profiles(index, calendar, zone)
+        profiles, cars = self._fleet(index, calendar, zone)
         self.notes += profiles.notes
         if profiles.synthetic:
             self.synthetic.add(keys.name)
@@ -49,7 +52,7 @@ class PoolReader:
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
         return Pool(
             name=keys.name,
-            car=Car(**keys.vehicle.model_dump()),
+            cars=cars,
             wishes=Wishes(
                 keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
             ),
@@ -61,9 +64,31 @@ class PoolReader:
             itineraries=trips,
         )
 
-    def _profiles(self, index: int, calendar: Calendar, zone: str) -> Profiles:
+    def _fleet(self, index: int, calendar: Calendar, zone: str) -> tuple[Profiles, Cars]:
+        keys = self.scenario.pools[index]
+        if keys.vehicle.file is None:
+            profiles = self._profiles(index, calendar, zone, keys.size or DEFAULT_POOL_SIZE)
+            return profiles, alike(keys.vehicle, len(profiles.names))
+        path = self.files.find(("pools", index, "vehicle"), keys.vehicle.file)
+        file = read_vehicles(path, keys.vehicle)
+        self.notes += file.notes
+        size = keys.size or len(file.cars.capacity_kwh)
+        if keys.mobility in GENERATED_MOBILITY:
+            cars, profiles = file.first(size), self._profiles(index, calendar, zone, size)
+            return replace(profiles, names=tuple(file.names or profiles.names)[:size]), cars
+        profiles = self._profiles(index, calendar, zone, size)
+        cars = file.named(profiles.names)
+        if profiles.starts_full:
+            # Charging records were read with one efficiency, and each car stores by its own.
+            factors = cars.charge_efficiency / keys.vehicle.charge_efficiency
+            kwh = profiles.driving_kwh * np.repeat(factors, np.diff(profiles.offsets))
+            profiles = replace(profiles, driving_kwh=kwh)
+        return profiles, cars
+
+    def _profiles(self, index: int, calendar: Calendar, zone: str, size: int) -> Profiles:
+        """`size` is that of a generated pool."""
         keys, stop = self.scenario.pools[index], calendar.horizon_stop + _ABSENCE_STEPS
-        size, seed = keys.size or DEFAULT_POOL_SIZE, self.scenario.seed
+        seed = self.scenario.seed
         if keys.mobility == "parked":
             return parked(size, stop)
         if keys.mobility in KINDS:

@@ -84,7 +84,7 @@ def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
     for pool in inputs.scenario.pools:
         if pool.final_soc is None:
             continue
-        miss_kwh = (pl.col("final_kwh") - pool.final_soc * pool.vehicle.capacity_kwh).abs()
+        miss_kwh = (pl.col("final_kwh") - pool.final_soc * pl.col("capacity_kwh")).abs()
         missed = vehicles.with_columns(miss_kwh=miss_kwh).filter(
             pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
         )

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from marketsim.keys.pools import CAR_KEYS
 from price_data.timegrid import TIME
 
 Schema = dict[str, pl.DataType | type[pl.DataType]]
@@ -41,7 +42,13 @@ _MEASURES: Schema = {
 
 SCHEMAS: dict[str, Schema] = {
     "summary": {**_KEYS, "vehicles": pl.Int64, **_numbers("weight"), **_MEASURES},
-    "vehicles": {**_KEYS, "vehicle": pl.String, **_numbers("weight"), **_MEASURES},
+    "vehicles": {
+        **_KEYS,
+        "vehicle": pl.String,
+        **_numbers("weight"),
+        **_MEASURES,
+        **_numbers(*CAR_KEYS),
+    },
     "bill": {**_KEYS, "item": pl.String, **_numbers("eur")},
     "ledger": {"time": TIME, **_KEYS, "component": pl.String, **_numbers("eur")},
     "trades": {

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -97,7 +98,7 @@ class TableFile:
                 file.readline()
             line = first_line = layout.heading_line + 2
             while block := _whole_lines(file):
-                lines = block.count(b"\n")
+                lines = _count(block, "\n")
                 cells = _plain_cells(block, lines, layout, set(positions.values()), floats)
                 if cells is None:
                     sheet = read_rows(self.path, layout, decode(Blob(str(self.path), block)), line)
@@ -113,7 +114,7 @@ class TableFile:
 
 def _whole_lines(file: io.BufferedIOBase) -> bytes:
     block = file.read(BATCH_BYTES) + file.readline()
-    if b'"' in block and block.count(b'"') % 2:
+    if b'"' in block and _count(block, '"') % 2:
         # The block ends inside a quoted cell.
         for _ in range(MOST_TITLE_ROWS):
             block += (line := file.readline())
@@ -122,13 +123,18 @@ def _whole_lines(file: io.BufferedIOBase) -> bytes:
     return block
 
 
+def _count(block: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
+
+
 def _plain_cells(
     block: bytes, lines: int, layout: Layout, wanted: set[int], floats: set[int]
 ) -> pl.DataFrame | None:
     """The wanted cells of a block with nothing to tidy, many times faster. Else None."""
     width, rows = len(layout.headings), lines + (not block.endswith(b"\n"))
     # Numbers that parse prove that no row repeats the headings or holds units.
-    if not floats or block.count(layout.separator.encode()) != rows * (width - 1):
+    if not floats or _count(block, layout.separator) != rows * (width - 1):
         return None
     try:
         cells = pl.read_csv(

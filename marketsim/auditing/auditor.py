@@ -85,10 +85,12 @@ def _rows_are_whole(case: Case) -> bool:
     grid, vehicles = case.calendar.grid, case.rows("vehicles")
     steps = grid.times(np.arange(grid.steps))
     has_cars = vehicles.height == vehicles["vehicle"].n_unique() == case.pool.size
+    divisors = pl.col("weight", "capacity_kwh", "charge_efficiency", "discharge_efficiency")
+    is_positive = all(vehicles.select((divisors > 0).all()).row(0))
     return all(
         [
             case.require(_WHOLE, "summary", case.rows("summary").height == 1),
-            case.require(_WHOLE, "vehicles", has_cars and (vehicles["weight"] > 0).all()),
+            case.require(_WHOLE, "vehicles", has_cars and is_positive),
             case.require(_WHOLE, "delivery", case.delivery["time"].equals(steps)),
         ]
     )

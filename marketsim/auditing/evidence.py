@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from marketsim.keys.pools import PoolKeys
+from marketsim.keys.pools import CAR_KEYS, PoolKeys
 from marketsim.results import Results
 from marketsim.scenario import Scenario
 from price_data.arrays import Bools, Floats
@@ -55,14 +55,13 @@ class Case:
     def selector(self) -> pl.Expr:
         return (pl.col("pool") == self.pool.name) & (pl.col("strategy") == self.strategy)
 
-    @property
-    def limits_kwh(self) -> dict[str, float]:
-        """The most that one car can import, export and hold in a step."""
-        car = self.pool.vehicle
+    def limits_kwh(self, vehicles: pl.DataFrame) -> dict[str, Floats]:
+        """The most that each car can import, export and hold in a step."""
+        capacity, power_in, power_out = numbers(vehicles, CAR_KEYS[:3])
         return {
-            "import_kwh": car.charge_kw * STEP_HOURS,
-            "export_kwh": car.discharge_kw * STEP_HOURS * (self.strategy == "bidirectional"),
-            "stored_kwh": car.capacity_kwh * self.pool.max_soc,
+            "import_kwh": power_in * STEP_HOURS,
+            "export_kwh": power_out * STEP_HOURS * (self.strategy == "bidirectional"),
+            "stored_kwh": capacity * self.pool.max_soc,
         }
 
     @cached_property

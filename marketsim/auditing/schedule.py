@@ -5,6 +5,7 @@ import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.trades import Products
+from marketsim.keys.pools import CAR_KEYS
 from marketsim.results import read_run_table
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendars import Calendar
@@ -86,20 +87,17 @@ class _Cars:
             rows[name].to_numpy().reshape(vehicles.height, -1)
             for name in ("plugged", "leaves", "grid_kwh", "driving_kwh", "public_kwh", "stored_kwh")
         )
-        pool, car = case.pool, case.pool.vehicle
-        self.most_in, self.most_out, self.full = case.limits_kwh.values()
-        self.safety = pool.safety_soc * car.capacity_kwh
-        self.on_leaving = max(pool.departure_soc * car.capacity_kwh, self.safety)
+        limits = np.array([*case.limits_kwh(vehicles).values()])
+        self.most_in, self.most_out, self.full = limits[:, :, None]
+        self.capacity, _, _, self.gain, self.loss = numbers(vehicles, CAR_KEYS)[:, :, None]
+        self.safety = case.pool.safety_soc * self.capacity
+        self.on_leaving = np.maximum(case.pool.departure_soc * self.capacity, self.safety)
         self.is_full = self.stored >= self.full - TOLERANCE
         self.held_back = self.plugged & (self.grid < self.most_in - TOLERANCE) & ~self.is_full
 
     def check_battery(self) -> None:
-        pool, car = self.case.pool, self.case.pool.vehicle
-        initial = np.full((len(self.stored), 1), pool.initial_soc * car.capacity_kwh)
-        before = np.hstack([initial, self.stored[:, :-1]])
-        change = np.where(
-            self.grid > 0, self.grid * car.charge_efficiency, self.grid / car.discharge_efficiency
-        )
+        before = np.hstack([self.case.pool.initial_soc * self.capacity, self.stored[:, :-1]])
+        change = np.where(self.grid > 0, self.grid * self.gain, self.grid / self.loss)
         expected = before + change - self.driving + self.public
         self.case.equal("energy balance", "schedule", self.stored, expected, self._where)
         self._require("stored energy within 0 and max_soc", _within(self.stored, 0, self.full))
@@ -133,12 +131,12 @@ class _Cars:
         pool = self.case.pool
         if pool.final_soc is None or self.case.strategy == "unmanaged":
             return
-        wanted, last = pool.final_soc * pool.vehicle.capacity_kwh, self.stored[:, -1]
+        wanted, last = pool.final_soc * self.capacity[:, 0], self.stored[:, -1]
         too_low = (last < wanted - TOLERANCE) & self._could_have_more(0)[:, -1]
         # A car that is away or about to leave may hold more, for a trip that the folder lacks.
         stays = self.plugged[:, -1] & ~self.leaves[:, -1]
-        could_shed = stays & (self.grid[:, -1] > TOLERANCE - self.most_out)
-        too_high = (last > max(wanted, self.safety) + TOLERANCE) & could_shed
+        could_shed = stays & (self.grid[:, -1] > TOLERANCE - self.most_out[:, 0])
+        too_high = (last > np.maximum(wanted, self.safety[:, 0]) + TOLERANCE) & could_shed
         rule = "the last stock is as near to final_soc as it can be"
         self.case.require(rule, "schedule", ~(too_low | too_high), self._name)
 
@@ -192,5 +190,5 @@ class _Cars:
         return f"{self._name(row)} at {self.case.calendar.grid.label(step)}"
 
 
-def _within(values: Floats, low: float, high: float | Floats) -> Bools:
+def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
     return (values >= low - TOLERANCE) & (values <= high + TOLERANCE)

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.keys.pools import CAR_KEYS
 from marketsim.tables import TOTALS, YEARLY
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh"]
@@ -14,28 +15,47 @@ _REFERENCES = {
 
 
 def check_totals(case: Case) -> None:
+    _check_models(case)
     _check_cars(case)
     _check_pool(case)
     _check_pool_limits(case)
     _check_revenue(case)
 
 
+def _check_models(case: Case) -> None:
+    """A vehicle file is not in the run folder, but its cars are the same under every strategy."""
+    vehicles = case.rows("vehicles")
+    expected = np.array([[getattr(case.pool.vehicle, key)] for key in CAR_KEYS])
+    if case.pool.vehicle.file is not None:
+        firsts = case.results.vehicles.filter(pool=case.pool.name).unique("vehicle", keep="first")
+        same = vehicles.select("vehicle").join(firsts, "vehicle", maintain_order="left")
+        expected = numbers(same, CAR_KEYS)
+    case.equal(
+        "each car has the battery and power that the scenario gives it",
+        "vehicles",
+        numbers(vehicles, CAR_KEYS),
+        expected,
+        lambda column, row: f'{CAR_KEYS[column]} of vehicle "{vehicles["vehicle"][row]}"',
+    )
+
+
 def _check_cars(case: Case) -> None:
-    vehicles, car, scenario = case.rows("vehicles"), case.pool.vehicle, case.scenario
+    vehicles, scenario = case.rows("vehicles"), case.scenario
+    capacity, _, _, gain, loss = numbers(vehicles, CAR_KEYS)
     bought, sold, driving, public, final = numbers(vehicles, [*_FLOWS, "final_kwh"])
-    initial = np.full(vehicles.height, case.pool.initial_soc * car.capacity_kwh)
+    initial = case.pool.initial_soc * capacity
     rate = scenario.trading.end_value_eur_mwh
     if rate is None:
         by_market = case.calendar.first_market_steps().items()
         total = sum(case.prices[market.series][steps].sum() for market, steps in by_market)
         mean = float(total) / case.calendar.grid.steps
-        rate = (mean + scenario.fees.purchase_eur_mwh) / car.charge_efficiency
-    stored = bought * car.charge_efficiency + public
+        rate = (mean + scenario.fees.purchase_eur_mwh) / gain
+    stored = bought * gain + public
     expected = {
         "initial_kwh": initial,
-        "final_kwh": initial + stored - sold / car.discharge_efficiency - driving,
+        "final_kwh": initial + stored - sold / loss - driving,
         "stock_value_eur": (final - initial) * rate / 1000,
-        "full_cycles_per_year": stored / car.capacity_kwh / case.calendar.grid.years,
+        "full_cycles_per_year": stored / capacity / case.calendar.grid.years,
     }
     columns = list(expected)
     case.equal(
@@ -48,7 +68,7 @@ def _check_cars(case: Case) -> None:
 
 
 def _check_pool(case: Case) -> None:
-    vehicles, summary, car = case.rows("vehicles"), case.rows("summary"), case.pool.vehicle
+    vehicles, summary = case.rows("vehicles"), case.rows("summary")
     weights = vehicles["weight"].to_numpy()
     columns = ["vehicles", "weight", *TOTALS, *YEARLY]
     sums, means = numbers(vehicles, TOTALS) @ weights, numbers(vehicles, YEARLY) @ weights
@@ -70,21 +90,37 @@ def _check_pool(case: Case) -> None:
     )
     bought, sold, driving, public, stored = numbers(delivery, [*_FLOWS, "stored_kwh"])
     before = np.append(summary["initial_kwh"].item(), stored[:-1])
-    expected = before + bought * car.charge_efficiency - sold / car.discharge_efficiency
+    # With mixed efficiencies, the balance lies between that of the worst car and of the best.
+    gains, losses = numbers(vehicles, CAR_KEYS[3:])
+    least, most = (
+        before + bought * extreme(gains) - sold / extreme(losses) - driving + public
+        for extreme in (np.min, np.max)
+    )
     label = case.calendar.grid.label
-    case.equal("energy balance", "delivery", stored, expected - driving + public, label)
+    case.equal("energy balance", "delivery", stored, stored.clip(least, most), label)
+    case.equal("energy balance", "summary", summary["final_kwh"].item(), stored[-1])
 
 
 def _check_pool_limits(case: Case) -> None:
     """These hold for cars whose schedule was not kept, too."""
-    limits, cars = case.limits_kwh, case.rows("summary")["weight"].item()
+    vehicles = case.rows("vehicles")
+    limits, weights = case.limits_kwh(vehicles), vehicles["weight"].to_numpy()
     columns = list(limits)
-    per_car = numbers(case.delivery, columns) / cars
+    per_car = numbers(case.delivery, columns) / weights.sum()
+    most = np.average([*limits.values()], 1, weights, keepdims=True)
     case.require(
         "the pool stays within its cars' limits",
         "delivery",
-        (per_car >= -TOLERANCE) & (per_car <= np.array([*limits.values()])[:, None] + TOLERANCE),
+        (per_car >= -TOLERANCE) & (per_car <= most + TOLERANCE),
         lambda column, step: f"{columns[column]} at {case.calendar.grid.label(step)}",
+    )
+    flows = columns[:2]
+    case.require(
+        "power within the car's limits",
+        "vehicles",
+        numbers(vehicles, flows)
+        <= np.array([limits[name] for name in flows]) * case.calendar.grid.steps + TOLERANCE,
+        lambda column, row: f'{flows[column]} of vehicle "{vehicles["vehicle"][row]}"',
     )
 
 

@@ -18,6 +18,13 @@ VEHICLES = {
     "ev2": (100, 11, 11, 0.945, 0.945),
     "ev3": (100, 22, 22, 0.95, 0.95),
 }
+CAR_KEYS = (
+    "capacity_kwh",
+    "charge_kw",
+    "discharge_kw",
+    "charge_efficiency",
+    "discharge_efficiency",
+)
 GENERATED_MOBILITY = ("commuter", "non_commuter", "parked")
 DEFAULT_POOL_SIZE = 50
 StrategyName = Literal["unmanaged", "smart", "bidirectional"]
@@ -36,13 +43,15 @@ class VehicleKeys(Keys):
     """From grid to battery."""
     discharge_efficiency: Efficiency = 0.945
     """From battery to grid."""
+    file: str | None = None
+    """A vehicle file with a row for each car. The other keys then fill in what it leaves out."""
 
 
 class PoolKeys(Keys):
     name: str = Field(default="cars", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
     """Names the pool in every table. With the seed, it also picks the generated drivers."""
     vehicle: VehicleKeys = Field(default="ev2")  # type: ignore[assignment]
-    """`ev1`, `ev2`, `ev3`, or a table of the keys below."""
+    """`ev1`, `ev2`, `ev3`, a vehicle file for a mixed fleet, or a table of the keys below."""
     mobility: str = "commuter"
     """`commuter`, `non_commuter`, `parked` (always at home), or a file or folder: profiles, GPS
     logs, trips, charging records, or tables of SimBEV, emobpy or venco.py."""
@@ -67,7 +76,7 @@ class PoolKeys(Keys):
     mobility_repeat: bool = False
     """Whether a profile file without a `timezone` column repeats its days to fill the run."""
     size: int | None = Field(default=None, ge=1, le=100_000)
-    """The number of vehicles. Default: 50, or all of a mobility file."""
+    """The number of vehicles. Default: 50, or all of a mobility file or else of a vehicle file."""
     strategies: Several[StrategyName] = Field(
         default=["unmanaged", "smart", "bidirectional"], min_length=1
     )
@@ -104,9 +113,13 @@ class PoolKeys(Keys):
     def _look_up(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
+        if {*value} & {*"./\\"}:
+            return {"file": value}
         if value not in VEHICLES:
-            raise ValueError(f"is not one of {', '.join(VEHICLES)}, or a table of a car's keys")
-        return dict(zip(VehicleKeys.model_fields, VEHICLES[value], strict=True))
+            raise ValueError(
+                f"is not one of {', '.join(VEHICLES)}, a file, or a table of a car's keys"
+            )
+        return dict(zip(CAR_KEYS, VEHICLES[value], strict=True))
 
     @model_validator(mode="after")
     def _fits_battery(self) -> Self:

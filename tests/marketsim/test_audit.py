@@ -179,6 +179,8 @@ def test_public_charging_that_the_plan_could_have_avoided_is_caught(tmp_path):
     folder = run(tmp_path, price_rows(day_ahead=50), trip).folder
     assert marketsim.load(folder).summary["public_kwh"].to_list() == [10] * 3
     change_scenario(folder, lambda scenario: scenario["pools"][0]["vehicle"].update(charge_kw=20.0))
+    vehicles = pl.read_parquet(folder / "vehicles.parquet")
+    vehicles.with_columns(charge_kw=20.0).write_parquet(folder / "vehicles.parquet")
     assert_caught(folder, "empty battery forces it")
 
 

@@ -55,7 +55,9 @@ def test_a_scenario_reads_in_any_encoding(tmp_path, encoding):
 def test_the_named_cars_are_those_of_the_paper():
     pools = [{"name": name, "vehicle": name} for name in ("ev1", "ev2", "ev3")]
     loaded = load_scenario({"pools": pools})[0].pools
-    assert [(*pool.vehicle.model_dump().values(), pool.safety_soc) for pool in loaded] == [
+    assert [
+        (*pool.vehicle.model_dump(exclude={"file"}).values(), pool.safety_soc) for pool in loaded
+    ] == [
         (38, 11, 10, 0.925, 0.92, 0.3),
         (100, 11, 11, 0.945, 0.945, 0.2),
         (100, 22, 22, 0.95, 0.95, 0.2),
