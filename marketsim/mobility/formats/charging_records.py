@@ -9,7 +9,7 @@ import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
 from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNPLUGGED, Diary, Fleet
-from marketsim.mobility.formats.events import read_purposes
+from marketsim.mobility.formats.events import read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_seconds
 from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
 from marketsim.mobility.options import Options
@@ -79,7 +79,7 @@ def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
 
 def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
     positions = locate(file, record_patterns(file.headings), options)
-    table = file.read(positions)
+    table = without_totals(file.read(positions))
     arrives, departs = (
         read_seconds(table, column, options, options.clock) for column in ("arrival", "departure")
     )

@@ -1,4 +1,4 @@
-"""Diaries from lists of stays and drives, as mobility tools write them."""
+"""What tables of stays and drives share, and the diaries of those that mobility tools write."""
 
 from zoneinfo import ZoneInfo
 
@@ -7,13 +7,15 @@ import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
 from marketsim.mobility.diary import UNKNOWN, Diary
+from marketsim.mobility.headings import spellings
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from marketsim.mobility.trips import Trips, lay_out, whole_days
-from price_data.table import Table, snake_case
+from price_data.table import Table
+from price_data.table_reader import without_footer
 
 _PLACES = {
-    **dict.fromkeys(["home", "depot", "base", "residence", "zuhause", "zu_hause"], HOME),
+    **dict.fromkeys(["home", "depot", "base", "residence", "zuhause"], HOME),
     **dict.fromkeys(["work", "workplace", "office", "arbeit", "arbeitsplatz"], WORK),
     "driving": DRIVING,
 }
@@ -22,8 +24,15 @@ _PLACES = {
 def read_purposes(table: Table, column: str) -> pl.Series:
     """Whatever is not home, work or driving is a public place."""
     cells = table.frame[column].cast(pl.String)
-    places = {cell: _PLACES.get(snake_case(cell), PUBLIC) for cell in cells.drop_nulls().unique()}
+    places = {cell: _PLACES.get(spellings(cell)[0], PUBLIC) for cell in cells.drop_nulls().unique()}
     return cells.replace_strict(places, default=PUBLIC, return_dtype=pl.Int8).alias("place")
+
+
+def without_totals(table: Table) -> Table:
+    """Without last rows that have neither a departure nor an arrival."""
+    times = [column for column in ("departure", "arrival") if column in table]
+    kept = without_footer(table, times) if times else table
+    return kept if len(kept) else table
 
 
 def synthetic_diary(name: str, events: pl.DataFrame, clock: ZoneInfo, options: Options) -> Diary:

@@ -10,7 +10,16 @@ import numpy as np
 import polars as pl
 
 from marketsim.keys.kinds import check_timezone
-from marketsim.mobility.diary import STEP_SECONDS, Diary, Fleet, Steps, unfold, wall_steps
+from marketsim.mobility.diary import (
+    STEP_SECONDS,
+    Diary,
+    Fleet,
+    Steps,
+    date_of,
+    midnight,
+    unfold,
+    wall_steps,
+)
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import OPTIONAL, REQUIRED, read_states
 from price_data.errors import InputError
@@ -21,6 +30,7 @@ from price_data.table_numbers import read_numbers
 from price_data.table_times import read_times
 from price_data.timegrid import STEPS_PER_DAY
 
+_LEAST_SHARE_OF_A_DAY = 0.75
 _OF_A_CAR = ("weight", "timezone", "origin", "group")
 
 
@@ -36,14 +46,17 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> Fleet:
     for file in files:
         batches = file.batches(profile_columns(file.headings), ("driving_kwh", "driving_km"))
         stretches = pl.concat([_stretches(table, options) for table in batches])
-        dropped = 0
+        partial = 0
         for (name,), own in stretches.partition_by("vehicle", as_dict=True).items():
             if name in diaries:
                 raise InputError(f'{file.path}: vehicle "{name}" is in another file too.')
-            diaries[name], partial_days = _diary(file.path, name, own, options)
-            dropped += partial_days
-        if dropped:
-            notes.append(f"{file.path.name}: {dropped:,} days of cars lack rows, and are left out.")
+            diaries[name], days = _diary(file.path, name, own, options)
+            partial += days
+        if partial:
+            notes.append(
+                f"{partial:,} local days of cars in {file.path.name} lack rows. With three quarters "
+                "of its rows, a day is completed by staying in place. Others are left out."
+            )
     return Fleet(list(diaries.values()), notes)
 
 
@@ -57,7 +70,12 @@ def _stretches(table: Table, options: Options) -> pl.DataFrame:
         vehicle=vehicles,
         step=read_times(table, vehicles.to_frame(), options.hints).dt.epoch("s") // STEP_SECONDS,
         km=pl.lit(km, pl.Float64),
-        **{name: table.frame[name] for name in ("timezone", "group") if name in table},
+        **{
+            # As text, the few rows that are kept would hold on to the whole batch's memory.
+            name: table.frame[name].cast(pl.String, strict=False).cast(pl.Categorical)
+            for name in ("timezone", "group")
+            if name in table
+        },
     )
     rows = rows.sort("vehicle", "step")
     state = pl.exclude("step")
@@ -91,20 +109,29 @@ def _diary(path: Path, name: str, own: pl.DataFrame, options: Options) -> tuple[
     begins = Steps(*(column.to_numpy() for column in columns))
     rows = _single(path, name, unfold(begins, own["length"].to_numpy().astype(np.int64)))
 
-    # A day is whole if the steps around each of its runs belong to other days.
-    day = wall_steps(rows.step, clock) // STEPS_PER_DAY
-    breaks = np.flatnonzero(np.diff(rows.step) != 1)
-    firsts, lasts = np.append(0, breaks + 1), np.append(breaks, -1)
-    beyond = np.append(rows.step[firsts] - 1, rows.step[lasts] + 1)
-    partial = np.intersect1d(wall_steps(beyond, clock) // STEPS_PER_DAY, day)
-    rows = rows.take(np.flatnonzero(~np.isin(day, partial)))
+    rows, mended = _whole_days(rows, clock)
     if not len(rows.step):
         raise InputError(f'{path}: vehicle "{name}" has no whole day on the clock of {clock.key}.')
     # The origins are in order of their distance from what was logged.
     origin = said["origin"].fill_null("logged").sort()[-1]
     diary = Diary.of(name, clock, origin, rows)
     group = str(said["group"][0]) if "group" in said and said["group"][0] is not None else None
-    return replace(diary, weight=said["weight"][0], group=group), len(partial)
+    return replace(diary, weight=said["weight"][0], group=group), mended
+
+
+def _whole_days(rows: Steps, clock: ZoneInfo) -> tuple[Steps, int]:
+    """A file cut at midnight UTC lacks a few local hours. Also says how many days lack rows."""
+    first, last = wall_steps(rows.step[[0, -1]], clock) // STEPS_PER_DAY
+    steps = np.arange(midnight(date_of(first), clock), midnight(date_of(last + 1), clock))
+    if len(steps) == len(rows.step):
+        return rows, 0
+    day = wall_steps(steps, clock) // STEPS_PER_DAY - first
+    rows = rows.take((np.searchsorted(rows.step, steps, "right") - 1).clip(0))
+    is_given = rows.step == steps
+    share = np.bincount(day, is_given) / np.bincount(day).clip(1)
+    rows = rows._replace(step=steps, kwh=rows.kwh * is_given, km=np.where(is_given, rows.km, 0))
+    kept = np.flatnonzero(share[day] >= _LEAST_SHARE_OF_A_DAY)
+    return rows.take(kept), int(((share > 0) & (share < 1)).sum())
 
 
 def _single(path: Path, name: str, rows: Steps) -> Steps:

@@ -7,8 +7,16 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import DAY_SECONDS, STEP_SECONDS, UNKNOWN, Diary, Fleet, wall_seconds
-from marketsim.mobility.formats.events import read_purposes
+from marketsim.mobility.diary import (
+    DAY_SECONDS,
+    STEP_SECONDS,
+    UNKNOWN,
+    Diary,
+    Fleet,
+    listed,
+    wall_seconds,
+)
+from marketsim.mobility.formats.events import read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_seconds
 from marketsim.mobility.gps.car_names import car_name
 from marketsim.mobility.gps.log_table import VED_DAY_0, with_date
@@ -52,7 +60,7 @@ def is_trips(positions: Mapping[str, int]) -> bool:
 
 
 def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
-    tables = [file.read(locate(file, PATTERNS, options)) for file in files]
+    tables = [without_totals(file.read(locate(file, PATTERNS, options))) for file in files]
     clock = _clock(tables[0], options)
     trips = pl.concat(
         [
@@ -85,8 +93,21 @@ def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
         km, kwh = own["km"].to_numpy(), own["kwh"].to_numpy()
         laid = lay_out(Trips(departs, arrives, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
         diaries.append(Diary.of(name, clock, "logged", laid))
-    note = "Where no trip's destination is home, stays over 3:00 at night count as home."
-    return Fleet(diaries, [note] * guessed)
+    notes = [
+        "Where no trip's destination is home, stays over 3:00 at night count as home."
+    ] * guessed
+    others = {
+        str(cell)
+        for table in tables
+        if "destination" in table
+        for cell in table.frame["destination"]
+        .filter(read_purposes(table, "destination") == PUBLIC)
+        .drop_nulls()
+        .unique()
+    }
+    if others - {"public"} and not guessed:
+        notes.append(f"These destinations count as public: {listed(sorted(others))}.")
+    return Fleet(diaries, notes)
 
 
 def _clock(table: Table, options: Options) -> ZoneInfo:
@@ -176,7 +197,8 @@ def _located_places(
     position = np.vstack([ends[-1:] if np.isnan(start).any() else start, ends])
     arrives = np.append(steps[0] * STEP_SECONDS, trips["arrives"].to_numpy())
     departs = np.append(trips["departs"].to_numpy(), (steps[-1] + 1) * STEP_SECONDS)
-    stays = Stays(arrives, np.maximum(departs, arrives), position, np.full(position.shape, np.nan))
+    no_fallback, is_unseen = np.full(position.shape, np.nan), np.zeros(len(position), np.bool_)
+    stays = Stays(arrives, np.maximum(departs, arrives), position, no_fallback, is_unseen)
     return find_places(stays, steps, clock, declared).place
 
 

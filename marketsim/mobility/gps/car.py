@@ -41,6 +41,7 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     arrives, departs = ((stays[column] + 500) // 1000 for column in ("arrives", "departs"))
     firsts = np.flatnonzero(np.isnan(km))
     lasts = np.append(firsts[1:], len(km)) - 1
+    is_unseen = np.isnan(km) & (arrives == departs)
     # A distance that only the odometer saw takes its time too.
     needed = (np.nan_to_num(km[1:]) / _FASTEST_MEAN_KMH * 3600).astype(int)
     departs[:-1] = np.maximum(np.minimum(departs[:-1], arrives[1:] - needed), arrives[:-1])
@@ -51,7 +52,7 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     woke = np.where(stays["cut_off"], [stays["woke_lat"], stays["woke_lon"]], np.nan).T
     mine = [spot for spot in declared if spot.vehicle in (None, name)]
     steps = np.concatenate(spans)
-    places = find_places(Stays(arrives, departs, position, woke), steps, clock, mine)
+    places = find_places(Stays(arrives, departs, position, woke, is_unseen), steps, clock, mine)
     parts = []
     for first, last, span in zip(firsts, lasts + 1, spans, strict=True):
         trips, around = slice(first + 1, last), slice(first, last)

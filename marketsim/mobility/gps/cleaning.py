@@ -96,19 +96,21 @@ def _lone_fixes(steps: pl.DataFrame) -> pl.Series:
     """Between sparse fixes any jump is possible. One fix is no proof of a journey and back."""
     wait, m_out = pl.col("wait"), _M.shift(-1)
     is_away = (_M > REST_METRES) & (m_out > REST_METRES)
-    is_spike = is_away & (metres_to_row(2).shift(-1) < pl.min_horizontal(_M, m_out) / 2)
+    skipped, speed = metres_to_row(2).shift(-1), _M / wait
+    usual = pl.max_horizontal(speed.shift(), speed.shift(-2))
     # A car that turns round is under way before and after, at a like speed.
-    speed = _M / wait
     is_turn = (pl.min_horizontal(_M.shift(), _M.shift(-2)) > REST_METRES) & (
-        pl.max_horizontal(speed, speed.shift(-1))
-        < 3 * pl.max_horizontal(speed.shift(), speed.shift(-2))
+        pl.max_horizontal(speed, speed.shift(-1)) < 3 * usual
     )
+    is_spike = (skipped < pl.min_horizontal(_M, m_out) / 2) & ~is_turn.fill_null(False)
+    usual = pl.max_horizontal(usual, skipped / (wait + wait.shift(-1)))
+    is_swerve = pl.min_horizontal(speed, speed.shift(-1)) > 2 * usual
     is_near = is_away.fill_null(False).cast(pl.UInt8).rolling_max(5, center=True, min_samples=1) > 0
     lone = (
         steps.lazy()
         .with_row_index("row")
         .filter(is_near)
-        .filter(is_spike & ~is_turn.fill_null(False))
+        .filter(is_away & (is_spike | is_swerve))
         .select("row")
         .collect()
     )

@@ -13,6 +13,7 @@ from price_data.errors import InputError
 from price_data.stamps import look_like_stamps
 from price_data.table import Table
 from price_data.table_batches import TableFile
+from price_data.table_numbers import read_numbers
 
 _POSITION = "(gps|gnss|pos|position|location|coords?)?"
 PATTERNS = {
@@ -122,7 +123,12 @@ def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
             raise InputError(
                 f'{table.path}: the odometer is in "{units["odometer"]}". Give km, m or miles.'
             )
-        km = _numbers(table.frame["odometer"]) * KM[units["odometer"]]
+        try:
+            # Only an odometer is large enough for thousands marks.
+            readings = read_numbers(table, "odometer")
+        except InputError:
+            readings = _numbers(table.frame["odometer"])
+        km = readings * KM[units["odometer"]]
         sensors["odometer"] = _within(km, 1e-6, 1e10)
     if "soc" in table:
         # Loggers write 0 while the car does not answer.

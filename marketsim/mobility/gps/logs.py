@@ -48,7 +48,8 @@ class _LogReader:
         """Each car's fixes after each stage."""
         self.named_by_file: defaultdict[str, list[Path]] = defaultdict(list)
         self.notes: list[str] = []
-        self.has_soc = False
+        self.sensors: set[str] = set()
+        """Those with any reading."""
 
     def read(self, logs: Sequence[Log]) -> Fleet:
         with TemporaryDirectory(prefix="marketsim-") as folder:
@@ -79,7 +80,7 @@ class _LogReader:
             store.add(valid)
             has_fix |= valid.height > 0
             has_position = has_position or has_fix or fixes.select(HAS_POSITION.any()).item()
-            self.has_soc |= "soc" in valid.columns and valid["soc"].null_count() < valid.height
+            self.sensors |= {each.name for each in valid if each.null_count() < len(each)}
         if has_fix:
             return None
         if has_position:
@@ -176,12 +177,12 @@ class _LogReader:
         quality = quality_table([(cars[name].quality, counts[name]) for name in names])
         return Fleet(
             [cars[name].diary for name in names],
-            [*self.notes, *self._assumptions(), *quality_notes(quality, self.options)],
+            [*self.notes, *self._assumptions(quality), *quality_notes(quality, self.options)],
             quality,
             trip_table([cars[name] for name in names]),
         )
 
-    def _assumptions(self) -> Iterator[str]:
+    def _assumptions(self, quality: pl.DataFrame) -> Iterator[str]:
         named = self.options.named
         if self.clock.assumed:
             yield (
@@ -195,7 +196,10 @@ class _LogReader:
                 f"By their names, several files are of one car: {listed(joined)}. If that is "
                 f'wrong, set {named("cars_by")} to "file" or "folder".'
             )
-        if self.has_soc and self.options.battery_kwh is None:
+        by_position = quality.filter(distance_from="positions")["vehicle"].to_list()
+        if "odometer" in self.sensors and by_position:
+            yield f"The odometer is missing or at odds with the positions: {listed(by_position)}."
+        if "soc" in self.sensors and self.options.battery_kwh is None:
             yield (
                 "The logs have a state of charge. To take consumption from it, give the logged "
                 f"cars' {named('battery_kwh')}."

@@ -22,6 +22,7 @@ from price_data.timegrid import STEPS_PER_DAY, STEPS_PER_HOUR
 RADIUS_METRES = 300
 """Room for parking in the next street."""
 _NAMES = {"home": HOME, "depot": HOME, "work": WORK, "public": PUBLIC}
+_LATE_WAKE_METRES = 3000
 _SHIFT_HOURS = (3, 14)
 _LEAST_WORK_SHARE = 0.2
 _CANDIDATES = 100
@@ -45,6 +46,8 @@ class Stays(NamedTuple):
     position: Floats
     fallback: Floats
     """Where the next trip begins if the log broke off on the road, and else NaN."""
+    is_unseen: Bools
+    """Where the log begins on the road, so that the stay before it lies somewhere near."""
 
 
 @dataclass(frozen=True)
@@ -119,12 +122,15 @@ def find_places(stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[Decla
         days = len(np.unique(arrival_day[is_shift & (guess == WORK)]))
         if days >= max(min(2, weekdays), _LEAST_WORK_SHARE * weekdays):
             place = guess
+    if (home := _busiest(stays.position, hours + 1e-3, place == HOME)) is not None:
+        is_near = metres_apart(home[None], stays.position)[0] <= _LATE_WAKE_METRES
+        place[(place < 0) & stays.is_unseen & is_near] = HOME
     place[place < 0] = PUBLIC
 
     nights = np.flatnonzero(slot == 3 * STEPS_PER_HOUR)
     at_home = (np.searchsorted(nights, ends) - np.searchsorted(nights, begins))[place == HOME].sum()
     work_days = len(np.unique(arrival_day[is_shift & (place == WORK)]))
-    home, work = (_busiest(stays.position, hours + 1e-3, place == each) for each in (HOME, WORK))
+    work = _busiest(stays.position, hours + 1e-3, place == WORK)
     work_confidence = None if work is None else work_days / max(weekdays, 1)
     return Places(place, home, work, at_home / max(len(nights), 1), work_confidence)
 

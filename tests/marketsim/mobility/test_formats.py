@@ -9,7 +9,7 @@ from marketsim.mobility.diary import PLUGGED
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from marketsim.mobility.weeks import usual_week
 from price_data.errors import InputError
-from tests.helpers import LOSSY_CAR, booked, price_rows, run, steps, summary
+from tests.helpers import LOSSY_CAR, booked, price_rows, profile_rows, run, steps, summary
 from tests.marketsim.mobility.logs import read, shared
 
 WORKDAY = np.repeat([HOME, DRIVING, WORK, DRIVING, HOME], [28, 2, 34, 2, 30]).tolist()
@@ -29,8 +29,8 @@ def total_kwh(fleet):
     [
         "vehicle,departure,arrival,distance_km,destination\n"
         "a,2019-06-03 07:00,2019-06-03 07:20,15,Work\na,2019-06-03 16:00,2019-06-03 16:20,15,home",
-        "Datum;Abfahrt;Ankunft;Strecke (m);Ziel\n"
-        "03.06.2019;16:00;16:20;15000;Zuhause\n03.06.2019;07:00;07:20;15000;Arbeit",
+        "Datum;Abfahrt;Ankunft;Strecke (m);Ziel\n03.06.2019;16:00;16:20;15000;zu Hause\n"
+        "03.06.2019;07:00;07:20;15000;Arbeit\nSumme;;;30000;",
         "start_time,duration_min,miles,purpose\n"
         "2019-06-03T05:00Z,20,9.32057,office\n2019-06-03T14:00Z,20,9.32057,depot",
         "departure,arrival,energy_kwh,to\n2019-06-03 07:00-07:00,2019-06-03 07:20-07:00,2.55,work\n"
@@ -73,6 +73,14 @@ def test_without_destinations_the_night_is_spent_at_home(tmp_path):
 def test_a_bad_table_is_refused_with_place_and_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=f"cars.csv.*{message}"):
         read_text(tmp_path, text)
+
+
+def test_a_profile_cut_at_midnight_utc_keeps_its_nearly_whole_days(tmp_path):
+    rows = profile_rows(range(192), days=2).with_columns(pl.col("time") + pl.duration(hours=2))
+    fleet = read_text(tmp_path, rows.write_csv())
+    assert (len(fleet.diaries[0].rows().step), fleet.notes[0][:12]) == (192, "2 local days")
+    with pytest.raises(InputError, match="two different rows for 2019-06-03 00:00 UTC"):
+        read_text(tmp_path, pl.concat([rows, rows[0].with_columns(driving_kwh=1.0)]).write_csv())
 
 
 def test_case_31_a_metered_10_kwh_is_imported_and_billed_and_9_are_stored(tmp_path):

@@ -63,6 +63,11 @@ def test_case_21_a_late_wake_counts_its_distance_and_the_stay_keeps_its_place(tm
     )
 
 
+def test_a_log_that_begins_on_the_road_near_home_began_there(tmp_path):
+    log = pl.concat([drive(0, 7, 2, 15), drive(0, 16, 15, 0), commute([1])])
+    assert trips_of(read_log(tmp_path, log))[0] == ("Mon 07:00", 13, "home", "work")
+
+
 def test_a_log_that_breaks_off_on_the_way_home_still_ends_there(tmp_path):
     days = [
         commute([0, 1]),
@@ -133,6 +138,12 @@ def test_a_far_fix_alone_in_a_silent_night_is_no_trip(tmp_path):
         trips_of(read_log(tmp_path, pl.concat([commute([0, 1]), fixes(1, 1, [0], [50])])))
         == TWO_DAYS
     )
+
+
+def test_a_fix_beside_the_road_adds_no_distance_to_a_sparse_log(tmp_path):
+    log = drive(0, 7, 0, 15, seconds=30)
+    log[20, "lon"] = LON + 1.5 * KM
+    assert trips_of(read_log(tmp_path, log))[0][1] == 15
 
 
 def test_turning_round_between_sparse_fixes_is_no_outlier(tmp_path):
@@ -244,6 +255,7 @@ def test_the_odometer_gives_the_distance_that_positions_miss(tmp_path, heading, 
 def test_an_odometer_that_is_stuck_is_ignored(tmp_path):
     fleet = read_log(tmp_path, commute([0, 1]).with_columns(odometer=5000))
     assert (trips_of(fleet), quality(fleet)["distance_from"]) == (TWO_DAYS, "positions")
+    assert "odometer" in fleet.notes[0]
 
 
 @pytest.mark.parametrize("full", [1, 100])
