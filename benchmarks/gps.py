@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -81,7 +83,10 @@ def main() -> None:
         for suffix in ("parquet", "csv"):
             with TemporaryDirectory() as folder:
                 log = Path(folder, f"log.{suffix}")
-                cars = write_log(log, size, Logger(arguments.seconds, parked_seconds=300))
+                logger = Logger(arguments.seconds, parked_seconds=300)
+                # A child's peak memory starts at its parent's, so this process must stay small.
+                with ProcessPoolExecutor(1, get_context("spawn")) as other:
+                    cars = other.submit(write_log, log, size, logger).result()
                 wall, cpu, megabytes = measure(log)
             print(f"{size:,} fixes of {cars} cars, {suffix}: ", end="")
             print(f"{wall:.1f} s, {cpu:.1f} s of CPU, {megabytes:,.0f} MB", flush=True)

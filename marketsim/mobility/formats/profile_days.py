@@ -54,8 +54,8 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> Fleet:
             partial += days
         if partial:
             notes.append(
-                f"{partial:,} local days of cars in {file.path.name} lack rows. With three quarters "
-                "of its rows, a day is completed by staying in place. Others are left out."
+                f"{partial:,} local days of cars in {file.path.name} lack rows. With three "
+                "quarters of its rows, a day is completed by staying in place. Others are left out."
             )
     return Fleet(list(diaries.values()), notes)
 
