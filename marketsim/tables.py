@@ -88,8 +88,3 @@ SCHEMAS: dict[str, Schema] = {
 def conform(frame: pl.DataFrame, name: str) -> pl.DataFrame:
     """The frame with the table's columns, in their order and types."""
     return frame.select(pl.col(column).cast(kind) for column, kind in SCHEMAS[name].items())
-
-
-def as_csv(table: pl.DataFrame) -> str:
-    """A spreadsheet would run text that starts like a formula, unless it follows an apostrophe."""
-    return table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1")).write_csv()

@@ -14,12 +14,13 @@ from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
 from marketsim.results import Results, calendar_of, scan_run_table, scenario_of
 from marketsim.scenario import Scenario
-from marketsim.tables import KEYS, SCHEMAS, as_csv
+from marketsim.tables import KEYS, SCHEMAS
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
 from price_data.markets import PRODUCT_MINUTES
 from price_data.price_set import ORIGINS, by_quarter_hour
 from price_data.text_file import read_text
+from price_data.whole_files import as_csv
 
 _WHOLE = "the tables are whole"
 

@@ -13,9 +13,9 @@ import pyarrow as pa
 from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNKNOWN, Diary, Steps
 from marketsim.mobility.profiles import PLACES
 from marketsim.parquet_stream import Columns, ParquetStreams, labels
-from marketsim.tables import as_csv
 from price_data.errors import InputError
 from price_data.timegrid import TIME
+from price_data.whole_files import as_csv, as_parquet
 
 Writer = Callable[[Path], object]
 TABLE_SUFFIXES = (".parquet", ".csv")
@@ -32,7 +32,10 @@ def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = (
 
 
 def write_all(files: Mapping[Path, Writer]) -> None:
-    """Each is written beside its place, and they move in once all are there."""
+    """Each is written beside its place, and they move in once all are there.
+
+    Unlike `write_whole`, this takes several files, and some too large to hold in memory.
+    """
     folders: dict[Path, TemporaryDirectory[str]] = {}
     try:
         for path, write in files.items():
@@ -53,14 +56,9 @@ def text_writer(text: str) -> Writer:
 
 
 def table_writer(table: pl.DataFrame) -> Writer:
-    def write(path: Path) -> None:
-        with path.open("wb") as file:
-            if path.suffix.lower() == ".csv":
-                file.write(_as_csv(table).encode())
-            else:
-                table.write_parquet(file)
-
-    return write
+    return lambda path: path.write_bytes(
+        as_csv(table).encode() if _is_csv(path) else as_parquet(table)
+    )
 
 
 def profile_writer(diaries: Sequence[Diary]) -> Writer:
@@ -87,11 +85,11 @@ def profile_writer(diaries: Sequence[Diary]) -> Writer:
             yield {name: columns[name] for name in schema}
 
     def write(path: Path) -> None:
-        if path.suffix.lower() == ".csv":
+        if _is_csv(path):
             with path.open("w", encoding="utf-8", newline="") as file:
                 for number, columns in enumerate(batches()):
                     frame = pl.DataFrame(pa.table(dict(columns))).cast({pl.Categorical: pl.String})
-                    file.write(_as_csv(frame).partition("\n")[2] if number else _as_csv(frame))
+                    file.write(as_csv(frame).partition("\n")[2] if number else as_csv(frame))
             return
         with ParquetStreams(path.parent, {"rows": schema}) as streams:
             for columns in batches():
@@ -118,5 +116,5 @@ def _columns(cars: Sequence[Diary]) -> Columns:
     }
 
 
-def _as_csv(table: pl.DataFrame) -> str:
-    return as_csv(table.with_columns(pl.col(TIME).dt.to_string("%Y-%m-%dT%H:%M:%SZ")))
+def _is_csv(path: Path) -> bool:
+    return path.suffix.lower() == ".csv"

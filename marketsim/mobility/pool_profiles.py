@@ -39,12 +39,12 @@ def _notes(diaries: Sequence[Diary], grid: TimeGrid, clock: ZoneInfo) -> Iterato
     fewest, most = min(map(len, known)), max(map(len, known))
     if not all(np.isin(run, days).all() for days in known):
         count = f"{fewest} to {most}" if fewest < most else most
-        yield f"the known days ({count} a car) are repeated by weekday to fill the run."
+        yield f"The known days ({count} a car) are repeated by weekday to fill the run."
     if fewest < 7:
         short = [diary.name for diary, days in zip(diaries, known, strict=True) if len(days) < 7]
         yield (
-            f"less than a week is known of {listed(short)}. A missing weekday copies another "
+            f"Less than a week is known of {listed(short)}. A missing weekday copies another "
             "working day or weekend day, or else the car stays parked."
         )
     if others := sorted({diary.clock.key for diary in diaries} - {clock.key}):
-        yield f"drivers keep the clock times that they had in {listed(others)}, now in {clock.key}."
+        yield f"Drivers keep the clock times that they had in {listed(others)}, now in {clock.key}."

@@ -65,7 +65,7 @@ def _places_chart(shares: Floats) -> Spec:
     rows = rows.with_columns(order=pl.col("place").cast(pl.Enum(PLACES)).to_physical())
     axis = {
         "values": list(range(0, HOURS_PER_WEEK, 12)),
-        "labelExpr": f"datum.value % 24 ? (width > 500 ? '12:00' : '') : {_DAYS}[datum.value / 24]",
+        "labelExpr": f"datum.value % 24 ? (page > 600 ? '12:00' : '') : {_DAYS}[datum.value / 24]",
         "zindex": 1,
         "gridOpacity": 0.35,
     }

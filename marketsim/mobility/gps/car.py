@@ -85,6 +85,19 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     )
 
 
+def joined(early: Columns, late: Columns) -> Columns:
+    """The stays of two pieces of a log. The last of one and the first of the other are the same."""
+    both = {name: np.concatenate([early[name], late[name][1:]]) for name in early}
+    seam = len(early["km"]) - 1
+    names = ["departs", "cut_off", "woke_lat", "woke_lon", "soc_out"]
+    if late["departs"][0] - late["arrives"][0] > early["departs"][-1] - early["arrives"][-1]:
+        names += ["lat", "lon"]
+    for name in names:
+        both[name][seam] = late[name][0]
+    both["plugged"][seam] = np.fmax(early["plugged"][-1], late["plugged"][0])
+    return both
+
+
 def _without_strays(stays: Columns) -> Columns:
     """A few fixes far off in time come from a wrong clock, and prove no day of parking."""
     begins_span = np.isnan(stays["km"])

@@ -24,7 +24,7 @@ PATTERNS = {
         r"timestamp|datetime|zeitstempel|datumzeit",
         r"time|zeit|uhrzeit|zeitpunkt",
         r"(device|local|event|record|log|iso)(timestamp|datetime|time)",
-        r"(unix|epoch|posix)(time|timestamp|seconds|millis)?|time(stamp)?(unix|epoch)",
+        r"(unix|epoch|posix)(time|timestamp|ts|seconds|millis)?|time(stamp)?(unix|epoch)",
         r"utc|ts|tst|t|dt|(recorded|logged|measured|captured|created)(at)?",
     ),
     "date": (r"(gps|utc|local)?date|datum",),

@@ -2,7 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from functools import reduce
+from itertools import groupby, pairwise
+from operator import itemgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.diary import Fleet, by_name, listed
-from marketsim.mobility.gps.car import LoggedCar, logged_car, trip_table
+from marketsim.mobility.gps import Columns
+from marketsim.mobility.gps.car import LoggedCar, joined, logged_car, trip_table
 from marketsim.mobility.gps.car_names import car_name
 from marketsim.mobility.gps.cleaning import on_track, thinned, without_doubles
 from marketsim.mobility.gps.geometry import SQUEEZE
@@ -60,8 +63,12 @@ class _LogReader:
             if faults:
                 files = listed([path.name for path, _ in faults])
                 self.notes.append(f"Files left out, without a usable fix: {files}.")
+            pieces = (piece for part in self._cleaned(store) for piece in self._stays(part))
             cars = {
-                car.diary.name: car for part in self._whole_cars(store) for car in self._cars(part)
+                name: logged_car(
+                    name, reduce(joined, (stays for _, stays in own)), self.declared, self.options
+                )
+                for name, own in groupby(pieces, key=itemgetter(0))
             }
         return self._fleet(cars)
 
@@ -120,8 +127,11 @@ class _LogReader:
         runs = fixes["car"].rle().struct.unnest()
         self.counts[stage].update(dict(runs.group_by("value").agg(pl.col("len").sum()).iter_rows()))
 
-    def _whole_cars(self, store: FixStore) -> Iterator[pl.DataFrame]:
-        """Cleaned fixes. The last car of a part waits, since the next may hold more of it."""
+    def _cleaned(self, store: FixStore) -> Iterator[pl.DataFrame]:
+        """The last car of a part waits, since the next may hold more of it.
+
+        Only a car too large for one part is cut, at a fix that both of its pieces have.
+        """
         waiting: list[pl.DataFrame] = []
         for part in store.parts():
             self._count("single", fixes := without_doubles(part))
@@ -133,11 +143,14 @@ class _LogReader:
             if done or (waiting and waiting[0]["car"][0] != fixes["car"][0]):
                 yield pl.concat([*waiting, fixes[:done]], how="diagonal", rechunk=True)
                 waiting = []
+            elif sum(map(len, waiting)) > store.part_rows // 2:
+                yield pl.concat(waiting, how="diagonal", rechunk=True)
+                waiting = [waiting[-1][-1]]
             waiting.append(fixes[done:])
         if waiting:
             yield pl.concat(waiting, how="diagonal", rechunk=True)
 
-    def _cars(self, fixes: pl.DataFrame) -> Iterator[LoggedCar]:
+    def _stays(self, fixes: pl.DataFrame) -> Iterator[tuple[str, Columns]]:
         # Nothing leads across a long silence, so what follows it passes for another car.
         is_silent = pl.col("ms").diff() > self.options.silence_seconds * 1000
         begins = fixes.select(((_CAR.shift() != _CAR) | is_silent).fill_null(True)).to_series()
@@ -147,7 +160,7 @@ class _LogReader:
         names, firsts = list(self.numbers), np.unique(car, return_index=True)[1]
         for first, stop in pairwise([*firsts, len(car)]):
             own = {name: column[first:stop] for name, column in columns.items()}
-            yield logged_car(names[car[first]], own, self.declared, self.options)
+            yield names[car[first]], own
 
     def _fleet(self, cars: dict[str, LoggedCar]) -> Fleet:
         counts = {
@@ -201,6 +214,6 @@ class _LogReader:
             yield f"The odometer is missing or at odds with the positions: {listed(by_position)}."
         if "soc" in self.sensors and self.options.battery_kwh is None:
             yield (
-                "The logs have a state of charge. To take consumption from it, give the logged "
-                f"cars' {named('battery_kwh')}."
+                "The logs have a state of charge. To take consumption from it, set "
+                f"{named('battery_kwh')} to the logged cars' capacity."
             )

@@ -16,7 +16,7 @@ class FixStore:
     """What does not fit into one part waits in `folder`, as Parquet files in order of `key`."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self._folder, self.part_rows = folder, PART_ROWS
         self._waiting: list[pl.DataFrame] = []
         self._rows = 0
         self._files: list[tuple[Path, int, int]] = []

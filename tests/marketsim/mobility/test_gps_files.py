@@ -123,6 +123,20 @@ def test_batches_parts_and_the_order_of_rows_change_nothing(tmp_path, monkeypatc
     assert read(tmp_path / "b.parquet").quality.equals(whole.quality)
 
 
+@pytest.mark.parametrize("parks", [False, True])
+def test_a_car_too_large_for_one_part_keeps_its_trips(tmp_path, monkeypatch, parks):
+    days = [*range(5), 15, 16]
+    log = pl.concat([commute(days), *(park(day, 16.4, 14.5) for day in days if parks)])
+    whole = read_log(tmp_path, log.sort("time"))
+    monkeypatch.setattr(store, "PART_ROWS", 200)
+    cut = read_log(tmp_path, log.sort("time"))
+    assert (trips_of(cut), cut.diaries[0].rows().place.tolist()) == (
+        trips_of(whole),
+        whole.diaries[0].rows().place.tolist(),
+    )
+    assert len(trips_of(cut)) == 14
+
+
 def test_an_id_names_cars_only_if_it_repeats(tmp_path):
     assert read_log(tmp_path, LOG.with_row_index("id")).quality["vehicle"].to_list() == ["van"]
     two = pl.concat([LOG.with_columns(id=pl.lit(name)) for name in ("007", "7")])

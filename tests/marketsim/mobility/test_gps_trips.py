@@ -5,6 +5,8 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 
 from benchmarks.gps import accuracy
@@ -298,3 +300,32 @@ def test_the_published_text_and_real_gpx_files_are_read():
     assert cars["fixes"].to_list() == [104, 747, 1199]
     # The third track has 10.5 km, but 1.6 km of them are a walk.
     assert cars["km"].to_list() == approx([2.7, 68, 8.9], rel=0.03)
+
+
+WAITS = st.sampled_from([1, 10, 200, 400, 3600, 86_400, 10 * 86_400])
+
+
+@settings(max_examples=30, deadline=None)
+@given(
+    st.lists(
+        st.tuples(WAITS, st.sampled_from([0, 0.1, -0.3, 2, -60]), st.integers(0, 1)), min_size=1
+    )
+)
+def test_any_log_gives_whole_days_that_hold_its_trips_and_no_jump(tmp_path_factory, moves):
+    seconds, km, car = np.array(moves).T
+    log = fixes(145, 23, seconds.cumsum(), km.cumsum()).with_columns(car=car, soc=50, odometer=9)
+    try:
+        fleet = read_log(tmp_path_factory.mktemp("log"), log)
+    except InputError as error:
+        assert "several cars" in str(error) or "lies on a track" in str(error)
+        return
+    for diary, known in zip(fleet.diaries, fleet.quality.iter_rows(named=True), strict=True):
+        rows = diary.rows()
+        assert (np.diff(rows.step) > 0).all() and len(rows.step) - 96 * known["days_covered"] in (
+            0,
+            4,
+        )
+        assert (rows.km.sum(), rows.kwh.sum()) == approx((known["km"], known["kwh"]), abs=1e-3)
+        parked = rows.place != DRIVING
+        stays = parked[1:] & parked[:-1] & (np.diff(rows.step) == 1)
+        assert (np.diff(rows.place)[stays] == 0).all()
