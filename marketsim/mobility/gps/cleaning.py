@@ -24,23 +24,22 @@ def without_doubles(fixes: pl.DataFrame) -> pl.DataFrame:
 
 def on_track(fixes: pl.DataFrame) -> pl.DataFrame:
     """Without positions that the car cannot have had. Dropping some can lay bare others."""
+    steps = _steps(fixes)
     for _ in range(_PASSES):
-        steps = fixes.select(
-            "car",
-            "lat",
-            "lon",
-            "squeeze",
-            "ms",
-            m=pl.when(_SAME_CAR).then(metres_to_row(1)),
-            wait=pl.when(_SAME_CAR).then(_MS.diff()),
-        )
-        is_off = _out_of_reach(steps)
-        if not is_off.any():
-            is_off = _lone_fixes(steps)
+        is_off = _out_of_reach(steps, _FEW_FIXES) | _lone_fixes(steps)
         if not is_off.any():
             break
-        fixes = fixes.filter(~is_off)
-    return fixes
+        steps = _steps(fixes := fixes.filter(~is_off))
+    # Long pieces come last: between two stray fixes, the true track looks like an excursion.
+    return fixes.filter(~_out_of_reach(steps, fixes.height))
+
+
+def _steps(fixes: pl.DataFrame) -> pl.DataFrame:
+    return fixes.select(
+        pl.col("lat", "lon", "squeeze", "ms"),
+        m=pl.when(_SAME_CAR).then(metres_to_row(1)),
+        wait=pl.when(_SAME_CAR).then(_MS.diff()),
+    )
 
 
 def thinned(fixes: pl.DataFrame) -> pl.DataFrame:
@@ -60,7 +59,7 @@ def thinned(fixes: pl.DataFrame) -> pl.DataFrame:
     return fixes.lazy().with_columns(sensors).filter(is_first | is_last).collect()
 
 
-def _out_of_reach(steps: pl.DataFrame) -> pl.Series:
+def _out_of_reach(steps: pl.DataFrame, most_fixes: int) -> pl.Series:
     """Cut the track at impossible jumps and at pauses. The shorter side of a jump is wrong."""
     wait, size, jump_in = pl.col("wait"), pl.col("size"), pl.col("jump")
     is_off = pl.repeat(False, steps.height, eager=True)
@@ -83,6 +82,7 @@ def _out_of_reach(steps: pl.DataFrame) -> pl.Series:
         .filter(
             (jump_in | jump_out)
             & is_shorter
+            & (size <= most_fixes)
             # A receiver that catches up after a stall also jumps, but not far and not back.
             & ((size <= _FEW_FIXES) | is_excursion | (is_brief & (farthest > _FAR_METRES)))
         )

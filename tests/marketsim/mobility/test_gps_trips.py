@@ -135,6 +135,17 @@ def test_far_fixes_anywhere_in_a_trip_leave_it_as_it_is(tmp_path, rows):
     assert [trip[2:] for trip in trips_of(fleet)] == [trip[2:] for trip in TWO_DAYS]
 
 
+def test_the_track_between_many_stray_fixes_is_kept(tmp_path):
+    log, rng = commute(range(20)), np.random.default_rng(1)
+    rows = np.flatnonzero(rng.random(log.height) < 0.03)
+    # Some of these are within a car's reach from one neighbour, and not from the other.
+    log[rows.tolist(), "lat"] = log["lat"][rows] + rng.choice([-0.9, 0.9], len(rows)) * KM
+    fleet = read_log(tmp_path, log)
+    # A stray fix may take a true neighbour with it, but no stretch of the track.
+    assert len(rows) <= quality(fleet)["fixes_off_track"] <= 2 * len(rows)
+    assert (fleet.trips.height, quality(fleet)["km"]) == (40, approx(600, rel=0.03))
+
+
 def test_a_far_fix_alone_in_a_silent_night_is_no_trip(tmp_path):
     assert (
         trips_of(read_log(tmp_path, pl.concat([commute([0, 1]), fixes(1, 1, [0], [50])])))
