@@ -33,6 +33,12 @@ def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
     assert "bidirectional" in capsys.readouterr().out
 
 
+def test_the_python_example_of_a_study_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/studies.md", "python")[0], {})
+    assert "total" in capsys.readouterr().out
+
+
 def test_the_example_of_own_markets_runs():
     results = marketsim.run(tomllib.loads(blocks("docs/calendars.md", "toml")[0]))
     assert sorted(results.trades.select("market", "minutes").unique().rows()) == [

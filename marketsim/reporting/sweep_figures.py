@@ -1,5 +1,6 @@
 """A study's figures beside a paper's, from the `figures.csv` in a sweep's folder."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
@@ -9,20 +10,30 @@ from price_data.table_numbers import read_numbers
 from price_data.table_reader import read_table
 
 
-def figures_table(folder: Path) -> Table | None:
+@dataclass(frozen=True)
+class Figures:
+    table: Table
+    basis: str
+    """What all figures rest on. Where that differs, the table has a column for it."""
+
+
+def read_figures(folder: Path) -> Figures | None:
     if not (path := folder / "figures.csv").exists():
         return None
-    table = read_table(path, ["figure", "ours", "paper", "unit"])
+    table = read_table(path, ["figure", "ours", "paper", "unit"], ["basis"])
+    if "basis" not in table:
+        table = table.with_columns(basis=pl.lit(""))
     # A spreadsheet's guard against formulas is no part of a name.
-    name, unit = (
-        table.frame[it].cast(pl.String).str.strip_prefix("'") for it in ("figure", "unit")
-    )
+    texts = pl.col("figure", "unit", "basis").cast(pl.String).str.strip_prefix("'").fill_null("")
+    names, units, bases = table.frame.select(texts)
     ours, paper = (read_numbers(table, column, ".") for column in ("ours", "paper"))
+    has_bases = bases.n_unique() > 1
     rows = [
-        [figure or "", said or "", _number(own), _number(other), _difference(own, other)]
-        for figure, said, own, other in zip(name, unit, ours, paper, strict=True)
+        [name, unit, _number(own), _number(other), _difference(own, other), *[basis] * has_bases]
+        for name, unit, own, other, basis in zip(names, units, ours, paper, bases, strict=True)
     ]
-    return ("Figure", "Unit", "Ours", "Paper", "Difference %"), rows
+    headings = ("Figure", "Unit", "Ours", "Paper", "Difference %", *["Basis"] * has_bases)
+    return Figures((headings, rows), "" if has_bases else bases[0])
 
 
 def _number(value: float | None) -> str:

@@ -11,7 +11,7 @@ from marketsim.reporting import wording
 from marketsim.reporting.charts import finish
 from marketsim.reporting.shell import render
 from marketsim.reporting.sweep_curves import case_bars, curve_sections
-from marketsim.reporting.sweep_figures import figures_table
+from marketsim.reporting.sweep_figures import read_figures
 from marketsim.reporting.sweep_ranking import rankings
 from marketsim.reporting.sweep_words import case_labels, results_table
 from marketsim.results import read_info, scenario_of
@@ -54,7 +54,7 @@ def _render(sweep: Sweep) -> str:
         failures=[
             f"{labels[case]}: {_no_folders(cause)}" for case, cause in sweep.failures.items()
         ],
-        figures=figures_table(sweep.folder),
+        figures=read_figures(sweep.folder),
         rankings=ranked[:_MOST_RANKINGS],
         curves=curves,
         bars=None if ranked or (len(keys) == 1 and curves) else case_bars(summary, cases, keys),

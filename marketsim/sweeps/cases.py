@@ -35,7 +35,7 @@ def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
             raise InputError(f'--vary "{text}": write it like fees.purchase_eur_mwh=0,10,18.')
         if key in grid:
             raise InputError(f"--vary {key} is given twice. List all its values in one.")
-        grid[key] = [parse_override(f"{key}={word}")[1] for word in words]
+        grid[key] = [_value(key, word) for word in words]
     return grid
 
 
@@ -129,6 +129,13 @@ def _name(name: Any, varied: dict[str, Any], keys: list[str]) -> str:
         f"{key}={shown(varied[key])}" for key in (varied if name is None else dict.fromkeys(keys))
     ]
     return ", ".join(said if name is None else [str(name), *said]) or "base"
+
+
+def _value(key: str, word: str) -> Any:
+    value = parse_override(f"{key}={word}")[1]
+    if value == word and word.startswith("[") and word.endswith("]"):  # of words without quotes
+        return [each.strip() for each in _split(word[1:-1])]
+    return value
 
 
 def _values(key: str, values: Any) -> list[Any]:

@@ -1,33 +1,11 @@
 import csv
-from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import pytest
-import vl_convert
 
 import marketsim
+from marketsim.reporting.days import daily_cost
 from tests.helpers import ALL_MARKETS, hours, price_rows, profile_rows, run
-
-
-class Page(HTMLParser):
-    """The page's own text and links, and its charts as Vega draws them."""
-
-    def __init__(self, folder):
-        super().__init__()
-        self.tags, self.links, self.texts, self.charts = [], [], [], []
-        self.feed((folder / "report.html").read_text("utf-8"))
-        self.text = "|".join(self.texts)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append("chart" if ("type", "application/json") in attrs else tag)
-        self.links += [value for name, value in attrs if name.endswith(("href", "src"))]
-
-    def handle_data(self, data):
-        if data.strip() and self.tags[-1] == "chart":
-            svg = ElementTree.fromstring(vl_convert.vegalite_to_svg(data))
-            self.charts.append(list(svg.itertext()))
-        elif data.strip() and self.tags[-1] != "script":
-            self.texts.append(data.strip())
+from tests.pages import Page
 
 
 def test_revenue_is_split_by_market(tmp_path):
@@ -70,3 +48,20 @@ def test_a_run_without_schedule_or_managed_cars_has_a_report(tmp_path):
     (folder / "report.html").unlink()
     assert marketsim.report(folder).read_text("utf-8") == before
     assert len(Page(folder).charts) == 3
+
+
+def test_countertrades_are_shown_by_market(tmp_path):
+    # Case 1: 10 kWh each way day-ahead, then 20 each way, of which half undo the first.
+    prices = price_rows(day_ahead=hours(50, 100), id3=hours(100, 50))
+    profile, markets = profile_rows(slice(0, 8)), ["day_ahead", "continuous"]
+    text = Page(run(tmp_path, prices, profile, markets, {"final_soc": 0.5}).folder).text
+    assert "bidirectional|Day-ahead|3,650|3,650|0|0" in text
+    assert "bidirectional|Continuous|7,300|7,300|7,300|50" in text
+
+
+def test_the_calendars_days_add_up_to_the_revenue():
+    results = marketsim.run({"start": "2019-01-01", "end": "2019-01-05", "pools": [{"size": 2}]})
+    days = daily_cost(results, "cars", "unmanaged") - daily_cost(results, "cars", "bidirectional")
+    revenue = results.summary.filter(strategy="bidirectional")["revenue_eur_per_vehicle_year"]
+    assert len(days) == 5
+    assert days.sum() * 365 / 5 == pytest.approx(revenue.item())
