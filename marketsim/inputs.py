@@ -40,7 +40,7 @@ class Inputs:
 def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = None) -> Inputs:
     files, shared = InputFiles(source), shared or SharedInputs()
     calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
-    reader = PoolReader(scenario, files)
+    reader = PoolReader(scenario, files, shared)
     pools = tuple(reader.pool(index, calendar, prices.zone) for index in range(len(scenario.pools)))
     resolved: dict[str, Any] = {
         "start": calendar.grid.start,

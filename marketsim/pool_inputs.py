@@ -16,6 +16,7 @@ from marketsim.mobility.profile_file import first_by_name, read_profiles
 from marketsim.mobility.profiles import Profiles, parked
 from marketsim.mobility.sources import files_in, find_source
 from marketsim.scenario import Scenario
+from marketsim.shared_inputs import SharedInputs
 from marketsim.vehicle_file import alike, read_vehicles
 from price_data.calendars import Calendar
 from price_data.tariffs import Tariff
@@ -27,8 +28,8 @@ _ABSENCE_STEPS = 14 * STEPS_PER_DAY
 
 
 class PoolReader:
-    def __init__(self, scenario: Scenario, files: InputFiles) -> None:
-        self.scenario, self.files = scenario, files
+    def __init__(self, scenario: Scenario, files: InputFiles, shared: SharedInputs) -> None:
+        self.scenario, self.files, self.shared = scenario, files, shared
         self.notes: list[str] = []
         self.synthetic: set[str] = set()
         """The pools whose mobility is synthetic."""
@@ -92,19 +93,24 @@ class PoolReader:
         if keys.mobility == "parked":
             return parked(size, stop)
         if keys.mobility in KINDS:
-            clock = self._clock(zone)
-            return generate(keys.mobility, size, calendar.grid, stop, clock, seed, keys.name)
+            drawn = keys.mobility, size, calendar.grid, stop, self._clock(zone), seed, keys.name
+            return self.shared.get(drawn, self.files, lambda: generate(*drawn))
         other = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
+        before = len(self.files.found)
         path = self.files.find(("pools", index, "mobility"), keys.mobility, other, files_in)
         options = self._options(index, local_clock(zone) or EXCHANGE_CLOCK)
-        source = find_source([path], options)
+        source, content = find_source([path], options), (self.files.found[before:], options)
         if source.is_plain_profile and not keys.mobility_repeat:
-            return read_profiles(source.paths[0], keys.size, calendar.grid, stop, options.hints)
-        fleet, name = source.read(options), path.resolve().name
+            wanted = source.paths[0], keys.size, calendar.grid, stop, options.hints
+            return self.shared.get((content, wanted), self.files, lambda: read_profiles(*wanted))
+        fleet = self.shared.get(content, self.files, lambda: source.read(options))
+        name = path.resolve().name
         self.notes += [f"{name}: {note}" for note in fleet.notes]
         names = first_by_name(path, (diary.name for diary in fleet.diaries), keys.size)
         diaries = fleet.diaries[: len(names)]
-        profiles = profiles_of(diaries, calendar.grid, stop, self._clock(zone), name)
+        laid = calendar.grid, stop, self._clock(zone), name
+        key = content, len(diaries), laid
+        profiles = self.shared.get(key, self.files, lambda: profiles_of(diaries, *laid))
         return replace(profiles, starts_full=fleet.starts_full)
 
     def _options(self, index: int, clock: ZoneInfo) -> Options:

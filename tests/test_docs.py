@@ -22,7 +22,7 @@ def test_the_readmes_study_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = [shlex.split(line, comments=True) for line in blocks("README.md", "sh")[1].splitlines()]
     commands = [line[1:] for line in lines if line[0] == "marketsim"]
-    assert [CliRunner().invoke(app, command).exit_code for command in commands] == [0] * 4
+    assert [CliRunner().invoke(app, command).exit_code for command in commands] == [0] * 6
     base, fee = (marketsim.load(f"study/{name}").summary["cost_eur"] for name in ("base", "fee"))
     assert (fee > base).all()
 
