@@ -1,28 +1,32 @@
 """Compare revenue on modelled intraday prices with revenue on real ones, in held-out periods."""
 
-import argparse
-import sys
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from statistics import mean
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import polars as pl
-
 import marketsim
+from experiments.command import Parser
+from experiments.coverage import Period
+from experiments.study import EUR, Figure, Row, Study
 
 MEASURES = ("Revenue", "Gain over smart", "Intraday uplift")
-_COLUMNS = ["time", "minutes", "zone", "market", "price"]
+KEYS = {
+    "prices.fill_gaps": "previous_day",
+    "prices.skip_missing_auctions": True,
+    "pools": [{"name": "commuters", "vehicle": "ev2", "mobility": "commuter", "size": 20}],
+}
 _IDAS = ("ida1", "ida2", "ida3")
 _BOTH = ("intraday_auction", "continuous")
+_SEEDS, _QUICK_CASES = 5, 2
 
 
 @dataclass(frozen=True)
 class Case:
-    start: date
-    end: date
+    period: Period
     markets: tuple[str, ...]
     """Beside day-ahead."""
     id3_minutes: int | None = None
@@ -30,100 +34,106 @@ class Case:
 
     @property
     def name(self) -> str:
-        remark = f" ({self.id3_minutes} min, `id3` foreseen)" if self.id3_minutes else ""
-        return ", ".join(f"`{market}`" for market in self.markets) + remark
+        remark = f" ({self.id3_minutes} min, id3 foreseen)" if self.id3_minutes else ""
+        return f"{self.period.start} to {self.period.end}, {'+'.join(self.markets)}{remark}"
+
+    def sides(self) -> dict[str, dict[str, Any]]:
+        """The keys of its three runs."""
+        continuous = {"name": "continuous", "kind": "continuous", "time": "16:00", "series": "id3"}
+        given: dict[str, Any] = {
+            "start": self.period.start,
+            "end": self.period.end,
+            "trading.markets": ["day_ahead", *self.markets],
+            "markets": [continuous | {"minutes": self.id3_minutes}] if self.id3_minutes else [],
+        }
+        return {
+            "given": given,
+            "modelled": given | {"prices.market": "day_ahead", "prices.model_intraday": True},
+            "day-ahead alone": given | {"trading.markets": ["day_ahead"], "markets": []},
+        }
 
 
 CASES = (
-    Case(date(2020, 1, 1), date(2020, 12, 31), _BOTH[:1]),
-    Case(date(2020, 1, 1), date(2020, 12, 31), _BOTH),
-    Case(date(2022, 1, 1), date(2022, 12, 29), _BOTH[:1]),
-    Case(date(2022, 1, 1), date(2022, 12, 29), _BOTH, id3_minutes=15),
-    Case(date(2024, 12, 1), date(2025, 1, 21), _BOTH[1:], id3_minutes=60),
-    Case(date(2025, 6, 1), date(2025, 9, 30), _IDAS),
-    Case(date(2025, 11, 16), date(2025, 12, 31), _IDAS),
+    Case(Period(date(2020, 1, 1), date(2020, 12, 31)), _BOTH[:1]),
+    Case(Period(date(2020, 1, 1), date(2020, 12, 31)), _BOTH),
+    Case(Period(date(2022, 1, 1), date(2022, 12, 29)), _BOTH[:1]),
+    Case(Period(date(2022, 1, 1), date(2022, 12, 29)), _BOTH, id3_minutes=15),
+    Case(Period(date(2024, 12, 1), date(2025, 1, 21)), _BOTH[1:], id3_minutes=60),
+    Case(Period(date(2025, 6, 1), date(2025, 9, 30)), _IDAS),
+    Case(Period(date(2025, 11, 16), date(2025, 12, 31)), _IDAS),
 )
 
 
-def compare(case: Case, prices: pl.DataFrame, seed: int, cars: int) -> list[tuple[float, float]]:
-    """Each of `MEASURES` on real and on modelled prices, in EUR per car and year."""
+def figures(study: Study) -> list[Figure]:
+    cases = [replace(it, period=study.shortened(it.period)) for it in _covered(study)]
+    cases = cases[:_QUICK_CASES] if study.quick else cases
+    listed = [
+        {"name": f"{case.name}, {side}", **keys}
+        for case in cases
+        for side, keys in case.sides().items()
+    ]
+    seeds = {"seed": range(1, 2 if study.quick else _SEEDS + 1)}
     with TemporaryDirectory() as folder:
-        whole, bare = Path(folder, "real.parquet"), Path(folder, "day_ahead.parquet")
-        prices.write_parquet(whole)
-        prices.filter(market="day_ahead").write_parquet(bare)
-        real = _earnings(_scenario(case, whole, seed, cars))
-        modelled = _earnings(_scenario(case, bare, seed, cars), {"prices.model_intraday": True})
-        alone = _earnings(_scenario(case, bare, seed, cars), {"trading.markets": ["day_ahead"]})
-    return [*zip(real, modelled, strict=True), (real[0] - alone[0], modelled[0] - alone[0])]
+        files = {} if study.coverage else {"prices.file": _synthetic(study, cases[0], Path(folder))}
+        rows = study.sweep("Modelled intraday prices", seeds, listed, KEYS | files)
+    return [each for case in cases for each in _compare(case, rows)]
 
 
-def _scenario(case: Case, file: Path, seed: int, cars: int) -> dict[str, Any]:
-    continuous = {"name": "continuous", "kind": "continuous", "time": "16:00", "series": "id3"}
-    return {
-        "seed": seed,
-        "start": case.start,
-        "end": case.end,
-        "prices": {"file": str(file), "fill_gaps": "previous_day", "skip_missing_auctions": True},
-        "trading": {"markets": ["day_ahead", *case.markets]},
-        "markets": [continuous | {"minutes": case.id3_minutes}] if case.id3_minutes else [],
-        "output": {"schedule": "none"},
-        "pools": [{"name": "commuters", "vehicle": "ev2", "mobility": "commuter", "size": cars}],
-    }
-
-
-def _earnings(keys: dict[str, Any], overrides: dict[str, Any] | None = None) -> tuple[float, ...]:
-    summary = marketsim.run(keys, overrides=overrides).summary.filter(strategy="bidirectional")
-    columns = ("revenue_eur_per_vehicle_year", "gain_over_smart_eur_per_vehicle_year")
-    return summary.select(columns).row(0)
-
-
-def _cell(pairs: tuple[tuple[float, float], ...]) -> str:
-    real, modelled = (mean(side) for side in zip(*pairs, strict=True))
-    errors = [100 * (it / true - 1) for true, it in pairs]
-    return (
-        f"{real:.0f}, {modelled:.0f}: **{100 * (modelled / real - 1):+.1f} %** "
-        f"({min(errors):+.0f} to {max(errors):+.0f})"
-    )
-
-
-def _read(path: Path) -> pl.DataFrame:
-    try:
-        return pl.read_parquet(path, columns=_COLUMNS, glob=False).filter(zone="DE_LU")
-    except (OSError, pl.exceptions.PolarsError):
-        sys.exit(f"{path}: this is not a Parquet file as `marketsim prices convert` writes it.")
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m experiments.intraday_model", description=__doc__
-    )
-    parser.add_argument("files", nargs="+", type=Path, metavar="PRICE_FILE", help="of DE_LU")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--cars", type=int, default=20)
-    options = parser.parse_args(arguments)
-    if min(options.seeds, options.cars) < 1:
-        parser.error("--seeds and --cars must be at least 1")
-    prices = pl.concat(map(_read, options.files), how="vertical_relaxed")
-    print("EUR per car and year. Real, modelled: difference (its range over the seeds).\n")
-    print(f"| Held out | Beside day-ahead | {' | '.join(MEASURES)} |\n{'|---' * 5}|")
-    compared = 0
+def _covered(study: Study) -> list[Case]:
+    if (coverage := study.coverage) is None:
+        return list(CASES[:2])
+    covered = []
     for case in CASES:
-        period = f"{case.start} to {case.end}"
-        near = prices.filter(
-            pl.col("time").dt.year().is_between(case.start.year - 1, case.end.year + 1)
+        series = ["day_ahead", *("id3" if it == "continuous" else it for it in case.markets)]
+        if all(coverage.has(study.zone, it, case.period) for it in series):
+            covered.append(case)
+        else:
+            study.remarks.append(f"Left out for want of prices: {case.name}.")
+    if not covered:
+        raise marketsim.InputError(
+            f"The files have intraday prices of {study.zone} for none of the held-out periods, "
+            "which lie in 2020, 2022 and from December 2024 to 2025."
         )
-        try:
-            if near.is_empty():
-                raise marketsim.InputError("the files have no DE_LU prices for it.")
-            runs = [compare(case, near, seed + 1, options.cars) for seed in range(options.seeds)]
-        except marketsim.InputError as error:
-            print(f"Left out {period}: {error}", file=sys.stderr)
-            continue
-        cells = " | ".join(map(_cell, zip(*runs, strict=True)))
-        print(f"| {period} | {case.name} | {cells} |", flush=True)
-        compared += 1
-    if not compared:
-        sys.exit("The files cover none of the held-out periods.")
+    return covered
+
+
+def _synthetic(study: Study, case: Case, folder: Path) -> str:
+    """The model needs day-ahead prices in a file. A run's keep their label."""
+    period = {"start": case.period.start, "end": case.period.end}
+    marketsim.run(
+        {**period, "prices": {"zone": study.zone}, "pools": [{"size": 1}]}, folder / "run"
+    )
+    return str(folder / "run" / "prices.parquet")
+
+
+def _compare(case: Case, rows: list[Row]) -> Iterator[Figure]:
+    by_name = {row["case"]: row for row in rows}
+    seeds = sorted({row["seed"] for row in rows})
+    names = ([f"{case.name}, {side}, seed={seed}" for side in case.sides()] for seed in seeds)
+    runs = [[by_name[name] for name in trio] for trio in names if set(trio) <= by_name.keys()]
+    if not runs:
+        return
+    # No paper has these figures, so how their prices differ from its own is beside the point.
+    basis = runs[0][1]["basis"].replace("; not the paper's prices", "")
+    pairs = (
+        [(given["revenue"], modelled["revenue"]) for given, modelled, _ in runs],
+        [(given["gain"], modelled["gain"]) for given, modelled, _ in runs],
+        [tuple(it["revenue"] - alone["revenue"] for it in both) for *both, alone in runs],
+    )
+    for measure, of_seeds in zip(MEASURES, pairs, strict=True):
+        given, modelled = (mean(side) for side in zip(*of_seeds, strict=True))
+        values = {"given prices": (given, EUR), "modelled prices": (modelled, EUR)}
+        if all(true > 0 for true, _ in of_seeds):
+            errors = [100 * (it / true - 1) for true, it in of_seeds]
+            values["difference"] = 100 * (modelled / given - 1), "%"
+            if len(errors) > 1:
+                values |= {"lowest seed": (min(errors), "%"), "highest seed": (max(errors), "%")}
+        for name, (value, unit) in values.items():
+            yield Figure(f"{measure}, {case.name}: {name}", value, None, unit, basis)
+
+
+def main(words: list[str] | None = None) -> None:
+    Parser("intraday_model", __doc__, has_year=False).run(figures, words)
 
 
 if __name__ == "__main__":
