@@ -1,0 +1,79 @@
+"""Draw the folder that `experiments.countries` wrote as one small SVG: the README's figure."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import vl_convert
+
+import marketsim
+
+_COLOURS = ["#999999", "#e69f00", "#0072b2", "#009e73", "#d55e00", "#cc79a7"]
+
+
+def chart(sweep: marketsim.Sweep) -> dict[str, Any]:
+    """Of its first pool. Countries are in the order of the latest year, then of those before."""
+    if sweep.ranking.is_empty():
+        raise marketsim.InputError(f"{sweep.folder}: this sweep ranks no countries.")
+    pool = sweep.ranking["pool"][0]
+    rows = sweep.ranking.filter(pool=pool)
+    points = rows.select("country", "period", eur=pl.col("gain_over_smart_eur_per_vehicle_year"))
+    points = points.with_columns(pl.col("eur").round()).sort("period", "eur", descending=True)
+    said = " ".join(rows["synthetic_inputs"])
+    cars = sweep.load(sweep.summary["case"][0]).vehicles.filter(pool=pool, strategy="bidirectional")
+    labels = [
+        f"{cars.height} {pool}",
+        "{:.0f} kWh at {:.0f} kW".format(*cars.select("capacity_kwh", "charge_kw").mean().row(0)),
+        "synthetic drivers" if "mobility" in said else "the files' drivers",
+        "synthetic prices" if "prices" in said else "day-ahead prices",
+        *["a short run, extrapolated"] * bool(sweep.summary["extrapolated"].all()),
+    ]
+    remarks = ["A country is the mean of its zones."]
+    for lack, flag in (("Some zones are missing", "without"), ("From part of the year", " days")):
+        lacking = rows.filter(pl.col("flags").str.contains(flag)).select("country", "period")
+        if lacking.height:
+            remarks.append(f"{lack}: {', '.join(map(' '.join, lacking.rows()))}.")
+    return {
+        "title": {
+            "text": "What discharging adds to smart charging",
+            "subtitle": [", ".join(labels), " ".join(remarks)],
+            "anchor": "start",
+        },
+        "data": {"values": points.to_dicts()},
+        "width": 680,
+        "height": 220,
+        "mark": {"type": "circle", "size": 70, "opacity": 0.9, "aria": False},
+        "encoding": {
+            "x": {"field": "country", "sort": None, "title": None, "axis": {"grid": True}},
+            "y": {"field": "eur", "type": "quantitative", "title": "€ per car and year"},
+            "color": {"field": "period", "title": "Prices of", "scale": {"range": _COLOURS}},
+        },
+        "config": {
+            "font": "Liberation Sans, Arial, Helvetica, sans-serif",
+            "view": {"stroke": None},
+            "axis": {"gridColor": "#eeeeee", "labelFontSize": 11, "titleFontWeight": "normal"},
+            "axisX": {"labelAngle": -50},
+        },
+    }
+
+
+def main(words: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m experiments.country_chart", description=__doc__)
+    parser.add_argument("folder", metavar="DIR")
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE.svg")
+    options = parser.parse_args(words)
+    if options.out.suffix.lower() != ".svg":
+        sys.exit(f"{options.out}: give a name that ends in .svg.")
+    try:
+        picture = vl_convert.vegalite_to_svg(chart(marketsim.load_sweep(options.folder)))
+        options.out.write_text(picture + "\n", "utf-8")
+    except marketsim.InputError as error:
+        sys.exit(str(error))
+    except OSError as error:
+        sys.exit(f"{options.out}: cannot be written ({error.strerror}).")
+
+
+if __name__ == "__main__":
+    main()
