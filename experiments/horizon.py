@@ -3,29 +3,27 @@
 from experiments.command import Parser
 from experiments.study import EUR, Figure, Study, figure, matching
 
-HORIZON, FEE = "trading.horizon_days", "fees.purchase_eur_mwh"
-END_VALUE = "trading.end_value_eur_mwh"
+HORIZON, END_VALUE = "trading.horizon_days", "trading.end_value_eur_mwh"
 HORIZONS = (2, 3, 4, 5, 6, 8, 11)
 """Each is one more than the paper's forecast period, which runs from 1 to 10 days."""
 _CASES = ({"name": "with an end value"}, {"name": "without one, as in the paper", END_VALUE: 0})
+# As whole tables, or the report would read a break-even fee off a line through just two points.
+_FEES = [{"purchase_eur_mwh": 0}, {"purchase_eur_mwh": 100}]
 
 
 def figures(study: Study) -> list[Figure]:
     horizons = (2, 5) if study.quick else HORIZONS
-    rows = study.sweep("The planning horizon", {FEE: (0, 100), HORIZON: horizons}, _CASES)
+    rows = study.sweep("The planning horizon", {"fees": _FEES, HORIZON: horizons}, _CASES)
     losses, revenues = [], []
     for row in rows:
         ending = "end value" if row[END_VALUE] is None else "no end value"
-        case = f"{ending}, fee {row[FEE]}, {row[HORIZON]} days"
+        case = f"{ending}, fee {row['fees'].partition('=')[2]}, {row[HORIZON]} days"
         revenues.append(figure(row, f"Revenue, {case}", row["revenue"], None, EUR))
-        longest = matching(
-            rows, row, {it: row[it] for it in (FEE, END_VALUE)} | {HORIZON: horizons[-1]}
-        )
+        same = {key: row[key] for key in ("fees", END_VALUE)}
+        longest = matching(rows, row, same | {HORIZON: horizons[-1]})
         if longest and row[HORIZON] == horizons[0]:
-            lost = longest["revenue"] - row["revenue"]
-            losses.append(
-                figure(row, f"Revenue lost, {case} against {horizons[-1]}", lost, None, EUR)
-            )
+            name = f"Revenue lost, {case} against {horizons[-1]}"
+            losses.append(figure(row, name, longest["revenue"] - row["revenue"], None, EUR))
     return losses + revenues
 
 

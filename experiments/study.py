@@ -111,7 +111,8 @@ class Study:
     ) -> list[Row]:
         """Without cases that set `start`, on the study's one zone and period."""
         varied = {*(vary or {}), *(key for case in cases for key in case)}
-        for key in sorted(varied & self.changes.keys()):
+        taken = varied | {key.removeprefix("pools.") for key in varied}
+        for key in (it for it in self.changes if taken & {it, *it.split(".")[:1], *_of_pool(it)}):
             raise marketsim.InputError(f"--set {key}: this experiment sets that key itself.")
         keys: dict[str, Any] = {"output.schedule": "none", **(fixed or {})}
         keys |= self._files if self.coverage else {}
@@ -127,12 +128,21 @@ class Study:
             vary=vary,
             cases=cases,
             overrides=keys | self.changes,
-            title=title + " (quick run)" * self.quick,
+            title=self._labelled(title, keys),
             workers=self.options.workers,
             scheduler=self.options.scheduler,
             progress=True,
         )
         return self._rows()
+
+    def _labelled(self, title: str, keys: Mapping[str, Any]) -> str:
+        """The report itself names synthetic inputs, but not what the paper had."""
+        labels = ["quick run"] * self.quick + ["changed keys"] * bool(self.changes)
+        if "start" in keys and (self.zone, self.period) != (paper.ZONE, _whole(paper.YEAR)):
+            labels.append(f"{self.zone}, {keys['start']} to {keys['end']}: not the paper's prices")
+        elif "prices.zone" in keys and self.zone != paper.ZONE:
+            labels.append("not the paper's zone")
+        return f"{title} ({'; '.join(labels)})" if labels else title
 
     def _rows(self) -> list[Row]:
         summary = self.done.summary
@@ -157,7 +167,8 @@ class Study:
         keys = self.changes | row
         own = (keys.get(f"pools.{it}vehicle") for it in (f"{row['pool']}.", ""))
         name = next(filter(None, own), "ev2")
-        return str(name) if name in paper.VEHICLES else "own"
+        is_altered = any(".vehicle." in key for key in self.changes)
+        return str(name) if name in paper.VEHICLES and not is_altered else "own"
 
     def _basis(self, row: Row) -> str:
         synthetic, first, last = (
@@ -168,7 +179,7 @@ class Study:
         days = first.year if Period(first, last) == _whole(first.year) else f"{first} to {last}"
         labels = {
             f"{'synthetic ' * ('prices' in synthetic)}prices of {row['zone']}, {days}": True,
-            "not the paper's prices": "prices" in synthetic or not self.is_papers(row),
+            "not the paper's prices": "prices" in synthetic or not self._is_papers(row),
             "modelled intraday prices": "modelled intraday prices" in synthetic,
             "synthetic drivers": "mobility" in synthetic,
             "extrapolated to a year": row["extrapolated"],
@@ -177,7 +188,7 @@ class Study:
         }
         return "; ".join(label for label, holds in labels.items() if holds)
 
-    def is_papers(self, row: Row) -> bool:
+    def _is_papers(self, row: Row) -> bool:
         """Whether the paper had this zone and these days."""
         is_zone = row["zone"] == paper.ZONE or "prices.zone" in row
         return is_zone and Period(row["first_day"], row["last_day"]) == _whole(paper.YEAR)
@@ -199,3 +210,8 @@ def percent_less(value: float, base: float) -> float | None:
 
 def _whole(year: int) -> Period:
     return Period(date(year, 1, 1), date(year, 12, 31))
+
+
+def _of_pool(key: str) -> list[str]:
+    """What a key of the pools may mean, with or without a pool's name before it."""
+    return key.split(".")[1:3] if key.startswith("pools.") else []

@@ -37,7 +37,11 @@ def _prices(study: Study, row: Row) -> list[Figure]:
     names = ("Mean price", "Daily standard deviation of prices")
     return [
         Figure(
-            f"{name}, {row['case']}", own, theirs if _is_2019(row) else None, "€/MWh", row["basis"]
+            f"{name}, {row['case']}",
+            own,
+            theirs if _is_papers(row) else None,
+            "€/MWh",
+            row["basis"],
         )
         for name, own, theirs in zip(names, ours, _TABLE_4, strict=True)
     ]
@@ -45,7 +49,7 @@ def _prices(study: Study, row: Row) -> list[Figure]:
 
 def _earnings(study: Study, row: Row, first: Row) -> list[Figure]:
     year, cell = row["case"], (row["vehicle"], row["pool"], 0)
-    gain = paper.at_spread(paper.SPREAD_GAIN, *cell) if _is_2019(row) else None
+    gain = paper.at_spread(paper.SPREAD_GAIN, *cell) if _is_papers(row) else None
     found = [
         figure(row, f"Gain over smart, {year}", row["gain"], gain, EUR),
         figure(row, f"Revenue, {year}", row["revenue"], None, EUR),
@@ -66,8 +70,8 @@ def _earnings(study: Study, row: Row, first: Row) -> list[Figure]:
     ]
 
 
-def _is_2019(row: Row) -> bool:
-    return bool(row["first_day"].year == paper.YEAR)
+def _is_papers(row: Row) -> bool:
+    return bool((row["zone"], row["first_day"].year) == (paper.ZONE, paper.YEAR))
 
 
 def main(words: list[str] | None = None) -> None:

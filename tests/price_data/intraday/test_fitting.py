@@ -14,7 +14,9 @@ import polars as pl
 import pytest
 from pytest import approx
 
+import marketsim
 from experiments import intraday_model
+from experiments.coverage import Period
 from price_data.intraday.__main__ import main
 from tests.helpers import ROOT, real_prices
 from tests.price_data.intraday.helpers import day_ahead
@@ -81,14 +83,22 @@ def test_the_manuals_command_reproduces_the_coefficients():
 @pytest.mark.parametrize(
     ("year", "case"),
     [
-        (2020, replace(intraday_model.CASES[1], end=date(2020, 6, 30))),
+        (
+            2020,
+            replace(intraday_model.CASES[1], period=Period(date(2020, 1, 1), date(2020, 6, 30))),
+        ),
         (2025, intraday_model.CASES[-2]),
         (2025, intraday_model.CASES[-1]),
     ],
 )
 def test_held_out_revenue_is_within_15_percent_of_the_real_one(year, case):
-    prices = pl.read_parquet(real_prices(f"de_{year}.parquet"))
-    revenue, gain, uplift = intraday_model.compare(case, prices, seed=1, cars=5)
-    assert revenue[1] == approx(revenue[0], rel=0.15)
-    assert gain[1] == approx(gain[0], rel=0.15)
-    assert min(uplift) > 0 and uplift[0] != uplift[1]
+    keys = intraday_model.KEYS | {"prices.file": real_prices(f"de_{year}.parquet"), "pools.size": 5}
+    real, modelled, alone = (
+        marketsim.run(overrides=keys | side | {"output.schedule": "none"})
+        .summary.filter(strategy="bidirectional")
+        .select("revenue_eur_per_vehicle_year", "gain_over_smart_eur_per_vehicle_year")
+        .row(0)
+        for side in case.sides().values()
+    )
+    assert modelled == approx(real, rel=0.15)
+    assert min(real[0], modelled[0]) > alone[0] and real != modelled
