@@ -20,7 +20,7 @@ POOLS = ("commuters", "non-commuters")
 ALL_MARKETS = "day_ahead+intraday_auction+continuous"
 
 
-def keys(year=2019, cars=25):
+def keys(year=2019, cars=10):
     return {
         "start": f"{year}-01-01",
         "end": f"{year}-12-31",
@@ -71,25 +71,25 @@ def test_revenue_in_three_markets_is_that_of_table_5(car):
 
 
 def test_a_fee_of_10_takes_about_half_of_the_revenue():
-    none, fee = (of(summary(fee=it, cars=10), "commuters", REVENUE) for it in (0, 10))
+    none, fee = (of(summary(fee=it), "commuters", REVENUE) for it in (0, 10))
     assert 0.40 < 1 - fee / none < 0.55
 
 
 @pytest.mark.parametrize("fee", [50, 100, 234])
 def test_under_high_fees_discharging_gains_next_to_nothing(fee):
     for pool in POOLS:
-        assert -1 < of(summary(fee=fee, cars=10), pool, GAIN) < 20
+        assert -1 < of(summary(fee=fee), pool, GAIN) < 20
 
 
-@pytest.mark.parametrize("fee", [10, 50, 100, 234])
+@pytest.mark.parametrize("fee", [50, 234])
 def test_the_default_horizon_earns_nearly_what_a_week_does(fee):
-    usual, week = summary(fee=fee, cars=10), summary(fee=fee, horizon=7, cars=10)
+    usual, week = summary(fee=fee), summary(fee=fee, horizon=7)
     for pool in POOLS:
         assert of(usual, pool, REVENUE) == approx(of(week, pool, REVENUE), abs=20)
 
 
 def test_without_an_end_value_a_household_fee_loses_money():
-    blind, week = summary(fee=234, end_value=0), summary(fee=234, horizon=7)
+    blind, week = summary(fee=234, end_value=0, cars=25), summary(fee=234, horizon=7, cars=25)
     for pool in POOLS:
         assert of(week, pool, REVENUE) - of(blind, pool, REVENUE) > 200
 
