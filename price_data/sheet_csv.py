@@ -51,12 +51,21 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
         body = re.sub(r"(?m)^ +| +(?= |$)", "", body)
     # One column more than the headings shows rows that have too many cells.
     names = [str(position) for position in range(len(headings) + 1)]
-    cells = pl.read_csv(
-        io.BytesIO("\n".join([separator.join(names), body, ""]).encode()),
-        separator=separator,
-        infer_schema=False,
-        truncate_ragged_lines=True,
-    )
+    try:
+        cells = pl.read_csv(
+            io.BytesIO("\n".join([separator.join(names), body, ""]).encode()),
+            separator=separator,
+            infer_schema=False,
+            truncate_ragged_lines=True,
+        )
+    except pl.exceptions.ComputeError:
+        for number, line in enumerate(body.split("\n"), start=first_line):
+            if line.count('"') % 2:
+                raise InputError(
+                    f"{path}, line {number}: a quotation mark is not closed. The file may be cut "
+                    "short."
+                ) from None
+        raise
     frame = tidy(cells, headings, first_line)
     sheet = Sheet(path, headings, frame.drop(names[-1]), layout.titles, separator=separator)
 

@@ -91,6 +91,7 @@ REFUSED = {
     ),
     "unquoted comma": (CLEAN.replace("-0.25", "-0,25"), "line 3: this row has more cells"),
     "other currency": (CLEAN.replace("price\n", "price\n,,,PLN/MWh\n"), "prices.rates.PLN"),
+    "open quote": (CLEAN.replace("-0.25", '"-0.2'), "line 3: a quotation mark is not closed"),
     "cut last row": (CLEAN[:-17], "line 3: market is empty"),
     "other digits": (CLEAN.replace("-0.25", "٣"), "line 3: .*not a number"),
     "missing column": (CLEAN.replace("price", "cost"), "no column price"),
