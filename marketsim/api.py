@@ -96,7 +96,7 @@ def report(folder: str | os.PathLike[str]) -> Path:
 
     if not is_sweep(Path(folder)):
         return rewrite_report(Path(folder))
-    return Path(folder) / write_sweep_report(load_sweep(folder)).name
+    return Path(folder) / write_sweep_report(load_sweep(folder), with_figures=True).name
 
 
 def sweep(

@@ -90,6 +90,8 @@ def read_info(folder: Path) -> dict[str, Any]:
     path = folder / "run.json"
     if not path.is_file():
         cause = "it has no run.json" if folder.is_dir() else "there is no such folder"
+        if (folder / "sweep.json").is_file():
+            cause = "it is a sweep's. Its runs are under cases/, and cases.csv says which is which"
         raise InputError(f"{folder}: this is not a run folder: {cause}.")
     try:
         info = json.loads(read_text(path))

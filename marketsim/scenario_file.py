@@ -17,6 +17,7 @@ from price_data.errors import InputError, suggest
 from price_data.market_rules import market_names
 from price_data.text_file import read_text
 
+_BARE_DECIMALS = r"^\.(?=\d+$)"
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
@@ -64,7 +65,7 @@ def load_scenario(
         text, keys = read_toml(path)
     overridden = [
         key
-        for dotted, value in (overrides or {}).items()
+        for dotted, value in sorted((overrides or {}).items(), key=lambda it: _depth(it[0]))
         for key in _override(keys, dotted, _plain(value))
     ]
     source = Source(path, text, tuple(overridden))
@@ -88,8 +89,10 @@ def parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals or not key:
         raise InputError(f'--set "{text}": write it as key=value, like fees.purchase_eur_mwh=18.')
+    if value == "unset":
+        return key, None
     try:
-        parsed = tomllib.loads(f"value = {value}")["value"]
+        parsed = tomllib.loads(f"value = {re.sub(_BARE_DECIMALS, '0.', value)}")["value"]
     except tomllib.TOMLDecodeError:
         return key, value
     is_name = key.rpartition(".")[2] in ("name", "file", "zone", "mobility", "column", "market")
@@ -128,6 +131,11 @@ def _plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _depth(dotted: str) -> tuple[int, bool]:
+    """A whole table or all pools are set first, so that they do not undo a single key."""
+    return dotted.count("."), not dotted.endswith(".vehicle")
 
 
 def _override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:

@@ -12,7 +12,7 @@ from marketsim.reporting import compare_page, wording
 from marketsim.reporting.sweep_curves import curve_sections
 from marketsim.reporting.sweep_page import sweep_caveats
 from marketsim.reporting.sweep_ranking import rankings
-from marketsim.reporting.sweep_words import results_table
+from marketsim.reporting.sweep_words import Shown, results_table
 from marketsim.results import Results
 from marketsim.sweeps.results import Sweep
 
@@ -20,20 +20,21 @@ _MOST_ROWS = 40
 
 
 def show_sweep(sweep: Sweep, out: Path) -> None:
-    keys, count, kept = sweep.info["varied"], sweep.cases.height, sweep.info["kept_cases"]
-    _say(f"{count} cases{f', of which {kept} were already done' * bool(kept)}. Per car and year:\n")
-    if ranked := rankings(sweep.ranking, keys):
+    shown, count, kept = Shown.of(sweep), sweep.cases.height, sweep.info["kept_cases"]
+    done = f", {kept} already done" * bool(kept)
+    _say(f"{count} case{'s' * (count > 1)}{done}. Per car and year:\n")
+    if ranked := rankings(shown.ranking, shown.keys):
         _say(f"Gain over smart: {ranked[0].title}")
         print_table(*ranked[0].table, texts=1, remarks=True)
     else:
-        headings, rows = results_table(sweep.summary, sweep.cases, keys)
+        headings, rows = results_table(shown)
         print_table(headings, rows[:_MOST_ROWS], texts=3)
         if len(rows) > _MOST_ROWS:
             _say(f"and {len(rows) - _MOST_ROWS} more rows")
-        for curves in curve_sections(sweep.summary, sweep.cases, keys):
-            if curves.break_evens and len(curves.break_evens[1]) <= _MOST_ROWS:
-                _say(f"\n{curves.title}")
-                print_table(*curves.break_evens, texts=1, remarks=True)
+    for curves in curve_sections(shown):
+        if curves.break_evens and len(curves.break_evens[1]) <= _MOST_ROWS:
+            _say(f"\n{curves.title}")
+            print_table(*curves.break_evens, texts=1, remarks=True)
     _say(
         "",
         *sweep_caveats(sweep),

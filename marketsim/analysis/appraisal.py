@@ -24,8 +24,8 @@ def present_values(gain_eur: float, keys: InvestmentKeys) -> Floats:
 
 
 def payback_years(values: Floats) -> float | None:
-    """When the net present value reaches 0, if it does within the lifetime."""
-    if not (values[1:] >= 0).any():
+    """When the net present value reaches 0, if it ends the lifetime there or above."""
+    if values[-1] < 0:
         return None
     year = int(np.argmax(values[1:] >= 0))
     return year + (float(values[year] / (values[year] - values[year + 1])) if values[year] else 0.0)

@@ -1,11 +1,11 @@
 """Runs against one fixed base case, item by item of the bill."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from marketsim.analysis.short_paths import short_paths
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
 from price_data.errors import InputError
@@ -15,12 +15,9 @@ TOTAL = "total"
 
 def run_names(runs: Sequence[Results]) -> list[str]:
     """As few of each folder's last parts as tell them apart."""
-    folders = [run.folder.resolve() for run in runs]
-    for depth in range(1, max(len(folder.parts) for folder in folders) + 1):
-        names = [Path(*folder.parts[-depth:]).as_posix() for folder in folders]
-        if len(set(names)) == len(set(folders)):
-            break
-    return names
+    folders = [str(run.folder.resolve()) for run in runs]
+    names = short_paths(folders)
+    return [names[folder] for folder in folders]
 
 
 def compare_runs(base: Results, runs: Sequence[Results]) -> pl.DataFrame:
@@ -45,11 +42,32 @@ def compare_runs(base: Results, runs: Sequence[Results]) -> pl.DataFrame:
 
 def differences(base: Results, run: Results) -> list[tuple[str, Any, Any]]:
     """The scenario keys and input files that differ, with the base's value and the run's."""
-    ours, theirs = (dict(_keys_and_files(each)) for each in (base, run))
-    return [
-        (key, ours[key], theirs[key])
-        for key in ours
-        if ours[key] != theirs.get(key, ours[key]) and not key.startswith("output.")
+    scenarios = [each.info["scenario"] for each in (base, run)]
+    pools = [{pool["name"]: pool for pool in each["pools"]} for each in scenarios]
+    if len(pools[0]) == len(pools[1]) == 1:
+        shared = [each["pools"][0] for each in scenarios]
+    else:
+        shared = [
+            {name: its[name] for name in its if name in pools[0] and name in pools[1]}
+            for its in pools
+        ]
+    ours, theirs = (
+        dict(_flattened(scenario | {"pools": its}, "")) | {"pool names": list(names)}
+        for scenario, its, names in zip(scenarios, shared, pools, strict=True)
+    )
+    found = [
+        (key, ours.get(key), theirs.get(key))
+        for key in ours | theirs
+        if ours.get(key) != theirs.get(key) and not key.startswith(("output.", "pools.name"))
+    ]
+    hashes = [
+        {(it["key"], it["file"]): it["sha256"][:8] for it in each.info["inputs"]}
+        for each in (base, run)
+    ]
+    return found + [
+        (f"content of {file[1]}", digest, hashes[1][file])
+        for file, digest in hashes[0].items()
+        if hashes[1].get(file, digest) != digest
     ]
 
 
@@ -94,18 +112,12 @@ def _side_by_side(shared: pl.DataFrame, base: pl.DataFrame, bill: pl.DataFrame) 
     )
 
 
-def _keys_and_files(results: Results) -> Iterator[tuple[str, Any]]:
-    yield from _flattened(results.info["scenario"], "")
-    for file in results.info["inputs"]:
-        yield f"content of {file['file']}", file["sha256"][:8]
-
-
 def _flattened(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _flattened(item, f"{key}.{name}" if key else name)
     elif isinstance(value, list) and value and isinstance(value[0], dict):
-        for table in value:
-            yield from _flattened(table, f"{key}.{table['name']}" if len(value) > 1 else key)
+        for number, table in enumerate(value, start=1):
+            yield from _flattened(table, f"{key}.{number}")
     else:
         yield key, value

@@ -5,12 +5,32 @@ from itertools import pairwise
 
 import polars as pl
 
+from marketsim.analysis.measures import GAIN
+
 
 def curves_along(rows: pl.DataFrame, key: str, keys: Sequence[str]) -> list[pl.DataFrame]:
     """Rows of one pool that agree in every other varied key, in the order of this one."""
     others = [each for each in keys if each != key]
     groups = rows.drop_nulls(key).group_by("pool", *others, maintain_order=True)
     return [group.sort(key) for _, group in groups if group[key].n_unique() > 1]
+
+
+def break_even_fees(
+    summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]
+) -> pl.DataFrame:
+    """A row for each curve along a fee. The column of that fee holds its break-even value."""
+    rows = summary.filter(strategy="bidirectional").join(
+        cases.select("case", "break_even_gain_eur"), "case", maintain_order="left"
+    )
+    fees = [key for key in keys if key.startswith("fees.") and summary.schema[key].is_numeric()]
+    rows = rows.with_columns(pl.col(fees).cast(pl.Float64), fee=pl.lit(None, pl.String))
+    found = []
+    for key in fees:
+        for curve in curves_along(rows, key, keys):
+            fee = break_even(list(curve[key]), list(curve[GAIN]), curve["break_even_gain_eur"][0])
+            found.append(curve[0].with_columns(pl.lit(fee, pl.Float64).alias(key), fee=pl.lit(key)))
+    columns = ["fee", *keys, "pool", "break_even_gain_eur", "extrapolated", "synthetic_inputs"]
+    return pl.concat([rows.clear(), *found]).select(columns)
 
 
 def break_even(fees: Sequence[float], gains: Sequence[float], needed: float) -> float | None:

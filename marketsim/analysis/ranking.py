@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from marketsim.analysis.measures import GAIN
+from marketsim.analysis.short_paths import is_path_key, short_values
 from price_data.zones import ZONES, country_name, find_country, zones_of
 
 _PLACE_AND_TIME = ("prices.zone", "prices.file", "prices.source", "start", "end")
@@ -17,19 +18,24 @@ _COLUMNS = {
 }
 
 
-def settings_among(keys: Sequence[str]) -> list[str]:
-    """The varied keys that each have a ranking of their own."""
-    return [key for key in keys if key not in _PLACE_AND_TIME]
-
-
 def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
     """For each setting, pool and period. A country counts each of its zones alike."""
-    settings = settings_among(keys)
     rows = summary.filter(strategy="bidirectional").join(
         cases.drop(keys), "case", maintain_order="left"
     )
     virtual = [code for code, zone in ZONES.items() if zone.virtual]
-    rows = _with_periods(rows.filter(~pl.col("zone").is_in(virtual)), settings)
+    rows = rows.filter(~pl.col("zone").is_in(virtual))
+    others = [key for key in keys if key not in _PLACE_AND_TIME]
+    # A key with one value for each zone, such as its own fee, belongs to that zone.
+    own = [
+        key
+        for key in others
+        if rows[key].n_unique() > 1 and rows.n_unique(["zone", key]) == rows["zone"].n_unique()
+    ]
+    settings = [key for key in others if key not in own]
+    said = [pl.format("{} = {}", pl.lit(key), _as_text(rows, key)) for key in own]
+    rows = rows.with_columns(own=pl.concat_str(said or [pl.lit("")], separator=", "))
+    rows = _with_periods(rows, settings)
     ranked = [
         {key: group[key][0] for key in settings} | row
         for _, group in rows.group_by(*settings, "pool", "period", maintain_order=True)
@@ -50,11 +56,25 @@ def _with_periods(rows: pl.DataFrame, settings: list[str]) -> pl.DataFrame:
     rows = rows.with_columns(days=days, is_year=is_year, year=year)
     # A zone whose prices end early stays with its year, where it is flagged.
     joins_year = (first.dt.year() == last.dt.year()) & pl.col("is_year").any().over("year")
-    is_alone = pl.len().over(*settings, "pool", "zone", "year") == 1
-    period = (
-        pl.when(joins_year & is_alone).then("year").otherwise(pl.format("{} to {}", first, last))
-    )
-    return rows.with_columns(period=period)
+    alike = [*settings, "pool", "zone"]
+    is_alone = pl.struct(first, last).n_unique().over(*alike, "year") == 1
+    dates = pl.format("{} to {}", first, last)
+    rows = rows.with_columns(period=pl.when(joins_year & is_alone).then("year").otherwise(dates))
+    # Other prices for the same days, such as a scenario's, are a period of their own.
+    for key in ("prices.file", "prices.source"):
+        if key in rows.columns:
+            rows = rows.with_columns(is_rival=pl.col(key).n_unique().over(*alike, "period") > 1)
+            named = pl.format("{} ({})", "period", _as_text(rows, key))
+            has_rivals = pl.col("is_rival").any().over("period")
+            rows = rows.with_columns(period=pl.when(has_rivals).then(named).otherwise("period"))
+    return rows.unique([*alike, "period"], keep="first", maintain_order=True)
+
+
+def _as_text(rows: pl.DataFrame, key: str) -> pl.Expr:
+    text = pl.col(key).cast(pl.String).fill_null("not set")
+    if not is_path_key(key):
+        return text
+    return text.replace(short_values(rows[key].drop_nulls().cast(pl.String)))
 
 
 def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
@@ -74,8 +94,6 @@ def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
             flags.append(
                 "one series for several zones" if is_average else f"without {', '.join(lacking)}"
             )
-        if zones["zone"].is_duplicated().any():
-            flags.append("the mean of several price files")
         rows.append(
             {
                 **{name: zones[name][0] for name in ("pool", "period")},
@@ -109,7 +127,7 @@ def _flags_of_zones(zones: pl.DataFrame, usual: dict[str, Any]) -> list[str]:
 
 
 def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
-    flags = []
+    flags = [zone["own"]] if zone["own"] else []
     if zone["markets_traded"] != usual["markets_traded"]:
         flags.append(f"markets {zone['markets_traded']}")
     elif zone["product_minutes"] != usual["product_minutes"]:

@@ -33,17 +33,21 @@ def sweep(
     from marketsim.study_terminal import show_sweep
     from marketsim.sweeps.cases import parse_vary
 
-    done = marketsim.sweep(
-        scenario,
-        out,
-        vary=parse_vary(vary or []),
-        cases=cases or (),
-        overrides=dict(map(parse_override, set_ or [])),
-        title=title,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
-    )
+    try:
+        done = marketsim.sweep(
+            scenario,
+            out,
+            vary=parse_vary(vary or []),
+            cases=cases or (),
+            overrides=dict(map(parse_override, set_ or [])),
+            title=title,
+            workers=workers,
+            scheduler=scheduler,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        typer.echo("Stopped. Finished cases are kept: the same command carries on.", err=True)
+        raise typer.Exit(130) from None
     show_sweep(done, out)
     raise typer.Exit(1 if done.failures else 0)
 

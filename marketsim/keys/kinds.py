@@ -22,7 +22,7 @@ FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(2100, 12, 31)
 def _listed(value: Any) -> Any:
     """Take `"a"` and `"a,b"` for lists, which is how they are typed on a command line."""
     if isinstance(value, str):
-        return [word.strip(" '\"") for word in value.strip("[]").split(",")]
+        return [word.strip(" '\"") for word in re.split("[,+]", value.strip("[]"))]
     return value
 
 

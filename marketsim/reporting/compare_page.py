@@ -1,10 +1,12 @@
 """A comparison of runs in words, tables and a page."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
 from marketsim.analysis.comparison import TOTAL, differences, run_names
+from marketsim.analysis.short_paths import is_path_key, short_values
 from marketsim.reporting import charts, wording
 from marketsim.reporting.charts import Spec, item_colours
 from marketsim.reporting.shell import render
@@ -37,11 +39,23 @@ def what_differs(base: Results, runs: Sequence[Results]) -> list[str]:
     lines = []
     for name, run in zip(run_names([base, *runs])[1:], runs, strict=True):
         found = differences(base, run)
-        said = [f"{key} {value_text(key, old)} → {value_text(key, new)}" for key, old, new in found]
+        said = [_change(*each) for each in found]
         lines.append(f"{name}: {'; '.join(said) or 'the same keys as the base'}.")
+        if any(key == "pool names" for key, *_ in found) and _has_several_pools(base, run):
+            lines[-1] += " Only pools that both runs have are compared."
         if unlike := dict.fromkeys(_ALIKE[key] for key, *_ in found if key in _ALIKE):
             lines[-1] += f" Part of its change may come from the other {' and '.join(unlike)}."
     return lines
+
+
+def _has_several_pools(*runs: Results) -> bool:
+    return any(run.summary["pool"].n_unique() > 1 for run in runs)
+
+
+def _change(key: str, old: Any, new: Any) -> str:
+    texts = value_text(old), value_text(new)
+    names = short_values(texts) if is_path_key(key) else {}
+    return f"{key} {' → '.join(names.get(text, text) for text in texts)}"
 
 
 def joint_caveats(runs: Sequence[Results]) -> list[str]:
@@ -51,7 +65,6 @@ def joint_caveats(runs: Sequence[Results]) -> list[str]:
 def render_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFrame) -> str:
     every = [base, *runs]
     synthetic = wording.joint_synthetic([run.info["synthetic"] for run in every])
-    inputs = {each["sha256"]: each for run in every for each in run.info["inputs"]}
     chart = _chart(changes)
     return render(
         "compare.html",
@@ -61,7 +74,7 @@ def render_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFr
         chart=chart and charts.finish(chart, wording.short_caveat(synthetic)),
         differs=what_differs(base, runs),
         scenario=scenario_of(base),
-        prices=wording.price_source(list(inputs.values()), synthetic),
+        prices=wording.price_source(base.info["inputs"], base.info["synthetic"]),
         info=base.info,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
@@ -9,7 +10,7 @@ from marketsim.analysis.curves import break_even, curves_along
 from marketsim.analysis.measures import GAIN, REVENUE
 from marketsim.reporting import charts
 from marketsim.reporting.charts import SERIES_COLOURS, STRATEGY_COLOURS, Spec
-from marketsim.reporting.sweep_words import case_labels, key_title, value_text
+from marketsim.reporting.sweep_words import Shown, key_title, value_text
 from marketsim.reporting.wording import Table, whole
 
 _TITLES = {GAIN: "Gain over smart", REVENUE: "Revenue"}
@@ -31,7 +32,8 @@ def boldest_rows(summary: pl.DataFrame) -> pl.DataFrame:
     return summary.filter(rank == rank.max().over("case", "pool"))
 
 
-def curve_sections(summary: pl.DataFrame, cases: pl.DataFrame, keys: list[str]) -> list[Curves]:
+def curve_sections(sweep: Shown) -> list[Curves]:
+    summary, cases, keys = sweep.summary, sweep.cases, sweep.keys
     rows = boldest_rows(summary).join(
         cases.select("case", "break_even_gain_eur"), "case", maintain_order="left"
     )
@@ -52,11 +54,11 @@ def curve_sections(summary: pl.DataFrame, cases: pl.DataFrame, keys: list[str]) 
     return sections
 
 
-def case_bars(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> Spec | None:
-    rows = boldest_rows(summary)
+def case_bars(sweep: Shown) -> Spec | None:
+    rows = boldest_rows(sweep.summary)
     if rows.height > _MOST_BARS:
         return None
-    label = pl.col("case").replace(case_labels(cases, keys))
+    label = pl.col("case").replace(sweep.labels)
     has_pools = rows["pool"].n_unique() > 1
     bars = rows.select(
         (pl.format("{}\n{}", label, "pool") if has_pools else label).alias("bar"),
@@ -86,7 +88,7 @@ def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> dict[st
     telling = [each for each in others if len({row[each] for row in firsts}) > 1] or ["pool"]
 
     def part(each: str, value: object) -> str:
-        text = value_text(each, value)
+        text = value_text(value)
         return text if isinstance(value, str) else f"{key_title(each)} = {text}"
 
     return {
@@ -111,15 +113,33 @@ def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:
         ],
     }
     mark: Spec = {"type": "line", "point": True}
+    names: list[Spec] = []
     if len(curves) <= len(SERIES_COLOURS):
         encoding["color"] = charts.colours("name", dict(zip(curves, SERIES_COLOURS, strict=False)))
     else:
         encoding["detail"] = {"field": "name"}
         point = {"color": charts.BLUE, "size": 16}
         mark |= {"color": charts.BLUE, "strokeWidth": 1, "opacity": 0.45, "point": point}
+        names = [_names_at_starts(points)]
+    lines = {"data": charts.data(points), "mark": mark, "encoding": encoding}
+    return {"height": 260, "layer": [lines, *names]}
+
+
+def _names_at_starts(points: pl.DataFrame) -> Spec:
+    """Too many for a legend, they are named at their start, as far as the names stay apart."""
+    starts = points.group_by("name", maintain_order=True).first().sort("eur", descending=True)
+    room = (
+        points.select(pl.col("eur").max().clip(0) - pl.col("eur").min().clip(None, 0)).item() / 18
+    )
+    named: list[dict[str, Any]] = []
+    for row in starts.iter_rows(named=True):
+        if not named or named[-1]["eur"] - row["eur"] >= room:
+            named.append(row)
+    x, y = ({"field": name, "type": "quantitative"} for name in ("x", "eur"))
     return {
-        "height": 260,
-        "layer": [{"data": charts.data(points), "mark": mark, "encoding": encoding}],
+        "data": {"values": named},
+        "mark": {"type": "text", "align": "left", "dx": 6, "fontSize": 11},
+        "encoding": {"x": x, "y": y, "text": {"field": "name"}},
     }
 
 

@@ -13,7 +13,7 @@ from marketsim.reporting.shell import render
 from marketsim.reporting.sweep_curves import case_bars, curve_sections
 from marketsim.reporting.sweep_figures import read_figures
 from marketsim.reporting.sweep_ranking import rankings
-from marketsim.reporting.sweep_words import case_labels, results_table
+from marketsim.reporting.sweep_words import Shown, results_table
 from marketsim.results import read_info, scenario_of
 from marketsim.sweeps.results import Sweep
 from price_data.errors import InputError
@@ -23,9 +23,10 @@ _MOST_RANKINGS = 40
 _MOST_ROWS = 3000
 
 
-def write_sweep_report(sweep: Sweep) -> Path:
+def write_sweep_report(sweep: Sweep, with_figures: bool) -> Path:
+    """A `figures.csv` in the folder of a sweep that has just run is that of an earlier one."""
     try:
-        page = _render(sweep)
+        page = _render(sweep, with_figures)
     except (KeyError, pl.exceptions.ColumnNotFoundError) as error:
         lacks = str(error).partition("\n")[0][:80]
         raise InputError(f"{sweep.folder}: the sweep's tables are damaged ({lacks}).") from None
@@ -38,26 +39,27 @@ def sweep_caveats(sweep: Sweep) -> list[str]:
     return _Remarks.of(sweep).caveats(sweep)
 
 
-def _render(sweep: Sweep) -> str:
-    keys, summary, cases = sweep.info["varied"], sweep.summary, sweep.cases
+def _render(sweep: Sweep, with_figures: bool) -> str:
+    shown = Shown.of(sweep)
+    keys, summary, cases, labels = shown.keys, shown.summary, shown.cases, shown.labels
     remarks, first = _Remarks.of(sweep), sweep.load(summary["case"][0])
-    caveat = wording.short_caveat(remarks.synthetic)
-    headings, rows = results_table(summary, cases, keys)
-    curves, ranked = curve_sections(summary, cases, keys), rankings(sweep.ranking, keys)
-    labels = case_labels(cases, keys)
+    caveats = [wording.short_caveat(remarks.synthetic)]
+    caveats.append("Some figures are extrapolated" * summary["extrapolated"].any())
+    headings, rows = results_table(shown)
+    curves, ranked = curve_sections(shown), rankings(shown.ranking, keys)
     return render(
         "sweep.html",
         title=sweep.info["title"] or "Cases side by side",
-        lead=f"{cases.height} cases over {', '.join(keys) or 'one scenario'}",
+        lead=f"{cases.height} case{'s' * (cases.height > 1)} over {', '.join(keys) or 'one scenario'}",
         caveats=remarks.caveats(sweep),
-        finish=lambda chart: finish(chart, caveat),
+        finish=lambda chart, *more: finish(chart, ". ".join(filter(None, [*more, *caveats]))),
         failures=[
             f"{labels[case]}: {_no_folders(cause)}" for case, cause in sweep.failures.items()
         ],
-        figures=read_figures(sweep.folder),
+        figures=read_figures(sweep.folder) if with_figures else None,
         rankings=ranked[:_MOST_RANKINGS],
         curves=curves,
-        bars=None if ranked or (len(keys) == 1 and curves) else case_bars(summary, cases, keys),
+        bars=None if ranked or (len(keys) == 1 and curves) else case_bars(shown),
         results=(headings, rows[:_MOST_ROWS]),
         is_cut=len(rows) > _MOST_ROWS or len(ranked) > _MOST_RANKINGS,
         remarks=remarks.notes(labels),
@@ -103,6 +105,12 @@ class _Remarks:
         if short:
             some = "" if short == self.count else f" in {short} of {self.count} cases"
             said.append(f"Yearly figures are extrapolated from less than a year{some}.")
+        traded = sweep.cases["markets_traded"].drop_nulls().unique(maintain_order=True)
+        if len(traded) > 1 and "trading.markets" not in sweep.info["varied"]:
+            said.append(
+                f"The cases do not trade in the same markets ({'; '.join(traded)}), since each "
+                "takes those that have prices. Set trading.markets to compare like with like."
+            )
         if failed := len(sweep.failures):
             said.append(f"{failed} of {sweep.cases.height} cases failed, and are left out.")
         return said

@@ -7,7 +7,6 @@ from typing import Any
 import polars as pl
 
 from marketsim.analysis.measures import GAIN
-from marketsim.analysis.ranking import settings_among
 from marketsim.reporting import charts
 from marketsim.reporting.charts import SERIES_COLOURS, Spec
 from marketsim.reporting.sweep_words import setting_text
@@ -23,7 +22,7 @@ class Ranking:
 
 
 def rankings(ranking: pl.DataFrame, keys: Sequence[str]) -> list[Ranking]:
-    settings = [key for key in settings_among(keys) if ranking[key].n_unique() > 1]
+    settings = [key for key in keys if key in ranking.columns and ranking[key].n_unique() > 1]
     found, drawn = [], set()
     for _, rows in ranking.group_by(*settings, "pool", maintain_order=True):
         if rows["country"].n_unique() < 2:

@@ -1,14 +1,16 @@
 """How a sweep's keys, values and cases are put in words."""
 
 from collections.abc import Sequence
-from pathlib import PureWindowsPath
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
 from marketsim.analysis.measures import GAIN, REVENUE
+from marketsim.analysis.short_paths import is_path_key, short_values
 from marketsim.reporting.wording import Table, whole
 from marketsim.sweeps.cases import shown
+from marketsim.sweeps.results import Sweep
 
 _KEYS = {
     "fees.purchase_eur_mwh": "Purchase fee, €/MWh",
@@ -25,39 +27,56 @@ def key_title(key: str) -> str:
     return _KEYS.get(key, key.removeprefix("pools."))
 
 
-def value_text(key: str, value: Any) -> str:
-    """Of a path, only the file's name, since a report is handed on."""
-    if value is None:
-        return "not set"
-    is_path = key.endswith(("file", "mobility", "places", "vehicle"))
-    return PureWindowsPath(value).name if is_path and isinstance(value, str) else shown(value)
+def value_text(value: Any) -> str:
+    return "not set" if value is None else shown(value)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A sweep's tables, with short names in place of paths."""
+
+    keys: list[str]
+    summary: pl.DataFrame
+    cases: pl.DataFrame
+    ranking: pl.DataFrame
+    labels: dict[str, str]
+    """For each case. A listed one keeps its name, and of a grid's the values are enough."""
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "Shown":
+        keys, cases = sweep.info["varied"], sweep.cases
+        paths = [key for key in keys if is_path_key(key) and cases.schema[key] == pl.String]
+        names = {key: short_values(cases[key].drop_nulls()) for key in paths}
+        labels, whole_labels = {}, {}
+        for row in cases.iter_rows(named=True):
+            label = whole_label = row["case"]
+            for key in keys:
+                value, said = names.get(key, {}).get(row[key], row[key]), f"{key}={shown(row[key])}"
+                label = label.replace(said, _short(key, value, len(keys)))
+                whole_label = whole_label.replace(said, f"{key}={value_text(value)}")
+            labels[row["case"]], whole_labels[row["case"]] = label, whole_label
+        frames = [
+            frame.with_columns(pl.col(key).replace(names[key]) for key in paths if key in frame)
+            for frame in (sweep.summary, cases, sweep.ranking)
+        ]
+        are_distinct = len(set(labels.values())) == len(labels)
+        return cls(keys, frames[0], frames[1], frames[2], labels if are_distinct else whole_labels)
 
 
 def setting_text(row: dict[str, Any], keys: Sequence[str]) -> str:
-    return "; ".join(f"{key_title(key)} = {value_text(key, row[key])}" for key in keys)
-
-
-def case_labels(cases: pl.DataFrame, keys: Sequence[str]) -> dict[str, str]:
-    """A listed case keeps its name. Of a grid's, the values are enough."""
-    labels = {}
-    for row in cases.iter_rows(named=True):
-        label = row["case"]
-        for key in keys:
-            label = label.replace(f"{key}={shown(row[key])}", _short(key, row[key], len(keys)))
-        labels[row["case"]] = label
-    return labels if len(set(labels.values())) == len(labels) else {it: it for it in labels}
+    return "; ".join(f"{key_title(key)} = {value_text(row[key])}" for key in keys)
 
 
 def _short(key: str, value: Any, count: int) -> str:
     is_plain = isinstance(value, str) or count == 1
-    text = value_text(key, value)
+    text = value_text(value)
     return text if is_plain else f"{key.rpartition('.')[2].removesuffix('_eur_mwh')} {text}"
 
 
-def results_table(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> Table:
+def results_table(sweep: Shown) -> Table:
     """The managed strategies, per car and year."""
+    summary, keys, labels = sweep.summary, sweep.keys, sweep.labels
     managed = summary.filter(pl.col("strategy") != "unmanaged")
-    labels = case_labels(cases, keys)
     rows = (managed if managed.height else summary).select(
         "case",
         "pool",

@@ -1,5 +1,6 @@
 """From a grid and a list of cases to one scenario for each."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -7,6 +8,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from marketsim.analysis.short_paths import is_path_key
 from marketsim.input_files import InputFiles
 from marketsim.price_loading import zones_in_files
 from marketsim.scenario import Scenario
@@ -45,7 +47,21 @@ def read_cases(path: Path) -> list[dict[str, Any]]:
     is_tables = isinstance(cases, list) and cases and all(isinstance(it, dict) for it in cases)
     if not is_tables or len(keys) > 1:
         raise InputError(f"{path}: this file must hold [[cases]] tables, and nothing else.")
-    return list(keys["cases"])
+    return [
+        {
+            key: _beside(path, value) if is_path_key(key) else value
+            for key, value in _flattened(case)
+        }
+        for case in keys["cases"]
+    ]
+
+
+def _beside(path: Path, value: Any) -> Any:
+    """A file that lies beside the list of cases is meant, before one beside the scenario."""
+    if isinstance(value, list):
+        return [_beside(path, each) for each in value]
+    is_there = isinstance(value, str) and "." in value and os.path.exists(path.parent / value)  # noqa: PTH110
+    return str((path.parent / value).absolute()) if is_there else value
 
 
 def expand(
@@ -148,7 +164,8 @@ def _values(key: str, values: Any) -> list[Any]:
 
 def _flattened(keys: Overrides, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in keys.items():
-        if isinstance(value, Mapping):
+        # Under a dotted name, a table is one value, as in an override.
+        if isinstance(value, Mapping) and "." not in key:
             yield from _flattened(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

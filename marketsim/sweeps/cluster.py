@@ -1,10 +1,12 @@
 """A Dask client: on workers of its own, or on an existing cluster."""
 
 import logging
+import signal
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from types import ModuleType
 
 import dask
@@ -13,7 +15,6 @@ from distributed import Client, LocalCluster
 from price_data.errors import InputError
 
 _CONNECT_SECONDS = 10
-_WORKER_SECONDS = 60
 _LOCAL = {
     # Each worker has one core, and more threads would only get in each other's way.
     "distributed.nanny.pre-spawn-environ": {
@@ -35,17 +36,15 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
         )
         if scheduler is None:
-            yield stack.enter_context(_client(stack.enter_context(_local(workers))))
+            with _sheltered():
+                cluster = stack.enter_context(_local(workers))
+            yield stack.enter_context(_client(cluster))
             return
         try:
             client = stack.enter_context(_client(scheduler))
         except (OSError, ValueError) as error:
             detail = str(error).partition("\n")[0][:120]
             raise InputError(f"{scheduler}: no Dask scheduler answers there ({detail}).") from None
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise InputError(f"{scheduler}: this scheduler has no workers.") from None
         yield client
 
 
@@ -75,6 +74,20 @@ def _local(workers: int) -> Iterator[LocalCluster]:
             yield cluster
     finally:
         sys.modules["__main__"] = main
+
+
+@contextmanager
+def _sheltered() -> Iterator[None]:
+    """Ctrl-C reaches every process of a terminal. Those started here leave it to this one."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Its start would lift the mask.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -28,5 +28,7 @@ def product_fingerprint() -> str:
 
 def case_fingerprint(inputs: "Inputs") -> str:
     files = [(file.key, file.sha256) for file in inputs.files]
-    said = [product_fingerprint(), inputs.scenario.model_dump(mode="json"), files]
+    # What a vehicle file leaves open depends on which keys were set, which their values hide.
+    cars = [[each.tolist() for each in pool.cars] for pool in inputs.pools]
+    said = [product_fingerprint(), inputs.scenario.model_dump(mode="json"), files, cars]
     return hashlib.sha256(json.dumps(said, sort_keys=True).encode()).hexdigest()[:16]

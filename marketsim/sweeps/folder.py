@@ -14,7 +14,8 @@ from price_data.whole_files import as_csv, as_parquet, write_whole
 
 INFO = "sweep.json"
 _MARK = "about-these-cases.txt"
-"""Tells the folder of a sweep that was killed before its end."""
+"""Tells the folder of a sweep, also of one that was killed before its end."""
+_ABOUT = "Each folder is a run. ../cases.csv says which case it is.\n"
 
 
 class SweepFolder:
@@ -24,12 +25,14 @@ class SweepFolder:
         try:
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path}: this is a file. Give a folder for the sweep.")
-            is_sweep = (path / INFO).exists() or (path / "cases" / _MARK).exists()
+            is_sweep = (path / "cases" / _MARK).exists()
             if path.exists() and any(path.iterdir()) and not is_sweep:
                 raise InputError(
                     f"{path}: this folder holds files and is not a sweep's, so it is left alone. "
                     "Give a new or empty folder."
                 )
+            (path / "cases").mkdir(parents=True, exist_ok=True)
+            (path / "cases" / _MARK).write_text(_ABOUT)
         except OSError as error:
             raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
 
@@ -44,8 +47,6 @@ class SweepFolder:
         return True
 
     def store_case(self, fingerprint: str, files: dict[str, bytes]) -> None:
-        if not (mark := self.path / "cases" / _MARK).exists():
-            write_whole(mark, "Each folder is a run. ../cases.csv says which case it is.\n")
         if self.has_case(fingerprint):
             return
         shutil.rmtree(self.case(fingerprint), ignore_errors=True)  # what is there is damaged

@@ -22,6 +22,7 @@ class Sweep:
         self.summary: pl.DataFrame = _read_table(folder / "sweep.parquet")
         self.bill: pl.DataFrame = _read_table(folder / "bill.parquet")
         self.cases: pl.DataFrame = _read_table(folder / "cases.parquet")
+        self.break_even: pl.DataFrame = _read_table(folder / "break_even.parquet")
         self.ranking: pl.DataFrame = _read_table(folder / "ranking.parquet")
 
     @property

@@ -1,6 +1,7 @@
 """Prepare cases here, run them on Dask, and store each as soon as it is done."""
 
 import pickle
+import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -17,7 +18,10 @@ from price_data.errors import EngineMismatchError, InputError
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+WORKER_SECONDS = 60
+"""How long a cluster may be without any worker."""
 _WAITING_PER_THREAD = 3
+_POLL_SECONDS = 0.05
 
 
 @dataclass
@@ -102,21 +106,17 @@ class _Queue:
             from marketsim.sweeps.cluster import connect
 
             self.client = self.stack.enter_context(connect(self.scheduler, self.workers))
+            self.threads = max(sum(self.client.nthreads().values()), self.threads)
         future = self.client.submit(run_case, packed_inputs, product_fingerprint(), pure=False)
         self.outcomes[future] = outcome
 
     def finish_one(self) -> None:
-        from distributed import as_completed
-
+        future = self._first_done()
         assert self.client
-        future = next(as_completed(list(self.outcomes), loop=self.client.loop))
         outcome = self.outcomes.pop(future)
         assert outcome.fingerprint
         if future.cancelled() or self.client.status != "running":
-            raise InputError(
-                f"{self.scheduler or 'Dask'}: the scheduler was lost. Finished cases are kept, so "
-                "run the same command again."
-            )
+            raise self._lost("the scheduler was lost")
         try:
             files = future.result()
         except Exception as error:
@@ -125,5 +125,25 @@ class _Queue:
         finally:
             future.release()
         self.folder.store_case(outcome.fingerprint, files)
-        if self.scheduler:  # A cluster may grow.
-            self.threads = max(sum(self.client.nthreads().values()), 1)
+
+    def _first_done(self) -> "Future[Any]":
+        assert self.client
+        looked = staffed = time.monotonic()
+        while not (done := [future for future in self.outcomes if future.done()]):
+            time.sleep(_POLL_SECONDS)
+            if time.monotonic() > looked + 1:
+                try:
+                    threads, looked = sum(self.client.nthreads().values()), time.monotonic()
+                except (OSError, RuntimeError):
+                    raise self._lost("the scheduler was lost") from None
+                if threads:  # A cluster may grow and shrink.
+                    self.threads, staffed = threads, looked
+                elif looked > staffed + WORKER_SECONDS:
+                    raise self._lost(f"there has been no worker for {WORKER_SECONDS} s")
+        return done[0]
+
+    def _lost(self, cause: str) -> InputError:
+        return InputError(
+            f"{self.scheduler or 'Dask'}: {cause}. Finished cases are kept, so run the same "
+            "command again."
+        )

@@ -35,5 +35,5 @@ def sweep_cases(
     }
     folder.store_tables(gather(outcomes, folder), info)
     sweep = Sweep(out)
-    write_sweep_report(sweep)
+    write_sweep_report(sweep, with_figures=False)
     return sweep

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from marketsim.analysis.appraisal import break_even_gain
+from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
 from marketsim.keys.pools import VEHICLES
 from marketsim.results import Results, calendar_of, scenario_of
@@ -58,6 +59,7 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
         "sweep": sweep,
         "bill": bill,
         "cases": cases,
+        "break_even": break_even_fees(sweep, cases, keys),
         "ranking": rank_countries(sweep, cases, keys),
     }
 

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 import marketsim
 from marketsim import InputError
 from marketsim.cli import app
-from tests.helpers import hours, price_rows, run
+from tests.helpers import hours, price_rows, run, scenario
 from tests.pages import Page
 
 PRICES = price_rows(day_ahead=hours(0, 100, rest=0))
@@ -46,6 +46,14 @@ def test_a_market_that_only_one_run_has_counts_as_zero_in_the_other(tmp_path, ba
     assert changes == {"day_ahead": 365, "continuous": -730, "total": -365}
 
 
+def test_what_differs_is_named_when_a_run_has_a_further_pool(tmp_path, base):
+    keys = scenario(tmp_path / "two", PRICES, pool={**FULL, "wear_eur_mwh": 5})
+    keys["pools"].append({**keys["pools"][0], "name": "vans"})
+    shown = cli("compare", base.folder, marketsim.run(keys, tmp_path / "two" / "run").folder)
+    assert "pools.cars.wear_eur_mwh 0 → 5; pool names cars → cars+vans. Only pools that" in shown
+    assert str(tmp_path) not in shown
+
+
 def test_runs_without_a_common_pool_are_refused(base):
     other = marketsim.run(
         {
@@ -70,6 +78,8 @@ def test_runs_without_a_common_pool_are_refused(base):
             700 / 2.44,
         ),
         ({"cost_eur": 4000, "yearly_eur": 0, "years": 10, "interest": 0}, -350, None, 400),
+        # The first year pays for it, and the second takes that back.
+        ({"cost_eur": 10, "yearly_eur": 300, "years": 2, "interest": 1}, -62.5, None, 610 / 1.5),
     ],
 )
 def test_net_present_value_and_payback(base, keys, npv, payback, needed):

@@ -20,6 +20,23 @@ def test_values_are_typed_and_may_hold_commas():
     ]
 
 
+def test_a_single_key_holds_whatever_table_is_set_after_it():
+    vary = parse_vary(
+        ["pools.vehicle.charge_kw=.5,22", "pools.vehicle=ev1", "pools.final_soc=unset"]
+    )
+    pools = [case.scenario[0].pools[0] for case in expand(None, {"pools.final_soc": 1}, vary, [])]
+    assert [(it.vehicle.capacity_kwh, it.vehicle.charge_kw, it.final_soc) for it in pools] == [
+        (38, 0.5, None),
+        (38, 22, None),
+    ]
+
+
+def test_a_file_beside_the_list_of_cases_is_found(tmp_path):
+    (tmp_path / "p.csv").touch()
+    (tmp_path / "cases.toml").write_text('[[cases]]\nprices.file = "p.csv"')
+    assert read_cases(tmp_path / "cases.toml") == [{"prices.file": str(tmp_path / "p.csv")}]
+
+
 def test_each_listed_case_runs_at_each_point_of_the_grid(tmp_path):
     text = '[[cases]]\nname = "base"\n[[cases]]\nname = "small"\npools.vehicle.capacity_kwh = 9'
     (tmp_path / "cases.toml").write_text(text)

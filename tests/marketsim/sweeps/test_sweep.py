@@ -8,6 +8,7 @@ from datetime import date
 
 import polars as pl
 import pytest
+from distributed import LocalCluster
 
 import marketsim
 from marketsim import InputError, pool_inputs, price_inputs
@@ -39,6 +40,7 @@ def test_each_case_equals_its_own_run_and_passes_the_audit(tmp_path, keys, sched
     assert stored.filter(pl.col(FEE) == 40).drop("case", FEE).equals(alone)
     assert all(marketsim.audit(done.load(case).folder) == [] for case in done.cases["case"])
     # The charger needs 230.16 €, and each €/MWh of fee takes 3.65 € of the 365.
+    assert done.break_even[FEE].to_list() == pytest.approx([(365 - 230.16) / 3.65], abs=0.01)
     assert "365|230|36.9|between the cases at 0 and 40" in Page(done.folder).text
 
 
@@ -130,9 +132,66 @@ def test_figures_in_the_folder_join_the_report(tmp_path, keys, scheduler):
     (done.folder / "figures.csv").write_text("figure,ours,paper,unit\nGain,330,300,€\nMore,1.5,,h")
     marketsim.report(done.folder)
     assert "Gain|€|330|300|+10|More|h|1.5" in Page(done.folder).text
+    marketsim.sweep(keys, tmp_path / "s", vary={FEE: [1]}, scheduler=scheduler)
+    assert "Beside the paper" not in Page(done.folder).text
+
+
+def test_files_of_one_name_keep_their_own_curves_and_rankings(tmp_path, keys, scheduler):
+    files = [tmp_path / folder / "p.parquet" for folder in ("low", "high")]
+    for path, dear in zip(files, (100, 300), strict=True):
+        path.parent.mkdir()
+        pl.concat([spread("FR", dear), spread("NL", 2 * dear)]).write_parquet(path)
+    vary = {"prices.file": files, "prices.zone": "all", FEE: [0, 50]}
+    done = marketsim.sweep(keys, tmp_path / "s", vary=vary, scheduler=scheduler)
+    french = done.ranking.filter(pl.col(FEE) == 0, country="France")
+    assert french[GAIN].to_list() == pytest.approx([365, 1095])
+    assert french["period"][0].endswith("(low/p.parquet)")
+    assert "low/p.parquet, FR|365|230|36.9" in Page(done.folder).text
+    assert str(tmp_path) not in (done.folder / "report.html").read_text("utf-8")
+
+
+def test_countries_with_their_own_fees_are_ranked_together(tmp_path, scheduler):
+    prices = pl.concat([spread("FR", 100), spread("NL", 120)])
+    keys = scenario(tmp_path, prices, pool={"final_soc": 0.5})
+    cases = [{"prices.zone": "FR", FEE: 0}, {"prices.zone": "NL", FEE: 40}]
+    done = marketsim.sweep(keys, tmp_path / "s", cases=cases, scheduler=scheduler)
+    assert done.ranking.select("rank", "country", "flags").rows() == [
+        (1, "France", f"{FEE} = 0"),
+        (2, "Netherlands", f"{FEE} = 40"),
+    ]
+
+
+def test_cases_in_other_markets_say_so(tmp_path, keys, scheduler):
+    price_rows(day_ahead=50, id3=50).write_parquet(tmp_path / "more.parquet")
+    vary = {"prices.file": [keys["prices"]["file"], tmp_path / "more.parquet"]}
+    every = {"trading.markets": None}
+    done = marketsim.sweep(keys, tmp_path / "s", vary=vary, overrides=every, scheduler=scheduler)
+    assert (
+        "not trade in the same markets (day_ahead; day_ahead+continuous)" in Page(done.folder).text
+    )
+
+
+def test_a_key_that_completes_a_vehicle_file_makes_another_case(tmp_path, keys, scheduler):
+    (tmp_path / "fleet.csv").write_text("capacity_kwh,charge_kw\n100,22\n")
+    for more, kw in [({}, 22), ({"discharge_kw": 11}, 11)]:
+        vehicle = {"pools.vehicle": {"file": tmp_path / "fleet.csv", **more}}
+        done = marketsim.sweep(
+            keys, tmp_path / "s", vary={FEE: [0]}, overrides=vehicle, scheduler=scheduler
+        )
+        assert done.load(f"{FEE}=0").vehicles["discharge_kw"][0] == kw
+
+
+def test_a_cluster_without_workers_ends_the_sweep(tmp_path, keys, monkeypatch):
+    monkeypatch.setattr("marketsim.sweeps.runner.WORKER_SECONDS", 0)
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
+        pytest.raises(InputError, match="there has been no worker"),
+    ):
+        marketsim.sweep(keys, tmp_path / "s", vary={FEE: [0]}, scheduler=empty.scheduler_address)
 
 
 def test_a_folder_of_other_files_is_left_alone(tmp_path, keys):
+    (tmp_path / "sweep.json").write_text("{}")
     with pytest.raises(InputError, match="is not a sweep's"):
         marketsim.sweep(keys, tmp_path, vary={FEE: [0]})
 
