@@ -18,8 +18,8 @@ Patterns = Mapping[str, Sequence[str]]
 
 VEHICLE = (
     r"(vehicle|veh|car|ev|fahrzeug|van|truck|taxi|bus)(id|name|no|nr|number)?",
-    r"vin|(licen[cs]e|number)?plate|registration|kennzeichen",
-    r"(device|tracker|logger|unit|asset|object)(id|name|no|nr|number)?|imei",
+    r"vin|(licen[cs]e|number)?plate|reg(istration)?(no|nr|number)?|(kfz)?kennzeichen|kfz",
+    r"(device|tracker|logger|unit|asset|object)(id|name|no|nr|number)?|imei|serial(no|nr|number)?",
     r"(driver|user|person|fahrer)(id|name)?",
 )
 KM = {

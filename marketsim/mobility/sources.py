@@ -222,6 +222,11 @@ def _unknown(file: TableFile, kind: Kind | None, options: Options, only: Kind | 
     for pattern, cause in _SUMMARIES.items():
         if re.fullmatch(pattern, ",".join(file.headings)):
             return InputError(f"{path}: {cause}")
+    if any(re.search(r"\d[.,]\d{3}", heading) for heading in file.headings):
+        # Quoting the row would give away a position.
+        return InputError(
+            f"{path}: the table has no row of headings. Add one, such as: time,lat,lon."
+        )
     log = match(file.headings, log_table.PATTERNS, options.columns)
     if only or "lat" in log or "lon" in log:
         locate(file, log_table.PATTERNS, options)

@@ -11,4 +11,4 @@ from numpy.typing import NDArray
 Columns = dict[str, NDArray[Any]]
 """A table of one car, with NaN for null. For so few rows, NumPy is faster than Polars."""
 
-SENSORS = ("celsius", "odometer", "soc", "plugged")
+SENSORS = ("celsius", "odometer", "soc", "plugged", "speed")

@@ -8,7 +8,17 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, Diary, Steps, wall_steps
+from marketsim.mobility.diary import (
+    DAY_SECONDS,
+    PLUGGED,
+    STEP_SECONDS,
+    Diary,
+    Steps,
+    date_of,
+    midnight,
+    wall_seconds,
+    wall_steps,
+)
 from marketsim.mobility.gps import Columns
 from marketsim.mobility.gps.log_times import clock_at
 from marketsim.mobility.gps.places import Declared, Places, Stays, find_places
@@ -16,10 +26,12 @@ from marketsim.mobility.gps.sensors import with_sensors
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
 from marketsim.mobility.trips import Trips, lay_out, whole_days
+from price_data.arrays import Ints
 from price_data.timegrid import STEPS_PER_DAY, TIME
 
 _STRAY_MS = 3_600_000
 _FASTEST_MEAN_KMH = 150
+_LEAST_DAY_SECONDS = 18 * 3600
 
 
 @dataclass(frozen=True)
@@ -45,14 +57,18 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     # A distance that only the odometer saw takes its time too.
     needed = (np.nan_to_num(km[1:]) / _FASTEST_MEAN_KMH * 3600).astype(int)
     departs[:-1] = np.maximum(np.minimum(departs[:-1], arrives[1:] - needed), arrives[:-1])
-    spans = whole_days(arrives[firsts], departs[lasts], clock)
+    spans = [
+        _known_steps(arrives[first : last + 1], departs[first : last + 1], clock)
+        for first, last in zip(firsts, lasts, strict=True)
+    ]
     arrives[firsts] = [span[0] * STEP_SECONDS for span in spans]
     departs[lasts] = [(span[-1] + 1) * STEP_SECONDS for span in spans]
 
     woke = np.where(stays["cut_off"], [stays["woke_lat"], stays["woke_lon"]], np.nan).T
     mine = [spot for spot in declared if spot.vehicle in (None, name)]
     steps = np.concatenate(spans)
-    places = find_places(Stays(arrives, departs, position, woke, is_unseen), steps, clock, mine)
+    parked = Stays(arrives, departs, position, woke, is_unseen, stays["slack_m"])
+    places = find_places(parked, steps, clock, mine)
     parts = []
     for first, last, span in zip(firsts, lasts + 1, spans, strict=True):
         trips, around = slice(first + 1, last), slice(first, last)
@@ -75,6 +91,7 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
         "kwh": np.nansum(kwh),
         "gaps_bridged": int(np.nansum(stays["gaps"])),
         "bridged_km": np.nansum(stays["bridged_km"]),
+        "sparse_km": np.nansum(stays["sparse_km"]),
         "distance_from": distance_from,
         "energy_from": energy_from,
         "charging_stops": int((plugged == PLUGGED).sum()),
@@ -85,13 +102,30 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     )
 
 
+def _known_steps(arrives: Ints, departs: Ints, clock: ZoneInfo) -> Ints:
+    """The days of a span's stays. A few parked hours of a first or last day do not show that day.
+
+    An export that is cut at midnight UTC would otherwise add a day without driving.
+    """
+    begins, ends = arrives[0], departs[-1]
+    days = wall_seconds(np.array([begins, ends]), clock) // DAY_SECONDS
+    second_day, last_day = (
+        midnight(date_of(day), clock) * STEP_SECONDS for day in (days[0] + 1, days[1])
+    )
+    if second_day - begins < _LEAST_DAY_SECONDS and second_day < departs[0]:
+        begins = second_day
+    if ends - last_day < _LEAST_DAY_SECONDS and last_day > max(arrives[-1], begins):
+        ends = last_day
+    return whole_days(np.array([begins]), np.array([ends]), clock)[0]
+
+
 def joined(early: Columns, late: Columns) -> Columns:
     """The stays of two pieces of a log. The last of one and the first of the other are the same."""
     both = {name: np.concatenate([early[name], late[name][1:]]) for name in early}
     seam = len(early["km"]) - 1
     names = ["departs", "cut_off", "woke_lat", "woke_lon", "soc_out"]
     if late["departs"][0] - late["arrives"][0] > early["departs"][-1] - early["arrives"][-1]:
-        names += ["lat", "lon"]
+        names += ["lat", "lon", "slack_m"]
     for name in names:
         both[name][seam] = late[name][0]
     both["plugged"][seam] = np.fmax(early["plugged"][-1], late["plugged"][0])

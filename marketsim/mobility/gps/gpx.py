@@ -14,7 +14,7 @@ from price_data.table import LINE, Table
 from price_data.table_batches import open_unpacked
 
 _BATCH_POINTS = 200_000
-_Point = tuple[str | None, str | None, str | None, str | None]
+_Point = tuple[str | None, ...]
 
 
 def is_gpx(head: bytes) -> bool:
@@ -44,7 +44,7 @@ def _points(path: Path) -> Iterator[_Point]:
                 elif element.tag.endswith("trkpt"):
                     said = {each.tag.rpartition("}")[2]: each.text for each in element.iter()}
                     lat = None if said.get("fix") == "none" else element.get("lat")
-                    yield lat, element.get("lon"), said.get("time"), said.get("atemp")
+                    yield lat, element.get("lon"), *map(said.get, ("time", "atemp", "speed"))
                     segment.clear()
     except ElementTree.ParseError as error:
         raise InputError(
@@ -59,7 +59,7 @@ def _points(path: Path) -> Iterator[_Point]:
 
 
 def _fixes(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:
-    schema = dict.fromkeys(["lat", "lon", "time", "celsius"], pl.String)
+    schema = dict.fromkeys(["lat", "lon", "time", "celsius", "speed"], pl.String)
     cells = pl.DataFrame(points, schema, orient="row").select(pl.all().str.strip_chars())
     table = Table(path, cells.with_row_index(LINE, 1), {"time": ""}, None, "point")
     stamps = read_log_stamps(table, options.hints)
@@ -70,6 +70,7 @@ def _fixes(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:
     fixes = cells.select(
         pl.col("lat", "lon").str.replace(",", ".").cast(pl.Float64, strict=False),
         pl.col("celsius").cast(pl.Float32, strict=False),
+        pl.col("speed").cast(pl.Float32, strict=False).clip(0) * 3.6,
         ms=(stamps.shown - stamps.offset).dt.epoch("ms").fill_null(unmarked.dt.epoch("ms")),
     )
-    return fixes.drop("celsius") if fixes["celsius"].is_null().all() else fixes
+    return fixes.drop(name for name in ("celsius", "speed") if fixes[name].is_null().all())

@@ -34,12 +34,19 @@ PATTERNS = {
         r"au(ß|ss)entemperatur|temp|temperature?",
     ),
     "odometer": (r"odo|(total)?odometer|mileage|kilometerstand|kmstand",),
+    "speed": (
+        r"(gps|gnss|vehicle|ground)?(speed|velocity|spd|geschwindigkeit)"
+        r"(kmh|kmph|kph|mph|mps|ms|kn|kts?|knots)?|kmh",
+    ),
+    "north_south": (r"ns|lat(itude)?(dir|direction|ref|hemisphere)",),
+    "east_west": (r"ew|lon(gitude)?(dir|direction|ref|hemisphere)",),
     "soc": (r"(hv)?(battery)?(soc|stateofcharge)|ladestand|ladezustand",),
     "plugged": (r"(is)?plugged(in)?|plug(state|status|connected)?|(charger|cable)connected",),
     "charging": (r"(is)?charging|charging(state|status)",),
     "day_number": ("daynum",),
 }
-_NUMBERS = ("lat", "lon", "temperature", "odometer", "soc", "day_number")
+_NUMBERS = ("lat", "lon", "temperature", "odometer", "speed", "soc", "day_number")
+_KMH = {r"(?<!k)mph": 1.609344, r"mps|m[/_]?s": 3.6, r"kn|kt": 1.852}
 _NO_DAY = r"^1899-12-3[01][T ]"
 """The date that a spreadsheet gives to a time of day."""
 VED_DAY_0 = datetime(2017, 10, 31, tzinfo=UTC).timestamp()
@@ -60,15 +67,24 @@ def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[
         if has_names is None:
             has_names = "vehicle" in table and not _counts_rows(file, table, positions, options)
         fixes = pl.DataFrame({name: _degrees(table.frame[name]) for name in ("lat", "lon")})
+        for name, side in (("lat", "north_south"), ("lon", "east_west")):
+            if side in table:
+                is_negative = table.frame[side].cast(pl.String).str.contains(r"(?i)^\s*[SW]")
+                degrees = pl.when(is_negative).then(-pl.col(name).abs()).otherwise(name)
+                fixes = fixes.with_columns(degrees.alias(name))
         if has_names:
             fixes = fixes.with_columns(table.frame["vehicle"])
         if "day_number" in table:
             days, ms = (_numbers(table.frame[name]) for name in ("day_number", "time"))
             times = ((VED_DAY_0 + days * 86_400) * 1000 + ms).round().cast(pl.Int64, strict=False)
         else:
-            heading = file.headings[positions["time"]]
-            times = clock.milliseconds(with_date(table, "time"), heading, fixes)
+            dated = with_date(table, "time")
+            names = ("time",) if dated is table else ("time", "date")
+            headings = [f"{file.headings[positions[name]]} {table.units[name]}" for name in names]
+            times = clock.milliseconds(dated, headings, fixes)
         units = {name: unit_of(file, table, positions, name) for name in positions}
+        if "speed" in table:
+            fixes = fixes.with_columns(speed=_kmh(table, file.headings[positions["speed"]]))
         yield fixes.with_columns(ms=times, **_sensors(table, units))
 
 
@@ -107,6 +123,14 @@ def _degrees(cells: pl.Series) -> pl.Series:
         return _numbers(cells)
     sign = 1 - 2 * cells.str.contains(r"^[SW]|[SW]$").cast(pl.Int8)
     return _numbers(cells.str.strip_chars("NSEWO")) * sign
+
+
+def _kmh(table: Table, heading: str) -> pl.Series:
+    """Where the heading has no unit, the positions tell it later."""
+    said = f"{heading} {table.units['speed']}".lower()
+    factor = next((kmh for unit, kmh in _KMH.items() if re.search(unit, said)), 1.0)
+    # Loggers write -1 for a speed that they do not know.
+    return _within(_numbers(table.frame["speed"]) * factor, 0, 300).cast(pl.Float32)
 
 
 def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:

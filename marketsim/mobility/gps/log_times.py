@@ -1,6 +1,7 @@
 """The times of fixes, and the clock at a position."""
 
 import re
+from collections.abc import Sequence
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -39,34 +40,40 @@ class LogClock:
         self.options, self.unmarked_is_utc = options, unmarked_is_utc
         self.assumed: set[str] = set()
 
-    def milliseconds(self, table: Table, heading: str, fixes: pl.DataFrame) -> pl.Series:
+    def milliseconds(self, table: Table, headings: Sequence[str], fixes: pl.DataFrame) -> pl.Series:
         """From 1970 in UTC, and null for a cell that is no time."""
         stamps = read_log_stamps(table, self.options.hints)
         times = (stamps.shown - stamps.offset).dt.epoch("ms")
         if times.null_count() == stamps.shown.null_count():
             return times
         shown = stamps.shown.set(stamps.offset.is_not_null(), None)
-        said = named_clock(f"{heading} {table.units['time']}") or self.options.timezone
-        timezone = said or self._assume(fixes)
-        local = _from_local(shown, timezone, fixes)
+        said = next(filter(None, map(named_clock, headings)), self.options.timezone)
+        local = _from_local(shown, said, fixes) if said else self._assume(shown, fixes)
         is_skipped = local.is_null() & shown.is_not_null()
         if said is None and is_skipped.any():
             raise NotLocalTimeError
         table.refuse(
             is_skipped,
             "time",
-            f"does not exist in {timezone}, where clocks skip that hour. "
+            f"does not exist in {said}, where clocks skip that hour. "
             f"Check {self.options.named('timezone')}.",
         )
         return times.fill_null(local)
 
-    def _assume(self, fixes: pl.DataFrame) -> str:
-        lat, lon = fixes.filter(HAS_POSITION).select(pl.col("lat", "lon").median()).row(0)
-        if lat is None:
-            return "UTC"
-        local = self.options.local_timezone or clock_at(lat, lon).key
-        self.assumed.add(timezone := "UTC" if self.unmarked_is_utc else local)
-        return timezone
+    def _assume(self, shown: pl.Series, fixes: pl.DataFrame) -> pl.Series:
+        """Each car's stamps are on the clock of where it is."""
+        if "vehicle" not in fixes.columns:
+            fixes = fixes.with_columns(vehicle=0)
+        middles = fixes.filter(HAS_POSITION).group_by("vehicle").agg(pl.col("lat", "lon").median())
+        given = "UTC" if self.unmarked_is_utc else self.options.local_timezone
+        zones = [given or clock_at(lat, lon).key for _, lat, lon in middles.iter_rows()]
+        cars = middles.with_columns(zone=pl.Series(zones, dtype=pl.String))
+        self.assumed.update(zones)
+        times = shown.dt.epoch("ms")
+        for (zone,), own in cars.group_by("zone"):
+            is_own = fixes["vehicle"].is_in(own["vehicle"].implode()).fill_null(False)
+            times = _from_local(shown, zone, fixes).zip_with(is_own, times)
+        return times
 
 
 def read_log_stamps(table: Table, hints: TimeHints) -> Stamps:

@@ -209,7 +209,16 @@ class _LogReader:
                 f"By their names, several files are of one car: {listed(joined)}. If that is "
                 f'wrong, set {named("cars_by")} to "file" or "folder".'
             )
-        by_position = quality.filter(distance_from="positions")["vehicle"].to_list()
+        by_file = quality.filter(pl.col("vehicle").is_in(list(self.named_by_file)))
+        follows = pl.col("first_day") >= pl.col("last_day").shift()
+        in_turn = by_file.sort("first_day", "last_day").select(follows.all()).item()
+        if in_turn and len(by_file) > 2 and self.options.cars_by == "name":
+            yield (
+                "Each file counts as a car, but their days follow each other. If they are of one "
+                f'car, set {named("cars_by")} to "folder".'
+            )
+        by_odometer = pl.col("distance_from").str.starts_with("odometer")
+        by_position = quality.filter(~by_odometer)["vehicle"].to_list()
         if "odometer" in self.sensors and by_position:
             yield f"The odometer is missing or at odds with the positions: {listed(by_position)}."
         if "soc" in self.sensors and self.options.battery_kwh is None:

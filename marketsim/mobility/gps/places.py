@@ -48,6 +48,8 @@ class Stays(NamedTuple):
     """Where the next trip begins if the log broke off on the road, and else NaN."""
     is_unseen: Bools
     """Where the log begins on the road, so that the stay before it lies somewhere near."""
+    slack_m: Floats | float = 0.0
+    """How far the car may have gone on after its last fix."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,9 @@ def find_places(stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[Decla
     is_shift = (hours >= _SHIFT_HOURS[0]) & (hours <= _SHIFT_HOURS[1]) & (weekday(arrival_day) < 5)
     is_shift[[0, -1]] = False  # How long these lasted is not known.
 
+    # A short stop near home is more likely an errand.
+    stays = stays._replace(slack_m=np.where(hours >= _SHIFT_HOURS[0], stays.slack_m, 0))
+
     place = np.full(len(hours), -1, np.int8)
     for spot in declared:
         _claim(place, stays, np.array([spot.lat, spot.lon]), spot.place, spot.radius_m)
@@ -139,8 +144,9 @@ def _claim(
     place: Ints, stays: Stays, centre: Floats | None, name: int, radius_m: float = RADIUS_METRES
 ) -> None:
     if centre is not None:
-        for position in (stays.position, stays.fallback):
-            place[(place < 0) & (metres_apart(centre[None], position)[0] <= radius_m)] = name
+        for position, slack_m in ((stays.position, stays.slack_m), (stays.fallback, 0.0)):
+            is_near = metres_apart(centre[None], position)[0] <= radius_m + slack_m
+            place[(place < 0) & is_near] = name
 
 
 def _busiest(position: Floats, hours: Floats, counts: Bools) -> Floats | None:

@@ -37,13 +37,22 @@ def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
         "Home is unsure, since the car spends under half its nights there": (
             pl.col("home_confidence") < 0.5
         ),
-        "Over a fifth of the distance bridges gaps in straight lines, so trips are missing": (
-            pl.col("bridged_km") > 0.2 * pl.col("km")
+        "The log lies at sea. Latitude and longitude may be swapped, or lack their sign": (
+            pl.col("timezone").str.starts_with("Etc/") & (options.local_timezone is None)
+        ),
+        "Over a fifth of the distance bridges gaps in straight lines, so trips are missing, or "
+        "one log holds several cars": pl.col("bridged_km") > 0.2 * pl.col("km"),
+        "Sparse fixes cut corners, so distance and energy may be a tenth short or more. "
+        "A speed or odometer column would mend that": (
+            (pl.col("sparse_km") > 0.5 * pl.col("km")) & (pl.col("distance_from") == "positions")
         ),
         "Over a tenth of the fixes are invalid or off the track": (
             pl.col("fixes_invalid") + pl.col("fixes_off_track") > 0.1 * pl.col("fixes")
         ),
         f"Silences of over {options.silence_days:g} days are left out": pl.col("days_unknown") > 0,
+        "By the positions, speed is in mph. If it is in knots, say so in its heading": (
+            pl.col("distance_from") == "speed in mph"
+        ),
         "No trip was found": pl.col("trips") == 0,
         "By the positions, the odometer counts miles": pl.col("distance_from").str.ends_with(
             "miles"

@@ -21,7 +21,12 @@ _SHORTEST_LOOP_METRES = 500
 """A way back to the same spot, or one with no fix on it, must get this far. Jitter does not."""
 _GAP_MS = 2 * 60_000
 _UNDER_WAY_KMH = 15
+_BY_SPEED_MS = 8_000
+"""Between closer fixes, positions give the distance as well as a speed does."""
+_SPARSE_MS = 25_000
 _HOUR_MS = 3_600_000
+_LONGEST_REPORT_MS = 2 * _HOUR_MS
+"""After a longer silence, the car may as well have stopped where it was last seen."""
 _CAR_MS = 1 << 43
 """Longer than any log. Added for each car, it lets one search serve many cars."""
 
@@ -30,6 +35,7 @@ _READINGS = ("odometer", "soc_in", "soc_out", "plugged")
 _CAR, _MS, _LAT, _LON = pl.col("car"), pl.col("ms"), pl.col("lat"), pl.col("lon")
 _M, _WAIT, _RESTS, _STAY = pl.col("m"), pl.col("wait"), pl.col("rests"), pl.col("stay")
 _IS_FIRST = (_CAR.shift() != _CAR).fill_null(True)
+_IS_UNDER_WAY = _M * 3600 > _UNDER_WAY_KMH * _WAIT
 _STEP = {
     "m": pl.when(_IS_FIRST).then(0.0).otherwise(metres_to_row(1)),
     "wait": pl.when(_IS_FIRST).then(0).otherwise(_MS.diff()),
@@ -41,7 +47,8 @@ def find_stays(fixes: pl.DataFrame) -> pl.DataFrame:
 
     The fixes have the `tolerance` of their noise. Stays have `car`, `arrives`, `departs` (ms),
     `lat`, `lon` and what the sensors read. Trips have `km`, `bridged_km`, `gaps`, and `effort_km`:
-    the distance weighted by the car's consumption.
+    the distance weighted by the car's consumption. Their `sparse_km` lie between sparse fixes.
+    For their `timed_km`, the speed column gives `speed_km`.
     """
     points = _numbered(_mark_rests(_with_unlogged_fixes(fixes)))
     stays = _stays(points)
@@ -54,13 +61,18 @@ def find_stays(fixes: pl.DataFrame) -> pl.DataFrame:
 def _with_unlogged_fixes(fixes: pl.DataFrame) -> pl.DataFrame:
     """A silence too long for the way that the car has come is a stay, and then that way.
 
+    But a car that was under way, and whose logger goes on to report it parked, drove on at once.
     A second fix at each end of a car's log makes a stay of it, even if it lies on the road.
     """
     km, row = _M / 1000, pl.col("row")
     drive_ms = (km / usual_speed_kmh(km) * _HOUR_MS).cast(pl.Int64)
     is_first, is_last = pl.col("first"), pl.col("last")
+    was_under_way = (_IS_UNDER_WAY & (_WAIT < STOP_MS)).shift(fill_value=False)
+    is_reported_parked = (_M.shift(-1) <= REST_METRES) & (2 * _WAIT.shift(-1) > _WAIT)
+    is_reported_parked = is_reported_parked.fill_null(False) & (_WAIT <= _LONGEST_REPORT_MS)
     pauses = (
         fixes.select("ms", **_STEP, first=_IS_FIRST, last=_IS_FIRST.shift(-1, fill_value=True))
+        .with_columns(parks=was_under_way & is_reported_parked)
         .with_row_index("row")
         .filter(is_first | is_last | (_WAIT > STOP_MS))
     )
@@ -70,7 +82,8 @@ def _with_unlogged_fixes(fixes: pl.DataFrame) -> pl.DataFrame:
         for applies, copies, before, ms in (
             (is_last, row, row + 1, _MS + 1),
             (is_first, row, row, _MS - 1),
-            (wakes_late, row - 1, row, _MS - drive_ms),
+            (wakes_late & ~pl.col("parks"), row - 1, row, _MS - drive_ms),
+            (wakes_late & pl.col("parks"), row, row, _MS - _WAIT + drive_ms),
         )
     ).sort("before", maintain_order=True)
     copied = fixes[added["copies"]].select(pl.exclude("ms", *SENSORS), ms=added["ms"], logged=False)
@@ -110,7 +123,7 @@ def _stays(points: pl.DataFrame) -> pl.DataFrame:
     # Each step is spent at its earlier fix. A receiver's first fixes after a pause are its worst.
     lat, lon = (pl.when(_IS_FIRST).then(each).otherwise(each.shift()) for each in (_LAT, _LON))
     weight = (_WAIT + 1).cast(pl.Float64)
-    is_under_way = (_M * 3600 > _UNDER_WAY_KMH * _WAIT).shift()
+    last_step = pl.when(_WAIT.shift() <= _GAP_MS, _WAIT >= STOP_MS).then(_M.shift())
     steps = (
         points.select(
             "stay",
@@ -122,7 +135,8 @@ def _stays(points: pl.DataFrame) -> pl.DataFrame:
             first_lon=lon,
             last_lat=_LAT,
             last_lon=_LON,
-            cut_off=~pl.col("logged") & is_under_way.fill_null(False),
+            cut_off=~pl.col("logged") & _IS_UNDER_WAY.shift(fill_value=False),
+            slack_m=last_step.fill_null(0),
         )
         .filter(_RESTS)
         .with_columns(
@@ -138,6 +152,8 @@ def _stays(points: pl.DataFrame) -> pl.DataFrame:
             pl.col("car", "arrives", "first_lat", "first_lon").first(),
             pl.col("last_lat", "last_lon", "cut_off").last(),
             pl.col("lat", "lon", "weight").sum(),
+            # A logger that sleeps between two fixes has not seen where the car stopped.
+            slack_m=pl.col("slack_m").first() * (pl.len() <= 2),
             departs=_MS.last(),
         )
         .sort("stay")
@@ -164,13 +180,23 @@ def _drifts(points: pl.DataFrame, stays: pl.DataFrame) -> pl.Series:
 
 
 def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
-    is_gap = pl.col("is_gap")
+    is_gap, untimed = pl.col("is_gap"), pl.col("untimed")
     # A step far longer than those around it is a gap, where in a sparse log it would be usual.
     usual = pl.min_horizontal(_WAIT.shift(), _WAIT.shift(-1))
+    logged = pl.col("logged")
+    speed = pl.col("speed") if "speed" in points.columns else pl.lit(None, pl.Float32)
+    by_speed = ((speed + speed.shift()) / 2).cast(pl.Float64) * _WAIT / _HOUR_MS
+    is_timed = by_speed.is_not_null() & (_WAIT >= _BY_SPEED_MS) & ~is_gap
     on_the_way = (
-        points.select(
+        points.with_columns(
+            is_gap=~(logged & logged.shift()) | ((_WAIT >= _GAP_MS) & (3 * usual < _WAIT))
+        )
+        .select(
             pl.exclude(*SENSORS, "m", "wait", "logged"),
-            is_gap=~pl.col("logged").shift() | ((_WAIT >= _GAP_MS) & (3 * usual < _WAIT)),
+            is_sparse=(_WAIT >= _SPARSE_MS) & ~is_gap,
+            # Running sums hold across the fixes that straightening drops.
+            speed_km=pl.when(is_timed).then(by_speed).otherwise(0).cum_sum(),
+            untimed=(~is_timed).fill_null(True).cum_sum(),
         )
         .with_columns(
             pinned=(_RESTS | _RESTS.shift(-1) | is_gap | is_gap.shift(-1)).fill_null(True)
@@ -180,7 +206,7 @@ def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
     trips = (
         straightened(on_the_way)
         .lazy()
-        .with_columns(**_STEP)
+        .with_columns(**_STEP, speed_km=pl.col("speed_km").diff(), timed=untimed.diff() == 0)
         .filter(~_RESTS)
         .with_columns(_M.cast(pl.Float64))
         .with_columns(effort=_M * speed_factor(_M / _WAIT.clip(1) * 3600), bridged=_M * is_gap)
@@ -188,6 +214,9 @@ def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
         .agg(
             pl.col("m", "effort", "bridged").sum(),
             gaps=is_gap.sum(),
+            sparse_km=(_M * pl.col("is_sparse")).sum() / 1000,
+            timed_km=(_M * pl.col("timed")).sum() / 1000,
+            speed_km=(pl.col("speed_km") * pl.col("timed")).sum(),
             woke_lat=_LAT.first(),
             woke_lon=_LON.first(),
         )
@@ -213,6 +242,7 @@ def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
             "lat",
             "lon",
             "cut_off",
+            "slack_m",
             pl.selectors.ends_with("km"),
             "gaps",
             "woke_lat",
@@ -225,8 +255,8 @@ def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
 
 def _readings(points: pl.DataFrame, stays: pl.DataFrame) -> pl.LazyFrame:
     """What the sensors read on arriving at each stay, during it, and on leaving."""
-    absent = [name for name in SENSORS if name not in points.columns]
-    if len(absent) == len(SENSORS):
+    absent = {*SENSORS} - {*points.columns}
+    if absent | {"speed"} == {*SENSORS}:
         points = points.clear()
     points = points.with_columns(pl.lit(None, pl.Float32).alias(name) for name in absent)
     plugged = pl.col("plugged")
