@@ -206,8 +206,11 @@ def _kind(file: TableFile, options: Options) -> Kind | None:
         return "charging records"
     if trips.get("departure") == records["departure"]:
         # A trip arrives after it departs, and a charging car before.
-        table = next(file.batches({name: records[name] for name in ("arrival", "departure")}))
-        came, left = (read_seconds(table, name, options, options.clock) for name in table.units)
+        table = next(file.batches(records))
+        came, left = (
+            read_seconds(log_table.with_date(table, name), name, options, options.clock)
+            for name in ("arrival", "departure")
+        )
         return "trips" if (came > left).sum() > (came < left).sum() else "charging records"
     drives = "distance" in trips or ("destination" in trips and "place" not in records)
     return "trips" if drives and "station" not in records else "charging records"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNPLUGGED, Diary, Fleet
 from marketsim.mobility.formats.events import read_purposes, without_totals
-from marketsim.mobility.formats.local_times import read_seconds
+from marketsim.mobility.formats.local_times import read_span
 from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC
@@ -28,6 +28,9 @@ PATTERNS = {
         rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|plug(ged)?out){_AT}|ended",
         rf"(session|charge|charging|transaction)?(end|stop|ende){_AT}",
     ),
+    "arrival_date": (r"(arrival|connection|plugin|start|begin)(date|datum)",),
+    "departure_date": (r"(departure|disconnection|plugout|end|stop)(date|datum)",),
+    "date": ("date|datum",),
     "energy": (
         r"(delivered|charged|total|metered)(energy|kwh)|(energy|kwh)(delivered|charged|total)",
         r"energy|energie|kwh|lademenge",
@@ -80,9 +83,7 @@ def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
 def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
     positions = locate(file, record_patterns(file.headings), options)
     table = without_totals(file.read(positions))
-    arrives, departs = (
-        read_seconds(table, column, options, options.clock) for column in ("arrival", "departure")
-    )
+    arrives, departs = read_span(table, "arrival", "departure", options, options.clock)
     # An hour's slack for the night in which clocks go back.
     table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
     kwh = read_amounts(table, "energy", unit_of(file, table, positions, "energy"), KWH)

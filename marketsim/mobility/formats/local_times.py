@@ -4,10 +4,26 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from marketsim.mobility.diary import DAY_SECONDS
+from marketsim.mobility.gps.log_table import with_date
 from marketsim.mobility.options import Options
 from price_data.stamps import parse_stamps
 from price_data.table import Table
 from price_data.table_times import named_clock, to_utc
+
+
+def read_span(
+    table: Table, begin: str, end: str, options: Options, clock: ZoneInfo
+) -> tuple[pl.Series, pl.Series]:
+    """Where both are times of day beside one date, an end before the beginning is the next day."""
+    if f"{end}_date" not in table and f"{begin}_date" in table:
+        table = table.with_columns(date=table.frame[f"{begin}_date"])
+    begins = read_seconds(with_date(table, begin), begin, options, clock)
+    dated = with_date(table, end)
+    ends = read_seconds(dated, end, options, clock)
+    if dated is not table and f"{end}_date" not in table:
+        ends += (ends < begins).cast(pl.Int64) * DAY_SECONDS
+    return begins, ends
 
 
 def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -> pl.Series:

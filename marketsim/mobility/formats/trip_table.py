@@ -1,5 +1,6 @@
 """A table with a row per trip: a logbook, or a fleet system's export."""
 
+import re
 from collections.abc import Mapping, Sequence
 from zoneinfo import ZoneInfo
 
@@ -17,7 +18,7 @@ from marketsim.mobility.diary import (
     wall_seconds,
 )
 from marketsim.mobility.formats.events import read_purposes, without_totals
-from marketsim.mobility.formats.local_times import read_seconds
+from marketsim.mobility.formats.local_times import read_seconds, read_span
 from marketsim.mobility.gps.car_names import car_name
 from marketsim.mobility.gps.log_table import VED_DAY_0, with_date
 from marketsim.mobility.gps.log_times import clock_at
@@ -37,9 +38,15 @@ PATTERNS = {
     "departure": (rf"(trip)?(departure|depart|start|started|begin|beginn|abfahrt){_AT}",),
     "arrival": (rf"(trip)?(arrival|arrive|end|ended|stop|ende|ankunft){_AT}",),
     "duration": (r"(trip)?duration|traveltime|dauer",),
+    "departure_date": (r"(trip)?(departure|start|begin|abfahrts?)(date|datum)",),
+    "arrival_date": (r"(trip)?(arrival|end|stop|ankunfts?)(date|datum)",),
     "date": ("date|datum",),
     "distance": (r"(trip|driven)?(distance|dist|length)|strecke|km|miles|gpskm",),
-    "energy": (r"(driving|trip|used|consumed)(kwh|energy)|consumption|verbrauch", "energy|kwh"),
+    "energy": (
+        r"(driving|trip|used|consumed)(kwh|energy)|consumption|verbrauch",
+        "energy|kwh",
+        r"(consumption|verbrauch)?kwh(per)?100km",
+    ),
     "destination": (rf"{_TO}(place|location|type)|destination|ziel", "purpose|zweck|place|to"),
     "origin": (rf"{_FROM}(place|location|type)|origin|from",),
     "vehicle": VEHICLE,
@@ -52,6 +59,8 @@ PATTERNS = {
 _POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
 _OVERLAP_SECONDS = 300
 _MOST_KM = 3000
+_FASTEST_KMH = 250
+_USUAL_MOST_KWH_PER_KM = 0.5
 
 
 def is_trips(positions: Mapping[str, int]) -> bool:
@@ -106,7 +115,15 @@ def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
         .unique()
     }
     if others - {"public"} and not guessed:
-        notes.append(f"These destinations count as public: {listed(sorted(others))}.")
+        # What has a digit may be an address or a position, which is personal data.
+        words = {"addresses" if re.search(r"\d", other) else other for other in others}
+        notes.append(f"These destinations count as public: {listed(sorted(words))}.")
+    km, kwh = trips.drop_nulls("km").select(pl.col("km", "kwh").sum()).row(0)
+    if km and kwh / km > _USUAL_MOST_KWH_PER_KM:
+        notes.append(
+            f"The trips use {100 * kwh / km:,.0f} kWh/100 km. If their energy is not in kWh a "
+            "trip, put the unit in its heading: (Wh) or (kWh/100 km)."
+        )
     return Fleet(diaries, notes)
 
 
@@ -133,25 +150,35 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
             return pl.Series([None] * len(table), dtype=pl.Float64)
         return read_amounts(table, column, unit_of(file, table, positions, column), factors)
 
-    if "departure" in table:
-        departs = read_seconds(with_date(table, "departure"), "departure", options, clock)
+    if "departure" in table and "arrival" in table:
+        departs, arrives = read_span(table, "departure", "arrival", options, clock)
     else:
-        departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
-        table.refuse(departs.is_null(), "day_number", "needs a number.")
+        departs = _departures(table, clock, options)
+        if "arrival" in table:
+            arrives = read_seconds(with_date(table, "arrival"), "arrival", options, clock)
+        else:
+            arrives = departs + amounts("duration", SECONDS).cast(pl.Int64)
+            table.refuse(arrives.is_null(), "duration", "needs a number.")
     if "arrival" in table:
-        dated = with_date(table, "arrival")
-        arrives = read_seconds(dated, "arrival", options, clock)
-        if dated is not table:
-            arrives += (arrives < departs).cast(pl.Int64) * DAY_SECONDS
         table.refuse(arrives < departs, "arrival", "lies before the departure.")
+    km = amounts("distance", KM)
+    said = (
+        f"{file.headings[positions['energy']]} {table.units['energy']}" if "energy" in table else ""
+    )
+    if "distance" in table and re.search(r"(?i)kwh.*100.?km", said):
+        kwh = read_amounts(table, "energy", "kwh", KWH) * km / 100
     else:
-        arrives = departs + amounts("duration", SECONDS).cast(pl.Int64)
-        table.refuse(arrives.is_null(), "duration", "needs a number.")
-    km, kwh = amounts("distance", KM), amounts("energy", KWH)
+        kwh = amounts("energy", KWH)
     measure = "distance" if "distance" in table else "energy"
     table.refuse(km.is_null() & kwh.is_null(), measure, "needs a number.")
     for column, amount in (("distance", km), ("energy", kwh)):
         table.refuse(amount > _MOST_KM, column, "is too much. Put the unit in the heading.")
+    if "distance" in table:
+        # Logbooks round their times.
+        is_too_fast = km > _FASTEST_KMH * (arrives - departs + STEP_SECONDS) / 3600
+        table.refuse(
+            is_too_fast, "distance", "is too far for the trip's time. Put the unit in the heading."
+        )
 
     vehicle = (
         table.names("vehicle")
@@ -173,6 +200,14 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
         },
         **{name: _degrees(table, name) for name in _POSITIONS if name in table},
     )
+
+
+def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
+    if "departure" in table:
+        return read_seconds(with_date(table, "departure"), "departure", options, clock)
+    departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
+    table.refuse(departs.is_null(), "day_number", "needs a number.")
+    return departs
 
 
 def _named_places(trips: pl.DataFrame) -> Ints | None:

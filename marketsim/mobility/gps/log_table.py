@@ -98,10 +98,11 @@ def _counts_rows(
 
 
 def with_date(table: Table, column: str) -> Table:
-    """Put the `date` before a column that holds only the time of day."""
-    if "date" not in table:
+    """Put its own date, or else `date`, before a column that holds only the time of day."""
+    date = f"{column}_date" if f"{column}_date" in table else "date"
+    if date not in table:
         return table
-    day, time = table.frame["date"].cast(pl.String), table.frame[column]
+    day, time = table.frame[date].cast(pl.String), table.frame[column]
     some = time.drop_nulls().head(20).cast(pl.String).str.replace(_NO_DAY, "")
     if look_like_stamps(some).any() or not some.str.contains(":").any():
         return table
