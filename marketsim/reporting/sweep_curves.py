@@ -1,5 +1,7 @@
 """Curves along each varied number, with the break-even fee, and bars for other keys."""
 
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,7 +40,7 @@ def curve_sections(sweep: Shown) -> list[Curves]:
         cases.select("case", "break_even_gain_eur"), "case", maintain_order="left"
     )
     sections = []
-    for key in (each for each in keys if summary.schema[each].is_numeric()):
+    for key in (each for each in keys if summary.schema[each].is_numeric() and each != "seed"):
         if not (curves := _named(curves_along(rows, key, keys), key, keys)):
             continue
         gains = {
@@ -89,12 +91,17 @@ def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> dict[st
 
     def part(each: str, value: object) -> str:
         text = value_text(value)
-        return text if isinstance(value, str) else f"{key_title(each)} = {text}"
+        return _plain(text) if isinstance(value, str) else f"{_plain(each)} {text}"
 
     return {
         ", ".join(part(each, row[each]) for each in telling): curve
         for row, curve in zip(firsts, curves, strict=True)
     }
+
+
+def _plain(text: str) -> str:
+    """A legend has little room, so keys lose their table and unit."""
+    return re.sub(r"^(?:fees|trading|pools|investment)\.|_eur_mwh", "", text)
 
 
 def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:
@@ -167,15 +174,15 @@ def _break_evens(curves: dict[str, pl.DataFrame], key: str) -> Table:
             curve[GAIN].to_list(),
             curve["break_even_gain_eur"][0],
         )
-        fee = break_even(fees, gains, needed)
-        if fee is None:
-            said = f"pays at {fees[-1]:g}" if gains[0] >= needed else f"does not pay at {fees[0]:g}"
+        if found := break_even(fees, gains, needed):
+            fee = f"under {math.ceil(found.fee)}" if found.is_rough else f"{found.fee:.1f}"
+            where = "add cases between" if found.is_rough else "between the cases at"
+            said = f"{where} {found.below:g} and {found.above:g}"
+        elif gains[0] >= needed:
+            fee, said = "", f"pays at {fees[-1]:g}"
         else:
-            below = max(each for each in fees if each <= fee)
-            said = f"between the cases at {below:g} and {min(it for it in fees if it > below):g}"
-        rows.append(
-            [name, whole(gains[0]), whole(needed), "" if fee is None else f"{fee:.1f}", said]
-        )
+            fee, said = "", f"does not pay at {fees[0]:g}"
+        rows.append([name, whole(gains[0]), whole(needed), fee, said])
     return (
         "Curve",
         "Gain at lowest fee €",

@@ -3,7 +3,7 @@ from datetime import date
 import pytest
 
 from marketsim import InputError
-from marketsim.analysis.curves import break_even
+from marketsim.analysis.curves import BreakEven, break_even
 from marketsim.sweeps.cases import expand, parse_vary, read_cases
 
 FEE = "fees.purchase_eur_mwh"
@@ -71,7 +71,13 @@ def test_a_sweep_that_cannot_work_is_refused_at_once(vary, listed, message):
 
 
 @pytest.mark.parametrize(
-    ("needed", "fee"), [(250, 2.5), (100, 10), (60, 30), (301, None), (20, None)]
+    ("needed", "found"),
+    [
+        (250, BreakEven(5, 0, 10, False)),
+        (110, BreakEven(30, 10, 50, True)),
+        (301, None),
+        (20, None),
+    ],
 )
-def test_the_break_even_fee_lies_on_the_line_between_two_cases(needed, fee):
-    assert break_even([0, 10, 50], [300, 100, 20], needed) == fee
+def test_the_break_even_fee_lies_on_the_line_between_two_cases(needed, found):
+    assert break_even([0, 10, 50], [300, 200, 20], needed) == found
