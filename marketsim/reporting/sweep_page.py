@@ -45,12 +45,12 @@ def _render(sweep: Sweep, with_figures: bool) -> str:
     remarks, first = _Remarks.of(sweep), sweep.load(summary["case"][0])
     caveats = [wording.short_caveat(remarks.synthetic)]
     caveats.append("Some figures are extrapolated" * summary["extrapolated"].any())
-    headings, rows = results_table(shown)
+    (headings, rows), count = results_table(shown), cases.height
     curves, ranked = curve_sections(shown), rankings(shown.ranking, keys)
     return render(
         "sweep.html",
         title=sweep.info["title"] or "Cases side by side",
-        lead=f"{cases.height} case{'s' * (cases.height > 1)} over {', '.join(keys) or 'one scenario'}",
+        lead=f"{count} case{'s' * (count > 1)} over {', '.join(keys) or 'one scenario'}",
         caveats=remarks.caveats(sweep),
         finish=lambda chart, *more: finish(chart, ". ".join(filter(None, [*more, *caveats]))),
         failures=[

@@ -40,6 +40,7 @@ PATTERNS = {
     "place": ("place",),
 }
 _MOST_KWH = 2000
+_MOST_KW = 400
 
 
 def record_patterns(headings: Sequence[str]) -> Patterns:
@@ -91,6 +92,10 @@ def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
     table.refuse(
         kwh > _MOST_KWH, "energy", "is too much in kWh. Put the unit in the heading: (Wh)."
     )
+    is_too_strong = kwh > _MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
+    if 2 * is_too_strong.sum() > len(table):
+        cause = "is too much in kWh for its time. Put the unit in the heading: (Wh)."
+        table.refuse(is_too_strong, "energy", cause)
     names = {
         column: table.frame[column].cast(pl.String) if column in table else pl.lit(None, pl.String)
         for column in ("vehicle", "station")

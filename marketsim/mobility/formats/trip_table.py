@@ -105,6 +105,8 @@ def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
     notes = [
         "Where no trip's destination is home, stays over 3:00 at night count as home."
     ] * guessed
+    if any(heading.lower() == "weight" for file in files for heading in file.headings):
+        notes.append("The column weight is not used, since it may be a mass. Each car counts once.")
     others = {
         str(cell)
         for table in tables

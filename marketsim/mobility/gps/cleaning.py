@@ -11,6 +11,8 @@ _FASTEST_M_PER_MS = 0.07
 _FAR_METRES = 2000
 _FEW_FIXES = 3
 _PASSES = 3
+_ROLLOVER_MS = 15 * 365 * 86_400_000
+"""A receiver that has lost the week's count is 1,024 weeks off, or starts from 1970 or 1980."""
 _THIN_MS = 5_000
 """Closer fixes add time and noise, but hardly any distance."""
 
@@ -24,6 +26,8 @@ def without_doubles(fixes: pl.DataFrame) -> pl.DataFrame:
 
 def on_track(fixes: pl.DataFrame) -> pl.DataFrame:
     """Without positions that the car cannot have had. Dropping some can lay bare others."""
+    if fixes.select(_MS.max() - _MS.min() > _ROLLOVER_MS).item():
+        fixes = fixes.filter((_MS - _MS.median().over(_CAR)).abs() < _ROLLOVER_MS)
     steps = _steps(fixes)
     for _ in range(_PASSES):
         is_off = _out_of_reach(steps, _FEW_FIXES) | _lone_fixes(steps)

@@ -167,3 +167,11 @@ def test_a_log_without_headings_is_refused_without_quoting_a_position(tmp_path):
     with pytest.raises(InputError, match="no row of headings") as refusal:
         read(tmp_path / "van.csv")
     assert "48.1" not in str(refusal.value)
+
+
+def test_fixes_from_a_receiver_that_lost_the_weeks_count_make_no_days(tmp_path):
+    log = town()
+    early = log[3:8].with_columns(pl.col("time") - pl.duration(weeks=1024))
+    clean, fleet = (read_log(tmp_path, each) for each in (log, pl.concat([log, early])))
+    assert fleet.diaries[0].span() == clean.diaries[0].span()
+    assert fleet.diaries[0].rows().kwh.sum() == approx(clean.diaries[0].rows().kwh.sum())

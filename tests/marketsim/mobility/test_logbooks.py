@@ -47,6 +47,16 @@ def test_metres_do_not_pass_for_km(tmp_path):
         read_text(tmp_path, f"departure,arrival,distance\n{MORNING},2500\n")
 
 
+def test_watt_hours_do_not_pass_for_kwh(tmp_path):
+    with pytest.raises(InputError, match=r"line 2.*too much in kWh for its time"):
+        read_text(tmp_path, f"arrival,departure,energy\n{MORNING},1500\n")
+
+
+def test_a_weight_that_is_not_used_is_named(tmp_path):
+    fleet = read_text(tmp_path, f"departure,arrival,km,weight\n{MORNING},5,3\n")
+    assert "The column weight is not used" in fleet.notes[-1]
+
+
 def test_notes_quote_no_address(tmp_path):
     rows = f"{MORNING},5,Mill Lane 12\n2024-05-06 17:00,2024-05-06 17:15,5,home\n"
     fleet = read_text(tmp_path, f"departure,arrival,km,destination\n{rows}")
