@@ -37,19 +37,21 @@ def main() -> None:
     try:
         # The machine's speed drifts, so single runs stand before, between and after the sweeps.
         singles = [fresh(probes.whole_run, keys) for _ in range(2)]
-        sweeps = {}
-        for workers in (2, 1):
-            sweeps[workers] = sweep_seconds(keys, zones, workers)
+        sweeps = []
+        for workers in (2, 1, 2):
+            sweeps.append(sweep_seconds(keys, zones, workers))
             singles += [fresh(probes.whole_run, keys) for _ in range(2)]
     except marketsim.InputError as error:
         sys.exit(str(error))
     per_plan, seconds = (median(each[name] for each in singles) for name in ("per_plan", "seconds"))
-    two, one = sweeps[2], sweeps[1]
+    before, one, after = sweeps
+    two = {name: (before[name] + after[name]) / 2 for name in before}
     print("| Work | Target | Measured |\n|---|---|---|")
     print(f"| {len(zones)} zones × {len(_FEES)} fees, 2 workers | 7 min | {two['seconds']:.0f} s |")
     ratio = two["per_plan"] / per_plan
     print(f"| Per plan, against a single run ({seconds:.2f} s) | 1.2× | {ratio:.2f}× |")
     print(f"| 2 workers against 1 | 1.7× | {one['seconds'] / two['seconds']:.2f}× |")
+    print("\nSeconds with 2, 1 and 2 workers:", *(round(each["seconds"]) for each in sweeps))
 
 
 if __name__ == "__main__":

@@ -33,8 +33,10 @@ def labels(indices: Ints, names: Sequence[str]) -> Any:
 class ParquetStreams:
     """At most one batch waits for the disk, so memory stays flat."""
 
-    def __init__(self, folder: Path, schemas: Mapping[str, Mapping[str, object]]) -> None:
-        self._writers = {}
+    def __init__(
+        self, folder: Path, schemas: Mapping[str, Mapping[str, object]], in_background: bool
+    ) -> None:
+        self._writers, self._in_background = {}, in_background
         with ExitStack() as stack:
             for name, types in schemas.items():
                 schema = pa.schema({column: _ARROW_TYPES[kind] for column, kind in types.items()})
@@ -66,7 +68,10 @@ class ParquetStreams:
     def write(self, batch: Sequence[tuple[str, Callable[[], Columns]]]) -> None:
         """Make each piece's columns and append them to its file, as a row group of their own."""
         self._wait()
-        self._writing = self._thread.submit(self._write, batch)
+        if self._in_background:
+            self._writing = self._thread.submit(self._write, batch)
+        else:
+            self._write(batch)
 
     def _write(self, batch: Sequence[tuple[str, Callable[[], Columns]]]) -> None:
         for name, make_columns in batch:

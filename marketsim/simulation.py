@@ -43,7 +43,7 @@ def write_run(inputs: Inputs, folder: Path, workers: int, progress: Progress) ->
     began = time.perf_counter()
     with closing(Workers(workers)) as team:
         engine = _engine(inputs, team)
-        tables = _step_through_gates(inputs, engine, folder, progress)
+        tables = _step_through_gates(inputs, engine, folder, progress, workers)
     tables["prices"] = conform(inputs.prices.table(inputs.calendar), "prices")
     for name, table in tables.items():
         (folder / f"{name}.parquet").write_bytes(as_parquet(table))
@@ -60,11 +60,13 @@ def _engine(inputs: Inputs, workers: Workers) -> Engine:
 
 
 def _step_through_gates(
-    inputs: Inputs, engine: Engine, folder: Path, progress: Progress
+    inputs: Inputs, engine: Engine, folder: Path, progress: Progress, workers: int
 ) -> dict[str, pl.DataFrame]:
     total = inputs.calendar.grid.days
     done = iter(range(1, total + 1))
-    with ParquetStreams(folder, {name: SCHEMAS[name] for name in STREAMED}) as streams:
+    schemas = {name: SCHEMAS[name] for name in STREAMED}
+    # With one core to a run, as in a sweep, a thread for writing would only get in the way.
+    with ParquetStreams(folder, schemas, in_background=workers > 1) as streams:
         recorder = Recorder(inputs, streams)
 
         def on_day(days: dict[Aggregator, Day]) -> None:

@@ -11,6 +11,7 @@ from price_data.arrays import Ints
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
+_DAY_MICROSECONDS = 86_400_000_000
 ORIGINS = ("file", "filled", "synthetic", "modelled")
 STOP = pl.col("time") + pl.duration(minutes="minutes")
 DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
@@ -87,7 +88,13 @@ class PriceSet:
 
     @cached_property
     def _days(self) -> dict[str, frozenset[date]]:
-        by_series = self.frame.group_by("market").agg(DAY.unique())
+        # Time zones are slow, and two times of a UTC day tell its delivery days.
+        utc_day = pl.col("time").to_physical() // _DAY_MICROSECONDS
+        ends = self.frame.group_by("market", utc_day.alias("utc")).agg(
+            first=pl.min("time"), last=pl.max("time")
+        )
+        times = ends.unpivot(["first", "last"], index="market", value_name="time")
+        by_series = times.group_by("market").agg(DAY.unique())
         return {series: frozenset(days) for series, days in by_series.rows()}
 
     def whole_days(self, series: str, first_hour: int) -> tuple[date, date]:

@@ -26,7 +26,7 @@ def day_charts(results: Results) -> list[tuple[Spec, str]]:
             f"What a car of {pool.name}, {strategy}, {what} on each delivery day. "
             "It counts the day's change of stored energy."
         )
-        dates = results.ledger.select(DAY.unique().sort())
+        dates = results.ledger.select(pl.col("time").unique().sort()).select(DAY)
         figures.append((_calendar(dates.with_columns(eur=days.round(2))), caption))
     return figures
 
@@ -36,8 +36,9 @@ def daily_cost(results: Results, pool: str, strategy: str) -> pl.Series:
     keys = {"pool": pool, "strategy": strategy}
     summary = results.summary.filter(**keys).row(0, named=True)
     bill = results.ledger.filter(**keys).group_by("time").agg(pl.sum("eur")).sort("time")
-    steps = results.delivery.filter(**keys).sort("time")
-    stock = steps.group_by(DAY, maintain_order=True).agg(pl.last("stored_kwh"))["stored_kwh"]
+    steps = results.delivery.select(*keys, "time", "stored_kwh").filter(**keys).sort("time")
+    next_day = steps["time"].search_sorted(bill["time"]).shift(-1, fill_value=steps.height)
+    stock = steps["stored_kwh"].gather(next_day - 1)
     change_kwh = stock - stock.shift(fill_value=summary["initial_kwh"])
     cost: pl.Series = (bill["eur"] - change_kwh * _stock_eur_kwh(results, pool)) / summary["weight"]
     return cost

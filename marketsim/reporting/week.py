@@ -41,7 +41,7 @@ def first_week(results: Results) -> Week:
     by_strategy = {name: rows.filter(strategy=name).sort("time") for name in strategies}
     boldest = list(strategies)[-1]
     prices = {  # The calmest line is drawn last, on top.
-        label(name): _prices(results, calendar, name)[edges[0] : edges[-1]]
+        label(name): _prices(results, calendar, name, in_week)[edges[0] : edges[-1]]
         for name in reversed(calendar.names)
     }
     positions = _positions(results, calendar, pool.name, boldest, edges[0], edges[-1])
@@ -91,14 +91,14 @@ def _positions(
     return dict(reversed(positions.items()))
 
 
-def _prices(results: Results, calendar: Calendar, name: str) -> Floats:
+def _prices(results: Results, calendar: Calendar, name: str, in_week: pl.Expr) -> Floats:
     """For each step, and NaN where the market does not trade."""
     if results.prices.is_empty():
         raise LookupError("the run has no prices")
     values = np.full(calendar.horizon_stop, np.nan)
     for market in calendar.markets:
         if market.name == name:
-            rows = by_quarter_hour(results.prices.filter(market=market.series))
+            rows = by_quarter_hour(results.prices.filter(in_week, market=market.series))
             steps = calendar.grid.steps_of(rows["quarter"])
             is_its = np.isin(steps, calendar.steps_of(market))
             values[steps[is_its]] = rows["price"].to_numpy()[is_its]

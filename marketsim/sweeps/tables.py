@@ -10,7 +10,7 @@ from marketsim.analysis.appraisal import break_even_gain
 from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
 from marketsim.keys.pools import VEHICLES
-from marketsim.results import Results, calendar_of, scenario_of
+from marketsim.results import Results, scenario_of
 from marketsim.sweeps.cases import shown
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.runner import Outcome
@@ -65,18 +65,20 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
 
 
 def _facts(results: Results) -> dict[str, Any]:
-    scenario, calendar = scenario_of(results), calendar_of(results)
-    traded = {market for lineup in set(calendar.lineups[: calendar.grid.days]) for market in lineup}
+    scenario = scenario_of(results)
+    names = scenario.trading.markets or []
+    changes = (it for it in results.info["calendar"] if it["from"] <= str(scenario.end))
+    traded = {(market["name"], market["minutes"]) for it in changes for market in it["markets"]}
     lengths = (
-        "/".join(map(str, sorted({it.minutes for it in traded if it.name == name}, reverse=True)))
-        for name in calendar.names
+        "/".join(str(minutes) for each, minutes in sorted(traded, reverse=True) if each == name)
+        for name in names
     )
-    filled = results.prices.filter(pl.col("origin") == "filled", calendar.grid.end >= DAY)
+    filled = results.prices.filter(origin="filled").filter(scenario.grid().end >= DAY)
     return {
         "zone": scenario.prices.zone,
         "first_day": scenario.start,
         "last_day": scenario.end,
-        "markets_traded": "+".join(calendar.names),
+        "markets_traded": "+".join(names),
         "product_minutes": "+".join(lengths),
         "filled_hours": filled["minutes"].sum() / 60,
         "break_even_gain_eur": break_even_gain(scenario.investment),

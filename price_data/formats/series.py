@@ -16,7 +16,9 @@ def row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
     }
     if "zone" in table:
         names = table.names("zone")
-        columns["zone"] = names.replace_strict(_zone_codes(list(names.unique())))
+        assert isinstance(names.dtype, pl.Enum)
+        codes = _zone_codes(list(names.dtype.categories))
+        columns["zone"] = pl.Series(list(codes.values())).gather(names.to_physical())
     if "market" in table:
         columns["market"] = table.names("market", market_code).cast(pl.String)
     if "sequence" in table and not table.frame["sequence"].dtype.is_nested():
