@@ -91,7 +91,7 @@ def profile_writer(diaries: Sequence[Diary]) -> Writer:
                     frame = pl.DataFrame(pa.table(dict(columns))).cast({pl.Categorical: pl.String})
                     file.write(as_csv(frame).partition("\n")[2] if number else as_csv(frame))
             return
-        with ParquetStreams(path.parent, {"rows": schema}) as streams:
+        with ParquetStreams(path.parent, {"rows": schema}, in_background=True) as streams:
             for columns in batches():
                 streams.write([("rows", dict(columns).copy)])
         path.with_name("rows.parquet").replace(path)
