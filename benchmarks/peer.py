@@ -11,6 +11,7 @@ import pypsa
 
 import marketsim
 from price_data.arrays import Floats
+from price_data.price_set import by_quarter_hour
 
 _DAY = 96
 
@@ -24,7 +25,7 @@ def rolling_horizon(ours: marketsim.Results, form: str) -> tuple[float, float]:
     warnings.simplefilter("ignore")
     pool = ours.info["scenario"]["pools"][0]
     flat_out = ours.schedule.filter(strategy="unmanaged").sort("time", "pool", "vehicle")
-    prices = ours.prices["price"].to_numpy()
+    prices = by_quarter_hour(ours.prices)["price"].to_numpy()
     plugged, leaves, driving, public, reach = (
         flat_out[name].to_numpy().reshape(len(prices), -1)
         for name in ("plugged", "leaves", "driving_kwh", "public_kwh", "stored_kwh")
