@@ -7,6 +7,7 @@ import mesa
 import numpy as np
 
 from agents.battery import READINGS, Metered
+from agents.billing import Billing, MeteredDay
 from agents.final_stock import stocks_that_reach
 from agents.fleet import Fleet
 from agents.itineraries import Diary
@@ -63,9 +64,10 @@ class Aggregator(mesa.Agent):
         self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
         self.account = ledger.open(pool.name, strategy, len(cars))
         self._rules, self._engine = rules, engine
-        may_discharge = cars["discharge_kwh"] > 0
-        self._end_margin_eur_mwh = (
-            self.tariff.purchase_eur_mwh - rules.min_spread_eur_mwh * may_discharge
+        self.billing = Billing(pool, strategy, self.account)
+        lost_refund_eur_mwh = self.tariff.loss_refund_eur_mwh * (1 / cars["charge_efficiency"] - 1)
+        self._end_margin_eur_mwh = (lost_refund_eur_mwh - rules.min_spread_eur_mwh) * (
+            cars["discharge_kwh"] > 0
         )
         self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
         self._planned: Wait | None = None
@@ -99,7 +101,8 @@ class Aggregator(mesa.Agent):
 
     def confirm(self, trade: Trade) -> None:
         changes_kwh = self._changes_kwh.pop(trade.order.span.market.name)
-        self._pass_on(trade.order, changes_kwh, trade.price_eur_mwh, self.tariff.trading_eur_mwh)
+        fee_eur_mwh = self.billing.order_fee_eur_mwh(trade.order.span)
+        self._pass_on(trade.order, changes_kwh, trade.price_eur_mwh, fee_eur_mwh)
         self._trades.append(trade)
 
     def deliver(self, stop: int) -> None:
@@ -109,22 +112,19 @@ class Aggregator(mesa.Agent):
     def close_day(self, spans: Sequence[Span], operators: Mapping[str, MarketOperator]) -> Day:
         """Read the meters, and book what they show. `spans` are those of the last markets."""
         day, metered = spans[0].day, self.fleet.read_meters()
-        for component, reading, eur_mwh in (
-            ("purchase_fee", "import_kwh", self.tariff.purchase_eur_mwh),
-            ("public_charging", "public_kwh", self.tariff.public_eur_mwh),
-            ("wear", "export_kwh", self.tariff.wear_eur_mwh),
-        ):
-            if eur_mwh:
-                eur = metered.by_car[READINGS.index(reading)] * (eur_mwh / 1000)
-                self.account.book(day, component, float((eur * self.pool.weights).sum()))
-                self.account.pass_on(eur)
+        tables, by_car = self.fleet.tables, dict(zip(READINGS, metered.by_car, strict=True))
+        prices = np.concatenate([operators[it.market.name].step_prices(it) for it in spans])
+        sums = by_car["import_kwh"], by_car["export_kwh"], by_car["public_kwh"]
+        self.billing.book_day(
+            MeteredDay(day, spans[0].first, prices, tables.plan_kwh, tables.charger, *sums)
+        )
 
         flat_kwh = []
         for span in spans:
             imbalance, by_car_kwh = self._order(span)
             if imbalance.volume_kwh.any():
                 price = operators[span.market.name].settle_imbalance(imbalance)
-                self._pass_on(imbalance, by_car_kwh, price, 0.0)
+                self._pass_on(imbalance, by_car_kwh, price, np.zeros(len(price)))
             flat_kwh.append(_split(imbalance.volume_kwh, span.market.quarters))
         trades, self._trades = self._trades, []
         return Day(metered, np.concatenate(flat_kwh), trades)
@@ -133,25 +133,27 @@ class Aggregator(mesa.Agent):
         self.fleet.turn_page()
 
     def _problem(self, outlook: Outlook, last_stock_kwh: Floats) -> PoolProblem:
-        fleet = self.fleet
+        fleet, rates = self.fleet, self.tariff.rates(outlook.first, outlook.price_eur_mwh)
         if self._rules.end_value_eur_mwh is None:
-            end_value_eur_mwh = outlook.mean_eur_mwh + self._end_margin_eur_mwh
+            end_value_eur_mwh = (
+                outlook.mean_eur_mwh + rates.mean_import_fee_eur_mwh + self._end_margin_eur_mwh
+            )
         else:
             end_value_eur_mwh = np.full(len(fleet.cars), self._rules.end_value_eur_mwh)
         return PoolProblem(
             cars=fleet.cars,
             start_kwh=fleet.stock_kwh,
             end_value_eur_mwh=end_value_eur_mwh,
-            plugged=fleet.tables.plugged,
+            charger=fleet.tables.charger,
             driving_kwh=fleet.tables.driving_kwh,
             position_kwh=fleet.tables.position_kwh,
             beyond_kwh=fleet.diary.beyond_kwh,
             returns=fleet.diary.returns,
             first=outlook.first - fleet.origin,
-            price_eur_mwh=outlook.price_eur_mwh,
+            buy_eur_mwh=rates.buy_eur_mwh,
+            sell_eur_mwh=rates.sell_eur_mwh,
             product=outlook.product,
-            purchase_eur_mwh=self.tariff.purchase_eur_mwh,
-            trading_eur_mwh=self.tariff.trading_eur_mwh,
+            trading_eur_mwh=rates.traded_eur_mwh,
             last_stock_kwh=last_stock_kwh,
         )
 
@@ -171,7 +173,7 @@ class Aggregator(mesa.Agent):
             )
         return Order(self, span, volume_kwh, position_kwh), by_car_kwh
 
-    def _pass_on(self, order: Order, by_car_kwh: Floats, eur_mwh: Floats, fee: float) -> None:
+    def _pass_on(self, order: Order, by_car_kwh: Floats, eur_mwh: Floats, fee: Floats) -> None:
         eur = share_bill(by_car_kwh, self.pool.weights, order.volume_kwh, eur_mwh, fee)
         self.account.pass_on(eur)
 

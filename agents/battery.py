@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.compiled import compiled, indices
-from price_data.arrays import Bools, Floats, Records
+from price_data.arrays import Floats, Ints, Records
 
 ROUNDING_KWH = 1e-7
 """A battery that misses a bound by less has met it."""
@@ -17,7 +17,7 @@ READINGS = ("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_
 class Tables(NamedTuple):
     """A row per car, and a column per step from today's midnight to just past the horizon."""
 
-    plugged: Bools
+    charger: Ints
     driving_kwh: Floats
     plan_kwh: Floats
     position_kwh: Floats
@@ -58,7 +58,7 @@ def follow_plan(cars: Records, tables: Tables, stock_kwh: Floats, first: int, st
 @compiled
 def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> Metered:
     """Sum up the first `steps` columns, which have been delivered."""
-    plugged, driving, plan, _, stored, public = tables
+    charger, driving, plan, _, stored, public = tables
     by_car, active = np.empty((len(READINGS), len(cars))), np.empty(len(cars))
     by_step, pool_stored = np.zeros((len(READINGS), steps)), np.zeros(steps)
     for row in range(len(cars)):
@@ -78,7 +78,7 @@ def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> M
             with_power += grid != 0
             driven += driving[row, column]
             bought += public[row, column]
-            leaves = plugged[row, column] > plugged[row, column + 1]
+            leaves = charger[row, column] != 0 and charger[row, column + 1] == 0
             if leaves and wanted - stored[row, column] > ROUNDING_KWH:
                 missed += wanted - stored[row, column]
                 by_step[4, column] += weight * (wanted - stored[row, column])

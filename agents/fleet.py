@@ -20,10 +20,10 @@ class Fleet:
         self.now = 0
         """The first step not yet delivered."""
         self.stock_kwh = pool.wishes.initial_soc * pool.cars.capacity_kwh
-        plan, position = np.zeros((2, *diary.plugged.shape))
+        plan, position = np.zeros((2, *diary.charger.shape))
         stored, public = np.zeros((2, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         self.tables = battery.Tables(
-            diary.plugged, diary.driving_kwh, plan, position, stored, public
+            diary.charger, diary.driving_kwh, plan, position, stored, public
         )
         self.totals = np.zeros((len(battery.READINGS), size))
         self.steps_with_power = np.zeros(size)

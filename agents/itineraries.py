@@ -13,7 +13,8 @@ class Itineraries(NamedTuple):
 
     offsets: Ints
     first_step: Ints
-    plugged: Bools
+    charger: Ints
+    """Where the car is plugged in, counted from 1, and 0 if it is not."""
     driving_kwh: Floats
     """In each step of the stretch. A plugged car does not drive."""
     stop: int
@@ -25,7 +26,7 @@ class Diary:
 
     def __init__(self, trips: Itineraries, columns: int) -> None:
         cars = len(trips.offsets) - 1
-        self.plugged = np.empty((cars, columns), np.bool_)
+        self.charger = np.empty((cars, columns), np.int8)
         self.driving_kwh = np.empty((cars, columns))
         self.beyond_kwh = np.empty(cars)
         """Driving from the tables' end until the car next plugs in."""
@@ -37,7 +38,7 @@ class Diary:
     def turn_to(self, origin: int) -> None:
         if origin != self._origin:
             _unfold(
-                self._trips, origin, self.plugged, self.driving_kwh, self.beyond_kwh, self.returns
+                self._trips, origin, self.charger, self.driving_kwh, self.beyond_kwh, self.returns
             )
             self._origin = origin
 
@@ -46,27 +47,27 @@ class Diary:
 def _unfold(
     trips: Itineraries,
     origin: int,
-    plugged: Bools,
+    charger: Ints,
     driving_kwh: Floats,
     beyond_kwh: Floats,
     returns: Bools,
 ) -> None:
-    offsets, first_step, is_plugged, kwh_per_step, known = trips
-    table_stop = origin + plugged.shape[1]
-    for row in range(len(plugged)):
+    offsets, first_step, at_charger, kwh_per_step, known = trips
+    table_stop = origin + charger.shape[1]
+    for row in range(len(charger)):
         first, stop = offsets[row], offsets[row + 1]
         first += np.searchsorted(first_step[first:stop], origin, side="right") - 1
         beyond_kwh[row], returns[row] = 0.0, False
         for at in range(first, stop):
             begin = max(first_step[at], origin)
             end = first_step[at + 1] if at + 1 < stop else known
-            state, kwh = is_plugged[at], kwh_per_step[at]
+            state, kwh = at_charger[at], kwh_per_step[at]
             for column in indices(begin - origin, min(end, table_stop) - origin):
-                plugged[row, column], driving_kwh[row, column] = state, kwh
+                charger[row, column], driving_kwh[row, column] = state, kwh
             if end > table_stop:
                 if state:
                     returns[row] = True
                     break
                 beyond_kwh[row] += kwh * (end - max(begin, table_stop))
         for column in range(known - origin, table_stop - origin):
-            plugged[row, column], driving_kwh[row, column] = is_plugged[stop - 1], 0.0
+            charger[row, column], driving_kwh[row, column] = at_charger[stop - 1], 0.0

@@ -13,15 +13,18 @@ class Account:
     """The money of one pool under one strategy."""
 
     def __init__(self, days: int, vehicles: int) -> None:
-        self.eur = np.zeros((days, len(COMPONENTS)))
-        """By delivery day and component."""
+        self.eur: dict[str, Floats] = {name: np.zeros(days) for name in COMPONENTS}
+        """By component and delivery day. Further components join as they are first booked."""
+        self._days = days
         self.eur_by_market: dict[str, float] = defaultdict(float)
         """The `trades` component again."""
         self.eur_by_vehicle = np.zeros(vehicles)
         """All components again, for one car of each vehicle's weight."""
 
     def book(self, day: int, component: str, eur: float) -> None:
-        self.eur[day, COMPONENTS.index(component)] += eur
+        if component not in self.eur:
+            self.eur[component] = np.zeros(self._days)
+        self.eur[component][day] += eur
 
     def book_trades(self, day: int, market: str, eur: float) -> None:
         self.book(day, "trades", eur)

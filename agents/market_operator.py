@@ -6,18 +6,20 @@ import numpy as np
 from agents.orders import Order, Quote, Trade
 from price_data.arrays import Floats
 from price_data.calendars import Calendar, Gate, Span
+from price_data.forecasts.perfect import Forecast
 from price_data.prices import Prices
 
 
 class MarketOperator(mesa.Agent):
     """Runs one market at given prices: any volume clears, and none moves the price."""
 
-    def __init__(self, model: mesa.Model, name: str, calendar: Calendar, prices: Prices) -> None:
+    def __init__(
+        self, model: mesa.Model, name: str, calendar: Calendar, prices: Prices, forecast: Forecast
+    ) -> None:
         super().__init__(model)
         self.name = name
         self._product_eur_mwh = prices.of_market(calendar, name, forecast=False, by_block=False)
-        self._firm_eur_mwh = prices.of_market(calendar, name, forecast=False, by_block=True)
-        self._forecast_eur_mwh = prices.of_market(calendar, name, forecast=True, by_block=True)
+        self._forecast = forecast
         self._block = np.arange(calendar.horizon_stop)
         for market in calendar.markets:
             if market.name == name:
@@ -28,7 +30,7 @@ class MarketOperator(mesa.Agent):
 
     def quote(self, gate: Gate) -> list[Quote]:
         """The prices that this gate may see of this market, and no others."""
-        return [self._quote(span) for span in gate.spans if span.market.name == self.name]
+        return [self._quote(gate, span) for span in gate.spans if span.market.name == self.name]
 
     def accept(self, order: Order) -> None:
         self._orders.append(order)
@@ -43,9 +45,7 @@ class MarketOperator(mesa.Agent):
             order, trader = trade.order, trade.order.trader
             cost = _worth(order.volume_kwh, trade.price_eur_mwh)
             trader.account.book_trades(order.span.day, self.name, cost)
-            if trader.tariff.trading_eur_mwh:
-                fee = float(np.abs(order.volume_kwh).sum()) * trader.tariff.trading_eur_mwh / 1000
-                trader.account.book(order.span.day, "trading_fee", fee)
+            trader.billing.book_order(order.span, order.volume_kwh)
             trader.confirm(trade)
         self._trades = []
 
@@ -56,9 +56,12 @@ class MarketOperator(mesa.Agent):
         imbalance.trader.account.book(imbalance.span.day, "imbalance", cost)
         return price_eur_mwh
 
-    def _quote(self, span: Span) -> Quote:
-        series = self._firm_eur_mwh if span.firm else self._forecast_eur_mwh
-        return Quote(span, series[span.first : span.stop], self._block[span.first : span.stop])
+    def step_prices(self, span: Span) -> Floats:
+        """The real prices of a span that has been traded, before any order moved them."""
+        return self._product_eur_mwh[span.first : span.stop]
+
+    def _quote(self, gate: Gate, span: Span) -> Quote:
+        return Quote(span, self._forecast.prices(gate, span), self._block[span.first : span.stop])
 
     def _price(self, span: Span) -> Floats:
         return self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()

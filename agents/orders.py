@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
+from agents.billing import Billing
 from agents.ledger import Account
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Span
-from price_data.tariffs import Tariff
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +60,7 @@ class Outlook:
 
 class Trader(Protocol):
     account: Account
-    tariff: Tariff
+    billing: Billing
 
     def confirm(self, trade: "Trade") -> None: ...
 

@@ -65,5 +65,8 @@ class Pool:
         cars["safety_kwh"] = wishes.safety_soc * car.capacity_kwh
         cars["departure_kwh"] = max(wishes.departure_soc, wishes.safety_soc) * car.capacity_kwh
         # The spread is taken off the selling price as in Kern et al. 2020, section 3.2.2.
-        cars["discharge_eur_mwh"] = self.tariff.wear_eur_mwh + min_spread_eur_mwh / round_trip
+        cars["discharge_eur_mwh"] = (
+            self.tariff.wear_eur_mwh
+            + (min_spread_eur_mwh - self.tariff.loss_refund_eur_mwh) / round_trip
+        )
         return cars

@@ -57,19 +57,21 @@ def _move(
 
 @compiled
 def share_bill(
-    by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, eur_mwh: Floats, fee_eur_mwh: float
+    by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, eur_mwh: Floats, fee_eur_mwh: Floats
 ) -> Floats:
     """What each car pays: its own change at the price, and of the pool's fee a share by size."""
     cars, products = by_car_kwh.shape
     fee_per_kwh = np.zeros(products)
-    if fee_eur_mwh > 0:
+    if fee_eur_mwh.any():
         gross = np.zeros(products)
         for row in range(cars):
             for product in range(products):
                 gross[product] += weights[row] * abs(by_car_kwh[row, product])
         for product in range(products):
             if volume_kwh[product] != 0:
-                fee_per_kwh[product] = fee_eur_mwh * abs(volume_kwh[product]) / gross[product]
+                fee_per_kwh[product] = (
+                    fee_eur_mwh[product] * abs(volume_kwh[product]) / gross[product]
+                )
     eur = np.empty(cars)
     for row in range(cars):
         cost = 0.0

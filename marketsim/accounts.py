@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from agents.aggregator import Aggregator
-from agents.ledger import COMPONENTS
 from agents.pool import Strategy
 from marketsim.inputs import Inputs
 from marketsim.keys.pools import PoolKeys
@@ -52,12 +51,12 @@ def _logbooks(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
 
 
 def _ledger(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
-    grid = inputs.calendar.grid
+    grid, eur = inputs.calendar.grid, aggregator.account.eur
     return pl.DataFrame(
         {
-            "time": grid.times(np.repeat(grid.midnights(), len(COMPONENTS))),
-            "component": list(COMPONENTS) * grid.days,
-            "eur": aggregator.account.eur.ravel(),
+            "time": grid.times(np.repeat(grid.midnights(), len(eur))),
+            "component": list(eur) * grid.days,
+            "eur": np.column_stack(list(eur.values())).ravel(),
         }
     )
 
@@ -65,7 +64,7 @@ def _ledger(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
 def _bill(inputs: Inputs, aggregator: Aggregator, logbooks: pl.DataFrame) -> pl.DataFrame:
     account = aggregator.account
     items = {name: account.eur_by_market[name] for name in inputs.calendar.names}
-    items |= dict(zip(COMPONENTS, account.eur.sum(axis=0).tolist(), strict=True))
+    items |= {name: float(eur.sum()) for name, eur in account.eur.items()}
     del items["trades"]
     items["stock_change"] = -_weighted_sum(logbooks, "stock_value_eur")
     return pl.DataFrame({"item": list(items), "eur": list(items.values())})
@@ -76,9 +75,11 @@ def _vehicles(
 ) -> pl.DataFrame:
     grid = inputs.calendar.grid
     net = {each: book["cost_eur"] - book["stock_value_eur"] for each, book in logbooks.items()}
+    reference = inputs.reference.net_eur(keys.name, logbooks[Strategy.UNMANAGED])
     return logbooks[strategy].with_columns(
         revenue_eur_per_vehicle_year=(net[Strategy.UNMANAGED] - net[strategy]) / grid.years,
         gain_over_smart_eur_per_vehicle_year=(net[Strategy.SMART] - net[strategy]) / grid.years,
+        saving_over_reference_eur_per_vehicle_year=(reference - net[strategy]) / grid.years,
         full_cycles_per_year=pl.col("full_cycles") / grid.years,
         operating_hours_per_year=pl.col("operating_hours") / grid.years,
         extrapolated=pl.lit(grid.days < _DAYS_IN_A_YEAR),

@@ -1,17 +1,21 @@
 """Turn a scenario into prices and pools. Every fault of the input shows here, before solving."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from agents.pool import Pool
+from marketsim.forecast_inputs import foresight_of
 from marketsim.input_files import InputFile, InputFiles
 from marketsim.keys.pools import PoolKeys
 from marketsim.pool_inputs import PoolReader
 from marketsim.price_inputs import PriceReader
+from marketsim.reference_inputs import Reference, reference_of
 from marketsim.scenario import Scenario
 from marketsim.scenario_file import Source
 from marketsim.shared_inputs import SharedInputs
 from price_data.calendars import Calendar
+from price_data.forecasts.perfect import Forecast
 from price_data.prices import Prices
 
 
@@ -21,7 +25,9 @@ class Inputs:
     """With the period, zone and sizes filled in."""
     calendar: Calendar
     prices: Prices
+    make_forecast: Callable[[], Forecast]
     pools: tuple[Pool, ...]
+    reference: Reference
     files: tuple[InputFile, ...]
     notes: tuple[str, ...]
     synthetic_pools: frozenset[str]
@@ -49,10 +55,21 @@ def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = No
         "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
         "pools": reader.resolved,
     }
-    notes = tuple(dict.fromkeys([*prices.notes, *reader.notes]))
     scenario = scenario.model_copy(update=resolved)
-    synthetic = frozenset(reader.synthetic)
-    return Inputs(scenario, calendar, prices, pools, tuple(files.found), notes, synthetic)
+    foresight = foresight_of(scenario, calendar, prices, files, shared)
+    reference = reference_of(scenario, calendar, prices, pools, files)
+    notes = [*prices.notes, *foresight.notes, *reader.notes, *reference.notes]
+    return Inputs(
+        scenario=scenario,
+        calendar=calendar,
+        prices=foresight.prices,
+        make_forecast=foresight.make_forecast,
+        pools=pools,
+        reference=reference,
+        files=tuple(files.found),
+        notes=tuple(dict.fromkeys(notes)),
+        synthetic_pools=frozenset(reader.synthetic),
+    )
 
 
 def _prices_key(scenario: Scenario) -> object:

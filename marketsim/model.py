@@ -27,8 +27,10 @@ class MarketModel(mesa.Model):
         super().__init__(rng=inputs.scenario.seed)
         calendar, trading = inputs.calendar, inputs.scenario.trading
         self.ledger = Ledger(calendar.grid.days)
+        forecast = inputs.make_forecast()
         self.operator_of = {
-            name: MarketOperator(self, name, calendar, inputs.prices) for name in calendar.names
+            name: MarketOperator(self, name, calendar, inputs.prices, forecast)
+            for name in calendar.names
         }
         rules = Rules(trading.min_spread_eur_mwh, trading.end_value_eur_mwh, calendar.grid.steps)
         # One column more shows whether a car leaves as the horizon ends.

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from agents.pool import Cars, Pool, Wishes
+from marketsim.fee_inputs import tariff_of
 from marketsim.input_files import InputFiles
 from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
 from marketsim.mobility.generator import generate
@@ -19,7 +20,6 @@ from marketsim.scenario import Scenario
 from marketsim.shared_inputs import SharedInputs
 from marketsim.vehicle_file import alike, read_vehicles
 from price_data.calendars import Calendar
-from price_data.tariffs import Tariff
 from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_DAY
 from price_data.zones import local_clock
 
@@ -37,7 +37,7 @@ class PoolReader:
         """Each pool's keys, with those filled in that depend on its mobility."""
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
-        keys, fees = self.scenario.pools[index], self.scenario.fees
+        keys = self.scenario.pools[index]
         profiles, cars = self._fleet(index, calendar, zone)
         self.notes += profiles.notes
         if profiles.synthetic:
@@ -49,17 +49,18 @@ class PoolReader:
         trips = profiles.plug_in(
             keys.charge_at, keys.plug_in_probability, calendar.grid, self.scenario.seed, keys.name
         )
-        if not trips.plugged.any():
+        if not trips.charger.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
+        clock = local_clock(zone) or EXCHANGE_CLOCK
+        tariff, notes = tariff_of(self.scenario, index, calendar, zone, clock, self.files)
+        self.notes += notes
         return Pool(
             name=keys.name,
             cars=cars,
             wishes=Wishes(
                 keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
             ),
-            tariff=Tariff(
-                fees.purchase_eur_mwh, fees.trading_eur_mwh, keys.public_eur_mwh, keys.wear_eur_mwh
-            ),
+            tariff=tariff,
             vehicle_names=profiles.names,
             weights=profiles.weights,
             itineraries=trips,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from marketsim.inputs import Inputs
 from marketsim.parquet_stream import Columns, ParquetStreams, labels
 from price_data.arrays import Bools, Floats, Ints
 from price_data.price_set import ORIGINS
+from price_data.tariffs import CHARGING_PLACES
 from price_data.timegrid import STEPS_PER_DAY
 
 STREAMED = ("schedule", "delivery", "trades")
 _BATCH_SCHEDULE_ROWS = 500_000
 _BATCH_DAYS = 31
 
-_CarDay = dict[str, Floats | Bools]
+_CarDay = dict[str, Floats | Bools | Ints]
 """Schedule columns, with a row per car and a column per step."""
 
 
@@ -101,8 +103,9 @@ def _copy_day(aggregator: Aggregator, cars: int) -> _CarDay:
     tables, steps = aggregator.fleet.tables, aggregator.fleet.now - aggregator.fleet.origin
     today = np.s_[:cars, :steps]
     return {
-        "plugged": tables.plugged[today].copy(),
-        "leaves": tables.plugged[today] & ~tables.plugged[:cars, 1 : steps + 1],
+        "charger": tables.charger[today].clip(0),
+        "plugged": tables.charger[today] > 0,
+        "leaves": (tables.charger[today] != 0) & (tables.charger[:cars, 1 : steps + 1] == 0),
         "grid_kwh": tables.plan_kwh[today].copy(),
         "driving_kwh": tables.driving_kwh[today].copy(),
         "public_kwh": tables.public_kwh[today].copy(),
@@ -132,9 +135,13 @@ def _delivery(aggregator: Aggregator, times: Ints, days: list[Day]) -> Columns:
 def _schedule(aggregator: Aggregator, times: Ints, days: list[_CarDay]) -> Columns:
     cars = len(days[0]["plugged"])
     rows = np.repeat(np.arange(cars, dtype=np.int32), len(times))
+    columns: dict[str, Any] = {
+        name: np.hstack([day[name] for day in days]).ravel() for name in days[0]
+    }
     return {
         "time": np.tile(times, cars),
         **_keys(aggregator, len(rows)),
         "vehicle": labels(rows, aggregator.pool.vehicle_names[:cars]),
-        **{name: np.hstack([day[name] for day in days]).ravel() for name in days[0]},
+        "charger": labels(columns.pop("charger"), ["", *CHARGING_PLACES]),
+        **columns,
     }

@@ -45,6 +45,7 @@ def describe(
                 pool.name for pool in scenario.pools if "mobility" in inputs.synthetic(pool)
             ],
         },
+        "reference": inputs.reference.described(),
         "engine": {
             "name": "milp" if is_milp else "fast",
             "reason": (

@@ -8,23 +8,15 @@ from pydantic import (
     field_validator,
 )
 
+from marketsim.keys.depth import DepthKeys
+from marketsim.keys.fees import FeesKeys
+from marketsim.keys.forecast import ForecastKeys, ImbalanceKeys
 from marketsim.keys.investment import InvestmentKeys
-from marketsim.keys.kinds import Day, Fee, Keys
+from marketsim.keys.kinds import Day, Keys
 from marketsim.keys.markets import MarketKeys, PricesKeys, TradingKeys
 from marketsim.keys.pools import PoolKeys
+from marketsim.keys.reference import ReferenceKeys
 from price_data.timegrid import TimeGrid
-
-
-class FeesKeys(Keys):
-    purchase_eur_mwh: Fee = 0
-    """On each car's metered import."""
-    trading_eur_mwh: Fee = 0
-    """On the pool's net order in each product, bought or sold."""
-
-
-class ForecastKeys(Keys):
-    kind: Literal["perfect"] = "perfect"
-    """Forecasts are the real later prices of the market in view."""
 
 
 class OutputKeys(Keys):
@@ -57,6 +49,9 @@ class Scenario(Keys):
     markets: list[MarketKeys] = []
     fees: FeesKeys = FeesKeys()
     forecast: ForecastKeys = ForecastKeys()
+    imbalance: ImbalanceKeys = ImbalanceKeys()
+    depth: DepthKeys = DepthKeys()
+    reference: ReferenceKeys = ReferenceKeys()
     investment: InvestmentKeys = InvestmentKeys()
     output: OutputKeys = OutputKeys()
     pools: list[PoolKeys] = Field(default=[PoolKeys()], min_length=1)

@@ -21,7 +21,7 @@ from marketsim.reporting.page import render_report
 from marketsim.results import Results
 from marketsim.run_folder import check_inputs_survive, staged
 from marketsim.run_info import describe
-from marketsim.tables import SCHEMAS, conform
+from marketsim.tables import SCHEDULE_EXTRAS, SCHEMAS, conform
 from price_data.whole_files import as_csv, as_parquet
 
 Progress = Callable[[int, int], None]
@@ -65,6 +65,8 @@ def _step_through_gates(
     total = inputs.calendar.grid.days
     done = iter(range(1, total + 1))
     schemas = {name: SCHEMAS[name] for name in STREAMED}
+    if any(pool.tariff.by_place for pool in inputs.pools):
+        schemas["schedule"] = schemas["schedule"] | SCHEDULE_EXTRAS
     # With one core to a run, as in a sweep, a thread for writing would only get in the way.
     with ParquetStreams(folder, schemas, in_background=workers > 1) as streams:
         recorder = Recorder(inputs, streams)

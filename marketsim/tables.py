@@ -30,6 +30,7 @@ TOTALS = [
 YEARLY = [
     "revenue_eur_per_vehicle_year",
     "gain_over_smart_eur_per_vehicle_year",
+    "saving_over_reference_eur_per_vehicle_year",
     "full_cycles_per_year",
     "operating_hours_per_year",
 ]
@@ -83,6 +84,9 @@ SCHEMAS: dict[str, Schema] = {
         "origin": pl.String,
     },
 }
+
+SCHEDULE_EXTRAS: Schema = {"charger": pl.String}
+"""Columns that the schedule has only where an option needs them, since it is the largest table."""
 
 
 def conform(frame: pl.DataFrame, name: str) -> pl.DataFrame:

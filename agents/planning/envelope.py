@@ -35,13 +35,13 @@ def solve_exactly(window: Window, grid_kwh: Floats) -> None:
 @compiled
 def _build_curves(window: Window, points: Records, firsts: Records) -> bool:
     """Put the curve before step k at `points[firsts[k] : firsts[k + 1]]`. False if out of room."""
-    gain, loss, fee = window.charge_efficiency, window.discharge_efficiency, window.trading_eur_mwh
+    gain, loss = window.charge_efficiency, window.discharge_efficiency
     piece, spare = np.empty(len(points) // 8, _POINT), np.empty(len(points) // 8, _POINT)
     _set(points[0], window.start_kwh, 0.0, 0.0)
     firsts[0], firsts[1] = 0, 1
     for index in range(len(window.steps)):
         step = window.steps[index]
-        slopes, lengths = step_slopes(step, gain, loss, fee)
+        slopes, lengths = step_slopes(step, gain, loss)
         # What idling costs is the same for every plan, so the step's cost counts from there.
         down_kwh = lengths[0] + lengths[1]
         down_cost = slopes[0] * lengths[0] + slopes[1] * lengths[1]
@@ -199,7 +199,7 @@ def _clip(points: Records, first: int, stop: int, floor: float, ceiling: float) 
 @compiled
 def _trace_back(window: Window, points: Records, firsts: Records, grid_kwh: Floats) -> None:
     """Pick the best last stock, then the cheapest way into each stock from the curve before."""
-    gain, loss, fee = window.charge_efficiency, window.discharge_efficiency, window.trading_eur_mwh
+    gain, loss = window.charge_efficiency, window.discharge_efficiency
     stock, least = 0.0, np.inf
     for at in range(firsts[-2], firsts[-1]):
         cost = points[at]["cost"] - window.end_value_eur_mwh * points[at]["kwh"]
@@ -208,7 +208,7 @@ def _trace_back(window: Window, points: Records, firsts: Records, grid_kwh: Floa
 
     for index in range(len(window.steps) - 1, -1, -1):
         step = window.steps[index]
-        _, lengths = step_slopes(step, gain, loss, fee)
+        _, lengths = step_slopes(step, gain, loss)
         down, up = lengths[0] + lengths[1], lengths[2] + lengths[3]
         idle = stock + step["drain_kwh"]
         first, last = firsts[index], firsts[index + 1] - 1
@@ -225,6 +225,6 @@ def _trace_back(window: Window, points: Records, firsts: Records, grid_kwh: Floa
                 grid = grid_energy(idle - before, gain, loss)
                 price = step["buy_eur_mwh"] if grid >= 0 else step["sell_eur_mwh"]
                 cost = _cost_at(points[at], before) + price * grid
-                cost += fee * abs(grid - step["position_kwh"])
+                cost += step["trading_eur_mwh"] * abs(grid - step["position_kwh"])
                 if cost < least:
                     stock, least, grid_kwh[index] = before, cost, grid

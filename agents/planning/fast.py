@@ -22,7 +22,7 @@ def solve_window(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
 @compiled
 def solve_rows(problem: PoolProblem, first: int, stop: int, plan: Floats, nonconvex: Bools) -> None:
     """Plan the cars from row `first` up to `stop`."""
-    most = len(problem.price_eur_mwh)
+    most = len(problem.product)
     steps, space, grid_kwh = np.empty(most, STEP), new_merit_order(most), np.empty(most)
     for row in range(first, stop):
         window = build_window(problem, row, steps)

@@ -42,7 +42,7 @@ def solve_convex(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
 
     for index in range(len(steps)):
         step = steps[index]
-        slopes, lengths = step_slopes(step, gain, loss, window.trading_eur_mwh)
+        slopes, lengths = step_slopes(step, gain, loss)
         taken[2 * index] = taken[2 * index + 1] = 0.0
         lowest -= step["drain_kwh"] + lengths[0] + lengths[1]
         highest += lengths[2] + lengths[3] - step["drain_kwh"]

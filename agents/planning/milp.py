@@ -55,12 +55,11 @@ def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> None:
 
 def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
     """The fee falls on each change of position, up or down."""
-    if window.trading_eur_mwh == 0:
+    fee = window.steps["trading_eur_mwh"]
+    if not fee.any():
         return
     position = window.steps["position_kwh"]
-    bought, sold = (
-        milp.add_columns(len(position), 0, np.inf, window.trading_eur_mwh) for _ in range(2)
-    )
+    bought, sold = (milp.add_columns(len(position), 0, np.inf, fee) for _ in range(2))
     milp.add_rows(
         position, position, (flows.charge, 1), (flows.discharge, -1), (bought, -1), (sold, 1)
     )
@@ -74,7 +73,7 @@ def add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
     round_trip = window.charge_efficiency * window.discharge_efficiency
     steps = window.steps
     burning_costs = steps["buy_eur_mwh"] - round_trip * steps["sell_eur_mwh"]
-    burning_saves = window.trading_eur_mwh * (1 - round_trip)
+    burning_saves = steps["trading_eur_mwh"] * (1 - round_trip)
     risky = np.flatnonzero((burning_costs <= burning_saves) & (steps["discharge_kwh"] > 0))
     most_in, most_out = steps["charge_kwh"][risky], steps["discharge_kwh"][risky]
     charging = milp.add_binaries(len(risky))

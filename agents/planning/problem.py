@@ -38,6 +38,7 @@ STEP = np.dtype(
         ("discharge_kwh", "f8"),
         ("buy_eur_mwh", "f8"),
         ("sell_eur_mwh", "f8"),
+        ("trading_eur_mwh", "f8"),
         ("position_kwh", "f8"),
         ("floor_kwh", "f8"),  # on the stock after the step
         ("ceiling_kwh", "f8"),
@@ -51,7 +52,8 @@ class PoolProblem(NamedTuple):
     cars: Records
     start_kwh: Floats
     end_value_eur_mwh: Floats
-    plugged: Bools
+    charger: Ints
+    """Where the car is plugged in, counted from 1, and 0 if it is not."""
     driving_kwh: Floats
     position_kwh: Floats
     beyond_kwh: Floats
@@ -60,12 +62,13 @@ class PoolProblem(NamedTuple):
     """Whether it is known to plug in again after the tables' end."""
     first: int
     """The column in which the window begins."""
-    price_eur_mwh: Floats
-    """One for each quarter hour of the window."""
+    buy_eur_mwh: Floats
+    """A column for each quarter hour of the window, and a row for each place or one for all."""
+    sell_eur_mwh: Floats
     product: Ints
     """Neighbouring quarter hours with the same number are one product."""
-    purchase_eur_mwh: float
-    trading_eur_mwh: float
+    trading_eur_mwh: Floats
+    """On a change of position, in each quarter hour of the window."""
     last_stock_kwh: Floats
     """A row per car: the least and most that it should hold as the window ends, if it can."""
 
@@ -81,7 +84,6 @@ class Window(NamedTuple):
     start_kwh: float
     charge_efficiency: float
     discharge_efficiency: float
-    trading_eur_mwh: float
     end_value_eur_mwh: float
 
 
@@ -106,7 +108,7 @@ def stocks(window: Window, grid_kwh: Floats) -> Floats:
 def objective_eur(window: Window, grid_kwh: Floats) -> float:
     steps = window.steps
     price = np.where(grid_kwh >= 0, steps["buy_eur_mwh"], steps["sell_eur_mwh"])
-    fee = window.trading_eur_mwh * np.abs(grid_kwh - steps["position_kwh"]).sum()
+    fee = steps["trading_eur_mwh"] @ np.abs(grid_kwh - steps["position_kwh"])
     last = stocks(window, grid_kwh)[-1] if len(steps) else window.start_kwh
     return float((price * grid_kwh).sum() + fee - window.end_value_eur_mwh * last) / 1000
 

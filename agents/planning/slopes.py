@@ -7,13 +7,14 @@ Four = tuple[float, float, float, float]
 
 
 @compiled
-def step_slopes(step: Record, gain: float, loss: float, fee: float) -> tuple[Four, Four]:
+def step_slopes(step: Record, gain: float, loss: float) -> tuple[Four, Four]:
     """Slopes and lengths of four pieces, from full discharge up to full charge.
 
     Two pieces lie on each side of idling, and meet at the position, where the trading fee turns
     from a saving into a cost. Each side is convex. Together they are not when a price is so
     negative that burning energy in losses would pay. Lengths may be zero.
     """
+    fee = step["trading_eur_mwh"]
     position = step["position_kwh"] if fee > 0 else 0.0
     sold = min(max(-position, 0.0), step["discharge_kwh"])
     bought = min(max(position, 0.0), step["charge_kwh"])

@@ -8,7 +8,7 @@ from price_data.arrays import Floats
 @compiled
 def charge_on_arrival(problem: PoolProblem, quarters: int, plan: Floats) -> None:
     """Plan the window's first quarter hours. What follows cannot change them."""
-    plugged, driving = problem.plugged, problem.driving_kwh
+    plugged, driving = problem.charger, problem.driving_kwh
     for row in range(len(problem.cars)):
         car, stock = problem.cars[row], problem.start_kwh[row]
         for column in indices(problem.first, problem.first + quarters):

@@ -23,7 +23,7 @@ TIE_EUR_MWH = 0.001
 
 
 def window_of(problem: PoolProblem, row: int) -> Window:
-    return build_window(problem, row, np.empty(len(problem.price_eur_mwh), STEP))
+    return build_window(problem, row, np.empty(len(problem.product), STEP))
 
 
 @compiled
@@ -34,9 +34,9 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     battery empty is charged in public, and so drains nothing: a plan cannot trade on it.
     """
     car = problem.cars[row]
-    prices, product = problem.price_eur_mwh, problem.product
-    first, length = problem.first, len(prices)
-    plugged, driving = problem.plugged[row, first:], problem.driving_kwh[row, first:]
+    buy, sell, product = problem.buy_eur_mwh, problem.sell_eur_mwh, problem.product
+    first, length = problem.first, len(product)
+    plugged, driving = problem.charger[row, first:], problem.driving_kwh[row, first:]
     position = problem.position_kwh[row, first:]
     quarter_kwh = car["charge_kwh"] * car["charge_efficiency"]
     tie_per_quarter = TIE_EUR_MWH / length
@@ -50,7 +50,14 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
             driven += driving[last]
             continue
         held, quarters = held + position[last], quarters + 1
-        if last + 1 < length and product[last + 1] == product[last] and plugged[last + 1]:
+        place = min(plugged[last], len(buy)) - 1
+        if (
+            last + 1 < length
+            and product[last + 1] == product[last]
+            and min(plugged[last + 1], len(buy)) - 1 == place
+            and buy[place, last + 1] == buy[place, last]
+            and sell[place, last + 1] == sell[place, last]
+        ):
             continue
         at = last + 1 - quarters
         drain = min(driven, flat_out)
@@ -66,8 +73,9 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         step["drain_kwh"] = drain if count else 0.0
         step["charge_kwh"] = quarters * car["charge_kwh"]
         step["discharge_kwh"] = quarters * car["discharge_kwh"]
-        step["buy_eur_mwh"] = prices[last] + problem.purchase_eur_mwh + tie
-        step["sell_eur_mwh"] = prices[last] - car["discharge_eur_mwh"] - tie
+        step["buy_eur_mwh"] = buy[place, last] + tie
+        step["sell_eur_mwh"] = sell[place, last] - car["discharge_eur_mwh"] - tie
+        step["trading_eur_mwh"] = problem.trading_eur_mwh[last]
         step["position_kwh"] = held
         step["floor_kwh"] = min(car["safety_kwh"], flat_out)
         step["ceiling_kwh"] = car["max_kwh"]
@@ -78,7 +86,6 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         start,
         car["charge_efficiency"],
         car["discharge_efficiency"],
-        problem.trading_eur_mwh,
         problem.end_value_eur_mwh[row],
     )
     if count and (is_away or not plugged[length]):
@@ -105,8 +112,8 @@ def _prepare_for_absence(
 def _rest_of_absence(problem: PoolProblem, row: int) -> tuple[float, bool]:
     """Driving from the window's end until the car plugs in, and whether it ever does."""
     driven = 0.0
-    for column in range(problem.first + len(problem.price_eur_mwh), problem.plugged.shape[1]):
-        if problem.plugged[row, column]:
+    for column in range(problem.first + len(problem.product), problem.charger.shape[1]):
+        if problem.charger[row, column]:
             return driven, True
         driven += problem.driving_kwh[row, column]
     return driven + problem.beyond_kwh[row], problem.returns[row]
@@ -130,7 +137,7 @@ def write_plan(
 ) -> None:
     """Spread each step's energy over its quarter hours in the car's row of `plan`."""
     most_in, most_out = problem.cars[row]["charge_kwh"], problem.cars[row]["discharge_kwh"]
-    quarters = plan[row, problem.first : problem.first + len(problem.price_eur_mwh)]
+    quarters = plan[row, problem.first : problem.first + len(problem.product)]
     quarters[:] = 0.0
     for index in range(len(steps)):
         left, first = grid_kwh[index], steps[index]["first"]

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from marketsim.auditing.backtest import check_backtest
 from marketsim.auditing.evidence import Case, Findings
 from marketsim.auditing.labels import check_labels
 from marketsim.auditing.money import check_money
@@ -42,6 +43,7 @@ def audit_folder(folder: Path) -> Findings:
                 check_schedule(case, first_plan, products)
                 check_money(case, check_trades(case, products))
                 check_totals(case)
+                check_backtest(case)
                 check_labels(case)
     return findings
 

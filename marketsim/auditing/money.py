@@ -7,6 +7,32 @@ import polars as pl
 
 from marketsim.auditing.evidence import Case, numbers
 from marketsim.auditing.trades import Turnover
+from price_data.arrays import Floats
+
+
+def stock_eur_mwh(case: Case, charge_efficiency: Floats) -> Floats | float:
+    """What a MWh in each car's battery is worth in the accounts."""
+    if (rate := case.scenario.trading.end_value_eur_mwh) is not None:
+        return rate
+    by_market = case.calendar.first_market_steps().items()
+    total = sum(case.prices[market.series][steps].sum() for market, steps in by_market)
+    mean = float(total) / case.calendar.grid.steps
+    return (mean + case.scenario.fees.purchase_eur_mwh) / charge_efficiency
+
+
+def cars_fees_eur(case: Case, vehicles: pl.DataFrame, rows: pl.DataFrame) -> Floats | None:
+    """All that each car's own steps bill it but energy, or None if they do not tell.
+
+    `rows` is the schedule of `vehicles`, by car and step.
+    """
+    fees, pool = case.scenario.fees, case.pool
+    if fees.trading_eur_mwh:
+        return None
+    grid, public = (
+        rows[it].to_numpy().reshape(vehicles.height, -1) for it in ("grid_kwh", "public_kwh")
+    )
+    eur = grid.clip(0) * fees.purchase_eur_mwh - grid.clip(None, 0) * pool.wear_eur_mwh
+    return np.asarray((eur + public * pool.public_eur_mwh).sum(axis=1) / 1000)
 
 
 def check_money(case: Case, turnover: Turnover) -> None:
@@ -18,8 +44,9 @@ def check_money(case: Case, turnover: Turnover) -> None:
         "purchase_fee": bought * fees.purchase_eur_mwh / 1000,
         "public_charging": public * pool.public_eur_mwh / 1000,
         "wear": sold * pool.wear_eur_mwh / 1000,
-        "imbalance": turnover.imbalance_eur,
     }
+    for component, eur in turnover.other_eur.items():
+        eur_by_step[component] = eur_by_step.get(component, 0) + eur
     components, midnights = sorted(eur_by_step), grid.midnights()
     ledger = case.rows("ledger").sort("component", "time")
     has_lines = (

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.auditing.money import cars_fees_eur
 from marketsim.auditing.trades import Products
 from marketsim.keys.pools import CAR_KEYS
 from marketsim.results import read_run_table
@@ -82,7 +83,7 @@ class _Cars:
     """Some cars of a case. Arrays have a row per car and a column per step."""
 
     def __init__(self, case: Case, vehicles: pl.DataFrame, rows: pl.DataFrame) -> None:
-        self.case, self.vehicles = case, vehicles
+        self.case, self.vehicles, self.rows = case, vehicles, rows
         self.plugged, self.leaves, self.grid, self.driving, self.public, self.stored = (
             rows[name].to_numpy().reshape(vehicles.height, -1)
             for name in ("plugged", "leaves", "grid_kwh", "driving_kwh", "public_kwh", "stored_kwh")
@@ -143,15 +144,11 @@ class _Cars:
     def check_costs(self, markets: dict[str, Products]) -> None:
         """With one market and no trading fee, a car's own steps show what it paid."""
         case, (market, *others) = self.case, markets.values()
-        fees, pool = case.scenario.fees, case.pool
-        if others or fees.trading_eur_mwh:
+        if others or (fees_eur := cars_fees_eur(case, self.vehicles, self.rows)) is None:
             return
-        price = market.eur_mwh
-        cost = self.grid.clip(0) @ (price + fees.purchase_eur_mwh)
-        cost += self.grid.clip(None, 0) @ (price - pool.wear_eur_mwh)
-        cost += self.public.sum(axis=1) * pool.public_eur_mwh
+        cost = self.grid @ market.eur_mwh / 1000 + fees_eur
         rule = "a car's cost follows from its steps"
-        case.equal(rule, "vehicles", self.vehicles["cost_eur"], cost / 1000, self._name)
+        case.equal(rule, "vehicles", self.vehicles["cost_eur"], cost, self._name)
 
     def check_totals(self) -> Floats:
         """Hold the cars' rows in `vehicles` against their steps, and return the pool's steps."""

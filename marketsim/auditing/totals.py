@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.auditing.money import stock_eur_mwh
 from marketsim.keys.pools import CAR_KEYS
 from marketsim.tables import TOTALS, YEARLY
 
@@ -40,16 +41,11 @@ def _check_models(case: Case) -> None:
 
 
 def _check_cars(case: Case) -> None:
-    vehicles, scenario = case.rows("vehicles"), case.scenario
+    vehicles = case.rows("vehicles")
     capacity, _, _, gain, loss = numbers(vehicles, CAR_KEYS)
     bought, sold, driving, public, final = numbers(vehicles, [*_FLOWS, "final_kwh"])
     initial = case.pool.initial_soc * capacity
-    rate = scenario.trading.end_value_eur_mwh
-    if rate is None:
-        by_market = case.calendar.first_market_steps().items()
-        total = sum(case.prices[market.series][steps].sum() for market, steps in by_market)
-        mean = float(total) / case.calendar.grid.steps
-        rate = (mean + scenario.fees.purchase_eur_mwh) / gain
+    rate = stock_eur_mwh(case, gain)
     stored = bought * gain + public
     expected = {
         "initial_kwh": initial,

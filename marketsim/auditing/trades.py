@@ -19,7 +19,10 @@ class Turnover:
 
     eur_by_market: dict[str, Floats]
     traded_kwh: Floats
-    imbalance_eur: Floats
+    last_eur_mwh: Floats
+    """The price of the last market, before any order moved it."""
+    other_eur: dict[str, Floats]
+    """By component of the ledger: imbalance, and whatever else is not a fee."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,8 @@ def check_trades(case: Case, markets: dict[str, Products]) -> Turnover:
         lambda step: f"product {grid.label(step)}",
     )
     traded_kwh = np.abs(list(volumes.values())).sum(axis=0)
-    return Turnover(eur_by_market, traded_kwh, imbalance * last_eur_mwh / 1000)
+    other_eur = {"imbalance": imbalance * last_eur_mwh / 1000}
+    return Turnover(eur_by_market, traded_kwh, last_eur_mwh, other_eur)
 
 
 def _volumes(case: Case, name: str, products: Products) -> Floats:

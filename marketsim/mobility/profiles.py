@@ -56,7 +56,8 @@ class Profiles:
             self.offsets.astype(np.int64),
             self.first_step.astype(np.int32, copy=False),
         )
-        return Itineraries(offsets, first_step, plugged, self.driving_kwh, self.stop)
+        charger = ((self.place + 1) * plugged).astype(np.int8)
+        return Itineraries(offsets, first_step, charger, self.driving_kwh, self.stop)
 
 
 def _draws_at(steps: Ints, seed: int, pool: str, car: str) -> Floats:

@@ -24,7 +24,7 @@ from tests.worlds import one_of
 MANY = settings(max_examples=10 * settings().max_examples)
 
 
-def problem(prices, quarters=1, car=None, **fields):
+def problem(prices, quarters=1, car=None, purchase_eur_mwh=0.0, trading_eur_mwh=0.0, **fields):
     """The plain car of 40 kWh and 10 kW, plugged in and half full."""
     values = {"charge_kwh": 2.5, "discharge_kwh": 2.5, "max_kwh": 40}
     values |= {"charge_efficiency": 1, "discharge_efficiency": 1, **(car or {})}
@@ -33,16 +33,16 @@ def problem(prices, quarters=1, car=None, **fields):
         "cars": np.array([tuple(values.get(name, 0) for name in CAR.names)], CAR),
         "start_kwh": np.array([20.0]),
         "end_value_eur_mwh": np.zeros(1),
-        "plugged": np.ones(columns, bool),
+        "charger": np.ones(columns, np.int8),
         "driving_kwh": np.zeros(columns),
         "position_kwh": np.zeros(columns),
         "beyond_kwh": np.zeros(1),
         "returns": np.ones(1, bool),
         "first": 0,
-        "price_eur_mwh": np.array(prices, float),
+        "buy_eur_mwh": np.array([prices], float) + purchase_eur_mwh,
+        "sell_eur_mwh": np.array([prices], float),
         "product": np.arange(len(prices)) // quarters,
-        "purchase_eur_mwh": 0.0,
-        "trading_eur_mwh": 0.0,
+        "trading_eur_mwh": np.full(len(prices), trading_eur_mwh),
         "last_stock_kwh": np.array([[0, np.inf]]),
     }
     return PoolProblem(**defaults | fields)
@@ -73,7 +73,7 @@ def windows(draw, longest=20):
         car,
         start_kwh=np.array([capacity * draw(one_of(1, 0, 0.37))]),
         end_value_eur_mwh=np.array([draw(one_of(prices.mean(), 0.0, -20.0, 50.0))]),
-        plugged=plugged,
+        charger=plugged.astype(np.int8),
         driving_kwh=~plugged * rng.random(columns) * draw(one_of(1, 10)),
         position_kwh=rng.choice([-2.5, -0.3, 0, 1.1, 2.75, 7], columns) * draw(one_of(1, 0)),
         purchase_eur_mwh=draw(one_of(0.0, 0.0, 10.0)),

@@ -1,0 +1,1 @@
+"""What aggregators believe about prices."""
