@@ -30,7 +30,7 @@ class Account:
         self.book(day, "trades", eur)
         self.eur_by_market[market] += eur
 
-    def pass_on(self, eur_by_vehicle: Floats) -> None:
+    def pass_on(self, eur_by_vehicle: Floats | float) -> None:
         """Share booked money out among the vehicles."""
         self.eur_by_vehicle += eur_by_vehicle
 

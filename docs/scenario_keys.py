@@ -5,21 +5,22 @@ from pathlib import Path
 
 from pydantic.fields import FieldInfo
 
-from marketsim.scenario_errors import tables
+from marketsim.scenario_errors import table_lists, tables
 
 PAGE = Path(__file__).with_name("scenario.md")
 _MARK = "<!-- What follows is written by `make docs`. -->\n"
 
 
 def _default(field: FieldInfo) -> str:
-    is_derived = field.default is None or field.default_factory
+    is_derived = field.default is None or field.default_factory or field.is_required()
     return "" if is_derived else f"`{json.dumps(field.default)}`"
 
 
 def updated_page() -> str:
     lines = []
     for prefix, model in tables():
-        heading = {"": "Top level", "pools.": "`[[pools]]`"}.get(prefix, f"`[{prefix[:-1]}]`")
+        name = f"[{prefix[:-1]}]" if prefix[:-1] in table_lists() else prefix[:-1]
+        heading = f"`[{name}]`" if prefix else "Top level"
         lines += ["", f"## {heading}", "", "| Key | Default | Meaning |", "|---|---|---|"]
         lines += [
             f"| `{name}` | {_default(field)} | {' '.join(field.description.split())} |"

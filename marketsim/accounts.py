@@ -11,6 +11,8 @@ from agents.pool import Strategy
 from marketsim.inputs import Inputs
 from marketsim.keys.pools import PoolKeys
 from marketsim.tables import KEYS, TOTALS, YEARLY, conform
+from price_data.arrays import Floats
+from price_data.tariffs import Tariff
 
 _DAYS_IN_A_YEAR = 365
 
@@ -21,6 +23,13 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
     for keys in inputs.scenario.pools:
         runs = {each: by_key[keys.name, each] for each in Strategy if (keys.name, each) in by_key}
         logbooks = {each: _logbooks(inputs, aggregator) for each, aggregator in runs.items()}
+        if share := inputs.scenario.fees.aggregator_share:
+            unmanaged = logbooks[Strategy.UNMANAGED]
+            for strategy, aggregator in runs.items():
+                _book_share(
+                    inputs, aggregator, share * (_net(unmanaged) - _net(logbooks[strategy]))
+                )
+                logbooks[strategy] = _logbooks(inputs, aggregator)
         for strategy, aggregator in runs.items():
             made = {"bill": _bill(inputs, aggregator, logbooks[strategy])}
             if strategy in keys.strategies:
@@ -33,20 +42,31 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
     return {**tables, "summary": conform(pl.concat(map(_summary, parts["vehicles"])), "summary")}
 
 
-def _stock_eur_mwh(inputs: Inputs) -> float | pl.Expr:
+def _net(logbooks: pl.DataFrame) -> Floats:
+    return (logbooks["cost_eur"] - logbooks["stock_value_eur"]).to_numpy()
+
+
+def _book_share(inputs: Inputs, aggregator: Aggregator, eur_by_vehicle: Floats) -> None:
+    """On the last day, when revenue is known. The aggregator shares no car's loss."""
+    eur, last_day = eur_by_vehicle.clip(0), inputs.calendar.grid.days - 1
+    aggregator.account.book(last_day, "aggregator_share", math.fsum(eur * aggregator.pool.weights))
+    aggregator.account.pass_on(eur)
+
+
+def _stock_eur_mwh(inputs: Inputs, tariff: Tariff) -> float | pl.Expr:
     """What it costs on average to put a MWh into a battery. One rate serves all strategies."""
     scenario, calendar = inputs.scenario, inputs.calendar
     if scenario.trading.end_value_eur_mwh is not None:
         return scenario.trading.end_value_eur_mwh
     mean = inputs.prices.first_market_mean(calendar)
-    return (mean + scenario.fees.purchase_eur_mwh) / pl.col("charge_efficiency")
+    return tariff.mean_buy_eur_mwh(mean, calendar.grid.steps) / pl.col("charge_efficiency")
 
 
 def _logbooks(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
     change_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
     return pl.DataFrame([vehicle.logbook() for vehicle in aggregator.vehicles]).with_columns(
-        cost_eur=pl.Series(aggregator.account.eur_by_vehicle),
-        stock_value_eur=change_kwh * _stock_eur_mwh(inputs) / 1000,
+        cost_eur=pl.Series(aggregator.account.eur_by_vehicle.copy()),
+        stock_value_eur=change_kwh * _stock_eur_mwh(inputs, aggregator.pool.tariff) / 1000,
     )
 
 

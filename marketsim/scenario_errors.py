@@ -4,7 +4,8 @@ import json
 import re
 from collections.abc import Iterator
 from difflib import get_close_matches
-from typing import Any, get_args
+from functools import cache
+from typing import Any, TypeGuard, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -18,6 +19,7 @@ _CAUSES = {
     "greater_than": "must be above {gt:g}",
     "greater_than_equal": "must be at least {ge:g}",
     "less_than_equal": "must be at most {le:g}",
+    "missing": "is missing",
     "too_short": "must not be empty",
     "string_too_short": "must not be empty",
     "string_too_long": "is too long",
@@ -44,15 +46,15 @@ def explain(error: ValidationError) -> tuple[Key, str]:
         known = re.findall(r"'(\w+)'", fault["ctx"]["expected"])
         return key, f"{name} cannot be {_shown(value)}. {suggest(str(value), known)}"
     if kind == "list_type":
-        is_tables = name in ("pools", "markets")
+        is_tables = name in table_lists()
         form = f"be written as [[{name}]], with two brackets" if is_tables else "be a list"
         form += " (to choose markets, set trading.markets)" * (name == "markets")
         return key, f"{name} must {form}."
     cause = _CAUSES[kind].format(**fault.get("ctx", {})) if kind in _CAUSES else fault["msg"]
     is_table = isinstance(value, dict | list)
     subject = name if is_table else f"{name} = {_shown(value)}"
-    if key[0] in ("pools", "markets") and len(key) == 2:
-        subject = f"{str(key[0])[:-1]} {int(key[1]) + 1}"
+    if name in table_lists() and isinstance(key[-1], int):
+        subject = _one_of_list(key, value)
     if key[0] == "markets" and kind == "string_pattern_mismatch":
         cause = 'must be like "15:00"' if key[-1] == "time" else "may hold a to z, digits and _"
     if key[0] == "markets" and kind == "model_type":
@@ -65,21 +67,29 @@ def tables(model: type[BaseModel] = Scenario, prefix: str = "") -> Iterator[tupl
     yield prefix, model
     for name, field in model.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):
-            if isinstance(kind, type) and issubclass(kind, BaseModel):
+            if _is_table(kind):
                 yield from tables(kind, f"{prefix}{name}.")
+
+
+@cache
+def table_lists() -> list[str]:
+    """The dotted names of the tables that take two brackets."""
+    return [
+        prefix + name
+        for prefix, model in tables()
+        for name, field in model.model_fields.items()
+        if get_origin(field.annotation) is list and _is_table(get_args(field.annotation)[0])
+    ]
 
 
 def find_line(text: str, key: Key) -> int | None:
     """The line that sets the key, or else the nearest table around it."""
     table: Key = ()
-    counts: dict[str, int] = {}
+    counts: dict[Key, int] = {}
     best, best_length = None, 0
     for number, line in enumerate(text.split("\n"), start=1):
         if heading := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]", line):
-            first, *rest = heading[2].split(".")
-            if heading[1] == "[[":
-                counts[first] = counts.get(first, -1) + 1
-            here = table = (first, *([counts[first]] if first in counts else []), *rest)
+            here = table = _enter(heading[2].split("."), heading[1] == "[[", counts)
         elif assignment := re.match(r"\s*([\w.-]+)\s*=", line):
             here = (*table, *assignment[1].split("."))
         else:
@@ -90,11 +100,39 @@ def find_line(text: str, key: Key) -> int | None:
     return best
 
 
+def _enter(parts: list[str], is_listed: bool, counts: dict[Key, int]) -> Key:
+    """The key of a heading. It lies in the latest table of each list on its way."""
+    key: Key = ()
+    for depth, part in enumerate(parts, start=1):
+        key += (part,)
+        if is_listed and depth == len(parts):
+            counts[key] = counts.get(key, -1) + 1
+        if key in counts:
+            key += (counts[key],)
+    return key
+
+
+def _is_table(kind: Any) -> TypeGuard[type[BaseModel]]:
+    return get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
+
+
+def _one_of_list(key: Key, table: Any) -> str:
+    """Such as `pool 2`."""
+    if key[-2] == "components" and isinstance(table, dict) and "name" in table:
+        return f"fee component {_shown(table['name'])}"
+    kinds = {"components": "fee component", "strategies": "strategy"}
+    return f"{kinds.get(str(key[-2]), str(key[-2]).removesuffix('s'))} {int(key[-1]) + 1}"
+
+
 def _suggest_key(name: str) -> str:
     table, dot, word = name.rpartition(".")
     places = {prefix: list(model.model_fields) for prefix, model in tables()}
-    everywhere = {key: prefix + key for prefix, keys in places.items() for key in keys}
+    # Of keys with one name, a fee component's is the least likely to be meant.
+    by_rank = sorted(places.items(), key=lambda it: not it[0].startswith("fees.components."))
+    everywhere = {key: prefix + key for prefix, keys in by_rank for key in keys}
     siblings = places.get(table + dot, [])
+    if table.startswith("fees.") and (near := get_close_matches(word, siblings, 1, 0.5)):
+        return f'Did you mean "{table}.{near[0]}"?'
     if word in everywhere:
         return f'Did you mean "{everywhere[word]}"?'
     if near := get_close_matches(word, siblings, n=1):

@@ -10,10 +10,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from marketsim.keys.fees import ComponentKeys
 from marketsim.keys.pools import VEHICLES, PoolKeys
 from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key, explain, find_line
 from price_data.errors import InputError, suggest
+from price_data.fee_presets import families, presets, presets_called
 from price_data.market_rules import market_names
 from price_data.text_file import read_text
 
@@ -81,6 +83,11 @@ def load_scenario(
                 f"{source.place(('trading', 'markets'))}: trading.markets cannot be "
                 f'"{name[:80]}". {suggest(name, known)}'
             )
+    if (preset := checked.fees.preset) is not None and not presets_called(preset):
+        raise InputError(
+            f'{source.place(("fees", "preset"))}: fees.preset cannot be "{preset[:80]}". '
+            f"{suggest(preset, [*families(), *presets()])}"
+        )
     return checked, source
 
 
@@ -141,6 +148,8 @@ def _depth(dotted: str) -> tuple[int, bool]:
 def _override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
     """Set a key, and return where. `pools.size` sets every pool, `pools.NAME.size` one."""
     parts = dotted.split(".")
+    if parts[:2] == ["fees", "components"] and len(parts) > 2:
+        return _override_component(keys, dotted, value)
     if parts[0] != "pools" or len(parts) == 1:
         _set(keys, parts, value, dotted)
         return [tuple(parts)]
@@ -154,6 +163,43 @@ def _override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
             _spell_out_vehicle(pools[index], vehicle)
         _set(pools[index], rest, value, dotted)
     return [("pools", index, *rest) for index in chosen]
+
+
+def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
+    """`fees.components.NAME.eur_mwh`, or `fees.components.NAME.rates.0.eur_mwh`."""
+    fees = keys.setdefault("fees", {})
+    tables = fees.setdefault("components", []) if isinstance(fees, dict) else None
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        return []  # The schema's own message follows.
+    rest = dotted.removeprefix("fees.components.")
+    own = [str(table.get("name", ComponentKeys().name)) for table in tables]
+    given = [each for preset in presets_called(fees.get("preset")) for each in preset.components]
+    names = list(dict.fromkeys([*own, *(each["name"] for each in given)]))
+    name = max((it for it in names if rest.startswith(f"{it}.")), key=len, default=None)
+    if name is None:
+        word = rest.partition(".")[0]
+        if rest in names or rest in ComponentKeys.model_fields:
+            raise InputError(f"override {dotted}: write it like fees.components.NAME.eur_mwh.")
+        hint = suggest(word, names) if names else "The scenario has none."
+        raise InputError(f'override {dotted}: there is no fee component "{word}". {hint}')
+    if name not in own:
+        own.append(name)
+        tables.append({"name": name})
+    parts, table = rest.removeprefix(f"{name}.").split("."), tables[own.index(name)]
+    key: Key = ("fees", "components", own.index(name))
+    if parts[0] == "rates" and len(parts) > 1:
+        if len(theirs := [each for each in given if each["name"] == name]) == 1:
+            table.setdefault("rates", _plain(theirs[0].get("rates", [])))
+        rates = table.get("rates") if isinstance(table.get("rates"), list) else []
+        numbers = [str(at) for at, rate in enumerate(rates) if isinstance(rate, dict)]
+        if len(parts) < 3 or parts[1] not in numbers:
+            raise InputError(
+                f'override {dotted}: "{name}" has {len(rates)} tables of rates, counted from 0. '
+                f"Write it like fees.components.{name}.rates.0.eur_mwh."
+            )
+        table, key, parts = rates[int(parts[1])], (*key, "rates", int(parts[1])), parts[2:]
+    _set(table, parts, value, dotted)
+    return [(*key, *parts)]
 
 
 def _choose_pools(

@@ -6,7 +6,9 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import Case, numbers
-from marketsim.auditing.trades import Turnover
+from marketsim.auditing.fee_lines import fee_lines, has_places, lines_of_cars, shares_eur
+from marketsim.auditing.fee_rates import Regime
+from marketsim.auditing.trades import Products, Turnover
 from price_data.arrays import Floats
 
 
@@ -17,22 +19,27 @@ def stock_eur_mwh(case: Case, charge_efficiency: Floats) -> Floats | float:
     by_market = case.calendar.first_market_steps().items()
     total = sum(case.prices[market.series][steps].sum() for market, steps in by_market)
     mean = float(total) / case.calendar.grid.steps
-    return (mean + case.scenario.fees.purchase_eur_mwh) / charge_efficiency
+    return Regime(case).mean_buy_eur_mwh(mean) / charge_efficiency
 
 
 def cars_fees_eur(case: Case, vehicles: pl.DataFrame, rows: pl.DataFrame) -> Floats | None:
     """All that each car's own steps bill it but energy, or None if they do not tell.
 
-    `rows` is the schedule of `vehicles`, by car and step.
+    `rows` is the schedule of `vehicles`, by car and step. The run has one market.
     """
-    fees, pool = case.scenario.fees, case.pool
-    if fees.trading_eur_mwh:
+    fees, pool, regime = case.scenario.fees, case.pool, Regime(case)
+    if fees.trading_eur_mwh or regime.on("trade") or not has_places(regime, rows):
         return None
     grid, public = (
         rows[it].to_numpy().reshape(vehicles.height, -1) for it in ("grid_kwh", "public_kwh")
     )
     eur = grid.clip(0) * fees.purchase_eur_mwh - grid.clip(None, 0) * pool.wear_eur_mwh
-    return np.asarray((eur + public * pool.public_eur_mwh).sum(axis=1) / 1000)
+    total = (eur + public * pool.public_eur_mwh).sum(axis=1) / 1000
+    if regime.has_meter_lines:
+        price = Products.of(case.calendar.names[0], case.calendar, case.prices).eur_mwh
+        total += sum(it.sum(axis=1) for it in lines_of_cars(regime, vehicles, rows, price).values())
+    total += sum(eur.sum() for eur in regime.fixed_eur_by_day().values())
+    return np.asarray(total + shares_eur(case, vehicles))
 
 
 def check_money(case: Case, turnover: Turnover) -> None:
@@ -47,7 +54,10 @@ def check_money(case: Case, turnover: Turnover) -> None:
     }
     for component, eur in turnover.other_eur.items():
         eur_by_step[component] = eur_by_step.get(component, 0) + eur
-    components, midnights = sorted(eur_by_step), grid.midnights()
+    midnights = grid.midnights()
+    eur_by_day = {name: np.add.reduceat(eur, midnights) for name, eur in eur_by_step.items()}
+    eur_by_day |= fee_lines(case, turnover)
+    components = sorted(eur_by_day)
     ledger = case.rows("ledger").sort("component", "time")
     has_lines = (
         ledger["component"].to_list() == np.repeat(components, grid.days).tolist()
@@ -58,7 +68,7 @@ def check_money(case: Case, turnover: Turnover) -> None:
             "each line of the ledger follows from trades and meters",
             "ledger",
             ledger["eur"].to_numpy().reshape(len(components), -1),
-            [np.add.reduceat(eur_by_step[component], midnights) for component in components],
+            [eur_by_day[component] for component in components],
             lambda row, day: f"{components[row]} on {grid.start + timedelta(day):%Y-%m-%d}",
         )
 
@@ -69,8 +79,8 @@ def check_money(case: Case, turnover: Turnover) -> None:
         summary["cost_eur"],
         ledger["eur"].to_numpy().sum(),
     )
-    del eur_by_step["trades"]
-    expected = {name: eur.sum() for name, eur in (turnover.eur_by_market | eur_by_step).items()}
+    del eur_by_day["trades"]
+    expected = {name: eur.sum() for name, eur in (turnover.eur_by_market | eur_by_day).items()}
     expected["stock_change"] = -summary["stock_value_eur"].item()
     bill, rule = case.rows("bill").sort("item"), "the bill sums the ledger, by market"
     if case.require(rule, "bill", bill["item"].to_list() == sorted(expected)):
