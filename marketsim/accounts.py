@@ -21,7 +21,7 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
     by_key = {(each.pool.name, each.strategy): each for each in aggregators}
     parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
     for keys in inputs.scenario.pools:
-        runs = {each: by_key[keys.name, each] for each in Strategy if (keys.name, each) in by_key}
+        runs = {str(name): it for (pool, name), it in by_key.items() if pool == keys.name}
         logbooks = {each: _logbooks(inputs, aggregator) for each, aggregator in runs.items()}
         if share := inputs.scenario.fees.aggregator_share:
             unmanaged = logbooks[Strategy.UNMANAGED]
@@ -36,7 +36,7 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
                 made["ledger"] = _ledger(inputs, aggregator)
                 made["vehicles"] = _vehicles(inputs, keys, logbooks, strategy)
             for name, frame in made.items():
-                named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy.value))
+                named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy))
                 parts[name].append(conform(named, name))
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
     return {**tables, "summary": conform(pl.concat(map(_summary, parts["vehicles"])), "summary")}
@@ -91,7 +91,7 @@ def _bill(inputs: Inputs, aggregator: Aggregator, logbooks: pl.DataFrame) -> pl.
 
 
 def _vehicles(
-    inputs: Inputs, keys: PoolKeys, logbooks: dict[Strategy, pl.DataFrame], strategy: Strategy
+    inputs: Inputs, keys: PoolKeys, logbooks: dict[str, pl.DataFrame], strategy: str
 ) -> pl.DataFrame:
     grid = inputs.calendar.grid
     net = {each: book["cost_eur"] - book["stock_value_eur"] for each, book in logbooks.items()}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.pool import Pool
+from marketsim.fee_regimes import regime_of
 from marketsim.forecast_inputs import foresight_of
 from marketsim.input_files import InputFile, InputFiles
 from marketsim.keys.pools import PoolKeys
@@ -54,6 +55,7 @@ def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = No
         "prices": scenario.prices.model_copy(update={"zone": prices.zone}),
         "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
         "pools": reader.resolved,
+        "fees": regime_of(scenario, prices.zone, calendar.grid, source).fees,
     }
     scenario = scenario.model_copy(update=resolved)
     foresight = foresight_of(scenario, calendar, prices, files, shared)
