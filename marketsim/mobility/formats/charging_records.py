@@ -16,9 +16,11 @@ from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC
 from marketsim.mobility.trips import Trips, known_steps, lay_out
 from price_data.arrays import Ints
+from price_data.table import Table
 from price_data.table_batches import TableFile
 
 _AT = "(time|timestamp|datetime|at)?"
+_CHARGE = "(charge|charging|lade)"
 PATTERNS = {
     "arrival": (
         rf"(arrival|ankunft|connection|connect|plug(ged)?in){_AT}|created",
@@ -38,6 +40,7 @@ PATTERNS = {
     "vehicle": (*VEHICLE, r"rfid|idtag|(card|token)(id)?"),
     "station": (r"(station|evse|charger|chargepoint|space|ladepunkt)(id|name|no|nr)?",),
     "place": ("place",),
+    "charging_end": (rf"(done|end|stop|finished)(of)?charging{_AT}|{_CHARGE}(end|stop|done){_AT}",),
 }
 _MOST_KWH = 2000
 _MOST_KW = 400
@@ -48,7 +51,10 @@ def record_patterns(headings: Sequence[str]) -> Patterns:
     plain = {**PATTERNS, **{name: PATTERNS[name][:1] for name in ("arrival", "departure")}}
     if {"arrival", "departure"} <= match(headings, plain, {}).keys():
         return plain
-    return {**PATTERNS, **{name: PATTERNS[name][::-1] for name in ("arrival", "departure")}}
+    loose = {**PATTERNS, **{name: PATTERNS[name][::-1] for name in ("arrival", "departure")}}
+    # The end of charging stands for the departure only where nothing else does.
+    apart = {"charging_end": PATTERNS["charging_end"], **loose}
+    return apart if "departure" in match(headings, apart, {}) else loose
 
 
 def is_records(positions: Mapping[str, int]) -> bool:
@@ -57,23 +63,14 @@ def is_records(positions: Mapping[str, int]) -> bool:
 
 def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
     """A car arrives with room for what it was given: the metered energy, less charging losses."""
-    read = pl.concat([_sessions(file, options) for file in files])
-    is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
-    sessions = read.filter(is_new).sort("arrives", "departs")
+    cars, remarks = by_vehicle(pl.concat([_sessions(file, options) for file in files]))
     notes = [
         "From charging records, a car is at home while at the charger, unless they name a place. "
-        "It uses each charge in the quarter hour before it arrives."
+        "It uses each charge in the quarter hour before it arrives.",
+        *remarks,
     ]
-    if doubled := read.height - sessions.height:
-        notes.append(f"{doubled:,} charging records stand twice, and count once.")
-    if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
-        notes.append("Where the records name no car or driver, a vehicle is a charging point.")
-    nameless = sessions.filter(pl.col("vehicle").is_null())
-    points = _points(nameless["arrives"].to_list(), nameless["departs"].to_list())
-    nameless = nameless.with_columns(vehicle=pl.Series(points, dtype=pl.String))
     # A point that nobody uses for weeks is known to be free, as long as others record.
-    site_steps = _known(sessions, options)
-    cars = pl.concat([sessions.drop_nulls("vehicle"), nameless]).sort("arrives", "departs")
+    site_steps = _known(cars, options)
     diaries = [
         _diary(name, own, None if own["is_driver"][0] else site_steps, options)
         for (name,), own in cars.partition_by("vehicle", as_dict=True).items()
@@ -81,9 +78,29 @@ def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
     return Fleet(diaries, notes, starts_full=True)
 
 
+def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+    """Each session once, in order and with a vehicle, and notes on what that took."""
+    is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
+    sessions, notes = read.filter(is_new).sort("arrives", "departs"), []
+    if doubled := read.height - sessions.height:
+        notes.append(f"{doubled:,} charging records stand twice, and count once.")
+    if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
+        notes.append("Where the records name no car or driver, a vehicle is a charging point.")
+    nameless = sessions.filter(pl.col("vehicle").is_null())
+    points = _points(nameless["arrives"].to_list(), nameless["departs"].to_list())
+    nameless = nameless.with_columns(vehicle=pl.Series(points, dtype=pl.String))
+    return pl.concat([sessions.drop_nulls("vehicle"), nameless]).sort("arrives", "departs"), notes
+
+
 def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
     positions = locate(file, record_patterns(file.headings), options)
-    table = without_totals(file.read(positions))
+    return read_sessions(file, without_totals(file.read(positions)), positions, options)
+
+
+def read_sessions(
+    file: TableFile, table: Table, positions: Mapping[str, int], options: Options
+) -> pl.DataFrame:
+    """A row for each of the table's. `arrives` and `departs` count steps from 1970."""
     arrives, departs = read_span(table, "arrival", "departure", options, options.clock)
     # An hour's slack for the night in which clocks go back.
     table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
@@ -105,6 +122,7 @@ def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
         vehicle=pl.coalesce(*names.values()),
         is_driver=names["vehicle"].is_not_null(),
         second=arrives,
+        last_second=departs,
         arrives=first,
         departs=pl.max_horizontal((departs + STEP_SECONDS // 2) // STEP_SECONDS, first + 1),
         kwh=kwh,

@@ -1,0 +1,1 @@
+"""Users' meter files and charging records, as energy per quarter hour."""

@@ -1,0 +1,164 @@
+"""Read a meter's power, energy per interval or cumulative readings."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+from marketsim.meters.meter import Meter, Meters
+from marketsim.meters.meter_columns import Quantity, read_values
+from marketsim.mobility.options import Options
+from price_data.arrays import Bools, Floats, Ints
+from price_data.errors import InputError
+from price_data.stamps import parse_stamps
+from price_data.table import LINE, Table
+from price_data.table_batches import TableFile
+from price_data.table_times import to_utc
+
+_HOUR = 3600
+_STEADY_ROWS = 6
+"""So many equal spacings in a row are a meter's rhythm, and no gaps."""
+_LEAST_RISES = 8
+_LABELS = ["pool", "vehicle"]
+
+
+def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str] = ()) -> Meters:
+    """`vehicles` are names that may head a column each."""
+    table, quantity = read_values(file, options, vehicles)
+    labels = {
+        name: table.names(name).cast(pl.String) if name in table else pl.lit(None, pl.String)
+        for name in _LABELS
+    }
+    table = table.with_columns(**labels)
+    stamp = "time" if "time" in table else "end"
+    length = _stated_length(table, options)
+    seconds = _seconds(table, stamp, options)
+    if quantity == "reading":
+        seconds += length  # A reading is taken at its interval's end.
+    table = _each_time_once(table.with_columns(second=seconds).filter(seconds.is_not_null()), stamp)
+    if quantity != "reading":
+        length = length or _usual(table)
+    meters = []
+    for rows in table.frame.partition_by(_LABELS, maintain_order=True):
+        own = replace(table, frame=rows)
+        if quantity == "reading":
+            meters.append(_from_readings(own))
+        else:
+            meters.append(_from_intervals(own, quantity, stamp == "end", length))
+    if quantity == "energy" and "energy" not in options.columns:
+        _refuse_readings(file, meters, options)
+    return Meters(tuple(meters))
+
+
+def _stated_length(table: Table, options: Options) -> int:
+    """The usual one where rows have a start and an end, and else 0."""
+    if "time" not in table or "end" not in table:
+        return 0
+    begins, ends = (parse_stamps(table, name, options.hints).shown for name in ("time", "end"))
+    length = round(float(np.median((ends - begins).dt.total_seconds())))
+    if length <= 0:
+        table.refuse(ends <= begins, "end", "does not lie after the start.")
+    return length
+
+
+def _seconds(table: Table, column: str, options: Options) -> pl.Series:
+    """Null for a row without energy in the hour that clocks skip."""
+    stamps, series = parse_stamps(table, column, options.hints), table.frame.select(_LABELS)
+    is_blank = table.frame["value"].fill_null(0) == 0
+
+    def read(early: int) -> pl.Series:
+        moved = replace(stamps, shown=stamps.shown.dt.round("1s") - timedelta(seconds=early))
+        return to_utc(table, column, moved, options.hints, series, is_blank).dt.epoch("s") + early
+
+    def distinct(seconds: pl.Series) -> int:
+        return series.with_columns(second=seconds).drop_nulls("second").n_unique()
+
+    # When clocks change, the end of an interval is written by the old clock or by the new.
+    readings = []
+    for early in (0, 1) if column == "end" else ():
+        with suppress(InputError):
+            readings.append(read(early))
+    return max(readings, key=distinct) if readings else read(0)
+
+
+def _each_time_once(table: Table, stamp: str) -> Table:
+    keys = [*_LABELS, "second"]
+    table = replace(table, frame=table.frame.unique([*keys, "value"], maintain_order=True))
+    is_again = table.frame.select(~pl.struct(keys).is_first_distinct()).to_series()
+    cause = "stands twice, with different values. Tell meters apart by a column vehicle or pool."
+    table.refuse(is_again, stamp, cause)
+    return replace(table, frame=table.frame.sort(keys))
+
+
+def _usual(table: Table) -> int:
+    """The median spacing of a meter's rows."""
+    spacings = table.frame.select(pl.col("second").diff().over(_LABELS)).drop_nulls().to_numpy()
+    if not len(spacings):
+        raise InputError(f"{table.path}: one time does not tell how long an interval is.")
+    return int(np.quantile(spacings, 0.5, method="lower"))
+
+
+def _from_intervals(table: Table, quantity: Quantity, at_end: bool, length: int) -> Meter:
+    times, values = table.frame["second"].to_numpy(), table.frame["value"].to_numpy()
+    if at_end:
+        begins, ends = times - _lengths(-times[::-1], length)[::-1], times
+    else:
+        begins, ends = times, times + _lengths(times, length)
+    kwh = values * (ends - begins) / _HOUR if quantity == "power" else values
+    return _meter(table, begins, ends, kwh, ~np.isnan(kwh), "the value is missing")
+
+
+def _lengths(times: Ints, usual: int) -> Ints:
+    """A row lasts until the next, unless that is overdue."""
+    spacing = np.diff(times)
+    rhythm = pl.Series(spacing).rle().struct.field("len").to_numpy()
+    is_steady = (np.repeat(rhythm, rhythm) >= _STEADY_ROWS) & (spacing <= _HOUR)
+    # Before a gap and at the end, a row is as long as the last steady one was.
+    latest = np.maximum.accumulate(np.where(is_steady, np.arange(len(spacing)), -1))
+    expected = np.append(usual, np.append(spacing, usual)[latest])
+    holds = is_steady | (spacing <= 1.5 * expected[:-1])
+    return np.append(np.where(holds, spacing, expected[:-1]), expected[-1])
+
+
+def _from_readings(table: Table) -> Meter:
+    """Readings that are missing leave the energy known. One that falls does not."""
+    if table.frame["value"].is_not_null().any():
+        table = table.filter(table.frame["value"].is_not_null())
+    times, readings = table.frame["second"].to_numpy(), table.frame["value"].to_numpy()
+    kwh = np.diff(readings)
+    is_known, rises = kwh >= 0, np.flatnonzero(kwh > 0)
+    for fall in np.flatnonzero(kwh < 0):
+        # The jump to a reading that is too high, or back from one that is too low, is no energy.
+        if fall and readings[fall + 1] >= readings[fall - 1] > 0:
+            is_known[fall - 1] = False
+        for rise in rises[np.searchsorted(rises, fall) :][:1]:
+            is_known[rise] &= not readings[rise] < readings[fall] / 2 < kwh[rise]
+    later = replace(table, frame=table.frame.tail(-1)) if len(kwh) else table
+    cause = "the reading falls or jumps, as when a meter is reset or replaced"
+    return _meter(later, times[:-1], times[1:], kwh, is_known, cause)
+
+
+def _meter(
+    table: Table, begins: Ints, ends: Ints, kwh: Floats, is_known: Bools, cause: str
+) -> Meter:
+    lines = table.frame[LINE].to_numpy()
+    faults = tuple(
+        (int(begins[row]), f"{table.row_word} {lines[row]}: {cause}")
+        for row in np.flatnonzero(~is_known & np.append(True, is_known[:-1])[: len(kwh)])
+    )
+    pool, vehicle = table.frame.select(_LABELS).row(0)
+    return Meter(pool, vehicle, begins[is_known], ends[is_known], kwh[is_known], faults)
+
+
+def _refuse_readings(file: TableFile, meters: list[Meter], options: Options) -> None:
+    """Energy per interval falls about as often as it rises."""
+    changes = np.concatenate([np.diff(meter.kwh) for meter in meters])
+    if np.count_nonzero(changes > 0) >= _LEAST_RISES * (np.count_nonzero(changes < 0) + 1):
+        raise InputError(
+            f"{file.path}: the energy hardly ever falls, so these may be cumulative readings. Say "
+            f"which it is, with {options.column_example('reading')} or "
+            f"{options.column_example('energy')}."
+        )
