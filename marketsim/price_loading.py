@@ -2,12 +2,18 @@
 
 import hashlib
 from collections.abc import Sequence
-from datetime import timedelta
+from dataclasses import replace
+from datetime import date, timedelta
 from pathlib import Path
 
+import polars as pl
+
 from marketsim.input_files import InputFile, InputFiles
+from marketsim.keys.forecast import ForecastKeys, ImbalanceKeys
+from marketsim.keys.markets import PricesKeys
 from marketsim.scenario import Scenario
-from price_data.errors import InputError
+from marketsim.scenario_errors import Key
+from price_data.errors import InputError, NoPricesError
 from price_data.intraday.model import days_read, idas_begin
 from price_data.price_reader import PriceHints, PriceSet, files_in, read_prices
 from price_data.price_set import PriceSource
@@ -38,25 +44,40 @@ def _read(scenario: Scenario, files: InputFiles) -> PriceSet:
     keys = scenario.prices
     assert keys.file
     written = [keys.file] if isinstance(keys.file, str) else keys.file
-    paths = [path for each in written for path in _find(each, files)]
-    hints = PriceHints(
-        zone=keys.zone,
-        market=keys.market,
-        columns=tuple(keys.column),
+    paths = [path for each in written for path in find_price_files(_KEY, each, files)]
+    hints = hints_of(scenario, keys, "prices.")
+    return read_prices(paths, replace(hints, market=keys.market, columns=tuple(keys.column)))
+
+
+def hints_of(
+    scenario: Scenario, keys: PricesKeys | ForecastKeys | ImbalanceKeys, key_prefix: str
+) -> PriceHints:
+    """For the file that these keys name."""
+    return PriceHints(
+        zone=scenario.prices.zone,
         unit=keys.unit,
         rates=_rates(scenario),
         timezone=keys.timezone,
         date_order=keys.date_order,
-        prefer=keys.prefer,
-        key_prefix="prices.",
+        prefer=scenario.prices.prefer,
+        key_prefix=key_prefix,
     )
-    return read_prices(paths, hints)
 
 
-def _find(written: str, files: InputFiles) -> Sequence[Path]:
-    inside = files_in(path := files.source.resolve(_KEY, written))
+def find_price_files(key: Key, written: str, files: InputFiles) -> Sequence[Path]:
+    inside = files_in(path := files.source.resolve(key, written))
     names = [written] if inside == [path] else [str(each.absolute()) for each in inside]
-    return [files.find(_KEY, name) for name in names]
+    return [files.find(key, name) for name in names]
+
+
+def download_days_before(scenario: Scenario, files: InputFiles, days: int) -> pl.DataFrame | None:
+    """The rows of the days before `start`, if `prices.source` has any."""
+    assert scenario.start
+    first, last = scenario.start - timedelta(days), scenario.start - timedelta(1)
+    try:
+        return _fetch(scenario, files, first, last).frame
+    except NoPricesError:
+        return None
 
 
 def _rates(scenario: Scenario) -> dict[str, float]:
@@ -64,9 +85,6 @@ def _rates(scenario: Scenario) -> dict[str, float]:
 
 
 def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
-    from price_data.download.fetch import download_prices
-    from price_data.download.request import SOURCES
-
     keys, start, end = scenario.prices, scenario.start, scenario.end
     assert keys.source
     if not (keys.zone and start and end) or start > end:
@@ -74,17 +92,27 @@ def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
             f"{files.source.place(('prices', 'source'))}: prices.source needs prices.zone, "
             "start, and an end that is not before it."
         )
+    last = end + timedelta(scenario.trading.horizon_days)
+    if keys.model_intraday:
+        start, last = days_read(start, last)
+    return _fetch(scenario, files, start, last)
+
+
+def _fetch(scenario: Scenario, files: InputFiles, first: date, last: date) -> PriceSet:
+    from price_data.download.fetch import download_prices
+    from price_data.download.request import SOURCES
+
+    keys = scenario.prices
+    assert keys.source and keys.zone
     wanted = {_DOWNLOADED_AS.get(name, name) for name in scenario.trading.markets or []}
     markets: list[str] = [name for name in ("day_ahead", "ida1", "ida2", "ida3") if name in wanted]
-    last = end + timedelta(scenario.trading.horizon_days)
     if keys.model_intraday:
         # Real prices come before modelled ones, and shape them whether they are traded or not.
         markets = list(SOURCES[keys.source].markets if last >= idas_begin() else ["day_ahead"])
-        start, last = days_read(start, last)
     download = download_prices(
         keys.source,
         keys.zone,
-        start,
+        first,
         last,
         markets or ["day_ahead"],
         _rates(scenario),

@@ -24,7 +24,17 @@ def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
         laid = _Laid(file, name, needed, grid, name in later_auctions)
         series[name] = laid.complete(fill_gaps)
         notes += laid.notes(series[name])
-    return Prices(file.zones[0], series, tuple(notes))
+    return Prices(file.zones[0], series, tuple(notes), file)
+
+
+def lay_out_delivered(
+    file: PriceSet, name: str, calendar: Calendar, fill_gaps: bool
+) -> tuple[Series, list[str]]:
+    """A series that is needed for the run's own days, and its notes."""
+    needed = np.arange(calendar.horizon_stop) < calendar.grid.steps
+    laid = _Laid(file, name, needed, calendar.grid, is_later_auction=False)
+    series = laid.complete(fill_gaps)
+    return series, laid.notes(series)
 
 
 class _Laid:

@@ -7,7 +7,7 @@ import polars as pl
 
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendars import Calendar
-from price_data.price_set import ORIGINS
+from price_data.price_set import ORIGINS, PriceSet
 from price_data.timegrid import STEP_MINUTES
 
 COARSEST_MINUTES = 60
@@ -33,6 +33,8 @@ class Prices:
     zone: str
     series: dict[str, Series]
     notes: tuple[str, ...] = ()
+    file: PriceSet | None = None
+    """All that was read, with earlier days and other series, until a forecast has been made."""
 
     @property
     def synthetic(self) -> bool:
@@ -80,7 +82,8 @@ def product_means(values: Floats, quarters: int) -> Floats:
     """Each step at the mean of the product that it lies in."""
     if quarters == 1:
         return values
-    return np.repeat(values.reshape(-1, quarters).mean(axis=1), quarters)
+    sums: Floats = np.add.reduce(values.reshape(-1, quarters), axis=1)
+    return (sums / quarters).repeat(quarters)
 
 
 def needed_steps(calendar: Calendar) -> dict[str, Bools]:

@@ -77,7 +77,7 @@ def download_prices(
             progress(done, len(parts))
     if not pieces:
         mirror = service.address != service.url
-        raise InputError(
+        raise NoPricesError(
             f"{service.title} has no {' or '.join(markets)} prices for {area.code}, {days}. Try "
             f"other days or another source{f', and check {service.url_variable}' * mirror}."
         )

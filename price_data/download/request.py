@@ -9,7 +9,7 @@ from price_data.download.energy_charts import EnergyCharts
 from price_data.download.entsoe import Entsoe
 from price_data.download.smard import Smard
 from price_data.download.source import Source
-from price_data.errors import InputError, suggest
+from price_data.errors import InputError, NoPricesError, suggest
 from price_data.zones import ZONES, Zone, country_name, find_country, find_zone, zones_of
 
 SOURCES: dict[str, type[Source]] = {
@@ -70,5 +70,5 @@ def choose_days(zone: Zone, asked: Days) -> tuple[Days, list[str]]:
         reasons.append(f"No auction has been held yet for days after {tomorrow}.")
     days = asked & Days(zone.begins or date.min, zone.ends or tomorrow)
     if not days:
-        raise InputError(" ".join([f"There are no prices for {asked}.", *reasons]))
+        raise NoPricesError(" ".join([f"There are no prices for {asked}.", *reasons]))
     return days, reasons

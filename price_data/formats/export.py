@@ -8,6 +8,8 @@ from price_data.sheet import Sheet
 from price_data.stamps import DateOrder, TimeHints
 
 PLAIN_TABLE = "plain table"
+_SHARED_KEYS = ("zone", "rates", "prefer")
+"""Those of `[prices]` that hold for every file of prices in a scenario."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,9 @@ class PriceHints:
     """`--` where the user gives these as options, and `prices.` in a scenario."""
 
     def key(self, name: str) -> str:
-        return TimeHints(self.key_prefix).key(name)
+        is_shared = name in _SHARED_KEYS and self.key_prefix != "--"
+        return TimeHints("prices." if is_shared else self.key_prefix).key(name)
 
     def rate_setting(self, currency: str) -> str:
         is_option = self.key_prefix == "--"
-        return f"--rate {currency}=RATE" if is_option else f"{self.key_prefix}rates.{currency}"
+        return f"--rate {currency}=RATE" if is_option else f"{self.key('rates')}.{currency}"

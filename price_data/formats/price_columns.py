@@ -85,6 +85,8 @@ def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -
     if hints.zone and vocabulary.zone_code(split_heading(heading)[0]) == hints.zone:
         zone = hints.zone
     market = vocabulary.market_in(heading) or vocabulary.market_in(below)
+    if hints.market == vocabulary.IMBALANCE and vocabulary.names_imbalance(heading):
+        market = hints.market
     return PriceColumn(
         at,
         heading,

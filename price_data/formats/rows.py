@@ -1,6 +1,7 @@
 """The one way from any provider's table to rows of prices in €/MWh."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -19,7 +20,7 @@ from price_data.sheet import Sheet
 from price_data.table import LINE, Table
 from price_data.table_numbers import read_numbers
 
-_LARGEST_EUR_MWH = 100_000
+LARGEST_EUR_MWH = 100_000
 
 
 @dataclass
@@ -80,7 +81,7 @@ class _Reader:
         ]
         rows = pl.concat(parts).drop("sequence", "currency", "unit")
         cells.refuse(
-            rows["price"].abs() > _LARGEST_EUR_MWH, "price", "is beyond any market's limits."
+            rows["price"].abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits."
         )
         self.reading.rows = fill_lengths(sheet.path, rows.drop_nulls("price"))
         return self.reading
@@ -167,7 +168,7 @@ class _Reader:
             value, note = to_eur_mwh(said, zone, self.export, self.hints)
             self.reading.notes += [note] * bool(note)
             if said.per_mwh is None and not (self.export.unit or self.hints.unit):
-                self._refuse_if_tiny(prices * value)
+                refuse_if_tiny(self.export.sheet.path, prices * value, self.hints)
             if value != 1:
                 is_it = {"zone": zone, "currency": currency, "unit": unit}
                 factor = pl.when(**is_it).then(value).otherwise(factor)
@@ -177,9 +178,10 @@ class _Reader:
         )
         return rows.with_columns(price=converted)
 
-    def _refuse_if_tiny(self, eur_mwh: pl.Series) -> None:
-        if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
-            raise InputError(
-                f"{self.export.sheet.path}: every price is under 1.5, so they may be per kWh. "
-                f'Set {self.hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
-            )
+
+def refuse_if_tiny(path: Path, eur_mwh: pl.Series, hints: PriceHints) -> None:
+    if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
+        raise InputError(
+            f"{path}: every price is under 1.5, so they may be per kWh. "
+            f'Set {hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
+        )

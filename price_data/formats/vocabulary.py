@@ -20,6 +20,8 @@ _MARKETS = {
     "intraday_auction": r"intraday (?:market )?au[ck]tion",
     "day_ahead": r"(?:n2 ?ex )?day ?ahead(?: au[ck]tion| market)?|da|dam|elspot|spot",
 }
+IMBALANCE = "imbalance"
+_IMBALANCE = re.compile(r"\b(?:imbalance\w*|re ?bap|ausgleichsenergie\w*)\b")
 _PRICE = r"\w*(?:prices?|preise?)|prix|precio|prezzo|prijs|pris|preco|hinta|cena"
 _NOT_THE_PRICE = re.compile(
     r"\b(?:low|lowest|high|highest|(?<!\d )min|minimum|max|maximum|niedrigster|hochster"
@@ -87,6 +89,10 @@ def market_in(heading: str) -> str | None:
     text = words(heading)
     found = next((name for name, it in _MARKETS.items() if re.search(rf"\b(?:{it})\b", text)), None)
     return None if found == "day_ahead" and "intraday" in text else found
+
+
+def names_imbalance(heading: str) -> bool:
+    return bool(_IMBALANCE.search(words(heading)))
 
 
 def role_of_cells(cells: list[str]) -> str | None:

@@ -1,0 +1,118 @@
+"""Read a table of forecasts with their issue times."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from price_data.errors import InputError
+from price_data.forecasts.issued import EVERY_MARKET
+from price_data.formats.export import PLAIN_TABLE, Export, PriceHints
+from price_data.formats.lengths import fill_lengths, read_lengths
+from price_data.formats.rows import LARGEST_EUR_MWH, refuse_if_tiny
+from price_data.formats.units import currency_of, to_eur_mwh, unit_in
+from price_data.formats.vocabulary import ROLES, market_code, zone_code
+from price_data.price_set import by_quarter_hour
+from price_data.sheet import Sheet
+from price_data.stamps import TimeHints
+from price_data.table import LINE, Table, snake_case
+from price_data.table_numbers import read_numbers
+from price_data.table_reader import find_columns, naming, open_sheet, without_footer
+from price_data.table_times import read_stamps, read_times
+
+_REQUIRED = ("issued", "time", "price")
+_OPTIONAL = ("market", "zone", "minutes", "unit", "currency")
+_ALIASES = {
+    "issued": ["issued_at", "issue_time", "issue", "created", "created_at", "published"],
+    "time": ["delivery", "delivery_time", "delivery_start", "valid_time", "start", "timestamp"],
+    "price": ["price_eur_mwh", "forecast", "value"],
+    **{name: [snake_case(heading) for heading in ROLES[name]] for name in _OPTIONAL},
+}
+_BARE_DATE = r"^\d{1,4}[-./]\d{1,2}[-./]\d{1,4}$|^(19|20)\d{6}$"
+
+
+def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]:
+    """`issued`, `market`, `quarter` and `price` in €/MWh for the zone of `hints`, and notes."""
+    sheet = open_sheet(path, naming(_REQUIRED, _ALIASES))
+    positions = find_columns(sheet, _REQUIRED, _OPTIONAL, _ALIASES)
+    table = without_footer(sheet.pick(positions), _REQUIRED)
+    if not len(table):
+        raise InputError(f"{path}: the table has headings but no rows.")
+    minutes = read_lengths(replace(sheet, frame=sheet.frame.head(len(table))), positions)
+    table = _of_zone(table.with_columns(minutes=minutes), hints)
+    market = table.names("market", market_code) if "market" in table else pl.lit(EVERY_MARKET)
+    table = table.with_columns(market=market).with_columns(market=pl.col("market").cast(str))
+    prices, notes = _in_euros(table, sheet, positions["price"], hints)
+    issued, times = _times(table, TimeHints(hints.key_prefix, hints.timezone, hints.date_order))
+    rows = table.frame.select(LINE, "market", "minutes", issued=issued, time=times, price=prices)
+    # Each issue shows the length of its own periods, unless it has only one.
+    issue = pl.when(pl.len().over("issued", "market") > 1).then("issued")
+    rows = fill_lengths(path, rows.with_columns(zone=issue)).drop("zone").drop_nulls("price")
+    if rows.is_empty():
+        raise InputError(f"{path}: every price is empty.")
+    if unused := [
+        it for at, it in enumerate(sheet.headings) if it and at not in positions.values()
+    ]:
+        notes.append(f"These columns are left out: {'; '.join(unused)[:300]}.")
+    return _by_quarter(table, rows), [f"{path.name}: {note}" for note in notes]
+
+
+def _of_zone(table: Table, hints: PriceHints) -> Table:
+    if "zone" not in table:
+        return table
+    zones = table.names("zone", zone_code).cast(pl.String)
+    if hints.zone not in zones:
+        raise InputError(
+            f"{table.path}: there are no forecasts for {hints.zone}, only for "
+            f"{', '.join(zones.unique().sort()[:12])}."
+        )
+    return table.filter(zones == hints.zone)
+
+
+def _times(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
+    cells = table.frame["issued"]
+    if not cells.dtype.is_nested() and cells.cast(str).str.contains(_BARE_DATE).all():
+        # Taken as midnight, it would let the morning's gates see what was made in the evening.
+        table.refuse(cells.is_not_null(), "issued", "needs a time of day, like 2019-01-31 09:00.")
+    issued = read_stamps(table, "issued", hints, table.frame.select("market", "time"))
+    issued = issued.dt.round("1s")
+    return issued, read_times(table, table.frame.select("market", issued=issued), hints)
+
+
+def _in_euros(
+    table: Table, sheet: Sheet, position: int, hints: PriceHints
+) -> tuple[pl.Series, list[str]]:
+    export, notes = Export(sheet, PLAIN_TABLE), []
+    heading = unit_in(sheet.headings[position]).over(unit_in(sheet.unit(position)))
+    prices = read_numbers(table, "price")
+    texts = {
+        name: table.names(name).cast(str) if name in table else pl.lit("")
+        for name in ("currency", "unit")
+    }
+    kinds = table.frame.with_columns(**texts).select(*texts, factor=1.0)
+    for currency, unit, _ in kinds.unique(maintain_order=True).rows():
+        said = currency_of(currency).over(unit_in(unit)).over(heading)
+        factor, note = to_eur_mwh(said, hints.zone or "", export, hints)
+        notes += [note] * bool(note)
+        if said.per_mwh is None and not hints.unit:
+            refuse_if_tiny(table.path, prices * factor, hints)
+        kinds = kinds.with_columns(
+            factor=pl.when(currency=currency, unit=unit).then(factor).otherwise("factor")
+        )
+    prices = (prices * kinds["factor"]).round(9)
+    table.refuse(prices.abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
+    return prices, notes
+
+
+def _by_quarter(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+    period = "issued", "market", "quarter"
+    quarters = by_quarter_hour(rows)
+    if quarters.select(period).n_unique() < quarters.height:
+        first = pl.col(LINE, "price").first().over(period).name.prefix("first_")
+        clashes = quarters.with_columns(first).filter(pl.col("price") != pl.col("first_price"))
+        for line, other in clashes.select(LINE, f"first_{LINE}").head(1).rows():
+            raise InputError(
+                f"{table.path}, {table.row_word} {line}: {table.row_word} {other} has another "
+                "price for the same issue, market and time. Keep one of them."
+            )
+    return quarters.select(*period, "price")

@@ -1,0 +1,103 @@
+"""A forecast from published days alone."""
+
+from math import isnan
+
+import numpy as np
+
+from price_data.arrays import Bools, Floats, Ints
+from price_data.forecasts.published import Published
+from price_data.forecasts.recorded import Question
+from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES, STEPS_PER_DAY, STEPS_PER_HOUR
+
+DIFFERENCE_DAYS = 28
+"""Differences between markets are mostly noise, so their mean takes more days than a price's."""
+
+
+class NaiveForecaster:
+    """The latest auction published for a period, plus the usual difference from it at that clock
+    time. Before any is, the mean of the latest like days at that clock time."""
+
+    def __init__(self, published: Published, like_days: int, flat_eur_mwh: float) -> None:
+        self._published, self._like_days, self._flat_eur_mwh = published, like_days, flat_eur_mwh
+        steps = np.arange(published.first, published.midnights[-1])
+        clock = published.grid.times(steps).dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
+        hour, minute = (it.to_numpy().astype(int) for it in (clock.hour(), clock.minute()))
+        self._slot = hour * STEPS_PER_HOUR + minute // STEP_MINUTES
+        self._day = np.repeat(np.arange(len(published.days)), np.diff(published.midnights))
+        self._is_weekend = np.array(published.is_weekend())
+        self._like_slot = self._slot + STEPS_PER_DAY * self._is_weekend[self._day]
+        self._anchors = {series: published.auctions_before(series) for series in published.eur_mwh}
+        self._means: dict[str, Floats] = {}
+        self._differences: dict[tuple[str, str], Floats] = {}
+
+    def __call__(self, question: Question) -> Floats:
+        now, _, series, first, stop = question
+        published = self._published
+        values = self._usual(series, now, first, stop)
+        # A later auction overwrites an earlier one wherever it has a price.
+        for anchor in reversed(self._anchors[series]):
+            days = published.whole_days(anchor, now)
+            if (end := min(published.midnights[days], stop)) > first:
+                differences = self._differences_of(series, anchor)
+                usual = differences[min(days, published.whole_days(series, now))]
+                slots = self._slot[first - published.first : end - published.first]
+                anchored = published.between(anchor, first, end) + usual[slots]
+                np.copyto(values[: end - first], anchored, where=~np.isnan(anchored))
+        return values
+
+    def _usual(self, series: str, now: int, first: int, stop: int) -> Floats:
+        """A series without a past borrows that of an earlier auction."""
+        published = self._published
+        for name in (series, *self._anchors[series]):
+            means: Floats = self._means_of(name)[published.whole_days(name, now)]
+            if not isnan(means[0]):
+                slots = self._like_slot[first - published.first : stop - published.first]
+                return np.asarray(means[slots])
+        return np.full(stop - first, self._flat_eur_mwh)
+
+    def _means_of(self, series: str) -> Floats:
+        """Row n holds a working day and then a weekend day, as the first n days suggest them."""
+        if series not in self._means:
+            table, count = self._by_clock(self._published.eur_mwh[series]), self._like_days
+            of_any_day = _latest_means(table, count)
+            is_known = ~np.isnan(of_any_day)
+            level = _mean(np.where(is_known, of_any_day, 0).sum(axis=1), is_known.sum(axis=1))
+            of_any_day = np.where(is_known, of_any_day, level[:, None])
+            kinds = (self._of_like_days(table, it) for it in (~self._is_weekend, self._is_weekend))
+            self._means[series] = np.hstack(
+                [np.where(np.isnan(it), of_any_day, it) for it in kinds]
+            )
+        return self._means[series]
+
+    def _of_like_days(self, table: Floats, is_like: Bools) -> Floats:
+        means = _latest_means(table[is_like], self._like_days)
+        return means.take(np.append(0, is_like.cumsum()), axis=0)
+
+    def _differences_of(self, series: str, anchor: str) -> Floats:
+        if (series, anchor) not in self._differences:
+            eur_mwh = self._published.eur_mwh
+            table = self._by_clock(eur_mwh[series] - eur_mwh[anchor])
+            self._differences[series, anchor] = np.nan_to_num(_latest_means(table, DIFFERENCE_DAYS))
+        return self._differences[series, anchor]
+
+    def _by_clock(self, values: Floats) -> Floats:
+        """A row for each day. The hour that clocks skip is NaN, and the one they repeat a mean."""
+        is_known, size = ~np.isnan(values), len(self._is_weekend) * STEPS_PER_DAY
+        cells = (self._day * STEPS_PER_DAY + self._slot)[is_known]
+        sums = np.bincount(cells, values[is_known], size)
+        return _mean(sums, np.bincount(cells, minlength=size)).reshape(-1, STEPS_PER_DAY)
+
+
+def _latest_means(table: Floats, count: int) -> Floats:
+    """Row n holds, for each column, the mean of its last `count` values in the first n rows."""
+    is_known, zeros = ~np.isnan(table), np.zeros((1, table.shape[1]), int)
+    packed = np.take_along_axis(table, np.argsort(~is_known, axis=0, kind="stable"), axis=0)
+    sums = np.vstack([zeros, packed.cumsum(axis=0)])
+    stop = np.vstack([zeros, is_known.cumsum(axis=0)])
+    first = (stop - count).clip(0)
+    within = np.take_along_axis(sums, stop, axis=0) - np.take_along_axis(sums, first, axis=0)
+    return _mean(within, stop - first)
+
+
+def _mean(sums: Floats | Ints, counts: Ints) -> Floats:
+    return np.where(counts > 0, sums / counts.clip(1), np.nan)

@@ -1,0 +1,104 @@
+"""Which prices are public at a gate."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+from price_data.arrays import Floats, Ints
+from price_data.calendars import Calendar
+from price_data.markets import Market
+from price_data.timegrid import STEP_MINUTES
+
+_INDICES = ("id3", "id1", "id_avg")
+
+
+class Published:
+    """Prices as they were given, each with the step from which it is public.
+
+    An auction's prices are public after the gate at which it trades, and all others once their
+    period is over. Arrays begin at the step `first`, which is 0 or earlier.
+    """
+
+    def __init__(
+        self, calendar: Calendar, rows: pl.DataFrame, others: Sequence[Market], days_before: int
+    ) -> None:
+        """`rows` are those of a price file. `others` say when untraded series come out."""
+        self.calendar, self.grid = calendar, calendar.grid
+        self.days = range(-days_before, len(calendar.lineups))
+        self.midnights = [self.grid.step_at(day) for day in (*self.days, self.days.stop)]
+        self.first = self.midnights[0]
+        self._markets = [*calendar.markets, *others]
+        self.eur_mwh = self._laid_out(rows)
+        """NaN in a gap: a filled price was never published, and may be that of a later day."""
+        self.public_from = {series: self._public_from(series) for series in self.eur_mwh}
+        day_ends = np.array(self.midnights[1:]) - self.first - 1
+        self._day_public_from = {
+            series: steps[day_ends].tolist() for series, steps in self.public_from.items()
+        }
+
+    def stop(self, series: str, now: int) -> int:
+        """The step before which the series is public."""
+        return self.first + int(self.public_from[series].searchsorted(now, "right"))
+
+    def whole_days(self, series: str, now: int) -> int:
+        """How many of `days` are public to their end."""
+        return bisect_right(self._day_public_from[series], now)
+
+    def between(self, series: str, first: int, stop: int) -> Floats:
+        return self.eur_mwh[series][first - self.first : stop - self.first]
+
+    def auctions_before(self, series: str) -> list[str]:
+        """The series that come out before this one, the latest first."""
+        hours = {name: _gate_hour(name, self._markets) for name in self.eur_mwh}
+        own = hours[series]
+        earlier = [
+            (hour, name)
+            for name, hour in hours.items()
+            if hour is not None and (own is None or hour < own)
+        ]
+        return [name for _, name in sorted(earlier, reverse=True)]
+
+    def days_before_start(self, series: str) -> int:
+        """Those with any price."""
+        starts = np.array(self.midnights[:-1]) - self.first
+        is_priced = np.logical_or.reduceat(~np.isnan(self.eur_mwh[series]), starts)
+        return int(is_priced[: -self.days.start].sum())
+
+    def is_weekend(self) -> list[bool]:
+        return [(self.grid.start + timedelta(day)).weekday() >= 5 for day in self.days]
+
+    def _laid_out(self, rows: pl.DataFrame) -> dict[str, Floats]:
+        size = self.midnights[-1] - self.first
+        seen = {name for it in self.calendar.markets for name in (it.series, it.forecast_series)}
+        laid = {name: np.full(size, np.nan) for name in seen}
+        given = rows.filter(pl.col("origin") != "filled")
+        for (series,), its in given.partition_by("market", as_dict=True).items():
+            quarters = its["minutes"].to_numpy() // STEP_MINUTES
+            at = (self.grid.steps_of(its["time"]) - quarters.cumsum() + quarters).repeat(quarters)
+            at += np.arange(len(at)) - self.first
+            inside = (at >= 0) & (at < size)
+            values = laid.setdefault(series, np.full(size, np.nan))
+            values[at[inside]] = its["price"].to_numpy().repeat(quarters)[inside]
+        return dict(sorted(laid.items()))
+
+    def _public_from(self, series: str) -> Ints:
+        usual, lineups = _gate_hour(series, self._markets), self.calendar.lineups
+        steps = np.arange(self.first, self.midnights[-1]) + 1
+        for at, day in enumerate(self.days):
+            trading = [it for it in lineups[day] if it.series == series] if day >= 0 else []
+            hour = _gate_hour(series, trading) if trading else usual
+            if hour is not None:
+                first, stop = (step - self.first for step in self.midnights[at : at + 2])
+                steps[first:stop] = self.grid.step_at(day + hour // 24, hour % 24) + 1
+        return np.maximum.accumulate(steps)
+
+
+def _gate_hour(series: str, markets: Sequence[Market]) -> int | None:
+    """That of the last auction to trade at the series. None if it is out only after delivery."""
+    trading = [market for market in markets if market.series == series]
+    if series in _INDICES or not all(market.auction for market in trading):
+        return None
+    return max((market.gate_hour for market in trading), default=None)
