@@ -45,7 +45,7 @@ def to_utc(
     stamps: Stamps,
     hints: TimeHints,
     series: pl.DataFrame | None = None,
-    is_blank: pl.Series | bool = False,
+    is_blank: pl.Series | None = None,
 ) -> pl.Series:
     """A blank row may stand in the hour that clocks skip. Its time is null."""
     times = (stamps.shown - stamps.offset).dt.replace_time_zone("UTC").cast(TIME).alias(column)
@@ -62,7 +62,7 @@ def to_utc(
     local = pl.col("_time").dt.replace_time_zone(timezone, ambiguous=passes, non_existent="null")
     times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
     table.refuse(
-        times.is_null() > is_blank,
+        times.is_null() if is_blank is None else times.is_null() & ~is_blank,
         column,
         f"does not exist in {timezone}, where clocks skip that hour. Check "
         f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',

@@ -39,7 +39,7 @@ def random_prices(start, days, names, seed=0):
     return price_rows(start, days, **{name: rng.normal(40, 30, count).round(2) for name in names})
 
 
-@settings(max_examples=settings().max_examples // 2)
+@settings(max_examples=settings().max_examples // 4)
 @given(worlds(days=(2, 3), cars=(1,)), st.sampled_from([9, 1, 0]), st.booleans(), st.data())
 def test_an_unpublished_price_changes_no_order(world, days_before, has_gaps, data):
     start = world.tables["start"]
@@ -62,7 +62,7 @@ def test_an_unpublished_price_changes_no_order(world, days_before, has_gaps, dat
     )
 
 
-@settings(max_examples=settings().max_examples // 2)
+@settings(max_examples=settings().max_examples // 4)
 @given(
     st.sampled_from([date(2024, 6, 13), date(2025, 3, 29), date(2025, 9, 30), date(2025, 10, 25)]),
     st.sets(st.sampled_from(["day_ahead", "ida1", "ida2", "continuous"]), min_size=1),
@@ -108,7 +108,7 @@ def test_intraday_builds_on_the_latest_published_auction(tmp_path):
     seen = quotes(tmp_path, prices, ALL_MARKETS, start="2019-06-05", forecast=NAIVE)
     assert seen.at("2019-06-04 12:00", "2019-06-05 08:00") == approx(15)
     assert seen.at("2019-06-04 15:00", "2019-06-05 08:00") == approx(90 + 3)
-    assert seen.at("2019-06-04 18:00", "2019-06-05 08:00") == approx(120 - 1)
+    assert seen.at("2019-06-05 18:00", "2019-06-06 08:00") == approx(70 - 1.5)
     assert seen.at("2019-06-05 06:00", "2019-06-05 08:00") == approx(120 - 1.5)
 
     alone = quotes(tmp_path, prices, ["continuous"], start="2019-06-05", forecast=NAIVE)

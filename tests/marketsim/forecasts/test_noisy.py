@@ -1,5 +1,6 @@
 """The modelled error has the statistics that its keys state."""
 
+import pickle
 from datetime import date
 
 import numpy as np
@@ -98,14 +99,13 @@ def test_cases_share_a_forecast_only_if_it_is_the_same(tmp_path):
         np.testing.assert_equal(Quotes(keys, shared).by_gate, Quotes(keys).by_gate)
 
 
-def test_a_sweep_varies_the_kind_and_notes_the_keys_that_do_not_apply(tmp_path):
-    keys = {"end": "2019-01-02", "start": "2019-01-01", "forecast": {"error_eur_mwh": 40}}
-    keys |= {"pools": [{"size": 1}], "trading": {"markets": ["day_ahead"]}}
-    kinds = ["perfect", "naive", "noisy"]
-    swept = marketsim.sweep(keys, vary={"forecast.kind": kinds}, out=tmp_path / "out", workers=1)
-    costs = swept.table.filter(strategy="bidirectional")["cost_eur"]
-    alone = [marketsim.run(keys, overrides={"forecast.kind": kind}) for kind in kinds]
-    assert costs.to_list() == [it.summary["cost_eur"][-1] for it in alone]
-    assert costs.n_unique() == 3
-    noted = ["forecast.error_eur_mwh has no effect" in str(it.info["notes"]) for it in alone]
-    assert noted == [True, True, False]
+@pytest.mark.parametrize("kind", ["perfect", "naive", "noisy"])
+def test_any_kind_can_be_swept_and_notes_the_keys_that_it_does_not_use(tmp_path, kind):
+    forecast = {"kind": kind, "error_eur_mwh": 40}
+    seen = quotes(tmp_path, price_rows(START, 2, day_ahead=1), forecast=forecast)
+    assert ("forecast.error_eur_mwh has no effect" in seen.notes) == (kind != "noisy")
+    sent = pickle.loads(pickle.dumps(seen.inputs))
+    gate = next(sent.calendar.gates())
+    prices = sent.make_forecast().prices(gate, gate.spans[0])
+    assert prices.tolist() == seen.at("2019-03-31 12:00", "2019-04-01 00:00", 96)
+    assert sent.prices.file is None
