@@ -28,6 +28,7 @@ class Reference:
     public_eur_mwh: dict[str, float]
     bills: dict[str, MeteredBill]
     notes: tuple[str, ...]
+    """In a back-test, the first says what the saving is against."""
     _cars: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     """What `net_eur` has billed. A run need not report `unmanaged`, but its audit needs this."""
 
@@ -50,12 +51,14 @@ class Reference:
 
     def described(self) -> dict[str, Any]:
         """For `run.json`, once the run's accounts are closed."""
+        if self.keys.kind == "unmanaged":
+            return {}
         pools = {
             name: {"public_eur_mwh": self.public_eur_mwh[name], "unmanaged": cars}
             | ({"metered": self.bills[name].described()} if self.bills else {})
             for name, cars in self._cars.items()
         }
-        return {"kind": self.keys.kind, "pools": pools}
+        return {"basis": self.notes[0], "pools": pools}
 
 
 def reference_of(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
+from weakref import WeakValueDictionary
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,6 +19,8 @@ from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_HOUR, TimeGrid, days_i
 _BATCH = 100
 _Stretches = tuple[Ints, Ints, Floats, Floats]
 """First step, place, and energy and distance per step."""
+_IN_USE: WeakValueDictionary[object, Profiles] = WeakValueDictionary()
+"""Zones whose clocks agree share their profiles, for as long as anything holds them."""
 
 
 def generate_tours(
@@ -32,7 +35,17 @@ def generate(
     kind: str, size: int, grid: TimeGrid, stop: int, clock: ZoneInfo, seed: int, pool: str
 ) -> Profiles:
     """Profiles from step 0 up to `stop`, for people who live by `clock`."""
-    cars = [car[:3] for car in _cars(KINDS[kind], size, grid, range(stop), clock, seed, pool)]
+    days = _calendar(grid, range(stop), clock)
+    key = kind, size, grid, stop, seed, pool, *((year, it.tobytes()) for year, it in days.items())
+    if (profiles := _IN_USE.get(key)) is None:
+        profiles = _IN_USE[key] = _profiles(kind, size, stop, days, seed, pool)
+    return profiles
+
+
+def _profiles(
+    kind: str, size: int, stop: int, midnights: dict[int, Ints], seed: int, pool: str
+) -> Profiles:
+    cars = [car[:3] for car in _cars(KINDS[kind], size, range(stop), midnights, seed, pool)]
     offsets = np.cumsum([0, *(len(first_step) for first_step, _, _ in cars)])
     first_step, place, kwh = (np.concatenate(part) for part in zip(*cars, strict=True))
     return Profiles(numbered(size), np.ones(size), offsets, first_step, place, kwh, stop, True)
@@ -44,7 +57,8 @@ def generate_fleet(
     """The same cars, as diaries of the grid's days on their own clock."""
     zero = midnight(grid.start, EXCHANGE_CLOCK)
     first, stop = (midnight(day, clock) - zero for day in (grid.start, grid.end + timedelta(1)))
-    cars = _cars(groups, size, grid, range(first, stop), clock, seed, pool)
+    steps = range(first, stop)
+    cars = _cars(groups, size, steps, _calendar(grid, steps, clock), seed, pool)
     diaries = []
     for name, member, car in zip(numbered(size), members(groups, size), cars, strict=True):
         first_step, place, kwh, km = car
@@ -58,23 +72,26 @@ def generate_fleet(
 def _cars(
     groups: Sequence[Group],
     size: int,
-    grid: TimeGrid,
     steps: range,
-    clock: ZoneInfo,
+    midnights: dict[int, Ints],
     seed: int,
     pool: str,
 ) -> Iterator[_Stretches]:
-    years = range(grid.moment(steps.start).astimezone(clock).year, grid.moment(steps.stop).year + 1)
-    midnights = {year: _midnights(year, grid, clock) for year in years}
     for first in range(0, size, _BATCH):
         numbers = range(first, min(first + _BATCH, size))
         by_year = [
             _tour_rows(
                 generate_tours(groups, numbers, year, seed, pool), midnights[year], steps.stop
             )
-            for year in years
+            for year in midnights
         ]
         yield from (_stretches(np.hstack(rows), steps) for rows in zip(*by_year, strict=True))
+
+
+def _calendar(grid: TimeGrid, steps: range, clock: ZoneInfo) -> dict[int, Ints]:
+    """The midnights of each year that the steps touch. Nothing else of a clock matters."""
+    years = range(grid.moment(steps.start).astimezone(clock).year, grid.moment(steps.stop).year + 1)
+    return {year: _midnights(year, grid, clock) for year in years}
 
 
 def _midnights(year: int, grid: TimeGrid, clock: ZoneInfo) -> Ints:

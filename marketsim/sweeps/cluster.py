@@ -25,6 +25,14 @@ _LOCAL = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.allowed-failures": 1,
+    # Without a dashboard nobody reads these measurements, and they take time from the workers.
+    "distributed.admin.tick.interval": "10s",
+    "distributed.admin.tick.cycle": "60s",
+    "distributed.admin.tick.limit": "1h",
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.client.scheduler-info-interval": "60s",
+    "distributed.scheduler.active-memory-manager.start": False,
 }
 
 
@@ -68,6 +76,7 @@ def _local(workers: int) -> Iterator[LocalCluster]:
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 dashboard_address=None,
                 memory_limit=None,
+                scheduler_sync_interval=60,
                 silence_logs=logging.CRITICAL,
             ) as cluster,
         ):

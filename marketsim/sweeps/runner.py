@@ -1,18 +1,19 @@
 """Prepare cases here, run them on Dask, and store each as soon as it is done."""
 
-import pickle
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from marketsim.inputs import prepare
+from marketsim.inputs import Inputs, prepare
 from marketsim.shared_inputs import SharedInputs
 from marketsim.sweeps.cases import Case
-from marketsim.sweeps.fingerprints import case_fingerprint, product_fingerprint
+from marketsim.sweeps.fingerprints import case_fingerprint
 from marketsim.sweeps.folder import SweepFolder
-from marketsim.sweeps.worker import run_case
+from marketsim.sweeps.transit import ByDisk, ByWire
 from price_data.errors import EngineMismatchError, InputError
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ def _start(outcome: Outcome, shared: SharedInputs, queue: "_Queue") -> None:
     outcome.fingerprint = case_fingerprint(inputs)
     outcome.was_kept = queue.folder.has_case(outcome.fingerprint)
     if not outcome.was_kept:
-        queue.add(outcome, pickle.dumps(inputs))
+        queue.add(outcome, inputs)
 
 
 def _cause(error: BaseException) -> str:
@@ -91,6 +92,7 @@ class _Queue:
     ) -> None:
         self.stack, self.folder, self.scheduler, self.workers = stack, folder, scheduler, workers
         self.client: Client | None = None
+        self.transit: ByWire | ByDisk = ByWire()
         self.outcomes: dict[Future[Any], Outcome] = {}
         self.threads = workers
 
@@ -101,14 +103,18 @@ class _Queue:
         is_any_done = any(future.done() for future in self.outcomes)
         return is_any_done or len(self) >= _WAITING_PER_THREAD * self.threads
 
-    def add(self, outcome: Outcome, packed_inputs: bytes) -> None:
+    def add(self, outcome: Outcome, inputs: Inputs) -> None:
         if self.client is None:
             from marketsim.sweeps.cluster import connect
 
+            if self.scheduler is None:
+                scratch = tempfile.TemporaryDirectory(
+                    prefix="marketsim-", ignore_cleanup_errors=True
+                )
+                self.transit = ByDisk(Path(self.stack.enter_context(scratch)))
             self.client = self.stack.enter_context(connect(self.scheduler, self.workers))
             self.threads = max(sum(self.client.nthreads().values()), self.threads)
-        future = self.client.submit(run_case, packed_inputs, product_fingerprint(), pure=False)
-        self.outcomes[future] = outcome
+        self.outcomes[self.transit.send(self.client, inputs)] = outcome
 
     def finish_one(self) -> None:
         future = self._first_done()
@@ -118,7 +124,7 @@ class _Queue:
         if future.cancelled() or self.client.status != "running":
             raise self._lost("the scheduler was lost")
         try:
-            files = future.result()
+            files = self.transit.receive(future)
         except Exception as error:
             outcome.error = _cause(error)
             return

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -10,12 +11,14 @@ from marketsim.analysis.appraisal import break_even_gain
 from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
 from marketsim.keys.pools import VEHICLES
-from marketsim.results import Results, scenario_of
+from marketsim.results import read_info
+from marketsim.scenario import Scenario
 from marketsim.sweeps.cases import shown
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.runner import Outcome
 from marketsim.tables import Schema
 from price_data.price_set import DAY
+from price_data.text_file import read_bytes
 
 _FACTS: Schema = {
     "folder": pl.String,
@@ -26,6 +29,7 @@ _FACTS: Schema = {
     "markets_traded": pl.String,
     "product_minutes": pl.String,
     "filled_hours": pl.Float64,
+    "fee_preset": pl.String,
     "break_even_gain_eur": pl.Float64,
 }
 
@@ -43,11 +47,12 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
         if outcome.error or not outcome.fingerprint:
             facts.append({"error": outcome.error})
         else:
-            results = Results(folder.case(outcome.fingerprint))
-            facts.append({"folder": f"cases/{outcome.fingerprint}", **_facts(results)})
-            summaries.append(results.summary.with_columns(case=pl.lit(case.name)))
-            bills.append(results.bill.with_columns(case=pl.lit(case.name)))
-            scenario = results.info["scenario"]
+            run = folder.case(outcome.fingerprint)
+            info = read_info(run)
+            facts.append({"folder": f"cases/{outcome.fingerprint}", **_facts(run, info)})
+            summaries.append(_table(run, "summary").with_columns(case=pl.lit(case.name)))
+            bills.append(_table(run, "bill").with_columns(case=pl.lit(case.name)))
+            scenario = info["scenario"]
         values.append([case.varied.get(key, _look_up(scenario, key)) for key in keys])
     names = pl.Series("case", [outcome.case.name for outcome in outcomes])
     columns = [_column(key, [row[at] for row in values]) for at, key in enumerate(keys)]
@@ -64,16 +69,22 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
     }
 
 
-def _facts(results: Results) -> dict[str, Any]:
-    scenario = scenario_of(results)
+def _table(run: Path, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+    """Many times faster than `Results`. The run is new, or was checked when it was kept."""
+    return pl.read_parquet(read_bytes(run / f"{name}.parquet"), columns=columns)
+
+
+def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
+    scenario = Scenario.model_validate(info["scenario"])
     names = scenario.trading.markets or []
-    changes = (it for it in results.info["calendar"] if it["from"] <= str(scenario.end))
+    changes = (it for it in info["calendar"] if it["from"] <= str(scenario.end))
     traded = {(market["name"], market["minutes"]) for it in changes for market in it["markets"]}
     lengths = (
         "/".join(str(minutes) for each, minutes in sorted(traded, reverse=True) if each == name)
         for name in names
     )
-    filled = results.prices.filter(origin="filled").filter(scenario.grid().end >= DAY)
+    prices = _table(run, "prices", ["time", "minutes", "origin"])
+    filled = prices.filter(origin="filled").filter(scenario.grid().end >= DAY)
     return {
         "zone": scenario.prices.zone,
         "first_day": scenario.start,
@@ -81,6 +92,7 @@ def _facts(results: Results) -> dict[str, Any]:
         "markets_traded": "+".join(names),
         "product_minutes": "+".join(lengths),
         "filled_hours": filled["minutes"].sum() / 60,
+        "fee_preset": scenario.fees.preset,
         "break_even_gain_eur": break_even_gain(scenario.investment),
     }
 

@@ -72,7 +72,7 @@ def test_a_failing_case_is_reported_and_stops_no_other(tmp_path, keys, scheduler
 
 
 def test_a_worker_with_other_code_is_refused(tmp_path, keys, scheduler, monkeypatch):
-    monkeypatch.setattr("marketsim.sweeps.runner.product_fingerprint", lambda: "other")
+    monkeypatch.setattr("marketsim.sweeps.transit.product_fingerprint", lambda: "other")
     with pytest.raises(InputError, match="another version of marketsim"):
         marketsim.sweep(keys, tmp_path / "s", vary={FEE: [0]}, scheduler=scheduler)
 
