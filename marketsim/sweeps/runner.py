@@ -2,8 +2,8 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,13 +34,15 @@ class Outcome:
     """From an earlier sweep into the folder."""
 
 
+@contextmanager
 def run_cases(
     cases: Sequence[Case],
     folder: SweepFolder,
     scheduler: str | None,
     workers: int,
     progress: Callable[[int, int], None],
-) -> list[Outcome]:
+) -> Iterator[list[Outcome]]:
+    """All are finished when the block begins. Local workers shut down while it runs."""
     outcomes, shared = [Outcome(case) for case in cases], SharedInputs()
     with ExitStack() as stack:
         queue = _Queue(stack, folder, scheduler, min(workers, len(cases)))
@@ -54,7 +56,8 @@ def run_cases(
         while len(queue):
             queue.finish_one()
             progress(len(cases) - len(queue), len(cases))
-    return outcomes
+        queue.dismiss_workers()
+        yield outcomes
 
 
 def _prices_of(outcome: Outcome) -> str:
@@ -131,6 +134,10 @@ class _Queue:
         finally:
             future.release()
         self.folder.store_case(outcome.fingerprint, files)
+
+    def dismiss_workers(self) -> None:
+        if self.client and self.scheduler is None:
+            self.client.cluster.scale(0)
 
     def _first_done(self) -> "Future[Any]":
         assert self.client

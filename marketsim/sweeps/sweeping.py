@@ -9,7 +9,7 @@ from marketsim.results import FORMAT_VERSION
 from marketsim.sweeps.cases import Case
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.results import Sweep
-from marketsim.sweeps.runner import run_cases
+from marketsim.sweeps.runner import Outcome, run_cases
 from marketsim.sweeps.tables import gather, varied_keys
 from price_data.errors import InputError
 
@@ -23,9 +23,14 @@ def sweep_cases(
     progress: Callable[[int, int], None],
 ) -> Sweep:
     folder = SweepFolder(out)
-    outcomes = run_cases(cases, folder, scheduler, workers, progress)
+    with run_cases(cases, folder, scheduler, workers, progress) as outcomes:
+        return _finish(outcomes, folder, title)
+
+
+def _finish(outcomes: Sequence[Outcome], folder: SweepFolder, title: str | None) -> Sweep:
     if all(outcome.error for outcome in outcomes):
-        raise InputError(f'Every case failed. The first is "{cases[0].name}": {outcomes[0].error}')
+        first = outcomes[0]
+        raise InputError(f'Every case failed. The first is "{first.case.name}": {first.error}')
     info = {
         "format_version": FORMAT_VERSION,
         "title": title,
@@ -34,6 +39,6 @@ def sweep_cases(
         "versions": {"marketsim": VERSION},
     }
     folder.store_tables(gather(outcomes, folder), info)
-    sweep = Sweep(out)
+    sweep = Sweep(folder.path)
     write_sweep_report(sweep, with_figures=False)
     return sweep

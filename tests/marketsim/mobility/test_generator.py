@@ -99,3 +99,13 @@ def test_drivers_plug_in_on_their_share_of_arrivals():
     )
     assert often[made.place == HOME].mean() == approx(0.6, abs=0.02)
     assert not (seldom & ~often).any()
+
+
+def test_only_zones_whose_clocks_agree_share_their_profiles():
+    grid = TimeGrid(date(2019, 6, 3), date(2019, 6, 9))
+    berlin, paris, helsinki = (
+        generate("commuter", 2, grid, grid.steps, ZoneInfo(f"Europe/{city}"), 1, "cars")
+        for city in ("Berlin", "Paris", "Helsinki")
+    )
+    assert paris is berlin
+    assert helsinki.first_step[1] == berlin.first_step[1] - 4

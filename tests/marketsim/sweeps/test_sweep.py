@@ -8,7 +8,11 @@ from datetime import date
 
 import polars as pl
 import pytest
-from distributed import LocalCluster
+from dataclasses import replace
+from distributed import Client, LocalCluster, wait
+from marketsim.inputs import prepare
+from marketsim.scenario_file import load_scenario
+from marketsim.sweeps.transit import ByDisk
 
 import marketsim
 from marketsim import InputError, pool_inputs, price_inputs
@@ -179,6 +183,20 @@ def test_a_key_that_completes_a_vehicle_file_makes_another_case(tmp_path, keys, 
             keys, tmp_path / "s", vary={FEE: [0]}, overrides=vehicle, scheduler=scheduler
         )
         assert done.load(f"{FEE}=0").vehicles["discharge_kw"][0] == kw
+
+
+def test_a_case_that_fails_on_a_local_worker_is_reported_and_leaves_no_file(tmp_path, keys):
+    inputs = prepare(*load_scenario(keys))
+    transit, scratch = ByDisk(tmp_path / "scratch"), tmp_path / "scratch"
+    scratch.mkdir()
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with LocalCluster(n_workers=1, **quiet) as cluster, Client(cluster) as client:
+        good, bad = (transit.send(client, it) for it in (inputs, replace(inputs, scenario=None)))
+        wait([good, bad])
+        assert b'"format_version"' in transit.receive(good)["run.json"]
+        with pytest.raises(AttributeError, match="trading"):
+            transit.receive(bad)
+    assert list(scratch.iterdir()) == []
 
 
 def test_a_cluster_without_workers_ends_the_sweep(tmp_path, keys, monkeypatch):
