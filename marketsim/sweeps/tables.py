@@ -106,6 +106,9 @@ def _look_up(scenario: dict[str, Any], dotted: str) -> Any:
         label = next((it for it in labels if dotted.startswith(f"{it}.")), None)
         value, dotted = labels.get(label, pools[0]), dotted.removeprefix(f"{label}.")
     for part in dotted.split("."):
+        if isinstance(value, list):
+            tables = ((at, it) for at, it in enumerate(value) if isinstance(it, dict))
+            value = {label: it for at, it in tables for label in (str(at), it.get("name"))}
         value = value.get(part) if isinstance(value, dict) else None
     if isinstance(value, dict):
         numbers = tuple(value.values())

@@ -1,3 +1,4 @@
+from zoneinfo import ZoneInfo
 from datetime import date
 
 import numpy as np

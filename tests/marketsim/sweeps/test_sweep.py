@@ -4,18 +4,18 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from datetime import date
 
 import polars as pl
 import pytest
-from dataclasses import replace
 from distributed import Client, LocalCluster, wait
-from marketsim.inputs import prepare
-from marketsim.scenario_file import load_scenario
-from marketsim.sweeps.transit import ByDisk
 
 import marketsim
 from marketsim import InputError, pool_inputs, price_inputs
+from marketsim.inputs import prepare
+from marketsim.scenario_file import load_scenario
+from marketsim.sweeps.transit import ByDisk
 from tests.helpers import DAY, ROOT, hours, price_rows, scenario
 from tests.pages import Page
 
