@@ -43,7 +43,9 @@ _FACTORS: dict[Quantity, dict[str, float]] = {"energy": KWH, "reading": KWH, "po
 def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
     def score(row: list[str]) -> int:
         found = [match(row, each, options.columns) for each in (PATTERNS, RECORDS)]
-        return max(map(len, found)) + any(map(_unit_in, row)) if any(row) else -1
+        count = max(map(len, found)) + any(map(_unit_in, row)) if any(row) else -1
+        # A remark above the table may well speak of its columns.
+        return min(count, 1) if "".join(row).startswith("#") else count
 
     scores = [score(row) for row in rows]
     return max(scores), scores.index(max(scores))

@@ -1,5 +1,5 @@
-from zoneinfo import ZoneInfo
 from datetime import date
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -74,7 +74,7 @@ def test_a_car_is_the_same_in_any_pool_size_and_period():
     expected = by_step(large, large.driving_kwh)[:102, first : first + october.steps]
     assert (by_step(small, small.driving_kwh) == expected).all()
     in_year, alone = (
-        by_step(made, made.plug_in(["home"], 0.5, grid, 1, "pool").plugged)
+        by_step(made, made.plug_in(["home"], 0.5, grid, 1, "pool").charger > 0)
         for made, grid in ((large, YEAR), (small, october))
     )
     assert (in_year[:102, first : first + 14 * 96] == alone[:, : 14 * 96]).all()
@@ -90,13 +90,15 @@ def test_another_seed_gives_other_cars():
 )
 def test_cars_plug_in_where_there_is_a_charger(names, places):
     made = profiles(size=3)
-    assert (made.plug_in(names, 1, YEAR, 1, "pool").plugged == np.isin(made.place, places)).all()
+    assert (
+        made.plug_in(names, 1, YEAR, 1, "pool").charger.astype(bool) == np.isin(made.place, places)
+    ).all()
 
 
 def test_drivers_plug_in_on_their_share_of_arrivals():
     made = profiles()
     often, seldom = (
-        made.plug_in(["home"], chance, YEAR, 1, "pool").plugged for chance in (0.6, 0.3)
+        made.plug_in(["home"], chance, YEAR, 1, "pool").charger > 0 for chance in (0.6, 0.3)
     )
     assert often[made.place == HOME].mean() == approx(0.6, abs=0.02)
     assert not (seldom & ~often).any()

@@ -190,7 +190,7 @@ def test_a_case_that_fails_on_a_local_worker_is_reported_and_leaves_no_file(tmp_
     transit, scratch = ByDisk(tmp_path / "scratch"), tmp_path / "scratch"
     scratch.mkdir()
     quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
-    with LocalCluster(n_workers=1, **quiet) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=1, protocol="tcp", **quiet) as cluster, Client(cluster) as client:
         good, bad = (transit.send(client, it) for it in (inputs, replace(inputs, scenario=None)))
         wait([good, bad])
         assert b'"format_version"' in transit.receive(good)["run.json"]
