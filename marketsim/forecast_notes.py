@@ -49,8 +49,8 @@ def history_notes(published: Published, flat_eur_mwh: float) -> list[str]:
             "forecasts rest on less than a week."
         ]
     return [
-        f"There are no prices before start, so the naive forecast is a flat {flat_eur_mwh:g} €/MWh "
-        "until the first day's are published, and rests on few days after that."
+        "There are no prices before start, so the first naive forecasts rest on few days. Until "
+        f"any price is published, they are a flat {flat_eur_mwh:g} €/MWh."
     ]
 
 

@@ -35,7 +35,7 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     """`issued`, `market`, `quarter` and `price` in €/MWh for the zone of `hints`, and notes."""
     sheet = open_sheet(path, naming(_REQUIRED, _ALIASES))
     positions = find_columns(sheet, _REQUIRED, _OPTIONAL, _ALIASES)
-    table = without_footer(sheet.pick(positions), _REQUIRED)
+    table = _without_total(without_footer(sheet.pick(positions), _REQUIRED))
     if not len(table):
         raise InputError(f"{path}: the table has headings but no rows.")
     minutes = read_lengths(replace(sheet, frame=sheet.frame.head(len(table))), positions)
@@ -44,6 +44,11 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     table = table.with_columns(market=market).with_columns(market=pl.col("market").cast(str))
     prices, notes = _in_euros(table, sheet, positions["price"], hints)
     issued, times = _times(table, TimeHints(hints.key_prefix, hints.timezone, hints.date_order))
+    if _are_midnights(issued.unique(), hints.timezone):
+        notes.append(
+            "Every issue is stamped at midnight, and counts as known from then. If they were made "
+            "later in the day, the run sees them too early."
+        )
     rows = table.frame.select(LINE, "market", "minutes", issued=issued, time=times, price=prices)
     # Each issue shows the length of its own periods, unless it has only one.
     issue = pl.when(pl.len().over("issued", "market") > 1).then("issued")
@@ -55,6 +60,14 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     ]:
         notes.append(f"These columns are left out: {'; '.join(unused)[:300]}.")
     return _by_quarter(table, rows), [f"{path.name}: {note}" for note in notes]
+
+
+def _without_total(table: Table) -> Table:
+    """A last row with a word for its issue, no time, and a sum or mean for its price."""
+    for issued, time in table.frame.tail(1).select("issued", "time").rows():
+        if time is None and not any(map(str.isdigit, str(issued))):
+            return replace(table, frame=table.frame[:-1])
+    return table
 
 
 def _of_zone(table: Table, hints: PriceHints) -> Table:
@@ -71,12 +84,18 @@ def _of_zone(table: Table, hints: PriceHints) -> Table:
 
 def _times(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
     cells = table.frame["issued"]
-    if not cells.dtype.is_nested() and cells.cast(str).str.contains(_BARE_DATE).all():
+    if not cells.dtype.is_nested() and cells.unique().cast(str).str.contains(_BARE_DATE).all():
         # Taken as midnight, it would let the morning's gates see what was made in the evening.
         table.refuse(cells.is_not_null(), "issued", "needs a time of day, like 2019-01-31 09:00.")
     issued = read_stamps(table, "issued", hints, table.frame.select("market", "time"))
     issued = issued.dt.round("1s")
     return issued, read_times(table, table.frame.select("market", issued=issued), hints)
+
+
+def _are_midnights(times: pl.Series, timezone: str | None) -> bool:
+    """A spreadsheet keeps a date alone as one."""
+    clocks = (times.dt.convert_time_zone(it).dt.time() for it in ("UTC", timezone or "UTC"))
+    return any((clock.to_physical() == 0).all() for clock in clocks)
 
 
 def _in_euros(

@@ -35,6 +35,7 @@ def test_each_period_takes_the_latest_issue_that_the_gate_can_know(tmp_path):
         2019-06-02 12:00,2019-06-03 01:00,
         2019-06-01 08:00,2019-06-03 00:00,3
         2019-06-01 08:00,2019-06-03 01:00,4
+        Total,,10
         """,
     )
     assert seen.at(NOON, "2019-06-03 00:00", 12) == [2] * 4 + [4] * 4 + [30] * 4
@@ -46,6 +47,12 @@ def test_an_uncovered_period_never_gets_its_real_price(tmp_path):
     prices = price_rows(date(2019, 6, 2), 2, day_ahead=np.repeat([30, 99], 96))
     seen = filed(tmp_path, f"issued,time,price\n{NOON},2019-06-03 00:00,2", prices=prices)
     assert seen.at(NOON, "2019-06-03 01:00") == 30
+
+
+def test_issues_that_may_be_bare_dates_are_noted(tmp_path):
+    for clock, is_noted in (("00:00", True), ("09:00", False)):
+        seen = filed(tmp_path, f"issued,time,price\n2019-06-02 {clock},2019-06-03 00:00,2")
+        assert ("stamped at midnight" in seen.notes) == is_noted
 
 
 def test_rows_go_to_their_market_and_zone_with_their_length_and_unit(tmp_path):
