@@ -123,6 +123,14 @@ def test_a_published_auction_is_seen_as_it_is(tmp_path):
     assert seen.at("2019-06-05 09:00", "2019-06-06 08:00") == approx(40)
 
 
+def test_a_gap_that_is_filled_from_the_next_day_does_not_give_that_day_away(tmp_path):
+    prices = price_rows(MONDAY, 2, day_ahead=by_day(10, 999))
+    prices = prices.filter((LOCAL.dt.date() != MONDAY) | (LOCAL.dt.hour() != 8))
+    seen = quotes(tmp_path, prices, forecast=NAIVE, price_keys={"fill_gaps": "previous_day"})
+    assert seen.inputs.prices.series["day_ahead"].eur_mwh[32] == 999
+    assert seen.at("2019-06-03 12:00", "2019-06-04 08:00") == approx(10)
+
+
 @pytest.mark.parametrize("change", [date(2019, 3, 31), date(2019, 10, 27)])
 def test_clock_times_hold_across_a_clock_change(tmp_path, change):
     first = change - timedelta(8)
