@@ -1,10 +1,11 @@
-"""Rewrite the tables of keys in scenario.md from the schema: `make docs`."""
+"""Rewrite the tables of keys in scenario.md from the schema, and the presets: `make docs`."""
 
 import json
 from pathlib import Path
 
 from pydantic.fields import FieldInfo
 
+from docs import fee_presets
 from marketsim.scenario_errors import table_lists, tables
 
 PAGE = Path(__file__).with_name("scenario.md")
@@ -32,3 +33,4 @@ def updated_page() -> str:
 
 if __name__ == "__main__":
     PAGE.write_text(updated_page(), "utf-8")
+    fee_presets.PAGE.write_text(fee_presets.updated_page(), "utf-8")

@@ -10,7 +10,7 @@ from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key
 from marketsim.scenario_file import Source
 from price_data.errors import InputError, suggest
-from price_data.fee_presets import Preset, choose_preset, country_of, missing_preset, presets_called
+from price_data.fee_presets import Preset, choose_preset, country_of, place_of, presets_called
 from price_data.market_rules import market_names
 from price_data.timegrid import TimeGrid
 from price_data.zones import country_name
@@ -33,7 +33,10 @@ def regime_of(scenario: Scenario, zone: str, grid: TimeGrid, source: Source) -> 
     in_family = {each["name"] for it in presets_called(fees.preset) for each in it.components}
     notes = _preset_notes(preset, zone, grid) if preset else []
     if fees.preset and not preset:
-        notes.append(missing_preset(fees.preset, zone))
+        notes.append(
+            f'{place_of(zone)} has no "{fees.preset}" fee preset, so this run lacks those fees. '
+            "Give them as fees.components, without fees.preset."
+        )
     seen: set[str] = set()
     for index, own in enumerate(fees.components):
         key = ("fees", "components", index)

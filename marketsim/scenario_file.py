@@ -5,6 +5,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,7 @@ def load_scenario(
     if (preset := checked.fees.preset) is not None and not presets_called(preset):
         raise InputError(
             f'{source.place(("fees", "preset"))}: fees.preset cannot be "{preset[:80]}". '
-            f"{suggest(preset, [*families(), *presets()])}"
+            f"{_suggest_preset(preset)}"
         )
     return checked, source
 
@@ -127,6 +128,12 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
             f"{path}, line {number}: this is not valid TOML ({found[1] if found else error}): "
             f"{line[:80]!r}.{hint}"
         ) from None
+
+
+def _suggest_preset(name: str) -> str:
+    near = get_close_matches(name.lower(), [*families(), *presets()], n=1)
+    hint = f'Did you mean "{near[0]}"?' if near else f'Use "{families()[0]}", or another preset.'
+    return f"{hint} docs/fees.md lists them all."
 
 
 def _plain(value: Any) -> Any:

@@ -50,6 +50,9 @@ def show_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFram
     _say(f"Base case: {wording.title(base)}", "Change of the bill, per car and year:\n")
     print_table(*compare_page.change_table(changes), texts=3)
     _say("", "Saving is against unmanaged charging in the base case.")
+    _say("", "Who gains (+) and who pays (-), per car and year:\n")
+    print_table(*compare_page.party_table(changes), texts=3)
+    _say("")
     _say(*compare_page.what_differs(base, runs), *compare_page.joint_caveats([base, *runs]))
 
 

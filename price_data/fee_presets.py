@@ -1,5 +1,6 @@
-"""Dated fee regimes, from `fee_presets.toml`."""
+"""Dated fee regimes, from `fee_presets.toml` and `fee_eurostat.csv`."""
 
+import csv
 import tomllib
 from dataclasses import dataclass
 from functools import cache
@@ -26,13 +27,11 @@ class Preset:
 
 @cache
 def presets() -> dict[str, Preset]:
-    text = resources.files("price_data").joinpath("fee_presets.toml").read_text("utf-8")
-    data = tomllib.loads(text)
-    shared = data.pop("shared")
-    return {
-        name: Preset(name=name, **shared.get(keys.pop("like", None), {}) | keys)
-        for name, keys in data.items()
-    }
+    data = tomllib.loads(_text("fee_presets.toml"))
+    listed = [Preset(name=name, **keys) for name, keys in data["presets"].items()]
+    for row in csv.DictReader(_text("fee_eurostat.csv").splitlines()):
+        listed.append(_of_eurostat(row, data["eurostat"]))
+    return {each.name: each for each in listed}
 
 
 def families() -> list[str]:
@@ -64,9 +63,28 @@ def lacks_preset(used: str | None) -> bool:
     return used in families()
 
 
-def missing_preset(family: str, zone: str) -> str:
-    place = country_name(country) if (country := country_of(zone)) else f'zone "{zone}"'
-    return (
-        f'There is no "{family}" fee preset for {place}: its figures lack those fees, and cannot '
-        "be compared with figures that have them."
+def place_of(zone: str) -> str:
+    return country_name(country) if (country := country_of(zone)) else f'zone "{zone}"'
+
+
+def _of_eurostat(row: dict[str, str], texts: dict[str, Any]) -> Preset:
+    """Eurostat gives VAT as an amount, and counts it among the taxes too."""
+    energy, network, taxes, vat = (
+        float(row[f"{name}_eur_mwh"]) for name in ("energy", "network", "taxes_with_vat", "vat")
     )
+    return Preset(
+        name=f"{row['country'].lower()}_eurostat_{row['year']}",
+        country=row["country"],
+        year=int(row["year"]),
+        components=[
+            {"name": "grid", "eur_mwh": network, "recipient": "grid operator"},
+            {"name": "taxes", "eur_mwh": round(taxes - vat, 1), "recipient": "state"},
+        ],
+        vat=round(vat / (energy + network + taxes - vat), 3),
+        family="household",
+        **texts,
+    )
+
+
+def _text(name: str) -> str:
+    return resources.files("price_data").joinpath(name).read_text("utf-8")

@@ -6,11 +6,12 @@ from typing import Any
 import polars as pl
 
 from marketsim.analysis.short_paths import short_paths
+from marketsim.keys.fees import UNSPECIFIED
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
 from price_data.errors import InputError
 
-TOTAL = "total"
+TOTAL, DRIVER = "total", "driver"
 
 
 def run_names(runs: Sequence[Results]) -> list[str]:
@@ -22,10 +23,10 @@ def run_names(runs: Sequence[Results]) -> list[str]:
 
 def compare_runs(base: Results, runs: Sequence[Results]) -> pl.DataFrame:
     """Costs per car and year, by run, pool, strategy and item. The last item is their total."""
-    base_bill, frames = _yearly_bill(base), []
+    base_bill, frames = yearly_bill(base), []
     base_pools = base_bill["pool"].unique(maintain_order=True)
     for name, run in dict(zip(run_names([base, *runs])[1:], runs, strict=True)).items():
-        bill, theirs = _yearly_bill(run), base_bill
+        bill, theirs = yearly_bill(run), base_bill
         if len(base_pools) == bill["pool"].n_unique() == 1:
             theirs = base_bill.with_columns(pool=pl.lit(bill["pool"][0]))
         shared = bill.select(KEYS).unique(maintain_order=True).join(theirs, KEYS, "semi")
@@ -52,8 +53,10 @@ def differences(base: Results, run: Results) -> list[tuple[str, Any, Any]]:
             for its in pools
         ]
     ours, theirs = (
-        dict(_flattened(scenario | {"pools": its}, "")) | {"pool names": list(names)}
-        for scenario, its, names in zip(scenarios, shared, pools, strict=True)
+        dict(_flattened(scenario | {"pools": its, "fees": fees}, "")) | {"pool names": list(names)}
+        for scenario, its, names, fees in zip(
+            scenarios, shared, pools, _fees_by_name(base, run), strict=True
+        )
     )
     found = [
         (key, ours.get(key), theirs.get(key))
@@ -71,27 +74,69 @@ def differences(base: Results, run: Results) -> list[tuple[str, Any, Any]]:
     ]
 
 
-def _yearly_bill(results: Results) -> pl.DataFrame:
+def yearly_bill(results: Results) -> pl.DataFrame:
+    """Per car and year, with the party that gets each item."""
+    scenario = scenario_of(results)
+    parties = dict.fromkeys(scenario.trading.markets or (), "market") | scenario.fees.recipients()
+    party = pl.col("item").replace_strict(parties, default=UNSPECIFIED)
     pools = results.summary.group_by("pool").agg(
         pl.first("weight", "synthetic_inputs", "extrapolated")
     )
-    eur = pl.col("eur") / pl.col("weight") / scenario_of(results).grid().years
-    return results.bill.join(pools, "pool", maintain_order="left").with_columns(eur).drop("weight")
+    eur = pl.col("eur") / pl.col("weight") / scenario.grid().years
+    return (
+        results.bill.join(pools, "pool", maintain_order="left")
+        .with_columns(eur, party=party)
+        .drop("weight")
+    )
+
+
+def _fees_by_name(*runs: Results) -> list[dict[str, Any]]:
+    """Keys are compared for the components that both runs have, and else only names."""
+    fees = [scenario_of(run).fees.model_dump(mode="json") for run in runs]
+    named = [
+        {
+            each["name"]: each | {"rates": list(map(_given, each["rates"]))}
+            for each in its["components"]
+        }
+        for its in fees
+    ]
+    shared = [name for name in named[0] if name in named[1]]
+    return [
+        its | {"components": list(own)} | {f"components.{name}": own[name] for name in shared}
+        for its, own in zip(fees, named, strict=True)
+    ]
+
+
+def _given(keys: dict[str, Any]) -> str:
+    """Such as `(20, 21:30-05:30)`."""
+    values = (value for value in keys.values() if value not in (None, []))
+    texts = (
+        " ".join(it) if isinstance(it, list) else f"{it:g}" if isinstance(it, int | float) else it
+        for it in values
+    )
+    return f"({', '.join(texts)})"
 
 
 def _side_by_side(shared: pl.DataFrame, base: pl.DataFrame, bill: pl.DataFrame) -> pl.DataFrame:
-    items = pl.concat([bill["item"], base["item"]]).unique(maintain_order=True).to_frame()
-    unmanaged = base.filter(strategy="unmanaged").select("pool", "item", fixed="eur")
+    # An item that goes to another party than in the base case has a row for each.
+    item = ["item", "party"]
+    items = pl.concat([bill.select(item), base.select(item)]).unique(maintain_order=True)
+    unmanaged = base.filter(strategy="unmanaged").select("pool", *item, fixed="eur")
     rows = shared.join(items, how="cross", maintain_order="left_right")
     for costs in (
-        base.select(*KEYS, "item", base_eur="eur"),
-        bill.select(*KEYS, "item", "eur"),
+        base.select(*KEYS, *item, base_eur="eur"),
+        bill.select(*KEYS, *item, "eur"),
         unmanaged,
     ):
         rows = rows.join(costs, costs.columns[:-1], "left", maintain_order="left").fill_null(0.0)
     parts = []
     for (pool, _), its in rows.group_by(KEYS, maintain_order=True):
-        total = its.select(pl.first(*KEYS), pl.lit(TOTAL).alias("item"), pl.col(pl.Float64).sum())
+        total = its.select(
+            pl.first(*KEYS),
+            pl.lit(TOTAL).alias("item"),
+            pl.lit(DRIVER).alias("party"),
+            pl.col(pl.Float64).sum(),
+        )
         both = pl.concat([base.filter(pool=pool), bill.filter(pool=pool)])
         said = {it for each in both["synthetic_inputs"] for it in each.split(" and ")} - {"none"}
         parts.append(
@@ -100,13 +145,16 @@ def _side_by_side(shared: pl.DataFrame, base: pl.DataFrame, bill: pl.DataFrame) 
                 synthetic_inputs=pl.lit(" and ".join(sorted(said, reverse=True)) or "none"),
             )
         )
+    change = pl.col("eur") - pl.col("base_eur")
     return pl.concat(parts).select(
         *KEYS,
         "item",
         "base_eur",
         "eur",
-        (pl.col("eur") - pl.col("base_eur")).alias("change_eur"),
+        change.alias("change_eur"),
         (pl.col("fixed") - pl.col("eur")).alias("saving_over_base_unmanaged_eur"),
+        "party",
+        pl.when(item=TOTAL).then(0 - change).otherwise(change).alias("party_gain_eur"),
         "extrapolated",
         "synthetic_inputs",
     )

@@ -7,10 +7,12 @@ import polars as pl
 
 from marketsim.analysis.measures import GAIN
 from marketsim.analysis.short_paths import is_path_key, short_values
+from price_data.fee_presets import lacks_preset, presets
 from price_data.zones import ZONES, country_name, find_country, zones_of
 
 _PLACE_AND_TIME = ("prices.zone", "prices.file", "prices.source", "start", "end")
 _WHOLE_YEAR_DAYS = 358
+_NO_PRESET = "no fee preset, so its fees are missing"
 _COLUMNS = {
     **dict.fromkeys(["pool", "period", "country", "zones"], pl.String),
     **dict.fromkeys([GAIN, "lowest_zone_eur", "highest_zone_eur"], pl.Float64),
@@ -25,6 +27,8 @@ def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[st
     )
     virtual = [code for code, zone in ZONES.items() if zone.virtual]
     rows = rows.filter(~pl.col("zone").is_in(virtual))
+    years = {name: each.year for name, each in presets().items()}
+    rows = rows.with_columns(fee_year=pl.col("fee_preset").replace_strict(years, default=None))
     others = [key for key in keys if key not in _PLACE_AND_TIME]
     # A key with one value for each zone, such as its own fee, belongs to that zone.
     own = [
@@ -43,7 +47,8 @@ def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[st
     ]
     frame = pl.DataFrame(ranked, {key: summary.schema[key] for key in settings} | _COLUMNS)
     # Gains that round to the same euro share a rank.
-    rank = pl.col(GAIN).round().rank("min", descending=True).over(*settings, "pool", "period")
+    gain = pl.when(~pl.col("flags").str.contains(_NO_PRESET, literal=True)).then(GAIN)
+    rank = gain.round().rank("min", descending=True).over(*settings, "pool", "period")
     return frame.insert_column(len(settings) + 2, rank.cast(pl.Int64).alias("rank"))
 
 
@@ -80,7 +85,7 @@ def _as_text(rows: pl.DataFrame, key: str) -> pl.Expr:
 def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
     usual = {
         name: group[name].mode().sort().last()
-        for name in ("markets_traded", "product_minutes", "days")
+        for name in ("markets_traded", "product_minutes", "days", "fee_year")
     }
     names = {zone: _country(zone) for zone in group["zone"]}
     rows = []
@@ -128,6 +133,10 @@ def _flags_of_zones(zones: pl.DataFrame, usual: dict[str, Any]) -> list[str]:
 
 def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
     flags = [zone["own"]] if zone["own"] else []
+    if lacks_preset(zone["fee_preset"]):
+        flags.append(_NO_PRESET)
+    elif zone["fee_year"] != usual["fee_year"] and zone["fee_year"]:
+        flags.append(f"fees of {zone['fee_year']}")
     if zone["markets_traded"] != usual["markets_traded"]:
         flags.append(f"markets {zone['markets_traded']}")
     elif zone["product_minutes"] != usual["product_minutes"]:

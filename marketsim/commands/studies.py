@@ -59,7 +59,7 @@ def compare(
         Path | None, typer.Option(metavar="DIR", help="Write compare.csv and compare.html there.")
     ] = None,
 ) -> None:
-    """Show how runs change the bill against a base case, item by item."""
+    """Show how runs change the bill against a base case, and who gains and who pays."""
     from marketsim.reporting.compare_page import render_comparison
     from marketsim.study_terminal import show_comparison
     from price_data.whole_files import as_csv, write_whole

@@ -5,7 +5,7 @@ import polars as pl
 
 from marketsim.analysis.measures import GAIN, REVENUE
 from marketsim.reporting import charts
-from marketsim.reporting.charts import STRATEGY_COLOURS, Spec
+from marketsim.reporting.charts import Spec, boldest, strategy_colours
 from marketsim.reporting.wording import Table, whole
 from marketsim.tables import KEYS
 
@@ -29,7 +29,7 @@ def spread_table(vehicles: pl.DataFrame) -> Table:
     """Of each pool's last strategy. A car counts by its weight."""
     rows = []
     for (pool,), cars in vehicles.group_by("pool", maintain_order=True):
-        strategy = max(cars["strategy"].unique(), key=list(STRATEGY_COLOURS).index)
+        strategy = boldest(cars["strategy"].unique(maintain_order=True))
         cars = cars.filter(strategy=strategy)
         for column, name in _MEASURES.items():
             shares, weights = [0, 0.1, 0.5, 0.9, 1], cars["weight"].to_numpy()
@@ -51,7 +51,7 @@ def spread_chart(vehicles: pl.DataFrame) -> Spec | None:
         "encoding": {
             "y": charts.rows_axis("row"),
             "x": charts.scale_axis("eur", "Revenue, € per year"),
-            "color": charts.colours("strategy", STRATEGY_COLOURS, legend=None),
+            "color": charts.colours("strategy", strategy_colours(marks["strategy"]), legend=None),
             "tooltip": [{"field": "vehicle", "title": "Car"}, charts.number("eur", "€")],
         },
     }
@@ -64,7 +64,7 @@ def usage_chart(vehicles: pl.DataFrame) -> Spec:
         cycles=pl.col("full_cycles_per_year").round(1),
         hours=pl.col("operating_hours_per_year").round(),
     )
-    used = {name: colour for name, colour in STRATEGY_COLOURS.items() if name in points["strategy"]}
+    used = strategy_colours(points["strategy"])
     x, y = charts.scale_axis("hours", "Hours with power, per year"), "Full cycles per year"
     return {
         "data": charts.data(points),

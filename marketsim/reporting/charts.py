@@ -24,12 +24,18 @@ _ITEM_COLOURS = {
     "public_charging": YELLOW,
     "wear": SKY,
     "imbalance": BLACK,
+    "bid_ask_spread": "#543005",
+    "vat": "#67001f",
+    "aggregator_share": "#01665e",
     "stock_change": GREY,
 }
 
 STRATEGY_COLOURS = {"unmanaged": GREY, "smart": PURPLE, "bidirectional": BLACK}
 SERIES_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
-_SPARE_COLOURS = ("#1b9e9e", "#a6a600", "#b2182b", "#5e4fa2", "#fdb863")
+_SPARE_COLOURS = (
+    *("#1b9e9e", "#a6a600", "#b2182b", "#5e4fa2", "#fdb863"),
+    *("#a6dba0", "#f1b6da", "#053061", "#bf812d", "#b2abd2"),
+)
 
 _TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
 _CONFIG = {
@@ -55,6 +61,17 @@ def item_colours(items: Iterable[str]) -> dict[str, str]:
         usual = _ITEM_COLOURS.get(item)
         chosen[item] = usual if usual and usual not in chosen.values() else next(spare)
     return chosen
+
+
+def strategy_colours(strategies: Iterable[str]) -> dict[str, str]:
+    """From the one that does least to the one of most interest: a user's own come last."""
+    names = list(dict.fromkeys(strategies))
+    own = zip((name for name in names if name not in STRATEGY_COLOURS), cycle(_SPARE_COLOURS))
+    return {name: it for name, it in STRATEGY_COLOURS.items() if name in names} | dict(own)
+
+
+def boldest(strategies: Iterable[str]) -> str:
+    return list(strategy_colours(strategies))[-1]
 
 
 def data(frame: pl.DataFrame) -> Spec:

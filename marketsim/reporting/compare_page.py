@@ -5,8 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from marketsim.analysis.comparison import TOTAL, differences, run_names
+from marketsim.analysis.comparison import DRIVER, TOTAL, differences, run_names
 from marketsim.analysis.short_paths import is_path_key, short_values
+from marketsim.keys.fees import GRID_OPERATOR, STATE
 from marketsim.reporting import charts, wording
 from marketsim.reporting.charts import Spec, item_colours
 from marketsim.reporting.shell import render
@@ -22,7 +23,7 @@ def change_table(changes: pl.DataFrame) -> Table:
     items = _items_that_change(changes)
     rows = []
     for names, its in changes.group_by(_ROW, maintain_order=True):
-        by_item, total = dict(its.select("item", "change_eur").rows()), its.row(-1, named=True)
+        by_item, total = _sums(its, "item", "change_eur"), its.row(-1, named=True)
         rows.append(
             [
                 *names,
@@ -33,6 +34,23 @@ def change_table(changes: pl.DataFrame) -> Table:
         )
     first = ("Run", "Pool", "Strategy", "Base bill €", "Bill €", "Change €")
     return (*first, *(f"{label(item)} €" for item in items), "Saving €"), rows
+
+
+def party_table(changes: pl.DataFrame) -> Table:
+    """What each party gains. A row sums to 0."""
+    gains = changes.group_by(*_ROW, "party", maintain_order=True).agg(pl.sum("party_gain_eur"))
+    moved = gains.filter(pl.col("party_gain_eur").abs() > 0.005)["party"]
+    parties = list(dict.fromkeys([DRIVER, GRID_OPERATOR, STATE, *moved]))
+    rows = []
+    for names, its in gains.group_by(_ROW, maintain_order=True):
+        by_party = _sums(its, "party", "party_gain_eur")
+        rows.append([*names, *(signed(by_party.get(party, 0)) for party in parties)])
+    headings = (f"{party[0].upper()}{party[1:]} €" for party in parties)
+    return ("Run", "Pool", "Strategy", *headings), rows
+
+
+def _sums(rows: pl.DataFrame, key: str, column: str) -> dict[str, float]:
+    return dict(rows.group_by(key).agg(pl.sum(column)).rows())
 
 
 def what_differs(base: Results, runs: Sequence[Results]) -> list[str]:
@@ -71,7 +89,9 @@ def render_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFr
         title=f"Against {run_names(every)[0]}: {wording.title(base)}",
         caveats=joint_caveats(every),
         changes=change_table(changes),
-        chart=chart and charts.finish(chart, wording.short_caveat(synthetic)),
+        parties=party_table(changes),
+        chart=chart
+        and charts.finish(chart, wording.short_caveat(synthetic, [it.info for it in every])),
         differs=what_differs(base, runs),
         scenario=scenario_of(base),
         prices=wording.price_source(base.info["inputs"], base.info["synthetic"]),
@@ -80,14 +100,16 @@ def render_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFr
 
 
 def _items_that_change(changes: pl.DataFrame) -> list[str]:
-    changing = changes.filter(pl.col("item") != TOTAL, pl.col("change_eur").abs() > 0.005)["item"]
+    change = pl.col("change_eur").sum().over(*_ROW, "item")
+    changing = changes.filter(pl.col("item") != TOTAL, change.abs() > 0.005)["item"]
     return [item for item in changes["item"].unique(maintain_order=True) if item in changing]
 
 
 def _chart(changes: pl.DataFrame) -> Spec | None:
     if not (items := _items_that_change(changes)):
         return None
-    bars = changes.select(
+    by_item = changes.group_by(*_ROW, "item", maintain_order=True).agg(pl.sum("change_eur"))
+    bars = by_item.select(
         bar=pl.format("{}\n{}, {}", *_ROW),
         item=pl.col("item").replace({item: label(item) for item in [*items, TOTAL]}),
         eur=pl.col("change_eur").round(2),

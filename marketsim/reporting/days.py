@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import STRATEGY_COLOURS, Spec
+from marketsim.reporting.charts import Spec, boldest
 from marketsim.results import Results, scenario_of
 from price_data.price_set import DAY
 
@@ -15,16 +15,17 @@ _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
 def day_charts(results: Results) -> list[tuple[Spec, str]]:
     """For the last strategy of the first pools, each with its caption."""
-    figures = []
-    for pool in scenario_of(results).pools[:_MOST_POOLS]:
-        strategy = max(pool.strategies, key=list(STRATEGY_COLOURS).index)
+    figures, scenario = [], scenario_of(results)
+    share = ", but not the aggregator's share" * bool(scenario.fees.aggregator_share)
+    for pool in scenario.pools[:_MOST_POOLS]:
+        strategy = boldest(pool.strategies)
         days, what = -daily_cost(results, pool.name, strategy), "earns, less all that it pays,"
         if strategy != "unmanaged" and "unmanaged" in pool.strategies:
             days += daily_cost(results, pool.name, "unmanaged")
             what = "saves against unmanaged charging"
         caption = (
             f"What a car of {pool.name}, {strategy}, {what} on each delivery day. "
-            "It counts the day's change of stored energy."
+            f"It counts the day's change of stored energy{share}."
         )
         dates = results.ledger.select(pl.col("time").unique().sort()).select(DAY)
         figures.append((_calendar(dates.with_columns(eur=days.round(2))), caption))
@@ -35,7 +36,9 @@ def daily_cost(results: Results, pool: str, strategy: str) -> pl.Series:
     """Per car: the day's bill, less the value of its change of stock."""
     keys = {"pool": pool, "strategy": strategy}
     summary = results.summary.filter(**keys).row(0, named=True)
-    bill = results.ledger.filter(**keys).group_by("time").agg(pl.sum("eur")).sort("time")
+    # Booked at once on the last day, the aggregator's share says nothing about that day.
+    ledger = results.ledger.filter(pl.col("component") != "aggregator_share", **keys)
+    bill = ledger.group_by("time").agg(pl.sum("eur")).sort("time")
     steps = results.delivery.select(*keys, "time", "stored_kwh").filter(**keys).sort("time")
     next_day = steps["time"].search_sorted(bill["time"]).shift(-1, fill_value=steps.height)
     stock = steps["stored_kwh"].gather(next_day - 1)

@@ -8,10 +8,11 @@ import polars as pl
 
 from marketsim.analysis.appraisal import appraise_pools
 from marketsim.reporting import wording
+from marketsim.reporting.bill import bill_by_item, bill_tables
 from marketsim.reporting.cars import cars_shown, spread_chart, spread_table, usage_chart
-from marketsim.reporting.charts import Spec, finish
+from marketsim.reporting.charts import Spec, finish, item_colours
 from marketsim.reporting.days import day_charts
-from marketsim.reporting.revenue import revenue_by_item, revenue_chart, revenue_table
+from marketsim.reporting.revenue import items_chart, revenue_by_item, revenue_table
 from marketsim.reporting.shell import render
 from marketsim.reporting.turnover import turnover, turnover_chart, turnover_table
 from marketsim.reporting.week import first_week
@@ -22,9 +23,12 @@ from price_data.whole_files import write_whole
 
 def render_report(results: Results) -> str:
     revenue, week = revenue_by_item(results), first_week(results)
-    caveat = wording.short_caveat(results.info["synthetic"])
+    caveat = wording.short_caveat(results.info["synthetic"], [results.info])
     cars, cars_remark = cars_shown(results.vehicles)
-    kwh, investment = turnover(results), scenario_of(results).investment
+    scenario, bill = scenario_of(results), bill_by_item(results)
+    kwh, investment = turnover(results), scenario.investment
+    colours = item_colours(results.bill["item"].unique(maintain_order=True))
+    is_itemised = bool(bill.height and (scenario.fees.components or scenario.fees.vat))
 
     def finished(chart: Spec | None) -> Spec | None:
         return chart and finish(chart, caveat)
@@ -33,9 +37,11 @@ def render_report(results: Results) -> str:
         "report.html",
         title=wording.title(results),
         caveats=wording.caveats(results),
-        summary=(wording.SUMMARY_HEADINGS, wording.summary_rows(results)),
+        summary=wording.summary_table(results),
         revenue=revenue_table(revenue),
-        revenue_chart=finished(revenue_chart(revenue) if revenue.height else None),
+        revenue_chart=finished(items_chart(revenue, colours) if revenue.height else None),
+        bills=bill_tables(bill),
+        bill_chart=finished(items_chart(bill, colours) if is_itemised else None),
         appraisal=wording.appraisal_table(appraise_pools(results, investment)),
         turnover=turnover_table(kwh),
         turnover_chart=finished(turnover_chart(kwh)),
@@ -46,7 +52,7 @@ def render_report(results: Results) -> str:
         week_caption=week.caption,
         week_chart=finished(week.chart),
         days=[(finished(chart), caption) for chart, caption in day_charts(results)],
-        scenario=scenario_of(results),
+        scenario=scenario,
         prices=wording.price_source(results.info["inputs"], results.info["synthetic"]),
         info=results.info,
         engine=wording.engine_sentence(results.info["engine"]),

@@ -3,7 +3,7 @@
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import Spec, item_colours
+from marketsim.reporting.charts import Spec
 from marketsim.reporting.wording import label, whole
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
@@ -16,8 +16,15 @@ def revenue_by_item(results: Results) -> pl.DataFrame:
     managed = results.summary.filter(pl.col("strategy") != "unmanaged").select(*KEYS, "weight")
     saved = (pl.col("base") - pl.col("eur")) / pl.col("weight") / grid.years
     return (
-        results.bill.join(managed, KEYS, maintain_order="left")
-        .join(base, ["pool", "item"], maintain_order="left")
+        # An item that a pool or strategy never books is not in its bill.
+        managed.join(
+            results.bill.select("item").unique(maintain_order=True),
+            how="cross",
+            maintain_order="left_right",
+        )
+        .join(results.bill, [*KEYS, "item"], "left", maintain_order="left")
+        .join(base, ["pool", "item"], "left", maintain_order="left")
+        .fill_null(0.0)
         .select(*KEYS, "item", eur=saved)
         .filter(
             (pl.col("eur").abs().max().over("item") > 0.005)
@@ -35,8 +42,9 @@ def revenue_table(revenue: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
     )
 
 
-def revenue_chart(revenue: pl.DataFrame) -> Spec:
-    by_item = item_colours(revenue["item"].unique(maintain_order=True))
+def items_chart(revenue: pl.DataFrame, colours: dict[str, str]) -> Spec:
+    """A bar for each pool and strategy, in parts by item."""
+    by_item = {item: colours[item] for item in revenue["item"].unique(maintain_order=True)}
     shown = {label(item): colour for item, colour in by_item.items()}
     bars = revenue.select(
         bar=pl.format("{}\n{}", "pool", "strategy"),

@@ -4,6 +4,7 @@ from pathlib import PureWindowsPath
 
 import jinja2
 
+from marketsim.reporting.fee_words import regime_rows
 from marketsim.reporting.vega_script import vega_script
 
 _TEMPLATES = jinja2.Environment(
@@ -16,6 +17,7 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 _TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g}\u00a0%"
 _TEMPLATES.filters["file_name"] = lambda path: PureWindowsPath(path).name  # knows / and \ too
+_TEMPLATES.filters["regime_rows"] = regime_rows
 _TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
 
 

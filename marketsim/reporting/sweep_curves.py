@@ -11,8 +11,8 @@ import polars as pl
 from marketsim.analysis.curves import break_even, curves_along
 from marketsim.analysis.measures import GAIN, REVENUE
 from marketsim.reporting import charts
-from marketsim.reporting.charts import SERIES_COLOURS, STRATEGY_COLOURS, Spec
-from marketsim.reporting.sweep_words import Shown, key_title, value_text
+from marketsim.reporting.charts import SERIES_COLOURS, Spec, strategy_colours
+from marketsim.reporting.sweep_words import Shown, fee_unit, key_title, value_text
 from marketsim.reporting.wording import Table, whole
 
 _TITLES = {GAIN: "Gain over smart", REVENUE: "Revenue"}
@@ -30,7 +30,8 @@ class Curves:
 
 def boldest_rows(summary: pl.DataFrame) -> pl.DataFrame:
     """For each case and pool, the strategy that may do most."""
-    rank = pl.col("strategy").cast(pl.Enum(list(STRATEGY_COLOURS))).to_physical()
+    names = list(strategy_colours(summary["strategy"].unique(maintain_order=True)))
+    rank = pl.col("strategy").cast(pl.Enum(names)).to_physical()
     return summary.filter(rank == rank.max().over("case", "pool"))
 
 
@@ -44,7 +45,9 @@ def curve_sections(sweep: Shown) -> list[Curves]:
         if not (curves := _named(curves_along(rows, key, keys), key, keys)):
             continue
         gains = {
-            name: it for name, it in curves.items() if (it["strategy"] == "bidirectional").all()
+            name: it
+            for name, it in curves.items()
+            if not it["strategy"].is_in(["unmanaged", "smart"]).any()
         }
         is_fee = key.startswith("fees.")
         gain = _chart(gains, key, GAIN) if gains else None
@@ -101,7 +104,7 @@ def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> dict[st
 
 def _plain(text: str) -> str:
     """A legend has little room, so keys lose their table and unit."""
-    return re.sub(r"^(?:fees|trading|pools|investment)\.|_eur_mwh", "", text)
+    return re.sub(r"^(?:fees(?:\.components)?|trading|pools|investment)\.|[._]eur_mwh", "", text)
 
 
 def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:
@@ -175,7 +178,9 @@ def _break_evens(curves: dict[str, pl.DataFrame], key: str) -> Table:
             curve["break_even_gain_eur"][0],
         )
         if found := break_even(fees, gains, needed):
-            fee = f"under {math.ceil(found.fee)}" if found.is_rough else f"{found.fee:.1f}"
+            parts, digits = (100, 2) if fee_unit(key) == "share" else (1, 1)
+            bound = math.ceil(found.fee * parts) / parts
+            fee = f"under {bound:g}" if found.is_rough else f"{found.fee:.{digits}f}"
             where = "add cases between" if found.is_rough else "between the cases at"
             said = f"{where} {found.below:g} and {found.above:g}"
         elif gains[0] >= needed:
@@ -187,6 +192,6 @@ def _break_evens(curves: dict[str, pl.DataFrame], key: str) -> Table:
         "Curve",
         "Gain at lowest fee €",
         "Gain needed €",
-        "Break-even €/MWh",
+        f"Break-even {fee_unit(key)}",
         "Remark",
     ), rows

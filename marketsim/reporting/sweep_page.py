@@ -43,7 +43,7 @@ def _render(sweep: Sweep, with_figures: bool) -> str:
     shown = Shown.of(sweep)
     keys, summary, cases, labels = shown.keys, shown.summary, shown.cases, shown.labels
     remarks, first = _Remarks.of(sweep), sweep.load(summary["case"][0])
-    caveats = [wording.short_caveat(remarks.synthetic)]
+    caveats = [wording.short_caveat(remarks.synthetic, remarks.infos)]
     caveats.append("Some figures are extrapolated" * summary["extrapolated"].any())
     (headings, rows), count = results_table(shown), cases.height
     curves, ranked = curve_sections(shown), rankings(shown.ranking, keys)
@@ -85,7 +85,11 @@ class _Remarks:
     )
     files: dict[str, dict[str, str]] = field(default_factory=dict)
     cases_by_note: dict[str, list[str]] = field(default_factory=dict)
-    count: int = 0
+    infos: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return len(self.infos)
 
     @classmethod
     def of(cls, sweep: Sweep) -> "_Remarks":
@@ -94,13 +98,13 @@ class _Remarks:
             info = read_info(sweep.folder / folder)
             remarks.synthetic = wording.joint_synthetic([remarks.synthetic, info["synthetic"]])
             remarks.files |= {each["sha256"]: each for each in info["inputs"]}
-            remarks.count += 1
+            remarks.infos.append(info)
             for note in info["notes"]:
                 remarks.cases_by_note.setdefault(note, []).append(case)
         return remarks
 
     def caveats(self, sweep: Sweep) -> list[str]:
-        said = wording.origin_caveats(self.synthetic)
+        said = wording.origin_caveats(self.synthetic) + wording.preset_caveats(self.infos)
         short = sweep.summary.filter("extrapolated")["case"].n_unique()
         if short:
             some = "" if short == self.count else f" in {short} of {self.count} cases"

@@ -31,7 +31,7 @@ def rankings(ranking: pl.DataFrame, keys: Sequence[str]) -> list[Ranking]:
         title = "; ".join(filter(None, [first["pool"], setting_text(first, settings)]))
         periods = sorted(rows["period"].unique())
         # In the order of the latest period, and then of those before it.
-        rows = rows.sort("period", GAIN, descending=True)
+        rows = rows.sort("period", pl.col("rank").is_not_null(), GAIN, descending=True)
         has_chart = first["pool"] not in drawn and len(periods) <= len(SERIES_COLOURS)
         found.append(
             Ranking(title, _table(rows, periods), _chart(rows, periods) if has_chart else None)
@@ -47,7 +47,7 @@ def _table(rows: pl.DataFrame, periods: list[str]) -> Table:
         figures, remarks = [], []
         for period in periods:
             row = by_period.get(period)
-            figures += [whole(row[GAIN]), str(row["rank"])] if row else ["", ""]
+            figures += [whole(row[GAIN]), str(row["rank"] or "none")] if row else ["", ""]
             if row and (said := _remark(row)):
                 remarks.append(f"{period}: {said}" if len(periods) > 1 else said)
         lines.append([country, *figures, ". ".join(remarks)])
@@ -63,7 +63,7 @@ def _remark(row: dict[str, Any]) -> str:
 
 def _chart(rows: pl.DataFrame, periods: list[str]) -> Spec:
     is_flagged = (pl.col("flags") != "").any().over("country")
-    points = rows.select(
+    points = rows.drop_nulls("rank").select(
         "period",
         "flags",
         country=pl.when(is_flagged).then(pl.col("country") + " *").otherwise("country"),

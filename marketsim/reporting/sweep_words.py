@@ -1,12 +1,13 @@
 """How a sweep's keys, values and cases are put in words."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
-from marketsim.analysis.measures import GAIN, REVENUE
+from marketsim.analysis.measures import GAIN, REVENUE, SAVING
 from marketsim.analysis.short_paths import is_path_key, short_values
 from marketsim.reporting.wording import Table, whole
 from marketsim.sweeps.cases import shown
@@ -15,6 +16,9 @@ from marketsim.sweeps.results import Sweep
 _KEYS = {
     "fees.purchase_eur_mwh": "Purchase fee, €/MWh",
     "fees.trading_eur_mwh": "Trading fee, €/MWh",
+    "fees.preset": "Fee preset",
+    "fees.vat": "VAT, as a share",
+    "fees.aggregator_share": "Aggregator's share",
     "trading.min_spread_eur_mwh": "Minimum spread, €/MWh",
     "trading.horizon_days": "Horizon, days",
     "trading.end_value_eur_mwh": "End value, €/MWh",
@@ -29,7 +33,15 @@ _KEYS = {
 
 
 def key_title(key: str) -> str:
+    if found := re.fullmatch(r"fees\.components\.(.+)\.eur_(?:mwh|per_year)", key):
+        return f"Fee {found[1]}, {fee_unit(key)}"
     return _KEYS.get(key, key.removeprefix("pools."))
+
+
+def fee_unit(key: str) -> str:
+    if key.endswith("eur_per_year"):
+        return "€ a year"
+    return "€/MWh" if key.endswith("eur_mwh") else "share"
 
 
 def value_text(value: Any) -> str:
@@ -75,25 +87,25 @@ def setting_text(row: dict[str, Any], keys: Sequence[str]) -> str:
 def _short(key: str, value: Any, count: int) -> str:
     is_plain = isinstance(value, str) or count == 1
     text = value_text(value)
-    return text if is_plain else f"{key.rpartition('.')[2].removesuffix('_eur_mwh')} {text}"
+    word = key.removesuffix(".eur_mwh").removesuffix(".eur_per_year").rpartition(".")[2]
+    return text if is_plain else f"{word.removesuffix('_eur_mwh')} {text}"
 
 
 def results_table(sweep: Shown) -> Table:
     """The managed strategies, per car and year."""
     summary, keys, labels = sweep.summary, sweep.keys, sweep.labels
     managed = summary.filter(pl.col("strategy") != "unmanaged")
-    rows = (managed if managed.height else summary).select(
-        "case",
-        "pool",
-        "strategy",
-        REVENUE,
-        GAIN,
-        "full_cycles_per_year",
-        "operating_hours_per_year",
-    )
+    is_backtest = ((summary[SAVING] - summary[REVENUE]).abs() > 0.005).any()
+    figures = {SAVING: "Saving €"} if is_backtest else {}
+    figures |= {
+        REVENUE: "Revenue €",
+        GAIN: "Gain over smart €",
+        "full_cycles_per_year": "Full cycles",
+        "operating_hours_per_year": "Hours",
+    }
+    rows = (managed if managed.height else summary).select("case", "pool", "strategy", *figures)
     first = key_title(keys[0]) if len(keys) == 1 else "Case"
-    headings = (first, "Pool", "Strategy", "Revenue €", "Gain over smart €", "Full cycles", "Hours")
-    return headings, [
-        [labels[case], pool, strategy, *map(whole, figures)]
-        for case, pool, strategy, *figures in rows.rows()
+    return (first, "Pool", "Strategy", *figures.values()), [
+        [labels[case], pool, strategy, *map(whole, values)]
+        for case, pool, strategy, *values in rows.rows()
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.reporting import charts
-from marketsim.reporting.charts import STRATEGY_COLOURS, Spec, item_colours
+from marketsim.reporting.charts import Spec, item_colours, strategy_colours
 from marketsim.reporting.wording import label
 from marketsim.results import Results, calendar_of, read_run_table, scenario_of
 from price_data.arrays import Floats, runs
@@ -35,9 +35,7 @@ def first_week(results: Results) -> Week:
     in_week = pl.col("time").is_between(begin, end, closed="left")
 
     subject, rows = _one_car(results, pool.name, in_week, scenario.output.cars_kept(1) > 0)
-    strategies = {
-        str(name): STRATEGY_COLOURS[name] for name in STRATEGY_COLOURS if name in pool.strategies
-    }
+    strategies = strategy_colours(pool.strategies)
     by_strategy = {name: rows.filter(strategy=name).sort("time") for name in strategies}
     boldest = list(strategies)[-1]
     prices = {  # The calmest line is drawn last, on top.

@@ -5,7 +5,9 @@ from typing import Any
 
 import polars as pl
 
+from marketsim.analysis.measures import SAVING
 from marketsim.results import Results, scenario_of
+from price_data.fee_presets import lacks_preset, place_of
 
 Table = tuple[Sequence[str], list[list[str]]]
 """Headings, and rows of text."""
@@ -24,6 +26,9 @@ _LABELS = {
     "public_charging": "Public charging",
     "wear": "Wear",
     "imbalance": "Imbalance",
+    "bid_ask_spread": "Bid-ask spread",
+    "vat": "VAT",
+    "aggregator_share": "Aggregator's share",
     "stock_change": "Change of stock",
     "total": "Total",
 }
@@ -40,7 +45,7 @@ SUMMARY_HEADINGS = (
 
 
 def label(item: str) -> str:
-    """A user's own market keeps its name."""
+    """A user's own market or fee keeps its name."""
     return _LABELS.get(item, item)
 
 
@@ -85,6 +90,16 @@ def summary_rows(results: Results) -> list[list[str]]:
     ]
 
 
+def summary_table(results: Results) -> Table:
+    """A back-test has a further column: its saving, which otherwise repeats the revenue."""
+    headings, rows = list(SUMMARY_HEADINGS), summary_rows(results)
+    if scenario_of(results).reference.kind != "unmanaged":
+        headings.insert(3, "Saving €")
+        for row, eur in zip(rows, results.summary[SAVING], strict=True):
+            row.insert(3, whole(eur))
+    return headings, rows
+
+
 def title(results: Results) -> str:
     scenario = scenario_of(results)
     labels = map(label, scenario.trading.markets or ())
@@ -101,11 +116,23 @@ def price_source(inputs: Sequence[dict[str, str]], synthetic: Synthetic) -> str:
 
 def caveats(results: Results) -> list[str]:
     """What must be said wherever the figures appear."""
-    said = origin_caveats(results.info["synthetic"])
+    said = origin_caveats(results.info["synthetic"]) + preset_caveats([results.info])
     if results.summary["extrapolated"].any():
         days = scenario_of(results).grid().days
         said.append(f"Yearly figures are extrapolated from {days} day{'s' * (days > 1)}.")
     return said
+
+
+def places_without_preset(infos: Sequence[dict[str, Any]]) -> list[str]:
+    """Of these runs' `run.json`."""
+    scenarios = [info["scenario"] for info in infos]
+    lacking = [each for each in scenarios if lacks_preset(each["fees"].get("preset"))]
+    return sorted({place_of(each["prices"]["zone"]) for each in lacking})
+
+
+def preset_caveats(infos: Sequence[dict[str, Any]]) -> list[str]:
+    places = ", ".join(places_without_preset(infos))
+    return [f"Fees are missing where there is no preset: {places}."] * bool(places)
 
 
 def origin_caveats(synthetic: Synthetic) -> list[str]:
@@ -127,11 +154,12 @@ def joint_synthetic(of_runs: Sequence[Synthetic]) -> Synthetic:
     return {"prices": any(said["prices"] for said in of_runs), **lists}
 
 
-def short_caveat(synthetic: Synthetic) -> str:
-    """For a chart."""
+def short_caveat(synthetic: Synthetic, infos: Sequence[dict[str, Any]] = ()) -> str:
+    """For a chart. `infos` are the `run.json` of its runs."""
     generated = " and ".join(name for name in ("prices", "mobility") if synthetic[name])
     parts = [f"Synthetic {generated}"] * bool(generated)
-    return ". ".join(parts + ["Modelled intraday prices"] * bool(synthetic["modelled_prices"]))
+    parts += ["Modelled intraday prices"] * bool(synthetic["modelled_prices"])
+    return ". ".join(parts + ["Some fees are missing"] * bool(places_without_preset(infos)))
 
 
 def engine_sentence(engine: dict[str, Any]) -> str:

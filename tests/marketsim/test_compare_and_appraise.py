@@ -27,8 +27,8 @@ def test_a_fee_changes_the_bill_by_item_against_a_fixed_base(tmp_path, base):
     fee = run(tmp_path / "fee", PRICES, pool={**FULL, "size": 2}, fees={"purchase_eur_mwh": 40})
     rows = marketsim.compare(base, fee.folder).filter(pl.col("change_eur").abs() > 1e-9)
     assert rows.select("run", "strategy", "item", pl.col(pl.Float64).round(6)).rows() == [
-        ("fee/run", "bidirectional", "purchase_fee", 0, 146, 146, -146),
-        ("fee/run", "bidirectional", "total", -365, -219, 146, 219),
+        ("fee/run", "bidirectional", "purchase_fee", 0, 146, 146, -146, 146),
+        ("fee/run", "bidirectional", "total", -365, -219, 146, 219, -146),
     ]
     shown = cli("compare", base.folder, fee.folder, "--out", tmp_path / "out")
     assert "bidirectional -365 -219 +146 +146 219" in shown

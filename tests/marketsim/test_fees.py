@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import marketsim
+from price_data.fee_presets import presets
 from tests.fee_worlds import fee_tables
 from tests.helpers import (
     DAY,
@@ -186,6 +187,8 @@ REGIMES = [
     fees(REFUNDED),
     fees(REFUNDED | {"refund": "export_and_losses"}),
     fees(NIGHT | {"refund": "export_and_losses"}, vat=0.19),
+    *({"preset": name} for name in presets() if name.startswith("de_") and "eurostat" not in name),
+    {"preset": "household"},
 ]
 
 
@@ -304,3 +307,17 @@ def test_any_regime_passes_the_audit_and_refunds_no_more_than_was_paid(world, re
         both = results.ledger.filter(pl.col("component").is_in([name, f"{name} refund"]))
         net = both.group_by("strategy", "time").agg(pl.sum("eur")).sort("time")
         assert net.select(pl.col("eur").cum_sum().over("strategy").min()).item() >= -1e-9
+
+
+@settings(max_examples=settings().max_examples // 8)
+@given(worlds(days=(1,), days_after=(0, 1), cars=(1,), markets=[["day_ahead"]]), fee_tables())
+def test_both_engines_plan_alike_under_any_regime(world, regime):
+    """With one plan for the whole run, a tie cannot lead the engines apart later."""
+    world.tables |= {"fees": regime | {"aggregator_share": 0.0}}
+    noise = np.random.default_rng(1).uniform(-0.5, 0.5, world.prices.height)
+    world.prices = world.prices.with_columns(pl.col("price") + noise)
+    fast, milp = world.run(), world.run(**{"trading.engine": "milp"})
+    assert marketsim.audit(milp.folder) == []
+    assert fast.summary["cost_eur"].to_list() == approx(
+        milp.summary["cost_eur"].to_list(), abs=1e-4
+    )
