@@ -8,29 +8,30 @@ import numpy as np
 
 from agents.battery import READINGS, Metered
 from agents.billing import Billing, MeteredDay
-from agents.final_stock import stocks_that_reach
 from agents.fleet import Fleet
 from agents.itineraries import Diary
 from agents.ledger import Ledger
 from agents.market_operator import MarketOperator
 from agents.orders import Order, Outlook, Trade
+from agents.planner import Planner, Rules
 from agents.planning.engines import Engine, Wait
-from agents.planning.problem import PoolProblem
-from agents.planning.unmanaged import charge_on_arrival
-from agents.pool import Pool, Strategy
-from agents.positions import move_positions, share_bill
+from agents.pool import Pool
+from agents.positions import move_positions, round_to_lots, share_bill, split
+from agents.strategies import Method, Task
 from agents.vehicle import Vehicle
 from price_data.arrays import Floats
-from price_data.calendars import Span
+from price_data.calendars import Gate, Span
 
 
 @dataclass(frozen=True)
-class Rules:
-    """What all aggregators of a run plan by."""
+class Role:
+    """One pool under one strategy, and its place among the others."""
 
-    min_spread_eur_mwh: float
-    end_value_eur_mwh: float | None
-    run_steps: int
+    pool: Pool
+    diary: Diary
+    method: Method
+    worlds: tuple[str, ...]
+    impact_share: float
 
 
 @dataclass(frozen=True)
@@ -48,47 +49,28 @@ class Aggregator(mesa.Agent):
     """Trades for one pool under one strategy. It knows prices only from operators' quotes."""
 
     def __init__(
-        self,
-        model: mesa.Model,
-        pool: Pool,
-        strategy: Strategy,
-        diary: Diary,
-        rules: Rules,
-        engine: Engine,
-        ledger: Ledger,
+        self, model: mesa.Model, role: Role, rules: Rules, engine: Engine, ledger: Ledger
     ) -> None:
         super().__init__(model)
-        self.pool, self.strategy, self.tariff = pool, strategy, pool.tariff
-        cars = pool.planning_cars(strategy, rules.min_spread_eur_mwh)
-        self.fleet = Fleet(pool, cars, diary)
+        pool, method = role.pool, role.method
+        self.pool, self.strategy, self.worlds, self._method = pool, method.name, role.worlds, method
+        cars = pool.planning_cars(method.name, method.discharges, rules.min_spread_eur_mwh)
+        self.fleet = Fleet(pool, cars, role.diary, method.is_managed)
         self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
-        self.account = ledger.open(pool.name, strategy, len(cars))
-        self._rules, self._engine = rules, engine
-        self.billing = Billing(pool, strategy, self.account)
-        lost_refund_eur_mwh = self.tariff.loss_refund_eur_mwh * (1 / cars["charge_efficiency"] - 1)
-        self._end_margin_eur_mwh = (lost_refund_eur_mwh - rules.min_spread_eur_mwh) * (
-            cars["discharge_kwh"] > 0
-        )
-        self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
+        self.account = ledger.open(pool.name, method.name, len(cars))
+        self.billing = Billing(pool, method.name, self.account)
+        self._planner = Planner(self.fleet, rules, engine, role.impact_share)
+        # Unmanaged charging stands for ordinary supply, out of a portfolio far larger than a lot.
+        self._lot_kwh = rules.lot_kwh if method.is_managed else 0.0
         self._planned: Wait | None = None
         self._changes_kwh: dict[str, Floats] = {}
         self._trades: list[Trade] = []
 
-    def plan(self, outlook: Outlook) -> None:
+    def plan(self, gate: Gate, outlook: Outlook) -> None:
         """Begin to re-plan the pool. Workers solve while the other aggregators begin theirs."""
-        plan_kwh = self.fleet.tables.plan_kwh
-        if self.strategy is Strategy.UNMANAGED:
-            quarters = outlook.firm[-1].stop - outlook.first
-            charge_on_arrival(self._problem(outlook, self._any_stock_kwh), quarters, plan_kwh)
-            return
-        pool, end, last_stock_kwh = self.pool, self._rules.run_steps, self._any_stock_kwh
-        outlook = outlook.until(pool.itineraries.stop)
-        if pool.wishes.final_soc is not None:
-            outlook, final_kwh = outlook.until(end), pool.wishes.final_soc * pool.cars.capacity_kwh
-            last_stock_kwh = stocks_that_reach(
-                self.fleet.cars, pool.itineraries, final_kwh, outlook.stop, end
-            )
-        self._planned = self._engine.start(self._problem(outlook, last_stock_kwh), plan_kwh)
+        start_kwh = self.fleet.advance(gate.step, outlook.first)
+        task = Task(gate.step, outlook, self.fleet, start_kwh, self._planner)
+        self._planned = self._method.plan(task)
 
     def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
         """Order the new plan less the position. What reduces a position is a countertrade."""
@@ -96,13 +78,14 @@ class Aggregator(mesa.Agent):
             self._planned()
             self._planned = None
         for span in outlook.firm:
-            order, self._changes_kwh[span.market.name] = self._order(span)
+            order, self._changes_kwh[span.market.name] = self._order(span, self._lot_kwh)
             operators[span.market.name].accept(order)
 
     def confirm(self, trade: Trade) -> None:
-        changes_kwh = self._changes_kwh.pop(trade.order.span.market.name)
-        fee_eur_mwh = self.billing.order_fee_eur_mwh(trade.order.span)
-        self._pass_on(trade.order, changes_kwh, trade.price_eur_mwh, fee_eur_mwh)
+        order = trade.order
+        fee_eur_mwh = self.billing.order_fee_eur_mwh(order.span) + trade.half_spread_eur_mwh
+        changes_kwh = self._changes_kwh.pop(order.span.market.name)
+        self._pass_on(order, changes_kwh, trade.price_eur_mwh, fee_eur_mwh)
         self._trades.append(trade)
 
     def deliver(self, stop: int) -> None:
@@ -111,72 +94,53 @@ class Aggregator(mesa.Agent):
 
     def close_day(self, spans: Sequence[Span], operators: Mapping[str, MarketOperator]) -> Day:
         """Read the meters, and book what they show. `spans` are those of the last markets."""
-        day, metered = spans[0].day, self.fleet.read_meters()
-        tables, by_car = self.fleet.tables, dict(zip(READINGS, metered.by_car, strict=True))
+        metered = self.fleet.read_meters()
         prices = np.concatenate([operators[it.market.name].step_prices(it) for it in spans])
-        sums = by_car["import_kwh"], by_car["export_kwh"], by_car["public_kwh"]
-        self.billing.book_day(
-            MeteredDay(day, spans[0].first, prices, tables.plan_kwh, tables.charger, *sums)
-        )
-
+        self._book_meters(spans[0], metered, prices)
         flat_kwh = []
         for span in spans:
-            imbalance, by_car_kwh = self._order(span)
-            if imbalance.volume_kwh.any():
-                price = operators[span.market.name].settle_imbalance(imbalance)
-                self._pass_on(imbalance, by_car_kwh, price, np.zeros(len(price)))
-            flat_kwh.append(_split(imbalance.volume_kwh, span.market.quarters))
+            imbalance, by_car_kwh = self._order(span, 0.0)
+            if imbalance.volume_kwh.any() or self.pool.surprises or self._lot_kwh:
+                operator = operators[span.market.name]
+                price = operator.settle_imbalance(imbalance)
+                markup = np.full(len(price), operator.terms.imbalance_markup_eur_mwh)
+                self._pass_on(imbalance, by_car_kwh, price, markup)
+            flat_kwh.append(split(imbalance.volume_kwh, span.market.quarters))
         trades, self._trades = self._trades, []
         return Day(metered, np.concatenate(flat_kwh), trades)
 
     def begin_day(self) -> None:
         self.fleet.turn_page()
 
-    def _problem(self, outlook: Outlook, last_stock_kwh: Floats) -> PoolProblem:
-        fleet, rates = self.fleet, self.tariff.rates(outlook.first, outlook.price_eur_mwh)
-        if self._rules.end_value_eur_mwh is None:
-            end_value_eur_mwh = (
-                outlook.mean_eur_mwh + rates.mean_import_fee_eur_mwh + self._end_margin_eur_mwh
-            )
-        else:
-            end_value_eur_mwh = np.full(len(fleet.cars), self._rules.end_value_eur_mwh)
-        return PoolProblem(
-            cars=fleet.cars,
-            start_kwh=fleet.stock_kwh,
-            end_value_eur_mwh=end_value_eur_mwh,
-            charger=fleet.tables.charger,
-            driving_kwh=fleet.tables.driving_kwh,
-            position_kwh=fleet.tables.position_kwh,
-            beyond_kwh=fleet.diary.beyond_kwh,
-            returns=fleet.diary.returns,
-            first=outlook.first - fleet.origin,
-            buy_eur_mwh=rates.buy_eur_mwh,
-            sell_eur_mwh=rates.sell_eur_mwh,
-            product=outlook.product,
-            trading_eur_mwh=rates.traded_eur_mwh,
-            last_stock_kwh=last_stock_kwh,
+    def _book_meters(self, span: Span, metered: Metered, price_eur_mwh: Floats) -> None:
+        tables, by_car = self.fleet.tables, dict(zip(READINGS, metered.by_car, strict=True))
+        charger = tables.charger.clip(0) if self.pool.surprises else tables.charger
+        sums = by_car["import_kwh"], by_car["export_kwh"], by_car["public_kwh"]
+        self.billing.book_day(
+            MeteredDay(span.day, span.first, price_eur_mwh, tables.plan_kwh, charger, *sums)
         )
+        if self.pool.battery.battery_eur_kwh:
+            eur = by_car["depth_wear_eur"]
+            self.account.book(span.day, "wear", float((eur * self.pool.weights).sum()))
+            self.account.pass_on(eur)
 
-    def _order(self, span: Span) -> tuple[Order, Floats]:
-        tables, origin = self.fleet.tables, self.fleet.origin
+    def _order(self, span: Span, lot_kwh: float) -> tuple[Order, Floats]:
+        tables, weights, quarters = self.fleet.tables, self.pool.weights, span.market.block_quarters
+        first, stop = span.first - self.fleet.origin, span.stop - self.fleet.origin
         by_car_kwh, volume_kwh, position_kwh = move_positions(
-            tables.plan_kwh,
-            tables.position_kwh,
-            self.pool.weights,
-            span.first - origin,
-            span.stop - origin,
-            span.market.block_quarters,
+            tables.plan_kwh, tables.position_kwh, weights, first, stop, quarters
         )
+        if lot_kwh:
+            positions = tables.position_kwh[:, first:stop]
+            volume_kwh = round_to_lots(
+                positions, by_car_kwh, weights, volume_kwh, lot_kwh * quarters
+            )
         if (products := span.market.block_minutes // span.market.minutes) > 1:
             by_car_kwh, volume_kwh, position_kwh = (
-                _split(kwh, products) for kwh in (by_car_kwh, volume_kwh, position_kwh)
+                split(kwh, products) for kwh in (by_car_kwh, volume_kwh, position_kwh)
             )
         return Order(self, span, volume_kwh, position_kwh), by_car_kwh
 
     def _pass_on(self, order: Order, by_car_kwh: Floats, eur_mwh: Floats, fee: Floats) -> None:
         eur = share_bill(by_car_kwh, self.pool.weights, order.volume_kwh, eur_mwh, fee)
         self.account.pass_on(eur)
-
-
-def _split(kwh: Floats, parts: int) -> Floats:
-    return np.repeat(kwh / parts, parts, axis=-1)

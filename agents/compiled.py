@@ -40,14 +40,15 @@ def has_cache() -> bool:
 
 @cache
 def _cache_folder() -> Path | None:
-    """The first writable place, under a name that changes with any source file of this package.
+    """The first writable place, under a name that changes with any file of compiled code.
 
     Numba watches only a function's own file, and would keep stale code of the ones it calls.
     """
     package = Path(__file__).parent
     digest = hashlib.sha256()
     for source in sorted(package.rglob("*.py")):
-        digest.update(source.read_bytes())
+        if b"@compiled" in (text := source.read_bytes()):
+            digest.update(text)
     places = [
         numba.config.CACHE_DIR,
         package / "__pycache__",

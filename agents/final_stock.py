@@ -4,6 +4,8 @@ import numpy as np
 
 from agents.compiled import compiled
 from agents.itineraries import Itineraries
+from agents.planning.car import QUARTERS_PER_HOUR, least_before, standby_at
+from agents.planning.problem import Record
 from price_data.arrays import Floats, Records
 
 
@@ -25,8 +27,9 @@ def stocks_that_reach(
                 continue
             steps, until = until - begin, begin
             if plugged[at]:
-                least = max(least - steps * car["charge_kwh"] * car["charge_efficiency"], 0.0)
+                least = _least_before_stay(car, least, begin, begin + steps)
                 most += steps * car["discharge_kwh"] / car["discharge_efficiency"]
+                most += car["standby_kwh"] * (steps // QUARTERS_PER_HOUR)
             else:
                 driven = steps * driving_kwh[at]
                 least = min(least + driven, car["max_kwh"]) if least > 0 else 0.0
@@ -35,3 +38,13 @@ def stocks_that_reach(
                 break
         bounds[row, 0], bounds[row, 1] = least, most
     return bounds
+
+
+@compiled
+def _least_before_stay(car: Record, least: float, first: int, stop: int) -> float:
+    for step in range(stop - 1, first - 1, -1):
+        least = least_before(car, least, 1)
+        if least <= 0:
+            return 0.0
+        least = min(least + standby_at(car, step), car["max_kwh"])
+    return least

@@ -4,7 +4,9 @@ import numpy as np
 
 from agents import battery
 from agents.itineraries import Diary
+from agents.planning.steering import FLAT_OUT, KEEP_FLOORS, Course, steer
 from agents.pool import Pool
+from agents.rainflow import Rainflow
 from price_data.arrays import Floats, Records
 from price_data.timegrid import STEPS_PER_DAY, STEPS_PER_HOUR
 
@@ -12,7 +14,7 @@ from price_data.timegrid import STEPS_PER_DAY, STEPS_PER_HOUR
 class Fleet:
     """Holds only today and the horizon, so memory does not grow with the length of a run."""
 
-    def __init__(self, pool: Pool, cars: Records, diary: Diary) -> None:
+    def __init__(self, pool: Pool, cars: Records, diary: Diary, is_managed: bool) -> None:
         self.pool, self.cars, self.diary = pool, cars, diary
         size = len(cars)
         self.origin = 0
@@ -20,20 +22,50 @@ class Fleet:
         self.now = 0
         """The first step not yet delivered."""
         self.stock_kwh = pool.wishes.initial_soc * pool.cars.capacity_kwh
-        plan, position = np.zeros((2, *diary.charger.shape))
-        stored, public = np.zeros((2, size, STEPS_PER_DAY + STEPS_PER_HOUR))
+        plan, position = np.zeros((2, *diary.real.shape))
+        today = np.zeros((4, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         self.tables = battery.Tables(
-            diary.charger, diary.driving_kwh, plan, position, stored, public
+            diary.real, diary.driving_kwh, diary.beyond_kwh, plan, position, *today
         )
+        self.rainflow = None
+        if pool.battery.counts_cycles:
+            soc = np.full(size, float(pool.wishes.initial_soc))
+            self.rainflow = Rainflow(soc, pool.weights, pool.battery.cycle_life_exponent)
+        trips = diary.announced, diary.driving_kwh, diary.beyond_kwh
+        self._expected = Course(cars, diary.expected, *trips, pool.weights, pool.limit_kwh)
+        self._real = self._expected._replace(charger=diary.real)
+        self._steering = KEEP_FLOORS if is_managed else FLAT_OUT
         self.totals = np.zeros((len(battery.READINGS), size))
         self.steps_with_power = np.zeros(size)
         diary.turn_to(0)
 
+    def advance(self, now: int, first_open: int) -> Floats:
+        """Deliver up to a gate, and return the stocks expected where its plan begins."""
+        if not self.pool.surprises:
+            # Trips are known, so the periods that have closed can be delivered ahead of time.
+            self.deliver(first_open)
+            return self.stock_kwh
+        self.deliver(now)
+        self.diary.learn(self.now)
+        # Steering rewrites the plan, which must not change for what is only expected.
+        closed = self.tables.plan_kwh[:, self.now - self.origin : first_open - self.origin]
+        planned = closed.copy()
+        stock_kwh = self.mend_plan(self.stock_kwh, self.now, first_open)
+        closed[:] = planned
+        return stock_kwh
+
+    def mend_plan(self, stock_kwh: Floats, first: int, stop: int) -> Floats:
+        """Make these steps what the cars are expected to do, and return the stocks after them."""
+        columns = first - self.origin, stop - self.origin
+        return steer(self._expected, self._steering, self.tables.plan_kwh, stock_kwh, *columns)
+
     def deliver(self, stop: int) -> None:
         """Follow the plan up to the step `stop`, which must not lie past today."""
         if stop > self.now:
-            first, self.now = self.now - self.origin, stop
-            battery.follow_plan(self.cars, self.tables, self.stock_kwh, first, stop - self.origin)
+            columns, self.now = (self.now - self.origin, stop - self.origin), stop
+            if self.pool.surprises:
+                steer(self._real, self._steering, self.tables.plan_kwh, self.stock_kwh, *columns)
+            battery.follow_plan(self.cars, self.tables, self.stock_kwh, *columns)
 
     def read_meters(self) -> battery.Metered:
         """Today's readings, once the day is delivered. They are added to the totals."""
@@ -41,6 +73,10 @@ class Fleet:
         metered = battery.read_meters(self.cars, self.tables, self.pool.weights, steps)
         self.totals += metered.by_car
         self.steps_with_power += metered.steps_with_power
+        if self.rainflow:
+            self.rainflow.add(
+                self.tables.stored_kwh[:, :steps] / self.cars["capacity_kwh"][:, None]
+            )
         return metered
 
     def turn_page(self) -> None:

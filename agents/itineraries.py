@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.compiled import compiled, indices
+from agents.surprises import Surprises, mark_all, strike_known
 from price_data.arrays import Bools, Floats, Ints
 
 
@@ -20,27 +21,50 @@ class Itineraries(NamedTuple):
     stop: int
     """Nothing is known from this step on: cars stay as they are, and drive no further."""
 
+    def totals(self, stop: int) -> tuple[Floats, Floats]:
+        """For each car, its driving and its departures before this step."""
+        ends = np.append(self.first_step[1:], self.stop)
+        ends[self.offsets[1:] - 1] = self.stop
+        steps = (np.minimum(ends, stop) - self.first_step).clip(0)
+        leaves = (self.charger > 0) & (np.append(self.charger[1:], 0) == 0) & (ends <= stop)
+        driving_kwh, departures = np.add.reduceat(
+            [steps * self.driving_kwh, leaves], self.offsets[:-1], axis=1
+        )
+        return driving_kwh, departures
+
 
 class Diary:
     """Itineraries by step, from one midnight to past the horizon. A pool's strategies share it."""
 
-    def __init__(self, trips: Itineraries, columns: int) -> None:
+    def __init__(self, trips: Itineraries, surprises: Surprises | None, columns: int) -> None:
         cars = len(trips.offsets) - 1
-        self.charger = np.empty((cars, columns), np.int8)
+        self.announced = np.empty((cars, columns), np.int8)
+        """Each car's charger, as its driver says. Without surprises, the next two are this."""
+        self.real = self.announced.copy() if surprises else self.announced
+        self.expected = self.announced.copy() if surprises else self.announced
+        """What an aggregator may plan with."""
         self.driving_kwh = np.empty((cars, columns))
         self.beyond_kwh = np.empty(cars)
         """Driving from the tables' end until the car next plugs in."""
         self.returns = np.empty(cars, np.bool_)
         """Whether it does plug in again."""
-        self._trips = trips
-        self._origin: int | None = None
+        self._trips, self._surprises = trips, surprises
+        self._origin = self._now = -1
 
     def turn_to(self, origin: int) -> None:
         if origin != self._origin:
-            _unfold(
-                self._trips, origin, self.charger, self.driving_kwh, self.beyond_kwh, self.returns
-            )
+            tables = self.announced, self.driving_kwh, self.beyond_kwh, self.returns
+            _unfold(self._trips, origin, *tables)
             self._origin = origin
+            if self._surprises:
+                self.real[:] = self.announced
+                mark_all(self._surprises, origin, self.real)
+
+    def learn(self, now: int) -> None:
+        """Bring `expected` up to this step."""
+        if self._surprises and now != self._now:
+            self.expected[:], self._now = self.announced, now
+            strike_known(self._surprises, self._origin, now, self.expected)
 
 
 @compiled

@@ -1,25 +1,43 @@
 """The market operator agent."""
 
+from collections import defaultdict
+from dataclasses import dataclass
+
 import mesa
 import numpy as np
 
-from agents.orders import Order, Quote, Trade
+from agents.orders import Depth, Order, Quote, Trade
 from price_data.arrays import Floats
 from price_data.calendars import Calendar, Gate, Span
 from price_data.forecasts.perfect import Forecast
 from price_data.prices import Prices
 
 
+@dataclass(frozen=True)
+class Terms:
+    """How one market clears, and settles what was not traded."""
+
+    depth: Depth
+    imbalance_markup_eur_mwh: float
+
+
 class MarketOperator(mesa.Agent):
-    """Runs one market at given prices: any volume clears, and none moves the price."""
+    """Runs one market. Any volume clears, at the given price moved by all orders together."""
 
     def __init__(
-        self, model: mesa.Model, name: str, calendar: Calendar, prices: Prices, forecast: Forecast
+        self,
+        model: mesa.Model,
+        name: str,
+        calendar: Calendar,
+        prices: Prices,
+        forecast: Forecast,
+        terms: Terms,
     ) -> None:
         super().__init__(model)
-        self.name = name
+        self.name, self.terms, self._forecast = name, terms, forecast
         self._product_eur_mwh = prices.of_market(calendar, name, forecast=False, by_block=False)
-        self._forecast = forecast
+        imbalance = prices.series.get("imbalance")
+        self._imbalance_eur_mwh = imbalance.eur_mwh if imbalance else self._product_eur_mwh
         self._block = np.arange(calendar.horizon_stop)
         for market in calendar.markets:
             if market.name == name:
@@ -30,13 +48,35 @@ class MarketOperator(mesa.Agent):
 
     def quote(self, gate: Gate) -> list[Quote]:
         """The prices that this gate may see of this market, and no others."""
-        return [self._quote(gate, span) for span in gate.spans if span.market.name == self.name]
+        return [
+            Quote(
+                it,
+                self._forecast.prices(gate, it),
+                self._block[it.first : it.stop],
+                self.terms.depth,
+            )
+            for it in gate.spans
+            if it.market.name == self.name
+        ]
 
     def accept(self, order: Order) -> None:
         self._orders.append(order)
 
     def clear(self, gate: Gate) -> None:
-        self._trades = [Trade(order, gate.step, self._price(order.span)) for order in self._orders]
+        half_spread, slope = self.terms.depth
+        net_kwh: dict[tuple[str, int], Floats] = defaultdict(lambda: np.zeros(1))
+        for order in self._orders if slope else ():
+            for world in order.trader.worlds:
+                net_kwh[world, order.span.first] = (
+                    net_kwh[world, order.span.first] + order.volume_kwh
+                )
+        for order in self._orders:
+            span, market_kwh = order.span, order.volume_kwh
+            price = self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
+            if slope:
+                market_kwh = net_kwh[order.trader.strategy, span.first]
+                price += slope * market_kwh / 1000 / (span.market.minutes / 60)
+            self._trades.append(Trade(order, gate.step, price, market_kwh, half_spread))
         self._orders = []
 
     def settle(self) -> None:
@@ -46,26 +86,30 @@ class MarketOperator(mesa.Agent):
             cost = _worth(order.volume_kwh, trade.price_eur_mwh)
             trader.account.book_trades(order.span.day, self.name, cost)
             trader.billing.book_order(order.span, order.volume_kwh)
+            if trade.half_spread_eur_mwh:
+                cost = _turnover_mwh(order) * trade.half_spread_eur_mwh
+                trader.account.book(order.span.day, "bid_ask_spread", cost)
             trader.confirm(trade)
         self._trades = []
 
     def settle_imbalance(self, imbalance: Order) -> Floats:
-        """Bill what was delivered but not traded, and return its prices: this market's last."""
-        price_eur_mwh = self._price(imbalance.span)
+        """Bill what was delivered but not traded, and return its prices before the markup."""
+        span = imbalance.span
+        by_step = self._imbalance_eur_mwh[span.first : span.stop]
+        price_eur_mwh: Floats = by_step.reshape(-1, span.market.quarters).mean(axis=1)
         cost = _worth(imbalance.volume_kwh, price_eur_mwh)
-        imbalance.trader.account.book(imbalance.span.day, "imbalance", cost)
+        cost += _turnover_mwh(imbalance) * self.terms.imbalance_markup_eur_mwh
+        imbalance.trader.account.book(span.day, "imbalance", cost)
         return price_eur_mwh
 
     def step_prices(self, span: Span) -> Floats:
         """The real prices of a span that has been traded, before any order moved them."""
         return self._product_eur_mwh[span.first : span.stop]
 
-    def _quote(self, gate: Gate, span: Span) -> Quote:
-        return Quote(span, self._forecast.prices(gate, span), self._block[span.first : span.stop])
-
-    def _price(self, span: Span) -> Floats:
-        return self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
-
 
 def _worth(kwh: Floats, eur_mwh: Floats) -> float:
     return float(kwh @ eur_mwh) / 1000
+
+
+def _turnover_mwh(order: Order) -> float:
+    return float(np.abs(order.volume_kwh).sum()) / 1000

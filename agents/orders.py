@@ -1,9 +1,9 @@
 """What operators and aggregators tell each other."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isnan
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from price_data.arrays import Floats, Ints
 from price_data.calendars import Span
 
 
+class Depth(NamedTuple):
+    """What it costs to trade in a market, beyond its price."""
+
+    half_spread_eur_mwh: float = 0.0
+    slope_eur_mwh_per_mw: float = 0.0
+    """How far the price moves with the net order of all aggregators."""
+
+
 @dataclass(frozen=True, slots=True)
 class Quote:
     span: Span
@@ -20,6 +28,7 @@ class Quote:
     """For each step of the span. NaN where prices have ended."""
     product: Ints
     """For each step, the first step of its product, or of the block that is traded as one."""
+    depth: Depth
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +40,9 @@ class Outlook:
     product: Ints
     mean_eur_mwh: float
     firm: tuple[Span, ...]
+    half_spread_eur_mwh: Floats | None = None
+    """For each step, as is the next. None if it is 0 in all."""
+    slope_eur_mwh_per_mw: Floats | None = None
 
     @classmethod
     def join(cls, quotes: Iterable[Quote]) -> "Outlook":
@@ -39,7 +51,11 @@ class Outlook:
         product = np.concatenate([quote.product for quote in ordered])
         mean = float(prices.sum()) / len(prices)
         firm = tuple(quote.span for quote in ordered if quote.span.firm)
-        outlook = cls(ordered[0].span.first, prices, product, mean, firm)
+        depths = [
+            np.repeat(values, [len(it.product) for it in ordered]) if any(values) else None
+            for values in zip(*(quote.depth for quote in ordered), strict=True)
+        ]
+        outlook = cls(ordered[0].span.first, prices, product, mean, firm, *depths)
         return (
             outlook.until(outlook.first + int(np.isnan(prices).argmax()))
             if isnan(mean)
@@ -55,12 +71,16 @@ class Outlook:
         if stop >= self.stop:
             return self
         prices, product = self.price_eur_mwh[: stop - self.first], self.product[: stop - self.first]
-        return Outlook(self.first, prices, product, float(prices.sum()) / len(prices), self.firm)
+        mean = float(prices.sum()) / len(prices)
+        return replace(self, price_eur_mwh=prices, product=product, mean_eur_mwh=mean)
 
 
 class Trader(Protocol):
     account: Account
     billing: Billing
+    strategy: str
+    worlds: tuple[str, ...]
+    """Strategies are alternatives. These are the ones in whose markets its orders count."""
 
     def confirm(self, trade: "Trade") -> None: ...
 
@@ -82,3 +102,6 @@ class Trade:
     gate_step: int
     price_eur_mwh: Floats
     """For each product."""
+    market_kwh: Floats
+    """The net order of all aggregators, where it moved the price, and else this one's."""
+    half_spread_eur_mwh: float

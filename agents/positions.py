@@ -27,8 +27,9 @@ def move_positions(
             _move(wanted, had, 4, weights[row], mine, change, held)
         else:
             _move(wanted, had, quarters, weights[row], mine, change, held)
+    dust_kwh = DUST_KWH * max(weights.mean(), 1.0)
     for product in range(products):
-        if abs(change[product]) < DUST_KWH:
+        if abs(change[product]) < dust_kwh:
             change[product] = 0.0
     return by_car, change, held
 
@@ -80,6 +81,25 @@ def share_bill(
             cost += kwh * eur_mwh[product] + abs(kwh) * fee_per_kwh[product]
         eur[row] = cost / 1000
     return eur
+
+
+def round_to_lots(
+    position: Floats, by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, lot_kwh: float
+) -> Floats:
+    """The nearest order in whole lots. The cars' changes and positions bear the difference.
+
+    `position` is that of the order's steps. Cars share by the size of their changes.
+    """
+    whole_kwh: Floats = np.round(volume_kwh / lot_kwh) * lot_kwh
+    gross_kwh = weights @ np.abs(by_car_kwh)
+    more_kwh = np.abs(by_car_kwh) * (whole_kwh - volume_kwh) / np.where(gross_kwh, gross_kwh, 1)
+    by_car_kwh += more_kwh
+    position += split(more_kwh, position.shape[1] // len(volume_kwh))
+    return whole_kwh
+
+
+def split(kwh: Floats, parts: int) -> Floats:
+    return np.repeat(kwh / parts, parts, axis=-1)
 
 
 def countertrade_kwh(volume_kwh: Floats, position_kwh: Floats) -> Floats:

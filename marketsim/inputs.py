@@ -9,6 +9,8 @@ from marketsim.fee_regimes import regime_of
 from marketsim.forecast_inputs import foresight_of
 from marketsim.input_files import InputFile, InputFiles
 from marketsim.keys.pools import PoolKeys
+from marketsim.option_checks import check_depth, check_pools, option_notes, own_strategies_of
+from marketsim.plugins import Plugin
 from marketsim.pool_inputs import PoolReader
 from marketsim.price_inputs import PriceReader
 from marketsim.reference_inputs import Reference, reference_of
@@ -28,6 +30,7 @@ class Inputs:
     prices: Prices
     make_forecast: Callable[[], Forecast]
     pools: tuple[Pool, ...]
+    own_strategies: dict[str, Plugin]
     reference: Reference
     files: tuple[InputFile, ...]
     notes: tuple[str, ...]
@@ -46,6 +49,7 @@ class Inputs:
 
 def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = None) -> Inputs:
     files, shared = InputFiles(source), shared or SharedInputs()
+    own_strategies = own_strategies_of(scenario, files)
     calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
     reader = PoolReader(scenario, files, shared)
     pools = tuple(reader.pool(index, calendar, prices.zone) for index in range(len(scenario.pools)))
@@ -58,15 +62,19 @@ def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = No
         "fees": regime_of(scenario, prices.zone, calendar.grid, source).fees,
     }
     scenario = scenario.model_copy(update=resolved)
+    check_depth(scenario, files)
+    check_pools(scenario, pools, files)
     foresight = foresight_of(scenario, calendar, prices, files, shared)
-    reference = reference_of(scenario, calendar, prices, pools, files)
+    reference = reference_of(scenario, calendar, prices, pools, files, shared)
     notes = [*prices.notes, *foresight.notes, *reader.notes, *reference.notes]
+    notes += option_notes(scenario, pools, not all(it.auction for it in calendar.markets))
     return Inputs(
         scenario=scenario,
         calendar=calendar,
         prices=foresight.prices,
         make_forecast=foresight.make_forecast,
         pools=pools,
+        own_strategies=own_strategies,
         reference=reference,
         files=tuple(files.found),
         notes=tuple(dict.fromkeys(notes)),

@@ -6,17 +6,15 @@ from itertools import chain
 import mesa
 from mesa.agent import AgentSet
 
-from agents.aggregator import Aggregator, Day, Rules
-from agents.itineraries import Diary
+from agents.aggregator import Aggregator, Day
 from agents.ledger import Ledger
-from agents.market_operator import MarketOperator
-from agents.orders import Outlook
+from agents.market_operator import MarketOperator, Terms
+from agents.orders import Depth, Outlook
+from agents.planner import Rules
 from agents.planning.engines import Engine
-from agents.pool import Strategy
 from marketsim.inputs import Inputs
+from marketsim.roles import roles_of
 from price_data.calendars import Gate
-
-REFERENCES = (Strategy.UNMANAGED, Strategy.SMART)
 
 DayListener = Callable[[dict[Aggregator, Day]], None]
 """Told of each delivered day, while the fleets' tables still hold it."""
@@ -29,20 +27,15 @@ class MarketModel(mesa.Model):
         self.ledger = Ledger(calendar.grid.days)
         forecast = inputs.make_forecast()
         self.operator_of = {
-            name: MarketOperator(self, name, calendar, inputs.prices, forecast)
+            name: MarketOperator(
+                self, name, calendar, inputs.prices, forecast, _terms(inputs, name)
+            )
             for name in calendar.names
         }
-        rules = Rules(trading.min_spread_eur_mwh, trading.end_value_eur_mwh, calendar.grid.steps)
-        # One column more shows whether a car leaves as the horizon ends.
-        diaries = [
-            Diary(pool.itineraries, calendar.longest_view_steps + 1) for pool in inputs.pools
-        ]
-        aggregators = [
-            Aggregator(self, pool, strategy, diary, rules, engine, self.ledger)
-            for strategy in Strategy
-            for pool, keys, diary in zip(inputs.pools, inputs.scenario.pools, diaries, strict=True)
-            if strategy in REFERENCES or strategy in keys.strategies
-        ]
+        rules = Rules(
+            calendar.grid, trading.min_spread_eur_mwh, trading.end_value_eur_mwh, trading.lot_mw
+        )
+        aggregators = [Aggregator(self, it, rules, engine, self.ledger) for it in roles_of(inputs)]
         self.operators = AgentSet(self.operator_of.values(), random=self.random)
         self.aggregators = AgentSet(aggregators, random=self.random)
         # Helpers get the hardest plans first, while this thread trades the easy ones.
@@ -55,9 +48,7 @@ class MarketModel(mesa.Model):
         gate = next(self._gates)
         if gate.spans:
             outlook = Outlook.join(chain.from_iterable(self.operators.map("quote", gate)))
-            # Trips are known, so the periods that have closed hold no surprise.
-            self.aggregators.do("deliver", outlook.first)
-            self._hardest_first.do("plan", outlook)
+            self._hardest_first.do("plan", gate, outlook)
             self.aggregators.do("trade", outlook, self.operator_of)
             self.operators.do("clear", gate)
             self.operators.do("settle")
@@ -76,3 +67,12 @@ class MarketModel(mesa.Model):
         self.running = gate.next_step < self._last_step
         if self.running:
             self.aggregators.do("begin_day")
+
+
+def _terms(inputs: Inputs, name: str) -> Terms:
+    depth = inputs.scenario.depth
+    is_auction = all(market.auction for market in inputs.calendar.markets if market.name == name)
+    return Terms(
+        Depth(depth.half_spread_eur_mwh(name, is_auction), depth.slope_eur_mwh_per_mw(name)),
+        inputs.scenario.imbalance.applied_markup_eur_mwh,
+    )

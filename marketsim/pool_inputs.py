@@ -1,11 +1,11 @@
 """The pools of a scenario, with their cars and trips."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from agents.pool import Cars, Pool, Wishes
+from agents.pool import Battery, Cars, Pool, Wishes
 from marketsim.fee_inputs import tariff_of
 from marketsim.input_files import InputFiles
 from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
@@ -18,9 +18,10 @@ from marketsim.mobility.profiles import Profiles, parked
 from marketsim.mobility.sources import files_in, find_source
 from marketsim.scenario import Scenario
 from marketsim.shared_inputs import SharedInputs
+from marketsim.surprise_inputs import draw_surprises
 from marketsim.vehicle_file import alike, read_vehicles
 from price_data.calendars import Calendar
-from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_DAY
+from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS, STEPS_PER_DAY
 from price_data.zones import local_clock
 
 _ABSENCE_STEPS = 14 * STEPS_PER_DAY
@@ -54,16 +55,19 @@ class PoolReader:
         clock = local_clock(zone) or EXCHANGE_CLOCK
         tariff, notes = tariff_of(self.scenario, index, calendar, zone, clock, self.files)
         self.notes += notes
+        scale = keys.represents / float(profiles.weights.sum()) if keys.represents else 1.0
         return Pool(
             name=keys.name,
             cars=cars,
-            wishes=Wishes(
-                keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
-            ),
+            wishes=_wishes(keys),
+            battery=_battery(keys, self.scenario.output.rainflow),
             tariff=tariff,
             vehicle_names=profiles.names,
-            weights=profiles.weights,
+            weights=profiles.weights * scale,
+            scale=scale,
+            limit_kwh=(keys.connection_kw or np.inf) * scale * STEP_HOURS,
             itineraries=trips,
+            surprises=draw_surprises(keys, trips, profiles.names, self.scenario.seed),
         )
 
     def _fleet(self, index: int, calendar: Calendar, zone: str) -> tuple[Profiles, Cars]:
@@ -141,3 +145,13 @@ class PoolReader:
                 f'The country of zone "{zone}" is unknown, so drivers keep Central European time.'
             )
         return clock or EXCHANGE_CLOCK
+
+
+def _wishes(keys: PoolKeys) -> Wishes:
+    socs = keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
+    return Wishes(*socs, keys.departure_trip_factor)
+
+
+def _battery(keys: PoolKeys, rainflow: bool) -> Battery:
+    given = keys.model_dump(include={field.name for field in fields(Battery)})
+    return Battery(**given, counts_cycles=rainflow or keys.battery_eur_kwh > 0)

@@ -5,18 +5,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from agents.aggregator import Aggregator, Day
 from agents.battery import READINGS
 from agents.positions import countertrade_kwh
+from agents.surprises import FORGOTTEN_PLUG, SURPRISE_NAMES
 from marketsim.inputs import Inputs
 from marketsim.parquet_stream import Columns, ParquetStreams, labels
+from marketsim.tables import SCHEMAS, Schema, extra_columns
 from price_data.arrays import Bools, Floats, Ints
 from price_data.price_set import ORIGINS
 from price_data.tariffs import CHARGING_PLACES
 from price_data.timegrid import STEPS_PER_DAY
 
-STREAMED = ("schedule", "delivery", "trades")
 _BATCH_SCHEDULE_ROWS = 500_000
 _BATCH_DAYS = 31
 
@@ -24,8 +26,16 @@ _CarDay = dict[str, Floats | Bools | Ints]
 """Schedule columns, with a row per car and a column per step."""
 
 
+def streamed_schemas(inputs: Inputs) -> dict[str, Schema]:
+    extras = extra_columns(inputs.scenario)
+    if any(pool.tariff.by_place for pool in inputs.pools):
+        extras["schedule"]["charger"] = pl.String
+    return {it: SCHEMAS[it] | extras.get(it, {}) for it in ("schedule", "delivery", "trades")}
+
+
 class Recorder:
-    def __init__(self, inputs: Inputs, streams: ParquetStreams) -> None:
+    def __init__(self, inputs: Inputs, streams: ParquetStreams, schedule: Schema) -> None:
+        self._copied = [name for name in schedule if name.endswith("_kwh")]
         self._grid, self._streams = inputs.calendar.grid, streams
         self._markets = list(inputs.calendar.names)
         self._origins = np.zeros((len(self._markets), inputs.calendar.horizon_stop), int)
@@ -45,10 +55,10 @@ class Recorder:
         self._held: dict[Aggregator, list[tuple[Day, _CarDay]]] = {}
 
     def add_day(self, days: dict[Aggregator, Day]) -> None:
-        by_key = {(each.pool.name, each.strategy.value): each for each in days}
+        by_key = {(each.pool.name, each.strategy): each for each in days}
         for key, cars in self._cars_kept.items():
             aggregator = by_key[key]
-            record = days[aggregator], _copy_day(aggregator, cars)
+            record = days[aggregator], _copy_day(aggregator, cars, self._copied)
             self._held.setdefault(aggregator, []).append(record)
         self._days_held += 1
         now = next(iter(days)).fleet.now
@@ -74,6 +84,7 @@ class Recorder:
         volume = np.concatenate([np.empty(0), *(order.volume_kwh for order in orders)])
         position = np.concatenate([np.empty(0), *(order.position_kwh for order in orders)])
         price = np.concatenate([np.empty(0), *(trade.price_eur_mwh for trade in trades)])
+        market = np.concatenate([np.empty(0), *(trade.market_kwh for trade in trades)])
         counts = np.array([len(order.volume_kwh) for order in orders], int)
         made = volume != 0
 
@@ -93,23 +104,22 @@ class Recorder:
             "volume_kwh": volume[made],
             "price_eur_mwh": price[made],
             "countertrade_kwh": countertrade_kwh(volume[made], position[made]),
+            "market_volume_kwh": market[made],
             "price_origin": labels(self._origins[markets, firsts], ORIGINS),
         }
 
 
-def _copy_day(aggregator: Aggregator, cars: int) -> _CarDay:
+def _copy_day(aggregator: Aggregator, cars: int, columns: list[str]) -> _CarDay:
     if not cars:
         return {}
     tables, steps = aggregator.fleet.tables, aggregator.fleet.now - aggregator.fleet.origin
-    today = np.s_[:cars, :steps]
+    charger, today = tables.charger[:cars, : steps + 1], np.s_[:cars, :steps]
+    stays = (charger > 0) | (charger == FORGOTTEN_PLUG)
+    energies = {"grid_kwh": tables.plan_kwh, **tables._asdict()}
     return {
-        "charger": tables.charger[today].clip(0),
-        "plugged": tables.charger[today] > 0,
-        "leaves": (tables.charger[today] != 0) & (tables.charger[:cars, 1 : steps + 1] == 0),
-        "grid_kwh": tables.plan_kwh[today].copy(),
-        "driving_kwh": tables.driving_kwh[today].copy(),
-        "public_kwh": tables.public_kwh[today].copy(),
-        "stored_kwh": tables.stored_kwh[today].copy(),
+        "charger": tables.charger[today].copy(),
+        "leaves": stays[:, :-1] & ~stays[:, 1:],
+        **{name: energies[name][today].copy() for name in columns},
     }
 
 
@@ -117,7 +127,7 @@ def _keys(aggregator: Aggregator, rows: int) -> Columns:
     same = np.zeros(rows, np.int32)
     return {
         "pool": labels(same, [aggregator.pool.name]),
-        "strategy": labels(same, [aggregator.strategy.value]),
+        "strategy": labels(same, [aggregator.strategy]),
     }
 
 
@@ -133,15 +143,18 @@ def _delivery(aggregator: Aggregator, times: Ints, days: list[Day]) -> Columns:
 
 
 def _schedule(aggregator: Aggregator, times: Ints, days: list[_CarDay]) -> Columns:
-    cars = len(days[0]["plugged"])
+    cars = len(days[0]["charger"])
     rows = np.repeat(np.arange(cars, dtype=np.int32), len(times))
     columns: dict[str, Any] = {
         name: np.hstack([day[name] for day in days]).ravel() for name in days[0]
     }
+    charger = columns.pop("charger")
     return {
         "time": np.tile(times, cars),
         **_keys(aggregator, len(rows)),
         "vehicle": labels(rows, aggregator.pool.vehicle_names[:cars]),
-        "charger": labels(columns.pop("charger"), ["", *CHARGING_PLACES]),
+        "plugged": charger > 0,
+        "charger": labels(charger.clip(0), ["", *CHARGING_PLACES]),
+        "surprise": labels(-charger.clip(None, 0), SURPRISE_NAMES),
         **columns,
     }

@@ -45,6 +45,7 @@ class _Info(BaseModel):
     versions: dict[str, str]
     synthetic: _Synthetic
     engine: _Engine
+    scales: dict[str, float]
     notes: list[str]
 
 
@@ -60,6 +61,7 @@ class Results:
         self.bill: pl.DataFrame = read_run_table(folder, "bill")
         self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
         self.prices: pl.DataFrame = read_run_table(folder, "prices")
+        self.cycles: pl.DataFrame = read_run_table(folder, "cycles")
         for name in ("trades", "delivery", "schedule"):
             scan_run_table(folder, name)
         # Held compressed, these stay small and outlive a later run into the same folder.

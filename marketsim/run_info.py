@@ -19,7 +19,7 @@ _LIBRARIES = ("mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
 def describe(
     inputs: Inputs, engine: Engine, vehicles: pl.DataFrame, seconds: float
 ) -> dict[str, Any]:
-    scenario, is_milp = inputs.scenario, isinstance(engine, MilpEngine)
+    scenario = inputs.scenario
     grid, lineups = inputs.calendar.grid, inputs.calendar.lineups
     return {
         "format_version": FORMAT_VERSION,
@@ -45,27 +45,80 @@ def describe(
                 pool.name for pool in scenario.pools if "mobility" in inputs.synthetic(pool)
             ],
         },
+        "scales": {pool.name: pool.scale for pool in inputs.pools},
         "reference": inputs.reference.described(),
-        "engine": {
-            "name": "milp" if is_milp else "fast",
-            "reason": (
-                'the scenario sets trading.engine = "milp"'
-                if is_milp
-                else "cars take prices and share no limit, so each is planned exactly on its own"
-            ),
-            "plans": engine.plans,
-            "stopped_at_time_limit": engine.stopped_early + engine.kept_last_plan,
-            "kept_last_plan": engine.kept_last_plan,
-            "milp_checked_plans": engine.cross_check.checked,
-            "milp_gap": None if is_milp else engine.cross_check.largest_gap,
-        },
+        "engine": _described(engine),
         "seconds": {
             "simulation": round(seconds, 3),
             "solver": round(engine.solver_seconds, 3),
             "milp_check": round(engine.cross_check.seconds, 3),
         },
-        "notes": [*inputs.notes, *_time_limit_notes(engine), *_final_stock_notes(inputs, vehicles)],
+        "notes": [
+            *inputs.notes,
+            *_time_limit_notes(engine),
+            *_gap_notes(inputs, engine),
+            *_final_stock_notes(inputs, vehicles),
+            *_cap_notes(inputs, vehicles),
+        ],
     }
+
+
+def _described(engine: Engine) -> dict[str, Any]:
+    coupled, name = engine.coupled, "milp"
+    if isinstance(engine, MilpEngine):
+        reason = 'the scenario sets trading.engine = "milp"'
+    elif coupled.by_milp:
+        reason = "a limit, lots, least power, caps or price impact tie cars or steps together"
+    elif coupled.count:
+        name, reason = "fast", "the cars' own best plans keep every rule of their pool"
+    else:
+        name = "fast"
+        reason = "cars take prices and share no limit, so each is planned exactly on its own"
+    return {
+        "name": name,
+        "reason": reason,
+        "plans": engine.plans,
+        "stopped_at_time_limit": engine.stopped_early + engine.kept_last_plan,
+        "kept_last_plan": engine.kept_last_plan,
+        "milp_checked_plans": engine.cross_check.checked,
+        "milp_gap": engine.cross_check.largest_gap if engine.cross_check.checked else None,
+        "coupled_plans": coupled.count,
+        "coupled_plans_unproven": coupled.unproven,
+        "coupled_gap": coupled.gap if coupled.count else None,
+    }
+
+
+def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
+    coupled, wanted = engine.coupled, inputs.scenario.trading.mip_gap
+    if not coupled.count:
+        return []
+    note = f"Together, the {coupled.count:,} plans of coupled pools lie within {coupled.gap:.2%} "
+    note += "of their optimum."
+    if coupled.unproven:
+        note += f" {coupled.unproven:,} of them are not proven to lie within {100 * wanted:g}%."
+    if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.pools):
+        note += " That is with wear priced at the depths of each car's own best plan."
+    return [note.replace("%", " %")]
+
+
+def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
+    notes, grid = [], inputs.calendar.grid
+    for pool in inputs.scenario.pools:
+        managed = vehicles.filter(pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged")
+        for key, column, factor in (
+            ("max_cycles_per_year", "full_cycles_per_year", 1.0),
+            ("max_hours_per_day", "operating_hours_per_year", grid.years / grid.days),
+        ):
+            if (cap := getattr(pool, key)) is None:
+                continue
+            over = managed.filter(pl.col(column) * factor > cap + 1e-4)
+            notes += [
+                f'In pool "{pool.name}", {strategy}, {cars.height} of {pool.size} cars exceed '
+                f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. A driver's needs "
+                "come before a cap."
+                for (strategy,), cars in over.group_by("strategy", maintain_order=True)
+            ]
+    return notes
 
 
 def _time_limit_notes(engine: Engine) -> list[str]:

@@ -16,12 +16,16 @@ from marketsim.keys.kinds import Day, Keys
 from marketsim.keys.markets import MarketKeys, PricesKeys, TradingKeys
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.reference import ReferenceKeys
+from marketsim.keys.strategies import StrategyKeys
 from price_data.timegrid import TimeGrid
 
 
 class OutputKeys(Keys):
     schedule: Literal["all", "none"] | int = "all"
     """`all`, `none`, or how many cars of each pool to keep in `schedule.parquet`."""
+
+    rainflow: bool = False
+    """Count cycles by depth into `cycles.parquet`, as is done anyway with `battery_eur_kwh`."""
 
     @field_validator("schedule", mode="before")
     @classmethod
@@ -54,6 +58,7 @@ class Scenario(Keys):
     reference: ReferenceKeys = ReferenceKeys()
     investment: InvestmentKeys = InvestmentKeys()
     output: OutputKeys = OutputKeys()
+    strategies: list[StrategyKeys] = []
     pools: list[PoolKeys] = Field(default=[PoolKeys()], min_length=1)
 
     @field_validator("pools")

@@ -9,19 +9,20 @@ from pathlib import Path
 import polars as pl
 
 from agents.aggregator import Aggregator, Day
+from agents.planning.coupled import Effort
 from agents.planning.engines import Engine, FastEngine, MilpEngine
-from agents.planning.sparse import Limits
 from agents.planning.workers import Workers
 from marketsim.accounts import closing_tables
+from marketsim.cycle_table import cycle_table
 from marketsim.inputs import Inputs
 from marketsim.model import MarketModel
 from marketsim.parquet_stream import ParquetStreams
-from marketsim.recorder import STREAMED, Recorder
+from marketsim.recorder import Recorder, streamed_schemas
 from marketsim.reporting.page import render_report
 from marketsim.results import Results
 from marketsim.run_folder import check_inputs_survive, staged
 from marketsim.run_info import describe
-from marketsim.tables import SCHEDULE_EXTRAS, SCHEMAS, conform
+from marketsim.tables import conform
 from price_data.whole_files import as_csv, as_parquet
 
 Progress = Callable[[int, int], None]
@@ -54,9 +55,8 @@ def write_run(inputs: Inputs, folder: Path, workers: int, progress: Progress) ->
 
 def _engine(inputs: Inputs, workers: Workers) -> Engine:
     trading = inputs.scenario.trading
-    if trading.engine == "milp":
-        return MilpEngine(workers, Limits(seconds=trading.time_limit_s))
-    return FastEngine(workers)
+    effort = Effort(trading.time_limit_s, trading.mip_gap, always_milp=trading.engine == "milp")
+    return (MilpEngine if effort.always_milp else FastEngine)(workers, effort)
 
 
 def _step_through_gates(
@@ -64,12 +64,10 @@ def _step_through_gates(
 ) -> dict[str, pl.DataFrame]:
     total = inputs.calendar.grid.days
     done = iter(range(1, total + 1))
-    schemas = {name: SCHEMAS[name] for name in STREAMED}
-    if any(pool.tariff.by_place for pool in inputs.pools):
-        schemas["schedule"] = schemas["schedule"] | SCHEDULE_EXTRAS
+    schemas = streamed_schemas(inputs)
     # With one core to a run, as in a sweep, a thread for writing would only get in the way.
     with ParquetStreams(folder, schemas, in_background=workers > 1) as streams:
-        recorder = Recorder(inputs, streams)
+        recorder = Recorder(inputs, streams, schemas["schedule"])
 
         def on_day(days: dict[Aggregator, Day]) -> None:
             recorder.add_day(days)
@@ -81,6 +79,7 @@ def _step_through_gates(
             while model.running:
                 model.step()
             engine.cross_check.finish()
-            return closing_tables(inputs, model.aggregators)
+            cycles = cycle_table(inputs, model.aggregators)
+            return {**closing_tables(inputs, model.aggregators), "cycles": cycles}
         finally:
             model.release()

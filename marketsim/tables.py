@@ -3,6 +3,7 @@
 import polars as pl
 
 from marketsim.keys.pools import CAR_KEYS
+from marketsim.scenario import Scenario
 from price_data.timegrid import TIME
 
 Schema = dict[str, pl.DataType | type[pl.DataType]]
@@ -23,6 +24,9 @@ TOTALS = [
     "driving_kwh",
     "public_kwh",
     "shortfall_kwh",
+    "departures",
+    "short_departures",
+    "standby_kwh",
     "initial_kwh",
     "final_kwh",
 ]
@@ -65,6 +69,7 @@ SCHEMAS: dict[str, Schema] = {
         "time": TIME,
         **_KEYS,
         **_numbers("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"),
+        **_numbers("departures", "short_departures", "standby_kwh", "depth_wear_eur"),
         **_numbers("stored_kwh", "imbalance_kwh"),
     },
     "schedule": {
@@ -75,6 +80,7 @@ SCHEMAS: dict[str, Schema] = {
         "leaves": pl.Boolean,
         **_numbers("grid_kwh", "driving_kwh", "public_kwh", "stored_kwh"),
     },
+    "cycles": {**_KEYS, **_numbers("depth", "cycles_per_year", "life_used_per_year")},
     "prices": {
         "time": TIME,
         "minutes": pl.Int64,
@@ -85,8 +91,19 @@ SCHEMAS: dict[str, Schema] = {
     },
 }
 
-SCHEDULE_EXTRAS: Schema = {"charger": pl.String}
-"""Columns that the schedule has only where an option needs them, since it is the largest table."""
+
+def extra_columns(scenario: Scenario) -> dict[str, Schema]:
+    """Those that the two largest tables have only under an option. Fees by place add `charger`."""
+    pools = scenario.pools
+    schedule: Schema = {}
+    if any(pool.has_surprises for pool in pools):
+        schedule["surprise"] = pl.String
+    if any(pool.standby_kw for pool in pools):
+        schedule["standby_kwh"] = pl.Float64
+    if any(pool.departure_trip_factor for pool in pools):
+        schedule["shortfall_kwh"] = pl.Float64
+    trades = _numbers("market_volume_kwh") if scenario.depth.impact_eur_mwh else {}
+    return {"schedule": schedule, "trades": trades}
 
 
 def conform(frame: pl.DataFrame, name: str) -> pl.DataFrame:

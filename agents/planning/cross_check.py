@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from agents.planning.measures import objective_eur, stocks, violation_kwh
 from agents.planning.milp import solve_milp
-from agents.planning.problem import PoolProblem, Window, objective_eur, violation_kwh
+from agents.planning.problem import PoolProblem, Window
 from agents.planning.sparse import Limits
 from agents.planning.windows import read_plan, window_of
 from agents.planning.workers import Workers
@@ -17,6 +18,8 @@ from price_data.errors import EngineMismatchError
 TOLERANCE = 1e-6
 """Of the objective, or in € where that is under 1 €."""
 _LIMITS = Limits(seconds=2, nodes=200)
+_STEPS_WITH_WEAR = 8
+"""With wear by depth, the MILP is too slow for more."""
 
 
 @dataclass
@@ -68,10 +71,13 @@ class CrossCheck:
             self.seconds += wait()
 
     def _check(self, window: Window, grid_kwh: Floats) -> None:
+        violation = violation_kwh(window, grid_kwh)
+        if window.cars[0]["wear_eur"] and len(grid_kwh) > _STEPS_WITH_WEAR:
+            window, grid_kwh = _around_first_discharge(window, grid_kwh)
         ours, theirs = objective_eur(window, grid_kwh), solve_milp(window, _LIMITS)
         # A search that ends early still brackets the optimum.
         miss = max(ours - theirs.objective_eur, theirs.bound_eur - ours, 0.0)
-        gap, violation = miss / max(abs(ours), 1.0), violation_kwh(window, grid_kwh)
+        gap = miss / max(abs(ours), 1.0)
         if not (gap <= TOLERANCE and violation <= TOLERANCE):
             raise EngineMismatchError(
                 f"The fast solver's plan costs {ours:.9f} € and breaks its bounds by "
@@ -79,3 +85,13 @@ class CrossCheck:
             )
         self.checked += theirs.grid_kwh is not None
         self.largest_gap = max(self.largest_gap, gap)
+
+
+def _around_first_discharge(window: Window, grid_kwh: Floats) -> tuple[Window, Floats]:
+    """Any part of an optimal plan is the best way between the stocks at its ends."""
+    first = max(int(np.argmax(grid_kwh < 0)) - 2, 0)
+    part, after = slice(first, first + _STEPS_WITH_WEAR), stocks(window, grid_kwh)
+    steps = window.steps[part].copy()
+    steps["floor_kwh"][-1] = steps["ceiling_kwh"][-1] = after[part][-1]
+    start_kwh = float(after[first - 1]) if first else window.start_kwh
+    return window._replace(steps=steps, start_kwh=start_kwh), grid_kwh[part]

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
+from agents.planning.coupled import Effort, Outcome, solve_coupled
+from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast import solve_rows
 from agents.planning.milp import solve_milp
@@ -20,10 +23,34 @@ Wait = Callable[[], None]
 """Returns once a plan is written."""
 
 
-class Engine(ABC):
-    """Cars are independent and each writes only its own row, so workers change no result."""
+@dataclass
+class CoupledPlans:
+    """Counts of whole pools' plans."""
 
-    def __init__(self, workers: Workers) -> None:
+    count: int = 0
+    by_milp: int = 0
+    unproven: int = 0
+    """Not shown to lie within the wanted gap."""
+    _gap_eur: float = 0.0
+    _stake_eur: float = 0.0
+
+    def add(self, outcome: Outcome, wanted_gap: float) -> None:
+        self.count += 1
+        self.by_milp += outcome.used_milp
+        is_near = outcome.gap_eur <= (wanted_gap + 1e-6) * outcome.stake_eur
+        self.unproven += outcome.found_none or not is_near
+        self._gap_eur += min(outcome.gap_eur, outcome.stake_eur)
+        self._stake_eur += outcome.stake_eur
+
+    @property
+    def gap(self) -> float:
+        return self._gap_eur / self._stake_eur if self._stake_eur else 0.0
+
+
+class Engine(ABC):
+    """Each task writes only its own cars' rows, so workers change no result."""
+
+    def __init__(self, workers: Workers, effort: Effort) -> None:
         self.plans = 0
         self.stopped_early = 0
         """Plans that reached the time limit, and used the best one found."""
@@ -32,11 +59,28 @@ class Engine(ABC):
         self.cross_check = CrossCheck(workers)
         self.solver_seconds = 0.0
         """Processor time in the solver, summed over the workers."""
-        self._workers = workers
+        self.coupled = CoupledPlans()
+        self._workers, self._effort = workers, effort
 
     @abstractmethod
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
         """Begin to write the window's columns of `plan`, which holds the last plan until then."""
+
+    def start_coupled(self, problem: PoolProblem, coupling: Coupling, plan: Floats) -> Wait:
+        """The same as one task. Other aggregators' tasks keep the other workers busy."""
+        outcomes: list[Outcome] = []
+        solve = partial(solve_coupled, problem, coupling, plan, self._effort)
+        solved = self._workers.start([lambda: outcomes.append(solve())])
+
+        def wait() -> None:
+            self.solver_seconds += solved()
+            outcome, cars = outcomes[0], len(problem.cars)
+            self.plans += cars
+            self.stopped_early += cars * (outcome.stopped_early and not outcome.found_none)
+            self.kept_last_plan += cars * outcome.found_none
+            self.coupled.add(outcome, self._effort.gap)
+
+        return wait
 
 
 class FastEngine(Engine):
@@ -61,23 +105,19 @@ class FastEngine(Engine):
 
 
 class MilpEngine(Engine):
-    def __init__(self, workers: Workers, limits: Limits) -> None:
-        super().__init__(workers)
-        self._limits = limits
-
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
         cars = len(problem.cars)
         found, optimal = np.zeros(cars, np.bool_), np.zeros(cars, np.bool_)
 
         def solve(row: int) -> None:
             window = window_of(problem, row)
-            result = solve_milp(window, self._limits)
+            result = solve_milp(window, Limits(seconds=self._effort.seconds))
             found[row], optimal[row] = result.grid_kwh is not None, result.is_optimal
             wanted = result.grid_kwh
             if wanted is None:
                 wanted = read_plan(problem, row, window.steps, plan)
             # This mends a last plan where new floors came into view, and the solver's tolerance.
-            write_plan(problem, row, window.steps, nearest_feasible(window, wanted), plan)
+            write_plan(problem, row, window, nearest_feasible(window, wanted), plan)
 
         solved = self._workers.start(partial(solve, row) for row in range(cars))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.planning.car import wear_bands
 from agents.planning.problem import DUST_KWH, Window
 from agents.planning.sparse import Limits, Milp, Solution
 from price_data.arrays import Floats, Ints
@@ -27,7 +28,7 @@ class MilpPlan:
     is_optimal: bool
 
 
-def add_storage(milp: Milp, window: Window) -> Flows:
+def add_storage(milp: Milp, window: Window, stock_eur_mwh: Floats | float = 0.0) -> Flows:
     """Energy bought, sold and held, within its bounds (Kern et al. 2020, eq. 3, 5, 6, 12)."""
     steps, count = window.steps, len(window.steps)
     end_value = np.zeros(count)
@@ -35,11 +36,13 @@ def add_storage(milp: Milp, window: Window) -> Flows:
     return Flows(
         charge=milp.add_columns(count, 0, steps["charge_kwh"], steps["buy_eur_mwh"]),
         discharge=milp.add_columns(count, 0, steps["discharge_kwh"], -steps["sell_eur_mwh"]),
-        stock=milp.add_columns(count, steps["floor_kwh"], steps["ceiling_kwh"], -end_value),
+        stock=milp.add_columns(
+            count, steps["floor_kwh"], steps["ceiling_kwh"], stock_eur_mwh - end_value
+        ),
     )
 
 
-def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> None:
+def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
     """Stored energy follows charging, discharging and driving (Kern et al. 2020, eq. 1)."""
     inflow = -window.steps["drain_kwh"]
     inflow[0] += window.start_kwh
@@ -51,6 +54,7 @@ def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> None:
         (flows.discharge, 1 / window.discharge_efficiency),
     )
     milp.add_terms(rows[1:], flows.stock[:-1], -1)
+    return rows
 
 
 def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
@@ -63,6 +67,47 @@ def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
     milp.add_rows(
         position, position, (flows.charge, 1), (flows.discharge, -1), (bought, -1), (sold, 1)
     )
+
+
+def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
+    """Each quarter hour stores at most a share of the way to the taper's top.
+
+    A step runs at full power first and tapers after, so it has a row for each such split.
+    """
+    car, quarters = window.cars[0], window.steps["quarters"]
+    if not car["taper_share"]:
+        return
+    gain, loss = window.charge_efficiency, window.discharge_efficiency
+    for full in range(quarters.max()):
+        at = np.flatnonzero(quarters > full)
+        kept = (1 - car["taper_share"]) ** (quarters[at] - full)
+        most = (1 - kept) * car["taper_top_kwh"] + kept * full * car["charge_kwh"] * gain
+        stock = (flows.stock[at], 1 - kept)
+        change = (flows.charge[at], kept * gain), (flows.discharge[at], -kept / loss)
+        milp.add_rows(-np.inf, most, stock, *change)
+
+
+def add_wear(milp: Milp, window: Window, flows: Flows) -> None:
+    """Discharging costs more the deeper the band that it empties (Link et al. 2010, 4.1).
+
+    The stock before each step fills the bands from below, which takes a binary for each.
+    """
+    if not (window.cars[0]["wear_eur"] and window.cars[0]["discharge_kwh"]):
+        return
+    stocks, costs = wear_bands(window.cars[0])
+    count, gain, loss = len(window.steps), window.charge_efficiency, window.discharge_efficiency
+    held, drawn, is_full = [], [], None
+    for width, eur_mwh in zip(np.diff(stocks), -np.diff(costs) / np.diff(stocks), strict=True):
+        held.append(milp.add_columns(count, 0, width, 0))
+        drawn.append(milp.add_columns(count, 0, width, eur_mwh))
+        milp.add_rows(0, np.inf, (held[-1], 1), (drawn[-1], -1))
+        if is_full is not None:
+            milp.add_rows(-np.inf, 0, (held[-1], 1), (is_full, -width))
+        is_full = milp.add_binaries(count)
+        milp.add_rows(0, np.inf, (held[-1], 1), (is_full, -width))
+    before = (flows.stock, -1), (flows.charge, gain), (flows.discharge, -1 / loss)
+    milp.add_rows(0, 0, *((band, 1) for band in held), *before)
+    milp.add_rows(0, 0, *((band, 1) for band in drawn), (flows.discharge, -1 / loss))
 
 
 def add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
@@ -90,8 +135,10 @@ def solve_milp(window: Window, limits: Limits) -> MilpPlan:
     flows = add_storage(milp, window)
     add_storage_balance(milp, window, flows)
     add_trading_fee(milp, window, flows)
+    add_taper(milp, window, flows)
+    add_wear(milp, window, flows)
     solution = milp.solve(limits)
-    if solution.is_optimal and not _goes_both_ways(solution, flows):
+    if solution.values is None or not _goes_both_ways(solution, flows):
         return _plan(window, solution, flows)
     add_one_direction(milp, window, flows)
     return _plan(window, milp.solve(limits), flows)

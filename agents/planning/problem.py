@@ -26,6 +26,15 @@ CAR = np.dtype(
         ("safety_kwh", "f8"),
         ("departure_kwh", "f8"),  # never below safety_kwh
         ("discharge_eur_mwh", "f8"),  # what the plan takes off the selling price
+        # Each of the rest is switched off by 0.
+        ("trip_factor", "f8"),  # the wish on leaving is safety_kwh + this × the coming trip
+        ("least_kwh", "f8"),  # in a quarter hour with power, at the grid
+        ("standby_kwh", "f8"),  # leaves a plugged battery at each full hour
+        ("taper_share", "f8"),  # a quarter hour stores at most this share of the way
+        ("taper_top_kwh", "f8"),  # up to this stock, at which power would vanish
+        ("capacity_kwh", "f8"),
+        ("wear_eur", "f8"),  # of one discharge through the whole capacity
+        ("wear_exponent", "f8"),
     ]
 )
 
@@ -77,7 +86,8 @@ class Window(NamedTuple):
     """One car's problem: choose the grid energy of each step, positive when charging.
 
     Minimise what is bought less what is sold, plus the trading fee on each step's distance from
-    its position, less the value of the last stock. The bounds can always be met.
+    its position and the wear by depth, less the value of the last stock. The bounds can always
+    be met.
     """
 
     steps: Records
@@ -85,6 +95,8 @@ class Window(NamedTuple):
     charge_efficiency: float
     discharge_efficiency: float
     end_value_eur_mwh: float
+    cars: Records
+    """Just this one. Compiled code cannot return a single record."""
 
 
 @compiled
@@ -95,31 +107,3 @@ def stock_change(grid_kwh: float, charge_efficiency: float, discharge_efficiency
 @compiled
 def grid_energy(change_kwh: float, charge_efficiency: float, discharge_efficiency: float) -> float:
     return change_kwh / charge_efficiency if change_kwh >= 0 else change_kwh * discharge_efficiency
-
-
-def stocks(window: Window, grid_kwh: Floats) -> Floats:
-    """The stock after each step of a plan."""
-    change = np.where(
-        grid_kwh >= 0, grid_kwh * window.charge_efficiency, grid_kwh / window.discharge_efficiency
-    )
-    return np.asarray(window.start_kwh + np.cumsum(change - window.steps["drain_kwh"]))
-
-
-def objective_eur(window: Window, grid_kwh: Floats) -> float:
-    steps = window.steps
-    price = np.where(grid_kwh >= 0, steps["buy_eur_mwh"], steps["sell_eur_mwh"])
-    fee = steps["trading_eur_mwh"] @ np.abs(grid_kwh - steps["position_kwh"])
-    last = stocks(window, grid_kwh)[-1] if len(steps) else window.start_kwh
-    return float((price * grid_kwh).sum() + fee - window.end_value_eur_mwh * last) / 1000
-
-
-def violation_kwh(window: Window, grid_kwh: Floats) -> float:
-    """By how much a plan breaks its worst bound."""
-    steps, stock = window.steps, stocks(window, grid_kwh)
-    excess = [
-        grid_kwh - steps["charge_kwh"],
-        -grid_kwh - steps["discharge_kwh"],
-        steps["floor_kwh"] - stock,
-        stock - steps["ceiling_kwh"],
-    ]
-    return float(np.max(excess, initial=0.0))

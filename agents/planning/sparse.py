@@ -14,7 +14,6 @@ from price_data.arrays import Floats, Ints
 _GLOP = "use_dual_simplex: true, use_preprocessing: false, dual_feasibility_tolerance: 1e-10"
 _SCIP = """
 limits/gap = 0
-limits/absgap = 1e-7
 numerics/feastol = 1e-7
 numerics/dualfeastol = 1e-7
 presolving/maxrestarts = 0
@@ -28,6 +27,8 @@ class Limits:
     seconds: float | None = None
     nodes: int | None = None
     """Of the search tree. Unlike a time limit, this stops at the same place on every machine."""
+    gap_eur: float = 0.0
+    """The search may stop this near to its bound."""
 
 
 @dataclass(frozen=True)
@@ -55,20 +56,37 @@ class Milp:
         self._width += count
         return np.arange(self._width - count, self._width)
 
+    @property
+    def width(self) -> int:
+        return self._width
+
     def add_binaries(self, count: int) -> Ints:
         columns = self.add_columns(count, 0, 1, 0)
-        self._integers += columns.tolist()
+        self.make_whole(columns)
         return columns
+
+    def make_whole(self, columns: Ints) -> None:
+        self._integers += columns.tolist()
+
+    def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
+        self._columns = [np.hstack(self._columns)]
+        self._columns[0][:2, columns] = _stack(len(columns), low, high)
+
+    def add_sums(
+        self, low: ArrayLike, high: ArrayLike, count: int, *terms: tuple[Ints, Ints, ArrayLike]
+    ) -> Ints:
+        """`count` rows. Each entry of a term names its row among them, its column and factor."""
+        self._rows.append(_stack(count, low, high))
+        self._height += count
+        rows = np.arange(self._height - count, self._height)
+        for within, columns, factors in terms:
+            self.add_terms(rows[within], columns, factors)
+        return rows
 
     def add_rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[Ints, ArrayLike]) -> Ints:
         """Rows `low <= sum of factor * column <= high`, one for each entry of a term."""
         count = len(terms[0][0])
-        self._rows.append(_stack(count, low, high))
-        self._height += count
-        rows = np.arange(self._height - count, self._height)
-        for columns, factors in terms:
-            self.add_terms(rows, columns, factors)
-        return rows
+        return self.add_sums(low, high, count, *((np.arange(count), *term) for term in terms))
 
     def add_terms(self, rows: Ints, columns: Ints, factors: ArrayLike) -> None:
         self._entries.append((rows, columns, _stack(len(rows), factors)[0]))
@@ -77,8 +95,9 @@ class Milp:
         """Each call has a solver of its own, so no setting reaches the next."""
         # GLOP is much faster, but would ignore binaries without a word.
         solver = ortools.ModelSolverHelper("scip" if self._integers else "glop")
-        nodes = f"limits/totalnodes = {limits.nodes}" if limits.nodes else ""
-        solver.set_solver_specific_parameters(_SCIP + nodes if self._integers else _GLOP)
+        stops = f"limits/absgap = {max(1000 * limits.gap_eur, 1e-7)}\n"
+        stops += f"limits/totalnodes = {limits.nodes}" if limits.nodes else ""
+        solver.set_solver_specific_parameters(_SCIP + stops if self._integers else _GLOP)
         if limits.seconds is not None:
             solver.set_time_limit_in_seconds(limits.seconds)
         solver.solve(self._model())
@@ -87,7 +106,8 @@ class Milp:
             return Solution(None, np.inf, -np.inf, is_optimal=False)
         objective = solver.objective_value()
         if solver.status() == ortools.SolveStatus.OPTIMAL:
-            return Solution(solver.variable_values(), objective, objective, is_optimal=True)
+            bound = solver.best_objective_bound() if self._integers else objective
+            return Solution(solver.variable_values(), objective, bound, is_optimal=True)
         bound = solver.best_objective_bound() if self._integers else -np.inf
         return Solution(solver.variable_values(), objective, bound, is_optimal=False)
 

@@ -7,6 +7,7 @@ quarter hour until done. That is one step.
 import numpy as np
 
 from agents.compiled import compiled, indices
+from agents.planning.car import departure_wish, least_before, most_gain, most_import, standby_at
 from agents.planning.problem import (
     DUST_KWH,
     STEP,
@@ -16,7 +17,7 @@ from agents.planning.problem import (
     grid_energy,
     stock_change,
 )
-from price_data.arrays import Floats, Records
+from price_data.arrays import Floats, Ints, Records
 
 TIE_EUR_MWH = 0.001
 """Added to all energy moved, and twice that at the horizon: move little, and move early."""
@@ -38,7 +39,6 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     first, length = problem.first, len(product)
     plugged, driving = problem.charger[row, first:], problem.driving_kwh[row, first:]
     position = problem.position_kwh[row, first:]
-    quarter_kwh = car["charge_kwh"] * car["charge_efficiency"]
     tie_per_quarter = TIE_EUR_MWH / length
 
     start = flat_out = problem.start_kwh[row]
@@ -60,12 +60,15 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         ):
             continue
         at = last + 1 - quarters
-        drain = min(driven, flat_out)
+        standby = standby_at(car, first + at)
+        drain = min(driven + standby, flat_out)
         if count == 0:
             start -= drain
-        elif is_away:
-            _prepare_for_absence(space[count - 1], car, flat_out, driven, True)
-        flat_out = min(flat_out - drain + quarters * quarter_kwh, car["max_kwh"])
+        elif is_away or standby > 0:
+            wish = departure_wish(car, driven) if is_away else car["safety_kwh"]
+            _raise_floor(space[count - 1], car, flat_out, wish, driven + standby, True)
+        flat_out -= drain
+        flat_out = min(flat_out + most_gain(car, flat_out, quarters), car["max_kwh"])
         tie = TIE_EUR_MWH + tie_per_quarter * at
 
         step = space[count]
@@ -87,10 +90,12 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         car["charge_efficiency"],
         car["discharge_efficiency"],
         problem.end_value_eur_mwh[row],
+        problem.cars[row : row + 1],
     )
     if count and (is_away or not plugged[length]):
-        onward, returns = _rest_of_absence(problem, row)
-        _prepare_for_absence(space[count - 1], car, flat_out, driven + onward, returns)
+        onward, returns = rest_of_absence(plugged, driving, length, problem.beyond_kwh[row])
+        wish, returns = departure_wish(car, driven + onward), returns or problem.returns[row]
+        _raise_floor(space[count - 1], car, flat_out, wish, driven + onward, returns)
     least, most = problem.last_stock_kwh[row, 0], problem.last_stock_kwh[row, 1]
     if count and (least > 0 or most < car["max_kwh"]):
         _bound_last_stock(window, min(least + driven, flat_out), most + driven)
@@ -98,25 +103,26 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
 
 
 @compiled
-def _prepare_for_absence(
-    last: Record, car: Record, flat_out: float, driven: float, returns: bool
+def _raise_floor(
+    last: Record, car: Record, flat_out: float, wish: float, drain: float, returns: bool
 ) -> None:
-    """Raise the floor before leaving: to the driver's wish, and to what the absence needs."""
+    """To the driver's wish, and to what will leave the battery before the next step."""
     # The safety floor holds after the first quarter hour back, in which the car can charge.
-    on_return = max(car["safety_kwh"] - car["charge_kwh"] * car["charge_efficiency"], 0.0)
-    needed = driven + (on_return if returns else 0.0)
-    last["floor_kwh"] = min(max(car["departure_kwh"], needed), flat_out)
+    on_return = max(least_before(car, car["safety_kwh"], 1), 0.0)
+    last["floor_kwh"] = min(max(wish, drain + (on_return if returns else 0.0)), flat_out)
 
 
 @compiled
-def _rest_of_absence(problem: PoolProblem, row: int) -> tuple[float, bool]:
-    """Driving from the window's end until the car plugs in, and whether it ever does."""
+def rest_of_absence(
+    charger: Ints, driving_kwh: Floats, first: int, beyond_kwh: float
+) -> tuple[float, bool]:
+    """One car's driving from this column until it plugs in, and whether the tables show that."""
     driven = 0.0
-    for column in range(problem.first + len(problem.product), problem.charger.shape[1]):
-        if problem.charger[row, column]:
+    for column in range(first, len(charger)):
+        if charger[column]:
             return driven, True
-        driven += problem.driving_kwh[row, column]
-    return driven + problem.beyond_kwh[row], problem.returns[row]
+        driven += driving_kwh[column]
+    return driven + beyond_kwh, False
 
 
 @compiled
@@ -133,20 +139,24 @@ def _bound_last_stock(window: Window, least_kwh: float, most_kwh: float) -> None
 
 @compiled
 def write_plan(
-    problem: PoolProblem, row: int, steps: Records, grid_kwh: Floats, plan: Floats
+    problem: PoolProblem, row: int, window: Window, grid_kwh: Floats, plan: Floats
 ) -> None:
     """Spread each step's energy over its quarter hours in the car's row of `plan`."""
-    most_in, most_out = problem.cars[row]["charge_kwh"], problem.cars[row]["discharge_kwh"]
+    car, steps, stock = window.cars[0], window.steps, window.start_kwh
+    most_in, most_out, tapers = car["charge_kwh"], car["discharge_kwh"], car["taper_share"] > 0
     quarters = plan[row, problem.first : problem.first + len(problem.product)]
     quarters[:] = 0.0
     for index in range(len(steps)):
         left, first = grid_kwh[index], steps[index]["first"]
+        stock -= steps[index]["drain_kwh"]
         if abs(left) < DUST_KWH:
             continue
         for quarter in indices(first, first + steps[index]["quarters"]):
-            moved = min(max(left, -most_out), most_in)
+            moved = min(max(left, -most_out), most_import(car, stock) if tapers else most_in)
             quarters[quarter] = moved if abs(moved) >= DUST_KWH else 0.0
             left -= moved
+            if tapers:
+                stock += stock_change(moved, window.charge_efficiency, window.discharge_efficiency)
 
 
 def read_plan(problem: PoolProblem, row: int, steps: Records, plan: Floats) -> Floats:
@@ -164,7 +174,7 @@ def nearest_feasible(window: Window, wanted_kwh: Floats) -> Floats:
     for index in range(len(steps) - 1, -1, -1):
         step = steps[index]
         lowest[index], highest[index] = max(low, step["floor_kwh"]), min(high, step["ceiling_kwh"])
-        low = lowest[index] + step["drain_kwh"] - step["charge_kwh"] * gain
+        low = least_before(window.cars[0], lowest[index], step["quarters"]) + step["drain_kwh"]
         high = highest[index] + step["drain_kwh"] + step["discharge_kwh"] / loss
 
     grid_kwh = np.empty(len(steps))
@@ -173,7 +183,8 @@ def nearest_feasible(window: Window, wanted_kwh: Floats) -> Floats:
         step = steps[index]
         stock -= step["drain_kwh"]
         wanted = stock + stock_change(wanted_kwh[index], gain, loss)
-        allowed = min(max(wanted, lowest[index]), highest[index])
+        within_reach = stock + most_gain(window.cars[0], stock, step["quarters"])
+        allowed = min(max(wanted, lowest[index]), highest[index], within_reach)
         grid = wanted_kwh[index] if allowed == wanted else grid_energy(allowed - stock, gain, loss)
         grid_kwh[index] = min(max(grid, -step["discharge_kwh"]), step["charge_kwh"])
         stock += stock_change(grid_kwh[index], gain, loss)

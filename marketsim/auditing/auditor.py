@@ -10,6 +10,7 @@ from marketsim.auditing.backtest import check_backtest
 from marketsim.auditing.evidence import Case, Findings
 from marketsim.auditing.labels import check_labels
 from marketsim.auditing.money import check_money
+from marketsim.auditing.pool_rules import check_pool_rules
 from marketsim.auditing.schedule import check_schedule, first_plans
 from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
@@ -43,6 +44,7 @@ def audit_folder(folder: Path) -> Findings:
                 check_schedule(case, first_plan, products)
                 check_money(case, check_trades(case, products))
                 check_totals(case)
+                check_pool_rules(case)
                 check_backtest(case)
                 check_labels(case)
     return findings
@@ -102,14 +104,17 @@ def _rows_are_whole(case: Case) -> bool:
 def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[str, Floats]:
     """Each traded series by step. Where a price is missing it is NaN, which no trade equals."""
     grid, prices = calendar.grid, {}
-    for market in calendar.markets:
-        rows = by_quarter_hour(results.prices.filter(market=market.series))
+    needed = [(market.series, traded_steps(calendar, market)) for market in calendar.markets]
+    if scenario_of(results).imbalance.file:
+        needed.append(("imbalance", np.arange(grid.steps)))
+    for series, traded in needed:
+        rows = by_quarter_hour(results.prices.filter(market=series))
         steps = grid.steps_of(rows["quarter"])
         inside = (steps >= 0) & (steps < grid.steps)
-        values = prices[market.series] = np.full(grid.steps, np.nan)
+        values = prices[series] = np.full(grid.steps, np.nan)
         values[steps[inside]] = rows["price"].to_numpy()[inside]
-        is_whole = not np.isnan(values[traded_steps(calendar, market)]).any()
-        problem = None if is_whole else f": {market.series} needs one price for each step."
+        is_whole = not np.isnan(values[traded]).any()
+        problem = None if is_whole else f": {series} needs one price for each step."
         findings.note(_WHOLE, "prices.parquet", "", problem)
     return prices
 

@@ -16,7 +16,7 @@ from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS
 
 TOLERANCE = 1e-6
-"""In kWh or €, plus a billionth of the amount."""
+"""In kWh or €, for each real car that a vehicle stands for, plus a billionth of the amount."""
 
 Where = Callable[..., str]
 """Names the place of an entry, given its indices."""
@@ -60,9 +60,22 @@ class Case:
         capacity, power_in, power_out = numbers(vehicles, CAR_KEYS[:3])
         return {
             "import_kwh": power_in * STEP_HOURS,
-            "export_kwh": power_out * STEP_HOURS * (self.strategy == "bidirectional"),
+            "export_kwh": power_out * STEP_HOURS * self.discharges,
             "stored_kwh": capacity * self.pool.max_soc,
         }
+
+    @property
+    def discharges(self) -> bool:
+        own = [it.discharges for it in self.scenario.strategies if it.name == self.strategy]
+        return own[0] if own else self.strategy == "bidirectional"
+
+    @property
+    def is_managed(self) -> bool:
+        return self.strategy != "unmanaged"
+
+    @cached_property
+    def pool_tolerance(self) -> float:
+        return TOLERANCE * max(float(self.rows("vehicles")["weight"].to_numpy().mean()), 1.0)
 
     @cached_property
     def delivery(self) -> pl.DataFrame:
@@ -88,7 +101,8 @@ class Case:
         where: Where | None = None,
     ) -> bool:
         have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
-        holds = np.abs(have - want) <= TOLERANCE + 1e-9 * np.abs(want)
+        tolerance = TOLERANCE if table in ("schedule", "vehicles") else self.pool_tolerance
+        holds = np.abs(have - want) <= tolerance + 1e-9 * np.abs(want)
         return self._note(
             rule,
             table,

@@ -1,20 +1,36 @@
-"""Audit each car's steps: energy balance, bounds, floors, and what they add up to."""
+"""Read each car's steps, have them audited, and check what they add up to."""
 
 import numpy as np
 import polars as pl
 
+from marketsim.auditing.battery import check_battery
+from marketsim.auditing.cars import Cars
+from marketsim.auditing.cycles import CLASSES, check_cycles, count_cycles
+from marketsim.auditing.depth import half_spread_eur_mwh
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.auditing.floors import check_floors
 from marketsim.auditing.money import cars_fees_eur
 from marketsim.auditing.trades import Products
-from marketsim.keys.pools import CAR_KEYS
 from marketsim.results import read_run_table
-from price_data.arrays import Bools, Floats, Ints
+from marketsim.tables import extra_columns
+from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS
 
 _WHOLE = "each car has one full row for each step"
-_ROWS_AT_ONCE = 3_000_000
-_SUMS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"]
+_ROWS_AT_ONCE = 2_000_000
+_SUMS = [
+    "import_kwh",
+    "export_kwh",
+    "driving_kwh",
+    "public_kwh",
+    "shortfall_kwh",
+    "departures",
+    "short_departures",
+    "standby_kwh",
+    "depth_wear_eur",
+]
+_NOTICED_KWH = 1e-3
 
 
 def first_plans(calendar: Calendar) -> Ints:
@@ -40,17 +56,17 @@ def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -
     kept = vehicles.join(at_start, "vehicle", "semi")
     if not case.require(_WHOLE, "schedule", kept.height == wanted):
         return
-    pool_sums = np.zeros((len(_SUMS) + 1, grid.steps))
+    pool_sums, cycles = np.zeros((len(_SUMS) + 1, grid.steps)), np.zeros((2, CLASSES))
     for batch in kept.iter_slices(max(_ROWS_AT_ONCE // grid.steps, 1)):
         rows = _read_cars(case, batch["vehicle"].to_list())
         if rows is None:
             return
-        cars = _Cars(case, batch, rows)
-        cars.check_battery()
-        cars.check_floors(first_plan)
-        cars.check_final_stock()
-        cars.check_costs(markets)
-        pool_sums += cars.check_totals()
+        cars = Cars(case, batch, rows)
+        check_battery(cars)
+        check_floors(cars, first_plan)
+        _check_costs(cars, markets)
+        pool_sums += _check_totals(cars)
+        cycles += count_cycles(cars)
     if kept.height == vehicles.height:
         columns = [*_SUMS, "stored_kwh"]
         case.equal(
@@ -60,6 +76,7 @@ def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -
             pool_sums,
             lambda column, step: f"{columns[column]} at {grid.label(step)}",
         )
+    check_cycles(case, cycles if kept.height == vehicles.height else None)
 
 
 def _read_cars(case: Case, names: list[str]) -> pl.DataFrame | None:
@@ -73,119 +90,44 @@ def _read_cars(case: Case, names: list[str]) -> pl.DataFrame | None:
     times = np.tile(grid.microseconds(np.arange(grid.steps)), len(names))
     is_whole = (
         not any(rows.null_count().row(0))
+        and set(extra_columns(case.scenario)["schedule"]) <= set(rows.columns)
         and np.array_equal(rows["time"].dt.epoch("us").to_numpy(), times)
         and np.array_equal(rows["vehicle"].to_physical(), np.arange(len(times)) // grid.steps)
     )
     return rows if case.require(_WHOLE, "schedule", is_whole) else None
 
 
-class _Cars:
-    """Some cars of a case. Arrays have a row per car and a column per step."""
-
-    def __init__(self, case: Case, vehicles: pl.DataFrame, rows: pl.DataFrame) -> None:
-        self.case, self.vehicles, self.rows = case, vehicles, rows
-        self.plugged, self.leaves, self.grid, self.driving, self.public, self.stored = (
-            rows[name].to_numpy().reshape(vehicles.height, -1)
-            for name in ("plugged", "leaves", "grid_kwh", "driving_kwh", "public_kwh", "stored_kwh")
-        )
-        limits = np.array([*case.limits_kwh(vehicles).values()])
-        self.most_in, self.most_out, self.full = limits[:, :, None]
-        self.capacity, _, _, self.gain, self.loss = numbers(vehicles, CAR_KEYS)[:, :, None]
-        self.safety = case.pool.safety_soc * self.capacity
-        self.on_leaving = np.maximum(case.pool.departure_soc * self.capacity, self.safety)
-        self.is_full = self.stored >= self.full - TOLERANCE
-        self.held_back = self.plugged & (self.grid < self.most_in - TOLERANCE) & ~self.is_full
-
-    def check_battery(self) -> None:
-        before = np.hstack([self.case.pool.initial_soc * self.capacity, self.stored[:, :-1]])
-        change = np.where(self.grid > 0, self.grid * self.gain, self.grid / self.loss)
-        expected = before + change - self.driving + self.public
-        self.case.equal("energy balance", "schedule", self.stored, expected, self._where)
-        self._require("stored energy within 0 and max_soc", _within(self.stored, 0, self.full))
-        self._require(
-            "power within the car's limits", _within(self.grid, -self.most_out, self.most_in)
-        )
-        self._require("power only while plugged in", self.plugged | _within(self.grid, 0, 0))
-        on_the_road = np.where(self.plugged, 0, np.inf)
-        self._require(
-            "driving and public charging only while unplugged",
-            _within(self.driving, 0, on_the_road) & _within(self.public, 0, self.driving),
-        )
-        goes_on = np.hstack([self.plugged[:, 1:], ~self.leaves[:, -1:]])
-        self._require("leaves marks the end of each stay", self.leaves == (self.plugged & ~goes_on))
-        if self.case.strategy == "unmanaged":
-            self._require("unmanaged cars charge at full power on arrival", ~self.held_back)
-
-    def check_floors(self, first_plan: Ints) -> None:
-        floor = np.where(self.leaves, self.on_leaving, self.safety * self.plugged)
-        could_have_more = self._could_have_more(first_plan)
-        self._require(
-            "a floor is missed only after charging flat out",
-            (self.stored >= floor - TOLERANCE) | ~could_have_more,
-        )
-        self._require(
-            "public charging only where an empty battery forces it",
-            (self.public <= TOLERANCE) | ((self.stored <= TOLERANCE) & ~could_have_more),
-        )
-
-    def check_final_stock(self) -> None:
-        pool = self.case.pool
-        if pool.final_soc is None or self.case.strategy == "unmanaged":
-            return
-        wanted, last = pool.final_soc * self.capacity[:, 0], self.stored[:, -1]
-        too_low = (last < wanted - TOLERANCE) & self._could_have_more(0)[:, -1]
-        # A car that is away or about to leave may hold more, for a trip that the folder lacks.
-        stays = self.plugged[:, -1] & ~self.leaves[:, -1]
-        could_shed = stays & (self.grid[:, -1] > TOLERANCE - self.most_out[:, 0])
-        too_high = (last > np.maximum(wanted, self.safety[:, 0]) + TOLERANCE) & could_shed
-        rule = "the last stock is as near to final_soc as it can be"
-        self.case.require(rule, "schedule", ~(too_low | too_high), self._name)
-
-    def check_costs(self, markets: dict[str, Products]) -> None:
-        """With one market and no trading fee, a car's own steps show what it paid."""
-        case, (market, *others) = self.case, markets.values()
-        if others or (fees_eur := cars_fees_eur(case, self.vehicles, self.rows)) is None:
-            return
-        cost = self.grid @ market.eur_mwh / 1000 + fees_eur
+def _check_costs(cars: Cars, markets: dict[str, Products]) -> None:
+    """With one market, and nothing billed on the pool's net order, its steps show a car's cost."""
+    case, ((name, market), *others) = cars.case, markets.items()
+    scenario = case.scenario
+    on_net_order = scenario.depth.impact_eur_mwh or scenario.trading.lot_mw
+    if others or on_net_order or half_spread_eur_mwh(case, name):
+        return
+    if case.pool.has_surprises or case.delivery["imbalance_kwh"].abs().sum():
+        return
+    if (fees_eur := cars_fees_eur(case, cars.vehicles, cars.rows)) is not None:
+        cost = cars.grid @ market.eur_mwh / 1000 + fees_eur + cars.depth_wear_eur.sum(axis=1)
         rule = "a car's cost follows from its steps"
-        case.equal(rule, "vehicles", self.vehicles["cost_eur"], cost, self._name)
-
-    def check_totals(self) -> Floats:
-        """Hold the cars' rows in `vehicles` against their steps, and return the pool's steps."""
-        years = self.case.calendar.grid.years
-        lacks = self.on_leaving - self.stored
-        shortfall = lacks * (self.leaves & (lacks > TOLERANCE / 10))
-        parts = [self.grid.clip(0), (-self.grid).clip(0), self.driving, self.public, shortfall]
-        expected = {name: part.sum(axis=1) for name, part in zip(_SUMS, parts, strict=True)}
-        expected["final_kwh"] = self.stored[:, -1]
-        expected["operating_hours_per_year"] = (self.grid != 0).sum(axis=1) * STEP_HOURS / years
-        columns = list(expected)
-        self.case.equal(
-            "a car's totals are the sums over its steps",
-            "vehicles",
-            numbers(self.vehicles, columns),
-            list(expected.values()),
-            lambda column, row: f"{columns[column]} of {self._name(row)}",
-        )
-        weights = self.vehicles["weight"].to_numpy()
-        return np.array([weights @ part for part in (*parts, self.stored)])
-
-    def _could_have_more(self, first_plan: Ints | int) -> Bools:
-        """Whether the car held back since it was last full, in a plan that saw this step."""
-        steps = np.arange(self.stored.shape[1])
-        held_back = np.maximum.accumulate(np.where(self.held_back, steps, -1), axis=1)
-        was_full = np.maximum.accumulate(np.where(self.is_full, steps, -1), axis=1)
-        return np.asarray((held_back > was_full) & (held_back >= first_plan))
-
-    def _require(self, rule: str, holds: Bools) -> None:
-        self.case.require(rule, "schedule", holds, self._where)
-
-    def _name(self, row: int) -> str:
-        return f'vehicle "{self.vehicles["vehicle"][row]}"'
-
-    def _where(self, row: int, step: int) -> str:
-        return f"{self._name(row)} at {self.case.calendar.grid.label(step)}"
+        case.equal(rule, "vehicles", cars.vehicles["cost_eur"], cost, cars.name)
 
 
-def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
-    return (values >= low - TOLERANCE) & (values <= high + TOLERANCE)
+def _check_totals(cars: Cars) -> Floats:
+    """Hold the cars' rows in `vehicles` against their steps, and return the pool's steps."""
+    years, lacks = cars.case.calendar.grid.years, cars.on_leaving - cars.stored
+    shortfall = lacks * (cars.leaves & (lacks > TOLERANCE / 10))
+    flows = [cars.grid.clip(0), (-cars.grid).clip(0), cars.driving, cars.public]
+    parts = [*flows, shortfall, cars.leaves, shortfall > _NOTICED_KWH, cars.standby]
+    expected = {name: part.sum(axis=1) for name, part in zip(_SUMS, parts, strict=False)}
+    expected["final_kwh"] = cars.stored[:, -1]
+    expected["operating_hours_per_year"] = (cars.grid != 0).sum(axis=1) * STEP_HOURS / years
+    columns = list(expected)
+    cars.case.equal(
+        "a car's totals are the sums over its steps",
+        "vehicles",
+        numbers(cars.vehicles, columns),
+        list(expected.values()),
+        lambda column, row: f"{columns[column]} of {cars.name(row)}",
+    )
+    weights = cars.vehicles["weight"].to_numpy()
+    return np.array([weights @ part for part in (*parts, cars.depth_wear_eur, cars.stored)])

@@ -8,7 +8,7 @@ from marketsim.auditing.money import stock_eur_mwh
 from marketsim.keys.pools import CAR_KEYS
 from marketsim.tables import TOTALS, YEARLY
 
-_FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh"]
+_FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh", "standby_kwh"]
 _REFERENCES = {
     "unmanaged": "revenue_eur_per_vehicle_year",
     "smart": "gain_over_smart_eur_per_vehicle_year",
@@ -43,13 +43,13 @@ def _check_models(case: Case) -> None:
 def _check_cars(case: Case) -> None:
     vehicles = case.rows("vehicles")
     capacity, _, _, gain, loss = numbers(vehicles, CAR_KEYS)
-    bought, sold, driving, public, final = numbers(vehicles, [*_FLOWS, "final_kwh"])
+    bought, sold, driving, public, standby, final = numbers(vehicles, [*_FLOWS, "final_kwh"])
     initial = case.pool.initial_soc * capacity
     rate = stock_eur_mwh(case, gain)
     stored = bought * gain + public
     expected = {
         "initial_kwh": initial,
-        "final_kwh": initial + stored - sold / loss - driving,
+        "final_kwh": initial + stored - sold / loss - driving - standby,
         "stock_value_eur": (final - initial) * rate / 1000,
         "full_cycles_per_year": stored / capacity / case.calendar.grid.years,
     }
@@ -76,7 +76,7 @@ def _check_pool(case: Case) -> None:
         lambda column: columns[column],
     )
 
-    delivery, flows = case.delivery, [*_FLOWS, "shortfall_kwh"]
+    delivery, flows = case.delivery, [*_FLOWS, "shortfall_kwh", "departures", "short_departures"]
     case.equal(
         "the pool's totals are the sums over its steps",
         "delivery",
@@ -84,12 +84,12 @@ def _check_pool(case: Case) -> None:
         numbers(summary, flows)[:, 0],
         lambda column: flows[column],
     )
-    bought, sold, driving, public, stored = numbers(delivery, [*_FLOWS, "stored_kwh"])
+    bought, sold, driving, public, standby, stored = numbers(delivery, [*_FLOWS, "stored_kwh"])
     before = np.append(summary["initial_kwh"].item(), stored[:-1])
     # With mixed efficiencies, the balance lies between that of the worst car and of the best.
     gains, losses = numbers(vehicles, CAR_KEYS[3:])
     least, most = (
-        before + bought * extreme(gains) - sold / extreme(losses) - driving + public
+        before + bought * extreme(gains) - sold / extreme(losses) - driving + public - standby
         for extreme in (np.min, np.max)
     )
     label = case.calendar.grid.label

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from marketsim.auditing.depth import half_spread_eur_mwh, price_impact
 from marketsim.auditing.evidence import Case, numbers
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
@@ -63,12 +64,16 @@ def check_trades(case: Case, markets: dict[str, Products]) -> Turnover:
     is_known = trades["market"].is_in(list(markets)).all()
     case.require("trades are in the scenario's markets", "trades", is_known)
     volumes = {name: _volumes(case, name, products) for name, products in markets.items()}
+    eur_by_market, spread_eur = {}, {}
     for name, products in markets.items():
         earlier = np.zeros(grid.steps)
         for other, its in markets.items():
             earlier += volumes[other] * (_gate_of_step(its) < _gate_of_step(products))
-        _check_market(case, name, products, earlier)
-    eur_by_market = {name: volumes[name] * markets[name].eur_mwh / 1000 for name in markets}
+        cleared = products.eur_mwh + price_impact(case, name, products.quarters)
+        _check_market(case, name, products, earlier, cleared)
+        eur_by_market[name] = volumes[name] * cleared / 1000
+        if half := half_spread_eur_mwh(case, name):
+            spread_eur[name] = np.abs(volumes[name]) * half / 1000
 
     last_quarters, last_eur_mwh = np.ones(grid.steps, int), np.zeros(grid.steps)
     for span in (each for day in range(grid.days) for each in case.calendar.closing_spans(day)):
@@ -84,8 +89,23 @@ def check_trades(case: Case, markets: dict[str, Products]) -> Turnover:
         lambda step: f"product {grid.label(step)}",
     )
     traded_kwh = np.abs(list(volumes.values())).sum(axis=0)
-    other_eur = {"imbalance": imbalance * last_eur_mwh / 1000}
+    other_eur = {
+        "imbalance": _imbalance_eur(case, imbalance, last_quarters, last_eur_mwh),
+        "wear": case.delivery["depth_wear_eur"].to_numpy(),
+    }
+    if spread_eur:
+        other_eur["bid_ask_spread"] = np.sum(list(spread_eur.values()), axis=0)
     return Turnover(eur_by_market, traded_kwh, last_eur_mwh, other_eur)
+
+
+def _imbalance_eur(case: Case, kwh: Floats, quarters: Ints, last_eur_mwh: Floats) -> Floats:
+    flat = _sums(kwh, quarters) / quarters
+    rule = "imbalance is flat over each product"
+    case.equal(rule, "delivery", kwh, flat, case.calendar.grid.label)
+    markup = case.scenario.imbalance.applied_markup_eur_mwh
+    return (
+        np.asarray(kwh * case.prices.get("imbalance", last_eur_mwh) + np.abs(kwh) * markup) / 1000
+    )
 
 
 def _volumes(case: Case, name: str, products: Products) -> Floats:
@@ -99,7 +119,9 @@ def _volumes(case: Case, name: str, products: Products) -> Floats:
     return volumes
 
 
-def _check_market(case: Case, name: str, products: Products, position: Floats) -> None:
+def _check_market(
+    case: Case, name: str, products: Products, position: Floats, cleared: Floats
+) -> None:
     rows, gate_of = case.rows("trades").filter(market=name), products.gate
     grid = case.calendar.grid
     first = grid.steps_of(rows["time"]).clip(0, grid.steps - 1)
@@ -119,8 +141,11 @@ def _check_market(case: Case, name: str, products: Products, position: Floats) -
         gate_of[first] * is_product
     )
     case.require("each trade is at its market's gate", "trades", at_gate | ~is_product, where)
-    quoted = products.eur_mwh[first]
-    case.equal("each trade is at its market's price", "trades", price, quoted, where)
+    case.equal("each trade is at its market's price", "trades", price, cleared[first], where)
+    if (lot_mw := case.scenario.trading.lot_mw) and case.is_managed:
+        lot_kwh = 1000 * lot_mw * rows["minutes"].to_numpy() / 60
+        whole = np.round(volume / lot_kwh) * lot_kwh
+        case.equal("each order is a whole number of lots", "trades", volume, whole, where)
 
     held = _sums(position, products.quarters)[first]
     reduced = np.where(held * volume < 0, np.minimum(np.abs(held), np.abs(volume)), 0)

@@ -15,6 +15,7 @@ _BILL_ITEMS = (
     "public_charging",
     "wear",
     "imbalance",
+    "bid_ask_spread",
     "stock_change",
 )
 
@@ -114,9 +115,13 @@ class TradingKeys(Keys):
     """Plans reach to the midnight that closes the day this many days ahead, 1 to 14."""
     engine: Literal["auto", "milp"] = "auto"
     """`auto` takes the fast exact solver and checks a sample of its plans against the MILP.
-    `milp` solves every plan with OR-Tools."""
+    `milp` solves every plan with OR-Tools. Coupled pools take the MILP where they need it."""
+    lot_mw: float = Field(default=0, ge=0, le=1000)
+    """Managed pools order whole lots of this power. The exchanges' is 0.1."""
+    mip_gap: float = Field(default=0.005, ge=0, le=1)
+    """A coupled pool's plan will do once it is proven to lie within this share of the optimum."""
     time_limit_s: float = Field(default=10, gt=0, le=1e6)
-    """For each MILP of the `milp` engine. Then the best plan found is used, or else the last
+    """For each plan by the MILP. Then the best plan found is used, or else the last
     plan, and the run says how often."""
     min_spread_eur_mwh: Fee = 0
     """Discharge only for at least this spread. It acts in the plan and is never billed."""

@@ -27,7 +27,8 @@ CAR_KEYS = (
 )
 GENERATED_MOBILITY = ("commuter", "non_commuter", "parked")
 DEFAULT_POOL_SIZE = 50
-StrategyName = Literal["unmanaged", "smart", "bidirectional"]
+BUILT_IN_STRATEGIES = ("unmanaged", "smart", "bidirectional")
+REFERENCES = BUILT_IN_STRATEGIES[:2]
 
 
 class VehicleKeys(Keys):
@@ -77,16 +78,34 @@ class PoolKeys(Keys):
     """Whether a profile file without a `timezone` column repeats its days to fill the run."""
     size: int | None = Field(default=None, ge=1, le=100_000)
     """The number of vehicles. Default: 50, or all of a mobility file or else of a vehicle file."""
-    strategies: Several[StrategyName] = Field(
-        default=["unmanaged", "smart", "bidirectional"], min_length=1
-    )
-    """Those to report. `unmanaged` and `smart` are always computed, as references."""
+    strategies: Several[str] = Field(default=["unmanaged", "smart", "bidirectional"], min_length=1)
+    """Those to report, your own among them. `unmanaged` and `smart` are always computed, as
+    references."""
+    represents: float | None = Field(default=None, gt=0, le=1e9)
+    """How many real cars the pool stands for. Weights, totals and orders are scaled to them."""
+    connection_kw: float | None = Field(default=None, gt=0, le=1e9)
+    """A limit on the cars' net power, in and out. It is scaled along with `represents`."""
+    min_power_kw: float = Field(default=0, ge=0, le=100_000)
+    """A managed car runs with at least this power in a quarter hour, or not at all."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["home"])
     """Where there is a charger: any of `home`, `work` and `public`."""
     plug_in_probability: Share = 1.0
     """On each arrival at a charger."""
+    forgotten_plug_probability: Share = 0
+    """On each arrival, and unknown until then."""
+    late_return_probability: Share = 0
+    """On each arrival at a charger, and unknown until then."""
+    late_return_hours: float = Field(default=2, ge=0.25, le=100)
+    """The mean delay."""
+    early_departure_probability: Share = 0
+    """On each departure from a charger, and unknown until then."""
+    early_departure_hours: float = Field(default=2, ge=0.25, le=100)
+    """The mean lead."""
     departure_soc: Share = 0.7
     """The least charge on leaving a charger, as a share of capacity."""
+    departure_trip_factor: float | None = Field(default=None, ge=1, le=100)
+    """If set, it replaces `departure_soc` by `safety_soc` plus this many times the energy driven
+    until the next charger."""
     safety_soc: Share = 0.2
     """The least charge while plugged in. It is 0.3 for `ev1`."""
     max_soc: Share = 1.0
@@ -99,6 +118,34 @@ class PoolKeys(Keys):
     """The price of charging on the road with an empty battery."""
     wear_eur_mwh: Fee = 0
     """The cost of each MWh discharged to the grid."""
+    battery_eur_kwh: float = Field(default=0, ge=0, le=100_000)
+    """The battery's price. Above 0, discharging to the grid costs wear by its depth."""
+    cycle_life: float = Field(default=2744, ge=1, le=1e7)
+    """Cycles of full depth that a battery lasts. This default and the next are the USABC goal as
+    fitted by Link et al. (2010)."""
+    cycle_life_exponent: float = Field(default=1.682, ge=1, le=5)
+    """At the depth d it lasts `cycle_life` ÷ d to this power."""
+    max_cycles_per_year: float | None = Field(default=None, ge=0, le=1e6)
+    """A cap on each managed car's full cycles over the run. Driving counts, and comes first."""
+    max_hours_per_day: float | None = Field(default=None, ge=0, le=24)
+    """The same for operating hours, as a mean over the run."""
+    taper_soc: Share = 1.0
+    """Above this charge, charging power falls in a straight line."""
+    taper_end_share: float = Field(default=0.25, ge=0.01, le=1)
+    """The share of the power that is left at 100 %."""
+    standby_kw: float = Field(default=0, ge=0, le=1000)
+    """What a plugged car draws from its battery."""
+    standby_strategies: Several[str] | None = None
+    """Those under which it does. Default: all."""
+
+    @property
+    def has_surprises(self) -> bool:
+        late, early = self.late_return_probability, self.early_departure_probability
+        return bool(late or early or self.forgotten_plug_probability)
+
+    def strategy_beside(self, strategy: str) -> str:
+        """What this pool does in the markets of a run under that strategy."""
+        return strategy if strategy in (*REFERENCES, *self.strategies) else self.strategies[-1]
 
     @model_validator(mode="before")
     @classmethod

@@ -35,7 +35,7 @@ def test_what_is_delivered_but_not_traded_is_billed_as_imbalance(tmp_path, monke
     assert imbalance[:5].to_list() == approx([0.5, 0.5, 0.5, 0.5, 0])
     assert (
         booked(results, "imbalance", "smart")
-        == approx(0.10)
+        == approx(2 * (50 + 25) / 1000)
         == summary(results, "smart")["cost_eur"]
     )
     assert marketsim.audit(results.folder) == []

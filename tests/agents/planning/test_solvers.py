@@ -9,12 +9,14 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from agents.planning import engines
+from agents.planning.coupled import Effort
 from agents.planning.cross_check import CrossCheck
 from agents.planning.envelope import solve_exactly
 from agents.planning.fast import solve_rows, solve_window
+from agents.planning.measures import objective_eur, violation_kwh
 from agents.planning.merit_order import new_merit_order
 from agents.planning.milp import MilpPlan, solve_milp
-from agents.planning.problem import CAR, PoolProblem, objective_eur, violation_kwh
+from agents.planning.problem import CAR, PoolProblem
 from agents.planning.sparse import Limits
 from agents.planning.windows import nearest_feasible, window_of
 from agents.planning.workers import Workers
@@ -26,7 +28,7 @@ MANY = settings(max_examples=10 * settings().max_examples)
 
 def problem(prices, quarters=1, car=None, purchase_eur_mwh=0.0, trading_eur_mwh=0.0, **fields):
     """The plain car of 40 kWh and 10 kW, plugged in and half full."""
-    values = {"charge_kwh": 2.5, "discharge_kwh": 2.5, "max_kwh": 40}
+    values = {"charge_kwh": 2.5, "discharge_kwh": 2.5, "max_kwh": 40, "capacity_kwh": 40}
     values |= {"charge_efficiency": 1, "discharge_efficiency": 1, **(car or {})}
     columns = (1, len(prices) + 8)
     defaults = {
@@ -49,7 +51,7 @@ def problem(prices, quarters=1, car=None, purchase_eur_mwh=0.0, trading_eur_mwh=
 
 
 @st.composite
-def windows(draw, longest=20):
+def windows(draw, longest=20, wears=False):
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     quarters, count = draw(one_of(1, 4)), draw(st.integers(1, longest))
     prices = rng.normal(draw(one_of(-40, 0, 40)), draw(one_of(40, 3, 0)), count)
@@ -66,6 +68,13 @@ def windows(draw, longest=20):
         "safety_kwh": safety,
         "departure_kwh": max(safety, capacity * draw(one_of(0, 0.7, 1))),
         "discharge_eur_mwh": draw(one_of(0, 0, 6)),
+        "capacity_kwh": capacity,
+        "trip_factor": draw(one_of(0, 0, 1.5)),
+        "standby_kwh": draw(one_of(0, 0, 0.15, 1)),
+        "taper_share": draw(one_of(0, 0, 0.1, 0.6)),
+        "taper_top_kwh": capacity * draw(one_of(1.05, 1.3)),
+        "wear_eur": capacity * draw(one_of(0.01, 0.1)) * wears,
+        "wear_exponent": draw(one_of(1.8, 1.0)),
     }
     drawn = problem(
         prices,
@@ -97,7 +106,7 @@ def envelope_plan(window):
 
 
 @MANY
-@given(windows())
+@given(windows() | windows(longest=6, wears=True))
 def test_both_methods_of_the_fast_solver_reach_the_optimum_of_the_milp(window):
     best = solve_milp(window, Limits())
     assert best.is_optimal
@@ -106,7 +115,7 @@ def test_both_methods_of_the_fast_solver_reach_the_optimum_of_the_milp(window):
         assert objective_eur(window, grid_kwh) == approx(best.objective_eur, abs=1e-6)
 
 
-@given(windows(longest=300))
+@given(windows(longest=300) | windows(longest=12, wears=True))
 def test_long_windows_lie_within_the_bounds_of_the_milp(window):
     bracket, grid_kwh = solve_milp(window, Limits(nodes=1)), fast_plan(window)
     assert violation_kwh(window, grid_kwh) < 1e-6
@@ -147,7 +156,7 @@ def test_at_the_time_limit_the_best_plan_or_the_last_one_is_used(
     monkeypatch, found, expected, counts
 ):
     monkeypatch.setattr(engines, "solve_milp", lambda *_: MilpPlan(found, 0, 0, is_optimal=False))
-    engine, plan = engines.MilpEngine(Workers(1), Limits()), np.zeros((1, 10))
+    engine, plan = engines.MilpEngine(Workers(1), Effort(10, 0, True)), np.zeros((1, 10))
     plan[0, :2] = 2.5, -2.0
     engine.start(problem([50, 100]), plan)()
     assert plan[0, :2] == approx(expected)

@@ -1,0 +1,107 @@
+"""What a battery can take, what its driver wishes, and what discharging wears."""
+
+import numpy as np
+
+from agents.compiled import compiled
+from agents.planning.problem import Record
+from price_data.arrays import Floats
+
+QUARTERS_PER_HOUR = 4
+_WEAR_DEPTHS = (1.0, 0.75, 0.55, 0.4, 0.28, 0.18, 0.1, 0.04, 0.0)
+"""Plans take wear as straight between these. It bends most near the top."""
+
+
+@compiled
+def quarter_gain(car: Record) -> float:
+    """What a quarter hour at full power stores."""
+    kwh: float = car["charge_kwh"] * car["charge_efficiency"]
+    return kwh
+
+
+@compiled
+def most_import(car: Record, stock: float) -> float:
+    """In one quarter hour from this stock, at the grid."""
+    room = car["max_kwh"] - stock
+    if car["taper_share"] > 0:
+        room = min(room, car["taper_share"] * (car["taper_top_kwh"] - stock))
+    kwh: float = min(car["charge_kwh"], max(room, 0.0) / car["charge_efficiency"])
+    return kwh
+
+
+@compiled
+def most_gain(car: Record, stock: float, quarters: int) -> float:
+    """What charging flat out would store, were there no ceiling."""
+    full = quarter_gain(car)
+    gained = quarters * full
+    if car["taper_share"] > 0 and stock + gained - full > taper_knee(car):
+        gained = 0.0
+        for _ in range(quarters):
+            gained += min(full, car["taper_share"] * (car["taper_top_kwh"] - stock - gained))
+    return gained
+
+
+@compiled
+def taper_knee(car: Record) -> float:
+    """The highest stock from which a quarter hour runs at full power."""
+    kwh: float = car["taper_top_kwh"] - quarter_gain(car) / car["taper_share"]
+    return kwh
+
+
+@compiled
+def least_before(car: Record, stock: float, quarters: int) -> float:
+    """The lowest stock from which charging flat out reaches this one."""
+    share, top = car["taper_share"], car["taper_top_kwh"]
+    if share > 0:
+        for _ in range(quarters):
+            stock = max(stock - quarter_gain(car), top - (top - stock) / (1 - share))
+    else:
+        stock -= quarters * quarter_gain(car)
+    return stock
+
+
+@compiled
+def standby_at(car: Record, column: int) -> float:
+    """Tables begin at a midnight. Drawn on the hour, the loss never falls inside a step."""
+    kwh: float = car["standby_kwh"] if column % QUARTERS_PER_HOUR == 0 else 0.0
+    return kwh
+
+
+@compiled
+def departure_wish(car: Record, coming_kwh: float) -> float:
+    for_the_trip = min(car["safety_kwh"] + car["trip_factor"] * coming_kwh, car["max_kwh"])
+    kwh: float = max(car["departure_kwh"], for_the_trip)
+    return kwh
+
+
+@compiled
+def depth_cost_eur(car: Record, stock: float) -> float:
+    """Of one discharge from full down to this stock: the battery's price ÷ its cycle life at that
+    depth. Any discharge costs the difference between its ends (Link et al. 2010, section 4.1)."""
+    depth = max(car["max_kwh"] - stock, 0.0) / car["capacity_kwh"]
+    eur: float = car["wear_eur"] * depth ** car["wear_exponent"]
+    return eur
+
+
+@compiled
+def wear_bands(car: Record) -> tuple[Floats, Floats]:
+    """Rising stocks, and `depth_cost_eur` at each in thousandths of a euro."""
+    stocks = car["max_kwh"] * (1 - np.array(_WEAR_DEPTHS))
+    return stocks, np.array([1000 * depth_cost_eur(car, stock) for stock in stocks])
+
+
+@compiled
+def banded_cost(bands: tuple[Floats, Floats], stock: float) -> float:
+    stocks, costs = bands
+    at = band_of(bands, stock)
+    share = (stock - stocks[at]) / (stocks[at + 1] - stocks[at])
+    cost: float = costs[at] + share * (costs[at + 1] - costs[at])
+    return cost
+
+
+@compiled
+def band_of(bands: tuple[Floats, Floats], stock: float) -> int:
+    """The outer bands go on for ever."""
+    at = 0
+    while at < len(bands[0]) - 2 and bands[0][at + 1] <= stock:
+        at += 1
+    return at

@@ -1,0 +1,46 @@
+"""Audit a pool's scale, shared limit and caps."""
+
+import numpy as np
+import polars as pl
+
+from marketsim.auditing.evidence import Case, numbers
+from price_data.arrays import Bools, Floats
+from price_data.timegrid import STEP_HOURS
+
+
+def check_pool_rules(case: Case) -> None:
+    pool, grid, vehicles = case.pool, case.calendar.grid, case.rows("vehicles")
+    if pool.represents:
+        rule = "a pool stands for as many cars as it represents"
+        case.equal(rule, "summary", case.rows("summary")["weight"], pool.represents)
+    if pool.connection_kw:
+        holds = np.abs(_net_kwh(case)) <= _limit_kwh(case) + case.pool_tolerance
+        case.require("the pool stays within its connection", "delivery", holds, grid.label)
+    for key, used in (
+        ("max_cycles_per_year", pl.col("full_cycles_per_year")),
+        ("max_hours_per_day", pl.col("operating_hours_per_year") * grid.years / grid.days),
+    ):
+        if (cap := getattr(pool, key)) is not None and case.is_managed:
+            over = vehicles.filter(used > cap + 1e-4).height
+            note = (
+                f'In pool "{pool.name}", {case.strategy}, {over} of {pool.size} cars exceed {key}'
+            )
+            is_said = any(it.startswith(note) for it in case.results.info["notes"])
+            case.require(
+                "a cap holds, or the run says that it fails", "vehicles", is_said or not over
+            )
+
+
+def is_at_limit(case: Case) -> Bools:
+    """For each step, whether the connection could take no more."""
+    return np.asarray(_net_kwh(case) >= _limit_kwh(case) - 10 * case.pool_tolerance)
+
+
+def _net_kwh(case: Case) -> Floats:
+    bought, sold = numbers(case.delivery, ["import_kwh", "export_kwh"])
+    return np.asarray(bought - sold)
+
+
+def _limit_kwh(case: Case) -> float:
+    scale = case.results.info["scales"].get(case.pool.name, 1.0)
+    return float((case.pool.connection_kw or np.inf) * scale * STEP_HOURS)

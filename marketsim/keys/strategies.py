@@ -1,0 +1,26 @@
+"""The keys for a user's own strategy."""
+
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from marketsim.keys.kinds import Keys
+from marketsim.keys.pools import BUILT_IN_STRATEGIES
+
+
+class StrategyKeys(Keys):
+    name: str = Field(default="own", pattern=r"^[a-z][a-z0-9_]{0,39}$")
+    """For a pool's `strategies`."""
+    python: str = "strategy.py:Strategy"
+    """A file or module and the class in it, whose code is run: see [strategies](strategies.md)."""
+    options: dict[str, Any] = {}
+    """Keyword arguments for the class."""
+    discharges: bool = True
+    """Whether its cars have a charger that can feed back."""
+
+    @field_validator("name")
+    @classmethod
+    def _is_free(cls, name: str) -> str:
+        if name in BUILT_IN_STRATEGIES:
+            raise ValueError("is a built-in strategy. Give yours another name")
+        return name

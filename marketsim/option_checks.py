@@ -1,0 +1,81 @@
+"""Check the keys that refer to one another, or to the cars and markets of a run."""
+
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+from agents.pool import Pool
+from marketsim.input_files import InputFiles
+from marketsim.keys.depth import MEAN_VOLUMES_MW
+from marketsim.keys.pools import BUILT_IN_STRATEGIES
+from marketsim.plugins import Plugin, find_plugin
+from marketsim.scenario import Scenario
+from marketsim.scenario_errors import Key
+from price_data.errors import InputError, suggest
+from price_data.market_rules import market_names
+from price_data.timegrid import STEP_HOURS
+
+
+def own_strategies_of(scenario: Scenario, files: InputFiles) -> dict[str, Plugin]:
+    """Those that a pool lists."""
+    known, plugins = list(BUILT_IN_STRATEGIES), {}
+    for index, keys in enumerate(scenario.strategies):
+        if keys.name in known:
+            _refuse(files, ("strategies", index), f'two strategies are called "{keys.name}".')
+        known.append(keys.name)
+        if any(keys.name in pool.strategies for pool in scenario.pools):
+            key = ("strategies", index, "python")
+            plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
+    for index, pool in enumerate(scenario.pools):
+        for word in ("strategies", "standby_strategies"):
+            for name in set(getattr(pool, word) or ()) - set(known):
+                cause = f'pools.{word} cannot be "{name[:80]}". {suggest(name, known)}'
+                _refuse(files, ("pools", index, word), cause)
+    return plugins
+
+
+def check_depth(scenario: Scenario, files: InputFiles) -> None:
+    depth, known = scenario.depth, market_names([market.rule() for market in scenario.markets])
+    for word in ("spread_eur_mwh", "volume_mw"):
+        table = getattr(depth, word)
+        for name in set(table if isinstance(table, dict) else ()) - set(known):
+            cause = f'depth.{word} has no market "{name[:80]}". {suggest(name, known)}'
+            _refuse(files, ("depth", word), cause)
+    for name in scenario.trading.markets or ():
+        if depth.impact_eur_mwh and name not in MEAN_VOLUMES_MW | depth.volume_mw:
+            cause = f"price impact needs the volume of {name}. Set depth.volume_mw.{name}."
+            _refuse(files, ("depth", "impact_eur_mwh"), cause)
+
+
+def check_pools(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
+    for index, (pool, keys) in enumerate(zip(pools, scenario.pools, strict=True)):
+        weakest_kw = float(pool.cars.charge_kw.min())
+        if keys.min_power_kw > min(weakest_kw, keys.connection_kw or weakest_kw):
+            cause = f"min_power_kw = {keys.min_power_kw:g} is above what a car can charge with."
+            _refuse(files, ("pools", index, "min_power_kw"), cause)
+        if keys.standby_kw > weakest_kw / 8:
+            cause = f"standby_kw = {keys.standby_kw:g} is above an eighth of a car's power."
+            _refuse(files, ("pools", index, "standby_kw"), f"{cause} Is it in watts?")
+
+
+def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool) -> Iterator[str]:
+    """On keys that will not do what their user may expect."""
+    depth, lot_kw = scenario.depth, 1000 * scenario.trading.lot_mw
+    for keys in scenario.strategies:
+        if not any(keys.name in pool.strategies for pool in scenario.pools):
+            yield f'No pool lists the strategy "{keys.name}", so it is not run.'
+    if not isinstance(depth.spread_eur_mwh, dict) and depth.spread_eur_mwh and not has_continuous:
+        yield "The bid-ask spread has no effect, since all markets are auctions."
+    borrowed = [name for name in scenario.trading.markets or () if name not in depth.volume_mw]
+    if depth.impact_eur_mwh and borrowed and scenario.prices.zone not in ("DE_LU", "DE_AT_LU"):
+        yield f"Price impact takes Germany's volumes of 2019 for {', '.join(borrowed)}."
+    for pool in pools:
+        kw = min(float(pool.weights @ pool.cars.charge_kw), pool.limit_kwh / STEP_HOURS)
+        if kw < 3 * lot_kw:
+            yield (
+                f'Pool "{pool.name}" has {kw:g} kW, which is little for lots of {lot_kw:g} kW, so '
+                "much of its energy will be imbalance. See pools.represents."
+            )
+
+
+def _refuse(files: InputFiles, key: Key, cause: str) -> NoReturn:
+    raise InputError(f"{files.source.place(key)}: {cause}")
