@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from marketsim.meters.meter import Meter, Meters
+from marketsim.meters.meter import Meter, Meters, plain_name
 from marketsim.mobility.diary import listed
 from price_data.errors import InputError, suggest
 
@@ -53,11 +53,12 @@ def _check_pools(path: Path, meters: Sequence[Meter], names: Names) -> None:
 def _match_cars(
     path: Path, meters: Sequence[Meter], names: Names, notes: list[str]
 ) -> dict[str, list[tuple[Meter, int | None]]]:
-    rows: dict[str | None, list[tuple[str, int]]] = defaultdict(list)
+    rows: dict[str, list[tuple[str, int]]] = defaultdict(list)
     for pool, cars in names.items():
         for row, car in enumerate(cars):
-            rows[" ".join(car.split())].append((pool, row))
-    found = {" ".join(meter.vehicle.split()): meter for meter in meters if meter.vehicle}
+            rows[plain_name(car)].append((pool, row))
+    named = [(plain_name(meter.vehicle), meter) for meter in meters if meter.vehicle]
+    found = dict.fromkeys(name for name, _ in named)
     unknown = [name for name in found if name not in rows]
     if len(unknown) == len(found):
         if found:
@@ -66,7 +67,7 @@ def _match_cars(
                 "sum stands for the fleet."
             )
         return {pool: [(meter, None) for meter in meters] for pool in names}
-    lacking = [str(name) for name in rows if name not in found]
+    lacking = [name for name in rows if name not in found]
     if unknown and lacking:
         raise InputError(
             f'{path}: the scenario has no vehicle "{unknown[0]}", while the file lacks '
@@ -77,7 +78,7 @@ def _match_cars(
     if lacking:
         notes.append(f"Cars that it lacks take the mean price of their pool: {listed(lacking)}.")
     by_pool: dict[str, list[tuple[Meter, int | None]]] = {pool: [] for pool in names}
-    for name, meter in found.items():
+    for name, meter in named:
         if len(rows[name]) > 1:
             pools = " and ".join(f'"{pool}"' for pool, _ in rows[name][:2])
             raise InputError(f'{path}: "{name}" is a vehicle of {pools}. Add a column pool.')

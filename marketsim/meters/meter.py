@@ -1,5 +1,6 @@
 """What a meter measured, and how that falls into a run's quarter hours."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,3 +54,8 @@ class Meters:
     notes: tuple[str, ...] = ()
     are_records: bool = False
     """Charging records list only the times of charging, so time between them is no gap."""
+
+
+def plain_name(name: str) -> str:
+    """Names that look the same are the same."""
+    return unicodedata.normalize("NFC", " ".join(name.split()))

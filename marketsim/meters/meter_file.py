@@ -8,7 +8,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from marketsim.meters.meter import Meter, Meters
+from marketsim.meters.meter import Meter, Meters, plain_name
 from marketsim.meters.meter_columns import Quantity, read_values
 from marketsim.mobility.options import Options
 from price_data.arrays import Bools, Floats, Ints
@@ -29,39 +29,40 @@ def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str]
     """`vehicles` are names that may head a column each."""
     table, quantity = read_values(file, options, vehicles)
     labels = {
-        name: table.names(name).cast(pl.String) if name in table else pl.lit(None, pl.String)
+        name: table.names(name, plain_name).cast(pl.String)
+        if name in table
+        else pl.lit(None, pl.String)
         for name in _LABELS
     }
     table = table.with_columns(**labels)
     stamp = "time" if "time" in table else "end"
-    length = _stated_length(table, options)
     seconds = _seconds(table, stamp, options)
-    if quantity == "reading":
-        seconds += length  # A reading is taken at its interval's end.
-    table = _each_time_once(table.with_columns(second=seconds).filter(seconds.is_not_null()), stamp)
-    if quantity != "reading":
-        length = length or _usual(table)
-    meters = []
-    for rows in table.frame.partition_by(_LABELS, maintain_order=True):
-        own = replace(table, frame=rows)
+    if stamp == "time" and "end" in table:
+        table = table.with_columns(length=_stated_lengths(table, options))
         if quantity == "reading":
-            meters.append(_from_readings(own))
-        else:
-            meters.append(_from_intervals(own, quantity, stamp == "end", length))
+            seconds += table.frame["length"]  # A reading is taken at its interval's end.
+    table = _each_time_once(table.with_columns(second=seconds).filter(seconds.is_not_null()), stamp)
+    parts = table.frame.partition_by(_LABELS, maintain_order=True)
+    tables = [replace(table, frame=rows) for rows in parts]
+    if quantity == "reading":
+        meters = list(map(_from_readings, tables))
+    else:
+        usual = 0 if "length" in table else _usual(table)
+        meters = [_from_intervals(own, quantity, usual) for own in tables]
     if quantity == "energy" and "energy" not in options.columns:
         _refuse_readings(file, meters, options)
     return Meters(tuple(meters))
 
 
-def _stated_length(table: Table, options: Options) -> int:
-    """The usual one where rows have a start and an end, and else 0."""
-    if "time" not in table or "end" not in table:
-        return 0
-    begins, ends = (parse_stamps(table, name, options.hints).shown for name in ("time", "end"))
-    length = round(float(np.median((ends - begins).dt.total_seconds())))
-    if length <= 0:
-        table.refuse(ends <= begins, "end", "does not lie after the start.")
-    return length
+def _stated_lengths(table: Table, options: Options) -> pl.Series:
+    begins, ends = (parse_stamps(table, name, options.hints) for name in ("time", "end"))
+    shown = ends.shown - begins.shown
+    seconds = (shown.dt.total_milliseconds() / 1000).round().cast(pl.Int64)
+    # An interval in which clocks change looks an hour longer or shorter than the others.
+    usual = int(np.quantile(seconds, 0.5, method="lower"))
+    seconds = seconds.set((seconds - usual).abs() == _HOUR, usual)
+    table.refuse(seconds <= 0, "end", "does not lie after the start.")
+    return seconds
 
 
 def _seconds(table: Table, column: str, options: Options) -> pl.Series:
@@ -101,12 +102,14 @@ def _usual(table: Table) -> int:
     return int(np.quantile(spacings, 0.5, method="lower"))
 
 
-def _from_intervals(table: Table, quantity: Quantity, at_end: bool, length: int) -> Meter:
+def _from_intervals(table: Table, quantity: Quantity, usual: int) -> Meter:
     times, values = table.frame["second"].to_numpy(), table.frame["value"].to_numpy()
-    if at_end:
-        begins, ends = times - _lengths(-times[::-1], length)[::-1], times
+    if "length" in table:
+        begins, ends = times, times + table.frame["length"].to_numpy()
+    elif "time" in table:
+        begins, ends = times, times + _lengths(times, usual)
     else:
-        begins, ends = times, times + _lengths(times, length)
+        begins, ends = times - _lengths(-times[::-1], usual)[::-1], times
     kwh = values * (ends - begins) / _HOUR if quantity == "power" else values
     return _meter(table, begins, ends, kwh, ~np.isnan(kwh), "the value is missing")
 

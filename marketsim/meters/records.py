@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import polars as pl
 
-from marketsim.meters.meter import Meter, Meters
+from marketsim.meters.meter import Meter, Meters, plain_name
 from marketsim.meters.meter_columns import POOL
 from marketsim.mobility.diary import DAY_SECONDS
 from marketsim.mobility.formats import charging_records
@@ -46,7 +46,11 @@ def read_record_meters(file: TableFile, options: Options, charger_kw: ChargerPow
     table = without_totals(file.read(positions))
     sessions = charging_records.read_sessions(file, table, positions, options)
     lasts, notes = _charging_seconds(file, table, positions, sessions, options)
-    pools = table.names("pool").cast(pl.String) if "pool" in table else pl.lit(None, pl.String)
+    pools = (
+        table.names("pool", plain_name).cast(pl.String)
+        if "pool" in table
+        else pl.lit(None, pl.String)
+    )
     sessions = sessions.with_columns(lasts=lasts, pool=pools)
     if unknown := lasts.null_count():
         notes.append(

@@ -1,4 +1,5 @@
 from datetime import date, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,8 @@ def coverage(read, skip_gaps=False, grid=GRID):
         ["time,vehicle,kw", "@00:00,a,8", "@00:00,b,0", "@00:30,a,1", "@00:30,b,3"],
         ["time,a (kW),b (kW)", "@00:00,8,0", "@00:30,1,3"],
         ["time,kw", *(f"@00:{minute:02},{8 if minute < 30 else 4}" for minute in range(0, 60, 5))],
+        ["from,to,kw", "@00:00,@00:10,8", "@00:10,@00:20,8", "@00:20,@00:30,8", "@00:30,@01:00,4"],
+        ["from,to,reading", "2019-06-02 23:45,@00:00,1", "@00:15,@00:30,5", "@00:45,@01:00,7"],
         ["from,to,kw", "@00:00,@00:30,8", "@00:30,@01:00,4"],
         ["arrival,departure,kwh", "@00:00,@09:00,4", "@00:30,@00:45,1", "@00:45,@09:00,1"],
         ["arrival,departure,done_charging,kwh", "@00:00,@09:00,,4", "@00:30,@09:00,@01:00,2"],
@@ -89,6 +92,13 @@ def test_local_times_survive_a_change_of_clocks(read, day, heading, before, afte
     values = np.arange(len(shown)) % 7
     meters = read(f"{heading},kwh", *(f"{a},{b}" for a, b in zip(shown, values, strict=True)))
     assert kwh(meters, 100, TimeGrid(day, day)) == pytest.approx(values)
+
+
+def test_an_interval_keeps_its_length_when_clocks_change(read):
+    grid = TimeGrid(date(2019, 10, 27), date(2019, 10, 27))
+    shown = [f"{grid.moment(step):%F %R}" for step in range(101)]
+    meters = read("from,to,kwh", *(f"{a},{b},1" for a, b in pairwise(shown)))
+    assert kwh(meters, 100, grid) == pytest.approx([1] * 100)
 
 
 @pytest.mark.parametrize(
