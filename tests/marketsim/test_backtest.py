@@ -4,6 +4,7 @@ Prices are 100, but 200 from 13:00 to 14:00 and 20 from 22:00 to 23:00.
 """
 
 import json
+from copy import deepcopy
 from datetime import date
 
 import numpy as np
@@ -181,22 +182,20 @@ def test_keys_that_are_missing_or_idle_are_named(tmp_path):
     assert "which would be 300 €/MWh" in notes(results)
 
 
-@pytest.mark.parametrize(
-    "tamper",
-    [
+def test_the_audit_recomputes_the_saving(tmp_path):
+    results = run(tmp_path, meter(tmp_path, charging(13)))
+    for tamper in (
         lambda info, own: own["metered"].update(eur=1.0),
         lambda info, own: own["unmanaged"].update(import_kwh=[11.0]),
         lambda info, own: own["unmanaged"].update(vehicle=[]),
         lambda info, own: own.pop("metered"),
         lambda info, own: info.pop("reference"),
         lambda info, own: info["scenario"]["reference"].update(price_eur_mwh=300),
-    ],
-)
-def test_the_audit_recomputes_the_saving(tmp_path, tamper):
-    results = run(tmp_path, meter(tmp_path, charging(13)))
-    tamper(results.info, results.info["reference"]["pools"]["cars"])
-    (results.folder / "run.json").write_text(json.dumps(results.info))
-    assert "reference" in marketsim.audit(results.folder)[0]
+    ):
+        info = deepcopy(results.info)
+        tamper(info, info["reference"]["pools"]["cars"])
+        (results.folder / "run.json").write_text(json.dumps(info))
+        assert "reference" in marketsim.audit(results.folder)[0]
 
 
 def test_real_records_cost_what_their_hours_cost(tmp_path):
