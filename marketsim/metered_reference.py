@@ -85,7 +85,7 @@ def metered_bills(
         fixed_eur = _fixed_eur(pool) if keys.price_eur_mwh is None else 0.0
         bills[pool.name] = MeteredBill(total[0], total[1], own[:, 0], own[:, 1], fixed_eur)
         # A meter measures real cars, however many more they stand for.
-        counts = pool.weights / getattr(pool, "scale", 1)
+        counts = pool.weights / pool.scale
         if cars := [car for _, car in matches.by_pool[pool.name] if car is not None]:
             counts = np.isin(np.arange(len(counts)), cars).astype(float)
         needs[pool.name] = float(_driving_need_kwh(pool, grid.steps) @ counts)

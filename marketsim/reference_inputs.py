@@ -67,7 +67,7 @@ def reference_of(
     prices: Prices,
     pools: Sequence[Pool],
     files: InputFiles,
-    shared: SharedInputs | None = None,
+    shared: SharedInputs,
 ) -> Reference:
     keys, bills, notes = scenario.reference, dict[str, MeteredBill](), list[str]()
     contract = f"a contract at {keys.price_eur_mwh or 0:g} €/MWh"
@@ -76,7 +76,6 @@ def reference_of(
     if keys.kind == "fixed_price":
         notes = [f"The saving is against unmanaged charging under {contract}."]
     elif keys.kind == "metered":
-        shared = shared or SharedInputs()
         bills, notes = metered_bills(scenario, calendar, prices, pools, files, shared)
     return Reference(
         keys=keys,

@@ -122,7 +122,9 @@ def test_each_car_is_compared_with_its_own_meter_or_else_its_pool(tmp_path):
     assert saved(results) == pytest.approx([2.0 - 0.2, 1.0 - 0.2, 1.25 - 0.2])
     assert "mean price of their pool: c." in notes(results)
     assert "metered 40 kWh to what the simulated cars need (20 kWh" in notes(results)
-    assert "need (70 kWh" in notes(run(tmp_path, meter(tmp_path, charging(13)), cars))
+    results = run(tmp_path, meter(tmp_path, charging(13)), cars, {"represents": 7000})
+    assert saved(results) == pytest.approx([1.8] * 3)
+    assert "need (70 kWh" in notes(results)
 
 
 def test_vehicles_that_the_scenario_lacks_are_named(tmp_path):
