@@ -42,6 +42,7 @@ class Inputs:
         flags = {
             "prices": self.prices.synthetic,
             "modelled intraday prices": bool(self.prices.modelled),
+            "modelled forecast": self.scenario.forecast.kind == "noisy",
             "mobility": pool.name in self.synthetic_pools,
         }
         return [name for name, is_synthetic in flags.items() if is_synthetic]

@@ -95,7 +95,8 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
     note = f"Together, the {coupled.count:,} plans of coupled pools lie within {coupled.gap:.2%} "
     note += "of their optimum."
     if coupled.unproven:
-        note += f" {coupled.unproven:,} of them are not proven to lie within {100 * wanted:g}%."
+        note += f" {coupled.unproven:,} of them are not proven to lie within {100 * wanted:g}%: "
+        note += "a rule that fails, as with imbalance from lots, counts at a penalty."
     if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.pools):
         note += " That is with wear priced at the depths of each car's own best plan."
     return [note.replace("%", " %")]

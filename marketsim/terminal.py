@@ -9,14 +9,14 @@ from marketsim.results import Results
 
 
 def show_run(results: Results, out: Path) -> None:
-    table = make_table()
-    for number, heading in enumerate(wording.SUMMARY_HEADINGS):
+    table, (headings, rows) = make_table(), wording.summary_table(results)
+    for number, heading in enumerate(headings):
         if number < 2:
             table.add_column(heading, overflow="fold", no_wrap=number == 1)
         else:
             words = heading.rsplit(" ", 1) if len(heading) < 15 else ["Gain over", "smart €"]
             table.add_column("\n".join(words), justify="right", no_wrap=True)
-    for row in wording.summary_rows(results):
+    for row in rows:
         table.add_row(*row)
 
     console = make_console()

@@ -19,7 +19,7 @@ from agents.planning.sparse import Limits
 from agents.planning.steering import AS_PLANNED, KEEP_FLOORS, Course, steer
 from price_data.arrays import Floats
 
-_ROUNDS = 6
+_ROUNDS = 8
 _MOST_STEPS_TO_SEARCH = 400
 _NODES = 100
 _LEAST_STAKE_EUR = 0.2

@@ -39,7 +39,7 @@ class CoupledPlans:
         self.by_milp += outcome.used_milp
         is_near = outcome.gap_eur <= (wanted_gap + 1e-6) * outcome.stake_eur
         self.unproven += outcome.found_none or not is_near
-        self._gap_eur += min(outcome.gap_eur, outcome.stake_eur)
+        self._gap_eur += min(max(outcome.gap_eur, 0.0), outcome.stake_eur)
         self._stake_eur += outcome.stake_eur
 
     @property

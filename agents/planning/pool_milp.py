@@ -12,9 +12,9 @@ from agents.planning.problem import Window
 from agents.planning.sparse import Milp
 from price_data.arrays import Floats, Ints
 
-_IMPACT_RATIO = 1.3
+_IMPACT_RATIO = 1.15
 """Each piece of the impact's parabola ends this much further out than the one before."""
-_IMPACT_PIECES = 20
+_IMPACT_PIECES = 36
 _NO_IMPACT_EUR_MWH = 0.02
 
 

@@ -32,9 +32,10 @@ class Power:
         self._is_firm = steps["first"] < model.coupling.firm
         self._least = model.pool.cars["least_kwh"] * self._is_firm
         self._raised = np.zeros(self._sides.shape, bool)
+        self._is_negative = self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0)
         if model.coupling.joins_cars:
-            # Without this, a car could burn energy at full power both ways for the pool's sake.
-            at = np.flatnonzero(self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0))
+            # This follows from the binaries, and brings the linear problem much nearer to them.
+            at = np.flatnonzero(self._is_negative)
             model.milp.add_rows(0, 1, *zip(self._sides[:, at], 1 / self._most[:, at], strict=True))
 
     def add_exactly(self) -> None:
@@ -55,7 +56,10 @@ class Power:
         milp, grid = self._model.milp, self._model.grid_kwh(values)
         against = np.array([grid < 0, grid >= 0])
         too_low = self._too_low(values) & ~against
-        shut = (against & self._both_ways(values)) | (too_low & (self._raised | is_last))
+        # Burning energy would move on to the next step with a negative price, so settle them all.
+        burns = self._both_ways(values)
+        burns |= self._is_negative & burns.any()
+        shut = (against & burns) | (too_low & (self._raised | is_last))
         raised = (too_low & ~shut) & (self._least <= self._most)
         shut |= (too_low & ~raised) | raised[::-1]
         if is_last:
@@ -86,14 +90,15 @@ class Lots:
         lot = self._lot_kwh = model.coupling.block_lot_kwh[blocks] / model.unit
         rows = model.add_orders(blocks)
         low, high = (kwh[blocks] / lot for kwh in model.block_range_kwh())
-        self._lots = self._milp.add_columns(len(lot), np.floor(low), np.ceil(high), 0)
+        self._lots = self._milp.add_columns(len(lot), np.ceil(low - 1e-6), np.floor(high + 1e-6), 0)
         self._over, self._under = (
             model.add_breaches(len(lot), model.penalties.rule) for _ in range(2)
         )
         for columns, factor in ((self._lots, -lot), (self._over, -1), (self._under, 1)):
             self._milp.add_terms(rows, columns, factor)
-        self._range = np.ceil(low - 1e-9), np.floor(high + 1e-9)
-        self._tried: Floats | None = None
+        self._is_open = np.ones(len(lot), bool)
+        self._missed_kwh = np.zeros(len(lot))
+        """Where a second number of lots has been tried, what the first one missed by."""
 
     def add_exactly(self) -> None:
         self._milp.make_whole(self._lots)
@@ -104,31 +109,28 @@ class Lots:
 
     def narrow(self, values: Floats, is_last: bool) -> bool:
         lots, missed = values[self._lots], values[self._over] - values[self._under]
-        if self._tried is None:
-            if self.holds(values):
-                return False
-            lots, self._tried = self._rounded(lots), np.zeros(len(lots))
-        else:
-            # Try the next lot in the direction of a miss, and go back if that misses by more.
-            is_new = (np.abs(missed) > TOLERANCE_KWH) & (self._tried == 0)
-            is_worse = (missed * self._tried < 0) & (np.abs(missed) > np.abs(self._tried))
-            moves = np.sign(missed) * ((is_new & (not is_last)) | is_worse)
-            if not moves.any():
-                return False
-            self._tried = np.where(is_new, missed, np.where(is_worse, np.nan, self._tried))
-            lots = lots.round() + moves
-        self._milp.set_bounds(self._lots, lots, lots)
-        return True
+        whole, is_missed = lots.round(), np.abs(missed) > TOLERANCE_KWH
+        # Try the next lot in the direction of a miss, and go back if that misses by more.
+        is_new = ~self._is_open & is_missed & (self._missed_kwh == 0) & (not is_last)
+        is_worse = (missed * self._missed_kwh < 0) & (np.abs(missed) > np.abs(self._missed_kwh))
+        self._missed_kwh = np.where(is_new, missed, np.where(is_worse, np.nan, self._missed_kwh))
+        moved = is_new | is_worse
+        if self.holds(values) and not moved.any():
+            return False
+        whole += np.sign(missed) * moved
 
-    def _rounded(self, lots: Floats) -> Floats:
-        """Each rounding error passes on to the next block, so that the batteries see little."""
-        whole, owed_kwh = lots.round(), 0.0
-        for at, (wanted, lot) in enumerate(zip(lots, self._lot_kwh, strict=True)):
-            if abs(wanted - whole[at]) * lot > TOLERANCE_KWH:
-                near = np.clip(np.round(wanted + owed_kwh / lot), np.floor(wanted), np.ceil(wanted))
-                whole[at] = min(max(near, self._range[0][at]), self._range[1][at])
-                owed_kwh += (wanted - whole[at]) * lot
-        return whole
+        # The nearer half is fixed first, so that the rest can make up for its rounding.
+        off = np.abs(lots - lots.round())
+        is_split = off * self._lot_kwh > TOLERANCE_KWH
+        fixed = self._is_open.copy()
+        if not is_last and is_split.any():
+            fixed = is_split & (off <= np.quantile(off[is_split], 0.5))
+        elif not is_last:
+            fixed[:] = False
+        self._is_open &= ~fixed
+        at = fixed | moved
+        self._milp.set_bounds(self._lots[at], whole[at], whole[at])
+        return True
 
 
 class Hours:

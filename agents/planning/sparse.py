@@ -12,6 +12,8 @@ from price_data.arrays import Floats, Ints
 # Ties are worth about 1e-6 €/MWh, so tolerances must be finer than that.
 # The other settings were the fastest on real windows.
 _GLOP = "use_dual_simplex: true, use_preprocessing: false, dual_feasibility_tolerance: 1e-10"
+# Many cars see the same prices. Without a nudge, the simplex stalls among their ties.
+_GLOP_FOR_POOLS, _POOL_WIDTH = f"{_GLOP}, perturb_costs_in_dual_simplex: true", 3000
 _SCIP = """
 limits/gap = 0
 numerics/feastol = 1e-7
@@ -97,7 +99,8 @@ class Milp:
         solver = ortools.ModelSolverHelper("scip" if self._integers else "glop")
         stops = f"limits/absgap = {max(1000 * limits.gap_eur, 1e-7)}\n"
         stops += f"limits/totalnodes = {limits.nodes}" if limits.nodes else ""
-        solver.set_solver_specific_parameters(_SCIP + stops if self._integers else _GLOP)
+        glop = _GLOP_FOR_POOLS if self._width > _POOL_WIDTH else _GLOP
+        solver.set_solver_specific_parameters(_SCIP + stops if self._integers else glop)
         if limits.seconds is not None:
             solver.set_time_limit_in_seconds(limits.seconds)
         solver.solve(self._model())

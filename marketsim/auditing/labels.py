@@ -15,6 +15,7 @@ def check_labels(case: Case) -> None:
     flags = {
         "prices": not (keys.file or keys.source) or (prices["origin"] == "synthetic").any(),
         "modelled intraday prices": bool(modelled),
+        "modelled forecast": case.scenario.forecast.kind == "noisy",
         # Only run.json knows what a mobility file said of itself.
         "mobility": case.pool.mobility in GENERATED_MOBILITY or case.pool.name in said["mobility"],
     }

@@ -4,20 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from marketsim.keys.fees import BUILT_IN_ITEMS
 from marketsim.keys.kinds import Day, Fee, Keys, Several, Timezone
 from price_data.market_rules import Rule
 from price_data.stamps import DateOrder
 
 _NAME = r"^[a-z][a-z0-9_]{0,39}$"
-_BILL_ITEMS = (
-    "trading_fee",
-    "purchase_fee",
-    "public_charging",
-    "wear",
-    "imbalance",
-    "bid_ask_spread",
-    "stock_change",
-)
 
 
 class PricesKeys(Keys):
@@ -94,7 +86,7 @@ class MarketKeys(Keys):
 
     @model_validator(mode="after")
     def _is_sound(self) -> Self:
-        if self.name in (*_BILL_ITEMS, "trades"):
+        if self.name in BUILT_IN_ITEMS:
             raise ValueError("has the name of an item of the bill. Give it another")
         if self.rule().begins > self.rule().ends:
             raise ValueError("ends before it begins")
