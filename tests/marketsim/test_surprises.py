@@ -67,7 +67,7 @@ def test_a_forgotten_plug_is_repaired_at_the_next_gate(tmp_path, happens):
 @pytest.mark.parametrize(
     ("event", "other", "hour"),
     [
-        ((24, 32, EARLY_DEPARTURE), (), 6),
+        ((12, 32, EARLY_DEPARTURE), (), 3),
         ((4, 32, FORGOTTEN_PLUG), (), 1),
         ((4, 13, LATE_RETURN), (4, 30, LATE_RETURN), 3),
     ],
