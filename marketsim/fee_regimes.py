@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from marketsim.keys.fees import ComponentKeys, FeesKeys, plain_name
+from marketsim.keys.pools import BUILT_IN_STRATEGIES
 from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key
 from marketsim.scenario_file import Source
@@ -14,8 +15,6 @@ from price_data.fee_presets import Preset, choose_preset, country_of, place_of, 
 from price_data.market_rules import market_names
 from price_data.timegrid import TimeGrid
 from price_data.zones import country_name
-
-_BUILT_IN_STRATEGIES = ("unmanaged", "smart", "bidirectional")
 
 
 class Regime(NamedTuple):
@@ -43,8 +42,9 @@ def regime_of(scenario: Scenario, zone: str, grid: TimeGrid, source: Source) -> 
         if own.name in seen:
             raise _fault(source, key, own, "is there twice. Give other rates in its table `rates`")
         seen.add(own.name)
-        if own.name in in_family and own.name not in given:
-            # A change to a preset's component must not stand alone where the preset lacks it.
+        has_amount = own.eur_mwh is not None or own.eur_per_year is not None
+        if own.name in in_family and own.name not in given and not has_amount:
+            # It only changes a component that this country's preset would have had.
             notes.append(f'The fee component "{own.name}" is left out: no preset here has it.')
             continue
         merged = _merged(given.get(own.name, {}), own, key, source)
@@ -75,9 +75,9 @@ def _merged(
 
 def _check_names(scenario: Scenario, component: ComponentKeys, key: Key, source: Source) -> None:
     pools = [pool.name for pool in scenario.pools]
-    strategies = [*_BUILT_IN_STRATEGIES, *(it for pool in scenario.pools for it in pool.strategies)]
+    strategies = [*BUILT_IN_STRATEGIES, *(each.name for each in scenario.strategies)]
     lists: list[tuple[Key, str, list[str], Sequence[str]]] = [
-        (("strategies",), "strategy", component.strategies, list(dict.fromkeys(strategies))),
+        (("strategies",), "strategy", component.strategies, strategies),
         (("pools",), "pool", component.pools, pools),
     ]
     lists += [
@@ -111,8 +111,8 @@ def _fault(source: Source, key: Key, component: ComponentKeys, cause: str) -> In
 def _preset_notes(preset: Preset, zone: str, grid: TimeGrid) -> list[str]:
     country = country_name(preset.country)
     notes = [
-        f'Fees follow the preset "{preset.name}" ({country}, {preset.year}). '
-        f"Source: {preset.source}. It leaves out {preset.leaves_out}."
+        f'Fees follow the preset "{preset.name}" ({country}, {preset.year}).',
+        f"The preset's source: {preset.source}. It leaves out {preset.leaves_out}.",
     ]
     if not grid.start.year == grid.end.year == preset.year:
         notes.append(f"The preset's fees of {preset.year} are also used on days of another year.")

@@ -55,7 +55,7 @@ def explain(error: ValidationError) -> tuple[Key, str]:
     subject = name if is_table else f"{name} = {_shown(value)}"
     if name in table_lists() and isinstance(key[-1], int):
         subject = _one_of_list(key, value)
-    if key[0] == "markets" and kind == "string_pattern_mismatch":
+    if key[0] in ("markets", "strategies") and kind == "string_pattern_mismatch":
         cause = 'must be like "15:00"' if key[-1] == "time" else "may hold a to z, digits and _"
     if key[0] == "markets" and kind == "model_type":
         cause += ". To choose markets, set trading.markets"

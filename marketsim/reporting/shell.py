@@ -5,6 +5,7 @@ from pathlib import PureWindowsPath
 import jinja2
 
 from marketsim.reporting.fee_words import regime_rows
+from marketsim.reporting.option_words import idealisations, option_rows, pool_options
 from marketsim.reporting.vega_script import vega_script
 
 _TEMPLATES = jinja2.Environment(
@@ -17,7 +18,9 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 _TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g}\u00a0%"
 _TEMPLATES.filters["file_name"] = lambda path: PureWindowsPath(path).name  # knows / and \ too
-_TEMPLATES.filters["regime_rows"] = regime_rows
+_TEMPLATES.filters |= {
+    each.__name__: each for each in (idealisations, option_rows, pool_options, regime_rows)
+}
 _TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
 
 

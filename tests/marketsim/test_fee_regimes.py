@@ -76,6 +76,8 @@ def rates(fees):
         ('"levy"', '"VAT"', 9, "is taken by a built-in item"),
         (FILE, "[fees.components]\neur_mwh = 1", 1, "as [[fees.components]], with two brackets"),
         (FILE, '[fees]\npreset = "houshold"', 2, 'Did you mean "household"?'),
+        (FILE, "[strategies]", 1, "as [[strategies]], with two brackets"),
+        (FILE, '[[strategies]]\n[[strategies]]\npyton = "a"', 3, 'mean "strategies.python"'),
         (FILE, "[fees]\nvat = 19", 2, "must be a share from 0 to 1"),
     ],
 )
@@ -121,7 +123,7 @@ def test_every_preset_is_a_sound_regime_and_is_listed():
     for name, preset in presets().items():
         fees, notes = regime({"fees": {"preset": name}})
         assert len(fees.components) == len(preset.components)
-        assert preset.source in notes[0]
+        assert preset.source in notes[1]
         assert 0 <= fees.vat <= 0.27
     assert fee_presets.PAGE.read_text("utf-8") == fee_presets.updated_page(), "run: make docs"
 
@@ -145,6 +147,22 @@ def test_a_family_is_resolved_by_country_and_year(zone, year, used, note):
     fees, notes = regime({"fees": {"preset": "household"}}, zone=zone, year=year)
     assert fees.preset == used
     assert note in notes[-1]
+
+
+def test_where_a_country_has_no_preset_only_a_component_with_an_amount_stays():
+    changes = {"fees.components.grid.eur_mwh": 50, "fees.components.taxes.refund": "export"}
+    fees, notes = regime({"fees": {"preset": "household"}}, changes, zone="NL")
+    assert rates(fees) == {"grid": 50}
+    assert '"taxes" is left out' in notes[-1]
+
+
+def test_the_assumptions_name_only_the_idealisations_that_are_left(tmp_path):
+    pool = {"represents": 1e6, "late_return_probability": 0.1}
+    regime = {"preset": "de_refund_2026", "aggregator_share": 0.2}
+    page = Page(run(tmp_path, PRICES, pool=pool, fees=regime, depth={"impact_eur_mwh": 9}).folder)
+    assert "Still idealised: the prices in view are known in advance, and efficiency" in page.text
+    assert "Market depth|impact_eur_mwh = 9|Fee preset|de_refund_2026" in page.text
+    assert "Options: represents = 1000000; late_return_probability = 0.1." in page.text
 
 
 def test_a_preset_that_includes_vat_is_not_taxed_twice(tmp_path):

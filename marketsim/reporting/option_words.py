@@ -1,0 +1,55 @@
+"""Which of the paper's assumptions a scenario keeps, and the options that replace them."""
+
+from collections.abc import Sequence
+from pathlib import PureWindowsPath
+
+from marketsim.keys.kinds import Keys
+from marketsim.keys.pools import PoolKeys
+from marketsim.scenario import Scenario
+from marketsim.sweeps.cases import shown
+
+_POOL_OPTIONS = (
+    *("represents", "connection_kw", "min_power_kw", "forgotten_plug_probability"),
+    *("late_return_probability", "late_return_hours"),
+    *("early_departure_probability", "early_departure_hours", "departure_trip_factor"),
+    *("battery_eur_kwh", "cycle_life", "cycle_life_exponent"),
+    *("max_cycles_per_year", "max_hours_per_day", "taper_soc", "taper_end_share"),
+    *("standby_kw", "standby_strategies"),
+)
+
+
+def idealisations(scenario: Scenario) -> str:
+    kept = {
+        "trips are known in advance": not any(pool.has_surprises for pool in scenario.pools),
+        "the prices in view are known in advance": scenario.forecast.kind == "perfect",
+        "no order moves a price": not scenario.depth.impact_eur_mwh,
+    }
+    said = [text for text, holds in kept.items() if holds]
+    opening = "These figures are an upper bound" if all(kept.values()) else "Still idealised"
+    last = "efficiency does not depend on power."
+    return f"{opening}: {', '.join(said)}, and {last}" if said else f"{opening}: {last}"
+
+
+def option_rows(scenario: Scenario) -> list[tuple[str, str]]:
+    """Headings and keys for a table of assumptions. Files are named without their folder."""
+    forecast = [name for name in type(scenario.forecast).model_fields if name != "options"]
+    rows = {
+        "Forecast": _changed(scenario.forecast, forecast),
+        "Imbalance": _changed(scenario.imbalance, ["markup_eur_mwh", "file"]),
+        "Market depth": _changed(scenario.depth, list(type(scenario.depth).model_fields)),
+        "Lots": _changed(scenario.trading, ["lot_mw"]),
+    }
+    return [(heading, text) for heading, text in rows.items() if text]
+
+
+def pool_options(pool: PoolKeys) -> str:
+    return _changed(pool, _POOL_OPTIONS)
+
+
+def _changed(keys: Keys, names: Sequence[str]) -> str:
+    said = []
+    for name in names:
+        if (value := getattr(keys, name)) != type(keys).model_fields[name].default:
+            text = PureWindowsPath(value).name if name in ("file", "python") else shown(value)
+            said.append(f"{name} = {text}")
+    return "; ".join(said)
