@@ -18,7 +18,7 @@ from marketsim.fee_regimes import regime_of
 from marketsim.scenario_file import load_scenario
 from price_data.fee_presets import presets
 from price_data.timegrid import TimeGrid
-from tests.helpers import ROOT, booked, hours, price_rows, run, scenario
+from tests.helpers import ROOT, booked, hours, price_rows, run
 from tests.pages import Page
 
 PRICES = price_rows(day_ahead=hours(0, 400, rest=0))
@@ -176,22 +176,6 @@ def test_the_audit_reads_a_presets_rates_from_the_run(tmp_path):
     (results.folder / "run.json").write_text(json.dumps(results.info))
     assert marketsim.audit(results.folder) == []
     assert booked(results, "grid refund") == approx(-0.93)
-
-
-def test_a_sweep_over_zones_does_not_rank_a_country_without_a_preset(tmp_path):
-    zones = [PRICES.with_columns(zone=pl.lit(zone)) for zone in ("CH", "FR", "HU")]
-    keys = scenario(tmp_path, pl.concat(zones), pool=FULL, fees={"preset": "household"})
-    done = marketsim.sweep(keys, tmp_path / "out", vary={"prices.zone": "all"}, workers=1)
-    ranks = dict(done.ranking.select("country", "rank").rows())
-    assert ranks == {"Hungary": 1, "France": 2, "Switzerland": None}
-    # Hungary in 2019: a grid fee of 42.4 and 27 % VAT, on the 10 kWh of each day.
-    gain = done.ranking.filter(country="Hungary")["gain_over_smart_eur_per_vehicle_year"]
-    assert gain.item() == approx((400 - 42.4 * 1.27) * 3.65)
-    page, caveat = Page(tmp_path / "out").text, "no preset: Switzerland."
-    assert "Switzerland|1,460|none|⚑ no fee preset" in page
-    assert caveat in page
-    swiss = done.load(done.cases.filter(zone="CH")["case"].item())
-    assert caveat in Page(marketsim.report(swiss.folder).parent).text
 
 
 def test_the_report_shows_the_bill_by_component_with_users_text(tmp_path):

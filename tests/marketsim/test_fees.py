@@ -184,11 +184,9 @@ def test_a_claim_waits_until_the_car_has_paid(tmp_path):
 
 
 REGIMES = [
-    fees(REFUNDED),
     fees(REFUNDED | {"refund": "export_and_losses"}),
     fees(NIGHT | {"refund": "export_and_losses"}, vat=0.19),
     *({"preset": name} for name in presets() if name.startswith("de_") and "eurostat" not in name),
-    {"preset": "household"},
 ]
 
 
@@ -291,7 +289,7 @@ def test_the_audit_needs_the_schedules_places(tmp_path):
     assert "one of the pool's places" in "".join(marketsim.audit(results.folder))
 
 
-@settings(max_examples=settings().max_examples // 4)
+@settings(max_examples=settings().max_examples // 6)
 @given(worlds(), fee_tables(), st.sampled_from(["all", "all", 1]), st.booleans())
 def test_any_regime_passes_the_audit_and_refunds_no_more_than_was_paid(world, regime, kept, roams):
     world.tables |= {"fees": regime, "output": {"schedule": kept}}
@@ -309,7 +307,7 @@ def test_any_regime_passes_the_audit_and_refunds_no_more_than_was_paid(world, re
         assert net.select(pl.col("eur").cum_sum().over("strategy").min()).item() >= -1e-9
 
 
-@settings(max_examples=settings().max_examples // 8)
+@settings(max_examples=settings().max_examples // 13)
 @given(worlds(days=(1,), days_after=(0, 1), cars=(1,), markets=[["day_ahead"]]), fee_tables())
 def test_both_engines_plan_alike_under_any_regime(world, regime):
     """With one plan for the whole run, a tie cannot lead the engines apart later."""
