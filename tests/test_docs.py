@@ -4,6 +4,7 @@ import re
 import shlex
 import tomllib
 
+import pytest
 from typer.testing import CliRunner
 
 import marketsim
@@ -45,6 +46,15 @@ def test_the_example_of_own_markets_runs():
         ("day_ahead", 60),
         ("morning", 30),
     ]
+
+
+@pytest.mark.parametrize("page", ["trips", "depth", "coupled", "batteries", "strategies"])
+def test_the_example_of_an_option_runs(tmp_path, page):
+    for code in blocks(f"docs/{page}.md", "python"):
+        (tmp_path / code.split()[1]).write_text(code)
+    (tmp_path / "scenario.toml").write_text(blocks(f"docs/{page}.md", "toml")[0])
+    results = marketsim.run(tmp_path / "scenario.toml", overrides={"end": "2019-01-02"})
+    assert marketsim.audit(results.folder) == []
 
 
 def test_the_overrides_shown_apply_to_the_papers_scenario():

@@ -1,0 +1,98 @@
+"""What a finished run has to say about its plans and its cars."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from agents.planning.engines import Engine
+from marketsim.inputs import Inputs
+
+
+def notes_on(inputs: Inputs, engine: Engine, vehicles: pl.DataFrame) -> list[str]:
+    return [
+        *inputs.notes,
+        *_time_limit_notes(engine),
+        *_gap_notes(inputs, engine),
+        *_final_stock_notes(inputs, vehicles),
+        *_cap_notes(inputs, vehicles),
+        *_driver_notes(inputs, vehicles),
+    ]
+
+
+def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
+    short, every = (
+        (pl.col(it) * pl.col("weight")).sum() for it in ("short_departures", "departures")
+    )
+    for pool in inputs.scenario.pools:
+        cars = vehicles.filter(pool=pool.name)
+        if (pool.has_surprises or pool.connection_kw) and cars["departures"].sum():
+            shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
+            said = ", ".join(f"{share:.1f} % under {strategy}" for strategy, share in shares.rows())
+            yield f'In pool "{pool.name}", drivers left short on this share of departures: {said}.'
+
+
+def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
+    coupled, wanted = engine.coupled, inputs.scenario.trading.mip_gap
+    if not coupled.count:
+        return []
+    note = (
+        f"Together, the {coupled.count:,} plans of coupled pools lie within "
+        f"{100 * coupled.gap:.2f} % of their optimum."
+    )
+    if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.pools):
+        note += " That is with wear priced at the depths of each car's own best plan."
+    if coupled.unproven:
+        note += (
+            f" {coupled.unproven:,} are not proven to lie within {100 * wanted:g} %. A rule that "
+            "fails, as with imbalance from lots, counts at a penalty."
+        )
+    return [note]
+
+
+def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
+    notes, grid = [], inputs.calendar.grid
+    for pool in inputs.scenario.pools:
+        managed = vehicles.filter(pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged")
+        for key, column, factor in (
+            ("max_cycles_per_year", "full_cycles_per_year", 1.0),
+            ("max_hours_per_day", "operating_hours_per_year", grid.years / grid.days),
+        ):
+            if (cap := getattr(pool, key)) is None:
+                continue
+            over = managed.filter(pl.col(column) * factor > cap + 1e-4)
+            notes += [
+                f'In pool "{pool.name}", {strategy}, {cars.height} of {pool.size} cars exceed '
+                f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. A driver's needs "
+                "come before a cap."
+                for (strategy,), cars in over.group_by("strategy", maintain_order=True)
+            ]
+    return notes
+
+
+def _time_limit_notes(engine: Engine) -> list[str]:
+    stopped = engine.stopped_early + engine.kept_last_plan
+    if not stopped:
+        return []
+    return [
+        f"The solver stopped early in {stopped} of {engine.plans} plans "
+        "(see trading.time_limit_s): "
+        f"{engine.stopped_early} used the best plan found, and {engine.kept_last_plan} the last "
+        "plan. These may not be optimal, and may differ from run to run."
+    ]
+
+
+def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
+    notes = []
+    for pool in inputs.scenario.pools:
+        if pool.final_soc is None:
+            continue
+        miss_kwh = (pl.col("final_kwh") - pool.final_soc * pl.col("capacity_kwh")).abs()
+        missed = vehicles.with_columns(miss_kwh=miss_kwh).filter(
+            pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
+        )
+        notes += [
+            f'In pool "{pool.name}", {strategy}, final_soc was out of reach for {cars.height} of '
+            f"{pool.size} cars, by up to {max(cars['miss_kwh']):.3g} kWh."
+            for (strategy,), cars in missed.group_by("strategy", maintain_order=True)
+        ]
+    return notes
