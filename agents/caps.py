@@ -35,18 +35,21 @@ class Caps:
         quarters = self._quarters - fleet.steps_with_power
         quarters -= np.count_nonzero(tables.plan_kwh[today], axis=1)
 
-        needed_kwh = (
+        ahead_kwh = (
             self._driving_kwh - so_far["driving_kwh"] - tables.driving_kwh[today].sum(axis=1)
         )
-        needed_kwh += cars["standby_kwh"] * (self._steps - first) / STEPS_PER_HOUR
+        needed_kwh = ahead_kwh + cars["standby_kwh"] * (self._steps - first) / STEPS_PER_HOUR
         needed_kwh += self._kept_kwh - start_kwh
         gain_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
         drawn_kwh = np.maximum(cars["discharge_kwh"], 1e-9) / cars["discharge_efficiency"]
         # Each stay may end in a quarter hour at part power.
-        spare_quarters = quarters - needed_kwh / gain_kwh - self._departures + so_far["departures"]
+        stays = self._departures - so_far["departures"]
+        spare_quarters = quarters - needed_kwh / gain_kwh - stays
         spare_kwh = np.minimum(
             stored_kwh - needed_kwh, spare_quarters / (1 / gain_kwh + 1 / drawn_kwh)
         )
         share = (stop - first) / (self._steps - first)
         export_kwh = share * spare_kwh.clip(0) * cars["discharge_efficiency"]
-        return Budgets(export_kwh, stored_kwh.clip(0), quarters.clip(0))
+        in_view_kwh = tables.driving_kwh[:, first - fleet.origin : stop - fleet.origin].sum(axis=1)
+        later = (ahead_kwh - in_view_kwh).clip(0) / gain_kwh + (1 - share) * stays.clip(0)
+        return Budgets(export_kwh, stored_kwh.clip(0), (quarters - np.ceil(later - 1e-6)).clip(0))

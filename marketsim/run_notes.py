@@ -62,8 +62,8 @@ def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
             over = managed.filter(pl.col(column) * factor > cap + 1e-4)
             notes += [
                 f'In pool "{pool.name}", {strategy}, {cars.height} of {pool.size} cars exceed '
-                f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. A driver's needs "
-                "come before a cap."
+                f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. Charging "
+                "for a driver comes before a cap, also if it was not foreseen or is slowed."
                 for (strategy,), cars in over.group_by("strategy", maintain_order=True)
             ]
     return notes

@@ -18,8 +18,9 @@ class Budgets(NamedTuple):
     export_kwh: Floats
     """The window's share of what is spare."""
     stored_kwh: Floats
-    """All that is left of the run's cap, as is the next. Only floors may break these."""
+    """All that is left of the run's cap. Only floors may break this and the next."""
     quarters: Floats
+    """Those with power that are left, less what later trips need."""
 
 
 @dataclass(frozen=True)

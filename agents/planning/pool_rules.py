@@ -66,7 +66,7 @@ class Power:
             is_idle = values[self._sides] <= TOLERANCE_KWH
             shut |= (against | (is_idle & (self._least > 0))) & self._is_firm
             raised = ~shut & ~self._raised & (self._least > 0)
-        milp.set_bounds(self._sides[shut], 0, 0)
+        milp.lower_tops(self._sides[shut], 0)
         # Raising a step may overfill the battery. Then it stays low, and the next round shuts it.
         least = np.broadcast_to(self._least, raised.shape)[raised]
         lacks = self._model.add_breaches(len(least), self._model.penalties.rule)
@@ -158,8 +158,21 @@ class Hours:
     def narrow(self, values: Floats, is_last: bool) -> bool:
         if not (beyond := self._beyond(values)).any():
             return False
-        used = np.bincount(self._model.pool.owner, self._quarters(values))
-        self._allowed = np.where(beyond, np.floor(used + 1e-6) - beyond + 1e-6, self._allowed)
+        owner, flows, quarters = self._model.pool.owner, self._model.flows, self._quarters(values)
+        sells = values[flows.discharge] > values[flows.charge]
+        for car in np.flatnonzero(beyond):
+            mine = np.flatnonzero(owner == car)
+            whole = np.ceil(quarters[mine] - 1e-6)
+            if whole @ sells[mine] < beyond[car]:
+                self._allowed[car] = np.floor(quarters[mine].sum() + 1e-6) - beyond[car] + 1e-6
+                continue
+            # Give up the weakest quarter hours of discharging, and keep to the rest.
+            for _ in range(int(beyond[car])):
+                last = np.where(sells[mine] & (whole > 0), quarters[mine] - whole, np.inf)
+                whole[last.argmin()] -= 1
+            sides = zip(flows[:2], self._per_kwh, (~sells, sells), strict=True)
+            for side, per_kwh, is_used in sides:
+                self._model.milp.lower_tops(side[mine], whole * is_used[mine] / per_kwh[mine])
         self._add_row()
         return True
 

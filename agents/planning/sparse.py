@@ -74,6 +74,11 @@ class Milp:
         self._columns = [np.hstack(self._columns)]
         self._columns[0][:2, columns] = _stack(len(columns), low, high)
 
+    def lower_tops(self, columns: Ints, high: ArrayLike) -> None:
+        """Never raises an upper bound."""
+        self._columns = [np.hstack(self._columns)]
+        self._columns[0][1, columns] = np.minimum(self._columns[0][1, columns], high)
+
     def add_sums(
         self, low: ArrayLike, high: ArrayLike, count: int, *terms: tuple[Ints, Ints, ArrayLike]
     ) -> Ints:
