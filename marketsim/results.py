@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 class _Synthetic(BaseModel):
     prices: bool
     modelled_prices: list[str]
+    modelled_forecast: bool
     mobility: list[str]
 
 

@@ -42,6 +42,7 @@ def describe(
         "synthetic": {
             "prices": inputs.prices.synthetic,
             "modelled_prices": inputs.prices.modelled,
+            "modelled_forecast": scenario.forecast.kind == "noisy",
             "mobility": [
                 pool.name for pool in scenario.pools if "mobility" in inputs.synthetic(pool)
             ],

@@ -9,8 +9,8 @@ from pathlib import Path
 import polars as pl
 
 from agents.aggregator import Aggregator, Day
-from agents.planning.coupled import Effort
 from agents.planning.engines import Engine, FastEngine, MilpEngine
+from agents.planning.pool_solver import Effort
 from agents.planning.workers import Workers
 from marketsim.accounts import closing_tables
 from marketsim.cycle_table import cycle_table

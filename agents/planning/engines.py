@@ -8,11 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from agents.planning.coupled import Effort, Outcome, solve_coupled
+from agents.planning.coupled import solve_coupled
 from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast import solve_rows
 from agents.planning.milp import solve_milp
+from agents.planning.pool_solver import Effort, Outcome
 from agents.planning.problem import PoolProblem
 from agents.planning.sparse import Limits
 from agents.planning.windows import nearest_feasible, read_plan, window_of, write_plan

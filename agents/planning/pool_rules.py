@@ -40,7 +40,9 @@ class Power:
 
     def add_exactly(self) -> None:
         milp = self._model.milp
-        at = np.flatnonzero(self._is_firm & ((self._most[1] > 0) | (self._least > 0)))
+        # At a positive price, only the rest of the pool could give a reason to burn energy.
+        may_burn = self._is_firm & (self._most[1] > 0) & self._model.coupling.joins_cars
+        at = np.flatnonzero(may_burn | self._is_negative | (self._least > 0))
         switches = [milp.add_binaries(len(at)) for _ in self._sides]
         milp.add_rows(0, 1, *((switch, 1) for switch in switches))
         for side, most, switch in zip(self._sides[:, at], self._most[:, at], switches, strict=True):

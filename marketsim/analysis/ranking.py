@@ -145,6 +145,6 @@ def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
         flags.append(f"{zone['days']} days")
     if zone["filled_hours"]:
         flags.append(f"{zone['filled_hours']:g} h filled")
-    if "modelled" in zone["synthetic_inputs"]:
+    if "modelled intraday" in zone["synthetic_inputs"]:
         flags.append("modelled intraday prices")
     return flags

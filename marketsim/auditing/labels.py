@@ -25,6 +25,7 @@ def check_labels(case: Case) -> None:
         case.require(_RULE, table, labels == {(label, case.calendar.grid.days < 365)})
     is_said = (
         flags["prices"] == said["prices"]
+        and flags["modelled forecast"] == said["modelled_forecast"]
         and modelled == set(said["modelled_prices"])
         and flags["mobility"] == (case.pool.name in said["mobility"])
     )

@@ -14,6 +14,7 @@ from marketsim.reporting.charts import Spec, finish, item_colours
 from marketsim.reporting.days import day_charts
 from marketsim.reporting.revenue import items_chart, revenue_by_item, revenue_table
 from marketsim.reporting.shell import render
+from marketsim.reporting.strain import depth_chart, drivers_table, life_table
 from marketsim.reporting.turnover import turnover, turnover_chart, turnover_table
 from marketsim.reporting.week import first_week
 from marketsim.results import Results, scenario_of
@@ -49,6 +50,9 @@ def render_report(results: Results) -> str:
         spread_chart=finished(spread_chart(cars)),
         usage_chart=finished(usage_chart(cars)),
         cars_shown=cars_remark,
+        drivers=drivers_table(results),
+        life=life_table(results.cycles),
+        depth_chart=finished(depth_chart(results.cycles, results.summary)),
         week_caption=week.caption,
         week_chart=finished(week.chart),
         days=[(finished(chart), caption) for chart, caption in day_charts(results)],

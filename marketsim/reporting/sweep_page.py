@@ -80,9 +80,7 @@ def _no_folders(message: str) -> str:
 class _Remarks:
     """What the cases' `run.json` say, taken together."""
 
-    synthetic: dict[str, Any] = field(
-        default_factory=lambda: {"prices": False, "modelled_prices": [], "mobility": []}
-    )
+    synthetic: dict[str, Any] = field(default_factory=lambda: wording.joint_synthetic([]))
     files: dict[str, dict[str, str]] = field(default_factory=dict)
     cases_by_note: dict[str, list[str]] = field(default_factory=dict)
     infos: list[dict[str, Any]] = field(default_factory=list)

@@ -141,6 +141,8 @@ def origin_caveats(synthetic: Synthetic) -> list[str]:
         said.append("Prices are synthetic: these figures describe no real market.")
     if modelled := ", ".join(synthetic["modelled_prices"]):
         said.append(f"Intraday prices are modelled, not observed: {modelled}.")
+    if synthetic["modelled_forecast"]:
+        said.append("Forecast errors are modelled, not observed.")
     if synthetic["mobility"]:
         said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
     return said
@@ -151,7 +153,8 @@ def joint_synthetic(of_runs: Sequence[Synthetic]) -> Synthetic:
         name: list(dict.fromkeys(each for said in of_runs for each in said[name]))
         for name in ("modelled_prices", "mobility")
     }
-    return {"prices": any(said["prices"] for said in of_runs), **lists}
+    flags = {it: any(said[it] for said in of_runs) for it in ("prices", "modelled_forecast")}
+    return {**flags, **lists}
 
 
 def short_caveat(synthetic: Synthetic, infos: Sequence[dict[str, Any]] = ()) -> str:
@@ -159,6 +162,7 @@ def short_caveat(synthetic: Synthetic, infos: Sequence[dict[str, Any]] = ()) -> 
     generated = " and ".join(name for name in ("prices", "mobility") if synthetic[name])
     parts = [f"Synthetic {generated}"] * bool(generated)
     parts += ["Modelled intraday prices"] * bool(synthetic["modelled_prices"])
+    parts += ["Modelled forecast errors"] * bool(synthetic["modelled_forecast"])
     return ". ".join(parts + ["Some fees are missing"] * bool(places_without_preset(infos)))
 
 

@@ -36,7 +36,12 @@ def test_run_json_names_inputs_engine_and_what_is_synthetic(tmp_path):
     info = run(tmp_path, price_rows(day_ahead=50), pool={"mobility": "commuter"}).info
     digest = hashlib.sha256((tmp_path / "prices.parquet").read_bytes()).hexdigest()
     assert info["inputs"] == [{"key": "prices.file", "file": "prices.parquet", "sha256": digest}]
-    assert info["synthetic"] == {"prices": False, "modelled_prices": [], "mobility": ["cars"]}
+    assert info["synthetic"] == {
+        "prices": False,
+        "modelled_prices": [],
+        "modelled_forecast": False,
+        "mobility": ["cars"],
+    }
     engine = info["engine"]
     assert (engine["name"], engine["plans"], engine["milp_checked_plans"]) == ("fast", 2, 2)
     assert engine["milp_gap"] < 1e-9

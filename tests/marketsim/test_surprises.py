@@ -38,6 +38,8 @@ def test_an_early_departure_leaves_short_and_its_energy_is_imbalance(tmp_path, h
     )
     found = summary(results, "smart")
     assert (found["shortfall_kwh"], found["departures"], found["short_departures"]) == (5, 1, 1)
+    assert "100.0 % under smart" in results.info["notes"][-1]
+    assert "<td>100.0</td><td>5.0</td>" in (results.folder / "report.html").read_text()
     assert booked(results, "trades", "smart") == approx(10 * 53 / 1000)
     assert booked(results, "imbalance", "smart") == approx(-5 * (53 - 20) / 1000)
 

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from agents.planning import engines
-from agents.planning.coupled import Effort
 from agents.planning.cross_check import CrossCheck
 from agents.planning.envelope import solve_exactly
 from agents.planning.fast import solve_rows, solve_window
 from agents.planning.measures import objective_eur, violation_kwh
 from agents.planning.merit_order import new_merit_order
 from agents.planning.milp import MilpPlan, solve_milp
+from agents.planning.pool_solver import Effort
 from agents.planning.problem import CAR, PoolProblem
 from agents.planning.sparse import Limits
 from agents.planning.windows import nearest_feasible, window_of

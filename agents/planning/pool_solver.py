@@ -1,0 +1,123 @@
+"""Solve one coupled problem: by narrowing its linear form, and by search if asked."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agents.planning.coupling import Coupling
+from agents.planning.pool_milp import PoolMilp
+from agents.planning.pool_rules import rules_of
+from agents.planning.pool_steps import PoolSteps
+from agents.planning.sparse import Limits
+from price_data.arrays import Floats
+
+_ROUNDS = 8
+_MOST_STEPS_TO_SEARCH = 400
+_NODES = 100
+LEAST_STAKE_EUR = 0.2
+"""For each car. A plan that is worth nothing need not be solved to the last digit."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    seconds: float
+    gap: float
+    """A plan will do if it is proven to lie within this share of its stake from the optimum."""
+    always_milp: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Money is that of all real cars."""
+
+    gap_eur: float = 0.0
+    """How much better a plan could be, at most. A broken rule counts at its penalty."""
+    stake_eur: float = 0.0
+    """The size of the objective, without the value of the stock at its start."""
+    used_milp: bool = False
+    stopped_early: bool = False
+    found_none: bool = False
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        return Outcome(
+            self.gap_eur + other.gap_eur,
+            self.stake_eur + other.stake_eur,
+            self.used_milp or other.used_milp,
+            self.stopped_early or other.stopped_early,
+            self.found_none or other.found_none,
+        )
+
+
+class PoolSolver:
+    def __init__(
+        self, pool: PoolSteps, coupling: Coupling, effort: Effort, idle_eur: Floats
+    ) -> None:
+        self._pool, self._coupling, self._effort = pool, coupling, effort
+        self._weights = coupling.weights[pool.rows]
+        self._idle_eur = float(self._weights @ idle_eur)
+        self._deadline = time.monotonic() + effort.seconds
+        self._grid_kwh: Floats | None = None
+        self._eur, self._bound_eur, self.keeps_rules = np.inf, -np.inf, False
+        self._money_eur = self._idle_eur
+        # Floors that cannot fail make a smaller problem, and most often they need not.
+        if not self._narrow(floors_may_fail=False):
+            self._narrow(floors_may_fail=True)
+        self._seconds_left = self._deadline - time.monotonic()
+
+    def outcome(self) -> Outcome:
+        if self._grid_kwh is None:
+            return Outcome(used_milp=True, found_none=True)
+        gap_eur = max(self._eur - self._bound_eur, 0.0)
+        return Outcome(gap_eur, self._stake_eur(), True, stopped_early=self._seconds_left < 0)
+
+    def write(self, plan: Floats) -> None:
+        if self._grid_kwh is not None:
+            self._pool.write(self._grid_kwh, plan)
+
+    def _narrow(self, floors_may_fail: bool) -> bool:
+        """Say whether each round had a solution."""
+        model = PoolMilp(self._pool, self._coupling, floors_may_fail)
+        rules = rules_of(model)
+        for rounds_left in range(_ROUNDS, -1, -1):
+            solution = model.milp.solve(self._limits())
+            if solution.values is None:
+                return False
+            if rounds_left == _ROUNDS:
+                self._bound_eur = solution.bound * model.unit / 1000
+            keeps_rules = all(rule.holds(solution.values) for rule in rules)
+            self._offer(model, solution.values, solution.objective, keeps_rules)
+            narrowed = [rule.narrow(solution.values, rounds_left == 1) for rule in rules]
+            if not any(narrowed):
+                break
+        return True
+
+    def search(self) -> None:
+        is_small = len(self._pool.steps) <= _MOST_STEPS_TO_SEARCH
+        if self._seconds_left < 0 or not (is_small or self._effort.always_milp):
+            return
+        self._deadline = time.monotonic() + self._seconds_left
+        model = PoolMilp(self._pool, self._coupling, floors_may_fail=True)
+        for rule in rules_of(model):
+            rule.add_exactly()
+        nodes = None if self._effort.always_milp else _NODES
+        gap_eur = self._effort.gap * self._stake_eur() / model.unit
+        solution = model.milp.solve(replace(self._limits(), nodes=nodes, gap_eur=gap_eur))
+        if solution.values is not None:
+            self._offer(model, solution.values, solution.objective, keeps_rules=True)
+            self._bound_eur = max(self._bound_eur, solution.bound * model.unit / 1000)
+        self._seconds_left = self._deadline - time.monotonic()
+
+    def _offer(self, model: PoolMilp, values: Floats, objective: float, keeps_rules: bool) -> None:
+        """Keep the best plan that keeps the rules, or else the latest."""
+        eur = objective * model.unit / 1000
+        if not self.keeps_rules or (keeps_rules and eur < self._eur):
+            self._grid_kwh, self._eur, self.keeps_rules = model.grid_kwh(values), eur, keeps_rules
+            self._money_eur = eur - model.penalty(values) * model.unit / 1000
+
+    def _stake_eur(self) -> float:
+        money = abs(self._money_eur - self._idle_eur)
+        return max(money, LEAST_STAKE_EUR * float(self._weights.sum()))
+
+    def _limits(self) -> Limits:
+        return Limits(seconds=max(self._deadline - time.monotonic(), 1e-3))
