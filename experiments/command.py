@@ -54,16 +54,18 @@ class Parser(argparse.ArgumentParser):
         try:
             study = Study(options)
             found = figures(study)
-            _write(found, options.out / "figures.csv")
-            report = marketsim.report(options.out)
+            for name, text in {"figures.csv": _as_csv(found), **study.files}.items():
+                _write(text, options.out / name)
+            if study.folder == options.out:
+                marketsim.report(options.out)
         except marketsim.InputError as error:
             sys.exit(str(error))
         except KeyboardInterrupt:
             sys.exit(128 + signal.SIGINT)
         _show(found)
         print("", *study.remarks, *[NO_PRICES] * (not options.prices), sep="\n")
-        print(f"Report: {report}")
-        if failures := marketsim.load_sweep(options.out).failures:
+        print(f"Report: {options.out / 'report.html'}")
+        if failures := marketsim.load_sweep(study.folder).failures:
             sys.exit(
                 "\n".join(f'The case "{case}" failed. {why}' for case, why in failures.items())
             )
@@ -79,12 +81,15 @@ def _override(text: str) -> tuple[str, Any]:
         return key, value
 
 
-def _write(figures: list[Figure], path: Path) -> None:
+def _as_csv(figures: list[Figure]) -> str:
     table = pl.DataFrame(figures, _SCHEMA, orient="row")
-    rounded = table.with_columns(pl.col("ours", "paper").round(3) + 0.0)
+    return table.with_columns(pl.col("ours", "paper").round(3) + 0.0).write_csv()
+
+
+def _write(text: str, path: Path) -> None:
     unfinished = path.with_name(f".{path.name}.unfinished")
     try:
-        unfinished.write_bytes(rounded.write_csv().encode())
+        unfinished.write_bytes(text.encode())
         unfinished.replace(path)
     except OSError as error:
         unfinished.unlink(missing_ok=True)

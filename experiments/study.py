@@ -1,7 +1,7 @@
 """The paper's base case on the user's prices, varied by an experiment."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,6 +44,10 @@ class Study:
         self.options, self.quick = options, bool(options.quick)
         self.changes: dict[str, Any] = dict(options.set)
         self.remarks: list[str] = []
+        self.folder: Path = options.out
+        """Of the sweep."""
+        self.files: dict[str, str] = {}
+        """The experiment's own, to be written beside figures.csv."""
         for key in self.changes.keys() & _OPTIONS.keys():
             raise marketsim.InputError(f"--set {key}: an experiment takes {_OPTIONS[key]} instead.")
         self._files = {"prices.file": [str(Path(it).absolute()) for it in options.prices]}
@@ -108,11 +112,16 @@ class Study:
         vary: Mapping[str, Any] | None = None,
         cases: Sequence[Mapping[str, Any]] = (),
         fixed: Mapping[str, Any] | None = None,
+        applied: Collection[str] = (),
     ) -> list[Row]:
-        """Without cases that set `start`, on the study's one zone and period."""
+        """Without cases that set `start`, on the study's one zone and period.
+
+        `applied` are the keys of `--set` for which the cases already allow.
+        """
+        changes = {key: value for key, value in self.changes.items() if key not in applied}
         varied = {*(vary or {}), *(key for case in cases for key in case)}
         taken = varied | {key.removeprefix("pools.") for key in varied}
-        for key in (it for it in self.changes if taken & {it, *it.split(".")[:1], *_of_pool(it)}):
+        for key in (it for it in changes if taken & {it, *it.split(".")[:1], *_of_pool(it)}):
             raise marketsim.InputError(f"--set {key}: this experiment sets that key itself.")
         keys: dict[str, Any] = {"output.schedule": "none", **(fixed or {})}
         keys |= self._files if self.coverage else {}
@@ -124,10 +133,10 @@ class Study:
             keys["pools.size"] = _QUICK_CARS
         self.done = marketsim.sweep(
             SCENARIO,
-            self.options.out,
+            self.folder,
             vary=vary,
             cases=cases,
-            overrides=keys | self.changes,
+            overrides=keys | changes,
             title=self._labelled(title, keys),
             workers=self.options.workers,
             scheduler=self.options.scheduler,
@@ -159,7 +168,7 @@ class Study:
         rows = rows.join(facts, "case", maintain_order="left")
         gain = pl.col("gain_over_smart_eur_per_vehicle_year")
         return [
-            row | {"vehicle": self._vehicle(row), "basis": self._basis(row)}
+            row | {"vehicle": self._vehicle(row), "basis": self.basis(row)}
             for row in rows.with_columns(gain=gain).iter_rows(named=True)
         ]
 
@@ -170,7 +179,7 @@ class Study:
         is_altered = any(".vehicle." in key for key in self.changes)
         return str(name) if name in paper.VEHICLES and not is_altered else "own"
 
-    def _basis(self, row: Row) -> str:
+    def basis(self, row: Row) -> str:
         synthetic, first, last = (
             row["synthetic_inputs"].split(" and "),
             row["first_day"],

@@ -1,0 +1,169 @@
+"""Sample weeks spread over the year, for experiments whose coupled plans take too long for all."""
+
+from argparse import ArgumentParser
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from statistics import mean
+from typing import Any
+
+import marketsim
+from experiments.coverage import Period
+from experiments.study import Row, Study
+
+Keys = Mapping[str, Any]
+
+_WEEK, _QUICK_DAYS, _QUICK_CARS = 7, 2, 4
+_SOC = 0.7
+_MIP_GAP, _QUICK_MIP_GAP = 0.02, 0.5
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The bidirectional cars of one case, over all its weeks and pools."""
+
+    revenue: float
+    gain: float
+    cycles: float
+    hours: float
+    short_percent: float | None
+    gap_percent: float | None
+    """How much better its coupled plans could be, at most, in the week with the widest proof."""
+    stopped: int
+    """Plans that the time limit cut short."""
+    first: Row
+
+
+def add_options(parser: ArgumentParser, weeks: int, cars: int) -> None:
+    about = f"sample weeks; default: {weeks}. 53 runs the whole year in one piece"
+    parser.add_argument("--weeks", type=int, default=weeks, metavar="N", help=about)
+    about = f"cars simulated in each week; default: {cars}"
+    parser.add_argument("--cars", type=int, metavar="N", help=about)
+    parser.set_defaults(usual_cars=cars)
+
+
+def sample_weeks(period: Period, count: int) -> list[Period]:
+    """The middle week of each of `count` equal parts, or all of a period too short for that."""
+    if count * _WEEK >= period.days:
+        return [period]
+    middles = ((2 * part + 1) * period.days / (2 * count) for part in range(count))
+    starts = (period.start + timedelta(int(middle - _WEEK / 2)) for middle in middles)
+    return [Period(start, start + timedelta(_WEEK - 1)) for start in starts]
+
+
+class Samples:
+    def __init__(self, study: Study) -> None:
+        self.study, options, period = study, study.options, study.period
+        usual = _QUICK_CARS if study.quick else options.usual_cars
+        self.cars: int = usual if options.cars is None else options.cars
+        self._fixed = {"trading.mip_gap": _QUICK_MIP_GAP if study.quick else _MIP_GAP}
+        self._seed = study.changes.get("seed", 1)
+        for name, count in (("--weeks", options.weeks), ("--cars", self.cars)):
+            if count < 1:
+                raise marketsim.InputError(f"{name} must be at least 1, not {count}.")
+        if type(self._seed) is not int:
+            raise marketsim.InputError("--set seed: write a whole number.")
+        for key in (it for it in study.changes if it.endswith(".size")):
+            raise marketsim.InputError(f"--set {key}: this experiment takes --cars instead.")
+        study.folder = options.out / "sweep"
+        if not study.folder.is_dir() and any(options.out.glob("*")):
+            raise marketsim.InputError(f"{options.out}: it holds other files. Give a new folder.")
+        # A forecast from past days needs some, so a trial takes the last days.
+        trial = Period(max(period.start, period.end - timedelta(_QUICK_DAYS - 1)), period.end)
+        self.weeks = [trial] if study.quick else sample_weeks(period, options.weeks)
+
+    def leave_to_experiment(self, *keys: str) -> None:
+        """Refuse these keys in `--set`, also where they name a pool."""
+        ends = {(key.split(".")[0], key.split(".")[-1]) for key in keys}
+        for key in self.study.changes:
+            if (key.split(".")[0], key.split(".")[-1]) in ends:
+                raise marketsim.InputError(f"--set {key}: this experiment sets that key itself.")
+
+    def fleet(self, pools: int = 1) -> dict[str, Any]:
+        """The paper's commuters, shared among so many aggregators."""
+        names = ["commuters", *(f"rival {number}" for number in range(1, pools))]
+        return {
+            "pools": [{"name": it, "vehicle": "ev2", "mobility": "commuter"} for it in names],
+            "pools.size": -(-self.cars // pools),
+        }
+
+    def run(
+        self, title: str, cases: Mapping[str, Keys], unsampled: Mapping[str, Keys] | None = None
+    ) -> dict[str, Sampled]:
+        """A key of `--set` that some case has is the caller's to apply. The rest hold for all."""
+        study, whole = self.study, unsampled or {}
+        own = {key for keys in cases.values() for key in keys} - {"pools"}
+        of_pools = {
+            key: value
+            for key, value in study.changes.items()
+            if key.startswith("pools.") and key not in own
+        }
+        runs = {name: self._weekly(name, keys) for name, keys in cases.items()}
+        period = {"start": study.period.start, "end": study.period.end, "seed": self._seed}
+        runs |= {name: [{"name": name, **keys, **period}] for name, keys in whole.items()}
+        listed = [keys | of_pools for its in runs.values() for keys in its]
+        sweep = partial(study.sweep, title, fixed=self._fixed, applied={*own, *of_pools, *period})
+        if late := (own & study.changes.keys()) - listed[0].keys():
+            # A bad value for a late step should not show only after all the others have run.
+            sweep(cases=[next(keys for keys in listed if late <= keys.keys())])
+        rows = sweep(cases=listed)
+        if failures := study.done.failures:
+            case, why = next(iter(failures.items()))
+            raise marketsim.InputError(f'{len(failures)} cases failed, first "{case}". {why}')
+        return {
+            name: self._mean([row for row in rows if row["case"] in {it["name"] for it in its}])
+            for name, its in runs.items()
+        }
+
+    def basis(self, sampled: Sampled) -> str:
+        period, first = self.study.period, self.weeks[0]
+        row = sampled.first | {"first_day": period.start, "last_day": period.end}
+        days = f"{len(self.weeks)} sample week{'s' * (len(self.weeks) > 1)}"
+        days = f"{first.start} to {first.end}" if first.days != _WEEK else days
+        return f"{self.study.basis(row)}; {self.cars} cars simulated, {days}"
+
+    def method(self) -> str:
+        starts = ", ".join(str(it.start) for it in self.weeks)
+        return (
+            f"Every case runs the same {self.weeks[0].days} days from {starts}. Each such sample "
+            "has a seed of its own, and managed cars end it with the charge that they began with."
+        )
+
+    def _weekly(self, name: str, keys: Keys) -> list[dict[str, Any]]:
+        # A car that lived off its first charge for a week would seem to need no energy.
+        closed = {"pools.final_soc": self.study.changes.get("pools.initial_soc", _SOC)}
+        return [
+            {"name": f"{name}, from {week.start}", **keys, **closed, "output.schedule": "all"}
+            | {"start": week.start, "end": week.end, "seed": self._seed + number}
+            for number, week in enumerate(self.weeks)
+        ]
+
+    def _mean(self, rows: Sequence[Row]) -> Sampled:
+        """Weeks are equally long, and pools equally large."""
+        cases = {row["case"] for row in rows}
+        engines = [self.study.done.load(case).info["engine"] for case in cases]
+        gaps = [100 * it["coupled_gap"] for it in engines if it["coupled_gap"] is not None]
+        departures, short = (
+            sum(row[it] / row["weight"] for row in rows)
+            for it in ("departures", "short_departures")
+        )
+        return Sampled(
+            **{it: mean(row[it] for row in rows) for it in ("revenue", "gain", "cycles", "hours")},
+            short_percent=100 * short / departures if departures else None,
+            gap_percent=max(gaps, default=None),
+            stopped=sum(it["stopped_at_time_limit"] for it in engines),
+            first=rows[0],
+        )
+
+
+def solver_remarks(results: Mapping[str, Sampled]) -> list[str]:
+    gaps = {name: it.gap_percent for name, it in results.items() if it.gap_percent is not None}
+    remarks = [
+        f"In each run, the coupled plans together are proven to lie within {gaps[name]:.1f} % of "
+        f'their optimum. That widest gap is in "{name}".'
+        for name in sorted(gaps, key=gaps.__getitem__)[-1:]
+    ]
+    if stopped := sum(it.stopped for it in results.values()):
+        remarks.append(f"trading.time_limit_s cut {stopped} plans short, so a rerun may differ.")
+    return remarks
