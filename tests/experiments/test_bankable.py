@@ -40,9 +40,8 @@ def test_the_waterfall_keeps_each_step_and_takes_a_users_value_from_its_step_on(
     same = ["forecast.kind=perfect", "pools.taper_soc=1", "pools.standby_kw=0"]
     own = ["pools.represents=1000", "depth.impact_eur_mwh=0", "pools.connection_kw=0.5"]
     free = ["trading.lot_mw=0", "pools.min_power_kw=0"]
-    figures = run(
-        "waterfall", *files, *CARS, "--cars=1", *(f"--set={it}" for it in same + own + free)
-    )
+    keys = [f"--set={it}" for it in (*same, *own, *free)]
+    figures = run("waterfall", *files, *CARS, "--cars=1", *keys)
     # 10 kWh a day at a spread of 100 €/MWh. Behind 0.5 kW, 6 kWh fit into the 12 cheap hours.
     for step, gain in {
         "The paper's assumptions": 365,
@@ -50,8 +49,10 @@ def test_the_waterfall_keeps_each_step_and_takes_a_users_value_from_its_step_on(
         "Shared limit": 219,
     }.items():
         assert ours(figures, f"Gain over smart: {step}") == approx(gain, rel=0.02)
-    # Tax, concession fee and VAT take more than half of that spread, and the cap allows 180 cycles.
-    assert ours(figures, "Gain over smart: Fees and VAT") < 180 / 2
+    # Five hours a day at that power shift 1.25 kWh.
+    assert ours(figures, "Gain over smart: Caps on cycles and hours") == approx(45.6, rel=0.02)
+    # Wear near empty (about 60 €/MWh), tax and concession fee (36) and VAT (32) exceed the spread.
+    assert ours(figures, "Gain over smart: Fees and VAT") == approx(0, abs=0.01)
     before = ours(figures, "Revenue over unmanaged: Fees and VAT")
     after = ours(figures, "Revenue over unmanaged: Fixed cost, aggregator's share")
     assert after == approx(before - 20 - 0.2 * max(before - 20, 0), abs=0.01)
@@ -75,10 +76,10 @@ def test_competitors_overshoot_less_than_one_that_ignores_its_impact(run, tmp_pa
 
     assert gain("one aggregator", 100) == approx(3.65 * 20, rel=0.01)
     # With x kWh a car spread over 12 hours, a million cars move each price by x €/MWh, so a day
-    # earns x (20 - 2 x) / 1000 €. The best x is 5. Each of four sees a quarter of that impact, and
-    # fills its batteries: x = 10 earns nothing.
+    # earns x (20 - 2 x) / 1000 €. The best x is 5. Four competitors reach Cournot's equilibrium:
+    # 4/5 of the x = 10 that would earn nothing.
     assert gain("one aggregator", 10**6) == approx(0.365 * 5 * 10, rel=0.05)
-    assert gain("four competing", 10**6) == approx(0, abs=2)
+    assert gain("four competing", 10**6) == approx(0.365 * 8 * 4, rel=0.1)
     # All in one hour moves each price by 120 €/MWh.
     assert gain("one that ignores its impact", 10**6) == approx(3.65 * (20 - 240))
     assert "Cars in the fleet" in (tmp_path / "out" / "report.html").read_text("utf-8")
