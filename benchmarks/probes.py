@@ -20,16 +20,17 @@ WORKERS = 2
 Keys = dict[str, Any]
 
 
-def _warm_up(keys: Keys) -> None:
+def _warm_up(keys: Keys, options: Keys | None = None) -> None:
     """Start-up is the imports, and loading the compiled code and the chart script."""
-    marketsim.run(keys, overrides={"end": keys["start"], "pools.size": 1}, workers=WORKERS)
+    small = {**(options or {}), "end": keys["start"], "pools.size": 1}
+    marketsim.run(keys, overrides=small, workers=WORKERS)
 
 
-def whole_run(keys: Keys) -> dict[str, float]:
+def whole_run(keys: Keys, options: Keys | None = None) -> dict[str, float]:
     """From reading the inputs to the finished run folder with its report."""
-    _warm_up(keys)
+    _warm_up(keys, options)
     began = time.perf_counter()
-    info = marketsim.run(keys, workers=WORKERS).info
+    info = marketsim.run(keys, overrides=options, workers=WORKERS).info
     seconds = time.perf_counter() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {

@@ -1,0 +1,69 @@
+"""Measure what the options cost against a plain run, and a year behind a shared limit."""
+
+import argparse
+import sys
+import time
+from statistics import median
+from typing import Any
+
+import marketsim
+from benchmarks import probes
+from benchmarks.__main__ import Work, fresh
+from benchmarks.probes import Keys
+
+_GRID_FEE = {"name": "grid", "eur_mwh": 8, "rates": [{"eur_mwh": 2, "hours": "21:30-05:30"}]}
+_SEPARABLE: Keys = {
+    "forecast.kind": "naive",
+    "pools.early_departure_probability": 0.1,
+    "pools.late_return_probability": 0.1,
+    "pools.forgotten_plug_probability": 0.02,
+    "fees.components": [_GRID_FEE],
+    "depth.spread_eur_mwh": {"day_ahead": 0.5, "continuous": 3},
+    "pools.standby_kw": 0.05,
+    "pools.departure_trip_factor": 1.5,
+}
+_OPTIONS = {
+    "Forecast, trips, fees by time, spread, standby, charge by trip": ("2×", _SEPARABLE),
+    "Taper": ("", {"pools.taper_soc": 0.8}),
+    "Wear by depth, with rainflow": ("", {"pools.battery_eur_kwh": 100}),
+    "A cap of 100 cycles": ("", {"pools.max_cycles_per_year": 100}),
+}
+
+
+def shared_limit(keys: Keys) -> dict[str, Any]:
+    """50 commuters behind 150 kW, under all three strategies, with start-up."""
+    pools = [{"name": "commuters", "size": 50, "connection_kw": 150}]
+    began = time.perf_counter()
+    engine = marketsim.run({**keys, "pools": pools}, workers=probes.WORKERS).info["engine"]
+    return {"seconds": time.perf_counter() - began, **engine}
+
+
+def ratios(keys: Keys, options: Keys, rounds: int) -> str:
+    found = sorted(
+        fresh(probes.whole_run, keys, options)["seconds"] / fresh(probes.whole_run, keys)["seconds"]
+        for _ in range(rounds)
+    )
+    return f"{median(found):.1f}×" + f" ({found[0]:.1f}–{found[-1]:.1f})" * (rounds > 1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.options", description=__doc__)
+    parser.add_argument("--prices", help="As for `python -m benchmarks`.")
+    work = Work(parser.parse_args().prices)
+    print("| Against the plain year | Target | Day-ahead | Three markets |\n|---|---|---|---|")
+    try:
+        for name, (target, options) in _OPTIONS.items():
+            cells = [ratios(work.keys(it), options, 3 if target else 1) for it in (False, True)]
+            print(f"| {name} | {target} | {' | '.join(cells)} |", flush=True)
+    except marketsim.InputError as error:
+        sys.exit(str(error))
+    year = fresh(shared_limit, work.keys())
+    print(
+        f"\nBehind a shared limit: {year['seconds']:.0f} s (target: 300), within "
+        f"{100 * year['coupled_gap']:.3f} % of the bound (target: 0.5); "
+        f"{year['coupled_plans_unproven']} of {year['coupled_plans']} plans are further from it."
+    )
+
+
+if __name__ == "__main__":
+    main()
