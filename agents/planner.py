@@ -11,7 +11,8 @@ from agents.orders import Outlook
 from agents.planning.coupling import Budgets, Coupling
 from agents.planning.engines import Engine, Wait
 from agents.planning.problem import PoolProblem
-from price_data.arrays import Floats
+from price_data.arrays import Floats, Ints
+from price_data.tariffs import Rates
 from price_data.timegrid import STEP_HOURS, TimeGrid
 
 _MW_PER_KWH = 1 / STEP_HOURS / 1000
@@ -74,8 +75,8 @@ class Planner:
         return self._engine.start(problem, plan_kwh)
 
     def _problem(self, outlook: Outlook, start_kwh: Floats, last_stock_kwh: Floats) -> PoolProblem:
-        fleet = self._fleet
-        rates = fleet.pool.tariff.rates(outlook.first, outlook.price_eur_mwh)
+        fleet, tariff = self._fleet, self._fleet.pool.tariff
+        rates = tariff.rates(outlook.first, outlook.price_eur_mwh)
         if self._rules.end_value_eur_mwh is None:
             mean_eur_mwh = outlook.mean_eur_mwh + rates.mean_import_fee_eur_mwh
             end_value_eur_mwh = mean_eur_mwh + self._end_margin_eur_mwh
@@ -96,7 +97,7 @@ class Planner:
             first=outlook.first - fleet.origin,
             buy_eur_mwh=rates.buy_eur_mwh,
             sell_eur_mwh=rates.sell_eur_mwh,
-            product=outlook.product,
+            product=_split_by_fees(outlook.product, rates) if tariff.metered else outlook.product,
             trading_eur_mwh=trading_eur_mwh,
             last_stock_kwh=last_stock_kwh,
         )
@@ -120,3 +121,11 @@ class Planner:
             impact_eur_mwh_per_kwh=impact,
             budgets=budgets,
         )
+
+
+def _split_by_fees(product: Ints, rates: Rates) -> Ints:
+    """A fee may change within a product."""
+    series = np.vstack([product, rates.buy_eur_mwh, rates.sell_eur_mwh])
+    begins = np.zeros(len(product), np.int64)
+    begins[1:] = (series[:, 1:] != series[:, :-1]).any(axis=0)
+    return begins.cumsum()

@@ -13,7 +13,8 @@ from agents.planning.sparse import Limits
 from price_data.arrays import Floats
 
 _ROUNDS = 8
-_MOST_STEPS_TO_SEARCH = 400
+_MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
+"""A search of more would take seconds."""
 _NODES = 100
 LEAST_STAKE_EUR = 0.2
 """For each car. A plan that is worth nothing need not be solved to the last digit."""
@@ -93,7 +94,8 @@ class PoolSolver:
         return True
 
     def search(self) -> None:
-        is_small = len(self._pool.steps) <= _MOST_STEPS_TO_SEARCH
+        most = _MOST_STEPS_OF_A_POOL if len(self._pool.rows) > 1 else _MOST_STEPS_OF_A_CAR
+        is_small = len(self._pool.steps) <= most
         if self._seconds_left < 0 or not (is_small or self._effort.always_milp):
             return
         self._deadline = time.monotonic() + self._seconds_left

@@ -75,7 +75,7 @@ class PoolProblem(NamedTuple):
     """A column for each quarter hour of the window, and a row for each place or one for all."""
     sell_eur_mwh: Floats
     product: Ints
-    """Neighbouring quarter hours with the same number are one product."""
+    """Neighbouring quarter hours with the same number are one product, at the same rates."""
     trading_eur_mwh: Floats
     """On a change of position, in each quarter hour of the window."""
     last_stock_kwh: Floats

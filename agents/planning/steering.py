@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.compiled import compiled, indices
+from agents.compiled import compiled, indices, inlined
 from agents.planning.car import departure_wish, least_before, most_import, standby_at
 from agents.planning.problem import DUST_KWH, Record, grid_energy, stock_change
 from agents.planning.windows import rest_of_absence
@@ -39,31 +39,63 @@ def steer(
 ) -> Floats:
     """Rewrite these columns of the plan, and return the stocks after them."""
     cars, charger, driving = course.cars, course.charger, course.driving_kwh
-    stock = start_kwh.copy()
-    is_shared = course.limit_kwh < np.inf
-    together = len(cars) if is_shared else 1
-    floors = np.zeros((together, max(stop - first, 0)))
-    for low in range(0, len(cars), together):
-        if mode == KEEP_FLOORS:
-            for row in indices(low, low + together):
-                _fill_floors(course, row, first, stop, floors[row - low])
+    stocks, is_shared = start_kwh.copy(), course.limit_kwh < np.inf
+    floors = np.zeros((len(cars) if is_shared or mode == KEEP_FLOORS else 1, max(stop - first, 0)))
+    if mode == KEEP_FLOORS:
+        _fill_floors(course, first, stop, floors)
+    if is_shared:
         for column in indices(first, stop):
-            for row in indices(low, low + together):
-                car, grid = cars[row], 0.0
-                if charger[row, column] > 0:
-                    stock[row] = max(stock[row] - standby_at(car, column), 0.0)
-                    grid = most_import(car, stock[row])
-                    if mode != FLAT_OUT:
-                        floor = floors[row - low, column - first]
-                        grid = _within_bounds(car, plan[row, column], stock[row], floor, grid)
-                plan[row, column] = grid if abs(grid) > DUST_KWH else 0.0
-            if is_shared:
-                _share_limit(course, mode != FLAT_OUT, plan, column)
-            for row in indices(low, low + together):
-                gain, loss = cars[row]["charge_efficiency"], cars[row]["discharge_efficiency"]
-                change = stock_change(plan[row, column], gain, loss) - driving[row, column]
-                stock[row] = min(max(stock[row] + change, 0.0), cars[row]["max_kwh"])
-    return stock
+            for row in range(len(cars)):
+                floor, is_plugged = floors[row, column - first], charger[row, column] > 0
+                plan[row, column], stocks[row] = _choose(
+                    cars[row], mode, is_plugged, column, plan[row, column], stocks[row], floor
+                )
+            _share_limit(course, mode != FLAT_OUT, plan, column)
+            for row in range(len(cars)):
+                stocks[row] = _after(
+                    cars[row], stocks[row], plan[row, column], driving[row, column]
+                )
+        return stocks
+    # Car by car is several times faster.
+    for row in range(len(cars)):
+        car, stock, its = cars[row], stocks[row], min(row, len(floors) - 1)
+        for column in indices(first, stop):
+            floor, is_plugged = floors[its, column - first], charger[row, column] > 0
+            grid, stock = _choose(car, mode, is_plugged, column, plan[row, column], stock, floor)
+            plan[row, column] = grid
+            if grid != 0 or not is_plugged:
+                stock = _after(car, stock, grid, driving[row, column])
+        stocks[row] = stock
+    return stocks
+
+
+@inlined
+def _choose(
+    car: Record,
+    mode: int,
+    is_plugged: bool,
+    column: int,
+    planned: float,
+    stock: float,
+    floor: float,
+) -> tuple[float, float]:
+    """A car's energy in one quarter hour, and its stock before that, less standby."""
+    grid = 0.0
+    if is_plugged:
+        if car["standby_kwh"] > 0:
+            stock = max(stock - standby_at(car, column), 0.0)
+        if mode == FLAT_OUT:
+            grid = most_import(car, stock) if stock < car["max_kwh"] - DUST_KWH else 0.0
+        elif planned != 0 or stock < floor:
+            grid = _within_bounds(car, planned, stock, floor, most_import(car, stock))
+    return grid if abs(grid) > DUST_KWH else 0.0, stock
+
+
+@inlined
+def _after(car: Record, stock: float, grid: float, driven: float) -> float:
+    change = stock_change(grid, car["charge_efficiency"], car["discharge_efficiency"])
+    kwh: float = min(max(stock + change - driven, 0.0), car["max_kwh"])
+    return kwh
 
 
 @compiled
@@ -78,23 +110,25 @@ def _within_bounds(car: Record, grid: float, stock: float, floor: float, most: f
 
 
 @compiled
-def _fill_floors(course: Course, row: int, first: int, stop: int, floors: Floats) -> None:
+def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
     """The least stock after each column from which the stay's floors can still be met."""
-    car, announced, driving = course.cars[row], course.announced[row], course.driving_kwh[row]
-    end = stop
-    while end < len(announced) - 1 and announced[end - 1] and announced[end]:
-        end += 1
-    floor = safety = car["safety_kwh"]
-    for column in range(end - 1, first - 1, -1):
-        if not announced[column]:
-            continue
-        if not announced[column + 1]:
-            coming, _ = rest_of_absence(announced, driving, column + 1, course.beyond_kwh[row])
-            floor = min(max(departure_wish(car, coming), coming), car["max_kwh"])
-        if column < stop:
-            floors[column - first] = floor
-        floor = least_before(car, floor, 1) + standby_at(car, column)
-        floor = min(max(floor, safety), car["max_kwh"])
+    for row in range(len(floors)):
+        car, announced, driving = course.cars[row], course.announced[row], course.driving_kwh[row]
+        end = stop
+        while end < len(announced) - 1 and announced[end - 1] and announced[end]:
+            end += 1
+        floor = safety = car["safety_kwh"]
+        for column in range(end - 1, first - 1, -1):
+            if not announced[column]:
+                continue
+            if not announced[column + 1]:
+                coming, _ = rest_of_absence(announced, driving, column + 1, course.beyond_kwh[row])
+                floor = min(max(departure_wish(car, coming), coming), car["max_kwh"])
+            if column < stop:
+                floors[row, column - first] = floor
+            if floor > safety:
+                floor = least_before(car, floor, 1) + standby_at(car, column)
+                floor = min(max(floor, safety), car["max_kwh"])
 
 
 @compiled

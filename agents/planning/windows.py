@@ -7,7 +7,14 @@ quarter hour until done. That is one step.
 import numpy as np
 
 from agents.compiled import compiled, indices
-from agents.planning.car import departure_wish, least_before, most_gain, most_import, standby_at
+from agents.planning.car import (
+    departure_wish,
+    least_before,
+    most_gain,
+    most_import,
+    quarter_gain,
+    standby_at,
+)
 from agents.planning.problem import (
     DUST_KWH,
     STEP,
@@ -39,6 +46,7 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     first, length = problem.first, len(product)
     plugged, driving = problem.charger[row, first:], problem.driving_kwh[row, first:]
     position = problem.position_kwh[row, first:]
+    quarter_kwh, tapers = quarter_gain(car), car["taper_share"] > 0
     tie_per_quarter = TIE_EUR_MWH / length
 
     start = flat_out = problem.start_kwh[row]
@@ -50,15 +58,10 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
             driven += driving[last]
             continue
         held, quarters = held + position[last], quarters + 1
-        place = min(plugged[last], len(buy)) - 1
-        if (
-            last + 1 < length
-            and product[last + 1] == product[last]
-            and min(plugged[last + 1], len(buy)) - 1 == place
-            and buy[place, last + 1] == buy[place, last]
-            and sell[place, last + 1] == sell[place, last]
-        ):
+        goes_on = last + 1 < length and product[last + 1] == product[last]
+        if goes_on and plugged[last + 1] == plugged[last]:
             continue
+        place = min(plugged[last], len(buy)) - 1
         at = last + 1 - quarters
         standby = standby_at(car, first + at)
         drain = min(driven + standby, flat_out)
@@ -68,7 +71,8 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
             wish = departure_wish(car, driven) if is_away else car["safety_kwh"]
             _raise_floor(space[count - 1], car, flat_out, wish, driven + standby, True)
         flat_out -= drain
-        flat_out = min(flat_out + most_gain(car, flat_out, quarters), car["max_kwh"])
+        gained = most_gain(car, flat_out, quarters) if tapers else quarters * quarter_kwh
+        flat_out = min(flat_out + gained, car["max_kwh"])
         tie = TIE_EUR_MWH + tie_per_quarter * at
 
         step = space[count]
@@ -148,7 +152,8 @@ def write_plan(
     quarters[:] = 0.0
     for index in range(len(steps)):
         left, first = grid_kwh[index], steps[index]["first"]
-        stock -= steps[index]["drain_kwh"]
+        if tapers:
+            stock -= steps[index]["drain_kwh"]
         if abs(left) < DUST_KWH:
             continue
         for quarter in indices(first, first + steps[index]["quarters"]):
