@@ -60,7 +60,7 @@ class Aggregator(mesa.Agent):
         self.account = ledger.open(pool.name, method.name, len(cars))
         self.billing = Billing(pool, method.name, self.account)
         self._planner = Planner(self.fleet, rules, engine, role.impact_share)
-        # Unmanaged charging stands for ordinary supply, out of a portfolio far larger than a lot.
+        self.is_managed = method.is_managed
         self._lot_kwh = rules.lot_kwh if method.is_managed else 0.0
         self._planned: Wait | None = None
         self._changes_kwh: dict[str, Floats] = {}
@@ -101,10 +101,8 @@ class Aggregator(mesa.Agent):
         for span in spans:
             imbalance, by_car_kwh = self._order(span, 0.0)
             if imbalance.volume_kwh.any() or self.pool.surprises or self._lot_kwh:
-                operator = operators[span.market.name]
-                price = operator.settle_imbalance(imbalance)
-                markup = np.full(len(price), operator.terms.imbalance_markup_eur_mwh)
-                self._pass_on(imbalance, by_car_kwh, price, markup)
+                price, markup = operators[span.market.name].settle_imbalance(imbalance)
+                self._pass_on(imbalance, by_car_kwh, price, np.full(len(price), markup))
             flat_kwh.append(split(imbalance.volume_kwh, span.market.quarters))
         trades, self._trades = self._trades, []
         return Day(metered, np.concatenate(flat_kwh), trades)

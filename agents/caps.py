@@ -25,7 +25,7 @@ class Caps:
         self._kept_kwh = np.maximum(cars["departure_kwh"], final_kwh)
 
     def budgets(self, start_kwh: Floats, first: int, stop: int) -> Budgets:
-        """For a plan of these steps, which lie within the run."""
+        """For a plan of these steps."""
         fleet, cars, tables = self._fleet, self._fleet.cars, self._fleet.tables
         so_far = dict(zip(READINGS, fleet.totals, strict=True))
         today = np.s_[:, : first - fleet.origin]
@@ -51,5 +51,6 @@ class Caps:
         share = (stop - first) / (self._steps - first)
         export_kwh = share * spare_kwh.clip(0) * cars["discharge_efficiency"]
         in_view_kwh = tables.driving_kwh[:, first - fleet.origin : stop - fleet.origin].sum(axis=1)
-        later = (ahead_kwh - in_view_kwh).clip(0) / gain_kwh + (1 - share) * stays.clip(0)
-        return Budgets(export_kwh, stored_kwh.clip(0), (quarters - np.ceil(later - 1e-6)).clip(0))
+        later = (ahead_kwh - in_view_kwh).clip(0) / gain_kwh + max(1 - share, 0) * stays.clip(0)
+        quarters = (quarters - np.ceil(later - 1e-6)).clip(0)
+        return Budgets(export_kwh, stored_kwh.clip(0), quarters, self._steps - first)

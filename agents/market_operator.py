@@ -73,10 +73,11 @@ class MarketOperator(mesa.Agent):
         for order in self._orders:
             span, market_kwh = order.span, order.volume_kwh
             price = self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
-            if slope:
+            if slope and order.trader.is_managed:
                 market_kwh = net_kwh[order.trader.strategy, span.first]
                 price += slope * market_kwh / 1000 / (span.market.minutes / 60)
-            self._trades.append(Trade(order, gate.step, price, market_kwh, half_spread))
+            paid = half_spread * order.trader.is_managed
+            self._trades.append(Trade(order, gate.step, price, market_kwh, paid))
         self._orders = []
 
     def settle(self) -> None:
@@ -92,15 +93,15 @@ class MarketOperator(mesa.Agent):
             trader.confirm(trade)
         self._trades = []
 
-    def settle_imbalance(self, imbalance: Order) -> Floats:
-        """Bill what was delivered but not traded, and return its prices before the markup."""
-        span = imbalance.span
-        by_step = self._imbalance_eur_mwh[span.first : span.stop]
-        price_eur_mwh: Floats = by_step.reshape(-1, span.market.quarters).mean(axis=1)
-        cost = _worth(imbalance.volume_kwh, price_eur_mwh)
-        cost += _turnover_mwh(imbalance) * self.terms.imbalance_markup_eur_mwh
+    def settle_imbalance(self, imbalance: Order) -> tuple[Floats, float]:
+        """Bill what was delivered but not traded, and return its prices and the markup on them."""
+        span, series, markup = imbalance.span, self._product_eur_mwh, 0.0
+        if imbalance.trader.is_managed:
+            series, markup = self._imbalance_eur_mwh, self.terms.imbalance_markup_eur_mwh
+        price = series[span.first : span.stop].reshape(-1, span.market.quarters).mean(axis=1)
+        cost = _worth(imbalance.volume_kwh, price) + _turnover_mwh(imbalance) * markup
         imbalance.trader.account.book(span.day, "imbalance", cost)
-        return price_eur_mwh
+        return price, markup
 
     def step_prices(self, span: Span) -> Floats:
         """The real prices of a span that has been traded, before any order moved them."""

@@ -79,6 +79,9 @@ class Trader(Protocol):
     account: Account
     billing: Billing
     strategy: str
+    is_managed: bool
+    """Unmanaged charging stands for ordinary supply, out of a portfolio that prices already
+    reflect. It meets no lots, spread, impact or imbalance price, which would flatter the rest."""
     worlds: tuple[str, ...]
     """Strategies are alternatives. These are the ones in whose markets its orders count."""
 

@@ -62,10 +62,8 @@ class Planner:
         fleet, end, last_stock_kwh = self._fleet, self._rules.grid.steps, self._any_stock_kwh
         pool, final_soc = fleet.pool, fleet.pool.wishes.final_soc
         outlook = outlook.until(pool.itineraries.stop)
-        if final_soc is not None or self._caps:
-            outlook = outlook.until(end)
         if final_soc is not None:
-            final_kwh = final_soc * pool.cars.capacity_kwh
+            outlook, final_kwh = outlook.until(end), final_soc * pool.cars.capacity_kwh
             last_stock_kwh = stocks_that_reach(
                 fleet.cars, pool.itineraries, final_kwh, outlook.stop, end
             )
@@ -109,7 +107,8 @@ class Planner:
             lot_kwh[span.first - outlook.first : span.stop - outlook.first] = self._rules.lot_kwh
         if outlook.slope_eur_mwh_per_mw is not None:
             impact = outlook.slope_eur_mwh_per_mw[:length] * (self._impact_share * _MW_PER_KWH)
-        budgets = Budgets(*np.full((3, len(start_kwh)), np.inf))
+        endless = np.full(len(start_kwh), np.inf)
+        budgets = Budgets(endless, endless, endless, length)
         if self._caps:
             budgets = self._caps.budgets(start_kwh, outlook.first, outlook.stop)
         return Coupling(

@@ -53,7 +53,8 @@ def strike_known(surprises: Surprises, origin: int, now: int, charger: Ints) -> 
         at = low + np.searchsorted(first_step[low:high], now) - 1
         if at < low or stop_step[at] < now:
             continue
-        stop = now + delay if kind[at] == LATE_RETURN else stop_step[at]
+        # The others last to the end of the announced stay. When the car really leaves is unknown.
+        stop = now + delay if kind[at] == LATE_RETURN else origin + charger.shape[1]
         for column in range(now - origin, min(stop - origin, charger.shape[1])):
             if not charger[row, column]:
                 break

@@ -69,6 +69,15 @@ def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool
     if depth.impact_eur_mwh and borrowed and scenario.prices.zone not in ("DE_LU", "DE_AT_LU"):
         yield f"Price impact takes Germany's volumes of 2019 for {', '.join(borrowed)}."
     for pool in pools:
+        battery, weakest_kw = pool.battery, float(pool.cars.charge_kw.min())
+        if battery.taper_soc < 1 and battery.min_power_kw > battery.taper_end_share * weakest_kw:
+            faded = (1 - battery.min_power_kw / weakest_kw) / (1 - battery.taper_end_share)
+            soc = battery.taper_soc + faded * (1 - battery.taper_soc)
+            if soc < pool.wishes.max_soc:
+                yield (
+                    f'Managed cars of pool "{pool.name}" may stop charging near {100 * soc:.1f} %, '
+                    "where the taper leaves less than min_power_kw."
+                )
         kw = min(float(pool.weights @ pool.cars.charge_kw), pool.limit_kwh / STEP_HOURS)
         if kw < 3 * lot_kw:
             yield (

@@ -60,6 +60,16 @@ def least_before(car: Record, stock: float, quarters: int) -> float:
 
 
 @compiled
+def highest_stock(car: Record) -> float:
+    """Charging may have to end here: from above, the taper leaves less than the least power."""
+    kwh: float = car["max_kwh"]
+    if car["taper_share"] > 0 and car["least_kwh"] > 0:
+        least_gain = car["least_kwh"] * car["charge_efficiency"]
+        kwh = min(kwh, car["taper_top_kwh"] - least_gain / car["taper_share"])
+    return kwh
+
+
+@compiled
 def standby_at(car: Record, column: int) -> float:
     """Tables begin at a midnight. Drawn on the hour, the loss never falls inside a step."""
     kwh: float = car["standby_kwh"] if column % QUARTERS_PER_HOUR == 0 else 0.0

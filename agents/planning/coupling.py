@@ -21,6 +21,8 @@ class Budgets(NamedTuple):
     """All that is left of the run's cap. Only floors may break this and the next."""
     quarters: Floats
     """Those with power that are left, less what later trips need."""
+    until: int
+    """These two count the window's quarter hours up to the run's end."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class Coupling:
         cars, grid = problem.cars, self.columns(problem, plan)
         firm = np.abs(grid[:, : self.firm])
         too_low = (firm > 0) & (firm < cars["least_kwh"][:, np.newaxis] - TOLERANCE_KWH)
+        grid = grid[:, : self.budgets.until]
         stored = grid.clip(0).sum(axis=1) * cars["charge_efficiency"]
         return np.asarray(
             too_low.any(axis=1)

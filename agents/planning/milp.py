@@ -28,7 +28,7 @@ class MilpPlan:
     is_optimal: bool
 
 
-def add_storage(milp: Milp, window: Window, stock_eur_mwh: Floats | float = 0.0) -> Flows:
+def add_storage(milp: Milp, window: Window) -> Flows:
     """Energy bought, sold and held, within its bounds (Kern et al. 2020, eq. 3, 5, 6, 12)."""
     steps, count = window.steps, len(window.steps)
     end_value = np.zeros(count)
@@ -36,9 +36,7 @@ def add_storage(milp: Milp, window: Window, stock_eur_mwh: Floats | float = 0.0)
     return Flows(
         charge=milp.add_columns(count, 0, steps["charge_kwh"], steps["buy_eur_mwh"]),
         discharge=milp.add_columns(count, 0, steps["discharge_kwh"], -steps["sell_eur_mwh"]),
-        stock=milp.add_columns(
-            count, steps["floor_kwh"], steps["ceiling_kwh"], stock_eur_mwh - end_value
-        ),
+        stock=milp.add_columns(count, steps["floor_kwh"], steps["ceiling_kwh"], -end_value),
     )
 
 

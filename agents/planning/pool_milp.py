@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from agents.planning.coupling import Coupling
 from agents.planning.milp import Flows, add_storage, add_storage_balance, add_taper, add_trading_fee
 from agents.planning.pool_steps import PoolSteps
+from agents.planning.pool_wear import add_wear_bound
 from agents.planning.problem import Window
 from agents.planning.sparse import Milp
 from price_data.arrays import Floats, Ints
@@ -38,6 +39,7 @@ class PoolMilp:
         self.block: Ints = coupling.block[pool.steps["first"]]
         held = coupling.weights @ coupling.columns(pool.problem, pool.problem.position_kwh)
         self.held_kwh = coupling.by_block(held) / self.unit
+        self.is_capped = pool.steps["first"] < coupling.budgets.until
         self.penalties = self._penalties()
         self._breaches: list[tuple[Ints, Floats]] = []
         self.flows = self._add_cars(floors_may_fail)
@@ -93,6 +95,8 @@ class PoolMilp:
         widest = np.abs(self.block_range_kwh()).max(axis=0)
         impact = 2 * self.unit * self.coupling.block_impact * widest
         dearest = np.abs(np.concatenate(prices)).max() + steps["trading_eur_mwh"].max()
+        cars = self.pool.cars
+        dearest += (1000 * cars["wear_eur"] * cars["wear_exponent"] / cars["capacity_kwh"]).max()
         scale = (dearest + impact.max() + 1) / self.pool.cars["charge_efficiency"].min()
         floor = 16 * scale / self.share.min()
         return Penalties(4 * scale, floor, 25 * floor, 250 * floor)
@@ -110,10 +114,11 @@ class PoolMilp:
             weighted = window._replace(
                 steps=steps, end_value_eur_mwh=share * window.end_value_eur_mwh
             )
-            parts.append(flows := add_storage(milp, weighted, share * pool.stock_eur_mwh[mine]))
+            parts.append(flows := add_storage(milp, weighted))
             balance = add_storage_balance(milp, weighted, flows)
             add_trading_fee(milp, weighted, flows)
             add_taper(milp, weighted, flows)
+            add_wear_bound(milp, weighted, flows, pool.runs[number], share)
             if floors_may_fail:
                 self._add_shortfall(window, flows, balance, share)
         return Flows(*map(np.concatenate, zip(*parts, strict=True)))
@@ -169,11 +174,12 @@ class PoolMilp:
 
     def _add_caps(self) -> None:
         pool, milp, count = self.pool, self.milp, len(self.pool.rows)
-        if np.isfinite(pool.export_kwh).any():
-            milp.add_sums(-np.inf, pool.export_kwh, count, (pool.owner, self.flows.discharge, 1))
+        export_kwh = self.coupling.budgets.export_kwh[pool.rows]
+        if np.isfinite(export_kwh).any():
+            milp.add_sums(-np.inf, export_kwh, count, (pool.owner, self.flows.discharge, 1))
         left_kwh = self.coupling.budgets.stored_kwh[pool.rows]
         if np.isfinite(left_kwh).any():
-            stored = pool.owner, self.flows.charge, pool.cars["charge_efficiency"]
+            stored = pool.owner, self.flows.charge, pool.cars["charge_efficiency"] * self.is_capped
             milp.add_sums(-np.inf, left_kwh, count, stored, self.excess(1.0))
 
     def excess(self, kwh: Floats | float) -> tuple[Ints, Ints, float]:

@@ -141,7 +141,8 @@ class Hours:
     def __init__(self, model: PoolMilp) -> None:
         self._model, cars = model, model.pool.cars
         self._left = model.coupling.budgets.quarters[model.pool.rows]
-        self._per_kwh = 1 / cars["charge_kwh"], 1 / np.maximum(cars["discharge_kwh"], 1e-3)
+        most_kwh = cars["charge_kwh"], np.maximum(cars["discharge_kwh"], 1e-3)
+        self._per_kwh = tuple(model.is_capped / kwh for kwh in most_kwh)
         self._allowed = self._left.copy()
         self._excess = model.excess(model.pool.problem.cars["charge_kwh"][model.pool.rows])
         self._add_row()
@@ -163,7 +164,7 @@ class Hours:
         owner, flows, quarters = self._model.pool.owner, self._model.flows, self._quarters(values)
         sells = values[flows.discharge] > values[flows.charge]
         for car in np.flatnonzero(beyond):
-            mine = np.flatnonzero(owner == car)
+            mine = np.flatnonzero((owner == car) & self._model.is_capped)
             whole = np.ceil(quarters[mine] - 1e-6)
             if whole @ sells[mine] < beyond[car]:
                 self._allowed[car] = np.floor(quarters[mine].sum() + 1e-6) - beyond[car] + 1e-6

@@ -68,7 +68,7 @@ class PoolSolver:
 
     def outcome(self) -> Outcome:
         if self._grid_kwh is None:
-            return Outcome(used_milp=True, found_none=True)
+            return Outcome(self._stake_eur(), self._stake_eur(), used_milp=True, found_none=True)
         gap_eur = max(self._eur - self._bound_eur, 0.0)
         return Outcome(gap_eur, self._stake_eur(), True, stopped_early=self._seconds_left < 0)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.compiled import compiled, indices, inlined
-from agents.planning.car import departure_wish, least_before, most_import, standby_at
+from agents.planning.car import departure_wish, highest_stock, least_before, most_import, standby_at
 from agents.planning.problem import DUST_KWH, Record, grid_energy, stock_change
 from agents.planning.windows import rest_of_absence
 from price_data.arrays import Floats, Ints, Records
@@ -123,7 +123,7 @@ def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
                 continue
             if not announced[column + 1]:
                 coming, _ = rest_of_absence(announced, driving, column + 1, course.beyond_kwh[row])
-                floor = min(max(departure_wish(car, coming), coming), car["max_kwh"])
+                floor = min(max(departure_wish(car, coming), coming), highest_stock(car))
             if column < stop:
                 floors[row, column - first] = floor
             if floor > safety:

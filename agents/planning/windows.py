@@ -9,6 +9,7 @@ import numpy as np
 from agents.compiled import compiled, indices
 from agents.planning.car import (
     departure_wish,
+    highest_stock,
     least_before,
     most_gain,
     most_import,
@@ -47,6 +48,7 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     plugged, driving = problem.charger[row, first:], problem.driving_kwh[row, first:]
     position = problem.position_kwh[row, first:]
     quarter_kwh, tapers = quarter_gain(car), car["taper_share"] > 0
+    highest = highest_stock(car)
     tie_per_quarter = TIE_EUR_MWH / length
 
     start = flat_out = problem.start_kwh[row]
@@ -72,7 +74,7 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
             _raise_floor(space[count - 1], car, flat_out, wish, driven + standby, True)
         flat_out -= drain
         gained = most_gain(car, flat_out, quarters) if tapers else quarters * quarter_kwh
-        flat_out = min(flat_out + gained, car["max_kwh"])
+        flat_out = min(flat_out + gained, max(highest, flat_out))
         tie = TIE_EUR_MWH + tie_per_quarter * at
 
         step = space[count]

@@ -56,7 +56,7 @@ class Cars:
         could = self.plugged & (self.grid < self.tapered(self.stored) - TOLERANCE) & ~self.is_full
         if self.least:
             raised = self.stored + self.least * self.gain + TOLERANCE
-            could &= (self.grid != 0) | ((raised < self.full) & (self.least < self.tapered(raised)))
+            could &= ((self.grid != 0) | (raised < self.full)) & (self.least < self.tapered(raised))
         return np.asarray(could & ~is_at_limit(self.case))
 
     @cached_property

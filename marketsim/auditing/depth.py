@@ -10,7 +10,7 @@ from price_data.timegrid import STEP_HOURS
 
 def half_spread_eur_mwh(case: Case, market: str) -> float:
     is_auction = all(it.auction for it in case.calendar.markets if it.name == market)
-    return case.scenario.depth.half_spread_eur_mwh(market, is_auction)
+    return case.scenario.depth.half_spread_eur_mwh(market, is_auction) * case.is_managed
 
 
 def price_impact(case: Case, market: str, quarters: Ints) -> Floats:
@@ -18,7 +18,9 @@ def price_impact(case: Case, market: str, quarters: Ints) -> Floats:
     grid, slope = case.calendar.grid, case.scenario.depth.slope_eur_mwh_per_mw(market)
     net_kwh, trades = np.zeros(grid.steps), case.results.trades.filter(market=market)
     rule = "a price moves with the net order of all pools"
-    if not slope or not case.require(rule, "trades", "market_volume_kwh" in trades.columns):
+    if not (slope and case.is_managed):
+        return net_kwh
+    if not case.require(rule, "trades", "market_volume_kwh" in trades.columns):
         return net_kwh
     own = trades.filter(case.selector)
     rivals = [(it, it.strategy_beside(case.strategy)) for it in case.scenario.pools]

@@ -102,6 +102,8 @@ def _imbalance_eur(case: Case, kwh: Floats, quarters: Ints, last_eur_mwh: Floats
     flat = _sums(kwh, quarters) / quarters
     rule = "imbalance is flat over each product"
     case.equal(rule, "delivery", kwh, flat, case.calendar.grid.label)
+    if not case.is_managed:
+        return kwh * last_eur_mwh / 1000
     markup = case.scenario.imbalance.applied_markup_eur_mwh
     return (
         np.asarray(kwh * case.prices.get("imbalance", last_eur_mwh) + np.abs(kwh) * markup) / 1000
