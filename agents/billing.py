@@ -47,6 +47,11 @@ class Billing:
         for item in tariff.items:
             account.book(0, item, 0.0)
 
+    @property
+    def unmet_refunds_eur(self) -> float:
+        """What plans reckoned with, and the cars have not paid enough to get back."""
+        return float(self._claims.unmet_eur @ self._pool.weights) if self._tariff.refunds else 0.0
+
     def order_fee_eur_mwh(self, span: Span) -> Floats:
         """For each product."""
         return self._tariff.traded_eur_mwh[span.first : span.stop : span.market.quarters]

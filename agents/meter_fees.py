@@ -49,6 +49,11 @@ class RefundClaims:
         self._paid, self._claimed = np.zeros((2, *self._eur_kwh.shape))
         """Each less what has been refunded."""
 
+    @property
+    def unmet_eur(self) -> Floats:
+        """For each car."""
+        return np.asarray(self._claimed.sum(axis=0))
+
     def settle(self, fees_eur: Floats, export_kwh: Floats) -> Floats:
         """The day's refunds: a row for each, and a column per car."""
         self._paid += fees_eur[self._components]

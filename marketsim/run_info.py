@@ -6,20 +6,15 @@ from datetime import timedelta
 from importlib import metadata
 from typing import Any
 
-import polars as pl
-
 from agents.planning.engines import Engine, MilpEngine
 from marketsim._version import VERSION
 from marketsim.inputs import Inputs
 from marketsim.results import FORMAT_VERSION
-from marketsim.run_notes import notes_on
 
 _LIBRARIES = ("mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
 
 
-def describe(
-    inputs: Inputs, engine: Engine, vehicles: pl.DataFrame, seconds: float
-) -> dict[str, Any]:
+def describe(inputs: Inputs, engine: Engine, notes: list[str], seconds: float) -> dict[str, Any]:
     scenario = inputs.scenario
     grid, lineups = inputs.calendar.grid, inputs.calendar.lineups
     return {
@@ -55,7 +50,7 @@ def describe(
             "solver": round(engine.solver_seconds, 3),
             "milp_check": round(engine.cross_check.seconds, 3),
         },
-        "notes": notes_on(inputs, engine, vehicles),
+        "notes": notes,
     }
 
 

@@ -1,14 +1,17 @@
 """What a finished run has to say about its plans and its cars."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import polars as pl
 
+from agents.aggregator import Aggregator
 from agents.planning.engines import Engine
 from marketsim.inputs import Inputs
 
 
-def notes_on(inputs: Inputs, engine: Engine, vehicles: pl.DataFrame) -> list[str]:
+def notes_on(
+    inputs: Inputs, engine: Engine, aggregators: Iterable[Aggregator], vehicles: pl.DataFrame
+) -> list[str]:
     return [
         *inputs.notes,
         *_time_limit_notes(engine),
@@ -16,7 +19,18 @@ def notes_on(inputs: Inputs, engine: Engine, vehicles: pl.DataFrame) -> list[str
         *_final_stock_notes(inputs, vehicles),
         *_cap_notes(inputs, vehicles),
         *_driver_notes(inputs, vehicles),
+        *_refund_notes(aggregators),
     ]
+
+
+def _refund_notes(aggregators: Iterable[Aggregator]) -> Iterator[str]:
+    for each in aggregators:
+        if (eur := each.billing.unmet_refunds_eur / each.pool.weights.sum()) >= 0.005:
+            yield (
+                f'In pool "{each.pool.name}", {each.strategy}, refunds of {eur:.2f} € a car '
+                "lapsed, since cars fed back more than they had bought. The plans counted on them, "
+                "so the gain is too low. Lower initial_soc, set final_soc, or run for longer."
+            )
 
 
 def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
@@ -40,7 +54,7 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
         f"{100 * coupled.gap:.2f} % of their optimum."
     )
     if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.pools):
-        note += " That is with wear priced at the depths of each car's own best plan."
+        note += " That is with an upper bound in place of wear by depth."
     if coupled.unproven:
         note += (
             f" {coupled.unproven:,} are not proven to lie within {100 * wanted:g} %. A rule that "
@@ -74,10 +88,11 @@ def _time_limit_notes(engine: Engine) -> list[str]:
     if not stopped:
         return []
     return [
-        f"The solver stopped early in {stopped} of {engine.plans} plans "
+        f"The solver stopped early in {stopped} of {engine.plans} plans of single cars "
         "(see trading.time_limit_s): "
         f"{engine.stopped_early} used the best plan found, and {engine.kept_last_plan} the last "
-        "plan. These may not be optimal, and may differ from run to run."
+        "plan or, in a coupled pool, the cars' own. These may not be optimal, and "
+        "may differ from run to run."
     ]
 
 

@@ -11,8 +11,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from marketsim.keys.fees import ComponentKeys
-from marketsim.keys.pools import VEHICLES, PoolKeys
+from marketsim.overrides import depth, override, plain
 from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key, explain, find_line
 from price_data.errors import InputError, suggest
@@ -62,14 +61,14 @@ def load_scenario(
 ) -> tuple[Scenario, Source]:
     path, text = None, ""
     if scenario is None or isinstance(scenario, Mapping):
-        keys = _plain(scenario or {})
+        keys = plain(scenario or {})
     else:
         path = Path(scenario)
         text, keys = read_toml(path)
     overridden = [
         key
-        for dotted, value in sorted((overrides or {}).items(), key=lambda it: _depth(it[0]))
-        for key in _override(keys, dotted, _plain(value))
+        for dotted, value in sorted((overrides or {}).items(), key=lambda it: depth(it[0]))
+        for key in override(keys, dotted, plain(value))
     ]
     source = Source(path, text, tuple(overridden))
     try:
@@ -134,111 +133,3 @@ def _suggest_preset(name: str) -> str:
     near = get_close_matches(name.lower(), [*families(), *presets()], n=1)
     hint = f'Did you mean "{near[0]}"?' if near else f'Use "{families()[0]}", or another preset.'
     return f"{hint} docs/fees.md lists them all."
-
-
-def _plain(value: Any) -> Any:
-    """A copy in the types that TOML has. None stands for a key that is left out."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _depth(dotted: str) -> tuple[int, bool]:
-    """A whole table or all pools are set first, so that they do not undo a single key."""
-    return dotted.count("."), not dotted.endswith(".vehicle")
-
-
-def _override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
-    """Set a key, and return where. `pools.size` sets every pool, `pools.NAME.size` one."""
-    parts = dotted.split(".")
-    if parts[:2] == ["fees", "components"] and len(parts) > 2:
-        return _override_component(keys, dotted, value)
-    if parts[0] != "pools" or len(parts) == 1:
-        _set(keys, parts, value, dotted)
-        return [tuple(parts)]
-    pools = keys.setdefault("pools", [{}])
-    if not isinstance(pools, list) or not all(isinstance(pool, dict) for pool in pools):
-        return []  # The schema's own message follows.
-    chosen, rest = _choose_pools(pools, parts[1:], dotted)
-    for index in chosen:
-        vehicle = pools[index].get("vehicle", "ev2")
-        if rest[0] == "vehicle" and len(rest) > 1 and isinstance(vehicle, str):
-            _spell_out_vehicle(pools[index], vehicle)
-        _set(pools[index], rest, value, dotted)
-    return [("pools", index, *rest) for index in chosen]
-
-
-def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
-    """`fees.components.NAME.eur_mwh`, or `fees.components.NAME.rates.0.eur_mwh`."""
-    fees = keys.setdefault("fees", {})
-    tables = fees.setdefault("components", []) if isinstance(fees, dict) else None
-    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        return []  # The schema's own message follows.
-    rest = dotted.removeprefix("fees.components.")
-    own = [str(table.get("name", ComponentKeys().name)) for table in tables]
-    given = [each for preset in presets_called(fees.get("preset")) for each in preset.components]
-    names = list(dict.fromkeys([*own, *(each["name"] for each in given)]))
-    name = max((it for it in names if rest.startswith(f"{it}.")), key=len, default=None)
-    if name is None:
-        word = rest.partition(".")[0]
-        if rest in names or rest in ComponentKeys.model_fields:
-            raise InputError(f"override {dotted}: write it like fees.components.NAME.eur_mwh.")
-        hint = suggest(word, names) if names else "The scenario has none."
-        raise InputError(f'override {dotted}: there is no fee component "{word}". {hint}')
-    if name not in own:
-        own.append(name)
-        tables.append({"name": name})
-    parts, table = rest.removeprefix(f"{name}.").split("."), tables[own.index(name)]
-    key: Key = ("fees", "components", own.index(name))
-    if parts[0] == "rates" and len(parts) > 1:
-        if len(theirs := [each for each in given if each["name"] == name]) == 1:
-            table.setdefault("rates", _plain(theirs[0].get("rates", [])))
-        rates = table.get("rates") if isinstance(table.get("rates"), list) else []
-        numbers = [str(at) for at, rate in enumerate(rates) if isinstance(rate, dict)]
-        if len(parts) < 3 or parts[1] not in numbers:
-            raise InputError(
-                f'override {dotted}: "{name}" has {len(rates)} tables of rates, counted from 0. '
-                f"Write it like fees.components.{name}.rates.0.eur_mwh."
-            )
-        table, key, parts = rates[int(parts[1])], (*key, "rates", int(parts[1])), parts[2:]
-    _set(table, parts, value, dotted)
-    return [(*key, *parts)]
-
-
-def _choose_pools(
-    pools: list[dict[str, Any]], parts: list[str], dotted: str
-) -> tuple[list[int], list[str]]:
-    names = [str(pool.get("name", PoolKeys().name)) for pool in pools]
-    rest = ".".join(parts)
-    for labels in (names, [str(index) for index in range(len(pools))]):
-        for index, label in enumerate(labels):
-            if rest.startswith(f"{label}."):
-                return [index], rest.removeprefix(f"{label}.").split(".")
-    if len(parts) > 1 and parts[0] != "vehicle":
-        raise InputError(
-            f'override {dotted}: there is no pool "{parts[0]}". {suggest(parts[0], names)}'
-        )
-    return list(range(len(pools))), parts
-
-
-def _spell_out_vehicle(pool: dict[str, Any], name: str) -> None:
-    """So that one of a named car's values can change, and the others stay."""
-    if name in VEHICLES:
-        named = PoolKeys.model_validate({"vehicle": name})
-        pool["vehicle"] = named.vehicle.model_dump()
-        pool.setdefault("safety_soc", named.safety_soc)
-
-
-def _set(table: dict[str, Any], parts: list[str], value: Any, dotted: str) -> None:
-    for part in parts[:-1]:
-        table = table.setdefault(part, {})
-        if not isinstance(table, dict):
-            raise InputError(f"override {dotted}: {part} has no keys under it.")
-    if value is None:
-        table.pop(parts[-1], None)
-    else:
-        table[parts[-1]] = _plain(value)

@@ -22,6 +22,7 @@ from marketsim.reporting.page import render_report
 from marketsim.results import Results
 from marketsim.run_folder import check_inputs_survive, staged
 from marketsim.run_info import describe
+from marketsim.run_notes import notes_on
 from marketsim.tables import conform
 from price_data.whole_files import as_csv, as_parquet
 
@@ -44,12 +45,12 @@ def write_run(inputs: Inputs, folder: Path, workers: int, progress: Progress) ->
     began = time.perf_counter()
     with closing(Workers(workers)) as team:
         engine = _engine(inputs, team)
-        tables = _step_through_gates(inputs, engine, folder, progress, workers)
+        tables, notes = _step_through_gates(inputs, engine, folder, progress, workers)
     tables["prices"] = conform(inputs.prices.table(inputs.calendar), "prices")
     for name, table in tables.items():
         (folder / f"{name}.parquet").write_bytes(as_parquet(table))
     (folder / "summary.csv").write_text(as_csv(tables["summary"]), "utf-8", newline="")
-    info = describe(inputs, engine, tables["vehicles"], time.perf_counter() - began)
+    info = describe(inputs, engine, notes, time.perf_counter() - began)
     (folder / "run.json").write_text(json.dumps(info, indent=2) + "\n", "utf-8")
 
 
@@ -61,7 +62,7 @@ def _engine(inputs: Inputs, workers: Workers) -> Engine:
 
 def _step_through_gates(
     inputs: Inputs, engine: Engine, folder: Path, progress: Progress, workers: int
-) -> dict[str, pl.DataFrame]:
+) -> tuple[dict[str, pl.DataFrame], list[str]]:
     total = inputs.calendar.grid.days
     done = iter(range(1, total + 1))
     schemas = streamed_schemas(inputs)
@@ -79,7 +80,8 @@ def _step_through_gates(
             while model.running:
                 model.step()
             engine.cross_check.finish()
-            cycles = cycle_table(inputs, model.aggregators)
-            return {**closing_tables(inputs, model.aggregators), "cycles": cycles}
+            tables = closing_tables(inputs, model.aggregators)
+            tables["cycles"] = cycle_table(inputs, model.aggregators)
+            return tables, notes_on(inputs, engine, model.aggregators, tables["vehicles"])
         finally:
             model.release()

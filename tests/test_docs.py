@@ -58,9 +58,8 @@ def test_the_example_of_an_option_runs(tmp_path, page):
 
 
 def test_the_overrides_shown_apply_to_the_papers_scenario():
-    overrides = dict(
-        map(parse_override, re.findall(r"`--set ([a-z]\S+)`", PAGE.read_text("utf-8")))
-    )
+    shown = re.findall(r"`--set ([a-z]\S+)`", PAGE.read_text("utf-8"))
+    overrides = dict(parse_override(text) for text in shown if "NAME" not in text)
     scenario, _ = load_scenario(ROOT / "experiments" / "kern2020.toml", overrides)
     assert [(pool.size, pool.vehicle.charge_kw) for pool in scenario.pools] == [(10, 7.4)] * 2
 

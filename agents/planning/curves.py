@@ -29,15 +29,13 @@ def cost_at(point: Record, kwh: float) -> float:
 
 
 @compiled
-def lower_envelope(
-    points: Records, first: int, stop: int, piece: Records, count: int, spare: Records
-) -> int:
-    """Lower and extend the curve `points[first:stop]` by a piece, and return its new stop.
+def lower_envelope(points: Records, stop: int, piece: Records, count: int, spare: Records) -> int:
+    """Lower and extend the curve `points[:stop]` by a piece, and return its new stop.
 
     Pieces arrive from left to right, so only the curve's tail is rewritten.
     """
-    keep = max(stop - 1, first)
-    while keep > first and points[keep]["kwh"] > piece[0]["kwh"]:
+    keep = max(stop - 1, 0)
+    while keep > 0 and points[keep]["kwh"] > piece[0]["kwh"]:
         keep -= 1
     held = stop - keep
     if held > len(spare) or stop + 2 * (held + count) + 2 > len(points):
@@ -73,34 +71,34 @@ def lower_envelope(
             elif lead + lead_after < 0:
                 lower = piece[new]
         for line, begin, end in ((lower, kwh, crossing), (other, crossing, until)):
-            if end - begin < SLIVER_KWH and stop > first:
+            if end - begin < SLIVER_KWH and stop > 0:
                 continue
             cost = cost_at(line, begin)
             if (
-                stop == first
+                stop == 0
                 or abs(points[stop - 1]["slope"] - line["slope"]) > _SAME_SLOPE
                 or abs(cost_at(points[stop - 1], begin) - cost) > _SAME_COST
             ):
                 set_point(points[stop], begin, cost, line["slope"])
                 stop += 1
         kwh = until
-    cost = cost_at(points[stop - 1], kwh) if stop > first else piece[0]["cost"]
+    cost = cost_at(points[stop - 1], kwh) if stop > 0 else piece[0]["cost"]
     set_point(points[stop], kwh, cost, 0.0)
     return stop + 1
 
 
 @compiled
-def clip(points: Records, first: int, stop: int, floor: float, ceiling: float) -> int:
-    """Cut the curve `points[first:stop]` to a range of stocks, and return its new stop."""
-    low = min(max(floor, points[first]["kwh"]), points[stop - 1]["kwh"])
+def clip(points: Records, stop: int, floor: float, ceiling: float) -> int:
+    """Cut the curve `points[:stop]` to a range of stocks, and return its new stop."""
+    low = min(max(floor, points[0]["kwh"]), points[stop - 1]["kwh"])
     high = max(min(ceiling, points[stop - 1]["kwh"]), low)
-    at = first
+    at = 0
     while at < stop - 2 and points[at + 1]["kwh"] <= low + SLIVER_KWH:
         at += 1
-    set_point(points[first], low, cost_at(points[at], low), points[at]["slope"])
+    set_point(points[0], low, cost_at(points[at], low), points[at]["slope"])
     if high - low < SLIVER_KWH:
-        return first + 1
-    kept = first + 1
+        return 1
+    kept = 1
     for index in range(at + 1, stop - 1):
         if points[index]["kwh"] < high - SLIVER_KWH:
             points[kept] = points[index]

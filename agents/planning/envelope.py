@@ -21,10 +21,11 @@ from agents.planning.curves import (
 from agents.planning.problem import DUST_KWH, Record, Window, grid_energy
 from agents.planning.slopes import step_slopes
 from agents.planning.stretches import merge_slopes, merge_tapered
-from price_data.arrays import Floats, Records
+from price_data.arrays import Floats, Ints, Records
 
 # The pieces of `step_slopes` that each direction uses.
-_DOWN, _UP, _BOTH = (0, 2), (2, 4), (0, 4)
+# Numba would compile a function anew for each plain number that it is called with.
+_DOWN, _UP, _BOTH = np.array([(0, 2), (2, 4), (0, 4)])
 
 
 @compiled
@@ -71,10 +72,10 @@ def _build_curves(window: Window, points: Records, firsts: Records) -> bool:
             charged = _move(car, step, curve, shift, _UP, side, piece, spare)
             if count == NO_ROOM or charged == NO_ROOM:
                 return False
-            count = lower_envelope(new, 0, count, side, charged, spare)
+            count = lower_envelope(new, count, side, charged, spare)
         if count == NO_ROOM:
             return False
-        firsts[index + 2] = first + clip(new, 0, count, step["floor_kwh"], step["ceiling_kwh"])
+        firsts[index + 2] = first + clip(new, count, step["floor_kwh"], step["ceiling_kwh"])
     return True
 
 
@@ -84,7 +85,7 @@ def _move(
     step: Record,
     curve: Records,
     shift: float,
-    used: tuple[int, int],
+    used: Ints,
     out: Records,
     piece: Records,
     spare: Records,
@@ -103,7 +104,7 @@ def _move(
             count = merge_tapered(stretch, shift, slopes, lengths, car, step["quarters"], into)
         else:
             count = merge_slopes(stretch, shift, slopes, lengths, used, into)
-        stop = lower_envelope(out, 0, stop, piece, count, spare) if stop else count
+        stop = lower_envelope(out, int(stop), piece, count, spare) if stop else count
         left = right
         if left == last or stop == NO_ROOM:
             return stop

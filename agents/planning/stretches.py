@@ -7,7 +7,7 @@ from agents.planning.car import most_gain, quarter_gain, taper_knee
 from agents.planning.curves import SLIVER_KWH, set_point
 from agents.planning.problem import Record
 from agents.planning.slopes import Four
-from price_data.arrays import Records
+from price_data.arrays import Ints, Records
 
 
 @compiled
@@ -16,11 +16,11 @@ def merge_slopes(
     shift: float,
     slopes: Four,
     lengths: Four,
-    used: tuple[int, int],
+    used: Ints,
     piece: Records,
 ) -> int:
     """Lay the stretch and the step's `used` pieces end to end by slope. Return the count."""
-    own, own_stop = used
+    own, own_stop = used[0], used[1]
     kwh, cost = stretch[0]["kwh"] + shift, stretch[0]["cost"]
     if own == 0:
         # What idling costs is the same for every plan, so the step's cost counts from there.

@@ -35,10 +35,14 @@ def option_rows(scenario: Scenario) -> list[tuple[str, str]]:
     forecast = [name for name in type(scenario.forecast).model_fields if name != "options"]
     rows = {
         "Forecast": _changed(scenario.forecast, forecast),
-        "Imbalance": _changed(scenario.imbalance, ["markup_eur_mwh", "file"]),
         "Market depth": _changed(scenario.depth, list(type(scenario.depth).model_fields)),
         "Lots": _changed(scenario.trading, ["lot_mw"]),
     }
+    if scenario.trading.lot_mw or any(pool.has_surprises for pool in scenario.pools):
+        markup = f"markup_eur_mwh = {scenario.imbalance.applied_markup_eur_mwh:g}"
+        rows["Imbalance"] = "; ".join(
+            filter(None, [markup, _changed(scenario.imbalance, ["file"])])
+        )
     return [(heading, text) for heading, text in rows.items() if text]
 
 

@@ -29,10 +29,23 @@ class Curves:
 
 
 def boldest_rows(summary: pl.DataFrame) -> pl.DataFrame:
-    """For each case and pool, the strategy that may do most."""
+    """For each case and pool, the strategy that may do most.
+
+    As in ranking and break-even, that is `bidirectional`, unless an own strategy is being varied.
+    """
     names = list(strategy_colours(summary["strategy"].unique(maintain_order=True)))
+    if not any(column.startswith("strategies.") for column in summary.columns):
+        names.sort(key=lambda name: name == "bidirectional")
     rank = pl.col("strategy").cast(pl.Enum(names)).to_physical()
     return summary.filter(rank == rank.max().over("case", "pool"))
+
+
+def shown_strategies(summary: pl.DataFrame) -> list[str]:
+    """A remark, where a user's own strategy leaves that open."""
+    if summary["strategy"].is_in(list(charts.STRATEGY_COLOURS)).all():
+        return []
+    names = ", ".join(boldest_rows(summary)["strategy"].unique(maintain_order=True))
+    return [f"Curves and bars show: {names}. The table of results has every strategy."]
 
 
 def curve_sections(sweep: Shown) -> list[Curves]:

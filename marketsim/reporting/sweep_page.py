@@ -10,7 +10,7 @@ import polars as pl
 from marketsim.reporting import wording
 from marketsim.reporting.charts import finish
 from marketsim.reporting.shell import render
-from marketsim.reporting.sweep_curves import case_bars, curve_sections
+from marketsim.reporting.sweep_curves import case_bars, curve_sections, shown_strategies
 from marketsim.reporting.sweep_figures import read_figures
 from marketsim.reporting.sweep_ranking import rankings
 from marketsim.reporting.sweep_words import Shown, results_table
@@ -62,7 +62,7 @@ def _render(sweep: Sweep, with_figures: bool) -> str:
         bars=None if ranked or (len(keys) == 1 and curves) else case_bars(shown),
         results=(headings, rows[:_MOST_ROWS]),
         is_cut=len(rows) > _MOST_ROWS or len(ranked) > _MOST_RANKINGS,
-        remarks=remarks.notes(labels),
+        remarks=[*shown_strategies(summary), *remarks.notes(labels)],
         first_case=labels[summary["case"][0]],
         first_title=wording.title(first),
         scenario=scenario_of(first),

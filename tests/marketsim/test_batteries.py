@@ -120,3 +120,22 @@ def test_the_charge_on_leaving_can_follow_the_coming_trip(tmp_path, trading):
     results = run(tmp_path, prices, trips, pool=pool, trading=trading | {"end_value_eur_mwh": 0})
     assert steps(results, "stored_kwh")[[15, 47]] == approx([4 + 1.5 * 4, 4 + 1.5 * 16])
     assert summary(results)["shortfall_kwh"] == 0
+
+
+@pytest.mark.parametrize(
+    "slack", [{"max_cycles_per_year": 1e5}, {"max_hours_per_day": 24}, {"connection_kw": 19.99}]
+)
+def test_a_rule_that_hardly_binds_hardly_changes_the_result(tmp_path, slack):
+    prices = price_rows(days=4, day_ahead=np.random.default_rng(0).normal(50, 25, 96 * 4))
+    pool = {**SQUARE_WEAR, "size": 2}
+    free, ruled = (
+        summary(run(tmp_path / name, prices, pool=pool | keys, end="2019-06-04"))
+        for name, keys in (("free", {}), ("ruled", slack))
+    )
+    assert ruled["cost_eur"] == approx(free["cost_eur"], rel=1e-3)
+
+
+def test_a_refund_that_lapses_is_named(tmp_path):
+    fees = {"components": [{"name": "grid", "eur_mwh": 100, "refund": "export"}]}
+    results = run(tmp_path, price_rows(day_ahead=50), pool={"final_soc": 0.25}, fees=fees)
+    assert any("refunds of 1.00 € a car lapsed" in note for note in results.info["notes"])

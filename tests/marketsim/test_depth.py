@@ -81,3 +81,9 @@ def test_a_pool_that_stands_for_more_cars_earns_the_same_for_each(tmp_path):
 def test_a_wrong_depth_is_named(depth, message):
     with pytest.raises(marketsim.InputError, match=message):
         marketsim.run({"depth": depth})
+
+
+def test_the_unmanaged_reference_pays_given_prices(tmp_path):
+    depth = DEPTH | {"spread_eur_mwh": {"day_ahead": 5}}
+    results = run(tmp_path, PRICES, TWO_HOURS, pool=FLEET, depth=depth)
+    assert summary(results, "unmanaged")["cost_eur"] == approx(100 * 20 + 100 * 100)

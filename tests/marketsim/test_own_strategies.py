@@ -1,9 +1,11 @@
 """A user's class plans a pool, and the run keeps it within what cars can do."""
 
+import polars as pl
 import pytest
 from pytest import approx
 
 import marketsim
+from marketsim.reporting.sweep_curves import boldest_rows
 from tests.helpers import hours, price_rows, profile_rows, scenario, steps, summary
 
 PRICES = price_rows(day_ahead=hours(20, 100, rest=50))
@@ -74,3 +76,19 @@ def test_a_fault_in_its_code_gets_one_message(tmp_path, body, message):
 def test_a_wrong_declaration_is_refused(tmp_path, keys, message):
     with pytest.raises(marketsim.InputError, match=message):
         marketsim.run(study(tmp_path, "return 0", **keys))
+
+
+def test_its_options_can_be_overridden(tmp_path):
+    keys = study(tmp_path, "return self.kwh")
+    results = marketsim.run(keys, overrides={"strategies.mine.options.kwh": 0.5})
+    assert summary(results, "mine")["import_kwh"] == approx(24 * 0.5)
+    with pytest.raises(marketsim.InputError, match="It has: mine"):
+        marketsim.run(keys, overrides={"strategies.mien.options.kwh": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("key", "shown"), [("fees.vat", "bidirectional"), ("strategies.mine.options.kwh", "mine")]
+)
+def test_a_sweeps_curves_show_it_only_where_it_is_varied(key, shown):
+    rows = {"case": "a", "pool": "p", "strategy": ["smart", "bidirectional", "mine"], key: 0}
+    assert boldest_rows(pl.DataFrame(rows))["strategy"].to_list() == [shown]

@@ -102,3 +102,16 @@ def test_surprises_come_as_often_and_last_as_long_as_asked():
         lengths = spells.filter(value=kind)["len"]
         assert len(lengths) / stays == approx(share, abs=0.03)
         assert quarters is None or lengths.mean() == approx(quarters, rel=0.12)
+
+
+def test_a_forgotten_plug_does_not_give_away_an_early_departure(tmp_path, happens):
+    happens((4, 28, FORGOTTEN_PLUG), (28, 32, EARLY_DEPARTURE))
+    results = smart(tmp_path, price_rows(id3=CHEAP_AT_SEVEN), ["continuous"])
+    assert results.trades.is_empty()
+
+
+def test_surprises_do_not_make_the_unmanaged_reference_dearer(tmp_path, happens):
+    happens((4, 8, LATE_RETURN))
+    results = smart(tmp_path, price_rows(day_ahead=50))
+    bill = results.bill.filter(pl.col("item") != "stock_change", strategy="unmanaged")
+    assert bill["eur"].sum() == approx(20 * 50 / 1000)
