@@ -19,7 +19,10 @@ class Step(NamedTuple):
 
 
 def steps(zone: str, cars: int) -> list[Step]:
-    """Wear and fees come late, since they leave little trading for other steps to act on."""
+    """Wear and fees come late, since they leave little trading for other steps to act on.
+
+    Least power and lots come last: they hardly matter, and slow down each run that has them.
+    """
     is_german = zone == paper.ZONE
     return [
         Step("Naive forecast", {"forecast.kind": "naive"}, "Ours: means of published prices."),
@@ -46,8 +49,6 @@ def steps(zone: str, cars: int) -> list[Step]:
             {"pools.represents": 10_000, IMPACT: IMPACT_EUR_MWH},
             f"The fleet's size is ours. {IMPACT_SOURCE}",
         ),
-        Step("Lots", {"trading.lot_mw": 0.1}, "The exchanges' lot."),
-        Step("Least power", {"pools.min_power_kw": 4.1}, "Ours: 6 A on three phases."),
         Step("Shared limit", {"pools.connection_kw": 5.5 * cars}, "Ours: 5.5 kW for each car."),
         Step(
             "Caps on cycles and hours",
@@ -79,4 +80,6 @@ def steps(zone: str, cars: int) -> list[Step]:
             "The charger's yearly extra cost in Kern's dissertation, without its purchase. The "
             "share is ours.",
         ),
+        Step("Least power", {"pools.min_power_kw": 4.1}, "Ours: 6 A on three phases."),
+        Step("Lots", {"trading.lot_mw": 0.1}, "The exchanges' lot."),
     ]

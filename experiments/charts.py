@@ -22,11 +22,13 @@ _CONFIG = {
 
 
 def svg(chart: Chart) -> str:
-    return vl_convert.vegalite_to_svg(chart | {"config": _CONFIG}) + "\n"
+    # A browser that lacks these fonts takes a wider one.
+    padding = {"left": 24, "right": 12, "top": 5, "bottom": 5}
+    return vl_convert.vegalite_to_svg(chart | {"config": _CONFIG, "padding": padding}) + "\n"
 
 
 def side_by_side(charts: Sequence[Chart], basis: str) -> str:
-    lines = textwrap.wrap(f"Basis: {basis}", 75 * len(charts))
+    lines = textwrap.wrap(f"Basis: {basis}", 62 * len(charts))
     title = {"text": lines, "orient": "bottom", "fontSize": 11, "fontWeight": "normal"}
     return svg({"hconcat": list(charts), "title": title | {"offset": 14, "frame": "bounds"}})
 
@@ -34,7 +36,10 @@ def side_by_side(charts: Sequence[Chart], basis: str) -> str:
 def waterfall_bars(levels: Mapping[str, float], beside: Mapping[str, float | None]) -> list[Chart]:
     """The figures beside the first level, that level, each change, and the last level."""
     (first, start), *_, (_, end) = levels.items()
-    bars = [_bar(name, 0, eur, _GREY) for name, eur in beside.items() if eur is not None]
+    bars = [
+        _bar(name, 0, eur or 0, _GREY) | ({"label": "none given"} if eur is None else {})
+        for name, eur in beside.items()
+    ]
     bars.append(_bar(first, 0, start, _BLUE))
     for (_, before), (name, after) in pairwise(levels.items()):
         bars.append(_bar(name, before, after, _RED if after < before else _GREEN, sign="+"))

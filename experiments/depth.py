@@ -41,8 +41,8 @@ def figures(study: Study) -> list[Figure]:
     study.remarks += [
         f"A price moves by {impact:g} €/MWh when net orders equal its market's volume. {source}",
         "All else is as in the paper, so prices before the impact and trips are known in advance.",
-        "Competitors have other drivers than the single aggregator, and each allows only for its "
-        "own orders.",
+        "Unmanaged and smart charging move prices too, so revenue over them can rise with the size.",
+        "Competitors expect each other to order alike. Their drivers are not the single one's.",
         sample.method(),
         *solver_remarks(results),
     ]

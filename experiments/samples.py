@@ -121,7 +121,8 @@ class Samples:
         row = sampled.first | {"first_day": period.start, "last_day": period.end}
         days = f"{len(self.weeks)} sample week{'s' * (len(self.weeks) > 1)}"
         days = f"{first.start} to {first.end}" if first.days != _WEEK else days
-        return f"{self.study.basis(row)}; {self.cars} cars simulated, {days}"
+        cars = f"{self.cars} car{'s' * (self.cars > 1)} simulated"
+        return f"{self.study.basis(row)}; {cars}" + f", {days}" * (first != period)
 
     def method(self) -> str:
         starts = ", ".join(str(it.start) for it in self.weeks)

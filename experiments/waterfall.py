@@ -66,7 +66,7 @@ def _as_changed(step: Step, study: Study) -> Step:
     if not changed:
         return step
     source = f"You set {', '.join(changed)}."
-    source += f" Otherwise: {step.source}" * (len(changed) < len(step.keys))
+    source += f" As for the rest: {step.source}" * (len(changed) < len(step.keys))
     return Step(step.name, step.keys | changed, source)
 
 

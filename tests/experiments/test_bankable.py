@@ -28,6 +28,7 @@ def test_each_bar_starts_where_the_last_one_ended():
     bars = waterfall_bars({"base": 100, "up": 130, "down": -20}, {"paper": 90, "none": None})
     assert [(it["start"], it["end"], it["label"]) for it in bars] == [
         (0, 90, "90"),
+        (0, 0, "none given"),
         (0, 100, "100"),
         (100, 130, "+30"),
         (130, -20, "\N{MINUS SIGN}150"),
@@ -45,7 +46,7 @@ def test_the_waterfall_keeps_each_step_and_takes_a_users_value_from_its_step_on(
     # 10 kWh a day at a spread of 100 €/MWh. Behind 0.5 kW, 6 kWh fit into the 12 cheap hours.
     for step, gain in {
         "The paper's assumptions": 365,
-        "Least power": 365,
+        "Price impact": 365,
         "Shared limit": 219,
     }.items():
         assert ours(figures, f"Gain over smart: {step}") == approx(gain, rel=0.02)
@@ -58,7 +59,7 @@ def test_the_waterfall_keeps_each_step_and_takes_a_users_value_from_its_step_on(
     assert after == approx(before - 20 - 0.2 * max(before - 20, 0), abs=0.01)
 
     sweep = marketsim.load_sweep(tmp_path / "out" / "sweep")
-    last = sweep.load("Fixed cost, aggregator's share, from 2019-01-07")
+    last = sweep.load("Lots, from 2019-01-07")
     assert marketsim.audit(last.folder) == []
     assert last.info["scenario"]["pools"][0]["connection_kw"] == 0.5
     for name in ("report.html", "waterfall.svg"):
