@@ -129,9 +129,9 @@ def depth_chart(
         "legend": {"orient": "bottom", "direction": "vertical", "labelFontSize": 11},
     }
     marks = {"values": [{"name": name, "cars": cars} for name, cars in volumes.items()]}
-    remarks = ["Dashed: cars of 10 kW that cover a market's mean volume."] * bool(volumes)
+    remarks = ["Dashed: 10 kW cars to match a mean volume."] * bool(volumes)
     remarks += ["Larger losses run off the chart."] * (min(eurs) < low)
-    text = {"type": "text", "angle": 270, "align": "right", "dy": -7, "y": 0, "color": "#555555"}
+    text = {"type": "text", "angle": 270, "align": "left", "dy": -7, "y": 277, "color": "#555555"}
     return {
         "title": {"text": title, "subtitle": remarks or ""},
         "width": 320,

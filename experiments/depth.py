@@ -41,7 +41,7 @@ def figures(study: Study) -> list[Figure]:
     study.remarks += [
         f"A price moves by {impact:g} €/MWh when net orders equal its market's volume. {source}",
         "All else is as in the paper, so prices before the impact and trips are known in advance.",
-        "Unmanaged and smart charging move prices too, so revenue over them can rise with the size.",
+        "Smart charging moves prices too. Unmanaged charging, the reference, pays the given ones.",
         "Competitors expect each other to order alike. Their drivers are not the single one's.",
         sample.method(),
         *solver_remarks(results),

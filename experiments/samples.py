@@ -128,7 +128,8 @@ class Samples:
         starts = ", ".join(str(it.start) for it in self.weeks)
         return (
             f"Every case runs the same {self.weeks[0].days} days from {starts}. Each such sample "
-            "has a seed of its own, and managed cars end it with the charge that they began with."
+            "has a seed of its own, and managed cars end it with the charge that they began with. "
+            "A short sample understates revenue, most of all that of smart charging."
         )
 
     def _weekly(self, name: str, keys: Keys) -> list[dict[str, Any]]:

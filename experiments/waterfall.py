@@ -32,7 +32,7 @@ def figures(study: Study) -> list[Figure]:
     cars = sample.cars if is_small else _PAPERS_CARS
     results = sample.run(TITLE, cases, {WHOLE: cases[FIRST] | {"pools.size": cars}})
     whole = results.pop(WHOLE)
-    markets = whole.first["markets_traded"]
+    markets = whole.first["markets_traded"].replace("+", ", ")
     basis, theirs = f"{sample.basis(results[FIRST])}; {markets}", _papers(whole)
     study.remarks += [ORDER, sample.method(), *solver_remarks(results)]
     if "continuous" not in markets:
@@ -73,8 +73,7 @@ def _as_changed(step: Step, study: Study) -> Step:
 def _papers(whole: Sampled) -> dict[str, float | None]:
     markets, cars = whole.first["markets_traded"], (whole.first["vehicle"], "commuters")
     cycles, rate = (
-        paper.of_pool(table.get(markets.replace(", ", "+")), *cars)
-        for table in (paper.CYCLES, paper.EUR_PER_CYCLE)
+        paper.of_pool(table.get(markets), *cars) for table in (paper.CYCLES, paper.EUR_PER_CYCLE)
     )
     gain = paper.at_spread(paper.SPREAD_GAIN, *cars, 0) if markets == "day_ahead" else None
     return {"revenue": cycles and rate and cycles * rate, "gain": gain}
