@@ -31,5 +31,5 @@ $(BIN)/python:
 
 .venv/.installed-%: pyproject.toml .ci/constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
-	$(BIN)/python -m pip install --quiet --constraint .ci/constraints.txt --editable ".$(if $(filter-out core,$*),[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --constraint .ci/constraints.txt --editable ".$(if $(filter-out core,$*),[$*])"
 	@touch $@

@@ -9,7 +9,7 @@ from pytest import approx
 
 import marketsim
 from marketsim.shared_inputs import SharedInputs
-from tests.helpers import ALL_MARKETS, assert_same_tables, price_rows, scenario
+from tests.helpers import ALL_MARKETS, price_rows, scenario
 from tests.marketsim.forecasts.quotes import Quotes, quotes
 
 NOISY = {"kind": "noisy", "error_eur_mwh": 20, "error_memory_hours": 2}
@@ -78,7 +78,10 @@ def test_without_memory_or_growth_the_error_is_white(tmp_path):
 def test_no_error_is_the_perfect_forecast_and_is_labelled_as_modelled():
     keys = {"end": "2019-01-02", "start": "2019-01-01", "pools": [{"size": 2}]}
     noisy = marketsim.run(keys | {"forecast": {"kind": "noisy", "error_eur_mwh": 0}})
-    assert_same_tables(noisy, marketsim.run(keys))
+    perfect = marketsim.run(keys)
+    assert noisy.trades.equals(perfect.trades) and noisy.bill.equals(perfect.bill)
+    assert all("modelled forecast" in label for label in noisy.summary["synthetic_inputs"])
+    assert "Forecast errors are modelled" in (noisy.folder / "report.html").read_text()
     assert any("modelled forecast" in note for note in noisy.info["notes"])
 
 
