@@ -61,7 +61,9 @@ class Power:
         # Burning energy would move on to the next step with a negative price, so settle them all.
         burns = self._both_ways(values)
         burns |= self._is_negative & burns.any()
-        shut = (against & burns) | (too_low & (self._raised | is_last))
+        # A floor may need a little charge. A sliver, or a little discharge, only fills a lot.
+        is_slight = values[self._sides] < self._least * np.array([[0.02], [0.5]])
+        shut = (against & burns) | (too_low & (self._raised | is_slight | is_last))
         raised = (too_low & ~shut) & (self._least <= self._most)
         shut |= (too_low & ~raised) | raised[::-1]
         if is_last:

@@ -88,8 +88,10 @@ class PoolSolver:
                 self._bound_eur = solution.bound * model.unit / 1000
             keeps_rules = all(rule.holds(solution.values) for rule in rules)
             self._offer(model, solution.values, solution.objective, keeps_rules)
-            narrowed = [rule.narrow(solution.values, rounds_left == 1) for rule in rules]
-            if not any(narrowed):
+            # While rounds last, a rule waits for those before it. Under a lot that is already
+            # fixed, raising one car to its least power would make another discharge.
+            narrowed = (rule.narrow(solution.values, rounds_left == 1) for rule in rules)
+            if not any(narrowed if rounds_left > _ROUNDS // 2 else list(narrowed)):
                 break
         return True
 

@@ -155,3 +155,12 @@ def test_a_coupled_day_is_within_half_a_percent_of_another_solver(tmp_path, seed
 def test_a_power_that_cannot_be_meant_is_refused(pool, message):
     with pytest.raises(marketsim.InputError, match=message):
         marketsim.run({"pools": [pool]})
+
+
+def test_no_car_discharges_at_a_loss_to_fill_a_lot():
+    # At this fee, no spread pays for a cycle.
+    pool = {"size": 6, "represents": 6000, "min_power_kw": 4.1, "taper_soc": 0.6}
+    keys = {"start": "2019-01-07", "end": "2019-01-08", "pools": [pool | {"connection_kw": 20}]}
+    keys |= {"fees": {"purchase_eur_mwh": 150}}
+    keys |= {"trading": {"markets": ["intraday_auction"], "lot_mw": 0.1, "end_value_eur_mwh": 250}}
+    assert summary(marketsim.run(keys))["export_kwh"] == 0
