@@ -7,7 +7,7 @@ run: .venv/.installed-core
 	$(BIN)/marketsim run --out runs/demo
 
 test: .venv/.installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .
@@ -31,5 +31,5 @@ $(BIN)/python:
 
 .venv/.installed-%: pyproject.toml .ci/constraints.txt | $(BIN)/python
 	@echo "Installing into .venv, which takes a minute or two."
-	$(BIN)/python -m pip install --quiet --no-compile --constraint .ci/constraints.txt --editable ".$(if $(filter-out core,$*),[$*])"
+	$(BIN)/python -m pip install --quiet --constraint .ci/constraints.txt --editable ".$(if $(filter-out core,$*),[$*])"
 	@touch $@

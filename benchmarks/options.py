@@ -49,10 +49,14 @@ def ratios(keys: Keys, options: Keys, rounds: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.options", description=__doc__)
     parser.add_argument("--prices", help="As for `python -m benchmarks`.")
-    work = Work(parser.parse_args().prices)
+    parser.add_argument("--all", action="store_true", help="Also the options without a target.")
+    given = parser.parse_args()
+    work = Work(given.prices)
     print("| Against the plain year | Target | Day-ahead | Three markets |\n|---|---|---|---|")
     try:
         for name, (target, options) in _OPTIONS.items():
+            if not (target or given.all):
+                continue
             cells = [ratios(work.keys(it), options, 3 if target else 1) for it in (False, True)]
             print(f"| {name} | {target} | {' | '.join(cells)} |", flush=True)
     except marketsim.InputError as error:

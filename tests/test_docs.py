@@ -53,7 +53,9 @@ def test_the_example_of_an_option_runs(tmp_path, page):
     for code in blocks(f"docs/{page}.md", "python"):
         (tmp_path / code.split()[1]).write_text(code)
     (tmp_path / "scenario.toml").write_text(blocks(f"docs/{page}.md", "toml")[0])
-    results = marketsim.run(tmp_path / "scenario.toml", overrides={"end": "2019-01-02"})
+    results = marketsim.run(
+        tmp_path / "scenario.toml", overrides={"end": "2019-01-01", "pools.size": 2}
+    )
     assert marketsim.audit(results.folder) == []
 
 

@@ -50,6 +50,7 @@ class Case:
     pool: PoolKeys
     strategy: str
     findings: Findings
+    _rows: dict[str, pl.DataFrame] = field(default_factory=dict)
 
     @property
     def selector(self) -> pl.Expr:
@@ -83,8 +84,9 @@ class Case:
         return self.rows("delivery").sort("time")
 
     def rows(self, table: str) -> pl.DataFrame:
-        frame: pl.DataFrame = getattr(self.results, table)
-        return frame.filter(self.selector)
+        if table not in self._rows:
+            self._rows[table] = getattr(self.results, table).filter(self.selector)
+        return self._rows[table]
 
     def require(
         self, rule: str, table: str, holds: Bools | bool, where: Where | None = None

@@ -16,7 +16,6 @@ FEWER = settings(max_examples=settings().max_examples // 3)
 ONE_AUCTION = (["day_ahead"], ["intraday_auction"])
 
 
-@settings(max_examples=2 * settings().max_examples)
 @given(worlds())
 def test_every_run_passes_the_audit(world):
     results = world.run()

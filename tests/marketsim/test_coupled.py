@@ -89,7 +89,7 @@ def test_without_any_solution_the_cars_own_plans_are_cut_to_the_limit(tmp_path, 
     results = run(tmp_path, PRICES, TWO_HOURS, pool={"connection_kw": 15, "final_soc": 0.5})
     assert net_kw(results)[:8] == approx([15] * 4 + [-15] * 4)
     assert results.info["engine"]["kept_last_plan"] == 3
-    assert results.info["engine"]["coupled_gap"] > 0.5
+    assert results.info["engine"]["coupled_gap"] == 0.5  # Smart cars needed no solver.
 
 
 def best_eur(price, at_home, driving, limit_kw, least_kw):

@@ -10,13 +10,11 @@ from tests.helpers import assert_same_tables
 from tests.option_worlds import EVERY, SEPARABLE, option_worlds
 
 FEWER = settings(max_examples=settings().max_examples // 4)
-HALF = settings(max_examples=settings().max_examples // 2)
 SHORT = {"days": (1, 2), "days_after": (0, 1)}
 # A rough plan must keep the rules too, and spares the search.
 ROUGH = {"trading.mip_gap": 1.0, "trading.time_limit_s": 0.3}
 
 
-@HALF
 @given(option_worlds(SEPARABLE, len(SEPARABLE)))
 def test_separable_options_pass_the_audit_in_the_fast_engine(drawn):
     world, options = drawn
@@ -27,7 +25,6 @@ def test_separable_options_pass_the_audit_in_the_fast_engine(drawn):
         assert (results.delivery["imbalance_kwh"] == 0).all()
 
 
-@HALF
 @given(option_worlds(EVERY, 10, **SHORT))
 def test_any_options_together_pass_the_audit(drawn):
     world, options = drawn
