@@ -21,7 +21,8 @@ class Fleet:
         """The step in column 0 of the tables."""
         self.now = 0
         """The first step not yet delivered."""
-        self.stock_kwh = pool.wishes.initial_soc * pool.cars.capacity_kwh
+        self.initial_kwh = pool.initial_kwh
+        self.stock_kwh = self.initial_kwh.copy()
         plan, position = np.zeros((2, *diary.real.shape))
         today = np.zeros((4, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         self.tables = battery.Tables(
@@ -29,7 +30,7 @@ class Fleet:
         )
         self.rainflow = None
         if pool.battery.counts_cycles:
-            soc = np.full(size, float(pool.wishes.initial_soc))
+            soc = np.full(size, pool.wishes.initial_soc, float)
             self.rainflow = Rainflow(soc, pool.weights, pool.battery.cycle_life_exponent)
         trips = diary.announced, diary.driving_kwh, diary.beyond_kwh
         self._expected = Course(cars, diary.expected, *trips, pool.weights, pool.limit_kwh)

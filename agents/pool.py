@@ -9,6 +9,7 @@ import numpy as np
 
 from agents.itineraries import Itineraries
 from agents.planning.problem import CAR
+from agents.premises import Premises
 from agents.surprises import Surprises
 from price_data.arrays import Floats, Records
 from price_data.tariffs import Tariff
@@ -37,7 +38,8 @@ class Cars(NamedTuple):
 class Wishes:
     """Shares of the battery's capacity."""
 
-    initial_soc: float
+    initial_soc: float | Floats
+    """For all cars, or for each."""
     safety_soc: float
     departure_soc: float
     max_soc: float
@@ -83,6 +85,12 @@ class Pool:
     """What all real cars together may take or give in a step. It may be infinite."""
     itineraries: Itineraries
     surprises: Surprises | None
+    premises: Premises | None = None
+    """Of a home or site. Its weights are then all `scale`, and its limit is that of the meter."""
+
+    @property
+    def initial_kwh(self) -> Floats:
+        return self.wishes.initial_soc * self.cars.capacity_kwh
 
     def planning_cars(
         self, strategy: str, may_discharge: bool, min_spread_eur_mwh: float

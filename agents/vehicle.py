@@ -37,7 +37,7 @@ class Vehicle(mesa.Agent):
             "weight": float(pool.weights[self.row]),
             **car,
             **readings,
-            "initial_kwh": pool.wishes.initial_soc * car["capacity_kwh"],
+            "initial_kwh": float(self.fleet.initial_kwh[self.row]),
             "final_kwh": self.stored_kwh,
             "full_cycles": charged_kwh / car["capacity_kwh"],
             "operating_hours": float(self.fleet.steps_with_power[self.row]) * STEP_HOURS,

@@ -20,13 +20,16 @@ def _default(field: FieldInfo) -> str:
 def updated_page() -> str:
     lines = []
     for prefix, model in tables():
+        if prefix.startswith("sites.") != (prefix == "sites.") or prefix == "homes.vehicle.":
+            continue  # as for a home, or a pool
+        inherited = model.__base__.model_fields if prefix in ("homes.", "sites.") else {}
         name = f"[{prefix[:-1]}]" if prefix[:-1] in table_lists() else prefix[:-1]
         heading = f"`[{name}]`" if prefix else "Top level"
         lines += ["", f"## {heading}", "", "| Key | Default | Meaning |", "|---|---|---|"]
         lines += [
             f"| `{name}` | {_default(field)} | {' '.join(field.description.split())} |"
             for name, field in model.model_fields.items()
-            if field.description
+            if field.description and repr(field) != repr(inherited.get(name))
         ]
     return PAGE.read_text("utf-8").partition(_MARK)[0] + _MARK + "\n".join(lines) + "\n"
 

@@ -20,7 +20,7 @@ _DAYS_IN_A_YEAR = 365
 def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[str, pl.DataFrame]:
     by_key = {(each.pool.name, each.strategy): each for each in aggregators}
     parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
-    for keys in inputs.scenario.pools:
+    for keys in inputs.scenario.fleets:
         runs = {str(name): it for (pool, name), it in by_key.items() if pool == keys.name}
         logbooks = {each: _logbooks(inputs, aggregator) for each, aggregator in runs.items()}
         if share := inputs.scenario.fees.aggregator_share:

@@ -14,7 +14,7 @@ def cycle_table(inputs: Inputs, aggregators: Iterable[Aggregator]) -> pl.DataFra
     """Per car and year. A cycle uses 1 ÷ the cycle life at its depth of the battery's life."""
     by_key = {(each.pool.name, each.strategy): each.fleet for each in aggregators}
     frames = [pl.DataFrame(schema=SCHEMAS["cycles"])]
-    for keys in inputs.scenario.pools:
+    for keys in inputs.scenario.fleets:
         for strategy in keys.strategies:
             fleet = by_key[keys.name, strategy]
             if fleet.rainflow:

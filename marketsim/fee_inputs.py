@@ -9,6 +9,7 @@ from marketsim.fee_regimes import regime_of
 from marketsim.input_files import InputFiles
 from marketsim.keys.fees import ComponentKeys, FeesKeys, RateKeys
 from marketsim.keys.pools import PoolKeys
+from marketsim.keys.premises import HomeKeys
 from marketsim.scenario import Scenario
 from price_data.arrays import Bools, Floats
 from price_data.calendars import Calendar
@@ -27,8 +28,9 @@ def tariff_of(
     files: InputFiles,
 ) -> tuple[Tariff, list[str]]:
     """That of the pool at `index`, and notes for the run."""
-    pool, grid = scenario.pools[index], calendar.grid
+    pool, grid = scenario.fleets[index], calendar.grid
     fees, notes = regime_of(scenario, zone, grid, files.source)
+    fees = pool.fees_of(fees) if isinstance(pool, HomeKeys) else fees
     steps = LocalSteps(grid, calendar.horizon_stop, clock)
     per_mwh = [each for each in fees.components if each.eur_per_year is None]
     tables = {each.name: _table(each, pool, steps) for each in per_mwh}

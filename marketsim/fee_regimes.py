@@ -74,7 +74,7 @@ def _merged(
 
 
 def _check_names(scenario: Scenario, component: ComponentKeys, key: Key, source: Source) -> None:
-    pools = [pool.name for pool in scenario.pools]
+    pools = [pool.name for pool in scenario.fleets]
     strategies = [*BUILT_IN_STRATEGIES, *(each.name for each in scenario.strategies)]
     lists: list[tuple[Key, str, list[str], Sequence[str]]] = [
         (("strategies",), "strategy", component.strategies, strategies),

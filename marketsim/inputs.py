@@ -14,7 +14,7 @@ from marketsim.plugins import Plugin
 from marketsim.pool_inputs import PoolReader
 from marketsim.price_inputs import PriceReader
 from marketsim.reference_inputs import Reference, reference_of
-from marketsim.scenario import Scenario
+from marketsim.scenario import FLEET_TABLES, Scenario
 from marketsim.scenario_file import Source
 from marketsim.shared_inputs import SharedInputs
 from price_data.calendars import Calendar
@@ -53,13 +53,16 @@ def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = No
     own_strategies = own_strategies_of(scenario, files)
     calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
     reader = PoolReader(scenario, files, shared)
-    pools = tuple(reader.pool(index, calendar, prices.zone) for index in range(len(scenario.pools)))
+    pools = tuple(reader.pool(index, calendar, prices.zone) for index in range(len(scenario.fleets)))
     resolved: dict[str, Any] = {
         "start": calendar.grid.start,
         "end": calendar.grid.end,
         "prices": scenario.prices.model_copy(update={"zone": prices.zone}),
         "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
-        "pools": reader.resolved,
+        **{
+            table: [it for at, it in enumerate(reader.resolved) if scenario.fleet_key(at)[0] == table]
+            for table in FLEET_TABLES
+        },
         "fees": regime_of(scenario, prices.zone, calendar.grid, source).fees,
     }
     scenario = scenario.model_copy(update=resolved)
@@ -91,6 +94,7 @@ def _prices_key(scenario: Scenario) -> object:
         keys,
         period,
         trading.markets,
+        bool(scenario.pools),
         trading.calendar,
         scenario.markets,
         is_drawn and scenario.seed,

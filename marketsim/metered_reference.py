@@ -134,7 +134,7 @@ def _eur_mwh(
         market[steps] = prices.of_market(calendar, first.name, False, False)[steps]
     rates = pool.tariff.rates(0, market)
     by_place = np.broadcast_to(rates.buy_eur_mwh, (len(CHARGING_PLACES), len(market)))
-    places = scenario.pools[index].charge_at or ["home"]
+    places = scenario.fleets[index].charge_at or ["home"]
     first_place, *others = (by_place[CHARGING_PLACES.index(place)] for place in places)
     if any((other != first_place).any() for other in others):
         notes.append(

@@ -22,14 +22,14 @@ def own_strategies_of(scenario: Scenario, files: InputFiles) -> dict[str, Plugin
         if keys.name in known:
             _refuse(files, ("strategies", index), f'two strategies are called "{keys.name}".')
         known.append(keys.name)
-        if any(keys.name in pool.strategies for pool in scenario.pools):
+        if any(keys.name in pool.strategies for pool in scenario.fleets):
             key = ("strategies", index, "python")
             plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
-    for index, pool in enumerate(scenario.pools):
+    for index, pool in enumerate(scenario.fleets):
         for word in ("strategies", "standby_strategies"):
             for name in set(getattr(pool, word) or ()) - set(known):
                 cause = f'pools.{word} cannot be "{name[:80]}". {suggest(name, known)}'
-                _refuse(files, ("pools", index, word), cause)
+                _refuse(files, scenario.fleet_key(index, word), cause)
     return plugins
 
 
@@ -47,21 +47,21 @@ def check_depth(scenario: Scenario, files: InputFiles) -> None:
 
 
 def check_pools(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
-    for index, (pool, keys) in enumerate(zip(pools, scenario.pools, strict=True)):
+    for index, (pool, keys) in enumerate(zip(pools, scenario.fleets, strict=True)):
         weakest_kw = float(pool.cars.charge_kw.min())
         if keys.min_power_kw > min(weakest_kw, keys.connection_kw or weakest_kw):
             cause = f"min_power_kw = {keys.min_power_kw:g} is above what a car can charge with."
-            _refuse(files, ("pools", index, "min_power_kw"), cause)
+            _refuse(files, scenario.fleet_key(index, "min_power_kw"), cause)
         if keys.standby_kw > weakest_kw / 8:
             cause = f"standby_kw = {keys.standby_kw:g} is above an eighth of a car's power."
-            _refuse(files, ("pools", index, "standby_kw"), f"{cause} Is it in watts?")
+            _refuse(files, scenario.fleet_key(index, "standby_kw"), f"{cause} Is it in watts?")
 
 
 def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool) -> Iterator[str]:
     """On keys that will not do what their user may expect."""
     depth, lot_kw = scenario.depth, 1000 * scenario.trading.lot_mw
     for keys in scenario.strategies:
-        if not any(keys.name in pool.strategies for pool in scenario.pools):
+        if not any(keys.name in pool.strategies for pool in scenario.fleets):
             yield f'No pool lists the strategy "{keys.name}", so it is not run.'
     if not isinstance(depth.spread_eur_mwh, dict) and depth.spread_eur_mwh and not has_continuous:
         yield "The bid-ask spread has no effect, since all markets are auctions."

@@ -6,6 +6,7 @@ from typing import Any
 
 from marketsim.keys.fees import ComponentKeys
 from marketsim.keys.pools import VEHICLES, PoolKeys
+from marketsim.scenario import FLEET_TABLES
 from marketsim.scenario_errors import Key
 from price_data.errors import InputError, suggest
 from price_data.fee_presets import presets_called
@@ -34,19 +35,22 @@ def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
         return _override_component(keys, dotted, value)
     if parts[0] in ("strategies", "markets") and len(parts) > 1:
         return _override_named(keys, parts, value)
-    if parts[0] != "pools" or len(parts) == 1:
+    if parts[0] not in FLEET_TABLES or len(parts) == 1:
         _set(keys, parts, value, dotted)
         return [tuple(parts)]
-    pools = keys.setdefault("pools", [{}])
+    table = parts[0]
+    if table not in keys and (others := [it for it in FLEET_TABLES if keys.get(it)]):
+        raise InputError(f"override {dotted}: the scenario has no [[{table}]], only [[{others[0]}]].")
+    pools = keys.setdefault(table, [{}])
     if not isinstance(pools, list) or not all(isinstance(pool, dict) for pool in pools):
         return []  # The schema's own message follows.
-    chosen, rest = _choose_pools(pools, parts[1:], dotted)
+    chosen, rest = _choose_pools(pools, parts, dotted)
     for index in chosen:
         vehicle = pools[index].get("vehicle", "ev2")
         if rest[0] == "vehicle" and len(rest) > 1 and isinstance(vehicle, str):
             _spell_out_vehicle(pools[index], vehicle)
         _set(pools[index], rest, value, dotted)
-    return [("pools", index, *rest) for index in chosen]
+    return [(table, index, *rest) for index in chosen]
 
 
 def _override_named(keys: dict[str, Any], parts: list[str], value: Any) -> list[Key]:
@@ -107,15 +111,16 @@ def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[K
 def _choose_pools(
     pools: list[dict[str, Any]], parts: list[str], dotted: str
 ) -> tuple[list[int], list[str]]:
-    names = [str(pool.get("name", PoolKeys().name)) for pool in pools]
+    kind, parts = parts[0].removesuffix("s"), parts[1:]
+    names = [str(pool.get("name", PoolKeys().name if kind == "pool" else kind)) for pool in pools]
     rest = ".".join(parts)
     for labels in (names, [str(index) for index in range(len(pools))]):
         for index, label in enumerate(labels):
             if rest.startswith(f"{label}."):
                 return [index], rest.removeprefix(f"{label}.").split(".")
-    if len(parts) > 1 and parts[0] != "vehicle":
+    if len(parts) > 1 and parts[0] not in ("vehicle", "battery", "heat_pump", "charger_kw"):
         raise InputError(
-            f'override {dotted}: there is no pool "{parts[0]}". {suggest(parts[0], names)}'
+            f'override {dotted}: there is no {kind} "{parts[0]}". {suggest(parts[0], names)}'
         )
     return list(range(len(pools))), parts
 

@@ -38,7 +38,7 @@ class PoolReader:
         """Each pool's keys, with those filled in that depend on its mobility."""
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
-        keys = self.scenario.pools[index]
+        keys = self.scenario.fleets[index]
         profiles, cars = self._fleet(index, calendar, zone)
         self.notes += profiles.notes
         if profiles.synthetic:
@@ -71,11 +71,11 @@ class PoolReader:
         )
 
     def _fleet(self, index: int, calendar: Calendar, zone: str) -> tuple[Profiles, Cars]:
-        keys = self.scenario.pools[index]
+        keys = self.scenario.fleets[index]
         if keys.vehicle.file is None:
             profiles = self._profiles(index, calendar, zone, keys.size or DEFAULT_POOL_SIZE)
             return profiles, alike(keys.vehicle, len(profiles.names))
-        path = self.files.find(("pools", index, "vehicle"), keys.vehicle.file)
+        path = self.files.find(self.scenario.fleet_key(index, "vehicle"), keys.vehicle.file)
         file = read_vehicles(path, keys.vehicle)
         self.notes += file.notes
         size = keys.size or len(file.cars.capacity_kwh)
@@ -93,7 +93,7 @@ class PoolReader:
 
     def _profiles(self, index: int, calendar: Calendar, zone: str, size: int) -> Profiles:
         """`size` is that of a generated pool."""
-        keys, stop = self.scenario.pools[index], calendar.horizon_stop + _ABSENCE_STEPS
+        keys, stop = self.scenario.fleets[index], calendar.horizon_stop + _ABSENCE_STEPS
         seed = self.scenario.seed
         if keys.mobility == "parked":
             return parked(size, stop)
@@ -102,7 +102,7 @@ class PoolReader:
             return self.shared.get(drawn, self.files, lambda: generate(*drawn))
         other = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
         before = len(self.files.found)
-        path = self.files.find(("pools", index, "mobility"), keys.mobility, other, files_in)
+        path = self.files.find(self.scenario.fleet_key(index, "mobility"), keys.mobility, other, files_in)
         options = self._options(index, local_clock(zone) or EXCHANGE_CLOCK)
         source, content = find_source([path], options), (self.files.found[before:], options)
         if source.is_plain_profile and not keys.mobility_repeat:
@@ -119,10 +119,10 @@ class PoolReader:
         return replace(profiles, starts_full=fleet.starts_full)
 
     def _options(self, index: int, clock: ZoneInfo) -> Options:
-        keys, places = self.scenario.pools[index], None
+        keys, places = self.scenario.fleets[index], None
         if keys.mobility_places is not None:
-            places = self.files.find(("pools", index, "mobility_places"), keys.mobility_places)
-        where = self.files.source.place(("pools", index, "mobility_columns"))
+            places = self.files.find(self.scenario.fleet_key(index, "mobility_places"), keys.mobility_places)
+        where = self.files.source.place(self.scenario.fleet_key(index, "mobility_columns"))
         return Options(
             prefix="the pool's mobility_",
             timezone=keys.mobility_timezone,

@@ -54,7 +54,8 @@ class PriceReader:
         grid = self._grid(start, end or min(start + length, LAST_DAY), "")
         zone = zone_code(scenario.prices.zone or "DE_LU")
         rules = self._rules(zone)
-        names = scenario.trading.markets or [it.market.name for it in rules if _is_due(it, grid)]
+        due = [it.market.name for it in rules if _is_due(it, grid)]
+        names = scenario.trading.markets or (due if scenario.pools else due[:1])
         calendar = self._calendar(grid, self._lineups(select(rules, names, self.own), names, grid))
         return calendar, synthetic_prices(calendar, zone, stream(scenario.seed, "prices"))
 
@@ -97,7 +98,7 @@ class PriceReader:
         }
         names = [name for name in names if name in in_period or name == names[0]]
         chosen = names[:1]
-        for name in names[1:]:
+        for name in names[1:] if self.scenario.pools else ():
             its = [it for it in select(rules, names, self.own) if it.market.name == name]
             its = [lineups.with_series_at_hand(it, file, days) for it in its if _is_due(it, grid)]
             if lineups.has_prices(its, file, days):

@@ -43,7 +43,7 @@ class Recorder:
             steps = inputs.calendar.steps_of(market)
             origin = inputs.prices.series[market.series].origin
             self._origins[self._markets.index(market.name), steps] = origin[steps]
-        pools, output = inputs.scenario.pools, inputs.scenario.output
+        pools, output = inputs.scenario.fleets, inputs.scenario.output
         self._cars_kept = {
             (pool.name, strategy): output.cars_kept(pool.size or 0)
             for pool in pools

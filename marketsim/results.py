@@ -63,11 +63,12 @@ class Results:
         self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
         self.prices: pl.DataFrame = read_run_table(folder, "prices")
         self.cycles: pl.DataFrame = read_run_table(folder, "cycles")
-        for name in ("trades", "delivery", "schedule"):
+        for name in ("trades", "delivery", "meters", "schedule"):
             scan_run_table(folder, name)
         # Held compressed, these stay small and outlive a later run into the same folder.
         self._packed = {
-            name: read_bytes(folder / f"{name}.parquet") for name in ("trades", "delivery")
+            name: read_bytes(folder / f"{name}.parquet")
+            for name in ("trades", "delivery", "meters")
         }
 
     @cached_property
@@ -77,6 +78,10 @@ class Results:
     @cached_property
     def delivery(self) -> pl.DataFrame:
         return read_run_table(self.folder, "delivery", packed=self._packed["delivery"])
+
+    @cached_property
+    def meters(self) -> pl.DataFrame:
+        return read_run_table(self.folder, "meters", packed=self._packed["meters"])
 
     @cached_property
     def schedule(self) -> pl.DataFrame:

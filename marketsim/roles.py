@@ -16,7 +16,7 @@ def roles_of(inputs: Inputs) -> list[Role]:
     diaries = [Diary(pool.itineraries, pool.surprises, columns) for pool in inputs.pools]
     names = [*(method.name for method in BUILT_IN), *inputs.own_strategies]
     for at, name in enumerate(names):
-        for index, (pool, keys) in enumerate(zip(inputs.pools, scenario.pools, strict=True)):
+        for index, (pool, keys) in enumerate(zip(inputs.pools, scenario.fleets, strict=True)):
             if keys.strategy_beside(name) != name:
                 continue
             method = BUILT_IN[at] if at < len(BUILT_IN) else own_method(inputs, name)
@@ -39,7 +39,7 @@ def _impact_share(inputs: Inputs, index: int, strategy: str) -> float:
     kw = [float(pool.weights @ pool.cars.charge_kw) for pool in inputs.pools]
     rivals_kw = sum(
         kw[other]
-        for other, keys in enumerate(inputs.scenario.pools)
+        for other, keys in enumerate(inputs.scenario.fleets)
         if other != index and keys.strategy_beside(strategy) != Strategy.UNMANAGED
     )
     return 1 + rivals_kw / kw[index] / 2

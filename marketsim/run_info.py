@@ -39,7 +39,7 @@ def describe(inputs: Inputs, engine: Engine, notes: list[str], seconds: float) -
             "modelled_prices": inputs.prices.modelled,
             "modelled_forecast": scenario.forecast.kind == "noisy",
             "mobility": [
-                pool.name for pool in scenario.pools if "mobility" in inputs.synthetic(pool)
+                pool.name for pool in scenario.fleets if "mobility" in inputs.synthetic(pool)
             ],
         },
         "scales": {pool.name: pool.scale for pool in inputs.pools},

@@ -37,7 +37,7 @@ def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
     short, every = (
         (pl.col(it) * pl.col("weight")).sum() for it in ("short_departures", "departures")
     )
-    for pool in inputs.scenario.pools:
+    for pool in inputs.scenario.fleets:
         cars = vehicles.filter(pool=pool.name)
         if (pool.has_surprises or pool.connection_kw) and cars["departures"].sum():
             shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
@@ -53,7 +53,7 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
         f"Together, the {coupled.count:,} plans of coupled pools lie within "
         f"{100 * coupled.gap:.2f} % of their optimum."
     )
-    if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.pools):
+    if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.fleets):
         note += " That is with an upper bound in place of wear by depth."
     if coupled.unproven:
         note += (
@@ -65,7 +65,7 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
 
 def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
     notes, grid = [], inputs.calendar.grid
-    for pool in inputs.scenario.pools:
+    for pool in inputs.scenario.fleets:
         managed = vehicles.filter(pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged")
         for key, column, factor in (
             ("max_cycles_per_year", "full_cycles_per_year", 1.0),
@@ -98,7 +98,7 @@ def _time_limit_notes(engine: Engine) -> list[str]:
 
 def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
     notes = []
-    for pool in inputs.scenario.pools:
+    for pool in inputs.scenario.fleets:
         if pool.final_soc is None:
             continue
         miss_kwh = (pl.col("final_kwh") - pool.final_soc * pl.col("capacity_kwh")).abs()

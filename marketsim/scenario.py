@@ -5,7 +5,9 @@ from typing import Any, Literal
 
 from pydantic import (
     Field,
+    ValidationInfo,
     field_validator,
+    model_validator,
 )
 
 from marketsim.keys.depth import DepthKeys
@@ -15,9 +17,13 @@ from marketsim.keys.investment import InvestmentKeys
 from marketsim.keys.kinds import Day, Keys
 from marketsim.keys.markets import MarketKeys, PricesKeys, TradingKeys
 from marketsim.keys.pools import PoolKeys
+from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.keys.reference import ReferenceKeys
 from marketsim.keys.strategies import StrategyKeys
+from marketsim.keys.system import SystemKeys
 from price_data.timegrid import TimeGrid
+
+FLEET_TABLES = ("pools", "homes", "sites")
 
 
 class OutputKeys(Keys):
@@ -59,16 +65,39 @@ class Scenario(Keys):
     investment: InvestmentKeys = InvestmentKeys()
     output: OutputKeys = OutputKeys()
     strategies: list[StrategyKeys] = []
-    pools: list[PoolKeys] = Field(default=[PoolKeys()], min_length=1)
+    system: SystemKeys | None = None
+    homes: list[HomeKeys] = []
+    sites: list[SiteKeys] = []
+    pools: list[PoolKeys] = [PoolKeys()]
 
-    @field_validator("pools")
+    @property
+    def fleets(self) -> list[PoolKeys]:
+        """All that has a name under `pool` in the tables."""
+        return [*self.pools, *self.homes, *self.sites]
+
+    def fleet_key(self, index: int, *rest: str) -> tuple[str | int, ...]:
+        """Where one of `fleets`, or a key of it, stands in the scenario."""
+        places = [(name, at) for name in FLEET_TABLES for at in range(len(getattr(self, name)))]
+        return (*places[index], *rest)
+
+    @model_validator(mode="before")
     @classmethod
-    def _names_differ(cls, pools: list[PoolKeys]) -> list[PoolKeys]:
-        names = [pool.name for pool in pools]
+    def _no_pool_unasked(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and (keys.get("homes") or keys.get("sites") or "system" in keys):
+            return {"pools": [], **keys}
+        return keys
+
+    @field_validator(*FLEET_TABLES)
+    @classmethod
+    def _names_differ(cls, fleets: list[PoolKeys], info: ValidationInfo) -> list[PoolKeys]:
+        before = [each for table in FLEET_TABLES for each in info.data.get(table, ())]
+        names = [each.name for each in (*before, *fleets)]
         for name in names:
             if names.count(name) > 1:
-                raise ValueError(f'has two pools called "{name}". Give each a name of its own')
-        return pools
+                raise ValueError(f'has the name "{name}" twice. Give each a name of its own')
+        if info.field_name == "pools" and not (names or info.data.get("system")):
+            raise ValueError("must not be empty")
+        return fleets
 
     @field_validator("markets")
     @classmethod

@@ -127,8 +127,9 @@ def _one_of_list(key: Key, table: Any) -> str:
 def _suggest_key(name: str) -> str:
     table, dot, word = name.rpartition(".")
     places = {prefix: list(model.model_fields) for prefix, model in tables()}
-    # Of keys with one name, a fee component's is the least likely to be meant.
-    by_rank = sorted(places.items(), key=lambda it: not it[0].startswith("fees.components."))
+    # Of keys with one name, these tables' are the least likely to be meant.
+    unlikely = ("fees.components.", "sites.", "homes.", "system.")
+    by_rank = sorted(places.items(), key=lambda it: not it[0].startswith(unlikely))
     everywhere = {key: prefix + key for prefix, keys in by_rank for key in keys}
     siblings = places.get(table + dot, [])
     if table.startswith("fees.") and (near := get_close_matches(word, siblings, 1, 0.5)):

@@ -44,6 +44,15 @@ _MEASURES: Schema = {
     "extrapolated": pl.Boolean,
     "synthetic_inputs": pl.String,
 }
+METER_MEASURES: Schema = _numbers(
+    "savings_eur_per_year",
+    "self_consumption",
+    "self_sufficiency",
+    "peak_kw",
+    "meter_import_kwh",
+    "meter_export_kwh",
+)
+"""The summary has these too if the run has a home or site. They are empty for a pool."""
 
 SCHEMAS: dict[str, Schema] = {
     "summary": {**_KEYS, "vehicles": pl.Int64, **_numbers("weight"), **_MEASURES},
@@ -80,6 +89,14 @@ SCHEMAS: dict[str, Schema] = {
         "leaves": pl.Boolean,
         **_numbers("grid_kwh", "driving_kwh", "public_kwh", "stored_kwh"),
     },
+    "meters": {
+        "time": TIME,
+        **_KEYS,
+        "meter": pl.String,
+        **_numbers("import_kwh", "export_kwh", "load_kwh", "solar_kwh", "curtailed_kwh"),
+        **_numbers("cars_kwh", "battery_kwh", "battery_stored_kwh"),
+        **_numbers("heat_pump_kwh", "heating_rod_kwh", "heat_kwh", "heat_stored_kwh", "cop"),
+    },
     "cycles": {**_KEYS, **_numbers("depth", "cycles_per_year", "life_used_per_year")},
     "prices": {
         "time": TIME,
@@ -94,7 +111,7 @@ SCHEMAS: dict[str, Schema] = {
 
 def extra_columns(scenario: Scenario) -> dict[str, Schema]:
     """Those that the two largest tables have only under an option. Fees by place add `charger`."""
-    pools = scenario.pools
+    pools = scenario.fleets
     schedule: Schema = {}
     if any(pool.has_surprises for pool in pools):
         schedule["surprise"] = pl.String

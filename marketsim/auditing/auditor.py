@@ -37,7 +37,7 @@ def audit_folder(folder: Path) -> Findings:
     _check_csv(results, findings)
     products = {name: Products.of(name, calendar, prices) for name in calendar.names}
     first_plan = first_plans(calendar)
-    for pool in scenario.pools:
+    for pool in scenario.fleets:
         for strategy in pool.strategies:
             case = Case(results, scenario, calendar, prices, pool, strategy, findings)
             if _rows_are_whole(case):
@@ -57,7 +57,7 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
             frame = getattr(results, name).select(list(schema))
             findings.note(_WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
-    cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.pools)
+    cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.fleets)
     expected = cars * scenario.grid().steps
     found = scan_run_table(results.folder, "schedule").select(pl.len()).collect().item()
     is_whole = not findings.messages
@@ -79,7 +79,7 @@ def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
         return None
     references = ["unmanaged", "smart"] if name == "bill" else []
     known = {
-        (pool.name, each) for pool in scenario.pools for each in [*pool.strategies, *references]
+        (pool.name, each) for pool in scenario.fleets for each in [*pool.strategies, *references]
     }
     if set(frame.select(KEYS).unique().rows()) - known:
         return ": it has rows of a pool or strategy that the scenario does not list."

@@ -23,7 +23,7 @@ def price_impact(case: Case, market: str, quarters: Ints) -> Floats:
     if not case.require(rule, "trades", "market_volume_kwh" in trades.columns):
         return net_kwh
     own = trades.filter(case.selector)
-    rivals = [(it, it.strategy_beside(case.strategy)) for it in case.scenario.pools]
+    rivals = [(it, it.strategy_beside(case.strategy)) for it in case.scenario.fleets]
     # The trades of a reference that a pool does not list are not in the folder.
     if all(strategy in pool.strategies for pool, strategy in rivals):
         theirs = pl.concat(trades.filter(pool=pool.name, strategy=it) for pool, it in rivals)

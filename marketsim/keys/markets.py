@@ -96,7 +96,7 @@ class MarketKeys(Keys):
 class TradingKeys(Keys):
     markets: Annotated[Several[str], Field(min_length=1)] | None = None
     """Any of `day_ahead`, `intraday_auction`, `ida1`, `ida2`, `ida3`, `continuous`, and your own.
-    Default: all that have prices for the period."""
+    Default: all that have prices for the period, or only the first if there is no `[[pools]]`."""
     calendar: Annotated[
         Literal["auto", "2019", "2024", "2025"],
         BeforeValidator(lambda name: str(name) if type(name) is int else name),

@@ -17,7 +17,7 @@ def day_charts(results: Results) -> list[tuple[Spec, str]]:
     """For the last strategy of the first pools, each with its caption."""
     figures, scenario = [], scenario_of(results)
     share = ", but not the aggregator's share" * bool(scenario.fees.aggregator_share)
-    for pool in scenario.pools[:_MOST_POOLS]:
+    for pool in scenario.fleets[:_MOST_POOLS]:
         strategy = boldest(pool.strategies)
         days, what = -daily_cost(results, pool.name, strategy), "earns, less all that it pays,"
         if strategy != "unmanaged" and "unmanaged" in pool.strategies:

@@ -20,7 +20,7 @@ _POOL_OPTIONS = (
 
 def idealisations(scenario: Scenario) -> str:
     kept = {
-        "trips are known in advance": not any(pool.has_surprises for pool in scenario.pools),
+        "trips are known in advance": not any(pool.has_surprises for pool in scenario.fleets),
         "the prices in view are known in advance": scenario.forecast.kind == "perfect",
         "no order moves a price": not scenario.depth.impact_eur_mwh,
     }
@@ -38,7 +38,7 @@ def option_rows(scenario: Scenario) -> list[tuple[str, str]]:
         "Market depth": _changed(scenario.depth, list(type(scenario.depth).model_fields)),
         "Lots": _changed(scenario.trading, ["lot_mw"]),
     }
-    if scenario.trading.lot_mw or any(pool.has_surprises for pool in scenario.pools):
+    if scenario.trading.lot_mw or any(pool.has_surprises for pool in scenario.fleets):
         markup = f"markup_eur_mwh = {scenario.imbalance.applied_markup_eur_mwh:g}"
         rows["Imbalance"] = "; ".join(
             filter(None, [markup, _changed(scenario.imbalance, ["file"])])

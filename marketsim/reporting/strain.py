@@ -12,7 +12,7 @@ from marketsim.tables import KEYS
 def drivers_table(results: Results) -> Table | None:
     """Per car and year. None if nobody left short, and nobody could be surprised."""
     scenario, summary = scenario_of(results), results.summary
-    if not (summary["short_departures"].sum() or any(it.has_surprises for it in scenario.pools)):
+    if not (summary["short_departures"].sum() or any(it.has_surprises for it in scenario.fleets)):
         return None
     imbalance = results.delivery.group_by(KEYS).agg(pl.col("imbalance_kwh").abs().sum())
     amounts = pl.col("departures", "short_departures", "public_kwh", "imbalance_kwh")

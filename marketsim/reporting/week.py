@@ -26,7 +26,7 @@ class Week:
 def first_week(results: Results) -> Week:
     """The first car of the first pool, or the pool's average if the run kept no schedule."""
     scenario = scenario_of(results)
-    calendar, pool = calendar_of(results), scenario.pools[0]
+    calendar, pool = calendar_of(results), scenario.fleets[0]
     grid = calendar.grid
     monday = -grid.start.weekday() % 7
     days = range(monday, monday + 7) if monday + 7 <= grid.days else range(min(grid.days, 7))

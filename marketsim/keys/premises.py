@@ -1,0 +1,163 @@
+"""The keys of a home and of a site, beyond those of a pool."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from marketsim.keys.fees import FeesKeys
+from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share
+from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
+
+BATTERY_STRATEGIES = {"smart_battery": "smart", "bidirectional_battery": "bidirectional"}
+"""Those of a site that use its stationary battery, and what the cars do under each."""
+
+_Kw = Annotated[float, Field(ge=0.01, le=1e6)]
+_Price = Annotated[float, Field(ge=-100_000, le=100_000)]
+_ONLY_IN_POOLS = (
+    "min_power_kw",
+    "forgotten_plug_probability",
+    "late_return_probability",
+    "early_departure_probability",
+    "battery_eur_kwh",
+    "taper_soc",
+)
+
+
+class StorageKeys(Keys):
+    capacity_kwh: float = Field(default=5.5, gt=0, le=1e6)
+    """Of the stationary battery, which starts empty."""
+    charge_kw: _Kw = Field(default_factory=lambda keys: max(keys.get("capacity_kwh", 1) / 2, 0.01))
+    """Measured at the grid. Default: half its capacity an hour."""
+    discharge_kw: _Kw = Field(default_factory=lambda keys: keys.get("charge_kw"))
+    """Measured at the grid. Default: as `charge_kw`."""
+    charge_efficiency: Efficiency = 0.938
+    """From grid to battery. With the next, the round trip is 88 %."""
+    discharge_efficiency: Efficiency = 0.938
+    """From battery to grid."""
+    use_eur_mwh: Fee = 0
+    """The cost of each MWh charged: the battery's price ÷ (cycle life × capacity)."""
+
+
+class HeatPumpKeys(Keys):
+    heat: str | None = None
+    """A file of the demand for heat. Default: generated from the temperature."""
+    heat_kwh_per_year: float | None = Field(default=None, ge=0, le=1e8)
+    """Scales the demand. Default: 9000, or a file as it is."""
+    temperature: str | None = None
+    """A file of the outdoor temperature in °C. Default: generated."""
+    cop: float | None = Field(default=None, ge=1, le=10)
+    """Heat for each kWh of power. Default: by the outdoor temperature."""
+    electric_kw: _Kw = 3
+    """The most that the pump takes. A heating rod gives what pump and store cannot."""
+    storage_kwh: float = Field(default=15, ge=0, le=1e6)
+    """Of heat. The store starts empty."""
+    storage_loss_per_hour: Annotated[Share, Field(le=0.5)] = 0.005
+    """The share of its heat that the store loses."""
+
+
+class HomeKeys(PoolKeys):
+    name: str = Field(default="home", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
+    """Names it under `pool` in every table. With the seed, it also picks the generated profiles."""
+    mobility: str = "non_commuter"
+    """As for a pool."""
+    size: int | None = Field(default=None, ge=1, le=1000)
+    """The cars behind this one meter. Default: 1, or all of a mobility or vehicle file."""
+    connection_kw: float | None = Field(default=None, gt=0, le=1e9)
+    """A limit on the power through the meter, in and out."""
+    load: str | None = None
+    """A file of the load, as power, energy or meter readings. Default: generated."""
+    load_kwh_per_year: float | None = Field(default=None, ge=0, le=1e9)
+    """Scales the load. Default: 3800, or a file as it is."""
+    solar: str | None = None
+    """A file of the solar power for each kWp. Default: generated."""
+    solar_kwp: float = Field(default=5.5, ge=0, le=1e6)
+    """The size of the solar array."""
+    feed_in_limit_kw: float | None = Field(default=None, ge=0, le=1e9)
+    """A limit on export alone. Solar power beyond it is stored or curtailed."""
+    buy_eur_mwh: _Price | None = None
+    """A fixed price for all import, fees and taxes included. Default: the market price and fees."""
+    feed_in_eur_mwh: _Price | None = None
+    """A fixed price for all export. Default: 116 with `buy_eur_mwh`, else the market price."""
+    peak_eur_kw: Fee = 0
+    """On the highest quarter hour of import, for each billing period that the run touches."""
+    peak_period: Literal["month", "year"] = "month"
+    """By the calendar."""
+    fixed_eur_per_year: Fee = 0
+    """For the connection. It accrues by day."""
+    losses: Literal["fixed", "power"] = "fixed"
+    """With `power`, a charger reaches the vehicle's efficiency only at full power."""
+    part_load_kw: float = Field(default=0.25, ge=0, le=1000)
+    """With `losses = "power"`, what a running charger loses at no power. The default is ours."""
+    standby_kw: float = Field(default=0, ge=0, le=1000)
+    """As for a pool. Default: 0, or our 0.02 with `losses = "power"`."""
+    trade: bool = False
+    """Whether cars may trade on a register of their own, which is exempt from fees."""
+    traded_fee_eur_mwh: Fee = 0
+    """What that register still pays on its import."""
+    foresight: Literal["rolling", "full"] = "rolling"
+    """`rolling` plans at each gate. `full` plans the whole run at once, as the papers do."""
+    battery: StorageKeys | None = None
+    heat_pump: HeatPumpKeys | None = None
+
+    @property
+    def takes_market_prices(self) -> bool:
+        return self.trade or self.buy_eur_mwh is None or self.feed_in_eur_mwh is None
+
+    def fees_of(self, fees: FeesKeys) -> FeesKeys:
+        """Those that fall on its main register. A fixed price is the whole price."""
+        prices = {"import": self.buy_eur_mwh, "export": self.feed_in_eur_mwh}
+        components = [
+            each.model_copy(update={"refund": "none"})
+            for each in fees.components
+            if each.eur_per_year is not None or prices.get(each.on) is None
+        ]
+        untaxed = {} if self.buy_eur_mwh is None else {"purchase_eur_mwh": 0.0, "vat": 0.0}
+        return fees.model_copy(update={"components": components, **untaxed})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _derived_defaults(cls, keys: Any) -> Any:
+        return {**cls._defaults(keys), **keys} if isinstance(keys, dict) else keys
+
+    @classmethod
+    def _defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        standby = {"standby_kw": 0.02} if keys.get("losses") == "power" else {}
+        return standby | ({"feed_in_eur_mwh": 116} if keys.get("buy_eur_mwh") is not None else {})
+
+    @model_validator(mode="after")
+    def _fits_a_meter(self) -> Self:
+        for key in _ONLY_IN_POOLS:
+            if getattr(self, key) != PoolKeys.model_fields[key].default:
+                raise ValueError(f"has {key}, which works only in [[pools]]")
+        if len(self.charge_at) > 1:
+            raise ValueError("has several places in charge_at. Give the one where its meter is")
+        return self
+
+
+class SiteKeys(HomeKeys):
+    name: str = Field(default="site", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
+    """As for a home."""
+    mobility: str = "commuter"
+    """As for a pool. It is not used with `charging_records`."""
+    size: int | None = Field(default=None, ge=1, le=1000)
+    """The cars, or with records the chargers. Default: 10, or what files or `charger_kw` give."""
+    charge_at: Several[Literal["home", "work", "public"]] = Field(default=["work"])
+    """Which place of the cars' profiles is the site. It is `home` if they are never at work."""
+    charging_records: str | None = None
+    """A file of `arrival`, `departure` and `energy_kwh`, as metered at the charger."""
+    charger_kw: _Kw | list[_Kw] | dict[str, _Kw] | None = None
+    """The power of all chargers, a list with that of each, or a table by the records' station."""
+    load: str | None = None
+    """The building's load, as for a home. Default: none, or generated for `load_kwh_per_year`."""
+    solar_kwp: float = Field(default=0, ge=0, le=1e6)
+    """The size of the solar array. A `solar` file needs it."""
+    feed_in_eur_mwh: _Price | None = None
+    """A fixed price for all export. Default: the market price."""
+    strategies: Several[str] = Field(default=list(BUILT_IN_STRATEGIES), min_length=1)
+    """With a `battery`, also `smart_battery` and `bidirectional_battery`, which alone use it."""
+
+    @classmethod
+    def _defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        defaults = {"standby_kw": 0.02} if keys.get("losses") == "power" else {}
+        every = {"strategies": [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]}
+        return defaults | (every if keys.get("battery") is not None else {})

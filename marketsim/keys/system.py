@@ -1,0 +1,7 @@
+"""The keys of a power system."""
+
+from marketsim.keys.kinds import Keys
+
+
+class SystemKeys(Keys):
+    pass
