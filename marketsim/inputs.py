@@ -53,14 +53,18 @@ def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = No
     own_strategies = own_strategies_of(scenario, files)
     calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
     reader = PoolReader(scenario, files, shared)
-    pools = tuple(reader.pool(index, calendar, prices.zone) for index in range(len(scenario.fleets)))
+    pools = tuple(
+        reader.pool(index, calendar, prices.zone) for index in range(len(scenario.fleets))
+    )
     resolved: dict[str, Any] = {
         "start": calendar.grid.start,
         "end": calendar.grid.end,
         "prices": scenario.prices.model_copy(update={"zone": prices.zone}),
         "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
         **{
-            table: [it for at, it in enumerate(reader.resolved) if scenario.fleet_key(at)[0] == table]
+            table: [
+                it for at, it in enumerate(reader.resolved) if scenario.fleet_key(at)[0] == table
+            ]
             for table in FLEET_TABLES
         },
         "fees": regime_of(scenario, prices.zone, calendar.grid, source).fees,

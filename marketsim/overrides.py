@@ -40,7 +40,9 @@ def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
         return [tuple(parts)]
     table = parts[0]
     if table not in keys and (others := [it for it in FLEET_TABLES if keys.get(it)]):
-        raise InputError(f"override {dotted}: the scenario has no [[{table}]], only [[{others[0]}]].")
+        raise InputError(
+            f"override {dotted}: the scenario has no [[{table}]], only [[{others[0]}]]."
+        )
     pools = keys.setdefault(table, [{}])
     if not isinstance(pools, list) or not all(isinstance(pool, dict) for pool in pools):
         return []  # The schema's own message follows.

@@ -102,7 +102,9 @@ class PoolReader:
             return self.shared.get(drawn, self.files, lambda: generate(*drawn))
         other = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
         before = len(self.files.found)
-        path = self.files.find(self.scenario.fleet_key(index, "mobility"), keys.mobility, other, files_in)
+        path = self.files.find(
+            self.scenario.fleet_key(index, "mobility"), keys.mobility, other, files_in
+        )
         options = self._options(index, local_clock(zone) or EXCHANGE_CLOCK)
         source, content = find_source([path], options), (self.files.found[before:], options)
         if source.is_plain_profile and not keys.mobility_repeat:
@@ -121,7 +123,9 @@ class PoolReader:
     def _options(self, index: int, clock: ZoneInfo) -> Options:
         keys, places = self.scenario.fleets[index], None
         if keys.mobility_places is not None:
-            places = self.files.find(self.scenario.fleet_key(index, "mobility_places"), keys.mobility_places)
+            places = self.files.find(
+                self.scenario.fleet_key(index, "mobility_places"), keys.mobility_places
+            )
         where = self.files.source.place(self.scenario.fleet_key(index, "mobility_columns"))
         return Options(
             prefix="the pool's mobility_",

@@ -41,6 +41,8 @@ class Solution:
     bound: float
     """No solution is better than this."""
     is_optimal: bool
+    duals: Floats | None = None
+    """Of a `Relaxation`: for each row, how the objective rises with its bound."""
 
 
 class Milp:
@@ -119,7 +121,8 @@ class Milp:
         bound = solver.best_objective_bound() if self._integers else -np.inf
         return Solution(solver.variable_values(), objective, bound, is_optimal=False)
 
-    def _model(self) -> ortools.ModelBuilderHelper:
+    def arrays(self) -> tuple[Floats, Floats, csr_matrix]:
+        """The columns' bounds and costs, the rows' bounds, and the factors."""
         rows, columns, factors = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         order = np.argsort(rows, kind="stable")
         row_starts = np.searchsorted(rows[order], np.arange(self._height + 1))
@@ -127,8 +130,11 @@ class Milp:
             (factors[order], columns[order].astype(np.int32), row_starts.astype(np.int32)),
             shape=(self._height, self._width),
         )
-        model = ortools.ModelBuilderHelper()
-        model.fill_model_from_sparse_data(*np.hstack(self._columns), *np.hstack(self._rows), matrix)
+        return np.hstack(self._columns), np.hstack(self._rows), matrix
+
+    def _model(self) -> ortools.ModelBuilderHelper:
+        (columns, rows, matrix), model = self.arrays(), ortools.ModelBuilderHelper()
+        model.fill_model_from_sparse_data(*columns, *rows, matrix)
         for column in self._integers:
             model.set_var_integrality(column, True)
         return model

@@ -32,7 +32,7 @@ def load(tmp_path, text, *overrides):
         ("[[pools]]\nvehicle = { capacity = 9 }", 'line 2: .*"pools.vehicle.capacity_kwh"'),
         ('[[pools]]\nname = "a\\rb"', "line 2: .*line break"),
         ("[[pools]]\nsize = true", "line 2: .*whole number"),
-        ("[[pools]]\n[[pools]]", 'two pools called "cars"'),
+        ("[[pools]]\n[[pools]]", 'the name "cars" twice'),
         ("[pools]\nsize = 3", r"line 1: pools must be written as \[\[pools\]\]"),
         ("[fees]\ntrading_eur_mwh = nan", "line 2: .*finite"),
         ("[fees]\ntrading_eur_mwh = 0,1", "line 2: .*decimal point"),

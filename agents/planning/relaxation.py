@@ -1,0 +1,38 @@
+"""A problem without its whole numbers, held by HiGHS so that each solve starts from the last.
+
+On long horizons HiGHS is far faster than GLOP. OR-Tools has it too, but gives no duals from it.
+"""
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.planning.sparse import Milp, Solution
+from price_data.arrays import Ints
+
+
+class Relaxation:
+    def __init__(self, milp: Milp, **options: str | float | bool) -> None:
+        """`options` are those of HiGHS."""
+        (low, high, cost), (least, most), matrix = milp.arrays()
+        matrix.sum_duplicates()
+        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        for name, value in {"output_flag": False, "threads": 1, **options}.items():
+            highs.setOptionValue(name, value)
+        highs.addVars(len(low), low, high)
+        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        highs.addRows(
+            len(least), least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        )
+
+    def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
+        lows, highs = (np.full(len(columns), bound, float) for bound in (low, high))
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lows, highs)
+
+    def solve(self) -> Solution:
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return Solution(None, np.inf, -np.inf, is_optimal=False)
+        found, objective = self._highs.getSolution(), self._highs.getObjectiveValue()
+        values, duals = np.array(found.col_value), np.array(found.row_dual)
+        return Solution(values, objective, objective, is_optimal=True, duals=duals)
