@@ -10,6 +10,7 @@ from marketsim.scenario_errors import table_lists, tables
 
 PAGE = Path(__file__).with_name("scenario.md")
 _MARK = "<!-- What follows is written by `make docs`. -->\n"
+_AS_ANOTHER = ("homes.vehicle.", "homes.heat_pump.heat.", "homes.heat_pump.temperature.")
 
 
 def _default(field: FieldInfo) -> str:
@@ -20,9 +21,11 @@ def _default(field: FieldInfo) -> str:
 def updated_page() -> str:
     lines = []
     for prefix, model in tables():
-        if prefix.startswith("sites.") != (prefix == "sites.") or prefix == "homes.vehicle.":
+        if prefix.startswith("sites.") != (prefix == "sites.") or prefix in _AS_ANOTHER:
             continue  # as for a home, or a pool
-        inherited = model.__base__.model_fields if prefix in ("homes.", "sites.") else {}
+        inherited = (
+            model.__base__.model_fields if prefix in ("homes.", "sites.", "homes.solar.") else {}
+        )
         name = f"[{prefix[:-1]}]" if prefix[:-1] in table_lists() else prefix[:-1]
         heading = f"`[{name}]`" if prefix else "Top level"
         lines += ["", f"## {heading}", "", "| Key | Default | Meaning |", "|---|---|---|"]

@@ -21,14 +21,14 @@ from price_data.zones import local_clock
 
 def tariff_of(
     scenario: Scenario,
-    index: int,
+    pool: PoolKeys,
     calendar: Calendar,
     zone: str,
     clock: ZoneInfo,
     files: InputFiles,
 ) -> tuple[Tariff, list[str]]:
-    """That of the pool at `index`, and notes for the run."""
-    pool, grid = scenario.fleets[index], calendar.grid
+    """With notes for the run."""
+    grid = calendar.grid
     fees, notes = regime_of(scenario, zone, grid, files.source)
     fees = pool.fees_of(fees) if isinstance(pool, HomeKeys) else fees
     steps = LocalSteps(grid, calendar.horizon_stop, clock)

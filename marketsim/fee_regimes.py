@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from marketsim.keys.fees import ComponentKeys, FeesKeys, plain_name
 from marketsim.keys.pools import BUILT_IN_STRATEGIES
+from marketsim.keys.premises import BATTERY_STRATEGIES
 from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key
 from marketsim.scenario_file import Source
@@ -75,7 +76,11 @@ def _merged(
 
 def _check_names(scenario: Scenario, component: ComponentKeys, key: Key, source: Source) -> None:
     pools = [pool.name for pool in scenario.fleets]
-    strategies = [*BUILT_IN_STRATEGIES, *(each.name for each in scenario.strategies)]
+    strategies = [
+        *BUILT_IN_STRATEGIES,
+        *BATTERY_STRATEGIES,
+        *(each.name for each in scenario.strategies),
+    ]
     lists: list[tuple[Key, str, list[str], Sequence[str]]] = [
         (("strategies",), "strategy", component.strategies, strategies),
         (("pools",), "pool", component.pools, pools),

@@ -7,7 +7,9 @@ from agents.pool import Pool
 from marketsim.input_files import InputFiles
 from marketsim.keys.depth import MEAN_VOLUMES_MW
 from marketsim.keys.pools import BUILT_IN_STRATEGIES
+from marketsim.keys.premises import BATTERY_STRATEGIES
 from marketsim.plugins import Plugin, find_plugin
+from marketsim.premises.checks import premises_faults, premises_notes, strategies_for
 from marketsim.scenario import Scenario
 from marketsim.scenario_errors import Key
 from price_data.errors import InputError, suggest
@@ -19,17 +21,23 @@ def own_strategies_of(scenario: Scenario, files: InputFiles) -> dict[str, Plugin
     """Those that a pool lists."""
     known, plugins = list(BUILT_IN_STRATEGIES), {}
     for index, keys in enumerate(scenario.strategies):
-        if keys.name in known:
+        if keys.name in (*known, *BATTERY_STRATEGIES):
             _refuse(files, ("strategies", index), f'two strategies are called "{keys.name}".')
         known.append(keys.name)
         if any(keys.name in pool.strategies for pool in scenario.fleets):
-            key = ("strategies", index, "python")
+            key: Key = ("strategies", index, "python")
             plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
     for index, pool in enumerate(scenario.fleets):
+        usable = strategies_for(pool, known)
         for word in ("strategies", "standby_strategies"):
-            for name in set(getattr(pool, word) or ()) - set(known):
-                cause = f'pools.{word} cannot be "{name[:80]}". {suggest(name, known)}'
-                _refuse(files, scenario.fleet_key(index, word), cause)
+            key = scenario.fleet_key(index, word)
+            for name in (name for name in getattr(pool, word) or () if name not in usable):
+                hint = suggest(name, usable)
+                if name in BATTERY_STRATEGIES:
+                    hint = "That needs a site with a battery. A home always uses its own."
+                elif name in known:
+                    hint = "Strategies of your own work only in [[pools]]."
+                _refuse(files, key, f'{key[0]}.{word} cannot be "{name[:80]}". {hint}')
     return plugins
 
 
@@ -47,6 +55,8 @@ def check_depth(scenario: Scenario, files: InputFiles) -> None:
 
 
 def check_pools(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
+    for key, cause in premises_faults(scenario, pools):
+        _refuse(files, key, cause)
     for index, (pool, keys) in enumerate(zip(pools, scenario.fleets, strict=True)):
         weakest_kw = float(pool.cars.charge_kw.min())
         if keys.min_power_kw > min(weakest_kw, keys.connection_kw or weakest_kw):
@@ -68,6 +78,7 @@ def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool
     borrowed = [name for name in scenario.trading.markets or () if name not in depth.volume_mw]
     if depth.impact_eur_mwh and borrowed and scenario.prices.zone not in ("DE_LU", "DE_AT_LU"):
         yield f"Price impact takes Germany's volumes of 2019 for {', '.join(borrowed)}."
+    yield from premises_notes(scenario, pools)
     for pool in pools:
         battery, weakest_kw = pool.battery, float(pool.cars.charge_kw.min())
         if battery.taper_soc < 1 and battery.min_power_kw > battery.taper_end_share * weakest_kw:

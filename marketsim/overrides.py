@@ -5,11 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from marketsim.keys.fees import ComponentKeys
+from marketsim.keys.meter_files import FILE_KEYS
 from marketsim.keys.pools import VEHICLES, PoolKeys
 from marketsim.scenario import FLEET_TABLES
 from marketsim.scenario_errors import Key
 from price_data.errors import InputError, suggest
 from price_data.fee_presets import presets_called
+
+_SUBTABLES = ("vehicle", "battery", "heat_pump", "charger_kw", *FILE_KEYS)
 
 
 def plain(value: Any) -> Any:
@@ -48,7 +51,7 @@ def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
         return []  # The schema's own message follows.
     chosen, rest = _choose_pools(pools, parts, dotted)
     for index in chosen:
-        vehicle = pools[index].get("vehicle", "ev2")
+        vehicle = pools[index].get("vehicle", None if table == "sites" else "ev2")
         if rest[0] == "vehicle" and len(rest) > 1 and isinstance(vehicle, str):
             _spell_out_vehicle(pools[index], vehicle)
         _set(pools[index], rest, value, dotted)
@@ -120,7 +123,7 @@ def _choose_pools(
         for index, label in enumerate(labels):
             if rest.startswith(f"{label}."):
                 return [index], rest.removeprefix(f"{label}.").split(".")
-    if len(parts) > 1 and parts[0] not in ("vehicle", "battery", "heat_pump", "charger_kw"):
+    if len(parts) > 1 and parts[0] not in _SUBTABLES:
         raise InputError(
             f'override {dotted}: there is no {kind} "{parts[0]}". {suggest(parts[0], names)}'
         )
@@ -137,6 +140,8 @@ def _spell_out_vehicle(pool: dict[str, Any], name: str) -> None:
 
 def _set(table: dict[str, Any], parts: list[str], value: Any, dotted: str) -> None:
     for part in parts[:-1]:
+        if part in FILE_KEYS and isinstance(table.get(part), str):
+            table[part] = {"file": table[part]}
         table = table.setdefault(part, {})
         if not isinstance(table, dict):
             raise InputError(f"override {dotted}: {part} has no keys under it.")

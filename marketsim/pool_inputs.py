@@ -9,6 +9,7 @@ from agents.pool import Battery, Cars, Pool, Wishes
 from marketsim.fee_inputs import tariff_of
 from marketsim.input_files import InputFiles
 from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
+from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.mobility.generator import generate
 from marketsim.mobility.groups import KINDS
 from marketsim.mobility.options import Options, parse_columns
@@ -16,6 +17,10 @@ from marketsim.mobility.pool_profiles import profiles_of
 from marketsim.mobility.profile_file import first_by_name, read_profiles
 from marketsim.mobility.profiles import Profiles, parked
 from marketsim.mobility.sources import files_in, find_source
+from marketsim.premises.cars import cars_of, usual_size
+from marketsim.premises.files import PremisesFiles
+from marketsim.premises.points import points_of
+from marketsim.premises.reader import PremisesReader
 from marketsim.scenario import Scenario
 from marketsim.shared_inputs import SharedInputs
 from marketsim.surprise_inputs import draw_surprises
@@ -34,12 +39,43 @@ class PoolReader:
         self.notes: list[str] = []
         self.synthetic: set[str] = set()
         """The pools whose mobility is synthetic."""
+        self.generated: dict[str, list[str]] = {}
+        """For each home and site, which of load, solar, temperature and heat are generated."""
         self.resolved: list[PoolKeys] = []
         """Each pool's keys, with those filled in that depend on its mobility."""
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
         keys = self.scenario.fleets[index]
-        profiles, cars = self._fleet(index, calendar, zone)
+        if isinstance(keys, HomeKeys):
+            return self._behind_meter(index, keys, calendar, zone)
+        profiles, cars = self._fleet(index, calendar, zone, DEFAULT_POOL_SIZE)
+        return self._pool(index, keys, profiles, cars, calendar, zone)
+
+    def _behind_meter(self, index: int, keys: HomeKeys, calendar: Calendar, zone: str) -> Pool:
+        clock = local_clock(zone) or EXCHANGE_CLOCK
+        files = PremisesFiles(self.scenario, index, clock, self.files, self.shared)
+        if isinstance(keys, SiteKeys) and keys.has_records:
+            fleet = points_of(keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS)
+        else:
+            fleet = cars_of(keys, files, *self._fleet(index, calendar, zone, usual_size(keys)))
+        pool = self._pool(index, fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
+        reader = PremisesReader(files, calendar.grid, self.scenario.seed)
+        pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())
+        self.notes += reader.notes
+        self.generated[keys.name] = list(reader.generated)
+        if fleet.initial_soc is None:
+            return pool
+        return replace(pool, wishes=replace(pool.wishes, initial_soc=fleet.initial_soc))
+
+    def _pool(
+        self,
+        index: int,
+        keys: PoolKeys,
+        profiles: Profiles,
+        cars: Cars,
+        calendar: Calendar,
+        zone: str,
+    ) -> Pool:
         self.notes += profiles.notes
         if profiles.synthetic:
             self.synthetic.add(keys.name)
@@ -53,7 +89,7 @@ class PoolReader:
         if not trips.charger.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
         clock = local_clock(zone) or EXCHANGE_CLOCK
-        tariff, notes = tariff_of(self.scenario, index, calendar, zone, clock, self.files)
+        tariff, notes = tariff_of(self.scenario, keys, calendar, zone, clock, self.files)
         self.notes += notes
         scale = keys.represents / float(profiles.weights.sum()) if keys.represents else 1.0
         return Pool(
@@ -70,10 +106,12 @@ class PoolReader:
             surprises=draw_surprises(keys, trips, profiles.names, self.scenario.seed),
         )
 
-    def _fleet(self, index: int, calendar: Calendar, zone: str) -> tuple[Profiles, Cars]:
+    def _fleet(
+        self, index: int, calendar: Calendar, zone: str, usual_size: int
+    ) -> tuple[Profiles, Cars]:
         keys = self.scenario.fleets[index]
         if keys.vehicle.file is None:
-            profiles = self._profiles(index, calendar, zone, keys.size or DEFAULT_POOL_SIZE)
+            profiles = self._profiles(index, calendar, zone, keys.size or usual_size)
             return profiles, alike(keys.vehicle, len(profiles.names))
         path = self.files.find(self.scenario.fleet_key(index, "vehicle"), keys.vehicle.file)
         file = read_vehicles(path, keys.vehicle)

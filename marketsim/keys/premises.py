@@ -1,11 +1,19 @@
 """The keys of a home and of a site, beyond those of a pool."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from marketsim.keys.fees import FeesKeys
 from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share
+from marketsim.keys.meter_files import FileKeys, SeriesKeys, SolarFileKeys
 from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
 
 BATTERY_STRATEGIES = {"smart_battery": "smart", "bidirectional_battery": "bidirectional"}
@@ -39,11 +47,11 @@ class StorageKeys(Keys):
 
 
 class HeatPumpKeys(Keys):
-    heat: str | None = None
+    heat: SeriesKeys | None = None
     """A file of the demand for heat. Default: generated from the temperature."""
     heat_kwh_per_year: float | None = Field(default=None, ge=0, le=1e8)
     """Scales the demand. Default: 9000, or a file as it is."""
-    temperature: str | None = None
+    temperature: SeriesKeys | None = None
     """A file of the outdoor temperature in °C. Default: generated."""
     cop: float | None = Field(default=None, ge=1, le=10)
     """Heat for each kWh of power. Default: by the outdoor temperature."""
@@ -53,6 +61,10 @@ class HeatPumpKeys(Keys):
     """Of heat. The store starts empty."""
     storage_loss_per_hour: Annotated[Share, Field(le=0.5)] = 0.005
     """The share of its heat that the store loses."""
+
+    @property
+    def needs_temperature(self) -> bool:
+        return self.heat is None or self.cop is None
 
 
 class HomeKeys(PoolKeys):
@@ -64,14 +76,14 @@ class HomeKeys(PoolKeys):
     """The cars behind this one meter. Default: 1, or all of a mobility or vehicle file."""
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)
     """A limit on the power through the meter, in and out."""
-    load: str | None = None
-    """A file of the load, as power, energy or meter readings. Default: generated."""
+    load: SeriesKeys | None = None
+    """A [file](meter-files.md) of the load, as power, energy or readings. Default: generated."""
     load_kwh_per_year: float | None = Field(default=None, ge=0, le=1e9)
     """Scales the load. Default: 3800, or a file as it is."""
-    solar: str | None = None
+    solar: SolarFileKeys | None = None
     """A file of the solar power for each kWp. Default: generated."""
     solar_kwp: float = Field(default=5.5, ge=0, le=1e6)
-    """The size of the solar array."""
+    """The size of the solar array. With `solar.kwp`, the default is that."""
     feed_in_limit_kw: float | None = Field(default=None, ge=0, le=1e9)
     """A limit on export alone. Solar power beyond it is stored or curtailed."""
     buy_eur_mwh: _Price | None = None
@@ -89,7 +101,7 @@ class HomeKeys(PoolKeys):
     part_load_kw: float = Field(default=0.25, ge=0, le=1000)
     """With `losses = "power"`, what a running charger loses at no power. The default is ours."""
     standby_kw: float = Field(default=0, ge=0, le=1000)
-    """As for a pool. Default: 0, or our 0.02 with `losses = "power"`."""
+    """What each plugged car's charger draws at the meter."""
     trade: bool = False
     """Whether cars may trade on a register of their own, which is exempt from fees."""
     traded_fee_eur_mwh: Fee = 0
@@ -102,6 +114,10 @@ class HomeKeys(PoolKeys):
     @property
     def takes_market_prices(self) -> bool:
         return self.trade or self.buy_eur_mwh is None or self.feed_in_eur_mwh is None
+
+    @property
+    def has_records(self) -> bool:
+        return False
 
     def fees_of(self, fees: FeesKeys) -> FeesKeys:
         """Those that fall on its main register. A fixed price is the whole price."""
@@ -121,8 +137,9 @@ class HomeKeys(PoolKeys):
 
     @classmethod
     def _defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        standby = {"standby_kw": 0.02} if keys.get("losses") == "power" else {}
-        return standby | ({"feed_in_eur_mwh": 116} if keys.get("buy_eur_mwh") is not None else {})
+        return _measured_array(keys) | (
+            {"feed_in_eur_mwh": 116} if keys.get("buy_eur_mwh") is not None else {}
+        )
 
     @model_validator(mode="after")
     def _fits_a_meter(self) -> Self:
@@ -143,11 +160,11 @@ class SiteKeys(HomeKeys):
     """The cars, or with records the chargers. Default: 10, or what files or `charger_kw` give."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["work"])
     """Which place of the cars' profiles is the site. It is `home` if they are never at work."""
-    charging_records: str | None = None
+    charging_records: FileKeys | None = None
     """A file of `arrival`, `departure` and `energy_kwh`, as metered at the charger."""
     charger_kw: _Kw | list[_Kw] | dict[str, _Kw] | None = None
     """The power of all chargers, a list with that of each, or a table by the records' station."""
-    load: str | None = None
+    load: SeriesKeys | None = None
     """The building's load, as for a home. Default: none, or generated for `load_kwh_per_year`."""
     solar_kwp: float = Field(default=0, ge=0, le=1e6)
     """The size of the solar array. A `solar` file needs it."""
@@ -158,6 +175,44 @@ class SiteKeys(HomeKeys):
 
     @classmethod
     def _defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        defaults = {"standby_kw": 0.02} if keys.get("losses") == "power" else {}
-        every = {"strategies": [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]}
-        return defaults | (every if keys.get("battery") is not None else {})
+        defaults = _measured_array(keys)
+        if keys.get("battery") is not None:
+            defaults["strategies"] = [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]
+        if keys.get("charging_records") is not None:
+            full = keys.get("max_soc", 1.0)
+            full = full if type(full) in (int, float) and 0 < full <= 1 else 1.0
+            defaults |= {"safety_soc": 0, "departure_soc": full, "initial_soc": full}
+            defaults["public_eur_mwh"] = 0
+        return defaults
+
+    @property
+    def has_records(self) -> bool:
+        return self.charging_records is not None
+
+    @field_validator("charger_kw", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        with suppress(ValidationError):
+            if value not in ([], {}):
+                return validate(value)
+        raise ValueError("must be a power of at least 0.01, a list of them, or a table by station")
+
+    @model_validator(mode="after")
+    def _fits_a_site(self) -> Self:
+        if self.solar and "solar_kwp" not in self.model_fields_set:
+            raise ValueError("has a solar file, which needs solar_kwp")
+        if isinstance(self.charger_kw, list) and self.size not in (None, len(self.charger_kw)):
+            raise ValueError(f"has size = {self.size}, but {len(self.charger_kw)} in charger_kw")
+        if isinstance(self.charger_kw, dict) and not self.has_records:
+            raise ValueError("has charger_kw by station, which needs charging_records")
+        if self.has_records and self.vehicle.file:
+            raise ValueError("has charging_records, whose cars no vehicle file can name")
+        if self.has_records and not self.max_soc:
+            raise ValueError("has charging_records, which need a max_soc above 0")
+        return self
+
+
+def _measured_array(keys: dict[str, Any]) -> dict[str, Any]:
+    solar = keys.get("solar")
+    kwp = solar.get("kwp") if isinstance(solar, dict) else None
+    return {"solar_kwp": kwp} if isinstance(kwp, int | float) and 0 < kwp <= 1e6 else {}

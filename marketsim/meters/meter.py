@@ -27,7 +27,11 @@ class Meter:
 
     def kwh_by_step(self, grid: TimeGrid) -> Floats:
         """Gaps add nothing."""
-        return self._spread(self.kwh, grid)
+        return self._spread(self.kwh, grid).clip(0)
+
+    def amounts_by_step(self, grid: TimeGrid) -> Floats:
+        """They may be negative. A gap is NaN."""
+        return np.where(self.is_known(grid), self._spread(self.kwh, grid), np.nan)
 
     def is_known(self, grid: TimeGrid) -> Bools:
         """The steps that intervals cover, to within a minute."""
@@ -43,7 +47,7 @@ class Meter:
         moments, at = np.unique(np.concatenate([begins, ends, edges]), return_inverse=True)
         changes = np.bincount(at[: 2 * len(rate)], np.concatenate([rate, -rate]), len(moments))
         total = np.append(0, np.cumsum(np.cumsum(changes)[:-1] * np.diff(moments)))
-        return np.diff(total[at[2 * len(rate) :]]).round(_DECIMALS).clip(0)
+        return np.diff(total[at[2 * len(rate) :]]).round(_DECIMALS)
 
 
 @dataclass(frozen=True)

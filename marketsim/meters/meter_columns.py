@@ -1,6 +1,6 @@
 """Find a meter file's columns, and bring its values into one of them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Literal
 
@@ -36,14 +36,14 @@ PATTERNS = {
     **POOL,
     "vehicle": (*VEHICLE, *RECORDS["station"], r"(meter|wallbox)(id|name|no|nr)"),
 }
-_KW = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}
-_FACTORS: dict[Quantity, dict[str, float]] = {"energy": KWH, "reading": KWH, "power": _KW}
+KW = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}
+_FACTORS: dict[Quantity, dict[str, float]] = {"energy": KWH, "reading": KWH, "power": KW}
 
 
 def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
     def score(row: list[str]) -> int:
         found = [match(row, each, options.columns) for each in (PATTERNS, RECORDS)]
-        count = max(map(len, found)) + any(map(_unit_in, row)) if any(row) else -1
+        count = max(map(len, found)) + any(map(unit_in, row)) if any(row) else -1
         # A remark above the table may well speak of its columns.
         return min(count, 1) if "".join(row).startswith("#") else count
 
@@ -58,26 +58,34 @@ def read_values(
     positions = locate(file, PATTERNS, options)
     quantity, columns = _value_columns(file, positions, options, vehicles)
     positions = {name: at for name, at in positions.items() if name not in _FACTORS}
+    table = with_times(file, positions, columns, options)
+    parts = []
+    for at, vehicle in columns.items():
+        own = table.with_columns(**{quantity: pl.col(f"value {at}")})
+        unit = unit_in(file.headings[at]) or table.units[f"value {at}"]
+        # A heading such as "Consumption (kW)" is what its unit says.
+        if unit and unit in KW and quantity == "energy":
+            quantity, own = "power", own.with_columns(power=pl.col("energy"))
+        value = read_amounts(own, quantity, unit, _FACTORS[quantity])
+        part = own.frame.select(LINE, *(it for it in PATTERNS if it in table), value=value)
+        parts.append(part.with_columns(vehicle=pl.lit(vehicle)) if vehicle else part)
+    return replace(table, frame=pl.concat(parts)), quantity
+
+
+def with_times(
+    file: TableFile, positions: Mapping[str, int], values: Iterable[int], options: Options
+) -> Table:
+    """With whole stamps in `time`, `end` or both. The values are named `value 3`, by position."""
+    positions = dict(positions)
     if "time" not in positions and "end" not in positions:
         if "date" not in positions:
             raise _lacks(file, "the time", options.column_example("time"))
         positions["time"] = positions.pop("date")
-    stamp = "time" if "time" in positions else "end"
-    table = file.read(positions | {f"value {at}": at for at in columns})
-    table = _without_totals(table, stamp)
+    table = file.read(positions | {f"value {at}": at for at in values})
+    table = _without_totals(table, "time" if "time" in positions else "end")
     for column in {"time", "end"} & positions.keys():
         table = with_date(table, column)
-    parts = []
-    for at, vehicle in columns.items():
-        own = table.with_columns(**{quantity: pl.col(f"value {at}")})
-        unit = _unit_in(file.headings[at]) or table.units[f"value {at}"]
-        # A heading such as "Consumption (kW)" is what its unit says.
-        if unit and unit in _KW and quantity == "energy":
-            quantity, own = "power", own.with_columns(power=pl.col("energy"))
-        value = read_amounts(own, quantity, unit, _FACTORS[quantity])
-        part = own.frame.select(LINE, *positions, value=value)
-        parts.append(part.with_columns(vehicle=pl.lit(vehicle)) if vehicle else part)
-    return replace(table, frame=pl.concat(parts)), quantity
+    return table
 
 
 def _value_columns(
@@ -87,10 +95,10 @@ def _value_columns(
     for quantity in _FACTORS:
         if quantity in options.columns and quantity in positions:
             return quantity, {positions[quantity]: None}
-    units = {at: _unit_in(text) for at, text in enumerate(file.headings) if _unit_in(text)}
+    units = {at: unit_in(text) for at, text in enumerate(file.headings) if unit_in(text)}
     names = {at: file.headings[at].replace("[", "(").rpartition("(")[0].strip() for at in units}
     if "vehicle" not in positions and any(name in vehicles for name in names.values()):
-        if len({unit in _KW for unit in units.values()}) > 1:
+        if len({unit in KW for unit in units.values()}) > 1:
             raise InputError(f"{file.path}: the columns mix power and energy. Keep one kind.")
         return "energy", {at: name for at, name in names.items() if name}
     for quantity in _FACTORS:
@@ -111,11 +119,11 @@ def _without_totals(table: Table, stamp: str) -> Table:
     return replace(table, frame=table.frame.head(len(table) - is_time.reverse().arg_true()[0]))
 
 
-def _unit_in(heading: str) -> str:
+def unit_in(heading: str) -> str:
     """The unit of power or energy that a heading has in brackets, or ends with."""
     name, unit = split_heading(heading)
     candidates = unit, name.rpartition("_")[2], spellings(heading)[2]
-    return next((each for each in candidates if each and each in _KW | KWH), "")
+    return next((each for each in candidates if each and each in KW | KWH), "")
 
 
 def _lacks(file: TableFile, what: str, example: str) -> InputError:

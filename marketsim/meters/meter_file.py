@@ -28,6 +28,22 @@ _LABELS = ["pool", "vehicle"]
 def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str] = ()) -> Meters:
     """`vehicles` are names that may head a column each."""
     table, quantity = read_values(file, options, vehicles)
+    meters = meters_of(table, quantity, options, "Tell meters apart by a column vehicle or pool.")
+    if (
+        quantity == "energy"
+        and "energy" not in options.columns
+        and looks_cumulative([it.kwh for it in meters])
+    ):
+        raise InputError(
+            f"{file.path}: the energy hardly ever falls, so these may be cumulative readings. Say "
+            f"which it is, with {options.column_example('reading')} or "
+            f"{options.column_example('energy')}."
+        )
+    return Meters(tuple(meters))
+
+
+def meters_of(table: Table, quantity: Quantity, options: Options, advice: str) -> list[Meter]:
+    """Of a table with `value` in kW or kWh. `advice` is for a time that stands twice."""
     labels = {
         name: table.names(name, plain_name).cast(pl.String)
         if name in table
@@ -41,17 +57,14 @@ def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str]
         table = table.with_columns(length=_stated_lengths(table, options))
         if quantity == "reading":
             seconds += table.frame["length"]  # A reading is taken at its interval's end.
-    table = _each_time_once(table.with_columns(second=seconds).filter(seconds.is_not_null()), stamp)
+    table = table.with_columns(second=seconds).filter(seconds.is_not_null())
+    table = _each_time_once(table, stamp, advice)
     parts = table.frame.partition_by(_LABELS, maintain_order=True)
     tables = [replace(table, frame=rows) for rows in parts]
     if quantity == "reading":
-        meters = list(map(_from_readings, tables))
-    else:
-        usual = 0 if "length" in table else _usual(table)
-        meters = [_from_intervals(own, quantity, usual) for own in tables]
-    if quantity == "energy" and "energy" not in options.columns:
-        _refuse_readings(file, meters, options)
-    return Meters(tuple(meters))
+        return list(map(_from_readings, tables))
+    usual = 0 if "length" in table else _usual(table)
+    return [_from_intervals(own, quantity, usual) for own in tables]
 
 
 def _stated_lengths(table: Table, options: Options) -> pl.Series:
@@ -85,12 +98,11 @@ def _seconds(table: Table, column: str, options: Options) -> pl.Series:
     return max(readings, key=distinct) if readings else read(0)
 
 
-def _each_time_once(table: Table, stamp: str) -> Table:
+def _each_time_once(table: Table, stamp: str, advice: str) -> Table:
     keys = [*_LABELS, "second"]
     table = replace(table, frame=table.frame.unique([*keys, "value"], maintain_order=True))
     is_again = table.frame.select(~pl.struct(keys).is_first_distinct()).to_series()
-    cause = "stands twice, with different values. Tell meters apart by a column vehicle or pool."
-    table.refuse(is_again, stamp, cause)
+    table.refuse(is_again, stamp, f"stands twice, with different values. {advice}")
     return replace(table, frame=table.frame.sort(keys))
 
 
@@ -156,12 +168,7 @@ def _meter(
     return Meter(pool, vehicle, begins[is_known], ends[is_known], kwh[is_known], faults)
 
 
-def _refuse_readings(file: TableFile, meters: list[Meter], options: Options) -> None:
+def looks_cumulative(series: list[Floats]) -> bool:
     """Energy per interval falls about as often as it rises."""
-    changes = np.concatenate([np.diff(meter.kwh) for meter in meters])
-    if np.count_nonzero(changes > 0) >= _LEAST_RISES * (np.count_nonzero(changes < 0) + 1):
-        raise InputError(
-            f"{file.path}: the energy hardly ever falls, so these may be cumulative readings. Say "
-            f"which it is, with {options.column_example('reading')} or "
-            f"{options.column_example('energy')}."
-        )
+    changes = np.concatenate([np.diff(kwh) for kwh in series])
+    return bool(np.sum(changes > 0) >= _LEAST_RISES * (np.sum(changes < 0) + 1))

@@ -1,0 +1,84 @@
+"""The files of one home or site."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NoReturn
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from marketsim.input_files import InputFiles
+from marketsim.keys.meter_files import FileKeys, SeriesKeys
+from marketsim.keys.premises import HomeKeys, SiteKeys
+from marketsim.meters.series import Series, read_series
+from marketsim.meters.series_columns import Kind
+from marketsim.mobility.options import Options, parse_columns
+from marketsim.premises.sessions import read_site_sessions
+from marketsim.scenario import Scenario
+from marketsim.scenario_errors import Key
+from marketsim.shared_inputs import SharedInputs
+from price_data.errors import InputError
+
+
+class PremisesFiles:
+    def __init__(
+        self,
+        scenario: Scenario,
+        index: int,
+        clock: ZoneInfo,
+        files: InputFiles,
+        shared: SharedInputs,
+    ) -> None:
+        keys = scenario.fleets[index]
+        assert isinstance(keys, HomeKeys)
+        self.keys, self.clock, self.shared, self.files = keys, clock, shared, files
+        self._key = scenario.fleet_key(index)
+
+    @property
+    def named(self) -> dict[Kind, SeriesKeys]:
+        """The series that come from a file and are used."""
+        keys, pump = self.keys, self.keys.heat_pump
+        every: dict[Kind, SeriesKeys | None] = {
+            "load": keys.load,
+            "solar": keys.solar,
+            "heat": pump.heat if pump else None,
+            "temperature": pump.temperature if pump and pump.needs_temperature else None,
+        }
+        return {kind: each for kind, each in every.items() if each}
+
+    def series(self, kind: Kind) -> tuple[Series, Options]:
+        keys = self.named[kind]
+        path, options = self._open(
+            ("heat_pump", kind) if kind in ("heat", "temperature") else (kind,), keys
+        )
+        content = (
+            self.files.found[-1].sha256,
+            path,
+            kind,
+            keys.add,
+            keys.subtract,
+            keys.unit,
+            options,
+        )
+        series = self.shared.get(
+            content, self.files, lambda: read_series(path, kind, keys, options)
+        )
+        return series, options
+
+    def sessions(self) -> tuple[Path, pl.DataFrame, list[str]]:
+        assert isinstance(self.keys, SiteKeys) and self.keys.charging_records
+        path, options = self._open(("charging_records",), self.keys.charging_records)
+        content = self.files.found[-1].sha256, path, options
+        return path, *self.shared.get(
+            content, self.files, lambda: read_site_sessions(path, options)
+        )
+
+    def refuse(self, key: str, cause: str) -> NoReturn:
+        raise InputError(f"{self.files.source.place((*self._key, key))}: {cause}")
+
+    def _open(self, names: tuple[str, ...], keys: FileKeys) -> tuple[Path, Options]:
+        key: Key = (*self._key, *names)
+        path = self.files.find((*key, "file"), keys.file)
+        options = Options(f"{key[0]}.{'.'.join(names)}.", keys.timezone, keys.date_order)
+        columns = parse_columns(keys.columns, self.files.source.place((*key, "columns")))
+        return path, replace(options, columns=columns, default_clock=self.clock)

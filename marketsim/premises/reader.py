@@ -1,0 +1,139 @@
+"""What shares the meter of a home or site with its cars."""
+
+from collections.abc import Callable
+from datetime import timedelta
+
+import numpy as np
+
+from agents.premises import Contract, HeatPump, Premises, Storage
+from marketsim.keys.pools import BUILT_IN_STRATEGIES
+from marketsim.keys.premises import BATTERY_STRATEGIES, HeatPumpKeys, HomeKeys, SiteKeys
+from marketsim.meters.series_columns import Kind
+from marketsim.meters.series_steps import YEAR_STEPS, Laid, lay_on
+from marketsim.premises import loads, weather
+from marketsim.premises.doubts import doubts_about
+from marketsim.premises.files import PremisesFiles
+from marketsim.streams import stream
+from price_data.arrays import Floats
+from price_data.timegrid import TimeGrid, days_in
+
+HOME_KWH_PER_YEAR = 3800
+HEAT_KWH_PER_YEAR = 9000
+
+
+class PremisesReader:
+    def __init__(self, files: PremisesFiles, grid: TimeGrid, seed: int) -> None:
+        self.files, self.keys, self.grid, self.seed = files, files.keys, grid, seed
+        self.notes: list[str] = []
+        self.generated: list[Kind] = []
+
+    def premises(self) -> Premises:
+        keys, is_site = self.keys, isinstance(self.keys, SiteKeys)
+        limit_kw = keys.connection_kw or np.inf
+        feed_in_kw = np.inf if keys.feed_in_limit_kw is None else keys.feed_in_limit_kw
+        return Premises(
+            load_kwh=self._load(is_site),
+            solar_kwh=self._solar(),
+            battery=Storage(**keys.battery.model_dump()) if keys.battery else None,
+            battery_strategies=tuple(BATTERY_STRATEGIES) if is_site else BUILT_IN_STRATEGIES,
+            heat_pump=self._heat_pump(keys.heat_pump) if keys.heat_pump else None,
+            contract=_contract(keys, self.grid),
+            import_limit_kw=limit_kw,
+            export_limit_kw=min(limit_kw, feed_in_kw),
+            part_load_kw=keys.part_load_kw if keys.losses == "power" else 0.0,
+            trades=keys.trade,
+            sees_all=keys.foresight == "full",
+            has_points=keys.has_records,
+        )
+
+    def _load(self, is_site: bool) -> Floats:
+        keys, clock = self.keys, self.files.clock
+        if keys.load:
+            return self._scaled("load", keys.load_kwh_per_year)
+        usual = 0 if is_site else HOME_KWH_PER_YEAR
+        kwh = usual if keys.load_kwh_per_year is None else keys.load_kwh_per_year
+        if not kwh:
+            return np.zeros(self.grid.steps)
+        shares = loads.office_shares if is_site else loads.household_shares
+
+        def make(year: TimeGrid) -> Floats:
+            return shares(year, stream(self.seed, keys.name, "load", year.start.year), clock)
+
+        return kwh * self._generate("load", make)
+
+    def _solar(self) -> Floats:
+        keys, clock = self.keys, self.files.clock
+        if keys.solar:
+            return self._read("solar").values * (keys.solar_kwp / (keys.solar.kwp or 1))
+        if not keys.solar_kwp:
+            return np.zeros(self.grid.steps)
+        each = self._generate("solar", lambda year: weather.solar_kwh(year, self.seed, clock))
+        return keys.solar_kwp * each
+
+    def _heat_pump(self, keys: HeatPumpKeys) -> HeatPump:
+        clock, measured, celsius = self.files.clock, None, np.zeros(self.grid.steps)
+
+        def drawn(year: TimeGrid) -> Floats:
+            return weather.temperature_celsius(year, self.seed, clock)
+
+        if "temperature" in self.files.named:
+            celsius = (measured := self._read("temperature")).values
+        elif keys.needs_temperature:
+            celsius = self._generate("temperature", drawn)
+        if keys.heat:
+            heat_kwh = self._scaled("heat", keys.heat_kwh_per_year)
+        else:
+            kwh = HEAT_KWH_PER_YEAR if keys.heat_kwh_per_year is None else keys.heat_kwh_per_year
+            if measured:
+                usual = measured.year if measured.has_year else drawn(weather.year_of(2019))
+                heat_kwh = weather.heat_kwh(self.grid, celsius, usual, clock, kwh)
+                self.generated.append("heat")
+            else:
+                heat_kwh = self._generate(
+                    "heat",
+                    lambda year: weather.heat_kwh(year, drawn(year), drawn(year), clock, kwh),
+                )
+        cop = np.full(self.grid.steps, float(keys.cop)) if keys.cop else weather.cop_at(celsius)
+        return HeatPump(
+            heat_kwh, cop, keys.electric_kw, keys.storage_kwh, keys.storage_loss_per_hour
+        )
+
+    def _generate(self, kind: Kind, make: Callable[[TimeGrid], Floats]) -> Floats:
+        self.generated.append(kind)
+        return weather.by_year(self.grid, make)
+
+    def _read(self, kind: Kind) -> Laid:
+        (series, options), keys = self.files.series(kind), self.files.named[kind]
+        laid = lay_on(series, self.grid, keys, options, keeps_weekdays=kind == "load")
+        doubts = doubts_about(kind, laid.values, self.keys, self.grid, options)
+        self.notes += [f"{series.path.name} ({kind}): {note}" for note in (*laid.notes, *doubts)]
+        return laid
+
+    def _scaled(self, kind: Kind, kwh_per_year: float | None) -> Floats:
+        laid = self._read(kind)
+        if kwh_per_year is None:
+            return laid.values
+        key = f"{kind}_kwh_per_year"
+        if not (own := float(laid.year.mean()) * YEAR_STEPS):
+            self.files.refuse(key, f"the {kind} file holds no energy, so {key} cannot scale it.")
+        if not laid.has_year:
+            self.notes.append(
+                f'The {kind} file of "{self.keys.name}" is shorter than a year, so {key} takes its '
+                "days as typical, whatever their season."
+            )
+        return laid.values * (kwh_per_year / own)
+
+
+def _contract(keys: HomeKeys, grid: TimeGrid) -> Contract:
+    days = [grid.start + timedelta(day) for day in range(grid.days)]
+    periods = np.array(
+        [12 * it.year + it.month if keys.peak_period == "month" else it.year for it in days]
+    )
+    return Contract(
+        buy_eur_mwh=keys.buy_eur_mwh,
+        feed_in_eur_mwh=keys.feed_in_eur_mwh,
+        traded_fee_eur_mwh=keys.traded_fee_eur_mwh,
+        peak_eur_kw=keys.peak_eur_kw,
+        period=np.repeat(periods - periods[0], np.diff(grid.midnights(grid.days + 1))),
+        fixed_eur_by_day=np.array([keys.fixed_eur_per_year / days_in(it.year) for it in days]),
+    )
