@@ -74,9 +74,7 @@ class Aggregator(mesa.Agent):
 
     def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
         """Order the new plan less the position. What reduces a position is a countertrade."""
-        if self._planned:
-            self._planned()
-            self._planned = None
+        self._await_plan()
         for span in outlook.firm:
             order, self._changes_kwh[span.market.name] = self._order(span, self._lot_kwh)
             operators[span.market.name].accept(order)
@@ -110,15 +108,25 @@ class Aggregator(mesa.Agent):
     def begin_day(self) -> None:
         self.fleet.turn_page()
 
-    def _book_meters(self, span: Span, metered: Metered, price_eur_mwh: Floats) -> None:
+    def _await_plan(self) -> None:
+        if self._planned:
+            self._planned()
+            self._planned = None
+
+    def _wanted_kwh(self) -> Floats:
+        """The position that each car wants, in a table like the fleet's."""
+        return self.fleet.tables.plan_kwh
+
+    def _metered_day(self, span: Span, metered: Metered, price_eur_mwh: Floats) -> MeteredDay:
         tables, by_car = self.fleet.tables, dict(zip(READINGS, metered.by_car, strict=True))
         charger = tables.charger.clip(0) if self.pool.surprises else tables.charger
         sums = by_car["import_kwh"], by_car["export_kwh"], by_car["public_kwh"]
-        self.billing.book_day(
-            MeteredDay(span.day, span.first, price_eur_mwh, tables.plan_kwh, charger, *sums)
-        )
+        return MeteredDay(span.day, span.first, price_eur_mwh, tables.plan_kwh, charger, *sums)
+
+    def _book_meters(self, span: Span, metered: Metered, price_eur_mwh: Floats) -> None:
+        self.billing.book_day(self._metered_day(span, metered, price_eur_mwh))
         if self.pool.battery.battery_eur_kwh:
-            eur = by_car["depth_wear_eur"]
+            eur = metered.by_car[READINGS.index("depth_wear_eur")]
             self.account.book(span.day, "wear", float((eur * self.pool.weights).sum()))
             self.account.pass_on(eur)
 
@@ -126,7 +134,7 @@ class Aggregator(mesa.Agent):
         tables, weights, quarters = self.fleet.tables, self.pool.weights, span.market.block_quarters
         first, stop = span.first - self.fleet.origin, span.stop - self.fleet.origin
         by_car_kwh, volume_kwh, position_kwh = move_positions(
-            tables.plan_kwh, tables.position_kwh, weights, first, stop, quarters
+            self._wanted_kwh(), tables.position_kwh, weights, first, stop, quarters
         )
         if lot_kwh:
             positions = tables.position_kwh[:, first:stop]

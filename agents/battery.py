@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.compiled import compiled, indices
-from agents.planning.car import departure_wish, depth_cost_eur, standby_at
+from agents.planning.car import (
+    departure_wish,
+    depth_cost_eur,
+    part_load_loss,
+    quarter_change,
+    standby_at,
+)
+from agents.planning.problem import Record
 from agents.surprises import is_at_charger
 from price_data.arrays import Floats, Ints, Records
 
@@ -68,6 +75,9 @@ def follow_plan(cars: Records, tables: Tables, stock_kwh: Floats, first: int, st
         car, stock = cars[row], stock_kwh[row]
         gain, per_loss = car["charge_efficiency"], 1 / car["discharge_efficiency"]
         full, has_standby = car["max_kwh"], car["standby_kwh"] > 0
+        if car["part_load_kwh"] > 0 or car["is_point"]:
+            stock_kwh[row] = _follow_behind_meter(car, tables, row, stock, first, stop)
+            continue
         for column in indices(first, stop):
             if has_standby:
                 lost = min(standby_at(car, column), stock) if charger[row, column] > 0 else 0.0
@@ -77,6 +87,24 @@ def follow_plan(cars: Records, tables: Tables, stock_kwh: Floats, first: int, st
             public[row, column] = -stock if stock < -ROUNDING_KWH else 0.0
             stock = stored[row, column] = min(max(stock, 0.0), full)
         stock_kwh[row] = stock
+
+
+@compiled
+def _follow_behind_meter(
+    car: Record, tables: Tables, row: int, stock: float, first: int, stop: int
+) -> float:
+    """The part-load loss counts as standby. A car that leaves a point short fills up in public."""
+    charger, driving, _, plan, _, stored, public, standby, _ = tables
+    for column in range(first, stop):
+        grid, refill = plan[row, column], 0.0
+        if car["is_point"] and charger[row, column] <= 0:
+            refill = car["max_kwh"] - stock
+        stock += refill + quarter_change(car, grid) - driving[row, column]
+        bought = refill + max(-stock, 0.0)
+        standby[row, column] = part_load_loss(car, grid)
+        public[row, column] = bought if bought > ROUNDING_KWH else 0.0
+        stock = stored[row, column] = min(max(stock, 0.0), car["max_kwh"])
+    return stock
 
 
 @compiled
@@ -114,7 +142,7 @@ def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> M
                 for kind in range(_SHORTFALL, _SHORT_DEPARTURES + 1):
                     by_car[kind, row] += counts[kind - _SHORTFALL]
                     by_step[kind, column] += weight * counts[kind - _SHORTFALL]
-        if car["standby_kwh"] > 0 or car["wear_eur"] > 0:
+        if car["standby_kwh"] > 0 or car["wear_eur"] > 0 or car["part_load_kwh"] > 0:
             for column in range(steps):
                 after, eur = stored[row, column], 0.0
                 if plan[row, column] < 0:

@@ -38,6 +38,8 @@ class Fleet:
         self._steering = KEEP_FLOORS if is_managed else FLAT_OUT
         self.totals = np.zeros((len(battery.READINGS), size))
         self.steps_with_power = np.zeros(size)
+        self.charging_loss_kwh = np.zeros(size)
+        """The part-load loss of steps that charged."""
         diary.turn_to(0)
 
     def advance(self, now: int, first_open: int) -> Floats:
@@ -74,6 +76,9 @@ class Fleet:
         metered = battery.read_meters(self.cars, self.tables, self.pool.weights, steps)
         self.totals += metered.by_car
         self.steps_with_power += metered.steps_with_power
+        if self.pool.premises:
+            charges = self.tables.plan_kwh[:, :steps] > 0
+            self.charging_loss_kwh += (self.tables.standby_kwh[:, :steps] * charges).sum(axis=1)
         if self.rainflow:
             self.rainflow.add(
                 self.tables.stored_kwh[:, :steps] / self.cars["capacity_kwh"][:, None]

@@ -64,6 +64,10 @@ class Battery:
     standby_kw: float
     standby_strategies: Sequence[str] | None
 
+    def standby_kw_under(self, strategy: str) -> float:
+        is_on = self.standby_strategies is None or strategy in self.standby_strategies
+        return self.standby_kw * is_on
+
     @property
     def has_caps(self) -> bool:
         return self.max_cycles_per_year is not None or self.max_hours_per_day is not None
@@ -123,8 +127,12 @@ class Pool:
         cars["wear_exponent"] = battery.cycle_life_exponent
         if strategy != Strategy.UNMANAGED:
             cars["least_kwh"] = battery.min_power_kw * STEP_HOURS
-        if battery.standby_strategies is None or strategy in battery.standby_strategies:
-            cars["standby_kwh"] = battery.standby_kw
+        if self.premises:
+            # Behind a meter, standby is part of the load.
+            cars["part_load_kwh"] = self.premises.part_load_kw * STEP_HOURS
+            cars["is_point"] = self.premises.has_points
+        else:
+            cars["standby_kwh"] = battery.standby_kw_under(strategy)
         if battery.taper_soc < 1 and battery.taper_end_share < 1:
             # Power falls in a straight line with the stock at the end of its quarter hour.
             fade_kwh = capacity * (1 - battery.taper_soc) / (1 - battery.taper_end_share)

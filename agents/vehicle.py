@@ -32,6 +32,7 @@ class Vehicle(mesa.Agent):
         readings = dict(zip(READINGS, self.fleet.totals[:, self.row].tolist(), strict=True))
         car = {name: float(column[self.row]) for name, column in pool.cars._asdict().items()}
         charged_kwh = readings["import_kwh"] * car["charge_efficiency"] + readings["public_kwh"]
+        charged_kwh -= float(self.fleet.charging_loss_kwh[self.row])
         return {
             "vehicle": self.name,
             "weight": float(pool.weights[self.row]),

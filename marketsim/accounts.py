@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from agents.aggregator import Aggregator
-from agents.pool import Strategy
+from agents.pool import Pool, Strategy
 from marketsim.inputs import Inputs
 from marketsim.keys.pools import PoolKeys
+from marketsim.meter_table import meter_table, with_meter_measures
 from marketsim.tables import KEYS, TOTALS, YEARLY, conform
 from price_data.arrays import Floats
-from price_data.tariffs import Tariff
 
 _DAYS_IN_A_YEAR = 365
 
@@ -39,7 +39,9 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
                 named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy))
                 parts[name].append(conform(named, name))
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
-    return {**tables, "summary": conform(pl.concat(map(_summary, parts["vehicles"])), "summary")}
+    summary = conform(pl.concat(map(_summary, parts["vehicles"])), "summary")
+    meters = meter_table(inputs, by_key.values())
+    return {**tables, "meters": meters, "summary": with_meter_measures(summary, meters)}
 
 
 def _net(logbooks: pl.DataFrame) -> Floats:
@@ -53,20 +55,23 @@ def _book_share(inputs: Inputs, aggregator: Aggregator, eur_by_vehicle: Floats) 
     aggregator.account.pass_on(eur)
 
 
-def _stock_eur_mwh(inputs: Inputs, tariff: Tariff) -> float | pl.Expr:
+def _stock_eur_mwh(inputs: Inputs, pool: Pool) -> float | pl.Expr:
     """What it costs on average to put a MWh into a battery. One rate serves all strategies."""
     scenario, calendar = inputs.scenario, inputs.calendar
     if scenario.trading.end_value_eur_mwh is not None:
         return scenario.trading.end_value_eur_mwh
-    mean = inputs.prices.first_market_mean(calendar)
-    return tariff.mean_buy_eur_mwh(mean, calendar.grid.steps) / pl.col("charge_efficiency")
+    buy = pool.premises.contract.buy_eur_mwh if pool.premises else None
+    if buy is None:
+        mean = inputs.prices.first_market_mean(calendar)
+        buy = pool.tariff.mean_buy_eur_mwh(mean, calendar.grid.steps)
+    return buy / pl.col("charge_efficiency")
 
 
 def _logbooks(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
     change_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
     return pl.DataFrame([vehicle.logbook() for vehicle in aggregator.vehicles]).with_columns(
         cost_eur=pl.Series(aggregator.account.eur_by_vehicle.copy()),
-        stock_value_eur=change_kwh * _stock_eur_mwh(inputs, aggregator.pool.tariff) / 1000,
+        stock_value_eur=change_kwh * _stock_eur_mwh(inputs, aggregator.pool) / 1000,
     )
 
 

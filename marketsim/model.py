@@ -4,6 +4,7 @@ from collections.abc import Callable
 from itertools import chain
 
 import mesa
+import numpy as np
 from mesa.agent import AgentSet
 
 from agents.aggregator import Aggregator, Day
@@ -12,9 +13,10 @@ from agents.market_operator import MarketOperator, Terms
 from agents.orders import Depth, Outlook
 from agents.planner import Rules
 from agents.planning.engines import Engine
+from agents.prosumer import Prosumer
 from marketsim.inputs import Inputs
 from marketsim.roles import roles_of
-from price_data.calendars import Gate
+from price_data.calendars import Gate, Span
 
 DayListener = Callable[[dict[Aggregator, Day]], None]
 """Told of each delivered day, while the fleets' tables still hold it."""
@@ -35,7 +37,10 @@ class MarketModel(mesa.Model):
         rules = Rules(
             calendar.grid, trading.min_spread_eur_mwh, trading.end_value_eur_mwh, trading.lot_mw
         )
-        aggregators = [Aggregator(self, it, rules, engine, self.ledger) for it in roles_of(inputs)]
+        aggregators = [
+            (Prosumer if role.pool.premises else Aggregator)(self, role, rules, engine, self.ledger)
+            for role in roles_of(inputs)
+        ]
         self.operators = AgentSet(self.operator_of.values(), random=self.random)
         self.aggregators = AgentSet(aggregators, random=self.random)
         # Helpers get the hardest plans first, while this thread trades the easy ones.
@@ -43,6 +48,9 @@ class MarketModel(mesa.Model):
         self._calendar = calendar
         self._gates, self._last_step = calendar.gates(), calendar.grid.steps
         self._on_day = on_day
+        for agent in self._hardest_first:
+            if isinstance(agent, Prosumer) and agent.premises.sees_all:
+                agent.foresee(self._whole_outlook())
 
     def step(self) -> None:
         gate = next(self._gates)
@@ -58,6 +66,17 @@ class MarketModel(mesa.Model):
     def release(self) -> None:
         """Mesa keeps every model alive through its table of agent numbers."""
         mesa.Agent._ids.pop(self, None)
+
+    def _whole_outlook(self) -> Outlook:
+        """The real prices of the whole run, each in the first market that trades it."""
+        stop = self._last_step
+        price, half_spread, product = np.zeros(stop), np.zeros(stop), np.arange(stop)
+        for market, steps in self._calendar.first_market_steps().items():
+            operator = self.operator_of[market.name]
+            price[steps] = operator.step_prices(Span(market, 0, 0, stop, firm=False))[steps]
+            half_spread[steps] = operator.terms.depth.half_spread_eur_mwh
+            product[steps] -= steps % market.block_quarters
+        return Outlook(0, price, product, float(price.mean()), (), half_spread)
 
     def _close_day(self, gate: Gate) -> None:
         self.aggregators.do("deliver", gate.next_step)

@@ -1,10 +1,13 @@
 """Which aggregators a run has, and whose orders meet in a market."""
 
+from dataclasses import replace
+
 from agents.aggregator import Role
 from agents.itineraries import Diary
 from agents.pool import Strategy
 from agents.strategies import BUILT_IN
 from marketsim.inputs import Inputs
+from marketsim.keys.premises import BATTERY_STRATEGIES
 from marketsim.own_strategies import own_method
 
 
@@ -14,12 +17,16 @@ def roles_of(inputs: Inputs) -> list[Role]:
     # One column more shows whether a car leaves as the horizon ends.
     columns = inputs.calendar.longest_view_steps + 1
     diaries = [Diary(pool.itineraries, pool.surprises, columns) for pool in inputs.pools]
-    names = [*(method.name for method in BUILT_IN), *inputs.own_strategies]
-    for at, name in enumerate(names):
+    methods = {method.name: method for method in BUILT_IN}
+    for name, cars in BATTERY_STRATEGIES.items():
+        if any(name in site.strategies for site in scenario.sites):
+            methods[name] = replace(methods[cars], name=name)
+    names = [*methods, *inputs.own_strategies]
+    for name in names:
         for index, (pool, keys) in enumerate(zip(inputs.pools, scenario.fleets, strict=True)):
             if keys.strategy_beside(name) != name:
                 continue
-            method = BUILT_IN[at] if at < len(BUILT_IN) else own_method(inputs, name)
+            method = methods.get(name) or own_method(inputs, name)
             worlds = tuple(world for world in names if keys.strategy_beside(world) == name)
             roles.append(
                 Role(pool, diaries[index], method, worlds, _impact_share(inputs, index, name))

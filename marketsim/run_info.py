@@ -12,6 +12,7 @@ from marketsim.inputs import Inputs
 from marketsim.results import FORMAT_VERSION
 
 _LIBRARIES = ("mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
+_PROFILES = ("load", "solar", "heat", "temperature")
 
 
 def describe(inputs: Inputs, engine: Engine, notes: list[str], seconds: float) -> dict[str, Any]:
@@ -35,12 +36,17 @@ def describe(inputs: Inputs, engine: Engine, notes: list[str], seconds: float) -
             **{name: metadata.version(name) for name in _LIBRARIES},
         },
         "synthetic": {
-            "prices": inputs.prices.synthetic,
+            "prices": any("prices" in inputs.synthetic(pool) for pool in scenario.fleets),
             "modelled_prices": inputs.prices.modelled,
             "modelled_forecast": scenario.forecast.kind == "noisy",
             "mobility": [
                 pool.name for pool in scenario.fleets if "mobility" in inputs.synthetic(pool)
             ],
+            "profiles": {
+                pool.name: made
+                for pool in scenario.fleets
+                if (made := [it for it in inputs.synthetic(pool) if it in _PROFILES])
+            },
         },
         "scales": {pool.name: pool.scale for pool in inputs.pools},
         "reference": inputs.reference.described(),
@@ -60,6 +66,10 @@ def _described(engine: Engine) -> dict[str, Any]:
         reason = 'the scenario sets trading.engine = "milp"'
     elif coupled.by_milp:
         reason = "a limit, lots, least power, caps or price impact tie cars or steps together"
+    elif any(plans.by_milp for plans in engine.meters.values()):
+        reason = "several stores, a peak charge or a second register share a meter"
+    elif engine.meters:
+        name, reason = "fast", "one car is the only store behind each meter"
     elif coupled.count:
         name, reason = "fast", "the cars' own best plans keep every rule of their pool"
     else:
@@ -76,4 +86,8 @@ def _described(engine: Engine) -> dict[str, Any]:
         "coupled_plans": coupled.count,
         "coupled_plans_unproven": coupled.unproven,
         "coupled_gap": coupled.gap if coupled.count else None,
+        "meters": [
+            {"pool": pool, "strategy": strategy, "gap": plans.gap, "gap_eur": plans.gap_eur}
+            for (pool, strategy), plans in sorted(engine.meters.items())
+        ],
     }

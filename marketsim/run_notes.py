@@ -16,6 +16,7 @@ def notes_on(
         *inputs.notes,
         *_time_limit_notes(engine),
         *_gap_notes(inputs, engine),
+        *_meter_notes(engine),
         *_final_stock_notes(inputs, vehicles),
         *_cap_notes(inputs, vehicles),
         *_driver_notes(inputs, vehicles),
@@ -39,7 +40,9 @@ def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
     )
     for pool in inputs.scenario.fleets:
         cars = vehicles.filter(pool=pool.name)
-        if (pool.has_surprises or pool.connection_kw) and cars["departures"].sum():
+        is_strained = pool.has_surprises or bool(pool.connection_kw)
+        is_strained |= pool in inputs.scenario.sites and bool(cars["shortfall_kwh"].sum())
+        if is_strained and cars["departures"].sum():
             shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
             said = ", ".join(f"{share:.1f} % under {strategy}" for strategy, share in shares.rows())
             yield f'In pool "{pool.name}", drivers left short on this share of departures: {said}.'
@@ -61,6 +64,13 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
             "fails, as with imbalance from lots, counts at a penalty."
         )
     return [note]
+
+
+def _meter_notes(engine: Engine) -> Iterator[str]:
+    for name in sorted({name for name, _ in engine.meters}):
+        gap = max(plans.gap for (pool, _), plans in engine.meters.items() if pool == name)
+        if gap >= 5e-5:
+            yield f'The plans of "{name}" lie within {100 * gap:.2f} % of a bound on their optimum.'
 
 
 def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:

@@ -15,7 +15,6 @@ from agents.planning.workers import Workers
 from marketsim.accounts import closing_tables
 from marketsim.cycle_table import cycle_table
 from marketsim.inputs import Inputs
-from marketsim.meter_table import meter_table
 from marketsim.model import MarketModel
 from marketsim.parquet_stream import ParquetStreams
 from marketsim.recorder import Recorder, streamed_schemas
@@ -83,7 +82,6 @@ def _step_through_gates(
             engine.cross_check.finish()
             tables = closing_tables(inputs, model.aggregators)
             tables["cycles"] = cycle_table(inputs, model.aggregators)
-            tables["meters"] = meter_table(inputs, model.aggregators)
             return tables, notes_on(inputs, engine, model.aggregators, tables["vehicles"])
         finally:
             model.release()

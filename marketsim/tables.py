@@ -94,7 +94,7 @@ SCHEMAS: dict[str, Schema] = {
         **_KEYS,
         "meter": pl.String,
         **_numbers("import_kwh", "export_kwh", "load_kwh", "solar_kwh", "curtailed_kwh"),
-        **_numbers("cars_kwh", "battery_kwh", "battery_stored_kwh"),
+        **_numbers("cars_kwh", "standby_kwh", "battery_kwh", "battery_stored_kwh"),
         **_numbers("heat_pump_kwh", "heating_rod_kwh", "heat_kwh", "heat_stored_kwh", "cop"),
     },
     "cycles": {**_KEYS, **_numbers("depth", "cycles_per_year", "life_used_per_year")},
@@ -115,7 +115,8 @@ def extra_columns(scenario: Scenario) -> dict[str, Schema]:
     schedule: Schema = {}
     if any(pool.has_surprises for pool in pools):
         schedule["surprise"] = pl.String
-    if any(pool.standby_kw for pool in pools):
+    meters = [*scenario.homes, *scenario.sites]
+    if any(it.standby_kw for it in scenario.pools) or any(it.losses == "power" for it in meters):
         schedule["standby_kwh"] = pl.Float64
     if any(pool.departure_trip_factor for pool in pools):
         schedule["shortfall_kwh"] = pl.Float64

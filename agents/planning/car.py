@@ -3,7 +3,7 @@
 import numpy as np
 
 from agents.compiled import compiled
-from agents.planning.problem import Record
+from agents.planning.problem import Record, stock_change
 from price_data.arrays import Floats
 
 QUARTERS_PER_HOUR = 4
@@ -25,6 +25,44 @@ def most_import(car: Record, stock: float) -> float:
     if car["taper_share"] > 0:
         room = min(room, car["taper_share"] * (car["taper_top_kwh"] - stock))
     kwh: float = min(car["charge_kwh"], max(room, 0.0) / car["charge_efficiency"])
+    if car["part_load_kwh"] > 0 and room > 0:
+        kwh = min(car["charge_kwh"], quarter_grid(car, room))
+    return kwh
+
+
+@compiled
+def part_load_loss(car: Record, grid_kwh: float) -> float:
+    """In one quarter hour. With the efficiency, losses are a straight line that does not pass
+    through 0 (Kern et al. 2022, eq. 5, 6)."""
+    if grid_kwh == 0:
+        return 0.0
+    most = car["charge_kwh"] if grid_kwh > 0 else car["discharge_kwh"]
+    kwh: float = car["part_load_kwh"] * (1 - abs(grid_kwh) / most)
+    return kwh
+
+
+@compiled
+def marginal_efficiencies(car: Record) -> tuple[float, float]:
+    """Of one more kWh in and out, through a charger that runs anyway."""
+    gain = car["charge_efficiency"] + car["part_load_kwh"] / car["charge_kwh"]
+    drawn = 1 / car["discharge_efficiency"]
+    if car["discharge_kwh"] > 0:
+        drawn -= car["part_load_kwh"] / car["discharge_kwh"]
+    return gain, 1 / drawn
+
+
+@compiled
+def quarter_change(car: Record, grid_kwh: float) -> float:
+    """What a quarter hour with this energy at the grid adds to the stock."""
+    change = stock_change(grid_kwh, car["charge_efficiency"], car["discharge_efficiency"])
+    return change - part_load_loss(car, grid_kwh) if car["part_load_kwh"] > 0 else change
+
+
+@compiled
+def quarter_grid(car: Record, change_kwh: float) -> float:
+    """The other way round. It is 0 for a fall that running alone would exceed."""
+    (gain, loss), running = marginal_efficiencies(car), change_kwh + car["part_load_kwh"]
+    kwh: float = running / gain if change_kwh > 0 else min(running, 0.0) * loss
     return kwh
 
 

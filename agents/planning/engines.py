@@ -1,6 +1,7 @@
 """Plan a whole pool, split by car over the workers. Both solvers run without the GIL."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +13,8 @@ from agents.planning.coupled import solve_coupled
 from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast import solve_rows
+from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.meter.solver import solve_meter
 from agents.planning.milp import solve_milp
 from agents.planning.pool_solver import Effort, Outcome
 from agents.planning.problem import PoolProblem
@@ -32,7 +35,7 @@ class CoupledPlans:
     by_milp: int = 0
     unproven: int = 0
     """Not shown to lie within the wanted gap."""
-    _gap_eur: float = 0.0
+    gap_eur: float = 0.0
     _stake_eur: float = 0.0
 
     def add(self, outcome: Outcome, wanted_gap: float) -> None:
@@ -40,12 +43,12 @@ class CoupledPlans:
         self.by_milp += outcome.used_milp
         is_near = outcome.gap_eur <= (wanted_gap + 1e-6) * outcome.stake_eur
         self.unproven += outcome.found_none or not is_near
-        self._gap_eur += min(max(outcome.gap_eur, 0.0), outcome.stake_eur)
+        self.gap_eur += min(max(outcome.gap_eur, 0.0), outcome.stake_eur)
         self._stake_eur += outcome.stake_eur
 
     @property
     def gap(self) -> float:
-        return self._gap_eur / self._stake_eur if self._stake_eur else 0.0
+        return self.gap_eur / self._stake_eur if self._stake_eur else 0.0
 
 
 class Engine(ABC):
@@ -61,6 +64,8 @@ class Engine(ABC):
         self.solver_seconds = 0.0
         """Processor time in the solver, summed over the workers."""
         self.coupled = CoupledPlans()
+        self.meters: dict[tuple[str, str], CoupledPlans] = defaultdict(CoupledPlans)
+        """By the name of a home or site, and its strategy."""
         self._workers, self._effort = workers, effort
 
     @abstractmethod
@@ -80,6 +85,29 @@ class Engine(ABC):
             self.stopped_early += cars * (outcome.stopped_early and not outcome.found_none)
             self.kept_last_plan += cars * outcome.found_none
             self.coupled.add(outcome, self._effort.gap)
+
+        return wait
+
+    def start_meter(
+        self,
+        key: tuple[str, str],
+        problem: MeterProblem,
+        may_search: bool,
+        write: Callable[[MeterPlan], None],
+    ) -> Wait:
+        found: list[tuple[MeterPlan | None, Outcome]] = []
+        solve = partial(solve_meter, problem, self._effort, may_search)
+        solved = self._workers.start([lambda: found.append(solve())])
+
+        def wait() -> None:
+            self.solver_seconds += solved()
+            (plan, outcome), cars = found[0], len(problem.rations.quarters)
+            self.plans += cars
+            self.stopped_early += cars * outcome.stopped_early
+            self.meters[key].add(outcome, self._effort.gap)
+            self.kept_last_plan += cars * outcome.found_none
+            if plan:
+                write(plan)
 
         return wait
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.compiled import compiled
+from agents.compiled import compiled, inlined
 from agents.planning.problem import DUST_KWH, Window
 from agents.planning.slopes import step_slopes
 from price_data.arrays import Floats, Records
 
-_OFFER = np.dtype([("eur_mwh", "f8"), ("kwh", "f8"), ("side", "i8")])
+OFFER = np.dtype([("eur_mwh", "f8"), ("kwh", "f8"), ("side", "i8")])
 
 
 class MeritOrder(NamedTuple):
@@ -29,7 +29,7 @@ class MeritOrder(NamedTuple):
 @compiled
 def new_merit_order(most_steps: int) -> MeritOrder:
     # The list starts in the middle, and a step adds up to three offers at either end.
-    return MeritOrder(np.empty(6 * most_steps + 2, _OFFER), np.empty(2 * most_steps))
+    return MeritOrder(np.empty(6 * most_steps + 2, OFFER), np.empty(2 * most_steps))
 
 
 @compiled
@@ -49,45 +49,14 @@ def solve_convex(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
 
         for piece in range(4):
             price, kwh = slopes[piece], lengths[piece]
-            if kwh <= 0:
-                continue
-            if head < tail and price < offers[(head + tail) // 2]["eur_mwh"]:
-                head -= 1
-                at = head
-                while offers[at + 1]["eur_mwh"] <= price:
-                    offers[at] = offers[at + 1]
-                    at += 1
-            else:
-                at = tail
-                tail += 1
-                while at > head and offers[at - 1]["eur_mwh"] > price:
-                    offers[at] = offers[at - 1]
-                    at -= 1
-            offer = offers[at]
-            offer["eur_mwh"], offer["kwh"], offer["side"] = price, kwh, 2 * index + piece // 2
+            if kwh > 0:
+                head, tail = insert(offers, head, tail, price, kwh, 2 * index + piece // 2)
 
-        missing = step["floor_kwh"] - lowest
-        lowest = max(lowest, step["floor_kwh"])
-        while missing > 0 and head < tail:
-            offer = offers[head]
-            kwh = min(offer["kwh"], missing)
-            taken[offer["side"]] += kwh
-            offer["kwh"] -= kwh
-            missing -= kwh
-            head += offer["kwh"] <= 0
+        head = take_cheapest(offers, head, tail, step["floor_kwh"] - lowest, taken)
+        tail = strike_dearest(offers, head, tail, highest - step["ceiling_kwh"])
+        lowest, highest = max(lowest, step["floor_kwh"]), min(highest, step["ceiling_kwh"])
 
-        excess = highest - step["ceiling_kwh"]
-        highest = min(highest, step["ceiling_kwh"])
-        while excess > 0 and head < tail:
-            offer = offers[tail - 1]
-            kwh = min(offer["kwh"], excess)
-            offer["kwh"] -= kwh
-            excess -= kwh
-            tail -= offer["kwh"] <= 0
-
-    while head < tail and offers[head]["eur_mwh"] < window.end_value_eur_mwh:
-        taken[offers[head]["side"]] += offers[head]["kwh"]
-        head += 1
+    take_below(offers, head, tail, window.end_value_eur_mwh, taken)
 
     is_valid = True
     per_gain = 1 / gain
@@ -97,3 +66,55 @@ def solve_convex(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
         grid_kwh[index] = charged - discharged
         is_valid &= min(charged, discharged) < DUST_KWH / 1000
     return is_valid
+
+
+@inlined
+def insert(
+    offers: Records, head: int, tail: int, eur_mwh: float, kwh: float, side: int
+) -> tuple[int, int]:
+    """The order stands at `offers[head:tail]`. Return these, moved at the nearer end."""
+    if head < tail and eur_mwh < offers[(head + tail) // 2]["eur_mwh"]:
+        head -= 1
+        at = head
+        while offers[at + 1]["eur_mwh"] <= eur_mwh:
+            offers[at] = offers[at + 1]
+            at += 1
+    else:
+        at = tail
+        tail += 1
+        while at > head and offers[at - 1]["eur_mwh"] > eur_mwh:
+            offers[at] = offers[at - 1]
+            at -= 1
+    offer = offers[at]
+    offer["eur_mwh"], offer["kwh"], offer["side"] = eur_mwh, kwh, side
+    return head, tail
+
+
+@inlined
+def take_cheapest(offers: Records, head: int, tail: int, missing: float, taken: Floats) -> int:
+    while missing > 0 and head < tail:
+        offer = offers[head]
+        kwh = min(offer["kwh"], missing)
+        taken[offer["side"]] += kwh
+        offer["kwh"] -= kwh
+        missing -= kwh
+        head += offer["kwh"] <= 0
+    return head
+
+
+@inlined
+def strike_dearest(offers: Records, head: int, tail: int, excess: float) -> int:
+    while excess > 0 and head < tail:
+        offer = offers[tail - 1]
+        kwh = min(offer["kwh"], excess)
+        offer["kwh"] -= kwh
+        excess -= kwh
+        tail -= offer["kwh"] <= 0
+    return tail
+
+
+@inlined
+def take_below(offers: Records, head: int, tail: int, eur_mwh: float, taken: Floats) -> None:
+    while head < tail and offers[head]["eur_mwh"] < eur_mwh:
+        taken[offers[head]["side"]] += offers[head]["kwh"]
+        head += 1

@@ -1,15 +1,12 @@
 """The linear part of a coupled plan: cars, shortfall, shared limit, price impact and caps."""
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import ArrayLike
 
+from agents.planning.breaches import Breaches, Penalties
 from agents.planning.coupling import Coupling
 from agents.planning.milp import Flows, add_storage, add_storage_balance, add_taper, add_trading_fee
 from agents.planning.pool_steps import PoolSteps
 from agents.planning.pool_wear import add_wear_bound
-from agents.planning.problem import Window
 from agents.planning.sparse import Milp
 from price_data.arrays import Floats, Ints
 
@@ -17,15 +14,6 @@ _IMPACT_RATIO = 1.15
 """Each piece of the impact's parabola ends this much further out than the one before."""
 _IMPACT_PIECES = 36
 _NO_IMPACT_EUR_MWH = 0.02
-
-
-class Penalties(NamedTuple):
-    """In €/MWh, and each far above the one before. No trade is worth breaking a rule for."""
-
-    rule: float
-    safety: float
-    departure: float
-    stranded: float
 
 
 class PoolMilp:
@@ -40,8 +28,7 @@ class PoolMilp:
         held = coupling.weights @ coupling.columns(pool.problem, pool.problem.position_kwh)
         self.held_kwh = coupling.by_block(held) / self.unit
         self.is_capped = pool.steps["first"] < coupling.budgets.until
-        self.penalties = self._penalties()
-        self._breaches: list[tuple[Ints, Floats]] = []
+        self.breaches = Breaches(self.milp, self._penalties())
         self.flows = self._add_cars(floors_may_fail)
         self._add_shared_limit()
         self._add_price_impact()
@@ -57,16 +44,6 @@ class PoolMilp:
         at, held = np.flatnonzero(np.isin(self.block, blocks)), self.held_kwh[blocks]
         terms = self.net_terms(np.searchsorted(blocks, self.block[at]), at)
         return self.milp.add_sums(held, held, len(blocks), *terms)
-
-    def add_breaches(self, count: int, eur_mwh: Floats | float, most: ArrayLike = np.inf) -> Ints:
-        """Columns that break a rule, at a penalty."""
-        columns = self.milp.add_columns(count, 0, most, eur_mwh)
-        self._breaches.append((columns, np.broadcast_to(eur_mwh, count)))
-        return columns
-
-    def penalty(self, values: Floats) -> float:
-        """The part of the objective that is no money."""
-        return float(sum(values[columns] @ eur_mwh for columns, eur_mwh in self._breaches))
 
     def block_range_kwh(self) -> tuple[Floats, Floats]:
         """The least and the most that the pool could order in each block."""
@@ -98,8 +75,7 @@ class PoolMilp:
         cars = self.pool.cars
         dearest += (1000 * cars["wear_eur"] * cars["wear_exponent"] / cars["capacity_kwh"]).max()
         scale = (dearest + impact.max() + 1) / self.pool.cars["charge_efficiency"].min()
-        floor = 16 * scale / self.share.min()
-        return Penalties(4 * scale, floor, 25 * floor, 250 * floor)
+        return Penalties.above(scale, self.share.min())
 
     def _add_cars(self, floors_may_fail: bool) -> Flows:
         """Stocks are bounded in the storage block, unless floors may fail."""
@@ -120,25 +96,8 @@ class PoolMilp:
             add_taper(milp, weighted, flows)
             add_wear_bound(milp, weighted, flows, pool.runs[number], share)
             if floors_may_fail:
-                self._add_shortfall(window, flows, balance, share)
+                self.breaches.add_shortfall(window, flows, balance, share)
         return Flows(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _add_shortfall(self, window: Window, flows: Flows, balance: Ints, share: float) -> None:
-        """Each floor may be missed, and a trip finished in public, at a penalty."""
-        milp, steps, penalties = self.milp, window.steps, self.penalties
-        floor, at = steps["floor_kwh"], np.flatnonzero(steps["floor_kwh"] > 0)
-        ends = steps["first"] + steps["quarters"]
-        leaves = np.append(steps["first"][1:] > ends[:-1], floor[-1] > window.cars[0]["safety_kwh"])
-        eur_mwh = share * np.where(leaves, penalties.departure, penalties.safety)
-        short = self.add_breaches(len(at), eur_mwh[at])
-        milp.add_rows(floor[at], np.inf, (flows.stock[at], 1), (short, 1))
-        over = self.add_breaches(1, share * penalties.rule)
-        milp.add_rows(-np.inf, steps["ceiling_kwh"][-1], (flows.stock[-1:], 1), (over, -1))
-
-        at = np.flatnonzero(steps["drain_kwh"] > 0)
-        public = self.add_breaches(len(at), share * penalties.stranded, steps["drain_kwh"][at])
-        milp.add_terms(balance[at], public, -1)
-        milp.add_rows(steps["drain_kwh"][at], np.inf, (flows.stock[at - 1], 1), (public, 1))
 
     def _add_shared_limit(self) -> None:
         if self.coupling.limit_kwh == np.inf:
@@ -185,5 +144,5 @@ class PoolMilp:
     def excess(self, kwh: Floats | float) -> tuple[Ints, Ints, float]:
         """A term by which each car may break a rule, at a penalty on this energy for each unit."""
         share = self.coupling.weights[self.pool.rows] / self.unit
-        columns = self.add_breaches(len(share), share * kwh * self.penalties.rule)
+        columns = self.breaches.add(len(share), share * kwh * self.breaches.penalties.rule)
         return np.arange(len(share)), columns, -1.0

@@ -73,7 +73,7 @@ class Power:
         milp.lower_tops(self._sides[shut], 0)
         # Raising a step may overfill the battery. Then it stays low, and the next round shuts it.
         least = np.broadcast_to(self._least, raised.shape)[raised]
-        lacks = self._model.add_breaches(len(least), self._model.penalties.rule)
+        lacks = self._model.breaches.add(len(least), self._model.breaches.penalties.rule)
         milp.add_rows(least, np.inf, (self._sides[raised], 1), (lacks, 1))
         self._raised |= raised
         return True
@@ -96,7 +96,7 @@ class Lots:
         low, high = (kwh[blocks] / lot for kwh in model.block_range_kwh())
         self._lots = self._milp.add_columns(len(lot), np.ceil(low - 1e-6), np.floor(high + 1e-6), 0)
         self._over, self._under = (
-            model.add_breaches(len(lot), model.penalties.rule) for _ in range(2)
+            model.breaches.add(len(lot), model.breaches.penalties.rule) for _ in range(2)
         )
         for columns, factor in ((self._lots, -lot), (self._over, -1), (self._under, 1)):
             self._milp.add_terms(rows, columns, factor)

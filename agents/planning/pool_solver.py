@@ -117,7 +117,7 @@ class PoolSolver:
         eur = objective * model.unit / 1000
         if not self.keeps_rules or (keeps_rules and eur < self._eur):
             self._grid_kwh, self._eur, self.keeps_rules = model.grid_kwh(values), eur, keeps_rules
-            self._money_eur = eur - model.penalty(values) * model.unit / 1000
+            self._money_eur = eur - model.breaches.penalty(values) * model.unit / 1000
 
     def _stake_eur(self) -> float:
         money = abs(self._money_eur - self._idle_eur)

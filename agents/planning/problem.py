@@ -35,6 +35,8 @@ CAR = np.dtype(
         ("capacity_kwh", "f8"),
         ("wear_eur", "f8"),  # of one discharge through the whole capacity
         ("wear_exponent", "f8"),
+        ("part_load_kwh", "f8"),  # lost in a quarter hour at nearly no power, and none at full
+        ("is_point", "f8"),  # a charging point, whose next car lacks nothing of the last one's
     ]
 )
 

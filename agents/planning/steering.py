@@ -5,8 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.compiled import compiled, indices, inlined
-from agents.planning.car import departure_wish, highest_stock, least_before, most_import, standby_at
-from agents.planning.problem import DUST_KWH, Record, grid_energy, stock_change
+from agents.planning.car import (
+    departure_wish,
+    highest_stock,
+    least_before,
+    most_import,
+    quarter_change,
+    standby_at,
+)
+from agents.planning.problem import DUST_KWH, Record, grid_energy
 from agents.planning.windows import rest_of_absence
 from price_data.arrays import Floats, Ints, Records
 
@@ -93,8 +100,7 @@ def _choose(
 
 @inlined
 def _after(car: Record, stock: float, grid: float, driven: float) -> float:
-    change = stock_change(grid, car["charge_efficiency"], car["discharge_efficiency"])
-    kwh: float = min(max(stock + change - driven, 0.0), car["max_kwh"])
+    kwh: float = min(max(stock + quarter_change(car, grid) - driven, 0.0), car["max_kwh"])
     return kwh
 
 

@@ -1,0 +1,213 @@
+"""The linear part of a meter's plan, a block for each device (Kern et al. 2022, eq. 1 to 14)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.planning.breaches import Breaches, Penalties
+from agents.planning.car import marginal_efficiencies
+from agents.planning.meter.problem import CURTAILING_EUR_MWH, Heat, MeterProblem, Orders, Peak
+from agents.planning.milp import Flows, add_storage, add_storage_balance
+from agents.planning.problem import DUST_KWH
+from agents.planning.sparse import Milp
+from agents.planning.windows import TIE_EUR_MWH
+from price_data.arrays import Floats, Ints
+
+Term = tuple[Ints, Ints, Floats | float]
+"""Of `Milp.add_sums`."""
+
+
+class Pair(NamedTuple):
+    """Two columns for each step, of which only one may be above 0."""
+
+    inward: Ints
+    outward: Ints
+    most_in: Floats
+    most_out: Floats
+
+
+class MeterModel:
+    def __init__(self, problem: MeterProblem, floors_may_fail: bool) -> None:
+        self.problem, self.milp, meter = problem, Milp(), problem.meter
+        self.breaches = Breaches(self.milp, _penalties(problem))
+        self.floors_may_fail = floors_may_fail
+        self.every = np.arange(problem.length)
+        self.pairs: list[Pair] = []
+        self._named: dict[str, list[tuple[Ints, float]]] = {}
+        self.most_taken, self.most_given = np.zeros((2, problem.length))
+        """By the devices that are no cars."""
+
+        self.imported, self.exported = self._add_register(meter.buy_eur_mwh, meter.sell_eur_mwh)
+        self.net = self._terms(self.imported, self.exported)
+        """Of both registers."""
+        need = meter.load_kwh - meter.solar_kwh
+        self._balance = self.milp.add_sums(need, need, problem.length, *self.net)
+        self.curtailed = self._add_solar()
+        self.cars, self.stock_rows = self._add_cars()
+        self._add_battery()
+        if problem.heat:
+            self._add_heat(problem.heat)
+        self.traded = self._add_traded_register()
+        self._keep_main_register_one_way()
+        self._add_limits()
+        if problem.peak:
+            self._add_peak(problem.peak)
+        if problem.orders:
+            self._add_order_fee(problem.orders)
+
+    def flows(self, values: Floats) -> dict[str, Floats]:
+        sums = {
+            name: np.sum([sign * values[columns] for columns, sign in parts], axis=0)
+            for name, parts in self._named.items()
+        }
+        return {name: np.where(np.abs(kwh) > DUST_KWH, kwh, 0.0) for name, kwh in sums.items()}
+
+    def _terms(self, inward: Ints, outward: Ints) -> list[Term]:
+        return [(self.every, inward, 1.0), (self.every, outward, -1.0)]
+
+    def _add_register(self, buy: Floats, sell: Floats) -> tuple[Ints, Ints]:
+        count = self.problem.length
+        return self.milp.add_columns(count, 0, np.inf, buy), self.milp.add_columns(
+            count, 0, np.inf, -sell
+        )
+
+    def _add_load(self, name: str, most: Floats | float, eur_mwh: float) -> Ints:
+        columns = self.milp.add_columns(self.problem.length, 0, most, eur_mwh)
+        self.milp.add_terms(self._balance, columns, -1)
+        self._named[name] = [(columns, 1.0)]
+        return columns
+
+    def _add_solar(self) -> Ints:
+        return self._add_load("curtailed_kwh", self.problem.meter.solar_kwh, CURTAILING_EUR_MWH)
+
+    def _add_cars(self) -> tuple[Flows, Ints]:
+        """At their marginal efficiency. `choices.Switches` adds what running itself loses."""
+        milp, problem, none = self.milp, self.problem, np.empty(0, int)
+        parts = [(none, none, none, none)]
+        for window in problem.windows:
+            gain, loss = marginal_efficiencies(window.cars[0])
+            linear = window._replace(charge_efficiency=gain, discharge_efficiency=loss)
+            if self.floors_may_fail:
+                steps = window.steps.copy()
+                steps["floor_kwh"], steps["ceiling_kwh"] = 0.0, window.cars[0]["max_kwh"]
+                linear = linear._replace(steps=steps)
+            flows = add_storage(milp, linear)
+            parts.append((*flows, balance := add_storage_balance(milp, linear, flows)))
+            if self.floors_may_fail:
+                self.breaches.add_shortfall(window, flows, balance, 1.0)
+        charge, discharge, stock, rows = map(np.concatenate, zip(*parts, strict=True))
+        milp.add_terms(self._balance[problem.quarter], charge, -1)
+        milp.add_terms(self._balance[problem.quarter], discharge, 1)
+        most = problem.steps["charge_kwh"], problem.steps["discharge_kwh"]
+        self.pairs.append(Pair(charge, discharge, *most))
+        return Flows(charge, discharge, stock), rows
+
+    def _add_battery(self) -> None:
+        """Its cost of use is its buying price (Corinaldesi et al. 2020, eq. 1 to 6)."""
+        if (window := self.problem.battery) is None:
+            return
+        flows = add_storage(self.milp, window)
+        add_storage_balance(self.milp, window, flows)
+        self.milp.add_terms(self._balance, flows.charge, -1)
+        self.milp.add_terms(self._balance, flows.discharge, 1)
+        most_in, most_out = window.steps["charge_kwh"], window.steps["discharge_kwh"]
+        self.pairs.append(Pair(flows.charge, flows.discharge, most_in, most_out))
+        self.most_taken += most_in
+        self.most_given += most_out
+        self._named["battery_kwh"] = [(flows.charge, 1.0), (flows.discharge, -1.0)]
+        self._named["battery_stored_kwh"] = [(flows.stock, 1.0)]
+
+    def _add_heat(self, heat: Heat) -> None:
+        pump = self._add_load("heat_pump_kwh", heat.most_kwh, TIE_EUR_MWH)
+        # The rod is there for the cold that the pump cannot meet, and is no device to trade with.
+        most_rod = (heat.demand_kwh - heat.most_kwh * heat.cop).clip(0)
+        rod = self._add_load("heating_rod_kwh", most_rod, TIE_EUR_MWH)
+        stored = self.milp.add_columns(self.problem.length, 0, heat.storage_kwh, 0)
+        inflow = -heat.demand_kwh
+        inflow[0] += heat.kept * heat.start_kwh
+        rows = self.milp.add_rows(inflow, inflow, (stored, 1), (pump, -heat.cop), (rod, -1))
+        self.milp.add_terms(rows[1:], stored[:-1], -heat.kept)
+        self.most_taken += heat.most_kwh + most_rod
+        self._named["heat_stored_kwh"] = [(stored, 1.0)]
+
+    def _add_traded_register(self) -> Pair | None:
+        """Only cars use it, and each day feeds back what it took, less losses (eq. 11 to 14)."""
+        milp, problem, exempt = self.milp, self.problem, self.problem.exempt
+        if exempt is None:
+            return None
+        bought, sold = self._add_register(exempt.buy_eur_mwh, exempt.sell_eur_mwh)
+        for rows, columns, sign in (terms := self._terms(bought, sold)):
+            milp.add_terms(self._balance[rows], columns, sign)
+        self.net += terms
+        for register, cars in ((bought, self.cars.charge), (sold, self.cars.discharge)):
+            within = (self.every, register, 1), (problem.quarter, cars, -1)
+            milp.add_sums(-np.inf, 0, problem.length, *within)
+        owed = np.zeros(exempt.day[-1] + 1)
+        owed[0] = exempt.owed_kwh
+        fed_back = (exempt.day, sold, 1 / exempt.round_trip), (exempt.day, bought, -1)
+        milp.add_sums(owed, owed, len(owed), *fed_back)
+        self._named["traded_kwh"] = [(bought, 1.0), (sold, -1.0)]
+        self.pairs.append(pair := Pair(bought, sold, *self._most_of_cars()))
+        return pair
+
+    def _most_of_cars(self) -> tuple[Floats, Floats]:
+        steps, by_quarter = self.problem.steps, self.problem.by_quarter
+        return by_quarter(steps["charge_kwh"]), by_quarter(steps["discharge_kwh"])
+
+    def _keep_main_register_one_way(self) -> None:
+        """Both ways at once would pay only where export is worth more than import costs."""
+        meter, (cars_in, cars_out) = self.problem.meter, self._most_of_cars()
+        fee = self.problem.orders.eur_mwh if self.problem.orders else 0.0
+        at = np.flatnonzero(meter.sell_eur_mwh + fee > meter.buy_eur_mwh)
+        if self.problem.orders and self.problem.orders.has_import == self.problem.orders.has_export:
+            at = np.flatnonzero(meter.sell_eur_mwh > meter.buy_eur_mwh)
+        most_in = (meter.load_kwh + cars_in + self.most_taken)[at]
+        most_out = (meter.solar_kwh - meter.load_kwh + cars_out + self.most_given).clip(0)[at]
+        self.milp.lower_tops(self.imported[at], most_in)
+        self.milp.lower_tops(self.exported[at], most_out)
+        self.pairs.append(Pair(self.imported[at], self.exported[at], most_in, most_out))
+
+    def _add_limits(self) -> None:
+        """A load that alone exceeds the connection is served, and nothing is added to it."""
+        meter, heat, terms = self.problem.meter, self.problem.heat, list(self.net)
+        if min(meter.most_in_kwh, meter.most_out_kwh) == np.inf:
+            return
+        forced = meter.load_kwh - meter.solar_kwh + (heat.direct_kwh() if heat else 0.0)
+        at = np.flatnonzero(forced > meter.most_in_kwh)
+        eur_mwh = 4 * self.breaches.penalties.stranded
+        terms.append((at, self.breaches.add(len(at), eur_mwh, forced[at] - meter.most_in_kwh), -1))
+        self.milp.add_sums(-meter.most_out_kwh, meter.most_in_kwh, self.problem.length, *terms)
+
+    def _add_peak(self, peak: Peak) -> None:
+        """Only a rise above what is already paid costs more (Corinaldesi et al. 2020, eq. 20)."""
+        rise = self.milp.add_columns(peak.period[-1] + 1, 0, np.inf, peak.eur_mwh)
+        paid, above = peak.paid_kwh * (peak.period == 0), (self.every, rise[peak.period], -1)
+        self.milp.add_sums(-np.inf, paid, self.problem.length, *self.net, above)
+
+    def _add_order_fee(self, orders: Orders) -> None:
+        is_ordered = [orders.has_import, orders.has_export, True, True]
+        terms = [
+            (orders.block, columns, sign)
+            for (_, columns, sign), counts in zip(self.net, is_ordered, strict=False)
+            if counts
+        ]
+        held = np.bincount(orders.block, orders.position_kwh)
+        fee = np.bincount(orders.block, orders.eur_mwh) / np.bincount(orders.block)
+        blocks = np.arange(len(held))
+        terms += [
+            (blocks, self.milp.add_columns(len(held), 0, np.inf, fee), sign) for sign in (-1, 1)
+        ]
+        self.milp.add_sums(held, held, len(held), *terms)
+
+
+def _penalties(problem: MeterProblem) -> Penalties:
+    meter, exempt = problem.meter, problem.exempt
+    prices = [meter.buy_eur_mwh, meter.sell_eur_mwh, problem.steps["sell_eur_mwh"]]
+    prices += [np.array([window.end_value_eur_mwh for window in problem.windows])]
+    prices += [exempt.buy_eur_mwh, exempt.sell_eur_mwh] if exempt else []
+    dearest = np.abs(np.concatenate(prices)).max() + 1
+    dearest += problem.peak.eur_mwh if problem.peak else 0.0
+    dearest += problem.orders.eur_mwh.max() if problem.orders else 0.0
+    dearest += problem.battery.steps["buy_eur_mwh"].max() if problem.battery else 0.0
+    gain = min((window.charge_efficiency for window in problem.windows), default=1.0)
+    return Penalties.above(float(dearest) / gain)

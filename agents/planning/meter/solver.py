@@ -1,0 +1,90 @@
+"""Plan a meter by the cheapest method that will do.
+
+One car alone takes the merit order. All else is a linear problem, whose whole numbers are rounded
+one kind after the other. Either way gives a bound, and a search may close the gap to it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.planning.meter.choices import choices_of
+from agents.planning.meter.fast import separates, solve_fast
+from agents.planning.meter.model import MeterModel
+from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.pool_solver import LEAST_STAKE_EUR, Effort, Outcome
+from agents.planning.problem import DUST_KWH
+from agents.planning.relaxation import Relaxation
+from agents.planning.sparse import Limits, Solution
+
+_ROUNDS = 5
+"""Of each kind of choice."""
+_NODES = 100
+
+
+def solve_meter(
+    problem: MeterProblem, effort: Effort, may_search: bool
+) -> tuple[MeterPlan | None, Outcome]:
+    """There is no plan only if rounding leaves no way to feed back what today already owes."""
+    plan = solve_fast(problem) if separates(problem) and not effort.always_milp else None
+    used_milp, stopped_early = plan is None, False
+    if (plan := plan or _narrowed(problem)) is None:
+        return None, Outcome(used_milp=True, found_none=True)
+    if effort.always_milp or may_search:
+        gap_eur, stake_eur = _gap_and_stake_eur(problem, plan)
+        if gap_eur > effort.gap * stake_eur + 1e-7:
+            nodes = None if effort.always_milp else _NODES
+            limits = Limits(effort.seconds, nodes, effort.gap * stake_eur)
+            (plan, is_proven), used_milp = _searched(problem, plan, limits), True
+            stopped_early = effort.always_milp and not is_proven
+    return plan, Outcome(*_gap_and_stake_eur(problem, plan), used_milp, stopped_early)
+
+
+def _gap_and_stake_eur(problem: MeterProblem, plan: MeterPlan) -> tuple[float, float]:
+    money_eur = plan.objective_eur - plan.penalty_eur - problem.idle_eur
+    return max(plan.objective_eur - plan.bound_eur, 0.0), max(abs(money_eur), LEAST_STAKE_EUR)
+
+
+def _narrowed(problem: MeterProblem) -> MeterPlan | None:
+    """Floors that cannot fail make a smaller problem, and without a limit they seldom must."""
+    is_limited = problem.meter.most_in_kwh < np.inf
+    plan = None if is_limited else _narrow(problem, floors_may_fail=False)
+    return plan or _narrow(problem, floors_may_fail=True)
+
+
+def _narrow(problem: MeterProblem, floors_may_fail: bool) -> MeterPlan | None:
+    model = MeterModel(problem, floors_may_fail)
+    choices = choices_of(model)
+    relaxation = Relaxation(model.milp)
+    solution = relaxation.solve()
+    bound, rounds = solution.bound, [0] * len(choices)
+    while solution.values is not None:
+        for at, choice in enumerate(choices):
+            if choice.narrow(relaxation, solution.values, rounds[at] >= _ROUNDS):
+                rounds[at] += 1
+                break
+        else:
+            return _plan(model, replace(solution, bound=bound))
+        solution = relaxation.solve()
+    return None
+
+
+def _searched(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[MeterPlan, bool]:
+    model = MeterModel(problem, floors_may_fail=problem.meter.most_in_kwh < np.inf)
+    for choice in choices_of(model):
+        choice.make_exact()
+    solution = model.milp.solve(limits)
+    if solution.values is None:
+        return plan, False
+    found = _plan(model, solution)
+    best = min(plan, found, key=lambda it: it.objective_eur)
+    return replace(best, bound_eur=max(plan.bound_eur, found.bound_eur)), solution.is_optimal
+
+
+def _plan(model: MeterModel, solution: Solution) -> MeterPlan:
+    values = solution.values
+    assert values is not None
+    grid_kwh = values[model.cars.charge] - values[model.cars.discharge]
+    eur = np.array([solution.objective, solution.bound, model.breaches.penalty(values)]) / 1000
+    grid_kwh[np.abs(grid_kwh) < 100 * DUST_KWH] = 0.0
+    return MeterPlan(grid_kwh, model.flows(values), *eur.tolist())
