@@ -1,0 +1,1 @@
+"""Redispatch on a transmission network (Kern and Wendlinger 2022)."""

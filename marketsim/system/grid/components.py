@@ -1,0 +1,205 @@
+"""One kind of component in PyPSA's CSV layout: `lines.csv`, and series like `loads-p_set.csv`.
+
+The project's table reader opens the files, because PyPSA's own names no line of a bad one, and
+passes over unknown buses and misspelt series with a warning.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from price_data.arrays import Bools, Floats, Ints
+from price_data.errors import InputError, suggest
+from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading
+from price_data.sheet_csv import find_layout, read_rows
+from price_data.table import LINE, Table
+from price_data.table_numbers import read_numbers
+from price_data.table_reader import find_columns, naming, refusing_damage
+from price_data.text_file import decode, read_blob
+
+_TRUE, _FALSE = ["true", "1", "1.0", "yes", "wahr"], ["false", "0", "0.0", "no", "falsch"]
+_OTHER_UNITS = ("kw", "gw", "kva", "gva")
+
+
+def open_csv(path: Path, find: FindHeadings) -> Sheet:
+    """Keeps a first row without digits, which in other tables would hold units."""
+    with refusing_damage(path):
+        lines = decode(read_blob(path)).split("\n", MOST_TITLE_ROWS)
+        layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
+        body = "\n".join(lines[layout.heading_line + 1 :])
+        return read_rows(path, layout, body, layout.heading_line + 2)
+
+
+def nearest(name: str, known: Sequence[str]) -> str:
+    """A hint that never lists hundreds of names."""
+    hint = suggest(name, known)
+    return f" {hint}" if known and len(hint) < 200 else ""
+
+
+@dataclass(frozen=True)
+class Components:
+    """The active rows of a file. A file that is not there has none."""
+
+    table: Table
+    inactive: frozenset[str] = frozenset()
+
+    @classmethod
+    def read(cls, path: Path, required: Sequence[str], optional: Sequence[str]) -> "Components":
+        if not path.exists():
+            frame = pl.DataFrame(schema=dict.fromkeys([LINE, "name", *required], pl.String))
+            return cls(Table(path, frame, {}, ","))
+        optional = ["name", "active", *optional]
+        sheet = open_csv(path, naming([*required, *optional]))
+        needed = required if sheet.frame.height else ()
+        # PyPSA takes the first column for the names, whatever its heading.
+        table = sheet.pick({"name": 0} | find_columns(sheet, needed, optional))
+        for column, unit in table.units.items():
+            if unit in _OTHER_UNITS:
+                raise InputError(f"{path}: {column} is in {unit}, but PyPSA's layout has MW.")
+        names = cls(table).text("name")
+        table = table.with_columns(name=pl.Series(names, dtype=pl.String).replace("", None))
+        table.refuse(table.frame["name"].is_null(), "name", "needs a value.")
+        table.refuse(~table.frame["name"].is_first_distinct(), "name", "is there twice.")
+        is_active = pl.Series(cls(table).flags("active", default=True))
+        return cls(table.filter(is_active), frozenset(table.frame["name"].filter(~is_active)))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.text("name")
+
+    def text(self, column: str, default: str = "") -> list[str]:
+        if column not in self.table:
+            return [default] * len(self)
+        return [clean_heading(cell or "") or default for cell in self.table.frame[column]]
+
+    def flags(self, column: str, default: bool = False) -> Bools:
+        words = pl.Series(self.text(column, str(default)), dtype=pl.String).str.to_lowercase()
+        self.table.refuse(~words.is_in(_TRUE + _FALSE), column, "must be True or False.")
+        return words.is_in(_TRUE).to_numpy()
+
+    def numbers(
+        self, column: str, default: float, low: float = -np.inf, high: float = np.inf
+    ) -> Floats:
+        """An empty cell takes the default, as in PyPSA."""
+        if column not in self.table:
+            return np.full(len(self), float(default))
+        self.refuse(
+            np.isin(self.text(column), ["inf", "-inf"]), column, "must be finite. Write a number."
+        )
+        numbers = read_numbers(self.table, column).fill_null(default).to_numpy()
+        self.refuse((numbers < low) | (numbers > high), column, _between(low, high))
+        return numbers
+
+    def rating(self, column: str) -> Floats:
+        """What PyPSA has built counts, if the network was solved with this rating extendable."""
+        given = self.numbers(column, 0, low=0)
+        is_built = self.flags(f"{column}_extendable")
+        built = Components(self.table.filter(pl.Series(is_built))).numbers(f"{column}_opt", 0)
+        rating = given.copy()
+        rating[is_built] = np.where(built > 0, built, given[is_built])
+        return rating
+
+    def buses(self, column: str, known: Mapping[str, int]) -> Ints:
+        names = self.text(column)
+        for row, name in enumerate(names):
+            if name not in known:
+                hint = nearest(name, list(known)) if name else ""
+                self.refuse(np.arange(len(self)) == row, column, f"is not in buses.csv.{hint}")
+        return np.array([known[name] for name in names], int)
+
+    def refuse(self, bad: Bools, column: str, cause: str) -> None:
+        table = self.table
+        if column not in table:
+            table = table.with_columns(**{column: pl.lit(None, pl.String)})
+        table.refuse(pl.Series(bad), column, cause)
+
+    def series_path(self, column: str) -> Path:
+        return self.table.path.with_name(f"{self.table.path.stem}-{column}.csv")
+
+    def series(
+        self,
+        column: str,
+        snapshots: Sequence[Mapping[str, int]],
+        default: float,
+        low: float = -np.inf,
+    ) -> Floats:
+        """A row per component, and a column per snapshot, or one for all if nothing varies.
+
+        `snapshots` has each way of naming them in a series' first column.
+        """
+        values, path = self.numbers(column, default, low)[:, None], self.series_path(column)
+        if not path.exists():
+            return values
+        rows = {name: row for row, name in enumerate(self.names)}
+        sheet = open_csv(path, _naming_any(frozenset(rows) | self.inactive))
+        headings = {at: name for at, name in enumerate(sheet.headings) if at and name}
+        for name in set(headings.values()) - rows.keys() - self.inactive:
+            raise InputError(
+                f'{path}: the column "{name}" is not in {self.table.path.name}.'
+                + nearest(name, self.names)
+            )
+        used = {name: at for at, name in headings.items() if name in rows}
+        for at, name in headings.items():
+            if used.get(name, at) != at:
+                raise InputError(f"{path}: two columns are called {name}. Keep one of them.")
+        if not used:
+            return values
+        order, found = _snapshot_of_rows(sheet, snapshots), _numbers(sheet, used)
+        for line, at in np.argwhere(~(found >= low))[:1]:
+            cause = "has no value." if np.isnan(found[line, at]) else _between(low, np.inf)
+            sheet.pick({}).fail(line, f'the column "{list(used)[at]}" {cause}')
+        values = np.repeat(values, len(order), axis=1)
+        values[np.ix_(np.array([rows[name] for name in used]), order)] = found.T
+        return values
+
+
+def _between(low: float, high: float) -> str:
+    if high == np.inf:
+        return f"must be at least {low:g}."
+    return f"must be at most {high:g}." if low == -np.inf else f"must lie from {low:g} to {high:g}."
+
+
+def _naming_any(names: frozenset[str]) -> FindHeadings:
+    def find(rows: list[list[str]]) -> tuple[int, int]:
+        """The first of the widest rows, unless one before it names components."""
+        widths = [sum(map(bool, row[1:])) for row in rows]
+        widest = widths.index(max(widths))
+        scores = [len(names.intersection(row[1:])) for row in rows[: widest + 1]]
+        if not max(scores):
+            return min(max(widths), 1), widest
+        return 1 + max(scores), scores.index(max(scores))
+
+    return find
+
+
+def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> Ints:
+    table, count = sheet.pick({"snapshot": 0}), max(map(len, snapshots))
+    if len(table) != count:
+        has_file = sheet.path.with_name("snapshots.csv").exists()
+        theirs = f"snapshots.csv has {count}" if has_file else "there is no snapshots.csv"
+        raise InputError(f"{sheet.path}: it has {len(table)} rows, but {theirs}.")
+    labels = table.frame["snapshot"]
+    known = max(snapshots, key=lambda each: sum(label in each for label in labels))
+    table.refuse(
+        ~labels.is_in(list(known)).fill_null(False), "snapshot", "is not in snapshots.csv."
+    )
+    table.refuse(~labels.is_first_distinct(), "snapshot", "is there twice.")
+    return np.array([known[label] for label in labels], int)
+
+
+def _numbers(sheet: Sheet, columns: Mapping[str, int]) -> Floats:
+    """A row for each line. One column at a time would take seconds."""
+    cells = sheet.frame.select(*(str(at) for at in columns.values()), LINE)
+    if sheet.separator == ",":
+        plain = cells.drop(LINE).cast(pl.Float64, strict=False).to_numpy()
+        if np.isfinite(plain).all():
+            return plain
+    table = replace(sheet.pick({}), frame=cells.unpivot(index=LINE, value_name="the value"))
+    return read_numbers(table, "the value").to_numpy().reshape(len(columns), -1).T

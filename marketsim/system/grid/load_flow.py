@@ -1,0 +1,148 @@
+"""The only use of PyPSA: its standard types, per-unit reactances, islands and PTDFs."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from marketsim.system.grid.components import Components, nearest
+from marketsim.system.grid.topology import Branches, Grid
+from price_data.arrays import Ints
+from price_data.errors import InputError
+
+LINE_NUMBERS = {"x": 0, "r": 0, "length": 0, "num_parallel": 1}
+TRANSFORMER_NUMBERS = {
+    "x": 0,
+    "num_parallel": 1,
+    "tap_ratio": 1,
+    "tap_position": 0,
+    "phase_shift": 0,
+}
+"""With PyPSA's defaults."""
+_TYPE_NUMBERS = {
+    "line": {"x_per_length": 0, "r_per_length": 0},
+    "transformer": dict.fromkeys(
+        ("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0
+    ),
+}
+
+
+def require_pypsa(place: str) -> None:
+    if find_spec("pypsa") is None:
+        raise InputError(
+            f"{place}: redispatch needs PyPSA, which is not installed. In marketsim's folder, "
+            'and with its environment active, run: pip install ".[network]"'
+        )
+
+
+@contextmanager
+def _quiet_pypsa() -> Iterator[Any]:
+    """PyPSA must not ask for its newest version, print, or leave logging set up its own way."""
+    root, before = logging.getLogger(), logging.root.manager.disable
+    silent = logging.NullHandler()  # `basicConfig` leaves a logger alone that has a handler.
+    root.addHandler(silent)
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            import pypsa
+
+            with pypsa.option_context("general.allow_network_requests", False):
+                yield pypsa
+    finally:
+        logging.disable(before)
+        root.removeHandler(silent)
+
+
+def build_grid(
+    buses: Components, lines: Components, transformers: Components, links: Branches
+) -> Grid:
+    index = {name: row for row, name in enumerate(buses.names)}
+    v_nom = buses.numbers("v_nom", 1)
+    buses.refuse(v_nom <= 0, "v_nom", "must be above 0.")
+    is_dc = np.array(buses.text("carrier")) == "DC"
+    with _quiet_pypsa() as pypsa:
+        network = pypsa.Network()
+        network.add("Bus", _numbered(len(buses)), v_nom=v_nom)
+        ends = [
+            _add(network, "line", lines, LINE_NUMBERS, index),
+            _add(network, "transformer", transformers, TRANSFORMER_NUMBERS, index),
+        ]
+        network.calculate_dependent_values()
+        # In a DC mesh, resistance divides the flow.
+        of_lines = np.where(is_dc[ends[0][0]], network.lines["r_pu_eff"], network.lines["x_pu_eff"])
+        of_transformers = network.transformers["x_pu_eff"].to_numpy(float)
+        ratings = [network.lines["s_nom"].to_numpy(), network.transformers["s_nom"].to_numpy()]
+        for each, rating, reactance in zip(
+            (lines, transformers), ratings, (of_lines, of_transformers), strict=True
+        ):
+            cause = "must be above 0. To leave the branch out, set active to False."
+            each.refuse(rating <= 0, "s_nom", cause)
+            cause = "leaves the branch without reactance. Give x, or a type and its length."
+            each.refuse(~np.isfinite(reactance.astype(float)) | (reactance == 0), "x", cause)
+        network.lines["x_pu_eff"] = of_lines
+        ptdf, island = _ptdf(network, len(lines), len(transformers), lines.table.path)
+        shift = np.radians(network.transformers["phase_shift"].to_numpy(float))
+    kinds = ["line"] * len(lines) + ["transformer"] * len(transformers)
+    bus0, bus1 = np.hstack(ends)
+    rating = np.concatenate(ratings).astype(float)
+    return Grid(
+        lines=Branches(lines.names + transformers.names, kinds, bus0, bus1, rating),
+        links=links,
+        reactance=np.concatenate([of_lines, of_transformers]).astype(float),
+        shift=np.concatenate([np.zeros(len(lines)), shift]),
+        ptdf=ptdf,
+        island=island,
+    )
+
+
+def _numbered(count: int) -> list[str]:
+    """PyPSA gets numbers for names, so that no name of the user's can upset it."""
+    return [str(row) for row in range(count)]
+
+
+def _add(
+    network: Any, kind: str, branches: Components, numbers: dict[str, int], buses: dict[str, int]
+) -> Ints:
+    ends = np.array([branches.buses("bus0", buses), branches.buses("bus1", buses)])
+    branches.refuse(ends[0] == ends[1], "bus1", "is also its bus0.")
+    if not len(branches):
+        return ends
+    path, needed = branches.table.path.with_name(f"{kind}_types.csv"), _TYPE_NUMBERS[kind]
+    own = Components.read(path, [], list(needed))
+    if len(own):
+        values = {name: own.numbers(name, default) for name, default in needed.items()}
+        network.add(f"{kind.title()}Type", own.names, overwrite=True, **values)
+    types, known = branches.text("type"), list(getattr(network, f"{kind}_types").index)
+    for name in sorted(set(types) - {"", *known}):
+        cause = f"is neither a type of PyPSA's nor in {path.name}.{nearest(name, known)}"
+        branches.refuse(np.array(types) == name, "type", cause)
+    network.add(
+        kind.title(),
+        _numbered(len(branches)),
+        bus0=ends[0].astype(str).tolist(),
+        bus1=ends[1].astype(str).tolist(),
+        type=types,
+        s_nom=branches.rating("s_nom"),
+        **{name: branches.numbers(name, default) for name, default in numbers.items()},
+    )
+    return ends
+
+
+def _ptdf(network: Any, lines: int, transformers: int, path: Path) -> tuple[Any, Ints]:
+    network.determine_network_topology()
+    ptdf = np.zeros((lines + transformers, len(network.buses)))
+    for island in network.sub_networks["obj"]:
+        rows = [int(name) + lines * (kind != "Line") for kind, name in island.branches_i()]
+        if rows:
+            island.find_bus_controls()
+            island.calculate_B_H(skip_pre=True)
+            island.calculate_PTDF(skip_pre=True)
+            ptdf[np.ix_(rows, island.buses_o.astype(int))] = island.PTDF
+    if not np.isfinite(ptdf).all():
+        raise InputError(f"{path}: negative reactances cancel others, so flows have no solution.")
+    return ptdf, network.buses["sub_network"].to_numpy().astype(int)

@@ -1,0 +1,214 @@
+"""Read a network in PyPSA's CSV layout."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from marketsim.system.grid.components import Components
+from marketsim.system.grid.load_flow import LINE_NUMBERS, TRANSFORMER_NUMBERS, build_grid
+from marketsim.system.grid.snapshots import Snapshots, read_snapshots
+from marketsim.system.grid.topology import Branches, Grid
+from marketsim.system.parts import Periods
+from price_data.arrays import Floats, Ints
+from price_data.errors import InputError
+
+_S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_max_pu", "type"]
+_P_NOM = ["p_nom", "p_nom_extendable", "p_nom_opt", "p_min_pu", "p_max_pu", "marginal_cost"]
+_STORAGE = ["max_hours", "efficiency_store", "efficiency_dispatch"]
+_STOCK = ["state_of_charge_initial", "cyclic_state_of_charge"]
+_COLUMNS = {
+    "buses": ([], ["v_nom", "x", "y", "carrier", "zone", "country"]),
+    "lines": (["bus0", "bus1"], [*_S_NOM, *LINE_NUMBERS]),
+    "transformers": (["bus0", "bus1"], [*_S_NOM, *TRANSFORMER_NUMBERS]),
+    "links": (["bus0", "bus1"], [*_P_NOM, "bus2"]),
+    "generators": (["bus"], [*_P_NOM, "carrier", "efficiency", "sign"]),
+    "loads": (["bus"], ["p_set", "sign"]),
+    "storage_units": (["bus"], [*_P_NOM, *_STORAGE, *_STOCK, "carrier"]),
+    "carriers": ([], ["co2_emissions"]),
+    "stores": ([], []),
+    "processes": ([], []),
+    "global_constraints": ([], []),
+}
+"""Those that a file needs, and those that it may have."""
+_LEFT_OUT = {
+    "links": {"efficiency": "1", "marginal_cost": "0", "p_set": "0"},
+    "generators": {
+        **{"committable": "false", "marginal_cost_quadratic": "0", "p_set": "0"},
+        **{"p_min_pu": "0"},
+        **{"ramp_limit_up": "", "ramp_limit_down": "", "e_sum_max": "inf", "e_sum_min": "-inf"},
+    },
+    "storage_units": {"standing_loss": "0", "inflow": "0", "state_of_charge_set": "", "p_set": "0"},
+}
+"""What PyPSA would heed and this model does not, with the value that says nothing."""
+_SERIES_LEFT_OUT = {
+    "transformers": ["phase_shift"],
+    "generators": ["efficiency"],
+    "storage_units": ["p_min_pu", "p_max_pu", "marginal_cost", *_STORAGE[1:]],
+}
+
+
+@dataclass(frozen=True)
+class Network:
+    """Series have a column per snapshot, or one for all."""
+
+    folder: Path
+    snapshots: Snapshots
+    grid: Grid
+    parts: dict[str, Components]
+    """By the name of their file."""
+    bus_index: dict[str, int]
+    x: Floats
+    y: Floats
+    line_share: Floats
+    """The share of its rating that the network itself allows each line."""
+    link_least_mw: Floats
+    link_most_mw: Floats
+    load_bus: Ints
+    load_mw: Floats
+    notes: list[str]
+
+    @property
+    def buses(self) -> list[str]:
+        return self.parts["buses"].names
+
+    @property
+    def periods(self) -> Periods | None:
+        """None if the snapshots have no times. Those longer than an hour are split."""
+        first, minutes = self.snapshots.first, self.snapshots.minutes
+        if first is None:
+            return None
+        length = math.gcd(minutes, 60)
+        start = datetime.fromtimestamp(first // 1_000_000, UTC)
+        return Periods(start, length, self.snapshots.count * minutes // length)
+
+    def covers(self, periods: Periods) -> bool:
+        return bool((self._snapshots(periods) >= 0).all())
+
+    def over(self, periods: Periods, series: Floats, within: slice = slice(None)) -> Floats:
+        """A series of the network's as its mean in each period."""
+        if series.shape[1] == 1:
+            return np.broadcast_to(series, (len(series), periods.count))[:, within]
+        at = self._snapshots(periods)
+        for period in np.flatnonzero((at < 0).any(axis=1))[:1]:
+            own = self.periods
+            span = f"from {own.label(0)} to {own.label(own.count)}" if own else "too briefly"
+            raise InputError(
+                f"{self.snapshots.path}: there is no snapshot for {periods.label(period)}. "
+                f"They run {span}. Change start and end, or system.redispatch.timezone."
+            )
+        at = at[within]
+        return series[:, at[:, 0]] if (at == at[:, :1]).all() else series[:, at].mean(axis=2)
+
+    def _snapshots(self, periods: Periods) -> Ints:
+        """A row for each period, and a column for each of its quarter hours."""
+        times = periods.grid.microseconds(np.arange(periods.steps.start, periods.steps.stop))
+        return self.snapshots.at(times).reshape(periods.count, -1)
+
+
+def network_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*.csv"))
+
+
+def read_network(folder: Path, timezone: str | None = None) -> Network:
+    _check_folder(folder)
+    parts = {
+        name: Components.read(folder / f"{name}.csv", needed, [*more, *_LEFT_OUT.get(name, ())])
+        for name, (needed, more) in _COLUMNS.items()
+    }
+    snapshots = read_snapshots(folder / "snapshots.csv", timezone)
+    _refuse_what_is_no_grid(parts)
+    buses, lines, transformers, links, loads = (
+        parts[name] for name in ("buses", "lines", "transformers", "links", "loads")
+    )
+    index, labels = {name: row for row, name in enumerate(buses.names)}, snapshots.labels
+    ends = links.buses("bus0", index), links.buses("bus1", index)
+    links.refuse(ends[0] == ends[1], "bus1", "is also its bus0.")
+    rating = links.rating("p_nom")
+    least, most = links.series("p_min_pu", labels, 0), links.series("p_max_pu", labels, 1)
+    cause = "forces a flow. A link must be able to idle."
+    links.refuse(least.max(axis=1) > 0, "p_min_pu", cause)
+    links.refuse(most.min(axis=1) < 0, "p_max_pu", cause)
+    shares = [each.series("s_max_pu", labels, 1, low=0) for each in (lines, transformers)]
+    width = max(each.shape[1] for each in shares)
+    load_bus = loads.buses("bus", index)
+    load_mw = loads.series("p_set", labels, 0) * -loads.numbers("sign", -1)[:, None]
+    dc_links = Branches(links.names, ["link"] * len(links), *ends, rating)
+    grid = _with_distinct_names(build_grid(buses, lines, transformers, dc_links))
+    return Network(
+        folder=folder,
+        snapshots=snapshots,
+        grid=grid,
+        parts=parts,
+        bus_index=index,
+        x=buses.numbers("x", 0),
+        y=buses.numbers("y", 0),
+        line_share=np.vstack([np.broadcast_to(each, (len(each), width)) for each in shares]),
+        link_least_mw=least * rating[:, None],
+        link_most_mw=most * rating[:, None],
+        load_bus=load_bus,
+        load_mw=load_mw,
+        notes=[*snapshots.notes, *_notes(parts, grid)],
+    )
+
+
+def _check_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        raise InputError(
+            f"{folder}: a network is a folder of CSV files, and this is a file. PyPSA writes "
+            "such a folder with Network.export_to_csv_folder."
+        )
+    known = {f"{name}.csv" for name in (*_COLUMNS, "snapshots")}
+    present = {path.name for path in folder.iterdir()}
+    for name in sorted(present - known):
+        # A file that is passed over would leave a sound network without its lines or loads.
+        stem = Path(name.lower()).stem.replace("-", "_")
+        for meant in {f"{stem}.csv", f"{stem}s.csv", f"{stem}es.csv"} & known - present:
+            raise InputError(f"{folder / name}: PyPSA's layout has this as {meant}. Save it so.")
+    if "buses.csv" not in present:
+        inner = [path.parent.name for path in sorted(folder.glob("*/buses.csv"))]
+        hint = f' Did you mean its folder "{inner[0]}"?' if inner else ""
+        raise InputError(f"{folder}: there is no buses.csv, as PyPSA's CSV layout has.{hint}")
+
+
+def _refuse_what_is_no_grid(parts: dict[str, Components]) -> None:
+    if not len(parts["buses"]):
+        raise InputError(f"{parts['buses'].table.path}: the table has headings but no rows.")
+    for name, instead in (("stores", "storage_units"), ("processes", "generators or links")):
+        if len(parts[name]):
+            parts[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")
+    links = parts["links"]
+    has_third = np.array(links.text("bus2"), str) != ""
+    links.refuse(has_third, "bus2", "is a third end, but a DC link has two.")
+
+
+def _with_distinct_names(grid: Grid) -> Grid:
+    """PyPSA lets a line and a transformer share a name. Then all of the later kind say theirs."""
+    kinds, names = grid.lines.kinds + grid.links.kinds, grid.lines.names + grid.links.names
+    for kind in ("transformer", "link"):
+        own = [row for row, each in enumerate(kinds) if each == kind]
+        while own and set(names[: own[0]]) & {names[row] for row in own}:
+            names[own[0] : own[-1] + 1] = [f"{kind} {names[row]}" for row in own]
+    lines = replace(grid.lines, names=names[: len(grid.lines)])
+    return replace(grid, lines=lines, links=replace(grid.links, names=names[len(lines) :]))
+
+
+def _notes(parts: dict[str, Components], grid: Grid) -> Iterator[str]:
+    unused = ["global_constraints.csv"] * bool(len(parts["global_constraints"]))
+    for name, each in parts.items():
+        columns = _LEFT_OUT.get(name, {})
+        for column, neutral in columns.items():
+            if {it.lower().removesuffix(".0") for it in each.text(column)} - {"", "nan", neutral}:
+                unused.append(f"{column} in {name}.csv")
+        series = map(each.series_path, [*columns, *_SERIES_LEFT_OUT.get(name, ())])
+        unused += [path.name for path in series if path.exists()]
+        for rating in ("s_nom", "p_nom"):
+            if each.flags(f"{rating}_extendable").any():
+                yield f"Nothing in {name}.csv is extended: it has its {rating}_opt or {rating}."
+    if unused:
+        yield f"Of the network, these are not modelled: {', '.join(unused)}."
+    if islands := grid.island.max():
+        yield f"The network has {islands + 1} islands, between which only DC links carry power."

@@ -1,0 +1,91 @@
+"""The market that a network brings with it: all its units in one zone."""
+
+import re
+
+import numpy as np
+
+from marketsim.system.grid.network import Network
+from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED, Battery, Periods, Plant
+from price_data.arrays import Floats
+from price_data.table import snake_case
+
+_RENEWABLE = re.compile(r"wind|solar|photovolt|\bpv\b|\bror\b|run.of.river|renewable", re.I)
+_FREE_EUR_MWH = 0.1
+"""Networks give wind and solar a cost of a few cents, to break ties."""
+
+
+def network_demand(network: Network, periods: Periods) -> Floats:
+    return np.array(network.over(periods, network.load_mw.sum(axis=0, keepdims=True))[0])
+
+
+def network_plants(network: Network, periods: Periods) -> tuple[Plant, ...]:
+    generators, carriers = network.parts["generators"], network.parts["carriers"]
+    labels, names = network.snapshots.labels, generators.names
+    generators.buses("bus", network.bus_index)
+    generators.refuse(generators.numbers("sign", 1) != 1, "sign", "must be 1.")
+    efficiency = generators.numbers("efficiency", 1)
+    generators.refuse(efficiency <= 0, "efficiency", "must be above 0.")
+    available = network.over(periods, generators.series("p_max_pu", labels, 1, low=0))
+    cost = network.over(periods, generators.series("marginal_cost", labels, 0))
+    co2 = dict(zip(carriers.names, carriers.numbers("co2_emissions", 0), strict=True))
+    is_weather = (np.ptp(available, axis=1) > 0) & (cost.max(axis=1) <= _FREE_EUR_MWH)
+    columns = names, generators.text("carrier"), generators.text("bus"), generators.rating("p_nom")
+    return tuple(
+        Plant(
+            name=name,
+            kind=_kind(carrier, "plant"),
+            zone=0,
+            mw=float(mw),
+            available=available[row].copy(),
+            eur_mwh=cost[row].copy(),
+            co2_t_mwh=float(co2.get(carrier, 0) / efficiency[row]),
+            is_renewable=bool(is_weather[row] or _RENEWABLE.search(carrier or name)),
+            bus=bus,
+        )
+        for row, (name, carrier, bus, mw) in enumerate(zip(*columns, strict=True))
+    )
+
+
+def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
+    """As in PyPSA, it may end empty. Cyclic storage begins half full, and ends so."""
+    units, ones = network.parts["storage_units"], np.ones(periods.count)
+    units.buses("bus", network.bus_index)
+    taken = set(network.parts["generators"].names)
+    mw = units.rating("p_nom")
+    mwh, start = (
+        mw * units.numbers("max_hours", 1, low=0),
+        units.numbers("state_of_charge_initial", 0, low=0),
+    )
+    is_cyclic = units.flags("cyclic_state_of_charge")
+    cause = "is more than p_nom × max_hours."
+    units.refuse((start > mwh * (1 + 1e-9)) & ~is_cyclic, "state_of_charge_initial", cause)
+    start = np.where(is_cyclic, mwh / 2, np.minimum(start, mwh))
+    charge, discharge = units.numbers("p_min_pu", -1, high=0), units.numbers("p_max_pu", 1, low=0)
+    gain = units.numbers("efficiency_store", 1, 0, 1)
+    loss = units.numbers("efficiency_dispatch", 1, 0.01, 1)
+    cost, is_last = units.numbers("marginal_cost", 0), np.arange(periods.count) == periods.count - 1
+    columns = units.names, units.text("carrier"), units.text("bus")
+    return tuple(
+        Battery(
+            name=f"storage {name}" if name in taken else name,
+            kind=_kind(carrier, "storage"),
+            zone=0,
+            # A reservoir that cannot pump has an efficiency of 0.
+            charge_mw=abs(charge[row]) * mw[row] * (gain[row] > 0) * ones,
+            discharge_mw=discharge[row] * mw[row] * ones,
+            floor_mwh=start[row] * is_cyclic[row] * is_last,
+            ceiling_mwh=mwh[row] * ones,
+            drain_mwh=0 * ones,
+            start_mwh=float(start[row]),
+            charge_efficiency=float(gain[row]) or 1.0,
+            discharge_efficiency=float(loss[row]),
+            discharge_eur_mwh=float(cost[row]),
+            bus=bus,
+        )
+        for row, (name, carrier, bus) in enumerate(zip(*columns, strict=True))
+    )
+
+
+def _kind(carrier: str, default: str) -> str:
+    kind = snake_case(carrier)
+    return default if kind in ("", CARS, LINK, SURPLUS, UNSERVED) else kind
