@@ -1,7 +1,9 @@
 """The market operator agent."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import mesa
 import numpy as np
@@ -13,12 +15,19 @@ from price_data.forecasts.perfect import Forecast
 from price_data.prices import Prices
 
 
+class Clearing(Protocol):
+    def prices(self, orders: Sequence[Order]) -> list[Floats]:
+        """For each of a gate's orders, the price of each product."""
+
+
 @dataclass(frozen=True)
 class Terms:
     """How one market clears, and settles what was not traded."""
 
     depth: Depth
     imbalance_markup_eur_mwh: float
+    clearing: Clearing | None = None
+    """If set, it finds the prices, and the given ones are only quotes."""
 
 
 class MarketOperator(mesa.Agent):
@@ -70,10 +79,14 @@ class MarketOperator(mesa.Agent):
                 net_kwh[world, order.span.first] = (
                     net_kwh[world, order.span.first] + order.volume_kwh
                 )
-        for order in self._orders:
+        clearing = self.terms.clearing
+        found = clearing.prices(self._orders) if clearing and self._orders else None
+        for number, order in enumerate(self._orders):
             span, market_kwh = order.span, order.volume_kwh
             price = self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
-            if slope and order.trader.is_managed:
+            if found is not None:
+                price = found[number]
+            elif slope and order.trader.is_managed:
                 market_kwh = net_kwh[order.trader.strategy, span.first]
                 price += slope * market_kwh / 1000 / (span.market.minutes / 60)
             paid = half_spread * order.trader.is_managed

@@ -15,6 +15,7 @@ from price_data.errors import InputError
 if TYPE_CHECKING:
     import polars as pl
 
+    from marketsim.auditing.evidence import Findings
     from marketsim.results import Results
     from marketsim.sweeps.results import Sweep
 
@@ -61,13 +62,13 @@ def run(
     keys, source = load_scenario(scenario, overrides)
     workers = _workers(workers)
 
-    from marketsim.inputs import prepare
+    from marketsim.inputs import prepare_run
     from marketsim.progress import progress_bar
     from marketsim.run_folder import check_target
 
     check_target(Path(out))
-    with progress_bar(progress) as show:
-        inputs = prepare(keys, source)
+    with progress_bar(progress, "Clearing day" if keys.system else "Trading day") as show:
+        inputs = prepare_run(keys, source)
 
         from marketsim.simulation import simulate
 
@@ -76,27 +77,36 @@ def run(
 
 def load(folder: str | os.PathLike[str]) -> Results:
     """Open a run folder."""
-    from marketsim.results import Results
+    from marketsim.results import open_run
 
-    return Results(Path(folder))
+    return open_run(Path(folder))
 
 
 def audit(folder: str | os.PathLike[str]) -> list[str]:
     """Recompute a run's identities from its folder alone, and return what fails: none, if sound."""
-    from marketsim.auditing.auditor import audit_folder
+    return list(findings_of(Path(folder)).messages.values())
 
-    return list(audit_folder(Path(folder)).messages.values())
+
+def findings_of(folder: Path) -> Findings:
+    from marketsim.auditing.auditor import audit_folder
+    from marketsim.auditing.system import audit_system
+    from marketsim.results import read_info
+
+    return (audit_system if "system" in read_info(folder) else audit_folder)(folder)
 
 
 def report(folder: str | os.PathLike[str]) -> Path:
     """Write the `report.html` of a run or a sweep anew, and return its path."""
     from marketsim.reporting.page import rewrite_report
-    from marketsim.reporting.sweep_page import write_sweep_report
+    from marketsim.reporting.system_page import rewrite_system_report
+    from marketsim.results import read_info
     from marketsim.sweeps.results import is_sweep
+    from marketsim.sweeps.sweeping import report_on
 
     if not is_sweep(Path(folder)):
-        return rewrite_report(Path(folder))
-    return Path(folder) / write_sweep_report(load_sweep(folder), with_figures=True).name
+        is_system = "system" in read_info(Path(folder))
+        return (rewrite_system_report if is_system else rewrite_report)(Path(folder))
+    return Path(folder) / report_on(load_sweep(folder), with_figures=True).name
 
 
 def sweep(
@@ -150,7 +160,14 @@ def compare(base: Run, *runs: Run) -> pl.DataFrame:
 
     if not runs:
         raise InputError("Give at least one run to compare with the base case.")
-    return compare_runs(_opened(base), [_opened(each) for each in runs])
+    first, *others = opened = [_opened(each) for each in (base, *runs)]
+    for each in opened:
+        if "system" in each.info:
+            raise InputError(
+                f"{each.folder}: this is a system's run, which has no bill to compare. "
+                "`marketsim sweep` sets variants of a system side by side."
+            )
+    return compare_runs(first, others)
 
 
 def appraise(

@@ -71,12 +71,14 @@ def run(
         int | None, typer.Option(metavar="N", help="Threads that solve. Default: one per core.")
     ] = None,
 ) -> None:
-    """Trade a scenario, and write its tables and report."""
+    """Run a scenario, and write its tables and report."""
     from marketsim.scenario_file import parse_override
+    from marketsim.system_terminal import show_system
     from marketsim.terminal import show_run
 
     overrides = dict(parse_override(text) for text in set_ or [])
-    show_run(marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True), out)
+    results = marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True)
+    (show_system if "system" in results.info else show_run)(results, out)
 
 
 for command in (studies.sweep, studies.compare, studies.appraise):
@@ -86,10 +88,10 @@ for command in (studies.sweep, studies.compare, studies.appraise):
 @app.command()
 def audit(folder: RunFolder) -> None:
     """Recompute a run's identities. Exits with 1 if any fails."""
-    from marketsim.auditing.auditor import audit_folder
+    from marketsim.api import findings_of
     from marketsim.terminal import show_audit
 
-    findings = audit_folder(folder)
+    findings = findings_of(folder)
     show_audit(findings, folder)
     raise typer.Exit(1 if findings.messages else 0)
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from agents.pool import Pool
 from marketsim.fee_regimes import regime_of
 from marketsim.forecast_inputs import foresight_of
 from marketsim.input_files import InputFile, InputFiles
 from marketsim.keys.pools import PoolKeys
+from marketsim.keys.premises import HomeKeys
 from marketsim.option_checks import check_depth, check_pools, option_notes, own_strategies_of
 from marketsim.plugins import Plugin
 from marketsim.pool_inputs import PoolReader
+from marketsim.premises.period import with_period_of_files
 from marketsim.price_inputs import PriceReader
 from marketsim.reference_inputs import Reference, reference_of
 from marketsim.scenario import FLEET_TABLES, Scenario
@@ -20,6 +22,9 @@ from marketsim.shared_inputs import SharedInputs
 from price_data.calendars import Calendar
 from price_data.forecasts.perfect import Forecast
 from price_data.prices import Prices
+
+if TYPE_CHECKING:
+    from marketsim.system.inputs import SystemInputs
 
 
 @dataclass(frozen=True)
@@ -36,22 +41,44 @@ class Inputs:
     notes: tuple[str, ...]
     synthetic_pools: frozenset[str]
     """Those whose mobility is generated, here or by whatever wrote their file."""
+    generated: dict[str, list[str]]
+    """By home or site, its profiles that are generated."""
 
     def synthetic(self, pool: PoolKeys) -> list[str]:
         """Which of a pool's inputs are generated."""
+        trades = not isinstance(pool, HomeKeys) or pool.takes_market_prices
         flags = {
-            "prices": self.prices.synthetic,
-            "modelled intraday prices": bool(self.prices.modelled),
-            "modelled forecast": self.scenario.forecast.kind == "noisy",
+            "prices": trades and self.prices.synthetic,
+            "modelled intraday prices": trades and bool(self.prices.modelled),
+            "modelled forecast": trades and self.scenario.forecast.kind == "noisy",
             "mobility": pool.name in self.synthetic_pools,
         }
-        return [name for name, is_synthetic in flags.items() if is_synthetic]
+        names = [name for name, is_synthetic in flags.items() if is_synthetic]
+        return names + self.generated.get(pool.name, [])
+
+
+def prepare_run(
+    scenario: Scenario, source: Source, shared: SharedInputs | None = None
+) -> "Inputs | SystemInputs":
+    if scenario.system is None:
+        return prepare(scenario, source, shared)
+    from marketsim.system.inputs import prepare_system
+
+    return prepare_system(scenario, source, shared or SharedInputs())
 
 
 def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = None) -> Inputs:
+    """For a run on given prices."""
     files, shared = InputFiles(source), shared or SharedInputs()
-    own_strategies = own_strategies_of(scenario, files)
+    scenario = with_period_of_files(scenario, source, shared)
     calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
+    return prepare_trading(scenario, files, shared, calendar, prices)
+
+
+def prepare_trading(
+    scenario: Scenario, files: InputFiles, shared: SharedInputs, calendar: Calendar, prices: Prices
+) -> Inputs:
+    own_strategies, source = own_strategies_of(scenario, files), files.source
     reader = PoolReader(scenario, files, shared)
     pools = tuple(
         reader.pool(index, calendar, prices.zone) for index in range(len(scenario.fleets))
@@ -87,6 +114,7 @@ def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = No
         files=tuple(files.found),
         notes=tuple(dict.fromkeys(notes)),
         synthetic_pools=frozenset(reader.synthetic),
+        generated=reader.generated,
     )
 
 

@@ -9,7 +9,7 @@ from mesa.agent import AgentSet
 
 from agents.aggregator import Aggregator, Day
 from agents.ledger import Ledger
-from agents.market_operator import MarketOperator, Terms
+from agents.market_operator import Clearing, MarketOperator, Terms
 from agents.orders import Depth, Outlook
 from agents.planner import Rules
 from agents.planning.engines import Engine
@@ -23,14 +23,16 @@ DayListener = Callable[[dict[Aggregator, Day]], None]
 
 
 class MarketModel(mesa.Model):
-    def __init__(self, inputs: Inputs, engine: Engine, on_day: DayListener) -> None:
+    def __init__(
+        self, inputs: Inputs, engine: Engine, on_day: DayListener, clearing: Clearing | None = None
+    ) -> None:
         super().__init__(rng=inputs.scenario.seed)
         calendar, trading = inputs.calendar, inputs.scenario.trading
         self.ledger = Ledger(calendar.grid.days)
         forecast = inputs.make_forecast()
         self.operator_of = {
             name: MarketOperator(
-                self, name, calendar, inputs.prices, forecast, _terms(inputs, name)
+                self, name, calendar, inputs.prices, forecast, _terms(inputs, name, clearing)
             )
             for name in calendar.names
         }
@@ -88,10 +90,11 @@ class MarketModel(mesa.Model):
             self.aggregators.do("begin_day")
 
 
-def _terms(inputs: Inputs, name: str) -> Terms:
+def _terms(inputs: Inputs, name: str, clearing: Clearing | None) -> Terms:
     depth = inputs.scenario.depth
     is_auction = all(market.auction for market in inputs.calendar.markets if market.name == name)
     return Terms(
         Depth(depth.half_spread_eur_mwh(name, is_auction), depth.slope_eur_mwh_per_mw(name)),
         inputs.scenario.imbalance.applied_markup_eur_mwh,
+        clearing,
     )

@@ -55,6 +55,7 @@ def hints_of(
     """For the file that these keys name."""
     return PriceHints(
         zone=scenario.prices.zone,
+        strategy=scenario.prices.strategy,
         unit=keys.unit,
         rates=_rates(scenario),
         timezone=keys.timezone,

@@ -1,16 +1,18 @@
 """Open a run folder."""
 
 import json
-from datetime import date
+from datetime import date, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import polars as pl
 from pydantic import BaseModel, Field, ValidationError
 
 from marketsim.scenario import Scenario
-from marketsim.tables import SCHEMAS
+from marketsim.system.parts import Periods
+from marketsim.system_tables import SYSTEM_SCHEMAS
+from marketsim.tables import SCHEMAS, Schema
 from price_data.calendars import Calendar
 from price_data.errors import InputError
 from price_data.markets import Market
@@ -39,15 +41,31 @@ class _Lineup(BaseModel):
     markets: tuple[Market, ...]
 
 
+class _System(BaseModel):
+    first: str = Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:00\+00:00$")
+    minutes: int = Field(ge=15)
+    periods: int = Field(ge=1)
+    zones: list[str]
+    seams: dict[str, list[int]]
+    references_eur: dict[str, dict[str, float]]
+
+
 class _Info(BaseModel):
     """What readers of `run.json` rely on."""
 
     scenario: dict[str, Any]
     versions: dict[str, str]
     synthetic: _Synthetic
-    engine: _Engine
     scales: dict[str, float]
     notes: list[str]
+
+
+class _TradingInfo(_Info):
+    engine: _Engine
+
+
+class _SystemInfo(_Info):
+    system: _System
 
 
 class Results:
@@ -93,6 +111,55 @@ class Results:
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"
 
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> pl.DataFrame:
+            """A system's run has tables of its own."""
+
+
+class _Absent:
+    """Hides an inherited table, so that `__getattr__` says which there are."""
+
+    def __get__(self, *_: object) -> NoReturn:
+        raise AttributeError
+
+
+class SystemResults(Results):
+    """Those of a scenario with `[system]`. Each table of `SYSTEM_SCHEMAS` is an attribute."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.info = folder.absolute(), read_info(folder)
+        for name, schema in SYSTEM_SCHEMAS.items():
+            scan_run_table(folder, name, schema=schema)
+        self._packed = {name: read_bytes(folder / f"{name}.parquet") for name in SYSTEM_SCHEMAS}
+        self.summary, self.prices = self.table("summary"), self.table("prices")
+
+    def table(self, name: str, *filters: pl.Expr) -> pl.DataFrame:
+        """Only these rows are unpacked."""
+        packed, schema = self._packed[name], SYSTEM_SCHEMAS[name]
+        return read_run_table(self.folder, name, *filters, packed=packed, schema=schema)
+
+    def __getattr__(self, name: str) -> pl.DataFrame:
+        if name not in SYSTEM_SCHEMAS:
+            raise AttributeError(f"A system's run has no {name}, but {', '.join(SYSTEM_SCHEMAS)}.")
+        setattr(self, name, table := self.table(name))
+        return table
+
+    trades = delivery = meters = schedule = _Absent()
+
+
+def open_run(folder: Path) -> Results:
+    return (SystemResults if "system" in read_info(folder) else Results)(folder)
+
+
+def periods_of(results: Results) -> Periods:
+    """Of a system's run."""
+    said = results.info["system"]
+    try:
+        return Periods(datetime.fromisoformat(said["first"]), said["minutes"], said["periods"])
+    except ValueError:
+        raise InputError(f"{results.folder / 'run.json'}: its first period is damaged.") from None
+
 
 def read_info(folder: Path) -> dict[str, Any]:
     path = folder / "run.json"
@@ -115,7 +182,7 @@ def read_info(folder: Path) -> dict[str, Any]:
             f"format {FORMAT_VERSION}. Install a newer marketsim."
         )
     try:
-        _Info.model_validate(info, strict=True)
+        (_SystemInfo if "system" in info else _TradingInfo).model_validate(info, strict=True)
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
         raise InputError(f"{path}: the file is damaged at {key}.") from None
@@ -151,9 +218,11 @@ def calendar_of(results: Results) -> Calendar:
     return calendar
 
 
-def scan_run_table(folder: Path, name: str, packed: bytes | None = None) -> pl.LazyFrame:
+def scan_run_table(
+    folder: Path, name: str, packed: bytes | None = None, schema: Schema | None = None
+) -> pl.LazyFrame:
     """A table of a run folder, which must have its columns."""
-    path = folder / f"{name}.parquet"
+    path, schema = folder / f"{name}.parquet", schema or SCHEMAS[name]
     if not packed and not path.is_file():
         raise InputError(f"{path}: this file of the run is missing.")
     frame = pl.scan_parquet(packed or path.absolute(), glob=False, hive_partitioning=False)
@@ -161,17 +230,21 @@ def scan_run_table(folder: Path, name: str, packed: bytes | None = None) -> pl.L
         found = frame.collect_schema()
     except (pl.exceptions.PolarsError, OSError):
         raise _damaged(path) from None
-    if missing := [column for column in SCHEMAS[name] if column not in found]:
+    if missing := [column for column in schema if column not in found]:
         raise InputError(f"{path}: the column {missing[0]} is missing.")
     return frame.with_columns(
-        pl.col(column).cast(kind) for column, kind in SCHEMAS[name].items() if found[column] != kind
+        pl.col(column).cast(kind) for column, kind in schema.items() if found[column] != kind
     )
 
 
 def read_run_table(
-    folder: Path, name: str, *filters: pl.Expr, packed: bytes | None = None
+    folder: Path,
+    name: str,
+    *filters: pl.Expr,
+    packed: bytes | None = None,
+    schema: Schema | None = None,
 ) -> pl.DataFrame:
-    frame = scan_run_table(folder, name, packed)
+    frame = scan_run_table(folder, name, packed, schema)
     try:
         return (frame.filter(*filters) if filters else frame).collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):

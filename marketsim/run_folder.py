@@ -8,12 +8,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from marketsim.system_tables import SYSTEM_SCHEMAS
 from marketsim.tables import SCHEMAS
 from price_data.errors import InputError
 
-RUN_FILES = frozenset(
-    ["run.json", "report.html", "summary.csv", *(f"{name}.parquet" for name in SCHEMAS)]
-)
+_PAGES = ("run.json", "report.html", "summary.csv")
+_TRADING_FILES = frozenset([*_PAGES, *(f"{name}.parquet" for name in SCHEMAS)])
+_SYSTEM_FILES = frozenset([*_PAGES, *(f"{name}.parquet" for name in SYSTEM_SCHEMAS)])
+RUN_FILES = _TRADING_FILES | _SYSTEM_FILES
 
 
 def check_target(out: Path) -> None:
@@ -23,7 +25,7 @@ def check_target(out: Path) -> None:
             return
         if not out.is_dir():
             raise InputError(f"{out}: this is a file. Give a folder for the run.")
-        if any(out.iterdir()) and not _is_run(out):
+        if any(out.iterdir()) and not _run_files(out):
             raise InputError(
                 f"{out}: this folder holds files and is not a run folder, so it is left alone. "
                 "Give a new or empty folder."
@@ -73,18 +75,26 @@ def staged(out: Path) -> Iterator[Path]:
         shutil.rmtree(work, ignore_errors=True)
 
 
-def _is_run(folder: Path) -> bool:
+def _run_files(folder: Path) -> frozenset[str]:
+    """The names that the run in a folder has written. None if it holds no run."""
     try:
         info = json.loads((folder / "run.json").read_bytes())
     except (OSError, ValueError):
-        return False
-    return isinstance(info, dict) and {"format_version", "scenario"} <= info.keys()
+        return frozenset()
+    if not (isinstance(info, dict) and {"format_version", "scenario"} <= info.keys()):
+        return frozenset()
+    return _SYSTEM_FILES if "system" in info else _TRADING_FILES
 
 
 def _keep_users_files(old: Path, new: Path) -> None:
+    replaced = _run_files(old)
     for entry in old.iterdir():
-        if entry.name in RUN_FILES:
+        if entry.name in replaced:
             continue
+        if (new / entry.name).exists():
+            raise InputError(
+                f"{entry}: the run has a file of this name too. Move it, or rename it."
+            )
         if entry.is_dir() and not entry.is_symlink():
             shutil.copytree(entry, new / entry.name, symlinks=True)
         else:

@@ -1,17 +1,13 @@
 """What `run.json` says about a run."""
 
-import platform
 from dataclasses import asdict
 from datetime import timedelta
-from importlib import metadata
 from typing import Any
 
 from agents.planning.engines import Engine, MilpEngine
-from marketsim._version import VERSION
 from marketsim.inputs import Inputs
-from marketsim.results import FORMAT_VERSION
+from marketsim.provenance import provenance
 
-_LIBRARIES = ("mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
 _PROFILES = ("load", "solar", "heat", "temperature")
 
 
@@ -19,22 +15,12 @@ def describe(inputs: Inputs, engine: Engine, notes: list[str], seconds: float) -
     scenario = inputs.scenario
     grid, lineups = inputs.calendar.grid, inputs.calendar.lineups
     return {
-        "format_version": FORMAT_VERSION,
-        "scenario": scenario.model_dump(mode="json"),
+        **provenance(scenario, inputs.files),
         "calendar": [
             {"from": str(grid.start + timedelta(day)), "markets": list(map(asdict, lineup))}
             for day, lineup in enumerate(lineups)
             if day == 0 or lineup != lineups[day - 1]
         ],
-        "inputs": [
-            {"key": file.key, "file": file.path.name, "sha256": file.sha256}
-            for file in inputs.files
-        ],
-        "versions": {
-            "marketsim": VERSION,
-            "python": platform.python_version(),
-            **{name: metadata.version(name) for name in _LIBRARIES},
-        },
         "synthetic": {
             "prices": any("prices" in inputs.synthetic(pool) for pool in scenario.fleets),
             "modelled_prices": inputs.prices.modelled,

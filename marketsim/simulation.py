@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import polars as pl
 
@@ -19,32 +20,48 @@ from marketsim.model import MarketModel
 from marketsim.parquet_stream import ParquetStreams
 from marketsim.recorder import Recorder, streamed_schemas
 from marketsim.reporting.page import render_report
-from marketsim.results import Results
+from marketsim.reporting.system_page import render_system
+from marketsim.results import Results, SystemResults, open_run
 from marketsim.run_folder import check_inputs_survive, staged
 from marketsim.run_info import describe
 from marketsim.run_notes import notes_on
 from marketsim.tables import conform
 from price_data.whole_files import as_csv, as_parquet
 
+if TYPE_CHECKING:
+    from marketsim.system.inputs import SystemInputs
+
 Progress = Callable[[int, int], None]
 """Told the days done, and the days in all."""
 
 
-def simulate(inputs: Inputs, out: Path, workers: int, progress: Progress) -> Results:
+def simulate(
+    inputs: "Inputs | SystemInputs", out: Path, workers: int, progress: Progress
+) -> Results:
     check_inputs_survive(out, (file.path for file in inputs.files))
     with staged(out) as folder:
         write_run(inputs, folder, workers, progress)
-        results = Results(folder)
-        (folder / "report.html").write_text(render_report(results), "utf-8")
+        results = open_run(folder)
+        page = (
+            render_system(results) if isinstance(results, SystemResults) else render_report(results)
+        )
+        (folder / "report.html").write_text(page, "utf-8")
     results.folder = out.absolute()
     return results
 
 
-def write_run(inputs: Inputs, folder: Path, workers: int, progress: Progress) -> None:
+def write_run(
+    inputs: "Inputs | SystemInputs", folder: Path, workers: int, progress: Progress
+) -> None:
     """All of a run folder but its report."""
+    if not isinstance(inputs, Inputs):
+        from marketsim.system.run import write_system_run
+
+        write_system_run(inputs, folder, workers, progress)
+        return
     began = time.perf_counter()
     with closing(Workers(workers)) as team:
-        engine = _engine(inputs, team)
+        engine = engine_of(inputs, team)
         tables, notes = _step_through_gates(inputs, engine, folder, progress, workers)
     tables["prices"] = conform(inputs.prices.table(inputs.calendar), "prices")
     for name, table in tables.items():
@@ -54,7 +71,7 @@ def write_run(inputs: Inputs, folder: Path, workers: int, progress: Progress) ->
     (folder / "run.json").write_text(json.dumps(info, indent=2) + "\n", "utf-8")
 
 
-def _engine(inputs: Inputs, workers: Workers) -> Engine:
+def engine_of(inputs: Inputs, workers: Workers) -> Engine:
     trading = inputs.scenario.trading
     effort = Effort(trading.time_limit_s, trading.mip_gap, always_milp=trading.engine == "milp")
     return (MilpEngine if effort.always_milp else FastEngine)(workers, effort)

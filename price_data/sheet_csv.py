@@ -12,7 +12,7 @@ from price_data.errors import InputError
 from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading, headings_at, tidy
 
 _SEPARATORS = ",;\t| "
-_LONGEST_LINE = 100_000
+_LONGEST_LINE = 2_000_000
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,9 @@ DateOrder = Annotated[
 Prefer = Annotated[
     Literal["first", "last"] | None, typer.Option(help="Which to keep where overlaps disagree.")
 ]
+Strategy = Annotated[
+    str | None, typer.Option(metavar="S", help="Whose prices to take from a system's run.")
+]
 
 
 @app.command()
@@ -58,6 +61,7 @@ def convert(
     timezone: Timezone = None,
     date_order: DateOrder = None,
     prefer: Prefer = None,
+    strategy: Strategy = None,
 ) -> None:
     """Merge any provider's exports into one price file."""
     from marketsim.price_terminal import show_prices
@@ -65,7 +69,7 @@ def convert(
     from price_data.price_reader import files_in
 
     check_price_path(out, (file for path in files for file in files_in(path)))
-    prices = _read(files, zone, market, column, unit, rate, timezone, date_order, prefer)
+    prices = _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
     write_prices(prices.rows, out)
     show_prices(prices)
     typer.echo(f"\nWrote {prices.frame.height:,} prices to {out}.")
@@ -85,11 +89,14 @@ def show(
     timezone: Timezone = None,
     date_order: DateOrder = None,
     prefer: Prefer = None,
+    strategy: Strategy = None,
 ) -> None:
     """Show coverage, gaps, mean, spread and negative hours, by zone and market."""
     from marketsim.price_terminal import show_prices
 
-    show_prices(_read(files, zone, market, column, unit, rate, timezone, date_order, prefer))
+    show_prices(
+        _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
+    )
 
 
 @app.command()
@@ -110,6 +117,7 @@ def _read(
     timezone: Timezone,
     date_order: DateOrder,
     prefer: Prefer,
+    strategy: Strategy,
 ) -> "PriceSet":
     from marketsim.keys.kinds import check_timezone
     from price_data.price_reader import PriceHints, read_prices
@@ -119,5 +127,5 @@ def _read(
     except ValueError as error:
         raise InputError(f'--timezone "{timezone}" {error}') from None
     columns, rates = tuple(column or ()), parse_rates(rate)
-    hints = PriceHints(zone, market, columns, unit, rates, timezone, date_order, prefer)
+    hints = PriceHints(zone, market, columns, unit, rates, timezone, date_order, prefer, strategy)
     return read_prices(files, hints)

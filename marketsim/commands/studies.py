@@ -32,6 +32,7 @@ def sweep(
     from marketsim.scenario_file import parse_override
     from marketsim.study_terminal import show_sweep
     from marketsim.sweeps.cases import parse_vary
+    from marketsim.system_terminal import show_system_sweep
 
     try:
         done = marketsim.sweep(
@@ -48,7 +49,7 @@ def sweep(
     except KeyboardInterrupt:
         typer.echo("Stopped. Finished cases are kept: the same command carries on.", err=True)
         raise typer.Exit(130) from None
-    show_sweep(done, out)
+    (show_system_sweep if done.is_of_systems else show_sweep)(done, out)
     raise typer.Exit(1 if done.failures else 0)
 
 

@@ -31,6 +31,8 @@ class PricesKeys(Keys):
     it so. The model is fitted to Germany: see [modelled prices](modelled-prices.md)."""
     market: str | None = None
     """The series in a file that does not name it. Default: `day_ahead`."""
+    strategy: str | None = None
+    """Whose prices to take from a [system's run](system.md). Default: `unmanaged`, or the first."""
     column: Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)] = []
     """The heading of the price column, or a list, for a table that leaves it open."""
     unit: str | None = None

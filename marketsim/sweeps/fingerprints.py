@@ -12,6 +12,7 @@ import price_data
 
 if TYPE_CHECKING:
     from marketsim.inputs import Inputs
+    from marketsim.system.inputs import SystemInputs
 
 
 @cache
@@ -26,7 +27,7 @@ def product_fingerprint() -> str:
     return digest.hexdigest()
 
 
-def case_fingerprint(inputs: "Inputs") -> str:
+def case_fingerprint(inputs: "Inputs | SystemInputs") -> str:
     files = [(file.key, file.sha256) for file in inputs.files]
     # What a vehicle file leaves open depends on which keys were set, which their values hide.
     cars = [[each.tolist() for each in pool.cars] for pool in inputs.pools]

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from marketsim.results import Results
+from marketsim.results import open_run
 from marketsim.run_folder import staged
 from price_data.errors import InputError
 from price_data.whole_files import as_csv, as_parquet, write_whole
@@ -41,7 +41,7 @@ class SweepFolder:
 
     def has_case(self, fingerprint: str) -> bool:
         try:
-            Results(self.case(fingerprint))
+            open_run(self.case(fingerprint))
         except InputError:
             return False
         return True

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from marketsim.results import FORMAT_VERSION, Results
+from marketsim.results import FORMAT_VERSION, Results, open_run
 from price_data.errors import InputError, suggest
 from price_data.text_file import read_bytes, read_text
 
@@ -26,6 +26,10 @@ class Sweep:
         self.ranking: pl.DataFrame = _read_table(folder / "ranking.parquet")
 
     @property
+    def is_of_systems(self) -> bool:
+        return "system_cost_eur" in self.summary.columns
+
+    @property
     def failures(self) -> dict[str, str]:
         """Why each case failed that did."""
         return dict(self.cases.drop_nulls("error").select("case", "error").rows())
@@ -37,7 +41,7 @@ class Sweep:
             raise InputError(f'{self.folder}: there is no case "{case}". {suggest(case, folders)}')
         if folders[case] is None:
             raise InputError(f'{self.folder}: the case "{case}" failed. {self.failures[case]}')
-        return Results(self.folder / folders[case])
+        return open_run(self.folder / folders[case])
 
     def __repr__(self) -> str:
         return f"Sweep({str(self.folder)!r})"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from marketsim.inputs import Inputs, prepare
+from marketsim.inputs import Inputs, prepare_run
 from marketsim.shared_inputs import SharedInputs
 from marketsim.sweeps.cases import Case
 from marketsim.sweeps.fingerprints import case_fingerprint
@@ -18,6 +18,8 @@ from price_data.errors import EngineMismatchError, InputError
 
 if TYPE_CHECKING:
     from distributed import Client, Future
+
+    from marketsim.system.inputs import SystemInputs
 
 WORKER_SECONDS = 60
 """How long a cluster may be without any worker."""
@@ -69,7 +71,7 @@ def _start(outcome: Outcome, shared: SharedInputs, queue: "_Queue") -> None:
     try:
         if isinstance(outcome.case.scenario, InputError):
             raise outcome.case.scenario
-        inputs = prepare(*outcome.case.scenario, shared)
+        inputs = prepare_run(*outcome.case.scenario, shared)
     except Exception as error:
         outcome.error = _cause(error)
         return
@@ -106,7 +108,7 @@ class _Queue:
         is_any_done = any(future.done() for future in self.outcomes)
         return is_any_done or len(self) >= _WAITING_PER_THREAD * self.threads
 
-    def add(self, outcome: Outcome, inputs: Inputs) -> None:
+    def add(self, outcome: Outcome, inputs: "Inputs | SystemInputs") -> None:
         if self.client is None:
             from marketsim.sweeps.cluster import connect
 

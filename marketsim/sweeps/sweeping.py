@@ -5,6 +5,7 @@ from pathlib import Path
 
 from marketsim._version import VERSION
 from marketsim.reporting.sweep_page import write_sweep_report
+from marketsim.reporting.system_sweep import write_system_sweep_report
 from marketsim.results import FORMAT_VERSION
 from marketsim.sweeps.cases import Case
 from marketsim.sweeps.folder import SweepFolder
@@ -22,6 +23,9 @@ def sweep_cases(
     workers: int,
     progress: Callable[[int, int], None],
 ) -> Sweep:
+    loaded = (case.scenario for case in cases if not isinstance(case.scenario, InputError))
+    if len({scenario.system is None for scenario, _ in loaded}) > 1:
+        raise InputError("Some cases have a [system] and some do not. Sweep each kind on its own.")
     folder = SweepFolder(out)
     with run_cases(cases, folder, scheduler, workers, progress) as outcomes:
         return _finish(outcomes, folder, title)
@@ -40,5 +44,11 @@ def _finish(outcomes: Sequence[Outcome], folder: SweepFolder, title: str | None)
     }
     folder.store_tables(gather(outcomes, folder), info)
     sweep = Sweep(folder.path)
-    write_sweep_report(sweep, with_figures=False)
+    report_on(sweep, with_figures=False)
     return sweep
+
+
+def report_on(sweep: Sweep, with_figures: bool) -> Path:
+    if sweep.is_of_systems:
+        return write_system_sweep_report(sweep)
+    return write_sweep_report(sweep, with_figures)

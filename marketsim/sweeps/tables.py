@@ -10,13 +10,14 @@ import polars as pl
 from marketsim.analysis.appraisal import break_even_gain
 from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
+from marketsim.keys.meter_files import FILE_KEYS
 from marketsim.keys.pools import VEHICLES
 from marketsim.results import read_info
-from marketsim.scenario import Scenario
+from marketsim.scenario import FLEET_TABLES, Scenario
 from marketsim.sweeps.cases import shown
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.runner import Outcome
-from marketsim.tables import Schema
+from marketsim.tables import SCHEMAS, Schema
 from price_data.price_set import DAY
 from price_data.text_file import read_bytes
 
@@ -51,7 +52,8 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
             info = read_info(run)
             facts.append({"folder": f"cases/{outcome.fingerprint}", **_facts(run, info)})
             summaries.append(_table(run, "summary").with_columns(case=pl.lit(case.name)))
-            bills.append(_table(run, "bill").with_columns(case=pl.lit(case.name)))
+            bill = pl.DataFrame(schema=SCHEMAS["bill"]) if "system" in info else _table(run, "bill")
+            bills.append(bill.with_columns(case=pl.lit(case.name)))
             scenario = info["scenario"]
         values.append([case.varied.get(key, _look_up(scenario, key)) for key in keys])
     names = pl.Series("case", [outcome.case.name for outcome in outcomes])
@@ -60,12 +62,14 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
     cases = varied.hstack(pl.DataFrame(facts, schema=_FACTS))
     sweep = varied.join(pl.concat(summaries), "case", maintain_order="left_right")
     bill = varied.join(pl.concat(bills), "case", maintain_order="left_right")
+    # A system sets its own prices and knows no fees, so it has no ranking and no break-even fee.
+    priced = sweep.clear() if "system_cost_eur" in sweep.columns else sweep
     return {
         "sweep": sweep,
         "bill": bill,
         "cases": cases,
-        "break_even": break_even_fees(sweep, cases, keys),
-        "ranking": rank_countries(sweep, cases, keys),
+        "break_even": break_even_fees(priced, cases, keys),
+        "ranking": rank_countries(priced, cases, keys),
     }
 
 
@@ -76,6 +80,15 @@ def _table(run: Path, name: str, columns: list[str] | None = None) -> pl.DataFra
 
 def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
     scenario = Scenario.model_validate(info["scenario"])
+    if "system" in info:
+        return {
+            "zone": "+".join(info["system"]["zones"]),
+            "first_day": scenario.start,
+            "last_day": scenario.end,
+            "markets_traded": "day_ahead",
+            "product_minutes": str(info["system"]["minutes"]),
+            "filled_hours": 0.0,
+        }
     names = scenario.trading.markets or []
     changes = (it for it in info["calendar"] if it["from"] <= str(scenario.end))
     traded = {(market["name"], market["minutes"]) for it in changes for market in it["markets"]}
@@ -100,8 +113,9 @@ def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
 def _look_up(scenario: dict[str, Any], dotted: str) -> Any:
     """The value that a listed case has for a key which only other cases set."""
     value: Any = scenario
-    if dotted.startswith("pools.") and scenario:
-        dotted, pools = dotted.removeprefix("pools."), scenario["pools"]
+    table, _, rest = dotted.partition(".")
+    if table in FLEET_TABLES and rest and (pools := scenario.get(table)):
+        dotted = rest
         labels = {it: pool for at, pool in enumerate(pools) for it in (str(at), pool["name"])}
         label = next((it for it in labels if dotted.startswith(f"{it}.")), None)
         value, dotted = labels.get(label, pools[0]), dotted.removeprefix(f"{label}.")
@@ -110,6 +124,8 @@ def _look_up(scenario: dict[str, Any], dotted: str) -> Any:
             tables = ((at, it) for at, it in enumerate(value) if isinstance(it, dict))
             value = {label: it for at, it in tables for label in (str(at), it.get("name"))}
         value = value.get(part) if isinstance(value, dict) else None
+    if isinstance(value, dict) and dotted.rpartition(".")[2] in FILE_KEYS:
+        return value.get("file")
     if isinstance(value, dict):
         numbers = tuple(value.values())
         return next((name for name, car in VEHICLES.items() if car == numbers[: len(car)]), value)

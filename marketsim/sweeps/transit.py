@@ -14,11 +14,13 @@ from price_data.errors import InputError
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+    from marketsim.system.inputs import SystemInputs
+
 
 class ByWire:
     """Through the scheduler, to workers anywhere."""
 
-    def send(self, client: "Client", inputs: Inputs) -> "Future[Any]":
+    def send(self, client: "Client", inputs: "Inputs | SystemInputs") -> "Future[Any]":
         packed = pickle.dumps(inputs, pickle.HIGHEST_PROTOCOL)
         return client.submit(run_case, packed, product_fingerprint(), pure=False)
 
@@ -34,7 +36,7 @@ class ByDisk:
         self._scratch = scratch
         self._folders: dict[Future[Any], Path] = {}
 
-    def send(self, client: "Client", inputs: Inputs) -> "Future[Any]":
+    def send(self, client: "Client", inputs: "Inputs | SystemInputs") -> "Future[Any]":
         try:
             folder = Path(tempfile.mkdtemp(dir=self._scratch))
             with (folder / INPUTS).open("wb") as file:

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Bools, Floats, Ints
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES, TIME, TimeGrid
 
 CARS, LINK, UNSERVED, SURPLUS = "cars", "link", "unserved", "surplus"
@@ -128,10 +128,12 @@ class Battery:
     growth: Growth | None = None
     """As a multiple of all figures above."""
     bus: str | None = None
+    size: float = 1.0
+    """The multiple of its first description that it has become."""
 
     def times(self, factor: float) -> "Battery":
         names = ("charge_mw", "discharge_mw", "floor_mwh", "ceiling_mwh", "drain_mwh", "start_mwh")
-        return replace(self, **{name: getattr(self, name) * factor for name in names})
+        return replace(self, **{name: getattr(self, name) * factor for name in (*names, "size")})
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,8 @@ class System:
     loads: tuple[Load, ...] = ()
     unserved_eur_mwh: float = 3000.0
     co2_cap_t: float | None = None
+    connections_mw: dict[tuple[str, int], float] = field(default_factory=dict)
+    """By pool and zone, a limit on the net power of all its batteries."""
 
 
 @dataclass(frozen=True)
@@ -184,9 +188,11 @@ class Cleared:
     link_mw: Floats
     unserved_mw: Floats
     surplus_mw: Floats
-    """What is spilt of a negative demand, or of what cars were not asked to feed in."""
+    """What nobody can take of a negative demand, or of what cars must feed in."""
     price_eur_mwh: Floats
     co2_eur_t: float = 0.0
     """The dual of the cap."""
+    held_one_way: Bools = field(default_factory=lambda: np.empty((0, 0), bool))
+    """Where a battery would have burnt energy by going both ways, and one way was shut."""
     seams: Ints = field(default_factory=lambda: np.empty(0, int))
     """The periods with which a new time slice begins."""

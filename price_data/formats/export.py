@@ -8,7 +8,7 @@ from price_data.sheet import Sheet
 from price_data.stamps import DateOrder, TimeHints
 
 PLAIN_TABLE = "plain table"
-_SHARED_KEYS = ("zone", "rates", "prefer")
+_SHARED_KEYS = ("zone", "rates", "prefer", "strategy")
 """Those of `[prices]` that hold for every file of prices in a scenario."""
 
 
@@ -46,6 +46,8 @@ class PriceHints:
     timezone: str | None = None
     date_order: DateOrder | None = None
     prefer: Literal["first", "last"] | None = None
+    strategy: str | None = None
+    """Picks one from the prices of a system's run."""
     key_prefix: str = "--"
     """`--` where the user gives these as options, and `prices.` in a scenario."""
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from price_data.errors import InputError, NoPricesError
+from price_data.errors import InputError, NoPricesError, suggest
 from price_data.formats import shape
 from price_data.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.formats.lengths import fill_lengths, read_lengths
@@ -39,12 +39,28 @@ def read_export(export: Export, hints: PriceHints) -> Reading:
     roles = shape.find_roles(sheet)
     times = find_time_columns(sheet, set(roles.values()))
     sheet, notes = shape.without_footer(sheet, times.start, roles)
+    if "strategy" in roles:
+        sheet = _of_one_strategy(sheet, roles["strategy"], hints, notes)
     taken, is_plain = {*roles.values(), *times.all}, export.format == PLAIN_TABLE
     columns, others = find_price_columns(sheet, roles, taken, hints, is_plain)
     if others:
         notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
     reader = _Reader(replace(export, sheet=sheet), roles, hints, Reading(notes=notes))
     return reader.read(times, columns)
+
+
+def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
+    """A system's run has prices for each strategy of its cars. They are alternatives."""
+    cells = sheet.pick({"strategy": column}).names("strategy").cast(pl.String)
+    names = cells.unique(maintain_order=True).to_list()
+    name = hints.strategy or ("unmanaged" if "unmanaged" in names else names[0])
+    if name not in names:
+        cause = f'there are no prices for strategy "{name[:80]}". {suggest(name, names)}'
+        raise InputError(f"{sheet.path}: {cause}")
+    if len(names) > 1:
+        way = "" if hints.strategy else f": see {hints.key('strategy')}"
+        notes.append(f"Of its {len(names)} strategies, the prices under {name} are taken{way}.")
+    return replace(sheet, frame=sheet.frame.filter(cells == name))
 
 
 class _Reader:

@@ -54,6 +54,7 @@ ROLES = {
     "unit": ("unit", "einheit"),
     "sequence": ("sequence",),
     "origin": ("origin",),
+    "strategy": ("strategy",),
 }
 """Columns that describe a row's price, each with its headings, the best first."""
 

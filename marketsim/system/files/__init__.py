@@ -1,0 +1,1 @@
+"""The files of a power system, on the one table reader."""

@@ -1,0 +1,91 @@
+"""A file's cells as checked names and figures."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.diary import listed
+from price_data.arrays import Floats
+from price_data.errors import InputError
+from price_data.table import LINE, Table
+from price_data.table_numbers import read_numbers
+from price_data.table_reader import Aliases, find_columns, naming, open_sheet, without_footer
+
+MOST = 1e9
+ZONE_ALIASES = ("bidding_zone", "area", "region", "country")
+_FACTORS = {
+    "mw": {"mw": 1.0, "kw": 1e-3, "gw": 1e3},
+    "mwh": {"mwh": 1.0, "kwh": 1e-3, "gwh": 1e3},
+    "share": {"%": 0.01, "share": 1.0, "p.u.": 1.0, "pu": 1.0},
+    "eur_mwh": {"eur/mwh": 1.0, "€/mwh": 1.0, "ct/kwh": 10.0, "eur/kwh": 1e3, "€/kwh": 1e3},
+}
+
+
+def read_rows(
+    path: Path, required: Sequence[str], optional: Sequence[str], aliases: Aliases, notes: list[str]
+) -> Table:
+    """The named columns. The others are noted, since one may be misspelt."""
+    sheet = open_sheet(path, naming(required, aliases))
+    positions = find_columns(sheet, required, optional, aliases)
+    table = sheet.pick(positions)
+    if "time" in table:
+        table = without_footer(table, required)
+    elif (last := _last_row(table)) < len(table) - 1:
+        notes.append(f"{path.name}: the remarks from {table.place(last + 1)} on are left out.")
+        table = replace(table, frame=table.frame[: last + 1])
+    if not len(table):
+        raise InputError(f"{path}: the table has headings but no rows.")
+    if unused := [
+        it for at, it in enumerate(sheet.headings) if it and at not in positions.values()
+    ]:
+        notes.append(f"{path.name}: these columns are not used: {listed(unused, 20)}.")
+    return table
+
+
+def _last_row(table: Table) -> int:
+    """That has more than one cell, unlike a source under the table."""
+    filled = table.frame.drop(LINE).select(pl.sum_horizontal(pl.all().is_not_null()) > 1)
+    rows = filled.to_series().arg_true()
+    return rows[-1] if len(rows) else len(table) - 1
+
+
+def figures(
+    table: Table,
+    column: str,
+    unit: str = "",
+    default: float | Floats | None = None,
+    within: tuple[float, float] = (0, MOST),
+) -> Floats:
+    """In `unit`, if the heading names another. Without a default, each cell needs a value."""
+    if column not in table:
+        return np.full(len(table), default, float)
+    factors, said = _FACTORS.get(unit, {}), table.units[column].replace(" ", "")
+    if factors and said and said not in factors:
+        raise InputError(f"{table.path}: {column} must be in {' or '.join(factors)}, not {said}.")
+    numbers = read_numbers(table, column) * factors.get(said, 1.0)
+    if default is None:
+        table.refuse(numbers.is_null(), column, "needs a number.")
+    low, high = within
+    hint = ", such as 0.4 for 40 %" * (unit == "share")
+    table.refuse(
+        ~numbers.is_between(low, high), column, f"must lie between {low:,g} and {high:,.0f}{hint}."
+    )
+    values = numbers.to_numpy()
+    return np.where(np.isnan(values), np.nan if default is None else default, values)
+
+
+def texts(table: Table, column: str) -> list[str | None]:
+    if column not in table:
+        return [None] * len(table)
+    filled = table.frame[column].is_not_null()
+    names = iter(table.filter(filled).names(column) if filled.any() else ())
+    return [next(names) if is_filled else None for is_filled in filled]
+
+
+def unique_names(table: Table) -> list[str]:
+    names = table.names("name").cast(pl.String)
+    table.refuse(~names.is_first_distinct(), "name", "stands twice. Give each a name of its own.")
+    return names.to_list()

@@ -1,0 +1,189 @@
+"""The plants of a system, with their costs and availability in each period."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from marketsim.mobility.diary import listed
+from marketsim.mobility.headings import read_flags
+from marketsim.system.files.cells import ZONE_ALIASES, figures, read_rows, texts, unique_names
+from marketsim.system.files.series import Series
+from marketsim.system.files.zones import Zones
+from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED, Cycling, Growth, Periods, Plant
+from price_data.arrays import Floats
+from price_data.errors import InputError, suggest
+from price_data.table import Table, snake_case
+
+PRICE_LIMITS = (-100_000, 100_000)
+GROWTH_COLUMNS = ("invest_eur_mw_year", "max_mw")
+_CYCLING = ("min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours")
+_ASSUME_CYCLING = ("min_power", "hot_start_cost", "min_down_time")
+_OPTIONAL = (
+    *("zone", "kind", "bus", "eur_mwh", "fuel", "efficiency", "emissions", "co2_t_mwh"),
+    *("renewable", *_CYCLING, *GROWTH_COLUMNS),
+)
+_ALIASES = {
+    "name": ["plant", "unit"],
+    "zone": ZONE_ALIASES,
+    "kind": ["technology", "type", "carrier"],
+    "mw": ["capacity_mw", "capacity", "max_power", "p_nom"],
+    "eur_mwh": ["marginal_cost", "cost", "additional_cost"],
+    "fuel": ["fuel_type"],
+    "emissions": ["emission_factor"],
+}
+_RENEWABLE = re.compile(r"wind|solar|(?<![a-z])pv|photovolt|hydro(?!gen)|river|renewable|water")
+_FREE_FUELS = ("renewable", "wind", "solar", "sun", "water", "hydro", "none")
+
+
+@dataclass
+class NamedSeries:
+    """Those of one file, laid on the periods as they are first asked for."""
+
+    series: dict[str, Series]
+    periods: Periods
+    holds: bool
+    used: dict[str, Floats] = field(default_factory=dict)
+
+    def first(self, *names: str | None) -> Floats | None:
+        for key in (snake_case(name) for name in names if name):
+            if key in self.series:
+                if key not in self.used:
+                    self.used[key] = self.series[key].on(self.periods, self.holds)
+                return self.used[key]
+        return None
+
+
+def open_plants(path: Path, cycling: bool | None, notes: list[str]) -> Table:
+    optional = (*_OPTIONAL, *(_ASSUME_CYCLING if cycling else ()))
+    table = read_rows(path, ["name", "mw"], optional, _ALIASES, notes)
+    if "eur_mwh" not in table and "fuel" not in table:
+        raise InputError(
+            f"{path}: there is no column eur_mwh or fuel, so the plants have no cost. Add eur_mwh, "
+            "or fuel, efficiency and emissions."
+        )
+    return table
+
+
+def has_cycling(table: Table) -> bool:
+    return any(column in table for column in _CYCLING)
+
+
+def plants_of(
+    table: Table,
+    zones: Zones,
+    availability: NamedSeries,
+    fuels: NamedSeries,
+    cycling: bool,
+    notes: list[str],
+) -> tuple[Plant, ...]:
+    names, mw, fuel = unique_names(table), figures(table, "mw", "mw"), texts(table, "fuel")
+    kinds = [kind or its or "plant" for kind, its in zip(kinds_of(table), fuel, strict=True)]
+    eur_mwh, co2_t_mwh = _costs(table, fuel, fuels, notes)
+    said = _renewable_flags(table)
+    cyclings = _cyclings(table, mw) if cycling else [None] * len(table)
+    growths, buses, always = (
+        growths_of(table, mw),
+        texts(table, "bus"),
+        np.ones(fuels.periods.count),
+    )
+    plants = []
+    for row, zone in enumerate(zones.of_rows(table)):
+        name, kind = names[row], kinds[row]
+        available = availability.first(name, f"{zones.names[zone]} {kind}", kind)
+        words = f"{kind} {fuel[row]} {name * (kind == 'plant')}".lower()
+        is_renewable = bool(_RENEWABLE.search(words)) and not co2_t_mwh[row]
+        plants.append(
+            Plant(
+                name,
+                kind,
+                zone,
+                mw[row],
+                always if available is None else available,
+                eur_mwh[row],
+                co2_t_mwh[row],
+                is_renewable and available is not None if said[row] is None else bool(said[row]),
+                cyclings[row],
+                growths[row],
+                buses[row],
+            )
+        )
+    if idle := [it.name for key, it in availability.series.items() if key not in availability.used]:
+        path = next(iter(availability.series.values())).path
+        if not availability.used:
+            hint = suggest(idle[0], [*names[:30], *kinds])
+            raise InputError(f'{path}: "{idle[0]}" is no plant, and no kind of plant. {hint}')
+        notes.append(f"{path.name}: no plant or kind is called {listed(idle)}.")
+    return tuple(plants)
+
+
+def kinds_of(table: Table) -> list[str | None]:
+    kinds = texts(table, "kind")
+    is_taken = pl.Series([kind in (CARS, LINK, UNSERVED, SURPLUS) for kind in kinds])
+    table.refuse(is_taken, "kind", "has a meaning of its own in the tables. Choose another.")
+    return kinds
+
+
+def growths_of(table: Table, mw: Floats) -> list[Growth | None]:
+    eur = figures(table, "invest_eur_mw_year", default=np.nan)
+    most = figures(table, "max_mw", "mw", np.inf)
+    table.refuse(pl.Series(most < mw), "max_mw", "is below mw, which is built already.")
+    if (is_free := (eur == 0) & np.isinf(most)).any():
+        table.fail(int(is_free.argmax()), "what is built at no cost needs a max_mw.")
+    rows = zip(mw.tolist(), most.tolist(), eur.tolist(), strict=True)
+    return [None if np.isnan(row[2]) else Growth(*row) for row in rows]
+
+
+def _costs(
+    table: Table, fuel: list[str | None], fuels: NamedSeries, notes: list[str]
+) -> tuple[list[Floats], Floats]:
+    """Each plant's cost by period, and its emissions, per MWh of electricity."""
+    own = figures(table, "eur_mwh", "eur_mwh", np.nan, PRICE_LIMITS)
+    given = figures(table, "efficiency", "share", np.nan, (0.01, 1))
+    efficiency = np.nan_to_num(given, nan=1.0)
+    of_fuel = figures(table, "emissions", default=0, within=(0, 10)) / efficiency
+    co2_t_mwh = figures(table, "co2_t_mwh", default=of_fuel, within=(0, 10))
+    co2, costs, labels = fuels.first("co2"), [], set()
+    for row, name in enumerate(fuel):
+        price, eur_mwh = fuels.first(name), np.full(fuels.periods.count, np.nan_to_num(own[row]))
+        if price is not None:
+            if np.isnan(given[row]):
+                table.fail(row, f'a plant that burns "{name}" needs an efficiency.')
+            eur_mwh += price / efficiency[row]
+        elif name is None and np.isnan(own[row]):
+            table.fail(row, "the plant has no cost. Give eur_mwh, or a fuel.")
+        elif name and snake_case(name) not in _FREE_FUELS:
+            if fuels.series or np.isnan(own[row]):
+                hint = suggest(name, fuels.series) if fuels.series else "Set system.fuels."
+                table.fail(row, f'fuel "{name[:60]}" has no price. {hint}')
+            labels.add(name)
+        costs.append(eur_mwh if co2 is None else eur_mwh + co2 * co2_t_mwh[row])
+    if labels:
+        notes.append(
+            f"There is no system.fuels, so eur_mwh is the whole cost of {listed(sorted(labels))}."
+        )
+    return costs, co2_t_mwh
+
+
+def _renewable_flags(table: Table) -> list[int | None]:
+    if "renewable" not in table:
+        return [None] * len(table)
+    flags = read_flags(table, "renewable")
+    is_unclear = flags.is_null() & table.frame["renewable"].is_not_null()
+    table.refuse(is_unclear, "renewable", "must be yes or no.")
+    return flags.to_list()
+
+
+def _cyclings(table: Table, mw: Floats) -> list[Cycling | None]:
+    least = np.minimum(figures(table, "min_power", "mw", 0) / np.maximum(mw, 1e-9), 1)
+    columns = (
+        figures(table, "min_load", "share", least, (0, 1)),
+        figures(table, "start_eur_mw", default=figures(table, "hot_start_cost", default=0)),
+        figures(table, "part_load_eur_mwh", "eur_mwh", 0),
+        figures(table, "start_hours", "", figures(table, "min_down_time", default=0), (0, 1000)),
+    )
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    # Capacity that is online at no cost, and with no least load, never needs to start.
+    return [Cycling(*row) if (row[0] or row[2]) and (row[1] or row[3]) else None for row in rows]

@@ -1,0 +1,178 @@
+"""Put a scenario's files together into a system without cars."""
+
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from marketsim.input_files import InputFiles
+from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
+from marketsim.scenario import Scenario
+from marketsim.system.files.plants import (
+    PRICE_LIMITS,
+    NamedSeries,
+    has_cycling,
+    open_plants,
+    plants_of,
+)
+from marketsim.system.files.series import Series, moment_of, read_demand, read_named
+from marketsim.system.files.storage import read_storage
+from marketsim.system.files.zones import Zones
+from marketsim.system.grid.network import Network
+from marketsim.system.grid.stage import open_network
+from marketsim.system.grid.supply import network_demand, network_plants, network_storage
+from marketsim.system.merging import merged
+from marketsim.system.parts import Periods, Plant, System
+from price_data.arrays import Floats
+from price_data.errors import InputError
+from price_data.stamps import TimeHints
+from price_data.table import Table, snake_case
+from price_data.timegrid import STEP_MINUTES, STEPS_PER_HOUR, TimeGrid
+
+_UNDATED = date(2019, 1, 1)
+
+
+class SystemReader:
+    def __init__(self, scenario: Scenario, files: InputFiles) -> None:
+        assert scenario.system
+        self.scenario, self.keys, self.files = scenario, scenario.system, files
+        self.hints = TimeHints("system.", self.keys.timezone, self.keys.date_order)
+        self.notes: list[str] = []
+        self.is_synthetic = False
+        self.network = self.keys.redispatch and open_network(self.keys.redispatch, files)
+
+    def system(self) -> System:
+        keys, notes = self.keys, self.notes
+        table = open_plants(self._path("plants"), keys.cycling, notes) if keys.plants else None
+        periods, demand = self._demand()
+        zones = Zones([name or self._only_zone(table) for name in demand])
+        links = zones.read_links(self._path("links"), notes) if keys.links else ()
+        demand_mw = np.zeros((len(zones.names), periods.count))
+        demand_mw[: len(demand)] = list(demand.values())
+        storage = read_storage(self._path("storage"), zones, periods, notes) if keys.storage else ()
+        if table is not None:
+            plants = self._plants(table, zones, periods)
+        elif len(zones.names) > 1:
+            raise InputError(
+                f"{self.files.source.place(('system',))}: the network's plants lie in one zone, "
+                f"but the system has {len(zones.names)}. Set system.plants."
+            )
+        else:
+            assert self.network
+            plants = network_plants(self.network, periods)
+            storage = storage or network_storage(self.network, periods)
+        system = System(
+            periods,
+            tuple(zones.names),
+            demand_mw,
+            plants,
+            storage,
+            links,
+            unserved_eur_mwh=keys.unserved_eur_mwh,
+            co2_cap_t=keys.co2_cap_t,
+        )
+        if twice := {(it.name, it.kind) for it in plants} & {(it.name, it.kind) for it in storage}:
+            raise InputError(
+                f'{keys.storage}: "{min(twice)[0]}" is a plant too. Rename one of them.'
+            )
+        self._note_doubts(system, len(demand))
+        return self._merged(system, keys.units_per_kind) if keys.units_per_kind else system
+
+    def _path(self, key: str) -> Path:
+        return self.files.find(("system", key), getattr(self.keys, key))
+
+    def _demand(self) -> tuple[Periods, dict[str, Floats]]:
+        if self.keys.demand:
+            demand, self.is_synthetic = read_demand(self._path("demand"), self.hints, self.notes)
+            periods = self._periods(list(demand.values()))
+            return periods, {zone: series.on(periods) for zone, series in demand.items()}
+        assert self.network
+        whole = self.network.periods or self._without_times(self.network)
+        minutes, file = self.keys.minutes or whole.minutes, str(self.network.folder)
+        periods = self._within_dates(whole, minutes, file)
+        return periods, {"": network_demand(self.network, periods)}
+
+    def _without_times(self, network: Network) -> Periods:
+        """Counted snapshots begin at `start`. A single one holds for the scenario's days."""
+        start, end, snapshots = self.scenario.start, self.scenario.end, network.snapshots
+        days = TimeGrid(min(start or end or _UNDATED, end or LAST_DAY), end or start or _UNDATED)
+        minutes = int(np.gcd(snapshots.minutes, 60))
+        total = snapshots.count * snapshots.minutes
+        if snapshots.count == 1 and (start or end):
+            total = days.steps * STEP_MINUTES
+        return Periods(days.origin, minutes, total // minutes)
+
+    def _only_zone(self, plants: Table | None) -> str:
+        names = plants.names("zone").unique().to_list() if plants and "zone" in plants else []
+        is_said = "zone" in self.keys.model_fields_set
+        return names[0] if len(names) == 1 and not is_said else self.keys.zone
+
+    def _periods(self, demand: list[Series]) -> Periods:
+        """Without `start` and `end`, all that any zone has."""
+        finest = min(series.length for series in demand)
+        length = self.keys.minutes // STEP_MINUTES if self.keys.minutes else finest
+        length = length if length in (1, 2, 4) else int(np.gcd(length, STEPS_PER_HOUR))
+        first = min(int(series.quarters[0]) for series in demand)
+        stop = max(int(series.quarters[-1]) + series.length for series in demand)
+        whole = Periods(moment_of(first), STEP_MINUTES, stop - first)
+        return self._within_dates(whole, length * STEP_MINUTES, str(demand[0].path))
+
+    def _within_dates(self, whole: Periods, minutes: int, file: str) -> Periods:
+        """Whole periods of this length between `start` and `end`."""
+        start, end, length = self.scenario.start, self.scenario.end, timedelta(minutes=minutes)
+        has = f"{whole.label(0)} to {whole.label(whole.count)}"
+        if whole.grid.start < FIRST_DAY or whole.grid.end > LAST_DAY:
+            raise InputError(f"{file}: its times run from {has}. Are its dates read rightly?")
+        begin = whole.start + timedelta(minutes=-whole.start.minute % min(minutes, 60))
+        stop = whole.start + timedelta(minutes=whole.minutes * whole.count)
+        days = TimeGrid(start or whole.grid.start, end or whole.grid.end)
+        if not whole.grid.start <= days.start <= days.end <= whole.grid.end:
+            raise InputError(
+                f"{file}: the demand covers {has}, but the scenario runs from {days.start} to "
+                f"{days.end}. Change start and end, or use another file."
+            )
+        begin, stop = max(begin, days.origin), min(stop, days.moment(days.steps))
+        periods = Periods(begin, minutes, (stop - begin) // length)
+        if periods.count < 1:
+            raise InputError(f"{file}: {has} holds no whole period of {minutes} minutes.")
+        if (start and periods.steps.start) or (end and periods.steps.stop < periods.grid.steps):
+            self.notes.append(
+                f"The demand covers only {periods.label(0)} to {periods.label(periods.count)} of "
+                "the scenario's days, and so does the run."
+            )
+        return periods
+
+    def _plants(self, table: Table, zones: Zones, periods: Periods) -> tuple[Plant, ...]:
+        keys, shares, prices = self.keys, {}, {}
+        if keys.availability:
+            shares = read_named(self._path("availability"), self.hints, "share", (0, 1))
+        if isinstance(keys.fuels, str):
+            prices = read_named(self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS)
+        elif keys.fuels:
+            prices = {
+                snake_case(name): Series(Path(), name, np.empty(0, int), np.array([float(eur)]))
+                for name, eur in keys.fuels.items()
+            }
+        series = NamedSeries(shares, periods, False), NamedSeries(prices, periods, True)
+        cycling = has_cycling(table) if keys.cycling is None else keys.cycling
+        plants = plants_of(table, zones, *series, cycling, self.notes)
+        if cycling and not any(plant.cycling for plant in plants):
+            self.notes.append(
+                "No plant has cycling costs: that takes start_eur_mw or start_hours, together with "
+                "min_load or part_load_eur_mwh."
+            )
+        return plants
+
+    def _note_doubts(self, system: System, with_demand: int) -> None:
+        if others := system.zones[with_demand:]:
+            self.notes.append(f"These zones have links, but no demand: {', '.join(others)}.")
+        if len(system.zones) > 1 and not system.links:
+            self.notes.append("There is no system.links, so each zone stands alone.")
+        if system.co2_cap_t is not None and not any(it.co2_t_mwh for it in system.plants):
+            self.notes.append("No plant has emissions, so the CO2 cap has no effect.")
+
+    def _merged(self, system: System, most: int) -> System:
+        fewer = merged(system, most)
+        before, after = (len(it.plants) + len(it.batteries) for it in (system, fewer))
+        self.notes += [f"{before} units are merged into {after}."] * (after < before)
+        return fewer

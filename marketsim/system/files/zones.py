@@ -1,0 +1,81 @@
+"""The zones of a system, and the links between them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from marketsim.system.files.cells import figures, read_rows, texts
+from marketsim.system.parts import Link
+from price_data.errors import InputError, suggest
+from price_data.table import Table
+
+_ALIASES = {
+    "from": ["from_zone", "zone_from", "zone0", "zone_a", "source", "bus0"],
+    "to": ["to_zone", "zone_to", "zone1", "zone_b", "target", "bus1"],
+    "mw": ["limit_mw", "capacity_mw", "capacity", "ntc", "p_nom"],
+}
+
+
+class Zones:
+    """Those with demand, and then those that only links name. Case does not matter."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+
+    def find(self, name: str) -> int | None:
+        if name in self.names:
+            return self.names.index(name)
+        folded = [each.casefold() for each in self.names]
+        return folded.index(name.casefold()) if name.casefold() in folded else None
+
+    def of_rows(self, table: Table) -> list[int]:
+        if "zone" not in table:
+            if len(self.names) > 1:
+                raise InputError(
+                    f"{table.path}: there is no column zone, and the system has "
+                    f"{len(self.names)} zones. Add it."
+                )
+            return [0] * len(table)
+        numbers = []
+        for row, name in enumerate(table.names("zone")):
+            if (number := self.find(name)) is None:
+                table.fail(
+                    row,
+                    f'zone "{name[:60]}" has no demand and no link. {suggest(name, self.names)}',
+                )
+            numbers.append(number)
+        return numbers
+
+    def read_links(self, path: Path, notes: list[str]) -> tuple[Link, ...]:
+        """A limit holds both ways, unless `back_mw` or a row for the way back says otherwise."""
+        table = read_rows(path, ["from", "to", "mw"], ["name", "back_mw"], _ALIASES, notes)
+        pairs = list(
+            zip(
+                *([self._added(it) for it in table.names(end)] for end in ("from", "to")),
+                strict=True,
+            )
+        )
+        table.refuse(
+            pl.Series([one == other for one, other in pairs]), "to", "is the same as from."
+        )
+        mw, back = figures(table, "mw", "mw"), figures(table, "back_mw", "mw", np.nan)
+        links: dict[str, Link] = {}
+        for row, ((start, end), name) in enumerate(zip(pairs, texts(table, "name"), strict=True)):
+            name = name or f"{self.names[start]} to {self.names[end]}"
+            if name in links:
+                table.fail(
+                    row, f'the link "{name}" stands twice. Give each a name, or add them up.'
+                )
+            usual = 0.0 if (end, start) in pairs else mw[row]
+            links[name] = Link(
+                name, start, end, mw[row], usual if np.isnan(back[row]) else back[row]
+            )
+        return tuple(links.values())
+
+    def _added(self, name: str) -> int:
+        if (number := self.find(name)) is None:
+            self.names.append(name)
+            return len(self.names) - 1
+        return number

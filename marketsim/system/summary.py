@@ -1,0 +1,143 @@
+"""The summary of a system's run, and the notes on its result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from agents.pool import Pool, Strategy
+from marketsim.keys.pools import REFERENCES
+from marketsim.keys.system import NO_CARS, OPTIMAL
+from marketsim.system.inputs import SystemInputs, zone_weights
+from marketsim.system.parts import Cleared
+from marketsim.system.worlds import Use, World
+from marketsim.system_tables import POOL_MEASURES, SYSTEM_SCHEMAS
+from price_data.arrays import Floats
+from price_data.price_set import DAY
+
+
+class Accounts:
+    """Each strategy pays the prices of its own market."""
+
+    def __init__(self, inputs: SystemInputs, worlds: dict[str, World]) -> None:
+        self.inputs, self.worlds, self.years = inputs, worlds, inputs.system.periods.years
+
+    def references(self) -> dict[str, dict[str, float]]:
+        """By pool, the cost less the stock's value under each reference."""
+        return {
+            pool.name: {name: self._net_eur(pool, name) for name in REFERENCES}
+            for pool in self.inputs.pools
+        }
+
+    def summary(self, strategy: str, frames: dict[str, pl.DataFrame]) -> pl.DataFrame:
+        inputs = self.inputs
+        rows = [
+            self._pool(pool, strategy)
+            for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True)
+            if strategy in (*keys.strategies, OPTIMAL)
+        ]
+        no_cars = {"pool": NO_CARS, "vehicles": 0, **dict.fromkeys(POOL_MEASURES, 0.0)}
+        generated = inputs.trading and inputs.trading.synthetic_pools
+        synthetic = ["system"] * inputs.is_synthetic + ["mobility"] * bool(generated)
+        shared = _system_measures(self.worlds[strategy].cleared, frames) | {
+            "strategy": strategy,
+            "extrapolated": self.years < 365 / 366 - 1e-3,
+            "synthetic_inputs": " and ".join(synthetic) or "none",
+        }
+        return pl.DataFrame([row | shared for row in rows or [no_cars]], SYSTEM_SCHEMAS["summary"])
+
+    def _pool(self, pool: Pool, strategy: str) -> dict[str, Any]:
+        use, weight = self.worlds[strategy].uses[pool.name], float(pool.weights.sum())
+        saved = {it: self._net_eur(pool, it) - self._net_eur(pool, strategy) for it in REFERENCES}
+        capacity, kw_in, kw_out = (float(pool.weights @ column) for column in pool.cars[:3])
+        hours = use.import_kwh / kw_in + (use.export_kwh / kw_out if kw_out else 0.0)
+        return {
+            "pool": pool.name,
+            "vehicles": len(pool.weights),
+            "weight": weight,
+            **{
+                f"{it}_cars": use.cars_by_strategy.get(it, 0.0) for it in ("smart", "bidirectional")
+            },
+            "cost_eur": _cost_eur(use),
+            "stock_value_eur": self._stock_value_eur(pool, use),
+            **{name: getattr(use, name) for name in POOL_MEASURES if hasattr(use, name)},
+            "revenue_eur_per_vehicle_year": saved[Strategy.UNMANAGED] / weight / self.years,
+            "gain_over_smart_eur_per_vehicle_year": saved[Strategy.SMART] / weight / self.years,
+            "full_cycles_per_year": use.charged_kwh / capacity / self.years,
+            "operating_hours_per_year": hours / self.years,
+        }
+
+    def _net_eur(self, pool: Pool, strategy: str) -> float:
+        use = self.worlds[strategy].uses[pool.name]
+        return _cost_eur(use) - self._stock_value_eur(pool, use)
+
+    def _stock_value_eur(self, pool: Pool, use: Use) -> float:
+        """One rate serves all strategies: that of charging at the mean price, unmanaged."""
+        eur_mwh = self.inputs.scenario.trading.end_value_eur_mwh
+        if eur_mwh is None:
+            prices = self.worlds[Strategy.UNMANAGED].cleared.price_eur_mwh.mean(axis=1)
+            mean = float(self.inputs.zone_shares[pool.name] @ prices)
+            bought = pool.tariff.mean_buy_eur_mwh(mean, self.inputs.system.periods.grid.steps)
+            eur_mwh = bought / float(np.average(pool.cars.charge_efficiency, weights=pool.weights))
+        return use.stock_change_kwh * eur_mwh / 1000
+
+
+def _cost_eur(use: Use) -> float:
+    return use.energy_eur + use.upkeep_eur + use.fees_eur
+
+
+def _system_measures(cleared: Cleared, frames: dict[str, pl.DataFrame]) -> dict[str, Any]:
+    periods, units = cleared.system.periods, frames["units"]
+
+    def total(column: str) -> Floats:
+        return np.asarray(frames["zones"][column].to_numpy().reshape(-1, periods.count).sum(axis=0))
+
+    price = zone_weights(cleared.system) @ cleared.price_eur_mwh
+    days = pl.DataFrame({"time": periods.times(), "price": price}).group_by(
+        DAY, maintain_order=True
+    )
+    spreads = days.agg(pl.max("price") - pl.min("price"), pl.len())
+    eur = {name: float(units[name].to_numpy().sum()) for name in ("cost_eur", "investment_eur")}
+    return {
+        "system_cost_eur": sum(eur.values()),
+        "investment_eur": eur["investment_eur"],
+        "co2_t": float(units["co2_t"].to_numpy().sum()),
+        "co2_eur_t": cleared.co2_eur_t,
+        "mean_price_eur_mwh": float(price.mean()),
+        "daily_spread_eur_mwh": float(np.average(spreads["price"], weights=spreads["len"])),
+        "price_std_eur_mwh": float(price.std()),
+        "peak_load_mw": float((total("demand_mw") + total("cars_mw")).max()),
+        "peak_residual_mw": float(total("residual_mw").max()),
+        "curtailed_mwh": float(total("curtailed_mw").sum()) * periods.hours,
+        "unserved_mwh": float(total("unserved_mw").sum()) * periods.hours,
+    }
+
+
+def unserved_notes(strategy: str, cleared: Cleared) -> Iterator[str]:
+    periods, under = cleared.system.periods, f" with {strategy} cars" * (strategy != NO_CARS)
+    kinds = {"Unserved load": cleared.unserved_mw, "Surplus that nobody takes": cleared.surplus_mw}
+    for kind, by_zone in kinds.items():
+        for zone, mw in zip(cleared.system.zones, by_zone, strict=True):
+            if len(at := np.flatnonzero(mw)):
+                yield (
+                    f"{kind} in {zone}{under}: {_figure(mw.sum() * periods.hours)} MWh in "
+                    f"{len(at)} period{'s' * (len(at) > 1)}, first at {periods.label(at[0])}, and "
+                    f"at most {_figure(mw.max())} MW at {periods.label(int(mw.argmax()))}."
+                )
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def start_notes(inputs: SystemInputs, unmanaged: Cleared) -> Iterator[str]:
+    """A large fleet that starts half full is a load that no real day has."""
+    system = unmanaged.system
+    mw = np.sum([load.import_mw for load in system.loads], axis=0)
+    is_large = mw[0] > 0.05 * system.demand_mw[:, 0].sum() and mw[0] >= mw.max()
+    if is_large and any(pool.initial_soc < pool.max_soc for pool in inputs.scenario.pools):
+        yield (
+            f"Unmanaged cars all top up as the run begins, with {mw[0]:,.0f} MW. That raises their "
+            "cost, and so the others' revenue. Set pools.initial_soc = 1 to leave it out."
+        )

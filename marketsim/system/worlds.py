@@ -1,0 +1,116 @@
+"""The system under each strategy, and what its pools did there."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from agents.pool import Pool, Strategy
+from marketsim.keys.pools import PoolKeys
+from marketsim.keys.system import OPTIMAL
+from marketsim.system.fleets import MANAGED, Fleet
+from marketsim.system.inputs import SystemInputs
+from marketsim.system.parts import Battery, Cleared, Growth, Load, System
+from price_data.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Use:
+    """One pool under one strategy, over the run and all its real cars."""
+
+    cars_by_strategy: dict[str, float]
+    import_kwh: float
+    export_kwh: float
+    driving_kwh: float
+    public_kwh: float
+    shortfall_kwh: float
+    charged_kwh: float
+    """Into the batteries, from the grid and in public."""
+    stock_change_kwh: float
+    energy_eur: float
+    """Bought less sold."""
+    upkeep_eur: float
+    """Public charging and wear: real costs, which count for the system."""
+    fees_eur: float = 0.0
+
+
+@dataclass(frozen=True)
+class World:
+    cleared: Cleared
+    uses: dict[str, Use] = field(default_factory=dict)
+    """By pool."""
+
+
+def with_cars(inputs: SystemInputs, fleets: dict[str, Fleet], world: str) -> System:
+    system, batteries, loads, connections_mw = inputs.system, [], [], {}
+    for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
+        fleet, shares = fleets[keys.name], inputs.zone_shares[keys.name]
+        strategy = Strategy.UNMANAGED if world == OPTIMAL else keys.strategy_beside(world)
+        for zone in np.flatnonzero(shares).tolist():
+            if strategy == Strategy.UNMANAGED:
+                mw = fleet.unmanaged_mw * shares[zone]
+                loads.append(Load(keys.name, zone, mw, np.zeros(len(mw))))
+            elif fleet.connection_mw:
+                connections_mw[keys.name, zone] = fleet.connection_mw * shares[zone]
+            its = fleet.batteries.get(strategy, [])
+            if world == OPTIMAL:
+                its = _on_offer(inputs, keys, fleet, float(pool.weights.sum() * shares[zone]))
+            batteries += [replace(it.times(shares[zone]), zone=zone, size=1.0) for it in its]
+    return replace(
+        system,
+        batteries=(*system.batteries, *batteries),
+        loads=tuple(loads),
+        connections_mw=connections_mw,
+    )
+
+
+def _on_offer(inputs: SystemInputs, keys: PoolKeys, fleet: Fleet, cars: float) -> list[Battery]:
+    """Each managed strategy that the pool lists, for any share of its cars."""
+    assert inputs.keys.adoption
+    return [
+        replace(battery, name=name, growth=Growth(0, 1, cars * inputs.keys.adoption.eur_year(name)))
+        for name in MANAGED
+        if name in keys.strategies
+        for battery in fleet.batteries[name]
+    ]
+
+
+def pool_mw(cleared: Cleared, pool: str) -> tuple[Floats, Floats]:
+    """What a pool takes and gives, with a row for each zone."""
+    taken, given = np.zeros((2, *cleared.price_eur_mwh.shape))
+    for load in cleared.system.loads:
+        if load.pool == pool:
+            taken[load.zone] += load.import_mw
+            given[load.zone] += load.export_mw
+    for row, battery in enumerate(cleared.system.batteries):
+        if battery.pool == pool:
+            taken[battery.zone] += cleared.charge_mw[row]
+            given[battery.zone] += cleared.discharge_mw[row]
+    return taken, given
+
+
+def use_of(cleared: Cleared, pool: Pool, fleet: Fleet, strategy: str, shares: Floats) -> Use:
+    system, cars = cleared.system, float(pool.weights.sum())
+    kwh_per_mw, (taken, given) = 1000 * system.periods.hours, pool_mw(cleared, pool.name)
+    counts, stored_kwh, drawn_kwh = {strategy: cars} if strategy in MANAGED else {}, 0.0, 0.0
+    for row, battery in enumerate(system.batteries):
+        if battery.pool == pool.name:
+            stored_kwh += cleared.charge_mw[row].sum() * kwh_per_mw * battery.charge_efficiency
+            drawn_kwh += cleared.discharge_mw[row].sum() * kwh_per_mw / battery.discharge_efficiency
+            if battery.growth:
+                more = cars * battery.size * float(shares[battery.zone])
+                counts[battery.name] = counts.get(battery.name, 0.0) + more
+    stored_kwh += fleet.kwh["stored"] * (1 - sum(counts.values()) / cars)
+    public_kwh, export_kwh = fleet.kwh["public"], float(given.sum()) * kwh_per_mw
+    upkeep = public_kwh * pool.tariff.public_eur_mwh + export_kwh * pool.tariff.wear_eur_mwh
+    return Use(
+        cars_by_strategy=counts,
+        import_kwh=float(taken.sum()) * kwh_per_mw,
+        export_kwh=export_kwh,
+        driving_kwh=fleet.kwh["driving"],
+        public_kwh=public_kwh,
+        shortfall_kwh=fleet.kwh["shortfall"],
+        charged_kwh=stored_kwh + public_kwh,
+        stock_change_kwh=stored_kwh + public_kwh - drawn_kwh - fleet.kwh["driving"],
+        energy_eur=float(((taken - given) * cleared.price_eur_mwh).sum()) * system.periods.hours,
+        upkeep_eur=upkeep / 1000,
+    )
