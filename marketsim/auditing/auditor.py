@@ -9,6 +9,7 @@ import polars as pl
 from marketsim.auditing.backtest import check_backtest
 from marketsim.auditing.evidence import Case, Findings
 from marketsim.auditing.labels import check_labels
+from marketsim.auditing.meters import check_meter_measures, check_meters, meters_are_whole
 from marketsim.auditing.money import check_money
 from marketsim.auditing.pool_rules import check_pool_rules
 from marketsim.auditing.schedule import check_schedule, first_plans
@@ -16,7 +17,7 @@ from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
 from marketsim.results import Results, calendar_of, scan_run_table, scenario_of
 from marketsim.scenario import Scenario
-from marketsim.tables import KEYS, SCHEMAS
+from marketsim.tables import KEYS, METER_MEASURES, SCHEMAS
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
 from price_data.markets import PRODUCT_MINUTES
@@ -41,9 +42,10 @@ def audit_folder(folder: Path) -> Findings:
         for strategy in pool.strategies:
             case = Case(results, scenario, calendar, prices, pool, strategy, findings)
             if _rows_are_whole(case):
-                check_schedule(case, first_plan, products)
+                check_meters(case, check_schedule(case, first_plan, products))
                 check_money(case, check_trades(case, products))
                 check_totals(case)
+                check_meter_measures(case)
                 check_pool_rules(case)
                 check_backtest(case)
                 check_labels(case)
@@ -97,6 +99,7 @@ def _rows_are_whole(case: Case) -> bool:
             case.require(_WHOLE, "summary", case.rows("summary").height == 1),
             case.require(_WHOLE, "vehicles", has_cars and is_positive),
             case.require(_WHOLE, "delivery", case.delivery["time"].equals(steps)),
+            meters_are_whole(case, _WHOLE),
         ]
     )
 
@@ -120,9 +123,12 @@ def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[st
 
 
 def _check_csv(results: Results, findings: Findings) -> None:
+    of_meters = {name: kind for name, kind in METER_MEASURES.items() if name in results.summary}
+    schema = SCHEMAS["summary"] | of_meters
+
     def rows(text: str) -> pl.DataFrame:
-        frame = pl.read_csv(io.StringIO(text), schema_overrides=SCHEMAS["summary"])
-        return frame.select(list(SCHEMAS["summary"])).sort(KEYS)
+        frame = pl.read_csv(io.StringIO(text), schema_overrides=schema)
+        return frame.select(list(schema)).sort(KEYS)
 
     expected = rows(as_csv(results.summary))
     try:

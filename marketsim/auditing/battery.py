@@ -5,7 +5,7 @@ import numpy as np
 from marketsim.auditing.cars import Cars
 from marketsim.auditing.evidence import TOLERANCE
 from price_data.arrays import Bools, Floats
-from price_data.timegrid import STEPS_PER_HOUR
+from price_data.timegrid import STEP_HOURS, STEPS_PER_HOUR
 
 
 def check_battery(cars: Cars) -> None:
@@ -18,9 +18,10 @@ def check_battery(cars: Cars) -> None:
     cars.require("power within the car's limits", _within(grid, -cars.most_out, most_in))
     cars.require("power only while plugged in", cars.plugged | _within(grid, 0, 0))
     on_the_road = np.where(cars.stays, 0, np.inf)
+    most_public = on_the_road if case.has_records else cars.driving
     cars.require(
         "driving and public charging only while unplugged",
-        _within(cars.driving, 0, on_the_road) & _within(cars.public, 0, cars.driving),
+        _within(cars.driving, 0, on_the_road) & _within(cars.public, 0, most_public),
     )
     goes_on = np.hstack([cars.stays[:, 1:], ~cars.leaves[:, -1:]])
     cars.require("leaves marks the end of each stay", cars.leaves == (cars.stays & ~goes_on))
@@ -33,8 +34,17 @@ def check_battery(cars: Cars) -> None:
         surprised = cars.surprised("forgotten_plug", "early_departure", "late_return")
         is_possible = ~cars.plugged & case.pool.has_surprises
         cars.require("a surprise keeps a car unplugged", ~surprised | is_possible)
-    if "standby_kwh" in cars.rows.columns:
+    if case.home:
+        _check_part_load(cars, case.home.part_load_kw * (case.home.losses == "power"))
+    elif "standby_kwh" in cars.rows.columns:
         _check_standby(cars)
+
+
+def _check_part_load(cars: Cars, part_load_kw: float) -> None:
+    most = np.where(cars.grid > 0, cars.most_in, cars.most_out).clip(TOLERANCE)
+    expected = part_load_kw * STEP_HOURS * (1 - np.abs(cars.grid) / most) * (cars.grid != 0)
+    rule = "a charger's loss at part load follows from its power"
+    cars.case.equal(rule, "schedule", cars.standby, expected, cars.where)
 
 
 def _check_standby(cars: Cars) -> None:

@@ -25,7 +25,7 @@ class Cars:
         limits = np.array([*case.limits_kwh(vehicles).values()])
         self.most_in, self.most_out, self.full = limits[:, :, None]
         self.capacity, _, _, self.gain, self.loss = numbers(vehicles, CAR_KEYS)[:, :, None]
-        self.before = np.hstack([case.pool.initial_soc * self.capacity, self.stored[:, :-1]])
+        self.before = np.hstack([case.initial_kwh(vehicles)[:, None], self.stored[:, :-1]])
         self.safety = case.pool.safety_soc * self.capacity
         self.least = case.pool.min_power_kw * STEP_HOURS * case.is_managed
         self.is_full = self.stored >= self.full - TOLERANCE

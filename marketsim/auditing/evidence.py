@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
+from marketsim.keys.fees import FeesKeys
 from marketsim.keys.pools import CAR_KEYS, PoolKeys
+from marketsim.keys.premises import BATTERY_STRATEGIES, HomeKeys
 from marketsim.results import Results
 from marketsim.scenario import Scenario
 from price_data.arrays import Bools, Floats
@@ -68,7 +70,79 @@ class Case:
     @property
     def discharges(self) -> bool:
         own = [it.discharges for it in self.scenario.strategies if it.name == self.strategy]
-        return own[0] if own else self.strategy == "bidirectional"
+        return (
+            own[0]
+            if own
+            else BATTERY_STRATEGIES.get(self.strategy, self.strategy) == "bidirectional"
+        )
+
+    @property
+    def home(self) -> HomeKeys | None:
+        """The keys of a home or site, and None for a pool."""
+        return self.pool if isinstance(self.pool, HomeKeys) else None
+
+    @property
+    def has_records(self) -> bool:
+        return bool(self.home and self.home.has_records)
+
+    @property
+    def scale(self) -> float:
+        if self.home:
+            return self.pool.represents / (self.pool.size or 1) if self.pool.represents else 1.0
+        return float(self.results.info["scales"].get(self.pool.name, 1.0))
+
+    @cached_property
+    def fees(self) -> FeesKeys:
+        """Behind a meter nothing is refunded, and a fixed price bears no fee."""
+        fees, home = self.scenario.fees, self.home
+        if not home:
+            return fees
+        fixed = {"import"} if home.buy_eur_mwh is not None else set()
+        changes = dict.fromkeys(("purchase_eur_mwh", "vat") * len(fixed), 0.0)
+        fixed |= {"export"} if home.feed_in_eur_mwh is not None else set()
+        due = [it for it in fees.components if it.on not in fixed or it.eur_per_year is not None]
+        components = [each.model_copy(update={"refund": "none"}) for each in due]
+        return fees.model_copy(update={**changes, "components": components})
+
+    def meter(self, name: str) -> dict[str, Floats]:
+        """A register's columns by step. All are 0 if it does not exist."""
+        if (key := f"meters {name}") not in self._rows:
+            rows = self.rows("meters").filter(meter=name).sort("time").select(pl.col(pl.Float64))
+            steps = self.calendar.grid.steps
+            self._rows[key] = rows if rows.height else rows.clear(steps).fill_null(0.0)
+        return {column.name: column.to_numpy() for column in self._rows[key]}
+
+    @cached_property
+    def billed_kwh(self) -> Floats:
+        """The import and the export on which fees fall."""
+        readings = pl.DataFrame(self.meter("main")) if self.home else self.delivery
+        return numbers(readings, ["import_kwh", "export_kwh"])
+
+    @cached_property
+    def net_kwh(self) -> Floats:
+        """The import through the connection, less the export."""
+        return np.asarray(self.billed_kwh[0] - self.billed_kwh[1] + self._traded_kwh)
+
+    @cached_property
+    def market_kwh(self) -> Floats:
+        """The part of that which is bought and sold on the markets."""
+        if not (home := self.home):
+            return self.net_kwh
+        bought, sold = self.billed_kwh
+        own = bought * (home.buy_eur_mwh is None) - sold * (home.feed_in_eur_mwh is None)
+        return np.asarray(own + self._traded_kwh)
+
+    @property
+    def _traded_kwh(self) -> Floats | float:
+        if not self.home:
+            return 0.0
+        return self.meter("traded")["import_kwh"] - self.meter("traded")["export_kwh"]
+
+    def initial_kwh(self, vehicles: pl.DataFrame) -> Floats:
+        """Only a site's records, which are not in the folder, know who is plugged in at first."""
+        usual, found = numbers(vehicles, ["capacity_kwh", "initial_kwh"])
+        usual *= self.pool.initial_soc
+        return np.asarray(found.clip(0, usual) if self.has_records else usual)
 
     @property
     def is_managed(self) -> bool:

@@ -5,7 +5,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from marketsim.auditing.evidence import Case, numbers
+from marketsim.auditing.evidence import Case
 from marketsim.auditing.fee_rates import Regime
 from marketsim.auditing.trades import Turnover
 from marketsim.results import read_run_table
@@ -89,7 +89,7 @@ def _from_schedule(regime: Regime, price_eur_mwh: Floats) -> Lines | None:
 
 def _from_delivery(regime: Regime, price_eur_mwh: Floats) -> Lines:
     case, lines = regime.case, Lines()
-    bought, sold = numbers(case.delivery, ["import_kwh", "export_kwh"])
+    bought, sold = case.billed_kwh
     for name, flow, table in regime.meter_rates(price_eur_mwh):
         mwh = (bought if flow == "import" else sold) / 1000
         least, most = (_by_day(case, mwh * it) for it in (table.min(axis=0), table.max(axis=0)))

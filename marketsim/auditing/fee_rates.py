@@ -19,7 +19,7 @@ class Regime:
     """Tables have a row for each of `places`, and a column per step."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.fees = case, case.scenario.fees
+        self.case, self.fees = case, case.fees
         self.vat = self.fees.vat or 0.0
         self.places: list[str] = list(case.pool.charge_at) or ["home"]
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
+from marketsim.auditing.contract import check_car_shares, contract_lines
 from marketsim.auditing.evidence import Case, numbers
 from marketsim.auditing.fee_lines import fee_lines, has_places, lines_of_cars, shares_eur
 from marketsim.auditing.fee_rates import Regime
@@ -16,6 +17,8 @@ def stock_eur_mwh(case: Case, charge_efficiency: Floats) -> Floats | float:
     """What a MWh in each car's battery is worth in the accounts."""
     if (rate := case.scenario.trading.end_value_eur_mwh) is not None:
         return rate
+    if case.home and case.home.buy_eur_mwh is not None:
+        return case.home.buy_eur_mwh / charge_efficiency
     by_market = case.calendar.first_market_steps().items()
     total = sum(case.prices[market.series][steps].sum() for market, steps in by_market)
     mean = float(total) / case.calendar.grid.steps
@@ -43,12 +46,12 @@ def cars_fees_eur(case: Case, vehicles: pl.DataFrame, rows: pl.DataFrame) -> Flo
 
 
 def check_money(case: Case, turnover: Turnover) -> None:
-    grid, fees, pool = case.calendar.grid, case.scenario.fees, case.pool
-    bought, sold, public = numbers(case.delivery, ["import_kwh", "export_kwh", "public_kwh"])
+    grid, fees, pool = case.calendar.grid, case.fees, case.pool
+    sold, public = numbers(case.delivery, ["export_kwh", "public_kwh"])
     eur_by_step = {
         "trades": np.sum(list(turnover.eur_by_market.values()), axis=0),
         "trading_fee": turnover.traded_kwh * fees.trading_eur_mwh / 1000,
-        "purchase_fee": bought * fees.purchase_eur_mwh / 1000,
+        "purchase_fee": case.billed_kwh[0] * fees.purchase_eur_mwh / 1000,
         "public_charging": public * pool.public_eur_mwh / 1000,
         "wear": sold * pool.wear_eur_mwh / 1000,
     }
@@ -57,6 +60,9 @@ def check_money(case: Case, turnover: Turnover) -> None:
     midnights = grid.midnights()
     eur_by_day = {name: np.add.reduceat(eur, midnights) for name, eur in eur_by_step.items()}
     eur_by_day |= fee_lines(case, turnover)
+    if case.home:
+        eur_by_day |= contract_lines(case, case.home)
+        check_car_shares(case, case.home)
     components = sorted(eur_by_day)
     ledger = case.rows("ledger").sort("component", "time")
     has_lines = (

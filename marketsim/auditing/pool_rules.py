@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from marketsim.auditing.evidence import Case, numbers
-from price_data.arrays import Bools, Floats
+from marketsim.auditing.evidence import Case
+from price_data.arrays import Bools
 from price_data.timegrid import STEP_HOURS
 
 
@@ -13,8 +13,8 @@ def check_pool_rules(case: Case) -> None:
     if pool.represents:
         rule = "a pool stands for as many cars as it represents"
         case.equal(rule, "summary", case.rows("summary")["weight"], pool.represents)
-    if pool.connection_kw:
-        holds = np.abs(_net_kwh(case)) <= _limit_kwh(case) + case.pool_tolerance
+    if pool.connection_kw and not case.home:
+        holds = np.abs(case.net_kwh) <= _limit_kwh(case) + case.pool_tolerance
         case.require("the pool stays within its connection", "delivery", holds, grid.label)
     for key, used in (
         ("max_cycles_per_year", pl.col("full_cycles_per_year")),
@@ -33,14 +33,8 @@ def check_pool_rules(case: Case) -> None:
 
 def is_at_limit(case: Case) -> Bools:
     """For each step, whether the connection could take no more."""
-    return np.asarray(_net_kwh(case) >= _limit_kwh(case) - 10 * case.pool_tolerance)
-
-
-def _net_kwh(case: Case) -> Floats:
-    bought, sold = numbers(case.delivery, ["import_kwh", "export_kwh"])
-    return np.asarray(bought - sold)
+    return np.asarray(case.net_kwh >= _limit_kwh(case) - 10 * case.pool_tolerance)
 
 
 def _limit_kwh(case: Case) -> float:
-    scale = case.results.info["scales"].get(case.pool.name, 1.0)
-    return float((case.pool.connection_kw or np.inf) * scale * STEP_HOURS)
+    return float((case.pool.connection_kw or np.inf) * case.scale * STEP_HOURS)

@@ -43,30 +43,33 @@ def first_plans(calendar: Calendar) -> Ints:
     return began
 
 
-def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -> None:
+def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -> Floats | None:
+    """Returns the real cars that are plugged in at each step, if the run kept all schedules."""
     grid, vehicles = case.calendar.grid, case.rows("vehicles")
     wanted = case.scenario.output.cars_kept(vehicles.height)
     case.findings.cars += vehicles.height
     case.findings.cars_by_step += wanted
     if not wanted:
-        return
+        return None
     at_start = read_run_table(
         case.results.folder, "schedule", case.selector, pl.col("time") == grid.origin
     )
     kept = vehicles.join(at_start, "vehicle", "semi")
     if not case.require(_WHOLE, "schedule", kept.height == wanted):
-        return
+        return None
     pool_sums, cycles = np.zeros((len(_SUMS) + 1, grid.steps)), np.zeros((2, CLASSES))
+    plugged = np.zeros(grid.steps)
     for batch in kept.iter_slices(max(_ROWS_AT_ONCE // grid.steps, 1)):
         rows = _read_cars(case, batch["vehicle"].to_list())
         if rows is None:
-            return
+            return None
         cars = Cars(case, batch, rows)
         check_battery(cars)
         check_floors(cars, first_plan)
         _check_costs(cars, markets)
         pool_sums += _check_totals(cars)
         cycles += count_cycles(cars)
+        plugged += batch["weight"].to_numpy() @ cars.plugged
     if kept.height == vehicles.height:
         columns = [*_SUMS, "stored_kwh"]
         case.equal(
@@ -77,6 +80,7 @@ def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -
             lambda column, step: f"{columns[column]} at {grid.label(step)}",
         )
     check_cycles(case, cycles if kept.height == vehicles.height else None)
+    return plugged if kept.height == vehicles.height else None
 
 
 def _read_cars(case: Case, names: list[str]) -> pl.DataFrame | None:
@@ -102,7 +106,7 @@ def _check_costs(cars: Cars, markets: dict[str, Products]) -> None:
     case, ((name, market), *others) = cars.case, markets.items()
     scenario = case.scenario
     on_net_order = scenario.depth.impact_eur_mwh or scenario.trading.lot_mw
-    if others or on_net_order or half_spread_eur_mwh(case, name):
+    if case.home or others or on_net_order or half_spread_eur_mwh(case, name):
         return
     if case.pool.has_surprises or case.delivery["imbalance_kwh"].abs().sum():
         return
@@ -121,6 +125,9 @@ def _check_totals(cars: Cars) -> Floats:
     expected = {name: part.sum(axis=1) for name, part in zip(_SUMS, parts, strict=False)}
     expected["final_kwh"] = cars.stored[:, -1]
     expected["operating_hours_per_year"] = (cars.grid != 0).sum(axis=1) * STEP_HOURS / years
+    if cars.case.home:
+        gained = cars.grid.clip(0) * cars.gain - cars.standby * (cars.grid > 0) + cars.public
+        expected["full_cycles_per_year"] = (gained / cars.capacity).sum(axis=1) / years
     columns = list(expected)
     cars.case.equal(
         "a car's totals are the sums over its steps",

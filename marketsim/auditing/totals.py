@@ -6,7 +6,9 @@ import polars as pl
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.money import stock_eur_mwh
 from marketsim.keys.pools import CAR_KEYS
+from marketsim.keys.premises import SiteKeys
 from marketsim.tables import TOTALS, YEARLY
+from price_data.arrays import Floats
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh", "standby_kwh"]
 _REFERENCES = {
@@ -27,10 +29,12 @@ def _check_models(case: Case) -> None:
     """A vehicle file is not in the run folder, but its cars are the same under every strategy."""
     vehicles = case.rows("vehicles")
     expected = np.array([[getattr(case.pool.vehicle, key)] for key in CAR_KEYS])
+    firsts = case.results.vehicles.filter(pool=case.pool.name).unique("vehicle", keep="first")
+    same = vehicles.select("vehicle").join(firsts, "vehicle", maintain_order="left")
     if case.pool.vehicle.file is not None:
-        firsts = case.results.vehicles.filter(pool=case.pool.name).unique("vehicle", keep="first")
-        same = vehicles.select("vehicle").join(firsts, "vehicle", maintain_order="left")
         expected = numbers(same, CAR_KEYS)
+    elif isinstance(case.pool, SiteKeys):
+        expected = _at_chargers(case.pool, expected, numbers(same, CAR_KEYS))
     case.equal(
         "each car has the battery and power that the scenario gives it",
         "vehicles",
@@ -40,18 +44,34 @@ def _check_models(case: Case) -> None:
     )
 
 
+def _at_chargers(keys: SiteKeys, usual: Floats, found: Floats) -> Floats:
+    """A site's car has the power of one of its chargers, and room for its largest session."""
+    expected = np.broadcast_to(usual, found.shape).astype(float)
+    if keys.has_records:
+        expected[0] = np.maximum(expected[0], found[0])
+    if (given := keys.charger_kw) is not None:
+        powers = np.atleast_1d(list(given.values()) if isinstance(given, dict) else given)
+        if isinstance(given, dict):
+            powers = powers[np.abs(np.minimum(powers, usual[1]) - found[1][:, None]).argmin(axis=1)]
+        expected[1:3] = np.minimum(expected[1:3], powers)
+    return expected
+
+
 def _check_cars(case: Case) -> None:
     vehicles = case.rows("vehicles")
     capacity, _, _, gain, loss = numbers(vehicles, CAR_KEYS)
     bought, sold, driving, public, standby, final = numbers(vehicles, [*_FLOWS, "final_kwh"])
-    initial = case.pool.initial_soc * capacity
+    initial = case.initial_kwh(vehicles)
     rate = stock_eur_mwh(case, gain)
     stored = bought * gain + public
+    # Only a car's steps tell how much of a loss at part load fell on charging.
+    full_kwh = vehicles["full_cycles_per_year"].to_numpy() * capacity * case.calendar.grid.years
+    cycled = full_kwh.clip(stored - standby, stored) if case.home else stored
     expected = {
         "initial_kwh": initial,
         "final_kwh": initial + stored - sold / loss - driving - standby,
         "stock_value_eur": (final - initial) * rate / 1000,
-        "full_cycles_per_year": stored / capacity / case.calendar.grid.years,
+        "full_cycles_per_year": cycled / capacity / case.calendar.grid.years,
     }
     columns = list(expected)
     case.equal(

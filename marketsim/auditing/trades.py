@@ -80,12 +80,12 @@ def check_trades(case: Case, markets: dict[str, Products]) -> Turnover:
         steps = slice(span.first, span.stop)
         last_quarters[steps] = span.market.block_quarters
         last_eur_mwh[steps] = markets[span.market.name].eur_mwh[steps]
-    bought, sold, imbalance = numbers(case.delivery, ["import_kwh", "export_kwh", "imbalance_kwh"])
+    imbalance = case.delivery["imbalance_kwh"].to_numpy()
     case.equal(
         "position plus imbalance equals delivery",
         "trades",
         _sums(sum(volumes.values()) + imbalance, last_quarters),
-        _sums(bought - sold, last_quarters),
+        _sums(case.market_kwh, last_quarters),
         lambda step: f"product {grid.label(step)}",
     )
     traded_kwh = np.abs(list(volumes.values())).sum(axis=0)
