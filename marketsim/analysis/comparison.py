@@ -8,6 +8,7 @@ import polars as pl
 from marketsim.analysis.short_paths import short_paths
 from marketsim.keys.fees import UNSPECIFIED
 from marketsim.results import Results, scenario_of
+from marketsim.scenario import FLEET_TABLES
 from marketsim.tables import KEYS
 from price_data.errors import InputError
 
@@ -44,24 +45,20 @@ def compare_runs(base: Results, runs: Sequence[Results]) -> pl.DataFrame:
 def differences(base: Results, run: Results) -> list[tuple[str, Any, Any]]:
     """The scenario keys and input files that differ, with the base's value and the run's."""
     scenarios = [each.info["scenario"] for each in (base, run)]
-    pools = [{pool["name"]: pool for pool in each["pools"]} for each in scenarios]
-    if len(pools[0]) == len(pools[1]) == 1:
-        shared = [each["pools"][0] for each in scenarios]
-    else:
-        shared = [
-            {name: its[name] for name in its if name in pools[0] and name in pools[1]}
-            for its in pools
-        ]
+    names = [
+        [it["name"] for table in FLEET_TABLES for it in each.get(table, [])] for each in scenarios
+    ]
+    shared = set(names[0]) & set(names[1]) if max(map(len, names)) > 1 else None
     ours, theirs = (
-        dict(_flattened(scenario | {"pools": its, "fees": fees}, "")) | {"pool names": list(names)}
-        for scenario, its, names, fees in zip(
-            scenarios, shared, pools, _fees_by_name(base, run), strict=True
-        )
+        dict(_flattened(scenario | _fleets(scenario, shared) | {"fees": fees}, ""))
+        | {"pool names": its}
+        for scenario, its, fees in zip(scenarios, names, _fees_by_name(base, run), strict=True)
     )
+    unsaid = "output.", *(f"{table}.name" for table in FLEET_TABLES)
     found = [
         (key, ours.get(key), theirs.get(key))
         for key in ours | theirs
-        if ours.get(key) != theirs.get(key) and not key.startswith(("output.", "pools.name"))
+        if ours.get(key) != theirs.get(key) and not key.startswith(unsaid)
     ]
     hashes = [
         {(it["key"], it["file"]): it["sha256"][:8] for it in each.info["inputs"]}
@@ -88,6 +85,17 @@ def yearly_bill(results: Results) -> pl.DataFrame:
         .with_columns(eur, party=party)
         .drop("weight")
     )
+
+
+def _fleets(scenario: dict[str, Any], shared: set[str] | None) -> dict[str, Any]:
+    """Those with these names, by name. With None, the only one."""
+    tables = {table: scenario.get(table, []) for table in FLEET_TABLES}
+    if shared is None:
+        return {table: its[0] if its else {} for table, its in tables.items()}
+    return {
+        table: {it["name"]: it for it in its if it["name"] in shared}
+        for table, its in tables.items()
+    }
 
 
 def _fees_by_name(*runs: Results) -> list[dict[str, Any]]:

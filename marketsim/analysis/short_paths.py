@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import PureWindowsPath
 
+from marketsim.keys.meter_files import FILE_KEYS
+
 
 def is_path_key(key: str) -> bool:
-    return key.endswith(("file", "mobility", "places", "vehicle"))
+    return key.endswith(("file", "mobility", "places", "vehicle", *FILE_KEYS))
 
 
 def short_paths(paths: Iterable[str]) -> dict[str, str]:

@@ -35,6 +35,8 @@ def check_heat_store(case: Case, keys: HomeKeys) -> None:
     rule = "the heat pump stays within its power, its store and its COP"
     _within(case, rule, stored, 0, pump.storage_kwh)
     _within(case, rule, pumped, 0, pump.electric_kw * STEP_HOURS)
+    beyond = (demand - pump.electric_kw * STEP_HOURS * case.scale * main["cop"]).clip(0)
+    case.equal("the rod gives only what the pump cannot", "meters", rod, rod.clip(0, beyond), label)
     case.require(
         rule, "meters", np.isclose(main["cop"], pump.cop or main["cop"].clip(1, 10)), label
     )

@@ -18,6 +18,7 @@ from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
 
 BATTERY_STRATEGIES = {"smart_battery": "smart", "bidirectional_battery": "bidirectional"}
 """Those of a site that use its stationary battery, and what the cars do under each."""
+HOME_KWH_PER_YEAR, HEAT_KWH_PER_YEAR = 3800, 9000
 
 _Kw = Annotated[float, Field(ge=0.01, le=1e6)]
 _Price = Annotated[float, Field(ge=-100_000, le=100_000)]

@@ -7,7 +7,14 @@ import numpy as np
 
 from agents.premises import Contract, HeatPump, Premises, Storage
 from marketsim.keys.pools import BUILT_IN_STRATEGIES
-from marketsim.keys.premises import BATTERY_STRATEGIES, HeatPumpKeys, HomeKeys, SiteKeys
+from marketsim.keys.premises import (
+    BATTERY_STRATEGIES,
+    HEAT_KWH_PER_YEAR,
+    HOME_KWH_PER_YEAR,
+    HeatPumpKeys,
+    HomeKeys,
+    SiteKeys,
+)
 from marketsim.meters.series_columns import Kind
 from marketsim.meters.series_steps import YEAR_STEPS, Laid, lay_on
 from marketsim.premises import loads, weather
@@ -16,9 +23,6 @@ from marketsim.premises.files import PremisesFiles
 from marketsim.streams import stream
 from price_data.arrays import Floats
 from price_data.timegrid import TimeGrid, days_in
-
-HOME_KWH_PER_YEAR = 3800
-HEAT_KWH_PER_YEAR = 9000
 
 
 class PremisesReader:

@@ -27,10 +27,22 @@ _ITEM_COLOURS = {
     "bid_ask_spread": "#543005",
     "vat": "#67001f",
     "aggregator_share": "#01665e",
+    "supply": "#5e3c99",
+    "feed_in": "#e6ab02",
+    "traded_fee": "#a6761d",
+    "peak_charge": "#e7298a",
+    "connection_charge": "#666666",
+    "battery_use": "#66a61e",
     "stock_change": GREY,
 }
 
-STRATEGY_COLOURS = {"unmanaged": GREY, "smart": PURPLE, "bidirectional": BLACK}
+STRATEGY_COLOURS = {
+    "unmanaged": GREY,
+    "smart": PURPLE,
+    "bidirectional": BLACK,
+    "smart_battery": GREEN,
+    "bidirectional_battery": BLUE,
+}
 SERIES_COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 _SPARE_COLOURS = (
     *("#1b9e9e", "#a6a600", "#b2182b", "#5e4fa2", "#fdb863"),

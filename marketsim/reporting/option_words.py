@@ -5,6 +5,8 @@ from pathlib import PureWindowsPath
 
 from marketsim.keys.kinds import Keys
 from marketsim.keys.pools import PoolKeys
+from marketsim.keys.premises import HomeKeys
+from marketsim.reporting.wording import takes_market_prices
 from marketsim.scenario import Scenario
 from marketsim.sweeps.cases import shown
 
@@ -19,15 +21,22 @@ _POOL_OPTIONS = (
 
 
 def idealisations(scenario: Scenario) -> str:
+    meters = *scenario.homes, *scenario.sites
+    has_prices = takes_market_prices(scenario)
     kept = {
         "trips are known in advance": not any(pool.has_surprises for pool in scenario.fleets),
         "the prices in view are known in advance": scenario.forecast.kind == "perfect",
         "no order moves a price": not scenario.depth.impact_eur_mwh,
     }
+    if not has_prices:
+        kept = dict(list(kept.items())[:1])
+    kept |= {"load and weather are known in advance": True} if meters else {}
     said = [text for text, holds in kept.items() if holds]
+    if scenario.pools or not all(keys.losses == "power" for keys in meters):
+        some = " in pools or with fixed losses" * any(keys.losses == "power" for keys in meters)
+        said.append(f"efficiency does not depend on power{some}")
     opening = "These figures are an upper bound" if all(kept.values()) else "Still idealised"
-    last = "efficiency does not depend on power."
-    return f"{opening}: {', '.join(said)}, and {last}" if said else f"{opening}: {last}"
+    return f"{opening}: {', and '.join(filter(None, [', '.join(said[:-1]), said[-1]]))}."
 
 
 def option_rows(scenario: Scenario) -> list[tuple[str, str]]:
@@ -47,7 +56,8 @@ def option_rows(scenario: Scenario) -> list[tuple[str, str]]:
 
 
 def pool_options(pool: PoolKeys) -> str:
-    return _changed(pool, _POOL_OPTIONS)
+    said_apart = ("connection_kw", "standby_kw") if isinstance(pool, HomeKeys) else ()
+    return _changed(pool, [name for name in _POOL_OPTIONS if name not in said_apart])
 
 
 def _changed(keys: Keys, names: Sequence[str]) -> str:

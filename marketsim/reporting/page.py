@@ -12,6 +12,14 @@ from marketsim.reporting.bill import bill_by_item, bill_tables
 from marketsim.reporting.cars import cars_shown, spread_chart, spread_table, usage_chart
 from marketsim.reporting.charts import Spec, finish, item_colours
 from marketsim.reporting.days import day_charts
+from marketsim.reporting.meter_charts import meter_sections
+from marketsim.reporting.meter_figures import (
+    by_payer,
+    meter_table,
+    meter_word,
+    meters_in,
+    payer_word,
+)
 from marketsim.reporting.revenue import items_chart, revenue_by_item, revenue_table
 from marketsim.reporting.shell import render
 from marketsim.reporting.strain import depth_chart, drivers_table, life_table
@@ -23,13 +31,18 @@ from price_data.whole_files import write_whole
 
 
 def render_report(results: Results) -> str:
-    revenue, week = revenue_by_item(results), first_week(results)
+    scenario = scenario_of(results)
+    revenue, bill = (by_payer(it(results), scenario) for it in (revenue_by_item, bill_by_item))
+    week, payer = first_week(results) if scenario.pools else None, payer_word(scenario)
     caveat = wording.short_caveat(results.info["synthetic"], [results.info])
     cars, cars_remark = cars_shown(results.vehicles)
-    scenario, bill = scenario_of(results), bill_by_item(results)
+    # The cars behind a meter share its bill equally, so their revenues have no spread.
+    in_pools = pl.col("pool").is_in([pool.name for pool in scenario.pools])
     kwh, investment = turnover(results), scenario.investment
     colours = item_colours(results.bill["item"].unique(maintain_order=True))
-    is_itemised = bool(bill.height and (scenario.fees.components or scenario.fees.vat))
+    is_itemised = bill.height and (
+        scenario.fees.components or scenario.fees.vat or meters_in(scenario)
+    )
 
     def finished(chart: Spec | None) -> Spec | None:
         return chart and finish(chart, caveat)
@@ -39,22 +52,28 @@ def render_report(results: Results) -> str:
         title=wording.title(results),
         caveats=wording.caveats(results),
         summary=wording.summary_table(results),
-        revenue=revenue_table(revenue),
-        revenue_chart=finished(items_chart(revenue, colours) if revenue.height else None),
+        revenue=revenue_table(revenue, "Revenue" if scenario.pools else "Savings"),
+        revenue_chart=finished(items_chart(revenue, colours, payer) if revenue.height else None),
         bills=bill_tables(bill),
-        bill_chart=finished(items_chart(bill, colours) if is_itemised else None),
+        bill_chart=finished(items_chart(bill, colours, payer) if is_itemised else None),
         appraisal=wording.appraisal_table(appraise_pools(results, investment)),
         turnover=turnover_table(kwh),
         turnover_chart=finished(turnover_chart(kwh)),
-        spread=spread_table(results.vehicles),
-        spread_chart=finished(spread_chart(cars)),
-        usage_chart=finished(usage_chart(cars)),
+        spread=spread_table(results.vehicles.filter(in_pools)),
+        spread_chart=finished(spread_chart(cars.filter(in_pools))),
+        usage_chart=finished(
+            usage_chart(cars) if scenario.pools or cars.height > results.summary.height else None
+        ),
         cars_shown=cars_remark,
         drivers=drivers_table(results),
         life=life_table(results.cycles),
         depth_chart=finished(depth_chart(results.cycles, results.summary)),
-        week_caption=week.caption,
-        week_chart=finished(week.chart),
+        week=week,
+        meters=meter_table(results),
+        meter_word=meter_word(scenario),
+        payer=payer,
+        meter_sections=meter_sections(results),
+        finished=finished,
         days=[(finished(chart), caption) for chart, caption in day_charts(results)],
         scenario=scenario,
         prices=wording.price_source(results.info["inputs"], results.info["synthetic"]),

@@ -4,14 +4,15 @@ import polars as pl
 
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec
-from marketsim.reporting.wording import label, whole
+from marketsim.reporting.wording import label, takes_market_prices, whole
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
 
 
 def revenue_by_item(results: Results) -> pl.DataFrame:
     """What each managed strategy saves against `unmanaged` on each item, per car and year."""
-    grid = scenario_of(results).grid()
+    scenario = scenario_of(results)
+    grid, markets = scenario.grid(), scenario.trading.markets or []
     base = results.bill.filter(strategy="unmanaged").select("pool", "item", base="eur")
     managed = results.summary.filter(pl.col("strategy") != "unmanaged").select(*KEYS, "weight")
     saved = (pl.col("base") - pl.col("eur")) / pl.col("weight") / grid.years
@@ -28,21 +29,21 @@ def revenue_by_item(results: Results) -> pl.DataFrame:
         .select(*KEYS, "item", eur=saved)
         .filter(
             (pl.col("eur").abs().max().over("item") > 0.005)
-            | pl.col("item").is_in(results.info["scenario"]["trading"]["markets"])
+            | pl.col("item").is_in(markets if takes_market_prices(scenario) else [])
         )
     )
 
 
-def revenue_table(revenue: pl.DataFrame) -> tuple[list[str], list[list[str]]]:
+def revenue_table(revenue: pl.DataFrame, total: str) -> tuple[list[str], list[list[str]]]:
     items = revenue["item"].unique(maintain_order=True)
     rows = revenue.group_by(KEYS, maintain_order=True).agg("eur").rows()
     return (
-        ["Pool", "Strategy", "Revenue €", *(f"{label(item)} €" for item in items)],
+        ["Pool", "Strategy", f"{total} €", *(f"{label(item)} €" for item in items)],
         [[pool, strategy, *map(whole, [sum(eur), *eur])] for pool, strategy, eur in rows],
     )
 
 
-def items_chart(revenue: pl.DataFrame, colours: dict[str, str]) -> Spec:
+def items_chart(revenue: pl.DataFrame, colours: dict[str, str], payer: str) -> Spec:
     """A bar for each pool and strategy, in parts by item."""
     by_item = {item: colours[item] for item in revenue["item"].unique(maintain_order=True)}
     shown = {label(item): colour for item, colour in by_item.items()}
@@ -58,7 +59,7 @@ def items_chart(revenue: pl.DataFrame, colours: dict[str, str]) -> Spec:
         "mark": "bar",
         "encoding": {
             "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),
-            "x": charts.scale_axis("eur", "€ per car and year"),
+            "x": charts.scale_axis("eur", f"€ per {payer} and year"),
             "color": charts.colours("item", shown),
             "order": {"field": "order"},
             "tooltip": [{"field": "item", "title": "Part"}, charts.number("eur", "€")],

@@ -5,8 +5,10 @@ from pathlib import PureWindowsPath
 import jinja2
 
 from marketsim.reporting.fee_words import regime_rows
+from marketsim.reporting.meter_words import meter_rows
 from marketsim.reporting.option_words import idealisations, option_rows, pool_options
 from marketsim.reporting.vega_script import vega_script
+from marketsim.reporting.wording import takes_market_prices
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("marketsim.reporting", ""),
@@ -19,7 +21,15 @@ _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 _TEMPLATES.filters["percent"] = lambda share: f"{100 * share:g}\u00a0%"
 _TEMPLATES.filters["file_name"] = lambda path: PureWindowsPath(path).name  # knows / and \ too
 _TEMPLATES.filters |= {
-    each.__name__: each for each in (idealisations, option_rows, pool_options, regime_rows)
+    each.__name__: each
+    for each in (
+        idealisations,
+        option_rows,
+        pool_options,
+        regime_rows,
+        meter_rows,
+        takes_market_prices,
+    )
 }
 _TEMPLATES.filters["plain"] = lambda number: f"{number:g}"
 

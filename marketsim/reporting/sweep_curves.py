@@ -10,6 +10,7 @@ import polars as pl
 
 from marketsim.analysis.curves import break_even, curves_along
 from marketsim.analysis.measures import GAIN, REVENUE
+from marketsim.keys.pools import BUILT_IN_STRATEGIES
 from marketsim.reporting import charts
 from marketsim.reporting.charts import SERIES_COLOURS, Spec, strategy_colours
 from marketsim.reporting.sweep_words import Shown, fee_unit, key_title, value_text
@@ -31,18 +32,18 @@ class Curves:
 def boldest_rows(summary: pl.DataFrame) -> pl.DataFrame:
     """For each case and pool, the strategy that may do most.
 
-    As in ranking and break-even, that is `bidirectional`, unless an own strategy is being varied.
+    As in ranking and break-even, that is `bidirectional`, unless a strategy or battery is varied.
     """
     names = list(strategy_colours(summary["strategy"].unique(maintain_order=True)))
-    if not any(column.startswith("strategies.") for column in summary.columns):
+    if not any(re.match(r"strategies\.|sites\..*battery", column) for column in summary.columns):
         names.sort(key=lambda name: name == "bidirectional")
     rank = pl.col("strategy").cast(pl.Enum(names)).to_physical()
     return summary.filter(rank == rank.max().over("case", "pool"))
 
 
 def shown_strategies(summary: pl.DataFrame) -> list[str]:
-    """A remark, where a user's own strategy leaves that open."""
-    if summary["strategy"].is_in(list(charts.STRATEGY_COLOURS)).all():
+    """A remark, where further strategies leave that open."""
+    if summary["strategy"].is_in(BUILT_IN_STRATEGIES).all():
         return []
     names = ", ".join(boldest_rows(summary)["strategy"].unique(maintain_order=True))
     return [f"Curves and bars show: {names}. The table of results has every strategy."]
@@ -117,7 +118,9 @@ def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> dict[st
 
 def _plain(text: str) -> str:
     """A legend has little room, so keys lose their table and unit."""
-    return re.sub(r"^(?:fees(?:\.components)?|trading|pools|investment)\.|[._]eur_mwh", "", text)
+    return re.sub(
+        r"^(?:fees(?:\.components)?|trading|pools|homes|sites|investment)\.|[._]eur_mwh", "", text
+    )
 
 
 def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:

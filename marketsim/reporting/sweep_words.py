@@ -26,10 +26,16 @@ _KEYS = {
     "pools.safety_soc": "Safety charge, share of capacity",
     "pools.plug_in_probability": "Plug-in probability",
     "pools.size": "Cars in each pool",
+    "homes.solar_kwp": "Solar, kWp",
+    "homes.buy_eur_mwh": "Price of import, €/MWh",
+    "homes.feed_in_eur_mwh": "Price of export, €/MWh",
+    "sites.peak_eur_kw": "Peak charge, €/kW",
+    "sites.connection_kw": "Connection, kW",
     "trading.markets": "Markets",
     "prices.zone": "Zone",
     "prices.file": "Prices",
 }
+_OF_METERS = {"self_consumption": "Self-consumption %", "peak_kw": "Peak kW"}
 
 
 def key_title(key: str) -> str:
@@ -103,9 +109,15 @@ def results_table(sweep: Shown) -> Table:
         "full_cycles_per_year": "Full cycles",
         "operating_hours_per_year": "Hours",
     }
+    figures |= {
+        column: heading
+        for column, heading in _OF_METERS.items()
+        if column in summary and summary[column].is_not_null().any()
+    }
     rows = (managed if managed.height else summary).select("case", "pool", "strategy", *figures)
+    rows = rows.with_columns(pl.col("^self_.*$") * 100)
     first = key_title(keys[0]) if len(keys) == 1 else "Case"
     return (first, "Pool", "Strategy", *figures.values()), [
-        [labels[case], pool, strategy, *map(whole, values)]
+        [labels[case], pool, strategy, *("–" if it is None else whole(it) for it in values)]
         for case, pool, strategy, *values in rows.rows()
     ]

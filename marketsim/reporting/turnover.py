@@ -4,6 +4,7 @@ import polars as pl
 
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec
+from marketsim.reporting.meter_figures import meters_in
 from marketsim.reporting.wording import Table, label, whole
 from marketsim.results import Results, scenario_of
 from marketsim.tables import KEYS
@@ -20,8 +21,10 @@ def turnover(results: Results) -> pl.DataFrame:
         countertraded=pl.sum("countertrade_kwh"),
     )
     markets = pl.DataFrame({"market": scenario.trading.markets})
+    fixed = [it.name for it in meters_in(scenario) if not it.takes_market_prices]
     return (
         results.summary.select(*KEYS, "weight")
+        .filter(~pl.col("pool").is_in(fixed))
         .join(markets, how="cross", maintain_order="left_right")
         .join(sums, [*KEYS, "market"], "left", maintain_order="left")
         .select(

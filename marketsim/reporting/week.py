@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass
-from datetime import timedelta
 
 import numpy as np
 import polars as pl
@@ -11,10 +10,10 @@ from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec, item_colours, strategy_colours
 from marketsim.reporting.wording import label
 from marketsim.results import Results, calendar_of, read_run_table, scenario_of
-from price_data.arrays import Floats, runs
+from price_data.arrays import Floats, Ints, runs
 from price_data.calendars import Calendar
 from price_data.price_set import by_quarter_hour
-from price_data.timegrid import STEP_HOURS
+from price_data.timegrid import STEP_HOURS, TimeGrid
 
 
 @dataclass(frozen=True)
@@ -28,48 +27,60 @@ def first_week(results: Results) -> Week:
     scenario = scenario_of(results)
     calendar, pool = calendar_of(results), scenario.fleets[0]
     grid = calendar.grid
-    monday = -grid.start.weekday() % 7
-    days = range(monday, monday + 7) if monday + 7 <= grid.days else range(min(grid.days, 7))
-    edges = np.array([grid.step_at(day) for day in range(days.start, days.stop + 1)])
-    begin, end = grid.times(edges[[0, -1]])
-    in_week = pl.col("time").is_between(begin, end, closed="left")
+    edges = weeks_of(grid)[0]
+    in_week = _within(grid, edges)
 
     subject, rows = _one_car(results, pool.name, in_week, scenario.output.cars_kept(1) > 0)
     strategies = strategy_colours(pool.strategies)
     by_strategy = {name: rows.filter(strategy=name).sort("time") for name in strategies}
     boldest = list(strategies)[-1]
-    prices = {  # The calmest line is drawn last, on top.
-        label(name): _prices(results, calendar, name, in_week)[edges[0] : edges[-1]]
-        for name in reversed(calendar.names)
-    }
+    prices = prices_by_market(results, calendar, edges)
     positions = _positions(results, calendar, pool.name, boldest, edges[0], edges[-1])
     power = {boldest: by_strategy[boldest]["grid_kwh"].to_numpy() / STEP_HOURS}
     stock = {name: frame["stored_kwh"].to_numpy() for name, frame in by_strategy.items()}
 
-    names = [f"{grid.moment(edge):%a %d}" for edge in edges[:-1]]
-    x = _time_axis((edges - edges[0]).tolist(), names)
+    x = day_axis(grid, edges)
     away = _shade(by_strategy[boldest], x)
     price_colours = {label(name): it for name, it in item_colours(calendar.names).items()}
     panels = [
-        [_lines(prices, price_colours, "Price, €/MWh", x, is_flow=True)],
-        [_lines(positions, price_colours, "Position, kW (+ bought)", x, is_flow=True)],
+        [lines(prices, price_colours, "Price, €/MWh", x, is_flow=True)],
+        [lines(positions, price_colours, "Position, kW (+ bought)", x, is_flow=True)],
         [
             *away,
-            _lines(
-                power, {boldest: strategies[boldest]}, "Power, kW (+ charging)", x, is_flow=True
-            ),
+            lines(power, {boldest: strategies[boldest]}, "Power, kW (+ charging)", x, is_flow=True),
         ],
-        [*away, _lines(stock, strategies, "Stored energy, kWh", x, is_flow=False)],
+        [*away, lines(stock, strategies, "Stored energy, kWh", x, is_flow=False)],
     ]
     chart = {
         "vconcat": [{"height": 140, "layer": layers} for layers in panels],
         "resolve": {"scale": {"color": "independent"}},
     }
     caption = (
-        f"From {grid.start + timedelta(days.start)}, on the exchange's clock. Positions are those "
+        f"From {grid.moment(edges[0]).date()}, on the exchange's clock. Positions are those "
         f"of the average car after each market, {boldest}. Power and energy are those of {subject}."
     )
     return Week(caption, chart)
+
+
+def weeks_of(grid: TimeGrid) -> list[Ints]:
+    """The midnights from each Monday to the next, or else those of the first days."""
+    midnights = grid.midnights(grid.days + 1)
+    mondays = range(-grid.start.weekday() % 7, grid.days - 6, 7)
+    return [midnights[day : day + 8] for day in mondays or [0]]
+
+
+def prices_by_market(results: Results, calendar: Calendar, edges: Ints) -> dict[str, Floats]:
+    """The calmest line comes last, and is drawn on top."""
+    in_week = _within(calendar.grid, edges)
+    return {
+        label(name): _prices(results, calendar, name, in_week)[edges[0] : edges[-1]]
+        for name in reversed(calendar.names)
+    }
+
+
+def _within(grid: TimeGrid, edges: Ints) -> pl.Expr:
+    begin, end = grid.times(edges[[0, -1]])
+    return pl.col("time").is_between(begin, end, closed="left")
 
 
 def _positions(
@@ -77,8 +88,7 @@ def _positions(
 ) -> dict[str, Floats]:
     """What the pool holds per car once each market has traded, the last market first."""
     grid, cars = calendar.grid, results.summary.filter(pool=pool)["weight"][0]
-    begin, end = grid.times(np.array([first, stop]))
-    in_week = pl.col("time").is_between(begin, end, closed="left")
+    in_week = _within(grid, np.array([first, stop]))
     trades = by_quarter_hour(results.trades.filter(in_week, pool=pool, strategy=strategy))
     held, positions = np.zeros(stop - first), {}
     for name in calendar.names:
@@ -120,7 +130,11 @@ def _one_car(
     return f"the average car of {pool}, since the run kept no schedule", rows
 
 
-def _time_axis(midnights: list[int], names: list[str]) -> Spec:
+def day_axis(grid: TimeGrid, edges: Ints) -> Spec:
+    midnights, names = (
+        (edges - edges[0]).tolist(),
+        [f"{grid.moment(it):%a %d}" for it in edges[:-1]],
+    )
     labels = f"{json.dumps([*names, ''])}[indexof({json.dumps(midnights)}, datum.value)]"
     axis = {"values": midnights, "labelExpr": labels, "labelAlign": "left", "labelFlush": False}
     return charts.number(
@@ -139,7 +153,7 @@ def _shade(rows: pl.DataFrame, x: Spec) -> list[Spec]:
     ]
 
 
-def _lines(
+def lines(
     series: dict[str, Floats], colours: dict[str, str], title: str, x: Spec, is_flow: bool
 ) -> Spec:
     """A flow holds through its step, and a stock is measured at its step's end."""

@@ -7,6 +7,7 @@ import polars as pl
 
 from marketsim.analysis.measures import SAVING
 from marketsim.results import Results, scenario_of
+from marketsim.scenario import Scenario
 from price_data.fee_presets import lacks_preset, place_of
 
 Table = tuple[Sequence[str], list[list[str]]]
@@ -29,6 +30,12 @@ _LABELS = {
     "bid_ask_spread": "Bid-ask spread",
     "vat": "VAT",
     "aggregator_share": "Aggregator's share",
+    "supply": "Supply",
+    "feed_in": "Feed-in",
+    "traded_fee": "Fee on traded energy",
+    "peak_charge": "Peak charge",
+    "connection_charge": "Connection charge",
+    "battery_use": "Use of the battery",
     "stock_change": "Change of stock",
     "total": "Total",
 }
@@ -100,10 +107,16 @@ def summary_table(results: Results) -> Table:
     return headings, rows
 
 
+def takes_market_prices(scenario: Scenario) -> bool:
+    meters = *scenario.homes, *scenario.sites
+    return bool(scenario.pools) or not meters or any(it.takes_market_prices for it in meters)
+
+
 def title(results: Results) -> str:
     scenario = scenario_of(results)
     labels = map(label, scenario.trading.markets or ())
     markets = ", ".join(each if each.isupper() else each.lower() for each in labels)
+    markets = markets if takes_market_prices(scenario) else "fixed prices"
     return f"{scenario.prices.zone}, {scenario.start} to {scenario.end}: {markets}"
 
 
@@ -145,7 +158,16 @@ def origin_caveats(synthetic: Synthetic) -> list[str]:
         said.append("Forecast errors are modelled, not observed.")
     if synthetic["mobility"]:
         said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
+    by_kinds: dict[str, list[str]] = {}
+    for name, kinds in synthetic.get("profiles", {}).items():
+        by_kinds.setdefault(enumerated(kinds), []).append(name)
+    for words, names in by_kinds.items():
+        said.append(f"Profiles of {words} are synthetic for: {', '.join(names)}.")
     return said
+
+
+def enumerated(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def joint_synthetic(of_runs: Sequence[Synthetic]) -> Synthetic:
@@ -154,12 +176,16 @@ def joint_synthetic(of_runs: Sequence[Synthetic]) -> Synthetic:
         for name in ("modelled_prices", "mobility")
     }
     flags = {it: any(said[it] for said in of_runs) for it in ("prices", "modelled_forecast")}
-    return {**flags, **lists}
+    profiles: dict[str, list[str]] = {}
+    for name, kinds in (each for said in of_runs for each in said.get("profiles", {}).items()):
+        profiles[name] = list(dict.fromkeys([*profiles.get(name, []), *kinds]))
+    return {**flags, **lists, "profiles": profiles}
 
 
 def short_caveat(synthetic: Synthetic, infos: Sequence[dict[str, Any]] = ()) -> str:
     """For a chart. `infos` are the `run.json` of its runs."""
-    generated = " and ".join(name for name in ("prices", "mobility") if synthetic[name])
+    kinds = dict.fromkeys(it for each in synthetic.get("profiles", {}).values() for it in each)
+    generated = enumerated([*(name for name in ("prices", "mobility") if synthetic[name]), *kinds])
     parts = [f"Synthetic {generated}"] * bool(generated)
     parts += ["Modelled intraday prices"] * bool(synthetic["modelled_prices"])
     parts += ["Modelled forecast errors"] * bool(synthetic["modelled_forecast"])
