@@ -24,7 +24,7 @@ def own_strategies_of(scenario: Scenario, files: InputFiles) -> dict[str, Plugin
         if keys.name in (*known, *BATTERY_STRATEGIES):
             _refuse(files, ("strategies", index), f'two strategies are called "{keys.name}".')
         known.append(keys.name)
-        if any(keys.name in pool.strategies for pool in scenario.fleets):
+        if any(keys.name in pool.strategies for pool in scenario.pools):
             key: Key = ("strategies", index, "python")
             plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
     for index, pool in enumerate(scenario.fleets):

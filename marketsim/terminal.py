@@ -4,6 +4,7 @@ from pathlib import Path
 
 from marketsim.auditing.evidence import Findings
 from marketsim.console import make_console, make_table
+from marketsim.meter_terminal import show_meters
 from marketsim.reporting import wording
 from marketsim.results import Results
 
@@ -20,7 +21,9 @@ def show_run(results: Results, out: Path) -> None:
         table.add_row(*row)
 
     console = make_console()
-    console.print(f"{wording.title(results)}\nPer car and year:\n", soft_wrap=True)
+    console.print(wording.title(results), soft_wrap=True)
+    show_meters(results)
+    console.print("Per car and year:\n")
     console.print(table)
     remarks = [*wording.caveats(results), *results.info["notes"]]
     remarks.append(wording.engine_sentence(results.info["engine"]))

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import Case
-from price_data.arrays import Bools
+from price_data.arrays import Bools, Floats
 from price_data.timegrid import STEP_HOURS
 
 
@@ -33,7 +33,18 @@ def check_pool_rules(case: Case) -> None:
 
 def is_at_limit(case: Case) -> Bools:
     """For each step, whether the connection could take no more."""
-    return np.asarray(case.net_kwh >= _limit_kwh(case) - 10 * case.pool_tolerance)
+    return np.asarray(
+        case.net_kwh + _from_stores_kwh(case) >= _limit_kwh(case) - 10 * case.pool_tolerance
+    )
+
+
+def _from_stores_kwh(case: Case) -> Floats | float:
+    """What a battery or a store of heat spares the connection. A car cannot count on that."""
+    if not case.home:
+        return 0.0
+    main = case.meter("main")
+    pumped = (main["heat_kwh"] - main["heating_rod_kwh"]) / main["cop"].clip(1)
+    return np.asarray((pumped - main["heat_pump_kwh"]).clip(0) - main["battery_kwh"].clip(None, 0))
 
 
 def _limit_kwh(case: Case) -> float:

@@ -10,14 +10,18 @@ from marketsim.results import Results, scenario_of
 from price_data.price_set import DAY
 
 _MOST_POOLS = 4
+_NOT_DAILY = {"aggregator_share": "the aggregator's share", "peak_charge": "the peak charge"}
+"""These are for a longer time, and say nothing about the day on which they are booked."""
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
 
 def day_charts(results: Results) -> list[tuple[Spec, str]]:
     """For the last strategy of the first pools, each with its caption."""
     figures, scenario = [], scenario_of(results)
-    share = ", but not the aggregator's share" * bool(scenario.fees.aggregator_share)
     for pool in scenario.fleets[:_MOST_POOLS]:
+        booked = results.ledger.filter(pool=pool.name)["component"]
+        left_out = " or ".join(words for name, words in _NOT_DAILY.items() if name in booked)
+        share = f", but not {left_out}" * bool(left_out)
         strategy = boldest(pool.strategies)
         days, what = -daily_cost(results, pool.name, strategy), "earns, less all that it pays,"
         if strategy != "unmanaged" and "unmanaged" in pool.strategies:
@@ -36,8 +40,7 @@ def daily_cost(results: Results, pool: str, strategy: str) -> pl.Series:
     """Per car: the day's bill, less the value of its change of stock."""
     keys = {"pool": pool, "strategy": strategy}
     summary = results.summary.filter(**keys).row(0, named=True)
-    # Booked at once on the last day, the aggregator's share says nothing about that day.
-    ledger = results.ledger.filter(pl.col("component") != "aggregator_share", **keys)
+    ledger = results.ledger.filter(~pl.col("component").is_in(list(_NOT_DAILY)), **keys)
     bill = ledger.group_by("time").agg(pl.sum("eur")).sort("time")
     steps = results.delivery.select(*keys, "time", "stored_kwh").filter(**keys).sort("time")
     next_day = steps["time"].search_sorted(bill["time"]).shift(-1, fill_value=steps.height)

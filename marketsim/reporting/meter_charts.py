@@ -1,4 +1,4 @@
-"""What passes the meter of a home or site: in one week, and month by month."""
+"""The report's sections on each meter, and one week at it."""
 
 from dataclasses import dataclass
 
@@ -8,32 +8,22 @@ import polars as pl
 from marketsim.keys.premises import HomeKeys
 from marketsim.reporting import charts, week
 from marketsim.reporting.charts import Spec, item_colours, strategy_colours
+from marketsim.reporting.meter_energy import (
+    PART_COLOURS,
+    TAKEN,
+    energy_chart,
+    energy_sums,
+    energy_table,
+    peak_chart,
+)
 from marketsim.reporting.meter_figures import meters_in
-from marketsim.reporting.wording import Table, label, whole
+from marketsim.reporting.wording import Table, label
 from marketsim.results import Results, calendar_of, scenario_of
 from price_data.arrays import Floats, Ints
-from price_data.price_set import DAY
 from price_data.timegrid import STEP_HOURS, TimeGrid
 
 _MOST_METERS = 4
 _MOST_DAYS = 45
-_COLOURS = {
-    "Load": "#b8b8b8",
-    "Heat pump": charts.RED,
-    "Cars": charts.BLUE,
-    "Battery": charts.GREEN,
-    "Solar": charts.ORANGE,
-    "Grid": charts.PURPLE,
-}
-_TAKEN = {
-    # What each takes from the connection. The grid's share makes the sum 0.
-    "Load": pl.col("load_kwh") + pl.col("standby_kwh"),
-    "Heat pump": pl.col("heat_pump_kwh") + pl.col("heating_rod_kwh"),
-    "Solar": pl.col("curtailed_kwh") - pl.col("solar_kwh"),
-    "Cars": pl.col("cars_kwh"),
-    "Battery": pl.col("battery_kwh"),
-    "Grid": pl.col("export_kwh") - pl.col("import_kwh"),
-}
 
 
 @dataclass(frozen=True)
@@ -44,6 +34,7 @@ class MeterSection:
     energy_chart: Spec
     energy_caption: str
     energy_table: Table
+    peak_chart: Spec | None
 
 
 def meter_sections(results: Results) -> list[MeterSection]:
@@ -53,18 +44,24 @@ def meter_sections(results: Results) -> list[MeterSection]:
 def _section(results: Results, keys: HomeKeys) -> MeterSection:
     scale, grid = results.info["scales"][keys.name], scenario_of(results).grid()
     both = results.meters.filter(pool=keys.name).group_by("strategy", "time")
-    rows = both.agg(pl.col(pl.Float64).sum() / scale).sort("time").with_columns(**_TAKEN)
+    rows = both.agg(pl.col(pl.Float64).sum() / scale).sort("time").with_columns(**TAKEN)
     strategies = list(strategy_colours(keys.strategies))
     # The first and the last show the most, and more lines would hide one another.
     steps = {name: rows.filter(strategy=name) for name in (strategies[0], strategies[-1])}
     period = "month" if grid.days > _MOST_DAYS else "day"
-    sums = _sums(steps[strategies[-1]], period)
+    sums = energy_sums(steps[strategies[-1]], period)
     caption = (
         f"Under {strategies[-1]}. Above 0 is where the energy goes, and below 0 where it comes "
         "from. Solar is what is left after curtailment."
     )
     return MeterSection(
-        keys.name, _week(results, keys, steps), period, _bars(sums), caption, _table(sums, period)
+        keys.name,
+        _week(results, keys, steps),
+        period,
+        energy_chart(sums),
+        caption,
+        energy_table(sums, period),
+        peak_chart(rows, period) if keys.peak_eur_kw or keys.connection_kw else None,
     )
 
 
@@ -73,14 +70,14 @@ def _week(results: Results, keys: HomeKeys, steps: dict[str, pl.DataFrame]) -> w
     grid = calendar.grid
     edges, which = _chosen_week(grid, keys, next(iter(steps.values())))
     span, x = slice(edges[0], edges[-1]), week.day_axis(grid, edges)
-    power = {name: last[name].to_numpy()[span] / STEP_HOURS for name in _TAKEN if name != "Grid"}
+    power = {name: last[name].to_numpy()[span] / STEP_HOURS for name in TAKEN if name != "Grid"}
     net = {name: -rows["Grid"].to_numpy()[span] / STEP_HOURS for name, rows in steps.items()}
     panels = [week.lines(net, strategy_colours(steps), "At the meter, kW (+ import)", x, True)]
     if used := {name: kw for name, kw in power.items() if np.abs(kw).max() > 1e-6}:
         panels.insert(0, _stack(used, x))
     if stocks := _stocks(results, keys, strategy, last):
         stocks = {name: kwh[span] for name, kwh in stocks.items()}
-        shown = {name: _COLOURS.get(name, charts.RED) for name in stocks}
+        shown = {name: PART_COLOURS.get(name, charts.RED) for name in stocks}
         panels.append(week.lines(stocks, shown, "Stored energy, kWh", x, False))
     if keys.takes_market_prices:
         prices = week.prices_by_market(results, calendar, edges)
@@ -145,56 +142,6 @@ def _stack(power: dict[str, Floats], x: Spec) -> Spec:
             "y": charts.number("value", "Behind it, kW (+ taken)", stack=None),
             "y2": {"field": "base"},
             "detail": {"field": "side"},
-            "color": charts.colours("name", {name: _COLOURS[name] for name in power}),
+            "color": charts.colours("name", {name: PART_COLOURS[name] for name in power}),
         },
     }
-
-
-def _sums(rows: pl.DataFrame, period: str) -> pl.DataFrame:
-    """For each period and part, what it takes and, as a negative amount, what it gives."""
-    when = pl.col("day").dt.strftime("%Y-%m" if period == "month" else "%Y-%m-%d")
-    parts = rows.with_columns(DAY).select(*_TAKEN, when=when).unpivot(index="when")
-    value = pl.col("value")
-    sums = parts.group_by("when", name="variable", maintain_order=True).agg(
-        takes=value.clip(0).sum(), gives=value.clip(None, 0).sum()
-    )
-    sums = sums.unpivot(index=["when", "name"], variable_name="side", value_name="kwh")
-    is_used = pl.col("kwh").abs().sum().over("name", "side") > 1e-3
-    return sums.filter(is_used | ((pl.col("name") == "Grid") & (pl.col("side") == "gives")))
-
-
-def _bars(sums: pl.DataFrame) -> Spec:
-    rank = pl.col("name").replace_strict({name: at for at, name in enumerate(_TAKEN)})
-    shown = {name: _COLOURS[name] for name in _TAKEN if name in sums["name"]}
-    axis = {"labelAngle": 0, "labelOverlap": True, "labelSeparation": 8}
-    return {
-        "data": charts.data(sums.with_columns(pl.col("kwh").round(1), order=rank)),
-        "height": 240,
-        "mark": "bar",
-        "encoding": {
-            "x": {"field": "when", "type": "ordinal", "title": None, "axis": axis},
-            "y": charts.number("kwh", "kWh (+ taken)"),
-            "color": charts.colours("name", shown),
-            "order": {"field": "order"},
-            "tooltip": [
-                {"field": "when", "title": "When"},
-                {"field": "name", "title": "Part"},
-                charts.number("kwh", "kWh"),
-            ],
-        },
-    }
-
-
-def _table(sums: pl.DataFrame, period: str) -> Table:
-    names = {
-        ("Grid", "takes"): "Export",
-        ("Grid", "gives"): "Import",
-        ("Cars", "takes"): "Into cars",
-        ("Cars", "gives"): "From cars",
-        ("Battery", "takes"): "Into battery",
-        ("Battery", "gives"): "From battery",
-    }
-    parts = sums.select("name", "side").unique(maintain_order=True).rows()
-    rows = sums.group_by("when", maintain_order=True).agg(pl.col("kwh").abs()).rows()
-    headings = period.capitalize(), *(f"{names.get(part, part[0])} kWh" for part in parts)
-    return headings, [[when, *map(whole, kwh)] for when, kwh in rows]

@@ -1,0 +1,99 @@
+"""Small random homes and sites."""
+
+import tempfile
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from hypothesis import strategies as st
+
+from tests.helpers import price_rows, quarter_hours
+
+# Ordinary days, the end of a month, and both changes of the clock.
+_STARTS = [date(2019, 6, 3), date(2019, 1, 31), date(2019, 3, 31), date(2019, 10, 26)]
+_FEES = [
+    {"name": "grid", "eur_mwh": 70, "refund": "export", "rates": [{"eur_mwh": 9, "hours": "0-6"}]},
+    {"name": "export", "eur_mwh": 4, "on": "export"},
+    {"name": "broker", "eur_mwh": 1, "on": "trade"},
+    {"name": "metering", "eur_per_year": 50},
+]
+_OF_METERS = {
+    "buy_eur_mwh": [299, 80],
+    "feed_in_eur_mwh": [116, 0, 320],
+    "solar_kwp": [0, 12],
+    "load_kwh_per_year": [0, 9000],
+    "connection_kw": [1, 6],
+    "feed_in_limit_kw": [0, 2],
+    "peak_eur_kw": [0.1, 7],
+    "peak_period": ["year"],
+    "fixed_eur_per_year": [120],
+    "losses": ["power"],
+    "standby_kw": [0.03],
+    "trade": [True],
+    "traded_fee_eur_mwh": [5],
+    "foresight": ["full"],
+    "battery": [{}, {"capacity_kwh": 12, "use_eur_mwh": 20}],
+    "heat_pump": [{}, {"electric_kw": 0.4, "storage_kwh": 0}, {"cop": 3}],
+    "represents": [1000],
+    "wear_eur_mwh": [15],
+    "max_hours_per_day": [3],
+    "max_cycles_per_year": [60],
+    "vehicle": ["ev1"],
+}
+_OF_PROFILES = {
+    "size": [2],
+    "mobility": ["commuter", "parked"],
+    "initial_soc": [0.1],
+    "final_soc": [0.6],
+    "plug_in_probability": [0.6],
+    "departure_trip_factor": [1.5],
+}
+_OF_RECORDS = {"charger_kw": [3.7, [3.7, 22]], "max_soc": [0.9], "public_eur_mwh": [400]}
+_OF_SCENARIOS = {
+    "trading.markets": [["day_ahead", "continuous"], ["intraday_auction"]],
+    "fees.purchase_eur_mwh": [18],
+    "fees.trading_eur_mwh": [0.5],
+    "fees.vat": [0.19],
+    "fees.components": [_FEES],
+    "fees.aggregator_share": [0.2],
+    "depth.spread_eur_mwh": [4],
+    "forecast.kind": ["noisy"],
+    "output.schedule": ["none"],
+}
+
+
+@st.composite
+def _some(draw, choices, most):
+    names = draw(st.lists(st.sampled_from(list(choices)), max_size=most, unique=True))
+    return {name: draw(st.sampled_from(choices[name])) for name in names}
+
+
+@st.composite
+def meter_worlds(draw):
+    """A scenario, its overrides, and the folder that holds its files until it is dropped."""
+    start, days = draw(st.sampled_from(_STARTS)), draw(st.integers(1, 2))
+    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    holder = tempfile.TemporaryDirectory()
+    folder, times = Path(holder.name), quarter_hours(start, days)
+    series = ("day_ahead", "intraday_auction", "id3")
+    prices = {name: rng.normal(45, 40, len(times)).round(2) for name in series}
+    price_rows(start, days, **prices).write_parquet(folder / "prices.parquet")
+    kind = draw(st.sampled_from(["homes", "sites", "records"]))
+    keys = draw(_some(_OF_METERS, 8))
+    if kind == "records":
+        arrivals = times.gather(rng.integers(0, len(times), 5)) - timedelta(hours=1)
+        stays = pl.Series(rng.integers(70, 700, 5) * 60_000_000).cast(pl.Duration("us"))
+        records = {"arrival": arrivals, "departure": arrivals + stays}
+        pl.DataFrame(records | {"energy_kwh": rng.uniform(0, 30, 5)}).write_csv(folder / "cars.csv")
+        keys |= draw(_some(_OF_RECORDS, 2)) | {"charging_records": str(folder / "cars.csv")}
+    else:
+        keys |= {"size": 1} | draw(_some(_OF_PROFILES, 3))
+    scenario = {
+        "seed": int(rng.integers(100)),
+        "prices": {"file": str(folder / "prices.parquet")},
+        # A rough plan must keep the rules too, and spares the search.
+        "trading": {"markets": ["day_ahead"], "mip_gap": 1.0, "time_limit_s": 5},
+        "homes" if kind == "homes" else "sites": [keys],
+    }
+    return scenario, draw(_some(_OF_SCENARIOS, 3)), holder
