@@ -9,7 +9,7 @@ from agents.pool import Battery, Cars, Pool, Wishes
 from marketsim.fee_inputs import tariff_of
 from marketsim.input_files import InputFiles
 from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
-from marketsim.keys.premises import HomeKeys, SiteKeys
+from marketsim.keys.premises import MOST_CARS, HomeKeys, SiteKeys
 from marketsim.mobility.generator import generate
 from marketsim.mobility.groups import KINDS
 from marketsim.mobility.options import Options, parse_columns
@@ -58,6 +58,8 @@ class PoolReader:
             fleet = points_of(keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS)
         else:
             fleet = cars_of(keys, files, *self._fleet(index, calendar, zone, usual_size(keys)))
+        if (count := len(fleet.profiles.names)) > MOST_CARS:
+            files.refuse("size", f"{count:,} cars are too many for one meter. Set size.")
         pool = self._pool(index, fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
         reader = PremisesReader(files, calendar.grid, self.scenario.seed)
         pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())

@@ -18,6 +18,7 @@ from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
 
 BATTERY_STRATEGIES = {"smart_battery": "smart", "bidirectional_battery": "bidirectional"}
 """Those of a site that use its stationary battery, and what the cars do under each."""
+MOST_CARS = 1000
 HOME_KWH_PER_YEAR, HEAT_KWH_PER_YEAR = 3800, 9000
 
 _Kw = Annotated[float, Field(ge=0.01, le=1e6)]
@@ -73,7 +74,7 @@ class HomeKeys(PoolKeys):
     """Names it under `pool` in every table. With the seed, it also picks the generated profiles."""
     mobility: str = "non_commuter"
     """As for a pool."""
-    size: int | None = Field(default=None, ge=1, le=1000)
+    size: int | None = Field(default=None, ge=1, le=MOST_CARS)
     """The cars behind this one meter. Default: 1, or all of a mobility or vehicle file."""
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)
     """A limit on the power through the meter, in and out."""
@@ -157,7 +158,7 @@ class SiteKeys(HomeKeys):
     """As for a home."""
     mobility: str = "commuter"
     """As for a pool. It is not used with `charging_records`."""
-    size: int | None = Field(default=None, ge=1, le=1000)
+    size: int | None = Field(default=None, ge=1, le=MOST_CARS)
     """The cars, or with records the chargers. Default: 10, or what files or `charger_kw` give."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["work"])
     """Which place of the cars' profiles is the site. It is `home` if they are never at work."""

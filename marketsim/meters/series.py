@@ -13,7 +13,7 @@ from marketsim.meters.meter_columns import Quantity
 from marketsim.meters.meter_file import meters_of
 from marketsim.meters.series_columns import Kind, find_headings, read_values
 from marketsim.mobility.options import Options
-from price_data.arrays import Floats
+from price_data.arrays import Floats, runs
 from price_data.errors import InputError
 from price_data.stamps import parse_stamps
 from price_data.table import Table
@@ -24,6 +24,7 @@ from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS, TimeGrid
 _NOISE_SHARE = 0.05
 """Of the largest value: a negative one up to this is an idle inverter or a meter's error."""
 _COARSE_SECONDS = 1.5 * 3600
+_BRIGHT_HOURS = range(10, 15)
 _MOST_DAYS = 50 * 366
 
 
@@ -54,12 +55,16 @@ def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> S
     if kind != "temperature" and quantity != "reading":
         tables = [_without_negatives(table, kind, notes) for table in tables]
     meters = _meters(tables, quantity, options)
+    if quantity == "power":
+        meters = [_bridged(meter, notes) for meter in meters]
     main, grid = meters[0], _grid_of(path, meters)
     signs = [1] * (1 + len(keys.add)) + [-1] * len(keys.subtract)
     values = np.dot(signs, [meter.amounts_by_step(grid) for meter in meters])
     values = values / STEP_HOURS if kind == "temperature" else _clipped(values, notes)
     lengths = main.ends - main.begins
     is_coarse = replace(main, kwh=lengths * (lengths > _COARSE_SECONDS)).kwh_by_step(grid)
+    if kind == "solar":
+        _fill_nights(values, is_coarse, local_times(grid, options.clock.key), notes)
     open_end = int(np.ceil(np.median(lengths) / 3600 / STEP_HOURS)) * (quantity == "reading")
     faults = tuple(fault for meter in meters for fault in meter.faults)
     return Series(path, grid, values, is_coarse, open_end, faults, tuple(notes))
@@ -99,6 +104,29 @@ def _without_negatives(table: Table, kind: Kind, notes: list[str]) -> Table:
     if count := (values < 0).sum():
         notes.append(f"{count:,} slightly negative values count as 0.")
     return table.with_columns(value=values.clip(0))
+
+
+def _bridged(meter: Meter, notes: list[str]) -> Meter:
+    """A fast logger keeps no strict rhythm. Its value holds through less than a quarter hour."""
+    pauses = np.append(meter.begins[1:], meter.ends[-1:]) - meter.ends
+    pauses *= (pauses > 0) & (pauses < STEP_HOURS * 3600)
+    if count := np.count_nonzero(pauses):
+        notes.append(f"Through pauses of under 15 minutes, the last value holds ({count:,}).")
+    kwh = meter.kwh * (1 + pauses / (meter.ends - meter.begins))
+    return replace(meter, ends=meter.ends + pauses, kwh=kwh)
+
+
+def _fill_nights(kwh: Floats, is_coarse: Floats, times: pl.Series, notes: list[str]) -> None:
+    """Many inverters sleep at night. In a file that never has a value then, nights are no gaps."""
+    hours, is_unknown = times.dt.hour().to_numpy(), np.isnan(kwh)
+    is_silent = is_unknown | (is_coarse > 0)
+    if not is_silent[hours == 1].all() or is_silent.all():
+        return
+    for first, stop in runs(is_silent):
+        is_night = first == 0 or stop == len(kwh) or 1 in hours[first:stop]
+        if is_night and not np.isin(hours[first:stop], _BRIGHT_HOURS).any():
+            kwh[first:stop], is_coarse[first:stop] = np.nan_to_num(kwh[first:stop]), 0
+    notes.append("It has no values at night, when solar power counts as 0.")
 
 
 def _clipped(kwh: Floats, notes: list[str]) -> Floats:

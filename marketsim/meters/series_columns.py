@@ -24,13 +24,14 @@ _TIMES = {name: PATTERNS[name] for name in ("time", "end", "date")}
 _TIMES["time"] = (*_TIMES["time"], r"(utc|local|cetcest)?(time|date)\w*|ts|statisticstart")
 _QUANTITIES: tuple[Quantity, ...] = ("reading", "energy", "power")
 _WORDS: dict[Kind, str] = {
-    "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.?[89]\.?0",
+    "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.[89]\.0",
     "solar": r"pv|solar|generat|produc|yield|erzeug|ertrag|produkt",
     "heat": r"heat(?!.?pump)|w(ä|ae)rme(?!pumpe)|thermal",
     "temperature": r"temp|^t2m|°c|degc|celsius",
 }
 _NO_VALUES = r"time|date|zeit|datum|status|qualit|flag|unit|einheit|^(id|index|entity.?id|)$"
 _READING = r"reading|register|counter|cumul|lifetime|z(ä|ae|a)hlerstand"
+_IMPORT, _EXPORT = r"import|bezug|1\.[89]\.0", r"export|einspeis|feed.?in|2\.[89]\.0"
 _PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
 
 
@@ -49,6 +50,7 @@ def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
         if not any(row):
             return -1
         count = len(match(row, PATTERNS | _TIMES, options.columns)) + any(map(_unit, row))
+        count += bool(count) and sum(map(bool, row)) > 1
         return min(count, 0) if "".join(row).startswith("#") else count
 
     scores = [score(row) for row in rows]
@@ -88,6 +90,17 @@ def read_values(
     notes = [f'It is read from the column "{file.headings[main]}".'] * (
         not named and len(file.headings) > len(positions) + 2
     )
+    exports = [it for it in file.headings if re.search(_EXPORT, it.lower())]
+    if (
+        kind == "load"
+        and exports
+        and not others
+        and re.search(_IMPORT, file.headings[main].lower())
+    ):
+        notes.append(
+            f'Beside "{exports[0]}", import is not the whole load: it lacks the solar power '
+            f"used at once. See {options.named('add')} and subtract."
+        )
     if kind == "temperature":
         return Values(tables, "power", clock, notes)
     may_be_readings = not named and quantity != "reading" and (quantity == "energy" or not unit)
@@ -127,11 +140,12 @@ def _main_column(file: TableFile, kind: Kind, taken: list[int], options: Options
     for found in (*choices, bare[:1] * _are_one_meter(texts, bare)):
         if len(found) == 1:
             return found[0]
-    names = ("temperature",) if kind == "temperature" else _QUANTITIES[::-1]
+    name = "temperature" if kind == "temperature" else "power"
+    others = ", or with energy or reading" * (name == "power")
     raise InputError(
-        f"{file.path}: no single column holds the {kind}. The headings are: "
+        f"{file.path}: no single column holds the {kind} values. The headings are: "
         f"{', '.join(file.headings)[:400]}. Name one, as in "
-        f"{' or '.join(map(options.column_example, names))}."
+        f"{options.column_example(name)}{others}."
     )
 
 

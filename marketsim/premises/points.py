@@ -5,6 +5,7 @@ import polars as pl
 
 from agents.pool import Cars
 from marketsim.keys.premises import HomeKeys, SiteKeys
+from marketsim.meters.meter import plain_name
 from marketsim.mobility.diary import listed
 from marketsim.mobility.profiles import DRIVING, PLACES, WORK, Profiles
 from marketsim.premises.cars import MeterCars, with_chargers, with_powers
@@ -73,7 +74,8 @@ def _chargers(
 
     given = keys.charger_kw or keys.vehicle.charge_kw
     if isinstance(given, dict):
-        chargers = _by_station(sessions, {k: usable(kw) for k, kw in given.items()}, files, notes)
+        by_name = {plain_name(name): usable(kw) for name, kw in given.items()}
+        chargers = _by_station(sessions, by_name, files, notes)
         if keys.size not in (None, len(chargers)):
             files.refuse("size", f"charger_kw gives {len(chargers)} chargers. Leave out size.")
         return chargers
@@ -83,6 +85,8 @@ def _chargers(
         kw, remarks = usable(given), list[str]()
         if sessions["station"].has_nulls():
             chargers = as_many_as_needed(stays_of(sessions), kw)
+            if sessions["station"].is_not_null().any():
+                remarks.append("Some sessions name no station, so stations are not used.")
         else:
             chargers = _by_station(sessions, dict.fromkeys(sessions["station"], kw), files, remarks)
         if keys.size in (None, len(chargers)):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
+from marketsim.meters.meter import plain_name
 from marketsim.mobility.diary import STEP_SECONDS
 from marketsim.mobility.formats.charging_records import read_sessions, record_patterns
 from marketsim.mobility.formats.events import without_totals
@@ -40,8 +41,10 @@ def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list
     if (abs((sessions["second"] - shown["second"]).to_numpy()) > _NEAR_SECONDS).any():
         sessions = shown
         notes.append(f"Its clock is far from {options.clock.key}, so cars keep their time of day.")
-    station = table.frame["station"] if "station" in table else pl.lit(None)
-    sessions = sessions.with_columns(station=station.cast(pl.String))
+    station = table.frame["station"].cast(pl.String) if "station" in table else None
+    if station is not None:
+        station = station.replace({it: plain_name(it) for it in station.drop_nulls().unique()})
+    sessions = sessions.with_columns(station=pl.lit(station, pl.String))
     is_first = pl.struct("vehicle", "station", "second", "kwh").is_first_distinct()
     once = sessions.filter(pl.col("vehicle").is_null() | is_first)
     if doubled := sessions.height - once.height:

@@ -1,5 +1,6 @@
 """What tables of stays and drives share, and the diaries of those that mobility tools write."""
 
+from dataclasses import replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -31,8 +32,11 @@ def read_purposes(table: Table, column: str) -> pl.Series:
 def without_totals(table: Table) -> Table:
     """Without last rows that have neither a departure nor an arrival."""
     times = [column for column in ("departure", "arrival") if column in table]
-    kept = without_footer(table, times) if times else table
-    return kept if len(kept) else table
+    texts = [pl.col(column) for column in times if table.frame[column].dtype == pl.String]
+    # A word such as "Total" is no time.
+    stamps = table.frame.with_columns(pl.when(it.str.contains(r"\d")).then(it) for it in texts)
+    kept = len(without_footer(replace(table, frame=stamps), times)) if times else 0
+    return replace(table, frame=table.frame.head(kept)) if kept else table
 
 
 def synthetic_diary(name: str, events: pl.DataFrame, clock: ZoneInfo, options: Options) -> Diary:

@@ -93,6 +93,12 @@ def test_a_vehicle_limits_a_charger_only_if_its_power_was_set(site):
     assert powers(charge_kw=11) == [11, 3.7]
 
 
+def test_a_total_under_the_records_is_no_session(tmp_path):
+    lines = "arrival;departure;kWh", "3.6.2019 08:00;3.6.2019 10:00;7,5", "Total;;7,5"
+    keys = {"charging_records": written(tmp_path, *lines), "vehicle": {"charge_efficiency": GAIN}}
+    assert stays(inputs_of("sites", **keys)) == [[(8, 10, 7.5)]]
+
+
 def test_records_keep_their_dates(site):
     keys = site("2021-03-01T08:00 2021-03-02T10:00 7")
     assert "2021-03-01 to 2021-03-02" in refusal(**keys)

@@ -23,6 +23,8 @@ def rows(values, minutes=60, first=MIDNIGHT, form="%Y-%m-%dT%H:%M+02:00,"):
 SPELLINGS = {
     "hourly power": ["time,kw", *rows(KW)],
     "five minutes": ["time,kw", *rows(np.repeat(KW, 12), 5)],
+    "a logger with pauses": ["time,kw", *np.delete(rows(np.repeat(KW, 60), 1), [70, 71, 72, 200])],
+    "semicolons": ["time;value", *rows(KW, form="%FT%H:%M+02:00;")],
     "watts": ["Timestamp,Power (W)", *rows(1000 * np.array(KW))],
     "energy": ["time,kwh", *rows(KWH, 15)],
     "ends": ["end,Consumption (Wh)", *rows(1000 * KWH, 15, MIDNIGHT + timedelta(minutes=15))],
@@ -64,9 +66,20 @@ def test_solar_is_per_kwp_and_an_idle_inverter_gives_nothing(tmp_path):
     assert said(inputs_of(solar=file), "which no array does")
 
 
+def test_an_inverter_may_sleep_at_night_but_not_at_noon(tmp_path):
+    days = [row for at, row in enumerate(rows([0.5] * 48)) if 5 <= at % 24 < 21]
+    inputs = inputs_of(solar=written(tmp_path, "time,kw", *days), solar_kwp=2, top=OPEN)
+    assert inputs.pools[0].premises.solar_kwh == approx(([0] * 20 + [0.25] * 64 + [0] * 12) * 2)
+    assert "gap from 2019-06-03 12:00" in refusal(
+        solar=written(tmp_path, "time,kw", *days[:7], *days[8:])
+    )
+
+
 def test_a_net_meter_is_no_load(tmp_path):
     file = written(tmp_path, "time,kw", *rows([1] * 12 + [-3] * 12))
     assert "line 14" in refusal(load=file) and "is negative" in refusal(load=file)
+    file = written(tmp_path, "time,import_kwh,export_kwh", *rows(["1,2"] * 24))
+    assert said(inputs_of(load=file), "import is not the whole load")
 
 
 def test_columns_are_added_and_subtracted(tmp_path):
