@@ -52,8 +52,8 @@ def _section(results: Results, keys: HomeKeys) -> MeterSection:
     sums = energy_sums(steps[strategies[-1]], period)
     caption = (
         f"Under {strategies[-1]}. Above 0 is where the energy goes, and below 0 where it comes "
-        "from. Solar is what is left after curtailment."
-    )
+        "from."
+    ) + " Solar is what is left after curtailment." * bool(rows["curtailed_kwh"].sum())
     return MeterSection(
         keys.name,
         _week(results, keys, steps),

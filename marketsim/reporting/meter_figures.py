@@ -18,7 +18,9 @@ def meter_word(scenario: Scenario) -> str:
 
 def payer_word(scenario: Scenario) -> str:
     """Whose bill the report shows."""
-    return " or ".join(filter(None, ["car" * bool(scenario.pools), meter_word(scenario)]))
+    if not scenario.pools:
+        return meter_word(scenario)
+    return "car or meter" if meters_in(scenario) else "car"
 
 
 def by_payer(amounts: pl.DataFrame, scenario: Scenario) -> pl.DataFrame:
