@@ -8,7 +8,11 @@ Schema = dict[str, pl.DataType | type[pl.DataType]]
 
 PLANT, RENEWABLE, STORAGE = "plant", "renewable", "storage"
 """With cars, unserved load and surplus: the roles that a unit can have in redispatch."""
-ROLES = (PLANT, RENEWABLE, STORAGE, "cars", "unserved", "surplus")
+
+STORE_UP_EUR_MWH, STORE_MARGIN_EUR_MWH = 5.0, 0.1
+"""Kern and Wendlinger (2022, II.F) pay storage 5 €/MWh for feeding in more, and charge it "slightly
+less" for feeding in less. Here that is less its losses and this margin, or burning energy would
+pay."""
 
 
 def _texts(*names: str) -> Schema:

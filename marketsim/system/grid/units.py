@@ -6,16 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from marketsim.grid_tables import PLANT, RENEWABLE, STORAGE
+from marketsim.grid_tables import PLANT, RENEWABLE, STORAGE, STORE_MARGIN_EUR_MWH, STORE_UP_EUR_MWH
 from marketsim.system.grid.placing import Placed, Spread
 from marketsim.system.grid.problem import Offers, Stores
 from marketsim.system.parts import CARS, SURPLUS, UNSERVED, Cleared
 from price_data.arrays import Floats, Ints
 
-STORE_UP_EUR_MWH, STORE_MARGIN_EUR_MWH = 5.0, 0.1
-"""Kern and Wendlinger (2022, II.F) pay storage 5 €/MWh for feeding in more, and charge it "slightly
-less" for feeding in less. Here that is less its losses and this margin, or burning energy would
-pay."""
 _TIE_EUR_MWH = 0.001
 _NAMES = dict.fromkeys(("zone", "unit", "kind", "role"), pl.String)
 
