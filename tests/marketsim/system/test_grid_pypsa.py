@@ -1,0 +1,105 @@
+"""Flows and costs against PyPSA's own load flow and optimisation, on networks that it wrote."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pypsa
+import pytest
+from pytest import approx
+
+import marketsim
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+SCIGRID = ROOT.parent / "shared" / "data" / "system" / "scigrid_de"
+KINDS = {"lines": "", "transformers": "transformer "}
+
+
+@pytest.fixture(autouse=True)
+def offline():
+    with pypsa.option_context("general.allow_network_requests", False):
+        yield
+
+
+def meshed():
+    """Two voltages, standard types, a tap, a line out of service and a DC link."""
+    random, network = np.random.default_rng(3), pypsa.Network()
+    network.set_snapshots(pd.date_range("2019-06-03", periods=6, freq="h"))
+    network.add("Bus", list("abcdefgh"), v_nom=[380] * 5 + [220] * 3)
+    for at, (bus0, bus1) in enumerate(["ab", "bc", "cd", "de", "ea", "bd", "fg", "gh", "ac"]):
+        typed = {"type": "Al/St 240/40 4-bundle 380.0", "length": 30 + 9 * at, "num_parallel": 2}
+        how = typed if at % 2 else {"x": random.uniform(5, 30)}
+        rating = random.uniform(150, 260)
+        network.add("Line", str(at), bus0=bus0, bus1=bus1, s_nom=rating, active=at < 8, **how)
+    network.add("Transformer", "1", bus0="a", bus1="f", x=0.1, s_nom=300, tap_ratio=1.05)
+    network.add("Transformer", "2", bus0="d", bus1="h", type="160 MVA 380/110 kV")
+    network.add("Link", "dc", bus0="a", bus1="d", p_nom=40, p_min_pu=-1)
+    for at, bus in enumerate("abcdefgh"):
+        network.add("Generator", bus, bus=bus, p_nom=300, marginal_cost=10 + 7 * at + at**2 / 9)
+        network.add("Load", bus, bus=bus, p_set=random.uniform(20, 60 + 15 * at, 6))
+    network.add("Generator", "wind", bus="a", p_nom=700, p_max_pu=random.uniform(0.1, 0.9, 6))
+    return network
+
+
+def ours(folder, **keys):
+    keys = {"network": str(folder), "surcharge_eur_mwh": 0, **keys}
+    results = marketsim.run({"system": {"redispatch": keys}})
+    assert marketsim.audit(results.folder) == []
+    return results
+
+
+def assert_same_flows(results, network, column):
+    network.calculate_dependent_values()
+    for kind, prefix in KINDS.items():
+        theirs = network.c[kind].dynamic["p0"]
+        for name in network.c[kind].static.query("active").index:
+            found = results.flows.filter(line=prefix + name).sort("time")[column].to_numpy()
+            assert found == approx(theirs[name].to_numpy(), abs=1e-3), name
+
+
+def optimised(network, share):
+    network.calculate_dependent_values()
+    network.lines["s_max_pu"] = network.transformers["s_max_pu"] = share
+    assert network.optimize(log_to_console=False)[1] == "optimal"
+    return network.objective
+
+
+def system_cost(results):
+    return results.dispatch["cost_eur"].sum() + results.congestion["cost_eur"].sum()
+
+
+def test_cost_and_flows_are_those_of_pypsa_s_optimisation(tmp_path):
+    network = meshed()
+    network.export_to_csv_folder(tmp_path)
+    results = ours(tmp_path)
+    assert results.congestion["plants_up_mwh"].item() > 100
+    assert results.congestion["curtailed_mwh"].item() > 100
+    assert system_cost(results) == approx(optimised(network, 0.7), rel=1e-7)
+    # Where the link is not needed, PyPSA may use it or not.
+    network.links_t["p_set"]["dc"] = results.flows.filter(line="dc")["final_mw"].to_numpy()
+    assert system_cost(results) == approx(optimised(network, 0.7), rel=1e-7)
+    assert_same_flows(results, network, "final_mw")
+
+
+def test_the_market_s_flows_are_those_of_pypsa_s_load_flow(tmp_path):
+    network = meshed()
+    network.transformers.loc["1", "phase_shift"] = 2.0
+    network.export_to_csv_folder(tmp_path)
+    results = ours(tmp_path)
+    for name in network.generators.index:
+        network.generators_t["p_set"][name] = results.dispatch.filter(unit=name)["mw"].to_numpy()
+    network.links["p_set"] = 0.0
+    network.lpf()
+    assert_same_flows(results, network, "market_mw")
+
+
+@pytest.mark.skipif(not SCIGRID.exists(), reason="needs SciGRID-DE, which is not part of the project")
+def test_an_evening_hour_of_scigrid_costs_what_pypsa_finds(tmp_path):
+    network = pypsa.Network(SCIGRID)
+    network.set_snapshots(network.snapshots[18:19])
+    network.remove("StorageUnit", network.storage_units.index)
+    network.export_to_csv_folder(tmp_path)
+    results = ours(tmp_path, line_limit=1.0)
+    # We pay nothing back for curtailed run-of-river plants, where PyPSA saves their 3 €/MWh.
+    saved = results.redispatch.filter(kind="run_of_river").select(3 * pl.sum("down_mw")).item()
+    assert system_cost(results) - saved == approx(optimised(network, 1.0), rel=1e-4)
