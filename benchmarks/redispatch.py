@@ -25,7 +25,15 @@ def seconds(network: Path, keys: str) -> tuple[float, float]:
         scenario = Path(folder, "scenario.toml")
         text = f"[system.redispatch]\nnetwork = '{network.absolute()}'\n{keys}"
         scenario.write_text(text, "utf-8")
-        command = [sys.executable, "-m", "marketsim", "run", str(scenario), "--out", f"{folder}/run"]
+        command = [
+            sys.executable,
+            "-m",
+            "marketsim",
+            "run",
+            str(scenario),
+            "--out",
+            f"{folder}/run",
+        ]
         began, used = time.perf_counter(), sum(getrusage(RUSAGE_CHILDREN)[:2])
         if code := subprocess.run(command, stdout=subprocess.DEVNULL, check=False).returncode:
             sys.exit(code)

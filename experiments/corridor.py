@@ -2,6 +2,7 @@
 
 from datetime import datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -21,7 +22,9 @@ _LOADS_MW = (1500, 2000, 3000, 4000, 4000, 3500)
 def write_corridor(folder: Path, days: int) -> None:
     """In PyPSA's CSV layout."""
     hour = np.arange(24 * days)
-    buses = [(f"{side} {row + 1}", row, at) for row in range(_ROWS) for at, side in enumerate(_SIDES)]
+    buses = [
+        (f"{side} {row + 1}", row, at) for row in range(_ROWS) for at, side in enumerate(_SIDES)
+    ]
     lines = [(f"west {row}", f"east {row}", 3000) for row in range(1, _ROWS + 1)]
     lines += [(f"{it} {row}", f"{it} {row + 1}", 7000) for it in _SIDES for row in range(1, _ROWS)]
     plants = [
@@ -36,16 +39,22 @@ def write_corridor(folder: Path, days: int) -> None:
     }
     habit = 1 - 0.2 * np.cos(2 * np.pi * (hour - 3) / 24)
     first = datetime.fromisoformat("2019-03-04T00:00+01:00")
-    tables = {
+    tables: dict[str, dict[str, Any]] = {
         "snapshots": {"snapshot": [(first + timedelta(hours=int(it))).isoformat() for it in hour]},
-        "generators-p_max_pu": {"": hour}
-        | {name: weather[kind].round(4) for name, _, kind, *_ in plants if kind in weather},
-        "loads-p_set": {"": hour} | {bus: (_LOADS_MW[row] * habit).round() for bus, row, _ in buses},
+        "generators-p_max_pu": {
+            "": hour,
+            **{name: weather[kind].round(4) for name, _, kind, *_ in plants if kind in weather},
+        },
+        "loads-p_set": {"": hour}
+        | {bus: (_LOADS_MW[row] * habit).round() for bus, row, _ in buses},
     }
-    rows = {
+    rows: dict[str, tuple[str, list[Any]]] = {
         "buses": ("name v_nom x y", [(bus, 380, 8 + 4 * at, 54 - row) for bus, row, at in buses]),
         "lines": ("name bus0 bus1 s_nom x", [(f"{a} to {b}", a, b, mw, 10) for a, b, mw in lines]),
-        "links": ("name bus0 bus1 p_nom p_min_pu", [("north to south", "west 1", "east 6", 2000, -1)]),
+        "links": (
+            "name bus0 bus1 p_nom p_min_pu",
+            [("north to south", "west 1", "east 6", 2000, -1)],
+        ),
         "generators": ("name bus carrier p_nom marginal_cost", plants),
         "carriers": ("name co2_emissions", [(name, float(it[1])) for name, it in _PLANTS.items()]),
         "loads": ("name bus", [(bus, bus) for bus, *_ in buses]),

@@ -49,7 +49,7 @@ class Case(NamedTuple):
 
 def cases(cars: int, quick: bool) -> dict[str, dict[str, Any]]:
     """The first is set up as the paper's: bidirectional cars, and no other storage takes part."""
-    varied = {
+    varied: dict[str, dict[str, Any]] = {
         f"{cars:,} bidirectional cars": {},
         "Smart cars": {"pools.strategies": ["smart"]},
         "Slices of 6 hours": {f"{_KEYS}slice_hours": 6},
@@ -77,7 +77,9 @@ def run_cases(options: argparse.Namespace) -> dict[str, Case]:
     for at, (name, changes) in enumerate(cases(options.cars, options.quick).items(), start=1):
         overrides = dict(options.set) | changes
         folder = options.out / "runs" / str(at)
-        results = marketsim.run(scenario, folder, overrides=overrides, workers=options.workers, progress=True)
+        results = marketsim.run(
+            scenario, folder, overrides=overrides, workers=options.workers, progress=True
+        )
         last = results.congestion["strategy"][-1]
         rows = results.congestion.filter(strategy=last).rows(named=True)
         plants = results.units.filter(pl.col("role").is_in(["plant", "renewable"]), strategy=last)
@@ -89,7 +91,7 @@ def figures(found: dict[str, Case], basis: str) -> list[Figure]:
     rows = []
     for at, (name, case) in enumerate(found.items()):
         down = sum(case.within[f"{it}_down_mwh"] for it in ("plants", "cars", "storage"))
-        shares = {
+        shares: dict[str, tuple[float | None, float | None]] = {
             f"{_MEASURES[it][0]} saved by cars": (case.saving(it), paper)
             for it, paper in _PAPER_SAVINGS.items()
         }
@@ -140,7 +142,12 @@ def chart(found: dict[str, Case], measure: str) -> Chart:
             "y": {"field": "case", "title": None, "sort": None},
             "yOffset": {"field": "way"},
             "x": {"field": "value", "type": "quantitative", "title": unit},
-            "color": {"field": "way", "title": None, "scale": colour, "legend": {"orient": "bottom"}},
+            "color": {
+                "field": "way",
+                "title": None,
+                "scale": colour,
+                "legend": {"orient": "bottom"},
+            },
         },
     }
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from marketsim.console import make_console, print_table
 from marketsim.reporting import system_words as words
+from marketsim.reporting.grid import congestion_table
 from marketsim.reporting.system_sweep import cases_table, sweep_caveats
 from marketsim.results import Results
 from marketsim.sweeps.results import Sweep
@@ -17,6 +18,9 @@ def show_system(results: Results, out: Path) -> None:
     if results.info["scenario"]["pools"]:
         console.print("\nPer car and year:\n")
         print_table(*words.pool_table(results), texts=2)
+    if results.congestion.height:
+        console.print()
+        print_table(*congestion_table(results.congestion), texts=1)
     caveats = words.caveats(results.info["synthetic"], results.summary)
     remarks = [*caveats, *results.info["notes"], *words.method(results)]
     console.print("\n" + "\n".join(remarks), soft_wrap=not console.is_terminal)

@@ -25,14 +25,19 @@ def _injections(rows: GridRows) -> None:
     mw, load = market.dispatch["mw"], rows.injections["load_mw"]
     unmet = market.in_zones(market.dispatch) @ (mw * market.has_role(UNSERVED, SURPLUS))
     in_zones = market.zones.fact("zone") == rows.buses["zone"].to_numpy()
-    rule, served = "the buses share the demand that the market serves", market.zones["demand_mw"] - unmet
+    rule, served = (
+        "the buses share the demand that the market serves",
+        market.zones["demand_mw"] - unmet,
+    )
     rows.equal(rule, "injections", in_zones @ load, served, market.zones.keys["zone"])
 
     at = placements["bus_row"].to_numpy(), placements["unit_row"].to_numpy()
     shares = csr_matrix((placements["share"].to_numpy(), at), shape=(len(load), len(mw)))
     is_placed = ~market.has_role(LINK, UNSERVED, SURPLUS)
     whole = np.asarray(shares.sum(axis=0)).T * mw
-    rows.equal("each unit is placed once", "placements", whole, mw * is_placed, market.units["unit"])
+    rows.equal(
+        "each unit is placed once", "placements", whole, mw * is_placed, market.units["unit"]
+    )
     before, names = rows.injections["market_mw"], rows.buses["bus"]
     rows.equal("a bus injects what its units do", "injections", before, shares @ mw - load, names)
     after, moves = before.copy(), rows.moves
@@ -82,21 +87,27 @@ def _load_flow(leaving: csc_matrix, reactance: Floats, shift: Floats, net_mw: Fl
     ends = leaving[is_free]
     by_angle = diags(1 / reactance) @ ends.T
     try:
-        return np.asarray(by_angle @ splu((ends @ by_angle).tocsc()).solve(net_mw[is_free]) + driven)
+        return np.asarray(
+            by_angle @ splu((ends @ by_angle).tocsc()).solve(net_mw[is_free]) + driven
+        )
     except RuntimeError:
         return np.full((len(reactance), net_mw.shape[1]), np.nan)
 
 
 def _beyond(rows: GridRows, column: str) -> Floats:
     flows = rows.flows
-    return np.abs(flows[column] - flows[column].clip(-flows["back_limit_mw"], flows["limit_mw"]))
+    within = flows[column].clip(-flows["back_limit_mw"], flows["limit_mw"])
+    return np.asarray(np.abs(flows[column] - within))
 
 
 def _totals(rows: GridRows) -> None:
     moves, hours = rows.moves, rows.market.hours
     is_lost = pl.col("role").is_in([UNSERVED, SURPLUS])
     expected = {
-        **{name: moves.filter(role=role)[it].sum() * hours for name, (role, it) in VOLUMES.items()},
+        **{
+            name: float(moves.filter(role=role)[it].sum()) * hours
+            for name, (role, it) in VOLUMES.items()
+        },
         "market_overload_mwh": _beyond(rows, "market_mw").sum() * hours,
         "overload_mwh": _beyond(rows, "final_mw").sum() * hours,
         "cost_eur": moves.filter(~is_lost)["cost_eur"].sum(),

@@ -51,7 +51,9 @@ def _plants(rows: GridRows, moves: pl.DataFrame) -> None:
     equal("redispatch keeps units within their power", _AFTER, _AFTER.clip(0, most))
     eur = _UP * (cost + rows.keys.surcharge_eur_mwh) - _DOWN * cost * (_ROLE == PLANT)
     equal("redispatch is paid at its rates", pl.col("cost_eur"), eur * hours)
-    equal("emissions follow from redispatch", pl.col("co2_t"), (_UP - _DOWN) * pl.col("co2") * hours)
+    equal(
+        "emissions follow from redispatch", pl.col("co2_t"), (_UP - _DOWN) * pl.col("co2") * hours
+    )
 
 
 def _stores(rows: GridRows, moves: pl.DataFrame) -> None:
@@ -73,8 +75,8 @@ def _stores(rows: GridRows, moves: pl.DataFrame) -> None:
     def own(column: str) -> pl.Expr:
         return pl.col("share") * pl.col(column)
 
-    may_move = pl.when(_ROLE == CARS).then(rows.keys.cars_take_part and rows.totals["cars_take_part"])
-    may_move = may_move.otherwise(rows.keys.storage_takes_part)
+    cars_may = rows.keys.cars_take_part and rows.totals["cars_take_part"]
+    may_move = pl.when(_ROLE == CARS).then(cars_may).otherwise(rows.keys.storage_takes_part)
     equal("only those move that take part", _UP + _DOWN, (_UP + _DOWN) * may_move)
     equal("redispatch starts from the market", _BEFORE, own("mw"))
     within = _AFTER.clip(own("least"), own("most"))
@@ -85,14 +87,24 @@ def _stores(rows: GridRows, moves: pl.DataFrame) -> None:
     stock, part, period = pl.col("stock_change_mwh"), [*UNIT, "bus"], pl.col("period")
     summed = ((charged * gain - discharged / loss) * hours).cum_sum().over(part)
     equal("the change of stock follows from redispatch", stock, summed)
-    equal("redispatch keeps stocks within their bounds", stock, stock.clip(own("lowest"), own("highest")))
+    equal(
+        "redispatch keeps stocks within their bounds",
+        stock,
+        stock.clip(own("lowest"), own("highest")),
+    )
     length = max(rows.keys.slice_hours * 60 // market.periods.minutes, 1)
-    goes_on = (period.shift(-1).over(part) == period + 1).fill_null(False) & ((period + 1) % length > 0)
+    goes_on = (period.shift(-1).over(part) == period + 1).fill_null(False) & (
+        (period + 1) % length > 0
+    )
     equal("each slice ends with the market's stock", stock, stock * goes_on)
 
     eur = _UP * STORE_UP_EUR_MWH - _DOWN * (STORE_UP_EUR_MWH * gain * loss - STORE_MARGIN_EUR_MWH)
     running = charged * pl.col("charge_eur_mwh") + discharged * pl.col("discharge_eur_mwh")
-    equal("redispatch is paid at its rates", pl.col("cost_eur"), (eur + running / pl.col("size")) * hours)
+    equal(
+        "redispatch is paid at its rates",
+        pl.col("cost_eur"),
+        (eur + running / pl.col("size")) * hours,
+    )
     equal("emissions follow from redispatch", pl.col("co2_t"), 0)
 
 

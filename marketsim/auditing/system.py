@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.evidence import Findings
+from marketsim.auditing.grid import check_grid
 from marketsim.auditing.system_duals import check_duals, period_before
 from marketsim.auditing.system_market import WHOLE, Market, exceeds
 from marketsim.auditing.system_summary import check_summary
@@ -31,6 +32,7 @@ def audit_system(folder: Path) -> Findings:
         if (market := Market(results, strategy, findings)).is_whole:
             for check in (_balances, _plants, _links, _storage, _costs, check_duals, check_summary):
                 check(market)
+            check_grid(market)
     return findings
 
 

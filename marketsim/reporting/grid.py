@@ -43,7 +43,7 @@ def grid_section(results: Results, caveat: str) -> dict[str, Any] | None:
     strategy = boldest(congestion["strategy"])
     moves = results.redispatch.filter(strategy=strategy)
     lines = _lines(results.flows.filter(strategy=strategy), results.lines, periods.hours)
-    volumes = congestion.select(case=_cases(congestion), *VOLUMES)
+    volumes = congestion.select(*VOLUMES, case=_cases(congestion))
     charts = {
         "volumes": volumes_chart(volumes),
         "course": course_chart(moves, periods),
@@ -80,7 +80,9 @@ def _cases(congestion: pl.DataFrame) -> pl.Series:
 
 def _size(buses: pl.DataFrame, lines: pl.DataFrame) -> str:
     counts = [(buses.height, "bus", "es")]
-    counts += [(len(its), kind, "s") for (kind,), its in lines.group_by("kind", maintain_order=True)]
+    counts += [
+        (len(its), kind, "s") for (kind,), its in lines.group_by("kind", maintain_order=True)
+    ]
     return ", ".join(f"{count:,} {word}{plural * (count != 1)}" for count, word, plural in counts)
 
 
@@ -121,10 +123,18 @@ def _kinds_table(moves: pl.DataFrame, hours: float) -> Table:
 def _lost_table(moves: pl.DataFrame, flows: pl.DataFrame) -> tuple[Table, int]:
     """The largest, and how many there are."""
     shed = moves.filter(pl.col("role").is_in([UNSERVED, SURPLUS])).select(
-        "strategy", "time", "role", place="bus " + pl.col("bus"), mw=pl.col("up_mw") + pl.col("down_mw")
+        "strategy",
+        "time",
+        "role",
+        place="bus " + pl.col("bus"),
+        mw=pl.col("up_mw") + pl.col("down_mw"),
     )
     over = flows.filter(excess_mw("final_mw") > _DUST).select(
-        "strategy", "time", role=pl.lit("overload"), place="line " + pl.col("line"), mw=excess_mw("final_mw")
+        "strategy",
+        "time",
+        role=pl.lit("overload"),
+        place="line " + pl.col("line"),
+        mw=excess_mw("final_mw"),
     )
     lost = pl.concat([shed, over]).filter(pl.col("mw") > _DUST)
     rows = [
@@ -134,6 +144,8 @@ def _lost_table(moves: pl.DataFrame, flows: pl.DataFrame) -> tuple[Table, int]:
             strategy_label(strategy),
             f"{mw:,.1f}",
         ]
-        for strategy, time, role, place, mw in lost.sort("mw", descending=True, maintain_order=True).head(_MOST_ROWS).rows()
+        for strategy, time, role, place, mw in lost.sort("mw", descending=True, maintain_order=True)
+        .head(_MOST_ROWS)
+        .rows()
     ]
     return (["Time", "What and where", "Strategy", "MW"], rows), lost.height

@@ -119,7 +119,15 @@ def map_chart(
         lines.join(places, left_on="bus0", right_on="bus", maintain_order="left")
         .join(places, left_on="bus1", right_on="bus", suffix="2", maintain_order="left")
         .sort(pl.col("full_hours") > 0, maintain_order=True)
-        .select("line", "x", "y", "x2", "y2", "full_hours", what=state.otherwise(pl.lit("Line with room")))
+        .select(
+            "line",
+            "x",
+            "y",
+            "x2",
+            "y2",
+            "full_hours",
+            what=state.otherwise(pl.lit("Line with room")),
+        )
     )
     net = moves.group_by("bus").agg(mwh=((pl.sum("up_mw") - pl.sum("down_mw")) * hours).round(1))
     way = pl.when(pl.col("mwh") > 0).then(pl.lit("More feed-in")).otherwise(pl.lit("Less feed-in"))
@@ -129,7 +137,9 @@ def map_chart(
         .sort(-pl.col("size"), "bus")
     )
     shown = {*wires["what"], *dots["what"]}
-    colour = charts.colours("what", {name: it for name, it in _MAP_COLOURS.items() if name in shown})
+    colour = charts.colours(
+        "what", {name: it for name, it in _MAP_COLOURS.items() if name in shown}
+    )
     wide, high = max(places["x"]), max(places["y"])
     # Both axes have this many pixels for the whole span, however wide the page is.
     pixels = f"min((width - 40) / {max(wide, 0.01)}, (height - 40) / {max(high, 0.01)})"
@@ -142,13 +152,18 @@ def map_chart(
             axis,
             None,
             axis=None,
-            scale={"domain": [0, most], "nice": False, "range": [{"expr": it} for it in ranges[axis]]},
+            scale={
+                "domain": [0, most],
+                "nice": False,
+                "range": [{"expr": it} for it in ranges[axis]],
+            },
         )
         for axis, most in (("x", wide), ("y", high))
     }
+    shape = max(high, 0.1) / max(wide, 0.1)
     thickness = {"condition": {"test": "datum.what == 'Line with room'", "value": 1}, "value": 2.5}
     return {
-        "height": {"expr": f"min(page * {max(high, 0.1) / max(wide, 0.1)}, {520 if buses.height > 20 else 260})"},
+        "height": {"expr": f"min(page * {shape}, {520 if buses.height > 20 else 260})"},
         "layer": [
             {
                 "data": charts.data(wires),

@@ -8,6 +8,7 @@ import polars as pl
 
 from marketsim.reporting import system_words as words
 from marketsim.reporting.charts import boldest, finish
+from marketsim.reporting.grid import grid_section
 from marketsim.reporting.shell import render
 from marketsim.reporting.system_charts import day_chart, duration_chart, joint_series, week_chart
 from marketsim.reporting.wording import Table
@@ -43,6 +44,7 @@ def render_system(results: SystemResults) -> str:
         day_chart=finish(day_chart(series), caveat),
         week_chart=finish(week, caveat),
         week_caption=week_caption,
+        grid=grid_section(results, caveat),
         method=words.method(results),
         scenario=scenario_of(results),
         info=results.info,

@@ -30,7 +30,9 @@ def network(folder, load=(150, 60), **files):
 
 def fleet(**keys):
     """2,000 parked cars without losses: 20 MW both ways, and 40 of 80 MWh in store."""
-    return PLAIN_POOL | {"represents": 2000, "final_soc": 0.5, "strategies": ["bidirectional"]} | keys
+    return (
+        PLAIN_POOL | {"represents": 2000, "final_soc": 0.5, "strategies": ["bidirectional"]} | keys
+    )
 
 
 def run(folder, *args, keys=None, system=None, top=None, **files):

@@ -43,8 +43,12 @@ def test_the_dearest_plant_goes_down_first_and_renewables_last(tmp_path):
     plants = "wind,A,120,0,wind\nfree,A,10,0,waste\nold,A,30,20,coal\nnew,A,10,10,coal\n"
     generators = f"{GENERATORS}{plants}gas,C,300,50,gas\noil,C,300,90,oil\n"
     carriers = "name,co2_emissions\ncoal,1\ngas,0.4\n"
-    results = run(tmp_path, (150,), generators=generators, carriers=carriers, keys={"line_limit": 0.9})
-    assert [moved(results, it)[0] for it in ("old", "new", "free", "wind")] == approx([-10, -5, 0, 0])
+    results = run(
+        tmp_path, (150,), generators=generators, carriers=carriers, keys={"line_limit": 0.9}
+    )
+    assert [moved(results, it)[0] for it in ("old", "new", "free", "wind")] == approx(
+        [-10, -5, 0, 0]
+    )
     assert totals(results)["co2_t"] == approx(-15 + 15 * 0.4)
     results = run(tmp_path / "tight", (150,), generators=generators)
     assert moved(results, "free") == approx([-10])
@@ -90,7 +94,9 @@ def test_unmanaged_cars_load_the_grid_and_never_take_part(tmp_path):
 def test_storage_shifts_energy_less_its_losses(tmp_path, takes_part, change):
     storage = "name,bus,p_nom,max_hours,efficiency_store,efficiency_dispatch\nlake,C,10,4,0.9,0.9\n"
     keys = {"storage_takes_part": takes_part}
-    assert moved(run(tmp_path, (60, 150), storage_units=storage, keys=keys), "lake") == approx(change)
+    assert moved(run(tmp_path, (60, 150), storage_units=storage, keys=keys), "lake") == approx(
+        change
+    )
 
 
 def test_storage_does_not_burn_energy_to_relieve_a_line(tmp_path):

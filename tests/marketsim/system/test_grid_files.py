@@ -28,27 +28,42 @@ TYPED = "name,bus0,bus1,type,length,s_nom\n"
         ({"buses": "name,v_nom\nA,0\nB,1\nC,1\n"}, r'line 2: v_nom "0" must be above 0'),
         ({"lines": None, "Line": TRIANGLE["lines"]}, r"Line\.csv: .* as lines\.csv"),
         ({"lines": "name,from,to\nAB,A,B\n"}, r"lines\.csv: there is no column bus0 or bus1"),
-        ({"lines": f"{LINES}AB,A,b,1,9\n"}, r'line 2: bus1 "b" is not in buses\.csv\. Did you mean "B"'),
+        (
+            {"lines": f"{LINES}AB,A,b,1,9\n"},
+            r'line 2: bus1 "b" is not in buses\.csv\. Did you mean "B"',
+        ),
         ({"lines": f"{LINES}AB,A,A,1,9\n"}, "is also its bus0"),
         ({"lines": f"{LINES}AB,A,B,0,9\n"}, r'lines\.csv, line 2: x "0" leaves the branch without'),
         ({"lines": f"{LINES}AB,A,B,1,\n"}, "line 2: s_nom is empty, so it must be above 0"),
         ({"lines": f"{LINES}AB,A,B,ten,9\n"}, 'line 2: x "ten" is not a number'),
         ({"lines": f"{LINES}AB,A,B,1,9\nBA,A,B,-1,9\n"}, "negative reactances cancel"),
-        ({"lines": f"{TYPED}AB,A,B,Al/St 240/40 4-bundle 38,9,9\n"}, 'mean "Al/St 240/40 4-bundle 380.0"'),
+        (
+            {"lines": f"{TYPED}AB,A,B,Al/St 240/40 4-bundle 38,9,9\n"},
+            'mean "Al/St 240/40 4-bundle 380.0"',
+        ),
         ({"links": "name,bus0,bus1,bus2\nchp,A,B,C\n"}, r"links\.csv, line 2: .* third end"),
         ({"stores": "name,bus\ntank,A\n"}, r"stores\.csv, line 2: stores are not modelled"),
-        ({"generators": "name,bus,p_nom\ncoal,D,5\n"}, r'generators\.csv, line 2: bus "D" is not in'),
+        (
+            {"generators": "name,bus,p_nom\ncoal,D,5\n"},
+            r'generators\.csv, line 2: bus "D" is not in',
+        ),
         ({"generators": "name,bus,p_nom\ncoal,A,-5\n"}, 'p_nom "-5" must be at least 0'),
         ({"generators": "name,bus,p_nom (kW)\ncoal,A,5\n"}, "p_nom is in kw"),
-        ({"loads__p_set": ",citty\n0,1\n1,1\n"}, 'column "citty" is not in loads.csv. Did you mean'),
+        (
+            {"loads__p_set": ",citty\n0,1\n1,1\n"},
+            'column "citty" is not in loads.csv. Did you mean',
+        ),
         ({"loads__p_set": ",city\n0,1\n"}, r"it has 1 rows, but snapshots\.csv has 2"),
-        ({"loads__p_set": ",city\n0,1\n1,\n"}, r'p_set\.csv, line 3: the column "city" has no value'),
+        (
+            {"loads__p_set": ",city\n0,1\n1,\n"},
+            r'p_set\.csv, line 3: the column "city" has no value',
+        ),
         ({"loads__p_set": ",city\n0,1\n7,1\n"}, r'line 3: snapshot "7" is not in snapshots\.csv'),
         ({"snapshots": None}, r"there is no snapshots\.csv"),
         ({"snapshots": "snapshot\n2019-06-03 01:00\n2019-06-03 00:00\n"}, "line 3: .* equal steps"),
         ({"snapshots": ",period,timestep\n0,2020,0\n1,2030,0\n"}, "several investment periods"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_network_gets_one_message_with_file_and_place(tmp_path, files, message):
     with pytest.raises(marketsim.InputError, match=message):
         run(tmp_path, **files)
@@ -82,13 +97,19 @@ def test_a_plant_without_a_place_is_named(tmp_path):
     [
         {"loads__p_set": "\ufeff;city\r\n0;150,0\r\n1;60,0\r\n"},
         {"loads__p_set": "snapshot,city\n2019-06-03 01:00:00,60\n2019-06-03 00:00:00,150\n"},
-        {"loads": "Load,bus,active\ncity,C,True\nold,A,False\n", "loads__p_set": ",old,city\n0,9,150\n1,9,60\n"},
+        {
+            "loads": "Load,bus,active\ncity,C,True\nold,A,False\n",
+            "loads__p_set": ",old,city\n0,9,150\n1,9,60\n",
+        },
         {"buses": "Buses of our grid\n\nName,V_nom (kV)\n A ,380\nB,380\nC,380\n"},
         {"snapshots": "name,weightings\n2019-06-02 22:00:00,1\n2019-06-02 23:00:00,1\n"},
-        {"lines": f"{TYPED}AB,A,B,own,5,1\nBC,B,C,own,5,1\nAC,A,C,own,5,1\n", "line_types": "name,x_per_length\nown,2\n"},
+        {
+            "lines": f"{TYPED}AB,A,B,own,5,1\nBC,B,C,own,5,1\nAC,A,C,own,5,1\n",
+            "line_types": "name,x_per_length\nown,2\n",
+        },
     ],
     ids=["semicolons", "stamps", "inactive", "title", "old layout in UTC", "own types"],
-)  # fmt: skip
+)
 def test_a_network_as_people_save_it_reads_like_a_clean_one(tmp_path, files):
     found = read_network(network(tmp_path, **files))
     assert found.periods.start == datetime(2019, 6, 2, 22, tzinfo=UTC)
@@ -146,4 +167,4 @@ except marketsim.InputError as error:
     print(error)
 """
     said = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT)
-    assert 'needs PyPSA, which is not installed' in said and '".[network]"' in said
+    assert "needs PyPSA, which is not installed" in said and '".[network]"' in said

@@ -93,7 +93,9 @@ def test_the_market_s_flows_are_those_of_pypsa_s_load_flow(tmp_path):
     assert_same_flows(results, network, "market_mw")
 
 
-@pytest.mark.skipif(not SCIGRID.exists(), reason="needs SciGRID-DE, which is not part of the project")
+@pytest.mark.skipif(
+    not SCIGRID.exists(), reason="needs SciGRID-DE, which is not part of the project"
+)
 def test_an_evening_hour_of_scigrid_costs_what_pypsa_finds(tmp_path):
     network = pypsa.Network(SCIGRID)
     network.set_snapshots(network.snapshots[18:19])
