@@ -4,6 +4,8 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from hashlib import sha256
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from marketsim.system.grid.components import Components, nearest
 from marketsim.system.grid.topology import Branches, Grid
 from price_data.arrays import Ints
 from price_data.errors import InputError
+from price_data.text_file import read_bytes
 
 LINE_NUMBERS = {"x": 0, "r": 0, "length": 0, "num_parallel": 1}
 TRANSFORMER_NUMBERS = {
@@ -30,6 +33,9 @@ _TYPE_NUMBERS = {
         ("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0
     ),
 }
+_GRID_FILES = ("buses", "lines", "transformers", "line_types", "transformer_types")
+_MOST_KEPT = 3
+_kept: dict[tuple[bytes, ...], Grid] = {}
 
 
 def require_pypsa(place: str) -> None:
@@ -61,17 +67,27 @@ def _quiet_pypsa() -> Iterator[Any]:
 def build_grid(
     buses: Components, lines: Components, transformers: Components, links: Branches
 ) -> Grid:
+    """PyPSA takes seconds, and the cases of a sweep share their grid, so the last few are kept."""
+    paths = [buses.table.path.with_name(f"{name}.csv") for name in _GRID_FILES]
+    key = tuple(sha256(read_bytes(path)).digest() if path.exists() else b"" for path in paths)
+    grid = _kept.pop(key, None) or _build(buses, lines, transformers, links)
+    _kept[key] = grid
+    for old in list(_kept)[:-_MOST_KEPT]:
+        _kept.pop(old, None)
+    return replace(grid, links=links)
+
+
+def _build(buses: Components, lines: Components, transformers: Components, links: Branches) -> Grid:
     index = {name: row for row, name in enumerate(buses.names)}
+    ends = [ends_of(each, index) for each in (lines, transformers)]
     v_nom = buses.numbers("v_nom", 1)
     buses.refuse(v_nom <= 0, "v_nom", "must be above 0.")
     is_dc = np.array(buses.text("carrier")) == "DC"
     with _quiet_pypsa() as pypsa:
         network = pypsa.Network()
         network.add("Bus", _numbered(len(buses)), v_nom=v_nom)
-        ends = [
-            _add(network, "line", lines, LINE_NUMBERS, index),
-            _add(network, "transformer", transformers, TRANSFORMER_NUMBERS, index),
-        ]
+        _add(network, "line", lines, LINE_NUMBERS, ends[0])
+        _add(network, "transformer", transformers, TRANSFORMER_NUMBERS, ends[1])
         network.calculate_dependent_values()
         # In a DC mesh, resistance divides the flow.
         of_lines = np.where(is_dc[ends[0][0]], network.lines["r_pu_eff"], network.lines["x_pu_eff"])
@@ -105,13 +121,17 @@ def _numbered(count: int) -> list[str]:
     return [str(row) for row in range(count)]
 
 
-def _add(
-    network: Any, kind: str, branches: Components, numbers: dict[str, int], buses: dict[str, int]
-) -> Ints:
+def ends_of(branches: Components, buses: dict[str, int]) -> Ints:
     ends = np.array([branches.buses("bus0", buses), branches.buses("bus1", buses)])
     branches.refuse(ends[0] == ends[1], "bus1", "is also its bus0.")
+    return ends
+
+
+def _add(
+    network: Any, kind: str, branches: Components, numbers: dict[str, int], ends: Ints
+) -> None:
     if not len(branches):
-        return ends
+        return
     path, needed = branches.table.path.with_name(f"{kind}_types.csv"), _TYPE_NUMBERS[kind]
     own = Components.read(path, [], list(needed))
     if len(own):
@@ -130,7 +150,6 @@ def _add(
         s_nom=branches.rating("s_nom"),
         **{name: branches.numbers(name, default) for name, default in numbers.items()},
     )
-    return ends
 
 
 def _ptdf(network: Any, lines: int, transformers: int, path: Path) -> tuple[Any, Ints]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from marketsim.system.grid.components import Components
-from marketsim.system.grid.load_flow import LINE_NUMBERS, TRANSFORMER_NUMBERS, build_grid
+from marketsim.system.grid.load_flow import LINE_NUMBERS, TRANSFORMER_NUMBERS, build_grid, ends_of
 from marketsim.system.grid.snapshots import Snapshots, read_snapshots
 from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.parts import Periods
@@ -125,8 +125,7 @@ def read_network(folder: Path, timezone: str | None = None) -> Network:
         parts[name] for name in ("buses", "lines", "transformers", "links", "loads")
     )
     index, labels = {name: row for row, name in enumerate(buses.names)}, snapshots.labels
-    ends = links.buses("bus0", index), links.buses("bus1", index)
-    links.refuse(ends[0] == ends[1], "bus1", "is also its bus0.")
+    bus0, bus1 = ends_of(links, index)
     rating = links.rating("p_nom")
     least, most = links.series("p_min_pu", labels, 0), links.series("p_max_pu", labels, 1)
     cause = "forces a flow. A link must be able to idle."
@@ -136,7 +135,7 @@ def read_network(folder: Path, timezone: str | None = None) -> Network:
     width = max(each.shape[1] for each in shares)
     load_bus = loads.buses("bus", index)
     load_mw = loads.series("p_set", labels, 0) * -loads.numbers("sign", -1)[:, None]
-    dc_links = Branches(links.names, ["link"] * len(links), *ends, rating)
+    dc_links = Branches(links.names, ["link"] * len(links), bus0, bus1, rating)
     grid = _with_distinct_names(build_grid(buses, lines, transformers, dc_links))
     return Network(
         folder=folder,

@@ -150,7 +150,7 @@ def test_pypsa_stays_silent_and_offline(tmp_path, monkeypatch, capfd, caplog):
     asked = []
     monkeypatch.setattr("urllib.request.urlopen", lambda *args, **keys: asked.append(args))
     with caplog.at_level(logging.DEBUG):
-        read_network(network(tmp_path))
+        read_network(network(tmp_path, buses="name\nC\nB\nA\n"))
     assert (asked, caplog.records, tuple(capfd.readouterr())) == ([], [], ("", ""))
 
 

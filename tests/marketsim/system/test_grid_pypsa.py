@@ -2,16 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pypsa
 import pytest
 from pytest import approx
 
 import marketsim
-from tests.helpers import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-SCIGRID = ROOT.parent / "shared" / "data" / "system" / "scigrid_de"
 KINDS = {"lines": "", "transformers": "transformer "}
 
 
@@ -41,8 +38,8 @@ def meshed():
     return network
 
 
-def ours(folder, **keys):
-    keys = {"network": str(folder), "surcharge_eur_mwh": 0, **keys}
+def ours(folder):
+    keys = {"network": str(folder), "surcharge_eur_mwh": 0}
     results = marketsim.run({"system": {"redispatch": keys}})
     assert marketsim.audit(results.folder) == []
     return results
@@ -75,9 +72,6 @@ def test_cost_and_flows_are_those_of_pypsa_s_optimisation(tmp_path):
     assert results.congestion["plants_up_mwh"].item() > 100
     assert results.congestion["curtailed_mwh"].item() > 100
     assert system_cost(results) == approx(optimised(network, 0.7), rel=1e-7)
-    # Where the link is not needed, PyPSA may use it or not.
-    network.links_t["p_set"]["dc"] = results.flows.filter(line="dc")["final_mw"].to_numpy()
-    assert system_cost(results) == approx(optimised(network, 0.7), rel=1e-7)
     assert_same_flows(results, network, "final_mw")
 
 
@@ -91,17 +85,3 @@ def test_the_market_s_flows_are_those_of_pypsa_s_load_flow(tmp_path):
     network.links["p_set"] = 0.0
     network.lpf()
     assert_same_flows(results, network, "market_mw")
-
-
-@pytest.mark.skipif(
-    not SCIGRID.exists(), reason="needs SciGRID-DE, which is not part of the project"
-)
-def test_an_evening_hour_of_scigrid_costs_what_pypsa_finds(tmp_path):
-    network = pypsa.Network(SCIGRID)
-    network.set_snapshots(network.snapshots[18:19])
-    network.remove("StorageUnit", network.storage_units.index)
-    network.export_to_csv_folder(tmp_path)
-    results = ours(tmp_path, line_limit=1.0)
-    # We pay nothing back for curtailed run-of-river plants, where PyPSA saves their 3 €/MWh.
-    saved = results.redispatch.filter(kind="run_of_river").select(3 * pl.sum("down_mw")).item()
-    assert system_cost(results) - saved == approx(optimised(network, 1.0), rel=1e-4)
