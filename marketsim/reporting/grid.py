@@ -104,7 +104,7 @@ def _lines(flows: pl.DataFrame, lines: pl.DataFrame, hours: float) -> pl.DataFra
 def _lines_table(lines: pl.DataFrame) -> Table:
     columns = "line", "bus0", "bus1", "rating_mw", "market", "final", "over_mwh", "full_hours"
     worst = lines.sort("over_mwh", "final", descending=True, maintain_order=True).head(_MOST_ROWS)
-    headings = "Rating MW", "Peak after the market %", "Peak after redispatch %"
+    headings = "Rating MW", "Market %", "Final %"
     return ["Line", "From", "To", *headings, "Overload MWh", "Hours at the limit"], [
         [*row[:3], *map(whole, row[3:-1]), f"{row[-1]:g}"] for row in worst.select(columns).rows()
     ]

@@ -160,10 +160,9 @@ def map_chart(
         )
         for axis, most in (("x", wide), ("y", high))
     }
-    shape = max(high, 0.1) / max(wide, 0.1)
     thickness = {"condition": {"test": "datum.what == 'Line with room'", "value": 1}, "value": 2.5}
     return {
-        "height": {"expr": f"min(page * {shape}, {520 if buses.height > 20 else 260})"},
+        "height": round(min(max(700 * high, 120), 520 if buses.height > 20 else 300)),
         "layer": [
             {
                 "data": charts.data(wires),
@@ -185,7 +184,7 @@ def map_chart(
                 "mark": {"type": "circle", "opacity": 0.7},
                 "encoding": {
                     **position,
-                    "size": charts.number("size", None, legend=None, scale={"range": [0, 900]}),
+                    "size": charts.number("size", None, legend=None, scale={"range": [0, 600]}),
                     "color": colour,
                     "tooltip": [{"field": "bus", "title": "Bus"}, charts.number("mwh", "MWh")],
                 },
