@@ -146,7 +146,7 @@ def chart(found: dict[str, Case], measure: str) -> Chart:
                 "field": "way",
                 "title": None,
                 "scale": colour,
-                "legend": {"orient": "bottom"},
+                "legend": {"orient": "bottom", "direction": "vertical"},
             },
         },
     }

@@ -20,6 +20,7 @@ from marketsim.system.clearing import SLICE_DAYS, clear, is_large, is_one_piece
 from marketsim.system.fleets import Fleet, fleet_of
 from marketsim.system.gate import trade_at_gates
 from marketsim.system.grid.stage import redispatch
+from marketsim.system.grid.ties import with_shared_ties
 from marketsim.system.inputs import SystemInputs
 from marketsim.system.parts import Cleared
 from marketsim.system.summary import Accounts, start_notes, unserved_notes
@@ -38,6 +39,8 @@ def write_system_run(
     progress(0, days)
     stages = 2 if inputs.placed else 1
     worlds = _worlds(inputs, workers, lambda share: progress(round(share * days / stages), days))
+    if inputs.placed:
+        worlds = {name: World(with_shared_ties(it.cleared), it.uses) for name, it in worlds.items()}
     seconds = {"clearing": round(time.perf_counter() - began, 3)}
     accounts, notes = Accounts(inputs, worlds), list(inputs.notes)
     tables = _write_tables(inputs, accounts, folder, workers)

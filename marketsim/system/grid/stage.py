@@ -26,6 +26,9 @@ __all__ = [
 ]
 
 _KEY = ("system", "redispatch", "network")
+_NOBODY = (
+    "No car takes part in redispatch: only managed cars that the market itself dispatches can."
+)
 _NOTED_MW = 1e-4
 _OVERLOADS = {"market_overload_mwh": "market_mw", "overload_mwh": "final_mw"}
 
@@ -81,6 +84,8 @@ def redispatch(
             "In redispatch, a pool's cars are one battery at each bus. That overstates a little "
             "what they can do, since one car's charger may then fill another's battery."
         )
+    if keys.cars_take_part and not any(True in cases for cases in outcomes.values()):
+        notes += [_NOBODY] * any(it.system.loads for it in markets.values())
     parts["buses"], parts["lines"] = ([it] for it in _network_tables(placed, markets))
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
     return {

@@ -56,6 +56,12 @@ def test_the_dearest_plant_goes_down_first_and_renewables_last(tmp_path):
     assert moved(results, "oil") == [0]
 
 
+def test_plants_of_one_cost_share_the_market_whatever_their_order(tmp_path):
+    results = run(tmp_path, generators=f"{GENERATORS}north,A,200,10,coal\nsouth,C,100,10,coal\n")
+    assert results.dispatch.filter(unit="north")["mw"].to_list() == approx([100, 40])
+    assert results.redispatch.is_empty()
+
+
 def test_cars_that_take_part_replace_a_plant_after_the_same_market(with_cars, tmp_path):
     assert moved(with_cars, "cars") == approx([20, -20])
     assert moved(with_cars, "gas") == approx([25, 0])
