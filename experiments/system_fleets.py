@@ -64,13 +64,14 @@ def _compare(
     for name in paper:
         *count, fleet = name.lower().replace("yearly", "discrete").split()
         keys = {"fleet": fleet, "profiles": int(count[0]) if count else None}
-        results = study.run(f"{title}, {name.lower()}", system | keys, alone=True, pools=pools)
+        results = study.run(f"{title}, {name.lower()}", system | keys, pools=pools)
         managed, unmanaged = row(results, "bidirectional"), row(results, "unmanaged")
         saved = unmanaged["system_cost_eur"] - managed["system_cost_eur"]
         seconds = results.info["seconds"]["clearing"]
         found[name] = managed["import_kwh"], managed["export_kwh"], saved, seconds
     (first, exact), *others = found.items()
-    scope = f"one week in {_ONE_WEEK_FOR_SAMPLES}; {_RENEWABLES} times the wind and solar; {managed['vehicles']} cars for 13 million"
+    scope = f"one week in {_ONE_WEEK_FOR_SAMPLES}; {_RENEWABLES} times the wind and solar"
+    scope += f"; {managed['vehicles']} cars for 13 million"
     rows = []
     for name, values in others:
         cells = []
@@ -90,8 +91,9 @@ def _compare(
         rows.append([name, *cells])
     remark = (
         f"In % of {first.lower()} profiles, with the paper's in brackets. Those charge "
-        f"{exact[0] / 1e6:,.0f} GWh, discharge {exact[1] / 1e6:,.0f} GWh, save {exact[2] / 1e6:,.1f} "
-        f"million € against unmanaged charging, and take {exact[3]:.1f} s. Basis: {scope}."
+        f"{exact[0] / 1e6:,.0f} GWh, discharge {exact[1] / 1e6:,.0f} GWh, save "
+        f"{exact[2] / 1e6:,.1f} million € against unmanaged charging, and take {exact[3]:.1f} s. "
+        f"Basis: {scope}."
     )
     study.tables.append(Table(f"Representations: {title}", ["", *_ERRORS], rows, remark))
 
@@ -106,7 +108,7 @@ def adoption(study: SystemStudy) -> None:
     rows, lines = [], dict[str, list[tuple[float, float]]](smart=[], bidirectional=[])
     for year, (smart, both) in list(_CHARGERS.items())[:: 3 if study.quick else 1]:
         keys = future | {"adoption": {"smart_eur": smart, "bidirectional_eur": both}}
-        results = study.run(f"Adoption, {year}", keys, alone=True, pools=study.pool(CARS, 200))
+        results = study.run(f"Adoption, {year}", keys, pools=study.pool(CARS, 200))
         best, unmanaged = row(results, "optimal"), row(results, "unmanaged")
         built = [results.units.filter(strategy=it) for it in ("optimal", "unmanaged")]
         values = {
@@ -140,9 +142,10 @@ def adoption(study: SystemStudy) -> None:
             points.append((both, best[f"{name}_cars"] / 1e6))
     headings = ["Charger costs", *(f"{label}\n{unit}" for label, (_, unit) in values.items())]
     remark = (
-        f"Of 13 million cars; {scope} at the costs of Taljegard et al. Changes are against unmanaged "
-        "cars. In brackets are Kern and Kigle's for all of Europe and all its energy, where 7 million "
-        "cars are bidirectional in 2025 and 62 million in 2050, and almost none smart."
+        f"Of 13 million cars; {scope} at the costs of Taljegard et al. Changes are against "
+        "unmanaged cars. In brackets are Kern and Kigle's for all of Europe and all its energy, "
+        "where 7 million cars are bidirectional in 2025 and 62 million in 2050, and hardly any "
+        "smart."
     )
     study.tables.append(Table("Optimal adoption", headings, rows, remark))
     study.add_lines(

@@ -66,8 +66,8 @@ def write_future(
 ) -> dict[str, Any]:
     """One week in `every` of a run without cars, end to end and as one zone.
 
-    It has to cut its CO2, and may build wind, solar, gas turbines and batteries. With a `factor`, it
-    just has that many times the wind and solar.
+    It has to cut its CO2, and may build wind, solar, gas turbines and batteries. With a `factor`,
+    it just has that many times the wind and solar.
     """
     first = base.prices["time"][0]
     is_kept = (pl.col("time") - first).dt.total_days() // 7 % every == 0

@@ -18,7 +18,7 @@ FILES = ("plants", "demand", "availability", "fuels", "storage", "links")
 UNITS_PER_KIND = 5
 CARS = 13_000_000
 # Kern and Kigle 2022, Table 2. Cars start full, so that the first hour is like any other.
-_POOL = {
+POOL = {
     "name": "commuters",
     "vehicle": {
         "capacity_kwh": 50,
@@ -66,16 +66,14 @@ class SystemStudy:
     def pool(self, cars: float, size: int, **more: Any) -> list[dict[str, Any]]:
         path, keys = self.options.mobility, {"size": 10 if self.quick else size}
         return [
-            _POOL | ({"mobility": path.absolute()} if path else keys) | {"represents": cars} | more
+            POOL | ({"mobility": path.absolute()} if path else keys) | {"represents": cars} | more
         ]
 
-    def run(
-        self, name: str, keys: Mapping[str, Any], alone: bool = False, **top: Any
-    ) -> marketsim.Results:
-        """`alone` leaves out the study's own files."""
+    def run(self, name: str, keys: Mapping[str, Any], **top: Any) -> marketsim.Results:
+        """On the study's own files, unless `keys` name others."""
         folder = f"runs/{re.sub('[^a-z0-9]+', '-', name.lower())}"
         results = marketsim.run(
-            {"system": {**({} if alone else self.keys), **keys}, **top},
+            {"system": {**({} if "plants" in keys else self.keys), **keys}, **top},
             self.options.out / folder,
             overrides={
                 key: value

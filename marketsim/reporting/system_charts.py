@@ -1,7 +1,7 @@
 """The charts of a system's run."""
 
+import re
 from datetime import timedelta
-from itertools import cycle
 
 import numpy as np
 import polars as pl
@@ -14,12 +14,22 @@ from marketsim.system.parts import CARS, LINK, UNSERVED
 from price_data.timegrid import EXCHANGE_CLOCK
 
 _POINTS = 400
-_MOST_KINDS = 12
 _OWN_COLOURS = {CARS: charts.BLACK, UNSERVED: "#e4002b", "other": charts.GREY}
-_KIND_COLOURS = (
-    *("#8c510a", charts.BLUE, charts.GREEN, charts.SKY, charts.PURPLE, charts.ORANGE),
-    *("#5e4fa2", "#a6dba0", charts.YELLOW, "#1b9e9e", charts.RED, "#f1b6da"),
-)
+_KIND_COLOURS = {
+    "lignite|brown": "#8c510a",
+    "coal": "#5f5f5f",
+    "gas|ccgt|ocgt": charts.ORANGE,
+    "nuclear|uranium": charts.PURPLE,
+    "offshore": "#053061",
+    "wind": charts.SKY,
+    "solar|pv": charts.YELLOW,
+    "bio": charts.GREEN,
+    "hydro|river": charts.BLUE,
+    "storage|pump|psp|batter": "#5e4fa2",
+    "oil": charts.RED,
+    "waste": "#a6dba0",
+}
+_MOST_KINDS = len(_KIND_COLOURS)
 _LOCAL = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key)
 
 
@@ -43,10 +53,16 @@ def duration_chart(series: pl.DataFrame, column: str, name: str, unit: str) -> S
     for (strategy,), rows in series.with_columns(values).group_by("strategy", maintain_order=True):
         ordered = np.sort(rows[column].to_numpy())[::-1]
         at = np.unique(np.linspace(0, len(ordered), _POINTS).round().astype(int))
-        points = {"x": 100 * at / len(ordered), "y": ordered[at.clip(max=len(ordered) - 1)]}
-        frames.append(pl.DataFrame(points).with_columns(strategy=pl.lit(strategy)))
+        curve = {"x": 100 * at / len(ordered), "y": ordered[at.clip(max=len(ordered) - 1)]}
+        frames.append(pl.DataFrame(curve).with_columns(strategy=pl.lit(strategy)))
     x = charts.scale_axis("x", "Share of all periods, %")
-    return {"height": 220, **_lines(pl.concat(frames), x, f"{name}, {unit}")}
+    points = pl.concat(frames)
+    # A few hours of scarcity would flatten all the rest.
+    low, usual = np.quantile(values.to_numpy(), [0, 0.99], method="higher").tolist()
+    if values.to_numpy().max() > (top := usual + (usual - low)) > low:
+        name = f"{name} up to {top:,.0f}"
+        points = points.with_columns(pl.col("y").clip(upper_bound=top))
+    return {"height": 220, **_lines(points, x, f"{name}, {unit}")}
 
 
 def day_chart(series: pl.DataFrame) -> Spec:
@@ -75,7 +91,8 @@ def week_chart(results: SystemResults, series: pl.DataFrame, strategy: str) -> t
     rows = results.table(
         "dispatch", in_week, pl.col("strategy") == strategy, pl.col("kind") != LINK
     )
-    colours = _kind_colours(rows)
+    colours = _kind_colours(rows) or {"other": charts.GREY}
+    rows = rows.filter((pl.col("mw") != 0).any().over("kind"))
     kind = pl.col("kind").replace_strict({it: it for it in colours}, default="other")
     by_kind = rows.group_by(hours, kind, maintain_order=True).agg(pl.sum("mw"))
     mw, unit = scaled(by_kind["mw"], "MW")
@@ -134,10 +151,13 @@ def _kind_colours(rows: pl.DataFrame) -> dict[str, str]:
     usual = kinds.filter(~pl.col("kind").is_in(list(_OWN_COLOURS)))
     shown = usual.head(_MOST_KINDS).sort(pl.col("steady").round(6), "kind", descending=True)["kind"]
     own = {name: colour for name, colour in _OWN_COLOURS.items() if name in kinds["kind"]}
-    has_rest = set(rows["kind"]) - {*shown, *own}
-    return (
-        dict(zip(shown, cycle(_KIND_COLOURS))) | own | ({"other": charts.GREY} if has_rest else {})
-    )
+    free, chosen = dict(_KIND_COLOURS), {}
+    for kind in shown:
+        if words := next((it for it in free if re.search(it, kind.lower())), None):
+            chosen[kind] = free.pop(words)
+    spare = reversed(free.values())
+    rest = {"other": charts.GREY} if usual.height > _MOST_KINDS else {}
+    return {kind: chosen.get(kind) or next(spare) for kind in shown} | own | rest
 
 
 def _lines(points: pl.DataFrame, x: Spec, title: str) -> Spec:

@@ -39,7 +39,7 @@ class SystemReader:
         self.hints = TimeHints("system.", self.keys.timezone, self.keys.date_order)
         self.notes: list[str] = []
         self.is_synthetic = False
-        self.network = self.keys.redispatch and open_network(self.keys.redispatch, files)
+        self.network = open_network(self.keys.redispatch, files) if self.keys.redispatch else None
 
     def system(self) -> System:
         keys, notes = self.keys, self.notes
