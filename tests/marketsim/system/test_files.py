@@ -23,9 +23,7 @@ def prepared(folder, mw=(80, 120), **keys):
 
 def test_a_german_spreadsheet_reads_like_a_clean_file(tmp_path):
     (tmp_path / "p.csv").write_bytes(
-        "Name;Zone;MW (GW);EUR MWh;Notiz\r\nMüll;a;0,1;10,5;\r\nQuelle: wir\r\n".encode(
-            "cp1252"
-        )
+        "Name;Zone;MW (GW);EUR MWh;Notiz\r\nMüll;a;0,1;10,5;\r\nQuelle: wir\r\n".encode("cp1252")
     )
     (tmp_path / "d.csv").write_text(
         "Time;Zone;MW\n27.10.2019 02:00;A;1,5\n27.10.2019 02:00;A;2,5\n"
