@@ -18,6 +18,7 @@ from marketsim.mobility.profile_file import first_by_name, read_profiles
 from marketsim.mobility.profiles import Profiles, parked
 from marketsim.mobility.sources import files_in, find_source
 from marketsim.premises.cars import cars_of, usual_size
+from marketsim.premises.doubts import climate_doubts
 from marketsim.premises.files import PremisesFiles
 from marketsim.premises.points import points_of
 from marketsim.premises.reader import PremisesReader
@@ -63,7 +64,7 @@ class PoolReader:
         pool = self._pool(index, fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
         reader = PremisesReader(files, calendar.grid, self.scenario.seed)
         pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())
-        self.notes += reader.notes
+        self.notes += [*reader.notes, *climate_doubts(reader.generated, zone)]
         self.generated[keys.name] = list(reader.generated)
         if fleet.initial_soc is None:
             return pool

@@ -24,6 +24,8 @@ class FileKeys(Keys):
     @model_validator(mode="before")
     @classmethod
     def _from_path(cls, keys: Any) -> Any:
+        if not isinstance(keys, str | dict | FileKeys):
+            raise ValueError("must be a path in quotes, or a table with the key file")
         return {"file": keys} if isinstance(keys, str) else keys
 
 

@@ -11,7 +11,8 @@ from marketsim.keys.meter_files import SeriesKeys
 from marketsim.meters.meter import Meter
 from marketsim.meters.meter_columns import Quantity
 from marketsim.meters.meter_file import meters_of
-from marketsim.meters.series_columns import Kind, find_headings, read_values
+from marketsim.meters.series_columns import read_values
+from marketsim.meters.series_headings import Kind, find_headings
 from marketsim.mobility.options import Options
 from price_data.arrays import Floats, runs
 from price_data.errors import InputError

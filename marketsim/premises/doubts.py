@@ -1,19 +1,29 @@
-"""Notes on a file that can be read, but hardly means what it says."""
+"""Notes on inputs that can be used, but are hardly what was meant."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.meters.series import local_times
-from marketsim.meters.series_columns import Kind
+from marketsim.meters.series_headings import Kind
 from marketsim.mobility.options import Options
 from price_data.arrays import Floats
+from price_data.fee_presets import country_of
 from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY, TimeGrid
 
 _MOST_HOME_KW = 30
 _MOST_KW_PER_KWP = 1.3
 _MOST_NIGHT_SHARE = 0.05
+_CENTRAL_EUROPE = ("AT", "BE", "CH", "CZ", "DE", "HU", "LU", "NL", "PL", "SI", "SK")
+
+
+def climate_doubts(generated: Collection[Kind], zone: str) -> Iterator[str]:
+    if {"solar", "temperature"} & {*generated} and country_of(zone) not in _CENTRAL_EUROPE:
+        yield (
+            f"The generated weather is that of central Europe, not of {zone}. Give solar and "
+            "temperature files of the place."
+        )
 
 
 def doubts_about(

@@ -11,7 +11,7 @@ from marketsim.input_files import InputFiles
 from marketsim.keys.meter_files import FileKeys, SeriesKeys
 from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.meters.series import Series, read_series
-from marketsim.meters.series_columns import Kind
+from marketsim.meters.series_headings import Kind
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.premises.sessions import read_site_sessions
 from marketsim.scenario import Scenario

@@ -15,7 +15,7 @@ from marketsim.keys.premises import (
     HomeKeys,
     SiteKeys,
 )
-from marketsim.meters.series_columns import Kind
+from marketsim.meters.series_headings import Kind
 from marketsim.meters.series_steps import YEAR_STEPS, Laid, lay_on
 from marketsim.premises import loads, weather
 from marketsim.premises.doubts import doubts_about

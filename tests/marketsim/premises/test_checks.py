@@ -23,6 +23,7 @@ GRID_FEE = {"fees": {"components": [{"name": "grid", "eur_mwh": 70, "refund": "e
         ({**SITE, "charger_kw": "11 kW"}, 'sites.charger_kw = "11 kW" must be a power'),
         ({**SITE, "charger_kw": [11, 22], "size": 3}, "size = 3, but 2 in charger_kw"),
         ({**SITE, "charger_kw": {"A": 11}}, "needs charging_records"),
+        ({"load": 3800}, "homes.load = 3800 must be a path"),
         ({"load": "nowhere.csv"}, '"nowhere.csv" cannot be read'),
     ],
 )
@@ -39,6 +40,7 @@ def test_what_cannot_work_is_refused(keys, words):
         ({"buy_eur_mwh": 100}, "feed_in_eur_mwh = 116 is above"),
         ({**SITE, "battery": {}, "strategies": ["smart"]}, "none of its strategies uses"),
         ({"connection_kw": 0.1}, "the load alone passes"),
+        ({"top": {"prices": {"zone": "ES"}}}, "central Europe, not of ES"),
         ({"peak_eur_kw": 7}, "covers only in part"),
     ],
 )

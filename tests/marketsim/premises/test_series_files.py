@@ -75,6 +75,23 @@ def test_an_inverter_may_sleep_at_night_but_not_at_noon(tmp_path):
     )
 
 
+def test_pvgis_gives_solar_and_temperature_as_it_is(tmp_path):
+    values = [f"{800 * (hour == 34)},0.0,0.0,-10.0,1.5,0.0" for hour in range(48)]
+    file = written(
+        tmp_path,
+        "Latitude (decimal degrees):\t48.000",
+        "Nominal power of the PV system (c-Si) (kWp):\t1.0",
+        "time,P,G(i),H_sun,T2m,WS10m,Int",
+        *rows(values, 60, MIDNIGHT - timedelta(1), "%Y%m%d:%H10,"),
+        "",
+        "P: PV system power (W)",
+        "T2m: 2-m air temperature (degree Celsius)",
+    )
+    premises = premises_of(solar=file, solar_kwp=5, heat_pump={"temperature": file})
+    assert premises.solar_kwh == approx([0] * 48 + [1] * 4 + [0] * 44)
+    assert premises.heat_pump.cop == approx(0.42 * 318.15 / 55)
+
+
 def test_a_net_meter_is_no_load(tmp_path):
     file = written(tmp_path, "time,kw", *rows([1] * 12 + [-3] * 12))
     assert "line 14" in refusal(load=file) and "is negative" in refusal(load=file)
