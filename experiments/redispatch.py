@@ -182,9 +182,9 @@ def tables(found: dict[str, Case], rows: list[Figure]) -> list[Table]:
 
 
 def report(found: dict[str, Case], rows: list[Figure], basis: str) -> str:
-    text = Path(__file__).with_name("redispatch.html").read_text("utf-8")
-    template: jinja2.Template = jinja2.Template(text, autoescape=True, trim_blocks=True)
-    return template.render(
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    return templates.get_template("redispatch.html").render(
         title=TITLE,
         basis=basis,
         pictures=[svg(chart(found, it)) for it in ("plants_up_mwh", "curtailed_mwh")],

@@ -56,7 +56,10 @@ class Components:
         sheet = open_csv(path, naming([*required, *optional]))
         needed = required if sheet.frame.height else ()
         # PyPSA takes the first column for the names, whatever its heading.
-        table = sheet.pick({"name": 0} | find_columns(sheet, needed, optional))
+        found = find_columns(sheet, needed, optional)
+        if "name" not in found and any(found.get(it) == 0 for it in needed):
+            raise InputError(f"{path}: the first column must hold the names. Add one.")
+        table = sheet.pick({"name": 0} | found)
         for column, unit in table.units.items():
             if unit in _OTHER_UNITS:
                 raise InputError(f"{path}: {column} is in {unit}, but PyPSA's layout has MW.")
@@ -185,7 +188,7 @@ def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> I
         has_file = sheet.path.with_name("snapshots.csv").exists()
         theirs = f"snapshots.csv has {count}" if has_file else "there is no snapshots.csv"
         raise InputError(f"{sheet.path}: it has {len(table)} rows, but {theirs}.")
-    labels = table.frame["snapshot"]
+    labels = table.frame["snapshot"].str.replace(r"^([0-9]+)[.,]0$", "$1")
     known = max(snapshots, key=lambda each: sum(label in each for label in labels))
     table.refuse(
         ~labels.is_in(list(known)).fill_null(False), "snapshot", "is not in snapshots.csv."

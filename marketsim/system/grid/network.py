@@ -150,7 +150,7 @@ def read_network(folder: Path, timezone: str | None = None) -> Network:
         link_most_mw=most * rating[:, None],
         load_bus=load_bus,
         load_mw=load_mw,
-        notes=[*snapshots.notes, *_notes(parts, grid)],
+        notes=[*snapshots.notes, *_notes(parts, grid, load_mw)],
     )
 
 
@@ -195,7 +195,7 @@ def _with_distinct_names(grid: Grid) -> Grid:
     return replace(grid, lines=lines, links=replace(grid.links, names=names[len(lines) :]))
 
 
-def _notes(parts: dict[str, Components], grid: Grid) -> Iterator[str]:
+def _notes(parts: dict[str, Components], grid: Grid, load_mw: Floats) -> Iterator[str]:
     unused = ["global_constraints.csv"] * bool(len(parts["global_constraints"]))
     for name, each in parts.items():
         columns = _LEFT_OUT.get(name, {})
@@ -207,6 +207,12 @@ def _notes(parts: dict[str, Components], grid: Grid) -> Iterator[str]:
         for rating in ("s_nom", "p_nom"):
             if each.flags(f"{rating}_extendable").any():
                 yield f"Nothing in {name}.csv is extended: it has its {rating}_opt or {rating}."
+    for column in ("p_nom", "marginal_cost"):
+        blank = parts["generators"].text(column).count("")
+        if blank and not parts["generators"].series_path(column).exists():
+            yield f"{blank} of the network's generators have no {column}. It is 0, as in PyPSA."
+    if idle := [it for it, mw in zip(parts["loads"].names, load_mw, strict=True) if not mw.any()]:
+        yield f"{len(idle)} of the network's loads, such as {idle[0]}, have no p_set but 0."
     if unused:
         yield f"Of the network, these are not modelled: {', '.join(unused)}."
     if islands := grid.island.max():

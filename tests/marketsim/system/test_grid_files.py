@@ -32,6 +32,7 @@ TYPED = "name,bus0,bus1,type,length,s_nom\n"
             {"lines": f"{LINES}AB,A,b,1,9\n"},
             r'line 2: bus1 "b" is not in buses\.csv\. Did you mean "B"',
         ),
+        ({"lines": "bus0,bus1,x,s_nom\nA,B,1,9\n"}, "the first column must hold the names"),
         ({"lines": f"{LINES}AB,A,A,1,9\n"}, "is also its bus0"),
         ({"lines": f"{LINES}AB,A,B,0,9\n"}, r'lines\.csv, line 2: x "0" leaves the branch without'),
         ({"lines": f"{LINES}AB,A,B,1,\n"}, "line 2: s_nom is empty, so it must be above 0"),
@@ -95,7 +96,7 @@ def test_a_plant_without_a_place_is_named(tmp_path):
 @pytest.mark.parametrize(
     "files",
     [
-        {"loads__p_set": "\ufeff;city\r\n0;150,0\r\n1;60,0\r\n"},
+        {"loads__p_set": "\ufeff;city\r\n0,0;150,0\r\n1,0;60,0\r\n"},
         {"loads__p_set": "snapshot,city\n2019-06-03 01:00:00,60\n2019-06-03 00:00:00,150\n"},
         {
             "loads": "Load,bus,active\ncity,C,True\nold,A,False\n",
@@ -128,7 +129,9 @@ def test_the_timezone_and_the_snapshots_length_are_kept(tmp_path):
 def test_a_solved_network_has_what_was_built_and_says_what_is_left_out(tmp_path):
     headings = "name,bus,p_nom,p_nom_extendable,p_nom_opt,cyclic_state_of_charge,standing_loss"
     units = f"{headings}\nnew,A,0,True,8,True,0.01\nold,A,5,False,9,False,0\n"
-    found = read_network(network(tmp_path, storage_units=units))
+    loads = "name,bus\ncity,C\nforgotten,A\n"
+    found = read_network(network(tmp_path, storage_units=units, loads=loads))
+    assert "such as forgotten, have no p_set" in " ".join(found.notes)
     new, old = network_storage(found, found.periods)
     assert (new.charge_mw[0], new.start_mwh, new.floor_mwh.tolist()) == (8, 4, [0, 4])
     assert (old.charge_mw[0], old.start_mwh) == (5, 0)
