@@ -81,9 +81,10 @@ class TradingDays:
         ]
         milp.add_sums(-np.inf, traded.most_out, count, *to_home, (every, trades, traded.most_out))
         # A home takes little power, which the row above would allow on a day of nearly all trade.
-        use = _most_used(model) + traded.most_in * (len(problem.rations.quarters) > 1)
-        spilt = (every, model.exported, -1), (every, model.curtailed, -1)
-        milp.add_sums(-np.inf, use, count, *to_home, *spilt, (every, trades, use))
+        use = (problem.meter.load_kwh - problem.meter.solar_kwh).clip(0)
+        use += traded.most_in * (len(problem.rations.quarters) > 1)
+        rest = ((every, it, -1) for it in (model.exported, model.curtailed, *model.takers))
+        milp.add_sums(-np.inf, use, count, *to_home, *rest, (every, trades, use))
         self._is_settled = False
 
     def make_exact(self) -> None:
@@ -137,20 +138,24 @@ class Switches:
         model, problem = self._model, self._model.problem
         quarter, count, every, meter = problem.quarter, problem.length, model.every, problem.meter
         alone = np.bincount(quarter, minlength=count) == 1
-        surplus = (meter.solar_kwh - meter.load_kwh).clip(0) + model.most_given
-        sources: list[Term] = [(every, model.imported, -1)]
-        sinks: list[Term] = [(every, model.exported, -1), (every, model.curtailed, -1)]
+        surplus, lack = ((meter.solar_kwh - meter.load_kwh) * [[1], [-1]]).clip(0)
+        sources, sinks = [model.imported], [model.exported, model.curtailed]
         if model.traded:
-            sources.append((every, model.traded.inward, -1))
-            sinks.append((every, model.traded.outward, -1))
-        sides = zip(
-            model.cars[:2], self.on, (surplus, _most_used(model)), (sources, sinks), strict=True
+            sources.append(model.traded.inward)
+            sinks.append(model.traded.outward)
+        sides = (
+            (surplus, sources, model.givers, model.most_given),
+            (lack, sinks, model.takers, model.most_taken),
         )
-        for side, (power, on, near, rest) in enumerate(sides):
+        for side, (near, far, devices, most) in enumerate(sides):
             # With several cars, one's power may go to another.
-            others = [(quarter[at := ~alone[quarter]], model.cars[1 - side][at], -1.0)]
-            own = (quarter, power, 1), (quarter, on, -near[quarter])
-            model.milp.add_sums(-np.inf, 0, count, *own, *rest, *others)
+            others = quarter[at := ~alone[quarter]], model.cars[1 - side][at], -1.0
+            if not problem.steps[("charge_kwh", "discharge_kwh")[side]].any():
+                continue
+            for kwh, columns in [(near, far + devices), (near + most, far)][: 1 + bool(devices)]:
+                own = (quarter, model.cars[side], 1), (quarter, self.on[side], -kwh[quarter])
+                rest = ((every, it, -1) for it in columns)
+                model.milp.add_sums(-np.inf, 0, count, *own, *rest, others)
 
     def make_exact(self) -> None:
         milp = self._model.milp
@@ -216,12 +221,6 @@ def _round_shares(charging: Floats, discharging: Floats, ends: Bools) -> tuple[B
         if ends[at]:
             lacks_in = lacks_out = 0.0
     return charges, discharges
-
-
-def _most_used(model: MeterModel) -> Floats:
-    """What the home could take from a car."""
-    meter = model.problem.meter
-    return np.asarray((meter.load_kwh - meter.solar_kwh).clip(0) + model.most_taken)
 
 
 def _by_step(model: MeterModel) -> Floats:

@@ -34,8 +34,9 @@ class MeterModel:
         self.every = np.arange(problem.length)
         self.pairs: list[Pair] = []
         self._named: dict[str, list[tuple[Ints, float]]] = {}
+        self.takers, self.givers = list[Ints](), list[Ints]()
+        """The columns of devices that are no cars."""
         self.most_taken, self.most_given = np.zeros((2, problem.length))
-        """By the devices that are no cars."""
 
         self.imported, self.exported = self._add_register(meter.buy_eur_mwh, meter.sell_eur_mwh)
         self.net = self._terms(self.imported, self.exported)
@@ -112,6 +113,8 @@ class MeterModel:
         self.milp.add_terms(self._balance, flows.discharge, 1)
         most_in, most_out = window.steps["charge_kwh"], window.steps["discharge_kwh"]
         self.pairs.append(Pair(flows.charge, flows.discharge, most_in, most_out))
+        self.takers.append(flows.charge)
+        self.givers.append(flows.discharge)
         self.most_taken += most_in
         self.most_given += most_out
         self._named["battery_kwh"] = [(flows.charge, 1.0), (flows.discharge, -1.0)]
@@ -127,6 +130,7 @@ class MeterModel:
         inflow[0] += heat.kept * heat.start_kwh
         rows = self.milp.add_rows(inflow, inflow, (stored, 1), (pump, -heat.cop), (rod, -1))
         self.milp.add_terms(rows[1:], stored[:-1], -heat.kept)
+        self.takers += [pump, rod]
         self.most_taken += heat.most_kwh + most_rod
         self._named["heat_stored_kwh"] = [(stored, 1.0)]
 
