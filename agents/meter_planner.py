@@ -28,7 +28,8 @@ class MeterPlanner:
     ) -> None:
         self._pool, self._premises, self._method, self._rules = pool, premises, method, rules
         self._records, self._cars = cars, MeterCars(pool, cars, rules.grid)
-        self._midnights = np.append(rules.grid.midnights(), rules.grid.steps)
+        self._midnights = rules.grid.midnights()
+        self._day = np.searchsorted(self._midnights, np.arange(rules.grid.steps), "right") - 1
         standby_kwh = pool.battery.standby_kw_under(method.name) * STEP_HOURS * self._cars.plugged
         self.schedule = MeterSchedule(premises, len(cars), standby_kwh)
         self.battery = premises.battery if method.name in premises.battery_strategies else None
@@ -66,6 +67,7 @@ class MeterPlanner:
         exempt = self._exempt(outlook) if self._premises.trades and may_discharge.any() else None
         return MeterProblem(
             meter=meter,
+            day=self._day[steps] - self._day[first],
             windows=windows,
             rows=rows,
             rations=rations,
@@ -115,13 +117,11 @@ class MeterPlanner:
 
     def _exempt(self, outlook: Outlook) -> Exempt:
         cars, price = self._records, outlook.price_eur_mwh
-        day = np.searchsorted(self._midnights, np.arange(outlook.first, outlook.stop), "right") - 1
-        today = slice(int(self._midnights[day[0]]), outlook.first)
+        today = slice(int(self._midnights[self._day[outlook.first]]), outlook.first)
         traded_kwh = self.schedule.flows["traded_kwh"][today]
         round_trip = float((cars["charge_efficiency"] * cars["discharge_efficiency"]).max())
         is_settled = traded_kwh.any() or (self.schedule.cars_kwh[:, today] < 0).any()
         return Exempt(
-            day=day - day[0],
             # With no fee on either register, a tie keeps energy off this one.
             buy_eur_mwh=price + self._premises.contract.traded_fee_eur_mwh + TIE_EUR_MWH,
             sell_eur_mwh=price,

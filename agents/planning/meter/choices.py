@@ -68,7 +68,7 @@ class TradingDays:
     def __init__(self, model: MeterModel) -> None:
         milp, problem, traded = model.milp, model.problem, model.traded
         assert traded and problem.exempt
-        day, settled = problem.exempt.day, problem.exempt.is_trading
+        day, settled = problem.day, problem.exempt.is_trading
         self._milp, self._trades = milp, milp.add_columns(day[-1] + 1, 0, 1, 0)
         if settled is not None:
             milp.set_bounds(self._trades[:1], settled, settled)
@@ -190,7 +190,7 @@ class Switches:
         problem = self._model.problem
         ends = (np.diff(problem.quarter) != 1) | (np.diff(problem.window_of) != 0)
         if problem.exempt:
-            ends |= np.diff(problem.exempt.day[problem.quarter]) != 0
+            ends |= np.diff(problem.day[problem.quarter]) != 0
         return np.append(ends, True)[: len(problem.quarter)]
 
     def _keep_back(self, relaxation: Relaxation, quarters: Floats) -> None:

@@ -56,6 +56,16 @@ class MeterModel:
         if problem.orders:
             self._add_order_fee(problem.orders)
 
+    def label_columns(self, by_quarter: Ints, other: int) -> Ints:
+        """Flows and stocks get the label of their quarter hour."""
+        labels = np.full(self.milp.width, other)
+        named = (columns for parts in self._named.values() for columns, _ in parts)
+        for columns in (self.imported, self.exported, *named):
+            labels[columns] = by_quarter
+        for columns in self.cars:
+            labels[columns] = by_quarter[self.problem.quarter]
+        return labels
+
     def flows(self, values: Floats) -> dict[str, Floats]:
         sums = {
             name: np.sum([sign * values[columns] for columns, sign in parts], axis=0)
@@ -146,9 +156,9 @@ class MeterModel:
         for register, cars in ((bought, self.cars.charge), (sold, self.cars.discharge)):
             within = (self.every, register, 1), (problem.quarter, cars, -1)
             milp.add_sums(-np.inf, 0, problem.length, *within)
-        owed = np.zeros(exempt.day[-1] + 1)
+        owed = np.zeros(problem.day[-1] + 1)
         owed[0] = exempt.owed_kwh
-        fed_back = (exempt.day, sold, 1 / exempt.round_trip), (exempt.day, bought, -1)
+        fed_back = (problem.day, sold, 1 / exempt.round_trip), (problem.day, bought, -1)
         milp.add_sums(owed, owed, len(owed), *fed_back)
         self._named["traded_kwh"] = [(bought, 1.0), (sold, -1.0)]
         self.pairs.append(pair := Pair(bought, sold, *self._most_of_cars()))

@@ -53,8 +53,6 @@ class Peak(NamedTuple):
 class Exempt(NamedTuple):
     """The register on which cars trade (Kern et al. 2022, section 2.2)."""
 
-    day: Ints
-    """Counted from the window's first."""
     buy_eur_mwh: Floats
     sell_eur_mwh: Floats
     round_trip: float
@@ -87,6 +85,8 @@ class Rations(NamedTuple):
 @dataclass(frozen=True)
 class MeterProblem:
     meter: Meter
+    day: Ints
+    """Counted from the window's first."""
     windows: list[Window]
     """One for each car, or for each stay at a charging point. Their prices are only what the car
     itself adds, such as wear."""

@@ -14,12 +14,13 @@ from agents.planning.meter.model import MeterModel
 from agents.planning.meter.problem import MeterPlan, MeterProblem
 from agents.planning.pool_solver import LEAST_STAKE_EUR, Effort, Outcome
 from agents.planning.problem import DUST_KWH
-from agents.planning.relaxation import Relaxation
 from agents.planning.sparse import Limits, Solution
+from agents.planning.staircase import SHARED, Staircase, start_by_stretches
 
 _ROUNDS = 5
 """Of each kind of choice."""
 _NODES = 100
+_WEEK = 7
 
 
 def solve_meter(
@@ -55,7 +56,8 @@ def _narrowed(problem: MeterProblem) -> MeterPlan | None:
 def _narrow(problem: MeterProblem, floors_may_fail: bool) -> MeterPlan | None:
     model = MeterModel(problem, floors_may_fail)
     choices = choices_of(model)
-    relaxation = Relaxation(model.milp)
+    if (relaxation := _started(model)) is None:
+        return None
     solution = relaxation.solve()
     bound, rounds = solution.bound, [0] * len(choices)
     while solution.values is not None:
@@ -67,6 +69,16 @@ def _narrow(problem: MeterProblem, floors_may_fail: bool) -> MeterPlan | None:
             return _plan(model, replace(solution, bound=bound))
         solution = relaxation.solve()
     return None
+
+
+def _started(model: MeterModel) -> Staircase | None:
+    day = model.problem.day
+    if day[-1] < 2 * _WEEK:
+        return Staircase(model.milp)
+    # Where few cars are there, a cut leaves the least to mend.
+    quietest = np.bincount(day[model.problem.quarter] % _WEEK, minlength=_WEEK).argmin()
+    weeks = (day + _WEEK - quietest) // _WEEK
+    return start_by_stretches(model.milp, model.label_columns(weeks, SHARED))
 
 
 def _searched(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[MeterPlan, bool]:
