@@ -96,10 +96,11 @@ class MeterCars:
         window = window_of(self._problem(begins, ends, held, np.zeros(len(held))), row)
         steps, gain = window.steps, quarter_gain(car)
         steps["first"] += begins - first
-        steps["floor_kwh"] = min(came_with, held[row])
+        cars = window.cars.copy()
+        steps["floor_kwh"] = cars["safety_kwh"] = min(came_with, held[row])
         last = min(car["max_kwh"] - (leaves - ends) * gain, held[row] + len(steps) * gain)
         steps["floor_kwh"][-1] = max(last, steps["floor_kwh"][-1])
-        return window
+        return window._replace(cars=cars)
 
     def rations(self, first: int, stop: int, start_kwh: Floats, plan_kwh: Floats) -> Rations:
         """Driving has first call on a cap. What it leaves is spread over the rest of the run."""

@@ -25,6 +25,11 @@ class Penalties(NamedTuple):
         return cls(4 * eur_mwh, floor, 25 * floor, 250 * floor)
 
 
+def firm_floor(window: Window) -> float:
+    """What may never fail. A visitor's car keeps the charge that it came with."""
+    return float(window.cars[0]["safety_kwh"] * window.cars[0]["is_point"])
+
+
 class Breaches:
     def __init__(self, milp: Milp, penalties: Penalties) -> None:
         self._milp, self.penalties = milp, penalties
@@ -43,7 +48,7 @@ class Breaches:
     def add_shortfall(self, window: Window, flows: Flows, balance: Ints, share: float) -> None:
         """Each floor may be missed, and a trip finished in public."""
         milp, steps, penalties = self._milp, window.steps, self.penalties
-        floor, at = steps["floor_kwh"], np.flatnonzero(steps["floor_kwh"] > 0)
+        floor, at = steps["floor_kwh"], np.flatnonzero(steps["floor_kwh"] > firm_floor(window))
         ends = steps["first"] + steps["quarters"]
         leaves = np.append(steps["first"][1:] > ends[:-1], floor[-1] > window.cars[0]["safety_kwh"])
         eur_mwh = share * np.where(leaves, penalties.departure, penalties.safety)

@@ -114,7 +114,8 @@ def strike_dearest(offers: Records, head: int, tail: int, excess: float) -> int:
 
 
 @inlined
-def take_below(offers: Records, head: int, tail: int, eur_mwh: float, taken: Floats) -> None:
+def take_below(offers: Records, head: int, tail: int, eur_mwh: float, taken: Floats) -> int:
     while head < tail and offers[head]["eur_mwh"] < eur_mwh:
         taken[offers[head]["side"]] += offers[head]["kwh"]
         head += 1
+    return head

@@ -6,6 +6,7 @@ import numpy as np
 
 from agents.compiled import compiled
 from agents.planning.car import marginal_efficiencies
+from agents.planning.meter.fast import Sketch
 from agents.planning.meter.model import MeterModel, Pair, Term
 from agents.planning.meter.problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH
@@ -13,6 +14,8 @@ from agents.planning.relaxation import Relaxation
 from price_data.arrays import Bools, Floats
 
 _WHOLE = 1e-6
+_TRADING_SHARE = 0.25
+"""Trading at part power earns more than its share, so a relaxation asks for too little of it."""
 
 
 class Choice(Protocol):
@@ -20,6 +23,9 @@ class Choice(Protocol):
 
     def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         """Settle more of it, or say False if the values keep its rule."""
+
+    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
+        """Settle it as the fast solver has."""
 
 
 def choices_of(model: MeterModel) -> list[Choice]:
@@ -40,7 +46,7 @@ class OneWay:
 
     def __init__(self, model: MeterModel, pair: Pair) -> None:
         at = (pair.most_in > 0) & (pair.most_out > 0)
-        self._milp = model.milp
+        self._milp, self._cars = model.milp, model.cars if pair is model.pairs[0] else None
         self._pair = Pair(pair.inward[at], pair.outward[at], pair.most_in[at], pair.most_out[at])
         inward, outward, most_in, most_out = self._pair
         # Elsewhere it seldom pays, and the rows would only slow the solver.
@@ -60,6 +66,11 @@ class OneWay:
         if both.any():
             relaxation.set_bounds(smaller if is_last else smaller[both], 0, 0)
         return bool(both.any())
+
+    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
+        if self._cars:
+            relaxation.set_bounds(self._cars.charge[sketch.grid_kwh <= 0], 0, 0)
+            relaxation.set_bounds(self._cars.discharge[sketch.grid_kwh >= 0], 0, 0)
 
 
 class TradingDays:
@@ -93,12 +104,15 @@ class TradingDays:
     def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         if self._is_settled:
             return False
-        shares = values[self._trades]
-        trades = np.diff(np.floor(shares.cumsum() + 0.5), prepend=0)
-        trades = np.where(np.abs(shares - shares.round()) < _WHOLE, shares.round(), trades)
+        self._settle(relaxation, (values[self._trades] > _TRADING_SHARE).astype(float))
+        return True
+
+    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
+        self._settle(relaxation, sketch.trades.astype(float))
+
+    def _settle(self, relaxation: Relaxation, trades: Floats) -> None:
         relaxation.set_bounds(self._trades, trades, trades)
         self._is_settled = True
-        return True
 
 
 class Switches:
@@ -161,7 +175,7 @@ class Switches:
         milp = self._model.milp
         for power, on, useless in zip(self._model.cars[:2], self.on, self._useless, strict=True):
             milp.make_whole(on)
-            milp.add_rows(0, np.inf, (power, 1), (on, -useless - LEAST_KWH))
+            milp.add_rows(0, np.inf, (power, 1), (on, -useless - LEAST_KWH * (self.running_kwh > 0)))
 
     def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         powers = [values[power] for power in self._model.cars[:2]]
@@ -184,6 +198,9 @@ class Switches:
             self._keep_back(relaxation, np.zeros(count))
             self._settle(relaxation, chosen)
         return True
+
+    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
+        self._settle(relaxation, [sketch.grid_kwh > 0, sketch.grid_kwh < 0])
 
     def _ends(self) -> Bools:
         """The last steps of stays, and of days whose trades must balance."""

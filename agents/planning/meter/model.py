@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.breaches import Breaches, Penalties
+from agents.planning.breaches import Breaches, Penalties, firm_floor
 from agents.planning.car import marginal_efficiencies
 from agents.planning.meter.problem import CURTAILING_EUR_MWH, Heat, MeterProblem, Orders, Peak
 from agents.planning.milp import Flows, add_storage, add_storage_balance
@@ -100,7 +100,7 @@ class MeterModel:
             linear = window._replace(charge_efficiency=gain, discharge_efficiency=loss)
             if self.floors_may_fail:
                 steps = window.steps.copy()
-                steps["floor_kwh"], steps["ceiling_kwh"] = 0.0, window.cars[0]["max_kwh"]
+                steps["floor_kwh"], steps["ceiling_kwh"] = firm_floor(window), window.cars[0]["max_kwh"]
                 linear = linear._replace(steps=steps)
             flows = add_storage(milp, linear)
             parts.append((*flows, balance := add_storage_balance(milp, linear, flows)))

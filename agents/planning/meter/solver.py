@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from agents.planning.meter.choices import choices_of
-from agents.planning.meter.fast import separates, solve_fast
+from agents.planning.meter.fast import Sketch, as_plan, separates, sketch
 from agents.planning.meter.model import MeterModel
 from agents.planning.meter.problem import MeterPlan, MeterProblem
 from agents.planning.pool_solver import LEAST_STAKE_EUR, Effort, Outcome
 from agents.planning.problem import DUST_KWH
+from agents.planning.relaxation import Relaxation
 from agents.planning.sparse import Limits, Solution
 from agents.planning.staircase import SHARED, Staircase, start_by_stretches
 
@@ -27,8 +28,10 @@ def solve_meter(
     problem: MeterProblem, effort: Effort, may_search: bool
 ) -> tuple[MeterPlan | None, Outcome]:
     """There is no plan only if rounding leaves no way to feed back what today already owes."""
-    plan = solve_fast(problem) if separates(problem) and not effort.always_milp else None
-    used_milp, stopped_early = plan is None, False
+    plan = None
+    if separates(problem) and not effort.always_milp and (found := sketch(problem)):
+        plan = _narrow(problem, False, found) if problem.exempt else as_plan(problem, found)
+    used_milp, stopped_early = plan is None or bool(problem.exempt), False
     if (plan := plan or _narrowed(problem)) is None:
         return None, Outcome(used_milp=True, found_none=True)
     if effort.always_milp or may_search:
@@ -53,13 +56,19 @@ def _narrowed(problem: MeterProblem) -> MeterPlan | None:
     return plan or _narrow(problem, floors_may_fail=True)
 
 
-def _narrow(problem: MeterProblem, floors_may_fail: bool) -> MeterPlan | None:
+def _narrow(
+    problem: MeterProblem, floors_may_fail: bool, found: Sketch | None = None
+) -> MeterPlan | None:
     model = MeterModel(problem, floors_may_fail)
     choices = choices_of(model)
-    if (relaxation := _started(model)) is None:
+    # With all choices made, the solver's own presolve leaves little to do.
+    if (relaxation := Relaxation(model.milp) if found else _started(model)) is None:
         return None
+    if found:
+        for choice in choices:
+            choice.follow(relaxation, found)
     solution = relaxation.solve()
-    bound, rounds = solution.bound, [0] * len(choices)
+    bound, rounds = found.bound if found else solution.bound, [0] * len(choices)
     while solution.values is not None:
         for at, choice in enumerate(choices):
             if choice.narrow(relaxation, solution.values, rounds[at] >= _ROUNDS):
