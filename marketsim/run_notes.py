@@ -16,7 +16,7 @@ def notes_on(
         *inputs.notes,
         *_time_limit_notes(engine),
         *_gap_notes(inputs, engine),
-        *_meter_notes(engine),
+        *_meter_notes(inputs, engine),
         *_final_stock_notes(inputs, vehicles),
         *_cap_notes(inputs, vehicles),
         *_driver_notes(inputs, vehicles),
@@ -45,7 +45,7 @@ def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
         if is_strained and cars["departures"].sum():
             shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
             said = ", ".join(f"{share:.1f} % under {strategy}" for strategy, share in shares.rows())
-            yield f'In pool "{pool.name}", drivers left short on this share of departures: {said}.'
+            yield f"In {_called(inputs, pool.name)}, drivers left short on this share of departures: {said}."
 
 
 def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
@@ -66,11 +66,20 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
     return [note]
 
 
-def _meter_notes(engine: Engine) -> Iterator[str]:
-    for name in sorted({name for name, _ in engine.meters}):
-        gap = max(plans.gap for (pool, _), plans in engine.meters.items() if pool == name)
-        if gap >= 5e-5:
-            yield f'The plans of "{name}" lie within {100 * gap:.2f} % of a bound on their optimum.'
+def _meter_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
+    for keys in (*inputs.scenario.homes, *inputs.scenario.sites):
+        plans = [it for (name, _), it in engine.meters.items() if name == keys.name]
+        gap, eur = max(it.gap for it in plans), max(it.gap_eur for it in plans)
+        if eur >= 0.005:
+            share = f"{100 * gap:.2f} % of their cost"
+            gap_said = f"{eur:,.2f} € ({share})" if keys.foresight == "full" else share
+            yield f"The plans of {_called(inputs, keys.name)} are proven optimal to {gap_said}."
+
+
+def _called(inputs: Inputs, name: str) -> str:
+    """Such as `site "depot"`."""
+    index = [keys.name for keys in inputs.scenario.fleets].index(name)
+    return f'{str(inputs.scenario.fleet_key(index)[0]).removesuffix("s")} "{name}"'
 
 
 def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
@@ -85,7 +94,7 @@ def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
                 continue
             over = managed.filter(pl.col(column) * factor > cap + 1e-4)
             notes += [
-                f'In pool "{pool.name}", {strategy}, {cars.height} of {pool.size} cars exceed '
+                f"In {_called(inputs, pool.name)}, {strategy}, {cars.height} of {pool.size} cars exceed "
                 f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. Charging "
                 "for a driver comes before a cap, also if it was not foreseen or is slowed."
                 for (strategy,), cars in over.group_by("strategy", maintain_order=True)
@@ -116,7 +125,7 @@ def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
             pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
         )
         notes += [
-            f'In pool "{pool.name}", {strategy}, final_soc was out of reach for {cars.height} of '
+            f"In {_called(inputs, pool.name)}, {strategy}, final_soc was out of reach for {cars.height} of "
             f"{pool.size} cars, by up to {max(cars['miss_kwh']):.3g} kWh."
             for (strategy,), cars in missed.group_by("strategy", maintain_order=True)
         ]

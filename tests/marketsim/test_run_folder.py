@@ -41,6 +41,7 @@ def test_run_json_names_inputs_engine_and_what_is_synthetic(tmp_path):
         "modelled_prices": [],
         "modelled_forecast": False,
         "mobility": ["cars"],
+        "profiles": {},
     }
     engine = info["engine"]
     assert (engine["name"], engine["plans"], engine["milp_checked_plans"]) == ("fast", 2, 2)

@@ -175,7 +175,9 @@ class Switches:
         milp = self._model.milp
         for power, on, useless in zip(self._model.cars[:2], self.on, self._useless, strict=True):
             milp.make_whole(on)
-            milp.add_rows(0, np.inf, (power, 1), (on, -useless - LEAST_KWH * (self.running_kwh > 0)))
+            milp.add_rows(
+                0, np.inf, (power, 1), (on, -useless - LEAST_KWH * (self.running_kwh > 0))
+            )
 
     def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         powers = [values[power] for power in self._model.cars[:2]]

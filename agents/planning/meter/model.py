@@ -100,7 +100,10 @@ class MeterModel:
             linear = window._replace(charge_efficiency=gain, discharge_efficiency=loss)
             if self.floors_may_fail:
                 steps = window.steps.copy()
-                steps["floor_kwh"], steps["ceiling_kwh"] = firm_floor(window), window.cars[0]["max_kwh"]
+                steps["floor_kwh"], steps["ceiling_kwh"] = (
+                    firm_floor(window),
+                    window.cars[0]["max_kwh"],
+                )
                 linear = linear._replace(steps=steps)
             flows = add_storage(milp, linear)
             parts.append((*flows, balance := add_storage_balance(milp, linear, flows)))
