@@ -45,7 +45,8 @@ def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
         if is_strained and cars["departures"].sum():
             shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
             said = ", ".join(f"{share:.1f} % under {strategy}" for strategy, share in shares.rows())
-            yield f"In {_called(inputs, pool.name)}, drivers left short on this share of departures: {said}."
+            called = _called(inputs, pool.name)
+            yield f"In {called}, drivers left short on this share of departures: {said}."
 
 
 def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
@@ -94,7 +95,8 @@ def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
                 continue
             over = managed.filter(pl.col(column) * factor > cap + 1e-4)
             notes += [
-                f"In {_called(inputs, pool.name)}, {strategy}, {cars.height} of {pool.size} cars exceed "
+                f"In {_called(inputs, pool.name)}, {strategy}, "
+                f"{cars.height} of {pool.size} cars exceed "
                 f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. Charging "
                 "for a driver comes before a cap, also if it was not foreseen or is slowed."
                 for (strategy,), cars in over.group_by("strategy", maintain_order=True)
@@ -125,7 +127,8 @@ def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
             pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
         )
         notes += [
-            f"In {_called(inputs, pool.name)}, {strategy}, final_soc was out of reach for {cars.height} of "
+            f"In {_called(inputs, pool.name)}, {strategy}, "
+            f"final_soc was out of reach for {cars.height} of "
             f"{pool.size} cars, by up to {max(cars['miss_kwh']):.3g} kWh."
             for (strategy,), cars in missed.group_by("strategy", maintain_order=True)
         ]

@@ -22,10 +22,8 @@ def check_pool_rules(case: Case) -> None:
     ):
         if (cap := getattr(pool, key)) is not None and case.is_managed:
             over = vehicles.filter(used > cap + 1e-4).height
-            note = (
-                f'In pool "{pool.name}", {case.strategy}, {over} of {pool.size} cars exceed {key}'
-            )
-            is_said = any(it.startswith(note) for it in case.results.info["notes"])
+            note = f' "{pool.name}", {case.strategy}, {over} of {pool.size} cars exceed {key}'
+            is_said = any(note in it for it in case.results.info["notes"])
             case.require(
                 "a cap holds, or the run says that it fails", "vehicles", is_said or not over
             )
