@@ -65,7 +65,7 @@ def figures(study: Study) -> list[Figure]:
         remark += f"smart. Markets: {', '.join(traded)}."
         tables.append(Table(where, ["Cars", *AGGREGATORS], rows, remark))
     study.files["depth.svg"] = side_by_side(charts, basis)
-    study.files["report.html"] = page(study, TITLE, basis, charts, tables)
+    study.files["report.html"] = page(TITLE, basis, charts, tables, study.remarks)
     return [
         Figure(f"{title}: {name}", getattr(it, measure), None, EUR, sample.basis(it))
         for measure, title in (("revenue", "Revenue"), ("gain", "Gain over smart"))

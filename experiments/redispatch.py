@@ -1,22 +1,25 @@
 """Redispatch and curtailment after one market run, where cars take part and where they do not."""
 
 import argparse
-import signal
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 import polars as pl
 
 import marketsim
-from experiments.charts import Chart, svg
-from experiments.command import _as_csv, _override, _show, _write
+from experiments.charts import Chart
+from experiments.command import BareParser, clean_exits
 from experiments.corridor import write_corridor
-from experiments.page import Table, number
+from experiments.output import as_csv, show, write
+from experiments.page import Frame, Table, number, page
 from experiments.study import Figure
 
 TITLE = "What cars do for a congested grid"
+_INTRO = (
+    "Each case clears its market once. The grid is then relieved twice: with the cars held to "
+    "their market schedule, and with the cars taking part."
+)
 PAPER = "Kern and Wendlinger (2022)"
 _KEYS = "system.redispatch."
 _SYNTHETIC = "synthetic network, which describes no real grid"
@@ -182,16 +185,9 @@ def tables(found: dict[str, Case], rows: list[Figure]) -> list[Table]:
 
 
 def report(found: dict[str, Case], rows: list[Figure], basis: str) -> str:
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    return templates.get_template("redispatch.html").render(
-        title=TITLE,
-        basis=basis,
-        pictures=[svg(chart(found, it)) for it in ("plants_up_mwh", "curtailed_mwh")],
-        tables=tables(found, rows),
-        runs={name: f"runs/{it.results.folder.name}/report.html" for name, it in found.items()},
-        version=marketsim.__version__,
-    )
+    charts = [chart(found, it) for it in ("plants_up_mwh", "curtailed_mwh")]
+    runs = {name: f"runs/{it.results.folder.name}" for name, it in found.items()}
+    return page(TITLE, basis, charts, tables(found, rows), [], Frame(_INTRO, PAPER, runs))
 
 
 def basis_of(options: argparse.Namespace, results: marketsim.Results) -> str:
@@ -205,31 +201,20 @@ def basis_of(options: argparse.Namespace, results: marketsim.Results) -> str:
 
 
 def main(words: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m experiments.redispatch", description=__doc__)
+    parser = BareParser("redispatch", __doc__)
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="DIR", help="a new folder, or an earlier one")
     add("--network", type=Path, metavar="DIR", help="in PyPSA's CSV layout; default: synthetic")
     add("--cars", type=int, default=5_000_000, metavar="N", help="default: 5 million")
-    add("--quick", action="store_true", help="fewer days, cars and cases: a trial, no result")
-    keys = "override a scenario key; repeatable"
-    add("--set", type=_override, action="append", default=[], metavar="KEY=VALUE", help=keys)
-    add("--workers", type=int, metavar="N", help="threads; default: one per core")
     options = parser.parse_args(words)
     if options.cars < 1:
         sys.exit("--cars must be at least 1.")
-    try:
+    with clean_exits():
         found = run_cases(options)
         basis = basis_of(options, next(iter(found.values())).results)
         rows = figures(found, basis)
-        _write(_as_csv(rows), options.out / "figures.csv")
-        _write(report(found, rows, basis), options.out / "report.html")
-    except marketsim.InputError as error:
-        sys.exit(str(error))
-    except OSError as error:
-        sys.exit(f"{error.filename}: cannot be written ({error.strerror}).")
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    _show([it for it in rows if it.unit == "%"])
+        write(as_csv(rows), options.out / "figures.csv")
+        write(report(found, rows, basis), options.out / "report.html")
+    show([it for it in rows if it.unit == "%"])
     print(f"\nThe paper is {PAPER}: all of Europe, for the year 2030.")
     print(f"Report: {options.out / 'report.html'}")
 

@@ -1,20 +1,24 @@
 """What millions of cars do to prices, load and system cost, and how many chargers pay."""
 
 import argparse
-import signal
 import sys
 from pathlib import Path
 
-import jinja2
-
-import marketsim
-from experiments.charts import svg
-from experiments.command import _as_csv, _override, _show, _write
+from experiments.command import BareParser, clean_exits
+from experiments.output import as_csv, show, write
+from experiments.page import Frame, page
 from experiments.system_fleets import adoption, representations
 from experiments.system_market import growing_fleet, without_cars
 from experiments.system_study import FILES, SystemStudy
 
 TITLE = "What large fleets do to the power system"
+_INTRO = (
+    "Prices are the duals of a least-cost dispatch. Revenue is what a car saves against "
+    "unmanaged charging, each at the prices that its strategy brings about. The papers model "
+    "future years: Kern and Kigle all of Europe with heat, hydrogen and methane, and Taljegard "
+    "et al. four regions built anew without CO2. So their figures show the same effects, but "
+    "need not agree."
+)
 PARTS = {
     "prices": without_cars,
     "fleet": growing_fleet,
@@ -24,23 +28,14 @@ PARTS = {
 
 
 def report(study: SystemStudy) -> str:
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    return templates.get_template("system.html").render(
-        title=TITLE,
-        basis=study.basis + study.mobility,
-        pictures=map(svg, study.charts),
-        tables=study.tables,
-        remarks=[],
-        runs=study.runs,
-        version=marketsim.__version__,
-    )
+    papers = "Kern and Kigle (2022), Taljegard et al. (2021) and Link et al. (2010)"
+    basis, frame = study.basis + study.mobility, Frame(_INTRO, papers, study.runs)
+    return page(TITLE, basis, study.charts, study.tables, [], frame)
 
 
 def parse(words: list[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser("python -m experiments.system", description=__doc__)
+    parser = BareParser("system", __doc__)
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="DIR", help="a new folder, or an earlier one")
     for name in FILES:
         add(f"--{name}", type=Path, metavar="FILE", help=f"as system.{name}")
     add("--timezone", metavar="TZ", help="of those files' stamps, if they have no offset")
@@ -48,10 +43,6 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     add("--zone", help="the zone to compare with them; default: the system's first")
     add("--mobility", type=Path, metavar="FILE", help="default: synthetic commuters")
     add("--only", choices=PARTS, action="append", help="run just this part; repeatable")
-    add("--quick", action="store_true", help="fewer days, cars and cases: a trial, no result")
-    keys = "override a scenario key; repeatable"
-    add("--set", type=_override, action="append", default=[], metavar="KEY=VALUE", help=keys)
-    add("--workers", type=int, metavar="N", help="threads; default: one per core")
     options = parser.parse_args(words)
     is_own = any(getattr(options, name) for name in (*FILES, "prices"))
     if is_own and not (options.plants and options.demand):
@@ -61,20 +52,14 @@ def parse(words: list[str] | None) -> argparse.Namespace:
 
 def main(words: list[str] | None = None) -> None:
     options = parse(words)
-    try:
+    with clean_exits():
         study = SystemStudy(options)
         for name, part in PARTS.items():
             if name in (options.only or PARTS):
                 part(study)
-        _write(_as_csv(study.figures), options.out / "figures.csv")
-        _write(report(study), options.out / "report.html")
-    except marketsim.InputError as error:
-        sys.exit(str(error))
-    except OSError as error:
-        sys.exit(f"{error.filename}: cannot be written ({error.strerror}).")
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    _show([it._replace(basis=study.basis + study.mobility) for it in study.figures])
+        write(as_csv(study.figures), options.out / "figures.csv")
+        write(report(study), options.out / "report.html")
+    show([it._replace(basis=study.basis + study.mobility) for it in study.figures])
     print(f"\nReport: {options.out / 'report.html'}")
 
 

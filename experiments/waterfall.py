@@ -49,7 +49,7 @@ def figures(study: Study) -> list[Figure]:
     ]
     tables = [_results(results), _assumptions(chain)]
     study.files["waterfall.svg"] = side_by_side(charts, f"{basis}. {ORDER}")
-    study.files["report.html"] = page(study, TITLE, basis, charts, tables)
+    study.files["report.html"] = page(TITLE, basis, charts, tables, study.remarks)
     whole_basis = f"{whole.first['basis']}; {cars} cars simulated; {markets}"
     return [
         *(
