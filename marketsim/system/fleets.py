@@ -68,6 +68,7 @@ def _trips(pool: Pool, steps: slice) -> Trips:
 class _Builder:
     def __init__(self, pool: Pool, periods: Periods, keys: SystemKeys) -> None:
         self.pool, self.periods, self.keys = pool, periods, keys
+        self.shares_limit = pool.limit_kwh < np.inf and keys.fleet != "aggregate"
         self.unmanaged_kwh = np.zeros(periods.count)
         self.kwh: dict[str, float] = defaultdict(float)
         self.batteries: dict[str, list[Battery]] = {strategy: [] for strategy in MANAGED}
@@ -82,7 +83,9 @@ class _Builder:
         # Adoption weighs a managed car against an unmanaged one, so both must end alike.
         end = (flat_out.stored_kwh[:, -1] if self.keys.adoption else start), trips.cars["max_kwh"]
         if final_soc is not None:
-            end = (final_soc * trips.cars["capacity_kwh"],) * 2
+            final = final_soc * trips.cars["capacity_kwh"]
+            # Behind one connection, not all cars may get down to it in time.
+            end = final, end[1] if self.shares_limit else final
         for strategy in MANAGED:
             discharges, quarters = strategy == Strategy.BIDIRECTIONAL, self.periods.quarters
             series = managed(trips, flat_out, discharges, (start, start), end, quarters)
@@ -118,9 +121,10 @@ class _Builder:
         limit_mw, hours = self.pool.limit_kwh / STEP_HOURS / 1000, self.periods.hours
         if self.keys.fleet == "aggregate":
             self.batteries = {name: self._aggregate(sums) for name, sums in self.sums.items()}
-        is_shared = limit_mw < np.inf and self.keys.fleet != "aggregate"
         unmanaged_mw = self.unmanaged_kwh / 1000 / hours
-        return Fleet(unmanaged_mw, self.batteries, limit_mw if is_shared else None, dict(self.kwh))
+        return Fleet(
+            unmanaged_mw, self.batteries, limit_mw if self.shares_limit else None, dict(self.kwh)
+        )
 
     def _count(self, trips: Trips, flat_out: Unmanaged) -> None:
         self.unmanaged_kwh += trips.weights @ by_period(flat_out.import_kwh, self.periods.quarters)

@@ -10,7 +10,8 @@ import polars as pl
 from marketsim.mobility.diary import listed
 from price_data.arrays import Floats
 from price_data.errors import InputError
-from price_data.table import LINE, Table
+from price_data.sheet import clean_heading
+from price_data.table import LINE, Table, snake_case
 from price_data.table_numbers import read_numbers
 from price_data.table_reader import Aliases, find_columns, naming, open_sheet, without_footer
 
@@ -20,7 +21,12 @@ _FACTORS = {
     "mw": {"mw": 1.0, "kw": 1e-3, "gw": 1e3},
     "mwh": {"mwh": 1.0, "kwh": 1e-3, "gwh": 1e3},
     "share": {"%": 0.01, "share": 1.0, "p.u.": 1.0, "pu": 1.0},
-    "eur_mwh": {"eur/mwh": 1.0, "€/mwh": 1.0, "ct/kwh": 10.0, "eur/kwh": 1e3, "€/kwh": 1e3},
+    "eur_mwh": {
+        **dict.fromkeys(["eur/mwh", "€/mwh", "eur", "€"], 1.0),
+        "ct/kwh": 10.0,
+        "eur/kwh": 1e3,
+        "€/kwh": 1e3,
+    },
 }
 
 
@@ -34,8 +40,10 @@ def read_rows(
     if "time" in table:
         table = without_footer(table, required)
     elif (last := _last_row(table)) < len(table) - 1:
-        notes.append(f"{path.name}: the remarks from {table.place(last + 1)} on are left out.")
+        notes.append(f"{path.name}: the total or remark from {table.place(last + 1)} is left out.")
         table = replace(table, frame=table.frame[: last + 1])
+    if sheet.units and sheet.unit(positions[required[0]]) and not table.units["mw"]:
+        raise InputError(f"{path}: the first row holds no number, and mw needs one.")
     if not len(table):
         raise InputError(f"{path}: the table has headings but no rows.")
     if unused := [
@@ -46,10 +54,17 @@ def read_rows(
 
 
 def _last_row(table: Table) -> int:
-    """That has more than one cell, unlike a source under the table."""
+    """That is no total, and has more than one cell, unlike a source under the table."""
     filled = table.frame.drop(LINE).select(pl.sum_horizontal(pl.all().is_not_null()) > 1)
     rows = filled.to_series().arg_true()
-    return rows[-1] if len(rows) else len(table) - 1
+    last: int = rows[-1] if len(rows) else len(table) - 1
+    name = table.frame["name"][last] if "name" in table and last > 0 else ""
+    return last - (str(name).casefold() in ("total", "sum", "summe", "gesamt"))
+
+
+def key_of(name: str) -> str:
+    """Names that differ only in case, spacing or how accents are stored have one key."""
+    return snake_case(clean_heading(name))
 
 
 def figures(
@@ -64,7 +79,7 @@ def figures(
         return np.full(len(table), default, float)
     factors, said = _FACTORS.get(unit, {}), table.units[column].replace(" ", "")
     if factors and said and said not in factors:
-        raise InputError(f"{table.path}: {column} must be in {' or '.join(factors)}, not {said}.")
+        raise InputError(f"{table.path}: {column} must be in {next(iter(factors))}, not {said}.")
     numbers = read_numbers(table, column) * factors.get(said, 1.0)
     if default is None:
         table.refuse(numbers.is_null(), column, "needs a number.")

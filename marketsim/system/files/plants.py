@@ -9,13 +9,20 @@ import polars as pl
 
 from marketsim.mobility.diary import listed
 from marketsim.mobility.headings import read_flags
-from marketsim.system.files.cells import ZONE_ALIASES, figures, read_rows, texts, unique_names
-from marketsim.system.files.series import Series
+from marketsim.system.files.cells import (
+    ZONE_ALIASES,
+    figures,
+    key_of,
+    read_rows,
+    texts,
+    unique_names,
+)
+from marketsim.system.files.series import Named
 from marketsim.system.files.zones import Zones
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED, Cycling, Growth, Periods, Plant
 from price_data.arrays import Floats
 from price_data.errors import InputError, suggest
-from price_data.table import Table, snake_case
+from price_data.table import Table
 
 PRICE_LIMITS = (-100_000, 100_000)
 GROWTH_COLUMNS = ("invest_eur_mw_year", "max_mw")
@@ -35,6 +42,7 @@ _ALIASES = {
     "emissions": ["emission_factor"],
 }
 _RENEWABLE = re.compile(r"wind|solar|(?<![a-z])pv|photovolt|hydro(?!gen)|river|renewable|water")
+_WEATHER = re.compile("wind|solar", re.IGNORECASE)
 _FREE_FUELS = ("renewable", "wind", "solar", "sun", "water", "hydro", "none")
 
 
@@ -42,16 +50,17 @@ _FREE_FUELS = ("renewable", "wind", "solar", "sun", "water", "hydro", "none")
 class NamedSeries:
     """Those of one file, laid on the periods as they are first asked for."""
 
-    series: dict[str, Series]
+    path: Path
+    series: Named
     periods: Periods
     holds: bool
     used: dict[str, Floats] = field(default_factory=dict)
 
     def first(self, *names: str | None) -> Floats | None:
-        for key in (snake_case(name) for name in names if name):
+        for key in (key_of(name) for name in names if name):
             if key in self.series:
                 if key not in self.used:
-                    self.used[key] = self.series[key].on(self.periods, self.holds)
+                    self.used[key] = self.series[key]().on(self.periods, self.holds)
                 return self.used[key]
         return None
 
@@ -110,12 +119,17 @@ def plants_of(
                 buses[row],
             )
         )
-    if idle := [it.name for key, it in availability.series.items() if key not in availability.used]:
-        path = next(iter(availability.series.values())).path
+    if idle := [key for key in availability.series if key not in availability.used]:
         if not availability.used:
             hint = suggest(idle[0], [*names[:30], *kinds])
-            raise InputError(f'{path}: "{idle[0]}" is no plant, and no kind of plant. {hint}')
-        notes.append(f"{path.name}: no plant or kind is called {listed(idle)}.")
+            raise InputError(f'{availability.path}: "{idle[0]}" is no plant or kind. {hint}')
+        notes.append(f"{availability.path.name}: no plant or kind is called {listed(idle)}.")
+    steady = [it for it in plants if it.available is always and _WEATHER.search(it.kind + it.name)]
+    if steady:
+        notes.append(
+            f"There is no availability for {listed([it.name for it in steady])}, so all their "
+            "power is on offer at all times."
+        )
     return tuple(plants)
 
 
@@ -154,7 +168,7 @@ def _costs(
             eur_mwh += price / efficiency[row]
         elif name is None and np.isnan(own[row]):
             table.fail(row, "the plant has no cost. Give eur_mwh, or a fuel.")
-        elif name and snake_case(name) not in _FREE_FUELS:
+        elif name and key_of(name) not in _FREE_FUELS:
             if fuels.series or np.isnan(own[row]):
                 hint = suggest(name, fuels.series) if fuels.series else "Set system.fuels."
                 table.fail(row, f'fuel "{name[:60]}" has no price. {hint}')

@@ -15,7 +15,7 @@ from marketsim.system.files.plants import (
     open_plants,
     plants_of,
 )
-from marketsim.system.files.series import Series, moment_of, read_demand, read_named
+from marketsim.system.files.series import Series, moment_of, read_demand, read_named, ready
 from marketsim.system.files.storage import read_storage
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.network import Network
@@ -26,7 +26,7 @@ from marketsim.system.parts import Periods, Plant, System
 from price_data.arrays import Floats
 from price_data.errors import InputError
 from price_data.stamps import TimeHints
-from price_data.table import Table, snake_case
+from price_data.table import Table
 from price_data.timegrid import STEP_MINUTES, STEPS_PER_HOUR, TimeGrid
 
 _UNDATED = date(2019, 1, 1)
@@ -143,19 +143,20 @@ class SystemReader:
         return periods
 
     def _plants(self, table: Table, zones: Zones, periods: Periods) -> tuple[Plant, ...]:
-        keys, shares, prices = self.keys, {}, {}
+        keys = self.keys
+        shares, prices = (NamedSeries(Path(), {}, periods, holds) for holds in (False, True))
         if keys.availability:
-            shares = read_named(self._path("availability"), self.hints, "share", (0, 1))
+            shares.path = self._path("availability")
+            shares.series = read_named(shares.path, self.hints, "share", (0, 1))
         if isinstance(keys.fuels, str):
-            prices = read_named(self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS)
+            prices.series = read_named(self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS)
         elif keys.fuels:
-            prices = {
-                snake_case(name): Series(Path(), name, np.empty(0, int), np.array([float(eur)]))
-                for name, eur in keys.fuels.items()
-            }
-        series = NamedSeries(shares, periods, False), NamedSeries(prices, periods, True)
+            given, always = keys.fuels.items(), np.empty(0, int)
+            prices.series = ready(
+                {it: Series(Path(), it, always, np.array([x])) for it, x in given}
+            )
         cycling = has_cycling(table) if keys.cycling is None else keys.cycling
-        plants = plants_of(table, zones, *series, cycling, self.notes)
+        plants = plants_of(table, zones, shares, prices, cycling, self.notes)
         if cycling and not any(plant.cycling for plant in plants):
             self.notes.append(
                 "No plant has cycling costs: that takes start_eur_mw or start_hours, together with "

@@ -1,20 +1,22 @@
 """Files of time series: demand, availability and fuel prices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import MOST, ZONE_ALIASES, figures, read_rows
+from marketsim.system.files.cells import MOST, ZONE_ALIASES, figures, key_of, read_rows
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.sheet import split_heading
 from price_data.stamps import TimeHints
-from price_data.table import Table, snake_case
+from price_data.table import Table
 from price_data.table_reader import find_columns, naming, open_sheet, without_footer
 from price_data.table_times import read_times
 from price_data.timegrid import STEP_MICROSECONDS, STEP_MINUTES, STEPS_PER_HOUR
@@ -64,6 +66,10 @@ class Series:
         return np.asarray(self.values[rows].reshape(periods.count, -1).mean(axis=1))
 
 
+Named = dict[str, Callable[[], Series]]
+"""By the key of their names. A column is read when it is asked for, since others may hold text."""
+
+
 class Demand(NamedTuple):
     by_zone: dict[str, Series]
     """Under an empty name if the file names no zone."""
@@ -83,9 +89,7 @@ def read_demand(path: Path, hints: TimeHints, notes: list[str]) -> Demand:
     return Demand(_by_name(table, "zone", hints, mw), is_synthetic)
 
 
-def read_named(
-    path: Path, hints: TimeHints, unit: str, within: tuple[float, float]
-) -> dict[str, Series]:
+def read_named(path: Path, hints: TimeHints, unit: str, within: tuple[float, float]) -> Named:
     """From a column for each name, or a row for each name and time. A constant needs no time."""
     sheet = open_sheet(path, naming(["time", "name", "value"], _ALIASES))
     found = find_columns(sheet, [], ["time", "name", "value"], _ALIASES)
@@ -93,7 +97,7 @@ def read_named(
         table = without_footer(sheet.pick(found), ["name", "value"])
         if not len(table):
             raise InputError(f"{path}: the table has headings but no rows.")
-        return _by_name(table, "name", hints, figures(table, "value", unit, np.nan, within))
+        return ready(_by_name(table, "name", hints, figures(table, "value", unit, np.nan, within)))
     time = find_columns(sheet, ["time"], aliases=_ALIASES)["time"]
     columns: dict[str, int] = {}
     for at, heading in enumerate(sheet.headings):
@@ -102,15 +106,25 @@ def read_named(
     table = without_footer(sheet.pick({"time": time, **columns}), ["time", *columns])
     if not len(table):
         raise InputError(f"{path}: the table has headings but no rows.")
-    quarters, named = _quarters(table, hints), {}
+    quarters = _quarters(table, hints)
+
+    def column(heading: str, its_unit: str) -> Series:
+        return _series(table, heading, quarters, figures(table, heading, its_unit, np.nan, within))
+
+    named: Named = {}
     for heading in columns:
         # Brackets may hold a unit, or be part of a plant's name.
         name, said = split_heading(heading)
         has_unit = "%" in said or "/" in said
         its_unit = unit if has_unit and name != "co2" else ""
-        values = figures(table, heading, its_unit, np.nan, within)
-        named[name if has_unit else snake_case(heading)] = _series(table, heading, quarters, values)
+        named[name if has_unit else key_of(heading)] = partial(column, heading, its_unit)
+    if not named:
+        raise InputError(f"{path}: the table has only times. Add a column for each series.")
     return named
+
+
+def ready(series: dict[str, Series]) -> Named:
+    return {key_of(name): partial(series.__getitem__, name) for name in series}
 
 
 def _by_name(table: Table, column: str, hints: TimeHints, values: Floats) -> dict[str, Series]:
@@ -122,11 +136,11 @@ def _by_name(table: Table, column: str, hints: TimeHints, values: Floats) -> dic
     found = {}
     for name in names.unique(maintain_order=True):
         rows = names == name
-        its, key = values[rows.to_numpy()], name if column == "zone" else snake_case(name)
+        its = values[rows.to_numpy()]
         if quarters is None:
-            found[key] = Series(table.path, name, np.empty(0, int), its)
+            found[name] = Series(table.path, name, np.empty(0, int), its)
         else:
-            found[key] = _series(table.filter(rows), name, quarters[rows.to_numpy()], its)
+            found[name] = _series(table.filter(rows), name, quarters[rows.to_numpy()], its)
     return found
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import figures, read_rows, texts
+from marketsim.system.files.cells import figures, key_of, read_rows, texts
 from marketsim.system.parts import Link
 from price_data.errors import InputError, suggest
 from price_data.table import Table
@@ -27,8 +27,8 @@ class Zones:
     def find(self, name: str) -> int | None:
         if name in self.names:
             return self.names.index(name)
-        folded = [each.casefold() for each in self.names]
-        return folded.index(name.casefold()) if name.casefold() in folded else None
+        folded = [key_of(each) for each in self.names]
+        return folded.index(key_of(name)) if key_of(name) in folded else None
 
     def of_rows(self, table: Table) -> list[int]:
         if "zone" not in table:

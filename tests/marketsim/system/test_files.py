@@ -36,8 +36,8 @@ def test_a_german_spreadsheet_reads_like_a_clean_file(tmp_path):
     assert "p.csv: these columns are not used: Notiz." in inputs.notes
 
 
-def test_a_last_row_with_empty_cells_is_a_plant(tmp_path):
-    plants = [BASE | {"kind": "coal", "emissions": 1}, PLANTS[1]]
+def test_a_last_row_with_empty_cells_is_a_plant_but_a_total_is_not(tmp_path):
+    plants = [BASE | {"kind": "coal", "emissions": 1}, PLANTS[1], {"name": "Total", "mw": 150}]
     assert [it.name for it in prepared(tmp_path, plants=plants).system.plants] == ["base", "mid"]
 
 
