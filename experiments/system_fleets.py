@@ -122,7 +122,7 @@ def adoption(study: SystemStudy) -> None:
         }
         for label, kind in (("Batteries", "battery"), ("Gas turbines", "gas turbine")):
             with_cars, without = (float(it.filter(kind=kind)["built_mw"].sum()) for it in built)
-            values[f"{label} built"] = ((with_cars - without) / 1e3, "GW")
+            values[f"Change of {label.lower()}"] = ((with_cars - without) / 1e3, "GW")
         values["Curtailment"] = (_change(best["curtailed_mwh"], unmanaged["curtailed_mwh"]), "%")
         for label, (value, unit) in values.items():
             study.add(

@@ -30,7 +30,13 @@ POOL = {
     "departure_soc": 0.7,
     "initial_soc": 1.0,
 }
-_COLOURS = ["#999999", "#cc79a7", "#333333", "#e69f00", "#0072b2"]
+_COLOURS = {
+    "unmanaged": "#999999",
+    "smart": "#cc79a7",
+    "bidirectional": "#333333",
+    "smart, given price": "#e69f00",
+    "bidirectional, given price": "#0072b2",
+}
 
 
 class SystemStudy:
@@ -99,7 +105,7 @@ class SystemStudy:
         self, title: str, x: str, y: str, lines: Mapping[str, Sequence[tuple[float, float]]]
     ) -> None:
         points = [{"line": name, "x": a, "y": b} for name, its in lines.items() for a, b in its]
-        scale = {"domain": list(lines), "range": _COLOURS[: len(lines)]}
+        scale = {"domain": list(lines), "range": [_COLOURS[name] for name in lines]}
         legend = {"orient": "bottom", "columns": 2}
         self.charts.append(
             {

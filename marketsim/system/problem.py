@@ -12,6 +12,7 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
 
 _DUST_MWH = 1e-7
+_MOST_PERIODS_FOR_SIMPLEX = 1500
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,8 @@ class Problem:
 
     def solve(self) -> Cleared:
         # Presolve takes twice as long as the simplex.
-        relaxation, shut = Relaxation(self._milp, presolve="off"), np.zeros(self._milp.width, bool)
+        relaxation = Relaxation(self._milp, presolve="off", solver=self._method())
+        shut = np.zeros(self._milp.width, bool)
         while True:
             solution = relaxation.solve()
             if solution.values is None:
@@ -131,6 +133,12 @@ class Problem:
                 return self._cleared(solution, shut)
             relaxation.set_bounds(closed, 0, 0)
             shut[closed] = True
+
+    def _method(self) -> str:
+        """A size is a column in every period, which slows the simplex the most."""
+        sizes = [it.size for it in self.plants] + [it.size for it in self.batteries]
+        is_long = self.count > _MOST_PERIODS_FOR_SIMPLEX
+        return "ipm" if is_long and any(it is not None for it in sizes) else "simplex"
 
     def _burning(self, solution: Solution) -> Ints:
         """Below a price of 0, burning energy in losses pays. The lesser direction is then shut."""
