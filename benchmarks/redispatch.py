@@ -61,7 +61,7 @@ def against_pypsa(folder: Path) -> str:
         network.export_to_csv_folder(scratch)
         keys = {"network": scratch, "surcharge_eur_mwh": 0, "line_limit": 1.0}
         ours = marketsim.run({"system": {"redispatch": keys}})
-    network.optimize(log_to_console=False)
+    network.optimize(log_to_console=False, progress=False)
     eur = sum(float(it["cost_eur"].sum()) for it in (ours.dispatch, ours.congestion))
     return f"Cost: {eur:,.0f} €. By PyPSA's optimisation: {network.objective:,.0f} €."
 
