@@ -57,14 +57,14 @@ def run(
         weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
         return results
 
-    from marketsim.scenario_file import load_scenario
+    from marketsim.keys.scenario_file import load_scenario
 
     keys, source = load_scenario(scenario, overrides)
     workers = _workers(workers)
 
-    from marketsim.inputs import prepare_run
-    from marketsim.progress import progress_bar
-    from marketsim.run_folder import check_target
+    from marketsim.inputs.preparation import prepare_run
+    from marketsim.outputs.run_folder import check_target
+    from marketsim.terminal.progress import progress_bar
 
     check_target(Path(out))
     with progress_bar(progress, "Clearing day" if keys.system else "Trading day") as show:
@@ -135,9 +135,9 @@ def sweep(
         scheduler: The address of a Dask cluster to use in their place.
         progress: As for `run`.
     """
-    from marketsim.progress import progress_bar
     from marketsim.sweeps.cases import expand, read_cases
     from marketsim.sweeps.sweeping import sweep_cases
+    from marketsim.terminal.progress import progress_bar
 
     if scheduler and workers is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")

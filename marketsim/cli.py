@@ -72,9 +72,9 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario, and write its tables and report."""
-    from marketsim.scenario_file import parse_override
-    from marketsim.system_terminal import show_system
-    from marketsim.terminal import show_run
+    from marketsim.keys.scenario_file import parse_override
+    from marketsim.terminal.runs import show_run
+    from marketsim.terminal.systems import show_system
 
     overrides = dict(parse_override(text) for text in set_ or [])
     results = marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True)
@@ -89,7 +89,7 @@ for command in (studies.sweep, studies.compare, studies.appraise):
 def audit(folder: RunFolder) -> None:
     """Recompute a run's identities. Exits with 1 if any fails."""
     from marketsim.api import findings_of
-    from marketsim.terminal import show_audit
+    from marketsim.terminal.runs import show_audit
 
     findings = findings_of(folder)
     show_audit(findings, folder)

@@ -14,7 +14,7 @@ from agents.orders import Depth, Outlook
 from agents.planner import Rules
 from agents.planning.engines import Engine
 from agents.prosumer import Prosumer
-from marketsim.inputs import Inputs
+from marketsim.inputs.preparation import Inputs
 from marketsim.roles import roles_of
 from price_data.calendars import Gate, Span
 

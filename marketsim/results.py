@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import polars as pl
 from pydantic import BaseModel, Field, ValidationError
 
-from marketsim.scenario import Scenario
+from marketsim.keys.scenario import Scenario
+from marketsim.schemas.system import SYSTEM_SCHEMAS
+from marketsim.schemas.trading import SCHEMAS, Schema
 from marketsim.system.parts import Periods
-from marketsim.system_tables import SYSTEM_SCHEMAS
-from marketsim.tables import SCHEMAS, Schema
 from price_data.calendars import Calendar
 from price_data.errors import InputError
 from price_data.markets import Market

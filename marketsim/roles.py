@@ -6,9 +6,9 @@ from agents.aggregator import Role
 from agents.itineraries import Diary
 from agents.pool import Strategy
 from agents.strategies import BUILT_IN
-from marketsim.inputs import Inputs
+from marketsim.inputs.own_strategies import own_method
+from marketsim.inputs.preparation import Inputs
 from marketsim.keys.premises import BATTERY_STRATEGIES
-from marketsim.own_strategies import own_method
 
 
 def roles_of(inputs: Inputs) -> list[Role]:

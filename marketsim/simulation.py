@@ -13,19 +13,19 @@ from agents.aggregator import Aggregator, Day
 from agents.planning.engines import Engine, FastEngine, MilpEngine
 from agents.planning.pool_solver import Effort
 from agents.planning.workers import Workers
-from marketsim.accounts import closing_tables
-from marketsim.cycle_table import cycle_table
-from marketsim.inputs import Inputs
+from marketsim.inputs.preparation import Inputs
 from marketsim.model import MarketModel
-from marketsim.parquet_stream import ParquetStreams
-from marketsim.recorder import Recorder, streamed_schemas
+from marketsim.outputs.accounts import closing_tables
+from marketsim.outputs.cycle_table import cycle_table
+from marketsim.outputs.parquet_stream import ParquetStreams
+from marketsim.outputs.recorder import Recorder, streamed_schemas
+from marketsim.outputs.run_folder import check_inputs_survive, staged
+from marketsim.outputs.run_info import describe
+from marketsim.outputs.run_notes import notes_on
 from marketsim.reporting.page import render_report
 from marketsim.reporting.system_page import render_system
 from marketsim.results import Results, SystemResults, open_run
-from marketsim.run_folder import check_inputs_survive, staged
-from marketsim.run_info import describe
-from marketsim.run_notes import notes_on
-from marketsim.tables import conform
+from marketsim.schemas.trading import conform
 from price_data.whole_files import as_csv, as_parquet
 
 if TYPE_CHECKING:

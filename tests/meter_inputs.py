@@ -2,8 +2,8 @@
 
 import pytest
 
-from marketsim.inputs import prepare
-from marketsim.scenario_file import load_scenario
+from marketsim.inputs.preparation import prepare
+from marketsim.keys.scenario_file import load_scenario
 from price_data.errors import InputError
 from tests.helpers import DAY, ROOT
 

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 import marketsim
 from docs.scenario_keys import PAGE, updated_page
 from marketsim.cli import app
-from marketsim.scenario_file import load_scenario, parse_override
-from marketsim.tables import SCHEMAS
+from marketsim.keys.scenario_file import load_scenario, parse_override
+from marketsim.schemas.trading import SCHEMAS
 from tests.helpers import ROOT
 
 

@@ -28,7 +28,7 @@ def imports(folder):
             ("agents", "mesa", "price_data", "pathlib", "datetime"),
             ("agents.planning", "agents.compiled", "price_data.arrays", "price_data.errors"),
         ),
-        ("marketsim/auditing", ("agents", "marketsim.model", "marketsim.accounts"), ()),
+        ("marketsim/auditing", ("agents", "marketsim.model", "marketsim.outputs"), ()),
         ("marketsim/reporting", ("agents", "marketsim.inputs"), ()),
         ("experiments", ("agents", "price_data", "marketsim."), ()),
     ],

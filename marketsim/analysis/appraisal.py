@@ -7,9 +7,9 @@ import polars as pl
 from pydantic import ValidationError
 
 from marketsim.analysis.measures import GAIN
+from marketsim.keys.errors import explain
 from marketsim.keys.investment import InvestmentKeys
 from marketsim.results import Results, scenario_of
-from marketsim.scenario_errors import explain
 from price_data.arrays import Floats
 from price_data.errors import InputError
 

@@ -7,9 +7,9 @@ import polars as pl
 
 from marketsim.analysis.short_paths import short_paths
 from marketsim.keys.fees import UNSPECIFIED
+from marketsim.keys.scenario import FLEET_TABLES
 from marketsim.results import Results, scenario_of
-from marketsim.scenario import FLEET_TABLES
-from marketsim.tables import KEYS
+from marketsim.schemas.trading import KEYS
 from price_data.errors import InputError
 
 TOTAL, DRIVER = "total", "driver"

@@ -15,9 +15,9 @@ from marketsim.auditing.pool_rules import check_pool_rules
 from marketsim.auditing.schedule import check_schedule, first_plans
 from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
+from marketsim.keys.scenario import Scenario
 from marketsim.results import Results, calendar_of, scan_run_table, scenario_of
-from marketsim.scenario import Scenario
-from marketsim.tables import KEYS, METER_MEASURES, SCHEMAS
+from marketsim.schemas.trading import KEYS, METER_MEASURES, SCHEMAS
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
 from price_data.markets import PRODUCT_MINUTES

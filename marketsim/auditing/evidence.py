@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from marketsim.keys.fees import FeesKeys
 from marketsim.keys.pools import CAR_KEYS, PoolKeys
 from marketsim.keys.premises import BATTERY_STRATEGIES, HomeKeys
+from marketsim.keys.scenario import Scenario
 from marketsim.results import Results
-from marketsim.scenario import Scenario
 from price_data.arrays import Bools, Floats
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from marketsim.auditing.grid_moves import check_moves
 from marketsim.auditing.grid_rows import GridRows
 from marketsim.auditing.system_market import Market
-from marketsim.grid_tables import VOLUMES
+from marketsim.schemas.grid import VOLUMES
 from marketsim.system.parts import LINK, SURPLUS, UNSERVED
 from price_data.arrays import Floats
 

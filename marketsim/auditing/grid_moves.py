@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.grid_rows import UNIT, GridRows
-from marketsim.grid_tables import PLANT, RENEWABLE, STORAGE, STORE_MARGIN_EUR_MWH, STORE_UP_EUR_MWH
+from marketsim.schemas.grid import PLANT, RENEWABLE, STORAGE, STORE_MARGIN_EUR_MWH, STORE_UP_EUR_MWH
 from marketsim.system.parts import CARS, SURPLUS, UNSERVED
 from price_data.arrays import Floats
 

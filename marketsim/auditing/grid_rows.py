@@ -5,7 +5,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from marketsim.auditing.system_market import WHOLE, Market
-from marketsim.grid_tables import GRID_SCHEMAS
+from marketsim.schemas.grid import GRID_SCHEMAS
 from marketsim.system.parts import SURPLUS, UNSERVED
 from price_data.arrays import Floats
 

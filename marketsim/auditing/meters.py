@@ -8,7 +8,7 @@ import polars as pl
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.stores import check_battery_store, check_heat_store
 from marketsim.keys.premises import HomeKeys
-from marketsim.tables import METER_MEASURES, SCHEMAS
+from marketsim.schemas.trading import METER_MEASURES, SCHEMAS
 from price_data.arrays import Floats
 from price_data.timegrid import STEP_HOURS
 

@@ -12,7 +12,7 @@ from marketsim.auditing.floors import check_floors
 from marketsim.auditing.money import cars_fees_eur
 from marketsim.auditing.trades import Products
 from marketsim.results import read_run_table
-from marketsim.tables import extra_columns
+from marketsim.schemas.trading import extra_columns
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS

@@ -11,8 +11,8 @@ from marketsim.auditing.system_duals import check_duals, period_before
 from marketsim.auditing.system_market import WHOLE, Market, exceeds
 from marketsim.auditing.system_summary import check_summary
 from marketsim.results import SystemResults, scan_run_table
+from marketsim.schemas.system import MARKET_SCHEMAS
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED
-from marketsim.system_tables import MARKET_SCHEMAS
 from price_data.text_file import read_text
 from price_data.whole_files import as_csv
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from marketsim.auditing.evidence import Findings
 from marketsim.results import SystemResults, periods_of, scenario_of
-from marketsim.system_tables import SYSTEM_SCHEMAS, UNIT
+from marketsim.schemas.system import SYSTEM_SCHEMAS, UNIT
 from price_data.arrays import Bools, Floats
 
 WHOLE = "the tables are whole"

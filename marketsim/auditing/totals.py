@@ -7,7 +7,7 @@ from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.money import stock_eur_mwh
 from marketsim.keys.pools import CAR_KEYS
 from marketsim.keys.premises import SiteKeys
-from marketsim.tables import TOTALS, YEARLY
+from marketsim.schemas.trading import TOTALS, YEARLY
 from price_data.arrays import Floats
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh", "standby_kwh"]

@@ -10,7 +10,6 @@ from zoneinfo import ZoneInfo
 import typer
 from rich.console import Console
 
-from marketsim.console import make_console, make_table
 from marketsim.keys.kinds import FIRST_DAY, LAST_DAY, check_timezone
 from marketsim.mobility.electric_share import (
     PAPER_CHARGE_KW,
@@ -34,6 +33,7 @@ from marketsim.mobility.overview import Overview, Rows, percent, quality_rows, w
 from marketsim.mobility.repetition import repeat_days
 from marketsim.mobility.sources import find_source
 from marketsim.reporting.mobility_page import render_mobility
+from marketsim.terminal.console import make_console, make_table
 from price_data.errors import InputError
 from price_data.stamps import DateOrder
 from price_data.timegrid import TimeGrid

@@ -64,7 +64,7 @@ def convert(
     strategy: Strategy = None,
 ) -> None:
     """Merge any provider's exports into one price file."""
-    from marketsim.price_terminal import show_prices
+    from marketsim.terminal.prices import show_prices
     from price_data.price_output import check_price_path, write_prices
     from price_data.price_reader import files_in
 
@@ -92,7 +92,7 @@ def show(
     strategy: Strategy = None,
 ) -> None:
     """Show coverage, gaps, mean, spread and negative hours, by zone and market."""
-    from marketsim.price_terminal import show_prices
+    from marketsim.terminal.prices import show_prices
 
     show_prices(
         _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
@@ -102,7 +102,7 @@ def show(
 @app.command()
 def zones() -> None:
     """List the bidding zones."""
-    from marketsim.price_terminal import show_zones
+    from marketsim.terminal.prices import show_zones
 
     show_zones()
 

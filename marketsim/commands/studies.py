@@ -29,10 +29,10 @@ def sweep(
     ] = None,
 ) -> None:
     """Run variants of a scenario, and report them together. Exits with 1 if any fails."""
-    from marketsim.scenario_file import parse_override
-    from marketsim.study_terminal import show_sweep
+    from marketsim.keys.scenario_file import parse_override
     from marketsim.sweeps.cases import parse_vary
-    from marketsim.system_terminal import show_system_sweep
+    from marketsim.terminal.studies import show_sweep
+    from marketsim.terminal.systems import show_system_sweep
 
     try:
         done = marketsim.sweep(
@@ -62,7 +62,7 @@ def compare(
 ) -> None:
     """Show how runs change the bill against a base case, and who gains and who pays."""
     from marketsim.reporting.compare_page import render_comparison
-    from marketsim.study_terminal import show_comparison
+    from marketsim.terminal.studies import show_comparison
     from price_data.whole_files import as_csv, write_whole
 
     first, *runs = map(marketsim.load, [base, *folders])
@@ -85,7 +85,7 @@ def appraise(
 ) -> None:
     """Show net present value and payback of a bidirectional charger."""
     from marketsim.analysis.appraisal import investment_of
-    from marketsim.study_terminal import show_appraisal
+    from marketsim.terminal.studies import show_appraisal
 
     results = marketsim.load(folder)
     given = {"cost_eur": cost_eur, "yearly_eur": yearly_eur, "years": years, "interest": interest}

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNKNOWN, Diary, Steps
 from marketsim.mobility.profiles import PLACES
-from marketsim.parquet_stream import Columns, ParquetStreams, labels
+from marketsim.outputs.parquet_stream import Columns, ParquetStreams, labels
 from price_data.errors import InputError
 from price_data.timegrid import TIME
 from price_data.whole_files import as_csv, as_parquet

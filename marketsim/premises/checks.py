@@ -5,11 +5,11 @@ from datetime import timedelta
 
 from agents.pool import Pool
 from agents.premises import Premises
+from marketsim.keys.errors import Key
 from marketsim.keys.fees import FeesKeys
 from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
 from marketsim.keys.premises import BATTERY_STRATEGIES, HomeKeys, SiteKeys
-from marketsim.scenario import Scenario
-from marketsim.scenario_errors import Key
+from marketsim.keys.scenario import Scenario
 from price_data.timegrid import STEP_HOURS, TimeGrid
 
 _LIKE_CENTS_EUR_MWH = {"buy_eur_mwh": 45, "feed_in_eur_mwh": 15}

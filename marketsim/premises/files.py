@@ -7,16 +7,16 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from marketsim.input_files import InputFiles
+from marketsim.inputs.files import InputFiles
+from marketsim.inputs.shared import SharedInputs
+from marketsim.keys.errors import Key
 from marketsim.keys.meter_files import FileKeys, SeriesKeys
 from marketsim.keys.premises import HomeKeys, SiteKeys
+from marketsim.keys.scenario import Scenario
 from marketsim.meters.series import Series, read_series
 from marketsim.meters.series_headings import Kind
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.premises.sessions import read_site_sessions
-from marketsim.scenario import Scenario
-from marketsim.scenario_errors import Key
-from marketsim.shared_inputs import SharedInputs
 from price_data.errors import InputError
 
 

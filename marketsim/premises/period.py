@@ -2,14 +2,14 @@
 
 from datetime import UTC, date, datetime
 
-from marketsim.input_files import InputFiles
+from marketsim.inputs.files import InputFiles
+from marketsim.inputs.shared import SharedInputs
 from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
 from marketsim.keys.premises import HomeKeys
+from marketsim.keys.scenario import Scenario
+from marketsim.keys.scenario_file import Source
 from marketsim.meters.series_steps import whole_days
 from marketsim.premises.files import PremisesFiles
-from marketsim.scenario import Scenario
-from marketsim.scenario_file import Source
-from marketsim.shared_inputs import SharedInputs
 from price_data.errors import InputError
 from price_data.formats.vocabulary import zone_code
 from price_data.timegrid import EXCHANGE_CLOCK

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from agents.pool import Cars
+from marketsim.inputs.vehicle_file import alike
 from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.meters.meter import plain_name
 from marketsim.mobility.diary import listed
@@ -12,7 +13,6 @@ from marketsim.premises.cars import MeterCars, with_chargers, with_powers
 from marketsim.premises.chargers import Charger, among, as_many_as_needed, at_station, stays_of
 from marketsim.premises.files import PremisesFiles
 from marketsim.premises.sessions import within
-from marketsim.vehicle_file import alike
 from price_data.arrays import Floats
 from price_data.errors import suggest
 from price_data.timegrid import TimeGrid

@@ -5,7 +5,7 @@ import polars as pl
 from marketsim.analysis.comparison import TOTAL, yearly_bill
 from marketsim.reporting.wording import Table, label, whole
 from marketsim.results import Results
-from marketsim.tables import KEYS
+from marketsim.schemas.trading import KEYS
 
 
 def bill_by_item(results: Results) -> pl.DataFrame:

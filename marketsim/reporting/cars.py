@@ -7,7 +7,7 @@ from marketsim.analysis.measures import GAIN, REVENUE
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec, boldest, strategy_colours
 from marketsim.reporting.wording import Table, whole
-from marketsim.tables import KEYS
+from marketsim.schemas.trading import KEYS
 
 _MOST_CARS_SHOWN = 200
 _MEASURES = {

@@ -4,12 +4,12 @@ from typing import Any
 
 import polars as pl
 
-from marketsim.grid_tables import VOLUMES, excess_mw
 from marketsim.reporting.charts import boldest, finish
 from marketsim.reporting.grid_charts import course_chart, map_chart, volumes_chart
 from marketsim.reporting.system_words import cells, strategy_label
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import Results, periods_of, scenario_of
+from marketsim.schemas.grid import VOLUMES, excess_mw
 from marketsim.system.parts import SURPLUS, UNSERVED
 from price_data.timegrid import EXCHANGE_CLOCK
 

@@ -4,10 +4,10 @@ import math
 
 import polars as pl
 
-from marketsim.grid_tables import VOLUMES
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec
 from marketsim.reporting.system_words import scaled
+from marketsim.schemas.grid import VOLUMES
 from marketsim.system.parts import LINK, Periods
 
 _ROLES = {

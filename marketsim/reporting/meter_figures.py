@@ -3,9 +3,9 @@
 import polars as pl
 
 from marketsim.keys.premises import HomeKeys
+from marketsim.keys.scenario import Scenario
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import Results, scenario_of
-from marketsim.scenario import Scenario
 
 
 def meters_in(scenario: Scenario) -> list[HomeKeys]:

@@ -6,8 +6,8 @@ from pathlib import PureWindowsPath
 from marketsim.keys.kinds import Keys
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.premises import HomeKeys
+from marketsim.keys.scenario import Scenario
 from marketsim.reporting.wording import takes_market_prices
-from marketsim.scenario import Scenario
 from marketsim.sweeps.cases import shown
 
 _POOL_OPTIONS = (

@@ -6,7 +6,7 @@ from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec
 from marketsim.reporting.wording import label, takes_market_prices, whole
 from marketsim.results import Results, scenario_of
-from marketsim.tables import KEYS
+from marketsim.schemas.trading import KEYS
 
 
 def revenue_by_item(results: Results) -> pl.DataFrame:

@@ -6,7 +6,7 @@ from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec, strategy_colours
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import Results, scenario_of
-from marketsim.tables import KEYS
+from marketsim.schemas.trading import KEYS
 
 
 def drivers_table(results: Results) -> Table | None:

@@ -7,7 +7,7 @@ from marketsim.reporting.charts import Spec
 from marketsim.reporting.meter_figures import meters_in
 from marketsim.reporting.wording import Table, label, whole
 from marketsim.results import Results, scenario_of
-from marketsim.tables import KEYS
+from marketsim.schemas.trading import KEYS
 
 _PARTS = {"New positions": charts.BLUE, "Countertrades": charts.ORANGE}
 

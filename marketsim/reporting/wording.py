@@ -6,8 +6,8 @@ from typing import Any
 import polars as pl
 
 from marketsim.analysis.measures import SAVING
+from marketsim.keys.scenario import Scenario
 from marketsim.results import Results, scenario_of
-from marketsim.scenario import Scenario
 from price_data.fee_presets import lacks_preset, place_of
 
 Table = tuple[Sequence[str], list[list[str]]]

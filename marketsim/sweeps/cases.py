@@ -9,10 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from marketsim.analysis.short_paths import is_path_key
-from marketsim.input_files import InputFiles
-from marketsim.price_loading import zones_in_files
-from marketsim.scenario import Scenario
-from marketsim.scenario_file import ScenarioLike, Source, load_scenario, parse_override, read_toml
+from marketsim.inputs.files import InputFiles
+from marketsim.inputs.price_loading import zones_in_files
+from marketsim.keys.scenario import Scenario
+from marketsim.keys.scenario_file import (
+    ScenarioLike,
+    Source,
+    load_scenario,
+    parse_override,
+    read_toml,
+)
 from price_data.errors import InputError
 
 MOST_CASES = 100_000

@@ -11,7 +11,7 @@ import marketsim
 import price_data
 
 if TYPE_CHECKING:
-    from marketsim.inputs import Inputs
+    from marketsim.inputs.preparation import Inputs
     from marketsim.system.inputs import SystemInputs
 
 

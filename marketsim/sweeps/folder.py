@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
+from marketsim.outputs.run_folder import staged
 from marketsim.results import open_run
-from marketsim.run_folder import staged
 from price_data.errors import InputError
 from price_data.whole_files import as_csv, as_parquet, write_whole
 

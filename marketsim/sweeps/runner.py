@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from marketsim.inputs import Inputs, prepare_run
-from marketsim.shared_inputs import SharedInputs
+from marketsim.inputs.preparation import Inputs, prepare_run
+from marketsim.inputs.shared import SharedInputs
 from marketsim.sweeps.cases import Case
 from marketsim.sweeps.fingerprints import case_fingerprint
 from marketsim.sweeps.folder import SweepFolder

@@ -12,12 +12,12 @@ from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
 from marketsim.keys.meter_files import FILE_KEYS
 from marketsim.keys.pools import VEHICLES
+from marketsim.keys.scenario import FLEET_TABLES, Scenario
 from marketsim.results import read_info
-from marketsim.scenario import FLEET_TABLES, Scenario
+from marketsim.schemas.trading import SCHEMAS, Schema
 from marketsim.sweeps.cases import shown
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.runner import Outcome
-from marketsim.tables import SCHEMAS, Schema
 from price_data.price_set import DAY
 from price_data.text_file import read_bytes
 

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from marketsim.inputs import Inputs
+from marketsim.inputs.preparation import Inputs
 from marketsim.sweeps.fingerprints import product_fingerprint
 from marketsim.sweeps.worker import INPUTS, RUN, files_of, run_case, run_case_in
 from price_data.errors import InputError

@@ -7,14 +7,14 @@ from typing import Any, NoReturn
 import numpy as np
 
 from agents.pool import Pool
-from marketsim.input_files import InputFile, InputFiles
-from marketsim.inputs import Inputs, prepare_trading
+from marketsim.inputs.files import InputFile, InputFiles
+from marketsim.inputs.preparation import Inputs, prepare_trading
+from marketsim.inputs.shared import SharedInputs
+from marketsim.keys.errors import Key
 from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
+from marketsim.keys.scenario import Scenario
+from marketsim.keys.scenario_file import Source
 from marketsim.keys.system import NO_CARS, OPTIMAL, SystemKeys
-from marketsim.scenario import Scenario
-from marketsim.scenario_errors import Key
-from marketsim.scenario_file import Source
-from marketsim.shared_inputs import SharedInputs
 from marketsim.system.clearing import is_one_piece
 from marketsim.system.files.reader import SystemReader
 from marketsim.system.files.zones import Zones

@@ -11,11 +11,12 @@ from typing import Any
 import polars as pl
 
 from agents.pool import Strategy
-from marketsim.grid_tables import GRID_SCHEMAS
 from marketsim.keys.pools import REFERENCES
 from marketsim.keys.system import NO_CARS, OPTIMAL
-from marketsim.parquet_stream import ParquetStreams
-from marketsim.provenance import provenance
+from marketsim.outputs.parquet_stream import ParquetStreams
+from marketsim.outputs.provenance import provenance
+from marketsim.schemas.grid import GRID_SCHEMAS
+from marketsim.schemas.system import SYSTEM_SCHEMAS
 from marketsim.system.clearing import SLICE_DAYS, clear, is_large, is_one_piece
 from marketsim.system.fleets import Fleet, fleet_of
 from marketsim.system.gate import trade_at_gates
@@ -27,7 +28,6 @@ from marketsim.system.summary import Accounts, start_notes, unserved_notes
 from marketsim.system.tables import WorldTables
 from marketsim.system.units import units_of
 from marketsim.system.worlds import World, use_of, with_cars
-from marketsim.system_tables import SYSTEM_SCHEMAS
 from price_data.whole_files import as_csv, as_parquet
 
 

@@ -9,10 +9,10 @@ import polars as pl
 from agents.pool import Pool, Strategy
 from marketsim.keys.pools import REFERENCES
 from marketsim.keys.system import NO_CARS, OPTIMAL
+from marketsim.schemas.system import POOL_MEASURES, SYSTEM_SCHEMAS
 from marketsim.system.inputs import SystemInputs, zone_weights
 from marketsim.system.parts import Cleared
 from marketsim.system.worlds import Use, World
-from marketsim.system_tables import POOL_MEASURES, SYSTEM_SCHEMAS
 from price_data.arrays import Floats
 from price_data.price_set import DAY
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from marketsim.parquet_stream import Columns, labels
+from marketsim.outputs.parquet_stream import Columns, labels
+from marketsim.schemas.system import SYSTEM_SCHEMAS
 from marketsim.system.inputs import DAY_AHEAD
 from marketsim.system.parts import CARS, Cleared
 from marketsim.system.units import Unit
-from marketsim.system_tables import SYSTEM_SCHEMAS
 from price_data.arrays import Floats
 
 _ROWS_AT_A_TIME = 500_000

@@ -14,8 +14,8 @@ import marketsim
 from docs import fee_presets
 from marketsim import InputError
 from marketsim.cli import app
-from marketsim.fee_regimes import regime_of
-from marketsim.scenario_file import load_scenario
+from marketsim.inputs.fee_regimes import regime_of
+from marketsim.keys.scenario_file import load_scenario
 from price_data.fee_presets import presets
 from price_data.timegrid import TimeGrid
 from tests.helpers import ROOT, booked, hours, price_rows, run

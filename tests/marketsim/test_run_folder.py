@@ -10,7 +10,7 @@ import marketsim
 from agents.planning import engines
 from marketsim import simulation
 from marketsim.model import MarketModel
-from marketsim.tables import SCHEMAS
+from marketsim.schemas.trading import SCHEMAS
 from price_data.errors import EngineMismatchError
 from tests.helpers import assert_same_tables, price_rows, run
 

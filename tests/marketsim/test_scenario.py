@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marketsim
-from marketsim.scenario_file import load_scenario, parse_override
+from marketsim.keys.scenario_file import load_scenario, parse_override
 from tests.helpers import price_rows
 
 

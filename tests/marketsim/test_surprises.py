@@ -7,7 +7,7 @@ from pytest import approx
 
 import marketsim
 from agents.surprises import EARLY_DEPARTURE, FORGOTTEN_PLUG, LATE_RETURN, Surprises
-from marketsim import pool_inputs
+from marketsim.inputs import pools as pool_inputs
 from tests.helpers import BERLIN, booked, hours, price_rows, profile_rows, run, steps, summary
 
 # At home from 1:00 to 8:00, and to leave with 30 kWh. The cheapest hour is the last.

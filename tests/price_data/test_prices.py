@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from marketsim.input_files import InputFiles
-from marketsim.price_inputs import PriceReader
-from marketsim.scenario_file import load_scenario
+from marketsim.inputs.files import InputFiles
+from marketsim.inputs.prices import PriceReader
+from marketsim.keys.scenario_file import load_scenario
 from price_data.errors import InputError
 from tests.helpers import DAY, calendar, price_rows
 

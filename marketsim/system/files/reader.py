@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from marketsim.input_files import InputFiles
+from marketsim.inputs.files import InputFiles
 from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
-from marketsim.scenario import Scenario
+from marketsim.keys.scenario import Scenario
 from marketsim.system.files.plants import (
     PRICE_LIMITS,
     NamedSeries,

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from marketsim.grid_tables import GRID_SCHEMAS, STORAGE, VOLUMES, excess_mw
-from marketsim.input_files import InputFiles
+from marketsim.inputs.files import InputFiles
 from marketsim.keys.redispatch import RedispatchKeys
+from marketsim.schemas.grid import GRID_SCHEMAS, STORAGE, VOLUMES, excess_mw
 from marketsim.system.grid.load_flow import require_pypsa
 from marketsim.system.grid.network import Network, network_files, read_network
 from marketsim.system.grid.placing import Placed

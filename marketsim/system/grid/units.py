@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from marketsim.grid_tables import PLANT, RENEWABLE, STORAGE, STORE_MARGIN_EUR_MWH, STORE_UP_EUR_MWH
+from marketsim.schemas.grid import PLANT, RENEWABLE, STORAGE, STORE_MARGIN_EUR_MWH, STORE_UP_EUR_MWH
 from marketsim.system.grid.placing import Placed, Spread
 from marketsim.system.grid.problem import Offers, Stores
 from marketsim.system.parts import CARS, SURPLUS, UNSERVED, Cleared

@@ -4,8 +4,8 @@ from datetime import datetime
 
 import numpy as np
 
-from marketsim.inputs import prepare
-from marketsim.scenario_file import load_scenario
+from marketsim.inputs.preparation import prepare
+from marketsim.keys.scenario_file import load_scenario
 from tests.helpers import BERLIN, scenario
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import marketsim
 from marketsim import InputError
-from marketsim.scenario import Scenario
+from marketsim.keys.scenario import Scenario
 from tests.helpers import BERLIN, DAY, price_rows, quarter_hours, run
 from tests.marketsim.forecasts.quotes import quotes
 

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import marketsim
-from marketsim.shared_inputs import SharedInputs
+from marketsim.inputs.shared import SharedInputs
 from tests.helpers import ALL_MARKETS, price_rows, scenario
 from tests.marketsim.forecasts.quotes import Quotes, quotes
 

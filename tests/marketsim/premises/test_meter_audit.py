@@ -8,7 +8,7 @@ import pytest
 from polars import col
 
 import marketsim
-from marketsim.tables import METER_MEASURES, SCHEMAS
+from marketsim.schemas.trading import METER_MEASURES, SCHEMAS
 from tests.helpers import DAY, hours, price_rows
 from tests.marketsim.test_audit import assert_caught, cell, drop, nudge, rewrite
 from tests.meter_inputs import written

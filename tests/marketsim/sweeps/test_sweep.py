@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster, wait
 
 import marketsim
 from marketsim import InputError, pool_inputs, price_inputs
-from marketsim.inputs import prepare
-from marketsim.scenario_file import load_scenario
+from marketsim.inputs.preparation import prepare
+from marketsim.keys.scenario_file import load_scenario
 from marketsim.sweeps.transit import ByDisk
 from tests.helpers import DAY, ROOT, hours, price_rows, scenario
 from tests.pages import Page

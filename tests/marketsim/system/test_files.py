@@ -7,8 +7,8 @@ import pytest
 from pytest import approx
 
 import marketsim
-from marketsim.inputs import prepare_run
-from marketsim.scenario_file import load_scenario
+from marketsim.inputs.preparation import prepare_run
+from marketsim.keys.scenario_file import load_scenario
 from tests.helpers import ROOT
 from tests.system_worlds import PLANTS, THOUSAND, demand, scenario, series
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import marketsim
 from marketsim.cli import app
-from marketsim.system_tables import MARKET_SCHEMAS
+from marketsim.schemas.system import MARKET_SCHEMAS
 from tests.helpers import PLAIN_POOL, ROOT
 from tests.system_worlds import PLANTS, THOUSAND, demand, row, run, scenario, series
 

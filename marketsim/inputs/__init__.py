@@ -1,0 +1,1 @@
+"""From a scenario and its files to the arrays of a run."""

@@ -1,0 +1,202 @@
+"""The pools of a scenario, with their cars and trips."""
+
+from dataclasses import fields, replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from agents.pool import Battery, Cars, Pool, Wishes
+from marketsim.inputs.fees import tariff_of
+from marketsim.inputs.files import InputFiles
+from marketsim.inputs.shared import SharedInputs
+from marketsim.inputs.surprises import draw_surprises
+from marketsim.inputs.vehicle_file import alike, read_vehicles
+from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
+from marketsim.keys.premises import MOST_CARS, HomeKeys, SiteKeys
+from marketsim.keys.scenario import Scenario
+from marketsim.mobility.generator import generate
+from marketsim.mobility.groups import KINDS
+from marketsim.mobility.options import Options, parse_columns
+from marketsim.mobility.pool_profiles import profiles_of
+from marketsim.mobility.profile_file import first_by_name, read_profiles
+from marketsim.mobility.profiles import Profiles, parked
+from marketsim.mobility.sources import files_in, find_source
+from marketsim.premises.cars import cars_of, usual_size
+from marketsim.premises.doubts import climate_doubts
+from marketsim.premises.files import PremisesFiles
+from marketsim.premises.points import points_of
+from marketsim.premises.reader import PremisesReader
+from price_data.calendars import Calendar
+from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS, STEPS_PER_DAY
+from price_data.zones import local_clock
+
+_ABSENCE_STEPS = 14 * STEPS_PER_DAY
+"""How far past the last horizon profiles reach, so that an absence is seen to its end."""
+
+
+class PoolReader:
+    def __init__(self, scenario: Scenario, files: InputFiles, shared: SharedInputs) -> None:
+        self.scenario, self.files, self.shared = scenario, files, shared
+        self.notes: list[str] = []
+        self.synthetic: set[str] = set()
+        """The pools whose mobility is synthetic."""
+        self.generated: dict[str, list[str]] = {}
+        """For each home and site, which of load, solar, temperature and heat are generated."""
+        self.resolved: list[PoolKeys] = []
+        """Each pool's keys, with those filled in that depend on its mobility."""
+
+    def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
+        keys = self.scenario.fleets[index]
+        if isinstance(keys, HomeKeys):
+            return self._behind_meter(index, keys, calendar, zone)
+        profiles, cars = self._fleet(index, calendar, zone, DEFAULT_POOL_SIZE)
+        return self._pool(index, keys, profiles, cars, calendar, zone)
+
+    def _behind_meter(self, index: int, keys: HomeKeys, calendar: Calendar, zone: str) -> Pool:
+        clock = local_clock(zone) or EXCHANGE_CLOCK
+        files = PremisesFiles(self.scenario, index, clock, self.files, self.shared)
+        if isinstance(keys, SiteKeys) and keys.has_records:
+            fleet = points_of(keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS)
+        else:
+            fleet = cars_of(keys, files, *self._fleet(index, calendar, zone, usual_size(keys)))
+        if (count := len(fleet.profiles.names)) > MOST_CARS:
+            files.refuse("size", f"{count:,} cars are too many for one meter. Set size.")
+        pool = self._pool(index, fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
+        reader = PremisesReader(files, calendar.grid, self.scenario.seed)
+        pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())
+        self.notes += [*reader.notes, *climate_doubts(reader.generated, zone)]
+        self.generated[keys.name] = list(reader.generated)
+        if fleet.initial_soc is None:
+            return pool
+        return replace(pool, wishes=replace(pool.wishes, initial_soc=fleet.initial_soc))
+
+    def _pool(
+        self,
+        index: int,
+        keys: PoolKeys,
+        profiles: Profiles,
+        cars: Cars,
+        calendar: Calendar,
+        zone: str,
+    ) -> Pool:
+        self.notes += profiles.notes
+        if profiles.synthetic:
+            self.synthetic.add(keys.name)
+        filled_in: dict[str, float] = {"size": len(profiles.names)}
+        if profiles.starts_full and "initial_soc" not in keys.model_fields_set:
+            filled_in["initial_soc"] = keys.max_soc
+        self.resolved.append(keys := keys.model_copy(update=filled_in))
+        trips = profiles.plug_in(
+            keys.charge_at, keys.plug_in_probability, calendar.grid, self.scenario.seed, keys.name
+        )
+        if not trips.charger.any():
+            self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
+        clock = local_clock(zone) or EXCHANGE_CLOCK
+        tariff, notes = tariff_of(self.scenario, keys, calendar, zone, clock, self.files)
+        self.notes += notes
+        scale = keys.represents / float(profiles.weights.sum()) if keys.represents else 1.0
+        return Pool(
+            name=keys.name,
+            cars=cars,
+            wishes=_wishes(keys),
+            battery=_battery(keys, self.scenario.output.rainflow),
+            tariff=tariff,
+            vehicle_names=profiles.names,
+            weights=profiles.weights * scale,
+            scale=scale,
+            limit_kwh=(keys.connection_kw or np.inf) * scale * STEP_HOURS,
+            itineraries=trips,
+            surprises=draw_surprises(keys, trips, profiles.names, self.scenario.seed),
+        )
+
+    def _fleet(
+        self, index: int, calendar: Calendar, zone: str, usual_size: int
+    ) -> tuple[Profiles, Cars]:
+        keys = self.scenario.fleets[index]
+        if keys.vehicle.file is None:
+            profiles = self._profiles(index, calendar, zone, keys.size or usual_size)
+            return profiles, alike(keys.vehicle, len(profiles.names))
+        path = self.files.find(self.scenario.fleet_key(index, "vehicle"), keys.vehicle.file)
+        file = read_vehicles(path, keys.vehicle)
+        self.notes += file.notes
+        size = keys.size or len(file.cars.capacity_kwh)
+        if keys.mobility in GENERATED_MOBILITY:
+            cars, profiles = file.first(size), self._profiles(index, calendar, zone, size)
+            return replace(profiles, names=tuple(file.names or profiles.names)[:size]), cars
+        profiles = self._profiles(index, calendar, zone, size)
+        cars = file.named(profiles.names)
+        if profiles.starts_full:
+            # Charging records were read with one efficiency, and each car stores by its own.
+            factors = cars.charge_efficiency / keys.vehicle.charge_efficiency
+            kwh = profiles.driving_kwh * np.repeat(factors, np.diff(profiles.offsets))
+            profiles = replace(profiles, driving_kwh=kwh)
+        return profiles, cars
+
+    def _profiles(self, index: int, calendar: Calendar, zone: str, size: int) -> Profiles:
+        """`size` is that of a generated pool."""
+        keys, stop = self.scenario.fleets[index], calendar.horizon_stop + _ABSENCE_STEPS
+        seed = self.scenario.seed
+        if keys.mobility == "parked":
+            return parked(size, stop)
+        if keys.mobility in KINDS:
+            drawn = keys.mobility, size, calendar.grid, stop, self._clock(zone), seed, keys.name
+            return self.shared.get(drawn, self.files, lambda: generate(*drawn))
+        other = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
+        before = len(self.files.found)
+        path = self.files.find(
+            self.scenario.fleet_key(index, "mobility"), keys.mobility, other, files_in
+        )
+        options = self._options(index, local_clock(zone) or EXCHANGE_CLOCK)
+        source, content = find_source([path], options), (self.files.found[before:], options)
+        if source.is_plain_profile and not keys.mobility_repeat:
+            wanted = source.paths[0], keys.size, calendar.grid, stop, options.hints
+            return self.shared.get((content, wanted), self.files, lambda: read_profiles(*wanted))
+        fleet = self.shared.get(content, self.files, lambda: source.read(options))
+        name = path.resolve().name
+        self.notes += [f"{name}: {note}" for note in fleet.notes]
+        names = first_by_name(path, (diary.name for diary in fleet.diaries), keys.size)
+        diaries = fleet.diaries[: len(names)]
+        laid = calendar.grid, stop, self._clock(zone), name
+        key = content, len(diaries), laid
+        profiles = self.shared.get(key, self.files, lambda: profiles_of(diaries, *laid))
+        return replace(profiles, starts_full=fleet.starts_full)
+
+    def _options(self, index: int, clock: ZoneInfo) -> Options:
+        keys, places = self.scenario.fleets[index], None
+        if keys.mobility_places is not None:
+            places = self.files.find(
+                self.scenario.fleet_key(index, "mobility_places"), keys.mobility_places
+            )
+        where = self.files.source.place(self.scenario.fleet_key(index, "mobility_columns"))
+        return Options(
+            prefix="the pool's mobility_",
+            timezone=keys.mobility_timezone,
+            date_order=keys.mobility_date_order,
+            local_timezone=keys.mobility_local_timezone,
+            columns=parse_columns(keys.mobility_columns, where),
+            cars_by=keys.mobility_cars_by,
+            places=places,
+            silence_days=keys.mobility_silence_days,
+            kwh_per_100km=keys.mobility_kwh_per_100km,
+            battery_kwh=keys.mobility_battery_kwh,
+            charge_efficiency=keys.vehicle.charge_efficiency,
+            default_clock=clock,
+        )
+
+    def _clock(self, zone: str) -> ZoneInfo:
+        clock = local_clock(zone)
+        if clock is None:
+            self.notes.append(
+                f'The country of zone "{zone}" is unknown, so drivers keep Central European time.'
+            )
+        return clock or EXCHANGE_CLOCK
+
+
+def _wishes(keys: PoolKeys) -> Wishes:
+    socs = keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
+    return Wishes(*socs, keys.departure_trip_factor)
+
+
+def _battery(keys: PoolKeys, rainflow: bool) -> Battery:
+    given = keys.model_dump(include={field.name for field in fields(Battery)})
+    return Battery(**given, counts_cycles=rainflow or keys.battery_eur_kwh > 0)

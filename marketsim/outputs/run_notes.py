@@ -1,0 +1,135 @@
+"""What a finished run has to say about its plans and its cars."""
+
+from collections.abc import Iterable, Iterator
+
+import polars as pl
+
+from agents.aggregator import Aggregator
+from agents.planning.engines import Engine
+from marketsim.inputs.preparation import Inputs
+
+
+def notes_on(
+    inputs: Inputs, engine: Engine, aggregators: Iterable[Aggregator], vehicles: pl.DataFrame
+) -> list[str]:
+    return [
+        *inputs.notes,
+        *_time_limit_notes(engine),
+        *_gap_notes(inputs, engine),
+        *_meter_notes(inputs, engine),
+        *_final_stock_notes(inputs, vehicles),
+        *_cap_notes(inputs, vehicles),
+        *_driver_notes(inputs, vehicles),
+        *_refund_notes(aggregators),
+    ]
+
+
+def _refund_notes(aggregators: Iterable[Aggregator]) -> Iterator[str]:
+    for each in aggregators:
+        if (eur := each.billing.unmet_refunds_eur / each.pool.weights.sum()) >= 0.005:
+            yield (
+                f'In pool "{each.pool.name}", {each.strategy}, refunds of {eur:.2f} € a car '
+                "lapsed, since cars fed back more than they had bought. The plans counted on them, "
+                "so the gain is too low. Lower initial_soc, set final_soc, or run for longer."
+            )
+
+
+def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
+    short, every = (
+        (pl.col(it) * pl.col("weight")).sum() for it in ("short_departures", "departures")
+    )
+    for pool in inputs.scenario.fleets:
+        cars = vehicles.filter(pool=pool.name)
+        is_strained = pool.has_surprises or bool(pool.connection_kw)
+        is_strained |= pool in inputs.scenario.sites and bool(cars["shortfall_kwh"].sum())
+        if is_strained and cars["departures"].sum():
+            shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
+            said = ", ".join(f"{share:.1f} % under {strategy}" for strategy, share in shares.rows())
+            called = _called(inputs, pool.name)
+            yield f"In {called}, drivers left short on this share of departures: {said}."
+
+
+def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
+    coupled, wanted = engine.coupled, inputs.scenario.trading.mip_gap
+    if not coupled.count:
+        return []
+    note = (
+        f"Together, the {coupled.count:,} plans of coupled pools lie within "
+        f"{100 * coupled.gap:.2f} % of their optimum."
+    )
+    if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.fleets):
+        note += " That is with an upper bound in place of wear by depth."
+    if coupled.unproven:
+        note += (
+            f" {coupled.unproven:,} are not proven to lie within {100 * wanted:g} %. A rule that "
+            "fails, as with imbalance from lots, counts at a penalty."
+        )
+    return [note]
+
+
+def _meter_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
+    for keys in (*inputs.scenario.homes, *inputs.scenario.sites):
+        plans = [it for (name, _), it in engine.meters.items() if name == keys.name]
+        gap, eur = max(it.gap for it in plans), max(it.gap_eur for it in plans)
+        if eur >= 0.005:
+            share = f"{100 * gap:.2f} % of their cost"
+            gap_said = f"{eur:,.2f} € ({share})" if keys.foresight == "full" else share
+            yield f"The plans of {_called(inputs, keys.name)} are proven optimal to {gap_said}."
+
+
+def _called(inputs: Inputs, name: str) -> str:
+    """Such as `site "depot"`."""
+    index = [keys.name for keys in inputs.scenario.fleets].index(name)
+    return f'{str(inputs.scenario.fleet_key(index)[0]).removesuffix("s")} "{name}"'
+
+
+def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
+    notes, grid = [], inputs.calendar.grid
+    for pool in inputs.scenario.fleets:
+        managed = vehicles.filter(pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged")
+        for key, column, factor in (
+            ("max_cycles_per_year", "full_cycles_per_year", 1.0),
+            ("max_hours_per_day", "operating_hours_per_year", grid.years / grid.days),
+        ):
+            if (cap := getattr(pool, key)) is None:
+                continue
+            over = managed.filter(pl.col(column) * factor > cap + 1e-4)
+            notes += [
+                f"In {_called(inputs, pool.name)}, {strategy}, "
+                f"{cars.height} of {pool.size} cars exceed "
+                f"{key} = {cap:g}, with up to {max(cars[column]) * factor:.4g}. Charging "
+                "for a driver comes before a cap, also if it was not foreseen or is slowed."
+                for (strategy,), cars in over.group_by("strategy", maintain_order=True)
+            ]
+    return notes
+
+
+def _time_limit_notes(engine: Engine) -> list[str]:
+    stopped = engine.stopped_early + engine.kept_last_plan
+    if not stopped:
+        return []
+    return [
+        f"The solver stopped early in {stopped} of {engine.plans} plans of single cars "
+        "(see trading.time_limit_s): "
+        f"{engine.stopped_early} used the best plan found, and {engine.kept_last_plan} the last "
+        "plan or, in a coupled pool, the cars' own. These may not be optimal, and "
+        "may differ from run to run."
+    ]
+
+
+def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> list[str]:
+    notes = []
+    for pool in inputs.scenario.fleets:
+        if pool.final_soc is None:
+            continue
+        miss_kwh = (pl.col("final_kwh") - pool.final_soc * pl.col("capacity_kwh")).abs()
+        missed = vehicles.with_columns(miss_kwh=miss_kwh).filter(
+            pl.col("pool") == pool.name, pl.col("strategy") != "unmanaged", miss_kwh > 1e-6
+        )
+        notes += [
+            f"In {_called(inputs, pool.name)}, {strategy}, "
+            f"final_soc was out of reach for {cars.height} of "
+            f"{pool.size} cars, by up to {max(cars['miss_kwh']):.3g} kWh."
+            for (strategy,), cars in missed.group_by("strategy", maintain_order=True)
+        ]
+    return notes

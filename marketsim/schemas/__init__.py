@@ -1,0 +1,1 @@
+"""The columns of a run folder's tables."""

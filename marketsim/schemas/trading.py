@@ -1,0 +1,129 @@
+"""The tables of a run folder. `docs/run-folder.md` says what each column means."""
+
+import polars as pl
+
+from marketsim.keys.pools import CAR_KEYS
+from marketsim.keys.scenario import Scenario
+from price_data.timegrid import TIME
+
+Schema = dict[str, pl.DataType | type[pl.DataType]]
+
+KEYS = ["pool", "strategy"]
+_KEYS: Schema = dict.fromkeys(KEYS, pl.String)
+
+
+def _numbers(*names: str) -> Schema:
+    return dict.fromkeys(names, pl.Float64)
+
+
+TOTALS = [
+    "cost_eur",
+    "stock_value_eur",
+    "import_kwh",
+    "export_kwh",
+    "driving_kwh",
+    "public_kwh",
+    "shortfall_kwh",
+    "departures",
+    "short_departures",
+    "standby_kwh",
+    "initial_kwh",
+    "final_kwh",
+]
+"""Measures that add up over a pool's cars."""
+YEARLY = [
+    "revenue_eur_per_vehicle_year",
+    "gain_over_smart_eur_per_vehicle_year",
+    "saving_over_reference_eur_per_vehicle_year",
+    "full_cycles_per_year",
+    "operating_hours_per_year",
+]
+"""Measures that are averaged over a pool's cars."""
+_MEASURES: Schema = {
+    **_numbers(*TOTALS, *YEARLY),
+    "extrapolated": pl.Boolean,
+    "synthetic_inputs": pl.String,
+}
+METER_MEASURES: Schema = _numbers(
+    "savings_eur_per_year",
+    "self_consumption",
+    "self_sufficiency",
+    "peak_kw",
+    "meter_import_kwh",
+    "meter_export_kwh",
+)
+"""The summary has these too if the run has a home or site. They are empty for a pool."""
+
+SCHEMAS: dict[str, Schema] = {
+    "summary": {**_KEYS, "vehicles": pl.Int64, **_numbers("weight"), **_MEASURES},
+    "vehicles": {
+        **_KEYS,
+        "vehicle": pl.String,
+        **_numbers("weight"),
+        **_MEASURES,
+        **_numbers(*CAR_KEYS),
+    },
+    "bill": {**_KEYS, "item": pl.String, **_numbers("eur")},
+    "ledger": {"time": TIME, **_KEYS, "component": pl.String, **_numbers("eur")},
+    "trades": {
+        "gate": TIME,
+        "market": pl.String,
+        "time": TIME,
+        "minutes": pl.Int64,
+        **_KEYS,
+        **_numbers("volume_kwh", "price_eur_mwh", "countertrade_kwh"),
+        "price_origin": pl.String,
+    },
+    "delivery": {
+        "time": TIME,
+        **_KEYS,
+        **_numbers("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"),
+        **_numbers("departures", "short_departures", "standby_kwh", "depth_wear_eur"),
+        **_numbers("stored_kwh", "imbalance_kwh"),
+    },
+    "schedule": {
+        "time": TIME,
+        **_KEYS,
+        "vehicle": pl.String,
+        "plugged": pl.Boolean,
+        "leaves": pl.Boolean,
+        **_numbers("grid_kwh", "driving_kwh", "public_kwh", "stored_kwh"),
+    },
+    "meters": {
+        "time": TIME,
+        **_KEYS,
+        "meter": pl.String,
+        **_numbers("import_kwh", "export_kwh", "load_kwh", "solar_kwh", "curtailed_kwh"),
+        **_numbers("cars_kwh", "standby_kwh", "battery_kwh", "battery_stored_kwh"),
+        **_numbers("heat_pump_kwh", "heating_rod_kwh", "heat_kwh", "heat_stored_kwh", "cop"),
+    },
+    "cycles": {**_KEYS, **_numbers("depth", "cycles_per_year", "life_used_per_year")},
+    "prices": {
+        "time": TIME,
+        "minutes": pl.Int64,
+        "zone": pl.String,
+        "market": pl.String,
+        **_numbers("price"),
+        "origin": pl.String,
+    },
+}
+
+
+def extra_columns(scenario: Scenario) -> dict[str, Schema]:
+    """Those that the two largest tables have only under an option. Fees by place add `charger`."""
+    pools = scenario.fleets
+    schedule: Schema = {}
+    if any(pool.has_surprises for pool in pools):
+        schedule["surprise"] = pl.String
+    meters = [*scenario.homes, *scenario.sites]
+    if any(it.standby_kw for it in scenario.pools) or any(it.losses == "power" for it in meters):
+        schedule["standby_kwh"] = pl.Float64
+    if any(pool.departure_trip_factor for pool in pools):
+        schedule["shortfall_kwh"] = pl.Float64
+    trades = _numbers("market_volume_kwh") if scenario.depth.impact_eur_mwh else {}
+    return {"schedule": schedule, "trades": trades}
+
+
+def conform(frame: pl.DataFrame, name: str) -> pl.DataFrame:
+    """The frame with the table's columns, in their order and types."""
+    return frame.select(pl.col(column).cast(kind) for column, kind in SCHEMAS[name].items())
