@@ -19,7 +19,7 @@ _WHY = (
     "The paper has 20 simulated households of 2018, whose cars take 2,200 kWh a year. It gives no "
     "coefficients of its losses, heat pump or heat store, so these are ours."
 )
-_EUR, _SAVINGS = "€ a year", "savings_eur_per_year"
+_EUR, _SAVINGS = "€ a year", "revenue_eur_per_year"
 _MANAGED = ("smart", "bidirectional")
 
 # The paper's Table 2. Its round trip of 85 % is split evenly.

@@ -1,11 +1,12 @@
 """Simulate electric vehicles trading on European electricity markets.
 
-The names in `__all__` are the public API. Every other module is internal.
+The names in `__all__` are the public API. All else is internal: see `docs/interface.md`.
 """
 
 # Imports wait until they are needed: the libraries take seconds, and `--help` should not.
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from marketsim._version import VERSION as __version__
@@ -30,6 +31,14 @@ __all__ = [
     "run",
     "sweep",
 ]
+
+
+# Mesa imports tqdm, which warns in a notebook without widgets. Its bars are never used here.
+warnings.filterwarnings("ignore", "IProgress not found")
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

@@ -39,7 +39,7 @@ def run(
             lasts as long as the results do.
         overrides: Values by dotted key, such as `{"fees.purchase_eur_mwh": 18}`.
         workers: Threads that solve; by default one for each core. It changes no result.
-        progress: Show a progress bar on standard error, if that is a terminal.
+        progress: Show a progress bar in a terminal or a notebook.
     """
     if out is None:
         scratch = tempfile.mkdtemp(prefix="marketsim-")
@@ -82,9 +82,9 @@ def load(folder: str | os.PathLike[str]) -> Results:
     return open_run(Path(folder))
 
 
-def audit(folder: str | os.PathLike[str]) -> list[str]:
+def audit(run: Run) -> list[str]:
     """Recompute a run's identities from its folder alone, and return what fails: none, if sound."""
-    return list(findings_of(Path(folder)).messages.values())
+    return list(findings_of(_folder(run)).messages.values())
 
 
 def findings_of(folder: Path) -> Findings:
@@ -95,18 +95,28 @@ def findings_of(folder: Path) -> Findings:
     return (audit_system if "system" in read_info(folder) else audit_folder)(folder)
 
 
-def report(folder: str | os.PathLike[str]) -> Path:
-    """Write the `report.html` of a run or a sweep anew, and return its path."""
+def report(run: Run | Sweep, *, charts: str | os.PathLike[str] | None = None) -> Path:
+    """Write the `report.html` of a run or a sweep anew, and return its path.
+
+    Args:
+        run: The results of a run or a sweep, or their folder.
+        charts: A folder in which to save each chart of the report as SVG and PNG.
+    """
     from marketsim.reporting.page import rewrite_report
+    from marketsim.reporting.pictures import save_charts
     from marketsim.reporting.system_page import rewrite_system_report
     from marketsim.results import read_info
     from marketsim.sweeps.results import is_sweep
     from marketsim.sweeps.sweeping import report_on
 
-    if not is_sweep(Path(folder)):
-        is_system = "system" in read_info(Path(folder))
-        return (rewrite_system_report if is_system else rewrite_report)(Path(folder))
-    return Path(folder) / report_on(load_sweep(folder), with_figures=True).name
+    folder = _folder(run)
+    if is_sweep(folder):
+        page = folder / report_on(load_sweep(folder), with_figures=True).name
+    else:
+        page = (rewrite_system_report if "system" in read_info(folder) else rewrite_report)(folder)
+    if charts is not None:
+        save_charts(page, Path(charts))
+    return page
 
 
 def sweep(
@@ -174,7 +184,7 @@ def appraise(
     run: Run,
     *,
     cost_eur: float | None = None,
-    yearly_eur: float | None = None,
+    fixed_eur_per_year: float | None = None,
     years: int | None = None,
     interest: float | None = None,
 ) -> pl.DataFrame:
@@ -185,7 +195,12 @@ def appraise(
     from marketsim.analysis.appraisal import appraise_pools, investment_of
 
     results = _opened(run)
-    given = {"cost_eur": cost_eur, "yearly_eur": yearly_eur, "years": years, "interest": interest}
+    given = {
+        "cost_eur": cost_eur,
+        "fixed_eur_per_year": fixed_eur_per_year,
+        "years": years,
+        "interest": interest,
+    }
     appraisal = appraise_pools(results, investment_of(results, given))
     if appraisal.is_empty():
         raise InputError(f'{results.folder}: no pool of this run has the strategy "bidirectional".')
@@ -193,7 +208,17 @@ def appraise(
 
 
 def _opened(run: Run) -> Results:
-    return load(run) if isinstance(run, str | os.PathLike) else run
+    from marketsim.results import Results
+
+    return run if isinstance(run, Results) else load(_folder(run))
+
+
+def _folder(run: Run | Sweep) -> Path:
+    from marketsim.results import Results, folder_of
+
+    if isinstance(run, str | os.PathLike):
+        return Path(run)
+    return folder_of(run) if isinstance(run, Results) else run.folder
 
 
 def _workers(wanted: int | None) -> int:

@@ -97,9 +97,16 @@ def audit(folder: RunFolder) -> None:
 
 
 @app.command()
-def report(folder: RunFolder) -> None:
-    """Write the report.html of a run or sweep anew."""
-    typer.echo(f"Report: {marketsim.report(folder)}")
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    charts: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save each chart there as SVG and PNG.")
+    ] = None,
+) -> None:
+    """Write a run's or sweep's report anew, and save its charts."""
+    typer.echo(f"Report: {marketsim.report(folder, charts=charts)}")
+    if charts is not None:
+        typer.echo(f"Charts: {charts}")
 
 
 def main() -> None:

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import polars as pl
 from pydantic import BaseModel, Field, ValidationError
 
+from marketsim._version import VERSION
 from marketsim.keys.scenario import Scenario
 from marketsim.schemas.system import SYSTEM_SCHEMAS
 from marketsim.schemas.trading import SCHEMAS, Schema
 from marketsim.system.parts import Periods
 from price_data.calendars import Calendar
 from price_data.errors import InputError
+from price_data.format_version import check_format
 from price_data.markets import Market
 from price_data.text_file import read_bytes, read_text
-
-FORMAT_VERSION = 1
 
 
 class _Synthetic(BaseModel):
@@ -104,12 +104,15 @@ class Results:
     @cached_property
     def schedule(self) -> pl.DataFrame:
         """Read on first use, since it can have many millions of rows."""
-        if read_info(self.folder) != self.info:
-            raise InputError(f"{self.folder}: another run has replaced this one. Load it again.")
-        return read_run_table(self.folder, "schedule")
+        return read_run_table(folder_of(self), "schedule")
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"
+
+    def _repr_html_(self) -> str | None:
+        from marketsim.reporting.notebook import run_view
+
+        return run_view(self)
 
     if TYPE_CHECKING:
 
@@ -132,20 +135,31 @@ class SystemResults(Results):
         for name, schema in SYSTEM_SCHEMAS.items():
             scan_run_table(folder, name, schema=schema)
         self._packed = {name: read_bytes(folder / f"{name}.parquet") for name in SYSTEM_SCHEMAS}
-        self.summary, self.prices = self.table("summary"), self.table("prices")
+        self.summary, self.prices = system_rows(self, "summary"), system_rows(self, "prices")
 
-    def table(self, name: str, *filters: pl.Expr) -> pl.DataFrame:
-        """Only these rows are unpacked."""
-        packed, schema = self._packed[name], SYSTEM_SCHEMAS[name]
-        return read_run_table(self.folder, name, *filters, packed=packed, schema=schema)
+    def __dir__(self) -> list[str]:
+        return ["folder", "info", *SYSTEM_SCHEMAS]
 
     def __getattr__(self, name: str) -> pl.DataFrame:
         if name not in SYSTEM_SCHEMAS:
             raise AttributeError(f"A system's run has no {name}, but {', '.join(SYSTEM_SCHEMAS)}.")
-        setattr(self, name, table := self.table(name))
+        setattr(self, name, table := system_rows(self, name))
         return table
 
     trades = delivery = meters = schedule = _Absent()
+
+
+def system_rows(results: SystemResults, name: str, *filters: pl.Expr) -> pl.DataFrame:
+    """Only these rows of the table are unpacked."""
+    packed, schema = results._packed[name], SYSTEM_SCHEMAS[name]
+    return read_run_table(results.folder, name, *filters, packed=packed, schema=schema)
+
+
+def folder_of(results: Results) -> Path:
+    """Its folder, which must still hold this run."""
+    if read_info(results.folder) != results.info:
+        raise InputError(f"{results.folder}: another run has replaced this one. Load it again.")
+    return results.folder
 
 
 def open_run(folder: Path) -> Results:
@@ -176,11 +190,7 @@ def read_info(folder: Path) -> dict[str, Any]:
         ) from None
     if not isinstance(info, dict) or type(info.get("format_version")) is not int:
         raise InputError(f"{path}: it has no format_version, so marketsim did not write it.")
-    if info["format_version"] != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: the run has format {info['format_version']}, and this marketsim reads "
-            f"format {FORMAT_VERSION}. Install a newer marketsim."
-        )
+    check_format(path, "run", info["format_version"])
     try:
         (_SystemInfo if "system" in info else _TradingInfo).model_validate(info, strict=True)
     except ValidationError as error:
@@ -196,7 +206,12 @@ def scenario_of(results: Results) -> Scenario:
     except ValidationError:
         scenario = None
     if not (scenario and scenario.start and scenario.end and scenario.start <= scenario.end):
-        raise InputError(f"{results.folder / 'run.json'}: the scenario in it is damaged.")
+        writer = results.info["versions"].get("marketsim", VERSION)[:40]
+        later = f", or has keys that marketsim {writer} knows and {VERSION} does not"
+        raise InputError(
+            f"{results.folder / 'run.json'}: the scenario in it is damaged"
+            f"{later * (writer != VERSION)}."
+        )
     return scenario
 
 

@@ -7,6 +7,14 @@ from difflib import get_close_matches
 class InputError(ValueError):
     """A scenario, file or folder cannot be used. The message gives place, cause and way out."""
 
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows in place of the traceback."""
+        return [f"InputError: {self}"]
+
+
+class NewerFormatError(InputError):
+    """A later marketsim wrote this file."""
+
 
 class NoPricesError(InputError):
     """A file or reply is sound, but holds no price."""

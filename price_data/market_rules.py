@@ -39,7 +39,7 @@ class Rule:
             series=series,
             forecast_series=keys.get("forecast_series", series),
         )
-        return cls(market, keys.get("begins", date.min), keys.get("ends", date.max), not is_auction)
+        return cls(market, keys.get("start", date.min), keys.get("end", date.max), not is_auction)
 
     def holds_on(self, day: date) -> bool:
         return self.begins <= day <= self.ends

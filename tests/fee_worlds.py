@@ -16,8 +16,8 @@ def _limits(on):
         "hours": _one_of(*hours),
         "weekdays": _one_of("mon-fri", "sun", "sat-mon"),
         "season": _one_of("oct-mar", "31 mar-3 jun", ["jun", "27 oct"]),
-        "begins": _one_of(date(2019, 3, 31), date(2019, 6, 4)),
-        "ends": _one_of(date(2019, 6, 4), date(2019, 10, 27)),
+        "start": _one_of(date(2019, 3, 31), date(2019, 6, 4)),
+        "end": _one_of(date(2019, 6, 4), date(2019, 10, 27)),
     }
     if on != "trade":
         limits["places"] = _one_of(["home"], ["work", "public"], ["home", "public"])
@@ -32,7 +32,7 @@ def _components(draw):
         return {
             "eur_per_year": draw(_one_of(120.0, -110.0)),
             "strategies": draw(_one_of([], ["bidirectional"], ["unmanaged", "smart"])),
-            "begins": draw(_one_of(date(2019, 1, 1), date(2019, 6, 4))),
+            "start": draw(_one_of(date(2019, 1, 1), date(2019, 6, 4))),
         }
     keys = {"on": on, "recipient": draw(_one_of("grid operator", "state", "supplier"))}
     if on == "import":

@@ -19,7 +19,7 @@ def present_values(gain_eur: float, keys: InvestmentKeys) -> Floats:
 
     The gain stays the same in money, and is discounted. Yearly costs are in today's money already.
     """
-    flows = gain_eur * _discount_factors(keys) - keys.yearly_eur
+    flows = gain_eur * _discount_factors(keys) - keys.fixed_eur_per_year
     return np.asarray(np.cumsum([-keys.cost_eur, *flows]))
 
 
@@ -33,7 +33,9 @@ def payback_years(values: Floats) -> float | None:
 
 def break_even_gain(keys: InvestmentKeys) -> float:
     """The yearly gain at which the net present value is 0."""
-    return (keys.cost_eur + keys.years * keys.yearly_eur) / float(_discount_factors(keys).sum())
+    return (keys.cost_eur + keys.years * keys.fixed_eur_per_year) / float(
+        _discount_factors(keys).sum()
+    )
 
 
 def investment_of(results: Results, changes: Mapping[str, float | None]) -> InvestmentKeys:

@@ -75,7 +75,7 @@ class Regime:
             each.name: np.array(
                 [
                     each.eur_per_year / (365 + isleap(day.year))
-                    if (each.begins or date.min) <= day <= (each.ends or date.max)
+                    if (each.start or date.min) <= day <= (each.end or date.max)
                     and case.pool.name in (each.pools or [case.pool.name])
                     and case.strategy in (each.strategies or [case.strategy])
                     else 0.0
@@ -103,7 +103,7 @@ class Regime:
 
     def _applies(self, rate: RateKeys, place: str) -> pl.Expr:
         pool = self.case.pool.name
-        holds: pl.Expr = pl.col("day").is_between(rate.begins or date.min, rate.ends or date.max)
+        holds: pl.Expr = pl.col("day").is_between(rate.start or date.min, rate.end or date.max)
         holds &= pool in (rate.pools or [pool]) and (not rate.places or place in rate.places)
         if rate.weekdays:
             holds &= pl.col("weekday").is_in([WEEKDAYS.index(day) + 1 for day in rate.weekdays])

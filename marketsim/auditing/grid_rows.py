@@ -5,6 +5,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from marketsim.auditing.system_market import WHOLE, Market
+from marketsim.results import system_rows
 from marketsim.schemas.grid import GRID_SCHEMAS
 from marketsim.system.parts import SURPLUS, UNSERVED
 from price_data.arrays import Floats
@@ -64,7 +65,7 @@ class GridRows:
 
     def _read(self, name: str) -> pl.DataFrame:
         own = [pl.col("strategy") == self.market.strategy] * ("strategy" in GRID_SCHEMAS[name])
-        frame = self.market.results.table(name, *own).select(list(GRID_SCHEMAS[name]))
+        frame = system_rows(self.market.results, name, *own).select(list(GRID_SCHEMAS[name]))
         is_finite = all(frame.select(pl.col(pl.Float64).is_finite().all()).row(0))
         is_sound = is_finite and not any(frame.null_count().row(0))
         self._note(name, is_sound, "a cell is empty, or is not a finite number")

@@ -140,7 +140,7 @@ def check_meter_measures(case: Case) -> None:
     unused = np.minimum(main["export_kwh"], made).sum() + main["curtailed_kwh"].sum()
     use = bought + made.sum() - sold
     expected = {
-        "savings_eur_per_year": (summary["revenue_eur_per_vehicle_year"] * summary["weight"])[0],
+        "revenue_eur_per_year": (summary["revenue_eur_per_vehicle_year"] * summary["weight"])[0],
         "self_consumption": 1 - unused / solar if solar > 0 else None,
         "self_sufficiency": np.clip(1 - bought / use, 0, 1) if use > 0 else None,
         "peak_kw": case.net_kwh.max(initial=0) / STEP_HOURS,

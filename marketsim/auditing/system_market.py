@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from marketsim.auditing.evidence import Findings
-from marketsim.results import SystemResults, periods_of, scenario_of
+from marketsim.results import SystemResults, periods_of, scenario_of, system_rows
 from marketsim.schemas.system import SYSTEM_SCHEMAS, UNIT
 from price_data.arrays import Bools, Floats
 
@@ -104,7 +104,7 @@ class Market:
         self.findings.note(rule, f"{name}.parquet", f", {self.strategy}", problem)
 
     def _table(self, name: str) -> pl.DataFrame:
-        frame = self.results.table(name, pl.col("strategy") == self.strategy)
+        frame = system_rows(self.results, name, pl.col("strategy") == self.strategy)
         frame = frame.select(list(SYSTEM_SCHEMAS[name]))
         is_finite = all(frame.select(pl.col(pl.Float64).is_finite().all()).row(0))
         is_filled = is_finite and not any(frame.null_count().row(0))

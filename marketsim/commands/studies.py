@@ -31,6 +31,7 @@ def sweep(
     """Run variants of a scenario, and report them together. Exits with 1 if any fails."""
     from marketsim.keys.scenario_file import parse_override
     from marketsim.sweeps.cases import parse_vary
+    from marketsim.sweeps.results import is_of_systems
     from marketsim.terminal.studies import show_sweep
     from marketsim.terminal.systems import show_system_sweep
 
@@ -49,7 +50,7 @@ def sweep(
     except KeyboardInterrupt:
         typer.echo("Stopped. Finished cases are kept: the same command carries on.", err=True)
         raise typer.Exit(130) from None
-    (show_system_sweep if done.is_of_systems else show_sweep)(done, out)
+    (show_system_sweep if is_of_systems(done) else show_sweep)(done, out)
     raise typer.Exit(1 if done.failures else 0)
 
 
@@ -60,7 +61,7 @@ def compare(
         Path | None, typer.Option(metavar="DIR", help="Write compare.csv and compare.html there.")
     ] = None,
 ) -> None:
-    """Show how runs change the bill against a base case, and who gains and who pays."""
+    """Show how runs change a base case's bill, and who pays."""
     from marketsim.reporting.compare_page import render_comparison
     from marketsim.terminal.studies import show_comparison
     from price_data.whole_files import as_csv, write_whole
@@ -79,7 +80,9 @@ def appraise(
     cost_eur: Annotated[
         float | None, typer.Option(help="What the charger costs more than a plain one.")
     ] = None,
-    yearly_eur: Annotated[float | None, typer.Option(help="What it costs more each year.")] = None,
+    fixed_eur_per_year: Annotated[
+        float | None, typer.Option(help="What it costs more each year.")
+    ] = None,
     years: Annotated[int | None, typer.Option(help="Its lifetime.")] = None,
     interest: Annotated[float | None, typer.Option(help="Such as 0.03 for 3 %.")] = None,
 ) -> None:
@@ -88,6 +91,11 @@ def appraise(
     from marketsim.terminal.studies import show_appraisal
 
     results = marketsim.load(folder)
-    given = {"cost_eur": cost_eur, "yearly_eur": yearly_eur, "years": years, "interest": interest}
+    given = {
+        "cost_eur": cost_eur,
+        "fixed_eur_per_year": fixed_eur_per_year,
+        "years": years,
+        "interest": interest,
+    }
     keys = investment_of(results, given)
     show_appraisal(results, keys, marketsim.appraise(results, **keys.model_dump()))

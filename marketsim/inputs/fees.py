@@ -72,7 +72,7 @@ def _table(component: ComponentKeys, pool: PoolKeys, steps: LocalSteps) -> Float
 
 def _applies(rate: RateKeys, pool: PoolKeys, steps: LocalSteps) -> Bools:
     when = steps.within(rate.hours, rate.weekdays, rate.season)
-    when &= steps.between(rate.begins, rate.ends) & _is_for(rate, pool)
+    when &= steps.between(rate.start, rate.end) & _is_for(rate, pool)
     return np.outer([not rate.places or place in rate.places for place in CHARGING_PLACES], when)
 
 
@@ -116,7 +116,7 @@ def _fixed_cost(component: ComponentKeys, pool: PoolKeys, grid: TimeGrid) -> Fix
     days = [grid.start + timedelta(day) for day in range(grid.days)]
     eur = (component.eur_per_year or 0.0) * _is_for(component, pool)
     by_day = [
-        eur / days_in(day.year) * ((component.begins or day) <= day <= (component.ends or day))
+        eur / days_in(day.year) * ((component.start or day) <= day <= (component.end or day))
         for day in days
     ]
     return FixedCost(component.name, np.array(by_day), tuple(component.strategies))

@@ -24,7 +24,7 @@ class Situation:
     gate: datetime
     time: pl.Series
     price_eur_mwh: Floats
-    cars: pl.DataFrame
+    vehicles: pl.DataFrame
     stored_kwh: Floats
     plugged: Bools
     driving_kwh: Floats
@@ -72,7 +72,7 @@ def _situation(task: Task, gate: datetime, times: pl.Series) -> Situation:
         gate=gate,
         time=times[outlook.first : outlook.stop],
         price_eur_mwh=outlook.price_eur_mwh.copy(),
-        cars=pl.DataFrame({"vehicle": pool.vehicle_names, **pool.cars._asdict()}),
+        vehicles=pl.DataFrame({"vehicle": pool.vehicle_names, **pool.cars._asdict()}),
         stored_kwh=task.start_kwh.copy(),
         plugged=fleet.diary.expected[:, task.columns] > 0,
         driving_kwh=fleet.tables.driving_kwh[:, task.columns].copy(),

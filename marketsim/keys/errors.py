@@ -144,4 +144,6 @@ def _suggest_key(name: str) -> str:
 
 
 def _shown(value: Any) -> str:
+    if hasattr(value, "shape") and value.shape:  # a frame or an array, given in Python
+        return f"<{type(value).__name__}>"
     return (json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value))[:80]

@@ -49,9 +49,9 @@ class RateKeys(Keys):
     """Only on these days, such as `"mon-fri"` or `["sat", "sun"]`."""
     season: Annotated[Several[str], AfterValidator(lambda it: list(map(standard_season, it)))] = []
     """Only in this part of each year, such as `"oct-mar"` or `"15 nov-14 mar"`, or a list."""
-    begins: Day | None = None
+    start: Day | None = None
     """Only from this delivery day."""
-    ends: Day | None = None
+    end: Day | None = None
     """Only up to this delivery day, included."""
     pools: _Names = []
     """Only for these pools."""
@@ -60,8 +60,8 @@ class RateKeys(Keys):
 
     @model_validator(mode="after")
     def _has_days(self) -> Self:
-        if self.begins and self.ends and self.begins > self.ends:
-            raise ValueError("ends before it begins")
+        if self.start and self.end and self.start > self.end:
+            raise ValueError("ends before it starts")
         return self
 
 

@@ -78,9 +78,9 @@ class MarketKeys(Keys):
     """The `market` in the price file at which it trades. Default: its name."""
     forecast_series: str | None = Field(default=None, pattern=_NAME)
     """The series through which it is seen before it trades. Default: as `series`."""
-    begins: Day | None = None
+    start: Day | None = None
     """The first delivery day. A market that changes has a table for each stretch of days."""
-    ends: Day | None = None
+    end: Day | None = None
     """The last delivery day."""
 
     def rule(self) -> Rule:
@@ -91,7 +91,7 @@ class MarketKeys(Keys):
         if self.name in BUILT_IN_ITEMS:
             raise ValueError("has the name of an item of the bill. Give it another")
         if self.rule().begins > self.rule().ends:
-            raise ValueError("ends before it begins")
+            raise ValueError("ends before it starts")
         return self
 
 

@@ -47,6 +47,8 @@ class OutputKeys(Keys):
 
 
 class Scenario(Keys):
+    format_version: int = 1
+    """The [format](interface.md#formats) that the scenario is written in."""
     seed: int = Field(default=1, ge=0)
     """Fixes everything that is drawn at random."""
     start: Day | None = None

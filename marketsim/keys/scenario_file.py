@@ -16,6 +16,7 @@ from marketsim.keys.overrides import depth, override, plain
 from marketsim.keys.scenario import Scenario
 from price_data.errors import InputError, suggest
 from price_data.fee_presets import families, presets, presets_called
+from price_data.format_version import check_format
 from price_data.market_rules import market_names
 from price_data.text_file import read_text
 
@@ -65,6 +66,7 @@ def load_scenario(
     else:
         path = Path(scenario)
         text, keys = read_toml(path)
+    check_format(path or "scenario", "scenario", keys.get("format_version", 1))
     overridden = [
         key
         for dotted, value in sorted((overrides or {}).items(), key=lambda it: depth(it[0]))
@@ -76,6 +78,7 @@ def load_scenario(
     except ValidationError as error:
         key, cause = explain(error)
         raise InputError(f"{source.place(key)}: {cause}") from None
+    check_format("override", "scenario", checked.format_version)
     known = market_names([market.rule() for market in checked.markets])
     for name in checked.trading.markets or ():
         if name not in known:

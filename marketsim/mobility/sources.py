@@ -17,7 +17,8 @@ from marketsim.mobility.gps.logs import Log, read_logs
 from marketsim.mobility.headings import Patterns, locate, match
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import REQUIRED
-from price_data.errors import InputError
+from price_data.errors import InputError, NewerFormatError
+from price_data.format_version import NAME, check_format_column
 from price_data.table_batches import TableFile, open_unpacked
 
 Kind = Literal[
@@ -122,6 +123,8 @@ def find_source(
         for each in inside:
             try:
                 found[each] = _recognise(each, options, only)
+            except NewerFormatError:
+                raise
             except InputError as error:
                 faults[each] = error
     if not found:
@@ -168,6 +171,9 @@ def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, L
     if is_log and (only or not set(REQUIRED) <= profile_columns(file.headings).keys()):
         return "GPS logs", file
     kind = _kind(file, options)
+    if kind in (None, "profiles") and NAME in file.headings:
+        versions = file.read({NAME: file.headings.index(NAME)}).frame[NAME]
+        check_format_column(path, "profile file", versions)
     if kind is None or only:
         raise _unknown(file, kind, options, only)
     return kind, file

@@ -68,7 +68,7 @@ def _measures(rows: pl.DataFrame, summary: dict[str, float]) -> dict[str, float 
     both_in, both_out = rows["import_kwh"].to_numpy(), rows["export_kwh"].to_numpy()
     net = (both_in - both_out).reshape(-1, main.height).sum(axis=0)
     return {
-        "savings_eur_per_year": summary["revenue_eur_per_vehicle_year"] * summary["weight"],
+        "revenue_eur_per_year": summary["revenue_eur_per_vehicle_year"] * summary["weight"],
         "self_consumption": 1 - lost / solar.sum() if solar.any() else None,
         "self_sufficiency": min(max(1 - imported.sum() / used, 0.0), 1.0) if used > 0 else None,
         "peak_kw": net.max(initial=0.0) / STEP_HOURS,

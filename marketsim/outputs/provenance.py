@@ -8,7 +8,7 @@ from typing import Any
 from marketsim._version import VERSION
 from marketsim.inputs.files import InputFile
 from marketsim.keys.scenario import Scenario
-from marketsim.results import FORMAT_VERSION
+from price_data.format_version import FORMAT_VERSION
 
 _LIBRARIES = ("highspy", "mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
 

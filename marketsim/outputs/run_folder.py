@@ -11,6 +11,7 @@ from pathlib import Path
 from marketsim.schemas.system import SYSTEM_SCHEMAS
 from marketsim.schemas.trading import SCHEMAS
 from price_data.errors import InputError
+from price_data.format_version import check_format
 
 _PAGES = ("run.json", "report.html", "summary.csv")
 _TRADING_FILES = frozenset([*_PAGES, *(f"{name}.parquet" for name in SCHEMAS)])
@@ -83,6 +84,7 @@ def _run_files(folder: Path) -> frozenset[str]:
         return frozenset()
     if not (isinstance(info, dict) and {"format_version", "scenario"} <= info.keys()):
         return frozenset()
+    check_format(folder / "run.json", "run", info["format_version"])
     return _SYSTEM_FILES if "system" in info else _TRADING_FILES
 
 

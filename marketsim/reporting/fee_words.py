@@ -55,8 +55,8 @@ def _limits(rate: RateKeys) -> list[str]:
         ("at", rate.hours),
         ("on", rate.weekdays),
         ("in", rate.season),
-        ("from", [rate.begins] if rate.begins else []),
-        ("until", [rate.ends] if rate.ends else []),
+        ("from", [rate.start] if rate.start else []),
+        ("until", [rate.end] if rate.end else []),
         ("at", [f"{place} chargers" for place in rate.places]),
         ("for pool", rate.pools),
     ]

@@ -38,7 +38,7 @@ def meter_table(results: Results) -> Table | None:
     scale = pl.col("pool").replace_strict(results.info["scales"], return_dtype=pl.Float64)
     years = scenario.grid().years
     bill = (pl.col("cost_eur") - pl.col("stock_value_eur")) / years / scale
-    savings = pl.col("savings_eur_per_year") / scale
+    savings = pl.col("revenue_eur_per_year") / scale
     makes_power = pl.col("self_consumption").is_not_null()
     columns = {
         "Bill €": bill,

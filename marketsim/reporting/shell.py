@@ -38,3 +38,8 @@ def render(template: str, /, title: str, **values: object) -> str:
     """The template extends `shell.html`."""
     page = _TEMPLATES.get_template(template)
     return page.render(title=title, vega_script=vega_script(), **values)
+
+
+def render_part(template: str, /, **values: object) -> str:
+    """HTML without page, style or script."""
+    return _TEMPLATES.get_template(template).render(**values)

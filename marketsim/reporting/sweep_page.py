@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from marketsim.reporting import wording
-from marketsim.reporting.charts import finish
+from marketsim.reporting.charts import Spec, finish
 from marketsim.reporting.shell import render
 from marketsim.reporting.sweep_curves import case_bars, curve_sections, shown_strategies
 from marketsim.reporting.sweep_figures import read_figures
@@ -39,12 +40,21 @@ def sweep_caveats(sweep: Sweep) -> list[str]:
     return _Remarks.of(sweep).caveats(sweep)
 
 
+def leading_chart(sweep: Sweep) -> Spec | None:
+    """The first curve, or else the ranking of countries, or else a bar for each case."""
+    shown, finished = Shown.of(sweep), partial(_Remarks.of(sweep).finish, sweep)
+    if curves := curve_sections(shown):
+        return finished(curves[0].gain or curves[0].revenue)
+    for ranking in rankings(shown.ranking, shown.keys):
+        if ranking.chart:
+            return finished(ranking.chart, ranking.title)
+    return (bars := case_bars(shown)) and finished(bars)
+
+
 def _render(sweep: Sweep, with_figures: bool) -> str:
     shown = Shown.of(sweep)
     keys, summary, cases, labels = shown.keys, shown.summary, shown.cases, shown.labels
     remarks, first = _Remarks.of(sweep), sweep.load(summary["case"][0])
-    caveats = [wording.short_caveat(remarks.synthetic, remarks.infos)]
-    caveats.append("Some figures are extrapolated" * summary["extrapolated"].any())
     (headings, rows), count = results_table(shown), cases.height
     curves, ranked = curve_sections(shown), rankings(shown.ranking, keys)
     return render(
@@ -52,7 +62,7 @@ def _render(sweep: Sweep, with_figures: bool) -> str:
         title=sweep.info["title"] or "Cases side by side",
         lead=f"{count} case{'s' * (count > 1)} over {', '.join(keys) or 'one scenario'}",
         caveats=remarks.caveats(sweep),
-        finish=lambda chart, *more: finish(chart, ". ".join(filter(None, [*more, *caveats]))),
+        finish=partial(remarks.finish, sweep),
         failures=[
             f"{labels[case]}: {_no_folders(cause)}" for case, cause in sweep.failures.items()
         ],
@@ -116,6 +126,11 @@ class _Remarks:
         if failed := len(sweep.failures):
             said.append(f"{failed} of {sweep.cases.height} cases failed, and are left out.")
         return said
+
+    def finish(self, sweep: Sweep, chart: Spec, *more: str) -> Spec:
+        caveats = [*more, wording.short_caveat(self.synthetic, self.infos)]
+        caveats.append("Some figures are extrapolated" * sweep.summary["extrapolated"].any())
+        return finish(chart, ". ".join(filter(None, caveats)))
 
     def notes(self, labels: dict[str, str]) -> list[str]:
         notes = []

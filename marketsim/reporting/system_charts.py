@@ -9,7 +9,7 @@ import polars as pl
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec
 from marketsim.reporting.system_words import scaled, strategy_label
-from marketsim.results import SystemResults, periods_of
+from marketsim.results import SystemResults, periods_of, system_rows
 from marketsim.system.parts import CARS, LINK, UNSERVED
 from price_data.timegrid import EXCHANGE_CLOCK
 
@@ -88,8 +88,8 @@ def week_chart(results: SystemResults, series: pl.DataFrame, strategy: str) -> t
     begin = its["time"][first]
     in_week = pl.col("time").is_between(begin, its["time"][first + length - 1])
     hours = ((pl.col("time") - begin).dt.total_minutes() / 60).alias("x")
-    rows = results.table(
-        "dispatch", in_week, pl.col("strategy") == strategy, pl.col("kind") != LINK
+    rows = system_rows(
+        results, "dispatch", in_week, pl.col("strategy") == strategy, pl.col("kind") != LINK
     )
     colours = _kind_colours(rows) or {"other": charts.GREY}
     rows = rows.filter((pl.col("mw") != 0).any().over("kind"))

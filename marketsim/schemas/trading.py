@@ -45,7 +45,7 @@ _MEASURES: Schema = {
     "synthetic_inputs": pl.String,
 }
 METER_MEASURES: Schema = _numbers(
-    "savings_eur_per_year",
+    "revenue_eur_per_year",
     "self_consumption",
     "self_sufficiency",
     "peak_kw",

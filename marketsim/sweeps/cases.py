@@ -20,6 +20,7 @@ from marketsim.keys.scenario_file import (
     read_toml,
 )
 from price_data.errors import InputError
+from price_data.format_version import check_format
 
 MOST_CASES = 100_000
 ZONE = "prices.zone"
@@ -49,6 +50,7 @@ def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 def read_cases(path: Path) -> list[dict[str, Any]]:
     keys = read_toml(path)[1]
+    check_format(path, "list of cases", keys.pop("format_version", 1))
     cases = keys.get("cases")
     is_tables = isinstance(cases, list) and cases and all(isinstance(it, dict) for it in cases)
     if not is_tables or len(keys) > 1:

@@ -9,6 +9,7 @@ import polars as pl
 
 from marketsim.outputs.run_folder import staged
 from marketsim.results import open_run
+from marketsim.sweeps.results import refuse_newer_sweep
 from price_data.errors import InputError
 from price_data.whole_files import as_csv, as_parquet, write_whole
 
@@ -22,6 +23,7 @@ class SweepFolder:
     def __init__(self, path: Path) -> None:
         """Only a new or empty folder, or that of an earlier sweep, may be written to."""
         self.path = path
+        refuse_newer_sweep(path)
         try:
             if path.exists() and not path.is_dir():
                 raise InputError(f"{path}: this is a file. Give a folder for the sweep.")

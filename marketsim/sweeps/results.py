@@ -7,8 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from marketsim.results import FORMAT_VERSION, Results, open_run
-from price_data.errors import InputError, suggest
+from marketsim.results import Results, open_run
+from price_data.errors import InputError, NewerFormatError, suggest
+from price_data.format_version import check_format
 from price_data.text_file import read_bytes, read_text
 
 
@@ -24,10 +25,6 @@ class Sweep:
         self.cases: pl.DataFrame = _read_table(folder / "cases.parquet")
         self.break_even: pl.DataFrame = _read_table(folder / "break_even.parquet")
         self.ranking: pl.DataFrame = _read_table(folder / "ranking.parquet")
-
-    @property
-    def is_of_systems(self) -> bool:
-        return "system_cost_eur" in self.summary.columns
 
     @property
     def failures(self) -> dict[str, str]:
@@ -46,9 +43,28 @@ class Sweep:
     def __repr__(self) -> str:
         return f"Sweep({str(self.folder)!r})"
 
+    def _repr_html_(self) -> str | None:
+        from marketsim.reporting.notebook import sweep_view
+
+        return sweep_view(self)
+
 
 def is_sweep(folder: Path) -> bool:
     return os.path.isfile(folder / "sweep.json")  # noqa: PTH113 (never raises)
+
+
+def is_of_systems(sweep: Sweep) -> bool:
+    return "system_cost_eur" in sweep.summary.columns
+
+
+def refuse_newer_sweep(folder: Path) -> None:
+    """A folder with a damaged `sweep.json`, or none, can be swept into."""
+    try:
+        _read_info(folder)
+    except NewerFormatError:
+        raise
+    except InputError:
+        pass
 
 
 def _read_info(folder: Path) -> dict[str, Any]:
@@ -61,11 +77,7 @@ def _read_info(folder: Path) -> dict[str, Any]:
         info = None
     if not isinstance(info, dict) or type(info.get("format_version")) is not int:
         raise InputError(f"{path}: the file is damaged.")
-    if info["format_version"] != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: the sweep has format {info['format_version']}, and this marketsim reads "
-            f"format {FORMAT_VERSION}. Install a newer marketsim."
-        )
+    check_format(path, "sweep", info["format_version"])
     return info
 
 

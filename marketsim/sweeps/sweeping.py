@@ -6,13 +6,13 @@ from pathlib import Path
 from marketsim._version import VERSION
 from marketsim.reporting.sweep_page import write_sweep_report
 from marketsim.reporting.system_sweep import write_system_sweep_report
-from marketsim.results import FORMAT_VERSION
 from marketsim.sweeps.cases import Case
 from marketsim.sweeps.folder import SweepFolder
-from marketsim.sweeps.results import Sweep
+from marketsim.sweeps.results import Sweep, is_of_systems
 from marketsim.sweeps.runner import Outcome, run_cases
 from marketsim.sweeps.tables import gather, varied_keys
 from price_data.errors import InputError
+from price_data.format_version import FORMAT_VERSION
 
 
 def sweep_cases(
@@ -49,6 +49,6 @@ def _finish(outcomes: Sequence[Outcome], folder: SweepFolder, title: str | None)
 
 
 def report_on(sweep: Sweep, with_figures: bool) -> Path:
-    if sweep.is_of_systems:
+    if is_of_systems(sweep):
         return write_system_sweep_report(sweep)
     return write_sweep_report(sweep, with_figures)

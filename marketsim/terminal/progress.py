@@ -9,14 +9,41 @@ from rich.console import Console
 
 from agents.compiled import has_cache
 
+Show = Callable[[int, int], None]
+
 
 @contextmanager
-def progress_bar(wanted: bool, doing: str = "Trading day") -> Iterator[Callable[[int, int], None]]:
-    """Gives a function to call with the count done and in all. Only a terminal shows anything."""
-    if not (wanted and sys.stderr.isatty()):
+def progress_bar(wanted: bool, doing: str = "Trading day") -> Iterator[Show]:
+    """Gives a function to call with the count done and in all. A pipe or file is left clean."""
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    if not (wanted and (is_notebook or sys.stderr.isatty())):
         yield lambda done, total: None
         return
     starting = "Starting" if has_cache() else "Compiling the solver, on this first run only"
+
+    def words(done: int, total: int) -> str:
+        return f"{doing} {done} of {total}" if done else starting
+
+    with (_line if is_notebook else _bar)(words) as show:
+        yield show
+
+
+@contextmanager
+def _line(words: Callable[[int, int], str]) -> Iterator[Show]:
+    """A bar would need a notebook's widgets. A line that is written over needs none."""
+
+    def write(text: str) -> None:
+        print(f"\r{text:<50}", end="")
+
+    try:
+        write("Reading inputs")
+        yield lambda done, total: write(words(done, total))
+    finally:
+        write("")
+
+
+@contextmanager
+def _bar(words: Callable[[int, int], str]) -> Iterator[Show]:
     columns = (
         progress.TextColumn("{task.description}"),
         progress.BarColumn(),
@@ -27,7 +54,7 @@ def progress_bar(wanted: bool, doing: str = "Trading day") -> Iterator[Callable[
         task = bar.add_task("Reading inputs", total=None)
 
         def show(done: int, total: int) -> None:
-            text = f"{doing} {done} of {total}" if done else starting
+            text = words(done, total)
             bar.update(task, description=text, completed=done, total=total if done else None)
 
         yield show

@@ -23,14 +23,19 @@ def show_sweep(sweep: Sweep, out: Path) -> None:
     shown, count, kept = Shown.of(sweep), sweep.cases.height, sweep.info["kept_cases"]
     done = f", {kept} already done" * bool(kept)
     _say(f"{count} case{'s' * (count > 1)}{done}. Per car and year:\n")
-    if ranked := rankings(shown.ranking, shown.keys):
-        _say(f"Gain over smart: {ranked[0].title}")
-        print_table(*ranked[0].table, texts=1, remarks=True)
-    else:
-        headings, rows = results_table(shown)
+    ranked, (headings, rows) = rankings(shown.ranking, shown.keys), results_table(shown)
+    # One ranking says all of a sweep over countries alone, and nothing of another varied key.
+    if not ranked or (len(ranked) > 1 and len(rows) <= _MOST_ROWS):
         print_table(headings, rows[:_MOST_ROWS], texts=3)
         if len(rows) > _MOST_ROWS:
             _say(f"and {len(rows) - _MOST_ROWS} more rows")
+        if ranked:
+            _say("")
+    if ranked:
+        _say(f"Gain over smart: {ranked[0].title}")
+        print_table(*ranked[0].table, texts=1, remarks=True)
+        if len(ranked) > 1:
+            _say(f"The report has {len(ranked) - 1} more ranking{'s' * (len(ranked) > 2)}.")
     for curves in curve_sections(shown):
         if curves.break_evens and len(curves.break_evens[1]) <= _MOST_ROWS:
             _say(f"\n{curves.title}")
@@ -59,7 +64,7 @@ def show_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFram
 def show_appraisal(results: Results, keys: InvestmentKeys, appraisal: pl.DataFrame) -> None:
     _say(
         wording.title(results),
-        f"A charger for {keys.cost_eur:,g} € more and {keys.yearly_eur:,g} € a year, over "
+        f"A charger for {keys.cost_eur:,g} € more and {keys.fixed_eur_per_year:,g} € a year, over "
         f"{keys.years} years at {100 * keys.interest:g} % interest:\n",
     )
     print_table(*wording.appraisal_table(appraisal), texts=1)

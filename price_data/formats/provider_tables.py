@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
+from price_data.format_version import NAME, check_format_column
 from price_data.formats.export import PLAIN_TABLE, Export
 from price_data.formats.units import unit_in
 from price_data.formats.vocabulary import market_in, words, zone_code, zone_in
@@ -20,14 +21,22 @@ def recognise(sheet: Sheet) -> list[Export]:
     for provider in _PROVIDERS:
         if exports := provider(sheet, said):
             return exports
+    _check_format(sheet, said)
     zone = zone_in(sheet.name)
     return [Export(sheet, PLAIN_TABLE, zone, market_in(sheet.name), _unit_in_title(sheet))]
 
 
 def _own(sheet: Sheet, said: list[str]) -> list[Export]:
     if {"time", "zone", "market", "price"} <= {split_heading(each)[0] for each in sheet.headings}:
+        _check_format(sheet, said)
         return [Export(sheet, "marketsim", unit=_unit_in_title(sheet) or "EUR/MWh")]
     return []
+
+
+def _check_format(sheet: Sheet, said: list[str]) -> None:
+    """A newer format of ours may have other columns, and then looks like any plain table."""
+    if words(NAME) in said:
+        check_format_column(sheet.path, "price file", sheet.column(said.index(words(NAME))))
 
 
 def _entsoe(sheet: Sheet, said: list[str]) -> list[Export]:

@@ -69,17 +69,22 @@ def test_runs_without_a_common_pool_are_refused(base):
 @pytest.mark.parametrize(
     ("keys", "npv", "payback", "needed"),
     [
-        ({"cost_eur": 900, "yearly_eur": 5, "years": 10, "interest": 0}, 2700, 2.5, 95),
+        ({"cost_eur": 900, "fixed_eur_per_year": 5, "years": 10, "interest": 0}, 2700, 2.5, 95),
         # 365 + 292 + 233.6 come in, so 43 of the third year's 233.6 are still needed.
         (
-            {"cost_eur": 700, "yearly_eur": 0, "years": 3, "interest": 0.25},
+            {"cost_eur": 700, "fixed_eur_per_year": 0, "years": 3, "interest": 0.25},
             190.6,
             2 + 43 / 233.6,
             700 / 2.44,
         ),
-        ({"cost_eur": 4000, "yearly_eur": 0, "years": 10, "interest": 0}, -350, None, 400),
+        ({"cost_eur": 4000, "fixed_eur_per_year": 0, "years": 10, "interest": 0}, -350, None, 400),
         # The first year pays for it, and the second takes that back.
-        ({"cost_eur": 10, "yearly_eur": 300, "years": 2, "interest": 1}, -62.5, None, 610 / 1.5),
+        (
+            {"cost_eur": 10, "fixed_eur_per_year": 300, "years": 2, "interest": 1},
+            -62.5,
+            None,
+            610 / 1.5,
+        ),
     ],
 )
 def test_net_present_value_and_payback(base, keys, npv, payback, needed):
@@ -88,7 +93,7 @@ def test_net_present_value_and_payback(base, keys, npv, payback, needed):
 
 
 def test_the_scenarios_investment_serves_the_report_and_the_command(tmp_path):
-    investment = {"cost_eur": 730, "yearly_eur": 0, "years": 4, "interest": 0}
+    investment = {"cost_eur": 730, "fixed_eur_per_year": 0, "years": 4, "interest": 0}
     folder = run(tmp_path, PRICES, pool=FULL, investment=investment).folder
     assert "cars|365|182|730|2.0" in Page(folder).text
     assert "cars 365 730 -365 never" in cli("appraise", folder, "--years", 1)

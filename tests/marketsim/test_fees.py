@@ -89,9 +89,9 @@ def test_each_limit_switches_a_component_on_or_off(tmp_path):
         ({"hours": ["6-7", "21:45-24:00"]}, 0.25),
         ({"hours": "22:00-21:15"}, 0.25),
         ({"hours": "21-0", "weekdays": "tue"}, 0),
-        ({"begins": DAY, "ends": DAY}, 1),
-        ({"begins": date(2019, 6, 4)}, 0),
-        ({"ends": date(2019, 6, 2)}, 0),
+        ({"start": DAY, "end": DAY}, 1),
+        ({"start": date(2019, 6, 4)}, 0),
+        ({"end": date(2019, 6, 2)}, 0),
         ({"places": "work"}, 0),
         ({"rates": [{"eur_mwh": 50}, {"eur_mwh": 10, "hours": "21:30-22"}]}, 0.3),
     ]
@@ -240,7 +240,7 @@ def test_fixed_costs_accrue_by_day_pool_and_strategy(tmp_path):
     meter = {"name": "meter", "eur_per_year": 366 * 3.65, "strategies": "bidirectional"}
     vans = {"name": "vans", "eur_mwh": 100, "pools": "vans"}
     start = date(2019, 12, 31)
-    regime = fees(meter | {"pools": "cars", "ends": date(2020, 1, 1)}, vans)
+    regime = fees(meter | {"pools": "cars", "end": date(2020, 1, 1)}, vans)
     keys = scenario(tmp_path, price_rows(start, 3, day_ahead=0), pool={"size": 2}, fees=regime)
     keys["pools"].append(PLAIN_POOL | {"name": "vans"})
     results = marketsim.run(keys)

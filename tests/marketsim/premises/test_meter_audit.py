@@ -146,7 +146,7 @@ def test_tampering_with_a_site_is_caught(site, tmp_path, table, change, rule):
 
 def test_the_report_is_per_home_and_says_what_is_ours(home):
     page, row = Page(home.folder), home.summary.row(0, named=True)
-    assert f"|{round(row['savings_eur_per_year'] / 3):,}|" in page.text
+    assert f"|{round(row['revenue_eur_per_year'] / 3):,}|" in page.text
     assert f"|{round(100 * row['self_consumption'])}|" in page.text
     assert "That coefficient is ours" in page.text and "b" not in page.tags
     assert "Profiles of load, solar, temperature and heat are synthetic" in page.text

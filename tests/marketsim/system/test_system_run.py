@@ -67,7 +67,7 @@ def test_a_trading_run_takes_the_prices_of_one_strategy(results):
 
 def test_appraise_works_and_compare_says_what_to_do(results):
     gain = row(results, "bidirectional")["gain_over_smart_eur_per_vehicle_year"]
-    npv = marketsim.appraise(results, cost_eur=100, yearly_eur=0, years=1)["npv_eur"]
+    npv = marketsim.appraise(results, cost_eur=100, fixed_eur_per_year=0, years=1)["npv_eur"]
     assert npv.item() == approx(gain - 100)
     with pytest.raises(marketsim.InputError, match="marketsim sweep"):
         marketsim.compare(results, results.folder)

@@ -1,0 +1,27 @@
+"""The version of the stored formats. `docs/interface.md` says what it promises."""
+
+import polars as pl
+
+from price_data.errors import InputError, NewerFormatError
+
+FORMAT_VERSION = 1
+NAME = "format_version"
+"""A key of scenarios, `run.json` and `sweep.json`, and a column of price and profile files."""
+
+
+def check_format(place: object, what: str, version: object) -> None:
+    """Call it before all other checks, which a newer format would fail for the wrong reason."""
+    if type(version) is not int or version < 1:
+        raise InputError(f"{place}: {NAME} must be a whole number from 1, not {version!r:.40}.")
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{place}: the {what} has format {version!r:.40}, and this marketsim reads up to "
+            f"format {FORMAT_VERSION}. Install a newer marketsim."
+        )
+
+
+def check_format_column(place: object, what: str, cells: pl.Series) -> None:
+    """An empty cell is format 1, like a file without the column."""
+    for cell in cells.drop_nulls().unique(maintain_order=True):
+        text = str(cell).strip().removesuffix(".0")  # as a spreadsheet may save a whole number
+        check_format(place, what, int(text) if text.isdecimal() and len(text) < 10 else text)
