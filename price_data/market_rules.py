@@ -61,6 +61,19 @@ def market_names(own: Sequence[Rule] = ()) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def market_labels() -> dict[str, str]:
+    return {keys["name"]: keys["label"] for keys in _built_in()["markets"] if "label" in keys}
+
+
+def mean_volumes_mw() -> dict[str, float]:
+    tables = (keys for keys in _built_in()["markets"] if "volume_mw" in keys)
+    return {keys["name"]: float(keys["volume_mw"]) for keys in tables}
+
+
+def series_spellings() -> dict[str, str]:
+    return dict(_built_in()["spellings"])
+
+
 def select(rules: Sequence[Rule], names: Collection[str], own: Sequence[Rule] = ()) -> list[Rule]:
     """The rules of the named markets."""
     pairs = [*_built_in()["successors"].items()]
@@ -80,7 +93,7 @@ def select(rules: Sequence[Rule], names: Collection[str], own: Sequence[Rule] = 
 
 def _in_zone(rule: Rule, zone: str) -> Rule:
     for keys in _built_in()["lengths"]:
-        if zone in keys["zones"] and rule.market.name in keys["markets"]:
+        if zone in keys["zones"] and rule.market.name in keys.get("markets", market_names()):
             market = replace(rule.market, minutes=keys["minutes"], block_minutes=keys["minutes"])
             return replace(rule, market=market, follows_prices=keys.get("follows_prices", False))
     return rule

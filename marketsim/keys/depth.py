@@ -5,12 +5,9 @@ from typing import Annotated, Any
 from pydantic import Field, field_validator
 
 from marketsim.keys.kinds import Fee, Keys
+from price_data.market_rules import mean_volumes_mw
 
-MEAN_VOLUMES_MW = {
-    # Germany in 2019 (Kern et al. 2020, Table 6). Later auctions take that of their forerunner.
-    "day_ahead": 26_000.0,
-    **dict.fromkeys(("intraday_auction", "ida1", "ida2", "ida3", "continuous"), 800.0),
-}
+MEAN_VOLUMES_MW = mean_volumes_mw()
 
 
 class DepthKeys(Keys):

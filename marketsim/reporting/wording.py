@@ -9,6 +9,7 @@ from marketsim.analysis.measures import SAVING
 from marketsim.keys.scenario import Scenario
 from marketsim.results import Results, scenario_of
 from price_data.fee_presets import lacks_preset, place_of
+from price_data.market_rules import market_labels
 
 Table = tuple[Sequence[str], list[list[str]]]
 """Headings, and rows of text."""
@@ -16,12 +17,7 @@ Synthetic = dict[str, Any]
 """As in `run.json`."""
 
 _LABELS = {
-    "day_ahead": "Day-ahead",
-    "intraday_auction": "Intraday auction",
-    "ida1": "IDA1",
-    "ida2": "IDA2",
-    "ida3": "IDA3",
-    "continuous": "Continuous",
+    **market_labels(),
     "trading_fee": "Trading fee",
     "purchase_fee": "Purchase fee",
     "public_charging": "Public charging",

@@ -5,21 +5,12 @@ import unicodedata
 from collections.abc import Callable
 
 from price_data.formats.units import unit_in
+from price_data.market_rules import series_spellings
 from price_data.table import snake_case
 from price_data.table_times import named_clock
 from price_data.zones import find_country, find_zone
 
-_MARKETS = {
-    "ida1": r"ida ?1|(?:sidc )?intraday auction ?1",
-    "ida2": r"ida ?2|(?:sidc )?intraday auction ?2",
-    "ida3": r"ida ?3|(?:sidc )?intraday auction ?3",
-    "id3": r"id ?3",
-    "id1": r"id ?1",
-    "id_avg": r"id ?(?:avg|full)|intraday (?:continuous|kontinuierlich).* "
-    r"(?:average|durchschnitt\w*|index)",
-    "intraday_auction": r"intraday (?:market )?au[ck]tion",
-    "day_ahead": r"(?:n2 ?ex )?day ?ahead(?: au[ck]tion| market)?|da|dam|elspot|spot",
-}
+_MARKETS = series_spellings()
 IMBALANCE = "imbalance"
 _IMBALANCE = re.compile(r"\b(?:imbalance\w*|re ?bap|ausgleichsenergie\w*)\b")
 _PRICE = r"\w*(?:prices?|preise?)|prix|precio|prezzo|prijs|pris|preco|hinta|cena"
