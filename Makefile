@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint bench docs pins
+.PHONY: run test lint bench docs interface pins
 
 run: .venv/.installed-core
 	$(BIN)/marketsim run --out runs/demo
@@ -19,6 +19,9 @@ bench: .venv/.installed-bench
 
 docs: .venv/.installed-core
 	$(BIN)/python -m docs.scenario_keys
+
+interface: .venv/.installed-test
+	$(BIN)/python -m tests.interface
 
 pins: $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
