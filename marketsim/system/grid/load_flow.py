@@ -41,8 +41,8 @@ _kept: dict[tuple[bytes, ...], Grid] = {}
 def require_pypsa(place: str) -> None:
     if find_spec("pypsa") is None:
         raise InputError(
-            f"{place}: redispatch needs PyPSA, which is not installed. In marketsim's folder, "
-            'and with its environment active, run: pip install ".[network]"'
+            f"{place}: redispatch needs PyPSA, which is not installed. With marketsim's "
+            'environment active, run: pip install "pypsa>=1.4,<2"'
         )
 
 

@@ -170,4 +170,4 @@ except marketsim.InputError as error:
     print(error)
 """
     said = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT)
-    assert "needs PyPSA, which is not installed" in said and '".[network]"' in said
+    assert "needs PyPSA, which is not installed" in said and 'pip install "pypsa' in said
