@@ -13,7 +13,7 @@ from price_data.errors import InputError
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 ScenarioFile = Annotated[
     Path | None,
-    typer.Argument(metavar="[SCENARIO.toml]", help="Without one: a demo on synthetic prices."),
+    typer.Argument(metavar="SCENARIO.toml", help="Without one: a demo on synthetic prices."),
 ]
 Overrides = Annotated[
     list[str] | None,

@@ -81,6 +81,14 @@ def _render(sweep: Sweep, with_figures: bool) -> str:
     )
 
 
+def _has_curves_over_other_days(sweep: Sweep) -> bool:
+    """A ranking keeps periods apart, but the curves of all zones share one chart."""
+    done = sweep.cases.drop_nulls("folder")
+    days = done.group_by("zone").agg(pl.format("{} {}", "first_day", "last_day").unique().sort())
+    has_curves = any(done.schema[key].is_numeric() for key in sweep.info["varied"])
+    return has_curves and len({tuple(periods) for _, periods in days.rows()}) > 1
+
+
 def _no_folders(message: str) -> str:
     """A report is handed on, and its author's folders are nobody's business."""
     return re.sub(r"(?<![\w€])(?:[A-Za-z]:)?[/\\](?:[^/\\:,\n]+[/\\])+", "", message)
@@ -123,6 +131,10 @@ class _Remarks:
                 f"The cases do not trade in the same markets ({'; '.join(traded)}), since each "
                 "takes those that have prices. Set trading.markets to compare like with like."
             )
+        if _has_curves_over_other_days(sweep):
+            said.append(
+                "The zones do not cover the same days. Set start and end to compare like with like."
+            )
         if failed := len(sweep.failures):
             said.append(f"{failed} of {sweep.cases.height} cases failed, and are left out.")
         return said
@@ -130,6 +142,7 @@ class _Remarks:
     def finish(self, sweep: Sweep, chart: Spec, *more: str) -> Spec:
         caveats = [*more, wording.short_caveat(self.synthetic, self.infos)]
         caveats.append("Some figures are extrapolated" * sweep.summary["extrapolated"].any())
+        caveats.append("Zones cover different days" * _has_curves_over_other_days(sweep))
         return finish(chart, ". ".join(filter(None, caveats)))
 
     def notes(self, labels: dict[str, str]) -> list[str]:
