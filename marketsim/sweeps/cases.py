@@ -127,6 +127,13 @@ class _Loader:
 
     def _load(self, varied: Overrides) -> tuple[Scenario, Source]:
         scenario, source = load_scenario(self.scenario, {**self.overrides, **varied})
+        for written in (scenario.forecast.python, *(it.python for it in scenario.strategies)):
+            # No worker could load it, and a changed class would pass for the old one on resuming.
+            if written and written.startswith("__main__:"):
+                raise InputError(
+                    f'python = "{written}": a sweep cannot use a class of the notebook or script '
+                    f'itself. Save it in a file, and name it like "mine.py:{written[9:]}".'
+                )
         if "schedule" not in scenario.output.model_fields_set:
             # Every car's steps in every case would fill a disk.
             output = scenario.output.model_copy(update={"schedule": "none"})

@@ -61,6 +61,18 @@ def test_a_sweep_runs_inside_an_event_loop_and_shows_its_curve_and_failures(tmp_
     assert sweep._repr_html_() is None
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"strategies": [{"python": "__main__:Mine"}]},
+        {"forecast": {"kind": "python", "python": "__main__:Mine"}},
+    ],
+)
+def test_a_sweep_asks_for_a_notebooks_class_in_a_file(tmp_path, keys):
+    with pytest.raises(InputError, match=r'name it like "mine\.py:Mine"'):
+        marketsim.sweep(keys, tmp_path, vary={"seed": [1, 2]})
+
+
 def test_each_chart_of_a_report_is_saved_with_its_label(tmp_path):
     run = shutil.copytree(STORED / "run", tmp_path / "run")
     page = marketsim.report(marketsim.load(run), charts=tmp_path / "slides").read_text("utf-8")
