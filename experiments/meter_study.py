@@ -67,6 +67,7 @@ class MeterStudy:
         for run, why in self.sweep.failures.items():
             raise marketsim.InputError(f'The case "{run}" failed. {why}')
         self._runs = {name: [run for run in runs if runs[run][0] == name] for name in cases}
+        self.is_year = not self.sweep.summary["extrapolated"].any()
         self.figures: list[Figure] = []
         self.labels = ["not the paper's inputs"]
 

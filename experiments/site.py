@@ -103,7 +103,7 @@ def add_figures(study: MeterStudy, case: str) -> None:
         )
     for strategy, paper in _PAPER_BATTERY_KWH.items():
         name, ours = f"Battery charged, {strategy}: {case}", battery_kwh(study, case, strategy)
-        study.add(case, name, ours, paper if is_base else None, "kWh")
+        study.add(case, name, ours, paper if is_base and study.is_year else None, "kWh")
 
 
 def bills(study: MeterStudy, cases: Sequence[str]) -> Table:
@@ -141,7 +141,8 @@ def main(words: Sequence[str] | None = None) -> None:
             ("departures", 3739, "sessions"),
             ("import_kwh", 54927, "kWh"),
         ):
-            study.add(BASE, f"Charged, {unit}", study.mean(BASE, "unmanaged", measure), paper, unit)
+            ours = study.mean(BASE, "unmanaged", measure)
+            study.add(BASE, f"Charged, {unit}", ours, paper if study.is_year else None, unit)
         for case in cases:
             add_figures(study, case)
         costs = {case: {it: study.bill(case, it) for it in STRATEGIES} for case in cases}
