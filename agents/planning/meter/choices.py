@@ -4,16 +4,15 @@ from typing import Protocol
 
 import numpy as np
 
-from agents.compiled import compiled
+from agents.planning.meter.rounding import WHOLE, round_shares
 from agents.planning.car import marginal_efficiencies
 from agents.planning.meter.fast import Sketch
 from agents.planning.meter.model import MeterModel, Pair, Term
 from agents.planning.meter.problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH
 from agents.planning.relaxation import Relaxation
-from price_data.arrays import Bools, Floats
+from price_data.arrays import Bools, Floats, Ints
 
-_WHOLE = 1e-6
 _TRADING_SHARE = 0.25
 """Trading at part power earns more than its share, so a relaxation asks for too little of it."""
 
@@ -130,10 +129,9 @@ class Switches:
             milp.add_rows(-np.inf, 0, (power, 1), (on, -most))
             milp.add_terms(model.stock_rows, on, self.running_kwh)
         milp.add_rows(-np.inf, 1, (self.on[0], 1), (self.on[1], 1))
-        if model.floors_may_fail:
-            # An empty car that is rounded on may find no power. It is then switched off again.
-            lacks = model.breaches.add(len(steps), model.breaches.penalties.stranded * 2)
-            milp.add_terms(model.stock_rows, lacks, -1)
+        # An empty car that is rounded on may find no power. It is then switched off again.
+        lacks = model.breaches.add(len(steps), model.breaches.penalties.stranded * 2)
+        milp.add_terms(model.stock_rows, lacks, -1)
         self._tighten()
         self._quarters = problem.rations.quarters
         self._kept_back, self._spare = np.zeros(len(self._quarters)), None
@@ -170,6 +168,17 @@ class Switches:
                 own = (quarter, model.cars[side], 1), (quarter, self.on[side], -kwh[quarter])
                 rest = ((every, it, -1) for it in columns)
                 model.milp.add_sums(-np.inf, 0, count, *own, *rest, others)
+                if (shared := at & (kwh[quarter] > 0) & (self.running_kwh > 0)).any():
+                    self._tighten_each(side, shared, kwh, columns)
+
+    def _tighten_each(self, side: int, at: Bools, near_kwh: Floats, far: list[Ints]) -> None:
+        """Else a full car could run for nothing, and let another one take the surplus."""
+        model, milp, quarter = self._model, self._model.milp, self._model.problem.quarter
+        mine, opposed, count = model.cars[side], model.cars[1 - side], model.problem.length
+        of_all = milp.add_columns(count, 0, np.inf, 0)
+        milp.add_sums(0, 0, count, (quarter, opposed, 1), (model.every, of_all, -1))
+        own = (mine[at], 1), (opposed[at], 1), (self.on[side][at], -near_kwh[quarter[at]])
+        milp.add_rows(-np.inf, 0, *own, *((it[quarter[at]], -1) for it in (*far, of_all)))
 
     def make_exact(self) -> None:
         milp = self._model.milp
@@ -182,13 +191,13 @@ class Switches:
     def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         powers = [values[power] for power in self._model.cars[:2]]
         if self._chosen:
-            useful = [kwh > it + _WHOLE / 10 for kwh, it in zip(powers, self._useless, strict=True)]
+            useful = [kwh > it + WHOLE / 10 for kwh, it in zip(powers, self._useless, strict=True)]
             if np.array_equal(useful, self._chosen):
                 return False
             self._settle(relaxation, useful)
             return True
         shares = [values[on] * (kwh > DUST_KWH) for kwh, on in zip(powers, self.on, strict=True)]
-        chosen = list(_round_shares(shares[0], shares[1], self._ends()))
+        chosen = list(round_shares(shares[0], shares[1], self._ends()))
         owner, count = self._model.problem.owner, len(self._quarters)
         over = np.bincount(owner, chosen[0] | chosen[1], count) - self._quarters
         if (over > 0).any() and not is_last:
@@ -221,25 +230,6 @@ class Switches:
         self._chosen = chosen
         for on, is_on in zip(self.on, chosen, strict=True):
             relaxation.set_bounds(on, is_on, is_on)
-
-
-@compiled
-def _round_shares(charging: Floats, discharging: Floats, ends: Bools) -> tuple[Bools, Bools]:
-    """Run as long as the shares add up to.
-
-    Charging is never behind them and discharging never ahead, so that floors stay within reach.
-    """
-    charges, discharges = np.zeros((2, len(ends)), np.bool_)
-    lacks_in = lacks_out = 0.0
-    for at in range(len(ends)):
-        lacks_in, lacks_out = lacks_in + charging[at], lacks_out + discharging[at]
-        if charging[at] > _WHOLE and lacks_in > _WHOLE:
-            charges[at], lacks_in = True, lacks_in - 1
-        elif discharging[at] > _WHOLE and lacks_out > 1 - _WHOLE:
-            discharges[at], lacks_out = True, lacks_out - 1
-        if ends[at]:
-            lacks_in = lacks_out = 0.0
-    return charges, discharges
 
 
 def _by_step(model: MeterModel) -> Floats:

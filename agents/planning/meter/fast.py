@@ -15,6 +15,7 @@ _HALVINGS = 12
 _SLACK = 1e-7
 _NEAR = 0.998
 """A plan that uses this share of a ration will do."""
+_MUCH = 0.02
 
 
 class Sketch(NamedTuple):
@@ -26,6 +27,8 @@ class Sketch(NamedTuple):
     """Of each ration."""
     cost: float
     bound: float
+    leaves_much: bool = False
+    """Of a ration that it would exceed if it were free. A price cannot part equal quarter hours."""
 
 
 def separates(problem: MeterProblem) -> bool:
@@ -93,7 +96,7 @@ class _Search:
             high, kept = price, tried
             if kept.used[ration] >= _NEAR * most:
                 break
-        return kept
+        return kept._replace(leaves_much=kept.leaves_much or kept.used[ration] < (1 - _MUCH) * most)
 
     def _at_home(self, prices: Floats) -> Sketch | None:
         problem, window, steps = self._problem, self._window, self._window.steps

@@ -28,10 +28,12 @@ def solve_meter(
     problem: MeterProblem, effort: Effort, may_search: bool
 ) -> tuple[MeterPlan | None, Outcome]:
     """There is no plan only if rounding leaves no way to feed back what today already owes."""
-    plan = None
+    plan, used_milp, stopped_early = None, True, False
     if separates(problem) and not effort.always_milp and (found := sketch(problem)):
         plan = _narrow(problem, False, found) if problem.exempt else as_plan(problem, found)
-    used_milp, stopped_early = plan is None or bool(problem.exempt), False
+        used_milp = bool(problem.exempt) or found.leaves_much
+        if plan and found.leaves_much:
+            plan = _better(plan, _narrowed(problem))
     if (plan := plan or _narrowed(problem)) is None:
         return None, Outcome(used_milp=True, found_none=True)
     if effort.always_milp or may_search:
@@ -97,9 +99,14 @@ def _searched(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[M
     solution = model.milp.solve(limits)
     if solution.values is None:
         return plan, False
-    found = _plan(model, solution)
-    best = min(plan, found, key=lambda it: it.objective_eur)
-    return replace(best, bound_eur=max(plan.bound_eur, found.bound_eur)), solution.is_optimal
+    return _better(plan, _plan(model, solution)), solution.is_optimal
+
+
+def _better(plan: MeterPlan, other: MeterPlan | None) -> MeterPlan:
+    if other is None:
+        return plan
+    best = min(plan, other, key=lambda it: it.objective_eur)
+    return replace(best, bound_eur=max(plan.bound_eur, other.bound_eur))
 
 
 def _plan(model: MeterModel, solution: Solution) -> MeterPlan:

@@ -1,0 +1,55 @@
+"""Run a home or site whose load, solar power and prices are given by the quarter hour."""
+
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+import marketsim
+from tests.helpers import DAY, PLAIN_CAR, price_rows, quarter_hours
+
+PLAIN_HOME = {
+    "vehicle": PLAIN_CAR,
+    "mobility": "parked",
+    "size": 1,
+    "departure_soc": 0,
+    "safety_soc": 0,
+    "initial_soc": 0.5,
+}
+
+
+def series_file(path, kw, start=DAY, days=1):
+    times = quarter_hours(start, days)
+    kw = np.broadcast_to(np.asarray(kw, float), len(times)).copy()
+    pl.DataFrame({"time": times, "kw": kw}).write_parquet(path)
+    return str(path)
+
+
+def run_meter(
+    folder, keys, load=0.0, solar=0.0, prices=50.0, start=DAY, days=1, table="homes", **trading
+):
+    """Stored energy is worth nothing at the end, unless `trading` says so. The audit must pass."""
+    folder.mkdir(exist_ok=True)
+    price_rows(start, days, day_ahead=prices).write_parquet(folder / "prices.parquet")
+    files = {"load": series_file(folder / "load.parquet", load, start, days), "solar_kwp": 0}
+    if np.any(solar):
+        per_kwp = series_file(folder / "solar.parquet", np.divide(solar, 10), start, days)
+        files |= {"solar": per_kwp, "solar_kwp": 10}
+    scenario = {
+        "start": start,
+        "end": start + timedelta(days - 1),
+        "prices": {"file": str(folder / "prices.parquet")},
+        "trading": {"end_value_eur_mwh": 0, **trading},
+        table: [files | keys],
+    }
+    results = marketsim.run(scenario, folder / "run")
+    assert marketsim.audit(results.folder) == []
+    return results
+
+
+def run_home(folder, keys, **others):
+    return run_meter(folder, PLAIN_HOME | keys, **others)
+
+
+def metered(results, column, strategy="bidirectional", meter="main"):
+    return results.meters.filter(strategy=strategy, meter=meter).sort("time")[column].to_numpy()
