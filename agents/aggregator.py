@@ -10,7 +10,7 @@ from agents.battery import READINGS, Metered
 from agents.billing import Billing, MeteredDay
 from agents.fleet import Fleet
 from agents.itineraries import Diary
-from agents.ledger import Ledger
+from agents.ledger import Account
 from agents.market_operator import MarketOperator
 from agents.orders import Order, Outlook, Trade
 from agents.planner import Planner, Rules
@@ -48,16 +48,14 @@ class Day:
 class Aggregator(mesa.Agent):
     """Trades for one pool under one strategy. It knows prices only from operators' quotes."""
 
-    def __init__(
-        self, model: mesa.Model, role: Role, rules: Rules, engine: Engine, ledger: Ledger
-    ) -> None:
+    def __init__(self, model: mesa.Model, role: Role, rules: Rules, engine: Engine) -> None:
         super().__init__(model)
         pool, method = role.pool, role.method
         self.pool, self.strategy, self.worlds, self._method = pool, method.name, role.worlds, method
         cars = pool.planning_cars(method.name, method.discharges, rules.min_spread_eur_mwh)
         self.fleet = Fleet(pool, cars, role.diary, method.is_managed)
         self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
-        self.account = ledger.open(pool.name, method.name, len(cars))
+        self.account = Account(rules.grid.days, len(cars))
         self.billing = Billing(pool, method.name, self.account)
         self._planner = Planner(self.fleet, rules, engine, role.impact_share)
         self.is_managed = method.is_managed

@@ -1,4 +1,4 @@
-"""The one ledger, which books every euro. Costs are positive."""
+"""The one ledger: an account for each pool and strategy, which books every euro as a cost."""
 
 from collections import defaultdict
 
@@ -33,13 +33,3 @@ class Account:
     def pass_on(self, eur_by_vehicle: Floats | float) -> None:
         """Share booked money out among the vehicles."""
         self.eur_by_vehicle += eur_by_vehicle
-
-
-class Ledger:
-    def __init__(self, days: int) -> None:
-        self._days = days
-        self.accounts: dict[tuple[str, str], Account] = {}
-
-    def open(self, pool: str, strategy: str, vehicles: int) -> Account:
-        account = self.accounts[pool, strategy] = Account(self._days, vehicles)
-        return account

@@ -8,7 +8,6 @@ import numpy as np
 from agents.aggregator import Aggregator, Role
 from agents.battery import Metered
 from agents.billing import MeteredDay
-from agents.ledger import Ledger
 from agents.market_operator import MarketOperator
 from agents.meter_planner import MeterPlanner
 from agents.orders import Outlook
@@ -22,10 +21,8 @@ from price_data.timegrid import STEP_HOURS
 class Prosumer(Aggregator):
     """Energy at market prices is its position. Its cars bear the meter's bill in equal shares."""
 
-    def __init__(
-        self, model: mesa.Model, role: Role, rules: Rules, engine: Engine, ledger: Ledger
-    ) -> None:
-        super().__init__(model, role, rules, engine, ledger)
+    def __init__(self, model: mesa.Model, role: Role, rules: Rules, engine: Engine) -> None:
+        super().__init__(model, role, rules, engine)
         assert role.pool.premises
         self.premises, self._engine, self._steps = role.pool.premises, engine, rules.grid.steps
         self._meter_planner = MeterPlanner(

@@ -8,7 +8,6 @@ import numpy as np
 from mesa.agent import AgentSet
 
 from agents.aggregator import Aggregator, Day
-from agents.ledger import Ledger
 from agents.market_operator import Clearing, MarketOperator, Terms
 from agents.orders import Depth, Outlook
 from agents.planner import Rules
@@ -28,7 +27,6 @@ class MarketModel(mesa.Model):
     ) -> None:
         super().__init__(rng=inputs.scenario.seed)
         calendar, trading = inputs.calendar, inputs.scenario.trading
-        self.ledger = Ledger(calendar.grid.days)
         forecast = inputs.make_forecast()
         self.operator_of = {
             name: MarketOperator(
@@ -40,7 +38,7 @@ class MarketModel(mesa.Model):
             calendar.grid, trading.min_spread_eur_mwh, trading.end_value_eur_mwh, trading.lot_mw
         )
         aggregators = [
-            (Prosumer if role.pool.premises else Aggregator)(self, role, rules, engine, self.ledger)
+            (Prosumer if role.pool.premises else Aggregator)(self, role, rules, engine)
             for role in roles_of(inputs)
         ]
         self.operators = AgentSet(self.operator_of.values(), random=self.random)

@@ -37,6 +37,8 @@ def solve_coupled(
     alone = Outcome(gaps[~needs_milp].sum(), stakes[~needs_milp].sum())
     pools = [it for group in groups if (it := PoolSteps.of(problem, coupling, group, plan)).windows]
     solvers = [PoolSolver(pool, coupling, effort, idle_eur[pool.rows]) for pool in pools]
+    for solver in solvers:
+        solver.narrow()
     outcome = sum((solver.outcome() for solver in solvers), alone)
     # Where cars are solved one by one, the gap that counts is that of all together.
     for solver in sorted(solvers, key=lambda it: -it.outcome().gap_eur):

@@ -1,6 +1,8 @@
 """Solve one coupled problem: by narrowing its linear form, and by search if asked."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,14 +59,17 @@ class PoolSolver:
         self._pool, self._coupling, self._effort = pool, coupling, effort
         self._weights = coupling.weights[pool.rows]
         self._idle_eur = float(self._weights @ idle_eur)
-        self._deadline = time.monotonic() + effort.seconds
+        self._seconds_left = effort.seconds
         self._grid_kwh: Floats | None = None
         self._eur, self._bound_eur, self.keeps_rules = np.inf, -np.inf, False
         self._money_eur = self._idle_eur
-        # Floors that cannot fail make a smaller problem, and most often they need not.
-        if not self._narrow(floors_may_fail=False):
-            self._narrow(floors_may_fail=True)
-        self._seconds_left = self._deadline - time.monotonic()
+
+    def narrow(self) -> None:
+        """Find a first plan, and a bound."""
+        with self._clock() as limits:
+            # Floors that cannot fail make a smaller problem, and most often they need not.
+            if not self._narrow(limits, floors_may_fail=False):
+                self._narrow(limits, floors_may_fail=True)
 
     def outcome(self) -> Outcome:
         if self._grid_kwh is None:
@@ -76,12 +81,12 @@ class PoolSolver:
         if self._grid_kwh is not None:
             self._pool.write(self._grid_kwh, plan)
 
-    def _narrow(self, floors_may_fail: bool) -> bool:
+    def _narrow(self, limits: Callable[[], Limits], floors_may_fail: bool) -> bool:
         """Say whether each round had a solution."""
         model = PoolMilp(self._pool, self._coupling, floors_may_fail)
         rules = rules_of(model)
         for rounds_left in range(_ROUNDS, -1, -1):
-            solution = model.milp.solve(self._limits())
+            solution = model.milp.solve(limits())
             if solution.values is None:
                 return False
             if rounds_left == _ROUNDS:
@@ -100,17 +105,16 @@ class PoolSolver:
         is_small = len(self._pool.steps) <= most
         if self._seconds_left < 0 or not (is_small or self._effort.always_milp):
             return
-        self._deadline = time.monotonic() + self._seconds_left
-        model = PoolMilp(self._pool, self._coupling, floors_may_fail=True)
-        for rule in rules_of(model):
-            rule.add_exactly()
-        nodes = None if self._effort.always_milp else _NODES
-        gap_eur = self._effort.gap * self._stake_eur() / model.unit
-        solution = model.milp.solve(replace(self._limits(), nodes=nodes, gap_eur=gap_eur))
+        with self._clock() as limits:
+            model = PoolMilp(self._pool, self._coupling, floors_may_fail=True)
+            for rule in rules_of(model):
+                rule.add_exactly()
+            nodes = None if self._effort.always_milp else _NODES
+            gap_eur = self._effort.gap * self._stake_eur() / model.unit
+            solution = model.milp.solve(replace(limits(), nodes=nodes, gap_eur=gap_eur))
         if solution.values is not None:
             self._offer(model, solution.values, solution.objective, keeps_rules=True)
             self._bound_eur = max(self._bound_eur, solution.bound * model.unit / 1000)
-        self._seconds_left = self._deadline - time.monotonic()
 
     def _offer(self, model: PoolMilp, values: Floats, objective: float, keeps_rules: bool) -> None:
         """Keep the best plan that keeps the rules, or else the latest."""
@@ -123,5 +127,9 @@ class PoolSolver:
         money = abs(self._money_eur - self._idle_eur)
         return max(money, LEAST_STAKE_EUR * float(self._weights.sum()))
 
-    def _limits(self) -> Limits:
-        return Limits(seconds=max(self._deadline - time.monotonic(), 1e-3))
+    @contextmanager
+    def _clock(self) -> Iterator[Callable[[], Limits]]:
+        """Time counts only while this solver works."""
+        deadline = time.monotonic() + self._seconds_left
+        yield lambda: Limits(seconds=max(deadline - time.monotonic(), 1e-3))
+        self._seconds_left = deadline - time.monotonic()

@@ -139,7 +139,8 @@ def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
 
 @compiled
 def _share_limit(course: Course, has_least: bool, plan: Floats, column: int) -> None:
-    """Cut the side that is too large pro rata. A car cut below its least power stops."""
+    """Cut the side that is too large pro rata. A car stops if it is cut below its least power, or
+    to what its charger loses by running."""
     cars, weights = course.cars, course.weights
     slack = _SLACK_KWH * weights.mean()
     while True:
@@ -154,7 +155,8 @@ def _share_limit(course: Course, has_least: bool, plan: Floats, column: int) -> 
             if plan[row, column] * (taken - given) > 0:
                 plan[row, column] *= factor
                 least = cars[row]["least_kwh"] - _LEAST_SLACK_KWH
-                if has_least and abs(plan[row, column]) < least:
+                is_lost = plan[row, column] > 0 >= quarter_change(cars[row], plan[row, column])
+                if is_lost or (has_least and abs(plan[row, column]) < least):
                     plan[row, column], has_stopped = 0.0, True
         if not has_stopped:
             return

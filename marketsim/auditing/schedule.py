@@ -12,24 +12,14 @@ from marketsim.auditing.floors import check_floors
 from marketsim.auditing.money import cars_fees_eur
 from marketsim.auditing.trades import Products
 from marketsim.results import read_run_table
-from marketsim.schemas.trading import extra_columns
+from marketsim.schemas.trading import METERED, extra_columns
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS
 
 _WHOLE = "each car has one full row for each step"
 _ROWS_AT_ONCE = 2_000_000
-_SUMS = [
-    "import_kwh",
-    "export_kwh",
-    "driving_kwh",
-    "public_kwh",
-    "shortfall_kwh",
-    "departures",
-    "short_departures",
-    "standby_kwh",
-    "depth_wear_eur",
-]
+_SUMS = [*METERED, "depth_wear_eur"]
 _NOTICED_KWH = 1e-3
 
 

@@ -78,7 +78,7 @@ class PoolKeys(Keys):
     """Whether a profile file without a `timezone` column repeats its days to fill the run."""
     size: int | None = Field(default=None, ge=1, le=100_000)
     """The number of vehicles. Default: 50, or all of a mobility file or else of a vehicle file."""
-    strategies: Several[str] = Field(default=["unmanaged", "smart", "bidirectional"], min_length=1)
+    strategies: Several[str] = Field(default=list(BUILT_IN_STRATEGIES), min_length=1)
     """Those to report, your own among them. `unmanaged` and `smart` are always computed, as
     references."""
     represents: float | None = Field(default=None, gt=0, le=1e9)

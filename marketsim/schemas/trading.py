@@ -16,9 +16,7 @@ def _numbers(*names: str) -> Schema:
     return dict.fromkeys(names, pl.Float64)
 
 
-TOTALS = [
-    "cost_eur",
-    "stock_value_eur",
+METERED = [
     "import_kwh",
     "export_kwh",
     "driving_kwh",
@@ -27,9 +25,9 @@ TOTALS = [
     "departures",
     "short_departures",
     "standby_kwh",
-    "initial_kwh",
-    "final_kwh",
 ]
+"""What adds up both over a car's steps and over a step's cars."""
+TOTALS = ["cost_eur", "stock_value_eur", *METERED, "initial_kwh", "final_kwh"]
 """Measures that add up over a pool's cars."""
 YEARLY = [
     "revenue_eur_per_vehicle_year",
@@ -77,9 +75,7 @@ SCHEMAS: dict[str, Schema] = {
     "delivery": {
         "time": TIME,
         **_KEYS,
-        **_numbers("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"),
-        **_numbers("departures", "short_departures", "standby_kwh", "depth_wear_eur"),
-        **_numbers("stored_kwh", "imbalance_kwh"),
+        **_numbers(*METERED, "depth_wear_eur", "stored_kwh", "imbalance_kwh"),
     },
     "schedule": {
         "time": TIME,

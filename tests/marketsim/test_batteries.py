@@ -6,7 +6,6 @@ from pytest import approx
 
 from agents.rainflow import Rainflow
 from tests.helpers import (
-    ENGINES,
     booked,
     hours,
     price_rows,
@@ -19,11 +18,6 @@ from tests.helpers import (
 TWO_HOURS = profile_rows(slice(0, 8))
 # A discharge to the depth d costs 40 kWh × 100 €/kWh ÷ 1000 cycles × d² = 4 d² €.
 SQUARE_WEAR = {"battery_eur_kwh": 100, "cycle_life": 1000, "cycle_life_exponent": 2}
-
-
-@pytest.fixture(params=ENGINES)
-def trading(request):
-    return {"engine": request.param}
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ from pytest import approx
 import marketsim
 from tests.helpers import (
     ALL_MARKETS,
-    ENGINES,
     LOSSY_CAR,
     PLAIN_CAR,
     assert_same_tables,
@@ -26,11 +25,6 @@ from tests.helpers import (
 TWO_HOURS = profile_rows(slice(0, 8))
 ENDS_AS_BEGUN = {"final_soc": 0.5}
 FLIPPING = price_rows(day_ahead=hours(50, 100), intraday_auction=hours(40, 150), id3=hours(100, 50))
-
-
-@pytest.fixture(params=ENGINES)
-def trading(request):
-    return {"engine": request.param}
 
 
 def hourly_trades(results):

@@ -11,7 +11,6 @@ import marketsim
 from agents.planning.sparse import Milp, Solution
 from tests.helpers import (
     ALL_MARKETS,
-    ENGINES,
     LOSSY_CAR,
     booked,
     hours,
@@ -24,11 +23,6 @@ from tests.helpers import (
 
 TWO_HOURS = pl.concat(profile_rows(slice(0, 8), vehicle=name) for name in "abc")
 PRICES = price_rows(day_ahead=hours(20, 100))
-
-
-@pytest.fixture(params=ENGINES)
-def trading(request):
-    return {"engine": request.param}
 
 
 def net_kw(results, strategy="bidirectional"):

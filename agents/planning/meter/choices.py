@@ -4,11 +4,11 @@ from typing import Protocol
 
 import numpy as np
 
-from agents.planning.meter.rounding import WHOLE, round_shares
 from agents.planning.car import marginal_efficiencies
 from agents.planning.meter.fast import Sketch
 from agents.planning.meter.model import MeterModel, Pair, Term
 from agents.planning.meter.problem import LEAST_KWH
+from agents.planning.meter.rounding import WHOLE, round_shares
 from agents.planning.problem import DUST_KWH
 from agents.planning.relaxation import Relaxation
 from price_data.arrays import Bools, Floats, Ints
