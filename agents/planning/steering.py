@@ -139,8 +139,7 @@ def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
 
 @compiled
 def _share_limit(course: Course, has_least: bool, plan: Floats, column: int) -> None:
-    """Cut the side that is too large pro rata. A car stops if it is cut below its least power, or
-    to what its charger loses by running."""
+    """Cut the side that is too large pro rata. A car cut below its least power stops."""
     cars, weights = course.cars, course.weights
     slack = _SLACK_KWH * weights.mean()
     while True:
@@ -151,12 +150,24 @@ def _share_limit(course: Course, has_least: bool, plan: Floats, column: int) -> 
         if abs(taken - given) <= course.limit_kwh + slack:
             return
         factor, has_stopped = (course.limit_kwh + min(taken, given)) / max(taken, given), False
+        if taken > given and _stop_one_that_gains_nothing(cars, plan, column, factor):
+            continue
         for row in range(len(cars)):
             if plan[row, column] * (taken - given) > 0:
                 plan[row, column] *= factor
                 least = cars[row]["least_kwh"] - _LEAST_SLACK_KWH
-                is_lost = plan[row, column] > 0 >= quarter_change(cars[row], plan[row, column])
-                if is_lost or (has_least and abs(plan[row, column]) < least):
+                if has_least and abs(plan[row, column]) < least:
                     plan[row, column], has_stopped = 0.0, True
         if not has_stopped:
             return
+
+
+@compiled
+def _stop_one_that_gains_nothing(cars: Records, plan: Floats, column: int, factor: float) -> bool:
+    """Its charger would lose all of its share by running, so the others get that."""
+    for row in range(len(cars) - 1, -1, -1):
+        kwh = factor * plan[row, column]
+        if cars[row]["part_load_kwh"] > 0 and kwh > 0 and quarter_change(cars[row], kwh) <= 0:
+            plan[row, column] = 0.0
+            return True
+    return False

@@ -5,7 +5,7 @@ import numpy as np
 from marketsim.auditing.cars import Cars
 from marketsim.auditing.evidence import TOLERANCE
 from price_data.arrays import Bools, Floats
-from price_data.timegrid import STEP_HOURS, STEPS_PER_HOUR
+from price_data.timegrid import STEPS_PER_HOUR
 
 
 def check_battery(cars: Cars) -> None:
@@ -35,14 +35,14 @@ def check_battery(cars: Cars) -> None:
         is_possible = ~cars.plugged & case.pool.has_surprises
         cars.require("a surprise keeps a car unplugged", ~surprised | is_possible)
     if case.home:
-        _check_part_load(cars, case.home.part_load_kw * (case.home.losses == "power"))
+        _check_part_load(cars)
     elif "standby_kwh" in cars.rows.columns:
         _check_standby(cars)
 
 
-def _check_part_load(cars: Cars, part_load_kw: float) -> None:
+def _check_part_load(cars: Cars) -> None:
     most = np.where(cars.grid > 0, cars.most_in, cars.most_out).clip(TOLERANCE)
-    expected = part_load_kw * STEP_HOURS * (1 - np.abs(cars.grid) / most) * (cars.grid != 0)
+    expected = cars.running_kwh * (1 - np.abs(cars.grid) / most) * (cars.grid != 0)
     rule = "a charger's loss at part load follows from its power"
     cars.case.equal(rule, "schedule", cars.standby, expected, cars.where)
 

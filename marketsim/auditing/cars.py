@@ -28,6 +28,8 @@ class Cars:
         self.before = np.hstack([case.initial_kwh(vehicles)[:, None], self.stored[:, :-1]])
         self.safety = case.pool.safety_soc * self.capacity
         self.least = case.pool.min_power_kw * STEP_HOURS * case.is_managed
+        home = case.home
+        self.running_kwh = home.part_load_kw * STEP_HOURS if home and home.losses == "power" else 0
         self.is_full = self.stored >= self.full - TOLERANCE
         self.stays = self.plugged | self.surprised("forgotten_plug")
 
@@ -57,7 +59,8 @@ class Cars:
         if self.least:
             raised = self.stored + self.least * self.gain + TOLERANCE
             could &= ((self.grid != 0) | (raised < self.full)) & (self.least < self.tapered(raised))
-        return np.asarray(could & ~is_at_limit(self.case))
+        useless_kwh = self.running_kwh / self.gain * (self.grid == 0) if self.running_kwh else 0.0
+        return np.asarray(could & ~is_at_limit(self.case, useless_kwh))
 
     @cached_property
     def on_leaving(self) -> Floats:

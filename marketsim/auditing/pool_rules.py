@@ -29,11 +29,10 @@ def check_pool_rules(case: Case) -> None:
             )
 
 
-def is_at_limit(case: Case) -> Bools:
-    """For each step, whether the connection could take no more."""
-    return np.asarray(
-        case.net_kwh + _from_stores_kwh(case) >= _limit_kwh(case) - 10 * case.pool_tolerance
-    )
+def is_at_limit(case: Case, useless_kwh: Floats | float = 0.0) -> Bools:
+    """For each step, whether the connection could take no more than this."""
+    room_kwh = _limit_kwh(case) - case.net_kwh - _from_stores_kwh(case)
+    return np.asarray(room_kwh <= useless_kwh * case.scale + 10 * case.pool_tolerance)
 
 
 def _from_stores_kwh(case: Case) -> Floats | float:

@@ -43,7 +43,7 @@ def run_meter(
         table: [files | keys],
     }
     results = marketsim.run(scenario, folder / "run")
-    assert marketsim.audit(results.folder) == []
+    assert not (failures := marketsim.audit(results.folder)), failures
     return results
 
 

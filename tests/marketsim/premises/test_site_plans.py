@@ -3,6 +3,7 @@
 from datetime import date, timedelta
 
 import numpy as np
+import polars as pl
 import pytest
 from pytest import approx
 
@@ -78,7 +79,8 @@ def test_no_charger_runs_on_a_share_of_the_connection_that_it_would_lose(tmp_pat
     keys["vehicle"] = {**FAST_CAR, "charge_efficiency": 0.9, "discharge_efficiency": 0.9}
     results = run_site(tmp_path, [(0, 8, 10, 10), (0, 9, 10, 10)], keys, mip_gap=1.0)
     # Two cars would get 0.2 kW each, and running loses 0.25 kW.
-    assert metered(results, "cars_kwh", "unmanaged")[32:40] == approx([0.1] * 4 + [0] * 4)
+    running = results.schedule.filter(pl.col("grid_kwh") != 0)
+    assert running["grid_kwh"].to_list() == approx([0.1] * 8)
 
 
 def test_a_long_plan_begun_from_its_weeks_is_that_of_one_problem(tmp_path, monkeypatch):
