@@ -31,8 +31,8 @@ def meter_parser(name: str, about: str | None) -> BareParser:
 
 def period_of(options: Namespace) -> tuple[date, date]:
     """A quick trial takes a few days of April, which have both sun and a need for heat."""
-    if not 1990 <= options.year <= 2100:
-        raise marketsim.InputError(f"--year {options.year}: give one from 1990 to 2100.")
+    if not 1990 <= options.year <= 2099:
+        raise marketsim.InputError(f"--year {options.year}: give one from 1990 to 2099.")
     if options.quick:
         return (start := date(options.year, 4, 8)), start + timedelta(_QUICK_DAYS - 1)
     return date(options.year, 1, 1), date(options.year, 12, 31)

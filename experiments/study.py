@@ -68,7 +68,7 @@ class Study:
     def period(self) -> Period:
         """Of an experiment on one year."""
         years, year = self.years(self.zone), self.options.year
-        if year is not None and self.coverage is None and 1990 <= year <= 2100:
+        if year is not None and self.coverage is None and 1990 <= year <= 2099:
             years = {year: self.shortened(_whole(year))}
         if year is not None and year not in years:
             there = ", ".join(map(str, years))

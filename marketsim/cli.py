@@ -2,7 +2,6 @@
 
 import io
 import shlex
-import signal
 import sys
 from importlib import resources
 from pathlib import Path
@@ -13,6 +12,7 @@ import typer
 import marketsim
 from marketsim.commands import mobility, prices, studies
 from marketsim.commands.options import Overrides, RunFolder, ScenarioFile
+from marketsim.terminal.stops import stopping_cleanly
 from price_data.errors import EngineMismatchError, InputError
 
 app = typer.Typer(
@@ -110,12 +110,11 @@ def report(
 
 
 def main() -> None:
-    # Leaving by an exception removes an unfinished run folder.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
-        app(prog_name="marketsim")
+        with stopping_cleanly():
+            app(prog_name="marketsim")
     except InputError as error:
         sys.exit(str(error))
     except EngineMismatchError as error:

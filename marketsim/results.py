@@ -1,10 +1,11 @@
 """Open a run folder."""
 
+import glob
 import json
 from datetime import date, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NoReturn
 
 import polars as pl
 from pydantic import BaseModel, Field, ValidationError
@@ -19,6 +20,7 @@ from price_data.errors import InputError
 from price_data.format_version import check_format
 from price_data.markets import Market
 from price_data.text_file import read_bytes, read_text
+from price_data.timegrid import MOST_DAYS, STEPS_PER_DAY
 
 
 class _Synthetic(BaseModel):
@@ -26,6 +28,7 @@ class _Synthetic(BaseModel):
     modelled_prices: list[str]
     modelled_forecast: bool
     mobility: list[str]
+    profiles: dict[str, list[str]] = {}
 
 
 class _Engine(BaseModel):
@@ -43,20 +46,30 @@ class _Lineup(BaseModel):
 
 class _System(BaseModel):
     first: str = Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:00\+00:00$")
-    minutes: int = Field(ge=15)
-    periods: int = Field(ge=1)
+    minutes: Literal[15, 30, 60]
+    periods: int = Field(ge=1, le=MOST_DAYS * STEPS_PER_DAY)
     zones: list[str]
     seams: dict[str, list[int]]
     references_eur: dict[str, dict[str, float]]
+
+
+class Versions(BaseModel):
+    marketsim: str
+
+
+class _Input(BaseModel):
+    key: str
+    file: str
 
 
 class _Info(BaseModel):
     """What readers of `run.json` rely on."""
 
     scenario: dict[str, Any]
-    versions: dict[str, str]
+    inputs: list[_Input]
+    versions: Versions
     synthetic: _Synthetic
-    scales: dict[str, float]
+    scales: dict[str, Annotated[float, Field(gt=0, lt=1e18)]]
     notes: list[str]
 
 
@@ -181,22 +194,35 @@ def read_info(folder: Path) -> dict[str, Any]:
         cause = "it has no run.json" if folder.is_dir() else "there is no such folder"
         if (folder / "sweep.json").is_file():
             cause = "it is a sweep's. Its runs are under cases/, and cases.csv says which is which"
+        if any(folder.parent.glob(f".{glob.escape(folder.name)}.unfinished/*/old")):
+            cause = "a run was killed as it replaced it. The next run into it first restores it"
         raise InputError(f"{folder}: this is not a run folder: {cause}.")
+    info = read_json(path)
+    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
+        raise InputError(f"{path}: it has no format_version, so marketsim did not write it.")
+    check_format(path, "run", info["format_version"])
+    check_keys(path, info, _SystemInfo if "system" in info else _TradingInfo)
+    return info
+
+
+def read_json(path: Path) -> Any:
+    text = read_text(path)
     try:
-        info = json.loads(read_text(path))
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}: the file is damaged ({error.msg})."
         ) from None
-    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
-        raise InputError(f"{path}: it has no format_version, so marketsim did not write it.")
-    check_format(path, "run", info["format_version"])
+    except (ValueError, RecursionError):
+        raise _damaged(path) from None
+
+
+def check_keys(path: Path, info: dict[str, Any], model: type[BaseModel]) -> None:
     try:
-        (_SystemInfo if "system" in info else _TradingInfo).model_validate(info, strict=True)
+        model.model_validate(info, strict=True)
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
-        raise InputError(f"{path}: the file is damaged at {key}.") from None
-    return info
+        raise InputError(f"{path}: the file is damaged at {key[:200]}.") from None
 
 
 def scenario_of(results: Results) -> Scenario:
@@ -206,12 +232,14 @@ def scenario_of(results: Results) -> Scenario:
     except ValidationError:
         scenario = None
     if not (scenario and scenario.start and scenario.end and scenario.start <= scenario.end):
-        writer = results.info["versions"].get("marketsim", VERSION)[:40]
+        writer = results.info["versions"]["marketsim"][:40]
         later = f", or has keys that marketsim {writer} knows and {VERSION} does not"
         raise InputError(
             f"{results.folder / 'run.json'}: the scenario in it is damaged"
             f"{later * (writer != VERSION)}."
         )
+    if any(keys.name not in results.info["scales"] for keys in scenario.fleets):
+        raise InputError(f"{results.folder / 'run.json'}: the file is damaged at scales.")
     return scenario
 
 
@@ -243,10 +271,12 @@ def scan_run_table(
     frame = pl.scan_parquet(packed or path.absolute(), glob=False, hive_partitioning=False)
     try:
         found = frame.collect_schema()
-    except (pl.exceptions.PolarsError, OSError):
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise _damaged(path) from None
     if missing := [column for column in schema if column not in found]:
         raise InputError(f"{path}: the column {missing[0]} is missing.")
+    if nested := [column for column in schema if found[column].is_nested()]:
+        raise InputError(f"{path}: the column {nested[0]} is damaged.")
     return frame.with_columns(
         pl.col(column).cast(kind) for column, kind in schema.items() if found[column] != kind
     )
@@ -260,8 +290,13 @@ def read_run_table(
     schema: Schema | None = None,
 ) -> pl.DataFrame:
     frame = scan_run_table(folder, name, packed, schema)
+    return collected(frame.filter(*filters) if filters else frame, folder, name)
+
+
+def collected(frame: pl.LazyFrame, folder: Path, name: str) -> pl.DataFrame:
+    """Of a query on `scan_run_table`, which has only looked at the table's footer."""
     try:
-        return (frame.filter(*filters) if filters else frame).collect()
+        return frame.collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise _damaged(folder / f"{name}.parquet") from None
 

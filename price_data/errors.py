@@ -1,11 +1,16 @@
 """The errors that users get as one message, and help with their wording."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
     """A scenario, file or folder cannot be used. The message gives place, cause and way out."""
+
+    def __init__(self, message: str) -> None:
+        # A message may quote a cell of a damaged file, which has no bounds.
+        super().__init__(re.sub(r"(\S{500})\S+", r"\1…", message))
 
     def _render_traceback_(self) -> list[str]:
         """What a notebook shows in place of the traceback."""

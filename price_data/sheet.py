@@ -8,10 +8,14 @@ from pathlib import Path
 
 import polars as pl
 
-from price_data.table import LINE, Table, snake_case
+from price_data.errors import InputError
+from price_data.table import LINE, LONGEST_WORDS, Table, snake_case
 
 MOST_TITLE_ROWS = 100
+MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 50_000, 100_000_000, 1_000_000_000
 _HEADING = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]])?", re.DOTALL)
+_PER_DAY = {"d": 1, "ms": 86_400_000, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
+_DAYS_OF_YEARS_2_TO_9998 = -718_797, 2_932_531
 
 FindHeadings = Callable[[list[list[str]]], tuple[int, int]]
 """Given a file's first rows: how sure it is, and the row of the headings, or -1 without any."""
@@ -50,13 +54,32 @@ class Sheet:
         return self.units[position] if self.units else ""
 
     def pick(self, positions: Mapping[str, int]) -> Table:
-        columns = (pl.col(str(at)).alias(name) for name, at in positions.items())
+        columns = (self._usable(at).alias(name) for name, at in positions.items())
         units = {
             name: split_heading(self.headings[at])[1] or self.unit(at).strip("()[]- ").lower()
             for name, at in positions.items()
         }
         frame = self.frame.select(LINE, *columns)
         return Table(self.path, frame, units, self.separator, self.row_word)
+
+    def _usable(self, position: int) -> pl.Series:
+        """Parquet's cells may be of types, or hold times, that no reader could even quote."""
+        cells, kind = self.column(position), self.column(position).dtype
+        column = f"{self.path}: the column {self.headings[position][:80]}"
+        if kind.is_nested():
+            raise InputError(f"{column} holds lists or records. Give one value in each cell.")
+        if kind == pl.Duration:
+            raise InputError(f"{column} holds durations. Give numbers, with a unit in the heading.")
+        if kind == pl.Binary:
+            try:
+                return cells.cast(pl.String)
+            except pl.exceptions.PolarsError:
+                raise InputError(f"{column} holds bytes that are no text.") from None
+        if isinstance(kind, pl.Datetime | pl.Date):
+            per_day = _PER_DAY[getattr(kind, "time_unit", "d")]
+            if not (cells.to_physical() // per_day).is_between(*_DAYS_OF_YEARS_2_TO_9998).all():
+                raise InputError(f"{column} holds a time that is thousands of years away.")
+        return cells
 
     def with_units_row(self) -> "Sheet":
         """A first row without any number holds units. The 2 of `EUR/tCO2` is no number."""
@@ -78,6 +101,21 @@ class Sheet:
         return replace(self, frame=self.frame.filter(~is_title))
 
 
+def check_shape(path: Path, rows: int, columns: int) -> None:
+    """For a table that is held in memory whole."""
+    limits = {
+        "columns": (columns, MOST_COLUMNS),
+        "rows": (rows, MOST_ROWS),
+        "cells": (rows * columns, MOST_CELLS),
+    }
+    for name, (count, limit) in limits.items():
+        if count > limit:
+            raise InputError(
+                f"{path}: the table is too large, since the limit is {limit:,} {name}. Leave out "
+                "what the run does not need, or split it into several files."
+            )
+
+
 def headings_at(
     rows: list[list[str]], line: int
 ) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
@@ -89,7 +127,7 @@ def headings_at(
 
 
 def clean_heading(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).strip('\ufeff" ').split())
+    return " ".join(unicodedata.normalize("NFKC", cell[:LONGEST_WORDS]).strip('\ufeff" ').split())
 
 
 def split_heading(heading: str) -> tuple[str, str]:

@@ -9,7 +9,16 @@ from pathlib import Path
 import polars as pl
 
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading, headings_at, tidy
+from price_data.sheet import (
+    MOST_COLUMNS,
+    MOST_TITLE_ROWS,
+    FindHeadings,
+    Sheet,
+    check_shape,
+    clean_heading,
+    headings_at,
+    tidy,
+)
 
 _SEPARATORS = ",;\t| "
 _LONGEST_LINE = 2_000_000
@@ -47,6 +56,7 @@ def find_layout(path: Path, lines: list[str], find: FindHeadings) -> Layout:
 def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
     """Whole lines from below the headings, the first of which has the number `first_line`."""
     separator, headings = layout.separator, layout.headings
+    check_shape(path, body.count("\n"), len(headings))
     if separator == " ":
         body = re.sub(r"(?m)^ +| +(?= |$)", "", body)
     # One column more than the headings shows rows that have too many cells.
@@ -85,5 +95,8 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
 
 def _cells(line: str, separator: str) -> list[str]:
     line = line[:_LONGEST_LINE].strip(" ")
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [clean_heading(cell) for cell in cells]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # A cell is very long, as a wide table's row is under a wrong separator.
+        cells = line.split(separator)
+    return [clean_heading(cell) for cell in cells[: MOST_COLUMNS + 1]]

@@ -7,6 +7,7 @@ import polars as pl
 
 from price_data.errors import InputError
 from price_data.table import Table
+from price_data.timegrid import LAST_YEAR
 
 DateOrder = Literal["day_first", "month_first"]
 
@@ -76,7 +77,8 @@ def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = Fa
         raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not time stamps.")
     shown, minutes = frame["shown"], frame["offset"]
     # A range like 13:00-14:00 looks like an offset, until it passes what any clock has.
-    is_valid = shown.dt.year().is_between(1900, 2200) & (minutes.abs() <= 14 * 60).fill_null(True)
+    is_valid = shown.dt.year().is_between(1900, LAST_YEAR)
+    is_valid &= (minutes.abs() <= 14 * 60).fill_null(True)
     if lenient:
         shown = shown.set(~is_valid.fill_null(False), None)
     else:

@@ -13,6 +13,8 @@ from price_data.errors import InputError
 
 LINE = "_line"
 """The column that tells where each row stands in its file."""
+LONGEST_WORDS = 1000
+"""Of a heading or name. Patterns would take minutes on a cell that holds half a file."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,11 @@ class Table:
 
     def names(self, column: str, spell: Callable[[str], str] = str) -> pl.Series:
         """A column of names, none missing, as an Enum. `spell` makes equal names the same."""
-        if self.frame[column].dtype.is_nested():
-            raise InputError(f"{self.path}: the column {column} must hold text.")
         cells = self.frame[column].cast(pl.String)
         self.refuse(cells.is_null(), column, "needs a value.")
         written = cells.unique()
+        if (written.str.len_chars() > LONGEST_WORDS).any():
+            self.refuse(cells.str.len_chars() > LONGEST_WORDS, column, "is too long for a name.")
         spelt = [spell(" ".join(name.split())) for name in written]
         names = pl.Series(column, spelt, pl.Enum(sorted(set(spelt))))
         names = names.gather(cells.cast(pl.Enum(written)).to_physical())

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet
+from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, check_shape
 from price_data.sheet_csv import Layout, find_layout, read_rows
 from price_data.table import LINE, Table
 from price_data.table_reader import open_sheet, refusing_damage
@@ -23,6 +23,7 @@ from price_data.text_file import Blob, decode, read_bytes
 BATCH_ROWS = 1_000_000
 BATCH_BYTES = 32_000_000
 _HEAD_BYTES = 200_000
+_LONGEST_LINE_BYTES = 10_000_000
 _GZIP = b"\x1f\x8b"
 
 
@@ -41,9 +42,12 @@ class TableFile:
         self.path = path
         self._layout: Layout | None = None
         self._whole: Sheet | None = None
+        self._stated_rows = 0
         if read_bytes(path, 4) == b"PAR1":
             with _refusing_damage(path), path.open("rb") as file:
-                self.headings = tuple(pq.ParquetFile(file).schema_arrow.names)
+                parquet = pq.ParquetFile(file)
+                self.headings = tuple(parquet.schema_arrow.names)
+                self._stated_rows = parquet.metadata.num_rows
             return
         with open_unpacked(path) as file:
             head = file.read(_HEAD_BYTES)
@@ -73,8 +77,11 @@ class TableFile:
             raise InputError(f"{self.path}: the table has headings but no rows.")
 
     def read(self, positions: Mapping[str, int]) -> Table:
-        first, *others = self.batches(positions)
-        return replace(first, frame=pl.concat([table.frame for table in (first, *others)]))
+        tables: list[Table] = []
+        for table in self.batches(positions):
+            tables.append(table)
+            check_shape(self.path, max(self._stated_rows, sum(map(len, tables))), len(positions))
+        return replace(tables[0], frame=pl.concat([table.frame for table in tables]))
 
     def _parquet_batches(self, positions: Mapping[str, int]) -> Iterator[Table]:
         wanted = sorted(set(positions.values()))
@@ -83,6 +90,7 @@ class TableFile:
             for batch in parquet.iter_batches(
                 BATCH_ROWS, columns=[self.headings[at] for at in wanted]
             ):
+                batch.validate(full=True)  # Polars trusts its text to be UTF-8.
                 cells = pl.DataFrame(batch.rename_columns([str(at) for at in wanted]))
                 frame = cells.with_row_index(LINE, offset=row)
                 row += frame.height
@@ -95,9 +103,9 @@ class TableFile:
         floats = {at for name, at in positions.items() if name in numbers}
         with open_unpacked(self.path) as file:
             for _ in range(layout.heading_line + 1):
-                file.readline()
+                _line(self.path, file)
             line = first_line = layout.heading_line + 2
-            while block := _whole_lines(file):
+            while block := _whole_lines(self.path, file):
                 lines = _count(block, "\n")
                 cells = _plain_cells(block, lines, layout, set(positions.values()), floats)
                 if cells is None:
@@ -112,12 +120,19 @@ class TableFile:
                 yield replace(sheet, units=units).pick(positions)
 
 
-def _whole_lines(file: io.BufferedIOBase) -> bytes:
-    block = file.read(BATCH_BYTES) + file.readline()
+def _line(path: Path, file: io.BufferedIOBase) -> bytes:
+    line = file.readline(_LONGEST_LINE_BYTES)
+    if len(line) == _LONGEST_LINE_BYTES:
+        raise InputError(f"{path}: a line has no end, so this is not a table, or it is damaged.")
+    return line
+
+
+def _whole_lines(path: Path, file: io.BufferedIOBase) -> bytes:
+    block = file.read(BATCH_BYTES) + _line(path, file)
     if b'"' in block and _count(block, '"') % 2:
         # The block ends inside a quoted cell.
         for _ in range(MOST_TITLE_ROWS):
-            block += (line := file.readline())
+            block += (line := _line(path, file))
             if line.count(b'"') % 2:
                 break
     return block
@@ -158,5 +173,5 @@ def _refusing_damage(path: Path) -> Iterator[None]:
     with refusing_damage(path):
         try:
             yield
-        except (EOFError, zlib.error, pa.ArrowException):
+        except (EOFError, UnicodeError, zlib.error, pa.ArrowException):
             raise InputError(f"{path}: the file is damaged or cut short.") from None

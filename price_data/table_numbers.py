@@ -5,6 +5,8 @@ import polars as pl
 from price_data.errors import InputError
 from price_data.table import Table
 
+_LARGEST = 1e15
+"""Far above any true figure, and low enough that no sum or change of unit overflows."""
 _BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
 _WITH_POINT = (
     r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
@@ -27,6 +29,7 @@ def read_numbers(table: Table, column: str, usual_mark: str | None = None) -> pl
     else:
         raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not numbers.")
     table.refuse(numbers.is_infinite(), column, "is not a finite number.")
+    table.refuse(numbers.abs() > _LARGEST, column, "is too large to be true.")
     return numbers
 
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from price_data.archives import unpack
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, split_heading
+from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, check_shape, split_heading
 from price_data.sheet_csv import csv_sheet
 from price_data.sheet_workbook import is_workbook, workbook_sheets
 from price_data.table import Table
@@ -59,10 +59,17 @@ def open_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
     path = Path(blob.name)
     with refusing_damage(path):
         if blob.data.startswith(b"PAR1"):
+            check_shape(path, *_shape(blob))
             return [Sheet.of(path, pl.read_parquet(io.BytesIO(blob.data)), "row")]
         if is_workbook(blob):
             return workbook_sheets(blob, find)
         return [csv_sheet(path, decode(blob), find)]
+
+
+def _shape(parquet: Blob) -> tuple[int, int]:
+    """From the footer. A few kilobytes can stand for billions of equal rows."""
+    scan = pl.scan_parquet(parquet.data)
+    return scan.select(pl.len()).collect().item(), scan.collect_schema().len()
 
 
 @contextmanager

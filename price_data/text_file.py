@@ -37,11 +37,11 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
-def read_blob(path: Path) -> Blob:
+def read_blob(path: Path, limit: int = LARGEST_FILE_BYTES) -> Blob:
     if os.path.isfile(path):  # noqa: PTH113 (never raises)
-        check_size(str(path), path.stat().st_size)
-    data = read_bytes(path, LARGEST_FILE_BYTES + 1)  # A pipe does not tell its size.
-    check_size(str(path), len(data))
+        check_size(str(path), path.stat().st_size, limit)
+    data = read_bytes(path, limit + 1)  # A pipe does not tell its size.
+    check_size(str(path), len(data), limit)
     return Blob(str(path), data)
 
 

@@ -16,6 +16,10 @@ STEP_HOURS = STEP_MINUTES / 60
 STEPS_PER_HOUR = 60 // STEP_MINUTES
 STEPS_PER_DAY = 24 * STEPS_PER_HOUR
 """On a day without a clock change."""
+LAST_YEAR = 2099
+"""Polars knows no summer time after it, and Python does."""
+MOST_DAYS = 50 * 366
+"""Of a run, and of what a file gives for one meter or car."""
 STEP = timedelta(minutes=STEP_MINUTES)
 STEP_MICROSECONDS = STEP_MINUTES * 60_000_000
 

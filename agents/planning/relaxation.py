@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.planning.sparse import Milp, Solution
+from agents.planning.stopping import run_stoppably
 from price_data.arrays import Ints
+
+_QUICK_COLUMNS = 5000
 
 
 class Relaxation:
@@ -30,7 +33,10 @@ class Relaxation:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lows, highs)
 
     def solve(self) -> Solution:
-        self._highs.run()
+        if self._highs.getNumCol() > _QUICK_COLUMNS:
+            run_stoppably(self._highs.run, lambda: self._highs.setOptionValue("time_limit", 0.0))
+        else:
+            self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return Solution(None, np.inf, -np.inf, is_optimal=False)
         found, objective = self._highs.getSolution(), self._highs.getObjectiveValue()

@@ -1,12 +1,14 @@
 """A sparse mixed-integer problem, built from whole arrays and solved by OR-Tools."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from ortools.linear_solver.python import model_builder_helper as ortools
 from scipy.sparse import csr_matrix
 
+from agents.planning.stopping import run_stoppably
 from price_data.arrays import Floats, Ints
 
 # Ties are worth about 1e-6 €/MWh, so tolerances must be finer than that.
@@ -110,7 +112,10 @@ class Milp:
         solver.set_solver_specific_parameters(_SCIP + stops if self._integers else glop)
         if limits.seconds is not None:
             solver.set_time_limit_in_seconds(limits.seconds)
-        solver.solve(self._model())
+        if self._integers or self._width > _POOL_WIDTH:
+            run_stoppably(partial(solver.solve, self._model()), solver.interrupt_solve)
+        else:
+            solver.solve(self._model())
 
         if not solver.has_solution():
             return Solution(None, np.inf, -np.inf, is_optimal=False)

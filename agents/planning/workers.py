@@ -10,6 +10,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from queue import SimpleQueue
 
+_CLOSING_SECONDS = 1
+
 
 class _Task:
     __slots__ = ("error", "pending", "seconds", "work")
@@ -64,12 +66,13 @@ class Workers:
         return wait
 
     def close(self) -> None:
-        """Drop what has not begun, and wait for the rest."""
+        """Drop what has not begun. A long solve, left by an interrupt, is not waited for."""
         self._tasks.clear()
         for _ in self._helpers:
             self._calls.put(False)
+        deadline = time.monotonic() + _CLOSING_SECONDS
         for helper in self._helpers:
-            helper.join()
+            helper.join(max(deadline - time.monotonic(), 0))
 
     def _help(self) -> None:
         while self._calls.get():

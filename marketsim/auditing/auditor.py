@@ -16,7 +16,7 @@ from marketsim.auditing.schedule import check_schedule, first_plans
 from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
 from marketsim.keys.scenario import Scenario
-from marketsim.results import Results, calendar_of, scan_run_table, scenario_of
+from marketsim.results import Results, calendar_of, collected, scan_run_table, scenario_of
 from marketsim.schemas.trading import KEYS, METER_MEASURES, SCHEMAS
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
@@ -28,6 +28,7 @@ from price_data.whole_files import as_csv
 _WHOLE = "the tables are whole"
 
 
+@np.errstate(over="ignore", invalid="ignore")  # Damaged figures are findings, not warnings.
 def audit_folder(folder: Path) -> Findings:
     results = Results(folder)
     scenario, findings = scenario_of(results), Findings()
@@ -61,7 +62,8 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
 
     cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.fleets)
     expected = cars * scenario.grid().steps
-    found = scan_run_table(results.folder, "schedule").select(pl.len()).collect().item()
+    query = scan_run_table(results.folder, "schedule").select(pl.len())
+    found = collected(query, results.folder, "schedule").item()
     is_whole = not findings.messages
     problem = None if found == expected else f": it has {found} rows, and should have {expected}."
     findings.note(_WHOLE, "schedule.parquet", "", problem)

@@ -10,19 +10,21 @@ from marketsim.auditing.grid import check_grid
 from marketsim.auditing.system_duals import check_duals, period_before
 from marketsim.auditing.system_market import WHOLE, Market, exceeds
 from marketsim.auditing.system_summary import check_summary
-from marketsim.results import SystemResults, scan_run_table
+from marketsim.results import SystemResults, collected, scan_run_table
 from marketsim.schemas.system import MARKET_SCHEMAS
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED
 from price_data.text_file import read_text
 from price_data.whole_files import as_csv
 
 
+@np.errstate(over="ignore", invalid="ignore")  # Damaged figures are findings, not warnings.
 def audit_system(folder: Path) -> Findings:
     results, findings = SystemResults(folder), Findings()
     strategies = list(results.info["system"]["seams"])
     for name, schema in MARKET_SCHEMAS.items():
         is_foreign = ~pl.col("strategy").is_in(strategies).fill_null(False)
-        rows = scan_run_table(folder, name, schema=schema).select(is_foreign.any()).collect()
+        query = scan_run_table(folder, name, schema=schema).select(is_foreign.any())
+        rows = collected(query, folder, name)
         problem = ": it has rows of a strategy that the run lacks." if rows.item() else None
         findings.note(WHOLE, f"{name}.parquet", "", problem)
     is_same = read_text(folder / "summary.csv").splitlines() == as_csv(results.summary).splitlines()

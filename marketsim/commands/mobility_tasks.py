@@ -11,6 +11,7 @@ import typer
 from rich.console import Console
 
 from marketsim.keys.kinds import FIRST_DAY, LAST_DAY, check_timezone
+from marketsim.limits import check_car_days
 from marketsim.mobility.electric_share import (
     PAPER_CHARGE_KW,
     PAPER_SIZES_KWH,
@@ -26,8 +27,6 @@ from marketsim.mobility.outputs import (
     check_output,
     profile_writer,
     table_writer,
-    text_writer,
-    write_all,
 )
 from marketsim.mobility.overview import Overview, Rows, percent, quality_rows, whole
 from marketsim.mobility.repetition import repeat_days
@@ -37,6 +36,7 @@ from marketsim.terminal.console import make_console, make_table
 from price_data.errors import InputError
 from price_data.stamps import DateOrder
 from price_data.timegrid import TimeGrid
+from price_data.whole_files import write_all, writer_of
 
 _MOST_ROWS = 20
 _DEFAULT_CLUSTERS = 10
@@ -65,12 +65,13 @@ def from_gps(
     assert fleet.quality is not None and fleet.trips is not None, "GPS logs give both"
     overview, diaries = Overview.of(fleet), fleet.diaries
     if days:
+        check_car_days(len(diaries), days.days, "--end", "Give fewer logs")
         diaries = [repeat_days(diary, days.start, days.end) for diary in diaries]
     files = {out: profile_writer(diaries)}
     for target, table in ((quality, fleet.quality), (trips, fleet.trips)):
         if target:
             files[target] = table_writer(table if coordinates else table.drop(COORDINATES))
-    files[page] = text_writer(render_mobility(overview, PAPER_SIZES_KWH, PAPER_CHARGE_KW))
+    files[page] = writer_of(render_mobility(overview, PAPER_SIZES_KWH, PAPER_CHARGE_KW))
     write_all(files)
     _say(overview.title(), [quality_rows(fleet.quality)], fleet.notes, files)
 
@@ -90,6 +91,7 @@ def generate(
     check_output(out, TABLE_SUFFIXES, filter(None, [groups_file]))
     days = days or TimeGrid(date(2019, 1, 1), date(2019, 12, 31))
     clock = ZoneInfo(_timezone("--local-timezone", timezone))
+    check_car_days(size, days.days, "--size", "Generate fewer")
     # A pool of the default name draws the same cars.
     fleet = generate_fleet(groups, size, days, clock, seed, "cars")
     write_all({out: profile_writer(fleet.diaries)})
@@ -144,7 +146,7 @@ def show(
         check_output(out, [".html"], source.paths)
     overview = Overview.of(source.read(options))
     if out:
-        write_all({out: text_writer(render_mobility(overview, sizes, charge_kw))})
+        write_all({out: writer_of(render_mobility(overview, sizes, charge_kw))})
     headings, shares = electric_rows(electric_shares(overview, sizes, charge_kw))
     measure = "distance" if overview.has_km else "energy"
     headings[0] = f"Electric share of {measure}, {charge_kw:g} kW"

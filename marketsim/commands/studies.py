@@ -35,21 +35,17 @@ def sweep(
     from marketsim.terminal.studies import show_sweep
     from marketsim.terminal.systems import show_system_sweep
 
-    try:
-        done = marketsim.sweep(
-            scenario,
-            out,
-            vary=parse_vary(vary or []),
-            cases=cases or (),
-            overrides=dict(map(parse_override, set_ or [])),
-            title=title,
-            workers=workers,
-            scheduler=scheduler,
-            progress=True,
-        )
-    except KeyboardInterrupt:
-        typer.echo("Stopped. Finished cases are kept: the same command carries on.", err=True)
-        raise typer.Exit(130) from None
+    done = marketsim.sweep(
+        scenario,
+        out,
+        vary=parse_vary(vary or []),
+        cases=cases or (),
+        overrides=dict(map(parse_override, set_ or [])),
+        title=title,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
     (show_system_sweep if is_of_systems(done) else show_sweep)(done, out)
     raise typer.Exit(1 if done.failures else 0)
 

@@ -50,5 +50,7 @@ class InputFiles:
 
 
 def _hash(path: Path) -> str:
+    if path.is_fifo() or path.is_char_device():
+        raise InputError(f"{path}: this is a pipe or a device. Save its content as a file.")
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -14,6 +14,7 @@ from marketsim.inputs.vehicle_file import alike, read_vehicles
 from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
 from marketsim.keys.premises import MOST_CARS, HomeKeys, SiteKeys
 from marketsim.keys.scenario import Scenario
+from marketsim.limits import check_fleets
 from marketsim.mobility.generator import generate
 from marketsim.mobility.groups import KINDS
 from marketsim.mobility.options import Options, parse_columns
@@ -79,6 +80,7 @@ class PoolReader:
         calendar: Calendar,
         zone: str,
     ) -> Pool:
+        self._check_size(calendar, len(profiles.names))
         self.notes += profiles.notes
         if profiles.synthetic:
             self.synthetic.add(keys.name)
@@ -136,6 +138,7 @@ class PoolReader:
         """`size` is that of a generated pool."""
         keys, stop = self.scenario.fleets[index], calendar.horizon_stop + _ABSENCE_STEPS
         seed = self.scenario.seed
+        self._check_size(calendar, size if keys.mobility in GENERATED_MOBILITY else keys.size or 1)
         if keys.mobility == "parked":
             return parked(size, stop)
         if keys.mobility in KINDS:
@@ -155,11 +158,16 @@ class PoolReader:
         name = path.resolve().name
         self.notes += [f"{name}: {note}" for note in fleet.notes]
         names = first_by_name(path, (diary.name for diary in fleet.diaries), keys.size)
+        self._check_size(calendar, len(names))
         diaries = fleet.diaries[: len(names)]
         laid = calendar.grid, stop, self._clock(zone), name
         key = content, len(diaries), laid
         profiles = self.shared.get(key, self.files, lambda: profiles_of(diaries, *laid))
         return replace(profiles, starts_full=fleet.starts_full)
+
+    def _check_size(self, calendar: Calendar, size: int) -> None:
+        sizes = [*(keys.size or 1 for keys in self.resolved), size]
+        check_fleets(self.scenario, self.files.source, calendar.grid.days, sizes)
 
     def _options(self, index: int, clock: ZoneInfo) -> Options:
         keys, places = self.scenario.fleets[index], None

@@ -10,6 +10,7 @@ from marketsim.inputs.modelled_prices import model_missing, model_remedy, modell
 from marketsim.inputs.price_loading import load_prices
 from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
 from marketsim.keys.scenario import Scenario
+from marketsim.limits import check_days
 from marketsim.streams import stream
 from price_data import lineups
 from price_data.calendars import Calendar
@@ -129,8 +130,9 @@ class PriceReader:
         return self._grid(start or first, end or last, covers)
 
     def _grid(self, start: date, end: date, remark: str) -> TimeGrid:
+        place = self.source.place(("end" if self.scenario.end else "start",))
+        check_days((end - start).days + 1, place)
         if start > end:
-            place = self.source.place(("end" if self.scenario.end else "start",))
             raise InputError(f"{place}: end ({end}) lies before start ({start}).{remark}")
         return TimeGrid(start, end)
 

@@ -39,7 +39,7 @@ def explain(error: ValidationError) -> tuple[Key, str]:
     """The key at fault, and what is wrong. A misspelt key comes first: it may cause the rest."""
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     key, kind, value = fault["loc"], fault["type"], fault["input"]
-    name = ".".join(part for part in key if isinstance(part, str))
+    name = ".".join(part[:80] for part in key if isinstance(part, str))
     if kind == "extra_forbidden":
         return key, f"there is no key {name}. {_suggest_key(name)}"
     if kind == "literal_error":

@@ -15,8 +15,9 @@ from pydantic import (
 )
 
 from price_data.errors import suggest
+from price_data.timegrid import LAST_YEAR
 
-FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(2100, 12, 31)
+FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(LAST_YEAR, 12, 31)
 
 
 def _listed(value: Any) -> Any:

@@ -38,7 +38,7 @@ class SeriesKeys(FileKeys):
     """For a heading that names none. Default: kW or kWh."""
     fill_gaps: Literal["none", "previous_day"] = "none"
     """As `prices.fill_gaps`. The run says what it filled."""
-    year: int | None = Field(default=None, ge=1990, le=2100)
+    year: int | None = Field(default=None, ge=1990, le=2099)
     """The file's year that stands in for that of the run. A load keeps its weekdays."""
     true_timezone: Timezone | None = None
     """For stamps that are wrongly marked as UTC: the clock that they really show."""

@@ -18,8 +18,9 @@ from price_data.errors import InputError, suggest
 from price_data.fee_presets import families, presets, presets_called
 from price_data.format_version import check_format
 from price_data.market_rules import market_names
-from price_data.text_file import read_text
+from price_data.text_file import decode, read_blob
 
+LARGEST_BYTES = 20_000_000
 _BARE_DECIMALS = r"^\.(?=\d+$)"
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -103,14 +104,14 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key, None
     try:
         parsed = tomllib.loads(f"value = {re.sub(_BARE_DECIMALS, '0.', value)}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return key, value
     is_name = key.rpartition(".")[2] in ("name", "file", "zone", "mobility", "column", "market")
     return key, value if is_name and not isinstance(parsed, str | list) else parsed
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
-    text = read_text(path)
+    text = decode(read_blob(path, LARGEST_BYTES))
     try:
         return text, tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:
@@ -129,6 +130,10 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
         raise InputError(
             f"{path}, line {number}: this is not valid TOML ({found[1] if found else error}): "
             f"{line[:80]!r}.{hint}"
+        ) from None
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"{path}: a number has thousands of digits, or brackets have no end."
         ) from None
 
 

@@ -20,13 +20,12 @@ from price_data.stamps import parse_stamps
 from price_data.table import Table
 from price_data.table_batches import TableFile
 from price_data.table_times import named_clock
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS, TimeGrid
+from price_data.timegrid import EXCHANGE_CLOCK, MOST_DAYS, STEP_HOURS, TimeGrid
 
 _NOISE_SHARE = 0.05
 """Of the largest value: a negative one up to this is an idle inverter or a meter's error."""
 _COARSE_SECONDS = 1.5 * 3600
 _BRIGHT_HOURS = range(10, 15)
-_MOST_DAYS = 50 * 366
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def _grid_of(path: Path, meters: list[Meter]) -> TimeGrid:
         raise InputError(f"{path}: the file holds no value, or only one reading.")
     seconds = int(meters[0].begins.min()), int(meters[0].ends.max()) - 1
     first, last = (datetime.fromtimestamp(it, UTC).astimezone(EXCHANGE_CLOCK) for it in seconds)
-    if (last - first).days > _MOST_DAYS:
+    if (last - first).days > MOST_DAYS:
         raise InputError(f"{path}: its times run from {first.year} to {last.year}. Check them.")
     return TimeGrid(first.date(), last.date())
 

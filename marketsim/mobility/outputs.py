@@ -1,10 +1,9 @@
-"""Write profile files and what goes with them: all whole, or none."""
+"""Writers of profile files and of what goes with them."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
@@ -15,9 +14,8 @@ from marketsim.mobility.profiles import PLACES
 from marketsim.outputs.parquet_stream import Columns, ParquetStreams, labels
 from price_data.errors import InputError
 from price_data.timegrid import TIME
-from price_data.whole_files import as_csv, as_parquet
+from price_data.whole_files import Writer, as_csv, as_parquet
 
-Writer = Callable[[Path], object]
 TABLE_SUFFIXES = (".parquet", ".csv")
 _CARS_AT_ONCE = 20
 
@@ -29,30 +27,6 @@ def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = (
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
     if os.path.exists(path) and any(path.samefile(each) for each in inputs):  # noqa: PTH110
         raise InputError(f"{path}: this is an input, and is left alone. Give another file.")
-
-
-def write_all(files: Mapping[Path, Writer]) -> None:
-    """Each is written beside its place, and they move in once all are there.
-
-    Unlike `write_whole`, this takes several files, and some too large to hold in memory.
-    """
-    folders: dict[Path, TemporaryDirectory[str]] = {}
-    try:
-        for path, write in files.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            folders[path] = TemporaryDirectory(prefix=".marketsim-", dir=path.parent)
-            write(Path(folders[path].name, path.name))
-        for path, folder in folders.items():
-            Path(folder.name, path.name).replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror or error}).") from None
-    finally:
-        for folder in folders.values():
-            folder.cleanup()
-
-
-def text_writer(text: str) -> Writer:
-    return lambda path: path.write_text(text, "utf-8", newline="")
 
 
 def table_writer(table: pl.DataFrame) -> Writer:

@@ -1,16 +1,16 @@
 """Write `report.html`: one file that works offline, from the run folder alone."""
 
-from contextlib import suppress
 from pathlib import Path
 
-import jinja2
 import polars as pl
 
 from marketsim.analysis.appraisal import appraise_pools
+from marketsim.auditing.auditor import audit_folder
 from marketsim.reporting import wording
 from marketsim.reporting.bill import bill_by_item, bill_tables
 from marketsim.reporting.cars import cars_shown, spread_chart, spread_table, usage_chart
 from marketsim.reporting.charts import Spec, finish, item_colours
+from marketsim.reporting.damage import blaming_damage
 from marketsim.reporting.days import day_charts
 from marketsim.reporting.meter_charts import meter_sections
 from marketsim.reporting.meter_figures import (
@@ -85,10 +85,9 @@ def render_report(results: Results) -> str:
 def rewrite_report(folder: Path) -> Path:
     """The old report stays until the new one is whole."""
     results = Results(folder)
-    page = None
-    with suppress(LookupError, TypeError, pl.exceptions.PolarsError, jinja2.UndefinedError):
+    if results.summary.is_empty():
+        raise InputError(f"{folder}: its tables are damaged. summary.parquet has no rows.")
+    with blaming_damage(folder, lambda: audit_folder(folder).messages.values()):
         page = render_report(results)
-    if page is None or results.summary.is_empty():
-        raise InputError(f"{folder}: the run's tables are damaged. `marketsim audit` says where.")
     write_whole(folder / "report.html", page)
     return folder / "report.html"

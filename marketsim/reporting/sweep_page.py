@@ -6,18 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from marketsim.reporting import wording
 from marketsim.reporting.charts import Spec, finish
+from marketsim.reporting.damage import blaming_damage
 from marketsim.reporting.shell import render
 from marketsim.reporting.sweep_curves import case_bars, curve_sections, shown_strategies
 from marketsim.reporting.sweep_figures import read_figures
 from marketsim.reporting.sweep_ranking import rankings
 from marketsim.reporting.sweep_words import Shown, results_table
 from marketsim.results import read_info, scenario_of
-from marketsim.sweeps.results import Sweep
-from price_data.errors import InputError
+from marketsim.sweeps.results import Sweep, damage_in
 from price_data.whole_files import write_whole
 
 _MOST_RANKINGS = 40
@@ -26,11 +24,8 @@ _MOST_ROWS = 3000
 
 def write_sweep_report(sweep: Sweep, with_figures: bool) -> Path:
     """A `figures.csv` in the folder of a sweep that has just run is that of an earlier one."""
-    try:
+    with blaming_damage(sweep.folder, lambda: damage_in(sweep)):
         page = _render(sweep, with_figures)
-    except (KeyError, pl.exceptions.ColumnNotFoundError) as error:
-        lacks = str(error).partition("\n")[0][:80]
-        raise InputError(f"{sweep.folder}: the sweep's tables are damaged ({lacks}).") from None
     write_whole(sweep.folder / "report.html", page)
     return sweep.folder / "report.html"
 

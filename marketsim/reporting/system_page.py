@@ -1,20 +1,19 @@
 """Write the `report.html` of a system's run, from its folder alone."""
 
-from contextlib import suppress
 from pathlib import Path
 
-import jinja2
 import polars as pl
 
+from marketsim.auditing.system import audit_system
 from marketsim.reporting import system_words as words
 from marketsim.reporting.charts import boldest, finish
+from marketsim.reporting.damage import blaming_damage
 from marketsim.reporting.grid import grid_section
 from marketsim.reporting.shell import render
 from marketsim.reporting.system_charts import day_chart, duration_chart, joint_series, week_chart
 from marketsim.reporting.wording import Table
 from marketsim.results import SystemResults, periods_of, scenario_of
 from marketsim.system.parts import LINK
-from price_data.errors import InputError
 from price_data.timegrid import EXCHANGE_CLOCK
 from price_data.whole_files import write_whole
 
@@ -53,13 +52,8 @@ def render_system(results: SystemResults) -> str:
 
 def rewrite_system_report(folder: Path) -> Path:
     """The old report stays until the new one is whole."""
-    results, page = SystemResults(folder), None
-    with suppress(
-        LookupError, TypeError, ValueError, pl.exceptions.PolarsError, jinja2.UndefinedError
-    ):
-        page = render_system(results)
-    if page is None:
-        raise InputError(f"{folder}: the run's tables are damaged. `marketsim audit` says where.")
+    with blaming_damage(folder, lambda: audit_system(folder).messages.values()):
+        page = render_system(SystemResults(folder))
     write_whole(folder / "report.html", page)
     return folder / "report.html"
 

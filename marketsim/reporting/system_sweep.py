@@ -10,24 +10,21 @@ from marketsim.keys.system import NO_CARS
 from marketsim.reporting import charts, wording
 from marketsim.reporting import system_words as words
 from marketsim.reporting.charts import Spec, finish
+from marketsim.reporting.damage import blaming_damage
 from marketsim.reporting.shell import render
 from marketsim.reporting.sweep_page import _no_folders, _Remarks
 from marketsim.reporting.sweep_words import Shown, key_title
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import read_info, scenario_of
-from marketsim.sweeps.results import Sweep
-from price_data.errors import InputError
+from marketsim.sweeps.results import Sweep, damage_in
 from price_data.whole_files import write_whole
 
 _CHARTED = ("system_cost_eur", "daily_spread_eur_mwh", "peak_residual_mw", "curtailed_mwh", "co2_t")
 
 
 def write_system_sweep_report(sweep: Sweep) -> Path:
-    try:
+    with blaming_damage(sweep.folder, lambda: damage_in(sweep)):
         page = _render(sweep)
-    except (KeyError, pl.exceptions.ColumnNotFoundError) as error:
-        lacks = str(error).partition("\n")[0][:80]
-        raise InputError(f"{sweep.folder}: the sweep's tables are damaged ({lacks}).") from None
     write_whole(sweep.folder / "report.html", page)
     return sweep.folder / "report.html"
 

@@ -80,7 +80,10 @@ def expand(
         raise InputError("A sweep needs something to vary: give --vary or --cases.")
     grid = {key: _values(key, values) for key, values in vary.items()}
     if (count := prod(map(len, grid.values())) * (len(listed) or 1)) > MOST_CASES:
-        raise InputError(f"The sweep has {count:,} cases, and the limit is {MOST_CASES:,}.")
+        raise InputError(
+            f"The sweep has {count:,} cases, and the limit is {MOST_CASES:,}. Vary fewer values, "
+            "or split it into several sweeps."
+        )
     loader, cases = _Loader(scenario, overrides), []
     for keys in listed or [{}]:
         own = dict(_flattened({key: value for key, value in keys.items() if key != "name"}))
@@ -169,9 +172,9 @@ def _value(key: str, word: str) -> Any:
     return value
 
 
-def _values(key: str, values: Any) -> list[Any]:
+def _values(key: str, values: Any) -> Sequence[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
-    listed = list(values) if isinstance(values, list | tuple | range) else [values]
+    listed = values if isinstance(values, list | tuple | range) else [values]
     if not listed:
         raise InputError(f"{key} is varied over no value.")
     return listed

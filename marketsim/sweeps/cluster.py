@@ -3,7 +3,7 @@
 import logging
 import signal
 import sys
-import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
@@ -13,6 +13,7 @@ import dask
 from distributed import Client, LocalCluster
 
 from price_data.errors import InputError
+from price_data.work_folders import temporary_folder
 
 _CONNECT_SECONDS = 10
 _LOCAL = {
@@ -44,9 +45,9 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
         )
         if scheduler is None:
-            with _sheltered():
-                cluster = stack.enter_context(_local(workers))
-            yield stack.enter_context(_client(cluster))
+            with _undisturbed(), _sheltered():
+                client = stack.enter_context(_client(stack.enter_context(_local(workers))))
+            yield client
             return
         try:
             client = stack.enter_context(_client(scheduler))
@@ -67,8 +68,8 @@ def _local(workers: int) -> Iterator[LocalCluster]:
     sys.modules["__main__"] = ModuleType("__main__")
     try:
         with (
-            tempfile.TemporaryDirectory(prefix="marketsim-", ignore_cleanup_errors=True) as scratch,
-            dask.config.set({**_LOCAL, "temporary-directory": scratch}),
+            temporary_folder() as scratch,
+            dask.config.set({**_LOCAL, "temporary-directory": str(scratch)}),
             LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -83,6 +84,23 @@ def _local(workers: int) -> Iterator[LocalCluster]:
             yield cluster
     finally:
         sys.modules["__main__"] = main
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Dask cannot close a cluster that is half started, so a signal waits for the block's end."""
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {it: signal.getsignal(it) for it in numbers if is_main}
+    waiting: list[int] = []
+    with ExitStack() as stack:
+        for number, handler in handlers.items():
+            if callable(handler):
+                signal.signal(number, lambda number, frame: waiting.append(number))
+                stack.callback(signal.signal, number, handler)
+        yield
+    if waiting:
+        signal.raise_signal(waiting[0])
 
 
 @contextmanager

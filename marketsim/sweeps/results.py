@@ -1,16 +1,29 @@
 """Open a sweep's folder."""
 
-import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import polars as pl
+from pydantic import BaseModel
 
-from marketsim.results import Results, open_run
+from marketsim.results import Results, Versions, check_keys, open_run, read_json
 from price_data.errors import InputError, NewerFormatError, suggest
 from price_data.format_version import check_format
-from price_data.text_file import read_bytes, read_text
+from price_data.text_file import read_bytes
+from price_data.whole_files import as_csv
+
+_AGAIN = "Run the sweep again: it keeps its finished cases."
+
+
+class _Info(BaseModel):
+    """What readers of `sweep.json` rely on."""
+
+    title: str | None
+    varied: list[str]
+    kept_cases: int
+    versions: Versions
 
 
 class Sweep:
@@ -22,7 +35,7 @@ class Sweep:
         """The content of `sweep.json`."""
         self.summary: pl.DataFrame = _read_table(folder / "sweep.parquet")
         self.bill: pl.DataFrame = _read_table(folder / "bill.parquet")
-        self.cases: pl.DataFrame = _read_table(folder / "cases.parquet")
+        self.cases: pl.DataFrame = _read_cases(folder / "cases.parquet")
         self.break_even: pl.DataFrame = _read_table(folder / "break_even.parquet")
         self.ranking: pl.DataFrame = _read_table(folder / "ranking.parquet")
 
@@ -49,6 +62,21 @@ class Sweep:
         return sweep_view(self)
 
 
+def damage_in(sweep: Sweep) -> Iterator[str]:
+    """Each table is stored twice, so damage to either shows."""
+    columns = ["case", *sweep.info["varied"], "folder"]
+    if sweep.cases.columns[: len(columns)] != columns:
+        yield f"sweep.json and cases.parquet differ in what was varied. {_AGAIN}"
+    for name in ("sweep", "bill", "cases", "break_even", "ranking"):
+        table, twin = _read_table(sweep.folder / f"{name}.parquet"), sweep.folder / f"{name}.csv"
+        try:
+            is_same = as_csv(table).encode() == read_bytes(twin)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            is_same = False
+        if not is_same:
+            yield f"{name}.parquet differs from {name}.csv. {_AGAIN}"
+
+
 def is_sweep(folder: Path) -> bool:
     return os.path.isfile(folder / "sweep.json")  # noqa: PTH113 (never raises)
 
@@ -71,14 +99,21 @@ def _read_info(folder: Path) -> dict[str, Any]:
     path = folder / "sweep.json"
     if not is_sweep(folder):
         raise InputError(f"{folder}: this is not a finished sweep, since it has no sweep.json.")
-    try:
-        info = json.loads(read_text(path))
-    except json.JSONDecodeError:
-        info = None
+    info = read_json(path)
     if not isinstance(info, dict) or type(info.get("format_version")) is not int:
         raise InputError(f"{path}: the file is damaged.")
     check_format(path, "sweep", info["format_version"])
+    check_keys(path, info, _Info)
     return info
+
+
+def _read_cases(path: Path) -> pl.DataFrame:
+    cases = _read_table(path)
+    has_texts = all(cases.schema.get(name) == pl.String for name in ("case", "folder", "error"))
+    is_told = pl.col("case").is_not_null() & pl.coalesce("folder", "error").is_not_null()
+    if not (has_texts and cases.select(is_told.all()).item()):
+        raise InputError(f"{path}: the file is damaged. {_AGAIN}")
+    return cases
 
 
 def _read_table(path: Path) -> pl.DataFrame:

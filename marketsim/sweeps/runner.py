@@ -1,11 +1,9 @@
 """Prepare cases here, run them on Dask, and store each as soon as it is done."""
 
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from marketsim.inputs.preparation import Inputs, prepare_run
@@ -15,6 +13,8 @@ from marketsim.sweeps.fingerprints import case_fingerprint
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.transit import ByDisk, ByWire
 from price_data.errors import EngineMismatchError, InputError
+from price_data.whole_files import NO_ROOM
+from price_data.work_folders import no_temporary_room, temporary_folder
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -113,10 +113,7 @@ class _Queue:
             from marketsim.sweeps.cluster import connect
 
             if self.scheduler is None:
-                scratch = tempfile.TemporaryDirectory(
-                    prefix="marketsim-", ignore_cleanup_errors=True
-                )
-                self.transit = ByDisk(Path(self.stack.enter_context(scratch)))
+                self.transit = ByDisk(self.stack.enter_context(temporary_folder()))
             self.client = self.stack.enter_context(connect(self.scheduler, self.workers))
             self.threads = max(sum(self.client.nthreads().values()), self.threads)
         self.outcomes[self.transit.send(self.client, inputs)] = outcome
@@ -131,6 +128,8 @@ class _Queue:
         try:
             files = self.transit.receive(future)
         except Exception as error:
+            if self.scheduler is None and isinstance(error, OSError) and error.errno in NO_ROOM:
+                raise no_temporary_room(error) from None
             outcome.error = _cause(error)
             return
         finally:

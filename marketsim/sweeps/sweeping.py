@@ -7,7 +7,7 @@ from marketsim._version import VERSION
 from marketsim.reporting.sweep_page import write_sweep_report
 from marketsim.reporting.system_sweep import write_system_sweep_report
 from marketsim.sweeps.cases import Case
-from marketsim.sweeps.folder import SweepFolder
+from marketsim.sweeps.folder import SweepFolder, sweep_folder
 from marketsim.sweeps.results import Sweep, is_of_systems
 from marketsim.sweeps.runner import Outcome, run_cases
 from marketsim.sweeps.tables import gather, varied_keys
@@ -26,8 +26,10 @@ def sweep_cases(
     loaded = (case.scenario for case in cases if not isinstance(case.scenario, InputError))
     if len({scenario.system is None for scenario, _ in loaded}) > 1:
         raise InputError("Some cases have a [system] and some do not. Sweep each kind on its own.")
-    folder = SweepFolder(out)
-    with run_cases(cases, folder, scheduler, workers, progress) as outcomes:
+    with (
+        sweep_folder(out) as folder,
+        run_cases(cases, folder, scheduler, workers, progress) as outcomes,
+    ):
         return _finish(outcomes, folder, title)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from marketsim.inputs.preparation import Inputs
 from marketsim.sweeps.fingerprints import product_fingerprint
 from marketsim.sweeps.worker import INPUTS, RUN, files_of, run_case, run_case_in
-from price_data.errors import InputError
+from price_data.work_folders import no_temporary_room
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -42,10 +42,7 @@ class ByDisk:
             with (folder / INPUTS).open("wb") as file:
                 pickle.dump(inputs, file, pickle.HIGHEST_PROTOCOL)
         except OSError as error:
-            raise InputError(
-                f"{self._scratch.parent}: cannot be written ({error.strerror}). Finished cases are "
-                "kept. Make room there, or set TMPDIR to another folder."
-            ) from None
+            raise no_temporary_room(error) from None
         future = client.submit(run_case_in, folder, product_fingerprint(), pure=False)
         self._folders[future] = folder
         return future

@@ -2,20 +2,20 @@
 
 import pickle
 import shutil
-import tempfile
 from pathlib import Path
 
 from marketsim.sweeps.fingerprints import product_fingerprint
 from price_data.errors import InputError
+from price_data.work_folders import temporary_folder
 
 INPUTS, RUN = "inputs.pickle", "run"
 
 
 def run_case(packed_inputs: bytes, product: str) -> dict[str, bytes]:
     """The files of the case's run folder, for a worker that shares no disk with its client."""
-    with tempfile.TemporaryDirectory(prefix="marketsim-") as folder:
-        _run(packed_inputs, product, Path(folder))
-        return files_of(Path(folder))
+    with temporary_folder() as folder:
+        _run(packed_inputs, product, folder)
+        return files_of(folder)
 
 
 def run_case_in(scratch: Path, product: str) -> None:

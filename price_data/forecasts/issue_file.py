@@ -84,7 +84,7 @@ def _of_zone(table: Table, hints: PriceHints) -> Table:
 
 def _times(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
     cells = table.frame["issued"]
-    if not cells.dtype.is_nested() and cells.unique().cast(str).str.contains(_BARE_DATE).all():
+    if cells.unique().cast(str).str.contains(_BARE_DATE).all():
         # Taken as midnight, it would let the morning's gates see what was made in the evening.
         table.refuse(cells.is_not_null(), "issued", "needs a time of day, like 2019-01-31 09:00.")
     issued = read_stamps(table, "issued", hints, table.frame.select("market", "time"))

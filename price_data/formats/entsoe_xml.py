@@ -17,7 +17,7 @@ from price_data.formats.export import Export
 from price_data.formats.vocabulary import zone_code
 from price_data.sheet import Sheet
 from price_data.table import LINE
-from price_data.timegrid import TIME
+from price_data.timegrid import LAST_YEAR, TIME
 
 _CONTRACTS = {"A01": "day_ahead", "A07": "intraday"}
 _RESOLUTIONS = {"PT15M": 15, "PT30M": 30, "PT60M": 60, "PT1H": 60}
@@ -130,7 +130,7 @@ class _Document:
             moment = datetime.fromisoformat(text)
         except ValueError:
             moment = None
-        if not (moment and moment.tzinfo and 1900 <= moment.year <= 2200):
+        if not (moment and moment.tzinfo and 1900 <= moment.year <= LAST_YEAR):
             self._fail(element, f'{name} "{text[:40]}" is not a time like 2019-01-31T23:00Z.')
         return moment.astimezone(UTC)
 

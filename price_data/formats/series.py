@@ -21,7 +21,7 @@ def row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
         columns["zone"] = pl.Series(list(codes.values())).gather(names.to_physical())
     if "market" in table:
         columns["market"] = table.names("market", market_code).cast(pl.String)
-    if "sequence" in table and not table.frame["sequence"].dtype.is_nested():
+    if "sequence" in table:
         columns["sequence"] = table.frame["sequence"].cast(pl.String).str.extract(r"([0-9]{1,3})")
     series = pl.DataFrame(columns).with_columns(pl.col("sequence").cast(pl.Int64))
     if "sequence" not in table:

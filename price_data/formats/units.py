@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from price_data.errors import InputError
 from price_data.formats.export import Export, PriceHints
+from price_data.table import LONGEST_WORDS
 
 _ROUGH_RATES = {
     **{"BAM": 2, "BGN": 2, "CHF": 1, "CZK": 25, "DKK": 7.5, "GBP": 0.85, "HRK": 7.5, "HUF": 350},
@@ -56,7 +57,7 @@ class Unit:
 
 def unit_in(text: str) -> Unit:
     """What a heading or cell such as `Price [ct/kWh]` or `SpotPriceDKK` says."""
-    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text).lower()
+    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text[:LONGEST_WORDS]).lower()
     energy = re.search(r"([^\s/(\[_]*)[\s_]*(?:/|per|pro)?[\s_]*([mk])whe?(?![a-z])", text)
     per_mwh = {"m": 1.0, "k": 1000.0}[energy[2]] if energy else None
     words = re.findall(r"[€£$]|[^\W\d_]+", re.sub(r"(?:per|pro)?[mk]whe?", " ", text))

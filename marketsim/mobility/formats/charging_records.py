@@ -9,7 +9,7 @@ import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
 from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNPLUGGED, Diary, Fleet
-from marketsim.mobility.formats.events import read_purposes, without_totals
+from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_span
 from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
 from marketsim.mobility.options import Options
@@ -104,6 +104,7 @@ def read_sessions(
     arrives, departs = read_span(table, "arrival", "departure", options, options.clock)
     # An hour's slack for the night in which clocks go back.
     table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
+    check_lengths(table, departs - arrives, "departure")
     kwh = read_amounts(table, "energy", unit_of(file, table, positions, "energy"), KWH)
     table.refuse(kwh.is_null(), "energy", "needs a number.")
     table.refuse(

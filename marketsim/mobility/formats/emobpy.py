@@ -6,7 +6,12 @@ from datetime import UTC, datetime
 import polars as pl
 
 from marketsim.mobility.diary import DAY_SECONDS, Diary, Fleet
-from marketsim.mobility.formats.events import read_purposes, synthetic_diary
+from marketsim.mobility.formats.events import (
+    check_lengths,
+    check_span,
+    read_purposes,
+    synthetic_diary,
+)
 from marketsim.mobility.formats.local_times import on_clock
 from marketsim.mobility.formats.simbev import file_names
 from marketsim.mobility.headings import KM, locate, read_amounts
@@ -44,6 +49,8 @@ def _events(table: Table, options: Options) -> pl.DataFrame:
     place, km = read_purposes(table, "state"), read_amounts(table, "distance", "km", KM)
     table.refuse((place == DRIVING) & km.is_null(), "distance", "needs a number while driving.")
     begins, ends = _series_times(table, options) if "date" in table else _profile_times(table)
+    check_span(table, begins, "date" if "date" in table else "hr")
+    check_lengths(table, ends - begins, "date" if "date" in table else "hr")
     events = pl.DataFrame({"place": place, "km": km})
     for name, seconds in (("begins", begins), ("ends", ends)):
         shown = (seconds.round() * 1000).cast(pl.Int64).cast(pl.Datetime("ms"))

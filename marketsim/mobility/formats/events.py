@@ -7,14 +7,16 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import UNKNOWN, Diary
+from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, Diary
 from marketsim.mobility.headings import spellings
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from marketsim.mobility.trips import Trips, lay_out, whole_days
 from price_data.table import Table
 from price_data.table_reader import without_footer
+from price_data.timegrid import MOST_DAYS
 
+_LONGEST_DAYS = 366
 _PLACES = {
     **dict.fromkeys(["home", "depot", "base", "residence", "zuhause"], HOME),
     **dict.fromkeys(["work", "workplace", "office", "arbeit", "arbeitsplatz"], WORK),
@@ -37,6 +39,17 @@ def without_totals(table: Table) -> Table:
     stamps = table.frame.with_columns(pl.when(it.str.contains(r"\d")).then(it) for it in texts)
     kept = len(without_footer(replace(table, frame=stamps), times)) if times else 0
     return replace(table, frame=table.frame.head(kept)) if kept else table
+
+
+def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:
+    """Each step of a trip or stay is laid out, so a wrong year would fill memory."""
+    table.refuse(seconds > _LONGEST_DAYS * DAY_SECONDS, column, "makes this last over a year.")
+
+
+def check_span(table: Table, seconds: pl.Series, column: str) -> None:
+    """For a car that is known from its first row to its last."""
+    is_far = (seconds - seconds.median()).abs() > MOST_DAYS * DAY_SECONDS / 2
+    table.refuse(is_far, column, "lies decades from the other rows.")
 
 
 def synthetic_diary(name: str, events: pl.DataFrame, clock: ZoneInfo, options: Options) -> Diary:

@@ -7,7 +7,12 @@ from pathlib import Path
 import polars as pl
 
 from marketsim.mobility.diary import Diary, Fleet, listed
-from marketsim.mobility.formats.events import read_purposes, synthetic_diary
+from marketsim.mobility.formats.events import (
+    check_lengths,
+    check_span,
+    read_purposes,
+    synthetic_diary,
+)
 from marketsim.mobility.formats.local_times import on_clock
 from marketsim.mobility.gps.car_names import stem
 from marketsim.mobility.headings import locate, read_amounts
@@ -53,6 +58,9 @@ def _car(name: str, file: TableFile, options: Options) -> Diary:
     is_bad = (place == DRIVING) & (kwh < 0).fill_null(True)
     table.refuse(is_bad, "energy", "must be 0 or less while driving.")
     step_seconds = (shown.diff().dt.total_seconds() / first.diff()).fill_nan(None).median() or 900
+    check_span(table, shown.dt.epoch("s"), "timestamp")
+    table.refuse(steps * step_seconds < 0, "event_start", "must rise with the timestamp.")
+    check_lengths(table, (steps * step_seconds).fill_nan(float("inf")), "event_time")
     ends = shown + (steps * step_seconds * 1e6).cast(pl.Int64).cast(pl.Duration("us"))
     times = {"begins": on_clock(shown, options.clock), "ends": on_clock(ends, options.clock)}
     events = pl.DataFrame({**times, "place": place, "kwh": kwh.abs()})

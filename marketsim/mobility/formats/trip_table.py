@@ -17,7 +17,7 @@ from marketsim.mobility.diary import (
     listed,
     wall_seconds,
 )
-from marketsim.mobility.formats.events import read_purposes, without_totals
+from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_seconds, read_span
 from marketsim.mobility.gps.car_names import car_name
 from marketsim.mobility.gps.log_table import VED_DAY_0, with_date
@@ -163,6 +163,7 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
             table.refuse(arrives.is_null(), "duration", "needs a number.")
     if "arrival" in table:
         table.refuse(arrives < departs, "arrival", "lies before the departure.")
+    check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
     km = amounts("distance", KM)
     said = (
         f"{file.headings[positions['energy']]} {table.units['energy']}" if "energy" in table else ""

@@ -13,8 +13,8 @@ from price_data.table import Table
 from price_data.table_times import named_clock
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]00:00|[+-]\d\d:?\d\d)?")
-_FIRST_MS = 631_152_000_000
-"""1990. A receiver without a fix counts from 1970 or 1980."""
+_FIRST_MS, _LAST_MS = 631_152_000_000, 4_102_444_800_000
+"""1990 and the end of 2099. A receiver without a fix counts from 1970 or 1980."""
 
 HAS_POSITION = (
     pl.col("lat").is_between(-90, 90)
@@ -22,7 +22,7 @@ HAS_POSITION = (
     # A tracker without a fix reports 0 and 0, where there is only sea.
     & ((pl.col("lat").abs() > 0.01) | (pl.col("lon").abs() > 0.01))
 ).fill_null(False)
-IS_VALID = HAS_POSITION & (pl.col("ms") >= _FIRST_MS).fill_null(False)
+IS_VALID = HAS_POSITION & pl.col("ms").is_between(_FIRST_MS, _LAST_MS).fill_null(False)
 
 
 class NotLocalTimeError(Exception):

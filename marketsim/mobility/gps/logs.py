@@ -6,7 +6,6 @@ from functools import reduce
 from itertools import groupby, pairwise
 from operator import itemgetter
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
@@ -28,6 +27,7 @@ from marketsim.mobility.gps.store import FixStore
 from marketsim.mobility.options import Options
 from price_data.errors import InputError
 from price_data.table_batches import TableFile
+from price_data.work_folders import temporary_folder
 
 Log = TableFile | Path
 """A table, or a GPX file."""
@@ -55,8 +55,8 @@ class _LogReader:
         """Those with any reading."""
 
     def read(self, logs: Sequence[Log]) -> Fleet:
-        with TemporaryDirectory(prefix="marketsim-") as folder:
-            store = FixStore(Path(folder))
+        with temporary_folder() as folder:
+            store = FixStore(folder)
             faults = [fault for log in logs if (fault := self._take_in(log, store))]
             if len(faults) == len(logs):
                 raise InputError("{}: {}".format(*faults[0]))
@@ -101,8 +101,6 @@ class _LogReader:
                 self.named_by_file[name].append(path)
             return fixes.with_columns(car=pl.lit(self._number(name), pl.UInt32))
         cells = fixes["vehicle"]
-        if cells.dtype.is_nested():
-            raise InputError(f"{path}: the column for vehicle must hold text or numbers.")
         runs = cells.rle().struct.unnest()
         written = runs["value"].unique(maintain_order=True).drop_nulls()
         names = [" ".join(name.split()) for name in written.cast(pl.String)]

@@ -1,5 +1,6 @@
 """Put fixes from any number of files into order of car and time, in bounded memory."""
 
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,8 +62,8 @@ class FixStore:
             fixes.write_parquet(path, compression="lz4", row_group_size=32_768)
         except (OSError, pl.exceptions.PolarsError):
             raise InputError(
-                f"{self._folder}: there is no room here to sort the logs, at about 20 bytes a "
-                "fix. Free some, or set TMPDIR to another folder."
+                f"{tempfile.gettempdir()}: there is no room here to sort the logs, at about 20 "
+                "bytes a fix. Free some, or set TMPDIR to another folder."
             ) from None
         self._files.append((path, fixes["key"][0], fixes["key"][-1]))
         self._counts.append(fixes["key"].rle().struct.rename_fields(["len", "key"]).struct.unnest())

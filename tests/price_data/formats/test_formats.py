@@ -253,7 +253,7 @@ REFUSED = {
     "nested json": ("[" * 100_000, {}, "nested too deeply"),
     "other document": (a44().replace("A44", "A65"), {}, "of type A65"),
     "position outside": (a44(time_series({25: 1})), {}, "line 3: position 25"),
-    "endless period": (a44(time_series({1: 1}, count=5_000_000, minutes=15)), {}, "too large"),
+    "endless period": (a44(time_series({1: 1}, count=2_500_000, minutes=15)), {}, "too large"),
     "entities": ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', {}, "DOCTYPE or entities"),
 }
 

@@ -1,0 +1,67 @@
+"""Limits on the size of a run. At each, memory nears 10 GB: `docs/limits.md` has the figures."""
+
+from collections.abc import Sequence
+
+from marketsim.keys.premises import HomeKeys
+from marketsim.keys.scenario import Scenario
+from marketsim.keys.scenario_file import Source
+from price_data.errors import InputError
+from price_data.timegrid import MOST_DAYS
+
+MOST_CARS = 100_000
+MOST_CAR_DAYS = 75_000_000
+MOST_POOL_DAYS = 1_000_000
+MOST_CAR_DAYS_IN_ONE_PROBLEM = 80_000
+_FEWER = "Lower size, and set represents to the number of real cars"
+
+
+def check_days(days: int, place: str) -> None:
+    if days > MOST_DAYS:
+        raise InputError(
+            f"{place}: the period has {days:,} days, and the limit is {MOST_DAYS:,}. "
+            "Set start and end closer together."
+        )
+
+
+def check_car_days(cars: int, days: int, place: str, fewer: str = _FEWER) -> None:
+    if cars * days > MOST_CAR_DAYS:
+        raise InputError(
+            f"{place}: {cars:,} cars for {days:,} days are too many, since the limit is "
+            f"{MOST_CAR_DAYS:,} cars × days. {fewer}, or take a shorter period."
+        )
+
+
+def check_fleets(scenario: Scenario, source: Source, days: int, found: Sequence[int]) -> None:
+    """`found` are the sizes of the first fleets, which their files may have set."""
+    fleets = scenario.fleets
+    if len(fleets) * days > MOST_POOL_DAYS:
+        raise InputError(
+            f"{source.place(('end',))}: {len(fleets):,} pools, homes and sites for {days:,} days "
+            f"are too many, since the limit is {MOST_POOL_DAYS:,} of them × days. Split them "
+            "into several runs, or take a shorter period."
+        )
+    sizes = [*found, *(keys.size or 1 for keys in fleets[len(found) :])]
+
+    def place(index: int) -> str:
+        return source.place(scenario.fleet_key(index, "size"))
+
+    largest = place(sizes.index(max(sizes)))
+    if sum(sizes) > MOST_CARS:
+        raise InputError(
+            f"{largest}: the run has {sum(sizes):,} cars, and the limit is {MOST_CARS:,}. {_FEWER}."
+        )
+    check_car_days(sum(sizes), days, largest)
+    system = scenario.system
+    if system and system.fleet == "discrete" and system.co2_cap_t is not None:
+        _check_one_problem(sum(sizes), days, largest, 'Set system.fleet = "clusters"')
+    for index, (keys, size) in enumerate(zip(fleets, sizes, strict=True)):
+        if isinstance(keys, HomeKeys) and keys.foresight == "full":
+            _check_one_problem(size, days, place(index), 'Set foresight = "rolling"')
+
+
+def _check_one_problem(cars: int, days: int, place: str, remedy: str) -> None:
+    if cars * days > MOST_CAR_DAYS_IN_ONE_PROBLEM:
+        raise InputError(
+            f"{place}: {cars:,} cars for {days:,} days are too many to plan as one problem, since "
+            f"the limit is {MOST_CAR_DAYS_IN_ONE_PROBLEM:,} cars × days. {remedy}, or take fewer."
+        )

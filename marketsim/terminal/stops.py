@@ -1,0 +1,51 @@
+"""What a command says when it is stopped from outside, or runs out of memory."""
+
+import atexit
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+
+_STOPPED = (
+    "Stopped. Nothing earlier is lost. Run the command again: a sweep or a download carries on "
+    "where it was."
+)
+_NO_MEMORY = (
+    "There is not enough memory. Nothing earlier is lost. Take fewer cars, days or workers: "
+    "docs/limits.md says what each needs."
+)
+
+
+@contextmanager
+def stopping_cleanly() -> Iterator[None]:
+    """A signal leaves by an exception, which removes unfinished files on its way."""
+    received: list[int] = []
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    @atexit.register
+    def leave() -> None:
+        # The rest of Python's exit would pull the libraries from under a solver still at work.
+        if received:
+            os._exit(128 + received[0])
+
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        # One that is ignored, as under nohup, stays so.
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, stop)
+    try:
+        yield
+    except BaseException as error:
+        # Libraries turn an interrupt into errors of their own, above all while they load.
+        if received:
+            with suppress(OSError):  # The terminal may be gone.
+                print(_STOPPED, file=sys.stderr, flush=True)
+                sys.stdout.flush()
+            sys.exit(128 + received[0])
+        if isinstance(error, MemoryError):
+            sys.exit(_NO_MEMORY)
+        raise

@@ -1,0 +1,106 @@
+"""Folders for unfinished work. A lock that dies with its process tells which are still in use."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from price_data.errors import InputError
+
+_PREFIX, _LOCK, _FILES = ".marketsim-", "lock", "files"
+_TRIES = 10
+
+
+@contextmanager
+def holding(folder: Path) -> Iterator[bool]:
+    """Make and lock a folder, and remove it afterwards if it is empty.
+
+    Gives False on a file system without locks. Raises `BlockingIOError` if another holds it.
+    """
+    file, is_locked = _opened(folder)
+    try:
+        yield is_locked
+    finally:
+        # Unlinked before it is released, or the next holder would lose its lock file.
+        with file, suppress(OSError):
+            if not is_locked:
+                file.close()
+            (folder / _LOCK).unlink()
+        with suppress(OSError):
+            folder.rmdir()
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """An empty private folder. Those that killed processes left in `parent` are removed."""
+    with suppress(OSError):
+        for other in list(parent.glob(f"{_PREFIX}*")):
+            _remove_if_abandoned(other)
+    folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+    with holding(folder):
+        try:
+            (folder / _FILES).mkdir()
+            yield folder / _FILES
+        finally:
+            shutil.rmtree(folder / _FILES, ignore_errors=True)
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """A scratch folder where the system keeps temporary files."""
+    with ExitStack() as stack:
+        try:
+            folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
+        except OSError as error:
+            raise no_temporary_room(error) from None
+        yield folder
+
+
+def no_temporary_room(error: OSError) -> InputError:
+    return InputError(
+        f"{tempfile.tempdir or 'TMPDIR'}: temporary files cannot be written "
+        f"({error.strerror or error}). Nothing earlier is lost. Make room there, or set TMPDIR to "
+        "another folder."
+    )
+
+
+def _opened(folder: Path) -> tuple[BinaryIO, bool]:
+    # Its last holder may be removing the folder just now.
+    for _ in range(_TRIES):
+        with suppress(FileExistsError):
+            folder.mkdir()
+        with suppress(FileNotFoundError), ExitStack() as stack:
+            file = stack.enter_context((folder / _LOCK).open("ab"))
+            is_locked = _lock(file)
+            if not is_locked or os.path.samestat(os.fstat(file.fileno()), (folder / _LOCK).stat()):
+                stack.pop_all()
+                return file, is_locked
+    raise BlockingIOError
+
+
+def _lock(file: BinaryIO) -> bool:
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
+    except OSError:
+        return False
+    return True
+
+
+def _remove_if_abandoned(folder: Path) -> None:
+    with suppress(OSError):
+        is_ours = sys.platform != "win32" and folder.lstat().st_uid == os.getuid()
+        # Without its files, it may be so new that it is not yet locked.
+        if is_ours and not folder.is_symlink() and (folder / _FILES).is_dir():
+            with holding(folder) as is_locked:
+                if is_locked:
+                    shutil.rmtree(folder / _FILES)

@@ -1,0 +1,200 @@
+"""Kills, interrupts, full disks and rivals lose nothing earlier, and leave no litter for long."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+import pytest
+
+import marketsim
+from agents.planning.stopping import run_stoppably
+from marketsim import InputError
+from marketsim.outputs.run_folder import check_target, staged
+from marketsim.sweeps.folder import sweep_folder
+from price_data.whole_files import write_all, write_whole, writer_of
+from price_data.work_folders import scratch_folder, temporary_folder
+from tests.faults.folders import FEES, SMALL, contents
+from tests.helpers import ROOT
+
+fcntl = pytest.importorskip("fcntl", reason="needs POSIX locks and signals")
+BUSY = "run: another run or sweep is writing to this folder. Wait"
+
+
+def fill(folder, mark):
+    (folder / "run.json").write_text('{"format_version": 1, "scenario": {}}')
+    (folder / "summary.csv").write_text(mark)
+
+
+@pytest.fixture
+def out(tmp_path):
+    with staged(tmp_path / "run") as folder:
+        fill(folder, "earlier")
+    (tmp_path / "run" / "notes.txt").write_text("mine")
+    return tmp_path / "run"
+
+
+def killed(work, after_renames=None):
+    """Do `work` in a process that dies by SIGKILL: in `work`, or after so many renames."""
+    if pid := os.fork():
+        assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == -signal.SIGKILL
+        return
+    try:
+        rename, done = Path.rename, []
+
+        def counted(path, target):
+            done.append(rename(path, target))
+            if len(done) == after_renames:
+                die()
+
+        Path.rename = counted
+        work()
+    finally:
+        os._exit(1)
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def replace_run(out, then=lambda: None):
+    with staged(out) as folder:
+        fill(folder, "later")
+        then()
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def no_room(*_, **__):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize(("renames", "kept"), [(0, "earlier"), (1, "earlier"), (2, "later")])
+def test_the_next_run_clears_up_after_a_kill_at_any_point(out, renames, kept):
+    killed(lambda: replace_run(out, int if renames else die), renames)
+    assert names(out.parent) == [".run.unfinished", *["run"] * (renames != 1)]
+    check_target(out)
+    assert names(out.parent) == ["run"]
+    assert [(out / it).read_text() for it in ("summary.csv", "notes.txt")] == [kept, "mine"]
+
+
+def test_a_run_killed_between_its_renames_is_named_and_not_swept_over(out):
+    killed(lambda: replace_run(out), after_renames=1)
+    with pytest.raises(InputError, match="The next run into it first restores it"):
+        marketsim.load(out)
+    with pytest.raises(InputError, match="is not a sweep's"), sweep_folder(out):
+        pass
+    assert (out / "summary.csv").read_text() == "earlier"
+
+
+def test_an_earlier_run_is_set_aside_if_its_place_has_been_taken(out):
+    killed(lambda: replace_run(out), after_renames=1)
+    out.mkdir()
+    fill(out, "copied here")
+    check_target(out)
+    (aside,) = out.parent.glob("run.earlier-*")
+    assert [(it / "summary.csv").read_text() for it in (out, aside)] == ["copied here", "earlier"]
+
+
+@pytest.mark.parametrize("first", [staged, sweep_folder])
+def test_a_second_writer_is_refused_at_once(tmp_path, first):
+    out = tmp_path / "run"
+    with first(out):
+        before = contents(tmp_path)
+        with pytest.raises(InputError, match=BUSY if first is staged else "not a run folder"):
+            marketsim.run(SMALL, out)
+        with pytest.raises(InputError, match=BUSY):
+            marketsim.sweep(SMALL, out, vary=FEES)
+        assert contents(tmp_path) == before
+    assert list(tmp_path.rglob(".*")) == []
+
+
+def test_without_locks_runs_work_and_leave_each_other_alone(out, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    with staged(out) as slow:
+        fill(slow, "last")
+        replace_run(out)
+    assert (out / "summary.csv").read_text() == "last"
+    assert names(out.parent) == ["run"]
+
+
+def test_the_next_sweep_clears_up_after_a_kill(tmp_path):
+    def store():
+        with sweep_folder(tmp_path) as folder:
+            replace_run(folder.case("a"))
+            replace_run(folder.case("b"), die)
+
+    killed(store)
+    with sweep_folder(tmp_path):
+        pass
+    assert names(tmp_path) == ["cases"]
+    assert names(tmp_path / "cases") == ["a", "about-these-cases.txt"]
+
+
+def test_scratch_folders_of_the_dead_are_removed_and_those_in_use_kept(tmp_path):
+    (tmp_path / ".marketsim-mine").mkdir()
+    with scratch_folder(tmp_path) as in_use:
+        killed(lambda: write_all({tmp_path / "a.csv": lambda path: die()}))
+        assert len(names(tmp_path)) == 3
+        write_whole(tmp_path / "a.csv", "whole")
+        assert names(tmp_path) == sorted([".marketsim-mine", in_use.parent.name, "a.csv"])
+    assert names(tmp_path) == [".marketsim-mine", "a.csv"]
+
+
+def test_on_a_full_disk_no_file_of_several_is_replaced(tmp_path):
+    write_all({tmp_path / name: writer_of("earlier") for name in "ab"})
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match=r"b: cannot be written \(No space.* Make room"):
+        write_all({tmp_path / "a": writer_of("later"), tmp_path / "b": no_room})
+    assert contents(tmp_path) == before
+
+
+def test_a_full_temporary_folder_is_named(monkeypatch):
+    monkeypatch.setattr(tempfile, "mkdtemp", no_room)
+    with pytest.raises(InputError, match="Make room there, or set TMPDIR"), temporary_folder():
+        pass
+
+
+def test_an_interrupt_does_not_wait_for_the_solver():
+    told = threading.Event()
+
+    def solve():
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        told.wait(60)
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_stoppably(solve, told.set)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert told.is_set()
+
+
+def test_a_solvers_error_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        run_stoppably(lambda: 1 / 0, int)
+
+
+@pytest.mark.parametrize(
+    ("fault", "code", "message"),
+    [
+        ("signal.raise_signal(signal.SIGTERM)", 143, "Stopped. Nothing earlier is lost. Run"),
+        ("raise MemoryError", 1, "There is not enough memory. Nothing earlier is lost. Take"),
+    ],
+)
+def test_a_command_says_why_it_ended(fault, code, message):
+    script = (
+        f"import signal, marketsim.cli as cli\ndef app(**_): {fault}\ncli.app = app; cli.main()"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, done.stderr[: len(message)]) == (code, message)
