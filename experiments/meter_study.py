@@ -26,6 +26,7 @@ def meter_parser(name: str, about: str | None) -> BareParser:
     add("--prices", nargs="+", action="extend", default=[], metavar="FILE", help=files)
     add("--zone", help="the bidding zone to take from the files")
     add("--year", type=int, default=2019, help="default: 2019")
+    add("--scheduler", metavar="ADDRESS", help="a Dask cluster to use in place of --workers")
     return parser
 
 
@@ -62,6 +63,7 @@ class MeterStudy:
             cases=[{"name": run, **keys} for run, (_, keys) in runs.items()],
             overrides=dict(options.set),
             workers=options.workers,
+            scheduler=options.scheduler,
             progress=True,
         )
         for run, why in self.sweep.failures.items():
