@@ -32,6 +32,12 @@ class Relaxation:
         lows, highs = (np.full(len(columns), bound, float) for bound in (low, high))
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lows, highs)
 
+    def start_from(self, other: "Relaxation") -> None:
+        """Begin at the basis that a like problem ended with, if it has the same shape."""
+        ours, theirs = self._highs, other._highs
+        if (ours.getNumRow(), ours.getNumCol()) == (theirs.getNumRow(), theirs.getNumCol()):
+            ours.setBasis(theirs.getBasis())
+
     def solve(self) -> Solution:
         if self._highs.getNumCol() > _QUICK_COLUMNS:
             run_stoppably(self._highs.run, lambda: self._highs.setOptionValue("time_limit", 0.0))

@@ -23,6 +23,7 @@ class Timeline:
         self.system, self.done = system, 0
         self._pieces: list[Cleared] = []
         self._seams: list[int] = []
+        self._last: Problem | None = None
         self._before = Before(
             np.array([battery.start_mwh for battery in system.batteries]),
             np.empty((len(system.plants), 0)),
@@ -36,7 +37,8 @@ class Timeline:
         if end < system.periods.count:
             batteries = map(_ending_within, system.batteries, self._reach, [end] * len(self._reach))
             system = replace(system, batteries=tuple(batteries))
-        found = Problem(system, slice(self.done, end), self._before).solve()
+        problem = Problem(system, slice(self.done, end), self._before)
+        found, self._last = problem.solve(self._last), problem
         series: dict[str, Any] = {name: getattr(found, name)[:, :kept].copy() for name in _SERIES}
         piece = replace(found, **series)
         longest = max((it.cycling.start_hours for it in system.plants if it.cycling), default=0)

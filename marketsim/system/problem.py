@@ -12,7 +12,7 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
 
 _DUST_MWH = 1e-7
-_MOST_PERIODS_FOR_SIMPLEX = 1500
+_MOST_PERIODS_FOR_SIMPLEX = 500
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ class Problem:
         self.cap = self._add_co2_cap(milp)
         self._add_connections(milp)
         self._add_adoption(milp)
-        self._milp = milp
+        self._width = milp.width
+        # Presolve takes twice as long as the simplex.
+        self._relaxation = Relaxation(milp, presolve="off", solver=self._method())
 
     def _add_balances(self, milp: Milp) -> Ints:
         """In each zone and period (Kern and Kigle 2022, eq. 14). They can always be met."""
@@ -116,10 +118,11 @@ class Problem:
                 mwh = load.import_mw[self.span] * self.system.periods.hours
                 milp.add_terms(self.balances[load.zone], size.repeat(self.count), mwh)
 
-    def solve(self) -> Cleared:
-        # Presolve takes twice as long as the simplex.
-        relaxation = Relaxation(self._milp, presolve="off", solver=self._method())
-        shut = np.zeros(self._milp.width, bool)
+    def solve(self, last: "Problem | None") -> Cleared:
+        """One slice is much like the `last`, whose basis saves nine steps in ten."""
+        relaxation, shut = self._relaxation, np.zeros(self._width, bool)
+        if last:
+            relaxation.start_from(last._relaxation)
         while True:
             solution = relaxation.solve()
             if solution.values is None:
