@@ -1,26 +1,32 @@
 """How well each representation stands for discrete cars, and how many chargers pay."""
 
-from typing import Any
+from itertools import zip_longest
 
+import marketsim
 from experiments.page import Table, number
 from experiments.system_inputs import CO2_SHARE, write_future
 from experiments.system_study import CARS, SystemStudy, row
 
-_SAMPLE, _RENEWABLES, _ONE_WEEK_FOR_SAMPLES = 100, 3, 27
-_ERRORS = ("Charging", "Discharging", "Cost saved", "Run time")
+_SAMPLE, _ONE_WEEK_FOR_SAMPLES = 100, 27
+# The sign of some errors depends on which of the two dominates.
+_SYSTEMS = {
+    "windy": ("3 times the wind and solar", dict.fromkeys(("wind", "offshore", "solar"), 3.0)),
+    "sunny": ("7.5 times the solar", {"solar": 7.5}),
+}
+_ERRORS = ("Charging", "Discharging", "Run time", "Cost saved", "Cost saved by smart cars")
 # Kern and Kigle 2022, Table 3: TWh charged and discharged, and million ticks. They give no saving.
 _KERN: dict[str, tuple[float | None, ...]] = {
-    "Discrete": (124.4, 91.9, None, 410),
-    "20 clusters": (124.4, 96.2, None, 162),
-    "10 clusters": (123.1, 96.6, None, 157),
-    "5 clusters": (120.2, 96.0, None, 155),
-    "Aggregate": (125.9, 91.7, None, 172),
+    "Discrete": (124.4, 91.9, 410),
+    "20 clusters": (124.4, 96.2, 162),
+    "10 clusters": (123.1, 96.6, 157),
+    "5 clusters": (120.2, 96.0, 155),
+    "Aggregate": (125.9, 91.7, 172),
 }
 # Taljegard et al. 2021, Table 3 (Spain, 15 kWh, at home: TWh discharged) and Table 2 (seconds).
 _TALJEGARD: dict[str, tuple[float | None, ...]] = {
-    "Yearly": (None, 10, None, 3589),
-    "Daily": (None, None, None, 1485),
-    "Aggregate": (None, 19, None, 241),
+    "Yearly": (None, 10, 3589),
+    "Daily": (None, None, 1485),
+    "Aggregate": (None, 19, 241),
 }
 _SMALL_CAR = {
     "vehicle": {
@@ -40,62 +46,71 @@ _CHARGERS = {
     "half of 2040": (380, 795),
 }
 _ONE_WEEK_IN = 9
+# Their Table 5, with bidirectional cars and without.
+_ADOPTED = {
+    ("2025", "System cost"): (431.7, 432.4),
+    ("2030", "System cost"): (412.4, 414.6),
+    ("2040", "System cost"): (325.7, 332.2),
+    ("2025", "Mean price"): (42.6, 44.6),
+    ("2030", "Mean price"): (39.4, 42.5),
+    ("2040", "Mean price"): (39.4, 44.6),
+}
 
 
 def representations(study: SystemStudy) -> None:
     """With today's spreads, 13 million cars would hardly discharge."""
-    folder = study.options.out / "greener"
-    system = write_future(folder, study.base, _ONE_WEEK_FOR_SAMPLES, _RENEWABLES)
-    for title, paper, car in (
-        ("Kern and Kigle's car", _KERN, {}),
-        ("Taljegard's car", _TALJEGARD, _SMALL_CAR),
-    ):
-        _compare(study, title, paper, system, study.pool(CARS, _SAMPLE, **car))
+    for weather, (words, factors) in list(_SYSTEMS.items())[: 1 if study.quick else None]:
+        folder = study.options.out / weather
+        system = write_future(folder, study.base, _ONE_WEEK_FOR_SAMPLES, factors)
+        for whose, paper, car in (
+            ("Kern and Kigle's car", _KERN, {}),
+            ("Taljegard's car", _TALJEGARD, _SMALL_CAR),
+        ):
+            title, pools = f"{whose}, {weather}", study.pool(CARS, _SAMPLE, **car)
+            runs = {}
+            for name in paper:
+                *count, fleet = name.lower().replace("yearly", "discrete").split()
+                keys = {"fleet": fleet, "profiles": int(count[0]) if count else None}
+                runs[name] = study.run(f"{title}, {name.lower()}", system | keys, pools=pools)
+            _compare(study, title, f"one week in {_ONE_WEEK_FOR_SAMPLES}; {words}", paper, runs)
+
+
+def _measures(results: marketsim.Results) -> tuple[float, ...]:
+    """In the order of `_ERRORS`."""
+    unmanaged, smart, both = (row(results, it) for it in ("unmanaged", "smart", "bidirectional"))
+    saved = (unmanaged["system_cost_eur"] - it["system_cost_eur"] for it in (both, smart))
+    return both["import_kwh"], both["export_kwh"], results.info["seconds"]["clearing"], *saved
 
 
 def _compare(
     study: SystemStudy,
     title: str,
+    scope: str,
     paper: dict[str, tuple[float | None, ...]],
-    system: dict[str, Any],
-    pools: list[dict[str, Any]],
+    runs: dict[str, marketsim.Results],
 ) -> None:
-    found = {}
-    for name in paper:
-        *count, fleet = name.lower().replace("yearly", "discrete").split()
-        keys = {"fleet": fleet, "profiles": int(count[0]) if count else None}
-        results = study.run(f"{title}, {name.lower()}", system | keys, pools=pools)
-        managed, unmanaged = row(results, "bidirectional"), row(results, "unmanaged")
-        saved = unmanaged["system_cost_eur"] - managed["system_cost_eur"]
-        seconds = results.info["seconds"]["clearing"]
-        found[name] = managed["import_kwh"], managed["export_kwh"], saved, seconds
-    (first, exact), *others = found.items()
-    scope = f"one week in {_ONE_WEEK_FOR_SAMPLES}; {_RENEWABLES} times the wind and solar"
-    scope += f"; {managed['vehicles']} cars for 13 million"
+    (first, exact), *others = ((name, _measures(it)) for name, it in runs.items())
+    scope += f"; {runs[first].summary['vehicles'][0]} cars for 13 million"
     rows = []
     for name, values in others:
-        cells = []
-        for at, label in enumerate(_ERRORS):
-            ours, theirs = (
-                _change(values[at], exact[at]),
-                _change(paper[name][at], paper[first][at]),
-            )
-            study.add(
-                f"{title}, {name.lower()}: {label} against {first.lower()}",
-                ours,
-                "%",
-                scope,
-                theirs,
-            )
-            cells.append(number(ours, 1) + f" ({number(theirs, 1)})" * (theirs is not None))
-        rows.append([name, *cells])
+        ours, theirs = map(_change, values, exact), map(_change, paper[name], paper[first])
+        errors = list(zip_longest(ours, theirs))
+        for label, (our, their) in zip(_ERRORS, errors, strict=True):
+            figure = f"{title}, {name.lower()}: {label} against {first.lower()}"
+            study.add(figure, our, "%", scope, their)
+        rows.append([name, *(_beside(*error) for error in errors)])
+    charged, discharged, seconds, saved, _ = exact
     remark = (
         f"In % of {first.lower()} profiles, with the paper's in brackets. Those charge "
-        f"{exact[0] / 1e6:,.0f} GWh, discharge {exact[1] / 1e6:,.0f} GWh, save "
-        f"{exact[2] / 1e6:,.1f} million € against unmanaged charging, and take {exact[3]:.1f} s. "
+        f"{charged / 1e6:,.0f} GWh, discharge {discharged / 1e6:,.0f} GWh, save "
+        f"{saved / 1e6:,.1f} million € against unmanaged charging, and take {seconds:.1f} s. "
         f"Basis: {scope}."
     )
     study.tables.append(Table(f"Representations: {title}", ["", *_ERRORS], rows, remark))
+
+
+def _beside(ours: float | None, paper: float | None) -> str:
+    return number(ours, 1) + f" ({number(paper, 1)})" * (paper is not None)
 
 
 def _change(value: float | None, reference: float | None) -> float | None:
@@ -124,19 +139,11 @@ def adoption(study: SystemStudy) -> None:
             with_cars, without = (float(it.filter(kind=kind)["built_mw"].sum()) for it in built)
             values[f"Change of {label.lower()}"] = ((with_cars - without) / 1e3, "GW")
         values["Curtailment"] = (_change(best["curtailed_mwh"], unmanaged["curtailed_mwh"]), "%")
+        cells = []
         for label, (value, unit) in values.items():
-            study.add(
-                f"Adoption at the costs of {year}: {label}",
-                value,
-                unit,
-                scope,
-                _PAPER.get((year, label)),
-            )
-        cells = [
-            number(value, 1)
-            + f" ({number(_PAPER.get((year, label)), 1)})" * ((year, label) in _PAPER)
-            for label, (value, _) in values.items()
-        ]
+            paper = _change(*_ADOPTED.get((year, label), (None, None)))
+            study.add(f"Adoption at the costs of {year}: {label}", value, unit, scope, paper)
+            cells.append(_beside(value, paper))
         rows.append([f"{year}: {smart:,} and {both:,} €", *cells])
         for name, points in lines.items():
             points.append((both, best[f"{name}_cars"] / 1e6))
@@ -151,14 +158,3 @@ def adoption(study: SystemStudy) -> None:
     study.add_lines(
         "Optimal adoption", "Extra cost of a bidirectional charger, €", "Million cars", lines
     )
-
-
-# Kern and Kigle 2022, Table 5, with bidirectional cars and without.
-_PAPER = {
-    ("2025", "System cost"): _change(431.7, 432.4),
-    ("2030", "System cost"): _change(412.4, 414.6),
-    ("2040", "System cost"): _change(325.7, 332.2),
-    ("2025", "Mean price"): _change(42.6, 44.6),
-    ("2030", "Mean price"): _change(39.4, 42.5),
-    ("2040", "Mean price"): _change(39.4, 44.6),
-}

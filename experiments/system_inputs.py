@@ -1,5 +1,6 @@
 """The files that the system experiment writes: a synthetic system, and a future one."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -62,12 +63,12 @@ def write_synthetic(folder: Path, days: int) -> dict[str, Any]:
 
 
 def write_future(
-    folder: Path, base: marketsim.Results, every: int, factor: float | None = None
+    folder: Path, base: marketsim.Results, every: int, factors: Mapping[str, float] | None = None
 ) -> dict[str, Any]:
     """One week in `every` of a run without cars, end to end and as one zone.
 
-    It has to cut its CO2, and may build wind, solar, gas turbines and batteries. With a `factor`,
-    it just has that many times the wind and solar.
+    It has to cut its CO2, and may build wind, solar, gas turbines and batteries. With `factors`,
+    it just has that many times the `wind`, `offshore` and `solar`.
     """
     first = base.prices["time"][0]
     is_kept = (pl.col("time") - first).dt.total_days() // 7 % every == 0
@@ -87,14 +88,14 @@ def write_future(
         shares[unit["name"]] = (its["available_mw"] / unit["mw"]).clip(0, 1)
         words = f"{unit['kind']} {unit['unit']}".lower()
         if plant["renewable"] and (kind := next((it for it in _CANDIDATES if it in words), None)):
-            plant |= {"mw": unit["mw"] * factor} if factor else _offer(kind)
+            plant |= {"mw": unit["mw"] * factors.get(kind, 1)} if factors else _offer(kind)
         plants.append(plant)
     sizes = base.storage.group_by(name, maintain_order=True).agg(
         mw=pl.max("max_discharge_mw"), charge_mw=pl.max("max_charge_mw"), mwh=pl.max("ceiling_mwh")
     )
     losses = base.stores.select(name, "charge_efficiency", "discharge_efficiency")
     storage = sizes.join(losses, "name", maintain_order="left").to_dicts()
-    if not factor:
+    if not factors:
         plants.append(_NEW_GAS | _offer("gas turbine"))
         storage.append(_NEW_BATTERY | _offer("battery"))
     origin = "synthetic" if base.info["synthetic"]["prices"] else "file"
@@ -105,7 +106,7 @@ def write_future(
         plants=_frame(plants),
         **({"storage": _frame(storage)} if storage else {}),
     )
-    return keys if factor else keys | {"co2_cap_t": CO2_SHARE * float(rows["co2_t"].sum())}
+    return keys if factors else keys | {"co2_cap_t": CO2_SHARE * float(rows["co2_t"].sum())}
 
 
 def _offer(kind: str) -> dict[str, float]:

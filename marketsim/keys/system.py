@@ -48,7 +48,7 @@ class SystemKeys(Keys):
     timezone: Timezone | None = None
     """As `prices.timezone`, for these files."""
     date_order: DateOrder | None = None
-    """As `prices.date_order`, for these files."""
+    """As `prices.date_order`, for these files and a network's snapshots."""
     minutes: int | None = None
     """The length of a period: 15, 30 or 60. Finer series are averaged. Default: as the demand."""
     unserved_eur_mwh: float = Field(default=3000, gt=0, le=100_000)
@@ -75,6 +75,10 @@ class SystemKeys(Keys):
     day-ahead as in a trading run, and the dispatch with their orders sets the price."""
     adoption: AdoptionKeys | None = None
     redispatch: RedispatchKeys | None = None
+
+    @property
+    def most_profiles(self) -> int:
+        return self.profiles or (30 if self.fleet == "daily" else 10)
 
     @field_validator("minutes")
     @classmethod

@@ -23,7 +23,6 @@ from price_data.arrays import Floats, Ints
 from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY
 
 MANAGED = (Strategy.SMART.value, Strategy.BIDIRECTIONAL.value)
-_PROFILES = {"clusters": 10, "daily": 30}
 _CARS_AT_A_TIME = 50
 
 
@@ -41,28 +40,32 @@ class Fleet:
 
 
 def fleet_of(pool: Pool, periods: Periods, keys: SystemKeys, seed: int) -> Fleet:
-    builder, steps = _Builder(pool, periods, keys), periods.steps
-    count = keys.profiles or _PROFILES.get(keys.fleet, 0)
+    builder, steps, cars = _Builder(pool, periods, keys), periods.steps, len(pool.weights)
     if keys.fleet == "daily":
         steps = slice(steps.start, max(steps.stop, steps.start + STEPS_PER_DAY))
-        builder.add_days(typical_days(_trips(pool, steps), count, seed))
-        return builder.fleet()
-    trips, rows = _trips(pool, steps), np.arange(len(pool.weights))
-    if keys.fleet == "clusters":
-        rows, weights = clustered_cars(trips, count, seed)
-        trips = replace(trips, weights=np.bincount(rows, weights, len(pool.weights)).astype(float))
-    at_a_time = len(rows) if pool.limit_kwh < np.inf else _CARS_AT_A_TIME
-    for first in range(0, len(rows), at_a_time):
-        builder.add_cars(trips, rows[first : first + at_a_time])
+        builder.add_days(typical_days(_trips(pool, steps, 0, cars), keys.most_profiles, seed))
+    elif keys.fleet == "clusters":
+        every = _trips(pool, steps, 0, cars)
+        rows, weights = clustered_cars(every, keys.most_profiles, seed)
+        chosen = Trips(*(table[rows] for table in vars(every).values()))
+        builder.add_cars(replace(chosen, weights=weights), rows)
+    else:
+        at_a_time = cars if pool.limit_kwh < np.inf else _CARS_AT_A_TIME
+        for first in range(0, cars, at_a_time):
+            stop = min(first + at_a_time, cars)
+            builder.add_cars(_trips(pool, steps, first, stop), np.arange(first, stop))
     return builder.fleet()
 
 
-def _trips(pool: Pool, steps: slice) -> Trips:
-    diary = Diary(pool.itineraries, None, steps.stop - steps.start + 1)
+def _trips(pool: Pool, steps: slice, first: int, stop: int) -> Trips:
+    """Of the cars from `first` up to `stop`."""
+    theirs = pool.itineraries._replace(offsets=pool.itineraries.offsets[first : stop + 1])
+    diary = Diary(theirs, None, steps.stop - steps.start + 1)
     diary.turn_to(steps.start)
-    cars = pool.planning_cars(Strategy.BIDIRECTIONAL, True, 0.0)
+    cars = pool.planning_cars(Strategy.BIDIRECTIONAL, True, 0.0)[first:stop]
     beyond_kwh = (diary.beyond_kwh + diary.driving_kwh[:, -1]) * (diary.announced[:, -1] == 0)
-    return Trips(cars, pool.weights, diary.announced, diary.driving_kwh[:, :-1], beyond_kwh)
+    driving_kwh = np.ascontiguousarray(diary.driving_kwh[:, :-1])
+    return Trips(cars, pool.weights[first:stop], diary.announced, driving_kwh, beyond_kwh)
 
 
 class _Builder:
@@ -74,9 +77,8 @@ class _Builder:
         self.batteries: dict[str, list[Battery]] = {strategy: [] for strategy in MANAGED}
         self.sums = {strategy: np.zeros((5, 1, periods.count)) for strategy in MANAGED}
 
-    def add_cars(self, every: Trips, rows: Ints) -> None:
+    def add_cars(self, trips: Trips, rows: Ints) -> None:
         """Without `final_soc`, each ends with at least what it began with."""
-        trips = Trips(*(np.ascontiguousarray(table[rows]) for table in vars(every).values()))
         start, final_soc = self.pool.initial_kwh[rows], self.pool.wishes.final_soc
         flat_out = charge_flat_out(trips, start, self.pool.limit_kwh)
         self._count(trips, flat_out)

@@ -20,6 +20,7 @@ from marketsim.system.files.reader import SystemReader
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.placing import Placed, place
 from marketsim.system.parts import Periods, System
+from marketsim.system.sizes import check_fleets
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
 from price_data.errors import InputError, suggest
@@ -89,8 +90,10 @@ def prepare_system(scenario: Scenario, source: Source, shared: SharedInputs) -> 
         days = periods.grid.days + scenario.trading.horizon_days
         calendar = Calendar(periods.grid, ((market,),) * days)
         prices = as_prices(np.zeros(periods.count), periods, calendar, zone_code(zone))
+        check_fleets(scenario, system, source)
         trading = prepare_trading(scenario, files, shared, calendar, prices)
         scenario, notes = trading.scenario, [*notes, *trading.notes]
+        check_fleets(scenario, system, source)  # Now with the sizes that files gave.
     scenario = scenario.model_copy(update={"start": periods.grid.start, "end": periods.grid.end})
     notes, placed = [*reader.notes, *notes], None
     if reader.network and reader.keys.redispatch:

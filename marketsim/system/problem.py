@@ -12,7 +12,8 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
 
 _DUST_MWH = 1e-7
-_MOST_PERIODS_FOR_SIMPLEX = 500
+_MOST_PERIODS_FOR_SIMPLEX = 600
+"""With adoption, both methods are as fast at 500. At 1,000 the simplex takes twice as long."""
 
 
 @dataclass(frozen=True)

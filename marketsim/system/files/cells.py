@@ -1,5 +1,6 @@
 """A file's cells as checked names and figures."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import polars as pl
 from marketsim.mobility.diary import listed
 from price_data.arrays import Floats
 from price_data.errors import InputError
-from price_data.sheet import clean_heading
+from price_data.sheet import Sheet, clean_heading
 from price_data.table import LINE, Table, snake_case
 from price_data.table_numbers import read_numbers
 from price_data.table_reader import Aliases, find_columns, naming, open_sheet, without_footer
@@ -42,8 +43,7 @@ def read_rows(
     elif (last := _last_row(table)) < len(table) - 1:
         notes.append(f"{path.name}: the total or remark from {table.place(last + 1)} is left out.")
         table = replace(table, frame=table.frame[: last + 1])
-    if sheet.units and sheet.unit(positions[required[0]]) and not table.units["mw"]:
-        raise InputError(f"{path}: the first row holds no number, and mw needs one.")
+    check_first_row(sheet, positions[required[0]], positions["mw"])
     if not len(table):
         raise InputError(f"{path}: the table has headings but no rows.")
     if unused := [
@@ -51,6 +51,15 @@ def read_rows(
     ]:
         notes.append(f"{path.name}: these columns are not used: {listed(unused, 20)}.")
     return table
+
+
+def check_first_row(sheet: Sheet, name: int, figure: int) -> None:
+    """The table reader takes a first row without digits for units. It may just lack its figure."""
+    if sheet.unit(name) and not re.search("w|€|eur|%|share|p.?u", sheet.unit(figure).lower()):
+        raise InputError(
+            f'{sheet.path}: the first row, "{sheet.unit(name)[:60]}", needs a number as its '
+            f"{sheet.headings[figure]}."
+        )
 
 
 def _last_row(table: Table) -> int:

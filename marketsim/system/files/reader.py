@@ -23,6 +23,7 @@ from marketsim.system.grid.stage import open_network
 from marketsim.system.grid.supply import network_demand, network_plants, network_storage
 from marketsim.system.merging import merged
 from marketsim.system.parts import Periods, Plant, System
+from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.errors import InputError
 from price_data.stamps import TimeHints
@@ -39,12 +40,15 @@ class SystemReader:
         self.hints = TimeHints("system.", self.keys.timezone, self.keys.date_order)
         self.notes: list[str] = []
         self.is_synthetic = False
-        self.network = open_network(self.keys.redispatch, files) if self.keys.redispatch else None
+        grid = self.keys.redispatch
+        self.network = open_network(grid, self.keys.date_order, files) if grid else None
 
     def system(self) -> System:
         keys, notes = self.keys, self.notes
         table = open_plants(self._path("plants"), keys.cycling, notes) if keys.plants else None
         periods, demand = self._demand()
+        if table is not None:
+            check_series(table.path, len(table), "plants", periods)
         zones = Zones([name or self._only_zone(table) for name in demand])
         links = zones.read_links(self._path("links"), notes) if keys.links else ()
         demand_mw = np.zeros((len(zones.names), periods.count))
@@ -85,6 +89,7 @@ class SystemReader:
         if self.keys.demand:
             demand, self.is_synthetic = read_demand(self._path("demand"), self.hints, self.notes)
             periods = self._periods(list(demand.values()))
+            check_series(self.keys.demand, len(demand), "zones", periods)
             return periods, {zone: series.on(periods) for zone, series in demand.items()}
         assert self.network
         whole = self.network.periods or self._without_times(self.network)
@@ -135,6 +140,9 @@ class SystemReader:
         periods = Periods(begin, minutes, (stop - begin) // length)
         if periods.count < 1:
             raise InputError(f"{file}: {has} holds no whole period of {minutes} minutes.")
+        if network := self.network:
+            parts = sum(map(len, network.parts.values()))
+            check_series(network.folder, parts, "buses, lines and units", periods)
         if (start and periods.steps.start) or (end and periods.steps.stop < periods.grid.steps):
             self.notes.append(
                 f"The demand covers only {periods.label(0)} to {periods.label(periods.count)} of "
@@ -167,6 +175,10 @@ class SystemReader:
     def _note_doubts(self, system: System, with_demand: int) -> None:
         if others := system.zones[with_demand:]:
             self.notes.append(f"These zones have links, but no demand: {', '.join(others)}.")
+        if not system.plants:
+            self.notes.append("The network has no generators, and there is no system.plants.")
+        if not system.demand_mw.any():
+            self.notes.append("Apart from any cars, the demand is 0 at all times.")
         if len(system.zones) > 1 and not system.links:
             self.notes.append("There is no system.links, so each zone stands alone.")
         if system.co2_cap_t is not None and not any(it.co2_t_mwh for it in system.plants):

@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import MOST, ZONE_ALIASES, figures, key_of, read_rows
+from marketsim.system.files.cells import (
+    MOST,
+    ZONE_ALIASES,
+    check_first_row,
+    figures,
+    key_of,
+    read_rows,
+)
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
@@ -94,6 +101,7 @@ def read_named(path: Path, hints: TimeHints, unit: str, within: tuple[float, flo
     sheet = open_sheet(path, naming(["time", "name", "value"], _ALIASES))
     found = find_columns(sheet, [], ["time", "name", "value"], _ALIASES)
     if {"name", "value"} <= found.keys():
+        check_first_row(sheet, found["name"], found["value"])
         table = without_footer(sheet.pick(found), ["name", "value"])
         if not len(table):
             raise InputError(f"{path}: the table has headings but no rows.")
@@ -129,6 +137,9 @@ def ready(series: dict[str, Series]) -> Named:
 
 def _by_name(table: Table, column: str, hints: TimeHints, values: Floats) -> dict[str, Series]:
     names = table.names(column).cast(pl.String)
+    first: dict[str, str] = {}  # spelling of each name
+    spelt = {it: first.setdefault(key_of(it), it) for it in names.unique(maintain_order=True)}
+    names = names.replace(spelt)
     quarters = _quarters(table, hints, names) if "time" in table else None
     if quarters is None:
         table.refuse(~names.is_first_distinct(), column, "stands twice, and there is no time.")

@@ -9,6 +9,7 @@ from marketsim.system.files.cells import ZONE_ALIASES, figures, read_rows, texts
 from marketsim.system.files.plants import GROWTH_COLUMNS, growths_of, kinds_of
 from marketsim.system.files.zones import Zones
 from marketsim.system.parts import Battery, Periods
+from marketsim.system.sizes import check_series
 
 _OPTIONAL = (
     *("zone", "kind", "bus", "mwh", "hours", "charge_mw", "initial_soc", "efficiency"),
@@ -35,6 +36,7 @@ def read_storage(
 ) -> tuple[Battery, ...]:
     """Each ends with at least the stock that it began with."""
     table = read_rows(path, ["name", "mw"], _OPTIONAL, _ALIASES, notes)
+    check_series(path, len(table), "storage units", periods)
     mw = figures(table, "mw", "mw")
     growths = growths_of(table, mw)
     # What may grow is described for one MW.
@@ -54,7 +56,8 @@ def read_storage(
     eur_in, eur_out = (
         figures(table, f"{it}_eur_mwh", "eur_mwh", 0) for it in ("charge", "discharge")
     )
-    low, high = (figures(table, it, "share", usual, (0, 1)) for it, usual in _SOCS)
+    low = figures(table, "min_soc", "share", 0, (0, 1))
+    high = figures(table, "max_soc", "share", 1, (0, 1))
     start = figures(table, "initial_soc", "share", (low + high) / 2, (0, 1))
     rows = unique_names(table), kinds_of(table), zones.of_rows(table), texts(table, "bus")
     batteries, always = [], np.ones(periods.count)
@@ -81,6 +84,3 @@ def read_storage(
         )
         batteries.append(replace(battery, growth=growths[row], bus=bus))
     return tuple(batteries)
-
-
-_SOCS = (("min_soc", 0), ("max_soc", 1))

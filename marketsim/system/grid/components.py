@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import polars as pl
@@ -16,12 +17,16 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError, suggest
 from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, clean_heading
 from price_data.sheet_csv import find_layout, read_rows
+from price_data.stamps import DateOrder, Stamps, TimeHints, parse_stamps
 from price_data.table import LINE, Table
 from price_data.table_numbers import read_numbers
 from price_data.table_reader import find_columns, naming, refusing_damage
 from price_data.text_file import decode, read_blob
 
 _TRUE, _FALSE = ["true", "1", "1.0", "yes", "wahr"], ["false", "0", "0.0", "no", "falsch"]
+_MOST = 1e12
+"""Networks say "no limit" with a large number. Far beyond this one, the solver fails."""
+_TOO_LARGE = f"is too large. The most is {_MOST:g}."
 _OTHER_UNITS = ("kw", "gw", "kva", "gva")
 
 
@@ -98,6 +103,7 @@ class Components:
         )
         numbers = read_numbers(self.table, column).fill_null(default).to_numpy()
         self.refuse((numbers < low) | (numbers > high), column, _between(low, high))
+        self.refuse(np.abs(numbers) > _MOST, column, _TOO_LARGE)
         return numbers
 
     def rating(self, column: str) -> Floats:
@@ -135,7 +141,7 @@ class Components:
     ) -> Floats:
         """A row per component, and a column per snapshot, or one for all if nothing varies.
 
-        `snapshots` has each way of naming them in a series' first column.
+        `snapshots` has each way of naming them in a series' first column, and last by time.
         """
         values, path = self.numbers(column, default, low)[:, None], self.series_path(column)
         if not path.exists():
@@ -158,6 +164,8 @@ class Components:
         for line, at in np.argwhere(~(found >= low))[:1]:
             cause = "has no value." if np.isnan(found[line, at]) else _between(low, np.inf)
             sheet.pick({}).fail(line, f'the column "{list(used)[at]}" {cause}')
+        for line, at in np.argwhere(np.abs(found) > _MOST)[:1]:
+            sheet.pick({}).fail(line, f'the column "{list(used)[at]}" {_TOO_LARGE}')
         values = np.repeat(values, len(order), axis=1)
         values[np.ix_(np.array([rows[name] for name in used]), order)] = found.T
         return values
@@ -182,6 +190,11 @@ def _naming_any(names: frozenset[str]) -> FindHeadings:
     return find
 
 
+def spelt_alike(stamps: Stamps) -> pl.Series:
+    offset = stamps.offset.dt.total_minutes().cast(pl.String).fill_null("")
+    return stamps.shown.cast(pl.String) + " " + offset
+
+
 def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> Ints:
     table, count = sheet.pick({"snapshot": 0}), max(map(len, snapshots))
     if len(table) != count:
@@ -189,7 +202,13 @@ def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> I
         theirs = f"snapshots.csv has {count}" if has_file else "there is no snapshots.csv"
         raise InputError(f"{sheet.path}: it has {len(table)} rows, but {theirs}.")
     labels = table.frame["snapshot"].str.replace(r"^([0-9]+)[.,]0$", "$1")
-    known = max(snapshots, key=lambda each: sum(label in each for label in labels))
+    pairs = [(known, labels) for known in snapshots]
+    if not any(set(labels) == known.keys() for known in snapshots):
+        # A spreadsheet that saves this file spells the times its own way.
+        for order in get_args(DateOrder):
+            stamps = parse_stamps(table, "snapshot", TimeHints("", None, order), lenient=True)
+            pairs.append((snapshots[-1], spelt_alike(stamps)))
+    known, labels = max(pairs, key=lambda pair: sum(label in pair[0] for label in pair[1]))
     table.refuse(
         ~labels.is_in(list(known)).fill_null(False), "snapshot", "is not in snapshots.csv."
     )

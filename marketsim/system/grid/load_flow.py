@@ -14,7 +14,8 @@ import numpy as np
 
 from marketsim.system.grid.components import Components, nearest
 from marketsim.system.grid.topology import Branches, Grid
-from price_data.arrays import Ints
+from marketsim.system.sizes import MOST_CELLS
+from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.text_file import read_bytes
 
@@ -35,6 +36,7 @@ _TYPE_NUMBERS = {
 }
 _GRID_FILES = ("buses", "lines", "transformers", "line_types", "transformer_types")
 _MOST_KEPT = 3
+_MOST_DIGITS = 8
 _kept: dict[tuple[bytes, ...], Grid] = {}
 
 
@@ -80,6 +82,11 @@ def build_grid(
 def _build(buses: Components, lines: Components, transformers: Components, links: Branches) -> Grid:
     index = {name: row for row, name in enumerate(buses.names)}
     ends = [ends_of(each, index) for each in (lines, transformers)]
+    if len(buses) * max(count := len(lines) + len(transformers), len(buses)) > MOST_CELLS:
+        raise InputError(
+            f"{buses.table.path}: the PTDFs of {len(buses):,} buses and {count:,} lines are too "
+            "many to hold. Cluster the network, or take a part of it."
+        )
     v_nom = buses.numbers("v_nom", 1)
     buses.refuse(v_nom <= 0, "v_nom", "must be above 0.")
     is_dc = np.array(buses.text("carrier")) == "DC"
@@ -100,6 +107,7 @@ def _build(buses: Components, lines: Components, transformers: Components, links
             each.refuse(rating <= 0, "s_nom", cause)
             cause = "leaves the branch without reactance. Give x, or a type and its length."
             each.refuse(~np.isfinite(reactance.astype(float)) | (reactance == 0), "x", cause)
+        _refuse_outliers(lines, transformers, np.concatenate([of_lines, of_transformers]))
         network.lines["x_pu_eff"] = of_lines
         ptdf, island = _ptdf(network, len(lines), len(transformers), lines.table.path)
         shift = np.radians(network.transformers["phase_shift"].to_numpy(float))
@@ -114,6 +122,15 @@ def _build(buses: Components, lines: Components, transformers: Components, links
         ptdf=ptdf,
         island=island,
     )
+
+
+def _refuse_outliers(lines: Components, transformers: Components, reactance: Floats) -> None:
+    """Rounding would lose such a branch, and flows would be wrong."""
+    if len(digits := np.log10(np.abs(reactance.astype(float)))):
+        is_far = np.abs(digits - np.median(digits)) > _MOST_DIGITS
+        cause = f"gives a reactance over 1e{_MOST_DIGITS} times larger or smaller than the others'."
+        lines.refuse(is_far[: len(lines)], "x", cause)
+        transformers.refuse(is_far[len(lines) :], "x", cause)
 
 
 def _numbered(count: int) -> list[str]:

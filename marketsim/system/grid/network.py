@@ -15,6 +15,7 @@ from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
+from price_data.stamps import DateOrder
 
 _S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_max_pu", "type"]
 _P_NOM = ["p_nom", "p_nom_extendable", "p_nom_opt", "p_min_pu", "p_max_pu", "marginal_cost"]
@@ -113,13 +114,15 @@ def network_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("*.csv"))
 
 
-def read_network(folder: Path, timezone: str | None = None) -> Network:
+def read_network(
+    folder: Path, timezone: str | None = None, date_order: DateOrder | None = None
+) -> Network:
     _check_folder(folder)
     parts = {
         name: Components.read(folder / f"{name}.csv", needed, [*more, *_LEFT_OUT.get(name, ())])
         for name, (needed, more) in _COLUMNS.items()
     }
-    snapshots = read_snapshots(folder / "snapshots.csv", timezone)
+    snapshots = read_snapshots(folder / "snapshots.csv", timezone, date_order)
     _refuse_what_is_no_grid(parts)
     buses, lines, transformers, links, loads = (
         parts[name] for name in ("buses", "lines", "transformers", "links", "loads")
@@ -134,7 +137,7 @@ def read_network(folder: Path, timezone: str | None = None) -> Network:
     shares = [each.series("s_max_pu", labels, 1, low=0) for each in (lines, transformers)]
     width = max(each.shape[1] for each in shares)
     load_bus = loads.buses("bus", index)
-    load_mw = loads.series("p_set", labels, 0) * -loads.numbers("sign", -1)[:, None]
+    load_mw = loads.series("p_set", labels, 0) * -loads.numbers("sign", -1, -1000, 1000)[:, None]
     dc_links = Branches(links.names, ["link"] * len(links), bus0, bus1, rating)
     grid = _with_distinct_names(build_grid(buses, lines, transformers, dc_links))
     return Network(

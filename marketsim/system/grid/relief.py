@@ -11,6 +11,7 @@ from agents.planning.sparse import Milp
 from marketsim.system.grid.problem import DUST_MW, Congestion, Offers, Relief, Stores
 from marketsim.system.grid.topology import Grid
 from price_data.arrays import Bools, Floats, Ints
+from price_data.errors import InputError
 
 _LINK_EUR_MWH = 0.001
 """Keeps a link idle unless it helps."""
@@ -46,7 +47,10 @@ class _Solver(Relaxation):
             if solution.values is not None:
                 return np.append(solution.values, 0.0), solution.objective
             self._highs.clearSolver()
-        raise RuntimeError("The solver failed on a redispatch, which always has a solution.")
+        raise InputError(
+            "The solver failed on the redispatch. Check the network for figures of very "
+            "different sizes, such as W among MW, or a reactance near 0."
+        )
 
 
 def relieve(grid: Grid, state: Congestion, offers: Offers, stores: Stores, hours: float) -> Relief:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.grid.components import Components, open_csv
+from marketsim.system.grid.components import Components, open_csv, spelt_alike
 from price_data.arrays import Ints
 from price_data.errors import InputError
-from price_data.stamps import TimeHints, parse_stamps
+from price_data.stamps import DateOrder, Stamps, TimeHints, parse_stamps
 from price_data.table import Table
 from price_data.table_reader import find_columns, naming
 from price_data.table_times import on_the_grid, to_utc
@@ -18,6 +18,7 @@ from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 
 _KEYS = "system.redispatch."
 _MINUTE = 60_000_000
+_MOST_YEARS = 100
 _ALIASES = {"snapshot": ("timestep", "name", "time"), "objective": ("weightings",)}
 
 
@@ -41,7 +42,7 @@ class Snapshots:
         return np.where((index >= 0) & (index < self.count), index, -1)
 
 
-def read_snapshots(path: Path, timezone: str | None) -> Snapshots:
+def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | None) -> Snapshots:
     if not path.exists():
         return Snapshots(path)
     sheet = open_csv(path, naming(["snapshot", "objective"], _ALIASES))
@@ -62,12 +63,16 @@ def read_snapshots(path: Path, timezone: str | None) -> Snapshots:
         is_odd = (hours != hours[0]) | (minutes % STEP_MINUTES != 0) | (minutes == 0)
         cause = "must be the same whole number of quarter hours in all rows."
         table.refuse(pl.Series(is_odd), "objective", cause)
+        cause = f"takes the snapshots beyond {_MOST_YEARS} years."
+        table.refuse(pl.Series(hours.cumsum() > _MOST_YEARS * 8784), "objective", cause)
         note = (
             f"The network's snapshots have no times. Each lasts {minutes:g} minutes from `start`."
         )
         return Snapshots(path, len(table), int(minutes), None, labels, (note,) * (len(table) > 1))
 
-    times, notes = _times(table, timezone)
+    stamps = parse_stamps(table, "snapshot", TimeHints("system.", None, date_order))
+    labels.append({label: row for row, label in enumerate(spelt_alike(stamps))})
+    times, notes = _times(table, stamps, timezone)
     starts = times.dt.epoch("us").to_numpy()
     gaps = np.diff(starts) // _MINUTE
     minutes = int(np.median(gaps)) if len(gaps) else 60
@@ -78,9 +83,8 @@ def read_snapshots(path: Path, timezone: str | None) -> Snapshots:
     return Snapshots(path, len(table), minutes, int(starts[0]), labels, notes)
 
 
-def _times(table: Table, timezone: str | None) -> tuple[pl.Series, tuple[str, ...]]:
+def _times(table: Table, stamps: Stamps, timezone: str | None) -> tuple[pl.Series, tuple[str, ...]]:
     hints, notes = TimeHints(_KEYS, timezone), tuple[str, ...]()
-    stamps = parse_stamps(table, "snapshot", hints)
     if not timezone and stamps.offset.has_nulls() and not table.units["snapshot"]:
         # A run has the market's days, which a network of whole days should fill. Its clock
         # cannot change for summer, since snapshots are evenly spaced.

@@ -18,12 +18,8 @@ from marketsim.system.grid.units import Units
 from marketsim.system.parts import CARS, SURPLUS, UNSERVED, Cleared, Periods
 from price_data.arrays import Bools
 from price_data.errors import InputError
+from price_data.stamps import DateOrder
 from price_data.timegrid import EXCHANGE_CLOCK
-
-__all__ = [
-    *("Network", "Placed", "open_network", "place", "redispatch"),
-    *("network_demand", "network_plants", "network_storage"),
-]
 
 _KEY = ("system", "redispatch", "network")
 _NOBODY = (
@@ -33,13 +29,13 @@ _NOTED_MW = 1e-4
 _OVERLOADS = {"market_overload_mwh": "market_mw", "overload_mwh": "final_mw"}
 
 
-def open_network(keys: RedispatchKeys, files: InputFiles) -> Network:
+def open_network(keys: RedispatchKeys, date_order: DateOrder | None, files: InputFiles) -> Network:
     where = files.source.place(_KEY if keys.network else _KEY[:-1])
     if not keys.network:
         raise InputError(f"{where}: redispatch needs a network, a folder in PyPSA's CSV layout.")
     folder = files.find(_KEY, keys.network, members=network_files)
     require_pypsa(str(where))
-    return read_network(folder, keys.timezone)
+    return read_network(folder, keys.timezone, date_order)
 
 
 def redispatch(

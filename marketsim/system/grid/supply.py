@@ -53,7 +53,7 @@ def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
     taken = set(network.parts["generators"].names)
     mw = units.rating("p_nom")
     mwh, start = (
-        mw * units.numbers("max_hours", 1, low=0),
+        mw * units.numbers("max_hours", 1, 0, 1e6),
         units.numbers("state_of_charge_initial", 0, low=0),
     )
     is_cyclic = units.flags("cyclic_state_of_charge")

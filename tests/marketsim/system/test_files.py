@@ -55,6 +55,11 @@ def test_series_of_any_length_and_shape_are_laid_on_the_periods(tmp_path):
     assert (gas.is_renewable, wind.is_renewable) == (False, True)
 
 
+def test_a_zone_is_one_however_its_rows_spell_it(tmp_path):
+    system = prepared(tmp_path, demand(A=[1, 2]).with_columns(zone=pl.Series(["A", "a"]))).system
+    assert (system.zones, system.demand_mw.tolist()) == (("A",), [[1, 2]])
+
+
 def test_start_and_end_pick_days_and_unused_keys_are_named(tmp_path):
     top = {"start": date(2019, 6, 4), "end": date(2019, 6, 4), "fees": {"purchase_eur_mwh": 5}}
     inputs = prepared(tmp_path, range(72), top=top)
@@ -82,6 +87,9 @@ def test_a_link_for_each_direction_holds_only_for_that(tmp_path):
         ({"mw": pl.concat([demand(A=[1]), demand(A=[2])])}, "line 3: A has another value"),
         ({"availability": series(base=[1])}, "no value for base at 2019-06-03 01:00 CEST"),
         ({"availability": series(bsae=[1, 1])}, 'Did you mean "base"'),
+        ({"fuels": [{"fuel": "co2"}, {"fuel": "gas", "eur_mwh": 9}]}, '"co2", needs a number'),
+        ({"pools": [{"size": 100_000}], "fleet": "discrete", "mw": [1] * 24}, "too many to disp"),
+        ({"pools": [{"size": 100_000}], "fleet": "daily", "mw": [1] * 600}, "too many to hold"),
         ({"storage": [{"name": "pump", "mw": 1}]}, "line 2: the storage has no size"),
         ({"top": {"end": date(2019, 6, 9)}}, "the demand covers 2019-06-03 00:00 CEST to"),
         ({"top": {"prices": {"file": "p.csv"}}}, "takes the place of"),

@@ -70,6 +70,33 @@ def test_the_aggregate_and_clusters_of_all_bracket_discrete_cars(tmp_path):
     assert eur["discrete"][2] < eur["discrete"][1] < eur["discrete"][0]
 
 
+def test_the_aggregate_hands_energy_from_car_to_car_without_discharging(tmp_path):
+    # Of two half-full cars, one returns at 01:00 with 10 kWh, and must leave with 20 at 02:00.
+    # Only the other is at home in the first hour, when power costs 10 and not 90.
+    kwh = np.zeros(96)
+    kwh[0] = 10
+    away = profile_rows([4, 5, 6, 7, *range(12, 96)], kwh).with_columns(vehicle=pl.lit("away"))
+    pl.concat([away, profile_rows(range(96), 0 * kwh)]).write_parquet(tmp_path / "cars.parquet")
+    pool = THOUSAND | {"mobility": str(tmp_path / "cars.parquet"), "size": 2, "represents": 2000}
+    pool |= {"departure_soc": 0.5}
+    found = {it: run(tmp_path / it, [50, 170, 170], pools=[pool], fleet=it) for it in FLEETS[:2]}
+    # The aggregate's floor holds only for the sum, so even its smart cars use the cheap hour.
+    assert [row(it, "smart")["energy_eur"] for it in found.values()] == approx([100, 900])
+    assert [row(it, "bidirectional")["energy_eur"] for it in found.values()] == approx([100, 100])
+    assert [row(it, "bidirectional")["export_kwh"] for it in found.values()] == approx(
+        [0, 10_000], abs=1e-3
+    )
+
+
+def test_an_aggregate_sums_all_cars_of_a_large_pool(tmp_path):
+    pool = COMMUTERS | {"size": 60, "strategies": ["unmanaged"]}
+    loads = [
+        mw(run(tmp_path / it, DAY, pools=[pool | more]), "cars")
+        for it, more in {"in turns": {}, "at once": {"connection_kw": 10_000}}.items()
+    ]
+    assert loads[0] == approx(loads[1])
+
+
 def test_a_small_fleet_costs_what_it_does_as_a_trader_at_the_written_prices(tmp_path):
     pool = COMMUTERS | {"represents": 6, "final_soc": 0.7}
     system = run(tmp_path, DAY, pools=[pool], fleet="discrete")

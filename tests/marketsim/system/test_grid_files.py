@@ -1,7 +1,7 @@
 """Networks as people save them, and one clear message for a bad one."""
 
 import logging
-import subprocess
+import re
 import sys
 from datetime import UTC, datetime
 
@@ -14,6 +14,7 @@ from marketsim.system.grid.network import read_network
 from marketsim.system.grid.supply import network_demand, network_storage
 from tests.helpers import ROOT
 from tests.marketsim.system.grids import TRIANGLE, fleet, network, run
+from tests.system_worlds import scenario
 
 LINES = "name,bus0,bus1,x,s_nom\n"
 TYPED = "name,bus0,bus1,type,length,s_nom\n"
@@ -60,6 +61,14 @@ TYPED = "name,bus0,bus1,type,length,s_nom\n"
             r'p_set\.csv, line 3: the column "city" has no value',
         ),
         ({"loads__p_set": ",city\n0,1\n7,1\n"}, r'line 3: snapshot "7" is not in snapshots\.csv'),
+        ({"loads__p_set": ",city\n0,1\n1,1e30\n"}, 'line 3: the column "city" is too large'),
+        ({"lines": f"{TRIANGLE['lines']}X,A,B,1e-30,9\n"}, 'line 5: x "1e-30" gives a reactance'),
+        (
+            {"buses": "\n".join(["name", *"ABC", *map(str, range(15_000))])},
+            "15,003 buses .* too many",
+        ),
+        ({"snapshots": "snapshot,objective\n0,1e9\n1,1e9\n"}, "beyond 100 years"),
+        ({"snapshots": "snapshot\n3/6/2019 0:00\n3/6/2019 1:00\n"}, r"system\.date_order"),
         ({"snapshots": None}, r"there is no snapshots\.csv"),
         ({"snapshots": "snapshot\n2019-06-03 01:00\n2019-06-03 00:00\n"}, "line 3: .* equal steps"),
         ({"snapshots": ",period,timestep\n0,2020,0\n1,2030,0\n"}, "several investment periods"),
@@ -98,6 +107,7 @@ def test_a_plant_without_a_place_is_named(tmp_path):
     [
         {"loads__p_set": "\ufeff;city\r\n0,0;150,0\r\n1,0;60,0\r\n"},
         {"loads__p_set": "snapshot,city\n2019-06-03 01:00:00,60\n2019-06-03 00:00:00,150\n"},
+        {"loads__p_set": "snapshot,city\n6/3/2019 1:00,60\n6/3/2019 0:00,150\n"},
         {
             "loads": "Load,bus,active\ncity,C,True\nold,A,False\n",
             "loads__p_set": ",old,city\n0,9,150\n1,9,60\n",
@@ -109,7 +119,7 @@ def test_a_plant_without_a_place_is_named(tmp_path):
             "line_types": "name,x_per_length\nown,2\n",
         },
     ],
-    ids=["semicolons", "stamps", "inactive", "title", "old layout in UTC", "own types"],
+    ids=["semicolons", "stamps", "respelt", "inactive", "title", "old layout in UTC", "own types"],
 )
 def test_a_network_as_people_save_it_reads_like_a_clean_one(tmp_path, files):
     found = read_network(network(tmp_path, **files))
@@ -157,17 +167,18 @@ def test_pypsa_stays_silent_and_offline(tmp_path, monkeypatch, capfd, caplog):
     assert (asked, caplog.records, tuple(capfd.readouterr())) == ([], [], ("", ""))
 
 
-def test_without_pypsa_a_run_can_be_audited_and_a_new_one_says_what_to_install(tmp_path):
+def test_only_a_new_redispatch_needs_pypsa_and_says_what_to_install(tmp_path, monkeypatch):
     results = run(tmp_path)
-    code = f"""
-import sys
-sys.modules["pypsa"] = None
-import marketsim
-assert marketsim.audit({str(results.folder)!r}) == []
-try:
-    marketsim.run({{"system": {{"redispatch": {{"network": {str(tmp_path / "network")!r}}}}}}})
-except marketsim.InputError as error:
-    print(error)
-"""
-    said = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT)
-    assert "needs PyPSA, which is not installed" in said and 'pip install "pypsa' in said
+    monkeypatch.setitem(sys.modules, "pypsa", None)
+    assert marketsim.audit(results.folder) == []
+    assert marketsim.run(scenario(tmp_path, [5])).prices["price"].item() == 10
+    with pytest.raises(marketsim.InputError, match=r'needs PyPSA.* pip install "pypsa'):
+        run(tmp_path)
+
+
+def test_no_module_imports_pypsa_as_it_loads():
+    files = [
+        it for top in ("marketsim", "agents", "price_data") for it in (ROOT / top).rglob("*.py")
+    ]
+    pattern = re.compile("^(import|from) pypsa", re.MULTILINE)
+    assert files and [it for it in files if pattern.search(it.read_text("utf-8"))] == []
