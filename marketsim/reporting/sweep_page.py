@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from marketsim.reporting import wording
 from marketsim.reporting.charts import Spec, finish
 from marketsim.reporting.damage import blaming_damage
