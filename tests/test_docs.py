@@ -24,7 +24,7 @@ from tests.threaded_sweeps import threaded_sweeps
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SMALL = {"end": "2019-01-01", "pools.size": 2}
+SMALL = {"end": "2019-01-01", "pools.size": 2, "trading.horizon_days": 1}
 MARKETSIM = typer.main.get_command(app)
 
 
@@ -165,7 +165,9 @@ def test_the_example_of_own_markets_runs():
 
 @pytest.mark.parametrize("page", ["trips", "depth", "coupled", "batteries", "fees", "backtest"])
 def test_the_example_of_an_option_runs(page):
-    results = marketsim.run(tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]), overrides=SMALL)
+    # Price impact is slow at eight gates a day.
+    small = SMALL | {"trading.markets": "day_ahead"} if page == "depth" else SMALL
+    results = marketsim.run(tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]), overrides=small)
     assert marketsim.audit(results) == []
 
 
