@@ -7,6 +7,8 @@ from price_data.table import Table
 
 _LARGEST = 1e15
 """Far above any true figure, and low enough that no sum or change of unit overflows."""
+_SMALLEST = 1e-100
+"""Anything nearer to 0 is 0, which readers expect. Dividing by it would overflow."""
 _BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
 _WITH_POINT = (
     r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
@@ -30,7 +32,7 @@ def read_numbers(table: Table, column: str, usual_mark: str | None = None) -> pl
         raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not numbers.")
     table.refuse(numbers.is_infinite(), column, "is not a finite number.")
     table.refuse(numbers.abs() > _LARGEST, column, "is too large to be true.")
-    return numbers
+    return numbers.set((numbers.abs() < _SMALLEST).fill_null(False), 0.0)
 
 
 def _parse(table: Table, column: str, usual_mark: str | None) -> pl.Series:

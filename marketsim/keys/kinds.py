@@ -12,6 +12,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    field_validator,
 )
 
 from price_data.errors import suggest
@@ -75,3 +76,10 @@ class Keys(BaseModel):
         use_attribute_docstrings=True,
         validate_default=True,
     )
+
+    @field_validator("*")
+    @classmethod
+    def _can_divide(cls, value: Any) -> Any:
+        if type(value) is float and 0 < abs(value) < 1e-100:
+            raise ValueError("is too near to 0")
+        return value

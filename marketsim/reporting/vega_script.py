@@ -1,12 +1,14 @@
 """The script that draws charts in the page. It is embedded, so a report needs no network."""
 
-import os
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 
 import platformdirs
 import vl_convert
+
+from price_data.errors import InputError
+from price_data.whole_files import write_whole
 
 _EXPORT = "window.vegaEmbed = vegaEmbed;"
 _END = "\n// end\n"
@@ -21,9 +23,6 @@ def vega_script() -> str:
         if script.endswith(_END):
             return script
     script = vl_convert.javascript_bundle(_EXPORT) + _END
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        unfinished = path.with_suffix(f".{os.getpid()}")
-        unfinished.write_text(script, "utf-8")
-        unfinished.replace(path)
+    with suppress(InputError):
+        write_whole(path, script)
     return script

@@ -1,6 +1,7 @@
-"""What a command says when it is stopped from outside, or runs out of memory."""
+"""What a command says when it is stopped from outside, or runs out of memory or disk."""
 
 import atexit
+import errno
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ _STOPPED = (
     "Stopped. Nothing earlier is lost. Run the command again: a sweep or a download carries on "
     "where it was."
 )
+_NO_ROOM = "its disk is full. Nothing earlier is lost. Make room, or write to another place."
 _NO_MEMORY = (
     "There is not enough memory. Nothing earlier is lost. Take fewer cars, days or workers: "
     "docs/limits.md says what each needs."
@@ -48,4 +50,8 @@ def stopping_cleanly() -> Iterator[None]:
             sys.exit(128 + received[0])
         if isinstance(error, MemoryError):
             sys.exit(_NO_MEMORY)
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            # What is still buffered for standard output would fail again at the exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(f"{error.filename or 'The output'}: {_NO_ROOM}")
         raise

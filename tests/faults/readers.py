@@ -21,6 +21,7 @@ from marketsim.mobility.options import Options
 from marketsim.mobility.overview import Overview
 from marketsim.mobility.pool_profiles import profiles_of
 from marketsim.mobility.sources import find_source
+from marketsim.reporting.sweep_figures import read_figures
 from marketsim.sweeps.cases import expand, read_cases
 from price_data.price_reader import PriceHints, read_prices
 from price_data.timegrid import TimeGrid
@@ -251,6 +252,11 @@ READERS = {
     "places": Reader(
         "place,lat,lon,radius_m,vehicle\nhome,48.1,11.5,200,van\nwork,48.2,11.5,,\n",
         lambda path: declared_places(Options(places=path)),
+    ),
+    "figures": Reader(
+        "figure,ours,paper,unit,basis\ngain,299.5,296,EUR,real prices\ncycles,120,,,synthetic\n",
+        lambda path: read_figures(path.parent),
+        "figures.csv",
     ),
     "groups": Reader(groups.groups_table(groups.ALL_GROUPS).write_csv(), groups.read_groups),
     "vehicles": Reader(

@@ -80,6 +80,8 @@ FOUND = {
     "long cell": ("vehicles", "capacity_kwh\n" + "x" * 140_000, "line 2: .* not a number"),
     "long name": ("vehicles", f"vehicle,charge_kw\n{'x' * 2000},11", "line 2: .* too long"),
     "huge number": ("meter: power", "time,kw\n2019-06-03T10:00Z,1e308", "line 2: .* too large"),
+    "tiny number": ("diary", MOBILITY["diary"].replace(",2.0,", ",1e-320,"), "above 0"),
+    "tiny key": ("template", "[[pools]]\nrepresents = 1e-320", "line 2: .* too near to 0"),
     "endless number": ("template", "seed = " + "9" * 5000, "thousands of digits"),
     "endless brackets": ("template", "seed = " + "[" * 5000, "brackets have no end"),
     "far time": ("forecast", parquet(ISSUES.with_columns(time=FAR)), "time holds a time"),

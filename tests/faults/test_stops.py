@@ -189,6 +189,7 @@ def test_a_solvers_error_reaches_the_caller():
     ("fault", "code", "message"),
     [
         ("signal.raise_signal(signal.SIGTERM)", 143, "Stopped. Nothing earlier is lost. Run"),
+        ("raise OSError(28, 'No space')", 1, "The output: its disk is full. Nothing earlier"),
         ("raise MemoryError", 1, "There is not enough memory. Nothing earlier is lost. Take"),
     ],
 )
