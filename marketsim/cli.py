@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, to keep `--help` quick."""
 
 import io
+import os
 import shlex
 import sys
 from importlib import resources
@@ -46,18 +47,15 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
 ) -> None:
     """Write a scenario.toml to start from."""
+    from price_data.whole_files import write_whole
+
     path = folder / "scenario.toml"
     template = resources.files("marketsim").joinpath("template.toml").read_bytes()
     if folder.is_file():
         raise InputError(f"{folder}: this is a file. Give a folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            file.write(template)
-    except FileExistsError:
-        raise InputError(f"{path}: this exists, and is left alone. Give another folder.") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
+    if os.path.lexists(path):
+        raise InputError(f"{path}: this exists, and is left alone. Give another folder.")
+    write_whole(path, template)
     command = shlex.join(["marketsim", "run", str(path), "--out", str(folder / "run")])
     typer.echo(f"Wrote {path}. Edit it, then run:\n{command}")
 
