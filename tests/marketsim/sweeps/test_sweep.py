@@ -12,7 +12,9 @@ import pytest
 from distributed import Client, LocalCluster, wait
 
 import marketsim
-from marketsim import InputError, pool_inputs, price_inputs
+from marketsim import InputError
+from marketsim.inputs import pools as pool_inputs
+from marketsim.inputs import prices as price_inputs
 from marketsim.inputs.preparation import prepare
 from marketsim.keys.scenario_file import load_scenario
 from marketsim.sweeps.transit import ByDisk
