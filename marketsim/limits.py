@@ -51,17 +51,11 @@ def check_fleets(scenario: Scenario, source: Source, days: int, found: Sequence[
             f"{largest}: the run has {sum(sizes):,} cars, and the limit is {MOST_CARS:,}. {_FEWER}."
         )
     check_car_days(sum(sizes), days, largest)
-    system = scenario.system
-    if system and system.fleet == "discrete" and system.co2_cap_t is not None:
-        _check_one_problem(sum(sizes), days, largest, 'Set system.fleet = "clusters"')
     for index, (keys, size) in enumerate(zip(fleets, sizes, strict=True)):
-        if isinstance(keys, HomeKeys) and keys.foresight == "full":
-            _check_one_problem(size, days, place(index), 'Set foresight = "rolling"')
-
-
-def _check_one_problem(cars: int, days: int, place: str, remedy: str) -> None:
-    if cars * days > MOST_CAR_DAYS_IN_ONE_PROBLEM:
-        raise InputError(
-            f"{place}: {cars:,} cars for {days:,} days are too many to plan as one problem, since "
-            f"the limit is {MOST_CAR_DAYS_IN_ONE_PROBLEM:,} cars × days. {remedy}, or take fewer."
-        )
+        is_one_problem = isinstance(keys, HomeKeys) and keys.foresight == "full"
+        if is_one_problem and size * days > MOST_CAR_DAYS_IN_ONE_PROBLEM:
+            raise InputError(
+                f"{place(index)}: {size:,} cars for {days:,} days are too many to plan as one "
+                f"problem, since the limit is {MOST_CAR_DAYS_IN_ONE_PROBLEM:,} cars × days. "
+                'Set foresight = "rolling", or take fewer.'
+            )
