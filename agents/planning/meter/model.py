@@ -73,6 +73,17 @@ class MeterModel:
         }
         return {name: np.where(np.abs(kwh) > DUST_KWH, kwh, 0.0) for name, kwh in sums.items()}
 
+    def headroom_kwh(self, values: Floats) -> Floats:
+        """What each quarter hour could import besides, within the connection and the peak."""
+        net = np.sum([sign * values[columns] for _, columns, sign in self.net], axis=0)
+        most = np.full(len(net), self.problem.meter.most_in_kwh)
+        if peak := self.problem.peak:
+            highest = np.zeros(peak.period[-1] + 1)
+            highest[0] = peak.paid_kwh
+            np.maximum.at(highest, peak.period, net)
+            most = np.minimum(most, highest[peak.period])
+        return np.asarray((most - net).clip(0))
+
     def _terms(self, inward: Ints, outward: Ints) -> list[Term]:
         return [(self.every, inward, 1.0), (self.every, outward, -1.0)]
 

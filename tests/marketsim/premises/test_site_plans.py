@@ -95,3 +95,13 @@ def test_a_long_plan_begun_from_its_weeks_is_that_of_one_problem(tmp_path, monke
     by_weeks = run_site(tmp_path, sessions, keys, **others).summary["cost_eur"].item()
     monkeypatch.setattr(solver, "_WEEK", 100)
     assert by_weeks == approx(run_site(tmp_path, sessions, keys, **others).summary["cost_eur"][0])
+
+
+@pytest.mark.parametrize("keys", [{"connection_kw": 3}, {"peak_eur_kw": 7}])
+def test_part_load_losses_gather_no_charging_beyond_a_limit_or_a_peak(tmp_path, keys):
+    """At 3 kW the charger stores 3 × (0.9 + 0.25 / 50) - 0.25 = 2.465 kW."""
+    car = {**FAST_CAR, "charge_efficiency": 0.9, "discharge_efficiency": 0.9}
+    keys = keys | {"losses": "power", "vehicle": car, "strategies": ["smart"]}
+    results = run_site(tmp_path, [(0, 8, 16, 8 * 2.465 / 0.9)], keys, mip_gap=1.0, days=4)
+    smart = summary(results, "smart")
+    assert (smart["peak_kw"], smart["shortfall_kwh"]) == approx((3, 0), abs=1e-3)

@@ -1,0 +1,196 @@
+"""Whether each car's charger runs, and the caps on how much it may."""
+
+import numpy as np
+
+from agents.planning.car import marginal_efficiencies
+from agents.planning.meter.fast import Sketch
+from agents.planning.meter.model import MeterModel, Term
+from agents.planning.meter.problem import LEAST_KWH
+from agents.planning.meter.rounding import WHOLE, round_shares
+from agents.planning.problem import DUST_KWH
+from agents.planning.relaxation import Relaxation
+from price_data.arrays import Bools, Floats, Ints
+
+
+class Switches:
+    """Whether each car charges, discharges or rests (Kern et al. 2022, eq. 4 to 6 and 10)."""
+
+    def __init__(self, model: MeterModel) -> None:
+        milp, problem, cars = model.milp, model.problem, model.cars
+        self._model, steps = model, problem.steps
+        self.running_kwh, self.gain, self.loss = _by_step(model)
+        self._most = (
+            np.minimum(steps["charge_kwh"], _most_supply_kwh(model)),
+            steps["discharge_kwh"],
+        )
+        self._useless = self.running_kwh / self.gain, np.zeros(len(steps))
+        """Up to this energy, a quarter hour neither stores nor gives any."""
+        self.on = [milp.add_columns(len(steps), 0, most > 0, 0) for most in self._most]
+        for power, on, most in zip(cars[:2], self.on, self._most, strict=True):
+            milp.add_rows(-np.inf, 0, (power, 1), (on, -most))
+            milp.add_terms(model.stock_rows, on, self.running_kwh)
+        milp.add_rows(-np.inf, 1, (self.on[0], 1), (self.on[1], 1))
+        # An empty car that is rounded on may find no power. It is then switched off again.
+        lacks = model.breaches.add(len(steps), model.breaches.penalties.stranded * 2)
+        milp.add_terms(model.stock_rows, lacks, -1)
+        self._tighten()
+        self._quarters = problem.rations.quarters
+        self._kept_back, self._spare = np.zeros(len(self._quarters)), None
+        if np.isfinite(self._quarters).any():
+            self._spare = milp.add_columns(len(self._quarters), 0, 0, 0)
+            terms: list[Term] = [(problem.owner, on, 1) for on in self.on]
+            terms.append((np.arange(len(self._quarters)), self._spare, 1))
+            _add_cap(model, self._quarters, terms, steps["charge_kwh"].max(initial=1))
+        self._chosen: list[Bools] = []
+        self._tried = self._most[0] == 0
+
+    def _tighten(self) -> None:
+        """A car that is half on may serve only half of the load, and take half of the surplus.
+
+        Without these rows the relaxation would run at full power for a part of each quarter hour.
+        """
+        model, problem = self._model, self._model.problem
+        quarter, count, every, meter = problem.quarter, problem.length, model.every, problem.meter
+        alone = np.bincount(quarter, minlength=count) == 1
+        surplus, lack = ((meter.solar_kwh - meter.load_kwh) * [[1], [-1]]).clip(0)
+        sources, sinks = [model.imported], [model.exported, model.curtailed]
+        if model.traded:
+            sources.append(model.traded.inward)
+            sinks.append(model.traded.outward)
+        sides = (
+            (surplus, sources, model.givers, model.most_given),
+            (lack, sinks, model.takers, model.most_taken),
+        )
+        for side, (near, far, devices, most) in enumerate(sides):
+            # With several cars, one's power may go to another.
+            others = quarter[at := ~alone[quarter]], model.cars[1 - side][at], -1.0
+            if not problem.steps[("charge_kwh", "discharge_kwh")[side]].any():
+                continue
+            for kwh, columns in [(near, far + devices), (near + most, far)][: 1 + bool(devices)]:
+                own = (quarter, model.cars[side], 1), (quarter, self.on[side], -kwh[quarter])
+                rest = ((every, it, -1) for it in columns)
+                model.milp.add_sums(-np.inf, 0, count, *own, *rest, others)
+                if (shared := at & (kwh[quarter] > 0) & (self.running_kwh > 0)).any():
+                    self._tighten_each(side, shared, kwh, columns)
+
+    def _tighten_each(self, side: int, at: Bools, near_kwh: Floats, far: list[Ints]) -> None:
+        """Else a full car could run for nothing, and let another one take the surplus."""
+        model, milp, quarter = self._model, self._model.milp, self._model.problem.quarter
+        mine, opposed, count = model.cars[side], model.cars[1 - side], model.problem.length
+        of_all = milp.add_columns(count, 0, np.inf, 0)
+        milp.add_sums(0, 0, count, (quarter, opposed, 1), (model.every, of_all, -1))
+        own = (mine[at], 1), (opposed[at], 1), (self.on[side][at], -near_kwh[quarter[at]])
+        milp.add_rows(-np.inf, 0, *own, *((it[quarter[at]], -1) for it in (*far, of_all)))
+
+    def make_exact(self) -> None:
+        milp = self._model.milp
+        for power, on, useless in zip(self._model.cars[:2], self.on, self._useless, strict=True):
+            milp.make_whole(on)
+            milp.add_rows(
+                0, np.inf, (power, 1), (on, -useless - LEAST_KWH * (self.running_kwh > 0))
+            )
+
+    def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+        powers = [values[power] for power in self._model.cars[:2]]
+        if self._chosen:
+            useful = [kwh > it + WHOLE / 10 for kwh, it in zip(powers, self._useless, strict=True)]
+            if (needed := self._before_shortfall(values) & ~self._chosen[0] & ~self._tried).any():
+                self._tried |= needed
+                self._settle(relaxation, [useful[0] | needed, useful[1] & ~needed])
+                return True
+            if np.array_equal(useful, self._chosen):
+                return False
+            self._settle(relaxation, useful)
+            return True
+        shares = self._shares(values)
+        chosen = list(round_shares(shares[0], shares[1], self._ends()))
+        owner, count = self._model.problem.owner, len(self._quarters)
+        over = np.bincount(owner, chosen[0] | chosen[1], count) - self._quarters
+        if (over > 0).any() and not is_last:
+            # Rounding took more than the cap, so the relaxation gets less.
+            unused = self._quarters - np.bincount(owner, shares[0] + shares[1], count)
+            wanted = np.where(over > 0, np.maximum(unused, self._kept_back) + over, self._kept_back)
+            self._keep_back(relaxation, wanted)
+        else:
+            self._keep_back(relaxation, np.zeros(count))
+            self._settle(relaxation, chosen)
+        return True
+
+    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
+        self._settle(relaxation, [sketch.grid_kwh > 0, sketch.grid_kwh < 0])
+
+    def _shares(self, values: Floats) -> list[Floats]:
+        """Under a limit or a peak, energy cannot be gathered into fewer quarter hours."""
+        model = self._model
+        room = model.headroom_kwh(values)[model.problem.quarter]
+        taken, given = (values[power] for power in model.cars[:2])
+        least = taken / (taken + room + DUST_KWH), given > room
+        return [
+            np.maximum(values[on], share) * (kwh > DUST_KWH)
+            for kwh, on, share in zip((taken, given), self.on, least, strict=True)
+        ]
+
+    def _before_shortfall(self, values: Floats) -> Bools:
+        """The steps of each stay up to its last that misses a floor."""
+        problem = self._model.problem
+        is_short = values[self._model.cars.stock] < problem.steps["floor_kwh"] - WHOLE / 10
+        begins = (np.diff(problem.quarter, prepend=-2) != 1) | (
+            np.diff(problem.window_of, prepend=-1) != 0
+        )
+        stay, at = np.cumsum(begins), np.arange(len(begins))
+        last = np.full(len(stay) + 1, -1)
+        np.maximum.at(last, stay[is_short], at[is_short])
+        return np.asarray(at <= last[stay])
+
+    def _ends(self) -> Bools:
+        """The last steps of stays, and of days whose trades must balance."""
+        problem = self._model.problem
+        ends = (np.diff(problem.quarter) != 1) | (np.diff(problem.window_of) != 0)
+        if problem.exempt:
+            ends |= np.diff(problem.day[problem.quarter]) != 0
+        return np.append(ends, True)[: len(problem.quarter)]
+
+    def _keep_back(self, relaxation: Relaxation, quarters: Floats) -> None:
+        self._kept_back = quarters
+        if self._spare is not None:
+            relaxation.set_bounds(self._spare, quarters, quarters)
+
+    def _settle(self, relaxation: Relaxation, chosen: list[Bools]) -> None:
+        self._chosen = chosen
+        for on, is_on in zip(self.on, chosen, strict=True):
+            relaxation.set_bounds(on, is_on, is_on)
+
+
+def _most_supply_kwh(model: MeterModel) -> Floats:
+    """For each step, what the connection, the sun and the other stores could give."""
+    problem, meter, own = model.problem, model.problem.meter, model.problem.steps["discharge_kwh"]
+    kwh = meter.most_in_kwh + meter.solar_kwh - meter.load_kwh + model.most_given
+    return np.asarray(((kwh + problem.by_quarter(own))[problem.quarter] - own).clip(0))
+
+
+def _by_step(model: MeterModel) -> Floats:
+    """The part-load loss and the marginal efficiencies, a row each."""
+    cars = [window.cars[0] for window in model.problem.windows]
+    rows = np.array([(car["part_load_kwh"], *marginal_efficiencies(car)) for car in cars])
+    return np.asarray(rows.reshape(-1, 3)[model.problem.window_of].T)
+
+
+def add_energy_caps(model: MeterModel, switches: Switches | None) -> None:
+    """On full cycles (Kern et al. 2022, eq. 9)."""
+    owner, rations, (running, gain, loss) = (
+        model.problem.owner,
+        model.problem.rations,
+        _by_step(model),
+    )
+    sides = (rations.stored_kwh, gain, -running), (rations.drawn_kwh, 1 / loss, running)
+    for side, (most, per_kwh, per_quarter) in enumerate(sides):
+        if np.isfinite(most).any():
+            terms: list[Term] = [(owner, model.cars[side], per_kwh)]
+            terms += [(owner, switches.on[side], per_quarter)] if switches else []
+            _add_cap(model, most, terms, 1.0)
+
+
+def _add_cap(model: MeterModel, most: Floats, terms: list[Term], kwh: float) -> None:
+    """For each car. A floor may break it, at a penalty on this energy for each unit."""
+    excess = model.breaches.add(len(most), kwh * model.breaches.penalties.rule)
+    model.milp.add_sums(-np.inf, most, len(most), *terms, (np.arange(len(most)), excess, -1))
