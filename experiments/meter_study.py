@@ -149,7 +149,12 @@ def bars(title: str, unit: str, values: Mapping[str, Mapping[str, float]]) -> Ch
         "encoding": {
             "y": {"field": "case", "title": None, "sort": None, "axis": {"ticks": False}},
             "yOffset": {"field": "strategy", "sort": shown},
-            "x": {"field": "value", "type": "quantitative", "title": unit},
+            "x": {
+                "field": "value",
+                "type": "quantitative",
+                "title": unit,
+                "axis": {"tickCount": 3},
+            },
             "color": {
                 "field": "strategy",
                 "title": None,

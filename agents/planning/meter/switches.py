@@ -11,6 +11,8 @@ from agents.planning.problem import DUST_KWH
 from agents.planning.relaxation import Relaxation
 from price_data.arrays import Bools, Floats, Ints
 
+_TRIES = 4
+
 
 class Switches:
     """Whether each car charges, discharges or rests (Kern et al. 2022, eq. 4 to 6 and 10)."""
@@ -19,10 +21,8 @@ class Switches:
         milp, problem, cars = model.milp, model.problem, model.cars
         self._model, steps = model, problem.steps
         self.running_kwh, self.gain, self.loss = _by_step(model)
-        self._most = (
-            np.minimum(steps["charge_kwh"], _most_supply_kwh(model)),
-            steps["discharge_kwh"],
-        )
+        most_in = np.minimum(steps["charge_kwh"], _most_supply_kwh(model))
+        self._most = most_in, steps["discharge_kwh"]
         self._useless = self.running_kwh / self.gain, np.zeros(len(steps))
         """Up to this energy, a quarter hour neither stores nor gives any."""
         self.on = [milp.add_columns(len(steps), 0, most > 0, 0) for most in self._most]
@@ -42,7 +42,7 @@ class Switches:
             terms.append((np.arange(len(self._quarters)), self._spare, 1))
             _add_cap(model, self._quarters, terms, steps["charge_kwh"].max(initial=1))
         self._chosen: list[Bools] = []
-        self._tried = self._most[0] == 0
+        self._tries = np.where(most_in > 0, 0, _TRIES)
 
     def _tighten(self) -> None:
         """A car that is half on may serve only half of the load, and take half of the surplus.
@@ -94,8 +94,8 @@ class Switches:
         powers = [values[power] for power in self._model.cars[:2]]
         if self._chosen:
             useful = [kwh > it + WHOLE / 10 for kwh, it in zip(powers, self._useless, strict=True)]
-            if (needed := self._before_shortfall(values) & ~self._chosen[0] & ~self._tried).any():
-                self._tried |= needed
+            if (needed := self._worth_a_try(values)).any():
+                self._tries += needed
                 self._settle(relaxation, [useful[0] | needed, useful[1] & ~needed])
                 return True
             if np.array_equal(useful, self._chosen):
@@ -129,6 +129,12 @@ class Switches:
             np.maximum(values[on], share) * (kwh > DUST_KWH)
             for kwh, on, share in zip((taken, given), self.on, least, strict=True)
         ]
+
+    def _worth_a_try(self, values: Floats) -> Bools:
+        """Where a car that will be short is off. It may take another's place once."""
+        has_room = self._model.headroom_kwh(values)[self._model.problem.quarter] > self._useless[0]
+        may = self._tries < np.where(has_room, _TRIES, 1)
+        return np.asarray(self._before_shortfall(values) & ~self._chosen[0] & may)
 
     def _before_shortfall(self, values: Floats) -> Bools:
         """The steps of each stay up to its last that misses a floor."""
