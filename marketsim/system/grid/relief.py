@@ -1,6 +1,6 @@
 """The cheapest relief of one time slice, as a linear problem (Kern and Wendlinger 2022, II)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ _OVERLOAD_FACTOR = 1000
 _FREE_ROUNDS = 8
 """After so many solves in which some store burnt energy, all are held to one way."""
 _WIDE = 30_000
+_ROUNDING_MW = 1e-9
 
 
 class _Changes(NamedTuple):
@@ -36,8 +37,10 @@ class _Solver(Relaxation):
     everywhere. The interior point method is then several times faster for the first solve."""
 
     def __init__(self, milp: Milp) -> None:
-        first = "ipm" if milp.width > _WIDE else "simplex"
-        super().__init__(milp, solver=first, simplex_dual_edge_weight_strategy=1)
+        # Nudged costs would send later solves through all the ties among stores once more.
+        wide: dict[str, Any] = {"solver": "ipm", "dual_simplex_cost_perturbation_multiplier": 0.0}
+        options = wide if milp.width > _WIDE else {"solver": "simplex"}
+        super().__init__(milp, simplex_dual_edge_weight_strategy=1, **options)
 
     def optimum(self) -> tuple[Floats, float]:
         """The values end with a 0, for the column -1."""
@@ -75,7 +78,7 @@ def _add_where(
     milp: Milp, rows: Ints, most: Floats, cost: Floats | float, factor: Floats | float
 ) -> Ints:
     """A column in each of the rows where it can be above 0, and -1 elsewhere."""
-    there, columns = most > 0, np.full(most.shape, -1)
+    there, columns = most > _ROUNDING_MW, np.full(most.shape, -1)
     costs, factors = (np.broadcast_to(each, most.shape)[there] for each in (cost, factor))
     columns[there] = milp.add_columns(len(costs), 0, most[there], costs)
     milp.add_terms(rows[there], columns[there], factors)
@@ -104,6 +107,9 @@ def _add_stores(milp: Milp, balance: Ints, stores: Stores, hours: float) -> _Cha
     # The block's unit of energy is here one MW for a period.
     steps["floor_kwh"][:, :-1] = -stores.below_mwh[:, :-1] / hours
     steps["ceiling_kwh"][:, :-1] = stores.above_mwh[:, :-1] / hours
+    for bound in ("charge_kwh", "discharge_kwh", "floor_kwh", "ceiling_kwh"):
+        # Bounds that are only rounding leave the interior point method without a clean basis.
+        steps[bound][np.abs(steps[bound]) < DUST_MW] = 0
     more_charge, more_discharge, rows = np.zeros((3, *charging.shape), int)
     for row, each in enumerate(steps):
         window = Window(each, 0.0, gain[row], loss[row], 0.0, np.zeros(1, CAR))
