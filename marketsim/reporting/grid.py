@@ -73,7 +73,7 @@ def congestion_table(congestion: pl.DataFrame) -> Table:
 
 def _cases(congestion: pl.DataFrame) -> pl.Series:
     both = set(congestion.filter("cars_take_part")["strategy"])
-    words = {True: ",\ncars take part", False: ",\ncars do not"}
+    words = {True: ",\ncars take part", False: ",\ncars stay out"}
     cases = congestion.select("strategy", "cars_take_part").rows()
     return pl.Series([strategy_label(it) + words[cars] * (it in both) for it, cars in cases])
 

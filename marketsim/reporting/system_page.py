@@ -28,7 +28,7 @@ def render_system(results: SystemResults) -> str:
     return render(
         "system.html",
         title=words.title(results),
-        caveats=words.caveats(synthetic, results.summary),
+        caveats=words.run_caveats(results),
         system=words.system_table(results.summary),
         pools=words.pool_table(results) if results.info["scenario"]["pools"] else None,
         unserved=_unserved(results),

@@ -22,7 +22,7 @@ MEASURES = {
     "co2_eur_t": ("Price of the CO2 cap", "€/t"),
     "unserved_mwh": ("Unserved load", "MWh"),
 }
-_ONLY_IF_ANY = ("investment_eur", "co2_eur_t")
+_ONLY_IF_ANY = ("investment_eur", "co2_t", "co2_eur_t")
 _LARGER = {
     "€": ((1e6, "million €"),),
     "t": ((1e3, "kt"), (1e6, "Mt")),
@@ -30,10 +30,13 @@ _LARGER = {
     "MWh": ((1e3, "GWh"), (1e6, "TWh")),
 }
 _FLEETS = {
-    "aggregate": "one aggregated battery for each pool",
+    "aggregate": "one aggregated battery for each pool, which can overstate what they save",
     "discrete": "discrete cars",
     "clusters": "weighted clusters of cars",
-    "daily": "representative days, which store nothing from one day to the next",
+    "daily": (
+        "representative days. Each begins and ends with the stock that suits it best, whatever "
+        "initial_soc, final_soc and the day before"
+    ),
 }
 
 
@@ -94,6 +97,13 @@ def caveats(synthetic: dict[str, Any], summary: pl.DataFrame) -> list[str]:
         said.append("Figures per car and year are extrapolated from less than a year.")
     if (summary["unserved_mwh"] > 0).any():
         said.append("Some load is unserved, and its cost drives prices and revenue there.")
+    return said
+
+
+def run_caveats(results: Results) -> list[str]:
+    said = caveats(results.info["synthetic"], results.summary)
+    if (results.congestion["unserved_mwh"] > 1e-3).any():
+        said.append("The grid leaves load unserved, which only the figures of redispatch count.")
     return said
 
 

@@ -138,6 +138,6 @@ def start_notes(inputs: SystemInputs, unmanaged: Cleared) -> Iterator[str]:
     is_large = mw[0] > 0.05 * system.demand_mw[:, 0].sum() and mw[0] >= mw.max()
     if is_large and any(pool.initial_soc < pool.max_soc for pool in inputs.scenario.pools):
         yield (
-            f"Unmanaged cars all top up as the run begins, with {mw[0]:,.0f} MW. That raises their "
-            "cost, and so the others' revenue. Set pools.initial_soc = 1 to leave it out."
+            f"Unmanaged cars all top up as the run begins, with {mw[0]:,.0f} MW. That distorts "
+            "their cost, and so the others' revenue. Set pools.initial_soc = 1 to leave it out."
         )

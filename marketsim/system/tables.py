@@ -120,7 +120,7 @@ class WorldTables:
             demand_mw=self.system.demand_mw,
             cars_mw=cars,
             residual_mw=self.system.demand_mw + cars - offered,
-            curtailed_mw=(offered - used).round(9).clip(0),
+            curtailed_mw=(offered - used).round(7).clip(0),
             unserved_mw=self.cleared.unserved_mw,
         )
 

@@ -21,8 +21,7 @@ def show_system(results: Results, out: Path) -> None:
     if results.congestion.height:
         console.print()
         print_table(*congestion_table(results.congestion), texts=1)
-    caveats = words.caveats(results.info["synthetic"], results.summary)
-    remarks = [*caveats, *results.info["notes"], *words.method(results)]
+    remarks = [*words.run_caveats(results), *results.info["notes"], *words.method(results)]
     console.print("\n" + "\n".join(remarks), soft_wrap=not console.is_terminal)
     console.print(f"\nReport: {out / 'report.html'}", soft_wrap=True)
 

@@ -88,6 +88,14 @@ def test_the_aggregate_hands_energy_from_car_to_car_without_discharging(tmp_path
     )
 
 
+def test_each_daily_profile_begins_with_the_stock_that_suits_it(tmp_path):
+    # Cheap then dear, and dear then cheap. Each day moves all 40 MWh from 10 to 90 €/MWh, though
+    # no real car is empty at one midnight and full a moment later.
+    load = np.repeat([50, 190, 190, 50], 12)
+    results = run(tmp_path, load, pools=[THOUSAND], fleet="daily")
+    assert row(results, "bidirectional")["cost_eur"] == approx(-2 * 40 * 80)
+
+
 def test_an_aggregate_sums_all_cars_of_a_large_pool(tmp_path):
     pool = COMMUTERS | {"size": 60, "strategies": ["unmanaged"]}
     loads = [

@@ -142,7 +142,8 @@ def test_load_that_the_grid_cannot_serve_is_named_with_time_and_place(tmp_path):
     assert moved(results, "unserved") == approx([40, 0])
     assert totals(results)["unserved_eur"] == approx(40 * 3000)
     assert "40.0 MW at bus C, at 2019-06-03 00:00 CEST" in " ".join(results.info["notes"])
-    assert "unserved at bus C" in (results.folder / "report.html").read_text("utf-8")
+    page = (results.folder / "report.html").read_text("utf-8")
+    assert "unserved at bus C" in page and "The grid leaves load unserved" in page
 
 
 def test_load_that_the_market_left_unserved_is_not_counted_again(tmp_path):
