@@ -12,8 +12,9 @@ from pydantic import BaseModel, Field, ValidationError
 
 from marketsim._version import VERSION
 from marketsim.keys.scenario import Scenario
+from marketsim.schemas.columns import Schema
 from marketsim.schemas.system import SYSTEM_SCHEMAS
-from marketsim.schemas.trading import SCHEMAS, Schema
+from marketsim.schemas.trading import SCHEMAS
 from marketsim.system.parts import Periods
 from price_data.calendars import Calendar
 from price_data.errors import InputError

@@ -57,6 +57,7 @@ class Market:
         self.keys, self.hours = self.scenario.system, self.periods.hours
         self.is_whole = True
         self.summary, self.units = self._table("summary"), self._table("units")
+        self.ledger = self._table("ledger")
         zones = pl.DataFrame({"zone": results.info["system"]["zones"]}, {"zone": pl.String})
         self.zones, self.prices = self._rows("zones", zones), self._rows("prices", zones)
         self.dispatch = self._rows("dispatch", self.units)

@@ -25,6 +25,7 @@ def check_summary(market: Market) -> None:
     market.require("the summary has a row for each pool", "summary", has_pools)
     for pool, row in zip(pools, market.summary.rows(named=True), strict=False):
         _check_pool(market, pool, row)
+        _check_ledger(market, pool, row)
 
 
 def _system_measures(market: Market) -> dict[str, Any]:
@@ -45,6 +46,24 @@ def _system_measures(market: Market) -> dict[str, Any]:
         "curtailed_mwh": zones["curtailed_mw"].sum() * market.hours,
         "unserved_mwh": zones["unserved_mw"].sum() * market.hours,
     }
+
+
+def _check_ledger(market: Market, pool: PoolKeys, row: dict[str, Any]) -> None:
+    ledger, rule = market.ledger.filter(pool=pool.name), "trades are booked on their day"
+    total = ledger["eur"].to_numpy().sum()
+    market.equal(
+        "cost_eur is the sum of the ledger", "ledger", total, row["cost_eur"]
+    )
+    is_its = market.has_role(CARS) & (market.dispatch.fact("unit") == pool.name)
+    eur = -(is_its * market.dispatch["mw"] * market.price_at(market.dispatch)).sum(axis=0)
+    paid = pl.DataFrame({"time": market.periods.times(), "eur": eur * market.hours})
+    booked, paid = (
+        it.group_by(DAY.alias("day")).agg(pl.sum("eur")).sort("day")
+        for it in (ledger.filter(component="trades"), paid)
+    )
+    market.require(rule, "ledger", has_days := booked["day"].equals(paid["day"]))
+    if has_days:
+        market.equal(rule, "ledger", booked["eur"], paid["eur"])
 
 
 def _check_pool(market: Market, pool: PoolKeys, row: dict[str, Any]) -> None:

@@ -7,12 +7,14 @@ import numpy as np
 import polars as pl
 
 from agents.aggregator import Aggregator
+from agents.ledger import Account
 from agents.pool import Pool, Strategy
 from marketsim.inputs.preparation import Inputs
 from marketsim.keys.pools import PoolKeys
 from marketsim.outputs.meter_table import meter_table, with_meter_measures
 from marketsim.schemas.trading import KEYS, TOTALS, YEARLY, conform
 from price_data.arrays import Floats
+from price_data.timegrid import TimeGrid
 
 _DAYS_IN_A_YEAR = 365
 
@@ -33,7 +35,7 @@ def closing_tables(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[st
         for strategy, aggregator in runs.items():
             made = {"bill": _bill(inputs, aggregator, logbooks[strategy])}
             if strategy in keys.strategies:
-                made["ledger"] = _ledger(inputs, aggregator)
+                made["ledger"] = ledger_rows(inputs.calendar.grid, aggregator.account)
                 made["vehicles"] = _vehicles(inputs, keys, logbooks, strategy)
             for name, frame in made.items():
                 named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy))
@@ -75,8 +77,8 @@ def _logbooks(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
     )
 
 
-def _ledger(inputs: Inputs, aggregator: Aggregator) -> pl.DataFrame:
-    grid, eur = inputs.calendar.grid, aggregator.account.eur
+def ledger_rows(grid: TimeGrid, account: Account) -> pl.DataFrame:
+    eur = account.eur
     return pl.DataFrame(
         {
             "time": grid.times(np.repeat(grid.midnights(), len(eur))),

@@ -13,7 +13,8 @@ from agents.positions import countertrade_kwh
 from agents.surprises import FORGOTTEN_PLUG, SURPRISE_NAMES
 from marketsim.inputs.preparation import Inputs
 from marketsim.outputs.parquet_stream import Columns, ParquetStreams, labels
-from marketsim.schemas.trading import SCHEMAS, Schema, extra_columns
+from marketsim.schemas.columns import Schema
+from marketsim.schemas.trading import SCHEMAS, extra_columns
 from price_data.arrays import Bools, Floats, Ints
 from price_data.price_set import ORIGINS
 from price_data.tariffs import CHARGING_PLACES

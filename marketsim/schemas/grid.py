@@ -2,9 +2,8 @@
 
 import polars as pl
 
+from marketsim.schemas.columns import Schema, numbers, texts
 from price_data.timegrid import TIME
-
-Schema = dict[str, pl.DataType | type[pl.DataType]]
 
 PLANT, RENEWABLE, STORAGE = "plant", "renewable", "storage"
 """With cars, unserved load and surplus: the roles that a unit can have in redispatch."""
@@ -13,14 +12,6 @@ STORE_UP_EUR_MWH, STORE_MARGIN_EUR_MWH = 5.0, 0.1
 """Kern and Wendlinger (2022, II.F) pay storage 5 €/MWh for feeding in more, and charge it "slightly
 less" for feeding in less. Here that is less its losses and this margin, or burning energy would
 pay."""
-
-
-def _texts(*names: str) -> Schema:
-    return dict.fromkeys(names, pl.String)
-
-
-def _numbers(*names: str) -> Schema:
-    return dict.fromkeys(names, pl.Float64)
 
 
 VOLUMES = {
@@ -48,31 +39,31 @@ GRID_SCHEMAS: dict[str, Schema] = {
     "congestion": {
         "strategy": pl.String,
         "cars_take_part": pl.Boolean,
-        **_numbers(*VOLUMES, "market_overload_mwh", "overload_mwh"),
-        **_numbers("cost_eur", "unserved_eur", "co2_t", "gap_eur"),
+        **numbers(*VOLUMES, "market_overload_mwh", "overload_mwh"),
+        **numbers("cost_eur", "unserved_eur", "co2_t", "gap_eur"),
     },
     "flows": {
         "time": TIME,
-        **_texts("strategy", "line"),
-        **_numbers("market_mw", "final_mw", "limit_mw", "back_limit_mw"),
+        **texts("strategy", "line"),
+        **numbers("market_mw", "final_mw", "limit_mw", "back_limit_mw"),
     },
     "redispatch": {
         "time": TIME,
-        **_texts("strategy", "bus", "unit", "kind", "role", "zone"),
-        **_numbers("up_mw", "down_mw", "market_mw", "stock_change_mwh", "cost_eur", "co2_t"),
+        **texts("strategy", "bus", "unit", "kind", "role", "zone"),
+        **numbers("up_mw", "down_mw", "market_mw", "stock_change_mwh", "cost_eur", "co2_t"),
     },
     "injections": {
         "time": TIME,
-        **_texts("strategy", "bus"),
-        **_numbers("load_mw", "market_mw", "final_mw"),
+        **texts("strategy", "bus"),
+        **numbers("load_mw", "market_mw", "final_mw"),
     },
-    "buses": {**_texts("bus", "zone"), "island": pl.Int64, **_numbers("x", "y")},
+    "buses": {**texts("bus", "zone"), "island": pl.Int64, **numbers("x", "y")},
     "lines": {
-        **_texts("line", "kind", "bus0", "bus1"),
-        **_numbers("rating_mw", "reactance", "shift"),
+        **texts("line", "kind", "bus0", "bus1"),
+        **numbers("rating_mw", "reactance", "shift"),
     },
     "placements": {
-        **_texts("strategy", "zone", "unit", "kind", "bus"),
-        **_numbers("share", "charge_efficiency", "discharge_efficiency"),
+        **texts("strategy", "zone", "unit", "kind", "bus"),
+        **numbers("share", "charge_efficiency", "discharge_efficiency"),
     },
 }

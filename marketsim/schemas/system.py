@@ -2,18 +2,10 @@
 
 import polars as pl
 
+from marketsim.schemas.columns import Schema, numbers, texts
 from marketsim.schemas.grid import GRID_SCHEMAS
-from marketsim.schemas.trading import SCHEMAS, Schema
+from marketsim.schemas.trading import SCHEMAS
 from price_data.timegrid import TIME
-
-
-def _numbers(*names: str) -> Schema:
-    return dict.fromkeys(names, pl.Float64)
-
-
-def _texts(*names: str) -> Schema:
-    return dict.fromkeys(names, pl.String)
-
 
 UNIT = ["strategy", "zone", "unit", "kind"]
 """These tell one unit from all others."""
@@ -32,39 +24,40 @@ SYSTEM_MEASURES = (
 
 MARKET_SCHEMAS: dict[str, Schema] = {
     "summary": {
-        **_texts("pool", "strategy"),
+        **texts("pool", "strategy"),
         "vehicles": pl.Int64,
-        **_numbers(*POOL_MEASURES, *SYSTEM_MEASURES),
+        **numbers(*POOL_MEASURES, *SYSTEM_MEASURES),
         "extrapolated": pl.Boolean,
         "synthetic_inputs": pl.String,
     },
+    "ledger": SCHEMAS["ledger"],
     "prices": {**SCHEMAS["prices"], "strategy": pl.String},
     "zones": {
         "time": TIME,
-        **_texts("strategy", "zone"),
-        **_numbers("demand_mw", "cars_mw", "residual_mw", "curtailed_mw", "unserved_mw"),
+        **texts("strategy", "zone"),
+        **numbers("demand_mw", "cars_mw", "residual_mw", "curtailed_mw", "unserved_mw"),
     },
     "dispatch": {
         "time": TIME,
-        **_texts(*UNIT),
-        **_numbers("mw", "co2_t", "cost_eur", "available_mw", "online_mw", "eur_mwh"),
+        **texts(*UNIT),
+        **numbers("mw", "co2_t", "cost_eur", "available_mw", "online_mw", "eur_mwh"),
     },
     "units": {
-        **_texts(*UNIT, "role"),
-        **_numbers("mw", "built_mw", "investment_eur", "mwh", "co2_t", "cost_eur", "revenue_eur"),
-        **_numbers("co2_t_mwh", "min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours"),
+        **texts(*UNIT, "role"),
+        **numbers("mw", "built_mw", "investment_eur", "mwh", "co2_t", "cost_eur", "revenue_eur"),
+        **numbers("co2_t_mwh", "min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours"),
     },
     "storage": {
         "time": TIME,
-        **_texts(*UNIT, "battery"),
-        **_numbers("charge_mw", "discharge_mw", "stored_mwh", "drain_mwh", "value_eur_mwh"),
-        **_numbers("max_charge_mw", "max_discharge_mw", "floor_mwh", "ceiling_mwh"),
+        **texts(*UNIT, "battery"),
+        **numbers("charge_mw", "discharge_mw", "stored_mwh", "drain_mwh", "value_eur_mwh"),
+        **numbers("max_charge_mw", "max_discharge_mw", "floor_mwh", "ceiling_mwh"),
         "held_one_way": pl.Boolean,
     },
     "stores": {
-        **_texts(*UNIT, "battery"),
-        **_numbers("start_mwh", "charge_efficiency", "discharge_efficiency"),
-        **_numbers("charge_eur_mwh", "discharge_eur_mwh"),
+        **texts(*UNIT, "battery"),
+        **numbers("start_mwh", "charge_efficiency", "discharge_efficiency"),
+        **numbers("charge_eur_mwh", "discharge_eur_mwh"),
     },
 }
 SYSTEM_SCHEMAS = MARKET_SCHEMAS | GRID_SCHEMAS

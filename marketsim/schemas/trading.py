@@ -4,16 +4,11 @@ import polars as pl
 
 from marketsim.keys.pools import CAR_KEYS
 from marketsim.keys.scenario import Scenario
+from marketsim.schemas.columns import Schema, numbers
 from price_data.timegrid import TIME
-
-Schema = dict[str, pl.DataType | type[pl.DataType]]
 
 KEYS = ["pool", "strategy"]
 _KEYS: Schema = dict.fromkeys(KEYS, pl.String)
-
-
-def _numbers(*names: str) -> Schema:
-    return dict.fromkeys(names, pl.Float64)
 
 
 METERED = [
@@ -38,11 +33,11 @@ YEARLY = [
 ]
 """Measures that are averaged over a pool's cars."""
 _MEASURES: Schema = {
-    **_numbers(*TOTALS, *YEARLY),
+    **numbers(*TOTALS, *YEARLY),
     "extrapolated": pl.Boolean,
     "synthetic_inputs": pl.String,
 }
-METER_MEASURES: Schema = _numbers(
+METER_MEASURES: Schema = numbers(
     "revenue_eur_per_year",
     "self_consumption",
     "self_sufficiency",
@@ -53,29 +48,29 @@ METER_MEASURES: Schema = _numbers(
 """The summary has these too if the run has a home or site. They are empty for a pool."""
 
 SCHEMAS: dict[str, Schema] = {
-    "summary": {**_KEYS, "vehicles": pl.Int64, **_numbers("weight"), **_MEASURES},
+    "summary": {**_KEYS, "vehicles": pl.Int64, **numbers("weight"), **_MEASURES},
     "vehicles": {
         **_KEYS,
         "vehicle": pl.String,
-        **_numbers("weight"),
+        **numbers("weight"),
         **_MEASURES,
-        **_numbers(*CAR_KEYS),
+        **numbers(*CAR_KEYS),
     },
-    "bill": {**_KEYS, "item": pl.String, **_numbers("eur")},
-    "ledger": {"time": TIME, **_KEYS, "component": pl.String, **_numbers("eur")},
+    "bill": {**_KEYS, "item": pl.String, **numbers("eur")},
+    "ledger": {"time": TIME, **_KEYS, "component": pl.String, **numbers("eur")},
     "trades": {
         "gate": TIME,
         "market": pl.String,
         "time": TIME,
         "minutes": pl.Int64,
         **_KEYS,
-        **_numbers("volume_kwh", "price_eur_mwh", "countertrade_kwh"),
+        **numbers("volume_kwh", "price_eur_mwh", "countertrade_kwh"),
         "price_origin": pl.String,
     },
     "delivery": {
         "time": TIME,
         **_KEYS,
-        **_numbers(*METERED, "depth_wear_eur", "stored_kwh", "imbalance_kwh"),
+        **numbers(*METERED, "depth_wear_eur", "stored_kwh", "imbalance_kwh"),
     },
     "schedule": {
         "time": TIME,
@@ -83,23 +78,23 @@ SCHEMAS: dict[str, Schema] = {
         "vehicle": pl.String,
         "plugged": pl.Boolean,
         "leaves": pl.Boolean,
-        **_numbers("grid_kwh", "driving_kwh", "public_kwh", "stored_kwh"),
+        **numbers("grid_kwh", "driving_kwh", "public_kwh", "stored_kwh"),
     },
     "meters": {
         "time": TIME,
         **_KEYS,
         "meter": pl.String,
-        **_numbers("import_kwh", "export_kwh", "load_kwh", "solar_kwh", "curtailed_kwh"),
-        **_numbers("cars_kwh", "standby_kwh", "battery_kwh", "battery_stored_kwh"),
-        **_numbers("heat_pump_kwh", "heating_rod_kwh", "heat_kwh", "heat_stored_kwh", "cop"),
+        **numbers("import_kwh", "export_kwh", "load_kwh", "solar_kwh", "curtailed_kwh"),
+        **numbers("cars_kwh", "standby_kwh", "battery_kwh", "battery_stored_kwh"),
+        **numbers("heat_pump_kwh", "heating_rod_kwh", "heat_kwh", "heat_stored_kwh", "cop"),
     },
-    "cycles": {**_KEYS, **_numbers("depth", "cycles_per_year", "life_used_per_year")},
+    "cycles": {**_KEYS, **numbers("depth", "cycles_per_year", "life_used_per_year")},
     "prices": {
         "time": TIME,
         "minutes": pl.Int64,
         "zone": pl.String,
         "market": pl.String,
-        **_numbers("price"),
+        **numbers("price"),
         "origin": pl.String,
     },
 }
@@ -116,7 +111,7 @@ def extra_columns(scenario: Scenario) -> dict[str, Schema]:
         schedule["standby_kwh"] = pl.Float64
     if any(pool.departure_trip_factor for pool in pools):
         schedule["shortfall_kwh"] = pl.Float64
-    trades = _numbers("market_volume_kwh") if scenario.depth.impact_eur_mwh else {}
+    trades = numbers("market_volume_kwh") if scenario.depth.impact_eur_mwh else {}
     return {"schedule": schedule, "trades": trades}
 
 

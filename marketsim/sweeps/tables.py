@@ -14,7 +14,8 @@ from marketsim.keys.meter_files import FILE_KEYS
 from marketsim.keys.pools import VEHICLES
 from marketsim.keys.scenario import FLEET_TABLES, Scenario
 from marketsim.results import read_info
-from marketsim.schemas.trading import SCHEMAS, Schema
+from marketsim.schemas.columns import Schema
+from marketsim.schemas.trading import SCHEMAS
 from marketsim.sweeps.cases import shown
 from marketsim.sweeps.folder import SweepFolder
 from marketsim.sweeps.runner import Outcome

@@ -31,12 +31,14 @@ class Fleet:
     """All of a pool's real cars, before they are spread over zones."""
 
     unmanaged_mw: Floats
+    public_kwh: Floats
+    """In each period, under any strategy."""
     batteries: dict[str, list[Battery]]
     """By strategy."""
     connection_mw: float | None
     """If several batteries share it."""
     kwh: dict[str, float]
-    """Over the run: `driving`, `public`, `shortfall`, and what unmanaged charging has `stored`."""
+    """Over the run: `driving`, `shortfall`, and what unmanaged charging has `stored`."""
 
 
 def fleet_of(pool: Pool, periods: Periods, keys: SystemKeys, seed: int) -> Fleet:
@@ -72,7 +74,7 @@ class _Builder:
     def __init__(self, pool: Pool, periods: Periods, keys: SystemKeys) -> None:
         self.pool, self.periods, self.keys = pool, periods, keys
         self.shares_limit = pool.limit_kwh < np.inf and keys.fleet != "aggregate"
-        self.unmanaged_kwh = np.zeros(periods.count)
+        self.unmanaged_kwh, self.public_kwh = np.zeros((2, periods.count))
         self.kwh: dict[str, float] = defaultdict(float)
         self.batteries: dict[str, list[Battery]] = {strategy: [] for strategy in MANAGED}
         self.sums = {strategy: np.zeros((5, 1, periods.count)) for strategy in MANAGED}
@@ -124,15 +126,14 @@ class _Builder:
         if self.keys.fleet == "aggregate":
             self.batteries = {name: self._aggregate(sums) for name, sums in self.sums.items()}
         unmanaged_mw = self.unmanaged_kwh / 1000 / hours
-        return Fleet(
-            unmanaged_mw, self.batteries, limit_mw if self.shares_limit else None, dict(self.kwh)
-        )
+        shared_mw = limit_mw if self.shares_limit else None
+        return Fleet(unmanaged_mw, self.public_kwh, self.batteries, shared_mw, dict(self.kwh))
 
     def _count(self, trips: Trips, flat_out: Unmanaged) -> None:
         self.unmanaged_kwh += trips.weights @ by_period(flat_out.import_kwh, self.periods.quarters)
+        self.public_kwh += trips.weights @ by_period(flat_out.public_kwh, self.periods.quarters)
         by_car = {
             "driving": trips.driving_kwh.sum(axis=1),
-            "public": flat_out.public_kwh.sum(axis=1),
             "shortfall": flat_out.shortfall_kwh.sum(axis=1),
             "stored": flat_out.import_kwh.sum(axis=1) * trips.cars["charge_efficiency"],
         }

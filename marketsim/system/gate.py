@@ -18,8 +18,6 @@ from marketsim.system.parts import Cleared, System
 from marketsim.system.worlds import Use, World
 from price_data.arrays import Floats
 
-_REAL_COSTS = ("public_charging", "wear")
-
 
 class DispatchClearing:
     """The operator's way of clearing. Each strategy is a market of its own.
@@ -95,14 +93,11 @@ def _use(aggregator: Aggregator) -> Use:
     def column(name: str) -> Floats:
         return np.array([book[name] for book in books], float)
 
-    eur = {name: float(by_day.sum()) for name, by_day in aggregator.account.eur.items()}
     readings = ("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh")
     return Use(
         cars_by_strategy={aggregator.strategy: float(weights.sum())},
         **{name: float(weights @ column(name)) for name in readings},
         charged_kwh=float(weights @ (column("full_cycles") * column("capacity_kwh"))),
         stock_change_kwh=float(weights @ (column("final_kwh") - column("initial_kwh"))),
-        energy_eur=eur.pop("trades"),
-        upkeep_eur=sum(eur.pop(name) for name in _REAL_COSTS),
-        fees_eur=sum(eur.values()),
+        account=aggregator.account,
     )

@@ -115,7 +115,7 @@ def _write_tables(
             units = units_of(world, inputs.zone_shares, inputs.keys.adoption)
             tables = WorldTables(strategy, world.cleared, units)
             streams.write(tables.pieces())
-            frames = tables.frames()
+            frames = tables.frames() | {"ledger": accounts.ledger(strategy)}
             for name, frame in (frames | {"summary": accounts.summary(strategy, frames)}).items():
                 parts[name].append(frame)
     return {name: pl.concat(frames) for name, frames in parts.items()}

@@ -9,6 +9,7 @@ import polars as pl
 from agents.pool import Pool, Strategy
 from marketsim.keys.pools import REFERENCES
 from marketsim.keys.system import NO_CARS, OPTIMAL
+from marketsim.outputs.accounts import ledger_rows
 from marketsim.schemas.system import POOL_MEASURES, SYSTEM_SCHEMAS
 from marketsim.system.inputs import SystemInputs, zone_weights
 from marketsim.system.parts import Cleared
@@ -32,11 +33,7 @@ class Accounts:
 
     def summary(self, strategy: str, frames: dict[str, pl.DataFrame]) -> pl.DataFrame:
         inputs = self.inputs
-        rows = [
-            self._pool(pool, strategy)
-            for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True)
-            if strategy in (*keys.strategies, OPTIMAL)
-        ]
+        rows = [self._pool(pool, strategy) for pool in self._listing(strategy)]
         no_cars = {"pool": NO_CARS, "vehicles": 0, **dict.fromkeys(POOL_MEASURES, 0.0)}
         generated = inputs.trading and inputs.trading.synthetic_pools
         synthetic = ["system"] * inputs.is_synthetic + ["mobility"] * bool(generated)
@@ -46,6 +43,20 @@ class Accounts:
             "synthetic_inputs": " and ".join(synthetic) or "none",
         }
         return pl.DataFrame([row | shared for row in rows or [no_cars]], SYSTEM_SCHEMAS["summary"])
+
+    def ledger(self, strategy: str) -> pl.DataFrame:
+        grid, uses = self.inputs.system.periods.grid, self.worlds[strategy].uses
+        frames = [
+            ledger_rows(grid, uses[pool.name].account).with_columns(
+                pool=pl.lit(pool.name), strategy=pl.lit(strategy)
+            )
+            for pool in self._listing(strategy)
+        ]
+        return pl.concat([pl.DataFrame(schema=SYSTEM_SCHEMAS["ledger"]), *frames], how="diagonal")
+
+    def _listing(self, strategy: str) -> list[Pool]:
+        pairs = zip(self.inputs.scenario.pools, self.inputs.pools, strict=True)
+        return [pool for keys, pool in pairs if strategy in (*keys.strategies, OPTIMAL)]
 
     def _pool(self, pool: Pool, strategy: str) -> dict[str, Any]:
         use, weight = self.worlds[strategy].uses[pool.name], float(pool.weights.sum())
@@ -59,7 +70,6 @@ class Accounts:
             **{
                 f"{it}_cars": use.cars_by_strategy.get(it, 0.0) for it in ("smart", "bidirectional")
             },
-            "cost_eur": _cost_eur(use),
             "stock_value_eur": self._stock_value_eur(pool, use),
             **{name: getattr(use, name) for name in POOL_MEASURES if hasattr(use, name)},
             "revenue_eur_per_vehicle_year": saved[Strategy.UNMANAGED] / weight / self.years,
@@ -70,7 +80,7 @@ class Accounts:
 
     def _net_eur(self, pool: Pool, strategy: str) -> float:
         use = self.worlds[strategy].uses[pool.name]
-        return _cost_eur(use) - self._stock_value_eur(pool, use)
+        return use.cost_eur - self._stock_value_eur(pool, use)
 
     def _stock_value_eur(self, pool: Pool, use: Use) -> float:
         """One rate serves all strategies: that of charging at the mean price, unmanaged."""
@@ -81,10 +91,6 @@ class Accounts:
             bought = pool.tariff.mean_buy_eur_mwh(mean, self.inputs.system.periods.grid.steps)
             eur_mwh = bought / float(np.average(pool.cars.charge_efficiency, weights=pool.weights))
         return use.stock_change_kwh * eur_mwh / 1000
-
-
-def _cost_eur(use: Use) -> float:
-    return use.energy_eur + use.upkeep_eur + use.fees_eur
 
 
 def _system_measures(cleared: Cleared, frames: dict[str, pl.DataFrame]) -> dict[str, Any]:

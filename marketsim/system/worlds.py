@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from agents.ledger import Account
 from agents.pool import Pool, Strategy
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.system import OPTIMAL
 from marketsim.system.fleets import MANAGED, Fleet
 from marketsim.system.inputs import SystemInputs
-from marketsim.system.parts import Battery, Cleared, Growth, Load, System
+from marketsim.system.parts import Battery, Cleared, Growth, Load, Periods, System
 from price_data.arrays import Floats
 
 
@@ -26,11 +27,24 @@ class Use:
     charged_kwh: float
     """Into the batteries, from the grid and in public."""
     stock_change_kwh: float
-    energy_eur: float
-    """Bought less sold."""
-    upkeep_eur: float
-    """Public charging and wear: real costs, which count for the system."""
-    fees_eur: float = 0.0
+    account: Account
+
+    @property
+    def cost_eur(self) -> float:
+        return self._eur(*self.account.eur)
+
+    @property
+    def energy_eur(self) -> float:
+        """Bought less sold."""
+        return self._eur("trades")
+
+    @property
+    def upkeep_eur(self) -> float:
+        """Unlike fees, these are real costs, which count for the system."""
+        return self._eur("public_charging", "wear")
+
+    def _eur(self, *components: str) -> float:
+        return sum(float(self.account.eur[name].sum()) for name in components)
 
 
 @dataclass(frozen=True)
@@ -100,8 +114,14 @@ def use_of(cleared: Cleared, pool: Pool, fleet: Fleet, strategy: str, shares: Fl
                 more = cars * battery.size * float(shares[battery.zone])
                 counts[battery.name] = counts.get(battery.name, 0.0) + more
     stored_kwh += fleet.kwh["stored"] * (1 - sum(counts.values()) / cars)
-    public_kwh, export_kwh = fleet.kwh["public"], float(given.sum()) * kwh_per_mw
-    upkeep = public_kwh * pool.tariff.public_eur_mwh + export_kwh * pool.tariff.wear_eur_mwh
+    public_kwh, export_kwh = float(fleet.public_kwh.sum()), float(given.sum()) * kwh_per_mw
+    hours = system.periods.hours
+    account = _account(
+        system.periods,
+        trades=((taken - given) * cleared.price_eur_mwh).sum(axis=0) * hours,
+        public_charging=fleet.public_kwh / 1000 * pool.tariff.public_eur_mwh,
+        wear=given.sum(axis=0) * hours * pool.tariff.wear_eur_mwh,
+    )
     return Use(
         cars_by_strategy=counts,
         import_kwh=float(taken.sum()) * kwh_per_mw,
@@ -111,6 +131,15 @@ def use_of(cleared: Cleared, pool: Pool, fleet: Fleet, strategy: str, shares: Fl
         shortfall_kwh=fleet.kwh["shortfall"],
         charged_kwh=stored_kwh + public_kwh,
         stock_change_kwh=stored_kwh + public_kwh - drawn_kwh - fleet.kwh["driving"],
-        energy_eur=float(((taken - given) * cleared.price_eur_mwh).sum()) * system.periods.hours,
-        upkeep_eur=upkeep / 1000,
+        account=account,
     )
+
+
+def _account(periods: Periods, **eur_by_period: Floats) -> Account:
+    grid, steps = periods.grid, periods.steps
+    firsts = np.arange(steps.start, steps.stop, periods.quarters)
+    days, account = np.searchsorted(grid.midnights(), firsts, "right") - 1, Account(grid.days, 0)
+    for component, eur in eur_by_period.items():
+        for day, its in enumerate(np.bincount(days, eur)):
+            account.book(day, component, its)
+    return account

@@ -16,6 +16,7 @@ DAY = np.repeat([70, 120, 155, 120], 6)
 """At 10, 40, 90 and 40 €/MWh."""
 DAY_EUR = 6 * (700 + 1800 + 3450 + 1800)
 COMMUTERS = {"vehicle": "ev1", "size": 6, "represents": 3000}
+SHARES = st.integers(0, 100).map(lambda percent: percent / 100)
 
 
 @pytest.mark.parametrize("fleet", FLEETS)
@@ -36,6 +37,8 @@ def test_revenue_is_at_the_prices_that_the_cars_make(tmp_path):
     found = row(results, "bidirectional")
     assert mw(results, "cars", strategy="bidirectional") == approx([-10, 8.1])
     assert found["cost_eur"] == approx(10 * 10 - 8.1 * (90 - 5))
+    booked = results.ledger.filter(pl.col("eur") != 0, strategy="bidirectional")
+    assert dict(booked["component", "eur"].rows()) == approx({"trades": -629, "wear": 40.5})
     assert found["gain_over_smart_eur_per_vehicle_year"] == approx(588.5 / 1000 * 8760 / 2)
     # Unmanaged cars store 18 MWh for 1,000 €, which is just their worth at the mean price.
     assert row(results, "unmanaged")["stock_value_eur"] == approx(18 * 50 / 0.9)
@@ -94,6 +97,8 @@ def test_each_daily_profile_begins_with_the_stock_that_suits_it(tmp_path):
     load = np.repeat([50, 190, 190, 50], 12)
     results = run(tmp_path, load, pools=[THOUSAND], fleet="daily")
     assert row(results, "bidirectional")["cost_eur"] == approx(-2 * 40 * 80)
+    trades = results.ledger.filter(strategy="bidirectional", component="trades")
+    assert trades["eur"].to_list() == approx([-40 * 80] * 2)
 
 
 def test_an_aggregate_sums_all_cars_of_a_large_pool(tmp_path):
@@ -164,8 +169,8 @@ def test_at_the_gate_orders_move_the_price_and_following_it_makes_a_new_peak(tmp
     load=st.lists(st.floats(-20, 260), min_size=1, max_size=30),
     minutes=st.sampled_from([15, 60]),
     fleet=st.sampled_from(FLEETS),
-    initial=st.floats(0, 1),
-    final=st.none() | st.floats(0, 1),
+    initial=SHARES,
+    final=st.none() | SHARES,
     seed=st.integers(0, 99),
 )
 def test_energy_balances_in_the_grid_and_in_the_cars(

@@ -33,6 +33,7 @@ def results(tmp_path_factory):
         ("storage", "stored_mwh", 1, "stored energy follows its flows"),
         ("storage", "value_eur_mwh", 70, "batteries follow prices"),
         ("summary", "system_cost_eur", 1, "the summary sums up the system"),
+        ("ledger", "eur", 1, "cost_eur is the sum of the ledger"),
         ("zones", "demand_mw", None, "a cell is empty"),
     ],
 )
