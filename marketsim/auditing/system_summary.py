@@ -8,6 +8,7 @@ import polars as pl
 from marketsim.auditing.system_market import Market, exceeds
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.system import NO_CARS, OPTIMAL
+from marketsim.results import has_ledger
 from marketsim.system.parts import CARS
 from price_data.price_set import DAY
 
@@ -25,7 +26,8 @@ def check_summary(market: Market) -> None:
     market.require("the summary has a row for each pool", "summary", has_pools)
     for pool, row in zip(pools, market.summary.rows(named=True), strict=False):
         _check_pool(market, pool, row)
-        _check_ledger(market, pool, row)
+        if has_ledger(market.results):
+            _check_ledger(market, pool, row)
 
 
 def _system_measures(market: Market) -> dict[str, Any]:
@@ -51,9 +53,7 @@ def _system_measures(market: Market) -> dict[str, Any]:
 def _check_ledger(market: Market, pool: PoolKeys, row: dict[str, Any]) -> None:
     ledger, rule = market.ledger.filter(pool=pool.name), "trades are booked on their day"
     total = ledger["eur"].to_numpy().sum()
-    market.equal(
-        "cost_eur is the sum of the ledger", "ledger", total, row["cost_eur"]
-    )
+    market.equal("cost_eur is the sum of the ledger", "ledger", total, row["cost_eur"])
     is_its = market.has_role(CARS) & (market.dispatch.fact("unit") == pool.name)
     eur = -(is_its * market.dispatch["mw"] * market.price_at(market.dispatch)).sum(axis=0)
     paid = pl.DataFrame({"time": market.periods.times(), "eur": eur * market.hours})
