@@ -4,8 +4,10 @@ import json
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import polars as pl
@@ -74,10 +76,12 @@ def _worlds(inputs: SystemInputs, workers: int, tell: Callable[[float], None]) -
     if keys.clearing == "gate":
         expected = _clear(inputs, fleets, Strategy.UNMANAGED, lambda share: tell(share / 4))
         return trade_at_gates(inputs, expected, workers, lambda share: tell((1 + 3 * share) / 4))
-    done = dict.fromkeys([*REFERENCES, *inputs.reported], 0.0)
+    done, is_over = dict.fromkeys([*REFERENCES, *inputs.reported], 0.0), Event()
 
     def world(name: str) -> World:
         def told(share: float) -> None:
+            if is_over.is_set():
+                raise CancelledError
             done[name] = share
             tell(sum(done.values()) / len(done))
 
@@ -91,7 +95,10 @@ def _worlds(inputs: SystemInputs, workers: int, tell: Callable[[float], None]) -
     # The hardest come first. Unlike an executor's threads, these do not hold up an interrupt.
     names = list(reversed(done))
     with ThreadPool(min(workers, len(names))) as team:
-        return dict(zip(names, team.map(world, names, chunksize=1), strict=True))
+        try:
+            return dict(zip(names, team.map(world, names, chunksize=1), strict=True))
+        finally:
+            is_over.set()  # After an interrupt, each thread then ends with its slice.
 
 
 def _clear(
