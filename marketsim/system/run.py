@@ -5,7 +5,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -28,6 +27,7 @@ from marketsim.system.inputs import SystemInputs
 from marketsim.system.parts import Cleared
 from marketsim.system.summary import Accounts, start_notes, unserved_notes
 from marketsim.system.tables import WorldTables
+from marketsim.system.threads import side_by_side
 from marketsim.system.units import units_of
 from marketsim.system.worlds import World, use_of, with_cars
 from price_data.whole_files import as_csv, as_parquet
@@ -92,13 +92,11 @@ def _worlds(inputs: SystemInputs, workers: int, tell: Callable[[float], None]) -
             uses[pool.name] = use_of(cleared, pool, fleets[pool.name], strategy, shares)
         return World(cleared, uses)
 
-    # The hardest come first. Unlike an executor's threads, these do not hold up an interrupt.
-    names = list(reversed(done))
-    with ThreadPool(min(workers, len(names))) as team:
-        try:
-            return dict(zip(names, team.map(world, names, chunksize=1), strict=True))
-        finally:
-            is_over.set()  # After an interrupt, each thread then ends with its slice.
+    names = list(reversed(done))  # The hardest come first.
+    try:
+        return dict(zip(names, side_by_side(world, names, workers), strict=True))
+    finally:
+        is_over.set()  # After an interrupt, each thread then ends with its slice.
 
 
 def _clear(

@@ -1,7 +1,6 @@
 """The second stage of a system run: open the network, place the market on it, and redispatch."""
 
 from collections.abc import Callable, Iterator, Mapping
-from multiprocessing.pool import ThreadPool
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from marketsim.system.grid.placing import Placed
 from marketsim.system.grid.slices import Outcome, redispatch_slice
 from marketsim.system.grid.units import Units
 from marketsim.system.parts import CARS, SURPLUS, UNSERVED, Cleared, Periods
+from marketsim.system.threads import side_by_side
 from price_data.arrays import Bools
 from price_data.errors import InputError
 from price_data.stamps import DateOrder
@@ -57,11 +57,10 @@ def redispatch(
 
     outcomes: dict[str, dict[bool, list[Outcome]]] = {strategy: {} for strategy in markets}
     jobs.sort(key=lambda job: not job[1])  # The slowest start first.
-    with ThreadPool(workers) as team:
-        found = team.imap(lambda job: redispatch_slice(units[job[0]], *job[2:]), jobs)
-        for done, ((strategy, cars, *_), outcome) in enumerate(zip(jobs, found, strict=True)):
-            outcomes[strategy].setdefault(cars, []).append(outcome)
-            tell((done + 1) / len(jobs))
+    found = side_by_side(lambda job: redispatch_slice(units[job[0]], *job[2:]), jobs, workers)
+    for done, ((strategy, cars, *_), outcome) in enumerate(zip(jobs, found, strict=True)):
+        outcomes[strategy].setdefault(cars, []).append(outcome)
+        tell((done + 1) / len(jobs))
 
     parts: dict[str, list[pl.DataFrame]] = {name: [] for name in GRID_SCHEMAS}
     notes: list[str] = []
