@@ -116,6 +116,8 @@ def test_the_template_fits_any_zone_and_any_fleet(desk):
 
 def test_the_tutorial_runs(desk):
     save_files("docs/tutorial.md")
+    with Path("scenario.toml").open("a") as scenario:
+        scenario.write("size = 2\n")
     run_commands("docs/tutorial.md")
     assert (desk / "slides" / "purchase-fee-mwh.png").is_file()
     names = run_python("docs/tutorial.md")
