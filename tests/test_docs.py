@@ -24,7 +24,7 @@ from tests.threaded_sweeps import threaded_sweeps
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SMALL = {"end": "2019-01-01", "pools.size": 2, "trading.horizon_days": 1}
+SMALL = {"end": "2019-01-01", "pools.size": 2}
 MARKETSIM = typer.main.get_command(app)
 
 
