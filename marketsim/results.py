@@ -22,7 +22,6 @@ from price_data.format_version import check_format
 from price_data.markets import Market
 from price_data.text_file import read_bytes, read_text
 from price_data.timegrid import MOST_DAYS, STEPS_PER_DAY
-from price_data.whole_files import as_parquet
 
 
 class _Synthetic(BaseModel):
@@ -147,11 +146,9 @@ class SystemResults(Results):
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.info = folder.absolute(), read_info(folder)
-        self._packed = {"ledger": as_parquet(pl.DataFrame(schema=SYSTEM_SCHEMAS["ledger"]))}
         for name, schema in SYSTEM_SCHEMAS.items():
-            if name != "ledger" or has_ledger(self):
-                scan_run_table(folder, name, schema=schema)
-                self._packed[name] = read_bytes(folder / f"{name}.parquet")
+            scan_run_table(folder, name, schema=schema)
+        self._packed = {name: read_bytes(folder / f"{name}.parquet") for name in SYSTEM_SCHEMAS}
         self.summary, self.prices = system_rows(self, "summary"), system_rows(self, "prices")
 
     def __dir__(self) -> list[str]:
@@ -164,11 +161,6 @@ class SystemResults(Results):
         return table
 
     trades = delivery = meters = schedule = _Absent()
-
-
-def has_ledger(results: SystemResults) -> bool:
-    """Format 1 allows a system's run without one. Its table is then empty."""
-    return "has_ledger" in results.info
 
 
 def system_rows(results: SystemResults, name: str, *filters: pl.Expr) -> pl.DataFrame:

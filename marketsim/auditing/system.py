@@ -10,7 +10,7 @@ from marketsim.auditing.grid import check_grid
 from marketsim.auditing.system_duals import check_duals, period_before
 from marketsim.auditing.system_market import WHOLE, Market, exceeds
 from marketsim.auditing.system_summary import check_summary
-from marketsim.results import SystemResults, collected, has_ledger, scan_run_table
+from marketsim.results import SystemResults, collected, scan_run_table
 from marketsim.schemas.system import MARKET_SCHEMAS
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED
 from price_data.text_file import read_text
@@ -22,8 +22,6 @@ def audit_system(folder: Path) -> Findings:
     results, findings = SystemResults(folder), Findings()
     strategies = list(results.info["system"]["seams"])
     for name, schema in MARKET_SCHEMAS.items():
-        if name == "ledger" and not has_ledger(results):
-            continue
         is_foreign = ~pl.col("strategy").is_in(strategies).fill_null(False)
         query = scan_run_table(folder, name, schema=schema).select(is_foreign.any())
         rows = collected(query, folder, name)

@@ -8,7 +8,6 @@ import polars as pl
 from marketsim.auditing.system_market import Market, exceeds
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.system import NO_CARS, OPTIMAL
-from marketsim.results import has_ledger
 from marketsim.system.parts import CARS
 from price_data.price_set import DAY
 
@@ -26,8 +25,7 @@ def check_summary(market: Market) -> None:
     market.require("the summary has a row for each pool", "summary", has_pools)
     for pool, row in zip(pools, market.summary.rows(named=True), strict=False):
         _check_pool(market, pool, row)
-        if has_ledger(market.results):
-            _check_ledger(market, pool, row)
+        _check_ledger(market, pool, row)
 
 
 def _system_measures(market: Market) -> dict[str, Any]:

@@ -135,7 +135,6 @@ def _describe(inputs: SystemInputs, accounts: Accounts) -> dict[str, Any]:
             "modelled_forecast": False,
             "mobility": [pool.name for pool in inputs.pools if pool.name in (generated or ())],
         },
-        "has_ledger": True,
         "scales": {pool.name: pool.scale for pool in inputs.pools},
         "system": {
             "first": periods.start.isoformat(),
