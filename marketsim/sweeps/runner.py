@@ -11,6 +11,7 @@ from marketsim.inputs.shared import SharedInputs
 from marketsim.sweeps.cases import Case
 from marketsim.sweeps.fingerprints import case_fingerprint
 from marketsim.sweeps.folder import SweepFolder
+from marketsim.sweeps.records import Record, read_record
 from marketsim.sweeps.transit import ByDisk, ByWire
 from price_data.errors import EngineMismatchError, InputError
 from price_data.whole_files import NO_ROOM
@@ -32,6 +33,8 @@ class Outcome:
     case: Case
     fingerprint: str | None = None
     error: str | None = None
+    record: Record | None = None
+    """Read as the case ends, while the workers still have others to do."""
     was_kept: bool = False
     """From an earlier sweep into the folder."""
 
@@ -77,7 +80,9 @@ def _start(outcome: Outcome, shared: SharedInputs, queue: "_Queue") -> None:
         return
     outcome.fingerprint = case_fingerprint(inputs)
     outcome.was_kept = queue.folder.has_case(outcome.fingerprint)
-    if not outcome.was_kept:
+    if outcome.was_kept:
+        outcome.record = read_record(queue.folder.case(outcome.fingerprint))
+    else:
         queue.add(outcome, inputs)
 
 
@@ -135,6 +140,7 @@ class _Queue:
         finally:
             future.release()
         self.folder.store_case(outcome.fingerprint, files)
+        outcome.record = read_record(self.folder.case(outcome.fingerprint))
 
     def dismiss_workers(self) -> None:
         if self.client and self.scheduler is None:

@@ -44,7 +44,7 @@ def _finish(outcomes: Sequence[Outcome], folder: SweepFolder, title: str | None)
         "kept_cases": sum(outcome.was_kept for outcome in outcomes),
         "versions": {"marketsim": VERSION},
     }
-    folder.store_tables(gather(outcomes, folder), info)
+    folder.store_tables(gather(outcomes), info)
     sweep = Sweep(folder.path)
     report_on(sweep, with_figures=False)
     return sweep

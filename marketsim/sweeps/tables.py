@@ -1,66 +1,43 @@
-"""The tables of a sweep, from the run folders of its cases."""
+"""The tables of a sweep, from the records of its cases."""
 
 from collections.abc import Sequence
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from marketsim.analysis.appraisal import break_even_gain
 from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
 from marketsim.keys.meter_files import FILE_KEYS
 from marketsim.keys.pools import VEHICLES
-from marketsim.keys.scenario import FLEET_TABLES, Scenario
-from marketsim.results import read_info
-from marketsim.schemas.columns import Schema
-from marketsim.schemas.trading import SCHEMAS
+from marketsim.keys.scenario import FLEET_TABLES
 from marketsim.sweeps.cases import shown
-from marketsim.sweeps.folder import SweepFolder
+from marketsim.sweeps.records import FACTS
 from marketsim.sweeps.runner import Outcome
-from price_data.price_set import DAY
-from price_data.text_file import read_bytes
-
-_FACTS: Schema = {
-    "folder": pl.String,
-    "error": pl.String,
-    "zone": pl.String,
-    "first_day": pl.Date,
-    "last_day": pl.Date,
-    "markets_traded": pl.String,
-    "product_minutes": pl.String,
-    "filled_hours": pl.Float64,
-    "fee_preset": pl.String,
-    "break_even_gain_eur": pl.Float64,
-}
 
 
 def varied_keys(outcomes: Sequence[Outcome]) -> list[str]:
     return list(dict.fromkeys(key for outcome in outcomes for key in outcome.case.varied))
 
 
-def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.DataFrame]:
+def gather(outcomes: Sequence[Outcome]) -> dict[str, pl.DataFrame]:
     keys = varied_keys(outcomes)
     facts: list[dict[str, Any]] = []
     values, summaries, bills = [], [], []
     for outcome in outcomes:
         case, scenario = outcome.case, {}
-        if outcome.error or not outcome.fingerprint:
+        if (record := outcome.record) is None:
             facts.append({"error": outcome.error})
         else:
-            run = folder.case(outcome.fingerprint)
-            info = read_info(run)
-            facts.append({"folder": f"cases/{outcome.fingerprint}", **_facts(run, info)})
-            summaries.append(_table(run, "summary").with_columns(case=pl.lit(case.name)))
-            bill = pl.DataFrame(schema=SCHEMAS["bill"]) if "system" in info else _table(run, "bill")
-            bills.append(bill.with_columns(case=pl.lit(case.name)))
-            scenario = info["scenario"]
+            facts.append(record.facts)
+            summaries.append(record.summary.with_columns(case=pl.lit(case.name)))
+            bills.append(record.bill.with_columns(case=pl.lit(case.name)))
+            scenario = record.scenario
         values.append([case.varied.get(key, _look_up(scenario, key)) for key in keys])
     names = pl.Series("case", [outcome.case.name for outcome in outcomes])
     columns = [_column(key, [row[at] for row in values]) for at, key in enumerate(keys)]
     varied = pl.DataFrame([names, *columns])
-    cases = varied.hstack(pl.DataFrame(facts, schema=_FACTS))
+    cases = varied.hstack(pl.DataFrame(facts, schema=FACTS))
     sweep = varied.join(pl.concat(summaries), "case", maintain_order="left_right")
     bill = varied.join(pl.concat(bills), "case", maintain_order="left_right")
     # A system sets its own prices and knows no fees, so it has no ranking and no break-even fee.
@@ -71,43 +48,6 @@ def gather(outcomes: Sequence[Outcome], folder: SweepFolder) -> dict[str, pl.Dat
         "cases": cases,
         "break_even": break_even_fees(priced, cases, keys),
         "ranking": rank_countries(priced, cases, keys),
-    }
-
-
-def _table(run: Path, name: str, columns: list[str] | None = None) -> pl.DataFrame:
-    """Many times faster than `Results`. The run is new, or was checked when it was kept."""
-    return pl.read_parquet(read_bytes(run / f"{name}.parquet"), columns=columns)
-
-
-def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
-    scenario = Scenario.model_validate(info["scenario"])
-    if "system" in info:
-        return {
-            "zone": "+".join(info["system"]["zones"]),
-            "first_day": scenario.start,
-            "last_day": scenario.end,
-            "markets_traded": "day_ahead",
-            "product_minutes": str(info["system"]["minutes"]),
-            "filled_hours": 0.0,
-        }
-    names = scenario.trading.markets or []
-    changes = (it for it in info["calendar"] if it["from"] <= str(scenario.end))
-    traded = {(market["name"], market["minutes"]) for it in changes for market in it["markets"]}
-    lengths = (
-        "/".join(str(minutes) for each, minutes in sorted(traded, reverse=True) if each == name)
-        for name in names
-    )
-    prices = _table(run, "prices", ["time", "minutes", "origin"])
-    filled = prices.filter(origin="filled").filter(scenario.grid().end >= DAY)
-    return {
-        "zone": scenario.prices.zone,
-        "first_day": scenario.start,
-        "last_day": scenario.end,
-        "markets_traded": "+".join(names),
-        "product_minutes": "+".join(lengths),
-        "filled_hours": filled["minutes"].sum() / 60,
-        "fee_preset": scenario.fees.preset,
-        "break_even_gain_eur": break_even_gain(scenario.investment),
     }
 
 
