@@ -1,7 +1,7 @@
 """The errors that users get as one message, and help with their wording."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -36,3 +36,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if nearest:
         return f'Did you mean "{choices[nearest[0]]}"?'
     return f"Choose from: {', '.join(choices.values())}."
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -7,7 +7,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from price_data.zones import ZONES, country_name, find_country
+from price_data.zones import country_name, country_of
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,6 @@ def choose_preset(name: str, country: str | None, year: int) -> Preset | None:
         return presets()[name]
     own = [each for each in presets_called(name) if each.country == country]
     return min(own, key=lambda each: (abs(each.year - year), each.year), default=None)
-
-
-def country_of(zone: str) -> str | None:
-    """A zone that spans countries counts for the largest."""
-    if zone.upper() in ZONES:
-        return ZONES[zone.upper()].country
-    return find_country(zone) or (None if zone[2:3].isalpha() else find_country(zone[:2]))
 
 
 def lacks_preset(used: str | None) -> bool:

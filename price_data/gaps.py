@@ -7,9 +7,9 @@ import numpy as np
 from price_data.arrays import Bools, Ints, runs
 from price_data.calendars import Calendar
 from price_data.errors import InputError
-from price_data.price_set import ORIGINS, PriceSet
+from price_data.price_set import ORIGINS, PriceSet, rows_by_step
 from price_data.prices import COARSEST_MINUTES, Prices, Series, needed_steps
-from price_data.timegrid import STEP, STEP_MINUTES, STEPS_PER_DAY, TimeGrid
+from price_data.timegrid import STEP, STEP_MINUTES, STEPS_PER_DAY, TimeGrid, time_label
 
 LONGEST_FILL_DAYS = 7
 _FILE, _FILLED = ORIGINS.index("file"), ORIGINS.index("filled")
@@ -50,14 +50,8 @@ class _Laid:
         self.needed = np.pad(needed, self.margin)
         self.traded = self.needed & (np.arange(len(self.needed)) < self.margin + grid.steps)
 
-        rows = file.rows_of(name)
-        quarters = file.frame["minutes"].to_numpy()[rows] // STEP_MINUTES
-        within = np.arange(quarters.sum()) - np.repeat(np.cumsum(quarters) - quarters, quarters)
-        rows = np.repeat(rows, quarters)
-        slots = grid.steps_of(file.frame["time"])[rows] + within + self.margin
-        inside = (slots >= 0) & (slots < len(self.needed))
-        self.row = np.full(len(self.needed), -1)
-        self.row[slots[inside]] = rows[inside]
+        steps = range(-self.margin, len(needed) + self.margin)
+        self.row = rows_by_step(file.frame, file.rows_of(name), grid, steps)
 
     def complete(self, fill_gaps: bool) -> Series:
         rows = self.row.copy()
@@ -136,5 +130,5 @@ class _Laid:
             remedy += " If the auction was not held, set prices.skip_missing_auctions = true."
         return InputError(
             f"{place}: no {self.name} price for {self.file.zones[0]} from "
-            f"{begins:%Y-%m-%d %H:%M %Z} to {ends:%Y-%m-%d %H:%M %Z}. {remedy}"
+            f"{time_label(begins)} to {time_label(ends)}. {remedy}"
         )

@@ -2,18 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date
 
 from price_data.gaps import LONGEST_FILL_DAYS
 from price_data.market_rules import Rule
 from price_data.markets import Lineup
 from price_data.price_doubts import list_days
 from price_data.price_set import PriceSet
-from price_data.timegrid import TimeGrid
-
-
-def days_of(start: date, count: int) -> list[date]:
-    return [start + timedelta(day) for day in range(count)]
+from price_data.timegrid import TimeGrid, days_of
 
 
 def with_series_at_hand(rule: Rule, file: PriceSet, days: Sequence[date]) -> Rule:

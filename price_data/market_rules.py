@@ -9,6 +9,7 @@ from importlib import resources
 from typing import Any
 
 from price_data.markets import Market
+from price_data.timegrid import TimeGrid
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Rule:
 
     def holds_on(self, day: date) -> bool:
         return self.begins <= day <= self.ends
+
+    def is_due(self, grid: TimeGrid) -> bool:
+        """Whether it holds on any of these days."""
+        return self.begins <= grid.end and grid.start <= self.ends
 
 
 def rules_of(calendar: str, zone: str, own: Sequence[Rule] = ()) -> list[Rule]:

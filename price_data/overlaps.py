@@ -7,7 +7,7 @@ import polars as pl
 from price_data.errors import InputError
 from price_data.formats.export import PriceHints
 from price_data.price_set import STOP, PriceSet, by_quarter_hour
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
+from price_data.timegrid import STEP_MINUTES, time_label
 
 _SERIES = ["zone", "market"]
 _ROUNDING_EUR_MWH = 0.00501
@@ -71,6 +71,6 @@ def _clash(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -> str:
         )
     return (
         f"{file}, {place}: the {market} price of {zone} for "
-        f"{time.astimezone(EXCHANGE_CLOCK):%Y-%m-%d %H:%M %Z} is {price:g}, but {there} has "
+        f"{time_label(time)} is {price:g}, but {there} has "
         f"{found:g}.{more} {remedy}"
     )

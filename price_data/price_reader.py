@@ -19,8 +19,6 @@ from price_data.table import LINE
 from price_data.table_reader import refusing_damage
 from price_data.text_file import Blob, read_blob
 
-__all__ = ["Blob", "NoPricesError", "PriceHints", "PriceSet", "files_in", "read_prices"]
-
 
 def read_prices(files: Sequence[Path | Blob], hints: PriceHints) -> PriceSet:
     """A file without prices is noted, and raises `NoPricesError` only if all are so."""

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Ints
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
+from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES, TimeGrid
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
 _DAY_MICROSECONDS = 86_400_000_000
@@ -25,6 +25,18 @@ def by_quarter_hour(rows: pl.DataFrame) -> pl.DataFrame:
         .explode("within")
         .with_columns(quarter=pl.col("time") + pl.duration(minutes="within"))
     )
+
+
+def rows_by_step(frame: pl.DataFrame, rows: Ints, grid: TimeGrid, steps: range) -> Ints:
+    """For each of the steps, the one of these rows that covers it, or -1."""
+    quarters = frame["minutes"].to_numpy()[rows] // STEP_MINUTES
+    within = np.arange(quarters.sum()) - np.repeat(np.cumsum(quarters) - quarters, quarters)
+    rows = np.repeat(rows, quarters)
+    slots = grid.steps_of(frame["time"])[rows] + within - steps.start
+    inside = (slots >= 0) & (slots < len(steps))
+    found = np.full(len(steps), -1)
+    found[slots[inside]] = rows[inside]
+    return found
 
 
 @dataclass(frozen=True)

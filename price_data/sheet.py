@@ -116,6 +116,11 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
             )
 
 
+def best_row(scores: Sequence[int]) -> tuple[int, int]:
+    """What `FindHeadings` returns, given each row's score. Of equal rows, the first."""
+    return max(scores), scores.index(max(scores))
+
+
 def headings_at(
     rows: list[list[str]], line: int
 ) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:

@@ -76,3 +76,7 @@ class Table:
 
 def snake_case(name: str) -> str:
     return re.sub(r"[\s-]+", "_", name.strip().lower())
+
+
+def no_rows(path: Path) -> InputError:
+    return InputError(f"{path}: the table has headings but no rows.")

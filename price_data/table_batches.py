@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from price_data.errors import InputError
 from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, check_shape
 from price_data.sheet_csv import Layout, find_layout, read_rows
-from price_data.table import LINE, Table
+from price_data.table import LINE, Table, no_rows
 from price_data.table_reader import open_sheet, refusing_damage
 from price_data.text_file import Blob, decode, read_bytes
 
@@ -74,7 +74,7 @@ class TableFile:
             is_empty = False
             yield table
         if is_empty:
-            raise InputError(f"{self.path}: the table has headings but no rows.")
+            raise no_rows(self.path)
 
     def read(self, positions: Mapping[str, int]) -> Table:
         tables: list[Table] = []

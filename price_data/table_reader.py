@@ -11,10 +11,17 @@ import polars as pl
 
 from price_data.archives import unpack
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, FindHeadings, Sheet, check_shape, split_heading
+from price_data.sheet import (
+    MOST_TITLE_ROWS,
+    FindHeadings,
+    Sheet,
+    best_row,
+    check_shape,
+    split_heading,
+)
 from price_data.sheet_csv import csv_sheet
 from price_data.sheet_workbook import is_workbook, workbook_sheets
-from price_data.table import Table
+from price_data.table import Table, no_rows
 from price_data.text_file import Blob, decode, read_blob
 
 Aliases = Mapping[str, Sequence[str]]
@@ -32,7 +39,7 @@ def read_table(
     table = sheet.pick(find_columns(sheet, required, optional, aliases))
     table = without_footer(table, required)
     if not len(table):
-        raise InputError(f"{path}: the table has headings but no rows.")
+        raise no_rows(path)
     return table
 
 
@@ -90,7 +97,7 @@ def naming(required: Sequence[str], aliases: Aliases | None = None) -> FindHeadi
         for row in rows:
             names = {split_heading(cell)[0] for cell in row}
             scores.append(sum(bool(each & names) for each in spellings) if any(row) else -1)
-        return max(scores), scores.index(max(scores))
+        return best_row(scores)
 
     return find
 

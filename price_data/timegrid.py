@@ -21,7 +21,8 @@ LAST_YEAR = 2099
 MOST_DAYS = 50 * 366
 """Of a run, and of what a file gives for one meter or car."""
 STEP = timedelta(minutes=STEP_MINUTES)
-STEP_MICROSECONDS = STEP_MINUTES * 60_000_000
+STEP_SECONDS = STEP_MINUTES * 60
+STEP_MICROSECONDS = STEP_SECONDS * 1_000_000
 
 EXCHANGE_CLOCK = ZoneInfo("Europe/Berlin")
 """Gates and delivery days follow Central European time in every zone."""
@@ -71,6 +72,12 @@ class TimeGrid:
         moment = datetime.combine(self.start + timedelta(days=day), time(hour), clock)
         return (moment.astimezone(UTC) - self.origin) // STEP
 
+    def dates(self) -> list[date]:
+        return days_of(self.start, self.days)
+
+    def steps_by_day(self) -> Ints:
+        return np.diff(self.midnights(self.days + 1))
+
     def midnights(self, days: int | None = None) -> Ints:
         """The first step of each delivery day, or of this many days."""
         return np.array([self.step_at(day) for day in range(days or self.days)])
@@ -82,6 +89,11 @@ class TimeGrid:
     def times(self, steps: Ints) -> pl.Series:
         return pl.Series("time", self.microseconds(steps)).cast(TIME)
 
+    def local_times(self, clock: ZoneInfo) -> pl.Series:
+        """What this clock shows at each step."""
+        times = self.times(np.arange(self.steps)).dt.convert_time_zone(clock.key)
+        return times.dt.replace_time_zone(None)
+
     def steps_of(self, times: pl.Series) -> Ints:
         """The step in which each time lies."""
         elapsed: Ints = times.dt.epoch("us").to_numpy() - self._origin_microseconds
@@ -92,5 +104,13 @@ class TimeGrid:
         return (self.origin + int(step) * STEP).astimezone(EXCHANGE_CLOCK)
 
     def label(self, step: int) -> str:
-        """A step as messages name it: `2019-03-31 03:00 CEST`."""
-        return f"{self.moment(step):%Y-%m-%d %H:%M %Z}"
+        return time_label(self.moment(step))
+
+
+def days_of(start: date, count: int) -> list[date]:
+    return [start + timedelta(day) for day in range(count)]
+
+
+def time_label(moment: datetime) -> str:
+    """A time as messages name it: `2019-03-31 03:00 CEST`."""
+    return f"{moment.astimezone(EXCHANGE_CLOCK):%Y-%m-%d %H:%M %Z}"

@@ -8,6 +8,8 @@ from datetime import date
 from importlib import resources
 from zoneinfo import ZoneInfo
 
+from price_data.timegrid import EXCHANGE_CLOCK
+
 
 @dataclass(frozen=True)
 class Zone:
@@ -65,6 +67,17 @@ def local_clock(zone: str) -> ZoneInfo | None:
         return ZONES[zone.upper()].clock
     country = _COUNTRIES.get(zone[:2].upper())
     return ZoneInfo(country["clock"]) if country and not zone[2:3].isalpha() else None
+
+
+def country_of(zone: str) -> str | None:
+    """A zone that spans countries counts for the largest."""
+    if zone.upper() in ZONES:
+        return ZONES[zone.upper()].country
+    return find_country(zone) or (None if zone[2:3].isalpha() else find_country(zone[:2]))
+
+
+def clock_or_exchange(zone: str) -> ZoneInfo:
+    return local_clock(zone) or EXCHANGE_CLOCK
 
 
 def _agreed_zone(name: str, code: str) -> Zone | None:

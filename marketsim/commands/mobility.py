@@ -83,9 +83,10 @@ def from_gps(
     ] = False,
 ) -> None:
     """Turn GPS logs into profiles, a quality table and a page."""
+    from marketsim.commands import mobility_flags as flags
     from marketsim.commands import mobility_tasks as tasks
 
-    options = tasks.reading_options(
+    options = flags.reading_options(
         column,
         timezone,
         local_timezone,
@@ -93,13 +94,13 @@ def from_gps(
         cars_by=cars_by,
         place=place or (),
         places=places,
-        silence_days=tasks.within("--silence-days", silence_days, 1, 3660),
-        kwh_per_100km=tasks.within("--kwh-per-100km", kwh_per_100km, 1, 500),
+        silence_days=flags.within("--silence-days", silence_days, 1, 3660),
+        kwh_per_100km=flags.within("--kwh-per-100km", kwh_per_100km, 1, 500),
         battery_kwh=None
         if battery_kwh is None
-        else tasks.within("--battery-kwh", battery_kwh, 1, 1e5),
+        else flags.within("--battery-kwh", battery_kwh, 1, 1e5),
     )
-    tasks.from_gps(paths, out, options, tasks.period(start, end), trips, coordinates)
+    tasks.from_gps(paths, out, options, flags.period(start, end), trips, coordinates)
 
 
 @app.command()
@@ -125,10 +126,11 @@ def generate(
     seed: Seed = 1,
 ) -> None:
     """Write synthetic profiles for groups of drivers."""
+    from marketsim.commands import mobility_flags as flags
     from marketsim.commands import mobility_tasks as tasks
 
-    tasks.within("--size", size, 1, 100_000)
-    tasks.generate(out, size, kind, groups, tasks.period(start, end), local_timezone, seed)
+    flags.within("--size", size, 1, 100_000)
+    tasks.generate(out, size, kind, groups, flags.period(start, end), local_timezone, seed)
 
 
 @app.command()
@@ -156,9 +158,10 @@ def cluster(
     date_order: DateOrder = None,
 ) -> None:
     """Pick a few weighted cars that stand for all."""
+    from marketsim.commands import mobility_flags as flags
     from marketsim.commands import mobility_tasks as tasks
 
-    options = tasks.reading_options(column, timezone, local_timezone, date_order)
+    options = flags.reading_options(column, timezone, local_timezone, date_order)
     tasks.cluster(paths, out, options, clusters, seed)
 
 
@@ -178,8 +181,9 @@ def show(
     date_order: DateOrder = None,
 ) -> None:
     """Show where cars are, and the share of distance that they can drive electrically."""
+    from marketsim.commands import mobility_flags as flags
     from marketsim.commands import mobility_tasks as tasks
 
-    options = tasks.reading_options(column, timezone, local_timezone, date_order)
-    charge_kw = tasks.within("--charge-kw", charge_kw, 0.1, 10_000)
-    tasks.show(paths, out, options, tasks.battery_sizes(batteries), charge_kw)
+    options = flags.reading_options(column, timezone, local_timezone, date_order)
+    charge_kw = flags.within("--charge-kw", charge_kw, 0.1, 10_000)
+    tasks.show(paths, out, options, flags.battery_sizes(batteries), charge_kw)

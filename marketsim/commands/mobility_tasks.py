@@ -2,15 +2,14 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from datetime import date, datetime, timedelta
+from datetime import date
 from pathlib import Path
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import typer
 from rich.console import Console
 
-from marketsim.keys.kinds import FIRST_DAY, LAST_DAY, check_timezone
+from marketsim.commands.options import parse_timezone
 from marketsim.limits import check_car_days
 from marketsim.mobility.electric_share import (
     PAPER_CHARGE_KW,
@@ -21,7 +20,7 @@ from marketsim.mobility.electric_share import (
 from marketsim.mobility.generator import generate_fleet
 from marketsim.mobility.gps.quality import COORDINATES
 from marketsim.mobility.groups import ALL_GROUPS, KINDS, groups_table, read_groups
-from marketsim.mobility.options import Options, parse_columns
+from marketsim.mobility.options import Options
 from marketsim.mobility.outputs import (
     TABLE_SUFFIXES,
     check_output,
@@ -34,7 +33,6 @@ from marketsim.mobility.sources import find_source
 from marketsim.reporting.mobility_page import render_mobility
 from marketsim.terminal.console import make_console, make_table
 from price_data.errors import InputError
-from price_data.stamps import DateOrder
 from price_data.timegrid import TimeGrid
 from price_data.whole_files import write_all, writer_of
 
@@ -90,7 +88,7 @@ def generate(
     groups = read_groups(groups_file) if groups_file else KINDS[kind] if kind else ALL_GROUPS
     check_output(out, TABLE_SUFFIXES, filter(None, [groups_file]))
     days = days or TimeGrid(date(2019, 1, 1), date(2019, 12, 31))
-    clock = ZoneInfo(_timezone("--local-timezone", timezone))
+    clock = ZoneInfo(parse_timezone("--local-timezone", timezone))
     check_car_days(size, days.days, "--size", "Generate fewer")
     # A pool of the default name draws the same cars.
     fleet = generate_fleet(groups, size, days, clock, seed, "cars")
@@ -154,61 +152,6 @@ def show(
     if overview.fleet.quality is not None:
         tables.append(quality_rows(overview.fleet.quality))
     _say(overview.title(), tables, overview.fleet.notes, filter(None, [out]))
-
-
-def reading_options(
-    columns: Sequence[str] | None,
-    timezone: str | None,
-    local_timezone: str | None,
-    date_order: DateOrder | None,
-    **more: Any,
-) -> Options:
-    return Options(
-        columns=parse_columns(columns or (), "--column"),
-        timezone=timezone and _timezone("--timezone", timezone),
-        local_timezone=local_timezone and _timezone("--local-timezone", local_timezone),
-        date_order=date_order,
-        **more,
-    )
-
-
-def period(start: datetime | None, end: datetime | None) -> TimeGrid | None:
-    """With only one of its ends, it is a year long."""
-    for option, day in (("--start", start), ("--end", end)):
-        if day and not FIRST_DAY <= day.date() <= LAST_DAY:
-            raise InputError(f"{option} must lie between {FIRST_DAY} and {LAST_DAY}.")
-    if start and not end:
-        end = _years_on(start, 1) - timedelta(days=1)
-    if end and not start:
-        start = _years_on(end + timedelta(days=1), -1)
-    if start and end and start > end:
-        raise InputError(f"--end ({end.date()}) lies before --start ({start.date()}).")
-    return TimeGrid(start.date(), end.date()) if start and end else None
-
-
-def _years_on(day: datetime, years: int) -> datetime:
-    return day.replace(year=day.year + years, day=1) + timedelta(days=day.day - 1)
-
-
-def within(option: str, number: float, lowest: float, highest: float) -> float:
-    if not lowest <= number <= highest:
-        raise InputError(f"{option} must lie between {lowest:,g} and {highest:,g}, not {number:g}.")
-    return number
-
-
-def battery_sizes(text: str) -> list[float]:
-    try:
-        sizes = sorted({float(size) for size in text.split(",")})
-    except ValueError:
-        raise InputError(f'--batteries "{text}": write it like 15,30,85, in kWh.') from None
-    return [within("--batteries", size, 0.1, 10_000) for size in sizes]
-
-
-def _timezone(option: str, name: str) -> str:
-    try:
-        return check_timezone(name)
-    except ValueError as error:
-        raise InputError(f'{option} "{name}" {error}') from None
 
 
 def _say(title: str, tables: Iterable[Rows], notes: Sequence[str], written: Iterable[Path]) -> None:

@@ -31,3 +31,12 @@ def parse_rates(texts: Iterable[str] | None) -> dict[str, float]:
             raise InputError(f'--rate "{text}": write it like PLN=4.3, in units per euro.')
         rates[found[1].upper()] = rate
     return rates
+
+
+def parse_timezone(option: str, name: str) -> str:
+    from marketsim.keys.kinds import check_timezone
+
+    try:
+        return check_timezone(name)
+    except ValueError as error:
+        raise InputError(f'{option} "{name}" {error}') from None

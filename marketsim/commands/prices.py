@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from marketsim.commands.download import download
-from marketsim.commands.options import parse_rates
-from price_data.errors import InputError
+from marketsim.commands.options import parse_rates, parse_timezone
 
 if TYPE_CHECKING:
     from price_data.price_set import PriceSet
@@ -119,13 +118,10 @@ def _read(
     prefer: Prefer,
     strategy: Strategy,
 ) -> "PriceSet":
-    from marketsim.keys.kinds import check_timezone
-    from price_data.price_reader import PriceHints, read_prices
+    from price_data.formats.export import PriceHints
+    from price_data.price_reader import read_prices
 
-    try:
-        timezone = timezone and check_timezone(timezone)
-    except ValueError as error:
-        raise InputError(f'--timezone "{timezone}" {error}') from None
+    timezone = timezone and parse_timezone("--timezone", timezone)
     columns, rates = tuple(column or ()), parse_rates(rate)
     hints = PriceHints(zone, market, columns, unit, rates, timezone, date_order, prefer, strategy)
     return read_prices(files, hints)

@@ -12,10 +12,10 @@ from marketsim.keys.premises import BATTERY_STRATEGIES
 from marketsim.keys.scenario import Scenario
 from marketsim.keys.scenario_file import Source
 from price_data.errors import InputError, suggest
-from price_data.fee_presets import Preset, choose_preset, country_of, place_of, presets_called
+from price_data.fee_presets import Preset, choose_preset, place_of, presets_called
 from price_data.market_rules import market_names
 from price_data.timegrid import TimeGrid
-from price_data.zones import country_name
+from price_data.zones import country_name, country_of
 
 
 class Regime(NamedTuple):
@@ -100,7 +100,7 @@ def _check_names(scenario: Scenario, component: ComponentKeys, key: Key, source:
 def _check_items(
     scenario: Scenario, own: ComponentKeys, others: list[ComponentKeys], key: Key, source: Source
 ) -> None:
-    markets = market_names([market.rule() for market in scenario.markets])
+    markets = market_names(scenario.own_rules)
     taken = {plain_name(name): f'the market "{name}"' for name in markets}
     taken |= {plain_name(item): f'the item "{item}"' for each in others for item in each.items}
     for item in own.items:

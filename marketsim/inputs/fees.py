@@ -1,6 +1,5 @@
 """The tariff of each pool."""
 
-from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -113,11 +112,10 @@ def _refunds(fees: FeesKeys, metered: MeterFees, grid: TimeGrid) -> list[Refund]
 
 
 def _fixed_cost(component: ComponentKeys, pool: PoolKeys, grid: TimeGrid) -> FixedCost:
-    days = [grid.start + timedelta(day) for day in range(grid.days)]
     eur = (component.eur_per_year or 0.0) * _is_for(component, pool)
     by_day = [
         eur / days_in(day.year) * ((component.start or day) <= day <= (component.end or day))
-        for day in days
+        for day in grid.dates()
     ]
     return FixedCost(component.name, np.array(by_day), tuple(component.strategies))
 

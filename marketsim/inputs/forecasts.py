@@ -115,7 +115,7 @@ class _ForecastMaker:
                 rows = pl.concat([earlier, rows], how="vertical_relaxed")
         if self.keys.kind == "python":
             days = max(days, (calendar.grid.origin - rows.select(pl.min("time")).item()).days + 2)
-        own = [keys.rule() for keys in scenario.markets]
+        own = scenario.own_rules
         others = [rule.market for rule in rules_of("auto", self.prices.zone, own)]
         return Published(calendar, rows, others, days)
 

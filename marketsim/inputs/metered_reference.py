@@ -24,8 +24,7 @@ from price_data.errors import InputError
 from price_data.prices import Prices
 from price_data.table_batches import TableFile
 from price_data.tariffs import CHARGING_PLACES
-from price_data.timegrid import EXCHANGE_CLOCK
-from price_data.zones import local_clock
+from price_data.zones import clock_or_exchange
 
 _FAR_APART = 1.25
 
@@ -104,7 +103,7 @@ def _read(
         timezone=keys.timezone,
         date_order=keys.date_order,
         columns=parse_columns(keys.columns, files.source.place(("reference", "columns"))),
-        default_clock=local_clock(zone) or EXCHANGE_CLOCK,
+        default_clock=clock_or_exchange(zone),
     )
     powers = {
         (each, name): kw

@@ -61,7 +61,7 @@ def model_remedy(scenario: Scenario, file: PriceSet, rules: Sequence[Rule], grid
     """What a refusal for lack of prices should add about the model, if anything."""
     if scenario.prices.model_intraday:
         return "".join(f" {note}" for note in _patchy_notes(file, rules, grid))
-    due = [rule for rule in rules if rule.begins <= grid.end and grid.start <= rule.ends]
+    due = [rule for rule in rules if rule.is_due(grid)]
     missing = missing_series(file, due, grid, 0).keys() & {rule.market.series for rule in due}
     if not (missing and file.days("day_ahead")):
         return ""
@@ -79,7 +79,7 @@ def _patchy_notes(file: PriceSet, rules: Sequence[Rule], period: TimeGrid) -> li
 
 
 def _rules(scenario: Scenario, file: PriceSet) -> list[Rule]:
-    own = [keys.rule() for keys in scenario.markets]
+    own = scenario.own_rules
     names = scenario.trading.markets
     if names is None:
         # Real prices under one name of the afternoon auction serve under the other, too.

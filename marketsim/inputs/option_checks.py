@@ -42,7 +42,7 @@ def own_strategies_of(scenario: Scenario, files: InputFiles) -> dict[str, Plugin
 
 
 def check_depth(scenario: Scenario, files: InputFiles) -> None:
-    depth, known = scenario.depth, market_names([market.rule() for market in scenario.markets])
+    depth, known = scenario.depth, market_names(scenario.own_rules)
     for word in ("spread_eur_mwh", "volume_mw"):
         table = getattr(depth, word)
         for name in set(table if isinstance(table, dict) else ()) - set(known):

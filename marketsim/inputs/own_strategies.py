@@ -13,8 +13,7 @@ from agents.strategies import Method, Task
 from marketsim.inputs.preparation import Inputs
 from price_data.arrays import Bools, Floats
 from price_data.errors import InputError
-from price_data.timegrid import EXCHANGE_CLOCK
-from price_data.zones import local_clock
+from price_data.zones import clock_or_exchange
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def own_method(inputs: Inputs, name: str) -> Method:
     """With an instance of its own, since each pool's may keep notes."""
     plugin, grid = inputs.own_strategies[name], inputs.calendar.grid
     keys = next(each for each in inputs.scenario.strategies if each.name == name)
-    clock, strategy = local_clock(inputs.prices.zone) or EXCHANGE_CLOCK, plugin.create()
+    clock, strategy = clock_or_exchange(inputs.prices.zone), plugin.create()
     times = grid.times(np.arange(inputs.calendar.horizon_stop)).dt.convert_time_zone(clock.key)
 
     def plan(task: Task) -> None:

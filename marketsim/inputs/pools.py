@@ -29,7 +29,7 @@ from marketsim.premises.points import points_of
 from marketsim.premises.reader import PremisesReader
 from price_data.calendars import Calendar
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS, STEPS_PER_DAY
-from price_data.zones import local_clock
+from price_data.zones import clock_or_exchange, local_clock
 
 _ABSENCE_STEPS = 14 * STEPS_PER_DAY
 """How far past the last horizon profiles reach, so that an absence is seen to its end."""
@@ -51,10 +51,10 @@ class PoolReader:
         if isinstance(keys, HomeKeys):
             return self._behind_meter(index, keys, calendar, zone)
         profiles, cars = self._fleet(index, calendar, zone, DEFAULT_POOL_SIZE)
-        return self._pool(index, keys, profiles, cars, calendar, zone)
+        return self._pool(keys, profiles, cars, calendar, zone)
 
     def _behind_meter(self, index: int, keys: HomeKeys, calendar: Calendar, zone: str) -> Pool:
-        clock = local_clock(zone) or EXCHANGE_CLOCK
+        clock = clock_or_exchange(zone)
         files = PremisesFiles(self.scenario, index, clock, self.files, self.shared)
         if isinstance(keys, SiteKeys) and keys.has_records:
             fleet = points_of(keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS)
@@ -62,7 +62,7 @@ class PoolReader:
             fleet = cars_of(keys, files, *self._fleet(index, calendar, zone, usual_size(keys)))
         if (count := len(fleet.profiles.names)) > MOST_CARS:
             files.refuse("size", f"{count:,} cars are too many for one meter. Set size.")
-        pool = self._pool(index, fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
+        pool = self._pool(fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
         reader = PremisesReader(files, calendar.grid, self.scenario.seed)
         pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())
         self.notes += [*reader.notes, *climate_doubts(reader.generated, zone)]
@@ -72,13 +72,7 @@ class PoolReader:
         return replace(pool, wishes=replace(pool.wishes, initial_soc=fleet.initial_soc))
 
     def _pool(
-        self,
-        index: int,
-        keys: PoolKeys,
-        profiles: Profiles,
-        cars: Cars,
-        calendar: Calendar,
-        zone: str,
+        self, keys: PoolKeys, profiles: Profiles, cars: Cars, calendar: Calendar, zone: str
     ) -> Pool:
         self._check_size(calendar, len(profiles.names))
         self.notes += profiles.notes
@@ -93,7 +87,7 @@ class PoolReader:
         )
         if not trips.charger.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
-        clock = local_clock(zone) or EXCHANGE_CLOCK
+        clock = clock_or_exchange(zone)
         tariff, notes = tariff_of(self.scenario, keys, calendar, zone, clock, self.files)
         self.notes += notes
         scale = keys.represents / float(profiles.weights.sum()) if keys.represents else 1.0
@@ -149,7 +143,7 @@ class PoolReader:
         path = self.files.find(
             self.scenario.fleet_key(index, "mobility"), keys.mobility, other, files_in
         )
-        options = self._options(index, local_clock(zone) or EXCHANGE_CLOCK)
+        options = self._options(index, clock_or_exchange(zone))
         source, content = find_source([path], options), (self.files.found[before:], options)
         if source.is_plain_profile and not keys.mobility_repeat:
             wanted = source.paths[0], keys.size, calendar.grid, stop, options.hints

@@ -14,9 +14,10 @@ from marketsim.keys.forecast import ForecastKeys, ImbalanceKeys
 from marketsim.keys.markets import PricesKeys
 from marketsim.keys.scenario import Scenario
 from price_data.errors import InputError, NoPricesError
+from price_data.formats.export import PriceHints
 from price_data.intraday.model import days_read, idas_begin
-from price_data.price_reader import PriceHints, PriceSet, files_in, read_prices
-from price_data.price_set import PriceSource
+from price_data.price_reader import files_in, read_prices
+from price_data.price_set import PriceSet, PriceSource
 
 _DOWNLOADED_AS = {"intraday_auction": "ida1"}
 _KEY = ("prices", "file")

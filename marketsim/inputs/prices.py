@@ -23,7 +23,7 @@ from price_data.price_set import PriceSet
 from price_data.prices import Prices
 from price_data.product_lengths import fit_lengths
 from price_data.synthetic import synthetic_prices
-from price_data.timegrid import STEP, TimeGrid
+from price_data.timegrid import STEP, TimeGrid, days_of
 from price_data.views import CalendarError
 
 _SYNTHETIC_START = date(2019, 1, 1)
@@ -34,7 +34,7 @@ _MARKETS = ("trading", "markets")
 class PriceReader:
     def __init__(self, scenario: Scenario, files: InputFiles) -> None:
         self.scenario, self.files, self.source = scenario, files, files.source
-        self.own = [keys.rule() for keys in scenario.markets]
+        self.own = scenario.own_rules
         self.notes: list[str] = []
 
     def prices(self) -> tuple[Calendar, Prices]:
@@ -55,7 +55,7 @@ class PriceReader:
         grid = self._grid(start, end or min(start + length, LAST_DAY), "")
         zone = zone_code(scenario.prices.zone or "DE_LU")
         rules = self._rules(zone)
-        due = [it.market.name for it in rules if _is_due(it, grid)]
+        due = [it.market.name for it in rules if it.is_due(grid)]
         names = scenario.trading.markets or (due if scenario.pools else due[:1])
         calendar = self._calendar(grid, self._lineups(select(rules, names, self.own), names, grid))
         return calendar, synthetic_prices(calendar, zone, stream(scenario.seed, "prices"))
@@ -93,7 +93,7 @@ class PriceReader:
                 "Name them day_ahead, ida1, id3 and so on, or add [[markets]] of your own."
             )
         grid = self._period(select(rules, names[:1], self.own), file)
-        days = lineups.days_of(grid.start, grid.days)
+        days = grid.dates()
         in_period = {
             it.market.name for it in every if not file.days(it.market.series).isdisjoint(days)
         }
@@ -101,7 +101,7 @@ class PriceReader:
         chosen = names[:1]
         for name in names[1:] if self.scenario.pools else ():
             its = [it for it in select(rules, names, self.own) if it.market.name == name]
-            its = [lineups.with_series_at_hand(it, file, days) for it in its if _is_due(it, grid)]
+            its = [lineups.with_series_at_hand(it, file, days) for it in its if it.is_due(grid)]
             if lineups.has_prices(its, file, days):
                 chosen.append(name)
             else:
@@ -116,7 +116,7 @@ class PriceReader:
         if start and end:
             return self._grid(start, end, "")
         begin, stop = (moment.date() for moment in file.extent())
-        days = lineups.days_of(begin, (stop - begin).days + 1)
+        days = days_of(begin, (stop - begin).days + 1)
         rules = [lineups.with_series_at_hand(rule, file, days) for rule in rules]
         covered = lineups.covered_days(rules, file)
         if covered is None:
@@ -137,10 +137,10 @@ class PriceReader:
         return TimeGrid(start, end)
 
     def _at_hand(self, rules: list[Rule], file: PriceSet, grid: TimeGrid) -> list[Rule]:
-        days = lineups.days_of(grid.start, grid.days + self.scenario.trading.horizon_days)
+        days = days_of(grid.start, grid.days + self.scenario.trading.horizon_days)
         fitted = []
         for rule in rules:
-            is_due = _is_due(rule, grid)
+            is_due = rule.is_due(grid)
             fitted.append(
                 lineups.with_series_at_hand(rule, file, days[: grid.days] if is_due else days)
             )
@@ -165,7 +165,7 @@ class PriceReader:
                 f"trades from {grid.start} to {grid.end}. "
                 "Change start and end, or use another file."
             )
-        for market in (rule.market for rule in rules if _is_due(rule, grid)):
+        for market in (rule.market for rule in rules if rule.is_due(grid)):
             if market.series not in file.series:
                 raise InputError(
                     f"{file.name}: there is no {market.series} series for {zone}, only "
@@ -176,7 +176,7 @@ class PriceReader:
     def _lineups(self, rules: list[Rule], names: Sequence[str], grid: TimeGrid) -> list[Lineup]:
         for name in names:
             its = [rule for rule in rules if rule.market.name == name]
-            if not any(_is_due(rule, grid) for rule in its):
+            if not any(rule.is_due(grid) for rule in its):
                 self._refuse(
                     f"the calendar has no {name} from {grid.start} to {grid.end}. Take it out of "
                     "trading.markets, or set trading.calendar to one that has it."
@@ -196,7 +196,3 @@ class PriceReader:
 
     def _refuse(self, cause: str) -> NoReturn:
         raise InputError(f"{self.source.place(_MARKETS)}: {cause}") from None
-
-
-def _is_due(rule: Rule, grid: TimeGrid) -> bool:
-    return rule.begins <= grid.end and grid.start <= rule.ends

@@ -9,10 +9,9 @@ import polars as pl
 
 from agents.pool import Cars
 from marketsim.keys.pools import CAR_KEYS, VehicleKeys
-from marketsim.mobility.diary import listed
 from marketsim.mobility.headings import read_flags
-from price_data.errors import InputError
-from price_data.table import Table
+from price_data.errors import InputError, listed
+from price_data.table import Table, no_rows
 from price_data.table_numbers import read_numbers
 from price_data.table_reader import find_columns, naming, open_sheet
 
@@ -80,7 +79,7 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
             f"headings are: {', '.join(sheet.headings)[:200]}."
         )
     if not len(table):
-        raise InputError(f"{path}: the table has headings but no rows.")
+        raise no_rows(path)
     names = None
     if "vehicle" in table:
         names = table.names("vehicle").cast(pl.String)

@@ -3,9 +3,9 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from marketsim.keys.kinds import Day, Fee, Keys, Several, Share
+from marketsim.keys.kinds import ONE_LINE, Day, Fee, Keys, Several, Share, Texts
 from price_data.fee_times import standard_hours, standard_season, standard_weekdays
 
 GRID_OPERATOR, STATE, UNSPECIFIED = "grid operator", "state", "unspecified"
@@ -30,9 +30,7 @@ BUILT_IN_ITEMS = {
 """Of ledger and bill, with whom each goes to."""
 
 _Rate = Annotated[float, Field(ge=-100_000, le=100_000)]
-_Text = Annotated[str, Field(min_length=1, max_length=80, pattern=r"^\P{Cc}*$")]
-_Names = Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)]
-"""Users' names may hold commas, so one text is one name."""
+_Text = Annotated[str, Field(min_length=1, max_length=80, pattern=ONE_LINE)]
 
 
 def plain_name(name: str) -> str:
@@ -53,7 +51,7 @@ class RateKeys(Keys):
     """Only from this delivery day."""
     end: Day | None = None
     """Only up to this delivery day, included."""
-    pools: _Names = []
+    pools: Texts = []
     """Only for these pools."""
     places: Several[Literal["home", "work", "public"]] = []
     """Only at these chargers: any of `home`, `work` and `public`."""
@@ -74,7 +72,7 @@ class ComponentKeys(RateKeys):
     pool, bought or sold."""
     eur_per_year: _Rate | None = None
     """In place of `eur_mwh`: a fixed cost for each car, VAT included. It accrues by day."""
-    strategies: _Names = []
+    strategies: Texts = []
     """A fixed cost falls only on these strategies."""
     recipient: _Text = UNSPECIFIED
     """Who gets the money: `grid operator`, `state`, `supplier`, or any other name."""

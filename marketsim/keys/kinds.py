@@ -19,6 +19,8 @@ from price_data.errors import suggest
 from price_data.timegrid import LAST_YEAR
 
 FIRST_DAY, LAST_DAY = date(1990, 1, 1), date(LAST_YEAR, 12, 31)
+IDENTIFIER = r"^[a-z][a-z0-9_]{0,39}$"
+ONE_LINE = r"^\P{Cc}*$"
 
 
 def _listed(value: Any) -> Any:
@@ -60,6 +62,8 @@ _Item = TypeVar("_Item")
 Several = Annotated[
     list[_Item], BeforeValidator(_listed), AfterValidator(lambda items: list(dict.fromkeys(items)))
 ]
+Texts = Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)]
+"""Users' names may hold commas, so one text is one item."""
 Day = Annotated[date, BeforeValidator(_day)]
 Timezone = Annotated[str, AfterValidator(check_timezone)]
 Share = Annotated[float, AfterValidator(_share)]

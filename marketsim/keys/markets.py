@@ -5,11 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from marketsim.keys.fees import BUILT_IN_ITEMS
-from marketsim.keys.kinds import Day, Fee, Keys, Several, Timezone
+from marketsim.keys.kinds import IDENTIFIER, Day, Fee, Keys, Several, Texts, Timezone
 from price_data.market_rules import Rule
 from price_data.stamps import DateOrder
-
-_NAME = r"^[a-z][a-z0-9_]{0,39}$"
 
 
 class PricesKeys(Keys):
@@ -33,7 +31,7 @@ class PricesKeys(Keys):
     """The series in a file that does not name it. Default: `day_ahead`."""
     strategy: str | None = None
     """Whose prices to take from a [system's run](system.md). Default: `unmanaged`, or the first."""
-    column: Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)] = []
+    column: Texts = []
     """The heading of the price column, or a list, for a table that leaves it open."""
     unit: str | None = None
     """Such as `GBP/MWh` or `ct/kWh`, for a file that does not say."""
@@ -62,7 +60,7 @@ class PricesKeys(Keys):
 
 
 class MarketKeys(Keys):
-    name: str = Field(default="day_ahead", pattern=_NAME)
+    name: str = Field(default="day_ahead", pattern=IDENTIFIER)
     """For `trading.markets`. It replaces a built-in market of the same name."""
     kind: Literal["auction", "continuous"] = "auction"
     """An `auction` trades its day at once, and a `continuous` market from gate to gate."""
@@ -74,9 +72,9 @@ class MarketKeys(Keys):
     """An auction on the same day delivers from this hour to midnight."""
     minutes: int = 15
     """The length of a product: 15, 30 or 60."""
-    series: str | None = Field(default=None, pattern=_NAME)
+    series: str | None = Field(default=None, pattern=IDENTIFIER)
     """The `market` in the price file at which it trades. Default: its name."""
-    forecast_series: str | None = Field(default=None, pattern=_NAME)
+    forecast_series: str | None = Field(default=None, pattern=IDENTIFIER)
     """The series through which it is seen before it trades. Default: as `series`."""
     start: Day | None = None
     """The first delivery day. A market that changes has a table for each stretch of days."""

@@ -8,7 +8,7 @@ from pydantic import (
     model_validator,
 )
 
-from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share, Timezone
+from marketsim.keys.kinds import ONE_LINE, Efficiency, Fee, Keys, Several, Share, Timezone
 from marketsim.mobility.options import CarsBy
 from price_data.stamps import DateOrder
 
@@ -49,7 +49,7 @@ class VehicleKeys(Keys):
 
 
 class PoolKeys(Keys):
-    name: str = Field(default="cars", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
+    name: str = Field(default="cars", min_length=1, max_length=200, pattern=ONE_LINE)
     """Names the pool in every table. With the seed, it also picks the generated drivers."""
     vehicle: VehicleKeys = Field(default="ev2")  # type: ignore[assignment]
     """`ev1`, `ev2`, `ev3`, a vehicle file for a mixed fleet, or a table of the keys below."""

@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from marketsim.keys.fees import FeesKeys
-from marketsim.keys.kinds import Efficiency, Fee, Keys, Several, Share
+from marketsim.keys.kinds import ONE_LINE, Efficiency, Fee, Keys, Several, Share
 from marketsim.keys.meter_files import FileKeys, SeriesKeys, SolarFileKeys
 from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
 
@@ -70,7 +70,7 @@ class HeatPumpKeys(Keys):
 
 
 class HomeKeys(PoolKeys):
-    name: str = Field(default="home", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
+    name: str = Field(default="home", min_length=1, max_length=200, pattern=ONE_LINE)
     """Names it under `pool` in every table. With the seed, it also picks the generated profiles."""
     mobility: str = "non_commuter"
     """As for a pool."""
@@ -154,7 +154,7 @@ class HomeKeys(PoolKeys):
 
 
 class SiteKeys(HomeKeys):
-    name: str = Field(default="site", min_length=1, max_length=200, pattern=r"^\P{Cc}*$")
+    name: str = Field(default="site", min_length=1, max_length=200, pattern=ONE_LINE)
     """As for a home."""
     mobility: str = "commuter"
     """As for a pool. It is not used with `charging_records`."""

@@ -21,6 +21,7 @@ from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.keys.reference import ReferenceKeys
 from marketsim.keys.strategies import StrategyKeys
 from marketsim.keys.system import SystemKeys
+from price_data.market_rules import Rule
 from price_data.timegrid import TimeGrid
 
 FLEET_TABLES = ("pools", "homes", "sites")
@@ -76,6 +77,10 @@ class Scenario(Keys):
     def fleets(self) -> list[PoolKeys]:
         """All that has a name under `pool` in the tables."""
         return [*self.pools, *self.homes, *self.sites]
+
+    @property
+    def own_rules(self) -> list[Rule]:
+        return [keys.rule() for keys in self.markets]
 
     def fleet_key(self, index: int, *rest: str) -> tuple[str | int, ...]:
         """Where one of `fleets`, or a key of it, stands in the scenario."""

@@ -11,7 +11,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from marketsim.keys.errors import Key, explain, find_line
+from marketsim.keys.errors import Key, explain
+from marketsim.keys.lines import find_line
 from marketsim.keys.overrides import depth, override, plain
 from marketsim.keys.scenario import Scenario
 from price_data.errors import InputError, suggest
@@ -80,7 +81,7 @@ def load_scenario(
         key, cause = explain(error)
         raise InputError(f"{source.place(key)}: {cause}") from None
     check_format("override", "scenario", checked.format_version)
-    known = market_names([market.rule() for market in checked.markets])
+    known = market_names(checked.own_rules)
     for name in checked.trading.markets or ():
         if name not in known:
             raise InputError(

@@ -4,12 +4,12 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from marketsim.keys.kinds import Keys
+from marketsim.keys.kinds import IDENTIFIER, Keys
 from marketsim.keys.pools import BUILT_IN_STRATEGIES
 
 
 class StrategyKeys(Keys):
-    name: str = Field(default="own", pattern=r"^[a-z][a-z0-9_]{0,39}$")
+    name: str = Field(default="own", pattern=IDENTIFIER)
     """For a pool's `strategies`."""
     python: str = "strategy.py:Strategy"
     """A file or module and the class in it, whose code is run: see [strategies](strategies.md)."""

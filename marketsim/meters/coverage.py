@@ -4,14 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from marketsim.meters.meter import Meter, Meters
+from marketsim.meters.meter import COARSE_SECONDS, Meter, Meters
 from price_data.arrays import Ints
 from price_data.errors import InputError
-from price_data.timegrid import STEP_MINUTES, STEPS_PER_DAY, TimeGrid
+from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY, TimeGrid
 
-_STEP_SECONDS = STEP_MINUTES * 60
 _SILENCE_DAYS = 7
-_COARSE_SECONDS = 1.5 * 3600
 
 
 def check_coverage(
@@ -50,7 +48,7 @@ def check_coverage(
 
 
 def _steps(seconds: Ints, grid: TimeGrid) -> Ints:
-    return (seconds - int(grid.origin.timestamp())) // _STEP_SECONDS
+    return (seconds - int(grid.origin.timestamp())) // STEP_SECONDS
 
 
 def _gap(meter: Meter, begin: int, end: int, grid: TimeGrid) -> str:
@@ -91,7 +89,7 @@ def _coarse_notes(read: Meters, grid: TimeGrid) -> list[str]:
     for meter in read.meters:
         is_inside = (_steps(meter.ends - 1, grid) >= 0) & (_steps(meter.begins, grid) < grid.steps)
         total += meter.kwh[is_inside].sum()
-        coarse += meter.kwh[is_inside & (meter.ends - meter.begins > _COARSE_SECONDS)].sum()
+        coarse += meter.kwh[is_inside & (meter.ends - meter.begins > COARSE_SECONDS)].sum()
     if not coarse:
         return []
     return [

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from marketsim.meters.meter import Meter, Meters, plain_name
-from marketsim.mobility.diary import listed
-from price_data.errors import InputError, suggest
+from price_data.errors import InputError, listed, suggest
 
 Names = Mapping[str, Sequence[str]]
 """The vehicles of each pool."""

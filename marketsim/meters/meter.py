@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from price_data.arrays import Bools, Floats, Ints
-from price_data.timegrid import STEP_MINUTES, TimeGrid
+from price_data.timegrid import STEP_SECONDS, TimeGrid
 
-_STEP_SECONDS = STEP_MINUTES * 60
+COARSE_SECONDS = 1.5 * 3600
+"""A longer interval is more than an hour, however irregular the meter."""
 _DECIMALS = 7
 """Running sums are rounded to this, so that an idle quarter hour holds exactly 0."""
 
@@ -35,11 +36,11 @@ class Meter:
 
     def is_known(self, grid: TimeGrid) -> Bools:
         """The steps that intervals cover, to within a minute."""
-        return self._spread((self.ends - self.begins).astype(float), grid) > _STEP_SECONDS - 60
+        return self._spread((self.ends - self.begins).astype(float), grid) > STEP_SECONDS - 60
 
     def _spread(self, amounts: Floats, grid: TimeGrid) -> Floats:
         zero = int(grid.origin.timestamp())
-        edges = zero + _STEP_SECONDS * np.arange(grid.steps + 1)
+        edges = zero + STEP_SECONDS * np.arange(grid.steps + 1)
         inside = (self.ends > edges[0]) & (self.begins < edges[-1])
         begins, ends = self.begins[inside], self.ends[inside]
         rate = amounts[inside] / (ends - begins)

@@ -7,11 +7,11 @@ from typing import Literal
 import polars as pl
 
 from marketsim.mobility.formats.charging_records import PATTERNS as RECORDS
-from marketsim.mobility.gps.log_table import with_date
+from marketsim.mobility.formats.local_times import with_date
 from marketsim.mobility.headings import KWH, VEHICLE, locate, match, read_amounts, spellings
 from marketsim.mobility.options import Options
 from price_data.errors import InputError
-from price_data.sheet import MOST_TITLE_ROWS, split_heading
+from price_data.sheet import MOST_TITLE_ROWS, best_row, split_heading
 from price_data.table import LINE, Table
 from price_data.table_batches import TableFile
 
@@ -47,8 +47,7 @@ def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
         # A remark above the table may well speak of its columns.
         return min(count, 1) if "".join(row).startswith("#") else count
 
-    scores = [score(row) for row in rows]
-    return max(scores), scores.index(max(scores))
+    return best_row([score(row) for row in rows])
 
 
 def read_values(

@@ -7,13 +7,12 @@ import polars as pl
 
 from marketsim.meters.meter import Meter, Meters, plain_name
 from marketsim.meters.meter_columns import POOL
-from marketsim.mobility.diary import DAY_SECONDS
 from marketsim.mobility.formats import charging_records
 from marketsim.mobility.formats.events import without_totals
-from marketsim.mobility.formats.local_times import read_seconds, read_span
-from marketsim.mobility.gps.log_table import with_date
+from marketsim.mobility.formats.local_times import read_seconds, read_span, with_date
 from marketsim.mobility.headings import SECONDS, Patterns, locate, match, read_amounts, unit_of
 from marketsim.mobility.options import Options
+from marketsim.mobility.wall_clock import DAY_SECONDS
 from price_data.table import Table
 from price_data.table_batches import TableFile
 

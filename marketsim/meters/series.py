@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.keys.meter_files import SeriesKeys
-from marketsim.meters.meter import Meter
+from marketsim.meters.meter import COARSE_SECONDS, Meter
 from marketsim.meters.meter_columns import Quantity
 from marketsim.meters.meter_file import meters_of
 from marketsim.meters.series_columns import read_values
@@ -24,7 +24,6 @@ from price_data.timegrid import EXCHANGE_CLOCK, MOST_DAYS, STEP_HOURS, TimeGrid
 
 _NOISE_SHARE = 0.05
 """Of the largest value: a negative one up to this is an idle inverter or a meter's error."""
-_COARSE_SECONDS = 1.5 * 3600
 _BRIGHT_HOURS = range(10, 15)
 
 
@@ -62,9 +61,9 @@ def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> S
     values = np.dot(signs, [meter.amounts_by_step(grid) for meter in meters])
     values = values / STEP_HOURS if kind == "temperature" else _clipped(values, notes)
     lengths = main.ends - main.begins
-    is_coarse = replace(main, kwh=lengths * (lengths > _COARSE_SECONDS)).kwh_by_step(grid)
+    is_coarse = replace(main, kwh=lengths * (lengths > COARSE_SECONDS)).kwh_by_step(grid)
     if kind == "solar":
-        _fill_nights(values, is_coarse, local_times(grid, options.clock.key), notes)
+        _fill_nights(values, is_coarse, grid.local_times(options.clock), notes)
     open_end = int(np.ceil(np.median(lengths) / 3600 / STEP_HOURS)) * (quantity == "reading")
     faults = tuple(fault for meter in meters for fault in meter.faults)
     return Series(path, grid, values, is_coarse, open_end, faults, tuple(notes))
@@ -146,9 +145,3 @@ def _grid_of(path: Path, meters: list[Meter]) -> TimeGrid:
     if (last - first).days > MOST_DAYS:
         raise InputError(f"{path}: its times run from {first.year} to {last.year}. Check them.")
     return TimeGrid(first.date(), last.date())
-
-
-def local_times(grid: TimeGrid, timezone: str) -> pl.Series:
-    """What this clock shows at each step."""
-    times = grid.times(np.arange(grid.steps)).dt.convert_time_zone(timezone)
-    return times.dt.replace_time_zone(None)

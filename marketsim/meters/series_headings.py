@@ -7,6 +7,7 @@ from marketsim.meters.meter_columns import PATTERNS, unit_in
 from marketsim.mobility.headings import match
 from marketsim.mobility.options import Options
 from price_data.errors import InputError, suggest
+from price_data.sheet import best_row
 from price_data.table_batches import TableFile
 
 Kind = Literal["load", "solar", "heat", "temperature"]
@@ -34,8 +35,7 @@ def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
         is_wordy = sum(map(bool, row)) > 1 and not any(cell[:1].isdigit() for cell in row)
         return count + 2 * bool(is_wordy and match(row, TIMES, options.columns))
 
-    scores = [score(row) for row in rows]
-    return max(scores), scores.index(max(scores))
+    return best_row([score(row) for row in rows])
 
 
 def is_pvgis(file: TableFile) -> bool:

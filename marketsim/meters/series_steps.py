@@ -10,14 +10,13 @@ import numpy as np
 import polars as pl
 
 from marketsim.keys.meter_files import SeriesKeys
-from marketsim.meters.series import Series, local_times
+from marketsim.meters.series import Series
 from marketsim.mobility.formats.local_times import on_clock
 from marketsim.mobility.options import Options
 from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
-from price_data.timegrid import STEP_MINUTES, STEPS_PER_DAY, TimeGrid
+from price_data.timegrid import STEP_MINUTES, STEP_SECONDS, STEPS_PER_DAY, TimeGrid
 
-_STEP_SECONDS = STEP_MINUTES * 60
 _UTC = ZoneInfo("UTC")
 _MOST_FILLED_AT_ENDS = 7 * STEPS_PER_DAY
 YEAR_STEPS = 365 * STEPS_PER_DAY
@@ -112,7 +111,7 @@ def _source_steps(
     """For each step of the run, that of the file."""
     # People live by their clock, and the sun does not.
     is_local = keeps_weekdays and keys.year is not None
-    times = local_times(grid, clock.key if is_local else "UTC")
+    times = grid.local_times(clock if is_local else _UTC)
     if keys.year is not None:
         first, last = (series.grid.moment(step).date() for step in extent)
         if not first.year <= keys.year <= last.year:
@@ -125,7 +124,7 @@ def _source_steps(
             - day
             for day in range(grid.days)
         ]
-        days = np.repeat(moves, np.diff(grid.midnights(grid.days + 1)))
+        days = np.repeat(moves, grid.steps_by_day())
         times += pl.Series(days.astype("timedelta64[D]").astype("timedelta64[us]"))
     seconds = on_clock(times, clock if is_local else _UTC)
     if keys.true_timezone:
@@ -133,7 +132,7 @@ def _source_steps(
         shown = shown.dt.convert_time_zone(keys.true_timezone).dt.replace_time_zone(None)
         seconds = shown.dt.epoch("s")
     zero = int(series.grid.origin.timestamp()) + 60 * keys.shift_minutes
-    return np.asarray((seconds.to_numpy() - zero) // _STEP_SECONDS)
+    return np.asarray((seconds.to_numpy() - zero) // STEP_SECONDS)
 
 
 def _day_in(year: int, day: date, keeps_weekday: bool, first: date, last: date) -> date:
@@ -160,7 +159,7 @@ def _refuse_gap(series: Series, step: int, known: Ints, options: Options) -> NoR
     after, grid = int(np.searchsorted(known, step)), series.grid
     begin, end = int(known[after - 1]) + 1, int(known[after])
     zero = int(grid.origin.timestamp())
-    causes = [it for at, it in series.faults if begin <= (at - zero) // _STEP_SECONDS < end]
+    causes = [it for at, it in series.faults if begin <= (at - zero) // STEP_SECONDS < end]
     cause = f", {causes[0]}, so" if causes else ":"
     raise InputError(
         f"{series.path}{cause} there is a gap from {grid.label(begin)} to {grid.label(end)}. "

@@ -3,23 +3,19 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time, timedelta
-from functools import cache
+from datetime import date
 from typing import Literal, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
+from marketsim.mobility.wall_clock import date_of, wall_steps
 from price_data.arrays import Floats, Ints
-from price_data.timegrid import STEP_MINUTES, STEPS_PER_DAY
+from price_data.timegrid import STEPS_PER_DAY
 
-STEP_SECONDS = STEP_MINUTES * 60
-DAY_SECONDS = 86_400
 UNKNOWN, UNPLUGGED, PLUGGED = -1, 0, 1
 Origin = Literal["logged", "repeated", "synthetic"]
-_BLOCK_SECONDS = 400 * DAY_SECONDS
-_EPOCH = date(1970, 1, 1)
 
 
 class Steps(NamedTuple):
@@ -111,49 +107,6 @@ def spread(lengths: Ints) -> tuple[Ints, Ints]:
     return which, np.arange(len(which)) - (np.cumsum(lengths) - lengths)[which]
 
 
-def wall_seconds(seconds: Ints, clock: ZoneInfo) -> Ints:
-    """What `clock` shows at these times. Both count from 1970."""
-    if not len(seconds):
-        return seconds
-    blocks = range(int(seconds.min()) // _BLOCK_SECONDS, int(seconds.max()) // _BLOCK_SECONDS + 1)
-    since, offsets = np.hstack([_offsets(clock.key, block) for block in blocks])
-    return np.asarray(seconds + offsets[np.searchsorted(since, seconds, "right") - 1])
-
-
-@cache
-def _offsets(timezone: str, block: int) -> Ints:
-    """When in a block of time the clock changes, and to which offset. Cars share the answer."""
-    seconds = np.arange(block * _BLOCK_SECONDS, (block + 1) * _BLOCK_SECONDS, STEP_SECONDS)
-    times = pl.Series(seconds * 1000).cast(pl.Datetime("ms", "UTC"))
-    shown = times.dt.convert_time_zone(timezone).dt.replace_time_zone(None)
-    offsets = shown.dt.epoch("s").to_numpy() - seconds
-    return np.stack([seconds, offsets])[:, np.diff(offsets, prepend=-1) != 0]
-
-
-def wall_steps(steps: Ints, clock: ZoneInfo) -> Ints:
-    return wall_seconds(steps.astype(np.int64) * STEP_SECONDS, clock) // STEP_SECONDS
-
-
-def midnight(day: date, clock: ZoneInfo) -> int:
-    """The step with which a day begins."""
-    return int(datetime.combine(day, time(), clock).timestamp()) // STEP_SECONDS
-
-
-def date_of(day: int) -> date:
-    return _EPOCH + timedelta(days=int(day))
-
-
-def weekday(day: Ints) -> Ints:
-    """0 for Monday, of days counted from 1970."""
-    return (day + _EPOCH.weekday()) % 7
-
-
 def by_name(names: Iterable[str]) -> list[str]:
     """Numbers in names count as numbers, so that car 2 comes before car 10."""
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
-
-
-def listed(names: Sequence[str], most: int = 5) -> str:
-    """For a note."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more

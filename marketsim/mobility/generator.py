@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.mobility.diary import UNKNOWN, Diary, Fleet, Steps, midnight
+from marketsim.mobility.diary import UNKNOWN, Diary, Fleet, Steps
 from marketsim.mobility.drivers import draw_drivers
 from marketsim.mobility.groups import KINDS, Group, members
 from marketsim.mobility.profiles import DRIVING, HOME, Profiles, numbered
 from marketsim.mobility.tours import DRAWS_PER_DAY, Tours, draw_tours
+from marketsim.mobility.wall_clock import midnight
 from marketsim.streams import stream
 from price_data.arrays import Floats, Ints
 from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_HOUR, TimeGrid, days_in

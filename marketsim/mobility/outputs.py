@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNKNOWN, Diary, Steps
+from marketsim.mobility.diary import PLUGGED, UNKNOWN, Diary, Steps
 from marketsim.mobility.profiles import PLACES
 from marketsim.outputs.parquet_stream import Columns, ParquetStreams, labels
 from price_data.errors import InputError
-from price_data.timegrid import TIME
+from price_data.timegrid import STEP_SECONDS, TIME
 from price_data.whole_files import Writer, as_csv, as_parquet
 
 TABLE_SUFFIXES = (".parquet", ".csv")

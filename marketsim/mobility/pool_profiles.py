@@ -5,10 +5,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.mobility.diary import UNPLUGGED, Diary, Steps, listed, midnight
+from marketsim.mobility.diary import UNPLUGGED, Diary, Steps
 from marketsim.mobility.profiles import Profiles
 from marketsim.mobility.repetition import repeat
+from marketsim.mobility.wall_clock import midnight
 from marketsim.mobility.weeks import known_days
+from price_data.errors import listed
 from price_data.timegrid import EXCHANGE_CLOCK, TimeGrid
 
 

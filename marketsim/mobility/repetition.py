@@ -10,8 +10,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Diary, Steps, midnight, wall_steps, weekday
+from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Diary, Steps
 from marketsim.mobility.profiles import DRIVING, PLACES
+from marketsim.mobility.wall_clock import midnight, wall_steps, weekday
 from price_data.arrays import Bools, Ints
 from price_data.timegrid import STEPS_PER_DAY
 

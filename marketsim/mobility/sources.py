@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, get_args
 
-from marketsim.mobility.diary import Fleet, by_name, listed
+from marketsim.mobility.diary import Fleet, by_name
 from marketsim.mobility.formats import charging_records, emobpy, simbev, trip_table, vencopy
-from marketsim.mobility.formats.local_times import read_seconds
+from marketsim.mobility.formats.local_times import read_seconds, with_date
 from marketsim.mobility.formats.profile_days import profile_columns, read_profile_days
 from marketsim.mobility.gps import log_table
 from marketsim.mobility.gps.gpx import is_gpx
@@ -17,8 +17,9 @@ from marketsim.mobility.gps.logs import Log, read_logs
 from marketsim.mobility.headings import Patterns, locate, match
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import REQUIRED
-from price_data.errors import InputError, NewerFormatError
+from price_data.errors import InputError, NewerFormatError, listed
 from price_data.format_version import NAME, check_format_column
+from price_data.sheet import best_row
 from price_data.table_batches import TableFile, open_unpacked
 
 Kind = Literal[
@@ -192,7 +193,7 @@ def _find_headings(rows: list[list[str]], named: Mapping[str, str]) -> tuple[int
         scores.append(score(row))
         if scores[-1] >= 3:
             break
-    return max(scores), scores.index(max(scores))
+    return best_row(scores)
 
 
 def _kind(file: TableFile, options: Options) -> Kind | None:
@@ -214,7 +215,7 @@ def _kind(file: TableFile, options: Options) -> Kind | None:
         # A trip arrives after it departs, and a charging car before.
         table = next(file.batches(records))
         came, left = (
-            read_seconds(log_table.with_date(table, name), name, options, options.clock)
+            read_seconds(with_date(table, name), name, options, options.clock)
             for name in ("arrival", "departure")
         )
         return "trips" if (came > left).sum() > (came < left).sum() else "charging records"

@@ -5,19 +5,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.mobility.diary import (
-    DAY_SECONDS,
-    STEP_SECONDS,
-    UNKNOWN,
-    Steps,
-    date_of,
-    midnight,
-    spread,
-    wall_seconds,
-)
+from marketsim.mobility.diary import UNKNOWN, Steps, spread
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING
+from marketsim.mobility.wall_clock import DAY_SECONDS, date_of, midnight, wall_seconds
 from price_data.arrays import Floats, Ints
+from price_data.timegrid import STEP_SECONDS
 
 _GRACE_SECONDS = 45
 """A trip that reaches no further into a quarter hour leaves it parked: logs are not that exact."""

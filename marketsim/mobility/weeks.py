@@ -5,9 +5,10 @@ from datetime import timedelta
 
 import numpy as np
 
-from marketsim.mobility.diary import Diary, wall_steps, weekday
+from marketsim.mobility.diary import Diary
 from marketsim.mobility.profiles import DRIVING, HOME, PLACES
 from marketsim.mobility.repetition import repeat_days
+from marketsim.mobility.wall_clock import wall_steps, weekday
 from price_data.arrays import Floats, Ints
 from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from marketsim.mobility.diary import STEP_SECONDS
-from price_data.timegrid import STEP_HOURS
+from price_data.timegrid import STEP_HOURS, STEP_SECONDS
 
 
 @dataclass

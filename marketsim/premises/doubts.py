@@ -5,12 +5,11 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from marketsim.keys.premises import HomeKeys, SiteKeys
-from marketsim.meters.series import local_times
 from marketsim.meters.series_headings import Kind
 from marketsim.mobility.options import Options
 from price_data.arrays import Floats
-from price_data.fee_presets import country_of
 from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY, TimeGrid
+from price_data.zones import country_of
 
 _MOST_HOME_KW = 30
 _MOST_KW_PER_KWP = 1.3
@@ -39,7 +38,7 @@ def doubts_about(
                 f"It reaches {most:,.3g} kW for each kWp, which no array does. If it is that of a "
                 f"whole array, set {options.named('kwp')} to its size."
             )
-        hours = local_times(grid, options.clock.key).dt.hour().to_numpy()
+        hours = grid.local_times(options.clock).dt.hour().to_numpy()
         if kw[(hours < 3) | (hours > 22)].sum() > _MOST_NIGHT_SHARE * kw.sum():
             yield f"The sun shines at midnight. Check {options.named('timezone')}."
     if kind == "temperature" and np.ptp(values):

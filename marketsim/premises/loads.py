@@ -5,7 +5,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.meters.series import local_times
 from price_data.arrays import Bools, Floats
 from price_data.timegrid import TimeGrid
 
@@ -56,7 +55,7 @@ def office_shares(year: TimeGrid, rng: np.random.Generator, clock: ZoneInfo) -> 
     """Of a year's energy: a base, and about three times that from 8 to 17 on working days."""
     hours, is_off, winter = _calendar(year, clock)
     in_use = np.interp(hours, (6, 8.5, 11.5, 12.5, 14, 16, 19.5), (0, 0.95, 1, 0.88, 0.97, 0.85, 0))
-    busy = rng.normal(1, 0.06, year.days).repeat(np.diff(year.midnights(year.days + 1)))
+    busy = rng.normal(1, 0.06, year.days).repeat(year.steps_by_day())
     power = 1 + 2.2 * in_use * busy * np.where(is_off, 0.05, 1 + 0.1 * winter)
     power *= rng.lognormal(0, 0.04, year.steps)
     return np.asarray(power / power.sum())
@@ -64,7 +63,7 @@ def office_shares(year: TimeGrid, rng: np.random.Generator, clock: ZoneInfo) -> 
 
 def _calendar(year: TimeGrid, clock: ZoneInfo) -> tuple[Floats, Bools, Floats]:
     """For each step the clock's hour, whether it is a weekend, and 1 in winter to -1 in summer."""
-    times = local_times(year, clock.key).dt
+    times = year.local_times(clock).dt
     hours = times.hour().to_numpy() + times.minute().to_numpy() / 60
     winter = np.cos(2 * np.pi * (times.ordinal_day().to_numpy() + 10) / 365.25)
     return hours, times.weekday().to_numpy() > 5, winter

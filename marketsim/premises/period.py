@@ -13,7 +13,7 @@ from marketsim.premises.files import PremisesFiles
 from price_data.errors import InputError
 from price_data.formats.vocabulary import zone_code
 from price_data.timegrid import EXCHANGE_CLOCK
-from price_data.zones import local_clock
+from price_data.zones import clock_or_exchange
 
 
 def with_period_of_files(scenario: Scenario, source: Source, shared: SharedInputs) -> Scenario:
@@ -21,7 +21,7 @@ def with_period_of_files(scenario: Scenario, source: Source, shared: SharedInput
     has_prices = scenario.prices.file or scenario.prices.source or scenario.system
     if has_prices or (scenario.start and scenario.end):
         return scenario
-    clock = local_clock(zone_code(scenario.prices.zone or "DE_LU")) or EXCHANGE_CLOCK
+    clock = clock_or_exchange(zone_code(scenario.prices.zone or "DE_LU"))
     series: dict[str, tuple[date, date]] = {}
     records: list[date] = []
     for index, keys in enumerate(scenario.fleets):

@@ -7,14 +7,13 @@ from agents.pool import Cars
 from marketsim.inputs.vehicle_file import alike
 from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.meters.meter import plain_name
-from marketsim.mobility.diary import listed
 from marketsim.mobility.profiles import DRIVING, PLACES, WORK, Profiles
 from marketsim.premises.cars import MeterCars, with_chargers, with_powers
 from marketsim.premises.chargers import Charger, among, as_many_as_needed, at_station, stays_of
 from marketsim.premises.files import PremisesFiles
 from marketsim.premises.sessions import within
 from price_data.arrays import Floats
-from price_data.errors import suggest
+from price_data.errors import listed, suggest
 from price_data.timegrid import TimeGrid
 
 

@@ -1,7 +1,6 @@
 """What shares the meter of a home or site with its cars."""
 
 from collections.abc import Callable
-from datetime import timedelta
 
 import numpy as np
 
@@ -129,7 +128,7 @@ class PremisesReader:
 
 
 def _contract(keys: HomeKeys, grid: TimeGrid) -> Contract:
-    days = [grid.start + timedelta(day) for day in range(grid.days)]
+    days = grid.dates()
     periods = np.array(
         [12 * it.year + it.month if keys.peak_period == "month" else it.year for it in days]
     )
@@ -138,6 +137,6 @@ def _contract(keys: HomeKeys, grid: TimeGrid) -> Contract:
         feed_in_eur_mwh=keys.feed_in_eur_mwh,
         traded_fee_eur_mwh=keys.traded_fee_eur_mwh,
         peak_eur_kw=keys.peak_eur_kw,
-        period=np.repeat(periods - periods[0], np.diff(grid.midnights(grid.days + 1))),
+        period=np.repeat(periods - periods[0], grid.steps_by_day()),
         fixed_eur_by_day=np.array([keys.fixed_eur_per_year / days_in(it.year) for it in days]),
     )

@@ -6,14 +6,14 @@ from pathlib import Path
 import polars as pl
 
 from marketsim.meters.meter import plain_name
-from marketsim.mobility.diary import STEP_SECONDS
 from marketsim.mobility.formats.charging_records import read_sessions, record_patterns
 from marketsim.mobility.formats.events import without_totals
 from marketsim.mobility.headings import locate, match
 from marketsim.mobility.options import Options
 from price_data.errors import InputError
+from price_data.sheet import best_row
 from price_data.table_batches import TableFile
-from price_data.timegrid import STEPS_PER_DAY, TimeGrid
+from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY, TimeGrid
 
 _NEEDED = ("arrival", "departure", "energy")
 _NEAR_SECONDS = 3 * 3600
@@ -24,8 +24,7 @@ def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list
     """As `read_sessions`, with a column `station`, in the order of arrival."""
 
     def find(rows: list[list[str]]) -> tuple[int, int]:
-        scores = [len(match(row, record_patterns(row), options.columns)) for row in rows]
-        return max(scores), scores.index(max(scores))
+        return best_row([len(match(row, record_patterns(row), options.columns)) for row in rows])
 
     file = TableFile(path, find)
     positions = locate(file, record_patterns(file.headings), options)

@@ -6,7 +6,6 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.meters.series import local_times
 from marketsim.streams import stream
 from price_data.arrays import Floats
 from price_data.timegrid import STEP_HOURS, TimeGrid
@@ -66,7 +65,7 @@ def heat_kwh(
     grid: TimeGrid, celsius: Floats, usual_celsius: Floats, clock: ZoneInfo, kwh_per_year: float
 ) -> Floats:
     """Heating by degree hours, and hot water. A year of `usual_celsius` takes `kwh_per_year`."""
-    hours = local_times(grid, clock.key).dt.hour().to_numpy()
+    hours = grid.local_times(clock).dt.hour().to_numpy()
     taps = np.array([1, 1, 1, 1, 1, 3, 9, 10, 7, 5, 4, 4, 5, 4, 3, 3, 4, 5, 8, 9, 8, 6, 4, 2])
     cold, usual = ((_HEATING_LIMIT_CELSIUS - it).clip(0) for it in (celsius, usual_celsius))
     heating = cold / max(float(usual.mean()), 0.1)

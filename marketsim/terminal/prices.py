@@ -1,12 +1,11 @@
 """What the price commands print."""
 
 import math
-from datetime import datetime
 
 from marketsim.terminal.console import make_console, print_table
 from price_data.price_set import PriceSet
 from price_data.price_summary import find_gaps, summarise
-from price_data.timegrid import EXCHANGE_CLOCK
+from price_data.timegrid import time_label
 from price_data.zones import ZONES
 
 _HEADINGS = (
@@ -36,7 +35,7 @@ def show_prices(prices: PriceSet) -> None:
     lines = []
     for (zone, market), its in gaps.group_by("zone", "market", maintain_order=True):
         first = its.select("time", "stop").head(_GAPS_NAMED).rows()
-        named = "; ".join(f"{_shown(time)} to {_shown(stop)}" for time, stop in first)
+        named = "; ".join(f"{time_label(time)} to {time_label(stop)}" for time, stop in first)
         more = f"; and {its.height - _GAPS_NAMED} more" * (its.height > _GAPS_NAMED)
         lines.append(f"Gaps in {market} of {zone}: {named}{more}.")
     console = make_console()
@@ -57,7 +56,3 @@ def show_zones() -> None:
     ]
     headings = ("Zone", "EIC", "Countries", "Time zone", "Began", "Ended", "Split from", "")
     print_table(headings, rows, texts=len(headings))
-
-
-def _shown(time: datetime) -> str:
-    return f"{time.astimezone(EXCHANGE_CLOCK):%Y-%m-%d %H:%M %Z}"

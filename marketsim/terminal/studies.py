@@ -20,9 +20,8 @@ _MOST_ROWS = 40
 
 
 def show_sweep(sweep: Sweep, out: Path) -> None:
-    shown, count, kept = Shown.of(sweep), sweep.cases.height, sweep.info["kept_cases"]
-    done = f", {kept} already done" * bool(kept)
-    _say(f"{count} case{'s' * (count > 1)}{done}. Per car and year:\n")
+    shown = Shown.of(sweep)
+    _say(f"{case_count(sweep)}. Per car and year:\n")
     ranked, (headings, rows) = rankings(shown.ranking, shown.keys), results_table(shown)
     # One ranking says all of a sweep over countries alone, and nothing of another varied key.
     if not ranked or (len(ranked) > 1 and len(rows) <= _MOST_ROWS):
@@ -47,6 +46,15 @@ def show_sweep(sweep: Sweep, out: Path) -> None:
         f"Table: {out / 'sweep.csv'}",
         f"Report: {out / 'report.html'}",
     )
+    show_failures(sweep)
+
+
+def case_count(sweep: Sweep) -> str:
+    count, kept = sweep.cases.height, sweep.info["kept_cases"]
+    return f"{count} case{'s' * (count > 1)}" + f", {kept} already done" * bool(kept)
+
+
+def show_failures(sweep: Sweep) -> None:
     for case, cause in sweep.failures.items():
         print(f"Failed: {case}: {cause}", file=sys.stderr)
 

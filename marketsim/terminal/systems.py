@@ -1,6 +1,5 @@
 """What is printed of a system's run."""
 
-import sys
 from pathlib import Path
 
 from marketsim.reporting import system_words as words
@@ -9,6 +8,7 @@ from marketsim.reporting.system_sweep import cases_table, sweep_caveats
 from marketsim.results import Results
 from marketsim.sweeps.results import Sweep
 from marketsim.terminal.console import make_console, print_table
+from marketsim.terminal.studies import case_count, show_failures
 
 
 def show_system(results: Results, out: Path) -> None:
@@ -27,10 +27,9 @@ def show_system(results: Results, out: Path) -> None:
 
 
 def show_system_sweep(sweep: Sweep, out: Path) -> None:
-    console, count, kept = make_console(), sweep.cases.height, sweep.info["kept_cases"]
-    console.print(f"{count} case{'s' * (count > 1)}{f', {kept} already done' * bool(kept)}:\n")
+    console = make_console()
+    console.print(f"{case_count(sweep)}:\n")
     print_table(*cases_table(sweep), texts=2)
     lines = [*sweep_caveats(sweep), f"Table: {out / 'sweep.csv'}", f"Report: {out / 'report.html'}"]
     console.print("\n" + "\n".join(lines), soft_wrap=True)
-    for case, cause in sweep.failures.items():
-        print(f"Failed: {case}: {cause}", file=sys.stderr)
+    show_failures(sweep)

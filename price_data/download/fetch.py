@@ -13,10 +13,12 @@ from price_data.download.days import Days, day_of, runs
 from price_data.download.request import SOURCES, choose_days, choose_source, choose_zone
 from price_data.download.source import Part, Source
 from price_data.download.transport import UnavailableError, connect
-from price_data.errors import InputError
+from price_data.errors import InputError, NoPricesError
+from price_data.formats.export import PriceHints
 from price_data.price_doubts import doubts
-from price_data.price_reader import Blob, NoPricesError, PriceHints, read_prices
+from price_data.price_reader import read_prices
 from price_data.price_set import PriceSet, PriceSource
+from price_data.text_file import Blob
 
 _RUNS_NAMED = 5
 

@@ -15,7 +15,7 @@ from price_data.formats.vocabulary import ROLES, market_code, zone_code
 from price_data.price_set import by_quarter_hour
 from price_data.sheet import Sheet
 from price_data.stamps import TimeHints
-from price_data.table import LINE, Table, snake_case
+from price_data.table import LINE, Table, no_rows, snake_case
 from price_data.table_numbers import read_numbers
 from price_data.table_reader import find_columns, naming, open_sheet, without_footer
 from price_data.table_times import read_stamps, read_times
@@ -37,7 +37,7 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     positions = find_columns(sheet, _REQUIRED, _OPTIONAL, _ALIASES)
     table = _without_total(without_footer(sheet.pick(positions), _REQUIRED))
     if not len(table):
-        raise InputError(f"{path}: the table has headings but no rows.")
+        raise no_rows(path)
     minutes = read_lengths(replace(sheet, frame=sheet.frame.head(len(table))), positions)
     table = _of_zone(table.with_columns(minutes=minutes), hints)
     market = table.names("market", market_code) if "market" in table else pl.lit(EVERY_MARKET)

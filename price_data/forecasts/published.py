@@ -10,7 +10,7 @@ import polars as pl
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
 from price_data.markets import Market
-from price_data.timegrid import STEP_MINUTES
+from price_data.price_set import rows_by_step
 
 _INDICES = ("id3", "id1", "id_avg")
 
@@ -71,17 +71,13 @@ class Published:
         return [(self.grid.start + timedelta(day)).weekday() >= 5 for day in self.days]
 
     def _laid_out(self, rows: pl.DataFrame) -> dict[str, Floats]:
-        size = self.midnights[-1] - self.first
+        steps = range(self.first, self.midnights[-1])
         seen = {name for it in self.calendar.markets for name in (it.series, it.forecast_series)}
-        laid = {name: np.full(size, np.nan) for name in seen}
+        laid = {name: np.full(len(steps), np.nan) for name in seen}
         given = rows.filter(pl.col("origin") != "filled")
         for (series,), its in given.partition_by("market", as_dict=True).items():
-            quarters = its["minutes"].to_numpy() // STEP_MINUTES
-            at = (self.grid.steps_of(its["time"]) - quarters.cumsum() + quarters).repeat(quarters)
-            at += np.arange(len(at)) - self.first
-            inside = (at >= 0) & (at < size)
-            values = laid.setdefault(series, np.full(size, np.nan))
-            values[at[inside]] = its["price"].to_numpy().repeat(quarters)[inside]
+            at = rows_by_step(its, np.arange(its.height), self.grid, steps)
+            laid[series] = np.where(at < 0, np.nan, its["price"].to_numpy()[at])
         return dict(sorted(laid.items()))
 
     def _public_from(self, series: str) -> Ints:

@@ -5,9 +5,10 @@ from pathlib import Path
 import polars as pl
 
 from price_data.errors import InputError
+from price_data.price_set import DAY
 from price_data.sheet import Sheet
 from price_data.table_numbers import read_numbers
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
+from price_data.timegrid import STEP_MINUTES
 
 
 def read_lengths(sheet: Sheet, roles: dict[str, int]) -> pl.Series:
@@ -33,9 +34,8 @@ def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
         return rows
     minute = pl.col("time").dt.minute()
     finest = pl.when(minute % 30 != 0).then(15).when(minute == 30).then(30).otherwise(60)
-    day = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date()
     series = ("zone", "market")
-    rows = rows.with_columns(day=day, finest=finest).with_columns(
+    rows = rows.with_columns(DAY, finest=finest).with_columns(
         is_alone=pl.len().over(*series, "day") == 1
     )
     if rows["is_alone"].all() and rows["day"].n_unique() > 2:

@@ -8,9 +8,10 @@ from datetime import date
 from pathlib import Path
 
 from price_data.errors import InputError, suggest
+from price_data.formats.export import PriceHints
 from price_data.intraday.equations import FOLLOWS
 from price_data.intraday.fitting import Period, fit
-from price_data.price_reader import PriceHints, read_prices
+from price_data.price_reader import read_prices
 
 
 def main(arguments: list[str] | None = None) -> None:

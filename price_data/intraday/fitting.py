@@ -25,7 +25,6 @@ from price_data.intraday.equations import (
 )
 from price_data.intraday.hours import PARTS
 from price_data.intraday.noise import LAGS, SCORES
-from price_data.lineups import days_of
 from price_data.price_set import PriceSet
 from price_data.timegrid import TimeGrid
 
@@ -53,7 +52,7 @@ def fit(file: PriceSet, periods: Sequence[Period] = ()) -> dict[str, Any]:
     if len(file.zones) != 1 or not file.days("day_ahead"):
         raise InputError(f"{file.name}: fitting needs real day_ahead prices, of one zone (--zone).")
     grid = TimeGrid(min(file.days("day_ahead")), max(file.days("day_ahead")))
-    day_ahead, days = DayAhead(file, grid), days_of(grid.start, grid.days)
+    day_ahead, days = DayAhead(file, grid), grid.dates()
     periods = periods or [Period(grid.start, grid.end)]
     spreads = _real_spreads(day_ahead)
     regimes = {

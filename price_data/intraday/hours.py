@@ -1,10 +1,9 @@
 """Prices as a row for each hour, and the four parts that its quarter hours split into."""
 
 import numpy as np
-import polars as pl
 
 from price_data.arrays import Floats, Ints
-from price_data.price_set import PriceSet, by_quarter_hour
+from price_data.price_set import PriceSet, rows_by_step
 from price_data.timegrid import STEPS_PER_HOUR, TimeGrid
 
 PARTS = ("level", "slope", "bend", "twist")
@@ -16,11 +15,7 @@ _SHAPES = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]
 
 def rows_by_hour(file: PriceSet, series: str, grid: TimeGrid) -> Ints:
     """The file's row for each hour and quarter of it, or -1."""
-    quarters = by_quarter_hour(file.frame.with_row_index("row").filter(pl.col("market") == series))
-    steps = grid.steps_of(quarters["quarter"])
-    inside = (steps >= 0) & (steps < grid.steps)
-    rows = np.full(grid.steps, -1)
-    rows[steps[inside]] = quarters["row"].to_numpy()[inside]
+    rows = rows_by_step(file.frame, file.rows_of(series), grid, range(grid.steps))
     return rows.reshape(-1, STEPS_PER_HOUR)
 
 

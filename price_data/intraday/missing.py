@@ -5,10 +5,10 @@ from datetime import date, timedelta
 
 from price_data.gaps import LONGEST_FILL_DAYS
 from price_data.intraday.equations import FOLLOWS
-from price_data.lineups import days_of, has_prices, with_series_at_hand
+from price_data.lineups import has_prices, with_series_at_hand
 from price_data.market_rules import Rule
 from price_data.price_set import PriceSet
-from price_data.timegrid import TimeGrid
+from price_data.timegrid import TimeGrid, days_of
 
 
 def missing_series(
@@ -19,7 +19,7 @@ def missing_series(
     The days have a margin, so that a gap in day-ahead prices is filled alike in every series.
     """
     margin = LONGEST_FILL_DAYS + 2
-    traded = days_of(period.start, period.days)
+    traded = period.dates()
     around = days_of(period.start - timedelta(margin), period.days + horizon_days + 2 * margin)
     missing: dict[str, set[date]] = {}
     for rule in rules:
@@ -36,7 +36,7 @@ def missing_series(
 
 def patchy_series(file: PriceSet, rules: Sequence[Rule], period: TimeGrid) -> list[str]:
     """Those with too few prices to be traded throughout, and too many to be modelled."""
-    days = days_of(period.start, period.days)
+    days = period.dates()
     patchy = set()
     for rule in (with_series_at_hand(rule, file, days) for rule in rules):
         its_days = [day for day in days if rule.holds_on(day)]

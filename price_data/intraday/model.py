@@ -21,7 +21,6 @@ from price_data.intraday.equations import (
 )
 from price_data.intraday.hours import PARTS, to_quarters
 from price_data.intraday.noise import Streams, shocks
-from price_data.lineups import days_of
 from price_data.market_rules import rules_of
 from price_data.price_set import PriceSet
 from price_data.timegrid import STEP_MINUTES, TimeGrid
@@ -53,7 +52,7 @@ def with_modelled(
     spreads = _spreads(day_ahead, calendar, streams)
     frames = [file.frame]
     for series, days in wanted.items():
-        is_due = np.array([day in days for day in days_of(grid.start, grid.days)])[day_ahead.day]
+        is_due = np.array([day in days for day in grid.dates()])[day_ahead.day]
         if series == "ida3":
             is_due &= day_ahead.exchange_hour >= _IDA3_FIRST_HOUR
         steps = np.flatnonzero(is_due[:, None] & (day_ahead.rows >= 0))

@@ -23,7 +23,8 @@ from marketsim.mobility.pool_profiles import profiles_of
 from marketsim.mobility.sources import find_source
 from marketsim.reporting.sweep_figures import read_figures
 from marketsim.sweeps.cases import expand, read_cases
-from price_data.price_reader import PriceHints, read_prices
+from price_data.formats.export import PriceHints
+from price_data.price_reader import read_prices
 from price_data.timegrid import TimeGrid
 from price_data.whole_files import as_parquet
 from tests.faults.damage import Packed, zipped

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from price_data.errors import InputError
-from price_data.price_reader import PriceHints, read_prices
+from price_data.formats.export import PriceHints
+from price_data.price_reader import read_prices
 
 CLEAN = """time,zone,market,price
 2019-01-13T23:00:00Z,DE_LU,day_ahead,1234.5

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
-from marketsim.mobility.diary import PLUGGED, STEP_SECONDS, UNPLUGGED, Diary, Fleet
+from marketsim.mobility.diary import PLUGGED, UNPLUGGED, Diary, Fleet
 from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_span
 from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
@@ -18,6 +18,7 @@ from marketsim.mobility.trips import Trips, known_steps, lay_out
 from price_data.arrays import Ints
 from price_data.table import Table
 from price_data.table_batches import TableFile
+from price_data.timegrid import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at)?"
 _CHARGE = "(charge|charging|lade)"

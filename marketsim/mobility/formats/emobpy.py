@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 
 import polars as pl
 
-from marketsim.mobility.diary import DAY_SECONDS, Diary, Fleet
+from marketsim.mobility.car_names import file_names
+from marketsim.mobility.diary import Diary, Fleet
 from marketsim.mobility.formats.events import (
     check_lengths,
     check_span,
@@ -13,10 +14,10 @@ from marketsim.mobility.formats.events import (
     synthetic_diary,
 )
 from marketsim.mobility.formats.local_times import on_clock
-from marketsim.mobility.formats.simbev import file_names
 from marketsim.mobility.headings import KM, locate, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING
+from marketsim.mobility.wall_clock import DAY_SECONDS
 from price_data.stamps import parse_stamps
 from price_data.table import Table
 from price_data.table_batches import TableFile

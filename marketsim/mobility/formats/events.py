@@ -7,11 +7,12 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, Diary
+from marketsim.mobility.diary import UNKNOWN, Diary
 from marketsim.mobility.headings import spellings
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from marketsim.mobility.trips import Trips, lay_out, whole_days
+from marketsim.mobility.wall_clock import DAY_SECONDS
 from price_data.table import Table
 from price_data.table_reader import without_footer
 from price_data.timegrid import MOST_DAYS

@@ -4,12 +4,14 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from marketsim.mobility.diary import DAY_SECONDS
-from marketsim.mobility.gps.log_table import with_date
 from marketsim.mobility.options import Options
-from price_data.stamps import parse_stamps
+from marketsim.mobility.wall_clock import DAY_SECONDS
+from price_data.stamps import look_like_stamps, parse_stamps
 from price_data.table import Table
 from price_data.table_times import named_clock, to_utc
+
+_NO_DAY = r"^1899-12-3[01][T ]"
+"""The date that a spreadsheet gives to a time of day."""
 
 
 def read_span(
@@ -51,3 +53,17 @@ def on_clock(shown: pl.Series, clock: ZoneInfo) -> pl.Series:
         for times in (shown, shown.dt.truncate("1h").dt.offset_by("1h"))
     )
     return exact.dt.epoch("s").fill_null(later.dt.epoch("s"))
+
+
+def with_date(table: Table, column: str) -> Table:
+    """Put its own date, or else `date`, before a column that holds only the time of day."""
+    date = f"{column}_date" if f"{column}_date" in table else "date"
+    if date not in table:
+        return table
+    day, time = table.frame[date].cast(pl.String), table.frame[column]
+    some = time.drop_nulls().head(20).cast(pl.String).str.replace(_NO_DAY, "")
+    if look_like_stamps(some).any() or not some.str.contains(":").any():
+        return table
+    # A spreadsheet gives a date a time of 0:00.
+    day = day.str.replace(r"[T ]00:00:00(\.0+)?$", "")
+    return table.with_columns(**{column: day + " " + time.cast(pl.String).str.replace(_NO_DAY, "")})

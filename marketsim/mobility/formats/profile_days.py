@@ -10,25 +10,17 @@ import numpy as np
 import polars as pl
 
 from marketsim.keys.kinds import check_timezone
-from marketsim.mobility.diary import (
-    STEP_SECONDS,
-    Diary,
-    Fleet,
-    Steps,
-    date_of,
-    midnight,
-    unfold,
-    wall_steps,
-)
+from marketsim.mobility.diary import Diary, Fleet, Steps, unfold
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import OPTIONAL, REQUIRED, read_states
+from marketsim.mobility.wall_clock import date_of, midnight, wall_steps
 from price_data.errors import InputError
 from price_data.sheet import split_heading
 from price_data.table import Table
 from price_data.table_batches import TableFile
 from price_data.table_numbers import read_numbers
 from price_data.table_times import read_times
-from price_data.timegrid import STEPS_PER_DAY
+from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY
 
 _LEAST_SHARE_OF_A_DAY = 0.75
 _OF_A_CAR = ("weight", "timezone", "origin", "group")

@@ -1,12 +1,11 @@
 """SimBEV's event files: one for each car, with a row for each stay and drive."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import polars as pl
 
-from marketsim.mobility.diary import Diary, Fleet, listed
+from marketsim.mobility.car_names import file_names
+from marketsim.mobility.diary import Diary, Fleet
 from marketsim.mobility.formats.events import (
     check_lengths,
     check_span,
@@ -14,10 +13,10 @@ from marketsim.mobility.formats.events import (
     synthetic_diary,
 )
 from marketsim.mobility.formats.local_times import on_clock
-from marketsim.mobility.gps.car_names import stem
 from marketsim.mobility.headings import locate, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING
+from price_data.errors import listed
 from price_data.stamps import parse_stamps
 from price_data.table_batches import TableFile
 from price_data.table_numbers import read_numbers
@@ -39,12 +38,6 @@ def read_simbev(files: Sequence[TableFile], options: Options) -> Fleet:
     hybrids = [diary.name for diary in diaries if "phev" in diary.name.rpartition("/")[2]]
     note = f"SimBEV gives only the electric driving of plug-in hybrids: {listed(hybrids)}."
     return Fleet(diaries, [note] if hybrids else [])
-
-
-def file_names(paths: Sequence[Path]) -> list[str]:
-    """With as much of the folders as tells the files apart."""
-    root = os.path.commonpath([path.absolute().parent for path in paths])
-    return [path.absolute().with_name(stem(path)).relative_to(root).as_posix() for path in paths]
 
 
 def _car(name: str, file: TableFile, options: Options) -> Diary:

@@ -7,30 +7,25 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
+from marketsim.mobility.car_names import car_name
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import (
-    DAY_SECONDS,
-    STEP_SECONDS,
-    UNKNOWN,
-    Diary,
-    Fleet,
-    listed,
-    wall_seconds,
-)
+from marketsim.mobility.diary import UNKNOWN, Diary, Fleet
 from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
-from marketsim.mobility.formats.local_times import read_seconds, read_span
-from marketsim.mobility.gps.car_names import car_name
-from marketsim.mobility.gps.log_table import VED_DAY_0, with_date
+from marketsim.mobility.formats.local_times import read_seconds, read_span, with_date
+from marketsim.mobility.gps.log_table import VED_DAY_0
 from marketsim.mobility.gps.log_times import clock_at
 from marketsim.mobility.gps.places import Declared, Stays, declared_places, find_places
 from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC
 from marketsim.mobility.trips import Trips, known_steps, lay_out
+from marketsim.mobility.wall_clock import DAY_SECONDS, wall_seconds
 from price_data.arrays import Ints
+from price_data.errors import listed
 from price_data.table import LINE, Table
 from price_data.table_batches import TableFile
 from price_data.table_numbers import read_numbers
+from price_data.timegrid import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at|zeit)?"
 _FROM, _TO = "(start|origin|from|departure)", "(end|destination|dest|to|arrival)"

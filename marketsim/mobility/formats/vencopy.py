@@ -6,16 +6,18 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import DAY_SECONDS, STEP_SECONDS, Fleet, midnight
+from marketsim.mobility.diary import Fleet
 from marketsim.mobility.formats.events import read_purposes, synthetic_diary
 from marketsim.mobility.headings import KM, KWH, locate, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, numbered
+from marketsim.mobility.wall_clock import DAY_SECONDS, midnight
 from marketsim.streams import stream
 from price_data.errors import InputError
 from price_data.stamps import parse_stamps
 from price_data.table_batches import TableFile
 from price_data.table_numbers import read_numbers
+from price_data.timegrid import STEP_SECONDS
 
 PATTERNS = {
     "unique_id": ("uniqueid",),

@@ -8,17 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import (
-    DAY_SECONDS,
-    PLUGGED,
-    STEP_SECONDS,
-    Diary,
-    Steps,
-    date_of,
-    midnight,
-    wall_seconds,
-    wall_steps,
-)
+from marketsim.mobility.diary import PLUGGED, Diary, Steps
 from marketsim.mobility.gps import Columns
 from marketsim.mobility.gps.log_times import clock_at
 from marketsim.mobility.gps.places import Declared, Places, Stays, find_places
@@ -26,8 +16,9 @@ from marketsim.mobility.gps.sensors import with_sensors
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
 from marketsim.mobility.trips import Trips, lay_out, whole_days
+from marketsim.mobility.wall_clock import DAY_SECONDS, date_of, midnight, wall_seconds, wall_steps
 from price_data.arrays import Ints
-from price_data.timegrid import STEPS_PER_DAY, TIME
+from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY, TIME
 
 _STRAY_MS = 3_600_000
 _FASTEST_MEAN_KMH = 150

@@ -6,11 +6,11 @@ from datetime import UTC, datetime
 
 import polars as pl
 
+from marketsim.mobility.formats.local_times import with_date
 from marketsim.mobility.gps.log_times import LogClock
 from marketsim.mobility.headings import KM, VEHICLE, locate, read_flags, unit_of
 from marketsim.mobility.options import Options
 from price_data.errors import InputError
-from price_data.stamps import look_like_stamps
 from price_data.table import Table
 from price_data.table_batches import TableFile
 from price_data.table_numbers import read_numbers
@@ -47,8 +47,6 @@ PATTERNS = {
 }
 _NUMBERS = ("lat", "lon", "temperature", "odometer", "speed", "soc", "day_number")
 _KMH = {r"(?<!k)mph": 1.609344, r"mps|m[/_]?s": 3.6, r"kn|kt": 1.852}
-_NO_DAY = r"^1899-12-3[01][T ]"
-"""The date that a spreadsheet gives to a time of day."""
 VED_DAY_0 = datetime(2017, 10, 31, tzinfo=UTC).timestamp()
 """The Vehicle Energy Dataset counts days from 1 on 1 November 2017, and milliseconds in a trip."""
 
@@ -95,20 +93,6 @@ def _counts_rows(
     if "vehicle" in options.columns or file.headings[positions["vehicle"]].lower() != "id":
         return False
     return table.frame["vehicle"].n_unique() > len(table) / 2
-
-
-def with_date(table: Table, column: str) -> Table:
-    """Put its own date, or else `date`, before a column that holds only the time of day."""
-    date = f"{column}_date" if f"{column}_date" in table else "date"
-    if date not in table:
-        return table
-    day, time = table.frame[date].cast(pl.String), table.frame[column]
-    some = time.drop_nulls().head(20).cast(pl.String).str.replace(_NO_DAY, "")
-    if look_like_stamps(some).any() or not some.str.contains(":").any():
-        return table
-    # A spreadsheet gives a date a time of 0:00.
-    day = day.str.replace(r"[T ]00:00:00(\.0+)?$", "")
-    return table.with_columns(**{column: day + " " + time.cast(pl.String).str.replace(_NO_DAY, "")})
 
 
 def _numbers(cells: pl.Series) -> pl.Series:

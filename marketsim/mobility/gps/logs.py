@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import Fleet, by_name, listed
+from marketsim.mobility.car_names import car_name
+from marketsim.mobility.diary import Fleet, by_name
 from marketsim.mobility.gps import Columns
 from marketsim.mobility.gps.car import LoggedCar, joined, logged_car, trip_table
-from marketsim.mobility.gps.car_names import car_name
 from marketsim.mobility.gps.cleaning import on_track, thinned, without_doubles
 from marketsim.mobility.gps.geometry import SQUEEZE
 from marketsim.mobility.gps.gpx import gpx_fixes
@@ -25,7 +25,7 @@ from marketsim.mobility.gps.quality import quality_notes, quality_table
 from marketsim.mobility.gps.stays import find_stays
 from marketsim.mobility.gps.store import FixStore
 from marketsim.mobility.options import Options
-from price_data.errors import InputError
+from price_data.errors import InputError, listed
 from price_data.table_batches import TableFile
 from price_data.work_folders import temporary_folder
 

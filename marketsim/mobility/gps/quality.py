@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from marketsim.mobility.diary import listed
 from marketsim.mobility.options import Options
+from price_data.errors import listed
 
 COORDINATES = pl.selectors.ends_with("_lat", "_lon")
 """Personal data, written only on request."""

@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import listed
 from price_data.arrays import Floats
-from price_data.errors import InputError
+from price_data.errors import InputError, listed
 from price_data.sheet import Sheet, clean_heading
-from price_data.table import LINE, Table, snake_case
+from price_data.table import LINE, Table, no_rows, snake_case
 from price_data.table_numbers import read_numbers
 from price_data.table_reader import Aliases, find_columns, naming, open_sheet, without_footer
 
@@ -45,7 +44,7 @@ def read_rows(
         table = replace(table, frame=table.frame[: last + 1])
     check_first_row(sheet, positions[required[0]], positions["mw"])
     if not len(table):
-        raise InputError(f"{path}: the table has headings but no rows.")
+        raise no_rows(path)
     if unused := [
         it for at, it in enumerate(sheet.headings) if it and at not in positions.values()
     ]:

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import listed
 from marketsim.mobility.headings import read_flags
 from marketsim.system.files.cells import (
     ZONE_ALIASES,
@@ -21,7 +20,7 @@ from marketsim.system.files.series import Named
 from marketsim.system.files.zones import Zones
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED, Cycling, Growth, Periods, Plant
 from price_data.arrays import Floats
-from price_data.errors import InputError, suggest
+from price_data.errors import InputError, listed, suggest
 from price_data.table import Table
 
 PRICE_LIMITS = (-100_000, 100_000)

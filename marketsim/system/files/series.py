@@ -23,7 +23,7 @@ from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.sheet import split_heading
 from price_data.stamps import TimeHints
-from price_data.table import Table
+from price_data.table import Table, no_rows
 from price_data.table_reader import find_columns, naming, open_sheet, without_footer
 from price_data.table_times import read_times
 from price_data.timegrid import STEP_MICROSECONDS, STEP_MINUTES, STEPS_PER_HOUR
@@ -104,7 +104,7 @@ def read_named(path: Path, hints: TimeHints, unit: str, within: tuple[float, flo
         check_first_row(sheet, found["name"], found["value"])
         table = without_footer(sheet.pick(found), ["name", "value"])
         if not len(table):
-            raise InputError(f"{path}: the table has headings but no rows.")
+            raise no_rows(path)
         return ready(_by_name(table, "name", hints, figures(table, "value", unit, np.nan, within)))
     time = find_columns(sheet, ["time"], aliases=_ALIASES)["time"]
     columns: dict[str, int] = {}
@@ -113,7 +113,7 @@ def read_named(path: Path, hints: TimeHints, unit: str, within: tuple[float, flo
             raise InputError(f"{path}: two columns are called {heading}. Keep one of them.")
     table = without_footer(sheet.pick({"time": time, **columns}), ["time", *columns])
     if not len(table):
-        raise InputError(f"{path}: the table has headings but no rows.")
+        raise no_rows(path)
     quarters = _quarters(table, hints)
 
     def column(heading: str, its_unit: str) -> Series:

@@ -16,6 +16,7 @@ from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.stamps import DateOrder
+from price_data.table import no_rows
 
 _S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_max_pu", "type"]
 _P_NOM = ["p_nom", "p_nom_extendable", "p_nom_opt", "p_min_pu", "p_max_pu", "marginal_cost"]
@@ -178,7 +179,7 @@ def _check_folder(folder: Path) -> None:
 
 def _refuse_what_is_no_grid(parts: dict[str, Components]) -> None:
     if not len(parts["buses"]):
-        raise InputError(f"{parts['buses'].table.path}: the table has headings but no rows.")
+        raise no_rows(parts["buses"].table.path)
     for name, instead in (("stores", "storage_units"), ("processes", "generators or links")):
         if len(parts[name]):
             parts[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")

@@ -11,7 +11,7 @@ from marketsim.system.grid.components import Components, open_csv, spelt_alike
 from price_data.arrays import Ints
 from price_data.errors import InputError
 from price_data.stamps import DateOrder, Stamps, TimeHints, parse_stamps
-from price_data.table import Table
+from price_data.table import Table, no_rows
 from price_data.table_reader import find_columns, naming
 from price_data.table_times import on_the_grid, to_utc
 from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
@@ -49,7 +49,7 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
     found = find_columns(sheet, [], ["snapshot", "objective", "period"], _ALIASES)
     table = sheet.pick({"index": 0, "snapshot": 0} | found)
     if not len(table):
-        raise InputError(f"{path}: the table has headings but no rows.")
+        raise no_rows(path)
     if "period" in table and table.frame["period"].n_unique() > 1:
         raise InputError(f"{path}: the network has several investment periods. Export one of them.")
     cells = table.frame["snapshot"]

@@ -9,12 +9,13 @@ import pytest
 from pytest import approx
 
 from marketsim.mobility.clustering import cluster, features, k_means, representatives
-from marketsim.mobility.diary import UNKNOWN, Diary, Fleet, Steps, midnight
+from marketsim.mobility.diary import UNKNOWN, Diary, Fleet, Steps
 from marketsim.mobility.electric_share import electric_shares
 from marketsim.mobility.generator import generate_fleet
 from marketsim.mobility.groups import ALL_GROUPS
 from marketsim.mobility.overview import Overview
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
+from marketsim.mobility.wall_clock import midnight
 from marketsim.mobility.weeks import usual_week
 from price_data.timegrid import TimeGrid
 from tests.helpers import BERLIN, DAY

@@ -5,8 +5,8 @@ import gzip
 import polars as pl
 import pytest
 
+from marketsim.mobility.car_names import car_name
 from marketsim.mobility.gps import store
-from marketsim.mobility.gps.car_names import car_name
 from price_data import table_batches
 from price_data.errors import InputError
 from tests.marketsim.mobility.logs import commute, drive, gpx, park, read, read_log, trips_of

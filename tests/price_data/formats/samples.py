@@ -4,7 +4,9 @@ import json
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from price_data.price_reader import Blob, PriceHints, read_prices
+from price_data.formats.export import PriceHints
+from price_data.price_reader import read_prices
+from price_data.text_file import Blob
 
 HOUR = timedelta(hours=1)
 START = datetime(2024, 1, 31, 23, tzinfo=UTC)

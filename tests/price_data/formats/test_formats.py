@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from price_data.errors import InputError
-from price_data.price_reader import PriceHints, read_prices
+from price_data.formats.export import PriceHints
+from price_data.price_reader import read_prices
 from tests.price_data.formats.samples import (
     DAY,
     LOCAL,

@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 from price_data.errors import InputError, NoPricesError
-from price_data.price_reader import PriceHints, read_prices
+from price_data.formats.export import PriceHints
+from price_data.price_reader import read_prices
 from tests.helpers import ROOT, real_prices
 
 EXPECTED = ROOT.parent / "shared" / "data" / "prices" / "raw" / "expected.csv"

@@ -13,8 +13,8 @@ from price_data.intraday.equations import FOLLOWS
 from price_data.intraday.hours import to_parts, to_quarters
 from price_data.intraday.model import with_modelled
 from price_data.intraday.noise import MEMORY_HOURS, SCORES, noise
-from price_data.lineups import days_of
 from price_data.price_set import PriceSet, PriceSource
+from price_data.timegrid import days_of
 from tests.price_data.intraday.helpers import day_ahead
 
 START = date(2025, 3, 1)

@@ -1,6 +1,8 @@
-"""Whose log a file is, where it has no column that says so."""
+"""Whose a file is, where it has no column that says so."""
 
+import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from marketsim.mobility.options import CarsBy
@@ -18,7 +20,7 @@ _NO_NAME = re.compile(
 )
 
 
-def stem(path: Path) -> str:
+def _stem(path: Path) -> str:
     return _SUFFIXES.sub("", path.name) or path.name
 
 
@@ -26,10 +28,16 @@ def car_name(path: Path, cars_by: CarsBy) -> str:
     """`van3_2024-05-01.gpx` and `van3/track_12.gpx` are both of `van3`."""
     path = path.absolute()
     if cars_by != "name":
-        return stem(path) if cars_by == "file" else path.parent.name
-    for name in (stem(path), *(folder.name for folder in path.parents[:3])):
+        return _stem(path) if cars_by == "file" else path.parent.name
+    for name in (_stem(path), *(folder.name for folder in path.parents[:3])):
         # Folders of a partitioned table are named like vehicle=van3.
         rest = _NO_NAME.sub("", name).rpartition("=")[2]
         if rest := re.sub(r"([-_. ])[-_. ]+", r"\1", rest).strip("-_. ()"):
             return rest
-    return stem(path)
+    return _stem(path)
+
+
+def file_names(paths: Sequence[Path]) -> list[str]:
+    """With as much of the folders as tells the files apart."""
+    root = os.path.commonpath([path.absolute().parent for path in paths])
+    return [path.absolute().with_name(_stem(path)).relative_to(root).as_posix() for path in paths]
