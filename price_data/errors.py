@@ -42,3 +42,8 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     """The first few, and how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def roughly(number: float, digits: int) -> str:
+    """To so many significant digits: 5,500 where the format `g` gives 5.5e+03."""
+    return f"{float(f'{number:.{digits}g}'):,.12g}"

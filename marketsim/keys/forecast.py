@@ -1,11 +1,10 @@
 """The keys for forecasts, and for the price of what was not foreseen."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
-from pydantic_core import PydanticSerializationError, to_json
+from pydantic import Field, model_validator
 
-from marketsim.keys.kinds import Fee, Keys, Timezone
+from marketsim.keys.kinds import Arguments, Fee, Keys, Timezone
 from price_data.stamps import DateOrder
 
 _MARKUP_EUR_MWH = 25.0
@@ -41,21 +40,12 @@ class ForecastKeys(Keys):
     """As `prices.date_order`, for that table."""
     python: str | None = None
     """For `python`: your class, as `mine.py:MyForecaster` or `module:MyForecaster`."""
-    options: dict[str, Any] = {}
+    options: Arguments = {}
     """The keyword arguments with which that class is created."""
 
     def unused(self) -> list[str]:
         """The keys that are set for another kind."""
         return [name for name in _changed(self) if name not in ("kind", *_KEYS_OF_KIND[self.kind])]
-
-    @field_validator("options")
-    @classmethod
-    def _can_be_recorded(cls, options: dict[str, Any]) -> dict[str, Any]:
-        try:
-            to_json(options)
-        except PydanticSerializationError:
-            raise ValueError("may hold only numbers, text, dates, lists and tables") from None
-        return options
 
     @model_validator(mode="after")
     def _has_its_source(self) -> Self:

@@ -14,6 +14,7 @@ from pydantic import (
     Field,
     field_validator,
 )
+from pydantic_core import PydanticSerializationError, to_json
 
 from price_data.errors import suggest
 from price_data.timegrid import LAST_YEAR
@@ -58,12 +59,22 @@ def _share(value: float) -> float:
     return value
 
 
+def _can_be_recorded(options: dict[str, Any]) -> dict[str, Any]:
+    try:
+        to_json(options)
+    except PydanticSerializationError:
+        raise ValueError("may hold only numbers, text, dates, lists and tables") from None
+    return options
+
+
 _Item = TypeVar("_Item")
 Several = Annotated[
     list[_Item], BeforeValidator(_listed), AfterValidator(lambda items: list(dict.fromkeys(items)))
 ]
 Texts = Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)]
 """Users' names may hold commas, so one text is one item."""
+Arguments = Annotated[dict[str, Any], AfterValidator(_can_be_recorded)]
+"""For a user's class. They go into `run.json`."""
 Day = Annotated[date, BeforeValidator(_day)]
 Timezone = Annotated[str, AfterValidator(check_timezone)]
 Share = Annotated[float, AfterValidator(_share)]

@@ -1,10 +1,8 @@
 """The keys for a user's own strategy."""
 
-from typing import Any
-
 from pydantic import Field, field_validator
 
-from marketsim.keys.kinds import IDENTIFIER, Keys
+from marketsim.keys.kinds import IDENTIFIER, Arguments, Keys
 from marketsim.keys.pools import BUILT_IN_STRATEGIES
 
 
@@ -13,7 +11,7 @@ class StrategyKeys(Keys):
     """For a pool's `strategies`."""
     python: str = "strategy.py:Strategy"
     """A file or module and the class in it, whose code is run: see [strategies](strategies.md)."""
-    options: dict[str, Any] = {}
+    options: Arguments = {}
     """Keyword arguments for the class."""
     discharges: bool = True
     """Whether its cars have a charger that can feed back."""

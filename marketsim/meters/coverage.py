@@ -6,7 +6,7 @@ import numpy as np
 
 from marketsim.meters.meter import COARSE_SECONDS, Meter, Meters
 from price_data.arrays import Ints
-from price_data.errors import InputError
+from price_data.errors import InputError, roughly
 from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY, TimeGrid
 
 _SILENCE_DAYS = 7
@@ -43,7 +43,7 @@ def check_coverage(
             end = begin + int(np.append(is_gap[begin:], False).argmin())
             raise InputError(f"{path}{_gap(meter, begin, end, grid)} Add it, or {way_out}.")
     share = unknown / grid.steps / len(read.meters)
-    gaps = f"Gaps and resets are left out: {100 * share:.2g} % of the time."
+    gaps = f"Gaps and resets are left out: {roughly(100 * share, 2)} % of the time."
     return [gaps] * bool(unknown) + _coarse_notes(read, grid)
 
 

@@ -15,7 +15,7 @@ from marketsim.meters.series_columns import read_values
 from marketsim.meters.series_headings import Kind, find_headings
 from marketsim.mobility.options import Options
 from price_data.arrays import Floats, runs
-from price_data.errors import InputError
+from price_data.errors import InputError, roughly
 from price_data.stamps import parse_stamps
 from price_data.table import Table
 from price_data.table_batches import TableFile
@@ -130,9 +130,10 @@ def _fill_nights(kwh: Floats, is_coarse: Floats, times: pl.Series, notes: list[s
 
 def _clipped(kwh: Floats, notes: list[str]) -> Floats:
     if (lacking := -kwh[kwh < -1e-6].sum()) > 0:
+        share = lacking / max(kwh[kwh > 0].sum(), lacking)
         notes.append(
             f"What is subtracted exceeds the rest at times, by {lacking:,.1f} kWh in the whole "
-            f"file ({100 * lacking / max(kwh[kwh > 0].sum(), lacking):.2g} %). That counts as 0."
+            f"file ({roughly(100 * share, 2)} %). That counts as 0."
         )
     return kwh.clip(0)
 

@@ -16,7 +16,7 @@ from marketsim.meters.series_headings import (
     position_of,
     unit_of_heading,
 )
-from marketsim.mobility.headings import KWH, locate, match, spellings
+from marketsim.mobility.headings import KWH, in_celsius, locate, match, spellings
 from marketsim.mobility.options import Options
 from price_data.errors import InputError
 from price_data.sheet import clean_heading
@@ -69,7 +69,8 @@ def read_values(
             _unit_of(file, table, at, keys, remarks) or unit,
         )
         if kind == "temperature":
-            numbers = _celsius(own, heading, numbers, spellings(heading)[2])
+            scale = spellings(heading)[2] or table.units[f"value {at}"]
+            numbers = _celsius(own, heading, numbers, scale)
         else:
             numbers *= _factor(file, heading, quantity, its_unit)
             own.refuse(numbers.abs() > _MOST, heading, "is more than any meter measures.")
@@ -148,11 +149,7 @@ def _factor(file: TableFile, heading: str, quantity: Quantity, unit: str) -> flo
 
 
 def _celsius(table: Table, column: str, numbers: pl.Series, unit: str) -> pl.Series:
-    unit = unit.strip("° ")
-    if unit in ("f", "degf", "fahrenheit"):
-        numbers = (numbers - 32) / 1.8
-    elif unit in ("k", "kelvin"):
-        numbers -= 273.15
+    numbers = in_celsius(numbers, unit)
     cause = "is no outdoor temperature in °C. Put another unit in the heading: (K) or (°F)."
     table.refuse(~numbers.is_between(-70, 60), column, cause)
     return numbers

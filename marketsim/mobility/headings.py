@@ -108,6 +108,14 @@ def read_amounts(table: Table, column: str, unit: str, factors: Mapping[str, flo
     return numbers * factors[unit]
 
 
+def in_celsius(degrees: pl.Series, unit: str) -> pl.Series:
+    """Any unit but Fahrenheit and Kelvin is taken for °C."""
+    scale = re.sub(r"^deg(rees?)?|[\s°_]", "", unit)
+    if scale in ("f", "fahrenheit"):
+        return (degrees - 32) / 1.8
+    return degrees - 273.15 if scale in ("k", "kelvin") else degrees
+
+
 def read_flags(table: Table, column: str) -> pl.Series:
     """1 for a car that is plugged in, 0 for one that is not, and null for any other word."""
     cells = table.frame[column].cast(pl.String, strict=False)

@@ -10,6 +10,7 @@ from marketsim.keys.fees import FeesKeys
 from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
 from marketsim.keys.premises import BATTERY_STRATEGIES, HomeKeys, SiteKeys
 from marketsim.keys.scenario import Scenario
+from price_data.errors import roughly
 from price_data.timegrid import STEP_HOURS, TimeGrid
 
 _LIKE_CENTS_EUR_MWH = {"buy_eur_mwh": 45, "feed_in_eur_mwh": 15}
@@ -98,7 +99,7 @@ def _equipment_notes(keys: HomeKeys, premises: Premises, grid: TimeGrid) -> Iter
     if (is_over := kw > premises.import_limit_kw + 1e-9).any():
         yield (
             f"the load alone passes connection_kw = {premises.import_limit_kw:g} in "
-            f"{is_over.sum():,} quarter hours, with up to {kw.max():.4g} kW at "
+            f"{is_over.sum():,} quarter hours, with up to {roughly(kw.max(), 4)} kW at "
             f"{grid.label(int(kw.argmax()))}. It is served all the same."
         )
 

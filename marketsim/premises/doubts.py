@@ -8,6 +8,7 @@ from marketsim.keys.premises import HomeKeys, SiteKeys
 from marketsim.meters.series_headings import Kind
 from marketsim.mobility.options import Options
 from price_data.arrays import Floats
+from price_data.errors import roughly
 from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY, TimeGrid
 from price_data.zones import country_of
 
@@ -35,8 +36,8 @@ def doubts_about(
     if kind == "solar" and keys.solar:
         if (most := kw.max() / (keys.solar.kwp or 1)) > _MOST_KW_PER_KWP:
             yield (
-                f"It reaches {most:,.3g} kW for each kWp, which no array does. If it is that of a "
-                f"whole array, set {options.named('kwp')} to its size."
+                f"It reaches {roughly(most, 3)} kW for each kWp, which no array does. If it is "
+                f"that of a whole array, set {options.named('kwp')} to its size."
             )
         hours = grid.local_times(options.clock).dt.hour().to_numpy()
         if kw[(hours < 3) | (hours > 22)].sum() > _MOST_NIGHT_SHARE * kw.sum():

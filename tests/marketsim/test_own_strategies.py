@@ -71,6 +71,7 @@ def test_a_fault_in_its_code_gets_one_message(tmp_path, body, message):
         ({"python": "mine.py"}, "must name a file or module and a class"),
         ({"python": "no_such_module:Mine"}, "No module named"),
         ({"options": {"kw": 1}}, "unexpected keyword argument 'kw'"),
+        ({"options": {"kwh": object()}}, "strategies.options may hold only numbers, text"),
     ],
 )
 def test_a_wrong_declaration_is_refused(tmp_path, keys, message):

@@ -8,7 +8,7 @@ import polars as pl
 
 from marketsim.mobility.formats.local_times import with_date
 from marketsim.mobility.gps.log_times import LogClock
-from marketsim.mobility.headings import KM, VEHICLE, locate, read_flags, unit_of
+from marketsim.mobility.headings import KM, VEHICLE, in_celsius, locate, read_flags, unit_of
 from marketsim.mobility.options import Options
 from price_data.errors import InputError
 from price_data.table import Table
@@ -121,11 +121,7 @@ def _kmh(table: Table, heading: str) -> pl.Series:
 def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
     sensors = {}
     if "temperature" in table:
-        degrees = _numbers(table.frame["temperature"])
-        if re.fullmatch(r"(deg ?)?f|fahrenheit", units["temperature"]):
-            degrees = (degrees - 32) / 1.8
-        elif units["temperature"] == "k":
-            degrees -= 273.15
+        degrees = in_celsius(_numbers(table.frame["temperature"]), units["temperature"])
         sensors["celsius"] = _within(degrees, -50, 60).cast(pl.Float32)
     if "odometer" in table:
         if units["odometer"] not in KM:

@@ -158,6 +158,19 @@ def test_heat_follows_a_temperature_file(tmp_path):
     assert pump.heat_kwh[:48].sum() > 10 * pump.heat_kwh[48:].sum() > 0
 
 
+@pytest.mark.parametrize("headings", [["time,temp (deg F)"], ["time,temp", ",°F"]])
+def test_fahrenheit_is_never_taken_for_celsius(tmp_path, headings):
+    file = written(tmp_path, *headings, *rows([14] * 24))
+    pump = premises_of(heat_pump={"temperature": file}).heat_pump
+    assert pump.cop == approx(0.42 * 318.15 / 55)
+
+
+def test_notes_give_large_figures_in_plain_digits(tmp_path):
+    file = written(tmp_path, "time,load_kw,pv_kw", *rows(["1,5500"] * 24))
+    inputs = inputs_of(load={"file": file, "subtract": ["pv_kw"]}, solar=file)
+    assert said(inputs, "reaches 5,500 kW") and said(inputs, "(100 %)")
+
+
 def test_the_yearly_energy_scales_a_file(tmp_path):
     load = premises_of(
         load=written(tmp_path, *SPELLINGS["energy"]), load_kwh_per_year=3650
