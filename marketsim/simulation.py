@@ -99,6 +99,6 @@ def _step_through_gates(
             engine.cross_check.finish()
             tables = closing_tables(inputs, model.aggregators)
             tables["cycles"] = cycle_table(inputs, model.aggregators)
-            return tables, notes_on(inputs, engine, model.aggregators, tables["vehicles"])
+            return tables, notes_on(inputs, engine, model.aggregators, tables)
         finally:
             model.release()

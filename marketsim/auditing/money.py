@@ -15,6 +15,8 @@ from price_data.arrays import Floats
 
 def stock_eur_mwh(case: Case, charge_efficiency: Floats) -> Floats | float:
     """What a MWh in each car's battery is worth in the accounts."""
+    if case.has_records:
+        return 0.0
     if (rate := case.scenario.trading.end_value_eur_mwh) is not None:
         return rate
     if case.home and case.home.buy_eur_mwh is not None:

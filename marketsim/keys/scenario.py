@@ -76,7 +76,11 @@ class Scenario(Keys):
     @property
     def fleets(self) -> list[PoolKeys]:
         """All that has a name under `pool` in the tables."""
-        return [*self.pools, *self.homes, *self.sites]
+        return [*self.pools, *self.meters]
+
+    @property
+    def meters(self) -> list[HomeKeys]:
+        return [*self.homes, *self.sites]
 
     @property
     def own_rules(self) -> list[Rule]:

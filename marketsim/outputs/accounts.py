@@ -60,6 +60,8 @@ def _book_share(inputs: Inputs, aggregator: Aggregator, eur_by_vehicle: Floats) 
 def _stock_eur_mwh(inputs: Inputs, pool: Pool) -> float | pl.Expr:
     """What it costs on average to put a MWh into a battery. One rate serves all strategies."""
     scenario, calendar = inputs.scenario, inputs.calendar
+    if pool.premises and pool.premises.has_points:
+        return 0.0  # Visitors drive off with what they hold.
     if scenario.trading.end_value_eur_mwh is not None:
         return scenario.trading.end_value_eur_mwh
     buy = pool.premises.contract.buy_eur_mwh if pool.premises else None

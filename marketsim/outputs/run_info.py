@@ -53,7 +53,7 @@ def _described(engine: Engine) -> dict[str, Any]:
     elif coupled.by_milp:
         reason = "a limit, lots, least power, caps or price impact tie cars or steps together"
     elif any(plans.by_milp for plans in engine.meters.values()):
-        reason = "several stores, a peak charge or a second register share a meter"
+        reason = "the fast solver alone cannot plan all that is behind a meter"
     elif engine.meters:
         name, reason = "fast", "one car is the only store behind each meter"
     elif coupled.count:

@@ -1,6 +1,6 @@
 """What a finished run has to say about its plans and its cars."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import polars as pl
 
@@ -10,13 +10,18 @@ from marketsim.inputs.preparation import Inputs
 
 
 def notes_on(
-    inputs: Inputs, engine: Engine, aggregators: Iterable[Aggregator], vehicles: pl.DataFrame
+    inputs: Inputs,
+    engine: Engine,
+    aggregators: Iterable[Aggregator],
+    tables: Mapping[str, pl.DataFrame],
 ) -> list[str]:
+    vehicles = tables["vehicles"]
     return [
         *inputs.notes,
         *_time_limit_notes(engine),
         *_gap_notes(inputs, engine),
         *_meter_notes(inputs, engine),
+        *_feed_in_notes(inputs, tables["meters"]),
         *_final_stock_notes(inputs, vehicles),
         *_cap_notes(inputs, vehicles),
         *_driver_notes(inputs, vehicles),
@@ -68,13 +73,29 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> list[str]:
 
 
 def _meter_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
-    for keys in (*inputs.scenario.homes, *inputs.scenario.sites):
+    for keys in inputs.scenario.meters:
         plans = [it for (name, _), it in engine.meters.items() if name == keys.name]
         gap, eur = max(it.gap for it in plans), max(it.gap_eur for it in plans)
         if eur >= 0.005:
             share = f"{100 * gap:.2f} % of their cost"
             gap_said = f"{eur:,.2f} € ({share})" if keys.foresight == "full" else share
             yield f"The plans of {_called(inputs, keys.name)} are proven optimal to {gap_said}."
+
+
+def _feed_in_notes(inputs: Inputs, meters: pl.DataFrame) -> Iterator[str]:
+    """Two fixed prices show beforehand whether reselling pays, and a market price does not."""
+    not_solar = (pl.col("export_kwh") - pl.col("solar_kwh") + pl.col("curtailed_kwh")).clip(0)
+    for keys in inputs.scenario.meters:
+        if keys.buy_eur_mwh is not None or not keys.feed_in_eur_mwh:
+            continue
+        rows = meters.filter(pool=keys.name, meter="main")
+        sums = rows.group_by("strategy", maintain_order=True).agg(not_solar.sum()).rows()
+        if said := [f"{kwh:,.0f} kWh under {strategy}" for strategy, kwh in sums if kwh >= 1]:
+            yield (
+                f"In {_called(inputs, keys.name)}, stored energy earns feed_in_eur_mwh = "
+                f"{keys.feed_in_eur_mwh:g} too, even if it was bought at the market price: "
+                f"{', '.join(said)}. Real feed-in tariffs seldom allow it."
+            )
 
 
 def _called(inputs: Inputs, name: str) -> str:

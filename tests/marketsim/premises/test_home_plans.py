@@ -32,6 +32,13 @@ def test_a_register_runs_one_way_even_if_selling_pays_more_than_buying(tmp_path)
     assert summary(results)["cost_eur"] == approx(44 * 2.75 * 0.1 - 52 * 2.25 * 0.3)
 
 
+def test_market_power_that_is_resold_at_the_feed_in_tariff_gets_a_note(tmp_path):
+    results = run_home(tmp_path, {"feed_in_eur_mwh": 116, "foresight": "full"})
+    # The car charges in 44 quarter hours, and with its first 20 kWh discharges in 52.
+    assert summary(results)["cost_eur"] == approx(44 * 2.5 * 0.05 - 52 * 2.5 * 0.116)
+    assert any("price: 130 kWh under bidirectional." in note for note in results.info["notes"])
+
+
 def test_solar_power_is_curtailed_at_a_limit_and_at_negative_prices(tmp_path):
     keys = {"initial_soc": 1, "feed_in_limit_kw": 3, "strategies": ["smart"]}
     results = run_home(tmp_path, keys, solar=NOON, prices=hours(*[50] * 10, -10, rest=50))

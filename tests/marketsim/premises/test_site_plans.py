@@ -37,6 +37,11 @@ def test_a_record_is_what_the_station_metered(tmp_path):
         assert (row["import_kwh"], row["cost_eur"]) == approx((10, 1))
 
 
+def test_what_a_visitor_takes_at_the_runs_start_is_no_stock_of_the_site(tmp_path):
+    results = run_site(tmp_path, [(0, 0, 4, 10)], {}, prices=100, end_value_eur_mwh=100)
+    assert results.bill.filter(strategy="smart")["eur"].sum() == approx(10 * 0.1)
+
+
 @pytest.mark.parametrize(
     ("start", "period", "kw", "peaks_kw"),
     [
