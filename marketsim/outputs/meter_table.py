@@ -17,7 +17,7 @@ def meter_table(inputs: Inputs, aggregators: Iterable[Aggregator]) -> pl.DataFra
     by_key = {(it.pool.name, it.strategy): it for it in aggregators if isinstance(it, Prosumer)}
     grid, frames = inputs.calendar.grid, [pl.DataFrame(schema=SCHEMAS["meters"])]
     energies = [name for name in SCHEMAS["meters"] if name.endswith("_kwh")]
-    for keys in (*inputs.scenario.homes, *inputs.scenario.sites):
+    for keys in inputs.scenario.meters:
         for agent in (by_key[keys.name, strategy] for strategy in keys.strategies):
             for meter, columns in _registers(agent).items():
                 named = {"pool": keys.name, "strategy": agent.strategy, "meter": meter}

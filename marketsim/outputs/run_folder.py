@@ -76,7 +76,7 @@ def staged(out: Path) -> Iterator[Path]:
 
 
 def _run_files(folder: Path) -> frozenset[str]:
-    """The names that the run in a folder has written. None if it holds no run."""
+    """The names that the run in a folder has written. Empty if it holds no run."""
     try:
         info = json.loads((folder / "run.json").read_bytes())
     except (OSError, ValueError, RecursionError):

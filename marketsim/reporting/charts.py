@@ -1,5 +1,6 @@
 """The look that all charts share, as Vega-Lite specifications."""
 
+import textwrap
 from collections.abc import Iterable
 from itertools import cycle
 from typing import Any
@@ -49,6 +50,8 @@ _SPARE_COLOURS = (
     *("#a6dba0", "#f1b6da", "#053061", "#bf812d", "#b2abd2"),
 )
 
+_LABEL_LETTERS = 18
+"""As many as fit beside a chart on a phone."""
 _TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
 _CONFIG = {
     "font": "Liberation Sans, Arial, Helvetica, sans-serif",
@@ -115,6 +118,19 @@ def rows_axis(field: str, **more: Any) -> Spec:
         "labelOffset": {"expr": "-7 * (length(split(datum.value, '\\n')) - 1)"},
     }
     return {"field": field, "type": "nominal", "title": None, "sort": None, "axis": axis, **more}
+
+
+def wrapped(labels: pl.Series) -> pl.Series:
+    """For `rows_axis`, which would cut off what tells long names apart."""
+    lines = (
+        [line for part in label.split("\n") for line in textwrap.wrap(part, _LABEL_LETTERS)]
+        for label in labels
+    )
+    return pl.Series(labels.name, ["\n".join(it) for it in lines], pl.String)
+
+
+def rows_height(labels: Iterable[str]) -> Spec:
+    return {"step": 26 + 14 * max((label.count("\n") for label in labels), default=0)}
 
 
 def scale_axis(field: str, title: str, **more: Any) -> Spec:

@@ -114,6 +114,7 @@ def _chart(changes: pl.DataFrame) -> Spec | None:
         item=pl.col("item").replace({item: label(item) for item in [*items, TOTAL]}),
         eur=pl.col("change_eur").round(2),
     )
+    bars = bars.with_columns(charts.wrapped(bars["bar"]))
     shown = {label(item): colour for item, colour in item_colours(items).items()}
     encoding = {
         "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),
@@ -136,4 +137,5 @@ def _chart(changes: pl.DataFrame) -> Spec | None:
             "opacity": 1,
         },
     }
-    return {"height": {"step": 40}, "encoding": encoding, "layer": [parts, totals]}
+    height = charts.rows_height(bars["bar"])
+    return {"height": height, "encoding": encoding, "layer": [parts, totals]}

@@ -113,21 +113,18 @@ def map_chart(
     x = (x - x.min()) * pl.when(is_globe).then(y.mean().radians().cos()).otherwise(1)
     span = pl.max_horizontal(x.max(), y.max() - y.min())
     places = buses.select("bus", x=(x / span).round(4), y=((y - y.min()) / span).round(4))
-    state = pl.when(pl.col("kind") == LINK).then(pl.lit("DC link"))
-    state = state.when(pl.col("full_hours") > 0).then(pl.lit("Line at its limit"))  # type: ignore[assignment]
+    state = (
+        pl.when(pl.col("kind") == LINK)
+        .then(pl.lit("DC link"))
+        .when(pl.col("full_hours") > 0)
+        .then(pl.lit("Line at its limit"))
+        .otherwise(pl.lit("Line with room"))
+    )
     wires = (
         lines.join(places, left_on="bus0", right_on="bus", maintain_order="left")
         .join(places, left_on="bus1", right_on="bus", suffix="2", maintain_order="left")
         .sort(pl.col("full_hours") > 0, maintain_order=True)
-        .select(
-            "line",
-            "x",
-            "y",
-            "x2",
-            "y2",
-            "full_hours",
-            what=state.otherwise(pl.lit("Line with room")),
-        )
+        .select("line", "x", "y", "x2", "y2", "full_hours", what=state)
     )
     net = moves.group_by("bus").agg(mwh=((pl.sum("up_mw") - pl.sum("down_mw")) * hours).round(1))
     way = pl.when(pl.col("mwh") > 0).then(pl.lit("More feed-in")).otherwise(pl.lit("Less feed-in"))

@@ -16,7 +16,6 @@ from marketsim.reporting.meter_energy import (
     energy_table,
     peak_chart,
 )
-from marketsim.reporting.meter_figures import meters_in
 from marketsim.reporting.wording import Table, label
 from marketsim.results import Results, calendar_of, scenario_of
 from price_data.arrays import Floats, Ints
@@ -38,7 +37,7 @@ class MeterSection:
 
 
 def meter_sections(results: Results) -> list[MeterSection]:
-    return [_section(results, keys) for keys in meters_in(scenario_of(results))[:_MOST_METERS]]
+    return [_section(results, keys) for keys in scenario_of(results).meters[:_MOST_METERS]]
 
 
 def _section(results: Results, keys: HomeKeys) -> MeterSection:

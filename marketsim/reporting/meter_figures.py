@@ -2,14 +2,9 @@
 
 import polars as pl
 
-from marketsim.keys.premises import HomeKeys
 from marketsim.keys.scenario import Scenario
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import Results, scenario_of
-
-
-def meters_in(scenario: Scenario) -> list[HomeKeys]:
-    return [*scenario.homes, *scenario.sites]
 
 
 def meter_word(scenario: Scenario) -> str:
@@ -20,12 +15,12 @@ def payer_word(scenario: Scenario) -> str:
     """Whose bill the report shows."""
     if not scenario.pools:
         return meter_word(scenario)
-    return "car or meter" if meters_in(scenario) else "car"
+    return "car or meter" if scenario.meters else "car"
 
 
 def by_payer(amounts: pl.DataFrame, scenario: Scenario) -> pl.DataFrame:
     """`eur` for each car becomes that for each meter, where cars share one."""
-    cars = {keys.name: float(keys.size or 1) for keys in meters_in(scenario)}
+    cars = {keys.name: float(keys.size or 1) for keys in scenario.meters}
     size = pl.col("pool").replace_strict(cars, default=1.0) if cars else 1
     return amounts.with_columns(pl.col("eur") * size)
 
@@ -33,7 +28,7 @@ def by_payer(amounts: pl.DataFrame, scenario: Scenario) -> pl.DataFrame:
 def meter_table(results: Results) -> Table | None:
     """A column that is empty for all is left out."""
     scenario = scenario_of(results)
-    if not (names := [keys.name for keys in meters_in(scenario)]):
+    if not (names := [keys.name for keys in scenario.meters]):
         return None
     scale = pl.col("pool").replace_strict(results.info["scales"], return_dtype=pl.Float64)
     years = scenario.grid().years

@@ -64,7 +64,7 @@ def _system(results: SystemResults) -> str:
         tables[_PER_CAR] = system_words.pool_table(results)
     if results.congestion.height:
         tables["Redispatch"] = congestion_table(results.congestion)
-    caveats = system_words.caveats(results.info["synthetic"], results.summary)
+    caveats = system_words.run_caveats(results)
     return _view(results, system_words.title(results), tables, None, caveats, results.info["notes"])
 
 

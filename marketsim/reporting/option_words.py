@@ -21,16 +21,13 @@ _POOL_OPTIONS = (
 
 
 def idealisations(scenario: Scenario) -> str:
-    meters = *scenario.homes, *scenario.sites
-    has_prices = takes_market_prices(scenario)
-    kept = {
-        "trips are known in advance": not any(pool.has_surprises for pool in scenario.fleets),
-        "the prices in view are known in advance": scenario.forecast.kind == "perfect",
-        "no order moves a price": not scenario.depth.impact_eur_mwh,
-    }
-    if not has_prices:
-        kept = dict(list(kept.items())[:1])
-    kept |= {"load and weather are known in advance": True} if meters else {}
+    meters = scenario.meters
+    kept = {"trips are known in advance": not any(pool.has_surprises for pool in scenario.fleets)}
+    if takes_market_prices(scenario):
+        kept["the prices in view are known in advance"] = scenario.forecast.kind == "perfect"
+        kept["no order moves a price"] = not scenario.depth.impact_eur_mwh
+    if meters:
+        kept["load and weather are known in advance"] = True
     said = [text for text, holds in kept.items() if holds]
     if scenario.pools or not all(keys.losses == "power" for keys in meters):
         some = " in pools or with fixed losses" * any(keys.losses == "power" for keys in meters)

@@ -10,16 +10,10 @@ from marketsim.reporting import wording
 from marketsim.reporting.bill import bill_by_item, bill_tables
 from marketsim.reporting.cars import cars_shown, spread_chart, spread_table, usage_chart
 from marketsim.reporting.charts import Spec, finish, item_colours
-from marketsim.reporting.damage import blaming_damage
 from marketsim.reporting.days import day_charts
 from marketsim.reporting.meter_charts import meter_sections
-from marketsim.reporting.meter_figures import (
-    by_payer,
-    meter_table,
-    meter_word,
-    meters_in,
-    payer_word,
-)
+from marketsim.reporting.meter_figures import by_payer, meter_table, meter_word, payer_word
+from marketsim.reporting.report_file import write_report
 from marketsim.reporting.revenue import items_chart, revenue_by_item, revenue_table
 from marketsim.reporting.shell import render
 from marketsim.reporting.strain import depth_chart, drivers_table, life_table
@@ -27,7 +21,6 @@ from marketsim.reporting.turnover import turnover, turnover_chart, turnover_tabl
 from marketsim.reporting.week import first_week
 from marketsim.results import Results, scenario_of
 from price_data.errors import InputError
-from price_data.whole_files import write_whole
 
 
 def render_report(results: Results) -> str:
@@ -40,9 +33,7 @@ def render_report(results: Results) -> str:
     in_pools = pl.col("pool").is_in([pool.name for pool in scenario.pools])
     kwh, investment = turnover(results), scenario.investment
     colours = item_colours(results.bill["item"].unique(maintain_order=True))
-    is_itemised = bill.height and (
-        scenario.fees.components or scenario.fees.vat or meters_in(scenario)
-    )
+    is_itemised = bill.height and (scenario.fees.components or scenario.fees.vat or scenario.meters)
 
     def finished(chart: Spec | None) -> Spec | None:
         return chart and finish(chart, caveat)
@@ -83,11 +74,9 @@ def render_report(results: Results) -> str:
 
 
 def rewrite_report(folder: Path) -> Path:
-    """The old report stays until the new one is whole."""
     results = Results(folder)
     if results.summary.is_empty():
         raise InputError(f"{folder}: its tables are damaged. summary.parquet has no rows.")
-    with blaming_damage(folder, lambda: audit_folder(folder).messages.values()):
-        page = render_report(results)
-    write_whole(folder / "report.html", page)
-    return folder / "report.html"
+    return write_report(
+        folder, lambda: render_report(results), lambda: audit_folder(folder).messages.values()
+    )

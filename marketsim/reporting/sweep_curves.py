@@ -78,15 +78,15 @@ def case_bars(sweep: Shown) -> Spec | None:
     if rows.height > _MOST_BARS:
         return None
     label = pl.col("case").replace(sweep.labels)
-    has_pools = rows["pool"].n_unique() > 1
+    label = pl.format("{}\n{}", label, "pool") if rows["pool"].n_unique() > 1 else label
     bars = rows.select(
-        (pl.format("{}\n{}", label, "pool") if has_pools else label).alias("bar"),
+        charts.wrapped(rows.select(bar=label)["bar"]),
         (pl.col(REVENUE) - pl.col(GAIN)).round(1).alias("Smart charging"),
         pl.col(GAIN).round(1).alias("Discharging"),
     ).unpivot(index="bar", variable_name="part", value_name="eur")
     return {
         "data": charts.data(bars),
-        "height": {"step": 36 if has_pools else 26},
+        "height": charts.rows_height(bars["bar"]),
         "mark": "bar",
         "encoding": {
             "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),

@@ -85,6 +85,15 @@ class Shown:
         are_distinct = len(set(labels.values())) == len(labels)
         return cls(keys, frames[0], frames[1], frames[2], labels if are_distinct else whole_labels)
 
+    @property
+    def lead(self) -> str:
+        count = self.cases.height
+        return f"{count} case{'s' * (count > 1)} over {', '.join(self.keys) or 'one scenario'}"
+
+    @property
+    def case_heading(self) -> str:
+        return key_title(self.keys[0]) if len(self.keys) == 1 else "Case"
+
 
 def setting_text(row: dict[str, Any], keys: Sequence[str]) -> str:
     return "; ".join(f"{key_title(key)} = {value_text(row[key])}" for key in keys)
@@ -99,7 +108,7 @@ def _short(key: str, value: Any, count: int) -> str:
 
 def results_table(sweep: Shown) -> Table:
     """The managed strategies, per car and year."""
-    summary, keys, labels = sweep.summary, sweep.keys, sweep.labels
+    summary, labels = sweep.summary, sweep.labels
     managed = summary.filter(pl.col("strategy") != "unmanaged")
     is_backtest = ((summary[SAVING] - summary[REVENUE]).abs() > 0.005).any()
     figures = {SAVING: "Saving €"} if is_backtest else {}
@@ -116,8 +125,7 @@ def results_table(sweep: Shown) -> Table:
     }
     rows = (managed if managed.height else summary).select("case", "pool", "strategy", *figures)
     rows = rows.with_columns(pl.col("^self_.*$") * 100)
-    first = key_title(keys[0]) if len(keys) == 1 else "Case"
-    return (first, "Pool", "Strategy", *figures.values()), [
+    return (sweep.case_heading, "Pool", "Strategy", *figures.values()), [
         [labels[case], pool, strategy, *("–" if it is None else whole(it) for it in values)]
         for case, pool, strategy, *values in rows.rows()
     ]

@@ -7,15 +7,14 @@ import polars as pl
 from marketsim.auditing.system import audit_system
 from marketsim.reporting import system_words as words
 from marketsim.reporting.charts import boldest, finish
-from marketsim.reporting.damage import blaming_damage
 from marketsim.reporting.grid import grid_section
+from marketsim.reporting.report_file import write_report
 from marketsim.reporting.shell import render
 from marketsim.reporting.system_charts import day_chart, duration_chart, joint_series, week_chart
 from marketsim.reporting.wording import Table
 from marketsim.results import SystemResults, periods_of, scenario_of
 from marketsim.system.parts import LINK
 from price_data.timegrid import EXCHANGE_CLOCK
-from price_data.whole_files import write_whole
 
 _MOST_ROWS = 50
 
@@ -51,11 +50,11 @@ def render_system(results: SystemResults) -> str:
 
 
 def rewrite_system_report(folder: Path) -> Path:
-    """The old report stays until the new one is whole."""
-    with blaming_damage(folder, lambda: audit_system(folder).messages.values()):
-        page = render_system(SystemResults(folder))
-    write_whole(folder / "report.html", page)
-    return folder / "report.html"
+    return write_report(
+        folder,
+        lambda: render_system(SystemResults(folder)),
+        lambda: audit_system(folder).messages.values(),
+    )
 
 
 def _by_strategy(rows: pl.DataFrame, by: str, column: str, name: str, unit: str) -> Table | None:

@@ -1,43 +1,36 @@
 """Write the `report.html` of a sweep over systems, from its folder alone."""
 
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
-from marketsim.analysis.measures import REVENUE
+from marketsim.analysis.measures import GAIN, REVENUE
 from marketsim.keys.system import NO_CARS
-from marketsim.reporting import charts, wording
+from marketsim.reporting import charts
 from marketsim.reporting import system_words as words
 from marketsim.reporting.charts import Spec, finish
-from marketsim.reporting.damage import blaming_damage
+from marketsim.reporting.report_file import write_report
 from marketsim.reporting.shell import render
-from marketsim.reporting.sweep_page import _no_folders, _Remarks
+from marketsim.reporting.sweep_remarks import Remarks, failure_caveats
 from marketsim.reporting.sweep_words import Shown, key_title
 from marketsim.reporting.wording import Table, whole
-from marketsim.results import read_info, scenario_of
+from marketsim.results import scenario_of
 from marketsim.sweeps.results import Sweep, damage_in
-from price_data.whole_files import write_whole
 
 _CHARTED = ("system_cost_eur", "daily_spread_eur_mwh", "peak_residual_mw", "curtailed_mwh", "co2_t")
 
 
 def write_system_sweep_report(sweep: Sweep) -> Path:
-    with blaming_damage(sweep.folder, lambda: damage_in(sweep)):
-        page = _render(sweep)
-    write_whole(sweep.folder / "report.html", page)
-    return sweep.folder / "report.html"
+    return write_report(sweep.folder, lambda: _render(sweep), lambda: damage_in(sweep))
 
 
 def sweep_caveats(sweep: Sweep) -> list[str]:
-    failed = f"{len(sweep.failures)} of {sweep.cases.height} cases failed, and are left out."
-    return words.caveats(_synthetic(sweep), sweep.summary) + [failed] * bool(sweep.failures)
+    return words.caveats(Remarks(sweep).synthetic, sweep.summary) + failure_caveats(sweep)
 
 
 def cases_table(sweep: Sweep) -> Table:
     shown = Shown.of(sweep)
-    markets, keys = _markets(shown), shown.keys
-    headings = [key_title(keys[0]) if len(keys) == 1 else "Case", "Strategy"]
+    markets, headings = _markets(shown), [shown.case_heading, "Strategy"]
     columns = [markets["label"].to_list(), markets["strategy"].to_list()]
     for name in words.shown_measures(markets):
         texts, unit = words.cells(markets[name], words.MEASURES[name][1])
@@ -48,12 +41,13 @@ def cases_table(sweep: Sweep) -> Table:
 
 def _render(sweep: Sweep) -> str:
     shown, first = Shown.of(sweep), sweep.load(sweep.summary["case"][0])
-    markets, caveat = _markets(shown), words.short_caveat(_synthetic(sweep))
+    markets, remarks = _markets(shown), Remarks(sweep)
+    caveat = words.short_caveat(remarks.synthetic)
     pools = shown.summary.filter(pl.col("weight") > 0)
     figures = {name: words.MEASURES[name] for name in _CHARTED if (markets[name] != 0).any()}
     if pools.height:
         figures[REVENUE] = ("Revenue", "€ per car and year")
-    measures = REVENUE, "gain_over_smart_eur_per_vehicle_year", "smart_cars", "bidirectional_cars"
+    measures = REVENUE, GAIN, "smart_cars", "bidirectional_cars"
     headings = ["Case", "Pool", "Strategy", "Revenue €", "Gain over smart €"]
     rows = [
         [shown.labels[case], pool, strategy, *map(whole, values)]
@@ -64,7 +58,7 @@ def _render(sweep: Sweep) -> str:
     return render(
         "system_sweep.html",
         title=sweep.info["title"] or "Systems side by side",
-        lead=f"{shown.cases.height} cases over {', '.join(shown.keys) or 'one scenario'}",
+        lead=shown.lead,
         caveats=sweep_caveats(sweep),
         cases=cases_table(sweep),
         pools=([*headings, "Smart cars", "Bidirectional cars"], rows),
@@ -72,18 +66,13 @@ def _render(sweep: Sweep) -> str:
             (finish(_chart(markets, shown.keys, name, *said), caveat), said[0])
             for name, said in figures.items()
         ],
-        failures=[f"{shown.labels[it]}: {_no_folders(why)}" for it, why in sweep.failures.items()],
-        remarks=_Remarks.of(sweep).notes(shown.labels),
+        failures=remarks.failures(shown.labels),
+        remarks=remarks.notes(shown.labels),
         first_case=f"{markets['label'][0]}: {words.title(first)}",
         method=words.method(first),
         scenario=scenario_of(first),
         info=first.info,
     )
-
-
-def _synthetic(sweep: Sweep) -> dict[str, Any]:
-    folders = sweep.cases["folder"].drop_nulls()
-    return wording.joint_synthetic([read_info(sweep.folder / it)["synthetic"] for it in folders])
 
 
 def _markets(shown: Shown) -> pl.DataFrame:
@@ -109,7 +98,8 @@ def _chart(markets: pl.DataFrame, keys: list[str], column: str, name: str, unit:
         x, y = charts.scale_axis("x", key_title(keys[0])), charts.number("y", title, scale=scale)
         look: Spec = {"height": 180, "mark": {"type": "line", "point": True}}
     else:
-        points = markets.select("strategy", x=values, y="label")
+        labels = charts.wrapped(markets["label"])
+        points = markets.select("strategy", x=values, y=labels)
         x, y = charts.scale_axis("x", title, scale=scale), charts.rows_axis("y")
-        look = {"height": {"step": 22}, "mark": {"type": "point", "size": 70}}
+        look = {"height": charts.rows_height(labels), "mark": {"type": "point", "size": 70}}
     return {"data": charts.data(points), **look, "encoding": {"x": x, "y": y, "color": colour}}

@@ -4,7 +4,6 @@ import polars as pl
 
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec
-from marketsim.reporting.meter_figures import meters_in
 from marketsim.reporting.wording import Table, label, whole
 from marketsim.results import Results, scenario_of
 from marketsim.schemas.trading import KEYS
@@ -21,7 +20,7 @@ def turnover(results: Results) -> pl.DataFrame:
         countertraded=pl.sum("countertrade_kwh"),
     )
     markets = pl.DataFrame({"market": scenario.trading.markets})
-    fixed = [it.name for it in meters_in(scenario) if not it.takes_market_prices]
+    fixed = [it.name for it in scenario.meters if not it.takes_market_prices]
     return (
         results.summary.select(*KEYS, "weight")
         .filter(~pl.col("pool").is_in(fixed))
@@ -64,9 +63,10 @@ def turnover_chart(kwh: pl.DataFrame) -> Spec | None:
         (traded - pl.col("countertraded")).round().alias("New positions"),
         pl.col("countertraded").round().alias("Countertrades"),
     ).unpivot(index="bar", variable_name="part", value_name="kwh")
+    bars = bars.with_columns(charts.wrapped(bars["bar"]))
     return {
         "data": charts.data(bars),
-        "height": {"step": 40},
+        "height": charts.rows_height(bars["bar"]),
         "mark": "bar",
         "encoding": {
             "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),

@@ -104,7 +104,7 @@ def summary_table(results: Results) -> Table:
 
 
 def takes_market_prices(scenario: Scenario) -> bool:
-    meters = *scenario.homes, *scenario.sites
+    meters = scenario.meters
     return bool(scenario.pools) or not meters or any(it.takes_market_prices for it in meters)
 
 

@@ -106,7 +106,7 @@ def extra_columns(scenario: Scenario) -> dict[str, Schema]:
     schedule: Schema = {}
     if any(pool.has_surprises for pool in pools):
         schedule["surprise"] = pl.String
-    meters = [*scenario.homes, *scenario.sites]
+    meters = scenario.meters
     if any(it.standby_kw for it in scenario.pools) or any(it.losses == "power" for it in meters):
         schedule["standby_kwh"] = pl.Float64
     if any(pool.departure_trip_factor for pool in pools):

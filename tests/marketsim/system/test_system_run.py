@@ -12,7 +12,9 @@ import marketsim
 from marketsim.cli import app
 from marketsim.schemas.system import MARKET_SCHEMAS
 from tests.helpers import PLAIN_POOL, ROOT
+from tests.pages import Page
 from tests.system_worlds import PLANTS, THOUSAND, demand, row, run, scenario, series
+from tests.threaded_sweeps import threaded_sweeps
 
 LOAD = np.repeat([70, 120, 155, 120], 6)
 
@@ -90,6 +92,14 @@ def test_a_sweep_sets_systems_side_by_side(tmp_path):
     assert sweep.summary["system_cost_eur"].to_list() == approx([8500, 9500])
     assert "9,500" in marketsim.report(sweep.folder).read_text("utf-8")
     assert marketsim.audit(sweep.load(sweep.cases["case"][0]).folder) == []
+
+
+def test_a_long_name_of_a_case_is_broken_into_lines_that_fit_a_phone(tmp_path):
+    name = "unserved load at a rather low price"
+    cases = [{"name": name, "system.unserved_eur_mwh": 100, "seed": 2}]
+    with threaded_sweeps():
+        sweep = marketsim.sweep(scenario(tmp_path, [210]), tmp_path / "sweep", cases=cases)
+    assert {"unserved load at a", "rather low price"} <= set(Page(sweep.folder).charts[0])
 
 
 def test_cost_and_prices_are_those_of_pypsa(tmp_path):

@@ -1,0 +1,79 @@
+"""What must be said beside a sweep's figures, from the `run.json` of all its cases."""
+
+import re
+
+import polars as pl
+
+from marketsim.reporting import wording
+from marketsim.reporting.charts import Spec, finish
+from marketsim.results import read_info
+from marketsim.sweeps.results import Sweep
+
+
+class Remarks:
+    def __init__(self, sweep: Sweep) -> None:
+        done = sweep.cases.drop_nulls("folder").select("case", "folder").rows()
+        self._sweep, self._cases = sweep, [case for case, _ in done]
+        self._infos = [read_info(sweep.folder / folder) for _, folder in done]
+        self.synthetic = wording.joint_synthetic([info["synthetic"] for info in self._infos])
+
+    def price_source(self) -> str:
+        files = {each["sha256"]: each for info in self._infos for each in info["inputs"]}
+        return wording.price_source(list(files.values()), self.synthetic)
+
+    def caveats(self) -> list[str]:
+        sweep, count = self._sweep, len(self._cases)
+        said = wording.origin_caveats(self.synthetic) + wording.preset_caveats(self._infos)
+        if short := sweep.summary.filter("extrapolated")["case"].n_unique():
+            some = "" if short == count else f" in {short} of {count} cases"
+            said.append(f"Yearly figures are extrapolated from less than a year{some}.")
+        traded = sweep.cases["markets_traded"].drop_nulls().unique(maintain_order=True)
+        if len(traded) > 1 and "trading.markets" not in sweep.info["varied"]:
+            said.append(
+                f"The cases do not trade in the same markets ({'; '.join(traded)}), since each "
+                "takes those that have prices. Set trading.markets to compare like with like."
+            )
+        if _has_curves_over_other_days(sweep):
+            said.append(
+                "The zones do not cover the same days. Set start and end to compare like with like."
+            )
+        return said + failure_caveats(sweep)
+
+    def finish(self, chart: Spec, *more: str) -> Spec:
+        caveats = [*more, wording.short_caveat(self.synthetic, self._infos)]
+        caveats.append("Some figures are extrapolated" * self._sweep.summary["extrapolated"].any())
+        caveats.append("Zones cover different days" * _has_curves_over_other_days(self._sweep))
+        return finish(chart, ". ".join(filter(None, caveats)))
+
+    def notes(self, labels: dict[str, str]) -> list[str]:
+        cases_by_note: dict[str, list[str]] = {}
+        for case, info in zip(self._cases, self._infos, strict=True):
+            for note in info["notes"]:
+                cases_by_note.setdefault(note, []).append(case)
+        notes = []
+        for note, cases in cases_by_note.items():
+            more = f" and {len(cases) - 2} more" * (len(cases) > 2)
+            which = "; ".join(labels[case] for case in cases[:2]) + more
+            notes.append(note if len(cases) == len(self._cases) else f"{which}: {note}")
+        return notes
+
+    def failures(self, labels: dict[str, str]) -> list[str]:
+        return [f"{labels[it]}: {_no_folders(why)}" for it, why in self._sweep.failures.items()]
+
+
+def failure_caveats(sweep: Sweep) -> list[str]:
+    failed = len(sweep.failures)
+    return [f"{failed} of {sweep.cases.height} cases failed, and are left out."] * bool(failed)
+
+
+def _has_curves_over_other_days(sweep: Sweep) -> bool:
+    """A ranking keeps periods apart, but the curves of all zones share one chart."""
+    done = sweep.cases.drop_nulls("folder")
+    days = done.group_by("zone").agg(pl.format("{} {}", "first_day", "last_day").unique().sort())
+    has_curves = any(done.schema[key].is_numeric() for key in sweep.info["varied"])
+    return has_curves and len({tuple(periods) for _, periods in days.rows()}) > 1
+
+
+def _no_folders(message: str) -> str:
+    """A report is handed on, and its author's folders are nobody's business."""
+    return re.sub(r"(?<![\w€])(?:[A-Za-z]:)?[/\\](?:[^/\\:,\n]+[/\\])+", "", message)
