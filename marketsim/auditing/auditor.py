@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.auditing.backtest import check_backtest
-from marketsim.auditing.evidence import Case, Findings
+from marketsim.auditing.evidence import UNFILLED, WHOLE, Case, Findings, is_filled
 from marketsim.auditing.labels import check_labels
 from marketsim.auditing.meters import check_meter_measures, check_meters, meters_are_whole
 from marketsim.auditing.money import check_money
@@ -24,8 +24,6 @@ from price_data.markets import PRODUCT_MINUTES
 from price_data.price_set import ORIGINS, by_quarter_hour
 from price_data.text_file import read_text
 from price_data.whole_files import as_csv
-
-_WHOLE = "the tables are whole"
 
 
 @np.errstate(over="ignore", invalid="ignore")  # Damaged figures are findings, not warnings.
@@ -58,7 +56,7 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
     for name, schema in SCHEMAS.items():
         if name != "schedule":
             frame = getattr(results, name).select(list(schema))
-            findings.note(_WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
+            findings.note(WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
     cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.fleets)
     expected = cars * scenario.grid().steps
@@ -66,14 +64,13 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
     found = collected(query, results.folder, "schedule").item()
     is_whole = not findings.messages
     problem = None if found == expected else f": it has {found} rows, and should have {expected}."
-    findings.note(_WHOLE, "schedule.parquet", "", problem)
+    findings.note(WHOLE, "schedule.parquet", "", problem)
     return is_whole
 
 
 def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
-    is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
-    if any(frame.null_count().row(0)) or not all(is_finite):
-        return ": a cell is empty, or is not a finite number."
+    if not is_filled(frame):
+        return f": {UNFILLED}."
     if name == "prices":
         is_foreign = (pl.col("zone") != scenario.prices.zone) | ~pl.col("origin").is_in(ORIGINS)
         if frame.select((is_foreign | ~pl.col("minutes").is_in(PRODUCT_MINUTES)).any()).item():
@@ -98,10 +95,10 @@ def _rows_are_whole(case: Case) -> bool:
     is_positive = all(vehicles.select((divisors > 0).all()).row(0))
     return all(
         [
-            case.require(_WHOLE, "summary", case.rows("summary").height == 1),
-            case.require(_WHOLE, "vehicles", has_cars and is_positive),
-            case.require(_WHOLE, "delivery", case.delivery["time"].equals(steps)),
-            meters_are_whole(case, _WHOLE),
+            case.require(WHOLE, "summary", case.rows("summary").height == 1),
+            case.require(WHOLE, "vehicles", has_cars and is_positive),
+            case.require(WHOLE, "delivery", case.delivery["time"].equals(steps)),
+            meters_are_whole(case),
         ]
     )
 
@@ -120,7 +117,7 @@ def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[st
         values[steps[inside]] = rows["price"].to_numpy()[inside]
         is_whole = not np.isnan(values[traded]).any()
         problem = None if is_whole else f": {series} needs one price for each step."
-        findings.note(_WHOLE, "prices.parquet", "", problem)
+        findings.note(WHOLE, "prices.parquet", "", problem)
     return prices
 
 

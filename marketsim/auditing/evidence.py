@@ -20,6 +20,9 @@ from price_data.timegrid import STEP_HOURS
 TOLERANCE = 1e-6
 """In kWh or €, for each real car that a vehicle stands for, plus a billionth of the amount."""
 
+WHOLE = "the tables are whole"
+UNFILLED = "a cell is empty, or is not a finite number"
+
 Where = Callable[..., str]
 """Names the place of an entry, given its indices."""
 
@@ -166,7 +169,7 @@ class Case:
         self, rule: str, table: str, holds: Bools | bool, where: Where | None = None
     ) -> bool:
         """Note whether a rule holds for every entry."""
-        return self._note(rule, table, np.asarray(holds), where, lambda _: "")
+        return self._note(rule, table, breach(rule, np.asarray(holds), where))
 
     def equal(
         self,
@@ -179,31 +182,29 @@ class Case:
         have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
         tolerance = TOLERANCE if table in ("schedule", "vehicles") else self.pool_tolerance
         holds = np.abs(have - want) <= tolerance + 1e-9 * np.abs(want)
-        return self._note(
-            rule,
-            table,
-            holds,
-            where,
-            lambda at: f" (found {have[at]:.9g}, expected {want[at]:.9g})",
-        )
+        return self._note(rule, table, breach(rule, holds, where, (have, want)))
 
-    def _note(
-        self,
-        rule: str,
-        table: str,
-        holds: Bools,
-        where: Where | None,
-        values: Callable[[tuple[int, ...]], str],
-    ) -> bool:
-        problem = None
-        if not holds.all():
-            at = tuple(int(index) for index in np.unravel_index(holds.argmin(), holds.shape))
-            others = holds.size - int(holds.sum()) - 1
-            problem = f", {where(*at)}" if where else ""
-            problem += f': breaks "{rule}"{values(at)}'
-            problem += f", as do {others} more." if others else "."
+    def _note(self, rule: str, table: str, problem: str | None) -> bool:
         subject = f', pool "{self.pool.name}", {self.strategy}'
         return self.findings.note(rule, f"{table}.parquet", subject, problem)
+
+
+def breach(
+    rule: str, holds: Bools, where: Where | None, values: tuple[Floats, Floats] | None = None
+) -> str | None:
+    """How the first entry breaks a rule. `values` are those found and those expected."""
+    if holds.all():
+        return None
+    at = tuple(map(int, np.unravel_index(holds.argmin(), holds.shape)))
+    others = holds.size - int(holds.sum()) - 1
+    place = f", {where(*at)}" if where else ""
+    found = f" (found {values[0][at]:.9g}, expected {values[1][at]:.9g})" if values else ""
+    return f'{place}: breaks "{rule}"{found}' + (f", as do {others} more." if others else ".")
+
+
+def is_filled(frame: pl.DataFrame) -> bool:
+    is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
+    return all(is_finite) and not any(frame.null_count().row(0))
 
 
 def numbers(frame: pl.DataFrame, columns: Sequence[str]) -> Floats:

@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from marketsim.auditing.system_market import WHOLE, Market
+from marketsim.auditing.evidence import UNFILLED, WHOLE, breach, is_filled
+from marketsim.auditing.system_market import Market
 from marketsim.results import system_rows
 from marketsim.schemas.grid import GRID_SCHEMAS
 from marketsim.system.parts import SURPLUS, UNSERVED
@@ -55,20 +56,14 @@ class GridRows:
     ) -> None:
         """`names` go with the rows. Any columns are periods."""
         have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
-        breaks, problem = ~(np.abs(have - want) <= TOLERANCE + 1e-7 * np.abs(want)), None
-        if breaks.any():
-            at, others = tuple(np.argwhere(breaks)[0].tolist()), int(breaks.sum()) - 1
-            when = f", {self.market.periods.label(at[1])}" if len(at) > 1 else ""
-            problem = f', {names[at[0]]}{when}: breaks "{rule}" (found {have[at]:.9g}, '
-            problem += f"expected {want[at]:.9g})" + (f", as do {others} more." if others else ".")
+        holds = np.abs(have - want) <= TOLERANCE + 1e-7 * np.abs(want)
+        problem = breach(rule, holds, self.market.places(lambda row: str(names[row])), (have, want))
         self.market.findings.note(rule, f"{table}.parquet", f", {self.market.strategy}", problem)
 
     def _read(self, name: str) -> pl.DataFrame:
         own = [pl.col("strategy") == self.market.strategy] * ("strategy" in GRID_SCHEMAS[name])
         frame = system_rows(self.market.results, name, *own).select(list(GRID_SCHEMAS[name]))
-        is_finite = all(frame.select(pl.col(pl.Float64).is_finite().all()).row(0))
-        is_sound = is_finite and not any(frame.null_count().row(0))
-        self._note(name, is_sound, "a cell is empty, or is not a finite number")
+        self._note(name, is_filled(frame), UNFILLED)
         return frame
 
     def _at_bus(self, frame: pl.DataFrame, bus: str = "bus", row: str = "bus_row") -> pl.DataFrame:

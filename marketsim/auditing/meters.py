@@ -5,7 +5,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from marketsim.auditing.evidence import TOLERANCE, Case, numbers
+from marketsim.auditing.evidence import TOLERANCE, WHOLE, Case, numbers
 from marketsim.auditing.stores import check_battery_store, check_heat_store
 from marketsim.keys.premises import HomeKeys
 from marketsim.schemas.trading import METER_MEASURES, SCHEMAS
@@ -19,7 +19,7 @@ _USES = ("load", "standby", "curtailed", "cars", "battery", "heat_pump", "heatin
 _GIVEN = ["load_kwh", "solar_kwh", "heat_kwh", "cop"]
 
 
-def meters_are_whole(case: Case, rule: str) -> bool:
+def meters_are_whole(case: Case) -> bool:
     grid, rows = case.calendar.grid, case.rows("meters")
     names = ["main", "traded"][: 1 + case.home.trade] if case.home else []
     steps = grid.times(np.arange(grid.steps))
@@ -27,7 +27,7 @@ def meters_are_whole(case: Case, rule: str) -> bool:
         rows.filter(meter=name)["time"].sort().equals(steps) for name in names
     )
     has_measures = not case.home or set(METER_MEASURES) <= set(case.results.summary.columns)
-    return case.require(rule, "meters", is_whole) and case.require(rule, "summary", has_measures)
+    return case.require(WHOLE, "meters", is_whole) and case.require(WHOLE, "summary", has_measures)
 
 
 def check_meters(case: Case, plugged_cars: Floats | None) -> None:

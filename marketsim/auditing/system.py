@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.auditing.evidence import Findings
+from marketsim.auditing.evidence import WHOLE, Findings
 from marketsim.auditing.grid import check_grid
 from marketsim.auditing.system_duals import check_duals, period_before
-from marketsim.auditing.system_market import WHOLE, Market, exceeds
+from marketsim.auditing.system_market import Market, exceeds
 from marketsim.auditing.system_summary import check_summary
 from marketsim.results import SystemResults, collected, scan_run_table
 from marketsim.schemas.system import MARKET_SCHEMAS

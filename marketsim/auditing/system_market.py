@@ -6,12 +6,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from marketsim.auditing.evidence import Findings
+from marketsim.auditing.evidence import UNFILLED, WHOLE, Findings, Where, breach, is_filled
 from marketsim.results import SystemResults, periods_of, scenario_of, system_rows
 from marketsim.schemas.system import SYSTEM_SCHEMAS, UNIT
 from price_data.arrays import Bools, Floats
 
-WHOLE = "the tables are whole"
 TOLERANCE = 1e-5
 """In MW, MWh, tonnes or euros, plus a hundred-millionth of the amount."""
 
@@ -78,38 +77,29 @@ class Market:
 
     def require(self, rule: str, rows: Rows | str, holds: ArrayLike) -> None:
         """A table's name stands for figures that have no unit and period."""
-        self._note(rule, rows, np.asarray(holds, bool), lambda _: "")
+        self._note(rule, rows, np.asarray(holds, bool), None)
 
     def equal(self, rule: str, rows: Rows | str, found: ArrayLike, expected: ArrayLike) -> None:
         have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
         holds = np.abs(have - want) <= TOLERANCE + 1e-8 * np.abs(want)
-        self._note(
-            rule, rows, holds, lambda at: f" (found {have[at]:.9g}, expected {want[at]:.9g})"
-        )
+        self._note(rule, rows, holds, (have, want))
+
+    def places(self, label: Callable[[int], str]) -> Where:
+        """Names a row by its label, and a column as a period."""
+        return lambda row, *columns: ", ".join([label(row), *map(self.periods.label, columns)])
 
     def _note(
-        self, rule: str, rows: Rows | str, holds: Bools, values: Callable[[tuple[int, ...]], str]
+        self, rule: str, rows: Rows | str, holds: Bools, values: tuple[Floats, Floats] | None
     ) -> None:
-        problem = None
-        if not holds.all():
-            at = tuple(map(int, np.unravel_index(holds.argmin(), holds.shape)))
-            place = (
-                []
-                if isinstance(rows, str)
-                else [rows.label(at[0]), *map(self.periods.label, at[1:])]
-            )
-            others = holds.size - int(holds.sum()) - 1
-            problem = "".join(f", {it}" for it in place) + f': breaks "{rule}"{values(at)}'
-            problem += f", as do {others} more." if others else "."
         name = rows if isinstance(rows, str) else rows.name
+        where = None if isinstance(rows, str) else self.places(rows.label)
+        problem = breach(rule, holds, where, values)
         self.findings.note(rule, f"{name}.parquet", f", {self.strategy}", problem)
 
     def _table(self, name: str) -> pl.DataFrame:
         frame = system_rows(self.results, name, pl.col("strategy") == self.strategy)
         frame = frame.select(list(SYSTEM_SCHEMAS[name]))
-        is_finite = all(frame.select(pl.col(pl.Float64).is_finite().all()).row(0))
-        is_filled = is_finite and not any(frame.null_count().row(0))
-        self._note_whole(name, is_filled, "a cell is empty, or is not a finite number")
+        self._note_whole(name, is_filled(frame), UNFILLED)
         return frame
 
     def _rows(self, name: str, keys: pl.DataFrame) -> Rows:
