@@ -1,17 +1,23 @@
-"""The waterfall and the curves along a fleet's size, as Vega-Lite charts."""
+"""The look that the experiments' charts share, and their plain kinds, in Vega-Lite."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import vl_convert
 
 Chart = dict[str, Any]
 
-LAST = "All switched on"
-_BLUE, _GREY, _RED, _GREEN, _ORANGE = "#0072b2", "#999999", "#d55e00", "#009e73", "#e69f00"
-_EUR = "€ per car and year"
+BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
+GREY, BLACK = "#999999", "#333333"
+STRATEGY_COLOURS = {
+    "unmanaged": GREY,
+    "smart": PURPLE,
+    "bidirectional": BLACK,
+    "smart_battery": GREEN,
+    "bidirectional_battery": BLUE,
+}
+"""As in the report of a run."""
 _CONFIG = {
     "font": "Liberation Sans, Arial, Helvetica, sans-serif",
     "view": {"stroke": None},
@@ -33,118 +39,59 @@ def side_by_side(charts: Sequence[Chart], basis: str) -> str:
     return svg({"hconcat": list(charts), "title": title | {"offset": 14, "frame": "bounds"}})
 
 
-def waterfall_bars(levels: Mapping[str, float], beside: Mapping[str, float | None]) -> list[Chart]:
-    """The figures beside the first level, that level, each change, and the last level."""
-    (first, start), *_, (_, end) = levels.items()
-    bars = [
-        _bar(name, 0, eur or 0, _GREY) | ({"label": "none given"} if eur is None else {})
-        for name, eur in beside.items()
-    ]
-    bars.append(_bar(first, 0, start, _BLUE))
-    for (_, before), (name, after) in pairwise(levels.items()):
-        bars.append(_bar(name, before, after, _RED if after < before else _GREEN, sign="+"))
-    return [*bars, _bar(LAST, 0, end, _BLUE)]
-
-
-def _bar(name: str, start: float, end: float, colour: str, sign: str = "") -> Chart:
-    change = round(end - start)
-    return {
-        "name": name,
-        "start": round(start, 1),
-        "end": round(end, 1),
-        "right": round(max(start, end), 1),
-        "colour": colour,
-        "label": f"{change:{sign},}".replace("-", "\N{MINUS SIGN}") if change else "0",
-    }
-
-
-def waterfall_chart(
-    title: str, levels: Mapping[str, float], beside: Mapping[str, float | None]
+def bars(
+    title: str,
+    unit: str,
+    values: Mapping[str, Mapping[str, float]],
+    colours: Mapping[str, str] = STRATEGY_COLOURS,
 ) -> Chart:
-    bars, names = waterfall_bars(levels, beside), [*beside, *levels, LAST]
-    links = [
-        {"name": bar["name"], "next": after["name"], "end": bar["end"]}
-        for bar, after in pairwise(bars)
-        if bar["name"] in levels
+    """A group for each case, with a bar for each of its figures, in the order of `colours`."""
+    points = [
+        {"case": case, "name": name, "value": round(value, 3)}
+        for case, by_name in values.items()
+        for name, value in by_name.items()
     ]
-    scale = {"domain": names, "paddingInner": 0.25}
-    y = {"field": "name", "title": None, "scale": scale, "axis": {"ticks": False, "domain": False}}
-
-    def x(field: str) -> Chart:
-        return {"field": field, "type": "quantitative", "title": _EUR, "axis": {"tickCount": 5}}
-
-    colour = {"field": "colour", "scale": None}
+    shown = [name for name in colours if any(it["name"] == name for it in points)]
+    scale = {"domain": shown, "range": [colours[name] for name in shown]}
+    legend = {"orient": "bottom", "columns": 2}
     return {
         "title": title,
-        "data": {"values": bars},
+        "data": {"values": points},
         "width": 220,
-        "height": {"step": 21},
-        "layer": [
-            {
-                "data": {"values": links},
-                "mark": {"type": "rule", "color": "#666666", "strokeWidth": 0.6},
-                "encoding": {"y": y, "y2": {"field": "next"}, "x": x("end")},
-            },
-            {
-                "mark": "bar",
-                "encoding": {"y": y, "x": x("start"), "x2": {"field": "end"}, "color": colour},
-            },
-            {
-                "mark": {"type": "text", "align": "left", "dx": 4},
-                "encoding": {"y": y, "x": x("right"), "text": {"field": "label"}},
-            },
-        ],
+        "height": {"step": 8},
+        "mark": "bar",
+        "encoding": {
+            "y": {"field": "case", "title": None, "sort": None, "axis": {"ticks": False}},
+            "yOffset": {"field": "name", "sort": shown},
+            "x": _numbers("value", unit) | {"axis": {"tickCount": 3}},
+            "color": {"field": "name", "title": None, "scale": scale, "legend": legend},
+        },
     }
 
 
-def depth_chart(
-    title: str, curves: Mapping[str, Mapping[int, float]], volumes: Mapping[str, int]
+def lines(
+    title: str,
+    x: str,
+    y: str,
+    values: Mapping[str, Sequence[tuple[float, float]]],
+    colours: Mapping[str, str] = STRATEGY_COLOURS,
 ) -> Chart:
-    """Losses can be a hundred times any gain, so the axis ends at minus the highest revenue."""
-    points = [
-        {"who": who, "cars": cars, "eur": round(eur, 1)}
-        for who, curve in curves.items()
-        for cars, eur in curve.items()
-    ]
-    eurs = [eur for curve in curves.values() for eur in curve.values()]
-    top = 1.1 * max(1, *eurs)
-    low = max(min(0, 1.1 * min(eurs)), -top)
-    x = {
-        "field": "cars",
-        "type": "quantitative",
-        "title": "Cars in the fleet",
-        "scale": {"type": "log", "domain": [70, 4e6], "nice": False},
-        "axis": {"values": [10**power for power in range(2, 7)], "format": ","},
-    }
-    y = {
-        "field": "eur",
-        "type": "quantitative",
-        "title": f"Revenue over unmanaged, {_EUR}",
-        "scale": {"domain": [low, top], "nice": False},
-    }
-    colour = {
-        "field": "who",
-        "title": None,
-        "scale": {"domain": list(curves), "range": [_BLUE, _ORANGE, _RED]},
-        "legend": {"orient": "bottom", "direction": "vertical", "labelFontSize": 11},
-    }
-    marks = {"values": [{"name": name, "cars": cars} for name, cars in volumes.items()]}
-    remarks = ["Dashed: 10 kW cars to match a mean volume."] * bool(volumes)
-    remarks += ["Larger losses run off the chart."] * (min(eurs) < low)
-    text = {"type": "text", "angle": 270, "align": "left", "dy": -7, "y": 277, "color": "#555555"}
+    points = [{"name": name, "x": a, "y": b} for name, its in values.items() for a, b in its]
+    scale = {"domain": list(values), "range": [colours[name] for name in values]}
+    legend = {"orient": "bottom", "columns": 2}
     return {
-        "title": {"text": title, "subtitle": remarks or ""},
-        "width": 320,
-        "height": 280,
-        "resolve": {"legend": {"color": "independent"}},
-        "layer": [
-            {"data": {"values": [{"eur": 0}]}, "mark": "rule", "encoding": {"y": y}},
-            {"data": marks, "mark": {"type": "rule", "strokeDash": [4, 3]}, "encoding": {"x": x}},
-            {"data": marks, "mark": text, "encoding": {"x": x, "text": {"field": "name"}}},
-            {
-                "data": {"values": points},
-                "mark": {"type": "line", "point": True, "clip": True},
-                "encoding": {"x": x, "y": y, "color": colour},
-            },
-        ],
+        "title": title,
+        "data": {"values": points},
+        "width": 300,
+        "height": 200,
+        "mark": {"type": "line", "point": True},
+        "encoding": {
+            "x": _numbers("x", x),
+            "y": _numbers("y", y) | {"scale": {"zero": False}},
+            "color": {"field": "name", "title": None, "scale": scale, "legend": legend},
+        },
     }
+
+
+def _numbers(field: str, title: str) -> Chart:
+    return {"field": field, "type": "quantitative", "title": title}

@@ -3,17 +3,17 @@
 import argparse
 import sys
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 import vl_convert
 
 import marketsim
+from experiments.charts import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Chart
 
-_COLOURS = ["#999999", "#e69f00", "#0072b2", "#009e73", "#d55e00", "#cc79a7"]
+_COLOURS = [GREY, ORANGE, BLUE, GREEN, RED, PURPLE]
 
 
-def chart(sweep: marketsim.Sweep) -> dict[str, Any]:
+def chart(sweep: marketsim.Sweep) -> Chart:
     """Of its first pool. Countries are in the order of the latest year, then of those before."""
     if sweep.ranking.is_empty():
         raise marketsim.InputError(f"{sweep.folder}: this sweep ranks no countries.")

@@ -5,8 +5,9 @@ from typing import Any
 
 from experiments import samples
 from experiments.assumptions import IMPACT, IMPACT_EUR_MWH, IMPACT_SOURCE
-from experiments.charts import depth_chart, side_by_side
+from experiments.charts import side_by_side
 from experiments.command import Parser
+from experiments.depth_chart import depth_chart
 from experiments.page import Table, number, page
 from experiments.samples import Samples, solver_remarks
 from experiments.study import EUR, Figure, Study

@@ -5,8 +5,9 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
+from experiments.charts import bars
 from experiments.command import clean_exits
-from experiments.meter_study import Keys, MeterStudy, bars, meter_parser
+from experiments.meter_study import Keys, MeterStudy, meter_parser
 from experiments.page import Frame, Table, number
 
 TITLE = "A car behind a home's meter"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 import marketsim
-from experiments.charts import Chart
+from experiments.charts import BLUE, GREY, Chart, bars
 from experiments.command import BareParser, clean_exits
 from experiments.corridor import write_corridor
 from experiments.output import as_csv, show, write
@@ -23,6 +23,7 @@ _INTRO = (
 PAPER = "Kern and Wendlinger (2022)"
 _KEYS = "system.redispatch."
 _SYNTHETIC = "synthetic network, which describes no real grid"
+_WAYS = {"Cars do not take part": GREY, "Cars take part": BLUE}
 _MEASURES = {
     "plants_up_mwh": ("Plants up", 1e3, "GWh"),
     "plants_down_mwh": ("Plants down", 1e3, "GWh"),
@@ -128,31 +129,11 @@ def _measures(found: dict[str, Case]) -> dict[str, tuple[str, float, str]]:
 
 def chart(found: dict[str, Case], measure: str) -> Chart:
     label, factor, unit = _MEASURES[measure]
-    ways = ["Cars do not take part", "Cars take part"]
-    points = [
-        {"case": name, "way": way, "value": round(row[measure] / factor, 3)}
+    values = {
+        name: {way: row[measure] / factor for way, row in zip(_WAYS, case[:2], strict=True)}
         for name, case in found.items()
-        for way, row in zip(ways, case[:2], strict=True)
-    ]
-    colour = {"domain": ways, "range": ["#999999", "#0072b2"]}
-    return {
-        "title": label,
-        "data": {"values": points},
-        "width": 220,
-        "height": {"step": 12},
-        "mark": "bar",
-        "encoding": {
-            "y": {"field": "case", "title": None, "sort": None},
-            "yOffset": {"field": "way"},
-            "x": {"field": "value", "type": "quantitative", "title": unit},
-            "color": {
-                "field": "way",
-                "title": None,
-                "scale": colour,
-                "legend": {"orient": "bottom", "direction": "vertical"},
-            },
-        },
     }
+    return bars(label, unit, values, _WAYS)
 
 
 def tables(found: dict[str, Case], rows: list[Figure]) -> list[Table]:

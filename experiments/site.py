@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from experiments.charts import bars
 from experiments.command import clean_exits
-from experiments.meter_study import Keys, MeterStudy, bars, meter_parser, period_of
+from experiments.meter_study import Keys, MeterStudy, meter_parser, period_of
 from experiments.page import Frame, Table, number
 
 TITLE = "An office's car park with a peak charge"

@@ -3,6 +3,7 @@
 from itertools import zip_longest
 
 import marketsim
+from experiments import charts
 from experiments.page import Table, number
 from experiments.system_inputs import CO2_SHARE, write_future
 from experiments.system_study import CARS, SystemStudy, row
@@ -155,6 +156,5 @@ def adoption(study: SystemStudy) -> None:
         "smart."
     )
     study.tables.append(Table("Optimal adoption", headings, rows, remark))
-    study.add_lines(
-        "Optimal adoption", "Extra cost of a bidirectional charger, €", "Million cars", lines
-    )
+    cost = "Extra cost of a bidirectional charger, €"
+    study.charts.append(charts.lines("Optimal adoption", cost, "Million cars", lines))

@@ -5,11 +5,16 @@ from typing import Any
 import polars as pl
 
 import marketsim
+from experiments import charts
 from experiments.page import Table, number
 from experiments.system_study import UNITS_PER_KIND, SystemStudy, row
 
 MILLIONS = (1, 5, 10, 15)
 _AT_THE_GATE = (1, 5, 15)
+_COLOURS = charts.STRATEGY_COLOURS | {
+    "smart, given price": charts.ORANGE,
+    "bidirectional, given price": charts.BLUE,
+}
 _MEASURES = {
     "daily_spread_eur_mwh": ("Daily spread", 1, "€/MWh"),
     "revenue_eur_per_vehicle_year": ("Revenue", 1, "€ per car and year"),
@@ -107,7 +112,7 @@ def growing_fleet(study: SystemStudy) -> None:
             for name, its in found.items()
             if label == "Peak load" or "given" not in name
         }
-        study.add_lines(label, "Million cars", unit, lines)
+        study.charts.append(charts.lines(label, "Million cars", unit, lines, _COLOURS))
 
 
 def _span(study: SystemStudy) -> str:

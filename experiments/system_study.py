@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import date, timedelta
 from typing import Any
 
@@ -29,13 +29,6 @@ POOL = {
     "safety_soc": 0.3,
     "departure_soc": 0.7,
     "initial_soc": 1.0,
-}
-_COLOURS = {
-    "unmanaged": "#999999",
-    "smart": "#cc79a7",
-    "bidirectional": "#333333",
-    "smart, given price": "#e69f00",
-    "bidirectional, given price": "#0072b2",
 }
 
 
@@ -99,32 +92,6 @@ class SystemStudy:
     ) -> None:
         self.figures.append(
             Figure(name, ours, paper, unit, f"{self.basis}{self.mobility}; {scope}")
-        )
-
-    def add_lines(
-        self, title: str, x: str, y: str, lines: Mapping[str, Sequence[tuple[float, float]]]
-    ) -> None:
-        points = [{"line": name, "x": a, "y": b} for name, its in lines.items() for a, b in its]
-        scale = {"domain": list(lines), "range": [_COLOURS[name] for name in lines]}
-        legend = {"orient": "bottom", "columns": 2}
-        self.charts.append(
-            {
-                "title": title,
-                "data": {"values": points},
-                "width": 300,
-                "height": 200,
-                "mark": {"type": "line", "point": True},
-                "encoding": {
-                    "x": {"field": "x", "type": "quantitative", "title": x},
-                    "y": {
-                        "field": "y",
-                        "type": "quantitative",
-                        "title": y,
-                        "scale": {"zero": False},
-                    },
-                    "color": {"field": "line", "title": None, "scale": scale, "legend": legend},
-                },
-            }
         )
 
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 from experiments import paper, samples
 from experiments.assumptions import Step, steps
-from experiments.charts import side_by_side, waterfall_chart
+from experiments.charts import side_by_side
 from experiments.command import Parser
 from experiments.page import Table, number, page
 from experiments.samples import Sampled, Samples, solver_remarks
 from experiments.study import CYCLES, EUR, HOURS, Figure, Study
+from experiments.waterfall_chart import waterfall_chart
 
 TITLE = "From the paper's figure to a bankable one"
 FIRST, WHOLE = "The paper's assumptions", "The paper's assumptions, whole period"
