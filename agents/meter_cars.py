@@ -1,17 +1,16 @@
-"""The cars behind a meter over a whole run: their windows, caps, and charging on arrival."""
+"""The cars behind a meter over a whole run: their windows, and charging on arrival."""
 
 import numpy as np
 
 from agents.final_stock import stocks_that_reach
 from agents.itineraries import Diary
-from agents.planning.car import marginal_efficiencies, quarter_gain
-from agents.planning.meter.problem import Rations
+from agents.planning.car import quarter_gain
 from agents.planning.problem import PoolProblem, Window
 from agents.planning.steering import FLAT_OUT, Course, steer
 from agents.planning.windows import window_of
 from agents.pool import Pool
 from price_data.arrays import Floats, Ints, Records, runs
-from price_data.timegrid import STEPS_PER_HOUR, TimeGrid
+from price_data.timegrid import TimeGrid
 
 
 class MeterCars:
@@ -24,7 +23,6 @@ class MeterCars:
         if cars["is_point"].any():
             stays = ((row, *run) for row, it in enumerate(diary.real) for run in runs(it > 0))
             self._stays = np.array(list(stays), int).reshape(-1, 3)
-        self._public_kwh = self._forced_public_kwh() if pool.battery.has_caps else np.zeros(0)
 
     @property
     def plugged(self) -> Floats:
@@ -101,43 +99,3 @@ class MeterCars:
         last = min(car["max_kwh"] - (leaves - ends) * gain, held[row] + len(steps) * gain)
         steps["floor_kwh"][-1] = max(last, steps["floor_kwh"][-1])
         return window._replace(cars=cars)
-
-    def rations(self, first: int, stop: int, start_kwh: Floats, plan_kwh: Floats) -> Rations:
-        """Driving has first call on a cap. What it leaves is spread over the rest of the run."""
-        cars, grid, battery = self._cars, self._grid, self._pool.battery
-        quarters, stored_kwh, drawn_kwh = np.full((3, len(cars)), np.inf)
-        if not battery.has_caps:
-            return Rations(quarters, stored_kwh, drawn_kwh)
-        share, past = (stop - first) / (grid.steps - first), plan_kwh[:, :first]
-        final_kwh = (self._pool.wishes.final_soc or 0.0) * cars["capacity_kwh"]
-        refill_kwh = np.maximum(cars["departure_kwh"], final_kwh) - start_kwh
-        now_kwh, later_kwh = (
-            self.diary.driving_kwh[:, steps].sum(axis=1)
-            for steps in (slice(first, stop), slice(stop, grid.steps))
-        )
-        if battery.max_cycles_per_year is not None:
-            left_kwh = battery.max_cycles_per_year * grid.years * cars["capacity_kwh"]
-            stored_kwh = (left_kwh - self._public_kwh - self._stored_kwh(past)).clip(0)
-            if share < 1:
-                drawn_kwh = share * (stored_kwh - now_kwh - later_kwh - refill_kwh).clip(0)
-        if battery.max_hours_per_day is not None:
-            left = int(battery.max_hours_per_day * grid.days * STEPS_PER_HOUR + 1e-9)
-            left = left - np.count_nonzero(past, axis=1)
-            gain_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
-            # Each stay may end in a quarter hour at part power.
-            leaves = np.diff(self.diary.real[:, first:].clip(0, 1), axis=1) < 0
-            now = (now_kwh + refill_kwh).clip(0) / gain_kwh + leaves[:, : stop - first].sum(axis=1)
-            later = later_kwh / gain_kwh + leaves[:, stop - first :].sum(axis=1)
-            quarters = np.floor(np.minimum(now + share * (left - now - later), left) + 1e-6).clip(0)
-        return Rations(quarters, stored_kwh, drawn_kwh)
-
-    def _stored_kwh(self, plan_kwh: Floats) -> Floats:
-        gains = np.array([marginal_efficiencies(car)[0] for car in self._cars])
-        running_kwh = self._cars["part_load_kwh"] * (plan_kwh > 0).sum(axis=1)
-        return np.asarray(plan_kwh.clip(0).sum(axis=1) * gains - running_kwh)
-
-    def _forced_public_kwh(self) -> Floats:
-        """What the cars buy on the road, whatever the plan."""
-        plan_kwh, last_kwh = self.on_arrival(np.full(self._grid.steps, np.inf))
-        used_kwh = self.diary.driving_kwh[:, :-1].sum(axis=1) + last_kwh - self._pool.initial_kwh
-        return np.asarray(used_kwh - self._stored_kwh(plan_kwh)).clip(0)

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from agents.meter_caps import MeterCaps
 from agents.meter_cars import MeterCars
 from agents.meter_schedule import MeterSchedule
 from agents.orders import Outlook
@@ -28,11 +29,12 @@ class MeterPlanner:
     ) -> None:
         self._pool, self._premises, self._method, self._rules = pool, premises, method, rules
         self._records, self._cars = cars, MeterCars(pool, cars, rules.grid)
+        self._caps = MeterCaps(pool, cars, self._cars, rules.grid)
         self._midnights = rules.grid.midnights()
         self._day = np.searchsorted(self._midnights, np.arange(rules.grid.steps), "right") - 1
         standby_kwh = pool.battery.standby_kw_under(method.name) * STEP_HOURS * self._cars.plugged
         self.schedule = MeterSchedule(premises, len(cars), standby_kwh)
-        self.battery = premises.battery if method.name in premises.battery_strategies else None
+        self._battery = premises.battery if method.name in premises.battery_strategies else None
         if not method.is_managed:
             self.schedule.cars_kwh = self._cars.on_arrival(self._room_kwh())[0]
 
@@ -62,7 +64,7 @@ class MeterPlanner:
         windows, rows = list[Window](), np.empty(0, int)
         if self._method.is_managed:
             windows, rows = self._cars.windows(first, stop, start_kwh, end_value)
-        rations = self._cars.rations(first, stop, start_kwh, self.schedule.cars_kwh)
+        rations = self._caps.rations(first, stop, start_kwh, self.schedule.cars_kwh)
         held_kwh = self.schedule.before("battery_stored_kwh", first)
         exempt = self._exempt(outlook) if self._premises.trades and may_discharge.any() else None
         return MeterProblem(
@@ -71,7 +73,7 @@ class MeterPlanner:
             windows=windows,
             rows=rows,
             rations=rations,
-            battery=self.battery and _battery_window(self.battery, held_kwh, stop - first),
+            battery=self._battery and _battery_window(self._battery, held_kwh, stop - first),
             heat=self._heat(steps),
             peak=self._peak(steps),
             exempt=exempt,
@@ -138,8 +140,8 @@ class MeterPlanner:
         sides = contract.buy_eur_mwh is None, contract.feed_in_eur_mwh is None
         if not (eur_mwh.any() and (trades or any(sides))):
             return None
-        block = np.cumsum(np.diff(outlook.product, prepend=outlook.product[0]) != 0)
-        return Orders(block, eur_mwh, np.pad(position_kwh, (0, length - len(position_kwh))), *sides)
+        position_kwh = np.pad(position_kwh, (0, length - len(position_kwh)))
+        return Orders(outlook.blocks(), eur_mwh, position_kwh, *sides)
 
 
 def _battery_window(battery: Storage, start_kwh: float, length: int) -> Window:

@@ -66,6 +66,10 @@ class Outlook:
     def stop(self) -> int:
         return self.first + len(self.price_eur_mwh)
 
+    def blocks(self) -> Ints:
+        """For each step, its block that is traded as one, counted from 0."""
+        return np.cumsum(np.diff(self.product, prepend=self.product[0]) != 0)
+
     def until(self, stop: int) -> "Outlook":
         """The same outlook with a nearer horizon."""
         if stop >= self.stop:

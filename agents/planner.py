@@ -113,7 +113,7 @@ class Planner:
             budgets = self._caps.budgets(start_kwh, outlook.first, outlook.stop)
         return Coupling(
             weights=pool.weights,
-            block=np.cumsum(np.diff(outlook.product, prepend=outlook.product[0]) != 0),
+            block=outlook.blocks(),
             firm=outlook.firm[-1].stop - outlook.first,
             limit_kwh=pool.limit_kwh,
             lot_kwh=lot_kwh,
