@@ -1,6 +1,7 @@
 """The keys of a home and of a site, beyond those of a pool."""
 
 from contextlib import suppress
+from datetime import date, timedelta
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -120,6 +121,12 @@ class HomeKeys(PoolKeys):
     @property
     def has_records(self) -> bool:
         return False
+
+    def pays_peak_beyond(self, start: date, end: date) -> bool:
+        """Whether these days cover only a part of a period whose peak is billed."""
+        edges, is_monthly = (start, end + timedelta(1)), self.peak_period == "month"
+        is_whole = all(it.day == 1 and (it.month == 1 or is_monthly) for it in edges)
+        return bool(self.peak_eur_kw) and not is_whole
 
     def fees_of(self, fees: FeesKeys) -> FeesKeys:
         """Those that fall on its main register. A fixed price is the whole price."""

@@ -1,7 +1,6 @@
 """Keys that do not work behind a meter, and those that will not do what their user may expect."""
 
 from collections.abc import Iterator, Sequence
-from datetime import timedelta
 
 from agents.pool import Pool
 from agents.premises import Premises
@@ -105,9 +104,7 @@ def _equipment_notes(keys: HomeKeys, premises: Premises, grid: TimeGrid) -> Iter
 
 
 def _peak_notes(keys: HomeKeys, grid: TimeGrid) -> Iterator[str]:
-    edges = grid.start, grid.end + timedelta(1)
-    is_whole = all(it.day == 1 and (it.month == 1 or keys.peak_period == "month") for it in edges)
-    if keys.peak_eur_kw and not is_whole:
+    if keys.pays_peak_beyond(grid.start, grid.end):
         yield (
             f"the peak charge is billed in full for a {keys.peak_period} that the run covers only "
             "in part, so its share of yearly figures is too high."

@@ -126,9 +126,12 @@ def price_source(inputs: Sequence[dict[str, str]], synthetic: Synthetic) -> str:
 def caveats(results: Results) -> list[str]:
     """What must be said wherever the figures appear."""
     said = origin_caveats(results.info["synthetic"]) + preset_caveats([results.info])
+    scenario = scenario_of(results)
+    grid = scenario.grid()
     if results.summary["extrapolated"].any():
-        days = scenario_of(results).grid().days
-        said.append(f"Yearly figures are extrapolated from {days} day{'s' * (days > 1)}.")
+        said.append(f"Yearly figures are extrapolated from {grid.days} day{'s' * (grid.days > 1)}.")
+    if any(keys.pays_peak_beyond(grid.start, grid.end) for keys in scenario.meters):
+        said.append("Yearly peak charges, and what is saved on them, are too high: see the notes.")
     return said
 
 

@@ -68,6 +68,7 @@ def test_a_battery_shaves_the_peak_if_its_use_costs_less(tmp_path, use_eur_mwh, 
     peaks = dict(results.summary.select("strategy", "peak_kw").rows())
     with_battery = dict.fromkeys(["smart_battery", "bidirectional_battery"], peak_kw)
     assert peaks == approx({"unmanaged": 50, "smart": 10, "bidirectional": 10} | with_battery)
+    assert "are too high: see the notes" in (results.folder / "report.html").read_text("utf-8")
     use_eur = 2 * (10 - peak_kw) * use_eur_mwh / 1000
     assert summary(results, "smart_battery")["cost_eur"] == approx(20 * 0.05 + peak_kw + use_eur)
 
