@@ -22,6 +22,7 @@ _CONFIG = {
     "font": "Liberation Sans, Arial, Helvetica, sans-serif",
     "view": {"stroke": None},
     "mark": {"aria": False},
+    "legend": {"columnPadding": 30},
     "title": {"anchor": "start", "frame": "group"},
     "axis": {"gridColor": "#eeeeee", "labelFontSize": 11, "titleFontWeight": "normal"},
 }
