@@ -13,7 +13,7 @@ import polars as pl
 
 import marketsim
 
-_HINTS = ("zone", "market", "column", "unit", "timezone", "date_order", "prefer")
+_HINTS = ("zone", "market", "columns", "unit", "timezone", "date_order", "prefer")
 _LEAST_MINUTES = 11 * 60
 """Of a day that counts. The third intraday auction has only the hours from noon."""
 _LEAST_DAYS = 15
@@ -65,7 +65,7 @@ def _read(keys: Mapping[str, Any]) -> pl.DataFrame:
     for hint in _HINTS:
         given = keys.get(f"prices.{hint}", [])
         values = given if isinstance(given, list) else [given]
-        flags += [f"--{hint.replace('_', '-')}={value}" for value in values]
+        flags += [f"--{hint.replace('_', '-').removesuffix('s')}={value}" for value in values]
     rates = keys.get("prices.rates")
     for key, rate in {**(rates if isinstance(rates, dict) else {}), **keys}.items():
         if key not in keys or key.startswith("prices.rates."):

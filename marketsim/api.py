@@ -90,7 +90,7 @@ def audit(run: Run) -> list[str]:
 def findings_of(folder: Path) -> Findings:
     from marketsim.auditing.auditor import audit_folder
     from marketsim.auditing.system import audit_system
-    from marketsim.results import read_info
+    from marketsim.stored.info import read_info
 
     return (audit_system if "system" in read_info(folder) else audit_folder)(folder)
 
@@ -105,7 +105,7 @@ def report(run: Run | Sweep, *, charts: str | os.PathLike[str] | None = None) ->
     from marketsim.reporting.page import rewrite_report
     from marketsim.reporting.pictures import save_charts
     from marketsim.reporting.system_page import rewrite_system_report
-    from marketsim.results import read_info
+    from marketsim.stored.info import read_info
     from marketsim.sweeps.results import is_sweep
     from marketsim.sweeps.sweeping import report_on
 

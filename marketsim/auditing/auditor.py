@@ -16,8 +16,9 @@ from marketsim.auditing.schedule import check_schedule, first_plans
 from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
 from marketsim.keys.scenario import Scenario
-from marketsim.results import Results, calendar_of, collected, scan_run_table, scenario_of
+from marketsim.results import Results, calendar_of, scenario_of
 from marketsim.schemas.trading import KEYS, METER_MEASURES, SCHEMAS
+from marketsim.stored.tables import collected, scan_run_table
 from price_data.arrays import Floats
 from price_data.calendars import Calendar
 from price_data.markets import PRODUCT_MINUTES

@@ -8,7 +8,7 @@ import polars as pl
 from marketsim.auditing.evidence import Case
 from marketsim.auditing.fee_rates import Regime
 from marketsim.auditing.trades import Turnover
-from marketsim.results import read_run_table
+from marketsim.stored.tables import read_run_table
 from price_data.arrays import Floats
 
 _ROWS_AT_ONCE = 3_000_000

@@ -11,8 +11,8 @@ from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.floors import check_floors
 from marketsim.auditing.money import cars_fees_eur
 from marketsim.auditing.trades import Products
-from marketsim.results import read_run_table
 from marketsim.schemas.trading import METERED, extra_columns
+from marketsim.stored.tables import read_run_table
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
 from price_data.timegrid import STEP_HOURS

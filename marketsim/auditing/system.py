@@ -10,8 +10,9 @@ from marketsim.auditing.grid import check_grid
 from marketsim.auditing.system_duals import check_duals, period_before
 from marketsim.auditing.system_market import Market, exceeds
 from marketsim.auditing.system_summary import check_summary
-from marketsim.results import SystemResults, collected, scan_run_table
+from marketsim.results import SystemResults
 from marketsim.schemas.system import MARKET_SCHEMAS
+from marketsim.stored.tables import collected, scan_run_table
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED
 from price_data.text_file import read_text
 from price_data.whole_files import as_csv

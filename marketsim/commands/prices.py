@@ -25,7 +25,7 @@ Market = Annotated[
 ]
 Columns = Annotated[
     list[str] | None,
-    typer.Option(metavar="HEADING", help="The price column, if the table leaves it open."),
+    typer.Option(metavar="price=HEADING", help="The price column, if the table leaves it open."),
 ]
 Unit = Annotated[
     str | None, typer.Option(metavar="U", help="Such as GBP/MWh or ct/kWh, if a file does not say.")

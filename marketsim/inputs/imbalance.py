@@ -31,7 +31,7 @@ def imbalance_prices(
     hints = replace(
         hints_of(scenario, keys, "imbalance."),
         market=keys.market,
-        columns=(keys.column,) if keys.column else (),
+        columns=tuple(keys.columns),
     )
     try:
         file = read_prices(find_price_files(_KEY, keys.file, files), hints)

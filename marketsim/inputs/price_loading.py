@@ -47,7 +47,7 @@ def _read(scenario: Scenario, files: InputFiles) -> PriceSet:
     written = [keys.file] if isinstance(keys.file, str) else keys.file
     paths = [path for each in written for path in find_price_files(_KEY, each, files)]
     hints = hints_of(scenario, keys, "prices.")
-    return read_prices(paths, replace(hints, market=keys.market, columns=tuple(keys.column)))
+    return read_prices(paths, replace(hints, market=keys.market, columns=tuple(keys.columns)))
 
 
 def hints_of(

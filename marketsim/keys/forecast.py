@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from marketsim.keys.kinds import Arguments, Fee, Keys, Timezone
+from marketsim.keys.kinds import Arguments, Fee, Keys, Texts, Timezone
 from price_data.stamps import DateOrder
 
 _MARKUP_EUR_MWH = 25.0
@@ -62,8 +62,8 @@ class ImbalanceKeys(Keys):
     """Imbalance prices, as a price file or any table. Default: the last market's prices."""
     market: str = Field(default="imbalance", min_length=1)
     """The series to take from a file that names its series."""
-    column: str | None = None
-    """As `prices.column`, for that file."""
+    columns: Texts = []
+    """As `prices.columns`, for that file."""
     unit: str | None = None
     """As `prices.unit`, for that file."""
     timezone: Timezone | None = None

@@ -31,8 +31,8 @@ class PricesKeys(Keys):
     """The series in a file that does not name it. Default: `day_ahead`."""
     strategy: str | None = None
     """Whose prices to take from a [system's run](system.md). Default: `unmanaged`, or the first."""
-    column: Texts = []
-    """The heading of the price column, or a list, for a table that leaves it open."""
+    columns: Texts = []
+    """`price=HEADING` or just the heading, or a list, for a table that leaves its prices open."""
     unit: str | None = None
     """Such as `GBP/MWh` or `ct/kWh`, for a file that does not say."""
     rates: dict[str, Annotated[float, Field(gt=0)]] = {}

@@ -37,7 +37,7 @@ class SeriesKeys(FileKeys):
     unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
     """For a heading that names none. Default: kW or kWh."""
     fill_gaps: Literal["none", "previous_day"] = "none"
-    """As `prices.fill_gaps`. The run says what it filled."""
+    """`previous_day` takes the same time of the last day that has it. The run says so."""
     year: int | None = Field(default=None, ge=1990, le=2099)
     """The file's year that stands in for that of the run. A load keeps its weekdays."""
     true_timezone: Timezone | None = None

@@ -6,7 +6,7 @@ import polars as pl
 
 from marketsim.reporting import wording
 from marketsim.reporting.charts import Spec, finish
-from marketsim.results import read_info
+from marketsim.stored.info import read_info
 from marketsim.sweeps.results import Sweep
 
 

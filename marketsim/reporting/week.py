@@ -9,7 +9,8 @@ import polars as pl
 from marketsim.reporting import charts
 from marketsim.reporting.charts import Spec, item_colours, strategy_colours
 from marketsim.reporting.wording import label
-from marketsim.results import Results, calendar_of, read_run_table, scenario_of
+from marketsim.results import Results, calendar_of, scenario_of
+from marketsim.stored.tables import read_run_table
 from price_data.arrays import Floats, Ints, runs
 from price_data.calendars import Calendar
 from price_data.price_set import by_quarter_hour

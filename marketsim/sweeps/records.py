@@ -7,9 +7,9 @@ import polars as pl
 
 from marketsim.analysis.appraisal import break_even_gain
 from marketsim.keys.scenario import Scenario
-from marketsim.results import read_info
 from marketsim.schemas.columns import Schema
 from marketsim.schemas.trading import SCHEMAS
+from marketsim.stored.info import read_info
 from price_data.price_set import DAY
 from price_data.text_file import read_bytes
 

@@ -8,7 +8,8 @@ from typing import Any
 import polars as pl
 from pydantic import BaseModel
 
-from marketsim.results import Results, Versions, check_keys, open_run, read_json
+from marketsim.results import Results, open_run
+from marketsim.stored.info import Versions, check_keys, read_json
 from price_data.errors import InputError, NewerFormatError, suggest
 from price_data.format_version import check_format
 from price_data.text_file import read_bytes

@@ -52,6 +52,8 @@ class PriceHints:
     """`--` where the user gives these as options, and `prices.` in a scenario."""
 
     def key(self, name: str) -> str:
+        if name == "columns" and self.key_prefix == "--":
+            return "--column"
         is_shared = name in _SHARED_KEYS and self.key_prefix != "--"
         return TimeHints("prices." if is_shared else self.key_prefix).key(name)
 

@@ -29,7 +29,7 @@ def find_price_columns(
     free = [_describe(sheet, at, roles, hints) for at in range(len(sheet.headings))]
     free = [column for column in free if column.position not in taken]
     if hints.columns:
-        named = [_named(sheet, free, name) for name in hints.columns]
+        named = [_named(sheet, free, name.removeprefix("price=")) for name in hints.columns]
         if len(named) > 1:
             named = [_as_own_market(each, roles) for each in named]
         return _distinct(sheet, named, hints), []
@@ -49,7 +49,7 @@ def find_price_columns(
     if not chosen:
         raise InputError(
             f"{sheet.path}: there is no column price, nor one named after a zone or market. Set "
-            f"{hints.key('column')} to one of: {', '.join(each.heading for each in free)[:300]}."
+            f"{hints.key('columns')} to one of: {', '.join(each.heading for each in free)[:300]}."
         )
     chosen = _distinct(sheet, chosen, hints)
     read = {each.position for each in chosen}
@@ -146,5 +146,5 @@ def _rivals(sheet: Sheet, one: PriceColumn, other: PriceColumn, hints: PriceHint
         )
     return InputError(
         f'{sheet.path}: the columns "{one.heading}" and "{other.heading}" may both hold the '
-        f"prices. Set {hints.key('column')} to one of them."
+        f"prices. Set {hints.key('columns')} to one of them."
     )

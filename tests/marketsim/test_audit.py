@@ -9,7 +9,7 @@ import pytest
 from polars import col
 
 import marketsim
-from marketsim.results import read_run_table
+from marketsim.stored.tables import read_run_table
 from price_data.timegrid import TIME
 from tests.helpers import hours, price_rows, profile_rows, run
 

@@ -45,11 +45,11 @@ def test_a_plain_hourly_table_serves(tmp_path, heading):
 def test_keys_settle_column_clock_and_unit(tmp_path):
     local = quarter_hours(DAY, 2).dt.convert_time_zone(BERLIN.key).dt.strftime("%Y-%m-%d %H:%M")
     table = pl.DataFrame({"time": local, "reBAP short": VALUES / 10, "reBAP long": 0.0})
-    with pytest.raises(InputError, match=r"Set imbalance\.column"):
+    with pytest.raises(InputError, match=r"Set imbalance\.columns"):
         laid_out(tmp_path, table)
     with pytest.raises(InputError, match=r"Set imbalance\.timezone"):
-        laid_out(tmp_path, table, column="reBAP short")
-    keys = {"column": "reBAP short", "timezone": "Europe/Berlin", "unit": "ct/kWh"}
+        laid_out(tmp_path, table, columns="reBAP short")
+    keys = {"columns": ["price=reBAP short"], "timezone": "Europe/Berlin", "unit": "ct/kWh"}
     assert laid_out(tmp_path, table, **keys)[0] == VALUES.tolist()
 
 
@@ -71,5 +71,5 @@ def test_gaps_follow_fill_gaps(tmp_path):
 
 def test_keys_for_a_file_that_is_not_there_are_noted():
     keys = {"end": "2019-01-01", "start": "2019-01-01", "pools": [{"size": 1}]}
-    results = marketsim.run(keys | {"imbalance": {"column": "x"}})
-    assert "Without imbalance.file, imbalance.column has no effect." in results.info["notes"]
+    results = marketsim.run(keys | {"imbalance": {"columns": "x"}})
+    assert "Without imbalance.file, imbalance.columns has no effect." in results.info["notes"]
