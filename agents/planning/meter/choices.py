@@ -11,7 +11,7 @@ from agents.planning.problem import DUST_KWH
 from agents.planning.relaxation import Relaxation
 from price_data.arrays import Floats
 
-_TRADING_SHARE = 0.25
+TRADING_SHARE = 0.25
 """Trading at part power earns more than its share, so a relaxation asks for too little of it."""
 
 
@@ -25,15 +25,18 @@ class Choice(Protocol):
         """Settle it as the fast solver has."""
 
 
-def choices_of(model: MeterModel) -> list[Choice]:
-    """In the order in which they are settled. The caps come with them."""
+def choices_of(model: MeterModel, trading_share: float = TRADING_SHARE) -> list[Choice]:
+    """In the order in which they are settled. The caps come with them.
+
+    A day is rounded to one of trading if more than `trading_share` of it is.
+    """
     problem = model.problem
     has_losses = any(window.cars[0]["part_load_kwh"] for window in problem.windows)
     switches = None
     if has_losses or np.isfinite(problem.rations.quarters).any():
         switches = Switches(model)
     add_energy_caps(model, switches)
-    choices: list[Choice] = [TradingDays(model)] if model.traded else []
+    choices: list[Choice] = [TradingDays(model, trading_share)] if model.traded else []
     choices += [switches] if switches else []
     return [*choices, *(OneWay(model, pair) for pair in model.pairs[bool(switches) :])]
 
@@ -73,7 +76,7 @@ class OneWay:
 class TradingDays:
     """On each day cars feed either the home or the market (Kern et al. 2022, eq. 15, 16)."""
 
-    def __init__(self, model: MeterModel) -> None:
+    def __init__(self, model: MeterModel, share: float) -> None:
         milp, problem, traded = model.milp, model.problem, model.traded
         assert traded and problem.exempt
         day, settled = problem.day, problem.exempt.is_trading
@@ -93,7 +96,7 @@ class TradingDays:
         use += traded.most_in * (len(problem.rations.quarters) > 1)
         rest = ((every, it, -1) for it in (model.exported, model.curtailed, *model.takers))
         milp.add_sums(-np.inf, use, count, *to_home, *rest, (every, trades, use))
-        self._is_settled = False
+        self._share, self._is_settled = share, False
 
     def make_exact(self) -> None:
         self._milp.make_whole(self._trades)
@@ -101,7 +104,7 @@ class TradingDays:
     def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         if self._is_settled:
             return False
-        self._settle(relaxation, (values[self._trades] > _TRADING_SHARE).astype(float))
+        self._settle(relaxation, (values[self._trades] > self._share).astype(float))
         return True
 
     def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:

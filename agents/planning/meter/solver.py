@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.planning.meter.choices import choices_of
+from agents.planning.meter.choices import TRADING_SHARE, choices_of
 from agents.planning.meter.fast import Sketch, as_plan, separates, sketch
 from agents.planning.meter.model import MeterModel
 from agents.planning.meter.problem import MeterPlan, MeterProblem
@@ -22,6 +22,7 @@ _ROUNDS = 5
 """Of each kind of choice."""
 _NODES = 100
 _WEEK = 7
+_NEARLY_ALL = 0.999
 
 
 def solve_meter(
@@ -55,14 +56,21 @@ def _narrowed(problem: MeterProblem) -> MeterPlan | None:
     """Floors that cannot fail make a smaller problem, and without a limit they seldom must."""
     is_limited = problem.meter.most_in_kwh < np.inf
     plan = None if is_limited else _narrow(problem, floors_may_fail=False)
-    return plan or _narrow(problem, floors_may_fail=True)
+    plan = plan or _narrow(problem, floors_may_fail=True)
+    if plan and problem.exempt and plan.penalty_eur > 0:
+        # A day of trading cannot shed stock, which a day of feeding the home could.
+        return _better(plan, _narrow(problem, floors_may_fail=True, trading_share=_NEARLY_ALL))
+    return plan
 
 
 def _narrow(
-    problem: MeterProblem, floors_may_fail: bool, found: Sketch | None = None
+    problem: MeterProblem,
+    floors_may_fail: bool,
+    found: Sketch | None = None,
+    trading_share: float = TRADING_SHARE,
 ) -> MeterPlan | None:
     model = MeterModel(problem, floors_may_fail)
-    choices = choices_of(model)
+    choices = choices_of(model, trading_share)
     # With all choices made, the solver's own presolve leaves little to do.
     if (relaxation := Relaxation(model.milp) if found else _started(model)) is None:
         return None

@@ -130,3 +130,11 @@ def test_a_cap_on_cycles_is_used_up_even_if_all_hours_earn_the_same(tmp_path, fo
     results = run_home(tmp_path, keys, load=load, solar=solar, days=5)
     # Five days have half a cycle, and each of its 20 kWh saves 30 ct in place of 10.
     assert summary(results)["cost_eur"] == approx(40 * 0.3 - 100 * 0.1 - 20 * 0.2)
+
+
+def test_a_trading_car_takes_a_day_at_home_to_come_down_to_its_final_stock(tmp_path):
+    """Any day of trading earns far more than the 2 kWh that the car must shed."""
+    keys = TRADER | {"final_soc": 0.45, "foresight": "full", "strategies": ["bidirectional"]}
+    prices = np.tile(hours(10, *[95] * 17, 500, rest=95), 4)
+    results = run_home(tmp_path, keys | {"battery": {}}, load=1, prices=prices, days=4)
+    assert summary(results)["final_kwh"] == approx(18)
