@@ -31,7 +31,7 @@ class MeterPlanner:
         self._records, self._cars = cars, MeterCars(pool, cars, rules.grid)
         self._caps = MeterCaps(pool, cars, self._cars, rules.grid)
         self._midnights = rules.grid.midnights()
-        self._day = np.searchsorted(self._midnights, np.arange(rules.grid.steps), "right") - 1
+        self._day = rules.grid.day_of(np.arange(rules.grid.steps))
         standby_kwh = pool.battery.standby_kw_under(method.name) * STEP_HOURS * self._cars.plugged
         self.schedule = MeterSchedule(premises, len(cars), standby_kwh)
         self._battery = premises.battery if method.name in premises.battery_strategies else None

@@ -82,6 +82,10 @@ class TimeGrid:
         """The first step of each delivery day, or of this many days."""
         return np.array([self.step_at(day) for day in range(days or self.days)])
 
+    def day_of(self, steps: Ints) -> Ints:
+        """The delivery day of each step, counted from 0."""
+        return np.searchsorted(self.midnights(), steps, "right") - 1
+
     def microseconds(self, steps: Ints) -> Ints:
         """The starts of steps, counted from 1970 in UTC."""
         return steps.astype(np.int64) * STEP_MICROSECONDS + self._origin_microseconds

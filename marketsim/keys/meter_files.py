@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from marketsim.keys.kinds import Keys, Several, Timezone
+from marketsim.keys.kinds import FIRST_DAY, LAST_DAY, Keys, Several, Timezone
 from price_data.stamps import DateOrder
 
 _Headings = Annotated[list[str], Field(max_length=100)]
@@ -38,7 +38,7 @@ class SeriesKeys(FileKeys):
     """For a heading that names none. Default: kW or kWh."""
     fill_gaps: Literal["none", "previous_day"] = "none"
     """`previous_day` takes the same time of the last day that has it. The run says so."""
-    year: int | None = Field(default=None, ge=1990, le=2099)
+    year: int | None = Field(default=None, ge=FIRST_DAY.year, le=LAST_DAY.year)
     """The file's year that stands in for that of the run. A load keeps its weekdays."""
     true_timezone: Timezone | None = None
     """For stamps that are wrongly marked as UTC: the clock that they really show."""

@@ -1,5 +1,6 @@
 """Keep a folder to one writer, and clear up after one that was killed."""
 
+import glob
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -48,6 +49,12 @@ def recover_all_in(folder: Path) -> None:
     for shared in list(folder.glob(f".*{_SUFFIX}")):
         target = folder / shared.name[1:].removesuffix(_SUFFIX)
         recover(target, target)
+
+
+def is_half_swapped(target: Path) -> bool:
+    """Whether a writer has moved it aside."""
+    shared = _beside(target)
+    return any(shared.parent.glob(f"{glob.escape(shared.name)}/*/{OLD}"))
 
 
 def _beside(target: Path) -> Path:

@@ -1,6 +1,7 @@
 """What must be said beside a sweep's figures, from the `run.json` of all its cases."""
 
 import re
+from functools import cached_property
 
 import polars as pl
 
@@ -33,7 +34,7 @@ class Remarks:
                 f"The cases do not trade in the same markets ({'; '.join(traded)}), since each "
                 "takes those that have prices. Set trading.markets to compare like with like."
             )
-        if _has_curves_over_other_days(sweep):
+        if self._has_curves_over_other_days:
             said.append(
                 "The zones do not cover the same days. Set start and end to compare like with like."
             )
@@ -42,7 +43,7 @@ class Remarks:
     def finish(self, chart: Spec, *more: str) -> Spec:
         caveats = [*more, wording.short_caveat(self.synthetic, self._infos)]
         caveats.append("Some figures are extrapolated" * self._sweep.summary["extrapolated"].any())
-        caveats.append("Zones cover different days" * _has_curves_over_other_days(self._sweep))
+        caveats.append("Zones cover different days" * self._has_curves_over_other_days)
         return finish(chart, ". ".join(filter(None, caveats)))
 
     def notes(self, labels: dict[str, str]) -> list[str]:
@@ -60,18 +61,20 @@ class Remarks:
     def failures(self, labels: dict[str, str]) -> list[str]:
         return [f"{labels[it]}: {_no_folders(why)}" for it, why in self._sweep.failures.items()]
 
+    @cached_property
+    def _has_curves_over_other_days(self) -> bool:
+        """A ranking keeps periods apart, but the curves of all zones share one chart."""
+        done = self._sweep.cases.drop_nulls("folder")
+        days = done.group_by("zone").agg(
+            pl.format("{} {}", "first_day", "last_day").unique().sort()
+        )
+        has_curves = any(done.schema[key].is_numeric() for key in self._sweep.info["varied"])
+        return has_curves and len({tuple(periods) for _, periods in days.rows()}) > 1
+
 
 def failure_caveats(sweep: Sweep) -> list[str]:
     failed = len(sweep.failures)
     return [f"{failed} of {sweep.cases.height} cases failed, and are left out."] * bool(failed)
-
-
-def _has_curves_over_other_days(sweep: Sweep) -> bool:
-    """A ranking keeps periods apart, but the curves of all zones share one chart."""
-    done = sweep.cases.drop_nulls("folder")
-    days = done.group_by("zone").agg(pl.format("{} {}", "first_day", "last_day").unique().sort())
-    has_curves = any(done.schema[key].is_numeric() for key in sweep.info["varied"])
-    return has_curves and len({tuple(periods) for _, periods in days.rows()}) > 1
 
 
 def _no_folders(message: str) -> str:

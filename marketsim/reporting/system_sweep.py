@@ -25,7 +25,11 @@ def write_system_sweep_report(sweep: Sweep) -> Path:
 
 
 def sweep_caveats(sweep: Sweep) -> list[str]:
-    return words.caveats(Remarks(sweep).synthetic, sweep.summary) + failure_caveats(sweep)
+    return _caveats(sweep, Remarks(sweep))
+
+
+def _caveats(sweep: Sweep, remarks: Remarks) -> list[str]:
+    return words.caveats(remarks.synthetic, sweep.summary) + failure_caveats(sweep)
 
 
 def cases_table(sweep: Sweep) -> Table:
@@ -59,7 +63,7 @@ def _render(sweep: Sweep) -> str:
         "system_sweep.html",
         title=sweep.info["title"] or "Systems side by side",
         lead=shown.lead,
-        caveats=sweep_caveats(sweep),
+        caveats=_caveats(sweep, remarks),
         cases=cases_table(sweep),
         pools=([*headings, "Smart cars", "Bidirectional cars"], rows),
         charts=[

@@ -1,6 +1,5 @@
 """Read `run.json`."""
 
-import glob
 import json
 from datetime import date
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
+from marketsim.outputs.claims import is_half_swapped
 from price_data.errors import InputError
 from price_data.format_version import check_format
 from price_data.markets import Market
@@ -79,7 +79,7 @@ def read_info(folder: Path) -> dict[str, Any]:
         cause = "it has no run.json" if folder.is_dir() else "there is no such folder"
         if (folder / "sweep.json").is_file():
             cause = "it is a sweep's. Its runs are under cases/, and cases.csv says which is which"
-        if any(folder.parent.glob(f".{glob.escape(folder.name)}.unfinished/*/old")):
+        if is_half_swapped(folder):
             cause = "a run was killed as it replaced it. The next run into it first restores it"
         raise InputError(f"{folder}: this is not a run folder: {cause}.")
     info = read_json(path)

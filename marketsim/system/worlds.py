@@ -138,7 +138,7 @@ def use_of(cleared: Cleared, pool: Pool, fleet: Fleet, strategy: str, shares: Fl
 def _account(periods: Periods, **eur_by_period: Floats) -> Account:
     grid, steps = periods.grid, periods.steps
     firsts = np.arange(steps.start, steps.stop, periods.quarters)
-    days, account = np.searchsorted(grid.midnights(), firsts, "right") - 1, Account(grid.days, 0)
+    days, account = grid.day_of(firsts), Account(grid.days, 0)
     for component, eur in eur_by_period.items():
         for day, its in enumerate(np.bincount(days, eur)):
             account.book(day, component, its)

@@ -29,7 +29,7 @@ class DayAhead:
 
         starts = np.arange(0, grid.steps, STEPS_PER_HOUR)
         times = grid.times(starts)
-        self.day = np.searchsorted(grid.midnights(), starts, side="right") - 1
+        self.day = grid.day_of(starts)
         self.first_hour = int(grid.origin.timestamp()) // 3600
         """Counted from 1970 in UTC."""
         self.exchange_hour = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.hour().to_numpy()

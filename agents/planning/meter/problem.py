@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.planning.car import marginal_efficiencies
 from agents.planning.problem import STEP, Window
 from price_data.arrays import Floats, Ints, Records
 
@@ -120,6 +121,19 @@ class MeterProblem:
     @cached_property
     def quarter(self) -> Ints:
         return np.ascontiguousarray(self.steps["first"])
+
+    @cached_property
+    def stay(self) -> Ints:
+        """Counted from 1. A new one begins with each window, and after each absence."""
+        is_after_gap = np.diff(self.quarter, prepend=-2) != 1
+        return np.cumsum(is_after_gap | (np.diff(self.window_of, prepend=-1) != 0))
+
+    @cached_property
+    def losses(self) -> Floats:
+        """The part-load loss and both marginal efficiencies, a row each."""
+        cars = [window.cars[0] for window in self.windows]
+        rows = np.array([(car["part_load_kwh"], *marginal_efficiencies(car)) for car in cars])
+        return np.asarray(rows.reshape(-1, 3)[self.window_of].T)
 
     @property
     def idle_eur(self) -> float:

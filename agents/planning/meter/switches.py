@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from agents.planning.car import marginal_efficiencies
 from agents.planning.meter.fast import Sketch
 from agents.planning.meter.model import MeterModel, Term
 from agents.planning.meter.problem import LEAST_KWH
@@ -20,10 +19,10 @@ class Switches:
     def __init__(self, model: MeterModel) -> None:
         milp, problem, cars = model.milp, model.problem, model.cars
         self._model, steps = model, problem.steps
-        self.running_kwh, self.gain, self.loss = _by_step(model)
+        self.running_kwh, gain, _ = problem.losses
         most_in = np.minimum(steps["charge_kwh"], _most_supply_kwh(model))
         self._most = most_in, steps["discharge_kwh"]
-        self._useless = self.running_kwh / self.gain, np.zeros(len(steps))
+        self._useless = self.running_kwh / gain, np.zeros(len(steps))
         """Up to this energy, a quarter hour neither stores nor gives any."""
         self.on = [milp.add_columns(len(steps), 0, most > 0, 0) for most in self._most]
         for power, on, most in zip(cars[:2], self.on, self._most, strict=True):
@@ -140,10 +139,7 @@ class Switches:
         """The steps of each stay up to its last that misses a floor."""
         problem = self._model.problem
         is_short = values[self._model.cars.stock] < problem.steps["floor_kwh"] - WHOLE / 10
-        begins = (np.diff(problem.quarter, prepend=-2) != 1) | (
-            np.diff(problem.window_of, prepend=-1) != 0
-        )
-        stay, at = np.cumsum(begins), np.arange(len(begins))
+        stay, at = problem.stay, np.arange(len(is_short))
         last = np.full(len(stay) + 1, -1)
         np.maximum.at(last, stay[is_short], at[is_short])
         return np.asarray(at <= last[stay])
@@ -151,7 +147,7 @@ class Switches:
     def _ends(self) -> Bools:
         """The last steps of stays, and of days whose trades must balance."""
         problem = self._model.problem
-        ends = (np.diff(problem.quarter) != 1) | (np.diff(problem.window_of) != 0)
+        ends = np.diff(problem.stay) != 0
         if problem.exempt:
             ends |= np.diff(problem.day[problem.quarter]) != 0
         return np.append(ends, True)[: len(problem.quarter)]
@@ -174,20 +170,10 @@ def _most_supply_kwh(model: MeterModel) -> Floats:
     return np.asarray(((kwh + problem.by_quarter(own))[problem.quarter] - own).clip(0))
 
 
-def _by_step(model: MeterModel) -> Floats:
-    """The part-load loss and the marginal efficiencies, a row each."""
-    cars = [window.cars[0] for window in model.problem.windows]
-    rows = np.array([(car["part_load_kwh"], *marginal_efficiencies(car)) for car in cars])
-    return np.asarray(rows.reshape(-1, 3)[model.problem.window_of].T)
-
-
 def add_energy_caps(model: MeterModel, switches: Switches | None) -> None:
     """On full cycles (Kern et al. 2022, eq. 9)."""
-    owner, rations, (running, gain, loss) = (
-        model.problem.owner,
-        model.problem.rations,
-        _by_step(model),
-    )
+    owner, rations = model.problem.owner, model.problem.rations
+    running, gain, loss = model.problem.losses
     sides = (rations.stored_kwh, gain, -running), (rations.drawn_kwh, 1 / loss, running)
     for side, (most, per_kwh, per_quarter) in enumerate(sides):
         if np.isfinite(most).any():

@@ -6,16 +6,9 @@ import numpy as np
 import polars as pl
 
 import marketsim
-from tests.helpers import DAY, PLAIN_CAR, price_rows, quarter_hours
+from tests.helpers import DAY, PLAIN_POOL, price_rows, quarter_hours
 
-PLAIN_HOME = {
-    "vehicle": PLAIN_CAR,
-    "mobility": "parked",
-    "size": 1,
-    "departure_soc": 0,
-    "safety_soc": 0,
-    "initial_soc": 0.5,
-}
+PLAIN_HOME = PLAIN_POOL | {"name": "home"}
 
 
 def series_file(path, kw, start=DAY, days=1):
