@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.compiled import compiled
 from agents.itineraries import Itineraries
-from agents.planning.car import QUARTERS_PER_HOUR, least_before, standby_at
+from agents.planning.car import QUARTERS_PER_HOUR, departure_wish, least_before, standby_at
 from agents.planning.problem import Record
 from price_data.arrays import Floats, Records
 
@@ -15,12 +15,15 @@ def stocks_that_reach(
 ) -> Floats:
     """For each car, the least and most stock at `step` from which it can hold `final_kwh` at `end`.
 
-    A car that cannot discharge would otherwise fill up early, and have no way back down.
+    The most is what driving and standby use up by then. Discharging does not count: the end value
+    is a buying price, so a car would fill up on it, and later sell the surplus at any loss.
+    A car may always hold what its driver asks for at a later departure.
     """
     offsets, first_step, plugged, driving_kwh, _ = trips
     bounds = np.empty((len(cars), 2))
     for row in range(len(cars)):
         car, least, most, until = cars[row], final_kwh[row], final_kwh[row], end
+        leaves, coming = False, 0.0
         for at in range(offsets[row + 1] - 1, offsets[row] - 1, -1):
             begin = max(first_step[at], step)
             if begin >= until:
@@ -28,12 +31,14 @@ def stocks_that_reach(
             steps, until = until - begin, begin
             if plugged[at]:
                 least = _least_before_stay(car, least, begin, begin + steps)
-                most += steps * car["discharge_kwh"] / car["discharge_efficiency"]
+                most = max(most, departure_wish(car, coming) if leaves else car["safety_kwh"])
                 most += car["standby_kwh"] * (steps // QUARTERS_PER_HOUR)
+                leaves, coming = False, 0.0
             else:
                 driven = steps * driving_kwh[at]
                 least = min(least + driven, car["max_kwh"]) if least > 0 else 0.0
                 most += driven
+                leaves, coming = True, coming + driven
             if until == step or (least == 0 and most >= car["max_kwh"]):
                 break
         bounds[row, 0], bounds[row, 1] = least, most

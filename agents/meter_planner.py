@@ -58,9 +58,9 @@ class MeterPlanner:
     def _problem(self, outlook: Outlook, start_kwh: Floats, position_kwh: Floats) -> MeterProblem:
         first, stop, steps = outlook.first, outlook.stop, slice(outlook.first, outlook.stop)
         meter, may_discharge = self._meter(outlook), self._records["discharge_kwh"] > 0
-        end_value = meter.buy_eur_mwh.mean() - self._rules.min_spread_eur_mwh * may_discharge
-        if self._rules.end_value_eur_mwh is not None:
-            end_value = np.full(len(start_kwh), float(self._rules.end_value_eur_mwh))
+        given_eur_mwh = self._rules.end_value_eur_mwh
+        end_eur_mwh = meter.buy_eur_mwh.mean() if given_eur_mwh is None else given_eur_mwh
+        end_value = np.full(len(start_kwh), float(end_eur_mwh))
         windows, rows = list[Window](), np.empty(0, int)
         if self._method.is_managed:
             windows, rows = self._cars.windows(first, stop, start_kwh, end_value)

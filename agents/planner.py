@@ -52,9 +52,9 @@ class Planner:
             or impact_share
         )
         # A refund that covers losses makes a stored MWh worth more than the fee on one imported.
-        refund_eur_mwh = pool.tariff.loss_refund_eur_mwh * (1 / cars["charge_efficiency"] - 1)
-        may_discharge = cars["discharge_kwh"] > 0
-        self._end_margin_eur_mwh = (refund_eur_mwh - rules.min_spread_eur_mwh) * may_discharge
+        # It is added under every strategy, so that only discharging sets their plans apart.
+        charging_loss = 1 / cars["charge_efficiency"] - 1
+        self._end_margin_eur_mwh = pool.tariff.loss_refund_eur_mwh * charging_loss
         self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
 
     def start(self, outlook: Outlook, start_kwh: Floats, plan_kwh: Floats) -> Wait:
