@@ -35,6 +35,8 @@ class MeterPlanner:
         standby_kwh = pool.battery.standby_kw_under(method.name) * STEP_HOURS * self._cars.plugged
         self.schedule = MeterSchedule(premises, len(cars), standby_kwh)
         self._battery = premises.battery if method.name in premises.battery_strategies else None
+        pump = premises.heat_pump
+        self._direct_heat_kwh = pump.direct_kwh() if pump else np.zeros(rules.grid.steps)
         if not method.is_managed:
             self.schedule.cars_kwh = self._cars.on_arrival(self._room_kwh())[0]
 
@@ -51,8 +53,7 @@ class MeterPlanner:
 
     def _room_kwh(self) -> Floats:
         """What the connection leaves to unmanaged cars."""
-        run, heat = slice(None), self._heat(slice(0, self._rules.grid.steps))
-        taken_kwh = self.schedule.net_kwh(run) + (heat.direct_kwh() if heat else 0.0)
+        taken_kwh = self.schedule.net_kwh(slice(None)) + self._direct_heat_kwh
         return np.asarray(self._premises.import_limit_kw * STEP_HOURS - taken_kwh).clip(0)
 
     def _problem(self, outlook: Outlook, start_kwh: Floats, position_kwh: Floats) -> MeterProblem:
@@ -107,6 +108,7 @@ class MeterPlanner:
             storage_kwh=pump.storage_kwh,
             kept=(1 - pump.loss_per_hour) ** STEP_HOURS,
             start_kwh=self.schedule.before("heat_stored_kwh", steps.start),
+            direct_kwh=self._direct_heat_kwh[steps],
         )
 
     def _peak(self, steps: slice) -> Peak | None:

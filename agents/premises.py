@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from price_data.arrays import Floats, Ints
+from price_data.timegrid import STEP_HOURS
 
 
 class Storage(NamedTuple):
@@ -27,6 +30,11 @@ class HeatPump(NamedTuple):
     electric_kw: float
     storage_kwh: float
     loss_per_hour: float
+
+    def direct_kwh(self) -> Floats:
+        """For each step, what pump and rod would take without a store."""
+        pump = np.minimum(self.heat_kwh / self.cop, self.electric_kw * STEP_HOURS)
+        return np.asarray(pump + self.heat_kwh - pump * self.cop)
 
 
 class Contract(NamedTuple):

@@ -146,7 +146,10 @@ class Hours:
         most_kwh = cars["charge_kwh"], np.maximum(cars["discharge_kwh"], 1e-3)
         self._per_kwh = tuple(model.is_capped / kwh for kwh in most_kwh)
         self._allowed = self._left.copy()
-        self._excess = model.excess(model.pool.problem.cars["charge_kwh"][model.pool.rows])
+        # Behind a small connection, a penalty on the charger's power would outweigh a floor.
+        charger_kwh = model.pool.problem.cars["charge_kwh"][model.pool.rows]
+        connection_kwh = model.coupling.limit_kwh / model.coupling.weights[model.pool.rows]
+        self._excess = model.excess(np.minimum(charger_kwh, connection_kwh))
         self._add_row()
 
     def add_exactly(self) -> None:
@@ -175,9 +178,12 @@ class Hours:
             for _ in range(int(beyond[car])):
                 last = np.where(sells[mine] & (whole > 0), quarters[mine] - whole, np.inf)
                 whole[last.argmin()] -= 1
-            sides = zip(flows[:2], self._per_kwh, (~sells, sells), strict=True)
-            for side, per_kwh, is_used in sides:
-                self._model.milp.lower_tops(side[mine], whole * is_used[mine] / per_kwh[mine])
+            most_in, most_out = (whole / per_kwh[mine] for per_kwh in self._per_kwh)
+            milp, breaches = self._model.milp, self._model.breaches
+            milp.lower_tops(flows.discharge[mine], most_out * sells[mine])
+            # Behind a connection, another car's narrowing may yet take room that a floor needs.
+            more = breaches.add(len(mine), breaches.penalties.rule * self._model.share[mine])
+            milp.add_rows(-np.inf, most_in * ~sells[mine], (flows.charge[mine], 1), (more, -1))
         self._add_row()
         return True
 

@@ -12,6 +12,7 @@ from agents.planning.stopping import run_stoppably
 from price_data.arrays import Ints
 
 _QUICK_COLUMNS = 5000
+_LARGEST_COST = 1e9
 
 
 class Relaxation:
@@ -22,6 +23,9 @@ class Relaxation:
         self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in {"output_flag": False, "threads": 1, **options}.items():
             highs.setOptionValue(name, value)
+        # Penalties on top of a high peak charge can pass what the simplex method copes with.
+        if (excess := np.abs(cost).max(initial=0) / _LARGEST_COST) > 1:
+            highs.setOptionValue("user_objective_scale", -int(np.ceil(np.log2(excess))))
         highs.addVars(len(low), low, high)
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         highs.addRows(

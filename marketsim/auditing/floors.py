@@ -76,7 +76,9 @@ def _check_final_stock(cars: Cars) -> None:
             -cars.case.net_kwh[-1]
             < home.feed_in_limit_kw * STEP_HOURS * cars.case.scale - cars.case.pool_tolerance
         )
-    too_high = (last > np.maximum(wanted, cars.safety[:, 0]) + TOLERANCE) & could_shed
+    # A charger that loses more by running than there is to shed cannot shed it.
+    most = np.maximum(wanted, cars.safety[:, 0]) + cars.running_kwh
+    too_high = (last > most + TOLERANCE) & could_shed
     rule = "the last stock is as near to final_soc as it can be"
     cars.case.require(rule, "schedule", ~(too_low | too_high), cars.name)
 

@@ -200,9 +200,10 @@ class MeterModel:
         meter, heat, terms = self.problem.meter, self.problem.heat, list(self.net)
         if min(meter.most_in_kwh, meter.most_out_kwh) == np.inf:
             return
-        forced = meter.load_kwh - meter.solar_kwh + (heat.direct_kwh() if heat else 0.0)
+        forced = meter.load_kwh - meter.solar_kwh + (heat.direct_kwh if heat else 0.0)
         at = np.flatnonzero(forced > meter.most_in_kwh)
-        eur_mwh = 4 * self.breaches.penalties.stranded
+        # Above the penalty for charging in public, a car would plan that to relieve the connection.
+        eur_mwh = 4 * self.breaches.penalties.departure
         terms.append((at, self.breaches.add(len(at), eur_mwh, forced[at] - meter.most_in_kwh), -1))
         self.milp.add_sums(-meter.most_out_kwh, meter.most_in_kwh, self.problem.length, *terms)
 

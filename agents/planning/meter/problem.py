@@ -35,11 +35,8 @@ class Heat(NamedTuple):
     kept: float
     """The share of the store that outlasts a quarter hour."""
     start_kwh: float
-
-    def direct_kwh(self) -> Floats:
-        """The power that pump and rod would take without a store."""
-        pump = np.minimum(self.demand_kwh / self.cop, self.most_kwh)
-        return np.asarray(pump + self.demand_kwh - pump * self.cop)
+    direct_kwh: Floats
+    """The power that pump and rod would take without a store."""
 
 
 class Peak(NamedTuple):
@@ -154,6 +151,8 @@ class MeterPlan:
     bound_eur: float
     penalty_eur: float = 0.0
     """Of the objective, for rules that cannot be kept."""
+    shortfall: float = 0.0
+    """How far drivers' floors are missed, as `Breaches.shortfall` weighs it."""
 
 
 FLOWS = (

@@ -23,6 +23,7 @@ _ROUNDS = 5
 _NODES = 100
 _WEEK = 7
 _NEARLY_ALL = 0.999
+_SAME_SHORTFALL = 1e-5
 
 
 def solve_meter(
@@ -37,7 +38,9 @@ def solve_meter(
             plan = _better(plan, _narrowed(problem))
     if (plan := plan or _narrowed(problem)) is None:
         return None, Outcome(used_milp=True, found_none=True)
-    if effort.always_milp or may_search:
+    # To keep a cap on hours, a search would pass over quarter hours that a short driver needs.
+    is_short = plan.shortfall > _SAME_SHORTFALL and np.isfinite(problem.rations.quarters).any()
+    if (effort.always_milp or may_search) and not is_short:
         gap_eur, stake_eur = _gap_and_stake_eur(problem, plan)
         if gap_eur > effort.gap * stake_eur + 1e-7:
             nodes = None if effort.always_milp else _NODES
@@ -114,6 +117,9 @@ def _better(plan: MeterPlan, other: MeterPlan | None) -> MeterPlan:
     if other is None:
         return plan
     best = min(plan, other, key=lambda it: it.objective_eur)
+    # Where a quarter hour has little room, its penalty under a cap can outweigh that of a floor.
+    if abs(plan.shortfall - other.shortfall) > _SAME_SHORTFALL:
+        best = min(plan, other, key=lambda it: it.shortfall)
     return replace(best, bound_eur=max(plan.bound_eur, other.bound_eur))
 
 
@@ -123,4 +129,4 @@ def _plan(model: MeterModel, solution: Solution) -> MeterPlan:
     grid_kwh = values[model.cars.charge] - values[model.cars.discharge]
     eur = np.array([solution.objective, solution.bound, model.breaches.penalty(values)]) / 1000
     grid_kwh[np.abs(grid_kwh) < 100 * DUST_KWH] = 0.0
-    return MeterPlan(grid_kwh, model.flows(values), *eur.tolist())
+    return MeterPlan(grid_kwh, model.flows(values), *eur.tolist(), model.breaches.shortfall(values))

@@ -39,9 +39,10 @@ class Switches:
             self._spare = milp.add_columns(len(self._quarters), 0, 0, 0)
             terms: list[Term] = [(problem.owner, on, 1) for on in self.on]
             terms.append((np.arange(len(self._quarters)), self._spare, 1))
-            _add_cap(model, self._quarters, terms, steps["charge_kwh"].max(initial=1))
+            _add_cap(model, self._quarters, terms, _most_in_a_quarter_kwh(model))
         self._chosen: list[Bools] = []
         self._tries = np.where(most_in > 0, 0, _TRIES)
+        self._has_shed = steps["discharge_kwh"] == 0
 
     def _tighten(self) -> None:
         """A car that is half on may serve only half of the load, and take half of the surplus.
@@ -97,6 +98,10 @@ class Switches:
                 self._tries += needed
                 self._settle(relaxation, [useful[0] | needed, useful[1] & ~needed])
                 return True
+            if (needed := self._could_shed(values)).any():
+                self._has_shed |= needed
+                self._settle(relaxation, [useful[0] & ~needed, useful[1] | needed])
+                return True
             if np.array_equal(useful, self._chosen):
                 return False
             self._settle(relaxation, useful)
@@ -135,6 +140,16 @@ class Switches:
         may = self._tries < np.where(has_room, _TRIES, 1)
         return np.asarray(self._before_shortfall(values) & ~self._chosen[0] & may)
 
+    def _could_shed(self, values: Floats) -> Bools:
+        """For each car that ends above its ceiling, the last step not yet tried for discharging."""
+        problem = self._model.problem
+        is_over = values[self._model.cars.stock] > problem.steps["ceiling_kwh"] + WHOLE / 10
+        ends_over = np.bincount(problem.window_of, is_over)[problem.window_of] > 0
+        at = np.flatnonzero(ends_over & ~self._chosen[1] & ~self._has_shed)
+        tried = np.bincount(problem.window_of, self._has_shed)[problem.window_of[at]]
+        is_last = np.diff(problem.window_of[at], append=-1) != 0
+        return np.isin(np.arange(len(is_over)), at[is_last & (tried < _TRIES)])
+
     def _before_shortfall(self, values: Floats) -> Bools:
         """The steps of each stay up to its last that misses a floor."""
         problem = self._model.problem
@@ -168,6 +183,18 @@ def _most_supply_kwh(model: MeterModel) -> Floats:
     problem, meter, own = model.problem, model.problem.meter, model.problem.steps["discharge_kwh"]
     kwh = meter.most_in_kwh + meter.solar_kwh - meter.load_kwh + model.most_given
     return np.asarray(((kwh + problem.by_quarter(own))[problem.quarter] - own).clip(0))
+
+
+def _most_in_a_quarter_kwh(model: MeterModel) -> float:
+    """What one more quarter hour with power can add to a car, or to what it earns.
+
+    A cap on hours is broken at a penalty on this energy. Were it the charger's power behind a
+    much smaller connection, the cap would outweigh a driver's floor.
+    """
+    meter = model.problem.meter
+    behind_kwh = np.abs(meter.solar_kwh - meter.load_kwh) + model.most_given
+    charger_kwh = model.problem.steps["charge_kwh"].max(initial=1)
+    return float(min(charger_kwh, meter.most_in_kwh + behind_kwh.max()))
 
 
 def add_energy_caps(model: MeterModel, switches: Switches | None) -> None:
