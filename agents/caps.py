@@ -21,8 +21,7 @@ class Caps:
         )
         self._quarters = np.inf if hours is None else int(hours * grid.days * STEPS_PER_HOUR + 1e-9)
         self._driving_kwh, self._departures = pool.itineraries.totals(grid.steps)
-        final_kwh = (pool.wishes.final_soc or 0.0) * cars["capacity_kwh"]
-        self._kept_kwh = np.maximum(cars["departure_kwh"], final_kwh)
+        self._kept_kwh = np.maximum(cars["departure_kwh"], pool.final_or_initial_kwh)
 
     def budgets(self, start_kwh: Floats, first: int, stop: int) -> Budgets:
         """For a plan of these steps."""

@@ -22,8 +22,7 @@ class MeterCaps:
         if not battery.has_caps:
             return Rations(quarters, stored_kwh, drawn_kwh)
         share, past = (stop - first) / (grid.steps - first), plan_kwh[:, :first]
-        final_kwh = (self._pool.wishes.final_soc or 0.0) * cars["capacity_kwh"]
-        refill_kwh = np.maximum(cars["departure_kwh"], final_kwh) - start_kwh
+        refill_kwh = np.maximum(cars["departure_kwh"], self._pool.final_or_initial_kwh) - start_kwh
         now_kwh, later_kwh = (
             self._diary.driving_kwh[:, steps].sum(axis=1)
             for steps in (slice(first, stop), slice(stop, grid.steps))

@@ -51,5 +51,5 @@ class MeterSchedule:
 
     def peak_kwh(self, stop: int, period: int) -> float:
         """The period's highest import before this step."""
-        first = int(np.searchsorted(self.premises.contract.period, period))
-        return float(self.net_kwh(slice(first, max(stop, first))).max(initial=0.0))
+        first, end = np.searchsorted(self.premises.contract.period, [period, period + 1])
+        return float(self.net_kwh(slice(first, min(stop, end))).max(initial=0.0))

@@ -96,6 +96,17 @@ class Pool:
     def initial_kwh(self) -> Floats:
         return self.wishes.initial_soc * self.cars.capacity_kwh
 
+    @property
+    def final_or_initial_kwh(self) -> Floats:
+        """The last stock that a cap must leave room to charge. No car may live off its first."""
+        final_soc = self.wishes.final_soc
+        return self.initial_kwh if final_soc is None else final_soc * self.cars.capacity_kwh
+
+    @property
+    def has_visitors(self) -> bool:
+        """Whether each vehicle is a site's charging point, at which every stay is another car's."""
+        return self.premises is not None and self.premises.has_points
+
     def planning_cars(
         self, strategy: str, may_discharge: bool, min_spread_eur_mwh: float
     ) -> Records:

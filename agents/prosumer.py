@@ -109,8 +109,11 @@ class Prosumer(Aggregator):
             if eur_mwh is not None
         }
         if contract.peak_eur_kw:
-            period = int(contract.period[first])
-            rise_kwh = schedule.peak_kwh(stop, period) - schedule.peak_kwh(first, period)
+            # Outside Central European time, a billing period may end within the day.
+            rise_kwh = sum(
+                schedule.peak_kwh(stop, period) - schedule.peak_kwh(first, period)
+                for period in range(contract.period[first], contract.period[stop - 1] + 1)
+            )
             lines["peak_charge"] = rise_kwh / STEP_HOURS * contract.peak_eur_kw
         if contract.fixed_eur_by_day.any():
             lines["connection_charge"] = float(contract.fixed_eur_by_day[day])

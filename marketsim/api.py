@@ -208,9 +208,10 @@ def appraise(
 
 
 def _opened(run: Run) -> Results:
+    from marketsim.analysis.migration import with_yearly_bills
     from marketsim.results import Results
 
-    return run if isinstance(run, Results) else load(_folder(run))
+    return with_yearly_bills(run if isinstance(run, Results) else load(_folder(run)))
 
 
 def _folder(run: Run | Sweep) -> Path:

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from marketsim._version import VERSION
 from marketsim.keys.scenario import Scenario
 from marketsim.schemas.system import SYSTEM_SCHEMAS
+from marketsim.schemas.trading import BILL
 from marketsim.stored.info import Lineup, read_info
 from marketsim.stored.tables import read_run_table, scan_run_table
 from marketsim.system.parts import Periods
@@ -32,6 +33,11 @@ class Results:
         self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
         self.prices: pl.DataFrame = read_run_table(folder, "prices")
         self.cycles: pl.DataFrame = read_run_table(folder, "cycles")
+        added = {"summary": BILL, "vehicles": BILL, "bill": "eur_per_year"}
+        lacking = [name for name, column in added.items() if column not in getattr(self, name)]
+        if 0 < len(lacking) < len(added):
+            path = folder / f"{lacking[0]}.parquet"
+            raise InputError(f"{path}: the column {added[lacking[0]]} is missing.")
         for name in ("trades", "delivery", "meters", "schedule"):
             scan_run_table(folder, name)
         # Held compressed, these stay small and outlive a later run into the same folder.
@@ -104,6 +110,11 @@ def system_rows(results: SystemResults, name: str, *filters: pl.Expr) -> pl.Data
     """Only these rows of the table are unpacked."""
     packed, schema = results._packed[name], SYSTEM_SCHEMAS[name]
     return read_run_table(results.folder, name, *filters, packed=packed, schema=schema)
+
+
+def is_of_1_0(results: Results) -> bool:
+    """Whether version 1.0.0 stored this run, which divided every amount by the run's years."""
+    return BILL not in results.summary
 
 
 def folder_of(results: Results) -> Path:

@@ -15,7 +15,7 @@ from agents.planning.pool_solver import Effort
 from agents.planning.workers import Workers
 from marketsim.inputs.preparation import Inputs
 from marketsim.model import MarketModel
-from marketsim.outputs.accounts import closing_tables
+from marketsim.outputs.accounts import closing_tables, stock_values
 from marketsim.outputs.cycle_table import cycle_table
 from marketsim.outputs.parquet_stream import ParquetStreams
 from marketsim.outputs.recorder import Recorder, streamed_schemas
@@ -89,15 +89,18 @@ def _step_through_gates(
 
         def on_day(days: dict[Aggregator, Day]) -> None:
             recorder.add_day(days)
+            for stock in stocks.values():
+                stock.add_day()
             progress(next(done), total)
 
         progress(0, total)
         model = MarketModel(inputs, engine, on_day)
+        stocks = stock_values(inputs, model.aggregators)
         try:
             while model.running:
                 model.step()
             engine.cross_check.finish()
-            tables = closing_tables(inputs, model.aggregators)
+            tables = closing_tables(inputs, model.aggregators, stocks)
             tables["cycles"] = cycle_table(inputs, model.aggregators)
             return tables, notes_on(inputs, engine, model.aggregators, tables)
         finally:

@@ -55,10 +55,14 @@ class Prices:
                 values[steps] = product_means(series.eur_mwh[steps], quarters)
         return values
 
-    def first_market_mean(self, calendar: Calendar) -> float:
-        by_market = calendar.first_market_steps().items()
-        values = [self.series[market.series].eur_mwh[steps] for market, steps in by_market]
-        return float(np.concatenate(values).mean())
+    def of_first_market(self, calendar: Calendar) -> Floats:
+        """For each step of the run, the price of its product in the first market that trades it."""
+        values = np.empty(calendar.grid.steps)
+        for market, steps in calendar.first_market_steps().items():
+            values[steps] = product_means(
+                self.series[market.series].eur_mwh[steps], market.quarters
+            )
+        return values
 
     def table(self, calendar: Calendar) -> pl.DataFrame:
         """As a price file, with the origin of each price."""

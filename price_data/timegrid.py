@@ -59,6 +59,11 @@ class TimeGrid:
             for year in range(self.start.year, self.end.year + 1)
         )
 
+    @property
+    def is_under_a_year(self) -> bool:
+        """Whether yearly figures must be extrapolated from these days."""
+        return self.days < 365
+
     @cached_property
     def origin(self) -> datetime:
         return datetime.combine(self.start, time(), EXCHANGE_CLOCK).astimezone(UTC)

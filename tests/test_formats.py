@@ -9,6 +9,7 @@ import pytest
 import marketsim
 from marketsim import InputError
 from tests.helpers import ROOT
+from tests.pages import Page
 from tests.threaded_sweeps import threaded_sweeps
 
 NEWER = "has format 2, and this marketsim reads up to format 1. Install a newer marketsim"
@@ -47,6 +48,24 @@ def test_a_stored_scenario_runs_again_as_written_and_as_resolved(name):
     expected = pytest.approx(net_costs(stored.summary), rel=0.005 if name == "meters" else 1e-6)
     for scenario in (f"{name}.toml", stored.info["scenario"]):
         assert net_costs(marketsim.run(scenario).summary) == expected
+
+
+def test_the_report_on_a_run_of_1_0_counts_its_peak_charge_by_billing_periods(folder):
+    """The run has one day of June, so a year has 365 times its energy and 12 times its peak."""
+    before, bill = contents(folder), marketsim.load("meters").bill.filter(pool="site")
+    times = pl.when(item="peak_charge").then(12).otherwise(365)
+    yearly = dict(bill.group_by("strategy").agg((pl.col("eur") * times).sum()).rows())
+    saved = yearly["unmanaged"] - yearly["smart"]
+    marketsim.report("meters")
+    text = Page(folder / "meters").text
+    assert f"site|smart|{round(yearly['smart']):,}|{round(saved):,}|" in text
+    assert "Version 1.0.0 stored this run" in text
+    total = marketsim.compare("meters", "meters").filter(
+        pool="site", strategy="smart", item="total"
+    )
+    chargers = marketsim.load("meters").summary.filter(pool="site")["weight"][0]
+    assert total["saving_over_base_unmanaged_eur"].item() * chargers == pytest.approx(saved)
+    assert before.items() <= contents(folder).items()
 
 
 def test_a_stored_sweep_opens_is_reported_and_runs_again(folder):

@@ -79,11 +79,10 @@ def yearly_bill(results: Results) -> pl.DataFrame:
     pools = results.summary.group_by("pool").agg(
         pl.first("weight", "synthetic_inputs", "extrapolated")
     )
-    eur = pl.col("eur") / pl.col("weight") / scenario.grid().years
     return (
         results.bill.join(pools, "pool", maintain_order="left")
-        .with_columns(eur, party=party)
-        .drop("weight")
+        .with_columns(eur=pl.col("eur_per_year") / pl.col("weight"), party=party)
+        .drop("weight", "eur_per_year")
     )
 
 

@@ -15,6 +15,7 @@ from marketsim.auditing.pool_rules import check_pool_rules
 from marketsim.auditing.schedule import check_schedule, first_plans
 from marketsim.auditing.totals import check_totals
 from marketsim.auditing.trades import Products, check_trades, traded_steps
+from marketsim.auditing.yearly import check_yearly_money
 from marketsim.keys.scenario import Scenario
 from marketsim.results import Results, calendar_of, scenario_of
 from marketsim.schemas.trading import KEYS, METER_MEASURES, SCHEMAS
@@ -45,6 +46,7 @@ def audit_folder(folder: Path) -> Findings:
                 check_meters(case, check_schedule(case, first_plan, products))
                 check_money(case, check_trades(case, products))
                 check_totals(case)
+                check_yearly_money(case)
                 check_meter_measures(case)
                 check_pool_rules(case)
                 check_backtest(case)
@@ -56,7 +58,8 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
     """No empty cell, and no row that the checks of the scenario's pools would pass over."""
     for name, schema in SCHEMAS.items():
         if name != "schedule":
-            frame = getattr(results, name).select(list(schema))
+            frame = getattr(results, name)
+            frame = frame.select(column for column in schema if column in frame)
             findings.note(WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
     cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.fleets)
@@ -123,8 +126,8 @@ def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[st
 
 
 def _check_csv(results: Results, findings: Findings) -> None:
-    of_meters = {name: kind for name, kind in METER_MEASURES.items() if name in results.summary}
-    schema = SCHEMAS["summary"] | of_meters
+    columns = SCHEMAS["summary"] | METER_MEASURES
+    schema = {name: kind for name, kind in columns.items() if name in results.summary}
 
     def rows(text: str) -> pl.DataFrame:
         frame = pl.read_csv(io.StringIO(text), schema_overrides=schema)

@@ -5,6 +5,7 @@ import polars as pl
 from pydantic import BaseModel, ValidationError
 
 from marketsim.auditing.evidence import Case, numbers
+from marketsim.auditing.yearly import yearly_bills
 from price_data.arrays import Floats
 
 _SAVING = "saving_over_reference_eur_per_vehicle_year"
@@ -50,9 +51,7 @@ def check_backtest(case: Case) -> None:
         found = numbers(vehicles, ["import_kwh", "public_kwh", "final_kwh", "initial_kwh"])
         own = [found[0], found[1], found[2] - found[3]]
         case.equal(_RECORDED, "vehicles", own, [bought, public, stored])
-    cost, stock, efficiency = numbers(
-        vehicles, ["cost_eur", "stock_value_eur", "charge_efficiency"]
-    )
+    efficiency = vehicles["charge_efficiency"].to_numpy()
     price, years = _price_eur_mwh(case, record), case.calendar.grid.years
     end_value = case.scenario.trading.end_value_eur_mwh
     stock_rate = price / efficiency if end_value is None else end_value
@@ -62,7 +61,7 @@ def check_backtest(case: Case) -> None:
         _RULE,
         "vehicles",
         vehicles[_SAVING] * years,
-        reference + keys.base_eur_per_vehicle_year * years - (cost - stock),
+        reference + keys.base_eur_per_vehicle_year * years - yearly_bills(case, vehicles) * years,
         lambda row: f'vehicle "{cars.vehicle[row]}"',
     )
 

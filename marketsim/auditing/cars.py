@@ -53,6 +53,16 @@ class Cars:
         return np.asarray(self.most_in * (1 - (1 - left) * into))
 
     @cached_property
+    def part_load_loss(self) -> Floats:
+        """Behind a meter, the schedule's `standby_kwh` is this loss."""
+        return self.standby if self.case.home else np.broadcast_to(0.0, self.grid.shape)
+
+    @cached_property
+    def charged(self) -> Floats:
+        """What the car's own charger puts into its battery."""
+        return np.asarray(self.grid.clip(0) * self.gain - self.part_load_loss * (self.grid > 0))
+
+    @cached_property
     def held_back(self) -> Bools:
         """Where a plugged car could have charged more."""
         could = self.plugged & (self.grid < self.tapered(self.stored) - TOLERANCE) & ~self.is_full

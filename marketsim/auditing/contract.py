@@ -8,8 +8,10 @@ import polars as pl
 from marketsim.auditing.evidence import Case, numbers
 from marketsim.auditing.fee_lines import Lines, shares_eur
 from marketsim.keys.premises import HomeKeys
+from marketsim.results import is_of_1_0
 from price_data.arrays import Floats
-from price_data.timegrid import STEP_HOURS
+from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS
+from price_data.zones import local_clock
 
 
 def contract_lines(case: Case, keys: HomeKeys) -> Lines:
@@ -24,7 +26,7 @@ def contract_lines(case: Case, keys: HomeKeys) -> Lines:
         "supply": billed(main["import_kwh"], keys.buy_eur_mwh),
         "feed_in": -billed(main["export_kwh"], keys.feed_in_eur_mwh),
         "traded_fee": billed(case.meter("traded")["import_kwh"], keys.traded_fee_eur_mwh),
-        "peak_charge": keys.peak_eur_kw * _peak_rises_kw(case, days, keys.peak_period),
+        "peak_charge": keys.peak_eur_kw * _peak_rises_kw(case, keys.peak_period),
         "connection_charge": np.array(
             [case.scale * keys.fixed_eur_per_year / (365 + isleap(day.year)) for day in days]
         ),
@@ -36,14 +38,21 @@ def contract_lines(case: Case, keys: HomeKeys) -> Lines:
     return {name: eur for name, eur in lines.items() if name in booked or eur.any()}
 
 
-def _peak_rises_kw(case: Case, days: pl.Series, period: str) -> Floats:
-    """For each day, how far it raised the peak of its billing period."""
-    peaks = np.maximum.reduceat(case.net_kwh.clip(0), case.calendar.grid.midnights()) / STEP_HOURS
+def billing_periods(case: Case, period: str) -> pl.Series:
+    """For each step, the first day of the month or year whose peak it counts for."""
+    grid, clock = case.calendar.grid, local_clock(case.scenario.prices.zone or "")
+    if clock is None or is_of_1_0(case.results):
+        clock = EXCHANGE_CLOCK
+    days = grid.local_times(clock).dt.date().clip(grid.start, grid.end)
+    return days.dt.truncate("1mo" if period == "month" else "1y")
+
+
+def _peak_rises_kw(case: Case, period: str) -> Floats:
+    """For each day, how far it raised the peaks of its billing periods."""
+    steps = {"kw": case.net_kwh.clip(0) / STEP_HOURS, "period": billing_periods(case, period)}
     so_far = pl.col("kw").cum_max()
-    frame = pl.DataFrame(
-        {"kw": peaks, "period": days.dt.truncate("1mo" if period == "month" else "1y")}
-    )
-    return frame.select((so_far - so_far.shift(fill_value=0)).over("period")).to_series().to_numpy()
+    rises = pl.DataFrame(steps).select((so_far - so_far.shift(fill_value=0)).over("period"))
+    return np.add.reduceat(rises.to_series().to_numpy(), case.calendar.grid.midnights())
 
 
 def check_car_shares(case: Case, keys: HomeKeys) -> None:

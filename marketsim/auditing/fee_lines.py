@@ -48,18 +48,23 @@ def has_places(regime: Regime, rows: pl.DataFrame) -> bool:
     return regime.case.require("power flows at one of the pool's places", "schedule", bool(holds))
 
 
+def at_places(regime: Regime, rows: pl.DataFrame, table: Floats) -> Floats:
+    """A table's rate where each car charges in each step. `rows` is by car and step."""
+    if not regime.by_place:
+        return table[:1]
+    row_of = {name: row for row, name in enumerate(regime.places)}
+    place = rows["charger"].cast(pl.String).replace_strict(row_of, default=0).to_numpy()
+    return np.take_along_axis(table, place.reshape(-1, table.shape[1]), axis=0)
+
+
 def lines_of_cars(
     regime: Regime, vehicles: pl.DataFrame, rows: pl.DataFrame, price_eur_mwh: Floats
 ) -> Lines:
     """A row per car. `rows` is the schedule of `vehicles`, by car and step."""
     case, grid = regime.case, rows["grid_kwh"].to_numpy().reshape(vehicles.height, -1)
-    kwh, place = {"import": grid.clip(0), "export": (-grid).clip(0)}, np.zeros((1, 1), int)
-    if regime.by_place:
-        row_of = {name: row for row, name in enumerate(regime.places)}
-        chargers = rows["charger"].cast(pl.String).replace_strict(row_of, default=0)
-        place = chargers.to_numpy().reshape(grid.shape)
+    kwh = {"import": grid.clip(0), "export": (-grid).clip(0)}
     lines = {
-        name: _by_day(case, kwh[flow] * table[place, np.arange(grid.shape[1])]) / 1000
+        name: _by_day(case, kwh[flow] * at_places(regime, rows, table)) / 1000
         for name, flow, table in regime.meter_rates(price_eur_mwh)
     }
     for each in regime.refunded:

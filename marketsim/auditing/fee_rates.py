@@ -67,6 +67,16 @@ class Regime:
         vat = self.vat * max(mean_price + float(self._sum(True).mean()), 0)
         return mean_price + float(self._sum(False).mean()) + vat
 
+    def step_eur_mwh(self, price_eur_mwh: Floats) -> tuple[Floats, Floats]:
+        """Tables of what a MWh imported costs and a MWh exported earns, refunds aside."""
+        buy = np.tile(price_eur_mwh + self.fees.purchase_eur_mwh, (len(self.places), 1))
+        on_trade = sum((self.eur_mwh[it.name][0] for it in self.on("trade")), np.zeros(1))
+        on_trade = on_trade + self.fees.trading_eur_mwh
+        fees = {"import": np.zeros(buy.shape), "export": np.zeros(buy.shape)}
+        for _, flow, table in self.meter_rates(price_eur_mwh):
+            fees[flow] += table
+        return buy + on_trade + fees["import"], price_eur_mwh - on_trade - fees["export"]
+
     def fixed_eur_by_day(self) -> dict[str, Floats]:
         """For one car."""
         case, grid = self.case, self.case.calendar.grid

@@ -11,11 +11,11 @@ from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.floors import check_floors
 from marketsim.auditing.money import cars_fees_eur
 from marketsim.auditing.trades import Products
+from marketsim.auditing.yearly import check_yearly_stock, yearly_cycles, yearly_hours
 from marketsim.schemas.trading import METERED, extra_columns
 from marketsim.stored.tables import read_run_table
 from price_data.arrays import Floats, Ints
 from price_data.calendars import Calendar
-from price_data.timegrid import STEP_HOURS
 
 _WHOLE = "each car has one full row for each step"
 _ROWS_AT_ONCE = 2_000_000
@@ -57,6 +57,7 @@ def check_schedule(case: Case, first_plan: Ints, markets: dict[str, Products]) -
         check_battery(cars)
         check_floors(cars, first_plan)
         _check_costs(cars, markets)
+        check_yearly_stock(cars, markets)
         pool_sums += _check_totals(cars)
         cycles += count_cycles(cars)
         plugged += batch["weight"].to_numpy() @ cars.plugged
@@ -108,18 +109,18 @@ def _check_costs(cars: Cars, markets: dict[str, Products]) -> None:
 
 def _check_totals(cars: Cars) -> Floats:
     """Hold the cars' rows in `vehicles` against their steps, and return the pool's steps."""
-    years, lacks = cars.case.calendar.grid.years, cars.on_leaving - cars.stored
+    case, lacks = cars.case, cars.on_leaving - cars.stored
     shortfall = lacks * (cars.leaves & (lacks > TOLERANCE / 10))
     flows = [cars.grid.clip(0), (-cars.grid).clip(0), cars.driving, cars.public]
     parts = [*flows, shortfall, cars.leaves, shortfall > _NOTICED_KWH, cars.standby]
     expected = {name: part.sum(axis=1) for name, part in zip(_SUMS, parts, strict=False)}
     expected["final_kwh"] = cars.stored[:, -1]
-    expected["operating_hours_per_year"] = (cars.grid != 0).sum(axis=1) * STEP_HOURS / years
-    if cars.case.home:
-        gained = cars.grid.clip(0) * cars.gain - cars.standby * (cars.grid > 0) + cars.public
-        expected["full_cycles_per_year"] = (gained / cars.capacity).sum(axis=1) / years
+    expected["operating_hours_per_year"] = yearly_hours(cars)
+    if case.home:
+        gained_kwh = (cars.charged + cars.public).sum(axis=1)
+        expected["full_cycles_per_year"] = yearly_cycles(case, cars.vehicles, gained_kwh)
     columns = list(expected)
-    cars.case.equal(
+    case.equal(
         "a car's totals are the sums over its steps",
         "vehicles",
         numbers(cars.vehicles, columns),

@@ -98,7 +98,7 @@ class Market:
 
     def _table(self, name: str) -> pl.DataFrame:
         frame = system_rows(self.results, name, pl.col("strategy") == self.strategy)
-        frame = frame.select(list(SYSTEM_SCHEMAS[name]))
+        frame = frame.select(column for column in SYSTEM_SCHEMAS[name] if column in frame)
         self._note_whole(name, is_filled(frame), UNFILLED)
         return frame
 

@@ -8,6 +8,8 @@ import polars as pl
 from marketsim.auditing.system_market import Market, exceeds
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.system import NO_CARS, OPTIMAL
+from marketsim.results import is_of_1_0
+from marketsim.schemas.trading import BILL
 from marketsim.system.parts import CARS
 from price_data.price_set import DAY
 
@@ -86,11 +88,20 @@ def _check_pool(market: Market, pool: PoolKeys, row: dict[str, Any]) -> None:
         rule = "managed cars pay for their chargers"
         market.equal(rule, "summary", totals["investment_eur"], eur * market.periods.years)
         market.require(rule, "summary", ~exceeds(sum(cars.values()), row["weight"]))
-    net_eur = row["cost_eur"] - row["stock_value_eur"]
-    references = market.results.info["system"]["references_eur"].get(pool.name, {})
+    _check_revenue(market, pool, row)
+
+
+def _check_revenue(market: Market, pool: PoolKeys, row: dict[str, Any]) -> None:
+    """The folder lacks the change of stock, so its value is taken as it stands."""
+    said, rule = market.results.info["system"], "revenue is against the references"
+    net_eur, years = row["cost_eur"] - row["stock_value_eur"], market.periods.years
+    cars, references = row["weight"] or np.nan, said["references_eur"].get(pool.name, {})
+    bill, yearly = net_eur / cars / years, {name: it / years for name, it in references.items()}
+    if not is_of_1_0(market.results):
+        if not row["extrapolated"]:
+            market.equal(rule, "summary", row[BILL], bill)
+        bill, yearly = row[BILL], said.get("references_eur_per_year", {}).get(pool.name, {})
     for name, column in _GAINS.items():
-        rule, reference = "revenue is against the references", references.get(name, np.nan)
-        gain = (reference - net_eur) / (row["weight"] or np.nan) / market.periods.years
-        market.equal(rule, "summary", row[column], gain)
+        market.equal(rule, "summary", row[column], yearly.get(name, np.nan) / cars - bill)
         if name == market.strategy:
-            market.equal(rule, "summary", net_eur, reference)
+            market.equal(rule, "summary", net_eur, references.get(name, np.nan))

@@ -1,20 +1,16 @@
 """Audit the measures in `vehicles` and `summary`."""
 
 import numpy as np
-import polars as pl
 
 from marketsim.auditing.evidence import TOLERANCE, Case, numbers
 from marketsim.auditing.money import stock_eur_mwh
+from marketsim.auditing.yearly import yearly_cycles
 from marketsim.keys.pools import CAR_KEYS
 from marketsim.keys.premises import SiteKeys
 from marketsim.schemas.trading import TOTALS, YEARLY
 from price_data.arrays import Floats
 
 _FLOWS = ["import_kwh", "export_kwh", "driving_kwh", "public_kwh", "standby_kwh"]
-_REFERENCES = {
-    "unmanaged": "revenue_eur_per_vehicle_year",
-    "smart": "gain_over_smart_eur_per_vehicle_year",
-}
 
 
 def check_totals(case: Case) -> None:
@@ -22,7 +18,6 @@ def check_totals(case: Case) -> None:
     _check_cars(case)
     _check_pool(case)
     _check_pool_limits(case)
-    _check_revenue(case)
 
 
 def _check_models(case: Case) -> None:
@@ -59,19 +54,21 @@ def _at_chargers(keys: SiteKeys, usual: Floats, found: Floats) -> Floats:
 
 def _check_cars(case: Case) -> None:
     vehicles = case.rows("vehicles")
-    capacity, _, _, gain, loss = numbers(vehicles, CAR_KEYS)
+    gain, loss = numbers(vehicles, CAR_KEYS[3:])
     bought, sold, driving, public, standby, final = numbers(vehicles, [*_FLOWS, "final_kwh"])
     initial = case.initial_kwh(vehicles)
     rate = stock_eur_mwh(case, gain)
     stored = bought * gain + public
-    # Only a car's steps tell how much of a loss at part load fell on charging.
-    full_kwh = vehicles["full_cycles_per_year"].to_numpy() * capacity * case.calendar.grid.years
-    cycled = full_kwh.clip(stored - standby, stored) if case.home else stored
+    cycles = yearly_cycles(case, vehicles, stored)
+    if case.home:
+        # Only a car's steps tell how much of a loss at part load fell on charging.
+        least = yearly_cycles(case, vehicles, stored - standby)
+        cycles = vehicles["full_cycles_per_year"].to_numpy().clip(least, cycles)
     expected = {
         "initial_kwh": initial,
         "final_kwh": initial + stored - sold / loss - driving - standby,
         "stock_value_eur": (final - initial) * rate / 1000,
-        "full_cycles_per_year": cycled / capacity / case.calendar.grid.years,
+        "full_cycles_per_year": cycles,
     }
     columns = list(expected)
     case.equal(
@@ -86,8 +83,9 @@ def _check_cars(case: Case) -> None:
 def _check_pool(case: Case) -> None:
     vehicles, summary = case.rows("vehicles"), case.rows("summary")
     weights = vehicles["weight"].to_numpy()
-    columns = ["vehicles", "weight", *TOTALS, *YEARLY]
-    sums, means = numbers(vehicles, TOTALS) @ weights, numbers(vehicles, YEARLY) @ weights
+    yearly = [name for name in YEARLY if name in summary]
+    columns = ["vehicles", "weight", *TOTALS, *yearly]
+    sums, means = numbers(vehicles, TOTALS) @ weights, numbers(vehicles, yearly) @ weights
     case.equal(
         "the pool's totals are the sums over its cars",
         "summary",
@@ -138,25 +136,3 @@ def _check_pool_limits(case: Case) -> None:
         <= np.array([limits[name] for name in flows]) * case.calendar.grid.steps + TOLERANCE,
         lambda column, row: f'{flows[column]} of vehicle "{vehicles["vehicle"][row]}"',
     )
-
-
-def _check_revenue(case: Case) -> None:
-    rule = "revenue and gain are what the strategy saves against its reference"
-    years, summary = case.calendar.grid.years, case.rows("summary")
-    net = pl.col("cost_eur") - pl.col("stock_value_eur")
-    vehicles = case.rows("vehicles").with_columns(net=net)
-    for reference, column in _REFERENCES.items():
-        theirs = (pl.col("pool") == case.pool.name) & (pl.col("strategy") == reference)
-        saved = case.results.bill.filter(theirs)["eur"].sum() - summary.select(net).item()
-        found = summary[column] * summary["weight"] * years
-        case.equal(rule, "summary", found, saved, lambda _, column=column: column)
-        both = vehicles.join(
-            case.results.vehicles.filter(theirs).select("vehicle", base=net), "vehicle"
-        )
-        case.equal(
-            rule,
-            "vehicles",
-            both[column] * years,
-            both["base"] - both["net"],
-            lambda row, both=both: f'vehicle "{both["vehicle"][row]}"',
-        )

@@ -13,6 +13,7 @@ from marketsim.inputs.metered_reference import MeteredBill, metered_bills
 from marketsim.inputs.shared import SharedInputs
 from marketsim.keys.reference import ReferenceKeys
 from marketsim.keys.scenario import Scenario
+from marketsim.schemas.trading import BILL
 from price_data.calendars import Calendar
 from price_data.prices import Prices
 
@@ -30,12 +31,12 @@ class Reference:
     notes: tuple[str, ...]
     """In a back-test, the first says what the saving is against."""
     _cars: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
-    """What `net_eur` has billed. A run need not report `unmanaged`, but its audit needs this."""
+    """What `yearly_eur` has billed. A run need not report `unmanaged`, but its audit needs this."""
 
-    def net_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
-        """Each car's cost less its stock value, given the cars' logbooks under `unmanaged`."""
+    def yearly_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
+        """Each car's yearly bill, given the cars' logbooks under `unmanaged`."""
         if self.keys.kind == "unmanaged":
-            return unmanaged["cost_eur"] - unmanaged["stock_value_eur"]
+            return unmanaged[BILL]
         stored_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
         cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
         self._cars[pool] = cars.to_dict(as_series=False)
@@ -47,7 +48,7 @@ class Reference:
             stock_eur = cars["stock_change_kwh"] / unmanaged["charge_efficiency"] * price / 1000
         eur = (cars["import_kwh"] * price + cars["public_kwh"] * self.public_eur_mwh[pool]) / 1000
         fixed_eur = self.bills[pool].fixed_eur if self.bills else 0
-        return eur - stock_eur + fixed_eur + self.keys.base_eur_per_vehicle_year * self.years
+        return (eur - stock_eur + fixed_eur) / self.years + self.keys.base_eur_per_vehicle_year
 
     def described(self) -> dict[str, Any]:
         """For `run.json`, once the run's accounts are closed."""

@@ -96,7 +96,7 @@ class HomeKeys(PoolKeys):
     peak_eur_kw: Fee = 0
     """On the highest quarter hour of import, for each billing period that the run touches."""
     peak_period: Literal["month", "year"] = "month"
-    """By the calendar."""
+    """By the calendar, on the zone's clock."""
     fixed_eur_per_year: Fee = 0
     """For the connection. It accrues by day."""
     losses: Literal["fixed", "power"] = "fixed"
@@ -127,6 +127,13 @@ class HomeKeys(PoolKeys):
         edges, is_monthly = (start, end + timedelta(1)), self.peak_period == "month"
         is_whole = all(it.day == 1 and (it.month == 1 or is_monthly) for it in edges)
         return bool(self.peak_eur_kw) and not is_whole
+
+    def yearly_peak_factor(self, start: date, end: date) -> float:
+        """What turns the peak charges of the billing periods of these days into a year's."""
+        years = end.year - start.year
+        if self.peak_period == "year":
+            return 1 / (years + 1)
+        return 12 / (12 * years + end.month - start.month + 1)
 
     def fees_of(self, fees: FeesKeys) -> FeesKeys:
         """Those that fall on its main register. A fixed price is the whole price."""

@@ -6,7 +6,9 @@ import polars as pl
 
 from agents.aggregator import Aggregator
 from agents.planning.engines import Engine
+from agents.prosumer import Prosumer
 from marketsim.inputs.preparation import Inputs
+from price_data.timegrid import STEP_HOURS
 
 
 def notes_on(
@@ -22,11 +24,51 @@ def notes_on(
         *_gap_notes(inputs, engine),
         *_meter_notes(inputs, engine),
         *_feed_in_notes(inputs, tables["meters"]),
+        *_start_notes(inputs, aggregators),
         *_final_stock_notes(inputs, vehicles),
+        *_extrapolation_notes(inputs),
         *_cap_notes(inputs, vehicles),
         *_driver_notes(inputs, vehicles),
         *_refund_notes(aggregators),
     ]
+
+
+def _start_notes(inputs: Inputs, aggregators: Iterable[Aggregator]) -> Iterator[str]:
+    """Cars that all fill up at once can set a peak that no later day reaches."""
+    for agent in aggregators:
+        if not isinstance(agent, Prosumer) or agent.is_managed or agent.pool.has_visitors:
+            continue
+        if not agent.premises.contract.peak_eur_kw:
+            continue
+        cars, net_kwh = agent.fleet.cars, agent.schedule.net_kwh(slice(None))
+        first_period = agent.premises.contract.period == 0
+        step, charged_kwh = int(net_kwh[first_period].argmax()), agent.schedule.cars_kwh
+        stored_kwh = charged_kwh[:, :step].sum(axis=1) * cars["charge_efficiency"]
+        is_filling = stored_kwh < cars["max_kwh"] - agent.fleet.initial_kwh - 1e-6
+        if charged_kwh[is_filling, step].any():
+            yield (
+                f"In {_called(inputs, agent.pool.name)}, unmanaged cars set their peak of "
+                f"{net_kwh[step] / STEP_HOURS:,.1f} kW as they first fill up from initial_soc. "
+                "If they do not usually arrive that empty, set initial_soc to max_soc, or the "
+                "saving on the peak charge is too high."
+            )
+
+
+def _extrapolation_notes(inputs: Inputs) -> Iterator[str]:
+    """Keys that set the end of a run weigh more in its yearly figures, the shorter it is."""
+    if not inputs.calendar.grid.is_under_a_year:
+        return
+    if inputs.scenario.trading.end_value_eur_mwh is not None:
+        yield (
+            "Yearly figures value the run's change of stored energy at trading.end_value_eur_mwh, "
+            "and multiply it up to a year. Without that key they leave it out."
+        )
+    if any(keys.final_soc is not None for keys in inputs.scenario.fleets):
+        yield (
+            "With final_soc, cars cannot charge ahead in the run's last days. Yearly figures "
+            "take that to happen again after each run of this length, which lowers the revenue "
+            "of smart charging. They need no final_soc to leave out the change of stored energy."
+        )
 
 
 def _refund_notes(aggregators: Iterable[Aggregator]) -> Iterator[str]:

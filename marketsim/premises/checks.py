@@ -94,10 +94,12 @@ def _equipment_notes(keys: HomeKeys, premises: Premises, grid: TimeGrid) -> Iter
         yield f"none of its strategies uses the battery. List {' or '.join(BATTERY_STRATEGIES)}."
     if keys.heat_pump and keys.heat_pump.temperature and not keys.heat_pump.needs_temperature:
         yield "the temperature file is not used, since heat and cop are both given."
-    kw = (premises.load_kwh - premises.solar_kwh) / STEP_HOURS
+    kw, load = (premises.load_kwh - premises.solar_kwh) / STEP_HOURS, "the load alone"
+    if premises.heat_pump:
+        kw, load = kw + premises.heat_pump.direct_kwh() / STEP_HOURS, "the load with its heating"
     if (is_over := kw > premises.import_limit_kw + 1e-9).any():
         yield (
-            f"the load alone passes connection_kw = {premises.import_limit_kw:g} in "
+            f"{load} passes connection_kw = {premises.import_limit_kw:g} in "
             f"{is_over.sum():,} quarter hours, with up to {roughly(kw.max(), 4)} kW at "
             f"{grid.label(int(kw.argmax()))}. It is served all the same."
         )
@@ -107,5 +109,6 @@ def _peak_notes(keys: HomeKeys, grid: TimeGrid) -> Iterator[str]:
     if keys.pays_peak_beyond(grid.start, grid.end):
         yield (
             f"the peak charge is billed in full for a {keys.peak_period} that the run covers only "
-            "in part, so its share of yearly figures is too high."
+            f"in part. Yearly figures take the peak of those days for that of the whole "
+            f"{keys.peak_period}, which may well be higher."
         )

@@ -1,6 +1,7 @@
 """What shares the meter of a home or site with its cars."""
 
 from collections.abc import Callable
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from marketsim.premises import loads, weather
 from marketsim.premises.doubts import doubts_about
 from marketsim.premises.files import PremisesFiles
 from marketsim.streams import stream
-from price_data.arrays import Floats
+from price_data.arrays import Floats, Ints
 from price_data.timegrid import TimeGrid, days_in
 
 
@@ -40,7 +41,7 @@ class PremisesReader:
             battery=Storage(**keys.battery.model_dump()) if keys.battery else None,
             battery_strategies=tuple(BATTERY_STRATEGIES) if is_site else BUILT_IN_STRATEGIES,
             heat_pump=self._heat_pump(keys.heat_pump) if keys.heat_pump else None,
-            contract=_contract(keys, self.grid),
+            contract=_contract(keys, self.grid, self.files.clock),
             import_limit_kw=limit_kw,
             export_limit_kw=min(limit_kw, feed_in_kw),
             part_load_kw=keys.part_load_kw if keys.losses == "power" else 0.0,
@@ -127,16 +128,25 @@ class PremisesReader:
         return laid.values * (kwh_per_year / own)
 
 
-def _contract(keys: HomeKeys, grid: TimeGrid) -> Contract:
+def _billing_periods(keys: HomeKeys, grid: TimeGrid, clock: ZoneInfo) -> Ints:
+    """For each step, its month or year on the meter's own clock, counted from 0.
+
+    A run's days are Central European, so elsewhere its first or last hour may lie in a period of
+    which it has no day. That hour counts for the period next to it, and is not billed on its own.
+    """
+    unit = "datetime64[M]" if keys.peak_period == "month" else "datetime64[Y]"
+    first, last = np.array([grid.start, grid.end], unit).astype(int)
+    periods = grid.local_times(clock).to_numpy().astype(unit).astype(int)
+    return np.asarray(periods.clip(first, last) - first)
+
+
+def _contract(keys: HomeKeys, grid: TimeGrid, clock: ZoneInfo) -> Contract:
     days = grid.dates()
-    periods = np.array(
-        [12 * it.year + it.month if keys.peak_period == "month" else it.year for it in days]
-    )
     return Contract(
         buy_eur_mwh=keys.buy_eur_mwh,
         feed_in_eur_mwh=keys.feed_in_eur_mwh,
         traded_fee_eur_mwh=keys.traded_fee_eur_mwh,
         peak_eur_kw=keys.peak_eur_kw,
-        period=np.repeat(periods - periods[0], grid.steps_by_day()),
+        period=_billing_periods(keys, grid, clock),
         fixed_eur_by_day=np.array([keys.fixed_eur_per_year / days_in(it.year) for it in days]),
     )

@@ -5,6 +5,7 @@ import polars as pl
 from marketsim.keys.scenario import Scenario
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import Results, scenario_of
+from marketsim.schemas.trading import BILL
 
 
 def meter_word(scenario: Scenario) -> str:
@@ -31,8 +32,7 @@ def meter_table(results: Results) -> Table | None:
     if not (names := [keys.name for keys in scenario.meters]):
         return None
     scale = pl.col("pool").replace_strict(results.info["scales"], return_dtype=pl.Float64)
-    years = scenario.grid().years
-    bill = (pl.col("cost_eur") - pl.col("stock_value_eur")) / years / scale
+    bill = pl.col(BILL) * pl.col("weight") / scale
     savings = pl.col("revenue_eur_per_year") / scale
     makes_power = pl.col("self_consumption").is_not_null()
     columns = {
@@ -45,8 +45,8 @@ def meter_table(results: Results) -> Table | None:
         "Self-consumption %": 100 * pl.col("self_consumption"),
         "Self-sufficiency %": pl.when(makes_power).then(100 * pl.col("self_sufficiency")),
         "Peak kW": pl.col("peak_kw") / scale,
-        "Import kWh": pl.col("meter_import_kwh") / years / scale,
-        "Export kWh": pl.col("meter_export_kwh") / years / scale,
+        "Import kWh": pl.col("meter_import_kwh") / scale,
+        "Export kWh": pl.col("meter_export_kwh") / scale,
     }
     rows = results.summary.filter(pl.col("pool").is_in(names)).select("pool", "strategy", **columns)
     shown = [name for name in columns if rows[name].is_not_null().any()]

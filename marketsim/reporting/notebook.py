@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from marketsim.analysis.migration import with_yearly_bills
 from marketsim.reporting import system_sweep, system_words, wording
 from marketsim.reporting.charts import Spec, finish, item_colours
 from marketsim.reporting.grid import congestion_table
@@ -25,7 +26,9 @@ _PER_CAR = "Per car and year"
 def run_view(results: Results) -> str | None:
     """None leaves the notebook to show the plain `repr`, for a folder that is damaged or gone."""
     try:
-        return _system(results) if isinstance(results, SystemResults) else _trading(results)
+        if isinstance(results, SystemResults):
+            return _system(results)
+        return _trading(with_yearly_bills(results))
     except InputError:
         return None
 

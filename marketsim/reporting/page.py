@@ -5,6 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from marketsim.analysis.appraisal import appraise_pools
+from marketsim.analysis.migration import with_yearly_bills
 from marketsim.auditing.auditor import audit_folder
 from marketsim.reporting import wording
 from marketsim.reporting.bill import bill_by_item, bill_tables
@@ -74,7 +75,7 @@ def render_report(results: Results) -> str:
 
 
 def rewrite_report(folder: Path) -> Path:
-    results = Results(folder)
+    results = with_yearly_bills(Results(folder))
     if results.summary.is_empty():
         raise InputError(f"{folder}: its tables are damaged. summary.parquet has no rows.")
     return write_report(

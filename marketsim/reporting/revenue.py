@@ -12,10 +12,10 @@ from marketsim.schemas.trading import KEYS
 def revenue_by_item(results: Results) -> pl.DataFrame:
     """What each managed strategy saves against `unmanaged` on each item, per car and year."""
     scenario = scenario_of(results)
-    grid, markets = scenario.grid(), scenario.trading.markets or []
-    base = results.bill.filter(strategy="unmanaged").select("pool", "item", base="eur")
+    markets = scenario.trading.markets or []
+    base = results.bill.filter(strategy="unmanaged").select("pool", "item", base="eur_per_year")
     managed = results.summary.filter(pl.col("strategy") != "unmanaged").select(*KEYS, "weight")
-    saved = (pl.col("base") - pl.col("eur")) / pl.col("weight") / grid.years
+    saved = (pl.col("base") - pl.col("eur_per_year")) / pl.col("weight")
     return (
         # An item that a pool or strategy never books is not in its bill.
         managed.join(

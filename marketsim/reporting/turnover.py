@@ -12,7 +12,7 @@ _PARTS = {"New positions": charts.BLUE, "Countertrades": charts.ORANGE}
 
 
 def turnover(results: Results) -> pl.DataFrame:
-    """In kWh per car and year."""
+    """In kWh per car and year. A short run's change of stock happens once, and is left out."""
     scenario, volume = scenario_of(results), pl.col("volume_kwh")
     sums = results.trades.group_by(*KEYS, "market").agg(
         bought=volume.clip(0).sum(),
@@ -21,11 +21,19 @@ def turnover(results: Results) -> pl.DataFrame:
     )
     markets = pl.DataFrame({"market": scenario.trading.markets})
     fixed = [it.name for it in scenario.meters if not it.takes_market_prices]
+    for_stock = (pl.col("final_kwh") - pl.col("initial_kwh")) / pl.col("charge_efficiency")
+    once = results.vehicles.group_by(KEYS).agg(
+        once=(for_stock * pl.col("weight")).filter("extrapolated").sum()
+    )
+    is_first = pl.col("market") == pl.col("market").first()
+    bought = pl.when(is_first).then(pl.col("bought") - pl.col("once")).otherwise("bought")
     return (
         results.summary.select(*KEYS, "weight")
+        .join(once, KEYS, maintain_order="left")
         .filter(~pl.col("pool").is_in(fixed))
         .join(markets, how="cross", maintain_order="left_right")
         .join(sums, [*KEYS, "market"], "left", maintain_order="left")
+        .with_columns(bought=bought.clip(0))
         .select(
             *KEYS,
             pl.col("market").replace({name: label(name) for name in markets["market"]}),

@@ -130,8 +130,11 @@ def caveats(results: Results) -> list[str]:
     grid = scenario.grid()
     if results.summary["extrapolated"].any():
         said.append(f"Yearly figures are extrapolated from {grid.days} day{'s' * (grid.days > 1)}.")
-    if any(keys.pays_peak_beyond(grid.start, grid.end) for keys in scenario.meters):
-        said.append("Yearly peak charges, and what is saved on them, are too high: see the notes.")
+    if results.summary["extrapolated"].any() and results.info["versions"]["marketsim"] == "1.0.0":
+        said.append(
+            "Version 1.0.0 stored this run, so they also multiply the cost of filling up at its "
+            "start. Run it again to leave that out."
+        )
     return said
 
 

@@ -24,7 +24,9 @@ METERED = [
 """What adds up both over a car's steps and over a step's cars."""
 TOTALS = ["cost_eur", "stock_value_eur", *METERED, "initial_kwh", "final_kwh"]
 """Measures that add up over a pool's cars."""
+BILL = "bill_eur_per_vehicle_year"
 YEARLY = [
+    BILL,
     "revenue_eur_per_vehicle_year",
     "gain_over_smart_eur_per_vehicle_year",
     "saving_over_reference_eur_per_vehicle_year",
@@ -56,7 +58,7 @@ SCHEMAS: dict[str, Schema] = {
         **_MEASURES,
         **numbers(*CAR_KEYS),
     },
-    "bill": {**_KEYS, "item": pl.String, **numbers("eur")},
+    "bill": {**_KEYS, "item": pl.String, **numbers("eur", "eur_per_year")},
     "ledger": {"time": TIME, **_KEYS, "component": pl.String, **numbers("eur")},
     "trades": {
         "gate": TIME,
@@ -98,6 +100,10 @@ SCHEMAS: dict[str, Schema] = {
         "origin": pl.String,
     },
 }
+
+
+NOT_IN_1_0 = (BILL, "eur_per_year")
+"""Runs that version 1.0.0 stored lack these columns."""
 
 
 def extra_columns(scenario: Scenario) -> dict[str, Schema]:

@@ -43,6 +43,7 @@ class _System(BaseModel):
     zones: list[str]
     seams: dict[str, list[int]]
     references_eur: dict[str, dict[str, float]]
+    references_eur_per_year: dict[str, dict[str, float]] = {}
 
 
 class Versions(BaseModel):

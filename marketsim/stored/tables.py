@@ -5,7 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from marketsim.schemas.columns import Schema
-from marketsim.schemas.trading import SCHEMAS
+from marketsim.schemas.trading import NOT_IN_1_0, SCHEMAS
 from price_data.errors import InputError
 
 
@@ -21,6 +21,9 @@ def scan_run_table(
         found = frame.collect_schema()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise _damaged(path) from None
+    schema = {
+        name: kind for name, kind in schema.items() if name in found or name not in NOT_IN_1_0
+    }
     if missing := [column for column in schema if column not in found]:
         raise InputError(f"{path}: the column {missing[0]} is missing.")
     if nested := [column for column in schema if found[column].is_nested()]:

@@ -142,6 +142,6 @@ def _describe(inputs: SystemInputs, accounts: Accounts) -> dict[str, Any]:
             "periods": periods.count,
             "zones": list(inputs.system.zones),
             "seams": {it: accounts.worlds[it].cleared.seams.tolist() for it in inputs.reported},
-            "references_eur": accounts.references(),
+            **accounts.references(),
         },
     }

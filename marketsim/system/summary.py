@@ -10,10 +10,12 @@ from agents.pool import Pool, Strategy
 from marketsim.keys.pools import REFERENCES
 from marketsim.keys.system import NO_CARS, OPTIMAL
 from marketsim.outputs.accounts import ledger_rows
+from marketsim.outputs.stock_value import Purchases, cost_of_first_eur
 from marketsim.schemas.system import POOL_MEASURES, SYSTEM_SCHEMAS
+from marketsim.schemas.trading import BILL
 from marketsim.system.inputs import SystemInputs, zone_weights
 from marketsim.system.parts import Cleared
-from marketsim.system.worlds import Use, World
+from marketsim.system.worlds import World, pool_mw
 from price_data.arrays import Floats
 from price_data.price_set import DAY
 
@@ -23,12 +25,14 @@ class Accounts:
 
     def __init__(self, inputs: SystemInputs, worlds: dict[str, World]) -> None:
         self.inputs, self.worlds, self.years = inputs, worlds, inputs.system.periods.years
+        self.is_extrapolated = self.years < 365 / 366 - 1e-3
 
-    def references(self) -> dict[str, dict[str, float]]:
-        """By pool, the cost less the stock's value under each reference."""
+    def references(self) -> dict[str, dict[str, dict[str, float]]]:
+        """By pool and reference, the cost less the stock's value: in the run, and in a year."""
+        measures = {"references_eur": self._net_eur, "references_eur_per_year": self._yearly_eur}
         return {
-            pool.name: {name: self._net_eur(pool, name) for name in REFERENCES}
-            for pool in self.inputs.pools
+            key: {it.name: {name: eur(it, name) for name in REFERENCES} for it in self.inputs.pools}
+            for key, eur in measures.items()
         }
 
     def summary(self, strategy: str, frames: dict[str, pl.DataFrame]) -> pl.DataFrame:
@@ -39,7 +43,7 @@ class Accounts:
         synthetic = ["system"] * inputs.is_synthetic + ["mobility"] * bool(generated)
         shared = _system_measures(self.worlds[strategy].cleared, frames) | {
             "strategy": strategy,
-            "extrapolated": self.years < 365 / 366 - 1e-3,
+            "extrapolated": self.is_extrapolated,
             "synthetic_inputs": " and ".join(synthetic) or "none",
         }
         return pl.DataFrame([row | shared for row in rows or [no_cars]], SYSTEM_SCHEMAS["summary"])
@@ -60,9 +64,11 @@ class Accounts:
 
     def _pool(self, pool: Pool, strategy: str) -> dict[str, Any]:
         use, weight = self.worlds[strategy].uses[pool.name], float(pool.weights.sum())
-        saved = {it: self._net_eur(pool, it) - self._net_eur(pool, strategy) for it in REFERENCES}
+        bills = {it: self._yearly_eur(pool, it) / weight for it in (*REFERENCES, strategy)}
         capacity, kw_in, kw_out = (float(pool.weights @ column) for column in pool.cars[:3])
-        hours = use.import_kwh / kw_in + (use.export_kwh / kw_out if kw_out else 0.0)
+        once_kwh = use.stock_change_kwh if self.is_extrapolated else 0.0
+        import_kwh = max(use.import_kwh - once_kwh / _charge_efficiency(pool), 0.0)
+        hours = import_kwh / kw_in + (use.export_kwh / kw_out if kw_out else 0.0)
         return {
             "pool": pool.name,
             "vehicles": len(pool.weights),
@@ -70,27 +76,47 @@ class Accounts:
             **{
                 f"{it}_cars": use.cars_by_strategy.get(it, 0.0) for it in ("smart", "bidirectional")
             },
-            "stock_value_eur": self._stock_value_eur(pool, use),
+            "stock_value_eur": use.stock_change_kwh * self._stock_eur_kwh(pool),
             **{name: getattr(use, name) for name in POOL_MEASURES if hasattr(use, name)},
-            "revenue_eur_per_vehicle_year": saved[Strategy.UNMANAGED] / weight / self.years,
-            "gain_over_smart_eur_per_vehicle_year": saved[Strategy.SMART] / weight / self.years,
-            "full_cycles_per_year": use.charged_kwh / capacity / self.years,
+            BILL: bills[strategy],
+            "revenue_eur_per_vehicle_year": bills[Strategy.UNMANAGED] - bills[strategy],
+            "gain_over_smart_eur_per_vehicle_year": bills[Strategy.SMART] - bills[strategy],
+            "full_cycles_per_year": (use.charged_kwh - once_kwh) / capacity / self.years,
             "operating_hours_per_year": hours / self.years,
         }
 
     def _net_eur(self, pool: Pool, strategy: str) -> float:
         use = self.worlds[strategy].uses[pool.name]
-        return use.cost_eur - self._stock_value_eur(pool, use)
+        return use.cost_eur - use.stock_change_kwh * self._stock_eur_kwh(pool)
 
-    def _stock_value_eur(self, pool: Pool, use: Use) -> float:
+    def _yearly_eur(self, pool: Pool, strategy: str) -> float:
+        """In a short run, the change of stock is worth what the pool paid for its first energy."""
+        if not self.is_extrapolated or self.inputs.scenario.trading.end_value_eur_mwh is not None:
+            return self._net_eur(pool, strategy) / self.years
+        world, periods = self.worlds[strategy], self.inputs.system.periods
+        use, taken_mwh = world.uses[pool.name], pool_mw(world.cleared, pool.name)[0] * periods.hours
+        at = np.flatnonzero(taken_mwh.sum(axis=0) > 0)
+        mwh = taken_mwh.sum(axis=0)[at]
+        prices = (taken_mwh * world.cleared.price_eur_mwh).sum(axis=0)[at] / mwh
+        eur = mwh * [pool.tariff.mean_buy_eur_mwh(it, periods.grid.steps) for it in prices]
+        stored_kwh = 1000 * mwh * _charge_efficiency(pool)
+        purchases = Purchases(np.zeros(len(at), int), stored_kwh, eur, np.zeros(len(at), bool))
+        change_kwh, usual = np.array([use.stock_change_kwh]), np.array([self._stock_eur_kwh(pool)])
+        stock_eur = np.sign(change_kwh) * cost_of_first_eur(purchases, np.abs(change_kwh), usual)
+        return (use.cost_eur - float(stock_eur[0])) / self.years
+
+    def _stock_eur_kwh(self, pool: Pool) -> float:
         """One rate serves all strategies: that of charging at the mean price, unmanaged."""
-        eur_mwh = self.inputs.scenario.trading.end_value_eur_mwh
-        if eur_mwh is None:
-            prices = self.worlds[Strategy.UNMANAGED].cleared.price_eur_mwh.mean(axis=1)
-            mean = float(self.inputs.zone_shares[pool.name] @ prices)
-            bought = pool.tariff.mean_buy_eur_mwh(mean, self.inputs.system.periods.grid.steps)
-            eur_mwh = bought / float(np.average(pool.cars.charge_efficiency, weights=pool.weights))
-        return use.stock_change_kwh * eur_mwh / 1000
+        if (eur_mwh := self.inputs.scenario.trading.end_value_eur_mwh) is not None:
+            return eur_mwh / 1000
+        prices = self.worlds[Strategy.UNMANAGED].cleared.price_eur_mwh.mean(axis=1)
+        mean = float(self.inputs.zone_shares[pool.name] @ prices)
+        bought = pool.tariff.mean_buy_eur_mwh(mean, self.inputs.system.periods.grid.steps)
+        return bought / _charge_efficiency(pool) / 1000
+
+
+def _charge_efficiency(pool: Pool) -> float:
+    return float(np.average(pool.cars.charge_efficiency, weights=pool.weights))
 
 
 def _system_measures(cleared: Cleared, frames: dict[str, pl.DataFrame]) -> dict[str, Any]:
@@ -145,5 +171,5 @@ def start_notes(inputs: SystemInputs, unmanaged: Cleared) -> Iterator[str]:
     if is_large and any(pool.initial_soc < pool.max_soc for pool in inputs.scenario.pools):
         yield (
             f"Unmanaged cars all top up as the run begins, with {mw[0]:,.0f} MW. That distorts "
-            "their cost, and so the others' revenue. Set pools.initial_soc = 1 to leave it out."
+            "the first prices and the peak load. Set pools.initial_soc = 1 to leave it out."
         )

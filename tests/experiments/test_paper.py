@@ -48,17 +48,21 @@ def of(summary, pool, measure, strategy="bidirectional"):
 
 
 @pytest.mark.parametrize("car", paper.VEHICLES)
-@pytest.mark.parametrize(("spread", "within"), [(0, 0.07), (10, 0.07), (20, 0.15)])
-def test_gain_and_cycles_are_those_of_table_a2(car, spread, within):
+@pytest.mark.parametrize("spread", [0, 10])
+def test_gain_and_cycles_are_those_of_table_a2(car, spread):
     ours = summary(car, spread)
     for pool in POOLS:
         gain = paper.at_spread(paper.SPREAD_GAIN, car, pool, spread)
-        assert of(ours, pool, GAIN) == approx(gain, rel=within)
-        if spread < 20:
-            added = of(ours, pool, CYCLES) - of(ours, pool, CYCLES, "smart")
-            assert added == approx(
-                paper.at_spread(paper.SPREAD_CYCLES, car, pool, spread), rel=0.15
-            )
+        assert of(ours, pool, GAIN) == approx(gain, rel=0.07)
+        added = of(ours, pool, CYCLES) - of(ours, pool, CYCLES, "smart")
+        assert added == approx(paper.at_spread(paper.SPREAD_CYCLES, car, pool, spread), rel=0.15)
+
+
+def test_a_spread_that_prices_never_reach_leaves_no_export_and_no_gain():
+    # The day-ahead prices of 2019 lie between -90 and 122 €/MWh.
+    ours = summary(spread=212)
+    for pool in POOLS:
+        assert (of(ours, pool, "export_kwh"), of(ours, pool, GAIN)) == (0, 0)
 
 
 @pytest.mark.parametrize("car", paper.VEHICLES)

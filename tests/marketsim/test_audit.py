@@ -128,6 +128,8 @@ TAMPERING = [
     ("vehicles", nudge("operating_hours_per_year"), "sums over its steps"),
     ("vehicles", nudge("full_cycles_per_year"), "its cycles"),
     ("vehicles", nudge("revenue_eur_per_vehicle_year"), "revenue and gain"),
+    ("vehicles", nudge("bill_eur_per_vehicle_year"), "the yearly bill follows"),
+    ("bill", nudge("eur_per_year"), "the yearly bill follows"),
     ("vehicles", drop(), "tables are whole"),
     ("summary", nudge("cost_eur"), "sum of the ledger"),
     ("summary", nudge("stock_value_eur"), "sums over its cars"),

@@ -174,6 +174,50 @@ def test_minimum_spread_acts_in_the_plan_only(tmp_path, trading, spread, export_
     assert summary(results)["cost_eur"] == approx(-0.495 if export_kwh else 0)
 
 
+@pytest.mark.parametrize("final_soc", [None, 0.5])
+def test_no_car_sells_its_stock_for_less_than_the_minimum_spread(tmp_path, trading, final_soc):
+    prices = price_rows(days=6, day_ahead=np.tile(hours(*[20] * 12, rest=70), 6))
+    pool, keys = {"final_soc": final_soc}, {**trading, "min_spread_eur_mwh": 51}
+    row = summary(run(tmp_path, prices, pool=pool, trading=keys))
+    assert (row["export_kwh"], row["gain_over_smart_eur_per_vehicle_year"]) == approx((0, 0))
+
+
+def test_no_car_fills_up_on_what_final_soc_would_make_it_sell_at_a_loss(tmp_path, trading):
+    # Buying at 20 + 200 is below the end value of 45 + 200, but no sale earns more than 70.
+    prices = price_rows(days=6, day_ahead=np.tile(hours(*[20] * 12, rest=70), 6))
+    fees = {"purchase_eur_mwh": 200}
+    row = summary(run(tmp_path, prices, pool=ENDS_AS_BEGUN, trading=trading, fees=fees))
+    assert (row["import_kwh"], row["export_kwh"]) == (0, 0)
+
+
+def test_a_low_final_soc_makes_no_car_sell_what_its_driver_needs_next(tmp_path, trading):
+    """The car waits for five days with the 20 kWh that it must leave with."""
+    prices = price_rows(days=6, day_ahead=np.repeat([70, 60, 50, 40, 30, 20], 96))
+    profile, pool = profile_rows(slice(0, 5 * 96 + 48), days=6), {"departure_soc": 0.5}
+    fees = {"purchase_eur_mwh": 200}
+    results = run(
+        tmp_path, prices, profile, pool=pool | {"final_soc": 0}, trading=trading, fees=fees
+    )
+    assert summary(results)["export_kwh"] == 0
+
+
+@pytest.mark.parametrize(
+    ("late_price", "fee", "cost_eur"),
+    [(100, 0, -0.5), (100, 60, 0), (200, 0, -0.5), (200, 60, -0.9)],
+)
+def test_a_fee_lowers_the_bill_only_by_luck_in_a_later_market(
+    tmp_path, trading, late_price, fee, cost_eur
+):
+    """Day-ahead, a cycle from 50 to 100 pays without the fee, and then uses all the car's power.
+
+    The fee keeps the car out of it. So it is still free for a price that nobody had foreseen.
+    """
+    prices = price_rows(day_ahead=hours(50, 100), id3=hours(50, late_price))
+    markets, fees = ["day_ahead", "continuous"], {"purchase_eur_mwh": fee}
+    results = run(tmp_path, prices, TWO_HOURS, markets, ENDS_AS_BEGUN, trading=trading, fees=fees)
+    assert summary(results)["cost_eur"] == approx(cost_eur)
+
+
 @pytest.mark.parametrize(("wear", "cost_eur"), [(30, -0.2), (51, 0)])
 def test_wear_is_planned_and_billed(tmp_path, trading, wear, cost_eur):
     pool = {**ENDS_AS_BEGUN, "wear_eur_mwh": wear}

@@ -59,9 +59,9 @@ def test_countertrades_are_shown_by_market(tmp_path):
     assert "bidirectional|Continuous|7,300|7,300|7,300|50" in text
 
 
-def test_the_calendars_days_add_up_to_the_revenue():
+def test_the_calendars_days_add_up_to_what_the_run_saved():
     results = marketsim.run({"start": "2019-01-01", "end": "2019-01-05", "pools": [{"size": 2}]})
     days = daily_cost(results, "cars", "unmanaged") - daily_cost(results, "cars", "bidirectional")
-    revenue = results.summary.filter(strategy="bidirectional")["revenue_eur_per_vehicle_year"]
+    bills = [results.bill.filter(strategy=it)["eur"].sum() for it in ("unmanaged", "bidirectional")]
     assert len(days) == 5
-    assert days.sum() * 365 / 5 == pytest.approx(revenue.item())
+    assert 2 * days.sum() == pytest.approx(bills[0] - bills[1])

@@ -45,6 +45,14 @@ def test_revenue_is_at_the_prices_that_the_cars_make(tmp_path):
     assert found["revenue_eur_per_vehicle_year"] == approx(588.5 / 1000 * 8760 / 2)
 
 
+def test_filling_up_at_the_start_is_not_multiplied_up_to_a_year(tmp_path):
+    """Unmanaged cars store 20 MWh at 10 €/MWh, far below the mean price. Nobody drives."""
+    results = run(tmp_path, [50, 50, 170, 170], pools=[THOUSAND])
+    assert row(results, "unmanaged")["cost_eur"] == approx(20 * 10)
+    assert row(results, "smart")["revenue_eur_per_vehicle_year"] == approx(0, abs=1e-6)
+    assert row(results, "unmanaged")["full_cycles_per_year"] == approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize("fleet", FLEETS[:3])
 def test_an_unreachable_wish_is_shortfall_and_a_long_trip_is_charged_in_public(tmp_path, fleet):
     kwh = np.zeros(96)
