@@ -1,5 +1,6 @@
 """The look that all charts share, as Vega-Lite specifications."""
 
+import json
 import textwrap
 from collections.abc import Iterable
 from itertools import cycle
@@ -52,12 +53,14 @@ _SPARE_COLOURS = (
 
 _LABEL_LETTERS = 18
 """As many as fit beside a chart on a phone."""
+_LETTER_PIXELS = 7
+"""The mean width of a letter in a chart, with room for a viewer that takes a wider font."""
 _TEXT = {"labelFontSize": 12, "titleFontSize": 12, "titleFontWeight": "normal"}
 _CONFIG = {
     "font": "Liberation Sans, Arial, Helvetica, sans-serif",
     "view": {"stroke": None},
     "axis": {**_TEXT, "gridColor": "#e6e6e6", "domainColor": GREY, "tickColor": GREY},
-    "legend": {**_TEXT, "orient": "top", "title": None, "labelLimit": 260},
+    "legend": {**_TEXT, "orient": "top", "title": None, "labelLimit": 0},
     "title": {
         "orient": "bottom",
         "anchor": "start",
@@ -135,16 +138,33 @@ def rows_height(labels: Iterable[str]) -> Spec:
 
 def scale_axis(field: str, title: str, **more: Any) -> Spec:
     """Numbers along the bottom, with as many ticks as fit."""
-    return number(field, title, axis={"tickCount": {"expr": "page / 110"}}, **more)
+    # On a phone, the names of rows can take half of the width.
+    lines = _lines(json.dumps(title), "page - 180")
+    axis = {"tickCount": {"expr": "page / 110"}, "title": {"expr": lines}}
+    return number(field, title, axis=axis, **more)
 
 
 def _legend(widest: int) -> Spec:
     """In as many columns as fit, for labels of up to this many letters."""
-    return {"columns": {"expr": f"max(1, floor((page - 180) / {25 + 6 * widest}))"}}
+    return {
+        "columns": {"expr": f"max(1, floor((page - 180) / {25 + 6 * widest}))"},
+        "labelExpr": _lines("datum.label", "page - 140"),
+    }
+
+
+def _lines(text: str, pixels: str) -> str:
+    """A Vega expression that breaks a text into lines of this width.
+
+    A line ends with a sentence if it can, or else with a word.
+    """
+    line = "(.{1,N}$|.{1,N}[.](?= )|.{1,N}(?= )|.{N}) *"
+    line = line.replace("N", f"' + floor(({pixels}) / {_LETTER_PIXELS}) + '")
+    return f"split(trim(replace({text}, regexp('{line}', 'gu'), '$1\\n')), '\\n')"
 
 
 def finish(spec: Spec, caveat: str) -> Spec:
     """The caveat is part of the picture, so that it goes with a saved chart."""
     # The page sets this to its width. A chart's own changes while it is laid out.
-    page = [{"name": "page", "value": 900}]
-    return {**spec, **({"title": caveat} if caveat else {}), "params": page, "config": _CONFIG}
+    params = [{"name": "page", "value": 900}, {"name": "caveat", "value": caveat}]
+    title = {"title": {"text": {"expr": _lines("caveat", "page - 50")}}} if caveat else {}
+    return {**spec, **title, "params": params, "config": _CONFIG}

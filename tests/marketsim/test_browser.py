@@ -10,6 +10,9 @@ from typer.testing import CliRunner
 
 import marketsim
 from marketsim.cli import app
+from marketsim.reporting import charts
+from marketsim.reporting.pictures import as_svg
+from marketsim.reporting.shell import _TEMPLATES, render
 
 NAMES = ["<b>", "=1+1", "<img src=x onerror=alert(1)>"]
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "msedge")
@@ -75,11 +78,43 @@ def test_a_page_draws_offline_fits_a_phone_and_keeps_names_as_text(show, name):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert page.locator("body b, body img").count() == 0
     assert all(each in page.inner_text("body") for each in NAMES)
-    charts = page.locator("svg.marks").all()
-    assert charts
-    for chart in charts:
+    drawn = page.locator("svg.marks").all()
+    assert drawn
+    for chart in drawn:
         assert "Synthetic prices and mobility" in chart.text_content()
         assert 250 <= chart.bounding_box()["width"] <= 360
+    assert [text for text in page.evaluate(CUT_TEXTS) if "<img" not in text] == []
+
+
+CUT_TEXTS = """() => [...document.querySelectorAll("svg.marks text")].filter(text => {
+    const [box, picture] = [text, text.ownerSVGElement].map(it => it.getBoundingClientRect());
+    const is_outside = box.left < picture.left - 1 || box.right > picture.right + 1;
+    return text.getAttribute("opacity") != "0" && (is_outside || text.textContent.includes("…"));
+}).map(text => text.textContent)"""
+
+
+@pytest.mark.parametrize("picture", ["on a phone", "on a desktop", "as a file"])
+def test_a_long_caption_legend_or_axis_title_is_wrapped_and_not_cut(show, pages, tmp_path, picture):
+    words = 'Some "figures" of C:\\new are extrapolated. ' * 6 + "unbroken" * 25
+    encoding = {
+        "x": charts.scale_axis("eur", words),
+        "color": charts.colours("name", {words: charts.BLUE}),
+    }
+    spec = {"data": {"values": [{"name": words, "eur": 1}]}, "mark": "point", "encoding": encoding}
+    chart = charts.finish(spec, words)
+    source = '{% extends "shell.html" %}{% from "parts.html" import figure %}'
+    source += '{% block body %}{{ figure(chart, "") }}{% endblock %}'
+    pages[picture] = tmp_path / "page.html"
+    pages[picture].write_text(
+        as_svg(chart)
+        if picture == "as a file"
+        else render(_TEMPLATES.from_string(source), title="", chart=chart),
+        "utf-8",
+    )
+    page = show(picture, width=360 if picture == "on a phone" else 1000)
+    assert page.evaluate(CUT_TEXTS) == []
+    drawn = page.locator("svg.marks").text_content()
+    assert drawn.replace(" ", "").count(words.replace(" ", "")) == 3
 
 
 def test_a_chart_saves_as_svg_and_png(show):
