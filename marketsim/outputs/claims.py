@@ -1,17 +1,21 @@
-"""Keep a folder to one writer, and clear up after one that was killed."""
+"""Keep a folder to one writer, swap a run's files in it, and undo a swap that was cut short."""
 
 import glob
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from price_data.errors import InputError
 from price_data.work_folders import holding
 
-NEW, OLD = "new", "old"
-"""In a writer's own folder: what will take the target's place, and what had it."""
+NEW = "new"
+"""In a writer's own folder, this holds the files that will move into the target."""
+_OLD, _MOVED = "old", "moved"
+"""Beside it are the files that have made way, and an empty file for each that is moving in."""
+_INFO = "run.json"
+"""It leaves first and arrives last, so that a folder with files of two runs is never read."""
 _SUFFIX = ".unfinished"
 
 
@@ -38,6 +42,24 @@ def claimed(target: Path, shown: Path) -> Iterator[Path]:
         yield own
 
 
+def swap(own: Path, target: Path, replaced: Collection[str]) -> None:
+    """Move the `replaced` files out of `target`, and the writer's new files in.
+
+    All else in the folder stays untouched, since it may be open, read-only or another user's.
+    If this is cut short, it is undone when the claim ends, or else by the next claim.
+    """
+    if not target.exists():
+        (own / NEW).rename(target)
+        return
+    (own / _OLD).mkdir()
+    (own / _MOVED).mkdir()
+    for name in sorted(replaced, key=lambda name: name != _INFO):
+        (target / name).rename(own / _OLD / name)
+    for file in _info_last(own / NEW):
+        (own / _MOVED / file.name).touch()
+        file.rename(target / file.name)
+
+
 def recover(target: Path, shown: Path) -> None:
     """Refuse a folder that is being written, and put right one whose writer was killed."""
     if _beside(target).exists():
@@ -52,9 +74,9 @@ def recover_all_in(folder: Path) -> None:
 
 
 def is_half_swapped(target: Path) -> bool:
-    """Whether a writer has moved it aside."""
+    """Whether a writer has moved its run aside."""
     shared = _beside(target)
-    return any(shared.parent.glob(f"{glob.escape(shared.name)}/*/{OLD}"))
+    return any(shared.parent.glob(f"{glob.escape(shared.name)}/*/{_OLD}/{_INFO}"))
 
 
 def _beside(target: Path) -> Path:
@@ -67,10 +89,22 @@ def _wind_up(own: Path, target: Path) -> None:
 
 
 def _restore(own: Path, target: Path) -> None:
-    """Both are there only between the two renames that swap them."""
-    if not ((own / OLD).exists() and (own / NEW).exists()):
+    """Undo an unfinished swap. This may itself be cut short at any point, and be done again."""
+    if not (own / NEW / _INFO).exists():
         return
-    if target.is_dir() and not any(target.iterdir()):
-        target.rmdir()
-    aside = target.with_name(f"{target.name}.earlier-{own.name}")
-    (own / OLD).rename(aside if target.exists() else target)
+    if (target / _INFO).exists():
+        # Either nothing has moved yet, or someone has put another run there since.
+        if (own / _OLD / _INFO).exists():
+            (own / _OLD).rename(target.with_name(f"{target.name}.earlier-{own.name}"))
+        return
+    for mark in list((own / _MOVED).glob("*")):
+        if not (own / NEW / mark.name).exists():
+            (target / mark.name).unlink(missing_ok=True)
+        mark.unlink()
+    for file in _info_last(own / _OLD):
+        target.mkdir(exist_ok=True)
+        file.rename(target / file.name)
+
+
+def _info_last(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*"), key=lambda file: file.name == _INFO)

@@ -2,12 +2,11 @@
 
 import json
 import os
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from marketsim.outputs.claims import NEW, OLD, claimed, recover
+from marketsim.outputs.claims import NEW, claimed, recover, swap
 from marketsim.schemas.system import SYSTEM_SCHEMAS
 from marketsim.schemas.trading import SCHEMAS
 from price_data.errors import InputError
@@ -39,10 +38,10 @@ def _check_content(out: Path) -> None:
             f"{out}: this folder holds files and is not a run folder, so it is left alone. "
             "Give a new or empty folder."
         )
-    if Path.cwd().is_relative_to(out.resolve()) or os.path.ismount(out.resolve()):
+    if os.path.ismount(out.resolve()):
         raise InputError(
-            f"{out}: a run replaces its folder whole, which cannot be done to the current "
-            f"folder or a mount point. Give a folder inside it, such as {out / 'run'}."
+            f"{out}: a run is written beside its folder and then moved in, which cannot be done "
+            f"at a mount point. Give a folder inside it, such as {out / 'run'}."
         )
 
 
@@ -57,7 +56,7 @@ def check_inputs_survive(out: Path, inputs: Iterable[Path]) -> None:
 
 @contextmanager
 def staged(out: Path) -> Iterator[Path]:
-    """A folder to fill, which takes the place of `out` if the block ends without an error."""
+    """A folder to fill, whose files replace the run in `out` if the block ends without an error."""
     target = Path(os.path.realpath(out))
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -66,11 +65,7 @@ def staged(out: Path) -> Iterator[Path]:
             (new := own / NEW).mkdir()
             yield new
             _check_content(out)
-            if target.exists():
-                _keep_users_files(target, new)
-                shutil.copymode(target, new)
-                target.rename(own / OLD)
-            new.rename(target)
+            swap(own, target, _to_replace(target, new))
     except OSError as error:
         raise cannot_write(out, error) from None
 
@@ -87,16 +82,12 @@ def _run_files(folder: Path) -> frozenset[str]:
     return _SYSTEM_FILES if "system" in info else _TRADING_FILES
 
 
-def _keep_users_files(old: Path, new: Path) -> None:
-    replaced = _run_files(old)
-    for entry in old.iterdir():
-        if entry.name in replaced:
-            continue
-        if (new / entry.name).exists():
+def _to_replace(old: Path, new: Path) -> set[str]:
+    """The names of the earlier run's files. The user's own must not be in the new run's way."""
+    present, of_run = {entry.name for entry in old.glob("*")}, _run_files(old)
+    for name in sorted(present - of_run):
+        if (new / name).exists():
             raise InputError(
-                f"{entry}: the run has a file of this name too. Move it, or rename it."
+                f"{old / name}: the run has a file of this name too. Move it, or rename it."
             )
-        if entry.is_dir() and not entry.is_symlink():
-            shutil.copytree(entry, new / entry.name, symlinks=True)
-        else:
-            shutil.copy2(entry, new / entry.name, follow_symlinks=False)
+    return present & of_run

@@ -1,6 +1,7 @@
 """Kills, interrupts, full disks and rivals lose nothing earlier, and leave no litter for long."""
 
 import errno
+import itertools
 import os
 import signal
 import subprocess
@@ -75,13 +76,70 @@ def no_room(*_, **__):
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
-@pytest.mark.parametrize(("renames", "kept"), [(0, "earlier"), (1, "earlier"), (2, "later")])
+@pytest.mark.parametrize(("renames", "kept"), [*enumerate(["earlier"] * 4 + ["later"])])
 def test_the_next_run_clears_up_after_a_kill_at_any_point(out, renames, kept):
+    """Two files move out, and two move in."""
     killed(lambda: replace_run(out, int if renames else die), renames)
-    assert names(out.parent) == [".run.unfinished", *["run"] * (renames != 1)]
+    assert names(out.parent) == [".run.unfinished", "run"]
+    assert (out / "notes.txt").read_text() == "mine"
+    assert (out / "run.json").exists() == (renames in (0, 4))
     check_target(out)
     assert names(out.parent) == ["run"]
     assert [(out / it).read_text() for it in ("summary.csv", "notes.txt")] == [kept, "mine"]
+
+
+@pytest.mark.parametrize("renames", [1, 2])
+def test_a_kill_while_the_earlier_run_is_restored_loses_nothing(out, renames):
+    before = contents(out.parent)
+    killed(lambda: replace_run(out), after_renames=3)
+    killed(lambda: check_target(out), renames)
+    check_target(out)
+    assert contents(out.parent) == before
+
+
+@pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space")])
+@pytest.mark.parametrize("renames", range(5))
+def test_an_interrupt_or_a_full_disk_during_the_swap_leaves_the_earlier_run(
+    out, monkeypatch, fault, renames
+):
+    rename, tries = Path.rename, itertools.count()
+
+    def failing(path, target):
+        if next(tries) == renames:
+            raise fault
+        return rename(path, target)
+
+    before = contents(out.parent)
+    monkeypatch.setattr(Path, "rename", failing)
+    with pytest.raises((KeyboardInterrupt, InputError)), staged(out) as folder:
+        fill(folder, "later")
+        (folder / "report.html").write_text("The earlier run has none.")
+    assert contents(out.parent) == before
+
+
+def test_a_log_that_is_open_in_the_folder_stays_whole(out):
+    with (out / "log.txt").open("w") as log:
+        print("before", file=log, flush=True)
+        replace_run(out)
+        print("after", file=log)
+    assert (out / "log.txt").read_text() == "before\nafter\n"
+
+
+def test_a_run_may_go_into_the_current_folder(out, monkeypatch):
+    monkeypatch.chdir(out)
+    replace_run(Path())
+    assert [Path(it).read_text() for it in ("summary.csv", "notes.txt")] == ["later", "mine"]
+
+
+def test_a_read_only_subfolder_is_neither_copied_nor_moved(out):
+    (out / "sent").mkdir()
+    (out / "sent" / "paper.txt").write_text("mine")
+    (out / "sent").chmod(0o555)
+    before = (out / "sent").stat()
+    replace_run(out)
+    after = (out / "sent").stat()
+    assert (after.st_ino, after.st_ctime_ns) == (before.st_ino, before.st_ctime_ns)
+    assert names(out.parent) == ["run"]
 
 
 def test_a_run_killed_between_its_renames_is_named_and_not_swept_over(out):
@@ -94,8 +152,7 @@ def test_a_run_killed_between_its_renames_is_named_and_not_swept_over(out):
 
 
 def test_an_earlier_run_is_set_aside_if_its_place_has_been_taken(out):
-    killed(lambda: replace_run(out), after_renames=1)
-    out.mkdir()
+    killed(lambda: replace_run(out), after_renames=2)
     fill(out, "copied here")
     check_target(out)
     (aside,) = out.parent.glob("run.earlier-*")
