@@ -34,17 +34,17 @@ def gpx_fixes(path: Path, options: Options) -> Iterator[pl.DataFrame]:
 
 
 def _points(path: Path) -> Iterator[_Point]:
-    segment = Element("trkseg")
+    segment, open_extensions = Element("trkseg"), 0
     try:
         with open_unpacked(path) as file:
             for event, element in ElementTree.iterparse(file, ("start", "end")):
-                if event == "start":
-                    if element.tag.endswith("trkseg"):
-                        segment = element
-                elif element.tag.endswith("trkpt"):
-                    said = {each.tag.rpartition("}")[2]: each.text for each in element.iter()}
-                    lat = None if said.get("fix") == "none" else element.get("lat")
-                    yield lat, element.get("lon"), *map(said.get, ("time", "atemp", "speed"))
+                name = element.tag.rpartition("}")[2]
+                if name == "extensions":
+                    open_extensions += 1 if event == "start" else -1
+                elif name == "trkseg" and event == "start" and not open_extensions:
+                    segment = element
+                elif name == "trkpt" and event == "end" and not open_extensions:
+                    yield _point(element)
                     segment.clear()
     except ElementTree.ParseError as error:
         raise InputError(
@@ -56,6 +56,16 @@ def _points(path: Path) -> Iterator[_Point]:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path}: the GPX file's encoding cannot be read. Use UTF-8.") from None
+
+
+def _point(point: Element) -> _Point:
+    """A logger's extensions may add a temperature and a speed, but replace nothing of GPX's own."""
+    space = point.tag.removesuffix("trkpt")
+    own = {child.tag.removeprefix(space): child.text for child in point}
+    nested = {each.tag.rpartition("}")[2]: each.text for each in point.iter()}
+    lat = None if own.get("fix") == "none" else point.get("lat")
+    speed = own.get("speed") or nested.get("speed")
+    return lat, point.get("lon"), own.get("time"), nested.get("atemp"), speed
 
 
 def _fixes(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:

@@ -7,6 +7,8 @@ import pytest
 
 from marketsim.mobility.car_names import car_name
 from marketsim.mobility.gps import store
+from marketsim.mobility.gps.gpx import gpx_fixes
+from marketsim.mobility.options import Options
 from price_data import table_batches
 from price_data.errors import InputError
 from tests.marketsim.mobility.logs import commute, drive, gpx, park, read, read_log, trips_of
@@ -167,6 +169,29 @@ def test_a_folder_joins_a_cars_files_and_names_those_left_out(tmp_path, clean):
     assert trips_of(fleet) == clean
     assert "prices.csv" in fleet.notes[0] and "route.gpx" in fleet.notes[1]
     assert len(read(tmp_path, cars_by="file").diaries) == 2
+
+
+@pytest.mark.parametrize(
+    "foreign",
+    [
+        "<extensions><time>2019-06-03T12:00:00Z</time></extensions>",
+        '<extensions><lap xmlns="urn:logger"><time>17</time><fix>none</fix></lap></extensions>',
+        '<extensions><trkpt lat="1" lon="1"><time>2019-06-03T12:00:00Z</time></trkpt></extensions>',
+        '<time xmlns="urn:logger">17</time>',
+    ],
+)
+def test_what_a_logger_adds_to_a_gpx_point_replaces_nothing_of_its_own(tmp_path, clean, foreign):
+    (tmp_path / "van.gpx").write_text(gpx(LOG).replace("</trkpt>", f"{foreign}</trkpt>"))
+    fleet = read(tmp_path / "van.gpx")
+    assert (trips_of(fleet), fleet.quality["fixes"].item()) == (clean, LOG.height)
+
+
+@pytest.mark.parametrize(("own", "kmh"), [("<speed>10</speed>", 36), ("", 18)])
+def test_gpx_extensions_give_a_temperature_and_a_speed_that_the_point_lacks(tmp_path, own, kmh):
+    added = '<extensions><e xmlns="urn:logger"><atemp>7</atemp><speed>5</speed></e></extensions>'
+    (tmp_path / "van.gpx").write_text(gpx(LOG[:1]).replace("</trkpt>", f"{own}{added}</trkpt>"))
+    (fixes,) = gpx_fixes(tmp_path / "van.gpx", Options())
+    assert fixes.select("celsius", "speed").row(0) == pytest.approx((7, kmh))
 
 
 def test_two_cars_in_one_log_are_not_taken_for_one(tmp_path):
