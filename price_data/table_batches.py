@@ -43,6 +43,7 @@ class TableFile:
         self._layout: Layout | None = None
         self._whole: Sheet | None = None
         self._stated_rows = 0
+        self.titles: tuple[tuple[str, ...], ...] = ()
         if read_bytes(path, 4) == b"PAR1":
             with _refusing_damage(path), path.open("rb") as file:
                 parquet = pq.ParquetFile(file)
@@ -53,11 +54,11 @@ class TableFile:
             head = file.read(_HEAD_BYTES)
         if b"\0" in head or b"\n" not in head or b"\r" in head.replace(b"\r\n", b"")[:-1]:
             self._whole = open_sheet(path, find)
-            self.headings = self._whole.headings
+            self.headings, self.titles = self._whole.headings, self._whole.titles
         else:
             lines = b"\n".join(head.split(b"\n", MOST_TITLE_ROWS)[:MOST_TITLE_ROWS])
             self._layout = find_layout(path, decode(Blob(str(path), lines)).split("\n"), find)
-            self.headings = self._layout.headings
+            self.headings, self.titles = self._layout.headings, self._layout.titles
 
     def batches(
         self, positions: Mapping[str, int], numbers: Collection[str] = ()

@@ -48,4 +48,4 @@ class SeriesKeys(FileKeys):
 
 class SolarFileKeys(SeriesKeys):
     kwp: float | None = Field(default=None, gt=0, le=1e6)
-    """The size of the array that the file measured. Default: 1."""
+    """The size of the array that the file measured. Default: what the file states, or else 1."""

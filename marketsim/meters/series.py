@@ -39,6 +39,8 @@ class Series:
     """Readings say nothing of the interval after the last, which is this long."""
     faults: tuple[tuple[int, str], ...]
     notes: tuple[str, ...]
+    kwp: float | None = None
+    """The size of the solar array, if the file states it."""
 
 
 def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> Series:
@@ -66,7 +68,7 @@ def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> S
         _fill_nights(values, is_coarse, grid.local_times(options.clock), notes)
     open_end = int(np.ceil(np.median(lengths) / 3600 / STEP_HOURS)) * (quantity == "reading")
     faults = tuple(fault for meter in meters for fault in meter.faults)
-    return Series(path, grid, values, is_coarse, open_end, faults, tuple(notes))
+    return Series(path, grid, values, is_coarse, open_end, faults, tuple(notes), read.kwp)
 
 
 def _meters(tables: list[Table], quantity: Quantity, options: Options) -> list[Meter]:

@@ -14,6 +14,7 @@ from marketsim.meters.series_headings import (
     is_pvgis,
     main_column,
     position_of,
+    stated_kwp,
     unit_of_heading,
 )
 from marketsim.mobility.headings import KWH, in_celsius, locate, match, spellings
@@ -39,6 +40,8 @@ class Values:
     timezone: str | None
     """What the heading of the time, or a remark on it, says."""
     notes: list[str]
+    kwp: float | None = None
+    """The size of the solar array, if the file states it."""
 
 
 def read_values(
@@ -103,7 +106,8 @@ def read_values(
     if not unit:
         said = "kW" if quantity == "power" else "kWh"
         notes.append(f'"{file.headings[main]}" names no unit, and is read as {said}.')
-    return Values(tables, quantity, clock, notes)
+    kwp = stated_kwp(file, file.headings[main]) if kind == "solar" else None
+    return Values(tables, quantity, clock, notes, kwp)
 
 
 def _are_readings(values: pl.Series) -> bool:

@@ -1,6 +1,7 @@
 """Find the headings of a load, solar, heat or temperature file, and its column of values."""
 
 import re
+from contextlib import suppress
 from typing import Literal
 
 from marketsim.meters.meter_columns import PATTERNS, unit_in
@@ -21,6 +22,12 @@ _WORDS: dict[Kind, str] = {
     "temperature": r"temp|^t2m|°c|degc|celsius",
 }
 _NO_VALUES = r"time|date|zeit|datum|status|qualit|flag|unit|einheit|^(id|index|entity.?id|)$"
+_ARRAY_SIZES = {
+    "P": r"(?i)nominal power of the pv system.*\(kwp\)[:,\s]*([^\s]*)",
+    "electricity": r'params.*capacity"*:[,\s"]*([^\s,"}]*)',
+}
+"""The column of solar power in PVGIS and in Renewables.ninja, and how each states its size."""
+_LEAST_KWP, _MOST_KWP = 0.001, 1_000_000
 _PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
 
 
@@ -42,9 +49,26 @@ def is_pvgis(file: TableFile) -> bool:
     return {"time", "H_sun", "T2m"} <= set(file.headings)
 
 
+def stated_kwp(file: TableFile, heading: str) -> float | None:
+    """The size of the array whose power this column holds, if a row above the table gives it."""
+    titles = "\n".join(",".join(row).strip(",") for row in file.titles)
+    found = re.search(_ARRAY_SIZES[heading], titles) if heading in _ARRAY_SIZES else None
+    if not found:
+        return None
+    with suppress(ValueError):
+        if _LEAST_KWP <= (kwp := float(found[1].replace(",", "."))) <= _MOST_KWP:
+            return kwp
+    raise InputError(
+        f'{file.path}: above the table, the size of the array is "{found[1][:40]}", but it must be '
+        f"from {_LEAST_KWP:g} to {_MOST_KWP:,} kWp. Correct it there."
+    )
+
+
 def main_column(file: TableFile, kind: Kind, taken: list[int], options: Options) -> int:
     if kind == "solar" and is_pvgis(file) and "P" in file.headings:
         return file.headings.index("P")
+    if kind == "solar" and "electricity" in file.headings and stated_kwp(file, "electricity"):
+        return file.headings.index("electricity")
     texts = {at: text.lower() for at, text in enumerate(file.headings) if at not in taken}
     texts = {
         at: text for at, text in texts.items() if unit_of_heading(text) or not _holds_no_value(text)

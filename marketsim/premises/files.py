@@ -19,6 +19,9 @@ from marketsim.mobility.options import Options, parse_columns
 from marketsim.premises.sessions import read_site_sessions
 from price_data.errors import InputError
 
+_ROUNDING_KWP = 0.0501
+"""A file may state its array's size to one decimal only."""
+
 
 class PremisesFiles:
     def __init__(
@@ -63,7 +66,24 @@ class PremisesFiles:
         series = self.shared.get(
             content, self.files, lambda: read_series(path, kind, keys, options)
         )
-        return series, options
+        return self._of_stated_array(series, options), options
+
+    def _of_stated_array(self, series: Series, options: Options) -> Series:
+        """A solar file that states its array's size needs no `solar.kwp`, and becomes per kWp."""
+        if series.kwp is None or self.keys.solar is None:
+            return series
+        stated = f"an array of {series.kwp:g} kWp"
+        if given := self.keys.solar.kwp:
+            if abs(given - series.kwp) > _ROUNDING_KWP:
+                raise InputError(
+                    f"{series.path}: the file states {stated}, but {options.named('kwp')} is "
+                    f"{given:g}. Leave that key out, and give your array's size as solar_kwp."
+                )
+            return series
+        notes = series.notes
+        if series.kwp != self.keys.solar_kwp:
+            notes += (f"It states {stated}, and is scaled to solar_kwp = {self.keys.solar_kwp:g}.",)
+        return replace(series, values=series.values / series.kwp, notes=notes)
 
     def sessions(self) -> tuple[Path, pl.DataFrame, list[str]]:
         assert isinstance(self.keys, SiteKeys) and self.keys.charging_records

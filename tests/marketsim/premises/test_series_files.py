@@ -92,6 +92,63 @@ def test_pvgis_gives_solar_and_temperature_as_it_is(tmp_path):
     assert premises.heat_pump.cop == approx(0.42 * 318.15 / 55)
 
 
+def modelled_array(folder, provider, size="4.0"):
+    """An array that gives 3.2 kW for one hour of the run's day, as its provider lays it out."""
+    kw, first = [3.2 * (hour == 34) for hour in range(48)], MIDNIGHT - timedelta(1)
+    if provider.startswith("PVGIS"):
+        size_line = f"Nominal power of the PV system (CdTe) (kWp):\t{size}"
+        lines = [
+            *("Elevation (m):\t520", "", "Slope: 35 deg. ", size_line, "System losses (%):\t14.0"),
+            "time,P,Gb(i),Gd(i),Gr(i),H_sun,T2m,WS10m,Int",
+            *rows([f"{1000 * it},0,0,0,0,9,1,0" for it in kw], 60, first, "%Y%m%d:%H10,"),
+        ]
+        if provider == "PVGIS from a spreadsheet":
+            lines = [it.replace(",", ";").replace("\t", ";").replace(".", ",") for it in lines]
+        return written(folder, *lines)
+    is_raw = provider == "ninja with weather"
+    capacity = size if is_raw else f'"{size}"'
+    return written(
+        folder,
+        "# Renewables.ninja Solar PV (Point API) - 48.000, 11.000",
+        "# Units: time in UTC, electricity in kW",
+        f'# {{"params": {{"lat": "48", "capacity": {capacity}, "system_loss": "0.1"}}}}',
+        "time,electricity,irradiance_direct,temperature" if is_raw else "time,electricity",
+        *rows([f"{it},0.5,9" if is_raw else it for it in kw], 60, first, "%F %H:%M,"),
+    )
+
+
+@pytest.mark.parametrize(
+    "provider", ["PVGIS", "PVGIS from a spreadsheet", "ninja", "ninja with weather"]
+)
+@pytest.mark.parametrize(
+    ("kwp", "keys", "kwh", "is_noted"),
+    [
+        (None, {"solar_kwp": 4}, 3.2, False),
+        (None, {"solar_kwp": 10}, 8, True),
+        (None, {}, 3.2 / 4 * 5.5, True),
+        (4, {}, 3.2, False),
+        (4, {"solar_kwp": 2}, 1.6, False),
+    ],
+)
+def test_a_solar_file_is_scaled_from_the_size_that_it_states(
+    tmp_path, provider, kwp, keys, kwh, is_noted
+):
+    inputs = inputs_of(solar={"file": modelled_array(tmp_path, provider), "kwp": kwp}, **keys)
+    assert inputs.pools[0].premises.solar_kwh.sum() == approx(kwh)
+    assert bool(said(inputs, "states an array of 4 kWp, and is scaled")) == is_noted
+    assert not said(inputs, "which no array does")
+
+
+@pytest.mark.parametrize("provider", ["PVGIS", "ninja"])
+def test_a_stated_size_must_be_a_size_and_agree_with_the_key(tmp_path, provider):
+    file = modelled_array(tmp_path, provider, "4.2")
+    assert "4.2 kWp, but homes.solar.kwp is 5" in refusal(solar={"file": file, "kwp": 5})
+    assert premises_of(solar={"file": file, "kwp": 4.25}).solar_kwh.sum() == approx(3.2)
+    for size in ("0", "-4", "four", "nan"):
+        file = modelled_array(tmp_path, provider, size)
+        assert f'the size of the array is "{size}"' in refusal(solar=file)
+
+
 def test_a_net_meter_is_no_load(tmp_path):
     file = written(tmp_path, "time,kw", *rows([1] * 12 + [-3] * 12))
     assert "line 14" in refusal(load=file) and "is negative" in refusal(load=file)
