@@ -46,6 +46,8 @@ class Diary:
     lengths: Ints
     weight: float = 1.0
     group: str | None = None
+    ends_overnight: bool = False
+    """Whether the last day is known only for the end of the night's trip or charging session."""
 
     @classmethod
     def of(cls, name: str, clock: ZoneInfo, origin: Origin, rows: Steps) -> Self:
@@ -53,7 +55,7 @@ class Diary:
 
     def with_rows(self, rows: Steps, clock: ZoneInfo) -> Self:
         begins, lengths = stretches(rows)
-        return replace(self, clock=clock, begins=begins, lengths=lengths)
+        return replace(self, clock=clock, begins=begins, lengths=lengths, ends_overnight=False)
 
     def rows(self) -> Steps:
         return unfold(self.begins, self.lengths)

@@ -30,8 +30,13 @@ def repeat(diary: Diary, clock: ZoneInfo, first: int, stop: int) -> Diary:
     steps = np.arange(first - _MARGIN_STEPS, stop + _MARGIN_STEPS)
     shown = np.maximum.accumulate(wall_steps(steps, clock))
     days = np.arange(shown[0] // STEPS_PER_DAY, shown[-1] // STEPS_PER_DAY + 1)
-    chosen = choose_days(known, days)
-    rows = table.take((chosen[:, None] * STEPS_PER_DAY + np.arange(STEPS_PER_DAY)).ravel())
+    chosen = sources = choose_days(known, days)
+    if diary.ends_overnight and (joined := _with_joined_day(table, len(known))):
+        # The last day stands only for itself. Copies of the first day get its morning.
+        is_known, table = np.isin(days, known), joined
+        chosen = np.where(is_known, chosen, choose_days(known[:-1], days))
+        sources = np.where(~is_known & (chosen == 0), len(known), chosen)
+    rows = table.take((sources[:, None] * STEPS_PER_DAY + np.arange(STEPS_PER_DAY)).ravel())
     is_idle = chosen == _IDLE
     is_seam = (np.diff(known[chosen]) != 1) | is_idle[1:] | is_idle[:-1]
     is_own = np.repeat(known[chosen] == days, STEPS_PER_DAY)
@@ -86,6 +91,19 @@ def _by_day(diary: Diary) -> tuple[Ints, Steps]:
     usual = np.bincount(rows.place, minlength=len(PLACES))[:DRIVING].argmax()
     table.place[-STEPS_PER_DAY:], table.plugged[-STEPS_PER_DAY:] = usual, _plug_at(rows, usual)
     return known, table
+
+
+def _with_joined_day(table: Steps, known: int) -> Steps | None:
+    """Add a day before the idle one: the last known day's morning, and the rest of the first.
+
+    Returns None if the car drives on the first day before that morning's trip or stay has ended.
+    """
+    rows = np.arange(len(table.step)).reshape(-1, STEPS_PER_DAY)
+    first, last = rows[0], rows[known - 1]
+    is_morning = np.cumsum(table.place[last][::-1] == DRIVING)[::-1] > 0
+    if not is_morning.any() or (table.place[first[is_morning]] == DRIVING).any():
+        return None
+    return table.take(np.insert(rows, known, np.where(is_morning, last, first), axis=0).ravel())
 
 
 def _plug_at(rows: Steps, place: np.intp) -> int:

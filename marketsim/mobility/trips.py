@@ -6,7 +6,6 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from marketsim.mobility.diary import UNKNOWN, Steps, spread
-from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING
 from marketsim.mobility.wall_clock import DAY_SECONDS, date_of, midnight, wall_seconds
 from price_data.arrays import Floats, Ints
@@ -27,14 +26,6 @@ class Trips(NamedTuple):
     """Of each stay: there is one more than trips."""
     plugged: Ints
     """Likewise."""
-
-
-def known_steps(begins: Ints, ends: Ints, clock: ZoneInfo, options: Options) -> Ints:
-    """The days on which a car was heard of, and the silences between them up to the limit."""
-    ends = np.maximum.accumulate(ends)
-    breaks = np.flatnonzero(begins[1:] - ends[:-1] > options.silence_seconds)
-    spans = whole_days(begins[np.append(0, breaks + 1)], ends[np.append(breaks, -1)], clock)
-    return np.concatenate(spans)
 
 
 def whole_days(begins: Ints, ends: Ints, clock: ZoneInfo) -> list[Ints]:

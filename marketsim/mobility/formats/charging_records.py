@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from marketsim.mobility.diary import PLUGGED, UNPLUGGED, Diary, Fleet
 from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_span
+from marketsim.mobility.formats.table_days import TableDays
 from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC
-from marketsim.mobility.trips import Trips, known_steps, lay_out
+from marketsim.mobility.trips import Trips
 from price_data.arrays import Ints
 from price_data.table import Table
 from price_data.table_batches import TableFile
@@ -70,13 +71,14 @@ def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
         "It uses each charge in the quarter hour before it arrives.",
         *remarks,
     ]
+    days = TableDays.of((cars["arrives"].to_numpy() - 1) * STEP_SECONDS, options.clock, options)
     # A point that nobody uses for weeks is known to be free, as long as others record.
-    site_steps = _known(cars, options)
+    site_steps = _known(cars, days)
     diaries = [
-        _diary(name, own, None if own["is_driver"][0] else site_steps, options)
+        _diary(name, own, _known(own, days) if own["is_driver"][0] else site_steps, days, options)
         for (name,), own in cars.partition_by("vehicle", as_dict=True).items()
     ]
-    return Fleet(diaries, notes, starts_full=True)
+    return Fleet(diaries, [*notes, *days.notes], starts_full=True)
 
 
 def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
@@ -148,20 +150,20 @@ def _points(arrives: list[int], departs: list[int]) -> list[str]:
     return points
 
 
-def _known(sessions: pl.DataFrame, options: Options) -> Ints:
+def _known(sessions: pl.DataFrame, days: TableDays) -> Ints:
     begins, ends = sessions["arrives"].to_numpy() - 1, sessions["departs"].to_numpy()
-    return known_steps(begins * STEP_SECONDS, ends * STEP_SECONDS, options.clock, options)
+    return days.known_steps(begins * STEP_SECONDS, ends * STEP_SECONDS)
 
 
-def _diary(name: str, sessions: pl.DataFrame, steps: Ints | None, options: Options) -> Diary:
+def _diary(
+    name: str, sessions: pl.DataFrame, steps: Ints, days: TableDays, options: Options
+) -> Diary:
     count = sessions.height
     # Each session needs a step of its own and one to drive up, even where records overlap.
     room = 2 * np.arange(count)
     arrives = np.maximum.accumulate(sessions["arrives"].to_numpy() - room) + room
     departs = np.maximum(sessions["departs"].to_numpy(), arrives + 1)
     departs[:-1] = np.minimum(departs[:-1], arrives[1:] - 1)
-    if steps is None:
-        steps = _known(sessions, options)
 
     def in_turn(coming: ArrayLike, going: ArrayLike) -> NDArray[Any]:
         return np.column_stack([np.broadcast_to(each, count) for each in (coming, going)]).ravel()
@@ -176,4 +178,4 @@ def _diary(name: str, sessions: pl.DataFrame, steps: Ints | None, options: Optio
         np.append(PUBLIC, in_turn(sessions["place"].to_numpy(), PUBLIC)),
         np.append(UNPLUGGED, in_turn(PLUGGED, UNPLUGGED)),
     )
-    return Diary.of(name, options.clock, "logged", lay_out(trips, steps))
+    return days.diary(name, trips, steps)

@@ -9,16 +9,17 @@ import polars as pl
 
 from marketsim.mobility.car_names import car_name
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import UNKNOWN, Diary, Fleet
+from marketsim.mobility.diary import UNKNOWN, Fleet
 from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
 from marketsim.mobility.formats.local_times import read_seconds, read_span, with_date
+from marketsim.mobility.formats.table_days import TableDays
 from marketsim.mobility.gps.log_table import VED_DAY_0
 from marketsim.mobility.gps.log_times import clock_at
 from marketsim.mobility.gps.places import Declared, Stays, declared_places, find_places
 from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC
-from marketsim.mobility.trips import Trips, known_steps, lay_out
+from marketsim.mobility.trips import Trips
 from marketsim.mobility.wall_clock import DAY_SECONDS, wall_seconds
 from price_data.arrays import Ints
 from price_data.errors import listed
@@ -85,9 +86,10 @@ def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
             f"cars, name their column ({options.column_example('vehicle')}).",
         )
     declared, diaries, guessed = declared_places(options), [], False
+    days = TableDays.of(trips["departs"].to_numpy(), clock, options)
     for (name,), own in trips.partition_by("vehicle", as_dict=True).items():
         departs, arrives = own["departs"].to_numpy(), own["arrives"].to_numpy()
-        steps = known_steps(departs, arrives, clock, options)
+        steps = days.known_steps(departs, arrives)
         place = _named_places(own)
         if place is None and "end_lat" in own.columns and not own["end_lat"].has_nulls():
             mine = [spot for spot in declared if spot.vehicle in (None, name)]
@@ -95,11 +97,12 @@ def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
         if place is None:
             place, guessed = _overnight_places(departs, arrives, clock), True
         km, kwh = own["km"].to_numpy(), own["kwh"].to_numpy()
-        laid = lay_out(Trips(departs, arrives, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
-        diaries.append(Diary.of(name, clock, "logged", laid))
-    notes = [
-        "Where no trip's destination is home, stays over 3:00 at night count as home."
-    ] * guessed
+        its_trips = Trips(departs, arrives, km, kwh, place, np.full(len(place), UNKNOWN))
+        diaries.append(days.diary(name, its_trips, steps))
+    notes = []
+    if guessed:
+        notes.append("Where no trip's destination is home, stays over 3:00 at night count as home.")
+    notes += days.notes
     if any(heading.lower() == "weight" for file in files for heading in file.headings):
         notes.append("The column weight is not used, since it may be a mass. Each car counts once.")
     others = {
@@ -192,7 +195,9 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
         km=km,
         kwh=pl.lit(kwh).fill_null(modelled_kwh(pl.lit(km), seconds, options.kwh_per_100km)),
         **{
-            name: read_purposes(table, name).clip(None, PUBLIC)
+            name: read_purposes(table, name)
+            .clip(None, PUBLIC)
+            .set(table.frame[name].is_null(), None)
             for name in ("origin", "destination")
             if name in table
         },
@@ -209,13 +214,20 @@ def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
 
 
 def _named_places(trips: pl.DataFrame) -> Ints | None:
-    if "destination" not in trips.columns or HOME not in trips["destination"]:
+    """A stay is where the trip before it ends, or else where the trip after it begins.
+
+    If neither is named, the first and last stay are at home, since they reach to midnight.
+    """
+    origins, destinations = (
+        trips[name].to_list() if name in trips.columns else [None] * trips.height
+        for name in ("origin", "destination")
+    )
+    places = pl.Series([None, *destinations], dtype=pl.Int64)
+    places = places.fill_null(pl.Series([*origins, None], dtype=pl.Int64))
+    if HOME not in places[1:]:
         return None
-    places = trips["destination"].fill_null(PUBLIC)
-    first = trips["origin"][0] if "origin" in trips.columns else None
-    if first is None:
-        first = PUBLIC if places[0] == HOME else HOME
-    return np.append(first, places.to_numpy())
+    unnamed = pl.Series([HOME, *[PUBLIC] * (trips.height - 1), HOME])
+    return places.fill_null(unnamed).to_numpy()
 
 
 def _located_places(

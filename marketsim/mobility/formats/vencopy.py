@@ -1,6 +1,7 @@
 """venco.py's activity tables. They hold single days of many cars, which are joined into weeks."""
 
-from collections.abc import Sequence
+import calendar
+from collections.abc import Iterator, Sequence
 from datetime import date
 
 import numpy as np
@@ -8,6 +9,7 @@ import polars as pl
 
 from marketsim.mobility.diary import Fleet
 from marketsim.mobility.formats.events import read_purposes, synthetic_diary
+from marketsim.mobility.formats.table_days import WORKING_DAYS
 from marketsim.mobility.headings import KM, KWH, locate, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, numbered
@@ -15,6 +17,7 @@ from marketsim.mobility.wall_clock import DAY_SECONDS, midnight
 from marketsim.streams import stream
 from price_data.errors import InputError
 from price_data.stamps import parse_stamps
+from price_data.table import Table
 from price_data.table_batches import TableFile
 from price_data.table_numbers import read_numbers
 from price_data.timegrid import STEP_SECONDS
@@ -29,6 +32,10 @@ PATTERNS = {
     "timestamp_end": ("timestampend",),
 }
 WITH_ENERGY = {**PATTERNS, "drain": ("drain",)}
+_OPTIONAL = {"weight": ("tripweight",), "kid_origin": ("purposefromstring",)}
+_DEPOT = "HQ"
+_KID_PURPOSES = [_DEPOT, "DELIVERY"]
+"""Only KiD, the German survey of commercial traffic, has these and the column of origins."""
 _A_MONDAY = date(2019, 1, 7)
 
 
@@ -38,17 +45,19 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> Fleet:
     activities = _activities(files[0], options)
     days = activities.group_by("day", maintain_order=True).agg(pl.col("weekday", "weight").first())
     days = days.with_columns(pl.col("weight").fill_null(strategy="mean").fill_null(1))
-    weeks = _weeks(days)
+    stand_ins = _stand_ins(set(days["weekday"]))
+    weeks = _weeks(days, stand_ins)
     monday = midnight(_A_MONDAY, options.clock) * STEP_SECONDS
     start = monday + (pl.col("slot") - 1) * DAY_SECONDS
     events = weeks.join(activities, "day").with_columns(pl.col("begins", "ends") + start)
     cars = events.sort("car").partition_by("car", maintain_order=True)
     # Every car is known for the whole week, also where its days list no activity.
-    ends = pl.DataFrame({"begins": [monday + 7 * DAY_SECONDS], "place": [HOME]})
-    ends = ends.with_columns(ends="begins")
+    at_home = [day - 1 for day in range(1, 8) if not stand_ins[day]] + [7]
+    rests = pl.DataFrame({"begins": monday + np.array(at_home) * DAY_SECONDS, "place": HOME})
+    rests = rests.with_columns(ends="begins")
     diaries = [
         synthetic_diary(
-            name, pl.concat([car, ends], how="diagonal_relaxed"), options.clock, options
+            name, pl.concat([car, rests], how="diagonal_relaxed"), options.clock, options
         )
         for name, car in zip(numbered(len(cars)), cars, strict=True)
     ]
@@ -56,25 +65,56 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> Fleet:
         f"The {days.height:,} single days from venco.py are joined, by weekday and weight, into "
         f"the weeks of {len(cars):,} cars."
     )
-    return Fleet(diaries, [note])
+    return Fleet(diaries, [note, *_notes_on(stand_ins)])
+
+
+def _stand_ins(given: set[int]) -> dict[int, list[int]]:
+    """For each weekday, those whose days are drawn for it. A day of rest has none."""
+    stand_ins = {}
+    for day in range(1, 8):
+        alike = [it for it in sorted(given) if (it > WORKING_DAYS) == (day > WORKING_DAYS)]
+        if day in given:
+            stand_ins[day] = [day]
+        else:
+            stand_ins[day] = alike if len(given) < WORKING_DAYS else []
+    return stand_ins
+
+
+def _notes_on(stand_ins: dict[int, list[int]]) -> Iterator[str]:
+    lacking = {calendar.day_name[day - 1]: it for day, it in stand_ins.items() if it != [day]}
+    if resting := [name for name, others in lacking.items() if not others]:
+        yield f"The table has no {' or '.join(resting)}, so the cars rest then."
+    if copied := [name for name, others in lacking.items() if others]:
+        yield f"The table has no {' or '.join(copied)}. Other working or weekend days stand in."
+
+
+def _weekdays(table: Table, purposes: pl.Series) -> pl.Series:
+    """From 1 for Monday. venco.py counts so, except for KiD, where Monday is 0."""
+    days = read_numbers(table, "weekday")
+    looks_like_kid = "kid_origin" in table or purposes.is_in(_KID_PURPOSES).any()
+    if (days == 0).any() or (looks_like_kid and not (days == 7).any()):
+        days += 1
+    is_day = days.is_in([float(day) for day in range(1, 8)]).fill_null(False)
+    table.refuse(~is_day, "weekday", "must count from Monday, as 1 to 7 or as 0 to 6 throughout.")
+    return days.cast(pl.Int64)
 
 
 def _activities(file: TableFile, options: Options) -> pl.DataFrame:
     """Times count from each day's midnight. The dates can be off, but not the weekdays."""
-    table = file.read(locate(file, {**WITH_ENERGY, "weight": ("tripweight",)}, options))
-    day_of_week, drives = read_numbers(table, "weekday"), table.frame["trip_id"].is_not_null()
-    is_day = day_of_week.is_in([float(day) for day in range(1, 8)]).fill_null(False)
-    table.refuse(~is_day, "weekday", "must be 1 (Monday) to 7.")
+    table = file.read(locate(file, WITH_ENERGY | _OPTIONAL, options))
+    purposes = table.frame["purpose"].cast(pl.String).str.to_uppercase()
+    places = read_purposes(table, "purpose").set(purposes.eq_missing(_DEPOT), HOME)
+    drives = table.frame["trip_id"].is_not_null()
     km = read_amounts(table, "trip_distance", "km", KM)
     table.refuse(drives & km.is_null(), "trip_distance", "needs a number for a trip.")
     optional = {"kwh": "drain", "weight": "weight"}
     activities = pl.DataFrame(
         {
             "day": table.names("unique_id").to_physical(),
-            "weekday": day_of_week.cast(pl.Int64),
+            "weekday": _weekdays(table, purposes),
             "begins": parse_stamps(table, "timestamp_start", options.hints).shown.dt.epoch("s"),
             "ends": parse_stamps(table, "timestamp_end", options.hints).shown.dt.epoch("s"),
-            "place": read_purposes(table, "purpose").set(drives, DRIVING),
+            "place": places.set(drives, DRIVING),
             "km": km,
         }
     ).with_columns(
@@ -87,16 +127,14 @@ def _activities(file: TableFile, options: Options) -> pl.DataFrame:
     return activities.with_columns((pl.col("begins", "ends") - first_midnight).clip(0, DAY_SECONDS))
 
 
-def _weeks(days: pl.DataFrame) -> pl.DataFrame:
+def _weeks(days: pl.DataFrame, stand_ins: dict[int, list[int]]) -> pl.DataFrame:
     """For each car and weekday a day, drawn at even steps of the weights."""
     cars = int(np.bincount(days["weekday"].to_numpy()).max())
     drawn = []
-    for slot in range(1, 8):
-        own = days.filter(weekday=slot)
-        if own.is_empty():
-            own = days.filter((pl.col("weekday") > 5) == (slot > 5))
-        if own.is_empty():
-            own = days
+    for slot, weekdays in stand_ins.items():
+        if not weekdays:
+            continue
+        own = days.filter(pl.col("weekday").is_in(weekdays))
         rng = stream(0, "vencopy", slot)
         own = own[rng.permutation(own.height)]
         marks = (np.arange(cars) + 0.5) / cars * own["weight"].sum()
