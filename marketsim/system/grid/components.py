@@ -107,12 +107,14 @@ class Components:
         return numbers
 
     def rating(self, column: str) -> Floats:
-        """What PyPSA has built counts, if the network was solved with this rating extendable."""
-        given = self.numbers(column, 0, low=0)
+        """An extendable rating is what the network fixes it at, or else what PyPSA has built."""
+        rating = self.numbers(column, 0, low=0).copy()
         is_built = self.flags(f"{column}_extendable")
-        built = Components(self.table.filter(pl.Series(is_built))).numbers(f"{column}_opt", 0)
-        rating = given.copy()
-        rating[is_built] = np.where(built > 0, built, given[is_built])
+        extendable = Components(self.table.filter(pl.Series(is_built)))
+        built = extendable.numbers(f"{column}_opt", 0)
+        fixed = extendable.numbers(f"{column}_set", np.nan, low=0)
+        unfixed = np.where(built > 0, built, rating[is_built])
+        rating[is_built] = np.where(np.isnan(fixed), unfixed, fixed)
         return rating
 
     def buses(self, column: str, known: Mapping[str, int]) -> Ints:
@@ -132,6 +134,32 @@ class Components:
     def series_path(self, column: str) -> Path:
         return self.table.path.with_name(f"{self.table.path.stem}-{column}.csv")
 
+    def refuse_piecewise(self, column: str) -> None:
+        """PyPSA keeps such a curve in a file of its own, and leaves the column at its default."""
+        path = self.series_path(f"{column}-pw")
+        if not path.exists():
+            return
+        headings = open_csv(path, _naming_any(frozenset(self.names) | self.inactive)).headings
+        for name in (it for it in headings[1:] if it in self.names):
+            raise InputError(
+                f'{path}: "{name}" has a piecewise {column}, which is not modelled. Give it one '
+                f"{column} in {self.table.path.name}, or split it into a unit for each segment, "
+                "and remove this file."
+            )
+
+    def has_stored_dispatch(self, snapshots: Sequence[Mapping[str, int]]) -> bool:
+        """Whether there is a series of `p_set`, and set points other than 0."""
+        has_series = self.series_path("p_set").exists()
+        return has_series and bool(np.nan_to_num(self.series("p_set", snapshots, np.nan)).any())
+
+    def may_run(self, snapshots: Sequence[Mapping[str, int]]) -> Floats:
+        """A series that is 0 where `p_set` holds a unit at 0, and otherwise 1."""
+        is_held = self.series("p_set", snapshots, np.nan) == 0
+        if self.has_stored_dispatch(snapshots):
+            # Its zeros are results, which must not keep idle plants from redispatch.
+            is_held = (is_held.all(axis=1) & (self.numbers("p_set", np.nan) == 0))[:, None]
+        return np.where(is_held, 0.0, 1.0)
+
     def series(
         self,
         column: str,
@@ -142,6 +170,7 @@ class Components:
         """A row per component, and a column per snapshot, or one for all if nothing varies.
 
         `snapshots` has each way of naming them in a series' first column, and last by time.
+        Cells may be empty only if the default is NaN.
         """
         values, path = self.numbers(column, default, low)[:, None], self.series_path(column)
         if not path.exists():
@@ -161,7 +190,7 @@ class Components:
         if not used:
             return values
         order, found = _snapshot_of_rows(sheet, snapshots), _numbers(sheet, used)
-        for line, at in np.argwhere(~(found >= low))[:1]:
+        for line, at in np.argwhere((found < low) | (np.isnan(found) & ~np.isnan(default)))[:1]:
             cause = "has no value." if np.isnan(found[line, at]) else _between(low, np.inf)
             sheet.pick({}).fail(line, f'the column "{list(used)[at]}" {cause}')
         for line, at in np.argwhere(np.abs(found) > _MOST)[:1]:

@@ -14,40 +14,54 @@ from marketsim.system.grid.snapshots import Snapshots, read_snapshots
 from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
-from price_data.errors import InputError
+from price_data.errors import InputError, listed
 from price_data.stamps import DateOrder
 from price_data.table import no_rows
 
-_S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_max_pu", "type"]
-_P_NOM = ["p_nom", "p_nom_extendable", "p_nom_opt", "p_min_pu", "p_max_pu", "marginal_cost"]
+_S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_nom_set", "s_max_pu", "type"]
+_P_NOM = ["p_nom", "p_nom_extendable", "p_nom_opt", "p_nom_set"]
+_DISPATCH = [*_P_NOM, "p_min_pu", "p_max_pu", "p_set", "marginal_cost"]
 _STORAGE = ["max_hours", "efficiency_store", "efficiency_dispatch"]
 _STOCK = ["state_of_charge_initial", "cyclic_state_of_charge"]
+_FURTHER_ENDS = [f"bus{number}" for number in range(2, 10)]
+_SHIFT_LIMITS = ["phase_shift_min", "phase_shift_max"]
 _COLUMNS = {
     "buses": ([], ["v_nom", "x", "y", "carrier", "zone", "country"]),
     "lines": (["bus0", "bus1"], [*_S_NOM, *LINE_NUMBERS]),
-    "transformers": (["bus0", "bus1"], [*_S_NOM, *TRANSFORMER_NUMBERS]),
-    "links": (["bus0", "bus1"], [*_P_NOM, "bus2"]),
-    "generators": (["bus"], [*_P_NOM, "carrier", "efficiency", "sign"]),
+    "transformers": (["bus0", "bus1"], [*_S_NOM, *TRANSFORMER_NUMBERS, *_SHIFT_LIMITS]),
+    "links": (["bus0", "bus1"], [*_DISPATCH, *_FURTHER_ENDS]),
+    "generators": (["bus"], [*_DISPATCH, "carrier", "efficiency", "sign"]),
     "loads": (["bus"], ["p_set", "sign"]),
-    "storage_units": (["bus"], [*_P_NOM, *_STORAGE, *_STOCK, "carrier"]),
+    "storage_units": (["bus"], [*_DISPATCH, *_STORAGE, *_STOCK, "carrier", "sign"]),
     "carriers": ([], ["co2_emissions"]),
+    "shunt_impedances": ([], []),
     "stores": ([], []),
     "processes": ([], []),
     "global_constraints": ([], []),
 }
 """Those that a file needs, and those that it may have."""
-_LEFT_OUT = {
-    "links": {"efficiency": "1", "marginal_cost": "0", "p_set": "0"},
-    "generators": {
-        **{"committable": "false", "marginal_cost_quadratic": "0", "p_set": "0"},
-        **{"p_min_pu": "0"},
-        **{"ramp_limit_up": "", "ramp_limit_down": "", "e_sum_max": "inf", "e_sum_min": "-inf"},
-    },
-    "storage_units": {"standing_loss": "0", "inflow": "0", "state_of_charge_set": "", "p_set": "0"},
+_OPERATION = {
+    **dict.fromkeys(["committable", "maintainable", "marginal_cost_quadratic", "p_set"], "0"),
+    **dict.fromkeys(["ramp_limit_up", "ramp_limit_down"], ""),
 }
-"""What PyPSA would heed and this model does not, with the value that says nothing."""
+_LEFT_OUT = {
+    "lines": {"v_ang_max": "inf"},
+    "transformers": {"v_ang_max": "inf"},
+    "links": _OPERATION | {"efficiency": "1", "marginal_cost": "0", "delay": "0"},
+    "generators": _OPERATION | {"p_min_pu": "0", "e_sum_max": "inf", "e_sum_min": "-inf"},
+    "storage_units": {
+        **dict.fromkeys(["standing_loss", "inflow", "p_set"], "0"),
+        **dict.fromkeys(["marginal_cost_quadratic", "marginal_cost_storage"], "0"),
+        **dict.fromkeys(["state_of_charge_set", "p_dispatch_set", "p_store_set"], ""),
+    },
+    "shunt_impedances": {"g": "0"},
+}
+"""What PyPSA would heed and this model does not, with the value that needs no note."""
+_OF_A_PERIOD = {"build_year": "0", "lifetime": "inf", "cyclic_state_of_charge_per_period": "0"}
+"""The same, for what PyPSA heeds only if the snapshots have an investment period."""
 _SERIES_LEFT_OUT = {
     "transformers": ["phase_shift"],
+    "links": ["efficiency-pw", "marginal_cost-pw"],
     "generators": ["efficiency"],
     "storage_units": ["p_min_pu", "p_max_pu", "marginal_cost", *_STORAGE[1:]],
 }
@@ -120,7 +134,9 @@ def read_network(
 ) -> Network:
     _check_folder(folder)
     parts = {
-        name: Components.read(folder / f"{name}.csv", needed, [*more, *_LEFT_OUT.get(name, ())])
+        name: Components.read(
+            folder / f"{name}.csv", needed, [*more, *_LEFT_OUT.get(name, ()), *_OF_A_PERIOD]
+        )
         for name, (needed, more) in _COLUMNS.items()
     }
     snapshots = read_snapshots(folder / "snapshots.csv", timezone, date_order)
@@ -135,6 +151,7 @@ def read_network(
     cause = "forces a flow. A link must be able to idle."
     links.refuse(least.max(axis=1) > 0, "p_min_pu", cause)
     links.refuse(most.min(axis=1) < 0, "p_max_pu", cause)
+    usable_mw = rating[:, None] * links.may_run(labels)
     shares = [each.series("s_max_pu", labels, 1, low=0) for each in (lines, transformers)]
     width = max(each.shape[1] for each in shares)
     load_bus = loads.buses("bus", index)
@@ -150,11 +167,11 @@ def read_network(
         x=buses.numbers("x", 0),
         y=buses.numbers("y", 0),
         line_share=np.vstack([np.broadcast_to(each, (len(each), width)) for each in shares]),
-        link_least_mw=least * rating[:, None],
-        link_most_mw=most * rating[:, None],
+        link_least_mw=least * usable_mw,
+        link_most_mw=most * usable_mw,
         load_bus=load_bus,
         load_mw=load_mw,
-        notes=[*snapshots.notes, *_notes(parts, grid, load_mw)],
+        notes=[*snapshots.notes, *_notes(parts, snapshots, grid, load_mw)],
     )
 
 
@@ -183,9 +200,17 @@ def _refuse_what_is_no_grid(parts: dict[str, Components]) -> None:
     for name, instead in (("stores", "storage_units"), ("processes", "generators or links")):
         if len(parts[name]):
             parts[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")
-    links = parts["links"]
-    has_third = np.array(links.text("bus2"), str) != ""
-    links.refuse(has_third, "bus2", "is a third end, but a DC link has two.")
+    links, transformers = parts["links"], parts["transformers"]
+    for end in _FURTHER_ENDS:
+        has_end = np.array(links.text(end), str) != ""
+        links.refuse(has_end, end, "is a third end, but a DC link has two.")
+    least, most = (transformers.numbers(column, 0) for column in _SHIFT_LIMITS)
+    transformers.refuse(
+        least < most,
+        "phase_shift_max" if most[least < most][:1].any() else "phase_shift_min",
+        "lets PyPSA choose the phase shift, which is not modelled. Remove phase_shift_min and "
+        "phase_shift_max, and give a fixed phase_shift.",
+    )
 
 
 def _with_distinct_names(grid: Grid) -> Grid:
@@ -199,24 +224,39 @@ def _with_distinct_names(grid: Grid) -> Grid:
     return replace(grid, lines=lines, links=replace(grid.links, names=names[len(lines) :]))
 
 
-def _notes(parts: dict[str, Components], grid: Grid, load_mw: Floats) -> Iterator[str]:
-    unused = ["global_constraints.csv"] * bool(len(parts["global_constraints"]))
+def _left_out(name: str, each: Components, snapshots: Snapshots) -> Iterator[str]:
+    """The columns and series of one kind of component that say something, and are not used."""
+    columns = _LEFT_OUT.get(name, {}) | (_OF_A_PERIOD if snapshots.has_period else {})
+    for column, neutral in columns.items():
+        cells = {it.lower().removesuffix(".0").replace("false", "0") for it in each.text(column)}
+        if cells - {"", "nan", neutral}:
+            yield f"{column} in {name}.csv"
+    for column in (*columns, *_SERIES_LEFT_OUT.get(name, ())):
+        path = each.series_path(column)
+        if path.exists() and (column != "p_set" or each.has_stored_dispatch(snapshots.labels)):
+            yield path.name
+
+
+def _notes(
+    parts: dict[str, Components], snapshots: Snapshots, grid: Grid, load_mw: Floats
+) -> Iterator[str]:
+    unused = ["global_constraints.csv"] if len(parts["global_constraints"]) else []
     for name, each in parts.items():
-        columns = _LEFT_OUT.get(name, {})
-        for column, neutral in columns.items():
-            if {it.lower().removesuffix(".0") for it in each.text(column)} - {"", "nan", neutral}:
-                unused.append(f"{column} in {name}.csv")
-        series = map(each.series_path, [*columns, *_SERIES_LEFT_OUT.get(name, ())])
-        unused += [path.name for path in series if path.exists()]
+        unused += _left_out(name, each, snapshots)
         for rating in ("s_nom", "p_nom"):
             if each.flags(f"{rating}_extendable").any():
-                yield f"Nothing in {name}.csv is extended: it has its {rating}_opt or {rating}."
+                own = f"{rating}_set, {rating}_opt or {rating}"
+                yield f"Nothing in {name}.csv is extended: it has its {own}."
     for column in ("p_nom", "marginal_cost"):
         blank = parts["generators"].text(column).count("")
         if blank and not parts["generators"].series_path(column).exists():
             yield f"{blank} of the network's generators have no {column}. It is 0, as in PyPSA."
     if idle := [it for it, mw in zip(parts["loads"].names, load_mw, strict=True) if not mw.any()]:
         yield f"{len(idle)} of the network's loads, such as {idle[0]}, have no p_set but 0."
+    if parts["storage_units"].flags("cyclic_state_of_charge").any():
+        yield "The network's cyclic storage begins and ends half full. PyPSA chooses that level."
+    if others := sorted(set(parts["buses"].text("carrier", "AC")) - {"AC", "DC"}):
+        yield f"The network's buses with the carrier {listed(others)} count as AC buses."
     if unused:
         yield f"Of the network, these are not modelled: {', '.join(unused)}."
     if islands := grid.island.max():

@@ -19,6 +19,7 @@ from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES
 _KEYS = "system.redispatch."
 _MINUTE = 60_000_000
 _MOST_YEARS = 100
+_WEIGHTINGS = ("objective", "stores", "generators")
 _ALIASES = {"snapshot": ("timestep", "name", "time"), "objective": ("weightings",)}
 
 
@@ -32,6 +33,8 @@ class Snapshots:
     labels: list[dict[str, int]] = field(default_factory=lambda: [{"now": 0}, {"0": 0}])
     """Each way in which a series may name them."""
     notes: tuple[str, ...] = ()
+    has_period: bool = False
+    """Whether they belong to an investment period."""
 
     def at(self, microseconds: Ints) -> Ints:
         """The snapshot in which each of a run's times lies, or -1."""
@@ -46,7 +49,7 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
     if not path.exists():
         return Snapshots(path)
     sheet = open_csv(path, naming(["snapshot", "objective"], _ALIASES))
-    found = find_columns(sheet, [], ["snapshot", "objective", "period"], _ALIASES)
+    found = find_columns(sheet, [], ["snapshot", "period", *_WEIGHTINGS], _ALIASES)
     table = sheet.pick({"index": 0, "snapshot": 0} | found)
     if not len(table):
         raise no_rows(path)
@@ -68,7 +71,8 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
         note = (
             f"The network's snapshots have no times. Each lasts {minutes:g} minutes from `start`."
         )
-        return Snapshots(path, len(table), int(minutes), None, labels, (note,) * (len(table) > 1))
+        notes = ((note,) if len(table) > 1 else ()) + _weighting_notes(table, int(minutes))
+        return Snapshots(path, len(table), int(minutes), None, labels, notes, "period" in table)
 
     stamps = parse_stamps(table, "snapshot", TimeHints("system.", None, date_order))
     labels.append({label: row for row, label in enumerate(spelt_alike(stamps))})
@@ -78,9 +82,20 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
     minutes = int(np.median(gaps)) if len(gaps) else 60
     cause = "does not follow the row before it. Snapshots must rise in equal steps, without gaps."
     table.refuse(pl.Series([False, *((gaps != minutes) | (gaps <= 0)).tolist()]), "snapshot", cause)
-    if (hours != minutes / 60).any() and (hours != 1).any():
-        notes += (f"The snapshots' weightings are not used: each lasts {minutes} minutes.",)
-    return Snapshots(path, len(table), minutes, int(starts[0]), labels, notes)
+    notes += _weighting_notes(table, minutes)
+    return Snapshots(path, len(table), minutes, int(starts[0]), labels, notes, "period" in table)
+
+
+def _weighting_notes(table: Table, minutes: int) -> tuple[str, ...]:
+    """PyPSA takes a snapshot's hours from its weightings, and not from its time."""
+    hours = minutes / 60
+    differing = [it for it in _WEIGHTINGS if (Components(table).numbers(it, hours) != hours).any()]
+    if not differing:
+        return ()
+    return (
+        f"The snapshots' weightings are not used ({', '.join(differing)}): each lasts {minutes} "
+        "minutes.",
+    )
 
 
 def _times(table: Table, stamps: Stamps, timezone: str | None) -> tuple[pl.Series, tuple[str, ...]]:

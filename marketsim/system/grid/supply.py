@@ -25,10 +25,13 @@ def network_plants(network: Network, periods: Periods) -> tuple[Plant, ...]:
     generators.refuse(generators.numbers("sign", 1) != 1, "sign", "must be 1.")
     efficiency = generators.numbers("efficiency", 1)
     generators.refuse(efficiency <= 0, "efficiency", "must be above 0.")
+    generators.refuse_piecewise("marginal_cost")
+    generators.refuse_piecewise("efficiency")
     available = network.over(periods, generators.series("p_max_pu", labels, 1, low=0))
     cost = network.over(periods, generators.series("marginal_cost", labels, 0))
     co2 = dict(zip(carriers.names, carriers.numbers("co2_emissions", 0), strict=True))
     is_weather = (np.ptp(available, axis=1) > 0) & (cost.max(axis=1) <= _FREE_EUR_MWH)
+    available = available * network.over(periods, generators.may_run(labels))
     columns = names, generators.text("carrier"), generators.text("bus"), generators.rating("p_nom")
     return tuple(
         Plant(
@@ -50,6 +53,9 @@ def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
     """As in PyPSA, it may end empty. Cyclic storage begins half full, and ends so."""
     units, ones = network.parts["storage_units"], np.ones(periods.count)
     units.buses("bus", network.bus_index)
+    units.refuse(units.numbers("sign", 1) != 1, "sign", "must be 1.")
+    units.refuse_piecewise("marginal_cost")
+    may_run = network.over(periods, units.may_run(network.snapshots.labels))
     taken = set(network.parts["generators"].names)
     mw = units.rating("p_nom")
     mwh, start = (
@@ -71,8 +77,8 @@ def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
             kind=_kind(carrier, "storage"),
             zone=0,
             # A reservoir that cannot pump has an efficiency of 0.
-            charge_mw=abs(charge[row]) * mw[row] * (gain[row] > 0) * ones,
-            discharge_mw=discharge[row] * mw[row] * ones,
+            charge_mw=abs(charge[row]) * mw[row] * (gain[row] > 0) * may_run[row],
+            discharge_mw=discharge[row] * mw[row] * may_run[row],
             floor_mwh=start[row] * is_cyclic[row] * is_last,
             ceiling_mwh=mwh[row] * ones,
             drain_mwh=0 * ones,

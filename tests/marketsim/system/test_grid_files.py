@@ -13,7 +13,7 @@ import marketsim
 from marketsim.system.grid.network import read_network
 from marketsim.system.grid.supply import network_demand, network_storage
 from tests.helpers import ROOT
-from tests.marketsim.system.grids import TRIANGLE, fleet, network, run
+from tests.marketsim.system.grids import TRIANGLE, fleet, moved, network, run
 from tests.system_worlds import scenario
 
 LINES = "name,bus0,bus1,x,s_nom\n"
@@ -44,6 +44,16 @@ TYPED = "name,bus0,bus1,type,length,s_nom\n"
             'mean "Al/St 240/40 4-bundle 380.0"',
         ),
         ({"links": "name,bus0,bus1,bus2\nchp,A,B,C\n"}, r"links\.csv, line 2: .* third end"),
+        ({"links": "name,bus0,bus1,bus2,bus3\nchp,A,B,,C\n"}, r'line 2: bus3 "C" is a third end'),
+        (
+            {"transformers": "name,bus0,bus1,x,s_nom,phase_shift_max\nT,A,B,0.1,9,20\n"},
+            r'transformers\.csv, line 2: phase_shift_max "20" lets PyPSA choose',
+        ),
+        (
+            {"transformers": "name,bus0,bus1,x,s_nom,phase_shift_min\nT,A,B,0.1,9,-20\n"},
+            r'transformers\.csv, line 2: phase_shift_min "-20" lets PyPSA choose',
+        ),
+        ({"storage_units": "name,bus,sign\npump,A,-1\n"}, 'line 2: sign "-1" must be 1'),
         ({"stores": "name,bus\ntank,A\n"}, r"stores\.csv, line 2: stores are not modelled"),
         (
             {"generators": "name,bus,p_nom\ncoal,D,5\n"},
@@ -146,6 +156,55 @@ def test_a_solved_network_has_what_was_built_and_says_what_is_left_out(tmp_path)
     assert (new.charge_mw[0], new.start_mwh, new.floor_mwh.tolist()) == (8, 4, [0, 4])
     assert (old.charge_mw[0], old.start_mwh) == (5, 0)
     assert "not modelled: standing_loss in storage_units.csv" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize(
+    ("files", "words"),
+    [
+        ({"generators": "name,bus,maintainable\ncoal,A,True\n"}, "maintainable in generators.csv"),
+        ({"generators": "name,bus,p_set\ncoal,A,5\n"}, "p_set in generators.csv"),
+        ({"links": "name,bus0,bus1,delay\ndc,A,B,1\n"}, "delay in links.csv"),
+        ({"links": "name,bus0,bus1,ramp_limit_up\ndc,A,B,0\n"}, "ramp_limit_up in links.csv"),
+        ({"links__efficiency__pw": "name,dc,dc\n"}, "links-efficiency-pw.csv"),
+        ({"storage_units": "name,bus,p_store_set\npump,A,0\n"}, "p_store_set in storage_units.csv"),
+        ({"storage_units__marginal_cost_storage": ",pump\n"}, "marginal_cost_storage.csv"),
+        ({"lines": "name,bus0,bus1,x,s_nom,v_ang_max\nAB,A,B,1,9,30\n"}, "v_ang_max in lines.csv"),
+        ({"shunt_impedances": "name,bus,g\ncoil,A,0.1\n"}, "g in shunt_impedances.csv"),
+        ({"buses": "name,carrier\nA,AC\nB,\nC,heat\n"}, "carrier heat count as AC"),
+        ({"snapshots": "snapshot,objective,stores\n0,1,3\n1,1,3\n"}, "not used (stores)"),
+        (
+            {
+                "snapshots": ",period,timestep\n0,2030,0\n1,2030,1\n",
+                "generators": "name,bus,build_year\ncoal,A,2040\n",
+            },
+            "build_year in generators.csv",
+        ),
+    ],
+)
+def test_an_input_that_pypsa_would_heed_is_named(tmp_path, files, words):
+    assert words in " ".join(read_network(network(tmp_path, **files)).notes)
+
+
+def test_pypsa_s_defaults_and_a_build_year_without_a_period_need_no_note(tmp_path):
+    generators = (
+        "name,bus,p_nom,marginal_cost,committable,maintainable,p_set,e_sum_max,build_year\n"
+        "coal,A,300,10,False,0,,inf,1990\n"
+    )
+    assert read_network(network(tmp_path, generators=generators), "UTC").notes == []
+
+
+def test_a_set_point_of_0_keeps_storage_idle(tmp_path):
+    units = "name,bus,p_nom,p_set\nidle,A,5,0\nlater,A,5,0\nfree,A,5,NaN\n"
+    series = ",later\n0,0\n1,\n"
+    found = read_network(network(tmp_path, storage_units=units, storage_units__p_set=series))
+    powers = [[*it.charge_mw, *it.discharge_mw] for it in network_storage(found, found.periods)]
+    assert powers == [[0, 0, 0, 0], [0, 5, 0, 5], [5, 5, 5, 5]]
+
+
+def test_a_stored_dispatch_is_named_and_holds_no_plant_idle(tmp_path):
+    results = run(tmp_path, generators__p_set=",coal,gas\n0,150,0\n1,60,0\n")
+    assert moved(results, "gas") == approx([45, 0])
+    assert "not modelled: generators-p_set.csv" in " ".join(results.info["notes"])
 
 
 def test_a_dc_mesh_divides_flows_by_resistance(tmp_path):

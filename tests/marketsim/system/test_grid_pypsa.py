@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import marketsim
+from marketsim.system.grid.network import read_network
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 KINDS = {"lines": "", "transformers": "transformer "}
@@ -85,3 +86,79 @@ def test_the_market_s_flows_are_those_of_pypsa_s_load_flow(tmp_path):
     network.links["p_set"] = 0.0
     network.lpf()
     assert_same_flows(results, network, "market_mw")
+
+
+def zero_at_first(network):
+    return pd.Series([0, 0, 0, np.nan, np.nan, np.nan], network.snapshots)
+
+
+@pytest.mark.parametrize("is_series", [False, True])
+@pytest.mark.parametrize(("kind", "name"), [("generators", "wind"), ("links", "dc")])
+def test_a_set_point_of_0_costs_what_it_does_in_pypsa(tmp_path, kind, name, is_series):
+    network = meshed()
+    if is_series:
+        network.c[kind].dynamic["p_set"][name] = zero_at_first(network)
+    else:
+        network.c[kind].static.loc[name, "p_set"] = 0
+    network.export_to_csv_folder(tmp_path)
+    results = ours(tmp_path)
+    assert system_cost(results) == approx(optimised(network, 0.7), rel=1e-7)
+    assert "p_set" not in " ".join(results.info["notes"])
+
+
+def test_an_extendable_rating_that_is_fixed_costs_what_it_does_in_pypsa(tmp_path):
+    network = meshed()
+    network.add("Generator", "new", bus="h", p_nom_extendable=True, p_nom_set=60, marginal_cost=1)
+    network.export_to_csv_folder(tmp_path)
+    assert system_cost(ours(tmp_path)) == approx(optimised(network, 0.7), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("kind", "column", "curve"),
+    [
+        ("Generator", "marginal_cost", {0: 0, 0.5: 20, 1: 90}),
+        ("Generator", "efficiency", {0: 0.3, 0.5: 0.4, 1: 0.5}),
+        ("StorageUnit", "marginal_cost", {0: 0, 0.5: 20, 1: 90}),
+    ],
+)
+def test_a_piecewise_curve_is_refused_by_name_if_its_unit_is_used(tmp_path, kind, column, curve):
+    network = meshed()
+    network.add(kind, "curved", bus="a", p_nom=50, **{column: curve})
+    network.export_to_csv_folder(tmp_path / "used")
+    with pytest.raises(marketsim.InputError, match=f'{column}-pw.csv: "curved" has a piecewise'):
+        ours(tmp_path / "used")
+    (tmp_path / "plants.csv").write_text("name,mw,eur_mwh,bus\ngas,2000,10,a\n")
+    system = {"plants": tmp_path / "plants.csv", "redispatch": {"network": tmp_path / "used"}}
+    assert marketsim.run({"system": system}).prices["price"].max() == 10
+    network.c[kind].static.loc["curved", "active"] = False
+    network.export_to_csv_folder(tmp_path / "inactive")
+    assert "curved" not in ours(tmp_path / "inactive").dispatch["unit"]
+
+
+WITHOUT_EFFECT = {
+    "describes": "name type carrier unit location color nice_name weight length terrain_factor",
+    "is for the AC load flow": "control q_set v_mag_pu_set v_mag_pu_min v_mag_pu_max r g b model "
+    "tap_side v_ang_min",
+    "is for investment": "capital_cost overnight_cost discount_rate fom_cost max_growth "
+    "max_relative_growth p_nom_mod p_nom_min p_nom_max s_nom_mod s_nom_min s_nom_max "
+    "state_of_charge_initial_per_period",
+    "needs an input that is named": "p_init start_up_cost shut_down_cost stand_by_cost min_up_time "
+    "min_down_time up_time_before down_time_before ramp_limit_start_up ramp_limit_shut_down "
+    "maintenance_duration maintenance_pu maintenance_events cyclic_delay spill_cost",
+}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["buses", "carriers", "lines", "transformers", "links", "generators", "loads", "storage_units"],
+)
+def test_every_input_of_pypsa_s_is_read_or_has_no_effect_on_dispatch(tmp_path, kind):
+    """This fails for an attribute that a later PyPSA adds."""
+    network = meshed()
+    network.add("StorageUnit", "pump", bus="a")
+    network.export_to_csv_folder(tmp_path)
+    defaults = network.c[kind].defaults
+    inputs = defaults.index[defaults["status"].str.contains("Input")].drop("name")
+    network.c[kind].static[inputs].to_csv(tmp_path / f"{kind}.csv")
+    table = read_network(tmp_path).parts[kind].table
+    assert {it for it in inputs if it not in table} <= {*" ".join(WITHOUT_EFFECT.values()).split()}
