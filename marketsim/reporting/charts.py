@@ -140,7 +140,7 @@ def scale_axis(field: str, title: str, **more: Any) -> Spec:
     """Numbers along the bottom, with as many ticks as fit."""
     # On a phone, the names of rows can take half of the width.
     lines = _lines(json.dumps(title), "page - 180")
-    axis = {"tickCount": {"expr": "page / 110"}, "title": {"expr": lines}}
+    axis = {"tickCount": {"expr": "page / 110"}, "title": {"expr": lines}, "labelFlush": 15}
     return number(field, title, axis=axis, **more)
 
 

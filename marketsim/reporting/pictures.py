@@ -24,7 +24,7 @@ def as_svg(chart: Spec) -> str:
     """Of a finished chart, laid out as `shell.html` does for a page of this width."""
     page, *others = chart["params"]
     # A viewer may lack the font and take a wider one, so there is room at the edges.
-    chart = {**chart, "params": [page | {"value": _WIDTH}, *others], "padding": 16}
+    chart = {**chart, "params": [page | {"value": _WIDTH}, *others], "padding": 24}
     if "vconcat" in chart:
         chart["vconcat"] = [{**panel, "width": _WIDTH - 100} for panel in chart["vconcat"]]
     else:
