@@ -35,8 +35,9 @@ _ONLY_IN_POOLS = (
 
 
 class StorageKeys(Keys):
-    capacity_kwh: float = Field(default=5.5, gt=0, le=1e6)
-    """Of the stationary battery, which starts empty."""
+    capacity_kwh: float = Field(default=5.5, ge=0, le=1e6)
+    """Of the stationary battery, which starts empty. With 0 there is no battery, and a site's
+    `smart_battery` and `bidirectional_battery` do what `smart` and `bidirectional` do."""
     charge_kw: _Kw = Field(default_factory=lambda keys: max(keys.get("capacity_kwh", 1) / 2, 0.01))
     """Measured at the grid. Default: half its capacity an hour."""
     discharge_kw: _Kw = Field(default_factory=lambda keys: keys.get("charge_kw"))
@@ -47,6 +48,10 @@ class StorageKeys(Keys):
     """From battery to grid."""
     use_eur_mwh: Fee = 0
     """The cost of each MWh charged: the battery's price ÷ (cycle life × capacity)."""
+
+    def __bool__(self) -> bool:
+        """A battery of 0 kWh counts as none, so that `if keys.battery` covers both."""
+        return self.capacity_kwh > 0
 
 
 class HeatPumpKeys(Keys):

@@ -17,7 +17,7 @@ _LIKE_CENTS_EUR_MWH = {"buy_eur_mwh": 45, "feed_in_eur_mwh": 15}
 
 def strategies_for(keys: PoolKeys, known: list[str]) -> list[str]:
     """Those that it may list."""
-    if isinstance(keys, SiteKeys) and keys.battery:
+    if isinstance(keys, SiteKeys) and keys.battery is not None:
         return [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]
     return list(BUILT_IN_STRATEGIES) if isinstance(keys, HomeKeys) else known
 
@@ -92,6 +92,8 @@ def _fee_notes(keys: HomeKeys, fees: FeesKeys) -> Iterator[str]:
 def _equipment_notes(keys: HomeKeys, premises: Premises, grid: TimeGrid) -> Iterator[str]:
     if keys.battery and not set(keys.strategies) & set(premises.battery_strategies):
         yield f"none of its strategies uses the battery. List {' or '.join(BATTERY_STRATEGIES)}."
+    if not keys.battery and set(keys.strategies) & set(BATTERY_STRATEGIES):
+        yield "its battery has 0 kWh, so strategies with a battery do the same as those without."
     if keys.heat_pump and keys.heat_pump.temperature and not keys.heat_pump.needs_temperature:
         yield "the temperature file is not used, since heat and cop are both given."
     kw, load = (premises.load_kwh - premises.solar_kwh) / STEP_HOURS, "the load alone"
