@@ -26,6 +26,11 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def none_if_unset(value: Any) -> Any:
+    """TOML has no None, so the word `unset` stands for it in an override."""
+    return None if isinstance(value, str) and value == "unset" else value
+
+
 def depth(dotted: str) -> tuple[int, bool]:
     """A whole table or all pools are set first, so that they do not undo a single key."""
     return dotted.count("."), not dotted.endswith(".vehicle")
@@ -33,7 +38,7 @@ def depth(dotted: str) -> tuple[int, bool]:
 
 def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
     """Set a key, and return where. `pools.size` sets every pool, `pools.NAME.size` one."""
-    parts = dotted.split(".")
+    parts, value = dotted.split("."), none_if_unset(value)
     if parts[:2] == ["fees", "components"] and len(parts) > 2:
         return _override_component(keys, dotted, value)
     if parts[0] in ("strategies", "markets") and len(parts) > 1:

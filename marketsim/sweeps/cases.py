@@ -11,6 +11,7 @@ from typing import Any
 from marketsim.analysis.short_paths import is_path_key
 from marketsim.inputs.files import InputFiles
 from marketsim.inputs.price_loading import zones_in_files
+from marketsim.keys.overrides import none_if_unset
 from marketsim.keys.scenario import Scenario
 from marketsim.keys.scenario_file import (
     ScenarioLike,
@@ -91,7 +92,8 @@ def expand(
             raise InputError(f"{key} is both varied and set by a listed case. Keep one of them.")
         for values in product(*grid.values()):
             point = dict(zip(grid, values, strict=True))
-            cases += loader.cases(keys.get("name"), own | point, list(point))
+            varied = {key: none_if_unset(value) for key, value in (own | point).items()}
+            cases += loader.cases(keys.get("name"), varied, list(point))
     errors = [case.scenario for case in cases if isinstance(case.scenario, InputError)]
     if len(errors) == len(cases):
         raise errors[0]

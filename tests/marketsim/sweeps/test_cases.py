@@ -4,6 +4,7 @@ import pytest
 
 from marketsim import InputError
 from marketsim.analysis.curves import BreakEven, break_even
+from marketsim.keys.scenario_file import load_scenario
 from marketsim.sweeps.cases import expand, parse_vary, read_cases
 
 FEE = "fees.purchase_eur_mwh"
@@ -29,6 +30,19 @@ def test_a_single_key_holds_whatever_table_is_set_after_it():
         (38, 0.5, None),
         (38, 22, None),
     ]
+
+
+@pytest.mark.parametrize("way", ["file", "cases", "vary"])
+def test_unset_takes_a_key_back_to_its_default_however_a_case_is_given(tmp_path, way):
+    keys = {"fees": {"preset": "household"}, "pools": [{"final_soc": 1}]}
+    unset = {"fees.preset": "unset", "pools.final_soc": "unset"}
+    text = '[[cases]]\nfees.preset = "unset"\npools.final_soc = "unset"'
+    (tmp_path / "cases.toml").write_text(text)
+    listed = {"file": read_cases(tmp_path / "cases.toml"), "cases": [unset], "vary": []}[way]
+    (case,) = expand(keys, {}, {} if listed else unset, listed)
+    assert (case.scenario[0].fees.preset, case.scenario[0].pools[0].final_soc) == (None, None)
+    assert case.varied == dict.fromkeys(unset)
+    assert load_scenario(keys, unset)[0].pools[0].final_soc is None
 
 
 def test_a_file_beside_the_list_of_cases_is_found(tmp_path):
