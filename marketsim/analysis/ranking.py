@@ -1,21 +1,25 @@
 """Rank countries by what discharging earns, and say where zones are not alike."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
+from marketsim.analysis.comparability import MANY_SHORT_PERCENT, SHORT_PERCENT, WITHHELD
 from marketsim.analysis.measures import GAIN
 from marketsim.analysis.short_paths import is_path_key, short_values
-from price_data.fee_presets import lacks_preset, presets
+from price_data.fee_presets import presets
 from price_data.zones import ZONES, country_name, find_country, zones_of
 
+NO_GAIN = "discharging gains nothing"
+NEEDED = "break_even_gain_eur"
 _PLACE_AND_TIME = ("prices.zone", "prices.file", "prices.source", "start", "end")
 _WHOLE_YEAR_DAYS = 358
 _NO_PRESET = "no fee preset, so its fees are missing"
 _COLUMNS = {
     **dict.fromkeys(["pool", "period", "country", "zones"], pl.String),
-    **dict.fromkeys([GAIN, "lowest_zone_eur", "highest_zone_eur"], pl.Float64),
+    **dict.fromkeys([GAIN, "lowest_zone_eur", "highest_zone_eur", NEEDED], pl.Float64),
     **dict.fromkeys(["flags", "synthetic_inputs"], pl.String),
 }
 
@@ -37,8 +41,8 @@ def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[st
         if rows[key].n_unique() > 1 and rows.n_unique(["zone", key]) == rows["zone"].n_unique()
     ]
     settings = [key for key in others if key not in own]
-    said = [pl.format("{} = {}", pl.lit(key), _as_text(rows, key)) for key in own]
-    rows = rows.with_columns(own=pl.concat_str(said or [pl.lit("")], separator=", "))
+    said = [_own_value(rows, key) for key in own] or [pl.lit("")]
+    rows = rows.with_columns(own=pl.concat_str(said, separator=", ", ignore_nulls=True))
     rows = _with_periods(rows, settings)
     ranked = [
         {key: group[key][0] for key in settings} | row
@@ -46,9 +50,10 @@ def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[st
         for row in _countries(group)
     ]
     frame = pl.DataFrame(ranked, {key: summary.schema[key] for key in settings} | _COLUMNS)
-    # Gains that round to the same euro share a rank.
-    gain = pl.when(~pl.col("flags").str.contains(_NO_PRESET, literal=True)).then(GAIN)
-    rank = gain.round().rank("min", descending=True).over(*settings, "pool", "period")
+    # Gains that round to the same euro share a rank, and a country that gains nothing has none.
+    euros = pl.col(GAIN).fill_nan(None).round()
+    rank = pl.when(euros > 0).then(euros).rank("min", descending=True)
+    rank = rank.over(*settings, "pool", "period")
     return frame.insert_column(len(settings) + 2, rank.cast(pl.Int64).alias("rank"))
 
 
@@ -82,6 +87,18 @@ def _as_text(rows: pl.DataFrame, key: str) -> pl.Expr:
     return text.replace(short_values(rows[key].drop_nulls().cast(pl.String)))
 
 
+def _own_value(rows: pl.DataFrame, key: str) -> pl.Expr:
+    """Such as `fees.vat = 0.2`. A table of keys is only named, since it would fill many lines."""
+    text = _as_text(rows, key)
+    is_table = text.str.contains("=", literal=True) & (not is_path_key(key))
+    return (
+        pl.when(is_table)
+        .then(pl.lit(f"its own {key}"))
+        .when(pl.col(key).is_not_null())
+        .then(pl.format("{} = {}", pl.lit(key), text))
+    )
+
+
 def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
     usual = {
         name: group[name].mode().sort().last()
@@ -91,7 +108,10 @@ def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
     rows = []
     by_country = group.with_columns(country=pl.col("zone").replace_strict(names))
     for (country,), zones in by_country.group_by("country", maintain_order=True):
+        gain = float(zones[GAIN].to_numpy().mean())
         flags = _flags_of_zones(zones, usual)
+        if gain <= 0.5:  # It rounds to 0 € or less.
+            flags.insert(0, NO_GAIN)
         code = find_country(country)
         every = zones_of(code, zones["last_day"][0]) if code else []
         if lacking := [it.code for it in every if it.code not in zones["zone"]]:
@@ -104,14 +124,15 @@ def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
                 **{name: zones[name][0] for name in ("pool", "period")},
                 "country": country,
                 "zones": ", ".join(zones["zone"].unique(maintain_order=True)),
-                GAIN: zones[GAIN].mean(),
+                GAIN: gain,
                 "lowest_zone_eur": zones[GAIN].min(),
                 "highest_zone_eur": zones[GAIN].max(),
+                NEEDED: zones[NEEDED].mean(),
                 "flags": "; ".join(flags),
                 "synthetic_inputs": max(zones["synthetic_inputs"], key=len),
             }
         )
-    return sorted(rows, key=lambda row: -row[GAIN])
+    return sorted(rows, key=lambda row: math.inf if math.isnan(row[GAIN]) else -row[GAIN])
 
 
 def _country(zone: str) -> str:
@@ -122,7 +143,7 @@ def _country(zone: str) -> str:
 
 def _flags_of_zones(zones: pl.DataFrame, usual: dict[str, Any]) -> list[str]:
     by_flag: dict[str, list[str]] = {}
-    for zone in zones.iter_rows(named=True):
+    for zone in zones.with_columns(short=SHORT_PERCENT).iter_rows(named=True):
         for flag in _flags(zone, usual):
             by_flag.setdefault(flag, []).append(zone["zone"])
     return [
@@ -133,10 +154,12 @@ def _flags_of_zones(zones: pl.DataFrame, usual: dict[str, Any]) -> list[str]:
 
 def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
     flags = [zone["own"]] if zone["own"] else []
-    if lacks_preset(zone["fee_preset"]):
+    if zone[WITHHELD]:
         flags.append(_NO_PRESET)
     elif zone["fee_year"] != usual["fee_year"] and zone["fee_year"]:
         flags.append(f"fees of {zone['fee_year']}")
+    if (zone["short"] or 0) > MANY_SHORT_PERCENT:
+        flags.append(f"{zone['short']:.0f} % of departures leave short")
     if zone["markets_traded"] != usual["markets_traded"]:
         flags.append(f"markets {zone['markets_traded']}")
     elif zone["product_minutes"] != usual["product_minutes"]:

@@ -1,5 +1,6 @@
 """`marketsim sweep`, `compare` and `appraise`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -29,23 +30,26 @@ def sweep(
     ] = None,
 ) -> None:
     """Run variants of a scenario, and report them together. Exits with 1 if any fails."""
+    from marketsim.analysis.comparability import WithheldWarning
     from marketsim.keys.scenario_file import parse_override
     from marketsim.sweeps.cases import parse_vary
     from marketsim.sweeps.results import is_of_systems
     from marketsim.terminal.studies import show_sweep
     from marketsim.terminal.systems import show_system_sweep
 
-    done = marketsim.sweep(
-        scenario,
-        out,
-        vary=parse_vary(vary or []),
-        cases=cases or (),
-        overrides=dict(map(parse_override, set_ or [])),
-        title=title,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
-    )
+    # The terminal says the same under its tables.
+    with warnings.catch_warnings(action="ignore", category=WithheldWarning):
+        done = marketsim.sweep(
+            scenario,
+            out,
+            vary=parse_vary(vary or []),
+            cases=cases or (),
+            overrides=dict(map(parse_override, set_ or [])),
+            title=title,
+            workers=workers,
+            scheduler=scheduler,
+            progress=True,
+        )
     (show_system_sweep if is_of_systems(done) else show_sweep)(done, out)
     raise typer.Exit(1 if done.failures else 0)
 

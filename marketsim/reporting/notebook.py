@@ -41,7 +41,8 @@ def sweep_view(sweep: Sweep) -> str | None:
         if is_of_systems(sweep):
             tables = {"Over each run": system_sweep.cases_table(sweep)}
             return _view(sweep, title, tables, None, system_sweep.sweep_caveats(sweep), failures)
-        tables = {_PER_CAR: results_table(Shown.of(sweep))}
+        shown = Shown.of(sweep)
+        tables = {shown.basis: results_table(shown)}
         return _view(sweep, title, tables, leading_chart(sweep), sweep_caveats(sweep), failures)
     except InputError:
         return None

@@ -1,31 +1,49 @@
-"""Curves along each varied number, with the break-even fee, and bars for other keys."""
+"""Curves along each varied number, with the break-even fee."""
 
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
+from marketsim.analysis.comparability import MANY_SHORT_PERCENT
 from marketsim.analysis.curves import break_even, curves_along
 from marketsim.analysis.measures import GAIN, REVENUE
-from marketsim.keys.pools import BUILT_IN_STRATEGIES
+from marketsim.keys.pools import REFERENCES
+from marketsim.keys.premises import BATTERY_STRATEGIES
 from marketsim.reporting import charts
 from marketsim.reporting.charts import SERIES_COLOURS, Spec, strategy_colours
-from marketsim.reporting.sweep_words import Shown, fee_unit, key_title, value_text
+from marketsim.reporting.sweep_words import (
+    BILL,
+    SHORT,
+    UNMANAGED_BILL,
+    Shown,
+    fee_unit,
+    key_title,
+    value_text,
+)
 from marketsim.reporting.wording import Table, whole
 
-_TITLES = {GAIN: "Gain over smart", REVENUE: "Revenue"}
-_MOST_BARS = 40
+_Named = dict[str, pl.DataFrame]
+"""The rows of each curve, by its name in the legend."""
+_HAS_BATTERY = pl.col("strategy").is_in(list(BATTERY_STRATEGIES))
+
+
+class Drawn(NamedTuple):
+    chart: Spec
+    caption: str
+    """Stands under the chart on the page."""
+    remarks: list[str]
+    """Are part of the picture, so that they go with a saved chart."""
 
 
 @dataclass(frozen=True)
 class Curves:
     title: str
-    is_fee: bool
-    gain: Spec | None
-    revenue: Spec
+    charts: list[Drawn]
+    """The one to read first comes first."""
     break_evens: Table | None
 
 
@@ -41,66 +59,72 @@ def boldest_rows(summary: pl.DataFrame) -> pl.DataFrame:
     return summary.filter(rank == rank.max().over("case", "pool"))
 
 
-def shown_strategies(summary: pl.DataFrame) -> list[str]:
-    """A remark, where further strategies leave that open."""
-    if summary["strategy"].is_in(BUILT_IN_STRATEGIES).all():
-        return []
-    names = ", ".join(boldest_rows(summary)["strategy"].unique(maintain_order=True))
-    return [f"Curves and bars show: {names}. The table of results has every strategy."]
+def strategy_remark(rows: pl.DataFrame) -> str:
+    return f"Strategy: {', '.join(rows['strategy'].unique(maintain_order=True))}"
 
 
 def curve_sections(sweep: Shown) -> list[Curves]:
-    summary, cases, keys = sweep.summary, sweep.cases, sweep.keys
-    rows = boldest_rows(summary).join(
-        cases.select("case", "break_even_gain_eur"), "case", maintain_order="left"
-    )
+    keys, needed = sweep.keys, sweep.cases.select("case", "break_even_gain_eur")
+    summary = sweep.known.join(needed, "case", maintain_order="left")
+    # The charger must pay by itself, without what a stationary battery saves.
+    rows, of_cars = boldest_rows(summary), boldest_rows(summary.filter(~_HAS_BATTERY))
     sections = []
     for key in (each for each in keys if summary.schema[each].is_numeric() and each != "seed"):
-        if not (curves := _named(curves_along(rows, key, keys), key, keys)):
-            continue
-        gains = {
-            name: it
-            for name, it in curves.items()
-            if not it["strategy"].is_in(["unmanaged", "smart"]).any()
-        }
-        is_fee = key.startswith("fees.")
-        gain = _chart(gains, key, GAIN) if gains else None
-        needed = {each for curve in gains.values() for each in curve["break_even_gain_eur"]}
-        if gain and is_fee and len(needed) == 1:
-            gain["layer"] += _needed_line(needed.pop())
-        table = _break_evens(gains, key) if gains and is_fee else None
-        sections.append(Curves(key_title(key), is_fee, gain, _chart(curves, key, REVENUE), table))
+        if curves := _named(curves_along(rows, key, keys), key, keys):
+            gains = _gaining(_named(curves_along(of_cars, key, keys), key, keys))
+            table = _break_evens(gains, key) if gains and key.startswith("fees.") else None
+            sections.append(Curves(key_title(key), _charts(curves, key, sweep), table))
     return sections
 
 
-def case_bars(sweep: Shown) -> Spec | None:
-    rows = boldest_rows(sweep.summary)
-    if rows.height > _MOST_BARS:
-        return None
-    label = pl.col("case").replace(sweep.labels)
-    label = pl.format("{}\n{}", label, "pool") if rows["pool"].n_unique() > 1 else label
-    bars = rows.select(
-        charts.wrapped(rows.select(bar=label)["bar"]),
-        (pl.col(REVENUE) - pl.col(GAIN)).round(1).alias("Smart charging"),
-        pl.col(GAIN).round(1).alias("Discharging"),
-    ).unpivot(index="bar", variable_name="part", value_name="eur")
-    return {
-        "data": charts.data(bars),
-        "height": charts.rows_height(bars["bar"]),
-        "mark": "bar",
-        "encoding": {
-            "y": charts.rows_axis("bar", scale={"paddingInner": 0.3}),
-            "x": charts.scale_axis("eur", "Revenue, € per car and year"),
-            "color": charts.colours(
-                "part", {"Smart charging": charts.PURPLE, "Discharging": charts.BLUE}
-            ),
-            "order": {"field": "part", "sort": "descending"},
-            "tooltip": [{"field": "bar", "title": "Case"}, charts.number("eur", "€")],
-        },
-    }
+def _gaining(curves: _Named) -> _Named:
+    """Those whose strategy can gain over smart charging."""
+    return {name: it for name, it in curves.items() if not it["strategy"].is_in(REFERENCES).any()}
 
 
-def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> dict[str, pl.DataFrame]:
+def _charts(curves: _Named, key: str, sweep: Shown) -> list[Drawn]:
+    rows, is_fee = pl.concat(curves.values()), key.startswith("fees.")
+    remarks = [strategy_remark(rows)]
+    if has_many_short := (rows[SHORT] > MANY_SHORT_PERCENT).any():
+        remarks.append(f"Crosses: over {MANY_SHORT_PERCENT} % of departures leave short")
+
+    bill = _chart(curves, key, BILL, sweep.bill_title)
+    dashed = []
+    if len(curves) <= len(SERIES_COLOURS):
+        reference = _chart(curves, key, UNMANAGED_BILL, sweep.bill_title)["layer"][0]
+        bill["layer"].insert(0, reference | {"mark": {"type": "line", "strokeDash": [5, 4]}})
+        dashed = ["Dashed: unmanaged charging"]
+    costs = [Drawn(bill, "What each case costs. Lower is cheaper.", remarks + dashed)]
+    if rows[SHORT].sum():
+        short = _chart(curves, key, SHORT, "Departures that leave short, %")
+        caption = "How often a car leaves with less than its driver asked for."
+        costs.append(Drawn(short, caption, remarks))
+
+    revenue = _chart(curves, key, REVENUE, "Revenue, € per car and year")
+    caption = "What each case saves against unmanaged charging in the same case."
+    savings = [Drawn(revenue, caption, remarks + sweep.reference_remarks())]
+    if gains := _gaining(curves):
+        savings.insert(0, _gain_chart(gains, key, remarks[1:]))
+    # A fee is varied to see the gain fall. Along another key, savings alone could mislead.
+    if not is_fee and (has_many_short or sweep.reference_moves):
+        return costs + savings
+    return savings + costs
+
+
+def _gain_chart(curves: _Named, key: str, remarks: list[str]) -> Drawn:
+    rows = pl.concat(curves.values())
+    chart = _chart(curves, key, GAIN, "Gain over smart, € per car and year")
+    remarks = [strategy_remark(rows), *remarks]
+    needed = rows["break_even_gain_eur"].unique()
+    if rows.filter(_HAS_BATTERY).height:
+        remarks.insert(1, "The gain includes what the stationary battery saves")
+    elif key.startswith("fees.") and len(needed) == 1:
+        chart["layer"] += _needed_line(needed[0])
+    source = "discharging" if (rows["strategy"] == "bidirectional").all() else "the strategy"
+    return Drawn(chart, f"What {source} adds to smart charging. Each point is a case.", remarks)
+
+
+def _named(curves: list[pl.DataFrame], key: str, keys: Sequence[str]) -> _Named:
     """By whatever tells them apart."""
     firsts = [curve.row(0, named=True) for curve in curves]
     others = [each for each in [*keys, "pool"] if each != key]
@@ -123,21 +147,19 @@ def _plain(text: str) -> str:
     )
 
 
-def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:
+def _chart(curves: _Named, key: str, measure: str, title: str) -> Spec:
     points = pl.concat(
-        curve.select(name=pl.lit(name), x=pl.col(key), eur=pl.col(measure).round(1))
+        curve.select(SHORT, name=pl.lit(name), x=pl.col(key), eur=pl.col(measure).fill_null(0))
         for name, curve in curves.items()
-    )
-    x, y = charts.scale_axis("x", key_title(key)), f"{_TITLES[measure]}, € per car and year"
-    encoding = {
-        "x": x,
-        "y": charts.number("eur", y),
-        "tooltip": [
-            {"field": "name", "title": "Curve"},
-            charts.number("x", key_title(key)),
-            charts.number("eur", "€"),
-        ],
-    }
+    ).with_columns(pl.col(SHORT, "eur").round(2))
+    place = {"x": charts.scale_axis("x", key_title(key)), "y": charts.number("eur", title)}
+    tooltip = [
+        {"field": "name", "title": "Curve"},
+        charts.number("x", key_title(key)),
+        charts.number("eur", title),
+        charts.number(SHORT, "Left short, %"),
+    ]
+    encoding: Spec = {**place, "tooltip": tooltip}
     mark: Spec = {"type": "line", "point": True}
     names: list[Spec] = []
     if len(curves) <= len(SERIES_COLOURS):
@@ -148,7 +170,17 @@ def _chart(curves: dict[str, pl.DataFrame], key: str, measure: str) -> Spec:
         mark |= {"color": charts.BLUE, "strokeWidth": 1, "opacity": 0.45, "point": point}
         names = [_names_at_starts(points)]
     lines = {"data": charts.data(points), "mark": mark, "encoding": encoding}
-    return {"height": 260, "layer": [lines, *names]}
+    layers = [lines, *names]
+    if (strained := points.filter(pl.col(SHORT) > MANY_SHORT_PERCENT)).height:
+        cross = {"type": "point", "shape": "M-1,-1L1,1M-1,1L1,-1", "size": 160, "opacity": 1}
+        layers.append(
+            {
+                "data": charts.data(strained),
+                "mark": cross | {"color": charts.BLACK},
+                "encoding": {**place, "tooltip": tooltip},
+            }
+        )
+    return {"height": 260, "layer": layers}
 
 
 def _names_at_starts(points: pl.DataFrame) -> Spec:
@@ -185,7 +217,7 @@ def _needed_line(eur: float) -> list[Spec]:
     ]
 
 
-def _break_evens(curves: dict[str, pl.DataFrame], key: str) -> Table:
+def _break_evens(curves: _Named, key: str) -> Table:
     rows = []
     for name, curve in curves.items():
         fees, gains, needed = (

@@ -6,11 +6,12 @@ from marketsim.reporting import wording
 from marketsim.reporting.charts import Spec
 from marketsim.reporting.report_file import write_report
 from marketsim.reporting.shell import render
-from marketsim.reporting.sweep_curves import case_bars, curve_sections, shown_strategies
+from marketsim.reporting.sweep_bars import case_bars
+from marketsim.reporting.sweep_curves import curve_sections
 from marketsim.reporting.sweep_figures import read_figures
 from marketsim.reporting.sweep_ranking import rankings
 from marketsim.reporting.sweep_remarks import Remarks
-from marketsim.reporting.sweep_words import Shown, results_table
+from marketsim.reporting.sweep_words import results_table
 from marketsim.results import scenario_of
 from marketsim.sweeps.results import Sweep, damage_in
 
@@ -32,21 +33,24 @@ def sweep_caveats(sweep: Sweep) -> list[str]:
 
 def leading_chart(sweep: Sweep) -> Spec | None:
     """The first curve, or else the ranking of countries, or else a bar for each case."""
-    shown, finished = Shown.of(sweep), Remarks(sweep).finish
-    if curves := curve_sections(shown):
-        return finished(curves[0].gain or curves[0].revenue)
-    for ranking in rankings(shown.ranking, shown.keys):
-        if ranking.chart:
-            return finished(ranking.chart, ranking.title)
-    return (bars := case_bars(shown)) and finished(bars)
+    remarks = Remarks(sweep)
+    shown = remarks.shown
+    drawn = [curves.charts[0] for curves in curve_sections(shown)]
+    drawn += [it.chart for it in rankings(shown.ranking, shown.keys) if it.chart]
+    drawn += case_bars(shown)
+    return remarks.finish(drawn[0]) if drawn else None
 
 
 def _render(sweep: Sweep, with_figures: bool) -> str:
-    shown = Shown.of(sweep)
+    remarks = Remarks(sweep)
+    shown = remarks.shown
     keys, summary, labels = shown.keys, shown.summary, shown.labels
-    remarks, first = Remarks(sweep), sweep.load(summary["case"][0])
+    first = sweep.load(summary["case"][0])
     headings, rows = results_table(shown)
     curves, ranked = curve_sections(shown), rankings(shown.ranking, keys)
+    # A curve has no place for a case in which its key is not set.
+    is_one_curve = len(keys) == 1 and curves and not summary[keys[0]].has_nulls()
+    bars = [] if is_one_curve else case_bars(shown)
     return render(
         "sweep.html",
         title=sweep.info["title"] or "Cases side by side",
@@ -57,10 +61,11 @@ def _render(sweep: Sweep, with_figures: bool) -> str:
         figures=read_figures(sweep.folder) if with_figures else None,
         rankings=ranked[:_MOST_RANKINGS],
         curves=curves,
-        bars=None if ranked or (len(keys) == 1 and curves) else case_bars(shown),
+        bars=bars[:1] if ranked else bars,
+        basis=shown.basis,
         results=(headings, rows[:_MOST_ROWS]),
         is_cut=len(rows) > _MOST_ROWS or len(ranked) > _MOST_RANKINGS,
-        remarks=[*shown_strategies(summary), *remarks.notes(labels)],
+        remarks=remarks.notes(labels),
         first_case=labels[summary["case"][0]],
         first_title=wording.title(first),
         scenario=scenario_of(first),

@@ -5,8 +5,11 @@ from functools import cached_property
 
 import polars as pl
 
+from marketsim.analysis.comparability import WITHHELD, withheld_caveats
 from marketsim.reporting import wording
 from marketsim.reporting.charts import Spec, finish
+from marketsim.reporting.sweep_curves import Drawn
+from marketsim.reporting.sweep_words import Shown
 from marketsim.stored.info import read_info
 from marketsim.sweeps.results import Sweep
 
@@ -17,6 +20,7 @@ class Remarks:
         self._sweep, self._cases = sweep, [case for case, _ in done]
         self._infos = [read_info(sweep.folder / folder) for _, folder in done]
         self.synthetic = wording.joint_synthetic([info["synthetic"] for info in self._infos])
+        self.shown = Shown.of(sweep)
 
     def price_source(self) -> str:
         files = {each["sha256"]: each for info in self._infos for each in info["inputs"]}
@@ -24,7 +28,8 @@ class Remarks:
 
     def caveats(self) -> list[str]:
         sweep, count = self._sweep, len(self._cases)
-        said = wording.origin_caveats(self.synthetic) + wording.preset_caveats(self._infos)
+        said = wording.origin_caveats(self.synthetic) + withheld_caveats(self.shown.summary)
+        said += self.shown.caveats()
         if short := sweep.summary.filter("extrapolated")["case"].n_unique():
             some = "" if short == count else f" in {short} of {count} cases"
             said.append(f"Yearly figures are extrapolated from less than a year{some}.")
@@ -40,11 +45,14 @@ class Remarks:
             )
         return said + failure_caveats(sweep)
 
-    def finish(self, chart: Spec, *more: str) -> Spec:
-        caveats = [*more, wording.short_caveat(self.synthetic, self._infos)]
+    def finish(self, drawn: Drawn) -> Spec:
+        caveats = [*drawn.remarks, wording.short_caveat(self.synthetic)]
+        if self.shown.summary[WITHHELD].is_not_null().any():
+            places = ", ".join(wording.places_without_preset(self._infos))
+            caveats.append(f"Left out for lack of a fee preset: {places}")
         caveats.append("Some figures are extrapolated" * self._sweep.summary["extrapolated"].any())
         caveats.append("Zones cover different days" * self._has_curves_over_other_days)
-        return finish(chart, ". ".join(filter(None, caveats)))
+        return finish(drawn.chart, ". ".join(filter(None, caveats)))
 
     def notes(self, labels: dict[str, str]) -> list[str]:
         cases_by_note: dict[str, list[str]] = {}

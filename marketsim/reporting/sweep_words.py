@@ -3,16 +3,21 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
+from marketsim.analysis.comparability import MANY_SHORT_PERCENT, SHORT_PERCENT, WITHHELD, withhold
 from marketsim.analysis.measures import GAIN, REVENUE, SAVING
+from marketsim.analysis.ranking import rank_countries
 from marketsim.analysis.short_paths import is_path_key, short_values
-from marketsim.reporting.wording import Table, whole
+from marketsim.reporting.wording import Table
 from marketsim.sweeps.cases import shown
-from marketsim.sweeps.results import Sweep
+from marketsim.sweeps.results import Sweep, is_of_systems
+from price_data.errors import listed
 
+BILL, UNMANAGED_BILL, SHORT = "bill_eur", "unmanaged_bill_eur", "short_percent"
 _KEYS = {
     "fees.purchase_eur_mwh": "Purchase fee, €/MWh",
     "fees.trading_eur_mwh": "Trading fee, €/MWh",
@@ -30,12 +35,16 @@ _KEYS = {
     "homes.buy_eur_mwh": "Price of import, €/MWh",
     "homes.feed_in_eur_mwh": "Price of export, €/MWh",
     "sites.peak_eur_kw": "Peak charge, €/kW",
+    "pools.connection_kw": "Connection, kW",
+    "homes.connection_kw": "Connection, kW",
     "sites.connection_kw": "Connection, kW",
+    "homes.battery.capacity_kwh": "Battery, kWh",
+    "sites.battery.capacity_kwh": "Battery, kWh",
     "trading.markets": "Markets",
     "prices.zone": "Zone",
     "prices.file": "Prices",
 }
-_OF_METERS = {"self_consumption": "Self-consumption %", "peak_kw": "Peak kW"}
+_OF_METERS = {"peak_kw": "Peak kW", "self_consumption": "Self-consumption %"}
 
 
 def key_title(key: str) -> str:
@@ -60,6 +69,7 @@ class Shown:
 
     keys: list[str]
     summary: pl.DataFrame
+    """It also has each row's `BILL` and, outside a system, `UNMANAGED_BILL` and `SHORT`."""
     cases: pl.DataFrame
     ranking: pl.DataFrame
     labels: dict[str, str]
@@ -78,9 +88,15 @@ class Shown:
                 label = label.replace(said, _short(key, value, len(keys)))
                 whole_label = whole_label.replace(said, f"{key}={value_text(value)}")
             labels[row["case"]], whole_labels[row["case"]] = label, whole_label
+        # Both are worked out anew, since a folder of an earlier version has neither rule applied.
+        summary, ranking = withhold(sweep.summary, cases, keys, sweep.folder), sweep.ranking
+        summary = summary.with_columns((pl.col("cost_eur") - pl.col("stock_value_eur")).alias(BILL))
+        if not is_of_systems(sweep):
+            ranking = rank_countries(summary, cases, keys)
+            summary = _with_references(summary, sweep)
         frames = [
             frame.with_columns(pl.col(key).replace(names[key]) for key in paths if key in frame)
-            for frame in (sweep.summary, cases, sweep.ranking)
+            for frame in (summary, cases, ranking)
         ]
         are_distinct = len(set(labels.values())) == len(labels)
         return cls(keys, frames[0], frames[1], frames[2], labels if are_distinct else whole_labels)
@@ -93,6 +109,93 @@ class Shown:
     @property
     def case_heading(self) -> str:
         return key_title(self.keys[0]) if len(self.keys) == 1 else "Case"
+
+    @property
+    def known(self) -> pl.DataFrame:
+        """The rows of the summary whose figures are not withheld."""
+        return self.summary.filter(pl.col(WITHHELD).is_null())
+
+    @property
+    def period(self) -> str:
+        """The days that a bill covers."""
+        days = self.summary["days"].unique()
+        if len(days) > 1:
+            return "each case's own days"
+        return "1 day" if days[0] == 1 else f"{days[0]} days"
+
+    @property
+    def bill_title(self) -> str:
+        return f"Bill for {self.period}, €"
+
+    @property
+    def basis(self) -> str:
+        """What the figures of `results_table` refer to."""
+        return (
+            f"The bill is that of a whole pool, home or site for {self.period}. Revenue, gain, "
+            "cycles and hours are per car and year."
+        )
+
+    @cached_property
+    def reference_moves(self) -> bool:
+        """Whether unmanaged cars pay over 1 % more in one case than in another of the same days."""
+        rows = self.known.join(self.cases.select("case", "zone", "first_day"), "case")
+        eur = pl.col(UNMANAGED_BILL) / pl.col("weight")
+        moves = eur.max() - eur.min() > 0.01 * eur.abs().max() + 1e-6
+        return bool(rows.group_by("pool", "zone", "first_day", "days").agg(it=moves)["it"].any())
+
+    def reference_remarks(self) -> list[str]:
+        """For a chart of revenue."""
+        if not self.reference_moves:
+            return []
+        return ["Unmanaged charging costs more in some cases, so more revenue is not a lower bill"]
+
+    def caveats(self) -> list[str]:
+        """Why the case with the most revenue, or the lowest bill, may not be the best."""
+        said = []
+        strained = managed_rows(self.known).filter(pl.col(SHORT) > MANY_SHORT_PERCENT)
+        worst = strained.group_by("case", maintain_order=True).agg(pl.max(SHORT))
+        if worst.height:
+            shares = [
+                f'{percent:.0f} % in "{self._full_label(case)}"'
+                for case, percent in worst.sort(SHORT, descending=True, maintain_order=True).rows()
+            ]
+            said.append(
+                f"The share of departures that leave short reaches {listed(shares, 3)}. The bill "
+                "puts no price on that, so such a case looks better than it is."
+            )
+        if self.reference_moves:
+            said.append(
+                "Revenue is counted against unmanaged charging, whose bill differs between the "
+                "cases. Compare them by their bills."
+            )
+        return said
+
+    def _full_label(self, case: str) -> str:
+        """Outside a table, the value of the only key needs that key beside it."""
+        start = f"{self.keys[0]}=" if len(self.keys) == 1 else ""
+        return start + self.labels[case] if case.startswith(start) else self.labels[case]
+
+
+def _with_references(summary: pl.DataFrame, sweep: Sweep) -> pl.DataFrame:
+    """The table of bills has unmanaged charging even if the scenario does not list it."""
+    unmanaged = sweep.bill.filter(strategy="unmanaged").group_by("case", "pool")
+    days = (pl.col("last_day") - pl.col("first_day")).dt.total_days() + 1
+    return (
+        summary.with_columns(SHORT_PERCENT.alias(SHORT))
+        .join(
+            unmanaged.agg(pl.sum("eur").alias(UNMANAGED_BILL)),
+            ["case", "pool"],
+            "left",
+            maintain_order="left",
+        )
+        .join(sweep.cases.select("case", days=days), "case", maintain_order="left")
+    )
+
+
+def managed_rows(summary: pl.DataFrame) -> pl.DataFrame:
+    """Unmanaged charging is left out wherever a case and pool has another strategy."""
+    is_managed = pl.col("strategy") != "unmanaged"
+    return summary.filter(is_managed | ~is_managed.any().over("case", "pool"))
 
 
 def setting_text(row: dict[str, Any], keys: Sequence[str]) -> str:
@@ -107,25 +210,33 @@ def _short(key: str, value: Any, count: int) -> str:
 
 
 def results_table(sweep: Shown) -> Table:
-    """The managed strategies, per car and year."""
-    summary, labels = sweep.summary, sweep.labels
-    managed = summary.filter(pl.col("strategy") != "unmanaged")
-    is_backtest = ((summary[SAVING] - summary[REVENUE]).abs() > 0.005).any()
-    figures = {SAVING: "Saving €"} if is_backtest else {}
-    figures |= {
-        REVENUE: "Revenue €",
-        GAIN: "Gain over smart €",
-        "full_cycles_per_year": "Full cycles",
-        "operating_hours_per_year": "Hours",
-    }
+    """Every case, pool and strategy. `Shown.basis` says what the figures refer to."""
+    summary, known = sweep.summary, sweep.known
+    figures = {BILL: f"Bill for {sweep.period} €", SHORT: "Left short %"}
+    if summary["days"].n_unique() > 1:
+        figures = {"days": "Days", **figures, BILL: "Bill €"}
+    if ((known[SAVING] - known[REVENUE]).abs() > 0.005).any():
+        figures[SAVING] = "Saving €"
+    figures |= {REVENUE: "Revenue €", GAIN: "Gain over smart €"}
     figures |= {
         column: heading
         for column, heading in _OF_METERS.items()
         if column in summary and summary[column].is_not_null().any()
     }
-    rows = (managed if managed.height else summary).select("case", "pool", "strategy", *figures)
+    figures |= {"full_cycles_per_year": "Full cycles", "operating_hours_per_year": "Hours"}
+    rows = summary.select("case", "pool", "strategy", pl.col(list(figures)).fill_nan(None))
     rows = rows.with_columns(pl.col("^self_.*$") * 100)
+    decimals = {BILL: 0 if (known[BILL].abs() >= 1000).any() else 2, SHORT: 1}
     return (sweep.case_heading, "Pool", "Strategy", *figures.values()), [
-        [labels[case], pool, strategy, *("–" if it is None else whole(it) for it in values)]
-        for case, pool, strategy, *values in rows.rows()
+        [
+            sweep.labels[row["case"]],
+            row["pool"],
+            row["strategy"],
+            *(_cell(row[column], decimals.get(column, 0)) for column in figures),
+        ]
+        for row in rows.iter_rows(named=True)
     ]
+
+
+def _cell(number: float | None, decimals: int) -> str:
+    return "–" if number is None else f"{round(number, decimals) + 0:,.{decimals}f}"

@@ -12,7 +12,7 @@ from marketsim.reporting.charts import Spec, finish
 from marketsim.reporting.report_file import write_report
 from marketsim.reporting.shell import render
 from marketsim.reporting.sweep_remarks import Remarks, failure_caveats
-from marketsim.reporting.sweep_words import Shown, key_title
+from marketsim.reporting.sweep_words import BILL, Shown, key_title
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import scenario_of
 from marketsim.sweeps.results import Sweep, damage_in
@@ -44,15 +44,19 @@ def cases_table(sweep: Sweep) -> Table:
 
 
 def _render(sweep: Sweep) -> str:
-    shown, first = Shown.of(sweep), sweep.load(sweep.summary["case"][0])
-    markets, remarks = _markets(shown), Remarks(sweep)
+    remarks, first = Remarks(sweep), sweep.load(sweep.summary["case"][0])
+    shown, markets = remarks.shown, _markets(remarks.shown)
     caveat = words.short_caveat(remarks.synthetic)
     pools = shown.summary.filter(pl.col("weight") > 0)
     figures = {name: words.MEASURES[name] for name in _CHARTED if (markets[name] != 0).any()}
     if pools.height:
+        figures[BILL] = ("The cars' bill over the run", "€")
+        if pools["shortfall_kwh"].sum():
+            figures["shortfall_kwh"] = ("Shortfall on leaving", "kWh")
         figures[REVENUE] = ("Revenue", "€ per car and year")
-    measures = REVENUE, GAIN, "smart_cars", "bidirectional_cars"
-    headings = ["Case", "Pool", "Strategy", "Revenue €", "Gain over smart €"]
+    measures = BILL, "shortfall_kwh", REVENUE, GAIN, "smart_cars", "bidirectional_cars"
+    headings = ["Case", "Pool", "Strategy", "Bill €", "Shortfall kWh"]
+    headings += ["Revenue €", "Gain over smart €"]
     rows = [
         [shown.labels[case], pool, strategy, *map(whole, values)]
         for case, pool, strategy, *values in pools.select(
@@ -80,10 +84,11 @@ def _render(sweep: Sweep) -> str:
 
 
 def _markets(shown: Shown) -> pl.DataFrame:
-    """A row for each case and strategy, with the revenue of the mean car."""
+    """A row for each case and strategy, with the revenue of the mean car and the bill of all."""
     mean = (pl.col(REVENUE) * pl.col("weight")).sum() / pl.sum("weight")
     return (
         shown.summary.with_columns(mean.over("case", "strategy").fill_nan(0))
+        .with_columns(pl.sum(BILL, "shortfall_kwh").over("case", "strategy"))
         .unique(["case", "strategy"], keep="first", maintain_order=True)
         .with_columns(
             pl.col("strategy").replace(NO_CARS, words.strategy_label(NO_CARS)),

@@ -1,9 +1,11 @@
 """A whole sweep, from its cases to its folder."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from marketsim._version import VERSION
+from marketsim.analysis.comparability import WithheldWarning, withheld_caveats
 from marketsim.reporting.sweep_page import write_sweep_report
 from marketsim.reporting.system_sweep import write_system_sweep_report
 from marketsim.sweeps.cases import Case
@@ -30,7 +32,10 @@ def sweep_cases(
         sweep_folder(out) as folder,
         run_cases(cases, folder, scheduler, workers, progress) as outcomes,
     ):
-        return _finish(outcomes, folder, title)
+        sweep = _finish(outcomes, folder, title)
+    for caveat in withheld_caveats(sweep.summary):
+        warnings.warn(caveat, WithheldWarning, stacklevel=3)
+    return sweep
 
 
 def _finish(outcomes: Sequence[Outcome], folder: SweepFolder, title: str | None) -> Sweep:
@@ -44,7 +49,7 @@ def _finish(outcomes: Sequence[Outcome], folder: SweepFolder, title: str | None)
         "kept_cases": sum(outcome.was_kept for outcome in outcomes),
         "versions": {"marketsim": VERSION},
     }
-    folder.store_tables(gather(outcomes), info)
+    folder.store_tables(gather(outcomes, folder.path), info)
     sweep = Sweep(folder.path)
     report_on(sweep, with_figures=False)
     return sweep

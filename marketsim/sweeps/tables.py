@@ -2,25 +2,30 @@
 
 from collections.abc import Sequence
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from marketsim.analysis.comparability import WITHHELD, withhold
 from marketsim.analysis.curves import break_even_fees
 from marketsim.analysis.ranking import rank_countries
 from marketsim.keys.meter_files import FILE_KEYS
 from marketsim.keys.pools import VEHICLES
-from marketsim.keys.scenario import FLEET_TABLES
-from marketsim.sweeps.cases import shown
+from marketsim.keys.scenario import FLEET_TABLES, Scenario
+from marketsim.sweeps.cases import Case, shown
 from marketsim.sweeps.records import FACTS
 from marketsim.sweeps.runner import Outcome
+from price_data.errors import InputError
 
 
 def varied_keys(outcomes: Sequence[Outcome]) -> list[str]:
-    return list(dict.fromkeys(key for outcome in outcomes for key in outcome.case.varied))
+    """A mistyped key of a failed case, such as `zone`, must not take the name of a column."""
+    keys = dict.fromkeys(key for outcome in outcomes for key in outcome.case.varied)
+    return [key for key in keys if "." in key or key in Scenario.model_fields]
 
 
-def gather(outcomes: Sequence[Outcome]) -> dict[str, pl.DataFrame]:
+def gather(outcomes: Sequence[Outcome], folder: Path) -> dict[str, pl.DataFrame]:
     keys = varied_keys(outcomes)
     facts: list[dict[str, Any]] = []
     values, summaries, bills = [], [], []
@@ -33,22 +38,32 @@ def gather(outcomes: Sequence[Outcome]) -> dict[str, pl.DataFrame]:
             summaries.append(record.summary.with_columns(case=pl.lit(case.name)))
             bills.append(record.bill.with_columns(case=pl.lit(case.name)))
             scenario = record.scenario
-        values.append([case.varied.get(key, _look_up(scenario, key)) for key in keys])
+        values.append([_value_of(case, scenario, key) for key in keys])
     names = pl.Series("case", [outcome.case.name for outcome in outcomes])
     columns = [_column(key, [row[at] for row in values]) for at, key in enumerate(keys)]
     varied = pl.DataFrame([names, *columns])
     cases = varied.hstack(pl.DataFrame(facts, schema=FACTS))
     sweep = varied.join(pl.concat(summaries), "case", maintain_order="left_right")
     bill = varied.join(pl.concat(bills), "case", maintain_order="left_right")
+    sweep, bill = (withhold(table, cases, keys, folder) for table in (sweep, bill))
     # A system sets its own prices and knows no fees, so it has no ranking and no break-even fee.
     priced = sweep.clear() if "system_cost_eur" in sweep.columns else sweep
     return {
         "sweep": sweep,
-        "bill": bill,
+        "bill": bill.drop(WITHHELD),
         "cases": cases,
         "break_even": break_even_fees(priced, cases, keys),
         "ranking": rank_countries(priced, cases, keys),
     }
+
+
+def _value_of(case: Case, resolved: dict[str, Any], key: str) -> Any:
+    if key in case.varied:
+        return case.varied[key]
+    if key == "fees.components" and not isinstance(case.scenario, InputError):
+        # The resolved scenario also spells out a preset's components, each with all its keys.
+        return case.scenario[0].fees.model_dump(mode="json", exclude_unset=True).get("components")
+    return _look_up(resolved, key)
 
 
 def _look_up(scenario: dict[str, Any], dotted: str) -> Any:

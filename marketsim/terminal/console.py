@@ -22,6 +22,23 @@ def print_table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int, remarks: bool = False
 ) -> None:
     """The first columns are text, and the rest numbers. None is cut to fit a narrow terminal."""
+    _wide_console().print(_filled(headings, rows, texts, remarks))
+
+
+def table_width(headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int) -> int:
+    """In letters, as `print_table` would print it."""
+    return _wide_console().measure(_filled(headings, rows, texts, remarks=False)).maximum
+
+
+def _wide_console() -> Console:
+    console = make_console()
+    console.width = 1000
+    return console
+
+
+def _filled(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int, remarks: bool
+) -> Table:
     table = make_table()
     for number, heading in enumerate(headings):
         if remarks and number == len(headings) - 1:
@@ -32,6 +49,4 @@ def print_table(
             table.add_column("\n".join(wrap(heading, 9, break_long_words=False)), justify="right")
     for row in rows:
         table.add_row(*row)
-    console = make_console()
-    console.width = 1000
-    console.print(table)
+    return table

@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Sequence
+from itertools import groupby, zip_longest
 from pathlib import Path
+from textwrap import fill, wrap
 
 import polars as pl
 
@@ -14,39 +16,76 @@ from marketsim.reporting.sweep_ranking import rankings
 from marketsim.reporting.sweep_words import Shown, results_table
 from marketsim.results import Results
 from marketsim.sweeps.results import Sweep
-from marketsim.terminal.console import make_console, print_table
+from marketsim.terminal.console import make_console, print_table, table_width
 
-_MOST_ROWS = 40
+_MOST_ROWS = 60
+_LEAST_LETTERS = 14
+"""A column of text is not wrapped to less."""
+_FIRST_TO_GO = ("Hours", "Full cycles", "Self-consumption %", "Peak kW")
+"""A narrow terminal leaves these columns to the report."""
 
 
 def show_sweep(sweep: Sweep, out: Path) -> None:
     shown = Shown.of(sweep)
-    _say(f"{case_count(sweep)}. Per car and year:\n")
+    _say(f"{case_count(sweep)}.\n")
     ranked, (headings, rows) = rankings(shown.ranking, shown.keys), results_table(shown)
-    # One ranking says all of a sweep over countries alone, and nothing of another varied key.
-    if not ranked or (len(ranked) > 1 and len(rows) <= _MOST_ROWS):
-        print_table(headings, rows[:_MOST_ROWS], texts=3)
+    if not ranked or len(rows) <= _MOST_ROWS:
+        _show_results(headings, rows[:_MOST_ROWS])
         if len(rows) > _MOST_ROWS:
             _say(f"and {len(rows) - _MOST_ROWS} more rows")
-        if ranked:
-            _say("")
+        _say("", shown.basis, "")
     if ranked:
-        _say(f"Gain over smart: {ranked[0].title}")
-        print_table(*ranked[0].table, texts=1, remarks=True)
+        _say(f"Gain over smart, per car and year: {ranked[0].title}")
+        _show_with_remarks(*ranked[0].table)
+        _say(ranked[0].verdict)
         if len(ranked) > 1:
             _say(f"The report has {len(ranked) - 1} more ranking{'s' * (len(ranked) > 2)}.")
+        _say("")
     for curves in curve_sections(shown):
         if curves.break_evens and len(curves.break_evens[1]) <= _MOST_ROWS:
-            _say(f"\n{curves.title}")
-            print_table(*curves.break_evens, texts=1, remarks=True)
-    _say(
-        "",
-        *sweep_caveats(sweep),
-        "",
-        f"Table: {out / 'sweep.csv'}",
-        f"Report: {out / 'report.html'}",
-    )
+            _say(curves.title)
+            _show_with_remarks(*curves.break_evens)
+            _say("")
+    _say(*sweep_caveats(sweep))
+    paths = f"\nTable: {out / 'sweep.csv'}\nReport: {out / 'report.html'}"
+    make_console().print(paths, soft_wrap=True)
     show_failures(sweep)
+
+
+def _show_results(headings: Sequence[str], rows: list[list[str]]) -> None:
+    """In a narrow terminal, the name of a case and pool is wrapped beside all its strategies."""
+    if _room(headings, rows, texts=3) >= 0:
+        print_table(headings, rows, texts=3)
+        return
+    has_pools = len({row[1] for row in rows}) > 1
+    names = [f"{row[0]}, {row[1]}" if has_pools else row[0] for row in rows]
+    heading = f"{headings[0]}, pool" if has_pools else headings[0]
+    headings, rows = list(headings[2:]), [row[2:] for row in rows]
+    wanted = max(_LEAST_LETTERS, *(len(word) for name in names for word in name.split()))
+    for unwanted in _FIRST_TO_GO:
+        if unwanted in headings and _room(headings, rows, texts=1) - 2 < wanted:
+            at = headings.index(unwanted)
+            headings, *rows = (row[:at] + row[at + 1 :] for row in (headings, *rows))
+    width = max(_room(headings, rows, texts=1) - 2, _LEAST_LETTERS)
+    named: list[list[str]] = []
+    for name, group in groupby(zip(names, rows, strict=True), key=lambda it: it[0]):
+        if named:
+            named.append([""])
+        for line, row in zip_longest(wrap(name, width), (row for _, row in group)):
+            named.append([line or "", *(row or [])])
+    print_table([fill(heading, width), *headings], named, texts=2)
+
+
+def _show_with_remarks(headings: Sequence[str], rows: list[list[str]]) -> None:
+    """The last column is wrapped to the room that the others leave."""
+    room = _room(headings[:-1], [row[:-1] for row in rows], texts=1) - 2
+    width = min(max(room, _LEAST_LETTERS), 50)
+    print_table(headings, [[*row[:-1], fill(row[-1], width)] for row in rows], 1, remarks=True)
+
+
+def _room(headings: Sequence[str], rows: list[list[str]], texts: int) -> int:
+    """How many letters a line has left beside this table."""
+    return make_console().width - table_width(headings, rows, texts)
 
 
 def case_count(sweep: Sweep) -> str:
@@ -80,4 +119,5 @@ def show_appraisal(results: Results, keys: InvestmentKeys, appraisal: pl.DataFra
 
 
 def _say(*lines: str) -> None:
-    make_console().print("\n".join(lines), soft_wrap=True)
+    console = make_console()
+    console.print("\n".join(lines), soft_wrap=not console.is_terminal)

@@ -43,7 +43,7 @@ def test_each_case_equals_its_own_run_and_passes_the_audit(tmp_path, keys, sched
     assert gains(done) == pytest.approx([365 * 1.0, 365 * 0.6, 0])
     stored = pl.read_parquet(tmp_path / "s" / "sweep.parquet")
     alone = marketsim.run(keys, overrides={FEE: 40}).summary
-    assert stored.filter(pl.col(FEE) == 40).drop("case", FEE).equals(alone)
+    assert stored.filter(pl.col(FEE) == 40).drop("case", FEE, "withheld").equals(alone)
     assert all(marketsim.audit(done.load(case).folder) == [] for case in done.cases["case"])
     # The charger needs 230.16 €, and each €/MWh of fee takes 3.65 € of the 365.
     assert done.break_even[FEE].to_list() == pytest.approx([(365 - 230.16) / 3.65], abs=0.01)
@@ -75,6 +75,13 @@ def test_a_failing_case_is_reported_and_stops_no_other(tmp_path, keys, scheduler
     assert str(tmp_path) not in text
     with pytest.raises(InputError, match="Every case failed"):
         marketsim.sweep(keys, tmp_path / "t", cases=cases, scheduler=scheduler)
+
+
+def test_a_mistyped_key_that_is_a_columns_name_fails_only_its_case(tmp_path, keys, scheduler):
+    cases = [{}, {"zone": "FR"}, {"days": 7}]
+    done = marketsim.sweep(keys, tmp_path / "s", cases=cases, scheduler=scheduler)
+    assert list(done.failures) == ["zone=FR", "days=7"]
+    assert "Bill for 1 day" in Page(done.folder).text
 
 
 def test_a_worker_with_other_code_is_refused(tmp_path, keys, scheduler, monkeypatch):
@@ -128,8 +135,8 @@ def test_a_ranking_flags_filled_gaps(tmp_path, scheduler):
     keys = scenario(tmp_path, prices, price_keys={"fill_gaps": "previous_day"})
     done = marketsim.sweep(keys, tmp_path / "s", vary={"prices.zone": "all"}, scheduler=scheduler)
     assert dict(done.ranking.select("country", "flags").rows()) == {
-        "France": "",
-        "Netherlands": "2 h filled",
+        "France": "discharging gains nothing",
+        "Netherlands": "discharging gains nothing; 2 h filled",
     }
 
 
