@@ -22,11 +22,9 @@ _WORDS: dict[Kind, str] = {
     "temperature": r"temp|^t2m|°c|degc|celsius",
 }
 _NO_VALUES = r"time|date|zeit|datum|status|qualit|flag|unit|einheit|^(id|index|entity.?id|)$"
-_ARRAY_SIZES = {
-    "P": r"(?i)nominal power of the pv system.*\(kwp\)[:,\s]*([^\s]*)",
-    "electricity": r'params.*capacity"*:[,\s"]*([^\s,"}]*)',
-}
-"""The column of solar power in PVGIS and in Renewables.ninja, and how each states its size."""
+_PVGIS_SIZE = r"(?i)nominal power of the pv system.*\(kwp\)[:,\s]*(\S*)"
+_NINJA_SIZE = r'params.*capacity"*:[,\s"]*([^\s,"}]*)'
+_IRRADIANCE = r"(?i)^g[bdr]?\(i\)|irradiance"
 _LEAST_KWP, _MOST_KWP = 0.001, 1_000_000
 _PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
 
@@ -52,8 +50,8 @@ def is_pvgis(file: TableFile) -> bool:
 def stated_kwp(file: TableFile, heading: str) -> float | None:
     """The size of the array whose power this column holds, if a row above the table gives it."""
     titles = "\n".join(",".join(row).strip(",") for row in file.titles)
-    found = re.search(_ARRAY_SIZES[heading], titles) if heading in _ARRAY_SIZES else None
-    if not found:
+    found = re.search(_PVGIS_SIZE, titles) or re.search(_NINJA_SIZE, titles)
+    if not found or re.search(_IRRADIANCE, heading) or re.search(_PER_KWP, heading):
         return None
     with suppress(ValueError):
         if _LEAST_KWP <= (kwp := float(found[1].replace(",", "."))) <= _MOST_KWP:

@@ -1,6 +1,7 @@
 """Load, solar, heat and temperature files, as people have them."""
 
 from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -147,6 +148,13 @@ def test_a_stated_size_must_be_a_size_and_agree_with_the_key(tmp_path, provider)
     for size in ("0", "-4", "four", "nan"):
         file = modelled_array(tmp_path, provider, size)
         assert f'the size of the array is "{size}"' in refusal(solar=file)
+
+
+@pytest.mark.parametrize(("heading", "kwh"), [("PV (kW)", 3.2), ("PV (kW/kWp)", 4 * 3.2)])
+def test_a_renamed_column_keeps_the_stated_size_unless_it_is_per_kwp(tmp_path, heading, kwh):
+    file = Path(modelled_array(tmp_path, "ninja"))
+    file.write_text(file.read_text().replace("time,electricity", f"time (UTC),{heading}"))
+    assert premises_of(solar=str(file), solar_kwp=4).solar_kwh.sum() == approx(kwh)
 
 
 def test_a_net_meter_is_no_load(tmp_path):
