@@ -15,7 +15,6 @@ from experiments.study import Row, Study
 Keys = Mapping[str, Any]
 
 _WEEK, _QUICK_DAYS, _QUICK_CARS = 7, 2, 4
-_SOC = 0.7
 _MIP_GAP, _QUICK_MIP_GAP = 0.02, 0.5
 
 
@@ -128,15 +127,13 @@ class Samples:
         starts = ", ".join(str(it.start) for it in self.weeks)
         return (
             f"Every case runs the same {self.weeks[0].days} days from {starts}. Each such sample "
-            "has a seed of its own, and managed cars end it with the charge that they began with. "
-            "A short sample understates revenue, most of all that of smart charging."
+            "has a seed of its own. Energy that a car has gained or lost by the end of its sample "
+            "counts at what that car paid for energy."
         )
 
     def _weekly(self, name: str, keys: Keys) -> list[dict[str, Any]]:
-        # A car that lived off its first charge for a week would seem to need no energy.
-        closed = {"pools.final_soc": self.study.changes.get("pools.initial_soc", _SOC)}
         return [
-            {"name": f"{name}, from {week.start}", **keys, **closed, "output.schedule": "all"}
+            {"name": f"{name}, from {week.start}", **keys, "output.schedule": "all"}
             | {"start": week.start, "end": week.end, "seed": self._seed + number}
             for number, week in enumerate(self.weeks)
         ]

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from marketsim._version import VERSION
 from marketsim.keys.scenario import Scenario
 from marketsim.schemas.system import SYSTEM_SCHEMAS
-from marketsim.schemas.trading import BILL
+from marketsim.schemas.trading import YEARLY_BILL
 from marketsim.stored.info import Lineup, read_info
 from marketsim.stored.tables import read_run_table, scan_run_table
 from marketsim.system.parts import Periods
@@ -33,7 +33,7 @@ class Results:
         self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
         self.prices: pl.DataFrame = read_run_table(folder, "prices")
         self.cycles: pl.DataFrame = read_run_table(folder, "cycles")
-        added = {"summary": BILL, "vehicles": BILL, "bill": "eur_per_year"}
+        added = {"summary": YEARLY_BILL, "vehicles": YEARLY_BILL, "bill": "eur_per_year"}
         lacking = [name for name, column in added.items() if column not in getattr(self, name)]
         if 0 < len(lacking) < len(added):
             path = folder / f"{lacking[0]}.parquet"
@@ -114,7 +114,7 @@ def system_rows(results: SystemResults, name: str, *filters: pl.Expr) -> pl.Data
 
 def is_of_1_0(results: Results) -> bool:
     """Whether version 1.0.0 stored this run, which divided every amount by the run's years."""
-    return BILL not in results.summary
+    return YEARLY_BILL not in results.summary
 
 
 def folder_of(results: Results) -> Path:

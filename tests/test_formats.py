@@ -68,6 +68,23 @@ def test_the_report_on_a_run_of_1_0_counts_its_peak_charge_by_billing_periods(fo
     assert before.items() <= contents(folder).items()
 
 
+def test_the_report_on_a_sweep_of_1_0_counts_peak_charges_by_billing_periods(folder):
+    with threaded_sweeps():
+        sweep = marketsim.sweep("meters.toml", "old", cases=[{"name": "only"}])
+    stored = marketsim.load("meters")
+    shutil.copytree(stored.folder, sweep.load("only").folder, dirs_exist_ok=True)
+    old = sweep.summary.drop("bill_eur_per_vehicle_year")
+    old = old.update(stored.summary.select(set(old.columns) & set(stored.summary.columns)))
+    old.write_parquet("old/sweep.parquet")
+
+    bill, times = stored.bill.filter(pool="site"), pl.when(item="peak_charge").then(12)
+    yearly = bill.group_by("strategy").agg((pl.col("eur") * times.otherwise(365)).sum())
+    yearly, chargers = dict(yearly.rows()), stored.summary.filter(pool="site")["weight"][0]
+    marketsim.report("old")
+    row = Page(folder / "old").text.split("|site|smart|")[1].split("|")
+    assert f"{round((yearly['unmanaged'] - yearly['smart']) / chargers):,}" in row[:4]
+
+
 def test_a_stored_sweep_opens_is_reported_and_runs_again(folder):
     sweep = marketsim.load_sweep("sweep")
     for path in (folder / "sweep").glob("*.parquet"):

@@ -6,7 +6,7 @@ import polars as pl
 
 from marketsim.analysis.measures import GAIN, REVENUE, SAVING
 from marketsim.results import Results, SystemResults, is_of_1_0, scenario_of
-from marketsim.schemas.trading import BILL, KEYS
+from marketsim.schemas.trading import KEYS, YEARLY_BILL
 
 
 def with_yearly_bills(results: Results) -> Results:
@@ -37,7 +37,7 @@ def with_yearly_bills(results: Results) -> Results:
         table.join(by_car, KEYS, "left", maintain_order="left")
         .with_columns(
             ((pl.col("cost_eur") - pl.col("stock_value_eur")) / count / grid.years - own).alias(
-                BILL
+                YEARLY_BILL
             ),
             pl.col(REVENUE, SAVING) + pl.col("over_unmanaged"),
             pl.col(GAIN) + pl.col("over_smart"),

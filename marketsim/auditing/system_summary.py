@@ -9,7 +9,7 @@ from marketsim.auditing.system_market import Market, exceeds
 from marketsim.keys.pools import PoolKeys
 from marketsim.keys.system import NO_CARS, OPTIMAL
 from marketsim.results import is_of_1_0
-from marketsim.schemas.trading import BILL
+from marketsim.schemas.trading import YEARLY_BILL
 from marketsim.system.parts import CARS
 from price_data.price_set import DAY
 
@@ -99,8 +99,8 @@ def _check_revenue(market: Market, pool: PoolKeys, row: dict[str, Any]) -> None:
     bill, yearly = net_eur / cars / years, {name: it / years for name, it in references.items()}
     if not is_of_1_0(market.results):
         if not row["extrapolated"]:
-            market.equal(rule, "summary", row[BILL], bill)
-        bill, yearly = row[BILL], said.get("references_eur_per_year", {}).get(pool.name, {})
+            market.equal(rule, "summary", row[YEARLY_BILL], bill)
+        bill, yearly = row[YEARLY_BILL], said.get("references_eur_per_year", {}).get(pool.name, {})
     for name, column in _GAINS.items():
         market.equal(rule, "summary", row[column], yearly.get(name, np.nan) / cars - bill)
         if name == market.strategy:

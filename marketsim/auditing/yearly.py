@@ -11,7 +11,7 @@ from marketsim.auditing.fee_rates import Regime
 from marketsim.auditing.money import stock_eur_mwh
 from marketsim.auditing.trades import Products
 from marketsim.results import is_of_1_0
-from marketsim.schemas.trading import BILL
+from marketsim.schemas.trading import YEARLY_BILL
 from price_data.arrays import Floats
 from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY
 
@@ -19,14 +19,14 @@ _REFERENCES = {
     "unmanaged": "revenue_eur_per_vehicle_year",
     "smart": "gain_over_smart_eur_per_vehicle_year",
 }
-_YEARLY_BILL = "the yearly bill follows from the run's"
+_YEARLY_RULE = "the yearly bill follows from the run's"
 _DUST_KWH = 1e-9
 
 
 def yearly_bills(case: Case, vehicles: pl.DataFrame) -> Floats:
     """Each car's, as the run states it."""
     if not is_of_1_0(case.results):
-        return vehicles[BILL].to_numpy()
+        return vehicles[YEARLY_BILL].to_numpy()
     cost, stock = numbers(vehicles, ["cost_eur", "stock_value_eur"])
     return np.asarray((cost - stock) / case.calendar.grid.years)
 
@@ -56,8 +56,8 @@ def check_yearly_money(case: Case) -> None:
             lambda row, both=both: f'vehicle "{both["vehicle"][row]}"',
         )
     if not is_old:
-        found = summary[BILL] * weight * years
-        case.equal(_YEARLY_BILL, "summary", found, yearly_eur(case.strategy) * years)
+        found = summary[YEARLY_BILL] * weight * years
+        case.equal(_YEARLY_RULE, "summary", found, yearly_eur(case.strategy) * years)
         _check_items(case)
 
 
@@ -68,7 +68,7 @@ def _check_items(case: Case) -> None:
         items = items.filter(pl.col("item") != "stock_change")
     factors = np.where(items["item"] == "peak_charge", _peak_factor(case), 1 / years)
     found, expected = items["eur_per_year"] * years, items["eur"] * factors * years
-    case.equal(_YEARLY_BILL, "bill", found, expected, lambda row: str(items["item"][row]))
+    case.equal(_YEARLY_RULE, "bill", found, expected, lambda row: str(items["item"][row]))
 
 
 def _peak_factor(case: Case) -> float:
@@ -129,7 +129,7 @@ def check_yearly_stock(cars: Cars, markets: dict[str, Products]) -> None:
     peak = case.rows("bill").filter(item="peak_charge")["eur"].to_numpy().sum()
     peak, years = peak / case.rows("summary")["weight"].item(), case.calendar.grid.years
     expected = cost - stock - peak * (1 - _peak_factor(case) * years)
-    case.equal(_YEARLY_BILL, "vehicles", vehicles[BILL] * years, expected, cars.name)
+    case.equal(_YEARLY_RULE, "vehicles", vehicles[YEARLY_BILL] * years, expected, cars.name)
 
 
 def _stock_at_first_purchases_eur(cars: Cars, regime: Regime, price_eur_mwh: Floats) -> Floats:

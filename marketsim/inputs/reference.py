@@ -13,7 +13,7 @@ from marketsim.inputs.metered_reference import MeteredBill, metered_bills
 from marketsim.inputs.shared import SharedInputs
 from marketsim.keys.reference import ReferenceKeys
 from marketsim.keys.scenario import Scenario
-from marketsim.schemas.trading import BILL
+from marketsim.schemas.trading import YEARLY_BILL
 from price_data.calendars import Calendar
 from price_data.prices import Prices
 
@@ -36,7 +36,7 @@ class Reference:
     def yearly_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
         """Each car's yearly bill, given the cars' logbooks under `unmanaged`."""
         if self.keys.kind == "unmanaged":
-            return unmanaged[BILL]
+            return unmanaged[YEARLY_BILL]
         stored_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
         cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
         self._cars[pool] = cars.to_dict(as_series=False)

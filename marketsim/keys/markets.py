@@ -118,5 +118,5 @@ class TradingKeys(Keys):
     min_spread_eur_mwh: Fee = 0
     """Discharge only for at least this spread. It acts in the plan and is never billed."""
     end_value_eur_mwh: float | None = Field(default=None, ge=-100_000, le=100_000)
-    """The value of a stored MWh, at each horizon's end and in the accounts. Default: from the
-    mean price."""
+    """The value of a stored MWh, at each horizon's end and in the accounts. By default, plans
+    take the mean price in view, and a short run's yearly figures what the car itself paid."""

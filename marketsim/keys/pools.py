@@ -113,7 +113,8 @@ class PoolKeys(Keys):
     initial_soc: Share = 0.7
     """The charge at `start`. With charging records it is `max_soc`."""
     final_soc: Share | None = None
-    """The charge at `end`, as nearly as it can be reached. Not for `unmanaged`. Default: free."""
+    """The charge at `end`, as nearly as it can be reached. Not for `unmanaged`. Default: free.
+    In a short run it lowers the revenue, since cars cannot charge ahead for the days after."""
     public_eur_mwh: Fee = 500
     """The price of charging on the road with an empty battery."""
     wear_eur_mwh: Fee = 0

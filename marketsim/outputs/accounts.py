@@ -14,7 +14,7 @@ from marketsim.keys.pools import PoolKeys
 from marketsim.keys.premises import HomeKeys
 from marketsim.outputs.meter_table import meter_table, with_meter_measures
 from marketsim.outputs.stock_value import StockValue
-from marketsim.schemas.trading import BILL, KEYS, TOTALS, YEARLY, conform
+from marketsim.schemas.trading import KEYS, TOTALS, YEARLY, YEARLY_BILL, conform
 from price_data.arrays import Floats
 from price_data.timegrid import TimeGrid
 
@@ -38,7 +38,7 @@ def closing_tables(
         if share := inputs.scenario.fees.aggregator_share:
             unmanaged = logbooks[Strategy.UNMANAGED]
             for strategy, aggregator in runs.items():
-                revenue = (unmanaged[BILL] - logbooks[strategy][BILL]).to_numpy()
+                revenue = (unmanaged[YEARLY_BILL] - logbooks[strategy][YEARLY_BILL]).to_numpy()
                 _book_share(inputs, aggregator, share * revenue * inputs.calendar.grid.years)
                 logbooks[strategy] = _logbooks(inputs, keys, aggregator, stocks.get(aggregator))
         for strategy, aggregator in runs.items():
@@ -95,7 +95,7 @@ def _logbooks(
     peak_eur = np.sum(aggregator.account.eur.get("peak_charge", 0.0)) / pool.weights.sum()
     yearly_eur = (cost_eur - peak_eur - yearly_stock_eur) / grid.years
     return books.with_columns(
-        pl.Series(BILL, yearly_eur + peak_eur * _peak_factor(keys, grid)),
+        pl.Series(YEARLY_BILL, yearly_eur + peak_eur * _peak_factor(keys, grid)),
         cost_eur=cost_eur,
         stock_value_eur=stock_eur,
         stock_value_eur_per_year=yearly_stock_eur / grid.years,
@@ -169,11 +169,11 @@ def _bill(
 def _vehicles(
     inputs: Inputs, keys: PoolKeys, logbooks: dict[str, pl.DataFrame], strategy: str
 ) -> pl.DataFrame:
-    own, unmanaged = logbooks[strategy][BILL], logbooks[Strategy.UNMANAGED]
+    own, unmanaged = logbooks[strategy][YEARLY_BILL], logbooks[Strategy.UNMANAGED]
     reference = inputs.reference.yearly_eur(keys.name, unmanaged)
     return logbooks[strategy].with_columns(
-        revenue_eur_per_vehicle_year=unmanaged[BILL] - own,
-        gain_over_smart_eur_per_vehicle_year=logbooks[Strategy.SMART][BILL] - own,
+        revenue_eur_per_vehicle_year=unmanaged[YEARLY_BILL] - own,
+        gain_over_smart_eur_per_vehicle_year=logbooks[Strategy.SMART][YEARLY_BILL] - own,
         saving_over_reference_eur_per_vehicle_year=reference - own,
         extrapolated=pl.lit(inputs.calendar.grid.is_under_a_year),
         synthetic_inputs=pl.lit(" and ".join(inputs.synthetic(keys)) or "none"),

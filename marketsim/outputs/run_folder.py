@@ -55,17 +55,23 @@ def check_inputs_survive(out: Path, inputs: Iterable[Path]) -> None:
 
 
 @contextmanager
-def staged(out: Path) -> Iterator[Path]:
-    """A folder to fill, whose files replace the run in `out` if the block ends without an error."""
+def staged(out: Path, *, is_damaged_run: bool = False) -> Iterator[Path]:
+    """A folder to fill, whose files replace the run in `out` if the block ends without an error.
+
+    With `is_damaged_run`, `out` counts as a run even if its `run.json` cannot be read.
+    """
     target = Path(os.path.realpath(out))
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with claimed(target, out) as own:
-            _check_content(out)
+            if not is_damaged_run:
+                _check_content(out)
             (new := own / NEW).mkdir()
             yield new
-            _check_content(out)
-            swap(own, target, _to_replace(target, new))
+            if not is_damaged_run:
+                _check_content(out)
+            of_run = RUN_FILES if is_damaged_run else _run_files(target)
+            swap(own, target, _to_replace(target, new, of_run))
     except OSError as error:
         raise cannot_write(out, error) from None
 
@@ -82,9 +88,9 @@ def _run_files(folder: Path) -> frozenset[str]:
     return _SYSTEM_FILES if "system" in info else _TRADING_FILES
 
 
-def _to_replace(old: Path, new: Path) -> set[str]:
+def _to_replace(old: Path, new: Path, of_run: frozenset[str]) -> set[str]:
     """The names of the earlier run's files. The user's own must not be in the new run's way."""
-    present, of_run = {entry.name for entry in old.glob("*")}, _run_files(old)
+    present = {entry.name for entry in old.glob("*")}
     for name in sorted(present - of_run):
         if (new / name).exists():
             raise InputError(

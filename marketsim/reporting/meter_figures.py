@@ -5,7 +5,7 @@ import polars as pl
 from marketsim.keys.scenario import Scenario
 from marketsim.reporting.wording import Table, whole
 from marketsim.results import Results, scenario_of
-from marketsim.schemas.trading import BILL
+from marketsim.schemas.trading import YEARLY_BILL
 
 
 def meter_word(scenario: Scenario) -> str:
@@ -32,7 +32,7 @@ def meter_table(results: Results) -> Table | None:
     if not (names := [keys.name for keys in scenario.meters]):
         return None
     scale = pl.col("pool").replace_strict(results.info["scales"], return_dtype=pl.Float64)
-    bill = pl.col(BILL) * pl.col("weight") / scale
+    bill = pl.col(YEARLY_BILL) * pl.col("weight") / scale
     savings = pl.col("revenue_eur_per_year") / scale
     makes_power = pl.col("self_consumption").is_not_null()
     columns = {

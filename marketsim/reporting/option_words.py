@@ -32,7 +32,7 @@ def idealisations(scenario: Scenario) -> str:
     if scenario.pools or not all(keys.losses == "power" for keys in meters):
         some = " in pools or with fixed losses" * any(keys.losses == "power" for keys in meters)
         said.append(f"efficiency does not depend on power{some}")
-    opening = "These figures are an upper bound" if all(kept.values()) else "Still idealised"
+    opening = "These figures are idealised" if all(kept.values()) else "Still idealised"
     return f"{opening}: {', and '.join(filter(None, [', '.join(said[:-1]), said[-1]]))}."
 
 

@@ -10,9 +10,11 @@ import polars as pl
 
 from marketsim.analysis.comparability import MANY_SHORT_PERCENT, SHORT_PERCENT, WITHHELD, withhold
 from marketsim.analysis.measures import GAIN, REVENUE, SAVING
+from marketsim.analysis.migration import with_yearly_bills
 from marketsim.analysis.ranking import rank_countries
 from marketsim.analysis.short_paths import is_path_key, short_values
 from marketsim.reporting.wording import Table
+from marketsim.schemas.trading import YEARLY_BILL
 from marketsim.sweeps.cases import shown
 from marketsim.sweeps.results import Sweep, is_of_systems
 from price_data.errors import listed
@@ -74,6 +76,7 @@ class Shown:
     ranking: pl.DataFrame
     labels: dict[str, str]
     """For each case. A listed one keeps its name, and of a grid's the values are enough."""
+    has_peak_charge: bool
 
     @classmethod
     def of(cls, sweep: Sweep) -> "Shown":
@@ -88,8 +91,10 @@ class Shown:
                 label = label.replace(said, _short(key, value, len(keys)))
                 whole_label = whole_label.replace(said, f"{key}={value_text(value)}")
             labels[row["case"]], whole_labels[row["case"]] = label, whole_label
+        has_peak_charge = not is_of_systems(sweep) and "peak_charge" in sweep.bill["item"]
+        summary = _with_yearly_peaks(sweep) if has_peak_charge else sweep.summary
         # Both are worked out anew, since a folder of an earlier version has neither rule applied.
-        summary, ranking = withhold(sweep.summary, cases, keys, sweep.folder), sweep.ranking
+        summary, ranking = withhold(summary, cases, keys, sweep.folder), sweep.ranking
         summary = summary.with_columns((pl.col("cost_eur") - pl.col("stock_value_eur")).alias(BILL))
         if not is_of_systems(sweep):
             ranking = rank_countries(summary, cases, keys)
@@ -99,7 +104,8 @@ class Shown:
             for frame in (summary, cases, ranking)
         ]
         are_distinct = len(set(labels.values())) == len(labels)
-        return cls(keys, frames[0], frames[1], frames[2], labels if are_distinct else whole_labels)
+        labels = labels if are_distinct else whole_labels
+        return cls(keys, frames[0], frames[1], frames[2], labels, has_peak_charge)
 
     @property
     def lead(self) -> str:
@@ -130,9 +136,11 @@ class Shown:
     @property
     def basis(self) -> str:
         """What the figures of `results_table` refer to."""
+        peaks = " A peak charge counts in full for each billing period that the run touches."
         return (
-            f"The bill is that of a whole pool, home or site for {self.period}. Revenue, gain, "
-            "cycles and hours are per car and year."
+            f"The bill is that of a whole pool, home or site for {self.period}."
+            f"{peaks if self.has_peak_charge else ''} Revenue, gain, cycles and hours are per car "
+            "and year."
         )
 
     @cached_property
@@ -174,6 +182,19 @@ class Shown:
         """Outside a table, the value of the only key needs that key beside it."""
         start = f"{self.keys[0]}=" if len(self.keys) == 1 else ""
         return start + self.labels[case] if case.startswith(start) else self.labels[case]
+
+
+def _with_yearly_peaks(sweep: Sweep) -> pl.DataFrame:
+    """Return the summary, with the peak charges of a sweep of version 1.0.0 mended."""
+    if YEARLY_BILL in sweep.summary:
+        return sweep.summary
+    mended = pl.concat(
+        with_yearly_bills(sweep.load(case)).summary.select(
+            "pool", "strategy", REVENUE, GAIN, SAVING, case=pl.lit(case)
+        )
+        for case in sweep.summary["case"].unique()
+    )
+    return sweep.summary.update(mended, on=["case", "pool", "strategy"])
 
 
 def _with_references(summary: pl.DataFrame, sweep: Sweep) -> pl.DataFrame:

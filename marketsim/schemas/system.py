@@ -4,7 +4,7 @@ import polars as pl
 
 from marketsim.schemas.columns import Schema, numbers, texts
 from marketsim.schemas.grid import GRID_SCHEMAS
-from marketsim.schemas.trading import BILL, SCHEMAS
+from marketsim.schemas.trading import SCHEMAS, YEARLY_BILL
 from price_data.timegrid import TIME
 
 UNIT = ["strategy", "zone", "unit", "kind"]
@@ -12,7 +12,7 @@ UNIT = ["strategy", "zone", "unit", "kind"]
 POOL_MEASURES = (
     *("weight", "smart_cars", "bidirectional_cars", "cost_eur", "energy_eur", "stock_value_eur"),
     *("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"),
-    *(BILL, "revenue_eur_per_vehicle_year", "gain_over_smart_eur_per_vehicle_year"),
+    *(YEARLY_BILL, "revenue_eur_per_vehicle_year", "gain_over_smart_eur_per_vehicle_year"),
     *("full_cycles_per_year", "operating_hours_per_year"),
 )
 SYSTEM_MEASURES = (

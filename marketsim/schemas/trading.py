@@ -24,9 +24,9 @@ METERED = [
 """What adds up both over a car's steps and over a step's cars."""
 TOTALS = ["cost_eur", "stock_value_eur", *METERED, "initial_kwh", "final_kwh"]
 """Measures that add up over a pool's cars."""
-BILL = "bill_eur_per_vehicle_year"
+YEARLY_BILL = "bill_eur_per_vehicle_year"
 YEARLY = [
-    BILL,
+    YEARLY_BILL,
     "revenue_eur_per_vehicle_year",
     "gain_over_smart_eur_per_vehicle_year",
     "saving_over_reference_eur_per_vehicle_year",
@@ -102,7 +102,7 @@ SCHEMAS: dict[str, Schema] = {
 }
 
 
-NOT_IN_1_0 = (BILL, "eur_per_year")
+NOT_IN_1_0 = (YEARLY_BILL, "eur_per_year")
 """Runs that version 1.0.0 stored lack these columns."""
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
@@ -72,8 +71,7 @@ class SweepFolder:
     def store_case(self, fingerprint: str, files: dict[str, bytes]) -> None:
         if self.has_case(fingerprint):
             return
-        shutil.rmtree(self.case(fingerprint), ignore_errors=True)  # what is there is damaged
-        with staged(self.case(fingerprint)) as folder:
+        with staged(self.case(fingerprint), is_damaged_run=True) as folder:
             for name, content in files.items():
                 (folder / Path(name).name).write_bytes(content)
 

@@ -12,7 +12,7 @@ from marketsim.keys.system import NO_CARS, OPTIMAL
 from marketsim.outputs.accounts import ledger_rows
 from marketsim.outputs.stock_value import Purchases, cost_of_first_eur
 from marketsim.schemas.system import POOL_MEASURES, SYSTEM_SCHEMAS
-from marketsim.schemas.trading import BILL
+from marketsim.schemas.trading import YEARLY_BILL
 from marketsim.system.inputs import SystemInputs, zone_weights
 from marketsim.system.parts import Cleared
 from marketsim.system.worlds import World, pool_mw
@@ -78,7 +78,7 @@ class Accounts:
             },
             "stock_value_eur": use.stock_change_kwh * self._stock_eur_kwh(pool),
             **{name: getattr(use, name) for name in POOL_MEASURES if hasattr(use, name)},
-            BILL: bills[strategy],
+            YEARLY_BILL: bills[strategy],
             "revenue_eur_per_vehicle_year": bills[Strategy.UNMANAGED] - bills[strategy],
             "gain_over_smart_eur_per_vehicle_year": bills[Strategy.SMART] - bills[strategy],
             "full_cycles_per_year": (use.charged_kwh - once_kwh) / capacity / self.years,

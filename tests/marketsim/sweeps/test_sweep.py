@@ -55,8 +55,11 @@ def test_finished_cases_are_kept_until_an_input_changes(tmp_path, keys, schedule
         return marketsim.sweep(keys, tmp_path / "s", vary={FEE: fees}, scheduler=scheduler)
 
     first = sweep(0, 40)
-    (first.load(f"{FEE}=40").folder / "summary.parquet").write_bytes(b"damaged")
+    damaged = first.load(f"{FEE}=40").folder
+    (damaged / "run.json").write_bytes(b"damaged")
+    (damaged / "my notes.txt").write_text("mine")
     wider = sweep(0, 40, 80)
+    assert (damaged / "my notes.txt").read_text() == "mine"
     assert (wider.info["kept_cases"], gains(wider)) == (1, pytest.approx([365, 219, 73]))
     spread("DE_LU", 200).write_parquet(keys["prices"]["file"])
     changed = sweep(0)
