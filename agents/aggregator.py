@@ -1,4 +1,7 @@
-"""The aggregator agent."""
+"""The agent of a home or a site: an aggregator whose cars share a meter with other things.
+
+MERGED: The aggregator agent.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,21 +9,22 @@ from dataclasses import dataclass
 import mesa
 import numpy as np
 
-from agents.battery import READINGS, Metered
-from agents.billing import Billing, MeteredDay
-from agents.fleet import Fleet
-from agents.itineraries import Diary
-from agents.ledger import Account
-from agents.market_operator import MarketOperator
-from agents.orders import Order, Outlook, Trade
-from agents.planner import Planner, Rules
+from agents.markets.operator import MarketOperator
+from agents.markets.orders import Order, Outlook, Trade
 from agents.planning.engines import Engine, Wait
-from agents.pool import Pool
-from agents.positions import move_positions, round_to_lots, share_bill, split
-from agents.strategies import Method, Task
-from agents.vehicle import Vehicle
+from agents.portfolio.billing import Billing, MeteredDay
+from agents.portfolio.delivery import READINGS, Metered
+from agents.portfolio.fleet import Fleet, Vehicle
+from agents.portfolio.ledger import Ledger
+from agents.portfolio.pool import Pool
+from agents.portfolio.positions import move_positions, round_to_lots, split
+from agents.portfolio.trips import Timetable
+from agents.strategies.built_in import Method, Task
+from agents.strategies.meter_planner import MeterPlanner
+from agents.strategies.pool_planner import Planner, Rules
 from price_data.arrays import Floats
-from price_data.calendars import Gate, Span
+from price_data.calendar.gates import Gate, Span
+from price_data.time_units import STEP_HOURS
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,9 @@ class Role:
     """One pool under one strategy, and its place among the others."""
 
     pool: Pool
-    diary: Diary
+    diary: Timetable
     method: Method
-    worlds: tuple[str, ...]
+    counterfactuals: tuple[str, ...]
     impact_share: float
 
 
@@ -51,12 +55,17 @@ class Aggregator(mesa.Agent):
     def __init__(self, model: mesa.Model, role: Role, rules: Rules, engine: Engine) -> None:
         super().__init__(model)
         pool, method = role.pool, role.method
-        self.pool, self.strategy, self.worlds, self._method = pool, method.name, role.worlds, method
+        self.pool, self.strategy, self.counterfactuals, self._method = (
+            pool,
+            method.name,
+            role.counterfactuals,
+            method,
+        )
         cars = pool.planning_cars(method.name, method.discharges, rules.min_spread_eur_mwh)
         self.fleet = Fleet(pool, cars, role.diary, method.is_managed)
         self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
-        self.account = Account(rules.grid.days, len(cars))
-        self.billing = Billing(pool, method.name, self.account)
+        self.ledger = Ledger(rules.grid.days, pool.weights)
+        self.billing = Billing(pool, method.name, self.ledger)
         self._planner = Planner(self.fleet, rules, engine, role.impact_share)
         self.is_managed = method.is_managed
         self._lot_kwh = rules.lot_kwh if method.is_managed else 0.0
@@ -78,10 +87,8 @@ class Aggregator(mesa.Agent):
             operators[span.market.name].accept(order)
 
     def confirm(self, trade: Trade) -> None:
-        order = trade.order
-        fee_eur_mwh = self.billing.order_fee_eur_mwh(order.span) + trade.half_spread_eur_mwh
-        changes_kwh = self._changes_kwh.pop(order.span.market.name)
-        self._pass_on(order, changes_kwh, trade.price_eur_mwh, fee_eur_mwh)
+        """Book a cleared order."""
+        self.billing.book_trade(trade, self._changes_kwh.pop(trade.order.span.market.name))
         self._trades.append(trade)
 
     def deliver(self, stop: int) -> None:
@@ -97,8 +104,8 @@ class Aggregator(mesa.Agent):
         for span in spans:
             imbalance, by_car_kwh = self._order(span, 0.0)
             if imbalance.volume_kwh.any() or self.pool.surprises or self._lot_kwh:
-                price, markup = operators[span.market.name].settle_imbalance(imbalance)
-                self._pass_on(imbalance, by_car_kwh, price, np.full(len(price), markup))
+                price, markup = operators[span.market.name].imbalance_prices(imbalance)
+                self.billing.book_imbalance(imbalance, by_car_kwh, price, markup)
             flat_kwh.append(split(imbalance.volume_kwh, span.market.quarters))
         trades, self._trades = self._trades, []
         return Day(metered, np.concatenate(flat_kwh), trades)
@@ -125,8 +132,7 @@ class Aggregator(mesa.Agent):
         self.billing.book_day(self._metered_day(span, metered, price_eur_mwh))
         if self.pool.battery.battery_eur_kwh:
             eur = metered.by_car[READINGS.index("depth_wear_eur")]
-            self.account.book(span.day, "wear", float((eur * self.pool.weights).sum()))
-            self.account.pass_on(eur)
+            self.ledger.post(span.day, "wear", eur)
 
     def _order(self, span: Span, lot_kwh: float) -> tuple[Order, Floats]:
         tables, weights, quarters = self.fleet.tables, self.pool.weights, span.market.block_quarters
@@ -145,6 +151,103 @@ class Aggregator(mesa.Agent):
             )
         return Order(self, span, volume_kwh, position_kwh), by_car_kwh
 
-    def _pass_on(self, order: Order, by_car_kwh: Floats, eur_mwh: Floats, fee: Floats) -> None:
-        eur = share_bill(by_car_kwh, self.pool.weights, order.volume_kwh, eur_mwh, fee)
-        self.account.pass_on(eur)
+
+class Prosumer(Aggregator):
+    """Energy at market prices is its position. Its cars bear the meter's bill in equal shares."""
+
+    def __init__(self, model: mesa.Model, role: Role, rules: Rules, engine: Engine) -> None:
+        super().__init__(model, role, rules, engine)
+        assert role.pool.premises
+        self.premises, self._engine, self._steps = role.pool.premises, engine, rules.grid.steps
+        self._meter_planner = MeterPlanner(
+            role.pool, self.premises, self.fleet.cars, role.method, rules
+        )
+        self.schedule = self._meter_planner.schedule
+        self._planned_to = 0
+
+    def foresee(self, outlook: Outlook) -> None:
+        """Begin the one plan of a run whose prices are all known."""
+        self._begin(outlook, self.fleet.stock_kwh)
+
+    def plan(self, gate: Gate, outlook: Outlook) -> None:
+        start_kwh, contract = self.fleet.advance(gate.step, outlook.first), self.premises.contract
+        is_fixed = None not in (contract.buy_eur_mwh, contract.feed_in_eur_mwh)
+        knows_all = self.premises.sees_all or (is_fixed and not self.premises.trades)
+        if not knows_all or min(outlook.stop, self._steps) > self._planned_to:
+            self._begin(outlook, start_kwh)
+
+    def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
+        self._await_plan()
+        self._hand_to_cars()
+        super().trade(outlook, operators)
+
+    def begin_day(self) -> None:
+        super().begin_day()
+        self._hand_to_cars()
+
+    def _begin(self, outlook: Outlook, start_kwh: Floats) -> None:
+        position_kwh = self.fleet.tables.position_kwh[:, outlook.first - self.fleet.origin :]
+        self._planned = self._meter_planner.start(
+            self._engine, outlook, start_kwh.copy(), position_kwh.sum(axis=0)
+        )
+        self._planned_to = min(outlook.stop, self._steps)
+
+    def _in_view(self) -> slice:
+        return slice(self.fleet.origin, self.fleet.origin + self.fleet.tables.plan_kwh.shape[1])
+
+    def _hand_to_cars(self) -> None:
+        plan_kwh = self.schedule.cars_kwh[:, self._in_view()]
+        self.fleet.tables.plan_kwh[:, : plan_kwh.shape[1]] = plan_kwh
+
+    def _shared_out(self, kwh: Floats) -> Floats:
+        """As a table like the fleet's."""
+        table = np.zeros(self.fleet.tables.plan_kwh.shape)
+        table[:, : len(kwh)] = kwh / len(table)
+        return table
+
+    def _wanted_kwh(self) -> Floats:
+        main_kwh, traded_kwh = self.schedule.at_market_prices(self._in_view())
+        return self._shared_out(main_kwh + traded_kwh)
+
+    def _metered_day(self, span: Span, metered: Metered, price_eur_mwh: Floats) -> MeteredDay:
+        """Fees fall on the main register, and wear and public charging on each car."""
+        cars = super()._metered_day(span, metered, price_eur_mwh)
+        main_kwh = self.schedule.at_market_prices(slice(self.fleet.origin, self.fleet.now))[0]
+        shares_kwh = self._shared_out(main_kwh)
+        return cars._replace(grid_kwh=shares_kwh, import_kwh=shares_kwh.clip(0).sum(axis=1))
+
+    def _book_meters(self, span: Span, metered: Metered, price_eur_mwh: Floats) -> None:
+        super()._book_meters(span, metered, price_eur_mwh)
+        for component, eur in self._contract_lines(span.day).items():
+            self.ledger.post(span.day, component, eur / len(self.vehicles))
+
+    def _contract_lines(self, day: int) -> dict[str, float]:
+        """Those that the contract has."""
+        schedule, contract, battery = self.schedule, self.premises.contract, self.premises.battery
+        first, stop = self.fleet.origin, self.fleet.now
+        imported, exported, traded = schedule.registers(slice(first, stop))
+        charged = schedule.flows["battery_kwh"][first:stop].clip(0)
+        by_energy = {
+            "supply": (imported, contract.buy_eur_mwh),
+            "feed_in": (-exported, contract.feed_in_eur_mwh),
+            "traded_fee": (
+                traded.clip(0),
+                self.premises.trades * contract.traded_fee_eur_mwh or None,
+            ),
+            "battery_use": (charged, (battery and battery.use_eur_mwh) or None),
+        }
+        lines = {
+            name: float(kwh.sum()) * eur_mwh / 1000
+            for name, (kwh, eur_mwh) in by_energy.items()
+            if eur_mwh is not None
+        }
+        if contract.peak_eur_kw:
+            # Outside Central European time, a billing period may end within the day.
+            rise_kwh = sum(
+                schedule.peak_kwh(stop, period) - schedule.peak_kwh(first, period)
+                for period in range(contract.period[first], contract.period[stop - 1] + 1)
+            )
+            lines["peak_charge"] = rise_kwh / STEP_HOURS * contract.peak_eur_kw
+        if contract.fixed_eur_by_day.any():
+            lines["connection_charge"] = float(contract.fixed_eur_by_day[day])
+        return lines

@@ -11,7 +11,7 @@ import pypsa
 
 import marketsim
 from price_data.arrays import Floats
-from price_data.price_set import by_quarter_hour
+from price_data.prices.price_set import by_quarter_hour
 
 _DAY = 96
 

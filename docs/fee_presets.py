@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from price_data.fee_presets import Preset, presets
-from price_data.zones import country_name
+from price_data.calendar.zones import country_name
+from price_data.tariffs.presets import Preset, presets
 
 PAGE = Path(__file__).with_name("fees.md")
 _MARK = "<!-- What follows is written by `make docs`. -->\n"

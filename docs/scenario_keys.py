@@ -6,7 +6,7 @@ from pathlib import Path
 from pydantic.fields import FieldInfo
 
 from docs import fee_presets
-from marketsim.keys.errors import table_lists, tables
+from marketsim.scenario.messages import table_lists, tables
 
 PAGE = Path(__file__).with_name("scenario.md")
 _MARK = "<!-- What follows is written by `make docs`. -->\n"

@@ -6,16 +6,22 @@ The names in `__all__` are the public API. All else is internal: see `docs/inter
 # Imports wait until they are needed: the libraries take seconds, and `--help` should not.
 from __future__ import annotations
 
+import importlib
 import warnings
 from typing import TYPE_CHECKING, Any
+
+# Two packages share their names with public functions. Python binds such a name when it first
+# loads the package, so they are loaded here, before the functions take those names for good.
+importlib.import_module("marketsim.audit")
+importlib.import_module("marketsim.report")
 
 from marketsim._version import VERSION as __version__
 from marketsim.api import appraise, audit, compare, load, load_sweep, report, run, sweep
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
-    from marketsim.results import Results
-    from marketsim.sweeps.results import Sweep
+    from marketsim.runs.results import Results
+    from marketsim.studies.sweeps.folder import Sweep
 
 __all__ = [
     "InputError",
@@ -43,11 +49,11 @@ def __dir__() -> list[str]:
 
 def __getattr__(name: str) -> Any:
     if name == "Results":
-        from marketsim.results import Results
+        from marketsim.runs.results import Results
 
         return Results
     if name == "Sweep":
-        from marketsim.sweeps.results import Sweep
+        from marketsim.studies.sweeps.folder import Sweep
 
         return Sweep
     raise AttributeError(f"module 'marketsim' has no attribute {name!r}")

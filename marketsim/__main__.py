@@ -1,3 +1,3 @@
-from marketsim.cli import main
+from marketsim.cli.app import main
 
 main()

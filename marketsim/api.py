@@ -10,14 +10,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from marketsim.runs.notebook import ShownInNotebook
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from marketsim.auditing.evidence import Findings
-    from marketsim.results import Results
-    from marketsim.sweeps.results import Sweep
+    from marketsim.audit.evidence import Findings
+    from marketsim.runs.results import Results
+    from marketsim.studies.sweeps.folder import Sweep
 
     Run = Results | str | os.PathLike[str]
     """A run's results, or its folder."""
@@ -57,27 +58,35 @@ def run(
         weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
         return results
 
-    from marketsim.keys.scenario_file import load_scenario
+    from marketsim.scenario.reader import load_scenario
 
     keys, source = load_scenario(scenario, overrides)
     workers = _workers(workers)
 
-    from marketsim.inputs.preparation import prepare_run
-    from marketsim.outputs.run_folder import check_target
-    from marketsim.terminal.progress import progress_bar
+    from marketsim.runs.folder import check_inputs_survive, check_target, staged
+    from marketsim.runs.progress import progress_bar
+    from marketsim.runs.writer import prepare_run
 
-    check_target(Path(out))
+    check_target(out := Path(out))
     with progress_bar(progress, "Clearing day" if keys.system else "Trading day") as show:
         inputs = prepare_run(keys, source)
+        check_inputs_survive(out, (file.path for file in inputs.files))
 
-        from marketsim.simulation import simulate
+        # Bad input has been refused by now, without the wait for these.
+        from marketsim.model import simulate
+        from marketsim.report.reports import write_first_report
 
-        return simulate(inputs, Path(out), workers, show)
+        with staged(out) as folder:
+            simulate(inputs, folder, workers, show)
+            results = load(folder)
+            write_first_report(results)
+    results.folder = out.absolute()
+    return results
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
     """Open a run folder."""
-    from marketsim.results import open_run
+    from marketsim.runs.results import open_run
 
     return open_run(Path(folder))
 
@@ -88,9 +97,9 @@ def audit(run: Run) -> list[str]:
 
 
 def findings_of(folder: Path) -> Findings:
-    from marketsim.auditing.auditor import audit_folder
-    from marketsim.auditing.system import audit_system
-    from marketsim.stored.info import read_info
+    from marketsim.audit.auditor import audit_folder
+    from marketsim.audit.system import audit_system
+    from marketsim.runs.reading import read_info
 
     return (audit_system if "system" in read_info(folder) else audit_folder)(folder)
 
@@ -102,21 +111,9 @@ def report(run: Run | Sweep, *, charts: str | os.PathLike[str] | None = None) ->
         run: The results of a run or a sweep, or their folder.
         charts: A folder in which to save each chart of the report as SVG and PNG.
     """
-    from marketsim.reporting.page import rewrite_report
-    from marketsim.reporting.pictures import save_charts
-    from marketsim.reporting.system_page import rewrite_system_report
-    from marketsim.stored.info import read_info
-    from marketsim.sweeps.results import is_sweep
-    from marketsim.sweeps.sweeping import report_on
+    from marketsim.report.reports import write_report_anew
 
-    folder = _folder(run)
-    if is_sweep(folder):
-        page = folder / report_on(load_sweep(folder), with_figures=True).name
-    else:
-        page = (rewrite_system_report if "system" in read_info(folder) else rewrite_report)(folder)
-    if charts is not None:
-        save_charts(page, Path(charts))
-    return page
+    return write_report_anew(_folder(run), None if charts is None else Path(charts))
 
 
 def sweep(
@@ -145,28 +142,31 @@ def sweep(
         scheduler: The address of a Dask cluster to use in their place.
         progress: As for `run`.
     """
-    from marketsim.sweeps.cases import expand, read_cases
-    from marketsim.sweeps.sweeping import sweep_cases
-    from marketsim.terminal.progress import progress_bar
+    from marketsim.report.reports import write_first_report
+    from marketsim.runs.progress import progress_bar
+    from marketsim.studies.sweeps.cases import expand, read_cases
+    from marketsim.studies.sweeps.runner import sweep_cases
 
     if scheduler and workers is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")
     listed = read_cases(Path(cases)) if isinstance(cases, str | os.PathLike) else cases
     expanded = expand(scenario, overrides or {}, vary or {}, listed)
     with progress_bar(progress, "Finished case") as show:
-        return sweep_cases(expanded, Path(out), title, scheduler, _workers(workers), show)
+        return sweep_cases(
+            expanded, Path(out), title, scheduler, _workers(workers), show, write_first_report
+        )
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     """Open a sweep's folder."""
-    from marketsim.sweeps.results import Sweep
+    from marketsim.studies.sweeps.folder import Sweep
 
     return Sweep(Path(folder))
 
 
 def compare(base: Run, *runs: Run) -> pl.DataFrame:
     """The bills of runs beside that of one base case, item by item, per car and year."""
-    from marketsim.analysis.comparison import compare_runs
+    from marketsim.studies.comparison import compare_runs
 
     if not runs:
         raise InputError("Give at least one run to compare with the base case.")
@@ -192,7 +192,7 @@ def appraise(
 
     The arguments replace the scenario's `[investment]` keys of their names.
     """
-    from marketsim.analysis.appraisal import appraise_pools, investment_of
+    from marketsim.studies.appraisal import appraise_pools, investment_of
 
     results = _opened(run)
     given = {
@@ -207,15 +207,24 @@ def appraise(
     return appraisal
 
 
+def _notebook_view(results: Results | Sweep) -> str | None:
+    from marketsim.report.reports import notebook_view
+
+    return notebook_view(results)
+
+
+ShownInNotebook._view = _notebook_view
+
+
 def _opened(run: Run) -> Results:
-    from marketsim.analysis.migration import with_yearly_bills
-    from marketsim.results import Results
+    from marketsim.runs.migration import with_yearly_bills
+    from marketsim.runs.results import Results
 
     return with_yearly_bills(run if isinstance(run, Results) else load(_folder(run)))
 
 
 def _folder(run: Run | Sweep) -> Path:
-    from marketsim.results import Results, folder_of
+    from marketsim.runs.results import Results, folder_of
 
     if isinstance(run, str | os.PathLike):
         return Path(run)

@@ -1,33 +1,69 @@
-"""The Mesa model: one step is one gate."""
+"""The Mesa model, and the one way from a run's inputs to its folder.
 
-from collections.abc import Callable
+`MarketModel.step` is one gate, and the best place to start reading the project. `simulate` runs
+all gates of a trading run, or clears a power system, and then has the results written.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import mesa
 import numpy as np
+import polars as pl
 from mesa.agent import AgentSet
 
-from agents.aggregator import Aggregator, Day
-from agents.market_operator import Clearing, MarketOperator, Terms
-from agents.orders import Depth, Outlook
-from agents.planner import Rules
-from agents.planning.engines import Engine
-from agents.prosumer import Prosumer
+from agents.aggregator import Aggregator, Day, Prosumer, Role
+from agents.markets.operator import Clearing, MarketOperator, Terms
+from agents.markets.orders import Depth, Outlook
+from agents.planning.coupled import Effort
+from agents.planning.engines import Engine, FastEngine, MilpEngine
+from agents.planning.solvers.workers import Workers
+from agents.portfolio.pool import Strategy
+from agents.portfolio.trips import Timetable
+from agents.strategies.built_in import BUILT_IN, Method
+from agents.strategies.own import own_method
+from agents.strategies.pool_planner import Rules
 from marketsim.inputs.preparation import Inputs
-from marketsim.roles import roles_of
-from price_data.calendars import Gate, Span
+from marketsim.runs.accounts import stock_values
+from marketsim.runs.progress import Progress
+from marketsim.runs.recorder import Recorder, streamed_schemas
+from marketsim.runs.trading_output import trading_output
+from marketsim.runs.writer import RunInputs, RunOutput, write_run
+from marketsim.scenario.premises import BATTERY_STRATEGIES
+from price_data.calendar.gates import Gate, Span
+from price_data.files.parquet_stream import ParquetStreams
 
-DayListener = Callable[[dict[Aggregator, Day]], None]
-"""Told of each delivered day, while the fleets' tables still hold it."""
+if TYPE_CHECKING:
+    from marketsim.system.counterfactuals import Counterfactual
+    from marketsim.system.inputs import SystemInputs
+
+
+DayListener = Callable[[int, dict[Aggregator, Day]], None]
+"""Is told the number of days delivered, and the latest day while the fleets still hold it."""
 
 
 class MarketModel(mesa.Model):
-    def __init__(
-        self, inputs: Inputs, engine: Engine, on_day: DayListener, clearing: Clearing | None = None
-    ) -> None:
+    """Market operators and aggregators that trade gate by gate.
+
+    There is an operator for each market, and an aggregator for each pool under each strategy.
+
+    Args:
+        inputs: The prices, calendar and pools of the run.
+        engine: Solves the aggregators' planning problems.
+        clearing: Finds the prices of each gate's orders. Without it, the given prices hold.
+    """
+
+    def __init__(self, inputs: Inputs, engine: Engine, clearing: Clearing | None = None) -> None:
         super().__init__(rng=inputs.scenario.seed)
         calendar, trading = inputs.calendar, inputs.scenario.trading
         forecast = inputs.make_forecast()
+        self.engine = engine
+        self.day_listeners: list[DayListener] = []
         self.operator_of = {
             name: MarketOperator(
                 self, name, calendar, inputs.prices, forecast, _terms(inputs, name, clearing)
@@ -39,20 +75,20 @@ class MarketModel(mesa.Model):
         )
         aggregators = [
             (Prosumer if role.pool.premises else Aggregator)(self, role, rules, engine)
-            for role in roles_of(inputs)
+            for role in _roles(inputs)
         ]
         self.operators = AgentSet(self.operator_of.values(), random=self.random)
         self.aggregators = AgentSet(aggregators, random=self.random)
-        # Helpers get the hardest plans first, while this thread trades the easy ones.
+        # Worker threads get the hardest plans first, while this thread trades the easy ones.
         self._hardest_first = AgentSet(reversed(aggregators), random=self.random)
         self._calendar = calendar
         self._gates, self._last_step = calendar.gates(), calendar.grid.steps
-        self._on_day = on_day
         for agent in self._hardest_first:
             if isinstance(agent, Prosumer) and agent.premises.sees_all:
                 agent.foresee(self._whole_outlook())
 
     def step(self) -> None:
+        """Run one gate: quote, plan, order, clear and settle. A day's last gate also closes it."""
         gate = next(self._gates)
         if gate.spans:
             outlook = Outlook.join(chain.from_iterable(self.operators.map("quote", gate)))
@@ -63,12 +99,18 @@ class MarketModel(mesa.Model):
         if gate.day >= 0 and gate.closes_day:
             self._close_day(gate)
 
+    def run_model(self) -> None:
+        """Step through all remaining gates, and wait for the check of the fast solver's plans."""
+        while self.running:
+            self.step()
+        self.engine.cross_check.finish()
+
     def release(self) -> None:
-        """Mesa keeps every model alive through its table of agent numbers."""
+        """Let the model be freed. Mesa keeps every model alive in its table of agent numbers."""
         mesa.Agent._ids.pop(self, None)
 
     def _whole_outlook(self) -> Outlook:
-        """The real prices of the whole run, each in the first market that trades it."""
+        """Return the real prices of the whole run, each in the first market that trades it."""
         stop = self._last_step
         price, half_spread, product = np.zeros(stop), np.zeros(stop), np.arange(stop)
         for market, steps in self._calendar.first_market_steps().items():
@@ -82,10 +124,152 @@ class MarketModel(mesa.Model):
         self.aggregators.do("deliver", gate.next_step)
         spans = self._calendar.closing_spans(gate.day)
         days = self.aggregators.map("close_day", spans, self.operator_of)
-        self._on_day(dict(zip(self.aggregators, days, strict=True)))
+        for listener in self.day_listeners:
+            listener(gate.day + 1, dict(zip(self.aggregators, days, strict=True)))
         self.running = gate.next_step < self._last_step
         if self.running:
             self.aggregators.do("begin_day")
+
+
+def simulate(inputs: RunInputs, folder: Path, workers: int, progress: Progress) -> None:
+    """Run prepared inputs, and write all files of the run but its report into an empty folder."""
+    began = time.perf_counter()
+    if isinstance(inputs, Inputs):
+        output = _run_trading(inputs, folder, workers, progress)
+    else:
+        output = _run_system(inputs, folder, workers, progress)
+    write_run(folder, inputs, output, time.perf_counter() - began)
+
+
+@contextmanager
+def _open_model(
+    inputs: Inputs, workers: int, clearing: Clearing | None = None
+) -> Iterator[MarketModel]:
+    """Build a model with its worker threads, and free both afterwards."""
+    trading = inputs.scenario.trading
+    effort = Effort(trading.time_limit_s, trading.mip_gap, always_milp=trading.engine == "milp")
+    with closing(Workers(workers)) as threads:
+        engine = MilpEngine(threads, effort) if effort.always_milp else FastEngine(threads, effort)
+        model = MarketModel(inputs, engine, clearing)
+        try:
+            yield model
+        finally:
+            model.release()
+
+
+def _run_trading(inputs: Inputs, folder: Path, workers: int, progress: Progress) -> RunOutput:
+    schemas, total_days = streamed_schemas(inputs), inputs.calendar.grid.days
+    progress(0, total_days)
+    # With one core to a run, as in a sweep, a thread for writing would only get in the way.
+    with (
+        ParquetStreams(folder, schemas, in_background=workers > 1) as streams,
+        _open_model(inputs, workers) as model,
+    ):
+        recorder = Recorder(inputs, streams, schemas["schedule"])
+        stocks = stock_values(inputs, model.aggregators)
+
+        def record(days_done: int, days: dict[Aggregator, Day]) -> None:
+            recorder.add_day(days)
+            for stock in stocks.values():
+                stock.add_day()
+            progress(days_done, total_days)
+
+        model.day_listeners.append(record)
+        model.run_model()
+        return trading_output(inputs, model.engine, model.aggregators, stocks)
+
+
+def _run_system(
+    inputs: "SystemInputs", folder: Path, workers: int, progress: Progress
+) -> RunOutput:
+    # Trading runs start sooner without these modules.
+    from marketsim.runs.system_output import system_output
+    from marketsim.system.grid.stage import redispatch, with_shared_ties
+
+    began, days = time.perf_counter(), inputs.system.periods.grid.days
+
+    def stage(number: int) -> Callable[[float], None]:
+        stages = 2 if inputs.placed else 1
+        return lambda share: progress(round((number + share) * days / stages), days)
+
+    progress(0, days)
+    markets = _clear_system(inputs, workers, stage(0))
+    seconds = {"clearing": time.perf_counter() - began}
+    grid_tables: dict[str, pl.DataFrame] = {}
+    grid_notes: list[str] = []
+    if inputs.placed:
+        markets = {
+            strategy: replace(market, cleared=with_shared_ties(market.cleared))
+            for strategy, market in markets.items()
+        }
+        reported = {strategy: markets[strategy].cleared for strategy in inputs.reported}
+        grid_tables, grid_notes = redispatch(inputs.placed, reported, workers, stage(1))
+        seconds["redispatch"] = time.perf_counter() - began - seconds["clearing"]
+    output = system_output(inputs, markets, grid_tables, folder, workers)
+    return replace(output, notes=list(dict.fromkeys(output.notes + grid_notes)), seconds=seconds)
+
+
+def _clear_system(
+    inputs: "SystemInputs", workers: int, tell: Callable[[float], None]
+) -> dict[str, "Counterfactual"]:
+    """Clear the market of each strategy: at least cost, or with aggregators ordering at gates."""
+    from marketsim.system.counterfactuals import dispatch_strategies
+    from marketsim.system.gate import DispatchClearing
+
+    if inputs.keys.clearing != "gate":
+        return dispatch_strategies(inputs, workers, tell)
+    # The dispatch that gives the expected prices takes about a quarter of the time.
+    clearing = DispatchClearing(inputs, lambda share: tell(share / 4))
+    days = inputs.system.periods.grid.days
+    with _open_model(clearing.trading, workers, clearing) as model:
+        model.day_listeners.append(lambda done, _: tell((1 + 3 * done / days) / 4))
+        model.run_model()
+        return clearing.counterfactuals(model.aggregators)
+
+
+def _roles(inputs: Inputs) -> list[Role]:
+    """Return a role for each pool under each of its strategies, the easiest to plan first."""
+    scenario, roles = inputs.scenario, []
+    # One column more shows whether a car leaves as the horizon ends.
+    columns = inputs.calendar.longest_view_steps + 1
+    timetables = [Timetable(pool.itineraries, pool.surprises, columns) for pool in inputs.pools]
+    methods = {method.name: method for method in BUILT_IN}
+    for name, cars in BATTERY_STRATEGIES.items():
+        if any(name in site.strategies for site in scenario.sites):
+            methods[name] = replace(methods[cars], name=name)
+    names = [*methods, *inputs.own_strategies]
+    for name in names:
+        for index, (pool, keys) in enumerate(zip(inputs.pools, scenario.fleets, strict=True)):
+            if keys.strategy_beside(name) == name:
+                method = methods.get(name) or _own_method(inputs, name)
+                markets = tuple(other for other in names if keys.strategy_beside(other) == name)
+                impact_share = _impact_share(inputs, index, name)
+                roles.append(Role(pool, timetables[index], method, markets, impact_share))
+    return roles
+
+
+def _own_method(inputs: Inputs, name: str) -> Method:
+    keys = next(each for each in inputs.scenario.strategies if each.name == name)
+    plugin = inputs.own_strategies[name]
+    return own_method(name, plugin, keys.discharges, inputs.calendar, inputs.prices.zone)
+
+
+def _impact_share(inputs: Inputs, index: int, strategy: str) -> float:
+    """Return the factor on the price impact that a pool plans with.
+
+    Rivals are expected to order alike, in proportion to their power. One more MWh then costs the
+    impact of the pool's own order twice and of its rivals' once, as among Cournot competitors.
+    """
+    depth = inputs.scenario.depth
+    if not (depth.impact_eur_mwh and depth.plan_with_impact):
+        return 0.0
+    kw = [float(pool.weights @ pool.cars.charge_kw) for pool in inputs.pools]
+    rivals_kw = sum(
+        kw[other]
+        for other, keys in enumerate(inputs.scenario.fleets)
+        if other != index and keys.strategy_beside(strategy) != Strategy.UNMANAGED
+    )
+    return 1 + rivals_kw / kw[index] / 2
 
 
 def _terms(inputs: Inputs, name: str, clearing: Clearing | None) -> Terms:

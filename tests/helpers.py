@@ -9,10 +9,10 @@ import polars as pl
 import pytest
 
 import marketsim
-from price_data.calendars import Calendar
-from price_data.lineups import lineups_of
-from price_data.market_rules import rules_of, select
-from price_data.timegrid import TimeGrid
+from price_data.calendar.gates import Calendar
+from price_data.calendar.markets import rules_of, select
+from price_data.calendar.time_grid import TimeGrid
+from price_data.prices.market_choice import lineups_of
 
 ROOT = Path(__file__).parent.parent
 BERLIN = ZoneInfo("Europe/Berlin")

@@ -15,14 +15,13 @@ import typer
 from typer.testing import CliRunner
 
 import marketsim
-from marketsim.cli import app
-from marketsim.keys.errors import tables
-from marketsim.keys.pools import BUILT_IN_STRATEGIES, VEHICLES
-from marketsim.keys.scenario import Scenario
-from marketsim.schemas.system import SYSTEM_SCHEMAS
-from marketsim.schemas.trading import METER_MEASURES, SCHEMAS, extra_columns
-from price_data.fee_presets import families, presets
-from price_data.market_rules import market_names, series_spellings
+from marketsim.cli.app import app
+from marketsim.runs.schemas import METER_MEASURES, SCHEMAS, SYSTEM_SCHEMAS, extra_columns
+from marketsim.scenario.messages import tables
+from marketsim.scenario.pools import BUILT_IN_STRATEGIES, VEHICLES
+from marketsim.scenario.scenario import Scenario
+from price_data.calendar.markets import market_names, series_spellings
+from price_data.tariffs.presets import families, presets
 from tests.marketsim.mobility.logs import commute
 from tests.threaded_sweeps import threaded_sweeps
 

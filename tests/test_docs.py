@@ -14,10 +14,10 @@ from typer.testing import CliRunner
 
 import marketsim
 from docs.scenario_keys import PAGE, updated_page
-from marketsim.cli import app
-from marketsim.keys.scenario_file import load_scenario, parse_override
-from marketsim.schemas.trading import METER_MEASURES, SCHEMAS
-from marketsim.sweeps.cases import expand, parse_vary, read_cases
+from marketsim.cli.app import app
+from marketsim.runs.schemas import METER_MEASURES, SCHEMAS
+from marketsim.scenario.reader import load_scenario, parse_override
+from marketsim.studies.sweeps.cases import expand, parse_vary, read_cases
 from tests.helpers import ROOT, hours, price_rows
 from tests.marketsim.mobility.logs import commute
 from tests.threaded_sweeps import threaded_sweeps

@@ -1,44 +1,109 @@
-"""Imports run one way: marketsim, then agents, then price_data."""
+"""Imports run one way between all folders, also inside functions."""
 
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.helpers import ROOT
 
+ORDER = {
+    "price_data": "errors arrays time_units files tables calendar tariffs prices forecasts intraday",
+    "agents": "planning markets portfolio strategies aggregator",
+    "marketsim": "_version scenario mobility inputs system runs model audit studies report api "
+    "__init__ cli __main__",
+}
+"""The top level of each package. A part may import only from itself and from earlier parts."""
+PARTS = [(package, part) for package, parts in ORDER.items() for part in parts.split()]
 
-def imports(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((path.name, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield path.name, node.module
+
+def file_of(module):
+    path = ROOT / module.replace(".", "/")
+    return next((it for it in (path / "__init__.py", path.with_suffix(".py")) if it.exists()), None)
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if node.module != "marketsim" and file_of(inner) else node.module
+
+
+def place(path):
+    """Such as `("agents", "planning", "problem")`."""
+    return path.relative_to(ROOT).with_suffix("").parts
+
+
+@pytest.fixture(scope="module")
+def imports():
+    return [
+        (place(path), place(file_of(module)))
+        for package in ORDER
+        for path in (ROOT / package).rglob("*.py")
+        for module in imported_modules(path)
+        if module.split(".")[0] in ORDER
+    ]
+
+
+def test_each_part_imports_only_from_earlier_ones(imports):
+    assert [(a, b) for a, b in imports if PARTS.index(b[:2]) > PARTS.index(a[:2])] == []
+
+
+def test_no_files_or_folders_import_each_other_in_a_circle(imports):
+    """Each import counts between the two entries of the innermost folder that holds both."""
+    sorter = TopologicalSorter()
+    for importer, imported in imports:
+        pairs = enumerate(zip(importer, imported, strict=False), start=1)
+        if depth := next((depth for depth, (a, b) in pairs if a != b), None):
+            sorter.add(importer[:depth], imported[:depth])
+    order = list(sorter.static_order())  # A circle raises an error that names it.
+    assert order.index(("agents",)) < order.index(("marketsim",))
 
 
 @pytest.mark.parametrize(
     ("folder", "banned", "allowed"),
     [
-        ("price_data", ("agents", "marketsim", "mesa"), ()),
-        ("agents", ("marketsim", "polars"), ()),
         (
             "agents/planning",
-            ("agents", "mesa", "price_data", "pathlib", "datetime"),
-            ("agents.planning", "agents.compiled", "price_data.arrays", "price_data.errors"),
+            ("mesa", "polars", "price_data"),
+            ("price_data.arrays", "price_data.errors"),
         ),
-        ("marketsim/auditing", ("agents", "marketsim.model", "marketsim.outputs"), ()),
-        ("marketsim/reporting", ("agents", "marketsim.inputs"), ()),
-        ("experiments", ("agents", "price_data", "marketsim."), ()),
+        (
+            "marketsim/audit",
+            ("agents", "marketsim.inputs", "marketsim.model", "marketsim.runs", "marketsim.system"),
+            (
+                *(f"marketsim.runs.{it}" for it in ("reading", "results", "schemas", "measures")),
+                "marketsim.system.parts",
+            ),
+        ),
+        ("marketsim/report", ("agents", "marketsim.inputs", "marketsim.model"), ()),
+        ("experiments", ("agents", "price_data", "marketsim."), ("marketsim.report",)),
     ],
 )
-def test_imports_run_one_way(folder, banned, allowed):
-    wrong = [(file, name) for file, name in imports(folder) if name.startswith(banned)]
-    assert [(file, name) for file, name in wrong if not name.startswith(allowed)] == []
+def test_planner_audit_report_and_experiments_stay_independent(folder, banned, allowed):
+    found = {
+        (path.name, module)
+        for path in (ROOT / folder).rglob("*.py")
+        for module in imported_modules(path)
+        if module.startswith(banned) and not module.startswith(allowed)
+    }
+    assert found == set()
 
 
 def test_the_command_line_starts_without_the_heavy_libraries():
     code = "import sys, marketsim.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
     assert {"mesa", "numba", "numpy", "polars", "ortools", "pydantic"}.isdisjoint(loaded)
+
+
+def test_audit_and_report_stay_functions_once_their_packages_are_loaded():
+    code = (
+        "import marketsim.audit.auditor, marketsim.report.reports, marketsim;"
+        "print(callable(marketsim.audit), callable(marketsim.report))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True"] * 2

@@ -11,4 +11,4 @@ def threaded_sweeps():
     def cluster(**keys):
         return LocalCluster(**keys | {"processes": False, "protocol": "tcp", "n_workers": 1})
 
-    return mock.patch("marketsim.sweeps.cluster.LocalCluster", cluster)
+    return mock.patch("marketsim.studies.sweeps.cluster.LocalCluster", cluster)

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from agents.planning.measures import objective_eur, stocks, violation_kwh
-from agents.planning.milp import solve_milp
+from agents.planning.blocks.car import solve_milp
+from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
-from agents.planning.sparse import Limits
+from agents.planning.solvers.milp import Limits
+from agents.planning.solvers.workers import Workers
 from agents.planning.windows import read_plan, window_of
-from agents.planning.workers import Workers
 from price_data.arrays import Bools, Floats
 from price_data.errors import EngineMismatchError
 

@@ -9,18 +9,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from agents.planning.coupled import solve_coupled
+from agents.planning.blocks.car import solve_milp
+from agents.planning.coupled import CoupledResult, Effort, solve_coupled
 from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
-from agents.planning.fast import solve_rows
+from agents.planning.fast.solver import solve_rows
 from agents.planning.meter.problem import MeterPlan, MeterProblem
 from agents.planning.meter.solver import solve_meter
-from agents.planning.milp import solve_milp
-from agents.planning.pool_solver import Effort, Outcome
 from agents.planning.problem import PoolProblem
-from agents.planning.sparse import Limits
+from agents.planning.solvers.milp import Limits
+from agents.planning.solvers.workers import Workers
 from agents.planning.windows import nearest_feasible, read_plan, window_of, write_plan
-from agents.planning.workers import Workers
 from price_data.arrays import Floats
 
 Wait = Callable[[], None]
@@ -38,7 +37,7 @@ class CoupledPlans:
     gap_eur: float = 0.0
     _stake_eur: float = 0.0
 
-    def add(self, outcome: Outcome, wanted_gap: float) -> None:
+    def add(self, outcome: CoupledResult, wanted_gap: float) -> None:
         self.count += 1
         self.by_milp += outcome.used_milp
         is_near = outcome.gap_eur <= (wanted_gap + 1e-6) * outcome.stake_eur
@@ -74,7 +73,7 @@ class Engine(ABC):
 
     def start_coupled(self, problem: PoolProblem, coupling: Coupling, plan: Floats) -> Wait:
         """The same as one task. Other aggregators' tasks keep the other workers busy."""
-        outcomes: list[Outcome] = []
+        outcomes: list[CoupledResult] = []
         solve = partial(solve_coupled, problem, coupling, plan, self._effort)
         solved = self._workers.start([lambda: outcomes.append(solve())])
 
@@ -95,7 +94,7 @@ class Engine(ABC):
         may_search: bool,
         write: Callable[[MeterPlan], None],
     ) -> Wait:
-        found: list[tuple[MeterPlan | None, Outcome]] = []
+        found: list[tuple[MeterPlan | None, CoupledResult]] = []
         solve = partial(solve_meter, problem, self._effort, may_search)
         solved = self._workers.start([lambda: found.append(solve())])
 

@@ -6,23 +6,21 @@ quarter hour until done. That is one step.
 
 import numpy as np
 
-from agents.compiled import compiled, indices
-from agents.planning.car import (
-    departure_wish,
-    highest_stock,
-    least_before,
-    most_gain,
-    most_import,
-    quarter_gain,
-    standby_at,
-)
+from agents.planning.compiled import compiled, indices
 from agents.planning.problem import (
     DUST_KWH,
     STEP,
     PoolProblem,
     Record,
     Window,
+    departure_wish,
     grid_energy,
+    highest_stock,
+    least_before,
+    most_gain,
+    most_import,
+    quarter_gain,
+    standby_at,
     stock_change,
 )
 from price_data.arrays import Floats, Ints, Records

@@ -1,34 +1,211 @@
-"""The forecast and the imbalance prices of a scenario."""
+"""The forecast and the imbalance prices of a scenario.
 
-from collections.abc import Callable
+MERGED: What a run says about its forecast.
+MERGED: The imbalance prices of a scenario.
+MERGED: Ask a user's own class for forecasts, and show it only what is published.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from datetime import UTC
 from functools import partial
 from pathlib import PurePath
+from typing import Any
 
+import numpy as np
 import polars as pl
 
-from marketsim.inputs import forecast_notes
-from marketsim.inputs.files import InputFiles
-from marketsim.inputs.imbalance import imbalance_prices
-from marketsim.inputs.own_forecaster import METHOD, OwnForecaster
-from marketsim.inputs.plugins import find_plugin
-from marketsim.inputs.price_loading import download_days_before, hints_of
-from marketsim.inputs.shared import SharedInputs
-from marketsim.keys.scenario import Scenario
-from marketsim.streams import stream
-from price_data.calendars import Calendar
-from price_data.errors import InputError
-from price_data.forecasts.issue_file import read_issues
-from price_data.forecasts.issued import EVERY_MARKET, IssuedForecaster
+from marketsim.inputs import forecasts as forecast_notes
+from marketsim.inputs.files import InputFiles, SharedInputs
+from marketsim.inputs.plugins import Plugin, find_plugin
+from marketsim.inputs.prices import download_days_before, find_price_files, hints_of
+from marketsim.scenario.markets import ForecastKeys
+from marketsim.scenario.scenario import Scenario
+from marketsim.scenario.seeds import stream
+from price_data.arrays import Floats
+from price_data.calendar.gates import Calendar
+from price_data.calendar.markets import rules_of
+from price_data.errors import InputError, NoPricesError
+from price_data.forecasts.forecast import (
+    Coverage,
+    Forecast,
+    Forecaster,
+    PerfectForecast,
+    Question,
+    RecordedForecast,
+    record,
+)
+from price_data.forecasts.issued import EVERY_MARKET, IssuedForecaster, read_issues
 from price_data.forecasts.naive import NaiveForecaster
 from price_data.forecasts.noisy import Noise, NoisyForecaster
-from price_data.forecasts.perfect import Forecast, PerfectForecast
 from price_data.forecasts.published import Published
-from price_data.forecasts.recorded import Forecaster, RecordedForecast, record
-from price_data.formats.vocabulary import IMBALANCE
-from price_data.market_rules import rules_of
-from price_data.prices import Prices
+from price_data.prices.formats.rows import LARGEST_EUR_MWH
+from price_data.prices.formats.vocabulary import IMBALANCE
+from price_data.prices.reader import read_prices
+from price_data.prices.run_prices import Prices, PriceSeries, lay_out_delivered
+
+
+def unused_key_notes(scenario: Scenario) -> list[str]:
+    """They are not refused, so that one scenario can be swept over the kinds."""
+    notes, kind = [], scenario.forecast.kind
+    if unused := scenario.forecast.unused():
+        notes.append(f'Since forecast.kind is "{kind}", {_has_no_effect("forecast", unused)}.')
+    if unused := scenario.imbalance.unused():
+        notes.append(f"Without imbalance.file, {_has_no_effect('imbalance', unused)}.")
+    return notes
+
+
+def accuracy_note(keys: ForecastKeys, origin: str, forecast: RecordedForecast) -> str:
+    what = {
+        "naive": "a naive forecast from published prices",
+        "noisy": "a modelled forecast (the real price plus random error)",
+    }.get(keys.kind, f"the forecast of {origin}")
+    errors = _listed([f"{eur:.2f} €/MWh in {it}" for it, eur in forecast.errors_eur_mwh.items()])
+    return f"Orders are decided on {what}, whose mean absolute error is {errors}."
+
+
+def coverage_notes(origin: str, forecast: RecordedForecast) -> list[str]:
+    parts: Mapping[str, Coverage] = {
+        **{f"the periods traded in {name}": it for name, it in forecast.traded.items()},
+        "the periods that plans only look ahead to": forecast.beyond,
+    }
+    lacking = [f"{_share(it)} of {name}" for name, it in parts.items() if it.missing]
+    if not lacking:
+        return []
+    return [f"{origin} has no forecast for {_listed(lacking)}. The naive forecast stands in there."]
+
+
+def history_notes(published: Published, flat_eur_mwh: float) -> list[str]:
+    first = published.calendar.lineups[0][0].series
+    days = max(map(published.days_before_start, (first, *published.auctions_before(first))))
+    if days >= 7:
+        return []
+    if days:
+        return [
+            f"Prices reach back only {days} day{'s' * (days > 1)} before start, so the first naive "
+            "forecasts rest on less than a week."
+        ]
+    return [
+        "There are no prices before start, so the first naive forecasts rest on few days. Until "
+        f"any price is published, they are a flat {flat_eur_mwh:g} €/MWh."
+    ]
+
+
+def _has_no_effect(table: str, names: Sequence[str]) -> str:
+    verb = "has" if len(names) == 1 else "have"
+    return f"{_listed([f'{table}.{name}' for name in names])} {verb} no effect"
+
+
+def _share(coverage: Coverage) -> str:
+    if coverage.missing == coverage.asked:
+        return "any"
+    return f"{min(100 * coverage.missing / coverage.asked, 99):.2g} %"
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+_KEY = ("imbalance", "file")
+
+
+def imbalance_prices(
+    scenario: Scenario, calendar: Calendar, files: InputFiles
+) -> tuple[PriceSeries, list[str]]:
+    keys = scenario.imbalance
+    assert keys.file
+    for market in calendar.markets:
+        if IMBALANCE in (market.series, market.forecast_series):
+            raise InputError(
+                f'{files.source.place(_KEY)}: imbalance.file gives the series "{IMBALANCE}", which '
+                f"{market.name} uses already. Give that market's series another name."
+            )
+    hints = replace(
+        hints_of(scenario, keys, "imbalance."),
+        market=keys.market,
+        columns=tuple(keys.columns),
+    )
+    try:
+        file = read_prices(find_price_files(_KEY, keys.file, files), hints)
+    except NoPricesError as error:
+        remedy = " Set imbalance.market to the one to take." * ("for market" in str(error))
+        raise InputError(f"{error}{remedy}") from None
+    file = replace(file, frame=file.frame.with_columns(market=pl.lit(IMBALANCE)))
+    fill_gaps = scenario.prices.fill_gaps == "previous_day"
+    series, notes = lay_out_delivered(file, IMBALANCE, calendar, fill_gaps)
+    return series, [*file.notes, *notes]
+
+
+METHOD = "forecast"
+
+
+class OwnForecaster:
+    def __init__(self, plugin: Plugin, published: Published) -> None:
+        self._plugin, self._grid = plugin, published.grid
+        self._forecast = getattr(plugin.create(), METHOD)
+        self._times = self._grid.times(np.arange(published.calendar.horizon_stop))
+        history = _in_order_of_publication(published)
+        self._public_from = history["public_from"].to_numpy()
+        self._history = history.drop("public_from")
+
+    def __call__(self, question: Question) -> Floats:
+        now, _, series, first, stop = question
+        history = self._history.head(int(self._public_from.searchsorted(now, "right")))
+        moment, times = self._grid.moment(now).astimezone(UTC), self._times[first:stop]
+        when = f" for {series} at the gate of {self._grid.label(now)}"
+        with self._plugin.blamed(when):
+            returned = self._forecast(moment, series, times, history)
+        try:
+            return _as_prices(returned, stop - first)
+        except _ReturnError as error:
+            raise InputError(
+                f"{self._plugin.origin}: {self._plugin.name}.{METHOD} returned {error}{when}. It "
+                f"must return a price in €/MWh for each of the {stop - first} times, as a list, "
+                "array or Series."
+            ) from None
+
+
+class _ReturnError(Exception):
+    """Says what was returned instead of prices."""
+
+
+def _in_order_of_publication(published: Published) -> pl.DataFrame:
+    frames = []
+    for series, eur_mwh in published.eur_mwh.items():
+        at = np.flatnonzero(~np.isnan(eur_mwh))
+        columns = {
+            "time": published.grid.times(at + published.first),
+            "market": pl.repeat(series, len(at), dtype=pl.String, eager=True),
+            "price": eur_mwh[at],
+            "public_from": published.public_from[series][at],
+        }
+        frames.append(pl.DataFrame(columns))
+    return pl.concat(frames).sort("public_from", maintain_order=True).rechunk()
+
+
+def _as_prices(returned: Any, count: int) -> Floats:
+    kind = "None" if returned is None else f"a value of type {type(returned).__name__}"
+    try:
+        cells = np.asarray(returned)
+        if cells.shape[1:] == (1,):
+            cells = cells[:, 0]
+        is_numeric = cells.dtype.kind in "fiu" or (
+            cells.dtype.kind == "O" and not any(isinstance(it, str | bool) for it in cells.flat)
+        )
+        values = cells.astype(float) if is_numeric else None
+    except (TypeError, ValueError, OverflowError):
+        raise _ReturnError(f"{kind} that does not hold numbers") from None
+    if cells.ndim != 1:
+        raise _ReturnError(f"a table of shape {cells.shape}" if cells.ndim else kind)
+    if values is None:
+        raise _ReturnError(f"{kind} that does not hold numbers")
+    if len(values) != count:
+        raise _ReturnError(f"{len(values)} prices")
+    if (is_wild := np.abs(values) > LARGEST_EUR_MWH).any():
+        raise _ReturnError(f"{values[is_wild][0]:g}, which is beyond any market's limits,")
+    return values
+
 
 _HISTORY_DAYS = 12 * 7
 """Enough for the most like days that can be asked for, if they are weekends."""

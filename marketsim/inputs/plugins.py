@@ -12,9 +12,9 @@ from types import ModuleType
 from typing import Any
 
 from marketsim.inputs.files import InputFiles
-from marketsim.keys.errors import Key
+from marketsim.scenario.messages import Key
 from price_data.errors import InputError, suggest
-from price_data.text_file import read_text
+from price_data.files.reading import read_text
 
 
 @dataclass(frozen=True)

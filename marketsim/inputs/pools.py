@@ -1,35 +1,92 @@
-"""The pools of a scenario, with their cars and trips."""
+"""The pools of a scenario, with their cars and trips.
 
+MERGED: Draw what a pool's drivers do unannounced.
+"""
+
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from agents.pool import Battery, Cars, Pool, Wishes
+from agents.portfolio.pool import BatteryOptions, Cars, Pool, Wishes
+from agents.portfolio.trips import (
+    EARLY_DEPARTURE,
+    FORGOTTEN_PLUG,
+    LATE_RETURN,
+    Itineraries,
+    Surprises,
+)
 from marketsim.inputs.fees import tariff_of
-from marketsim.inputs.files import InputFiles
-from marketsim.inputs.shared import SharedInputs
-from marketsim.inputs.surprises import draw_surprises
+from marketsim.inputs.files import InputFiles, SharedInputs
+from marketsim.inputs.premises.chargers import cars_of, points_of, usual_size
+from marketsim.inputs.premises.files import PremisesFiles
+from marketsim.inputs.premises.reader import PremisesReader, climate_doubts
 from marketsim.inputs.vehicle_file import alike, read_vehicles
-from marketsim.keys.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
-from marketsim.keys.premises import MOST_CARS, HomeKeys, SiteKeys
-from marketsim.keys.scenario import Scenario
-from marketsim.limits import check_fleets
 from marketsim.mobility.generator import generate
 from marketsim.mobility.groups import KINDS
 from marketsim.mobility.options import Options, parse_columns
-from marketsim.mobility.pool_profiles import profiles_of
 from marketsim.mobility.profile_file import first_by_name, read_profiles
 from marketsim.mobility.profiles import Profiles, parked
 from marketsim.mobility.sources import files_in, find_source
-from marketsim.premises.cars import cars_of, usual_size
-from marketsim.premises.doubts import climate_doubts
-from marketsim.premises.files import PremisesFiles
-from marketsim.premises.points import points_of
-from marketsim.premises.reader import PremisesReader
-from price_data.calendars import Calendar
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_HOURS, STEPS_PER_DAY
-from price_data.zones import clock_or_exchange, local_clock
+from marketsim.mobility.weeks import profiles_of
+from marketsim.scenario.limits import check_fleets
+from marketsim.scenario.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
+from marketsim.scenario.premises import MOST_CARS, HomeKeys, SiteKeys
+from marketsim.scenario.scenario import Scenario
+from marketsim.scenario.seeds import stream
+from price_data.arrays import Floats, Ints
+from price_data.calendar.gates import Calendar
+from price_data.calendar.time_grid import EXCHANGE_CLOCK
+from price_data.calendar.zones import clock_or_exchange, local_clock
+from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
+
+
+def draw_surprises(
+    keys: PoolKeys, trips: Itineraries, names: Sequence[str], seed: int
+) -> Surprises | None:
+    """A stay takes the same draws at any probability, so a higher one only adds surprises."""
+    if not keys.has_surprises:
+        return None
+    cars = []
+    for name, low, high in zip(names, trips.offsets, trips.offsets[1:], strict=False):
+        changes = np.flatnonzero(np.diff(trips.charger[low:high] > 0, prepend=False, append=False))
+        arrives, leaves = (
+            np.append(trips.first_step[low:high], trips.stop)[changes].reshape(-1, 2).T
+        )
+        draws = stream(seed, keys.name, name, "surprises").random((len(arrives), 5))
+        cars.append(_of_one_car(keys, arrives, leaves, trips.stop, draws.T))
+    offsets = np.cumsum([0, *(car.shape[1] for car in cars)])
+    first, stop, kind = np.hstack(cars)
+    delay = max(round(keys.late_return_hours * STEPS_PER_HOUR), 1)
+    return Surprises(offsets, first.copy(), stop.copy(), kind.copy(), delay)
+
+
+def _of_one_car(keys: PoolKeys, arrives: Ints, leaves: Ints, known: int, draws: Floats) -> Ints:
+    """Rows of first step, stop and kind. A quarter hour of each stay remains."""
+    has_arrival, has_departure = arrives > 0, leaves < known
+    is_late = has_arrival & (draws[0] < keys.late_return_probability)
+    is_early = has_departure & (draws[1] < keys.early_departure_probability)
+    forgets = has_arrival & (draws[2] < keys.forgotten_plug_probability)
+    back = np.minimum(arrives + is_late * _steps(draws[3], keys.late_return_hours), leaves - 1)
+    gone = np.maximum(leaves - is_early * _steps(draws[4], keys.early_departure_hours), back + 1)
+    parts = [
+        (arrives, back, LATE_RETURN),
+        (back, np.where(forgets, gone, back), FORGOTTEN_PLUG),
+        (gone, leaves, EARLY_DEPARTURE),
+    ]
+    rows = np.hstack([(first, stop, np.full(len(first), kind)) for first, stop, kind in parts])
+    rows = rows[:, rows[0] < rows[1]].astype(np.int64)
+    return np.asarray(rows[:, np.argsort(rows[0])])
+
+
+def _steps(draws: Floats, mean_hours: float) -> Ints:
+    """Geometric: each further quarter hour is as likely as the one before."""
+    goes_on = 1 - 1 / (mean_hours * STEPS_PER_HOUR)
+    if goes_on <= 0:
+        return np.ones(len(draws), int)
+    return np.asarray(1 + np.floor(np.log1p(-draws) / np.log(goes_on)), int)
+
 
 _ABSENCE_STEPS = 14 * STEPS_PER_DAY
 """How far past the last horizon profiles reach, so that an absence is seen to its end."""
@@ -199,6 +256,6 @@ def _wishes(keys: PoolKeys) -> Wishes:
     return Wishes(*socs, keys.departure_trip_factor)
 
 
-def _battery(keys: PoolKeys, rainflow: bool) -> Battery:
-    given = keys.model_dump(include={field.name for field in fields(Battery)})
-    return Battery(**given, counts_cycles=rainflow or keys.battery_eur_kwh > 0)
+def _battery(keys: PoolKeys, rainflow: bool) -> BatteryOptions:
+    given = keys.model_dump(include={field.name for field in fields(BatteryOptions)})
+    return BatteryOptions(**given, counts_cycles=rainflow or keys.battery_eur_kwh > 0)

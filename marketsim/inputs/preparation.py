@@ -2,29 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from agents.pool import Pool
-from marketsim.inputs.fee_regimes import regime_of
-from marketsim.inputs.files import InputFile, InputFiles
+from agents.portfolio.pool import Pool
+from marketsim.inputs.checks import check_depth, check_pools, option_notes, own_strategies_of
+from marketsim.inputs.fees import regime_of
+from marketsim.inputs.files import InputFile, InputFiles, SharedInputs
 from marketsim.inputs.forecasts import foresight_of
-from marketsim.inputs.option_checks import check_depth, check_pools, option_notes, own_strategies_of
 from marketsim.inputs.plugins import Plugin
 from marketsim.inputs.pools import PoolReader
+from marketsim.inputs.premises.files import with_period_of_files
 from marketsim.inputs.prices import PriceReader
 from marketsim.inputs.reference import Reference, reference_of
-from marketsim.inputs.shared import SharedInputs
-from marketsim.keys.pools import PoolKeys
-from marketsim.keys.premises import HomeKeys
-from marketsim.keys.scenario import FLEET_TABLES, Scenario
-from marketsim.keys.scenario_file import Source
-from marketsim.premises.period import with_period_of_files
-from price_data.calendars import Calendar
-from price_data.forecasts.perfect import Forecast
-from price_data.prices import Prices
-
-if TYPE_CHECKING:
-    from marketsim.system.inputs import SystemInputs
+from marketsim.scenario.pools import PoolKeys
+from marketsim.scenario.premises import HomeKeys
+from marketsim.scenario.reader import ScenarioSource
+from marketsim.scenario.scenario import FLEET_TABLES, Scenario
+from price_data.calendar.gates import Calendar
+from price_data.forecasts.forecast import Forecast
+from price_data.prices.run_prices import Prices
 
 
 @dataclass(frozen=True)
@@ -57,17 +53,9 @@ class Inputs:
         return names + self.generated.get(pool.name, [])
 
 
-def prepare_run(
-    scenario: Scenario, source: Source, shared: SharedInputs | None = None
-) -> "Inputs | SystemInputs":
-    if scenario.system is None:
-        return prepare(scenario, source, shared)
-    from marketsim.system.inputs import prepare_system
-
-    return prepare_system(scenario, source, shared or SharedInputs())
-
-
-def prepare(scenario: Scenario, source: Source, shared: SharedInputs | None = None) -> Inputs:
+def prepare(
+    scenario: Scenario, source: ScenarioSource, shared: SharedInputs | None = None
+) -> Inputs:
     """For a run on given prices."""
     files, shared = InputFiles(source), shared or SharedInputs()
     scenario = with_period_of_files(scenario, source, shared)

@@ -1,30 +1,228 @@
-"""The period, calendar and prices of a scenario."""
+"""The period, calendar and prices of a scenario.
 
+MERGED: Read or download the prices that a scenario names.
+MERGED: Carry out `prices.model_intraday`, and say what came of it.
+"""
+
+import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from functools import partial
+from pathlib import Path
 from typing import NoReturn
 
-from marketsim.inputs.files import InputFiles
-from marketsim.inputs.modelled_prices import model_missing, model_remedy, modelling_notes
-from marketsim.inputs.price_loading import load_prices
-from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
-from marketsim.keys.scenario import Scenario
-from marketsim.limits import check_days
-from marketsim.streams import stream
-from price_data import lineups
-from price_data.calendars import Calendar
-from price_data.errors import InputError
-from price_data.formats.vocabulary import zone_code
-from price_data.gaps import lay_out
-from price_data.market_rules import Rule, rules_of, select
-from price_data.markets import Lineup
-from price_data.price_set import PriceSet
-from price_data.prices import Prices
-from price_data.product_lengths import fit_lengths
-from price_data.synthetic import synthetic_prices
-from price_data.timegrid import STEP, TimeGrid, days_of
-from price_data.views import CalendarError
+import polars as pl
+
+from marketsim.inputs.files import InputFile, InputFiles
+from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
+from marketsim.scenario.limits import check_days
+from marketsim.scenario.markets import ForecastKeys, ImbalanceKeys, PricesKeys
+from marketsim.scenario.messages import Key
+from marketsim.scenario.scenario import Scenario
+from marketsim.scenario.seeds import stream
+from price_data.calendar.gates import Calendar, CalendarError
+from price_data.calendar.markets import Lineup, MarketRule, market_names, rules_of, select
+from price_data.calendar.time_grid import TimeGrid, days_of
+from price_data.errors import InputError, NoPricesError
+from price_data.prices import market_choice as lineups
+from price_data.prices.formats.export import PriceHints
+from price_data.prices.formats.vocabulary import zone_code
+from price_data.prices.intraday_model.drawing import (
+    days_read,
+    idas_begin,
+    missing_series,
+    patchy_series,
+    with_modelled,
+)
+from price_data.prices.intraday_model.equations import FOLLOWS
+from price_data.prices.market_choice import fit_lengths
+from price_data.prices.price_set import PriceSet, PriceSource
+from price_data.prices.reader import files_in, read_prices
+from price_data.prices.run_prices import Prices, lay_out
+from price_data.prices.synthetic import synthetic_prices
+from price_data.time_units import STEP
+
+_DOWNLOADED_AS = {"intraday_auction": "ida1"}
+_KEY = ("prices", "file")
+
+
+def load_prices(scenario: Scenario, files: InputFiles) -> PriceSet:
+    """Those of one zone."""
+    keys = scenario.prices
+    if keys.file is None:
+        return _download(scenario, files)
+    prices = _read(scenario, files)
+    if len(prices.zones) > 1:
+        raise InputError(
+            f"{prices.name}: there are prices for {len(prices.zones)} zones. "
+            f"Set prices.zone to one of: {', '.join(prices.zones[:60])}."
+        )
+    return prices
+
+
+def zones_in_files(scenario: Scenario, files: InputFiles) -> list[str]:
+    return _read(scenario, files).zones
+
+
+def _read(scenario: Scenario, files: InputFiles) -> PriceSet:
+    keys = scenario.prices
+    assert keys.file
+    written = [keys.file] if isinstance(keys.file, str) else keys.file
+    paths = [path for each in written for path in find_price_files(_KEY, each, files)]
+    hints = hints_of(scenario, keys, "prices.")
+    return read_prices(paths, replace(hints, market=keys.market, columns=tuple(keys.columns)))
+
+
+def hints_of(
+    scenario: Scenario, keys: PricesKeys | ForecastKeys | ImbalanceKeys, key_prefix: str
+) -> PriceHints:
+    """For the file that these keys name."""
+    return PriceHints(
+        zone=scenario.prices.zone,
+        strategy=scenario.prices.strategy,
+        unit=keys.unit,
+        rates=_rates(scenario),
+        timezone=keys.timezone,
+        date_order=keys.date_order,
+        prefer=scenario.prices.prefer,
+        key_prefix=key_prefix,
+    )
+
+
+def find_price_files(key: Key, written: str, files: InputFiles) -> Sequence[Path]:
+    inside = files_in(path := files.source.resolve(key, written))
+    names = [written] if inside == [path] else [str(each.absolute()) for each in inside]
+    return [files.find(key, name) for name in names]
+
+
+def download_days_before(scenario: Scenario, files: InputFiles, days: int) -> pl.DataFrame | None:
+    """The rows of the days before `start`, if `prices.source` has any."""
+    assert scenario.start
+    first, last = scenario.start - timedelta(days), scenario.start - timedelta(1)
+    try:
+        return _fetch(scenario, files, first, last).frame
+    except NoPricesError:
+        return None
+
+
+def _rates(scenario: Scenario) -> dict[str, float]:
+    return {currency.upper(): rate for currency, rate in scenario.prices.rates.items()}
+
+
+def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
+    keys, start, end = scenario.prices, scenario.start, scenario.end
+    assert keys.source
+    if not (keys.zone and start and end) or start > end:
+        raise InputError(
+            f"{files.source.place(('prices', 'source'))}: prices.source needs prices.zone, "
+            "start, and an end that is not before it."
+        )
+    last = end + timedelta(scenario.trading.horizon_days)
+    if keys.model_intraday:
+        start, last = days_read(start, last)
+    return _fetch(scenario, files, start, last)
+
+
+def _fetch(scenario: Scenario, files: InputFiles, first: date, last: date) -> PriceSet:
+    from price_data.prices.download.fetch import SOURCES, download_prices
+
+    keys = scenario.prices
+    assert keys.source and keys.zone
+    wanted = {_DOWNLOADED_AS.get(name, name) for name in scenario.trading.markets or []}
+    markets: list[str] = [name for name in ("day_ahead", "ida1", "ida2", "ida3") if name in wanted]
+    if keys.model_intraday:
+        # Real prices come before modelled ones, and shape them whether they are traded or not.
+        markets = list(SOURCES[keys.source].markets if last >= idas_begin() else ["day_ahead"])
+    download = download_prices(
+        keys.source,
+        keys.zone,
+        first,
+        last,
+        markets or ["day_ahead"],
+        _rates(scenario),
+        key_prefix="prices.",
+        prefer=keys.prefer,
+    )
+    digest = hashlib.sha256(download.rows.write_csv().encode()).hexdigest()
+    files.found.append(InputFile("prices.source", Path(keys.source), digest))
+    source = PriceSource(f"the download from {keys.source}", keys.source)
+    return PriceSet.of(download.rows, source, (*download.notes, f"Prices: {download.credit}"))
+
+
+_FITTED_ZONE = "DE_LU"
+_TWINS = {"intraday_auction", "ida1"}
+
+
+def model_missing(scenario: Scenario, file: PriceSet) -> PriceSet:
+    """The file, with the intraday series that the scenario's markets lack."""
+    if not (days := file.days("day_ahead")):
+        raise InputError(
+            f"{file.name}: prices.model_intraday needs a day_ahead series, and there is only "
+            f"{', '.join(file.series[:12])}. Add it, or take the key out."
+        )
+    first = max(scenario.start or FIRST_DAY, min(days))
+    last = min(scenario.end or LAST_DAY, max(days))
+    if first > last:
+        return file  # The period is refused later, as it is without the model.
+    rules, period = _rules(scenario, file), TimeGrid(first, last)
+    file = replace(file, notes=(*file.notes, *_patchy_notes(file, rules, period)))
+    if not (missing := missing_series(file, rules, period, scenario.trading.horizon_days)):
+        return file
+    streams = partial(stream, scenario.seed, "intraday", file.zones[0])
+    return with_modelled(file, missing, scenario.trading.calendar, streams)
+
+
+def modelling_notes(prices: Prices) -> list[str]:
+    if not prices.modelled:
+        return ["prices.model_intraday found no series to model."]
+    notes = []
+    if prices.zone != _FITTED_ZONE:
+        notes.append(
+            f"The intraday model is fitted to German prices, and is not validated for "
+            f"{prices.zone}."
+        )
+    if real := [name for name in FOLLOWS if (it := prices.series.get(name)) and it.has("file")]:
+        notes.append(
+            f"Real prices ({', '.join(real)}) stand beside modelled ones "
+            f"({', '.join(prices.modelled)}), so the spreads between them are modelled too. "
+            "prices.parquet has the origin of each price."
+        )
+    return notes
+
+
+def model_remedy(
+    scenario: Scenario, file: PriceSet, rules: Sequence[MarketRule], grid: TimeGrid
+) -> str:
+    """What a refusal for lack of prices should add about the model, if anything."""
+    if scenario.prices.model_intraday:
+        return "".join(f" {note}" for note in _patchy_notes(file, rules, grid))
+    due = [rule for rule in rules if rule.is_due(grid)]
+    missing = missing_series(file, due, grid, 0).keys() & {rule.market.series for rule in due}
+    if not (missing and file.days("day_ahead")):
+        return ""
+    names = ", ".join(sorted(missing))
+    return f" prices.model_intraday = true would model {names} from day-ahead prices."
+
+
+def _patchy_notes(file: PriceSet, rules: Sequence[MarketRule], period: TimeGrid) -> list[str]:
+    if not (patchy := patchy_series(file, rules, period)):
+        return []
+    return [
+        f"A series with prices for part of {period.start} to {period.end} is not modelled: "
+        f"{', '.join(patchy)}. To model it, choose days on which it has none."
+    ]
+
+
+def _rules(scenario: Scenario, file: PriceSet) -> list[MarketRule]:
+    own = scenario.own_rules
+    names = scenario.trading.markets
+    if names is None:
+        # Real prices under one name of the afternoon auction serve under the other, too.
+        unnamed = _TWINS - {*file.series} if _TWINS & {*file.series} else set()
+        names = [name for name in market_names(own) if name not in unnamed]
+    return select(rules_of(scenario.trading.calendar, file.zones[0], own), names, own)
+
 
 _SYNTHETIC_START = date(2019, 1, 1)
 _SYNTHETIC_DAYS = 28
@@ -80,10 +278,10 @@ class PriceReader:
         calendar, lengths = fit_lengths(calendar, rules, prices)
         return calendar, replace(prices, notes=(*self.notes, *prices.notes, *lengths))
 
-    def _rules(self, zone: str) -> list[Rule]:
+    def _rules(self, zone: str) -> list[MarketRule]:
         return rules_of(self.scenario.trading.calendar, zone, self.own)
 
-    def _markets_with_prices(self, rules: list[Rule], file: PriceSet) -> list[str]:
+    def _markets_with_prices(self, rules: list[MarketRule], file: PriceSet) -> list[str]:
         """The first market in the file sets the period, and others join if they span it."""
         every = sorted([*rules, *rules_of("auto", "", self.own)], key=lambda it: it.market.rank)
         names = list(dict.fromkeys(it.market.name for it in every if file.days(it.market.series)))
@@ -111,7 +309,7 @@ class PriceReader:
                 )
         return chosen
 
-    def _period(self, rules: list[Rule], file: PriceSet) -> TimeGrid:
+    def _period(self, rules: list[MarketRule], file: PriceSet) -> TimeGrid:
         start, end = self.scenario.start, self.scenario.end
         if start and end:
             return self._grid(start, end, "")
@@ -136,7 +334,7 @@ class PriceReader:
             raise InputError(f"{place}: end ({end}) lies before start ({start}).{remark}")
         return TimeGrid(start, end)
 
-    def _at_hand(self, rules: list[Rule], file: PriceSet, grid: TimeGrid) -> list[Rule]:
+    def _at_hand(self, rules: list[MarketRule], file: PriceSet, grid: TimeGrid) -> list[MarketRule]:
         days = days_of(grid.start, grid.days + self.scenario.trading.horizon_days)
         fitted = []
         for rule in rules:
@@ -156,7 +354,7 @@ class PriceReader:
                 )
         return fitted
 
-    def _require_prices(self, rules: Sequence[Rule], file: PriceSet, grid: TimeGrid) -> None:
+    def _require_prices(self, rules: Sequence[MarketRule], file: PriceSet, grid: TimeGrid) -> None:
         zone, (begin, stop) = file.zones[0], file.extent()
         first, last = begin.date(), (stop - STEP).date()
         if grid.start < first or grid.end > last:
@@ -173,7 +371,9 @@ class PriceReader:
                     f"trading.markets.{model_remedy(self.scenario, file, rules, grid)}"
                 )
 
-    def _lineups(self, rules: list[Rule], names: Sequence[str], grid: TimeGrid) -> list[Lineup]:
+    def _lineups(
+        self, rules: list[MarketRule], names: Sequence[str], grid: TimeGrid
+    ) -> list[Lineup]:
         for name in names:
             its = [rule for rule in rules if rule.market.name == name]
             if not any(rule.is_due(grid) for rule in its):

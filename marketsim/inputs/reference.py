@@ -1,21 +1,193 @@
-"""What a back-test compares each pool with."""
+"""What a back-test compares each pool with.
+
+MERGED: Price the fleet's metered charging, and share it out among the simulated cars.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from agents.pool import Pool
-from marketsim.inputs.files import InputFiles
-from marketsim.inputs.metered_reference import MeteredBill, metered_bills
-from marketsim.inputs.shared import SharedInputs
-from marketsim.keys.reference import ReferenceKeys
-from marketsim.keys.scenario import Scenario
-from marketsim.schemas.trading import YEARLY_BILL
-from price_data.calendars import Calendar
-from price_data.prices import Prices
+from agents.portfolio.pool import Pool
+from marketsim.inputs.files import InputFiles, SharedInputs
+from marketsim.inputs.meters.meter import Meters, check_coverage, match_meters
+from marketsim.inputs.meters.meter_file import find_headings, read_meter_file
+from marketsim.inputs.meters.records import holds_records, read_record_meters
+from marketsim.mobility.options import Options, parse_columns
+from marketsim.scenario.scenario import ReferenceKeys, Scenario
+from price_data.arrays import Floats
+from price_data.calendar.gates import Calendar
+from price_data.calendar.zones import clock_or_exchange
+from price_data.errors import InputError
+from price_data.prices.run_prices import Prices
+from price_data.tables.batches import TableFile
+from price_data.tariffs.tariff import CHARGING_PLACES
+
+_FAR_APART = 1.25
+
+
+@dataclass(frozen=True)
+class MeteredBill:
+    """What the meters of one pool measured during the run, and what that cost."""
+
+    kwh: float
+    eur: float
+    kwh_by_vehicle: Floats
+    """0 for a car without a meter of its own."""
+    eur_by_vehicle: Floats
+    fixed_eur: float
+    """The pool's yearly fees for one car during the run. A contract has none."""
+
+    def eur_mwh(self) -> Floats:
+        """The mean price of each car's own charging, or else of its pool's."""
+        mean = np.full(len(self.kwh_by_vehicle), self.eur / self.kwh)
+        has_own = self.kwh_by_vehicle > 0
+        np.divide(self.eur_by_vehicle, self.kwh_by_vehicle, out=mean, where=has_own)
+        return np.asarray(1000 * mean)
+
+    def described(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+
+def metered_bills(
+    scenario: Scenario,
+    calendar: Calendar,
+    prices: Prices,
+    pools: Sequence[Pool],
+    files: InputFiles,
+    shared: SharedInputs,
+) -> tuple[dict[str, MeteredBill], list[str]]:
+    """The bill of each pool, and the run's notes."""
+    keys, grid = scenario.reference, calendar.grid
+    path, read = _read(scenario, prices.zone, pools, files, shared)
+    matches = match_meters(path, read, {pool.name: pool.vehicle_names for pool in pools})
+    way_out = "set reference.skip_gaps = true"
+    notes = [*read.notes, *matches.notes]
+    notes += check_coverage(path, matches.used, grid, keys.skip_gaps, way_out)
+    bills, needs = {}, {}
+    for index, pool in enumerate(pools):
+        eur_kwh = _eur_mwh(scenario, calendar, prices, pool, index, notes) / 1000
+        own, total = np.zeros((len(pool.weights), 2)), np.zeros(2)
+        for meter, car in matches.by_pool[pool.name]:
+            kwh = meter.kwh_by_step(grid)
+            total += (amounts := np.array([kwh.sum(), (kwh * eur_kwh).sum()]))
+            if car is not None:
+                own[car] += amounts
+        if not total[0]:
+            raise InputError(
+                f'{path}: there is no charging of pool "{pool.name}" from {grid.start} to '
+                f"{grid.end}, so there is nothing to compare with."
+            )
+        fixed_eur = _fixed_eur(pool) if keys.price_eur_mwh is None else 0.0
+        bills[pool.name] = MeteredBill(total[0], total[1], own[:, 0], own[:, 1], fixed_eur)
+        # A meter measures real cars, however many more they stand for.
+        counts = pool.weights / pool.scale
+        if cars := [car for _, car in matches.by_pool[pool.name] if car is not None]:
+            counts = np.isin(np.arange(len(counts)), cars).astype(float)
+        needs[pool.name] = float(_driving_need_kwh(pool, grid.steps) @ counts)
+    basis = _basis(scenario, path, bills, needs, matches.is_shared)
+    return bills, [*basis, *(f"{path.name}: {note}" for note in notes)]
+
+
+def _read(
+    scenario: Scenario, zone: str, pools: Sequence[Pool], files: InputFiles, shared: SharedInputs
+) -> tuple[Path, Meters]:
+    keys = scenario.reference
+    assert keys.file
+    path = files.find(("reference", "file"), keys.file)
+    options = Options(
+        prefix="reference.",
+        timezone=keys.timezone,
+        date_order=keys.date_order,
+        columns=parse_columns(keys.columns, files.source.place(("reference", "columns"))),
+        default_clock=clock_or_exchange(zone),
+    )
+    powers = {
+        (each, name): kw
+        for pool in pools
+        for each in (pool.name, None)
+        for name, kw in zip(pool.vehicle_names, pool.cars.charge_kw.tolist(), strict=True)
+    }
+    usual_kw = float(np.median(list(powers.values())))
+
+    def read() -> Meters:
+        file = TableFile(path, lambda rows: find_headings(rows, options))
+        if holds_records(file, options):
+            return read_record_meters(file, options, lambda *car: powers.get(car, usual_kw))
+        return read_meter_file(file, options, {name for _, name in powers})
+
+    return path, shared.get((files.found[-1], options, powers), files, read)
+
+
+def _eur_mwh(
+    scenario: Scenario, calendar: Calendar, prices: Prices, pool: Pool, index: int, notes: list[str]
+) -> Floats:
+    """What a metered MWh costs in each step."""
+    market = np.zeros(calendar.grid.steps)
+    if scenario.reference.price_eur_mwh is not None:
+        return market + scenario.reference.price_eur_mwh
+    for first, steps in calendar.first_market_steps().items():
+        market[steps] = prices.of_market(calendar, first.name, False, False)[steps]
+    rates = pool.tariff.rates(0, market)
+    by_place = np.broadcast_to(rates.buy_eur_mwh, (len(CHARGING_PLACES), len(market)))
+    places = scenario.fleets[index].charge_at or ["home"]
+    first_place, *others = (by_place[CHARGING_PLACES.index(place)] for place in places)
+    if any((other != first_place).any() for other in others):
+        notes.append(
+            f'Pool "{pool.name}" pays the fees at {places[0]}, the first of its charge_at.'
+        )
+    return np.asarray(first_place + rates.traded_eur_mwh)
+
+
+def _fixed_eur(pool: Pool) -> float:
+    costs = pool.tariff.fixed_costs
+    due = (each for each in costs if not each.strategies or "unmanaged" in each.strategies)
+    return float(sum(each.eur_by_day.sum() for each in due))
+
+
+def _driving_need_kwh(pool: Pool, steps: int) -> Floats:
+    """For each car, what its driving during the run takes at a charger."""
+    trips = pool.itineraries
+    ends = np.append(trips.first_step[1:], steps)
+    ends[trips.offsets[1:] - 1] = steps
+    kwh = trips.driving_kwh * (ends.clip(0, steps) - trips.first_step.clip(0, steps))
+    return np.asarray(np.add.reduceat(kwh, trips.offsets[:-1]) / pool.cars.charge_efficiency)
+
+
+def _basis(
+    scenario: Scenario,
+    path: Path,
+    bills: dict[str, MeteredBill],
+    needs: dict[str, float],
+    is_shared: bool,
+) -> list[str]:
+    keys, kwh = scenario.reference, [bill.kwh for bill in bills.values()]
+    price = 1000 * sum(bill.eur for bill in bills.values()) / sum(kwh)
+    paid = f"the first market's prices with fees ({price:.2f} €/MWh on average)"
+    if keys.price_eur_mwh is not None:
+        paid = f"the contract's {keys.price_eur_mwh:g} €/MWh"
+    if base := keys.base_eur_per_vehicle_year:
+        paid += f" and {base:g} € a car and year"
+    metered, needed = kwh[0] if is_shared else sum(kwh), sum(needs.values())
+    notes = [
+        f"The saving is against the charging in {path.name} at {paid}, scaled from the metered "
+        f"{metered:,.0f} kWh to what the simulated cars need ({needed:,.0f} kWh for their driving)."
+    ]
+    pairs = {"": (metered, needed)}
+    if not is_shared and len(bills) > 1:
+        pairs = {f' of pool "{name}"': (bills[name].kwh, needs[name]) for name in bills}
+    for whose, amounts in pairs.items():
+        if max(amounts) > _FAR_APART * min(amounts):
+            notes.append(
+                f"The metered and the simulated energy{whose} lie far apart ({amounts[0]:,.0f} and "
+                f"{amounts[1]:,.0f} kWh), so the saving is not that of the metered fleet. Check "
+                "the pool's size and mobility, and the file's unit."
+            )
+    return notes
+
 
 _LEAST_LIKELY_EUR_MWH = 1
 
@@ -34,9 +206,7 @@ class Reference:
     """What `yearly_eur` has billed. A run need not report `unmanaged`, but its audit needs this."""
 
     def yearly_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
-        """Each car's yearly bill, given the cars' logbooks under `unmanaged`."""
-        if self.keys.kind == "unmanaged":
-            return unmanaged[YEARLY_BILL]
+        """Return each car's yearly bill under the contract, from its unmanaged logbook."""
         stored_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
         cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
         self._cars[pool] = cars.to_dict(as_series=False)

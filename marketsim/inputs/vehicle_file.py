@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from agents.pool import Cars
-from marketsim.keys.pools import CAR_KEYS, VehicleKeys
+from agents.portfolio.pool import Cars
 from marketsim.mobility.headings import read_flags
+from marketsim.scenario.pools import CAR_KEYS, VehicleKeys
 from price_data.errors import InputError, listed
-from price_data.table import Table, no_rows
-from price_data.table_numbers import read_numbers
-from price_data.table_reader import find_columns, naming, open_sheet
+from price_data.tables.reader import find_columns, naming, open_sheet
+from price_data.tables.table import Table, no_rows, read_numbers
 
 _ALIASES = {
     "vehicle": ["vehicle_id", "name", "car", "id", "fahrzeug"],

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 from scipy.spatial.distance import cdist
 
-from marketsim.mobility.diary import Fleet
+from marketsim.mobility.diary import FleetDiaries
 from marketsim.mobility.profiles import HOME, WORK
 from marketsim.mobility.weeks import Week, usual_week
-from marketsim.streams import stream
+from marketsim.scenario.seeds import stream
 from price_data.arrays import Floats, Ints
 
 _FRAME_HOURS = 6
@@ -19,7 +19,7 @@ _MOST_ROUNDS = 300
 
 @dataclass(frozen=True)
 class Clustering:
-    fleet: Fleet
+    fleet: FleetDiaries
     """The representatives, each with the weight of its cluster."""
     fit: pl.DataFrame
     """As the paper's Table 1: for each place, the mean shares and the features' deviations."""
@@ -33,7 +33,7 @@ def features(week: Week) -> Floats:
     return np.concatenate([frames[:, HOME], frames[:, WORK]])
 
 
-def cluster(fleet: Fleet, count: int, seed: int) -> Clustering:
+def cluster(fleet: FleetDiaries, count: int, seed: int) -> Clustering:
     """There are fewer than `count` clusters only if fewer cars differ."""
     weeks = [usual_week(diary) for diary in fleet.diaries]
     points, weights = np.array([features(week) for week in weeks]), fleet.weights
@@ -47,7 +47,7 @@ def cluster(fleet: Fleet, count: int, seed: int) -> Clustering:
     kwh = np.array([week.kwh_per_year for week in weeks])
     means = [np.average(points, 0, weights), np.average(points[chosen], 0, totals)]
     return Clustering(
-        Fleet(diaries, fleet.notes),
+        FleetDiaries(diaries, fleet.notes),
         _fit(*means),
         (float(np.average(kwh, 0, weights)), float(np.average(kwh[chosen], 0, totals))),
     )

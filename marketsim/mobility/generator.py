@@ -1,21 +1,180 @@
-"""Synthetic commuter and non-commuter profiles. A car's year is the same in any run of its seed."""
+"""Synthetic commuter and non-commuter profiles. A car's year is the same in any run of its seed.
+
+MERGED: Synthetic drivers, each with habits drawn around those of a group.
+MERGED: A calendar year of synthetic tours: out from home, a stay, and back.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import date, timedelta
+from typing import Any
 from weakref import WeakValueDictionary
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
 
-from marketsim.mobility.diary import UNKNOWN, Diary, Fleet, Steps
-from marketsim.mobility.drivers import draw_drivers
+from marketsim.mobility.consumption import speed_factor, usual_speed_kmh
+from marketsim.mobility.diary import UNKNOWN, Diary, FleetDiaries, Steps, midnight
 from marketsim.mobility.groups import KINDS, Group, members
-from marketsim.mobility.profiles import DRIVING, HOME, Profiles, numbered
-from marketsim.mobility.tours import DRAWS_PER_DAY, Tours, draw_tours
-from marketsim.mobility.wall_clock import midnight
-from marketsim.streams import stream
-from price_data.arrays import Floats, Ints
-from price_data.timegrid import EXCHANGE_CLOCK, STEPS_PER_HOUR, TimeGrid, days_in
+from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK, Profiles, numbered
+from marketsim.scenario.seeds import stream
+from price_data.arrays import Bools, Floats, Ints
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid, days_in
+from price_data.time_units import STEPS_PER_HOUR
+
+_BLOCK = 5
+"""Drivers come in blocks that span each habit's range and meet their groups' averages together."""
+
+
+@dataclass(frozen=True)
+class Drivers:
+    """Each field is a column with a row per driver."""
+
+    km_per_year: Floats
+    kwh_per_km: Floats
+    work_chance: Floats
+    """On a weekday outside holidays."""
+    work_hours: Floats
+    commute_km: Floats
+    errand_chance: Floats
+    errand_hours: Floats
+    leaves_for_work: Floats
+    """The usual hour on the local clock."""
+    weekend_work_chance: Floats
+
+
+def draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str) -> Drivers:
+    """Drivers by their number in the pool. A driver is the same in a pool of any size."""
+    blocks = range(numbers.start // _BLOCK, -(-numbers.stop // _BLOCK))
+    ranks = np.stack([_ranks(stream(seed, pool, "group", block)) for block in blocks], axis=1)
+    far, thirst, chance, hours, way, errands, stay, early, weekend = ranks
+    member = members(groups, blocks.stop * _BLOCK)[blocks.start * _BLOCK :].reshape(-1, _BLOCK)
+
+    def mean(habit: str) -> Floats:
+        return np.array([getattr(group, habit) for group in groups], float)[member]
+
+    km_factor = np.exp(mean("km_spread") * ndtri(0.02 + 0.96 * far))
+    km_factor /= np.average(km_factor, axis=1, weights=mean("km_per_year"), keepdims=True)
+    km = mean("km_per_year") * km_factor
+    thirst_factor = 1 + _around(0.15, thirst)
+    thirst_factor /= np.average(thirst_factor, axis=1, weights=km, keepdims=True)
+    work_chance = mean("work_days") / 5
+    work_chance += _around(np.minimum(work_chance, 1 - work_chance).clip(max=0.1), chance)
+    commute_km = mean("commute_km") * km_factor * (1 + _around(0.1, way))
+    arrives = mean("arrives_from") + (mean("arrives_to") - mean("arrives_from")) * early
+    columns = (
+        km,
+        mean("kwh_per_100km") / 100 * thirst_factor,
+        work_chance,
+        mean("work_hours") + _around(1.3, hours),
+        commute_km,
+        mean("errand_chance") * (1 + _around(0.4, errands)),
+        mean("errand_hours") * (1 + _around(0.35, stay)),
+        arrives - commute_km / usual_speed_kmh(commute_km),
+        work_chance * 0.4 * weekend**3,
+    )
+    skipped = numbers.start % _BLOCK
+    return Drivers(*(column.reshape(-1, 1)[skipped : skipped + len(numbers)] for column in columns))
+
+
+def _ranks(rng: np.random.Generator) -> Floats:
+    """For each of nine habits, one rank from each fifth of 0 to 1, in random order."""
+    fifths = rng.permuted(np.tile(np.arange(_BLOCK), (9, 1)), axis=1)
+    return np.asarray((fifths + rng.random(fifths.shape)) / _BLOCK)
+
+
+def _around(reach: float | Floats, rank: Floats) -> Floats:
+    return reach * (2 * rank - 1)
+
+
+DRAWS_PER_DAY = 11
+_HOLIDAYS = ((1, 1), (5, 1), (12, 24), (12, 25), (12, 26), (12, 31))
+_VACATIONS = ((14, (165, 235)), (7, (60, 140)), (7, (255, 320)))
+"""Length, and the range of the first day in the year."""
+_OUTING_CHANCE = 0.035
+"""That the first errand of a free day is a long one."""
+
+
+@dataclass(frozen=True)
+class Tours:
+    """By driver, day, and the day's two tours: work or an errand, then an errand."""
+
+    happens: Bools
+    place: Ints
+    leaves_hour: Floats
+    """On the local clock. A driver who is not back by then leaves later."""
+    stay_hours: Floats
+    km: Floats
+    """One way, as are the next two."""
+    kwh: Floats
+    drive_hours: Floats
+
+
+def draw_tours(drivers: Drivers, year: int, luck: Floats) -> Tours:
+    """`luck` holds uniform draws by kind of draw, driver and day."""
+    work, errand, outing, when, stay, far, errand2, when2, stay2, far2 = luck[:-1]
+    works = work < _work_chance(drivers, year, luck[-1])
+    is_outing = ~works & (outing < _OUTING_CHANCE)
+    first = works | is_outing | (errand < drivers.errand_chance)
+    second = ~is_outing & (errand2 < drivers.errand_chance * np.where(works, 0.5, 1.0))
+
+    jitter = _normal(stay)
+    leaves = np.where(works, drivers.leaves_for_work + 0.7 * (when - 0.5), 8 + 4.5 * when)
+    hours = np.where(is_outing, 4 + 5 * stay, drivers.errand_hours * np.exp(0.7 * jitter - 0.245))
+    hours = np.where(works, drivers.work_hours + 0.6 * jitter, hours)
+    leaves2 = np.where(works, leaves + hours + 1.5 + 2 * when2, 13.5 + 6 * when2)
+    second &= leaves2 < 21
+    hours2 = drivers.errand_hours * np.exp(0.7 * _normal(stay2) - 0.245)
+
+    # Distances are drawn as proportions, then scaled to the driver's year.
+    reach = np.where(is_outing, 5 + 7 * far**2, np.exp(0.7 * _normal(far))) * (first & ~works)
+    reach2 = np.exp(0.7 * _normal(far2)) * second
+    work_days = works.sum(axis=1, keepdims=True)
+    # Some of the year's distance is always left for errands.
+    work_km = np.minimum(drivers.commute_km * work_days, 0.95 * drivers.km_per_year / 2)
+    errand_km = drivers.km_per_year / 2 - work_km
+    scale = errand_km / (reach + reach2).sum(axis=1, keepdims=True).clip(1e-9)
+    km = _pair(np.where(works, work_km / np.maximum(work_days, 1), reach * scale), reach2 * scale)
+
+    speed_kmh = usual_speed_kmh(km)
+    winter = np.cos(2 * np.pi * (np.arange(days_in(year)) - 15) / 365)[:, None]
+    kwh = km * (1 + 0.15 * winter) * speed_factor(speed_kmh)
+    yearly_kwh = drivers.km_per_year * drivers.kwh_per_km
+    kwh *= yearly_kwh[:, :, None] / 2 / kwh.sum(axis=(1, 2), keepdims=True)
+    return Tours(
+        happens=_pair(first, second),
+        place=_pair(np.where(works, WORK, PUBLIC), np.full(works.shape, PUBLIC)),
+        leaves_hour=_pair(leaves, leaves2),
+        stay_hours=_pair(hours, hours2),
+        km=km,
+        kwh=kwh,
+        drive_hours=km / speed_kmh,
+    )
+
+
+def _work_chance(drivers: Drivers, year: int, luck: Floats) -> Floats:
+    new_year = date(year, 1, 1)
+    day = np.arange(days_in(year))
+    is_weekend = (day + new_year.weekday()) % 7 >= 5
+    chance = np.where(is_weekend, drivers.weekend_work_chance, drivers.work_chance)
+    chance[:, [(date(year, *holiday) - new_year).days for holiday in _HOLIDAYS]] = 0
+    for number, (length, (earliest, latest)) in enumerate(_VACATIONS):
+        begins = (earliest + (latest - earliest) * luck[:, [number]]).astype(int)
+        begins += (5 - begins - new_year.weekday()) % 7  # on a Saturday
+        chance[(day >= begins) & (day < begins + length)] = 0
+    return chance
+
+
+def _normal(uniform: Floats) -> Floats:
+    """Normal draws without the far tails."""
+    return np.asarray(ndtri(0.005 + 0.99 * uniform))
+
+
+def _pair(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    return np.stack([first, second], axis=-1)
+
 
 _BATCH = 100
 _Stretches = tuple[Ints, Ints, Floats, Floats]
@@ -54,7 +213,7 @@ def _profiles(
 
 def generate_fleet(
     groups: Sequence[Group], size: int, grid: TimeGrid, clock: ZoneInfo, seed: int, pool: str
-) -> Fleet:
+) -> FleetDiaries:
     """The same cars, as diaries of the grid's days on their own clock."""
     zero = midnight(grid.start, EXCHANGE_CLOCK)
     first, stop = (midnight(day, clock) - zero for day in (grid.start, grid.end + timedelta(1)))
@@ -67,7 +226,7 @@ def generate_fleet(
         begins = Steps(first_step.astype(np.int64) + zero, place, kwh, km, plugged)
         lengths = np.diff(first_step, append=stop)
         diaries.append(Diary(name, clock, "synthetic", begins, lengths, 1, groups[member].group))
-    return Fleet(diaries)
+    return FleetDiaries(diaries)
 
 
 def _cars(

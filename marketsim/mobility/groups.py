@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Ints
-from price_data.table_numbers import read_numbers
-from price_data.table_reader import read_table
+from price_data.tables.reader import read_table
+from price_data.tables.table import read_numbers
 
 
 def _within(lowest: float, highest: float) -> Any:

@@ -8,10 +8,9 @@ import polars as pl
 
 from marketsim.mobility.options import Options
 from price_data.errors import InputError, suggest
-from price_data.sheet import clean_heading, split_heading
-from price_data.table import Table
-from price_data.table_batches import TableFile
-from price_data.table_numbers import read_numbers
+from price_data.tables.batches import TableFile
+from price_data.tables.sheets import clean_heading, split_heading
+from price_data.tables.table import Table, read_numbers
 
 Patterns = Mapping[str, Sequence[str]]
 """For each column, patterns of its heading without case, blanks and unit. The likeliest first."""

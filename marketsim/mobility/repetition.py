@@ -10,11 +10,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Diary, Steps
+from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Diary, Steps, midnight, wall_steps, weekday
 from marketsim.mobility.profiles import DRIVING, PLACES
-from marketsim.mobility.wall_clock import midnight, wall_steps, weekday
 from price_data.arrays import Bools, Ints
-from price_data.timegrid import STEPS_PER_DAY
+from price_data.time_units import STEPS_PER_DAY
 
 _MARGIN_STEPS = 28 * STEPS_PER_DAY
 """Seams are mended with this much in view, so that a day is the same in any period."""

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, get_args
 
-from marketsim.mobility.diary import Fleet, by_name
+from marketsim.mobility.diary import FleetDiaries, by_name
 from marketsim.mobility.formats import charging_records, emobpy, simbev, trip_table, vencopy
-from marketsim.mobility.formats.local_times import read_seconds, with_date
 from marketsim.mobility.formats.profile_days import profile_columns, read_profile_days
-from marketsim.mobility.gps import log_table
-from marketsim.mobility.gps.gpx import is_gpx
+from marketsim.mobility.gps import fixes as log_table
+from marketsim.mobility.gps.fixes import is_gpx
 from marketsim.mobility.gps.logs import Log, read_logs
 from marketsim.mobility.headings import Patterns, locate, match
+from marketsim.mobility.local_times import read_seconds, with_date
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import REQUIRED
 from price_data.errors import InputError, NewerFormatError, listed
-from price_data.format_version import NAME, check_format_column
-from price_data.sheet import best_row
-from price_data.table_batches import TableFile, open_unpacked
+from price_data.files.format_version import NAME, check_format_column
+from price_data.tables.batches import TableFile, open_unpacked
+from price_data.tables.sheets import best_row
 
 Kind = Literal[
     "GPS logs",
@@ -35,7 +35,7 @@ Kind = Literal[
 ]
 """Of the kinds in a folder, the first is read: the others tend to be made from it."""
 
-_READERS: dict[Kind, Callable[[Sequence[TableFile], Options], Fleet]] = {
+_READERS: dict[Kind, Callable[[Sequence[TableFile], Options], FleetDiaries]] = {
     "SimBEV events": simbev.read_simbev,
     "emobpy time series": emobpy.read_emobpy,
     "emobpy profiles": emobpy.read_emobpy,
@@ -73,7 +73,7 @@ _SUMMARIES = {
 
 
 @dataclass(frozen=True)
-class Source:
+class MobilitySource:
     kind: Kind
     files: Sequence[Log]
     skipped: Sequence[Path]
@@ -91,7 +91,7 @@ class Source:
             return False
         return "timezone" not in profile_columns(file.headings)
 
-    def read(self, options: Options) -> Fleet:
+    def read(self, options: Options) -> FleetDiaries:
         if self.kind == "GPS logs":
             fleet = read_logs(self.files, options)
         else:
@@ -106,7 +106,7 @@ class Source:
 
 def find_source(
     paths: Sequence[Path], options: Options, only: Kind | None = None, ignored: Sequence[Path] = ()
-) -> Source:
+) -> MobilitySource:
     """A file that is named must be readable. In a folder, others may lie beside those that are.
 
     `ignored` are a command's own outputs, which an earlier call may have left in a folder.
@@ -142,7 +142,7 @@ def find_source(
     others = [path for path, (each, _) in found.items() if each != kind]
     outputs = {path.resolve() for path in ignored}
     skipped = [path for path in (*others, *faults) if path.resolve() not in outputs]
-    return Source(kind, list(once.values()), skipped)
+    return MobilitySource(kind, list(once.values()), skipped)
 
 
 def files_in(folder: Path) -> list[Path]:

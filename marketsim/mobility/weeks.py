@@ -1,16 +1,22 @@
-"""A car's usual week, and its trips and stops."""
+"""Diaries as a run's profiles.
 
+MERGED: A car's usual week, and its trips and stops.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from marketsim.mobility.diary import Diary
-from marketsim.mobility.profiles import DRIVING, HOME, PLACES
-from marketsim.mobility.repetition import repeat_days
-from marketsim.mobility.wall_clock import wall_steps, weekday
+from marketsim.mobility.diary import UNPLUGGED, Diary, Steps, midnight, wall_steps, weekday
+from marketsim.mobility.profiles import DRIVING, HOME, PLACES, Profiles
+from marketsim.mobility.repetition import repeat, repeat_days
 from price_data.arrays import Floats, Ints
-from price_data.timegrid import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
+from price_data.errors import listed
+from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
 
 HOURS_PER_WEEK = 7 * 24
 _WEEKS_PER_YEAR = 365 / 7
@@ -67,3 +73,41 @@ def legs_of(diary: Diary) -> Legs:
     hours = ~drives * STEP_HOURS
     columns = (rows.km, rows.kwh, hours, hours * (rows.place == HOME))
     return Legs(*(np.bincount(leg, column * lengths).astype(float) for column in columns))
+
+
+def profiles_of(
+    diaries: Sequence[Diary], grid: TimeGrid, stop: int, clock: ZoneInfo, file_name: str
+) -> Profiles:
+    """From step 0 up to `stop`, for drivers who now live by `clock`."""
+    zero = midnight(grid.start, EXCHANGE_CLOCK)
+    cars = [repeat(diary, clock, zero, zero + stop).begins for diary in diaries]
+    begins = Steps(*map(np.concatenate, zip(*cars, strict=True)))
+    return Profiles(
+        names=tuple(diary.name for diary in diaries),
+        weights=np.array([diary.weight for diary in diaries], float),
+        offsets=np.cumsum([0, *(len(car.step) for car in cars)]),
+        first_step=(begins.step - zero).astype(np.int32),
+        place=begins.place,
+        driving_kwh=begins.kwh,
+        stop=stop,
+        synthetic=any(diary.origin == "synthetic" for diary in diaries),
+        notes=tuple(f"{file_name}: {note}" for note in _notes(diaries, grid, clock)),
+        unplugged=begins.plugged == UNPLUGGED,
+    )
+
+
+def _notes(diaries: Sequence[Diary], grid: TimeGrid, clock: ZoneInfo) -> Iterator[str]:
+    known = [known_days(diary) for diary in diaries]
+    run = np.arange(grid.days) + np.datetime64(grid.start, "D").astype(int)
+    fewest, most = min(map(len, known)), max(map(len, known))
+    if not all(np.isin(run, days).all() for days in known):
+        count = f"{fewest} to {most}" if fewest < most else most
+        yield f"The known days ({count} a car) are repeated by weekday to fill the run."
+    if fewest < 7:
+        short = [diary.name for diary, days in zip(diaries, known, strict=True) if len(days) < 7]
+        yield (
+            f"Less than a week is known of {listed(short)}. A missing weekday copies another "
+            "working day or weekend day, or else the car stays parked."
+        )
+    if others := sorted({diary.clock.key for diary in diaries} - {clock.key}):
+        yield f"Drivers keep the clock times that they had in {listed(others)}, now in {clock.key}."

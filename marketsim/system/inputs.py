@@ -6,29 +6,28 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from agents.pool import Pool
-from marketsim.inputs.files import InputFile, InputFiles
+from agents.portfolio.pool import Pool
+from marketsim.inputs.files import InputFile, InputFiles, SharedInputs
 from marketsim.inputs.preparation import Inputs, prepare_trading
-from marketsim.inputs.shared import SharedInputs
-from marketsim.keys.errors import Key
-from marketsim.keys.pools import BUILT_IN_STRATEGIES, PoolKeys
-from marketsim.keys.scenario import Scenario
-from marketsim.keys.scenario_file import Source
-from marketsim.keys.system import NO_CARS, OPTIMAL, SystemKeys
-from marketsim.system.clearing import is_one_piece
+from marketsim.scenario.messages import Key
+from marketsim.scenario.pools import BUILT_IN_STRATEGIES, PoolKeys
+from marketsim.scenario.reader import ScenarioSource
+from marketsim.scenario.scenario import Scenario
+from marketsim.scenario.system import NO_CARS, OPTIMAL, SystemKeys
+from marketsim.system.dispatch import is_one_piece
 from marketsim.system.files.reader import SystemReader
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.placing import Placed, place
 from marketsim.system.parts import Periods, System
 from marketsim.system.sizes import check_fleets
 from price_data.arrays import Floats
-from price_data.calendars import Calendar
+from price_data.calendar.gates import Calendar
+from price_data.calendar.markets import Market
 from price_data.errors import InputError, suggest
-from price_data.forecasts.perfect import PerfectForecast
-from price_data.formats.vocabulary import zone_code
-from price_data.markets import Market
-from price_data.price_set import ORIGINS
-from price_data.prices import Prices, Series
+from price_data.forecasts.forecast import PerfectForecast
+from price_data.prices.formats.vocabulary import zone_code
+from price_data.prices.price_set import ORIGINS
+from price_data.prices.run_prices import Prices, PriceSeries
 
 DAY_AHEAD = "day_ahead"
 _UNUSED = ("prices", "markets", "forecast", "imbalance", "reference")
@@ -73,7 +72,9 @@ class SystemInputs:
         return [*names, *[OPTIMAL] * bool(self.keys.adoption)] or [NO_CARS]
 
 
-def prepare_system(scenario: Scenario, source: Source, shared: SharedInputs) -> SystemInputs:
+def prepare_system(
+    scenario: Scenario, source: ScenarioSource, shared: SharedInputs
+) -> SystemInputs:
     files = InputFiles(source)
     _check_keys(scenario, source)
     reader = SystemReader(scenario, files)
@@ -110,10 +111,10 @@ def as_prices(eur_mwh: Floats, periods: Periods, calendar: Calendar, zone: str) 
     by_step[: calendar.grid.steps] = 0.0
     by_step[periods.steps] = eur_mwh.repeat(periods.quarters)
     minutes, origin = (np.full(len(by_step), it) for it in (periods.minutes, ORIGINS.index("file")))
-    return Prices(zone, {DAY_AHEAD: Series(by_step, minutes, origin)})
+    return Prices(zone, {DAY_AHEAD: PriceSeries(by_step, minutes, origin)})
 
 
-def _check_keys(scenario: Scenario, source: Source) -> None:
+def _check_keys(scenario: Scenario, source: ScenarioSource) -> None:
     keys = scenario.system
     assert keys
     for table in ("homes", "sites"):
@@ -140,7 +141,7 @@ def _check_keys(scenario: Scenario, source: Source) -> None:
             _refuse(source, ("pools", index, name), cause)
 
 
-def _check_system(scenario: Scenario, system: System, source: Source) -> None:
+def _check_system(scenario: Scenario, system: System, source: ScenarioSource) -> None:
     keys, periods = scenario.system, system.periods
     assert keys
     if is_one_piece(system) and (keys.slice_days or keys.clearing == "gate"):
@@ -176,7 +177,7 @@ def _without_unused(scenario: Scenario) -> tuple[Scenario, list[str]]:
 
 
 def _zone_shares(
-    scenario: Scenario, system: System, source: Source, notes: list[str]
+    scenario: Scenario, system: System, source: ScenarioSource, notes: list[str]
 ) -> dict[str, Floats]:
     assert scenario.system
     by_demand, key = zone_weights(system), ("system", "pool_zones")
@@ -207,5 +208,5 @@ def with_prices(inputs: Inputs, eur_mwh: Floats, periods: Periods) -> Inputs:
     return replace(inputs, prices=prices, make_forecast=forecast)
 
 
-def _refuse(source: Source, key: Key, cause: str) -> NoReturn:
+def _refuse(source: ScenarioSource, key: Key, cause: str) -> NoReturn:
     raise InputError(f"{source.place(key)}: {cause}")

@@ -10,7 +10,8 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Bools, Floats, Ints
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES, TIME, TimeGrid
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
+from price_data.time_units import STEP_MINUTES, TIME
 
 CARS, LINK, UNSERVED, SURPLUS = "cars", "link", "unserved", "surplus"
 """The kinds of unit that are no plant and no stationary storage."""
@@ -196,3 +197,30 @@ class Cleared:
     """Where a battery would have burnt energy by going both ways, and one way was shut."""
     seams: Ints = field(default_factory=lambda: np.empty(0, int))
     """The periods with which a new time slice begins."""
+
+
+PLANT, RENEWABLE, STORAGE = "plant", "renewable", "storage"
+"""With cars, unserved load and surplus: the roles that a unit can have in redispatch."""
+STORE_UP_EUR_MWH, STORE_MARGIN_EUR_MWH = 5.0, 0.1
+"""Kern and Wendlinger (2022, II.F) pay storage 5 €/MWh for feeding in more, and charge it "slightly
+less" for feeding in less. Here that is less its losses and this margin, or burning energy would
+pay."""
+VOLUMES = {
+    "plants_up_mwh": (PLANT, "up_mw"),
+    "plants_down_mwh": (PLANT, "down_mw"),
+    "renewables_up_mwh": (RENEWABLE, "up_mw"),
+    "curtailed_mwh": (RENEWABLE, "down_mw"),
+    "storage_up_mwh": (STORAGE, "up_mw"),
+    "storage_down_mwh": (STORAGE, "down_mw"),
+    "cars_up_mwh": ("cars", "up_mw"),
+    "cars_down_mwh": ("cars", "down_mw"),
+    "unserved_mwh": ("unserved", "up_mw"),
+    "surplus_mwh": ("surplus", "down_mw"),
+}
+"""Columns of `congestion`, and the role and column of `redispatch` that each sums."""
+
+
+def excess_mw(flow: str) -> pl.Expr:
+    """How far a column of `flows` is beyond its limits."""
+    mw = pl.col(flow)
+    return pl.max_horizontal(mw - pl.col("limit_mw"), -mw - pl.col("back_limit_mw"), 0)

@@ -1,8 +1,8 @@
 """Refuse at once what would run out of memory, or take days."""
 
-from marketsim.keys.scenario import Scenario
-from marketsim.keys.scenario_file import Source
-from marketsim.system.clearing import SLICE_DAYS, is_one_piece
+from marketsim.scenario.reader import ScenarioSource
+from marketsim.scenario.scenario import Scenario
+from marketsim.system.dispatch import SLICE_DAYS, is_one_piece
 from marketsim.system.parts import Periods, System
 from price_data.errors import InputError
 
@@ -21,7 +21,7 @@ def check_series(place: object, count: int, what: str, periods: Periods) -> None
         )
 
 
-def check_fleets(scenario: Scenario, system: System, source: Source) -> None:
+def check_fleets(scenario: Scenario, system: System, source: ScenarioSource) -> None:
     """Only pools whose size is known count."""
     keys, periods = scenario.system, system.periods
     assert keys

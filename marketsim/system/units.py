@@ -1,13 +1,13 @@
-"""A cleared market unit by unit, with what each fed in, emitted and cost."""
+"""A cleared market unit by unit, with what each unit fed in, emitted and cost."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from marketsim.keys.system import AdoptionKeys
+from marketsim.scenario.system import AdoptionKeys
+from marketsim.system.counterfactuals import Counterfactual, pool_mw
 from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED, Cleared
-from marketsim.system.worlds import World, pool_mw
 from price_data.arrays import Floats
 
 
@@ -28,12 +28,14 @@ class Unit:
     """Further columns of `units.parquet`."""
 
 
-def units_of(world: World, shares: dict[str, Floats], adoption: AdoptionKeys | None) -> list[Unit]:
-    cleared = world.cleared
+def units_of(
+    counterfactual: Counterfactual, shares: dict[str, Floats], adoption: AdoptionKeys | None
+) -> list[Unit]:
+    cleared = counterfactual.cleared
     return [
         *_plants(cleared),
         *_storage(cleared),
-        *_pools(world, shares, adoption),
+        *_pools(counterfactual, shares, adoption),
         *_links(cleared),
         *_slacks(cleared),
     ]
@@ -73,12 +75,12 @@ def _storage(cleared: Cleared) -> Iterator[Unit]:
 
 
 def _pools(
-    world: World, shares: dict[str, Floats], adoption: AdoptionKeys | None
+    counterfactual: Counterfactual, shares: dict[str, Floats], adoption: AdoptionKeys | None
 ) -> Iterator[Unit]:
     """Their wear and public charging have no period, and so stand only among their facts."""
-    system = world.cleared.system
-    for pool, use in world.uses.items():
-        taken, given = pool_mw(world.cleared, pool)
+    system = counterfactual.cleared.system
+    for pool, use in counterfactual.uses.items():
+        taken, given = pool_mw(counterfactual.cleared, pool)
         counts = use.cars_by_strategy.items() if adoption else ()
         chargers_eur = sum(cars * adoption.eur_year(name) for name, cars in counts if adoption)
         for zone in np.flatnonzero(shares[pool]).tolist():

@@ -5,9 +5,10 @@ from math import isnan
 import numpy as np
 
 from price_data.arrays import Bools, Floats, Ints
+from price_data.calendar.time_grid import EXCHANGE_CLOCK
+from price_data.forecasts.forecast import Question
 from price_data.forecasts.published import Published
-from price_data.forecasts.recorded import Question
-from price_data.timegrid import EXCHANGE_CLOCK, STEP_MINUTES, STEPS_PER_DAY, STEPS_PER_HOUR
+from price_data.time_units import STEP_MINUTES, STEPS_PER_DAY, STEPS_PER_HOUR
 
 DIFFERENCE_DAYS = 28
 """Differences between markets are mostly noise, so their mean takes more days than a price's."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from price_data.arrays import Floats
-from price_data.calendars import Calendar
-from price_data.forecasts.recorded import Question
-from price_data.intraday.noise import Streams
-from price_data.prices import Prices
-from price_data.timegrid import STEP, STEP_HOURS
+from price_data.calendar.gates import Calendar
+from price_data.forecasts.forecast import Question
+from price_data.prices.intraday_model.noise import Streams
+from price_data.prices.run_prices import Prices
+from price_data.time_units import STEP, STEP_HOURS
 
 MARKET_CORRELATION = 0.8
 _LAYER_HOURS = np.array([0, 3, 6, 12, 24, 48, 96, 192, 384])

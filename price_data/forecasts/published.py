@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Floats, Ints
-from price_data.calendars import Calendar
-from price_data.markets import Market
-from price_data.price_set import rows_by_step
+from price_data.calendar.gates import Calendar
+from price_data.calendar.markets import Market
+from price_data.prices.price_set import rows_by_step
 
 _INDICES = ("id3", "id1", "id_avg")
 

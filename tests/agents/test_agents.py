@@ -2,10 +2,10 @@ import pytest
 from pytest import approx
 
 import marketsim
-from agents import compiled
 from agents.aggregator import Aggregator
-from agents.market_operator import MarketOperator
-from agents.vehicle import Vehicle
+from agents.markets.operator import MarketOperator
+from agents.planning import compiled
+from agents.portfolio.fleet import Vehicle
 from marketsim.model import MarketModel
 from tests.helpers import booked, price_rows, scenario, summary
 
@@ -46,7 +46,7 @@ def test_code_compiles_where_the_install_cannot_be_written(tmp_path, monkeypatch
     # A file in a folder's place stops even root.
     (tmp_path / "__pycache__").touch()
     home = tmp_path / ("home" if has_home else "__pycache__")
-    monkeypatch.setattr(compiled, "__file__", str(tmp_path / "compiled.py"))
+    monkeypatch.setattr(compiled, "__file__", str(tmp_path / "planning" / "compiled.py"))
     monkeypatch.setattr(compiled.numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(compiled.platformdirs, "user_cache_dir", lambda _: home)
     monkeypatch.setattr(compiled, "_cache_folder", compiled._cache_folder.__wrapped__)

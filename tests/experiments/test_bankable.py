@@ -41,7 +41,8 @@ def test_the_waterfall_keeps_each_step_and_takes_a_users_value_from_its_step_on(
     same = ["forecast.kind=perfect", "pools.taper_soc=1", "pools.standby_kw=0"]
     own = ["pools.represents=1000", "depth.impact_eur_mwh=0", "pools.connection_kw=0.5"]
     free = ["trading.lot_mw=0", "pools.min_power_kw=0"]
-    keys = [f"--set={it}" for it in (*same, *own, *free)]
+    # A quick run accepts plans that are up to 50 % from the optimum, which arithmetic does not.
+    keys = [f"--set={it}" for it in (*same, *own, *free, "trading.mip_gap=0.01")]
     figures = run("waterfall", *files, *CARS, "--cars=1", *keys)
     # 10 kWh a day at a spread of 100 €/MWh. Behind 0.5 kW, 6 kWh fit into the 12 cheap hours.
     for step, gain in {

@@ -62,7 +62,7 @@ def test_a_spread_that_prices_never_reach_leaves_no_export_and_no_gain():
     # The day-ahead prices of 2019 lie between -90 and 122 €/MWh.
     ours = summary(spread=212)
     for pool in POOLS:
-        assert (of(ours, pool, "export_kwh"), of(ours, pool, GAIN)) == (0, 0)
+        assert (of(ours, pool, "export_kwh"), of(ours, pool, GAIN)) == (0, approx(0))
 
 
 @pytest.mark.parametrize("car", paper.VEHICLES)

@@ -7,8 +7,7 @@ import pytest
 from pytest import approx
 
 from experiments.home import payback_years
-from tests.marketsim.premises.meter_runs import series_file
-from tests.meter_inputs import written
+from tests.meter_runs import series_file, written
 
 
 def ours(found, figure):

@@ -1,13 +1,12 @@
 """Small folders of each kind that marketsim writes, and all that reads them again."""
 
 import marketsim
-from marketsim.inputs.preparation import prepare_run
-from marketsim.schemas.system import SYSTEM_SCHEMAS
-from marketsim.schemas.trading import SCHEMAS
-from marketsim.simulation import simulate
-from marketsim.sweeps.cases import expand
-from marketsim.sweeps.fingerprints import case_fingerprint
-from marketsim.sweeps.folder import sweep_folder
+from marketsim.model import simulate
+from marketsim.runs.schemas import SCHEMAS, SYSTEM_SCHEMAS
+from marketsim.runs.writer import prepare_run
+from marketsim.studies.sweeps.cases import expand
+from marketsim.studies.sweeps.folder import sweep_folder
+from marketsim.studies.sweeps.worker import case_fingerprint
 from tests.helpers import DAY, PLAIN_POOL
 from tests.marketsim.system import grids
 
@@ -34,7 +33,8 @@ def write_sweep(folder):
     with sweep_folder(folder / "sweep") as sweep:
         for case in expand(SMALL, {}, FEES, []):
             inputs = prepare_run(*case.scenario)
-            simulate(inputs, sweep.case(case_fingerprint(inputs)), 1, lambda done, total: None)
+            (case_folder := sweep.case(case_fingerprint(inputs))).mkdir()
+            simulate(inputs, case_folder, 1, lambda done, total: None)
     return marketsim.sweep(SMALL, sweep.path, vary=FEES).folder
 
 

@@ -11,27 +11,27 @@ from zoneinfo import ZoneInfo
 import polars as pl
 import xlsxwriter
 
-from marketsim.inputs.preparation import prepare_run
 from marketsim.inputs.vehicle_file import read_vehicles
-from marketsim.keys.pools import VehicleKeys
-from marketsim.keys.scenario_file import load_scenario
 from marketsim.mobility import groups
 from marketsim.mobility.gps.places import declared_places
 from marketsim.mobility.options import Options
 from marketsim.mobility.overview import Overview
-from marketsim.mobility.pool_profiles import profiles_of
 from marketsim.mobility.sources import find_source
-from marketsim.reporting.sweep_figures import read_figures
-from marketsim.sweeps.cases import expand, read_cases
-from price_data.formats.export import PriceHints
-from price_data.price_reader import read_prices
-from price_data.timegrid import TimeGrid
-from price_data.whole_files import as_parquet
+from marketsim.mobility.weeks import profiles_of
+from marketsim.report.sweep_figures import read_figures
+from marketsim.runs.writer import prepare_run
+from marketsim.scenario.pools import VehicleKeys
+from marketsim.scenario.reader import load_scenario
+from marketsim.studies.sweeps.cases import expand, read_cases
+from price_data.calendar.time_grid import TimeGrid
+from price_data.files.writing import as_parquet
+from price_data.prices.formats.export import PriceHints
+from price_data.prices.reader import read_prices
 from tests.faults.damage import Packed, zipped
 from tests.helpers import DAY, ROOT, price_rows, profile_rows, quarter_hours
 from tests.marketsim.mobility.logs import drive, gpx
 from tests.marketsim.system.grids import TRIANGLE
-from tests.price_data.formats.samples import LOCAL, OMIE, PROVIDERS, WITHOUT_ZONE
+from tests.price_data.prices.formats.samples import LOCAL, OMIE, PROVIDERS, WITHOUT_ZONE
 
 
 @dataclass(frozen=True)
@@ -227,7 +227,9 @@ _whole_period = prepared(lambda file: _pool(prices={"file": file}, start=None, e
 
 READERS = {
     "scenario": Reader(SCENARIO, lambda path: prepare_run(*load_scenario(path))),
-    "template": Reader((ROOT / "marketsim" / "template.toml").read_text("utf-8"), load_scenario),
+    "template": Reader(
+        (ROOT / "marketsim/scenario/template.toml").read_text("utf-8"), load_scenario
+    ),
     "cases": Reader(CASES, lambda path: expand(None, {}, {}, read_cases(path))),
     **{f"prices: {name}": Reader(text, _prices) for name, text in (PROVIDERS | OMIE).items()},
     **{

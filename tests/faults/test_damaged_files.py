@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import marketsim
 from marketsim import InputError
-from marketsim.reporting import page
+from marketsim.report import page
 from tests.faults.damage import Packed, damaged
 from tests.faults.folders import FOLDERS, stored_files
 from tests.faults.readers import DIARY, ISSUES, MOBILITY, READERS, RECORDS, SENSED, TRIPS, parquet

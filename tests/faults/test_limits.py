@@ -7,7 +7,7 @@ import pytest
 
 import marketsim
 from marketsim import InputError
-from price_data import sheet
+from price_data.tables import sheets as sheet
 from tests.faults.readers import PROFILE, READERS, parquet
 from tests.marketsim.mobility.logs import mobility
 

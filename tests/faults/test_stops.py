@@ -13,12 +13,12 @@ from pathlib import Path
 import pytest
 
 import marketsim
-from agents.planning.stopping import run_stoppably
+from agents.planning.solvers.milp import run_stoppably
 from marketsim import InputError
-from marketsim.outputs.run_folder import check_target, staged
-from marketsim.sweeps.folder import sweep_folder
-from price_data.whole_files import write_all, write_whole, writer_of
-from price_data.work_folders import scratch_folder, temporary_folder
+from marketsim.runs.folder import check_target, staged
+from marketsim.studies.sweeps.folder import sweep_folder
+from price_data.files.locks import scratch_folder, temporary_folder
+from price_data.files.writing import write_all, write_whole, writer_of
 from tests.faults.folders import FEES, SMALL, contents
 from tests.helpers import ROOT
 

@@ -10,7 +10,7 @@ from pytest import approx
 
 import marketsim
 from tests.helpers import BERLIN, assert_same_tables, summary
-from tests.worlds import worlds
+from tests.random_scenarios import worlds
 
 FEWER = settings(max_examples=settings().max_examples // 3)
 ONE_AUCTION = (["day_ahead"], ["intraday_auction"])

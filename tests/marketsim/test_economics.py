@@ -14,7 +14,7 @@ from pytest import approx
 
 import marketsim
 from tests.helpers import price_rows, profile_rows, summary
-from tests.marketsim.premises.meter_runs import series_file
+from tests.meter_runs import series_file
 
 START, WEEKS = date(2021, 2, 1), 5  # Four weeks from this Monday are one billing month.
 HOUR = np.arange(7 * 96) / 4 % 24

@@ -7,7 +7,7 @@ from pytest import approx
 
 import marketsim
 from tests.helpers import assert_same_tables
-from tests.option_worlds import EVERY, SEPARABLE, option_worlds
+from tests.random_scenarios import EVERY, SEPARABLE, option_worlds
 
 FEWER = settings(max_examples=settings().max_examples // 4)
 SHORT = {"days": (1, 2), "days_after": (0, 1)}

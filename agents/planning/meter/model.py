@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.breaches import Breaches, Penalties, firm_floor
-from agents.planning.car import marginal_efficiencies
+from agents.planning.blocks.car import Flows, add_storage, add_storage_balance
+from agents.planning.blocks.slacks import Breaches, Penalties, firm_floor
 from agents.planning.meter.problem import CURTAILING_EUR_MWH, Heat, MeterProblem, Orders, Peak
-from agents.planning.milp import Flows, add_storage, add_storage_balance
-from agents.planning.problem import DUST_KWH
-from agents.planning.sparse import Milp
+from agents.planning.problem import DUST_KWH, marginal_efficiencies
+from agents.planning.solvers.milp import Milp
 from agents.planning.windows import TIE_EUR_MWH
 from price_data.arrays import Floats, Ints
 

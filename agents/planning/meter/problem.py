@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.car import marginal_efficiencies
-from agents.planning.problem import STEP, Window
+from agents.planning.problem import STEP, Window, marginal_efficiencies
 from price_data.arrays import Floats, Ints, Records
 
 

@@ -8,15 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.planning.meter.choices import TRADING_SHARE, choices_of
+from agents.planning.coupled import LEAST_STAKE_EUR, CoupledResult, Effort
 from agents.planning.meter.fast import Sketch, as_plan, separates, sketch
+from agents.planning.meter.integers import TRADING_SHARE, choices_of
 from agents.planning.meter.model import MeterModel
 from agents.planning.meter.problem import MeterPlan, MeterProblem
-from agents.planning.pool_solver import LEAST_STAKE_EUR, Effort, Outcome
 from agents.planning.problem import DUST_KWH
-from agents.planning.relaxation import Relaxation
-from agents.planning.sparse import Limits, Solution
-from agents.planning.staircase import SHARED, Staircase, start_by_stretches
+from agents.planning.solvers.highs import SHARED, Relaxation, Staircase, start_by_stretches
+from agents.planning.solvers.milp import Limits, Solution
 
 _ROUNDS = 5
 """Of each kind of choice."""
@@ -28,7 +27,7 @@ _SAME_SHORTFALL = 1e-5
 
 def solve_meter(
     problem: MeterProblem, effort: Effort, may_search: bool
-) -> tuple[MeterPlan | None, Outcome]:
+) -> tuple[MeterPlan | None, CoupledResult]:
     """There is no plan only if rounding leaves no way to feed back what today already owes."""
     plan, used_milp, stopped_early = None, True, False
     if separates(problem) and not effort.always_milp and (found := sketch(problem)):
@@ -37,7 +36,7 @@ def solve_meter(
         if plan and found.leaves_much:
             plan = _better(plan, _narrowed(problem))
     if (plan := plan or _narrowed(problem)) is None:
-        return None, Outcome(used_milp=True, found_none=True)
+        return None, CoupledResult(used_milp=True, found_none=True)
     # To keep a cap on hours, a search would pass over quarter hours that a short driver needs.
     is_short = plan.shortfall > _SAME_SHORTFALL and np.isfinite(problem.rations.quarters).any()
     if (effort.always_milp or may_search) and not is_short:
@@ -47,7 +46,7 @@ def solve_meter(
             limits = Limits(effort.seconds, nodes, effort.gap * stake_eur)
             (plan, is_proven), used_milp = _searched(problem, plan, limits), True
             stopped_early = effort.always_milp and not is_proven
-    return plan, Outcome(*_gap_and_stake_eur(problem, plan), used_milp, stopped_early)
+    return plan, CoupledResult(*_gap_and_stake_eur(problem, plan), used_milp, stopped_early)
 
 
 def _gap_and_stake_eur(problem: MeterProblem, plan: MeterPlan) -> tuple[float, float]:
@@ -129,4 +128,8 @@ def _plan(model: MeterModel, solution: Solution) -> MeterPlan:
     grid_kwh = values[model.cars.charge] - values[model.cars.discharge]
     eur = np.array([solution.objective, solution.bound, model.breaches.penalty(values)]) / 1000
     grid_kwh[np.abs(grid_kwh) < 100 * DUST_KWH] = 0.0
-    return MeterPlan(grid_kwh, model.flows(values), *eur.tolist(), model.breaches.shortfall(values))
+    objective_eur, bound_eur, penalty_eur = eur.tolist()
+    shortfall = model.breaches.shortfall(values)
+    return MeterPlan(
+        grid_kwh, model.flows(values), objective_eur, bound_eur, penalty_eur, shortfall
+    )

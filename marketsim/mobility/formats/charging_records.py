@@ -8,18 +8,21 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
-from marketsim.mobility.diary import PLUGGED, UNPLUGGED, Diary, Fleet
-from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
-from marketsim.mobility.formats.local_times import read_span
-from marketsim.mobility.formats.table_days import TableDays
+from marketsim.mobility.diary import PLUGGED, UNPLUGGED, Diary, FleetDiaries, Trips
+from marketsim.mobility.formats.events import (
+    TableDays,
+    check_lengths,
+    read_purposes,
+    without_totals,
+)
 from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
+from marketsim.mobility.local_times import read_span
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC
-from marketsim.mobility.trips import Trips
 from price_data.arrays import Ints
-from price_data.table import Table
-from price_data.table_batches import TableFile
-from price_data.timegrid import STEP_SECONDS
+from price_data.tables.batches import TableFile
+from price_data.tables.table import Table
+from price_data.time_units import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at)?"
 _CHARGE = "(charge|charging|lade)"
@@ -63,7 +66,7 @@ def is_records(positions: Mapping[str, int]) -> bool:
     return {"arrival", "departure", "energy"} <= positions.keys()
 
 
-def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
+def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     """A car arrives with room for what it was given: the metered energy, less charging losses."""
     cars, remarks = by_vehicle(pl.concat([_sessions(file, options) for file in files]))
     notes = [
@@ -78,7 +81,7 @@ def read_records(files: Sequence[TableFile], options: Options) -> Fleet:
         _diary(name, own, _known(own, days) if own["is_driver"][0] else site_steps, days, options)
         for (name,), own in cars.partition_by("vehicle", as_dict=True).items()
     ]
-    return Fleet(diaries, [*notes, *days.notes], starts_full=True)
+    return FleetDiaries(diaries, [*notes, *days.notes], starts_full=True)
 
 
 def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:

@@ -5,23 +5,20 @@ from datetime import UTC, datetime
 
 import polars as pl
 
-from marketsim.mobility.car_names import file_names
-from marketsim.mobility.diary import Diary, Fleet
+from marketsim.mobility.diary import DAY_SECONDS, Diary, FleetDiaries
 from marketsim.mobility.formats.events import (
     check_lengths,
     check_span,
     read_purposes,
     synthetic_diary,
 )
-from marketsim.mobility.formats.local_times import on_clock
 from marketsim.mobility.headings import KM, locate, read_amounts
-from marketsim.mobility.options import Options
+from marketsim.mobility.local_times import on_clock
+from marketsim.mobility.options import Options, file_names
 from marketsim.mobility.profiles import DRIVING
-from marketsim.mobility.wall_clock import DAY_SECONDS
-from price_data.stamps import parse_stamps
-from price_data.table import Table
-from price_data.table_batches import TableFile
-from price_data.table_numbers import read_numbers
+from price_data.tables.batches import TableFile
+from price_data.tables.table import Table, read_numbers
+from price_data.tables.times import parse_stamps
 
 SERIES = {"date": ("date",), "hh": ("hh",), "state": ("state",), "distance": ("distance",)}
 PROFILE = {"hr": ("hr",), "state": ("state",), "weekday": ("weekday",), "distance": ("distance",)}
@@ -30,7 +27,7 @@ _A_MONDAY = datetime(2019, 12, 30, tzinfo=UTC).timestamp()
 """The `profile` table has weekdays but no dates."""
 
 
-def read_emobpy(files: Sequence[TableFile], options: Options) -> Fleet:
+def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     cars: dict[bytes, tuple[bool, Diary]] = {}
     for name, file in zip(file_names([file.path for file in files]), files, strict=True):
         patterns = {**SERIES, **PROFILE, "consumption": ("consumption",)}
@@ -43,7 +40,7 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> Fleet:
         if key not in cars or ("consumption" in table) > cars[key][0]:
             cars[key] = ("consumption" in table, diary)
     notes = ["Files of emobpy with the same trips count as one car."] * (len(cars) < len(files))
-    return Fleet([diary for _, diary in cars.values()], notes)
+    return FleetDiaries([diary for _, diary in cars.values()], notes)
 
 
 def _events(table: Table, options: Options) -> pl.DataFrame:

@@ -1,21 +1,112 @@
-"""What tables of stays and drives share, and the diaries of those that mobility tools write."""
+"""What tables of stays and drives share, and the diaries of those that mobility tools write.
 
-from dataclasses import replace
+MERGED: The days that a table of trips or charging records stands for.
+
+Such a table has no row for a day of rest, so a car's first and last row do not show its period.
+"""
+
+from dataclasses import dataclass, field, replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import UNKNOWN, Diary
+from marketsim.mobility.diary import (
+    DAY_SECONDS,
+    UNKNOWN,
+    Diary,
+    Trips,
+    date_of,
+    lay_out,
+    midnight,
+    wall_seconds,
+    weekday,
+    whole_days,
+)
 from marketsim.mobility.headings import spellings
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from marketsim.mobility.trips import Trips, lay_out, whole_days
-from marketsim.mobility.wall_clock import DAY_SECONDS
-from price_data.table import Table
-from price_data.table_reader import without_footer
-from price_data.timegrid import MOST_DAYS
+from price_data.arrays import Ints
+from price_data.errors import listed
+from price_data.tables.reader import without_footer
+from price_data.tables.table import Table
+from price_data.time_units import MOST_DAYS, STEP_SECONDS
+
+WORKING_DAYS = 5
+"""With fewer days than this, a table is a sample of days and not a week's roster."""
+
+
+@dataclass
+class TableDays:
+    """Lays out each car over the table's period, and keeps notes on what that assumes."""
+
+    first: int
+    last: int
+    """The last day on which a row begins. Days count from 1970."""
+    clock: ZoneInfo
+    options: Options
+    _resting: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, begins: Ints, clock: ZoneInfo, options: Options) -> "TableDays":
+        days = wall_seconds(begins, clock) // DAY_SECONDS
+        return cls(int(days.min()), int(days.max()), clock, options)
+
+    def known_steps(self, begins: Ints, ends: Ints) -> Ints:
+        """The days of these rows, and the silences around them that are short enough to be rests.
+
+        The rows are in order, and their times are in seconds.
+        """
+        ends, longest = np.maximum.accumulate(ends), self.options.silence_seconds
+        breaks = np.flatnonzero(begins[1:] - ends[:-1] > longest)
+        froms, untils = begins[np.append(0, breaks + 1)], ends[np.append(breaks, -1)]
+        if begins[0] - self._midnight(self.first) <= longest:
+            froms[0] = self._midnight(self.first)
+        for last in (self.last, self.last + self._days_off(begins)):
+            if 0 < self._midnight(last + 1) - ends[-1] <= longest:
+                untils[-1] = self._midnight(last + 1)
+        return np.concatenate(whole_days(froms, untils, self.clock))
+
+    def diary(self, name: str, trips: Trips, steps: Ints) -> Diary:
+        diary = Diary.of(name, self.clock, "logged", lay_out(trips, steps))
+        own = wall_seconds(np.array([trips.departs[0], trips.arrives[-1] - 1]), self.clock)
+        first, last = diary.span()
+        if first < date_of(own[0] // DAY_SECONDS) or last > date_of(own[1] // DAY_SECONDS):
+            self._resting.append(name)
+        # In a longer table that does not fill its weeks, the first and last day never meet.
+        days = (last - first).days
+        meets_first = days % 7 == 0 or days < WORKING_DAYS
+        return replace(diary, ends_overnight=meets_first and last == date_of(self.last + 1))
+
+    @property
+    def notes(self) -> list[str]:
+        if not self._resting:
+            return []
+        return [
+            f"The table runs from {date_of(self.first):%A %Y-%m-%d} to "
+            f"{date_of(self.last):%A %Y-%m-%d}. Days without a row count as days of rest for "
+            f"{listed(self._resting)}, also at the table's ends and to complete its last week. If "
+            "they were only not recorded, set the pool's mobility_silence_days to 1."
+        ]
+
+    def _days_off(self, begins: Ints) -> int:
+        """The one or two days after the table that complete a roster's last week, or else 0."""
+        days = self.last - self.first + 1
+        lacking = np.arange(self.last + 1, self.last + 1 + -days % 7)
+        if len(lacking) > 7 - WORKING_DAYS:
+            return 0
+        if days < 7:
+            return len(lacking)
+        # Earlier weeks show these weekdays, so only a weekend of a car that takes days off is free.
+        worked = np.unique(wall_seconds(begins, self.clock) // DAY_SECONDS)
+        return (
+            len(lacking) if (weekday(lacking) >= WORKING_DAYS).all() and len(worked) < days else 0
+        )
+
+    def _midnight(self, day: int) -> int:
+        return midnight(date_of(day), self.clock) * STEP_SECONDS
+
 
 _LONGEST_DAYS = 366
 _PLACES = {

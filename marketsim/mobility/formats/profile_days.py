@@ -9,18 +9,24 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from marketsim.keys.kinds import check_timezone
-from marketsim.mobility.diary import Diary, Fleet, Steps, unfold
+from marketsim.mobility.diary import (
+    Diary,
+    FleetDiaries,
+    Steps,
+    date_of,
+    midnight,
+    unfold,
+    wall_steps,
+)
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import OPTIONAL, REQUIRED, read_states
-from marketsim.mobility.wall_clock import date_of, midnight, wall_steps
+from marketsim.scenario.kinds import check_timezone
 from price_data.errors import InputError
-from price_data.sheet import split_heading
-from price_data.table import Table
-from price_data.table_batches import TableFile
-from price_data.table_numbers import read_numbers
-from price_data.table_times import read_times
-from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY
+from price_data.tables.batches import TableFile
+from price_data.tables.sheets import split_heading
+from price_data.tables.table import Table, read_numbers
+from price_data.tables.times import read_times
+from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 _LEAST_SHARE_OF_A_DAY = 0.75
 _OF_A_CAR = ("weight", "timezone", "origin", "group")
@@ -32,7 +38,7 @@ def profile_columns(headings: Sequence[str]) -> dict[str, int]:
     return {name: names.index(name) for name in known if name in names}
 
 
-def read_profile_days(files: Sequence[TableFile], options: Options) -> Fleet:
+def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     diaries: dict[str, Diary] = {}
     notes = []
     for file in files:
@@ -49,7 +55,7 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> Fleet:
                 f"{partial:,} local days of cars in {file.path.name} lack rows. With three "
                 "quarters of its rows, a day is completed by staying in place. Others are left out."
             )
-    return Fleet(list(diaries.values()), notes)
+    return FleetDiaries(list(diaries.values()), notes)
 
 
 def _stretches(table: Table, options: Options) -> pl.DataFrame:

@@ -4,22 +4,21 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from marketsim.mobility.car_names import file_names
-from marketsim.mobility.diary import Diary, Fleet
+from marketsim.mobility.diary import Diary, FleetDiaries
 from marketsim.mobility.formats.events import (
     check_lengths,
     check_span,
     read_purposes,
     synthetic_diary,
 )
-from marketsim.mobility.formats.local_times import on_clock
 from marketsim.mobility.headings import locate, read_amounts
-from marketsim.mobility.options import Options
+from marketsim.mobility.local_times import on_clock
+from marketsim.mobility.options import Options, file_names
 from marketsim.mobility.profiles import DRIVING
 from price_data.errors import listed
-from price_data.stamps import parse_stamps
-from price_data.table_batches import TableFile
-from price_data.table_numbers import read_numbers
+from price_data.tables.batches import TableFile
+from price_data.tables.table import read_numbers
+from price_data.tables.times import parse_stamps
 
 PATTERNS = {
     "timestamp": ("timestamp",),
@@ -30,14 +29,14 @@ PATTERNS = {
 }
 
 
-def read_simbev(files: Sequence[TableFile], options: Options) -> Fleet:
+def read_simbev(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     diaries = [
         _car(name.removesuffix("_events"), file, options)
         for name, file in zip(file_names([file.path for file in files]), files, strict=True)
     ]
     hybrids = [diary.name for diary in diaries if "phev" in diary.name.rpartition("/")[2]]
     note = f"SimBEV gives only the electric driving of plug-in hybrids: {listed(hybrids)}."
-    return Fleet(diaries, [note] if hybrids else [])
+    return FleetDiaries(diaries, [note] if hybrids else [])
 
 
 def _car(name: str, file: TableFile, options: Options) -> Diary:

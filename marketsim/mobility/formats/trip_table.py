@@ -7,26 +7,25 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.car_names import car_name
 from marketsim.mobility.consumption import modelled_kwh
-from marketsim.mobility.diary import UNKNOWN, Fleet
-from marketsim.mobility.formats.events import check_lengths, read_purposes, without_totals
-from marketsim.mobility.formats.local_times import read_seconds, read_span, with_date
-from marketsim.mobility.formats.table_days import TableDays
-from marketsim.mobility.gps.log_table import VED_DAY_0
-from marketsim.mobility.gps.log_times import clock_at
+from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, FleetDiaries, Trips, wall_seconds
+from marketsim.mobility.formats.events import (
+    TableDays,
+    check_lengths,
+    read_purposes,
+    without_totals,
+)
+from marketsim.mobility.gps.fixes import VED_DAY_0, clock_at
 from marketsim.mobility.gps.places import Declared, Stays, declared_places, find_places
 from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
-from marketsim.mobility.options import Options
+from marketsim.mobility.local_times import read_seconds, read_span, with_date
+from marketsim.mobility.options import Options, car_name
 from marketsim.mobility.profiles import HOME, PUBLIC
-from marketsim.mobility.trips import Trips
-from marketsim.mobility.wall_clock import DAY_SECONDS, wall_seconds
 from price_data.arrays import Ints
 from price_data.errors import listed
-from price_data.table import LINE, Table
-from price_data.table_batches import TableFile
-from price_data.table_numbers import read_numbers
-from price_data.timegrid import STEP_SECONDS
+from price_data.tables.batches import TableFile
+from price_data.tables.table import LINE, Table, read_numbers
+from price_data.time_units import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at|zeit)?"
 _FROM, _TO = "(start|origin|from|departure)", "(end|destination|dest|to|arrival)"
@@ -64,7 +63,7 @@ def is_trips(positions: Mapping[str, int]) -> bool:
     return all(any(name in positions for name in either) for either in needs)
 
 
-def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
+def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     tables = [without_totals(file.read(locate(file, PATTERNS, options))) for file in files]
     clock = _clock(tables[0], options)
     trips = pl.concat(
@@ -124,7 +123,7 @@ def read_trips(files: Sequence[TableFile], options: Options) -> Fleet:
             f"The trips use {100 * kwh / km:,.0f} kWh/100 km. If their energy is not in kWh a "
             "trip, put the unit in its heading: (Wh) or (kWh/100 km)."
         )
-    return Fleet(diaries, notes)
+    return FleetDiaries(diaries, notes)
 
 
 def _clock(table: Table, options: Options) -> ZoneInfo:

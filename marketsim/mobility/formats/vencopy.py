@@ -7,20 +7,17 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import Fleet
-from marketsim.mobility.formats.events import read_purposes, synthetic_diary
-from marketsim.mobility.formats.table_days import WORKING_DAYS
+from marketsim.mobility.diary import DAY_SECONDS, FleetDiaries, midnight
+from marketsim.mobility.formats.events import WORKING_DAYS, read_purposes, synthetic_diary
 from marketsim.mobility.headings import KM, KWH, locate, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, numbered
-from marketsim.mobility.wall_clock import DAY_SECONDS, midnight
-from marketsim.streams import stream
+from marketsim.scenario.seeds import stream
 from price_data.errors import InputError
-from price_data.stamps import parse_stamps
-from price_data.table import Table
-from price_data.table_batches import TableFile
-from price_data.table_numbers import read_numbers
-from price_data.timegrid import STEP_SECONDS
+from price_data.tables.batches import TableFile
+from price_data.tables.table import Table, read_numbers
+from price_data.tables.times import parse_stamps
+from price_data.time_units import STEP_SECONDS
 
 PATTERNS = {
     "unique_id": ("uniqueid",),
@@ -39,7 +36,7 @@ _KID_PURPOSES = [_DEPOT, "DELIVERY"]
 _A_MONDAY = date(2019, 1, 7)
 
 
-def read_vencopy(files: Sequence[TableFile], options: Options) -> Fleet:
+def read_vencopy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     if len(files) > 1:
         raise InputError(f"{files[1].path}: {files[0].path} is venco.py's too. Give one of them.")
     activities = _activities(files[0], options)
@@ -65,7 +62,7 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> Fleet:
         f"The {days.height:,} single days from venco.py are joined, by weekday and weight, into "
         f"the weeks of {len(cars):,} cars."
     )
-    return Fleet(diaries, [note, *_notes_on(stand_ins)])
+    return FleetDiaries(diaries, [note, *_notes_on(stand_ins)])
 
 
 def _stand_ins(given: set[int]) -> dict[int, list[int]]:

@@ -1,6 +1,10 @@
-"""One car's diary, trips and quality, from its stays."""
+"""One car's diary, trips and quality, from its stays.
 
-from collections.abc import Sequence
+MERGED: Prefer what a car has measured to what its positions suggest.
+MERGED: How far each car's log can be trusted.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -8,17 +12,153 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import PLUGGED, Diary, Steps
+from marketsim.mobility.diary import (
+    DAY_SECONDS,
+    PLUGGED,
+    UNKNOWN,
+    Diary,
+    Steps,
+    Trips,
+    date_of,
+    lay_out,
+    midnight,
+    wall_seconds,
+    wall_steps,
+    whole_days,
+)
 from marketsim.mobility.gps import Columns
-from marketsim.mobility.gps.log_times import clock_at
+from marketsim.mobility.gps.fixes import clock_at
 from marketsim.mobility.gps.places import Declared, Places, Stays, find_places
-from marketsim.mobility.gps.sensors import with_sensors
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
-from marketsim.mobility.trips import Trips, lay_out, whole_days
-from marketsim.mobility.wall_clock import DAY_SECONDS, date_of, midnight, wall_seconds, wall_steps
-from price_data.arrays import Ints
-from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY, TIME
+from price_data.arrays import Floats, Ints
+from price_data.errors import listed
+from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY, TIME
+
+_ODOMETER_UNITS = {"odometer": 1.0, "odometer in miles": 1.609344, "odometer in metres": 1e-3}
+_SPEED_UNITS = {"speed": (1.0, 1.5), "speed in mph": (1.609344, 1.3), "speed in m/s": (3.6, 1.5)}
+"""In km/h, and the most by which it may stretch the way. No two can fit the same log."""
+_LEAST_STRETCH = 0.95
+"""On straight roads, the speed may fall a little short by chance."""
+_FASTEST_KMH = 160
+_LEAST_SOC_STEP = 2
+"""In percent. Less drowns in the rounding of the reading."""
+_KWH_PER_KM = (0.05, 1.5)
+_CHARGED_PERCENT = 5
+
+
+def with_sensors(stays: Columns, options: Options) -> tuple[Columns, str, str]:
+    """One car's stays with `km`, `kwh` and `plugged`, and where distance and energy come from."""
+    gps_km = stays["km"]
+    km, distance_from = _by_odometer(stays, *_by_speed(stays))
+    kwh = stays["effort_km"] * km / gps_km * options.kwh_per_100km / 100
+
+    soc_in, soc_out = (stays[name].astype(float) for name in ("soc_in", "soc_out"))
+    if not (soc_in > 1).any() and not (soc_out > 1).any():
+        soc_in, soc_out = 100 * soc_in, 100 * soc_out
+    used = np.append(np.nan, soc_out[:-1] - soc_in[1:])
+    measured = used / 100 * (options.battery_kwh or np.nan)
+    is_measured = (used >= _LEAST_SOC_STEP) & (measured / km >= _KWH_PER_KM[0])
+    is_measured &= measured / km <= _KWH_PER_KM[1]
+
+    plugged = np.nan_to_num(stays["plugged"], nan=UNKNOWN).astype(np.int8)
+    if PLUGGED not in plugged:
+        # The car has no plug, or its logger sleeps whenever it is used.
+        plugged[:] = UNKNOWN
+    plugged[soc_out - soc_in >= _CHARGED_PERCENT] = PLUGGED
+    columns = {"km": km, "kwh": np.where(is_measured, measured, kwh), "plugged": plugged}
+    return stays | columns, distance_from, "charge" if is_measured.any() else "model"
+
+
+def _by_speed(stays: Columns) -> tuple[Floats, str]:
+    """Sparse fixes cut corners, and the speed at them tells by how much.
+
+    One trip has too few readings for that, so all of a car's trips are stretched alike.
+    """
+    km, timed_km = stays["km"], stays["timed_km"]
+    if not np.nansum(timed_km) > np.nansum(km) / 2:
+        return km, "positions"
+    ratio = np.nansum(stays["speed_km"]) / np.nansum(timed_km)
+    for name, (kmh, most) in _SPEED_UNITS.items():
+        if _LEAST_STRETCH <= ratio * kmh <= most:
+            return km + timed_km * max(ratio * kmh - 1, 0), name
+    return km, "positions"
+
+
+def _by_odometer(stays: Columns, gps_km: Floats, gps_name: str) -> tuple[Floats, str]:
+    """An odometer counts if, in one of its usual units, it agrees with most trips."""
+    counted = np.diff(stays["odometer"].astype(float), prepend=np.nan)
+    is_read = ~np.isnan(counted + gps_km)
+    if not is_read.any():
+        return gps_km, gps_name
+    ratio = counted[is_read].clip(0).sum() / gps_km[is_read].sum()
+    # Positions cut corners and miss trips, so they can only fall short.
+    usual = np.median(counted[is_read] / gps_km[is_read]) or ratio
+    name = "odometer in metres" if usual > 100 else "odometer"
+    if max(usual, ratio) < 0.9:
+        name = "odometer in miles"
+    km = counted * _ODOMETER_UNITS[name]
+    hours = np.diff(stays["arrives"], prepend=0) / 3_600_000
+    fits = (km > 0) & (km >= 0.8 * gps_km - 1.7) & (km <= _FASTEST_KMH * hours)
+    if fits.sum() < 0.7 * is_read.sum():
+        return gps_km, gps_name
+    return np.where(fits, km, gps_km), name
+
+
+COORDINATES = pl.selectors.ends_with("_lat", "_lon")
+"""Personal data, written only on request."""
+
+
+def quality_table(cars: Sequence[tuple[Mapping[str, Any], Mapping[str, int]]]) -> pl.DataFrame:
+    """From what is known of each car, and the count of its fixes after each stage of cleaning."""
+    rows = [
+        {
+            **known,
+            "fixes": fixes["read"],
+            "fixes_dropped": fixes["read"] - fixes["on_track"],
+            "fixes_invalid": fixes["read"] - fixes["valid"],
+            "fixes_doubled": fixes["valid"] - fixes["single"],
+            "fixes_off_track": fixes["single"] - fixes["on_track"],
+        }
+        for known, fixes in cars
+    ]
+    table = pl.DataFrame(rows, infer_schema_length=None)
+    measures = pl.selectors.ends_with("km", "kwh", "_confidence")
+    return table.with_columns(
+        measures.cast(pl.Float64).round(3), COORDINATES.cast(pl.Float64).round(5)
+    ).select(~COORDINATES, COORDINATES)
+
+
+def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
+    warnings = {
+        "Home is unsure, since the car spends under half its nights there": (
+            pl.col("home_confidence") < 0.5
+        ),
+        "The log lies at sea. Latitude and longitude may be swapped, or lack their sign": (
+            pl.col("timezone").str.starts_with("Etc/") & (options.local_timezone is None)
+        ),
+        "Over a fifth of the distance bridges gaps in straight lines, so trips are missing, or "
+        "one log holds several cars": pl.col("bridged_km") > 0.2 * pl.col("km"),
+        "Sparse fixes cut corners, so distance and energy may be a tenth short or more. "
+        "A speed or odometer column would mend that": (
+            (pl.col("sparse_km") > 0.5 * pl.col("km")) & (pl.col("distance_from") == "positions")
+        ),
+        "Over a tenth of the fixes are invalid or off the track": (
+            pl.col("fixes_invalid") + pl.col("fixes_off_track") > 0.1 * pl.col("fixes")
+        ),
+        f"Silences of over {options.silence_days:g} days are left out": pl.col("days_unknown") > 0,
+        "By the positions, speed is in mph. If it is in knots, say so in its heading": (
+            pl.col("distance_from") == "speed in mph"
+        ),
+        "No trip was found": pl.col("trips") == 0,
+        "By the positions, the odometer counts miles": pl.col("distance_from").str.ends_with(
+            "miles"
+        ),
+    }
+    for warning, applies in warnings.items():
+        if cars := quality.filter(applies)["vehicle"].to_list():
+            yield f"{warning}: {listed(cars)}."
+
 
 _STRAY_MS = 3_600_000
 _FASTEST_MEAN_KMH = 150

@@ -1,4 +1,7 @@
-"""Distances between positions."""
+"""Straighten the zigzag that a receiver's noise adds to a trip, and so to its distance.
+
+MERGED: Distances between positions.
+"""
 
 import numpy as np
 import polars as pl
@@ -28,3 +31,50 @@ def metres_apart(points: Floats, others: Floats) -> Floats:
     lat, lon, lat2, lon2 = points[:, :1], points[:, 1:], others[:, 0], others[:, 1]
     east = ((lon2 - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
     return np.asarray(np.hypot(east, lat2 - lat) * _METRES_PER_DEGREE)
+
+
+_ROUNDS = 6
+_SAMPLE_FIXES = 3000
+_DENSE_MS = 20_000
+"""Between sparser fixes, what looks like noise is the road."""
+_TOLERANCE_METRES = (3, 100)
+_QUARTILES = 20
+"""Normal noise rarely exceeds so many times the lower quartile of the change in offset."""
+
+
+def noise_tolerance(fixes: pl.DataFrame) -> pl.Expr:
+    """For each `car`, how far noise moves its fixes, from fixes that are not yet thinned.
+
+    Noise changes a fix's offset from one to the next everywhere, and bends do so only in places.
+    """
+    change = pl.col("offset").diff().abs().quantile(0.25)
+    is_dense = pl.col("ms").diff().quantile(0.1) <= _DENSE_MS
+    tolerance = pl.when(is_dense).then((_QUARTILES * change).clip(*_TOLERANCE_METRES))
+    sample = fixes.filter(pl.col("car").ne_missing(pl.col("car").shift(_SAMPLE_FIXES)))
+    cars = _with_offsets(sample).group_by("car").agg(tolerance=tolerance).sort("car")
+    run = pl.col("car").ne_missing(pl.col("car").shift()).cum_sum() - 1
+    return pl.lit(cars["tolerance"].cast(pl.Float32)).gather(run)
+
+
+def straightened(points: pl.DataFrame) -> pl.DataFrame:
+    """Drop fixes that lie within their `tolerance` of the way between their neighbours.
+
+    Those that are `pinned` stay. Each round tries every other fix, so that its neighbours remain.
+    """
+    is_noise = ~pl.col("pinned") & (pl.col("offset") < pl.col("tolerance"))
+    for turn in range(_ROUNDS):
+        goes = is_noise & (pl.int_range(pl.len()) % 2 == turn % 2)
+        points = _with_offsets(points).filter(~goes.fill_null(False))
+    return points
+
+
+def _with_offsets(points: pl.DataFrame) -> pl.DataFrame:
+    """Each fix's distance from the straight way between its neighbours."""
+    before, after, across = pl.col("before"), pl.col("before").shift(-1), pl.col("across")
+    along = ((before**2 - after**2 + across**2) / (2 * across)).fill_nan(0)
+    beyond = pl.max_horizontal(-along, along - across, 0)
+    return (
+        points.with_columns(before=metres_to_row(1), across=metres_to_row(2).shift(-1))
+        .with_columns(offset=((before**2 - along**2).clip(0) + beyond**2).sqrt())
+        .drop("before", "across")
+    )

@@ -1,5 +1,9 @@
-"""From log files to a fleet, in two passes whose memory does not grow with the logs."""
+"""From log files to a fleet, in two passes whose memory does not grow with the logs.
 
+MERGED: Put fixes from any number of files into order of car and time, in bounded memory.
+"""
+
+import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -10,24 +14,98 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.car_names import car_name
-from marketsim.mobility.diary import Fleet, by_name
+from marketsim.mobility.diary import FleetDiaries, by_name
 from marketsim.mobility.gps import Columns
-from marketsim.mobility.gps.car import LoggedCar, joined, logged_car, trip_table
+from marketsim.mobility.gps.car import (
+    LoggedCar,
+    joined,
+    logged_car,
+    quality_notes,
+    quality_table,
+    trip_table,
+)
 from marketsim.mobility.gps.cleaning import on_track, thinned, without_doubles
-from marketsim.mobility.gps.geometry import SQUEEZE
-from marketsim.mobility.gps.gpx import gpx_fixes
-from marketsim.mobility.gps.log_table import table_fixes
-from marketsim.mobility.gps.log_times import HAS_POSITION, IS_VALID, LogClock, NotLocalTimeError
-from marketsim.mobility.gps.noise import noise_tolerance
+from marketsim.mobility.gps.fixes import (
+    HAS_POSITION,
+    IS_VALID,
+    LogClock,
+    NotLocalTimeError,
+    gpx_fixes,
+    table_fixes,
+)
+from marketsim.mobility.gps.geometry import SQUEEZE, noise_tolerance
 from marketsim.mobility.gps.places import declared_places
-from marketsim.mobility.gps.quality import quality_notes, quality_table
 from marketsim.mobility.gps.stays import find_stays
-from marketsim.mobility.gps.store import FixStore
-from marketsim.mobility.options import Options
+from marketsim.mobility.options import Options, car_name
 from price_data.errors import InputError, listed
-from price_data.table_batches import TableFile
-from price_data.work_folders import temporary_folder
+from price_data.files.locks import temporary_folder
+from price_data.tables.batches import TableFile
+
+PART_ROWS = 1_500_000
+_KEY = pl.col("key")
+_DAY_BITS = 17
+
+
+class FixStore:
+    """What does not fit into one part waits in `folder`, as Parquet files in order of `key`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self.part_rows = folder, PART_ROWS
+        self._waiting: list[pl.DataFrame] = []
+        self._rows = 0
+        self._files: list[tuple[Path, int, int]] = []
+        self._counts: list[pl.DataFrame] = []
+
+    def add(self, fixes: pl.DataFrame) -> None:
+        self._waiting.append(fixes)
+        self._rows += fixes.height
+        if self._rows >= PART_ROWS // 2:
+            self._put_away()
+
+    def parts(self) -> Iterator[pl.DataFrame]:
+        """Each holds whole days of its cars."""
+        if not self._files:
+            if self._rows:
+                yield _in_order(pl.concat(self._waiting, how="diagonal"))
+            return
+        if self._rows:
+            self._put_away()
+        counts = pl.concat(self._counts).group_by("key").agg(pl.col("len").cast(pl.Int64).sum())
+        ranges = (
+            counts.sort("key")
+            .group_by(part=pl.col("len").cum_sum() // PART_ROWS, maintain_order=True)
+            .agg(first=_KEY.first(), last=_KEY.last())
+        )
+        for _, first, last in ranges.iter_rows():
+            pieces = [
+                pl.scan_parquet(path, glob=False).filter(_KEY.is_between(first, last)).drop("key")
+                for path, lowest, highest in self._files
+                if lowest <= last and highest >= first
+            ]
+            yield _in_order(pl.concat(pieces, how="diagonal").collect())
+
+    def _put_away(self) -> None:
+        key = pl.col("car").cast(pl.Int64) * (1 << _DAY_BITS) + pl.col("ms") // 86_400_000
+        fixes = pl.concat(self._waiting, how="diagonal").with_columns(key=key)
+        self._waiting, self._rows = [], 0
+        if not fixes["key"].is_sorted():
+            fixes = fixes.sort("key", maintain_order=True)
+        path = self._folder / f"{len(self._files)}.parquet"
+        try:
+            fixes.write_parquet(path, compression="lz4", row_group_size=32_768)
+        except (OSError, pl.exceptions.PolarsError):
+            raise InputError(
+                f"{tempfile.gettempdir()}: there is no room here to sort the logs, at about 20 "
+                "bytes a fix. Free some, or set TMPDIR to another folder."
+            ) from None
+        self._files.append((path, fixes["key"][0], fixes["key"][-1]))
+        self._counts.append(fixes["key"].rle().struct.rename_fields(["len", "key"]).struct.unnest())
+
+
+def _in_order(fixes: pl.DataFrame) -> pl.DataFrame:
+    clock = fixes["car"].cast(pl.Int64) * (1 << 43) + fixes["ms"]
+    return fixes.rechunk() if clock.is_sorted() else fixes[clock.arg_sort()]
+
 
 Log = TableFile | Path
 """A table, or a GPX file."""
@@ -35,7 +113,7 @@ _MOST_OFF_TRACK = 0.3
 _CAR = pl.col("car")
 
 
-def read_logs(logs: Sequence[Log], options: Options) -> Fleet:
+def read_logs(logs: Sequence[Log], options: Options) -> FleetDiaries:
     try:
         return _LogReader(options, LogClock(options, unmarked_is_utc=False)).read(logs)
     except NotLocalTimeError:
@@ -54,7 +132,7 @@ class _LogReader:
         self.sensors: set[str] = set()
         """Those with any reading."""
 
-    def read(self, logs: Sequence[Log]) -> Fleet:
+    def read(self, logs: Sequence[Log]) -> FleetDiaries:
         with temporary_folder() as folder:
             store = FixStore(folder)
             faults = [fault for log in logs if (fault := self._take_in(log, store))]
@@ -160,7 +238,7 @@ class _LogReader:
             own = {name: column[first:stop] for name, column in columns.items()}
             yield names[car[first]], own
 
-    def _fleet(self, cars: dict[str, LoggedCar]) -> Fleet:
+    def _fleet(self, cars: dict[str, LoggedCar]) -> FleetDiaries:
         counts = {
             name: {stage: count[number] for stage, count in self.counts.items()}
             for name, number in self.numbers.items()
@@ -186,7 +264,7 @@ class _LogReader:
             unknown = listed(by_name(map(str, strangers)))
             raise InputError(f"{self.options.places}: the logs have no vehicle {unknown}.")
         quality = quality_table([(cars[name].quality, counts[name]) for name in names])
-        return Fleet(
+        return FleetDiaries(
             [cars[name].diary for name in names],
             [*self.notes, *self._assumptions(quality), *quality_notes(quality, self.options)],
             quality,

@@ -8,16 +8,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
+from marketsim.mobility.diary import DAY_SECONDS, wall_seconds, wall_steps, weekday
 from marketsim.mobility.gps.geometry import metres_apart
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC, WORK
-from marketsim.mobility.wall_clock import DAY_SECONDS, wall_seconds, wall_steps, weekday
 from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
-from price_data.table import snake_case
-from price_data.table_numbers import read_numbers
-from price_data.table_reader import read_table
-from price_data.timegrid import STEP_SECONDS, STEPS_PER_DAY, STEPS_PER_HOUR
+from price_data.tables.reader import read_table
+from price_data.tables.table import read_numbers, snake_case
+from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY, STEPS_PER_HOUR
 
 RADIUS_METRES = 300
 """Room for parking in the next street."""

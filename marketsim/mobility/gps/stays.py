@@ -10,8 +10,7 @@ import polars as pl
 
 from marketsim.mobility.consumption import speed_factor, temperature_factor, usual_speed_kmh
 from marketsim.mobility.gps import SENSORS
-from marketsim.mobility.gps.geometry import SQUEEZE, metres_to, metres_to_row
-from marketsim.mobility.gps.noise import straightened
+from marketsim.mobility.gps.geometry import SQUEEZE, metres_to, metres_to_row, straightened
 
 STOP_MS = 5 * 60_000
 REST_METRES = 200

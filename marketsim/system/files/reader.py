@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from marketsim.inputs.files import InputFiles
-from marketsim.keys.kinds import FIRST_DAY, LAST_DAY
-from marketsim.keys.scenario import Scenario
-from marketsim.system.files.plants import (
+from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
+from marketsim.scenario.scenario import Scenario
+from marketsim.system.files.series import SeriesFile, moment_of, read_demand, read_named, ready
+from marketsim.system.files.units import (
     PRICE_LIMITS,
     NamedSeries,
     has_cycling,
     open_plants,
     plants_of,
+    read_storage,
 )
-from marketsim.system.files.series import Series, moment_of, read_demand, read_named, ready
-from marketsim.system.files.storage import read_storage
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.network import Network
 from marketsim.system.grid.stage import open_network
@@ -25,10 +25,11 @@ from marketsim.system.merging import merged
 from marketsim.system.parts import Periods, Plant, System
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
+from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
-from price_data.stamps import TimeHints
-from price_data.table import Table
-from price_data.timegrid import STEP_MINUTES, STEPS_PER_HOUR, TimeGrid
+from price_data.tables.table import Table
+from price_data.tables.times import TimeHints
+from price_data.time_units import STEP_MINUTES, STEPS_PER_HOUR
 
 _UNDATED = date(2019, 1, 1)
 
@@ -112,7 +113,7 @@ class SystemReader:
         is_said = "zone" in self.keys.model_fields_set
         return names[0] if len(names) == 1 and not is_said else self.keys.zone
 
-    def _periods(self, demand: list[Series]) -> Periods:
+    def _periods(self, demand: list[SeriesFile]) -> Periods:
         """Without `start` and `end`, all that any zone has."""
         finest = min(series.length for series in demand)
         length = self.keys.minutes // STEP_MINUTES if self.keys.minutes else finest
@@ -161,7 +162,7 @@ class SystemReader:
         elif keys.fuels:
             given, always = keys.fuels.items(), np.empty(0, int)
             prices.series = ready(
-                {it: Series(Path(), it, always, np.array([x])) for it, x in given}
+                {it: SeriesFile(Path(), it, always, np.array([x])) for it, x in given}
             )
         cycling = has_cycling(table) if keys.cycling is None else keys.cycling
         plants = plants_of(table, zones, shares, prices, cycling, self.notes)

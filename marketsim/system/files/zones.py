@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import figures, key_of, read_rows, texts
+from marketsim.system.files.series import figures, key_of, read_rows, texts
 from marketsim.system.parts import Link
 from price_data.errors import InputError, suggest
-from price_data.table import Table
+from price_data.tables.table import Table
 
 _ALIASES = {
     "from": ["from_zone", "zone_from", "zone0", "zone_a", "source", "bus0"],

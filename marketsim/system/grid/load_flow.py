@@ -17,7 +17,7 @@ from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.sizes import MOST_CELLS
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
-from price_data.text_file import read_bytes
+from price_data.files.reading import read_bytes
 
 LINE_NUMBERS = {"x": 0, "r": 0, "length": 0, "num_parallel": 1}
 TRANSFORMER_NUMBERS = {

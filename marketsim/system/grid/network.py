@@ -8,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from marketsim.system.grid.components import Components
+from marketsim.system.grid.components import Components, Snapshots, read_snapshots
 from marketsim.system.grid.load_flow import LINE_NUMBERS, TRANSFORMER_NUMBERS, build_grid, ends_of
-from marketsim.system.grid.snapshots import Snapshots, read_snapshots
 from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError, listed
-from price_data.stamps import DateOrder
-from price_data.table import no_rows
+from price_data.tables.table import no_rows
+from price_data.tables.times import DateOrder
 
 _S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_nom_set", "s_max_pu", "type"]
 _P_NOM = ["p_nom", "p_nom_extendable", "p_nom_opt", "p_nom_set"]

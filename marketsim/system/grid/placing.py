@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marketsim.keys.redispatch import RedispatchKeys
+from marketsim.scenario.system import RedispatchKeys
 from marketsim.system.grid.components import nearest
 from marketsim.system.grid.network import Network
 from marketsim.system.parts import Battery, Plant, System
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
-from price_data.sheet import clean_heading
-from price_data.table import snake_case
+from price_data.tables.sheets import clean_heading
+from price_data.tables.table import snake_case
 
 
 class Spread(NamedTuple):

@@ -1,25 +1,167 @@
-"""The second stage of a system run: open the network, place the market on it, and redispatch."""
+"""The second stage of a system run: open the network, place the market on it, and redispatch.
 
+MERGED: A market does not care which of two plants of one cost runs, but the grid does.
+MERGED: Redispatch one stretch of periods, and give its rows of the run's tables.
+"""
+
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from marketsim.inputs.files import InputFiles
-from marketsim.keys.redispatch import RedispatchKeys
-from marketsim.schemas.grid import GRID_SCHEMAS, STORAGE, VOLUMES, excess_mw
+from marketsim.scenario.system import RedispatchKeys
 from marketsim.system.grid.load_flow import require_pypsa
 from marketsim.system.grid.network import Network, network_files, read_network
 from marketsim.system.grid.placing import Placed
-from marketsim.system.grid.slices import Outcome, redispatch_slice
-from marketsim.system.grid.units import Units
-from marketsim.system.parts import CARS, SURPLUS, UNSERVED, Cleared, Periods
+from marketsim.system.grid.relief import DUST_MW, Congestion, Relief, Stores, relieve
+from marketsim.system.grid.units import Movers, Units
+from marketsim.system.parts import (
+    CARS,
+    STORAGE,
+    SURPLUS,
+    UNSERVED,
+    VOLUMES,
+    Cleared,
+    Periods,
+    excess_mw,
+)
 from marketsim.system.threads import side_by_side
-from price_data.arrays import Bools
+from price_data.arrays import Bools, Floats, Ints
+from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError
-from price_data.stamps import DateOrder
-from price_data.timegrid import EXCHANGE_CLOCK
+from price_data.tables.times import DateOrder
+
+
+def with_shared_ties(cleared: Cleared) -> Cleared:
+    """Such plants run at the same share of what they can, whatever their order in the file."""
+    plants, alike = cleared.system.plants, defaultdict(list)
+    for row, it in enumerate(plants):
+        if it.cycling is None:
+            co2 = it.co2_t_mwh if cleared.system.co2_cap_t is not None else 0
+            alike[it.zone, it.is_renewable, co2, it.eur_mwh.tobytes()].append(row)
+    mw, online = cleared.plant_mw.copy(), cleared.online_mw.copy()
+    for rows in alike.values():
+        if len(rows) > 1:
+            most = np.array([plants[row].mw * plants[row].available for row in rows])
+            share = mw[rows].sum(axis=0) / np.maximum(most.sum(axis=0), 1e-12)
+            mw[rows] = online[rows] = most * share.round(14).clip(0, 1)
+    return replace(cleared, plant_mw=mw, online_mw=online)
+
+
+class SliceResult(NamedTuple):
+    flows: pl.DataFrame
+    redispatch: pl.DataFrame
+    injections: pl.DataFrame
+    gap_eur: float
+
+
+def redispatch_slice(units: Units, periods: slice, takes_part: Bools) -> SliceResult:
+    """`takes_part` has an entry for each part of a store."""
+    network, timeline = units.placed.network, units.cleared.system.periods
+    grid, stores, load = network.grid, units.batteries(periods), units.load_mw(periods)
+
+    def at_buses(bus: Ints, mw: Floats) -> Floats:
+        sums = np.zeros(load.shape)
+        np.add.at(sums, bus, mw)
+        return sums
+
+    others = np.vstack([-load, stores.market_mw, units.fixed_cars_mw(periods)])
+    where = np.concatenate([np.arange(grid.buses), stores.bus, units.fixed_cars.bus])
+    taken, fed = (at_buses(where, np.maximum(sign * others, 0)) for sign in (-1, 1))
+    movers = units.movers(periods, taken, fed)
+    injected = fed - taken + at_buses(movers.offers.bus, movers.market_mw)
+    share, least, most = (
+        network.over(timeline, each, periods)
+        for each in (network.line_share, network.link_least_mw, network.link_most_mw)
+    )
+    limit = np.minimum(share, units.placed.keys.line_limit) * grid.lines.rating_mw[:, None]
+    forth, back = np.vstack([limit, most]), np.vstack([limit, -least])
+    exchanges = grid.exchanges_mw(injected)
+    market = np.vstack([grid.flows_mw(injected, exchanges), exchanges])
+    stranded = grid.islands @ (injected - grid.links.leaving(grid.buses) @ exchanges)
+    excess = max(
+        np.maximum(market - forth, -market - back).max(initial=0), abs(stranded).max() / 10
+    )
+
+    stores = Stores(**{it.name: getattr(stores, it.name)[takes_part] for it in fields(stores)})
+    relief = Relief(0 * movers.market_mw, 0 * stores.market_mw, exchanges)
+    if excess > DUST_MW:
+        state = Congestion(injected, limit, least, most)
+        relief = relieve(grid, state, movers.offers, stores, timeline.hours)
+    final = injected + at_buses(movers.offers.bus, relief.offers_mw)
+    final += at_buses(stores.bus, relief.stores_mw)
+
+    times, buses = timeline.times()[periods], pl.Series("bus", network.buses)
+    moved = [
+        (movers.labels, movers.offers.bus, _of_movers(movers, relief.offers_mw, timeline.hours)),
+        (
+            units.stores.labels.filter(takes_part),
+            stores.bus,
+            _of_stores(stores, relief.stores_mw, timeline.hours),
+        ),
+    ]
+    rows = [_long(times, who.with_columns(buses.gather(bus)), its) for who, bus, its in moved]
+    has_moved = pl.max_horizontal("up_mw", "down_mw", pl.col("stock_change_mwh").abs()) > 1e-9
+    flows = {
+        "market_mw": market,
+        "final_mw": np.vstack([grid.flows_mw(final, relief.links_mw), relief.links_mw]),
+        "limit_mw": forth,
+        "back_limit_mw": back,
+    }
+    lines = pl.Series("line", grid.lines.names + grid.links.names, pl.String)
+    injections = {"load_mw": load, "market_mw": injected, "final_mw": final}
+    return SliceResult(
+        _long(times, lines.to_frame(), flows),
+        pl.concat(rows, how="diagonal")
+        .fill_null(0)
+        .filter(has_moved)
+        .sort("time", maintain_order=True),
+        _long(times, buses.to_frame(), injections),
+        relief.gap_eur,
+    )
+
+
+def _of_movers(movers: Movers, change_mw: Floats, hours: float) -> dict[str, Floats]:
+    up, down = np.maximum(change_mw, 0), np.maximum(-change_mw, 0)
+    return {
+        "up_mw": up,
+        "down_mw": down,
+        "market_mw": movers.market_mw,
+        "cost_eur": (up * movers.up_eur_mwh - down * movers.down_eur_mwh) * hours,
+        "co2_t": change_mw * movers.co2_t_mwh[:, None] * hours,
+    }
+
+
+def _of_stores(stores: Stores, change_mw: Floats, hours: float) -> dict[str, Floats]:
+    up, down = np.maximum(change_mw, 0), np.maximum(-change_mw, 0)
+    before, after = stores.market_mw, stores.market_mw + change_mw
+    charged, discharged = (
+        np.maximum(sign * after, 0) - np.maximum(sign * before, 0) for sign in (-1, 1)
+    )
+    gain, loss = stores.charge_efficiency[:, None], stores.discharge_efficiency[:, None]
+    cost = up * stores.up_eur_mwh[:, None] - down * stores.down_eur_mwh[:, None]
+    cost += (
+        charged * stores.charge_eur_mwh[:, None] + discharged * stores.discharge_eur_mwh[:, None]
+    )
+    return {
+        "up_mw": up,
+        "down_mw": down,
+        "market_mw": before,
+        "cost_eur": cost * hours,
+        "stock_change_mwh": np.cumsum(charged * gain - discharged / loss, axis=1) * hours,
+    }
+
+
+def _long(times: pl.Series, labels: pl.DataFrame, columns: dict[str, Floats]) -> pl.DataFrame:
+    """A row for each time and label."""
+    period, row = np.divmod(np.arange(len(times) * labels.height), max(labels.height, 1))
+    values = (pl.Series(name, each.T.ravel() + 0.0) for name, each in columns.items())
+    return labels[row].with_columns(times.gather(period), *values)
+
 
 _KEY = ("system", "redispatch", "network")
 _NOBODY = (
@@ -55,14 +197,14 @@ def redispatch(
             takes_part = is_car & cars | is_storage & keys.storage_takes_part
             jobs += [(strategy, cars, it, takes_part) for it in _slices(periods, keys, takes_part)]
 
-    outcomes: dict[str, dict[bool, list[Outcome]]] = {strategy: {} for strategy in markets}
+    outcomes: dict[str, dict[bool, list[SliceResult]]] = {strategy: {} for strategy in markets}
     jobs.sort(key=lambda job: not job[1])  # The slowest start first.
     found = side_by_side(lambda job: redispatch_slice(units[job[0]], *job[2:]), jobs, workers)
     for done, ((strategy, cars, *_), outcome) in enumerate(zip(jobs, found, strict=True)):
         outcomes[strategy].setdefault(cars, []).append(outcome)
         tell((done + 1) / len(jobs))
 
-    parts: dict[str, list[pl.DataFrame]] = {name: [] for name in GRID_SCHEMAS}
+    parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
     notes: list[str] = []
     for strategy, cases in outcomes.items():
         own = {"placements": _placements(units[strategy])}
@@ -82,11 +224,7 @@ def redispatch(
     if keys.cars_take_part and not any(True in cases for cases in outcomes.values()):
         notes += [_NOBODY] * any(it.system.loads for it in markets.values())
     parts["buses"], parts["lines"] = ([it] for it in _network_tables(placed, markets))
-    tables = {name: pl.concat(frames) for name, frames in parts.items()}
-    return {
-        name: tables[name].select(pl.col(column).cast(kind) for column, kind in schema.items())
-        for name, schema in GRID_SCHEMAS.items()
-    }, notes
+    return {name: pl.concat(frames) for name, frames in parts.items()}, notes
 
 
 def _slices(periods: Periods, keys: RedispatchKeys, takes_part: Bools) -> Iterator[slice]:
@@ -96,7 +234,7 @@ def _slices(periods: Periods, keys: RedispatchKeys, takes_part: Bools) -> Iterat
         yield slice(first, min(first + length, periods.count))
 
 
-def _totals(cars: bool, outcomes: list[Outcome], periods: Periods) -> dict[str, Any]:
+def _totals(cars: bool, outcomes: list[SliceResult], periods: Periods) -> dict[str, Any]:
     moves, flows = (
         pl.concat(getattr(it, name) for it in outcomes) for name in ("redispatch", "flows")
     )

@@ -6,10 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from marketsim.schemas.grid import PLANT, RENEWABLE, STORAGE, STORE_MARGIN_EUR_MWH, STORE_UP_EUR_MWH
 from marketsim.system.grid.placing import Placed, Spread
-from marketsim.system.grid.problem import Offers, Stores
-from marketsim.system.parts import CARS, SURPLUS, UNSERVED, Cleared
+from marketsim.system.grid.relief import Offers, Stores
+from marketsim.system.parts import (
+    CARS,
+    PLANT,
+    RENEWABLE,
+    STORAGE,
+    STORE_MARGIN_EUR_MWH,
+    STORE_UP_EUR_MWH,
+    SURPLUS,
+    UNSERVED,
+    Cleared,
+)
 from price_data.arrays import Floats, Ints
 
 _TIE_EUR_MWH = 0.001

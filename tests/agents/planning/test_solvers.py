@@ -9,19 +9,19 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from agents.planning import engines
+from agents.planning.blocks.car import MilpPlan, solve_milp
+from agents.planning.coupled import Effort
 from agents.planning.cross_check import CrossCheck
-from agents.planning.envelope import solve_exactly
-from agents.planning.fast import solve_rows, solve_window
-from agents.planning.measures import objective_eur, violation_kwh
-from agents.planning.merit_order import new_merit_order
-from agents.planning.milp import MilpPlan, solve_milp
-from agents.planning.pool_solver import Effort
+from agents.planning.fast.envelope import solve_exactly
+from agents.planning.fast.merit_order import new_merit_order
+from agents.planning.fast.solver import solve_rows, solve_window
+from agents.planning.objective import objective_eur, violation_kwh
 from agents.planning.problem import CAR, PoolProblem
-from agents.planning.sparse import Limits
+from agents.planning.solvers.milp import Limits
+from agents.planning.solvers.workers import Workers
 from agents.planning.windows import nearest_feasible, window_of
-from agents.planning.workers import Workers
 from price_data.errors import EngineMismatchError
-from tests.worlds import one_of
+from tests.random_scenarios import one_of
 
 MANY = settings(max_examples=10 * settings().max_examples)
 

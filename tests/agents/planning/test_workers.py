@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from agents.planning.workers import Workers
+from agents.planning.solvers.workers import Workers
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])

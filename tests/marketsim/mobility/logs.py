@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-from marketsim.cli import app
+from marketsim.cli.app import app
 from marketsim.mobility.options import Options
 from marketsim.mobility.sources import find_source
 from tests.helpers import BERLIN, ROOT

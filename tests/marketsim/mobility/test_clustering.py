@@ -9,15 +9,13 @@ import pytest
 from pytest import approx
 
 from marketsim.mobility.clustering import cluster, features, k_means, representatives
-from marketsim.mobility.diary import UNKNOWN, Diary, Fleet, Steps
-from marketsim.mobility.electric_share import electric_shares
+from marketsim.mobility.diary import UNKNOWN, Diary, FleetDiaries, Steps, midnight
 from marketsim.mobility.generator import generate_fleet
 from marketsim.mobility.groups import ALL_GROUPS
-from marketsim.mobility.overview import Overview
+from marketsim.mobility.overview import Overview, electric_shares
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from marketsim.mobility.wall_clock import midnight
 from marketsim.mobility.weeks import usual_week
-from price_data.timegrid import TimeGrid
+from price_data.calendar.time_grid import TimeGrid
 from tests.helpers import BERLIN, DAY
 
 
@@ -43,10 +41,10 @@ def test_the_features_are_shares_at_home_and_at_work_in_each_six_hours():
 def test_each_kind_of_car_gets_a_representative_with_the_weight_of_its_kind():
     cars = [replace(worker(f"w{n}", 8 + n), weight=2) for n in range(3)]
     cars += [week(f"p{n}", [HOME], [96]) for n in range(4)]
-    result = cluster(Fleet(cars), 2, seed=1)
+    result = cluster(FleetDiaries(cars), 2, seed=1)
     assert [(car.name, car.weight) for car in result.fleet.diaries] == [("w1", 6), ("p0", 4)]
     assert result.fit["all"].sum() == approx(1)
-    assert len(cluster(Fleet(cars), 7, seed=1).fleet.diaries) == 4
+    assert len(cluster(FleetDiaries(cars), 7, seed=1).fleet.diaries) == 4
 
 
 def test_weights_pull_the_clusters():
@@ -84,10 +82,10 @@ def test_twenty_clusters_fit_no_worse_than_the_papers():
     ],
 )
 def test_the_electric_share_follows_battery_stops_and_power(hours, size, kw, shares):
-    overview = Overview.of(Fleet([worker("a", hours, 10, PUBLIC)]))
+    overview = Overview.of(FleetDiaries([worker("a", hours, 10, PUBLIC)]))
     assert electric_shares(overview, [size], kw).row(0)[1:] == approx(shares)
 
 
 def test_the_electric_share_counts_cars_by_distance_and_weight():
     cars = [worker("far", 8, 10), replace(worker("near", 8, 1), weight=5), week("p", [HOME], [96])]
-    assert electric_shares(Overview.of(Fleet(cars)), [10], 7)["home"][0] == approx(20 / 30)
+    assert electric_shares(Overview.of(FleetDiaries(cars)), [10], 7)["home"][0] == approx(20 / 30)

@@ -8,7 +8,7 @@ from pytest import approx
 from marketsim.mobility.generator import generate, generate_tours
 from marketsim.mobility.groups import KINDS
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from price_data.timegrid import EXCHANGE_CLOCK, TimeGrid
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 
 YEAR = TimeGrid(date(2019, 1, 1), date(2019, 12, 31))
 # Kern et al. 2020, Table 2: % at home, at work, in public and driving; km a year.

@@ -5,12 +5,11 @@ import gzip
 import polars as pl
 import pytest
 
-from marketsim.mobility.car_names import car_name
-from marketsim.mobility.gps import store
-from marketsim.mobility.gps.gpx import gpx_fixes
-from marketsim.mobility.options import Options
-from price_data import table_batches
+from marketsim.mobility.gps import logs as store
+from marketsim.mobility.gps.fixes import gpx_fixes
+from marketsim.mobility.options import Options, car_name
 from price_data.errors import InputError
+from price_data.tables import batches as table_batches
 from tests.marketsim.mobility.logs import commute, drive, gpx, park, read, read_log, trips_of
 
 LOG = commute([0, 1])

@@ -11,8 +11,8 @@ from pytest import approx
 
 from benchmarks.gps import accuracy
 from benchmarks.gps_truth import Logger
+from marketsim.mobility.diary import date_of
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from marketsim.mobility.wall_clock import date_of
 from marketsim.mobility.weeks import known_days
 from price_data.errors import InputError
 from tests.marketsim.mobility.logs import (

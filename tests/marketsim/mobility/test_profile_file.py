@@ -5,9 +5,9 @@ import pytest
 
 from marketsim.mobility.profile_file import read_profiles
 from marketsim.mobility.profiles import DRIVING, HOME
+from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
-from price_data.stamps import TimeHints
-from price_data.timegrid import TimeGrid
+from price_data.tables.times import TimeHints
 from tests.helpers import DAY, hours, price_rows, profile_rows, run, steps
 
 TRIP = profile_rows([*range(4), *range(8, 96)], hours(0, 1.5))

@@ -10,10 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from marketsim.mobility.diary import UNKNOWN, Diary, Steps
+from marketsim.mobility.diary import UNKNOWN, Diary, Steps, midnight, wall_steps, weekday
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from marketsim.mobility.repetition import choose_days, repeat, repeat_days
-from marketsim.mobility.wall_clock import midnight, wall_steps, weekday
 from tests.helpers import BERLIN, DAY
 
 DETROIT = ZoneInfo("America/Detroit")

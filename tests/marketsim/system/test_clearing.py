@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.system_worlds import PLANTS, demand, mw, prices, row, run, series
+from tests.marketsim.system.systems import PLANTS, demand, mw, prices, row, run, series
 
 COAL = {"name": "coal", "zone": "A", "mw": 100, "eur_mwh": 20}
 GAS = {"name": "gas", "zone": "A", "mw": 100, "eur_mwh": 50}

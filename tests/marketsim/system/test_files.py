@@ -7,10 +7,10 @@ import pytest
 from pytest import approx
 
 import marketsim
-from marketsim.inputs.preparation import prepare_run
-from marketsim.keys.scenario_file import load_scenario
+from marketsim.runs.writer import prepare_run
+from marketsim.scenario.reader import load_scenario
 from tests.helpers import ROOT
-from tests.system_worlds import PLANTS, THOUSAND, demand, scenario, series
+from tests.marketsim.system.systems import PLANTS, THOUSAND, demand, scenario, series
 
 BASE = PLANTS[0]
 BURNER = {"name": "gas", "mw": 9, "fuel": "gas", "efficiency": 0.5}

@@ -9,7 +9,7 @@ from pytest import approx
 
 import marketsim
 from tests.helpers import LOSSY_CAR, profile_rows
-from tests.system_worlds import PLANTS, THOUSAND, demand, mw, prices, row, run
+from tests.marketsim.system.systems import PLANTS, THOUSAND, demand, mw, prices, row, run
 
 FLEETS = ["aggregate", "discrete", "clusters", "daily"]
 DAY = np.repeat([70, 120, 155, 120], 6)

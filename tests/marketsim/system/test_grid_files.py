@@ -14,7 +14,7 @@ from marketsim.system.grid.network import read_network
 from marketsim.system.grid.supply import network_demand, network_storage
 from tests.helpers import ROOT
 from tests.marketsim.system.grids import TRIANGLE, fleet, moved, network, run
-from tests.system_worlds import scenario
+from tests.marketsim.system.systems import scenario
 
 LINES = "name,bus0,bus1,x,s_nom\n"
 TYPED = "name,bus0,bus1,type,length,s_nom\n"

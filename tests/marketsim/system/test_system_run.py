@@ -9,11 +9,11 @@ from pytest import approx
 from typer.testing import CliRunner
 
 import marketsim
-from marketsim.cli import app
-from marketsim.schemas.system import MARKET_SCHEMAS
+from marketsim.cli.app import app
+from marketsim.runs.schemas import MARKET_SCHEMAS
 from tests.helpers import PLAIN_POOL, ROOT
+from tests.marketsim.system.systems import PLANTS, THOUSAND, demand, row, run, scenario, series
 from tests.pages import Page
-from tests.system_worlds import PLANTS, THOUSAND, demand, row, run, scenario, series
 from tests.threaded_sweeps import threaded_sweeps
 
 LOAD = np.repeat([70, 120, 155, 120], 6)

@@ -1,0 +1,268 @@
+"""The linear part of a coupled plan: cars, shortfall, shared limit, price impact and caps.
+
+MERGED: Wear by depth in a linear problem, as an upper bound that is exact at a car's own best plan.
+
+A run of discharges costs the wear at its bottom less that at its top. The first is convex, and is
+kept. The second is replaced by its tangent. Any other discharge is priced as the deepest.
+MERGED: The steps of several cars in one problem.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.planning.blocks.car import (
+    Flows,
+    add_storage,
+    add_storage_balance,
+    add_taper,
+    add_trading_fee,
+)
+from agents.planning.blocks.slacks import Breaches, Penalties
+from agents.planning.coupling import Coupling
+from agents.planning.objective import stocks
+from agents.planning.problem import DUST_KWH, PoolProblem, Window, band_of, banded_cost, wear_bands
+from agents.planning.solvers.milp import Milp
+from agents.planning.windows import read_plan, window_of, write_plan
+from price_data.arrays import Floats, Ints, Records
+
+
+class Run(NamedTuple):
+    steps: Ints
+    top_kwh: float
+    """The stock before it, in the car's own plan."""
+
+
+def find_runs(window: Window, grid_kwh: Floats) -> list[Run]:
+    """Each takes in the idle steps after it, and the dearer ones just before it."""
+    car, steps = window.cars[0], window.steps
+    if not car["wear_eur"]:
+        return []
+    after, price, runs = stocks(window, grid_kwh), steps["sell_eur_mwh"], []
+    before = np.append(window.start_kwh, after[:-1]) - steps["drain_kwh"]
+    begins = (grid_kwh > DUST_KWH) | (steps["drain_kwh"] > car["standby_kwh"])
+    for part in np.split(np.arange(len(steps)), np.flatnonzero(begins[1:]) + 1):
+        if len(sold := part[grid_kwh[part] < -DUST_KWH]):
+            first, dear = sold[0], (price[sold].min() + price.min()) / 2
+            while first > part[0] and grid_kwh[first - 1] <= DUST_KWH and price[first - 1] > dear:
+                first -= 1
+            runs.append(Run(part[part >= first], float(before[first])))
+    return runs
+
+
+def add_wear_bound(milp: Milp, window: Window, flows: Flows, runs: list[Run], share: float) -> None:
+    car, loss = window.cars[0], window.discharge_efficiency
+    if not (car["wear_eur"] and car["discharge_kwh"]):
+        return
+    bands, is_other = wear_bands(car), np.ones(len(window.steps), bool)
+    eur_mwh = -share * np.diff(bands[1]) / np.diff(bands[0])
+    widths = np.append(np.inf, np.diff(bands[0])[1:])
+    for steps, top_kwh in runs:
+        is_other[steps] = False
+        slope, first = eur_mwh[band_of(bands, top_kwh)], steps[:1]
+        top = milp.add_columns(1, -np.inf, np.inf, slope)
+        milp.add_columns(1, 1, 1, -share * banded_cost(bands, top_kwh) - slope * top_kwh)
+        change = (
+            (flows.charge[first], window.charge_efficiency),
+            (flows.discharge[first], -1 / loss),
+        )
+        milp.add_rows(0, 0, (top, 1), (flows.stock[first], -1), *change)
+        emptied = milp.add_columns(len(widths), 0, widths, eur_mwh)
+        terms = (emptied, 1), (top, 1), (flows.discharge[steps], -1 / loss)
+        full = car["max_kwh"]
+        milp.add_sums(full, full, 1, *((0 * columns, columns, it) for columns, it in terms))
+    others = flows.discharge[is_other]
+    if len(others):
+        total = milp.add_columns(1, 0, np.inf, eur_mwh[0] / loss)
+        milp.add_sums(0, 0, 1, (0 * others, others, 1), (0 * total, total, -1))
+
+
+@dataclass(frozen=True)
+class PoolSteps:
+    """Arrays have an entry for each step of each car that has any, car after car."""
+
+    problem: PoolProblem
+    rows: Ints
+    windows: list[Window]
+    runs: list[list[Run]]
+    """For each car that wears by depth."""
+
+    @classmethod
+    def of(cls, problem: PoolProblem, coupling: Coupling, rows: Ints, alone: Floats) -> "PoolSteps":
+        """`alone` is the plan that the cars would follow each by itself."""
+        if coupling.limit_kwh < np.inf or problem.cars["least_kwh"].any():
+            # These hold in each quarter hour. Beyond the firm ones, power is flat over a step.
+            product = problem.product.copy()
+            product[: coupling.firm] = -1 - np.arange(coupling.firm)
+            problem = problem._replace(product=product)
+        found = {row: it for row in rows.tolist() if len((it := window_of(problem, row)).steps)}
+        runs = [
+            find_runs(window, read_plan(problem, row, window.steps, alone))
+            for row, window in found.items()
+        ]
+        return cls(problem, np.array(list(found), int), list(found.values()), runs)
+
+    @cached_property
+    def steps(self) -> Records:
+        return np.concatenate([window.steps for window in self.windows])
+
+    @cached_property
+    def owner(self) -> Ints:
+        """As a position in `rows`."""
+        return np.repeat(np.arange(len(self.rows)), [len(it.steps) for it in self.windows])
+
+    @cached_property
+    def cars(self) -> Records:
+        return self.problem.cars[self.rows[self.owner]]
+
+    @cached_property
+    def quarters(self) -> tuple[Ints, Ints]:
+        """For each quarter hour of each step: the step, and the quarter hour of the window."""
+        counts = self.steps["quarters"]
+        step = np.repeat(np.arange(len(counts)), counts)
+        within = np.arange(len(step)) - (np.cumsum(counts) - counts)[step]
+        return step, self.steps["first"][step] + within
+
+    def write(self, grid_kwh: Floats, plan: Floats) -> None:
+        for number, (row, window) in enumerate(zip(self.rows, self.windows, strict=True)):
+            write_plan(self.problem, row, window, grid_kwh[self.owner == number], plan)
+
+
+_IMPACT_RATIO = 1.15
+"""Each piece of the impact's parabola ends this much further out than the one before."""
+_IMPACT_PIECES = 36
+_NO_IMPACT_EUR_MWH = 0.02
+
+
+class PoolMilp:
+    """Each car counts by its share of the mean weight, which keeps numbers small."""
+
+    def __init__(self, pool: PoolSteps, coupling: Coupling, floors_may_fail: bool) -> None:
+        self.pool, self.coupling, self.milp = pool, coupling, Milp()
+        self.unit = float(coupling.weights[pool.rows].mean())
+        """How many real cars count as 1."""
+        self.share: Floats = coupling.weights[pool.rows][pool.owner] / self.unit
+        self.block: Ints = coupling.block[pool.steps["first"]]
+        held = coupling.weights @ coupling.columns(pool.problem, pool.problem.position_kwh)
+        self.held_kwh = coupling.by_block(held) / self.unit
+        self.is_capped = pool.steps["first"] < coupling.budgets.until
+        self.breaches = Breaches(self.milp, self._penalties())
+        self.flows = self._add_cars(floors_may_fail)
+        self._add_shared_limit()
+        self._add_price_impact()
+        self._add_caps()
+
+    def net_terms(self, row_of_step: Ints, at: Ints) -> list[tuple[Ints, Ints, Floats]]:
+        """The pool's net energy in some steps, summed into these rows."""
+        sides = ((self.flows.charge, 1), (self.flows.discharge, -1))
+        return [(row_of_step, side[at], sign * self.share[at]) for side, sign in sides]
+
+    def add_orders(self, blocks: Ints) -> Ints:
+        """A row for each of these blocks. What others add to it must come to minus its order."""
+        at, held = np.flatnonzero(np.isin(self.block, blocks)), self.held_kwh[blocks]
+        terms = self.net_terms(np.searchsorted(blocks, self.block[at]), at)
+        return self.milp.add_sums(held, held, len(blocks), *terms)
+
+    def block_range_kwh(self) -> tuple[Floats, Floats]:
+        """The least and the most that the pool could order in each block."""
+        steps, count = self.pool.steps, len(self.held_kwh)
+        limit = np.bincount(self.coupling.block) * self.coupling.limit_kwh / self.unit
+        most_out, most_in = (
+            np.minimum(np.bincount(self.block, self.share * steps[side], count), limit)
+            for side in ("discharge_kwh", "charge_kwh")
+        )
+        return -most_out - self.held_kwh, most_in - self.held_kwh
+
+    def grid_kwh(self, values: Floats) -> Floats:
+        """One direction a step, to the same stock."""
+        cars = self.pool.cars
+        gain, loss = cars["charge_efficiency"], cars["discharge_efficiency"]
+        change = values[self.flows.charge] * gain - values[self.flows.discharge] / loss
+        return np.asarray(np.where(change >= 0, change / gain, change * loss))
+
+    def _penalties(self) -> Penalties:
+        steps, windows = self.pool.steps, self.pool.windows
+        prices = [
+            steps["buy_eur_mwh"],
+            steps["sell_eur_mwh"],
+            np.array([it.end_value_eur_mwh for it in windows]),
+        ]
+        widest = np.abs(self.block_range_kwh()).max(axis=0)
+        impact = 2 * self.unit * self.coupling.block_impact * widest
+        dearest = np.abs(np.concatenate(prices)).max() + steps["trading_eur_mwh"].max()
+        cars = self.pool.cars
+        dearest += (1000 * cars["wear_eur"] * cars["wear_exponent"] / cars["capacity_kwh"]).max()
+        scale = (dearest + impact.max() + 1) / self.pool.cars["charge_efficiency"].min()
+        return Penalties.above(scale, self.share.min())
+
+    def _add_cars(self, floors_may_fail: bool) -> Flows:
+        """Stocks are bounded in the storage block, unless floors may fail."""
+        milp, pool, parts = self.milp, self.pool, []
+        for number, window in enumerate(pool.windows):
+            mine = pool.owner == number
+            share, steps = float(self.share[mine][0]), window.steps.copy()
+            for price in ("buy_eur_mwh", "sell_eur_mwh", "trading_eur_mwh"):
+                steps[price] *= share
+            if floors_may_fail:
+                steps["floor_kwh"], steps["ceiling_kwh"] = 0.0, window.cars[0]["max_kwh"]
+            weighted = window._replace(
+                steps=steps, end_value_eur_mwh=share * window.end_value_eur_mwh
+            )
+            parts.append(flows := add_storage(milp, weighted))
+            balance = add_storage_balance(milp, weighted, flows)
+            add_trading_fee(milp, weighted, flows)
+            add_taper(milp, weighted, flows)
+            add_wear_bound(milp, weighted, flows, pool.runs[number], share)
+            if floors_may_fail:
+                self.breaches.add_shortfall(window, flows, balance, share)
+        return Flows(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _add_shared_limit(self) -> None:
+        if self.coupling.limit_kwh == np.inf:
+            return
+        steps, (step, quarter) = self.pool.steps, self.pool.quarters
+        # Where no step begins or ends, a quarter hour would repeat the row before it.
+        changes = np.union1d(steps["first"], steps["first"] + steps["quarters"])
+        step, quarter = step[kept := np.isin(quarter, changes)], quarter[kept]
+        terms = [
+            (rows, columns, factors / steps["quarters"][step])
+            for rows, columns, factors in self.net_terms(np.searchsorted(changes, quarter), step)
+        ]
+        limit = self.coupling.limit_kwh / self.unit
+        self.milp.add_sums(-limit, limit, len(changes), *terms)
+
+    def _add_price_impact(self) -> None:
+        """The parabola in each block's order, as straight pieces that are finest near 0."""
+        blocks = np.flatnonzero(self.coupling.block_impact)
+        if not len(blocks):
+            return
+        rows, slope = self.add_orders(blocks), self.unit * self.coupling.block_impact[blocks]
+        prices = np.concatenate([self.pool.steps["buy_eur_mwh"], self.pool.steps["sell_eur_mwh"]])
+        worthwhile = (np.ptp(prices) + 10) / slope
+        for sign, widest in zip((-1, 1), np.abs(self.block_range_kwh())[:, blocks], strict=True):
+            near = np.minimum(widest, worthwhile)
+            edges = near * _IMPACT_RATIO ** np.arange(1.0 - _IMPACT_PIECES, 1)[:, np.newaxis]
+            edges = np.where(edges * slope < _NO_IMPACT_EUR_MWH, 0.0, edges)
+            edges = np.vstack([0 * near, edges, np.maximum(np.sqrt(near * widest), near), widest])
+            piece, at = np.nonzero(np.diff(edges, axis=0) > 0)
+            low, high = edges[piece, at], edges[piece + 1, at]
+            pieces = self.milp.add_columns(len(at), 0, high - low, slope[at] * (low + high))
+            self.milp.add_terms(rows[at], pieces, -sign)
+
+    def _add_caps(self) -> None:
+        pool, milp, count = self.pool, self.milp, len(self.pool.rows)
+        export_kwh = self.coupling.budgets.export_kwh[pool.rows]
+        if np.isfinite(export_kwh).any():
+            milp.add_sums(-np.inf, export_kwh, count, (pool.owner, self.flows.discharge, 1))
+        left_kwh = self.coupling.budgets.stored_kwh[pool.rows]
+        if np.isfinite(left_kwh).any():
+            stored = pool.owner, self.flows.charge, pool.cars["charge_efficiency"] * self.is_capped
+            milp.add_sums(-np.inf, left_kwh, count, stored, self.excess(1.0))
+
+    def excess(self, kwh: Floats | float) -> tuple[Ints, Ints, float]:
+        """A term by which each car may break a rule, at a penalty on this energy for each unit."""
+        share = self.coupling.weights[self.pool.rows] / self.unit
+        columns = self.breaches.add(len(share), share * kwh * self.breaches.penalties.rule)
+        return np.arange(len(share)), columns, -1.0

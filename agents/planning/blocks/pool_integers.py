@@ -1,0 +1,213 @@
+"""The rules of a coupled plan that take whole numbers.
+
+Each can be added exactly, for a search. Or it narrows a linear problem whose solution breaks it,
+which is much faster and usually nearly as good.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from agents.planning.blocks.pool import PoolMilp
+from agents.planning.coupling import TOLERANCE_KWH
+from price_data.arrays import Bools, Floats
+
+
+class IntegerRule(Protocol):
+    def add_exactly(self) -> None: ...
+
+    def narrow(self, values: Floats, is_last: bool) -> bool:
+        """Say whether the problem needs solving again. The last round must settle the rule."""
+
+    def holds(self, values: Floats) -> bool: ...
+
+
+class Power:
+    """A car goes one way at a time (Kern et al. 2020, eq. 4), with at least its least power."""
+
+    def __init__(self, model: PoolMilp) -> None:
+        self._model, steps = model, model.pool.steps
+        self._sides = np.array([model.flows.charge, model.flows.discharge])
+        self._most = np.array([steps["charge_kwh"], steps["discharge_kwh"]])
+        self._is_firm = steps["first"] < model.coupling.firm
+        self._least = model.pool.cars["least_kwh"] * self._is_firm
+        self._raised = np.zeros(self._sides.shape, bool)
+        self._is_negative = self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0)
+        if model.coupling.joins_cars:
+            # This follows from the binaries, and brings the linear problem much nearer to them.
+            at = np.flatnonzero(self._is_negative)
+            model.milp.add_rows(0, 1, *zip(self._sides[:, at], 1 / self._most[:, at], strict=True))
+
+    def add_exactly(self) -> None:
+        milp = self._model.milp
+        # At a positive price, only the rest of the pool could give a reason to burn energy.
+        may_burn = self._is_firm & (self._most[1] > 0) & self._model.coupling.joins_cars
+        at = np.flatnonzero(may_burn | self._is_negative | (self._least > 0))
+        switches = [milp.add_binaries(len(at)) for _ in self._sides]
+        milp.add_rows(0, 1, *((switch, 1) for switch in switches))
+        for side, most, switch in zip(self._sides[:, at], self._most[:, at], switches, strict=True):
+            milp.add_rows(-np.inf, 0, (side, 1), (switch, -most))
+            milp.add_rows(0, np.inf, (side, 1), (switch, -self._least[at]))
+
+    def holds(self, values: Floats) -> bool:
+        return not (self._both_ways(values).any() or self._too_low(values).any())
+
+    def narrow(self, values: Floats, is_last: bool) -> bool:
+        if self.holds(values):
+            return False
+        milp, grid = self._model.milp, self._model.grid_kwh(values)
+        against = np.array([grid < 0, grid >= 0])
+        too_low = self._too_low(values) & ~against
+        # Burning energy would move on to the next step with a negative price, so settle them all.
+        burns = self._both_ways(values)
+        burns |= self._is_negative & burns.any()
+        # A floor may need a little charge. A sliver, or a little discharge, only fills a lot.
+        is_slight = values[self._sides] < self._least * np.array([[0.02], [0.5]])
+        shut = (against & burns) | (too_low & (self._raised | is_slight | is_last))
+        raised = (too_low & ~shut) & (self._least <= self._most)
+        shut |= (too_low & ~raised) | raised[::-1]
+        if is_last:
+            is_idle = values[self._sides] <= TOLERANCE_KWH
+            shut |= (against | (is_idle & (self._least > 0))) & self._is_firm
+            raised = ~shut & ~self._raised & (self._least > 0)
+        milp.lower_tops(self._sides[shut], 0)
+        # Raising a step may overfill the battery. Then it stays low, and the next round shuts it.
+        least = np.broadcast_to(self._least, raised.shape)[raised]
+        lacks = self._model.breaches.add(len(least), self._model.breaches.penalties.rule)
+        milp.add_rows(least, np.inf, (self._sides[raised], 1), (lacks, 1))
+        self._raised |= raised
+        return True
+
+    def _both_ways(self, values: Floats) -> Bools:
+        return np.asarray((values[self._sides].min(axis=0) > TOLERANCE_KWH) & self._is_firm)
+
+    def _too_low(self, values: Floats) -> Bools:
+        kwh = values[self._sides]
+        return np.asarray((kwh > TOLERANCE_KWH) & (kwh < self._least - TOLERANCE_KWH))
+
+
+class Lots:
+    """Each firm order is a whole number of lots. What the cars must take beyond it is imbalance."""
+
+    def __init__(self, model: PoolMilp) -> None:
+        self._milp, blocks = model.milp, np.flatnonzero(model.coupling.block_lot_kwh)
+        lot = self._lot_kwh = model.coupling.block_lot_kwh[blocks] / model.unit
+        rows = model.add_orders(blocks)
+        low, high = (kwh[blocks] / lot for kwh in model.block_range_kwh())
+        self._lots = self._milp.add_columns(len(lot), np.ceil(low - 1e-6), np.floor(high + 1e-6), 0)
+        self._over, self._under = (
+            model.breaches.add(len(lot), model.breaches.penalties.rule) for _ in range(2)
+        )
+        for columns, factor in ((self._lots, -lot), (self._over, -1), (self._under, 1)):
+            self._milp.add_terms(rows, columns, factor)
+        self._is_open = np.ones(len(lot), bool)
+        self._missed_kwh = np.zeros(len(lot))
+        """Where a second number of lots has been tried, what the first one missed by."""
+
+    def add_exactly(self) -> None:
+        self._milp.make_whole(self._lots)
+
+    def holds(self, values: Floats) -> bool:
+        lots = values[self._lots]
+        return bool((np.abs(lots - lots.round()) * self._lot_kwh <= TOLERANCE_KWH).all())
+
+    def narrow(self, values: Floats, is_last: bool) -> bool:
+        lots, missed = values[self._lots], values[self._over] - values[self._under]
+        whole, is_missed = lots.round(), np.abs(missed) > TOLERANCE_KWH
+        # Try the next lot in the direction of a miss, and go back if that misses by more.
+        is_new = ~self._is_open & is_missed & (self._missed_kwh == 0) & (not is_last)
+        is_worse = (missed * self._missed_kwh < 0) & (np.abs(missed) > np.abs(self._missed_kwh))
+        self._missed_kwh = np.where(is_new, missed, np.where(is_worse, np.nan, self._missed_kwh))
+        moved = is_new | is_worse
+        if self.holds(values) and not moved.any():
+            return False
+        whole += np.sign(missed) * moved
+
+        # The nearer half is fixed first, so that the rest can make up for its rounding.
+        off = np.abs(lots - lots.round())
+        is_split = off * self._lot_kwh > TOLERANCE_KWH
+        fixed = self._is_open.copy()
+        if not is_last and is_split.any():
+            fixed = is_split & (off <= np.quantile(off[is_split], 0.5))
+        elif not is_last:
+            fixed[:] = False
+        self._is_open &= ~fixed
+        at = fixed | moved
+        self._milp.set_bounds(self._lots[at], whole[at], whole[at])
+        return True
+
+
+class Hours:
+    """A cap on quarter hours with power. One at part power counts in full."""
+
+    def __init__(self, model: PoolMilp) -> None:
+        self._model, cars = model, model.pool.cars
+        self._left = model.coupling.budgets.quarters[model.pool.rows]
+        most_kwh = cars["charge_kwh"], np.maximum(cars["discharge_kwh"], 1e-3)
+        self._per_kwh = tuple(model.is_capped / kwh for kwh in most_kwh)
+        self._allowed = self._left.copy()
+        # Behind a small connection, a penalty on the charger's power would outweigh a floor.
+        charger_kwh = model.pool.problem.cars["charge_kwh"][model.pool.rows]
+        connection_kwh = model.coupling.limit_kwh / model.coupling.weights[model.pool.rows]
+        self._excess = model.excess(np.minimum(charger_kwh, connection_kwh))
+        self._add_row()
+
+    def add_exactly(self) -> None:
+        milp, pool = self._model.milp, self._model.pool
+        quarters = milp.add_columns(len(pool.steps), 0, pool.steps["quarters"], 0)
+        milp.make_whole(quarters)
+        used = zip(self._model.flows[:2], self._per_kwh, strict=True)
+        milp.add_rows(-np.inf, 0, *used, (quarters, -1))
+        milp.add_sums(-np.inf, self._left, len(self._left), (pool.owner, quarters, 1), self._excess)
+
+    def holds(self, values: Floats) -> bool:
+        return not self._beyond(values).any()
+
+    def narrow(self, values: Floats, is_last: bool) -> bool:
+        if not (beyond := self._beyond(values)).any():
+            return False
+        owner, flows, quarters = self._model.pool.owner, self._model.flows, self._quarters(values)
+        sells = values[flows.discharge] > values[flows.charge]
+        for car in np.flatnonzero(beyond):
+            mine = np.flatnonzero((owner == car) & self._model.is_capped)
+            whole = np.ceil(quarters[mine] - 1e-6)
+            if whole @ sells[mine] < beyond[car]:
+                self._allowed[car] = np.floor(quarters[mine].sum() + 1e-6) - beyond[car] + 1e-6
+                continue
+            # Give up the weakest quarter hours of discharging, and keep to the rest.
+            for _ in range(int(beyond[car])):
+                last = np.where(sells[mine] & (whole > 0), quarters[mine] - whole, np.inf)
+                whole[last.argmin()] -= 1
+            most_in, most_out = (whole / per_kwh[mine] for per_kwh in self._per_kwh)
+            milp, breaches = self._model.milp, self._model.breaches
+            milp.lower_tops(flows.discharge[mine], most_out * sells[mine])
+            # Behind a connection, another car's narrowing may yet take room that a floor needs.
+            more = breaches.add(len(mine), breaches.penalties.rule * self._model.share[mine])
+            milp.add_rows(-np.inf, most_in * ~sells[mine], (flows.charge[mine], 1), (more, -1))
+        self._add_row()
+        return True
+
+    def _add_row(self) -> None:
+        owner, flows = self._model.pool.owner, self._model.flows
+        terms = [(owner, *term) for term in zip(flows[:2], self._per_kwh, strict=True)]
+        self._model.milp.add_sums(-np.inf, self._allowed, len(self._left), *terms, self._excess)
+
+    def _quarters(self, values: Floats) -> Floats:
+        flows, (per_charge, per_discharge) = self._model.flows, self._per_kwh
+        return np.asarray(
+            values[flows.charge] * per_charge + values[flows.discharge] * per_discharge
+        )
+
+    def _beyond(self, values: Floats) -> Floats:
+        """By car. Where floors have forced an excess, narrowing cannot help."""
+        used = np.bincount(self._model.pool.owner, np.ceil(self._quarters(values) - 1e-6))
+        return np.asarray((used - self._left).clip(0) * (values[self._excess[1]] < 1e-6))
+
+
+def rules_of(model: PoolMilp) -> list[IntegerRule]:
+    rules: list[IntegerRule] = [Power(model)]
+    if model.coupling.lot_kwh.any():
+        rules.append(Lots(model))
+    if np.isfinite(model.coupling.budgets.quarters).any():
+        rules.append(Hours(model))
+    return rules

@@ -1,0 +1,71 @@
+"""Compile functions with Numba, and keep the result between runs."""
+
+import hashlib
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import platformdirs
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile on the first call. The function runs without the GIL, so threads can share work."""
+    folder = _cache_folder()
+    # Numba reads this setting here, once, so other users of Numba keep theirs.
+    theirs = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or theirs)
+    try:
+        decorate = numba.njit(cache=folder is not None, nogil=True, error_model="numpy")
+        return cast(_Function, decorate(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile into each compiled caller, where constant arguments can simplify it."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
+def has_cache() -> bool:
+    """Whether an earlier run left compiled code for this version."""
+    folder = _cache_folder()
+    return folder is not None and any(folder.glob("*/*.nbc"))
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """The first writable place, under a name that changes with any file of compiled code.
+
+    Numba watches only a function's own file, and would keep stale code of the ones it calls.
+    """
+    package = Path(__file__).parents[1]
+    digest = hashlib.sha256()
+    for source in sorted(package.rglob("*.py")):
+        if b"@compiled" in (text := source.read_bytes()):
+            digest.update(text)
+    places = [
+        numba.config.CACHE_DIR,
+        package / "__pycache__",
+        platformdirs.user_cache_dir("marketsim"),
+    ]
+    for place in filter(None, places):
+        folder = Path(place) / f"compiled-{digest.hexdigest()[:16]}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        return folder
+    return None
+
+
+@compiled
+def indices(first: int, stop: int) -> range:
+    """A range that the compiler knows to be not negative, so it need not check each index."""
+    return range(np.uint64(first), np.uint64(max(first, stop)))

@@ -1,0 +1,84 @@
+"""Plan each car alone, with a ration of energy that it may discharge.
+
+The ration gets a price. At the right one, the best plans with more and with less than the ration
+cost the same, and a mix of the two uses it exactly.
+"""
+
+import numpy as np
+
+from agents.planning.compiled import compiled
+from agents.planning.fast.merit_order import MeritOrder, new_merit_order
+from agents.planning.fast.solver import solve_window
+from agents.planning.objective import objective_eur
+from agents.planning.problem import DUST_KWH, STEP, PoolProblem, Window, grid_energy, stock_change
+from agents.planning.windows import build_window, write_plan
+from price_data.arrays import Floats
+
+_PROHIBITIVE_EUR_MWH = 1e7
+_MOST_ROUNDS = 40
+
+
+@compiled
+def plan_alone(problem: PoolProblem, ration_kwh: Floats, plan: Floats) -> Floats:
+    """Return a row for each car: its objective, and one that no plan within the ration beats."""
+    most = len(problem.product)
+    steps, space = np.empty(most, STEP), new_merit_order(most)
+    eur = np.empty((len(problem.cars), 2))
+    for row in range(len(problem.cars)):
+        window = build_window(problem, row, steps)
+        grid_kwh, eur[row, 1] = solve_rationed(window, ration_kwh[row], space)
+        eur[row, 0] = objective_eur(window, grid_kwh)
+        write_plan(problem, row, window, grid_kwh, plan)
+    return eur
+
+
+@compiled
+def solve_rationed(window: Window, ration_kwh: float, space: MeritOrder) -> tuple[Floats, float]:
+    """The plan, and a lower bound. Where the window is convex, the plan meets the bound."""
+    more, more_eur, more_kwh = _at_price(window, 0.0, space)
+    if more_kwh <= ration_kwh + DUST_KWH:
+        return more, more_eur
+    less, less_eur, less_kwh = _at_price(window, _PROHIBITIVE_EUR_MWH, space)
+    if less_kwh >= ration_kwh:
+        return less, less_eur
+    bound = more_eur
+    for _ in range(_MOST_ROUNDS):
+        eur_kwh = (less_eur - more_eur) / (more_kwh - less_kwh)
+        grid_kwh, eur, kwh = _at_price(window, 1000 * eur_kwh, space)
+        bound = max(bound, eur + eur_kwh * (kwh - ration_kwh))
+        if eur + eur_kwh * kwh > less_eur + eur_kwh * less_kwh - 1e-10:
+            break
+        if kwh > ration_kwh:
+            more, more_eur, more_kwh = grid_kwh, eur, kwh
+        else:
+            less, less_eur, less_kwh = grid_kwh, eur, kwh
+
+    # Mixing stocks, not grid energy, keeps every bound.
+    share = (ration_kwh - less_kwh) / (more_kwh - less_kwh)
+    gain, loss, mixed = window.charge_efficiency, window.discharge_efficiency, less.copy()
+    for index in range(len(mixed)):
+        change = share * stock_change(more[index], gain, loss)
+        change += (1 - share) * stock_change(less[index], gain, loss)
+        mixed[index] = grid_energy(change, gain, loss)
+    return mixed if objective_eur(window, mixed) < less_eur else less, bound
+
+
+@compiled
+def _at_price(window: Window, eur_mwh: float, space: MeritOrder) -> tuple[Floats, float, float]:
+    """The best plan if discharging cost this much more, its real objective, and its discharge."""
+    dearer = Window(
+        window.steps.copy(),
+        window.start_kwh,
+        window.charge_efficiency,
+        window.discharge_efficiency,
+        window.end_value_eur_mwh,
+        window.cars,
+    )
+    for step in dearer.steps:
+        step["sell_eur_mwh"] -= eur_mwh
+    grid_kwh = np.empty(len(window.steps))
+    solve_window(dearer, space, grid_kwh)
+    discharged = 0.0
+    for kwh in grid_kwh:
+        discharged += max(-kwh, 0.0)
+    return grid_kwh, objective_eur(window, grid_kwh), discharged

@@ -1,0 +1,53 @@
+"""What a car's plan costs, and whether it keeps its bounds."""
+
+import numpy as np
+
+from agents.planning.compiled import compiled
+from agents.planning.problem import Window, banded_cost, most_gain, stock_change, wear_bands
+from price_data.arrays import Floats
+
+
+@compiled
+def stocks(window: Window, grid_kwh: Floats) -> Floats:
+    """The stock after each step of a plan."""
+    after, stock = np.empty(len(window.steps)), window.start_kwh
+    for index in range(len(after)):
+        stock -= window.steps[index]["drain_kwh"]
+        stock += stock_change(
+            grid_kwh[index], window.charge_efficiency, window.discharge_efficiency
+        )
+        after[index] = stock
+    return after
+
+
+@compiled
+def objective_eur(window: Window, grid_kwh: Floats) -> float:
+    after, bands, cost = stocks(window, grid_kwh), wear_bands(window.cars[0]), 0.0
+    for index in range(len(after)):
+        step, grid = window.steps[index], grid_kwh[index]
+        cost += grid * (step["buy_eur_mwh"] if grid >= 0 else step["sell_eur_mwh"])
+        cost += step["trading_eur_mwh"] * abs(grid - step["position_kwh"])
+        if grid < 0 < window.cars[0]["wear_eur"]:
+            before = after[index] - grid / window.discharge_efficiency
+            cost += banded_cost(bands, after[index]) - banded_cost(bands, before)
+    last = after[-1] if len(after) else window.start_kwh
+    return (cost - window.end_value_eur_mwh * last) / 1000
+
+
+@compiled
+def violation_kwh(window: Window, grid_kwh: Floats) -> float:
+    """By how much a plan breaks its worst bound."""
+    after, before, worst = stocks(window, grid_kwh), window.start_kwh, 0.0
+    for index in range(len(after)):
+        step, stock = window.steps[index], after[index]
+        before -= step["drain_kwh"]
+        worst = max(
+            worst,
+            grid_kwh[index] - step["charge_kwh"],
+            -grid_kwh[index] - step["discharge_kwh"],
+            stock - before - most_gain(window.cars[0], before, step["quarters"]),
+            step["floor_kwh"] - stock,
+            stock - step["ceiling_kwh"],
+        )
+        before = stock
+    return worst

@@ -1,0 +1,144 @@
+"""Start a long linear problem from the solutions of its stretches.
+
+The simplex takes time that grows with the square of the horizon. Stretches of a few days are
+solved without the rows between them, and the whole then has only those rows left to mend. The
+optimum is the same.
+
+MERGED: A problem without its whole numbers, held by HiGHS so that each solve starts from the last.
+
+On long horizons HiGHS is far faster than GLOP. OR-Tools has it too, but gives no duals from it.
+"""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_matrix
+
+from agents.planning.solvers.milp import Milp, Solution, run_stoppably
+from price_data.arrays import Floats, Ints
+
+_QUICK_COLUMNS = 5000
+_LARGEST_COST = 1e9
+
+
+class Relaxation:
+    def __init__(self, milp: Milp, **options: str | float | bool) -> None:
+        """`options` are those of HiGHS."""
+        (low, high, cost), (least, most), matrix = milp.arrays()
+        matrix.sum_duplicates()
+        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        for name, value in {"output_flag": False, "threads": 1, **options}.items():
+            highs.setOptionValue(name, value)
+        # Penalties on top of a high peak charge can pass what the simplex method copes with.
+        if (excess := np.abs(cost).max(initial=0) / _LARGEST_COST) > 1:
+            highs.setOptionValue("user_objective_scale", -int(np.ceil(np.log2(excess))))
+        highs.addVars(len(low), low, high)
+        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        highs.addRows(
+            len(least), least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+        )
+
+    def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
+        lows, highs = (np.full(len(columns), bound, float) for bound in (low, high))
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lows, highs)
+
+    def start_from(self, other: "Relaxation") -> None:
+        """Begin at the basis that a like problem ended with, if it has the same shape."""
+        ours, theirs = self._highs, other._highs
+        if (ours.getNumRow(), ours.getNumCol()) == (theirs.getNumRow(), theirs.getNumCol()):
+            ours.setBasis(theirs.getBasis())
+
+    def solve(self) -> Solution:
+        if self._highs.getNumCol() > _QUICK_COLUMNS:
+            run_stoppably(self._highs.run, lambda: self._highs.setOptionValue("time_limit", 0.0))
+        else:
+            self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return Solution(None, np.inf, -np.inf, is_optimal=False)
+        found, objective = self._highs.getSolution(), self._highs.getObjectiveValue()
+        values, duals = np.array(found.col_value), np.array(found.row_dual)
+        return Solution(values, objective, objective, is_optimal=True, duals=duals)
+
+
+SHARED = -1
+_STATUS = highspy.HighsBasisStatus
+_BASIC, _LOWER = int(_STATUS.kBasic), int(_STATUS.kLower)
+_Arrays = tuple[Floats, Floats, csr_matrix]
+
+
+class Staircase(Relaxation):
+    def __init__(self, milp: Milp, basis: Any = None) -> None:
+        # These were the fastest on real homes and sites.
+        super().__init__(milp, presolve="off", simplex_dual_edge_weight_strategy=1)
+        if basis:
+            self._highs.setBasis(basis)
+
+    def basis(self) -> Any:
+        return self._highs.getBasis()
+
+
+def start_by_stretches(milp: Milp, stretch_of: Ints) -> Staircase | None:
+    """`stretch_of` has an entry for each column. Where it is `SHARED`, the column's rows tell.
+
+    None if some stretch has no solution, so that the whole has none.
+    """
+    whole = columns, _, matrix = milp.arrays()
+    by_row = _one_label(matrix, stretch_of)
+    by_column = np.where(stretch_of == SHARED, _one_label(matrix.T.tocsr(), by_row), stretch_of)
+    groups = [np.flatnonzero(by_row == label) for label in np.unique(by_row[by_row != SHARED])]
+    # The busiest first, since they set the peaks.
+    stretches = [
+        _Stretch(whole, rows, np.flatnonzero(by_column == SHARED))
+        for rows in sorted(groups, key=len, reverse=True)
+    ]
+    levels = columns[0].copy()
+    for _ in range(2):
+        if not all(stretch.solve(levels) for stretch in stretches):
+            return None
+    column_status, row_status = np.full(len(by_column), _LOWER), np.full(len(by_row), _BASIC)
+    for stretch in stretches:
+        status, at = np.array(stretch.basis.col_status, int), stretch.columns
+        column_status[at] = np.where(column_status[at] == _BASIC, _BASIC, status)
+        row_status[stretch.rows] = np.array(stretch.basis.row_status, int)
+    basis, kinds = highspy.HighsBasis(), np.array([_STATUS(it) for it in range(5)], object)
+    basis.col_status, basis.row_status = kinds[column_status].tolist(), kinds[row_status].tolist()
+    basis.alien = True  # HiGHS then mends a count of basic columns that is not right.
+    return Staircase(milp, basis)
+
+
+class _Stretch:
+    def __init__(self, whole: _Arrays, rows: Ints, shared: Ints) -> None:
+        columns, bounds, matrix = whole
+        entries = matrix[rows].tocoo()
+        self.rows, (self.columns, number) = rows, np.unique(entries.col, return_inverse=True)
+        self._milp = Milp()
+        self._milp.add_columns(len(self.columns), *columns[:, self.columns])
+        low, high = bounds[:, rows]
+        self._milp.add_sums(low, high, len(rows), (entries.row, number, entries.data))
+        self._at = np.flatnonzero(np.isin(self.columns, shared))
+        self._tops = columns[1, self.columns[self._at]]
+        self._levels: Floats | None = None
+        self.basis: Any = None
+
+    def solve(self, levels: Floats) -> bool:
+        """Shared columns, such as a peak, are at least at their levels, and may raise them."""
+        shared = self.columns[self._at]
+        if self._levels is not None and (levels[shared] <= self._levels).all():
+            return True
+        self._milp.set_bounds(self._at, levels[shared], self._tops)
+        relaxation = Staircase(self._milp, self.basis)
+        if (values := relaxation.solve().values) is None:
+            return False
+        self._levels = levels[shared] = np.clip(values[self._at], levels[shared], self._tops)
+        self.basis = relaxation.basis()
+        return True
+
+
+def _one_label(matrix: csr_matrix, labels: Ints) -> Ints:
+    """For each row, the label that all its labelled entries have, or else `SHARED`."""
+    entries, starts = np.append(labels[matrix.indices], SHARED), matrix.indptr[:-1]
+    highest = np.maximum.reduceat(entries, starts)
+    lowest = np.minimum.reduceat(np.where(entries == SHARED, labels.max(), entries), starts)
+    return np.where((highest == lowest) & (np.diff(matrix.indptr) > 0), highest, SHARED)

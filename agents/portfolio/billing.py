@@ -1,0 +1,179 @@
+"""Turn a pool's orders and meter readings into fees.
+
+MERGED: What the components of a tariff make of a day's meter readings, car by car.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.markets.orders import Order, Trade
+from agents.planning.compiled import compiled
+from agents.portfolio.ledger import Ledger
+from agents.portfolio.pool import Pool
+from agents.portfolio.positions import energy_cost_eur, order_fee_eur
+from price_data.arrays import Floats, Ints
+from price_data.tariffs.tariff import MeterFees, Refund
+
+
+@compiled
+def price_readings(
+    grid_kwh: Floats,
+    charger: Ints,
+    first: int,
+    price_eur_mwh: Floats,
+    import_eur_mwh: Floats,
+    export_eur_mwh: Floats,
+    taxed_eur_mwh: Floats,
+) -> Floats:
+    """A column per car, and a row for each component on import and export, then VAT's base."""
+    imports, exports = len(import_eur_mwh), len(export_eur_mwh)
+    eur = np.zeros((imports + exports + 1, len(grid_kwh)))
+    for row in range(len(grid_kwh)):
+        for column in range(len(price_eur_mwh)):
+            if grid_kwh[row, column] == 0:
+                continue
+            mwh, step = grid_kwh[row, column] / 1000, first + column
+            place = max(min(charger[row, column], len(taxed_eur_mwh)) - 1, 0)
+            if mwh > 0:
+                for line in range(imports):
+                    eur[line, row] += mwh * import_eur_mwh[line, place, step]
+                eur[-1, row] += mwh * max(price_eur_mwh[column] + taxed_eur_mwh[place, step], 0.0)
+            else:
+                for line in range(exports):
+                    eur[imports + line, row] -= mwh * export_eur_mwh[line, place, step]
+    return eur
+
+
+class RefundClaims:
+    """A car gets back no more of a component than it has paid. The rest of its claim waits."""
+
+    def __init__(self, refunds: Sequence[Refund], round_trip: Floats) -> None:
+        self._components = np.array([each.component for each in refunds], int)
+        self._eur_kwh = np.array(
+            [each.eur_mwh / 1000 / round_trip**each.with_losses for each in refunds]
+        )
+        self._paid, self._claimed = np.zeros((2, *self._eur_kwh.shape))
+        """Each less what has been refunded."""
+
+    @property
+    def unmet_eur(self) -> Floats:
+        """For each car."""
+        return np.asarray(self._claimed.sum(axis=0))
+
+    def settle(self, fees_eur: Floats, export_kwh: Floats) -> Floats:
+        """The day's refunds: a row for each, and a column per car."""
+        self._paid += fees_eur[self._components]
+        self._claimed += self._eur_kwh * export_kwh
+        due = np.minimum(self._paid, self._claimed)
+        self._paid -= due
+        self._claimed -= due
+        return np.asarray(due)
+
+
+class MeteredDay(NamedTuple):
+    day: int
+    first: int
+    """Its first step."""
+    price_eur_mwh: Floats
+    """For each step, that of the last market that traded it, before any order moved it."""
+    grid_kwh: Floats
+    """A row per car, and a column per step from `first`. Columns after the day follow."""
+    charger: Ints
+    """Like `grid_kwh`. Where a car has power, its place in `CHARGING_PLACES`, counted from 1."""
+    import_kwh: Floats
+    """The day's sum for each car, as are the next."""
+    export_kwh: Floats
+    public_kwh: Floats
+
+
+class Billing:
+    """Books the tariff of one pool under one strategy."""
+
+    def __init__(self, pool: Pool, strategy: str, ledger: Ledger) -> None:
+        self._pool, self._tariff, self._ledger = pool, pool.tariff, ledger
+        tariff = pool.tariff
+        parts = tariff.traded_parts or (("trading_fee", tariff.traded_eur_mwh),)
+        self._traded_parts = [(name, eur_mwh) for name, eur_mwh in parts if eur_mwh.any()]
+        self._fixed_costs = [
+            each
+            for each in tariff.fixed_costs
+            if not each.strategies or strategy in each.strategies
+        ]
+        round_trip = pool.cars.charge_efficiency * pool.cars.discharge_efficiency
+        self._claims = RefundClaims(tariff.refunds, round_trip)
+        for item in tariff.items:
+            ledger.post(0, item, 0.0)
+
+    @property
+    def unmet_refunds_eur(self) -> float:
+        """What plans reckoned with, and the cars have not paid enough to get back."""
+        return float(self._claims.unmet_eur @ self._pool.weights) if self._tariff.refunds else 0.0
+
+    def book_trade(self, trade: Trade, by_car_kwh: Floats) -> None:
+        """Book a trade and its fees, given each car's change of position in each product."""
+        order, span = trade.order, trade.order.span
+        eur = energy_cost_eur(by_car_kwh, trade.price_eur_mwh)
+        self._ledger.post(span.day, "trades", eur, span.market.name)
+        products = slice(span.first, span.stop, span.market.quarters)
+        for component, eur_mwh in self._traded_parts:
+            self._book_order_fee(component, order, by_car_kwh, eur_mwh[products])
+        if trade.half_spread_eur_mwh:
+            half_spread = np.full(len(order.volume_kwh), trade.half_spread_eur_mwh)
+            self._book_order_fee("bid_ask_spread", order, by_car_kwh, half_spread)
+
+    def book_imbalance(
+        self, imbalance: Order, by_car_kwh: Floats, price_eur_mwh: Floats, markup_eur_mwh: float
+    ) -> None:
+        """Book energy that was delivered but not traded. The markup falls on either direction."""
+        eur = energy_cost_eur(by_car_kwh, price_eur_mwh)
+        self._ledger.post(imbalance.span.day, "imbalance", eur)
+        if markup_eur_mwh:
+            markup = np.full(len(price_eur_mwh), markup_eur_mwh)
+            self._book_order_fee("imbalance", imbalance, by_car_kwh, markup)
+
+    def _book_order_fee(
+        self, component: str, order: Order, by_car_kwh: Floats, fee_eur_mwh: Floats
+    ) -> None:
+        eur = order_fee_eur(by_car_kwh, self._pool.weights, order.volume_kwh, fee_eur_mwh)
+        self._ledger.post(order.span.day, component, eur)
+
+    def book_day(self, metered: MeteredDay) -> None:
+        tariff = self._tariff
+        for component, kwh, eur_mwh in (
+            ("purchase_fee", metered.import_kwh, tariff.purchase_eur_mwh),
+            ("public_charging", metered.public_kwh, tariff.public_eur_mwh),
+            ("wear", metered.export_kwh, tariff.wear_eur_mwh),
+        ):
+            if eur_mwh:
+                self._ledger.post(metered.day, component, kwh * (eur_mwh / 1000))
+        if tariff.metered is not None:
+            self._book_components(metered, tariff.metered)
+        for cost in self._fixed_costs:
+            self._ledger.post(metered.day, cost.name, cost.eur_by_day[metered.day])
+
+    def _book_components(self, metered: MeteredDay, fees: MeterFees) -> None:
+        tariff = self._tariff
+        eur = price_readings(
+            metered.grid_kwh,
+            metered.charger,
+            metered.first,
+            metered.price_eur_mwh,
+            fees.import_eur_mwh,
+            fees.export_eur_mwh,
+            fees.taxed_eur_mwh,
+        )
+        if tariff.vat:
+            eur[-1] *= tariff.vat
+            self._book_lines(metered.day, (*fees.names, "vat"), eur)
+        else:
+            self._book_lines(metered.day, fees.names, eur[:-1])
+        if tariff.refunds:
+            refunded = self._claims.settle(eur, metered.export_kwh)
+            self._book_lines(metered.day, [each.name for each in tariff.refunds], -refunded)
+
+    def _book_lines(self, day: int, components: Sequence[str], eur: Floats) -> None:
+        """`eur` has a row for each component, and a column per car."""
+        for component, eur_by_vehicle in zip(components, eur, strict=True):
+            self._ledger.post(day, component, eur_by_vehicle)

@@ -1,0 +1,109 @@
+"""Each car keeps a position. A pool's order is its cars' plans less their positions."""
+
+import numpy as np
+
+from agents.planning.compiled import compiled, inlined
+from agents.planning.problem import DUST_KWH
+from price_data.arrays import Floats
+
+
+@compiled
+def move_positions(
+    plan: Floats, position: Floats, weights: Floats, first: int, stop: int, quarters: int
+) -> tuple[Floats, Floats, Floats]:
+    """Set the positions in these columns to the plan, flat over each product.
+
+    Returns, by product: each car's change, the pool's change, and the pool's position before.
+    """
+    products = (stop - first) // quarters
+    by_car = np.empty((len(weights), products))
+    change, held = np.zeros(products), np.zeros(products)
+    for row in range(len(weights)):
+        wanted, had, mine = plan[row, first:stop], position[row, first:stop], by_car[row]
+        # With a constant length the compiler unrolls each product, which is several times faster.
+        if quarters == 1:
+            _move(wanted, had, 1, weights[row], mine, change, held)
+        elif quarters == 4:
+            _move(wanted, had, 4, weights[row], mine, change, held)
+        else:
+            _move(wanted, had, quarters, weights[row], mine, change, held)
+    dust_kwh = DUST_KWH * max(weights.mean(), 1.0)
+    for product in range(products):
+        if abs(change[product]) < dust_kwh:
+            change[product] = 0.0
+    return by_car, change, held
+
+
+@inlined
+def _move(
+    wanted: Floats,
+    had: Floats,
+    quarters: int,
+    weight: float,
+    mine: Floats,
+    change: Floats,
+    held: Floats,
+) -> None:
+    for product in range(len(mine)):
+        new = old = 0.0
+        for quarter in range(quarters):
+            new += wanted[product * quarters + quarter]
+            old += had[product * quarters + quarter]
+        for quarter in range(quarters):
+            had[product * quarters + quarter] = new / quarters
+        mine[product] = new - old
+        change[product] += weight * (new - old)
+        held[product] += weight * old
+
+
+@compiled
+def energy_cost_eur(by_car_kwh: Floats, eur_mwh: Floats) -> Floats:
+    """Return what each car pays for its own change of position, at each product's price."""
+    cars, products = by_car_kwh.shape
+    eur = np.zeros(cars)
+    for row in range(cars):
+        for product in range(products):
+            eur[row] += by_car_kwh[row, product] * eur_mwh[product]
+    return eur / 1000
+
+
+@compiled
+def order_fee_eur(
+    by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, fee_eur_mwh: Floats
+) -> Floats:
+    """Return each car's share of a fee on the pool's net order, by the size of its own change."""
+    changes_kwh, gross_kwh = np.abs(by_car_kwh), np.zeros(len(volume_kwh))
+    for row in range(len(weights)):
+        for product in range(len(volume_kwh)):
+            gross_kwh[product] += weights[row] * changes_kwh[row, product]
+    shared_eur_mwh = np.zeros(len(volume_kwh))
+    for product in range(len(volume_kwh)):
+        if volume_kwh[product] != 0:
+            net_share = abs(volume_kwh[product]) / gross_kwh[product]
+            shared_eur_mwh[product] = fee_eur_mwh[product] * net_share
+    return energy_cost_eur(changes_kwh, shared_eur_mwh)
+
+
+def round_to_lots(
+    position: Floats, by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, lot_kwh: float
+) -> Floats:
+    """The nearest order in whole lots. The cars' changes and positions bear the difference.
+
+    `position` is that of the order's steps. Cars share by the size of their changes.
+    """
+    whole_kwh: Floats = np.round(volume_kwh / lot_kwh) * lot_kwh
+    gross_kwh = weights @ np.abs(by_car_kwh)
+    more_kwh = np.abs(by_car_kwh) * (whole_kwh - volume_kwh) / np.where(gross_kwh, gross_kwh, 1)
+    by_car_kwh += more_kwh
+    position += split(more_kwh, position.shape[1] // len(volume_kwh))
+    return whole_kwh
+
+
+def split(kwh: Floats, parts: int) -> Floats:
+    return np.repeat(kwh / parts, parts, axis=-1)
+
+
+def countertrade_kwh(volume_kwh: Floats, position_kwh: Floats) -> Floats:
+    """How much of each order reduces the position that was held."""
+    reduced = np.minimum(np.abs(volume_kwh), np.abs(position_kwh))
+    return np.where((volume_kwh * position_kwh < 0) & (reduced > DUST_KWH), reduced, 0.0)

@@ -1,0 +1,362 @@
+"""Turn what a home or site knows at a gate into a planning problem.
+
+MERGED: The cars behind a meter over a whole run: their windows, and charging on arrival.
+MERGED: What caps on cycles and hours leave to each plan of the cars behind a meter.
+MERGED: What all behind one meter does in each step of a run, as far as that is planned.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from agents.markets.orders import Outlook
+from agents.planning.engines import Engine, Wait
+from agents.planning.limits import FLAT_OUT, Course, steer
+from agents.planning.meter.problem import (
+    FLOWS,
+    Exempt,
+    Heat,
+    Meter,
+    MeterPlan,
+    MeterProblem,
+    Orders,
+    Peak,
+    Rations,
+)
+from agents.planning.problem import (
+    CAR,
+    STEP,
+    PoolProblem,
+    Window,
+    marginal_efficiencies,
+    quarter_gain,
+)
+from agents.planning.windows import TIE_EUR_MWH, window_of
+from agents.portfolio.pool import Pool, Premises, Storage
+from agents.portfolio.trips import Timetable
+from agents.strategies.built_in import Method
+from agents.strategies.final_stock import stocks_that_reach
+from agents.strategies.pool_planner import Rules
+from price_data.arrays import Floats, Ints, Records, runs
+from price_data.calendar.time_grid import TimeGrid
+from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
+
+
+class MeterCars:
+    def __init__(self, pool: Pool, cars: Records, grid: TimeGrid) -> None:
+        self._pool, self._cars, self._grid = pool, cars, grid
+        self.diary = diary = Timetable(pool.itineraries, None, grid.steps + 1)
+        diary.turn_to(0)
+        self._stays = np.empty((0, 3), int)
+        """At charging points: row, first step and stop."""
+        if cars["is_point"].any():
+            stays = ((row, *run) for row, it in enumerate(diary.real) for run in runs(it > 0))
+            self._stays = np.array(list(stays), int).reshape(-1, 3)
+
+    @property
+    def plugged(self) -> Floats:
+        """How many cars, in each step."""
+        return np.asarray(np.count_nonzero(self.diary.real[:, :-1], axis=0), float)
+
+    def on_arrival(self, room_kwh: Floats) -> tuple[Floats, Floats]:
+        """The plan of cars that charge flat out and share this room, and their last stocks."""
+        cars, diary, stock_kwh = self._cars, self.diary, self._pool.initial_kwh
+        tables = diary.real, diary.real, diary.driving_kwh, diary.beyond_kwh
+        course, plan = Course(cars, *tables, np.ones(len(cars)), np.inf), np.zeros(diary.real.shape)
+        # Between these steps the room is the same, and no car leaves a point.
+        begins = np.flatnonzero(np.append(True, room_kwh[1:] != room_kwh[:-1]))
+        begins = np.union1d(begins, self._stays[:, 2][self._stays[:, 2] < len(room_kwh)]).tolist()
+        for first, stop in zip(begins, [*begins[1:], len(room_kwh)], strict=True):
+            is_free = (cars["is_point"] > 0) & (diary.real[:, first] == 0)
+            stock_kwh = np.where(is_free, cars["max_kwh"], stock_kwh)
+            course = course._replace(limit_kwh=float(room_kwh[first]))
+            stock_kwh = steer(course, FLAT_OUT, plan, stock_kwh, first, stop)
+        return plan[:, :-1], stock_kwh
+
+    def windows(
+        self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
+    ) -> tuple[list[Window], Ints]:
+        """Those that have any step, and the row of each."""
+        if self._cars["is_point"].any():
+            inside = self._stays[(self._stays[:, 1] < stop) & (self._stays[:, 2] > first)]
+            windows = [self._stay(stay, first, stop, start_kwh) for stay in inside.tolist()]
+            return windows, inside[:, 0]
+        cars, trips, final_soc = self._cars, self._pool.itineraries, self._pool.wishes.final_soc
+        problem = self._problem(first, stop, start_kwh, end_value_eur_mwh)
+        if final_soc is not None:
+            final_kwh = final_soc * cars["capacity_kwh"]
+            reach = stocks_that_reach(cars, trips, final_kwh, stop, self._grid.steps)
+            problem = problem._replace(last_stock_kwh=reach)
+        found = {row: it for row in range(len(cars)) if len((it := window_of(problem, row)).steps)}
+        return list(found.values()), np.array(list(found), int)
+
+    def _problem(
+        self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
+    ) -> PoolProblem:
+        """Without prices, which belong to the meter."""
+        diary, free = self.diary, np.zeros((1, stop - first))
+        return PoolProblem(
+            cars=self._cars,
+            start_kwh=start_kwh,
+            end_value_eur_mwh=end_value_eur_mwh,
+            charger=diary.real,
+            driving_kwh=diary.driving_kwh,
+            position_kwh=diary.driving_kwh,  # Any table will do, since no fee falls on it here.
+            beyond_kwh=diary.beyond_kwh,
+            returns=diary.returns,
+            first=first,
+            buy_eur_mwh=free,
+            sell_eur_mwh=free,
+            product=np.arange(stop - first),
+            trading_eur_mwh=free[0],
+            last_stock_kwh=np.tile([0.0, np.inf], (len(start_kwh), 1)),
+        )
+
+    def _stay(self, stay: list[int], first: int, stop: int, start_kwh: Floats) -> Window:
+        """A car gives back no more than it was given (Corinaldesi et al. 2020, eq. 7 to 9)."""
+        row, arrives, leaves = stay
+        car, came_with = self._cars[row], self._pool.initial_kwh[row]
+        if arrives:
+            came_with = max(car["max_kwh"] - self.diary.driving_kwh[row, arrives - 1], 0.0)
+        begins, ends = max(arrives, first), min(leaves, stop)
+        held = np.full(len(start_kwh), start_kwh[row] if arrives < first else came_with)
+        window = window_of(self._problem(begins, ends, held, np.zeros(len(held))), row)
+        steps, gain = window.steps, quarter_gain(car)
+        steps["first"] += begins - first
+        cars = window.cars.copy()
+        steps["floor_kwh"] = cars["safety_kwh"] = min(came_with, held[row])
+        last = min(car["max_kwh"] - (leaves - ends) * gain, held[row] + len(steps) * gain)
+        steps["floor_kwh"][-1] = max(last, steps["floor_kwh"][-1])
+        return window._replace(cars=cars)
+
+
+class MeterCaps:
+    def __init__(self, pool: Pool, cars: Records, trips: MeterCars, grid: TimeGrid) -> None:
+        self._pool, self._cars, self._diary, self._grid = pool, cars, trips.diary, grid
+        self._public_kwh = self._forced_public_kwh(trips) if pool.battery.has_caps else np.zeros(0)
+
+    def rations(self, first: int, stop: int, start_kwh: Floats, plan_kwh: Floats) -> Rations:
+        """Driving has first call on a cap. What it leaves is spread over the rest of the run."""
+        cars, grid, battery = self._cars, self._grid, self._pool.battery
+        quarters, stored_kwh, drawn_kwh = np.full((3, len(cars)), np.inf)
+        if not battery.has_caps:
+            return Rations(quarters, stored_kwh, drawn_kwh)
+        share, past = (stop - first) / (grid.steps - first), plan_kwh[:, :first]
+        refill_kwh = np.maximum(cars["departure_kwh"], self._pool.final_or_initial_kwh) - start_kwh
+        now_kwh, later_kwh = (
+            self._diary.driving_kwh[:, steps].sum(axis=1)
+            for steps in (slice(first, stop), slice(stop, grid.steps))
+        )
+        if battery.max_cycles_per_year is not None:
+            left_kwh = battery.max_cycles_per_year * grid.years * cars["capacity_kwh"]
+            stored_kwh = (left_kwh - self._public_kwh - self._stored_kwh(past)).clip(0)
+            if share < 1:
+                drawn_kwh = share * (stored_kwh - now_kwh - later_kwh - refill_kwh).clip(0)
+        if battery.max_hours_per_day is not None:
+            left = int(battery.max_hours_per_day * grid.days * STEPS_PER_HOUR + 1e-9)
+            left = left - np.count_nonzero(past, axis=1)
+            gain_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
+            # Each stay may end in a quarter hour at part power.
+            leaves = np.diff(self._diary.real[:, first:].clip(0, 1), axis=1) < 0
+            now = (now_kwh + refill_kwh).clip(0) / gain_kwh + leaves[:, : stop - first].sum(axis=1)
+            later = later_kwh / gain_kwh + leaves[:, stop - first :].sum(axis=1)
+            quarters = np.floor(np.minimum(now + share * (left - now - later), left) + 1e-6).clip(0)
+        return Rations(quarters, stored_kwh, drawn_kwh)
+
+    def _stored_kwh(self, plan_kwh: Floats) -> Floats:
+        gains = np.array([marginal_efficiencies(car)[0] for car in self._cars])
+        running_kwh = self._cars["part_load_kwh"] * (plan_kwh > 0).sum(axis=1)
+        return np.asarray(plan_kwh.clip(0).sum(axis=1) * gains - running_kwh)
+
+    def _forced_public_kwh(self, trips: MeterCars) -> Floats:
+        """What the cars buy on the road, whatever the plan."""
+        plan_kwh, last_kwh = trips.on_arrival(np.full(self._grid.steps, np.inf))
+        used_kwh = self._diary.driving_kwh[:, :-1].sum(axis=1) + last_kwh - self._pool.initial_kwh
+        return np.asarray(used_kwh - self._stored_kwh(plan_kwh)).clip(0)
+
+
+class MeterSchedule:
+    """Of one home or site, unscaled. `flows` has the columns of the run's table of meters."""
+
+    def __init__(self, premises: Premises, cars: int, standby_kwh: Floats) -> None:
+        steps = len(premises.load_kwh)
+        self.premises, self.standby_kwh = premises, standby_kwh
+        self.cars_kwh = np.zeros((cars, steps))
+        self.flows: dict[str, Floats] = {name: np.zeros(steps) for name in FLOWS}
+
+    def write(self, first: int, problem: MeterProblem, plan: MeterPlan, moves_cars: bool) -> None:
+        window = slice(first, first + problem.length)
+        if moves_cars:
+            self.cars_kwh[:, window] = 0.0
+            self.cars_kwh[problem.owner, first + problem.quarter] = plan.cars_kwh
+        for name, kwh in self.flows.items():
+            kwh[window] = plan.flows.get(name, 0.0)
+
+    def before(self, name: str, step: int) -> float:
+        """A store's stock as this step begins."""
+        return max(float(self.flows[name][step - 1]), 0.0) if step else 0.0
+
+    def net_kwh(self, steps: slice) -> Floats:
+        """Through the connection (Kern et al. 2022, eq. 11)."""
+        kwh = self.premises.load_kwh[steps] - self.premises.solar_kwh[steps]
+        kwh += self.standby_kwh[steps] + self.cars_kwh[:, steps].sum(axis=0)
+        for name in ("curtailed_kwh", "battery_kwh", "heat_pump_kwh", "heating_rod_kwh"):
+            kwh += self.flows[name][steps]
+        return kwh
+
+    def registers(self, steps: slice) -> tuple[Floats, Floats, Floats]:
+        """The main register's import and export, and the traded one's net import."""
+        traded = self.flows["traded_kwh"][steps]
+        main = self.net_kwh(steps) - traded
+        main[np.abs(main) < 1e-9] = 0.0
+        return main.clip(0), (-main).clip(0), traded
+
+    def at_market_prices(self, steps: slice) -> tuple[Floats, Floats]:
+        """The main register's net import that has no fixed price, and the traded one's."""
+        (imported, exported, traded), contract = self.registers(steps), self.premises.contract
+        main = imported * (contract.buy_eur_mwh is None)
+        return main - exported * (contract.feed_in_eur_mwh is None), traded
+
+    def peak_kwh(self, stop: int, period: int) -> float:
+        """The period's highest import before this step."""
+        first, end = np.searchsorted(self.premises.contract.period, [period, period + 1])
+        return float(self.net_kwh(slice(first, min(stop, end))).max(initial=0.0))
+
+
+_MOST_DAYS_SEARCHED = 3
+"""A search takes seconds for each plan, and over many days gains a few cents on each."""
+
+
+class MeterPlanner:
+    def __init__(
+        self, pool: Pool, premises: Premises, cars: Records, method: Method, rules: Rules
+    ) -> None:
+        self._pool, self._premises, self._method, self._rules = pool, premises, method, rules
+        self._records, self._cars = cars, MeterCars(pool, cars, rules.grid)
+        self._caps = MeterCaps(pool, cars, self._cars, rules.grid)
+        self._midnights = rules.grid.midnights()
+        self._day = rules.grid.day_of(np.arange(rules.grid.steps))
+        standby_kwh = pool.battery.standby_kw_under(method.name) * STEP_HOURS * self._cars.plugged
+        self.schedule = MeterSchedule(premises, len(cars), standby_kwh)
+        self._battery = premises.battery if method.name in premises.battery_strategies else None
+        pump = premises.heat_pump
+        self._direct_heat_kwh = pump.direct_kwh() if pump else np.zeros(rules.grid.steps)
+        if not method.is_managed:
+            self.schedule.cars_kwh = self._cars.on_arrival(self._room_kwh())[0]
+
+    def start(
+        self, engine: Engine, outlook: Outlook, start_kwh: Floats, position_kwh: Floats
+    ) -> Wait:
+        """Begin to write the schedule, up to the horizon or the run's end."""
+        outlook = outlook.until(self._rules.grid.steps)
+        problem = self._problem(outlook, start_kwh, position_kwh[: outlook.stop - outlook.first])
+        moves_cars = self._method.is_managed
+        write = partial(self.schedule.write, outlook.first, problem, moves_cars=moves_cars)
+        may_search = self._rules.grid.days <= _MOST_DAYS_SEARCHED
+        return engine.start_meter((self._pool.name, self._method.name), problem, may_search, write)
+
+    def _room_kwh(self) -> Floats:
+        """What the connection leaves to unmanaged cars."""
+        taken_kwh = self.schedule.net_kwh(slice(None)) + self._direct_heat_kwh
+        return np.asarray(self._premises.import_limit_kw * STEP_HOURS - taken_kwh).clip(0)
+
+    def _problem(self, outlook: Outlook, start_kwh: Floats, position_kwh: Floats) -> MeterProblem:
+        first, stop, steps = outlook.first, outlook.stop, slice(outlook.first, outlook.stop)
+        meter, may_discharge = self._meter(outlook), self._records["discharge_kwh"] > 0
+        given_eur_mwh = self._rules.end_value_eur_mwh
+        end_eur_mwh = meter.buy_eur_mwh.mean() if given_eur_mwh is None else given_eur_mwh
+        end_value = np.full(len(start_kwh), float(end_eur_mwh))
+        windows, rows = list[Window](), np.empty(0, int)
+        if self._method.is_managed:
+            windows, rows = self._cars.windows(first, stop, start_kwh, end_value)
+        rations = self._caps.rations(first, stop, start_kwh, self.schedule.cars_kwh)
+        held_kwh = self.schedule.before("battery_stored_kwh", first)
+        exempt = self._exempt(outlook) if self._premises.trades and may_discharge.any() else None
+        return MeterProblem(
+            meter=meter,
+            day=self._day[steps] - self._day[first],
+            windows=windows,
+            rows=rows,
+            rations=rations,
+            battery=self._battery and _battery_window(self._battery, held_kwh, stop - first),
+            heat=self._heat(steps),
+            peak=self._peak(steps),
+            exempt=exempt,
+            orders=self._orders(outlook, position_kwh, exempt is not None),
+        )
+
+    def _meter(self, outlook: Outlook) -> Meter:
+        premises, tariff, contract = self._premises, self._pool.tariff, self._premises.contract
+        steps = slice(outlook.first, outlook.stop)
+        rates = tariff.rates(outlook.first, outlook.price_eur_mwh)
+        buy, sell = (
+            by_place[0] if fixed is None else np.full(by_place.shape[1], float(fixed))
+            for by_place, fixed in (
+                (rates.buy_eur_mwh, contract.buy_eur_mwh),
+                (rates.sell_eur_mwh, contract.feed_in_eur_mwh),
+            )
+        )
+        load_kwh = premises.load_kwh[steps] + self.schedule.standby_kwh[steps]
+        if not self._method.is_managed:
+            load_kwh += self.schedule.cars_kwh[:, steps].sum(axis=0)
+        limits = premises.import_limit_kw * STEP_HOURS, premises.export_limit_kw * STEP_HOURS
+        return Meter(load_kwh, np.array(premises.solar_kwh[steps], float), buy, sell, *limits)
+
+    def _heat(self, steps: slice) -> Heat | None:
+        if (pump := self._premises.heat_pump) is None:
+            return None
+        return Heat(
+            demand_kwh=pump.heat_kwh[steps],
+            cop=pump.cop[steps],
+            most_kwh=pump.electric_kw * STEP_HOURS,
+            storage_kwh=pump.storage_kwh,
+            kept=(1 - pump.loss_per_hour) ** STEP_HOURS,
+            start_kwh=self.schedule.before("heat_stored_kwh", steps.start),
+            direct_kwh=self._direct_heat_kwh[steps],
+        )
+
+    def _peak(self, steps: slice) -> Peak | None:
+        contract = self._premises.contract
+        if not contract.peak_eur_kw:
+            return None
+        period = contract.period[steps]
+        paid_kwh = self.schedule.peak_kwh(steps.start, int(period[0]))
+        return Peak(period - period[0], 1000 * contract.peak_eur_kw / STEP_HOURS, paid_kwh)
+
+    def _exempt(self, outlook: Outlook) -> Exempt:
+        cars, price = self._records, outlook.price_eur_mwh
+        today = slice(int(self._midnights[self._day[outlook.first]]), outlook.first)
+        traded_kwh = self.schedule.flows["traded_kwh"][today]
+        round_trip = float((cars["charge_efficiency"] * cars["discharge_efficiency"]).max())
+        is_settled = traded_kwh.any() or (self.schedule.cars_kwh[:, today] < 0).any()
+        return Exempt(
+            # With no fee on either register, a tie keeps energy off this one.
+            buy_eur_mwh=price + self._premises.contract.traded_fee_eur_mwh + TIE_EUR_MWH,
+            sell_eur_mwh=price,
+            round_trip=round_trip,
+            is_trading=bool(traded_kwh.any()) if is_settled else None,
+            owed_kwh=float(traded_kwh.clip(0).sum() + traded_kwh.clip(None, 0).sum() / round_trip),
+        )
+
+    def _orders(self, outlook: Outlook, position_kwh: Floats, trades: bool) -> Orders | None:
+        contract, length = self._premises.contract, len(outlook.product)
+        eur_mwh = self._pool.tariff.traded_eur_mwh[outlook.first : outlook.stop]
+        if outlook.half_spread_eur_mwh is not None and self._method.is_managed:
+            eur_mwh = eur_mwh + outlook.half_spread_eur_mwh[:length]
+        sides = contract.buy_eur_mwh is None, contract.feed_in_eur_mwh is None
+        if not (eur_mwh.any() and (trades or any(sides))):
+            return None
+        position_kwh = np.pad(position_kwh, (0, length - len(position_kwh)))
+        return Orders(outlook.blocks(), eur_mwh, position_kwh, *sides)
+
+
+def _battery_window(battery: Storage, start_kwh: float, length: int) -> Window:
+    """A car that never leaves. What it holds at the horizon is worth nothing."""
+    steps = np.zeros(length, STEP)
+    steps["first"], steps["quarters"] = np.arange(length), 1
+    steps["charge_kwh"] = battery.charge_kw * STEP_HOURS
+    steps["discharge_kwh"] = battery.discharge_kw * STEP_HOURS
+    steps["buy_eur_mwh"], steps["sell_eur_mwh"] = battery.use_eur_mwh + TIE_EUR_MWH, -TIE_EUR_MWH
+    steps["ceiling_kwh"] = battery.capacity_kwh
+    efficiencies = battery.charge_efficiency, battery.discharge_efficiency
+    return Window(steps, min(start_kwh, battery.capacity_kwh), *efficiencies, 0.0, np.zeros(1, CAR))

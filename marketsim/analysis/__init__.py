@@ -1,1 +1,0 @@
-"""Figures worked out from finished runs: comparisons, appraisals, rankings and curves."""

@@ -1,0 +1,140 @@
+"""Audit a run folder: first that its tables are whole, then each pool and strategy."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from marketsim.audit.cars import check_pool_rules
+from marketsim.audit.evidence import UNFILLED, WHOLE, AuditedPool, Findings, is_filled
+from marketsim.audit.meters import check_meter_measures, check_meters, meters_are_whole
+from marketsim.audit.money import check_money
+from marketsim.audit.schedule import check_schedule, first_plans
+from marketsim.audit.totals import check_labels, check_totals
+from marketsim.audit.trades import Products, check_trades, traded_steps
+from marketsim.audit.yearly import check_backtest, check_yearly_money
+from marketsim.runs.reading import collected, scan_run_table
+from marketsim.runs.results import Results, calendar_of, scenario_of
+from marketsim.runs.schemas import KEYS, METER_MEASURES, SCHEMAS
+from marketsim.scenario.scenario import Scenario
+from price_data.arrays import Floats
+from price_data.calendar.gates import Calendar
+from price_data.calendar.markets import PRODUCT_MINUTES
+from price_data.files.reading import read_text
+from price_data.files.writing import as_csv
+from price_data.prices.price_set import ORIGINS, by_quarter_hour
+
+
+@np.errstate(over="ignore", invalid="ignore")  # Damaged figures are findings, not warnings.
+def audit_folder(folder: Path) -> Findings:
+    results = Results(folder)
+    scenario, findings = scenario_of(results), Findings()
+    calendar = calendar_of(results)
+    if not _tables_are_whole(results, scenario, findings):
+        return findings
+    prices = _prices(results, calendar, findings)
+    _check_csv(results, findings)
+    products = {name: Products.of(name, calendar, prices) for name in calendar.names}
+    first_plan = first_plans(calendar)
+    for pool in scenario.fleets:
+        for strategy in pool.strategies:
+            case = AuditedPool(results, scenario, calendar, prices, pool, strategy, findings)
+            if _rows_are_whole(case):
+                check_meters(case, check_schedule(case, first_plan, products))
+                check_money(case, check_trades(case, products))
+                check_totals(case)
+                check_yearly_money(case)
+                check_meter_measures(case)
+                check_pool_rules(case)
+                check_backtest(case)
+                check_labels(case)
+    return findings
+
+
+def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) -> bool:
+    """No empty cell, and no row that the checks of the scenario's pools would pass over."""
+    for name, schema in SCHEMAS.items():
+        if name != "schedule":
+            frame = getattr(results, name)
+            frame = frame.select(column for column in schema if column in frame)
+            findings.note(WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
+
+    cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.fleets)
+    expected = cars * scenario.grid().steps
+    query = scan_run_table(results.folder, "schedule").select(pl.len())
+    found = collected(query, results.folder, "schedule").item()
+    is_whole = not findings.messages
+    problem = None if found == expected else f": it has {found} rows, and should have {expected}."
+    findings.note(WHOLE, "schedule.parquet", "", problem)
+    return is_whole
+
+
+def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
+    if not is_filled(frame):
+        return f": {UNFILLED}."
+    if name == "prices":
+        is_foreign = (pl.col("zone") != scenario.prices.zone) | ~pl.col("origin").is_in(ORIGINS)
+        if frame.select((is_foreign | ~pl.col("minutes").is_in(PRODUCT_MINUTES)).any()).item():
+            return ": it has a row of another zone, or of an unknown length or origin."
+        if by_quarter_hour(frame).select("market", "quarter").is_duplicated().any():
+            return ": it has a row twice, or two that overlap."
+        return None
+    references = ["unmanaged", "smart"] if name == "bill" else []
+    known = {
+        (pool.name, each) for pool in scenario.fleets for each in [*pool.strategies, *references]
+    }
+    if set(frame.select(KEYS).unique().rows()) - known:
+        return ": it has rows of a pool or strategy that the scenario does not list."
+    return None
+
+
+def _rows_are_whole(case: AuditedPool) -> bool:
+    grid, vehicles = case.calendar.grid, case.rows("vehicles")
+    steps = grid.times(np.arange(grid.steps))
+    has_cars = vehicles.height == vehicles["vehicle"].n_unique() == case.pool.size
+    divisors = pl.col("weight", "capacity_kwh", "charge_efficiency", "discharge_efficiency")
+    is_positive = all(vehicles.select((divisors > 0).all()).row(0))
+    return all(
+        [
+            case.require(WHOLE, "summary", case.rows("summary").height == 1),
+            case.require(WHOLE, "vehicles", has_cars and is_positive),
+            case.require(WHOLE, "delivery", case.delivery["time"].equals(steps)),
+            meters_are_whole(case),
+        ]
+    )
+
+
+def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[str, Floats]:
+    """Each traded series by step. Where a price is missing it is NaN, which no trade equals."""
+    grid, prices = calendar.grid, {}
+    needed = [(market.series, traded_steps(calendar, market)) for market in calendar.markets]
+    if scenario_of(results).imbalance.file:
+        needed.append(("imbalance", np.arange(grid.steps)))
+    for series, traded in needed:
+        rows = by_quarter_hour(results.prices.filter(market=series))
+        steps = grid.steps_of(rows["quarter"])
+        inside = (steps >= 0) & (steps < grid.steps)
+        values = prices[series] = np.full(grid.steps, np.nan)
+        values[steps[inside]] = rows["price"].to_numpy()[inside]
+        is_whole = not np.isnan(values[traded]).any()
+        problem = None if is_whole else f": {series} needs one price for each step."
+        findings.note(WHOLE, "prices.parquet", "", problem)
+    return prices
+
+
+def _check_csv(results: Results, findings: Findings) -> None:
+    columns = SCHEMAS["summary"] | METER_MEASURES
+    schema = {name: kind for name, kind in columns.items() if name in results.summary}
+
+    def rows(text: str) -> pl.DataFrame:
+        frame = pl.read_csv(io.StringIO(text), schema_overrides=schema)
+        return frame.select(list(schema)).sort(KEYS)
+
+    expected = rows(as_csv(results.summary))
+    try:
+        is_same = rows(read_text(results.folder / "summary.csv")).equals(expected)
+    except pl.exceptions.PolarsError:
+        is_same = False
+    problem = None if is_same else ": it differs from summary.parquet."
+    findings.note("summary.csv repeats summary.parquet", "summary.csv", "", problem)

@@ -1,1 +1,0 @@
-"""Recompute a run from its folder alone, without the agents and solvers that made it."""

@@ -1,0 +1,5 @@
+"""FIXME"""
+
+from marketsim.cli.app import main
+
+__all__ = ["main"]

@@ -1,0 +1,121 @@
+"""The command line. Commands import what they need when they run, to keep `--help` quick."""
+
+import io
+import os
+import shlex
+import sys
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import marketsim
+from marketsim.cli.commands import mobility, prices, studies
+from marketsim.cli.commands.options import Overrides, RunFolder, ScenarioFile
+from marketsim.cli.terminal.stops import stopping_cleanly
+from price_data.errors import EngineMismatchError, InputError
+
+app = typer.Typer(
+    help="Simulate electric vehicles trading on European electricity markets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.add_typer(prices.app, name="prices")
+app.add_typer(mobility.app, name="mobility")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"marketsim {marketsim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
+) -> None:
+    """Write a scenario.toml to start from."""
+    from price_data.files.writing import write_whole
+
+    path = folder / "scenario.toml"
+    template = resources.files("marketsim.scenario").joinpath("template.toml").read_bytes()
+    if folder.is_file():
+        raise InputError(f"{folder}: this is a file. Give a folder.")
+    if os.path.lexists(path):
+        raise InputError(f"{path}: this exists, and is left alone. Give another folder.")
+    write_whole(path, template)
+    command = shlex.join(["marketsim", "run", str(path), "--out", str(folder / "run")])
+    typer.echo(f"Wrote {path}. Edit it, then run:\n{command}")
+
+
+@app.command()
+def run(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The run folder to write or replace.")],
+    scenario: ScenarioFile = None,
+    set_: Overrides = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Threads that solve. Default: one per core.")
+    ] = None,
+) -> None:
+    """Run a scenario, and write its tables and report."""
+    from marketsim.cli.terminal.results import show_run, show_system
+    from marketsim.scenario.reader import parse_override
+
+    overrides = dict(parse_override(text) for text in set_ or [])
+    results = marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True)
+    (show_system if "system" in results.info else show_run)(results, out)
+
+
+for command in (studies.sweep, studies.compare, studies.appraise):
+    app.command()(command)
+
+
+@app.command()
+def audit(folder: RunFolder) -> None:
+    """Recompute a run's identities. Exits with 1 if any fails."""
+    from marketsim.api import findings_of
+    from marketsim.cli.terminal.results import show_audit
+
+    findings = findings_of(folder)
+    show_audit(findings, folder)
+    raise typer.Exit(1 if findings.messages else 0)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a sweep.")],
+    charts: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save each chart there as SVG and PNG.")
+    ] = None,
+) -> None:
+    """Write a run's or sweep's report anew, and save its charts."""
+    typer.echo(f"Report: {marketsim.report(folder, charts=charts)}")
+    if charts is not None:
+        typer.echo(f"Charts: {charts}")
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with stopping_cleanly():
+            app(prog_name="marketsim")
+    except InputError as error:
+        sys.exit(str(error))
+    except EngineMismatchError as error:
+        sys.exit(
+            f"{error} This is a fault in marketsim, and nothing was written. Please report it. "
+            "Until then, use --set trading.engine=milp."
+        )

@@ -1,0 +1,189 @@
+"""`marketsim mobility`."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+app = typer.Typer(help="Make and inspect driving profiles.", no_args_is_help=True)
+
+_DAY = ["%Y-%m-%d"]
+Paths = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="PATH...", help="Files or folders: anything that a pool's mobility takes."
+    ),
+]
+Out = Annotated[
+    Path, typer.Option(metavar="OUT.parquet", help="The profile file to write: Parquet or CSV.")
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=HEADING", help="Name a column, as in lat=Breite. Repeatable."),
+]
+Timezone = Annotated[
+    str | None, typer.Option(metavar="ZONE", help="The clock of time stamps without an offset.")
+]
+LocalTimezone = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ZONE", help="The drivers' clock. Default: by position, or Europe/Berlin."
+    ),
+]
+DateOrder = Annotated[
+    Literal["day_first", "month_first"] | None, typer.Option(help="For dates like 01/02/2024.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
+
+
+@app.command("from-gps")
+def from_gps(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="CSV, Parquet or GPX files, or folders.")
+    ],
+    out: Out,
+    column: Columns = None,
+    timezone: Timezone = None,
+    local_timezone: LocalTimezone = None,
+    date_order: DateOrder = None,
+    cars_by: Annotated[
+        Literal["name", "file", "folder"],
+        typer.Option(help="Which logs without a vehicle column are one car. A name ignores dates."),
+    ] = "name",
+    place: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PLACE=LAT,LON[,METRES]", help="Declare home, depot, work or public."),
+    ] = None,
+    places: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A table of places, also for single cars.")
+    ] = None,
+    silence_days: Annotated[
+        float, typer.Option(metavar="DAYS", help="A longer silence is unknown, not parking.")
+    ] = 7,
+    kwh_per_100km: Annotated[
+        float, typer.Option(metavar="KWH", help="Consumption at 45 km/h and 10 °C.")
+    ] = 17,
+    battery_kwh: Annotated[
+        float | None,
+        typer.Option(metavar="KWH", help="Of the logged cars, to use their state of charge."),
+    ] = None,
+    start: Annotated[
+        datetime | None,
+        typer.Option(metavar="DAY", formats=_DAY, help="Fill a period. Default: the known days."),
+    ] = None,
+    end: Annotated[
+        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="Its last day.")
+    ] = None,
+    trips: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write a table of the trips.")
+    ] = None,
+    coordinates: Annotated[
+        bool, typer.Option("--coordinates", help="Put positions into the quality and trip tables.")
+    ] = False,
+) -> None:
+    """Turn GPS logs into profiles, a quality table and a page."""
+    from marketsim.cli.commands import mobility_tasks as flags
+    from marketsim.cli.commands import mobility_tasks as tasks
+
+    options = flags.reading_options(
+        column,
+        timezone,
+        local_timezone,
+        date_order,
+        cars_by=cars_by,
+        place=place or (),
+        places=places,
+        silence_days=flags.within("--silence-days", silence_days, 1, 3660),
+        kwh_per_100km=flags.within("--kwh-per-100km", kwh_per_100km, 1, 500),
+        battery_kwh=None
+        if battery_kwh is None
+        else flags.within("--battery-kwh", battery_kwh, 1, 1e5),
+    )
+    tasks.from_gps(paths, out, options, flags.period(start, end), trips, coordinates)
+
+
+@app.command()
+def generate(
+    out: Out,
+    size: Annotated[int, typer.Option(metavar="N", help="How many cars.")] = 50,
+    kind: Annotated[
+        Literal["commuter", "non_commuter"] | None,
+        typer.Option(help="Only its groups. Default: 40 % commuters and 60 % others."),
+    ] = None,
+    groups: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Your own groups: see `mobility groups`.")
+    ] = None,
+    start: Annotated[
+        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="Default: 2019-01-01.")
+    ] = None,
+    end: Annotated[
+        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="Default: a year in all.")
+    ] = None,
+    local_timezone: Annotated[
+        str, typer.Option(metavar="ZONE", help="The drivers' clock.")
+    ] = "Europe/Berlin",
+    seed: Seed = 1,
+) -> None:
+    """Write synthetic profiles for groups of drivers."""
+    from marketsim.cli.commands import mobility_tasks as flags
+    from marketsim.cli.commands import mobility_tasks as tasks
+
+    flags.within("--size", size, 1, 100_000)
+    tasks.generate(out, size, kind, groups, flags.period(start, end), local_timezone, seed)
+
+
+@app.command()
+def groups(
+    out: Annotated[Path, typer.Option(metavar="OUT.csv", help="Must not exist yet.")],
+) -> None:
+    """Write the table of driver groups, to adjust it for `generate --groups`."""
+    from marketsim.cli.commands import mobility_tasks as tasks
+
+    tasks.write_groups(out)
+
+
+@app.command()
+def cluster(
+    paths: Paths,
+    out: Out,
+    clusters: Annotated[
+        int | None,
+        typer.Option("--clusters", "-k", metavar="N", help="How many cars to keep. Default: 10."),
+    ] = None,
+    seed: Seed = 1,
+    column: Columns = None,
+    timezone: Timezone = None,
+    local_timezone: LocalTimezone = None,
+    date_order: DateOrder = None,
+) -> None:
+    """Pick a few weighted cars that stand for all."""
+    from marketsim.cli.commands import mobility_tasks as flags
+    from marketsim.cli.commands import mobility_tasks as tasks
+
+    options = flags.reading_options(column, timezone, local_timezone, date_order)
+    tasks.cluster(paths, out, options, clusters, seed)
+
+
+@app.command()
+def show(
+    paths: Paths,
+    out: Annotated[
+        Path | None, typer.Option(metavar="OUT.html", help="Also write a page with charts.")
+    ] = None,
+    batteries: Annotated[
+        str, typer.Option(metavar="KWH,...", help="Usable sizes, for the electric share.")
+    ] = "15,30,85",
+    charge_kw: Annotated[float, typer.Option(metavar="KW", help="For the electric share.")] = 7,
+    column: Columns = None,
+    timezone: Timezone = None,
+    local_timezone: LocalTimezone = None,
+    date_order: DateOrder = None,
+) -> None:
+    """Show where cars are, and the share of distance that they can drive electrically."""
+    from marketsim.cli.commands import mobility_tasks as flags
+    from marketsim.cli.commands import mobility_tasks as tasks
+
+    options = flags.reading_options(column, timezone, local_timezone, date_order)
+    charge_kw = flags.within("--charge-kw", charge_kw, 0.1, 10_000)
+    tasks.show(paths, out, options, flags.battery_sizes(batteries), charge_kw)

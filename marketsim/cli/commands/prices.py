@@ -1,0 +1,215 @@
+"""`marketsim prices`.
+
+MERGED: `marketsim prices download`.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from marketsim.cli.commands.options import parse_rates, parse_timezone
+from price_data.errors import InputError
+
+if TYPE_CHECKING:
+    from price_data.prices.price_set import PriceSet
+
+
+def download(
+    zone: Annotated[str, typer.Option(metavar="Z", help="A bidding zone, such as DE_LU or SE3.")],
+    start: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The first delivery day.")],
+    end: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The last one, included.")],
+    source: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="energy_charts, smard, or entsoe with a token in ENTSOE_API_KEY."
+        ),
+    ] = "energy_charts",
+    market: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="M", help="day_ahead (default); from entsoe also ida1, ida2, ida3. Repeatable."
+        ),
+    ] = None,
+    rate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PLN=4.3", help="Units of a currency per euro. Repeatable."),
+    ] = None,
+    prefer: Annotated[
+        Literal["first", "last"] | None,
+        typer.Option(help="Which to keep where a reply has two prices for one period."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Parquet or CSV. Default: named after zone and days."),
+    ] = None,
+) -> None:
+    """Download a zone's prices into a price file. If interrupted, run it again to resume."""
+    from price_data.prices.download.fetch import download_prices
+    from price_data.prices.reader import check_price_path, write_prices
+
+    first, last = _day("--start", start), _day("--end", end)
+    markets = [name.strip().lower() for names in market or [] for name in names.split(",")]
+    markets = list(dict.fromkeys(markets)) or ["day_ahead"]
+    rates = parse_rates(rate)
+    if out:
+        check_price_path(out)
+    with _progress_bar() as (progress, waiting):
+        prices = download_prices(
+            source, zone, first, last, markets, rates, progress, waiting=waiting, prefer=prefer
+        )
+    code = prices.rows["zone"][0]
+    out = out or Path(f"{code}_{'_'.join(markets)}_{first}_{last}.parquet")
+    write_prices(prices.rows, out)
+    written = f"Wrote {out}: {prices.rows.height:,} prices for {code}."
+    typer.echo("\n".join([written, *prices.notes, f"Source: {prices.credit}"]))
+
+
+def _day(option: str, text: str) -> date:
+    try:
+        return date.fromisoformat(text.strip())
+    except ValueError:
+        raise InputError(f'{option}: "{text}" is not a day. Write it like 2024-12-31.') from None
+
+
+@contextmanager
+def _progress_bar() -> Iterator[tuple[Callable[[int, int], None], Callable[[str], None]]]:
+    """Gives functions to call with the parts done and in all, and with the reason for a pause."""
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.BarColumn(bar_width=20),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    ) as bar:
+        task = bar.add_task("downloading", total=None)
+        yield (
+            lambda done, total: bar.update(
+                task, completed=done, total=total, description="downloading"
+            ),
+            lambda reason: bar.update(task, description=reason),
+        )
+
+
+app = typer.Typer(help="Convert, download and inspect prices.", no_args_is_help=True)
+
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Exports or price files, or their folders.")
+]
+Zone = Annotated[
+    str | None,
+    typer.Option(metavar="Z", help="Keep this zone, or name a file's only one."),
+]
+Market = Annotated[
+    str | None, typer.Option(metavar="M", help="The same for the market, such as ida1 or id3.")
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(metavar="price=HEADING", help="The price column, if the table leaves it open."),
+]
+Unit = Annotated[
+    str | None, typer.Option(metavar="U", help="Such as GBP/MWh or ct/kWh, if a file does not say.")
+]
+Rates = Annotated[
+    list[str] | None, typer.Option(metavar="PLN=4.3", help="Units per euro. Repeatable.")
+]
+Timezone = Annotated[
+    str | None,
+    typer.Option(metavar="TZ", help="Of stamps without an offset, such as UTC or Europe/Berlin."),
+]
+DateOrder = Annotated[
+    Literal["day_first", "month_first"] | None, typer.Option(help="For dates that read both ways.")
+]
+Prefer = Annotated[
+    Literal["first", "last"] | None, typer.Option(help="Which to keep where overlaps disagree.")
+]
+Strategy = Annotated[
+    str | None, typer.Option(metavar="S", help="Whose prices to take from a system's run.")
+]
+
+
+@app.command()
+def convert(
+    files: Files,
+    out: Annotated[Path, typer.Option(metavar="OUT.parquet", help="Or a name that ends in .csv.")],
+    zone: Zone = None,
+    market: Market = None,
+    column: Columns = None,
+    unit: Unit = None,
+    rate: Rates = None,
+    timezone: Timezone = None,
+    date_order: DateOrder = None,
+    prefer: Prefer = None,
+    strategy: Strategy = None,
+) -> None:
+    """Merge any provider's exports into one price file."""
+    from marketsim.cli.terminal.prices import show_prices
+    from price_data.prices.reader import check_price_path, files_in, write_prices
+
+    check_price_path(out, (file for path in files for file in files_in(path)))
+    prices = _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
+    write_prices(prices.rows, out)
+    show_prices(prices)
+    typer.echo(f"\nWrote {prices.frame.height:,} prices to {out}.")
+
+
+app.command()(download)
+
+
+@app.command()
+def show(
+    files: Files,
+    zone: Zone = None,
+    market: Market = None,
+    column: Columns = None,
+    unit: Unit = None,
+    rate: Rates = None,
+    timezone: Timezone = None,
+    date_order: DateOrder = None,
+    prefer: Prefer = None,
+    strategy: Strategy = None,
+) -> None:
+    """Show coverage, gaps, mean, spread and negative hours, by zone and market."""
+    from marketsim.cli.terminal.prices import show_prices
+
+    show_prices(
+        _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
+    )
+
+
+@app.command()
+def zones() -> None:
+    """List the bidding zones."""
+    from marketsim.cli.terminal.prices import show_zones
+
+    show_zones()
+
+
+def _read(
+    files: list[Path],
+    zone: Zone,
+    market: Market,
+    column: Columns,
+    unit: Unit,
+    rate: Rates,
+    timezone: Timezone,
+    date_order: DateOrder,
+    prefer: Prefer,
+    strategy: Strategy,
+) -> "PriceSet":
+    from price_data.prices.formats.export import PriceHints
+    from price_data.prices.reader import read_prices
+
+    timezone = timezone and parse_timezone("--timezone", timezone)
+    columns, rates = tuple(column or ()), parse_rates(rate)
+    hints = PriceHints(zone, market, columns, unit, rates, timezone, date_order, prefer, strategy)
+    return read_prices(files, hints)

@@ -1,0 +1,100 @@
+"""`marketsim sweep`, `compare` and `appraise`."""
+
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import marketsim
+from marketsim.cli.commands.options import Overrides, RunFolder, ScenarioFile
+
+
+def sweep(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Finished cases in it are kept.")],
+    scenario: ScenarioFile = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="A key and its values. Repeat it for a grid."),
+    ] = None,
+    cases: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file that lists [[cases]].")
+    ] = None,
+    set_: Overrides = None,
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="Of the report.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster to use in their place.")
+    ] = None,
+) -> None:
+    """Run variants of a scenario, and report them together. Exits with 1 if any fails."""
+    from marketsim.cli.terminal.results import show_sweep, show_system_sweep
+    from marketsim.scenario.reader import parse_override
+    from marketsim.studies.ranking import WithheldWarning
+    from marketsim.studies.sweeps.cases import parse_vary
+    from marketsim.studies.sweeps.folder import is_of_systems
+
+    # The terminal says the same under its tables.
+    with warnings.catch_warnings(action="ignore", category=WithheldWarning):
+        done = marketsim.sweep(
+            scenario,
+            out,
+            vary=parse_vary(vary or []),
+            cases=cases or (),
+            overrides=dict(map(parse_override, set_ or [])),
+            title=title,
+            workers=workers,
+            scheduler=scheduler,
+            progress=True,
+        )
+    (show_system_sweep if is_of_systems(done) else show_sweep)(done, out)
+    raise typer.Exit(1 if done.failures else 0)
+
+
+def compare(
+    base: Annotated[Path, typer.Argument(metavar="BASE_DIR", help="The base case's run folder.")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The other runs.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write compare.csv and compare.html there.")
+    ] = None,
+) -> None:
+    """Show how runs change a base case's bill, and who pays."""
+    from marketsim.cli.terminal.results import show_comparison
+    from marketsim.report.compare_page import render_comparison
+    from price_data.files.writing import as_csv, write_whole
+
+    first, *runs = map(marketsim.load, [base, *folders])
+    changes = marketsim.compare(first, *runs)
+    show_comparison(first, runs, changes)
+    if out is not None:
+        write_whole(out / "compare.csv", as_csv(changes))
+        write_whole(out / "compare.html", render_comparison(first, runs, changes))
+        typer.echo(f"\nReport: {out / 'compare.html'}")
+
+
+def appraise(
+    folder: RunFolder,
+    cost_eur: Annotated[
+        float | None, typer.Option(help="What the charger costs more than a plain one.")
+    ] = None,
+    fixed_eur_per_year: Annotated[
+        float | None, typer.Option(help="What it costs more each year.")
+    ] = None,
+    years: Annotated[int | None, typer.Option(help="Its lifetime.")] = None,
+    interest: Annotated[float | None, typer.Option(help="Such as 0.03 for 3 %.")] = None,
+) -> None:
+    """Show net present value and payback of a bidirectional charger."""
+    from marketsim.cli.terminal.results import show_appraisal
+    from marketsim.studies.appraisal import investment_of
+
+    results = marketsim.load(folder)
+    given = {
+        "cost_eur": cost_eur,
+        "fixed_eur_per_year": fixed_eur_per_year,
+        "years": years,
+        "interest": interest,
+    }
+    keys = investment_of(results, given)
+    show_appraisal(results, keys, marketsim.appraise(results, **keys.model_dump()))

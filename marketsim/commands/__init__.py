@@ -1,1 +1,0 @@
-"""Groups of commands. Each command imports what it needs when it runs."""

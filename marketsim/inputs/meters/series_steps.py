@@ -1,0 +1,195 @@
+"""Lay a file's series on the steps of a run: its own dates or another year, with gaps named."""
+
+from calendar import isleap
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import NoReturn
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from marketsim.inputs.meters.series_file import MeasuredSeries
+from marketsim.mobility.local_times import on_clock
+from marketsim.mobility.options import Options
+from marketsim.scenario.premises import SeriesKeys
+from price_data.arrays import Bools, Floats, Ints
+from price_data.calendar.time_grid import TimeGrid
+from price_data.errors import InputError
+from price_data.time_units import STEP_MINUTES, STEP_SECONDS, STEPS_PER_DAY
+
+_UTC = ZoneInfo("UTC")
+_MOST_FILLED_AT_ENDS = 7 * STEPS_PER_DAY
+YEAR_STEPS = 365 * STEPS_PER_DAY
+
+
+@dataclass(frozen=True)
+class Laid:
+    values: Floats
+    """For each step of the run."""
+    year: Floats
+    """The known values of the file's year around the run, or of all of a shorter file."""
+    notes: list[str]
+
+    @property
+    def has_year(self) -> bool:
+        return len(self.year) > 0.9 * YEAR_STEPS
+
+
+def lay_on(
+    series: MeasuredSeries, grid: TimeGrid, keys: SeriesKeys, options: Options, keeps_weekdays: bool
+) -> Laid:
+    known = np.flatnonzero(~np.isnan(series.values))
+    if not len(known):
+        raise InputError(f"{series.path}: the file does not cover a whole quarter hour.")
+    first, stop = int(known[0]), int(known[-1]) + 1
+    notes = list(series.notes)
+    steps = _source_steps(series, grid, keys, options.clock, keeps_weekdays, (first, stop))
+    if keys.year is not None:
+        kept = ", moved by a few days to keep the weekdays" * keeps_weekdays
+        notes.append(f"Its year {keys.year} stands in for the run's dates{kept}.")
+    early, late = max(first - int(steps.min()), 0), max(int(steps.max()) + 1 - stop, 0)
+    slack = _slack(series, keys, options.clock, first), _slack(series, keys, options.clock, stop)
+    spare = _MOST_FILLED_AT_ENDS if keys.fill_gaps != "none" else 0
+    if early > max(slack[0], spare) or late > max(slack[1] + series.open_end_steps, spare):
+        _refuse_period(series, grid, keys, options, (first, stop), max(early, late))
+    if early or late:
+        notes.append(
+            f"It lacks {(early + late) * STEP_MINUTES / 60:g} h at the run's ends, where the "
+            "nearest day stands in."
+        )
+        after_first = first + (steps - first) % STEPS_PER_DAY
+        before_stop = stop - 1 - (stop - 1 - steps) % STEPS_PER_DAY
+        steps = np.select([steps < first, steps >= stop], [after_first, before_stop], steps)
+        steps = steps.clip(first, stop - 1)
+    values = series.values[steps]
+    if (is_gap := np.isnan(values)).any():
+        values[is_gap] = _filled(series, steps[is_gap], known, keys, options)
+        notes.append(
+            f"{is_gap.sum() * STEP_MINUTES / 60:g} h of gaps, the first at "
+            f"{series.grid.label(steps[is_gap][0])}, are filled from the day before."
+        )
+    if coarse := int(np.count_nonzero(series.is_coarse[steps])):
+        notes.append(
+            f"{100 * coarse / len(steps):.3g} % of the run lies in intervals of more than an hour, "
+            "over which their value is spread evenly."
+        )
+    begin = max(min(int(steps.min()), stop - YEAR_STEPS), first)
+    year = series.values[begin : begin + YEAR_STEPS]
+    return Laid(values, year[~np.isnan(year)], notes)
+
+
+def whole_days(
+    series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo
+) -> tuple[date, date] | None:
+    """The first and last delivery day that the file covers."""
+    known, grid = np.flatnonzero(~np.isnan(series.values)), series.grid
+    if not len(known):
+        return None
+    first, stop = int(known[0]), int(known[-1]) + 1
+    first -= _slack(series, keys, clock, first)
+    stop += _slack(series, keys, clock, stop) + series.open_end_steps
+    edges = grid.midnights(grid.days + 1)
+    days = np.flatnonzero((edges[:-1] >= first) & (edges[1:] <= stop)).tolist()
+    return (grid.start + timedelta(days[0]), grid.start + timedelta(days[-1])) if days else None
+
+
+def _slack(series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo, edge: int) -> int:
+    """A file of whole days by UTC or the zone's clock misses the exchange's midnight."""
+    moment, slack = series.grid.moment(edge), abs(keys.shift_minutes) // STEP_MINUTES
+    if any(f"{moment.astimezone(each):%H%M}" == "0000" for each in (_UTC, clock)):
+        minutes = moment.hour * 60 + moment.minute
+        slack += min(minutes, 24 * 60 - minutes) // STEP_MINUTES
+    return slack
+
+
+def _source_steps(
+    series: MeasuredSeries,
+    grid: TimeGrid,
+    keys: SeriesKeys,
+    clock: ZoneInfo,
+    keeps_weekdays: bool,
+    extent: tuple[int, int],
+) -> Ints:
+    """For each step of the run, that of the file."""
+    # People live by their clock, and the sun does not.
+    is_local = keeps_weekdays and keys.year is not None
+    times = grid.local_times(clock if is_local else _UTC)
+    if keys.year is not None:
+        first, last = (series.grid.moment(step).date() for step in extent)
+        if not first.year <= keys.year <= last.year:
+            first, last = date(keys.year, 1, 1), date(keys.year, 12, 31)
+        moves = [
+            (
+                _day_in(keys.year, grid.start + timedelta(day), keeps_weekdays, first, last)
+                - grid.start
+            ).days
+            - day
+            for day in range(grid.days)
+        ]
+        days = np.repeat(moves, grid.steps_by_day())
+        times += pl.Series(days.astype("timedelta64[D]").astype("timedelta64[us]"))
+    seconds = on_clock(times, clock if is_local else _UTC)
+    if keys.true_timezone:
+        shown = pl.from_epoch(seconds).dt.replace_time_zone("UTC")
+        shown = shown.dt.convert_time_zone(keys.true_timezone).dt.replace_time_zone(None)
+        seconds = shown.dt.epoch("s")
+    zero = int(series.grid.origin.timestamp()) + 60 * keys.shift_minutes
+    return np.asarray((seconds.to_numpy() - zero) // STEP_SECONDS)
+
+
+def _day_in(year: int, day: date, keeps_weekday: bool, first: date, last: date) -> date:
+    is_leap_day = (day.month, day.day) == (2, 29) and not isleap(year)
+    same = date(year, day.month, day.day - is_leap_day)
+    if not keeps_weekday:
+        return same
+    near = same + timedelta((day.weekday() - same.weekday() + 3) % 7 - 3)
+    return near + timedelta(7 * ((near < first <= same) - (same < last <= near)))
+
+
+def _filled(
+    series: MeasuredSeries, gaps: Ints, known: Ints, keys: SeriesKeys, options: Options
+) -> Floats:
+    if keys.fill_gaps == "none":
+        _refuse_gap(series, int(gaps[0]), known, options)
+    days = np.append(series.values, np.full(-len(series.values) % STEPS_PER_DAY, np.nan))
+    by_time = pl.DataFrame(days.reshape(-1, STEPS_PER_DAY)).fill_nan(None)
+    days = by_time.fill_null(strategy="forward").fill_null(strategy="backward").to_numpy().ravel()
+    # Where no day has that time, the values on either side serve.
+    is_known: Bools = ~np.isnan(days[gaps])
+    return np.where(is_known, days[gaps], np.interp(gaps, known, series.values[known]))
+
+
+def _refuse_gap(series: MeasuredSeries, step: int, known: Ints, options: Options) -> NoReturn:
+    after, grid = int(np.searchsorted(known, step)), series.grid
+    begin, end = int(known[after - 1]) + 1, int(known[after])
+    zero = int(grid.origin.timestamp())
+    causes = [it for at, it in series.faults if begin <= (at - zero) // STEP_SECONDS < end]
+    cause = f", {causes[0]}, so" if causes else ":"
+    raise InputError(
+        f"{series.path}{cause} there is a gap from {grid.label(begin)} to {grid.label(end)}. "
+        f'Add the values, or set {options.named("fill_gaps")} = "previous_day".'
+    )
+
+
+def _refuse_period(
+    series: MeasuredSeries,
+    grid: TimeGrid,
+    keys: SeriesKeys,
+    options: Options,
+    extent: tuple[int, int],
+    lacking: int,
+) -> NoReturn:
+    first, stop = (series.grid.label(step) for step in extent)
+    key, middle = options.named("year"), series.grid.moment(sum(extent) // 2).year
+    way_out = f"Change start and end, or let another year stand in, as with {key} = {middle}."
+    if lacking <= _MOST_FILLED_AT_ENDS and lacking < grid.steps:
+        way_out = f'Change start and end, or set {options.named("fill_gaps")} = "previous_day".'
+    elif keys.year is not None:
+        way_out = f"With {key} = {keys.year}, it needs the same days of that year."
+    elif grid.start.year == middle == grid.end.year:
+        way_out = "Change start and end, or use another file."
+    raise InputError(
+        f"{series.path}: the file covers {first} to {stop}, but the run {grid.start} to "
+        f"{grid.end}. {way_out}"
+    )

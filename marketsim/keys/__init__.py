@@ -1,1 +1,0 @@
-"""The tables of keys that a scenario is made of."""

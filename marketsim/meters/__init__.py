@@ -1,1 +1,0 @@
-"""Users' meter files and charging records, as energy per quarter hour."""

@@ -1,0 +1,152 @@
+"""Find the line on which a scenario's text sets a key.
+
+MERGED: Turn a schema's complaint into one sentence.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from difflib import get_close_matches
+from functools import cache
+from typing import Any, TypeGuard, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from marketsim.scenario.scenario import Scenario
+from price_data.errors import suggest
+
+Key = tuple[str | int, ...]
+"""A path into the scenario, like `("pools", 0, "size")`."""
+
+_CAUSES = {
+    "greater_than": "must be above {gt:g}",
+    "greater_than_equal": "must be at least {ge:g}",
+    "less_than_equal": "must be at most {le:g}",
+    "missing": "is missing",
+    "too_short": "must not be empty",
+    "string_too_short": "must not be empty",
+    "string_too_long": "is too long",
+    "string_pattern_mismatch": "must not hold a line break or other control character",
+    "int_type": "must be a whole number",
+    "float_type": "must be a number, without quotes or unit",
+    "finite_number": "must be a finite number",
+    "bool_type": "must be true or false",
+    "dict_type": "must be a table of keys",
+    "string_type": "must be text in quotes",
+    "model_type": "must be a table of keys",
+    "value_error": "{error}",
+}
+
+
+def explain(error: ValidationError) -> tuple[Key, str]:
+    """The key at fault, and what is wrong. A misspelt key comes first: it may cause the rest."""
+    fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    key, kind, value = fault["loc"], fault["type"], fault["input"]
+    name = ".".join(part[:80] for part in key if isinstance(part, str))
+    if kind == "extra_forbidden":
+        return key, f"there is no key {name}. {_suggest_key(name)}"
+    if kind == "literal_error":
+        known = re.findall(r"'(\w+)'", fault["ctx"]["expected"])
+        return key, f"{name} cannot be {_shown(value)}. {suggest(str(value), known)}"
+    if kind == "list_type":
+        is_tables = name in table_lists()
+        form = f"be written as [[{name}]], with two brackets" if is_tables else "be a list"
+        form += " (to choose markets, set trading.markets)" * (name == "markets")
+        return key, f"{name} must {form}."
+    cause = _CAUSES[kind].format(**fault.get("ctx", {})) if kind in _CAUSES else fault["msg"]
+    is_table = isinstance(value, dict | list)
+    subject = name if is_table else f"{name} = {_shown(value)}"
+    if name in table_lists() and isinstance(key[-1], int):
+        subject = _one_of_list(key, value)
+    if key[0] in ("markets", "strategies") and kind == "string_pattern_mismatch":
+        cause = 'must be like "15:00"' if key[-1] == "time" else "may hold a to z, digits and _"
+    if key[0] == "markets" and kind == "model_type":
+        cause += ". To choose markets, set trading.markets"
+    return key, f"{subject} {cause}{'' if cause.endswith(('.', '?')) else '.'}"
+
+
+def tables(model: type[BaseModel] = Scenario, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each table of the schema, after the prefix of its keys."""
+    yield prefix, model
+    for name, field in model.model_fields.items():
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if _is_table(kind):
+                yield from tables(kind, f"{prefix}{name}.")
+
+
+@cache
+def table_lists() -> list[str]:
+    """The dotted names of the tables that take two brackets."""
+    return [
+        prefix + name
+        for prefix, model in tables()
+        for name, field in model.model_fields.items()
+        if get_origin(field.annotation) is list and _is_table(get_args(field.annotation)[0])
+    ]
+
+
+def _is_table(kind: Any) -> TypeGuard[type[BaseModel]]:
+    return get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
+
+
+def _one_of_list(key: Key, table: Any) -> str:
+    """Such as `pool 2`."""
+    if key[-2] == "components" and isinstance(table, dict) and "name" in table:
+        return f"fee component {_shown(table['name'])}"
+    kinds = {"components": "fee component", "strategies": "strategy"}
+    return f"{kinds.get(str(key[-2]), str(key[-2]).removesuffix('s'))} {int(key[-1]) + 1}"
+
+
+def _suggest_key(name: str) -> str:
+    table, dot, word = name.rpartition(".")
+    places = {prefix: list(model.model_fields) for prefix, model in tables()}
+    # Of keys with one name, these tables' are the least likely to be meant.
+    unlikely = ("fees.components.", "sites.", "homes.", "system.")
+    by_rank = sorted(places.items(), key=lambda it: not it[0].startswith(unlikely))
+    everywhere = {key: prefix + key for prefix, keys in by_rank for key in keys}
+    siblings = places.get(table + dot, [])
+    if table.startswith("fees.") and (near := get_close_matches(word, siblings, 1, 0.5)):
+        return f'Did you mean "{table}.{near[0]}"?'
+    if word in everywhere:
+        return f'Did you mean "{everywhere[word]}"?'
+    if near := get_close_matches(word, siblings, n=1):
+        return f'Did you mean "{table}{dot}{near[0]}"?'
+    if near := get_close_matches(word, everywhere, n=1, cutoff=0.8):
+        return f'Did you mean "{everywhere[near[0]]}"?'
+    return suggest(word, siblings)
+
+
+def _shown(value: Any) -> str:
+    if hasattr(value, "shape") and value.shape:  # a frame or an array, given in Python
+        return f"<{type(value).__name__}>"
+    return (json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value))[:80]
+
+
+def find_line(text: str, key: Key) -> int | None:
+    """The line that sets the key, or else the nearest table around it."""
+    table: Key = ()
+    counts: dict[Key, int] = {}
+    best, best_length = None, 0
+    for number, line in enumerate(text.split("\n"), start=1):
+        if heading := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]", line):
+            here = table = _enter(heading[2].split("."), heading[1] == "[[", counts)
+        elif assignment := re.match(r"\s*([\w.-]+)\s*=", line):
+            here = (*table, *assignment[1].split("."))
+        else:
+            continue
+        length = min(len(here), len(key))
+        if here[:length] == key[:length] and length > best_length:
+            best, best_length = number, length
+    return best
+
+
+def _enter(parts: list[str], is_listed: bool, counts: dict[Key, int]) -> Key:
+    """The key of a heading. It lies in the latest table of each list on its way."""
+    key: Key = ()
+    for depth, part in enumerate(parts, start=1):
+        key += (part,)
+        if is_listed and depth == len(parts):
+            counts[key] = counts.get(key, -1) + 1
+        if key in counts:
+            key += (counts[key],)
+    return key

@@ -1,0 +1,156 @@
+"""Set a scenario's keys by their dotted names."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from marketsim.scenario.fees import ComponentKeys
+from marketsim.scenario.messages import Key
+from marketsim.scenario.pools import VEHICLES, PoolKeys
+from marketsim.scenario.premises import FILE_KEYS
+from marketsim.scenario.scenario import FLEET_TABLES
+from price_data.errors import InputError, suggest
+from price_data.tariffs.presets import presets_called
+
+_SUBTABLES = ("vehicle", "battery", "heat_pump", "charger_kw", *FILE_KEYS)
+
+
+def plain(value: Any) -> Any:
+    """A copy in the types that TOML has. None stands for a key that is left out."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def none_if_unset(value: Any) -> Any:
+    """TOML has no None, so the word `unset` stands for it in an override."""
+    return None if isinstance(value, str) and value == "unset" else value
+
+
+def depth(dotted: str) -> tuple[int, bool]:
+    """A whole table or all pools are set first, so that they do not undo a single key."""
+    return dotted.count("."), not dotted.endswith(".vehicle")
+
+
+def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
+    """Set a key, and return where. `pools.size` sets every pool, `pools.NAME.size` one."""
+    parts, value = dotted.split("."), none_if_unset(value)
+    if parts[:2] == ["fees", "components"] and len(parts) > 2:
+        return _override_component(keys, dotted, value)
+    if parts[0] in ("strategies", "markets") and len(parts) > 1:
+        return _override_named(keys, parts, value)
+    if parts[0] not in FLEET_TABLES or len(parts) == 1:
+        _set(keys, parts, value, dotted)
+        return [tuple(parts)]
+    table = parts[0]
+    if table not in keys and (others := [it for it in FLEET_TABLES if keys.get(it)]):
+        raise InputError(
+            f"override {dotted}: the scenario has no [[{table}]], only [[{others[0]}]]."
+        )
+    pools = keys.setdefault(table, [{}])
+    if not isinstance(pools, list) or not all(isinstance(pool, dict) for pool in pools):
+        return []  # The schema's own message follows.
+    chosen, rest = _choose_pools(pools, parts, dotted)
+    for index in chosen:
+        vehicle = pools[index].get("vehicle", None if table == "sites" else "ev2")
+        if rest[0] == "vehicle" and len(rest) > 1 and isinstance(vehicle, str):
+            _spell_out_vehicle(pools[index], vehicle)
+        _set(pools[index], rest, value, dotted)
+    return [(table, index, *rest) for index in chosen]
+
+
+def _override_named(keys: dict[str, Any], parts: list[str], value: Any) -> list[Key]:
+    """`strategies.NAME.options.band`, or by number: `markets.0.minutes`."""
+    dotted, tables = ".".join(parts), keys.get(parts[0], [])
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        return []  # The schema's own message follows.
+    names = [str(table.get("name", at)) for at, table in enumerate(tables)]
+    chosen = [at for at, name in enumerate(names) if parts[1] in (name, str(at))]
+    if not chosen or len(parts) < 3:
+        has = f"It has: {', '.join(names)}." if names else "It has none."
+        raise InputError(
+            f"override {dotted}: write it like {parts[0]}.NAME.KEY, with one of the scenario's "
+            f"[[{parts[0]}]]. {has}"
+        )
+    for at in chosen:
+        _set(tables[at], parts[2:], value, dotted)
+    return [(parts[0], at, *parts[2:]) for at in chosen]
+
+
+def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
+    """`fees.components.NAME.eur_mwh`, or `fees.components.NAME.rates.0.eur_mwh`."""
+    fees = keys.setdefault("fees", {})
+    tables = fees.setdefault("components", []) if isinstance(fees, dict) else None
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        return []  # The schema's own message follows.
+    rest = dotted.removeprefix("fees.components.")
+    own = [str(table.get("name", ComponentKeys().name)) for table in tables]
+    given = [each for preset in presets_called(fees.get("preset")) for each in preset.components]
+    names = list(dict.fromkeys([*own, *(each["name"] for each in given)]))
+    name = max((it for it in names if rest.startswith(f"{it}.")), key=len, default=None)
+    if name is None:
+        word = rest.partition(".")[0]
+        if rest in names or rest in ComponentKeys.model_fields:
+            raise InputError(f"override {dotted}: write it like fees.components.NAME.eur_mwh.")
+        hint = suggest(word, names) if names else "The scenario has none."
+        raise InputError(f'override {dotted}: there is no fee component "{word}". {hint}')
+    if name not in own:
+        own.append(name)
+        tables.append({"name": name})
+    parts, table = rest.removeprefix(f"{name}.").split("."), tables[own.index(name)]
+    key: Key = ("fees", "components", own.index(name))
+    if parts[0] == "rates" and len(parts) > 1:
+        if len(theirs := [each for each in given if each["name"] == name]) == 1:
+            table.setdefault("rates", plain(theirs[0].get("rates", [])))
+        rates = table.get("rates") if isinstance(table.get("rates"), list) else []
+        numbers = [str(at) for at, rate in enumerate(rates) if isinstance(rate, dict)]
+        if len(parts) < 3 or parts[1] not in numbers:
+            raise InputError(
+                f'override {dotted}: "{name}" has {len(rates)} tables of rates, counted from 0. '
+                f"Write it like fees.components.{name}.rates.0.eur_mwh."
+            )
+        table, key, parts = rates[int(parts[1])], (*key, "rates", int(parts[1])), parts[2:]
+    _set(table, parts, value, dotted)
+    return [(*key, *parts)]
+
+
+def _choose_pools(
+    pools: list[dict[str, Any]], parts: list[str], dotted: str
+) -> tuple[list[int], list[str]]:
+    kind, parts = parts[0].removesuffix("s"), parts[1:]
+    names = [str(pool.get("name", PoolKeys().name if kind == "pool" else kind)) for pool in pools]
+    rest = ".".join(parts)
+    for labels in (names, [str(index) for index in range(len(pools))]):
+        for index, label in enumerate(labels):
+            if rest.startswith(f"{label}."):
+                return [index], rest.removeprefix(f"{label}.").split(".")
+    if len(parts) > 1 and parts[0] not in _SUBTABLES:
+        raise InputError(
+            f'override {dotted}: there is no {kind} "{parts[0]}". {suggest(parts[0], names)}'
+        )
+    return list(range(len(pools))), parts
+
+
+def _spell_out_vehicle(pool: dict[str, Any], name: str) -> None:
+    """So that one of a named car's values can change, and the others stay."""
+    if name in VEHICLES:
+        named = PoolKeys.model_validate({"vehicle": name})
+        pool["vehicle"] = named.vehicle.model_dump()
+        pool.setdefault("safety_soc", named.safety_soc)
+
+
+def _set(table: dict[str, Any], parts: list[str], value: Any, dotted: str) -> None:
+    for part in parts[:-1]:
+        if part in FILE_KEYS and isinstance(table.get(part), str):
+            table[part] = {"file": table[part]}
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise InputError(f"override {dotted}: {part} has no keys under it.")
+    if value is None:
+        table.pop(parts[-1], None)
+    else:
+        table[parts[-1]] = plain(value)

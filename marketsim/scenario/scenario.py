@@ -1,0 +1,169 @@
+"""The scenario's keys, their defaults and limits. `docs/scenario.md` is generated from here.
+
+MERGED: The keys for the appraisal of a bidirectional charger.
+MERGED: The keys for what a back-test compares with.
+"""
+
+from itertools import combinations
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from marketsim.scenario.fees import FeesKeys
+from marketsim.scenario.kinds import Day, Fee, Keys, Several, Share, Timezone
+from marketsim.scenario.markets import (
+    DepthKeys,
+    ForecastKeys,
+    ImbalanceKeys,
+    MarketKeys,
+    PricesKeys,
+    TradingKeys,
+)
+from marketsim.scenario.pools import PoolKeys, StrategyKeys
+from marketsim.scenario.premises import HomeKeys, SiteKeys
+from marketsim.scenario.system import SystemKeys
+from price_data.calendar.markets import MarketRule
+from price_data.calendar.time_grid import TimeGrid
+from price_data.tables.times import DateOrder
+
+
+class InvestmentKeys(Keys):
+    # The defaults are those of Kern's dissertation for 2025: Tables 2-1 and 2-2, section 2.3.2.
+    cost_eur: float = Field(default=2530, ge=0, le=1e9)
+    """What a bidirectional charger costs more than a plain one, installed."""
+    fixed_eur_per_year: float = Field(default=20, ge=0, le=1e9)
+    """What it costs more each year, in today's money."""
+    years: int = Field(default=15, ge=1, le=100)
+    """Its lifetime."""
+    interest: Share = 0.03
+    """The nominal rate at which gains are discounted."""
+
+
+class ReferenceKeys(Keys):
+    kind: Literal["unmanaged", "fixed_price", "metered"] = "unmanaged"
+    """What `saving_over_reference_eur_per_vehicle_year` compares with: `unmanaged` charging on the
+    markets, a `fixed_price` contract, or your `metered` charging. See [back-test](backtest.md)."""
+    price_eur_mwh: Fee | None = None
+    """The contract's price, with all fees and taxes. Without it, `metered` charging pays the first
+    market's prices and the pool's fees."""
+    base_eur_per_vehicle_year: float = Field(default=0, ge=0, le=1_000_000)
+    """What the reference pays besides energy, such as a base charge."""
+    file: str | None = None
+    """For `metered`: a meter's power, energy or readings, or charging records."""
+    columns: Several[str] = Field(default=[])
+    """Headings that are not recognised, as in `["reading=Stand", "end=Zeit"]`."""
+    timezone: Timezone | None = None
+    """As `prices.timezone`, for this file."""
+    date_order: DateOrder | None = None
+    """As `prices.date_order`, for this file."""
+    skip_gaps: bool = False
+    """Whether to leave out the times that the file does not cover. The run says how much."""
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.kind == "fixed_price" and self.price_eur_mwh is None:
+            raise ValueError('has kind = "fixed_price", which needs price_eur_mwh')
+        if self.kind == "metered" and self.file is None:
+            raise ValueError('has kind = "metered", which needs a file')
+        return self
+
+
+FLEET_TABLES = ("pools", "homes", "sites")
+
+
+class OutputKeys(Keys):
+    schedule: Literal["all", "none"] | int = "all"
+    """`all`, `none`, or how many cars of each pool to keep in `schedule.parquet`."""
+
+    rainflow: bool = False
+    """Count cycles by depth into `cycles.parquet`, as is done anyway with `battery_eur_kwh`."""
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _check(cls, value: Any) -> Any:
+        if value not in ("all", "none") and not (type(value) is int and value >= 0):
+            raise ValueError('must be "all", "none" or a number of cars')
+        return value
+
+    def cars_kept(self, size: int) -> int:
+        if isinstance(self.schedule, int):
+            return min(self.schedule, size)
+        return size if self.schedule == "all" else 0
+
+
+class Scenario(Keys):
+    format_version: int = 1
+    """The [format](interface.md#formats) that the scenario is written in."""
+    seed: int = Field(default=1, ge=0)
+    """Fixes everything that is drawn at random."""
+    start: Day | None = None
+    """The first delivery day. Default: the price file's first whole day, or 2019-01-01."""
+    end: Day | None = None
+    """The last delivery day, included. Default: the price file's last whole day, or four weeks
+    of generated prices."""
+    prices: PricesKeys = PricesKeys()
+    trading: TradingKeys = TradingKeys()
+    markets: list[MarketKeys] = []
+    fees: FeesKeys = FeesKeys()
+    forecast: ForecastKeys = ForecastKeys()
+    imbalance: ImbalanceKeys = ImbalanceKeys()
+    depth: DepthKeys = DepthKeys()
+    reference: ReferenceKeys = ReferenceKeys()
+    investment: InvestmentKeys = InvestmentKeys()
+    output: OutputKeys = OutputKeys()
+    strategies: list[StrategyKeys] = []
+    system: SystemKeys | None = None
+    homes: list[HomeKeys] = []
+    sites: list[SiteKeys] = []
+    pools: list[PoolKeys] = [PoolKeys()]
+
+    @property
+    def fleets(self) -> list[PoolKeys]:
+        """All that has a name under `pool` in the tables."""
+        return [*self.pools, *self.meters]
+
+    @property
+    def meters(self) -> list[HomeKeys]:
+        return [*self.homes, *self.sites]
+
+    @property
+    def own_rules(self) -> list[MarketRule]:
+        return [keys.rule() for keys in self.markets]
+
+    def fleet_key(self, index: int, *rest: str) -> tuple[str | int, ...]:
+        """Where one of `fleets`, or a key of it, stands in the scenario."""
+        places = [(name, at) for name in FLEET_TABLES for at in range(len(getattr(self, name)))]
+        return (*places[index], *rest)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_pool_unasked(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and (keys.get("homes") or keys.get("sites") or "system" in keys):
+            return {"pools": [], **keys}
+        return keys
+
+    @field_validator(*FLEET_TABLES)
+    @classmethod
+    def _names_differ(cls, fleets: list[PoolKeys], info: ValidationInfo) -> list[PoolKeys]:
+        before = [each for table in FLEET_TABLES for each in info.data.get(table, ())]
+        names = [each.name for each in (*before, *fleets)]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f'has the name "{name}" twice. Give each a name of its own')
+        if info.field_name == "pools" and not (names or info.data.get("system")):
+            raise ValueError("must not be empty")
+        return fleets
+
+    @field_validator("markets")
+    @classmethod
+    def _days_differ(cls, markets: list[MarketKeys]) -> list[MarketKeys]:
+        for one, other in combinations((keys.rule() for keys in markets), 2):
+            is_same = one.market.name == other.market.name
+            if is_same and one.begins <= other.ends and other.begins <= one.ends:
+                raise ValueError(f'has "{one.market.name}" twice for the same days')
+        return markets
+
+    def grid(self) -> TimeGrid:
+        """Of a scenario whose period has been filled in."""
+        assert self.start and self.end
+        return TimeGrid(self.start, self.end)

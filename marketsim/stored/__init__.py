@@ -1,1 +1,0 @@
-"""Read the files of a run folder, and refuse damaged ones."""

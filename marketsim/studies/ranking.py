@@ -1,0 +1,230 @@
+"""Rank countries by what discharging earns, and say where zones are not alike.
+
+MERGED: What keeps a sweep's cases from being compared: missing fees, and drivers who leave short.
+"""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from marketsim.runs.measures import GAIN
+from marketsim.runs.reading import read_info
+from marketsim.studies.short_paths import is_path_key, short_values
+from price_data.calendar.zones import ZONES, country_name, find_country, zones_of
+from price_data.tariffs.presets import families, place_of, presets
+
+WITHHELD = "withheld"
+"""The column of a sweep's summary that says why a row has no figures. It is empty for most."""
+SHORT_PERCENT = (100 * pl.col("short_departures") / pl.col("departures")).fill_nan(None)
+MANY_SHORT_PERCENT = 5
+"""Above this, a case is marked. Brief stops alone leave small cars short 1 to 3 % of the time."""
+
+
+class WithheldWarning(UserWarning):
+    """Some figures of a sweep would be wrong, and are NaN."""
+
+
+def withhold(
+    table: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str], folder: Path
+) -> pl.DataFrame:
+    """Replace the figures of each pool that ran without its fees, and say so under `WITHHELD`.
+
+    They become NaN and not None, so that a program which adds or prints them keeps running.
+
+    Args:
+        table: The sweep's summary or bill.
+        cases: Its table of cases.
+        keys: The varied keys, whose columns are no figures.
+        folder: The sweep's folder.
+    """
+    reasons = []
+    lacking = cases.filter(pl.col("fee_preset").is_in(families()))
+    for case, run, zone, family in lacking.select("case", "folder", "zone", "fee_preset").rows():
+        scenario = read_info(folder / run)["scenario"]
+        fleets = [*scenario["pools"], *scenario.get("homes", []), *scenario.get("sites", [])]
+        reason = f'{place_of(zone)} has no "{family}" fee preset, so its fees are missing'
+        # A fixed price is the whole price, so such a home or site lacks nothing.
+        reasons += [(case, it["name"], reason) for it in fleets if it.get("buy_eur_mwh") is None]
+    schema = dict.fromkeys(["case", "pool", WITHHELD], pl.String)
+    table = table.drop(WITHHELD, strict=False).join(
+        pl.DataFrame(reasons, schema, orient="row"), ["case", "pool"], "left", maintain_order="left"
+    )
+    figures = pl.col(pl.Float64).exclude("weight", *keys)
+    is_known = pl.col(WITHHELD).is_null()
+    return table.with_columns(pl.when(is_known).then(figures).otherwise(figures * float("nan")))
+
+
+def withheld_caveats(summary: pl.DataFrame) -> list[str]:
+    reasons = summary[WITHHELD].drop_nulls().unique(maintain_order=True)
+    if reasons.is_empty():
+        return []
+    count = summary.drop_nulls(WITHHELD)["case"].n_unique()
+    which = "1 case" if count == 1 else f"{count} cases"
+    return [
+        f"The figures of {which} are withheld: {'; '.join(reasons)}. Give such a case its own "
+        "fees.components, and no fees.preset."
+    ]
+
+
+NO_GAIN = "discharging gains nothing"
+NEEDED = "break_even_gain_eur"
+_PLACE_AND_TIME = ("prices.zone", "prices.file", "prices.source", "start", "end")
+_WHOLE_YEAR_DAYS = 358
+_NO_PRESET = "no fee preset, so its fees are missing"
+_COLUMNS = {
+    **dict.fromkeys(["pool", "period", "country", "zones"], pl.String),
+    **dict.fromkeys([GAIN, "lowest_zone_eur", "highest_zone_eur", NEEDED], pl.Float64),
+    **dict.fromkeys(["flags", "synthetic_inputs"], pl.String),
+}
+
+
+def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """For each setting, pool and period. A country counts each of its zones alike."""
+    rows = summary.filter(strategy="bidirectional").join(
+        cases.drop(keys), "case", maintain_order="left"
+    )
+    virtual = [code for code, zone in ZONES.items() if zone.virtual]
+    rows = rows.filter(~pl.col("zone").is_in(virtual))
+    years = {name: each.year for name, each in presets().items()}
+    rows = rows.with_columns(fee_year=pl.col("fee_preset").replace_strict(years, default=None))
+    others = [key for key in keys if key not in _PLACE_AND_TIME]
+    # A key with one value for each zone, such as its own fee, belongs to that zone.
+    own = [
+        key
+        for key in others
+        if rows[key].n_unique() > 1 and rows.n_unique(["zone", key]) == rows["zone"].n_unique()
+    ]
+    settings = [key for key in others if key not in own]
+    said = [_own_value(rows, key) for key in own] or [pl.lit("")]
+    rows = rows.with_columns(own=pl.concat_str(said, separator=", ", ignore_nulls=True))
+    rows = _with_periods(rows, settings)
+    ranked = [
+        {key: group[key][0] for key in settings} | row
+        for _, group in rows.group_by(*settings, "pool", "period", maintain_order=True)
+        for row in _countries(group)
+    ]
+    frame = pl.DataFrame(ranked, {key: summary.schema[key] for key in settings} | _COLUMNS)
+    # Gains that round to the same euro share a rank, and a country that gains nothing has none.
+    euros = pl.col(GAIN).fill_nan(None).round()
+    rank = pl.when(euros > 0).then(euros).rank("min", descending=True)
+    rank = rank.over(*settings, "pool", "period")
+    return frame.insert_column(len(settings) + 2, rank.cast(pl.Int64).alias("rank"))
+
+
+def _with_periods(rows: pl.DataFrame, settings: list[str]) -> pl.DataFrame:
+    """A period is a year, if it lacks no more than a week of one."""
+    first, last = pl.col("first_day"), pl.col("last_day")
+    days = (last - first).dt.total_days() + 1
+    is_year = (first.dt.year() == last.dt.year()) & (days >= _WHOLE_YEAR_DAYS)
+    year = first.dt.year().cast(pl.String)
+    rows = rows.with_columns(days=days, is_year=is_year, year=year)
+    # A zone whose prices end early stays with its year, where it is flagged.
+    joins_year = (first.dt.year() == last.dt.year()) & pl.col("is_year").any().over("year")
+    alike = [*settings, "pool", "zone"]
+    is_alone = pl.struct(first, last).n_unique().over(*alike, "year") == 1
+    dates = pl.format("{} to {}", first, last)
+    rows = rows.with_columns(period=pl.when(joins_year & is_alone).then("year").otherwise(dates))
+    # Other prices for the same days, such as a scenario's, are a period of their own.
+    for key in ("prices.file", "prices.source"):
+        if key in rows.columns:
+            rows = rows.with_columns(is_rival=pl.col(key).n_unique().over(*alike, "period") > 1)
+            named = pl.format("{} ({})", "period", _as_text(rows, key))
+            has_rivals = pl.col("is_rival").any().over("period")
+            rows = rows.with_columns(period=pl.when(has_rivals).then(named).otherwise("period"))
+    return rows.unique([*alike, "period"], keep="first", maintain_order=True)
+
+
+def _as_text(rows: pl.DataFrame, key: str) -> pl.Expr:
+    text = pl.col(key).cast(pl.String).fill_null("not set")
+    if not is_path_key(key):
+        return text
+    return text.replace(short_values(rows[key].drop_nulls().cast(pl.String)))
+
+
+def _own_value(rows: pl.DataFrame, key: str) -> pl.Expr:
+    """Such as `fees.vat = 0.2`. A table of keys is only named, since it would fill many lines."""
+    text = _as_text(rows, key)
+    is_table = text.str.contains("=", literal=True) & (not is_path_key(key))
+    return (
+        pl.when(is_table)
+        .then(pl.lit(f"its own {key}"))
+        .when(pl.col(key).is_not_null())
+        .then(pl.format("{} = {}", pl.lit(key), text))
+    )
+
+
+def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
+    usual = {
+        name: group[name].mode().sort().last()
+        for name in ("markets_traded", "product_minutes", "days", "fee_year")
+    }
+    names = {zone: _country(zone) for zone in group["zone"]}
+    rows = []
+    by_country = group.with_columns(country=pl.col("zone").replace_strict(names))
+    for (country,), zones in by_country.group_by("country", maintain_order=True):
+        gain = float(zones[GAIN].to_numpy().mean())
+        flags = _flags_of_zones(zones, usual)
+        if gain <= 0.5:  # It rounds to 0 € or less.
+            flags.insert(0, NO_GAIN)
+        code = find_country(country)
+        every = zones_of(code, zones["last_day"][0]) if code else []
+        if lacking := [it.code for it in every if it.code not in zones["zone"]]:
+            is_average = code in zones["zone"]
+            flags.append(
+                "one series for several zones" if is_average else f"without {', '.join(lacking)}"
+            )
+        rows.append(
+            {
+                **{name: zones[name][0] for name in ("pool", "period")},
+                "country": country,
+                "zones": ", ".join(zones["zone"].unique(maintain_order=True)),
+                GAIN: gain,
+                "lowest_zone_eur": zones[GAIN].min(),
+                "highest_zone_eur": zones[GAIN].max(),
+                NEEDED: zones[NEEDED].mean(),
+                "flags": "; ".join(flags),
+                "synthetic_inputs": max(zones["synthetic_inputs"], key=len),
+            }
+        )
+    return sorted(rows, key=lambda row: math.inf if math.isnan(row[GAIN]) else -row[GAIN])
+
+
+def _country(zone: str) -> str:
+    """A zone that spans countries counts for the largest."""
+    code = ZONES[zone].country if zone in ZONES else find_country(zone)
+    return country_name(code) if code else zone
+
+
+def _flags_of_zones(zones: pl.DataFrame, usual: dict[str, Any]) -> list[str]:
+    by_flag: dict[str, list[str]] = {}
+    for zone in zones.with_columns(short=SHORT_PERCENT).iter_rows(named=True):
+        for flag in _flags(zone, usual):
+            by_flag.setdefault(flag, []).append(zone["zone"])
+    return [
+        flag if len(codes) == zones.height else f"{flag} in {', '.join(codes)}"
+        for flag, codes in by_flag.items()
+    ]
+
+
+def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
+    flags = [zone["own"]] if zone["own"] else []
+    if zone[WITHHELD]:
+        flags.append(_NO_PRESET)
+    elif zone["fee_year"] != usual["fee_year"] and zone["fee_year"]:
+        flags.append(f"fees of {zone['fee_year']}")
+    if (zone["short"] or 0) > MANY_SHORT_PERCENT:
+        flags.append(f"{zone['short']:.0f} % of departures leave short")
+    if zone["markets_traded"] != usual["markets_traded"]:
+        flags.append(f"markets {zone['markets_traded']}")
+    elif zone["product_minutes"] != usual["product_minutes"]:
+        flags.append(f"products of {zone['product_minutes']} minutes")
+    if zone["days"] != usual["days"]:
+        flags.append(f"{zone['days']} days")
+    if zone["filled_hours"]:
+        flags.append(f"{zone['filled_hours']:g} h filled")
+    if "modelled intraday" in zone["synthetic_inputs"]:
+        flags.append("modelled intraday prices")
+    return flags

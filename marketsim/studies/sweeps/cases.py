@@ -1,0 +1,206 @@
+"""From a grid and a list of cases to one scenario for each."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from marketsim.inputs.files import InputFiles
+from marketsim.inputs.prices import zones_in_files
+from marketsim.scenario.overrides import none_if_unset
+from marketsim.scenario.reader import (
+    ScenarioLike,
+    ScenarioSource,
+    load_scenario,
+    parse_override,
+    read_toml,
+)
+from marketsim.scenario.scenario import Scenario
+from marketsim.studies.short_paths import is_path_key
+from price_data.errors import InputError
+from price_data.files.format_version import check_format
+
+MOST_CASES = 100_000
+ZONE = "prices.zone"
+Overrides = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    varied: dict[str, Any]
+    scenario: tuple[Scenario, ScenarioSource] | InputError
+
+
+def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
+    """`key=1,2,3`. A comma within brackets or quotes belongs to its value."""
+    grid: dict[str, list[Any]] = {}
+    for text in texts:
+        key, equals, values = (part.strip() for part in text.partition("="))
+        words = [word.strip() for word in _split(values)]
+        if not (key and equals and all(words)):
+            raise InputError(f'--vary "{text}": write it like fees.purchase_eur_mwh=0,10,18.')
+        if key in grid:
+            raise InputError(f"--vary {key} is given twice. List all its values in one.")
+        grid[key] = [_value(key, word) for word in words]
+    return grid
+
+
+def read_cases(path: Path) -> list[dict[str, Any]]:
+    keys = read_toml(path)[1]
+    check_format(path, "list of cases", keys.pop("format_version", 1))
+    cases = keys.get("cases")
+    is_tables = isinstance(cases, list) and cases and all(isinstance(it, dict) for it in cases)
+    if not is_tables or len(keys) > 1:
+        raise InputError(f"{path}: this file must hold [[cases]] tables, and nothing else.")
+    return [
+        {
+            key: _beside(path, value) if is_path_key(key) else value
+            for key, value in _flattened(case)
+        }
+        for case in keys["cases"]
+    ]
+
+
+def _beside(path: Path, value: Any) -> Any:
+    """A file that lies beside the list of cases is meant, before one beside the scenario."""
+    if isinstance(value, list):
+        return [_beside(path, each) for each in value]
+    is_there = isinstance(value, str) and "." in value and os.path.exists(path.parent / value)  # noqa: PTH110
+    return str((path.parent / value).absolute()) if is_there else value
+
+
+def expand(
+    scenario: ScenarioLike, overrides: Overrides, vary: Overrides, listed: Sequence[Overrides]
+) -> list[Case]:
+    """Each listed case at each point of the grid."""
+    if not (vary or listed):
+        raise InputError("A sweep needs something to vary: give --vary or --cases.")
+    grid = {key: _values(key, values) for key, values in vary.items()}
+    if (count := prod(map(len, grid.values())) * (len(listed) or 1)) > MOST_CASES:
+        raise InputError(
+            f"The sweep has {count:,} cases, and the limit is {MOST_CASES:,}. Vary fewer values, "
+            "or split it into several sweeps."
+        )
+    loader, cases = _Loader(scenario, overrides), []
+    for keys in listed or [{}]:
+        own = dict(_flattened({key: value for key, value in keys.items() if key != "name"}))
+        for key in own.keys() & grid.keys():
+            raise InputError(f"{key} is both varied and set by a listed case. Keep one of them.")
+        for values in product(*grid.values()):
+            point = dict(zip(grid, values, strict=True))
+            varied = {key: none_if_unset(value) for key, value in (own | point).items()}
+            cases += loader.cases(keys.get("name"), varied, list(point))
+    errors = [case.scenario for case in cases if isinstance(case.scenario, InputError)]
+    if len(errors) == len(cases):
+        raise errors[0]
+    seen: set[str] = set()
+    for case in cases:
+        if case.name in seen:
+            raise InputError(f'The sweep has the case "{case.name}" twice.')
+        seen.add(case.name)
+    return cases
+
+
+def shown(value: Any) -> str:
+    """A varied value as text."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}={shown(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return "+".join(map(shown, value)) or "none"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+class _Loader:
+    def __init__(self, scenario: ScenarioLike, overrides: Overrides) -> None:
+        self.scenario, self.overrides = scenario, overrides
+        self.zones: dict[str, list[str]] = {}
+
+    def cases(self, name: Any, varied: dict[str, Any], of_grid: list[str]) -> list[Case]:
+        try:
+            zones = self._zones(varied) if varied.get(ZONE) == "all" else []
+        except InputError as error:
+            return [Case(_name(name, varied, of_grid), varied, error)]
+        points = [varied | {ZONE: zone} for zone in zones] or [varied]
+        named = [*of_grid, ZONE] if zones else of_grid
+        return [Case(_name(name, point, named), point, self._try(point)) for point in points]
+
+    def _load(self, varied: Overrides) -> tuple[Scenario, ScenarioSource]:
+        scenario, source = load_scenario(self.scenario, {**self.overrides, **varied})
+        for written in (scenario.forecast.python, *(it.python for it in scenario.strategies)):
+            # No worker could load it, and a changed class would pass for the old one on resuming.
+            if written and written.startswith("__main__:"):
+                raise InputError(
+                    f'python = "{written}": a sweep cannot use a class of the notebook or script '
+                    f'itself. Save it in a file, and name it like "mine.py:{written[9:]}".'
+                )
+        if "schedule" not in scenario.output.model_fields_set:
+            # Every car's steps in every case would fill a disk.
+            output = scenario.output.model_copy(update={"schedule": "none"})
+            scenario = scenario.model_copy(update={"output": output})
+        return scenario, source
+
+    def _try(self, varied: Overrides) -> tuple[Scenario, ScenarioSource] | InputError:
+        try:
+            return self._load(varied)
+        except InputError as error:
+            return error
+
+    def _zones(self, varied: dict[str, Any]) -> list[str]:
+        scenario, source = self._load(varied | {ZONE: None})
+        if scenario.prices.file is None:
+            raise InputError(f"{ZONE}=all means the zones in prices.file, which is not set.")
+        if (key := scenario.prices.model_dump_json()) not in self.zones:
+            self.zones[key] = zones_in_files(scenario, InputFiles(source))
+        return self.zones[key]
+
+
+def _name(name: Any, varied: dict[str, Any], keys: list[str]) -> str:
+    said = [
+        f"{key}={shown(varied[key])}" for key in (varied if name is None else dict.fromkeys(keys))
+    ]
+    return ", ".join(said if name is None else [str(name), *said]) or "base"
+
+
+def _value(key: str, word: str) -> Any:
+    value = parse_override(f"{key}={word}")[1]
+    if value == word and word.startswith("[") and word.endswith("]"):  # of words without quotes
+        return [each.strip() for each in _split(word[1:-1])]
+    return value
+
+
+def _values(key: str, values: Any) -> Sequence[Any]:
+    values = values.tolist() if hasattr(values, "tolist") else values
+    listed = values if isinstance(values, list | tuple | range) else [values]
+    if not listed:
+        raise InputError(f"{key} is varied over no value.")
+    return listed
+
+
+def _flattened(keys: Overrides, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in keys.items():
+        # Under a dotted name, a table is one value, as in an override.
+        if isinstance(value, Mapping) and "." not in key:
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _split(text: str) -> Iterator[str]:
+    depth, quote, first = 0, "", 0
+    for at, char in enumerate(text):
+        if quote:
+            quote = "" if char == quote else quote
+        elif char in "\"'" and (depth or not text[first:at].strip()):
+            quote = char
+        elif char in "[{]}":
+            depth += 1 if char in "[{" else -1
+        elif char == "," and depth == 0:
+            yield text[first:at]
+            first = at + 1
+    yield text[first:]

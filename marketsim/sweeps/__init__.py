@@ -1,1 +1,0 @@
-"""Run many variants of a scenario on Dask, and gather their results."""

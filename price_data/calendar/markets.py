@@ -1,0 +1,177 @@
+"""Calendars as data: which markets exist on which delivery days.
+
+MERGED: A market as it works on one delivery day.
+"""
+
+import tomllib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cache
+from importlib import resources
+from typing import Any
+
+from price_data.calendar.time_grid import TimeGrid
+from price_data.time_units import STEP_MINUTES
+
+GATE_HOURS = 3
+PRODUCT_MINUTES = (15, 30, 60)
+
+
+@dataclass(frozen=True)
+class Market:
+    name: str
+    auction: bool
+    """An auction trades its day at once. Otherwise each gate trades up to the next."""
+    hour: int
+    """When an auction closes or continuous trading opens, from the delivery day's midnight: -12
+    is noon on the day before."""
+    first_hour: int
+    """It delivers from this hour to the end of the day."""
+    minutes: int
+    """The length of a product."""
+    block_minutes: int
+    """Orders are flat over this length. It is longer than a product if a later market is coarser,
+    where a shape within the block could otherwise be undone at no cost."""
+    series: str
+    """The prices at which trades are made."""
+    forecast_series: str
+    """The prices that stand for this market beyond its firm products."""
+
+    def __post_init__(self) -> None:
+        lengths = (self.minutes, self.block_minutes)
+        if not set(lengths) <= set(PRODUCT_MINUTES) or self.block_minutes < self.minutes:
+            raise ValueError("must have products of 15, 30 or 60 minutes")
+        if not -24 <= self.hour < (24 if self.auction else 1):
+            raise ValueError("must open on the day before delivery")
+        if self.auction and self.hour >= 0:
+            if not self.gate_hour + GATE_HOURS <= self.first_hour < 24:
+                raise ValueError(
+                    f"closes on the day of delivery, so its first_hour must be at least "
+                    f"{self.gate_hour + GATE_HOURS}, the next gate"
+                )
+        elif self.first_hour:
+            raise ValueError("may have a first_hour only as an auction on the day of delivery")
+
+    @property
+    def quarters(self) -> int:
+        return self.minutes // STEP_MINUTES
+
+    @property
+    def block_quarters(self) -> int:
+        return self.block_minutes // STEP_MINUTES
+
+    @property
+    def gate_hour(self) -> int:
+        """An auction between two gates trades at the gate before it."""
+        return self.hour // GATE_HOURS * GATE_HOURS
+
+    @property
+    def rank(self) -> tuple[bool, int]:
+        """Markets sort into the order in which they trade a period."""
+        return not self.auction, self.hour
+
+
+Lineup = tuple[Market, ...]
+"""The markets of one delivery day, in trading order."""
+
+
+@dataclass(frozen=True)
+class MarketRule:
+    market: Market
+    begins: date = date.min
+    ends: date = date.max
+    follows_prices: bool = False
+    """On a day with coarser prices, products are as long as those."""
+    twin: str | None = None
+    """Its predecessor or successor, if it stands for that too."""
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> "MarketRule":
+        """From the keys of a `[[markets]]` table."""
+        keys = {key: value for key, value in keys.items() if value is not None}
+        is_auction, series = keys.get("kind") != "continuous", keys.get("series", keys["name"])
+        hour, minute = map(int, keys["time"].split(":"))
+        # Gates are on the hour: an auction has closed by the next, and trading has not opened.
+        hour += (minute > 0 and not is_auction) - 24 * (keys.get("day") != "same")
+        market = Market(
+            name=keys["name"],
+            auction=is_auction,
+            hour=hour,
+            first_hour=keys.get("first_hour", 0),
+            minutes=keys["minutes"],
+            block_minutes=keys["minutes"],
+            series=series,
+            forecast_series=keys.get("forecast_series", series),
+        )
+        return cls(market, keys.get("start", date.min), keys.get("end", date.max), not is_auction)
+
+    def holds_on(self, day: date) -> bool:
+        return self.begins <= day <= self.ends
+
+    def is_due(self, grid: TimeGrid) -> bool:
+        """Whether it holds on any of these days."""
+        return self.begins <= grid.end and grid.start <= self.ends
+
+
+def rules_of(calendar: str, zone: str, own: Sequence[MarketRule] = ()) -> list[MarketRule]:
+    """Those of `auto` or a named calendar. The user's own replace any of the same name."""
+    data = _built_in()
+    rules = [_in_zone(MarketRule.of(keys), zone) for keys in data["markets"]]
+    if calendar != "auto":
+        day = data["named"][calendar]
+        rules = [replace(it, begins=date.min, ends=date.max) for it in rules if it.holds_on(day)]
+    own_names = {rule.market.name for rule in own}
+    return [*(rule for rule in rules if rule.market.name not in own_names), *own]
+
+
+def market_names(own: Sequence[MarketRule] = ()) -> list[str]:
+    names = [*(keys["name"] for keys in _built_in()["markets"]), *(it.market.name for it in own)]
+    return list(dict.fromkeys(names))
+
+
+def market_labels() -> dict[str, str]:
+    return {keys["name"]: keys["label"] for keys in _built_in()["markets"] if "label" in keys}
+
+
+def mean_volumes_mw() -> dict[str, float]:
+    tables = (keys for keys in _built_in()["markets"] if "volume_mw" in keys)
+    return {keys["name"]: float(keys["volume_mw"]) for keys in tables}
+
+
+def series_spellings() -> dict[str, str]:
+    return dict(_built_in()["spellings"])
+
+
+def select(
+    rules: Sequence[MarketRule], names: Collection[str], own: Sequence[MarketRule] = ()
+) -> list[MarketRule]:
+    """The rules of the named markets."""
+    pairs = [*_built_in()["successors"].items()]
+    own_names = {rule.market.name for rule in own}
+    twin = {
+        one: other for pair in pairs if not own_names & {*pair} for one, other in (pair, pair[::-1])
+    }
+    selected = []
+    for rule in rules:
+        name = rule.market.name
+        if name in names:
+            selected.append(rule if twin.get(name) in names else replace(rule, twin=twin.get(name)))
+        elif twin.get(name) in names:
+            selected.append(replace(rule, market=replace(rule.market, name=twin[name]), twin=name))
+    return selected
+
+
+def _in_zone(rule: MarketRule, zone: str) -> MarketRule:
+    for keys in _built_in()["lengths"]:
+        if zone in keys["zones"] and rule.market.name in keys.get("markets", market_names()):
+            market = replace(rule.market, minutes=keys["minutes"], block_minutes=keys["minutes"])
+            return replace(rule, market=market, follows_prices=keys.get("follows_prices", False))
+    return rule
+
+
+@cache
+def _built_in() -> dict[str, Any]:
+    return tomllib.loads(
+        resources.files("price_data.calendar").joinpath("calendars.toml").read_text("utf-8")
+    )

@@ -1,1 +1,0 @@
-"""Prices from Energy-Charts, SMARD and ENTSO-E. Start at `fetch.download_prices`."""

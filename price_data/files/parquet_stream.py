@@ -1,0 +1,86 @@
+"""Write Parquet files piece by piece, behind the run's back."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from price_data.arrays import Ints
+from price_data.time_units import TIME
+
+Columns = Mapping[str, Any]
+
+_ARROW_TYPES: dict[object, Any] = {
+    TIME: pa.timestamp("us", "UTC"),
+    pl.String: pa.dictionary(pa.int32(), pa.string()),
+    pl.Float64: pa.float64(),
+    pl.Int64: pa.int64(),
+    pl.Boolean: pa.bool_(),
+}
+
+
+def labels(indices: Ints, names: Sequence[str]) -> Any:
+    """A text column that repeats a few names."""
+    return pa.DictionaryArray.from_arrays(indices.astype(np.int32, copy=False), pa.array(names))
+
+
+class ParquetStreams:
+    """At most one batch waits for the disk, so memory stays flat."""
+
+    def __init__(
+        self, folder: Path, schemas: Mapping[str, Mapping[str, object]], in_background: bool
+    ) -> None:
+        self._writers, self._in_background = {}, in_background
+        with ExitStack() as stack:
+            for name, types in schemas.items():
+                schema = pa.schema({column: _ARROW_TYPES[kind] for column, kind in types.items()})
+                texts = [column for column, kind in types.items() if kind == pl.String]
+                times = [column for column, kind in types.items() if kind == TIME]
+                writer = pq.ParquetWriter(
+                    stack.enter_context((folder / f"{name}.parquet").open("wb")),
+                    schema,
+                    compression="lz4",
+                    write_batch_size=65_536,
+                    use_dictionary=texts,
+                    column_encoding=dict.fromkeys(times, "DELTA_BINARY_PACKED"),
+                    write_statistics=texts + times,
+                    # Without Arrow's own schema, readers take the labels for plain text.
+                    store_schema=False,
+                )
+                self._writers[name] = stack.enter_context(writer)
+            self._thread = stack.enter_context(ThreadPoolExecutor(1, "writer"))
+            self._open = stack.pop_all()
+        self._writing: Future[None] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        with self._open:
+            self._wait()
+
+    def write(self, batch: Sequence[tuple[str, Callable[[], Columns]]]) -> None:
+        """Make each piece's columns and append them to its file, as a row group of their own."""
+        self._wait()
+        if self._in_background:
+            self._writing = self._thread.submit(self._write, batch)
+        else:
+            self._write(batch)
+
+    def _write(self, batch: Sequence[tuple[str, Callable[[], Columns]]]) -> None:
+        for name, make_columns in batch:
+            writer = self._writers[name]
+            table = pa.table(dict(make_columns()), schema=writer.schema)
+            if table.num_rows:
+                writer.write_table(table)
+
+    def _wait(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing:
+            writing.result()

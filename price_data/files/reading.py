@@ -1,0 +1,129 @@
+"""Unpack gzip and zip files, within the size limit.
+
+MERGED: Read a user's file as bytes or text, whatever saved it.
+"""
+
+import codecs
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from price_data.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+LARGEST_FILE_BYTES = 1_000_000_000
+"""For a file that is read whole, packed or unpacked."""
+
+
+@dataclass(frozen=True)
+class Blob:
+    """The content of a file, of a member of an archive, or of a server's reply."""
+
+    name: str
+    data: bytes
+
+
+def read_bytes(path: Path, limit: int = -1) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(limit)
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path}: this is a folder, and a file is needed.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+
+
+def read_blob(path: Path, limit: int = LARGEST_FILE_BYTES) -> Blob:
+    if os.path.isfile(path):  # noqa: PTH113 (never raises)
+        check_size(str(path), path.stat().st_size, limit)
+    data = read_bytes(path, limit + 1)  # A pipe does not tell its size.
+    check_size(str(path), len(data), limit)
+    return Blob(str(path), data)
+
+
+def check_size(name: str, size: int, limit: int = LARGEST_FILE_BYTES) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name}: this is too large, since the limit is {limit // 10**6:,} MB. "
+            "Split it into several files."
+        )
+
+
+def read_text(path: Path) -> str:
+    return decode(read_blob(path))
+
+
+def decode(blob: Blob) -> str:
+    """The text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    data = blob.data
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            # Old Windows programs end a file with Ctrl-Z.
+            text = text.rstrip("\x1a")
+            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{blob.name}: this is not a text file, or it is damaged.")
+
+
+def _encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    # UTF-16 without a mark shows by the zero half of each Latin letter.
+    if data[1:8:2] == b"\0\0\0\0":
+        return ["utf-16-le"]
+    if data[0:8:2] == b"\0\0\0\0":
+        return ["utf-16-be"]
+    return ["utf-8-sig", "cp1252"]
+
+
+_DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+
+
+def unpack(blob: Blob) -> list[Blob]:
+    """The files in an archive. Anything else, a workbook too, is returned as it is."""
+    try:
+        if blob.data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(blob.data)).read(LARGEST_FILE_BYTES + 1)
+            check_size(f"{blob.name}, unpacked", len(data))
+            return [Blob(blob.name, data)]
+        if blob.data.startswith(b"PK\x03\x04"):
+            return _members(blob)
+    except InputError:
+        raise
+    except _DAMAGE:
+        raise InputError(f"{blob.name}: the file is damaged or cut short.") from None
+    except RuntimeError:
+        raise InputError(f"{blob.name}: this cannot be unpacked here. Unpack it first.") from None
+    return [blob]
+
+
+def _members(blob: Blob) -> list[Blob]:
+    archive = zipfile.ZipFile(io.BytesIO(blob.data))
+    check_size(f"{blob.name}, unpacked", sum(each.file_size for each in archive.infolist()))
+    if _WORKBOOK_PARTS & set(archive.namelist()):
+        return [blob]
+    members = [
+        Blob(f"{blob.name}/{each.filename}", archive.read(each))
+        for each in archive.infolist()
+        if not each.is_dir() and not PurePosixPath(each.filename).name.startswith(".")
+    ]
+    if not members:
+        raise InputError(f"{blob.name}: the archive holds no file.")
+    return members

@@ -1,0 +1,59 @@
+"""Write files whole, or leave what was there."""
+
+import errno
+import io
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+import polars as pl
+
+from price_data.errors import InputError
+from price_data.files.locks import scratch_folder
+
+Writer = Callable[[Path], object]
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def write_whole(path: Path, content: bytes | str) -> None:
+    write_all({path: writer_of(content)})
+
+
+def writer_of(content: bytes | str) -> Writer:
+    return lambda path: path.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_all(files: Mapping[Path, Writer]) -> None:
+    """Each is written beside its place, and they move in once all are there."""
+    drafts: dict[Path, Path] = {}
+    try:
+        with ExitStack() as stack:
+            for path, write in files.items():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                drafts[path] = stack.enter_context(scratch_folder(path.parent)) / path.name
+                write(drafts[path])
+            for path, draft in drafts.items():
+                draft.replace(path)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
+def cannot_write(path: Path, error: OSError) -> InputError:
+    remedy = "Make room on its disk, or write" if error.errno in NO_ROOM else "Write"
+    return InputError(
+        f"{path}: cannot be written ({error.strerror or error}). Nothing earlier is lost. "
+        f"{remedy} to another place."
+    )
+
+
+def as_parquet(table: pl.DataFrame) -> bytes:
+    """Through memory, so that a full disk raises Python's own error."""
+    buffer = io.BytesIO()
+    table.write_parquet(buffer)
+    return buffer.getvalue()
+
+
+def as_csv(table: pl.DataFrame) -> str:
+    """A spreadsheet would run text that starts like a formula, unless it follows an apostrophe."""
+    safe = table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1"))
+    return safe.write_csv(datetime_format="%Y-%m-%dT%H:%M:%SZ")

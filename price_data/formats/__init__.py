@@ -1,1 +1,0 @@
-"""Price files as providers deliver them. `detect` says what a file is, and `rows` reads it."""

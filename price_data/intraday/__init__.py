@@ -1,1 +1,0 @@
-"""Intraday prices modelled from day-ahead prices. docs/modelled-prices.md has the method."""

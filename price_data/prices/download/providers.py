@@ -1,0 +1,273 @@
+"""SMARD, by the Bundesnetzagentur: weekly files, listed in an index.
+
+MERGED: What the download needs to know about a provider.
+MERGED: Energy-Charts, by Fraunhofer ISE: `/price`, a calendar year at a time.
+MERGED: The ENTSO-E Transparency Platform: document A44, a month at a time.
+"""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any, ClassVar
+from xml.etree.ElementTree import Element, ParseError
+
+from defusedxml.ElementTree import fromstring
+
+from price_data.calendar.zones import Zone, find_zone
+from price_data.errors import InputError
+from price_data.prices.download import clock
+from price_data.prices.download.days import DAY, Days, day_of
+from price_data.prices.download.transport import BadReplyError, Reply, Service, Session
+from price_data.prices.formats.providers import SMARD_FILTERS
+
+UNREADABLE = "a reply that is cut short or is no price document"
+
+
+@dataclass(frozen=True)
+class Part:
+    """The unit that is asked for and cached."""
+
+    market: str
+    name: str  # in the cache
+    days: Days  # those that are wanted of it
+
+
+class Provider(ABC):
+    service: ClassVar[Service]
+    markets: ClassVar[tuple[str, ...]] = ("day_ahead",)
+
+    def __init__(self, session: Session, zone: Zone) -> None:
+        self.session = session
+        self.zone = zone
+
+    @staticmethod
+    @abstractmethod
+    def offers(zone: Zone) -> bool: ...
+
+    @abstractmethod
+    def parts(self, market: str, days: Days) -> list[Part]:
+        """The days, each in one part."""
+
+    @abstractmethod
+    def fetch(self, part: Part) -> list[bytes]:
+        """Price documents as they were sent, or none. They may reach beyond the part's days."""
+
+    @abstractmethod
+    def credit(self, documents: Sequence[bytes]) -> str:
+        """Whom to name for these documents, and their terms."""
+
+
+def json_with(key: str, reply: Reply) -> dict[str, Any]:
+    try:
+        document = json.loads(reply.body)
+    except (ValueError, RecursionError):
+        raise BadReplyError(UNREADABLE) from None
+    if not isinstance(document, dict) or key not in document:
+        raise BadReplyError(UNREADABLE)
+    return document
+
+
+_BZN = (
+    "AT BE BG CH CZ DE-AT-LU DE-LU DK1 DK2 EE ES FI FR GR HR HU IT-Calabria IT-Centre-North "
+    "IT-Centre-South IT-North IT-SACOAC IT-SACODC IT-Sardinia IT-Sicily IT-South LT LV ME NL "
+    "NO1 NO2 NO2NSL NO3 NO4 NO5 PL PT RO RS SE1 SE2 SE3 SE4 SI SK"
+)
+_NAMES = {find_zone(name): name for name in _BZN.split()}
+
+
+class EnergyCharts(Provider):
+    service = Service(
+        title="Energy-Charts",
+        url="https://api.energy-charts.info",
+        url_variable="MARKETSIM_ENERGY_CHARTS_URL",
+        seconds_per_request=30,
+        burst=2,
+        ban_seconds=30,
+    )
+
+    @staticmethod
+    def offers(zone: Zone) -> bool:
+        return zone in _NAMES
+
+    def parts(self, market: str, days: Days) -> list[Part]:
+        years = days.split(lambda day: day.year)
+        return [Part(market, str(year.first.year), year) for year in years]
+
+    def fetch(self, part: Part) -> list[bytes]:
+        # Requests are scarce, so each takes all of its year that can exist.
+        year = Days(date(part.days.first.year, 1, 1), date(part.days.first.year, 12, 31))
+        year &= Days(self.zone.begins or date.min, self.zone.ends or day_of(clock.now()) + DAY)
+        # Instants, because a bare date leaves open which clock is meant and whether it counts.
+        query = {
+            "bzn": _NAMES[self.zone],
+            "start": f"{year.opens:%Y-%m-%dT%H:%MZ}",
+            "end": f"{year.closes:%Y-%m-%dT%H:%MZ}",
+        }
+        return self.session.get("/price", query, self._read)
+
+    def credit(self, documents: Sequence[bytes]) -> str:
+        stated = (str(json.loads(document).get("license_info") or "") for document in documents)
+        licences = dict.fromkeys(" ".join(text.split()) or "not stated" for text in stated)
+        terms = "".join(filter(str.isprintable, "; ".join(licences))).rstrip(".")
+        return f"Energy-Charts.info (Fraunhofer ISE). Licence: {terms}."
+
+    def _read(self, reply: Reply) -> list[bytes]:
+        if reply.status in (204, 404):
+            return []
+        if reply.status != 200:
+            reason = "" if b"<" in reply.body else reply.body.decode(errors="replace")
+            raise self.session.refusal(reply, reason)
+        return [reply.body] if json_with("unit", reply).get("price") else []
+
+
+_PAGE = 100
+_LAST_OFFSET = 4800
+_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+
+
+class Entsoe(Provider):
+    service = Service(
+        title="ENTSO-E",
+        url="https://web-api.tp.entsoe.eu/api",
+        url_variable="MARKETSIM_ENTSOE_URL",
+        seconds_per_request=0.2,  # 300 a minute, of the 400 allowed
+        burst=1,
+        ban_seconds=600,
+        timeout_seconds=310,  # The platform itself gives up after 300.
+        token_variable="ENTSOE_API_KEY",
+        token_parameter="securityToken",
+    )
+    markets = ("day_ahead", "ida1", "ida2", "ida3")
+
+    @staticmethod
+    def offers(zone: Zone) -> bool:
+        return True
+
+    def parts(self, market: str, days: Days) -> list[Part]:
+        # Only the days wanted: others may be in another currency, and would need a rate.
+        months = days.split(lambda day: day.month)
+        return [Part(market, f"{month.first}_{month.last}", month) for month in months]
+
+    def fetch(self, part: Part) -> list[bytes]:
+        query = {
+            "documentType": "A44",
+            "in_Domain": self.zone.eic,
+            "out_Domain": self.zone.eic,
+            "contract_MarketAgreement.type": "A01" if part.market == "day_ahead" else "A07",
+            "periodStart": f"{part.days.opens:%Y%m%d%H%M}",
+            "periodEnd": f"{part.days.closes:%Y%m%d%H%M}",
+        }
+        if part.market != "day_ahead":
+            query[_SEQUENCE] = part.market.removeprefix("ida")
+        elif self.zone.code in ("DE_LU", "AT"):  # Their sequence 2 is another exchange's auction.
+            query[_SEQUENCE] = "1"
+        pages = []
+        for offset in range(0, _LAST_OFFSET + 1, _PAGE):
+            page, series = self.session.get("", {**query, "offset": str(offset)}, self._read)
+            if series:
+                pages.append(page)
+            if series < _PAGE:
+                return pages
+        raise InputError(f"ENTSO-E sends pages without end for {self.zone.code}, {part.days}.")
+
+    def credit(self, documents: Sequence[bytes]) -> str:
+        return (
+            "ENTSO-E Transparency Platform. Its terms apply; "
+            "prices are not known to be under its open licence."
+        )
+
+    def _read(self, reply: Reply) -> tuple[bytes, int]:
+        """The page, and the number of its time series."""
+        root = _xml(reply.body)
+        kind = root.tag.rpartition("}")[2]
+        if reply.status == 200 and kind == "Publication_MarketDocument":
+            return reply.body, len(root.findall("{*}TimeSeries"))
+        reason = root.findtext("{*}Reason/{*}text", "")
+        if reply.status in (200, 400) and "No matching data" in reason:
+            return b"", 0
+        if reply.status == 200 and kind != "Acknowledgement_MarketDocument":
+            raise BadReplyError(UNREADABLE)
+        raise self.session.refusal(reply, reason)
+
+
+def _xml(body: bytes) -> Element:
+    try:
+        return fromstring(body)
+    except (ParseError, ValueError, LookupError):  # also entities, and unknown encodings
+        return Element("unreadable")
+
+
+_FILTERS = {zone: number for number, zone in SMARD_FILTERS.items()}
+_QUARTER_HOURS_FROM = date(2025, 10, 1)
+
+
+class Smard(Provider):
+    service = Service(
+        title="SMARD",
+        url="https://www.smard.de/app/chart_data",
+        url_variable="MARKETSIM_SMARD_URL",
+        seconds_per_request=0.1,  # our own courtesy; no limit is published
+        burst=1,
+        ban_seconds=30,
+    )
+
+    def __init__(self, session: Session, zone: Zone) -> None:
+        super().__init__(session, zone)
+        self._indexes: dict[str, list[int]] = {}
+
+    @staticmethod
+    def offers(zone: Zone) -> bool:
+        return zone.code in _FILTERS
+
+    def parts(self, market: str, days: Days) -> list[Part]:
+        def name(day: date) -> str:
+            return f"{_week(day).first}_{_resolution(day)}"
+
+        return [Part(market, name(week.first), week) for week in days.split(name)]
+
+    def fetch(self, part: Part) -> list[bytes]:
+        number = _FILTERS[self.zone.code]
+        week, resolution = _week(part.days.first), _resolution(part.days.first)
+        if resolution not in self._indexes:
+            path = f"/{number}/DE/index_{resolution}.json"
+            self._indexes[resolution] = self.session.get(path, {}, self._read_index)
+        paths = [
+            f"/{number}/DE/{number}_DE_{resolution}_{stamp}.json"
+            for stamp in self._indexes[resolution]
+            if week.opens.timestamp() <= stamp / 1000 < week.closes.timestamp()
+        ]
+        return [file for path in paths for file in self.session.get(path, {}, self._read_week)]
+
+    def credit(self, documents: Sequence[bytes]) -> str:
+        return "Bundesnetzagentur | SMARD.de. Licence: CC BY 4.0."
+
+    def _read_index(self, reply: Reply) -> list[int]:
+        stamps = self._list("timestamps", reply)
+        if not all(isinstance(stamp, int) for stamp in stamps):
+            raise BadReplyError(UNREADABLE)
+        return stamps
+
+    def _read_week(self, reply: Reply) -> list[bytes]:
+        return [reply.body] if self._list("series", reply) else []
+
+    def _list(self, key: str, reply: Reply) -> list[Any]:
+        if reply.status == 404:
+            return []
+        if reply.status != 200:
+            raise self.session.refusal(reply)
+        items = json_with(key, reply)[key]
+        if not isinstance(items, list):
+            raise BadReplyError(UNREADABLE)
+        return items
+
+
+def _week(day: date) -> Days:
+    monday = day - day.weekday() * DAY
+    return Days(monday, monday + 6 * DAY)
+
+
+def _resolution(day: date) -> str:
+    """The auction's own length. SMARD also offers the other, as means or as copies."""
+    return "quarterhour" if day >= _QUARTER_HOURS_FROM else "hour"

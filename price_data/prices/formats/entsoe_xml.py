@@ -1,0 +1,161 @@
+"""ENTSO-E's price document, A44."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import Any, NoReturn
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder
+
+import polars as pl
+from defusedxml import DefusedXmlException
+from defusedxml.ElementTree import DefusedXMLParser
+
+from price_data.errors import InputError, NoPricesError
+from price_data.prices.formats.export import Export
+from price_data.prices.formats.vocabulary import zone_code
+from price_data.tables.sheets import Sheet
+from price_data.tables.table import LINE
+from price_data.time_units import LAST_YEAR, TIME
+
+_CONTRACTS = {"A01": "day_ahead", "A07": "intraday"}
+_RESOLUTIONS = {"PT15M": 15, "PT30M": 30, "PT60M": 60, "PT1H": 60}
+_MOST_PRICES = 2_000_000
+_EXAA_ZONES, _EXAA_FINER_UNTIL = ("DE_LU", "DE_AT_LU", "AT"), date(2025, 9, 30)
+_SCHEMA = pl.Schema(
+    [
+        *((name, pl.String()) for name in ("zone", "market", "sequence", "unit", "price")),
+        *[("time", TIME), ("minutes", pl.Int64()), (LINE, pl.UInt32())],
+    ]
+)
+
+
+class _Builder(TreeBuilder):
+    """Drops namespaces, which differ by version, and keeps each element's line."""
+
+    expat: Any
+
+    def start(self, tag: str, attrs: dict[str, str]) -> Element:
+        return super().start(tag.rpartition("}")[2], {"line": str(self.expat.CurrentLineNumber)})
+
+    def end(self, tag: str) -> Element:
+        return super().end(tag.rpartition("}")[2])
+
+
+def read_xml(path: Path, text: str) -> Export:
+    root = _parse(path, text)
+    if root.tag == "Acknowledgement_MarketDocument":
+        reason = " ".join((root.findtext("Reason/text") or "It gives no reason.").split())[:300]
+        kind = NoPricesError if "no matching data" in reason.lower() else InputError
+        raise kind(f"{path}: this reply from ENTSO-E has no prices. {reason}")
+    if root.tag != "Publication_MarketDocument" or _text(root, "type") not in ("A44", None):
+        found = " of type ".join(filter(None, [root.tag, _text(root, "type")]))[:100]
+        raise InputError(f"{path}: this is {found}, and not ENTSO-E's price document A44.")
+    document = _Document(path)
+    rows = [row for series in root.iter("TimeSeries") for row in document.series(series)]
+    if not rows:
+        raise NoPricesError(f"{path}: this document of ENTSO-E's has no prices.")
+    frame = pl.DataFrame(rows, _SCHEMA, orient="row")
+    frame, notes = _without_exaa(frame)
+    return Export(Sheet.of(path, frame, "line"), "ENTSO-E", decimal_mark=".", notes=notes)
+
+
+def _parse(path: Path, text: str) -> Element:
+    builder = _Builder()
+    parser = DefusedXMLParser(target=builder, forbid_dtd=True)
+    builder.expat = parser.parser
+    try:
+        # The text is decoded already, whatever its declaration says.
+        parser.feed(re.sub(r"^\s*<\?xml[^>]*>", lambda it: "\n" * it[0].count("\n"), text))
+        root: Element = parser.close()
+    except DefusedXmlException:
+        raise InputError(
+            f"{path}: this has a DOCTYPE or entities, which are not read. A price document "
+            "has none, but a web page does."
+        ) from None
+    except ParseError as error:
+        raise InputError(
+            f"{path}, line {error.position[0]}: the XML is damaged or cut short "
+            f"({str(error).partition(':')[0]})."
+        ) from None
+    return root
+
+
+@dataclass
+class _Document:
+    path: Path
+    prices: int = 0
+
+    def series(self, series: Element) -> Iterator[tuple[Any, ...]]:
+        zone = zone_code(self._need(series, "in_Domain.mRID"))
+        contract = _text(series, "contract_MarketAgreement.type") or "A01"
+        market = _CONTRACTS.get(contract, contract)
+        sequence = _text(series, "classificationSequence_AttributeInstanceComponent.position")
+        per = _text(series, "price_Measure_Unit.name") or "MWH"
+        unit = f"{self._need(series, 'currency_Unit.name')}/{per}"
+        curve = _text(series, "curveType") or "A01"
+        if curve not in ("A01", "A03"):
+            self._fail(series, f"the curve type {curve} is neither A01 nor A03.")
+        for period in series.iter("Period"):
+            for row in self._period(period, repeats=curve == "A03"):
+                yield zone, market, sequence, unit, *row
+
+    def _period(self, period: Element, repeats: bool) -> Iterator[tuple[Any, ...]]:
+        """Under curve type A03, a price holds until the next one or the period's end."""
+        start, end = (self._time(period, f"timeInterval/{each}") for each in ("start", "end"))
+        minutes = _RESOLUTIONS.get(self._need(period, "resolution"))
+        if minutes is None:
+            self._fail(period, f"the resolution is not one of {', '.join(_RESOLUTIONS)}.")
+        length = timedelta(minutes=minutes)
+        count = (end - start) // length
+        self.prices += max(count, 0)
+        if self.prices > _MOST_PRICES:
+            self._fail(period, f"the document is too large, with over {_MOST_PRICES:,} periods.")
+        points = []
+        for point in period.iter("Point"):
+            position = self._need(point, "position")
+            if not (re.fullmatch("[0-9]{1,9}", position) and 1 <= int(position) <= count):
+                self._fail(point, f"position {position} is not among the period's {count}.")
+            points.append((int(position), _text(point, "price.amount"), int(point.attrib["line"])))
+        points.sort(key=lambda point: point[0])
+        stops = [*(point[0] for point in points[1:]), count + 1]
+        for (first, price, line), stop in zip(points, stops, strict=False):
+            for at in range(first, max(stop, first + 1) if repeats else first + 1):
+                yield price, start + (at - 1) * length, minutes, line
+
+    def _time(self, element: Element, name: str) -> datetime:
+        text = self._need(element, name)
+        try:
+            moment = datetime.fromisoformat(text)
+        except ValueError:
+            moment = None
+        if not (moment and moment.tzinfo and 1900 <= moment.year <= LAST_YEAR):
+            self._fail(element, f'{name} "{text[:40]}" is not a time like 2019-01-31T23:00Z.')
+        return moment.astimezone(UTC)
+
+    def _need(self, element: Element, name: str) -> str:
+        return _text(element, name) or self._fail(element, f"this {element.tag} has no {name}.")
+
+    def _fail(self, element: Element, cause: str) -> NoReturn:
+        raise InputError(f"{self.path}, line {element.attrib['line']}: {cause}")
+
+
+def _text(element: Element, name: str) -> str | None:
+    return (element.findtext(name) or "").strip() or None
+
+
+def _without_exaa(frame: pl.DataFrame) -> tuple[pl.DataFrame, tuple[str, ...]]:
+    """Older documents have EXAA's quarter hours beside the coupled hours, without a sequence."""
+    hour = pl.col("time").dt.truncate("1h")
+    is_exaa = (
+        pl.col("zone").is_in(_EXAA_ZONES)
+        & (pl.col("market") == "day_ahead")
+        & pl.col("sequence").is_null()
+        & (pl.col("time").dt.date() < _EXAA_FINER_UNTIL)
+        & (pl.col("minutes") == 15)
+        & (pl.col("minutes") == 60).any().over("zone", "market", hour)
+    )
+    kept = frame.filter(~is_exaa)
+    note = "Quarter hours beside the hourly auction are EXAA's, and are left out."
+    return kept, (note,) * (kept.height < frame.height)

@@ -1,0 +1,62 @@
+"""What is known about a price table beyond its cells: from its provider, and from the user."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from price_data.tables.sheets import Sheet
+from price_data.tables.times import DateOrder, TimeHints
+
+PLAIN_TABLE = "plain table"
+_SHARED_KEYS = ("zone", "rates", "prefer", "strategy")
+"""Those of `[prices]` that hold for every file of prices in a scenario."""
+
+
+@dataclass(frozen=True)
+class Export:
+    """A sheet, and what holds for its provider's files wherever the sheet itself is silent."""
+
+    sheet: Sheet
+    format: str
+    zone: str | None = None
+    market: str | None = None
+    unit: str | None = None
+    clock: str | None = None
+    """As a heading would name it, such as `CET`."""
+    date_order: DateOrder | None = None
+    decimal_mark: str | None = None
+    counts_from_one: bool = False
+    """Numbered periods do."""
+    unsure_unit: Mapping[str, str] = field(default_factory=dict)
+    """Zones whose unit the user must give, each with the reason."""
+    rate_remark: str = ""
+    """What the file says about its rate of exchange."""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PriceHints:
+    zone: str | None = None
+    """Picks a zone, or names that of a file which does not. So does `market`."""
+    market: str | None = None
+    columns: tuple[str, ...] = ()
+    unit: str | None = None
+    rates: Mapping[str, float] = field(default_factory=dict)
+    """Units of each currency per euro."""
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    prefer: Literal["first", "last"] | None = None
+    strategy: str | None = None
+    """Picks one from the prices of a system's run."""
+    key_prefix: str = "--"
+    """`--` where the user gives these as options, and `prices.` in a scenario."""
+
+    def key(self, name: str) -> str:
+        if name == "columns" and self.key_prefix == "--":
+            return "--column"
+        is_shared = name in _SHARED_KEYS and self.key_prefix != "--"
+        return TimeHints("prices." if is_shared else self.key_prefix).key(name)
+
+    def rate_setting(self, currency: str) -> str:
+        is_option = self.key_prefix == "--"
+        return f"--rate {currency}=RATE" if is_option else f"{self.key('rates')}.{currency}"

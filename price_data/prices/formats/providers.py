@@ -1,0 +1,306 @@
+"""Prices in JSON: the replies of four providers, and plain records or columns.
+
+MERGED: Know a provider's table by its headings, and add what its files leave unsaid.
+"""
+
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from price_data.errors import InputError, NoPricesError
+from price_data.files.format_version import NAME, check_format_column
+from price_data.prices.formats.export import PLAIN_TABLE, Export
+from price_data.prices.formats.vocabulary import (
+    market_code,
+    market_in,
+    unit_in,
+    words,
+    zone_code,
+    zone_in,
+)
+from price_data.tables.sheets import Sheet, split_heading
+from price_data.tables.table import LINE
+
+_FOREIGN_IN_OPSD = {"GB": "GBP", "PL": "PLN", "RO": "RON", "BG": "BGN"}
+
+
+def recognise(sheet: Sheet) -> list[Export]:
+    said = [words(heading) for heading in sheet.headings]
+    for provider in _PROVIDERS:
+        if exports := provider(sheet, said):
+            return exports
+    _check_format(sheet, said)
+    zone = zone_in(sheet.name)
+    return [Export(sheet, PLAIN_TABLE, zone, market_in(sheet.name), _unit_in_title(sheet))]
+
+
+def _own(sheet: Sheet, said: list[str]) -> list[Export]:
+    if {"time", "zone", "market", "price"} <= {split_heading(each)[0] for each in sheet.headings}:
+        _check_format(sheet, said)
+        return [Export(sheet, "marketsim", unit=_unit_in_title(sheet) or "EUR/MWh")]
+    return []
+
+
+def _check_format(sheet: Sheet, said: list[str]) -> None:
+    """A newer format of ours may have other columns, and then looks like any plain table."""
+    if words(NAME) in said:
+        check_format_column(sheet.path, "price file", sheet.column(said.index(words(NAME))))
+
+
+def _entsoe(sheet: Sheet, said: list[str]) -> list[Export]:
+    if not any(re.fullmatch(r"mtu( .*)?", each) for each in said):
+        return []
+    zones = [heading for heading in sheet.headings if heading.upper().startswith("BZN|")]
+    export = Export(
+        sheet, "ENTSO-E", zone_code(zones[0]) if zones else None, date_order="day_first"
+    )
+    intraday = [at for at, each in enumerate(said) if each.startswith("intraday")]
+    day_ahead = replace(export, sheet=_without(sheet, intraday))
+    if len(intraday) != 2 or not {"area", "sequence"} <= set(said):
+        return [day_ahead]
+    # The newer layout has the intraday auctions in two further columns, told apart by sequence.
+    period, price = sorted(intraday, key=lambda at: "price" in said[at])
+    auctions = sheet.frame.filter(pl.col(str(price)).is_not_null()).select(
+        pl.col(str(period)).alias(re.sub("(?i)intraday", "", sheet.headings[period])),
+        pl.col(str(price)).alias(re.sub("(?i)intraday", "", sheet.headings[price])),
+        LINE,
+        zone=str(said.index("area")),
+        sequence=str(said.index("sequence")),
+        market=pl.lit("intraday"),
+    )
+    if auctions.is_empty():
+        return [day_ahead]
+    return [day_ahead, replace(export, sheet=Sheet.of(sheet.path, auctions, sheet.row_word))]
+
+
+def _smard(sheet: Sheet, said: list[str]) -> list[Export]:
+    has_time = {"datum", "datum von", "date", "start date"} & set(said)
+    marks = r"resolutions|auflosungen|anrainer de lu|de lu neighbours|^(?:deutschland|germany) lux"
+    is_german = not {"date", "start date"} & set(said)
+    if has_time and any(re.search(marks, each) for each in said):
+        mark = "," if is_german and sheet.separator else "."
+        return [Export(sheet, "SMARD", market="day_ahead", clock="CET", decimal_mark=mark)]
+    return []
+
+
+def _energy_charts(sheet: Sheet, said: list[str]) -> list[Export]:
+    has_time = any(re.match(r"(?:date|datum) (?:gmt|utc|mes?z|ces?t)", each) for each in said)
+    has_units = any(re.match(r"(?:price|preis) \w+ mwh?", words(each)) for each in sheet.units)
+    return [Export(sheet, "Energy-Charts")] if has_time and has_units else []
+
+
+def _ember(sheet: Sheet, said: list[str]) -> list[Export]:
+    if not {"country", "iso3 code"} <= set(said):
+        return []
+    return [Export(sheet, "Ember", market="day_ahead")]
+
+
+def _opsd(sheet: Sheet, said: list[str]) -> list[Export]:
+    if "utc timestamp" not in said or not any(each.endswith("price day ahead") for each in said):
+        return []
+    unsure = {
+        zone: f'Open Power System Data may have them in "{currency}/MWh".'
+        for zone, currency in _FOREIGN_IN_OPSD.items()
+    }
+    return [Export(sheet, "Open Power System Data", unit="EUR/MWh", unsure_unit=unsure)]
+
+
+def _nord_pool(sheet: Sheet, said: list[str]) -> list[Export]:
+    export = Export(sheet, "Nord Pool", unit=_unit_in_title(sheet), date_order="day_first")
+    if "elspot prices" in words(_title(sheet)):
+        return [replace(export, market="day_ahead", clock="CET")]
+    if "delivery start cet" in said:
+        # The data portal names the auction in the file's name only.
+        return [replace(export, market=market_in(sheet.path.name))]
+    return []
+
+
+def _epex(sheet: Sheet, said: list[str]) -> list[Export]:
+    if "delivery day" not in said or not any(each.startswith("hour 3") for each in said):
+        return []
+    titles = [" ".join(row).strip() for row in sheet.titles]
+    title = next((each for each in titles if "epex" in each.lower()), "")
+    name = title.rpartition(" - ")[2].strip()
+    if re.search(r"(?i)\bvolume", title):
+        return [Export(replace(sheet, frame=sheet.frame.clear()), "EPEX SPOT")]
+    zone = zone_in(name)
+    return [
+        Export(
+            sheet,
+            "EPEX SPOT",
+            zone,
+            market_in(title.lower().replace("epex spot market auction", "day ahead")),
+            "EUR/MWh",
+            clock="CET",
+            date_order="day_first",
+            counts_from_one=True,
+            unsure_unit={"GB": 'The British auctions are in "GBP/MWh".'},
+        )
+    ]
+
+
+_PROVIDERS: tuple[Callable[[Sheet, list[str]], list[Export]], ...] = (
+    *(_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, _epex),
+)
+
+
+def _title(sheet: Sheet) -> str:
+    return " ".join(cell for row in sheet.titles for cell in row)
+
+
+def _unit_in_title(sheet: Sheet) -> str | None:
+    found = re.search(r"(?i)\S{1,12} ?(?:/|per) ?[mk]wh", _title(sheet)[:2000])
+    return found[0] if found and unit_in(found[0]).currency else None
+
+
+def _without(sheet: Sheet, positions: list[int]) -> Sheet:
+    """Emptied, a column counts for nothing."""
+    empty = (pl.lit(None, pl.String).alias(str(at)) for at in positions)
+    return replace(sheet, frame=sheet.frame.with_columns(empty))
+
+
+SMARD_FILTERS = {
+    **{"4169": "DE_LU", "4170": "AT", "4996": "BE", "4997": "NO_2", "252": "DK_1", "253": "DK_2"},
+    **{"254": "FR", "255": "IT_NORD", "256": "NL", "257": "PL", "259": "CH", "260": "SI"},
+    **{"261": "CZ", "262": "HU", "251": "DE_AT_LU", "258": "SE_4"},
+}
+"""From the bundesAPI description of SMARD; the last two from robingrether/energy_data."""
+
+
+def read_json(path: Path, text: str) -> list[Export]:
+    reply = _parse(path, text)
+    if isinstance(reply, list):
+        return recognise(_records(path, reply))
+    if not isinstance(reply, dict):
+        raise InputError(f"{path}: this JSON holds no table.")
+    for key, read in _REPLY_READERS.items():
+        if key in reply:
+            return [read(path, reply)]
+    if "timestamps" in reply and len(reply) == 1:
+        raise NoPricesError(
+            f"{path}: this is SMARD's index of weeks, which has no prices. Give the weekly files."
+        )
+    if reply and all(isinstance(value, dict) and value for value in reply.values()):
+        # As pandas writes a table: each column by the rows' labels.
+        labels = list(next(iter(reply.values())))
+        columns = {name: list(map(cells.get, labels)) for name, cells in reply.items()}
+        return recognise(_columns(path, {"index": labels, **columns}))
+    lists = {key: value for key, value in reply.items() if isinstance(value, list) and value}
+    if "marketdata" in str(reply.get("url")) or "marketprice" in str(lists.get("data", [""])[0]):
+        return [_awattar(path, reply)]
+    if len(lists) == 1:
+        return recognise(_records(path, *lists.values()))
+    if not lists:
+        raise NoPricesError(f"{path}: this JSON holds no prices: {json.dumps(reply)[:120]}")
+    return recognise(_columns(path, lists))
+
+
+def _energy_charts_reply(path: Path, reply: dict[str, Any]) -> Export:
+    sheet = _columns(path, {"time": reply["unix_seconds"], "price": reply.get("price")})
+    return Export(sheet, "Energy-Charts", market="day_ahead", unit=_text(reply.get("unit")))
+
+
+def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
+    pairs = _list(path, "series", reply.get("series"))
+    for number, pair in enumerate(pairs, start=1):
+        if not (isinstance(pair, list) and len(pair) == 2):
+            raise InputError(f"{path}, entry {number}: this is not a time and a price.")
+    sheet = _columns(path, {"time": [at for at, _ in pairs], "price": [it for _, it in pairs]})
+    # Only the file's name tells what a series is.
+    named = re.match(r"(\d+)_[A-Za-z]", path.name)
+    zone = SMARD_FILTERS.get(named[1]) if named else None
+    doubt = f"The name has SMARD's filter {named[1]}, which may be no price." if named else ""
+    notes = (doubt,) if doubt and not zone else ()
+    return Export(sheet, "SMARD", zone, "day_ahead", "EUR/MWh", notes=notes)
+
+
+def _nord_pool_reply(path: Path, reply: dict[str, Any]) -> Export:
+    entries = _objects(path, _list(path, "multiAreaEntries", reply["multiAreaEntries"]))
+    records = [
+        {"start": entry.get("deliveryStart"), "end": entry.get("deliveryEnd")}
+        | _objects(path, [entry.get("entryPerArea")], number)[0]
+        for number, entry in enumerate(entries, start=1)
+    ]
+    currency, rate = _text(reply.get("currency")), _text(reply.get("exchangeRate"))
+    return Export(
+        _records(path, records),
+        "Nord Pool",
+        market=market_code(str(reply["market"])) if reply.get("market") else None,
+        unit=currency and f"{currency}/MWh",
+        rate_remark=f" The file's own rate is {rate}." if rate else "",
+    )
+
+
+def _awattar(path: Path, reply: dict[str, Any]) -> Export:
+    country = re.match(r"/(\w\w)/", str(reply.get("url")))
+    sheet = _records(path, _list(path, "data", reply.get("data")))
+    return Export(sheet, "aWATTar", zone_code(country[1]) if country else None, "day_ahead")
+
+
+_REPLY_READERS = {
+    "unix_seconds": _energy_charts_reply,
+    "meta_data": _smard_reply,
+    "multiAreaEntries": _nord_pool_reply,
+}
+
+
+def _parse(path: Path, text: str) -> Any:
+    # Numbers stay text, so that the table reader is the only one to judge them.
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+    try:
+        return decoder.decode(text)
+    except json.JSONDecodeError as error:
+        lines = [line for line in text.split("\n") if line.strip()]
+        if error.msg == "Extra data" and all(line.rstrip().endswith("}") for line in lines):
+            return [_parse(path, line) for line in lines] if len(lines) > 1 else None
+        raise InputError(
+            f"{path}, line {error.lineno}: the JSON is damaged or cut short ({error.msg})."
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path}: the JSON is nested too deeply to be prices.") from None
+
+
+def _list(path: Path, name: str, value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        raise InputError(f"{path}: {name} is missing, or is not a list.")
+    if not value:
+        raise NoPricesError(f"{path}: this reply has no prices.")
+    return value
+
+
+def _objects(path: Path, entries: list[Any], first: int = 1) -> list[dict[str, Any]]:
+    for number, entry in enumerate(entries, start=first):
+        if not isinstance(entry, dict):
+            raise InputError(f"{path}, entry {number}: this does not have named values.")
+    return entries
+
+
+def _records(path: Path, entries: list[Any]) -> Sheet:
+    records = _objects(path, _list(path, "the list", entries))
+    names = dict.fromkeys(name for record in records[:1000] for name in record)
+    if not 0 < len(names) < 1000:
+        raise InputError(f"{path}: this JSON holds no table.")
+    return _columns(path, {name: [record.get(name) for record in records] for name in names})
+
+
+def _columns(path: Path, columns: Mapping[str, Sequence[Any] | None]) -> Sheet:
+    lengths = {name: len(_list(path, name, values)) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"{path}: the lists differ in length ({found[:200]}).")
+    cells = {
+        str(at): pl.Series([_text(value) for value in values or ()], dtype=pl.String)
+        for at, values in enumerate(columns.values())
+    }
+    sheet = Sheet.of(path, pl.DataFrame(cells), "entry")
+    return replace(sheet, headings=tuple(_text(name) or "" for name in columns))
+
+
+def _text(value: Any) -> str | None:
+    """JSON can spell half of a character, which no table can hold."""
+    return None if value is None else str(value).encode(errors="replace").decode().strip() or None

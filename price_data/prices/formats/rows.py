@@ -1,0 +1,392 @@
+"""The one way from any provider's table to rows of prices in €/MWh.
+
+MERGED: The zone and market of each row of a long table, and ENTSO-E's sequences.
+MERGED: Which columns of a table hold prices, and of which zone and market.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from price_data.calendar.zones import find_country
+from price_data.errors import InputError, NoPricesError, suggest
+from price_data.prices.formats import layout as shape
+from price_data.prices.formats import vocabulary
+from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
+from price_data.prices.formats.layout import TimeColumns, find_time_columns
+from price_data.prices.formats.periods import fill_lengths, read_lengths, read_periods
+from price_data.prices.formats.vocabulary import (
+    PriceUnit,
+    currency_of,
+    market_code,
+    to_eur_mwh,
+    unit_in,
+    words,
+    zone_code,
+)
+from price_data.prices.price_set import ORIGINS
+from price_data.tables.sheets import Sheet, split_heading
+from price_data.tables.table import LINE, Table, read_numbers
+
+
+def row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
+    """`zone` and `market`, each null if no column gives it, and `sequence` as a number."""
+    table = sheet.pick(roles)
+    columns = {
+        name: pl.repeat(None, len(table), dtype=pl.String, eager=True)
+        for name in ("zone", "market", "sequence")
+    }
+    if "zone" in table:
+        names = table.names("zone")
+        assert isinstance(names.dtype, pl.Enum)
+        codes = _zone_codes(list(names.dtype.categories))
+        columns["zone"] = pl.Series(list(codes.values())).gather(names.to_physical())
+    if "market" in table:
+        columns["market"] = table.names("market", market_code).cast(pl.String)
+    if "sequence" in table:
+        columns["sequence"] = table.frame["sequence"].cast(pl.String).str.extract(r"([0-9]{1,3})")
+    series = pl.DataFrame(columns).with_columns(pl.col("sequence").cast(pl.Int64))
+    if "sequence" not in table:
+        return series
+    # Under intraday, sequences 1 to 3 are the three auctions.
+    is_auction = (pl.col("market") == "intraday") & pl.col("sequence").is_between(1, 3)
+    return series.with_columns(
+        market=pl.when(is_auction).then(pl.format("ida{}", "sequence")).otherwise("market"),
+        sequence=pl.when(is_auction).then(None).otherwise("sequence"),
+    )
+
+
+def _zone_codes(names: list[str]) -> dict[str, str]:
+    """Where a file lists two countries of one zone, the smaller keeps its own code."""
+    codes = {name: zone_code(name) for name in names}
+    for name, code in codes.items():
+        country = find_country(name)
+        if country and not code.startswith(country) and list(codes.values()).count(code) > 1:
+            codes[name] = country
+    return codes
+
+
+_PLAIN_VALUES = ("", "0", "value", "values", "wert")
+
+
+@dataclass(frozen=True)
+class PriceColumn:
+    position: int
+    heading: str
+    zone: str | None
+    market: str | None
+    unit: PriceUnit
+
+
+def find_price_columns(
+    sheet: Sheet, roles: dict[str, int], taken: set[int], hints: PriceHints, is_plain_table: bool
+) -> tuple[list[PriceColumn], list[str]]:
+    """The columns to read, and the headings of others that may hold prices."""
+    free = [_describe(sheet, at, roles, hints) for at in range(len(sheet.headings))]
+    free = [column for column in free if column.position not in taken]
+    if hints.columns:
+        named = [_named(sheet, free, name.removeprefix("price=")) for name in hints.columns]
+        if len(named) > 1:
+            named = [_as_own_market(each, roles) for each in named]
+        return _distinct(sheet, named, hints), []
+
+    filled = [each for each in free if sheet.column(each.position).null_count() < len(sheet.frame)]
+    prices = [each for each in free if _may_be_price(sheet, each)]
+    prices = [each for each in prices if each in filled] or prices
+    wanted = [each for each in prices if not _is_another_quantity(sheet, each)]
+    chosen = (
+        [each for each in wanted if "market" in roles and _is_plain(each)]
+        or _with_zones(sheet, wanted, hints)
+        or [each for each in wanted if each.market or _is_plain(each)]
+        or wanted
+        or [each for each in filled[-1:] if words(each.heading) in _PLAIN_VALUES and each.heading]
+        or [each for each in filled if not each.heading]
+    )
+    if not chosen:
+        raise InputError(
+            f"{sheet.path}: there is no column price, nor one named after a zone or market. Set "
+            f"{hints.key('columns')} to one of: {', '.join(each.heading for each in free)[:300]}."
+        )
+    chosen = _distinct(sheet, chosen, hints)
+    read = {each.position for each in chosen}
+    unknown = [each for each in filled if each not in prices] if is_plain_table else []
+    others = [each for each in [*wanted, *unknown] if each.position not in read]
+    return chosen, [each.heading for each in others if each.heading]
+
+
+def _with_zones(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> list[PriceColumn]:
+    """The columns that name a zone. If that is always the same, a market's column has it too."""
+    zoned = [each for each in columns if each.zone]
+    zones = {each.zone for each in zoned}
+    if len(zones) != 1:
+        return zoned
+    priced = [it for it in columns if not (it.zone or it.market) and _names_price(sheet, it)]
+    if priced and not any(_names_price(sheet, each) or each.market for each in zoned):
+        raise _rivals(sheet, zoned[0], priced[0], hints)
+    return [replace(it, zone=zoned[0].zone) for it in columns if it.zone or it.market]
+
+
+def _as_own_market(column: PriceColumn, roles: dict[str, int]) -> PriceColumn:
+    """Among several columns, one that names neither zone nor market is a series of that name."""
+    if column.zone or column.market or "market" in roles:
+        return column
+    return replace(column, market=split_heading(column.heading)[0])
+
+
+def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -> PriceColumn:
+    heading, below = sheet.headings[at], sheet.unit(at)
+    row_above = sheet.titles[-1] if sheet.titles else ()
+    above = row_above[at] if len(row_above) == len(sheet.headings) and at else ""
+    zone = next(filter(None, map(vocabulary.zone_in, (heading, below, above))), None)
+    if hints.zone and vocabulary.zone_code(split_heading(heading)[0]) == hints.zone:
+        zone = hints.zone
+    market = vocabulary.market_in(heading) or vocabulary.market_in(below)
+    if hints.market == vocabulary.IMBALANCE and vocabulary.names_imbalance(heading):
+        market = hints.market
+    return PriceColumn(
+        at,
+        heading,
+        None if "zone" in roles else zone,
+        None if "market" in roles else market,
+        unit_in(heading).over(unit_in(below)),
+    )
+
+
+def _may_be_price(sheet: Sheet, column: PriceColumn) -> bool:
+    return bool(column.zone or column.market or _names_price(sheet, column))
+
+
+def _names_price(sheet: Sheet, column: PriceColumn) -> bool:
+    return any(map(vocabulary.names_a_price, (column.heading, sheet.unit(column.position))))
+
+
+def _is_another_quantity(sheet: Sheet, column: PriceColumn) -> bool:
+    # The row of units may list several, as in `Price (EUR/MWh, EUR/tCO2)`.
+    below = sheet.unit(column.position)
+    is_power = not unit_in(below).currency and vocabulary.is_another_quantity(f"({below})")
+    return is_power or vocabulary.is_another_quantity(column.heading)
+
+
+def _is_plain(column: PriceColumn) -> bool:
+    return split_heading(column.heading)[0] == "price"
+
+
+def _named(sheet: Sheet, columns: list[PriceColumn], name: str) -> PriceColumn:
+    for column in columns:
+        if words(name) in (words(column.heading), words(split_heading(column.heading)[0])):
+            return column
+    hint = suggest(name, (column.heading for column in columns))[:300]
+    raise InputError(f'{sheet.path}: there is no column "{name}" with prices. {hint}')
+
+
+def _distinct(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> list[PriceColumn]:
+    """One column for each series. Of the same prices in two currencies, those in euros."""
+    by_series = defaultdict(list)
+    for column in columns:
+        by_series[column.zone, column.market].append(column)
+    chosen = []
+    for (zone, _), rivals in by_series.items():
+        in_euros = [each for each in rivals if each.unit.currency == "EUR"]
+        if len(in_euros) == 1 and all(each.unit.currency for each in rivals):
+            rivals = in_euros
+        if len(rivals) > 1 and zone in (None, hints.zone or zone):
+            raise _rivals(sheet, rivals[0], rivals[1], hints)
+        chosen.append(rivals[0])
+    return chosen
+
+
+def _rivals(sheet: Sheet, one: PriceColumn, other: PriceColumn, hints: PriceHints) -> InputError:
+    if words(one.heading) == words(other.heading) != "":
+        return InputError(
+            f"{sheet.path}: two columns are called {words(one.heading)}. Keep one of them."
+        )
+    return InputError(
+        f'{sheet.path}: the columns "{one.heading}" and "{other.heading}" may both hold the '
+        f"prices. Set {hints.key('columns')} to one of them."
+    )
+
+
+LARGEST_EUR_MWH = 100_000
+
+
+@dataclass
+class Reading:
+    rows: pl.DataFrame = field(default_factory=pl.DataFrame)
+    """`time`, `minutes`, `zone`, `market`, `price`, `origin` and `LINE`, without gaps."""
+    offered: set[tuple[str, str]] = field(default_factory=set)
+    """Each zone and market in the file, picked or not."""
+    notes: list[str] = field(default_factory=list)
+
+
+def read_export(export: Export, hints: PriceHints) -> Reading:
+    if export.sheet.frame.is_empty():
+        raise NoPricesError(f"{export.sheet.path}: the table has headings but no rows.")
+    sheet = shape.row_per_period(shape.with_whole_times(export.sheet))
+    roles = shape.find_roles(sheet)
+    times = find_time_columns(sheet, set(roles.values()))
+    sheet, notes = shape.without_footer(sheet, times.start, roles)
+    if "strategy" in roles:
+        sheet = _of_one_strategy(sheet, roles["strategy"], hints, notes)
+    taken, is_plain = {*roles.values(), *times.all}, export.format == PLAIN_TABLE
+    columns, others = find_price_columns(sheet, roles, taken, hints, is_plain)
+    if others:
+        notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
+    reader = _Reader(replace(export, sheet=sheet), roles, hints, Reading(notes=notes))
+    return reader.read(times, columns)
+
+
+def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
+    """A system's run has prices for each strategy of its cars. They are alternatives."""
+    cells = sheet.pick({"strategy": column}).names("strategy").cast(pl.String)
+    names = cells.unique(maintain_order=True).to_list()
+    name = hints.strategy or ("unmanaged" if "unmanaged" in names else names[0])
+    if name not in names:
+        cause = f'there are no prices for strategy "{name[:80]}". {suggest(name, names)}'
+        raise InputError(f"{sheet.path}: {cause}")
+    if len(names) > 1:
+        way = "" if hints.strategy else f": see {hints.key('strategy')}"
+        notes.append(f"Of its {len(names)} strategies, the prices under {name} are taken{way}.")
+    return replace(sheet, frame=sheet.frame.filter(cells == name))
+
+
+class _Reader:
+    def __init__(
+        self, export: Export, roles: dict[str, int], hints: PriceHints, reading: Reading
+    ) -> None:
+        self.export, self.roles, self.hints, self.reading = export, roles, hints, reading
+
+    def read(self, times: TimeColumns, columns: list[PriceColumn]) -> Reading:
+        series = self._pick_rows(row_series(self.export.sheet, self.roles), columns)
+        columns = [each for each in columns if self._is_picked(each.zone, each.market)]
+        if series.is_empty() or not columns:
+            return self.reading
+        sheet = self.export.sheet
+        cells = self._cells(sheet, columns)
+        prices = read_numbers(cells, "price", self._usual_mark(cells, columns))
+        by_column = prices.is_null().to_numpy().reshape(len(columns), -1)
+        is_blank = pl.Series(np.asarray(by_column.all(axis=0)))
+        keys = series.select(self.roles.keys() & {"zone", "market"})
+        periods = read_periods(self.export, times, self.roles, keys, is_blank, self.hints)
+        self.reading.notes += periods.notes
+        origin = self._text("origin").str.to_lowercase().replace("modeled", "modelled")
+        shared = series.with_columns(
+            sheet.frame[LINE],
+            time=periods.time,
+            minutes=read_lengths(sheet, self.roles).fill_null(periods.minutes),
+            origin=origin.cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
+            currency=self._text("currency").fill_null(""),
+            unit=self._text("unit").fill_null(""),
+        )
+        parts = [
+            self._in_euros(self._name(shared, column), column, prices.slice(at, series.height))
+            for at, column in zip(range(0, len(prices), series.height), columns, strict=True)
+        ]
+        rows = pl.concat(parts).drop("sequence", "currency", "unit")
+        cells.refuse(
+            rows["price"].abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits."
+        )
+        self.reading.rows = fill_lengths(sheet.path, rows.drop_nulls("price"))
+        return self.reading
+
+    def _pick_rows(self, series: pl.DataFrame, columns: list[PriceColumn]) -> pl.DataFrame:
+        distinct = series.unique()
+        for column in columns:
+            self.reading.offered |= set(
+                self._name(distinct, column).select("zone", "market").rows()
+            )
+        keep = pl.col("sequence").fill_null(1) == 1
+        if not distinct.select(keep.all()).item():
+            self.reading.notes.append("Only sequence 1, the coupled auction, is taken.")
+        for name, wanted in (("zone", self.hints.zone), ("market", self.hints.market)):
+            if wanted:
+                keep &= pl.col(name).fill_null(wanted) == wanted
+        kept = series.select(keep).to_series()
+        if kept.all():
+            return series
+        sheet = replace(self.export.sheet, frame=self.export.sheet.frame.filter(kept))
+        self.export = replace(self.export, sheet=sheet)
+        return series.filter(kept)
+
+    def _is_picked(self, zone: str | None, market: str | None) -> bool:
+        zone = zone or (None if "zone" in self.roles else self.export.zone)
+        market = market or (None if "market" in self.roles else self.export.market)
+        hints = self.hints
+        return zone in (None, hints.zone or zone) and market in (None, hints.market or market)
+
+    def _name(self, rows: pl.DataFrame, column: PriceColumn) -> pl.DataFrame:
+        """Give rows the zone and market that their own cells do not."""
+        export, hints, names = self.export, self.hints, {}
+        if "zone" not in self.roles:
+            names["zone"] = column.zone or export.zone or hints.zone
+            if names["zone"] is None:
+                raise InputError(
+                    f"{export.sheet.path}: the file does not say which bidding zone it is for. "
+                    f'Set {hints.key("zone")}, for example to "DE_LU".'
+                )
+        if "market" not in self.roles:
+            names["market"] = column.market or export.market or hints.market
+            if names["market"] is None and "intraday" in column.heading.lower():
+                raise InputError(
+                    f'{export.sheet.path}: "{column.heading}" does not say which intraday market '
+                    f'it is for. Set {hints.key("market")}, for example to "ida1" or "id3".'
+                )
+            if names["market"] is None:
+                names["market"] = "day_ahead"
+                self.reading.notes.append(
+                    f"It names no market, so prices are taken as day_ahead: see "
+                    f"{hints.key('market')}."
+                )
+        return rows.with_columns(**{name: pl.lit(value) for name, value in names.items()})
+
+    def _cells(self, sheet: Sheet, columns: list[PriceColumn]) -> Table:
+        """All price columns end to end, so that one can tell the decimal mark of another."""
+        tables = [sheet.pick({"price": column.position}) for column in columns]
+        if len({table.frame["price"].dtype for table in tables}) > 1:
+            tables = [table.with_columns(price=read_numbers(table, "price")) for table in tables]
+        return replace(tables[0], frame=pl.concat(table.frame for table in tables))
+
+    def _usual_mark(self, cells: Table, columns: list[PriceColumn]) -> str | None:
+        """No price per kWh runs into the thousands, so its only mark is the decimal one."""
+        given = unit_in(self.hints.unit or self.export.unit or "")
+        if any(each.unit.over(given).factor_energy == 1 for each in columns):
+            return self.export.decimal_mark
+        has_comma = (
+            cells.frame["price"].dtype == pl.String and cells.frame["price"].str.contains(",").any()
+        )
+        return "," if has_comma else "."
+
+    def _text(self, role: str) -> pl.Series:
+        sheet = self.export.sheet
+        if role in self.roles and not sheet.column(self.roles[role]).dtype.is_nested():
+            return sheet.column(self.roles[role]).cast(pl.String)
+        return pl.repeat(None, sheet.frame.height, dtype=pl.String, eager=True)
+
+    def _in_euros(self, rows: pl.DataFrame, column: PriceColumn, prices: pl.Series) -> pl.DataFrame:
+        rows = rows.with_columns(price=prices)
+        factor = pl.lit(1.0)
+        kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
+        for zone, currency, unit in kinds.rows():
+            said = currency_of(currency).over(unit_in(unit)).over(column.unit)
+            value, note = to_eur_mwh(said, zone, self.export, self.hints)
+            self.reading.notes += [note] * bool(note)
+            if said.per_mwh is None and not (self.export.unit or self.hints.unit):
+                refuse_if_tiny(self.export.sheet.path, prices * value, self.hints)
+            if value != 1:
+                is_it = {"zone": zone, "currency": currency, "unit": unit}
+                factor = pl.when(**is_it).then(value).otherwise(factor)
+        # Rounding takes off what the multiplication adds in the last digits.
+        converted = (
+            pl.when(factor == 1).then("price").otherwise((pl.col("price") * factor).round(9))
+        )
+        return rows.with_columns(price=converted)
+
+
+def refuse_if_tiny(path: Path, eur_mwh: pl.Series, hints: PriceHints) -> None:
+    if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
+        raise InputError(
+            f"{path}: every price is under 1.5, so they may be per kWh. "
+            f'Set {hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
+        )

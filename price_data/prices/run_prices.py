@@ -1,0 +1,229 @@
+"""Lay the series that a run needs on its grid, and deal with their gaps.
+
+MERGED: The prices of a run, step by step.
+"""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+from price_data.arrays import Bools, Floats, Ints, runs
+from price_data.calendar.gates import Calendar
+from price_data.calendar.time_grid import TimeGrid, time_label
+from price_data.errors import InputError
+from price_data.prices.price_set import ORIGINS, PriceSet, rows_by_step
+from price_data.time_units import STEP, STEP_MINUTES, STEPS_PER_DAY
+
+COARSEST_MINUTES = 60
+
+
+@dataclass(frozen=True)
+class PriceSeries:
+    """For each step up to the last horizon."""
+
+    eur_mwh: Floats
+    """NaN where no market needs it, and where prices end after the run does."""
+    minutes: Ints
+    """The length that the price was given for: 15, 30 or 60."""
+    origin: Ints
+    """As a position in `ORIGINS`."""
+
+    def has(self, origin: str) -> bool:
+        return bool(((self.origin == ORIGINS.index(origin)) & ~np.isnan(self.eur_mwh)).any())
+
+
+@dataclass(frozen=True)
+class Prices:
+    zone: str
+    series: dict[str, PriceSeries]
+    notes: tuple[str, ...] = ()
+    file: PriceSet | None = None
+    """All that was read, with earlier days and other series, until a forecast has been made."""
+
+    @property
+    def synthetic(self) -> bool:
+        return any(series.has("synthetic") for series in self.series.values())
+
+    @property
+    def modelled(self) -> list[str]:
+        return [name for name, series in self.series.items() if series.has("modelled")]
+
+    def of_market(self, calendar: Calendar, name: str, forecast: bool, by_block: bool) -> Floats:
+        """Each step at the mean price of its product or block, and NaN where there is none."""
+        values = np.full(calendar.horizon_stop, np.nan)
+        for market in calendar.markets:
+            if market.name == name:
+                series = self.series[market.forecast_series if forecast else market.series]
+                quarters = market.block_quarters if by_block else market.quarters
+                steps = calendar.steps_of(market)
+                values[steps] = product_means(series.eur_mwh[steps], quarters)
+        return values
+
+    def of_first_market(self, calendar: Calendar) -> Floats:
+        """For each step of the run, the price of its product in the first market that trades it."""
+        values = np.empty(calendar.grid.steps)
+        for market, steps in calendar.first_market_steps().items():
+            values[steps] = product_means(
+                self.series[market.series].eur_mwh[steps], market.quarters
+            )
+        return values
+
+    def table(self, calendar: Calendar) -> pl.DataFrame:
+        """As a price file, with the origin of each price."""
+        frames = []
+        for name, series in self.series.items():
+            steps = np.flatnonzero(~np.isnan(series.eur_mwh))
+            steps = steps[steps % (series.minutes[steps] // STEP_MINUTES) == 0]
+            columns = {
+                "time": calendar.grid.times(steps),
+                "minutes": series.minutes[steps],
+                "zone": self.zone,
+                "market": name,
+                "price": series.eur_mwh[steps],
+                "origin": pl.Series(ORIGINS).gather(series.origin[steps]),
+            }
+            frames.append(pl.DataFrame(columns))
+        return pl.concat(frames)
+
+
+def product_means(values: Floats, quarters: int) -> Floats:
+    """Each step at the mean of the product that it lies in."""
+    if quarters == 1:
+        return values
+    sums: Floats = np.add.reduce(values.reshape(-1, quarters), axis=1)
+    return (sums / quarters).repeat(quarters)
+
+
+def needed_steps(calendar: Calendar) -> dict[str, Bools]:
+    """For each series, the steps in which a market trades at it or sees it."""
+    needed: dict[str, Bools] = {}
+    for market in calendar.markets:
+        for name in (market.series, market.forecast_series):
+            steps = needed.setdefault(name, np.zeros(calendar.horizon_stop, bool))
+            steps[calendar.steps_of(market)] = True
+    return needed
+
+
+LONGEST_FILL_DAYS = 7
+_FILE, _FILLED = ORIGINS.index("file"), ORIGINS.index("filled")
+
+
+def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
+    """Every series that the calendar's markets trade at or see. The file has one zone."""
+    grid = calendar.grid
+    later_auctions = {it.series for each in set(calendar.lineups) for it in each[1:] if it.auction}
+    series, notes = {}, []
+    for name, needed in needed_steps(calendar).items():
+        laid = _Laid(file, name, needed, grid, name in later_auctions)
+        series[name] = laid.complete(fill_gaps)
+        notes += laid.notes(series[name])
+    return Prices(file.zones[0], series, tuple(notes), file)
+
+
+def lay_out_delivered(
+    file: PriceSet, name: str, calendar: Calendar, fill_gaps: bool
+) -> tuple[PriceSeries, list[str]]:
+    """A series that is needed for the run's own days, and its notes."""
+    needed = np.arange(calendar.horizon_stop) < calendar.grid.steps
+    laid = _Laid(file, name, needed, calendar.grid, is_later_auction=False)
+    series = laid.complete(fill_gaps)
+    return series, laid.notes(series)
+
+
+class _Laid:
+    """One series on the grid, with a margin on both sides for gaps to be filled from."""
+
+    def __init__(
+        self, file: PriceSet, name: str, needed: Bools, grid: TimeGrid, is_later_auction: bool
+    ) -> None:
+        self.file, self.name, self.grid = file, name, grid
+        self.is_later_auction = is_later_auction
+        self.margin = (LONGEST_FILL_DAYS + 2) * STEPS_PER_DAY
+        self.seen = slice(self.margin, self.margin + len(needed))
+        self.needed = np.pad(needed, self.margin)
+        self.traded = self.needed & (np.arange(len(self.needed)) < self.margin + grid.steps)
+
+        steps = range(-self.margin, len(needed) + self.margin)
+        self.row = rows_by_step(file.frame, file.rows_of(name), grid, steps)
+
+    def complete(self, fill_gaps: bool) -> PriceSeries:
+        rows = self.row.copy()
+        for first, stop in runs(self.row < 0):
+            # Where a series begins late or ends early, only the traded part is a gap.
+            is_open_ended = first == 0 or stop == len(rows)
+            gap = first + np.flatnonzero(
+                (self.traded if is_open_ended else self.needed)[first:stop]
+            )
+            if not len(gap):
+                continue
+            is_long = gap[-1] - gap[0] >= LONGEST_FILL_DAYS * STEPS_PER_DAY
+            if self.traded[gap[0]] and (is_long or not fill_gaps):
+                raise self._gap_error(gap[0], gap[-1] + 1, can_fill=not is_long)
+            if fill_gaps and not is_long:
+                rows[gap] = [self._borrow(slot) for slot in gap]
+        for first, stop in runs(self.traded & (rows < 0)):
+            raise self._gap_error(first, stop, can_fill=False)
+        return self._series(rows[self.seen], (rows >= 0)[self.seen] & self.needed[self.seen])
+
+    def notes(self, series: PriceSeries) -> list[str]:
+        notes, label = [], self.grid.label
+        is_filled = (series.origin == _FILLED) & ~np.isnan(series.eur_mwh)
+        if len(gaps := runs(is_filled)):
+            named = [f"{label(first)} to {label(stop)}" for first, stop in gaps[:5]]
+            more = f", and {len(gaps) - 5} more gaps (see prices.parquet)" if len(gaps) > 5 else ""
+            notes.append(
+                f"Filled {is_filled.sum()} quarter hours of {self.name} from the previous day (or "
+                f"the next, where there is none): {'; '.join(named)}{more}."
+            )
+            if self.is_later_auction and np.diff(gaps).max() >= STEPS_PER_DAY // 2:
+                notes.append(
+                    "An auction at another day's prices shows spreads that never were, which "
+                    "overstates revenue. prices.skip_missing_auctions = true leaves such days out."
+                )
+        for first, stop in runs(np.isnan(series.eur_mwh) & self.needed[self.seen])[:1]:
+            if (self.row[self.margin + stop :] >= 0).any() and not self.is_later_auction:
+                notes.append(f"The last plans stop at a gap in {self.name} at {label(first)}.")
+        return notes
+
+    def _series(self, rows: Ints, is_known: Bools) -> PriceSeries:
+        frame = self.file.frame
+        values = np.where(is_known, frame["price"].to_numpy()[rows], np.nan)
+        origin = frame["origin"].to_physical().to_numpy()[rows].astype(int)
+        # A filled price that was synthetic or modelled stays labelled so.
+        origin[(self.row[self.seen] < 0) & (origin == _FILE)] = _FILLED
+        minutes = np.full(len(values), STEP_MINUTES)
+        for length in (30, 60):
+            quarters = length // STEP_MINUTES
+            is_one_row = (rows.reshape(-1, quarters) == rows[::quarters, None]).all(axis=1)
+            minutes[np.repeat(is_one_row, quarters)] = length
+        return PriceSeries(values, np.where(is_known, minutes, COARSEST_MINUTES), origin)
+
+    def _borrow(self, slot: int) -> int:
+        """The row at this clock time on the nearest earlier day, else the nearest later one."""
+        moment = self.grid.moment(slot - self.margin)
+        reach = range(1, LONGEST_FILL_DAYS + 2)
+        for days in [*(-days for days in reach), *reach]:
+            # Adding days to a local time keeps what the clock shows.
+            other = (moment + timedelta(days=days) - self.grid.origin) // STEP + self.margin
+            if 0 <= other < len(self.row) and self.row[other] >= 0:
+                return int(self.row[other])
+        return -1
+
+    def _gap_error(self, first: int, stop: int, can_fill: bool) -> InputError:
+        known = self.row[first:][self.row[first:] >= 0]
+        place = ", before ".join(self.file.place(known[0])) if len(known) else self.file.name
+        remedy = (
+            'Add it, or set prices.fill_gaps = "previous_day".'
+            if can_fill
+            else f"Add it, or change start and end: a gap is filled only from a day nearby, "
+            f"and for at most {LONGEST_FILL_DAYS} days."
+        )
+        begins, ends = (self.grid.moment(slot - self.margin) for slot in (first, stop))
+        if self.is_later_auction and begins.date() not in self.file.days(self.name):
+            remedy += " If the auction was not held, set prices.skip_missing_auctions = true."
+        return InputError(
+            f"{place}: no {self.name} price for {self.file.zones[0]} from "
+            f"{time_label(begins)} to {time_label(ends)}. {remedy}"
+        )

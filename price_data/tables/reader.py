@@ -1,0 +1,137 @@
+"""The one table reader: CSV, Excel and Parquet, known by their content and not their suffix."""
+
+import io
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from price_data.errors import InputError
+from price_data.files.reading import Blob, decode, read_blob, unpack
+from price_data.tables.sheets import (
+    MOST_TITLE_ROWS,
+    FindHeadings,
+    Sheet,
+    best_row,
+    check_shape,
+    csv_sheet,
+    is_workbook,
+    split_heading,
+    workbook_sheets,
+)
+from price_data.tables.table import Table, no_rows
+
+Aliases = Mapping[str, Sequence[str]]
+"""For a column's name, other headings that it may have: in snake case, without brackets."""
+
+
+def read_table(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    aliases: Aliases | None = None,
+) -> Table:
+    """The named columns. Others are ignored."""
+    sheet = open_sheet(path, naming(required, aliases))
+    table = sheet.pick(find_columns(sheet, required, optional, aliases))
+    table = without_footer(table, required)
+    if not len(table):
+        raise no_rows(path)
+    return table
+
+
+def open_sheet(path: Path, find: FindHeadings) -> Sheet:
+    """The only table in a file."""
+    blob, *others = unpack(read_blob(path))
+    if others:
+        raise InputError(f"{path}: the archive holds several files. Unpack it, and name one.")
+    sheet, *rivals = open_sheets(blob, find)
+    if rivals and find([list(sheet.headings)])[0] > 0:
+        raise InputError(
+            f'{path}: the sheets "{sheet.name}" and "{rivals[0].name}" both hold such a table. '
+            "Keep one, or join them."
+        )
+    return sheet
+
+
+def is_binary(blob: Blob) -> bool:
+    return blob.data.startswith(b"PAR1") or is_workbook(blob)
+
+
+def open_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
+    """The tables in an unpacked file. Only a workbook has several."""
+    path = Path(blob.name)
+    with refusing_damage(path):
+        if blob.data.startswith(b"PAR1"):
+            check_shape(path, *_shape(blob))
+            return [Sheet.of(path, pl.read_parquet(io.BytesIO(blob.data)), "row")]
+        if is_workbook(blob):
+            return workbook_sheets(blob, find)
+        return [csv_sheet(path, decode(blob), find)]
+
+
+def _shape(parquet: Blob) -> tuple[int, int]:
+    """From the footer. A few kilobytes can stand for billions of equal rows."""
+    scan = pl.scan_parquet(parquet.data)
+    return scan.select(pl.len()).collect().item(), scan.collect_schema().len()
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        detail = str(error).strip().partition("\n")[0][:120]
+        raise InputError(f"{path}: the file is damaged or cut short ({detail}).") from None
+
+
+def naming(required: Sequence[str], aliases: Aliases | None = None) -> FindHeadings:
+    """Finds the first row that names the most of these columns."""
+    spellings = [{name, *(aliases or {}).get(name, ())} for name in required]
+
+    def find(rows: list[list[str]]) -> tuple[int, int]:
+        scores = []
+        for row in rows:
+            names = {split_heading(cell)[0] for cell in row}
+            scores.append(sum(bool(each & names) for each in spellings) if any(row) else -1)
+        return best_row(scores)
+
+    return find
+
+
+def find_columns(
+    sheet: Sheet,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    aliases: Aliases | None = None,
+) -> dict[str, int]:
+    """Where each column stands. Its own name comes before its aliases, and they in their order."""
+    names = [split_heading(heading)[0] for heading in sheet.headings]
+    positions = {}
+    for name in (*required, *optional):
+        present = [each for each in (name, *(aliases or {}).get(name, ())) if each in names]
+        if present and names.count(present[0]) > 1:
+            raise InputError(
+                f"{sheet.path}: two columns are called {present[0]}. Keep one of them."
+            )
+        if present:
+            positions[name] = names.index(present[0])
+    if missing := [name for name in required if name not in positions]:
+        raise InputError(
+            f"{sheet.path}: there is no column {' or '.join(missing)}. The table needs "
+            f"{', '.join(required)}, and its headings are: {', '.join(sheet.headings)[:200]}."
+        )
+    return positions
+
+
+def without_footer(table: Table, required: Sequence[str]) -> Table:
+    """Drop last rows such as a total or a source: they are half empty, and hold no clock time."""
+    frame = table.frame
+    for row in frame.tail(MOST_TITLE_ROWS).select(required).reverse().iter_rows():
+        if row.count(None) < 2 or any(re.search(r"\d:\d\d", str(cell)) for cell in row):
+            break
+        frame = frame[:-1]
+    return replace(table, frame=frame)

@@ -1,0 +1,337 @@
+"""A table's time stamps as UTC.
+
+MERGED: Read what a time stamp shows, in the usual spellings, before any time zone is applied.
+"""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+import polars as pl
+
+from price_data.errors import InputError
+from price_data.tables.table import Table
+from price_data.time_units import LAST_YEAR, STEP_MICROSECONDS, TIME
+
+DateOrder = Literal["day_first", "month_first"]
+
+_CLOCK_HOURS = {
+    **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
+    **dict.fromkeys(["CET", "MEZ", "WEST", "BST"], 1),
+    **dict.fromkeys(["CEST", "MESZ", "EET"], 2),
+    "EEST": 3,
+}
+_WINTER = ["CET", "MEZ", "EET", "WET"]
+_STAMP = (
+    r"^(?<a>\d{1,4})(?<mark>[-./])(?<b>\d{1,2})[-./](?<c>\d{1,4})"
+    r"(?:[T\s,]+(?<hour>\d{1,2})[:.](?<minute>\d\d)(?:[:.](?<second>\d\d(?:[.,]\d+)?))?"
+    r"\s*(?<half>[AP]M|UHR)?)?"
+    rf"\s*\(?(?<clock>{'|'.join(_CLOCK_HOURS)})?"
+    r"\s*(?:(?<sign>[+-])(?<hours>\d\d?):?(?<minutes>\d\d)?)?\)?$"
+).replace(r"\d", "[0-9]")  # Other scripts' digits would match, but not convert.
+_MONTHS = [
+    *("JAN|JÄN", "FEB", "MAR|MÄR|MRZ", "APR", "MAY|MAI", "JUN"),
+    *("JUL", "AUG", "SEP", "OCT|OKT", "NOV", "DEC|DEZ"),
+]
+_WEEKDAY = r"^(?:MON?|TUE|WED|THU|FRI?|SAT?|SUN|DI|MI|DO|SO)[A-Z]*\.?,?\s+"
+_COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T ]?([0-2]\d):?([0-5]\d):?([0-5]\d)?(\D.*)?)?$"
+_SPREADSHEET_DAYS_TO_1970 = 25_569
+_NAIVE = pl.Datetime("us")
+
+
+@dataclass(frozen=True)
+class TimeHints:
+    """What the user says about stamps that do not speak for themselves."""
+
+    key_prefix: str
+    """How the keys for these hints begin, for messages: `prices.`, or `--` for options."""
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    usual_order: DateOrder | None = None
+    """That of the file's provider, for dates that read both ways."""
+
+    def key(self, name: str) -> str:
+        return self.key_prefix + (name.replace("_", "-") if self.key_prefix == "--" else name)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    shown: pl.Series
+    """What the clock shows."""
+    offset: pl.Series
+    """From UTC, where the stamp gives it."""
+
+
+def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = False) -> Stamps:
+    """A cell that is no stamp is refused, or null if `lenient`."""
+    cells = table.frame[column]
+    if not lenient:
+        table.refuse(cells.is_null(), column, "needs a value.")
+    if isinstance(cells.dtype, pl.Datetime | pl.Date):
+        is_aware = bool(getattr(cells.dtype, "time_zone", None))
+        if is_aware:
+            cells = cells.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        offset = pl.repeat(0 if is_aware else None, len(cells), dtype=pl.Int64, eager=True)
+        frame = pl.DataFrame({"shown": cells.cast(_NAIVE), "offset": offset})
+    elif cells.dtype.is_numeric():
+        frame = _from_numbers(cells.cast(pl.Float64))
+    elif cells.dtype in (pl.String, pl.Categorical, pl.Enum):
+        frame = _from_text(table, column, hints)
+    else:
+        raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not time stamps.")
+    shown, minutes = frame["shown"], frame["offset"]
+    # A range like 13:00-14:00 looks like an offset, until it passes what any clock has.
+    is_valid = shown.dt.year().is_between(1900, LAST_YEAR)
+    is_valid &= (minutes.abs() <= 14 * 60).fill_null(True)
+    if lenient:
+        shown = shown.set(~is_valid.fill_null(False), None)
+    else:
+        table.refuse(
+            ~is_valid.fill_null(False), column, "is not a time stamp like 2019-01-31T23:00:00Z."
+        )
+    return Stamps(shown, (minutes * 60_000_000).cast(pl.Duration("us")))
+
+
+def look_like_stamps(cells: pl.Series) -> pl.Series:
+    """Whether each text is spelt like a date, with or without a time."""
+    return _in_digits(cells).str.contains(_STAMP).fill_null(False)
+
+
+def _from_numbers(numbers: pl.Series) -> pl.DataFrame:
+    """Days as spreadsheets count them, or seconds to nanoseconds since 1970 in UTC."""
+    number = pl.col("number")
+    seconds = pl.coalesce(
+        pl.when(number.is_between(3e8 * scale, 5e9 * scale)).then(number / scale)
+        for scale in (1, 1e3, 1e6, 1e9)
+    )
+    local = pl.when(number.is_between(30_000, 80_000)).then(
+        ((number - _SPREADSHEET_DAYS_TO_1970) * 86_400).round()
+    )
+    return numbers.to_frame("number").select(
+        shown=(pl.coalesce(seconds, local) * 1e6).round().cast(pl.Int64).cast(_NAIVE),
+        offset=pl.when(seconds.is_not_null()).then(0).cast(pl.Int64),
+    )
+
+
+def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
+    cells = table.frame[column].cast(pl.String).fill_null("")
+    # Long tables repeat each stamp for every vehicle or market.
+    stamps = cells.unique(maintain_order=True)
+    which = cells.cast(pl.Enum(stamps)).to_physical()
+    parts = _in_digits(stamps).str.extract_groups(_STAMP).struct.unnest()
+
+    day_first, month_first = _clock_times(parts, "a", "b"), _clock_times(parts, "b", "a")
+    # Dates with dots, or with the year first, have one reading.
+    is_open = ((parts["mark"] != ".") & (parts["a"].str.len_chars() < 4)).fill_null(False)
+    order = hints.date_order
+    if order is None:
+        misses = day_first.filter(is_open).null_count(), month_first.filter(is_open).null_count()
+        order = "month_first" if misses[1] < misses[0] else "day_first"
+        # Providers write two digits. A file with fewer was saved again, in who knows which order.
+        is_as_delivered = (parts["a"] + parts["b"]).filter(is_open).str.len_chars().min() == 4
+        if misses[0] == misses[1] and hints.usual_order and is_as_delivered:
+            order = hints.usual_order
+        elif misses[0] == misses[1]:
+            table.refuse(
+                (is_open & (day_first != month_first)).gather(which),
+                column,
+                "may have the day or the month first. "
+                f'Set {hints.key("date_order")} to "day_first" or "month_first".',
+            )
+    shown = day_first if order == "day_first" else month_first.zip_with(is_open, day_first)
+
+    written = pl.col("hours").cast(int) * 60 + pl.col("minutes").cast(int).fill_null(0)
+    signed = pl.when(pl.col("sign") == "-").then(-written).otherwise(written)
+    named = pl.col("clock").replace_strict(_CLOCK_HOURS, default=None, return_dtype=pl.Int64) * 60
+    frame = parts.select(shown=shown, offset=pl.coalesce(signed, named))
+    if (is_unclear := _winter_time_in_summer(parts, shown)).any():
+        if hints.timezone is None:
+            table.refuse(
+                is_unclear.gather(which),
+                column,
+                f"names winter time in summer. Set {hints.key('timezone')}: for example to "
+                '"Europe/Berlin" if the clock has summer time, or to "UTC+1" if not.',
+            )
+        frame = frame.with_columns(
+            frame["offset"].set(parts["clock"].is_in(_WINTER).fill_null(False), None)
+        )
+    if shown.has_nulls():
+        numbers = stamps.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
+        counted = _from_numbers(numbers)
+        frame = frame.select(pl.col(name).fill_null(counted[name]) for name in frame.columns)
+    return frame[which]
+
+
+def _winter_time_in_summer(parts: pl.DataFrame, shown: pl.Series) -> pl.Series:
+    """People write CET all year. Only a file that also says CEST shows that it means it."""
+    is_winter = (parts["clock"].is_in(_WINTER) & parts["sign"].is_null()).fill_null(False)
+    if not is_winter.any() or parts["clock"].is_in(["CEST", "MESZ", "EEST", "WEST"]).any():
+        return is_winter & False
+    berlin = shown.dt.replace_time_zone("Europe/Berlin", ambiguous="latest", non_existent="null")
+    return is_winter & (berlin.dt.dst_offset().dt.total_hours() > 0).fill_null(False)
+
+
+def _in_digits(stamps: pl.Series) -> pl.Series:
+    """`Mon, May 1, 2025` becomes `1.5.2025`, and `20250501T0930` becomes `2025-05-01 09:30`."""
+    text = stamps.str.strip_chars().str.to_uppercase()
+    if text.str.contains(_STAMP).all():
+        return text
+    text = text.str.replace_all(r"\s+", " ").str.replace(_WEEKDAY, "")
+    for number, name in enumerate(_MONTHS, start=1):
+        month = rf"(?:{name})[A-Z]*\.?"
+        text = text.str.replace(rf"^{month} (\d\d?)(?:ST|ND|RD|TH)?,? ", f"${{1}}.{number}.")
+        text = text.str.replace(rf"^(\d\d?)\.?[ -]?{month}[ ,-]*", f"${{1}}.{number}.")
+    return (
+        text.str.replace(_COMPACT, "$1-$2-$3 $4:$5:$6|$7")
+        .str.replace(r" ::\|$|:\||\|", "")
+        .str.replace(r"\[[A-Z_/]+\]$", "")
+    )
+
+
+def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
+    """One reading of the stamps, with null where it gives no valid time."""
+    year_first = pl.col("a").str.len_chars() == 4
+    year = pl.when(pl.col("c").str.len_chars() == 2).then("20" + pl.col("c")).otherwise("c")
+    date = (
+        pl.when(year_first)
+        .then(pl.concat_str("a", "b", "c", separator="-"))
+        .when(year.str.len_chars() == 4)
+        .then(pl.concat_str(year, month, day, separator="-"))
+        .str.to_datetime("%Y-%m-%d", strict=False, time_unit="us")
+    )
+    hour, minute = (pl.col(name).cast(int).fill_null(0) for name in ("hour", "minute"))
+    second = pl.col("second").str.replace(",", ".").cast(float).fill_null(0)
+    is_valid = (minute < 60) & (hour * 60 + minute <= 24 * 60) & (second < 61)
+    hour = (
+        pl.when(pl.col("half").is_in(["AM", "PM"]))
+        .then(hour % 12 + (pl.col("half") == "PM").cast(int) * 12)
+        .otherwise(hour)
+    )
+    since_midnight = pl.duration(
+        hours=hour, minutes=minute, microseconds=(second * 1e6).round().cast(int)
+    )
+    return parts.select(pl.when(is_valid).then(date + since_midnight)).to_series()
+
+
+# A heading that says CET means the clock on the wall, with its summer time.
+_NAMED_CLOCKS = {
+    "ces?t|mes?z": "Europe/Berlin",
+    "ees?t|oes?z": "Europe/Helsinki",
+    "wes?t|bst": "Europe/Lisbon",
+    "utc|gmt": "UTC",
+}
+
+
+def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Series:
+    """The `time` column, on the quarter hour. `series` says which rows belong together."""
+    return on_the_grid(table, "time", read_stamps(table, "time", hints, series))
+
+
+def read_stamps(
+    table: Table, column: str, hints: TimeHints, series: pl.DataFrame | None = None
+) -> pl.Series:
+    return to_utc(table, column, parse_stamps(table, column, hints), hints, series)
+
+
+def on_the_grid(table: Table, column: str, times: pl.Series) -> pl.Series:
+    # Spreadsheets keep times as fractions of a day, and so miss by milliseconds.
+    times = times.dt.round("1s")
+    off_grid = times.dt.epoch("us") % STEP_MICROSECONDS != 0
+    table.refuse(off_grid, column, "is not the start of a quarter hour.")
+    return times
+
+
+def to_utc(
+    table: Table,
+    column: str,
+    stamps: Stamps,
+    hints: TimeHints,
+    series: pl.DataFrame | None = None,
+    is_blank: pl.Series | None = None,
+) -> pl.Series:
+    """A blank row may stand in the hour that clocks skip. Its time is null."""
+    times = (stamps.shown - stamps.offset).dt.replace_time_zone("UTC").cast(TIME).alias(column)
+    if not times.has_nulls():
+        return times
+    shown = stamps.shown.set(stamps.offset.is_not_null(), None)
+    timezone = clock_of(table, column, hints, shown.is_not_null())
+
+    rows = shown.to_frame("_time").with_columns(_all=0)
+    keys = ["_all"]
+    if series is not None and series.width:
+        rows, keys = rows.hstack(series), series.columns
+    passes = _passes(rows, keys, timezone)
+    local = pl.col("_time").dt.replace_time_zone(timezone, ambiguous=passes, non_existent="null")
+    times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
+    table.refuse(
+        times.is_null() if is_blank is None else times.is_null() & ~is_blank,
+        column,
+        f"does not exist in {timezone}, where clocks skip that hour. Check "
+        f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
+    )
+    return times
+
+
+def _passes(rows: pl.DataFrame, keys: list[str], timezone: str) -> pl.Expr:
+    """When clocks go back, the order of a series' rows tells the two passes of the hour apart."""
+    time = pl.col("_time")
+    earliest, latest = (
+        time.dt.replace_time_zone(timezone, ambiguous=it, non_existent="null")
+        for it in ("earliest", "latest")
+    )
+    rows = rows.with_row_index("_row").with_columns(_is_twice=earliest != latest)
+    if not rows["_is_twice"].any():
+        return pl.lit("earliest")
+    rises = time.drop_nulls().to_physical().diff().sign().sum() >= 0
+    twice = rows.with_columns(_rises=rises.over(keys), _day=time.dt.date()).filter("_is_twice")
+    hour, step = [*keys, "_day"], time.to_physical().diff().fill_null(0)
+    twice = twice.with_columns(
+        _jumps=(pl.when("_rises").then(step < 0).otherwise(step > 0)).cum_sum().over(hour),
+        _seen=pl.int_range(pl.len()).over(*keys, "_time"),
+    )
+    # Without a jump the rows were sorted by their clock time, which keeps equal ones in order.
+    has_jump = pl.col("_jumps").max().over(hour) > 0
+    is_first = pl.when(has_jump).then("_jumps").otherwise("_seen") % 2 == 0
+    is_reversed = ~pl.col("_rises") & (has_jump | (time.n_unique().over(hour) == 1))
+    later = twice.filter(is_first == is_reversed)["_row"]
+    return pl.lit(pl.repeat("earliest", rows.height, eager=True).scatter(later, "latest"))
+
+
+def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -> str:
+    """The time zone of stamps without an offset, from the user or else the column's heading."""
+    said = named_clock(table.units.get(column, ""))
+    if said and hints.timezone and _in_winter(said) != _in_winter(hints.timezone):
+        raise InputError(
+            f"{table.path}: the file's times follow {said}, but {hints.key('timezone')} is "
+            f'"{hints.timezone}". Leave that out.'
+        )
+    if said == "UTC":
+        return said
+    if not (hints.timezone or said):
+        table.refuse(
+            is_local,
+            column,
+            f"does not say which clock it follows. Set {hints.key('timezone')}, "
+            'for example to "UTC" or "Europe/Berlin".',
+        )
+    return hints.timezone or said or "UTC"
+
+
+def named_clock(text: str) -> str | None:
+    """The time zone that a heading names, as in `MTU (CET/CEST)` or `Date (GMT+2)`."""
+    if found := re.search(r"(?i)\beurope/([a-z]+)", text):
+        name = f"Europe/{found[1].capitalize()}"
+        return name if name in available_timezones() else None
+    text = text.lower()
+    for names, timezone in _NAMED_CLOCKS.items():
+        if found := re.search(rf"(?<![a-z])(?:{names})(?![a-z])\s*([+-]\d\d?)?", text):
+            hours = int(found[1] or 0) if timezone == "UTC" else 0
+            # The database counts these offsets westwards.
+            return f"Etc/GMT{-hours:+d}" if 0 < abs(hours) <= 12 else timezone
+    return None
+
+
+def _in_winter(timezone: str) -> object:
+    return datetime(2020, 1, 15, tzinfo=ZoneInfo(timezone)).utcoffset()
