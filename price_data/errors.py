@@ -47,3 +47,13 @@ def listed(names: Sequence[str], most: int = 5) -> str:
 def roughly(number: float, digits: int) -> str:
     """To so many significant digits: 5,500 where the format `g` gives 5.5e+03."""
     return f"{float(f'{number:.{digits}g}'):,.12g}"
+
+
+def plural(count: float, noun: str) -> str:
+    """Return a noun with a regular plural in the form that follows this count."""
+    return noun if count == 1 else f"{noun}s"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 day" or "3 days"."""
+    return f"{count} {plural(count, noun)}"
