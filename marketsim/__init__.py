@@ -1,6 +1,7 @@
 """Simulate electric vehicles trading on European electricity markets.
 
-The names in `__all__` are the public API. All else is internal: see `docs/interface.md`.
+The names in `__all__` are the public API, and `run` is the one to start with. All else is
+internal. To read the code, begin with `model.py`: `docs/architecture.md` gives a path from there.
 """
 
 # Imports wait until they are needed: the libraries take seconds, and `--help` should not.

@@ -39,7 +39,8 @@ def run(
         out: The run folder, which is written whole or not at all. Without one, a temporary folder
             lasts as long as the results do.
         overrides: Values by dotted key, such as `{"fees.purchase_eur_mwh": 18}`.
-        workers: Threads that solve; by default one for each core. It changes no result.
+        workers: The number of threads that solve, by default one for each core. It changes no
+            result.
         progress: Show a progress bar in a terminal or a notebook.
     """
     if out is None:
@@ -85,18 +86,30 @@ def run(
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
-    """Open a run folder."""
+    """Open a run folder, and return its tables. A damaged or newer folder raises `InputError`.
+
+    Args:
+        folder: A folder that `run` wrote, with this or an earlier version.
+    """
     from marketsim.runs.results import open_run
 
     return open_run(Path(folder))
 
 
 def audit(run: Run) -> list[str]:
-    """Recompute a run's identities from its folder alone, and return what fails: none, if sound."""
+    """Recompute a run from its folder alone: energy balances, trades, fees and measures.
+
+    Args:
+        run: The results of a run, or its folder.
+
+    Returns:
+        A message for each rule that fails. The list is empty if the run is sound.
+    """
     return list(findings_of(_folder(run)).messages.values())
 
 
 def findings_of(folder: Path) -> Findings:
+    """Audit a folder, and return each rule that was checked with its failures."""
     from marketsim.audit.auditor import audit_folder
     from marketsim.audit.system import audit_system
     from marketsim.runs.reading import read_info
@@ -131,16 +144,16 @@ def sweep(
     """Run variants of a scenario. One that fails is listed in the result's `failures`.
 
     Args:
-        scenario: As for `run`.
+        scenario: A scenario file, or its keys as nested dictionaries. None takes every default.
         out: The sweep's folder. Cases that it already holds are not run again.
         vary: The values of each dotted key. Every combination is a case.
         cases: Listed cases, each with its overrides and an optional `name`, or a file of
             `[[cases]]`. Each is run at every combination of `vary`.
-        overrides: For all cases.
-        title: Of the report.
-        workers: Local processes; by default one for each core.
-        scheduler: The address of a Dask cluster to use in their place.
-        progress: As for `run`.
+        overrides: Values by dotted key that hold for all cases.
+        title: The title of the report.
+        workers: The number of local processes. By default there is one for each core.
+        scheduler: The address of a Dask cluster to use in place of local processes.
+        progress: Show a progress bar in a terminal or a notebook.
     """
     from marketsim.report.reports import write_first_report
     from marketsim.runs.progress import progress_bar
@@ -158,14 +171,26 @@ def sweep(
 
 
 def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
-    """Open a sweep's folder."""
+    """Open a sweep's folder, and return its tables.
+
+    Args:
+        folder: A folder that `sweep` wrote, with this or an earlier version.
+    """
     from marketsim.studies.sweeps.folder import Sweep
 
     return Sweep(Path(folder))
 
 
 def compare(base: Run, *runs: Run) -> pl.DataFrame:
-    """The bills of runs beside that of one base case, item by item, per car and year."""
+    """Set the bills of runs beside that of one base case.
+
+    Args:
+        base: The results or the folder of the trading run to compare with.
+        runs: The results or the folders of at least one other trading run.
+
+    Returns:
+        A row for each run, pool, strategy and item of the bill, in € per car and year.
+    """
     from marketsim.studies.comparison import compare_runs
 
     if not runs:
@@ -188,9 +213,19 @@ def appraise(
     years: int | None = None,
     interest: float | None = None,
 ) -> pl.DataFrame:
-    """Net present value and payback of a bidirectional charger, for each pool that discharges.
+    """Work out whether a bidirectional charger pays for itself from its gain over smart charging.
 
-    The arguments replace the scenario's `[investment]` keys of their names.
+    An argument that is None takes the value of its key in the scenario's `[investment]`.
+
+    Args:
+        run: The results of a run, or its folder.
+        cost_eur: What the charger costs more than a plain one, installed, in €.
+        fixed_eur_per_year: Its further cost in each year, in €.
+        years: Its lifetime.
+        interest: The nominal yearly rate as a share, such as 0.03.
+
+    Returns:
+        A row for each pool that discharges, with the net present value in € and the payback.
     """
     from marketsim.studies.appraisal import appraise_pools, investment_of
 

@@ -29,9 +29,9 @@ from agents.strategies.built_in import BUILT_IN, Method
 from agents.strategies.own import own_method
 from agents.strategies.pool_planner import Rules
 from marketsim.inputs.preparation import Inputs
-from marketsim.runs.accounts import stock_values
 from marketsim.runs.progress import Progress
 from marketsim.runs.recorder import Recorder, streamed_schemas
+from marketsim.runs.stock_value import stock_values
 from marketsim.runs.trading_output import trading_output
 from marketsim.runs.writer import RunInputs, RunOutput, write_run
 from marketsim.scenario.premises import BATTERY_STRATEGIES

@@ -1,0 +1,186 @@
+"""Open a run folder."""
+
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import polars as pl
+from pydantic import ValidationError
+
+from marketsim._version import VERSION
+from marketsim.runs.measures import YEARLY_BILL
+from marketsim.runs.notebook import ShownInNotebook
+from marketsim.runs.reading import CalendarChange, read_info, read_run_table, scan_run_table
+from marketsim.runs.schemas import SYSTEM_SCHEMAS
+from marketsim.scenario.scenario import Scenario
+from marketsim.system.parts import Periods
+from price_data.calendar.gates import Calendar
+from price_data.errors import InputError
+from price_data.files.reading import read_bytes
+
+
+class Results(ShownInNotebook):
+    """The tables of a run as Polars frames. Get one from `marketsim.run` or `marketsim.load`.
+
+    Times are UTC and mark the start of a period. Costs, buying and import are positive. A power
+    system's run has other tables, which `dir` lists. `docs/run-folder.md` explains every column.
+
+    Attributes:
+        folder: The run folder.
+        info: The content of `run.json`, with the resolved scenario and the run's notes.
+        summary: A row for each pool and strategy, with revenue and gain in € per car and year.
+        vehicles: The same measures for each vehicle.
+        bill: The cost in € of each market and fee, by pool and strategy.
+        ledger: The cost in € of each component on each delivery day.
+        prices: The prices that were traded at, in €/MWh.
+        cycles: Rainflow counts by depth, if the scenario asks for them.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder: Path = folder.absolute()
+        self.info: dict[str, Any] = read_info(folder)
+        self.summary: pl.DataFrame = read_run_table(folder, "summary")
+        self.vehicles: pl.DataFrame = read_run_table(folder, "vehicles")
+        self.bill: pl.DataFrame = read_run_table(folder, "bill")
+        self.ledger: pl.DataFrame = read_run_table(folder, "ledger")
+        self.prices: pl.DataFrame = read_run_table(folder, "prices")
+        self.cycles: pl.DataFrame = read_run_table(folder, "cycles")
+        added = {"summary": YEARLY_BILL, "vehicles": YEARLY_BILL, "bill": "eur_per_year"}
+        lacking = [name for name, column in added.items() if column not in getattr(self, name)]
+        if 0 < len(lacking) < len(added):
+            path = folder / f"{lacking[0]}.parquet"
+            raise InputError(f"{path}: the column {added[lacking[0]]} is missing.")
+        for name in ("trades", "delivery", "meters", "schedule"):
+            scan_run_table(folder, name)
+        # Held compressed, these stay small and outlive a later run into the same folder.
+        self._packed = {
+            name: read_bytes(folder / f"{name}.parquet")
+            for name in ("trades", "delivery", "meters")
+        }
+
+    @cached_property
+    def trades(self) -> pl.DataFrame:
+        """Each order that is not zero, with its gate, volume in kWh and price in €/MWh."""
+        return read_run_table(self.folder, "trades", packed=self._packed["trades"])
+
+    @cached_property
+    def delivery(self) -> pl.DataFrame:
+        """What each pool imported, exported and stored in each quarter hour, in kWh."""
+        return read_run_table(self.folder, "delivery", packed=self._packed["delivery"])
+
+    @cached_property
+    def meters(self) -> pl.DataFrame:
+        """What the registers of homes and sites read in each quarter hour, in kWh."""
+        return read_run_table(self.folder, "meters", packed=self._packed["meters"])
+
+    @cached_property
+    def schedule(self) -> pl.DataFrame:
+        """What each kept vehicle did in each quarter hour. It is read on first use."""
+        return read_run_table(folder_of(self), "schedule")
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r})"
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> pl.DataFrame:
+            """A system's run has tables of its own."""
+
+
+class _Absent:
+    """Hides an inherited table, so that `__getattr__` says which there are."""
+
+    def __get__(self, *_: object) -> NoReturn:
+        raise AttributeError
+
+
+class SystemResults(Results):
+    """The tables of a power system's run. Each one in `SYSTEM_SCHEMAS` is an attribute."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.info = folder.absolute(), read_info(folder)
+        for name, schema in SYSTEM_SCHEMAS.items():
+            scan_run_table(folder, name, schema=schema)
+        self._packed = {name: read_bytes(folder / f"{name}.parquet") for name in SYSTEM_SCHEMAS}
+        self.summary, self.prices = system_rows(self, "summary"), system_rows(self, "prices")
+
+    def __dir__(self) -> list[str]:
+        return ["folder", "info", *SYSTEM_SCHEMAS]
+
+    def __getattr__(self, name: str) -> pl.DataFrame:
+        if name not in SYSTEM_SCHEMAS:
+            raise AttributeError(f"A system's run has no {name}, but {', '.join(SYSTEM_SCHEMAS)}.")
+        setattr(self, name, table := system_rows(self, name))
+        return table
+
+    trades = delivery = meters = schedule = _Absent()
+
+
+def system_rows(results: SystemResults, name: str, *filters: pl.Expr) -> pl.DataFrame:
+    """Return the rows of a system's table that pass the filters, without unpacking the others."""
+    packed, schema = results._packed[name], SYSTEM_SCHEMAS[name]
+    return read_run_table(results.folder, name, *filters, packed=packed, schema=schema)
+
+
+def is_of_1_0(results: Results) -> bool:
+    """Return whether version 1.0.0 stored this run, which divided every amount by its years."""
+    return YEARLY_BILL not in results.summary
+
+
+def folder_of(results: Results) -> Path:
+    """Return the folder of these results, and refuse it if another run has replaced them."""
+    if read_info(results.folder) != results.info:
+        raise InputError(f"{results.folder}: another run has replaced this one. Load it again.")
+    return results.folder
+
+
+def open_run(folder: Path) -> Results:
+    """Open the folder of a trading run or of a system's run."""
+    return (SystemResults if "system" in read_info(folder) else Results)(folder)
+
+
+def periods_of(results: Results) -> Periods:
+    """Return the periods of a system's run."""
+    system = results.info["system"]
+    try:
+        return Periods(
+            datetime.fromisoformat(system["first"]), system["minutes"], system["periods"]
+        )
+    except ValueError:
+        raise InputError(f"{results.folder / 'run.json'}: its first period is damaged.") from None
+
+
+def scenario_of(results: Results) -> Scenario:
+    """Return the scenario of a run, with all that its inputs resolved."""
+    try:
+        scenario = Scenario.model_validate(results.info.get("scenario"))
+    except ValidationError:
+        scenario = None
+    if not (scenario and scenario.start and scenario.end and scenario.start <= scenario.end):
+        writer = results.info["versions"]["marketsim"][:40]
+        cause = "is damaged"
+        if writer != VERSION:
+            cause += f", or has keys that marketsim {writer} knows and {VERSION} does not"
+        raise InputError(f"{results.folder / 'run.json'}: the scenario in it {cause}.")
+    if any(keys.name not in results.info["scales"] for keys in scenario.fleets):
+        raise InputError(f"{results.folder / 'run.json'}: the file is damaged at scales.")
+    return scenario
+
+
+def calendar_of(results: Results) -> Calendar:
+    """Return the markets that a run traded in, day by day."""
+    scenario = scenario_of(results)
+    grid = scenario.grid()
+    try:
+        changes = [CalendarChange.model_validate(each) for each in results.info["calendar"]]
+        since = {(each.first_day - grid.start).days: each.markets for each in changes}
+        lineups = [since[0]]
+        for day in range(1, grid.days + scenario.trading.horizon_days):
+            lineups.append(since.get(day, lineups[-1]))
+        calendar = Calendar(grid, tuple(lineups))
+    except (KeyError, TypeError, ValueError):
+        calendar = None
+    if calendar is None or list(calendar.names) != scenario.trading.markets:
+        raise InputError(f"{results.folder / 'run.json'}: the calendar in it is damaged.")
+    return calendar
