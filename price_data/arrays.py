@@ -9,9 +9,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 Records = NDArray[Any]
-"""A structured array. Its fields are declared beside the code that fills it."""
+"""A structured array, whose fields are declared beside the code that fills it."""
 
 
 def runs(flags: Bools) -> Ints:
-    """A row of (first, stop) for each stretch of True."""
+    """Return a row of (first, stop) for each interval in which the flags are true."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

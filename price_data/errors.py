@@ -1,4 +1,4 @@
-"""The errors that users get as one message, and help with their wording."""
+"""The errors that reach users as one message, and helpers for the wording of messages."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -9,20 +9,20 @@ class InputError(ValueError):
     """A scenario, file or folder cannot be used. The message gives place, cause and way out."""
 
     def __init__(self, message: str) -> None:
-        # A message may quote a cell of a damaged file, which has no bounds.
+        # A message may quote a cell of a damaged file, which can be of any length.
         super().__init__(re.sub(r"(\S{500})\S+", r"\1…", message))
 
     def _render_traceback_(self) -> list[str]:
-        """What a notebook shows in place of the traceback."""
+        """Return what a notebook shows in place of the traceback."""
         return [f"InputError: {self}"]
 
 
 class NewerFormatError(InputError):
-    """A later marketsim wrote this file."""
+    """A file has a format that only a later release of marketsim can read."""
 
 
 class NoPricesError(InputError):
-    """A file or reply is sound, but holds no price."""
+    """A file or a server's reply is well formed, but holds no price."""
 
 
 class EngineMismatchError(RuntimeError):
@@ -30,7 +30,7 @@ class EngineMismatchError(RuntimeError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them all."""
+    """Return a sentence that offers the nearest known word, or else lists them all."""
     choices = {choice.lower(): choice for choice in known}
     nearest = get_close_matches(word.lower(), choices, n=1)
     if nearest:
@@ -39,13 +39,13 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def listed(names: Sequence[str], most: int = 5) -> str:
-    """The first few, and how many more there are."""
+    """Return the first few names, and how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
 
 
 def roughly(number: float, digits: int) -> str:
-    """To so many significant digits: 5,500 where the format `g` gives 5.5e+03."""
+    """Format a number to some significant digits: 5,500 where the format `g` gives 5.5e+03."""
     return f"{float(f'{number:.{digits}g}'):,.12g}"
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from price_data.errors import InputError, suggest
 from price_data.prices.formats.export import PriceHints
 from price_data.prices.intraday_model.equations import FOLLOWS
-from price_data.prices.intraday_model.fitting import Period, fit
+from price_data.prices.intraday_model.fitting import FitPeriod, fit
 from price_data.prices.reader import read_prices
 
 
@@ -34,10 +34,10 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(str(error))
     # Each innermost list or table of numbers goes on one line.
     numbers = r"[\[{][^\[\]{}]*\d\s*[\]}]"
-    print(re.sub(numbers, lambda it: " ".join(it[0].split()), json.dumps(fitted, indent=1)))
+    print(re.sub(numbers, lambda match: " ".join(match[0].split()), json.dumps(fitted, indent=1)))
 
 
-def _period(words: list[str]) -> Period:
+def _period(words: list[str]) -> FitPeriod:
     place = f"--period {' '.join(words)}"
     try:
         first, last = map(date.fromisoformat, words[:2])
@@ -48,7 +48,7 @@ def _period(words: list[str]) -> Period:
     for name in words[2:]:
         if name not in FOLLOWS:
             raise InputError(f'{place}: "{name}" is not modelled. {suggest(name, FOLLOWS)}')
-    return Period(first, last, tuple(words[2:]))
+    return FitPeriod(first, last, tuple(words[2:]))
 
 
 if __name__ == "__main__":

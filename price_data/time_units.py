@@ -8,11 +8,11 @@ STEP_MINUTES = 15
 STEP_HOURS = STEP_MINUTES / 60
 STEPS_PER_HOUR = 60 // STEP_MINUTES
 STEPS_PER_DAY = 24 * STEPS_PER_HOUR
-"""On a day without a clock change."""
+"""The number of steps on a day without a clock change."""
 LAST_YEAR = 2099
-"""Polars knows no summer time after it, and Python does."""
+"""The last year that is accepted. Polars knows no summer time after it, whereas Python does."""
 MOST_DAYS = 50 * 366
-"""Of a run, and of what a file gives for one meter or car."""
+"""The longest period of a run, and of the data that a file gives for one meter or car."""
 STEP = timedelta(minutes=STEP_MINUTES)
 STEP_SECONDS = STEP_MINUTES * 60
 STEP_MICROSECONDS = STEP_SECONDS * 1_000_000

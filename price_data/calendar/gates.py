@@ -1,6 +1,6 @@
-"""The markets of each day of a run, and its gates.
+"""The gates of a run, and which products each of them trades or only looks ahead to.
 
-MERGED: What a gate trades and sees, in hours (Kern et al. 2020, section 2.3).
+The scheme of gates follows Kern et al. 2020, section 2.3.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,89 +16,17 @@ from price_data.calendar.markets import GATE_HOURS, Lineup, Market
 from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEPS_PER_DAY, STEPS_PER_HOUR
 
-
-class CalendarError(ValueError):
-    """These markets cannot be traded together."""
-
-
-@dataclass(frozen=True)
-class View:
-    """Hours from `first` up to `stop`, counted from the midnight before the gate."""
-
-    market: Market
-    first: int
-    stop: int
-    firm: bool
-
-
-def views_at(hour: int, lineups: Sequence[Lineup], traded: range) -> tuple[View, ...]:
-    """From the first period still open to the horizon. Empty if no market trades at this gate.
-
-    `lineups` are those of the gate's day and the days after it, and `traded` those in the run.
-    """
-    pieces = [
-        _piece(lineup, hour - 24 * day, first, stop, day, day in traded)
-        for day, lineup in enumerate(lineups)
-        for first, stop in _cuts(lineup, hour - 24 * day)
-        if day >= traded.start
-    ]
-    if not any(view.firm for view, _ in pieces):
-        return ()
-    views: list[View] = []
-    for view, is_open in pieces:
-        if views and not is_open:
-            raise CalendarError(
-                f"at the {hour}:00 gate, hours of {views[-1].market.name} are open while later "
-                "ones have closed"
-            )
-        if views and (views[-1].market, views[-1].firm) == (view.market, view.firm):
-            views[-1] = replace(views[-1], stop=view.stop)
-        elif is_open:
-            views.append(view)
-    return tuple(views)
-
-
-def closing_views(lineup: Lineup) -> tuple[View, ...]:
-    """A day's hours under the last market that trades them."""
-    views: list[View] = []
-    for market in reversed(lineup):
-        stop = views[0].first if views else 24
-        if market.first_hour < stop:
-            views.insert(0, View(market, market.first_hour, stop, firm=True))
-    return tuple(views)
-
-
-def _cuts(lineup: Lineup, now: int) -> list[tuple[int, int]]:
-    hours = {0, 24, now, now + GATE_HOURS, *(market.first_hour for market in lineup)}
-    return list(pairwise(sorted(each for each in hours if max(now, 0) <= each <= 24)))
-
-
-def _piece(
-    lineup: Lineup, now: int, first: int, stop: int, day: int, is_traded: bool
-) -> tuple[View, bool]:
-    """Hours of a day that the same markets cover, and whether one of them is still to trade."""
-    markets = [market for market in lineup if market.first_hour <= first]
-    firm = [
-        market
-        for market in markets
-        if is_traded and now == (market.gate_hour if market.auction else first - first % GATE_HOURS)
-    ]
-    if len(firm) > 1:
-        names = f"{firm[0].name} and {firm[1].name}"
-        raise CalendarError(f"{names} trade the same hours at one gate, that of {now % 24}:00")
-    begun = [each for each in markets if now >= (each.gate_hour if each.auction else each.hour)]
-    shown = (firm or begun or markets[:1])[-1]
-    is_open = not is_traded or any(not each.auction or each.gate_hour >= now for each in markets)
-    return View(shown, 24 * day + first, 24 * day + stop, bool(firm)), is_open
-
-
 _OPENING_HOUR = -12
 """Trading opens at noon on the day before the first delivery, or for an earlier auction."""
 
 
+class CalendarError(ValueError):
+    """The chosen markets cannot be traded together."""
+
+
 @dataclass(frozen=True, slots=True)
 class Span:
-    """Steps from `first` up to `stop` that a gate sees through one market."""
+    """The steps from `first` up to `stop`, which a gate sees through one market."""
 
     market: Market
     day: int
@@ -106,34 +34,49 @@ class Span:
     first: int
     stop: int
     firm: bool
-    """Firm products are traded at this gate. The rest is a forecast, which earns nothing."""
+    """Whether the gate trades these products. Otherwise they are a forecast, which earns
+    nothing."""
 
 
 @dataclass(frozen=True, slots=True)
 class Gate:
+    """One of the eight times a day at which aggregators may trade."""
+
     day: int
-    """Counted from the first delivery day, so trading opens on day -1."""
+    """The gate's day, counted from the first delivery day. Trading opens on day -1."""
     step: int
     next_step: int
     spans: tuple[Span, ...]
-    """From the first period still open to the horizon. Empty if no market trades."""
+    """The spans from the first open product to the horizon, or none if no market trades."""
     closes_day: bool
 
 
 @dataclass(frozen=True)
+class _HourSpan:
+    """A `Span` in hours from the midnight before its gate, so that many days can share it."""
+
+    market: Market
+    first: int
+    stop: int
+    firm: bool
+
+
+@dataclass(frozen=True)
 class Calendar:
+    """The markets of each day of a run, from which its gates follow."""
+
     grid: TimeGrid
     lineups: tuple[Lineup, ...]
-    """For each delivery day, and then for each that the last plans look ahead to."""
+    """The markets of each delivery day, and of the further days that the last plans look at."""
 
     def __post_init__(self) -> None:
-        for lineup in self._distinct:
-            when = f"on {self.grid.start + timedelta(self.lineups.index(lineup))}"
-            if all(market.first_hour for market in lineup):
+        for sequence in self._distinct_sequences:
+            when = f"on {self.grid.start + timedelta(self.lineups.index(sequence))}"
+            if all(market.first_hour for market in sequence):
                 raise CalendarError(f"{when}, none of the markets trades the whole day")
-            if sum(not market.auction for market in lineup) > 1:
+            if sum(not market.auction for market in sequence) > 1:
                 raise CalendarError(f"{when}, two markets trade continuously")
-        self._views_by_day  # noqa: B018 (raises for markets that cannot be traded together)
+        self._hour_spans_by_day  # noqa: B018 (raises for markets that cannot be traded together)
 
     @property
     def horizon_days(self) -> int:
@@ -146,82 +89,94 @@ class Calendar:
 
     @property
     def longest_view_steps(self) -> int:
-        """From a midnight to the horizon of that day's gates, if clocks go back in between."""
+        """The most steps from a midnight to the horizon of that day's gates, with a 25-hour day."""
         return (self.horizon_days + 1) * STEPS_PER_DAY + STEPS_PER_HOUR
 
     @cached_property
     def markets(self) -> tuple[Market, ...]:
-        """Each form that a market takes, in trading order."""
-        forms = dict.fromkeys(market for lineup in self._distinct for market in lineup)
-        return tuple(sorted(forms, key=lambda market: market.rank))
+        """Each variant of each market, such as hourly and quarter-hourly, in trading order."""
+        variants = dict.fromkeys(
+            market for sequence in self._distinct_sequences for market in sequence
+        )
+        return tuple(sorted(variants, key=lambda market: market.rank))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(market.name for market in self.markets))
 
     def steps_of(self, market: Market) -> Ints:
-        """Up to the last horizon, the steps in which a market has this form."""
-        return self._steps[market]
+        """Return the steps up to the last horizon in which this variant of a market delivers."""
+        return self._steps_by_market[market]
 
     def first_market_steps(self) -> dict[Market, Ints]:
-        """The run's steps, by the first market that trades their whole day."""
-        firsts = [next(it for it in lineup if not it.first_hour) for lineup in self._distinct]
+        """Group the run's steps by the first market that trades their whole day."""
+        firsts = [
+            next(market for market in sequence if not market.first_hour)
+            for sequence in self._distinct_sequences
+        ]
         days = np.searchsorted(self._midnights[2:], np.arange(self.grid.steps), side="right")
-        number = np.array(self._numbers)[days]
+        number = np.array(self._sequence_numbers)[days]
         return {
             market: np.flatnonzero(np.array([first == market for first in firsts])[number])
             for market in dict.fromkeys(firsts)
         }
 
     def gates(self) -> Iterator[Gate]:
+        """Yield the run's gates in order, beginning on the day before the first delivery."""
         auctions = [market.gate_hour for market in self.lineups[0] if market.auction]
         opening = 24 + min([_OPENING_HOUR, *auctions])
-        for day, views_by_hour in enumerate(self._views_by_day, start=-1):
+        for day, spans_by_gate in enumerate(self._hour_spans_by_day, start=-1):
             for hour in range(opening if day < 0 else 0, 24, GATE_HOURS):
                 now = 24 * day + hour
-                spans = self._spans(day, views_by_hour[hour // GATE_HOURS])
+                spans = self._spans(day, spans_by_gate[hour // GATE_HOURS])
                 closes_day = hour + GATE_HOURS == 24
                 yield Gate(day, self._step(now), self._step(now + GATE_HOURS), spans, closes_day)
 
     def closing_spans(self, day: int) -> tuple[Span, ...]:
-        """A delivery day's steps under the last market that trades them."""
-        return self._spans(day, closing_views(self.lineups[day]))
+        """Split a delivery day's steps by the last market that trades them."""
+        return self._spans(day, _closing_hour_spans(self.lineups[day]))
 
     @cached_property
-    def _distinct(self) -> list[Lineup]:
+    def _distinct_sequences(self) -> list[Lineup]:
         return list(dict.fromkeys(self.lineups))
 
     @cached_property
-    def _numbers(self) -> list[int]:
-        number = {lineup: at for at, lineup in enumerate(self._distinct)}
-        return [number[lineup] for lineup in self.lineups]
+    def _sequence_numbers(self) -> list[int]:
+        number = {sequence: at for at, sequence in enumerate(self._distinct_sequences)}
+        return [number[sequence] for sequence in self.lineups]
 
     @cached_property
-    def _steps(self) -> dict[Market, Ints]:
+    def _steps_by_market(self) -> dict[Market, Ints]:
         steps = np.arange(self.horizon_stop)
         days = np.searchsorted(self._midnights[2:], steps, side="right")
-        number, left = np.array(self._numbers)[days], np.array(self._midnights[2:])[days] - steps
+        number, to_midnight = (
+            np.array(self._sequence_numbers)[days],
+            np.array(self._midnights[2:])[days] - steps,
+        )
         return {
             market: np.flatnonzero(
-                np.array([market in lineup for lineup in self._distinct])[number]
-                & ((left <= (24 - market.first_hour) * STEPS_PER_HOUR) | (not market.first_hour))
+                np.array([market in sequence for sequence in self._distinct_sequences])[number]
+                & (
+                    (to_midnight <= (24 - market.first_hour) * STEPS_PER_HOUR)
+                    | (not market.first_hour)
+                )
             )
             for market in self.markets
         }
 
     @cached_property
-    def _views_by_day(self) -> list[list[tuple[View, ...]]]:
-        """From day -1, for each gate. Most days look alike, and are worked out once."""
-        numbers, days = [self._numbers[0], *self._numbers], self.grid.days
-        known: dict[tuple[object, ...], list[tuple[View, ...]]] = {}
-        by_day = []
+    def _hour_spans_by_day(self) -> list[list[tuple[_HourSpan, ...]]]:
+        """The spans of each gate of each day from day -1. Days that look alike share them."""
+        numbers, days = [self._sequence_numbers[0], *self._sequence_numbers], self.grid.days
+        known: dict[tuple[object, ...], list[tuple[_HourSpan, ...]]] = {}
+        by_day, gate_hours = [], range(0, 24, GATE_HOURS)
         for day in range(-1, days):
             ahead = numbers[day + 1 : day + self.horizon_days + 2]
-            traded = range(int(day < 0), min(days - day, len(ahead)))
+            traded = range(1 if day < 0 else 0, min(days - day, len(ahead)))
             if (key := (traded.start, traded.stop, *ahead)) not in known:
-                lineups = [self._distinct[number] for number in ahead]
+                sequences = [self._distinct_sequences[number] for number in ahead]
                 try:
-                    known[key] = [views_at(at, lineups, traded) for at in range(0, 24, GATE_HOURS)]
+                    known[key] = [_hour_spans_at(hour, sequences, traded) for hour in gate_hours]
                 except CalendarError as error:
                     raise CalendarError(f"on {self.grid.start + timedelta(day)}, {error}") from None
             by_day.append(known[key])
@@ -229,25 +184,83 @@ class Calendar:
 
     @cached_property
     def _midnights(self) -> list[int]:
-        """From that of day -1."""
+        """The first step of each day, beginning with day -1."""
         return [self.grid.step_at(day) for day in range(-1, len(self.lineups) + 1)]
 
     def _step(self, hours: int) -> int:
-        """Clocks change before the second gate, so later hours count back from the day's end."""
+        """Return the step that lies this many clock hours after the run's first midnight."""
         day, hour = divmod(hours, 24)
-        if hour:
+        if hour:  # Clocks change before the second gate, so count back from the day's end.
             return self._midnights[day + 2] - (24 - hour) * STEPS_PER_HOUR
         return self._midnights[day + 1]
 
-    def _spans(self, day: int, views: tuple[View, ...]) -> tuple[Span, ...]:
+    def _spans(self, day: int, hour_spans: tuple[_HourSpan, ...]) -> tuple[Span, ...]:
         step, base = self._step, 24 * day
-        return tuple(
-            Span(
-                it.market,
-                day + it.first // 24,
-                step(base + it.first),
-                step(base + it.stop),
-                it.firm,
+        spans = []
+        for hours in hour_spans:
+            first, stop = step(base + hours.first), step(base + hours.stop)
+            spans.append(Span(hours.market, day + hours.first // 24, first, stop, hours.firm))
+        return tuple(spans)
+
+
+def _hour_spans_at(hour: int, sequences: Sequence[Lineup], traded: range) -> tuple[_HourSpan, ...]:
+    """Return the spans of the gate at this hour, or none if no market trades at it.
+
+    `sequences` begins with the gate's own day, and `traded` has the positions in it that are
+    delivery days of the run.
+    """
+    pieces = [
+        _interval_span(sequence, hour - 24 * day, first, stop, day, day in traded)
+        for day, sequence in enumerate(sequences)
+        for first, stop in _intervals(sequence, hour - 24 * day)
+        if day >= traded.start
+    ]
+    if not any(span.firm for span, _ in pieces):
+        return ()
+    spans: list[_HourSpan] = []
+    for span, is_open in pieces:
+        if spans and not is_open:
+            raise CalendarError(
+                f"at the {hour}:00 gate, hours of {spans[-1].market.name} are open while later "
+                "ones have closed"
             )
-            for it in views
-        )
+        if spans and (spans[-1].market, spans[-1].firm) == (span.market, span.firm):
+            spans[-1] = replace(spans[-1], stop=span.stop)
+        elif is_open:
+            spans.append(span)
+    return tuple(spans)
+
+
+def _closing_hour_spans(sequence: Lineup) -> tuple[_HourSpan, ...]:
+    """Split a day's hours by the last market that trades them."""
+    spans: list[_HourSpan] = []
+    for market in reversed(sequence):
+        stop = spans[0].first if spans else 24
+        if market.first_hour < stop:
+            spans.insert(0, _HourSpan(market, market.first_hour, stop, firm=True))
+    return tuple(spans)
+
+
+def _intervals(sequence: Lineup, now: int) -> list[tuple[int, int]]:
+    """Split what remains of a day at the hour `now` into intervals with the same markets."""
+    hours = {0, 24, now, now + GATE_HOURS, *(market.first_hour for market in sequence)}
+    return list(pairwise(sorted(hour for hour in hours if max(now, 0) <= hour <= 24)))
+
+
+def _interval_span(
+    sequence: Lineup, now: int, first: int, stop: int, day: int, is_traded: bool
+) -> tuple[_HourSpan, bool]:
+    """Return the span of one interval of a day, and whether a market is still to trade it."""
+    markets = [market for market in sequence if market.first_hour <= first]
+    firm = [
+        market
+        for market in markets
+        if is_traded and now == (market.gate_hour if market.auction else first - first % GATE_HOURS)
+    ]
+    if len(firm) > 1:
+        names = f"{firm[0].name} and {firm[1].name}"
+        raise CalendarError(f"{names} trade the same hours at one gate, that of {now % 24}:00")
+    begun = [it for it in markets if now >= (it.gate_hour if it.auction else it.hour)]
+    seen_through = (firm or begun or markets[:1])[-1]
+    is_open = not is_traded or any(not it.auction or it.gate_hour >= now for it in markets)
+    return _HourSpan(seen_through, 24 * day + first, 24 * day + stop, bool(firm)), is_open

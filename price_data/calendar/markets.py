@@ -1,7 +1,4 @@
-"""Calendars as data: which markets exist on which delivery days.
-
-MERGED: A market as it works on one delivery day.
-"""
+"""Markets, and the rules that say on which delivery days each exists (see `calendars.toml`)."""
 
 import tomllib
 from collections.abc import Collection, Mapping, Sequence
@@ -20,23 +17,25 @@ PRODUCT_MINUTES = (15, 30, 60)
 
 @dataclass(frozen=True)
 class Market:
+    """A market as it works on one delivery day. `run.json` stores these fields by name."""
+
     name: str
     auction: bool
-    """An auction trades its day at once. Otherwise each gate trades up to the next."""
+    """An auction trades its whole day at one gate. A continuous market trades from gate to gate."""
     hour: int
-    """When an auction closes or continuous trading opens, from the delivery day's midnight: -12
-    is noon on the day before."""
+    """The hour at which an auction closes or continuous trading opens, counted from the delivery
+    day's midnight: -12 is noon on the day before."""
     first_hour: int
-    """It delivers from this hour to the end of the day."""
+    """The market delivers from this hour to the end of the day."""
     minutes: int
     """The length of a product."""
     block_minutes: int
     """Orders are flat over this length. It is longer than a product if a later market is coarser,
     where a shape within the block could otherwise be undone at no cost."""
     series: str
-    """The prices at which trades are made."""
+    """The name of the price series at which trades are made."""
     forecast_series: str
-    """The prices that stand for this market beyond its firm products."""
+    """The name of the price series that plans use beyond the market's firm products."""
 
     def __post_init__(self) -> None:
         lengths = (self.minutes, self.block_minutes)
@@ -63,12 +62,12 @@ class Market:
 
     @property
     def gate_hour(self) -> int:
-        """An auction between two gates trades at the gate before it."""
+        """The hour of the market's first gate. An auction between two gates takes the earlier."""
         return self.hour // GATE_HOURS * GATE_HOURS
 
     @property
     def rank(self) -> tuple[bool, int]:
-        """Markets sort into the order in which they trade a period."""
+        """A key that sorts markets into the order in which they trade a period."""
         return not self.auction, self.hour
 
 
@@ -78,22 +77,27 @@ Lineup = tuple[Market, ...]
 
 @dataclass(frozen=True)
 class MarketRule:
+    """A market, and the first and last delivery day on which it exists."""
+
     market: Market
     begins: date = date.min
     ends: date = date.max
     follows_prices: bool = False
-    """On a day with coarser prices, products are as long as those."""
+    """Whether products become as long as the prices' periods on days with coarser prices."""
     twin: str | None = None
-    """Its predecessor or successor, if it stands for that too."""
+    """The name of the market's predecessor or successor, if this rule stands for both."""
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> "MarketRule":
-        """From the keys of a `[[markets]]` table."""
+        """Build a rule from the keys of a `[[markets]]` table."""
         keys = {key: value for key, value in keys.items() if value is not None}
         is_auction, series = keys.get("kind") != "continuous", keys.get("series", keys["name"])
         hour, minute = map(int, keys["time"].split(":"))
-        # Gates are on the hour: an auction has closed by the next, and trading has not opened.
-        hour += (minute > 0 and not is_auction) - 24 * (keys.get("day") != "same")
+        # Gates are on the hour, so an auction's close rounds down, and a market's opening up.
+        if minute > 0 and not is_auction:
+            hour += 1
+        if keys.get("day") != "same":
+            hour -= 24
         market = Market(
             name=keys["name"],
             auction=is_auction,
@@ -110,12 +114,12 @@ class MarketRule:
         return self.begins <= day <= self.ends
 
     def is_due(self, grid: TimeGrid) -> bool:
-        """Whether it holds on any of these days."""
+        """Return whether the market exists on any of the grid's days."""
         return self.begins <= grid.end and grid.start <= self.ends
 
 
 def rules_of(calendar: str, zone: str, own: Sequence[MarketRule] = ()) -> list[MarketRule]:
-    """Those of `auto` or a named calendar. The user's own replace any of the same name."""
+    """Return the rules of a calendar in a zone. The user's `own` replace those of the same name."""
     data = _built_in()
     rules = [_in_zone(MarketRule.of(keys), zone) for keys in data["markets"]]
     if calendar != "auto":
@@ -135,34 +139,39 @@ def market_labels() -> dict[str, str]:
 
 
 def mean_volumes_mw() -> dict[str, float]:
+    """Return the mean traded volume of each built-in market."""
     tables = (keys for keys in _built_in()["markets"] if "volume_mw" in keys)
     return {keys["name"]: float(keys["volume_mw"]) for keys in tables}
 
 
 def series_spellings() -> dict[str, str]:
+    """Return for each price series the pattern of the names that providers give it."""
     return dict(_built_in()["spellings"])
 
 
 def select(
     rules: Sequence[MarketRule], names: Collection[str], own: Sequence[MarketRule] = ()
 ) -> list[MarketRule]:
-    """The rules of the named markets."""
+    """Return the rules of the named markets, and of their predecessors or successors."""
     pairs = [*_built_in()["successors"].items()]
     own_names = {rule.market.name for rule in own}
-    twin = {
+    twins = {
         one: other for pair in pairs if not own_names & {*pair} for one, other in (pair, pair[::-1])
     }
     selected = []
     for rule in rules:
         name = rule.market.name
         if name in names:
-            selected.append(rule if twin.get(name) in names else replace(rule, twin=twin.get(name)))
-        elif twin.get(name) in names:
-            selected.append(replace(rule, market=replace(rule.market, name=twin[name]), twin=name))
+            selected.append(
+                rule if twins.get(name) in names else replace(rule, twin=twins.get(name))
+            )
+        elif twins.get(name) in names:
+            selected.append(replace(rule, market=replace(rule.market, name=twins[name]), twin=name))
     return selected
 
 
 def _in_zone(rule: MarketRule, zone: str) -> MarketRule:
+    """Give a rule the product length of this zone, where that differs from the usual one."""
     for keys in _built_in()["lengths"]:
         if zone in keys["zones"] and rule.market.name in keys.get("markets", market_names()):
             market = replace(rule.market, minutes=keys["minutes"], block_minutes=keys["minutes"])

@@ -10,23 +10,19 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Ints
-from price_data.time_units import (
-    STEP,
-    STEP_MICROSECONDS,
-    TIME,
-)
+from price_data.time_units import STEP, STEP_MICROSECONDS, TIME
 
 EXCHANGE_CLOCK = ZoneInfo("Europe/Berlin")
 """Gates and delivery days follow Central European time in every zone."""
 
 
-def days_in(year: int) -> int:
-    return 365 + isleap(year)
-
-
 @dataclass(frozen=True)
 class TimeGrid:
-    """Delivery days from `start` to `end`, both included. Days and steps outside still count."""
+    """The quarter hours of the delivery days from `start` to `end`, both included.
+
+    Days and steps are numbered from 0, and the methods accept numbers outside the grid too. A day
+    has 96 steps, or 92 or 100 when clocks change.
+    """
 
     start: date
     end: date
@@ -41,7 +37,7 @@ class TimeGrid:
 
     @property
     def years(self) -> float:
-        """The length in years, so that a whole leap year is 1 as well."""
+        """The grid's length in years, in which a whole leap year counts as 1 too."""
         return sum(
             ((min(self.end, date(year, 12, 31)) - max(self.start, date(year, 1, 1))).days + 1)
             / days_in(year)
@@ -62,7 +58,7 @@ class TimeGrid:
         return int(self.origin.timestamp()) * 1_000_000
 
     def step_at(self, day: int, hour: int = 0, clock: ZoneInfo = EXCHANGE_CLOCK) -> int:
-        """The step that starts when `clock` shows `hour`, `day` days after `start`."""
+        """Return the step that starts when `clock` shows `hour`, `day` days after `start`."""
         moment = datetime.combine(self.start + timedelta(days=day), time(hour), clock)
         return (moment.astimezone(UTC) - self.origin) // STEP
 
@@ -73,36 +69,40 @@ class TimeGrid:
         return np.diff(self.midnights(self.days + 1))
 
     def midnights(self, days: int | None = None) -> Ints:
-        """The first step of each delivery day, or of this many days."""
+        """Return the first step of each delivery day, or of this many days."""
         return np.array([self.step_at(day) for day in range(days or self.days)])
 
     def day_of(self, steps: Ints) -> Ints:
-        """The delivery day of each step, counted from 0."""
+        """Return the delivery day of each step, counted from 0."""
         return np.searchsorted(self.midnights(), steps, "right") - 1
 
     def microseconds(self, steps: Ints) -> Ints:
-        """The starts of steps, counted from 1970 in UTC."""
+        """Return the start of each step in microseconds since 1970, UTC."""
         return steps.astype(np.int64) * STEP_MICROSECONDS + self._origin_microseconds
 
     def times(self, steps: Ints) -> pl.Series:
         return pl.Series("time", self.microseconds(steps)).cast(TIME)
 
     def local_times(self, clock: ZoneInfo) -> pl.Series:
-        """What this clock shows at each step."""
+        """Return the local time on this clock at each step, without a time zone."""
         times = self.times(np.arange(self.steps)).dt.convert_time_zone(clock.key)
         return times.dt.replace_time_zone(None)
 
     def steps_of(self, times: pl.Series) -> Ints:
-        """The step in which each time lies."""
+        """Return the step in which each time lies."""
         elapsed: Ints = times.dt.epoch("us").to_numpy() - self._origin_microseconds
         return elapsed // STEP_MICROSECONDS
 
     def moment(self, step: int) -> datetime:
-        """The start of a step on the exchange's clock."""
+        """Return the start of a step on the exchange's clock."""
         return (self.origin + int(step) * STEP).astimezone(EXCHANGE_CLOCK)
 
     def label(self, step: int) -> str:
         return time_label(self.moment(step))
+
+
+def days_in(year: int) -> int:
+    return 365 + isleap(year)
 
 
 def days_of(start: date, count: int) -> list[date]:
@@ -110,5 +110,5 @@ def days_of(start: date, count: int) -> list[date]:
 
 
 def time_label(moment: datetime) -> str:
-    """A time as messages name it: `2019-03-31 03:00 CEST`."""
+    """Format a time as messages show it: `2019-03-31 03:00 CEST`."""
     return f"{moment.astimezone(EXCHANGE_CLOCK):%Y-%m-%d %H:%M %Z}"

@@ -10,13 +10,17 @@ from zoneinfo import ZoneInfo
 
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 
+_NAME_AND_CODE = re.compile(r"(?P<name>[^()]+)\((?P<code>[^()]+)\)\s*")
+
 
 @dataclass(frozen=True)
 class Zone:
+    """A bidding zone."""
+
     code: str
     eic: str
     countries: tuple[str, ...]  # ISO 3166 alpha-2, the largest first
-    clock: ZoneInfo  # the one that people live by, which the exchange need not follow
+    clock: ZoneInfo  # the local time zone, which may differ from the exchange's
     begins: date | None  # first delivery day; None where none is known
     ends: date | None  # last delivery day
     split_from: str | None
@@ -32,7 +36,7 @@ class Zone:
 
 
 def find_zone(text: str) -> Zone | None:
-    """The zone with this code, EIC or name, or today's only zone of this country."""
+    """Return the zone with this code, EIC or name, or today's only zone of this country."""
     if country := find_country(text):
         zones = zones_of(country)
         zones = [zone for zone in zones if zone.code == country] or zones
@@ -44,7 +48,7 @@ def find_zone(text: str) -> Zone | None:
 
 
 def find_country(text: str) -> str | None:
-    """The alpha-2 code of a country given by either ISO code, or its English or German name."""
+    """Return the alpha-2 code of a country, given an ISO code or its English or German name."""
     return _COUNTRY_NAMES.get(_key(text))
 
 
@@ -53,7 +57,7 @@ def country_name(country: str) -> str:
 
 
 def zones_of(country: str, day: date = date.max) -> list[Zone]:
-    """The zones that a country's people live in, today or on a delivery day."""
+    """Return the zones that a country's people live in, today or on a delivery day."""
     return [
         zone
         for zone in ZONES.values()
@@ -62,7 +66,7 @@ def zones_of(country: str, day: date = date.max) -> list[Zone]:
 
 
 def local_clock(zone: str) -> ZoneInfo | None:
-    """The clock of a zone such as `PT`, `DK_1` or `NO2`, or None if its country is unknown."""
+    """Return the time zone of a zone such as `PT`, `DK_1` or `NO2`, if its country is known."""
     if zone.upper() in ZONES:
         return ZONES[zone.upper()].clock
     country = _COUNTRIES.get(zone[:2].upper())
@@ -70,7 +74,7 @@ def local_clock(zone: str) -> ZoneInfo | None:
 
 
 def country_of(zone: str) -> str | None:
-    """A zone that spans countries counts for the largest."""
+    """Return a zone's country code. A zone that spans several countries counts for the largest."""
     if zone.upper() in ZONES:
         return ZONES[zone.upper()].country
     return find_country(zone) or (None if zone[2:3].isalpha() else find_country(zone[:2]))
@@ -81,7 +85,7 @@ def clock_or_exchange(zone: str) -> ZoneInfo:
 
 
 def _agreed_zone(name: str, code: str) -> Zone | None:
-    """The zone of a heading such as `Finland (FI)`, if both halves fit it."""
+    """Return the zone of a heading such as `Finland (FI)`, if both halves fit it."""
     zone = find_zone(code)
     if zone and (find_zone(name) is zone or find_country(name) in zone.countries):
         return zone
@@ -121,7 +125,7 @@ def _country_names(country: str) -> list[str]:
 
 
 def _zone_names(zone: Zone) -> list[str]:
-    """Each name alone and after its country's, as in `Sicily`, `IT-Sicily` and `Dänemark 1`."""
+    """Return a zone's names, alone and after its country's: `Sicily`, `IT-Sicily`, `Dänemark 1`."""
     names = _split(_ROWS[zone.code]["names"])
     parts = [name.removeprefix(f"{zone.country}-") for name in names]
     parts.append(zone.code.removeprefix(zone.country))
@@ -129,7 +133,6 @@ def _zone_names(zone: Zone) -> list[str]:
     return [zone.code, zone.eic, *names, *after_country]
 
 
-_NAME_AND_CODE = re.compile(r"(?P<name>[^()]+)\((?P<code>[^()]+)\)\s*")
 _COUNTRIES = _read("countries.csv")
 _ROWS = _read("zones.csv")
 ZONES = {code: _zone(row) for code, row in _ROWS.items()}

@@ -6,11 +6,11 @@ from price_data.errors import InputError, NewerFormatError
 
 FORMAT_VERSION = 1
 NAME = "format_version"
-"""A key of scenarios, `run.json` and `sweep.json`, and a column of price and profile files."""
+"""The version's key in scenarios, `run.json` and `sweep.json`, and its column in tables."""
 
 
 def check_format(place: object, what: str, version: object) -> None:
-    """Call it before all other checks, which a newer format would fail for the wrong reason."""
+    """Refuse a newer format. Call this first, or other checks would fail for the wrong reason."""
     if type(version) is not int or version < 1:
         raise InputError(f"{place}: {NAME} must be a whole number from 1, not {version!r:.40}.")
     if version > FORMAT_VERSION:
@@ -21,7 +21,7 @@ def check_format(place: object, what: str, version: object) -> None:
 
 
 def check_format_column(place: object, what: str, cells: pl.Series) -> None:
-    """An empty cell is format 1, like a file without the column."""
+    """Check a column of format versions. An empty cell is format 1, like a missing column."""
     for cell in cells.drop_nulls().unique(maintain_order=True):
         text = str(cell).strip().removesuffix(".0")  # as a spreadsheet may save a whole number
         check_format(place, what, int(text) if text.isdecimal() and len(text) < 10 else text)

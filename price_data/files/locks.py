@@ -1,4 +1,4 @@
-"""Folders for unfinished work. A lock that dies with its process tells which are still in use."""
+"""Folders for unfinished work, with a lock that shows whether their process is still alive."""
 
 import os
 import shutil
@@ -19,13 +19,13 @@ _TRIES = 10
 def holding(folder: Path) -> Iterator[bool]:
     """Make and lock a folder, and remove it afterwards if it is empty.
 
-    Gives False on a file system without locks. Raises `BlockingIOError` if another holds it.
+    Yield False on a file system without locks. Raise `BlockingIOError` if the lock is taken.
     """
-    file, is_locked = _opened(folder)
+    file, is_locked = _open_lock_file(folder)
     try:
         yield is_locked
     finally:
-        # Unlinked before it is released, or the next holder would lose its lock file.
+        # Unlink before releasing, or the next holder would lose its lock file.
         with file, suppress(OSError):
             if not is_locked:
                 file.close()
@@ -36,7 +36,7 @@ def holding(folder: Path) -> Iterator[bool]:
 
 @contextmanager
 def scratch_folder(parent: Path) -> Iterator[Path]:
-    """An empty private folder. Those that killed processes left in `parent` are removed."""
+    """Yield an empty private folder in `parent`, and remove those that killed processes left."""
     with suppress(OSError):
         for other in list(parent.glob(f"{_PREFIX}*")):
             _remove_if_abandoned(other)
@@ -51,7 +51,7 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
 
 @contextmanager
 def temporary_folder() -> Iterator[Path]:
-    """A scratch folder where the system keeps temporary files."""
+    """Yield a scratch folder in the system's place for temporary files."""
     with ExitStack() as stack:
         try:
             folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
@@ -68,8 +68,9 @@ def no_temporary_room(error: OSError) -> InputError:
     )
 
 
-def _opened(folder: Path) -> tuple[BinaryIO, bool]:
-    # Its last holder may be removing the folder just now.
+def _open_lock_file(folder: Path) -> tuple[BinaryIO, bool]:
+    """Return the folder's open lock file, and whether the file system could lock it."""
+    # The previous holder may be removing the folder at this moment, so try several times.
     for _ in range(_TRIES):
         with suppress(FileExistsError):
             folder.mkdir()
@@ -99,7 +100,7 @@ def _lock(file: BinaryIO) -> bool:
 def _remove_if_abandoned(folder: Path) -> None:
     with suppress(OSError):
         is_ours = sys.platform != "win32" and folder.lstat().st_uid == os.getuid()
-        # Without its files, it may be so new that it is not yet locked.
+        # A folder without its files may be so new that it is not yet locked.
         if is_ours and not folder.is_symlink() and (folder / _FILES).is_dir():
             with holding(folder) as is_locked:
                 if is_locked:

@@ -1,4 +1,4 @@
-"""Write Parquet files piece by piece, behind the run's back."""
+"""Write Parquet files batch by batch, in a background thread while the run goes on."""
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,7 +15,6 @@ from price_data.arrays import Ints
 from price_data.time_units import TIME
 
 Columns = Mapping[str, Any]
-
 _ARROW_TYPES: dict[object, Any] = {
     TIME: pa.timestamp("us", "UTC"),
     pl.String: pa.dictionary(pa.int32(), pa.string()),
@@ -25,13 +24,8 @@ _ARROW_TYPES: dict[object, Any] = {
 }
 
 
-def labels(indices: Ints, names: Sequence[str]) -> Any:
-    """A text column that repeats a few names."""
-    return pa.DictionaryArray.from_arrays(indices.astype(np.int32, copy=False), pa.array(names))
-
-
 class ParquetStreams:
-    """At most one batch waits for the disk, so memory stays flat."""
+    """Open Parquet files, one per schema. At most one batch is pending, so memory stays flat."""
 
     def __init__(
         self, folder: Path, schemas: Mapping[str, Mapping[str, object]], in_background: bool
@@ -66,7 +60,7 @@ class ParquetStreams:
             self._wait()
 
     def write(self, batch: Sequence[tuple[str, Callable[[], Columns]]]) -> None:
-        """Make each piece's columns and append them to its file, as a row group of their own."""
+        """Append a row group for each pair of a file's name and a function that makes columns."""
         self._wait()
         if self._in_background:
             self._writing = self._thread.submit(self._write, batch)
@@ -84,3 +78,8 @@ class ParquetStreams:
         writing, self._writing = self._writing, None
         if writing:
             writing.result()
+
+
+def labels(indices: Ints, names: Sequence[str]) -> Any:
+    """Return a dictionary-encoded text column with the value `names[index]` for each index."""
+    return pa.DictionaryArray.from_arrays(indices.astype(np.int32, copy=False), pa.array(names))

@@ -1,7 +1,4 @@
-"""Unpack gzip and zip files, within the size limit.
-
-MERGED: Read a user's file as bytes or text, whatever saved it.
-"""
+"""Read a user's file as bytes or text, in any usual encoding, and unpack gzip and zip files."""
 
 import codecs
 import gzip
@@ -15,14 +12,16 @@ from pathlib import Path, PurePosixPath
 
 from price_data.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-LARGEST_FILE_BYTES = 1_000_000_000
-"""For a file that is read whole, packed or unpacked."""
+_LARGEST_FILE_BYTES = 1_000_000_000
+"""The size limit of a file that is read whole, before and after unpacking."""
+_DAMAGE_ERRORS = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
-def read_blob(path: Path, limit: int = LARGEST_FILE_BYTES) -> Blob:
+def read_blob(path: Path, limit: int = _LARGEST_FILE_BYTES) -> Blob:
     if os.path.isfile(path):  # noqa: PTH113 (never raises)
         check_size(str(path), path.stat().st_size, limit)
     data = read_bytes(path, limit + 1)  # A pipe does not tell its size.
@@ -53,7 +52,7 @@ def read_blob(path: Path, limit: int = LARGEST_FILE_BYTES) -> Blob:
     return Blob(str(path), data)
 
 
-def check_size(name: str, size: int, limit: int = LARGEST_FILE_BYTES) -> None:
+def check_size(name: str, size: int, limit: int = _LARGEST_FILE_BYTES) -> None:
     if size > limit:
         raise InputError(
             f"{name}: this is too large, since the limit is {limit // 10**6:,} MB. "
@@ -66,7 +65,7 @@ def read_text(path: Path) -> str:
 
 
 def decode(blob: Blob) -> str:
-    """The text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    """Return the text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     data = blob.data
     for encoding in _encodings(data):
         try:
@@ -80,11 +79,29 @@ def decode(blob: Blob) -> str:
     raise InputError(f"{blob.name}: this is not a text file, or it is damaged.")
 
 
+def unpack(blob: Blob) -> list[Blob]:
+    """Return the files in an archive. Any other file, a workbook too, is returned as it is."""
+    try:
+        if blob.data.startswith(b"\x1f\x8b"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(blob.data)).read(_LARGEST_FILE_BYTES + 1)
+            check_size(f"{blob.name}, unpacked", len(data))
+            return [Blob(blob.name, data)]
+        if blob.data.startswith(b"PK\x03\x04"):
+            return _members(blob)
+    except InputError:
+        raise
+    except _DAMAGE_ERRORS:
+        raise InputError(f"{blob.name}: the file is damaged or cut short.") from None
+    except RuntimeError:
+        raise InputError(f"{blob.name}: this cannot be unpacked here. Unpack it first.") from None
+    return [blob]
+
+
 def _encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return [encoding]
-    # UTF-16 without a mark shows by the zero half of each Latin letter.
+    # UTF-16 without a byte order mark is known by the zero byte in each Latin letter.
     if data[1:8:2] == b"\0\0\0\0":
         return ["utf-16-le"]
     if data[0:8:2] == b"\0\0\0\0":
@@ -92,37 +109,15 @@ def _encodings(data: bytes) -> list[str]:
     return ["utf-8-sig", "cp1252"]
 
 
-_DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-
-
-def unpack(blob: Blob) -> list[Blob]:
-    """The files in an archive. Anything else, a workbook too, is returned as it is."""
-    try:
-        if blob.data.startswith(b"\x1f\x8b"):
-            data = gzip.GzipFile(fileobj=io.BytesIO(blob.data)).read(LARGEST_FILE_BYTES + 1)
-            check_size(f"{blob.name}, unpacked", len(data))
-            return [Blob(blob.name, data)]
-        if blob.data.startswith(b"PK\x03\x04"):
-            return _members(blob)
-    except InputError:
-        raise
-    except _DAMAGE:
-        raise InputError(f"{blob.name}: the file is damaged or cut short.") from None
-    except RuntimeError:
-        raise InputError(f"{blob.name}: this cannot be unpacked here. Unpack it first.") from None
-    return [blob]
-
-
 def _members(blob: Blob) -> list[Blob]:
     archive = zipfile.ZipFile(io.BytesIO(blob.data))
-    check_size(f"{blob.name}, unpacked", sum(each.file_size for each in archive.infolist()))
+    check_size(f"{blob.name}, unpacked", sum(entry.file_size for entry in archive.infolist()))
     if _WORKBOOK_PARTS & set(archive.namelist()):
         return [blob]
     members = [
-        Blob(f"{blob.name}/{each.filename}", archive.read(each))
-        for each in archive.infolist()
-        if not each.is_dir() and not PurePosixPath(each.filename).name.startswith(".")
+        Blob(f"{blob.name}/{entry.filename}", archive.read(entry))
+        for entry in archive.infolist()
+        if not entry.is_dir() and not PurePosixPath(entry.filename).name.startswith(".")
     ]
     if not members:
         raise InputError(f"{blob.name}: the archive holds no file.")

@@ -1,4 +1,4 @@
-"""Write files whole, or leave what was there."""
+"""Write files atomically: a failed write leaves what was there before."""
 
 import errno
 import io
@@ -24,7 +24,7 @@ def writer_of(content: bytes | str) -> Writer:
 
 
 def write_all(files: Mapping[Path, Writer]) -> None:
-    """Each is written beside its place, and they move in once all are there."""
+    """Write each file in a scratch folder beside its path, and move them in once all are done."""
     drafts: dict[Path, Path] = {}
     try:
         with ExitStack() as stack:
@@ -47,13 +47,13 @@ def cannot_write(path: Path, error: OSError) -> InputError:
 
 
 def as_parquet(table: pl.DataFrame) -> bytes:
-    """Through memory, so that a full disk raises Python's own error."""
+    """Return a table as Parquet bytes. Python writes them, so a full disk raises its own error."""
     buffer = io.BytesIO()
     table.write_parquet(buffer)
     return buffer.getvalue()
 
 
 def as_csv(table: pl.DataFrame) -> str:
-    """A spreadsheet would run text that starts like a formula, unless it follows an apostrophe."""
+    """Return a table as CSV. An apostrophe keeps spreadsheets from running text as a formula."""
     safe = table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1"))
     return safe.write_csv(datetime_format="%Y-%m-%dT%H:%M:%SZ")

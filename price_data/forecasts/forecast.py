@@ -1,9 +1,7 @@
-"""Put each gate's questions to a forecaster before the run, and keep the answers.
+"""The interface of forecasts, the perfect forecast, and the recording of all others.
 
-No trade changes a forecast. So a fault shows before anything is solved, and a sweep's cases share
-one pass.
-
-MERGED: What a forecast is, and the one that is always right.
+A forecaster is asked for every gate before the run, since no trade changes a forecast. So a fault
+shows before anything is solved, and the cases of a sweep share one recording.
 """
 
 from collections.abc import Callable
@@ -22,7 +20,7 @@ from price_data.prices.run_prices import Prices, product_means
 
 class Forecast(Protocol):
     def prices(self, gate: Gate, span: Span) -> Floats:
-        """For each step of the span, flat over each block. NaN only from where prices end."""
+        """Return €/MWh for each step of the span, flat over each block, and NaN once prices end."""
 
 
 class PerfectForecast:
@@ -38,7 +36,7 @@ class PerfectForecast:
 
 
 class Question(NamedTuple):
-    """At the step `now`, the prices of a market's series from `first` up to `stop`."""
+    """A request, made at the step `now`, for a series' prices from step `first` up to `stop`."""
 
     now: int
     market: Market
@@ -48,12 +46,13 @@ class Question(NamedTuple):
 
 
 Forecaster = Callable[[Question], Floats]
-"""Asked in the order of the gates. It returns a new array, with NaN where it has no forecast."""
+"""A function that is called in the order of the gates. It returns a new array with €/MWh for each
+step, and NaN where it has no forecast."""
 
 
 @dataclass
 class Coverage:
-    """Quarter hours, counted at each gate that needs a forecast of them."""
+    """How many quarter hours were requested from a forecaster, and lacking, over all gates."""
 
     asked: int = 0
     missing: int = 0
@@ -61,13 +60,16 @@ class Coverage:
 
 @dataclass(frozen=True)
 class RecordedForecast:
+    """A forecaster's prices for every gate of a run, with their error and coverage."""
+
     by_gate: dict[int, Floats]
-    """For the step of each gate, its spans end to end."""
+    """For the step of each gate, the prices of its spans end to end, in €/MWh."""
     errors_eur_mwh: dict[str, float]
     """For each market, the mean absolute error of the prices on which orders were decided."""
     traded: dict[str, Coverage]
-    """Of each market's firm products."""
+    """The coverage of each market's firm products."""
     beyond: Coverage
+    """The coverage of the periods beyond the firm products."""
 
     def prices(self, gate: Gate, span: Span) -> Floats:
         first = gate.spans[0].first
@@ -75,9 +77,13 @@ class RecordedForecast:
 
 
 def record(
-    published: Published, prices: Prices, forecaster: Forecaster, stand_in: Forecaster | None
+    published: Published, prices: Prices, forecaster: Forecaster, fallback: Forecaster | None
 ) -> RecordedForecast:
-    """Published prices are seen as they are, and `stand_in` fills what the forecaster leaves."""
+    """Ask a forecaster for each span of each gate, and keep the answers.
+
+    Prices that are published by then are taken as they are. `fallback` fills in where the
+    forecaster returns NaN.
+    """
     calendar = published.calendar
     real = PerfectForecast(calendar, prices)
     decided = {name: np.full(calendar.horizon_stop, np.nan) for name in calendar.names}
@@ -89,33 +95,33 @@ def record(
             # Plans end where the real prices do, so that forecasts differ in nothing but prices.
             stop = span.first + _leading_numbers(real.prices(gate, span))
         series = market.series if span.firm else market.forecast_series
-        question = Question(gate.step, market, series, span.first, stop)
-        values = seen(question, traded[market.name] if span.firm else beyond)
+        request = Question(gate.step, market, series, span.first, stop)
+        values = published_or_forecast(request, traded[market.name] if span.firm else beyond)
         values = product_means(values, market.block_quarters)
         if span.firm:
             decided[market.name][span.first : stop] = values
         return values if stop == span.stop else np.append(values, [np.nan] * (span.stop - stop))
 
-    def seen(question: Question, coverage: Coverage) -> Floats:
-        now, market, series, first, stop = question
+    def published_or_forecast(request: Question, coverage: Coverage) -> Floats:
+        now, market, series, first, stop = request
         if (public := min(published.stop(series, now), stop)) <= first:
-            return answer(question, coverage) if first < stop else np.empty(0)
+            return answer(request, coverage) if first < stop else np.empty(0)
         known = published.between(series, first, public)
-        whole = _leading_numbers(known)
-        if first + whole == stop:
+        leading = _leading_numbers(known)
+        if first + leading == stop:
             return known
-        rest = answer(Question(now, market, series, first + whole, stop), coverage)
-        values = np.concatenate([known[:whole], rest])
-        if whole < len(known):
+        rest = answer(Question(now, market, series, first + leading, stop), coverage)
+        values = np.concatenate([known[:leading], rest])
+        if leading < len(known):
             np.copyto(values[: len(known)], known, where=~np.isnan(known))
         return values
 
-    def answer(question: Question, coverage: Coverage) -> Floats:
-        values = forecaster(question)
+    def answer(request: Question, coverage: Coverage) -> Floats:
+        values = forecaster(request)
         coverage.asked += len(values)
-        if stand_in and (is_missing := np.isnan(values)).any():
+        if fallback and (is_missing := np.isnan(values)).any():
             coverage.missing += int(is_missing.sum())
-            return np.where(is_missing, stand_in(question), values)
+            return np.where(is_missing, fallback(request), values)
         return values
 
     by_gate = {
@@ -132,4 +138,5 @@ def record(
 
 
 def _leading_numbers(values: Floats) -> int:
+    """Count the values before the first NaN."""
     return int(np.isnan(values).argmax()) if isnan(values.sum()) else len(values)

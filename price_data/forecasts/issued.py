@@ -1,7 +1,4 @@
-"""Read a table of forecasts with their issue times.
-
-MERGED: A user's own forecasts, each used from the time at which it was issued.
-"""
+"""A user's own forecasts from a file, each used from the time at which it was issued."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -36,20 +33,20 @@ EVERY_MARKET = ""
 
 
 class IssuedForecaster:
-    """For each period, the latest issue at or before the gate that has a price for it."""
+    """Forecasts each period by the latest issue at or before the gate that has a price for it."""
 
     def __init__(self, calendar: Calendar, rows: pl.DataFrame) -> None:
-        """`rows` have `issued`, `market`, `quarter` and `price`."""
+        """`rows` is a table as `read_issues` returns it."""
         self._issues = {
-            market: _Issues(calendar, its)
-            for (market,), its in rows.partition_by("market", as_dict=True).items()
+            market: _Issues(calendar, market_rows)
+            for (market,), market_rows in rows.partition_by("market", as_dict=True).items()
         }
         seen = {name for it in calendar.markets for name in _names(it, it.series)}
         self.unused = sorted(self._issues.keys() - seen)
         """The file's markets that the run neither trades nor sees."""
 
-    def __call__(self, question: Question) -> Floats:
-        now, market, series, first, stop = question
+    def __call__(self, request: Question) -> Floats:
+        now, market, series, first, stop = request
         values = np.full(stop - first, np.nan)
         for name in _names(market, series):
             if issues := self._issues.get(name):
@@ -58,12 +55,14 @@ class IssuedForecaster:
 
 
 def _names(market: Market, series: str) -> list[str]:
-    """What a file may call this market, the closest first."""
+    """Return the names that a file may give this market, the most specific first."""
     names = series, market.name, market.series, market.forecast_series, EVERY_MARKET
     return list(dict.fromkeys(names))
 
 
 class _Issues:
+    """One market's forecasts in the order of their issue. `at` must be called in time order."""
+
     def __init__(self, calendar: Calendar, rows: pl.DataFrame) -> None:
         grid = calendar.grid
         rows = rows.sort("issued")
@@ -77,7 +76,7 @@ class _Issues:
 
     def at(self, now: int) -> Floats:
         new = slice(self._taken, int(self._known_from.searchsorted(now, "right")))
-        # Where a step stands several times, NumPy assigns the last value.
+        # Where a step occurs several times, NumPy assigns the last value.
         self._latest[self._steps[new]] = self._eur_mwh[new]
         self._taken = new.stop
         return self._latest
@@ -95,7 +94,10 @@ _BARE_DATE = r"^\d{1,4}[-./]\d{1,2}[-./]\d{1,4}$|^(19|20)\d{6}$"
 
 
 def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]:
-    """`issued`, `market`, `quarter` and `price` in €/MWh for the zone of `hints`, and notes."""
+    """Return the forecasts for the zone of `hints`, and notes for the user.
+
+    The table has the columns `issued`, `market`, `quarter` (its start) and `price` (€/MWh).
+    """
     sheet = open_sheet(path, naming(_REQUIRED, _ALIASES))
     positions = find_columns(sheet, _REQUIRED, _OPTIONAL, _ALIASES)
     table = _without_total(without_footer(sheet.pick(positions), _REQUIRED))
@@ -119,14 +121,16 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     if rows.is_empty():
         raise InputError(f"{path}: every price is empty.")
     if unused := [
-        it for at, it in enumerate(sheet.headings) if it and at not in positions.values()
+        heading
+        for at, heading in enumerate(sheet.headings)
+        if heading and at not in positions.values()
     ]:
         notes.append(f"These columns are left out: {'; '.join(unused)[:300]}.")
     return _by_quarter(table, rows), [f"{path.name}: {note}" for note in notes]
 
 
 def _without_total(table: Table) -> Table:
-    """A last row with a word for its issue, no time, and a sum or mean for its price."""
+    """Drop a last row that holds a sum or mean: it has a word for its issue, and no time."""
     for issued, time in table.frame.tail(1).select("issued", "time").rows():
         if time is None and not any(map(str.isdigit, str(issued))):
             return replace(table, frame=table.frame[:-1])
@@ -146,9 +150,10 @@ def _of_zone(table: Table, hints: PriceHints) -> Table:
 
 
 def _times(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
+    """Return each row's time of issue and time of delivery, in UTC."""
     cells = table.frame["issued"]
     if cells.unique().cast(str).str.contains(_BARE_DATE).all():
-        # Taken as midnight, it would let the morning's gates see what was made in the evening.
+        # Taken as midnight, a date would show the evening's forecast to the morning's gates.
         table.refuse(cells.is_not_null(), "issued", "needs a time of day, like 2019-01-31 09:00.")
     issued = read_stamps(table, "issued", hints, table.frame.select("market", "time"))
     issued = issued.dt.round("1s")
@@ -156,8 +161,8 @@ def _times(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
 
 
 def _are_midnights(times: pl.Series, timezone: str | None) -> bool:
-    """A spreadsheet keeps a date alone as one."""
-    clocks = (times.dt.convert_time_zone(it).dt.time() for it in ("UTC", timezone or "UTC"))
+    """Return whether all times are midnights, which is how a spreadsheet stores bare dates."""
+    clocks = (times.dt.convert_time_zone(name).dt.time() for name in ("UTC", timezone or "UTC"))
     return any((clock.to_physical() == 0).all() for clock in clocks)
 
 
@@ -165,7 +170,7 @@ def _in_euros(
     table: Table, sheet: Sheet, position: int, hints: PriceHints
 ) -> tuple[pl.Series, list[str]]:
     export, notes = Export(sheet, PLAIN_TABLE), []
-    heading = unit_in(sheet.headings[position]).over(unit_in(sheet.unit(position)))
+    heading = unit_in(sheet.headings[position]).completed_by(unit_in(sheet.unit(position)))
     prices = read_numbers(table, "price")
     texts = {
         name: table.names(name).cast(str) if name in table else pl.lit("")
@@ -173,10 +178,11 @@ def _in_euros(
     }
     kinds = table.frame.with_columns(**texts).select(*texts, factor=1.0)
     for currency, unit, _ in kinds.unique(maintain_order=True).rows():
-        said = currency_of(currency).over(unit_in(unit)).over(heading)
-        factor, note = to_eur_mwh(said, hints.zone or "", export, hints)
-        notes += [note] * bool(note)
-        if said.per_mwh is None and not hints.unit:
+        stated = currency_of(currency).completed_by(unit_in(unit)).completed_by(heading)
+        factor, note = to_eur_mwh(stated, hints.zone or "", export, hints)
+        if note:
+            notes.append(note)
+        if stated.per_mwh is None and not hints.unit:
             refuse_if_tiny(table.path, prices * factor, hints)
         kinds = kinds.with_columns(
             factor=pl.when(currency=currency, unit=unit).then(factor).otherwise("factor")
@@ -187,6 +193,7 @@ def _in_euros(
 
 
 def _by_quarter(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+    """Spread the rows over their quarter hours, and refuse two prices for the same one."""
     period = "issued", "market", "quarter"
     quarters = by_quarter_hour(rows)
     if quarters.select(period).n_unique() < quarters.height:

@@ -1,4 +1,4 @@
-"""A forecast from published days alone."""
+"""The naive forecast, which uses only prices that are already published."""
 
 from math import isnan
 
@@ -10,19 +10,22 @@ from price_data.forecasts.forecast import Question
 from price_data.forecasts.published import Published
 from price_data.time_units import STEP_MINUTES, STEPS_PER_DAY, STEPS_PER_HOUR
 
-DIFFERENCE_DAYS = 28
+_DIFFERENCE_DAYS = 28
 """Differences between markets are mostly noise, so their mean takes more days than a price's."""
 
 
 class NaiveForecaster:
-    """The latest auction published for a period, plus the usual difference from it at that clock
-    time. Before any is, the mean of the latest like days at that clock time."""
+    """Forecasts a period from the latest auction published for it, or else from like days.
+
+    To an auction's price (the anchor) it adds the series' usual difference from that auction at
+    that clock time. Without an anchor, it takes the mean of the latest like days at that time.
+    """
 
     def __init__(self, published: Published, like_days: int, flat_eur_mwh: float) -> None:
         self._published, self._like_days, self._flat_eur_mwh = published, like_days, flat_eur_mwh
         steps = np.arange(published.first, published.midnights[-1])
         clock = published.grid.times(steps).dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
-        hour, minute = (it.to_numpy().astype(int) for it in (clock.hour(), clock.minute()))
+        hour, minute = (part.to_numpy().astype(int) for part in (clock.hour(), clock.minute()))
         self._slot = hour * STEPS_PER_HOUR + minute // STEP_MINUTES
         self._day = np.repeat(np.arange(len(published.days)), np.diff(published.midnights))
         self._is_weekend = np.array(published.is_weekend())
@@ -31,8 +34,8 @@ class NaiveForecaster:
         self._means: dict[str, Floats] = {}
         self._differences: dict[tuple[str, str], Floats] = {}
 
-    def __call__(self, question: Question) -> Floats:
-        now, _, series, first, stop = question
+    def __call__(self, request: Question) -> Floats:
+        now, _, series, first, stop = request
         published = self._published
         values = self._usual(series, now, first, stop)
         # A later auction overwrites an earlier one wherever it has a price.
@@ -47,7 +50,7 @@ class NaiveForecaster:
         return values
 
     def _usual(self, series: str, now: int, first: int, stop: int) -> Floats:
-        """A series without a past borrows that of an earlier auction."""
+        """Return the like days' means. A series without a past takes an earlier auction's."""
         published = self._published
         for name in (series, *self._anchors[series]):
             means: Floats = self._means_of(name)[published.whole_days(name, now)]
@@ -57,16 +60,19 @@ class NaiveForecaster:
         return np.full(stop - first, self._flat_eur_mwh)
 
     def _means_of(self, series: str) -> Floats:
-        """Row n holds a working day and then a weekend day, as the first n days suggest them."""
+        """Return the means by clock time: row n has a working and a weekend day, from n days."""
         if series not in self._means:
             table, count = self._by_clock(self._published.eur_mwh[series]), self._like_days
             of_any_day = _latest_means(table, count)
             is_known = ~np.isnan(of_any_day)
             level = _mean(np.where(is_known, of_any_day, 0).sum(axis=1), is_known.sum(axis=1))
             of_any_day = np.where(is_known, of_any_day, level[:, None])
-            kinds = (self._of_like_days(table, it) for it in (~self._is_weekend, self._is_weekend))
+            kinds = (
+                self._of_like_days(table, is_like)
+                for is_like in (~self._is_weekend, self._is_weekend)
+            )
             self._means[series] = np.hstack(
-                [np.where(np.isnan(it), of_any_day, it) for it in kinds]
+                [np.where(np.isnan(means), of_any_day, means) for means in kinds]
             )
         return self._means[series]
 
@@ -78,11 +84,13 @@ class NaiveForecaster:
         if (series, anchor) not in self._differences:
             eur_mwh = self._published.eur_mwh
             table = self._by_clock(eur_mwh[series] - eur_mwh[anchor])
-            self._differences[series, anchor] = np.nan_to_num(_latest_means(table, DIFFERENCE_DAYS))
+            self._differences[series, anchor] = np.nan_to_num(
+                _latest_means(table, _DIFFERENCE_DAYS)
+            )
         return self._differences[series, anchor]
 
     def _by_clock(self, values: Floats) -> Floats:
-        """A row for each day. The hour that clocks skip is NaN, and the one they repeat a mean."""
+        """Return values by day and clock time. A skipped hour is NaN, a repeated one its mean."""
         is_known, size = ~np.isnan(values), len(self._is_weekend) * STEPS_PER_DAY
         cells = (self._day * STEPS_PER_DAY + self._slot)[is_known]
         sums = np.bincount(cells, values[is_known], size)
@@ -90,7 +98,7 @@ class NaiveForecaster:
 
 
 def _latest_means(table: Floats, count: int) -> Floats:
-    """Row n holds, for each column, the mean of its last `count` values in the first n rows."""
+    """Return in row n the mean of each column's last `count` values within the first n rows."""
     is_known, zeros = ~np.isnan(table), np.zeros((1, table.shape[1]), int)
     packed = np.take_along_axis(table, np.argsort(~is_known, axis=0, kind="stable"), axis=0)
     sums = np.vstack([zeros, packed.cumsum(axis=0)])

@@ -11,19 +11,22 @@ from price_data.prices.intraday_model.noise import Streams
 from price_data.prices.run_prices import Prices
 from price_data.time_units import STEP, STEP_HOURS
 
-MARKET_CORRELATION = 0.8
+_MARKET_CORRELATION = 0.8
 _LAYER_HOURS = np.array([0, 3, 6, 12, 24, 48, 96, 192, 384])
 """The error is a sum of independent layers. Each fades out between two of these lead times."""
 _BLOCK_STEPS = 4096
 _MEMORIES_KEPT = 12
+"""A shock is dropped after this many times `memory_hours`."""
 
 
 @dataclass(frozen=True)
 class Noise:
+    """The parameters of the modelled forecast error."""
+
     error_eur_mwh: float
-    """The standard deviation, 24 hours before a quarter hour ends."""
+    """The error's standard deviation, 24 hours before a quarter hour ends."""
     growth: float
-    """The power of the lead time with which it grows."""
+    """The standard deviation grows with this power of the lead time."""
     memory_hours: float
     """Errors this far apart in delivery have a correlation of 1/e."""
 
@@ -38,16 +41,16 @@ class NoisyForecaster:
         # Steps count from 1970, so that a period has the same error whenever the run starts.
         origin = int(calendar.grid.origin.timestamp() // STEP.total_seconds())
         steps = range(origin - len(fading) + 1, origin + calendar.horizon_stop)
-        shared = MARKET_CORRELATION**0.5 * self._shocks(steps)
+        shared = _MARKET_CORRELATION**0.5 * self._shocks(steps)
         self._layers = {
             name: _faded(
-                shared + (1 - MARKET_CORRELATION) ** 0.5 * self._shocks(steps, name), fading
+                shared + (1 - _MARKET_CORRELATION) ** 0.5 * self._shocks(steps, name), fading
             )
             for name in calendar.names
         }
 
-    def __call__(self, question: Question) -> Floats:
-        now, market, series, first, stop = question
+    def __call__(self, request: Question) -> Floats:
+        now, market, series, first, stop = request
         layers = self._layers[market.name][:, first:stop]
         errors: Floats = np.einsum("ij,ij->j", layers, self._weights[:, first - now : stop - now])
         return self._prices.series[series].eur_mwh[first:stop] + errors
@@ -61,7 +64,7 @@ class NoisyForecaster:
 
 
 def _layer_weights(lead_hours: Floats, growth: float) -> Floats:
-    """A row for each layer. The squares of a column add up to the variance at its lead time."""
+    """Return weights by layer and lead time. A column's squares add up to its variance."""
     variance = (lead_hours / 24) ** (2 * growth)
     edges = np.append(0, (_LAYER_HOURS[1:] / 24) ** (2 * growth))
     shares = (variance - edges[:-1, None]).clip(0, np.diff(edges)[:, None])
@@ -69,7 +72,7 @@ def _layer_weights(lead_hours: Floats, growth: float) -> Floats:
 
 
 def _faded(shocks: Floats, fading: Floats) -> Floats:
-    """Finite sums of past shocks, with variance 1. A recursion would remember where it began."""
+    """Return moving sums of the shocks, with variance 1. A recursion would depend on its start."""
     steps = shocks.shape[1]
     size = -(-steps // _BLOCK_STEPS) * _BLOCK_STEPS
     spectrum = np.fft.rfft(shocks, size) * np.fft.rfft(fading / np.linalg.norm(fading), size)

@@ -16,7 +16,7 @@ _INDICES = ("id3", "id1", "id_avg")
 
 
 class Published:
-    """Prices as they were given, each with the step from which it is public.
+    """The real prices, each with the step from which it is public.
 
     An auction's prices are public after the gate at which it trades, and all others once their
     period is over. Arrays begin at the step `first`, which is 0 or earlier.
@@ -25,14 +25,14 @@ class Published:
     def __init__(
         self, calendar: Calendar, rows: pl.DataFrame, others: Sequence[Market], days_before: int
     ) -> None:
-        """`rows` are those of a price file. `others` say when untraded series come out."""
+        """`rows` are a price file's. The markets in `others` tell when untraded series appear."""
         self.calendar, self.grid = calendar, calendar.grid
         self.days = range(-days_before, len(calendar.lineups))
         self.midnights = [self.grid.step_at(day) for day in (*self.days, self.days.stop)]
         self.first = self.midnights[0]
         self._markets = [*calendar.markets, *others]
-        self.eur_mwh = self._laid_out(rows)
-        """NaN in a gap: a filled price was never published, and may be that of a later day."""
+        self.eur_mwh = self._prices_by_step(rows)
+        """Prices by series and step. Filled gaps are NaN, since they may come from a later day."""
         self.public_from = {series: self._public_from(series) for series in self.eur_mwh}
         day_ends = np.array(self.midnights[1:]) - self.first - 1
         self._day_public_from = {
@@ -40,18 +40,18 @@ class Published:
         }
 
     def stop(self, series: str, now: int) -> int:
-        """The step before which the series is public."""
+        """Return the step up to which the series is public at the step `now`."""
         return self.first + int(self.public_from[series].searchsorted(now, "right"))
 
     def whole_days(self, series: str, now: int) -> int:
-        """How many of `days` are public to their end."""
+        """Return how many of `days` are public to their end at the step `now`."""
         return bisect_right(self._day_public_from[series], now)
 
     def between(self, series: str, first: int, stop: int) -> Floats:
         return self.eur_mwh[series][first - self.first : stop - self.first]
 
     def auctions_before(self, series: str) -> list[str]:
-        """The series that come out before this one, the latest first."""
+        """Return the auctions' series that are published before this one, the latest first."""
         hours = {name: _gate_hour(name, self._markets) for name in self.eur_mwh}
         own = hours[series]
         earlier = [
@@ -62,7 +62,7 @@ class Published:
         return [name for _, name in sorted(earlier, reverse=True)]
 
     def days_before_start(self, series: str) -> int:
-        """Those with any price."""
+        """Count the days before the run on which the series has any price."""
         starts = np.array(self.midnights[:-1]) - self.first
         is_priced = np.logical_or.reduceat(~np.isnan(self.eur_mwh[series]), starts)
         return int(is_priced[: -self.days.start].sum())
@@ -70,21 +70,21 @@ class Published:
     def is_weekend(self) -> list[bool]:
         return [(self.grid.start + timedelta(day)).weekday() >= 5 for day in self.days]
 
-    def _laid_out(self, rows: pl.DataFrame) -> dict[str, Floats]:
+    def _prices_by_step(self, rows: pl.DataFrame) -> dict[str, Floats]:
         steps = range(self.first, self.midnights[-1])
-        seen = {name for it in self.calendar.markets for name in (it.series, it.forecast_series)}
-        laid = {name: np.full(len(steps), np.nan) for name in seen}
+        needed = {name for it in self.calendar.markets for name in (it.series, it.forecast_series)}
+        eur_mwh = {name: np.full(len(steps), np.nan) for name in needed}
         given = rows.filter(pl.col("origin") != "filled")
-        for (series,), its in given.partition_by("market", as_dict=True).items():
-            at = rows_by_step(its, np.arange(its.height), self.grid, steps)
-            laid[series] = np.where(at < 0, np.nan, its["price"].to_numpy()[at])
-        return dict(sorted(laid.items()))
+        for (series,), series_rows in given.partition_by("market", as_dict=True).items():
+            at = rows_by_step(series_rows, np.arange(series_rows.height), self.grid, steps)
+            eur_mwh[series] = np.where(at < 0, np.nan, series_rows["price"].to_numpy()[at])
+        return dict(sorted(eur_mwh.items()))
 
     def _public_from(self, series: str) -> Ints:
-        usual, lineups = _gate_hour(series, self._markets), self.calendar.lineups
+        usual, sequences = _gate_hour(series, self._markets), self.calendar.lineups
         steps = np.arange(self.first, self.midnights[-1]) + 1
         for at, day in enumerate(self.days):
-            trading = [it for it in lineups[day] if it.series == series] if day >= 0 else []
+            trading = [it for it in sequences[day] if it.series == series] if day >= 0 else []
             hour = _gate_hour(series, trading) if trading else usual
             if hour is not None:
                 first, stop = (step - self.first for step in self.midnights[at : at + 2])
@@ -93,7 +93,7 @@ class Published:
 
 
 def _gate_hour(series: str, markets: Sequence[Market]) -> int | None:
-    """That of the last auction to trade at the series. None if it is out only after delivery."""
+    """Return the gate hour of the series' last auction, or None if it appears after delivery."""
     trading = [market for market in markets if market.series == series]
     if series in _INDICES or not all(market.auction for market in trading):
         return None

@@ -1,7 +1,4 @@
-"""Fit a calendar's rules to the prices at hand: their series and days.
-
-MERGED: Fit the length of products and orders to that of the prices.
-"""
+"""Fit a calendar's markets to the available prices: their series, days and product lengths."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,10 +16,95 @@ from price_data.prices.run_prices import LONGEST_FILL_DAYS, Prices, PriceSeries,
 from price_data.time_units import STEP_MINUTES
 
 
+def with_series_at_hand(rule: MarketRule, file: PriceSet, days: Sequence[date]) -> MarketRule:
+    """Return the rule with series that the file has on these days.
+
+    A market that also stands for its predecessor or successor takes the series of either, and
+    prefers its own. If the forecast series is missing, the traded one serves.
+    """
+    market, market_days = rule.market, [day for day in days if rule.holds_on(day)]
+    for series in (rule.twin, market.name) if rule.twin else ():
+        if not file.days(series).isdisjoint(market_days):
+            market = replace(market, series=series, forecast_series=series)
+    if file.days(market.forecast_series).isdisjoint(market_days):
+        market = replace(market, forecast_series=market.series)
+    return replace(rule, market=market)
+
+
+def has_prices(rules: Sequence[MarketRule], file: PriceSet, days: Sequence[date]) -> bool:
+    """Return whether a market has prices, and lacks no more days in a row than can be filled."""
+    lacking = longest = found = 0
+    for day in days:
+        for rule in rules:
+            if rule.holds_on(day):
+                is_there = day in file.days(rule.market.series)
+                lacking = 0 if is_there else lacking + 1
+                longest, found = max(longest, lacking), found + is_there
+    return found > 0 and longest <= LONGEST_FILL_DAYS
+
+
+def covered_days(rules: Sequence[MarketRule], file: PriceSet) -> tuple[date, date] | None:
+    """Return the first and last day of the latest period that every market's series spans."""
+    spans = [
+        file.whole_days(rule.market.series, rule.market.first_hour)
+        if file.days(rule.market.series)
+        else (date.max, date.min)
+        for rule in rules
+    ]
+    begin, stop = file.extent()
+    covered: list[date] = []
+    for day in reversed(days_of(begin.date(), (stop.date() - begin.date()).days + 1)):
+        due = [span for rule, span in zip(rules, spans, strict=True) if rule.holds_on(day)]
+        if due and all(first <= day <= last for first, last in due):
+            covered.append(day)
+        elif covered:
+            break
+    return (covered[-1], covered[0]) if covered else None
+
+
+def lineups_of(rules: Sequence[MarketRule], grid: TimeGrid, horizon_days: int) -> list[Lineup]:
+    """Return the markets of each delivery day, and of `horizon_days` further days."""
+    ordered = sorted(rules, key=lambda rule: rule.market.rank)
+    sequences = [
+        tuple(rule.market for rule in ordered if rule.holds_on(day))
+        for day in days_of(grid.start, grid.days + horizon_days)
+    ]
+    # Days after the run are never traded, so markets that have ended can stand in there.
+    return [
+        sequence
+        if day < grid.days or any(not market.first_hour for market in sequence)
+        else sequences[grid.days - 1]
+        for day, sequence in enumerate(sequences)
+    ]
+
+
+def without_missing_auctions(
+    sequences: Sequence[Lineup], grid: TimeGrid, file: PriceSet
+) -> tuple[list[Lineup], list[str]]:
+    """Drop each later auction from the days on which it has no price at all, and note them."""
+    skipped: dict[str, list[date]] = {}
+    kept = []
+    for day, sequence in zip(days_of(grid.start, len(sequences)), sequences, strict=True):
+        missing = [it for it in sequence[1:] if it.auction and day not in file.days(it.series)]
+        kept.append(tuple(market for market in sequence if market not in missing))
+        if day <= grid.end:
+            for market in missing:
+                skipped.setdefault(market.name, []).append(day)
+    notes = [
+        f"{name} has no prices for {list_days(days)}, and is not held then."
+        for name, days in skipped.items()
+    ]
+    return kept, notes
+
+
 def fit_lengths(
     calendar: Calendar, rules: Sequence[MarketRule], prices: Prices
 ) -> tuple[Calendar, list[str]]:
-    """Lengthen the products that follow prices, and the blocks of markets before coarser ones."""
+    """Return the calendar with lengths that suit the prices, and notes on what differs.
+
+    Products that follow prices grow to the prices' length. Blocks grow to the length of the
+    coarsest later market.
+    """
     grid = calendar.grid
     following = {rule.market for rule in rules if rule.follows_prices}
     midnights = grid.midnights(len(calendar.lineups))
@@ -32,27 +114,28 @@ def fit_lengths(
     }
 
     @cache
-    def fitted(lineup: Lineup, lengths: tuple[tuple[int, int], ...]) -> Lineup:
+    def fitted(sequence: Lineup, lengths: tuple[tuple[int, int], ...]) -> Lineup:
         markets, coarsest = [], STEP_MINUTES
-        for market, (minutes, of_prices) in zip(reversed(lineup), reversed(lengths), strict=True):
+        for market, (minutes, price_minutes) in zip(
+            reversed(sequence), reversed(lengths), strict=True
+        ):
             markets.append(replace(market, minutes=minutes, block_minutes=max(minutes, coarsest)))
-            coarsest = max(coarsest, minutes, of_prices)
+            coarsest = max(coarsest, minutes, price_minutes)
         return tuple(reversed(markets))
 
-    lineups = tuple(
-        fitted(lineup, tuple(by_day[market][day] for market in lineup))
-        for day, lineup in enumerate(calendar.lineups)
+    sequences = tuple(
+        fitted(sequence, tuple(by_day[market][day] for market in sequence))
+        for day, sequence in enumerate(calendar.lineups)
     )
+    changes = dict.fromkeys(zip(calendar.lineups[: grid.days], sequences, strict=False))
     notes = [
         note
-        for before, after in dict.fromkeys(
-            zip(calendar.lineups[: grid.days], lineups, strict=False)
-        )
+        for before, after in changes
         for pair in zip(before, after, strict=True)
         for note in _length_notes(*pair)
     ]
-    if lineups != calendar.lineups:
-        calendar = Calendar(grid, lineups)
+    if sequences != calendar.lineups:
+        calendar = Calendar(grid, sequences)
     for market in calendar.markets:
         notes += _mismatch_notes(market, prices.series[market.series], calendar)
     return calendar, notes
@@ -61,7 +144,7 @@ def fit_lengths(
 def _lengths_by_day(
     market: Market, follows: bool, prices: Prices, midnights: Ints
 ) -> list[tuple[int, int]]:
-    """The length of the products, and that for which the prices really hold."""
+    """Return for each day the minutes of a product, and those for which a price really holds."""
     series = prices.series[market.series]
     values = series.eur_mwh
     is_priced = np.logical_or.reduceat(~np.isnan(values), midnights)
@@ -78,8 +161,10 @@ def _lengths_by_day(
         # all is no sign of that.
         is_repeated = is_flat & (2 * changes * quarters >= steps)
         repeated = np.where(is_repeated, np.maximum(length, given), repeated)
-    products = (flat if market.auction else given) * follows
-    return list(zip(products.clip(market.minutes).tolist(), repeated.tolist(), strict=True))
+    products = np.full(len(midnights), market.minutes)
+    if follows:
+        products = np.maximum(products, flat if market.auction else given)
+    return list(zip(products.tolist(), repeated.tolist(), strict=True))
 
 
 def _length_notes(before: Market, after: Market) -> list[str]:
@@ -113,81 +198,3 @@ def _mismatch_notes(market: Market, series: PriceSeries, calendar: Calendar) -> 
             f"{market.minutes}-minute product trades at their mean."
         )
     return notes
-
-
-def with_series_at_hand(rule: MarketRule, file: PriceSet, days: Sequence[date]) -> MarketRule:
-    """A market that stands for two takes the series of either, that of its name first.
-
-    Without a forecast series, the traded one serves.
-    """
-    market, its_days = rule.market, [day for day in days if rule.holds_on(day)]
-    for series in (rule.twin, market.name) if rule.twin else ():
-        if not file.days(series).isdisjoint(its_days):
-            market = replace(market, series=series, forecast_series=series)
-    if file.days(market.forecast_series).isdisjoint(its_days):
-        market = replace(market, forecast_series=market.series)
-    return replace(rule, market=market)
-
-
-def has_prices(rules: Sequence[MarketRule], file: PriceSet, days: Sequence[date]) -> bool:
-    """Whether a market's series lacks no more days in a row than can be filled."""
-    lacking = longest = found = 0
-    for day in days:
-        for rule in rules:
-            if rule.holds_on(day):
-                is_there = day in file.days(rule.market.series)
-                lacking = 0 if is_there else lacking + 1
-                longest, found = max(longest, lacking), found + is_there
-    return found > 0 and longest <= LONGEST_FILL_DAYS
-
-
-def covered_days(rules: Sequence[MarketRule], file: PriceSet) -> tuple[date, date] | None:
-    """The last stretch of days that every market's series spans."""
-    spans = [
-        file.whole_days(rule.market.series, rule.market.first_hour)
-        if file.days(rule.market.series)
-        else (date.max, date.min)
-        for rule in rules
-    ]
-    begin, stop = file.extent()
-    covered: list[date] = []
-    for day in reversed(days_of(begin.date(), (stop.date() - begin.date()).days + 1)):
-        due = [span for rule, span in zip(rules, spans, strict=True) if rule.holds_on(day)]
-        if due and all(first <= day <= last for first, last in due):
-            covered.append(day)
-        elif covered:
-            break
-    return (covered[-1], covered[0]) if covered else None
-
-
-def lineups_of(rules: Sequence[MarketRule], grid: TimeGrid, horizon_days: int) -> list[Lineup]:
-    ordered = sorted(rules, key=lambda rule: rule.market.rank)
-    lineups = [
-        tuple(rule.market for rule in ordered if rule.holds_on(day))
-        for day in days_of(grid.start, grid.days + horizon_days)
-    ]
-    # Days after the run are only seen, and can be seen through markets that have ended.
-    return [
-        lineup
-        if day < grid.days or any(not it.first_hour for it in lineup)
-        else lineups[grid.days - 1]
-        for day, lineup in enumerate(lineups)
-    ]
-
-
-def without_missing_auctions(
-    lineups: Sequence[Lineup], grid: TimeGrid, file: PriceSet
-) -> tuple[list[Lineup], list[str]]:
-    """A later auction with no price at all for a day was not held."""
-    skipped: dict[str, list[date]] = {}
-    kept = []
-    for day, lineup in zip(days_of(grid.start, len(lineups)), lineups, strict=True):
-        missing = [it for it in lineup[1:] if it.auction and day not in file.days(it.series)]
-        kept.append(tuple(market for market in lineup if market not in missing))
-        for market in missing if day <= grid.end else ():
-            skipped.setdefault(market.name, []).append(day)
-    notes = [
-        f"{name} has no prices for {list_days(days)}, and is not held then."
-        for name, days in skipped.items()
-    ]
-    return kept, notes

@@ -1,7 +1,4 @@
-"""What a user should know about prices that are sound in form.
-
-MERGED: Prices as read from files, with the place that each came from.
-"""
+"""Prices as read from files, with the place that each came from."""
 
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -12,37 +9,14 @@ import polars as pl
 
 from price_data.arrays import Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
-from price_data.calendar.zones import ZONES, country_name, find_country, zones_of
-from price_data.errors import suggest
 from price_data.time_units import STEP_MINUTES
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
 _DAY_MICROSECONDS = 86_400_000_000
 ORIGINS = ("file", "filled", "synthetic", "modelled")
-STOP = pl.col("time") + pl.duration(minutes="minutes")
+PERIOD_END = pl.col("time") + pl.duration(minutes="minutes")
 DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
-"""The delivery day."""
-
-
-def by_quarter_hour(rows: pl.DataFrame) -> pl.DataFrame:
-    """Each row once for every `quarter` in it, which starts `within` minutes after its `time`."""
-    return (
-        rows.with_columns(within=pl.int_ranges(0, "minutes", STEP_MINUTES))
-        .explode("within")
-        .with_columns(quarter=pl.col("time") + pl.duration(minutes="within"))
-    )
-
-
-def rows_by_step(frame: pl.DataFrame, rows: Ints, grid: TimeGrid, steps: range) -> Ints:
-    """For each of the steps, the one of these rows that covers it, or -1."""
-    quarters = frame["minutes"].to_numpy()[rows] // STEP_MINUTES
-    within = np.arange(quarters.sum()) - np.repeat(np.cumsum(quarters) - quarters, quarters)
-    rows = np.repeat(rows, quarters)
-    slots = grid.steps_of(frame["time"])[rows] + within - steps.start
-    inside = (slots >= 0) & (slots < len(steps))
-    found = np.full(len(steps), -1)
-    found[slots[inside]] = rows[inside]
-    return found
+"""The delivery day of a row's `time`."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +28,14 @@ class PriceSource:
 
 @dataclass(frozen=True)
 class PriceSet:
+    """Prices of any zones and series, with a row for each period that has a price.
+
+    Attributes:
+        frame: `time` (UTC), `minutes`, `zone`, `market` (the series), `price` (€/MWh), `origin`,
+            `source` (a position in `sources`) and `line`, sorted by zone, market and time.
+    """
+
     frame: pl.DataFrame
-    """`COLUMNS`, `origin`, `source` and `line`, by zone, market and time. A gap is no row."""
     sources: tuple[PriceSource, ...]
     notes: tuple[str, ...] = ()
 
@@ -67,9 +47,10 @@ class PriceSet:
 
     @property
     def rows(self) -> pl.DataFrame:
-        """As a price file. `origin` stays if any price is filled, synthetic or modelled."""
-        is_real = (self.frame["origin"] == "file").all()
-        return self.frame.select(*COLUMNS, *([] if is_real else [pl.col("origin").cast(str)]))
+        """The table of a price file, with `origin` if any price is not a real one."""
+        if (self.frame["origin"] == "file").all():
+            return self.frame.select(COLUMNS)
+        return self.frame.select(*COLUMNS, pl.col("origin").cast(str))
 
     @property
     def name(self) -> str:
@@ -85,7 +66,7 @@ class PriceSet:
         return sorted(self.frame["market"].unique())
 
     def place(self, row: int) -> tuple[str, str]:
-        """The file, and the place in it."""
+        """Return the file that a row came from, and its place in that file."""
         source = self.sources[self.frame["source"][int(row)]]
         return source.name, f"{source.row_word} {self.frame['line'][int(row)]}"
 
@@ -95,18 +76,18 @@ class PriceSet:
         return (self.frame["market"] == series).arg_true().to_numpy().astype(int)
 
     def extent(self, series: str | None = None) -> tuple[datetime, datetime]:
-        """When one series, or any, begins and ends on the exchange's clock."""
+        """Return when one series, or the whole set, begins and ends on the exchange's clock."""
         rows = self.frame.filter(market=series) if series else self.frame
-        first, last = rows.select(pl.col("time").min(), stop=STOP.max()).row(0)
+        first, last = rows.select(pl.col("time").min(), stop=PERIOD_END.max()).row(0)
         return first.astimezone(EXCHANGE_CLOCK), last.astimezone(EXCHANGE_CLOCK)
 
     def days(self, series: str) -> frozenset[date]:
-        """The delivery days on which a series has any price."""
+        """Return the delivery days on which a series has any price."""
         return self._days.get(series, frozenset())
 
     @cached_property
     def _days(self) -> dict[str, frozenset[date]]:
-        # Time zones are slow, and two times of a UTC day tell its delivery days.
+        # Converting time zones is slow, and a UTC day's first and last time give its delivery days.
         utc_day = pl.col("time").to_physical() // _DAY_MICROSECONDS
         ends = self.frame.group_by("market", utc_day.alias("utc")).agg(
             first=pl.min("time"), last=pl.max("time")
@@ -116,61 +97,31 @@ class PriceSet:
         return {series: frozenset(days) for series, days in by_series.rows()}
 
     def whole_days(self, series: str, first_hour: int) -> tuple[date, date]:
-        """The first and last delivery day that a series covers from `first_hour` to midnight."""
+        """Return the first and last day that a series covers from `first_hour` to midnight."""
         first, stop = self.extent(series)
         day = timedelta(days=1)
         return (first - timedelta(hours=first_hour, minutes=1)).date() + day, stop.date() - day
 
 
-_LEAST_MINUTES_OF_A_DAY = 12 * 60
-
-
-def doubts(prices: PriceSet) -> list[str]:
-    extents = prices.frame.group_by("zone").agg(pl.min("time"), last=pl.max("time")).sort("zone")
-    extents = extents.select("zone", DAY, last=pl.col("last").dt.date())
-    return [*(note for row in extents.rows() for note in _about_zone(*row)), *_zero_days(prices)]
-
-
-def _about_zone(code: str, first: date, last: date) -> list[str]:
-    country = find_country(code)
-    if (
-        country
-        and len(zones := zones_of(country, last)) > 1
-        and code not in [z.code for z in zones]
-    ):
-        return [
-            f"{country_name(country)} has {len(zones)} bidding zones, so the one series {code} "
-            "is no price that can be traded at."
-        ]
-    if code not in ZONES:
-        hint = suggest(code, ZONES)
-        near = f" {hint}" if hint.endswith("?") else ""
-        return [] if country else [f'"{code}" is not a known bidding zone.{near}']
-    zone, notes = ZONES[code], []
-    if zone.begins and first < zone.begins:
-        before = f" Before, it was part of {zone.split_from}." if zone.split_from else ""
-        notes.append(f"{code} began on {zone.begins}, but has prices from {first}.{before}")
-    if zone.ends and last > zone.ends:
-        notes.append(f"{code} ended on {zone.ends}, but has prices until {last}.")
-    return notes
-
-
-def _zero_days(prices: PriceSet) -> list[str]:
-    """Single hours do clear at 0. A whole day of 0 is more likely a gap that somebody filled."""
-    zeros = prices.frame.filter(pl.col("price") == 0)
-    if zeros["minutes"].sum() < _LEAST_MINUTES_OF_A_DAY:
-        return []
-    days = (
-        prices.frame.group_by("zone", "market", DAY)
-        .agg(pl.sum("minutes"), is_zero=(pl.col("price") == 0).all())
-        .filter("is_zero", pl.col("minutes") >= _LEAST_MINUTES_OF_A_DAY)
-        .sort("zone", "market", "day")
+def by_quarter_hour(rows: pl.DataFrame) -> pl.DataFrame:
+    """Repeat each row for every `quarter` in it, which starts `within` minutes after `time`."""
+    return (
+        rows.with_columns(within=pl.int_ranges(0, "minutes", STEP_MINUTES))
+        .explode("within")
+        .with_columns(quarter=pl.col("time") + pl.duration(minutes="within"))
     )
-    return [
-        f"Suspect: every {market} price of {zone} is 0 on {list_days(found['day'].to_list())}. "
-        "They are kept, but may stand for missing prices."
-        for (zone, market), found in days.group_by("zone", "market", maintain_order=True)
-    ]
+
+
+def rows_by_step(frame: pl.DataFrame, rows: Ints, grid: TimeGrid, steps: range) -> Ints:
+    """Return for each step the one of these rows that covers it, or -1."""
+    quarters = frame["minutes"].to_numpy()[rows] // STEP_MINUTES
+    within = np.arange(quarters.sum()) - np.repeat(np.cumsum(quarters) - quarters, quarters)
+    rows = np.repeat(rows, quarters)
+    slots = grid.steps_of(frame["time"])[rows] + within - steps.start
+    inside = (slots >= 0) & (slots < len(steps))
+    found = np.full(len(steps), -1)
+    found[slots[inside]] = rows[inside]
+    return found
 
 
 def list_days(days: list[date]) -> str:

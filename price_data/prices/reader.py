@@ -1,9 +1,4 @@
-"""Read and merge price files of any provider.
-
-MERGED: Tell what kind of price file this is, by its content.
-MERGED: Keep each period of merged prices once, and report the overlaps that disagree.
-MERGED: Write a price file, whole or not at all.
-"""
+"""Read and merge the price files of any provider, and write marketsim's own."""
 
 import os
 import re
@@ -14,7 +9,7 @@ from pathlib import Path, PurePath
 import polars as pl
 
 from price_data.calendar.time_grid import time_label
-from price_data.errors import InputError, NoPricesError, suggest
+from price_data.errors import InputError, NoPricesError, listed, suggest
 from price_data.files.reading import Blob, check_size, decode, read_blob, unpack
 from price_data.files.writing import as_csv, as_parquet, write_whole
 from price_data.prices.formats.entsoe_xml import read_xml
@@ -24,14 +19,8 @@ from price_data.prices.formats.omie import is_omie, read_omie
 from price_data.prices.formats.providers import read_json, recognise
 from price_data.prices.formats.rows import read_export
 from price_data.prices.formats.vocabulary import market_code, zone_code
-from price_data.prices.price_set import (
-    COLUMNS,
-    STOP,
-    PriceSet,
-    PriceSource,
-    by_quarter_hour,
-    doubts,
-)
+from price_data.prices.price_set import COLUMNS, PERIOD_END, PriceSet, PriceSource, by_quarter_hour
+from price_data.prices.summary import plausibility_warnings
 from price_data.tables.reader import is_binary, open_sheets, refusing_damage
 from price_data.tables.sheets import csv_sheet
 from price_data.tables.table import LINE
@@ -39,108 +28,16 @@ from price_data.time_units import STEP_MINUTES
 
 _LARGEST_DOCUMENT_BYTES = 100_000_000
 """XML and JSON take many times their size in memory. A year of one zone has about 10 MB."""
-
-
-def exports_in(blob: Blob) -> list[Export]:
-    """The price tables in an unpacked file."""
-    path = Path(blob.name)
-    if is_binary(blob):
-        sheets = open_sheets(blob, find_price_headings)
-        return [export for sheet in sheets for export in recognise(sheet)]
-    text = decode(blob)
-    if text.startswith("```"):  # copied from a page with its code fence
-        text = re.sub(r"(?m)^```\w*$", "", text)
-    if re.match(r'\s*(?:<|\{|\[\s*(?:[\[{\]"]|$))', text):
-        check_size(blob.name, len(blob.data), _LARGEST_DOCUMENT_BYTES)
-        return [read_xml(path, text)] if re.match(r"\s*<", text) else read_json(path, text)
-    if is_omie(text):
-        return [read_omie(path, text)]
-    return recognise(csv_sheet(path, text, find_price_headings))
-
-
 _SERIES = ["zone", "market"]
 _ROUNDING_EUR_MWH = 0.00501
 """Prices are published to the cent."""
 
 
-def without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
-    """Of rows that agree, the finer stay. An hour agrees with quarters whose mean it is."""
-    frame = prices.frame.sort(*_SERIES, "time", maintain_order=True)
-    prices = replace(prices, frame=frame)
-    is_same_series = pl.all_horizontal(pl.col(_SERIES) == pl.col(_SERIES).shift())
-    if not frame.select((is_same_series & (pl.col("time") < STOP.shift())).any()).item():
-        return prices
-
-    quarters = by_quarter_hour(frame.with_row_index("row"))
-    finest = _winners(quarters, ["minutes", "source", "line"], descending=False)
-    clashes = (
-        finest.group_by("row")
-        .agg(pl.col("price", "time").first(), found=pl.col("kept").mean(), other=pl.min("winner"))
-        .filter((pl.col("price") - pl.col("found")).abs() > _ROUNDING_EUR_MWH)
-        .sort("row")
-    )
-    notes = prices.notes
-    if clashes.height and hints.prefer is None:
-        raise InputError(_clash(prices, clashes, hints))
-    if clashes.height:
-        finest = _winners(quarters, ["source", "line"], descending=hints.prefer == "last")
-        notes += (f"{clashes.height} overlapping prices disagree. The {hints.prefer} is kept.",)
-    return replace(prices, frame=_kept_rows(frame, finest), notes=notes)
-
-
-def _winners(quarters: pl.DataFrame, order: list[str], descending: bool) -> pl.DataFrame:
-    """For each quarter hour of each row: the row that comes first there, and its price."""
-    slot = [*_SERIES, "quarter"]
-    return quarters.sort(order, descending=descending, maintain_order=True).with_columns(
-        winner=pl.col("row").first().over(slot), kept=pl.col("price").first().over(slot)
-    )
-
-
-def _kept_rows(frame: pl.DataFrame, quarters: pl.DataFrame) -> pl.DataFrame:
-    """A row that gives way in part keeps its other quarter hours."""
-    has_won = pl.col("winner") == pl.col("row")
-    is_row = ~pl.col("whole") | (pl.col("within") == 0)
-    kept = quarters.with_columns(whole=has_won.all().over("row")).filter(has_won, is_row)
-    minutes = pl.when("whole").then("minutes").otherwise(STEP_MINUTES)
-    kept = kept.with_columns(time="quarter", minutes=minutes).select(frame.columns)
-    return kept.sort(*_SERIES, "time")
-
-
-def _clash(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -> str:
-    row, price, time, found, other = clashes.row(0)
-    zone, market = prices.frame.select(_SERIES).row(row)
-    (file, place), (other_file, other_place) = prices.place(row), prices.place(other)
-    there = other_place if other_file == file else f"{other_file}, {other_place}"
-    more = f" {clashes.height - 1} more prices disagree." if clashes.height > 1 else ""
-    remedy = f'Keep one of them, or set {hints.key("prefer")} to "first" or "last".'
-    if other_file == file and clashes.height > max(prices.frame.height / 4, 10):
-        remedy = (
-            "So some column that tells these rows apart is not understood. Give whole time "
-            'stamps, and call columns "zone" and "market".'
-        )
-    return (
-        f"{file}, {place}: the {market} price of {zone} for "
-        f"{time_label(time)} is {price:g}, but {there} has "
-        f"{found:g}.{more} {remedy}"
-    )
-
-
-def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
-    if path.suffix.lower() not in (".parquet", ".csv"):
-        raise InputError(f"{path}: the name of the output must end in .parquet or .csv.")
-    if os.path.isdir(path):  # noqa: PTH112 (never raises)
-        raise InputError(f"{path}: this is a folder. Give a file name.")
-    if any(path.resolve() == each.resolve() for each in inputs):
-        raise InputError(f"{path}: this is one of the inputs, and is left alone. Write elsewhere.")
-
-
-def write_prices(rows: pl.DataFrame, path: Path) -> None:
-    check_price_path(path)
-    write_whole(path, as_csv(rows) if path.suffix.lower() == ".csv" else as_parquet(rows))
-
-
 def read_prices(files: Sequence[Path | Blob], hints: PriceHints) -> PriceSet:
-    """A file without prices is noted, and raises `NoPricesError` only if all are so."""
+    """Read files, folders or replies into one price set in €/MWh, with each period once.
+
+    A file without prices gets a note. If no file has any, this raises `NoPricesError`.
+    """
     hints = replace(
         hints,
         zone=hints.zone and zone_code(hints.zone),
@@ -149,32 +46,44 @@ def read_prices(files: Sequence[Path | Blob], hints: PriceHints) -> PriceSet:
     merger = _Merger(hints)
     for blob in _blobs(files):
         merger.add(blob)
-    prices = without_overlaps(merger.merged(), hints)
-    return replace(prices, notes=(*prices.notes, *doubts(prices)))
+    prices = _without_overlaps(merger.merged(), hints)
+    return replace(prices, notes=(*prices.notes, *plausibility_warnings(prices)))
 
 
 def files_in(path: Path) -> list[Path]:
-    """The file itself, or those in a folder."""
+    """Return the files in a folder, or the path itself if it is no folder."""
     try:
         if not path.is_dir():
             return [path]
-        found = sorted(each for each in path.iterdir() if each.is_file())
+        found = sorted(file for file in path.iterdir() if file.is_file())
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     # Windows and Excel leave files of their own in a folder.
-    found = [each for each in found if not each.name.startswith((".", "~$", "desktop.ini"))]
+    found = [file for file in found if not file.name.startswith((".", "~$", "desktop.ini"))]
     if not found:
         raise InputError(f"{path}: this folder holds no file.")
     return found
 
 
-def _blobs(files: Sequence[Path | Blob]) -> Iterator[Blob]:
-    for each in files:
-        for file in [each] if isinstance(each, Blob) else files_in(each):
-            yield from unpack(file if isinstance(file, Blob) else read_blob(file))
+def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse an output path that cannot be a price file, or that is one of the inputs."""
+    if path.suffix.lower() not in (".parquet", ".csv"):
+        raise InputError(f"{path}: the name of the output must end in .parquet or .csv.")
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        raise InputError(f"{path}: this is a folder. Give a file name.")
+    if any(path.resolve() == source.resolve() for source in inputs):
+        raise InputError(f"{path}: this is one of the inputs, and is left alone. Write elsewhere.")
+
+
+def write_prices(rows: pl.DataFrame, path: Path) -> None:
+    """Write a price file as CSV or Parquet, whole or not at all."""
+    check_price_path(path)
+    write_whole(path, as_csv(rows) if path.suffix.lower() == ".csv" else as_parquet(rows))
 
 
 class _Merger:
+    """Collects the rows and notes of one file after another."""
+
     def __init__(self, hints: PriceHints) -> None:
         self.hints = hints
         self.frames: list[pl.DataFrame] = []
@@ -186,7 +95,9 @@ class _Merger:
     def add(self, blob: Blob) -> None:
         try:
             with refusing_damage(Path(blob.name)):
-                readings = [(each, read_export(each, self.hints)) for each in exports_in(blob)]
+                readings = [
+                    (export, read_export(export, self.hints)) for export in _exports_in(blob)
+                ]
         except NoPricesError as error:
             self.empty.append(error)
             self._note(blob, "It has no prices.")
@@ -206,23 +117,110 @@ class _Merger:
     def merged(self) -> PriceSet:
         if not self.frames:
             raise self.empty[-1]
-        notes = tuple(
-            f"{files[0]}{f' and {len(files) - 1} more' * (len(files) > 1)}: {note}"
-            for note, files in self.files_by_note.items()
-        )
+        notes = tuple(f"{listed(files, 1)}: {note}" for note, files in self.files_by_note.items())
         return PriceSet(pl.concat(self.frames), tuple(self.sources), notes)
 
     def _note(self, blob: Blob, note: str) -> None:
         files, name = self.files_by_note.setdefault(note, []), PurePath(blob.name).name
-        files += [name] * (name not in files)
+        if name not in files:
+            files.append(name)
 
     def _why_empty(self) -> str:
         zone, market = self.hints.zone, self.hints.market
-        zones = sorted({each for each, _ in self.offered})
+        zones = sorted({code for code, _ in self.offered})
         if zone and zone not in zones:
             others = f"It has {zones[0]}." if len(zones) == 1 else suggest(zone, zones)
             return f'there are no prices for zone "{zone}". {others}'
-        markets = sorted({each for at, each in self.offered if zone in (None, at)})
+        markets = sorted({name for code, name in self.offered if zone in (None, code)})
         if market and market not in markets:
             return f'there are no prices for market "{market}", only {", ".join(markets)}.'
         return f"every price of {zone or ', '.join(zones)} is empty, or of a sequence other than 1."
+
+
+def _blobs(files: Sequence[Path | Blob]) -> Iterator[Blob]:
+    for given in files:
+        for file in [given] if isinstance(given, Blob) else files_in(given):
+            yield from unpack(file if isinstance(file, Blob) else read_blob(file))
+
+
+def _exports_in(blob: Blob) -> list[Export]:
+    """Return the price tables in an unpacked file, whose format is known by its content."""
+    path = Path(blob.name)
+    if is_binary(blob):
+        sheets = open_sheets(blob, find_price_headings)
+        return [export for sheet in sheets for export in recognise(sheet)]
+    text = decode(blob)
+    if text.startswith("```"):  # copied from a page with its code fence
+        text = re.sub(r"(?m)^```\w*$", "", text)
+    if re.match(r'\s*(?:<|\{|\[\s*(?:[\[{\]"]|$))', text):
+        check_size(blob.name, len(blob.data), _LARGEST_DOCUMENT_BYTES)
+        return [read_xml(path, text)] if re.match(r"\s*<", text) else read_json(path, text)
+    if is_omie(text):
+        return [read_omie(path, text)]
+    return recognise(csv_sheet(path, text, find_price_headings))
+
+
+def _without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
+    """Keep each period once, and refuse overlaps that disagree unless `hints.prefer` is set.
+
+    Of rows that agree, the finer ones stay. An hour agrees with quarter hours whose mean it is.
+    """
+    frame = prices.frame.sort(*_SERIES, "time", maintain_order=True)
+    prices = replace(prices, frame=frame)
+    is_same_series = pl.all_horizontal(pl.col(_SERIES) == pl.col(_SERIES).shift())
+    if not frame.select((is_same_series & (pl.col("time") < PERIOD_END.shift())).any()).item():
+        return prices
+
+    quarters = by_quarter_hour(frame.with_row_index("row"))
+    finest = _winners(quarters, ["minutes", "source", "line"], descending=False)
+    clashes = (
+        finest.group_by("row")
+        .agg(pl.col("price", "time").first(), found=pl.col("kept").mean(), other=pl.min("winner"))
+        .filter((pl.col("price") - pl.col("found")).abs() > _ROUNDING_EUR_MWH)
+        .sort("row")
+    )
+    notes = prices.notes
+    if clashes.height and hints.prefer is None:
+        raise InputError(_clash_message(prices, clashes, hints))
+    if clashes.height:
+        finest = _winners(quarters, ["source", "line"], descending=hints.prefer == "last")
+        notes += (f"{clashes.height} overlapping prices disagree. The {hints.prefer} is kept.",)
+    return replace(prices, frame=_kept_rows(frame, finest), notes=notes)
+
+
+def _winners(quarters: pl.DataFrame, order: list[str], descending: bool) -> pl.DataFrame:
+    """Add to each quarter hour the row that comes first in this order, and that row's price."""
+    slot = [*_SERIES, "quarter"]
+    return quarters.sort(order, descending=descending, maintain_order=True).with_columns(
+        winner=pl.col("row").first().over(slot), kept=pl.col("price").first().over(slot)
+    )
+
+
+def _kept_rows(frame: pl.DataFrame, quarters: pl.DataFrame) -> pl.DataFrame:
+    """Return the winning rows. A row that wins only in part is split into quarter hours."""
+    has_won = pl.col("winner") == pl.col("row")
+    is_row = ~pl.col("whole") | (pl.col("within") == 0)
+    kept = quarters.with_columns(whole=has_won.all().over("row")).filter(has_won, is_row)
+    minutes = pl.when("whole").then("minutes").otherwise(STEP_MINUTES)
+    kept = kept.with_columns(time="quarter", minutes=minutes).select(frame.columns)
+    return kept.sort(*_SERIES, "time")
+
+
+def _clash_message(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -> str:
+    """Return the message for overlapping prices that disagree."""
+    row, price, time, found, other = clashes.row(0)
+    zone, market = prices.frame.select(_SERIES).row(row)
+    (file, place), (other_file, other_place) = prices.place(row), prices.place(other)
+    there = other_place if other_file == file else f"{other_file}, {other_place}"
+    more = f" {clashes.height - 1} more prices disagree." if clashes.height > 1 else ""
+    remedy = f'Keep one of them, or set {hints.key("prefer")} to "first" or "last".'
+    if other_file == file and clashes.height > max(prices.frame.height / 4, 10):
+        remedy = (
+            "So some column that tells these rows apart is not understood. Give whole time "
+            'stamps, and call columns "zone" and "market".'
+        )
+    return (
+        f"{file}, {place}: the {market} price of {zone} for "
+        f"{time_label(time)} is {price:g}, but {there} has "
+        f"{found:g}.{more} {remedy}"
+    )

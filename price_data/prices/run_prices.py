@@ -1,7 +1,4 @@
-"""Lay the series that a run needs on its grid, and deal with their gaps.
-
-MERGED: The prices of a run, step by step.
-"""
+"""The prices of a run as arrays on its time grid, with their gaps filled or refused."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -17,18 +14,20 @@ from price_data.prices.price_set import ORIGINS, PriceSet, rows_by_step
 from price_data.time_units import STEP, STEP_MINUTES, STEPS_PER_DAY
 
 COARSEST_MINUTES = 60
+LONGEST_FILL_DAYS = 7
+_FILE, _FILLED = ORIGINS.index("file"), ORIGINS.index("filled")
 
 
 @dataclass(frozen=True)
 class PriceSeries:
-    """For each step up to the last horizon."""
+    """One series of prices. Each array has an entry for each step up to the last horizon."""
 
     eur_mwh: Floats
-    """NaN where no market needs it, and where prices end after the run does."""
+    """The price, or NaN where no market needs one or the series ends after the run's last day."""
     minutes: Ints
-    """The length that the price was given for: 15, 30 or 60."""
+    """The length of the period that the price was given for: 15, 30 or 60."""
     origin: Ints
-    """As a position in `ORIGINS`."""
+    """Where the price comes from, as a position in `ORIGINS`."""
 
     def has(self, origin: str) -> bool:
         return bool(((self.origin == ORIGINS.index(origin)) & ~np.isnan(self.eur_mwh)).any())
@@ -36,11 +35,13 @@ class PriceSeries:
 
 @dataclass(frozen=True)
 class Prices:
+    """The price series that a run trades at or looks ahead to, by name."""
+
     zone: str
     series: dict[str, PriceSeries]
     notes: tuple[str, ...] = ()
     file: PriceSet | None = None
-    """All that was read, with earlier days and other series, until a forecast has been made."""
+    """All prices read, with earlier days and other series. They are kept only for forecasting."""
 
     @property
     def synthetic(self) -> bool:
@@ -51,7 +52,11 @@ class Prices:
         return [name for name, series in self.series.items() if series.has("modelled")]
 
     def of_market(self, calendar: Calendar, name: str, forecast: bool, by_block: bool) -> Floats:
-        """Each step at the mean price of its product or block, and NaN where there is none."""
+        """Return a market's price in €/MWh for each step up to the last horizon, or NaN.
+
+        Each step has the mean of its product, or with `by_block` of its block. With `forecast`,
+        prices come from the market's forecast series.
+        """
         values = np.full(calendar.horizon_stop, np.nan)
         for market in calendar.markets:
             if market.name == name:
@@ -62,7 +67,7 @@ class Prices:
         return values
 
     def of_first_market(self, calendar: Calendar) -> Floats:
-        """For each step of the run, the price of its product in the first market that trades it."""
+        """Return for each step of the run its product's price in the day's first full market."""
         values = np.empty(calendar.grid.steps)
         for market, steps in calendar.first_market_steps().items():
             values[steps] = product_means(
@@ -71,7 +76,7 @@ class Prices:
         return values
 
     def table(self, calendar: Calendar) -> pl.DataFrame:
-        """As a price file, with the origin of each price."""
+        """Return the table of a price file, with the origin of each price."""
         frames = []
         for name, series in self.series.items():
             steps = np.flatnonzero(~np.isnan(series.eur_mwh))
@@ -88,8 +93,34 @@ class Prices:
         return pl.concat(frames)
 
 
+def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
+    """Put each series that the markets need on the calendar's grid. `file` must have one zone.
+
+    A gap in traded prices is refused, or with `fill_gaps` filled from the previous day.
+    """
+    grid = calendar.grid
+    later_markets = {market for sequence in set(calendar.lineups) for market in sequence[1:]}
+    later_auctions = {market.series for market in later_markets if market.auction}
+    series, notes = {}, []
+    for name, needed in needed_steps(calendar).items():
+        padded = _PaddedSeries(file, name, needed, grid, name in later_auctions)
+        series[name] = padded.complete(fill_gaps)
+        notes += padded.notes(series[name])
+    return Prices(file.zones[0], series, tuple(notes), file)
+
+
+def lay_out_delivered(
+    file: PriceSet, name: str, calendar: Calendar, fill_gaps: bool
+) -> tuple[PriceSeries, list[str]]:
+    """Put one series on the grid for the delivery days alone, and return it with its notes."""
+    needed = np.arange(calendar.horizon_stop) < calendar.grid.steps
+    padded = _PaddedSeries(file, name, needed, calendar.grid, is_later_auction=False)
+    series = padded.complete(fill_gaps)
+    return series, padded.notes(series)
+
+
 def product_means(values: Floats, quarters: int) -> Floats:
-    """Each step at the mean of the product that it lies in."""
+    """Replace each step's value with the mean of its product, which is `quarters` steps long."""
     if quarters == 1:
         return values
     sums: Floats = np.add.reduce(values.reshape(-1, quarters), axis=1)
@@ -97,7 +128,7 @@ def product_means(values: Floats, quarters: int) -> Floats:
 
 
 def needed_steps(calendar: Calendar) -> dict[str, Bools]:
-    """For each series, the steps in which a market trades at it or sees it."""
+    """Flag for each series the steps in which a market trades at it or looks ahead to it."""
     needed: dict[str, Bools] = {}
     for market in calendar.markets:
         for name in (market.series, market.forecast_series):
@@ -106,33 +137,7 @@ def needed_steps(calendar: Calendar) -> dict[str, Bools]:
     return needed
 
 
-LONGEST_FILL_DAYS = 7
-_FILE, _FILLED = ORIGINS.index("file"), ORIGINS.index("filled")
-
-
-def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
-    """Every series that the calendar's markets trade at or see. The file has one zone."""
-    grid = calendar.grid
-    later_auctions = {it.series for each in set(calendar.lineups) for it in each[1:] if it.auction}
-    series, notes = {}, []
-    for name, needed in needed_steps(calendar).items():
-        laid = _Laid(file, name, needed, grid, name in later_auctions)
-        series[name] = laid.complete(fill_gaps)
-        notes += laid.notes(series[name])
-    return Prices(file.zones[0], series, tuple(notes), file)
-
-
-def lay_out_delivered(
-    file: PriceSet, name: str, calendar: Calendar, fill_gaps: bool
-) -> tuple[PriceSeries, list[str]]:
-    """A series that is needed for the run's own days, and its notes."""
-    needed = np.arange(calendar.horizon_stop) < calendar.grid.steps
-    laid = _Laid(file, name, needed, calendar.grid, is_later_auction=False)
-    series = laid.complete(fill_gaps)
-    return series, laid.notes(series)
-
-
-class _Laid:
+class _PaddedSeries:
     """One series on the grid, with a margin on both sides for gaps to be filled from."""
 
     def __init__(
@@ -141,7 +146,7 @@ class _Laid:
         self.file, self.name, self.grid = file, name, grid
         self.is_later_auction = is_later_auction
         self.margin = (LONGEST_FILL_DAYS + 2) * STEPS_PER_DAY
-        self.seen = slice(self.margin, self.margin + len(needed))
+        self.inner = slice(self.margin, self.margin + len(needed))
         self.needed = np.pad(needed, self.margin)
         self.traded = self.needed & (np.arange(len(self.needed)) < self.margin + grid.steps)
 
@@ -149,6 +154,7 @@ class _Laid:
         self.row = rows_by_step(file.frame, file.rows_of(name), grid, steps)
 
     def complete(self, fill_gaps: bool) -> PriceSeries:
+        """Return the series without its margins, after filling or refusing its gaps."""
         rows = self.row.copy()
         for first, stop in runs(self.row < 0):
             # Where a series begins late or ends early, only the traded part is a gap.
@@ -165,7 +171,7 @@ class _Laid:
                 rows[gap] = [self._borrow(slot) for slot in gap]
         for first, stop in runs(self.traded & (rows < 0)):
             raise self._gap_error(first, stop, can_fill=False)
-        return self._series(rows[self.seen], (rows >= 0)[self.seen] & self.needed[self.seen])
+        return self._series(rows[self.inner], (rows >= 0)[self.inner] & self.needed[self.inner])
 
     def notes(self, series: PriceSeries) -> list[str]:
         notes, label = [], self.grid.label
@@ -182,7 +188,7 @@ class _Laid:
                     "An auction at another day's prices shows spreads that never were, which "
                     "overstates revenue. prices.skip_missing_auctions = true leaves such days out."
                 )
-        for first, stop in runs(np.isnan(series.eur_mwh) & self.needed[self.seen])[:1]:
+        for first, stop in runs(np.isnan(series.eur_mwh) & self.needed[self.inner])[:1]:
             if (self.row[self.margin + stop :] >= 0).any() and not self.is_later_auction:
                 notes.append(f"The last plans stop at a gap in {self.name} at {label(first)}.")
         return notes
@@ -192,7 +198,7 @@ class _Laid:
         values = np.where(is_known, frame["price"].to_numpy()[rows], np.nan)
         origin = frame["origin"].to_physical().to_numpy()[rows].astype(int)
         # A filled price that was synthetic or modelled stays labelled so.
-        origin[(self.row[self.seen] < 0) & (origin == _FILE)] = _FILLED
+        origin[(self.row[self.inner] < 0) & (origin == _FILE)] = _FILLED
         minutes = np.full(len(values), STEP_MINUTES)
         for length in (30, 60):
             quarters = length // STEP_MINUTES
@@ -201,7 +207,7 @@ class _Laid:
         return PriceSeries(values, np.where(is_known, minutes, COARSEST_MINUTES), origin)
 
     def _borrow(self, slot: int) -> int:
-        """The row at this clock time on the nearest earlier day, else the nearest later one."""
+        """Return the row at this clock time on the nearest earlier day, or else a later one."""
         moment = self.grid.moment(slot - self.margin)
         reach = range(1, LONGEST_FILL_DAYS + 2)
         for days in [*(-days for days in reach), *reach]:

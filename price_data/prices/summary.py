@@ -1,23 +1,27 @@
-"""Coverage, gaps and levels of prices, by zone and market."""
+"""Describe a price set to its user: gaps, coverage, levels and plausibility warnings."""
+
+from datetime import date
 
 import polars as pl
 
 from price_data.calendar.markets import rules_of
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.prices.price_set import DAY, STOP, PriceSet
+from price_data.calendar.zones import ZONES, country_name, find_country, zones_of
+from price_data.errors import suggest
+from price_data.prices.price_set import DAY, PERIOD_END, PriceSet, list_days
 
 _SERIES = ["zone", "market"]
 
 
 def find_gaps(prices: PriceSet) -> pl.DataFrame:
-    """`zone`, `market`, `time`, `stop` and `minutes` of what is missing within each series.
+    """Return the gaps within each series, as `zone`, `market`, `time`, `stop` and `minutes`.
 
     The hours before an auction's first are no gap, and do not count in `minutes`.
     """
     first_hours = {rule.market.series: rule.market.first_hour for rule in rules_of("auto", "")}
     first_hour = pl.col("market").replace_strict(first_hours, default=0)
     gaps = prices.frame.select(
-        *_SERIES, time=STOP, stop=pl.col("time").shift(-1).over(_SERIES)
+        *_SERIES, time=PERIOD_END, stop=pl.col("time").shift(-1).over(_SERIES)
     ).filter(pl.col("stop") > pl.col("time"))
     clock = pl.col("quarter").dt.convert_time_zone(EXCHANGE_CLOCK.key)
     partial = (
@@ -35,7 +39,7 @@ def find_gaps(prices: PriceSet) -> pl.DataFrame:
 
 
 def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
-    """A row per series. The mean is weighted by time, and the spread is a day's range, averaged."""
+    """Return a row per series. Its mean is weighted by time, and `spread` is a day's mean range."""
     price, minutes = pl.col("price"), pl.col("minutes")
     rows = prices.frame.with_columns(DAY)
     spreads = (
@@ -64,3 +68,56 @@ def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
         .with_columns(coverage=pl.col("present") / (pl.col("present") + pl.col("missing")))
         .sort(_SERIES)
     )
+
+
+_LEAST_MINUTES_OF_A_DAY = 12 * 60
+
+
+def plausibility_warnings(prices: PriceSet) -> list[str]:
+    """Return warnings about prices that are well formed but implausible."""
+    extents = prices.frame.group_by("zone").agg(pl.min("time"), last=pl.max("time")).sort("zone")
+    extents = extents.select("zone", DAY, last=pl.col("last").dt.date())
+    return [
+        *(note for row in extents.rows() for note in _zone_warnings(*row)),
+        *_zero_day_warnings(prices),
+    ]
+
+
+def _zone_warnings(code: str, first: date, last: date) -> list[str]:
+    """Warn of a zone that is unknown, is a whole country, or did not exist on all these days."""
+    country = find_country(code)
+    zones = zones_of(country, last) if country else []
+    if country and len(zones) > 1 and code not in [zone.code for zone in zones]:
+        return [
+            f"{country_name(country)} has {len(zones)} bidding zones, so the one series {code} "
+            "is no price that can be traded at."
+        ]
+    if code not in ZONES:
+        hint = suggest(code, ZONES)
+        near = f" {hint}" if hint.endswith("?") else ""
+        return [] if country else [f'"{code}" is not a known bidding zone.{near}']
+    zone, notes = ZONES[code], []
+    if zone.begins and first < zone.begins:
+        before = f" Before, it was part of {zone.split_from}." if zone.split_from else ""
+        notes.append(f"{code} began on {zone.begins}, but has prices from {first}.{before}")
+    if zone.ends and last > zone.ends:
+        notes.append(f"{code} ended on {zone.ends}, but has prices until {last}.")
+    return notes
+
+
+def _zero_day_warnings(prices: PriceSet) -> list[str]:
+    """Warn of whole days at 0. Single hours do clear at 0, but a day is likely a filled gap."""
+    zeros = prices.frame.filter(pl.col("price") == 0)
+    if zeros["minutes"].sum() < _LEAST_MINUTES_OF_A_DAY:
+        return []
+    days = (
+        prices.frame.group_by("zone", "market", DAY)
+        .agg(pl.sum("minutes"), is_zero=(pl.col("price") == 0).all())
+        .filter("is_zero", pl.col("minutes") >= _LEAST_MINUTES_OF_A_DAY)
+        .sort("zone", "market", "day")
+    )
+    return [
+        f"Suspect: every {market} price of {zone} is 0 on {list_days(found['day'].to_list())}. "
+        "They are kept, but may stand for missing prices."
+        for (zone, market), found in days.group_by("zone", "market", maintain_order=True)
+    ]

@@ -17,7 +17,7 @@ from price_data.time_units import STEPS_PER_HOUR
 
 
 def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) -> Prices:
-    """Morning and evening peaks, a solar dip, spells of wind, and noisier intraday prices."""
+    """Draw prices with two daily peaks, a solar dip, spells of wind and intraday noise."""
     stop = calendar.horizon_stop
     times = calendar.grid.times(np.arange(0, stop, STEPS_PER_HOUR))
     clock = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
@@ -68,7 +68,7 @@ def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) ->
 
 
 def _wander(rng: np.random.Generator, length: int, memory: int) -> Floats:
-    """Noise of variance 1 that fades over `memory` values."""
+    """Return autocorrelated noise of variance 1, whose shocks fade over `memory` values."""
     fading = np.exp(-np.arange(6 * memory) / memory)
     shocks = rng.standard_normal(length + len(fading) - 1)
     return np.asarray(np.convolve(shocks, fading / np.linalg.norm(fading), mode="valid"))

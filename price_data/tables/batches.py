@@ -18,8 +18,8 @@ from price_data.files.reading import Blob, decode, read_bytes
 from price_data.tables.reader import open_sheet, refusing_damage
 from price_data.tables.sheets import (
     MOST_TITLE_ROWS,
+    CsvLayout,
     FindHeadings,
-    Layout,
     Sheet,
     check_shape,
     find_layout,
@@ -36,18 +36,18 @@ _GZIP = b"\x1f\x8b"
 
 @contextmanager
 def open_unpacked(path: Path) -> Iterator[io.BufferedIOBase]:
-    """A file's bytes as a stream, through gzip if it is packed so."""
+    """Open a file as a stream of bytes, through gzip if it is compressed."""
     is_packed = read_bytes(path, 2) == _GZIP
     with _refusing_damage(path), gzip.open(path) if is_packed else path.open("rb") as file:
         yield file
 
 
 class TableFile:
-    """A table whose headings are known. Workbooks, zip files and UTF-16 come as one batch."""
+    """A table file, read batch by batch. Workbooks, zip files and UTF-16 come as one batch."""
 
     def __init__(self, path: Path, find: FindHeadings) -> None:
         self.path = path
-        self._layout: Layout | None = None
+        self._layout: CsvLayout | None = None
         self._whole: Sheet | None = None
         self._stated_rows = 0
         self.titles: tuple[tuple[str, ...], ...] = ()
@@ -70,7 +70,7 @@ class TableFile:
     def batches(
         self, positions: Mapping[str, int], numbers: Collection[str] = ()
     ) -> Iterator[Table]:
-        """Those columns that are named in `numbers` come as numbers where they plainly are."""
+        """Yield the columns at these positions. Those in `numbers` may come parsed as floats."""
         if self._whole is not None:
             tables = iter([self._whole.pick(positions)])
         elif self._layout is None:
@@ -85,6 +85,7 @@ class TableFile:
             raise no_rows(self.path)
 
     def read(self, positions: Mapping[str, int]) -> Table:
+        """Return the columns at these positions as one table."""
         tables: list[Table] = []
         for table in self.batches(positions):
             tables.append(table)
@@ -105,7 +106,7 @@ class TableFile:
                 yield Sheet(self.path, self.headings, frame, row_word="row").pick(positions)
 
     def _text_batches(
-        self, layout: Layout, positions: Mapping[str, int], numbers: Collection[str]
+        self, layout: CsvLayout, positions: Mapping[str, int], numbers: Collection[str]
     ) -> Iterator[Table]:
         units: tuple[str, ...] = ()
         floats = {at for name, at in positions.items() if name in numbers}
@@ -136,6 +137,7 @@ def _line(path: Path, file: io.BufferedIOBase) -> bytes:
 
 
 def _whole_lines(path: Path, file: io.BufferedIOBase) -> bytes:
+    """Read about `BATCH_BYTES`, up to the end of a row."""
     block = file.read(BATCH_BYTES) + _line(path, file)
     if b'"' in block and _count(block, '"') % 2:
         # The block ends inside a quoted cell.
@@ -147,14 +149,14 @@ def _whole_lines(path: Path, file: io.BufferedIOBase) -> bytes:
 
 
 def _count(block: bytes, character: str) -> int:
-    """Several times faster than `bytes.count`."""
+    """Count a character, several times faster than `bytes.count` does."""
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
 def _plain_cells(
-    block: bytes, lines: int, layout: Layout, wanted: set[int], floats: set[int]
+    block: bytes, lines: int, layout: CsvLayout, wanted: set[int], floats: set[int]
 ) -> pl.DataFrame | None:
-    """The wanted cells of a block with nothing to tidy, many times faster. Else None."""
+    """Return the wanted cells of a block by a fast path, or None if the block needs tidying."""
     width, rows = len(layout.headings), lines + (not block.endswith(b"\n"))
     # Numbers that parse prove that no row repeats the headings or holds units.
     if not floats or _count(block, layout.separator) != rows * (width - 1):

@@ -34,7 +34,7 @@ def read_table(
     optional: Sequence[str] = (),
     aliases: Aliases | None = None,
 ) -> Table:
-    """The named columns. Others are ignored."""
+    """Read the named columns of a file, without its footer. Other columns are ignored."""
     sheet = open_sheet(path, naming(required, aliases))
     table = sheet.pick(find_columns(sheet, required, optional, aliases))
     table = without_footer(table, required)
@@ -44,14 +44,14 @@ def read_table(
 
 
 def open_sheet(path: Path, find: FindHeadings) -> Sheet:
-    """The only table in a file."""
+    """Return the only table in a file, and refuse a file that holds several."""
     blob, *others = unpack(read_blob(path))
     if others:
         raise InputError(f"{path}: the archive holds several files. Unpack it, and name one.")
-    sheet, *rivals = open_sheets(blob, find)
-    if rivals and find([list(sheet.headings)])[0] > 0:
+    sheet, *further = open_sheets(blob, find)
+    if further and find([list(sheet.headings)])[0] > 0:
         raise InputError(
-            f'{path}: the sheets "{sheet.name}" and "{rivals[0].name}" both hold such a table. '
+            f'{path}: the sheets "{sheet.name}" and "{further[0].name}" both hold such a table. '
             "Keep one, or join them."
         )
     return sheet
@@ -62,7 +62,7 @@ def is_binary(blob: Blob) -> bool:
 
 
 def open_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
-    """The tables in an unpacked file. Only a workbook has several."""
+    """Return the tables in an unpacked file. Only a workbook can have several."""
     path = Path(blob.name)
     with refusing_damage(path):
         if blob.data.startswith(b"PAR1"):
@@ -73,14 +73,9 @@ def open_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
         return [csv_sheet(path, decode(blob), find)]
 
 
-def _shape(parquet: Blob) -> tuple[int, int]:
-    """From the footer. A few kilobytes can stand for billions of equal rows."""
-    scan = pl.scan_parquet(parquet.data)
-    return scan.select(pl.len()).collect().item(), scan.collect_schema().len()
-
-
 @contextmanager
 def refusing_damage(path: Path) -> Iterator[None]:
+    """Turn the errors that a damaged file causes into an `InputError`."""
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
@@ -89,14 +84,14 @@ def refusing_damage(path: Path) -> Iterator[None]:
 
 
 def naming(required: Sequence[str], aliases: Aliases | None = None) -> FindHeadings:
-    """Finds the first row that names the most of these columns."""
+    """Return a function that takes the first row with the most of these columns as headings."""
     spellings = [{name, *(aliases or {}).get(name, ())} for name in required]
 
     def find(rows: list[list[str]]) -> tuple[int, int]:
         scores = []
         for row in rows:
             names = {split_heading(cell)[0] for cell in row}
-            scores.append(sum(bool(each & names) for each in spellings) if any(row) else -1)
+            scores.append(sum(bool(accepted & names) for accepted in spellings) if any(row) else -1)
         return best_row(scores)
 
     return find
@@ -108,7 +103,7 @@ def find_columns(
     optional: Sequence[str] = (),
     aliases: Aliases | None = None,
 ) -> dict[str, int]:
-    """Where each column stands. Its own name comes before its aliases, and they in their order."""
+    """Return each column's position. Its own name goes first, then its aliases in their order."""
     names = [split_heading(heading)[0] for heading in sheet.headings]
     positions = {}
     for name in (*required, *optional):
@@ -135,3 +130,9 @@ def without_footer(table: Table, required: Sequence[str]) -> Table:
             break
         frame = frame[:-1]
     return replace(table, frame=frame)
+
+
+def _shape(parquet: Blob) -> tuple[int, int]:
+    """Return rows and columns from the footer, since a tiny file can hold billions of rows."""
+    scan = pl.scan_parquet(parquet.data)
+    return scan.select(pl.len()).collect().item(), scan.collect_schema().len()

@@ -1,8 +1,4 @@
-"""Sheets from Excel and OpenDocument workbooks. Every cell is taken as text.
-
-MERGED: All columns of a table as its file has them, without the rows that hold no data.
-MERGED: Sheets from text, with any usual separator.
-"""
+"""Split CSV text or a workbook into titles, headings and rows. Every cell is taken as text."""
 
 import csv
 import io
@@ -20,20 +16,25 @@ import polars as pl
 
 from price_data.errors import InputError
 from price_data.files.reading import Blob
-from price_data.tables.table import LINE, LONGEST_WORDS, Table, snake_case
+from price_data.tables.table import LINE, LONGEST_NAME, Table, snake_case
 
 MOST_TITLE_ROWS = 100
-MOST_COLUMNS, MOST_ROWS, MOST_CELLS = 50_000, 100_000_000, 1_000_000_000
+_MOST_COLUMNS, MOST_ROWS, _MOST_CELLS = 50_000, 100_000_000, 1_000_000_000
 _HEADING = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]])?", re.DOTALL)
 _PER_DAY = {"d": 1, "ms": 86_400_000, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _DAYS_OF_YEARS_2_TO_9998 = -718_797, 2_932_531
-
 FindHeadings = Callable[[list[list[str]]], tuple[int, int]]
-"""Given a file's first rows: how sure it is, and the row of the headings, or -1 without any."""
+"""A function that scores a file's first rows. It returns the best score and the row of the
+headings, which is -1 if there are none."""
+_SEPARATORS = ",;\t| "
+_LONGEST_LINE = 2_000_000
+_MOST_WORKBOOK_CELLS = 100_000_000
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """All columns of a table as its file has them, without the rows that hold no data."""
+
     path: Path
     headings: tuple[str, ...]
     frame: pl.DataFrame
@@ -45,11 +46,11 @@ class Sheet:
     separator: str | None = None
     row_word: str = "line"
     name: str = ""
-    """In a workbook."""
+    """The sheet's name, if it comes from a workbook."""
 
     @classmethod
     def of(cls, path: Path, frame: pl.DataFrame, row_word: str) -> "Sheet":
-        """From a frame with headings for names. Its rows count from 1, unless it has `LINE`."""
+        """Build a sheet from a frame with named columns. Without `LINE`, rows count from 1."""
         if LINE not in frame.columns:
             frame = frame.with_row_index(LINE, offset=1)
         cells = frame.drop(LINE)
@@ -61,10 +62,11 @@ class Sheet:
         return self.frame[str(position)]
 
     def unit(self, position: int) -> str:
-        """What the row of units has for this column."""
+        """Return a column's cell in the row of units, if there is such a row."""
         return self.units[position] if self.units else ""
 
     def pick(self, positions: Mapping[str, int]) -> Table:
+        """Return the columns at these positions as a table, under the given names."""
         columns = (self._usable(at).alias(name) for name, at in positions.items())
         units = {
             name: split_heading(self.headings[at])[1] or self.unit(at).strip("()[]- ").lower()
@@ -74,7 +76,7 @@ class Sheet:
         return Table(self.path, frame, units, self.separator, self.row_word)
 
     def _usable(self, position: int) -> pl.Series:
-        """Parquet's cells may be of types, or hold times, that no reader could even quote."""
+        """Return a column, but refuse Parquet types and times that no message could quote."""
         cells, kind = self.column(position), self.column(position).dtype
         column = f"{self.path}: the column {self.headings[position][:80]}"
         if kind.is_nested():
@@ -93,18 +95,19 @@ class Sheet:
         return cells
 
     def with_units_row(self) -> "Sheet":
-        """A first row without any number holds units. The 2 of `EUR/tCO2` is no number."""
+        """Take a first row without numbers as the units. The 2 of `EUR/tCO2` is no number."""
         if self.frame.height < 2:
             return self
         first = tuple(cell or "" for cell in self.frame.row(0)[:-1])
         has_index = self.headings[0] == "" and first[0] == "0"  # as pandas numbers its rows
-        if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in first[has_index:]):
+        cells = first[1:] if has_index else first
+        if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in cells):
             return self
         repeats = (pl.col(str(at)).fill_null("") == cell for at, cell in enumerate(first))
         return replace(self, frame=self.frame.filter(~pl.all_horizontal(repeats)), units=first)
 
     def without_repeated_titles(self) -> "Sheet":
-        """Files that were joined end to end have them more than once."""
+        """Drop the title rows that recur where files were joined end to end."""
         titles = [row[0] for row in self.titles if len(row[0]) > 20]
         if not titles:
             return self
@@ -112,78 +115,13 @@ class Sheet:
         return replace(self, frame=self.frame.filter(~is_title))
 
 
-def check_shape(path: Path, rows: int, columns: int) -> None:
-    """For a table that is held in memory whole."""
-    limits = {
-        "columns": (columns, MOST_COLUMNS),
-        "rows": (rows, MOST_ROWS),
-        "cells": (rows * columns, MOST_CELLS),
-    }
-    for name, (count, limit) in limits.items():
-        if count > limit:
-            raise InputError(
-                f"{path}: the table is too large, since the limit is {limit:,} {name}. Leave out "
-                "what the run does not need, or split it into several files."
-            )
-
-
-def best_row(scores: Sequence[int]) -> tuple[int, int]:
-    """What `FindHeadings` returns, given each row's score. Of equal rows, the first."""
-    return max(scores), scores.index(max(scores))
-
-
-def headings_at(
-    rows: list[list[str]], line: int
-) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
-    """The headings in this row and the titles above. A lone title leaves the columns unnamed."""
-    width = max(map(len, rows[line + 1 :]), default=1)
-    has_headings = line >= 0 and len(rows[line]) >= min(width, 2) and any(rows[line])
-    titles = tuple(tuple(row) for row in rows[: line + (not has_headings)] if any(row))
-    return tuple(rows[line]) if has_headings else ("",) * max(width, 1), titles
-
-
-def clean_heading(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell[:LONGEST_WORDS]).strip('\ufeff" ').split())
-
-
-def split_heading(heading: str) -> tuple[str, str]:
-    """`Time (UTC)` is `time` and `utc`."""
-    match = _HEADING.fullmatch(clean_heading(heading[:500]).lower())
-    assert match, "the pattern matches any text"
-    return snake_case(match["name"]), (match["unit"] or "").strip()
-
-
-def tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.DataFrame:
-    """Number rows of text, and drop empty ones, remarks, and the headings of joined files."""
-    names = cells.columns
-    text = pl.col(names)
-    is_remark = pl.col(names[0]).str.starts_with("#") & pl.col(names[len(headings) - 1]).is_null()
-    named = [(name, heading) for name, heading in zip(names, headings, strict=False) if heading]
-    repeats_headings = [
-        pl.col(name).str.strip_prefix("\ufeff").str.strip_chars('"').eq_missing(heading)
-        for name, heading in named[:3]
-    ]
-    return (
-        cells.select(text.str.strip_chars().str.strip_chars('"').replace("", None))
-        .with_row_index(LINE, offset=first_line)
-        .filter(
-            pl.any_horizontal(text.is_not_null()),
-            ~is_remark.fill_null(False),
-            ~pl.all_horizontal(repeats_headings or [False]),
-        )
-        .select(*names, LINE)
-    )
-
-
-_SEPARATORS = ",;\t| "
-_LONGEST_LINE = 2_000_000
-
-
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
+    """How a CSV file is laid out."""
+
     separator: str
     heading_line: int
-    """Counted from 0, and -1 where the rows begin at once."""
+    """The line of the headings, counted from 0, or -1 if the file has none."""
     headings: tuple[str, ...]
     titles: tuple[tuple[str, ...], ...]
 
@@ -196,20 +134,20 @@ def csv_sheet(path: Path, text: str, find: FindHeadings) -> Sheet:
     return sheet.without_repeated_titles().with_units_row()
 
 
-def find_layout(path: Path, lines: list[str], find: FindHeadings) -> Layout:
-    """The separator under which `find` is surest of the headings in a file's first lines."""
+def find_layout(path: Path, lines: list[str], find: FindHeadings) -> CsvLayout:
+    """Choose the separator under which `find` scores a file's first lines highest."""
     if not any(line.strip() for line in lines):
         raise InputError(f"{path}: the file is empty.")
-    split = {each: [_cells(line, each) for line in lines] for each in _SEPARATORS}
+    split = {mark: [_cells(line, mark) for line in lines] for mark in _SEPARATORS}
     found = {separator: find(rows) for separator, rows in split.items()}
-    separator = max(found, key=lambda each: found[each][0])
+    separator = max(found, key=lambda mark: found[mark][0])
     rows, line = split[separator], found[separator][1]
-    headings, titles = headings_at(rows, line)
-    return Layout(separator, line, headings, titles)
+    headings, titles = _headings_at(rows, line)
+    return CsvLayout(separator, line, headings, titles)
 
 
-def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
-    """Whole lines from below the headings, the first of which has the number `first_line`."""
+def read_rows(path: Path, layout: CsvLayout, body: str, first_line: int) -> Sheet:
+    """Parse whole lines from below the headings. The first has the number `first_line`."""
     separator, headings = layout.separator, layout.headings
     check_shape(path, body.count("\n"), len(headings))
     if separator == " ":
@@ -231,7 +169,7 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
                     "short."
                 ) from None
         raise
-    frame = tidy(cells, headings, first_line)
+    frame = _tidy(cells, headings, first_line)
     sheet = Sheet(path, headings, frame.drop(names[-1]), layout.titles, separator=separator)
 
     is_too_long = frame[names[-1]].is_not_null()
@@ -248,25 +186,13 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
     return sheet
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    line = line[:_LONGEST_LINE].strip(" ")
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:  # A cell is very long, as a wide table's row is under a wrong separator.
-        cells = line.split(separator)
-    return [clean_heading(cell) for cell in cells[: MOST_COLUMNS + 1]]
-
-
-_MOST_CELLS = 100_000_000
-
-
 def is_workbook(blob: Blob) -> bool:
-    """Of a blob that is unpacked."""
+    """Return whether a file is a workbook. Unpack it first, since any zip file looks like one."""
     return blob.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def workbook_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
-    """The sheets in which `find` is surest of the headings."""
+    """Return the sheets of an Excel or OpenDocument workbook that `find` scores highest."""
     _check_extent(blob)
     try:
         book = fastexcel.read_excel(blob.data)
@@ -283,7 +209,7 @@ def workbook_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
             f"{blob.name}: the workbook is damaged, cut short or locked with a password."
         ) from None
     found = [
-        _sheet(Path(blob.name), name, grid, find, f'sheet "{name}", ' * (len(grids) > 1))
+        _sheet(Path(blob.name), name, grid, find, f'sheet "{name}", ' if len(grids) > 1 else "")
         for name, grid in grids.items()
         if grid.width and grid.height
     ]
@@ -291,6 +217,79 @@ def workbook_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
         raise InputError(f"{blob.name}: the workbook is empty.")
     best = max(score for score, _ in found)
     return [sheet for score, sheet in found if score == best]
+
+
+def check_shape(path: Path, rows: int, columns: int) -> None:
+    """Refuse a table that is too large to be held in memory whole."""
+    limits = {
+        "columns": (columns, _MOST_COLUMNS),
+        "rows": (rows, MOST_ROWS),
+        "cells": (rows * columns, _MOST_CELLS),
+    }
+    for name, (count, limit) in limits.items():
+        if count > limit:
+            raise InputError(
+                f"{path}: the table is too large, since the limit is {limit:,} {name}. Leave out "
+                "what the run does not need, or split it into several files."
+            )
+
+
+def best_row(scores: Sequence[int]) -> tuple[int, int]:
+    """Return the highest score and the first row that has it, as `FindHeadings` does."""
+    return max(scores), scores.index(max(scores))
+
+
+def clean_heading(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell[:LONGEST_NAME]).strip('\ufeff" ').split())
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """Split a heading into name and unit: `Time (UTC)` gives `time` and `utc`."""
+    match = _HEADING.fullmatch(clean_heading(heading[:500]).lower())
+    assert match, "the pattern matches any text"
+    return snake_case(match["name"]), (match["unit"] or "").strip()
+
+
+def _headings_at(
+    rows: list[list[str]], line: int
+) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
+    """Return the headings in a row and the titles above. A lone title leaves columns unnamed."""
+    width = max(map(len, rows[line + 1 :]), default=1)
+    has_headings = line >= 0 and len(rows[line]) >= min(width, 2) and any(rows[line])
+    above = rows[:line] if has_headings else rows[: line + 1]
+    titles = tuple(tuple(row) for row in above if any(row))
+    return tuple(rows[line]) if has_headings else ("",) * max(width, 1), titles
+
+
+def _tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.DataFrame:
+    """Number the rows, and drop empty ones, remarks, and the repeated headings of joined files."""
+    names = cells.columns
+    text = pl.col(names)
+    is_remark = pl.col(names[0]).str.starts_with("#") & pl.col(names[len(headings) - 1]).is_null()
+    named = [(name, heading) for name, heading in zip(names, headings, strict=False) if heading]
+    repeats_headings = [
+        pl.col(name).str.strip_prefix("\ufeff").str.strip_chars('"').eq_missing(heading)
+        for name, heading in named[:3]
+    ]
+    return (
+        cells.select(text.str.strip_chars().str.strip_chars('"').replace("", None))
+        .with_row_index(LINE, offset=first_line)
+        .filter(
+            pl.any_horizontal(text.is_not_null()),
+            ~is_remark.fill_null(False),
+            ~pl.all_horizontal(repeats_headings or [False]),
+        )
+        .select(*names, LINE)
+    )
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = line[:_LONGEST_LINE].strip(" ")
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:  # Under a wrong separator, a wide table's row is one overlong cell.
+        cells = line.split(separator)
+    return [clean_heading(cell) for cell in cells[: _MOST_COLUMNS + 1]]
 
 
 def _sheet(
@@ -304,14 +303,14 @@ def _sheet(
     top = grid.head(MOST_TITLE_ROWS).rows()
     rows = [[clean_heading(cell or "") for cell in row] for row in top]
     score, line = find(rows)
-    headings, titles = headings_at(rows, line)
-    frame = tidy(grid[line + 1 :], headings, line + 2)
+    headings, titles = _headings_at(rows, line)
+    frame = _tidy(grid[line + 1 :], headings, line + 2)
     sheet = Sheet(path, headings, frame, titles, row_word=f"{prefix}row", name=name)
     return score, sheet.with_units_row()
 
 
 def _check_extent(blob: Blob) -> None:
-    """The library holds a sheet's whole rectangle, so one stray cell far out would fill memory."""
+    """Refuse a sheet with a stray cell far out, since its whole rectangle would fill memory."""
     with suppress(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
         archive = zipfile.ZipFile(io.BytesIO(blob.data))
         for part in archive.namelist():
@@ -322,7 +321,7 @@ def _check_extent(blob: Blob) -> None:
                 letters = enumerate(reversed(cell[1]))
                 columns = max(columns, sum((letter - 64) * 26**at for at, letter in letters))
                 rows = max(rows, int(cell[2]))
-                if columns * rows > _MOST_CELLS:
+                if columns * rows > _MOST_WORKBOOK_CELLS:
                     raise InputError(
                         f"{blob.name}: a sheet is too large, since it reaches to the cell "
                         f"{(cell[1] + cell[2]).decode()}. Remove stray cells, or save it as CSV."

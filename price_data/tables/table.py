@@ -1,7 +1,4 @@
-"""Numbers in a table, with a decimal point or a decimal comma.
-
-MERGED: The wanted columns of a user's table under plain names, and messages that name a bad cell.
-"""
+"""The wanted columns of a user's table, and the reading of its names and numbers."""
 
 import json
 import re
@@ -16,8 +13,19 @@ from price_data.errors import InputError
 
 LINE = "_line"
 """The column that tells where each row stands in its file."""
-LONGEST_WORDS = 1000
-"""Of a heading or name. Patterns would take minutes on a cell that holds half a file."""
+LONGEST_NAME = 1000
+"""The most characters in a heading or name. Patterns would take minutes on a much longer cell."""
+_LARGEST = 1e15
+"""This is far above any true figure, and low enough that no sum or change of unit overflows."""
+_SMALLEST = 1e-100
+"""Numbers nearer to 0 are read as 0, which callers expect. Dividing by them would overflow."""
+_BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
+_WITH_POINT = (
+    r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
+)
+_WITH_COMMA = (
+    r"^[+-]?([0-9]+,?[0-9]*|,[0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?)(e[+-]?[0-9]+)?$"
+)
 
 
 @dataclass(frozen=True)
@@ -27,11 +35,11 @@ class Table:
     path: Path
     frame: pl.DataFrame
     units: dict[str, str]
-    """What a heading adds in brackets, in lower case: `utc` for `Time (UTC)`."""
+    """For each column, what its heading adds in brackets, in lower case: `utc` for `Time (UTC)`."""
     separator: str | None
-    """None unless the file is CSV."""
+    """The separator of a CSV file, and None for other formats."""
     row_word: str = "line"
-    """What the numbers in `LINE` count."""
+    """The word for a row in messages, such as `line` or `entry`."""
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
@@ -54,7 +62,7 @@ class Table:
         raise InputError(f"{self.path}, {self.place(row)}: {cause}")
 
     def refuse(self, bad: pl.Series, column: str, cause: str) -> None:
-        """Fail at the first bad row, quoting its cell before the cause."""
+        """Raise an `InputError` at the first bad row, quoting its cell before the cause."""
         if bad.any():
             row = bad.arg_true()[0]
             cell = self.frame[column][row]
@@ -63,12 +71,12 @@ class Table:
             self.fail(row, f"{column} {shown} {cause}")
 
     def names(self, column: str, spell: Callable[[str], str] = str) -> pl.Series:
-        """A column of names, none missing, as an Enum. `spell` makes equal names the same."""
+        """Return a column of names as an Enum, and refuse empty ones. `spell` normalises a name."""
         cells = self.frame[column].cast(pl.String)
         self.refuse(cells.is_null(), column, "needs a value.")
         written = cells.unique()
-        if (written.str.len_chars() > LONGEST_WORDS).any():
-            self.refuse(cells.str.len_chars() > LONGEST_WORDS, column, "is too long for a name.")
+        if (written.str.len_chars() > LONGEST_NAME).any():
+            self.refuse(cells.str.len_chars() > LONGEST_NAME, column, "is too long for a name.")
         spelt = [spell(" ".join(name.split())) for name in written]
         names = pl.Series(column, spelt, pl.Enum(sorted(set(spelt))))
         names = names.gather(cells.cast(pl.Enum(written)).to_physical())
@@ -85,21 +93,8 @@ def no_rows(path: Path) -> InputError:
     return InputError(f"{path}: the table has headings but no rows.")
 
 
-_LARGEST = 1e15
-"""Far above any true figure, and low enough that no sum or change of unit overflows."""
-_SMALLEST = 1e-100
-"""Anything nearer to 0 is 0, which readers expect. Dividing by it would overflow."""
-_BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
-_WITH_POINT = (
-    r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
-)
-_WITH_COMMA = (
-    r"^[+-]?([0-9]+,?[0-9]*|,[0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?)(e[+-]?[0-9]+)?$"
-)
-
-
 def read_numbers(table: Table, column: str, usual_mark: str | None = None) -> pl.Series:
-    """Finite numbers, and null for a cell that is empty or marked as missing: never 0.
+    """Return a column as finite numbers. A cell that is empty or marked as missing is null.
 
     `usual_mark` is the decimal mark of the file's provider, for numbers that read both ways.
     """

@@ -1,6 +1,7 @@
-"""A table's time stamps as UTC.
+"""Read a table's time stamps in all usual spellings, and convert them to UTC.
 
-MERGED: Read what a time stamp shows, in the usual spellings, before any time zone is applied.
+`read_times` does both: `parse_stamps` reads what each stamp shows, and `to_utc` applies its offset
+or a time zone.
 """
 
 import re
@@ -16,7 +17,6 @@ from price_data.tables.table import Table
 from price_data.time_units import LAST_YEAR, STEP_MICROSECONDS, TIME
 
 DateOrder = Literal["day_first", "month_first"]
-
 _CLOCK_HOURS = {
     **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
     **dict.fromkeys(["CET", "MEZ", "WEST", "BST"], 1),
@@ -39,18 +39,25 @@ _WEEKDAY = r"^(?:MON?|TUE|WED|THU|FRI?|SAT?|SUN|DI|MI|DO|SO)[A-Z]*\.?,?\s+"
 _COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[T ]?([0-2]\d):?([0-5]\d):?([0-5]\d)?(\D.*)?)?$"
 _SPREADSHEET_DAYS_TO_1970 = 25_569
 _NAIVE = pl.Datetime("us")
+# A heading that says CET means local time, including its summer time.
+_NAMED_CLOCKS = {
+    "ces?t|mes?z": "Europe/Berlin",
+    "ees?t|oes?z": "Europe/Helsinki",
+    "wes?t|bst": "Europe/Lisbon",
+    "utc|gmt": "UTC",
+}
 
 
 @dataclass(frozen=True)
 class TimeHints:
-    """What the user says about stamps that do not speak for themselves."""
+    """The user's settings for time stamps whose time zone or order of day and month is unclear."""
 
     key_prefix: str
-    """How the keys for these hints begin, for messages: `prices.`, or `--` for options."""
+    """How messages begin the names of these settings: `prices.`, or `--` for options."""
     timezone: str | None = None
     date_order: DateOrder | None = None
     usual_order: DateOrder | None = None
-    """That of the file's provider, for dates that read both ways."""
+    """The order that the file's provider uses, for dates that read both ways."""
 
     def key(self, name: str) -> str:
         return self.key_prefix + (name.replace("_", "-") if self.key_prefix == "--" else name)
@@ -58,14 +65,32 @@ class TimeHints:
 
 @dataclass(frozen=True)
 class Stamps:
+    """Parsed time stamps, before any time zone is applied."""
+
     shown: pl.Series
-    """What the clock shows."""
+    """The date and time as written, without a time zone."""
     offset: pl.Series
-    """From UTC, where the stamp gives it."""
+    """The offset from UTC, or null where the stamp gives none."""
+
+
+def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Series:
+    """Return the `time` column in UTC, and refuse times that do not start a quarter hour.
+
+    `series` has the columns that tell which rows belong together. When clocks go back, the order of
+    such rows tells the two passes of the repeated hour apart.
+    """
+    return on_the_grid(table, "time", read_stamps(table, "time", hints, series))
+
+
+def read_stamps(
+    table: Table, column: str, hints: TimeHints, series: pl.DataFrame | None = None
+) -> pl.Series:
+    """Return a column of time stamps in UTC. `series` is as in `read_times`."""
+    return to_utc(table, column, parse_stamps(table, column, hints), hints, series)
 
 
 def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = False) -> Stamps:
-    """A cell that is no stamp is refused, or null if `lenient`."""
+    """Parse a column of time stamps. Any other cell is refused, or is null if `lenient`."""
     cells = table.frame[column]
     if not lenient:
         table.refuse(cells.is_null(), column, "needs a value.")
@@ -94,13 +119,87 @@ def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = Fa
     return Stamps(shown, (minutes * 60_000_000).cast(pl.Duration("us")))
 
 
+def to_utc(
+    table: Table,
+    column: str,
+    stamps: Stamps,
+    hints: TimeHints,
+    series: pl.DataFrame | None = None,
+    is_blank: pl.Series | None = None,
+) -> pl.Series:
+    """Convert stamps to UTC. A time that clocks skip is refused, or null in a blank row."""
+    times = (stamps.shown - stamps.offset).dt.replace_time_zone("UTC").cast(TIME).alias(column)
+    if not times.has_nulls():
+        return times
+    shown = stamps.shown.set(stamps.offset.is_not_null(), None)
+    timezone = clock_of(table, column, hints, shown.is_not_null())
+
+    rows = shown.to_frame("_time").with_columns(_all=0)
+    keys = ["_all"]
+    if series is not None and series.width:
+        rows, keys = rows.hstack(series), series.columns
+    passes = _passes(rows, keys, timezone)
+    local = pl.col("_time").dt.replace_time_zone(timezone, ambiguous=passes, non_existent="null")
+    times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
+    table.refuse(
+        times.is_null() if is_blank is None else times.is_null() & ~is_blank,
+        column,
+        f"does not exist in {timezone}, where clocks skip that hour. Check "
+        f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
+    )
+    return times
+
+
 def look_like_stamps(cells: pl.Series) -> pl.Series:
-    """Whether each text is spelt like a date, with or without a time."""
+    """Return whether each text is spelt like a date, with or without a time."""
     return _in_digits(cells).str.contains(_STAMP).fill_null(False)
 
 
+def on_the_grid(table: Table, column: str, times: pl.Series) -> pl.Series:
+    """Round times to the second, and refuse those that do not start a quarter hour."""
+    # Spreadsheets keep times as fractions of a day, and so miss by milliseconds.
+    times = times.dt.round("1s")
+    off_grid = times.dt.epoch("us") % STEP_MICROSECONDS != 0
+    table.refuse(off_grid, column, "is not the start of a quarter hour.")
+    return times
+
+
+def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -> str:
+    """Return the time zone of stamps without an offset, from the user or the column's heading."""
+    named = named_clock(table.units.get(column, ""))
+    if named and hints.timezone and _winter_offset(named) != _winter_offset(hints.timezone):
+        raise InputError(
+            f"{table.path}: the file's times follow {named}, but {hints.key('timezone')} is "
+            f'"{hints.timezone}". Leave that out.'
+        )
+    if named == "UTC":
+        return named
+    if not (hints.timezone or named):
+        table.refuse(
+            is_local,
+            column,
+            f"does not say which clock it follows. Set {hints.key('timezone')}, "
+            'for example to "UTC" or "Europe/Berlin".',
+        )
+    return hints.timezone or named or "UTC"
+
+
+def named_clock(text: str) -> str | None:
+    """Return the time zone that a heading names, as in `MTU (CET/CEST)` or `Date (GMT+2)`."""
+    if found := re.search(r"(?i)\beurope/([a-z]+)", text):
+        name = f"Europe/{found[1].capitalize()}"
+        return name if name in available_timezones() else None
+    text = text.lower()
+    for names, timezone in _NAMED_CLOCKS.items():
+        if found := re.search(rf"(?<![a-z])(?:{names})(?![a-z])\s*([+-]\d\d?)?", text):
+            hours = int(found[1] or 0) if timezone == "UTC" else 0
+            # The time zone database counts these offsets westwards.
+            return f"Etc/GMT{-hours:+d}" if 0 < abs(hours) <= 12 else timezone
+    return None
+
+
 def _from_numbers(numbers: pl.Series) -> pl.DataFrame:
-    """Days as spreadsheets count them, or seconds to nanoseconds since 1970 in UTC."""
+    """Read numbers as a spreadsheet's days, or as seconds to nanoseconds since 1970 in UTC."""
     number = pl.col("number")
     seconds = pl.coalesce(
         pl.when(number.is_between(3e8 * scale, 5e9 * scale)).then(number / scale)
@@ -124,23 +223,26 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
 
     day_first, month_first = _clock_times(parts, "a", "b"), _clock_times(parts, "b", "a")
     # Dates with dots, or with the year first, have one reading.
-    is_open = ((parts["mark"] != ".") & (parts["a"].str.len_chars() < 4)).fill_null(False)
+    is_ambiguous = ((parts["mark"] != ".") & (parts["a"].str.len_chars() < 4)).fill_null(False)
     order = hints.date_order
     if order is None:
-        misses = day_first.filter(is_open).null_count(), month_first.filter(is_open).null_count()
+        misses = (
+            day_first.filter(is_ambiguous).null_count(),
+            month_first.filter(is_ambiguous).null_count(),
+        )
         order = "month_first" if misses[1] < misses[0] else "day_first"
-        # Providers write two digits. A file with fewer was saved again, in who knows which order.
-        is_as_delivered = (parts["a"] + parts["b"]).filter(is_open).str.len_chars().min() == 4
+        # Providers write two digits. A file with fewer was saved again, perhaps in another order.
+        is_as_delivered = (parts["a"] + parts["b"]).filter(is_ambiguous).str.len_chars().min() == 4
         if misses[0] == misses[1] and hints.usual_order and is_as_delivered:
             order = hints.usual_order
         elif misses[0] == misses[1]:
             table.refuse(
-                (is_open & (day_first != month_first)).gather(which),
+                (is_ambiguous & (day_first != month_first)).gather(which),
                 column,
                 "may have the day or the month first. "
                 f'Set {hints.key("date_order")} to "day_first" or "month_first".',
             )
-    shown = day_first if order == "day_first" else month_first.zip_with(is_open, day_first)
+    shown = day_first if order == "day_first" else month_first.zip_with(is_ambiguous, day_first)
 
     written = pl.col("hours").cast(int) * 60 + pl.col("minutes").cast(int).fill_null(0)
     signed = pl.when(pl.col("sign") == "-").then(-written).otherwise(written)
@@ -159,13 +261,14 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
         )
     if shown.has_nulls():
         numbers = stamps.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
-        counted = _from_numbers(numbers)
-        frame = frame.select(pl.col(name).fill_null(counted[name]) for name in frame.columns)
+        from_numbers = _from_numbers(numbers)
+        frame = frame.select(pl.col(name).fill_null(from_numbers[name]) for name in frame.columns)
     return frame[which]
 
 
 def _winter_time_in_summer(parts: pl.DataFrame, shown: pl.Series) -> pl.Series:
-    """People write CET all year. Only a file that also says CEST shows that it means it."""
+    """Flag summer stamps marked CET or the like, unless the file also names summer time."""
+    # People write CET all year, so only a file that also has CEST surely means UTC+1 by it.
     is_winter = (parts["clock"].is_in(_WINTER) & parts["sign"].is_null()).fill_null(False)
     if not is_winter.any() or parts["clock"].is_in(["CEST", "MESZ", "EEST", "WEST"]).any():
         return is_winter & False
@@ -174,7 +277,7 @@ def _winter_time_in_summer(parts: pl.DataFrame, shown: pl.Series) -> pl.Series:
 
 
 def _in_digits(stamps: pl.Series) -> pl.Series:
-    """`Mon, May 1, 2025` becomes `1.5.2025`, and `20250501T0930` becomes `2025-05-01 09:30`."""
+    """Respell stamps: `Mon, May 1, 2025` as `1.5.2025`, `20250501T0930` as `2025-05-01 09:30`."""
     text = stamps.str.strip_chars().str.to_uppercase()
     if text.str.contains(_STAMP).all():
         return text
@@ -191,7 +294,7 @@ def _in_digits(stamps: pl.Series) -> pl.Series:
 
 
 def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
-    """One reading of the stamps, with null where it gives no valid time."""
+    """Read the stamps with day and month in the named groups. An invalid time is null."""
     year_first = pl.col("a").str.len_chars() == 4
     year = pl.when(pl.col("c").str.len_chars() == 2).then("20" + pl.col("c")).otherwise("c")
     date = (
@@ -215,71 +318,12 @@ def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
     return parts.select(pl.when(is_valid).then(date + since_midnight)).to_series()
 
 
-# A heading that says CET means the clock on the wall, with its summer time.
-_NAMED_CLOCKS = {
-    "ces?t|mes?z": "Europe/Berlin",
-    "ees?t|oes?z": "Europe/Helsinki",
-    "wes?t|bst": "Europe/Lisbon",
-    "utc|gmt": "UTC",
-}
-
-
-def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Series:
-    """The `time` column, on the quarter hour. `series` says which rows belong together."""
-    return on_the_grid(table, "time", read_stamps(table, "time", hints, series))
-
-
-def read_stamps(
-    table: Table, column: str, hints: TimeHints, series: pl.DataFrame | None = None
-) -> pl.Series:
-    return to_utc(table, column, parse_stamps(table, column, hints), hints, series)
-
-
-def on_the_grid(table: Table, column: str, times: pl.Series) -> pl.Series:
-    # Spreadsheets keep times as fractions of a day, and so miss by milliseconds.
-    times = times.dt.round("1s")
-    off_grid = times.dt.epoch("us") % STEP_MICROSECONDS != 0
-    table.refuse(off_grid, column, "is not the start of a quarter hour.")
-    return times
-
-
-def to_utc(
-    table: Table,
-    column: str,
-    stamps: Stamps,
-    hints: TimeHints,
-    series: pl.DataFrame | None = None,
-    is_blank: pl.Series | None = None,
-) -> pl.Series:
-    """A blank row may stand in the hour that clocks skip. Its time is null."""
-    times = (stamps.shown - stamps.offset).dt.replace_time_zone("UTC").cast(TIME).alias(column)
-    if not times.has_nulls():
-        return times
-    shown = stamps.shown.set(stamps.offset.is_not_null(), None)
-    timezone = clock_of(table, column, hints, shown.is_not_null())
-
-    rows = shown.to_frame("_time").with_columns(_all=0)
-    keys = ["_all"]
-    if series is not None and series.width:
-        rows, keys = rows.hstack(series), series.columns
-    passes = _passes(rows, keys, timezone)
-    local = pl.col("_time").dt.replace_time_zone(timezone, ambiguous=passes, non_existent="null")
-    times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
-    table.refuse(
-        times.is_null() if is_blank is None else times.is_null() & ~is_blank,
-        column,
-        f"does not exist in {timezone}, where clocks skip that hour. Check "
-        f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
-    )
-    return times
-
-
 def _passes(rows: pl.DataFrame, keys: list[str], timezone: str) -> pl.Expr:
-    """When clocks go back, the order of a series' rows tells the two passes of the hour apart."""
+    """Return for each row whether it lies in the earliest or latest pass of a repeated hour."""
     time = pl.col("_time")
     earliest, latest = (
-        time.dt.replace_time_zone(timezone, ambiguous=it, non_existent="null")
-        for it in ("earliest", "latest")
+        time.dt.replace_time_zone(timezone, ambiguous=which, non_existent="null")
+        for which in ("earliest", "latest")
     )
     rows = rows.with_row_index("_row").with_columns(_is_twice=earliest != latest)
     if not rows["_is_twice"].any():
@@ -299,39 +343,5 @@ def _passes(rows: pl.DataFrame, keys: list[str], timezone: str) -> pl.Expr:
     return pl.lit(pl.repeat("earliest", rows.height, eager=True).scatter(later, "latest"))
 
 
-def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -> str:
-    """The time zone of stamps without an offset, from the user or else the column's heading."""
-    said = named_clock(table.units.get(column, ""))
-    if said and hints.timezone and _in_winter(said) != _in_winter(hints.timezone):
-        raise InputError(
-            f"{table.path}: the file's times follow {said}, but {hints.key('timezone')} is "
-            f'"{hints.timezone}". Leave that out.'
-        )
-    if said == "UTC":
-        return said
-    if not (hints.timezone or said):
-        table.refuse(
-            is_local,
-            column,
-            f"does not say which clock it follows. Set {hints.key('timezone')}, "
-            'for example to "UTC" or "Europe/Berlin".',
-        )
-    return hints.timezone or said or "UTC"
-
-
-def named_clock(text: str) -> str | None:
-    """The time zone that a heading names, as in `MTU (CET/CEST)` or `Date (GMT+2)`."""
-    if found := re.search(r"(?i)\beurope/([a-z]+)", text):
-        name = f"Europe/{found[1].capitalize()}"
-        return name if name in available_timezones() else None
-    text = text.lower()
-    for names, timezone in _NAMED_CLOCKS.items():
-        if found := re.search(rf"(?<![a-z])(?:{names})(?![a-z])\s*([+-]\d\d?)?", text):
-            hours = int(found[1] or 0) if timezone == "UTC" else 0
-            # The database counts these offsets westwards.
-            return f"Etc/GMT{-hours:+d}" if 0 < abs(hours) <= 12 else timezone
-    return None
-
-
-def _in_winter(timezone: str) -> object:
+def _winter_offset(timezone: str) -> object:
     return datetime(2020, 1, 15, tzinfo=ZoneInfo(timezone)).utcoffset()

@@ -12,6 +12,8 @@ from price_data.calendar.zones import country_name, country_of
 
 @dataclass(frozen=True)
 class Preset:
+    """The fees of one country and year, with their source."""
+
     name: str
     country: str
     year: int
@@ -19,10 +21,10 @@ class Preset:
     source: str
     leaves_out: str
     components: list[dict[str, Any]]
-    """As `[[fees.components]]` in a scenario."""
+    """The fees, with the keys of a scenario's `[[fees.components]]`."""
     vat: float = 0.0
     family: str | None = None
-    """The name under which the zone's country and the run's year choose it."""
+    """A name such as `household`, which selects a preset by the run's country and year."""
 
 
 @cache
@@ -31,28 +33,28 @@ def presets() -> dict[str, Preset]:
     listed = [Preset(name=name, **keys) for name, keys in data["presets"].items()]
     for row in csv.DictReader(_text("fee_eurostat.csv").splitlines()):
         listed.append(_of_eurostat(row, data["eurostat"]))
-    return {each.name: each for each in listed}
+    return {preset.name: preset for preset in listed}
 
 
 def families() -> list[str]:
-    return list(dict.fromkeys(each.family for each in presets().values() if each.family))
+    return list(dict.fromkeys(preset.family for preset in presets().values() if preset.family))
 
 
 def presets_called(name: object) -> list[Preset]:
-    """The preset of this name, or all of this family."""
+    """Return the preset of this name, or all presets of this family."""
     return [each for each in presets().values() if name and name in (each.name, each.family)]
 
 
 def choose_preset(name: str, country: str | None, year: int) -> Preset | None:
-    """Of a family, the country's that is nearest to the year, and of two as near the earlier."""
+    """Return the named preset, or a family's for the country and nearest (then earlier) year."""
     if name in presets():
         return presets()[name]
-    own = [each for each in presets_called(name) if each.country == country]
-    return min(own, key=lambda each: (abs(each.year - year), each.year), default=None)
+    own = [preset for preset in presets_called(name) if preset.country == country]
+    return min(own, key=lambda preset: (abs(preset.year - year), preset.year), default=None)
 
 
 def lacks_preset(used: str | None) -> bool:
-    """Of a resolved scenario, which keeps a family's name only if its country has no preset."""
+    """Return whether a resolved scenario still names a family, since its country has no preset."""
     return used in families()
 
 
@@ -61,7 +63,7 @@ def place_of(zone: str) -> str:
 
 
 def _of_eurostat(row: dict[str, str], texts: dict[str, Any]) -> Preset:
-    """Eurostat gives VAT as an amount, and counts it among the taxes too."""
+    """Build a preset from Eurostat's row, which gives VAT as an amount and within the taxes too."""
     energy, network, taxes, vat = (
         float(row[f"{name}_eur_mwh"]) for name in ("energy", "network", "taxes_with_vat", "vat")
     )

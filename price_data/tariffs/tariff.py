@@ -9,37 +9,39 @@ import numpy as np
 from price_data.arrays import Floats
 
 CHARGING_PLACES = ("home", "work", "public")
-"""Tables by place have these rows. A car's `charger` counts them from 1."""
+"""The rows of all arrays by place. A car's `charger` counts them from 1."""
 
 
 class Rates(NamedTuple):
-    """What a plan reckons with in each step of its window."""
+    """The prices with fees that a plan uses, for each step of its window."""
 
     buy_eur_mwh: Floats
-    """For a MWh imported, with all that is charged on it. A row for each place, or one for all."""
+    """The price of imports with all fees and VAT, by place (or one row for all) and step."""
     sell_eur_mwh: Floats
-    """For a MWh exported, less its fees and with refunds that ignore losses. Rows as above."""
+    """The price of exports less fees, plus the refunds that ignore losses, by place and step."""
     traded_eur_mwh: Floats
     mean_import_fee_eur_mwh: float
 
 
 class MeterFees(NamedTuple):
-    """The components on metered energy. The last two axes are place (or one for all) and step."""
+    """The fee components on metered energy. The last two axes are place (or all) and step."""
 
     names: tuple[str, ...]
-    """Those on import, then those on export."""
+    """The names of the components on import, and then of those on export."""
     import_eur_mwh: Floats
     export_eur_mwh: Floats
     taxed_eur_mwh: Floats
-    """The sum of all that bears VAT, the purchase fee included."""
+    """The sum of all fees that bear VAT, the purchase fee included."""
     places: tuple[int, ...]
-    """The rows at which the pool charges."""
+    """The rows of the places at which the pool charges."""
 
 
 class Refund(NamedTuple):
+    """An import fee that is paid back on exported energy."""
+
     name: str
     component: int
-    """Its number in `MeterFees.names`."""
+    """The position of the refunded component in `MeterFees.names`."""
     eur_mwh: float
     with_losses: bool
 
@@ -47,50 +49,54 @@ class Refund(NamedTuple):
 class FixedCost(NamedTuple):
     name: str
     eur_by_day: Floats
-    """For one car."""
+    """The cost of one car on each delivery day."""
     strategies: tuple[str, ...]
-    """Empty for all."""
+    """The strategies that pay this cost. If empty, all do."""
 
 
 @dataclass(frozen=True)
 class Tariff:
-    """Of one pool. Arrays have an entry for each step up to the last horizon."""
+    """The fees of one pool. Arrays have an entry for each step up to the last horizon."""
 
     traded_eur_mwh: Floats
-    """On the pool's net order, bought or sold. Flat over each clock hour."""
+    """The fee on the pool's net order, bought or sold. It is flat over each clock hour."""
     purchase_eur_mwh: float = 0.0
-    """On each car's metered import, so never on a countertrade."""
+    """The fee on each car's metered import, which a countertrade therefore never pays."""
     public_eur_mwh: float = 0.0
     """The whole price of energy charged on the road, as it enters the battery."""
     wear_eur_mwh: float = 0.0
-    """On energy discharged to the grid."""
+    """The cost of battery wear, on energy discharged to the grid."""
     vat: float = 0.0
     metered: MeterFees | None = None
-    """None if there is no such component, and no VAT."""
+    """The components on metered energy, or None if there are none and no VAT either."""
     refunds: tuple[Refund, ...] = ()
     traded_parts: tuple[tuple[str, Floats], ...] = ()
-    """`traded_eur_mwh` by line of the ledger, unless it is all `trading_fee`."""
+    """`traded_eur_mwh` split by component of the ledger. Empty if it is all `trading_fee`."""
     fixed_costs: tuple[FixedCost, ...] = ()
     items: tuple[str, ...] = ()
-    """The lines that it adds to the ledger, in order."""
+    """The components that this tariff adds to the ledger, in order."""
 
     @cached_property
     def refund_eur_mwh(self) -> float:
-        """On energy exported. `rates` includes it."""
-        return sum(each.eur_mwh for each in self.refunds if not each.with_losses)
+        """The refund on exported energy, which `rates` includes."""
+        return sum(refund.eur_mwh for refund in self.refunds if not refund.with_losses)
 
     @cached_property
     def loss_refund_eur_mwh(self) -> float:
-        """On energy exported ÷ the car's round-trip efficiency. `rates` leaves it out."""
-        return sum(each.eur_mwh for each in self.refunds if each.with_losses)
+        """The refund on exported energy ÷ round-trip efficiency, which `rates` leaves out."""
+        return sum(refund.eur_mwh for refund in self.refunds if refund.with_losses)
 
     @property
     def by_place(self) -> bool:
-        """Whether anything depends on where a car charges."""
+        """Whether any fee depends on where a car charges."""
         return self.metered is not None and len(self.metered.taxed_eur_mwh) > 1
 
     def rates(self, first: int, price_eur_mwh: Floats) -> Rates:
-        """At these market prices, from the step `first` on."""
+        """Add the fees to market prices, which are given for each step from `first` on.
+
+        buy = price + import fees + vat × max(price + taxed fees, 0)
+        sell = price + refunds − export fees
+        """
         prices, steps = price_eur_mwh[np.newaxis], slice(first, first + len(price_eur_mwh))
         traded = self.traded_eur_mwh[steps]
         if self.metered is None:
@@ -104,7 +110,7 @@ class Tariff:
         return Rates(prices + fee, prices + for_export[:, steps], traded, mean)
 
     def mean_buy_eur_mwh(self, mean_price_eur_mwh: float, steps: int) -> float:
-        """What a MWh imported costs at the mean price and the mean fees of the first steps."""
+        """Return the price of imports at this market price and the first steps' mean fees."""
         if self.metered is None:
             return mean_price_eur_mwh + self.purchase_eur_mwh
         fee, taxed = (
@@ -115,7 +121,7 @@ class Tariff:
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
-        """What is added to the price of a MWh imported, before VAT, and of a MWh exported."""
+        """What is added to the price of imports, before VAT, and to the price of exports."""
         assert self.metered is not None
         return (
             self.purchase_eur_mwh + self.metered.import_eur_mwh.sum(axis=0),

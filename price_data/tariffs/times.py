@@ -24,13 +24,49 @@ _LONGEST_MONTHS = (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 _DAY_MINUTES = 24 * 60
 
 
+class LocalSteps:
+    """The local time and date of each step from 0 up to `stop`, to select steps by."""
+
+    def __init__(self, grid: TimeGrid, stop: int, clock: ZoneInfo) -> None:
+        self.grid, self.stop, self._clock = grid, stop, clock
+
+    def within(self, hours: Sequence[str], weekdays: Sequence[str], season: Sequence[str]) -> Bools:
+        """Flag the steps in these hours, weekdays and seasons. An empty list sets no limit."""
+        inside = np.ones(self.stop, bool)
+        if hours:
+            spans = [(first, stop - 1) for first, stop in map(_minutes, hours)]
+            inside &= _in_any(self._local["minute"], spans)
+        if weekdays:
+            inside &= np.isin(self._local["weekday"], [WEEKDAYS.index(it) for it in weekdays])
+        if season:
+            inside &= _in_any(self._local["day"], [_days(text) for text in season])
+        return inside
+
+    def between(self, begins: date | None, ends: date | None) -> Bools:
+        """Flag the steps from one delivery day to another, both included."""
+        steps, grid = np.arange(self.stop), self.grid
+        first = grid.step_at((begins - grid.start).days) if begins else 0
+        stop = grid.step_at((ends - grid.start).days + 1) if ends else self.stop
+        return (steps >= first) & (steps < stop)
+
+    @cached_property
+    def _local(self) -> dict[str, Ints]:
+        times = self.grid.times(np.arange(self.stop)).dt.convert_time_zone(self._clock.key)
+        local = times.dt.replace_time_zone(None).dt
+        return {
+            "minute": (local.hour().cast(pl.Int64) * 60 + local.minute()).to_numpy(),
+            "weekday": local.weekday().to_numpy() - 1,
+            "day": (local.month().cast(pl.Int64) * 100 + local.day()).to_numpy(),
+        }
+
+
 def standard_hours(text: str) -> str:
-    """`6-22` as `06:00-22:00`."""
+    """Spell out a range of hours: `6-22` becomes `06:00-22:00`."""
     return "-".join(f"{minute // 60:02}:{minute % 60:02}" for minute in _minutes(text))
 
 
 def standard_weekdays(texts: Sequence[str]) -> list[str]:
-    """`fri-sun` as `fri`, `sat` and `sun`."""
+    """Spell out ranges of weekdays: `fri-sun` becomes `fri`, `sat` and `sun`."""
     chosen: set[int] = set()
     for text in texts:
         ends = [_number(end, _WEEKDAYS) for end in _ends(text)]
@@ -41,48 +77,12 @@ def standard_weekdays(texts: Sequence[str]) -> list[str]:
 
 
 def standard_season(text: str) -> str:
-    """`oct-mar` as `1 oct-31 mar`."""
+    """Spell out a season: `oct-mar` becomes `1 oct-31 mar`."""
     return "-".join(f"{day % 100} {MONTHS[day // 100 - 1]}" for day in _days(text))
 
 
-class LocalSteps:
-    """What a zone's clock and calendar show at each step from 0 to `stop`."""
-
-    def __init__(self, grid: TimeGrid, stop: int, clock: ZoneInfo) -> None:
-        self.grid, self.stop, self._clock = grid, stop, clock
-
-    def within(self, hours: Sequence[str], weekdays: Sequence[str], season: Sequence[str]) -> Bools:
-        """An empty list sets no limit."""
-        inside = np.ones(self.stop, bool)
-        if hours:
-            spans = [(first, stop - 1) for first, stop in map(_minutes, hours)]
-            inside &= _in_any(self._shown["minute"], spans)
-        if weekdays:
-            inside &= np.isin(self._shown["weekday"], [WEEKDAYS.index(it) for it in weekdays])
-        if season:
-            inside &= _in_any(self._shown["day"], [_days(text) for text in season])
-        return inside
-
-    def between(self, begins: date | None, ends: date | None) -> Bools:
-        """These are delivery days, like a run's `start` and `end`."""
-        steps, grid = np.arange(self.stop), self.grid
-        first = grid.step_at((begins - grid.start).days) if begins else 0
-        stop = grid.step_at((ends - grid.start).days + 1) if ends else self.stop
-        return (steps >= first) & (steps < stop)
-
-    @cached_property
-    def _shown(self) -> dict[str, Ints]:
-        times = self.grid.times(np.arange(self.stop)).dt.convert_time_zone(self._clock.key)
-        local = times.dt.replace_time_zone(None).dt
-        return {
-            "minute": (local.hour().cast(pl.Int64) * 60 + local.minute()).to_numpy(),
-            "weekday": local.weekday().to_numpy() - 1,
-            "day": (local.month().cast(pl.Int64) * 100 + local.day()).to_numpy(),
-        }
-
-
 def _in_any(values: Ints, spans: Sequence[tuple[int, int]]) -> Bools:
-    """Both ends count. A span that ends before it begins runs over midnight, or the new year."""
+    """Flag the values in any span, ends included. A span may wrap around midnight or New Year."""
     inside = np.zeros(len(values), bool)
     for first, last in spans:
         after, before = values >= first, values <= last
@@ -95,7 +95,7 @@ def _ends(text: str) -> list[str]:
 
 
 def _number(word: str, names: Sequence[str]) -> int:
-    """Counted from 1, or 0 if it is none of them."""
+    """Return the position, from 1, of the name that a word abbreviates, or 0 if there is none."""
     found = (at for at, name in enumerate(names, 1) if len(word) > 2 and name.startswith(word))
     return next(found, 0)
 
@@ -115,7 +115,7 @@ def _minutes(text: str) -> tuple[int, int]:
 
 
 def _days(text: str) -> tuple[int, int]:
-    """The first and last day, each as 100 × month + day."""
+    """Return a season's first and last day, each as 100 × month + day."""
     ends = [re.fullmatch(r"(?:([0-9]{1,2})\.? *)?([a-z]+)", end) for end in _ends(text)]
     named = [(end[1], _number(end[2], _MONTHS)) for end in ends if end]
     is_real = all(
@@ -124,6 +124,5 @@ def _days(text: str) -> tuple[int, int]:
     if not (is_real and 1 <= len(named) == len(ends) <= 2):
         raise ValueError(f'cannot be "{text[:40]}". Write it like "oct-mar" or "15 nov-14 mar"')
     (first_day, first), (last_day, last) = named[0], named[-1]
-    return 100 * first + int(first_day or 1), 100 * last + int(
-        last_day or _LONGEST_MONTHS[last - 1]
-    )
+    last_day = last_day or _LONGEST_MONTHS[last - 1]
+    return 100 * first + int(first_day or 1), 100 * last + int(last_day)

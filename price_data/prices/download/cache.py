@@ -13,26 +13,29 @@ from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 from platformdirs import user_cache_path
 
 from price_data.prices.download import clock
-from price_data.prices.download.days import Days
+from price_data.prices.download.days import DayRange
 from price_data.prices.download.providers import Part
 
 FOLDER_VARIABLE = "MARKETSIM_CACHE_DIR"
-SETTLED_AFTER = timedelta(days=7)
-"""Until then a provider may still fill or correct a day."""
-DOUBTFUL_FOR = timedelta(hours=1)
+_SETTLED_AFTER = timedelta(days=7)
+"""For this long after delivery, a provider may still fill or correct a day."""
+_PROVISIONAL_FOR = timedelta(hours=1)
+"""A reply that is either complete or settled, but not both, is reused for this long."""
 
 
 @dataclass(frozen=True)
-class Entry:
+class CacheEntry:
     documents: list[bytes]
     fetched: datetime
 
-    def is_current(self, days: Days, complete: bool) -> bool:
-        """Whether asking again for these days is needless."""
-        settled = self.fetched >= days.closes + SETTLED_AFTER
+    def is_current(self, days: DayRange, complete: bool) -> bool:
+        """Return whether the entry can serve for these days without a new request."""
+        settled = self.fetched >= days.closes + _SETTLED_AFTER
         if settled and complete:
             return True
-        return (settled or complete) and timedelta(0) <= clock.now() - self.fetched < DOUBTFUL_FOR
+        return (settled or complete) and timedelta(
+            0
+        ) <= clock.now() - self.fetched < _PROVISIONAL_FOR
 
 
 class Cache:
@@ -45,24 +48,26 @@ class Cache:
         origin = hashlib.sha256(address.encode(errors="replace")).hexdigest()[:12]
         self._folder = self.root / "prices" / f"{source}-{origin}" / zone
 
-    def load(self, part: Part) -> Entry | None:
-        """None also where the file is damaged, which its checksums show."""
+    def load(self, part: Part) -> CacheEntry | None:
+        """Return a part's entry, or None if its file is missing or fails its checksums."""
         try:
             with ZipFile(self._path(part)) as archive:
                 fetched = datetime.fromisoformat(archive.read("fetched").decode())
                 names = [name for name in archive.namelist() if name != "fetched"]
-                return Entry([archive.read(name) for name in names], fetched) if names else None
+                return (
+                    CacheEntry([archive.read(name) for name in names], fetched) if names else None
+                )
         except (OSError, BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError):
             return None
 
-    def store(self, part: Part, entry: Entry) -> None:
+    def store(self, part: Part, entry: CacheEntry) -> None:
         draft = self._folder / f"{uuid4().hex}.tmp"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             with ZipFile(draft, "x", ZIP_DEFLATED) as archive:
                 for number, document in enumerate(entry.documents, 1):
                     archive.writestr(f"reply-{number}", document)
-                # Last, so that a damaged list of contents cannot lose a page unnoticed.
+                # This goes last, so that a damaged list of contents cannot lose a page unnoticed.
                 archive.writestr("fetched", entry.fetched.isoformat())
             draft.replace(self._path(part))
         finally:

@@ -1,4 +1,4 @@
-"""Delivery days: cutting them into requests, and finding those that lack prices."""
+"""Ranges of delivery days, to split into requests and to check for missing prices."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,11 +10,11 @@ import polars as pl
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.prices import price_set
 
-DAY = timedelta(days=1)
+ONE_DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True)
-class Days:
+class DayRange:
     """Delivery days from `first` to `last`, both included. Empty if `last` is the earlier."""
 
     first: date
@@ -23,40 +23,42 @@ class Days:
     def __bool__(self) -> bool:
         return self.first <= self.last
 
-    def __and__(self, other: "Days") -> "Days":
-        return Days(max(self.first, other.first), min(self.last, other.last))
+    def __and__(self, other: "DayRange") -> "DayRange":
+        return DayRange(max(self.first, other.first), min(self.last, other.last))
 
     def __str__(self) -> str:
         return f"{self.first} to {self.last}" if self.first != self.last else str(self.first)
 
     @property
     def opens(self) -> datetime:
-        return midnight(self.first)
+        return _midnight(self.first)
 
     @property
     def closes(self) -> datetime:
-        """The first instant that no longer belongs."""
-        return midnight(self.last + DAY)
+        """The midnight at which the last day ends."""
+        return _midnight(self.last + ONE_DAY)
 
-    def each(self) -> list[date]:
-        return [self.first + number * DAY for number in range((self.last - self.first).days + 1)]
+    def dates(self) -> list[date]:
+        return [
+            self.first + number * ONE_DAY for number in range((self.last - self.first).days + 1)
+        ]
 
-    def split(self, key: Callable[[date], object]) -> list["Days"]:
-        """Cut wherever the key changes."""
-        groups = (list(group) for _, group in groupby(self.each(), key))
-        return [Days(group[0], group[-1]) for group in groups]
+    def split(self, key: Callable[[date], object]) -> list["DayRange"]:
+        """Split the range wherever the key changes."""
+        groups = (list(group) for _, group in groupby(self.dates(), key))
+        return [DayRange(group[0], group[-1]) for group in groups]
 
     def select(self, rows: pl.DataFrame) -> pl.DataFrame:
         return rows.filter(pl.col("time").is_between(self.opens, self.closes, closed="left"))
 
     def lacking(self, rows: pl.DataFrame, market: str) -> list[date]:
-        """The days on which some of a market's prices are missing."""
+        """Return the days on which some of a market's prices are missing."""
         days = rows.filter(market=market).group_by(price_set.DAY).agg(pl.col("minutes").sum())
         minutes = dict(days.iter_rows())
-        return [day for day in self.each() if minutes.get(day, 0) < _traded_minutes(day, market)]
+        return [day for day in self.dates() if minutes.get(day, 0) < _traded_minutes(day, market)]
 
 
-def midnight(day: date) -> datetime:
+def _midnight(day: date) -> datetime:
     return datetime.combine(day, time(), EXCHANGE_CLOCK).astimezone(UTC)
 
 
@@ -64,14 +66,14 @@ def day_of(instant: datetime) -> date:
     return instant.astimezone(EXCHANGE_CLOCK).date()
 
 
-def runs(days: Iterable[date]) -> list[Days]:
-    """Sorted days, joined where they follow each other."""
+def consecutive_ranges(days: Iterable[date]) -> list[DayRange]:
+    """Join sorted days into ranges of consecutive ones."""
     numbered = groupby(enumerate(days), lambda pair: pair[1].toordinal() - pair[0])
     groups = ([day for _, day in group] for _, group in numbered)
-    return [Days(group[0], group[-1]) for group in groups]
+    return [DayRange(group[0], group[-1]) for group in groups]
 
 
 def _traded_minutes(day: date, market: str) -> int:
-    if market == "ida3":  # from noon, so after any change of the clocks
+    if market == "ida3":  # IDA3 delivers from noon, which is after any clock change.
         return 12 * 60
-    return (midnight(day + DAY) - midnight(day)) // timedelta(minutes=1)
+    return (_midnight(day + ONE_DAY) - _midnight(day)) // timedelta(minutes=1)

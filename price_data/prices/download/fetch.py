@@ -1,7 +1,4 @@
-"""Download a zone's prices, part by part, through the cache.
-
-MERGED: Check what is asked for before anything is sent.
-"""
+"""Download a zone's prices part by part through the cache, after checking the request."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,13 +11,14 @@ from price_data.calendar.zones import ZONES, Zone, country_name, find_country, f
 from price_data.errors import InputError, NoPricesError, suggest
 from price_data.files.reading import Blob
 from price_data.prices.download import clock
-from price_data.prices.download.cache import FOLDER_VARIABLE, Cache, Entry
-from price_data.prices.download.days import DAY, Days, day_of, runs
+from price_data.prices.download.cache import FOLDER_VARIABLE, Cache, CacheEntry
+from price_data.prices.download.days import ONE_DAY, DayRange, consecutive_ranges, day_of
 from price_data.prices.download.providers import EnergyCharts, Entsoe, Part, Provider, Smard
 from price_data.prices.download.transport import UnavailableError, connect
 from price_data.prices.formats.export import PriceHints
-from price_data.prices.price_set import PriceSet, PriceSource, doubts
+from price_data.prices.price_set import PriceSet, PriceSource
 from price_data.prices.reader import read_prices
+from price_data.prices.summary import plausibility_warnings
 
 SOURCES: dict[str, type[Provider]] = {
     "energy_charts": EnergyCharts,
@@ -28,10 +26,148 @@ SOURCES: dict[str, type[Provider]] = {
     "entsoe": Entsoe,
 }
 _EARLIEST = date(2000, 1, 1)
-"""No source reaches back so far, and a mistyped year would send hundreds of requests."""
+"""No source reaches back to this day, and a mistyped year would send hundreds of requests."""
+_RANGES_NAMED = 5
 
 
-def choose_source(text: str, zone: Zone, markets: Sequence[str]) -> str:
+@dataclass(frozen=True)
+class Download:
+    """Downloaded prices as the table of a price file, with the credit that they require."""
+
+    rows: pl.DataFrame  # time, minutes, zone, market, price
+    credit: str
+    notes: list[str]
+
+
+def download_prices(
+    source: str,
+    zone: str,
+    start: date,
+    end: date,
+    markets: Sequence[str] = ("day_ahead",),
+    rates: Mapping[str, float] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    *,
+    waiting: Callable[[str], None] | None = None,
+    prefer: Literal["first", "last"] | None = None,
+    key_prefix: str = "--",
+) -> Download:
+    """Download the prices of the delivery days from `start` to `end`, both included.
+
+    Each period comes once. Gaps are named in the notes, and no price at all is an error.
+    `progress` gets the numbers of finished and of all parts, and `waiting` each pause's reason.
+    `rates`, `prefer` and `key_prefix` are those of `PriceHints`.
+    """
+    area = _choose_zone(zone)
+    markets = list(dict.fromkeys(markets))
+    name = _choose_source(source, area, markets)
+    days, notes = _choose_days(area, DayRange(start, end))
+    service = SOURCES[name].service
+    progress = progress or (lambda done, total: None)
+    hints = PriceHints(zone=area.code, rates=rates or {}, prefer=prefer, key_prefix=key_prefix)
+
+    loaded_parts = []
+    with connect(service, waiting or (lambda reason: None)) as session:
+        provider = SOURCES[name](session, area)
+        loader = _Loader(provider, Cache(name, service.address, area.code), hints, notes)
+        parts = [part for market in markets for part in provider.parts(market, days)]
+        progress(0, len(parts))
+        for done, part in enumerate(parts, 1):
+            if (loaded := loader.load(part)) and loaded.rows.height:
+                loaded_parts.append(loaded)
+                notes += loaded.notes
+            progress(done, len(parts))
+    if not loaded_parts:
+        hint = f", and check {service.url_variable}" if service.address != service.url else ""
+        raise NoPricesError(
+            f"{service.title} has no {' or '.join(markets)} prices for {area.code}, {days}. Try "
+            f"other days or another source{hint}."
+        )
+    rows = pl.concat(loaded.rows for loaded in loaded_parts).sort("market", "time")
+    for market in markets:
+        if lacking := days.lacking(rows, market):
+            notes.append(
+                f"{service.title} lacks {market} prices, all or some, {_on_days(lacking)}."
+            )
+    notes += plausibility_warnings(PriceSet.of(rows, PriceSource(service.title, service.title), ()))
+    documents = [document for loaded in loaded_parts for document in loaded.entry.documents]
+    return Download(rows, provider.credit(documents), list(dict.fromkeys(notes)))
+
+
+@dataclass(frozen=True)
+class _LoadedPart:
+    """A part's replies, and their prices on the days wanted."""
+
+    entry: CacheEntry
+    rows: pl.DataFrame
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True)
+class _Loader:
+    source: Provider
+    cache: Cache
+    hints: PriceHints
+    notes: list[str]
+
+    def load(self, part: Part) -> _LoadedPart | None:
+        """Return a part from the cache if it is current there, and otherwise from the provider."""
+        entry = self.cache.load(part)
+        cached = self._read(part, entry) if entry else None
+        if cached and cached.entry.is_current(
+            part.days, not part.days.lacking(cached.rows, part.market)
+        ):
+            return cached
+        try:
+            entry = CacheEntry(self.source.fetch(part), clock.now())
+        except UnavailableError:
+            if not (cached and cached.rows.height):
+                raise
+            fresh = None
+        else:
+            fresh = self._read(part, entry) if entry.documents else None
+        if fresh:  # Only replies that read as prices are cached, so never an error page.
+            self._store(part, fresh.entry)
+            return fresh
+        if cached and cached.rows.height:
+            self.notes.append(
+                f"{self.source.service.title} gave no newer prices, so those cached on "
+                f"{day_of(cached.entry.fetched)} are used."
+            )
+        return cached
+
+    def _read(self, part: Part, entry: CacheEntry) -> _LoadedPart | None:
+        title, hide_token = self.source.service.title, self.source.session.hide_token
+        name = f"{title}'s reply for {part.days}"
+        blobs = [Blob(name, document) for document in entry.documents]
+        try:
+            prices = read_prices(blobs, replace(self.hints, market=part.market))
+        except NoPricesError:
+            return None
+        except InputError as error:
+            raise InputError(hide_token(str(error))) from None
+        # Plausibility warnings may concern unwanted days, so they are made anew at the end.
+        warnings = plausibility_warnings(prices)
+        notes = [
+            hide_token(note.replace(name, title)) for note in prices.notes if note not in warnings
+        ]
+        # Parts share no day, so cutting each to its own leaves every period once.
+        return _LoadedPart(entry, part.days.select(prices.rows), notes)
+
+    def _store(self, part: Part, entry: CacheEntry) -> None:
+        token = self.source.service.token.encode()
+        if token and any(token in document for document in entry.documents):
+            return
+        try:
+            self.cache.store(part, entry)
+        except OSError as error:
+            self.notes.append(
+                f"{self.cache.root}: the cache cannot be written ({error.strerror}). "
+                f"Set {FOLDER_VARIABLE} to another folder."
+            )
+
+
+def _choose_source(text: str, zone: Zone, markets: Sequence[str]) -> str:
     name = text.strip().lower().replace("-", "_").replace("entso_e", "entsoe")
     if name not in SOURCES:
         raise InputError(f'There is no source "{text}". {suggest(text, SOURCES)}')
@@ -50,7 +186,7 @@ def choose_source(text: str, zone: Zone, markets: Sequence[str]) -> str:
     return name
 
 
-def choose_zone(text: str) -> Zone:
+def _choose_zone(text: str) -> Zone:
     if zone := find_zone(text):
         return zone
     if country := find_country(text):
@@ -62,13 +198,13 @@ def choose_zone(text: str) -> Zone:
     raise InputError(f'There is no bidding zone "{text}". {suggest(text, known)}')
 
 
-def choose_days(zone: Zone, asked: Days) -> tuple[Days, list[str]]:
-    """The days that can have prices, and why the others cannot."""
+def _choose_days(zone: Zone, asked: DayRange) -> tuple[DayRange, list[str]]:
+    """Return the days that can have prices, and the reasons why the others cannot."""
     if not asked:
         raise InputError(f"The end, {asked.last}, is before the start, {asked.first}.")
     if asked.first < _EARLIEST:
         raise InputError(f"No source has prices from {asked.first}. Check the year.")
-    tomorrow = day_of(clock.now()) + DAY
+    tomorrow = day_of(clock.now()) + ONE_DAY
     reasons = []
     if zone.begins and asked.first < zone.begins:
         before = f" For earlier days use {zone.split_from}." if zone.split_from else ""
@@ -78,146 +214,13 @@ def choose_days(zone: Zone, asked: Days) -> tuple[Days, list[str]]:
         reasons.append(f"The zone {zone.code} ended on {zone.ends}.{after}")
     elif asked.last > tomorrow:
         reasons.append(f"No auction has been held yet for days after {tomorrow}.")
-    days = asked & Days(zone.begins or date.min, zone.ends or tomorrow)
+    days = asked & DayRange(zone.begins or date.min, zone.ends or tomorrow)
     if not days:
         raise NoPricesError(" ".join([f"There are no prices for {asked}.", *reasons]))
     return days, reasons
 
 
-_RUNS_NAMED = 5
-
-
-@dataclass(frozen=True)
-class Download:
-    rows: pl.DataFrame  # time, minutes, zone, market, price
-    credit: str
-    notes: list[str]
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """A part's replies, and their prices on the days wanted."""
-
-    entry: Entry
-    rows: pl.DataFrame
-    notes: Sequence[str]
-
-
-def download_prices(
-    source: str,
-    zone: str,
-    start: date,
-    end: date,
-    markets: Sequence[str] = ("day_ahead",),
-    rates: Mapping[str, float] | None = None,
-    progress: Callable[[int, int], None] | None = None,
-    *,
-    waiting: Callable[[str], None] | None = None,
-    prefer: Literal["first", "last"] | None = None,
-    key_prefix: str = "--",
-) -> Download:
-    """Prices of the delivery days from `start` to `end`, both included, each period once.
-
-    Periods without a price are absent and named in the notes; none at all is an error.
-    `progress` gets the parts done and in all, and `waiting` the reason for each pause.
-    `rates`, `prefer` and `key_prefix` are those of `PriceHints`.
-    """
-    area = choose_zone(zone)
-    markets = list(dict.fromkeys(markets))
-    name = choose_source(source, area, markets)
-    days, notes = choose_days(area, Days(start, end))
-    service = SOURCES[name].service
-    progress = progress or (lambda done, total: None)
-    hints = PriceHints(zone=area.code, rates=rates or {}, prefer=prefer, key_prefix=key_prefix)
-
-    pieces = []
-    with connect(service, waiting or (lambda reason: None)) as session:
-        provider = SOURCES[name](session, area)
-        loader = _Loader(provider, Cache(name, service.address, area.code), hints, notes)
-        parts = [part for market in markets for part in provider.parts(market, days)]
-        progress(0, len(parts))
-        for done, part in enumerate(parts, 1):
-            if (piece := loader.load(part)) and piece.rows.height:
-                pieces.append(piece)
-                notes += piece.notes
-            progress(done, len(parts))
-    if not pieces:
-        mirror = service.address != service.url
-        raise NoPricesError(
-            f"{service.title} has no {' or '.join(markets)} prices for {area.code}, {days}. Try "
-            f"other days or another source{f', and check {service.url_variable}' * mirror}."
-        )
-    rows = pl.concat(piece.rows for piece in pieces).sort("market", "time")
-    for market in markets:
-        if lacking := days.lacking(rows, market):
-            notes.append(f"{service.title} lacks {market} prices, all or some, {_on(lacking)}.")
-    notes += doubts(PriceSet.of(rows, PriceSource(service.title, service.title), ()))
-    documents = [document for piece in pieces for document in piece.entry.documents]
-    return Download(rows, provider.credit(documents), list(dict.fromkeys(notes)))
-
-
-@dataclass(frozen=True)
-class _Loader:
-    source: Provider
-    cache: Cache
-    hints: PriceHints
-    notes: list[str]
-
-    def load(self, part: Part) -> _Piece | None:
-        entry = self.cache.load(part)
-        kept = self._read(part, entry) if entry else None
-        if kept and kept.entry.is_current(part.days, not part.days.lacking(kept.rows, part.market)):
-            return kept
-        try:
-            entry = Entry(self.source.fetch(part), clock.now())
-        except UnavailableError:
-            if not (kept and kept.rows.height):
-                raise
-            piece = None
-        else:
-            piece = self._read(part, entry) if entry.documents else None
-        if piece:  # Only what has been read as prices is kept, so never an error page.
-            self._store(part, piece.entry)
-            return piece
-        if kept and kept.rows.height:
-            self.notes.append(
-                f"{self.source.service.title} gave no newer prices, so those cached on "
-                f"{day_of(kept.entry.fetched)} are used."
-            )
-        return kept
-
-    def _read(self, part: Part, entry: Entry) -> _Piece | None:
-        title, hide_token = self.source.service.title, self.source.session.hide_token
-        name = f"{title}'s reply for {part.days}"
-        blobs = [Blob(name, document) for document in entry.documents]
-        try:
-            prices = read_prices(blobs, replace(self.hints, market=part.market))
-        except NoPricesError:
-            return None
-        except InputError as error:
-            raise InputError(hide_token(str(error))) from None
-        # Doubts may concern days that were not asked for, so they are raised anew at the end.
-        doubted = doubts(prices)
-        notes = [
-            hide_token(note.replace(name, title)) for note in prices.notes if note not in doubted
-        ]
-        # Parts share no day, so cutting each to its own leaves every period once.
-        return _Piece(entry, part.days.select(prices.rows), notes)
-
-    def _store(self, part: Part, entry: Entry) -> None:
-        token = self.source.service.token.encode()
-        if token and any(token in document for document in entry.documents):
-            return
-        try:
-            self.cache.store(part, entry)
-        except OSError as error:
-            self.notes.append(
-                f"{self.cache.root}: the cache cannot be written ({error.strerror}). "
-                f"Set {FOLDER_VARIABLE} to another folder."
-            )
-
-
-def _on(days: Sequence[date]) -> str:
-    spans = [str(span) for span in runs(days)]
-    named = ", ".join(spans[:_RUNS_NAMED]) + (" and others" if len(spans) > _RUNS_NAMED else "")
+def _on_days(days: Sequence[date]) -> str:
+    spans = [str(span) for span in consecutive_ranges(days)]
+    named = ", ".join(spans[:_RANGES_NAMED]) + (" and others" if len(spans) > _RANGES_NAMED else "")
     return f"on {named}" if len(days) == 1 else f"on {len(days)} days: {named}"

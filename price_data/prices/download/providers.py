@@ -1,9 +1,4 @@
-"""SMARD, by the Bundesnetzagentur: weekly files, listed in an index.
-
-MERGED: What the download needs to know about a provider.
-MERGED: Energy-Charts, by Fraunhofer ISE: `/price`, a calendar year at a time.
-MERGED: The ENTSO-E Transparency Platform: document A44, a month at a time.
-"""
+"""The services that offer prices: what to request from each, and how to check its replies."""
 
 import json
 from abc import ABC, abstractmethod
@@ -18,20 +13,31 @@ from defusedxml.ElementTree import fromstring
 from price_data.calendar.zones import Zone, find_zone
 from price_data.errors import InputError
 from price_data.prices.download import clock
-from price_data.prices.download.days import DAY, Days, day_of
+from price_data.prices.download.days import ONE_DAY, DayRange, day_of
 from price_data.prices.download.transport import BadReplyError, Reply, Service, Session
 from price_data.prices.formats.providers import SMARD_FILTERS
 
-UNREADABLE = "a reply that is cut short or is no price document"
+_UNREADABLE = "a reply that is cut short or is no price document"
+_ENERGY_CHARTS_ZONES = (
+    "AT BE BG CH CZ DE-AT-LU DE-LU DK1 DK2 EE ES FI FR GR HR HU IT-Calabria IT-Centre-North "
+    "IT-Centre-South IT-North IT-SACOAC IT-SACODC IT-Sardinia IT-Sicily IT-South LT LV ME NL "
+    "NO1 NO2 NO2NSL NO3 NO4 NO5 PL PT RO RS SE1 SE2 SE3 SE4 SI SK"
+)
+_ENERGY_CHARTS_NAMES = {find_zone(name): name for name in _ENERGY_CHARTS_ZONES.split()}
+_ENTSOE_PAGE_SIZE = 100
+_ENTSOE_LAST_OFFSET = 4800
+_ENTSOE_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+_SMARD_FILTER_BY_ZONE = {zone: number for number, zone in SMARD_FILTERS.items()}
+_QUARTER_HOURS_FROM = date(2025, 10, 1)
 
 
 @dataclass(frozen=True)
 class Part:
-    """The unit that is asked for and cached."""
+    """The unit in which prices are requested and cached, such as a month of one market."""
 
     market: str
-    name: str  # in the cache
-    days: Days  # those that are wanted of it
+    name: str  # its name in the cache
+    days: DayRange  # the days that are wanted from it
 
 
 class Provider(ABC):
@@ -47,37 +53,31 @@ class Provider(ABC):
     def offers(zone: Zone) -> bool: ...
 
     @abstractmethod
-    def parts(self, market: str, days: Days) -> list[Part]:
-        """The days, each in one part."""
+    def parts(self, market: str, days: DayRange) -> list[Part]:
+        """Split the days into parts, so that each day lies in exactly one."""
 
     @abstractmethod
     def fetch(self, part: Part) -> list[bytes]:
-        """Price documents as they were sent, or none. They may reach beyond the part's days."""
+        """Return a part's price documents as sent, if any. They may reach beyond its days."""
 
     @abstractmethod
     def credit(self, documents: Sequence[bytes]) -> str:
-        """Whom to name for these documents, and their terms."""
+        """Return whom to credit for these documents, and their terms of use."""
 
 
-def json_with(key: str, reply: Reply) -> dict[str, Any]:
+def _json_with(key: str, reply: Reply) -> dict[str, Any]:
     try:
         document = json.loads(reply.body)
     except (ValueError, RecursionError):
-        raise BadReplyError(UNREADABLE) from None
+        raise BadReplyError(_UNREADABLE) from None
     if not isinstance(document, dict) or key not in document:
-        raise BadReplyError(UNREADABLE)
+        raise BadReplyError(_UNREADABLE)
     return document
 
 
-_BZN = (
-    "AT BE BG CH CZ DE-AT-LU DE-LU DK1 DK2 EE ES FI FR GR HR HU IT-Calabria IT-Centre-North "
-    "IT-Centre-South IT-North IT-SACOAC IT-SACODC IT-Sardinia IT-Sicily IT-South LT LV ME NL "
-    "NO1 NO2 NO2NSL NO3 NO4 NO5 PL PT RO RS SE1 SE2 SE3 SE4 SI SK"
-)
-_NAMES = {find_zone(name): name for name in _BZN.split()}
-
-
 class EnergyCharts(Provider):
+    """Energy-Charts, by Fraunhofer ISE: `/price`, a calendar year at a time."""
+
     service = Service(
         title="Energy-Charts",
         url="https://api.energy-charts.info",
@@ -89,19 +89,21 @@ class EnergyCharts(Provider):
 
     @staticmethod
     def offers(zone: Zone) -> bool:
-        return zone in _NAMES
+        return zone in _ENERGY_CHARTS_NAMES
 
-    def parts(self, market: str, days: Days) -> list[Part]:
+    def parts(self, market: str, days: DayRange) -> list[Part]:
         years = days.split(lambda day: day.year)
         return [Part(market, str(year.first.year), year) for year in years]
 
     def fetch(self, part: Part) -> list[bytes]:
         # Requests are scarce, so each takes all of its year that can exist.
-        year = Days(date(part.days.first.year, 1, 1), date(part.days.first.year, 12, 31))
-        year &= Days(self.zone.begins or date.min, self.zone.ends or day_of(clock.now()) + DAY)
-        # Instants, because a bare date leaves open which clock is meant and whether it counts.
+        year = DayRange(date(part.days.first.year, 1, 1), date(part.days.first.year, 12, 31))
+        year &= DayRange(
+            self.zone.begins or date.min, self.zone.ends or day_of(clock.now()) + ONE_DAY
+        )
+        # Send instants, since a bare date leaves open which clock is meant and whether it counts.
         query = {
-            "bzn": _NAMES[self.zone],
+            "bzn": _ENERGY_CHARTS_NAMES[self.zone],
             "start": f"{year.opens:%Y-%m-%dT%H:%MZ}",
             "end": f"{year.closes:%Y-%m-%dT%H:%MZ}",
         }
@@ -119,15 +121,12 @@ class EnergyCharts(Provider):
         if reply.status != 200:
             reason = "" if b"<" in reply.body else reply.body.decode(errors="replace")
             raise self.session.refusal(reply, reason)
-        return [reply.body] if json_with("unit", reply).get("price") else []
-
-
-_PAGE = 100
-_LAST_OFFSET = 4800
-_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
+        return [reply.body] if _json_with("unit", reply).get("price") else []
 
 
 class Entsoe(Provider):
+    """The ENTSO-E Transparency Platform: document A44, a month at a time."""
+
     service = Service(
         title="ENTSO-E",
         url="https://web-api.tp.entsoe.eu/api",
@@ -145,8 +144,8 @@ class Entsoe(Provider):
     def offers(zone: Zone) -> bool:
         return True
 
-    def parts(self, market: str, days: Days) -> list[Part]:
-        # Only the days wanted: others may be in another currency, and would need a rate.
+    def parts(self, market: str, days: DayRange) -> list[Part]:
+        # Request only the wanted days, since others may be in a currency that needs a rate.
         months = days.split(lambda day: day.month)
         return [Part(market, f"{month.first}_{month.last}", month) for month in months]
 
@@ -160,15 +159,15 @@ class Entsoe(Provider):
             "periodEnd": f"{part.days.closes:%Y%m%d%H%M}",
         }
         if part.market != "day_ahead":
-            query[_SEQUENCE] = part.market.removeprefix("ida")
+            query[_ENTSOE_SEQUENCE] = part.market.removeprefix("ida")
         elif self.zone.code in ("DE_LU", "AT"):  # Their sequence 2 is another exchange's auction.
-            query[_SEQUENCE] = "1"
+            query[_ENTSOE_SEQUENCE] = "1"
         pages = []
-        for offset in range(0, _LAST_OFFSET + 1, _PAGE):
+        for offset in range(0, _ENTSOE_LAST_OFFSET + 1, _ENTSOE_PAGE_SIZE):
             page, series = self.session.get("", {**query, "offset": str(offset)}, self._read)
             if series:
                 pages.append(page)
-            if series < _PAGE:
+            if series < _ENTSOE_PAGE_SIZE:
                 return pages
         raise InputError(f"ENTSO-E sends pages without end for {self.zone.code}, {part.days}.")
 
@@ -179,7 +178,7 @@ class Entsoe(Provider):
         )
 
     def _read(self, reply: Reply) -> tuple[bytes, int]:
-        """The page, and the number of its time series."""
+        """Return the page, and the number of time series in it."""
         root = _xml(reply.body)
         kind = root.tag.rpartition("}")[2]
         if reply.status == 200 and kind == "Publication_MarketDocument":
@@ -188,22 +187,13 @@ class Entsoe(Provider):
         if reply.status in (200, 400) and "No matching data" in reason:
             return b"", 0
         if reply.status == 200 and kind != "Acknowledgement_MarketDocument":
-            raise BadReplyError(UNREADABLE)
+            raise BadReplyError(_UNREADABLE)
         raise self.session.refusal(reply, reason)
 
 
-def _xml(body: bytes) -> Element:
-    try:
-        return fromstring(body)
-    except (ParseError, ValueError, LookupError):  # also entities, and unknown encodings
-        return Element("unreadable")
-
-
-_FILTERS = {zone: number for number, zone in SMARD_FILTERS.items()}
-_QUARTER_HOURS_FROM = date(2025, 10, 1)
-
-
 class Smard(Provider):
+    """SMARD, by the Bundesnetzagentur: weekly files, listed in an index."""
+
     service = Service(
         title="SMARD",
         url="https://www.smard.de/app/chart_data",
@@ -219,16 +209,16 @@ class Smard(Provider):
 
     @staticmethod
     def offers(zone: Zone) -> bool:
-        return zone.code in _FILTERS
+        return zone.code in _SMARD_FILTER_BY_ZONE
 
-    def parts(self, market: str, days: Days) -> list[Part]:
+    def parts(self, market: str, days: DayRange) -> list[Part]:
         def name(day: date) -> str:
             return f"{_week(day).first}_{_resolution(day)}"
 
         return [Part(market, name(week.first), week) for week in days.split(name)]
 
     def fetch(self, part: Part) -> list[bytes]:
-        number = _FILTERS[self.zone.code]
+        number = _SMARD_FILTER_BY_ZONE[self.zone.code]
         week, resolution = _week(part.days.first), _resolution(part.days.first)
         if resolution not in self._indexes:
             path = f"/{number}/DE/index_{resolution}.json"
@@ -246,7 +236,7 @@ class Smard(Provider):
     def _read_index(self, reply: Reply) -> list[int]:
         stamps = self._list("timestamps", reply)
         if not all(isinstance(stamp, int) for stamp in stamps):
-            raise BadReplyError(UNREADABLE)
+            raise BadReplyError(_UNREADABLE)
         return stamps
 
     def _read_week(self, reply: Reply) -> list[bytes]:
@@ -257,17 +247,24 @@ class Smard(Provider):
             return []
         if reply.status != 200:
             raise self.session.refusal(reply)
-        items = json_with(key, reply)[key]
+        items = _json_with(key, reply)[key]
         if not isinstance(items, list):
-            raise BadReplyError(UNREADABLE)
+            raise BadReplyError(_UNREADABLE)
         return items
 
 
-def _week(day: date) -> Days:
-    monday = day - day.weekday() * DAY
-    return Days(monday, monday + 6 * DAY)
+def _xml(body: bytes) -> Element:
+    try:
+        return fromstring(body)
+    except (ParseError, ValueError, LookupError):  # also entities, and unknown encodings
+        return Element("unreadable")
+
+
+def _week(day: date) -> DayRange:
+    monday = day - day.weekday() * ONE_DAY
+    return DayRange(monday, monday + 6 * ONE_DAY)
 
 
 def _resolution(day: date) -> str:
-    """The auction's own length. SMARD also offers the other, as means or as copies."""
+    """Return the resolution of that day's auction. SMARD's other one holds means or copies."""
     return "quarterhour" if day >= _QUARTER_HOURS_FROM else "hour"

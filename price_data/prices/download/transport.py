@@ -1,4 +1,4 @@
-"""Requests to one service: paced, retried, limited in size, and silent about the token."""
+"""HTTP requests to one service: paced, retried, limited in size, and never showing the token."""
 
 import logging
 import math
@@ -19,14 +19,14 @@ from price_data.prices.download import clock
 
 T = TypeVar("T")
 
-ATTEMPTS = 5
-ATTEMPTS_WITHOUT_ANSWER = 3
-PATIENCE_SECONDS = 15 * 60  # all pauses between the attempts at one request
+_ATTEMPTS = 5
+_ATTEMPTS_WITHOUT_ANSWER = 3
+_PATIENCE_SECONDS = 15 * 60  # all pauses between the attempts at one request
 LARGEST_REPLY_BYTES = 32 * 2**20  # A year of quarter hours has under 1 MB as JSON, 5 MB as XML.
 _RESUME = "Run it again later; what has arrived is kept."
 
 _busy_until: dict[str, float] = {}
-"""By address. A service counts the requests of all downloads together."""
+"""When each address's rate limit has recovered. A service counts all downloads together."""
 
 
 class UnavailableError(InputError):
@@ -84,13 +84,13 @@ class Session:
         self._outage: str | None = None
 
     def get(self, path: str, query: Mapping[str, str], read: Callable[[Reply], T]) -> T:
-        """What `read` makes of the reply. If it raises BadReplyError, the request is repeated."""
+        """Return what `read` makes of the reply. A `BadReplyError` from it causes a retry."""
         if self._outage:
             raise UnavailableError(self._outage)
-        url, patience = self._url(path, query), float(PATIENCE_SECONDS)
-        for attempt in range(1, ATTEMPTS + 1):
+        url, patience = self._url(path, query), float(_PATIENCE_SECONDS)
+        for attempt in range(1, _ATTEMPTS + 1):
             self._keep_pace()
-            seconds, attempts = 2.0 ** (attempt - 1), ATTEMPTS
+            seconds, attempts = 2.0 ** (attempt - 1), _ATTEMPTS
             try:
                 reply = self._send(url)
                 if reply.status < 500 and reply.status not in (408, 429):
@@ -105,19 +105,19 @@ class Session:
             except httpx.TransportError as error:
                 cause = "no answer in time" if isinstance(error, httpx.TimeoutException) else error
                 fault = f"cannot be reached at {url.host} ({cause}). Check the connection"
-                attempts = ATTEMPTS_WITHOUT_ANSWER
+                attempts = _ATTEMPTS_WITHOUT_ANSWER
             if attempt >= attempts:
                 break
             if (patience := patience - seconds) < 0:
                 fault += f" and needs a pause of {math.ceil(seconds / 60)} minutes"
                 break
             self._wait(seconds, "before trying again")
-        # Raised here, it carries no error of httpx along, whose request holds the token.
+        # Raise outside `except`, so as not to carry an httpx error, whose request has the token.
         self._outage = self._message(f"{fault}. {_RESUME}")
         raise UnavailableError(self._outage)
 
     def refusal(self, reply: Reply, reason: str = "") -> InputError:
-        """The error for a reply that asking again would not change."""
+        """Return the error for a reply that a retry would not change."""
         service = self.service
         if service.token_variable and reply.status == HTTPStatus.UNAUTHORIZED:
             text = f"does not accept the token in {service.token_variable} ({reply}). Check it."
@@ -213,7 +213,7 @@ def connect(service: Service, waiting: Callable[[str], None]) -> Iterator[Sessio
 
 
 def _retry_seconds(header: str, default: float) -> float:
-    """Retry-After holds seconds or a date."""
+    """Return the wait that a Retry-After header asks for, as seconds or as a date."""
     if header.replace(".", "", 1).isdecimal() and len(header) < 20:
         return float(header)
     with suppress(ValueError, OverflowError):

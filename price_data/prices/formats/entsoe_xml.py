@@ -1,4 +1,4 @@
-"""ENTSO-E's price document, A44."""
+"""Read ENTSO-E's price document, A44."""
 
 import re
 from collections.abc import Iterator
@@ -31,18 +31,6 @@ _SCHEMA = pl.Schema(
 )
 
 
-class _Builder(TreeBuilder):
-    """Drops namespaces, which differ by version, and keeps each element's line."""
-
-    expat: Any
-
-    def start(self, tag: str, attrs: dict[str, str]) -> Element:
-        return super().start(tag.rpartition("}")[2], {"line": str(self.expat.CurrentLineNumber)})
-
-    def end(self, tag: str) -> Element:
-        return super().end(tag.rpartition("}")[2])
-
-
 def read_xml(path: Path, text: str) -> Export:
     root = _parse(path, text)
     if root.tag == "Acknowledgement_MarketDocument":
@@ -61,13 +49,25 @@ def read_xml(path: Path, text: str) -> Export:
     return Export(Sheet.of(path, frame, "line"), "ENTSO-E", decimal_mark=".", notes=notes)
 
 
+class _Builder(TreeBuilder):
+    """A tree builder that records each element's line and drops namespaces, which vary."""
+
+    expat: Any
+
+    def start(self, tag: str, attrs: dict[str, str]) -> Element:
+        return super().start(tag.rpartition("}")[2], {"line": str(self.expat.CurrentLineNumber)})
+
+    def end(self, tag: str) -> Element:
+        return super().end(tag.rpartition("}")[2])
+
+
 def _parse(path: Path, text: str) -> Element:
     builder = _Builder()
     parser = DefusedXMLParser(target=builder, forbid_dtd=True)
     builder.expat = parser.parser
     try:
         # The text is decoded already, whatever its declaration says.
-        parser.feed(re.sub(r"^\s*<\?xml[^>]*>", lambda it: "\n" * it[0].count("\n"), text))
+        parser.feed(re.sub(r"^\s*<\?xml[^>]*>", lambda match: "\n" * match[0].count("\n"), text))
         root: Element = parser.close()
     except DefusedXmlException:
         raise InputError(
@@ -102,8 +102,8 @@ class _Document:
                 yield zone, market, sequence, unit, *row
 
     def _period(self, period: Element, repeats: bool) -> Iterator[tuple[Any, ...]]:
-        """Under curve type A03, a price holds until the next one or the period's end."""
-        start, end = (self._time(period, f"timeInterval/{each}") for each in ("start", "end"))
+        """Yield a period's prices. With `repeats` (curve type A03), each holds until the next."""
+        start, end = (self._time(period, f"timeInterval/{name}") for name in ("start", "end"))
         minutes = _RESOLUTIONS.get(self._need(period, "resolution"))
         if minutes is None:
             self._fail(period, f"the resolution is not one of {', '.join(_RESOLUTIONS)}.")
@@ -146,7 +146,7 @@ def _text(element: Element, name: str) -> str | None:
 
 
 def _without_exaa(frame: pl.DataFrame) -> tuple[pl.DataFrame, tuple[str, ...]]:
-    """Older documents have EXAA's quarter hours beside the coupled hours, without a sequence."""
+    """Drop EXAA's quarter hours, which older documents list unmarked beside the coupled hours."""
     hour = pl.col("time").dt.truncate("1h")
     is_exaa = (
         pl.col("zone").is_in(_EXAA_ZONES)
@@ -158,4 +158,4 @@ def _without_exaa(frame: pl.DataFrame) -> tuple[pl.DataFrame, tuple[str, ...]]:
     )
     kept = frame.filter(~is_exaa)
     note = "Quarter hours beside the hourly auction are EXAA's, and are left out."
-    return kept, (note,) * (kept.height < frame.height)
+    return kept, (note,) if kept.height < frame.height else ()

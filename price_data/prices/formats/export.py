@@ -9,12 +9,12 @@ from price_data.tables.times import DateOrder, TimeHints
 
 PLAIN_TABLE = "plain table"
 _SHARED_KEYS = ("zone", "rates", "prefer", "strategy")
-"""Those of `[prices]` that hold for every file of prices in a scenario."""
+"""The keys of `[prices]` that hold for every file of prices in a scenario."""
 
 
 @dataclass(frozen=True)
 class Export:
-    """A sheet, and what holds for its provider's files wherever the sheet itself is silent."""
+    """A price sheet, with its provider's defaults for whatever the sheet does not state."""
 
     sheet: Sheet
     format: str
@@ -22,11 +22,11 @@ class Export:
     market: str | None = None
     unit: str | None = None
     clock: str | None = None
-    """As a heading would name it, such as `CET`."""
+    """The time zone as a heading would name it, such as `CET`."""
     date_order: DateOrder | None = None
     decimal_mark: str | None = None
     counts_from_one: bool = False
-    """Numbered periods do."""
+    """Whether the provider numbers the periods of a day from 1."""
     unsure_unit: Mapping[str, str] = field(default_factory=dict)
     """Zones whose unit the user must give, each with the reason."""
     rate_remark: str = ""
@@ -36,8 +36,10 @@ class Export:
 
 @dataclass(frozen=True)
 class PriceHints:
+    """The user's settings for reading price files."""
+
     zone: str | None = None
-    """Picks a zone, or names that of a file which does not. So does `market`."""
+    """The zone to pick, or that of a file which names none. `market` works in the same way."""
     market: str | None = None
     columns: tuple[str, ...] = ()
     unit: str | None = None
@@ -47,11 +49,12 @@ class PriceHints:
     date_order: DateOrder | None = None
     prefer: Literal["first", "last"] | None = None
     strategy: str | None = None
-    """Picks one from the prices of a system's run."""
+    """The strategy whose prices to pick, if the file comes from a system run."""
     key_prefix: str = "--"
     """`--` where the user gives these as options, and `prices.` in a scenario."""
 
     def key(self, name: str) -> str:
+        """Return a setting's name as the user writes it, for messages."""
         if name == "columns" and self.key_prefix == "--":
             return "--column"
         is_shared = name in _SHARED_KEYS and self.key_prefix != "--"

@@ -1,4 +1,4 @@
-"""OMIE's files: `marginalpdbc`, and the daily report."""
+"""Read the files of the Iberian exchange OMIE: `marginalpdbc`, and the daily report."""
 
 import re
 from dataclasses import replace
@@ -11,7 +11,7 @@ from price_data.errors import InputError, NoPricesError
 from price_data.prices.formats.export import Export
 from price_data.prices.formats.layout import find_price_headings, period_columns
 from price_data.prices.formats.vocabulary import words
-from price_data.tables.sheets import Layout, Sheet, csv_sheet, read_rows
+from price_data.tables.sheets import CsvLayout, Sheet, csv_sheet, read_rows
 from price_data.tables.table import LINE
 
 _MARGINAL = re.compile(r"(?im)^\W*marginalpdbc(?:pt)?\W*$")
@@ -29,11 +29,11 @@ def read_omie(path: Path, text: str) -> Export:
 
 
 def _marginal(path: Path, text: str) -> Export:
-    """Year, month, day, period, Portugal's price and Spain's, without headings."""
+    """Read rows of year, month, day, period, Portugal's price and Spain's, without headings."""
     first = re.search(r'(?m)^"?\d{4}"?([;,\t|])', text)
     if first is None:
         raise NoPricesError(f"{path}: this file of OMIE's has no prices.")
-    layout = Layout(first[1], 0, ("year", "month", "day", "period", "PT", "ES"), ())
+    layout = CsvLayout(first[1], 0, ("year", "month", "day", "period", "PT", "ES"), ())
     body = re.sub(r"(?im)^[^\w\n]*(?:marginalpdbc\w*)?[^\w\n]*$", "", text[first.start() :])
     cells = read_rows(path, layout, body, text.count("\n", 0, first.start()) + 1)
     day = pl.concat_str(pl.col("0", "1", "2").str.strip_suffix(".0").str.zfill(2), separator="-")
@@ -54,7 +54,7 @@ def _marginal(path: Path, text: str) -> Export:
 
 
 def _report(path: Path, text: str) -> Export:
-    """A title with the day, and then a row for each quantity or, lately, for each period."""
+    """Read a report: a title with the day, then a row per quantity or, in newer ones, per period."""
     if "intradiario" in text[:500].lower():
         raise InputError(f"{path}: of OMIE's reports, only those of the day-ahead market are read.")
     export = partial(_omie, market="day_ahead", decimal_mark=",")
@@ -76,7 +76,7 @@ def _report(path: Path, text: str) -> Export:
         unit="0",
     )
     wide = Sheet.of(path, frame, "line")
-    return export(replace(wide, headings=tuple(each.strip() for each in wide.headings)))
+    return export(replace(wide, headings=tuple(heading.strip() for heading in wide.headings)))
 
 
 def _plain_heading(heading: str) -> str:

@@ -1,7 +1,4 @@
-"""The start and length of each row of a price table.
-
-MERGED: How long the period of each price is.
-"""
+"""Read the start and the length of each row's period in a price table."""
 
 import re
 from dataclasses import dataclass, replace
@@ -38,9 +35,61 @@ from price_data.tables.times import (
 )
 from price_data.time_units import STEP_MINUTES
 
+_HOUR_MICROSECONDS = 3_600_000_000
+_ABOUT_TIMES = re.compile(r"(?i)\b(?:times|time ?zone|time ?stamps|zeiten|zeitzone)\b\D{0,30}\d?")
+_MOST_WRONG_OFFSETS = 8
+"""The most consecutive rows whose wrong UTC offset is repaired."""
+
+
+@dataclass(frozen=True)
+class _RowPeriods:
+    time: pl.Series
+    """The start in UTC, or null for a blank row in the hour that clocks skip."""
+    minutes: pl.Series
+    """The length, or null where the file does not give it."""
+    notes: tuple[str, ...] = ()
+
+
+def read_periods(
+    export: Export,
+    columns: TimeColumns,
+    roles: dict[str, int],
+    series: pl.DataFrame,
+    is_blank: pl.Series,
+    hints: PriceHints,
+) -> _RowPeriods:
+    """Read each row's period from time stamps, ranges, clock times or numbered periods."""
+    sheet = export.sheet
+    times = TimeHints(hints.key_prefix, hints.timezone, hints.date_order, export.date_order)
+    positions = {"time": columns.start, "period": columns.within_day, "end": columns.end}
+    table = sheet.pick({name: at for name, at in positions.items() if at is not None})
+    timezone = _clock_named(sheet, columns, roles) or export.clock or ""
+    table = replace(table, units={"time": timezone})
+    if "period" in table:
+        clock = pl.col("period").cast(pl.String).str.replace(r"^(\d\d?)h(\d\d)$", "$1:$2")
+        table = table.with_columns(period=clock.str.replace(FOUR_DIGITS, "$1:$2"))
+        table.refuse(table.frame["period"].is_null(), "period", "needs a value.")
+        if not table.frame["period"].str.contains(CLOCK).any():
+            assert columns.within_day is not None
+            heading = words(sheet.headings[columns.within_day])
+            return _numbered(table, heading, export.counts_from_one, series, is_blank, times)
+        day = pl.col("time").cast(pl.String).str.replace(MIDNIGHT, "")
+        hours = pl.col("period").str.replace(r"^(\d\d?)\s*[-–]\s*(\d\d?)$", "$1:00 - $2:00")
+        table = table.with_columns(time=day + " " + hours)
+
+    if table.frame["time"].dtype == pl.String:
+        table = _split_ranges(table)
+    stamps, notes = _repair_offsets(table, parse_stamps(table, "time", times))
+    if _gives_ends(table, sheet, columns):
+        step = stamps.shown.unique().sort().diff().min() or timedelta(hours=1)
+        stamps = Stamps(stamps.shown - step, stamps.offset)
+        notes += ("Its times are taken as the ends of their periods.",)
+    starts = on_the_grid(table, "time", to_utc(table, "time", stamps, times, series, is_blank))
+    return _RowPeriods(starts, _lengths(table, stamps), notes)
+
 
 def read_lengths(sheet: Sheet, roles: dict[str, int]) -> pl.Series:
-    """The minutes that a column gives, as `15`, `15 min` or `PT15M`. Null without one."""
+    """Return each row's minutes from a column with `15`, `15 min` or `PT15M`, or else nulls."""
     if "minutes" not in roles:
         return pl.repeat(None, sheet.frame.height, dtype=pl.Int64, eager=True)
     table = sheet.pick({"minutes": roles["minutes"]})
@@ -57,7 +106,7 @@ def read_lengths(sheet: Sheet, roles: dict[str, int]) -> pl.Series:
 
 
 def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
-    """The finest stamp of each series and day shows the length, so that a gap stays a gap."""
+    """Infer missing lengths from the finest stamp of each series and day, so gaps stay gaps."""
     if not rows["minutes"].has_nulls():
         return rows
     minute = pl.col("time").dt.minute()
@@ -80,84 +129,31 @@ def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
     return rows.drop("day", "finest", "is_alone")
 
 
-_HOUR_MICROSECONDS = 3_600_000_000
-_ABOUT_TIMES = re.compile(r"(?i)\b(?:times|time ?zone|time ?stamps|zeiten|zeitzone)\b\D{0,30}\d?")
-_LONGEST_SLIP = 8
-"""Rows."""
-
-
-@dataclass(frozen=True)
-class RowPeriods:
-    time: pl.Series
-    """Null for a blank row in the hour that clocks skip."""
-    minutes: pl.Series
-    """Null where the file does not say."""
-    notes: tuple[str, ...] = ()
-
-
-def read_periods(
-    export: Export,
-    columns: TimeColumns,
-    roles: dict[str, int],
-    series: pl.DataFrame,
-    is_blank: pl.Series,
-    hints: PriceHints,
-) -> RowPeriods:
-    sheet = export.sheet
-    times = TimeHints(hints.key_prefix, hints.timezone, hints.date_order, export.date_order)
-    positions = {"time": columns.start, "period": columns.within_day, "end": columns.end}
-    table = sheet.pick({name: at for name, at in positions.items() if at is not None})
-    table = replace(
-        table, units={"time": _clock_named(sheet, columns, roles) or export.clock or ""}
-    )
-    if "period" in table:
-        clock = pl.col("period").cast(pl.String).str.replace(r"^(\d\d?)h(\d\d)$", "$1:$2")
-        table = table.with_columns(period=clock.str.replace(FOUR_DIGITS, "$1:$2"))
-        table.refuse(table.frame["period"].is_null(), "period", "needs a value.")
-        if not table.frame["period"].str.contains(CLOCK).any():
-            assert columns.within_day is not None
-            heading = words(sheet.headings[columns.within_day])
-            return _numbered(table, heading, export.counts_from_one, series, is_blank, times)
-        day = pl.col("time").cast(pl.String).str.replace(MIDNIGHT, "")
-        hours = pl.col("period").str.replace(r"^(\d\d?)\s*[-–]\s*(\d\d?)$", "$1:00 - $2:00")
-        table = table.with_columns(time=day + " " + hours)
-
-    if table.frame["time"].dtype == pl.String:
-        table = _split_ranges(table)
-    stamps, notes = _without_slips(table, parse_stamps(table, "time", times))
-    if _gives_ends(table, sheet, columns):
-        step = stamps.shown.unique().sort().diff().min() or timedelta(hours=1)
-        stamps = Stamps(stamps.shown - step, stamps.offset)
-        notes += ("Its times are taken as the ends of their periods.",)
-    starts = on_the_grid(table, "time", to_utc(table, "time", stamps, times, series, is_blank))
-    return RowPeriods(starts, _lengths(table, stamps), notes)
-
-
 def _gives_ends(table: Table, sheet: Sheet, columns: TimeColumns) -> bool:
-    """By the heading, or by days that run from 1:00 to 24:00."""
+    """Return whether times are period ends: by their heading, or as days run 1:00 to 24:00."""
     cells = table.frame["time"]
     if "end" in table or cells.dtype != pl.String:
         return False
-    if columns.within_day is not None and END_WORDS.search(
-        words(sheet.headings[columns.within_day])
-    ):
+    at = columns.within_day
+    if at is not None and END_WORDS.search(words(sheet.headings[at])):
         return True
     has_24, has_0 = (cells.str.contains(f"[ T]{hour}:00").any() for hour in ("24", "0?0"))
     return has_24 and not has_0 and len(cells) >= 23
 
 
 def _clock_named(sheet: Sheet, columns: TimeColumns, roles: dict[str, int]) -> str | None:
-    """In a heading, a column of its own, or a title that speaks of the table's times."""
+    """Return the text that names a time zone: in a heading, a column, or a title about times."""
     places = [at for at in (columns.start, columns.within_day) if at is not None]
     texts = [text for at in places for text in (sheet.headings[at], sheet.unit(at))]
     if "clock" in roles:
         texts.append(" ".join(sheet.column(roles["clock"]).drop_nulls().cast(pl.String).unique()))
-    texts += [said for row in sheet.titles for said in _ABOUT_TIMES.findall(" ".join(row))]
+    texts += [phrase for row in sheet.titles for phrase in _ABOUT_TIMES.findall(" ".join(row))]
     spaced = (text if named_clock(text) else words(text) for text in texts)
     return next((text for text in spaced if named_clock(text)), None)
 
 
 def _split_ranges(table: Table) -> Table:
+    """Split ranges in `time` into `time` and `end`."""
     cells = table.frame["time"]
     # 22:00-23:00 could be a time and its offset, but not if that follows the clock in every row.
     tight = cells.str.extract_groups(r"^(.*[ T](\d\d?:\d\d))[-–](\d\d?:\d\d)$").struct.unnest()
@@ -177,7 +173,7 @@ def _minute_of_day(cells: pl.Series) -> pl.Series:
 
 
 def _lengths(table: Table, stamps: Stamps) -> pl.Series:
-    """From the rows' ends. Around a clock change those mislead, and are left out."""
+    """Return the minutes from each row's start to its end, or null where clocks distort them."""
     if "end" not in table:
         return pl.repeat(None, len(table), dtype=pl.Int64, eager=True)
     start = stamps.shown.dt.hour().cast(pl.Int64) * 60 + stamps.shown.dt.minute()
@@ -192,25 +188,25 @@ def _lengths(table: Table, stamps: Stamps) -> pl.Series:
     return minutes.set(~minutes.is_in(lengths).fill_null(False), None)
 
 
-def _without_slips(table: Table, stamps: Stamps) -> tuple[Stamps, tuple[str, ...]]:
-    """Mend a few rows whose offset is wrong, while their clock runs on between sound rows."""
+def _repair_offsets(table: Table, stamps: Stamps) -> tuple[Stamps, tuple[str, ...]]:
+    """Repair a few rows whose offset is wrong, while their clock runs on between sound rows."""
     if stamps.offset.has_nulls() or stamps.offset.n_unique() == 1:
         return stamps, ()
     shown, offset = stamps.shown.to_physical().to_numpy(), stamps.offset.to_physical().to_numpy()
-    mended, changes = offset.copy(), np.flatnonzero(np.diff(offset)) + 1
+    repaired, changes = offset.copy(), np.flatnonzero(np.diff(offset)) + 1
     for first, stop in pairwise(changes):
-        if stop - first <= _LONGEST_SLIP and mended[first - 1] == offset[stop]:
+        if stop - first <= _MOST_WRONG_OFFSETS and repaired[first - 1] == offset[stop]:
             steps = np.diff(shown[first - 1 : stop + 1])
             if (steps == steps[0]).all() and 0 < abs(steps[0]) <= _HOUR_MICROSECONDS:
-                mended[first:stop] = offset[stop]
-    rows = np.flatnonzero(mended != offset)
+                repaired[first:stop] = offset[stop]
+    rows = np.flatnonzero(repaired != offset)
     if not len(rows):
         return stamps, ()
     note = (
         f"{len(rows)} time stamps have an offset that breaks the order of the rows, the first in "
         f"{table.place(rows[0])}. Their clock time is kept, with their neighbours' offset."
     )
-    return Stamps(stamps.shown, pl.Series(mended).cast(stamps.offset.dtype)), (note,)
+    return Stamps(stamps.shown, pl.Series(repaired).cast(stamps.offset.dtype)), (note,)
 
 
 def _numbered(
@@ -220,8 +216,8 @@ def _numbered(
     series: pl.DataFrame,
     is_blank: pl.Series,
     hints: TimeHints,
-) -> RowPeriods:
-    """Periods numbered within their day: by the clock, or as they pass on a day of 23 or 25 h."""
+) -> _RowPeriods:
+    """Read periods numbered within their day, by the clock or as they pass in 23 or 25 hours."""
     parts = table.frame["period"].str.extract_groups(NUMBERED).struct.unnest()
     table.refuse(parts["number"].is_null(), "period", "is not the number of a period.")
     number = parts["number"].cast(pl.Int64)
@@ -271,4 +267,4 @@ def _numbered(
     )
     stamps = Stamps(midnight + by_clock, elapsed.clear(len(elapsed)))
     times = to_utc(table, "time", stamps, hints, series, is_blank) + elapsed
-    return RowPeriods(times, rows["minutes"].cast(pl.Int64))
+    return _RowPeriods(times, rows["minutes"].cast(pl.Int64))

@@ -1,6 +1,7 @@
-"""Prices in JSON: the replies of four providers, and plain records or columns.
+"""Recognise each provider's table or JSON reply, and add what its files do not state.
 
-MERGED: Know a provider's table by its headings, and add what its files leave unsaid.
+To support another provider's table, add a function to `_PROVIDERS`. It gets the sheet and its
+headings as lower-case words, and returns no export if the table is not that provider's.
 """
 
 import json
@@ -27,50 +28,58 @@ from price_data.tables.sheets import Sheet, split_heading
 from price_data.tables.table import LINE
 
 _FOREIGN_IN_OPSD = {"GB": "GBP", "PL": "PLN", "RO": "RON", "BG": "BGN"}
+SMARD_FILTERS = {
+    **{"4169": "DE_LU", "4170": "AT", "4996": "BE", "4997": "NO_2", "252": "DK_1", "253": "DK_2"},
+    **{"254": "FR", "255": "IT_NORD", "256": "NL", "257": "PL", "259": "CH", "260": "SI"},
+    **{"261": "CZ", "262": "HU", "251": "DE_AT_LU", "258": "SE_4"},
+}
+"""The zone of each of SMARD's filter numbers. They are from the bundesAPI description of SMARD, and
+the last two from robingrether/energy_data."""
 
 
 def recognise(sheet: Sheet) -> list[Export]:
-    said = [words(heading) for heading in sheet.headings]
+    """Return a sheet's exports, with the defaults of its provider if the headings show one."""
+    headings = [words(heading) for heading in sheet.headings]
     for provider in _PROVIDERS:
-        if exports := provider(sheet, said):
+        if exports := provider(sheet, headings):
             return exports
-    _check_format(sheet, said)
+    _check_format(sheet, headings)
     zone = zone_in(sheet.name)
     return [Export(sheet, PLAIN_TABLE, zone, market_in(sheet.name), _unit_in_title(sheet))]
 
 
-def _own(sheet: Sheet, said: list[str]) -> list[Export]:
-    if {"time", "zone", "market", "price"} <= {split_heading(each)[0] for each in sheet.headings}:
-        _check_format(sheet, said)
+def _own(sheet: Sheet, headings: list[str]) -> list[Export]:
+    if {"time", "zone", "market", "price"} <= {split_heading(it)[0] for it in sheet.headings}:
+        _check_format(sheet, headings)
         return [Export(sheet, "marketsim", unit=_unit_in_title(sheet) or "EUR/MWh")]
     return []
 
 
-def _check_format(sheet: Sheet, said: list[str]) -> None:
-    """A newer format of ours may have other columns, and then looks like any plain table."""
-    if words(NAME) in said:
-        check_format_column(sheet.path, "price file", sheet.column(said.index(words(NAME))))
+def _check_format(sheet: Sheet, headings: list[str]) -> None:
+    """Refuse a newer format of ours, which may have other columns and look like a plain table."""
+    if words(NAME) in headings:
+        check_format_column(sheet.path, "price file", sheet.column(headings.index(words(NAME))))
 
 
-def _entsoe(sheet: Sheet, said: list[str]) -> list[Export]:
-    if not any(re.fullmatch(r"mtu( .*)?", each) for each in said):
+def _entsoe(sheet: Sheet, headings: list[str]) -> list[Export]:
+    if not any(re.fullmatch(r"mtu( .*)?", heading) for heading in headings):
         return []
     zones = [heading for heading in sheet.headings if heading.upper().startswith("BZN|")]
     export = Export(
         sheet, "ENTSO-E", zone_code(zones[0]) if zones else None, date_order="day_first"
     )
-    intraday = [at for at, each in enumerate(said) if each.startswith("intraday")]
+    intraday = [at for at, heading in enumerate(headings) if heading.startswith("intraday")]
     day_ahead = replace(export, sheet=_without(sheet, intraday))
-    if len(intraday) != 2 or not {"area", "sequence"} <= set(said):
+    if len(intraday) != 2 or not {"area", "sequence"} <= set(headings):
         return [day_ahead]
     # The newer layout has the intraday auctions in two further columns, told apart by sequence.
-    period, price = sorted(intraday, key=lambda at: "price" in said[at])
+    period, price = sorted(intraday, key=lambda at: "price" in headings[at])
     auctions = sheet.frame.filter(pl.col(str(price)).is_not_null()).select(
         pl.col(str(period)).alias(re.sub("(?i)intraday", "", sheet.headings[period])),
         pl.col(str(price)).alias(re.sub("(?i)intraday", "", sheet.headings[price])),
         LINE,
-        zone=str(said.index("area")),
-        sequence=str(said.index("sequence")),
+        zone=str(headings.index("area")),
+        sequence=str(headings.index("sequence")),
         market=pl.lit("intraday"),
     )
     if auctions.is_empty():
@@ -78,30 +87,32 @@ def _entsoe(sheet: Sheet, said: list[str]) -> list[Export]:
     return [day_ahead, replace(export, sheet=Sheet.of(sheet.path, auctions, sheet.row_word))]
 
 
-def _smard(sheet: Sheet, said: list[str]) -> list[Export]:
-    has_time = {"datum", "datum von", "date", "start date"} & set(said)
+def _smard(sheet: Sheet, headings: list[str]) -> list[Export]:
+    has_time = {"datum", "datum von", "date", "start date"} & set(headings)
     marks = r"resolutions|auflosungen|anrainer de lu|de lu neighbours|^(?:deutschland|germany) lux"
-    is_german = not {"date", "start date"} & set(said)
-    if has_time and any(re.search(marks, each) for each in said):
+    is_german = not {"date", "start date"} & set(headings)
+    if has_time and any(re.search(marks, heading) for heading in headings):
         mark = "," if is_german and sheet.separator else "."
         return [Export(sheet, "SMARD", market="day_ahead", clock="CET", decimal_mark=mark)]
     return []
 
 
-def _energy_charts(sheet: Sheet, said: list[str]) -> list[Export]:
-    has_time = any(re.match(r"(?:date|datum) (?:gmt|utc|mes?z|ces?t)", each) for each in said)
-    has_units = any(re.match(r"(?:price|preis) \w+ mwh?", words(each)) for each in sheet.units)
+def _energy_charts(sheet: Sheet, headings: list[str]) -> list[Export]:
+    has_time = any(re.match(r"(?:date|datum) (?:gmt|utc|mes?z|ces?t)", text) for text in headings)
+    has_units = any(re.match(r"(?:price|preis) \w+ mwh?", words(unit)) for unit in sheet.units)
     return [Export(sheet, "Energy-Charts")] if has_time and has_units else []
 
 
-def _ember(sheet: Sheet, said: list[str]) -> list[Export]:
-    if not {"country", "iso3 code"} <= set(said):
+def _ember(sheet: Sheet, headings: list[str]) -> list[Export]:
+    if not {"country", "iso3 code"} <= set(headings):
         return []
     return [Export(sheet, "Ember", market="day_ahead")]
 
 
-def _opsd(sheet: Sheet, said: list[str]) -> list[Export]:
-    if "utc timestamp" not in said or not any(each.endswith("price day ahead") for each in said):
+def _opsd(sheet: Sheet, headings: list[str]) -> list[Export]:
+    if "utc timestamp" not in headings or not any(
+        heading.endswith("price day ahead") for heading in headings
+    ):
         return []
     unsure = {
         zone: f'Open Power System Data may have them in "{currency}/MWh".'
@@ -110,38 +121,28 @@ def _opsd(sheet: Sheet, said: list[str]) -> list[Export]:
     return [Export(sheet, "Open Power System Data", unit="EUR/MWh", unsure_unit=unsure)]
 
 
-def _nord_pool(sheet: Sheet, said: list[str]) -> list[Export]:
+def _nord_pool(sheet: Sheet, headings: list[str]) -> list[Export]:
     export = Export(sheet, "Nord Pool", unit=_unit_in_title(sheet), date_order="day_first")
     if "elspot prices" in words(_title(sheet)):
         return [replace(export, market="day_ahead", clock="CET")]
-    if "delivery start cet" in said:
+    if "delivery start cet" in headings:
         # The data portal names the auction in the file's name only.
         return [replace(export, market=market_in(sheet.path.name))]
     return []
 
 
-def _epex(sheet: Sheet, said: list[str]) -> list[Export]:
-    if "delivery day" not in said or not any(each.startswith("hour 3") for each in said):
+def _epex(sheet: Sheet, headings: list[str]) -> list[Export]:
+    if "delivery day" not in headings or not any(it.startswith("hour 3") for it in headings):
         return []
     titles = [" ".join(row).strip() for row in sheet.titles]
-    title = next((each for each in titles if "epex" in each.lower()), "")
+    title = next((line for line in titles if "epex" in line.lower()), "")
     name = title.rpartition(" - ")[2].strip()
     if re.search(r"(?i)\bvolume", title):
         return [Export(replace(sheet, frame=sheet.frame.clear()), "EPEX SPOT")]
-    zone = zone_in(name)
-    return [
-        Export(
-            sheet,
-            "EPEX SPOT",
-            zone,
-            market_in(title.lower().replace("epex spot market auction", "day ahead")),
-            "EUR/MWh",
-            clock="CET",
-            date_order="day_first",
-            counts_from_one=True,
-            unsure_unit={"GB": 'The British auctions are in "GBP/MWh".'},
-        )
-    ]
+    market = market_in(title.lower().replace("epex spot market auction", "day ahead"))
+    export = Export(sheet, "EPEX SPOT", zone_in(name), market, "EUR/MWh", clock="CET")
+    unsure = {"GB": 'The British auctions are in "GBP/MWh".'}
+    return [replace(export, date_order="day_first", counts_from_one=True, unsure_unit=unsure)]
 
 
 _PROVIDERS: tuple[Callable[[Sheet, list[str]], list[Export]], ...] = (
@@ -149,30 +150,8 @@ _PROVIDERS: tuple[Callable[[Sheet, list[str]], list[Export]], ...] = (
 )
 
 
-def _title(sheet: Sheet) -> str:
-    return " ".join(cell for row in sheet.titles for cell in row)
-
-
-def _unit_in_title(sheet: Sheet) -> str | None:
-    found = re.search(r"(?i)\S{1,12} ?(?:/|per) ?[mk]wh", _title(sheet)[:2000])
-    return found[0] if found and unit_in(found[0]).currency else None
-
-
-def _without(sheet: Sheet, positions: list[int]) -> Sheet:
-    """Emptied, a column counts for nothing."""
-    empty = (pl.lit(None, pl.String).alias(str(at)) for at in positions)
-    return replace(sheet, frame=sheet.frame.with_columns(empty))
-
-
-SMARD_FILTERS = {
-    **{"4169": "DE_LU", "4170": "AT", "4996": "BE", "4997": "NO_2", "252": "DK_1", "253": "DK_2"},
-    **{"254": "FR", "255": "IT_NORD", "256": "NL", "257": "PL", "259": "CH", "260": "SI"},
-    **{"261": "CZ", "262": "HU", "251": "DE_AT_LU", "258": "SE_4"},
-}
-"""From the bundesAPI description of SMARD; the last two from robingrether/energy_data."""
-
-
 def read_json(path: Path, text: str) -> list[Export]:
+    """Read a provider's JSON reply, or plain JSON records or columns."""
     reply = _parse(path, text)
     if isinstance(reply, list):
         return recognise(_records(path, reply))
@@ -186,7 +165,7 @@ def read_json(path: Path, text: str) -> list[Export]:
             f"{path}: this is SMARD's index of weeks, which has no prices. Give the weekly files."
         )
     if reply and all(isinstance(value, dict) and value for value in reply.values()):
-        # As pandas writes a table: each column by the rows' labels.
+        # This is how pandas writes a table: each column maps the rows' labels to cells.
         labels = list(next(iter(reply.values())))
         columns = {name: list(map(cells.get, labels)) for name, cells in reply.items()}
         return recognise(_columns(path, {"index": labels, **columns}))
@@ -210,12 +189,13 @@ def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
     for number, pair in enumerate(pairs, start=1):
         if not (isinstance(pair, list) and len(pair) == 2):
             raise InputError(f"{path}, entry {number}: this is not a time and a price.")
-    sheet = _columns(path, {"time": [at for at, _ in pairs], "price": [it for _, it in pairs]})
+    times, prices = map(list, zip(*pairs, strict=True))
+    sheet = _columns(path, {"time": times, "price": prices})
     # Only the file's name tells what a series is.
     named = re.match(r"(\d+)_[A-Za-z]", path.name)
     zone = SMARD_FILTERS.get(named[1]) if named else None
-    doubt = f"The name has SMARD's filter {named[1]}, which may be no price." if named else ""
-    notes = (doubt,) if doubt and not zone else ()
+    warning = f"The name has SMARD's filter {named[1]}, which may be no price." if named else ""
+    notes = (warning,) if warning and not zone else ()
     return Export(sheet, "SMARD", zone, "day_ahead", "EUR/MWh", notes=notes)
 
 
@@ -247,6 +227,21 @@ _REPLY_READERS = {
     "meta_data": _smard_reply,
     "multiAreaEntries": _nord_pool_reply,
 }
+
+
+def _title(sheet: Sheet) -> str:
+    return " ".join(cell for row in sheet.titles for cell in row)
+
+
+def _unit_in_title(sheet: Sheet) -> str | None:
+    found = re.search(r"(?i)\S{1,12} ?(?:/|per) ?[mk]wh", _title(sheet)[:2000])
+    return found[0] if found and unit_in(found[0]).currency else None
+
+
+def _without(sheet: Sheet, positions: list[int]) -> Sheet:
+    """Empty these columns, so that they are ignored and the others keep their positions."""
+    empty = (pl.lit(None, pl.String).alias(str(at)) for at in positions)
+    return replace(sheet, frame=sheet.frame.with_columns(empty))
 
 
 def _parse(path: Path, text: str) -> Any:
@@ -302,5 +297,5 @@ def _columns(path: Path, columns: Mapping[str, Sequence[Any] | None]) -> Sheet:
 
 
 def _text(value: Any) -> str | None:
-    """JSON can spell half of a character, which no table can hold."""
+    """Return a value as text. JSON can spell half of a character, which is replaced."""
     return None if value is None else str(value).encode(errors="replace").decode().strip() or None

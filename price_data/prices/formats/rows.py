@@ -1,8 +1,4 @@
-"""The one way from any provider's table to rows of prices in €/MWh.
-
-MERGED: The zone and market of each row of a long table, and ENTSO-E's sequences.
-MERGED: Which columns of a table hold prices, and of which zone and market.
-"""
+"""The one way from any provider's table to rows of prices in €/MWh, with zone and market."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -13,10 +9,8 @@ import polars as pl
 
 from price_data.calendar.zones import find_country
 from price_data.errors import InputError, NoPricesError, suggest
-from price_data.prices.formats import layout as shape
-from price_data.prices.formats import vocabulary
+from price_data.prices.formats import layout, vocabulary
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
-from price_data.prices.formats.layout import TimeColumns, find_time_columns
 from price_data.prices.formats.periods import fill_lengths, read_lengths, read_periods
 from price_data.prices.formats.vocabulary import (
     PriceUnit,
@@ -31,49 +25,12 @@ from price_data.prices.price_set import ORIGINS
 from price_data.tables.sheets import Sheet, split_heading
 from price_data.tables.table import LINE, Table, read_numbers
 
-
-def row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
-    """`zone` and `market`, each null if no column gives it, and `sequence` as a number."""
-    table = sheet.pick(roles)
-    columns = {
-        name: pl.repeat(None, len(table), dtype=pl.String, eager=True)
-        for name in ("zone", "market", "sequence")
-    }
-    if "zone" in table:
-        names = table.names("zone")
-        assert isinstance(names.dtype, pl.Enum)
-        codes = _zone_codes(list(names.dtype.categories))
-        columns["zone"] = pl.Series(list(codes.values())).gather(names.to_physical())
-    if "market" in table:
-        columns["market"] = table.names("market", market_code).cast(pl.String)
-    if "sequence" in table:
-        columns["sequence"] = table.frame["sequence"].cast(pl.String).str.extract(r"([0-9]{1,3})")
-    series = pl.DataFrame(columns).with_columns(pl.col("sequence").cast(pl.Int64))
-    if "sequence" not in table:
-        return series
-    # Under intraday, sequences 1 to 3 are the three auctions.
-    is_auction = (pl.col("market") == "intraday") & pl.col("sequence").is_between(1, 3)
-    return series.with_columns(
-        market=pl.when(is_auction).then(pl.format("ida{}", "sequence")).otherwise("market"),
-        sequence=pl.when(is_auction).then(None).otherwise("sequence"),
-    )
-
-
-def _zone_codes(names: list[str]) -> dict[str, str]:
-    """Where a file lists two countries of one zone, the smaller keeps its own code."""
-    codes = {name: zone_code(name) for name in names}
-    for name, code in codes.items():
-        country = find_country(name)
-        if country and not code.startswith(country) and list(codes.values()).count(code) > 1:
-            codes[name] = country
-    return codes
-
-
 _PLAIN_VALUES = ("", "0", "value", "values", "wert")
+LARGEST_EUR_MWH = 100_000
 
 
 @dataclass(frozen=True)
-class PriceColumn:
+class _PriceColumn:
     position: int
     heading: str
     zone: str | None
@@ -81,175 +38,42 @@ class PriceColumn:
     unit: PriceUnit
 
 
-def find_price_columns(
-    sheet: Sheet, roles: dict[str, int], taken: set[int], hints: PriceHints, is_plain_table: bool
-) -> tuple[list[PriceColumn], list[str]]:
-    """The columns to read, and the headings of others that may hold prices."""
-    free = [_describe(sheet, at, roles, hints) for at in range(len(sheet.headings))]
-    free = [column for column in free if column.position not in taken]
-    if hints.columns:
-        named = [_named(sheet, free, name.removeprefix("price=")) for name in hints.columns]
-        if len(named) > 1:
-            named = [_as_own_market(each, roles) for each in named]
-        return _distinct(sheet, named, hints), []
-
-    filled = [each for each in free if sheet.column(each.position).null_count() < len(sheet.frame)]
-    prices = [each for each in free if _may_be_price(sheet, each)]
-    prices = [each for each in prices if each in filled] or prices
-    wanted = [each for each in prices if not _is_another_quantity(sheet, each)]
-    chosen = (
-        [each for each in wanted if "market" in roles and _is_plain(each)]
-        or _with_zones(sheet, wanted, hints)
-        or [each for each in wanted if each.market or _is_plain(each)]
-        or wanted
-        or [each for each in filled[-1:] if words(each.heading) in _PLAIN_VALUES and each.heading]
-        or [each for each in filled if not each.heading]
-    )
-    if not chosen:
-        raise InputError(
-            f"{sheet.path}: there is no column price, nor one named after a zone or market. Set "
-            f"{hints.key('columns')} to one of: {', '.join(each.heading for each in free)[:300]}."
-        )
-    chosen = _distinct(sheet, chosen, hints)
-    read = {each.position for each in chosen}
-    unknown = [each for each in filled if each not in prices] if is_plain_table else []
-    others = [each for each in [*wanted, *unknown] if each.position not in read]
-    return chosen, [each.heading for each in others if each.heading]
-
-
-def _with_zones(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> list[PriceColumn]:
-    """The columns that name a zone. If that is always the same, a market's column has it too."""
-    zoned = [each for each in columns if each.zone]
-    zones = {each.zone for each in zoned}
-    if len(zones) != 1:
-        return zoned
-    priced = [it for it in columns if not (it.zone or it.market) and _names_price(sheet, it)]
-    if priced and not any(_names_price(sheet, each) or each.market for each in zoned):
-        raise _rivals(sheet, zoned[0], priced[0], hints)
-    return [replace(it, zone=zoned[0].zone) for it in columns if it.zone or it.market]
-
-
-def _as_own_market(column: PriceColumn, roles: dict[str, int]) -> PriceColumn:
-    """Among several columns, one that names neither zone nor market is a series of that name."""
-    if column.zone or column.market or "market" in roles:
-        return column
-    return replace(column, market=split_heading(column.heading)[0])
-
-
-def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -> PriceColumn:
-    heading, below = sheet.headings[at], sheet.unit(at)
-    row_above = sheet.titles[-1] if sheet.titles else ()
-    above = row_above[at] if len(row_above) == len(sheet.headings) and at else ""
-    zone = next(filter(None, map(vocabulary.zone_in, (heading, below, above))), None)
-    if hints.zone and vocabulary.zone_code(split_heading(heading)[0]) == hints.zone:
-        zone = hints.zone
-    market = vocabulary.market_in(heading) or vocabulary.market_in(below)
-    if hints.market == vocabulary.IMBALANCE and vocabulary.names_imbalance(heading):
-        market = hints.market
-    return PriceColumn(
-        at,
-        heading,
-        None if "zone" in roles else zone,
-        None if "market" in roles else market,
-        unit_in(heading).over(unit_in(below)),
-    )
-
-
-def _may_be_price(sheet: Sheet, column: PriceColumn) -> bool:
-    return bool(column.zone or column.market or _names_price(sheet, column))
-
-
-def _names_price(sheet: Sheet, column: PriceColumn) -> bool:
-    return any(map(vocabulary.names_a_price, (column.heading, sheet.unit(column.position))))
-
-
-def _is_another_quantity(sheet: Sheet, column: PriceColumn) -> bool:
-    # The row of units may list several, as in `Price (EUR/MWh, EUR/tCO2)`.
-    below = sheet.unit(column.position)
-    is_power = not unit_in(below).currency and vocabulary.is_another_quantity(f"({below})")
-    return is_power or vocabulary.is_another_quantity(column.heading)
-
-
-def _is_plain(column: PriceColumn) -> bool:
-    return split_heading(column.heading)[0] == "price"
-
-
-def _named(sheet: Sheet, columns: list[PriceColumn], name: str) -> PriceColumn:
-    for column in columns:
-        if words(name) in (words(column.heading), words(split_heading(column.heading)[0])):
-            return column
-    hint = suggest(name, (column.heading for column in columns))[:300]
-    raise InputError(f'{sheet.path}: there is no column "{name}" with prices. {hint}')
-
-
-def _distinct(sheet: Sheet, columns: list[PriceColumn], hints: PriceHints) -> list[PriceColumn]:
-    """One column for each series. Of the same prices in two currencies, those in euros."""
-    by_series = defaultdict(list)
-    for column in columns:
-        by_series[column.zone, column.market].append(column)
-    chosen = []
-    for (zone, _), rivals in by_series.items():
-        in_euros = [each for each in rivals if each.unit.currency == "EUR"]
-        if len(in_euros) == 1 and all(each.unit.currency for each in rivals):
-            rivals = in_euros
-        if len(rivals) > 1 and zone in (None, hints.zone or zone):
-            raise _rivals(sheet, rivals[0], rivals[1], hints)
-        chosen.append(rivals[0])
-    return chosen
-
-
-def _rivals(sheet: Sheet, one: PriceColumn, other: PriceColumn, hints: PriceHints) -> InputError:
-    if words(one.heading) == words(other.heading) != "":
-        return InputError(
-            f"{sheet.path}: two columns are called {words(one.heading)}. Keep one of them."
-        )
-    return InputError(
-        f'{sheet.path}: the columns "{one.heading}" and "{other.heading}" may both hold the '
-        f"prices. Set {hints.key('columns')} to one of them."
-    )
-
-
-LARGEST_EUR_MWH = 100_000
-
-
 @dataclass
 class Reading:
+    """What was read from one export."""
+
     rows: pl.DataFrame = field(default_factory=pl.DataFrame)
-    """`time`, `minutes`, `zone`, `market`, `price`, `origin` and `LINE`, without gaps."""
+    """A row for each price: `time`, `minutes`, `zone`, `market`, `price`, `origin` and `LINE`."""
     offered: set[tuple[str, str]] = field(default_factory=set)
-    """Each zone and market in the file, picked or not."""
+    """Each pair of zone and market in the file, whether it was picked or not."""
     notes: list[str] = field(default_factory=list)
 
 
 def read_export(export: Export, hints: PriceHints) -> Reading:
+    """Read the prices of the zone and market in `hints`, or all prices if it names none."""
     if export.sheet.frame.is_empty():
         raise NoPricesError(f"{export.sheet.path}: the table has headings but no rows.")
-    sheet = shape.row_per_period(shape.with_whole_times(export.sheet))
-    roles = shape.find_roles(sheet)
-    times = find_time_columns(sheet, set(roles.values()))
-    sheet, notes = shape.without_footer(sheet, times.start, roles)
+    sheet = layout.row_per_period(layout.with_whole_times(export.sheet))
+    roles = layout.find_roles(sheet)
+    times = layout.find_time_columns(sheet, set(roles.values()))
+    sheet, notes = layout.without_footer(sheet, times.start, roles)
     if "strategy" in roles:
         sheet = _of_one_strategy(sheet, roles["strategy"], hints, notes)
     taken, is_plain = {*roles.values(), *times.all}, export.format == PLAIN_TABLE
-    columns, others = find_price_columns(sheet, roles, taken, hints, is_plain)
+    columns, others = _find_price_columns(sheet, roles, taken, hints, is_plain)
     if others:
         notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
     reader = _Reader(replace(export, sheet=sheet), roles, hints, Reading(notes=notes))
     return reader.read(times, columns)
 
 
-def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
-    """A system's run has prices for each strategy of its cars. They are alternatives."""
-    cells = sheet.pick({"strategy": column}).names("strategy").cast(pl.String)
-    names = cells.unique(maintain_order=True).to_list()
-    name = hints.strategy or ("unmanaged" if "unmanaged" in names else names[0])
-    if name not in names:
-        cause = f'there are no prices for strategy "{name[:80]}". {suggest(name, names)}'
-        raise InputError(f"{sheet.path}: {cause}")
-    if len(names) > 1:
-        way = "" if hints.strategy else f": see {hints.key('strategy')}"
-        notes.append(f"Of its {len(names)} strategies, the prices under {name} are taken{way}.")
-    return replace(sheet, frame=sheet.frame.filter(cells == name))
+def refuse_if_tiny(path: Path, eur_mwh: pl.Series, hints: PriceHints) -> None:
+    """Refuse prices without a stated unit that are so small that they may be per kWh."""
+    if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
+        raise InputError(
+            f"{path}: every price is under 1.5, so they may be per kWh. "
+            f'Set {hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
+        )
 
 
 class _Reader:
@@ -258,9 +82,9 @@ class _Reader:
     ) -> None:
         self.export, self.roles, self.hints, self.reading = export, roles, hints, reading
 
-    def read(self, times: TimeColumns, columns: list[PriceColumn]) -> Reading:
-        series = self._pick_rows(row_series(self.export.sheet, self.roles), columns)
-        columns = [each for each in columns if self._is_picked(each.zone, each.market)]
+    def read(self, times: layout.TimeColumns, columns: list[_PriceColumn]) -> Reading:
+        series = self._pick_rows(_row_series(self.export.sheet, self.roles), columns)
+        columns = [col for col in columns if self._is_picked(col.zone, col.market)]
         if series.is_empty() or not columns:
             return self.reading
         sheet = self.export.sheet
@@ -291,10 +115,11 @@ class _Reader:
         self.reading.rows = fill_lengths(sheet.path, rows.drop_nulls("price"))
         return self.reading
 
-    def _pick_rows(self, series: pl.DataFrame, columns: list[PriceColumn]) -> pl.DataFrame:
+    def _pick_rows(self, series: pl.DataFrame, columns: list[_PriceColumn]) -> pl.DataFrame:
+        """Narrow the export to the wanted zone, market and sequence, and return those rows."""
         distinct = series.unique()
         for column in columns:
-            self.reading.offered |= set(
+            self.reading.offered.update(
                 self._name(distinct, column).select("zone", "market").rows()
             )
         keep = pl.col("sequence").fill_null(1) == 1
@@ -316,7 +141,7 @@ class _Reader:
         hints = self.hints
         return zone in (None, hints.zone or zone) and market in (None, hints.market or market)
 
-    def _name(self, rows: pl.DataFrame, column: PriceColumn) -> pl.DataFrame:
+    def _name(self, rows: pl.DataFrame, column: _PriceColumn) -> pl.DataFrame:
         """Give rows the zone and market that their own cells do not."""
         export, hints, names = self.export, self.hints, {}
         if "zone" not in self.roles:
@@ -341,17 +166,17 @@ class _Reader:
                 )
         return rows.with_columns(**{name: pl.lit(value) for name, value in names.items()})
 
-    def _cells(self, sheet: Sheet, columns: list[PriceColumn]) -> Table:
-        """All price columns end to end, so that one can tell the decimal mark of another."""
+    def _cells(self, sheet: Sheet, columns: list[_PriceColumn]) -> Table:
+        """Stack all price columns, so that one can settle the decimal mark of another."""
         tables = [sheet.pick({"price": column.position}) for column in columns]
         if len({table.frame["price"].dtype for table in tables}) > 1:
             tables = [table.with_columns(price=read_numbers(table, "price")) for table in tables]
         return replace(tables[0], frame=pl.concat(table.frame for table in tables))
 
-    def _usual_mark(self, cells: Table, columns: list[PriceColumn]) -> str | None:
-        """No price per kWh runs into the thousands, so its only mark is the decimal one."""
+    def _usual_mark(self, cells: Table, columns: list[_PriceColumn]) -> str | None:
+        """Return the likely decimal mark. A price per kWh is too small for a thousands mark."""
         given = unit_in(self.hints.unit or self.export.unit or "")
-        if any(each.unit.over(given).factor_energy == 1 for each in columns):
+        if any(column.unit.completed_by(given).energy_factor == 1 for column in columns):
             return self.export.decimal_mark
         has_comma = (
             cells.frame["price"].dtype == pl.String and cells.frame["price"].str.contains(",").any()
@@ -364,19 +189,22 @@ class _Reader:
             return sheet.column(self.roles[role]).cast(pl.String)
         return pl.repeat(None, sheet.frame.height, dtype=pl.String, eager=True)
 
-    def _in_euros(self, rows: pl.DataFrame, column: PriceColumn, prices: pl.Series) -> pl.DataFrame:
+    def _in_euros(
+        self, rows: pl.DataFrame, column: _PriceColumn, prices: pl.Series
+    ) -> pl.DataFrame:
         rows = rows.with_columns(price=prices)
         factor = pl.lit(1.0)
         kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
         for zone, currency, unit in kinds.rows():
-            said = currency_of(currency).over(unit_in(unit)).over(column.unit)
-            value, note = to_eur_mwh(said, zone, self.export, self.hints)
-            self.reading.notes += [note] * bool(note)
-            if said.per_mwh is None and not (self.export.unit or self.hints.unit):
+            stated = currency_of(currency).completed_by(unit_in(unit)).completed_by(column.unit)
+            value, note = to_eur_mwh(stated, zone, self.export, self.hints)
+            if note:
+                self.reading.notes.append(note)
+            if stated.per_mwh is None and not (self.export.unit or self.hints.unit):
                 refuse_if_tiny(self.export.sheet.path, prices * value, self.hints)
             if value != 1:
-                is_it = {"zone": zone, "currency": currency, "unit": unit}
-                factor = pl.when(**is_it).then(value).otherwise(factor)
+                rows_of_kind = pl.when(zone=zone, currency=currency, unit=unit)
+                factor = rows_of_kind.then(value).otherwise(factor)
         # Rounding takes off what the multiplication adds in the last digits.
         converted = (
             pl.when(factor == 1).then("price").otherwise((pl.col("price") * factor).round(9))
@@ -384,9 +212,182 @@ class _Reader:
         return rows.with_columns(price=converted)
 
 
-def refuse_if_tiny(path: Path, eur_mwh: pl.Series, hints: PriceHints) -> None:
-    if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
+def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
+    """Keep the rows of one strategy, since a system run has prices for each of them."""
+    cells = sheet.pick({"strategy": column}).names("strategy").cast(pl.String)
+    names = cells.unique(maintain_order=True).to_list()
+    name = hints.strategy or ("unmanaged" if "unmanaged" in names else names[0])
+    if name not in names:
+        cause = f'there are no prices for strategy "{name[:80]}". {suggest(name, names)}'
+        raise InputError(f"{sheet.path}: {cause}")
+    if len(names) > 1:
+        way = "" if hints.strategy else f": see {hints.key('strategy')}"
+        notes.append(f"Of its {len(names)} strategies, the prices under {name} are taken{way}.")
+    return replace(sheet, frame=sheet.frame.filter(cells == name))
+
+
+def _row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
+    """Return each row's `zone`, `market` and ENTSO-E `sequence`, or null where it has none."""
+    table = sheet.pick(roles)
+    columns = {
+        name: pl.repeat(None, len(table), dtype=pl.String, eager=True)
+        for name in ("zone", "market", "sequence")
+    }
+    if "zone" in table:
+        names = table.names("zone")
+        assert isinstance(names.dtype, pl.Enum)
+        codes = _zone_codes(list(names.dtype.categories))
+        columns["zone"] = pl.Series(list(codes.values())).gather(names.to_physical())
+    if "market" in table:
+        columns["market"] = table.names("market", market_code).cast(pl.String)
+    if "sequence" in table:
+        columns["sequence"] = table.frame["sequence"].cast(pl.String).str.extract(r"([0-9]{1,3})")
+    series = pl.DataFrame(columns).with_columns(pl.col("sequence").cast(pl.Int64))
+    if "sequence" not in table:
+        return series
+    # Under intraday, sequences 1 to 3 are the three auctions.
+    is_auction = (pl.col("market") == "intraday") & pl.col("sequence").is_between(1, 3)
+    return series.with_columns(
+        market=pl.when(is_auction).then(pl.format("ida{}", "sequence")).otherwise("market"),
+        sequence=pl.when(is_auction).then(None).otherwise("sequence"),
+    )
+
+
+def _zone_codes(names: list[str]) -> dict[str, str]:
+    """Map names to zone codes. Of two listed countries in one zone, the smaller keeps its code."""
+    codes = {name: zone_code(name) for name in names}
+    for name, code in codes.items():
+        country = find_country(name)
+        if country and not code.startswith(country) and list(codes.values()).count(code) > 1:
+            codes[name] = country
+    return codes
+
+
+def _find_price_columns(
+    sheet: Sheet, roles: dict[str, int], taken: set[int], hints: PriceHints, is_plain_table: bool
+) -> tuple[list[_PriceColumn], list[str]]:
+    """Return the columns to read, and the headings of others that may hold prices."""
+    free = [_describe(sheet, at, roles, hints) for at in range(len(sheet.headings))]
+    free = [column for column in free if column.position not in taken]
+    if hints.columns:
+        named = [_named(sheet, free, name.removeprefix("price=")) for name in hints.columns]
+        if len(named) > 1:
+            named = [_as_own_market(col, roles) for col in named]
+        return _distinct(sheet, named, hints), []
+
+    filled = [col for col in free if sheet.column(col.position).null_count() < len(sheet.frame)]
+    prices = [col for col in free if _may_be_price(sheet, col)]
+    prices = [col for col in prices if col in filled] or prices
+    wanted = [col for col in prices if not _is_another_quantity(sheet, col)]
+    chosen = (
+        [col for col in wanted if "market" in roles and _is_plain(col)]
+        or _with_zones(sheet, wanted, hints)
+        or [col for col in wanted if col.market or _is_plain(col)]
+        or wanted
+        or [col for col in filled[-1:] if words(col.heading) in _PLAIN_VALUES and col.heading]
+        or [col for col in filled if not col.heading]
+    )
+    if not chosen:
         raise InputError(
-            f"{path}: every price is under 1.5, so they may be per kWh. "
-            f'Set {hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
+            f"{sheet.path}: there is no column price, nor one named after a zone or market. Set "
+            f"{hints.key('columns')} to one of: {', '.join(col.heading for col in free)[:300]}."
         )
+    chosen = _distinct(sheet, chosen, hints)
+    read = {col.position for col in chosen}
+    unknown = [col for col in filled if col not in prices] if is_plain_table else []
+    others = [col for col in [*wanted, *unknown] if col.position not in read]
+    return chosen, [col.heading for col in others if col.heading]
+
+
+def _with_zones(sheet: Sheet, columns: list[_PriceColumn], hints: PriceHints) -> list[_PriceColumn]:
+    """Return the columns that name a zone. If all name the same, markets' columns share it."""
+    zoned = [col for col in columns if col.zone]
+    zones = {col.zone for col in zoned}
+    if len(zones) != 1:
+        return zoned
+    priced = [col for col in columns if not (col.zone or col.market) and _names_price(sheet, col)]
+    if priced and not any(_names_price(sheet, col) or col.market for col in zoned):
+        raise _ambiguity_error(sheet, zoned[0], priced[0], hints)
+    return [replace(col, zone=zoned[0].zone) for col in columns if col.zone or col.market]
+
+
+def _as_own_market(column: _PriceColumn, roles: dict[str, int]) -> _PriceColumn:
+    """Make a column that names neither zone nor market a series named after its heading."""
+    if column.zone or column.market or "market" in roles:
+        return column
+    return replace(column, market=split_heading(column.heading)[0])
+
+
+def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -> _PriceColumn:
+    heading, below = sheet.headings[at], sheet.unit(at)
+    row_above = sheet.titles[-1] if sheet.titles else ()
+    above = row_above[at] if len(row_above) == len(sheet.headings) and at else ""
+    zone = next(filter(None, map(vocabulary.zone_in, (heading, below, above))), None)
+    if hints.zone and zone_code(split_heading(heading)[0]) == hints.zone:
+        zone = hints.zone
+    market = vocabulary.market_in(heading) or vocabulary.market_in(below)
+    if hints.market == vocabulary.IMBALANCE and vocabulary.names_imbalance(heading):
+        market = hints.market
+    return _PriceColumn(
+        at,
+        heading,
+        None if "zone" in roles else zone,
+        None if "market" in roles else market,
+        unit_in(heading).completed_by(unit_in(below)),
+    )
+
+
+def _may_be_price(sheet: Sheet, column: _PriceColumn) -> bool:
+    return bool(column.zone or column.market or _names_price(sheet, column))
+
+
+def _names_price(sheet: Sheet, column: _PriceColumn) -> bool:
+    return any(map(vocabulary.names_a_price, (column.heading, sheet.unit(column.position))))
+
+
+def _is_another_quantity(sheet: Sheet, column: _PriceColumn) -> bool:
+    # The row of units may list several, as in `Price (EUR/MWh, EUR/tCO2)`.
+    below = sheet.unit(column.position)
+    is_power = not unit_in(below).currency and vocabulary.is_another_quantity(f"({below})")
+    return is_power or vocabulary.is_another_quantity(column.heading)
+
+
+def _is_plain(column: _PriceColumn) -> bool:
+    return split_heading(column.heading)[0] == "price"
+
+
+def _named(sheet: Sheet, columns: list[_PriceColumn], name: str) -> _PriceColumn:
+    for column in columns:
+        if words(name) in (words(column.heading), words(split_heading(column.heading)[0])):
+            return column
+    hint = suggest(name, (column.heading for column in columns))[:300]
+    raise InputError(f'{sheet.path}: there is no column "{name}" with prices. {hint}')
+
+
+def _distinct(sheet: Sheet, columns: list[_PriceColumn], hints: PriceHints) -> list[_PriceColumn]:
+    """Keep one column for each series. Of the same prices in two currencies, keep the euros."""
+    by_series = defaultdict(list)
+    for column in columns:
+        by_series[column.zone, column.market].append(column)
+    chosen = []
+    for (zone, _), candidates in by_series.items():
+        in_euros = [col for col in candidates if col.unit.currency == "EUR"]
+        if len(in_euros) == 1 and all(col.unit.currency for col in candidates):
+            candidates = in_euros
+        if len(candidates) > 1 and zone in (None, hints.zone or zone):
+            raise _ambiguity_error(sheet, candidates[0], candidates[1], hints)
+        chosen.append(candidates[0])
+    return chosen
+
+
+def _ambiguity_error(
+    sheet: Sheet, one: _PriceColumn, other: _PriceColumn, hints: PriceHints
+) -> InputError:
+    if words(one.heading) == words(other.heading) != "":
+        return InputError(
+            f"{sheet.path}: two columns are called {words(one.heading)}. Keep one of them."
+        )
+    return InputError(
+        f'{sheet.path}: the columns "{one.heading}" and "{other.heading}" may both hold the '
+        f"prices. Set {hints.key('columns')} to one of them."
+    )

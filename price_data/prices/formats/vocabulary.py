@@ -1,7 +1,4 @@
-"""What the words in a price table's headings and cells mean.
-
-MERGED: Units and currencies of prices, and the way to €/MWh.
-"""
+"""What the words in a price table mean: zones, markets, units, and their conversion to €/MWh."""
 
 import re
 import unicodedata
@@ -12,14 +9,14 @@ from price_data.calendar.markets import series_spellings
 from price_data.calendar.zones import find_country, find_zone
 from price_data.errors import InputError
 from price_data.prices.formats.export import Export, PriceHints
-from price_data.tables.table import LONGEST_WORDS, snake_case
+from price_data.tables.table import LONGEST_NAME, snake_case
 from price_data.tables.times import named_clock
 
 _ROUGH_RATES = {
     **{"BAM": 2, "BGN": 2, "CHF": 1, "CZK": 25, "DKK": 7.5, "GBP": 0.85, "HRK": 7.5, "HUF": 350},
     **{"NOK": 10, "PLN": 4.3, "RON": 4.8, "RSD": 117, "SEK": 10, "TRY": 30, "UAH": 35, "USD": 1.1},
 }
-"""Per euro. These only serve to know the codes, and to catch a rate given the wrong way round."""
+"""Rough units per euro. They only serve to know the codes, and to catch an inverted rate."""
 _CROWNS = "KR"
 _CROWNS_BY_COUNTRY = {"DK": "DKK", "NO": "NOK", "SE": "SEK"}
 _MONEY = {
@@ -34,47 +31,166 @@ _MONEY = {
 }
 _NO_MONEY = ("currency", "price", "preis")
 _SHORT = {"c": "ct", "p": "pence"}
+_MARKETS = series_spellings()
+IMBALANCE = "imbalance"
+_IMBALANCE = re.compile(r"\b(?:imbalance\w*|re ?bap|ausgleichsenergie\w*)\b")
+_PRICE = r"\w*(?:prices?|preise?)|prix|precio|prezzo|prijs|pris|preco|hinta|cena"
+_NOT_THE_PRICE = re.compile(
+    r"\b(?:low|lowest|high|highest|(?<!\d )min|minimum|max|maximum|niedrigster|hochster"
+    r"|volume|volumen|exaa|co2|forecast|prognose|load|baseload|peakload|neighbours|anrainer"
+    r"|solar|wind|generation|demand|consumption|erzeugung|verbrauch)\b"
+)
+_FILLER = re.compile(
+    rf"\b(?:{_PRICE}|{'|'.join(_MARKETS.values())}|intraday|au[ck]tion|eur|euro|per|[mk] ?wh)\b"
+)
+TIME_WORDS = re.compile(
+    r"\b(?:time|timestamp|date|datetime|day|mtu|start|begin|from|utc|ts|unix|period|periodo|hours?"
+    r"|hr|interval|quarter|zeit\w*|uhrzeit|datum|tag|stunde|von|anfang|beginn|fecha|hora|heure"
+    r"|data|ora|he|liefer\w+|handelstag)\b"
+)
+END_WORDS = re.compile(
+    r"\b(?:(?:period|interval|time|delivery)?end|ending|until|to|till|stop|ende|bis|fin)\b"
+)
+OTHER_TIMES = re.compile(
+    r"\b(?:updated?|created|published|issued?|trad(?:e|ing)|intraday|au[ck]tion\w*|handel\w*)\b"
+)
+ROLES = {
+    "zone": (
+        *("zone", "bidding zone", "bzn", "area", "price area", "delivery area", "market area"),
+        *("area code", "map code", "area name", "gebotszone", "country", "land", "region"),
+    ),
+    "market": ("market", "contract type", "markt", "auction", "series"),
+    "minutes": ("minutes", "resolution", "resolution code"),
+    "currency": ("currency", "wahrung"),
+    "unit": ("unit", "einheit"),
+    "sequence": ("sequence",),
+    "origin": ("origin",),
+    "strategy": ("strategy",),
+}
+"""Columns that describe a row's price, each with its headings, the best first."""
+
+
+def words(text: str) -> str:
+    """Return lower-case words without accents or punctuation: `PriceArea` gives `price area`."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text[:500])
+    plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).casefold()
+    return " ".join(re.findall(r"[^\W_]+", plain))
+
+
+def role_of(heading: str) -> tuple[str, int] | None:
+    """Return which of `ROLES` a heading has, and its rank among that role's headings."""
+    name = words(re.sub(r"[(\[].*", "", heading)).replace(" ", "")
+    for role, headings in ROLES.items():
+        spellings = [known.replace(" ", "") for known in headings]
+        if name in spellings:
+            return role, spellings.index(name)
+    return None
+
+
+def role_of_cells(cells: list[str]) -> str | None:
+    """Return a column's role as its cells alone show it, whatever its heading."""
+    if not cells or any(not cell[:1].strip("+-0123456789") or len(cell) > 40 for cell in cells):
+        return None
+    tests: dict[str, Callable[[str], object]] = {
+        "clock": named_clock,
+        "unit": lambda cell: unit_in(cell).per_mwh and unit_in(cell).currency,
+        "currency": lambda cell: len(cell) <= 4 and unit_in(cell).currency,
+        "market": lambda cell: market_code(cell) in _MARKETS,
+        "zone": lambda cell: find_zone(cell) or (cell.lower() != "no" and find_country(cell)),
+    }
+    return next((role for role, test in tests.items() if all(map(test, cells))), None)
+
+
+def names_a_price(heading: str) -> bool:
+    return bool(re.search(rf"\b(?:{_PRICE})\b", words(heading)) or unit_in(heading).currency)
+
+
+def names_imbalance(heading: str) -> bool:
+    return bool(_IMBALANCE.search(words(heading)))
+
+
+def is_another_quantity(heading: str) -> bool:
+    """Return whether a heading names a power, a volume, or a price that nobody trades at."""
+    is_power = re.search(r"[(\[]\s*[kmg]wh?\s*[)\]]", heading.lower())
+    return bool(is_power or _NOT_THE_PRICE.search(words(heading)))
+
+
+def market_in(heading: str) -> str | None:
+    text = words(heading)
+    named = (name for name, pattern in _MARKETS.items() if re.search(rf"\b(?:{pattern})\b", text))
+    found = next(named, None)
+    return None if found == "day_ahead" and "intraday" in text else found
+
+
+def market_code(name: str) -> str:
+    """Return the series that a cell or option names. An unknown name is kept, in snake case."""
+    text = words(name)
+    usual = (code for code, pattern in _MARKETS.items() if re.fullmatch(pattern, text))
+    return next(usual, snake_case(name))
+
+
+def zone_in(heading: str) -> str | None:
+    """Return the zone of `Italien (Nord) [€/MWh]`, `DE_LU_price_day_ahead` or `Auction (NL)`."""
+    if heading in ("No", "No."):
+        return None
+    brackets = list(re.finditer(r"[(\[]([^()\[\]]*)[)\]]", heading))
+    units = [match.start() for match in brackets if unit_in(match[1])]
+    name = heading[: min(units, default=len(heading))]
+    for text in (name, _FILLER.sub(" ", words(name)), *(match[1] for match in brackets)):
+        if find_zone(text) or find_country(text):
+            return zone_code(text)
+    return None
+
+
+def zone_code(name: str) -> str:
+    """Return a name's zone code, or else its country's code, or else the name in capitals."""
+    zone = find_zone(name)
+    return zone.code if zone else find_country(name) or snake_case(name).upper()
 
 
 @dataclass(frozen=True)
 class PriceUnit:
+    """The unit of a price, as far as it is known."""
+
     currency: str | None = None
-    of_currency: float = 1.0
-    """0.01 for cents."""
+    money_factor: float = 1.0
+    """The factor to whole units of the currency: 0.01 for cents."""
     per_mwh: float | None = None
-    """1,000 for a price per kWh."""
+    """The factor to a price per MWh: 1,000 for a price per kWh."""
 
     def __bool__(self) -> bool:
         return self.currency is not None or self.per_mwh is not None
 
     def __str__(self) -> str:
-        money = (self.currency or "money") + " cent" * (self.of_currency < 1)
-        return f"{money}/{'kWh' if self.factor_energy > 1 else 'MWh'}"
+        money = self.currency or "money"
+        if self.money_factor < 1:
+            money += " cent"
+        return f"{money}/{'kWh' if self.energy_factor > 1 else 'MWh'}"
 
     @property
-    def factor_energy(self) -> float:
-        """Prices in cents are per kWh, and others per MWh, unless the unit says otherwise."""
-        return self.per_mwh or (1000 if self.of_currency < 1 else 1)
+    def energy_factor(self) -> float:
+        """The factor to a price per MWh. Unless stated, cents are per kWh and all else per MWh."""
+        return self.per_mwh or (1000 if self.money_factor < 1 else 1)
 
-    def over(self, other: "PriceUnit") -> "PriceUnit":
-        """This unit, completed by another."""
-        is_same = self.currency in (None, other.currency) and self.of_currency == 1
-        of_currency = other.of_currency if is_same else self.of_currency
+    def completed_by(self, other: "PriceUnit") -> "PriceUnit":
+        """Return this unit, with what it leaves open taken from another."""
+        is_same = self.currency in (None, other.currency) and self.money_factor == 1
+        money_factor = other.money_factor if is_same else self.money_factor
         return PriceUnit(
-            self.currency or other.currency, of_currency, self.per_mwh or other.per_mwh
+            self.currency or other.currency, money_factor, self.per_mwh or other.per_mwh
         )
 
 
 def unit_in(text: str) -> PriceUnit:
-    """What a heading or cell such as `Price [ct/kWh]` or `SpotPriceDKK` says."""
-    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text[:LONGEST_WORDS]).lower()
+    """Return the unit in a heading or cell such as `Price [ct/kWh]` or `SpotPriceDKK`."""
+    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", text[:LONGEST_NAME]).lower()
     energy = re.search(r"([^\s/(\[_]*)[\s_]*(?:/|per|pro)?[\s_]*([mk])whe?(?![a-z])", text)
     per_mwh = {"m": 1.0, "k": 1000.0}[energy[2]] if energy else None
-    words = re.findall(r"[€£$]|[^\W\d_]+", re.sub(r"(?:per|pro)?[mk]whe?", " ", text))
+    tokens = re.findall(r"[€£$]|[^\W\d_]+", re.sub(r"(?:per|pro)?[mk]whe?", " ", text))
     before = energy[1] if energy else ""
     if before.strip("€") in _SHORT:
-        words.append(_SHORT[before.strip("€")])
-    if found := [_MONEY[word] for word in words if word in _MONEY]:
+        tokens.append(_SHORT[before.strip("€")])
+    if found := [_MONEY[word] for word in tokens if word in _MONEY]:
         return PriceUnit(found[0][0], min(share for _, share in found), per_mwh)
     if energy and re.fullmatch(r"[^\W\d_]+", before) and "/" in energy[0]:
         return PriceUnit(None if before in _NO_MONEY else before.upper(), 1.0, per_mwh)
@@ -82,26 +198,28 @@ def unit_in(text: str) -> PriceUnit:
 
 
 def currency_of(cell: str) -> PriceUnit:
-    """A cell of a column of currencies, whether or not its code is known."""
+    """Return the currency in a cell of a currency column, even if its code is unknown."""
     known = unit_in(cell)
     return known if known.currency or not cell.isalpha() else PriceUnit(cell.upper())
 
 
-def to_eur_mwh(said: PriceUnit, zone: str, export: Export, hints: PriceHints) -> tuple[float, str]:
-    """The factor for prices whose file says this about their unit, and a note on it."""
+def to_eur_mwh(
+    stated: PriceUnit, zone: str, export: Export, hints: PriceHints
+) -> tuple[float, str]:
+    """Return the factor from a file's stated unit to €/MWh, and a note on it or ""."""
     path, key = export.sheet.path, hints.key("unit")
-    unit = said.over(unit_in(export.unit or ""))
+    unit = stated.completed_by(unit_in(export.unit or ""))
     if hints.unit is not None:
         given = unit_in(hints.unit)
         if given.currency is None or given.per_mwh is None:
             raise InputError(f'{key} "{hints.unit}" is not a unit like "GBP/MWh" or "ct/kWh".')
-        if str(said.over(given)) != str(given):
+        if str(stated.completed_by(given)) != str(given):
             raise InputError(
-                f'{path}: the file gives prices in {said}, but {key} is "{hints.unit}". '
+                f'{path}: the file gives prices in {stated}, but {key} is "{hints.unit}". '
                 "Leave that out."
             )
         unit = given
-    elif said.currency is None and zone in export.unsure_unit:
+    elif stated.currency is None and zone in export.unsure_unit:
         raise InputError(
             f"{path}: the file does not give the unit of the prices for {zone}. "
             f"{export.unsure_unit[zone]} Set {key} to it, or pick another zone."
@@ -110,7 +228,7 @@ def to_eur_mwh(said: PriceUnit, zone: str, export: Export, hints: PriceHints) ->
         raise InputError(
             f'{path}: prices are per kWh, but in which money? Set {key} to "ct/kWh" or "EUR/kWh".'
         )
-    factor = unit.of_currency * unit.factor_energy
+    factor = unit.money_factor * unit.energy_factor
     if unit.currency is None:
         return factor, "It names no currency, so prices are taken as EUR/MWh."
     if unit.currency == "EUR":
@@ -135,120 +253,3 @@ def _rate(currency: str, zone: str, export: Export, hints: PriceHints) -> float:
             f"Set {setting} in {currency} per euro, which would be {1 / rate:.6g}."
         )
     return rate
-
-
-_MARKETS = series_spellings()
-IMBALANCE = "imbalance"
-_IMBALANCE = re.compile(r"\b(?:imbalance\w*|re ?bap|ausgleichsenergie\w*)\b")
-_PRICE = r"\w*(?:prices?|preise?)|prix|precio|prezzo|prijs|pris|preco|hinta|cena"
-_NOT_THE_PRICE = re.compile(
-    r"\b(?:low|lowest|high|highest|(?<!\d )min|minimum|max|maximum|niedrigster|hochster"
-    r"|volume|volumen|exaa|co2|forecast|prognose|load|baseload|peakload|neighbours|anrainer"
-    r"|solar|wind|generation|demand|consumption|erzeugung|verbrauch)\b"
-)
-_FILLER = re.compile(
-    rf"\b(?:{_PRICE}|{'|'.join(_MARKETS.values())}|intraday|au[ck]tion|eur|euro|per|[mk] ?wh)\b"
-)
-TIME_WORDS = re.compile(
-    r"\b(?:time|timestamp|date|datetime|day|mtu|start|begin|from|utc|ts|unix|period|periodo|hours?"
-    r"|hr|interval|quarter|zeit\w*|uhrzeit|datum|tag|stunde|von|anfang|beginn|fecha|hora|heure"
-    r"|data|ora|he|liefer\w+|handelstag)\b"
-)
-END_WORDS = re.compile(
-    r"\b(?:(?:period|interval|time|delivery)?end|ending|until|to|till|stop|ende|bis|fin)\b"
-)
-OTHER_TIMES = re.compile(
-    r"\b(?:updated?|created|published|issued?|trad(?:e|ing)|intraday|au[ck]tion\w*|handel\w*)\b"
-)
-
-ROLES = {
-    "zone": (
-        *("zone", "bidding zone", "bzn", "area", "price area", "delivery area", "market area"),
-        *("area code", "map code", "area name", "gebotszone", "country", "land", "region"),
-    ),
-    "market": ("market", "contract type", "markt", "auction", "series"),
-    "minutes": ("minutes", "resolution", "resolution code"),
-    "currency": ("currency", "wahrung"),
-    "unit": ("unit", "einheit"),
-    "sequence": ("sequence",),
-    "origin": ("origin",),
-    "strategy": ("strategy",),
-}
-"""Columns that describe a row's price, each with its headings, the best first."""
-
-
-def words(text: str) -> str:
-    """In lower case, without accents or punctuation: `PriceArea` is `price area`."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text[:500])
-    plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).casefold()
-    return " ".join(re.findall(r"[^\W_]+", plain))
-
-
-def role_of(heading: str) -> tuple[str, int] | None:
-    """The role, and the rank of this heading for it."""
-    name = words(re.sub(r"[(\[].*", "", heading)).replace(" ", "")
-    for role, headings in ROLES.items():
-        spellings = [each.replace(" ", "") for each in headings]
-        if name in spellings:
-            return role, spellings.index(name)
-    return None
-
-
-def names_a_price(heading: str) -> bool:
-    return bool(re.search(rf"\b(?:{_PRICE})\b", words(heading)) or unit_in(heading).currency)
-
-
-def is_another_quantity(heading: str) -> bool:
-    """A power, a volume, or a price that nobody trades a period at."""
-    is_power = re.search(r"[(\[]\s*[kmg]wh?\s*[)\]]", heading.lower())
-    return bool(is_power or _NOT_THE_PRICE.search(words(heading)))
-
-
-def market_in(heading: str) -> str | None:
-    text = words(heading)
-    found = next((name for name, it in _MARKETS.items() if re.search(rf"\b(?:{it})\b", text)), None)
-    return None if found == "day_ahead" and "intraday" in text else found
-
-
-def names_imbalance(heading: str) -> bool:
-    return bool(_IMBALANCE.search(words(heading)))
-
-
-def role_of_cells(cells: list[str]) -> str | None:
-    """What a column is by its cells alone, whatever its heading."""
-    if not cells or any(not cell[:1].strip("+-0123456789") or len(cell) > 40 for cell in cells):
-        return None
-    tests: dict[str, Callable[[str], object]] = {
-        "clock": named_clock,
-        "unit": lambda cell: unit_in(cell).per_mwh and unit_in(cell).currency,
-        "currency": lambda cell: len(cell) <= 4 and unit_in(cell).currency,
-        "market": lambda cell: market_code(cell) in _MARKETS,
-        "zone": lambda cell: find_zone(cell) or (cell.lower() != "no" and find_country(cell)),
-    }
-    return next((role for role, test in tests.items() if all(map(test, cells))), None)
-
-
-def market_code(name: str) -> str:
-    """Of a cell or option. A name that is not one of a market's usual ones stays as it is."""
-    text = words(name)
-    usual = (code for code, it in _MARKETS.items() if re.fullmatch(it, text))
-    return next(usual, snake_case(name))
-
-
-def zone_in(heading: str) -> str | None:
-    """The zone of `Italien (Nord) [€/MWh]`, `DE_LU_price_day_ahead` or `Auction (NL)`."""
-    if heading in ("No", "No."):
-        return None
-    brackets = list(re.finditer(r"[(\[]([^()\[\]]*)[)\]]", heading))
-    units = [each.start() for each in brackets if unit_in(each[1])]
-    name = heading[: min(units, default=len(heading))]
-    for text in (name, _FILLER.sub(" ", words(name)), *(each[1] for each in brackets)):
-        if find_zone(text) or find_country(text):
-            return zone_code(text)
-    return None
-
-
-def zone_code(name: str) -> str:
-    """A country with several zones keeps its own code, and an unknown name stays as it is."""
-    zone = find_zone(name)
-    return zone.code if zone else find_country(name) or snake_case(name).upper()

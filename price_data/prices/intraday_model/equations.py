@@ -1,7 +1,7 @@
-"""The model's equations, and their fitted coefficients.
+"""The equations of the intraday model, and their fitted coefficients.
 
-MERGED: Prices as a row for each hour, and the four parts that its quarter hours split into.
-MERGED: What the model takes from day-ahead prices, hour by hour.
+An intraday price is the day-ahead price plus a spread. The four spreads of an hour are split into
+four `PARTS`, and each part of each series has one `Equation`.
 """
 
 import json
@@ -24,41 +24,39 @@ PARTS = ("level", "slope", "bend", "twist")
 _SHAPES = np.array([[1, 1, 1, 1], [-3, -1, 1, 3], [1, -1, -1, 1], [-1, 3, -3, 1]]) / np.sqrt(
     [[1], [5], [1], [5]]
 )
-"""Orthogonal, and each of mean square 1. The level is the hour's mean, the slope its saw-tooth."""
-
-
-def rows_by_hour(file: PriceSet, series: str, grid: TimeGrid) -> Ints:
-    """The file's row for each hour and quarter of it, or -1."""
-    rows = rows_by_step(file.frame, file.rows_of(series), grid, range(grid.steps))
-    return rows.reshape(-1, STEPS_PER_HOUR)
-
-
-def column_at(file: PriceSet, column: str, rows: Ints) -> Floats:
-    return np.where(rows < 0, np.nan, file.frame[column].to_numpy()[rows])
-
-
-def to_parts(quarters: Floats) -> Floats:
-    return np.asarray(quarters @ _SHAPES.T / STEPS_PER_HOUR)
-
-
-def to_quarters(parts: Floats) -> Floats:
-    return np.asarray(parts @ _SHAPES)
-
-
+"""The parts as orthogonal shapes of mean square 1: the hour's mean, its saw-tooth, and so on."""
 RECENT_DAYS = 14
-"""A day's volatility is that of so many days up to it."""
+"""A day's volatility is measured over this many days, ending with the day itself."""
 _CALM_EUR_MWH = 5
-"""About the least volatility that Germany has had. Below it, spreads shrink in proportion."""
+"""This is about the least volatility that Germany has had. Below it, spreads shrink in
+proportion."""
 _TINY_EUR_MWH = 1e-6
+LAST_AUCTION = "last_auction"
+FOLLOWS = {
+    "intraday_auction": (),
+    "ida1": (),
+    "ida2": ("ida1",),
+    "ida3": ("ida1", "ida2"),
+    "id_avg": (LAST_AUCTION,),
+    "id3": (LAST_AUCTION, "id_avg"),
+}
+"""The series that are modelled, each with the earlier ones on which it depends."""
+HOURLY, QUARTER_HOURLY = "after_hourly_day_ahead", "after_quarter_hourly_day_ahead"
+AFTER_IDAS = "after_idas"
+"""Later auctions leave less news for continuous trading, whose level then has its own equation."""
+_AROUND = np.array([1, 2, 0, 2, 1]) / 6
 
 
 class DayAhead:
-    """An hour reads only its own day, the `RECENT_DAYS` up to it, and the next hour."""
+    """The regressors that the model takes from day-ahead prices, as arrays by hour.
+
+    An hour depends only on its own day, the `RECENT_DAYS` up to it, and the next hour.
+    """
 
     def __init__(self, file: PriceSet, grid: TimeGrid) -> None:
         self.file, self.grid = file, grid
-        self.rows: Ints = rows_by_hour(file, "day_ahead", grid)
-        self.eur_mwh = column_at(file, "price", self.rows)
+        self.rows: Ints = _rows_by_hour(file, "day_ahead", grid)
+        self.eur_mwh = _column_at(file, "price", self.rows)
         known = (self.rows >= 0).sum(axis=1)
         self.is_known = known > 0
         level = np.nansum(self.eur_mwh, axis=1) / np.maximum(known, 1)
@@ -68,7 +66,7 @@ class DayAhead:
         times = grid.times(starts)
         self.day = grid.day_of(starts)
         self.first_hour = int(grid.origin.timestamp()) // 3600
-        """Counted from 1970 in UTC."""
+        """The grid's first hour, counted from 1970 in UTC."""
         self.exchange_hour = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.hour().to_numpy()
         zone = ZONES.get(file.zones[0])
         local = times.dt.convert_time_zone((zone.clock if zone else EXCHANGE_CLOCK).key)
@@ -84,16 +82,16 @@ class DayAhead:
         self._from_mean = level - self._mean(level, days=1)
         self._days_volatility = self._mean(np.abs(self._from_mean), days=1)
         self.volatility = self._mean(np.abs(self._from_mean), RECENT_DAYS)
-        """The mean distance of an hour's price from that of its day."""
+        """The mean distance of an hour's price from its day's mean, over the recent days."""
         self._roughness = np.linalg.norm(self.parts[:, 1:].round(9), axis=1)
-        # By value, since providers repeat an hourly price for each quarter hour.
+        # The values decide, since providers repeat an hourly price for each quarter hour.
         self.is_quarter_hourly = self._mean(self._roughness, RECENT_DAYS) > _TINY_EUR_MWH
 
     def spread_of(self, series: str) -> Floats:
-        """The parts of a series in the file less those of day-ahead, and NaN where it has none."""
-        rows = rows_by_hour(self.file, series, self.grid)
-        spread = to_parts(column_at(self.file, "price", rows) - self.eur_mwh)
-        is_coarse = ~(column_at(self.file, "minutes", rows) == 15).all(axis=1)
+        """Return a real series' spread to day-ahead by hour and part, or NaN where it has none."""
+        rows = _rows_by_hour(self.file, series, self.grid)
+        spread = to_parts(_column_at(self.file, "price", rows) - self.eur_mwh)
+        is_coarse = ~(_column_at(self.file, "minutes", rows) == 15).all(axis=1)
         spread[is_coarse, 1:] = np.nan
         return spread
 
@@ -101,7 +99,7 @@ class DayAhead:
         return self.volatility * self._damping(exponent)
 
     def shape_terms(self, part: int, exponent: float) -> dict[str, Floats]:
-        """What the expected spread is a sum of, in EUR/MWh."""
+        """Return the terms whose weighted sum is the expected spread, in €/MWh."""
         scale, volatility = self.scale(exponent), np.maximum(self.volatility, _TINY_EUR_MWH)
         return {
             "scale": scale,
@@ -115,7 +113,7 @@ class DayAhead:
         }
 
     def size_terms(self, exponent: float) -> dict[str, Floats]:
-        """What the size of the noise is a sum of, in EUR/MWh."""
+        """Return the terms whose weighted sum is the size of the noise, in €/MWh."""
         damping = self._damping(exponent)
         return {
             "scale": self.scale(exponent),
@@ -129,28 +127,12 @@ class DayAhead:
         return np.asarray(np.maximum(self.volatility / _CALM_EUR_MWH, 1) ** (exponent - 1))
 
     def _mean(self, values: Floats, days: int) -> Floats:
-        """For each hour, over the known hours of so many days up to its own."""
+        """Return for each hour the mean over the known hours of `days` days, up to its own."""
         sums, counts = (
-            np.convolve(np.bincount(self.day, each), np.ones(days))[self.day]
-            for each in (values * self.is_known, self.is_known)
+            np.convolve(np.bincount(self.day, weights), np.ones(days))[self.day]
+            for weights in (values * self.is_known, self.is_known)
         )
         return np.asarray(sums / np.maximum(counts, 1))
-
-
-AUCTION = "last_auction"
-FOLLOWS = {
-    "intraday_auction": (),
-    "ida1": (),
-    "ida2": ("ida1",),
-    "ida3": ("ida1", "ida2"),
-    "id_avg": (AUCTION,),
-    "id3": (AUCTION, "id_avg"),
-}
-"""The series that are modelled, each with the earlier ones on which it depends."""
-HOURLY, QUARTER_HOURLY = "after_hourly_day_ahead", "after_quarter_hourly_day_ahead"
-AFTER_IDAS = "after_idas"
-"""Later auctions leave less news for continuous trading, whose level then has its own equation."""
-_AROUND = np.array([1, 2, 0, 2, 1]) / 6
 
 
 @dataclass(frozen=True)
@@ -163,41 +145,22 @@ class Equation:
     follows: dict[str, float]
     size: dict[str, float]
     memory: list[float]
+    """The weights of the noise's autoregression, one for each of `LAGS`."""
     quantiles: list[float]
+    """The noise's quantiles, one for each of `SCORES`."""
 
     def spread(
         self, day_ahead: DayAhead, part: int, earlier: Mapping[str, Floats], shocks: Floats
     ) -> Floats:
-        shape = weighted(self.shape, day_ahead.shape_terms(part, self.exponent))
-        size = weighted(self.size, size_terms(day_ahead, self.exponent, earlier))
+        shape = _weighted_sum(self.shape, day_ahead.shape_terms(part, self.exponent))
+        size = _weighted_sum(self.size, size_terms(day_ahead, self.exponent, earlier))
         drawn = noise(shocks, self.memory, self.quantiles)
-        return shape + weighted(self.follows, earlier_terms(earlier)) + size * drawn
-
-
-def size_terms(
-    day_ahead: DayAhead, exponent: float, earlier: Mapping[str, Floats]
-) -> dict[str, Floats]:
-    """An hour in which earlier markets moved far is an uncertain one."""
-    moves = {name: np.abs(spread) for name, spread in earlier.items()}
-    return day_ahead.size_terms(exponent) | moves
-
-
-def earlier_terms(earlier: Mapping[str, Floats]) -> dict[str, Floats]:
-    """A later market keeps an earlier one's broad moves, and undoes much of its jitter."""
-    terms = {}
-    for name, spread in earlier.items():
-        terms[name] = np.nan_to_num(spread)
-        terms[f"{name}_around"] = np.convolve(terms[name], _AROUND, mode="same")
-    return terms
-
-
-def weighted(weights: Mapping[str, float], terms: Mapping[str, Floats]) -> Floats:
-    return np.asarray(sum(weight * terms[name] for name, weight in weights.items()))
+        return shape + _weighted_sum(self.follows, earlier_terms(earlier)) + size * drawn
 
 
 @cache
 def equations_of(series: str, regime: str) -> tuple[Equation, ...]:
-    """One for each of `PARTS`. Where no real prices were at hand, the nearest stand in."""
+    """Return an equation for each of `PARTS`. An unfitted series borrows the nearest ones."""
     if fitted := _coefficients()[regime].get(series):
         return tuple(Equation(**fitted[part]) for part in PARTS)
     if series == "intraday_auction":
@@ -209,6 +172,46 @@ def equations_of(series: str, regime: str) -> tuple[Equation, ...]:
 
 def level_after_idas(series: str) -> Equation:
     return Equation(**_coefficients()[AFTER_IDAS][series]["level"])
+
+
+def size_terms(
+    day_ahead: DayAhead, exponent: float, earlier: Mapping[str, Floats]
+) -> dict[str, Floats]:
+    """Return the terms of the noise's size, which grows where earlier markets moved far."""
+    moves = {name: np.abs(spread) for name, spread in earlier.items()}
+    return day_ahead.size_terms(exponent) | moves
+
+
+def earlier_terms(earlier: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Return each earlier spread, and its mean over the hours around."""
+    # A later market keeps an earlier one's broad moves, and undoes much of its jitter.
+    terms = {}
+    for name, spread in earlier.items():
+        terms[name] = np.nan_to_num(spread)
+        terms[f"{name}_around"] = np.convolve(terms[name], _AROUND, mode="same")
+    return terms
+
+
+def _rows_by_hour(file: PriceSet, series: str, grid: TimeGrid) -> Ints:
+    """Return the file's row for each hour and quarter of it, or -1 where it has no price."""
+    rows = rows_by_step(file.frame, file.rows_of(series), grid, range(grid.steps))
+    return rows.reshape(-1, STEPS_PER_HOUR)
+
+
+def _column_at(file: PriceSet, column: str, rows: Ints) -> Floats:
+    return np.where(rows < 0, np.nan, file.frame[column].to_numpy()[rows])
+
+
+def to_parts(quarters: Floats) -> Floats:
+    return np.asarray(quarters @ _SHAPES.T / STEPS_PER_HOUR)
+
+
+def to_quarters(parts: Floats) -> Floats:
+    return np.asarray(parts @ _SHAPES)
+
+
+def _weighted_sum(weights: Mapping[str, float], terms: Mapping[str, Floats]) -> Floats:
+    return np.asarray(sum(weight * terms[name] for name, weight in weights.items()))
 
 
 @cache

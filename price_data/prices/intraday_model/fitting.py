@@ -15,9 +15,9 @@ from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
 from price_data.prices.intraday_model.equations import (
     AFTER_IDAS,
-    AUCTION,
     FOLLOWS,
     HOURLY,
+    LAST_AUCTION,
     PARTS,
     QUARTER_HOURLY,
     DayAhead,
@@ -30,30 +30,32 @@ from price_data.prices.price_set import PriceSet
 
 _FEWEST_HOURS = 14 * 24
 _EXPONENTS = (0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
-"""From a square root to proportion. A few months of prices would justify nothing beyond."""
+"""The exponents to try, from square root to linear. A few months of prices justify no others."""
 _ROUNDS = 3
 _DIGITS = 4
 
 
 @dataclass(frozen=True)
-class Period:
+class FitPeriod:
+    """The delivery days from `first` to `last`, to which some series are fitted."""
+
     first: date
     last: date
     series: tuple[str, ...] = ()
-    """Those to fit. Empty for all."""
+    """The series to fit. If empty, all are."""
 
     def holds(self, series: str, day: date) -> bool:
         return self.first <= day <= self.last and series in (self.series or FOLLOWS)
 
 
-def fit(file: PriceSet, periods: Sequence[Period] = ()) -> dict[str, Any]:
-    """The content of `coefficients.json`, for each series with enough real prices."""
+def fit(file: PriceSet, periods: Sequence[FitPeriod] = ()) -> dict[str, Any]:
+    """Return the content of `coefficients.json`, for each series with enough real prices."""
     file = PriceSet(file.frame.filter(origin="file"), file.sources)
     if len(file.zones) != 1 or not file.days("day_ahead"):
         raise InputError(f"{file.name}: fitting needs real day_ahead prices, of one zone (--zone).")
     grid = TimeGrid(min(file.days("day_ahead")), max(file.days("day_ahead")))
     day_ahead, days = DayAhead(file, grid), grid.dates()
-    periods = periods or [Period(grid.start, grid.end)]
+    periods = periods or [FitPeriod(grid.start, grid.end)]
     spreads = _real_spreads(day_ahead)
     regimes = {
         HOURLY: ~day_ahead.is_quarter_hourly,
@@ -62,7 +64,7 @@ def fit(file: PriceSet, periods: Sequence[Period] = ()) -> dict[str, Any]:
     }
     equations: dict[str, dict[str, Any]] = {}
     for (regime, hours), (series, names) in product(regimes.items(), FOLLOWS.items()):
-        if regime == AFTER_IDAS and AUCTION not in names:
+        if regime == AFTER_IDAS and LAST_AUCTION not in names:
             continue
         parts = PARTS[:1] if regime == AFTER_IDAS else PARTS
         earlier = {name: spreads[name] for name in names if np.isfinite(spreads[name]).any()}
@@ -72,9 +74,11 @@ def fit(file: PriceSet, periods: Sequence[Period] = ()) -> dict[str, Any]:
             used &= np.isfinite(spread[:, : len(parts)]).all(axis=1)
         if used.sum() < _FEWEST_HOURS:
             continue
-        its_days = day_ahead.day[used]
-        spans = [its_days[(first <= its_days) & (its_days < stop)] for first, stop in runs(chosen)]
-        named = ", ".join(f"{days[it[0]]} to {days[it[-1]]}" for it in spans if len(it))
+        used_days = day_ahead.day[used]
+        spans = [
+            used_days[(first <= used_days) & (used_days < stop)] for first, stop in runs(chosen)
+        ]
+        named = ", ".join(f"{days[span[0]]} to {days[span[-1]]}" for span in spans if len(span))
         equations.setdefault(regime, {})[series] = {
             "fitted_to": f"{used.sum()} hours of {file.zones[0]}, {named}",
             **{
@@ -95,14 +99,14 @@ def _real_spreads(day_ahead: DayAhead) -> dict[str, Floats]:
     last = spreads["intraday_auction"]
     for series in ("ida1", "ida2", "ida3"):
         last = np.where(np.isnan(spreads[series]), last, spreads[series])
-    return spreads | {AUCTION: last}
+    return spreads | {LAST_AUCTION: last}
 
 
 def _fit_part(
     day_ahead: DayAhead, part: int, spread: Floats, earlier: Mapping[str, Floats], used: Bools
 ) -> Equation:
     before = {name: parts[:, part] for name, parts in earlier.items()}
-    fits = [_fit_at(day_ahead, part, spread[:, part], before, used, it) for it in _EXPONENTS]
+    fits = [_fit_at(day_ahead, part, spread[:, part], before, used, power) for power in _EXPONENTS]
     return min(fits, key=lambda fit: fit[0])[1]
 
 
@@ -114,9 +118,9 @@ def _fit_at(
     used: Bools,
     exponent: float,
 ) -> tuple[float, Equation]:
-    """Least squares for the spread and for the size of what is left, each weighted by that size.
+    """Fit the spread and its residual's size by least squares, each weighted by that size.
 
-    The number is the misfit: the negative log-likelihood under Laplace noise, but for a constant.
+    Return the negative log-likelihood under Laplace noise, up to a constant, and the equation.
     """
     shapes, sizes = day_ahead.shape_terms(part, exponent), size_terms(day_ahead, exponent, earlier)
     follows = earlier_terms(earlier)
@@ -127,10 +131,10 @@ def _fit_at(
     for _ in range(_ROUNDS):
         # The cut-off gives no weight to terms that are zero but for rounding.
         weights = np.linalg.lstsq(terms / size[:, None], spread[used] / size, rcond=1e-8)[0]
-        left = spread[used] - terms @ weights
-        size_weights = nnls(widths / size[:, None], np.abs(left) / size)[0]
+        residual = spread[used] - terms @ weights
+        size_weights = nnls(widths / size[:, None], np.abs(residual) / size)[0]
         size = np.maximum(widths @ size_weights, floor)
-    noise = left / size
+    noise = residual / size
     equation = Equation(
         exponent=exponent,
         shape=dict(zip(shapes, weights, strict=False)),
@@ -143,7 +147,7 @@ def _fit_at(
 
 
 def _memory(noise: Floats, used: Bools) -> Floats:
-    """An autoregression of the noise's normal scores, which spikes cannot sway."""
+    """Fit an autoregression to the noise's normal scores, which spikes cannot sway."""
     scores = np.full(max(LAGS) + len(used), np.nan)
     scores[max(LAGS) :][used] = ndtri((noise.argsort().argsort() + 0.5) / len(noise))
     lagged = np.column_stack([np.roll(scores, lag) for lag in (0, *LAGS)])
@@ -153,7 +157,7 @@ def _memory(noise: Floats, used: Bools) -> Floats:
 
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _rounded(each) for key, each in value.items()}
+        return {key: _rounded(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_rounded(each) for each in value]
+        return [_rounded(item) for item in value]
     return round(float(value), _DIGITS) + 0.0
