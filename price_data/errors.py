@@ -6,7 +6,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """A scenario, file or folder cannot be used. The message gives place, cause and way out."""
+    """A scenario, file or folder cannot be used. The message gives place, cause and remedy."""
 
     def __init__(self, message: str) -> None:
         # A message may quote a cell of a damaged file, which can be of any length.

@@ -17,7 +17,7 @@ from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEPS_PER_DAY, STEPS_PER_HOUR
 
 _OPENING_HOUR = -12
-"""Trading opens at noon on the day before the first delivery, or for an earlier auction."""
+"""Trading opens at noon on the day before the first delivery, unless an auction closes earlier."""
 
 
 class CalendarError(ValueError):

@@ -28,10 +28,9 @@ class Market:
     first_hour: int
     """The market delivers from this hour to the end of the day."""
     minutes: int
-    """The length of a product."""
     block_minutes: int
-    """Orders are flat over this length. It is longer than a product if a later market is coarser,
-    where a shape within the block could otherwise be undone at no cost."""
+    """Orders are flat over this length. It exceeds a product's `minutes` if a later market is
+    coarser, since a shape within the block could otherwise be undone there at no cost."""
     series: str
     """The name of the price series at which trades are made."""
     forecast_series: str
@@ -124,7 +123,9 @@ def rules_of(calendar: str, zone: str, own: Sequence[MarketRule] = ()) -> list[M
     rules = [_in_zone(MarketRule.of(keys), zone) for keys in data["markets"]]
     if calendar != "auto":
         day = data["named"][calendar]
-        rules = [replace(it, begins=date.min, ends=date.max) for it in rules if it.holds_on(day)]
+        rules = [
+            replace(rule, begins=date.min, ends=date.max) for rule in rules if rule.holds_on(day)
+        ]
     own_names = {rule.market.name for rule in own}
     return [*(rule for rule in rules if rule.market.name not in own_names), *own]
 
@@ -139,7 +140,6 @@ def market_labels() -> dict[str, str]:
 
 
 def mean_volumes_mw() -> dict[str, float]:
-    """Return the mean traded volume of each built-in market."""
     tables = (keys for keys in _built_in()["markets"] if "volume_mw" in keys)
     return {keys["name"]: float(keys["volume_mw"]) for keys in tables}
 

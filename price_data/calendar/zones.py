@@ -15,8 +15,6 @@ _NAME_AND_CODE = re.compile(r"(?P<name>[^()]+)\((?P<code>[^()]+)\)\s*")
 
 @dataclass(frozen=True)
 class Zone:
-    """A bidding zone."""
-
     code: str
     eic: str
     countries: tuple[str, ...]  # ISO 3166 alpha-2, the largest first

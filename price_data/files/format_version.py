@@ -23,5 +23,5 @@ def check_format(place: object, what: str, version: object) -> None:
 def check_format_column(place: object, what: str, cells: pl.Series) -> None:
     """Check a column of format versions. An empty cell is format 1, like a missing column."""
     for cell in cells.drop_nulls().unique(maintain_order=True):
-        text = str(cell).strip().removesuffix(".0")  # as a spreadsheet may save a whole number
+        text = str(cell).strip().removesuffix(".0")  # A spreadsheet may save 1 as 1.0.
         check_format(place, what, int(text) if text.isdecimal() and len(text) < 10 else text)

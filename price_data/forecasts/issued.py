@@ -43,7 +43,7 @@ class IssuedForecaster:
         }
         seen = {name for it in calendar.markets for name in _names(it, it.series)}
         self.unused = sorted(self._issues.keys() - seen)
-        """The file's markets that the run neither trades nor sees."""
+        """The file's markets that the run neither trades nor looks ahead to."""
 
     def __call__(self, request: Question) -> Floats:
         now, market, series, first, stop = request

@@ -11,7 +11,7 @@ from price_data.forecasts.published import Published
 from price_data.time_units import STEP_MINUTES, STEPS_PER_DAY, STEPS_PER_HOUR
 
 _DIFFERENCE_DAYS = 28
-"""Differences between markets are mostly noise, so their mean takes more days than a price's."""
+"""Differences between markets are mostly noise, so they are averaged over more days than prices."""
 
 
 class NaiveForecaster:

@@ -21,8 +21,6 @@ _MEMORIES_KEPT = 12
 
 @dataclass(frozen=True)
 class Noise:
-    """The parameters of the modelled forecast error."""
-
     error_eur_mwh: float
     """The error's standard deviation, 24 hours before a quarter hour ends."""
     growth: float

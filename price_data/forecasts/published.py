@@ -84,7 +84,9 @@ class Published:
         usual, sequences = _gate_hour(series, self._markets), self.calendar.lineups
         steps = np.arange(self.first, self.midnights[-1]) + 1
         for at, day in enumerate(self.days):
-            trading = [it for it in sequences[day] if it.series == series] if day >= 0 else []
+            trading = (
+                [market for market in sequences[day] if market.series == series] if day >= 0 else []
+            )
             hour = _gate_hour(series, trading) if trading else usual
             if hour is not None:
                 first, stop = (step - self.first for step in self.midnights[at : at + 2])

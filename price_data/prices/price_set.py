@@ -9,9 +9,11 @@ import polars as pl
 
 from price_data.arrays import Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
+from price_data.errors import listed
 from price_data.time_units import STEP_MINUTES
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
+SERIES_COLUMNS = ["zone", "market"]
 _DAY_MICROSECONDS = 86_400_000_000
 ORIGINS = ("file", "filled", "synthetic", "modelled")
 PERIOD_END = pl.col("time") + pl.duration(minutes="minutes")
@@ -54,8 +56,7 @@ class PriceSet:
 
     @property
     def name(self) -> str:
-        first, *others = dict.fromkeys(source.name for source in self.sources)
-        return f"{first} and {len(others)} more" if others else first
+        return listed(list(dict.fromkeys(source.name for source in self.sources)), 1)
 
     @cached_property
     def zones(self) -> list[str]:

@@ -19,7 +19,14 @@ from price_data.prices.formats.omie import is_omie, read_omie
 from price_data.prices.formats.providers import read_json, recognise
 from price_data.prices.formats.rows import read_export
 from price_data.prices.formats.vocabulary import market_code, zone_code
-from price_data.prices.price_set import COLUMNS, PERIOD_END, PriceSet, PriceSource, by_quarter_hour
+from price_data.prices.price_set import (
+    COLUMNS,
+    PERIOD_END,
+    SERIES_COLUMNS,
+    PriceSet,
+    PriceSource,
+    by_quarter_hour,
+)
 from price_data.prices.summary import plausibility_warnings
 from price_data.tables.reader import is_binary, open_sheets, refusing_damage
 from price_data.tables.sheets import csv_sheet
@@ -28,7 +35,6 @@ from price_data.time_units import STEP_MINUTES
 
 _LARGEST_DOCUMENT_BYTES = 100_000_000
 """XML and JSON take many times their size in memory. A year of one zone has about 10 MB."""
-_SERIES = ["zone", "market"]
 _ROUNDING_EUR_MWH = 0.00501
 """Prices are published to the cent."""
 
@@ -150,7 +156,7 @@ def _exports_in(blob: Blob) -> list[Export]:
         sheets = open_sheets(blob, find_price_headings)
         return [export for sheet in sheets for export in recognise(sheet)]
     text = decode(blob)
-    if text.startswith("```"):  # copied from a page with its code fence
+    if text.startswith("```"):  # It was copied from a web page with its code fence.
         text = re.sub(r"(?m)^```\w*$", "", text)
     if re.match(r'\s*(?:<|\{|\[\s*(?:[\[{\]"]|$))', text):
         check_size(blob.name, len(blob.data), _LARGEST_DOCUMENT_BYTES)
@@ -165,9 +171,9 @@ def _without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
 
     Of rows that agree, the finer ones stay. An hour agrees with quarter hours whose mean it is.
     """
-    frame = prices.frame.sort(*_SERIES, "time", maintain_order=True)
+    frame = prices.frame.sort(*SERIES_COLUMNS, "time", maintain_order=True)
     prices = replace(prices, frame=frame)
-    is_same_series = pl.all_horizontal(pl.col(_SERIES) == pl.col(_SERIES).shift())
+    is_same_series = pl.all_horizontal(pl.col(SERIES_COLUMNS) == pl.col(SERIES_COLUMNS).shift())
     if not frame.select((is_same_series & (pl.col("time") < PERIOD_END.shift())).any()).item():
         return prices
 
@@ -190,7 +196,7 @@ def _without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
 
 def _winners(quarters: pl.DataFrame, order: list[str], descending: bool) -> pl.DataFrame:
     """Add to each quarter hour the row that comes first in this order, and that row's price."""
-    slot = [*_SERIES, "quarter"]
+    slot = [*SERIES_COLUMNS, "quarter"]
     return quarters.sort(order, descending=descending, maintain_order=True).with_columns(
         winner=pl.col("row").first().over(slot), kept=pl.col("price").first().over(slot)
     )
@@ -203,13 +209,13 @@ def _kept_rows(frame: pl.DataFrame, quarters: pl.DataFrame) -> pl.DataFrame:
     kept = quarters.with_columns(whole=has_won.all().over("row")).filter(has_won, is_row)
     minutes = pl.when("whole").then("minutes").otherwise(STEP_MINUTES)
     kept = kept.with_columns(time="quarter", minutes=minutes).select(frame.columns)
-    return kept.sort(*_SERIES, "time")
+    return kept.sort(*SERIES_COLUMNS, "time")
 
 
 def _clash_message(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -> str:
     """Return the message for overlapping prices that disagree."""
     row, price, time, found, other = clashes.row(0)
-    zone, market = prices.frame.select(_SERIES).row(row)
+    zone, market = prices.frame.select(SERIES_COLUMNS).row(row)
     (file, place), (other_file, other_place) = prices.place(row), prices.place(other)
     there = other_place if other_file == file else f"{other_file}, {other_place}"
     more = f" {clashes.height - 1} more prices disagree." if clashes.height > 1 else ""

@@ -8,9 +8,9 @@ from price_data.calendar.markets import rules_of
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.calendar.zones import ZONES, country_name, find_country, zones_of
 from price_data.errors import suggest
-from price_data.prices.price_set import DAY, PERIOD_END, PriceSet, list_days
+from price_data.prices.price_set import DAY, PERIOD_END, SERIES_COLUMNS, PriceSet, list_days
 
-_SERIES = ["zone", "market"]
+_LEAST_MINUTES_OF_A_DAY = 12 * 60
 
 
 def find_gaps(prices: PriceSet) -> pl.DataFrame:
@@ -21,7 +21,7 @@ def find_gaps(prices: PriceSet) -> pl.DataFrame:
     first_hours = {rule.market.series: rule.market.first_hour for rule in rules_of("auto", "")}
     first_hour = pl.col("market").replace_strict(first_hours, default=0)
     gaps = prices.frame.select(
-        *_SERIES, time=PERIOD_END, stop=pl.col("time").shift(-1).over(_SERIES)
+        *SERIES_COLUMNS, time=PERIOD_END, stop=pl.col("time").shift(-1).over(SERIES_COLUMNS)
     ).filter(pl.col("stop") > pl.col("time"))
     clock = pl.col("quarter").dt.convert_time_zone(EXCHANGE_CLOCK.key)
     partial = (
@@ -29,13 +29,18 @@ def find_gaps(prices: PriceSet) -> pl.DataFrame:
         .with_columns(quarter=pl.datetime_ranges("time", "stop", "15m", closed="left"))
         .explode("quarter")
         .filter(clock.dt.hour() >= first_hour)
-        .group_by(*_SERIES, "time")
+        .group_by(*SERIES_COLUMNS, "time")
         .agg(first=pl.min("quarter"), last=pl.max("quarter"), minutes=15 * pl.len().cast(pl.Int64))
-        .select(*_SERIES, time="first", stop=pl.col("last").dt.offset_by("15m"), minutes="minutes")
+        .select(
+            *SERIES_COLUMNS,
+            time="first",
+            stop=pl.col("last").dt.offset_by("15m"),
+            minutes="minutes",
+        )
     )
     minutes = (pl.col("stop") - pl.col("time")).dt.total_minutes()
     whole = gaps.filter(first_hour == 0).with_columns(minutes=minutes)
-    return pl.concat([whole, partial]).sort(*_SERIES, "time")
+    return pl.concat([whole, partial]).sort(*SERIES_COLUMNS, "time")
 
 
 def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
@@ -43,14 +48,14 @@ def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
     price, minutes = pl.col("price"), pl.col("minutes")
     rows = prices.frame.with_columns(DAY)
     spreads = (
-        rows.group_by(*_SERIES, "day")
+        rows.group_by(*SERIES_COLUMNS, "day")
         .agg(spread=price.max() - price.min())
-        .group_by(_SERIES)
+        .group_by(SERIES_COLUMNS)
         .agg(pl.mean("spread"))
     )
-    missing = gaps.group_by(_SERIES).agg(gaps=pl.len(), missing=minutes.sum())
+    missing = gaps.group_by(SERIES_COLUMNS).agg(gaps=pl.len(), missing=minutes.sum())
     return (
-        rows.group_by(_SERIES)
+        rows.group_by(SERIES_COLUMNS)
         .agg(
             first=pl.min("day"),
             last=pl.max("day"),
@@ -62,15 +67,12 @@ def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
             negative_hours=minutes.filter(price < 0).sum() / 60,
             origins=pl.col("origin").filter(pl.col("origin") != "file").unique().sort().cast(str),
         )
-        .join(spreads, _SERIES)
-        .join(missing, _SERIES, "left")
+        .join(spreads, SERIES_COLUMNS)
+        .join(missing, SERIES_COLUMNS, "left")
         .with_columns(pl.col("gaps", "missing").fill_null(0))
         .with_columns(coverage=pl.col("present") / (pl.col("present") + pl.col("missing")))
-        .sort(_SERIES)
+        .sort(SERIES_COLUMNS)
     )
-
-
-_LEAST_MINUTES_OF_A_DAY = 12 * 60
 
 
 def plausibility_warnings(prices: PriceSet) -> list[str]:

@@ -99,7 +99,7 @@ class TableFile:
             for batch in parquet.iter_batches(
                 BATCH_ROWS, columns=[self.headings[at] for at in wanted]
             ):
-                batch.validate(full=True)  # Polars trusts its text to be UTF-8.
+                batch.validate(full=True)  # Polars would take the text for valid UTF-8 unchecked.
                 cells = pl.DataFrame(batch.rename_columns([str(at) for at in wanted]))
                 frame = cells.with_row_index(LINE, offset=row)
                 row += frame.height

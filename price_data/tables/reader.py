@@ -107,7 +107,7 @@ def find_columns(
     names = [split_heading(heading)[0] for heading in sheet.headings]
     positions = {}
     for name in (*required, *optional):
-        present = [each for each in (name, *(aliases or {}).get(name, ())) if each in names]
+        present = [option for option in (name, *(aliases or {}).get(name, ())) if option in names]
         if present and names.count(present[0]) > 1:
             raise InputError(
                 f"{sheet.path}: two columns are called {present[0]}. Keep one of them."

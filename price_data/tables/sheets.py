@@ -99,7 +99,7 @@ class Sheet:
         if self.frame.height < 2:
             return self
         first = tuple(cell or "" for cell in self.frame.row(0)[:-1])
-        has_index = self.headings[0] == "" and first[0] == "0"  # as pandas numbers its rows
+        has_index = self.headings[0] == "" and first[0] == "0"  # pandas numbers its rows from 0.
         cells = first[1:] if has_index else first
         if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in cells):
             return self
@@ -117,8 +117,6 @@ class Sheet:
 
 @dataclass(frozen=True)
 class CsvLayout:
-    """How a CSV file is laid out."""
-
     separator: str
     heading_line: int
     """The line of the headings, counted from 0, or -1 if the file has none."""
@@ -152,7 +150,7 @@ def read_rows(path: Path, layout: CsvLayout, body: str, first_line: int) -> Shee
     check_shape(path, body.count("\n"), len(headings))
     if separator == " ":
         body = re.sub(r"(?m)^ +| +(?= |$)", "", body)
-    # One column more than the headings shows rows that have too many cells.
+    # An extra column catches the rows that have too many cells.
     names = [str(position) for position in range(len(headings) + 1)]
     try:
         cells = pl.read_csv(
@@ -296,7 +294,7 @@ def _sheet(
     path: Path, name: str, grid: pl.DataFrame, find: FindHeadings, prefix: str
 ) -> tuple[int, Sheet]:
     grid = grid.select(pl.nth(at).cast(pl.String).alias(str(at)) for at in range(grid.width))
-    # A time of day comes with the day from which spreadsheets count.
+    # A bare time of day comes with the date from which spreadsheets count.
     grid = grid.select(
         pl.all().str.strip_prefix("1899-12-31 ").replace("1900-01-01 00:00:00", "24:00:00")
     )

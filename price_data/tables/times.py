@@ -107,7 +107,7 @@ def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = Fa
     else:
         raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not time stamps.")
     shown, minutes = frame["shown"], frame["offset"]
-    # A range like 13:00-14:00 looks like an offset, until it passes what any clock has.
+    # A range like 13:00-14:00 looks like an offset, but no offset exceeds 14 hours.
     is_valid = shown.dt.year().is_between(1900, LAST_YEAR)
     is_valid &= (minutes.abs() <= 14 * 60).fill_null(True)
     if lenient:

@@ -42,7 +42,7 @@ def families() -> list[str]:
 
 def presets_called(name: object) -> list[Preset]:
     """Return the preset of this name, or all presets of this family."""
-    return [each for each in presets().values() if name and name in (each.name, each.family)]
+    return [it for it in presets().values() if name and name in (it.name, it.family)]
 
 
 def choose_preset(name: str, country: str | None, year: int) -> Preset | None:

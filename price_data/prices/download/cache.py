@@ -39,7 +39,7 @@ class CacheEntry:
 
 
 class Cache:
-    """One zone's replies from one address, so that a mirror's never pass for the provider's."""
+    """The cached replies for one zone. Each address has its own, to keep mirrors apart."""
 
     def __init__(self, source: str, address: str, zone: str) -> None:
         chosen = os.environ.get(FOLDER_VARIABLE, "")

@@ -7,7 +7,7 @@ from itertools import groupby
 
 import polars as pl
 
-from price_data.calendar.time_grid import EXCHANGE_CLOCK
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, days_of
 from price_data.prices import price_set
 
 ONE_DAY = timedelta(days=1)
@@ -39,9 +39,7 @@ class DayRange:
         return _midnight(self.last + ONE_DAY)
 
     def dates(self) -> list[date]:
-        return [
-            self.first + number * ONE_DAY for number in range((self.last - self.first).days + 1)
-        ]
+        return days_of(self.first, (self.last - self.first).days + 1)
 
     def split(self, key: Callable[[date], object]) -> list["DayRange"]:
         """Split the range wherever the key changes."""

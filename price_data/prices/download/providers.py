@@ -96,7 +96,7 @@ class EnergyCharts(Provider):
         return [Part(market, str(year.first.year), year) for year in years]
 
     def fetch(self, part: Part) -> list[bytes]:
-        # Requests are scarce, so each takes all of its year that can exist.
+        # The rate limit is tight, so each request takes every possible day of its year.
         year = DayRange(date(part.days.first.year, 1, 1), date(part.days.first.year, 12, 31))
         year &= DayRange(
             self.zone.begins or date.min, self.zone.ends or day_of(clock.now()) + ONE_DAY
@@ -256,7 +256,11 @@ class Smard(Provider):
 def _xml(body: bytes) -> Element:
     try:
         return fromstring(body)
-    except (ParseError, ValueError, LookupError):  # also entities, and unknown encodings
+    except (
+        ParseError,
+        ValueError,
+        LookupError,
+    ):  # These also cover entities and unknown encodings.
         return Element("unreadable")
 
 

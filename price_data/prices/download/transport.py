@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _ATTEMPTS = 5
 _ATTEMPTS_WITHOUT_ANSWER = 3
-_PATIENCE_SECONDS = 15 * 60  # all pauses between the attempts at one request
+_PATIENCE_SECONDS = 15 * 60  # the limit on the sum of one request's pauses
 LARGEST_REPLY_BYTES = 32 * 2**20  # A year of quarter hours has under 1 MB as JSON, 5 MB as XML.
 _RESUME = "Run it again later; what has arrived is kept."
 
@@ -171,7 +171,7 @@ class Session:
 
     def _keep_pace(self) -> None:
         service = self.service
-        if service.address != service.url:  # A mirror has limits of its own, and says so by 429.
+        if service.address != service.url:  # A mirror has its own limits, and answers 429 at them.
             return
         now = clock.now().timestamp()
         busy_until = max(now, _busy_until.get(service.url, now)) + service.seconds_per_request

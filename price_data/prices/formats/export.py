@@ -28,7 +28,7 @@ class Export:
     counts_from_one: bool = False
     """Whether the provider numbers the periods of a day from 1."""
     unsure_unit: Mapping[str, str] = field(default_factory=dict)
-    """Zones whose unit the user must give, each with the reason."""
+    """The zones whose unit the user must give, each with the reason."""
     rate_remark: str = ""
     """What the file says about its rate of exchange."""
     notes: tuple[str, ...] = ()
@@ -51,7 +51,7 @@ class PriceHints:
     strategy: str | None = None
     """The strategy whose prices to pick, if the file comes from a system run."""
     key_prefix: str = "--"
-    """`--` where the user gives these as options, and `prices.` in a scenario."""
+    """How messages begin the names of these settings: `--` for options, `prices.` in a scenario."""
 
     def key(self, name: str) -> str:
         """Return a setting's name as the user writes it, for messages."""

@@ -109,7 +109,9 @@ def with_whole_times(sheet: Sheet) -> Sheet:
     if not joined:
         return sheet
     used = {"day": ("year", "month"), "hour": ("minute", "quarter")}
-    emptied = {it: pl.lit(None, pl.String) for name in joined for it in used[name] if it in parts}
+    emptied = {
+        part: pl.lit(None, pl.String) for name in joined for part in used[name] if part in parts
+    }
     columns = (value.alias(str(named[name])) for name, value in (joined | emptied).items())
     return replace(sheet, frame=sheet.frame.with_columns(columns))
 

@@ -54,7 +54,7 @@ def _marginal(path: Path, text: str) -> Export:
 
 
 def _report(path: Path, text: str) -> Export:
-    """Read a report: a title with the day, then a row per quantity or, in newer ones, per period."""
+    """Read a report: a title with the day, then a row per quantity (in newer ones, per period)."""
     if "intradiario" in text[:500].lower():
         raise InputError(f"{path}: of OMIE's reports, only those of the day-ahead market are read.")
     export = partial(_omie, market="day_ahead", decimal_mark=",")

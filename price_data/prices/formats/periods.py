@@ -155,7 +155,7 @@ def _clock_named(sheet: Sheet, columns: TimeColumns, roles: dict[str, int]) -> s
 def _split_ranges(table: Table) -> Table:
     """Split ranges in `time` into `time` and `end`."""
     cells = table.frame["time"]
-    # 22:00-23:00 could be a time and its offset, but not if that follows the clock in every row.
+    # 22:00-23:00 could be a time and its offset, unless most rows span one product's length.
     tight = cells.str.extract_groups(r"^(.*[ T](\d\d?:\d\d))[-–](\d\d?:\d\d)$").struct.unnest()
     if not tight["1"].has_nulls():
         length = (_minute_of_day(tight["3"]) - _minute_of_day(tight["2"])) % 1440
@@ -182,7 +182,7 @@ def _lengths(table: Table, stamps: Stamps) -> pl.Series:
         hints = TimeHints("", "UTC", "day_first")
         shown = parse_stamps(table, "end", hints, lenient=True).shown
         end = shown.dt.hour().cast(pl.Int64) * 60 + shown.dt.minute()
-    minutes = (end - start) % 720  # This also holds on a clock of twelve hours.
+    minutes = (end - start) % 720  # Modulo twelve hours, so that AM and PM do not matter.
     usual = minutes.filter((minutes > 0) & (minutes % 15 == 0)).mode().sort().head(1)
     lengths = [15, 30, 60, *usual] if len(table) > 2 else [15, 30, 60]
     return minutes.set(~minutes.is_in(lengths).fill_null(False), None)

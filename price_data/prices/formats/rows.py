@@ -40,8 +40,6 @@ class _PriceColumn:
 
 @dataclass
 class Reading:
-    """What was read from one export."""
-
     rows: pl.DataFrame = field(default_factory=pl.DataFrame)
     """A row for each price: `time`, `minutes`, `zone`, `market`, `price`, `origin` and `LINE`."""
     offered: set[tuple[str, str]] = field(default_factory=set)
@@ -205,7 +203,7 @@ class _Reader:
             if value != 1:
                 rows_of_kind = pl.when(zone=zone, currency=currency, unit=unit)
                 factor = rows_of_kind.then(value).otherwise(factor)
-        # Rounding takes off what the multiplication adds in the last digits.
+        # Rounding removes the floating-point error of the multiplication.
         converted = (
             pl.when(factor == 1).then("price").otherwise((pl.col("price") * factor).round(9))
         )

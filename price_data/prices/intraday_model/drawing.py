@@ -59,7 +59,7 @@ def missing_series(
 
 
 def patchy_series(file: PriceSet, rules: Sequence[MarketRule], period: TimeGrid) -> list[str]:
-    """Return the series with too few prices to be traded throughout, but too many to be modelled."""
+    """Return the series with too few prices to be traded throughout, but too many to model."""
     days = period.dates()
     patchy = set()
     for rule in (with_series_at_hand(rule, file, days) for rule in rules):

@@ -43,7 +43,7 @@ FOLLOWS = {
 """The series that are modelled, each with the earlier ones on which it depends."""
 HOURLY, QUARTER_HOURLY = "after_hourly_day_ahead", "after_quarter_hourly_day_ahead"
 AFTER_IDAS = "after_idas"
-"""Later auctions leave less news for continuous trading, whose level then has its own equation."""
+"""The IDAs leave less news for continuous trading, whose level then has its own equation."""
 _AROUND = np.array([1, 2, 0, 2, 1]) / 6
 
 

@@ -13,7 +13,7 @@ def gates(markets=ALL_MARKETS, start=DAY, end=date(2019, 6, 9), horizon_days=2):
 
 
 def view(gate):
-    """The spans in hours, with firm ones in capitals."""
+    """Return a gate's spans in hours, with firm ones in capitals."""
     return [
         (span.market.name.upper() if span.firm else span.market.name, span.first / 4, span.stop / 4)
         for span in gate.spans
@@ -43,7 +43,7 @@ def test_a_gate_sees_tomorrow_through_the_latest_market(hour, later):
 @pytest.mark.parametrize(
     ("day", "steps", "first_gate"), [(date(2019, 3, 31), 92, 8), (date(2019, 10, 27), 100, 16)]
 )
-def test_a_clock_change_stretches_the_day_and_its_first_gate(day, steps, first_gate):
+def test_a_clock_change_changes_the_length_of_the_day_and_its_first_gate(day, steps, first_gate):
     assert TimeGrid(day, day).steps == steps
     assert gates(start=day, end=day)[4].next_step == first_gate
 

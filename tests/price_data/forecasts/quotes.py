@@ -1,4 +1,4 @@
-"""What the gates of a small scenario are told, without running it."""
+"""The forecast prices at each gate of a small scenario, without running it."""
 
 from datetime import datetime
 
@@ -24,7 +24,7 @@ class Quotes:
         }
 
     def at(self, gate, time, quarters=None):
-        """Both as `2019-06-03 12:00` on the exchange's clock."""
+        """Return a gate's forecast for a time. Write both like `2019-06-03 12:00`, Berlin time."""
         first, prices = self.by_gate[self._step(gate)]
         prices = prices[self._step(time) - first :]
         return prices[0] if quarters is None else prices[:quarters].tolist()

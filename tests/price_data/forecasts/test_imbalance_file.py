@@ -21,7 +21,7 @@ def laid_out(folder, table, price_keys=None, **keys):
     return seen.inputs.prices.series["imbalance"].eur_mwh[:192].tolist(), seen.notes
 
 
-def test_they_land_in_the_run_folder_and_the_markup_defaults_to_0(tmp_path):
+def test_imbalance_prices_land_in_the_run_folder_and_the_markup_defaults_to_0(tmp_path):
     rows = price_rows(DAY, 2, day_ahead=30, imbalance=VALUES)
     results = run(tmp_path, rows, imbalance={"file": str(tmp_path / "prices.parquet")})
     assert results.prices.filter(market="imbalance")["price"].to_list() == VALUES.tolist()

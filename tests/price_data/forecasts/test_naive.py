@@ -19,11 +19,12 @@ NAIVE = {"kind": "naive"}
 MONDAY = date(2019, 6, 3)
 LOCAL = pl.col("time").dt.convert_time_zone(BERLIN.key)
 CLOSES = {"day_ahead": -12, "intraday_auction": -9, "ida1": -9, "ida2": -2, "ida3": 10}
-"""Hours from the midnight of delivery. A gate at that very time still bids."""
+"""When each auction closes, in hours from the midnight of delivery. A gate at that time still
+bids."""
 
 
 def is_published(gate):
-    """Written out from the exchanges' timetable."""
+    """Return a filter for the prices public at a gate, written from the exchanges' timetable."""
     hour = pl.col("market").replace_strict(CLOSES, default=None)
     closed = LOCAL.dt.replace_time_zone(None).dt.truncate("1d") + pl.duration(hours=hour)
     return (closed < gate.replace(tzinfo=None)).fill_null(gate > LOCAL)
@@ -68,7 +69,7 @@ def test_an_unpublished_price_changes_no_order(world, days_before, has_gaps, dat
     st.sets(st.sampled_from(["day_ahead", "ida1", "ida2", "continuous"]), min_size=1),
     st.integers(0, 24),
 )
-def test_nor_any_quote_under_later_calendars(start, markets, gates_on):
+def test_an_unpublished_price_changes_no_quote_under_later_calendars(start, markets, gates_on):
     prices = random_prices(start - timedelta(8), 12, [*CLOSES, "id3", "id_avg"])
     gate = datetime.combine(start, time(), BERLIN) + timedelta(hours=3 * gates_on - 12)
     markets = sorted({*markets, "ida3"} | ({"day_ahead"} if markets == {"ida2"} else set()))

@@ -17,7 +17,7 @@ START = date(2019, 4, 1)
 
 
 def errors(folder, market, days=200, **tables):
-    """A row for each gate, and a column for each quarter hour from its first. Prices are 0."""
+    """Return errors by gate and by quarter hour from the gate's first. Real prices are 0."""
     prices = price_rows(START, days + 3, intraday_auction=0, id3=0)
     tables = {"forecast": NOISY, "end": START + date.resolution * (days - 1), **tables}
     seen = quotes(folder, prices, [market], **tables)

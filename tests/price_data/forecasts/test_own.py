@@ -150,8 +150,8 @@ def test_the_manuals_class_forecasts_last_weeks_prices(tmp_path, monkeypatch):
     keys = tomllib.loads(blocks("docs/forecasts.md", "toml")[1])
     prices = price_rows(DAY, 10, day_ahead=np.arange(960) // 4)
     results = marketsim.run(scenario(tmp_path, prices, start="2019-06-10", **keys))
-    said = "mine.py:LastWeek, whose mean absolute error is 168.00 €/MWh in day_ahead"
-    assert said in " ".join(results.info["notes"])
+    note = "mine.py:LastWeek, whose mean absolute error is 168.00 €/MWh in day_ahead"
+    assert note in " ".join(results.info["notes"])
     assert marketsim.audit(results.folder) == []
 
 

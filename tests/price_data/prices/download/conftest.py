@@ -62,13 +62,14 @@ def wall(monkeypatch):
 
 @pytest.fixture
 def mirror(server, monkeypatch):
-    """Makes the server count as a mirror, so that the only pauses are those of retries."""
+    """Make the server count as a mirror, so that the only pauses are those of retries."""
     for source in SOURCES.values():
         monkeypatch.setattr(source, "service", replace(source.service, url=server.address))
 
 
 @pytest.fixture
 def closed_address():
-    with socket.socket() as reserved:  # bound, so nobody else's, but not listening
+    # The port is bound, so nobody else has it, but nothing listens.
+    with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         yield f"http://127.0.0.1:{reserved.getsockname()[1]}"

@@ -21,13 +21,13 @@ def midnight(day):
 
 
 def price_at(instant, market="day_ahead"):
-    """Another price for each period and market, so that a shifted one shows."""
+    """Return a price that differs by period and market, so that a shifted one shows."""
     quarter = int(instant.timestamp()) // 900
     return quarter % 1009 / 4 - 50 + (0 if market == "day_ahead" else 300 * int(market[-1]))
 
 
 def periods(day, market="day_ahead", minutes=None):
-    """Start and length of each of a delivery day's products."""
+    """Return the start and length of each of a delivery day's products."""
     minutes = minutes or (60 if market == "day_ahead" and day < date(2025, 10, 1) else 15)
     end = midnight(day + DAY)
     start = end - timedelta(hours=12) if market == "ida3" else midnight(day)
@@ -71,7 +71,7 @@ class Server(ThreadingHTTPServer):
         self.currency = lambda day: "EUR"
 
     def handle_error(self, request, client_address):
-        """A client that hangs up is part of some tests."""
+        """Stay silent, since the client hangs up on purpose in some tests."""
 
     def environment(self):
         names = ("energy_charts", "smard", "entsoe")

@@ -1,4 +1,4 @@
-"""What is asked again, and what is not."""
+"""Which prices come from the cache, and which are requested again."""
 
 from datetime import date, timedelta
 

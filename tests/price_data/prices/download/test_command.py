@@ -99,7 +99,7 @@ def test_the_manuals_commands_run(server, folder):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_shows_progress_and_a_killed_download_resumes(server, folder):
-    code = "import typer, marketsim.commands.download as command; typer.run(command.download)"
+    code = "import typer, marketsim.cli.commands.prices as command; typer.run(command.download)"
     arguments = f"{DAYS} --source smard --out a.parquet"
     server.script = [None, None, Answer(b"", 429, {"Retry-After": "20"})]
     ours, theirs = os.openpty()

@@ -1,4 +1,4 @@
-"""What is asked of each source, and what comes of it."""
+"""The requests that each source gets, and the prices that come from its replies."""
 
 import json
 from datetime import date

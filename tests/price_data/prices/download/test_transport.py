@@ -80,7 +80,7 @@ def test_entsoe_gets_under_400_requests_a_minute(server, wall):
 
 
 @each_source
-def test_being_offline_is_said_soon(monkeypatch, closed_address, wall, source):
+def test_being_offline_is_reported_soon(monkeypatch, closed_address, wall, source):
     monkeypatch.setenv(f"MARKETSIM_{source.upper()}_URL", closed_address)
     assert "cannot be reached at 127.0.0.1" in failure(source)
     assert wall.pauses == [1, 2]

@@ -10,7 +10,7 @@ from price_data.prices.reader import read_prices
 
 HOUR = timedelta(hours=1)
 START = datetime(2024, 1, 31, 23, tzinfo=UTC)
-"""1 February, which reads as 2 January with the month first."""
+"""The day is 1 February, which reads as 2 January with the month first."""
 DAY = [(START + number * HOUR, 10.5 + number) for number in range(24)]
 LOCAL = [(time.astimezone(ZoneInfo("Europe/Berlin")), price) for time, price in DAY]
 
@@ -40,11 +40,11 @@ def time_series(points, start=START, count=24, minutes=60, eic="10YFR-RTE------C
         "contract": "contract_MarketAgreement.type",
         "sequence": "classificationSequence_AttributeInstanceComponent.position",
     }
-    said = {"currency": "EUR", **fields}
+    values = {"currency": "EUR", **fields}
     end = start + count * timedelta(minutes=minutes)
     return (
         f"<TimeSeries><in_Domain.mRID>{eic}</in_Domain.mRID>"
-        + "".join(f"<{names[key]}>{value}</{names[key]}>" for key, value in said.items())
+        + "".join(f"<{names[key]}>{value}</{names[key]}>" for key, value in values.items())
         + f"<Period><timeInterval><start>{start:%Y-%m-%dT%H:%MZ}</start>"
         + f"<end>{end:%Y-%m-%dT%H:%MZ}</end></timeInterval><resolution>PT{minutes}M</resolution>"
         + "".join(
@@ -126,7 +126,7 @@ PROVIDERS = {
     + "Baseload\n01/02/2024,"
     + ",".join(map(str, [*ACROSS[:3], "", *ACROSS[3:], 22])),
 }
-"""Each names the zone FR."""
+"""Each of these files names the zone FR."""
 PROVIDERS["melted"] = lines("time,variable,value", lambda t, p: f"{t},FR,{p}")
 PROVIDERS["joined"] = 2 * f"Prices by courtesy of nobody,,,\n{PROVIDERS['energy-charts']}"
 

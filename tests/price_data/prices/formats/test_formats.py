@@ -116,7 +116,7 @@ def test_a_day_with_a_clock_change_keeps_each_hour(day, hours, style):
     ]
 
 
-def test_a_wrong_offset_between_sound_rows_is_mended_and_noted():
+def test_a_wrong_offset_between_sound_rows_is_repaired_and_noted():
     text = WITHOUT_ZONE["two columns"].replace("03:00:00+01", "03:00:00+00")
     assert pairs(text, zone="FR") == DAY
     assert "the first in line 5" in " ".join(read(text, zone="FR").notes)
@@ -195,7 +195,7 @@ def test_a_currency_may_change_within_a_file():
 
 
 def test_two_hours_at_zero_are_prices_and_a_whole_day_is_suspect():
-    some = [(time, price * (price > 12)) for time, price in DAY]
+    some = [(time, price if price > 12 else 0.0) for time, price in DAY]
     zeros = [(time + timedelta(1), 0) for time, _ in DAY]
     heading, row = "time,FR day-ahead (EUR/MWh)", "{},{}".format
     assert read(lines(heading, row, some)).notes == ()
@@ -204,10 +204,10 @@ def test_two_hours_at_zero_are_prices_and_a_whole_day_is_suspect():
     assert prices.notes[0].startswith("Suspect: every day_ahead price of FR is 0 on 2024-02-02.")
 
 
-def test_what_is_assumed_or_doubtful_is_noted():
+def test_what_is_assumed_or_implausible_is_noted():
     notes = " ".join(read(WITHOUT_ZONE["no headings"], zone="DE_AT_LU").notes)
-    for said in ("taken as day_ahead", "taken as EUR/MWh", "DE_AT_LU ended on 2018-09-30"):
-        assert said in notes
+    for phrase in ("taken as day_ahead", "taken as EUR/MWh", "DE_AT_LU ended on 2018-09-30"):
+        assert phrase in notes
     assert "2 bidding zones" in read(PROVIDERS["ember"].replace("France", "Denmark")).notes[0]
 
 
@@ -260,7 +260,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("name", REFUSED)
-def test_a_file_in_doubt_is_refused_with_its_cause(name):
+def test_an_ambiguous_file_is_refused_with_its_cause(name):
     content, hints, message = REFUSED[name]
     with pytest.raises(InputError, match=f"prices.*{message}"):
         read(content, **hints)

@@ -5,7 +5,7 @@ from tests.helpers import quarter_hours
 
 
 def day_ahead(start, days, zone="DE_LU", minutes=60, mean=80, swing=30):
-    """Two peaks a day and a slower wave, as a function of time alone."""
+    """Return prices with two peaks a day and a slower wave, as a function of time alone."""
     times = quarter_hours(start, days).gather_every(minutes // 15)
     hours = (times.dt.epoch("s").to_numpy() + 30 * minutes) / 3600
     price = mean + swing * (np.sin(hours * np.pi / 6) + 0.3 * np.sin(hours / 7))

@@ -26,7 +26,7 @@ def model(rows, start=START, days=60, series=FOLLOWS, seed=1):
 
 
 def spreads(rows, series):
-    """To day-ahead, with a row for each hour."""
+    """Return a series' spreads to day-ahead, with a row for each hour."""
     base, prices = (rows.filter(market=name)["price"].to_numpy() for name in ("day_ahead", series))
     return (prices - np.repeat(base, len(prices) // len(base))).reshape(-1, 4)
 

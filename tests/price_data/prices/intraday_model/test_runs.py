@@ -1,4 +1,4 @@
-"""Scenarios with prices.model_intraday."""
+"""Scenarios with prices.model_intraday. The imported fixtures keep downloads on loopback."""
 
 import json
 from datetime import date
@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import marketsim
 from marketsim.cli.app import app
 from tests.helpers import PLAIN_POOL
+from tests.price_data.prices.download.conftest import _server, server, wall  # noqa: F401
 from tests.price_data.prices.intraday_model.helpers import day_ahead
 
 OLD, NEW = date(2019, 6, 1), date(2025, 6, 1)
@@ -77,9 +78,9 @@ def test_every_output_is_labelled_and_so_is_a_run_on_its_prices(tmp_path):
     file = tmp_path / "scenario.toml"
     file.write_text('[prices]\nfile = "prices.parquet"\nmodel_intraday = true\n[[pools]]\nsize = 1')
     out = tmp_path / "run"
-    said = CliRunner().invoke(app, ["run", str(file), "--out", str(out)]).output
+    output = CliRunner().invoke(app, ["run", str(file), "--out", str(out)]).output
     label = "Intraday prices are modelled, not observed"
-    assert label in " ".join(said.split())
+    assert label in " ".join(output.split())
     assert label in (out / "report.html").read_text("utf-8")
     assert len(json.loads((out / "run.json").read_text())["synthetic"]["modelled_prices"]) == 5
     assert "modelled" in CliRunner().invoke(app, ["prices", "show", f"{out}/prices.parquet"]).output
