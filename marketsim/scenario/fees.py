@@ -1,4 +1,4 @@
-"""The keys for fees."""
+"""The keys of `[fees]`, with its components and their rates."""
 
 import re
 from typing import Annotated, Literal, Self
@@ -27,34 +27,37 @@ BUILT_IN_ITEMS = {
     "wear": "battery",
     "stock_change": "battery",
 }
-"""Of ledger and bill, with whom each goes to."""
+"""The built-in items of the ledger and the bill, each with the recipient of its money."""
 
 _Rate = Annotated[float, Field(ge=-100_000, le=100_000)]
 _Text = Annotated[str, Field(min_length=1, max_length=80, pattern=ONE_LINE)]
 
 
 def plain_name(name: str) -> str:
-    """What two names share that a reader would take for one."""
+    """Return a name without the differences of case and separators that readers overlook."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
 class RateKeys(Keys):
     eur_mwh: _Rate | None = None
-    """The rate before VAT. Below 0 it is a payment to the driver."""
-    hours: Annotated[Several[str], AfterValidator(lambda it: list(map(standard_hours, it)))] = []
-    """Only at these times on the zone's clock, such as `"21:30-05:30"`, or a list."""
+    """The rate in €/MWh before VAT. A negative rate is a payment to the driver."""
+    hours: Annotated[Several[str], AfterValidator(lambda spans: [*map(standard_hours, spans)])] = []
+    """Limits the rate to these times on the zone's clock, such as `"21:30-05:30"`, or a list."""
     weekdays: Annotated[Several[str], AfterValidator(standard_weekdays)] = []
-    """Only on these days, such as `"mon-fri"` or `["sat", "sun"]`."""
-    season: Annotated[Several[str], AfterValidator(lambda it: list(map(standard_season, it)))] = []
-    """Only in this part of each year, such as `"oct-mar"` or `"15 nov-14 mar"`, or a list."""
+    """Limits the rate to these days of the week, such as `"mon-fri"` or `["sat", "sun"]`."""
+    season: Annotated[
+        Several[str], AfterValidator(lambda spans: [*map(standard_season, spans)])
+    ] = []
+    """Limits the rate to a part of each year, such as `"oct-mar"` or `"15 nov-14 mar"`, or to a
+    list of such parts."""
     start: Day | None = None
-    """Only from this delivery day."""
+    """The first delivery day on which the rate applies."""
     end: Day | None = None
-    """Only up to this delivery day, included."""
+    """The last delivery day on which the rate applies."""
     pools: Texts = []
-    """Only for these pools."""
+    """Limits the rate to the pools with these names."""
     places: Several[Literal["home", "work", "public"]] = []
-    """Only at these chargers: any of `home`, `work` and `public`."""
+    """Limits the rate to chargers at these places: any of `home`, `work` and `public`."""
 
     @model_validator(mode="after")
     def _has_days(self) -> Self:
@@ -65,22 +68,22 @@ class RateKeys(Keys):
 
 class ComponentKeys(RateKeys):
     name: _Text = "fee"
-    """Names its line in ledger and bill. With the name of a preset's component, the keys given
-    here replace the preset's."""
+    """The name of the component's line in the ledger and the bill. If the preset has a component of
+    this name, the keys given here replace the preset's."""
     on: Literal["import", "export", "trade"] = "import"
-    """What `eur_mwh` falls on: each car's metered `import` or `export`, or each `trade` of the
-    pool, bought or sold."""
+    """What `eur_mwh` is charged on: each car's metered `import` or `export`, or each `trade` of the
+    pool, whether bought or sold."""
     eur_per_year: _Rate | None = None
-    """In place of `eur_mwh`: a fixed cost for each car, VAT included. It accrues by day."""
+    """A fixed cost in place of `eur_mwh`, in € per car and year with VAT. It accrues by day."""
     strategies: Texts = []
-    """A fixed cost falls only on these strategies."""
+    """Limits a fixed cost (`eur_per_year`) to these strategies."""
     recipient: _Text = UNSPECIFIED
     """Who gets the money: `grid operator`, `state`, `supplier`, or any other name."""
     bears_vat: bool = True
-    """Whether `fees.vat` falls on it. Only components on import can bear VAT."""
+    """Whether `fees.vat` is charged on the component. Only components on import can bear VAT."""
     refund: Literal["none", "export", "export_and_losses"] = "none"
-    """Its lowest rate is paid back on energy fed back (`export`), or on that ÷ round-trip
-    efficiency (`export_and_losses`), up to what the car has paid."""
+    """Pays the component's lowest rate back on the energy fed back (`export`), or on that energy ÷
+    the round-trip efficiency (`export_and_losses`). A car gets back at most what it has paid."""
     rates: list[RateKeys] = []
 
     @property
@@ -89,13 +92,13 @@ class ComponentKeys(RateKeys):
 
     @property
     def items(self) -> list[str]:
-        """Its lines in ledger and bill."""
+        """The names of the component's lines in the ledger and the bill."""
         return [self.name] if self.refund == "none" else [self.name, self.refund_name]
 
     @field_validator("recipient")
     @classmethod
-    def _one_spelling(cls, name: str) -> str:
-        known = {plain_name(it): it for it in (GRID_OPERATOR, "supplier", *BUILT_IN_ITEMS.values())}
+    def _use_built_in_spelling(cls, name: str) -> str:
+        known = {plain_name(recipient): recipient for recipient in BUILT_IN_ITEMS.values()}
         return known.get(plain_name(name), name)
 
     @field_validator("name")
@@ -108,7 +111,7 @@ class ComponentKeys(RateKeys):
         return name
 
     @model_validator(mode="after")
-    def _is_sound(self) -> Self:
+    def _is_consistent(self) -> Self:
         if any(rate.eur_mwh is None for rate in self.rates):
             raise ValueError("has a table of rates without eur_mwh")
         if self.eur_per_year is not None:
@@ -136,20 +139,20 @@ class ComponentKeys(RateKeys):
 
 class FeesKeys(Keys):
     preset: str | None = None
-    """A dated regime from the [list of presets](fees.md#presets), or `household` for that of the
-    zone's country. The other keys add to it."""
+    """A dated set of fees from the [list of presets](fees.md#presets), or `household` for the
+    household fees of the zone's country. The other keys of `[fees]` add to it."""
     purchase_eur_mwh: Fee = 0
-    """On each car's metered import. It bears VAT."""
+    """A fee in €/MWh on each car's metered import. It bears VAT."""
     trading_eur_mwh: Fee = 0
-    """On the pool's net order in each product, bought or sold."""
+    """A fee in €/MWh on the pool's net order in each product, whether bought or sold."""
     vat: Share | None = None
-    """Such as 0.19. It falls on each quarter hour's import, at the market price plus the fees that
-    bear it, and is never negative. Default: the preset's, or 0."""
+    """The rate of VAT, such as 0.19. It is charged on each quarter hour's import, at the market
+    price plus the fees that bear VAT, and is never negative. Default: the preset's rate, or 0."""
     aggregator_share: Annotated[Share, Field(le=0.99)] = 0
-    """What the aggregator keeps of each car's revenue over `unmanaged`, where that is positive."""
+    """The share of each car's revenue over `unmanaged` that the aggregator keeps, if positive."""
     components: list[ComponentKeys] = []
 
     def recipients(self) -> dict[str, str]:
-        """By item of the bill, but for markets."""
-        own = {item: each.recipient for each in self.components for item in each.items}
+        """Return the recipient of each item of the bill, except the items named after markets."""
+        own = {item: fee.recipient for fee in self.components for item in fee.items}
         return BUILT_IN_ITEMS | own

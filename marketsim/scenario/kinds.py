@@ -1,4 +1,4 @@
-"""The kinds of value that scenario keys take."""
+"""The types of value that scenario keys take, and `Keys`, the base class of every table."""
 
 import re
 from datetime import date
@@ -17,14 +17,14 @@ IDENTIFIER = r"^[a-z][a-z0-9_]{0,39}$"
 ONE_LINE = r"^\P{Cc}*$"
 
 
-def _listed(value: Any) -> Any:
-    """Take `"a"` and `"a,b"` for lists, which is how they are typed on a command line."""
+def _split_list(value: Any) -> Any:
+    """Turn `"a"` or `"a,b"` into a list, as lists are typed on a command line."""
     if isinstance(value, str):
         return [word.strip(" '\"") for word in re.split("[,+]", value.strip("[]"))]
     return value
 
 
-def _day(value: Any) -> Any:
+def _parse_day(value: Any) -> Any:
     try:
         day = date.fromisoformat(value) if isinstance(value, str) else value
     except ValueError:
@@ -38,6 +38,7 @@ def _day(value: Any) -> Any:
 
 @cache  # Listing the zones walks the disk.
 def check_timezone(name: str) -> str:
+    """Return the IANA name of a time zone, which may also be given as `UTC+1`."""
     if (fixed := re.fullmatch(r"UTC([+-](?:[1-9]|1[0-2]))", name)) is not None:
         return f"Etc/GMT{-int(fixed[1]):+d}"
     if name not in available_timezones():
@@ -46,13 +47,13 @@ def check_timezone(name: str) -> str:
     return name
 
 
-def _share(value: float) -> float:
+def _check_share(value: float) -> float:
     if not 0 <= value <= 1:
         raise ValueError("must be a share from 0 to 1, such as 0.7 for 70 %")
     return value
 
 
-def _can_be_recorded(options: dict[str, Any]) -> dict[str, Any]:
+def _check_serialisable(options: dict[str, Any]) -> dict[str, Any]:
     try:
         to_json(options)
     except PydanticSerializationError:
@@ -62,20 +63,26 @@ def _can_be_recorded(options: dict[str, Any]) -> dict[str, Any]:
 
 _Item = TypeVar("_Item")
 Several = Annotated[
-    list[_Item], BeforeValidator(_listed), AfterValidator(lambda items: list(dict.fromkeys(items)))
+    list[_Item],
+    BeforeValidator(_split_list),
+    AfterValidator(lambda items: list(dict.fromkeys(items))),
 ]
-Texts = Annotated[list[str], BeforeValidator(lambda it: [it] if type(it) is str else it)]
-"""Users' names may hold commas, so one text is one item."""
-Arguments = Annotated[dict[str, Any], AfterValidator(_can_be_recorded)]
-"""For a user's class. They go into `run.json`."""
-Day = Annotated[date, BeforeValidator(_day)]
+"""A list without repeats, which may also be written as one text with commas."""
+Texts = Annotated[list[str], BeforeValidator(lambda text: [text] if type(text) is str else text)]
+"""A list of users' own names. They may hold commas, so a single text is a single item."""
+Arguments = Annotated[dict[str, Any], AfterValidator(_check_serialisable)]
+"""Keyword arguments for a user's class. They must be fit to be stored in `run.json`."""
+Day = Annotated[date, BeforeValidator(_parse_day)]
 Timezone = Annotated[str, AfterValidator(check_timezone)]
-Share = Annotated[float, AfterValidator(_share)]
+Share = Annotated[float, AfterValidator(_check_share)]
 Efficiency = Annotated[Share, Field(ge=0.1)]
 Fee = Annotated[float, Field(ge=0, le=100_000)]
+CarsBy = Literal["name", "file", "folder"]
 
 
 class Keys(BaseModel):
+    """A table of the scenario. The docstring of each field is its entry in `docs/scenario.md`."""
+
     model_config = ConfigDict(
         extra="forbid",
         strict=True,
@@ -87,10 +94,7 @@ class Keys(BaseModel):
 
     @field_validator("*")
     @classmethod
-    def _can_divide(cls, value: Any) -> Any:
+    def _is_safe_divisor(cls, value: Any) -> Any:
         if type(value) is float and 0 < abs(value) < 1e-100:
             raise ValueError("is too near to 0")
         return value
-
-
-CarsBy = Literal["name", "file", "folder"]

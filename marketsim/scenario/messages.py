@@ -1,7 +1,4 @@
-"""Find the line on which a scenario's text sets a key.
-
-MERGED: Turn a schema's complaint into one sentence.
-"""
+"""Explain a mistake in a scenario: which key is wrong, why, and on which line it is set."""
 
 import json
 import re
@@ -39,7 +36,8 @@ _CAUSES = {
 
 
 def explain(error: ValidationError) -> tuple[Key, str]:
-    """The key at fault, and what is wrong. A misspelt key comes first: it may cause the rest."""
+    """Return the key at fault, and a sentence on what is wrong with it."""
+    # A misspelt key is reported first, since it may cause the other errors.
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     key, kind, value = fault["loc"], fault["type"], fault["input"]
     name = ".".join(part[:80] for part in key if isinstance(part, str))
@@ -47,17 +45,18 @@ def explain(error: ValidationError) -> tuple[Key, str]:
         return key, f"there is no key {name}. {_suggest_key(name)}"
     if kind == "literal_error":
         known = re.findall(r"'(\w+)'", fault["ctx"]["expected"])
-        return key, f"{name} cannot be {_shown(value)}. {suggest(str(value), known)}"
+        return key, f"{name} cannot be {_format_value(value)}. {suggest(str(value), known)}"
     if kind == "list_type":
         is_tables = name in table_lists()
         form = f"be written as [[{name}]], with two brackets" if is_tables else "be a list"
-        form += " (to choose markets, set trading.markets)" * (name == "markets")
+        if name == "markets":
+            form += " (to choose markets, set trading.markets)"
         return key, f"{name} must {form}."
     cause = _CAUSES[kind].format(**fault.get("ctx", {})) if kind in _CAUSES else fault["msg"]
     is_table = isinstance(value, dict | list)
-    subject = name if is_table else f"{name} = {_shown(value)}"
+    subject = name if is_table else f"{name} = {_format_value(value)}"
     if name in table_lists() and isinstance(key[-1], int):
-        subject = _one_of_list(key, value)
+        subject = _name_list_entry(key, value)
     if key[0] in ("markets", "strategies") and kind == "string_pattern_mismatch":
         cause = 'must be like "15:00"' if key[-1] == "time" else "may hold a to z, digits and _"
     if key[0] == "markets" and kind == "model_type":
@@ -65,8 +64,26 @@ def explain(error: ValidationError) -> tuple[Key, str]:
     return key, f"{subject} {cause}{'' if cause.endswith(('.', '?')) else '.'}"
 
 
+def find_line(text: str, key: Key) -> int | None:
+    """Return the number of the line that sets a key, or else of the nearest table around it."""
+    table: Key = ()
+    counts: dict[Key, int] = {}
+    best, best_length = None, 0
+    for number, line in enumerate(text.split("\n"), start=1):
+        if heading := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]", line):
+            here = table = _heading_key(heading[2].split("."), heading[1] == "[[", counts)
+        elif assignment := re.match(r"\s*([\w.-]+)\s*=", line):
+            here = (*table, *assignment[1].split("."))
+        else:
+            continue
+        length = min(len(here), len(key))
+        if here[:length] == key[:length] and length > best_length:
+            best, best_length = number, length
+    return best
+
+
 def tables(model: type[BaseModel] = Scenario, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each table of the schema, after the prefix of its keys."""
+    """Yield the prefix and the model of each table of keys, such as `("fees.", FeesKeys)`."""
     yield prefix, model
     for name, field in model.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):
@@ -76,7 +93,7 @@ def tables(model: type[BaseModel] = Scenario, prefix: str = "") -> Iterator[tupl
 
 @cache
 def table_lists() -> list[str]:
-    """The dotted names of the tables that take two brackets."""
+    """Return the dotted names of the lists of tables, which TOML writes with two brackets."""
     return [
         prefix + name
         for prefix, model in tables()
@@ -89,10 +106,10 @@ def _is_table(kind: Any) -> TypeGuard[type[BaseModel]]:
     return get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel)
 
 
-def _one_of_list(key: Key, table: Any) -> str:
-    """Such as `pool 2`."""
+def _name_list_entry(key: Key, table: Any) -> str:
+    """Return how a message names one table of a list, such as `pool 2`."""
     if key[-2] == "components" and isinstance(table, dict) and "name" in table:
-        return f"fee component {_shown(table['name'])}"
+        return f"fee component {_format_value(table['name'])}"
     kinds = {"components": "fee component", "strategies": "strategy"}
     return f"{kinds.get(str(key[-2]), str(key[-2]).removesuffix('s'))} {int(key[-1]) + 1}"
 
@@ -100,9 +117,9 @@ def _one_of_list(key: Key, table: Any) -> str:
 def _suggest_key(name: str) -> str:
     table, dot, word = name.rpartition(".")
     places = {prefix: list(model.model_fields) for prefix, model in tables()}
-    # Of keys with one name, these tables' are the least likely to be meant.
+    # If several tables have a key of the same name, these are the least likely to be meant.
     unlikely = ("fees.components.", "sites.", "homes.", "system.")
-    by_rank = sorted(places.items(), key=lambda it: not it[0].startswith(unlikely))
+    by_rank = sorted(places.items(), key=lambda item: not item[0].startswith(unlikely))
     everywhere = {key: prefix + key for prefix, keys in by_rank for key in keys}
     siblings = places.get(table + dot, [])
     if table.startswith("fees.") and (near := get_close_matches(word, siblings, 1, 0.5)):
@@ -116,32 +133,14 @@ def _suggest_key(name: str) -> str:
     return suggest(word, siblings)
 
 
-def _shown(value: Any) -> str:
+def _format_value(value: Any) -> str:
     if hasattr(value, "shape") and value.shape:  # a frame or an array, given in Python
         return f"<{type(value).__name__}>"
     return (json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value))[:80]
 
 
-def find_line(text: str, key: Key) -> int | None:
-    """The line that sets the key, or else the nearest table around it."""
-    table: Key = ()
-    counts: dict[Key, int] = {}
-    best, best_length = None, 0
-    for number, line in enumerate(text.split("\n"), start=1):
-        if heading := re.match(r"\s*(\[\[?)\s*([\w.-]+)\s*\]", line):
-            here = table = _enter(heading[2].split("."), heading[1] == "[[", counts)
-        elif assignment := re.match(r"\s*([\w.-]+)\s*=", line):
-            here = (*table, *assignment[1].split("."))
-        else:
-            continue
-        length = min(len(here), len(key))
-        if here[:length] == key[:length] and length > best_length:
-            best, best_length = number, length
-    return best
-
-
-def _enter(parts: list[str], is_listed: bool, counts: dict[Key, int]) -> Key:
-    """The key of a heading. It lies in the latest table of each list on its way."""
+def _heading_key(parts: list[str], is_listed: bool, counts: dict[Key, int]) -> Key:
+    """Return the path of a TOML heading. `counts` has the latest index of each list of tables."""
     key: Key = ()
     for depth, part in enumerate(parts, start=1):
         key += (part,)

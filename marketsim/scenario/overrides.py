@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 from marketsim.scenario.fees import ComponentKeys
 from marketsim.scenario.messages import Key
@@ -15,29 +15,11 @@ from price_data.tariffs.presets import presets_called
 _SUBTABLES = ("vehicle", "battery", "heat_pump", "charger_kw", *FILE_KEYS)
 
 
-def plain(value: Any) -> Any:
-    """A copy in the types that TOML has. None stands for a key that is left out."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def none_if_unset(value: Any) -> Any:
-    """TOML has no None, so the word `unset` stands for it in an override."""
-    return None if isinstance(value, str) and value == "unset" else value
-
-
-def depth(dotted: str) -> tuple[int, bool]:
-    """A whole table or all pools are set first, so that they do not undo a single key."""
-    return dotted.count("."), not dotted.endswith(".vehicle")
-
-
 def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
-    """Set a key, and return where. `pools.size` sets every pool, `pools.NAME.size` one."""
+    """Set a key in place, and return the paths that were set.
+
+    `pools.size` sets the size of every pool, and `pools.NAME.size` that of one.
+    """
     parts, value = dotted.split("."), none_if_unset(value)
     if parts[:2] == ["fees", "components"] and len(parts) > 2:
         return _override_component(keys, dotted, value)
@@ -47,13 +29,13 @@ def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
         _set(keys, parts, value, dotted)
         return [tuple(parts)]
     table = parts[0]
-    if table not in keys and (others := [it for it in FLEET_TABLES if keys.get(it)]):
+    if table not in keys and (others := [name for name in FLEET_TABLES if keys.get(name)]):
         raise InputError(
             f"override {dotted}: the scenario has no [[{table}]], only [[{others[0]}]]."
         )
     pools = keys.setdefault(table, [{}])
-    if not isinstance(pools, list) or not all(isinstance(pool, dict) for pool in pools):
-        return []  # The schema's own message follows.
+    if not _is_table_list(pools):
+        return []  # Validation reports the malformed table.
     chosen, rest = _choose_pools(pools, parts, dotted)
     for index in chosen:
         vehicle = pools[index].get("vehicle", None if table == "sites" else "ev2")
@@ -63,51 +45,73 @@ def override(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
     return [(table, index, *rest) for index in chosen]
 
 
+def precedence(dotted: str) -> tuple[int, bool]:
+    """Return a sort key that applies broad overrides first, so that they undo no narrow one."""
+    return dotted.count("."), not dotted.endswith(".vehicle")
+
+
+def as_toml_types(value: Any) -> Any:
+    """Return a copy that uses only TOML's types. Keys whose value is None are left out."""
+    if isinstance(value, Mapping):
+        return {key: as_toml_types(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [as_toml_types(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def none_if_unset(value: Any) -> Any:
+    """Return None for the word `unset`, which stands for it because TOML has no None."""
+    return None if isinstance(value, str) and value == "unset" else value
+
+
 def _override_named(keys: dict[str, Any], parts: list[str], value: Any) -> list[Key]:
-    """`strategies.NAME.options.band`, or by number: `markets.0.minutes`."""
+    """Set a key of a strategy or market by name or number, such as `markets.0.minutes`."""
     dotted, tables = ".".join(parts), keys.get(parts[0], [])
-    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        return []  # The schema's own message follows.
-    names = [str(table.get("name", at)) for at, table in enumerate(tables)]
-    chosen = [at for at, name in enumerate(names) if parts[1] in (name, str(at))]
+    if not _is_table_list(tables):
+        return []  # Validation reports the malformed table.
+    names = [str(table.get("name", index)) for index, table in enumerate(tables)]
+    chosen = [index for index, name in enumerate(names) if parts[1] in (name, str(index))]
     if not chosen or len(parts) < 3:
-        has = f"It has: {', '.join(names)}." if names else "It has none."
+        existing = f"It has: {', '.join(names)}." if names else "It has none."
         raise InputError(
             f"override {dotted}: write it like {parts[0]}.NAME.KEY, with one of the scenario's "
-            f"[[{parts[0]}]]. {has}"
+            f"[[{parts[0]}]]. {existing}"
         )
-    for at in chosen:
-        _set(tables[at], parts[2:], value, dotted)
-    return [(parts[0], at, *parts[2:]) for at in chosen]
+    for index in chosen:
+        _set(tables[index], parts[2:], value, dotted)
+    return [(parts[0], index, *parts[2:]) for index in chosen]
 
 
 def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[Key]:
-    """`fees.components.NAME.eur_mwh`, or `fees.components.NAME.rates.0.eur_mwh`."""
+    """Set a key such as `fees.components.NAME.eur_mwh` or `...NAME.rates.0.eur_mwh`."""
     fees = keys.setdefault("fees", {})
     tables = fees.setdefault("components", []) if isinstance(fees, dict) else None
-    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        return []  # The schema's own message follows.
+    if not _is_table_list(tables):
+        return []  # Validation reports the malformed table.
     rest = dotted.removeprefix("fees.components.")
-    own = [str(table.get("name", ComponentKeys().name)) for table in tables]
-    given = [each for preset in presets_called(fees.get("preset")) for each in preset.components]
-    names = list(dict.fromkeys([*own, *(each["name"] for each in given)]))
-    name = max((it for it in names if rest.startswith(f"{it}.")), key=len, default=None)
+    own_names = [str(table.get("name", ComponentKeys().name)) for table in tables]
+    presets = presets_called(fees.get("preset"))
+    preset_tables = [table for preset in presets for table in preset.components]
+    names = list(dict.fromkeys([*own_names, *(table["name"] for table in preset_tables)]))
+    name = max((name for name in names if rest.startswith(f"{name}.")), key=len, default=None)
     if name is None:
         word = rest.partition(".")[0]
         if rest in names or rest in ComponentKeys.model_fields:
             raise InputError(f"override {dotted}: write it like fees.components.NAME.eur_mwh.")
         hint = suggest(word, names) if names else "The scenario has none."
         raise InputError(f'override {dotted}: there is no fee component "{word}". {hint}')
-    if name not in own:
-        own.append(name)
+    if name not in own_names:
+        own_names.append(name)
         tables.append({"name": name})
-    parts, table = rest.removeprefix(f"{name}.").split("."), tables[own.index(name)]
-    key: Key = ("fees", "components", own.index(name))
+    parts, table = rest.removeprefix(f"{name}.").split("."), tables[own_names.index(name)]
+    key: Key = ("fees", "components", own_names.index(name))
     if parts[0] == "rates" and len(parts) > 1:
-        if len(theirs := [each for each in given if each["name"] == name]) == 1:
-            table.setdefault("rates", plain(theirs[0].get("rates", [])))
+        if len(namesakes := [other for other in preset_tables if other["name"] == name]) == 1:
+            table.setdefault("rates", as_toml_types(namesakes[0].get("rates", [])))
         rates = table.get("rates") if isinstance(table.get("rates"), list) else []
-        numbers = [str(at) for at, rate in enumerate(rates) if isinstance(rate, dict)]
+        numbers = [str(index) for index, rate in enumerate(rates) if isinstance(rate, dict)]
         if len(parts) < 3 or parts[1] not in numbers:
             raise InputError(
                 f'override {dotted}: "{name}" has {len(rates)} tables of rates, counted from 0. '
@@ -118,9 +122,14 @@ def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[K
     return [(*key, *parts)]
 
 
+def _is_table_list(value: Any) -> TypeGuard[list[dict[str, Any]]]:
+    return isinstance(value, list) and all(isinstance(table, dict) for table in value)
+
+
 def _choose_pools(
     pools: list[dict[str, Any]], parts: list[str], dotted: str
 ) -> tuple[list[int], list[str]]:
+    """Return the indices of the pools that a dotted key addresses, and the rest of the key."""
     kind, parts = parts[0].removesuffix("s"), parts[1:]
     names = [str(pool.get("name", PoolKeys().name if kind == "pool" else kind)) for pool in pools]
     rest = ".".join(parts)
@@ -136,7 +145,7 @@ def _choose_pools(
 
 
 def _spell_out_vehicle(pool: dict[str, Any], name: str) -> None:
-    """So that one of a named car's values can change, and the others stay."""
+    """Replace a named car by the table of its values, so that one of them can be changed."""
     if name in VEHICLES:
         named = PoolKeys.model_validate({"vehicle": name})
         pool["vehicle"] = named.vehicle.model_dump()
@@ -153,4 +162,4 @@ def _set(table: dict[str, Any], parts: list[str], value: Any, dotted: str) -> No
     if value is None:
         table.pop(parts[-1], None)
     else:
-        table[parts[-1]] = plain(value)
+        table[parts[-1]] = as_toml_types(value)

@@ -1,7 +1,4 @@
-"""The keys for a user's own strategy.
-
-MERGED: The keys of a pool.
-"""
+"""The keys of `[[pools]]` with their vehicles, and of `[[strategies]]`, the user's own."""
 
 from typing import Any, Literal, Self
 
@@ -22,7 +19,7 @@ from marketsim.scenario.kinds import (
 from price_data.tables.times import DateOrder
 
 VEHICLES = {
-    # Kern et al. 2020, Table 1: kWh, kW in, kW out, efficiency in, efficiency out.
+    # Kern et al. 2020, Table 1, in the order of CAR_KEYS.
     "ev1": (38, 11, 10, 0.925, 0.92),
     "ev2": (100, 11, 11, 0.945, 0.945),
     "ev3": (100, 22, 22, 0.95, 0.95),
@@ -42,111 +39,115 @@ REFERENCES = BUILT_IN_STRATEGIES[:2]
 
 class VehicleKeys(Keys):
     capacity_kwh: float = Field(default=100, gt=0, le=100_000)
-    """What the battery can hold."""
+    """The energy that the car's battery can hold, in kWh."""
     charge_kw: float = Field(default=11, ge=0.01, le=100_000)
-    """Measured at the grid."""
+    """The highest charging power in kW, measured at the grid."""
     discharge_kw: float = Field(
         default_factory=lambda keys: keys.get("charge_kw"), ge=0, le=100_000
     )
-    """Measured at the grid. Default: as `charge_kw`."""
+    """The highest discharging power in kW, measured at the grid. Default: as `charge_kw`."""
     charge_efficiency: Efficiency = 0.945
-    """From grid to battery."""
+    """The share of the energy from the grid that reaches the battery."""
     discharge_efficiency: Efficiency = 0.945
-    """From battery to grid."""
+    """The share of the energy from the battery that reaches the grid."""
     file: str | None = None
-    """A vehicle file with a row for each car. The other keys then fill in what it leaves out."""
+    """A vehicle file with a row for each car. The other vehicle keys fill in what it omits."""
 
 
 class PoolKeys(Keys):
     name: str = Field(default="cars", min_length=1, max_length=200, pattern=ONE_LINE)
-    """Names the pool in every table. With the seed, it also picks the generated drivers."""
+    """The pool's name in every table. With the seed, it also picks the generated drivers."""
     vehicle: VehicleKeys = Field(default="ev2")  # type: ignore[assignment]
-    """`ev1`, `ev2`, `ev3`, a vehicle file for a mixed fleet, or a table of the keys below."""
+    """The car: `ev1`, `ev2`, `ev3`, a file for a mixed fleet, or a table of `[pools.vehicle]`."""
     mobility: str = "commuter"
-    """`commuter`, `non_commuter`, `parked` (always at home), or a file or folder: profiles, GPS
-    logs, trips, charging records, or tables of SimBEV, emobpy or venco.py."""
+    """How the cars drive: `commuter`, `non_commuter`, `parked` (always at home), or a file or
+    folder of profiles, GPS logs, trips, charging records, or SimBEV, emobpy or venco.py tables."""
     mobility_timezone: Timezone | None = None
-    """As `prices.timezone`, for the mobility file."""
+    """The time zone of the mobility file's time stamps that have no offset, such as `UTC`."""
     mobility_date_order: DateOrder | None = None
-    """As `prices.date_order`, for the mobility file."""
+    """`day_first` or `month_first`, if the mobility file's dates can be read both ways."""
     mobility_local_timezone: Timezone | None = None
-    """The clock that the file's drivers lived by. Default: by position, or else the zone's."""
+    """The time zone in which the mobility file's drivers lived. Default: that of their positions,
+    or else that of the bidding zone."""
     mobility_columns: Several[str] = Field(default=[])
-    """Headings that are not recognised, as in `["lat=Breite", "vehicle=Wagen"]`."""
+    """Names mobility columns that are not recognised, as in `["lat=Breite", "vehicle=Wagen"]`."""
     mobility_cars_by: CarsBy = "name"
-    """Which logs without a vehicle column are one car: by `name`, `file` or `folder`."""
+    """How logs without a vehicle column are grouped into cars: by `name`, `file` or `folder`."""
     mobility_places: str | None = None
     """A file that declares places in GPS logs, such as a depot."""
     mobility_silence_days: float = Field(default=7, ge=1, le=3660)
-    """A log's silence up to this long is parking. A longer one is left out."""
+    """A log's silence of up to this many days counts as parking. A longer one is left out."""
     mobility_kwh_per_100km: float = Field(default=17, gt=0, le=500)
-    """At 45 km/h and 10 °C, for files that give no energy."""
+    """The consumption in kWh/100 km at 45 km/h and 10 °C, for files that give no energy."""
     mobility_battery_kwh: float | None = Field(default=None, gt=0, le=100_000)
-    """Of the logged cars. If set, consumption comes from a log's state of charge."""
+    """The logged cars' capacity in kWh. If set, consumption comes from the state of charge."""
     mobility_repeat: bool = False
     """Whether a profile file without a `timezone` column repeats its days to fill the run."""
     size: int | None = Field(default=None, ge=1, le=100_000)
     """The number of vehicles. Default: 50, or all of a mobility file or else of a vehicle file."""
     strategies: Several[str] = Field(default=list(BUILT_IN_STRATEGIES), min_length=1)
-    """Those to report, your own among them. `unmanaged` and `smart` are always computed, as
-    references."""
+    """The strategies to report, which may include your own. `unmanaged` and `smart` are always
+    computed, as references."""
     represents: float | None = Field(default=None, gt=0, le=1e9)
     """How many real cars the pool stands for. Weights, totals and orders are scaled to them."""
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)
-    """A limit on the cars' net power, in and out. It is scaled along with `represents`."""
+    """A limit in kW on the cars' net power, in both directions. It scales with `represents`."""
     min_power_kw: float = Field(default=0, ge=0, le=100_000)
-    """A managed car runs with at least this power in a quarter hour, or not at all."""
+    """The least power in kW at which a managed car runs in a quarter hour, if it runs at all."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["home"])
-    """Where there is a charger: any of `home`, `work` and `public`."""
+    """The places that have a charger: any of `home`, `work` and `public`."""
     plug_in_probability: Share = 1.0
-    """On each arrival at a charger."""
+    """The probability that a driver plugs in on arriving at a charger."""
     forgotten_plug_probability: Share = 0
-    """On each arrival, and unknown until then."""
+    """The probability that a driver forgets to plug in on arrival. Plans do not foresee it."""
     late_return_probability: Share = 0
-    """On each arrival at a charger, and unknown until then."""
+    """The probability that a car arrives late at a charger. Plans do not foresee it."""
     late_return_hours: float = Field(default=2, ge=0.25, le=100)
-    """The mean delay."""
+    """The mean delay of a late return, in hours."""
     early_departure_probability: Share = 0
-    """On each departure from a charger, and unknown until then."""
+    """The probability that a car leaves a charger early. Plans do not foresee it."""
     early_departure_hours: float = Field(default=2, ge=0.25, le=100)
-    """The mean lead."""
+    """The mean time by which an early departure is early, in hours."""
     departure_soc: Share = 0.7
-    """The least charge on leaving a charger, as a share of capacity."""
+    """The least state of charge on leaving a charger, as a share of capacity."""
     departure_trip_factor: float | None = Field(default=None, ge=1, le=100)
-    """If set, it replaces `departure_soc` by `safety_soc` plus this many times the energy driven
-    until the next charger."""
+    """If set, a car must leave with `safety_soc` plus this many times the energy that it drives
+    until the next charger. That replaces `departure_soc`."""
     safety_soc: Share = 0.2
-    """The least charge while plugged in. It is 0.3 for `ev1`."""
+    """The least state of charge while plugged in, from 0 to 1. For `ev1` the default is 0.3."""
     max_soc: Share = 1.0
-    """The highest charge."""
+    """The highest state of charge, as a share of capacity."""
     initial_soc: Share = 0.7
-    """The charge at `start`. With charging records it is `max_soc`."""
+    """The state of charge at `start`, from 0 to 1. With charging records, default: `max_soc`."""
     final_soc: Share | None = None
-    """The charge at `end`, as nearly as it can be reached. Not for `unmanaged`. Default: free.
-    In a short run it lowers the revenue, since cars cannot charge ahead for the days after."""
+    """The state of charge (0 to 1) that managed cars reach at `end`, as nearly as they can.
+    Default: free. It lowers a short run's revenue, as cars cannot charge ahead for later days."""
     public_eur_mwh: Fee = 500
-    """The price of charging on the road with an empty battery."""
+    """The price in €/MWh of charging on the road when the battery is empty."""
     wear_eur_mwh: Fee = 0
-    """The cost of each MWh discharged to the grid."""
+    """The cost of battery wear, in € for each MWh discharged to the grid."""
     battery_eur_kwh: float = Field(default=0, ge=0, le=100_000)
-    """The battery's price. Above 0, discharging to the grid costs wear by its depth."""
+    """The battery's price in €/kWh. Above 0, discharging to the grid costs wear by its depth."""
     cycle_life: float = Field(default=2744, ge=1, le=1e7)
-    """Cycles of full depth that a battery lasts. This default and the next are the USABC goal as
-    fitted by Link et al. (2010)."""
+    """The number of full-depth cycles that a battery lasts. The default is the USABC goal as fitted
+    by Link et al. (2010)."""
     cycle_life_exponent: float = Field(default=1.682, ge=1, le=5)
-    """At the depth d it lasts `cycle_life` ÷ d to this power."""
+    """At a depth d from 0 to 1, a battery lasts `cycle_life` ÷ d ^ `cycle_life_exponent` cycles.
+    The default is the USABC goal as fitted by Link et al. (2010)."""
     max_cycles_per_year: float | None = Field(default=None, ge=0, le=1e6)
-    """A cap on each managed car's full cycles over the run. Driving counts, and comes first."""
+    """A cap on each managed car's full cycles a year, as one budget for the whole run. Driving
+    counts towards it, and has priority."""
     max_hours_per_day: float | None = Field(default=None, ge=0, le=24)
-    """The same for operating hours, as a mean over the run."""
+    """A cap on each managed car's hours of charging and discharging a day, as a mean over the run.
+    Charging for driving counts towards it, and has priority."""
     taper_soc: Share = 1.0
-    """Above this charge, charging power falls in a straight line."""
+    """The state of charge, from 0 to 1, above which charging power falls in a straight line."""
     taper_end_share: float = Field(default=0.25, ge=0.01, le=1)
-    """The share of the power that is left at 100 %."""
+    """The share of the charging power that the taper leaves when the battery is full."""
     standby_kw: float = Field(default=0, ge=0, le=1000)
-    """What a plugged car draws from its battery."""
+    """The power in kW that a plugged-in car draws from its battery."""
     standby_strategies: Several[str] | None = None
-    """Those under which it does. Default: all."""
+    """The strategies under which cars draw `standby_kw`. Default: all."""
 
     @property
     def has_surprises(self) -> bool:
@@ -154,12 +155,12 @@ class PoolKeys(Keys):
         return bool(late or early or self.forgotten_plug_probability)
 
     def strategy_beside(self, strategy: str) -> str:
-        """What this pool does in the markets of a run under that strategy."""
+        """Return the strategy that this pool follows while the run simulates `strategy`."""
         return strategy if strategy in (*REFERENCES, *self.strategies) else self.strategies[-1]
 
     @model_validator(mode="before")
     @classmethod
-    def _ev1_keeps_more(cls, keys: Any) -> Any:
+    def _default_safety_soc_of_ev1(cls, keys: Any) -> Any:
         # Kern et al. 2020, section 3.3.1. Its Table 3 has the cars the wrong way round.
         if isinstance(keys, dict) and keys.get("vehicle") == "ev1":
             return {"safety_soc": 0.3, **keys}
@@ -167,10 +168,10 @@ class PoolKeys(Keys):
 
     @field_validator("vehicle", mode="before")
     @classmethod
-    def _look_up(cls, value: Any) -> Any:
+    def _look_up_vehicle(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        if {*value} & {*"./\\"}:
+        if any(mark in value for mark in "./\\"):
             return {"file": value}
         if value not in VEHICLES:
             raise ValueError(
@@ -191,13 +192,13 @@ class PoolKeys(Keys):
 
 class StrategyKeys(Keys):
     name: str = Field(default="own", pattern=IDENTIFIER)
-    """For a pool's `strategies`."""
+    """The name by which a pool's `strategies` refers to this strategy."""
     python: str = "strategy.py:Strategy"
-    """A file or module and the class in it, whose code is run: see [strategies](strategies.md)."""
+    """The strategy's file or module and class. Its code is run: see [strategies](strategies.md)."""
     options: Arguments = {}
-    """Keyword arguments for the class."""
+    """The keyword arguments with which the strategy's class is created."""
     discharges: bool = True
-    """Whether its cars have a charger that can feed back."""
+    """Whether cars under this strategy have a charger that can feed back."""
 
     @field_validator("name")
     @classmethod

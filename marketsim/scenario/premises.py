@@ -1,7 +1,4 @@
-"""The keys of a home and of a site, beyond those of a pool.
-
-MERGED: The keys that say how to read a file of a home or site.
-"""
+"""The keys of `[[homes]]` and `[[sites]]` beyond those of a pool, with their devices and files."""
 
 from contextlib import suppress
 from datetime import date, timedelta
@@ -30,55 +27,13 @@ from marketsim.scenario.kinds import (
 from marketsim.scenario.pools import BUILT_IN_STRATEGIES, PoolKeys
 from price_data.tables.times import DateOrder
 
-_Headings = Annotated[list[str], Field(max_length=100)]
 FILE_KEYS = ("load", "solar", "heat", "temperature", "charging_records")
-
-
-class FileKeys(Keys):
-    file: str
-    """A path alone stands for a table with only this key."""
-    columns: Several[str] = Field(default=[])
-    """Headings that are not recognised, as in `["reading=Stand", "end=Zeit"]`."""
-    timezone: Timezone | None = None
-    """The clock of time stamps without an offset. Default: the file's word, or else the zone's."""
-    date_order: DateOrder | None = None
-    """As `prices.date_order`, for this file."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, keys: Any) -> Any:
-        if not isinstance(keys, str | dict | FileKeys):
-            raise ValueError("must be a path in quotes, or a table with the key file")
-        return {"file": keys} if isinstance(keys, str) else keys
-
-
-class SeriesKeys(FileKeys):
-    add: _Headings = []
-    """Headings of further columns of the same kind, whose values are added."""
-    subtract: _Headings = []
-    """The same, to take away: a heat pump or a car behind the house's meter."""
-    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
-    """For a heading that names none. Default: kW or kWh."""
-    fill_gaps: Literal["none", "previous_day"] = "none"
-    """`previous_day` takes the same time of the last day that has it. The run says so."""
-    year: int | None = Field(default=None, ge=FIRST_DAY.year, le=LAST_DAY.year)
-    """The file's year that stands in for that of the run. A load keeps its weekdays."""
-    true_timezone: Timezone | None = None
-    """For stamps that are wrongly marked as UTC: the clock that they really show."""
-    shift_minutes: int = Field(default=0, ge=-1440, le=1440, multiple_of=15)
-    """Moves all values to so much later."""
-
-
-class SolarFileKeys(SeriesKeys):
-    kwp: float | None = Field(default=None, gt=0, le=1e6)
-    """The size of the array that the file measured. Default: what the file states, or else 1."""
-
-
 BATTERY_STRATEGIES = {"smart_battery": "smart", "bidirectional_battery": "bidirectional"}
-"""Those of a site that use its stationary battery, and what the cars do under each."""
+"""The strategies that use a site's stationary battery, and what the cars do under each."""
 MOST_CARS = 1000
 HOME_KWH_PER_YEAR, HEAT_KWH_PER_YEAR = 3800, 9000
 
+_Headings = Annotated[list[str], Field(max_length=100)]
 _Kw = Annotated[float, Field(ge=0.01, le=1e6)]
 _Price = Annotated[float, Field(ge=-100_000, le=100_000)]
 _ONLY_IN_POOLS = (
@@ -91,23 +46,65 @@ _ONLY_IN_POOLS = (
 )
 
 
+class FileKeys(Keys):
+    file: str
+    """The file's path. If no other key is needed, the path alone may replace this table."""
+    columns: Several[str] = Field(default=[])
+    """Names the file's columns that are not recognised, as in `["reading=Stand", "end=Zeit"]`."""
+    timezone: Timezone | None = None
+    """The time zone of time stamps that have no offset. Default: the one that the file states, or
+    else that of the bidding zone."""
+    date_order: DateOrder | None = None
+    """`day_first` or `month_first`, if the file's dates can be read both ways."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, keys: Any) -> Any:
+        if not isinstance(keys, str | dict | FileKeys):
+            raise ValueError("must be a path in quotes, or a table with the key file")
+        return {"file": keys} if isinstance(keys, str) else keys
+
+
+class SeriesKeys(FileKeys):
+    add: _Headings = []
+    """The headings of further columns of the same kind, whose values are added."""
+    subtract: _Headings = []
+    """The headings of columns to subtract, such as a heat pump or car behind the same meter."""
+    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
+    """The unit of the values, if their heading names none. Default: kW or kWh."""
+    fill_gaps: Literal["none", "previous_day"] = "none"
+    """With `previous_day`, a gap takes the values at the same time on the last day that has them.
+    The run says what it filled."""
+    year: int | None = Field(default=None, ge=FIRST_DAY.year, le=LAST_DAY.year)
+    """The year of the file that stands in for the year of the run. A load keeps its weekdays."""
+    true_timezone: Timezone | None = None
+    """The real time zone of time stamps that are wrongly marked as UTC."""
+    shift_minutes: int = Field(default=0, ge=-1440, le=1440, multiple_of=15)
+    """Moves all values later by this many minutes, or earlier if it is negative."""
+
+
+class SolarFileKeys(SeriesKeys):
+    kwp: float | None = Field(default=None, gt=0, le=1e6)
+    """The size in kWp of the array that was measured. Default: what the file states, or 1."""
+
+
 class StorageKeys(Keys):
     capacity_kwh: float = Field(default=5.5, ge=0, le=1e6)
-    """Of the stationary battery, which starts empty. With 0 there is no battery, and a site's
-    `smart_battery` and `bidirectional_battery` do what `smart` and `bidirectional` do."""
+    """The capacity in kWh of the stationary battery, which starts empty. With 0 there is none, and
+    a site's `smart_battery` and `bidirectional_battery` equal `smart` and `bidirectional`."""
     charge_kw: _Kw = Field(default_factory=lambda keys: max(keys.get("capacity_kwh", 1) / 2, 0.01))
-    """Measured at the grid. Default: half its capacity an hour."""
+    """The highest charging power in kW, at the grid. Default: half the capacity in an hour."""
     discharge_kw: _Kw = Field(default_factory=lambda keys: keys.get("charge_kw"))
-    """Measured at the grid. Default: as `charge_kw`."""
+    """The highest discharging power in kW, at the grid. Default: as `charge_kw`."""
     charge_efficiency: Efficiency = 0.938
-    """From grid to battery. With the next, the round trip is 88 %."""
+    """The share of grid energy that reaches the battery. The defaults give a round trip of 88 %."""
     discharge_efficiency: Efficiency = 0.938
-    """From battery to grid."""
+    """The share of the energy from the battery that reaches the grid."""
     use_eur_mwh: Fee = 0
-    """The cost of each MWh charged: the battery's price ÷ (cycle life × capacity)."""
+    """The cost in € of each MWh charged: the battery's price ÷ (cycle life × capacity)."""
 
     def __bool__(self) -> bool:
-        """A battery of 0 kWh counts as none, so that `if keys.battery` covers both."""
+        """Count a battery of 0 kWh as none, so that `if keys.battery` covers both cases."""
         return self.capacity_kwh > 0
 
 
@@ -115,17 +112,17 @@ class HeatPumpKeys(Keys):
     heat: SeriesKeys | None = None
     """A file of the demand for heat. Default: generated from the temperature."""
     heat_kwh_per_year: float | None = Field(default=None, ge=0, le=1e8)
-    """Scales the demand. Default: 9000, or a file as it is."""
+    """Scales the demand for heat to this many kWh a year. Default: 9000, or a file as it is."""
     temperature: SeriesKeys | None = None
     """A file of the outdoor temperature in °C. Default: generated."""
     cop: float | None = Field(default=None, ge=1, le=10)
-    """Heat for each kWh of power. Default: by the outdoor temperature."""
+    """The kWh of heat for each kWh of electricity. Default: set by the outdoor temperature."""
     electric_kw: _Kw = 3
-    """The most that the pump takes. A heating rod gives what pump and store cannot."""
+    """The pump's highest electric power in kW. A heating rod adds what pump and store cannot."""
     storage_kwh: float = Field(default=15, ge=0, le=1e6)
-    """Of heat. The store starts empty."""
+    """The capacity of the heat store, in kWh of heat. The store starts empty."""
     storage_loss_per_hour: Annotated[Share, Field(le=0.5)] = 0.005
-    """The share of its heat that the store loses."""
+    """The share of its heat that the store loses in an hour."""
 
     @property
     def needs_temperature(self) -> bool:
@@ -134,43 +131,46 @@ class HeatPumpKeys(Keys):
 
 class HomeKeys(PoolKeys):
     name: str = Field(default="home", min_length=1, max_length=200, pattern=ONE_LINE)
-    """Names it under `pool` in every table. With the seed, it also picks the generated profiles."""
+    """The home's name under `pool` in every table. With the seed, it picks generated profiles."""
     mobility: str = "non_commuter"
-    """As for a pool."""
+    """How the cars drive: `commuter`, `non_commuter`, `parked`, or a mobility file or folder."""
     size: int | None = Field(default=None, ge=1, le=MOST_CARS)
-    """The cars behind this one meter. Default: 1, or all of a mobility or vehicle file."""
+    """The number of cars behind the meter. Default: 1, or all of a mobility or vehicle file."""
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)
-    """A limit on the power through the meter, in and out."""
+    """A limit in kW on the power through the meter, in both directions."""
     load: SeriesKeys | None = None
     """A [file](meter-files.md) of the load, as power, energy or readings. Default: generated."""
     load_kwh_per_year: float | None = Field(default=None, ge=0, le=1e9)
-    """Scales the load. Default: 3800, or a file as it is."""
+    """Scales the load to this many kWh a year. Default: 3800, or a file as it is."""
     solar: SolarFileKeys | None = None
     """A file of the solar power for each kWp. Default: generated."""
     solar_kwp: float = Field(default=5.5, ge=0, le=1e6)
-    """The size of the solar array. With `solar.kwp`, the default is that."""
+    """The size of the solar array in kWp. If `solar.kwp` is set, that is the default."""
     feed_in_limit_kw: float | None = Field(default=None, ge=0, le=1e9)
-    """A limit on export alone. Solar power beyond it is stored or curtailed."""
+    """A limit in kW on export alone. Solar power beyond it is stored or curtailed."""
     buy_eur_mwh: _Price | None = None
-    """A fixed price for all import, fees and taxes included. Default: the market price and fees."""
+    """A fixed import price in €/MWh, with all fees and taxes. Default: market price plus fees."""
     feed_in_eur_mwh: _Price | None = None
-    """A fixed price for all export. Default: 116 with `buy_eur_mwh`, else the market price."""
+    """A fixed export price in €/MWh. Default: 116 with `buy_eur_mwh`, or else the market price."""
     peak_eur_kw: Fee = 0
-    """On the highest quarter hour of import, for each billing period that the run touches."""
+    """The peak charge in €/kW on the highest quarter hour of import. It is billed for each
+    `peak_period` that the run touches."""
     peak_period: Literal["month", "year"] = "month"
-    """By the calendar, on the zone's clock."""
+    """The peak charge's billing period: the calendar `month` or `year`, on the zone's clock."""
     fixed_eur_per_year: Fee = 0
-    """For the connection. It accrues by day."""
+    """The fixed charge for the grid connection, in € a year. It accrues by day."""
     losses: Literal["fixed", "power"] = "fixed"
-    """With `power`, a charger reaches the vehicle's efficiency only at full power."""
+    """With `fixed`, a charger always has the vehicle's efficiency. With `power`, it reaches that
+    efficiency only at full power."""
     part_load_kw: float = Field(default=0.25, ge=0, le=1000)
-    """With `losses = "power"`, what a running charger loses at no power. The default is ours."""
+    """With `losses = "power"`, the loss in kW of a running charger at zero power. The default is
+    our own assumption."""
     standby_kw: float = Field(default=0, ge=0, le=1000)
-    """What each plugged car's charger draws at the meter."""
+    """The power in kW that each plugged-in car's charger draws at the meter."""
     trade: bool = False
-    """Whether cars may trade on a register of their own, which is exempt from fees."""
+    """Whether cars may trade through a meter register of their own, which is exempt from fees."""
     traded_fee_eur_mwh: Fee = 0
-    """What that register still pays on its import."""
+    """With `trade`, the fee in €/MWh that the cars' own register still pays on its import."""
     foresight: Literal["rolling", "full"] = "rolling"
     """`rolling` plans at each gate. `full` plans the whole run at once, as the papers do."""
     battery: StorageKeys | None = None
@@ -185,25 +185,25 @@ class HomeKeys(PoolKeys):
         return False
 
     def pays_peak_beyond(self, start: date, end: date) -> bool:
-        """Whether these days cover only a part of a period whose peak is billed."""
+        """Return whether a peak is billed for a period that these days cover only in part."""
         edges, is_monthly = (start, end + timedelta(1)), self.peak_period == "month"
-        is_whole = all(it.day == 1 and (it.month == 1 or is_monthly) for it in edges)
+        is_whole = all(edge.day == 1 and (edge.month == 1 or is_monthly) for edge in edges)
         return bool(self.peak_eur_kw) and not is_whole
 
     def yearly_peak_factor(self, start: date, end: date) -> float:
-        """What turns the peak charges of the billing periods of these days into a year's."""
+        """Return the factor that scales the peak charges billed for these days to a year."""
         years = end.year - start.year
         if self.peak_period == "year":
             return 1 / (years + 1)
         return 12 / (12 * years + end.month - start.month + 1)
 
     def fees_of(self, fees: FeesKeys) -> FeesKeys:
-        """Those that fall on its main register. A fixed price is the whole price."""
+        """Return the fees that the main register pays. A fixed price includes its fees."""
         prices = {"import": self.buy_eur_mwh, "export": self.feed_in_eur_mwh}
         components = [
-            each.model_copy(update={"refund": "none"})
-            for each in fees.components
-            if each.eur_per_year is not None or prices.get(each.on) is None
+            fee.model_copy(update={"refund": "none"})
+            for fee in fees.components
+            if fee.eur_per_year is not None or prices.get(fee.on) is None
         ]
         untaxed = {} if self.buy_eur_mwh is None else {"purchase_eur_mwh": 0.0, "vat": 0.0}
         return fees.model_copy(update={"components": components, **untaxed})
@@ -215,9 +215,8 @@ class HomeKeys(PoolKeys):
 
     @classmethod
     def _defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        return _measured_array(keys) | (
-            {"feed_in_eur_mwh": 116} if keys.get("buy_eur_mwh") is not None else {}
-        )
+        feed_in = {} if keys.get("buy_eur_mwh") is None else {"feed_in_eur_mwh": 116}
+        return _default_solar_kwp(keys) | feed_in
 
     @model_validator(mode="after")
     def _fits_a_meter(self) -> Self:
@@ -231,29 +230,33 @@ class HomeKeys(PoolKeys):
 
 class SiteKeys(HomeKeys):
     name: str = Field(default="site", min_length=1, max_length=200, pattern=ONE_LINE)
-    """As for a home."""
+    """The site's name under `pool` in every table. With the seed, it picks generated profiles."""
     mobility: str = "commuter"
-    """As for a pool. It is not used with `charging_records`."""
+    """How the cars drive: `commuter`, `non_commuter`, `parked`, or a mobility file or folder. It is
+    not used with `charging_records`."""
     size: int | None = Field(default=None, ge=1, le=MOST_CARS)
-    """The cars, or with records the chargers. Default: 10, or what files or `charger_kw` give."""
+    """The number of cars, or of chargers if there are `charging_records`. Default: 10, or the
+    number that the files or `charger_kw` give."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["work"])
-    """Which place of the cars' profiles is the site. It is `home` if they are never at work."""
+    """The place in the cars' profiles that is the site. If they are never at work, it is `home`."""
     charging_records: FileKeys | None = None
     """A file of `arrival`, `departure` and `energy_kwh`, as metered at the charger."""
     charger_kw: _Kw | list[_Kw] | dict[str, _Kw] | None = None
-    """The power of all chargers, a list with that of each, or a table by the records' station."""
+    """Charger power in kW: one for all, a list by charger, or a table by the records' station."""
     load: SeriesKeys | None = None
-    """The building's load, as for a home. Default: none, or generated for `load_kwh_per_year`."""
+    """A [file](meter-files.md) of the building's load, as power, energy or readings. Default: no
+    load, or a generated one if `load_kwh_per_year` is set."""
     solar_kwp: float = Field(default=0, ge=0, le=1e6)
-    """The size of the solar array. A `solar` file needs it."""
+    """The size of the solar array in kWp. It must be set if there is a `solar` file."""
     feed_in_eur_mwh: _Price | None = None
-    """A fixed price for all export. Default: the market price."""
+    """A fixed price in €/MWh for all export. Default: the market price."""
     strategies: Several[str] = Field(default=list(BUILT_IN_STRATEGIES), min_length=1)
-    """With a `battery`, also `smart_battery` and `bidirectional_battery`, which alone use it."""
+    """The strategies to report. A `battery` adds `smart_battery` and `bidirectional_battery` to the
+    default, and is used only under those two."""
 
     @classmethod
     def _defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        defaults = _measured_array(keys)
+        defaults = _default_solar_kwp(keys)
         if keys.get("battery") is not None:
             defaults["strategies"] = [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]
         if keys.get("charging_records") is not None:
@@ -269,7 +272,7 @@ class SiteKeys(HomeKeys):
 
     @field_validator("charger_kw", mode="wrap")
     @classmethod
-    def _one_message(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    def _check_charger_kw(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
         with suppress(ValidationError):
             if value not in ([], {}):
                 return validate(value)
@@ -290,7 +293,7 @@ class SiteKeys(HomeKeys):
         return self
 
 
-def _measured_array(keys: dict[str, Any]) -> dict[str, Any]:
+def _default_solar_kwp(keys: dict[str, Any]) -> dict[str, Any]:
     solar = keys.get("solar")
     kwp = solar.get("kwp") if isinstance(solar, dict) else None
     return {"solar_kwp": kwp} if isinstance(kwp, int | float) and 0 < kwp <= 1e6 else {}

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from marketsim.scenario.messages import Key, explain, find_line
-from marketsim.scenario.overrides import depth, override, plain
+from marketsim.scenario.overrides import as_toml_types, override, precedence
 from marketsim.scenario.scenario import Scenario
 from price_data.calendar.markets import market_names
 from price_data.errors import InputError, suggest
@@ -20,20 +20,21 @@ from price_data.files.format_version import check_format
 from price_data.files.reading import decode, read_blob
 from price_data.tariffs.presets import families, presets, presets_called
 
-LARGEST_BYTES = 20_000_000
+_LARGEST_BYTES = 20_000_000
 _BARE_DECIMALS = r"^\.(?=\d+$)"
 ScenarioLike = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
 class ScenarioSource:
-    """Where a scenario's keys came from, to resolve its paths and to place its faults."""
+    """Where a scenario's keys came from, to resolve its paths and to locate its errors."""
 
     path: Path | None
     text: str
     overridden: tuple[Key, ...]
 
     def place(self, key: Key) -> str:
+        """Return where a key was set, for a message, such as `scenario.toml, line 3`."""
         if self._is_overridden(key):
             return "override"
         if self.path is None:
@@ -42,7 +43,10 @@ class ScenarioSource:
         return f"{self.path}, line {line}" if line else str(self.path)
 
     def resolve(self, key: Key, written: str) -> Path:
-        """Paths start at the scenario's folder. One in an override may start at the current one."""
+        """Return the path that a key names, relative to the scenario's folder.
+
+        A path in an override may also be relative to the current folder.
+        """
         typed = Path(os.path.expanduser(written))  # noqa: PTH111 (Path's raises for "~nobody")
         beside = self.path.parent / typed if self.path else typed
         if not (self._is_overridden(key) and os.path.exists(typed)):  # noqa: PTH110 (never raises)
@@ -61,17 +65,23 @@ class ScenarioSource:
 def load_scenario(
     scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None
 ) -> tuple[Scenario, ScenarioSource]:
+    """Return the checked scenario and its source, or raise an `InputError`.
+
+    Args:
+        scenario: A TOML file, a mapping of the same keys, or None for all defaults.
+        overrides: Values by dotted key, such as `{"pools.size": 10}`.
+    """
     path, text = None, ""
     if scenario is None or isinstance(scenario, Mapping):
-        keys = plain(scenario or {})
+        keys = as_toml_types(scenario or {})
     else:
         path = Path(scenario)
         text, keys = read_toml(path)
     check_format(path or "scenario", "scenario", keys.get("format_version", 1))
     overridden = [
         key
-        for dotted, value in sorted((overrides or {}).items(), key=lambda it: depth(it[0]))
-        for key in override(keys, dotted, plain(value))
+        for dotted, value in sorted((overrides or {}).items(), key=lambda item: precedence(item[0]))
+        for key in override(keys, dotted, as_toml_types(value))
     ]
     source = ScenarioSource(path, text, tuple(overridden))
     try:
@@ -96,7 +106,7 @@ def load_scenario(
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """`key=value`, with the value as in TOML, or else as plain text."""
+    """Split `key=value`. The value is read as TOML if possible, and otherwise as text."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals or not key:
         raise InputError(f'--set "{text}": write it as key=value, like fees.purchase_eur_mwh=18.')
@@ -111,7 +121,8 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
-    text = decode(read_blob(path, LARGEST_BYTES))
+    """Return a TOML file's text and keys. A syntax error is reported with its line and a hint."""
+    text = decode(read_blob(path, _LARGEST_BYTES))
     try:
         return text, tomllib.loads(text.replace("\u00a0", " "))
     except tomllib.TOMLDecodeError as error:

@@ -1,8 +1,4 @@
-"""The scenario's keys, their defaults and limits. `docs/scenario.md` is generated from here.
-
-MERGED: The keys for the appraisal of a bidirectional charger.
-MERGED: The keys for what a back-test compares with.
-"""
+"""The top level of a scenario, and its tables `[investment]`, `[reference]` and `[output]`."""
 
 from itertools import combinations
 from typing import Any, Literal, Self
@@ -26,17 +22,19 @@ from price_data.calendar.markets import MarketRule
 from price_data.calendar.time_grid import TimeGrid
 from price_data.tables.times import DateOrder
 
+FLEET_TABLES = ("pools", "homes", "sites")
+
 
 class InvestmentKeys(Keys):
     # The defaults are those of Kern's dissertation for 2025: Tables 2-1 and 2-2, section 2.3.2.
     cost_eur: float = Field(default=2530, ge=0, le=1e9)
-    """What a bidirectional charger costs more than a plain one, installed."""
+    """The extra cost of a bidirectional charger over a plain one, installed, in €."""
     fixed_eur_per_year: float = Field(default=20, ge=0, le=1e9)
-    """What it costs more each year, in today's money."""
+    """The extra running cost of a bidirectional charger, in € a year in today's money."""
     years: int = Field(default=15, ge=1, le=100)
-    """Its lifetime."""
+    """The charger's lifetime in years."""
     interest: Share = 0.03
-    """The nominal rate at which gains are discounted."""
+    """The nominal yearly rate at which gains are discounted, such as 0.03 for 3 %."""
 
 
 class ReferenceKeys(Keys):
@@ -44,18 +42,18 @@ class ReferenceKeys(Keys):
     """What `saving_over_reference_eur_per_vehicle_year` compares with: `unmanaged` charging on the
     markets, a `fixed_price` contract, or your `metered` charging. See [back-test](backtest.md)."""
     price_eur_mwh: Fee | None = None
-    """The contract's price, with all fees and taxes. Without it, `metered` charging pays the first
-    market's prices and the pool's fees."""
+    """The price of the reference contract in €/MWh, with all fees and taxes. Without it, `metered`
+    charging pays the first market's prices and the pool's fees."""
     base_eur_per_vehicle_year: float = Field(default=0, ge=0, le=1_000_000)
-    """What the reference pays besides energy, such as a base charge."""
+    """What the reference pays besides energy, such as a base charge, in € per car and year."""
     file: str | None = None
-    """For `metered`: a meter's power, energy or readings, or charging records."""
+    """The file for `metered`: a meter's power, energy or readings, or charging records."""
     columns: Several[str] = Field(default=[])
-    """Headings that are not recognised, as in `["reading=Stand", "end=Zeit"]`."""
+    """Names the file's columns that are not recognised, as in `["reading=Stand", "end=Zeit"]`."""
     timezone: Timezone | None = None
-    """As `prices.timezone`, for this file."""
+    """The time zone of the file's time stamps that have no offset, such as `Europe/Berlin`."""
     date_order: DateOrder | None = None
-    """As `prices.date_order`, for this file."""
+    """`day_first` or `month_first`, if the file's dates can be read both ways."""
     skip_gaps: bool = False
     """Whether to leave out the times that the file does not cover. The run says how much."""
 
@@ -68,19 +66,15 @@ class ReferenceKeys(Keys):
         return self
 
 
-FLEET_TABLES = ("pools", "homes", "sites")
-
-
 class OutputKeys(Keys):
     schedule: Literal["all", "none"] | int = "all"
-    """`all`, `none`, or how many cars of each pool to keep in `schedule.parquet`."""
-
+    """How many cars of each pool are kept in `schedule.parquet`: `all`, `none` or a number."""
     rainflow: bool = False
-    """Count cycles by depth into `cycles.parquet`, as is done anyway with `battery_eur_kwh`."""
+    """Whether to count cycles by depth into `cycles.parquet`. `battery_eur_kwh` implies it."""
 
     @field_validator("schedule", mode="before")
     @classmethod
-    def _check(cls, value: Any) -> Any:
+    def _check_schedule(cls, value: Any) -> Any:
         if value not in ("all", "none") and not (type(value) is int and value >= 0):
             raise ValueError('must be "all", "none" or a number of cars')
         return value
@@ -92,10 +86,12 @@ class OutputKeys(Keys):
 
 
 class Scenario(Keys):
+    """All keys of a run, checked and with their defaults. `load_scenario` creates one."""
+
     format_version: int = 1
-    """The [format](interface.md#formats) that the scenario is written in."""
+    """The version of the [format](interface.md#formats) that the scenario is written in."""
     seed: int = Field(default=1, ge=0)
-    """Fixes everything that is drawn at random."""
+    """The seed of everything that is drawn at random. The same seed gives the same draws."""
     start: Day | None = None
     """The first delivery day. Default: the price file's first whole day, or 2019-01-01."""
     end: Day | None = None
@@ -119,7 +115,7 @@ class Scenario(Keys):
 
     @property
     def fleets(self) -> list[PoolKeys]:
-        """All that has a name under `pool` in the tables."""
+        """The pools, homes and sites: all that is named in the results' column `pool`."""
         return [*self.pools, *self.meters]
 
     @property
@@ -131,13 +127,13 @@ class Scenario(Keys):
         return [keys.rule() for keys in self.markets]
 
     def fleet_key(self, index: int, *rest: str) -> tuple[str | int, ...]:
-        """Where one of `fleets`, or a key of it, stands in the scenario."""
+        """Return the path in the scenario of `fleets[index]`, or of a key within it."""
         places = [(name, at) for name in FLEET_TABLES for at in range(len(getattr(self, name)))]
         return (*places[index], *rest)
 
     @model_validator(mode="before")
     @classmethod
-    def _no_pool_unasked(cls, keys: Any) -> Any:
+    def _default_pool_only_if_alone(cls, keys: Any) -> Any:
         if isinstance(keys, dict) and (keys.get("homes") or keys.get("sites") or "system" in keys):
             return {"pools": [], **keys}
         return keys
@@ -145,8 +141,8 @@ class Scenario(Keys):
     @field_validator(*FLEET_TABLES)
     @classmethod
     def _names_differ(cls, fleets: list[PoolKeys], info: ValidationInfo) -> list[PoolKeys]:
-        before = [each for table in FLEET_TABLES for each in info.data.get(table, ())]
-        names = [each.name for each in (*before, *fleets)]
+        earlier = [fleet for table in FLEET_TABLES for fleet in info.data.get(table, ())]
+        names = [fleet.name for fleet in (*earlier, *fleets)]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f'has the name "{name}" twice. Give each a name of its own')
@@ -156,7 +152,7 @@ class Scenario(Keys):
 
     @field_validator("markets")
     @classmethod
-    def _days_differ(cls, markets: list[MarketKeys]) -> list[MarketKeys]:
+    def _periods_do_not_overlap(cls, markets: list[MarketKeys]) -> list[MarketKeys]:
         for one, other in combinations((keys.rule() for keys in markets), 2):
             is_same = one.market.name == other.market.name
             if is_same and one.begins <= other.ends and other.begins <= one.ends:
@@ -164,6 +160,6 @@ class Scenario(Keys):
         return markets
 
     def grid(self) -> TimeGrid:
-        """Of a scenario whose period has been filled in."""
+        """Return the run's quarter hours. `start` and `end` must have been filled in."""
         assert self.start and self.end
         return TimeGrid(self.start, self.end)

@@ -1,7 +1,4 @@
-"""The keys of a power system.
-
-MERGED: The keys of redispatch on a transmission network.
-"""
+"""The keys of `[system]`, with the adoption of chargers and redispatch on a network."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -10,51 +7,51 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from marketsim.scenario.kinds import Fee, Keys, Share, Timezone
 from price_data.tables.times import DateOrder
 
+NO_CARS, OPTIMAL = "none", "optimal"
+"""The names of two strategies: that of a run without pools, and that which chooses adoption."""
+
 
 def _as_name(value: Any) -> Any:
-    """Buses are often numbered."""
+    """Return a bus's number as text, since networks often number their buses."""
     return str(value) if type(value) is int else value
 
 
 class RedispatchKeys(Keys):
     network: str | None = None
-    """A folder in PyPSA's CSV layout. It supplies the market's plants, storage, demand and
-    period where the scenario gives none."""
+    """The network, as a folder in PyPSA's CSV layout. It also supplies the market's plants,
+    storage, demand and period where the scenario gives none."""
     timezone: Timezone | None = None
-    """The clock of snapshots without an offset. Default: UTC, as in PyPSA, but the market's
-    clock if they begin at 00:00."""
+    """The time zone of the network's snapshots that have no offset. Default: UTC, as in PyPSA, but
+    the market's time zone if they begin at 00:00."""
     line_limit: Annotated[Share, Field(gt=0)] = 0.7
     """The share of their rating that AC lines and transformers may carry."""
     slice_hours: Annotated[int, Field(ge=1, le=8784)] = 168
-    """Storage and cars end each slice of this length with the stock that the market gave them."""
+    """Redispatch is solved in slices of this many hours. Storage and cars end each slice with the
+    stock that the market gave them."""
     cars_take_part: bool = True
     """Whether managed cars may leave their market schedule. If so, the run also works out what
     redispatch would take without them."""
     storage_takes_part: bool = True
     """Whether stationary storage may leave its market schedule."""
     surcharge_eur_mwh: Fee = 1
-    """Paid on top of a plant's own cost for raising its output, so that none moves needlessly."""
+    """Added to a plant's cost of raising its output, in €/MWh, so that none moves needlessly."""
     buses: dict[str, Annotated[str, BeforeValidator(_as_name)]] = {}
-    """The bus of a pool, by its name. Other pools are spread as the network's loads are."""
-
-
-NO_CARS, OPTIMAL = "none", "optimal"
-"""The strategy of a run without pools, and that in which adoption is chosen."""
+    """The bus of each pool, by the pool's name. Other pools are spread like the network's loads."""
 
 
 class AdoptionKeys(Keys):
     # The defaults are those of Kern and Kigle 2022 for 2030: Table 4 and section 3.2.
     smart_eur: float = Field(default=760, ge=0, le=1e9)
-    """What a smart charger costs more than a plain one, installed."""
+    """The extra cost of a smart charger over a plain one, installed, in €."""
     bidirectional_eur: float = Field(default=2190, ge=0, le=1e9)
-    """The same for a bidirectional charger."""
+    """The extra cost of a bidirectional charger over a plain one, installed, in €."""
     years: int = Field(default=15, ge=1, le=100)
-    """Their lifetime."""
+    """The chargers' lifetime in years."""
     interest: Share = 0.035
-    """At which the price is spread over it."""
+    """The yearly interest rate at which a charger's cost is spread over its lifetime."""
 
     def eur_year(self, strategy: str) -> float:
-        """The annuity of one car's charger."""
+        """Return the annuity of one car's charger for this strategy, in € a year."""
         eur = {"smart": self.smart_eur, "bidirectional": self.bidirectional_eur}.get(strategy, 0)
         return eur / sum((1 + self.interest) ** -year for year in range(1, self.years + 1))
 
@@ -65,43 +62,45 @@ class SystemKeys(Keys):
     demand: str | None = None
     """A file of `time`, `zone` and `mw`, without the cars. It sets the zones and the period."""
     availability: str | None = None
-    """A file of the share of its power that a plant, or a kind of plant, has at each time."""
+    """A file of the share of its power that a plant, or a kind of plant, can give at each time."""
     fuels: str | dict[str, float] | None = None
-    """A file of prices per MWh of fuel and, as `co2`, per tonne; or a table such as
-    `{ gas = 20, co2 = 25 }`."""
+    """Fuel prices in € per MWh of fuel, and the price of `co2` in € per tonne: a file, or a table
+    such as `{ gas = 20, co2 = 25 }`."""
     storage: str | None = None
-    """A file with a row for each stationary storage."""
+    """A file with a row for each stationary storage unit."""
     links: str | None = None
     """A file of transfer limits between zones."""
     zone: str = Field(default="DE_LU", min_length=1, max_length=200)
-    """That of files without a column `zone`, unless another file names just one."""
+    """The zone of files without a column `zone`, unless another file names exactly one zone."""
     timezone: Timezone | None = None
-    """As `prices.timezone`, for these files."""
+    """The time zone of time stamps without an offset in the system's files, such as `UTC`."""
     date_order: DateOrder | None = None
-    """As `prices.date_order`, for these files and a network's snapshots."""
+    """`day_first` or `month_first`, if dates in the system's or network's files are ambiguous."""
     minutes: int | None = None
-    """The length of a period: 15, 30 or 60. Finer series are averaged. Default: as the demand."""
+    """The length of a period in minutes: 15, 30 or 60. Finer series are averaged. Default: the
+    resolution of the demand file."""
     unserved_eur_mwh: float = Field(default=3000, gt=0, le=100_000)
-    """The cost of load that is not served, and so the highest price."""
+    """The cost in €/MWh of load that is not served, which is also the highest price."""
     co2_cap_t: float | None = Field(default=None, ge=0, le=1e15)
-    """The most that all plants may emit over the run."""
+    """The most CO₂ that all plants together may emit over the run, in tonnes."""
     cycling: bool | None = None
-    """Whether plants have start costs and a least load. Default: if their file has a column
+    """Whether plants have start costs and a minimum load. Default: true if their file has a column
     `start_eur_mw`, `min_load`, `part_load_eur_mwh` or `start_hours`."""
     units_per_kind: int | None = Field(default=None, ge=1, le=10_000)
-    """If set, like plants and like storage in a zone are merged into at most this many units."""
+    """If set, a zone's similar plants or storage are merged into at most this many units."""
     slice_days: int | None = Field(default=None, ge=1, le=100_000)
-    """Clear this many days at a time, looking as far again ahead. Default: 7 if the problem is
-    large and nothing ties the whole run together, and else all at once."""
+    """The number of days that are cleared at a time, looking as many days further ahead. Default: 7
+    if the problem is large and nothing ties the whole run together, and else all at once."""
     fleet: Literal["aggregate", "discrete", "clusters", "daily"] = "aggregate"
-    """A pool is one `aggregate` battery, its `discrete` cars, a weighted car for each of its
-    `clusters`, or representative `daily` profiles that store nothing from day to day."""
+    """How a pool is modelled: as one `aggregate` battery, its `discrete` cars, a weighted car for
+    each of its `clusters`, or representative `daily` profiles that store nothing between days."""
     profiles: int | None = Field(default=None, ge=1, le=10_000)
-    """The most clusters or daily profiles of a pool. Default: 10 clusters, or 30 days."""
+    """The highest number of a pool's clusters or daily profiles. Default: 10 clusters, 30 days."""
     pool_zones: dict[str, Annotated[str, Field(min_length=1)]] = {}
-    """Where pools are, such as `{ commuters = "DE_LU" }`. Default: in all zones, by demand."""
+    """The zone of each pool, such as `{ commuters = "DE_LU" }`. Default: a pool is spread over all
+    zones in proportion to their demand."""
     clearing: Literal["optimum", "gate"] = "optimum"
-    """`optimum` dispatches the cars along with the plants. At the `gate`, aggregators order
+    """With `optimum`, cars are dispatched along with the plants. With `gate`, aggregators order
     day-ahead as in a trading run, and the dispatch with their orders sets the price."""
     adoption: AdoptionKeys | None = None
     redispatch: RedispatchKeys | None = None
@@ -121,14 +120,14 @@ class SystemKeys(Keys):
     @classmethod
     def _check_fuels(cls, value: Any) -> Any:
         is_table = isinstance(value, dict) and all(
-            type(it) in (int, float) and abs(it) <= 100_000 for it in value.values()
+            type(price) in (int, float) and abs(price) <= 100_000 for price in value.values()
         )
         if not (is_table or isinstance(value, str | None)):
             raise ValueError("must be a path in quotes, or a table like { gas = 20, co2 = 25 }")
         return value
 
     @model_validator(mode="after")
-    def _is_sound(self) -> Self:
+    def _is_consistent(self) -> Self:
         for name in ("plants", "demand"):
             if not (getattr(self, name) or self.redispatch):
                 raise ValueError(f'needs a file of {name}, as in {name} = "{name}.csv"')
