@@ -1,4 +1,4 @@
-"""A few weighted cars that stand for many (Kern and Kigle 2022, section 2.1)."""
+"""Pick a few weighted cars that stand for many (Kern and Kigle 2022, section 2.1)."""
 
 from dataclasses import dataclass, replace
 
@@ -22,19 +22,13 @@ class Clustering:
     fleet: FleetDiaries
     """The representatives, each with the weight of its cluster."""
     fit: pl.DataFrame
-    """As the paper's Table 1: for each place, the mean shares and the features' deviations."""
+    """The mean shares and the features' deviations for each place, as in the paper's Table 1."""
     kwh_per_year: tuple[float, float]
-    """Of the mean car: among all, and among the representatives."""
-
-
-def features(week: Week) -> Floats:
-    """The shares at home, and then at work, in each six hours of the week: 56 in all."""
-    frames = week.shares.reshape(-1, _FRAME_HOURS, week.shares.shape[1]).mean(axis=1)
-    return np.concatenate([frames[:, HOME], frames[:, WORK]])
+    """The mean car's consumption among all cars, and among the representatives."""
 
 
 def cluster(fleet: FleetDiaries, count: int, seed: int) -> Clustering:
-    """There are fewer than `count` clusters only if fewer cars differ."""
+    """Pick `count` representative cars, or fewer if fewer cars differ."""
     weeks = [usual_week(diary) for diary in fleet.diaries]
     points, weights = np.array([features(week) for week in weeks]), fleet.weights
     labels = k_means(points, weights, count, seed)
@@ -53,41 +47,26 @@ def cluster(fleet: FleetDiaries, count: int, seed: int) -> Clustering:
     )
 
 
+def features(week: Week) -> Floats:
+    """Return 56 features: the shares at home, and then at work, in each six hours of the week."""
+    frames = week.shares.reshape(-1, _FRAME_HOURS, week.shares.shape[1]).mean(axis=1)
+    return np.concatenate([frames[:, HOME], frames[:, WORK]])
+
+
 def k_means(points: Floats, weights: Floats, count: int, seed: int) -> Ints:
-    """The best of several starts. SciPy's k-means takes no weights."""
+    """Return each row's cluster, from the best of several starts. SciPy's takes no weights."""
     runs = [_lloyd(points, weights, count, stream(seed, "cluster", n)) for n in range(_STARTS)]
     labels = min(runs, key=lambda run: run[0])[1]
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _lloyd(
-    points: Floats, weights: Floats, count: int, rng: np.random.Generator
-) -> tuple[float, Ints]:
-    # k-means++: each further centre is likely to lie far from those before it.
-    firsts: list[int] = []
-    nearest, odds = np.full(len(points), np.inf), weights
-    while len(firsts) < count and odds.sum() > 0:
-        firsts.append(rng.choice(len(points), p=odds / odds.sum()))
-        nearest = np.minimum(nearest, ((points - points[firsts[-1]]) ** 2).sum(axis=1))
-        odds = weights * nearest
-    centres, labels = points[firsts], np.full(len(points), -1)
-    for _ in range(_MOST_ROUNDS):
-        distances = cdist(points, centres, "sqeuclidean")
-        if (distances.argmin(axis=1) == labels).all():
-            break
-        labels = distances.argmin(axis=1)
-        for each in np.unique(labels):
-            centres[each] = np.average(points[labels == each], 0, weights[labels == each])
-    return float(weights @ distances.min(axis=1)), labels
-
-
 def representatives(points: Floats, weights: Floats, labels: Ints, seed: int) -> Ints:
-    """One car of each cluster, such that their weighted mean is near that of all cars.
+    """Return one car of each cluster, such that their weighted mean is near that of all cars.
 
     Near means a small sum of the largest and the mean error over the features. Cars are swapped one
-    at a time while that helps: from those that fit their own cluster best, and from random ones.
+    at a time while that helps, starting from those nearest their centres and from random ones.
     """
-    members = [np.flatnonzero(labels == each) for each in range(labels.max() + 1)]
+    members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
     shares = np.bincount(labels, weights) / weights.sum()
     reference = np.average(points, 0, weights)
 
@@ -95,20 +74,40 @@ def representatives(points: Floats, weights: Floats, labels: Ints, seed: int) ->
         is_better = True
         while is_better:
             is_better = False
-            for each, own in enumerate(members):
+            for label, cars in enumerate(members):
                 miss = shares @ points[chosen] - reference
-                errors = _error(miss + shares[each] * (points[own] - points[chosen[each]]))
+                errors = _error(miss + shares[label] * (points[cars] - points[chosen[label]]))
                 if errors.min() < _error(miss) - 1e-12:
-                    chosen[each], is_better = own[errors.argmin()], True
+                    chosen[label], is_better = cars[errors.argmin()], True
         return round(float(_error(shares @ points[chosen] - reference)), 12), chosen
 
-    centres = [np.average(points[own], 0, weights[own]) for own in members]
-    fittest = [
-        own[_error(points[own] - at).argmin()] for own, at in zip(members, centres, strict=True)
-    ]
+    centres = [np.average(points[cars], 0, weights[cars]) for cars in members]
+    clusters = zip(members, centres, strict=True)
+    nearest = [cars[_error(points[cars] - centre).argmin()] for cars, centre in clusters]
     rng = stream(seed, "representatives")
-    starts = [fittest, *([rng.choice(own) for own in members] for _ in range(_STARTS))]
+    starts = [nearest, *([rng.choice(cars) for cars in members] for _ in range(_STARTS))]
     return min((improved(np.array(start)) for start in starts), key=lambda run: run[0])[1]
+
+
+def _lloyd(
+    points: Floats, weights: Floats, count: int, rng: np.random.Generator
+) -> tuple[float, Ints]:
+    # k-means++: each further centre is likely to lie far from those before it.
+    seeds: list[int] = []
+    nearest, odds = np.full(len(points), np.inf), weights
+    while len(seeds) < count and odds.sum() > 0:
+        seeds.append(rng.choice(len(points), p=odds / odds.sum()))
+        nearest = np.minimum(nearest, ((points - points[seeds[-1]]) ** 2).sum(axis=1))
+        odds = weights * nearest
+    centres, labels = points[seeds], np.full(len(points), -1)
+    for _ in range(_MOST_ROUNDS):
+        distances = cdist(points, centres, "sqeuclidean")
+        if (distances.argmin(axis=1) == labels).all():
+            break
+        labels = distances.argmin(axis=1)
+        for label in np.unique(labels):
+            centres[label] = np.average(points[labels == label], 0, weights[labels == label])
+    return float(weights @ distances.min(axis=1)), labels
 
 
 def _error(misses: Floats) -> Floats:

@@ -1,7 +1,6 @@
-"""Lay a car's trips onto quarter hours.
+"""A car's known days by quarter hour, and how trips become such a diary.
 
-MERGED: What a driver's clock shows. Seconds, steps and days count from 1970.
-MERGED: A car's known days by quarter hour. Every source of mobility becomes diaries.
+Seconds and steps (quarter hours) count from 1970 in UTC, and days from 1970 on a local clock.
 """
 
 import re
@@ -22,58 +21,20 @@ from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 DAY_SECONDS = 86_400
 _BLOCK_SECONDS = 400 * DAY_SECONDS
 _EPOCH = date(1970, 1, 1)
-
-
-def wall_seconds(seconds: Ints, clock: ZoneInfo) -> Ints:
-    """What `clock` shows at these times."""
-    if not len(seconds):
-        return seconds
-    blocks = range(int(seconds.min()) // _BLOCK_SECONDS, int(seconds.max()) // _BLOCK_SECONDS + 1)
-    since, offsets = np.hstack([_offsets(clock.key, block) for block in blocks])
-    return np.asarray(seconds + offsets[np.searchsorted(since, seconds, "right") - 1])
-
-
-@cache
-def _offsets(timezone: str, block: int) -> Ints:
-    """When in a block of time the clock changes, and to which offset. Cars share the answer."""
-    seconds = np.arange(block * _BLOCK_SECONDS, (block + 1) * _BLOCK_SECONDS, STEP_SECONDS)
-    times = pl.Series(seconds * 1000).cast(pl.Datetime("ms", "UTC"))
-    shown = times.dt.convert_time_zone(timezone).dt.replace_time_zone(None)
-    offsets = shown.dt.epoch("s").to_numpy() - seconds
-    return np.stack([seconds, offsets])[:, np.diff(offsets, prepend=-1) != 0]
-
-
-def wall_steps(steps: Ints, clock: ZoneInfo) -> Ints:
-    return wall_seconds(steps.astype(np.int64) * STEP_SECONDS, clock) // STEP_SECONDS
-
-
-def midnight(day: date, clock: ZoneInfo) -> int:
-    """The step with which a day begins."""
-    return int(datetime.combine(day, time(), clock).timestamp()) // STEP_SECONDS
-
-
-def date_of(day: int) -> date:
-    return _EPOCH + timedelta(days=int(day))
-
-
-def weekday(day: Ints) -> Ints:
-    """0 for Monday."""
-    return (day + _EPOCH.weekday()) % 7
-
-
 UNKNOWN, UNPLUGGED, PLUGGED = -1, 0, 1
 Origin = Literal["logged", "repeated", "synthetic"]
+_GRACE_SECONDS = 45
+"""A quarter hour with at most this much of a trip stays parked, as logs are not so exact."""
 
 
 class Steps(NamedTuple):
-    """Columns with a row per quarter hour."""
+    """A table with a row for each quarter hour. `place` is an index into `PLACES`."""
 
     step: Ints
-    """Counted from 1970 in UTC."""
     place: Ints
     kwh: Floats
     km: Floats
-    """NaN where the source gives no distance."""
+    """The distance driven, or NaN where the source gives none."""
     plugged: Ints
 
     def take(self, rows: Ints | slice) -> "Steps":
@@ -83,13 +44,16 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True)
 class Diary:
-    """Whole days of `clock`, perhaps with unknown days between them. Held by stretch."""
+    """One car's whole days on its local `clock`, perhaps with unknown days between them.
+
+    To save memory, consecutive equal quarter hours are held as one segment.
+    """
 
     name: str
     clock: ZoneInfo
     origin: Origin
-    begins: Steps
-    """The first step of each stretch of equal steps."""
+    segments: Steps
+    """The first row of each segment. `lengths` has its number of steps."""
     lengths: Ints
     weight: float = 1.0
     group: str | None = None
@@ -98,18 +62,21 @@ class Diary:
 
     @classmethod
     def of(cls, name: str, clock: ZoneInfo, origin: Origin, rows: Steps) -> Self:
-        return cls(name, clock, origin, *stretches(rows))
+        return cls(name, clock, origin, *_to_segments(rows))
 
     def with_rows(self, rows: Steps, clock: ZoneInfo) -> Self:
-        begins, lengths = stretches(rows)
-        return replace(self, clock=clock, begins=begins, lengths=lengths, ends_overnight=False)
+        segments, lengths = _to_segments(rows)
+        return replace(self, clock=clock, segments=segments, lengths=lengths, ends_overnight=False)
 
     def rows(self) -> Steps:
-        return unfold(self.begins, self.lengths)
+        return expand_segments(self.segments, self.lengths)
+
+    def known_days(self) -> Ints:
+        return np.unique(wall_steps(self.rows().step, self.clock) // STEPS_PER_DAY)
 
     def span(self) -> tuple[date, date]:
-        """The first and last known day."""
-        ends = np.array([self.begins.step[0], self.begins.step[-1] + self.lengths[-1] - 1])
+        """Return the first and the last known day."""
+        ends = np.array([self.segments.step[0], self.segments.step[-1] + self.lengths[-1] - 1])
         first, last = (wall_steps(ends, self.clock) // STEPS_PER_DAY).tolist()
         return date_of(first), date_of(last)
 
@@ -118,11 +85,11 @@ class Diary:
 class FleetDiaries:
     diaries: Sequence[Diary]
     notes: Sequence[str] = ()
-    """What was assumed or left out on the way."""
+    """Sentences for the user on what was assumed or left out."""
     quality: pl.DataFrame | None = None
-    """A row per car, for GPS logs."""
+    """For GPS logs, a table with a row for each car."""
     trips: pl.DataFrame | None = None
-    """A row per trip, for GPS logs."""
+    """For GPS logs, a table with a row for each trip."""
     starts_full: bool = False
     """Whether the source counts energy from a full battery, as charging records do."""
 
@@ -135,65 +102,23 @@ class FleetDiaries:
         return np.array([diary.weight for diary in self.diaries])
 
 
-def stretches(rows: Steps) -> tuple[Steps, Ints]:
-    begins = np.ones(len(rows.step), np.bool_)
-    begins[1:] = np.diff(rows.step) != 1
-    for column in (rows.place, rows.kwh, np.nan_to_num(rows.km, nan=-1), rows.plugged):
-        begins[1:] |= column[1:] != column[:-1]
-    at = np.flatnonzero(begins)
-    return rows.take(at), np.diff(at, append=len(begins))
-
-
-def unfold(begins: Steps, lengths: Ints) -> Steps:
-    which, within = spread(lengths)
-    rows = begins.take(which)
-    return rows._replace(step=rows.step + within)
-
-
-def spread(lengths: Ints) -> tuple[Ints, Ints]:
-    """For runs of these lengths laid end to end: each item's run, and its position in it."""
-    which = np.repeat(np.arange(len(lengths)), lengths)
-    return which, np.arange(len(which)) - (np.cumsum(lengths) - lengths)[which]
-
-
-def by_name(names: Iterable[str]) -> list[str]:
-    """Numbers in names count as numbers, so that car 2 comes before car 10."""
-    return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
-
-
-_GRACE_SECONDS = 45
-"""A trip that reaches no further into a quarter hour leaves it parked: logs are not that exact."""
-
-
 class Trips(NamedTuple):
-    """A car's trips in order, and the stays around them. Times are seconds from 1970 in UTC."""
+    """A car's trips in order, in seconds. `place` and `plugged` are by stay, so one longer."""
 
     departs: Ints
     arrives: Ints
     km: Floats
     kwh: Floats
     place: Ints
-    """Of each stay: there is one more than trips."""
     plugged: Ints
-    """Likewise."""
 
 
-def whole_days(begins: Ints, ends: Ints, clock: ZoneInfo) -> list[Ints]:
-    """For each span, the steps of the local days that it touches. Spans lie over a day apart."""
-    # A span that ends at midnight says nothing of the next day.
-    lasts = wall_seconds(np.maximum(ends - 1, begins), clock) // DAY_SECONDS
-    return [
-        np.arange(midnight(date_of(first), clock), midnight(date_of(last + 1), clock))
-        for first, last in zip(wall_seconds(begins, clock) // DAY_SECONDS, lasts, strict=True)
-    ]
-
-
-def lay_out(trips: Trips, steps: Ints) -> Steps:
-    """Every quarter hour that a trip touches is driving, with a share by time of its energy."""
+def trips_to_steps(trips: Trips, steps: Ints) -> Steps:
+    """Return these steps' rows. A trip's energy is shared by time among the steps it touches."""
     first = trips.departs + np.minimum(_GRACE_SECONDS, (trips.arrives - trips.departs) // 2)
     first //= STEP_SECONDS
     last = np.maximum((trips.arrives - _GRACE_SECONDS - 1) // STEP_SECONDS, first)
-    trip, within = spread(last - first + 1)
+    trip, within = _run_positions(last - first + 1)
     step = first[trip] + within
     seconds = np.minimum(trips.arrives[trip], (step + 1) * STEP_SECONDS)
     seconds = (seconds - np.maximum(trips.departs[trip], step * STEP_SECONDS)).clip(1)
@@ -202,7 +127,7 @@ def lay_out(trips: Trips, steps: Ints) -> Steps:
 
     stay = np.searchsorted(np.maximum.accumulate(last), steps)
     place, plugged = trips.place[stay].astype(np.int8), trips.plugged[stay].astype(np.int8)
-    # Leaving at the very end of the last known day is not part of it.
+    # A trip without energy that begins just after the last known day is not part of that day.
     drives = row[(steps[row] == step) | (trips.kwh[trip] > 0)]
     place[drives], plugged[drives] = DRIVING, UNKNOWN
     kwh, km = (
@@ -210,3 +135,76 @@ def lay_out(trips: Trips, steps: Ints) -> Steps:
         for total in (trips.kwh, trips.km)
     )
     return Steps(steps, place, kwh, np.where(place == DRIVING, km, 0), plugged)
+
+
+def whole_days(begins: Ints, ends: Ints, clock: ZoneInfo) -> list[Ints]:
+    """Return the steps of the local days that each span touches. Spans lie over a day apart."""
+    # A span that ends at midnight says nothing of the next day.
+    lasts = wall_seconds(np.maximum(ends - 1, begins), clock) // DAY_SECONDS
+    return [
+        np.arange(midnight(date_of(first), clock), midnight(date_of(last + 1), clock))
+        for first, last in zip(wall_seconds(begins, clock) // DAY_SECONDS, lasts, strict=True)
+    ]
+
+
+def expand_segments(segments: Steps, lengths: Ints) -> Steps:
+    segment, within = _run_positions(lengths)
+    rows = segments.take(segment)
+    return rows._replace(step=rows.step + within)
+
+
+def wall_seconds(seconds: Ints, clock: ZoneInfo) -> Ints:
+    """Return what the local clock shows at these times, also as seconds from 1970."""
+    if not len(seconds):
+        return seconds
+    blocks = range(int(seconds.min()) // _BLOCK_SECONDS, int(seconds.max()) // _BLOCK_SECONDS + 1)
+    since, offsets = np.hstack([_offsets(clock.key, block) for block in blocks])
+    return np.asarray(seconds + offsets[np.searchsorted(since, seconds, "right") - 1])
+
+
+def wall_steps(steps: Ints, clock: ZoneInfo) -> Ints:
+    return wall_seconds(steps.astype(np.int64) * STEP_SECONDS, clock) // STEP_SECONDS
+
+
+def midnight(day: date, clock: ZoneInfo) -> int:
+    """Return the step with which a local day begins."""
+    return int(datetime.combine(day, time(), clock).timestamp()) // STEP_SECONDS
+
+
+def date_of(day: int) -> date:
+    return _EPOCH + timedelta(days=int(day))
+
+
+def weekday(day: Ints) -> Ints:
+    """Return the day of the week, with 0 for Monday."""
+    return (day + _EPOCH.weekday()) % 7
+
+
+def sorted_by_name(names: Iterable[str]) -> list[str]:
+    """Sort names so that numbers in them count as numbers: car 2 comes before car 10."""
+    return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
+
+
+@cache
+def _offsets(timezone: str, block: int) -> Ints:
+    """Return when a zone's offset from UTC changes within a block of time, and to what."""
+    seconds = np.arange(block * _BLOCK_SECONDS, (block + 1) * _BLOCK_SECONDS, STEP_SECONDS)
+    times = pl.Series(seconds * 1000).cast(pl.Datetime("ms", "UTC"))
+    shown = times.dt.convert_time_zone(timezone).dt.replace_time_zone(None)
+    offsets = shown.dt.epoch("s").to_numpy() - seconds
+    return np.stack([seconds, offsets])[:, np.diff(offsets, prepend=-1) != 0]
+
+
+def _to_segments(rows: Steps) -> tuple[Steps, Ints]:
+    is_first = np.ones(len(rows.step), np.bool_)
+    is_first[1:] = np.diff(rows.step) != 1
+    for column in (rows.place, rows.kwh, np.nan_to_num(rows.km, nan=-1), rows.plugged):
+        is_first[1:] |= column[1:] != column[:-1]
+    firsts = np.flatnonzero(is_first)
+    return rows.take(firsts), np.diff(firsts, append=len(is_first))
+
+
+def _run_positions(lengths: Ints) -> tuple[Ints, Ints]:
+    """Return each item's run and its position in it, for runs of these lengths in a row."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -1,7 +1,7 @@
-"""Synthetic commuter and non-commuter profiles. A car's year is the same in any run of its seed.
+"""Synthetic commuters and non-commuters. A car's year is the same in any run with its seed.
 
-MERGED: Synthetic drivers, each with habits drawn around those of a group.
-MERGED: A calendar year of synthetic tours: out from home, a stay, and back.
+Each driver has habits drawn around those of a group, and from them a calendar year of tours. A tour
+is a drive from home, a stay, and the drive back.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from marketsim.mobility.consumption import speed_factor, usual_speed_kmh
 from marketsim.mobility.diary import UNKNOWN, Diary, FleetDiaries, Steps, midnight
-from marketsim.mobility.groups import KINDS, Group, members
+from marketsim.mobility.groups import KINDS, Group, assign_groups
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK, Profiles, numbered
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Bools, Floats, Ints
@@ -25,48 +25,120 @@ from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid, days_in
 from price_data.time_units import STEPS_PER_HOUR
 
 _BLOCK = 5
-"""Drivers come in blocks that span each habit's range and meet their groups' averages together."""
+"""Drivers are drawn in blocks that span each habit's range and together meet the groups' means."""
+_DRAWS_PER_DAY = 11
+_HOLIDAYS = ((1, 1), (5, 1), (12, 24), (12, 25), (12, 26), (12, 31))
+_VACATIONS = ((14, (165, 235)), (7, (60, 140)), (7, (255, 320)))
+"""Each vacation's length in days, and the range of the day of the year on which it begins."""
+_OUTING_CHANCE = 0.035
+"""The probability that the first errand of a free day is a long outing."""
+_BATCH = 100
+_Segments = tuple[Ints, Ints, Floats, Floats]
+"""A car's segments: the first step and place of each, and its kWh and km per step."""
+_IN_USE: WeakValueDictionary[object, Profiles] = WeakValueDictionary()
+"""Zones whose clocks agree share their profiles, for as long as anything holds them."""
 
 
 @dataclass(frozen=True)
-class Drivers:
-    """Each field is a column with a row per driver."""
+class _Drivers:
+    """The drivers' habits. Each field is a column with a row for each driver."""
 
     km_per_year: Floats
     kwh_per_km: Floats
     work_chance: Floats
-    """On a weekday outside holidays."""
+    """The probability of working on a weekday outside holidays."""
     work_hours: Floats
     commute_km: Floats
     errand_chance: Floats
     errand_hours: Floats
     leaves_for_work: Floats
-    """The usual hour on the local clock."""
+    """The usual hour of leaving for work, on the local clock."""
     weekend_work_chance: Floats
 
 
-def draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str) -> Drivers:
-    """Drivers by their number in the pool. A driver is the same in a pool of any size."""
+@dataclass(frozen=True)
+class Tours:
+    """Arrays by driver, day and tour. A day's first tour is work or an errand, then an errand."""
+
+    happens: Bools
+    place: Ints
+    leaves_hour: Floats
+    """The hour on the local clock. A driver who is not back by then leaves later."""
+    stay_hours: Floats
+    km: Floats
+    """`km`, `kwh` and `drive_hours` are for one way."""
+    kwh: Floats
+    drive_hours: Floats
+
+
+def generate(
+    kind: str, size: int, grid: TimeGrid, stop: int, clock: ZoneInfo, seed: int, pool: str
+) -> Profiles:
+    """Return a pool's profiles from step 0 up to `stop`, for drivers who live by `clock`."""
+    midnights = _calendar(grid, range(stop), clock)
+    calendar = ((year, steps.tobytes()) for year, steps in midnights.items())
+    key = kind, size, grid, stop, seed, pool, *calendar
+    if (profiles := _IN_USE.get(key)) is not None:
+        return profiles
+    segments = _segments_by_car(KINDS[kind], size, range(stop), midnights, seed, pool)
+    cars = [car[:3] for car in segments]
+    offsets = np.cumsum([0, *(len(first_step) for first_step, _, _ in cars)])
+    first_step, place, kwh = (np.concatenate(part) for part in zip(*cars, strict=True))
+    profiles = Profiles(numbered(size), np.ones(size), offsets, first_step, place, kwh, stop, True)
+    _IN_USE[key] = profiles
+    return profiles
+
+
+def generate_fleet(
+    groups: Sequence[Group], size: int, grid: TimeGrid, clock: ZoneInfo, seed: int, pool: str
+) -> FleetDiaries:
+    """Return synthetic cars as diaries of the grid's days, on the drivers' own clock."""
+    zero = midnight(grid.start, EXCHANGE_CLOCK)
+    first, stop = (midnight(day, clock) - zero for day in (grid.start, grid.end + timedelta(1)))
+    steps = range(first, stop)
+    cars = _segments_by_car(groups, size, steps, _calendar(grid, steps, clock), seed, pool)
+    diaries = []
+    for name, member, car in zip(numbered(size), assign_groups(groups, size), cars, strict=True):
+        first_step, place, kwh, km = car
+        plugged = np.full(len(place), UNKNOWN, np.int8)
+        segments = Steps(first_step.astype(np.int64) + zero, place, kwh, km, plugged)
+        lengths = np.diff(first_step, append=stop)
+        diaries.append(Diary(name, clock, "synthetic", segments, lengths, 1, groups[member].group))
+    return FleetDiaries(diaries)
+
+
+def generate_tours(
+    groups: Sequence[Group], numbers: range, year: int, seed: int, pool: str
+) -> Tours:
+    shape = (_DRAWS_PER_DAY, days_in(year))
+    draws = [stream(seed, pool, "year", number, year).random(shape) for number in numbers]
+    return _draw_tours(_draw_drivers(groups, numbers, seed, pool), year, np.stack(draws, axis=1))
+
+
+def _draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str) -> _Drivers:
+    """Draw the drivers with these numbers. A driver is the same in a pool of any size."""
     blocks = range(numbers.start // _BLOCK, -(-numbers.stop // _BLOCK))
     ranks = np.stack([_ranks(stream(seed, pool, "group", block)) for block in blocks], axis=1)
-    far, thirst, chance, hours, way, errands, stay, early, weekend = ranks
-    member = members(groups, blocks.stop * _BLOCK)[blocks.start * _BLOCK :].reshape(-1, _BLOCK)
+    distance, consumption, chance, hours, commute, errands, stay, early, weekend = ranks
+    group_index = assign_groups(groups, blocks.stop * _BLOCK)[blocks.start * _BLOCK :].reshape(
+        -1, _BLOCK
+    )
 
     def mean(habit: str) -> Floats:
-        return np.array([getattr(group, habit) for group in groups], float)[member]
+        return np.array([getattr(group, habit) for group in groups], float)[group_index]
 
-    km_factor = np.exp(mean("km_spread") * ndtri(0.02 + 0.96 * far))
+    km_factor = np.exp(mean("km_spread") * ndtri(0.02 + 0.96 * distance))
     km_factor /= np.average(km_factor, axis=1, weights=mean("km_per_year"), keepdims=True)
     km = mean("km_per_year") * km_factor
-    thirst_factor = 1 + _around(0.15, thirst)
-    thirst_factor /= np.average(thirst_factor, axis=1, weights=km, keepdims=True)
+    kwh_factor = 1 + _around(0.15, consumption)
+    kwh_factor /= np.average(kwh_factor, axis=1, weights=km, keepdims=True)
     work_chance = mean("work_days") / 5
     work_chance += _around(np.minimum(work_chance, 1 - work_chance).clip(max=0.1), chance)
-    commute_km = mean("commute_km") * km_factor * (1 + _around(0.1, way))
+    commute_km = mean("commute_km") * km_factor * (1 + _around(0.1, commute))
     arrives = mean("arrives_from") + (mean("arrives_to") - mean("arrives_from")) * early
     columns = (
         km,
-        mean("kwh_per_100km") / 100 * thirst_factor,
+        mean("kwh_per_100km") / 100 * kwh_factor,
         work_chance,
         mean("work_hours") + _around(1.3, hours),
         commute_km,
@@ -76,46 +148,15 @@ def draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str) 
         work_chance * 0.4 * weekend**3,
     )
     skipped = numbers.start % _BLOCK
-    return Drivers(*(column.reshape(-1, 1)[skipped : skipped + len(numbers)] for column in columns))
+    return _Drivers(
+        *(column.reshape(-1, 1)[skipped : skipped + len(numbers)] for column in columns)
+    )
 
 
-def _ranks(rng: np.random.Generator) -> Floats:
-    """For each of nine habits, one rank from each fifth of 0 to 1, in random order."""
-    fifths = rng.permuted(np.tile(np.arange(_BLOCK), (9, 1)), axis=1)
-    return np.asarray((fifths + rng.random(fifths.shape)) / _BLOCK)
-
-
-def _around(reach: float | Floats, rank: Floats) -> Floats:
-    return reach * (2 * rank - 1)
-
-
-DRAWS_PER_DAY = 11
-_HOLIDAYS = ((1, 1), (5, 1), (12, 24), (12, 25), (12, 26), (12, 31))
-_VACATIONS = ((14, (165, 235)), (7, (60, 140)), (7, (255, 320)))
-"""Length, and the range of the first day in the year."""
-_OUTING_CHANCE = 0.035
-"""That the first errand of a free day is a long one."""
-
-
-@dataclass(frozen=True)
-class Tours:
-    """By driver, day, and the day's two tours: work or an errand, then an errand."""
-
-    happens: Bools
-    place: Ints
-    leaves_hour: Floats
-    """On the local clock. A driver who is not back by then leaves later."""
-    stay_hours: Floats
-    km: Floats
-    """One way, as are the next two."""
-    kwh: Floats
-    drive_hours: Floats
-
-
-def draw_tours(drivers: Drivers, year: int, luck: Floats) -> Tours:
-    """`luck` holds uniform draws by kind of draw, driver and day."""
-    work, errand, outing, when, stay, far, errand2, when2, stay2, far2 = luck[:-1]
-    works = work < _work_chance(drivers, year, luck[-1])
+def _draw_tours(drivers: _Drivers, year: int, draws: Floats) -> Tours:
+    """Return a year's tours from uniform `draws`, which are by kind of draw, driver and day."""
+    work, errand, outing, when, stay, far, errand2, when2, stay2, far2 = draws[:-1]
+    works = work < _work_chance(drivers, year, draws[-1])
     is_outing = ~works & (outing < _OUTING_CHANCE)
     first = works | is_outing | (errand < drivers.errand_chance)
     second = ~is_outing & (errand2 < drivers.errand_chance * np.where(works, 0.5, 1.0))
@@ -154,115 +195,51 @@ def draw_tours(drivers: Drivers, year: int, luck: Floats) -> Tours:
     )
 
 
-def _work_chance(drivers: Drivers, year: int, luck: Floats) -> Floats:
+def _work_chance(drivers: _Drivers, year: int, draws: Floats) -> Floats:
     new_year = date(year, 1, 1)
     day = np.arange(days_in(year))
     is_weekend = (day + new_year.weekday()) % 7 >= 5
     chance = np.where(is_weekend, drivers.weekend_work_chance, drivers.work_chance)
     chance[:, [(date(year, *holiday) - new_year).days for holiday in _HOLIDAYS]] = 0
     for number, (length, (earliest, latest)) in enumerate(_VACATIONS):
-        begins = (earliest + (latest - earliest) * luck[:, [number]]).astype(int)
+        begins = (earliest + (latest - earliest) * draws[:, [number]]).astype(int)
         begins += (5 - begins - new_year.weekday()) % 7  # on a Saturday
         chance[(day >= begins) & (day < begins + length)] = 0
     return chance
 
 
-def _normal(uniform: Floats) -> Floats:
-    """Normal draws without the far tails."""
-    return np.asarray(ndtri(0.005 + 0.99 * uniform))
-
-
-def _pair(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
-    return np.stack([first, second], axis=-1)
-
-
-_BATCH = 100
-_Stretches = tuple[Ints, Ints, Floats, Floats]
-"""First step, place, and energy and distance per step."""
-_IN_USE: WeakValueDictionary[object, Profiles] = WeakValueDictionary()
-"""Zones whose clocks agree share their profiles, for as long as anything holds them."""
-
-
-def generate_tours(
-    groups: Sequence[Group], numbers: range, year: int, seed: int, pool: str
-) -> Tours:
-    shape = (DRAWS_PER_DAY, days_in(year))
-    luck = [stream(seed, pool, "year", number, year).random(shape) for number in numbers]
-    return draw_tours(draw_drivers(groups, numbers, seed, pool), year, np.stack(luck, axis=1))
-
-
-def generate(
-    kind: str, size: int, grid: TimeGrid, stop: int, clock: ZoneInfo, seed: int, pool: str
-) -> Profiles:
-    """Profiles from step 0 up to `stop`, for people who live by `clock`."""
-    days = _calendar(grid, range(stop), clock)
-    key = kind, size, grid, stop, seed, pool, *((year, it.tobytes()) for year, it in days.items())
-    if (profiles := _IN_USE.get(key)) is None:
-        profiles = _IN_USE[key] = _profiles(kind, size, stop, days, seed, pool)
-    return profiles
-
-
-def _profiles(
-    kind: str, size: int, stop: int, midnights: dict[int, Ints], seed: int, pool: str
-) -> Profiles:
-    cars = [car[:3] for car in _cars(KINDS[kind], size, range(stop), midnights, seed, pool)]
-    offsets = np.cumsum([0, *(len(first_step) for first_step, _, _ in cars)])
-    first_step, place, kwh = (np.concatenate(part) for part in zip(*cars, strict=True))
-    return Profiles(numbered(size), np.ones(size), offsets, first_step, place, kwh, stop, True)
-
-
-def generate_fleet(
-    groups: Sequence[Group], size: int, grid: TimeGrid, clock: ZoneInfo, seed: int, pool: str
-) -> FleetDiaries:
-    """The same cars, as diaries of the grid's days on their own clock."""
-    zero = midnight(grid.start, EXCHANGE_CLOCK)
-    first, stop = (midnight(day, clock) - zero for day in (grid.start, grid.end + timedelta(1)))
-    steps = range(first, stop)
-    cars = _cars(groups, size, steps, _calendar(grid, steps, clock), seed, pool)
-    diaries = []
-    for name, member, car in zip(numbered(size), members(groups, size), cars, strict=True):
-        first_step, place, kwh, km = car
-        plugged = np.full(len(place), UNKNOWN, np.int8)
-        begins = Steps(first_step.astype(np.int64) + zero, place, kwh, km, plugged)
-        lengths = np.diff(first_step, append=stop)
-        diaries.append(Diary(name, clock, "synthetic", begins, lengths, 1, groups[member].group))
-    return FleetDiaries(diaries)
-
-
-def _cars(
+def _segments_by_car(
     groups: Sequence[Group],
     size: int,
     steps: range,
     midnights: dict[int, Ints],
     seed: int,
     pool: str,
-) -> Iterator[_Stretches]:
+) -> Iterator[_Segments]:
     for first in range(0, size, _BATCH):
         numbers = range(first, min(first + _BATCH, size))
         by_year = [
-            _tour_rows(
-                generate_tours(groups, numbers, year, seed, pool), midnights[year], steps.stop
-            )
-            for year in midnights
+            _tour_rows(generate_tours(groups, numbers, year, seed, pool), days, steps.stop)
+            for year, days in midnights.items()
         ]
-        yield from (_stretches(np.hstack(rows), steps) for rows in zip(*by_year, strict=True))
+        yield from (_segments(np.hstack(rows), steps) for rows in zip(*by_year, strict=True))
 
 
 def _calendar(grid: TimeGrid, steps: range, clock: ZoneInfo) -> dict[int, Ints]:
-    """The midnights of each year that the steps touch. Nothing else of a clock matters."""
+    """Return the midnights of each year that the steps touch. A clock matters only by these."""
     years = range(grid.moment(steps.start).astimezone(clock).year, grid.moment(steps.stop).year + 1)
     return {year: _midnights(year, grid, clock) for year in years}
 
 
 def _midnights(year: int, grid: TimeGrid, clock: ZoneInfo) -> Ints:
-    """Twelve hours before each local noon: clocks change at night, before anyone sets out."""
+    """Return the step 12 h before each local noon, as clocks change before anyone sets out."""
     first = (date(year, 1, 1) - grid.start).days
     noons = [grid.step_at(first + day, 12, clock) for day in range(days_in(year))]
     return np.array([noon - 12 * STEPS_PER_HOUR for noon in noons])
 
 
 def _tour_rows(tours: Tours, midnights: Ints, stop: int) -> list[Floats]:
-    """For each driver, a column per tour near the run: step, drive and stay, place, kWh, km."""
+    """Return each driver's tours near the run as columns: step, drive, stay, place, kWh, km."""
     days = (midnights > -7 * 24 * STEPS_PER_HOUR) & (midnights < stop)
     columns = np.stack(
         [
@@ -279,7 +256,7 @@ def _tour_rows(tours: Tours, midnights: Ints, stop: int) -> list[Floats]:
     return [car[:, happens] for car, happens in zip(columns, tours.happens[:, days], strict=True)]
 
 
-def _stretches(tours: Floats, steps: range) -> _Stretches:
+def _segments(tours: Floats, steps: range) -> _Segments:
     leaves, drive, stay, place, kwh, km = tours
     # A tour waits until the one before is over, with a quarter hour at home between them.
     busy = 2 * drive + stay + 1
@@ -297,3 +274,22 @@ def _stretches(tours: Floats, steps: range) -> _Stretches:
     kept = slice(first, np.searchsorted(first_step, steps.stop))
     first_steps = first_step[kept].clip(steps.start).astype(np.int32)
     return first_steps, places[kept], used[0, kept].copy(), used[1, kept].copy()
+
+
+def _ranks(rng: np.random.Generator) -> Floats:
+    """Return, for each of nine habits, one rank from each fifth of 0 to 1, in random order."""
+    fifths = rng.permuted(np.tile(np.arange(_BLOCK), (9, 1)), axis=1)
+    return np.asarray((fifths + rng.random(fifths.shape)) / _BLOCK)
+
+
+def _around(reach: float | Floats, rank: Floats) -> Floats:
+    return reach * (2 * rank - 1)
+
+
+def _normal(uniform: Floats) -> Floats:
+    """Turn uniform draws into normal ones without the far tails."""
+    return np.asarray(ndtri(0.005 + 0.99 * uniform))
+
+
+def _pair(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    return np.stack([first, second], axis=-1)

@@ -23,7 +23,7 @@ def _within(lowest: float, highest: float) -> Any:
 
 @dataclass(frozen=True)
 class Group:
-    """Each figure is the group's mean, around which its drivers vary."""
+    """A group of drivers. Each figure is the group's mean, around which its drivers vary."""
 
     group: str
     share: float = _within(0, 1e9)
@@ -32,27 +32,27 @@ class Group:
     """The standard deviation of the logarithm of a driver's distances."""
     kwh_per_100km: float = _within(1, 200)
     commute_km: float = _within(0.1, 200)
-    """One way."""
+    """The distance to work, one way."""
     arrives_from: float = _within(3, 16)
-    """A driver's usual hour of arriving at work lies between this and the next."""
+    """A driver's usual hour of arriving at work lies between `arrives_from` and `arrives_to`."""
     arrives_to: float = _within(3, 16)
     work_days: float = _within(0, 5)
-    """From Monday to Friday, outside holidays."""
+    """Days of work from Monday to Friday, outside holidays."""
     work_hours: float = _within(3, 12)
     errand_chance: float = _within(0.02, 1)
-    """For each half of a free day."""
+    """The probability of an errand in each half of a free day."""
     errand_hours: float = _within(0.25, 6)
 
 
 _ARRIVALS = {
-    # Share, first hour and last hour.
+    # The share of commuters, and their earliest and latest hour of arriving at work.
     "early": (0.2, 5.2, 6.5),
     "morning": (0.4, 6.5, 8.0),
     "late": (0.3, 8.0, 9.5),
     "midday": (0.1, 9.5, 13.5),
 }
 _COMMUTES = {
-    # Share, km one way and km a year.
+    # The share of commuters, their km to work one way, and their km a year.
     "short": (0.4, 7, 7_500),
     "medium": (0.4, 21, 14_000),
     "long": (0.2, 42, 25_000),
@@ -61,12 +61,12 @@ KINDS = {
     # The paper's pools have 50 commuters and 75 others.
     "commuter": tuple(
         Group(
-            f"{arrival}_{way}",
-            round(0.4 * by_hour * by_way, 3),
+            f"{arrival}_{commute}",
+            round(0.4 * arrival_share * commute_share, 3),
             *(km_per_year, 0.2, 17.4, km, first, last, 4.75, 8.3, 0.36, 2.0),
         )
-        for way, (by_way, km, km_per_year) in _COMMUTES.items()
-        for arrival, (by_hour, first, last) in _ARRIVALS.items()
+        for commute, (commute_share, km, km_per_year) in _COMMUTES.items()
+        for arrival, (arrival_share, first, last) in _ARRIVALS.items()
     ),
     "non_commuter": (
         Group("under_65_family", 0.24, 9_800, 0.5, 17.4, 14, 6.5, 11, 0.75, 6.0, 0.39, 2.4),
@@ -77,8 +77,8 @@ KINDS = {
 ALL_GROUPS = (*KINDS["commuter"], *KINDS["non_commuter"])
 
 
-def members(groups: Sequence[Group], count: int) -> Ints:
-    """The group of each of the first drivers. Any first few are in proportion (Sainte-Laguë)."""
+def assign_groups(groups: Sequence[Group], count: int) -> Ints:
+    """Return each driver's group, so that any first few are in proportion (Sainte-Laguë)."""
     shares = np.array([group.share for group in groups])
     seats = np.ceil(count * shares / shares.sum() + len(groups)).astype(int) * (shares > 0)
     group = np.repeat(np.arange(len(groups)), seats)
@@ -91,6 +91,7 @@ def groups_table(groups: Sequence[Group]) -> pl.DataFrame:
 
 
 def read_groups(path: Path) -> tuple[Group, ...]:
+    """Read a table of groups, in the form that `marketsim mobility groups` writes."""
     table = read_table(path, [column.name for column in fields(Group)])
     names = table.names("group").cast(pl.String)
     table.refuse(~names.is_first_distinct(), "group", "stands twice.")

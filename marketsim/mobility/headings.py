@@ -13,7 +13,7 @@ from price_data.tables.sheets import clean_heading, split_heading
 from price_data.tables.table import Table, read_numbers
 
 Patterns = Mapping[str, Sequence[str]]
-"""For each column, patterns of its heading without case, blanks and unit. The likeliest first."""
+"""Each column's heading patterns, likeliest first. They ignore case, blanks and the unit."""
 
 VEHICLE = (
     r"(vehicle|veh|car|ev|fahrzeug|van|truck|taxi|bus)(id|name|no|nr|number)?",
@@ -38,44 +38,35 @@ _YES = r"^(1(\.0)?|t|true|y|yes|ja|on|plugged([ _]?in)?|connected|charging|compl
 _NO = r"^(0(\.0)?|f|false|n|no|nein|off|unplugged|disconnected|not[ _](connected|plugged))$"
 
 
-@lru_cache(4096)
-def spellings(heading: str) -> tuple[str, str, str]:
-    """`Odometer_km` is `odometerkm`, or `odometer` in `km`."""
-    name, unit = split_heading(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]+$)", " ", heading))
-    words = re.findall(r"[^\W_]+", name)
-    if len(words) > 1 and words[-1] in _UNITS:
-        return "".join(words), "".join(words[:-1]), unit or words[-1]
-    return "".join(words), "".join(words), unit
-
-
 def match(headings: Sequence[str], patterns: Patterns, named: Mapping[str, str]) -> dict[str, int]:
-    """Where each column stands that there is. Those that the user has named come first."""
+    """Return the position of each column that is found. Headings in `named` override patterns."""
     plain = [clean_heading(heading).lower() for heading in headings]
     positions = {
         name: plain.index(clean_heading(heading).lower())
         for name, heading in named.items()
         if name in patterns and clean_heading(heading).lower() in plain
     }
-    # A heading has a letter, which spares most rows of data the search.
-    keys = {at: spellings(text)[:2] for at, text in enumerate(headings) if _is_wordy(text)}
+    # A heading begins with a letter, so most rows of data need not be searched.
+    keys = {
+        at: spellings(text)[:2] for at, text in enumerate(headings) if _begins_with_letter(text)
+    }
     for name, choices in patterns.items():
         found = (
             at
             for choice in choices
             for at, key in keys.items()
-            if at not in positions.values() and any(re.fullmatch(choice, each) for each in key)
+            if at not in positions.values() and any(re.fullmatch(choice, form) for form in key)
         )
         if name not in named and (at := next(found, None)) is not None:
             positions[name] = at
     return positions
 
 
-def _is_wordy(text: str) -> bool:
-    return text.lstrip('#_ "')[:1].isalpha()
-
-
 def locate(file: TableFile, patterns: Patterns, options: Options) -> dict[str, int]:
-    """As `match`, and refuses what the user has named in vain. `none` leaves a column out."""
+    """Return the position of each column found, and refuse a user's heading that is missing.
+
+    The user leaves a column out by giving `none` as its heading.
+    """
     positions = match(file.headings, patterns, options.columns)
     option = options.named("column" if options.prefix == "--" else "columns")
     for name, heading in options.columns.items():
@@ -89,17 +80,28 @@ def locate(file: TableFile, patterns: Patterns, options: Options) -> dict[str, i
     return positions
 
 
+@lru_cache(4096)
+def spellings(heading: str) -> tuple[str, str, str]:
+    """Return a heading with and without its unit, and the unit: `odometerkm`, `odometer`, `km`."""
+    name, unit = split_heading(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]+$)", " ", heading))
+    words = re.findall(r"[^\W_]+", name)
+    if len(words) > 1 and words[-1] in _UNITS:
+        return "".join(words), "".join(words[:-1]), unit or words[-1]
+    return "".join(words), "".join(words), unit
+
+
 def unit_of(file: TableFile, table: Table, positions: Mapping[str, int], column: str) -> str:
+    """Return the unit that a column's heading states, or an empty text."""
     whole, _, unit = spellings(file.headings[positions[column]])
     return (table.units[column] or unit or (whole if whole in _UNITS else "")).strip("° ")
 
 
 def read_amounts(table: Table, column: str, unit: str, factors: Mapping[str, float]) -> pl.Series:
-    """Numbers of at least 0, converted by their unit. An empty cell is null."""
+    """Return a column's numbers times their unit's factor. Refuse negatives, and keep nulls."""
     if unit not in factors:
-        said = f'is in "{unit}"' if unit else "has no unit"
+        cause = f'is in "{unit}"' if unit else "has no unit"
         raise InputError(
-            f"{table.path}: the column for {column} {said}. Give it in one of "
+            f"{table.path}: the column for {column} {cause}. Give it in one of "
             f"{', '.join(filter(None, factors))}, and say so in brackets in its heading."
         )
     numbers = read_numbers(table, column)
@@ -108,7 +110,7 @@ def read_amounts(table: Table, column: str, unit: str, factors: Mapping[str, flo
 
 
 def in_celsius(degrees: pl.Series, unit: str) -> pl.Series:
-    """Any unit but Fahrenheit and Kelvin is taken for °C."""
+    """Convert Fahrenheit or Kelvin to °C. Any other unit is taken to be °C."""
     scale = re.sub(r"^deg(rees?)?|[\s°_]", "", unit)
     if scale in ("f", "fahrenheit"):
         return (degrees - 32) / 1.8
@@ -116,7 +118,7 @@ def in_celsius(degrees: pl.Series, unit: str) -> pl.Series:
 
 
 def read_flags(table: Table, column: str) -> pl.Series:
-    """1 for a car that is plugged in, 0 for one that is not, and null for any other word."""
+    """Return 1 for a yes or a plugged-in state, 0 for the opposite, and null for other words."""
     cells = table.frame[column].cast(pl.String, strict=False)
     meanings = {}
     for cell in cells.unique().drop_nulls():
@@ -124,3 +126,7 @@ def read_flags(table: Table, column: str) -> pl.Series:
             if re.match(pattern, cell.strip().lower()):
                 meanings[cell] = meaning
     return cells.replace_strict(meanings, default=None, return_dtype=pl.Int8)
+
+
+def _begins_with_letter(text: str) -> bool:
+    return text.lstrip('#_ "')[:1].isalpha()

@@ -1,4 +1,4 @@
-"""Times in tables that hold no position. What counts is the time on the driver's clock."""
+"""Read times from tables without positions, keeping the time on the driver's clock."""
 
 from zoneinfo import ZoneInfo
 
@@ -16,7 +16,10 @@ _NO_DAY = r"^1899-12-3[01][T ]"
 def read_span(
     table: Table, begin: str, end: str, options: Options, clock: ZoneInfo
 ) -> tuple[pl.Series, pl.Series]:
-    """Where both are times of day beside one date, an end before the beginning is the next day."""
+    """Return the beginning and end of each row, in seconds from 1970 in UTC.
+
+    If both are times of day beside one date, an end before the beginning is on the next day.
+    """
     if f"{end}_date" not in table and f"{begin}_date" in table:
         table = table.with_columns(date=table.frame[f"{begin}_date"])
     begins = read_seconds(with_date(table, begin), begin, options, clock)
@@ -28,7 +31,7 @@ def read_span(
 
 
 def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -> pl.Series:
-    """From 1970 in UTC. Stamps keep the clock time that they show, unless they are in UTC."""
+    """Return seconds from 1970 in UTC. Stamps not in UTC keep their time of day on `clock`."""
     if table.frame[column].dtype == pl.String:
         # Some exports write 2014 as 0014.
         table = table.with_columns(**{column: pl.col(column).str.replace(r"^00(\d\d-)", "20$1")})
@@ -46,7 +49,10 @@ def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -
 
 
 def on_clock(shown: pl.Series, clock: ZoneInfo) -> pl.Series:
-    """A time that clocks skip becomes the moment of the change, which keeps events in order."""
+    """Return local times as seconds from 1970 in UTC.
+
+    A time that the clocks skip becomes the moment of the change, which keeps events in order.
+    """
     exact, later = (
         times.dt.replace_time_zone(clock.key, ambiguous="earliest", non_existent="null")
         for times in (shown, shown.dt.truncate("1h").dt.offset_by("1h"))
@@ -55,13 +61,13 @@ def on_clock(shown: pl.Series, clock: ZoneInfo) -> pl.Series:
 
 
 def with_date(table: Table, column: str) -> Table:
-    """Put its own date, or else `date`, before a column that holds only the time of day."""
+    """Prefix a column that holds only times of day with its own date column, or else `date`."""
     date = f"{column}_date" if f"{column}_date" in table else "date"
     if date not in table:
         return table
     day, time = table.frame[date].cast(pl.String), table.frame[column]
-    some = time.drop_nulls().head(20).cast(pl.String).str.replace(_NO_DAY, "")
-    if look_like_stamps(some).any() or not some.str.contains(":").any():
+    sample = time.drop_nulls().head(20).cast(pl.String).str.replace(_NO_DAY, "")
+    if look_like_stamps(sample).any() or not sample.str.contains(":").any():
         return table
     # A spreadsheet gives a date a time of 0:00.
     day = day.str.replace(r"[T ]00:00:00(\.0+)?$", "")

@@ -1,7 +1,4 @@
-"""Whose a file is, where it has no column that says so.
-
-MERGED: What a user can say about logs and tables, on the command line or in a pool's keys.
-"""
+"""The user's options for reading mobility files, and the names that cars get from files."""
 
 import os
 import re
@@ -15,11 +12,25 @@ from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError
 from price_data.tables.times import DateOrder, TimeHints
 
+_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|gpx|parquet|pq|xlsx?|gz|zip))+$", re.IGNORECASE)
+_DAYS = "mon|tue|wed|thu|fri|sat|sun|(mon|tues|wednes|thurs|fri|satur|sun)day"
+_MONTHS = "january|february|march|april|june|july|august|september|october|november|december"
+_DATES_AND_FILLERS = re.compile(
+    r"(?<!\d)(19|20)\d\d(?P<mark>[-_.]?)[01]\d(?P=mark)[0-3]\d"
+    r"([T_ -]?\d\d([-_.:h]?\d\d){1,2}Z?)?(?!\d)"
+    r"|(?<!\d)(19|20)\d\d[-_](w\d\d|[01]\d)(?!\d)|(?<!\d)[0-3]\d[-_.][01]\d[-_.](19|20)\d\d(?!\d)"
+    r"|(?<![a-z])(day|week|month|year|part|trip|track|drive|log|chunk|segment)s?[-_ =]?\d*(?![a-z])"
+    rf"|(?<![a-z])({_DAYS}|{_MONTHS}|morning|evening|gps|gpx|data|export|fixes|date)(?![a-z])",
+    re.IGNORECASE,
+)
+
 
 @dataclass(frozen=True)
 class Options:
+    """How to read a file, from command-line options or the `mobility_` keys of `PoolKeys`."""
+
     prefix: str = "--"
-    """How the names of these options begin, for messages."""
+    """How the options' names begin in messages, such as `--` or `pools.mobility_`."""
     timezone: str | None = None
     date_order: DateOrder | None = None
     local_timezone: str | None = None
@@ -32,10 +43,11 @@ class Options:
     kwh_per_100km: float = 17
     battery_kwh: float | None = None
     charge_efficiency: float = 0.945
-    """Of the cars that charging records are for."""
+    """The share of a charging record's metered energy that reaches the battery."""
     default_clock: ZoneInfo = EXCHANGE_CLOCK
 
     def named(self, option: str) -> str:
+        """Return an option's name as the user writes it, for a message."""
         return self.hints.key(option)
 
     def column_example(self, name: str) -> str:
@@ -44,7 +56,7 @@ class Options:
 
     @property
     def silence_seconds(self) -> float:
-        """At least the longest day, so that no day is both known and left out."""
+        """The longest silence that is parking. At 25 h or more, no day is known and unknown."""
         return max(self.silence_days * 24, 25) * 3600
 
     @property
@@ -53,11 +65,12 @@ class Options:
 
     @property
     def clock(self) -> ZoneInfo:
-        """The drivers' clock, where no position or column tells it."""
+        """The drivers' time zone, unless a position or a column gives it."""
         return ZoneInfo(self.local_timezone) if self.local_timezone else self.default_clock
 
 
 def parse_columns(pairs: Sequence[str], where: str) -> dict[str, str]:
+    """Return the heading of each column from `NAME=HEADING` pairs. `where` begins a message."""
     columns = {}
     for pair in pairs:
         name, _, heading = (part.strip() for part in pair.partition("="))
@@ -67,37 +80,24 @@ def parse_columns(pairs: Sequence[str], where: str) -> dict[str, str]:
     return columns
 
 
-_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|gpx|parquet|pq|xlsx?|gz|zip))+$", re.IGNORECASE)
-_DAYS = "mon|tue|wed|thu|fri|sat|sun|(mon|tues|wednes|thurs|fri|satur|sun)day"
-_MONTHS = "january|february|march|april|june|july|august|september|october|november|december"
-_NO_NAME = re.compile(
-    r"(?<!\d)(19|20)\d\d(?P<mark>[-_.]?)[01]\d(?P=mark)[0-3]\d"
-    r"([T_ -]?\d\d([-_.:h]?\d\d){1,2}Z?)?(?!\d)"
-    r"|(?<!\d)(19|20)\d\d[-_](w\d\d|[01]\d)(?!\d)|(?<!\d)[0-3]\d[-_.][01]\d[-_.](19|20)\d\d(?!\d)"
-    r"|(?<![a-z])(day|week|month|year|part|trip|track|drive|log|chunk|segment)s?[-_ =]?\d*(?![a-z])"
-    rf"|(?<![a-z])({_DAYS}|{_MONTHS}|morning|evening|gps|gpx|data|export|fixes|date)(?![a-z])",
-    re.IGNORECASE,
-)
-
-
-def _stem(path: Path) -> str:
-    return _SUFFIXES.sub("", path.name) or path.name
-
-
 def car_name(path: Path, cars_by: CarsBy) -> str:
-    """`van3_2024-05-01.gpx` and `van3/track_12.gpx` are both of `van3`."""
+    """Return a file's car: by name, `van3_2024-05-01.gpx` and `van3/track_12.gpx` are `van3`."""
     path = path.absolute()
     if cars_by != "name":
         return _stem(path) if cars_by == "file" else path.parent.name
     for name in (_stem(path), *(folder.name for folder in path.parents[:3])):
         # Folders of a partitioned table are named like vehicle=van3.
-        rest = _NO_NAME.sub("", name).rpartition("=")[2]
+        rest = _DATES_AND_FILLERS.sub("", name).rpartition("=")[2]
         if rest := re.sub(r"([-_. ])[-_. ]+", r"\1", rest).strip("-_. ()"):
             return rest
     return _stem(path)
 
 
 def file_names(paths: Sequence[Path]) -> list[str]:
-    """With as much of the folders as tells the files apart."""
+    """Return a name for each file, with as much of its folders as tells the files apart."""
     root = os.path.commonpath([path.absolute().parent for path in paths])
     return [path.absolute().with_name(_stem(path)).relative_to(root).as_posix() for path in paths]
+
+
+def _stem(path: Path) -> str:
+    return _SUFFIXES.sub("", path.name) or path.name

@@ -1,6 +1,7 @@
-"""The share of distance that a battery covers, as in Taljegard et al. 2021, Figure A2.
+"""Figures and tables on a fleet's mobility, for the page and the terminal alike.
 
-MERGED: What a fleet's mobility looks like, for the page and the terminal alike.
+The electric share, the share of distance that a battery covers, follows Taljegard et al. 2021,
+Figure A2.
 """
 
 from collections.abc import Sequence
@@ -12,11 +13,18 @@ import polars as pl
 
 from marketsim.mobility.diary import FleetDiaries
 from marketsim.mobility.profiles import PLACES
-from marketsim.mobility.weeks import Legs, Week, known_days, legs_of, usual_week
+from marketsim.mobility.weeks import Legs, Week, legs_of, usual_week
 from price_data.arrays import Floats
+from price_data.errors import plural
 
 Rows = tuple[list[str], list[list[str]]]
-"""Headings, and rows of text."""
+"""A table for display: its headings, and its rows as text."""
+RULES = {"home": "At home", "over_6_h": "At stops over 6 h", "over_1_h": "At stops over 1 h"}
+PAPER_SIZES_KWH = (15.0, 30.0, 85.0)
+PAPER_CHARGE_KW = 7.0
+_CHARGE_EFFICIENCY = 0.95
+"""The one-way efficiency that gives the paper's round trip of 90 %."""
+_CARS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -34,15 +42,15 @@ class Overview:
 
     @property
     def shares(self) -> Floats:
-        """Of the pool, by hour of the week and place."""
+        """The fleet's share of time by hour of the week and by place."""
         return np.asarray(np.average([week.shares for week in self.weeks], 0, self.fleet.weights))
 
     def title(self) -> str:
         firsts, lasts = zip(*(diary.span() for diary in self.fleet.diaries), strict=True)
         count, weight = len(self.weeks), self.fleet.weights.sum()
-        cars = f"{count:,} {'synthetic ' * self.fleet.synthetic}car{'s' * (count > 1)}"
+        cars = plural(count, "synthetic car" if self.fleet.synthetic else "car")
         weighted = f" that stand for {weight:,g}" if weight != count else ""
-        return f"{cars}{weighted}, {min(firsts)} to {max(lasts)}"
+        return f"{count:,} {cars}{weighted}, {min(firsts)} to {max(lasts)}"
 
     def pool_rows(self) -> Rows:
         km, kwh = np.average(
@@ -57,7 +65,7 @@ class Overview:
             [
                 diary.name,
                 f"{diary.weight:,g}",
-                whole(len(known_days(diary))),
+                whole(len(diary.known_days())),
                 whole(week.km_per_year),
                 whole(week.kwh_per_year),
             ]
@@ -66,12 +74,41 @@ class Overview:
         return ["Car", "Weight", "Days", "km a year", "kWh a year"], rows
 
     def trip_sizes(self) -> tuple[Floats, Floats]:
-        """Each trip's km, or its kWh if there are no distances, and its weight."""
+        """Return each trip's km, or its kWh if there are no distances, and its weight."""
         if self.fleet.trips is not None:
             return self.fleet.trips["distance_km"].to_numpy(), np.ones(self.fleet.trips.height)
         legs = [legs_of(diary) for diary in self.fleet.diaries]
         sizes = [car.km if self.has_km else car.kwh for car in legs]
         return np.concatenate(sizes), np.repeat(self.fleet.weights, list(map(len, sizes)))
+
+
+def electric_shares(
+    overview: Overview, sizes_kwh: Sequence[float], charge_kw: float
+) -> pl.DataFrame:
+    """Return the electric share by battery size (rows) and charging rule, null if no car drives.
+
+    Cars charge at full power wherever the rule allows, and go on with an empty battery on fuel.
+    Where a source gives no distance, energy stands for it.
+    """
+    fleet, weeks, by_km = overview.fleet, overview.weeks, overview.has_km
+    legs = [legs_of(diary) for diary in fleet.diaries]
+    # Cars count by their yearly distance, and not by how long they were logged.
+    weights = fleet.weights * [week.km_per_year if by_km else week.kwh_per_year for week in weeks]
+    sizes = np.array(sizes_kwh, float)
+    shares = np.concatenate(
+        [
+            _car_shares(legs[first : first + _CARS_AT_ONCE], by_km, sizes, charge_kw)
+            for first in range(0, len(legs), _CARS_AT_ONCE)
+        ]
+    )
+    mean = np.tensordot(weights, shares, 1) / (weights.sum() or np.nan)
+    by_rule = dict(zip(RULES, mean, strict=True))
+    return pl.DataFrame({"battery_kwh": sizes, **by_rule}).fill_nan(None)
+
+
+def electric_rows(shares: pl.DataFrame) -> Rows:
+    rows = [[f"{size:g} kWh", *map(percent, by_rule)] for size, *by_rule in shares.iter_rows()]
+    return ["Battery", *RULES.values()], rows
 
 
 def quality_rows(quality: pl.DataFrame) -> Rows:
@@ -105,57 +142,14 @@ def percent(share: float | None, digits: int = 0) -> str:
     return "–" if share is None else f"{100 * share:.{digits}f}\u00a0%"
 
 
-RULES = {"home": "At home", "over_6_h": "At stops over 6 h", "over_1_h": "At stops over 1 h"}
-PAPER_SIZES_KWH = (15.0, 30.0, 85.0)
-PAPER_CHARGE_KW = 7.0
-_CHARGE_EFFICIENCY = 0.95
-"""One way of the paper's round trip of 90 %."""
-_CARS_AT_ONCE = 500
-
-
-def electric_shares(
-    overview: Overview, sizes_kwh: Sequence[float], charge_kw: float
-) -> pl.DataFrame:
-    """A row for each battery size and a column for each rule. Null if no car drives.
-
-    Cars charge at full power wherever the rule allows, and go on with an empty battery on fuel.
-    Where a source gives no distance, energy stands for it.
-    """
-    fleet, weeks, by_km = overview.fleet, overview.weeks, overview.has_km
-    legs = [legs_of(diary) for diary in fleet.diaries]
-    # Cars count by their yearly distance, and not by how long they were logged.
-    weights = fleet.weights * [week.km_per_year if by_km else week.kwh_per_year for week in weeks]
-    sizes = np.array(sizes_kwh, float)
-    shares = np.concatenate(
-        [
-            _car_shares(legs[first : first + _CARS_AT_ONCE], by_km, sizes, charge_kw)
-            for first in range(0, len(legs), _CARS_AT_ONCE)
-        ]
-    )
-    mean = np.tensordot(weights, shares, 1) / (weights.sum() or np.nan)
-    return pl.DataFrame({"battery_kwh": sizes, **dict(zip(RULES, mean, strict=True))}).fill_nan(
-        None
-    )
-
-
-def electric_rows(shares: pl.DataFrame) -> Rows:
-    rows = [[f"{size:g} kWh", *map(percent, by_rule)] for size, *by_rule in shares.iter_rows()]
-    return ["Battery", *RULES.values()], rows
-
-
 def _car_shares(legs: Sequence[Legs], by_km: bool, sizes: Floats, charge_kw: float) -> Floats:
-    """By car, rule and size."""
+    """Return the electric share by car, charging rule and battery size."""
     table = np.zeros((max(len(car.kwh) for car in legs), 2 + len(RULES), len(legs)))
-    for at, car in enumerate(legs):
+    for index, car in enumerate(legs):
         stop = car.stop_hours
-        columns = (
-            car.km if by_km else car.kwh,
-            car.kwh,
-            car.home_hours,
-            stop * (stop > 6),
-            stop * (stop > 1),
-        )
-        table[: len(stop), :, at] = np.column_stack(columns)
+        charging_hours = (car.home_hours, stop * (stop > 6), stop * (stop > 1))
+        columns = (car.km if by_km else car.kwh, car.kwh, *charging_hours)
+        table[: len(stop), :, index] = np.column_stack(columns)
     stored = np.broadcast_to(sizes, (len(legs), len(RULES), len(sizes)))
     # The first round only sets the charge at the start, or a full battery would flatter short logs.
     for _ in range(2):

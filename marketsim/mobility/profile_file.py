@@ -1,7 +1,4 @@
-"""Writers of profile files and of what goes with them.
-
-MERGED: Read a profile file: a row per vehicle and quarter hour.
-"""
+"""Read and write profile files, which have a row for each vehicle and quarter hour."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +10,15 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from marketsim.mobility.diary import PLUGGED, UNKNOWN, UNPLUGGED, Diary, Origin, Steps, by_name
+from marketsim.mobility.diary import (
+    PLUGGED,
+    UNKNOWN,
+    UNPLUGGED,
+    Diary,
+    Origin,
+    Steps,
+    sorted_by_name,
+)
 from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
@@ -27,13 +32,15 @@ from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
 OPTIONAL = ("weight", "plugged", "origin")
+TABLE_SUFFIXES = (".parquet", ".csv")
 _MOST_KWH_PER_STEP = 1000
+_CARS_AT_ONCE = 20
 
 
 def read_profiles(
     path: Path, size: int | None, grid: TimeGrid, stop: int, hints: TimeHints
 ) -> Profiles:
-    """The file's first `size` vehicles by name, from step 0 up to `stop` or as far as all go."""
+    """Read the first `size` vehicles by name, up to step `stop` or as far as all have rows."""
     table = read_table(path, REQUIRED, OPTIONAL)
     vehicles = table.names("vehicle")
     names = first_by_name(path, vehicles.unique(), size)
@@ -46,7 +53,7 @@ def read_profiles(
     synthetic = (rows["origin"] == "synthetic").any()
     rows = rows.drop("origin").with_row_index("row")
     weights = _read_weights(table, rows)
-    rows = _without_repeats(table, rows.filter(pl.col("step").is_between(0, stop - 1)))
+    rows = _without_duplicates(table, rows.filter(pl.col("step").is_between(0, stop - 1)))
     known = _known_steps(table, rows, names, grid)
     rows = rows.filter(pl.col("step") < known)
 
@@ -57,23 +64,77 @@ def read_profiles(
             "driving. The car counts as unplugged in them."
         )
     state = pl.col("car", "place", "kwh", "plugged")
-    begins = rows.filter(pl.any_horizontal(state.ne_missing(state.shift())))
+    segments = rows.filter(pl.any_horizontal(state.ne_missing(state.shift())))
     return Profiles(
         names=tuple(names),
         weights=weights.to_numpy(writable=True),
-        offsets=np.searchsorted(begins["car"].to_numpy(), np.arange(len(names) + 1)),
-        first_step=begins["step"].to_numpy().astype(np.int32),
-        place=begins["place"].to_numpy(),
-        driving_kwh=begins["kwh"].to_numpy(writable=True),
+        offsets=np.searchsorted(segments["car"].to_numpy(), np.arange(len(names) + 1)),
+        first_step=segments["step"].to_numpy().astype(np.int32),
+        place=segments["place"].to_numpy(),
+        driving_kwh=segments["kwh"].to_numpy(writable=True),
         stop=known,
         synthetic=synthetic,
         notes=tuple(notes),
-        unplugged=(begins["plugged"] == UNPLUGGED).to_numpy(),
+        unplugged=(segments["plugged"] == UNPLUGGED).to_numpy(),
     )
 
 
+def profile_writer(diaries: Sequence[Diary]) -> Writer:
+    """Return a writer that streams a few cars at a time: 1,000 car-years have 35 million rows."""
+    schema: dict[str, object] = {
+        "vehicle": pl.String,
+        "time": TIME,
+        "place": pl.String,
+        "driving_kwh": pl.Float64,
+        "weight": pl.Float64,
+        "driving_km": pl.Float64,
+        "timezone": pl.String,
+        "origin": pl.String,
+    }
+    if any((diary.segments.plugged != UNKNOWN).any() for diary in diaries):
+        schema["plugged"] = pl.Boolean
+    if any(diary.group for diary in diaries):
+        schema["group"] = pl.String
+
+    def batches() -> Iterator[Columns]:
+        rest = iter(diaries)
+        while cars := list(islice(rest, _CARS_AT_ONCE)):
+            columns = _columns(cars)
+            yield {name: columns[name] for name in schema}
+
+    def write(path: Path) -> None:
+        if _is_csv(path):
+            with path.open("w", encoding="utf-8", newline="") as file:
+                for number, columns in enumerate(batches()):
+                    frame = pl.DataFrame(pa.table(dict(columns))).cast({pl.Categorical: pl.String})
+                    file.write(as_csv(frame).partition("\n")[2] if number else as_csv(frame))
+            return
+        with ParquetStreams(path.parent, {"rows": schema}, in_background=True) as streams:
+            for columns in batches():
+                streams.write([("rows", dict(columns).copy)])
+        path.with_name("rows.parquet").replace(path)
+
+    return write
+
+
+def table_writer(table: pl.DataFrame) -> Writer:
+    return lambda path: path.write_bytes(
+        as_csv(table).encode() if _is_csv(path) else as_parquet(table)
+    )
+
+
+def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = ()) -> None:
+    """Refuse an output path that is a folder, has the wrong suffix, or is one of the inputs."""
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        raise InputError(f"{path}: this is a folder. Give a file.")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
+    if os.path.exists(path) and any(path.samefile(other) for other in inputs):  # noqa: PTH110
+        raise InputError(f"{path}: this is an input, and is left alone. Give another file.")
+
+
 def read_states(table: Table) -> pl.DataFrame:
-    """`place`, `kwh`, `plugged`, `weight` and `origin`, the last three with defaults."""
+    """Return each row's `place` and `kwh`, and its `plugged`, `weight` and `origin` or defaults."""
     states = pl.DataFrame({"place": _read_places(table), "kwh": _read_driving(table)})
     plugged = read_flags(table, "plugged") if "plugged" in table else pl.lit(None, pl.Int8)
     weight = read_numbers(table, "weight") if "weight" in table else None
@@ -88,7 +149,8 @@ def read_states(table: Table) -> pl.DataFrame:
 
 
 def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list[str]:
-    names = by_name(vehicles)
+    """Return the first `size` names in order, or all for None. Refuse a file with too few."""
+    names = sorted_by_name(vehicles)
     if size is not None and size > len(names):
         raise InputError(
             f"{path}: the pool's size is {size}, but the file has {len(names)} vehicles. "
@@ -121,15 +183,16 @@ def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
     return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
 
 
-def _without_repeats(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
-    """In order of car and step. A row may stand twice, but must not contradict itself."""
+def _without_duplicates(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+    """Sort rows by car and step and drop duplicates. Refuse those that contradict each other."""
     rows = rows.sort("car", "step", maintain_order=True)
     slot, state = pl.col("car", "step"), pl.col("place", "kwh")
     repeats = pl.all_horizontal(slot.eq_missing(slot.shift()))
     clashes = rows.with_columns(other=pl.col("row").shift()).filter(
         repeats & pl.any_horizontal(state != state.shift())
     )
-    for row, other in clashes.select("row", "other").head(1).iter_rows():
+    if clashes.height:
+        row, other = clashes.select("row", "other").row(0)
         table.fail(
             row,
             f"this vehicle and time are in {table.place(other)} too, with other values. "
@@ -139,7 +202,7 @@ def _without_repeats(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeGrid) -> int:
-    """How many steps from 0 every vehicle has without a gap. That must cover the run."""
+    """Return how many steps from 0 every vehicle has without a gap. They must cover the run."""
     unbroken = rows.filter(pl.col("step") == pl.int_range(pl.len()).over("car"))
     known = np.bincount(unbroken["car"].to_numpy(), minlength=len(names))
     car = int(known.argmin())
@@ -155,77 +218,20 @@ def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeG
     return int(known[car])
 
 
-TABLE_SUFFIXES = (".parquet", ".csv")
-_CARS_AT_ONCE = 20
-
-
-def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = ()) -> None:
-    if os.path.isdir(path):  # noqa: PTH112 (never raises)
-        raise InputError(f"{path}: this is a folder. Give a file.")
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    if os.path.exists(path) and any(path.samefile(each) for each in inputs):  # noqa: PTH110
-        raise InputError(f"{path}: this is an input, and is left alone. Give another file.")
-
-
-def table_writer(table: pl.DataFrame) -> Writer:
-    return lambda path: path.write_bytes(
-        as_csv(table).encode() if _is_csv(path) else as_parquet(table)
-    )
-
-
-def profile_writer(diaries: Sequence[Diary]) -> Writer:
-    """A few cars at a time, since a thousand car-years have 35 million rows."""
-    schema: dict[str, object] = {
-        "vehicle": pl.String,
-        "time": TIME,
-        "place": pl.String,
-        "driving_kwh": pl.Float64,
-        "weight": pl.Float64,
-        "driving_km": pl.Float64,
-        "timezone": pl.String,
-        "origin": pl.String,
-    }
-    if any((diary.begins.plugged != UNKNOWN).any() for diary in diaries):
-        schema["plugged"] = pl.Boolean
-    if any(diary.group for diary in diaries):
-        schema["group"] = pl.String
-
-    def batches() -> Iterator[Columns]:
-        rest = iter(diaries)
-        while cars := list(islice(rest, _CARS_AT_ONCE)):
-            columns = _columns(cars)
-            yield {name: columns[name] for name in schema}
-
-    def write(path: Path) -> None:
-        if _is_csv(path):
-            with path.open("w", encoding="utf-8", newline="") as file:
-                for number, columns in enumerate(batches()):
-                    frame = pl.DataFrame(pa.table(dict(columns))).cast({pl.Categorical: pl.String})
-                    file.write(as_csv(frame).partition("\n")[2] if number else as_csv(frame))
-            return
-        with ParquetStreams(path.parent, {"rows": schema}, in_background=True) as streams:
-            for columns in batches():
-                streams.write([("rows", dict(columns).copy)])
-        path.with_name("rows.parquet").replace(path)
-
-    return write
-
-
-def _columns(cars: Sequence[Diary]) -> Columns:
-    rows = Steps(*map(np.concatenate, zip(*(car.rows() for car in cars), strict=True)))
-    car = np.repeat(np.arange(len(cars)), [each.lengths.sum() for each in cars])
+def _columns(diaries: Sequence[Diary]) -> Columns:
+    rows = Steps(*map(np.concatenate, zip(*(diary.rows() for diary in diaries), strict=True)))
+    car = np.repeat(np.arange(len(diaries)), [diary.lengths.sum() for diary in diaries])
     return {
-        "vehicle": labels(car, [each.name for each in cars]),
+        "vehicle": labels(car, [diary.name for diary in diaries]),
         "time": pa.array(rows.step * STEP_SECONDS * 1_000_000, pa.timestamp("us", "UTC")),
         "place": labels(rows.place, PLACES),
         "driving_kwh": rows.kwh,
-        "weight": np.array([each.weight for each in cars], float)[car],
+        "weight": np.array([diary.weight for diary in diaries], float)[car],
         "driving_km": pa.array(rows.km, mask=np.isnan(rows.km)),
-        "timezone": labels(car, [each.clock.key for each in cars]),
-        "origin": labels(car, [each.origin for each in cars]),
+        "timezone": labels(car, [diary.clock.key for diary in diaries]),
+        "origin": labels(car, [diary.origin for diary in diaries]),
         "plugged": pa.array(rows.plugged == PLUGGED, mask=rows.plugged == UNKNOWN),
-        "group": labels(car, [each.group or "" for each in cars]),
+        "group": labels(car, [diary.group or "" for diary in diaries]),
     }
 
 

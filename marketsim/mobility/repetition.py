@@ -1,7 +1,7 @@
-"""Turn a few known weeks into any period, by weekday and local clock time.
+"""Repeat a car's known days to fill any period, by weekday and local clock time.
 
-Taljegard et al. 2021 repeat each car's logged period so that weekdays are kept. This adds days that
-are unknown, clock changes and the seams.
+Taljegard et al. 2021 repeat each car's logged period so that weekdays are kept. We also handle
+unknown days, clock changes, and seams, where two days meet that were not logged in a row.
 """
 
 from dataclasses import replace
@@ -16,22 +16,22 @@ from price_data.arrays import Bools, Ints
 from price_data.time_units import STEPS_PER_DAY
 
 _MARGIN_STEPS = 28 * STEPS_PER_DAY
-"""Seams are mended with this much in view, so that a day is the same in any period."""
+"""Seams are repaired with this margin in view, so that a day is the same in any period."""
 _SEASONAL_WEEKS = 40
-"""A log this long repeats by whole years, which keeps its seasons."""
+"""A log of at least this many weeks repeats by whole years, which keeps its seasons."""
 _IDLE = -1
-"""Stands for a day of parking, where no known day will do."""
+"""The index of a day of parking, which is used where no known day fits."""
 
 
 def repeat(diary: Diary, clock: ZoneInfo, first: int, stop: int) -> Diary:
-    """Steps `first` up to `stop`, for a driver who lives by `clock`."""
+    """Return a diary of the steps from `first` up to `stop`, for a driver who lives by `clock`."""
     known, table = _by_day(diary)
     steps = np.arange(first - _MARGIN_STEPS, stop + _MARGIN_STEPS)
     shown = np.maximum.accumulate(wall_steps(steps, clock))
     days = np.arange(shown[0] // STEPS_PER_DAY, shown[-1] // STEPS_PER_DAY + 1)
     chosen = sources = choose_days(known, days)
     if diary.ends_overnight and (joined := _with_joined_day(table, len(known))):
-        # The last day stands only for itself. Copies of the first day get its morning.
+        # The last day is used only on its own date. Copies of the first day get its morning.
         is_known, table = np.isin(days, known), joined
         chosen = np.where(is_known, chosen, choose_days(known[:-1], days))
         sources = np.where(~is_known & (chosen == 0), len(known), chosen)
@@ -39,7 +39,7 @@ def repeat(diary: Diary, clock: ZoneInfo, first: int, stop: int) -> Diary:
     is_idle = chosen == _IDLE
     is_seam = (np.diff(known[chosen]) != 1) | is_idle[1:] | is_idle[:-1]
     is_own = np.repeat(known[chosen] == days, STEPS_PER_DAY)
-    _mend(rows, (np.flatnonzero(is_seam) + 1) * STEPS_PER_DAY, is_own)
+    _repair_seams(rows, (np.flatnonzero(is_seam) + 1) * STEPS_PER_DAY, is_own)
 
     slots = days[0] * STEPS_PER_DAY + np.arange(len(rows.step))
     into = np.searchsorted(shown, slots).clip(max=len(steps) - 1)
@@ -49,13 +49,13 @@ def repeat(diary: Diary, clock: ZoneInfo, first: int, stop: int) -> Diary:
 
 
 def repeat_days(diary: Diary, start: date, end: date) -> Diary:
-    """From `start` to `end`, both included, on the diary's own clock."""
+    """Return a diary of the days from `start` to `end`, both included, on the diary's clock."""
     clock = diary.clock
     return repeat(diary, clock, midnight(start, clock), midnight(end + timedelta(days=1), clock))
 
 
 def choose_days(known: Ints, days: Ints) -> Ints:
-    """For each day, which of the known days stands for it."""
+    """Return, for each of `days`, the index of the known day that stands for it, or `_IDLE`."""
     weeks = int(known[-1] - known[0]) // 7 + 1
     if weeks >= _SEASONAL_WEEKS:
         weeks = 52 * max(1, round(weeks / 52))
@@ -67,52 +67,52 @@ def choose_days(known: Ints, days: Ints) -> Ints:
         holes = np.flatnonzero(is_hole & (weekday(cycle) == day_of_week))
         wanted = is_hole[slot] & (weekday(days) == day_of_week)
         others = np.flatnonzero(_stand_ins(known, day_of_week))
-        # They take turns, so that no known day counts for more than another.
+        # The stand-ins take turns, so that no known day counts for more than another.
         count = turn[wanted] * len(holes) + np.searchsorted(holes, slot[wanted])
         chosen[wanted] = others[count % len(others)] if len(others) else _IDLE
     return np.where(np.isin(days, known), np.searchsorted(known, days), chosen)
 
 
 def _stand_ins(known: Ints, day_of_week: int) -> Bools:
-    """The same weekday. Failing that, other working days or the other day of the weekend."""
+    """Mark the known days of this weekday, or else the other working days or weekend day."""
     same: Bools = weekday(known) == day_of_week
     return same if same.any() else (weekday(known) >= 5) == (day_of_week >= 5)
 
 
 def _by_day(diary: Diary) -> tuple[Ints, Steps]:
-    """The known days, and 96 rows for each of them and for a last, idle day."""
+    """Return the known days, and a table of 96 rows for each of them and for an idle day."""
     rows = diary.rows()
     day, slot = np.divmod(wall_steps(rows.step, diary.clock), STEPS_PER_DAY)
-    known, which = np.unique(day, return_inverse=True)
+    known, day_index = np.unique(day, return_inverse=True)
     table = _regroup(
-        rows, which * STEPS_PER_DAY + slot, np.arange((len(known) + 1) * STEPS_PER_DAY)
+        rows, day_index * STEPS_PER_DAY + slot, np.arange((len(known) + 1) * STEPS_PER_DAY)
     )
     usual = np.bincount(rows.place, minlength=len(PLACES))[:DRIVING].argmax()
     table.place[-STEPS_PER_DAY:], table.plugged[-STEPS_PER_DAY:] = usual, _plug_at(rows, usual)
     return known, table
 
 
-def _with_joined_day(table: Steps, known: int) -> Steps | None:
-    """Add a day before the idle one: the last known day's morning, and the rest of the first.
+def _with_joined_day(table: Steps, days: int) -> Steps | None:
+    """Add a day before the idle one, made of the last day's morning and the rest of the first.
 
-    Returns None if the car drives on the first day before that morning's trip or stay has ended.
+    Return None if the car drives on the first day before that morning's trip or stay has ended.
     """
     rows = np.arange(len(table.step)).reshape(-1, STEPS_PER_DAY)
-    first, last = rows[0], rows[known - 1]
+    first, last = rows[0], rows[days - 1]
     is_morning = np.cumsum(table.place[last][::-1] == DRIVING)[::-1] > 0
     if not is_morning.any() or (table.place[first[is_morning]] == DRIVING).any():
         return None
-    return table.take(np.insert(rows, known, np.where(is_morning, last, first), axis=0).ravel())
+    return table.take(np.insert(rows, days, np.where(is_morning, last, first), axis=0).ravel())
 
 
 def _plug_at(rows: Steps, place: np.intp) -> int:
-    """Unplugged where the car never plugs in, as away from the charger of its records."""
+    """Return UNPLUGGED if the car is never plugged in at this place, and otherwise UNKNOWN."""
     states = rows.plugged[rows.place == place]
     return UNPLUGGED if len(states) and (states == UNPLUGGED).all() else UNKNOWN
 
 
 def _regroup(rows: Steps, into: Ints, steps: Ints) -> Steps:
-    """Move rows into other steps. Where clocks change, some get several rows and some get none."""
+    """Move row i to `steps[into[i]]`. Where clocks change, a step gets several rows or none."""
     latest = np.zeros(len(steps), np.int64)
     latest[into] = np.arange(len(into))
     is_filled = np.bincount(into, minlength=len(steps)) > 0
@@ -125,17 +125,17 @@ def _regroup(rows: Steps, into: Ints, steps: Ints) -> Steps:
     return Steps(steps, place, kwh, km, rows.plugged[latest])
 
 
-def _mend(rows: Steps, seams: Ints, is_own: Bools) -> None:
-    """Stays that meet at a seam become one, so that no trip has to be made up.
+def _repair_seams(rows: Steps, seams: Ints, is_own: Bools) -> None:
+    """Give stays that meet at a seam one place, so that no trip has to be made up.
 
-    A day that stands for itself keeps its place. Else the longest of the stays gives it.
+    A day on its own date (`is_own`) keeps its place. Otherwise the longest of the stays decides.
     """
     is_parked = rows.place != DRIVING
     stay = np.cumsum(~is_parked)
     jumps = is_parked[seams] & is_parked[seams - 1] & (rows.place[seams] != rows.place[seams - 1])
-    mended = np.flatnonzero(is_parked & np.isin(stay, stay[seams[jumps]]))
+    repaired = np.flatnonzero(is_parked & np.isin(stay, stay[seams[jumps]]))
     steps_at = np.zeros((stay[-1] + 1, len(PLACES)), np.int64)
-    np.add.at(steps_at, (stay[mended], rows.place[mended]), 1 + len(stay) * is_own[mended])
-    place = steps_at.argmax(axis=1)[stay[mended]]
-    rows.plugged[mended[rows.place[mended] != place]] = UNKNOWN
-    rows.place[mended] = place
+    np.add.at(steps_at, (stay[repaired], rows.place[repaired]), 1 + len(stay) * is_own[repaired])
+    place = steps_at.argmax(axis=1)[stay[repaired]]
+    rows.plugged[repaired[rows.place[repaired] != place]] = UNKNOWN
+    rows.place[repaired] = place

@@ -1,4 +1,4 @@
-"""Tell from files' content what kind of mobility they hold, and read them."""
+"""Recognise from their content what kind of mobility files hold, and read them."""
 
 import os
 import re
@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, get_args
 
-from marketsim.mobility.diary import FleetDiaries, by_name
+from marketsim.mobility.diary import FleetDiaries, sorted_by_name
 from marketsim.mobility.formats import charging_records, emobpy, simbev, trip_table, vencopy
 from marketsim.mobility.formats.profile_days import profile_columns, read_profile_days
-from marketsim.mobility.gps import fixes as log_table
-from marketsim.mobility.gps.fixes import is_gpx
+from marketsim.mobility.gps import fixes
 from marketsim.mobility.gps.logs import Log, read_logs
 from marketsim.mobility.headings import Patterns, locate, match
 from marketsim.mobility.local_times import read_seconds, with_date
@@ -33,7 +32,7 @@ Kind = Literal[
     "charging records",
     "profiles",
 ]
-"""Of the kinds in a folder, the first is read: the others tend to be made from it."""
+"""If a folder holds several kinds, the first is read, as the others tend to be made from it."""
 
 _READERS: dict[Kind, Callable[[Sequence[TableFile], Options], FleetDiaries]] = {
     "SimBEV events": simbev.read_simbev,
@@ -52,12 +51,7 @@ _TOOLS: dict[Kind, Patterns] = {
     "venco.py activities with energy": vencopy.WITH_ENERGY,
     "venco.py activities": vencopy.PATTERNS,
 }
-_ALL_PATTERNS = (
-    log_table.PATTERNS,
-    trip_table.PATTERNS,
-    charging_records.PATTERNS,
-    *_TOOLS.values(),
-)
+_ALL_PATTERNS = (fixes.PATTERNS, trip_table.PATTERNS, charging_records.PATTERNS, *_TOOLS.values())
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gpx", ".parquet", ".pq", ".xlsx", ".xls", ".gz", ".zip"}
 _ACTIVITIES = "Give the table from its flexestimator or dataparser folder."
 _SUMMARIES = {
@@ -69,7 +63,7 @@ _SUMMARIES = {
         "emobpy's hourly export has no dates or places. Give each car's timeseries table as CSV."
     ),
 }
-"""Tables of other tools that are too coarse, by their headings."""
+"""The headings of other tools' tables that are too coarse, and the message for each."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +71,7 @@ class MobilitySource:
     kind: Kind
     files: Sequence[Log]
     skipped: Sequence[Path]
-    """Files in folders that are of no kind, or of another."""
+    """The files in the given folders that are of another kind, or of none."""
 
     @property
     def paths(self) -> list[Path]:
@@ -85,7 +79,7 @@ class MobilitySource:
 
     @property
     def is_plain_profile(self) -> bool:
-        """A profile file that names no clock holds fixed times, and not a driver's habits."""
+        """Whether this is one profile file without a `timezone`, whose days do not repeat."""
         file = self.files[0]
         if self.kind != "profiles" or len(self.files) > 1 or isinstance(file, Path):
             return False
@@ -99,17 +93,18 @@ class MobilitySource:
             fleet = _READERS[self.kind](tables, options)
         diaries = {diary.name: diary for diary in fleet.diaries}
         skipped = listed([path.name for path in self.skipped])
-        notes = [f"Files that are not {self.kind} are left out: {skipped}."] * bool(skipped)
-        in_order = [diaries[name] for name in by_name(diaries)]
+        notes = [f"Files that are not {self.kind} are left out: {skipped}."] if skipped else []
+        in_order = [diaries[name] for name in sorted_by_name(diaries)]
         return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes])
 
 
 def find_source(
     paths: Sequence[Path], options: Options, only: Kind | None = None, ignored: Sequence[Path] = ()
 ) -> MobilitySource:
-    """A file that is named must be readable. In a folder, others may lie beside those that are.
+    """Recognise the mobility in these files and folders.
 
-    `ignored` are a command's own outputs, which an earlier call may have left in a folder.
+    A file that is named must be readable, but a folder may hold other files too. `ignored` are a
+    command's own outputs, which an earlier call may have left in a folder.
     """
     found: dict[Path, tuple[Kind, Log]] = {}
     named: list[Path] = []
@@ -119,15 +114,15 @@ def find_source(
             named.append(path)
             found[path] = _recognise(path, options, only)
             continue
-        if not (inside := files_in(path)):
+        if not (members := files_in(path)):
             raise InputError(f"{path}: the folder holds no CSV, Excel, Parquet or GPX file.")
-        for each in inside:
+        for member in members:
             try:
-                found[each] = _recognise(each, options, only)
+                found[member] = _recognise(member, options, only)
             except NewerFormatError:
                 raise
             except InputError as error:
-                faults[each] = error
+                faults[member] = error
     if not found:
         raise next(iter(faults.values()))
     kinds = {kind for kind, _ in found.values()}
@@ -138,15 +133,15 @@ def find_source(
                 f"{path}: this holds {found[path][0]}, but {named[0]} holds {kind}. "
                 "Give files of one kind."
             )
-    once = {path.resolve(): file for path, (each, file) in found.items() if each == kind}
-    others = [path for path, (each, _) in found.items() if each != kind]
+    files = {path.resolve(): file for path, (other, file) in found.items() if other == kind}
+    others = [path for path, (other, _) in found.items() if other != kind]
     outputs = {path.resolve() for path in ignored}
     skipped = [path for path in (*others, *faults) if path.resolve() not in outputs]
-    return MobilitySource(kind, list(once.values()), skipped)
+    return MobilitySource(kind, list(files.values()), skipped)
 
 
 def files_in(folder: Path) -> list[Path]:
-    """At any depth, without hidden ones."""
+    """Return the files at any depth that may hold mobility, by name and without hidden ones."""
     paths = {
         str(path): path
         for path in folder.rglob("*")
@@ -154,7 +149,7 @@ def files_in(folder: Path) -> list[Path]:
         and not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
         and path.is_file()
     }
-    return [paths[name] for name in by_name(paths)]
+    return [paths[name] for name in sorted_by_name(paths)]
 
 
 def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, Log]:
@@ -165,28 +160,28 @@ def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, L
             f"{path}: this is a pickle, which could run code and is never opened. Save its table "
             "as CSV. In emobpy, that is: profile.timeseries.to_csv(...)."
         )
-    if is_gpx(head):
+    if fixes.is_gpx(head):
         return "GPS logs", path
     file = TableFile(path, lambda rows: _find_headings(rows, options.columns))
-    is_log = log_table.is_log(match(file.headings, log_table.PATTERNS, options.columns))
+    is_log = fixes.is_log(match(file.headings, fixes.PATTERNS, options.columns))
     if is_log and (only or not set(REQUIRED) <= profile_columns(file.headings).keys()):
         return "GPS logs", file
-    kind = _kind(file, options)
+    kind = _table_kind(file, options)
     if kind in (None, "profiles") and NAME in file.headings:
         versions = file.read({NAME: file.headings.index(NAME)}).frame[NAME]
         check_format_column(path, "profile file", versions)
     if kind is None or only:
-        raise _unknown(file, kind, options, only)
+        raise _unknown_table_error(file, kind, options, only)
     return kind, file
 
 
 def _find_headings(rows: list[list[str]], named: Mapping[str, str]) -> tuple[int, int]:
     def score(row: list[str]) -> int:
-        wordy = [cell for cell in row if cell[:1].isalpha()]
-        if len(wordy) < 2 and not named:
+        words = [cell for cell in row if cell[:1].isalpha()]
+        if len(words) < 2 and not named:
             return 0 if any(row) else -1
         matches = (len(match(row, patterns, named)) for patterns in _ALL_PATTERNS)
-        return max(len(profile_columns(wordy)), *matches)
+        return max(len(profile_columns(words)), *matches)
 
     scores = []
     for row in rows:
@@ -196,7 +191,7 @@ def _find_headings(rows: list[list[str]], named: Mapping[str, str]) -> tuple[int
     return best_row(scores)
 
 
-def _kind(file: TableFile, options: Options) -> Kind | None:
+def _table_kind(file: TableFile, options: Options) -> Kind | None:
     def columns(patterns: Patterns) -> dict[str, int]:
         return match(file.headings, patterns, options.columns)
 
@@ -212,18 +207,24 @@ def _kind(file: TableFile, options: Options) -> Kind | None:
     if not trip_table.is_trips(trips):
         return "charging records"
     if trips.get("departure") == records["departure"]:
-        # A trip arrives after it departs, and a charging car before.
+        # A trip's arrival follows its departure. In a charging record it comes first.
         table = next(file.batches(records))
-        came, left = (
+        arrivals, departures = (
             read_seconds(with_date(table, name), name, options, options.clock)
             for name in ("arrival", "departure")
         )
-        return "trips" if (came > left).sum() > (came < left).sum() else "charging records"
+        return (
+            "trips"
+            if (arrivals > departures).sum() > (arrivals < departures).sum()
+            else "charging records"
+        )
     drives = "distance" in trips or ("destination" in trips and "place" not in records)
     return "trips" if drives and "station" not in records else "charging records"
 
 
-def _unknown(file: TableFile, kind: Kind | None, options: Options, only: Kind | None) -> InputError:
+def _unknown_table_error(
+    file: TableFile, kind: Kind | None, options: Options, only: Kind | None
+) -> InputError:
     path, headings = file.path, ", ".join(file.headings)[:200]
     if kind:
         return InputError(
@@ -237,9 +238,9 @@ def _unknown(file: TableFile, kind: Kind | None, options: Options, only: Kind | 
         return InputError(
             f"{path}: the table has no row of headings. Add one, such as: time,lat,lon."
         )
-    log = match(file.headings, log_table.PATTERNS, options.columns)
+    log = match(file.headings, fixes.PATTERNS, options.columns)
     if only or "lat" in log or "lon" in log:
-        locate(file, log_table.PATTERNS, options)
+        locate(file, fixes.PATTERNS, options)
         missing = [name for name in ("time", "lat", "lon") if name not in log]
         return InputError(
             f"{path}: there is no column for {' or '.join(missing)} among the headings: "

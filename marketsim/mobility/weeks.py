@@ -1,7 +1,4 @@
-"""Diaries as a run's profiles.
-
-MERGED: A car's usual week, and its trips and stops.
-"""
+"""Summarise a diary: a car's usual week, and its trips with the stops after them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +10,7 @@ import numpy as np
 from marketsim.mobility.diary import UNPLUGGED, Diary, Steps, midnight, wall_steps, weekday
 from marketsim.mobility.profiles import DRIVING, HOME, PLACES, Profiles
 from marketsim.mobility.repetition import repeat, repeat_days
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Floats
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.errors import listed
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
@@ -25,15 +22,15 @@ _WEEKS_PER_YEAR = 365 / 7
 @dataclass(frozen=True)
 class Week:
     shares: Floats
-    """By hour from Monday 0:00 on the car's clock, and by place."""
+    """The share of time by hour of the week (from Monday 0:00, local time) and by place."""
     km_per_year: float
-    """NaN where the source gives no distance."""
+    """The yearly distance, or NaN where the source gives none."""
     kwh_per_year: float
 
 
 @dataclass(frozen=True)
 class Legs:
-    """Each run of driving steps, with the stop that follows it. The last stop joins the first."""
+    """An entry for each run of driving steps and the stop after it. The last stop wraps round."""
 
     km: Floats
     kwh: Floats
@@ -41,12 +38,8 @@ class Legs:
     home_hours: Floats
 
 
-def known_days(diary: Diary) -> Ints:
-    return np.unique(wall_steps(diary.rows().step, diary.clock) // STEPS_PER_DAY)
-
-
 def usual_week(diary: Diary) -> Week:
-    """Each weekday counts alike, however often it was logged."""
+    """Return a car's mean week. Each weekday counts alike, however often it was logged."""
     rows = diary.rows()
     day, slot = np.divmod(wall_steps(rows.step, diary.clock), STEPS_PER_DAY)
     hour = weekday(day) * 24 + slot // STEPS_PER_HOUR
@@ -63,41 +56,41 @@ def usual_week(diary: Diary) -> Week:
 
 
 def legs_of(diary: Diary) -> Legs:
-    rows, lengths = diary.begins, diary.lengths
-    drives = (rows.place == DRIVING) | (rows.kwh > 0)
+    segments, lengths = diary.segments, diary.lengths
+    drives = (segments.place == DRIVING) | (segments.kwh > 0)
     sets_out = drives & ~np.append(False, drives[:-1])
     count = int(sets_out.sum())
     if not count:
         return Legs(*np.zeros((4, 0)))
     leg = (np.cumsum(sets_out) - 1) % count
     hours = ~drives * STEP_HOURS
-    columns = (rows.km, rows.kwh, hours, hours * (rows.place == HOME))
+    columns = (segments.km, segments.kwh, hours, hours * (segments.place == HOME))
     return Legs(*(np.bincount(leg, column * lengths).astype(float) for column in columns))
 
 
 def profiles_of(
     diaries: Sequence[Diary], grid: TimeGrid, stop: int, clock: ZoneInfo, file_name: str
 ) -> Profiles:
-    """From step 0 up to `stop`, for drivers who now live by `clock`."""
+    """Repeat diaries to fill a run from step 0 up to `stop`, with drivers on the run's `clock`."""
     zero = midnight(grid.start, EXCHANGE_CLOCK)
-    cars = [repeat(diary, clock, zero, zero + stop).begins for diary in diaries]
-    begins = Steps(*map(np.concatenate, zip(*cars, strict=True)))
+    cars = [repeat(diary, clock, zero, zero + stop).segments for diary in diaries]
+    segments = Steps(*map(np.concatenate, zip(*cars, strict=True)))
     return Profiles(
         names=tuple(diary.name for diary in diaries),
         weights=np.array([diary.weight for diary in diaries], float),
         offsets=np.cumsum([0, *(len(car.step) for car in cars)]),
-        first_step=(begins.step - zero).astype(np.int32),
-        place=begins.place,
-        driving_kwh=begins.kwh,
+        first_step=(segments.step - zero).astype(np.int32),
+        place=segments.place,
+        driving_kwh=segments.kwh,
         stop=stop,
         synthetic=any(diary.origin == "synthetic" for diary in diaries),
-        notes=tuple(f"{file_name}: {note}" for note in _notes(diaries, grid, clock)),
-        unplugged=begins.plugged == UNPLUGGED,
+        notes=tuple(f"{file_name}: {note}" for note in _repetition_notes(diaries, grid, clock)),
+        unplugged=segments.plugged == UNPLUGGED,
     )
 
 
-def _notes(diaries: Sequence[Diary], grid: TimeGrid, clock: ZoneInfo) -> Iterator[str]:
-    known = [known_days(diary) for diary in diaries]
+def _repetition_notes(diaries: Sequence[Diary], grid: TimeGrid, clock: ZoneInfo) -> Iterator[str]:
+    known = [diary.known_days() for diary in diaries]
     run = np.arange(grid.days) + np.datetime64(grid.start, "D").astype(int)
     fewest, most = min(map(len, known)), max(map(len, known))
     if not all(np.isin(run, days).all() for days in known):

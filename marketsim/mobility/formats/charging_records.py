@@ -1,4 +1,4 @@
-"""Charging records: when a car came, when it left, and the energy that the station metered."""
+"""Read charging records: when a car came, when it left, and the energy that was metered."""
 
 import heapq
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from marketsim.mobility.diary import PLUGGED, UNPLUGGED, Diary, FleetDiaries, Trips
 from marketsim.mobility.formats.events import (
-    TableDays,
+    TablePeriod,
     check_lengths,
     read_purposes,
     without_totals,
@@ -51,64 +51,34 @@ _MOST_KWH = 2000
 _MOST_KW = 400
 
 
-def record_patterns(headings: Sequence[str]) -> Patterns:
-    """An `Arrival` beside `Start` and `End` is something else, such as the hour of the day."""
-    plain = {**PATTERNS, **{name: PATTERNS[name][:1] for name in ("arrival", "departure")}}
-    if {"arrival", "departure"} <= match(headings, plain, {}).keys():
-        return plain
-    loose = {**PATTERNS, **{name: PATTERNS[name][::-1] for name in ("arrival", "departure")}}
-    # The end of charging stands for the departure only where nothing else does.
-    apart = {"charging_end": PATTERNS["charging_end"], **loose}
-    return apart if "departure" in match(headings, apart, {}) else loose
-
-
-def is_records(positions: Mapping[str, int]) -> bool:
-    return {"arrival", "departure", "energy"} <= positions.keys()
-
-
 def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
-    """A car arrives with room for what it was given: the metered energy, less charging losses."""
+    """Return diaries in which a car arrives lacking the metered energy, less charging losses."""
     cars, remarks = by_vehicle(pl.concat([_sessions(file, options) for file in files]))
     notes = [
         "From charging records, a car is at home while at the charger, unless they name a place. "
         "It uses each charge in the quarter hour before it arrives.",
         *remarks,
     ]
-    days = TableDays.of((cars["arrives"].to_numpy() - 1) * STEP_SECONDS, options.clock, options)
-    # A point that nobody uses for weeks is known to be free, as long as others record.
-    site_steps = _known(cars, days)
-    diaries = [
-        _diary(name, own, _known(own, days) if own["is_driver"][0] else site_steps, days, options)
-        for (name,), own in cars.partition_by("vehicle", as_dict=True).items()
-    ]
-    return FleetDiaries(diaries, [*notes, *days.notes], starts_full=True)
-
-
-def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    """Each session once, in order and with a vehicle, and notes on what that took."""
-    is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
-    sessions, notes = read.filter(is_new).sort("arrives", "departs"), []
-    if doubled := read.height - sessions.height:
-        notes.append(f"{doubled:,} charging records stand twice, and count once.")
-    if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
-        notes.append("Where the records name no car or driver, a vehicle is a charging point.")
-    nameless = sessions.filter(pl.col("vehicle").is_null())
-    points = _points(nameless["arrives"].to_list(), nameless["departs"].to_list())
-    nameless = nameless.with_columns(vehicle=pl.Series(points, dtype=pl.String))
-    return pl.concat([sessions.drop_nulls("vehicle"), nameless]).sort("arrives", "departs"), notes
-
-
-def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
-    positions = locate(file, record_patterns(file.headings), options)
-    return read_sessions(file, without_totals(file.read(positions)), positions, options)
+    period = TablePeriod.of((cars["arrives"].to_numpy() - 1) * STEP_SECONDS, options.clock, options)
+    # A charging point that nobody uses for weeks is known to be free while others have records.
+    site_steps = _known_steps(cars, period)
+    diaries = []
+    for (name,), sessions in cars.partition_by("vehicle", as_dict=True).items():
+        steps = _known_steps(sessions, period) if sessions["is_driver"][0] else site_steps
+        diaries.append(_diary(name, sessions, steps, period))
+    return FleetDiaries(diaries, [*notes, *period.notes], starts_full=True)
 
 
 def read_sessions(
     file: TableFile, table: Table, positions: Mapping[str, int], options: Options
 ) -> pl.DataFrame:
-    """A row for each of the table's. `arrives` and `departs` count steps from 1970."""
+    """Return a session for each row of a table of charging records.
+
+    `arrives` and `departs` count steps from 1970, and `second` and `last_second` are the exact
+    times. The other columns are `vehicle`, `is_driver` (it is no station), `kwh` and `place`.
+    """
     arrives, departs = read_span(table, "arrival", "departure", options, options.clock)
-    # An hour's slack for the night in which clocks go back.
+    # An hour of slack allows for the night in which clocks go back.
     table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
     check_lengths(table, departs - arrives, "departure")
     kwh = read_amounts(table, "energy", unit_of(file, table, positions, "energy"), KWH)
@@ -139,8 +109,43 @@ def read_sessions(
     )
 
 
-def _points(arrives: list[int], departs: list[int]) -> list[str]:
-    """Each session takes the first point that is free, with a step between two cars."""
+def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+    """Return the sessions in order, without duplicates and each with a vehicle, and notes."""
+    is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
+    sessions, notes = read.filter(is_new).sort("arrives", "departs"), []
+    if duplicates := read.height - sessions.height:
+        notes.append(f"{duplicates:,} charging records stand twice, and count once.")
+    if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
+        notes.append("Where the records name no car or driver, a vehicle is a charging point.")
+    nameless = sessions.filter(pl.col("vehicle").is_null())
+    points = _assign_points(nameless["arrives"].to_list(), nameless["departs"].to_list())
+    nameless = nameless.with_columns(vehicle=pl.Series(points, dtype=pl.String))
+    return pl.concat([sessions.drop_nulls("vehicle"), nameless]).sort("arrives", "departs"), notes
+
+
+def record_patterns(headings: Sequence[str]) -> Patterns:
+    """Return the heading patterns that suit a table with these headings."""
+    plain = {**PATTERNS, **{name: PATTERNS[name][:1] for name in ("arrival", "departure")}}
+    if {"arrival", "departure"} <= match(headings, plain, {}).keys():
+        return plain
+    # An `Arrival` beside `Start` and `End` is something else, such as the hour of the day.
+    loose = {**PATTERNS, **{name: PATTERNS[name][::-1] for name in ("arrival", "departure")}}
+    # The end of charging stands for the departure only where nothing else does.
+    apart = {"charging_end": PATTERNS["charging_end"], **loose}
+    return apart if "departure" in match(headings, apart, {}) else loose
+
+
+def is_records(positions: Mapping[str, int]) -> bool:
+    return {"arrival", "departure", "energy"} <= positions.keys()
+
+
+def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
+    positions = locate(file, record_patterns(file.headings), options)
+    return read_sessions(file, without_totals(file.read(positions)), positions, options)
+
+
+def _assign_points(arrives: list[int], departs: list[int]) -> list[str]:
+    """Give each session the first charging point that has been free for at least a step."""
     busy: list[tuple[int, int]] = []
     free: list[int] = []
     points = []
@@ -153,14 +158,12 @@ def _points(arrives: list[int], departs: list[int]) -> list[str]:
     return points
 
 
-def _known(sessions: pl.DataFrame, days: TableDays) -> Ints:
+def _known_steps(sessions: pl.DataFrame, period: TablePeriod) -> Ints:
     begins, ends = sessions["arrives"].to_numpy() - 1, sessions["departs"].to_numpy()
-    return days.known_steps(begins * STEP_SECONDS, ends * STEP_SECONDS)
+    return period.known_steps(begins * STEP_SECONDS, ends * STEP_SECONDS)
 
 
-def _diary(
-    name: str, sessions: pl.DataFrame, steps: Ints, days: TableDays, options: Options
-) -> Diary:
+def _diary(name: str, sessions: pl.DataFrame, steps: Ints, period: TablePeriod) -> Diary:
     count = sessions.height
     # Each session needs a step of its own and one to drive up, even where records overlap.
     room = 2 * np.arange(count)
@@ -168,17 +171,17 @@ def _diary(
     departs = np.maximum(sessions["departs"].to_numpy(), arrives + 1)
     departs[:-1] = np.minimum(departs[:-1], arrives[1:] - 1)
 
-    def in_turn(coming: ArrayLike, going: ArrayLike) -> NDArray[Any]:
-        return np.column_stack([np.broadcast_to(each, count) for each in (coming, going)]).ravel()
+    def interleave(coming: ArrayLike, going: ArrayLike) -> NDArray[Any]:
+        return np.column_stack([np.broadcast_to(part, count) for part in (coming, going)]).ravel()
 
-    drives = in_turn(arrives - 1, departs) * STEP_SECONDS
-    stored = sessions["kwh"].to_numpy() * options.charge_efficiency
+    drives = interleave(arrives - 1, departs) * STEP_SECONDS
+    stored = sessions["kwh"].to_numpy() * period.options.charge_efficiency
     trips = Trips(
         drives,
         drives + STEP_SECONDS,
         np.full(2 * count, np.nan),
-        in_turn(stored, 0.0),
-        np.append(PUBLIC, in_turn(sessions["place"].to_numpy(), PUBLIC)),
-        np.append(UNPLUGGED, in_turn(PLUGGED, UNPLUGGED)),
+        interleave(stored, 0.0),
+        np.append(PUBLIC, interleave(sessions["place"].to_numpy(), PUBLIC)),
+        np.append(UNPLUGGED, interleave(PLUGGED, UNPLUGGED)),
     )
-    return days.diary(name, trips, steps)
+    return period.diary(name, trips, steps)

@@ -1,4 +1,4 @@
-"""emobpy's `timeseries` and `profile` tables, saved from Python. Each file is one car."""
+"""Read emobpy's `timeseries` and `profile` tables, saved from Python. Each file is one car."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -24,7 +24,7 @@ SERIES = {"date": ("date",), "hh": ("hh",), "state": ("state",), "distance": ("d
 PROFILE = {"hr": ("hr",), "state": ("state",), "weekday": ("weekday",), "distance": ("distance",)}
 _WEEKDAYS = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 _A_MONDAY = datetime(2019, 12, 30, tzinfo=UTC).timestamp()
-"""The `profile` table has weekdays but no dates."""
+"""The start of the week in which a `profile` table is placed, since it has no dates."""
 
 
 def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
@@ -33,14 +33,15 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
         patterns = {**SERIES, **PROFILE, "consumption": ("consumption",)}
         table = file.read(locate(file, patterns, options))
         events = _events(table, options)
-        diary = synthetic_diary(name, events, options.clock, options)
+        diary = synthetic_diary(name, events, options)
         # Each stage of emobpy saves the same car anew. Those after the first add its consumption.
         trips = events.filter(place=DRIVING).select("begins", "km").to_numpy()
         key = trips.tobytes() or name.encode()
-        if key not in cars or ("consumption" in table) > cars[key][0]:
+        if key not in cars or ("consumption" in table and not cars[key][0]):
             cars[key] = ("consumption" in table, diary)
-    notes = ["Files of emobpy with the same trips count as one car."] * (len(cars) < len(files))
-    return FleetDiaries([diary for _, diary in cars.values()], notes)
+    note = "Files of emobpy with the same trips count as one car."
+    diaries = [diary for _, diary in cars.values()]
+    return FleetDiaries(diaries, [note] if len(cars) < len(files) else [])
 
 
 def _events(table: Table, options: Options) -> pl.DataFrame:
@@ -64,12 +65,12 @@ def _series_times(table: Table, options: Options) -> tuple[pl.Series, pl.Series]
 
 
 def _profile_times(table: Table) -> tuple[pl.Series, pl.Series]:
-    """`hr` is the hour, from the first midnight, at which a state's last step begins."""
+    """Return when each state begins and ends. `hr` is the hour at which its last step begins."""
     hours = read_amounts(table, "hr", "", {"": 3600})
     table.refuse(
         (hours.diff() <= 0) | hours.is_null(), "hr", "must be above that of the row before."
     )
-    # The last row ends at a midnight, which shows the length of a step.
+    # Hours count from the first midnight. The last row ends at one, which gives a step's length.
     ends = hours + (-hours[-1] % DAY_SECONDS)
     days = table.frame["weekday"].cast(pl.String).str.to_lowercase()
     table.refuse(~days.is_in(_WEEKDAYS), "weekday", "is not the English name of a day.")

@@ -1,9 +1,4 @@
-"""What tables of stays and drives share, and the diaries of those that mobility tools write.
-
-MERGED: The days that a table of trips or charging records stands for.
-
-Such a table has no row for a day of rest, so a car's first and last row do not show its period.
-"""
+"""What the readers of trips, charging records and other tools' tables share."""
 
 from dataclasses import dataclass, field, replace
 from zoneinfo import ZoneInfo
@@ -18,8 +13,8 @@ from marketsim.mobility.diary import (
     Diary,
     Trips,
     date_of,
-    lay_out,
     midnight,
+    trips_to_steps,
     wall_seconds,
     weekday,
     whole_days,
@@ -35,44 +30,53 @@ from price_data.time_units import MOST_DAYS, STEP_SECONDS
 
 WORKING_DAYS = 5
 """With fewer days than this, a table is a sample of days and not a week's roster."""
+_LONGEST_DAYS = 366
+_PLACES = {
+    **dict.fromkeys(["home", "depot", "base", "residence", "zuhause"], HOME),
+    **dict.fromkeys(["work", "workplace", "office", "arbeit", "arbeitsplatz"], WORK),
+    "driving": DRIVING,
+}
 
 
 @dataclass
-class TableDays:
-    """Lays out each car over the table's period, and keeps notes on what that assumes."""
+class TablePeriod:
+    """The days that a table of trips or charging records covers, and notes on what that assumes.
+
+    Such a table has no row for a day of rest, so a car's first and last row do not show its period.
+    `first` and `last` are the first and last day on which any row begins, counted from 1970.
+    """
 
     first: int
     last: int
-    """The last day on which a row begins. Days count from 1970."""
     clock: ZoneInfo
     options: Options
     _resting: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, begins: Ints, clock: ZoneInfo, options: Options) -> "TableDays":
+    def of(cls, begins: Ints, clock: ZoneInfo, options: Options) -> "TablePeriod":
         days = wall_seconds(begins, clock) // DAY_SECONDS
         return cls(int(days.min()), int(days.max()), clock, options)
 
     def known_steps(self, begins: Ints, ends: Ints) -> Ints:
-        """The days of these rows, and the silences around them that are short enough to be rests.
+        """Return the steps of a car's days with rows, and of silences short enough to be rests.
 
-        The rows are in order, and their times are in seconds.
+        `begins` and `ends` are the times of its rows, in order and in seconds.
         """
         ends, longest = np.maximum.accumulate(ends), self.options.silence_seconds
         breaks = np.flatnonzero(begins[1:] - ends[:-1] > longest)
-        froms, untils = begins[np.append(0, breaks + 1)], ends[np.append(breaks, -1)]
+        starts, stops = begins[np.append(0, breaks + 1)], ends[np.append(breaks, -1)]
         if begins[0] - self._midnight(self.first) <= longest:
-            froms[0] = self._midnight(self.first)
+            starts[0] = self._midnight(self.first)
         for last in (self.last, self.last + self._days_off(begins)):
             if 0 < self._midnight(last + 1) - ends[-1] <= longest:
-                untils[-1] = self._midnight(last + 1)
-        return np.concatenate(whole_days(froms, untils, self.clock))
+                stops[-1] = self._midnight(last + 1)
+        return np.concatenate(whole_days(starts, stops, self.clock))
 
     def diary(self, name: str, trips: Trips, steps: Ints) -> Diary:
-        diary = Diary.of(name, self.clock, "logged", lay_out(trips, steps))
-        own = wall_seconds(np.array([trips.departs[0], trips.arrives[-1] - 1]), self.clock)
+        diary = Diary.of(name, self.clock, "logged", trips_to_steps(trips, steps))
+        driven = wall_seconds(np.array([trips.departs[0], trips.arrives[-1] - 1]), self.clock)
         first, last = diary.span()
-        if first < date_of(own[0] // DAY_SECONDS) or last > date_of(own[1] // DAY_SECONDS):
+        if first < date_of(driven[0] // DAY_SECONDS) or last > date_of(driven[1] // DAY_SECONDS):
             self._resting.append(name)
         # In a longer table that does not fill its weeks, the first and last day never meet.
         days = (last - first).days
@@ -91,7 +95,7 @@ class TableDays:
         ]
 
     def _days_off(self, begins: Ints) -> int:
-        """The one or two days after the table that complete a roster's last week, or else 0."""
+        """Return how many days after the table complete a roster's last week: 0, 1 or 2."""
         days = self.last - self.first + 1
         lacking = np.arange(self.last + 1, self.last + 1 + -days % 7)
         if len(lacking) > 7 - WORKING_DAYS:
@@ -100,52 +104,15 @@ class TableDays:
             return len(lacking)
         # Earlier weeks show these weekdays, so only a weekend of a car that takes days off is free.
         worked = np.unique(wall_seconds(begins, self.clock) // DAY_SECONDS)
-        return (
-            len(lacking) if (weekday(lacking) >= WORKING_DAYS).all() and len(worked) < days else 0
-        )
+        is_free_weekend = (weekday(lacking) >= WORKING_DAYS).all() and len(worked) < days
+        return len(lacking) if is_free_weekend else 0
 
     def _midnight(self, day: int) -> int:
         return midnight(date_of(day), self.clock) * STEP_SECONDS
 
 
-_LONGEST_DAYS = 366
-_PLACES = {
-    **dict.fromkeys(["home", "depot", "base", "residence", "zuhause"], HOME),
-    **dict.fromkeys(["work", "workplace", "office", "arbeit", "arbeitsplatz"], WORK),
-    "driving": DRIVING,
-}
-
-
-def read_purposes(table: Table, column: str) -> pl.Series:
-    """Whatever is not home, work or driving is a public place."""
-    cells = table.frame[column].cast(pl.String)
-    places = {cell: _PLACES.get(spellings(cell)[0], PUBLIC) for cell in cells.drop_nulls().unique()}
-    return cells.replace_strict(places, default=PUBLIC, return_dtype=pl.Int8).alias("place")
-
-
-def without_totals(table: Table) -> Table:
-    """Without last rows that have neither a departure nor an arrival."""
-    times = [column for column in ("departure", "arrival") if column in table]
-    texts = [pl.col(column) for column in times if table.frame[column].dtype == pl.String]
-    # A word such as "Total" is no time.
-    stamps = table.frame.with_columns(pl.when(it.str.contains(r"\d")).then(it) for it in texts)
-    kept = len(without_footer(replace(table, frame=stamps), times)) if times else 0
-    return replace(table, frame=table.frame.head(kept)) if kept else table
-
-
-def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:
-    """Each step of a trip or stay is laid out, so a wrong year would fill memory."""
-    table.refuse(seconds > _LONGEST_DAYS * DAY_SECONDS, column, "makes this last over a year.")
-
-
-def check_span(table: Table, seconds: pl.Series, column: str) -> None:
-    """For a car that is known from its first row to its last."""
-    is_far = (seconds - seconds.median()).abs() > MOST_DAYS * DAY_SECONDS / 2
-    table.refuse(is_far, column, "lies decades from the other rows.")
-
-
-def synthetic_diary(name: str, events: pl.DataFrame, clock: ZoneInfo, options: Options) -> Diary:
-    """Events have `begins` and `ends` in seconds, `place`, and `km`, `kwh` or both."""
+def synthetic_diary(name: str, events: pl.DataFrame, options: Options) -> Diary:
+    """Return the diary of events with `begins` and `ends` (seconds), `place`, and `km` or `kwh`."""
     drives = pl.col("place") == DRIVING
     events = events.sort("begins", "ends").with_columns(
         pl.lit(None, pl.Float64).alias(name) for name in ("km", "kwh") if name not in events.columns
@@ -162,6 +129,37 @@ def synthetic_diary(name: str, events: pl.DataFrame, clock: ZoneInfo, options: O
     begins, ends, km, kwh = (trips[name].to_numpy() for name in ("begins", "ends", "km", "kwh"))
     place = np.append(first_place, trips["stay"].to_numpy())
     known = events.select(pl.col("begins").min(), pl.col("ends").max()).to_numpy().T
-    (steps,) = whole_days(known[0], known[1], clock)
-    rows = lay_out(Trips(begins, ends, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
-    return Diary.of(name, clock, "synthetic", rows)
+    (steps,) = whole_days(known[0], known[1], options.clock)
+    rows = trips_to_steps(Trips(begins, ends, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
+    return Diary.of(name, options.clock, "synthetic", rows)
+
+
+def read_purposes(table: Table, column: str) -> pl.Series:
+    """Return each row's place. Whatever is not home, work or driving is public."""
+    cells = table.frame[column].cast(pl.String)
+    places = {cell: _PLACES.get(spellings(cell)[0], PUBLIC) for cell in cells.drop_nulls().unique()}
+    return cells.replace_strict(places, default=PUBLIC, return_dtype=pl.Int8).alias("place")
+
+
+def without_totals(table: Table) -> Table:
+    """Drop the last rows if they have neither a departure nor an arrival, as totals do."""
+    times = [column for column in ("departure", "arrival") if column in table]
+    texts = [pl.col(column) for column in times if table.frame[column].dtype == pl.String]
+    # A word such as "Total" is no time.
+    stamps = table.frame.with_columns(
+        pl.when(text.str.contains(r"\d")).then(text) for text in texts
+    )
+    kept = len(without_footer(replace(table, frame=stamps), times)) if times else 0
+    return replace(table, frame=table.frame.head(kept)) if kept else table
+
+
+def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:
+    """Refuse a trip or stay of over a year, since the steps of a mistyped year would fill
+    memory."""
+    table.refuse(seconds > _LONGEST_DAYS * DAY_SECONDS, column, "makes this last over a year.")
+
+
+def check_span(table: Table, seconds: pl.Series, column: str) -> None:
+    """Refuse a row decades from the others, for a car known from its first row to its last."""
+    is_far = (seconds - seconds.median()).abs() > MOST_DAYS * DAY_SECONDS / 2
+    table.refuse(is_far, column, "lies decades from the other rows.")

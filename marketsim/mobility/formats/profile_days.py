@@ -1,4 +1,4 @@
-"""A profile file as diaries, whose days can stand for any period."""
+"""Read a profile file as diaries, whose days can be repeated for any period."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,8 +14,8 @@ from marketsim.mobility.diary import (
     FleetDiaries,
     Steps,
     date_of,
+    expand_segments,
     midnight,
-    unfold,
     wall_steps,
 )
 from marketsim.mobility.options import Options
@@ -29,13 +29,7 @@ from price_data.tables.times import read_times
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 _LEAST_SHARE_OF_A_DAY = 0.75
-_OF_A_CAR = ("weight", "timezone", "origin", "group")
-
-
-def profile_columns(headings: Sequence[str]) -> dict[str, int]:
-    names = [split_heading(heading)[0] for heading in headings]
-    known = (*REQUIRED, *OPTIONAL, "driving_km", "timezone", "group")
-    return {name: names.index(name) for name in known if name in names}
+_CAR_COLUMNS = ("weight", "timezone", "origin", "group")
 
 
 def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiaries:
@@ -43,23 +37,30 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiar
     notes = []
     for file in files:
         batches = file.batches(profile_columns(file.headings), ("driving_kwh", "driving_km"))
-        stretches = pl.concat([_stretches(table, options) for table in batches])
-        partial = 0
-        for (name,), own in stretches.partition_by("vehicle", as_dict=True).items():
+        segments = pl.concat([_segments(table, options) for table in batches])
+        partial_days = 0
+        for (name,), car in segments.partition_by("vehicle", as_dict=True).items():
             if name in diaries:
                 raise InputError(f'{file.path}: vehicle "{name}" is in another file too.')
-            diaries[name], days = _diary(file.path, name, own, options)
-            partial += days
-        if partial:
+            diaries[name], days = _diary(file.path, name, car, options)
+            partial_days += days
+        if partial_days:
             notes.append(
-                f"{partial:,} local days of cars in {file.path.name} lack rows. With three "
+                f"{partial_days:,} local days of cars in {file.path.name} lack rows. With three "
                 "quarters of its rows, a day is completed by staying in place. Others are left out."
             )
     return FleetDiaries(list(diaries.values()), notes)
 
 
-def _stretches(table: Table, options: Options) -> pl.DataFrame:
-    """Runs of equal rows. They take a tenth of the memory."""
+def profile_columns(headings: Sequence[str]) -> dict[str, int]:
+    """Return the position of each column of a profile file that is among these headings."""
+    names = [split_heading(heading)[0] for heading in headings]
+    known = (*REQUIRED, *OPTIONAL, "driving_km", "timezone", "group")
+    return {name: names.index(name) for name in known if name in names}
+
+
+def _segments(table: Table, options: Options) -> pl.DataFrame:
+    """Compress runs of equal rows into one row with a `length`, for a tenth of the memory."""
     vehicles = table.names("vehicle")
     km = read_numbers(table, "driving_km") if "driving_km" in table else None
     if km is not None:
@@ -90,35 +91,42 @@ def _stretches(table: Table, options: Options) -> pl.DataFrame:
     )
 
 
-def _diary(path: Path, name: str, own: pl.DataFrame, options: Options) -> tuple[Diary, int]:
-    """And how many of the car's days are not whole."""
-    said = {column: own[column].unique() for column in _OF_A_CAR if column in own.columns}
+def _diary(path: Path, name: str, segments: pl.DataFrame, options: Options) -> tuple[Diary, int]:
+    """Return a car's diary, and the number of its days that lack rows."""
+    values = {
+        column: segments[column].unique() for column in _CAR_COLUMNS if column in segments.columns
+    }
     for column in ("weight", "timezone"):
-        if len(said.get(column, ())) > 1:
+        if len(values.get(column, ())) > 1:
             raise InputError(f'{path}: vehicle "{name}" has more than one {column}.')
     clock = options.clock
-    if "timezone" in said:
+    if "timezone" in values:
         try:
-            clock = ZoneInfo(check_timezone(str(said["timezone"][0])))
+            clock = ZoneInfo(check_timezone(str(values["timezone"][0])))
         except ValueError as error:
-            raise InputError(f'{path}: timezone "{said["timezone"][0]}" {error}') from None
+            raise InputError(f'{path}: timezone "{values["timezone"][0]}" {error}') from None
     unknown_km = pl.when(pl.col("kwh") > 0).then(np.nan).otherwise(0.0)
-    columns = own.select("step", "place", "kwh", pl.col("km").fill_null(unknown_km), "plugged")
-    begins = Steps(*(column.to_numpy() for column in columns))
-    rows = _single(path, name, unfold(begins, own["length"].to_numpy().astype(np.int64)))
+    columns = segments.select("step", "place", "kwh", pl.col("km").fill_null(unknown_km), "plugged")
+    firsts = Steps(*(column.to_numpy() for column in columns))
+    rows = _without_duplicates(
+        path, name, expand_segments(firsts, segments["length"].to_numpy().astype(np.int64))
+    )
 
-    rows, mended = _whole_days(rows, clock)
+    rows, partial_days = _whole_days(rows, clock)
     if not len(rows.step):
         raise InputError(f'{path}: vehicle "{name}" has no whole day on the clock of {clock.key}.')
-    # The origins are in order of their distance from what was logged.
-    origin = said["origin"].fill_null("logged").sort()[-1]
+    # Origins sort from logged to synthetic, and the diary takes the least real of them.
+    origin = values["origin"].fill_null("logged").sort()[-1]
     diary = Diary.of(name, clock, origin, rows)
-    group = str(said["group"][0]) if "group" in said and said["group"][0] is not None else None
-    return replace(diary, weight=said["weight"][0], group=group), mended
+    group = (
+        str(values["group"][0]) if "group" in values and values["group"][0] is not None else None
+    )
+    return replace(diary, weight=values["weight"][0], group=group), partial_days
 
 
 def _whole_days(rows: Steps, clock: ZoneInfo) -> tuple[Steps, int]:
-    """A file cut at midnight UTC lacks a few local hours. Also says how many days lack rows."""
+    """Complete days that have most of their rows, drop the others, and count both kinds."""
+    # A file that is cut at midnight UTC lacks a few hours of its first and last local day.
     first, last = wall_steps(rows.step[[0, -1]], clock) // STEPS_PER_DAY
     steps = np.arange(midnight(date_of(first), clock), midnight(date_of(last + 1), clock))
     if len(steps) == len(rows.step):
@@ -132,8 +140,8 @@ def _whole_days(rows: Steps, clock: ZoneInfo) -> tuple[Steps, int]:
     return rows.take(kept), int(((share > 0) & (share < 1)).sum())
 
 
-def _single(path: Path, name: str, rows: Steps) -> Steps:
-    """In order. A row may stand twice, but must not contradict itself."""
+def _without_duplicates(path: Path, name: str, rows: Steps) -> Steps:
+    """Sort rows by step and drop duplicates. Refuse those that contradict each other."""
     if (np.diff(rows.step) > 0).all():
         return rows
     rows = rows.take(np.argsort(rows.step, kind="stable"))

@@ -1,4 +1,4 @@
-"""SimBEV's event files: one for each car, with a row for each stay and drive."""
+"""Read SimBEV's event files. Each is one car, with a row for each stay and drive."""
 
 from collections.abc import Sequence
 
@@ -42,9 +42,8 @@ def read_simbev(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 def _car(name: str, file: TableFile, options: Options) -> Diary:
     table = file.read(locate(file, PATTERNS, options))
     shown = parse_stamps(table, "timestamp", options.hints).shown
-    first, steps = (
-        read_amounts(table, each, "", {"": 1}) for each in ("event_start", "event_time")
-    )
+    first = read_amounts(table, "event_start", "", {"": 1})
+    steps = read_amounts(table, "event_time", "", {"": 1})
     place, kwh = read_purposes(table, "location"), -read_numbers(table, "energy")
     table.refuse(steps.is_null(), "event_time", "needs a number.")
     is_bad = (place == DRIVING) & (kwh < 0).fill_null(True)
@@ -56,4 +55,4 @@ def _car(name: str, file: TableFile, options: Options) -> Diary:
     ends = shown + (steps * step_seconds * 1e6).cast(pl.Int64).cast(pl.Duration("us"))
     times = {"begins": on_clock(shown, options.clock), "ends": on_clock(ends, options.clock)}
     events = pl.DataFrame({**times, "place": place, "kwh": kwh.abs()})
-    return synthetic_diary(name, events, options.clock, options)
+    return synthetic_diary(name, events, options)

@@ -1,4 +1,4 @@
-"""A table with a row per trip: a logbook, or a fleet system's export."""
+"""Read a table with a row for each trip, such as a logbook or a fleet system's export."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,13 +10,13 @@ import polars as pl
 from marketsim.mobility.consumption import modelled_kwh
 from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, FleetDiaries, Trips, wall_seconds
 from marketsim.mobility.formats.events import (
-    TableDays,
+    TablePeriod,
     check_lengths,
     read_purposes,
     without_totals,
 )
 from marketsim.mobility.gps.fixes import VED_DAY_0, clock_at
-from marketsim.mobility.gps.places import Declared, Stays, declared_places, find_places
+from marketsim.mobility.gps.places import DeclaredPlace, Stays, declared_places, find_places
 from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
 from marketsim.mobility.local_times import read_seconds, read_span, with_date
 from marketsim.mobility.options import Options, car_name
@@ -58,18 +58,13 @@ _FASTEST_KMH = 250
 _USUAL_MOST_KWH_PER_KM = 0.5
 
 
-def is_trips(positions: Mapping[str, int]) -> bool:
-    needs = (("departure", "day_number"), ("arrival", "duration"), ("distance", "energy"))
-    return all(any(name in positions for name in either) for either in needs)
-
-
 def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     tables = [without_totals(file.read(locate(file, PATTERNS, options))) for file in files]
     clock = _clock(tables[0], options)
     trips = pl.concat(
         [
-            _trips(file, table, clock, options).with_columns(file=at)
-            for at, (file, table) in enumerate(zip(files, tables, strict=True))
+            _trips(file, table, clock, options).with_columns(file=index)
+            for index, (file, table) in enumerate(zip(files, tables, strict=True))
         ],
         how="diagonal",
     )
@@ -78,30 +73,31 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     )
     trips = trips.sort("vehicle", "departs", "arrives")
     early = pl.col("arrives").shift().over("vehicle") - pl.col("departs") > _OVERLAP_SECONDS
-    for at, row in trips.filter(early).select("file", "row").head(1).iter_rows():
-        tables[at].fail(
+    if (overlapping := trips.filter(early)).height:
+        index, row = overlapping.select("file", "row").row(0)
+        tables[index].fail(
             row,
             "this trip begins before the car's last one has ended. If the table holds several "
             f"cars, name their column ({options.column_example('vehicle')}).",
         )
     declared, diaries, guessed = declared_places(options), [], False
-    days = TableDays.of(trips["departs"].to_numpy(), clock, options)
-    for (name,), own in trips.partition_by("vehicle", as_dict=True).items():
-        departs, arrives = own["departs"].to_numpy(), own["arrives"].to_numpy()
-        steps = days.known_steps(departs, arrives)
-        place = _named_places(own)
-        if place is None and "end_lat" in own.columns and not own["end_lat"].has_nulls():
-            mine = [spot for spot in declared if spot.vehicle in (None, name)]
-            place = _located_places(own, steps, clock, mine)
+    period = TablePeriod.of(trips["departs"].to_numpy(), clock, options)
+    for (name,), car in trips.partition_by("vehicle", as_dict=True).items():
+        departs, arrives = car["departs"].to_numpy(), car["arrives"].to_numpy()
+        steps = period.known_steps(departs, arrives)
+        place = _named_places(car)
+        if place is None and "end_lat" in car.columns and not car["end_lat"].has_nulls():
+            spots = [spot for spot in declared if spot.vehicle in (None, name)]
+            place = _located_places(car, steps, clock, spots)
         if place is None:
             place, guessed = _overnight_places(departs, arrives, clock), True
-        km, kwh = own["km"].to_numpy(), own["kwh"].to_numpy()
-        its_trips = Trips(departs, arrives, km, kwh, place, np.full(len(place), UNKNOWN))
-        diaries.append(days.diary(name, its_trips, steps))
+        km, kwh = car["km"].to_numpy(), car["kwh"].to_numpy()
+        car_trips = Trips(departs, arrives, km, kwh, place, np.full(len(place), UNKNOWN))
+        diaries.append(period.diary(name, car_trips, steps))
     notes = []
     if guessed:
         notes.append("Where no trip's destination is home, stays over 3:00 at night count as home.")
-    notes += days.notes
+    notes += period.notes
     if any(heading.lower() == "weight" for file in files for heading in file.headings):
         notes.append("The column weight is not used, since it may be a mass. Each car counts once.")
     others = {
@@ -126,13 +122,18 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     return FleetDiaries(diaries, notes)
 
 
+def is_trips(positions: Mapping[str, int]) -> bool:
+    needs = (("departure", "day_number"), ("arrival", "duration"), ("distance", "energy"))
+    return all(any(name in positions for name in either) for either in needs)
+
+
 def _clock(table: Table, options: Options) -> ZoneInfo:
     if options.local_timezone or "end_lat" not in table or "end_lon" not in table:
         return options.clock
     lat, lon = (_degrees(table, name).median() for name in ("end_lat", "end_lon"))
-    return (
-        clock_at(lat, lon) if isinstance(lat, float) and isinstance(lon, float) else options.clock
-    )
+    if isinstance(lat, float) and isinstance(lon, float):
+        return clock_at(lat, lon)
+    return options.clock
 
 
 def _degrees(table: Table, column: str) -> pl.Series:
@@ -162,10 +163,10 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
         table.refuse(arrives < departs, "arrival", "lies before the departure.")
     check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
     km = amounts("distance", KM)
-    said = (
-        f"{file.headings[positions['energy']]} {table.units['energy']}" if "energy" in table else ""
-    )
-    if "distance" in table and re.search(r"(?i)kwh.*100.?km", said):
+    heading = ""
+    if "energy" in table:
+        heading = f"{file.headings[positions['energy']]} {table.units['energy']}"
+    if "distance" in table and re.search(r"(?i)kwh.*100.?km", heading):
         kwh = read_amounts(table, "energy", "kwh", KWH) * km / 100
     else:
         kwh = amounts("energy", KWH)
@@ -213,9 +214,10 @@ def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
 
 
 def _named_places(trips: pl.DataFrame) -> Ints | None:
-    """A stay is where the trip before it ends, or else where the trip after it begins.
+    """Return each stay's place from the trips' named places, or None if they never name home.
 
-    If neither is named, the first and last stay are at home, since they reach to midnight.
+    A stay is where the trip before it ends, or else where the next one begins. If neither is named,
+    the first and last stay are at home, since they reach to midnight.
     """
     origins, destinations = (
         trips[name].to_list() if name in trips.columns else [None] * trips.height
@@ -230,8 +232,9 @@ def _named_places(trips: pl.DataFrame) -> Ints | None:
 
 
 def _located_places(
-    trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[Declared]
+    trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
 ) -> Ints | None:
+    """Return each stay's place from the trips' positions, or None if positions are missing."""
     if "end_lon" not in trips.columns or trips["end_lon"].has_nulls():
         return None
     ends = trips.select("end_lat", "end_lon").to_numpy()
@@ -247,5 +250,6 @@ def _located_places(
 
 
 def _overnight_places(departs: Ints, arrives: Ints, clock: ZoneInfo) -> Ints:
+    """Return home for the first and last stay and for those over 3:00, and public for others."""
     left, came = ((wall_seconds(t, clock) - 3 * 3600) // DAY_SECONDS for t in (departs, arrives))
     return np.concatenate([[HOME], np.where(left[1:] > came[:-1], HOME, PUBLIC), [HOME]])

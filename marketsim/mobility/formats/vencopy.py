@@ -1,4 +1,4 @@
-"""venco.py's activity tables. They hold single days of many cars, which are joined into weeks."""
+"""Read venco.py's activity tables, and join their single days of many cars into weeks."""
 
 import calendar
 from collections.abc import Iterator, Sequence
@@ -32,7 +32,7 @@ WITH_ENERGY = {**PATTERNS, "drain": ("drain",)}
 _OPTIONAL = {"weight": ("tripweight",), "kid_origin": ("purposefromstring",)}
 _DEPOT = "HQ"
 _KID_PURPOSES = [_DEPOT, "DELIVERY"]
-"""Only KiD, the German survey of commercial traffic, has these and the column of origins."""
+"""Only KiD, the German survey of commercial traffic, has these purposes or a column of origins."""
 _A_MONDAY = date(2019, 1, 7)
 
 
@@ -53,9 +53,7 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     rests = pl.DataFrame({"begins": monday + np.array(at_home) * DAY_SECONDS, "place": HOME})
     rests = rests.with_columns(ends="begins")
     diaries = [
-        synthetic_diary(
-            name, pl.concat([car, rests], how="diagonal_relaxed"), options.clock, options
-        )
+        synthetic_diary(name, pl.concat([car, rests], how="diagonal_relaxed"), options)
         for name, car in zip(numbered(len(cars)), cars, strict=True)
     ]
     note = (
@@ -66,10 +64,12 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 
 
 def _stand_ins(given: set[int]) -> dict[int, list[int]]:
-    """For each weekday, those whose days are drawn for it. A day of rest has none."""
+    """Return, for each weekday, the weekdays whose days are drawn for it. A day of rest has
+    none."""
     stand_ins = {}
     for day in range(1, 8):
-        alike = [it for it in sorted(given) if (it > WORKING_DAYS) == (day > WORKING_DAYS)]
+        is_weekend = day > WORKING_DAYS
+        alike = [other for other in sorted(given) if (other > WORKING_DAYS) == is_weekend]
         if day in given:
             stand_ins[day] = [day]
         else:
@@ -78,7 +78,7 @@ def _stand_ins(given: set[int]) -> dict[int, list[int]]:
 
 
 def _notes_on(stand_ins: dict[int, list[int]]) -> Iterator[str]:
-    lacking = {calendar.day_name[day - 1]: it for day, it in stand_ins.items() if it != [day]}
+    lacking = {calendar.day_name[day - 1]: days for day, days in stand_ins.items() if days != [day]}
     if resting := [name for name, others in lacking.items() if not others]:
         yield f"The table has no {' or '.join(resting)}, so the cars rest then."
     if copied := [name for name, others in lacking.items() if others]:
@@ -86,7 +86,7 @@ def _notes_on(stand_ins: dict[int, list[int]]) -> Iterator[str]:
 
 
 def _weekdays(table: Table, purposes: pl.Series) -> pl.Series:
-    """From 1 for Monday. venco.py counts so, except for KiD, where Monday is 0."""
+    """Return weekdays with 1 for Monday. venco.py counts so, except for KiD, where Monday is 0."""
     days = read_numbers(table, "weekday")
     looks_like_kid = "kid_origin" in table or purposes.is_in(_KID_PURPOSES).any()
     if (days == 0).any() or (looks_like_kid and not (days == 7).any()):
@@ -97,7 +97,7 @@ def _weekdays(table: Table, purposes: pl.Series) -> pl.Series:
 
 
 def _activities(file: TableFile, options: Options) -> pl.DataFrame:
-    """Times count from each day's midnight. The dates can be off, but not the weekdays."""
+    """Return activities with times from their day's midnight, since the dates can be wrong."""
     table = file.read(locate(file, WITH_ENERGY | _OPTIONAL, options))
     purposes = table.frame["purpose"].cast(pl.String).str.to_uppercase()
     places = read_purposes(table, "purpose").set(purposes.eq_missing(_DEPOT), HOME)
@@ -125,18 +125,17 @@ def _activities(file: TableFile, options: Options) -> pl.DataFrame:
 
 
 def _weeks(days: pl.DataFrame, stand_ins: dict[int, list[int]]) -> pl.DataFrame:
-    """For each car and weekday a day, drawn at even steps of the weights."""
+    """Draw a day for each car and weekday, by systematic sampling of the days' weights."""
     cars = int(np.bincount(days["weekday"].to_numpy()).max())
     drawn = []
     for slot, weekdays in stand_ins.items():
         if not weekdays:
             continue
-        own = days.filter(pl.col("weekday").is_in(weekdays))
+        candidates = days.filter(pl.col("weekday").is_in(weekdays))
         rng = stream(0, "vencopy", slot)
-        own = own[rng.permutation(own.height)]
-        marks = (np.arange(cars) + 0.5) / cars * own["weight"].sum()
-        chosen = rng.permutation(np.searchsorted(own["weight"].cum_sum().to_numpy(), marks))
-        drawn.append(
-            pl.DataFrame({"car": np.arange(cars), "slot": slot, "day": own["day"][chosen]})
-        )
+        candidates = candidates[rng.permutation(candidates.height)]
+        marks = (np.arange(cars) + 0.5) / cars * candidates["weight"].sum()
+        chosen = rng.permutation(np.searchsorted(candidates["weight"].cum_sum().to_numpy(), marks))
+        day = candidates["day"][chosen]
+        drawn.append(pl.DataFrame({"car": np.arange(cars), "slot": slot, "day": day}))
     return pl.concat(drawn).cast({"slot": pl.Int64})

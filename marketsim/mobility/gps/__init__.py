@@ -1,14 +1,5 @@
-"""GPS logs to diaries: fixes, cleaned fixes, stays and trips, places.
+"""Turn GPS logs into diaries. Start with `read_logs` in `logs.py`.
 
-A table of fixes has `car` (a number), `ms` (from 1970 in UTC), `lat` and `lon`, and any of SENSORS.
-It holds many cars at once, in order of car and time.
+It reads fixes (`fixes.py`), cleans them (`cleaning.py`), splits them into stays and trips
+(`stays.py`), finds home and work (`places.py`), and builds each car's diary (`car.py`).
 """
-
-from typing import Any
-
-from numpy.typing import NDArray
-
-Columns = dict[str, NDArray[Any]]
-"""A table of one car, with NaN for null. For so few rows, NumPy is faster than Polars."""
-
-SENSORS = ("celsius", "odometer", "soc", "plugged", "speed")

@@ -1,8 +1,4 @@
-"""One car's diary, trips and quality, from its stays.
-
-MERGED: Prefer what a car has measured to what its positions suggest.
-MERGED: How far each car's log can be trusted.
-"""
+"""Build a car's diary, trips and quality figures from its stays and its sensors' readings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from marketsim.mobility.diary import (
     DAY_SECONDS,
@@ -20,146 +17,33 @@ from marketsim.mobility.diary import (
     Steps,
     Trips,
     date_of,
-    lay_out,
     midnight,
+    trips_to_steps,
     wall_seconds,
-    wall_steps,
     whole_days,
 )
-from marketsim.mobility.gps import Columns
 from marketsim.mobility.gps.fixes import clock_at
-from marketsim.mobility.gps.places import Declared, Places, Stays, find_places
+from marketsim.mobility.gps.places import DeclaredPlace, Places, Stays, find_places
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
 from price_data.arrays import Floats, Ints
 from price_data.errors import listed
-from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY, TIME
+from price_data.time_units import STEP_SECONDS, TIME
 
+Columns = dict[str, NDArray[Any]]
+"""A table of one car, with NaN for null. For so few rows, NumPy is faster than Polars."""
+COORDINATES = pl.selectors.ends_with("_lat", "_lon")
+"""The columns with positions, which are personal data and are written only on request."""
 _ODOMETER_UNITS = {"odometer": 1.0, "odometer in miles": 1.609344, "odometer in metres": 1e-3}
 _SPEED_UNITS = {"speed": (1.0, 1.5), "speed in mph": (1.609344, 1.3), "speed in m/s": (3.6, 1.5)}
-"""In km/h, and the most by which it may stretch the way. No two can fit the same log."""
-_LEAST_STRETCH = 0.95
-"""On straight roads, the speed may fall a little short by chance."""
+"""Each unit in km/h, and the most by which it may scale the distance. No two fit the same log."""
+_LEAST_SPEED_RATIO = 0.95
+"""On straight roads, the distance by speed may fall a little short of that by positions."""
 _FASTEST_KMH = 160
 _LEAST_SOC_STEP = 2
-"""In percent. Less drowns in the rounding of the reading."""
+"""A drop in the state of charge of fewer percent is lost in the rounding of the reading."""
 _KWH_PER_KM = (0.05, 1.5)
 _CHARGED_PERCENT = 5
-
-
-def with_sensors(stays: Columns, options: Options) -> tuple[Columns, str, str]:
-    """One car's stays with `km`, `kwh` and `plugged`, and where distance and energy come from."""
-    gps_km = stays["km"]
-    km, distance_from = _by_odometer(stays, *_by_speed(stays))
-    kwh = stays["effort_km"] * km / gps_km * options.kwh_per_100km / 100
-
-    soc_in, soc_out = (stays[name].astype(float) for name in ("soc_in", "soc_out"))
-    if not (soc_in > 1).any() and not (soc_out > 1).any():
-        soc_in, soc_out = 100 * soc_in, 100 * soc_out
-    used = np.append(np.nan, soc_out[:-1] - soc_in[1:])
-    measured = used / 100 * (options.battery_kwh or np.nan)
-    is_measured = (used >= _LEAST_SOC_STEP) & (measured / km >= _KWH_PER_KM[0])
-    is_measured &= measured / km <= _KWH_PER_KM[1]
-
-    plugged = np.nan_to_num(stays["plugged"], nan=UNKNOWN).astype(np.int8)
-    if PLUGGED not in plugged:
-        # The car has no plug, or its logger sleeps whenever it is used.
-        plugged[:] = UNKNOWN
-    plugged[soc_out - soc_in >= _CHARGED_PERCENT] = PLUGGED
-    columns = {"km": km, "kwh": np.where(is_measured, measured, kwh), "plugged": plugged}
-    return stays | columns, distance_from, "charge" if is_measured.any() else "model"
-
-
-def _by_speed(stays: Columns) -> tuple[Floats, str]:
-    """Sparse fixes cut corners, and the speed at them tells by how much.
-
-    One trip has too few readings for that, so all of a car's trips are stretched alike.
-    """
-    km, timed_km = stays["km"], stays["timed_km"]
-    if not np.nansum(timed_km) > np.nansum(km) / 2:
-        return km, "positions"
-    ratio = np.nansum(stays["speed_km"]) / np.nansum(timed_km)
-    for name, (kmh, most) in _SPEED_UNITS.items():
-        if _LEAST_STRETCH <= ratio * kmh <= most:
-            return km + timed_km * max(ratio * kmh - 1, 0), name
-    return km, "positions"
-
-
-def _by_odometer(stays: Columns, gps_km: Floats, gps_name: str) -> tuple[Floats, str]:
-    """An odometer counts if, in one of its usual units, it agrees with most trips."""
-    counted = np.diff(stays["odometer"].astype(float), prepend=np.nan)
-    is_read = ~np.isnan(counted + gps_km)
-    if not is_read.any():
-        return gps_km, gps_name
-    ratio = counted[is_read].clip(0).sum() / gps_km[is_read].sum()
-    # Positions cut corners and miss trips, so they can only fall short.
-    usual = np.median(counted[is_read] / gps_km[is_read]) or ratio
-    name = "odometer in metres" if usual > 100 else "odometer"
-    if max(usual, ratio) < 0.9:
-        name = "odometer in miles"
-    km = counted * _ODOMETER_UNITS[name]
-    hours = np.diff(stays["arrives"], prepend=0) / 3_600_000
-    fits = (km > 0) & (km >= 0.8 * gps_km - 1.7) & (km <= _FASTEST_KMH * hours)
-    if fits.sum() < 0.7 * is_read.sum():
-        return gps_km, gps_name
-    return np.where(fits, km, gps_km), name
-
-
-COORDINATES = pl.selectors.ends_with("_lat", "_lon")
-"""Personal data, written only on request."""
-
-
-def quality_table(cars: Sequence[tuple[Mapping[str, Any], Mapping[str, int]]]) -> pl.DataFrame:
-    """From what is known of each car, and the count of its fixes after each stage of cleaning."""
-    rows = [
-        {
-            **known,
-            "fixes": fixes["read"],
-            "fixes_dropped": fixes["read"] - fixes["on_track"],
-            "fixes_invalid": fixes["read"] - fixes["valid"],
-            "fixes_doubled": fixes["valid"] - fixes["single"],
-            "fixes_off_track": fixes["single"] - fixes["on_track"],
-        }
-        for known, fixes in cars
-    ]
-    table = pl.DataFrame(rows, infer_schema_length=None)
-    measures = pl.selectors.ends_with("km", "kwh", "_confidence")
-    return table.with_columns(
-        measures.cast(pl.Float64).round(3), COORDINATES.cast(pl.Float64).round(5)
-    ).select(~COORDINATES, COORDINATES)
-
-
-def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
-    warnings = {
-        "Home is unsure, since the car spends under half its nights there": (
-            pl.col("home_confidence") < 0.5
-        ),
-        "The log lies at sea. Latitude and longitude may be swapped, or lack their sign": (
-            pl.col("timezone").str.starts_with("Etc/") & (options.local_timezone is None)
-        ),
-        "Over a fifth of the distance bridges gaps in straight lines, so trips are missing, or "
-        "one log holds several cars": pl.col("bridged_km") > 0.2 * pl.col("km"),
-        "Sparse fixes cut corners, so distance and energy may be a tenth short or more. "
-        "A speed or odometer column would mend that": (
-            (pl.col("sparse_km") > 0.5 * pl.col("km")) & (pl.col("distance_from") == "positions")
-        ),
-        "Over a tenth of the fixes are invalid or off the track": (
-            pl.col("fixes_invalid") + pl.col("fixes_off_track") > 0.1 * pl.col("fixes")
-        ),
-        f"Silences of over {options.silence_days:g} days are left out": pl.col("days_unknown") > 0,
-        "By the positions, speed is in mph. If it is in knots, say so in its heading": (
-            pl.col("distance_from") == "speed in mph"
-        ),
-        "No trip was found": pl.col("trips") == 0,
-        "By the positions, the odometer counts miles": pl.col("distance_from").str.ends_with(
-            "miles"
-        ),
-    }
-    for warning, applies in warnings.items():
-        if cars := quality.filter(applies)["vehicle"].to_list():
-            yield f"{warning}: {listed(cars)}."
-
-
 _STRAY_MS = 3_600_000
 _FASTEST_MEAN_KMH = 150
 _LEAST_DAY_SECONDS = 18 * 3600
@@ -169,13 +53,15 @@ _LEAST_DAY_SECONDS = 18 * 3600
 class LoggedCar:
     diary: Diary
     stays: Columns
-    """With the trip that leads to each, and times in seconds."""
+    """The stays, each with the trip that leads to it. Times are in seconds."""
     quality: dict[str, Any]
 
 
-def logged_car(name: str, stays: Columns, declared: list[Declared], options: Options) -> LoggedCar:
-    """A stay without `km` begins a span of the log, after a silence that is left out."""
-    stays, distance_from, energy_from = with_sensors(_without_strays(stays), options)
+def logged_car(
+    name: str, stays: Columns, declared: list[DeclaredPlace], options: Options
+) -> LoggedCar:
+    """Build a car from its stays. One without `km` begins a new span, after a long silence."""
+    stays, distance_from, energy_from = _with_sensors(_without_strays(stays), options)
     position = np.column_stack([stays["lat"], stays["lon"]])
     middle = position[np.argsort(position[:, 0])[len(position) // 2]]
     clock = ZoneInfo(options.local_timezone) if options.local_timezone else clock_at(*middle)
@@ -196,20 +82,20 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     departs[lasts] = [(span[-1] + 1) * STEP_SECONDS for span in spans]
 
     woke = np.where(stays["cut_off"], [stays["woke_lat"], stays["woke_lon"]], np.nan).T
-    mine = [spot for spot in declared if spot.vehicle in (None, name)]
+    spots = [spot for spot in declared if spot.vehicle in (None, name)]
     steps = np.concatenate(spans)
     parked = Stays(arrives, departs, position, woke, is_unseen, stays["slack_m"])
-    places = find_places(parked, steps, clock, mine)
+    places = find_places(parked, steps, clock, spots)
     parts = []
     for first, last, span in zip(firsts, lasts + 1, spans, strict=True):
         trips, around = slice(first + 1, last), slice(first, last)
         times = departs[first : last - 1], arrives[trips]
         span_trips = Trips(*times, km[trips], kwh[trips], places.place[around], plugged[around])
-        parts.append(lay_out(span_trips, span))
+        parts.append(trips_to_steps(span_trips, span))
     diary = Diary.of(name, clock, "logged", Steps(*map(np.concatenate, zip(*parts, strict=True))))
 
     first_day, last_day = diary.span()
-    days = len(np.unique(wall_steps(steps, clock) // STEPS_PER_DAY))
+    days = len(diary.known_days())
     quality = {
         "vehicle": name,
         "timezone": clock.key,
@@ -233,8 +119,160 @@ def logged_car(name: str, stays: Columns, declared: list[Declared], options: Opt
     )
 
 
+def join_pieces(early: Columns, late: Columns) -> Columns:
+    """Join the stays of two pieces of a log. The last stay of `early` is the first of `late`."""
+    both = {name: np.concatenate([early[name], late[name][1:]]) for name in early}
+    seam = len(early["km"]) - 1
+    names = ["departs", "cut_off", "woke_lat", "woke_lon", "soc_out"]
+    if late["departs"][0] - late["arrives"][0] > early["departs"][-1] - early["arrives"][-1]:
+        names += ["lat", "lon", "slack_m"]
+    for name in names:
+        both[name][seam] = late[name][0]
+    both["plugged"][seam] = np.fmax(early["plugged"][-1], late["plugged"][0])
+    return both
+
+
+def trip_table(cars: Sequence[LoggedCar]) -> pl.DataFrame:
+    names = ("arrives", "departs", "km", "bridged_km", "kwh", "place", "lat", "lon")
+    stays = pl.DataFrame(
+        {name: np.concatenate([car.stays[name] for car in cars]) for name in names}
+    )
+    car = np.repeat(np.arange(len(cars)), [len(car.stays["km"]) for car in cars])
+    place = pl.lit(pl.Series(PLACES)).gather("place")
+    return stays.select(
+        vehicle=pl.Series([logged.diary.name for logged in cars]).gather(car),
+        departure=(pl.col("departs") * 1_000_000).cast(TIME).shift(),
+        arrival=(pl.col("arrives") * 1_000_000).cast(TIME),
+        distance_km="km",
+        bridged_km="bridged_km",
+        driving_kwh="kwh",
+        origin=place.shift(),
+        destination=place,
+        start_lat=pl.col("lat").shift(),
+        start_lon=pl.col("lon").shift(),
+        end_lat="lat",
+        end_lon="lon",
+    ).filter(pl.col("distance_km").is_not_nan())
+
+
+def quality_table(cars: Sequence[tuple[Mapping[str, Any], Mapping[str, int]]]) -> pl.DataFrame:
+    """Return a row for each car, from its figures and its fixes after each cleaning stage."""
+    rows = [
+        {
+            **figures,
+            "fixes": fixes["read"],
+            "fixes_dropped": fixes["read"] - fixes["on_track"],
+            "fixes_invalid": fixes["read"] - fixes["valid"],
+            "fixes_doubled": fixes["valid"] - fixes["single"],
+            "fixes_off_track": fixes["single"] - fixes["on_track"],
+        }
+        for figures, fixes in cars
+    ]
+    table = pl.DataFrame(rows, infer_schema_length=None)
+    measures = pl.selectors.ends_with("km", "kwh", "_confidence")
+    return table.with_columns(
+        measures.cast(pl.Float64).round(3), COORDINATES.cast(pl.Float64).round(5)
+    ).select(~COORDINATES, COORDINATES)
+
+
+def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
+    distance_from = pl.col("distance_from")
+    warnings = {
+        "Home is unsure, since the car spends under half its nights there": (
+            pl.col("home_confidence") < 0.5
+        ),
+        "The log lies at sea. Latitude and longitude may be swapped, or lack their sign": (
+            pl.col("timezone").str.starts_with("Etc/") & (options.local_timezone is None)
+        ),
+        "Over a fifth of the distance bridges gaps in straight lines, so trips are missing, or "
+        "one log holds several cars": pl.col("bridged_km") > 0.2 * pl.col("km"),
+        "Sparse fixes cut corners, so distance and energy may be a tenth short or more. "
+        "A speed or odometer column would mend that": (
+            (pl.col("sparse_km") > 0.5 * pl.col("km")) & (distance_from == "positions")
+        ),
+        "Over a tenth of the fixes are invalid or off the track": (
+            pl.col("fixes_invalid") + pl.col("fixes_off_track") > 0.1 * pl.col("fixes")
+        ),
+        f"Silences of over {options.silence_days:g} days are left out": pl.col("days_unknown") > 0,
+        "By the positions, speed is in mph. If it is in knots, say so in its heading": (
+            distance_from == "speed in mph"
+        ),
+        "No trip was found": pl.col("trips") == 0,
+        "By the positions, the odometer counts miles": distance_from.str.ends_with("miles"),
+    }
+    for warning, applies in warnings.items():
+        if cars := quality.filter(applies)["vehicle"].to_list():
+            yield f"{warning}: {listed(cars)}."
+
+
+def _without_strays(stays: Columns) -> Columns:
+    """Drop lone, short spans. A few fixes far off in time come from a wrong clock."""
+    begins_span = np.isnan(stays["km"])
+    is_alone = begins_span & np.append(begins_span[1:], True)
+    kept = ~is_alone | (stays["departs"] - stays["arrives"] > _STRAY_MS)
+    return {name: column[kept] for name, column in stays.items()} if kept.any() else stays
+
+
+def _with_sensors(stays: Columns, options: Options) -> tuple[Columns, str, str]:
+    """Add `km`, `kwh` and `plugged` to a car's stays, and name the sources of km and kWh."""
+    gps_km = stays["km"]
+    km, distance_from = _by_odometer(stays, *_by_speed(stays))
+    kwh = stays["effort_km"] * km / gps_km * options.kwh_per_100km / 100
+
+    soc_in, soc_out = (stays[name].astype(float) for name in ("soc_in", "soc_out"))
+    if not (soc_in > 1).any() and not (soc_out > 1).any():
+        soc_in, soc_out = 100 * soc_in, 100 * soc_out
+    used = np.append(np.nan, soc_out[:-1] - soc_in[1:])
+    measured = used / 100 * (options.battery_kwh or np.nan)
+    is_measured = (used >= _LEAST_SOC_STEP) & (measured / km >= _KWH_PER_KM[0])
+    is_measured &= measured / km <= _KWH_PER_KM[1]
+
+    plugged = np.nan_to_num(stays["plugged"], nan=UNKNOWN).astype(np.int8)
+    if PLUGGED not in plugged:
+        # The car has no plug, or its logger sleeps whenever it is used.
+        plugged[:] = UNKNOWN
+    plugged[soc_out - soc_in >= _CHARGED_PERCENT] = PLUGGED
+    columns = {"km": km, "kwh": np.where(is_measured, measured, kwh), "plugged": plugged}
+    return stays | columns, distance_from, "charge" if is_measured.any() else "model"
+
+
+def _by_speed(stays: Columns) -> tuple[Floats, str]:
+    """Return the trips' km, corrected by speed for the corners that sparse fixes cut, and source.
+
+    One trip has too few readings for that, so all of a car's trips are scaled alike.
+    """
+    km, timed_km = stays["km"], stays["timed_km"]
+    if not np.nansum(timed_km) > np.nansum(km) / 2:
+        return km, "positions"
+    ratio = np.nansum(stays["speed_km"]) / np.nansum(timed_km)
+    for name, (kmh, most) in _SPEED_UNITS.items():
+        if _LEAST_SPEED_RATIO <= ratio * kmh <= most:
+            return km + timed_km * max(ratio * kmh - 1, 0), name
+    return km, "positions"
+
+
+def _by_odometer(stays: Columns, gps_km: Floats, gps_name: str) -> tuple[Floats, str]:
+    """Return the trips' km and source: the odometer, if in some usual unit it fits most trips."""
+    counted = np.diff(stays["odometer"].astype(float), prepend=np.nan)
+    is_read = ~np.isnan(counted + gps_km)
+    if not is_read.any():
+        return gps_km, gps_name
+    ratio = counted[is_read].clip(0).sum() / gps_km[is_read].sum()
+    # Positions cut corners and miss trips, so they can only fall short.
+    usual = np.median(counted[is_read] / gps_km[is_read]) or ratio
+    name = "odometer in metres" if usual > 100 else "odometer"
+    if max(usual, ratio) < 0.9:
+        name = "odometer in miles"
+    km = counted * _ODOMETER_UNITS[name]
+    hours = np.diff(stays["arrives"], prepend=0) / 3_600_000
+    fits = (km > 0) & (km >= 0.8 * gps_km - 1.7) & (km <= _FASTEST_KMH * hours)
+    if fits.sum() < 0.7 * is_read.sum():
+        return gps_km, gps_name
+    return np.where(fits, km, gps_km), name
+
+
 def _known_steps(arrives: Ints, departs: Ints, clock: ZoneInfo) -> Ints:
-    """The days of a span's stays. A few parked hours of a first or last day do not show that day.
+    """Return the steps of a span's days, less a first or last day with a few parked hours only.
 
     An export that is cut at midnight UTC would otherwise add a day without driving.
     """
@@ -248,50 +286,6 @@ def _known_steps(arrives: Ints, departs: Ints, clock: ZoneInfo) -> Ints:
     if ends - last_day < _LEAST_DAY_SECONDS and last_day > max(arrives[-1], begins):
         ends = last_day
     return whole_days(np.array([begins]), np.array([ends]), clock)[0]
-
-
-def joined(early: Columns, late: Columns) -> Columns:
-    """The stays of two pieces of a log. The last of one and the first of the other are the same."""
-    both = {name: np.concatenate([early[name], late[name][1:]]) for name in early}
-    seam = len(early["km"]) - 1
-    names = ["departs", "cut_off", "woke_lat", "woke_lon", "soc_out"]
-    if late["departs"][0] - late["arrives"][0] > early["departs"][-1] - early["arrives"][-1]:
-        names += ["lat", "lon", "slack_m"]
-    for name in names:
-        both[name][seam] = late[name][0]
-    both["plugged"][seam] = np.fmax(early["plugged"][-1], late["plugged"][0])
-    return both
-
-
-def _without_strays(stays: Columns) -> Columns:
-    """A few fixes far off in time come from a wrong clock, and prove no day of parking."""
-    begins_span = np.isnan(stays["km"])
-    is_alone = begins_span & np.append(begins_span[1:], True)
-    kept = ~is_alone | (stays["departs"] - stays["arrives"] > _STRAY_MS)
-    return {name: column[kept] for name, column in stays.items()} if kept.any() else stays
-
-
-def trip_table(cars: Sequence[LoggedCar]) -> pl.DataFrame:
-    names = ("arrives", "departs", "km", "bridged_km", "kwh", "place", "lat", "lon")
-    stays = pl.DataFrame(
-        {name: np.concatenate([car.stays[name] for car in cars]) for name in names}
-    )
-    car = np.repeat(np.arange(len(cars)), [len(car.stays["km"]) for car in cars])
-    place = pl.lit(pl.Series(PLACES)).gather("place")
-    return stays.select(
-        vehicle=pl.Series([each.diary.name for each in cars]).gather(car),
-        departure=(pl.col("departs") * 1_000_000).cast(TIME).shift(),
-        arrival=(pl.col("arrives") * 1_000_000).cast(TIME),
-        distance_km="km",
-        bridged_km="bridged_km",
-        driving_kwh="kwh",
-        origin=place.shift(),
-        destination=place,
-        start_lat=pl.col("lat").shift(),
-        start_lon=pl.col("lon").shift(),
-        end_lat="lat",
-        end_lon="lon",
-    ).filter(pl.col("distance_km").is_not_nan())
 
 
 def _place_columns(places: Places) -> dict[str, float | None]:

@@ -1,31 +1,30 @@
-"""Drop fixes that are doubled or off the track, and thin the rest."""
+"""Drop fixes that are duplicates or off the track, and thin the rest."""
 
 import polars as pl
 
-from marketsim.mobility.gps import SENSORS
+from marketsim.mobility.gps.fixes import SENSORS
 from marketsim.mobility.gps.geometry import metres_to, metres_to_row
 from marketsim.mobility.gps.stays import REST_METRES, STOP_MS
 
-_FASTEST_M_PER_MS = 0.07
-"""250 km/h."""
+_FASTEST_M_PER_MS = 0.07  # 250 km/h
 _FAR_METRES = 2000
 _FEW_FIXES = 3
 _PASSES = 3
 _ROLLOVER_MS = 15 * 365 * 86_400_000
 """A receiver that has lost the week's count is 1,024 weeks off, or starts from 1970 or 1980."""
 _THIN_MS = 5_000
-"""Closer fixes add time and noise, but hardly any distance."""
+"""Fixes closer in time than this add computing time and noise, but hardly any distance."""
 
 _CAR, _MS, _M = pl.col("car"), pl.col("ms"), pl.col("m")
 _SAME_CAR = (_CAR.shift() == _CAR).fill_null(False)
 
 
-def without_doubles(fixes: pl.DataFrame) -> pl.DataFrame:
+def without_duplicates(fixes: pl.DataFrame) -> pl.DataFrame:
     return fixes.filter(~(_SAME_CAR & (_MS.shift() == _MS)))
 
 
 def on_track(fixes: pl.DataFrame) -> pl.DataFrame:
-    """Without positions that the car cannot have had. Dropping some can lay bare others."""
+    """Drop positions that the car cannot have had, in passes, as one stray fix can hide another."""
     if fixes.select(_MS.max() - _MS.min() > _ROLLOVER_MS).item():
         fixes = fixes.filter((_MS - _MS.median().over(_CAR)).abs() < _ROLLOVER_MS)
     steps = _steps(fixes)
@@ -38,20 +37,12 @@ def on_track(fixes: pl.DataFrame) -> pl.DataFrame:
     return fixes.filter(~_out_of_reach(steps, fixes.height))
 
 
-def _steps(fixes: pl.DataFrame) -> pl.DataFrame:
-    return fixes.select(
-        pl.col("lat", "lon", "squeeze", "ms"),
-        m=pl.when(_SAME_CAR).then(metres_to_row(1)),
-        wait=pl.when(_SAME_CAR).then(_MS.diff()),
-    )
-
-
 def thinned(fixes: pl.DataFrame) -> pl.DataFrame:
-    """The first fix of each five seconds, and the last before a pause."""
+    """Keep the first fix of each five seconds, and the last one before a pause."""
     slot = _MS // _THIN_MS
     is_first = ~_SAME_CAR | (slot != slot.shift())
     is_last = (~_SAME_CAR | (slot.diff() > 1)).shift(-1, fill_value=True)
-    # A sensor may report more rarely than the position, and only in rows that go.
+    # A sensor may report more rarely than the position, and only in rows that are dropped.
     slots = is_first.cum_sum()
     sensors = (
         pl.when(pl.when(pl.col(name).is_not_null()).then(slots).backward_fill() == slots)
@@ -63,8 +54,17 @@ def thinned(fixes: pl.DataFrame) -> pl.DataFrame:
     return fixes.lazy().with_columns(sensors).filter(is_first | is_last).collect()
 
 
+def _steps(fixes: pl.DataFrame) -> pl.DataFrame:
+    """Return the fixes with the metres (`m`) and milliseconds (`wait`) since the car's last fix."""
+    return fixes.select(
+        pl.col("lat", "lon", "cos_lat", "ms"),
+        m=pl.when(_SAME_CAR).then(metres_to_row(1)),
+        wait=pl.when(_SAME_CAR).then(_MS.diff()),
+    )
+
+
 def _out_of_reach(steps: pl.DataFrame, most_fixes: int) -> pl.Series:
-    """Cut the track at impossible jumps and at pauses. The shorter side of a jump is wrong."""
+    """Cut the track at pauses and impossible jumps, and mark the shorter side of each jump."""
     wait, size, jump_in = pl.col("wait"), pl.col("size"), pl.col("jump")
     is_off = pl.repeat(False, steps.height, eager=True)
     steps = steps.with_columns(jump=(REST_METRES + _FASTEST_M_PER_MS * wait < _M).fill_null(False))
@@ -97,12 +97,13 @@ def _out_of_reach(steps: pl.DataFrame, most_fixes: int) -> pl.Series:
 
 
 def _lone_fixes(steps: pl.DataFrame) -> pl.Series:
-    """Between sparse fixes any jump is possible. One fix is no proof of a journey and back."""
+    """Mark single fixes far from both neighbours, which sparse logs show as no impossible jump."""
     wait, m_out = pl.col("wait"), _M.shift(-1)
+    # One fix is no proof of a journey there and back.
     is_away = (_M > REST_METRES) & (m_out > REST_METRES)
     skipped, speed = metres_to_row(2).shift(-1), _M / wait
     usual = pl.max_horizontal(speed.shift(), speed.shift(-2))
-    # A car that turns round is under way before and after, at a like speed.
+    # A car that turns round is under way before and after, at a similar speed.
     is_turn = (pl.min_horizontal(_M.shift(), _M.shift(-2)) > REST_METRES) & (
         pl.max_horizontal(speed, speed.shift(-1)) < 3 * usual
     )

@@ -1,7 +1,7 @@
-"""Fixes from a table. A log is never perfect, so a bad cell costs its row and not the file.
+"""Read GPS fixes from tables and GPX files. A bad cell costs its row, and not the whole file.
 
-MERGED: The times of fixes, and the clock at a position.
-MERGED: Fixes from the tracks of a GPX file. Waypoints and routes are plans, and are left out.
+A table of fixes has `ms` (from 1970 in UTC), `lat`, `lon` and any of `SENSORS`. From `logs.py` on
+it also has a number `car`, and holds many cars at once, in order of car and time.
 """
 
 import re
@@ -23,9 +23,10 @@ from price_data.tables.batches import TableFile, open_unpacked
 from price_data.tables.table import LINE, Table, read_numbers
 from price_data.tables.times import Stamps, TimeHints, named_clock, parse_stamps
 
+SENSORS = ("celsius", "odometer", "soc", "plugged", "speed")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]00:00|[+-]\d\d:?\d\d)?")
 _FIRST_MS, _LAST_MS = 631_152_000_000, 4_102_444_800_000
-"""1990 and the end of 2099. A receiver without a fix counts from 1970 or 1980."""
+"""Valid times lie from 1990 to 2099. A receiver without a fix counts from 1970 or 1980."""
 
 HAS_POSITION = (
     pl.col("lat").is_between(-90, 90)
@@ -35,170 +36,8 @@ HAS_POSITION = (
 ).fill_null(False)
 IS_VALID = HAS_POSITION & pl.col("ms").is_between(_FIRST_MS, _LAST_MS).fill_null(False)
 
-
-class NotLocalTimeError(Exception):
-    """A stamp lies in the hour that local clocks skip, so the log's stamps are not local."""
-
-
-def clock_at(lat: float, lon: float) -> ZoneInfo:
-    return ZoneInfo(tzfpy.get_tz(lon, lat) or "UTC")
-
-
-class LogClock:
-    """Stamps without an offset follow the user's time zone, the heading's, or the local one."""
-
-    def __init__(self, options: Options, unmarked_is_utc: bool) -> None:
-        self.options, self.unmarked_is_utc = options, unmarked_is_utc
-        self.assumed: set[str] = set()
-
-    def milliseconds(self, table: Table, headings: Sequence[str], fixes: pl.DataFrame) -> pl.Series:
-        """From 1970 in UTC, and null for a cell that is no time."""
-        stamps = read_log_stamps(table, self.options.hints)
-        times = (stamps.shown - stamps.offset).dt.epoch("ms")
-        if times.null_count() == stamps.shown.null_count():
-            return times
-        shown = stamps.shown.set(stamps.offset.is_not_null(), None)
-        said = next(filter(None, map(named_clock, headings)), self.options.timezone)
-        local = _from_local(shown, said, fixes) if said else self._assume(shown, fixes)
-        is_skipped = local.is_null() & shown.is_not_null()
-        if said is None and is_skipped.any():
-            raise NotLocalTimeError
-        table.refuse(
-            is_skipped,
-            "time",
-            f"does not exist in {said}, where clocks skip that hour. "
-            f"Check {self.options.named('timezone')}.",
-        )
-        return times.fill_null(local)
-
-    def _assume(self, shown: pl.Series, fixes: pl.DataFrame) -> pl.Series:
-        """Each car's stamps are on the clock of where it is."""
-        if "vehicle" not in fixes.columns:
-            fixes = fixes.with_columns(vehicle=0)
-        middles = fixes.filter(HAS_POSITION).group_by("vehicle").agg(pl.col("lat", "lon").median())
-        given = "UTC" if self.unmarked_is_utc else self.options.local_timezone
-        zones = [given or clock_at(lat, lon).key for _, lat, lon in middles.iter_rows()]
-        cars = middles.with_columns(zone=pl.Series(zones, dtype=pl.String))
-        self.assumed.update(zones)
-        times = shown.dt.epoch("ms")
-        for (zone,), own in cars.group_by("zone"):
-            is_own = fixes["vehicle"].is_in(own["vehicle"].implode()).fill_null(False)
-            times = _from_local(shown, zone, fixes).zip_with(is_own, times)
-        return times
-
-
-def read_log_stamps(table: Table, hints: TimeHints) -> Stamps:
-    """Millions of different stamps in one ISO spelling, or as numbers, take a short cut."""
-    cells = table.frame["time"]
-    first = cells.drop_nulls().first() if cells.dtype == pl.String else None
-    if isinstance(first, str) and re.fullmatch(r"\d{9,}(\.\d*)?", first):
-        numbers = cells.cast(pl.Float64, strict=False)
-        if numbers.null_count() == cells.null_count() and len(first) not in (12, 14):
-            table = table.with_columns(time=numbers)
-    elif isinstance(first, str) and (iso := _ISO.fullmatch(first)):
-        separator, fraction, offset = iso.groups()
-        mark = offset if offset in ("Z", "+00:00") else "%z" if offset else ""
-        spelling = f"%Y-%m-%d{separator}%H:%M:%S"
-        for seconds in ("", "%.f")[bool(fraction) :]:
-            times = cells.str.to_datetime(
-                spelling + seconds + mark, time_unit="us", strict=False, cache=False
-            )
-            if times.null_count() == cells.null_count():
-                zero = pl.select(pl.repeat(0 if offset else None, len(cells), dtype=pl.Int64))
-                return Stamps(
-                    times.dt.replace_time_zone(None), zero.to_series().cast(pl.Duration("us"))
-                )
-    return parse_stamps(table, "time", hints, lenient=True)
-
-
-def _from_local(shown: pl.Series, timezone: str, fixes: pl.DataFrame) -> pl.Series:
-    """When clocks go back, a car's stamps do so too, which begins the hour's second pass."""
-    time = pl.col("time")
-    early, late = (
-        shown.dt.replace_time_zone(timezone, ambiguous=which, non_existent="null").dt.epoch("ms")
-        for which in ("earliest", "latest")
-    )
-    if not (is_doubled := early != late).any():
-        return early
-    rows = fixes.select(pl.selectors.matches("^vehicle$"), time=shown, doubled=is_doubled)
-    went_back = (pl.col("doubled") & (time.diff().dt.total_minutes() < -10)).cum_max()
-    is_second = rows.select(went_back.over(time.dt.date(), *rows.columns[:-2])).to_series()
-    return late.zip_with(is_second.fill_null(False), early)
-
-
 _BATCH_POINTS = 200_000
 _Point = tuple[str | None, ...]
-
-
-def is_gpx(head: bytes) -> bool:
-    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return text.startswith(b"<") and (b"<gpx" in text or b":gpx" in text)
-
-
-def gpx_fixes(path: Path, options: Options) -> Iterator[pl.DataFrame]:
-    points: list[_Point] = []
-    for point in _points(path):
-        points.append(point)
-        if len(points) == _BATCH_POINTS:
-            yield _fixes(path, points, options)
-            points = []
-    if points:
-        yield _fixes(path, points, options)
-
-
-def _points(path: Path) -> Iterator[_Point]:
-    segment, open_extensions = Element("trkseg"), 0
-    try:
-        with open_unpacked(path) as file:
-            for event, element in ElementTree.iterparse(file, ("start", "end")):
-                name = element.tag.rpartition("}")[2]
-                if name == "extensions":
-                    open_extensions += 1 if event == "start" else -1
-                elif name == "trkseg" and event == "start" and not open_extensions:
-                    segment = element
-                elif name == "trkpt" and event == "end" and not open_extensions:
-                    yield _point(element)
-                    segment.clear()
-    except ElementTree.ParseError as error:
-        raise InputError(
-            f"{path}, line {error.position[0]}: the GPX file is damaged or cut short."
-        ) from None
-    except DefusedXmlException:
-        raise InputError(f"{path}: the file declares XML entities, which are not read.") from None
-    except (LookupError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path}: the GPX file's encoding cannot be read. Use UTF-8.") from None
-
-
-def _point(point: Element) -> _Point:
-    """A logger's extensions may add a temperature and a speed, but replace nothing of GPX's own."""
-    space = point.tag.removesuffix("trkpt")
-    own = {child.tag.removeprefix(space): child.text for child in point}
-    nested = {each.tag.rpartition("}")[2]: each.text for each in point.iter()}
-    lat = None if own.get("fix") == "none" else point.get("lat")
-    speed = own.get("speed") or nested.get("speed")
-    return lat, point.get("lon"), own.get("time"), nested.get("atemp"), speed
-
-
-def _fixes(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:
-    schema = dict.fromkeys(["lat", "lon", "time", "celsius", "speed"], pl.String)
-    cells = pl.DataFrame(points, schema, orient="row").select(pl.all().str.strip_chars())
-    table = Table(path, cells.with_row_index(LINE, 1), {"time": ""}, None, "point")
-    stamps = read_log_stamps(table, options.hints)
-    # GPX prescribes UTC.
-    unmarked = stamps.shown.dt.replace_time_zone(
-        options.timezone or "UTC", ambiguous="earliest", non_existent="null"
-    )
-    fixes = cells.select(
-        pl.col("lat", "lon").str.replace(",", ".").cast(pl.Float64, strict=False),
-        pl.col("celsius").cast(pl.Float32, strict=False),
-        pl.col("speed").cast(pl.Float32, strict=False).clip(0) * 3.6,
-        ms=(stamps.shown - stamps.offset).dt.epoch("ms").fill_null(unmarked.dt.epoch("ms")),
-    )
-    return fixes.drop(name for name in ("celsius", "speed") if fixes[name].is_null().all())
-
-
 _POSITION = "(gps|gnss|pos|position|location|coords?)?"
 PATTERNS = {
     "lat": (rf"{_POSITION}(lat|latitude)(dd|wgs84)?|breite|breitengrad",),
@@ -235,12 +74,55 @@ VED_DAY_0 = datetime(2017, 10, 31, tzinfo=UTC).timestamp()
 """The Vehicle Energy Dataset counts days from 1 on 1 November 2017, and milliseconds in a trip."""
 
 
-def is_log(positions: Mapping[str, int]) -> bool:
-    return {"lat", "lon"} <= positions.keys() and bool({"time", "date"} & positions.keys())
+class NotLocalTimeError(Exception):
+    """A stamp lies in the hour that local clocks skip, so the log's stamps are not local."""
+
+
+class LogClock:
+    """Reads stamps without an offset in the heading's time zone, the user's, or the local one."""
+
+    def __init__(self, options: Options, unmarked_is_utc: bool) -> None:
+        self.options, self.unmarked_is_utc = options, unmarked_is_utc
+        self.assumed: set[str] = set()
+
+    def milliseconds(self, table: Table, headings: Sequence[str], fixes: pl.DataFrame) -> pl.Series:
+        """Return milliseconds from 1970 in UTC, and null for a cell that is not a time."""
+        stamps = _read_stamps(table, self.options.hints)
+        times = (stamps.shown - stamps.offset).dt.epoch("ms")
+        if times.null_count() == stamps.shown.null_count():
+            return times
+        shown = stamps.shown.set(stamps.offset.is_not_null(), None)
+        timezone = next(filter(None, map(named_clock, headings)), self.options.timezone)
+        local = _from_local(shown, timezone, fixes) if timezone else self._assume(shown, fixes)
+        is_skipped = local.is_null() & shown.is_not_null()
+        if timezone is None and is_skipped.any():
+            raise NotLocalTimeError
+        table.refuse(
+            is_skipped,
+            "time",
+            f"does not exist in {timezone}, where clocks skip that hour. "
+            f"Check {self.options.named('timezone')}.",
+        )
+        return times.fill_null(local)
+
+    def _assume(self, shown: pl.Series, fixes: pl.DataFrame) -> pl.Series:
+        """Read each car's stamps in the time zone of its median position, unless one is given."""
+        if "vehicle" not in fixes.columns:
+            fixes = fixes.with_columns(vehicle=0)
+        medians = fixes.filter(HAS_POSITION).group_by("vehicle").agg(pl.col("lat", "lon").median())
+        given = "UTC" if self.unmarked_is_utc else self.options.local_timezone
+        zones = [given or clock_at(lat, lon).key for _, lat, lon in medians.iter_rows()]
+        cars = medians.with_columns(zone=pl.Series(zones, dtype=pl.String))
+        self.assumed.update(zones)
+        times = shown.dt.epoch("ms")
+        for (zone,), in_zone in cars.group_by("zone"):
+            is_in_zone = fixes["vehicle"].is_in(in_zone["vehicle"].implode()).fill_null(False)
+            times = _from_local(shown, zone, fixes).zip_with(is_in_zone, times)
+        return times
 
 
 def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[pl.DataFrame]:
-    """Batches with `ms`, `lat`, `lon`, any sensors, and `vehicle` if the table has it."""
+    """Yield batches of a table's fixes, with a column `vehicle` if the table names cars."""
     positions = locate(file, PATTERNS, options)
     if "time" not in positions:
         positions["time"] = positions.pop("date")
@@ -270,10 +152,74 @@ def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[
         yield fixes.with_columns(ms=times, **_sensors(table, units))
 
 
+def gpx_fixes(path: Path, options: Options) -> Iterator[pl.DataFrame]:
+    """Yield batches of a GPX file's track points. Waypoints and routes are only plans."""
+    points: list[_Point] = []
+    for point in _gpx_points(path):
+        points.append(point)
+        if len(points) == _BATCH_POINTS:
+            yield _gpx_batch(path, points, options)
+            points = []
+    if points:
+        yield _gpx_batch(path, points, options)
+
+
+def is_log(positions: Mapping[str, int]) -> bool:
+    return {"lat", "lon"} <= positions.keys() and bool({"time", "date"} & positions.keys())
+
+
+def is_gpx(head: bytes) -> bool:
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return text.startswith(b"<") and (b"<gpx" in text or b":gpx" in text)
+
+
+def clock_at(lat: float, lon: float) -> ZoneInfo:
+    return ZoneInfo(tzfpy.get_tz(lon, lat) or "UTC")
+
+
+def _read_stamps(table: Table, hints: TimeHints) -> Stamps:
+    """Parse the column `time`, with a fast path for numbers and for a single ISO spelling."""
+    cells = table.frame["time"]
+    first = cells.drop_nulls().first() if cells.dtype == pl.String else None
+    if isinstance(first, str) and re.fullmatch(r"\d{9,}(\.\d*)?", first):
+        numbers = cells.cast(pl.Float64, strict=False)
+        if numbers.null_count() == cells.null_count() and len(first) not in (12, 14):
+            table = table.with_columns(time=numbers)
+    elif isinstance(first, str) and (iso := _ISO.fullmatch(first)):
+        separator, fraction, offset = iso.groups()
+        mark = offset if offset in ("Z", "+00:00") else "%z" if offset else ""
+        spelling = f"%Y-%m-%d{separator}%H:%M:%S"
+        for seconds in ["%.f"] if fraction else ["", "%.f"]:
+            times = cells.str.to_datetime(
+                spelling + seconds + mark, time_unit="us", strict=False, cache=False
+            )
+            if times.null_count() == cells.null_count():
+                zero = pl.select(pl.repeat(0 if offset else None, len(cells), dtype=pl.Int64))
+                return Stamps(
+                    times.dt.replace_time_zone(None), zero.to_series().cast(pl.Duration("us"))
+                )
+    return parse_stamps(table, "time", hints, lenient=True)
+
+
+def _from_local(shown: pl.Series, timezone: str, fixes: pl.DataFrame) -> pl.Series:
+    """Return local times as UTC ms. A repeated hour's second pass begins where stamps go back."""
+    time = pl.col("time")
+    early, late = (
+        shown.dt.replace_time_zone(timezone, ambiguous=which, non_existent="null").dt.epoch("ms")
+        for which in ("earliest", "latest")
+    )
+    if not (is_doubled := early != late).any():
+        return early
+    rows = fixes.select(pl.selectors.matches("^vehicle$"), time=shown, doubled=is_doubled)
+    went_back = (pl.col("doubled") & (time.diff().dt.total_minutes() < -10)).cum_max()
+    is_second = rows.select(went_back.over(time.dt.date(), *rows.columns[:-2])).to_series()
+    return late.zip_with(is_second.fill_null(False), early)
+
+
 def _counts_rows(
     file: TableFile, table: Table, positions: Mapping[str, int], options: Options
 ) -> bool:
-    """A bare `id` may number the fixes and not the cars."""
+    """Return whether the vehicle column is a bare `id` that numbers the fixes, and not cars."""
     if "vehicle" in options.columns or file.headings[positions["vehicle"]].lower() != "id":
         return False
     return table.frame["vehicle"].n_unique() > len(table) / 2
@@ -287,7 +233,7 @@ def _numbers(cells: pl.Series) -> pl.Series:
 
 
 def _degrees(cells: pl.Series) -> pl.Series:
-    """Also with a letter for the side, as in `83.7 W`."""
+    """Return signed degrees, also from cells with a letter for the hemisphere, like `83.7 W`."""
     if cells.dtype != pl.String:
         return _numbers(cells)
     sign = 1 - 2 * cells.str.contains(r"^[SW]|[SW]$").cast(pl.Int8)
@@ -295,9 +241,9 @@ def _degrees(cells: pl.Series) -> pl.Series:
 
 
 def _kmh(table: Table, heading: str) -> pl.Series:
-    """Where the heading has no unit, the positions tell it later."""
-    said = f"{heading} {table.units['speed']}".lower()
-    factor = next((kmh for unit, kmh in _KMH.items() if re.search(unit, said)), 1.0)
+    """Return speeds in km/h. If the heading has no unit, `car.py` infers it from the positions."""
+    label = f"{heading} {table.units['speed']}".lower()
+    factor = next((kmh for unit, kmh in _KMH.items() if re.search(unit, label)), 1.0)
     # Loggers write -1 for a speed that they do not know.
     return _within(_numbers(table.frame["speed"]) * factor, 0, 300).cast(pl.Float32)
 
@@ -332,3 +278,56 @@ def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
 
 def _within(numbers: pl.Series, lowest: float, highest: float) -> pl.Series:
     return pl.select(pl.when(numbers.is_between(lowest, highest)).then(numbers)).to_series()
+
+
+def _gpx_points(path: Path) -> Iterator[_Point]:
+    segment, open_extensions = Element("trkseg"), 0
+    try:
+        with open_unpacked(path) as file:
+            for event, element in ElementTree.iterparse(file, ("start", "end")):
+                name = element.tag.rpartition("}")[2]
+                if name == "extensions":
+                    open_extensions += 1 if event == "start" else -1
+                elif name == "trkseg" and event == "start" and not open_extensions:
+                    segment = element
+                elif name == "trkpt" and event == "end" and not open_extensions:
+                    yield _gpx_point(element)
+                    segment.clear()
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"{path}, line {error.position[0]}: the GPX file is damaged or cut short."
+        ) from None
+    except DefusedXmlException:
+        raise InputError(f"{path}: the file declares XML entities, which are not read.") from None
+    except (LookupError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: the GPX file's encoding cannot be read. Use UTF-8.") from None
+
+
+def _gpx_point(point: Element) -> _Point:
+    """Return a point's cells. Extensions may add temperature and speed, but replace nothing."""
+    space = point.tag.removesuffix("trkpt")
+    own = {child.tag.removeprefix(space): child.text for child in point}
+    nested = {each.tag.rpartition("}")[2]: each.text for each in point.iter()}
+    lat = None if own.get("fix") == "none" else point.get("lat")
+    speed = own.get("speed") or nested.get("speed")
+    return lat, point.get("lon"), own.get("time"), nested.get("atemp"), speed
+
+
+def _gpx_batch(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:
+    schema = dict.fromkeys(["lat", "lon", "time", "celsius", "speed"], pl.String)
+    cells = pl.DataFrame(points, schema, orient="row").select(pl.all().str.strip_chars())
+    table = Table(path, cells.with_row_index(LINE, 1), {"time": ""}, None, "point")
+    stamps = _read_stamps(table, options.hints)
+    # GPX prescribes UTC.
+    unmarked = stamps.shown.dt.replace_time_zone(
+        options.timezone or "UTC", ambiguous="earliest", non_existent="null"
+    )
+    fixes = cells.select(
+        pl.col("lat", "lon").str.replace(",", ".").cast(pl.Float64, strict=False),
+        pl.col("celsius").cast(pl.Float32, strict=False),
+        pl.col("speed").cast(pl.Float32, strict=False).clip(0) * 3.6,
+        ms=(stamps.shown - stamps.offset).dt.epoch("ms").fill_null(unmarked.dt.epoch("ms")),
+    )
+    return fixes.drop(name for name in ("celsius", "speed") if fixes[name].is_null().all())

@@ -1,7 +1,4 @@
-"""Straighten the zigzag that a receiver's noise adds to a trip, and so to its distance.
-
-MERGED: Distances between positions.
-"""
+"""Distances between positions, and the removal of the zigzag that noise adds to a track."""
 
 import numpy as np
 import polars as pl
@@ -10,40 +7,39 @@ from price_data.arrays import Floats
 
 _METRES_PER_DEGREE = 111_195.0
 _LAT, _LON = pl.col("lat"), pl.col("lon")
-SQUEEZE = _LAT.radians().cos().alias("squeeze")
-"""How much shorter a degree is to the east. It is kept as a column, since cosines are slow."""
-
-
-def metres_to(lat: pl.Expr, lon: pl.Expr) -> pl.Expr:
-    """From each row's position, on a flat map around it. Up to 200 km that errs by under 1 %."""
-    turn = (lon - _LON).abs()
-    east = pl.min_horizontal(turn, 360 - turn) * pl.col("squeeze")
-    return (east**2 + (lat - _LAT) ** 2).sqrt() * _METRES_PER_DEGREE
-
-
-def metres_to_row(shift: int) -> pl.Expr:
-    """From the position so many rows before."""
-    return metres_to(_LAT.shift(shift), _LON.shift(shift))
-
-
-def metres_apart(points: Floats, others: Floats) -> Floats:
-    """A row for each of the points and a column for each of the others. Both hold lat and lon."""
-    lat, lon, lat2, lon2 = points[:, :1], points[:, 1:], others[:, 0], others[:, 1]
-    east = ((lon2 - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
-    return np.asarray(np.hypot(east, lat2 - lat) * _METRES_PER_DEGREE)
-
+COS_LAT = _LAT.radians().cos().alias("cos_lat")
+"""The length of a degree east over one north. It is kept as a column, since cosines are slow."""
 
 _ROUNDS = 6
 _SAMPLE_FIXES = 3000
 _DENSE_MS = 20_000
-"""Between sparser fixes, what looks like noise is the road."""
+"""Noise is estimated only from fixes this close in time. Sparser ones zigzag with the road."""
 _TOLERANCE_METRES = (3, 100)
 _QUARTILES = 20
 """Normal noise rarely exceeds so many times the lower quartile of the change in offset."""
 
 
+def metres_to(lat: pl.Expr, lon: pl.Expr) -> pl.Expr:
+    """Return the distance from each row's position on a flat map, within 1 % up to 200 km."""
+    turn = (lon - _LON).abs()
+    east = pl.min_horizontal(turn, 360 - turn) * pl.col("cos_lat")
+    return (east**2 + (lat - _LAT) ** 2).sqrt() * _METRES_PER_DEGREE
+
+
+def metres_to_row(shift: int) -> pl.Expr:
+    """Return the distance from each row's position to that `shift` rows earlier."""
+    return metres_to(_LAT.shift(shift), _LON.shift(shift))
+
+
+def metres_apart(points: Floats, others: Floats) -> Floats:
+    """Return distances by point (rows) and other (columns). Both are rows of lat and lon."""
+    lat, lon, lat2, lon2 = points[:, :1], points[:, 1:], others[:, 0], others[:, 1]
+    east = ((lon2 - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
+    return np.asarray(np.hypot(east, lat2 - lat) * _METRES_PER_DEGREE)
+
+
 def noise_tolerance(fixes: pl.DataFrame) -> pl.Expr:
-    """For each `car`, how far noise moves its fixes, from fixes that are not yet thinned.
+    """Return how many metres noise moves the fixes of each row's `car`. Give unthinned fixes.
 
     Noise changes a fix's offset from one to the next everywhere, and bends do so only in places.
     """
@@ -57,19 +53,19 @@ def noise_tolerance(fixes: pl.DataFrame) -> pl.Expr:
 
 
 def straightened(points: pl.DataFrame) -> pl.DataFrame:
-    """Drop fixes that lie within their `tolerance` of the way between their neighbours.
+    """Drop fixes that lie within their `tolerance` of the line between their neighbours.
 
     Those that are `pinned` stay. Each round tries every other fix, so that its neighbours remain.
     """
     is_noise = ~pl.col("pinned") & (pl.col("offset") < pl.col("tolerance"))
     for turn in range(_ROUNDS):
-        goes = is_noise & (pl.int_range(pl.len()) % 2 == turn % 2)
-        points = _with_offsets(points).filter(~goes.fill_null(False))
+        is_dropped = is_noise & (pl.int_range(pl.len()) % 2 == turn % 2)
+        points = _with_offsets(points).filter(~is_dropped.fill_null(False))
     return points
 
 
 def _with_offsets(points: pl.DataFrame) -> pl.DataFrame:
-    """Each fix's distance from the straight way between its neighbours."""
+    """Add `offset`, each fix's distance in metres from the line between its neighbours."""
     before, after, across = pl.col("before"), pl.col("before").shift(-1), pl.col("across")
     along = ((before**2 - after**2 + across**2) / (2 * across)).fill_nan(0)
     beyond = pl.max_horizontal(-along, along - across, 0)

@@ -1,6 +1,6 @@
-"""From log files to a fleet, in two passes whose memory does not grow with the logs.
+"""Read GPS logs as a fleet, in two passes whose memory does not grow with the logs.
 
-MERGED: Put fixes from any number of files into order of car and time, in bounded memory.
+The first pass sorts the fixes of all files by car and time. The second finds their stays.
 """
 
 import tempfile
@@ -14,17 +14,17 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.diary import FleetDiaries, by_name
-from marketsim.mobility.gps import Columns
+from marketsim.mobility.diary import FleetDiaries, sorted_by_name
 from marketsim.mobility.gps.car import (
+    Columns,
     LoggedCar,
-    joined,
+    join_pieces,
     logged_car,
     quality_notes,
     quality_table,
     trip_table,
 )
-from marketsim.mobility.gps.cleaning import on_track, thinned, without_doubles
+from marketsim.mobility.gps.cleaning import on_track, thinned, without_duplicates
 from marketsim.mobility.gps.fixes import (
     HAS_POSITION,
     IS_VALID,
@@ -33,7 +33,7 @@ from marketsim.mobility.gps.fixes import (
     gpx_fixes,
     table_fixes,
 )
-from marketsim.mobility.gps.geometry import SQUEEZE, noise_tolerance
+from marketsim.mobility.gps.geometry import COS_LAT, noise_tolerance
 from marketsim.mobility.gps.places import declared_places
 from marketsim.mobility.gps.stays import find_stays
 from marketsim.mobility.options import Options, car_name
@@ -44,10 +44,22 @@ from price_data.tables.batches import TableFile
 PART_ROWS = 1_500_000
 _KEY = pl.col("key")
 _DAY_BITS = 17
+Log = TableFile | Path
+"""A log is a table, or the path of a GPX file."""
+_MOST_OFF_TRACK = 0.3
+_CAR = pl.col("car")
 
 
-class FixStore:
-    """What does not fit into one part waits in `folder`, as Parquet files in order of `key`."""
+def read_logs(logs: Sequence[Log], options: Options) -> FleetDiaries:
+    """Return the logged cars' diaries, with tables of their trips and of the logs' quality."""
+    try:
+        return _LogReader(options, LogClock(options, unmarked_is_utc=False)).read(logs)
+    except NotLocalTimeError:
+        return _LogReader(options, LogClock(options, unmarked_is_utc=True)).read(logs)
+
+
+class _FixStore:
+    """Sorts fixes by car and time. What exceeds one part waits in Parquet files in `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self.part_rows = folder, PART_ROWS
@@ -60,16 +72,16 @@ class FixStore:
         self._waiting.append(fixes)
         self._rows += fixes.height
         if self._rows >= PART_ROWS // 2:
-            self._put_away()
+            self._spill()
 
     def parts(self) -> Iterator[pl.DataFrame]:
-        """Each holds whole days of its cars."""
+        """Yield the fixes in order, in parts that hold whole days of their cars."""
         if not self._files:
             if self._rows:
                 yield _in_order(pl.concat(self._waiting, how="diagonal"))
             return
         if self._rows:
-            self._put_away()
+            self._spill()
         counts = pl.concat(self._counts).group_by("key").agg(pl.col("len").cast(pl.Int64).sum())
         ranges = (
             counts.sort("key")
@@ -84,7 +96,7 @@ class FixStore:
             ]
             yield _in_order(pl.concat(pieces, how="diagonal").collect())
 
-    def _put_away(self) -> None:
+    def _spill(self) -> None:
         key = pl.col("car").cast(pl.Int64) * (1 << _DAY_BITS) + pl.col("ms") // 86_400_000
         fixes = pl.concat(self._waiting, how="diagonal").with_columns(key=key)
         self._waiting, self._rows = [], 0
@@ -102,40 +114,22 @@ class FixStore:
         self._counts.append(fixes["key"].rle().struct.rename_fields(["len", "key"]).struct.unnest())
 
 
-def _in_order(fixes: pl.DataFrame) -> pl.DataFrame:
-    clock = fixes["car"].cast(pl.Int64) * (1 << 43) + fixes["ms"]
-    return fixes.rechunk() if clock.is_sorted() else fixes[clock.arg_sort()]
-
-
-Log = TableFile | Path
-"""A table, or a GPX file."""
-_MOST_OFF_TRACK = 0.3
-_CAR = pl.col("car")
-
-
-def read_logs(logs: Sequence[Log], options: Options) -> FleetDiaries:
-    try:
-        return _LogReader(options, LogClock(options, unmarked_is_utc=False)).read(logs)
-    except NotLocalTimeError:
-        return _LogReader(options, LogClock(options, unmarked_is_utc=True)).read(logs)
-
-
 class _LogReader:
     def __init__(self, options: Options, clock: LogClock) -> None:
         self.options, self.clock = options, clock
         self.declared = declared_places(options)
         self.numbers: dict[str, int] = {}
         self.counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
-        """Each car's fixes after each stage."""
+        """The number of each car's fixes after each stage of cleaning."""
         self.named_by_file: defaultdict[str, list[Path]] = defaultdict(list)
         self.notes: list[str] = []
         self.sensors: set[str] = set()
-        """Those with any reading."""
+        """The sensors that have any reading."""
 
     def read(self, logs: Sequence[Log]) -> FleetDiaries:
         with temporary_folder() as folder:
-            store = FixStore(folder)
-            faults = [fault for log in logs if (fault := self._take_in(log, store))]
+            store = _FixStore(folder)
+            faults = [fault for log in logs if (fault := self._load(log, store))]
             if len(faults) == len(logs):
                 raise InputError("{}: {}".format(*faults[0]))
             if faults:
@@ -144,14 +138,17 @@ class _LogReader:
             pieces = (piece for part in self._cleaned(store) for piece in self._stays(part))
             cars = {
                 name: logged_car(
-                    name, reduce(joined, (stays for _, stays in own)), self.declared, self.options
+                    name,
+                    reduce(join_pieces, (stays for _, stays in group)),
+                    self.declared,
+                    self.options,
                 )
-                for name, own in groupby(pieces, key=itemgetter(0))
+                for name, group in groupby(pieces, key=itemgetter(0))
             }
         return self._fleet(cars)
 
-    def _take_in(self, log: Log, store: FixStore) -> tuple[Path, str] | None:
-        """Says what is wrong with a file that gives no fix."""
+    def _load(self, log: Log, store: _FixStore) -> tuple[Path, str] | None:
+        """Add a log's valid fixes to the store. If it has none, return its path and the cause."""
         if isinstance(log, Path):
             path, batches = log, gpx_fixes(log, self.options)
         else:
@@ -165,7 +162,7 @@ class _LogReader:
             store.add(valid)
             has_fix |= valid.height > 0
             has_position = has_position or has_fix or fixes.select(HAS_POSITION.any()).item()
-            self.sensors |= {each.name for each in valid if each.null_count() < len(each)}
+            self.sensors |= {column.name for column in valid if column.null_count() < len(column)}
         if has_fix:
             return None
         if has_position:
@@ -203,15 +200,15 @@ class _LogReader:
         runs = fixes["car"].rle().struct.unnest()
         self.counts[stage].update(dict(runs.group_by("value").agg(pl.col("len").sum()).iter_rows()))
 
-    def _cleaned(self, store: FixStore) -> Iterator[pl.DataFrame]:
-        """The last car of a part waits, since the next may hold more of it.
+    def _cleaned(self, store: _FixStore) -> Iterator[pl.DataFrame]:
+        """Yield cleaned fixes. A part's last car is held back, as the next may hold more of it.
 
         Only a car too large for one part is cut, at a fix that both of its pieces have.
         """
         waiting: list[pl.DataFrame] = []
         for part in store.parts():
-            self._count("single", fixes := without_doubles(part))
-            self._count("on_track", fixes := on_track(fixes.with_columns(SQUEEZE)))
+            self._count("single", fixes := without_duplicates(part))
+            self._count("on_track", fixes := on_track(fixes.with_columns(COS_LAT)))
             if fixes.is_empty():
                 continue
             fixes = thinned(fixes).with_columns(tolerance=noise_tolerance(fixes))
@@ -227,7 +224,7 @@ class _LogReader:
             yield pl.concat(waiting, how="diagonal", rechunk=True)
 
     def _stays(self, fixes: pl.DataFrame) -> Iterator[tuple[str, Columns]]:
-        # Nothing leads across a long silence, so what follows it passes for another car.
+        # No trip leads across a long silence, so what follows one is numbered as another car.
         is_silent = pl.col("ms").diff() > self.options.silence_seconds * 1000
         begins = fixes.select(((_CAR.shift() != _CAR) | is_silent).fill_null(True)).to_series()
         stays = find_stays(fixes.with_columns(car=begins.cum_sum() - 1))
@@ -235,8 +232,7 @@ class _LogReader:
         columns = {column.name: column.to_numpy() for column in stays}
         names, firsts = list(self.numbers), np.unique(car, return_index=True)[1]
         for first, stop in pairwise([*firsts, len(car)]):
-            own = {name: column[first:stop] for name, column in columns.items()}
-            yield names[car[first]], own
+            yield names[car[first]], {name: column[first:stop] for name, column in columns.items()}
 
     def _fleet(self, cars: dict[str, LoggedCar]) -> FleetDiaries:
         counts = {
@@ -253,15 +249,15 @@ class _LogReader:
             f"column that tells them apart ({self.options.column_example('vehicle')}), or set "
             f'{self.options.named("cars_by")} to "file" or "folder".'
         )
-        names = by_name(cars.keys() - mixed)
+        names = sorted_by_name(cars.keys() - mixed)
         if not names:
             raise InputError(advice if mixed else "No fix of the logs lies on a track.")
         if mixed:
             self.notes.append(f"{advice} Until then, it is left out.")
-        if lost := by_name(self.numbers.keys() - cars.keys() - {*mixed}):
+        if lost := sorted_by_name(self.numbers.keys() - cars.keys() - {*mixed}):
             self.notes.append(f"Cars left out, without a usable fix: {listed(lost)}.")
-        if strangers := {spot.vehicle for spot in self.declared} - {None, *self.numbers}:
-            unknown = listed(by_name(map(str, strangers)))
+        if unmatched := {spot.vehicle for spot in self.declared} - {None, *self.numbers}:
+            unknown = listed(sorted_by_name(map(str, unmatched)))
             raise InputError(f"{self.options.places}: the logs have no vehicle {unknown}.")
         quality = quality_table([(cars[name].quality, counts[name]) for name in names])
         return FleetDiaries(
@@ -274,15 +270,15 @@ class _LogReader:
     def _assumptions(self, quality: pl.DataFrame) -> Iterator[str]:
         named = self.options.named
         if self.clock.assumed:
+            reason = ", since some do not exist in local time" if self.clock.unmarked_is_utc else ""
             yield (
                 f"Time stamps without an offset are read as {listed(sorted(self.clock.assumed))}"
-                f"{', since some do not exist in local time' * self.clock.unmarked_is_utc}. "
-                f"If that is wrong, set {named('timezone')}."
+                f"{reason}. If that is wrong, set {named('timezone')}."
             )
-        joined = [name for name, paths in self.named_by_file.items() if len(paths) > 1]
-        if joined and self.options.cars_by == "name":
+        join_pieces = [name for name, paths in self.named_by_file.items() if len(paths) > 1]
+        if join_pieces and self.options.cars_by == "name":
             yield (
-                f"By their names, several files are of one car: {listed(joined)}. If that is "
+                f"By their names, several files are of one car: {listed(join_pieces)}. If that is "
                 f'wrong, set {named("cars_by")} to "file" or "folder".'
             )
         by_file = quality.filter(pl.col("vehicle").is_in(list(self.named_by_file)))
@@ -302,3 +298,8 @@ class _LogReader:
                 "The logs have a state of charge. To take consumption from it, set "
                 f"{named('battery_kwh')} to the logged cars' capacity."
             )
+
+
+def _in_order(fixes: pl.DataFrame) -> pl.DataFrame:
+    clock = fixes["car"].cast(pl.Int64) * (1 << 43) + fixes["ms"]
+    return fixes.rechunk() if clock.is_sorted() else fixes[clock.arg_sort()]

@@ -18,8 +18,8 @@ from price_data.tables.reader import read_table
 from price_data.tables.table import read_numbers, snake_case
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY, STEPS_PER_HOUR
 
-RADIUS_METRES = 300
-"""Room for parking in the next street."""
+_RADIUS_METRES = 300
+"""The radius of a place, which leaves room for parking in the next street."""
 _NAMES = {"home": HOME, "depot": HOME, "work": WORK, "public": PUBLIC}
 _LATE_WAKE_METRES = 3000
 _SHIFT_HOURS = (3, 14)
@@ -28,17 +28,18 @@ _CANDIDATES = 100
 
 
 @dataclass(frozen=True)
-class Declared:
+class DeclaredPlace:
+    """A place that the user has declared, for one `vehicle`, or for every car if that is None."""
+
     place: int
     lat: float
     lon: float
-    radius_m: float = RADIUS_METRES
+    radius_m: float = _RADIUS_METRES
     vehicle: str | None = None
-    """None for every car."""
 
 
 class Stays(NamedTuple):
-    """A car's stays in order. Times are seconds from 1970 in UTC."""
+    """A car's stays in order. Times are seconds from 1970 in UTC, and positions lat and lon."""
 
     arrives: Ints
     departs: Ints
@@ -46,7 +47,7 @@ class Stays(NamedTuple):
     fallback: Floats
     """Where the next trip begins if the log broke off on the road, and else NaN."""
     is_unseen: Bools
-    """Where the log begins on the road, so that the stay before it lies somewhere near."""
+    """Whether the log begins on the road, so that this stay is only known to lie nearby."""
     slack_m: Floats | float = 0.0
     """How far the car may have gone on after its last fix."""
 
@@ -54,7 +55,7 @@ class Stays(NamedTuple):
 @dataclass(frozen=True)
 class Places:
     place: Ints
-    """Of each stay."""
+    """The place of each stay. `home` and `work` are the lat and lon of their centres."""
     home: Floats | None
     work: Floats | None
     home_confidence: float
@@ -63,46 +64,10 @@ class Places:
     """The share of days from Monday to Friday with a shift at work."""
 
 
-def declared_places(options: Options) -> list[Declared]:
-    from_file = _read_places(options.places) if options.places else []
-    return [*from_file, *map(_parse_place, options.place)]
-
-
-def _parse_place(text: str) -> Declared:
-    name, _, rest = text.partition("=")
-    try:
-        lat, lon, *radius = map(float, rest.split(","))
-        if abs(lat) <= 90 and abs(lon) <= 180 and len(radius) < 2 and all(r > 0 for r in radius):
-            return Declared(_NAMES[name.strip().lower()], lat, lon, *radius[:1])  # type: ignore[arg-type]
-    except (ValueError, KeyError):
-        pass
-    raise InputError(
-        f'--place: "{text}" must be PLACE=LAT,LON or PLACE=LAT,LON,METRES, such as '
-        f"depot=48.137,11.575. PLACE is one of: {', '.join(_NAMES)}."
-    )
-
-
-def _read_places(path: Path) -> list[Declared]:
-    aliases = {"lat": ["latitude"], "lon": ["longitude", "lng"], "radius_m": ["radius"]}
-    table = read_table(path, ["place", "lat", "lon"], ["radius_m", "vehicle"], aliases)
-    names = table.names("place", snake_case).cast(pl.String)
-    table.refuse(~names.is_in(list(_NAMES)), "place", f"is not one of: {', '.join(_NAMES)}.")
-    rows = names.replace_strict(_NAMES).to_frame()
-    for column, most in (("lat", 90), ("lon", 180)):
-        rows = rows.with_columns(degrees := read_numbers(table, column).alias(column))
-        is_bad = (degrees.abs() > most).fill_null(True)
-        table.refuse(is_bad, column, f"must be degrees from -{most} to {most}.")
-    radius = pl.Series([None] * len(table), dtype=pl.Float64)
-    if "radius_m" in table:
-        radius = read_numbers(table, "radius_m")
-        table.refuse(radius <= 0, "radius_m", "must be above 0.")
-    vehicle = table.frame["vehicle"].cast(pl.String) if "vehicle" in table else None
-    rows = rows.with_columns(radius_m=radius.fill_null(RADIUS_METRES), vehicle=vehicle)
-    return [Declared(*row) for row in rows.iter_rows()]
-
-
-def find_places(stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[Declared]) -> Places:
-    """`steps` are those of the known days. What the user has declared comes first."""
+def find_places(
+    stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
+) -> Places:
+    """Return the place of each stay within the known `steps`. Declared places come first."""
     begins, ends = (np.searchsorted(steps * STEP_SECONDS, times) for times in stays[:2])
     hours = (ends - begins) / STEPS_PER_HOUR
     day, slot = np.divmod(wall_steps(steps, clock), STEPS_PER_DAY)
@@ -139,24 +104,64 @@ def find_places(stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[Decla
     return Places(place, home, work, at_home / max(len(nights), 1), work_confidence)
 
 
+def declared_places(options: Options) -> list[DeclaredPlace]:
+    """Return the places that the user has declared, in a file or on the command line."""
+    from_file = _read_places(options.places) if options.places else []
+    return [*from_file, *map(_parse_place, options.place)]
+
+
 def _claim(
-    place: Ints, stays: Stays, centre: Floats | None, name: int, radius_m: float = RADIUS_METRES
+    place: Ints, stays: Stays, centre: Floats | None, name: int, radius_m: float = _RADIUS_METRES
 ) -> None:
+    """Assign the place `name` to the stays near `centre` that have no place yet."""
     if centre is not None:
         for position, slack_m in ((stays.position, stays.slack_m), (stays.fallback, 0.0)):
             is_near = metres_apart(centre[None], position)[0] <= radius_m + slack_m
             place[(place < 0) & is_near] = name
 
 
-def _busiest(position: Floats, hours: Floats, counts: Bools) -> Floats | None:
-    """The middle of the circle that holds the most hours."""
-    position, hours = position[counts], hours[counts]
+def _busiest(position: Floats, hours: Floats, eligible: Bools) -> Floats | None:
+    """Return the centre of the circle with the most hours, among the stays that are `eligible`."""
+    position, hours = position[eligible], hours[eligible]
     if not len(hours):
         return None
-    # Stays at even steps of the time parked: a place with 1 % of it is sure to be among them.
+    # Sample stays at even steps of the time parked, so that any place with 1 % of it is tried.
     order = np.lexsort(position.round(3).T)
     marks = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES * hours.sum()
     candidates = order[np.unique(np.searchsorted(np.cumsum(hours[order]), marks))]
-    is_near = metres_apart(position[candidates], position) <= RADIUS_METRES
+    is_near = metres_apart(position[candidates], position) <= _RADIUS_METRES
     near = is_near[(is_near * hours).sum(axis=1).argmax()]
     return np.asarray(np.average(position[near], axis=0, weights=hours[near]))
+
+
+def _parse_place(text: str) -> DeclaredPlace:
+    name, _, rest = text.partition("=")
+    try:
+        lat, lon, *radius = map(float, rest.split(","))
+        if abs(lat) <= 90 and abs(lon) <= 180 and len(radius) < 2 and all(r > 0 for r in radius):
+            return DeclaredPlace(_NAMES[name.strip().lower()], lat, lon, *radius[:1])  # type: ignore[arg-type]
+    except (ValueError, KeyError):
+        pass
+    raise InputError(
+        f'--place: "{text}" must be PLACE=LAT,LON or PLACE=LAT,LON,METRES, such as '
+        f"depot=48.137,11.575. PLACE is one of: {', '.join(_NAMES)}."
+    )
+
+
+def _read_places(path: Path) -> list[DeclaredPlace]:
+    aliases = {"lat": ["latitude"], "lon": ["longitude", "lng"], "radius_m": ["radius"]}
+    table = read_table(path, ["place", "lat", "lon"], ["radius_m", "vehicle"], aliases)
+    names = table.names("place", snake_case).cast(pl.String)
+    table.refuse(~names.is_in(list(_NAMES)), "place", f"is not one of: {', '.join(_NAMES)}.")
+    rows = names.replace_strict(_NAMES).to_frame()
+    for column, most in (("lat", 90), ("lon", 180)):
+        rows = rows.with_columns(degrees := read_numbers(table, column).alias(column))
+        is_bad = (degrees.abs() > most).fill_null(True)
+        table.refuse(is_bad, column, f"must be degrees from -{most} to {most}.")
+    radius = pl.Series([None] * len(table), dtype=pl.Float64)
+    if "radius_m" in table:
+        radius = read_numbers(table, "radius_m")
+        table.refuse(radius <= 0, "radius_m", "must be above 0.")
+    vehicle = table.frame["vehicle"].cast(pl.String) if "vehicle" in table else None
+    rows = rows.with_columns(radius_m=radius.fill_null(_RADIUS_METRES), vehicle=vehicle)
+    return [DeclaredPlace(*row) for row in rows.iter_rows()]

@@ -1,6 +1,7 @@
 """Split cleaned fixes into stays and the trips between them.
 
-A row of the working table is a fix together with the step that leads to it.
+A row of the working table is a fix, together with the step that leads to it from the fix before.
+That step is `m` metres long and takes `wait` milliseconds.
 """
 
 from typing import Literal
@@ -9,15 +10,15 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.consumption import speed_factor, temperature_factor, usual_speed_kmh
-from marketsim.mobility.gps import SENSORS
-from marketsim.mobility.gps.geometry import SQUEEZE, metres_to, metres_to_row, straightened
+from marketsim.mobility.gps.fixes import SENSORS
+from marketsim.mobility.gps.geometry import COS_LAT, metres_to, metres_to_row, straightened
 
 STOP_MS = 5 * 60_000
 REST_METRES = 200
 """A car that stays this close for STOP_MS is parked."""
 _SHORTEST_MOVE_METRES = 300
 _SHORTEST_LOOP_METRES = 500
-"""A way back to the same spot, or one with no fix on it, must get this far. Jitter does not."""
+"""A round trip, or a trip without a fix on it, must get this far. Jitter does not."""
 _GAP_MS = 2 * 60_000
 _UNDER_WAY_KMH = 15
 _BY_SPEED_MS = 8_000
@@ -27,8 +28,7 @@ _HOUR_MS = 3_600_000
 _LONGEST_REPORT_MS = 2 * _HOUR_MS
 """After a longer silence, the car may as well have stopped where it was last seen."""
 _CAR_MS = 1 << 43
-"""Longer than any log. Added for each car, it lets one search serve many cars."""
-
+"""A time longer than any log. Offsetting each car by it lets one search serve many cars."""
 _READINGS = ("odometer", "soc_in", "soc_out", "plugged")
 
 _CAR, _MS, _LAT, _LON = pl.col("car"), pl.col("ms"), pl.col("lat"), pl.col("lon")
@@ -42,12 +42,12 @@ _STEP = {
 
 
 def find_stays(fixes: pl.DataFrame) -> pl.DataFrame:
-    """A row per stay, with the trip that leads to it. A car's first stay has no trip.
+    """Return a row for each stay, with the trip that leads to it. A car's first has no trip.
 
-    The fixes have the `tolerance` of their noise. Stays have `car`, `arrives`, `departs` (ms),
-    `lat`, `lon` and what the sensors read. Trips have `km`, `bridged_km`, `gaps`, and `effort_km`:
-    the distance weighted by the car's consumption. Their `sparse_km` lie between sparse fixes.
-    For their `timed_km`, the speed column gives `speed_km`.
+    The fixes need the `tolerance` of their noise. A stay has `car`, `arrives` and `departs` (ms),
+    `lat`, `lon` and the sensors' readings. A trip has `km`, `bridged_km`, `gaps`, and `effort_km`,
+    which is the distance weighted by consumption. `sparse_km` is its distance between sparse fixes.
+    `timed_km` is the distance with speed readings, and `speed_km` is what those make of it.
     """
     points = _numbered(_mark_rests(_with_unlogged_fixes(fixes)))
     stays = _stays(points)
@@ -58,10 +58,11 @@ def find_stays(fixes: pl.DataFrame) -> pl.DataFrame:
 
 
 def _with_unlogged_fixes(fixes: pl.DataFrame) -> pl.DataFrame:
-    """A silence too long for the way that the car has come is a stay, and then that way.
+    """Add the fixes that a sleeping logger missed.
 
-    But a car that was under way, and whose logger goes on to report it parked, drove on at once.
-    A second fix at each end of a car's log makes a stay of it, even if it lies on the road.
+    A silence too long for the distance covered is a stay and then a drive. But a car that was under
+    way, and whose logger next reports it parked, drove first. A second fix at each end of a car's
+    log makes a stay of that end, even if it lies on the road.
     """
     km, row = _M / 1000, pl.col("row")
     drive_ms = (km / usual_speed_kmh(km) * _HOUR_MS).cast(pl.Int64)
@@ -95,7 +96,7 @@ def _with_unlogged_fixes(fixes: pl.DataFrame) -> pl.DataFrame:
 
 
 def _mark_rests(points: pl.DataFrame) -> pl.DataFrame:
-    """A step rests if it lies between two fixes that are STOP_MS apart and close to each other."""
+    """Add `rests`: whether a step lies between two nearby fixes that are STOP_MS apart."""
     row, later = pl.int_range(pl.len(), dtype=pl.UInt32), pl.col("later")
     clock = points["car"].cast(pl.Int64) * _CAR_MS + points["ms"]
     first_later = clock.search_sorted(clock + STOP_MS).clip(upper_bound=points.height - 1)
@@ -113,14 +114,14 @@ def _mark_rests(points: pl.DataFrame) -> pl.DataFrame:
 
 
 def _numbered(points: pl.DataFrame) -> pl.DataFrame:
-    """`stay` counts the stays. A trip's steps have the number of the stay that they lead to."""
+    """Add the number `stay`. A trip's steps have the number of the stay that they lead to."""
     begins = _IS_FIRST | (~_RESTS & _RESTS.shift())
     return points.with_columns(stay=begins.cum_sum().set_sorted())
 
 
 def _stays(points: pl.DataFrame) -> pl.DataFrame:
     # Each step is spent at its earlier fix. A receiver's first fixes after a pause are its worst.
-    lat, lon = (pl.when(_IS_FIRST).then(each).otherwise(each.shift()) for each in (_LAT, _LON))
+    lat, lon = (pl.when(_IS_FIRST).then(axis).otherwise(axis.shift()) for axis in (_LAT, _LON))
     weight = (_WAIT + 1).cast(pl.Float64)
     last_step = pl.when(_WAIT.shift() <= _GAP_MS, _WAIT >= STOP_MS).then(_M.shift())
     steps = (
@@ -157,12 +158,12 @@ def _stays(points: pl.DataFrame) -> pl.DataFrame:
         )
         .sort("stay")
         .with_columns(pl.col("lat", "lon") / pl.col("weight"))
-        .with_columns(SQUEEZE)
+        .with_columns(COS_LAT)
     )
 
 
 def _drifts(points: pl.DataFrame, stays: pl.DataFrame) -> pl.Series:
-    """The stays whose trip gets nowhere, and so is none."""
+    """Return the numbers of the stays whose trip gets nowhere, and so is only GPS drift."""
     moved, reach = pl.col("moved"), pl.col("reach")
     near = stays.select("stay", moved=metres_to_row(1)).filter(moved < _SHORTEST_LOOP_METRES)
     origin = (pl.lit(stays[name]).gather(_STAY - 2) for name in ("lat", "lon"))
@@ -220,7 +221,7 @@ def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
             woke_lon=_LON.first(),
         )
     )
-    # The way within a stay's circle belongs to the trips on either side.
+    # The distance within a stay's circle belongs to the trips on either side.
     ends = metres_to(pl.col("first_lat"), pl.col("first_lon"))
     ends += metres_to(pl.col("last_lat"), pl.col("last_lon")).shift()
     return (
@@ -253,7 +254,7 @@ def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
 
 
 def _readings(points: pl.DataFrame, stays: pl.DataFrame) -> pl.LazyFrame:
-    """What the sensors read on arriving at each stay, during it, and on leaving."""
+    """Return what the sensors read on arriving at each stay, during it, and on leaving."""
     absent = {*SENSORS} - {*points.columns}
     if absent | {"speed"} == {*SENSORS}:
         points = points.clear()
@@ -262,14 +263,14 @@ def _readings(points: pl.DataFrame, stays: pl.DataFrame) -> pl.LazyFrame:
     arrives, departs = (pl.lit(stays[name]).gather(_STAY - 1) for name in ("arrives", "departs"))
 
     def nearest(name: str, strategy: Literal["forward", "backward"]) -> pl.Expr:
-        whose = pl.when(pl.col(name).is_not_null()).then(_CAR).fill_null(strategy=strategy)
-        return pl.when(whose == _CAR).then(pl.col(name).fill_null(strategy=strategy))
+        source_car = pl.when(pl.col(name).is_not_null()).then(_CAR).fill_null(strategy=strategy)
+        return pl.when(source_car == _CAR).then(pl.col(name).fill_null(strategy=strategy))
 
     def before(name: str) -> pl.Expr:
         return pl.when(~_IS_FIRST).then(nearest(name, "forward").shift()).fill_null(pl.col(name))
 
-    warmth = points.lazy().filter(~_RESTS).group_by("stay").agg(pl.col("celsius").mean())
-    # Nobody is plugged in while rolling up, so only the middle of a stay can prove a no.
+    temperature = points.lazy().filter(~_RESTS).group_by("stay").agg(pl.col("celsius").mean())
+    # No car is plugged in while it parks or leaves, so "unplugged" counts only mid-stay.
     is_inside = _MS.is_between(arrives + STOP_MS, departs - STOP_MS)
     return (
         points.with_columns(
@@ -285,5 +286,5 @@ def _readings(points: pl.DataFrame, stays: pl.DataFrame) -> pl.LazyFrame:
             pl.col("soc_out").last(),
             plugged.max(),
         )
-        .join(warmth, "stay", how="left")
+        .join(temperature, "stay", how="left")
     )

@@ -13,7 +13,6 @@ from benchmarks.gps import accuracy
 from benchmarks.gps_truth import Logger
 from marketsim.mobility.diary import date_of
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from marketsim.mobility.weeks import known_days
 from price_data.errors import InputError
 from tests.marketsim.mobility.logs import (
     HOME_LAT,
@@ -177,7 +176,7 @@ def test_a_bend_is_not_taken_for_noise(tmp_path):
 def test_case_24_three_silent_days_are_parking_and_nine_are_unknown(tmp_path):
     log = commute([0, 4, 14])
     fleet = read_log(tmp_path, log)
-    days = [date_of(day) - date(2019, 6, 3) for day in known_days(fleet.diaries[0])]
+    days = [date_of(day) - date(2019, 6, 3) for day in fleet.diaries[0].known_days()]
     assert days == [timedelta(day) for day in (0, 1, 2, 3, 4, 14)]
     assert (fleet.diaries[0].rows().place[96 : 4 * 96] == HOME).all()
     assert (quality(fleet)["days_covered"], quality(fleet)["days_unknown"]) == (6, 9)
