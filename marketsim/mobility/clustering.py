@@ -54,7 +54,8 @@ def features(week: Week) -> Floats:
 
 
 def k_means(points: Floats, weights: Floats, count: int, seed: int) -> Ints:
-    """Return each row's cluster, from the best of several starts. SciPy's takes no weights."""
+    """Return the cluster of each row of `points`, by weighted k-means from several starts."""
+    # SciPy's k-means takes no weights.
     runs = [_lloyd(points, weights, count, stream(seed, "cluster", n)) for n in range(_STARTS)]
     labels = min(runs, key=lambda run: run[0])[1]
     return np.unique(labels, return_inverse=True)[1]

@@ -58,7 +58,7 @@ class Diary:
     weight: float = 1.0
     group: str | None = None
     ends_overnight: bool = False
-    """Whether the last day is known only for the end of the night's trip or charging session."""
+    """Whether the last day is known only because a trip or charging session ran past midnight."""
 
     @classmethod
     def of(cls, name: str, clock: ZoneInfo, origin: Origin, rows: Steps) -> Self:
@@ -83,6 +83,8 @@ class Diary:
 
 @dataclass(frozen=True)
 class FleetDiaries:
+    """The diaries of a fleet's cars. Every reader of mobility returns this."""
+
     diaries: Sequence[Diary]
     notes: Sequence[str] = ()
     """Sentences for the user on what was assumed or left out."""
@@ -103,7 +105,10 @@ class FleetDiaries:
 
 
 class Trips(NamedTuple):
-    """A car's trips in order, in seconds. `place` and `plugged` are by stay, so one longer."""
+    """A car's trips in order, with times in seconds from 1970 in UTC.
+
+    `place` and `plugged` describe the stays around the trips, so they have one entry more.
+    """
 
     departs: Ints
     arrives: Ints
@@ -114,7 +119,10 @@ class Trips(NamedTuple):
 
 
 def trips_to_steps(trips: Trips, steps: Ints) -> Steps:
-    """Return these steps' rows. A trip's energy is shared by time among the steps it touches."""
+    """Return the rows of a car that makes these trips, for the known `steps`.
+
+    Every step that a trip touches is driving, and gets a share of its kWh and km by time.
+    """
     first = trips.departs + np.minimum(_GRACE_SECONDS, (trips.arrives - trips.departs) // 2)
     first //= STEP_SECONDS
     last = np.maximum((trips.arrives - _GRACE_SECONDS - 1) // STEP_SECONDS, first)
@@ -148,6 +156,7 @@ def whole_days(begins: Ints, ends: Ints, clock: ZoneInfo) -> list[Ints]:
 
 
 def expand_segments(segments: Steps, lengths: Ints) -> Steps:
+    """Return a row for each step, from the first row and the length of each segment."""
     segment, within = _run_positions(lengths)
     rows = segments.take(segment)
     return rows._replace(step=rows.step + within)
@@ -185,7 +194,7 @@ def sorted_by_name(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name))
 
 
-@cache
+@cache  # All cars in a time zone share the answer.
 def _offsets(timezone: str, block: int) -> Ints:
     """Return when a zone's offset from UTC changes within a block of time, and to what."""
     seconds = np.arange(block * _BLOCK_SECONDS, (block + 1) * _BLOCK_SECONDS, STEP_SECONDS)

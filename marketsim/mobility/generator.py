@@ -36,7 +36,7 @@ _BATCH = 100
 _Segments = tuple[Ints, Ints, Floats, Floats]
 """A car's segments: the first step and place of each, and its kWh and km per step."""
 _IN_USE: WeakValueDictionary[object, Profiles] = WeakValueDictionary()
-"""Zones whose clocks agree share their profiles, for as long as anything holds them."""
+"""The profiles that are still in use, so that zones whose clocks agree can share them."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +58,17 @@ class _Drivers:
 
 @dataclass(frozen=True)
 class Tours:
-    """Arrays by driver, day and tour. A day's first tour is work or an errand, then an errand."""
+    """A year of tours, as arrays by driver, day and tour.
+
+    A day has two tours: work or an errand, and then an errand. `km`, `kwh` and `drive_hours` are
+    for one way. `leaves_hour` is on the local clock, and a driver not back by then leaves later.
+    """
 
     happens: Bools
     place: Ints
     leaves_hour: Floats
-    """The hour on the local clock. A driver who is not back by then leaves later."""
     stay_hours: Floats
     km: Floats
-    """`km`, `kwh` and `drive_hours` are for one way."""
     kwh: Floats
     drive_hours: Floats
 
@@ -120,30 +122,28 @@ def _draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str)
     blocks = range(numbers.start // _BLOCK, -(-numbers.stop // _BLOCK))
     ranks = np.stack([_ranks(stream(seed, pool, "group", block)) for block in blocks], axis=1)
     distance, consumption, chance, hours, commute, errands, stay, early, weekend = ranks
-    group_index = assign_groups(groups, blocks.stop * _BLOCK)[blocks.start * _BLOCK :].reshape(
-        -1, _BLOCK
-    )
+    member = assign_groups(groups, blocks.stop * _BLOCK).reshape(-1, _BLOCK)[blocks.start :]
 
     def mean(habit: str) -> Floats:
-        return np.array([getattr(group, habit) for group in groups], float)[group_index]
+        return np.array([getattr(group, habit) for group in groups], float)[member]
 
     km_factor = np.exp(mean("km_spread") * ndtri(0.02 + 0.96 * distance))
     km_factor /= np.average(km_factor, axis=1, weights=mean("km_per_year"), keepdims=True)
     km = mean("km_per_year") * km_factor
-    kwh_factor = 1 + _around(0.15, consumption)
+    kwh_factor = 1 + _deviation(0.15, consumption)
     kwh_factor /= np.average(kwh_factor, axis=1, weights=km, keepdims=True)
     work_chance = mean("work_days") / 5
-    work_chance += _around(np.minimum(work_chance, 1 - work_chance).clip(max=0.1), chance)
-    commute_km = mean("commute_km") * km_factor * (1 + _around(0.1, commute))
+    work_chance += _deviation(np.minimum(work_chance, 1 - work_chance).clip(max=0.1), chance)
+    commute_km = mean("commute_km") * km_factor * (1 + _deviation(0.1, commute))
     arrives = mean("arrives_from") + (mean("arrives_to") - mean("arrives_from")) * early
     columns = (
         km,
         mean("kwh_per_100km") / 100 * kwh_factor,
         work_chance,
-        mean("work_hours") + _around(1.3, hours),
+        mean("work_hours") + _deviation(1.3, hours),
         commute_km,
-        mean("errand_chance") * (1 + _around(0.4, errands)),
-        mean("errand_hours") * (1 + _around(0.35, stay)),
+        mean("errand_chance") * (1 + _deviation(0.4, errands)),
+        mean("errand_hours") * (1 + _deviation(0.35, stay)),
         arrives - commute_km / usual_speed_kmh(commute_km),
         work_chance * 0.4 * weekend**3,
     )
@@ -170,14 +170,14 @@ def _draw_tours(drivers: _Drivers, year: int, draws: Floats) -> Tours:
     hours2 = drivers.errand_hours * np.exp(0.7 * _normal(stay2) - 0.245)
 
     # Distances are drawn as proportions, then scaled to the driver's year.
-    reach = np.where(is_outing, 5 + 7 * far**2, np.exp(0.7 * _normal(far))) * (first & ~works)
-    reach2 = np.exp(0.7 * _normal(far2)) * second
+    length = np.where(is_outing, 5 + 7 * far**2, np.exp(0.7 * _normal(far))) * (first & ~works)
+    length2 = np.exp(0.7 * _normal(far2)) * second
     work_days = works.sum(axis=1, keepdims=True)
     # Some of the year's distance is always left for errands.
     work_km = np.minimum(drivers.commute_km * work_days, 0.95 * drivers.km_per_year / 2)
     errand_km = drivers.km_per_year / 2 - work_km
-    scale = errand_km / (reach + reach2).sum(axis=1, keepdims=True).clip(1e-9)
-    km = _pair(np.where(works, work_km / np.maximum(work_days, 1), reach * scale), reach2 * scale)
+    scale = errand_km / (length + length2).sum(axis=1, keepdims=True).clip(1e-9)
+    km = _pair(np.where(works, work_km / np.maximum(work_days, 1), length * scale), length2 * scale)
 
     speed_kmh = usual_speed_kmh(km)
     winter = np.cos(2 * np.pi * (np.arange(days_in(year)) - 15) / 365)[:, None]
@@ -203,7 +203,7 @@ def _work_chance(drivers: _Drivers, year: int, draws: Floats) -> Floats:
     chance[:, [(date(year, *holiday) - new_year).days for holiday in _HOLIDAYS]] = 0
     for number, (length, (earliest, latest)) in enumerate(_VACATIONS):
         begins = (earliest + (latest - earliest) * draws[:, [number]]).astype(int)
-        begins += (5 - begins - new_year.weekday()) % 7  # on a Saturday
+        begins += (5 - begins - new_year.weekday()) % 7  # Vacations begin on a Saturday.
         chance[(day >= begins) & (day < begins + length)] = 0
     return chance
 
@@ -226,7 +226,7 @@ def _segments_by_car(
 
 
 def _calendar(grid: TimeGrid, steps: range, clock: ZoneInfo) -> dict[int, Ints]:
-    """Return the midnights of each year that the steps touch. A clock matters only by these."""
+    """Return the midnights of each year that the steps touch. Tours need no more of a clock."""
     years = range(grid.moment(steps.start).astimezone(clock).year, grid.moment(steps.stop).year + 1)
     return {year: _midnights(year, grid, clock) for year in years}
 
@@ -282,8 +282,8 @@ def _ranks(rng: np.random.Generator) -> Floats:
     return np.asarray((fifths + rng.random(fifths.shape)) / _BLOCK)
 
 
-def _around(reach: float | Floats, rank: Floats) -> Floats:
-    return reach * (2 * rank - 1)
+def _deviation(largest: float | Floats, rank: Floats) -> Floats:
+    return largest * (2 * rank - 1)
 
 
 def _normal(uniform: Floats) -> Floats:

@@ -82,7 +82,10 @@ def locate(file: TableFile, patterns: Patterns, options: Options) -> dict[str, i
 
 @lru_cache(4096)
 def spellings(heading: str) -> tuple[str, str, str]:
-    """Return a heading with and without its unit, and the unit: `odometerkm`, `odometer`, `km`."""
+    """Return a heading with its unit, the heading without it, and the unit, all simplified.
+
+    `Odometer_km` gives `odometerkm`, `odometer` and `km`.
+    """
     name, unit = split_heading(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]+$)", " ", heading))
     words = re.findall(r"[^\W_]+", name)
     if len(words) > 1 and words[-1] in _UNITS:

@@ -43,7 +43,7 @@ def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -
         is_local = (stamps.offset.dt.total_minutes() != 0).any() and not options.local_timezone
     if is_local:
         return on_clock(stamps.shown, clock)
-    # Equal stamps belong to different cars, and not to two passes of one hour.
+    # Equal stamps belong to different cars, and not to an hour that the clocks repeat.
     rows = pl.int_range(len(table), eager=True).to_frame("row")
     return to_utc(table, column, stamps, options.hints, rows).dt.epoch("s")
 

@@ -56,7 +56,8 @@ class Options:
 
     @property
     def silence_seconds(self) -> float:
-        """The longest silence that is parking. At 25 h or more, no day is known and unknown."""
+        """The longest silence that counts as parking."""
+        # It is at least the longest day, so that no day is both known and left out.
         return max(self.silence_days * 24, 25) * 3600
 
     @property
@@ -81,7 +82,10 @@ def parse_columns(pairs: Sequence[str], where: str) -> dict[str, str]:
 
 
 def car_name(path: Path, cars_by: CarsBy) -> str:
-    """Return a file's car: by name, `van3_2024-05-01.gpx` and `van3/track_12.gpx` are `van3`."""
+    """Return the name of the car that a file belongs to, if no column names it.
+
+    By name, `van3_2024-05-01.gpx` and `van3/track_12.gpx` both belong to `van3`.
+    """
     path = path.absolute()
     if cars_by != "name":
         return _stem(path) if cars_by == "file" else path.parent.name

@@ -42,7 +42,7 @@ class Overview:
 
     @property
     def shares(self) -> Floats:
-        """The fleet's share of time by hour of the week and by place."""
+        """The fleet's weighted share of time, by hour of the week (168) and by place (4)."""
         return np.asarray(np.average([week.shares for week in self.weeks], 0, self.fleet.weights))
 
     def title(self) -> str:
@@ -151,7 +151,7 @@ def _car_shares(legs: Sequence[Legs], by_km: bool, sizes: Floats, charge_kw: flo
         columns = (car.km if by_km else car.kwh, car.kwh, *charging_hours)
         table[: len(stop), :, index] = np.column_stack(columns)
     stored = np.broadcast_to(sizes, (len(legs), len(RULES), len(sizes)))
-    # The first round only sets the charge at the start, or a full battery would flatter short logs.
+    # The first round only finds the starting charge, as a full battery would flatter short logs.
     for _ in range(2):
         electric = np.zeros(stored.shape)
         for leg in table:

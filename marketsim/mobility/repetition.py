@@ -74,7 +74,7 @@ def choose_days(known: Ints, days: Ints) -> Ints:
 
 
 def _stand_ins(known: Ints, day_of_week: int) -> Bools:
-    """Mark the known days of this weekday, or else the other working days or weekend day."""
+    """Mark the known days with this weekday, or else all that share its part of the week."""
     same: Bools = weekday(known) == day_of_week
     return same if same.any() else (weekday(known) >= 5) == (day_of_week >= 5)
 

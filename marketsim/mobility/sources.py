@@ -79,7 +79,7 @@ class MobilitySource:
 
     @property
     def is_plain_profile(self) -> bool:
-        """Whether this is one profile file without a `timezone`, whose days do not repeat."""
+        """Whether this is a single profile file without `timezone`: fixed times, and not habits."""
         file = self.files[0]
         if self.kind != "profiles" or len(self.files) > 1 or isinstance(file, Path):
             return False

@@ -30,7 +30,10 @@ class Week:
 
 @dataclass(frozen=True)
 class Legs:
-    """An entry for each run of driving steps and the stop after it. The last stop wraps round."""
+    """A car's legs, each a run of driving steps with the stop that follows it.
+
+    The time before the first leg counts towards the last stop, as if the diary were a loop.
+    """
 
     km: Floats
     kwh: Floats

@@ -41,13 +41,11 @@ def plain_name(name: str) -> str:
 class RateKeys(Keys):
     eur_mwh: _Rate | None = None
     """The rate in €/MWh before VAT. A negative rate is a payment to the driver."""
-    hours: Annotated[Several[str], AfterValidator(lambda spans: [*map(standard_hours, spans)])] = []
+    hours: Annotated[Several[str], AfterValidator(lambda raw: [*map(standard_hours, raw)])] = []
     """Limits the rate to these times on the zone's clock, such as `"21:30-05:30"`, or a list."""
     weekdays: Annotated[Several[str], AfterValidator(standard_weekdays)] = []
     """Limits the rate to these days of the week, such as `"mon-fri"` or `["sat", "sun"]`."""
-    season: Annotated[
-        Several[str], AfterValidator(lambda spans: [*map(standard_season, spans)])
-    ] = []
+    season: Annotated[Several[str], AfterValidator(lambda raw: [*map(standard_season, raw)])] = []
     """Limits the rate to a part of each year, such as `"oct-mar"` or `"15 nov-14 mar"`, or to a
     list of such parts."""
     start: Day | None = None
@@ -154,5 +152,5 @@ class FeesKeys(Keys):
 
     def recipients(self) -> dict[str, str]:
         """Return the recipient of each item of the bill, except the items named after markets."""
-        own = {item: fee.recipient for fee in self.components for item in fee.items}
-        return BUILT_IN_ITEMS | own
+        by_item = {item: fee.recipient for fee in self.components for item in fee.items}
+        return BUILT_IN_ITEMS | by_item

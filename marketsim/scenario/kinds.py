@@ -36,7 +36,7 @@ def _parse_day(value: Any) -> Any:
     return day
 
 
-@cache  # Listing the zones walks the disk.
+@cache  # Listing the time zones reads many files.
 def check_timezone(name: str) -> str:
     """Return the IANA name of a time zone, which may also be given as `UTC+1`."""
     if (fixed := re.fullmatch(r"UTC([+-](?:[1-9]|1[0-2]))", name)) is not None:

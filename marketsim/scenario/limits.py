@@ -1,4 +1,4 @@
-"""Limits on the size of a run. At each, memory nears 10 GB: `docs/limits.md` has the figures."""
+"""Limits on a run's size, at which memory nears 10 GB. `docs/limits.md` has the figures."""
 
 from collections.abc import Sequence
 

@@ -104,9 +104,9 @@ class MarketKeys(Keys):
     name: str = Field(default="day_ahead", pattern=IDENTIFIER)
     """The market's name in `trading.markets`. It replaces a built-in market of the same name."""
     kind: Literal["auction", "continuous"] = "auction"
-    """An `auction` trades its day at once, and a `continuous` market from gate to gate."""
+    """An `auction` trades a delivery day at once. A `continuous` market trades at each gate."""
     time: str = Field(default="12:00", pattern=r"^([01]?[0-9]|2[0-3]):[0-5][0-9]$")
-    """When an auction closes or continuous trading opens, in Central European time."""
+    """The time at which an auction closes or continuous trading opens, in Central European time."""
     day: Literal["before", "same"] = "before"
     """Whether `time` is on the day `before` delivery or on the `same` day."""
     first_hour: int = 0

@@ -134,7 +134,7 @@ def _suggest_key(name: str) -> str:
 
 
 def _format_value(value: Any) -> str:
-    if hasattr(value, "shape") and value.shape:  # a frame or an array, given in Python
+    if hasattr(value, "shape") and value.shape:  # A frame or an array was given in Python.
         return f"<{type(value).__name__}>"
     return (json.dumps(value, ensure_ascii=False) if isinstance(value, str) else str(value))[:80]
 

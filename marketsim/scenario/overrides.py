@@ -110,7 +110,7 @@ def _override_component(keys: dict[str, Any], dotted: str, value: Any) -> list[K
     if parts[0] == "rates" and len(parts) > 1:
         if len(namesakes := [other for other in preset_tables if other["name"] == name]) == 1:
             table.setdefault("rates", as_toml_types(namesakes[0].get("rates", [])))
-        rates = table.get("rates") if isinstance(table.get("rates"), list) else []
+        rates = table["rates"] if isinstance(table.get("rates"), list) else []
         numbers = [str(index) for index, rate in enumerate(rates) if isinstance(rate, dict)]
         if len(parts) < 3 or parts[1] not in numbers:
             raise InputError(

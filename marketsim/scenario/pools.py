@@ -118,7 +118,7 @@ class PoolKeys(Keys):
     max_soc: Share = 1.0
     """The highest state of charge, as a share of capacity."""
     initial_soc: Share = 0.7
-    """The state of charge at `start`, from 0 to 1. With charging records, default: `max_soc`."""
+    """The state of charge at `start` (0 to 1). With charging records the default is `max_soc`."""
     final_soc: Share | None = None
     """The state of charge (0 to 1) that managed cars reach at `end`, as nearly as they can.
     Default: free. It lowers a short run's revenue, as cars cannot charge ahead for later days."""

@@ -143,7 +143,7 @@ class HomeKeys(PoolKeys):
     load_kwh_per_year: float | None = Field(default=None, ge=0, le=1e9)
     """Scales the load to this many kWh a year. Default: 3800, or a file as it is."""
     solar: SolarFileKeys | None = None
-    """A file of the solar power for each kWp. Default: generated."""
+    """A [file](meter-files.md) of the solar power for each kWp. Default: generated."""
     solar_kwp: float = Field(default=5.5, ge=0, le=1e6)
     """The size of the solar array in kWp. If `solar.kwp` is set, that is the default."""
     feed_in_limit_kw: float | None = Field(default=None, ge=0, le=1e9)
@@ -172,7 +172,8 @@ class HomeKeys(PoolKeys):
     traded_fee_eur_mwh: Fee = 0
     """With `trade`, the fee in €/MWh that the cars' own register still pays on its import."""
     foresight: Literal["rolling", "full"] = "rolling"
-    """`rolling` plans at each gate. `full` plans the whole run at once, as the papers do."""
+    """`rolling` plans anew at each gate. `full` plans the whole run at once, as the published
+    studies of [homes and sites](premises.md) do."""
     battery: StorageKeys | None = None
     heat_pump: HeatPumpKeys | None = None
 
@@ -240,7 +241,7 @@ class SiteKeys(HomeKeys):
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["work"])
     """The place in the cars' profiles that is the site. If they are never at work, it is `home`."""
     charging_records: FileKeys | None = None
-    """A file of `arrival`, `departure` and `energy_kwh`, as metered at the charger."""
+    """A file of the sessions metered at the chargers: `arrival`, `departure` and `energy_kwh`."""
     charger_kw: _Kw | list[_Kw] | dict[str, _Kw] | None = None
     """Charger power in kW: one for all, a list by charger, or a table by the records' station."""
     load: SeriesKeys | None = None

@@ -8,7 +8,7 @@ from marketsim.scenario.kinds import Fee, Keys, Share, Timezone
 from price_data.tables.times import DateOrder
 
 NO_CARS, OPTIMAL = "none", "optimal"
-"""The names of two strategies: that of a run without pools, and that which chooses adoption."""
+"""`NO_CARS` is the strategy of a run without pools. Under `OPTIMAL`, adoption is optimised."""
 
 
 def _as_name(value: Any) -> Any:
@@ -60,7 +60,7 @@ class SystemKeys(Keys):
     plants: str | None = None
     """A file with a row for each plant. [The system's page](system.md) lists all files' columns."""
     demand: str | None = None
-    """A file of `time`, `zone` and `mw`, without the cars. It sets the zones and the period."""
+    """A file of the demand without cars, by `time` and `zone` in `mw`. It sets zones and period."""
     availability: str | None = None
     """A file of the share of its power that a plant, or a kind of plant, can give at each time."""
     fuels: str | dict[str, float] | None = None
@@ -69,7 +69,7 @@ class SystemKeys(Keys):
     storage: str | None = None
     """A file with a row for each stationary storage unit."""
     links: str | None = None
-    """A file of transfer limits between zones."""
+    """A file of the transfer limits between zones, in MW."""
     zone: str = Field(default="DE_LU", min_length=1, max_length=200)
     """The zone of files without a column `zone`, unless another file names exactly one zone."""
     timezone: Timezone | None = None

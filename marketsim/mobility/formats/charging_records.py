@@ -94,6 +94,7 @@ def read_sessions(
         column: table.frame[column].cast(pl.String) if column in table else pl.lit(None, pl.String)
         for column in ("vehicle", "station")
     }
+    place = read_purposes(table, "place").clip(None, PUBLIC) if "place" in table else None
     first = (arrives + STEP_SECONDS // 2) // STEP_SECONDS
     return pl.select(
         vehicle=pl.coalesce(*names.values()),
@@ -103,14 +104,12 @@ def read_sessions(
         arrives=first,
         departs=pl.max_horizontal((departs + STEP_SECONDS // 2) // STEP_SECONDS, first + 1),
         kwh=kwh,
-        place=read_purposes(table, "place").clip(None, PUBLIC)
-        if "place" in table
-        else pl.lit(HOME, pl.Int8),
+        place=pl.lit(HOME, pl.Int8) if place is None else place,
     )
 
 
 def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
-    """Return the sessions in order, without duplicates and each with a vehicle, and notes."""
+    """Return the sessions sorted, deduplicated and each with a vehicle, and notes on that."""
     is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
     sessions, notes = read.filter(is_new).sort("arrives", "departs"), []
     if duplicates := read.height - sessions.height:
@@ -165,7 +164,7 @@ def _known_steps(sessions: pl.DataFrame, period: TablePeriod) -> Ints:
 
 def _diary(name: str, sessions: pl.DataFrame, steps: Ints, period: TablePeriod) -> Diary:
     count = sessions.height
-    # Each session needs a step of its own and one to drive up, even where records overlap.
+    # Each session needs one step plugged in and one to drive there, even if records overlap.
     room = 2 * np.arange(count)
     arrives = np.maximum.accumulate(sessions["arrives"].to_numpy() - room) + room
     departs = np.maximum(sessions["departs"].to_numpy(), arrives + 1)

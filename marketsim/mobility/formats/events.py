@@ -78,7 +78,7 @@ class TablePeriod:
         first, last = diary.span()
         if first < date_of(driven[0] // DAY_SECONDS) or last > date_of(driven[1] // DAY_SECONDS):
             self._resting.append(name)
-        # In a longer table that does not fill its weeks, the first and last day never meet.
+        # The last morning continues into the first day only after whole weeks or in a sample.
         days = (last - first).days
         meets_first = days % 7 == 0 or days < WORKING_DAYS
         return replace(diary, ends_overnight=meets_first and last == date_of(self.last + 1))
@@ -102,7 +102,7 @@ class TablePeriod:
             return 0
         if days < 7:
             return len(lacking)
-        # Earlier weeks show these weekdays, so only a weekend of a car that takes days off is free.
+        # Earlier weeks show these weekdays. Only a weekend is free, if the car takes days off.
         worked = np.unique(wall_seconds(begins, self.clock) // DAY_SECONDS)
         is_free_weekend = (weekday(lacking) >= WORKING_DAYS).all() and len(worked) < days
         return len(lacking) if is_free_weekend else 0
@@ -112,7 +112,10 @@ class TablePeriod:
 
 
 def synthetic_diary(name: str, events: pl.DataFrame, options: Options) -> Diary:
-    """Return the diary of events with `begins` and `ends` (seconds), `place`, and `km` or `kwh`."""
+    """Return the diary of a car from the stays and drives that a mobility tool has generated.
+
+    `events` has `begins` and `ends` in seconds, `place`, and `km`, `kwh` or both.
+    """
     drives = pl.col("place") == DRIVING
     events = events.sort("begins", "ends").with_columns(
         pl.lit(None, pl.Float64).alias(name) for name in ("km", "kwh") if name not in events.columns
@@ -145,7 +148,7 @@ def without_totals(table: Table) -> Table:
     """Drop the last rows if they have neither a departure nor an arrival, as totals do."""
     times = [column for column in ("departure", "arrival") if column in table]
     texts = [pl.col(column) for column in times if table.frame[column].dtype == pl.String]
-    # A word such as "Total" is no time.
+    # A word such as "Total" does not count as a time.
     stamps = table.frame.with_columns(
         pl.when(text.str.contains(r"\d")).then(text) for text in texts
     )
@@ -154,8 +157,7 @@ def without_totals(table: Table) -> Table:
 
 
 def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:
-    """Refuse a trip or stay of over a year, since the steps of a mistyped year would fill
-    memory."""
+    """Refuse a trip or stay of over a year, since a mistyped year would fill memory with steps."""
     table.refuse(seconds > _LONGEST_DAYS * DAY_SECONDS, column, "makes this last over a year.")
 
 

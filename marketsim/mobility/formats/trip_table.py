@@ -110,7 +110,7 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
         .unique()
     }
     if others - {"public"} and not guessed:
-        # What has a digit may be an address or a position, which is personal data.
+        # A destination with a digit may be an address or a position, which is personal data.
         words = {"addresses" if re.search(r"\d", other) else other for other in others}
         notes.append(f"These destinations count as public: {listed(sorted(words))}.")
     km, kwh = trips.drop_nulls("km").select(pl.col("km", "kwh").sum()).row(0)
@@ -175,7 +175,7 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
     for column, amount in (("distance", km), ("energy", kwh)):
         table.refuse(amount > _MOST_KM, column, "is too much. Put the unit in the heading.")
     if "distance" in table:
-        # Logbooks round their times.
+        # A quarter hour of slack allows for logbooks that round their times.
         is_too_fast = km > _FASTEST_KMH * (arrives - departs + STEP_SECONDS) / 3600
         table.refuse(
             is_too_fast, "distance", "is too far for the trip's time. Put the unit in the heading."

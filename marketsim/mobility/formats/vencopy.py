@@ -64,8 +64,7 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 
 
 def _stand_ins(given: set[int]) -> dict[int, list[int]]:
-    """Return, for each weekday, the weekdays whose days are drawn for it. A day of rest has
-    none."""
+    """Return the weekdays whose days are drawn for each weekday. A day of rest has none."""
     stand_ins = {}
     for day in range(1, 8):
         is_weekend = day > WORKING_DAYS
@@ -97,7 +96,7 @@ def _weekdays(table: Table, purposes: pl.Series) -> pl.Series:
 
 
 def _activities(file: TableFile, options: Options) -> pl.DataFrame:
-    """Return activities with times from their day's midnight, since the dates can be wrong."""
+    """Return activities timed from their day's midnight, as only their weekdays are reliable."""
     table = file.read(locate(file, WITH_ENERGY | _OPTIONAL, options))
     purposes = table.frame["purpose"].cast(pl.String).str.to_uppercase()
     places = read_purposes(table, "purpose").set(purposes.eq_missing(_DEPOT), HOME)

@@ -36,7 +36,7 @@ COORDINATES = pl.selectors.ends_with("_lat", "_lon")
 """The columns with positions, which are personal data and are written only on request."""
 _ODOMETER_UNITS = {"odometer": 1.0, "odometer in miles": 1.609344, "odometer in metres": 1e-3}
 _SPEED_UNITS = {"speed": (1.0, 1.5), "speed in mph": (1.609344, 1.3), "speed in m/s": (3.6, 1.5)}
-"""Each unit in km/h, and the most by which it may scale the distance. No two fit the same log."""
+"""Each unit's km/h, and its largest factor on the distance. No two units fit the same log."""
 _LEAST_SPEED_RATIO = 0.95
 """On straight roads, the distance by speed may fall a little short of that by positions."""
 _FASTEST_KMH = 160
@@ -60,7 +60,10 @@ class LoggedCar:
 def logged_car(
     name: str, stays: Columns, declared: list[DeclaredPlace], options: Options
 ) -> LoggedCar:
-    """Build a car from its stays. One without `km` begins a new span, after a long silence."""
+    """Build a car's diary and quality figures from its stays.
+
+    A stay without `km` begins a new span of the log, after a silence that is left out.
+    """
     stays, distance_from, energy_from = _with_sensors(_without_strays(stays), options)
     position = np.column_stack([stays["lat"], stays["lon"]])
     middle = position[np.argsort(position[:, 0])[len(position) // 2]]
@@ -71,7 +74,7 @@ def logged_car(
     firsts = np.flatnonzero(np.isnan(km))
     lasts = np.append(firsts[1:], len(km)) - 1
     is_unseen = np.isnan(km) & (arrives == departs)
-    # A distance that only the odometer saw takes its time too.
+    # A distance that only the odometer saw needs driving time too, so the car leaves earlier.
     needed = (np.nan_to_num(km[1:]) / _FASTEST_MEAN_KMH * 3600).astype(int)
     departs[:-1] = np.maximum(np.minimum(departs[:-1], arrives[1:] - needed), arrives[:-1])
     spans = [
@@ -237,9 +240,10 @@ def _with_sensors(stays: Columns, options: Options) -> tuple[Columns, str, str]:
 
 
 def _by_speed(stays: Columns) -> tuple[Floats, str]:
-    """Return the trips' km, corrected by speed for the corners that sparse fixes cut, and source.
+    """Return each trip's km, corrected by the speed readings, and the name of their source.
 
-    One trip has too few readings for that, so all of a car's trips are scaled alike.
+    Sparse fixes cut corners, and the speed at them tells by how much. One trip has too few readings
+    for that, so all of a car's trips are scaled alike.
     """
     km, timed_km = stays["km"], stays["timed_km"]
     if not np.nansum(timed_km) > np.nansum(km) / 2:
@@ -252,7 +256,7 @@ def _by_speed(stays: Columns) -> tuple[Floats, str]:
 
 
 def _by_odometer(stays: Columns, gps_km: Floats, gps_name: str) -> tuple[Floats, str]:
-    """Return the trips' km and source: the odometer, if in some usual unit it fits most trips."""
+    """Return each trip's km and their source, which is the odometer if it fits most trips."""
     counted = np.diff(stays["odometer"].astype(float), prepend=np.nan)
     is_read = ~np.isnan(counted + gps_km)
     if not is_read.any():
@@ -272,9 +276,10 @@ def _by_odometer(stays: Columns, gps_km: Floats, gps_name: str) -> tuple[Floats,
 
 
 def _known_steps(arrives: Ints, departs: Ints, clock: ZoneInfo) -> Ints:
-    """Return the steps of a span's days, less a first or last day with a few parked hours only.
+    """Return the steps of the days that a span of stays covers.
 
-    An export that is cut at midnight UTC would otherwise add a day without driving.
+    A first or last day with only a few parked hours is left out. An export that is cut at midnight
+    UTC would otherwise add a day without driving.
     """
     begins, ends = arrives[0], departs[-1]
     days = wall_seconds(np.array([begins, ends]), clock) // DAY_SECONDS

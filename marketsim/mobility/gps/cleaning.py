@@ -97,7 +97,7 @@ def _out_of_reach(steps: pl.DataFrame, most_fixes: int) -> pl.Series:
 
 
 def _lone_fixes(steps: pl.DataFrame) -> pl.Series:
-    """Mark single fixes far from both neighbours, which sparse logs show as no impossible jump."""
+    """Mark single fixes far from both neighbours. In sparse logs, their speed looks possible."""
     wait, m_out = pl.col("wait"), _M.shift(-1)
     # One fix is no proof of a journey there and back.
     is_away = (_M > REST_METRES) & (m_out > REST_METRES)

@@ -202,7 +202,10 @@ def _read_stamps(table: Table, hints: TimeHints) -> Stamps:
 
 
 def _from_local(shown: pl.Series, timezone: str, fixes: pl.DataFrame) -> pl.Series:
-    """Return local times as UTC ms. A repeated hour's second pass begins where stamps go back."""
+    """Convert local times to milliseconds from 1970 in UTC.
+
+    In the hour that the clocks repeat, the second pass begins where a car's stamps jump back.
+    """
     time = pl.col("time")
     early, late = (
         shown.dt.replace_time_zone(timezone, ambiguous=which, non_existent="null").dt.epoch("ms")
@@ -259,7 +262,7 @@ def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
                 f'{table.path}: the odometer is in "{units["odometer"]}". Give km, m or miles.'
             )
         try:
-            # Only an odometer is large enough for thousands marks.
+            # Only an odometer's readings are large enough to have thousands separators.
             readings = read_numbers(table, "odometer")
         except InputError:
             readings = _numbers(table.frame["odometer"])
@@ -308,11 +311,11 @@ def _gpx_points(path: Path) -> Iterator[_Point]:
 def _gpx_point(point: Element) -> _Point:
     """Return a point's cells. Extensions may add temperature and speed, but replace nothing."""
     space = point.tag.removesuffix("trkpt")
-    own = {child.tag.removeprefix(space): child.text for child in point}
-    nested = {each.tag.rpartition("}")[2]: each.text for each in point.iter()}
-    lat = None if own.get("fix") == "none" else point.get("lat")
-    speed = own.get("speed") or nested.get("speed")
-    return lat, point.get("lon"), own.get("time"), nested.get("atemp"), speed
+    standard = {child.tag.removeprefix(space): child.text for child in point}
+    nested = {element.tag.rpartition("}")[2]: element.text for element in point.iter()}
+    lat = None if standard.get("fix") == "none" else point.get("lat")
+    speed = standard.get("speed") or nested.get("speed")
+    return lat, point.get("lon"), standard.get("time"), nested.get("atemp"), speed
 
 
 def _gpx_batch(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:

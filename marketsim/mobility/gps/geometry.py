@@ -8,15 +8,15 @@ from price_data.arrays import Floats
 _METRES_PER_DEGREE = 111_195.0
 _LAT, _LON = pl.col("lat"), pl.col("lon")
 COS_LAT = _LAT.radians().cos().alias("cos_lat")
-"""The length of a degree east over one north. It is kept as a column, since cosines are slow."""
+"""The factor by which a degree of longitude is shorter. It is a column, as cosines are slow."""
 
 _ROUNDS = 6
 _SAMPLE_FIXES = 3000
 _DENSE_MS = 20_000
 """Noise is estimated only from fixes this close in time. Sparser ones zigzag with the road."""
 _TOLERANCE_METRES = (3, 100)
-_QUARTILES = 20
-"""Normal noise rarely exceeds so many times the lower quartile of the change in offset."""
+_NOISE_FACTOR = 20
+"""Normal noise rarely exceeds this multiple of the lower quartile of the change in offset."""
 
 
 def metres_to(lat: pl.Expr, lon: pl.Expr) -> pl.Expr:
@@ -32,20 +32,20 @@ def metres_to_row(shift: int) -> pl.Expr:
 
 
 def metres_apart(points: Floats, others: Floats) -> Floats:
-    """Return distances by point (rows) and other (columns). Both are rows of lat and lon."""
+    """Return a matrix of the distances from `points` to `others`, both rows of lat and lon."""
     lat, lon, lat2, lon2 = points[:, :1], points[:, 1:], others[:, 0], others[:, 1]
     east = ((lon2 - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
     return np.asarray(np.hypot(east, lat2 - lat) * _METRES_PER_DEGREE)
 
 
 def noise_tolerance(fixes: pl.DataFrame) -> pl.Expr:
-    """Return how many metres noise moves the fixes of each row's `car`. Give unthinned fixes.
+    """Return the metres by which noise moves each car's fixes, estimated before thinning.
 
     Noise changes a fix's offset from one to the next everywhere, and bends do so only in places.
     """
     change = pl.col("offset").diff().abs().quantile(0.25)
     is_dense = pl.col("ms").diff().quantile(0.1) <= _DENSE_MS
-    tolerance = pl.when(is_dense).then((_QUARTILES * change).clip(*_TOLERANCE_METRES))
+    tolerance = pl.when(is_dense).then((_NOISE_FACTOR * change).clip(*_TOLERANCE_METRES))
     sample = fixes.filter(pl.col("car").ne_missing(pl.col("car").shift(_SAMPLE_FIXES)))
     cars = _with_offsets(sample).group_by("car").agg(tolerance=tolerance).sort("car")
     run = pl.col("car").ne_missing(pl.col("car").shift()).cum_sum() - 1

@@ -45,7 +45,7 @@ class Stays(NamedTuple):
     departs: Ints
     position: Floats
     fallback: Floats
-    """Where the next trip begins if the log broke off on the road, and else NaN."""
+    """The position at which the next trip begins if the log broke off on the road, or else NaN."""
     is_unseen: Bools
     """Whether the log begins on the road, so that this stay is only known to lie nearby."""
     slack_m: Floats | float = 0.0
@@ -74,9 +74,9 @@ def find_places(
     weekdays = len(np.unique(day[weekday(day) < 5]))
     arrival_day = wall_seconds(stays.arrives, clock) // DAY_SECONDS
     is_shift = (hours >= _SHIFT_HOURS[0]) & (hours <= _SHIFT_HOURS[1]) & (weekday(arrival_day) < 5)
-    is_shift[[0, -1]] = False  # How long these lasted is not known.
+    is_shift[[0, -1]] = False  # The length of the first and the last stay is not known.
 
-    # A short stop near home is more likely an errand.
+    # Only long stays get slack, since a short stop near home is more likely an errand.
     stays = stays._replace(slack_m=np.where(hours >= _SHIFT_HOURS[0], stays.slack_m, 0))
 
     place = np.full(len(hours), -1, np.int8)

@@ -22,11 +22,11 @@ _SHORTEST_LOOP_METRES = 500
 _GAP_MS = 2 * 60_000
 _UNDER_WAY_KMH = 15
 _BY_SPEED_MS = 8_000
-"""Between closer fixes, positions give the distance as well as a speed does."""
+"""Speed readings are used only between fixes this far apart. Closer positions do as well."""
 _SPARSE_MS = 25_000
 _HOUR_MS = 3_600_000
 _LONGEST_REPORT_MS = 2 * _HOUR_MS
-"""After a longer silence, the car may as well have stopped where it was last seen."""
+"""A report of parking after a longer silence does not show that the car drove on at once."""
 _CAR_MS = 1 << 43
 """A time longer than any log. Offsetting each car by it lets one search serve many cars."""
 _READINGS = ("odometer", "soc_in", "soc_out", "plugged")
@@ -120,7 +120,7 @@ def _numbered(points: pl.DataFrame) -> pl.DataFrame:
 
 
 def _stays(points: pl.DataFrame) -> pl.DataFrame:
-    # Each step is spent at its earlier fix. A receiver's first fixes after a pause are its worst.
+    # A step's time counts at its earlier fix, since the first fixes after a pause are the worst.
     lat, lon = (pl.when(_IS_FIRST).then(axis).otherwise(axis.shift()) for axis in (_LAT, _LON))
     weight = (_WAIT + 1).cast(pl.Float64)
     last_step = pl.when(_WAIT.shift() <= _GAP_MS, _WAIT >= STOP_MS).then(_M.shift())
@@ -181,7 +181,7 @@ def _drifts(points: pl.DataFrame, stays: pl.DataFrame) -> pl.Series:
 
 def _with_trips(points: pl.DataFrame, stays: pl.DataFrame) -> pl.DataFrame:
     is_gap, untimed = pl.col("is_gap"), pl.col("untimed")
-    # A step far longer than those around it is a gap, where in a sparse log it would be usual.
+    # A gap is a step far longer than its neighbours, so a sparse log is not all gaps.
     usual = pl.min_horizontal(_WAIT.shift(), _WAIT.shift(-1))
     logged = pl.col("logged")
     speed = pl.col("speed") if "speed" in points.columns else pl.lit(None, pl.Float32)
