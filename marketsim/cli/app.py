@@ -1,4 +1,4 @@
-"""The command line. Commands import what they need when they run, to keep `--help` quick."""
+"""The entry point of the command line, with the commands `init`, `run`, `audit` and `report`."""
 
 import io
 import os
@@ -44,9 +44,9 @@ def _options(
 
 @app.command()
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write to.")],
 ) -> None:
-    """Write a scenario.toml to start from."""
+    """Write a scenario.toml to start from. The folder is created if it does not exist."""
     from price_data.files.writing import write_whole
 
     path = folder / "scenario.toml"
@@ -66,7 +66,7 @@ def run(
     scenario: ScenarioFile = None,
     set_: Overrides = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Threads that solve. Default: one per core.")
+        int | None, typer.Option(metavar="N", help="Solver threads. Default: one per core.")
     ] = None,
 ) -> None:
     """Run a scenario, and write its tables and report."""
@@ -84,7 +84,7 @@ for command in (studies.sweep, studies.compare, studies.appraise):
 
 @app.command()
 def audit(folder: RunFolder) -> None:
-    """Recompute a run's identities. Exits with 1 if any fails."""
+    """Check a run by recomputing its energy and money. Exits with 1 if any check fails."""
     from marketsim.api import findings_of
     from marketsim.cli.terminal.results import show_audit
 
@@ -100,13 +100,14 @@ def report(
         Path | None, typer.Option(metavar="DIR", help="Save each chart there as SVG and PNG.")
     ] = None,
 ) -> None:
-    """Write a run's or sweep's report anew, and save its charts."""
+    """Rebuild the report of a run or a sweep, and optionally save its charts."""
     typer.echo(f"Report: {marketsim.report(folder, charts=charts)}")
     if charts is not None:
         typer.echo(f"Charts: {charts}")
 
 
 def main() -> None:
+    """Run the command line, and turn bad input into a message without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:

@@ -1,10 +1,9 @@
-"""Check the keys that refer to one another, or to the cars and markets of a run.
+"""Check scenario keys against each other, and against the cars and markets of a run.
 
-MERGED: Keys that do not work behind a meter, and those that will not do what their user may expect.
+Keys that cannot work are refused. Keys that work, but hardly as their user expects, get a note.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
 
 from agents.portfolio.pool import Pool, Premises
 from marketsim.inputs.files import InputFiles
@@ -17,50 +16,123 @@ from marketsim.scenario.premises import BATTERY_STRATEGIES, HomeKeys, SiteKeys
 from marketsim.scenario.scenario import Scenario
 from price_data.calendar.markets import market_names
 from price_data.calendar.time_grid import TimeGrid
-from price_data.errors import InputError, roughly, suggest
+from price_data.errors import roughly, suggest
 from price_data.time_units import STEP_HOURS
 
 _LIKE_CENTS_EUR_MWH = {"buy_eur_mwh": 45, "feed_in_eur_mwh": 15}
+"""A price below these was probably given in ct/kWh."""
 
 
-def strategies_for(keys: PoolKeys, known: list[str]) -> list[str]:
-    """Those that it may list."""
+def load_own_strategies(scenario: Scenario, files: InputFiles) -> dict[str, Plugin]:
+    """Load the user's strategies that some pool lists, by name, and refuse unknown names."""
+    known, plugins = list(BUILT_IN_STRATEGIES), {}
+    for index, keys in enumerate(scenario.strategies):
+        if keys.name in (*known, *BATTERY_STRATEGIES):
+            files.refuse(("strategies", index), f'two strategies are called "{keys.name}".')
+        known.append(keys.name)
+        if any(keys.name in pool.strategies for pool in scenario.pools):
+            key: Key = ("strategies", index, "python")
+            plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
+    for index, pool in enumerate(scenario.fleets):
+        usable = _allowed_strategies(pool, known)
+        for field in ("strategies", "standby_strategies"):
+            key = scenario.fleet_key(index, field)
+            for name in (name for name in getattr(pool, field) or () if name not in usable):
+                hint = suggest(name, usable)
+                if name in BATTERY_STRATEGIES:
+                    hint = "That needs a site with a battery. A home always uses its own."
+                elif name in known:
+                    hint = "Strategies of your own work only in [[pools]]."
+                files.refuse(key, f'{key[0]}.{field} cannot be "{name[:80]}". {hint}')
+    return plugins
+
+
+def check_depth(scenario: Scenario, files: InputFiles) -> None:
+    """Refuse unknown markets in `[depth]`, and price impact in a market of unknown volume."""
+    depth, known = scenario.depth, market_names(scenario.own_rules)
+    for field in ("spread_eur_mwh", "volume_mw"):
+        table = getattr(depth, field)
+        for name in set(table if isinstance(table, dict) else ()) - set(known):
+            cause = f'depth.{field} has no market "{name[:80]}". {suggest(name, known)}'
+            files.refuse(("depth", field), cause)
+    for name in scenario.trading.markets or ():
+        if depth.impact_eur_mwh and name not in MEAN_VOLUMES_MW | depth.volume_mw:
+            cause = f"price impact needs the volume of {name}. Set depth.volume_mw.{name}."
+            files.refuse(("depth", "impact_eur_mwh"), cause)
+
+
+def check_pools(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
+    """Refuse keys that do not fit a pool's chargers, or that do not work behind a meter."""
+    if scenario.homes or scenario.sites:
+        _check_premises(scenario, pools, files)
+    for index, (pool, keys) in enumerate(zip(pools, scenario.fleets, strict=True)):
+        weakest_kw = float(pool.cars.charge_kw.min())
+        if keys.min_power_kw > min(weakest_kw, keys.connection_kw or weakest_kw):
+            cause = f"min_power_kw = {keys.min_power_kw:g} is above what a car can charge with."
+            files.refuse(scenario.fleet_key(index, "min_power_kw"), cause)
+        if keys.standby_kw > weakest_kw / 8:
+            cause = f"standby_kw = {keys.standby_kw:g} is above an eighth of a car's power."
+            files.refuse(scenario.fleet_key(index, "standby_kw"), f"{cause} Is it in watts?")
+
+
+def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool) -> Iterator[str]:
+    """Yield a note on each key that will not do what its user may expect."""
+    depth, lot_kw = scenario.depth, 1000 * scenario.trading.lot_mw
+    for keys in scenario.strategies:
+        if not any(keys.name in pool.strategies for pool in scenario.fleets):
+            yield f'No pool lists the strategy "{keys.name}", so it is not run.'
+    if not isinstance(depth.spread_eur_mwh, dict) and depth.spread_eur_mwh and not has_continuous:
+        yield "The bid-ask spread has no effect, since all markets are auctions."
+    without_volume = [
+        name for name in scenario.trading.markets or () if name not in depth.volume_mw
+    ]
+    if (
+        depth.impact_eur_mwh
+        and without_volume
+        and scenario.prices.zone not in ("DE_LU", "DE_AT_LU")
+    ):
+        yield f"Price impact takes Germany's volumes of 2019 for {', '.join(without_volume)}."
+    yield from _premises_notes(scenario, pools)
+    for pool in pools:
+        battery, weakest_kw = pool.battery, float(pool.cars.charge_kw.min())
+        if battery.taper_soc < 1 and battery.min_power_kw > battery.taper_end_share * weakest_kw:
+            taper_share = (1 - battery.min_power_kw / weakest_kw) / (1 - battery.taper_end_share)
+            soc = battery.taper_soc + taper_share * (1 - battery.taper_soc)
+            if soc < pool.wishes.max_soc:
+                yield (
+                    f'Managed cars of pool "{pool.name}" may stop charging near {100 * soc:.1f} %, '
+                    "where the taper leaves less than min_power_kw."
+                )
+        kw = min(float(pool.weights @ pool.cars.charge_kw), pool.limit_kwh / STEP_HOURS)
+        if kw < 3 * lot_kw:
+            yield (
+                f'Pool "{pool.name}" has {kw:g} kW, which is little for lots of {lot_kw:g} kW, so '
+                "much of its energy will be imbalance. See pools.represents."
+            )
+
+
+def _allowed_strategies(keys: PoolKeys, known: list[str]) -> list[str]:
     if isinstance(keys, SiteKeys) and keys.battery is not None:
         return [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]
     return list(BUILT_IN_STRATEGIES) if isinstance(keys, HomeKeys) else known
 
 
-def premises_faults(scenario: Scenario, pools: Sequence[Pool]) -> Iterator[tuple[Key, str]]:
-    if not (scenario.homes or scenario.sites):
-        return
-    only_pools: dict[Key, object] = {
+def _check_premises(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
+    pool_only_keys: dict[Key, object] = {
         ("trading", "lot_mw"): scenario.trading.lot_mw,
         ("depth", "impact_eur_mwh"): scenario.depth.impact_eur_mwh,
         ("reference", "kind"): scenario.reference.kind != "unmanaged",
     }
-    for key in filter(only_pools.get, only_pools):
-        cause = f"{key[0]}.{key[1]} works only for [[pools]]."
-        yield key, f"{cause} Leave it out, or run homes and sites in a scenario of their own."
+    for key in filter(pool_only_keys.get, pool_only_keys):
+        remedy = "Leave it out, or run homes and sites in a scenario of their own."
+        files.refuse(key, f"{key[0]}.{key[1]} works only for [[pools]]. {remedy}")
     for index, pool in enumerate(pools):
         if pool.premises and pool.premises.part_load_kw > (kw := _weakest_kw(pool)) / 8:
-            yield (
+            files.refuse(
                 scenario.fleet_key(index, "part_load_kw"),
                 f"part_load_kw = {pool.premises.part_load_kw:g} is above an eighth of a charger's "
                 f"{kw:g} kW. Lower it to {kw / 8:.3g} or less. Is it in watts?",
             )
-
-
-def premises_notes(scenario: Scenario, pools: Sequence[Pool]) -> Iterator[str]:
-    for keys, pool in zip(scenario.fleets, pools, strict=True):
-        if isinstance(keys, HomeKeys) and pool.premises:
-            whose = f'{"Site" if isinstance(keys, SiteKeys) else "Home"} "{keys.name}"'
-            for note in (
-                *_price_notes(keys),
-                *_fee_notes(keys, scenario.fees),
-                *_equipment_notes(keys, pool.premises, scenario.grid()),
-                *_peak_notes(keys, scenario.grid()),
-            ):
-                yield f"{whose}: {note}"
 
 
 def _weakest_kw(pool: Pool) -> float:
@@ -68,9 +140,22 @@ def _weakest_kw(pool: Pool) -> float:
     return float(discharge_kw.min(initial=pool.cars.charge_kw.min()))
 
 
+def _premises_notes(scenario: Scenario, pools: Sequence[Pool]) -> Iterator[str]:
+    for keys, pool in zip(scenario.fleets, pools, strict=True):
+        if isinstance(keys, HomeKeys) and pool.premises:
+            label = f'{"Site" if isinstance(keys, SiteKeys) else "Home"} "{keys.name}"'
+            for note in (
+                *_price_notes(keys),
+                *_fee_notes(keys, scenario.fees),
+                *_equipment_notes(keys, pool.premises, scenario.grid()),
+                *_peak_notes(keys, scenario.grid()),
+            ):
+                yield f"{label}: {note}"
+
+
 def _price_notes(keys: HomeKeys) -> Iterator[str]:
-    for name, most in _LIKE_CENTS_EUR_MWH.items():
-        if 0 < (price := getattr(keys, name) or 0) < most:
+    for name, threshold in _LIKE_CENTS_EUR_MWH.items():
+        if 0 < (price := getattr(keys, name) or 0) < threshold:
             yield f"{name} = {price:g} is low for €/MWh. {price:g} ct/kWh would be {10 * price:g}."
     buy, feed_in = keys.buy_eur_mwh, keys.feed_in_eur_mwh
     if buy is not None and feed_in is not None and feed_in > buy:
@@ -82,13 +167,13 @@ def _price_notes(keys: HomeKeys) -> Iterator[str]:
 
 def _fee_notes(keys: HomeKeys, fees: FeesKeys) -> Iterator[str]:
     due = keys.fees_of(fees)
-    names = [each.name for each in due.components]
-    own = [each for each in fees.components if not each.pools or keys.name in each.pools]
-    idle = [each.name for each in own if each.name not in names]
-    idle += [it for it in ("purchase_eur_mwh", "vat") if getattr(fees, it) and not getattr(due, it)]
-    if idle:
-        yield f"a fixed price is the whole price, so these fees are not added: {', '.join(idle)}."
-    if refunded := [each.name for each in own if each.refund != "none" and each.name in names]:
+    due_names = [fee.name for fee in due.components]
+    listed = [fee for fee in fees.components if not fee.pools or keys.name in fee.pools]
+    unused = [fee.name for fee in listed if fee.name not in due_names]
+    unused += [k for k in ("purchase_eur_mwh", "vat") if getattr(fees, k) and not getattr(due, k)]
+    if unused:
+        yield f"a fixed price is the whole price, so these fees are not added: {', '.join(unused)}."
+    if refunded := [fee.name for fee in listed if fee.refund != "none" and fee.name in due_names]:
         yield (
             f"there is no refund of {', '.join(refunded)}, since a shared meter cannot tell whose "
             "energy is fed back. See its key trade."
@@ -122,87 +207,3 @@ def _peak_notes(keys: HomeKeys, grid: TimeGrid) -> Iterator[str]:
             f"in part. Yearly figures take the peak of those days for that of the whole "
             f"{keys.peak_period}, which may well be higher."
         )
-
-
-def own_strategies_of(scenario: Scenario, files: InputFiles) -> dict[str, Plugin]:
-    """Those that a pool lists."""
-    known, plugins = list(BUILT_IN_STRATEGIES), {}
-    for index, keys in enumerate(scenario.strategies):
-        if keys.name in (*known, *BATTERY_STRATEGIES):
-            _refuse(files, ("strategies", index), f'two strategies are called "{keys.name}".')
-        known.append(keys.name)
-        if any(keys.name in pool.strategies for pool in scenario.pools):
-            key: Key = ("strategies", index, "python")
-            plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
-    for index, pool in enumerate(scenario.fleets):
-        usable = strategies_for(pool, known)
-        for word in ("strategies", "standby_strategies"):
-            key = scenario.fleet_key(index, word)
-            for name in (name for name in getattr(pool, word) or () if name not in usable):
-                hint = suggest(name, usable)
-                if name in BATTERY_STRATEGIES:
-                    hint = "That needs a site with a battery. A home always uses its own."
-                elif name in known:
-                    hint = "Strategies of your own work only in [[pools]]."
-                _refuse(files, key, f'{key[0]}.{word} cannot be "{name[:80]}". {hint}')
-    return plugins
-
-
-def check_depth(scenario: Scenario, files: InputFiles) -> None:
-    depth, known = scenario.depth, market_names(scenario.own_rules)
-    for word in ("spread_eur_mwh", "volume_mw"):
-        table = getattr(depth, word)
-        for name in set(table if isinstance(table, dict) else ()) - set(known):
-            cause = f'depth.{word} has no market "{name[:80]}". {suggest(name, known)}'
-            _refuse(files, ("depth", word), cause)
-    for name in scenario.trading.markets or ():
-        if depth.impact_eur_mwh and name not in MEAN_VOLUMES_MW | depth.volume_mw:
-            cause = f"price impact needs the volume of {name}. Set depth.volume_mw.{name}."
-            _refuse(files, ("depth", "impact_eur_mwh"), cause)
-
-
-def check_pools(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
-    for key, cause in premises_faults(scenario, pools):
-        _refuse(files, key, cause)
-    for index, (pool, keys) in enumerate(zip(pools, scenario.fleets, strict=True)):
-        weakest_kw = float(pool.cars.charge_kw.min())
-        if keys.min_power_kw > min(weakest_kw, keys.connection_kw or weakest_kw):
-            cause = f"min_power_kw = {keys.min_power_kw:g} is above what a car can charge with."
-            _refuse(files, scenario.fleet_key(index, "min_power_kw"), cause)
-        if keys.standby_kw > weakest_kw / 8:
-            cause = f"standby_kw = {keys.standby_kw:g} is above an eighth of a car's power."
-            _refuse(files, scenario.fleet_key(index, "standby_kw"), f"{cause} Is it in watts?")
-
-
-def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool) -> Iterator[str]:
-    """On keys that will not do what their user may expect."""
-    depth, lot_kw = scenario.depth, 1000 * scenario.trading.lot_mw
-    for keys in scenario.strategies:
-        if not any(keys.name in pool.strategies for pool in scenario.fleets):
-            yield f'No pool lists the strategy "{keys.name}", so it is not run.'
-    if not isinstance(depth.spread_eur_mwh, dict) and depth.spread_eur_mwh and not has_continuous:
-        yield "The bid-ask spread has no effect, since all markets are auctions."
-    borrowed = [name for name in scenario.trading.markets or () if name not in depth.volume_mw]
-    if depth.impact_eur_mwh and borrowed and scenario.prices.zone not in ("DE_LU", "DE_AT_LU"):
-        yield f"Price impact takes Germany's volumes of 2019 for {', '.join(borrowed)}."
-    yield from premises_notes(scenario, pools)
-    for pool in pools:
-        battery, weakest_kw = pool.battery, float(pool.cars.charge_kw.min())
-        if battery.taper_soc < 1 and battery.min_power_kw > battery.taper_end_share * weakest_kw:
-            faded = (1 - battery.min_power_kw / weakest_kw) / (1 - battery.taper_end_share)
-            soc = battery.taper_soc + faded * (1 - battery.taper_soc)
-            if soc < pool.wishes.max_soc:
-                yield (
-                    f'Managed cars of pool "{pool.name}" may stop charging near {100 * soc:.1f} %, '
-                    "where the taper leaves less than min_power_kw."
-                )
-        kw = min(float(pool.weights @ pool.cars.charge_kw), pool.limit_kwh / STEP_HOURS)
-        if kw < 3 * lot_kw:
-            yield (
-                f'Pool "{pool.name}" has {kw:g} kW, which is little for lots of {lot_kw:g} kW, so '
-                "much of its energy will be imbalance. See pools.represents."
-            )
-
-
-def _refuse(files: InputFiles, key: Key, cause: str) -> NoReturn:
-    raise InputError(f"{files.source.place(key)}: {cause}")

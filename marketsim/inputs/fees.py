@@ -1,7 +1,4 @@
-"""The tariff of each pool.
-
-MERGED: A scenario's fees with their preset spelt out, and checked against its other keys.
-"""
+"""Resolve a scenario's fees against their preset, and build each pool's tariff from them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,19 +25,22 @@ from price_data.tariffs.tariff import CHARGING_PLACES, FixedCost, MeterFees, Ref
 from price_data.tariffs.times import LocalSteps
 
 
-class Regime(NamedTuple):
+class FeeRegime(NamedTuple):
     fees: FeesKeys
-    """Its `preset` is the one that was used. It stays a family's name where there was none."""
+    """All components. `preset` names the preset used, or still the family if none was found."""
     notes: list[str]
 
 
-def regime_of(scenario: Scenario, zone: str, grid: TimeGrid, source: ScenarioSource) -> Regime:
+def resolve_fees(
+    scenario: Scenario, zone: str, grid: TimeGrid, source: ScenarioSource
+) -> FeeRegime:
+    """Merge the scenario's fee components into the preset for this zone and period."""
     fees, country = scenario.fees, country_of(zone)
     middle = grid.start + (grid.end - grid.start) / 2
     preset = choose_preset(fees.preset, country, middle.year) if fees.preset else None
-    given = {each["name"]: each for each in preset.components} if preset else {}
-    components = {name: ComponentKeys.model_validate(keys) for name, keys in given.items()}
-    in_family = {each["name"] for it in presets_called(fees.preset) for each in it.components}
+    preset_keys = {fee["name"]: fee for fee in preset.components} if preset else {}
+    components = {name: ComponentKeys.model_validate(keys) for name, keys in preset_keys.items()}
+    in_family = {fee["name"] for member in presets_called(fees.preset) for fee in member.components}
     notes = _preset_notes(preset, zone, grid) if preset else []
     if fees.preset and not preset:
         notes.append(
@@ -51,60 +51,102 @@ def regime_of(scenario: Scenario, zone: str, grid: TimeGrid, source: ScenarioSou
     for index, own in enumerate(fees.components):
         key = ("fees", "components", index)
         if own.name in seen:
-            raise _fault(source, key, own, "is there twice. Give other rates in its table `rates`")
+            raise _component_error(
+                source, key, own, "is there twice. Give other rates in its table `rates`"
+            )
         seen.add(own.name)
         has_amount = own.eur_mwh is not None or own.eur_per_year is not None
-        if own.name in in_family and own.name not in given and not has_amount:
+        if own.name in in_family and own.name not in preset_keys and not has_amount:
             # It only changes a component that this country's preset would have had.
             notes.append(f'The fee component "{own.name}" is left out: no preset here has it.')
             continue
-        merged = _merged(given.get(own.name, {}), own, key, source)
+        merged = _merge_component(preset_keys.get(own.name, {}), own, key, source)
         _check_names(scenario, merged, key, source)
-        others = [each for name, each in components.items() if name != own.name]
+        others = [fee for name, fee in components.items() if name != own.name]
         _check_items(scenario, merged, others, key, source)
         components[own.name] = merged
+    default_vat = preset.vat if preset else 0.0
     resolved = {
         "preset": preset.name if preset else fees.preset,
-        "vat": fees.vat if fees.vat is not None else preset.vat if preset else 0.0,
+        "vat": default_vat if fees.vat is None else fees.vat,
         "components": list(components.values()),
     }
-    return Regime(fees.model_copy(update=resolved), notes)
+    return FeeRegime(fees.model_copy(update=resolved), notes)
 
 
-def _merged(
+def build_tariff(
+    scenario: Scenario,
+    pool: PoolKeys,
+    calendar: Calendar,
+    zone: str,
+    clock: ZoneInfo,
+    files: InputFiles,
+) -> tuple[Tariff, list[str]]:
+    """Return a pool's tariff up to the last horizon, and notes. Fee hours follow `clock`."""
+    grid = calendar.grid
+    fees, notes = resolve_fees(scenario, zone, grid, files.source)
+    fees = pool.fees_of(fees) if isinstance(pool, HomeKeys) else fees
+    steps = LocalSteps(grid, calendar.horizon_stop, clock)
+    per_mwh = [fee for fee in fees.components if fee.eur_per_year is None]
+    tables = {fee.name: _fee_table(fee, pool, steps) for fee in per_mwh}
+    metered = _meter_fees(fees, pool, tables, steps.stop)
+    refunds = _refunds(fees, metered, grid) if metered else []
+    traded = [("trading_fee", np.full(steps.stop, float(fees.trading_eur_mwh)))]
+    traded += [(fee.name, tables[fee.name][0]) for fee in per_mwh if fee.on == "trade"]
+
+    if local_clock(zone) is None and any(r.hours for fee in per_mwh for r in (fee, *fee.rates)):
+        notes.append(
+            f'The country of zone "{zone}" is unknown, so fees keep Central European time.'
+        )
+    notes += _unused_fee_notes(fees, pool, tables, refunds, metered, grid)
+    items = [item for fee in fees.components for item in fee.items]
+    tariff = Tariff(
+        traded_eur_mwh=np.sum([eur_mwh for _, eur_mwh in traded], axis=0),
+        purchase_eur_mwh=fees.purchase_eur_mwh,
+        public_eur_mwh=pool.public_eur_mwh,
+        wear_eur_mwh=pool.wear_eur_mwh,
+        vat=fees.vat or 0.0,
+        metered=metered,
+        refunds=tuple(refunds),
+        traded_parts=tuple(traded) if len(traded) > 1 else (),
+        fixed_costs=tuple(
+            _fixed_cost(fee, pool, grid) for fee in fees.components if fee.name not in tables
+        ),
+        items=(*items, "vat") if fees.vat else tuple(items),
+    )
+    return tariff, notes
+
+
+def _merge_component(
     preset: dict[str, object], own: ComponentKeys, key: Key, source: ScenarioSource
 ) -> ComponentKeys:
     try:
         merged = ComponentKeys.model_validate(preset | own.model_dump(exclude_unset=True))
     except ValidationError as error:
-        raise _fault(source, key, own, str(error.errors()[0]["ctx"]["error"])) from None
+        raise _component_error(source, key, own, str(error.errors()[0]["ctx"]["error"])) from None
     if merged.eur_mwh is None and merged.eur_per_year is None:
-        hint = ". For no fee outside its rates, set eur_mwh = 0" * bool(merged.rates)
-        raise _fault(source, key, own, f"needs eur_mwh or eur_per_year{hint}")
+        hint = ". For no fee outside its rates, set eur_mwh = 0" if merged.rates else ""
+        raise _component_error(source, key, own, f"needs eur_mwh or eur_per_year{hint}")
     return merged
 
 
 def _check_names(
     scenario: Scenario, component: ComponentKeys, key: Key, source: ScenarioSource
 ) -> None:
+    """Refuse a component that names a pool or a strategy which the scenario lacks."""
     pools = [pool.name for pool in scenario.fleets]
-    strategies = [
-        *BUILT_IN_STRATEGIES,
-        *BATTERY_STRATEGIES,
-        *(each.name for each in scenario.strategies),
-    ]
+    strategies = [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES, *(s.name for s in scenario.strategies)]
     lists: list[tuple[Key, str, list[str], Sequence[str]]] = [
         (("strategies",), "strategy", component.strategies, strategies),
         (("pools",), "pool", component.pools, pools),
     ]
-    lists += [
-        (("rates", at, "pools"), "pool", it.pools, pools) for at, it in enumerate(component.rates)
-    ]
-    for rest, kind, names, known in lists:
+    for index, rate in enumerate(component.rates):
+        lists.append((("rates", index, "pools"), "pool", rate.pools, pools))
+    for subkey, kind, names, known in lists:
         for name in names:
             if name not in known:
                 raise InputError(
-                    f'{source.place((*key, *rest))}: fee component "{component.name}": there is '
+                    f'{source.place((*key, *subkey))}: fee component "{component.name}": there is '
                     f'no {kind} "{name[:80]}". {suggest(name, known)}'
                 )
 
@@ -116,16 +158,19 @@ def _check_items(
     key: Key,
     source: ScenarioSource,
 ) -> None:
+    """Refuse a component whose items in the bill look like a market's or another component's."""
     markets = market_names(scenario.own_rules)
     taken = {plain_name(name): f'the market "{name}"' for name in markets}
-    taken |= {plain_name(item): f'the item "{item}"' for each in others for item in each.items}
+    taken |= {plain_name(item): f'the item "{item}"' for fee in others for item in fee.items}
     for item in own.items:
         if other := taken.get(plain_name(item)):
             cause = f"would be taken for {other} in the bill. Give it another name"
-            raise _fault(source, (*key, "name"), own, cause)
+            raise _component_error(source, (*key, "name"), own, cause)
 
 
-def _fault(source: ScenarioSource, key: Key, component: ComponentKeys, cause: str) -> InputError:
+def _component_error(
+    source: ScenarioSource, key: Key, component: ComponentKeys, cause: str
+) -> InputError:
     return InputError(f'{source.place(key)}: fee component "{component.name}" {cause}.')
 
 
@@ -142,51 +187,8 @@ def _preset_notes(preset: Preset, zone: str, grid: TimeGrid) -> list[str]:
     return notes
 
 
-def tariff_of(
-    scenario: Scenario,
-    pool: PoolKeys,
-    calendar: Calendar,
-    zone: str,
-    clock: ZoneInfo,
-    files: InputFiles,
-) -> tuple[Tariff, list[str]]:
-    """With notes for the run."""
-    grid = calendar.grid
-    fees, notes = regime_of(scenario, zone, grid, files.source)
-    fees = pool.fees_of(fees) if isinstance(pool, HomeKeys) else fees
-    steps = LocalSteps(grid, calendar.horizon_stop, clock)
-    per_mwh = [each for each in fees.components if each.eur_per_year is None]
-    tables = {each.name: _table(each, pool, steps) for each in per_mwh}
-    metered = _meter_fees(fees, pool, tables, steps.stop)
-    refunds = _refunds(fees, metered, grid) if metered else []
-    traded = [("trading_fee", np.full(steps.stop, float(fees.trading_eur_mwh)))]
-    traded += [(each.name, tables[each.name][0]) for each in per_mwh if each.on == "trade"]
-
-    if local_clock(zone) is None and any(it.hours for c in per_mwh for it in (c, *c.rates)):
-        notes.append(
-            f'The country of zone "{zone}" is unknown, so fees keep Central European time.'
-        )
-    notes += _notes(fees, pool, tables, refunds, metered, grid)
-    items = [item for each in fees.components for item in each.items]
-    tariff = Tariff(
-        traded_eur_mwh=np.sum([eur_mwh for _, eur_mwh in traded], axis=0),
-        purchase_eur_mwh=fees.purchase_eur_mwh,
-        public_eur_mwh=pool.public_eur_mwh,
-        wear_eur_mwh=pool.wear_eur_mwh,
-        vat=fees.vat or 0.0,
-        metered=metered,
-        refunds=tuple(refunds),
-        traded_parts=tuple(traded) if len(traded) > 1 else (),
-        fixed_costs=tuple(
-            _fixed_cost(each, pool, grid) for each in fees.components if each.name not in tables
-        ),
-        items=(*items, *["vat"] * bool(fees.vat)),
-    )
-    return tariff, notes
-
-
-def _table(component: ComponentKeys, pool: PoolKeys, steps: LocalSteps) -> Floats:
-    """A row for each place. Of its other rates, the last that applies holds."""
+def _fee_table(component: ComponentKeys, pool: PoolKeys, steps: LocalSteps) -> Floats:
+    """Return a fee in €/MWh by place and step. Where its rates overlap, the last one holds."""
     eur_mwh = np.full((len(CHARGING_PLACES), steps.stop), component.eur_mwh, float)
     for rate in component.rates:
         eur_mwh[_applies(rate, pool, steps)] = rate.eur_mwh
@@ -206,45 +208,45 @@ def _is_for(rate: RateKeys, pool: PoolKeys) -> bool:
 def _meter_fees(
     fees: FeesKeys, pool: PoolKeys, tables: dict[str, Floats], stop: int
 ) -> MeterFees | None:
+    """Stack the fees on import and export, with one row for all places if they do not differ."""
     on_import, on_export = (
-        [each for each in fees.components if each.name in tables and each.on == flow]
+        [fee for fee in fees.components if fee.name in tables and fee.on == flow]
         for flow in ("import", "export")
     )
-    names = tuple(each.name for each in (*on_import, *on_export))
+    names = tuple(fee.name for fee in (*on_import, *on_export))
     if not (names or fees.vat):
         return None
     eur_mwh = np.array([tables[name] for name in names]).reshape(-1, len(CHARGING_PLACES), stop)
     places = [CHARGING_PLACES.index(place) for place in pool.charge_at or ["home"]]
     if (eur_mwh[:, places] == eur_mwh[:, places[:1]]).all():
         eur_mwh, places = eur_mwh[:, places[:1]], [0]
-    imported, exported = (it.copy() for it in np.split(eur_mwh, [len(on_import)]))
-    bears_vat = np.array([each.bears_vat for each in on_import], bool)
+    imported, exported = (part.copy() for part in np.split(eur_mwh, [len(on_import)]))
+    bears_vat = np.array([fee.bears_vat for fee in on_import], bool)
     taxed = np.ascontiguousarray(fees.purchase_eur_mwh + imported[bears_vat].sum(axis=0))
     return MeterFees(names, imported, exported, taxed, tuple(places))
 
 
 def _refunds(fees: FeesKeys, metered: MeterFees, grid: TimeGrid) -> list[Refund]:
-    """At the lowest rate that the pool can pay, so that no cycle earns a difference of rates."""
+    """Refund at the lowest rate that the pool can pay, so that no cycle earns a rate difference."""
     refunds = []
-    for each in fees.components:
-        if each.refund != "none":
-            number = metered.names.index(each.name)
+    for fee in fees.components:
+        if fee.refund != "none":
+            number = metered.names.index(fee.name)
             lowest = metered.import_eur_mwh[number, list(metered.places), : grid.steps].min()
-            with_losses = each.refund == "export_and_losses"
-            refunds.append(Refund(each.refund_name, number, float(lowest), with_losses))
+            with_losses = fee.refund == "export_and_losses"
+            refunds.append(Refund(fee.refund_name, number, float(lowest), with_losses))
     return refunds
 
 
 def _fixed_cost(component: ComponentKeys, pool: PoolKeys, grid: TimeGrid) -> FixedCost:
-    eur = (component.eur_per_year or 0.0) * _is_for(component, pool)
-    by_day = [
-        eur / days_in(day.year) * ((component.start or day) <= day <= (component.end or day))
-        for day in grid.dates()
-    ]
-    return FixedCost(component.name, np.array(by_day), tuple(component.strategies))
+    eur_by_day = np.zeros(grid.days)
+    for index, day in enumerate(grid.dates()):
+        if _is_for(component, pool) and (component.start or day) <= day <= (component.end or day):
+            eur_by_day[index] = (component.eur_per_year or 0.0) / days_in(day.year)
+    return FixedCost(component.name, eur_by_day, tuple(component.strategies))
 
 
-def _notes(
+def _unused_fee_notes(
     fees: FeesKeys,
     pool: PoolKeys,
     tables: dict[str, Floats],
@@ -252,18 +254,18 @@ def _notes(
     metered: MeterFees | None,
     grid: TimeGrid,
 ) -> list[str]:
-    """Where a key has no effect, though it looks as if it had."""
+    """Return a note on each fee or refund that is set for the pool, but has no effect."""
     notes, places = [], [CHARGING_PLACES.index(place) for place in pool.charge_at]
-    unrefunded = [metered.names[it.component] for it in refunds if metered and not it.eur_mwh]
-    for each in fees.components:
-        if each.name not in tables or not _is_for(each, pool):
+    unrefunded = [metered.names[r.component] for r in refunds if metered and not r.eur_mwh]
+    for fee in fees.components:
+        if fee.name not in tables or not _is_for(fee, pool):
             continue
-        is_charged = tables[each.name][places, : grid.steps].any()
-        if each.eur_mwh and places and not is_charged:
-            notes.append(f'The fee "{each.name}" never applies to pool "{pool.name}" in this run.')
-        elif is_charged and each.name in unrefunded:
+        is_charged = tables[fee.name][places, : grid.steps].any()
+        if fee.eur_mwh and places and not is_charged:
+            notes.append(f'The fee "{fee.name}" never applies to pool "{pool.name}" in this run.')
+        elif is_charged and fee.name in unrefunded:
             notes.append(
-                f'Pool "{pool.name}" gets no refund of "{each.name}": a refund is at the lowest '
+                f'Pool "{pool.name}" gets no refund of "{fee.name}": a refund is at the lowest '
                 "rate, and at some times or places that is 0."
             )
     return notes

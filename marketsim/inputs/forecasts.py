@@ -1,8 +1,7 @@
-"""The forecast and the imbalance prices of a scenario.
+"""Prepare the price forecast on which a run's orders are decided, and the notes about it.
 
-MERGED: What a run says about its forecast.
-MERGED: The imbalance prices of a scenario.
-MERGED: Ask a user's own class for forecasts, and show it only what is published.
+Unless it is perfect, the forecast is recorded for all gates before the run begins. Its source is
+the naive or the noisy model, a file, or a user's own class.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,17 +15,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from marketsim.inputs import forecasts as forecast_notes
 from marketsim.inputs.files import InputFiles, SharedInputs
 from marketsim.inputs.plugins import Plugin, find_plugin
-from marketsim.inputs.prices import download_days_before, find_price_files, hints_of
+from marketsim.inputs.prices import download_days_before, hints_of, imbalance_prices
 from marketsim.scenario.markets import ForecastKeys
 from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import rules_of
-from price_data.errors import InputError, NoPricesError
+from price_data.errors import InputError, counted
 from price_data.forecasts.forecast import (
     Coverage,
     Forecast,
@@ -42,201 +40,41 @@ from price_data.forecasts.noisy import Noise, NoisyForecaster
 from price_data.forecasts.published import Published
 from price_data.prices.formats.rows import LARGEST_EUR_MWH
 from price_data.prices.formats.vocabulary import IMBALANCE
-from price_data.prices.reader import read_prices
-from price_data.prices.run_prices import Prices, PriceSeries, lay_out_delivered
+from price_data.prices.run_prices import Prices
 
-
-def unused_key_notes(scenario: Scenario) -> list[str]:
-    """They are not refused, so that one scenario can be swept over the kinds."""
-    notes, kind = [], scenario.forecast.kind
-    if unused := scenario.forecast.unused():
-        notes.append(f'Since forecast.kind is "{kind}", {_has_no_effect("forecast", unused)}.')
-    if unused := scenario.imbalance.unused():
-        notes.append(f"Without imbalance.file, {_has_no_effect('imbalance', unused)}.")
-    return notes
-
-
-def accuracy_note(keys: ForecastKeys, origin: str, forecast: RecordedForecast) -> str:
-    what = {
-        "naive": "a naive forecast from published prices",
-        "noisy": "a modelled forecast (the real price plus random error)",
-    }.get(keys.kind, f"the forecast of {origin}")
-    errors = _listed([f"{eur:.2f} €/MWh in {it}" for it, eur in forecast.errors_eur_mwh.items()])
-    return f"Orders are decided on {what}, whose mean absolute error is {errors}."
-
-
-def coverage_notes(origin: str, forecast: RecordedForecast) -> list[str]:
-    parts: Mapping[str, Coverage] = {
-        **{f"the periods traded in {name}": it for name, it in forecast.traded.items()},
-        "the periods that plans only look ahead to": forecast.beyond,
-    }
-    lacking = [f"{_share(it)} of {name}" for name, it in parts.items() if it.missing]
-    if not lacking:
-        return []
-    return [f"{origin} has no forecast for {_listed(lacking)}. The naive forecast stands in there."]
-
-
-def history_notes(published: Published, flat_eur_mwh: float) -> list[str]:
-    first = published.calendar.lineups[0][0].series
-    days = max(map(published.days_before_start, (first, *published.auctions_before(first))))
-    if days >= 7:
-        return []
-    if days:
-        return [
-            f"Prices reach back only {days} day{'s' * (days > 1)} before start, so the first naive "
-            "forecasts rest on less than a week."
-        ]
-    return [
-        "There are no prices before start, so the first naive forecasts rest on few days. Until "
-        f"any price is published, they are a flat {flat_eur_mwh:g} €/MWh."
-    ]
-
-
-def _has_no_effect(table: str, names: Sequence[str]) -> str:
-    verb = "has" if len(names) == 1 else "have"
-    return f"{_listed([f'{table}.{name}' for name in names])} {verb} no effect"
-
-
-def _share(coverage: Coverage) -> str:
-    if coverage.missing == coverage.asked:
-        return "any"
-    return f"{min(100 * coverage.missing / coverage.asked, 99):.2g} %"
-
-
-def _listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
-
-
-_KEY = ("imbalance", "file")
-
-
-def imbalance_prices(
-    scenario: Scenario, calendar: Calendar, files: InputFiles
-) -> tuple[PriceSeries, list[str]]:
-    keys = scenario.imbalance
-    assert keys.file
-    for market in calendar.markets:
-        if IMBALANCE in (market.series, market.forecast_series):
-            raise InputError(
-                f'{files.source.place(_KEY)}: imbalance.file gives the series "{IMBALANCE}", which '
-                f"{market.name} uses already. Give that market's series another name."
-            )
-    hints = replace(
-        hints_of(scenario, keys, "imbalance."),
-        market=keys.market,
-        columns=tuple(keys.columns),
-    )
-    try:
-        file = read_prices(find_price_files(_KEY, keys.file, files), hints)
-    except NoPricesError as error:
-        remedy = " Set imbalance.market to the one to take." * ("for market" in str(error))
-        raise InputError(f"{error}{remedy}") from None
-    file = replace(file, frame=file.frame.with_columns(market=pl.lit(IMBALANCE)))
-    fill_gaps = scenario.prices.fill_gaps == "previous_day"
-    series, notes = lay_out_delivered(file, IMBALANCE, calendar, fill_gaps)
-    return series, [*file.notes, *notes]
-
-
-METHOD = "forecast"
-
-
-class OwnForecaster:
-    def __init__(self, plugin: Plugin, published: Published) -> None:
-        self._plugin, self._grid = plugin, published.grid
-        self._forecast = getattr(plugin.create(), METHOD)
-        self._times = self._grid.times(np.arange(published.calendar.horizon_stop))
-        history = _in_order_of_publication(published)
-        self._public_from = history["public_from"].to_numpy()
-        self._history = history.drop("public_from")
-
-    def __call__(self, question: Question) -> Floats:
-        now, _, series, first, stop = question
-        history = self._history.head(int(self._public_from.searchsorted(now, "right")))
-        moment, times = self._grid.moment(now).astimezone(UTC), self._times[first:stop]
-        when = f" for {series} at the gate of {self._grid.label(now)}"
-        with self._plugin.blamed(when):
-            returned = self._forecast(moment, series, times, history)
-        try:
-            return _as_prices(returned, stop - first)
-        except _ReturnError as error:
-            raise InputError(
-                f"{self._plugin.origin}: {self._plugin.name}.{METHOD} returned {error}{when}. It "
-                f"must return a price in €/MWh for each of the {stop - first} times, as a list, "
-                "array or Series."
-            ) from None
-
-
-class _ReturnError(Exception):
-    """Says what was returned instead of prices."""
-
-
-def _in_order_of_publication(published: Published) -> pl.DataFrame:
-    frames = []
-    for series, eur_mwh in published.eur_mwh.items():
-        at = np.flatnonzero(~np.isnan(eur_mwh))
-        columns = {
-            "time": published.grid.times(at + published.first),
-            "market": pl.repeat(series, len(at), dtype=pl.String, eager=True),
-            "price": eur_mwh[at],
-            "public_from": published.public_from[series][at],
-        }
-        frames.append(pl.DataFrame(columns))
-    return pl.concat(frames).sort("public_from", maintain_order=True).rechunk()
-
-
-def _as_prices(returned: Any, count: int) -> Floats:
-    kind = "None" if returned is None else f"a value of type {type(returned).__name__}"
-    try:
-        cells = np.asarray(returned)
-        if cells.shape[1:] == (1,):
-            cells = cells[:, 0]
-        is_numeric = cells.dtype.kind in "fiu" or (
-            cells.dtype.kind == "O" and not any(isinstance(it, str | bool) for it in cells.flat)
-        )
-        values = cells.astype(float) if is_numeric else None
-    except (TypeError, ValueError, OverflowError):
-        raise _ReturnError(f"{kind} that does not hold numbers") from None
-    if cells.ndim != 1:
-        raise _ReturnError(f"a table of shape {cells.shape}" if cells.ndim else kind)
-    if values is None:
-        raise _ReturnError(f"{kind} that does not hold numbers")
-    if len(values) != count:
-        raise _ReturnError(f"{len(values)} prices")
-    if (is_wild := np.abs(values) > LARGEST_EUR_MWH).any():
-        raise _ReturnError(f"{values[is_wild][0]:g}, which is beyond any market's limits,")
-    return values
-
-
+_METHOD = "forecast"
 _HISTORY_DAYS = 12 * 7
-"""Enough for the most like days that can be asked for, if they are weekends."""
+"""Enough history for the largest `forecast.like_days`, even if those are all weekend days."""
 _FLAT_EUR_MWH = 50.0
-"""Any flat price above 0 makes cars charge what they need and no more."""
+"""The forecast before any price is known. At a flat price above 0, cars charge only their need."""
 
 
 @dataclass(frozen=True)
-class Foresight:
+class ForecastInputs:
     make_forecast: Callable[[], Forecast]
-    """Called once for each run, in the process that runs it. It can be pickled."""
+    """Creates the forecast, once for each run and in the process that runs it. It pickles."""
     prices: Prices
     """The run's prices, with the series `imbalance` if the scenario has one."""
     notes: tuple[str, ...] = ()
 
 
-def foresight_of(
+def prepare_forecast(
     scenario: Scenario, calendar: Calendar, prices: Prices, files: InputFiles, shared: SharedInputs
-) -> Foresight:
-    traded, notes = replace(prices, file=None), forecast_notes.unused_key_notes(scenario)
+) -> ForecastInputs:
+    """Prepare the scenario's forecast, and add its imbalance prices to the run's prices."""
+    traded, notes = replace(prices, file=None), _unused_key_notes(scenario)
     make_forecast: Callable[[], Forecast] = partial(PerfectForecast, calendar, traded)
     if scenario.forecast.kind != "perfect":
         maker = _ForecastMaker(scenario, calendar, prices, files)
-        forecast, said = shared.get(maker.key(), files, maker.make)
-        make_forecast, notes = partial(copy, forecast), [*said, *notes]
+        forecast, forecast_notes = shared.get(maker.cache_key(), files, maker.make)
+        make_forecast, notes = partial(copy, forecast), [*forecast_notes, *notes]
     if scenario.imbalance.file:
         key = scenario.imbalance, scenario.prices, calendar.grid, calendar.markets
         read = partial(imbalance_prices, scenario, calendar, files)
-        series, said = shared.get((*key, calendar.horizon_days), files, read)
-        traded, notes = replace(traded, series={**traded.series, IMBALANCE: series}), notes + said
-    return Foresight(make_forecast, traded, tuple(notes))
+        series, imbalance_notes = shared.get((*key, calendar.horizon_days), files, read)
+        traded = replace(traded, series={**traded.series, IMBALANCE: series})
+        notes += imbalance_notes
+    return ForecastInputs(make_forecast, traded, tuple(notes))
 
 
 class _ForecastMaker:
@@ -249,8 +87,8 @@ class _ForecastMaker:
         self.flat_eur_mwh = _FLAT_EUR_MWH if end_value is None else end_value
         self.notes: list[str] = []
 
-    def key(self) -> object:
-        """All that the forecast depends on."""
+    def cache_key(self) -> object:
+        """Return everything that the forecast depends on."""
         scenario, calendar, file = self.scenario, self.calendar, self.prices.file
         is_drawn = self.keys.kind == "noisy" or file is None or scenario.prices.model_intraday
         return (
@@ -266,20 +104,21 @@ class _ForecastMaker:
             streams = partial(stream, self.scenario.seed, "forecast", self.prices.zone)
             noisy = NoisyForecaster(self.calendar, self.prices, noise, streams)
             forecast = record(published, self.prices, noisy, None)
-            return forecast, [forecast_notes.accuracy_note(keys, "", forecast)]
+            return forecast, [_accuracy_note(keys, "", forecast)]
         naive = NaiveForecaster(published, keys.like_days, self.flat_eur_mwh)
         origin, own = ("", None) if keys.kind == "naive" else self._own(published)
-        forecast = record(published, self.prices, own or naive, own and naive)
-        if own and all(it.missing == it.asked for it in forecast.traded.values()):
+        forecast = record(published, self.prices, own or naive, naive if own else None)
+        if own and all(c.missing == c.asked for c in forecast.traded.values()):
             raise InputError(self._covers_nothing(origin))
         name = PurePath(origin).name
-        lacking = forecast_notes.coverage_notes(name, forecast)
-        notes = [forecast_notes.accuracy_note(keys, name, forecast), *self.notes, *lacking]
-        if lacking or not own:
-            notes += forecast_notes.history_notes(published, self.flat_eur_mwh)
+        gap_notes = _coverage_notes(name, forecast)
+        notes = [_accuracy_note(keys, name, forecast), *self.notes, *gap_notes]
+        if gap_notes or not own:
+            notes += _history_notes(published, self.flat_eur_mwh)
         return forecast, notes
 
     def _published(self) -> Published:
+        """Return the prices that forecasters may see, with the history before the run."""
         scenario, calendar, file = self.scenario, self.calendar, self.prices.file
         rows = (file.frame if file else self.prices.table(calendar)).select(
             "time", "minutes", "market", "price", pl.col("origin").cast(str)
@@ -297,13 +136,13 @@ class _ForecastMaker:
         return Published(calendar, rows, others, days)
 
     def _own(self, published: Published) -> tuple[str, Forecaster]:
-        """The user's forecaster, after the name by which messages call it."""
+        """Return the name by which messages call the user's forecaster, and the forecaster."""
         keys = self.keys
         if keys.kind == "python":
             assert keys.python
             key = ("forecast", "python")
-            plugin = find_plugin(self.files, key, keys.python, METHOD, keys.options)
-            return f"{plugin.origin}:{plugin.name}", OwnForecaster(plugin, published)
+            plugin = find_plugin(self.files, key, keys.python, _METHOD, keys.options)
+            return f"{plugin.origin}:{plugin.name}", _OwnForecaster(plugin, published)
         assert keys.file
         path = self.files.find(("forecast", "file"), keys.file)
         rows, self.notes = read_issues(path, hints_of(self.scenario, keys, "forecast."))
@@ -324,8 +163,141 @@ class _ForecastMaker:
         grid = self.calendar.grid
         period = f"any period that is traded from {grid.start} to {grid.end}"
         if self.keys.kind == "python":
-            return f"{origin}: {METHOD} returned no price for {period}, only None or NaN."
+            return f"{origin}: {_METHOD} returned no price for {period}, only None or NaN."
         return (
             f"{origin}: there is no forecast for {period} that was issued by the gate at which it "
             "trades. Check the columns issued and time, and their time zone."
         )
+
+
+class _OwnForecaster:
+    """Asks a user's class for forecasts, and shows it only the prices published by then."""
+
+    def __init__(self, plugin: Plugin, published: Published) -> None:
+        self._plugin, self._grid = plugin, published.grid
+        self._forecast = getattr(plugin.create(), _METHOD)
+        self._times = self._grid.times(np.arange(published.calendar.horizon_stop))
+        history = _in_order_of_publication(published)
+        self._public_from = history["public_from"].to_numpy()
+        self._history = history.drop("public_from")
+
+    def __call__(self, question: Question) -> Floats:
+        now, _, series, first, stop = question
+        history = self._history.head(int(self._public_from.searchsorted(now, "right")))
+        moment, times = self._grid.moment(now).astimezone(UTC), self._times[first:stop]
+        when = f" for {series} at the gate of {self._grid.label(now)}"
+        with self._plugin.blamed(when):
+            returned = self._forecast(moment, series, times, history)
+        try:
+            return _as_prices(returned, stop - first)
+        except _ReturnError as error:
+            raise InputError(
+                f"{self._plugin.origin}: {self._plugin.name}.{_METHOD} returned {error}{when}. It "
+                f"must return a price in €/MWh for each of the {stop - first} times, as a list, "
+                "array or Series."
+            ) from None
+
+
+class _ReturnError(Exception):
+    """A user's forecast is not a row of prices. The message says what it is instead."""
+
+
+def _in_order_of_publication(published: Published) -> pl.DataFrame:
+    frames = []
+    for series, eur_mwh in published.eur_mwh.items():
+        known = np.flatnonzero(~np.isnan(eur_mwh))
+        columns = {
+            "time": published.grid.times(known + published.first),
+            "market": pl.repeat(series, len(known), dtype=pl.String, eager=True),
+            "price": eur_mwh[known],
+            "public_from": published.public_from[series][known],
+        }
+        frames.append(pl.DataFrame(columns))
+    return pl.concat(frames).sort("public_from", maintain_order=True).rechunk()
+
+
+def _as_prices(returned: Any, count: int) -> Floats:
+    kind = "None" if returned is None else f"a value of type {type(returned).__name__}"
+    try:
+        cells = np.asarray(returned)
+        if cells.shape[1:] == (1,):
+            cells = cells[:, 0]
+        is_numeric = cells.dtype.kind in "fiu" or (
+            cells.dtype.kind == "O" and not any(isinstance(cell, str | bool) for cell in cells.flat)
+        )
+        values = cells.astype(float) if is_numeric else None
+    except (TypeError, ValueError, OverflowError):
+        raise _ReturnError(f"{kind} that does not hold numbers") from None
+    if cells.ndim != 1:
+        raise _ReturnError(f"a table of shape {cells.shape}" if cells.ndim else kind)
+    if values is None:
+        raise _ReturnError(f"{kind} that does not hold numbers")
+    if len(values) != count:
+        raise _ReturnError(f"{len(values)} prices")
+    if (is_wild := np.abs(values) > LARGEST_EUR_MWH).any():
+        raise _ReturnError(f"{values[is_wild][0]:g}, which is beyond any market's limits,")
+    return values
+
+
+def _unused_key_notes(scenario: Scenario) -> list[str]:
+    """Note unused keys. They are not refused, so that a sweep can vary `forecast.kind`."""
+    notes, kind = [], scenario.forecast.kind
+    if unused := scenario.forecast.unused():
+        notes.append(f'Since forecast.kind is "{kind}", {_has_no_effect("forecast", unused)}.')
+    if unused := scenario.imbalance.unused():
+        notes.append(f"Without imbalance.file, {_has_no_effect('imbalance', unused)}.")
+    return notes
+
+
+def _accuracy_note(keys: ForecastKeys, origin: str, forecast: RecordedForecast) -> str:
+    source = {
+        "naive": "a naive forecast from published prices",
+        "noisy": "a modelled forecast (the real price plus random error)",
+    }.get(keys.kind, f"the forecast of {origin}")
+    errors = _join_with_and(
+        [f"{eur:.2f} €/MWh in {name}" for name, eur in forecast.errors_eur_mwh.items()]
+    )
+    return f"Orders are decided on {source}, whose mean absolute error is {errors}."
+
+
+def _coverage_notes(origin: str, forecast: RecordedForecast) -> list[str]:
+    parts: Mapping[str, Coverage] = {
+        **{f"the periods traded in {name}": part for name, part in forecast.traded.items()},
+        "the periods that plans only look ahead to": forecast.beyond,
+    }
+    gaps = [f"{_missing_share(part)} of {name}" for name, part in parts.items() if part.missing]
+    if not gaps:
+        return []
+    periods = _join_with_and(gaps)
+    return [f"{origin} has no forecast for {periods}. The naive forecast stands in there."]
+
+
+def _history_notes(published: Published, flat_eur_mwh: float) -> list[str]:
+    first = published.calendar.lineups[0][0].series
+    days = max(map(published.days_before_start, (first, *published.auctions_before(first))))
+    if days >= 7:
+        return []
+    if days:
+        return [
+            f"Prices reach back only {counted(days, 'day')} before start, so the first naive "
+            "forecasts rest on less than a week."
+        ]
+    return [
+        "There are no prices before start, so the first naive forecasts rest on few days. Until "
+        f"any price is published, they are a flat {flat_eur_mwh:g} €/MWh."
+    ]
+
+
+def _has_no_effect(table: str, names: Sequence[str]) -> str:
+    verb = "has" if len(names) == 1 else "have"
+    return f"{_join_with_and([f'{table}.{name}' for name in names])} {verb} no effect"
+
+
+def _missing_share(coverage: Coverage) -> str:
+    if coverage.missing == coverage.asked:
+        return "any"
+    return f"{min(100 * coverage.missing / coverage.asked, 99):.2g} %"
+
+
+def _join_with_and(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -19,33 +19,33 @@ from price_data.files.reading import read_text
 
 @dataclass(frozen=True)
 class Plugin:
-    """It holds a file's text, so that a sweep's workers need none of the user's files."""
+    """A user's class. It holds its file's text, so that a sweep's workers need no user files."""
 
     origin: str
     """The file's path, or the module's name."""
     text: str | None
-    """None for a module."""
+    """The source code of a file, or None for a module."""
     name: str
     method: str
     options: Mapping[str, Any]
 
     def create(self) -> Any:
-        """A new instance, with the options as its keyword arguments."""
+        """Return a new instance of the class, with the options as its keyword arguments."""
         with self.blamed():
             module = self._module()
-        kind = getattr(module, self.name, None)
-        if not isinstance(kind, type):
-            classes = [name for name, it in vars(module).items() if isinstance(it, type)]
+        user_class = getattr(module, self.name, None)
+        if not isinstance(user_class, type):
+            classes = [name for name, value in vars(module).items() if isinstance(value, type)]
             hint = suggest(self.name, classes) if classes else ""
             raise InputError(f'{self.origin}: there is no class "{self.name}". {hint}'.strip())
-        if not callable(getattr(kind, self.method, None)):
+        if not callable(getattr(user_class, self.method, None)):
             raise InputError(f"{self.origin}: the class {self.name} needs a method {self.method}.")
         with self.blamed():
-            return kind(**self.options)
+            return user_class(**self.options)
 
     @contextmanager
     def blamed(self, when: str = "") -> Iterator[None]:
-        """Turn a failure of the user's code into one message with its line."""
+        """Turn an exception in the user's code into an `InputError` that gives its line."""
         try:
             yield
         except (Exception, SystemExit) as error:
@@ -74,13 +74,11 @@ class Plugin:
 def find_plugin(
     files: InputFiles, key: Key, written: str, method: str, options: Mapping[str, Any]
 ) -> Plugin:
-    """It is created once here, so that a fault shows before the run begins."""
+    """Load the class that a key names, and create it once, so that faults show before the run."""
     origin, _, name = written.rpartition(":")
     if not origin or not name.isidentifier():
-        raise InputError(
-            f'{files.source.place(key)}: {key[-1]} = "{written}" must name a file or module and '
-            'a class in it, like "mine.py:MyClass".'
-        )
+        cause = 'must name a file or module and a class in it, like "mine.py:MyClass".'
+        files.refuse(key, f'{key[-1]} = "{written}" {cause}')
     is_file = origin.endswith(".py")
     path = files.find(key, origin) if is_file else None
     plugin = Plugin(str(path or origin), read_text(path) if path else None, name, method, options)

@@ -1,7 +1,4 @@
-"""The pools of a scenario, with their cars and trips.
-
-MERGED: Draw what a pool's drivers do unannounced.
-"""
+"""Build each pool, home or site of a scenario: its cars, trips, surprises and tariff."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
@@ -17,12 +14,12 @@ from agents.portfolio.trips import (
     Itineraries,
     Surprises,
 )
-from marketsim.inputs.fees import tariff_of
+from marketsim.inputs.fees import build_tariff
 from marketsim.inputs.files import InputFiles, SharedInputs
-from marketsim.inputs.premises.chargers import cars_of, points_of, usual_size
+from marketsim.inputs.premises.chargers import cars_from_profiles, cars_from_records, default_size
 from marketsim.inputs.premises.files import PremisesFiles
-from marketsim.inputs.premises.reader import PremisesReader, climate_doubts
-from marketsim.inputs.vehicle_file import alike, read_vehicles
+from marketsim.inputs.premises.reader import PremisesReader, climate_warnings
+from marketsim.inputs.vehicle_file import identical_cars, read_vehicles
 from marketsim.mobility.generator import generate
 from marketsim.mobility.groups import KINDS
 from marketsim.mobility.options import Options, parse_columns
@@ -41,88 +38,48 @@ from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.calendar.zones import clock_or_exchange, local_clock
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
 
-
-def draw_surprises(
-    keys: PoolKeys, trips: Itineraries, names: Sequence[str], seed: int
-) -> Surprises | None:
-    """A stay takes the same draws at any probability, so a higher one only adds surprises."""
-    if not keys.has_surprises:
-        return None
-    cars = []
-    for name, low, high in zip(names, trips.offsets, trips.offsets[1:], strict=False):
-        changes = np.flatnonzero(np.diff(trips.charger[low:high] > 0, prepend=False, append=False))
-        arrives, leaves = (
-            np.append(trips.first_step[low:high], trips.stop)[changes].reshape(-1, 2).T
-        )
-        draws = stream(seed, keys.name, name, "surprises").random((len(arrives), 5))
-        cars.append(_of_one_car(keys, arrives, leaves, trips.stop, draws.T))
-    offsets = np.cumsum([0, *(car.shape[1] for car in cars)])
-    first, stop, kind = np.hstack(cars)
-    delay = max(round(keys.late_return_hours * STEPS_PER_HOUR), 1)
-    return Surprises(offsets, first.copy(), stop.copy(), kind.copy(), delay)
-
-
-def _of_one_car(keys: PoolKeys, arrives: Ints, leaves: Ints, known: int, draws: Floats) -> Ints:
-    """Rows of first step, stop and kind. A quarter hour of each stay remains."""
-    has_arrival, has_departure = arrives > 0, leaves < known
-    is_late = has_arrival & (draws[0] < keys.late_return_probability)
-    is_early = has_departure & (draws[1] < keys.early_departure_probability)
-    forgets = has_arrival & (draws[2] < keys.forgotten_plug_probability)
-    back = np.minimum(arrives + is_late * _steps(draws[3], keys.late_return_hours), leaves - 1)
-    gone = np.maximum(leaves - is_early * _steps(draws[4], keys.early_departure_hours), back + 1)
-    parts = [
-        (arrives, back, LATE_RETURN),
-        (back, np.where(forgets, gone, back), FORGOTTEN_PLUG),
-        (gone, leaves, EARLY_DEPARTURE),
-    ]
-    rows = np.hstack([(first, stop, np.full(len(first), kind)) for first, stop, kind in parts])
-    rows = rows[:, rows[0] < rows[1]].astype(np.int64)
-    return np.asarray(rows[:, np.argsort(rows[0])])
-
-
-def _steps(draws: Floats, mean_hours: float) -> Ints:
-    """Geometric: each further quarter hour is as likely as the one before."""
-    goes_on = 1 - 1 / (mean_hours * STEPS_PER_HOUR)
-    if goes_on <= 0:
-        return np.ones(len(draws), int)
-    return np.asarray(1 + np.floor(np.log1p(-draws) / np.log(goes_on)), int)
-
-
 _ABSENCE_STEPS = 14 * STEPS_PER_DAY
-"""How far past the last horizon profiles reach, so that an absence is seen to its end."""
+"""Profiles reach this far past the last horizon, so that an absence is seen to its end."""
 
 
 class PoolReader:
+    """Builds a scenario's pools one after the other, and collects notes and facts about them."""
+
     def __init__(self, scenario: Scenario, files: InputFiles, shared: SharedInputs) -> None:
         self.scenario, self.files, self.shared = scenario, files, shared
         self.notes: list[str] = []
         self.synthetic: set[str] = set()
-        """The pools whose mobility is synthetic."""
+        """The names of the pools whose mobility is synthetic."""
         self.generated: dict[str, list[str]] = {}
         """For each home and site, which of load, solar, temperature and heat are generated."""
         self.resolved: list[PoolKeys] = []
-        """Each pool's keys, with those filled in that depend on its mobility."""
+        """Each pool's keys, with the defaults that depend on its mobility filled in."""
 
     def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
+        """Build the pool, home or site at this index of `scenario.fleets`."""
         keys = self.scenario.fleets[index]
         if isinstance(keys, HomeKeys):
             return self._behind_meter(index, keys, calendar, zone)
-        profiles, cars = self._fleet(index, calendar, zone, DEFAULT_POOL_SIZE)
+        profiles, cars = self._profiles_and_cars(index, calendar, zone, DEFAULT_POOL_SIZE)
         return self._pool(keys, profiles, cars, calendar, zone)
 
     def _behind_meter(self, index: int, keys: HomeKeys, calendar: Calendar, zone: str) -> Pool:
         clock = clock_or_exchange(zone)
         files = PremisesFiles(self.scenario, index, clock, self.files, self.shared)
         if isinstance(keys, SiteKeys) and keys.has_records:
-            fleet = points_of(keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS)
+            fleet = cars_from_records(
+                keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS
+            )
         else:
-            fleet = cars_of(keys, files, *self._fleet(index, calendar, zone, usual_size(keys)))
+            fleet = cars_from_profiles(
+                keys, files, *self._profiles_and_cars(index, calendar, zone, default_size(keys))
+            )
         if (count := len(fleet.profiles.names)) > MOST_CARS:
             files.refuse("size", f"{count:,} cars are too many for one meter. Set size.")
         pool = self._pool(fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
         reader = PremisesReader(files, calendar.grid, self.scenario.seed)
         pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())
-        self.notes += [*reader.notes, *climate_doubts(reader.generated, zone)]
+        self.notes += [*reader.notes, *climate_warnings(reader.generated, zone)]
         self.generated[keys.name] = list(reader.generated)
         if fleet.initial_soc is None:
             return pool
@@ -145,14 +102,14 @@ class PoolReader:
         if not trips.charger.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
         clock = clock_or_exchange(zone)
-        tariff, notes = tariff_of(self.scenario, keys, calendar, zone, clock, self.files)
+        tariff, notes = build_tariff(self.scenario, keys, calendar, zone, clock, self.files)
         self.notes += notes
         scale = keys.represents / float(profiles.weights.sum()) if keys.represents else 1.0
         return Pool(
             name=keys.name,
             cars=cars,
-            wishes=_wishes(keys),
-            battery=_battery(keys, self.scenario.output.rainflow),
+            wishes=_soc_limits(keys),
+            battery=_battery_options(keys, self.scenario.output.rainflow),
             tariff=tariff,
             vehicle_names=profiles.names,
             weights=profiles.weights * scale,
@@ -162,13 +119,13 @@ class PoolReader:
             surprises=draw_surprises(keys, trips, profiles.names, self.scenario.seed),
         )
 
-    def _fleet(
-        self, index: int, calendar: Calendar, zone: str, usual_size: int
+    def _profiles_and_cars(
+        self, index: int, calendar: Calendar, zone: str, default_size: int
     ) -> tuple[Profiles, Cars]:
         keys = self.scenario.fleets[index]
         if keys.vehicle.file is None:
-            profiles = self._profiles(index, calendar, zone, keys.size or usual_size)
-            return profiles, alike(keys.vehicle, len(profiles.names))
+            profiles = self._profiles(index, calendar, zone, keys.size or default_size)
+            return profiles, identical_cars(keys.vehicle, len(profiles.names))
         path = self.files.find(self.scenario.fleet_key(index, "vehicle"), keys.vehicle.file)
         file = read_vehicles(path, keys.vehicle)
         self.notes += file.notes
@@ -186,19 +143,19 @@ class PoolReader:
         return profiles, cars
 
     def _profiles(self, index: int, calendar: Calendar, zone: str, size: int) -> Profiles:
-        """`size` is that of a generated pool."""
+        """Generate or read the driving profiles. `size` applies only to generated ones."""
         keys, stop = self.scenario.fleets[index], calendar.horizon_stop + _ABSENCE_STEPS
         seed = self.scenario.seed
         self._check_size(calendar, size if keys.mobility in GENERATED_MOBILITY else keys.size or 1)
         if keys.mobility == "parked":
             return parked(size, stop)
         if keys.mobility in KINDS:
-            drawn = keys.mobility, size, calendar.grid, stop, self._clock(zone), seed, keys.name
-            return self.shared.get(drawn, self.files, lambda: generate(*drawn))
-        other = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
+            arguments = keys.mobility, size, calendar.grid, stop, self._clock(zone), seed, keys.name
+            return self.shared.get(arguments, self.files, lambda: generate(*arguments))
+        remark = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
         before = len(self.files.found)
         path = self.files.find(
-            self.scenario.fleet_key(index, "mobility"), keys.mobility, other, files_in
+            self.scenario.fleet_key(index, "mobility"), keys.mobility, remark, files_in
         )
         options = self._options(index, clock_or_exchange(zone))
         source, content = find_source([path], options), (self.files.found[before:], options)
@@ -211,9 +168,9 @@ class PoolReader:
         names = first_by_name(path, (diary.name for diary in fleet.diaries), keys.size)
         self._check_size(calendar, len(names))
         diaries = fleet.diaries[: len(names)]
-        laid = calendar.grid, stop, self._clock(zone), name
-        key = content, len(diaries), laid
-        profiles = self.shared.get(key, self.files, lambda: profiles_of(diaries, *laid))
+        layout = calendar.grid, stop, self._clock(zone), name
+        key = content, len(diaries), layout
+        profiles = self.shared.get(key, self.files, lambda: profiles_of(diaries, *layout))
         return replace(profiles, starts_full=fleet.starts_full)
 
     def _check_size(self, calendar: Calendar, size: int) -> None:
@@ -251,11 +208,66 @@ class PoolReader:
         return clock or EXCHANGE_CLOCK
 
 
-def _wishes(keys: PoolKeys) -> Wishes:
+def draw_surprises(
+    keys: PoolKeys, trips: Itineraries, names: Sequence[str], seed: int
+) -> Surprises | None:
+    """Draw the late returns, forgotten plugs and early departures of a pool's drivers.
+
+    Each stay gets the same random numbers at any probability, so a higher one only adds surprises.
+    """
+    if not keys.has_surprises:
+        return None
+    cars = []
+    for name, low, high in zip(names, trips.offsets, trips.offsets[1:], strict=False):
+        changes = np.flatnonzero(np.diff(trips.charger[low:high] > 0, prepend=False, append=False))
+        arrives, leaves = (
+            np.append(trips.first_step[low:high], trips.stop)[changes].reshape(-1, 2).T
+        )
+        draws = stream(seed, keys.name, name, "surprises").random((len(arrives), 5))
+        cars.append(_surprises_of_car(keys, arrives, leaves, trips.stop, draws.T))
+    offsets = np.cumsum([0, *(car.shape[1] for car in cars)])
+    first, stop, kind = np.hstack(cars)
+    delay = max(round(keys.late_return_hours * STEPS_PER_HOUR), 1)
+    return Surprises(offsets, first.copy(), stop.copy(), kind.copy(), delay)
+
+
+def _surprises_of_car(
+    keys: PoolKeys, arrives: Ints, leaves: Ints, horizon: int, draws: Floats
+) -> Ints:
+    """Return rows of first step, stop step and kind. Each stay keeps at least one step."""
+    has_arrival, has_departure = arrives > 0, leaves < horizon
+    is_late = has_arrival & (draws[0] < keys.late_return_probability)
+    is_early = has_departure & (draws[1] < keys.early_departure_probability)
+    forgets = has_arrival & (draws[2] < keys.forgotten_plug_probability)
+    back = np.minimum(
+        arrives + is_late * _duration_steps(draws[3], keys.late_return_hours), leaves - 1
+    )
+    gone = np.maximum(
+        leaves - is_early * _duration_steps(draws[4], keys.early_departure_hours), back + 1
+    )
+    parts = [
+        (arrives, back, LATE_RETURN),
+        (back, np.where(forgets, gone, back), FORGOTTEN_PLUG),
+        (gone, leaves, EARLY_DEPARTURE),
+    ]
+    rows = np.hstack([(first, stop, np.full(len(first), kind)) for first, stop, kind in parts])
+    rows = rows[:, rows[0] < rows[1]].astype(np.int64)
+    return np.asarray(rows[:, np.argsort(rows[0])])
+
+
+def _duration_steps(draws: Floats, mean_hours: float) -> Ints:
+    """Turn uniform draws into durations in steps, geometrically distributed with this mean."""
+    continue_probability = 1 - 1 / (mean_hours * STEPS_PER_HOUR)
+    if continue_probability <= 0:
+        return np.ones(len(draws), int)
+    return np.asarray(1 + np.floor(np.log1p(-draws) / np.log(continue_probability)), int)
+
+
+def _soc_limits(keys: PoolKeys) -> Wishes:
     socs = keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
     return Wishes(*socs, keys.departure_trip_factor)
 
 
-def _battery(keys: PoolKeys, rainflow: bool) -> BatteryOptions:
+def _battery_options(keys: PoolKeys, rainflow: bool) -> BatteryOptions:
     given = keys.model_dump(include={field.name for field in fields(BatteryOptions)})
     return BatteryOptions(**given, counts_cycles=rainflow or keys.battery_eur_kwh > 0)

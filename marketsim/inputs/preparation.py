@@ -1,19 +1,19 @@
-"""Turn a scenario into prices and pools. Every fault of the input shows here, before solving."""
+"""Turn a scenario into the `Inputs` of a run. Every fault of the input shows here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from agents.portfolio.pool import Pool
-from marketsim.inputs.checks import check_depth, check_pools, option_notes, own_strategies_of
-from marketsim.inputs.fees import regime_of
+from marketsim.inputs.checks import check_depth, check_pools, load_own_strategies, option_notes
+from marketsim.inputs.fees import resolve_fees
 from marketsim.inputs.files import InputFile, InputFiles, SharedInputs
-from marketsim.inputs.forecasts import foresight_of
+from marketsim.inputs.forecasts import prepare_forecast
 from marketsim.inputs.plugins import Plugin
 from marketsim.inputs.pools import PoolReader
 from marketsim.inputs.premises.files import with_period_of_files
 from marketsim.inputs.prices import PriceReader
-from marketsim.inputs.reference import Reference, reference_of
+from marketsim.inputs.reference import Reference, prepare_reference
 from marketsim.scenario.pools import PoolKeys
 from marketsim.scenario.premises import HomeKeys
 from marketsim.scenario.reader import ScenarioSource
@@ -25,23 +25,26 @@ from price_data.prices.run_prices import Prices
 
 @dataclass(frozen=True)
 class Inputs:
+    """Everything that a trading run needs. It pickles, so a worker can run it without any file."""
+
     scenario: Scenario
-    """With the period, zone and sizes filled in."""
+    """The scenario, with its period, zone, markets, fees and pool sizes filled in."""
     calendar: Calendar
     prices: Prices
     make_forecast: Callable[[], Forecast]
     pools: tuple[Pool, ...]
+    """The pools, homes and sites, in the order of `scenario.fleets`."""
     own_strategies: dict[str, Plugin]
     reference: Reference
     files: tuple[InputFile, ...]
     notes: tuple[str, ...]
     synthetic_pools: frozenset[str]
-    """Those whose mobility is generated, here or by whatever wrote their file."""
+    """The names of the pools whose mobility was generated, in this run or for their file."""
     generated: dict[str, list[str]]
-    """By home or site, its profiles that are generated."""
+    """For each home and site, which of load, solar, temperature and heat are generated."""
 
     def synthetic(self, pool: PoolKeys) -> list[str]:
-        """Which of a pool's inputs are generated."""
+        """Return the names of those inputs of a pool that are synthetic or modelled."""
         trades = not isinstance(pool, HomeKeys) or pool.takes_market_prices
         flags = {
             "prices": trades and self.prices.synthetic,
@@ -56,7 +59,13 @@ class Inputs:
 def prepare(
     scenario: Scenario, source: ScenarioSource, shared: SharedInputs | None = None
 ) -> Inputs:
-    """For a run on given prices."""
+    """Read and check all inputs of a run on given prices, or raise `InputError`.
+
+    Args:
+        scenario: The validated keys.
+        source: Where each key was set, for relative paths and for messages.
+        shared: A cache, if several scenarios are prepared in a row.
+    """
     files, shared = InputFiles(source), shared or SharedInputs()
     scenario = with_period_of_files(scenario, source, shared)
     calendar, prices = shared.get(_prices_key(scenario), files, PriceReader(scenario, files).prices)
@@ -66,7 +75,8 @@ def prepare(
 def prepare_trading(
     scenario: Scenario, files: InputFiles, shared: SharedInputs, calendar: Calendar, prices: Prices
 ) -> Inputs:
-    own_strategies, source = own_strategies_of(scenario, files), files.source
+    """Prepare all inputs except calendar and prices, which a system run supplies itself."""
+    own_strategies, source = load_own_strategies(scenario, files), files.source
     reader = PoolReader(scenario, files, shared)
     pools = tuple(
         reader.pool(index, calendar, prices.zone) for index in range(len(scenario.fleets))
@@ -76,21 +86,18 @@ def prepare_trading(
         "end": calendar.grid.end,
         "prices": scenario.prices.model_copy(update={"zone": prices.zone}),
         "trading": scenario.trading.model_copy(update={"markets": list(calendar.names)}),
-        **{
-            table: [
-                it for at, it in enumerate(reader.resolved) if scenario.fleet_key(at)[0] == table
-            ]
-            for table in FLEET_TABLES
-        },
-        "fees": regime_of(scenario, prices.zone, calendar.grid, source).fees,
+        **{table: [] for table in FLEET_TABLES},
+        "fees": resolve_fees(scenario, prices.zone, calendar.grid, source).fees,
     }
+    for index, keys in enumerate(reader.resolved):
+        resolved[str(scenario.fleet_key(index)[0])].append(keys)
     scenario = scenario.model_copy(update=resolved)
     check_depth(scenario, files)
     check_pools(scenario, pools, files)
-    foresight = foresight_of(scenario, calendar, prices, files, shared)
-    reference = reference_of(scenario, calendar, prices, pools, files, shared)
+    foresight = prepare_forecast(scenario, calendar, prices, files, shared)
+    reference = prepare_reference(scenario, calendar, prices, pools, files, shared)
     notes = [*prices.notes, *foresight.notes, *reader.notes, *reference.notes]
-    notes += option_notes(scenario, pools, not all(it.auction for it in calendar.markets))
+    notes += option_notes(scenario, pools, not all(market.auction for market in calendar.markets))
     return Inputs(
         scenario=scenario,
         calendar=calendar,
@@ -107,15 +114,9 @@ def prepare_trading(
 
 
 def _prices_key(scenario: Scenario) -> object:
+    """Return everything that calendar and prices depend on, as their key in the cache."""
     keys, trading = scenario.prices, scenario.trading
     is_drawn = not (keys.file or keys.source) or keys.model_intraday
     period = scenario.start, scenario.end, trading.horizon_days
-    return (
-        keys,
-        period,
-        trading.markets,
-        bool(scenario.pools),
-        trading.calendar,
-        scenario.markets,
-        is_drawn and scenario.seed,
-    )
+    markets = trading.markets, bool(scenario.pools), trading.calendar, scenario.markets
+    return keys, period, markets, scenario.seed if is_drawn else None

@@ -1,7 +1,7 @@
-"""The period, calendar and prices of a scenario.
+"""Work out a scenario's period, calendar of gates and prices. Start at `PriceReader`.
 
-MERGED: Read or download the prices that a scenario names.
-MERGED: Carry out `prices.model_intraday`, and say what came of it.
+Prices are read from files, downloaded or synthetic. With `prices.model_intraday`, missing intraday
+series are modelled from day-ahead prices.
 """
 
 import hashlib
@@ -10,7 +10,6 @@ from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
 
 import polars as pl
 
@@ -25,9 +24,9 @@ from price_data.calendar.gates import Calendar, CalendarError
 from price_data.calendar.markets import Lineup, MarketRule, market_names, rules_of, select
 from price_data.calendar.time_grid import TimeGrid, days_of
 from price_data.errors import InputError, NoPricesError
-from price_data.prices import market_choice as lineups
+from price_data.prices import market_choice
 from price_data.prices.formats.export import PriceHints
-from price_data.prices.formats.vocabulary import zone_code
+from price_data.prices.formats.vocabulary import IMBALANCE, zone_code
 from price_data.prices.intraday_model.drawing import (
     days_read,
     idas_begin,
@@ -36,23 +35,201 @@ from price_data.prices.intraday_model.drawing import (
     with_modelled,
 )
 from price_data.prices.intraday_model.equations import FOLLOWS
-from price_data.prices.market_choice import fit_lengths
 from price_data.prices.price_set import PriceSet, PriceSource
 from price_data.prices.reader import files_in, read_prices
-from price_data.prices.run_prices import Prices, lay_out
+from price_data.prices.run_prices import Prices, PriceSeries, lay_out, lay_out_delivered
 from price_data.prices.synthetic import synthetic_prices
 from price_data.time_units import STEP
 
 _DOWNLOADED_AS = {"intraday_auction": "ida1"}
-_KEY = ("prices", "file")
+_FITTED_ZONE = "DE_LU"
+_AFTERNOON_AUCTION = {"intraday_auction", "ida1"}
+"""The afternoon auction has had both of these names."""
+_SYNTHETIC_START = date(2019, 1, 1)
+_SYNTHETIC_DAYS = 28
+_MARKETS_KEY = ("trading", "markets")
+
+
+class PriceReader:
+    """Chooses a scenario's markets and period, and puts its prices on the run's steps."""
+
+    def __init__(self, scenario: Scenario, files: InputFiles) -> None:
+        self.scenario, self.files = scenario, files
+        self.own = scenario.own_rules
+        self.notes: list[str] = []
+
+    def prices(self) -> tuple[Calendar, Prices]:
+        """Return the calendar of gates, and the prices in €/MWh up to the last horizon."""
+        keys = self.scenario.prices
+        if keys.file is None and keys.source is None:
+            calendar, prices = self._synthetic()
+        else:
+            file = load_prices(self.scenario, self.files)
+            file = _model_missing_series(self.scenario, file) if keys.model_intraday else file
+            calendar, prices = self._real(file)
+        notes = _modelling_notes(prices) if keys.model_intraday else []
+        return calendar, replace(prices, notes=(*notes, *prices.notes))
+
+    def _synthetic(self) -> tuple[Calendar, Prices]:
+        scenario, length = self.scenario, timedelta(days=_SYNTHETIC_DAYS - 1)
+        start, end = scenario.start, scenario.end
+        start = start or (max(end - length, FIRST_DAY) if end else _SYNTHETIC_START)
+        grid = self._grid(start, end or min(start + length, LAST_DAY), "")
+        zone = zone_code(scenario.prices.zone or "DE_LU")
+        rules = self._rules(zone)
+        due = [rule.market.name for rule in rules if rule.is_due(grid)]
+        names = scenario.trading.markets or (due if scenario.pools else due[:1])
+        calendar = self._calendar(grid, self._lineups(select(rules, names, self.own), names, grid))
+        return calendar, synthetic_prices(calendar, zone, stream(scenario.seed, "prices"))
+
+    def _real(self, file: PriceSet) -> tuple[Calendar, Prices]:
+        keys, rules = self.scenario.prices, self._rules(file.zones[0])
+        self.notes += file.notes
+        names = self.scenario.trading.markets or self._markets_with_prices(rules, file)
+        rules = select(rules, names, self.own)
+        grid = self._period(rules, file)
+        rules = self._fit_series(rules, file, grid)
+        by_day = self._lineups(rules, names, grid)
+        self._require_prices(rules, file, grid)
+        if keys.skip_missing_auctions:
+            by_day, skipped = market_choice.without_missing_auctions(by_day, grid, file)
+            self.notes += skipped
+        calendar = self._calendar(grid, by_day)
+        try:
+            prices = lay_out(file, calendar, keys.fill_gaps == "previous_day")
+        except InputError as error:
+            raise InputError(f"{error}{_model_remedy(self.scenario, file, rules, grid)}") from None
+        calendar, lengths = market_choice.fit_lengths(calendar, rules, prices)
+        return calendar, replace(prices, notes=(*self.notes, *prices.notes, *lengths))
+
+    def _rules(self, zone: str) -> list[MarketRule]:
+        return rules_of(self.scenario.trading.calendar, zone, self.own)
+
+    def _markets_with_prices(self, rules: list[MarketRule], file: PriceSet) -> list[str]:
+        """Choose markets: the file's first sets the period, and others join if they span it."""
+        ranked = sorted([*rules, *rules_of("auto", "", self.own)], key=lambda r: r.market.rank)
+        markets = [rule.market for rule in ranked]
+        names = list(dict.fromkeys(market.name for market in markets if file.days(market.series)))
+        if not names:
+            raise InputError(
+                f"{file.name}: no market trades at the series {', '.join(file.series[:12])}. "
+                "Name them day_ahead, ida1, id3 and so on, or add [[markets]] of your own."
+            )
+        grid = self._period(select(rules, names[:1], self.own), file)
+        days = grid.dates()
+        in_period = {m.name for m in markets if not file.days(m.series).isdisjoint(days)}
+        names = [name for name in names if name in in_period or name == names[0]]
+        chosen = names[:1]
+        for name in names[1:] if self.scenario.pools else ():
+            named = [rule for rule in select(rules, names, self.own) if rule.market.name == name]
+            due = [
+                market_choice.with_series_at_hand(r, file, days) for r in named if r.is_due(grid)
+            ]
+            if market_choice.has_prices(due, file, days):
+                chosen.append(name)
+            else:
+                self.notes.append(
+                    f"{name} is left out, since it lacks prices for much of the period, or did "
+                    "not exist then. See trading.markets."
+                )
+        return chosen
+
+    def _period(self, rules: list[MarketRule], file: PriceSet) -> TimeGrid:
+        """Return the run's days. Where start or end is unset, the file's whole days decide."""
+        start, end = self.scenario.start, self.scenario.end
+        if start and end:
+            return self._grid(start, end, "")
+        begin, stop = (moment.date() for moment in file.extent())
+        days = days_of(begin, (stop - begin).days + 1)
+        rules = [market_choice.with_series_at_hand(rule, file, days) for rule in rules]
+        covered = market_choice.covered_days(rules, file)
+        if covered is None:
+            self._require_prices(rules, file, TimeGrid(begin, (file.extent()[1] - STEP).date()))
+            raise InputError(
+                f"{file.name}: there is no whole day with prices in all of the scenario's markets. "
+                "Delivery days run from midnight to midnight in Central European time."
+            )
+        first, last = max(covered[0], FIRST_DAY), min(covered[1], LAST_DAY)
+        covers = f" {file.name} has whole days from {first} to {last} in the scenario's markets."
+        return self._grid(start or first, end or last, covers)
+
+    def _grid(self, start: date, end: date, remark: str) -> TimeGrid:
+        place = self.files.source.place(("end" if self.scenario.end else "start",))
+        check_days((end - start).days + 1, place)
+        if start > end:
+            raise InputError(f"{place}: end ({end}) lies before start ({start}).{remark}")
+        return TimeGrid(start, end)
+
+    def _fit_series(
+        self, rules: list[MarketRule], file: PriceSet, grid: TimeGrid
+    ) -> list[MarketRule]:
+        """Fit each market's rule to the series that the file has, and note each substitute."""
+        days = days_of(grid.start, grid.days + self.scenario.trading.horizon_days)
+        fitted = []
+        for rule in rules:
+            is_due = rule.is_due(grid)
+            needed_days = days[: grid.days] if is_due else days
+            fitted.append(market_choice.with_series_at_hand(rule, file, needed_days))
+            wanted, market = rule.market, fitted[-1].market
+            if is_due and market.forecast_series == wanted.series != wanted.forecast_series:
+                self.notes.append(
+                    f"There are no {wanted.forecast_series} prices, so {market.series} is the "
+                    "forecast."
+                )
+            if is_due and rule.twin == market.series:
+                self.notes.append(
+                    f"Where it has no series of its own, {market.name} trades at {market.series}."
+                )
+        return fitted
+
+    def _require_prices(self, rules: Sequence[MarketRule], file: PriceSet, grid: TimeGrid) -> None:
+        zone, (begin, stop) = file.zones[0], file.extent()
+        first, last = begin.date(), (stop - STEP).date()
+        if grid.start < first or grid.end > last:
+            raise InputError(
+                f"{file.name}: the prices of {zone} cover {first} to {last}, but the scenario "
+                f"trades from {grid.start} to {grid.end}. "
+                "Change start and end, or use another file."
+            )
+        for market in (rule.market for rule in rules if rule.is_due(grid)):
+            if market.series not in file.series:
+                raise InputError(
+                    f"{file.name}: there is no {market.series} series for {zone}, only "
+                    f'{", ".join(file.series[:12])}. Add it, or take "{market.name}" out of '
+                    f"trading.markets.{_model_remedy(self.scenario, file, rules, grid)}"
+                )
+
+    def _lineups(
+        self, rules: list[MarketRule], names: Sequence[str], grid: TimeGrid
+    ) -> list[Lineup]:
+        """Return each day's sequence of markets, and note markets that begin or end in it."""
+        for name in names:
+            market_rules = [rule for rule in rules if rule.market.name == name]
+            if not any(rule.is_due(grid) for rule in market_rules):
+                self.files.refuse(
+                    _MARKETS_KEY,
+                    f"the calendar has no {name} from {grid.start} to {grid.end}. Take it out of "
+                    "trading.markets, or set trading.calendar to one that has it.",
+                )
+            if (begins := min(rule.begins for rule in market_rules)) > grid.start:
+                self.notes.append(f"{name} trades from {begins}, its first delivery day.")
+            if (ends := max(rule.ends for rule in market_rules)) < grid.end:
+                self.notes.append(f"{name} trades until {ends}, its last delivery day.")
+        return market_choice.lineups_of(rules, grid, self.scenario.trading.horizon_days)
+
+    def _calendar(self, grid: TimeGrid, by_day: Sequence[Lineup]) -> Calendar:
+        try:
+            return Calendar(grid, tuple(by_day))
+        except CalendarError as error:
+            own = ", or the time of your own [[markets]]" if self.own else ""
+            self.files.refuse(_MARKETS_KEY, f"{error}. Change trading.markets{own}.")
 
 
 def load_prices(scenario: Scenario, files: InputFiles) -> PriceSet:
-    """Those of one zone."""
-    keys = scenario.prices
-    if keys.file is None:
+    """Read or download the scenario's prices, which must be those of one zone."""
+    if scenario.prices.file is None:
         return _download(scenario, files)
-    prices = _read(scenario, files)
+    prices = _read_files(scenario, files)
     if len(prices.zones) > 1:
         raise InputError(
             f"{prices.name}: there are prices for {len(prices.zones)} zones. "
@@ -61,23 +238,38 @@ def load_prices(scenario: Scenario, files: InputFiles) -> PriceSet:
     return prices
 
 
-def zones_in_files(scenario: Scenario, files: InputFiles) -> list[str]:
-    return _read(scenario, files).zones
-
-
-def _read(scenario: Scenario, files: InputFiles) -> PriceSet:
-    keys = scenario.prices
+def imbalance_prices(
+    scenario: Scenario, calendar: Calendar, files: InputFiles
+) -> tuple[PriceSeries, list[str]]:
+    """Read `imbalance.file` onto the run's steps, and return the series with notes."""
+    keys, key = scenario.imbalance, ("imbalance", "file")
     assert keys.file
-    written = [keys.file] if isinstance(keys.file, str) else keys.file
-    paths = [path for each in written for path in find_price_files(_KEY, each, files)]
-    hints = hints_of(scenario, keys, "prices.")
-    return read_prices(paths, replace(hints, market=keys.market, columns=tuple(keys.columns)))
+    for market in calendar.markets:
+        if IMBALANCE in (market.series, market.forecast_series):
+            cause = f'imbalance.file gives the series "{IMBALANCE}", which {market.name} uses'
+            files.refuse(key, f"{cause} already. Give that market's series another name.")
+    hints = hints_of(scenario, keys, "imbalance.")
+    hints = replace(hints, market=keys.market, columns=tuple(keys.columns))
+    try:
+        file = read_prices(_find_price_files(key, keys.file, files), hints)
+    except NoPricesError as error:
+        remedy = " Set imbalance.market to the one to take." if "for market" in str(error) else ""
+        raise InputError(f"{error}{remedy}") from None
+    file = replace(file, frame=file.frame.with_columns(market=pl.lit(IMBALANCE)))
+    fill_gaps = scenario.prices.fill_gaps == "previous_day"
+    series, notes = lay_out_delivered(file, IMBALANCE, calendar, fill_gaps)
+    return series, [*file.notes, *notes]
+
+
+def zones_in_files(scenario: Scenario, files: InputFiles) -> list[str]:
+    """Return the bidding zones for which `prices.file` has prices."""
+    return _read_files(scenario, files).zones
 
 
 def hints_of(
     scenario: Scenario, keys: PricesKeys | ForecastKeys | ImbalanceKeys, key_prefix: str
 ) -> PriceHints:
-    """For the file that these keys name."""
+    """Return what the scenario says on how to read the price file that these keys name."""
     return PriceHints(
         zone=scenario.prices.zone,
         strategy=scenario.prices.strategy,
@@ -90,20 +282,31 @@ def hints_of(
     )
 
 
-def find_price_files(key: Key, written: str, files: InputFiles) -> Sequence[Path]:
-    inside = files_in(path := files.source.resolve(key, written))
-    names = [written] if inside == [path] else [str(each.absolute()) for each in inside]
-    return [files.find(key, name) for name in names]
-
-
 def download_days_before(scenario: Scenario, files: InputFiles, days: int) -> pl.DataFrame | None:
-    """The rows of the days before `start`, if `prices.source` has any."""
+    """Download the price rows of the days before `start`, or return None if there are none."""
     assert scenario.start
     first, last = scenario.start - timedelta(days), scenario.start - timedelta(1)
     try:
         return _fetch(scenario, files, first, last).frame
     except NoPricesError:
         return None
+
+
+def _read_files(scenario: Scenario, files: InputFiles) -> PriceSet:
+    keys = scenario.prices
+    assert keys.file
+    written = [keys.file] if isinstance(keys.file, str) else keys.file
+    paths = [
+        path for name in written for path in _find_price_files(("prices", "file"), name, files)
+    ]
+    hints = hints_of(scenario, keys, "prices.")
+    return read_prices(paths, replace(hints, market=keys.market, columns=tuple(keys.columns)))
+
+
+def _find_price_files(key: Key, written: str, files: InputFiles) -> Sequence[Path]:
+    inside = files_in(path := files.source.resolve(key, written))
+    names = [written] if inside == [path] else [str(file.absolute()) for file in inside]
+    return [files.find(key, name) for name in names]
 
 
 def _rates(scenario: Scenario) -> dict[str, float]:
@@ -114,10 +317,8 @@ def _download(scenario: Scenario, files: InputFiles) -> PriceSet:
     keys, start, end = scenario.prices, scenario.start, scenario.end
     assert keys.source
     if not (keys.zone and start and end) or start > end:
-        raise InputError(
-            f"{files.source.place(('prices', 'source'))}: prices.source needs prices.zone, "
-            "start, and an end that is not before it."
-        )
+        cause = "prices.source needs prices.zone, start, and an end that is not before it."
+        files.refuse(("prices", "source"), cause)
     last = end + timedelta(scenario.trading.horizon_days)
     if keys.model_intraday:
         start, last = days_read(start, last)
@@ -150,12 +351,8 @@ def _fetch(scenario: Scenario, files: InputFiles, first: date, last: date) -> Pr
     return PriceSet.of(download.rows, source, (*download.notes, f"Prices: {download.credit}"))
 
 
-_FITTED_ZONE = "DE_LU"
-_TWINS = {"intraday_auction", "ida1"}
-
-
-def model_missing(scenario: Scenario, file: PriceSet) -> PriceSet:
-    """The file, with the intraday series that the scenario's markets lack."""
+def _model_missing_series(scenario: Scenario, file: PriceSet) -> PriceSet:
+    """Add modelled prices for each intraday series that the scenario trades and the file lacks."""
     if not (days := file.days("day_ahead")):
         raise InputError(
             f"{file.name}: prices.model_intraday needs a day_ahead series, and there is only "
@@ -165,7 +362,7 @@ def model_missing(scenario: Scenario, file: PriceSet) -> PriceSet:
     last = min(scenario.end or LAST_DAY, max(days))
     if first > last:
         return file  # The period is refused later, as it is without the model.
-    rules, period = _rules(scenario, file), TimeGrid(first, last)
+    rules, period = _rules_to_model(scenario, file), TimeGrid(first, last)
     file = replace(file, notes=(*file.notes, *_patchy_notes(file, rules, period)))
     if not (missing := missing_series(file, rules, period, scenario.trading.horizon_days)):
         return file
@@ -173,7 +370,7 @@ def model_missing(scenario: Scenario, file: PriceSet) -> PriceSet:
     return with_modelled(file, missing, scenario.trading.calendar, streams)
 
 
-def modelling_notes(prices: Prices) -> list[str]:
+def _modelling_notes(prices: Prices) -> list[str]:
     if not prices.modelled:
         return ["prices.model_intraday found no series to model."]
     notes = []
@@ -182,7 +379,7 @@ def modelling_notes(prices: Prices) -> list[str]:
             f"The intraday model is fitted to German prices, and is not validated for "
             f"{prices.zone}."
         )
-    if real := [name for name in FOLLOWS if (it := prices.series.get(name)) and it.has("file")]:
+    if real := [name for name in FOLLOWS if (s := prices.series.get(name)) and s.has("file")]:
         notes.append(
             f"Real prices ({', '.join(real)}) stand beside modelled ones "
             f"({', '.join(prices.modelled)}), so the spreads between them are modelled too. "
@@ -191,10 +388,10 @@ def modelling_notes(prices: Prices) -> list[str]:
     return notes
 
 
-def model_remedy(
+def _model_remedy(
     scenario: Scenario, file: PriceSet, rules: Sequence[MarketRule], grid: TimeGrid
 ) -> str:
-    """What a refusal for lack of prices should add about the model, if anything."""
+    """Return advice on `prices.model_intraday` for a message about missing prices, or ""."""
     if scenario.prices.model_intraday:
         return "".join(f" {note}" for note in _patchy_notes(file, rules, grid))
     due = [rule for rule in rules if rule.is_due(grid)]
@@ -214,185 +411,13 @@ def _patchy_notes(file: PriceSet, rules: Sequence[MarketRule], period: TimeGrid)
     ]
 
 
-def _rules(scenario: Scenario, file: PriceSet) -> list[MarketRule]:
+def _rules_to_model(scenario: Scenario, file: PriceSet) -> list[MarketRule]:
     own = scenario.own_rules
     names = scenario.trading.markets
     if names is None:
         # Real prices under one name of the afternoon auction serve under the other, too.
-        unnamed = _TWINS - {*file.series} if _TWINS & {*file.series} else set()
+        unnamed = (
+            _AFTERNOON_AUCTION - {*file.series} if _AFTERNOON_AUCTION & {*file.series} else set()
+        )
         names = [name for name in market_names(own) if name not in unnamed]
     return select(rules_of(scenario.trading.calendar, file.zones[0], own), names, own)
-
-
-_SYNTHETIC_START = date(2019, 1, 1)
-_SYNTHETIC_DAYS = 28
-_MARKETS = ("trading", "markets")
-
-
-class PriceReader:
-    def __init__(self, scenario: Scenario, files: InputFiles) -> None:
-        self.scenario, self.files, self.source = scenario, files, files.source
-        self.own = scenario.own_rules
-        self.notes: list[str] = []
-
-    def prices(self) -> tuple[Calendar, Prices]:
-        keys = self.scenario.prices
-        if keys.file is None and keys.source is None:
-            calendar, prices = self._synthetic()
-        else:
-            file = load_prices(self.scenario, self.files)
-            file = model_missing(self.scenario, file) if keys.model_intraday else file
-            calendar, prices = self._real(file)
-        notes = modelling_notes(prices) if keys.model_intraday else []
-        return calendar, replace(prices, notes=(*notes, *prices.notes))
-
-    def _synthetic(self) -> tuple[Calendar, Prices]:
-        scenario, length = self.scenario, timedelta(days=_SYNTHETIC_DAYS - 1)
-        start, end = scenario.start, scenario.end
-        start = start or (max(end - length, FIRST_DAY) if end else _SYNTHETIC_START)
-        grid = self._grid(start, end or min(start + length, LAST_DAY), "")
-        zone = zone_code(scenario.prices.zone or "DE_LU")
-        rules = self._rules(zone)
-        due = [it.market.name for it in rules if it.is_due(grid)]
-        names = scenario.trading.markets or (due if scenario.pools else due[:1])
-        calendar = self._calendar(grid, self._lineups(select(rules, names, self.own), names, grid))
-        return calendar, synthetic_prices(calendar, zone, stream(scenario.seed, "prices"))
-
-    def _real(self, file: PriceSet) -> tuple[Calendar, Prices]:
-        keys, rules = self.scenario.prices, self._rules(file.zones[0])
-        self.notes += file.notes
-        names = self.scenario.trading.markets or self._markets_with_prices(rules, file)
-        rules = select(rules, names, self.own)
-        grid = self._period(rules, file)
-        rules = self._at_hand(rules, file, grid)
-        by_day = self._lineups(rules, names, grid)
-        self._require_prices(rules, file, grid)
-        if keys.skip_missing_auctions:
-            by_day, skipped = lineups.without_missing_auctions(by_day, grid, file)
-            self.notes += skipped
-        calendar = self._calendar(grid, by_day)
-        try:
-            prices = lay_out(file, calendar, keys.fill_gaps == "previous_day")
-        except InputError as error:
-            raise InputError(f"{error}{model_remedy(self.scenario, file, rules, grid)}") from None
-        calendar, lengths = fit_lengths(calendar, rules, prices)
-        return calendar, replace(prices, notes=(*self.notes, *prices.notes, *lengths))
-
-    def _rules(self, zone: str) -> list[MarketRule]:
-        return rules_of(self.scenario.trading.calendar, zone, self.own)
-
-    def _markets_with_prices(self, rules: list[MarketRule], file: PriceSet) -> list[str]:
-        """The first market in the file sets the period, and others join if they span it."""
-        every = sorted([*rules, *rules_of("auto", "", self.own)], key=lambda it: it.market.rank)
-        names = list(dict.fromkeys(it.market.name for it in every if file.days(it.market.series)))
-        if not names:
-            raise InputError(
-                f"{file.name}: no market trades at the series {', '.join(file.series[:12])}. "
-                "Name them day_ahead, ida1, id3 and so on, or add [[markets]] of your own."
-            )
-        grid = self._period(select(rules, names[:1], self.own), file)
-        days = grid.dates()
-        in_period = {
-            it.market.name for it in every if not file.days(it.market.series).isdisjoint(days)
-        }
-        names = [name for name in names if name in in_period or name == names[0]]
-        chosen = names[:1]
-        for name in names[1:] if self.scenario.pools else ():
-            its = [it for it in select(rules, names, self.own) if it.market.name == name]
-            its = [lineups.with_series_at_hand(it, file, days) for it in its if it.is_due(grid)]
-            if lineups.has_prices(its, file, days):
-                chosen.append(name)
-            else:
-                self.notes.append(
-                    f"{name} is left out, since it lacks prices for much of the period, or did "
-                    "not exist then. See trading.markets."
-                )
-        return chosen
-
-    def _period(self, rules: list[MarketRule], file: PriceSet) -> TimeGrid:
-        start, end = self.scenario.start, self.scenario.end
-        if start and end:
-            return self._grid(start, end, "")
-        begin, stop = (moment.date() for moment in file.extent())
-        days = days_of(begin, (stop - begin).days + 1)
-        rules = [lineups.with_series_at_hand(rule, file, days) for rule in rules]
-        covered = lineups.covered_days(rules, file)
-        if covered is None:
-            self._require_prices(rules, file, TimeGrid(begin, (file.extent()[1] - STEP).date()))
-            raise InputError(
-                f"{file.name}: there is no whole day with prices in all of the scenario's markets. "
-                "Delivery days run from midnight to midnight in Central European time."
-            )
-        first, last = max(covered[0], FIRST_DAY), min(covered[1], LAST_DAY)
-        covers = f" {file.name} has whole days from {first} to {last} in the scenario's markets."
-        return self._grid(start or first, end or last, covers)
-
-    def _grid(self, start: date, end: date, remark: str) -> TimeGrid:
-        place = self.source.place(("end" if self.scenario.end else "start",))
-        check_days((end - start).days + 1, place)
-        if start > end:
-            raise InputError(f"{place}: end ({end}) lies before start ({start}).{remark}")
-        return TimeGrid(start, end)
-
-    def _at_hand(self, rules: list[MarketRule], file: PriceSet, grid: TimeGrid) -> list[MarketRule]:
-        days = days_of(grid.start, grid.days + self.scenario.trading.horizon_days)
-        fitted = []
-        for rule in rules:
-            is_due = rule.is_due(grid)
-            fitted.append(
-                lineups.with_series_at_hand(rule, file, days[: grid.days] if is_due else days)
-            )
-            wanted, market = rule.market, fitted[-1].market
-            if is_due and market.forecast_series == wanted.series != wanted.forecast_series:
-                self.notes.append(
-                    f"There are no {wanted.forecast_series} prices, so {market.series} is the "
-                    "forecast."
-                )
-            if is_due and rule.twin == market.series:
-                self.notes.append(
-                    f"Where it has no series of its own, {market.name} trades at {market.series}."
-                )
-        return fitted
-
-    def _require_prices(self, rules: Sequence[MarketRule], file: PriceSet, grid: TimeGrid) -> None:
-        zone, (begin, stop) = file.zones[0], file.extent()
-        first, last = begin.date(), (stop - STEP).date()
-        if grid.start < first or grid.end > last:
-            raise InputError(
-                f"{file.name}: the prices of {zone} cover {first} to {last}, but the scenario "
-                f"trades from {grid.start} to {grid.end}. "
-                "Change start and end, or use another file."
-            )
-        for market in (rule.market for rule in rules if rule.is_due(grid)):
-            if market.series not in file.series:
-                raise InputError(
-                    f"{file.name}: there is no {market.series} series for {zone}, only "
-                    f'{", ".join(file.series[:12])}. Add it, or take "{market.name}" out of '
-                    f"trading.markets.{model_remedy(self.scenario, file, rules, grid)}"
-                )
-
-    def _lineups(
-        self, rules: list[MarketRule], names: Sequence[str], grid: TimeGrid
-    ) -> list[Lineup]:
-        for name in names:
-            its = [rule for rule in rules if rule.market.name == name]
-            if not any(rule.is_due(grid) for rule in its):
-                self._refuse(
-                    f"the calendar has no {name} from {grid.start} to {grid.end}. Take it out of "
-                    "trading.markets, or set trading.calendar to one that has it."
-                )
-            if (begins := min(rule.begins for rule in its)) > grid.start:
-                self.notes.append(f"{name} trades from {begins}, its first delivery day.")
-            if (ends := max(rule.ends for rule in its)) < grid.end:
-                self.notes.append(f"{name} trades until {ends}, its last delivery day.")
-        return lineups.lineups_of(rules, grid, self.scenario.trading.horizon_days)
-
-    def _calendar(self, grid: TimeGrid, by_day: Sequence[Lineup]) -> Calendar:
-        try:
-            return Calendar(grid, tuple(by_day))
-        except CalendarError as error:
-            own = ", or the time of your own [[markets]]" * bool(self.own)
-            self._refuse(f"{error}. Change trading.markets{own}.")
-
-    def _refuse(self, cause: str) -> NoReturn:
-        raise InputError(f"{self.source.place(_MARKETS)}: {cause}") from None

@@ -1,7 +1,4 @@
-"""What a back-test compares each pool with.
-
-MERGED: Price the fleet's metered charging, and share it out among the simulated cars.
-"""
+"""Prepare the reference of a back-test: a fixed-price contract, or the fleet's metered charging."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,6 +24,9 @@ from price_data.tables.batches import TableFile
 from price_data.tariffs.tariff import CHARGING_PLACES
 
 _FAR_APART = 1.25
+"""Metered and simulated energy that differ by more than this factor get a note."""
+_LEAST_LIKELY_EUR_MWH = 1
+"""A contract price below this was probably given in €/kWh."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class MeteredBill:
     kwh: float
     eur: float
     kwh_by_vehicle: Floats
-    """0 for a car without a meter of its own."""
+    """The metered energy of each car, which is 0 for a car without a meter of its own."""
     eur_by_vehicle: Floats
     fixed_eur: float
-    """The pool's yearly fees for one car during the run. A contract has none."""
+    """One car's share of the yearly fees during the run. It is 0 under a contract price."""
 
     def eur_mwh(self) -> Floats:
-        """The mean price of each car's own charging, or else of its pool's."""
+        """Return each car's mean price: that of its own meter, or else that of its pool."""
         mean = np.full(len(self.kwh_by_vehicle), self.eur / self.kwh)
         has_own = self.kwh_by_vehicle > 0
         np.divide(self.eur_by_vehicle, self.kwh_by_vehicle, out=mean, where=has_own)
@@ -52,7 +52,76 @@ class MeteredBill:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
 
-def metered_bills(
+@dataclass(frozen=True)
+class Reference:
+    """What a run's saving is measured against, as `[reference]` sets it."""
+
+    keys: ReferenceKeys
+    years: float
+    has_end_value: bool
+    """Whether `trading.end_value_eur_mwh` sets the value of stored energy."""
+    public_eur_mwh: dict[str, float]
+    bills: dict[str, MeteredBill]
+    notes: tuple[str, ...]
+    """The run's notes. In a back-test, the first says what the saving is measured against."""
+    _cars: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+    """The energy that `yearly_eur` billed. The audit needs it, even if no table has `unmanaged`."""
+
+    def yearly_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
+        """Return each car's reference bill in € a year, from its unmanaged logbook."""
+        stored_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
+        cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
+        self._cars[pool] = cars.to_dict(as_series=False)
+        price = pl.Series(self.bills[pool].eur_mwh()) if self.bills else self.keys.price_eur_mwh
+        assert price is not None
+        # Each side values its stock at what it pays, so that filling up at the start saves nothing.
+        stock_eur = unmanaged["stock_value_eur"]
+        if not self.has_end_value:
+            stock_eur = cars["stock_change_kwh"] / unmanaged["charge_efficiency"] * price / 1000
+        eur = (cars["import_kwh"] * price + cars["public_kwh"] * self.public_eur_mwh[pool]) / 1000
+        fixed_eur = self.bills[pool].fixed_eur if self.bills else 0
+        return (eur - stock_eur + fixed_eur) / self.years + self.keys.base_eur_per_vehicle_year
+
+    def described(self) -> dict[str, Any]:
+        """Return the entry `reference` of `run.json`. Call `yearly_eur` for each pool first."""
+        if self.keys.kind == "unmanaged":
+            return {}
+        pools = {
+            name: {"public_eur_mwh": self.public_eur_mwh[name], "unmanaged": cars}
+            | ({"metered": self.bills[name].described()} if self.bills else {})
+            for name, cars in self._cars.items()
+        }
+        return {"basis": self.notes[0], "pools": pools}
+
+
+def prepare_reference(
+    scenario: Scenario,
+    calendar: Calendar,
+    prices: Prices,
+    pools: Sequence[Pool],
+    files: InputFiles,
+    shared: SharedInputs,
+) -> Reference:
+    """Prepare the scenario's reference, and read its meter file if it has one."""
+    keys, bills, notes = scenario.reference, dict[str, MeteredBill](), list[str]()
+    contract = f"a contract at {keys.price_eur_mwh or 0:g} €/MWh"
+    if base := keys.base_eur_per_vehicle_year:
+        contract += f" and {base:g} € a car and year"
+    if keys.kind == "fixed_price":
+        notes = [f"The saving is against unmanaged charging under {contract}."]
+    elif keys.kind == "metered":
+        bills, notes = _metered_bills(scenario, calendar, prices, pools, files, shared)
+    return Reference(
+        keys=keys,
+        years=calendar.grid.years,
+        has_end_value=scenario.trading.end_value_eur_mwh is not None,
+        public_eur_mwh={pool.name: pool.tariff.public_eur_mwh for pool in pools},
+        bills=bills,
+        notes=(*notes, *_plausibility_warnings(keys, pools, calendar.grid.steps)),
+    )
+
+
+def _metered_bills(
     scenario: Scenario,
     calendar: Calendar,
     prices: Prices,
@@ -60,16 +129,16 @@ def metered_bills(
     files: InputFiles,
     shared: SharedInputs,
 ) -> tuple[dict[str, MeteredBill], list[str]]:
-    """The bill of each pool, and the run's notes."""
+    """Price the metered charging, and return each pool's bill and the run's notes."""
     keys, grid = scenario.reference, calendar.grid
-    path, read = _read(scenario, prices.zone, pools, files, shared)
-    matches = match_meters(path, read, {pool.name: pool.vehicle_names for pool in pools})
-    way_out = "set reference.skip_gaps = true"
-    notes = [*read.notes, *matches.notes]
-    notes += check_coverage(path, matches.used, grid, keys.skip_gaps, way_out)
+    path, meters = _read_meters(scenario, prices.zone, pools, files, shared)
+    matches = match_meters(path, meters, {pool.name: pool.vehicle_names for pool in pools})
+    remedy = "set reference.skip_gaps = true"
+    notes = [*meters.notes, *matches.notes]
+    notes += check_coverage(path, matches.used, grid, keys.skip_gaps, remedy)
     bills, needs = {}, {}
     for index, pool in enumerate(pools):
-        eur_kwh = _eur_mwh(scenario, calendar, prices, pool, index, notes) / 1000
+        eur_kwh = _metered_eur_mwh(scenario, calendar, prices, pool, index, notes) / 1000
         own, total = np.zeros((len(pool.weights), 2)), np.zeros(2)
         for meter, car in matches.by_pool[pool.name]:
             kwh = meter.kwh_by_step(grid)
@@ -87,12 +156,13 @@ def metered_bills(
         counts = pool.weights / pool.scale
         if cars := [car for _, car in matches.by_pool[pool.name] if car is not None]:
             counts = np.isin(np.arange(len(counts)), cars).astype(float)
-        needs[pool.name] = float(_driving_need_kwh(pool, grid.steps) @ counts)
-    basis = _basis(scenario, path, bills, needs, matches.is_shared)
+        need_kwh = pool.itineraries.totals(grid.steps)[0] / pool.cars.charge_efficiency
+        needs[pool.name] = float(need_kwh @ counts)
+    basis = _basis_notes(scenario, path, bills, needs, matches.is_shared)
     return bills, [*basis, *(f"{path.name}: {note}" for note in notes)]
 
 
-def _read(
+def _read_meters(
     scenario: Scenario, zone: str, pools: Sequence[Pool], files: InputFiles, shared: SharedInputs
 ) -> tuple[Path, Meters]:
     keys = scenario.reference
@@ -105,27 +175,27 @@ def _read(
         columns=parse_columns(keys.columns, files.source.place(("reference", "columns"))),
         default_clock=clock_or_exchange(zone),
     )
-    powers = {
-        (each, name): kw
+    charge_kw = {
+        (pool_name, name): kw
         for pool in pools
-        for each in (pool.name, None)
+        for pool_name in (pool.name, None)
         for name, kw in zip(pool.vehicle_names, pool.cars.charge_kw.tolist(), strict=True)
     }
-    usual_kw = float(np.median(list(powers.values())))
+    usual_kw = float(np.median(list(charge_kw.values())))
 
     def read() -> Meters:
         file = TableFile(path, lambda rows: find_headings(rows, options))
         if holds_records(file, options):
-            return read_record_meters(file, options, lambda *car: powers.get(car, usual_kw))
-        return read_meter_file(file, options, {name for _, name in powers})
+            return read_record_meters(file, options, lambda *car: charge_kw.get(car, usual_kw))
+        return read_meter_file(file, options, {name for _, name in charge_kw})
 
-    return path, shared.get((files.found[-1], options, powers), files, read)
+    return path, shared.get((files.found[-1], options, charge_kw), files, read)
 
 
-def _eur_mwh(
+def _metered_eur_mwh(
     scenario: Scenario, calendar: Calendar, prices: Prices, pool: Pool, index: int, notes: list[str]
 ) -> Floats:
-    """What a metered MWh costs in each step."""
+    """Return the cost of a metered MWh in each step: the contract's price, or market and fees."""
     market = np.zeros(calendar.grid.steps)
     if scenario.reference.price_eur_mwh is not None:
         return market + scenario.reference.price_eur_mwh
@@ -144,26 +214,18 @@ def _eur_mwh(
 
 def _fixed_eur(pool: Pool) -> float:
     costs = pool.tariff.fixed_costs
-    due = (each for each in costs if not each.strategies or "unmanaged" in each.strategies)
-    return float(sum(each.eur_by_day.sum() for each in due))
+    due = (cost for cost in costs if not cost.strategies or "unmanaged" in cost.strategies)
+    return float(sum(cost.eur_by_day.sum() for cost in due))
 
 
-def _driving_need_kwh(pool: Pool, steps: int) -> Floats:
-    """For each car, what its driving during the run takes at a charger."""
-    trips = pool.itineraries
-    ends = np.append(trips.first_step[1:], steps)
-    ends[trips.offsets[1:] - 1] = steps
-    kwh = trips.driving_kwh * (ends.clip(0, steps) - trips.first_step.clip(0, steps))
-    return np.asarray(np.add.reduceat(kwh, trips.offsets[:-1]) / pool.cars.charge_efficiency)
-
-
-def _basis(
+def _basis_notes(
     scenario: Scenario,
     path: Path,
     bills: dict[str, MeteredBill],
     needs: dict[str, float],
     is_shared: bool,
 ) -> list[str]:
+    """Return notes on what the saving is measured against, and on energy that does not match."""
     keys, kwh = scenario.reference, [bill.kwh for bill in bills.values()]
     price = 1000 * sum(bill.eur for bill in bills.values()) / sum(kwh)
     paid = f"the first market's prices with fees ({price:.2f} €/MWh on average)"
@@ -179,93 +241,27 @@ def _basis(
     pairs = {"": (metered, needed)}
     if not is_shared and len(bills) > 1:
         pairs = {f' of pool "{name}"': (bills[name].kwh, needs[name]) for name in bills}
-    for whose, amounts in pairs.items():
-        if max(amounts) > _FAR_APART * min(amounts):
+    for of_pool, (metered, needed) in pairs.items():
+        if max(metered, needed) > _FAR_APART * min(metered, needed):
             notes.append(
-                f"The metered and the simulated energy{whose} lie far apart ({amounts[0]:,.0f} and "
-                f"{amounts[1]:,.0f} kWh), so the saving is not that of the metered fleet. Check "
+                f"The metered and the simulated energy{of_pool} lie far apart ({metered:,.0f} and "
+                f"{needed:,.0f} kWh), so the saving is not that of the metered fleet. Check "
                 "the pool's size and mobility, and the file's unit."
             )
     return notes
 
 
-_LEAST_LIKELY_EUR_MWH = 1
-
-
-@dataclass(frozen=True)
-class Reference:
-    keys: ReferenceKeys
-    years: float
-    has_end_value: bool
-    """Whether the scenario says what stored energy is worth."""
-    public_eur_mwh: dict[str, float]
-    bills: dict[str, MeteredBill]
-    notes: tuple[str, ...]
-    """In a back-test, the first says what the saving is against."""
-    _cars: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
-    """What `yearly_eur` has billed. A run need not report `unmanaged`, but its audit needs this."""
-
-    def yearly_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
-        """Return each car's yearly bill under the contract, from its unmanaged logbook."""
-        stored_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
-        cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
-        self._cars[pool] = cars.to_dict(as_series=False)
-        price = pl.Series(self.bills[pool].eur_mwh()) if self.bills else self.keys.price_eur_mwh
-        assert price is not None
-        # Each side values its stock at what it pays, so that filling up at the start saves nothing.
-        stock_eur = unmanaged["stock_value_eur"]
-        if not self.has_end_value:
-            stock_eur = cars["stock_change_kwh"] / unmanaged["charge_efficiency"] * price / 1000
-        eur = (cars["import_kwh"] * price + cars["public_kwh"] * self.public_eur_mwh[pool]) / 1000
-        fixed_eur = self.bills[pool].fixed_eur if self.bills else 0
-        return (eur - stock_eur + fixed_eur) / self.years + self.keys.base_eur_per_vehicle_year
-
-    def described(self) -> dict[str, Any]:
-        """For `run.json`, once the run's accounts are closed."""
-        if self.keys.kind == "unmanaged":
-            return {}
-        pools = {
-            name: {"public_eur_mwh": self.public_eur_mwh[name], "unmanaged": cars}
-            | ({"metered": self.bills[name].described()} if self.bills else {})
-            for name, cars in self._cars.items()
-        }
-        return {"basis": self.notes[0], "pools": pools}
-
-
-def reference_of(
-    scenario: Scenario,
-    calendar: Calendar,
-    prices: Prices,
-    pools: Sequence[Pool],
-    files: InputFiles,
-    shared: SharedInputs,
-) -> Reference:
-    keys, bills, notes = scenario.reference, dict[str, MeteredBill](), list[str]()
-    contract = f"a contract at {keys.price_eur_mwh or 0:g} €/MWh"
-    if base := keys.base_eur_per_vehicle_year:
-        contract += f" and {base:g} € a car and year"
-    if keys.kind == "fixed_price":
-        notes = [f"The saving is against unmanaged charging under {contract}."]
-    elif keys.kind == "metered":
-        bills, notes = metered_bills(scenario, calendar, prices, pools, files, shared)
-    return Reference(
-        keys=keys,
-        years=calendar.grid.years,
-        has_end_value=scenario.trading.end_value_eur_mwh is not None,
-        public_eur_mwh={pool.name: pool.tariff.public_eur_mwh for pool in pools},
-        bills=bills,
-        notes=(*notes, *_doubts(keys, pools, calendar.grid.steps)),
-    )
-
-
-def _doubts(keys: ReferenceKeys, pools: Sequence[Pool], steps: int) -> list[str]:
+def _plausibility_warnings(keys: ReferenceKeys, pools: Sequence[Pool], steps: int) -> list[str]:
+    """Return notes on reference keys that are unused, or that make the saving misleading."""
     used = {"kind"}
     if keys.kind != "unmanaged":
         used |= {"price_eur_mwh", "base_eur_per_vehicle_year"}
-    idle = [name for name in keys.model_dump(exclude_defaults=True) if name not in used]
+    unused = [name for name in keys.model_dump(exclude_defaults=True) if name not in used]
     notes = []
-    if idle and keys.kind != "metered":
-        notes.append(f'With reference.kind = "{keys.kind}", these are not used: {", ".join(idle)}.')
+    if unused and keys.kind != "metered":
+        notes.append(
+            f'With reference.kind = "{keys.kind}", these are not used: {", ".join(unused)}.'
+        )
     if keys.kind == "unmanaged" or keys.price_eur_mwh is None:
         return notes
     if 0 < keys.price_eur_mwh < _LEAST_LIKELY_EUR_MWH:

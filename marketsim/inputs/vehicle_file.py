@@ -1,4 +1,4 @@
-"""A mixed fleet's vehicle file: a row for each car, with its battery and power."""
+"""Read a mixed fleet's vehicle file, which has a row for each car with its battery and power."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _ALIASES = {
 }
 _COLUMNS = ("vehicle", *CAR_KEYS, "can_discharge")
 _LIMITS = {
-    # Unit, least and most, as for a pool's own keys.
+    # The unit, minimum and maximum of each column. They match the limits of a pool's own keys.
     "capacity_kwh": ("kwh", 0.01, 100_000),
     "charge_kw": ("kw", 0.01, 100_000),
     "discharge_kw": ("kw", 0, 100_000),
@@ -40,6 +40,7 @@ class VehicleFile:
     notes: list[str]
 
     def first(self, count: int) -> Cars:
+        """Return the cars of the first rows, for a pool with generated mobility."""
         if count > len(self.cars.capacity_kwh):
             raise InputError(
                 f"{self.path}: the pool's size is {count}, but the file has "
@@ -48,6 +49,7 @@ class VehicleFile:
         return Cars(*(column[:count] for column in self.cars))
 
     def named(self, names: Sequence[str]) -> Cars:
+        """Return the cars with these names, in their order, for a pool with a mobility file."""
         if self.names is None:
             raise InputError(
                 f"{self.path}: there is no column vehicle, to say which of the mobility file's "
@@ -63,12 +65,8 @@ class VehicleFile:
         return Cars(*(column[chosen] for column in self.cars))
 
 
-def alike(keys: VehicleKeys, count: int) -> Cars:
-    return Cars(*(np.full(count, float(getattr(keys, name))) for name in CAR_KEYS))
-
-
 def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
-    """`keys` give what the file leaves out."""
+    """Read a vehicle file. `keys` supply the values of missing columns and empty cells."""
     sheet = open_sheet(path, naming(_COLUMNS, _ALIASES))
     positions = find_columns(sheet, [], _COLUMNS, _ALIASES)
     table = sheet.pick(positions)
@@ -84,15 +82,15 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
         names = table.names("vehicle").cast(pl.String)
         table.refuse(~names.is_first_distinct(), "vehicle", "stands twice.")
 
-    given = pl.DataFrame({name: _figures(table, name) for name in CAR_KEYS})
+    given = pl.DataFrame({name: _read_column(table, name) for name in CAR_KEYS})
     defaults: dict[str, float | pl.Expr] = {name: getattr(keys, name) for name in CAR_KEYS}
     if "discharge_kw" not in keys.model_fields_set:
         defaults["discharge_kw"] = pl.col("charge_kw").fill_null(keys.charge_kw)
     cars = given.select(pl.col(name).fill_null(value) for name, value in defaults.items())
     if "can_discharge" in table:
-        can = read_flags(table, "can_discharge")
-        table.refuse(can.is_null(), "can_discharge", "must be yes or no.")
-        cars = cars.with_columns(pl.col("discharge_kw") * can)
+        can_discharge = read_flags(table, "can_discharge")
+        table.refuse(can_discharge.is_null(), "can_discharge", "must be yes or no.")
+        cars = cars.with_columns(pl.col("discharge_kw") * can_discharge)
 
     notes = []
     lacking = [name for name in CAR_KEYS if name != "discharge_kw" and given[name].has_nulls()]
@@ -107,7 +105,12 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     return VehicleFile(path, None if names is None else names.to_list(), Cars(*columns), notes)
 
 
-def _figures(table: Table, name: str) -> pl.Series:
+def identical_cars(keys: VehicleKeys, count: int) -> Cars:
+    """Return this many cars that all have the battery and power of the keys."""
+    return Cars(*(np.full(count, float(getattr(keys, name))) for name in CAR_KEYS))
+
+
+def _read_column(table: Table, name: str) -> pl.Series:
     if name not in table:
         return pl.Series([None] * len(table), dtype=pl.Float64)
     unit, least, most = _LIMITS[name]

@@ -1,4 +1,4 @@
-"""Whether a bidirectional charger pays (Kern's dissertation, equations 2-11 and 2-12)."""
+"""Appraise a bidirectional charger as an investment (Kern's dissertation, eq. 2-11 and 2-12)."""
 
 from collections.abc import Mapping
 
@@ -14,31 +14,8 @@ from price_data.arrays import Floats
 from price_data.errors import InputError
 
 
-def present_values(gain_eur: float, keys: InvestmentKeys) -> Floats:
-    """The net present value at the start, and after each year. The first year is not discounted.
-
-    The gain stays the same in money, and is discounted. Yearly costs are in today's money already.
-    """
-    flows = gain_eur * _discount_factors(keys) - keys.fixed_eur_per_year
-    return np.asarray(np.cumsum([-keys.cost_eur, *flows]))
-
-
-def payback_years(values: Floats) -> float | None:
-    """When the net present value reaches 0, if it ends the lifetime there or above."""
-    if values[-1] < 0:
-        return None
-    year = int(np.argmax(values[1:] >= 0))
-    return year + (float(values[year] / (values[year] - values[year + 1])) if values[year] else 0.0)
-
-
-def break_even_gain(keys: InvestmentKeys) -> float:
-    """The yearly gain at which the net present value is 0."""
-    return (keys.cost_eur + keys.years * keys.fixed_eur_per_year) / float(
-        _discount_factors(keys).sum()
-    )
-
-
 def investment_of(results: Results, changes: Mapping[str, float | None]) -> InvestmentKeys:
+    """Return a run's `[investment]` keys, overridden by each change that is not None."""
     given = {key: value for key, value in changes.items() if value is not None}
     try:
         return InvestmentKeys.model_validate(scenario_of(results).investment.model_dump() | given)
@@ -47,18 +24,42 @@ def investment_of(results: Results, changes: Mapping[str, float | None]) -> Inve
 
 
 def appraise_pools(results: Results, keys: InvestmentKeys) -> pl.DataFrame:
-    """A row for each pool that discharges, per car."""
+    """Return net present value and payback per car, with a row for each pool that discharges."""
     rows = results.summary.filter(strategy="bidirectional")
-    values = [present_values(gain, keys) for gain in rows[GAIN]]
+    values = [_present_values(gain, keys) for gain in rows[GAIN]]
     return rows.select(
         "pool",
         GAIN,
         pl.lit(break_even_gain(keys)).alias("break_even_gain_eur"),
-        pl.Series("npv_eur", [each[-1] for each in values], pl.Float64),
-        pl.Series("payback_years", list(map(payback_years, values)), pl.Float64),
+        pl.Series("npv_eur", [by_year[-1] for by_year in values], pl.Float64),
+        pl.Series("payback_years", list(map(_payback_years, values)), pl.Float64),
         "extrapolated",
         "synthetic_inputs",
     )
+
+
+def break_even_gain(keys: InvestmentKeys) -> float:
+    """Return the gain in € per car and year at which the net present value is 0."""
+    cost_eur = keys.cost_eur + keys.years * keys.fixed_eur_per_year
+    return cost_eur / float(_discount_factors(keys).sum())
+
+
+def _present_values(gain_eur: float, keys: InvestmentKeys) -> Floats:
+    """Return the net present value in € at the start and after each year, for a yearly gain.
+
+    The gain is constant in nominal terms, and is discounted from the second year on. Yearly costs
+    are in today's money already.
+    """
+    flows = gain_eur * _discount_factors(keys) - keys.fixed_eur_per_year
+    return np.asarray(np.cumsum([-keys.cost_eur, *flows]))
+
+
+def _payback_years(values: Floats) -> float | None:
+    """Return when the net present value first reaches 0, or None if it ends below 0."""
+    if values[-1] < 0:
+        return None
+    year = int(np.argmax(values[1:] >= 0))
+    return year + (float(values[year] / (values[year] - values[year + 1])) if values[year] else 0.0)
 
 
 def _discount_factors(keys: InvestmentKeys) -> Floats:

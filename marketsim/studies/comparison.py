@@ -1,4 +1,4 @@
-"""Runs against one fixed base case, item by item of the bill."""
+"""Compare runs with one base case: their bills item by item, and their scenario keys."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,66 +13,69 @@ from marketsim.studies.short_paths import short_paths
 from price_data.errors import InputError
 
 TOTAL, DRIVER = "total", "driver"
-
-
-def run_names(runs: Sequence[Results]) -> list[str]:
-    """As few of each folder's last parts as tell them apart."""
-    folders = [str(run.folder.resolve()) for run in runs]
-    names = short_paths(folders)
-    return [names[folder] for folder in folders]
+"""The item of the row that sums a bill, and the party of that row."""
 
 
 def compare_runs(base: Results, runs: Sequence[Results]) -> pl.DataFrame:
-    """Costs per car and year, by run, pool, strategy and item. The last item is their total."""
+    """Return each run's costs beside the base case's, in € per car and year.
+
+    There is a row for each run, pool, strategy and item, and each bill ends with the item `TOTAL`.
+    Pools are matched by name, unless both runs have only one.
+    """
     base_bill, frames = yearly_bill(base), []
     base_pools = base_bill["pool"].unique(maintain_order=True)
     for name, run in dict(zip(run_names([base, *runs])[1:], runs, strict=True)).items():
-        bill, theirs = yearly_bill(run), base_bill
+        bill, matched_base = yearly_bill(run), base_bill
         if len(base_pools) == bill["pool"].n_unique() == 1:
-            theirs = base_bill.with_columns(pool=pl.lit(bill["pool"][0]))
-        shared = bill.select(KEYS).unique(maintain_order=True).join(theirs, KEYS, "semi")
+            matched_base = base_bill.with_columns(pool=pl.lit(bill["pool"][0]))
+        shared = bill.select(KEYS).unique(maintain_order=True).join(matched_base, KEYS, "semi")
         if shared.is_empty():
             raise InputError(
                 f"{run.folder}: none of its pools is in the base case, which has "
                 f"{', '.join(base_pools)}. Pools are matched by name."
             )
         frames.append(
-            _side_by_side(shared, theirs, bill).insert_column(0, pl.lit(name).alias("run"))
+            _side_by_side(shared, matched_base, bill).insert_column(0, pl.lit(name).alias("run"))
         )
     return pl.concat(frames)
 
 
 def differences(base: Results, run: Results) -> list[tuple[str, Any, Any]]:
-    """The scenario keys and input files that differ, with the base's value and the run's."""
-    scenarios = [each.info["scenario"] for each in (base, run)]
-    names = [
-        [it["name"] for table in FLEET_TABLES for it in each.get(table, [])] for each in scenarios
-    ]
+    """Return each scenario key or input file that differs, with the base's and the run's value."""
+    scenarios = [results.info["scenario"] for results in (base, run)]
+    names = [[p["name"] for table in FLEET_TABLES for p in s.get(table, [])] for s in scenarios]
     shared = set(names[0]) & set(names[1]) if max(map(len, names)) > 1 else None
-    ours, theirs = (
+    base_keys, run_keys = (
         dict(_flattened(scenario | _fleets(scenario, shared) | {"fees": fees}, ""))
-        | {"pool names": its}
-        for scenario, its, fees in zip(scenarios, names, _fees_by_name(base, run), strict=True)
+        | {"pool names": pools}
+        for scenario, pools, fees in zip(scenarios, names, _fees_by_name(base, run), strict=True)
     )
-    unsaid = "output.", *(f"{table}.name" for table in FLEET_TABLES)
+    ignored = "output.", *(f"{table}.name" for table in FLEET_TABLES)
     found = [
-        (key, ours.get(key), theirs.get(key))
-        for key in ours | theirs
-        if ours.get(key) != theirs.get(key) and not key.startswith(unsaid)
+        (key, base_keys.get(key), run_keys.get(key))
+        for key in base_keys | run_keys
+        if base_keys.get(key) != run_keys.get(key) and not key.startswith(ignored)
     ]
-    hashes = [
-        {(it["key"], it["file"]): it["sha256"][:8] for it in each.info["inputs"]}
-        for each in (base, run)
-    ]
+    base_hashes, run_hashes = (
+        {(file["key"], file["file"]): file["sha256"][:8] for file in results.info["inputs"]}
+        for results in (base, run)
+    )
     return found + [
-        (f"content of {file[1]}", digest, hashes[1][file])
-        for file, digest in hashes[0].items()
-        if hashes[1].get(file, digest) != digest
+        (f"content of {file[1]}", digest, run_hashes[file])
+        for file, digest in base_hashes.items()
+        if run_hashes.get(file, digest) != digest
     ]
+
+
+def run_names(runs: Sequence[Results]) -> list[str]:
+    """Name each run by as few of its folder's last parts as tell it from the others."""
+    folders = [str(run.folder.resolve()) for run in runs]
+    names = short_paths(folders)
+    return [names[folder] for folder in folders]
 
 
 def yearly_bill(results: Results) -> pl.DataFrame:
-    """Per car and year, with the party that gets each item."""
+    """Return a run's bill with `eur` per car and year, and the `party` that gets each item."""
     scenario = scenario_of(results)
     parties = dict.fromkeys(scenario.trading.markets or (), "market") | scenario.fees.recipients()
     party = pl.col("item").replace_strict(parties, default=UNSPECIFIED)
@@ -87,40 +90,41 @@ def yearly_bill(results: Results) -> pl.DataFrame:
 
 
 def _fleets(scenario: dict[str, Any], shared: set[str] | None) -> dict[str, Any]:
-    """Those with these names, by name. With None, the only one."""
+    """Return the keys of the `shared` pools by name, or with None those of the only pool."""
     tables = {table: scenario.get(table, []) for table in FLEET_TABLES}
     if shared is None:
-        return {table: its[0] if its else {} for table, its in tables.items()}
+        return {table: pools[0] if pools else {} for table, pools in tables.items()}
     return {
-        table: {it["name"]: it for it in its if it["name"] in shared}
-        for table, its in tables.items()
+        table: {pool["name"]: pool for pool in pools if pool["name"] in shared}
+        for table, pools in tables.items()
     }
 
 
 def _fees_by_name(*runs: Results) -> list[dict[str, Any]]:
-    """Keys are compared for the components that both runs have, and else only names."""
+    """Return each run's fee keys. Components that only one run has are compared by name alone."""
     fees = [scenario_of(run).fees.model_dump(mode="json") for run in runs]
-    named = [
+    components = [
         {
-            each["name"]: each | {"rates": list(map(_given, each["rates"]))}
-            for each in its["components"]
+            fee["name"]: fee | {"rates": list(map(_rate_text, fee["rates"]))}
+            for fee in keys["components"]
         }
-        for its in fees
+        for keys in fees
     ]
-    shared = [name for name in named[0] if name in named[1]]
+    shared = [name for name in components[0] if name in components[1]]
     return [
-        its | {"components": list(own)} | {f"components.{name}": own[name] for name in shared}
-        for its, own in zip(fees, named, strict=True)
+        keys | {"components": list(own)} | {f"components.{name}": own[name] for name in shared}
+        for keys, own in zip(fees, components, strict=True)
     ]
 
 
-def _given(keys: dict[str, Any]) -> str:
-    """Such as `(20, 21:30-05:30)`."""
-    values = (value for value in keys.values() if value not in (None, []))
-    texts = (
-        " ".join(it) if isinstance(it, list) else f"{it:g}" if isinstance(it, int | float) else it
-        for it in values
-    )
+def _rate_text(rate: dict[str, Any]) -> str:
+    """Return the values that a fee's rate sets as text, such as `(20, 21:30-05:30)`."""
+    texts = []
+    for value in rate.values():
+        if isinstance(value, int | float):
+            texts.append(f"{value:g}")
+        elif value not in (None, []):
+            texts.append(" ".join(value) if isinstance(value, list) else value)
     return f"({', '.join(texts)})"
 
 
@@ -137,19 +141,19 @@ def _side_by_side(shared: pl.DataFrame, base: pl.DataFrame, bill: pl.DataFrame) 
     ):
         rows = rows.join(costs, costs.columns[:-1], "left", maintain_order="left").fill_null(0.0)
     parts = []
-    for (pool, _), its in rows.group_by(KEYS, maintain_order=True):
-        total = its.select(
+    for (pool, _), bill_rows in rows.group_by(KEYS, maintain_order=True):
+        total = bill_rows.select(
             pl.first(*KEYS),
             pl.lit(TOTAL).alias("item"),
             pl.lit(DRIVER).alias("party"),
             pl.col(pl.Float64).sum(),
         )
         both = pl.concat([base.filter(pool=pool), bill.filter(pool=pool)])
-        said = {it for each in both["synthetic_inputs"] for it in each.split(" and ")} - {"none"}
+        names = {n for text in both["synthetic_inputs"] for n in text.split(" and ")} - {"none"}
         parts.append(
-            pl.concat([its, total]).with_columns(
+            pl.concat([bill_rows, total]).with_columns(
                 extrapolated=both["extrapolated"].any(),
-                synthetic_inputs=pl.lit(" and ".join(sorted(said, reverse=True)) or "none"),
+                synthetic_inputs=pl.lit(" and ".join(sorted(names, reverse=True)) or "none"),
             )
         )
     change = pl.col("eur") - pl.col("base_eur")

@@ -1,4 +1,4 @@
-"""How a measure changes along one varied key, and where it breaks even."""
+"""Follow a sweep's results along one varied key, and find the fee where a charger breaks even."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,28 +9,29 @@ import polars as pl
 from marketsim.runs.measures import GAIN
 
 
+@dataclass(frozen=True)
+class BreakEven:
+    """The fee at which a charger stops paying, between the cases at `below` and `above`."""
+
+    fee: float
+    """Interpolated linearly. The true curve sags, so the true fee is lower."""
+    below: float
+    above: float
+    is_rough: bool
+    """Whether the gain falls by more than half between the cases, so that `fee` is only a bound."""
+
+
 def curves_along(rows: pl.DataFrame, key: str, keys: Sequence[str]) -> list[pl.DataFrame]:
-    """Rows of one pool that agree in every other varied key, in the order of this one."""
-    others = [each for each in keys if each != key]
+    """Split rows into curves along `key`: one pool each, with all other varied `keys` fixed."""
+    others = [other for other in keys if other != key]
     groups = rows.drop_nulls(key).group_by("pool", *others, maintain_order=True)
     return [group.sort(key) for _, group in groups if group[key].n_unique() > 1]
 
 
-@dataclass(frozen=True)
-class BreakEven:
-    fee: float
-    """On a straight line between two cases. The true curve sags, so the true fee is lower."""
-    below: float
-    above: float
-    """The fees of those cases."""
-    is_rough: bool
-    """The gain falls by more than half between them, so `fee` is only a bound."""
-
-
 def break_even(fees: Sequence[float], gains: Sequence[float], needed: float) -> BreakEven | None:
-    """Where the gain first falls to what is needed.
+    """Return where the gain first falls to what is `needed`, along rising fees.
 
-    None if it is too low at the lowest fee, or still enough at the highest.
+    Return None if the gain is too low at the lowest fee, or still enough at the highest.
     """
     if gains[0] < needed:
         return None
@@ -44,7 +45,7 @@ def break_even(fees: Sequence[float], gains: Sequence[float], needed: float) -> 
 def break_even_fees(
     summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]
 ) -> pl.DataFrame:
-    """A row for each curve along a fee. The column of that fee holds its break-even value."""
+    """Return a row for each curve along a fee, with the break-even value in that fee's column."""
     rows = summary.filter(strategy="bidirectional").join(
         cases.select("case", "break_even_gain_eur"), "case", maintain_order="left"
     )
@@ -60,9 +61,9 @@ def break_even_fees(
             found = break_even(list(curve[key]), list(curve[GAIN]), curve["break_even_gain_eur"][0])
             curves.append(
                 curve[0].with_columns(
-                    pl.lit(found and found.fee, pl.Float64).alias(key),
+                    pl.lit(found.fee if found else None, pl.Float64).alias(key),
                     fee=pl.lit(key),
-                    is_rough=pl.lit(found and found.is_rough, pl.Boolean),
+                    is_rough=pl.lit(found.is_rough if found else None, pl.Boolean),
                 )
             )
     labels = ["is_rough", "break_even_gain_eur", "extrapolated", "synthetic_inputs"]

@@ -1,6 +1,6 @@
-"""Rank countries by what discharging earns, and say where zones are not alike.
+"""Rank a sweep's countries by what discharging gains, and flag cases that are not comparable.
 
-MERGED: What keeps a sweep's cases from being compared: missing fees, and drivers who leave short.
+A case whose country has no fee preset would look too good, so its figures are withheld.
 """
 
 import math
@@ -14,61 +14,15 @@ from marketsim.runs.measures import GAIN
 from marketsim.runs.reading import read_info
 from marketsim.studies.short_paths import is_path_key, short_values
 from price_data.calendar.zones import ZONES, country_name, find_country, zones_of
+from price_data.errors import counted
 from price_data.tariffs.presets import families, place_of, presets
 
 WITHHELD = "withheld"
 """The column of a sweep's summary that says why a row has no figures. It is empty for most."""
 SHORT_PERCENT = (100 * pl.col("short_departures") / pl.col("departures")).fill_nan(None)
+"""The percentage of departures at which a car lacks part of its floor."""
 MANY_SHORT_PERCENT = 5
-"""Above this, a case is marked. Brief stops alone leave small cars short 1 to 3 % of the time."""
-
-
-class WithheldWarning(UserWarning):
-    """Some figures of a sweep would be wrong, and are NaN."""
-
-
-def withhold(
-    table: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str], folder: Path
-) -> pl.DataFrame:
-    """Replace the figures of each pool that ran without its fees, and say so under `WITHHELD`.
-
-    They become NaN and not None, so that a program which adds or prints them keeps running.
-
-    Args:
-        table: The sweep's summary or bill.
-        cases: Its table of cases.
-        keys: The varied keys, whose columns are no figures.
-        folder: The sweep's folder.
-    """
-    reasons = []
-    lacking = cases.filter(pl.col("fee_preset").is_in(families()))
-    for case, run, zone, family in lacking.select("case", "folder", "zone", "fee_preset").rows():
-        scenario = read_info(folder / run)["scenario"]
-        fleets = [*scenario["pools"], *scenario.get("homes", []), *scenario.get("sites", [])]
-        reason = f'{place_of(zone)} has no "{family}" fee preset, so its fees are missing'
-        # A fixed price is the whole price, so such a home or site lacks nothing.
-        reasons += [(case, it["name"], reason) for it in fleets if it.get("buy_eur_mwh") is None]
-    schema = dict.fromkeys(["case", "pool", WITHHELD], pl.String)
-    table = table.drop(WITHHELD, strict=False).join(
-        pl.DataFrame(reasons, schema, orient="row"), ["case", "pool"], "left", maintain_order="left"
-    )
-    figures = pl.col(pl.Float64).exclude("weight", *keys)
-    is_known = pl.col(WITHHELD).is_null()
-    return table.with_columns(pl.when(is_known).then(figures).otherwise(figures * float("nan")))
-
-
-def withheld_caveats(summary: pl.DataFrame) -> list[str]:
-    reasons = summary[WITHHELD].drop_nulls().unique(maintain_order=True)
-    if reasons.is_empty():
-        return []
-    count = summary.drop_nulls(WITHHELD)["case"].n_unique()
-    which = "1 case" if count == 1 else f"{count} cases"
-    return [
-        f"The figures of {which} are withheld: {'; '.join(reasons)}. Give such a case its own "
-        "fees.components, and no fees.preset."
-    ]
-
-
+"""A case above this is flagged. Brief stops alone leave small cars short 1 to 3 % of the time."""
 NO_GAIN = "discharging gains nothing"
 NEEDED = "break_even_gain_eur"
 _PLACE_AND_TIME = ("prices.zone", "prices.file", "prices.source", "start", "end")
@@ -81,30 +35,38 @@ _COLUMNS = {
 }
 
 
+class WithheldWarning(UserWarning):
+    """Some figures of a sweep would be wrong, and are NaN."""
+
+
 def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    """For each setting, pool and period. A country counts each of its zones alike."""
+    """Rank countries by the gain of `bidirectional`, in € per car and year.
+
+    There is one ranking for each pool, period and setting of the other varied `keys`. A country's
+    gain is the plain mean of its zones, and `flags` says where they differ from the other zones.
+    """
     rows = summary.filter(strategy="bidirectional").join(
         cases.drop(keys), "case", maintain_order="left"
     )
     virtual = [code for code, zone in ZONES.items() if zone.virtual]
     rows = rows.filter(~pl.col("zone").is_in(virtual))
-    years = {name: each.year for name, each in presets().items()}
+    years = {name: preset.year for name, preset in presets().items()}
     rows = rows.with_columns(fee_year=pl.col("fee_preset").replace_strict(years, default=None))
     others = [key for key in keys if key not in _PLACE_AND_TIME]
     # A key with one value for each zone, such as its own fee, belongs to that zone.
-    own = [
+    zone_keys = [
         key
         for key in others
         if rows[key].n_unique() > 1 and rows.n_unique(["zone", key]) == rows["zone"].n_unique()
     ]
-    settings = [key for key in others if key not in own]
-    said = [_own_value(rows, key) for key in own] or [pl.lit("")]
-    rows = rows.with_columns(own=pl.concat_str(said, separator=", ", ignore_nulls=True))
+    settings = [key for key in others if key not in zone_keys]
+    own_values = [_value_label(rows, key) for key in zone_keys] or [pl.lit("")]
+    rows = rows.with_columns(own=pl.concat_str(own_values, separator=", ", ignore_nulls=True))
     rows = _with_periods(rows, settings)
     ranked = [
         {key: group[key][0] for key in settings} | row
         for _, group in rows.group_by(*settings, "pool", "period", maintain_order=True)
-        for row in _countries(group)
+        for row in _country_rows(group)
     ]
     frame = pl.DataFrame(ranked, {key: summary.schema[key] for key in settings} | _COLUMNS)
     # Gains that round to the same euro share a rank, and a country that gains nothing has none.
@@ -114,8 +76,50 @@ def rank_countries(summary: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[st
     return frame.insert_column(len(settings) + 2, rank.cast(pl.Int64).alias("rank"))
 
 
+def withhold(
+    table: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str], folder: Path
+) -> pl.DataFrame:
+    """Replace the figures of each pool that ran without its fees, and say so under `WITHHELD`.
+
+    They become NaN and not None, so that a program which adds or prints them keeps running.
+
+    Args:
+        table: The sweep's summary or bill.
+        cases: Its table of cases.
+        keys: The varied keys, whose columns are left as they are.
+        folder: The sweep's folder.
+    """
+    reasons = []
+    lacking = cases.filter(pl.col("fee_preset").is_in(families()))
+    for case, run, zone, family in lacking.select("case", "folder", "zone", "fee_preset").rows():
+        scenario = read_info(folder / run)["scenario"]
+        fleets = [*scenario["pools"], *scenario.get("homes", []), *scenario.get("sites", [])]
+        reason = f'{place_of(zone)} has no "{family}" fee preset, so its fees are missing'
+        # A fixed price is the whole price, so such a home or site lacks nothing.
+        reasons += [(case, p["name"], reason) for p in fleets if p.get("buy_eur_mwh") is None]
+    schema = dict.fromkeys(["case", "pool", WITHHELD], pl.String)
+    table = table.drop(WITHHELD, strict=False).join(
+        pl.DataFrame(reasons, schema, orient="row"), ["case", "pool"], "left", maintain_order="left"
+    )
+    figures = pl.col(pl.Float64).exclude("weight", *keys)
+    is_known = pl.col(WITHHELD).is_null()
+    return table.with_columns(pl.when(is_known).then(figures).otherwise(figures * float("nan")))
+
+
+def withheld_caveats(summary: pl.DataFrame) -> list[str]:
+    """Return a sentence on why a summary's figures are withheld, if any are."""
+    reasons = summary[WITHHELD].drop_nulls().unique(maintain_order=True)
+    if reasons.is_empty():
+        return []
+    count = summary.drop_nulls(WITHHELD)["case"].n_unique()
+    return [
+        f"The figures of {counted(count, 'case')} are withheld: {'; '.join(reasons)}. Give such a "
+        "case its own fees.components, and no fees.preset."
+    ]
+
+
 def _with_periods(rows: pl.DataFrame, settings: list[str]) -> pl.DataFrame:
-    """A period is a year, if it lacks no more than a week of one."""
+    """Add the column `period`: the year if at most a week of it is missing, or else the dates."""
     first, last = pl.col("first_day"), pl.col("last_day")
     days = (last - first).dt.total_days() + 1
     is_year = (first.dt.year() == last.dt.year()) & (days >= _WHOLE_YEAR_DAYS)
@@ -144,8 +148,8 @@ def _as_text(rows: pl.DataFrame, key: str) -> pl.Expr:
     return text.replace(short_values(rows[key].drop_nulls().cast(pl.String)))
 
 
-def _own_value(rows: pl.DataFrame, key: str) -> pl.Expr:
-    """Such as `fees.vat = 0.2`. A table of keys is only named, since it would fill many lines."""
+def _value_label(rows: pl.DataFrame, key: str) -> pl.Expr:
+    """Return text such as `fees.vat = 0.2`. A table of keys is too long, and is only named."""
     text = _as_text(rows, key)
     is_table = text.str.contains("=", literal=True) & (not is_path_key(key))
     return (
@@ -156,7 +160,7 @@ def _own_value(rows: pl.DataFrame, key: str) -> pl.Expr:
     )
 
 
-def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
+def _country_rows(group: pl.DataFrame) -> list[dict[str, Any]]:
     usual = {
         name: group[name].mode().sort().last()
         for name in ("markets_traded", "product_minutes", "days", "fee_year")
@@ -170,8 +174,8 @@ def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
         if gain <= 0.5:  # It rounds to 0 € or less.
             flags.insert(0, NO_GAIN)
         code = find_country(country)
-        every = zones_of(code, zones["last_day"][0]) if code else []
-        if lacking := [it.code for it in every if it.code not in zones["zone"]]:
+        all_zones = zones_of(code, zones["last_day"][0]) if code else []
+        if lacking := [z.code for z in all_zones if z.code not in zones["zone"]]:
             is_average = code in zones["zone"]
             flags.append(
                 "one series for several zones" if is_average else f"without {', '.join(lacking)}"
@@ -193,7 +197,7 @@ def _countries(group: pl.DataFrame) -> list[dict[str, Any]]:
 
 
 def _country(zone: str) -> str:
-    """A zone that spans countries counts for the largest."""
+    """Return the name of a zone's country. A zone that spans several counts for the largest."""
     code = ZONES[zone].country if zone in ZONES else find_country(zone)
     return country_name(code) if code else zone
 
@@ -210,6 +214,7 @@ def _flags_of_zones(zones: pl.DataFrame, usual: dict[str, Any]) -> list[str]:
 
 
 def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
+    """Return what sets one zone's case apart from the `usual` one of its ranking."""
     flags = [zone["own"]] if zone["own"] else []
     if zone[WITHHELD]:
         flags.append(_NO_PRESET)

@@ -1,1 +1,1 @@
-"""FIXME"""
+"""The subcommands of `marketsim`, a module for each group. Their docstrings are `--help` text."""

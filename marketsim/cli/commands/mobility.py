@@ -1,4 +1,4 @@
-"""`marketsim mobility`."""
+"""The flags and help of `marketsim mobility`. `mobility_tasks.py` does the work."""
 
 from datetime import datetime
 from pathlib import Path
@@ -32,7 +32,7 @@ LocalTimezone = Annotated[
     ),
 ]
 DateOrder = Annotated[
-    Literal["day_first", "month_first"] | None, typer.Option(help="For dates like 01/02/2024.")
+    Literal["day_first", "month_first"] | None, typer.Option(help="How to read 01/02/2024.")
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
 
@@ -49,7 +49,9 @@ def from_gps(
     date_order: DateOrder = None,
     cars_by: Annotated[
         Literal["name", "file", "folder"],
-        typer.Option(help="Which logs without a vehicle column are one car. A name ignores dates."),
+        typer.Option(
+            help="How to group logs without a vehicle column into cars. name skips dates."
+        ),
     ] = "name",
     place: Annotated[
         list[str] | None,
@@ -59,21 +61,23 @@ def from_gps(
         Path | None, typer.Option(metavar="FILE", help="A table of places, also for single cars.")
     ] = None,
     silence_days: Annotated[
-        float, typer.Option(metavar="DAYS", help="A longer silence is unknown, not parking.")
+        float, typer.Option(metavar="DAYS", help="A longer gap is unknown time, not parking.")
     ] = 7,
     kwh_per_100km: Annotated[
         float, typer.Option(metavar="KWH", help="Consumption at 45 km/h and 10 °C.")
     ] = 17,
     battery_kwh: Annotated[
         float | None,
-        typer.Option(metavar="KWH", help="Of the logged cars, to use their state of charge."),
+        typer.Option(
+            metavar="KWH", help="The cars' capacity, to use their logged state of charge."
+        ),
     ] = None,
     start: Annotated[
         datetime | None,
-        typer.Option(metavar="DAY", formats=_DAY, help="Fill a period. Default: the known days."),
+        typer.Option(metavar="DAY", formats=_DAY, help="Fill from this day. Default: as logged."),
     ] = None,
     end: Annotated[
-        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="Its last day.")
+        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="The last day to fill.")
     ] = None,
     trips: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a table of the trips.")
@@ -82,11 +86,14 @@ def from_gps(
         bool, typer.Option("--coordinates", help="Put positions into the quality and trip tables.")
     ] = False,
 ) -> None:
-    """Turn GPS logs into profiles, a quality table and a page."""
-    from marketsim.cli.commands import mobility_tasks as flags
+    """Turn GPS logs into driving profiles, a quality table and a report."""
     from marketsim.cli.commands import mobility_tasks as tasks
 
-    options = flags.reading_options(
+    tasks.check_range("--silence-days", silence_days, 1, 3660)
+    tasks.check_range("--kwh-per-100km", kwh_per_100km, 1, 500)
+    if battery_kwh is not None:
+        tasks.check_range("--battery-kwh", battery_kwh, 1, 1e5)
+    options = tasks.reading_options(
         column,
         timezone,
         local_timezone,
@@ -94,13 +101,11 @@ def from_gps(
         cars_by=cars_by,
         place=place or (),
         places=places,
-        silence_days=flags.within("--silence-days", silence_days, 1, 3660),
-        kwh_per_100km=flags.within("--kwh-per-100km", kwh_per_100km, 1, 500),
-        battery_kwh=None
-        if battery_kwh is None
-        else flags.within("--battery-kwh", battery_kwh, 1, 1e5),
+        silence_days=silence_days,
+        kwh_per_100km=kwh_per_100km,
+        battery_kwh=battery_kwh,
     )
-    tasks.from_gps(paths, out, options, flags.period(start, end), trips, coordinates)
+    tasks.from_gps(paths, out, options, tasks.parse_period(start, end), trips, coordinates)
 
 
 @app.command()
@@ -109,16 +114,18 @@ def generate(
     size: Annotated[int, typer.Option(metavar="N", help="How many cars.")] = 50,
     kind: Annotated[
         Literal["commuter", "non_commuter"] | None,
-        typer.Option(help="Only its groups. Default: 40 % commuters and 60 % others."),
+        typer.Option(help="Only this kind of driver. Default: 40 % commuters and 60 % others."),
     ] = None,
     groups: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Your own groups: see `mobility groups`.")
     ] = None,
     start: Annotated[
-        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="Default: 2019-01-01.")
+        datetime | None,
+        typer.Option(metavar="DAY", formats=_DAY, help="The first day. Default: 2019-01-01."),
     ] = None,
     end: Annotated[
-        datetime | None, typer.Option(metavar="DAY", formats=_DAY, help="Default: a year in all.")
+        datetime | None,
+        typer.Option(metavar="DAY", formats=_DAY, help="The last day. Default: one whole year."),
     ] = None,
     local_timezone: Annotated[
         str, typer.Option(metavar="ZONE", help="The drivers' clock.")
@@ -126,16 +133,15 @@ def generate(
     seed: Seed = 1,
 ) -> None:
     """Write synthetic profiles for groups of drivers."""
-    from marketsim.cli.commands import mobility_tasks as flags
     from marketsim.cli.commands import mobility_tasks as tasks
 
-    flags.within("--size", size, 1, 100_000)
-    tasks.generate(out, size, kind, groups, flags.period(start, end), local_timezone, seed)
+    tasks.check_range("--size", size, 1, 100_000)
+    tasks.generate(out, size, kind, groups, tasks.parse_period(start, end), local_timezone, seed)
 
 
 @app.command()
 def groups(
-    out: Annotated[Path, typer.Option(metavar="OUT.csv", help="Must not exist yet.")],
+    out: Annotated[Path, typer.Option(metavar="OUT.csv", help="A new file to write.")],
 ) -> None:
     """Write the table of driver groups, to adjust it for `generate --groups`."""
     from marketsim.cli.commands import mobility_tasks as tasks
@@ -157,11 +163,10 @@ def cluster(
     local_timezone: LocalTimezone = None,
     date_order: DateOrder = None,
 ) -> None:
-    """Pick a few weighted cars that stand for all."""
-    from marketsim.cli.commands import mobility_tasks as flags
+    """Reduce a fleet to a few weighted cars that represent it."""
     from marketsim.cli.commands import mobility_tasks as tasks
 
-    options = flags.reading_options(column, timezone, local_timezone, date_order)
+    options = tasks.reading_options(column, timezone, local_timezone, date_order)
     tasks.cluster(paths, out, options, clusters, seed)
 
 
@@ -172,18 +177,17 @@ def show(
         Path | None, typer.Option(metavar="OUT.html", help="Also write a page with charts.")
     ] = None,
     batteries: Annotated[
-        str, typer.Option(metavar="KWH,...", help="Usable sizes, for the electric share.")
+        str, typer.Option(metavar="KWH,...", help="Usable battery sizes to compare.")
     ] = "15,30,85",
-    charge_kw: Annotated[float, typer.Option(metavar="KW", help="For the electric share.")] = 7,
+    charge_kw: Annotated[float, typer.Option(metavar="KW", help="The cars' charging power.")] = 7,
     column: Columns = None,
     timezone: Timezone = None,
     local_timezone: LocalTimezone = None,
     date_order: DateOrder = None,
 ) -> None:
     """Show where cars are, and the share of distance that they can drive electrically."""
-    from marketsim.cli.commands import mobility_tasks as flags
     from marketsim.cli.commands import mobility_tasks as tasks
 
-    options = flags.reading_options(column, timezone, local_timezone, date_order)
-    charge_kw = flags.within("--charge-kw", charge_kw, 0.1, 10_000)
-    tasks.show(paths, out, options, flags.battery_sizes(batteries), charge_kw)
+    options = tasks.reading_options(column, timezone, local_timezone, date_order)
+    charge_kw = tasks.check_range("--charge-kw", charge_kw, 0.1, 10_000)
+    tasks.show(paths, out, options, tasks.parse_battery_sizes(batteries), charge_kw)

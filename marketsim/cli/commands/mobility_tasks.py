@@ -1,7 +1,4 @@
-"""What the commands of `marketsim mobility` do. It is apart from them to keep `--help` quick.
-
-MERGED: Check the flags of `marketsim mobility`.
-"""
+"""Check the flags of `marketsim mobility` and do its work, loaded late to keep `--help` quick."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -46,55 +43,6 @@ from price_data.errors import InputError
 from price_data.files.writing import write_all, writer_of
 from price_data.tables.times import DateOrder
 
-
-def reading_options(
-    columns: Sequence[str] | None,
-    timezone: str | None,
-    local_timezone: str | None,
-    date_order: DateOrder | None,
-    **more: Any,
-) -> Options:
-    return Options(
-        columns=parse_columns(columns or (), "--column"),
-        timezone=timezone and parse_timezone("--timezone", timezone),
-        local_timezone=local_timezone and parse_timezone("--local-timezone", local_timezone),
-        date_order=date_order,
-        **more,
-    )
-
-
-def period(start: datetime | None, end: datetime | None) -> TimeGrid | None:
-    """With only one of its ends, it is a year long."""
-    for option, day in (("--start", start), ("--end", end)):
-        if day and not FIRST_DAY <= day.date() <= LAST_DAY:
-            raise InputError(f"{option} must lie between {FIRST_DAY} and {LAST_DAY}.")
-    if start and not end:
-        end = _years_on(start, 1) - timedelta(days=1)
-    if end and not start:
-        start = _years_on(end + timedelta(days=1), -1)
-    if start and end and start > end:
-        raise InputError(f"--end ({end.date()}) lies before --start ({start.date()}).")
-    return TimeGrid(start.date(), end.date()) if start and end else None
-
-
-def _years_on(day: datetime, years: int) -> datetime:
-    return day.replace(year=day.year + years, day=1) + timedelta(days=day.day - 1)
-
-
-def within(option: str, number: float, lowest: float, highest: float) -> float:
-    if not lowest <= number <= highest:
-        raise InputError(f"{option} must lie between {lowest:,g} and {highest:,g}, not {number:g}.")
-    return number
-
-
-def battery_sizes(text: str) -> list[float]:
-    try:
-        sizes = sorted({float(size) for size in text.split(",")})
-    except ValueError:
-        raise InputError(f'--batteries "{text}": write it like 15,30,85, in kWh.') from None
-    return [within("--batteries", size, 0.1, 10_000) for size in sizes]
-
-
 _MOST_ROWS = 20
 _DEFAULT_CLUSTERS = 10
 
@@ -130,7 +78,7 @@ def from_gps(
             files[target] = table_writer(table if coordinates else table.drop(COORDINATES))
     files[page] = writer_of(render_mobility(overview, PAPER_SIZES_KWH, PAPER_CHARGE_KW))
     write_all(files)
-    _say(overview.title(), [quality_rows(fleet.quality)], fleet.notes, files)
+    _print_result(overview.title(), [quality_rows(fleet.quality)], fleet.notes, files)
 
 
 def generate(
@@ -144,16 +92,17 @@ def generate(
 ) -> None:
     if kind and groups_file:
         raise InputError("--kind picks among the built-in groups. Leave it out with --groups.")
-    groups = read_groups(groups_file) if groups_file else KINDS[kind] if kind else ALL_GROUPS
+    built_in = KINDS[kind] if kind else ALL_GROUPS
+    groups = read_groups(groups_file) if groups_file else built_in
     check_output(out, TABLE_SUFFIXES, filter(None, [groups_file]))
     days = days or TimeGrid(date(2019, 1, 1), date(2019, 12, 31))
     clock = ZoneInfo(parse_timezone("--local-timezone", timezone))
     check_car_days(size, days.days, "--size", "Generate fewer")
-    # A pool of the default name draws the same cars.
+    # "cars" is the default name of a pool, so a scenario with the same seed draws the same cars.
     fleet = generate_fleet(groups, size, days, clock, seed, "cars")
     write_all({out: profile_writer(fleet.diaries)})
     overview = Overview.of(fleet)
-    _say(overview.title(), [overview.pool_rows()], (), [out])
+    _print_result(overview.title(), [overview.pool_rows()], (), [out])
 
 
 def write_groups(out: Path) -> None:
@@ -192,7 +141,7 @@ def cluster(
     ]
     if len(overview.weeks) < wanted:
         notes.append(f"Only {len(overview.weeks)} of the cars' weeks differ from each other.")
-    _say(overview.title(), [overview.car_rows(), (headings, fit)], notes, [out])
+    _print_result(overview.title(), [overview.car_rows(), (headings, fit)], notes, [out])
 
 
 def show(
@@ -210,10 +159,61 @@ def show(
     tables = [overview.pool_rows(), (headings, shares)]
     if overview.fleet.quality is not None:
         tables.append(quality_rows(overview.fleet.quality))
-    _say(overview.title(), tables, overview.fleet.notes, filter(None, [out]))
+    _print_result(overview.title(), tables, overview.fleet.notes, filter(None, [out]))
 
 
-def _say(title: str, tables: Iterable[Rows], notes: Sequence[str], written: Iterable[Path]) -> None:
+def reading_options(
+    columns: Sequence[str] | None,
+    timezone: str | None,
+    local_timezone: str | None,
+    date_order: DateOrder | None,
+    **more: Any,
+) -> Options:
+    return Options(
+        columns=parse_columns(columns or (), "--column"),
+        timezone=timezone and parse_timezone("--timezone", timezone),
+        local_timezone=local_timezone and parse_timezone("--local-timezone", local_timezone),
+        date_order=date_order,
+        **more,
+    )
+
+
+def parse_period(start: datetime | None, end: datetime | None) -> TimeGrid | None:
+    """Return the days from `--start` to `--end`: a year if one is given, and None if neither is."""
+    for option, day in (("--start", start), ("--end", end)):
+        if day and not FIRST_DAY <= day.date() <= LAST_DAY:
+            raise InputError(f"{option} must lie between {FIRST_DAY} and {LAST_DAY}.")
+    if start and not end:
+        end = _years_on(start, 1) - timedelta(days=1)
+    if end and not start:
+        start = _years_on(end + timedelta(days=1), -1)
+    if start and end and start > end:
+        raise InputError(f"--end ({end.date()}) lies before --start ({start.date()}).")
+    return TimeGrid(start.date(), end.date()) if start and end else None
+
+
+def _years_on(day: datetime, years: int) -> datetime:
+    return day.replace(year=day.year + years, day=1) + timedelta(days=day.day - 1)
+
+
+def check_range(option: str, number: float, lowest: float, highest: float) -> float:
+    """Return the number, or refuse it if it lies outside the option's range."""
+    if not lowest <= number <= highest:
+        raise InputError(f"{option} must lie between {lowest:,g} and {highest:,g}, not {number:g}.")
+    return number
+
+
+def parse_battery_sizes(text: str) -> list[float]:
+    try:
+        sizes = sorted({float(size) for size in text.split(",")})
+    except ValueError:
+        raise InputError(f'--batteries "{text}": write it like 15,30,85, in kWh.') from None
+    return [check_range("--batteries", size, 0.1, 10_000) for size in sizes]
+
+
+def _print_result(
+    title: str, tables: Iterable[Rows], notes: Sequence[str], written: Iterable[Path]
+) -> None:
     console = make_console()
     console.print(title, soft_wrap=True)
     for headings, rows in tables:

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Arguments and options that several commands share, and their parsers."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from price_data.errors import InputError
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 ScenarioFile = Annotated[
     Path | None,
-    typer.Argument(metavar="SCENARIO.toml", help="Without one: a demo on synthetic prices."),
+    typer.Argument(metavar="SCENARIO.toml", help="The scenario. Default: a synthetic demo."),
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -22,7 +22,7 @@ Overrides = Annotated[
 
 
 def parse_rates(texts: Iterable[str] | None) -> dict[str, float]:
-    """`PLN=4.3` is 4.3 złoty per euro."""
+    """Parse `--rate` texts into units per euro by currency: `PLN=4.3` is 4.3 złoty per euro."""
     rates = {}
     for text in texts or ():
         found = re.fullmatch(r"\s*(\w+)\s*=\s*([0-9]*[.,]?[0-9]+)\s*", text)

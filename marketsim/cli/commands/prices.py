@@ -1,7 +1,4 @@
-"""`marketsim prices`.
-
-MERGED: `marketsim prices download`.
-"""
+"""The commands of `marketsim prices`: `convert`, `download`, `show` and `zones`."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -18,11 +15,75 @@ from price_data.errors import InputError
 if TYPE_CHECKING:
     from price_data.prices.price_set import PriceSet
 
+app = typer.Typer(help="Convert, download and inspect prices.", no_args_is_help=True)
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Exports or price files, or their folders.")
+]
+Zone = Annotated[
+    str | None, typer.Option(metavar="Z", help="The zone to keep, or that of a file without one.")
+]
+Market = Annotated[
+    str | None,
+    typer.Option(
+        metavar="M", help="The market to keep, such as id3, or that of a file without one."
+    ),
+]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(metavar="price=HEADING", help="The price column, if it is not recognised."),
+]
+Unit = Annotated[
+    str | None, typer.Option(metavar="U", help="The unit if a file names none, such as ct/kWh.")
+]
+Rates = Annotated[
+    list[str] | None,
+    typer.Option(metavar="PLN=4.3", help="A currency's units per euro. Repeatable."),
+]
+Timezone = Annotated[
+    str | None,
+    typer.Option(metavar="TZ", help="The clock of time stamps without an offset, such as UTC."),
+]
+DateOrder = Annotated[
+    Literal["day_first", "month_first"] | None, typer.Option(help="How to read 01/02/2024.")
+]
+Prefer = Annotated[
+    Literal["first", "last"] | None, typer.Option(help="Which of two prices for a period to keep.")
+]
+Strategy = Annotated[
+    str | None, typer.Option(metavar="S", help="The strategy to take from a system run's prices.")
+]
 
+
+@app.command()
+def convert(
+    files: Files,
+    out: Annotated[Path, typer.Option(metavar="OUT.parquet", help="The Parquet or CSV to write.")],
+    zone: Zone = None,
+    market: Market = None,
+    column: Columns = None,
+    unit: Unit = None,
+    rate: Rates = None,
+    timezone: Timezone = None,
+    date_order: DateOrder = None,
+    prefer: Prefer = None,
+    strategy: Strategy = None,
+) -> None:
+    """Merge any provider's exports into one price file."""
+    from marketsim.cli.terminal.prices import show_prices
+    from price_data.prices.reader import check_price_path, files_in, write_prices
+
+    check_price_path(out, (file for path in files for file in files_in(path)))
+    prices = _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
+    write_prices(prices.rows, out)
+    show_prices(prices)
+    typer.echo(f"\nWrote {prices.frame.height:,} prices to {out}.")
+
+
+@app.command()
 def download(
     zone: Annotated[str, typer.Option(metavar="Z", help="A bidding zone, such as DE_LU or SE3.")],
     start: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The first delivery day.")],
-    end: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The last one, included.")],
+    end: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The last day, included.")],
     source: Annotated[
         str,
         typer.Option(
@@ -35,14 +96,8 @@ def download(
             metavar="M", help="day_ahead (default); from entsoe also ida1, ida2, ida3. Repeatable."
         ),
     ] = None,
-    rate: Annotated[
-        list[str] | None,
-        typer.Option(metavar="PLN=4.3", help="Units of a currency per euro. Repeatable."),
-    ] = None,
-    prefer: Annotated[
-        Literal["first", "last"] | None,
-        typer.Option(help="Which to keep where a reply has two prices for one period."),
-    ] = None,
+    rate: Rates = None,
+    prefer: Prefer = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Parquet or CSV. Default: named after zone and days."),
@@ -67,102 +122,6 @@ def download(
     write_prices(prices.rows, out)
     written = f"Wrote {out}: {prices.rows.height:,} prices for {code}."
     typer.echo("\n".join([written, *prices.notes, f"Source: {prices.credit}"]))
-
-
-def _day(option: str, text: str) -> date:
-    try:
-        return date.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(f'{option}: "{text}" is not a day. Write it like 2024-12-31.') from None
-
-
-@contextmanager
-def _progress_bar() -> Iterator[tuple[Callable[[int, int], None], Callable[[str], None]]]:
-    """Gives functions to call with the parts done and in all, and with the reason for a pause."""
-    from rich import progress
-    from rich.console import Console
-
-    with progress.Progress(
-        progress.BarColumn(bar_width=20),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-        console=Console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-    ) as bar:
-        task = bar.add_task("downloading", total=None)
-        yield (
-            lambda done, total: bar.update(
-                task, completed=done, total=total, description="downloading"
-            ),
-            lambda reason: bar.update(task, description=reason),
-        )
-
-
-app = typer.Typer(help="Convert, download and inspect prices.", no_args_is_help=True)
-
-Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="Exports or price files, or their folders.")
-]
-Zone = Annotated[
-    str | None,
-    typer.Option(metavar="Z", help="Keep this zone, or name a file's only one."),
-]
-Market = Annotated[
-    str | None, typer.Option(metavar="M", help="The same for the market, such as ida1 or id3.")
-]
-Columns = Annotated[
-    list[str] | None,
-    typer.Option(metavar="price=HEADING", help="The price column, if the table leaves it open."),
-]
-Unit = Annotated[
-    str | None, typer.Option(metavar="U", help="Such as GBP/MWh or ct/kWh, if a file does not say.")
-]
-Rates = Annotated[
-    list[str] | None, typer.Option(metavar="PLN=4.3", help="Units per euro. Repeatable.")
-]
-Timezone = Annotated[
-    str | None,
-    typer.Option(metavar="TZ", help="Of stamps without an offset, such as UTC or Europe/Berlin."),
-]
-DateOrder = Annotated[
-    Literal["day_first", "month_first"] | None, typer.Option(help="For dates that read both ways.")
-]
-Prefer = Annotated[
-    Literal["first", "last"] | None, typer.Option(help="Which to keep where overlaps disagree.")
-]
-Strategy = Annotated[
-    str | None, typer.Option(metavar="S", help="Whose prices to take from a system's run.")
-]
-
-
-@app.command()
-def convert(
-    files: Files,
-    out: Annotated[Path, typer.Option(metavar="OUT.parquet", help="Or a name that ends in .csv.")],
-    zone: Zone = None,
-    market: Market = None,
-    column: Columns = None,
-    unit: Unit = None,
-    rate: Rates = None,
-    timezone: Timezone = None,
-    date_order: DateOrder = None,
-    prefer: Prefer = None,
-    strategy: Strategy = None,
-) -> None:
-    """Merge any provider's exports into one price file."""
-    from marketsim.cli.terminal.prices import show_prices
-    from price_data.prices.reader import check_price_path, files_in, write_prices
-
-    check_price_path(out, (file for path in files for file in files_in(path)))
-    prices = _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
-    write_prices(prices.rows, out)
-    show_prices(prices)
-    typer.echo(f"\nWrote {prices.frame.height:,} prices to {out}.")
-
-
-app.command()(download)
 
 
 @app.command()
@@ -209,7 +168,38 @@ def _read(
     from price_data.prices.formats.export import PriceHints
     from price_data.prices.reader import read_prices
 
-    timezone = timezone and parse_timezone("--timezone", timezone)
+    timezone = parse_timezone("--timezone", timezone) if timezone else timezone
     columns, rates = tuple(column or ()), parse_rates(rate)
     hints = PriceHints(zone, market, columns, unit, rates, timezone, date_order, prefer, strategy)
     return read_prices(files, hints)
+
+
+def _day(option: str, text: str) -> date:
+    try:
+        return date.fromisoformat(text.strip())
+    except ValueError:
+        raise InputError(f'{option}: "{text}" is not a day. Write it like 2024-12-31.') from None
+
+
+@contextmanager
+def _progress_bar() -> Iterator[tuple[Callable[[int, int], None], Callable[[str], None]]]:
+    """Yield two callbacks: for the parts done and in all, and for the reason of a pause."""
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.BarColumn(bar_width=20),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+    ) as bar:
+        task = bar.add_task("downloading", total=None)
+        yield (
+            lambda done, total: bar.update(
+                task, completed=done, total=total, description="downloading"
+            ),
+            lambda reason: bar.update(task, description=reason),
+        )

@@ -1,4 +1,4 @@
-"""`marketsim sweep`, `compare` and `appraise`."""
+"""The commands `marketsim sweep`, `compare` and `appraise`."""
 
 import warnings
 from pathlib import Path
@@ -11,7 +11,7 @@ from marketsim.cli.commands.options import Overrides, RunFolder, ScenarioFile
 
 
 def sweep(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Finished cases in it are kept.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder. Finished cases are kept.")],
     scenario: ScenarioFile = None,
     vary: Annotated[
         list[str] | None,
@@ -21,12 +21,12 @@ def sweep(
         Path | None, typer.Option(metavar="FILE", help="A TOML file that lists [[cases]].")
     ] = None,
     set_: Overrides = None,
-    title: Annotated[str | None, typer.Option(metavar="TEXT", help="Of the report.")] = None,
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="The report's title.")] = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Local processes. Default: one per core.")
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster to use in their place.")
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster's workers.")
     ] = None,
 ) -> None:
     """Run variants of a scenario, and report them together. Exits with 1 if any fails."""
@@ -36,9 +36,9 @@ def sweep(
     from marketsim.studies.sweeps.cases import parse_vary
     from marketsim.studies.sweeps.folder import is_of_systems
 
-    # The terminal says the same under its tables.
+    # The warning is not needed here, since its text is printed under the tables.
     with warnings.catch_warnings(action="ignore", category=WithheldWarning):
-        done = marketsim.sweep(
+        results = marketsim.sweep(
             scenario,
             out,
             vary=parse_vary(vary or []),
@@ -49,8 +49,8 @@ def sweep(
             scheduler=scheduler,
             progress=True,
         )
-    (show_system_sweep if is_of_systems(done) else show_sweep)(done, out)
-    raise typer.Exit(1 if done.failures else 0)
+    (show_system_sweep if is_of_systems(results) else show_sweep)(results, out)
+    raise typer.Exit(1 if results.failures else 0)
 
 
 def compare(
@@ -77,13 +77,11 @@ def compare(
 def appraise(
     folder: RunFolder,
     cost_eur: Annotated[
-        float | None, typer.Option(help="What the charger costs more than a plain one.")
+        float | None, typer.Option(help="The extra cost over a one-way charger, in €.")
     ] = None,
-    fixed_eur_per_year: Annotated[
-        float | None, typer.Option(help="What it costs more each year.")
-    ] = None,
-    years: Annotated[int | None, typer.Option(help="Its lifetime.")] = None,
-    interest: Annotated[float | None, typer.Option(help="Such as 0.03 for 3 %.")] = None,
+    fixed_eur_per_year: Annotated[float | None, typer.Option(help="The extra yearly cost.")] = None,
+    years: Annotated[int | None, typer.Option(help="The charger's lifetime in years.")] = None,
+    interest: Annotated[float | None, typer.Option(help="The interest rate: 0.03 is 3 %.")] = None,
 ) -> None:
     """Show net present value and payback of a bidirectional charger."""
     from marketsim.cli.terminal.results import show_appraisal

@@ -1,4 +1,4 @@
-"""The look of everything that is printed."""
+"""The console and the style of tables that all commands print with."""
 
 from collections.abc import Iterable, Sequence
 from textwrap import wrap
@@ -21,12 +21,16 @@ def make_table() -> Table:
 def print_table(
     headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int, remarks: bool = False
 ) -> None:
-    """The first columns are text, and the rest numbers. None is cut to fit a narrow terminal."""
+    """Print a table without cutting it to the terminal's width.
+
+    The first `texts` columns are text, and the rest are numbers. With `remarks`, the last column is
+    text that wraps.
+    """
     _wide_console().print(_filled(headings, rows, texts, remarks))
 
 
 def table_width(headings: Sequence[str], rows: Iterable[Sequence[str]], texts: int) -> int:
-    """In letters, as `print_table` would print it."""
+    """Return the width in characters at which `print_table` would print the table."""
     return _wide_console().measure(_filled(headings, rows, texts, remarks=False)).maximum
 
 

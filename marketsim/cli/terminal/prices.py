@@ -1,4 +1,4 @@
-"""What the price commands print."""
+"""Print the tables of `marketsim prices`."""
 
 import math
 
@@ -16,6 +16,7 @@ _GAPS_NAMED = 5
 
 
 def show_prices(prices: PriceSet) -> None:
+    """Print coverage and statistics for each zone and market, and then the gaps and notes."""
     gaps = find_gaps(prices)
     summary = summarise(prices, gaps)
     rows = [
@@ -24,7 +25,7 @@ def show_prices(prices: PriceSet) -> None:
             row["market"] + "".join(f" ({origin})" for origin in row["origins"]),
             *(str(row[day]) for day in ("first", "last")),
             ", ".join(map(str, row["lengths"][:3])),
-            f"{math.floor(row['coverage'] * 1000) / 10:.1f} %",  # Any gap shows.
+            f"{math.floor(row['coverage'] * 1000) / 10:.1f} %",  # Rounded down, so gaps show.
             str(row["gaps"]),
             *(f"{row[name]:.2f}" for name in ("mean", "spread", "lowest", "highest")),
             f"{row['negative_hours']:g}",
@@ -33,10 +34,10 @@ def show_prices(prices: PriceSet) -> None:
     ]
     formats = ", ".join(dict.fromkeys(source.format for source in prices.sources))
     lines = []
-    for (zone, market), its in gaps.group_by("zone", "market", maintain_order=True):
-        first = its.select("time", "stop").head(_GAPS_NAMED).rows()
+    for (zone, market), found in gaps.group_by("zone", "market", maintain_order=True):
+        first = found.select("time", "stop").head(_GAPS_NAMED).rows()
         named = "; ".join(f"{time_label(time)} to {time_label(stop)}" for time, stop in first)
-        more = f"; and {its.height - _GAPS_NAMED} more" * (its.height > _GAPS_NAMED)
+        more = f"; and {found.height - _GAPS_NAMED} more" if found.height > _GAPS_NAMED else ""
         lines.append(f"Gaps in {market} of {zone}: {named}{more}.")
     console = make_console()
     console.print(f"Format: {formats}. Prices in €/MWh, by Central European day.\n", soft_wrap=True)
@@ -49,8 +50,8 @@ def show_zones() -> None:
     rows = [
         [
             *(zone.code, zone.eic, ", ".join(zone.countries), zone.clock.key),
-            *(str(each or "") for each in (zone.begins, zone.ends, zone.split_from)),
-            "virtual" * zone.virtual,
+            *(str(value or "") for value in (zone.begins, zone.ends, zone.split_from)),
+            "virtual" if zone.virtual else "",
         ]
         for zone in ZONES.values()
     ]

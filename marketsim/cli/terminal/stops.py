@@ -1,4 +1,4 @@
-"""What a command says when it is stopped from outside, or runs out of memory or disk."""
+"""End a command with a plain message when it is interrupted, or runs out of memory or disk."""
 
 import atexit
 import errno
@@ -22,7 +22,7 @@ _NO_MEMORY = (
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    """A signal leaves by an exception, which removes unfinished files on its way."""
+    """Turn signals into an exception, which removes unfinished files, and say what happened."""
     received: list[int] = []
 
     def stop(number: int, frame: FrameType | None) -> None:
@@ -31,12 +31,12 @@ def stopping_cleanly() -> Iterator[None]:
 
     @atexit.register
     def leave() -> None:
-        # The rest of Python's exit would pull the libraries from under a solver still at work.
+        # Python's normal exit would unload libraries that a solver thread may still be using.
         if received:
             os._exit(128 + received[0])
 
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        # One that is ignored, as under nohup, stays so.
+        # A signal that is ignored, as under nohup, stays ignored.
         if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, stop)
     try:

@@ -1,8 +1,4 @@
-"""Which of a file's meters belong to which pool and car.
-
-MERGED: What a meter measured, and how that falls into a run's quarter hours.
-MERGED: Whether a meter file covers a run.
-"""
+"""A meter's readings, and how they fit a run: its steps, its period and its cars."""
 
 import unicodedata
 from collections import defaultdict
@@ -18,14 +14,18 @@ from price_data.errors import InputError, listed, roughly, suggest
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 COARSE_SECONDS = 1.5 * 3600
-"""A longer interval is more than an hour, however irregular the meter."""
+"""An interval counts as longer than an hour above this, which allows for irregular meters."""
 _DECIMALS = 7
 """Running sums are rounded to this, so that an idle quarter hour holds exactly 0."""
+_SILENCE_DAYS = 7
+"""A longer time without any charging record counts as a gap."""
+_VehicleNames = Mapping[str, Sequence[str]]
+"""The names of each pool's vehicles, by pool name."""
 
 
 @dataclass(frozen=True)
 class MeterReadings:
-    """Energy flows evenly in each interval. Times are seconds from 1970 in UTC."""
+    """One meter's energy by interval, flowing evenly in each. Times are Unix seconds."""
 
     pool: str | None
     vehicle: str | None
@@ -33,18 +33,18 @@ class MeterReadings:
     ends: Ints
     kwh: Floats
     faults: tuple[tuple[int, str], ...] = ()
-    """Each time from which the file gives something unusable, and its place and cause."""
+    """For each run of unusable values, its start time and a text with its line and cause."""
 
     def kwh_by_step(self, grid: TimeGrid) -> Floats:
-        """Gaps add nothing."""
+        """Return the energy in each step of the grid, with 0 in gaps and never below 0."""
         return self._spread(self.kwh, grid).clip(0)
 
     def amounts_by_step(self, grid: TimeGrid) -> Floats:
-        """They may be negative. A gap is NaN."""
+        """Return the amount in each step of the grid, with its sign, and NaN in gaps."""
         return np.where(self.is_known(grid), self._spread(self.kwh, grid), np.nan)
 
     def is_known(self, grid: TimeGrid) -> Bools:
-        """The steps that intervals cover, to within a minute."""
+        """Return for each step whether intervals cover it, to within a minute."""
         return self._spread((self.ends - self.begins).astype(float), grid) > STEP_SECONDS - 60
 
     def _spread(self, amounts: Floats, grid: TimeGrid) -> Floats:
@@ -62,7 +62,7 @@ class MeterReadings:
 
 @dataclass(frozen=True)
 class Meters:
-    """Those of one file."""
+    """All meters of one file."""
 
     meters: tuple[MeterReadings, ...]
     notes: tuple[str, ...] = ()
@@ -70,20 +70,50 @@ class Meters:
     """Charging records list only the times of charging, so time between them is no gap."""
 
 
+@dataclass(frozen=True)
+class Matches:
+    """Which of a file's meters belong to which pool and car."""
+
+    by_pool: dict[str, list[tuple[MeterReadings, int | None]]]
+    """Each pool's meters, with the row of the meter's car, or None for a meter of many cars."""
+    used: Meters
+    is_shared: bool
+    """Whether all pools have the same meters, those of the whole fleet."""
+    notes: list[str]
+
+
 def plain_name(name: str) -> str:
-    """Names that look the same are the same."""
+    """Normalise spaces and Unicode, so that names which look the same are equal."""
     return unicodedata.normalize("NFC", " ".join(name.split()))
 
 
-_SILENCE_DAYS = 7
+def match_meters(path: Path, in_file: Meters, names: _VehicleNames) -> Matches:
+    """Assign a file's meters to the scenario's pools and cars by their names."""
+    notes: list[str] = []
+    has_pools = in_file.meters[0].pool is not None
+    if has_pools:
+        _check_pools(path, in_file.meters, names)
+    groups = [{pool: cars} for pool, cars in names.items()] if has_pools else [names]
+    by_pool: dict[str, list[tuple[MeterReadings, int | None]]] = {}
+    for group in groups:
+        meters = [meter for meter in in_file.meters if not has_pools or meter.pool in group]
+        by_pool |= _match_cars(path, meters, group, notes)
+    kept = {id(meter) for pairs in by_pool.values() for meter, _ in pairs}
+    # Records of any car show that the file has no gap then.
+    used = tuple(meter for meter in in_file.meters if in_file.are_records or id(meter) in kept)
+    has_cars = any(car is not None for pairs in by_pool.values() for _, car in pairs)
+    return Matches(by_pool, replace(in_file, meters=used), not (has_pools or has_cars), notes)
 
 
 def check_coverage(
-    path: Path, read: Meters, grid: TimeGrid, skip_gaps: bool, way_out: str
+    path: Path, meters: Meters, grid: TimeGrid, skip_gaps: bool, remedy: str
 ) -> list[str]:
-    """Refuse the first gap, or say how much is skipped. `way_out` tells how to skip gaps."""
-    begins = np.concatenate([_steps(meter.begins, grid) for meter in read.meters])
-    lasts = np.concatenate([_steps(meter.ends - 1, grid) for meter in read.meters])
+    """Refuse a file with a gap in the run, or with `skip_gaps` return notes on what is skipped.
+
+    `remedy` is the part of a message that tells the user how to skip gaps.
+    """
+    begins = np.concatenate([_steps(meter.begins, grid) for meter in meters.meters])
+    lasts = np.concatenate([_steps(meter.ends - 1, grid) for meter in meters.meters])
     if not len(begins):
         raise InputError(f"{path}: the file holds no value, or only one reading.")
     first, stop = int(begins.min()), int(lasts.max()) + 1
@@ -93,13 +123,13 @@ def check_coverage(
     )
     if stop <= 0 or first >= grid.steps:
         raise InputError(f"{covers}.")
-    slack = _SILENCE_DAYS * STEPS_PER_DAY if read.are_records else 1
+    slack = _SILENCE_DAYS * STEPS_PER_DAY if meters.are_records else 1
     if not skip_gaps and (first > slack or stop < grid.steps - slack):
-        raise InputError(f"{covers}, or {way_out}.")
-    if read.are_records:
-        return _check_records(path, begins, grid, skip_gaps, way_out)
+        raise InputError(f"{covers}, or {remedy}.")
+    if meters.are_records:
+        return _check_records(path, begins, grid, skip_gaps, remedy)
     unknown = 0
-    for meter in read.meters:
+    for meter in meters.meters:
         is_gap = ~meter.is_known(grid)
         # Readings are seldom taken on the stroke of midnight.
         is_gap[[0, -1]] &= is_gap[[1, -2]]
@@ -107,31 +137,33 @@ def check_coverage(
         if unknown and not skip_gaps:
             begin = int(is_gap.argmax())
             end = begin + int(np.append(is_gap[begin:], False).argmin())
-            raise InputError(f"{path}{_gap(meter, begin, end, grid)} Add it, or {way_out}.")
-    share = unknown / grid.steps / len(read.meters)
-    gaps = f"Gaps and resets are left out: {roughly(100 * share, 2)} % of the time."
-    return [gaps] * bool(unknown) + _coarse_notes(read, grid)
+            raise InputError(f"{path}{_describe_gap(meter, begin, end, grid)} Add it, or {remedy}.")
+    notes = _coarse_notes(meters, grid)
+    if unknown:
+        share = unknown / grid.steps / len(meters.meters)
+        notes.insert(0, f"Gaps and resets are left out: {roughly(100 * share, 2)} % of the time.")
+    return notes
 
 
 def _steps(seconds: Ints, grid: TimeGrid) -> Ints:
     return (seconds - int(grid.origin.timestamp())) // STEP_SECONDS
 
 
-def _gap(meter: MeterReadings, begin: int, end: int, grid: TimeGrid) -> str:
-    whose = "".join(
+def _describe_gap(meter: MeterReadings, begin: int, end: int, grid: TimeGrid) -> str:
+    owner = "".join(
         f' of {kind} "{name}"'
         for kind, name in (("vehicle", meter.vehicle), ("pool", meter.pool))
         if name
     )
-    what = f"the energy{whose} from {grid.label(begin)} to {grid.label(end)} is not known."
+    cause = f"the energy{owner} from {grid.label(begin)} to {grid.label(end)} is not known."
     for second, fault in meter.faults:
         if begin <= _steps(np.array(second), grid) < end:
-            return f", {fault}, so {what}"
-    return f": {what}"
+            return f", {fault}, so {cause}"
+    return f": {cause}"
 
 
 def _check_records(
-    path: Path, begins: Ints, grid: TimeGrid, skip_gaps: bool, way_out: str
+    path: Path, begins: Ints, grid: TimeGrid, skip_gaps: bool, remedy: str
 ) -> list[str]:
     inside = np.sort(begins[(begins >= 0) & (begins < grid.steps)])
     edges = np.concatenate([[0], inside, [grid.steps]])
@@ -140,19 +172,19 @@ def _check_records(
         begin, end = edges[silences[0] : silences[0] + 2]
         raise InputError(
             f"{path}: no record begins from {grid.label(begin)} to {grid.label(end)}, which is "
-            f"over {_SILENCE_DAYS} days. Add those that are missing, or {way_out}."
+            f"over {_SILENCE_DAYS} days. Add those that are missing, or {remedy}."
         )
     if len(silences):
         days = np.diff(edges)[silences].sum() / STEPS_PER_DAY
         return [f"Stretches without any record are left out: {days:.0f} of {grid.days} days."]
     first, last = (grid.moment(step).date() for step in (begins.min(), begins.max()))
     is_short = first > grid.start or last < grid.end
-    return [f"The records run only from {first} to {last}."] * is_short
+    return [f"The records run only from {first} to {last}."] if is_short else []
 
 
-def _coarse_notes(read: Meters, grid: TimeGrid) -> list[str]:
+def _coarse_notes(meters: Meters, grid: TimeGrid) -> list[str]:
     coarse = total = 0.0
-    for meter in read.meters:
+    for meter in meters.meters:
         is_inside = (_steps(meter.ends - 1, grid) >= 0) & (_steps(meter.begins, grid) < grid.steps)
         total += meter.kwh[is_inside].sum()
         coarse += meter.kwh[is_inside & (meter.ends - meter.begins > COARSE_SECONDS)].sum()
@@ -164,38 +196,7 @@ def _coarse_notes(read: Meters, grid: TimeGrid) -> list[str]:
     ]
 
 
-Names = Mapping[str, Sequence[str]]
-"""The vehicles of each pool."""
-
-
-@dataclass(frozen=True)
-class Matches:
-    by_pool: dict[str, list[tuple[MeterReadings, int | None]]]
-    """A pool's meters, each with the row of its car if it has one."""
-    used: Meters
-    is_shared: bool
-    """Whether all pools have the same meters, those of the whole fleet."""
-    notes: list[str]
-
-
-def match_meters(path: Path, read: Meters, names: Names) -> Matches:
-    notes: list[str] = []
-    has_pools = read.meters[0].pool is not None
-    if has_pools:
-        _check_pools(path, read.meters, names)
-    groups = [{pool: cars} for pool, cars in names.items()] if has_pools else [names]
-    by_pool: dict[str, list[tuple[MeterReadings, int | None]]] = {}
-    for group in groups:
-        meters = [meter for meter in read.meters if not has_pools or meter.pool in group]
-        by_pool |= _match_cars(path, meters, group, notes)
-    kept = {id(meter) for pairs in by_pool.values() for meter, _ in pairs}
-    # Records of any car show that the file has no gap then.
-    used = tuple(meter for meter in read.meters if read.are_records or id(meter) in kept)
-    is_shared = not has_pools and all(car is None for it in by_pool.values() for _, car in it)
-    return Matches(by_pool, replace(read, meters=used), is_shared, notes)
-
-
-def _check_pools(path: Path, meters: Sequence[MeterReadings], names: Names) -> None:
+def _check_pools(path: Path, meters: Sequence[MeterReadings], names: _VehicleNames) -> None:
     found = list(dict.fromkeys(str(meter.pool) for meter in meters))
     for pool in found:
         if pool not in names:
@@ -206,7 +207,7 @@ def _check_pools(path: Path, meters: Sequence[MeterReadings], names: Names) -> N
 
 
 def _match_cars(
-    path: Path, meters: Sequence[MeterReadings], names: Names, notes: list[str]
+    path: Path, meters: Sequence[MeterReadings], names: _VehicleNames, notes: list[str]
 ) -> dict[str, list[tuple[MeterReadings, int | None]]]:
     rows: dict[str, list[tuple[str, int]]] = defaultdict(list)
     for pool, cars in names.items():

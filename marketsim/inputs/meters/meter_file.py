@@ -1,7 +1,4 @@
-"""Read a meter's power, energy per interval or cumulative readings.
-
-MERGED: Find a meter file's columns, and bring its values into one of them.
-"""
+"""Read a meter file that holds power, energy per interval or cumulative readings."""
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -25,7 +22,6 @@ from price_data.tables.table import LINE, Table
 from price_data.tables.times import parse_stamps, to_utc
 
 Quantity = Literal["energy", "reading", "power"]
-
 _AT = "(time|timestamp|datetime|at)?"
 _OWNER = "(active|grid|import|charg(e|ed|ing)|meter(ed)?|fleet|ev|mean|average|avg)?"
 POOL = {"pool": ("pool(name)?",)}
@@ -45,13 +41,38 @@ PATTERNS = {
     **POOL,
     "vehicle": (*VEHICLE, *RECORDS["station"], r"(meter|wallbox)(id|name|no|nr)"),
 }
+"""The headings by which each column is recognised, as regular expressions."""
 KW = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}
+"""The factor from each unit of power to kW."""
 _FACTORS: dict[Quantity, dict[str, float]] = {"energy": KWH, "reading": KWH, "power": KW}
+_HOUR = 3600
+_STEADY_ROWS = 6
+"""This many equal spacings in a row are the meter's regular interval, and not gaps."""
+_LEAST_RISES = 8
+_LABELS = ["pool", "vehicle"]
+
+
+def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str] = ()) -> Meters:
+    """Read all meters of a file. `vehicles` are the names that may each head a column."""
+    table, quantity = _read_values(file, options, vehicles)
+    meters = split_into_meters(
+        table, quantity, options, "Tell meters apart by a column vehicle or pool."
+    )
+    is_guessed = quantity == "energy" and "energy" not in options.columns
+    if is_guessed and looks_cumulative([meter.kwh for meter in meters]):
+        raise InputError(
+            f"{file.path}: the energy hardly ever falls, so these may be cumulative readings. Say "
+            f"which it is, with {options.column_example('reading')} or "
+            f"{options.column_example('energy')}."
+        )
+    return Meters(tuple(meters))
 
 
 def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
+    """Return the score and index of the row that most likely holds a meter file's headings."""
+
     def score(row: list[str]) -> int:
-        found = [match(row, each, options.columns) for each in (PATTERNS, RECORDS)]
+        found = [match(row, patterns, options.columns) for patterns in (PATTERNS, RECORDS)]
         count = max(map(len, found)) + any(map(unit_in, row)) if any(row) else -1
         # A remark above the table may well speak of its columns.
         return min(count, 1) if "".join(row).startswith("#") else count
@@ -59,35 +80,41 @@ def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
     return best_row([score(row) for row in rows])
 
 
-def read_values(
-    file: TableFile, options: Options, vehicles: Collection[str]
-) -> tuple[Table, Quantity]:
-    """With `value` in kW or kWh. A file with a column for each vehicle becomes a row for each."""
-    positions = locate(file, PATTERNS, options)
-    quantity, columns = _value_columns(file, positions, options, vehicles)
-    positions = {name: at for name, at in positions.items() if name not in _FACTORS}
-    table = with_times(file, positions, columns, options)
-    parts = []
-    for at, vehicle in columns.items():
-        own = table.with_columns(**{quantity: pl.col(f"value {at}")})
-        unit = unit_in(file.headings[at]) or table.units[f"value {at}"]
-        # A heading such as "Consumption (kW)" is what its unit says.
-        if unit and unit in KW and quantity == "energy":
-            quantity, own = "power", own.with_columns(power=pl.col("energy"))
-        value = read_amounts(own, quantity, unit, _FACTORS[quantity])
-        part = own.frame.select(LINE, *(it for it in PATTERNS if it in table), value=value)
-        parts.append(part.with_columns(vehicle=pl.lit(vehicle)) if vehicle else part)
-    return replace(table, frame=pl.concat(parts)), quantity
+def split_into_meters(
+    table: Table, quantity: Quantity, options: Options, advice: str
+) -> list[MeterReadings]:
+    """Split a table with `value` in kW or kWh into meters. `advice` is for a doubled time."""
+    labels = {
+        name: table.names(name, plain_name).cast(pl.String)
+        if name in table
+        else pl.lit(None, pl.String)
+        for name in _LABELS
+    }
+    table = table.with_columns(**labels)
+    stamp = "time" if "time" in table else "end"
+    seconds = _seconds(table, stamp, options)
+    if stamp == "time" and "end" in table:
+        table = table.with_columns(length=_stated_lengths(table, options))
+        if quantity == "reading":
+            seconds += table.frame["length"]  # A reading is taken at its interval's end.
+    table = table.with_columns(second=seconds).filter(seconds.is_not_null())
+    table = _without_duplicates(table, stamp, advice)
+    parts = table.frame.partition_by(_LABELS, maintain_order=True)
+    tables = [replace(table, frame=rows) for rows in parts]
+    if quantity == "reading":
+        return list(map(_from_readings, tables))
+    usual_seconds = 0 if "length" in table else _median_spacing(table)
+    return [_from_intervals(part, quantity, usual_seconds) for part in tables]
 
 
-def with_times(
+def read_with_times(
     file: TableFile, positions: Mapping[str, int], values: Iterable[int], options: Options
 ) -> Table:
-    """With whole stamps in `time`, `end` or both. The values are named `value 3`, by position."""
+    """Read full stamps into `time`, `end` or both, and the value column at 3 into `value 3`."""
     positions = dict(positions)
     if "time" not in positions and "end" not in positions:
         if "date" not in positions:
-            raise _lacks(file, "the time", options.column_example("time"))
+            raise _missing_column(file, "the time", options.column_example("time"))
         positions["time"] = positions.pop("date")
     table = file.read(positions | {f"value {at}": at for at in values})
     table = _without_totals(table, "time" if "time" in positions else "end")
@@ -96,10 +123,44 @@ def with_times(
     return table
 
 
+def unit_in(heading: str) -> str:
+    """Return the unit of power or energy in a heading's brackets or at its end, or ""."""
+    name, unit = split_heading(heading)
+    candidates = unit, name.rpartition("_")[2], spellings(heading)[2]
+    return next((text for text in candidates if text and text in KW | KWH), "")
+
+
+def looks_cumulative(series: list[Floats]) -> bool:
+    """Tell whether values hardly ever fall, whereas energy per interval falls half the time."""
+    changes = np.concatenate([np.diff(kwh) for kwh in series])
+    return bool(np.sum(changes > 0) >= _LEAST_RISES * (np.sum(changes < 0) + 1))
+
+
+def _read_values(
+    file: TableFile, options: Options, vehicles: Collection[str]
+) -> tuple[Table, Quantity]:
+    """Return a table with `value` in kW or kWh. Columns for single vehicles become rows."""
+    positions = locate(file, PATTERNS, options)
+    quantity, columns = _value_columns(file, positions, options, vehicles)
+    positions = {name: at for name, at in positions.items() if name not in _FACTORS}
+    table = read_with_times(file, positions, columns, options)
+    parts = []
+    for at, vehicle in columns.items():
+        column = table.with_columns(**{quantity: pl.col(f"value {at}")})
+        unit = unit_in(file.headings[at]) or table.units[f"value {at}"]
+        # A heading such as "Consumption (kW)" is what its unit says.
+        if unit and unit in KW and quantity == "energy":
+            quantity, column = "power", column.with_columns(power=pl.col("energy"))
+        value = read_amounts(column, quantity, unit, _FACTORS[quantity])
+        part = column.frame.select(LINE, *(key for key in PATTERNS if key in table), value=value)
+        parts.append(part.with_columns(vehicle=pl.lit(vehicle)) if vehicle else part)
+    return replace(table, frame=pl.concat(parts)), quantity
+
+
 def _value_columns(
     file: TableFile, positions: dict[str, int], options: Options, vehicles: Collection[str]
 ) -> tuple[Quantity, dict[int, str | None]]:
-    """Where the values stand, and whose they are if each vehicle has a column."""
+    """Return the quantity, and each value column's position with its vehicle, if it has one."""
     for quantity in _FACTORS:
         if quantity in options.columns and quantity in positions:
             return quantity, {positions[quantity]: None}
@@ -115,11 +176,11 @@ def _value_columns(
     if len(units) == 1:
         return "energy", dict.fromkeys(units)
     examples = " or ".join(map(options.column_example, ("power", "reading")))
-    raise _lacks(file, "power (kW), energy (kWh) or a meter's reading (kWh)", examples)
+    raise _missing_column(file, "power (kW), energy (kWh) or a meter's reading (kWh)", examples)
 
 
 def _without_totals(table: Table, stamp: str) -> Table:
-    """Without last rows such as a total or a source, which have no digits for a time."""
+    """Drop last rows such as a total or a source, whose time cell holds no time."""
     cells = table.frame[stamp].tail(MOST_TITLE_ROWS).cast(pl.String, strict=False)
     is_time = cells.str.contains(r"^\W*\d|\d:\d\d").fill_null(False)
     if not is_time.any():
@@ -127,69 +188,11 @@ def _without_totals(table: Table, stamp: str) -> Table:
     return replace(table, frame=table.frame.head(len(table) - is_time.reverse().arg_true()[0]))
 
 
-def unit_in(heading: str) -> str:
-    """The unit of power or energy that a heading has in brackets, or ends with."""
-    name, unit = split_heading(heading)
-    candidates = unit, name.rpartition("_")[2], spellings(heading)[2]
-    return next((each for each in candidates if each and each in KW | KWH), "")
-
-
-def _lacks(file: TableFile, what: str, example: str) -> InputError:
+def _missing_column(file: TableFile, what: str, example: str) -> InputError:
     return InputError(
         f"{file.path}: no single column holds {what}. The headings are: "
         f"{', '.join(file.headings)[:200]}. Name one, as in {example}."
     )
-
-
-_HOUR = 3600
-_STEADY_ROWS = 6
-"""So many equal spacings in a row are a meter's rhythm, and no gaps."""
-_LEAST_RISES = 8
-_LABELS = ["pool", "vehicle"]
-
-
-def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str] = ()) -> Meters:
-    """`vehicles` are names that may head a column each."""
-    table, quantity = read_values(file, options, vehicles)
-    meters = meters_of(table, quantity, options, "Tell meters apart by a column vehicle or pool.")
-    if (
-        quantity == "energy"
-        and "energy" not in options.columns
-        and looks_cumulative([it.kwh for it in meters])
-    ):
-        raise InputError(
-            f"{file.path}: the energy hardly ever falls, so these may be cumulative readings. Say "
-            f"which it is, with {options.column_example('reading')} or "
-            f"{options.column_example('energy')}."
-        )
-    return Meters(tuple(meters))
-
-
-def meters_of(
-    table: Table, quantity: Quantity, options: Options, advice: str
-) -> list[MeterReadings]:
-    """Of a table with `value` in kW or kWh. `advice` is for a time that stands twice."""
-    labels = {
-        name: table.names(name, plain_name).cast(pl.String)
-        if name in table
-        else pl.lit(None, pl.String)
-        for name in _LABELS
-    }
-    table = table.with_columns(**labels)
-    stamp = "time" if "time" in table else "end"
-    seconds = _seconds(table, stamp, options)
-    if stamp == "time" and "end" in table:
-        table = table.with_columns(length=_stated_lengths(table, options))
-        if quantity == "reading":
-            seconds += table.frame["length"]  # A reading is taken at its interval's end.
-    table = table.with_columns(second=seconds).filter(seconds.is_not_null())
-    table = _each_time_once(table, stamp, advice)
-    parts = table.frame.partition_by(_LABELS, maintain_order=True)
-    tables = [replace(table, frame=rows) for rows in parts]
-    if quantity == "reading":
-        return list(map(_from_readings, tables))
-    usual = 0 if "length" in table else _usual(table)
-    return [_from_intervals(own, quantity, usual) for own in tables]
 
 
 def _stated_lengths(table: Table, options: Options) -> pl.Series:
@@ -204,7 +207,7 @@ def _stated_lengths(table: Table, options: Options) -> pl.Series:
 
 
 def _seconds(table: Table, column: str, options: Options) -> pl.Series:
-    """Null for a row without energy in the hour that clocks skip."""
+    """Return Unix seconds, with null for a row without energy in the hour that clocks skip."""
     stamps, series = parse_stamps(table, column, options.hints), table.frame.select(_LABELS)
     is_blank = table.frame["value"].fill_null(0) == 0
 
@@ -216,14 +219,14 @@ def _seconds(table: Table, column: str, options: Options) -> pl.Series:
         return series.with_columns(second=seconds).drop_nulls("second").n_unique()
 
     # When clocks change, the end of an interval is written by the old clock or by the new.
-    readings = []
+    candidates = []
     for early in (0, 1) if column == "end" else ():
         with suppress(InputError):
-            readings.append(read(early))
-    return max(readings, key=distinct) if readings else read(0)
+            candidates.append(read(early))
+    return max(candidates, key=distinct) if candidates else read(0)
 
 
-def _each_time_once(table: Table, stamp: str, advice: str) -> Table:
+def _without_duplicates(table: Table, stamp: str, advice: str) -> Table:
     keys = [*_LABELS, "second"]
     table = replace(table, frame=table.frame.unique([*keys, "value"], maintain_order=True))
     is_again = table.frame.select(~pl.struct(keys).is_first_distinct()).to_series()
@@ -231,8 +234,8 @@ def _each_time_once(table: Table, stamp: str, advice: str) -> Table:
     return replace(table, frame=table.frame.sort(keys))
 
 
-def _usual(table: Table) -> int:
-    """The median spacing of a meter's rows."""
+def _median_spacing(table: Table) -> int:
+    """Return the median spacing of a meter's rows, in seconds."""
     spacings = table.frame.select(pl.col("second").diff().over(_LABELS)).drop_nulls().to_numpy()
     if not len(spacings):
         raise InputError(f"{table.path}: one time does not tell how long an interval is.")
@@ -252,7 +255,7 @@ def _from_intervals(table: Table, quantity: Quantity, usual: int) -> MeterReadin
 
 
 def _lengths(times: Ints, usual: int) -> Ints:
-    """A row lasts until the next, unless that is overdue."""
+    """Return each row's length in seconds. It lasts until the next row, unless a gap follows."""
     spacing = np.diff(times)
     rhythm = pl.Series(spacing).rle().struct.field("len").to_numpy()
     is_steady = (np.repeat(rhythm, rhythm) >= _STEADY_ROWS) & (spacing <= _HOUR)
@@ -264,7 +267,7 @@ def _lengths(times: Ints, usual: int) -> Ints:
 
 
 def _from_readings(table: Table) -> MeterReadings:
-    """Readings that are missing leave the energy known. One that falls does not."""
+    """Take differences of readings. A missing one loses no energy, but a falling one is a gap."""
     if table.frame["value"].is_not_null().any():
         table = table.filter(table.frame["value"].is_not_null())
     times, readings = table.frame["second"].to_numpy(), table.frame["value"].to_numpy()
@@ -291,9 +294,3 @@ def _meter(
     )
     pool, vehicle = table.frame.select(_LABELS).row(0)
     return MeterReadings(pool, vehicle, begins[is_known], ends[is_known], kwh[is_known], faults)
-
-
-def looks_cumulative(series: list[Floats]) -> bool:
-    """Energy per interval falls about as often as it rises."""
-    changes = np.concatenate([np.diff(kwh) for kwh in series])
-    return bool(np.sum(changes > 0) >= _LEAST_RISES * (np.sum(changes < 0) + 1))

@@ -1,4 +1,4 @@
-"""Charging records as meters: when each session's energy flowed."""
+"""Read charging records as meters, by working out when each session's energy flowed."""
 
 from collections.abc import Callable, Mapping
 
@@ -17,7 +17,7 @@ from price_data.tables.batches import TableFile
 from price_data.tables.table import Table
 
 ChargerPower = Callable[[str | None, str], float]
-"""The kW of a vehicle, given its pool if the file names that."""
+"""Returns a car's charging power in kW, given its pool (if the file names it) and its name."""
 
 _DURATION = {"charging_duration": (r"charg(e|ing)duration|chargingtime|ladedauer",)}
 _CLOCK_FACE = r"^(\d+):(\d\d)(?::(\d\d))?$"
@@ -26,7 +26,7 @@ _LEAST_SECONDS = 60
 
 
 def holds_records(file: TableFile, options: Options) -> bool:
-    """Rows with a start, an end and energy are a meter's if they are all as long, and short."""
+    """Tell charging records from a meter file, whose rows are nearly all equally short."""
     positions = match(file.headings, _patterns(file), options.columns)
     if not charging_records.is_records(positions) or {"time", "end"} & options.columns.keys():
         return False
@@ -40,33 +40,34 @@ def holds_records(file: TableFile, options: Options) -> bool:
 
 
 def read_record_meters(file: TableFile, options: Options, charger_kw: ChargerPower) -> Meters:
-    """Energy flows from arrival to the end of charging, or else at the charger's power."""
+    """Return a meter for each car. Sessions without an end of charging run at full power."""
     positions = locate(file, _patterns(file), options)
     table = without_totals(file.read(positions))
     sessions = charging_records.read_sessions(file, table, positions, options)
-    lasts, notes = _charging_seconds(file, table, positions, sessions, options)
+    durations, notes = _charging_seconds(file, table, positions, sessions, options)
     pools = (
         table.names("pool", plain_name).cast(pl.String)
         if "pool" in table
         else pl.lit(None, pl.String)
     )
-    sessions = sessions.with_columns(lasts=lasts, pool=pools)
-    if unknown := lasts.null_count():
+    sessions = sessions.with_columns(duration=durations, pool=pools)
+    if unknown := durations.null_count():
         notes.append(
-            f"{unknown:,} of {len(lasts):,} records do not say when charging ended. They are taken "
-            "to charge at the car's charge_kw from arrival, or faster if the stay is too short."
+            f"{unknown:,} of {len(durations):,} records do not say when charging ended. They are "
+            "taken to charge at the car's charge_kw from arrival, or faster if the stay is too "
+            "short."
         )
     meters = []
     for (pool,), rows in sessions.partition_by("pool", as_dict=True).items():
         cars, remarks = charging_records.by_vehicle(rows)
         notes += remarks
-        for (name,), own in cars.partition_by("vehicle", as_dict=True).items():
-            flat_out = pl.col("kwh") / charger_kw(pool, name) * _HOUR
+        for (name,), of_car in cars.partition_by("vehicle", as_dict=True).items():
+            at_full_power = pl.col("kwh") / charger_kw(pool, name) * _HOUR
             stay = pl.col("last_second") - pl.col("second")
-            seconds = pl.min_horizontal(pl.col("lasts").fill_null(flat_out), stay)
-            length = own.select(seconds.clip(_LEAST_SECONDS).round().cast(pl.Int64)).to_series()
-            begins = own["second"].to_numpy()
-            kwh = own["kwh"].to_numpy()
+            seconds = pl.min_horizontal(pl.col("duration").fill_null(at_full_power), stay)
+            length = of_car.select(seconds.clip(_LEAST_SECONDS).round().cast(pl.Int64)).to_series()
+            begins = of_car["second"].to_numpy()
+            kwh = of_car["kwh"].to_numpy()
             meters.append(MeterReadings(pool, name, begins, begins + length.to_numpy(), kwh))
     return Meters(tuple(meters), tuple(notes), are_records=True)
 
@@ -82,7 +83,7 @@ def _charging_seconds(
     sessions: pl.DataFrame,
     options: Options,
 ) -> tuple[pl.Series, list[str]]:
-    """From each arrival to the end of charging, and null where that is not given."""
+    """Return the seconds from each arrival to the end of charging (null if unknown), and notes."""
     arrives, stay = sessions["second"], sessions["last_second"] - sessions["second"]
     if "charging_end" in table:
         return _until_end(table, arrives, options), []
@@ -109,9 +110,9 @@ def _charging_seconds(
 
 def _until_end(table: Table, arrives: pl.Series, options: Options) -> pl.Series:
     is_given = table.frame["charging_end"].is_not_null()
-    lasts = pl.repeat(None, len(table), dtype=pl.Int64, eager=True)
+    durations = pl.repeat(None, len(table), dtype=pl.Int64, eager=True)
     if not is_given.any():
-        return lasts
+        return durations
     given = table.filter(is_given)
     if "arrival_date" in given:
         given = given.with_columns(date=given.frame["arrival_date"])
@@ -120,4 +121,4 @@ def _until_end(table: Table, arrives: pl.Series, options: Options) -> pl.Series:
     if dated is not given:
         seconds += (seconds < 0).cast(pl.Int64) * DAY_SECONDS
     given.refuse(seconds < -_HOUR, "charging_end", "lies before the arrival.")
-    return lasts.scatter(is_given.arg_true(), seconds)
+    return durations.scatter(is_given.arg_true(), seconds)

@@ -1,7 +1,6 @@
-"""Read a file of load, solar power, heat or temperature into its own quarter hours.
+"""Read a file of load, solar power, heat or temperature into quarter hours of its own dates.
 
-MERGED: Find the headings of a load, solar, heat or temperature file, and its column of values.
-MERGED: Read the values of a load, solar, heat or temperature file, and say what they are.
+`read_series` finds the column of values, works out its quantity, unit and clock, and cleans it.
 """
 
 import re
@@ -20,9 +19,9 @@ from marketsim.inputs.meters.meter_file import (
     PATTERNS,
     Quantity,
     looks_cumulative,
-    meters_of,
+    read_with_times,
+    split_into_meters,
     unit_in,
-    with_times,
 )
 from marketsim.mobility.headings import KWH, in_celsius, locate, match, spellings
 from marketsim.mobility.options import Options
@@ -37,43 +36,212 @@ from price_data.tables.times import named_clock, parse_stamps
 from price_data.time_units import MOST_DAYS, STEP_HOURS
 
 Kind = Literal["load", "solar", "heat", "temperature"]
-
-TIMES = {name: PATTERNS[name] for name in ("time", "end", "date")}
-TIMES["time"] = (*TIMES["time"], r"(utc|local|cetcest)?(time|date)\w*|ts|statisticstart")
+_TIMES = {name: PATTERNS[name] for name in ("time", "end", "date")}
 _WORDS: dict[Kind, str] = {
     "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.[89]\.0",
     "solar": r"pv|solar|generat|produc|yield|erzeug|ertrag|produkt",
     "heat": r"heat(?!.?pump)|w(ä|ae)rme(?!pumpe)|thermal",
     "temperature": r"temp|^t2m|°c|degc|celsius",
 }
+"""The words that mark a heading as holding each kind of series."""
 _NO_VALUES = r"time|date|zeit|datum|status|qualit|flag|unit|einheit|^(id|index|entity.?id|)$"
 _PVGIS_SIZE = r"(?i)nominal power of the pv system.*\(kwp\)[:,\s]*(\S*)"
 _NINJA_SIZE = r'params.*capacity"*:[,\s"]*([^\s,"}]*)'
 _IRRADIANCE = r"(?i)^g[bdr]?\(i\)|irradiance"
 _LEAST_KWP, _MOST_KWP = 0.001, 1_000_000
 _PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
+_QUANTITIES: tuple[Quantity, ...] = ("reading", "energy", "power")
+_READING = r"reading|register|counter|cumul|lifetime|z(ä|ae|a)hlerstand"
+_IMPORT, _EXPORT = r"import|bezug|1\.[89]\.0", r"export|einspeis|feed.?in|2\.[89]\.0"
+_LARGEST_VALUE = 1e10
+_NOISE_SHARE = 0.05
+"""Negative values up to this share of the largest are an idle inverter or a meter's error."""
+_BRIGHT_HOURS = range(10, 15)
 
 
-def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
+@dataclass(frozen=True)
+class MeasuredSeries:
+    """A file's series, on a grid of the days that the file covers."""
+
+    path: Path
+    grid: TimeGrid
+    values: Floats
+    """The energy in kWh or the mean temperature in °C in each step, with NaN in gaps."""
+    is_coarse: Floats
+    """Above 0 in the steps whose value comes from an interval of more than an hour."""
+    open_end_steps: int
+    """For cumulative readings, the length of the unknown interval after the last, and else 0."""
+    faults: tuple[tuple[int, str], ...]
+    notes: tuple[str, ...]
+    kwp: float | None = None
+    """The size of the solar array, if the file states it."""
+
+
+@dataclass(frozen=True)
+class _Values:
+    tables: list[Table]
+    """The main column, then each one to add or subtract. `value` is in kW, kWh or °C."""
+    quantity: Quantity
+    timezone: str | None
+    """The time zone that the time column's heading, or a remark on it, names."""
+    notes: list[str]
+    kwp: float | None = None
+    """The size of the solar array, if the file states it."""
+
+
+def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> MeasuredSeries:
+    """Read a series file, with the columns that `keys` add to it or subtract from it."""
+    remarks: list[str] = []
+
+    def find(rows: list[list[str]]) -> tuple[int, int]:
+        remarks.extend(" ".join(row) for row in rows if "".join(row).startswith("#"))
+        return _find_headings(rows, options)
+
+    read = _read_values(TableFile(path, find), kind, keys, options, "\n".join(remarks))
+    tables, quantity, notes = read.tables, read.quantity, read.notes
+    options = _with_clock(tables[0], read.timezone, options, notes)
+    if kind != "temperature" and quantity != "reading":
+        tables = [_without_negatives(table, kind, notes) for table in tables]
+    advice = "Keep the rows of one meter."
+    meters = [split_into_meters(table, quantity, options, advice)[0] for table in tables]
+    if quantity == "power":
+        meters = [_bridge_pauses(meter, notes) for meter in meters]
+    main, grid = meters[0], _grid_of(path, meters)
+    signs = [1] * (1 + len(keys.add)) + [-1] * len(keys.subtract)
+    values = np.dot(signs, [meter.amounts_by_step(grid) for meter in meters])
+    values = values / STEP_HOURS if kind == "temperature" else _clipped(values, notes)
+    lengths = main.ends - main.begins
+    is_coarse = replace(main, kwh=lengths * (lengths > COARSE_SECONDS)).kwh_by_step(grid)
+    if kind == "solar":
+        _fill_nights(values, is_coarse, grid.local_times(options.clock), notes)
+    open_end = int(np.ceil(np.median(lengths) / 3600 / STEP_HOURS)) if quantity == "reading" else 0
+    faults = tuple(fault for meter in meters for fault in meter.faults)
+    return MeasuredSeries(path, grid, values, is_coarse, open_end, faults, tuple(notes), read.kwp)
+
+
+def _find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
     def score(row: list[str]) -> int:
         if not any(row):
             return -1
         if "".join(row).startswith("#"):
             return 0
-        count = len(match(row, PATTERNS | TIMES, options.columns)) + any(map(unit_of_heading, row))
+        count = len(match(row, PATTERNS | _TIMES, options.columns)) + any(
+            map(_unit_of_heading, row)
+        )
         # A title may name a date or a unit too, but it stands alone or beside a number.
         is_wordy = sum(map(bool, row)) > 1 and not any(cell[:1].isdigit() for cell in row)
-        return count + 2 * bool(is_wordy and match(row, TIMES, options.columns))
+        return count + 2 if is_wordy and match(row, _TIMES, options.columns) else count
 
     return best_row([score(row) for row in rows])
 
 
-def is_pvgis(file: TableFile) -> bool:
+def _read_values(
+    file: TableFile, kind: Kind, keys: SeriesKeys, options: Options, remarks: str
+) -> _Values:
+    """Read the value columns. `remarks` from above the table may give their unit or clock."""
+    names = ("temperature",) if kind == "temperature" else _QUANTITIES
+    positions = locate(file, _TIMES | dict.fromkeys(names, ()), options)
+    named = {name: positions.pop(name) for name in names if name in positions}
+    if len(named) > 1:
+        raise InputError(f"{file.path}: {options.named('columns')} names several kinds of value.")
+    others = [_position_of(file, heading) for heading in (*keys.add, *keys.subtract)]
+    taken = [*positions.values(), *others]
+    main = next(iter(named.values())) if named else _main_column(file, kind, taken, options)
+    table = read_with_times(file, positions, [main, *others], options)
+    if _is_pvgis(file) and "time" in table:
+        # PVGIS samples each hour a few minutes after its start, and its stamps are in UTC.
+        stamps = pl.col("time").cast(pl.String).str.replace(r"^(\d{8}):(\d\d)\d\d$", "${1}T${2}00Z")
+        table, remarks = table.with_columns(time=stamps), "P in W"
+    unit = _unit_of(file, table, main, keys, remarks)
+    quantity = _quantity(file.headings[main], unit, next(iter(named), None))
+    tables = []
+    for at in (main, *others):
+        heading = clean_heading(file.headings[at]) or "the value"
+        column = replace(
+            table, frame=table.frame.select(LINE, pl.col(f"value {at}").alias(heading))
+        )
+        numbers = read_numbers(column, heading)
+        column_unit = _unit_of(file, table, at, keys, remarks) or unit
+        if kind == "temperature":
+            scale = spellings(heading)[2] or table.units[f"value {at}"]
+            numbers = _celsius(column, heading, numbers, scale)
+        else:
+            numbers *= _factor(file, heading, quantity, column_unit)
+            column.refuse(
+                numbers.abs() > _LARGEST_VALUE, heading, "is more than any meter measures."
+            )
+        tables.append(table.with_columns(value=numbers))
+    stamp = next(name for name in _TIMES if name in positions)
+    clock = _stated_clock(file.headings[positions[stamp]], remarks)
+    notes = []
+    if not named and len(file.headings) > len(positions) + 2:
+        notes.append(f'It is read from the column "{file.headings[main]}".')
+    exports = [text for text in file.headings if re.search(_EXPORT, text.lower())]
+    is_import = re.search(_IMPORT, file.headings[main].lower())
+    if kind == "load" and is_import and exports and not others:
+        notes.append(
+            f'Beside "{exports[0]}", import is not the whole load: it lacks the solar power '
+            f"used at once. See {options.named('add')} and subtract."
+        )
+    if kind == "temperature":
+        return _Values(tables, "power", clock, notes)
+    may_be_readings = not named and quantity != "reading" and (quantity == "energy" or not unit)
+    if may_be_readings and _are_readings(tables[0].frame["value"]):
+        quantity = "reading"
+        notes.append(
+            "Its values only ever rise, so they are read as cumulative readings. If they are not, "
+            f"set {options.column_example('energy')}."
+        )
+    if not unit:
+        assumed = "kW" if quantity == "power" else "kWh"
+        notes.append(f'"{file.headings[main]}" names no unit, and is read as {assumed}.')
+    kwp = _stated_kwp(file, file.headings[main]) if kind == "solar" else None
+    return _Values(tables, quantity, clock, notes, kwp)
+
+
+def _main_column(file: TableFile, kind: Kind, taken: list[int], options: Options) -> int:
+    """Return the position of the column of values: the first rule that leaves just one decides."""
+    if kind == "solar" and _is_pvgis(file) and "P" in file.headings:
+        return file.headings.index("P")
+    if kind == "solar" and "electricity" in file.headings and _stated_kwp(file, "electricity"):
+        return file.headings.index("electricity")
+    texts = {
+        at: text
+        for at, text in enumerate(map(str.lower, file.headings))
+        if at not in taken and (_unit_of_heading(text) or not re.search(_NO_VALUES, text))
+    }
+    other_words = "|".join(words for other, words in _WORDS.items() if other != kind)
+    of_no_other = [at for at, text in texts.items() if not re.search(other_words, text)]
+    of_kind = [at for at, text in texts.items() if re.search(_WORDS[kind], text)]
+    with_unit = [at for at in of_no_other if _unit_of_heading(texts[at]) and kind != "temperature"]
+    choices = [of_kind, [at for at in of_kind if at in of_no_other], [*texts]]
+    if not of_kind:
+        choices.append(with_unit)
+    quantities = {at: found for at in with_unit if (found := match([texts[at]], PATTERNS, {}))}
+    # Columns of different quantities are one meter's power and energy, and either will do.
+    if len(of_kind) < 2 and len(set().union(*quantities.values())) == len(quantities):
+        choices.append([*quantities][:1])
+    for columns in choices:
+        if len(columns) == 1:
+            return columns[0]
+    name = "temperature" if kind == "temperature" else "power"
+    others = ", or with energy or reading" if name == "power" else ""
+    raise InputError(
+        f"{file.path}: no single column holds the {kind} values. The headings are: "
+        f"{', '.join(file.headings)[:400]}. Name one, as in "
+        f"{options.column_example(name)}{others}."
+    )
+
+
+_TIMES["time"] = (*_TIMES["time"], r"(utc|local|cetcest)?(time|date)\w*|ts|statisticstart")
+
+
+def _is_pvgis(file: TableFile) -> bool:
     return {"time", "H_sun", "T2m"} <= set(file.headings)
 
 
-def stated_kwp(file: TableFile, heading: str) -> float | None:
-    """The size of the array whose power this column holds, if a row above the table gives it."""
+def _stated_kwp(file: TableFile, heading: str) -> float | None:
+    """Return the size of the solar array in this column, if a row above the table states it."""
     titles = "\n".join(",".join(row).strip(",") for row in file.titles)
     found = re.search(_PVGIS_SIZE, titles) or re.search(_NINJA_SIZE, titles)
     if not found or re.search(_IRRADIANCE, heading) or re.search(_PER_KWP, heading):
@@ -87,146 +255,25 @@ def stated_kwp(file: TableFile, heading: str) -> float | None:
     )
 
 
-def main_column(file: TableFile, kind: Kind, taken: list[int], options: Options) -> int:
-    if kind == "solar" and is_pvgis(file) and "P" in file.headings:
-        return file.headings.index("P")
-    if kind == "solar" and "electricity" in file.headings and stated_kwp(file, "electricity"):
-        return file.headings.index("electricity")
-    texts = {at: text.lower() for at, text in enumerate(file.headings) if at not in taken}
-    texts = {
-        at: text for at, text in texts.items() if unit_of_heading(text) or not _holds_no_value(text)
-    }
-    foreign = "|".join(words for other, words in _WORDS.items() if other != kind)
-    plain = [at for at, text in texts.items() if not re.search(foreign, text)]
-    own = [at for at, text in texts.items() if re.search(_WORDS[kind], text)]
-    with_unit = [at for at in plain if unit_of_heading(texts[at]) and kind != "temperature"]
-    # Of one meter's power and energy, either will do.
-    bare = [at for at in with_unit if match([texts[at]], PATTERNS, {})] if len(own) < 2 else []
-    choices = own, [at for at in own if at in plain], [*texts], with_unit * (not own)
-    for found in (*choices, bare[:1] * _are_one_meter(texts, bare)):
-        if len(found) == 1:
-            return found[0]
-    name = "temperature" if kind == "temperature" else "power"
-    others = ", or with energy or reading" * (name == "power")
-    raise InputError(
-        f"{file.path}: no single column holds the {kind} values. The headings are: "
-        f"{', '.join(file.headings)[:400]}. Name one, as in "
-        f"{options.column_example(name)}{others}."
-    )
-
-
-def _are_one_meter(texts: dict[int, str], columns: list[int]) -> bool:
-    kinds = {name for at in columns for name in match([texts[at]], PATTERNS, {})}
-    return len(kinds) == len(columns)
-
-
-def _holds_no_value(heading: str) -> bool:
-    return bool(re.search(_NO_VALUES, heading))
-
-
-def position_of(file: TableFile, heading: str) -> int:
-    found = match(file.headings, {"it": ()}, {"it": heading})
+def _position_of(file: TableFile, heading: str) -> int:
+    found = match(file.headings, {"column": ()}, {"column": heading})
     if not found:
         hint = suggest(heading, filter(None, file.headings))
         raise InputError(f'{file.path}: there is no column "{heading}" to add or subtract. {hint}')
-    return found["it"]
+    return found["column"]
 
 
-def unit_of_heading(heading: str) -> str:
+def _unit_of_heading(heading: str) -> str:
     return unit_in(re.sub(_PER_KWP, "", heading))
 
 
-_QUANTITIES: tuple[Quantity, ...] = ("reading", "energy", "power")
-_READING = r"reading|register|counter|cumul|lifetime|z(ä|ae|a)hlerstand"
-_IMPORT, _EXPORT = r"import|bezug|1\.[89]\.0", r"export|einspeis|feed.?in|2\.[89]\.0"
-_MOST = 1e10
-
-
-@dataclass(frozen=True)
-class Values:
-    tables: list[Table]
-    """For the main column, and each to add or subtract. `value` is in kW, kWh or °C."""
-    quantity: Quantity
-    timezone: str | None
-    """What the heading of the time, or a remark on it, says."""
-    notes: list[str]
-    kwp: float | None = None
-    """The size of the solar array, if the file states it."""
-
-
-def read_values(
-    file: TableFile, kind: Kind, keys: SeriesKeys, options: Options, remarks: str
-) -> Values:
-    """`remarks` stand above the table, and may give a column's unit or clock."""
-    names = ("temperature",) if kind == "temperature" else _QUANTITIES
-    positions = locate(file, TIMES | dict.fromkeys(names, ()), options)
-    named = {name: positions.pop(name) for name in names if name in positions}
-    if len(named) > 1:
-        raise InputError(f"{file.path}: {options.named('columns')} names several kinds of value.")
-    others = [position_of(file, heading) for heading in (*keys.add, *keys.subtract)]
-    taken = [*positions.values(), *others]
-    main = next(iter(named.values())) if named else main_column(file, kind, taken, options)
-    table = with_times(file, positions, [main, *others], options)
-    if is_pvgis(file) and "time" in table:
-        # It samples each hour some minutes in, and its stamps are in UTC.
-        stamps = pl.col("time").cast(pl.String).str.replace(r"^(\d{8}):(\d\d)\d\d$", "${1}T${2}00Z")
-        table, remarks = table.with_columns(time=stamps), "P in W"
-    unit = _unit_of(file, table, main, keys, remarks)
-    quantity = _quantity(file.headings[main], unit, next(iter(named), None))
-    tables = []
-    for at in (main, *others):
-        heading = clean_heading(file.headings[at]) or "the value"
-        own = replace(table, frame=table.frame.select(LINE, pl.col(f"value {at}").alias(heading)))
-        numbers, its_unit = (
-            read_numbers(own, heading),
-            _unit_of(file, table, at, keys, remarks) or unit,
-        )
-        if kind == "temperature":
-            scale = spellings(heading)[2] or table.units[f"value {at}"]
-            numbers = _celsius(own, heading, numbers, scale)
-        else:
-            numbers *= _factor(file, heading, quantity, its_unit)
-            own.refuse(numbers.abs() > _MOST, heading, "is more than any meter measures.")
-        tables.append(table.with_columns(value=numbers))
-    stamp = next(name for name in TIMES if name in positions)
-    clock = _said_clock(file.headings[positions[stamp]], remarks)
-    notes = [f'It is read from the column "{file.headings[main]}".'] * (
-        not named and len(file.headings) > len(positions) + 2
-    )
-    exports = [it for it in file.headings if re.search(_EXPORT, it.lower())]
-    if (
-        kind == "load"
-        and exports
-        and not others
-        and re.search(_IMPORT, file.headings[main].lower())
-    ):
-        notes.append(
-            f'Beside "{exports[0]}", import is not the whole load: it lacks the solar power '
-            f"used at once. See {options.named('add')} and subtract."
-        )
-    if kind == "temperature":
-        return Values(tables, "power", clock, notes)
-    may_be_readings = not named and quantity != "reading" and (quantity == "energy" or not unit)
-    if may_be_readings and _are_readings(tables[0].frame["value"]):
-        quantity = "reading"
-        notes.append(
-            "Its values only ever rise, so they are read as cumulative readings. If they are not, "
-            f"set {options.column_example('energy')}."
-        )
-    if not unit:
-        said = "kW" if quantity == "power" else "kWh"
-        notes.append(f'"{file.headings[main]}" names no unit, and is read as {said}.')
-    kwp = stated_kwp(file, file.headings[main]) if kind == "solar" else None
-    return Values(tables, quantity, clock, notes, kwp)
-
-
 def _are_readings(values: pl.Series) -> bool:
-    """The file may begin with its latest row."""
+    """Tell whether values only rise, in either order, since the latest row may come first."""
     known = values.drop_nulls().to_numpy()
     return looks_cumulative([known]) or looks_cumulative([known[::-1]])
 
 
-def _said_clock(heading: str, remarks: str) -> str | None:
+def _stated_clock(heading: str, remarks: str) -> str | None:
     remark = re.search(rf"\b{re.escape(heading)} in ([\w/]+)", remarks)
     return named_clock(remark[1] if remark else heading)
 
@@ -234,14 +281,12 @@ def _said_clock(heading: str, remarks: str) -> str | None:
 def _unit_of(file: TableFile, table: Table, at: int, keys: SeriesKeys, remarks: str) -> str:
     heading, given = file.headings[at], (keys.unit or "").lower()
     remark = re.search(rf"\b{re.escape(heading)} in ([kM]?Wh?)\b", remarks)
-    said = (
-        unit_of_heading(heading)
-        or unit_of_heading(f"({table.units[f'value {at}']})")
-        or (remark and remark[1])
-    )
-    if said and given and said.lower() != given:
+    stated = _unit_of_heading(heading) or _unit_of_heading(f"({table.units[f'value {at}']})")
+    if remark and not stated:
+        stated = remark[1]
+    if stated and given and stated.lower() != given:
         raise InputError(f'{file.path}: "{heading}" is not in {keys.unit}. Leave out unit.')
-    return said.lower() if said else given
+    return stated.lower() if stated else given
 
 
 def _quantity(heading: str, unit: str, named: str | None) -> Quantity:
@@ -269,73 +314,19 @@ def _celsius(table: Table, column: str, numbers: pl.Series, unit: str) -> pl.Ser
     return numbers
 
 
-_NOISE_SHARE = 0.05
-"""Of the largest value: a negative one up to this is an idle inverter or a meter's error."""
-_BRIGHT_HOURS = range(10, 15)
-
-
-@dataclass(frozen=True)
-class MeasuredSeries:
-    path: Path
-    grid: TimeGrid
-    values: Floats
-    """In each step of the grid, kWh or the mean °C. NaN where it is not known."""
-    is_coarse: Floats
-    """Above 0 where a value was spread over more than an hour."""
-    open_end_steps: int
-    """Readings say nothing of the interval after the last, which is this long."""
-    faults: tuple[tuple[int, str], ...]
-    notes: tuple[str, ...]
-    kwp: float | None = None
-    """The size of the solar array, if the file states it."""
-
-
-def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> MeasuredSeries:
-    remarks: list[str] = []
-
-    def find(rows: list[list[str]]) -> tuple[int, int]:
-        remarks.extend(" ".join(row) for row in rows if "".join(row).startswith("#"))
-        return find_headings(rows, options)
-
-    read = read_values(TableFile(path, find), kind, keys, options, "\n".join(remarks))
-    tables, quantity, notes = read.tables, read.quantity, read.notes
-    options = _with_clock(tables[0], read.timezone, options, notes)
-    if kind != "temperature" and quantity != "reading":
-        tables = [_without_negatives(table, kind, notes) for table in tables]
-    meters = _meters(tables, quantity, options)
-    if quantity == "power":
-        meters = [_bridged(meter, notes) for meter in meters]
-    main, grid = meters[0], _grid_of(path, meters)
-    signs = [1] * (1 + len(keys.add)) + [-1] * len(keys.subtract)
-    values = np.dot(signs, [meter.amounts_by_step(grid) for meter in meters])
-    values = values / STEP_HOURS if kind == "temperature" else _clipped(values, notes)
-    lengths = main.ends - main.begins
-    is_coarse = replace(main, kwh=lengths * (lengths > COARSE_SECONDS)).kwh_by_step(grid)
-    if kind == "solar":
-        _fill_nights(values, is_coarse, grid.local_times(options.clock), notes)
-    open_end = int(np.ceil(np.median(lengths) / 3600 / STEP_HOURS)) * (quantity == "reading")
-    faults = tuple(fault for meter in meters for fault in meter.faults)
-    return MeasuredSeries(path, grid, values, is_coarse, open_end, faults, tuple(notes), read.kwp)
-
-
-def _meters(tables: list[Table], quantity: Quantity, options: Options) -> list[MeterReadings]:
-    advice = "Keep the rows of one meter."
-    return [meters_of(table, quantity, options, advice)[0] for table in tables]
-
-
-def _with_clock(table: Table, said: str | None, options: Options, notes: list[str]) -> Options:
-    """Stamps without an offset follow what the file says, or else the zone's clock."""
+def _with_clock(table: Table, stated: str | None, options: Options, notes: list[str]) -> Options:
+    """Set the time zone of stamps without an offset: that which the file states, or the zone's."""
     column = "time" if "time" in table else "end"
     if options.timezone or named_clock(table.units[column]):
         return options
     if not parse_stamps(table, column, options.hints).offset.has_nulls():
         return options
-    if not said:
+    if not stated:
         notes.append(
             f"Its times name no clock, and are read as {options.clock.key}. See "
             f"{options.named('timezone')}."
         )
-    return replace(options, timezone=said or options.clock.key)
+    return replace(options, timezone=stated or options.clock.key)
 
 
 def _without_negatives(table: Table, kind: Kind, notes: list[str]) -> Table:
@@ -354,8 +345,8 @@ def _without_negatives(table: Table, kind: Kind, notes: list[str]) -> Table:
     return table.with_columns(value=values.clip(0))
 
 
-def _bridged(meter: MeterReadings, notes: list[str]) -> MeterReadings:
-    """A fast logger keeps no strict rhythm. Its value holds through less than a quarter hour."""
+def _bridge_pauses(meter: MeterReadings, notes: list[str]) -> MeterReadings:
+    """Hold each value through a pause of under 15 minutes, since fast loggers are irregular."""
     pauses = np.append(meter.begins[1:], meter.ends[-1:]) - meter.ends
     pauses *= (pauses > 0) & (pauses < STEP_HOURS * 3600)
     if count := np.count_nonzero(pauses):
@@ -365,7 +356,7 @@ def _bridged(meter: MeterReadings, notes: list[str]) -> MeterReadings:
 
 
 def _fill_nights(kwh: Floats, is_coarse: Floats, times: pl.Series, notes: list[str]) -> None:
-    """Many inverters sleep at night. In a file that never has a value then, nights are no gaps."""
+    """Set nights to 0 in a file that never has a value then, since many inverters sleep."""
     hours, is_unknown = times.dt.hour().to_numpy(), np.isnan(kwh)
     is_silent = is_unknown | (is_coarse > 0)
     if not is_silent[hours == 1].all() or is_silent.all():
@@ -378,10 +369,10 @@ def _fill_nights(kwh: Floats, is_coarse: Floats, times: pl.Series, notes: list[s
 
 
 def _clipped(kwh: Floats, notes: list[str]) -> Floats:
-    if (lacking := -kwh[kwh < -1e-6].sum()) > 0:
-        share = lacking / max(kwh[kwh > 0].sum(), lacking)
+    if (excess := -kwh[kwh < -1e-6].sum()) > 0:
+        share = excess / max(kwh[kwh > 0].sum(), excess)
         notes.append(
-            f"What is subtracted exceeds the rest at times, by {lacking:,.1f} kWh in the whole "
+            f"What is subtracted exceeds the rest at times, by {excess:,.1f} kWh in the whole "
             f"file ({roughly(100 * share, 2)} %). That counts as 0."
         )
     return kwh.clip(0)
@@ -391,7 +382,7 @@ def _grid_of(path: Path, meters: list[MeterReadings]) -> TimeGrid:
     if not all(len(meter.begins) for meter in meters):
         raise InputError(f"{path}: the file holds no value, or only one reading.")
     seconds = int(meters[0].begins.min()), int(meters[0].ends.max()) - 1
-    first, last = (datetime.fromtimestamp(it, UTC).astimezone(EXCHANGE_CLOCK) for it in seconds)
+    first, last = (datetime.fromtimestamp(s, UTC).astimezone(EXCHANGE_CLOCK) for s in seconds)
     if (last - first).days > MOST_DAYS:
         raise InputError(f"{path}: its times run from {first.year} to {last.year}. Check them.")
     return TimeGrid(first.date(), last.date())

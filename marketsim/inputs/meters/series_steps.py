@@ -1,4 +1,4 @@
-"""Lay a file's series on the steps of a run: its own dates or another year, with gaps named."""
+"""Put a measured series on the steps of a run, from its own dates or from another year."""
 
 from calendar import isleap
 from dataclasses import dataclass
@@ -24,11 +24,11 @@ YEAR_STEPS = 365 * STEPS_PER_DAY
 
 
 @dataclass(frozen=True)
-class Laid:
+class AlignedSeries:
     values: Floats
-    """For each step of the run."""
+    """The energy in kWh or the temperature in °C in each step of the run."""
     year: Floats
-    """The known values of the file's year around the run, or of all of a shorter file."""
+    """The known values of the file's year around the run, or all of them in a shorter file."""
     notes: list[str]
 
     @property
@@ -36,9 +36,13 @@ class Laid:
         return len(self.year) > 0.9 * YEAR_STEPS
 
 
-def lay_on(
+def align_series(
     series: MeasuredSeries, grid: TimeGrid, keys: SeriesKeys, options: Options, keeps_weekdays: bool
-) -> Laid:
+) -> AlignedSeries:
+    """Return the series in the run's steps. Gaps are refused, or filled if `keys` allow it.
+
+    With `keeps_weekdays`, days from another year are shifted so that Mondays stay Mondays.
+    """
     known = np.flatnonzero(~np.isnan(series.values))
     if not len(known):
         raise InputError(f"{series.path}: the file does not cover a whole quarter hour.")
@@ -46,7 +50,7 @@ def lay_on(
     notes = list(series.notes)
     steps = _source_steps(series, grid, keys, options.clock, keeps_weekdays, (first, stop))
     if keys.year is not None:
-        kept = ", moved by a few days to keep the weekdays" * keeps_weekdays
+        kept = ", moved by a few days to keep the weekdays" if keeps_weekdays else ""
         notes.append(f"Its year {keys.year} stands in for the run's dates{kept}.")
     early, late = max(first - int(steps.min()), 0), max(int(steps.max()) + 1 - stop, 0)
     slack = _slack(series, keys, options.clock, first), _slack(series, keys, options.clock, stop)
@@ -64,7 +68,7 @@ def lay_on(
         steps = steps.clip(first, stop - 1)
     values = series.values[steps]
     if (is_gap := np.isnan(values)).any():
-        values[is_gap] = _filled(series, steps[is_gap], known, keys, options)
+        values[is_gap] = _fill_gaps(series, steps[is_gap], known, keys, options)
         notes.append(
             f"{is_gap.sum() * STEP_MINUTES / 60:g} h of gaps, the first at "
             f"{series.grid.label(steps[is_gap][0])}, are filled from the day before."
@@ -76,13 +80,13 @@ def lay_on(
         )
     begin = max(min(int(steps.min()), stop - YEAR_STEPS), first)
     year = series.values[begin : begin + YEAR_STEPS]
-    return Laid(values, year[~np.isnan(year)], notes)
+    return AlignedSeries(values, year[~np.isnan(year)], notes)
 
 
 def whole_days(
     series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo
 ) -> tuple[date, date] | None:
-    """The first and last delivery day that the file covers."""
+    """Return the first and last delivery day that the file covers, or None if it covers none."""
     known, grid = np.flatnonzero(~np.isnan(series.values)), series.grid
     if not len(known):
         return None
@@ -95,9 +99,9 @@ def whole_days(
 
 
 def _slack(series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo, edge: int) -> int:
-    """A file of whole days by UTC or the zone's clock misses the exchange's midnight."""
+    """Return the steps that may lack at an edge of the file, as its midnight is UTC or local."""
     moment, slack = series.grid.moment(edge), abs(keys.shift_minutes) // STEP_MINUTES
-    if any(f"{moment.astimezone(each):%H%M}" == "0000" for each in (_UTC, clock)):
+    if any(f"{moment.astimezone(zone):%H%M}" == "0000" for zone in (_UTC, clock)):
         minutes = moment.hour * 60 + moment.minute
         slack += min(minutes, 24 * 60 - minutes) // STEP_MINUTES
     return slack
@@ -111,22 +115,16 @@ def _source_steps(
     keeps_weekdays: bool,
     extent: tuple[int, int],
 ) -> Ints:
-    """For each step of the run, that of the file."""
-    # People live by their clock, and the sun does not.
+    """Return for each step of the run the step of the file that supplies its value."""
+    # Load follows the local clock with its summer time, while weather follows UTC.
     is_local = keeps_weekdays and keys.year is not None
     times = grid.local_times(clock if is_local else _UTC)
     if keys.year is not None:
         first, last = (series.grid.moment(step).date() for step in extent)
         if not first.year <= keys.year <= last.year:
             first, last = date(keys.year, 1, 1), date(keys.year, 12, 31)
-        moves = [
-            (
-                _day_in(keys.year, grid.start + timedelta(day), keeps_weekdays, first, last)
-                - grid.start
-            ).days
-            - day
-            for day in range(grid.days)
-        ]
+        year = keys.year
+        moves = [(_day_in(year, d, keeps_weekdays, first, last) - d).days for d in grid.dates()]
         days = np.repeat(moves, grid.steps_by_day())
         times += pl.Series(days.astype("timedelta64[D]").astype("timedelta64[us]"))
     seconds = on_clock(times, clock if is_local else _UTC)
@@ -139,15 +137,18 @@ def _source_steps(
 
 
 def _day_in(year: int, day: date, keeps_weekday: bool, first: date, last: date) -> date:
-    is_leap_day = (day.month, day.day) == (2, 29) and not isleap(year)
-    same = date(year, day.month, day.day - is_leap_day)
+    """Return the day of `year` that stands in for `day`, in a file from `first` to `last`."""
+    lacks_leap_day = (day.month, day.day) == (2, 29) and not isleap(year)
+    same = date(year, day.month, 28 if lacks_leap_day else day.day)
     if not keeps_weekday:
         return same
     near = same + timedelta((day.weekday() - same.weekday() + 3) % 7 - 3)
-    return near + timedelta(7 * ((near < first <= same) - (same < last <= near)))
+    if near < first <= same:
+        return near + timedelta(7)
+    return near - timedelta(7) if same < last <= near else near
 
 
-def _filled(
+def _fill_gaps(
     series: MeasuredSeries, gaps: Ints, known: Ints, keys: SeriesKeys, options: Options
 ) -> Floats:
     if keys.fill_gaps == "none":
@@ -164,7 +165,9 @@ def _refuse_gap(series: MeasuredSeries, step: int, known: Ints, options: Options
     after, grid = int(np.searchsorted(known, step)), series.grid
     begin, end = int(known[after - 1]) + 1, int(known[after])
     zero = int(grid.origin.timestamp())
-    causes = [it for at, it in series.faults if begin <= (at - zero) // STEP_SECONDS < end]
+    causes = [
+        text for second, text in series.faults if begin <= (second - zero) // STEP_SECONDS < end
+    ]
     cause = f", {causes[0]}, so" if causes else ":"
     raise InputError(
         f"{series.path}{cause} there is a gap from {grid.label(begin)} to {grid.label(end)}. "
@@ -182,14 +185,14 @@ def _refuse_period(
 ) -> NoReturn:
     first, stop = (series.grid.label(step) for step in extent)
     key, middle = options.named("year"), series.grid.moment(sum(extent) // 2).year
-    way_out = f"Change start and end, or let another year stand in, as with {key} = {middle}."
+    remedy = f"Change start and end, or let another year stand in, as with {key} = {middle}."
     if lacking <= _MOST_FILLED_AT_ENDS and lacking < grid.steps:
-        way_out = f'Change start and end, or set {options.named("fill_gaps")} = "previous_day".'
+        remedy = f'Change start and end, or set {options.named("fill_gaps")} = "previous_day".'
     elif keys.year is not None:
-        way_out = f"With {key} = {keys.year}, it needs the same days of that year."
+        remedy = f"With {key} = {keys.year}, it needs the same days of that year."
     elif grid.start.year == middle == grid.end.year:
-        way_out = "Change start and end, or use another file."
+        remedy = "Change start and end, or use another file."
     raise InputError(
         f"{series.path}: the file covers {first} to {stop}, but the run {grid.start} to "
-        f"{grid.end}. {way_out}"
+        f"{grid.end}. {remedy}"
     )

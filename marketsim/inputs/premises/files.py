@@ -1,8 +1,4 @@
-"""The period of a run whose only dated inputs are the files of homes and sites.
-
-MERGED: A site's charging records, and the part of each session that lies in a run.
-MERGED: The files of one home or site.
-"""
+"""Open the files of a home or site: its measured series, and a site's charging records."""
 
 from dataclasses import replace
 from datetime import UTC, date, datetime
@@ -36,10 +32,122 @@ from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 _NEEDED = ("arrival", "departure", "energy")
 _NEAR_SECONDS = 3 * 3600
 _SILENCE_DAYS = 7
+_ROUNDING_KWP = 0.0501
+"""The tolerance for an array's size, which a file may state to one decimal only."""
 
 
-def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list[str]]:
-    """As `read_sessions`, with a column `station`, in the order of arrival."""
+class PremisesFiles:
+    """Reads the files of the home or site at one index of `scenario.fleets`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        index: int,
+        clock: ZoneInfo,
+        files: InputFiles,
+        shared: SharedInputs,
+    ) -> None:
+        keys = scenario.fleets[index]
+        assert isinstance(keys, HomeKeys)
+        self.keys, self.clock, self.shared, self.files = keys, clock, shared, files
+        self._key = scenario.fleet_key(index)
+
+    @property
+    def named(self) -> dict[Kind, SeriesKeys]:
+        """The keys of each series that comes from a file and is used."""
+        keys, pump = self.keys, self.keys.heat_pump
+        by_kind: dict[Kind, SeriesKeys | None] = {
+            "load": keys.load,
+            "solar": keys.solar,
+            "heat": pump.heat if pump else None,
+            "temperature": pump.temperature if pump and pump.needs_temperature else None,
+        }
+        return {kind: series for kind, series in by_kind.items() if series}
+
+    def series(self, kind: Kind) -> tuple[MeasuredSeries, Options]:
+        """Return one of the `named` series, and the options with which it was read."""
+        keys = self.named[kind]
+        names = ("heat_pump", kind) if kind in ("heat", "temperature") else (kind,)
+        path, options = self._open(names, keys)
+        key = self.files.found[-1].sha256, path, kind, keys.add, keys.subtract, keys.unit, options
+        series = self.shared.get(key, self.files, lambda: read_series(path, kind, keys, options))
+        return self._of_stated_array(series, options), options
+
+    def _of_stated_array(self, series: MeasuredSeries, options: Options) -> MeasuredSeries:
+        """Scale a solar series to 1 kWp, if its file states a size and `solar.kwp` is unset."""
+        if series.kwp is None or self.keys.solar is None:
+            return series
+        stated = f"an array of {series.kwp:g} kWp"
+        if given := self.keys.solar.kwp:
+            if abs(given - series.kwp) > _ROUNDING_KWP:
+                raise InputError(
+                    f"{series.path}: the file states {stated}, but {options.named('kwp')} is "
+                    f"{given:g}. Leave that key out, and give your array's size as solar_kwp."
+                )
+            return series
+        notes = series.notes
+        if series.kwp != self.keys.solar_kwp:
+            notes += (f"It states {stated}, and is scaled to solar_kwp = {self.keys.solar_kwp:g}.",)
+        return replace(series, values=series.values / series.kwp, notes=notes)
+
+    def sessions(self) -> tuple[Path, pl.DataFrame, list[str]]:
+        """Return the path of a site's charging records, all their sessions, and notes."""
+        assert isinstance(self.keys, SiteKeys) and self.keys.charging_records
+        path, options = self._open(("charging_records",), self.keys.charging_records)
+        key = self.files.found[-1].sha256, path, options
+        return path, *self.shared.get(key, self.files, lambda: _read_site_sessions(path, options))
+
+    def refuse(self, key: str, cause: str) -> NoReturn:
+        self.files.refuse((*self._key, key), cause)
+
+    def _open(self, names: tuple[str, ...], keys: FileKeys) -> tuple[Path, Options]:
+        key: Key = (*self._key, *names)
+        path = self.files.find((*key, "file"), keys.file)
+        options = Options(f"{key[0]}.{'.'.join(names)}.", keys.timezone, keys.date_order)
+        columns = parse_columns(keys.columns, self.files.source.place((*key, "columns")))
+        return path, replace(options, columns=columns, default_clock=self.clock)
+
+
+def with_period_of_files(
+    scenario: Scenario, source: ScenarioSource, shared: SharedInputs
+) -> Scenario:
+    """Default `start` and `end` to the days that all files cover, if no real prices set them."""
+    has_prices = scenario.prices.file or scenario.prices.source or scenario.system
+    if has_prices or (scenario.start and scenario.end):
+        return scenario
+    clock = clock_or_exchange(zone_code(scenario.prices.zone or "DE_LU"))
+    series: dict[str, tuple[date, date]] = {}
+    records: list[date] = []
+    for index, keys in enumerate(scenario.fleets):
+        if not isinstance(keys, HomeKeys):
+            continue
+        files = PremisesFiles(scenario, index, clock, InputFiles(source), shared)
+        for kind, named in files.named.items():
+            if named.year is None and (days := whole_days(files.series(kind)[0], named, clock)):
+                series[f"{named.file} ({kind})"] = days
+        if keys.has_records:
+            _, sessions, _ = files.sessions()
+            first, last = sessions["second"].to_numpy(), sessions["last_second"].to_numpy()
+            records += [_day(first.min()), _day(max(last.max() - 1, first.max()))]
+    if not (series or records):
+        return scenario
+    # Series come first, since records say nothing of the days on which nobody came.
+    firsts, lasts = zip(*(series.values() or [(min(records), max(records))]), strict=True)
+    start, end = max(FIRST_DAY, *firsts), min(LAST_DAY, *lasts)
+    if start > end:
+        covers = "; ".join(f"{name} {first} to {last}" for name, (first, last) in series.items())
+        raise InputError(
+            f"{source.place(('start',))}: the files have no day in common ({covers}). Set start "
+            "and end, and let another year stand in, as with homes.load.year."
+        )
+    if series and records and start <= max(records) and min(records) <= end:
+        start, end = max(start, min(records)), min(end, max(records))
+    start, end = scenario.start or min(start, scenario.end or start), scenario.end or end
+    return scenario.model_copy(update={"start": start, "end": max(start, end)})
+
+
+def _read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list[str]]:
+    """Return the table of `read_sessions` with a column `station`, by arrival, and notes."""
 
     def find(rows: list[list[str]]) -> tuple[int, int]:
         return best_row([len(match(row, record_patterns(row), options.columns)) for row in rows])
@@ -54,13 +162,14 @@ def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list
         )
     table, notes = without_totals(file.read(positions)), []
     exact = replace(options, local_timezone=options.clock.key)
-    sessions, shown = (read_sessions(file, table, positions, it) for it in (exact, options))
+    sessions, shown = (read_sessions(file, table, positions, o) for o in (exact, options))
     if (abs((sessions["second"] - shown["second"]).to_numpy()) > _NEAR_SECONDS).any():
         sessions = shown
         notes.append(f"Its clock is far from {options.clock.key}, so cars keep their time of day.")
     station = table.frame["station"].cast(pl.String) if "station" in table else None
     if station is not None:
-        station = station.replace({it: plain_name(it) for it in station.drop_nulls().unique()})
+        names = station.drop_nulls().unique()
+        station = station.replace({name: plain_name(name) for name in names})
     sessions = sessions.with_columns(station=pl.lit(station, pl.String))
     is_first = pl.struct("vehicle", "station", "second", "kwh").is_first_distinct()
     once = sessions.filter(pl.col("vehicle").is_null() | is_first)
@@ -69,8 +178,10 @@ def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list
     return once.sort("arrives", "departs", "kwh"), notes
 
 
-def within(path: Path, sessions: pl.DataFrame, grid: TimeGrid) -> tuple[pl.DataFrame, list[str]]:
-    """Steps now count from the run's start. A session across its ends keeps its share."""
+def sessions_in_run(
+    path: Path, sessions: pl.DataFrame, grid: TimeGrid
+) -> tuple[pl.DataFrame, list[str]]:
+    """Cut sessions and their energy to the run, and count their steps from its start."""
     zero = int(grid.origin.timestamp()) // STEP_SECONDS
     sessions = sessions.with_columns(pl.col("arrives", "departs") - zero)
     first, stop = sessions["arrives"][0], sessions["departs"].to_numpy().max()
@@ -95,129 +206,6 @@ def within(path: Path, sessions: pl.DataFrame, grid: TimeGrid) -> tuple[pl.DataF
             f"of over a week, no car comes. The records run from {days}."
         )
     return inside, notes
-
-
-_ROUNDING_KWP = 0.0501
-"""A file may state its array's size to one decimal only."""
-
-
-class PremisesFiles:
-    def __init__(
-        self,
-        scenario: Scenario,
-        index: int,
-        clock: ZoneInfo,
-        files: InputFiles,
-        shared: SharedInputs,
-    ) -> None:
-        keys = scenario.fleets[index]
-        assert isinstance(keys, HomeKeys)
-        self.keys, self.clock, self.shared, self.files = keys, clock, shared, files
-        self._key = scenario.fleet_key(index)
-
-    @property
-    def named(self) -> dict[Kind, SeriesKeys]:
-        """The series that come from a file and are used."""
-        keys, pump = self.keys, self.keys.heat_pump
-        every: dict[Kind, SeriesKeys | None] = {
-            "load": keys.load,
-            "solar": keys.solar,
-            "heat": pump.heat if pump else None,
-            "temperature": pump.temperature if pump and pump.needs_temperature else None,
-        }
-        return {kind: each for kind, each in every.items() if each}
-
-    def series(self, kind: Kind) -> tuple[MeasuredSeries, Options]:
-        keys = self.named[kind]
-        path, options = self._open(
-            ("heat_pump", kind) if kind in ("heat", "temperature") else (kind,), keys
-        )
-        content = (
-            self.files.found[-1].sha256,
-            path,
-            kind,
-            keys.add,
-            keys.subtract,
-            keys.unit,
-            options,
-        )
-        series = self.shared.get(
-            content, self.files, lambda: read_series(path, kind, keys, options)
-        )
-        return self._of_stated_array(series, options), options
-
-    def _of_stated_array(self, series: MeasuredSeries, options: Options) -> MeasuredSeries:
-        """A solar file that states its array's size needs no `solar.kwp`, and becomes per kWp."""
-        if series.kwp is None or self.keys.solar is None:
-            return series
-        stated = f"an array of {series.kwp:g} kWp"
-        if given := self.keys.solar.kwp:
-            if abs(given - series.kwp) > _ROUNDING_KWP:
-                raise InputError(
-                    f"{series.path}: the file states {stated}, but {options.named('kwp')} is "
-                    f"{given:g}. Leave that key out, and give your array's size as solar_kwp."
-                )
-            return series
-        notes = series.notes
-        if series.kwp != self.keys.solar_kwp:
-            notes += (f"It states {stated}, and is scaled to solar_kwp = {self.keys.solar_kwp:g}.",)
-        return replace(series, values=series.values / series.kwp, notes=notes)
-
-    def sessions(self) -> tuple[Path, pl.DataFrame, list[str]]:
-        assert isinstance(self.keys, SiteKeys) and self.keys.charging_records
-        path, options = self._open(("charging_records",), self.keys.charging_records)
-        content = self.files.found[-1].sha256, path, options
-        return path, *self.shared.get(
-            content, self.files, lambda: read_site_sessions(path, options)
-        )
-
-    def refuse(self, key: str, cause: str) -> NoReturn:
-        raise InputError(f"{self.files.source.place((*self._key, key))}: {cause}")
-
-    def _open(self, names: tuple[str, ...], keys: FileKeys) -> tuple[Path, Options]:
-        key: Key = (*self._key, *names)
-        path = self.files.find((*key, "file"), keys.file)
-        options = Options(f"{key[0]}.{'.'.join(names)}.", keys.timezone, keys.date_order)
-        columns = parse_columns(keys.columns, self.files.source.place((*key, "columns")))
-        return path, replace(options, columns=columns, default_clock=self.clock)
-
-
-def with_period_of_files(
-    scenario: Scenario, source: ScenarioSource, shared: SharedInputs
-) -> Scenario:
-    """Without prices of its own, `start` and `end` default to the days that all files cover."""
-    has_prices = scenario.prices.file or scenario.prices.source or scenario.system
-    if has_prices or (scenario.start and scenario.end):
-        return scenario
-    clock = clock_or_exchange(zone_code(scenario.prices.zone or "DE_LU"))
-    series: dict[str, tuple[date, date]] = {}
-    records: list[date] = []
-    for index, keys in enumerate(scenario.fleets):
-        if not isinstance(keys, HomeKeys):
-            continue
-        files = PremisesFiles(scenario, index, clock, InputFiles(source), shared)
-        for kind, named in files.named.items():
-            if named.year is None and (days := whole_days(files.series(kind)[0], named, clock)):
-                series[f"{named.file} ({kind})"] = days
-        if keys.has_records:
-            _, sessions, _ = files.sessions()
-            first, last = sessions["second"].to_numpy(), sessions["last_second"].to_numpy()
-            records += [_day(first.min()), _day(max(last.max() - 1, first.max()))]
-    # Records say nothing of the days on which nobody came.
-    spans = list(series.values()) or [(min(records), max(records))] if series or records else []
-    if not spans:
-        return scenario
-    start, end = max(FIRST_DAY, *(it[0] for it in spans)), min(LAST_DAY, *(it[1] for it in spans))
-    if start > end:
-        covers = "; ".join(f"{name} {first} to {last}" for name, (first, last) in series.items())
-        raise InputError(
-            f"{source.place(('start',))}: the files have no day in common ({covers}). Set start "
-            "and end, and let another year stand in, as with homes.load.year."
-        )
-    if series and records and start <= max(records) and min(records) <= end:
-        start, end = max(start, min(records)), min(end, max(records))
-    start, end = scenario.start or min(start, scenario.end or start), scenario.end or end
-    return scenario.model_copy(update={"start": start, "end": max(start, end)})
 
 
 def _day(second: int) -> date:

@@ -1,6 +1,6 @@
-"""Generated weather of central Europe, and what follows from it. The models are our own.
+"""Generate load, solar power, temperature and heat demand for homes and sites without files.
 
-MERGED: Generated loads of a household and of an office. The models are our own.
+The weather is that of central Europe. All models are this project's own.
 """
 
 from collections.abc import Callable
@@ -24,12 +24,19 @@ _COOKING = (
     (0, 0, 0, 0, 0, 0, 1, 2, 1, 0, 0, 2, 4, 2, 0, 0, 1, 4, 8, 6, 2, 1, 0, 0),
     (0, 0, 0, 0, 0, 0, 0, 0, 2, 2, 2, 7, 8, 3, 1, 1, 1, 4, 7, 5, 2, 1, 0, 0),
 )
+_SOLAR_KWH_PER_KWP = 1100
+_LATITUDE, _TILT = np.radians(49), np.radians(35)
+_MOST_KW_PER_KWP = 0.9
+_HEATING_LIMIT_CELSIUS = 15
+_HOT_WATER_SHARE = 0.18
+_SUPPLY_CELSIUS = 45
+_CARNOT_SHARE = 0.42
 
 
 class _Appliance(NamedTuple):
     uses_per_day: float
     kw: tuple[float, ...]
-    """In each quarter hour of a use."""
+    """The power in each quarter hour of one use."""
     hours: tuple[tuple[float, ...], ...]
 
 
@@ -43,8 +50,19 @@ _APPLIANCES = (
 )
 
 
+def by_year(grid: TimeGrid, make: Callable[[TimeGrid], Floats]) -> Floats:
+    """Generate whole years and cut out the run, so that no day depends on the run's length."""
+    years = [year_of(year) for year in range(grid.start.year, grid.end.year + 1)]
+    first = years[0].step_at((grid.start - years[0].start).days)
+    return np.concatenate([make(year) for year in years])[first : first + grid.steps]
+
+
+def year_of(year: int) -> TimeGrid:
+    return TimeGrid(date(year, 1, 1), date(year, 12, 31))
+
+
 def household_shares(year: TimeGrid, rng: np.random.Generator, clock: ZoneInfo) -> Floats:
-    """Of a year's energy: a base, lights and electronics, and appliances that run at random."""
+    """Return each step's share of a year's load: a base, lights and randomly run appliances."""
     hours, is_off, winter = _calendar(year, clock)
     day_type, hour = is_off.astype(int), hours.astype(int)
     awake = np.array(_AWAKE)[day_type, hour] / 10
@@ -59,7 +77,7 @@ def household_shares(year: TimeGrid, rng: np.random.Generator, clock: ZoneInfo) 
 
 
 def office_shares(year: TimeGrid, rng: np.random.Generator, clock: ZoneInfo) -> Floats:
-    """Of a year's energy: a base, and about three times that from 8 to 17 on working days."""
+    """Return each step's share of a year's load, which triples from 8 to 17 on working days."""
     hours, is_off, winter = _calendar(year, clock)
     in_use = np.interp(hours, (6, 8.5, 11.5, 12.5, 14, 16, 19.5), (0, 0.95, 1, 0.88, 0.97, 0.85, 0))
     busy = rng.normal(1, 0.06, year.days).repeat(year.steps_by_day())
@@ -68,36 +86,8 @@ def office_shares(year: TimeGrid, rng: np.random.Generator, clock: ZoneInfo) -> 
     return np.asarray(power / power.sum())
 
 
-def _calendar(year: TimeGrid, clock: ZoneInfo) -> tuple[Floats, Bools, Floats]:
-    """For each step the clock's hour, whether it is a weekend, and 1 in winter to -1 in summer."""
-    times = year.local_times(clock).dt
-    hours = times.hour().to_numpy() + times.minute().to_numpy() / 60
-    winter = np.cos(2 * np.pi * (times.ordinal_day().to_numpy() + 10) / 365.25)
-    return hours, times.weekday().to_numpy() > 5, winter
-
-
-SOLAR_KWH_PER_KWP = 1100
-_LATITUDE, _TILT = np.radians(49), np.radians(35)
-_MOST_KW_PER_KWP = 0.9
-_HEATING_LIMIT_CELSIUS = 15
-_HOT_WATER_SHARE = 0.18
-_SUPPLY_CELSIUS = 45
-_CARNOT_SHARE = 0.42
-
-
-def by_year(grid: TimeGrid, make: Callable[[TimeGrid], Floats]) -> Floats:
-    """Whole years are drawn and then cut, so that no day depends on the length of the run."""
-    years = [year_of(year) for year in range(grid.start.year, grid.end.year + 1)]
-    first = years[0].step_at((grid.start - years[0].start).days)
-    return np.concatenate([make(year) for year in years])[first : first + grid.steps]
-
-
-def year_of(year: int) -> TimeGrid:
-    return TimeGrid(date(year, 1, 1), date(year, 12, 31))
-
-
 def solar_kwh(year: TimeGrid, seed: int, clock: ZoneInfo) -> Floats:
-    """For each kWp, facing south at 35°. All homes of a scenario are under one sky."""
+    """Return kWh per kWp by step, facing south at 35°. All homes of a run share the weather."""
     days, hours = _sun_times(year, clock)
     declination = np.radians(23.45) * np.sin(2 * np.pi * (days - 80) / 365.25)
 
@@ -107,19 +97,19 @@ def solar_kwh(year: TimeGrid, seed: int, clock: ZoneInfo) -> Floats:
 
     height = facing(_LATITUDE)
     beam = 1.35 * 0.7 ** (np.maximum(height, 0.02) ** -0.678) * facing(_LATITUDE - _TILT)
-    passing = _drift(stream(seed, "clouds", year.start.year), year.steps, 0.85)
+    passing = _correlated_noise(stream(seed, "clouds", year.start.year), year.steps, 0.85)
     sunshine = 1 / (1 + np.exp(-2.2 * _clearness(year, seed, days) - 1.1 * passing))
     kw = (sunshine * beam * (height > 0) + (0.2 - 0.1 * sunshine) * height) * 0.8
     for _ in range(8):  # The inverter's limit takes back a little of each scaling.
         kw = kw.clip(0, _MOST_KW_PER_KWP)
-        kw *= SOLAR_KWH_PER_KWP / (kw.sum() * STEP_HOURS)
+        kw *= _SOLAR_KWH_PER_KWP / (kw.sum() * STEP_HOURS)
     return np.asarray(kw * STEP_HOURS)
 
 
 def temperature_celsius(year: TimeGrid, seed: int, clock: ZoneInfo) -> Floats:
     days, hours = _sun_times(year, clock)
     season = -np.cos(2 * np.pi * (days - 17) / 365.25)
-    spells = _drift(stream(seed, "temperature", year.start.year), year.days + 2, 0.8)
+    spells = _correlated_noise(stream(seed, "temperature", year.start.year), year.days + 2, 0.8)
     swing = (3.2 + 1.6 * season) * (1 + 0.45 * np.tanh(_clearness(year, seed, days)))
     daily = swing * np.cos(np.pi * (hours - 15) / 12)
     return np.asarray(
@@ -130,23 +120,34 @@ def temperature_celsius(year: TimeGrid, seed: int, clock: ZoneInfo) -> Floats:
 def heat_kwh(
     grid: TimeGrid, celsius: Floats, usual_celsius: Floats, clock: ZoneInfo, kwh_per_year: float
 ) -> Floats:
-    """Heating by degree hours, and hot water. A year of `usual_celsius` takes `kwh_per_year`."""
+    """Return the heat demand in each step: space heating by degree hours, and hot water.
+
+    It is scaled so that a year with the temperatures `usual_celsius` takes `kwh_per_year`.
+    """
     hours = grid.local_times(clock).dt.hour().to_numpy()
     taps = np.array([1, 1, 1, 1, 1, 3, 9, 10, 7, 5, 4, 4, 5, 4, 3, 3, 4, 5, 8, 9, 8, 6, 4, 2])
-    cold, usual = ((_HEATING_LIMIT_CELSIUS - it).clip(0) for it in (celsius, usual_celsius))
+    cold, usual = ((_HEATING_LIMIT_CELSIUS - air).clip(0) for air in (celsius, usual_celsius))
     heating = cold / max(float(usual.mean()), 0.1)
     shares = (1 - _HOT_WATER_SHARE) * heating + _HOT_WATER_SHARE * taps[hours] / taps.mean()
     return np.asarray(shares * kwh_per_year / 8760 * STEP_HOURS)
 
 
 def cop_at(celsius: Floats) -> Floats:
-    """Of a pump that takes its heat from the air: 2.4 at -10 °C, 3.0 at 0 °C and 3.8 at 10 °C."""
+    """Return an air-source heat pump's COP: 2.4 at -10 °C, 3.0 at 0 °C and 3.8 at 10 °C."""
     lift = (_SUPPLY_CELSIUS - celsius).clip(1)
     return np.asarray((_CARNOT_SHARE * (_SUPPLY_CELSIUS + 273.15) / lift).clip(1, 6))
 
 
+def _calendar(year: TimeGrid, clock: ZoneInfo) -> tuple[Floats, Bools, Floats]:
+    """Return for each step the local hour, whether it is a weekend, and winter 1 to summer -1."""
+    times = year.local_times(clock).dt
+    hours = times.hour().to_numpy() + times.minute().to_numpy() / 60
+    winter = np.cos(2 * np.pi * (times.ordinal_day().to_numpy() + 10) / 365.25)
+    return hours, times.weekday().to_numpy() > 5, winter
+
+
 def _sun_times(year: TimeGrid, clock: ZoneInfo) -> tuple[Floats, Floats]:
-    """The day of the year and the sun's hour. Noon is at 12:20 on the zone's winter clock."""
+    """Return the day of the year and solar time. Noon is at 12:20 on the zone's winter clock."""
     ahead = year.origin.astimezone(clock).utcoffset()
     offset_hours = (ahead.total_seconds() / 3600 if ahead else 0) - 1
     hours = (np.arange(year.steps) + 0.5) * STEP_HOURS
@@ -154,14 +155,14 @@ def _sun_times(year: TimeGrid, clock: ZoneInfo) -> tuple[Floats, Floats]:
 
 
 def _clearness(year: TimeGrid, seed: int, days: Floats) -> Floats:
-    """About standard normal. Winters are duller."""
-    spells = _drift(stream(seed, "sky", year.start.year), year.days + 2, 0.45)
+    """Return how clear the sky is, as a roughly standard normal index that is lower in winter."""
+    spells = _correlated_noise(stream(seed, "sky", year.start.year), year.days + 2, 0.45)
     season = -np.cos(2 * np.pi * (days + 10) / 365.25)
     return np.asarray(spells[days.astype(int)] + 0.35 * season - 0.3)
 
 
-def _drift(rng: np.random.Generator, count: int, memory: float) -> Floats:
-    """Standard normal draws, each of which keeps this share of the one before."""
+def _correlated_noise(rng: np.random.Generator, count: int, memory: float) -> Floats:
+    """Return standard normal draws in which neighbours correlate by `memory`."""
     weights = memory ** np.arange(40)
     draws = np.convolve(rng.standard_normal(count + len(weights) - 1), weights, "valid")
     return np.asarray(draws / np.sqrt(weights @ weights))

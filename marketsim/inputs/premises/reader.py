@@ -1,7 +1,4 @@
-"""What shares the meter of a home or site with its cars.
-
-MERGED: Notes on inputs that can be used, but are hardly what was meant.
-"""
+"""Build the `Premises` of a home or site: everything that shares the meter with its cars."""
 
 from collections.abc import Callable, Collection, Iterator
 from zoneinfo import ZoneInfo
@@ -10,9 +7,8 @@ import numpy as np
 
 from agents.portfolio.pool import Contract, HeatPump, Premises, Storage
 from marketsim.inputs.meters.series_file import Kind
-from marketsim.inputs.meters.series_steps import YEAR_STEPS, Laid, lay_on
-from marketsim.inputs.premises import generated as loads
-from marketsim.inputs.premises import generated as weather
+from marketsim.inputs.meters.series_steps import YEAR_STEPS, AlignedSeries, align_series
+from marketsim.inputs.premises import generated
 from marketsim.inputs.premises.files import PremisesFiles
 from marketsim.mobility.options import Options
 from marketsim.scenario.pools import BUILT_IN_STRATEGIES
@@ -37,46 +33,16 @@ _MOST_NIGHT_SHARE = 0.05
 _CENTRAL_EUROPE = ("AT", "BE", "CH", "CZ", "DE", "HU", "LU", "NL", "PL", "SI", "SK")
 
 
-def climate_doubts(generated: Collection[Kind], zone: str) -> Iterator[str]:
-    if {"solar", "temperature"} & {*generated} and country_of(zone) not in _CENTRAL_EUROPE:
-        yield (
-            f"The generated weather is that of central Europe, not of {zone}. Give solar and "
-            "temperature files of the place."
-        )
-
-
-def doubts_about(
-    kind: Kind, values: Floats, keys: HomeKeys, grid: TimeGrid, options: Options
-) -> Iterator[str]:
-    kw = values / STEP_HOURS
-    is_household = not isinstance(keys, SiteKeys) and keys.load_kwh_per_year is None
-    if kind == "load" and is_household and kw.mean() > _MOST_HOME_KW:
-        yield f"The mean load is {kw.mean():,.0f} kW. If it is in W, set {options.named('unit')}."
-    if kind == "solar" and keys.solar:
-        if (most := kw.max() / (keys.solar.kwp or 1)) > _MOST_KW_PER_KWP:
-            yield (
-                f"It reaches {roughly(most, 3)} kW for each kWp, which no array does. If it is "
-                f"that of a whole array, set {options.named('kwp')} to its size."
-            )
-        hours = grid.local_times(options.clock).dt.hour().to_numpy()
-        if kw[(hours < 3) | (hours > 22)].sum() > _MOST_NIGHT_SHARE * kw.sum():
-            yield f"The sun shines at midnight. Check {options.named('timezone')}."
-    if kind == "temperature" and np.ptp(values):
-        changes = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf, append=np.inf)) > 1e-4)
-        if (steps := np.diff(changes)).max() > 2 * STEPS_PER_DAY:
-            yield (
-                f"It does not change for {steps.max() * STEP_HOURS:g} hours from "
-                f"{grid.label(changes[steps.argmax()])}, as if its sensor had stuck."
-            )
-
-
 class PremisesReader:
+    """Reads or generates the series of one home or site, and lists those that it generated."""
+
     def __init__(self, files: PremisesFiles, grid: TimeGrid, seed: int) -> None:
         self.files, self.keys, self.grid, self.seed = files, files.keys, grid, seed
         self.notes: list[str] = []
         self.generated: list[Kind] = []
 
     def premises(self) -> Premises:
+        """Return the devices, contract and limits, with series in kWh for each step of the run."""
         keys, is_site = self.keys, isinstance(self.keys, SiteKeys)
         limit_kw = keys.connection_kw or np.inf
         feed_in_kw = np.inf if keys.feed_in_limit_kw is None else keys.feed_in_limit_kw
@@ -103,7 +69,7 @@ class PremisesReader:
         kwh = usual if keys.load_kwh_per_year is None else keys.load_kwh_per_year
         if not kwh:
             return np.zeros(self.grid.steps)
-        shares = loads.office_shares if is_site else loads.household_shares
+        shares = generated.office_shares if is_site else generated.household_shares
 
         def make(year: TimeGrid) -> Floats:
             return shares(year, stream(self.seed, keys.name, "load", year.start.year), clock)
@@ -116,14 +82,14 @@ class PremisesReader:
             return self._read("solar").values * (keys.solar_kwp / (keys.solar.kwp or 1))
         if not keys.solar_kwp:
             return np.zeros(self.grid.steps)
-        each = self._generate("solar", lambda year: weather.solar_kwh(year, self.seed, clock))
-        return keys.solar_kwp * each
+        per_kwp = self._generate("solar", lambda year: generated.solar_kwh(year, self.seed, clock))
+        return keys.solar_kwp * per_kwp
 
     def _heat_pump(self, keys: HeatPumpKeys) -> HeatPump:
         clock, measured, celsius = self.files.clock, None, np.zeros(self.grid.steps)
 
         def drawn(year: TimeGrid) -> Floats:
-            return weather.temperature_celsius(year, self.seed, clock)
+            return generated.temperature_celsius(year, self.seed, clock)
 
         if "temperature" in self.files.named:
             celsius = (measured := self._read("temperature")).values
@@ -134,47 +100,85 @@ class PremisesReader:
         else:
             kwh = HEAT_KWH_PER_YEAR if keys.heat_kwh_per_year is None else keys.heat_kwh_per_year
             if measured:
-                usual = measured.year if measured.has_year else drawn(weather.year_of(2019))
-                heat_kwh = weather.heat_kwh(self.grid, celsius, usual, clock, kwh)
+                usual = measured.year if measured.has_year else drawn(generated.year_of(2019))
+                heat_kwh = generated.heat_kwh(self.grid, celsius, usual, clock, kwh)
                 self.generated.append("heat")
             else:
                 heat_kwh = self._generate(
                     "heat",
-                    lambda year: weather.heat_kwh(year, drawn(year), drawn(year), clock, kwh),
+                    lambda year: generated.heat_kwh(year, drawn(year), drawn(year), clock, kwh),
                 )
-        cop = np.full(self.grid.steps, float(keys.cop)) if keys.cop else weather.cop_at(celsius)
+        cop = np.full(self.grid.steps, float(keys.cop)) if keys.cop else generated.cop_at(celsius)
         return HeatPump(
             heat_kwh, cop, keys.electric_kw, keys.storage_kwh, keys.storage_loss_per_hour
         )
 
     def _generate(self, kind: Kind, make: Callable[[TimeGrid], Floats]) -> Floats:
         self.generated.append(kind)
-        return weather.by_year(self.grid, make)
+        return generated.by_year(self.grid, make)
 
-    def _read(self, kind: Kind) -> Laid:
+    def _read(self, kind: Kind) -> AlignedSeries:
         (series, options), keys = self.files.series(kind), self.files.named[kind]
-        laid = lay_on(series, self.grid, keys, options, keeps_weekdays=kind == "load")
-        doubts = doubts_about(kind, laid.values, self.keys, self.grid, options)
-        self.notes += [f"{series.path.name} ({kind}): {note}" for note in (*laid.notes, *doubts)]
-        return laid
+        aligned = align_series(series, self.grid, keys, options, keeps_weekdays=kind == "load")
+        warnings = _plausibility_warnings(kind, aligned.values, self.keys, self.grid, options)
+        self.notes += [
+            f"{series.path.name} ({kind}): {note}" for note in (*aligned.notes, *warnings)
+        ]
+        return aligned
 
     def _scaled(self, kind: Kind, kwh_per_year: float | None) -> Floats:
-        laid = self._read(kind)
+        """Read a series, and scale it to this yearly energy if one is given."""
+        aligned = self._read(kind)
         if kwh_per_year is None:
-            return laid.values
+            return aligned.values
         key = f"{kind}_kwh_per_year"
-        if not (own := float(laid.year.mean()) * YEAR_STEPS):
+        if not (file_kwh := float(aligned.year.mean()) * YEAR_STEPS):
             self.files.refuse(key, f"the {kind} file holds no energy, so {key} cannot scale it.")
-        if not laid.has_year:
+        if not aligned.has_year:
             self.notes.append(
                 f'The {kind} file of "{self.keys.name}" is shorter than a year, so {key} takes its '
                 "days as typical, whatever their season."
             )
-        return laid.values * (kwh_per_year / own)
+        return aligned.values * (kwh_per_year / file_kwh)
+
+
+def climate_warnings(kinds: Collection[Kind], zone: str) -> Iterator[str]:
+    """Yield a note if generated weather is used for a zone outside central Europe."""
+    if {"solar", "temperature"} & {*kinds} and country_of(zone) not in _CENTRAL_EUROPE:
+        yield (
+            f"The generated weather is that of central Europe, not of {zone}. Give solar and "
+            "temperature files of the place."
+        )
+
+
+def _plausibility_warnings(
+    kind: Kind, values: Floats, keys: HomeKeys, grid: TimeGrid, options: Options
+) -> Iterator[str]:
+    """Yield notes on a series that can be used, but is hardly what the user meant."""
+    kw = values / STEP_HOURS
+    is_household = not isinstance(keys, SiteKeys) and keys.load_kwh_per_year is None
+    if kind == "load" and is_household and kw.mean() > _MOST_HOME_KW:
+        yield f"The mean load is {kw.mean():,.0f} kW. If it is in W, set {options.named('unit')}."
+    if kind == "solar" and keys.solar:
+        if (most := kw.max() / (keys.solar.kwp or 1)) > _MOST_KW_PER_KWP:
+            yield (
+                f"It reaches {roughly(most, 3)} kW for each kWp, which no array does. If it is "
+                f"that of a whole array, set {options.named('kwp')} to its size."
+            )
+        hours = grid.local_times(options.clock).dt.hour().to_numpy()
+        if kw[(hours < 3) | (hours > 22)].sum() > _MOST_NIGHT_SHARE * kw.sum():
+            yield f"The sun shines at midnight. Check {options.named('timezone')}."
+    if kind == "temperature" and np.ptp(values):
+        changes = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf, append=np.inf)) > 1e-4)
+        if (steps := np.diff(changes)).max() > 2 * STEPS_PER_DAY:
+            yield (
+                f"It does not change for {steps.max() * STEP_HOURS:g} hours from "
+                f"{grid.label(changes[steps.argmax()])}, as if its sensor had stuck."
+            )
 
 
 def _billing_periods(keys: HomeKeys, grid: TimeGrid, clock: ZoneInfo) -> Ints:
-    """For each step, its month or year on the meter's own clock, counted from 0.
+    """Return each step's month or year on the meter's own clock, counted from 0.
 
     A run's days are Central European, so elsewhere its first or last hour may lie in a period of
     which it has no day. That hour counts for the period next to it, and is not billed on its own.
@@ -193,5 +197,5 @@ def _contract(keys: HomeKeys, grid: TimeGrid, clock: ZoneInfo) -> Contract:
         traded_fee_eur_mwh=keys.traded_fee_eur_mwh,
         peak_eur_kw=keys.peak_eur_kw,
         period=_billing_periods(keys, grid, clock),
-        fixed_eur_by_day=np.array([keys.fixed_eur_per_year / days_in(it.year) for it in days]),
+        fixed_eur_by_day=np.array([keys.fixed_eur_per_year / days_in(day.year) for day in days]),
     )

@@ -1,4 +1,4 @@
-"""From a grid and a list of cases to one scenario for each."""
+"""Expand a grid of values and a list of cases into one scenario for each case."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,66 +23,33 @@ from marketsim.studies.short_paths import is_path_key
 from price_data.errors import InputError
 from price_data.files.format_version import check_format
 
-MOST_CASES = 100_000
-ZONE = "prices.zone"
+_MOST_CASES = 100_000
+_ZONE = "prices.zone"
 Overrides = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Case:
+    """One variant of a sweep: its values by dotted key, and its scenario or why that is invalid."""
+
     name: str
     varied: dict[str, Any]
     scenario: tuple[Scenario, ScenarioSource] | InputError
 
 
-def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
-    """`key=1,2,3`. A comma within brackets or quotes belongs to its value."""
-    grid: dict[str, list[Any]] = {}
-    for text in texts:
-        key, equals, values = (part.strip() for part in text.partition("="))
-        words = [word.strip() for word in _split(values)]
-        if not (key and equals and all(words)):
-            raise InputError(f'--vary "{text}": write it like fees.purchase_eur_mwh=0,10,18.')
-        if key in grid:
-            raise InputError(f"--vary {key} is given twice. List all its values in one.")
-        grid[key] = [_value(key, word) for word in words]
-    return grid
-
-
-def read_cases(path: Path) -> list[dict[str, Any]]:
-    keys = read_toml(path)[1]
-    check_format(path, "list of cases", keys.pop("format_version", 1))
-    cases = keys.get("cases")
-    is_tables = isinstance(cases, list) and cases and all(isinstance(it, dict) for it in cases)
-    if not is_tables or len(keys) > 1:
-        raise InputError(f"{path}: this file must hold [[cases]] tables, and nothing else.")
-    return [
-        {
-            key: _beside(path, value) if is_path_key(key) else value
-            for key, value in _flattened(case)
-        }
-        for case in keys["cases"]
-    ]
-
-
-def _beside(path: Path, value: Any) -> Any:
-    """A file that lies beside the list of cases is meant, before one beside the scenario."""
-    if isinstance(value, list):
-        return [_beside(path, each) for each in value]
-    is_there = isinstance(value, str) and "." in value and os.path.exists(path.parent / value)  # noqa: PTH110
-    return str((path.parent / value).absolute()) if is_there else value
-
-
 def expand(
     scenario: ScenarioLike, overrides: Overrides, vary: Overrides, listed: Sequence[Overrides]
 ) -> list[Case]:
-    """Each listed case at each point of the grid."""
+    """Return a case for each `listed` case at each combination of the values in `vary`.
+
+    `overrides` apply to all cases. An invalid case carries its error, unless all are invalid.
+    """
     if not (vary or listed):
         raise InputError("A sweep needs something to vary: give --vary or --cases.")
-    grid = {key: _values(key, values) for key, values in vary.items()}
-    if (count := prod(map(len, grid.values())) * (len(listed) or 1)) > MOST_CASES:
+    grid = {key: _as_sequence(key, values) for key, values in vary.items()}
+    if (count := prod(map(len, grid.values())) * (len(listed) or 1)) > _MOST_CASES:
         raise InputError(
-            f"The sweep has {count:,} cases, and the limit is {MOST_CASES:,}. Vary fewer values, "
+            f"The sweep has {count:,} cases, and the limit is {_MOST_CASES:,}. Vary fewer values, "
             "or split it into several sweeps."
         )
     loader, cases = _Loader(scenario, overrides), []
@@ -105,8 +72,39 @@ def expand(
     return cases
 
 
+def parse_vary(texts: Sequence[str]) -> dict[str, list[Any]]:
+    """Parse `--vary` texts like `key=1,2,3`. A comma in brackets or quotes is part of a value."""
+    grid: dict[str, list[Any]] = {}
+    for text in texts:
+        key, equals, values = (part.strip() for part in text.partition("="))
+        words = [word.strip() for word in _split(values)]
+        if not (key and equals and all(words)):
+            raise InputError(f'--vary "{text}": write it like fees.purchase_eur_mwh=0,10,18.')
+        if key in grid:
+            raise InputError(f"--vary {key} is given twice. List all its values in one.")
+        grid[key] = [_parse_value(key, word) for word in words]
+    return grid
+
+
+def read_cases(path: Path) -> list[dict[str, Any]]:
+    """Read a TOML file of `[[cases]]`, and return each case's values by dotted key."""
+    keys = read_toml(path)[1]
+    check_format(path, "list of cases", keys.pop("format_version", 1))
+    cases = keys.get("cases")
+    is_tables = isinstance(cases, list) and cases and all(isinstance(c, dict) for c in cases)
+    if not is_tables or len(keys) > 1:
+        raise InputError(f"{path}: this file must hold [[cases]] tables, and nothing else.")
+    return [
+        {
+            key: _resolve_beside(path, value) if is_path_key(key) else value
+            for key, value in _flattened(case)
+        }
+        for case in keys["cases"]
+    ]
+
+
 def shown(value: Any) -> str:
-    """A varied value as text."""
+    """Return a varied value as text, as it appears in case names and tables."""
     if isinstance(value, Mapping):
         return ", ".join(f"{key}={shown(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -116,23 +114,33 @@ def shown(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
+def _resolve_beside(path: Path, value: Any) -> Any:
+    """Resolve a path beside the list of cases if it exists there, and else leave it unchanged."""
+    if isinstance(value, list):
+        return [_resolve_beside(path, item) for item in value]
+    is_there = isinstance(value, str) and "." in value and os.path.exists(path.parent / value)  # noqa: PTH110
+    return str((path.parent / value).absolute()) if is_there else value
+
+
 class _Loader:
+    """Loads the scenario of each case, and turns `prices.zone = "all"` into a case per zone."""
+
     def __init__(self, scenario: ScenarioLike, overrides: Overrides) -> None:
         self.scenario, self.overrides = scenario, overrides
         self.zones: dict[str, list[str]] = {}
 
     def cases(self, name: Any, varied: dict[str, Any], of_grid: list[str]) -> list[Case]:
         try:
-            zones = self._zones(varied) if varied.get(ZONE) == "all" else []
+            zones = self._zones(varied) if varied.get(_ZONE) == "all" else []
         except InputError as error:
-            return [Case(_name(name, varied, of_grid), varied, error)]
-        points = [varied | {ZONE: zone} for zone in zones] or [varied]
-        named = [*of_grid, ZONE] if zones else of_grid
-        return [Case(_name(name, point, named), point, self._try(point)) for point in points]
+            return [Case(_case_name(name, varied, of_grid), varied, error)]
+        points = [varied | {_ZONE: zone} for zone in zones] or [varied]
+        named = [*of_grid, _ZONE] if zones else of_grid
+        return [Case(_case_name(name, point, named), point, self._try(point)) for point in points]
 
     def _load(self, varied: Overrides) -> tuple[Scenario, ScenarioSource]:
         scenario, source = load_scenario(self.scenario, {**self.overrides, **varied})
-        for written in (scenario.forecast.python, *(it.python for it in scenario.strategies)):
+        for written in (scenario.forecast.python, *(s.python for s in scenario.strategies)):
             # No worker could load it, and a changed class would pass for the old one on resuming.
             if written and written.startswith("__main__:"):
                 raise InputError(
@@ -140,7 +148,7 @@ class _Loader:
                     f'itself. Save it in a file, and name it like "mine.py:{written[9:]}".'
                 )
         if "schedule" not in scenario.output.model_fields_set:
-            # Every car's steps in every case would fill a disk.
+            # A schedule for every car in every case would fill the disk.
             output = scenario.output.model_copy(update={"schedule": "none"})
             scenario = scenario.model_copy(update={"output": output})
         return scenario, source
@@ -152,29 +160,30 @@ class _Loader:
             return error
 
     def _zones(self, varied: dict[str, Any]) -> list[str]:
-        scenario, source = self._load(varied | {ZONE: None})
+        scenario, source = self._load(varied | {_ZONE: None})
         if scenario.prices.file is None:
-            raise InputError(f"{ZONE}=all means the zones in prices.file, which is not set.")
+            raise InputError(f"{_ZONE}=all means the zones in prices.file, which is not set.")
         if (key := scenario.prices.model_dump_json()) not in self.zones:
             self.zones[key] = zones_in_files(scenario, InputFiles(source))
         return self.zones[key]
 
 
-def _name(name: Any, varied: dict[str, Any], keys: list[str]) -> str:
-    said = [
-        f"{key}={shown(varied[key])}" for key in (varied if name is None else dict.fromkeys(keys))
-    ]
-    return ", ".join(said if name is None else [str(name), *said]) or "base"
+def _case_name(name: Any, varied: dict[str, Any], grid_keys: list[str]) -> str:
+    """Name a case by all its values, or by its given name and its values in the grid."""
+    keys = varied if name is None else dict.fromkeys(grid_keys)
+    values = [f"{key}={shown(varied[key])}" for key in keys]
+    return ", ".join(values if name is None else [str(name), *values]) or "base"
 
 
-def _value(key: str, word: str) -> Any:
+def _parse_value(key: str, word: str) -> Any:
     value = parse_override(f"{key}={word}")[1]
-    if value == word and word.startswith("[") and word.endswith("]"):  # of words without quotes
-        return [each.strip() for each in _split(word[1:-1])]
+    if value == word and word.startswith("[") and word.endswith("]"):
+        # A list of words without quotes is not valid TOML.
+        return [item.strip() for item in _split(word[1:-1])]
     return value
 
 
-def _values(key: str, values: Any) -> Sequence[Any]:
+def _as_sequence(key: str, values: Any) -> Sequence[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
     listed = values if isinstance(values, list | tuple | range) else [values]
     if not listed:
@@ -192,6 +201,7 @@ def _flattened(keys: Overrides, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _split(text: str) -> Iterator[str]:
+    """Split at the commas that lie outside brackets and quotes."""
     depth, quote, first = 0, "", 0
     for at, char in enumerate(text):
         if quote:

@@ -1,4 +1,4 @@
-"""A Dask client: on workers of its own, or on an existing cluster."""
+"""Connect to Dask: start local workers, or join an existing cluster."""
 
 import logging
 import signal
@@ -16,7 +16,7 @@ from price_data.errors import InputError
 from price_data.files.locks import temporary_folder
 
 _CONNECT_SECONDS = 10
-_LOCAL = {
+_LOCAL_CONFIG = {
     # Each worker has one core, and more threads would only get in each other's way.
     "distributed.nanny.pre-spawn-environ": {
         **dict.fromkeys(["POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], 1),
@@ -39,14 +39,15 @@ _LOCAL = {
 
 @contextmanager
 def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
+    """Yield a client of the scheduler at this address, or with None of new local workers."""
     with ExitStack() as stack:
         stack.enter_context(_quiet())
         stack.enter_context(
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
         )
         if scheduler is None:
-            with _undisturbed(), _sheltered():
-                client = stack.enter_context(_client(stack.enter_context(_local(workers))))
+            with _signals_delayed(), _interrupt_blocked():
+                client = stack.enter_context(_client(stack.enter_context(_local_cluster(workers))))
             yield client
             return
         try:
@@ -62,14 +63,14 @@ def _client(address: str | LocalCluster) -> Client:
 
 
 @contextmanager
-def _local(workers: int) -> Iterator[LocalCluster]:
+def _local_cluster(workers: int) -> Iterator[LocalCluster]:
     # A spawned process would run the user's script again, unless that guards itself.
     main = sys.modules["__main__"]
     sys.modules["__main__"] = ModuleType("__main__")
     try:
         with (
             temporary_folder() as scratch,
-            dask.config.set({**_LOCAL, "temporary-directory": str(scratch)}),
+            dask.config.set({**_LOCAL_CONFIG, "temporary-directory": str(scratch)}),
             LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -87,11 +88,11 @@ def _local(workers: int) -> Iterator[LocalCluster]:
 
 
 @contextmanager
-def _undisturbed() -> Iterator[None]:
-    """Dask cannot close a cluster that is half started, so a signal waits for the block's end."""
+def _signals_delayed() -> Iterator[None]:
+    """Delay signals until the block ends, since Dask cannot close a half-started cluster."""
     numbers = (signal.SIGINT, signal.SIGTERM)
     is_main = threading.current_thread() is threading.main_thread()
-    handlers = {it: signal.getsignal(it) for it in numbers if is_main}
+    handlers = {number: signal.getsignal(number) for number in numbers if is_main}
     waiting: list[int] = []
     with ExitStack() as stack:
         for number, handler in handlers.items():
@@ -104,12 +105,12 @@ def _undisturbed() -> Iterator[None]:
 
 
 @contextmanager
-def _sheltered() -> Iterator[None]:
-    """Ctrl-C reaches every process of a terminal. Those started here leave it to this one."""
+def _interrupt_blocked() -> Iterator[None]:
+    """Make processes started in the block ignore Ctrl-C, which this process handles for them."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # Its start would lift the mask.
+    resource_tracker.ensure_running()  # Starting it later would unblock the signal.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
@@ -119,7 +120,7 @@ def _sheltered() -> Iterator[None]:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Whatever goes wrong with a case is reported with that case."""
+    """Silence Dask's log, since whatever goes wrong with a case is reported with that case."""
     logger = logging.getLogger("distributed")
     level = logger.level
     logger.setLevel(logging.CRITICAL)

@@ -1,7 +1,4 @@
-"""A sweep's folder: a run folder for each case under `cases/`, and the tables over all.
-
-MERGED: Open a sweep's folder.
-"""
+"""Read and write a sweep's folder: a run folder for each case under `cases/`, and joint tables."""
 
 import json
 import os
@@ -23,25 +20,34 @@ from price_data.files.format_version import check_format
 from price_data.files.reading import read_bytes
 from price_data.files.writing import as_csv, as_parquet, cannot_write, write_all, writer_of
 
-_AGAIN = "Run the sweep again: it keeps its finished cases."
-
-
-class _Info(BaseModel):
-    """What readers of `sweep.json` rely on."""
-
-    title: str | None
-    varied: list[str]
-    kept_cases: int
-    versions: Versions
+_RUN_AGAIN = "Run the sweep again: it keeps its finished cases."
+_INFO = "sweep.json"
+_MARK = "about-these-cases.txt"
+"""The file that marks a sweep's folder, even if the sweep was killed before its end."""
+_ABOUT = "Each folder is a run. ../cases.csv says which case it is.\n"
 
 
 class Sweep(ShownInNotebook):
-    """The tables of a sweep as Polars frames. Get one from `marketsim.sweep` or `load_sweep`."""
+    """The results of a sweep as Polars frames. Get one from `marketsim.sweep` or `load_sweep`.
+
+    Each varied key is a column of the tables. Gains and revenues are in € per car and year. In a
+    notebook, a sweep shows as its report.
+
+    Attributes:
+        folder: The absolute path of the sweep's folder.
+        info: The content of `sweep.json`, such as the `title` and the keys that were `varied`.
+        summary: The summaries of all runs, with a row for each case, pool and strategy. Where a
+            country lacks the fee preset, figures are NaN, and `withheld` gives the reason.
+        bill: The bills of all runs, with a row for each case, pool, strategy and item.
+        cases: A row for each case, with its run `folder` or its `error`, and its zone and days.
+        break_even: A row for each curve along a varied fee. `fee` names the key, whose column
+            holds the value at which a bidirectional charger stops paying.
+        ranking: Countries by the gain of discharging, with `flags` where they are not comparable.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder: Path = folder.absolute()
         self.info: dict[str, Any] = _read_info(folder)
-        """The content of `sweep.json`."""
         self.summary: pl.DataFrame = _read_table(folder / "sweep.parquet")
         self.bill: pl.DataFrame = _read_table(folder / "bill.parquet")
         self.cases: pl.DataFrame = _read_cases(folder / "cases.parquet")
@@ -50,11 +56,14 @@ class Sweep(ShownInNotebook):
 
     @property
     def failures(self) -> dict[str, str]:
-        """Why each case failed that did."""
+        """The error message of each case that failed, by the case's name."""
         return dict(self.cases.drop_nulls("error").select("case", "error").rows())
 
     def load(self, case: str) -> Results:
-        """The run of one case."""
+        """Return the full results of one case, given its name as in the column `case`.
+
+        An unknown name, or that of a failed case, raises `InputError`.
+        """
         folders = dict(self.cases.select("case", "folder").rows())
         if case not in folders:
             raise InputError(f'{self.folder}: there is no case "{case}". {suggest(case, folders)}')
@@ -66,11 +75,20 @@ class Sweep(ShownInNotebook):
         return f"Sweep({str(self.folder)!r})"
 
 
+def is_sweep(folder: Path) -> bool:
+    return os.path.isfile(folder / _INFO)  # noqa: PTH113 (unlike Path.is_file, it never raises)
+
+
+def is_of_systems(sweep: Sweep) -> bool:
+    """Tell whether the cases are system runs, and not runs on given prices."""
+    return "system_cost_eur" in sweep.summary.columns
+
+
 def damage_in(sweep: Sweep) -> Iterator[str]:
-    """Each table is stored twice, so damage to either shows."""
+    """Yield a message for each damaged file. Tables are stored twice, so damage to either shows."""
     columns = ["case", *sweep.info["varied"], "folder"]
     if sweep.cases.columns[: len(columns)] != columns:
-        yield f"sweep.json and cases.parquet differ in what was varied. {_AGAIN}"
+        yield f"sweep.json and cases.parquet differ in what was varied. {_RUN_AGAIN}"
     for name in ("sweep", "bill", "cases", "break_even", "ranking"):
         table, twin = _read_table(sweep.folder / f"{name}.parquet"), sweep.folder / f"{name}.csv"
         try:
@@ -78,93 +96,12 @@ def damage_in(sweep: Sweep) -> Iterator[str]:
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
             is_same = False
         if not is_same:
-            yield f"{name}.parquet differs from {name}.csv. {_AGAIN}"
-
-
-def is_sweep(folder: Path) -> bool:
-    return os.path.isfile(folder / "sweep.json")  # noqa: PTH113 (never raises)
-
-
-def is_of_systems(sweep: Sweep) -> bool:
-    return "system_cost_eur" in sweep.summary.columns
-
-
-def refuse_newer_sweep(folder: Path) -> None:
-    """A folder with a damaged `sweep.json`, or none, can be swept into."""
-    try:
-        _read_info(folder)
-    except NewerFormatError:
-        raise
-    except InputError:
-        pass
-
-
-def _read_info(folder: Path) -> dict[str, Any]:
-    path = folder / "sweep.json"
-    if not is_sweep(folder):
-        raise InputError(f"{folder}: this is not a finished sweep, since it has no sweep.json.")
-    info = read_json(path)
-    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
-        raise InputError(f"{path}: the file is damaged.")
-    check_format(path, "sweep", info["format_version"])
-    check_keys(path, info, _Info)
-    return info
-
-
-def _read_cases(path: Path) -> pl.DataFrame:
-    cases = _read_table(path)
-    has_texts = all(cases.schema.get(name) == pl.String for name in ("case", "folder", "error"))
-    is_told = pl.col("case").is_not_null() & pl.coalesce("folder", "error").is_not_null()
-    if not (has_texts and cases.select(is_told.all()).item()):
-        raise InputError(f"{path}: the file is damaged. {_AGAIN}")
-    return cases
-
-
-def _read_table(path: Path) -> pl.DataFrame:
-    try:
-        return pl.read_parquet(read_bytes(path))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise InputError(f"{path}: the file is damaged or cut short.") from None
-
-
-INFO = "sweep.json"
-_MARK = "about-these-cases.txt"
-"""Tells the folder of a sweep, also of one that was killed before its end."""
-_ABOUT = "Each folder is a run. ../cases.csv says which case it is.\n"
-
-
-@contextmanager
-def sweep_folder(path: Path) -> Iterator["SweepFolder"]:
-    """Only a new or empty folder, or that of an earlier sweep, and for one sweep at a time."""
-    refuse_newer_sweep(path)
-    cases = path / "cases"
-    with ExitStack() as stack:
-        try:
-            recover(Path(os.path.realpath(path)), path)
-            if path.exists() and not path.is_dir():
-                raise InputError(f"{path}: this is a file. Give a folder for the sweep.")
-            if not (cases / _MARK).exists():
-                _begin(path)
-            # Claimed from within, since the folder above may not be writable.
-            stack.enter_context(claimed(cases, path))
-            recover_all_in(cases)
-        except OSError as error:
-            raise cannot_write(path, error) from None
-        yield SweepFolder(path)
-
-
-def _begin(path: Path) -> None:
-    # An empty `cases` is that of a sweep that was stopped right here.
-    if any(each != path / "cases" or each.is_file() for each in islice(path.rglob("*"), 2)):
-        raise InputError(
-            f"{path}: this folder holds files and is not a sweep's, so it is left alone. "
-            "Give a new or empty folder."
-        )
-    (path / "cases").mkdir(parents=True, exist_ok=True)
-    (path / "cases" / _MARK).write_text(_ABOUT)
+            yield f"{name}.parquet differs from {name}.csv. {_RUN_AGAIN}"
 
 
 class SweepFolder:
+    """A sweep's folder while it is written. Each case's run is named by its fingerprint."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
 
@@ -190,4 +127,77 @@ class SweepFolder:
         for name, table in tables.items():
             files[self.path / f"{name}.parquet"] = writer_of(as_parquet(table))
             files[self.path / f"{name}.csv"] = writer_of(as_csv(table))
-        write_all(files | {self.path / INFO: writer_of(json.dumps(info, indent=2) + "\n")})
+        write_all(files | {self.path / _INFO: writer_of(json.dumps(info, indent=2) + "\n")})
+
+
+@contextmanager
+def sweep_folder(path: Path) -> Iterator["SweepFolder"]:
+    """Lock a folder for one sweep. It must be new, empty, or that of an earlier sweep."""
+    try:
+        _read_info(path)
+    except NewerFormatError:
+        raise
+    except InputError:
+        pass  # A folder with a damaged `sweep.json`, or none, can be swept into.
+    cases = path / "cases"
+    with ExitStack() as stack:
+        try:
+            recover(Path(os.path.realpath(path)), path)
+            if path.exists() and not path.is_dir():
+                raise InputError(f"{path}: this is a file. Give a folder for the sweep.")
+            if not (cases / _MARK).exists():
+                _begin(path)
+            # The lock is on `cases`, since the folder above may not be writable.
+            stack.enter_context(claimed(cases, path))
+            recover_all_in(cases)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        yield SweepFolder(path)
+
+
+class _Info(BaseModel):
+    """The entries of `sweep.json` that its readers rely on."""
+
+    title: str | None
+    varied: list[str]
+    kept_cases: int
+    versions: Versions
+
+
+def _read_info(folder: Path) -> dict[str, Any]:
+    path = folder / _INFO
+    if not is_sweep(folder):
+        raise InputError(f"{folder}: this is not a finished sweep, since it has no sweep.json.")
+    info = read_json(path)
+    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
+        raise InputError(f"{path}: the file is damaged.")
+    check_format(path, "sweep", info["format_version"])
+    check_keys(path, info, _Info)
+    return info
+
+
+def _read_cases(path: Path) -> pl.DataFrame:
+    cases = _read_table(path)
+    has_texts = all(cases.schema.get(name) == pl.String for name in ("case", "folder", "error"))
+    is_complete = pl.col("case").is_not_null() & pl.coalesce("folder", "error").is_not_null()
+    if not (has_texts and cases.select(is_complete.all()).item()):
+        raise InputError(f"{path}: the file is damaged. {_RUN_AGAIN}")
+    return cases
+
+
+def _read_table(path: Path) -> pl.DataFrame:
+    try:
+        return pl.read_parquet(read_bytes(path))
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
+        raise InputError(f"{path}: the file is damaged or cut short.") from None
+
+
+def _begin(path: Path) -> None:
+    # An empty `cases` is that of a sweep that was stopped right here.
+    if any(entry != path / "cases" or entry.is_file() for entry in islice(path.rglob("*"), 2)):
+        raise InputError(
+            f"{path}: this folder holds files and is not a sweep's, so it is left alone. "
+            "Give a new or empty folder."
+        )
+    (path / "cases").mkdir(parents=True, exist_ok=True)
+    (path / "cases" / _MARK).write_text(_ABOUT)

@@ -1,13 +1,10 @@
-"""The tables of a sweep, from the records of its cases.
-
-MERGED: What the tables of a sweep take from the run folder of one case.
-"""
+"""Gather the tables of a sweep from the run folders of its cases."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -18,21 +15,13 @@ from marketsim.scenario.premises import FILE_KEYS
 from marketsim.scenario.scenario import FLEET_TABLES, Scenario
 from marketsim.studies.appraisal import break_even_gain
 from marketsim.studies.curves import break_even_fees
-from marketsim.studies.ranking import (
-    WITHHELD,
-    rank_countries,
-    withhold,
-)
+from marketsim.studies.ranking import WITHHELD, rank_countries, withhold
 from marketsim.studies.sweeps.cases import Case, shown
 from price_data.errors import InputError
 from price_data.files.reading import read_bytes
 from price_data.prices.price_set import DAY
 
-if TYPE_CHECKING:
-    pass
-
-
-FACTS: Schema = {
+_CASE_COLUMNS: Schema = {
     "folder": pl.String,
     "error": pl.String,
     "zone": pl.String,
@@ -44,24 +33,79 @@ FACTS: Schema = {
     "fee_preset": pl.String,
     "break_even_gain_eur": pl.Float64,
 }
+"""The columns of the table `cases` that follow the varied keys."""
 
 
-class Record(NamedTuple):
+class CaseRecord(NamedTuple):
+    """What the sweep's tables take from the run folder of one case."""
+
     facts: dict[str, Any]
     scenario: dict[str, Any]
     summary: pl.DataFrame
     bill: pl.DataFrame
 
 
-def read_record(run: Path) -> Record:
+@dataclass
+class CaseResult:
+    """What came of one case: its record, or the error with which it failed."""
+
+    case: Case
+    fingerprint: str | None = None
+    error: str | None = None
+    record: CaseRecord | None = None
+    """It is read as soon as the case ends, while the workers are busy with others."""
+    was_kept: bool = False
+    """Whether the folder held the run already, from an earlier sweep."""
+
+
+def read_record(run: Path) -> CaseRecord:
     info = read_info(run)
     facts = {"folder": f"{run.parent.name}/{run.name}", **_facts(run, info)}
     bill = pl.DataFrame(schema=SCHEMAS["bill"]) if "system" in info else _table(run, "bill")
-    return Record(facts, info["scenario"], _table(run, "summary"), bill)
+    return CaseRecord(facts, info["scenario"], _table(run, "summary"), bill)
+
+
+def varied_keys(results: Sequence[CaseResult]) -> list[str]:
+    """Return the varied keys, without mistyped ones such as `zone` that could hide a column."""
+    keys = dict.fromkeys(key for result in results for key in result.case.varied)
+    return [key for key in keys if "." in key or key in Scenario.model_fields]
+
+
+def gather_tables(results: Sequence[CaseResult], folder: Path) -> dict[str, pl.DataFrame]:
+    """Return the sweep's tables by file name: sweep, bill, cases, break_even and ranking."""
+    keys = varied_keys(results)
+    facts: list[dict[str, Any]] = []
+    values, summaries, bills = [], [], []
+    for result in results:
+        case, scenario = result.case, {}
+        if (record := result.record) is None:
+            facts.append({"error": result.error})
+        else:
+            facts.append(record.facts)
+            summaries.append(record.summary.with_columns(case=pl.lit(case.name)))
+            bills.append(record.bill.with_columns(case=pl.lit(case.name)))
+            scenario = record.scenario
+        values.append([_value_of(case, scenario, key) for key in keys])
+    names = pl.Series("case", [result.case.name for result in results])
+    columns = [_column(key, [row[at] for row in values]) for at, key in enumerate(keys)]
+    varied = pl.DataFrame([names, *columns])
+    cases = varied.hstack(pl.DataFrame(facts, schema=_CASE_COLUMNS))
+    sweep = varied.join(pl.concat(summaries), "case", maintain_order="left_right")
+    bill = varied.join(pl.concat(bills), "case", maintain_order="left_right")
+    sweep, bill = (withhold(table, cases, keys, folder) for table in (sweep, bill))
+    # A system sets its own prices and knows no fees, so it has no ranking and no break-even fee.
+    priced = sweep.clear() if "system_cost_eur" in sweep.columns else sweep
+    return {
+        "sweep": sweep,
+        "bill": bill.drop(WITHHELD),
+        "cases": cases,
+        "break_even": break_even_fees(priced, cases, keys),
+        "ranking": rank_countries(priced, cases, keys),
+    }
 
 
 def _table(run: Path, name: str, columns: list[str] | None = None) -> pl.DataFrame:
-    """Many times faster than `Results`. The run is new, or was checked when it was kept."""
+    """Read a table without the slow checks of `Results`. The run is new or was just checked."""
     return pl.read_parquet(read_bytes(run / f"{name}.parquet"), columns=columns)
 
 
@@ -77,10 +121,10 @@ def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
             "filled_hours": 0.0,
         }
     names = scenario.trading.markets or []
-    changes = (it for it in info["calendar"] if it["from"] <= str(scenario.end))
-    traded = {(market["name"], market["minutes"]) for it in changes for market in it["markets"]}
+    changes = (change for change in info["calendar"] if change["from"] <= str(scenario.end))
+    traded = {(m["name"], m["minutes"]) for change in changes for m in change["markets"]}
     lengths = (
-        "/".join(str(minutes) for each, minutes in sorted(traded, reverse=True) if each == name)
+        "/".join(str(minutes) for market, minutes in sorted(traded, reverse=True) if market == name)
         for name in names
     )
     prices = _table(run, "prices", ["time", "minutes", "origin"])
@@ -97,55 +141,6 @@ def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-@dataclass
-class CaseResult:
-    case: Case
-    fingerprint: str | None = None
-    error: str | None = None
-    record: Record | None = None
-    """Read as the case ends, while the workers still have others to do."""
-    was_kept: bool = False
-    """From an earlier sweep into the folder."""
-
-
-def varied_keys(outcomes: Sequence[CaseResult]) -> list[str]:
-    """A mistyped key of a failed case, such as `zone`, must not take the name of a column."""
-    keys = dict.fromkeys(key for outcome in outcomes for key in outcome.case.varied)
-    return [key for key in keys if "." in key or key in Scenario.model_fields]
-
-
-def gather(outcomes: Sequence[CaseResult], folder: Path) -> dict[str, pl.DataFrame]:
-    keys = varied_keys(outcomes)
-    facts: list[dict[str, Any]] = []
-    values, summaries, bills = [], [], []
-    for outcome in outcomes:
-        case, scenario = outcome.case, {}
-        if (record := outcome.record) is None:
-            facts.append({"error": outcome.error})
-        else:
-            facts.append(record.facts)
-            summaries.append(record.summary.with_columns(case=pl.lit(case.name)))
-            bills.append(record.bill.with_columns(case=pl.lit(case.name)))
-            scenario = record.scenario
-        values.append([_value_of(case, scenario, key) for key in keys])
-    names = pl.Series("case", [outcome.case.name for outcome in outcomes])
-    columns = [_column(key, [row[at] for row in values]) for at, key in enumerate(keys)]
-    varied = pl.DataFrame([names, *columns])
-    cases = varied.hstack(pl.DataFrame(facts, schema=FACTS))
-    sweep = varied.join(pl.concat(summaries), "case", maintain_order="left_right")
-    bill = varied.join(pl.concat(bills), "case", maintain_order="left_right")
-    sweep, bill = (withhold(table, cases, keys, folder) for table in (sweep, bill))
-    # A system sets its own prices and knows no fees, so it has no ranking and no break-even fee.
-    priced = sweep.clear() if "system_cost_eur" in sweep.columns else sweep
-    return {
-        "sweep": sweep,
-        "bill": bill.drop(WITHHELD),
-        "cases": cases,
-        "break_even": break_even_fees(priced, cases, keys),
-        "ranking": rank_countries(priced, cases, keys),
-    }
-
-
 def _value_of(case: Case, resolved: dict[str, Any], key: str) -> Any:
     if key in case.varied:
         return case.varied[key]
@@ -156,18 +151,18 @@ def _value_of(case: Case, resolved: dict[str, Any], key: str) -> Any:
 
 
 def _look_up(scenario: dict[str, Any], dotted: str) -> Any:
-    """The value that a listed case has for a key which only other cases set."""
+    """Return a dotted key's value in a resolved scenario, for a key that only other cases set."""
     value: Any = scenario
     table, _, rest = dotted.partition(".")
     if table in FLEET_TABLES and rest and (pools := scenario.get(table)):
         dotted = rest
-        labels = {it: pool for at, pool in enumerate(pools) for it in (str(at), pool["name"])}
-        label = next((it for it in labels if dotted.startswith(f"{it}.")), None)
+        labels = {name: pool for at, pool in enumerate(pools) for name in (str(at), pool["name"])}
+        label = next((name for name in labels if dotted.startswith(f"{name}.")), None)
         value, dotted = labels.get(label, pools[0]), dotted.removeprefix(f"{label}.")
     for part in dotted.split("."):
         if isinstance(value, list):
-            tables = ((at, it) for at, it in enumerate(value) if isinstance(it, dict))
-            value = {label: it for at, it in tables for label in (str(at), it.get("name"))}
+            tables = ((at, item) for at, item in enumerate(value) if isinstance(item, dict))
+            value = {label: item for at, item in tables for label in (str(at), item.get("name"))}
         value = value.get(part) if isinstance(value, dict) else None
     if isinstance(value, dict) and dotted.rpartition(".")[2] in FILE_KEYS:
         return value.get("file")
@@ -178,10 +173,10 @@ def _look_up(scenario: dict[str, Any], dotted: str) -> Any:
 
 
 def _column(key: str, values: list[Any]) -> pl.Series:
-    """Numbers, truth values and days keep their type. All else, and any mix, becomes text."""
+    """Keep the type of numbers, booleans and dates. Anything else, or a mix, becomes text."""
     kinds = {type(value) for value in values if value is not None}
-    if kinds in ({bool}, {date}) or (kinds == {int} and all(abs(it or 0) < 2**63 for it in values)):
+    if kinds in ({bool}, {date}) or (kinds == {int} and all(abs(v or 0) < 2**63 for v in values)):
         return pl.Series(key, values)
     if kinds and kinds <= {int, float}:
-        return pl.Series(key, [it if it is None else float(it) for it in values], pl.Float64)
-    return pl.Series(key, [it if it is None else shown(it) for it in values], pl.String)
+        return pl.Series(key, [v if v is None else float(v) for v in values], pl.Float64)
+    return pl.Series(key, [v if v is None else shown(v) for v in values], pl.String)

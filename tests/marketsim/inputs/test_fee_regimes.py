@@ -14,7 +14,7 @@ import marketsim
 from docs import fee_presets
 from marketsim import InputError
 from marketsim.cli.app import app
-from marketsim.inputs.fees import regime_of
+from marketsim.inputs.fees import resolve_fees
 from marketsim.scenario.reader import load_scenario
 from price_data.calendar.time_grid import TimeGrid
 from price_data.tariffs.presets import presets
@@ -45,7 +45,7 @@ eur_mwh = 2
 
 def regime(keys, overrides=None, zone="DE_LU", year=2024):
     checked, source = load_scenario(keys, overrides)
-    return regime_of(checked, zone, TimeGrid(date(year, 1, 1), date(year, 12, 31)), source)
+    return resolve_fees(checked, zone, TimeGrid(date(year, 1, 1), date(year, 12, 31)), source)
 
 
 def rates(fees):

@@ -17,7 +17,7 @@ from marketsim.inputs import pools as pool_inputs
 from marketsim.inputs import prices as price_inputs
 from marketsim.inputs.preparation import prepare
 from marketsim.scenario.reader import load_scenario
-from marketsim.studies.sweeps.worker import ByDisk
+from marketsim.studies.sweeps.worker import DiskTransport
 from tests.helpers import DAY, ROOT, hours, price_rows, scenario
 from tests.pages import Page
 
@@ -88,7 +88,7 @@ def test_a_mistyped_key_that_is_a_columns_name_fails_only_its_case(tmp_path, key
 
 
 def test_a_worker_with_other_code_is_refused(tmp_path, keys, scheduler, monkeypatch):
-    monkeypatch.setattr("marketsim.studies.sweeps.worker.product_fingerprint", lambda: "other")
+    monkeypatch.setattr("marketsim.studies.sweeps.worker.code_fingerprint", lambda: "other")
     with pytest.raises(InputError, match="another version of marketsim"):
         marketsim.sweep(keys, tmp_path / "s", vary={FEE: [0]}, scheduler=scheduler)
 
@@ -199,7 +199,7 @@ def test_a_key_that_completes_a_vehicle_file_makes_another_case(tmp_path, keys, 
 
 def test_a_case_that_fails_on_a_local_worker_is_reported_and_leaves_no_file(tmp_path, keys):
     inputs = prepare(*load_scenario(keys))
-    transit, scratch = ByDisk(tmp_path / "scratch"), tmp_path / "scratch"
+    transit, scratch = DiskTransport(tmp_path / "scratch"), tmp_path / "scratch"
     scratch.mkdir()
     quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
     with LocalCluster(n_workers=1, protocol="tcp", **quiet) as cluster, Client(cluster) as client:
