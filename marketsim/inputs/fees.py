@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import ValidationError
@@ -18,7 +17,7 @@ from price_data.arrays import Bools, Floats
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import market_names
 from price_data.calendar.time_grid import TimeGrid, days_in
-from price_data.calendar.zones import country_name, country_of, local_clock
+from price_data.calendar.zones import clock_or_exchange, country_name, country_of, local_clock
 from price_data.errors import InputError, suggest
 from price_data.tariffs.presets import Preset, choose_preset, place_of, presets_called
 from price_data.tariffs.tariff import CHARGING_PLACES, FixedCost, MeterFees, Refund, Tariff
@@ -75,18 +74,13 @@ def resolve_fees(
 
 
 def build_tariff(
-    scenario: Scenario,
-    pool: PoolKeys,
-    calendar: Calendar,
-    zone: str,
-    clock: ZoneInfo,
-    files: InputFiles,
+    scenario: Scenario, pool: PoolKeys, calendar: Calendar, zone: str, files: InputFiles
 ) -> tuple[Tariff, list[str]]:
-    """Return a pool's tariff up to the last horizon, and notes. Fee hours follow `clock`."""
+    """Return a pool's tariff up to the last horizon, and notes. Fees keep the zone's clock."""
     grid = calendar.grid
     fees, notes = resolve_fees(scenario, zone, grid, files.source)
     fees = pool.fees_of(fees) if isinstance(pool, HomeKeys) else fees
-    steps = LocalSteps(grid, calendar.horizon_stop, clock)
+    steps = LocalSteps(grid, calendar.horizon_stop, clock_or_exchange(zone))
     per_mwh = [fee for fee in fees.components if fee.eur_per_year is None]
     tables = {fee.name: _fee_table(fee, pool, steps) for fee in per_mwh}
     metered = _meter_fees(fees, pool, tables, steps.stop)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -34,7 +35,6 @@ from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Floats, Ints
 from price_data.calendar.gates import Calendar
-from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.calendar.zones import clock_or_exchange, local_clock
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
 
@@ -45,8 +45,17 @@ _ABSENCE_STEPS = 14 * STEPS_PER_DAY
 class PoolReader:
     """Builds a scenario's pools one after the other, and collects notes and facts about them."""
 
-    def __init__(self, scenario: Scenario, files: InputFiles, shared: SharedInputs) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        files: InputFiles,
+        shared: SharedInputs,
+        calendar: Calendar,
+        zone: str,
+    ) -> None:
         self.scenario, self.files, self.shared = scenario, files, shared
+        self.calendar, self.grid, self.zone = calendar, calendar.grid, zone
+        self.stop = calendar.horizon_stop + _ABSENCE_STEPS
         self.notes: list[str] = []
         self.synthetic: set[str] = set()
         """The names of the pools whose mobility is synthetic."""
@@ -55,40 +64,35 @@ class PoolReader:
         self.resolved: list[PoolKeys] = []
         """Each pool's keys, with the defaults that depend on its mobility filled in."""
 
-    def pool(self, index: int, calendar: Calendar, zone: str) -> Pool:
+    def pool(self, index: int) -> Pool:
         """Build the pool, home or site at this index of `scenario.fleets`."""
         keys = self.scenario.fleets[index]
         if isinstance(keys, HomeKeys):
-            return self._behind_meter(index, keys, calendar, zone)
-        profiles, cars = self._profiles_and_cars(index, calendar, zone, DEFAULT_POOL_SIZE)
-        return self._pool(keys, profiles, cars, calendar, zone)
+            return self._behind_meter(index, keys)
+        profiles, cars = self._profiles_and_cars(index, DEFAULT_POOL_SIZE)
+        return self._pool(keys, profiles, cars)
 
-    def _behind_meter(self, index: int, keys: HomeKeys, calendar: Calendar, zone: str) -> Pool:
-        clock = clock_or_exchange(zone)
+    def _behind_meter(self, index: int, keys: HomeKeys) -> Pool:
+        clock = clock_or_exchange(self.zone)
         files = PremisesFiles(self.scenario, index, clock, self.files, self.shared)
         if isinstance(keys, SiteKeys) and keys.has_records:
-            fleet = cars_from_records(
-                keys, files, calendar.grid, calendar.horizon_stop + _ABSENCE_STEPS
-            )
+            fleet = cars_from_records(keys, files, self.grid, self.stop)
         else:
-            fleet = cars_from_profiles(
-                keys, files, *self._profiles_and_cars(index, calendar, zone, default_size(keys))
-            )
+            profiles, cars = self._profiles_and_cars(index, default_size(keys))
+            fleet = cars_from_profiles(keys, files, profiles, cars)
         if (count := len(fleet.profiles.names)) > MOST_CARS:
             files.refuse("size", f"{count:,} cars are too many for one meter. Set size.")
-        pool = self._pool(fleet.keys, fleet.profiles, fleet.cars, calendar, zone)
-        reader = PremisesReader(files, calendar.grid, self.scenario.seed)
+        pool = self._pool(fleet.keys, fleet.profiles, fleet.cars)
+        reader = PremisesReader(files, self.grid, self.scenario.seed)
         pool = replace(pool, limit_kwh=np.inf, premises=reader.premises())
-        self.notes += [*reader.notes, *climate_warnings(reader.generated, zone)]
+        self.notes += [*reader.notes, *climate_warnings(reader.generated, self.zone)]
         self.generated[keys.name] = list(reader.generated)
         if fleet.initial_soc is None:
             return pool
         return replace(pool, wishes=replace(pool.wishes, initial_soc=fleet.initial_soc))
 
-    def _pool(
-        self, keys: PoolKeys, profiles: Profiles, cars: Cars, calendar: Calendar, zone: str
-    ) -> Pool:
-        self._check_size(calendar, len(profiles.names))
+    def _pool(self, keys: PoolKeys, profiles: Profiles, cars: Cars) -> Pool:
+        self._check_size(len(profiles.names))
         self.notes += profiles.notes
         if profiles.synthetic:
             self.synthetic.add(keys.name)
@@ -97,12 +101,11 @@ class PoolReader:
             filled_in["initial_soc"] = keys.max_soc
         self.resolved.append(keys := keys.model_copy(update=filled_in))
         trips = profiles.plug_in(
-            keys.charge_at, keys.plug_in_probability, calendar.grid, self.scenario.seed, keys.name
+            keys.charge_at, keys.plug_in_probability, self.grid, self.scenario.seed, keys.name
         )
         if not trips.charger.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
-        clock = clock_or_exchange(zone)
-        tariff, notes = build_tariff(self.scenario, keys, calendar, zone, clock, self.files)
+        tariff, notes = build_tariff(self.scenario, keys, self.calendar, self.zone, self.files)
         self.notes += notes
         scale = keys.represents / float(profiles.weights.sum()) if keys.represents else 1.0
         return Pool(
@@ -119,21 +122,20 @@ class PoolReader:
             surprises=draw_surprises(keys, trips, profiles.names, self.scenario.seed),
         )
 
-    def _profiles_and_cars(
-        self, index: int, calendar: Calendar, zone: str, default_size: int
-    ) -> tuple[Profiles, Cars]:
+    def _profiles_and_cars(self, index: int, unset_size: int) -> tuple[Profiles, Cars]:
+        """Return a pool's profiles and cars. `unset_size` applies if nothing gives a size."""
         keys = self.scenario.fleets[index]
         if keys.vehicle.file is None:
-            profiles = self._profiles(index, calendar, zone, keys.size or default_size)
+            profiles = self._profiles(index, keys.size or unset_size)
             return profiles, identical_cars(keys.vehicle, len(profiles.names))
         path = self.files.find(self.scenario.fleet_key(index, "vehicle"), keys.vehicle.file)
         file = read_vehicles(path, keys.vehicle)
         self.notes += file.notes
         size = keys.size or len(file.cars.capacity_kwh)
         if keys.mobility in GENERATED_MOBILITY:
-            cars, profiles = file.first(size), self._profiles(index, calendar, zone, size)
+            cars, profiles = file.first(size), self._profiles(index, size)
             return replace(profiles, names=tuple(file.names or profiles.names)[:size]), cars
-        profiles = self._profiles(index, calendar, zone, size)
+        profiles = self._profiles(index, size)
         cars = file.named(profiles.names)
         if profiles.starts_full:
             # Charging records were read with one efficiency, and each car stores by its own.
@@ -142,48 +144,45 @@ class PoolReader:
             profiles = replace(profiles, driving_kwh=kwh)
         return profiles, cars
 
-    def _profiles(self, index: int, calendar: Calendar, zone: str, size: int) -> Profiles:
+    def _profiles(self, index: int, size: int) -> Profiles:
         """Generate or read the driving profiles. `size` applies only to generated ones."""
-        keys, stop = self.scenario.fleets[index], calendar.horizon_stop + _ABSENCE_STEPS
-        seed = self.scenario.seed
-        self._check_size(calendar, size if keys.mobility in GENERATED_MOBILITY else keys.size or 1)
+        keys, stop, seed = self.scenario.fleets[index], self.stop, self.scenario.seed
+        self._check_size(size if keys.mobility in GENERATED_MOBILITY else keys.size or 1)
         if keys.mobility == "parked":
             return parked(size, stop)
         if keys.mobility in KINDS:
-            arguments = keys.mobility, size, calendar.grid, stop, self._clock(zone), seed, keys.name
+            arguments = keys.mobility, size, self.grid, stop, self._clock(), seed, keys.name
             return self.shared.get(arguments, self.files, lambda: generate(*arguments))
         remark = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
         before = len(self.files.found)
-        path = self.files.find(
-            self.scenario.fleet_key(index, "mobility"), keys.mobility, remark, files_in
-        )
-        options = self._options(index, clock_or_exchange(zone))
+        mobility_key = self.scenario.fleet_key(index, "mobility")
+        path = self.files.find(mobility_key, keys.mobility, remark, files_in)
+        options = self._options(index)
         source, content = find_source([path], options), (self.files.found[before:], options)
         if source.is_plain_profile and not keys.mobility_repeat:
-            wanted = source.paths[0], keys.size, calendar.grid, stop, options.hints
+            wanted = source.paths[0], keys.size, self.grid, stop, options.hints
             return self.shared.get((content, wanted), self.files, lambda: read_profiles(*wanted))
         fleet = self.shared.get(content, self.files, lambda: source.read(options))
         name = path.resolve().name
         self.notes += [f"{name}: {note}" for note in fleet.notes]
         names = first_by_name(path, (diary.name for diary in fleet.diaries), keys.size)
-        self._check_size(calendar, len(names))
+        self._check_size(len(names))
         diaries = fleet.diaries[: len(names)]
-        layout = calendar.grid, stop, self._clock(zone), name
+        layout = self.grid, stop, self._clock(), name
         key = content, len(diaries), layout
         profiles = self.shared.get(key, self.files, lambda: profiles_of(diaries, *layout))
         return replace(profiles, starts_full=fleet.starts_full)
 
-    def _check_size(self, calendar: Calendar, size: int) -> None:
+    def _check_size(self, size: int) -> None:
         sizes = [*(keys.size or 1 for keys in self.resolved), size]
-        check_fleets(self.scenario, self.files.source, calendar.grid.days, sizes)
+        check_fleets(self.scenario, self.files.source, self.grid.days, sizes)
 
-    def _options(self, index: int, clock: ZoneInfo) -> Options:
-        keys, places = self.scenario.fleets[index], None
+    def _options(self, index: int) -> Options:
+        keys, key = self.scenario.fleets[index], partial(self.scenario.fleet_key, index)
+        places = None
         if keys.mobility_places is not None:
-            places = self.files.find(
-                self.scenario.fleet_key(index, "mobility_places"), keys.mobility_places
-            )
-        where = self.files.source.place(self.scenario.fleet_key(index, "mobility_columns"))
+            places = self.files.find(key("mobility_places"), keys.mobility_places)
+        where = self.files.source.place(key("mobility_columns"))
         return Options(
             prefix="the pool's mobility_",
             timezone=keys.mobility_timezone,
@@ -196,16 +195,14 @@ class PoolReader:
             kwh_per_100km=keys.mobility_kwh_per_100km,
             battery_kwh=keys.mobility_battery_kwh,
             charge_efficiency=keys.vehicle.charge_efficiency,
-            default_clock=clock,
+            default_clock=clock_or_exchange(self.zone),
         )
 
-    def _clock(self, zone: str) -> ZoneInfo:
-        clock = local_clock(zone)
-        if clock is None:
-            self.notes.append(
-                f'The country of zone "{zone}" is unknown, so drivers keep Central European time.'
-            )
-        return clock or EXCHANGE_CLOCK
+    def _clock(self) -> ZoneInfo:
+        if local_clock(self.zone) is None:
+            cause = f'The country of zone "{self.zone}" is unknown'
+            self.notes.append(f"{cause}, so drivers keep Central European time.")
+        return clock_or_exchange(self.zone)
 
 
 def draw_surprises(
@@ -220,9 +217,8 @@ def draw_surprises(
     cars = []
     for name, low, high in zip(names, trips.offsets, trips.offsets[1:], strict=False):
         changes = np.flatnonzero(np.diff(trips.charger[low:high] > 0, prepend=False, append=False))
-        arrives, leaves = (
-            np.append(trips.first_step[low:high], trips.stop)[changes].reshape(-1, 2).T
-        )
+        edges = np.append(trips.first_step[low:high], trips.stop)
+        arrives, leaves = edges[changes].reshape(-1, 2).T
         draws = stream(seed, keys.name, name, "surprises").random((len(arrives), 5))
         cars.append(_surprises_of_car(keys, arrives, leaves, trips.stop, draws.T))
     offsets = np.cumsum([0, *(car.shape[1] for car in cars)])

@@ -77,10 +77,8 @@ def prepare_trading(
 ) -> Inputs:
     """Prepare all inputs except calendar and prices, which a system run supplies itself."""
     own_strategies, source = load_own_strategies(scenario, files), files.source
-    reader = PoolReader(scenario, files, shared)
-    pools = tuple(
-        reader.pool(index, calendar, prices.zone) for index in range(len(scenario.fleets))
-    )
+    reader = PoolReader(scenario, files, shared, calendar, prices.zone)
+    pools = tuple(reader.pool(index) for index in range(len(scenario.fleets)))
     resolved: dict[str, Any] = {
         "start": calendar.grid.start,
         "end": calendar.grid.end,
@@ -94,15 +92,15 @@ def prepare_trading(
     scenario = scenario.model_copy(update=resolved)
     check_depth(scenario, files)
     check_pools(scenario, pools, files)
-    foresight = prepare_forecast(scenario, calendar, prices, files, shared)
+    forecast = prepare_forecast(scenario, calendar, prices, files, shared)
     reference = prepare_reference(scenario, calendar, prices, pools, files, shared)
-    notes = [*prices.notes, *foresight.notes, *reader.notes, *reference.notes]
+    notes = [*prices.notes, *forecast.notes, *reader.notes, *reference.notes]
     notes += option_notes(scenario, pools, not all(market.auction for market in calendar.markets))
     return Inputs(
         scenario=scenario,
         calendar=calendar,
-        prices=foresight.prices,
-        make_forecast=foresight.make_forecast,
+        prices=forecast.prices,
+        make_forecast=forecast.make_forecast,
         pools=pools,
         own_strategies=own_strategies,
         reference=reference,

@@ -104,10 +104,8 @@ def prepare_reference(
 ) -> Reference:
     """Prepare the scenario's reference, and read its meter file if it has one."""
     keys, bills, notes = scenario.reference, dict[str, MeteredBill](), list[str]()
-    contract = f"a contract at {keys.price_eur_mwh or 0:g} €/MWh"
-    if base := keys.base_eur_per_vehicle_year:
-        contract += f" and {base:g} € a car and year"
     if keys.kind == "fixed_price":
+        contract = f"a contract at {keys.price_eur_mwh or 0:g} €/MWh{_base_charge_text(keys)}"
         notes = [f"The saving is against unmanaged charging under {contract}."]
     elif keys.kind == "metered":
         bills, notes = _metered_bills(scenario, calendar, prices, pools, files, shared)
@@ -212,6 +210,11 @@ def _metered_eur_mwh(
     return np.asarray(first_place + rates.traded_eur_mwh)
 
 
+def _base_charge_text(keys: ReferenceKeys) -> str:
+    base_eur = keys.base_eur_per_vehicle_year
+    return f" and {base_eur:g} € a car and year" if base_eur else ""
+
+
 def _fixed_eur(pool: Pool) -> float:
     costs = pool.tariff.fixed_costs
     due = (cost for cost in costs if not cost.strategies or "unmanaged" in cost.strategies)
@@ -231,8 +234,7 @@ def _basis_notes(
     paid = f"the first market's prices with fees ({price:.2f} €/MWh on average)"
     if keys.price_eur_mwh is not None:
         paid = f"the contract's {keys.price_eur_mwh:g} €/MWh"
-    if base := keys.base_eur_per_vehicle_year:
-        paid += f" and {base:g} € a car and year"
+    paid += _base_charge_text(keys)
     metered, needed = kwh[0] if is_shared else sum(kwh), sum(needs.values())
     notes = [
         f"The saving is against the charging in {path.name} at {paid}, scaled from the metered "

@@ -6,6 +6,8 @@ from typing import Annotated, Literal
 
 import typer
 
+from marketsim.cli.commands.options import DateOrder
+
 app = typer.Typer(help="Make and inspect driving profiles.", no_args_is_help=True)
 
 _DAY = ["%Y-%m-%d"]
@@ -31,9 +33,6 @@ LocalTimezone = Annotated[
         metavar="ZONE", help="The drivers' clock. Default: by position, or Europe/Berlin."
     ),
 ]
-DateOrder = Annotated[
-    Literal["day_first", "month_first"] | None, typer.Option(help="How to read 01/02/2024.")
-]
 Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
 
 
@@ -50,7 +49,7 @@ def from_gps(
     cars_by: Annotated[
         Literal["name", "file", "folder"],
         typer.Option(
-            help="How to group logs without a vehicle column into cars. name skips dates."
+            help="What tells cars apart in logs without a vehicle column. Names omit dates."
         ),
     ] = "name",
     place: Annotated[

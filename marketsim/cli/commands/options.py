@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -14,6 +14,9 @@ RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 ScenarioFile = Annotated[
     Path | None,
     typer.Argument(metavar="SCENARIO.toml", help="The scenario. Default: a synthetic demo."),
+]
+DateOrder = Annotated[
+    Literal["day_first", "month_first"] | None, typer.Option(help="How to read 01/02/2024.")
 ]
 Overrides = Annotated[
     list[str] | None,

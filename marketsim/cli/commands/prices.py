@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from marketsim.cli.commands.options import parse_rates, parse_timezone
+from marketsim.cli.commands.options import DateOrder, parse_rates, parse_timezone
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,10 +23,7 @@ Zone = Annotated[
     str | None, typer.Option(metavar="Z", help="The zone to keep, or that of a file without one.")
 ]
 Market = Annotated[
-    str | None,
-    typer.Option(
-        metavar="M", help="The market to keep, such as id3, or that of a file without one."
-    ),
+    str | None, typer.Option(metavar="M", help="The market to keep, or that of a file without one.")
 ]
 Columns = Annotated[
     list[str] | None,
@@ -42,9 +39,6 @@ Rates = Annotated[
 Timezone = Annotated[
     str | None,
     typer.Option(metavar="TZ", help="The clock of time stamps without an offset, such as UTC."),
-]
-DateOrder = Annotated[
-    Literal["day_first", "month_first"] | None, typer.Option(help="How to read 01/02/2024.")
 ]
 Prefer = Annotated[
     Literal["first", "last"] | None, typer.Option(help="Which of two prices for a period to keep.")

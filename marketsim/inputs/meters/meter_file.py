@@ -83,7 +83,10 @@ def find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
 def split_into_meters(
     table: Table, quantity: Quantity, options: Options, advice: str
 ) -> list[MeterReadings]:
-    """Split a table with `value` in kW or kWh into meters. `advice` is for a doubled time."""
+    """Split a table with `value` in kW or kWh into one meter for each pool and vehicle.
+
+    `advice` ends the message about a time that has two different values.
+    """
     labels = {
         name: table.names(name, plain_name).cast(pl.String)
         if name in table
@@ -110,7 +113,7 @@ def split_into_meters(
 def read_with_times(
     file: TableFile, positions: Mapping[str, int], values: Iterable[int], options: Options
 ) -> Table:
-    """Read full stamps into `time`, `end` or both, and the value column at 3 into `value 3`."""
+    """Read full stamps into `time`, `end` or both, and values by position, as in `value 3`."""
     positions = dict(positions)
     if "time" not in positions and "end" not in positions:
         if "date" not in positions:

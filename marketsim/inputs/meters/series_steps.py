@@ -99,7 +99,10 @@ def whole_days(
 
 
 def _slack(series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo, edge: int) -> int:
-    """Return the steps that may lack at an edge of the file, as its midnight is UTC or local."""
+    """Return how many steps may be missing at this end of the file without being a gap.
+
+    A file of whole days in UTC or local time does not end at the exchange's midnight.
+    """
     moment, slack = series.grid.moment(edge), abs(keys.shift_minutes) // STEP_MINUTES
     if any(f"{moment.astimezone(zone):%H%M}" == "0000" for zone in (_UTC, clock)):
         minutes = moment.hour * 60 + moment.minute

@@ -59,9 +59,7 @@ def cars_from_profiles(
         cause = f"charger_kw has {len(powers)} chargers, but there are {count} cars."
         files.refuse("charger_kw", f"{cause} Give each car one, or set size.")
     if isinstance(powers, list | float | int):
-        cars = _with_charger_power(
-            cars, powers if isinstance(powers, list) else [powers] * count, keys
-        )
+        cars = _with_charger_power(cars, powers, keys)
     return PremisesCars(_keys_with_powers(keys, cars), profiles, cars)
 
 
@@ -75,9 +73,8 @@ def cars_from_records(
     for charger in chargers:
         charger.undo_rounding(grid.steps)
     notes += _notes(chargers)
-    cars = _with_charger_power(
-        identical_cars(keys.vehicle, len(chargers)), [c.kw for c in chargers], keys
-    )
+    cars = identical_cars(keys.vehicle, len(chargers))
+    cars = _with_charger_power(cars, [charger.kw for charger in chargers], keys)
     efficiency = keys.vehicle.charge_efficiency
     largest_kwh = np.array([max((s.kwh for s in c.stays), default=0) for c in chargers])
     needed_kwh = efficiency * largest_kwh / keys.max_soc
@@ -102,16 +99,17 @@ def cars_from_records(
     return PremisesCars(resolved, profiles, cars, initial_soc)
 
 
-def _with_charger_power(cars: Cars, charger_kw: list[float], keys: SiteKeys) -> Cars:
+def _with_charger_power(cars: Cars, charger_kw: list[float] | float, keys: SiteKeys) -> Cars:
     """Give each car its charger's power, unless the vehicle's own is set and is lower."""
     given = keys.vehicle.model_fields_set if "vehicle" in keys.model_fields_set else set()
     if keys.charger_kw is None:
         return cars
-    kw, caps_both = np.array(charger_kw, float), bool({"charge_kw", "file"} & given)
-    caps_out = caps_both or "discharge_kw" in given
+    kw = np.full(len(cars.charge_kw), charger_kw, float)
+    limits_charging = bool({"charge_kw", "file"} & given)
+    limits_discharging = limits_charging or "discharge_kw" in given
     return cars._replace(
-        charge_kw=np.minimum(kw, cars.charge_kw) if caps_both else kw,
-        discharge_kw=np.minimum(kw, cars.discharge_kw) if caps_out else kw.copy(),
+        charge_kw=np.minimum(kw, cars.charge_kw) if limits_charging else kw,
+        discharge_kw=np.minimum(kw, cars.discharge_kw) if limits_discharging else kw.copy(),
     )
 
 
@@ -217,7 +215,7 @@ def _assign_sessions(
     """Assign the sessions to chargers, as `charger_kw` and `size` describe them."""
 
     def usable(kw: float) -> float:
-        return float(_with_charger_power(identical_cars(keys.vehicle, 1), [kw], keys).charge_kw[0])
+        return float(_with_charger_power(identical_cars(keys.vehicle, 1), kw, keys).charge_kw[0])
 
     given = keys.charger_kw or keys.vehicle.charge_kw
     if isinstance(given, dict):

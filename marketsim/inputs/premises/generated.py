@@ -107,6 +107,7 @@ def solar_kwh(year: TimeGrid, seed: int, clock: ZoneInfo) -> Floats:
 
 
 def temperature_celsius(year: TimeGrid, seed: int, clock: ZoneInfo) -> Floats:
+    """Return the outdoor temperature in each step: season, spells of weather and daily swing."""
     days, hours = _sun_times(year, clock)
     season = -np.cos(2 * np.pi * (days - 17) / 365.25)
     spells = _correlated_noise(stream(seed, "temperature", year.start.year), year.days + 2, 0.8)
@@ -139,7 +140,7 @@ def cop_at(celsius: Floats) -> Floats:
 
 
 def _calendar(year: TimeGrid, clock: ZoneInfo) -> tuple[Floats, Bools, Floats]:
-    """Return for each step the local hour, whether it is a weekend, and winter 1 to summer -1."""
+    """Return each step's local hour, weekend flag and season (1 in winter, -1 in summer)."""
     times = year.local_times(clock).dt
     hours = times.hour().to_numpy() + times.minute().to_numpy() / 60
     winter = np.cos(2 * np.pi * (times.ordinal_day().to_numpy() + 10) / 365.25)

@@ -121,9 +121,8 @@ class PremisesReader:
         (series, options), keys = self.files.series(kind), self.files.named[kind]
         aligned = align_series(series, self.grid, keys, options, keeps_weekdays=kind == "load")
         warnings = _plausibility_warnings(kind, aligned.values, self.keys, self.grid, options)
-        self.notes += [
-            f"{series.path.name} ({kind}): {note}" for note in (*aligned.notes, *warnings)
-        ]
+        label = f"{series.path.name} ({kind})"
+        self.notes += [f"{label}: {note}" for note in (*aligned.notes, *warnings)]
         return aligned
 
     def _scaled(self, kind: Kind, kwh_per_year: float | None) -> Floats:

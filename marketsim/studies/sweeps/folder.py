@@ -31,7 +31,7 @@ class Sweep(ShownInNotebook):
     """The results of a sweep as Polars frames. Get one from `marketsim.sweep` or `load_sweep`.
 
     Each varied key is a column of the tables. Gains and revenues are in € per car and year. In a
-    notebook, a sweep shows as its report.
+    notebook, a sweep displays its main table and chart.
 
     Attributes:
         folder: The absolute path of the sweep's folder.

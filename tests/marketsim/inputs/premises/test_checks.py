@@ -1,4 +1,4 @@
-"""Keys that a meter refuses, and those of which the run says that they are idle."""
+"""Keys that are refused behind a meter, and keys that get a note because they have no effect."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""A comparison of zones says when it is not one of like with like."""
+"""A comparison of zones says so if their periods differ."""
 
 import polars as pl
 import pytest
