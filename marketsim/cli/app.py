@@ -100,7 +100,7 @@ def report(
         Path | None, typer.Option(metavar="DIR", help="Save each chart there as SVG and PNG.")
     ] = None,
 ) -> None:
-    """Rebuild the report of a run or a sweep, and optionally save its charts."""
+    """Rebuild the report of a run or a sweep. It can also save the charts."""
     typer.echo(f"Report: {marketsim.report(folder, charts=charts)}")
     if charts is not None:
         typer.echo(f"Charts: {charts}")
