@@ -1,10 +1,10 @@
-"""Options that several commands share."""
+"""Arguments and options that several commands share, and their parsers."""
 
 import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -13,7 +13,10 @@ from price_data.errors import InputError
 RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 ScenarioFile = Annotated[
     Path | None,
-    typer.Argument(metavar="SCENARIO.toml", help="Without one: a demo on synthetic prices."),
+    typer.Argument(metavar="SCENARIO.toml", help="The scenario. Default: a synthetic demo."),
+]
+DateOrder = Annotated[
+    Literal["day_first", "month_first"] | None, typer.Option(help="How to read 01/02/2024.")
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -22,7 +25,7 @@ Overrides = Annotated[
 
 
 def parse_rates(texts: Iterable[str] | None) -> dict[str, float]:
-    """`PLN=4.3` is 4.3 złoty per euro."""
+    """Parse `--rate` texts into units per euro by currency: `PLN=4.3` is 4.3 złoty per euro."""
     rates = {}
     for text in texts or ():
         found = re.fullmatch(r"\s*(\w+)\s*=\s*([0-9]*[.,]?[0-9]+)\s*", text)
