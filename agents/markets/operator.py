@@ -1,4 +1,4 @@
-"""The market operator agent."""
+"""The market operator agent, which quotes prices, and clears and settles orders."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,18 +16,19 @@ from price_data.prices.run_prices import Prices
 
 
 class Clearing(Protocol):
+    """A mechanism that finds prices from orders, such as the dispatch of a power system."""
+
     def prices(self, orders: Sequence[Order]) -> list[Floats]:
-        """For each of a gate's orders, the price of each product."""
+        """Return for each of a gate's orders the price of each product in €/MWh."""
 
 
 @dataclass(frozen=True)
 class Terms:
-    """How one market clears, and settles what was not traded."""
+    """How one market clears, and how it settles energy that was not traded."""
 
     depth: Depth
     imbalance_markup_eur_mwh: float
-    clearing: Clearing | None = None
-    """If set, it finds the prices, and the given ones are only quotes."""
+    clearing: Clearing | None = None  # If set, it finds the prices. The given ones are only quotes.
 
 
 class MarketOperator(mesa.Agent):
@@ -56,40 +57,37 @@ class MarketOperator(mesa.Agent):
         self._trades: list[Trade] = []
 
     def quote(self, gate: Gate) -> list[Quote]:
-        """The prices that this gate may see of this market, and no others."""
+        """Return the prices that this gate may see of this market, and no others."""
+        forecast, depth = self._forecast, self.terms.depth
         return [
-            Quote(
-                it,
-                self._forecast.prices(gate, it),
-                self._block[it.first : it.stop],
-                self.terms.depth,
-            )
-            for it in gate.spans
-            if it.market.name == self.name
+            Quote(span, forecast.prices(gate, span), self._block[span.first : span.stop], depth)
+            for span in gate.spans
+            if span.market.name == self.name
         ]
 
     def accept(self, order: Order) -> None:
         self._orders.append(order)
 
     def clear(self, gate: Gate) -> None:
+        """Price each accepted order, with the impact of all orders in its counterfactual."""
         half_spread, slope = self.terms.depth
         net_kwh: dict[tuple[str, int], Floats] = defaultdict(lambda: np.zeros(1))
-        for order in self._orders if slope else ():
-            for counterfactual in order.trader.counterfactuals:
-                net_kwh[counterfactual, order.span.first] = (
-                    net_kwh[counterfactual, order.span.first] + order.volume_kwh
-                )
+        if slope:
+            for order in self._orders:
+                for counterfactual in order.trader.counterfactuals:
+                    key = counterfactual, order.span.first
+                    net_kwh[key] = net_kwh[key] + order.volume_kwh
         clearing = self.terms.clearing
-        found = clearing.prices(self._orders) if clearing and self._orders else None
+        cleared = clearing.prices(self._orders) if clearing and self._orders else None
         for number, order in enumerate(self._orders):
             span, market_kwh = order.span, order.volume_kwh
             price = self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
-            if found is not None:
-                price = found[number]
+            if cleared is not None:
+                price = cleared[number]
             elif slope and order.trader.is_managed:
                 market_kwh = net_kwh[order.trader.strategy, span.first]
                 price += slope * market_kwh / 1000 / (span.market.minutes / 60)
-            paid = half_spread * order.trader.is_managed
+            paid = half_spread if order.trader.is_managed else 0.0
             self._trades.append(Trade(order, gate.step, price, market_kwh, paid))
         self._orders = []
 
@@ -107,5 +105,5 @@ class MarketOperator(mesa.Agent):
         return series[span.first : span.stop].reshape(-1, span.market.quarters).mean(axis=1), markup
 
     def step_prices(self, span: Span) -> Floats:
-        """The real prices of a span that has been traded, before any order moved them."""
+        """Return the real €/MWh in each step of a traded span, before any order moved them."""
         return self._product_eur_mwh[span.first : span.stop]

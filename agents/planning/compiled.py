@@ -15,34 +15,34 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile on the first call. The function runs without the GIL, so threads can share work."""
+    """Compile a function on its first call. It runs without the GIL, so threads can share work."""
     folder = _cache_folder()
     # Numba reads this setting here, once, so other users of Numba keep theirs.
-    theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or theirs)
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or previous)
     try:
         decorate = numba.njit(cache=folder is not None, nogil=True, error_model="numpy")
         return cast(_Function, decorate(function))
     finally:
-        numba.config.CACHE_DIR = theirs
+        numba.config.CACHE_DIR = previous
 
 
 def inlined(function: _Function) -> _Function:
-    """Compile into each compiled caller, where constant arguments can simplify it."""
+    """Compile a function into each compiled caller, where constant arguments can simplify it."""
     return cast(_Function, numba.njit(inline="always")(function))
 
 
 def has_cache() -> bool:
-    """Whether an earlier run left compiled code for this version."""
+    """Return whether an earlier run left compiled code for this version."""
     folder = _cache_folder()
     return folder is not None and any(folder.glob("*/*.nbc"))
 
 
 @cache
 def _cache_folder() -> Path | None:
-    """The first writable place, under a name that changes with any file of compiled code.
+    """Return the first writable cache folder, named by a hash of all files with compiled code.
 
-    Numba watches only a function's own file, and would keep stale code of the ones it calls.
+    Numba watches only a function's own file, and would keep stale code of the functions it calls.
     """
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
@@ -67,5 +67,5 @@ def _cache_folder() -> Path | None:
 
 @compiled
 def indices(first: int, stop: int) -> range:
-    """A range that the compiler knows to be not negative, so it need not check each index."""
+    """Return a range that the compiler knows to be unsigned, so it need not check each index."""
     return range(np.uint64(first), np.uint64(max(first, stop)))

@@ -1,9 +1,8 @@
 """Plan a pool whose cars or steps are tied together, by the cheapest method that will do.
 
-First each car plans alone. If that breaks a rule, a linear problem is narrowed until it keeps all.
-If that is not provably near the optimum, and the problem is small, it is searched.
-
-MERGED: Solve one coupled problem: by narrowing its linear form, and by search if asked.
+First each car plans alone. If that breaks a rule, the pool's LP is solved, and its integers are
+rounded and fixed until all rules hold. If that plan is not provably near the optimum, and the
+problem is small, SCIP searches the MILP. docs/coupled.md describes the method.
 """
 
 import time
@@ -14,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agents.planning.blocks.pool import PoolMilp, PoolSteps
-from agents.planning.blocks.pool_integers import rules_of
+from agents.planning.blocks.pool_integers import integer_rules
 from agents.planning.coupling import Coupling
 from agents.planning.fast.budgets import plan_alone
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Course, steer
@@ -23,30 +22,29 @@ from agents.planning.solvers.milp import Limits
 from price_data.arrays import Floats
 
 _ROUNDS = 8
-_MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
-"""A search of more would take seconds."""
 _NODES = 100
+_MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
+"""Larger problems are not searched by default, since that would take seconds."""
 LEAST_STAKE_EUR = 0.2
-"""For each car. A plan that is worth nothing need not be solved to the last digit."""
+"""The least stake per car, so that a plan worth nothing need not be solved to the last digit."""
 
 
 @dataclass(frozen=True)
 class Effort:
+    """How hard the solvers try: `trading.time_limit_s`, `trading.mip_gap` and `trading.engine`."""
+
     seconds: float
-    gap: float
-    """A plan will do if it is proven to lie within this share of its stake from the optimum."""
+    gap: float  # The proven distance from the optimum that will do, as a share of the stake.
     always_milp: bool
 
 
 @dataclass(frozen=True)
 class CoupledResult:
-    """Money is that of all real cars."""
+    """How good the plan of a pool or a meter is. Money is that of all real cars together."""
 
-    gap_eur: float = 0.0
-    """How much better a plan could be, at most. A broken rule counts at its penalty."""
-    stake_eur: float = 0.0
-    """The size of the objective, without the value of the stock at its start."""
-    used_milp: bool = False
+    gap_eur: float = 0.0  # The most that a better plan could save, penalties included.
+    stake_eur: float = 0.0  # The size of the objective, without the value of the first stock.
+    used_milp: bool = False  # An LP counts too.
     stopped_early: bool = False
     found_none: bool = False
 
@@ -60,41 +58,83 @@ class CoupledResult:
         )
 
 
-class PoolSolver:
+def solve_coupled(
+    problem: PoolProblem, coupling: Coupling, plan: Floats, options: Effort
+) -> CoupledResult:
+    """Write the pool's grid energy into the window's columns of `plan`, and return its quality."""
+    weights, rows = coupling.weights, np.arange(len(problem.cars))
+    eur, bound = plan_alone(problem, coupling.budgets.export_kwh, plan).T
+    idle_eur = -problem.end_value_eur_mwh * problem.start_kwh / 1000
+    gaps = weights * (eur - bound)
+    stakes = weights * np.maximum(abs(eur - idle_eur), LEAST_STAKE_EUR)
+    needs_milp = coupling.breaks_own_rules(problem, plan) | options.always_milp
+    groups = [rows[row : row + 1] for row in rows[needs_milp]]
+    if coupling.joins_cars:
+        impact_eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
+        gaps += impact_eur * weights / weights.sum()
+        will_do = gaps.sum() <= options.gap * stakes.sum() and not needs_milp.any()
+        needs_milp[:] = not (will_do and coupling.keeps_limit_and_lots(problem, plan))
+        groups = [rows] if needs_milp.any() else []
+
+    alone = CoupledResult(gaps[~needs_milp].sum(), stakes[~needs_milp].sum())
+    pools = [PoolSteps.of(problem, coupling, group, plan) for group in groups]
+    pools = [pool for pool in pools if pool.windows]
+    solvers = [_PoolSolver(pool, coupling, options, idle_eur[pool.rows]) for pool in pools]
+    for solver in solvers:
+        solver.round_and_fix()
+    result = sum((solver.result() for solver in solvers), alone)
+    # Where cars are solved one by one, the gap that counts is that of all together.
+    for solver in sorted(solvers, key=lambda solver: -solver.result().gap_eur):
+        if result.gap_eur > options.gap * result.stake_eur or not solver.keeps_rules:
+            solver.search()
+            result = sum((other.result() for other in solvers), alone)
+        solver.write(plan)
+    # Remove the solver's tolerance. Under a limit, the solution has settled which car goes short.
+    tables = problem.charger, problem.charger, problem.driving_kwh, problem.beyond_kwh
+    availability = Course(problem.cars, *tables, weights, coupling.limit_kwh)
+    is_settled = coupling.limit_kwh < np.inf and not result.found_none
+    mode = AS_PLANNED if is_settled else KEEP_FLOORS
+    stop = problem.first + coupling.firm
+    steer(availability, mode, plan, problem.start_kwh, problem.first, stop)
+    return result
+
+
+class _PoolSolver:
+    """Solves the problem of a group of cars, and keeps the best plan and bound found so far."""
+
     def __init__(
-        self, pool: PoolSteps, coupling: Coupling, effort: Effort, idle_eur: Floats
+        self, pool: PoolSteps, coupling: Coupling, options: Effort, idle_eur: Floats
     ) -> None:
-        self._pool, self._coupling, self._effort = pool, coupling, effort
+        self._pool, self._coupling, self._options = pool, coupling, options
         self._weights = coupling.weights[pool.rows]
         self._idle_eur = float(self._weights @ idle_eur)
-        self._seconds_left = effort.seconds
+        self._seconds_left = options.seconds
         self._grid_kwh: Floats | None = None
         self._eur, self._bound_eur, self.keeps_rules = np.inf, -np.inf, False
         self._money_eur = self._idle_eur
 
-    def narrow(self) -> None:
-        """Find a first plan, and a bound."""
+    def round_and_fix(self) -> None:
+        """Find a bound from the LP, and a first plan by rounding its solution."""
         with self._clock() as limits:
-            # Floors that cannot fail make a smaller problem, and most often they need not.
-            if not self._narrow(limits, floors_may_fail=False):
-                self._narrow(limits, floors_may_fail=True)
+            # Hard floors make a smaller problem, and can usually be met.
+            if not self._round(limits, floors_may_fail=False):
+                self._round(limits, floors_may_fail=True)
 
-    def outcome(self) -> CoupledResult:
+    def result(self) -> CoupledResult:
+        stake_eur = self._stake_eur()
         if self._grid_kwh is None:
-            return CoupledResult(
-                self._stake_eur(), self._stake_eur(), used_milp=True, found_none=True
-            )
-        gap_eur = max(self._eur - self._bound_eur, 0.0)
-        return CoupledResult(gap_eur, self._stake_eur(), True, stopped_early=self._seconds_left < 0)
+            return CoupledResult(stake_eur, stake_eur, used_milp=True, found_none=True)
+        gap_eur, is_late = max(self._eur - self._bound_eur, 0.0), self._seconds_left < 0
+        return CoupledResult(gap_eur, stake_eur, used_milp=True, stopped_early=is_late)
 
     def write(self, plan: Floats) -> None:
         if self._grid_kwh is not None:
             self._pool.write(self._grid_kwh, plan)
 
-    def _narrow(self, limits: Callable[[], Limits], floors_may_fail: bool) -> bool:
-        """Say whether each round had a solution."""
+    def _round(self, limits: Callable[[], Limits], floors_may_fail: bool) -> bool:
+        """Solve and round in turns. Return whether each round had a solution."""
         model = PoolMilp(self._pool, self._coupling, floors_may_fail)
-        rules = rules_of(model)
+        rules = integer_rules(model)
         for rounds_left in range(_ROUNDS, -1, -1):
             solution = model.milp.solve(limits())
             if solution.values is None:
@@ -105,33 +145,34 @@ class PoolSolver:
             self._offer(model, solution.values, solution.objective, keeps_rules)
             # While rounds last, a rule waits for those before it. Under a lot that is already
             # fixed, raising one car to its least power would make another discharge.
-            narrowed = (rule.narrow(solution.values, rounds_left == 1) for rule in rules)
-            if not any(narrowed if rounds_left > _ROUNDS // 2 else list(narrowed)):
+            changed = (rule.round_and_fix(solution.values, rounds_left == 1) for rule in rules)
+            if not any(changed if rounds_left > _ROUNDS // 2 else list(changed)):
                 break
         return True
 
     def search(self) -> None:
+        """Search the MILP for a better plan, if time is left and the problem is small enough."""
         most = _MOST_STEPS_OF_A_POOL if len(self._pool.rows) > 1 else _MOST_STEPS_OF_A_CAR
         is_small = len(self._pool.steps) <= most
-        if self._seconds_left < 0 or not (is_small or self._effort.always_milp):
+        if self._seconds_left < 0 or not (is_small or self._options.always_milp):
             return
         with self._clock() as limits:
             model = PoolMilp(self._pool, self._coupling, floors_may_fail=True)
-            for rule in rules_of(model):
+            for rule in integer_rules(model):
                 rule.add_exactly()
-            nodes = None if self._effort.always_milp else _NODES
-            gap_eur = self._effort.gap * self._stake_eur() / model.unit
+            nodes = None if self._options.always_milp else _NODES
+            gap_eur = self._options.gap * self._stake_eur() / model.unit
             solution = model.milp.solve(replace(limits(), nodes=nodes, gap_eur=gap_eur))
         if solution.values is not None:
             self._offer(model, solution.values, solution.objective, keeps_rules=True)
             self._bound_eur = max(self._bound_eur, solution.bound * model.unit / 1000)
 
     def _offer(self, model: PoolMilp, values: Floats, objective: float, keeps_rules: bool) -> None:
-        """Keep the best plan that keeps the rules, or else the latest."""
+        """Keep the best plan that keeps the rules, or the latest plan while none does."""
         eur = objective * model.unit / 1000
         if not self.keeps_rules or (keeps_rules and eur < self._eur):
             self._grid_kwh, self._eur, self.keeps_rules = model.grid_kwh(values), eur, keeps_rules
-            self._money_eur = eur - model.breaches.penalty(values) * model.unit / 1000
+            self._money_eur = eur - model.slacks.penalty(values) * model.unit / 1000
 
     def _stake_eur(self) -> float:
         money = abs(self._money_eur - self._idle_eur)
@@ -139,47 +180,7 @@ class PoolSolver:
 
     @contextmanager
     def _clock(self) -> Iterator[Callable[[], Limits]]:
-        """Time counts only while this solver works."""
+        """Yield a function that gives the time left. Time counts only while this solver works."""
         deadline = time.monotonic() + self._seconds_left
         yield lambda: Limits(seconds=max(deadline - time.monotonic(), 1e-3))
         self._seconds_left = deadline - time.monotonic()
-
-
-def solve_coupled(
-    problem: PoolProblem, coupling: Coupling, plan: Floats, effort: Effort
-) -> CoupledResult:
-    weights, rows = coupling.weights, np.arange(len(problem.cars))
-    eur, bound = plan_alone(problem, coupling.budgets.export_kwh, plan).T
-    idle_eur = -problem.end_value_eur_mwh * problem.start_kwh / 1000
-    gaps, stakes = (
-        weights * (eur - bound),
-        weights * np.maximum(abs(eur - idle_eur), LEAST_STAKE_EUR),
-    )
-    needs_milp = coupling.breaks_own_rules(problem, plan) | effort.always_milp
-    groups = [rows[row : row + 1] for row in rows[needs_milp]]
-    if coupling.joins_cars:
-        impact_eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
-        gaps += impact_eur * weights / weights.sum()
-        will_do = gaps.sum() <= effort.gap * stakes.sum() and not needs_milp.any()
-        needs_milp[:] = not (will_do and coupling.keeps_limit_and_lots(problem, plan))
-        groups = [rows] if needs_milp.any() else []
-
-    alone = CoupledResult(gaps[~needs_milp].sum(), stakes[~needs_milp].sum())
-    pools = [it for group in groups if (it := PoolSteps.of(problem, coupling, group, plan)).windows]
-    solvers = [PoolSolver(pool, coupling, effort, idle_eur[pool.rows]) for pool in pools]
-    for solver in solvers:
-        solver.narrow()
-    outcome = sum((solver.outcome() for solver in solvers), alone)
-    # Where cars are solved one by one, the gap that counts is that of all together.
-    for solver in sorted(solvers, key=lambda it: -it.outcome().gap_eur):
-        if outcome.gap_eur > effort.gap * outcome.stake_eur or not solver.keeps_rules:
-            solver.search()
-            outcome = sum((each.outcome() for each in solvers), alone)
-        solver.write(plan)
-    # This takes up the solver's tolerance. Under a limit, the solution has settled who goes short.
-    tables = problem.charger, problem.charger, problem.driving_kwh, problem.beyond_kwh
-    course = Course(problem.cars, *tables, weights, coupling.limit_kwh)
-    is_settled = coupling.limit_kwh < np.inf and not outcome.found_none
-    mode, first = AS_PLANNED if is_settled else KEEP_FLOORS, problem.first
-    steer(course, mode, plan, problem.start_kwh, first, first + coupling.firm)
-    return outcome

@@ -1,4 +1,4 @@
-"""What ties a pool's cars or steps together, beyond each car's own window."""
+"""The rules that tie a pool's cars or steps together, and checks of whether a plan keeps them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,33 +13,31 @@ TOLERANCE_KWH = 1e-7
 
 
 class Budgets(NamedTuple):
-    """For each car, what its caps leave to this window. It is infinite without a cap."""
+    """What each car's caps leave to one window. An entry is infinite without a cap.
 
-    export_kwh: Floats
-    """The window's share of what is spare."""
-    stored_kwh: Floats
-    """All that is left of the run's cap. Only floors may break this and the next."""
-    quarters: Floats
-    """Those with power that are left, less what later trips need."""
+    Only a driver's floor may break `stored_kwh` or `quarters`. They count the window's first
+    `until` quarter hours, which are those up to the run's end.
+    """
+
+    export_kwh: Floats  # The window's share of the energy that is spare for discharging.
+    stored_kwh: Floats  # All that the cap on cycles still allows to be charged in the run.
+    quarters: Floats  # The quarter hours with power that are left, less what later trips need.
     until: int
-    """These two count the window's quarter hours up to the run's end."""
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """Energy is that of all real cars, and arrays have an entry per quarter hour of the window."""
+    """The rules of a coupled pool. Energy is that of all real cars together.
 
-    weights: Floats
-    block: Ints
-    """The block that each quarter hour is traded in, counted from 0."""
-    firm: int
-    """How many quarter hours reach to the end of the last that is traded now."""
-    limit_kwh: float
-    """On net energy in a quarter hour, either way."""
-    lot_kwh: Floats
-    """An order is a whole number of these in each quarter hour. 0 for any volume."""
-    impact_eur_mwh_per_kwh: Floats
-    """What the pool expects the price to rise by, for each kWh that it orders a quarter hour."""
+    Arrays other than `weights` and `budgets` have an entry for each quarter hour of the window.
+    """
+
+    weights: Floats  # The number of real cars that each vehicle stands for.
+    block: Ints  # The block that a quarter hour is traded in, counted from 0.
+    firm: int  # The number of quarter hours up to the last that is traded at this gate.
+    limit_kwh: float  # Bounds the net energy in a quarter hour, in both directions.
+    lot_kwh: Floats  # An order is a whole number of these, or any volume where this is 0.
+    impact_eur_mwh_per_kwh: Floats  # The expected rise in price per kWh ordered.
     budgets: Budgets
 
     @cached_property
@@ -53,30 +51,30 @@ class Coupling:
 
     @cached_property
     def block_impact(self) -> Floats:
-        """An order for a block costs this × its square more, in thousandths of a euro."""
+        """The cost of price impact in each block, in 0.001 € per squared kWh of its order."""
         return np.asarray(self.by_block(self.impact_eur_mwh_per_kwh) / np.bincount(self.block) ** 2)
 
     def by_block(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.block, values), float)
 
     def columns(self, problem: PoolProblem, table: Floats) -> Floats:
-        """The window's part of a table."""
+        """Return the columns of a table that lie in the window."""
         return table[:, problem.first : problem.first + len(self.block)]
 
     def orders_kwh(self, problem: PoolProblem, plan: Floats) -> Floats:
-        """For each block, were this the plan."""
+        """Return the pool's order in each block under this plan."""
         change = self.columns(problem, plan) - self.columns(problem, problem.position_kwh)
         return self.by_block(self.weights @ change)
 
     def keeps_limit_and_lots(self, problem: PoolProblem, plan: Floats) -> bool:
-        slack, lot = TOLERANCE_KWH * self.weights.mean(), self.block_lot_kwh
-        if np.abs(self.weights @ self.columns(problem, plan)).max() > self.limit_kwh + slack:
+        tolerance, lot = TOLERANCE_KWH * self.weights.mean(), self.block_lot_kwh
+        if np.abs(self.weights @ self.columns(problem, plan)).max() > self.limit_kwh + tolerance:
             return False
         orders, lot = self.orders_kwh(problem, plan)[lot > 0], lot[lot > 0]
-        return bool((np.abs(orders - np.round(orders / lot) * lot) <= slack).all())
+        return bool((np.abs(orders - np.round(orders / lot) * lot) <= tolerance).all())
 
     def breaks_own_rules(self, problem: PoolProblem, plan: Floats) -> Bools:
-        """For each car: its least power, or a cap."""
+        """Return for each car whether the plan breaks its least power or one of its caps."""
         cars, grid = problem.cars, self.columns(problem, plan)
         firm = np.abs(grid[:, : self.firm])
         too_low = (firm > 0) & (firm < cars["least_kwh"][:, np.newaxis] - TOLERANCE_KWH)

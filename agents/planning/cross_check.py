@@ -1,4 +1,4 @@
-"""Hold a sample of the fast solver's plans against the MILP."""
+"""Check a sample of the fast solver's plans against the MILP."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,36 +15,19 @@ from agents.planning.windows import read_plan, window_of
 from price_data.arrays import Bools, Floats
 from price_data.errors import EngineMismatchError
 
-TOLERANCE = 1e-6
-"""Of the objective, or in € where that is under 1 €."""
+_TOLERANCE = 1e-6
+"""The largest gap allowed, as a share of the objective, or in € where that is under 1 €."""
 _LIMITS = Limits(seconds=2, nodes=200)
 _STEPS_WITH_WEAR = 8
-"""With wear by depth, the MILP is too slow for more."""
-
-
-@dataclass
-class _Sampler:
-    """Picks plans by their number: densely at first, so that short runs are checked too."""
-
-    growth: int
-    widest_stride: int
-    seen: int = 0
-    due: int = 0
-
-    def pick(self, count: int) -> list[int]:
-        picks = []
-        while self.due < self.seen + count:
-            picks.append(self.due - self.seen)
-            self.due += min(self.growth * self.due + 1, self.widest_stride)
-        self.seen += count
-        return picks
+"""With wear by depth, only this many steps are checked, since the MILP is too slow for more."""
 
 
 class CrossCheck:
-    """Non-convex plans are rare and take other code, so they have a sample of their own."""
+    """Solves a sample of plans again with the MILP, and keeps the largest gap."""
 
     def __init__(self, workers: Workers) -> None:
         self.checked, self.largest_gap, self.seconds = 0, 0.0, 0.0
+        # Non-convex plans are rare and take other code, so they have a sample of their own.
         # Prime strides do not fall on the same car or gate each time.
         self._convex, self._nonconvex = _Sampler(7, 19_997), _Sampler(2999, 2999)
         self._workers = workers
@@ -74,21 +57,42 @@ class CrossCheck:
         violation = violation_kwh(window, grid_kwh)
         if window.cars[0]["wear_eur"] and len(grid_kwh) > _STEPS_WITH_WEAR:
             window, grid_kwh = _around_first_discharge(window, grid_kwh)
-        ours, theirs = objective_eur(window, grid_kwh), solve_milp(window, _LIMITS)
+        fast_eur, milp = objective_eur(window, grid_kwh), solve_milp(window, _LIMITS)
         # A search that ends early still brackets the optimum.
-        miss = max(ours - theirs.objective_eur, theirs.bound_eur - ours, 0.0)
-        gap = miss / max(abs(ours), 1.0)
-        if not (gap <= TOLERANCE and violation <= TOLERANCE):
+        miss = max(fast_eur - milp.objective_eur, milp.bound_eur - fast_eur, 0.0)
+        gap = miss / max(abs(fast_eur), 1.0)
+        if not (gap <= _TOLERANCE and violation <= _TOLERANCE):
             raise EngineMismatchError(
-                f"The fast solver's plan costs {ours:.9f} € and breaks its bounds by "
-                f"{violation:.3g} kWh, but the MILP's costs {theirs.objective_eur:.9f} €."
+                f"The fast solver's plan costs {fast_eur:.9f} € and breaks its bounds by "
+                f"{violation:.3g} kWh, but the MILP's costs {milp.objective_eur:.9f} €."
             )
-        self.checked += theirs.grid_kwh is not None
+        self.checked += milp.grid_kwh is not None
         self.largest_gap = max(self.largest_gap, gap)
 
 
+@dataclass
+class _Sampler:
+    """Picks plans by their number: densely at first, so that short runs are checked too."""
+
+    growth: int
+    widest_stride: int
+    seen: int = 0
+    due: int = 0
+
+    def pick(self, count: int) -> list[int]:
+        picks = []
+        while self.due < self.seen + count:
+            picks.append(self.due - self.seen)
+            self.due += min(self.growth * self.due + 1, self.widest_stride)
+        self.seen += count
+        return picks
+
+
 def _around_first_discharge(window: Window, grid_kwh: Floats) -> tuple[Window, Floats]:
-    """Any part of an optimal plan is the best way between the stocks at its ends."""
+    """Return a few steps of a window and its plan, with the stocks at both ends fixed.
+
+    Any part of an optimal plan is the best way between the stocks at its ends.
+    """
     first = max(int(np.argmax(grid_kwh < 0)) - 2, 0)
     part, after = slice(first, first + _STEPS_WITH_WEAR), stocks(window, grid_kwh)
     steps = window.steps[part].copy()

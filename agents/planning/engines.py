@@ -1,4 +1,7 @@
-"""Plan a whole pool, split by car over the workers. Both solvers run without the GIL."""
+"""The engines, which hand planning problems to worker threads and count how they were solved.
+
+The two differ only in how they plan independent cars. Both solvers run without the GIL.
+"""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -23,27 +26,26 @@ from agents.planning.windows import nearest_feasible, read_plan, window_of, writ
 from price_data.arrays import Floats
 
 Wait = Callable[[], None]
-"""Returns once a plan is written."""
+"""A function that blocks until a plan is written."""
 
 
 @dataclass
 class CoupledPlans:
-    """Counts of whole pools' plans."""
+    """Statistics over the plans of coupled pools, or of one meter."""
 
     count: int = 0
     by_milp: int = 0
-    unproven: int = 0
-    """Not shown to lie within the wanted gap."""
+    unproven: int = 0  # Plans that are not proven to lie within the wanted gap.
     gap_eur: float = 0.0
     _stake_eur: float = 0.0
 
-    def add(self, outcome: CoupledResult, wanted_gap: float) -> None:
+    def add(self, result: CoupledResult, wanted_gap: float) -> None:
         self.count += 1
-        self.by_milp += outcome.used_milp
-        is_near = outcome.gap_eur <= (wanted_gap + 1e-6) * outcome.stake_eur
-        self.unproven += outcome.found_none or not is_near
-        self.gap_eur += min(max(outcome.gap_eur, 0.0), outcome.stake_eur)
-        self._stake_eur += outcome.stake_eur
+        self.by_milp += result.used_milp
+        is_near = result.gap_eur <= (wanted_gap + 1e-6) * result.stake_eur
+        self.unproven += result.found_none or not is_near
+        self.gap_eur += min(max(result.gap_eur, 0.0), result.stake_eur)
+        self._stake_eur += result.stake_eur
 
     @property
     def gap(self) -> float:
@@ -51,39 +53,39 @@ class CoupledPlans:
 
 
 class Engine(ABC):
-    """Each task writes only its own cars' rows, so workers change no result."""
+    """Solves plans on workers. Their number changes no result, as each task has its own rows.
 
-    def __init__(self, workers: Workers, effort: Effort) -> None:
+    Attributes:
+        plans: The number of plans, counted by car.
+        stopped_early: Plans that reached the time limit, and used the best solution found.
+        kept_last_plan: Plans for which no solution was found in time.
+        solver_seconds: Processor time in the solvers, summed over the workers.
+        coupled, meters: Statistics of all coupled pools, and of each meter by name and strategy.
+    """
+
+    def __init__(self, workers: Workers, options: Effort) -> None:
         self.plans = 0
         self.stopped_early = 0
-        """Plans that reached the time limit, and used the best one found."""
         self.kept_last_plan = 0
-        """Plans for which none was found in time."""
         self.cross_check = CrossCheck(workers)
         self.solver_seconds = 0.0
-        """Processor time in the solver, summed over the workers."""
         self.coupled = CoupledPlans()
         self.meters: dict[tuple[str, str], CoupledPlans] = defaultdict(CoupledPlans)
-        """By the name of a home or site, and its strategy."""
-        self._workers, self._effort = workers, effort
+        self._workers, self._options = workers, options
 
     @abstractmethod
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
-        """Begin to write the window's columns of `plan`, which holds the last plan until then."""
+        """Begin to plan independent cars into `plan`, a table of kWh that holds the last plan."""
 
     def start_coupled(self, problem: PoolProblem, coupling: Coupling, plan: Floats) -> Wait:
-        """The same as one task. Other aggregators' tasks keep the other workers busy."""
-        outcomes: list[CoupledResult] = []
-        solve = partial(solve_coupled, problem, coupling, plan, self._effort)
-        solved = self._workers.start([lambda: outcomes.append(solve())])
+        """Begin to plan a coupled pool, as one task. Other pools keep the other workers busy."""
+        results: list[CoupledResult] = []
+        solve = partial(solve_coupled, problem, coupling, plan, self._options)
+        solved = self._workers.start([lambda: results.append(solve())])
 
         def wait() -> None:
             self.solver_seconds += solved()
-            outcome, cars = outcomes[0], len(problem.cars)
-            self.plans += cars
-            self.stopped_early += cars * (outcome.stopped_early and not outcome.found_none)
-            self.kept_last_plan += cars * outcome.found_none
-            self.coupled.add(outcome, self._effort.gap)
+            self._count(results[0], len(problem.cars), self.coupled)
 
         return wait
 
@@ -94,25 +96,33 @@ class Engine(ABC):
         may_search: bool,
         write: Callable[[MeterPlan], None],
     ) -> Wait:
+        """Begin to plan a home or site. Waiting passes the plan to `write`, if one is found."""
         found: list[tuple[MeterPlan | None, CoupledResult]] = []
-        solve = partial(solve_meter, problem, self._effort, may_search)
+        solve = partial(solve_meter, problem, self._options, may_search)
         solved = self._workers.start([lambda: found.append(solve())])
 
         def wait() -> None:
             self.solver_seconds += solved()
-            (plan, outcome), cars = found[0], len(problem.rations.quarters)
-            self.plans += cars
-            self.stopped_early += cars * outcome.stopped_early
-            self.meters[key].add(outcome, self._effort.gap)
-            self.kept_last_plan += cars * outcome.found_none
+            plan, result = found[0]
+            self._count(result, len(problem.budgets.quarters), self.meters[key])
             if plan:
                 write(plan)
 
         return wait
 
+    def _count(self, result: CoupledResult, cars: int, statistics: CoupledPlans) -> None:
+        self.plans += cars
+        if result.found_none:
+            self.kept_last_plan += cars
+        elif result.stopped_early:
+            self.stopped_early += cars
+        statistics.add(result, self._options.gap)
+
 
 class FastEngine(Engine):
-    # Each task costs as much as a few plans.
+    """Plans independent cars with the fast solver, and has a sample checked by the MILP."""
+
+    # Starting a task costs as much as a few plans.
     _FEWEST_CARS_PER_TASK = 32
 
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
@@ -133,18 +143,20 @@ class FastEngine(Engine):
 
 
 class MilpEngine(Engine):
+    """Plans each independent car with the MILP."""
+
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
         cars = len(problem.cars)
         found, optimal = np.zeros(cars, np.bool_), np.zeros(cars, np.bool_)
 
         def solve(row: int) -> None:
             window = window_of(problem, row)
-            result = solve_milp(window, Limits(seconds=self._effort.seconds))
+            result = solve_milp(window, Limits(seconds=self._options.seconds))
             found[row], optimal[row] = result.grid_kwh is not None, result.is_optimal
             wanted = result.grid_kwh
             if wanted is None:
                 wanted = read_plan(problem, row, window.steps, plan)
-            # This mends a last plan where new floors came into view, and the solver's tolerance.
+            # This fits an old plan to floors that came into view, and removes solver tolerance.
             write_plan(problem, row, window, nearest_feasible(window, wanted), plan)
 
         solved = self._workers.start(partial(solve, row) for row in range(cars))

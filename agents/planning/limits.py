@@ -1,4 +1,4 @@
-"""Steer cars quarter hour by quarter hour, so that a plan becomes one that they can follow."""
+"""Hold a plan to the limits of cars and connection, one quarter hour after the other."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from agents.planning.compiled import compiled, indices, inlined
 from agents.planning.problem import (
     DUST_KWH,
     Record,
-    departure_wish,
+    departure_target,
     grid_energy,
     highest_stock,
     least_before,
@@ -20,38 +20,43 @@ from agents.planning.windows import rest_of_absence
 from price_data.arrays import Floats, Ints, Records
 
 AS_PLANNED, KEEP_FLOORS, FLAT_OUT = range(3)
-"""Follow the plan as far as battery and connection allow; also leave it where a driver's floor is
-at stake; or ignore it and charge at full power on arrival (Kern et al. 2020, eq. 15)."""
+"""The modes of `enforce_limits`.
 
-_SLACK_KWH = 1e-8
-_LEAST_SLACK_KWH = 5e-7
+`AS_PLANNED` follows the plan as far as battery and connection allow. `KEEP_FLOORS` also leaves it
+where a driver's floor is at stake. `FLAT_OUT` ignores it, and charges at full power on arrival
+(Kern et al. 2020, eq. 15).
+"""
+
+_TOLERANCE_KWH = 1e-8
+_LEAST_TOLERANCE_KWH = 5e-7
 
 
 class Course(NamedTuple):
-    """Tables have a row per car and a column per quarter hour."""
+    """When cars can charge, and what they drive. Tables are by car and quarter hour."""
 
-    cars: Records
-    charger: Ints
-    """Above 0 where power can flow."""
-    announced: Ints
-    """Where the drivers said that it could. Floors follow from this, and so foresee nothing."""
+    cars: Records  # Records of type `CAR`.
+    charger: Ints  # Above 0 where power can flow.
+    announced: Ints  # The chargers as announced. Floors follow these, and so foresee no surprise.
     driving_kwh: Floats
-    beyond_kwh: Floats
+    beyond_kwh: Floats  # Each car's driving from the tables' end until it next plugs in.
     weights: Floats
-    limit_kwh: float
-    """On the pool's net energy in a quarter hour, either way."""
+    limit_kwh: float  # Bounds the pool's net energy in a quarter hour, in both directions.
 
 
 @compiled
 def steer(
-    course: Course, mode: int, plan: Floats, start_kwh: Floats, first: int, stop: int
+    availability: Course, mode: int, plan: Floats, start_kwh: Floats, first: int, stop: int
 ) -> Floats:
-    """Rewrite these columns of the plan, and return the stocks after them."""
-    cars, charger, driving = course.cars, course.charger, course.driving_kwh
-    stocks, is_shared = start_kwh.copy(), course.limit_kwh < np.inf
+    """Rewrite the columns from `first` up to `stop` of a plan, so that the cars can follow it.
+
+    `plan` is grid energy in kWh by car and quarter hour. Return each car's stock after these
+    columns, given `start_kwh` before them.
+    """
+    cars, charger, driving = availability.cars, availability.charger, availability.driving_kwh
+    stocks, is_shared = start_kwh.copy(), availability.limit_kwh < np.inf
     floors = np.zeros((len(cars) if is_shared or mode == KEEP_FLOORS else 1, max(stop - first, 0)))
     if mode == KEEP_FLOORS:
-        _fill_floors(course, first, stop, floors)
+        _fill_floors(availability, first, stop, floors)
     if is_shared:
         for column in indices(first, stop):
             for row in range(len(cars)):
@@ -59,17 +64,17 @@ def steer(
                 plan[row, column], stocks[row] = _choose(
                     cars[row], mode, is_plugged, column, plan[row, column], stocks[row], floor
                 )
-            _share_limit(course, mode != FLAT_OUT, plan, column)
+            _share_limit(availability, mode != FLAT_OUT, plan, column)
             for row in range(len(cars)):
                 stocks[row] = _after(
                     cars[row], stocks[row], plan[row, column], driving[row, column]
                 )
         return stocks
-    # Car by car is several times faster.
+    # Without a shared limit, going car by car is several times faster.
     for row in range(len(cars)):
-        car, stock, its = cars[row], stocks[row], min(row, len(floors) - 1)
+        car, stock, floor_row = cars[row], stocks[row], min(row, len(floors) - 1)
         for column in indices(first, stop):
-            floor, is_plugged = floors[its, column - first], charger[row, column] > 0
+            floor, is_plugged = floors[floor_row, column - first], charger[row, column] > 0
             grid, stock = _choose(car, mode, is_plugged, column, plan[row, column], stock, floor)
             plan[row, column] = grid
             if grid != 0 or not is_plugged:
@@ -88,7 +93,7 @@ def _choose(
     stock: float,
     floor: float,
 ) -> tuple[float, float]:
-    """A car's energy in one quarter hour, and its stock before that, less standby."""
+    """Return a car's grid energy in a quarter hour, and its stock before that, less standby."""
     grid = 0.0
     if is_plugged:
         if car["standby_kwh"] > 0:
@@ -108,20 +113,23 @@ def _after(car: Record, stock: float, grid: float, driven: float) -> float:
 
 @compiled
 def _within_bounds(car: Record, grid: float, stock: float, floor: float, most: float) -> float:
+    """Return the grid energy nearest to `grid` that keeps the floor and the limits on power."""
     least = grid_energy(floor - stock, car["charge_efficiency"], car["discharge_efficiency"])
     least = min(max(least, -car["discharge_kwh"]), most)
-    if not least - _SLACK_KWH <= grid <= most + _SLACK_KWH:
+    if not least - _TOLERANCE_KWH <= grid <= most + _TOLERANCE_KWH:
         grid = min(max(grid, least), most)
-    if abs(grid) < car["least_kwh"] - _LEAST_SLACK_KWH:
-        grid = car["least_kwh"] if least > _LEAST_SLACK_KWH and car["least_kwh"] <= most else 0.0
+    if abs(grid) < car["least_kwh"] - _LEAST_TOLERANCE_KWH:
+        must_run = least > _LEAST_TOLERANCE_KWH and car["least_kwh"] <= most
+        grid = car["least_kwh"] if must_run else 0.0
     return grid
 
 
 @compiled
-def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
-    """The least stock after each column from which the stay's floors can still be met."""
+def _fill_floors(availability: Course, first: int, stop: int, floors: Floats) -> None:
+    """Write the least stock after each column from which the stay's floors can still be met."""
     for row in range(len(floors)):
-        car, announced, driving = course.cars[row], course.announced[row], course.driving_kwh[row]
+        car, announced = availability.cars[row], availability.announced[row]
+        driving, beyond_kwh = availability.driving_kwh[row], availability.beyond_kwh[row]
         end = stop
         while end < len(announced) - 1 and announced[end - 1] and announced[end]:
             end += 1
@@ -130,8 +138,8 @@ def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
             if not announced[column]:
                 continue
             if not announced[column + 1]:
-                coming, _ = rest_of_absence(announced, driving, column + 1, course.beyond_kwh[row])
-                floor = min(max(departure_wish(car, coming), coming), highest_stock(car))
+                coming, _ = rest_of_absence(announced, driving, column + 1, beyond_kwh)
+                floor = min(max(departure_target(car, coming), coming), highest_stock(car))
             if column < stop:
                 floors[row, column - first] = floor
             if floor > safety:
@@ -140,25 +148,26 @@ def _fill_floors(course: Course, first: int, stop: int, floors: Floats) -> None:
 
 
 @compiled
-def _share_limit(course: Course, has_least: bool, plan: Floats, column: int) -> None:
-    """Cut the side that is too large pro rata. A car cut below its least power stops."""
-    cars, weights = course.cars, course.weights
-    slack = _SLACK_KWH * weights.mean()
+def _share_limit(availability: Course, has_least_power: bool, plan: Floats, column: int) -> None:
+    """Cut charging or discharging pro rata to the limit. A car cut below its least power stops."""
+    cars, weights = availability.cars, availability.weights
+    tolerance = _TOLERANCE_KWH * weights.mean()
     while True:
-        taken = given = 0.0
+        charged = discharged = 0.0
         for row in range(len(cars)):
-            taken += weights[row] * max(plan[row, column], 0.0)
-            given += weights[row] * max(-plan[row, column], 0.0)
-        if abs(taken - given) <= course.limit_kwh + slack:
+            charged += weights[row] * max(plan[row, column], 0.0)
+            discharged += weights[row] * max(-plan[row, column], 0.0)
+        if abs(charged - discharged) <= availability.limit_kwh + tolerance:
             return
-        factor, has_stopped = (course.limit_kwh + min(taken, given)) / max(taken, given), False
-        if taken > given and _stop_one_that_gains_nothing(cars, plan, column, factor):
+        factor = (availability.limit_kwh + min(charged, discharged)) / max(charged, discharged)
+        has_stopped = False
+        if charged > discharged and _stop_one_that_gains_nothing(cars, plan, column, factor):
             continue
         for row in range(len(cars)):
-            if plan[row, column] * (taken - given) > 0:
+            if plan[row, column] * (charged - discharged) > 0:
                 plan[row, column] *= factor
-                least = cars[row]["least_kwh"] - _LEAST_SLACK_KWH
-                if has_least and abs(plan[row, column]) < least:
+                least = cars[row]["least_kwh"] - _LEAST_TOLERANCE_KWH
+                if has_least_power and abs(plan[row, column]) < least:
                     plan[row, column], has_stopped = 0.0, True
         if not has_stopped:
             return
@@ -166,7 +175,7 @@ def _share_limit(course: Course, has_least: bool, plan: Floats, column: int) -> 
 
 @compiled
 def _stop_one_that_gains_nothing(cars: Records, plan: Floats, column: int, factor: float) -> bool:
-    """Its charger would lose all of its share by running, so the others get that."""
+    """Stop a car whose whole share would go into part-load losses. Return whether there was one."""
     for row in range(len(cars) - 1, -1, -1):
         kwh = factor * plan[row, column]
         if cars[row]["part_load_kwh"] > 0 and kwh > 0 and quarter_change(cars[row], kwh) <= 0:

@@ -1,15 +1,15 @@
-"""What a car's plan costs, and whether it keeps its bounds."""
+"""Evaluate a car's plan, given as grid energy by step: its stocks, cost and broken bounds."""
 
 import numpy as np
 
 from agents.planning.compiled import compiled
-from agents.planning.problem import Window, banded_cost, most_gain, stock_change, wear_bands
+from agents.planning.problem import Window, banded_cost, most_stored, stock_change, wear_bands
 from price_data.arrays import Floats
 
 
 @compiled
 def stocks(window: Window, grid_kwh: Floats) -> Floats:
-    """The stock after each step of a plan."""
+    """Return the stock in kWh after each step of a plan."""
     after, stock = np.empty(len(window.steps)), window.start_kwh
     for index in range(len(after)):
         stock -= window.steps[index]["drain_kwh"]
@@ -22,6 +22,7 @@ def stocks(window: Window, grid_kwh: Floats) -> Floats:
 
 @compiled
 def objective_eur(window: Window, grid_kwh: Floats) -> float:
+    """Return a plan's value of the objective in docs/model.md."""
     after, bands, cost = stocks(window, grid_kwh), wear_bands(window.cars[0]), 0.0
     for index in range(len(after)):
         step, grid = window.steps[index], grid_kwh[index]
@@ -36,7 +37,7 @@ def objective_eur(window: Window, grid_kwh: Floats) -> float:
 
 @compiled
 def violation_kwh(window: Window, grid_kwh: Floats) -> float:
-    """By how much a plan breaks its worst bound."""
+    """Return the most by which a plan breaks any bound on power or stock."""
     after, before, worst = stocks(window, grid_kwh), window.start_kwh, 0.0
     for index in range(len(after)):
         step, stock = window.steps[index], after[index]
@@ -45,7 +46,7 @@ def violation_kwh(window: Window, grid_kwh: Floats) -> float:
             worst,
             grid_kwh[index] - step["charge_kwh"],
             -grid_kwh[index] - step["discharge_kwh"],
-            stock - before - most_gain(window.cars[0], before, step["quarters"]),
+            stock - before - most_stored(window.cars[0], before, step["quarters"]),
             step["floor_kwh"] - stock,
             stock - step["ceiling_kwh"],
         )

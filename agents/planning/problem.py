@@ -1,8 +1,7 @@
-"""What a battery can take, what its driver wishes, and what discharging wears.
+"""The planning problem of a car: its data, and the physics of its battery and charger.
 
-MERGED: What a planner is given: a pool by quarter hour, or one car's window by step.
-
-Energy is in kWh and prices in €/MWh, so objectives are in thousandths of a euro.
+A pool is given by quarter hour (`PoolProblem`), and each car is solved by step (`Window`). Energy
+is in kWh and prices are in €/MWh, so objectives are in thousandths of a euro.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +13,15 @@ from price_data.arrays import Bools, Floats, Ints, Records
 
 Record = Any
 """One row of a structured array."""
-
 DUST_KWH = 1e-9
-"""Less than this is rounding, not energy."""
+"""Energy below this is a rounding error."""
+QUARTERS_PER_HOUR = 4
+_WEAR_DEPTHS = (1.0, 0.75, 0.55, 0.4, 0.28, 0.18, 0.1, 0.04, 0.0)
+"""Plans interpolate wear linearly between these depths. The curve bends most near full."""
 
 CAR = np.dtype(
     [
-        ("charge_kwh", "f8"),  # the most in a quarter hour, at the grid
+        ("charge_kwh", "f8"),  # limit for a quarter hour, at the grid
         ("discharge_kwh", "f8"),
         ("charge_efficiency", "f8"),
         ("discharge_efficiency", "f8"),
@@ -28,17 +29,17 @@ CAR = np.dtype(
         ("safety_kwh", "f8"),
         ("departure_kwh", "f8"),  # never below safety_kwh
         ("discharge_eur_mwh", "f8"),  # what the plan takes off the selling price
-        # Each of the rest is switched off by 0.
-        ("trip_factor", "f8"),  # the wish on leaving is safety_kwh + this × the coming trip
-        ("least_kwh", "f8"),  # in a quarter hour with power, at the grid
+        # Each of the following options is switched off by 0.
+        ("trip_factor", "f8"),  # a car should leave with safety_kwh + this × the coming trip
+        ("least_kwh", "f8"),  # least grid energy of a quarter hour with power
         ("standby_kwh", "f8"),  # leaves a plugged battery at each full hour
-        ("taper_share", "f8"),  # a quarter hour stores at most this share of the way
-        ("taper_top_kwh", "f8"),  # up to this stock, at which power would vanish
+        ("taper_share", "f8"),  # a quarter hour stores at most this × (taper_top_kwh − stock)
+        ("taper_top_kwh", "f8"),  # the stock at which charging power would fall to 0
         ("capacity_kwh", "f8"),
-        ("wear_eur", "f8"),  # of one discharge through the whole capacity
+        ("wear_eur", "f8"),  # cost of one discharge through the whole capacity
         ("wear_exponent", "f8"),
-        ("part_load_kwh", "f8"),  # lost in a quarter hour at nearly no power, and none at full
-        ("is_point", "f8"),  # a charging point, whose next car lacks nothing of the last one's
+        ("part_load_kwh", "f8"),  # a quarter hour's extra loss near no power; 0 at full power
+        ("has_visitors", "f8"),  # each stay is another car's, so no shortfall carries over
     ]
 )
 
@@ -47,87 +48,91 @@ STEP = np.dtype(
         ("first", "i8"),  # quarter hours since the window began
         ("quarters", "i8"),
         ("drain_kwh", "f8"),  # leaves the battery between the step before and this one
-        ("charge_kwh", "f8"),  # the most in this step, at the grid
+        ("charge_kwh", "f8"),  # limit for this step, at the grid
         ("discharge_kwh", "f8"),
         ("buy_eur_mwh", "f8"),
         ("sell_eur_mwh", "f8"),
-        ("trading_eur_mwh", "f8"),
+        ("trading_eur_mwh", "f8"),  # fee on a change of position
         ("position_kwh", "f8"),
-        ("floor_kwh", "f8"),  # on the stock after the step
+        ("floor_kwh", "f8"),  # floor and ceiling bound the stock after the step
         ("ceiling_kwh", "f8"),
     ]
 )
 
 
 class PoolProblem(NamedTuple):
-    """Tables have a row per car and a column per quarter hour, and reach past the window."""
+    """The cars of a pool and the prices that they face in the window, which is the planned period.
+
+    Tables have a row per car and a column per quarter hour, and reach past the window. Prices and
+    `product` have a column for each quarter hour of the window only.
+
+    Attributes:
+        cars: A record of type `CAR` for each car.
+        start_kwh, end_value_eur_mwh: Each car's first stock, and the value of its last.
+        charger: A table of the place where a car is plugged in, counted from 1, or 0 for none.
+        driving_kwh, position_kwh: Tables of what a car drives, and what has been bought for it.
+        beyond_kwh: Each car's driving from the tables' end until it next plugs in.
+        returns: Whether each car is known to plug in again after the tables' end.
+        first: The column of the tables in which the window begins.
+        buy_eur_mwh, sell_eur_mwh: Prices with fees, in a row for each place or one row for all.
+        product: Neighbouring quarter hours with the same number are one product at the same rates.
+        trading_eur_mwh: The fee on a change of position.
+        last_stock_kwh: The least and most stock to end the window with if possible, by car.
+    """
 
     cars: Records
     start_kwh: Floats
     end_value_eur_mwh: Floats
     charger: Ints
-    """Where the car is plugged in, counted from 1, and 0 if it is not."""
     driving_kwh: Floats
     position_kwh: Floats
     beyond_kwh: Floats
-    """Driving from the tables' end until the car next plugs in."""
     returns: Bools
-    """Whether it is known to plug in again after the tables' end."""
     first: int
-    """The column in which the window begins."""
     buy_eur_mwh: Floats
-    """A column for each quarter hour of the window, and a row for each place or one for all."""
     sell_eur_mwh: Floats
     product: Ints
-    """Neighbouring quarter hours with the same number are one product, at the same rates."""
     trading_eur_mwh: Floats
-    """On a change of position, in each quarter hour of the window."""
     last_stock_kwh: Floats
-    """A row per car: the least and most that it should hold as the window ends, if it can."""
 
 
 class Window(NamedTuple):
     """One car's problem: choose the grid energy of each step, positive when charging.
 
-    Minimise what is bought less what is sold, plus the trading fee on each step's distance from
-    its position and the wear by depth, less the value of the last stock. The bounds can always
-    be met.
+    The objective is purchases less sales, plus the trading fee on each change of position and the
+    wear by depth, less the value of the last stock. The bounds can always be met.
     """
 
-    steps: Records
+    steps: Records  # Records of type `STEP`, only for the times when the car is plugged in.
     start_kwh: float
     charge_efficiency: float
     discharge_efficiency: float
     end_value_eur_mwh: float
-    cars: Records
-    """Just this one. Compiled code cannot return a single record."""
+    cars: Records  # Holds only this car, since compiled code cannot return a single record.
 
 
 @compiled
 def stock_change(grid_kwh: float, charge_efficiency: float, discharge_efficiency: float) -> float:
+    """Return the change of stock from this grid energy: ηc · c, or −d ÷ ηd."""
     return grid_kwh * charge_efficiency if grid_kwh >= 0 else grid_kwh / discharge_efficiency
 
 
 @compiled
 def grid_energy(change_kwh: float, charge_efficiency: float, discharge_efficiency: float) -> float:
+    """Return the grid energy that changes the stock by this much. It inverts `stock_change`."""
     return change_kwh / charge_efficiency if change_kwh >= 0 else change_kwh * discharge_efficiency
 
 
-QUARTERS_PER_HOUR = 4
-_WEAR_DEPTHS = (1.0, 0.75, 0.55, 0.4, 0.28, 0.18, 0.1, 0.04, 0.0)
-"""Plans take wear as straight between these. It bends most near the top."""
-
-
 @compiled
-def quarter_gain(car: Record) -> float:
-    """What a quarter hour at full power stores."""
+def stored_per_quarter(car: Record) -> float:
+    """Return the kWh that a quarter hour at full power stores."""
     kwh: float = car["charge_kwh"] * car["charge_efficiency"]
     return kwh
 
 
 @compiled
 def most_import(car: Record, stock: float) -> float:
-    """In one quarter hour from this stock, at the grid."""
+    """Return the most grid energy in kWh that a car with this stock can take in a quarter hour."""
     room = car["max_kwh"] - stock
     if car["taper_share"] > 0:
         room = min(room, car["taper_share"] * (car["taper_top_kwh"] - stock))
@@ -139,8 +144,10 @@ def most_import(car: Record, stock: float) -> float:
 
 @compiled
 def part_load_loss(car: Record, grid_kwh: float) -> float:
-    """In one quarter hour. With the efficiency, losses are a straight line that does not pass
-    through 0 (Kern et al. 2022, eq. 5, 6)."""
+    """Return the kWh that a quarter hour at part load loses beyond the fixed efficiency.
+
+    Total losses are linear in power, with an offset at no power (Kern et al. 2022, eq. 5, 6).
+    """
     if grid_kwh == 0:
         return 0.0
     most = car["charge_kwh"] if grid_kwh > 0 else car["discharge_kwh"]
@@ -150,79 +157,84 @@ def part_load_loss(car: Record, grid_kwh: float) -> float:
 
 @compiled
 def marginal_efficiencies(car: Record) -> tuple[float, float]:
-    """Of one more kWh in and out, through a charger that runs anyway."""
-    gain = car["charge_efficiency"] + car["part_load_kwh"] / car["charge_kwh"]
+    """Return the efficiencies of charging and discharging one more kWh while the charger runs."""
+    stored = car["charge_efficiency"] + car["part_load_kwh"] / car["charge_kwh"]
     drawn = 1 / car["discharge_efficiency"]
     if car["discharge_kwh"] > 0:
         drawn -= car["part_load_kwh"] / car["discharge_kwh"]
-    return gain, 1 / drawn
+    return stored, 1 / drawn
 
 
 @compiled
 def quarter_change(car: Record, grid_kwh: float) -> float:
-    """What a quarter hour with this energy at the grid adds to the stock."""
+    """Return what a quarter hour with this grid energy adds to the stock, after all losses."""
     change = stock_change(grid_kwh, car["charge_efficiency"], car["discharge_efficiency"])
     return change - part_load_loss(car, grid_kwh) if car["part_load_kwh"] > 0 else change
 
 
 @compiled
 def quarter_grid(car: Record, change_kwh: float) -> float:
-    """The other way round. It is 0 for a fall that running alone would exceed."""
-    (gain, loss), running = marginal_efficiencies(car), change_kwh + car["part_load_kwh"]
-    kwh: float = running / gain if change_kwh > 0 else min(running, 0.0) * loss
-    return kwh
+    """Invert `quarter_change`. Return 0 for a fall that is smaller than the part-load loss."""
+    charge_efficiency, discharge_efficiency = marginal_efficiencies(car)
+    gross = change_kwh + car["part_load_kwh"]
+    kwh = gross / charge_efficiency if change_kwh > 0 else min(gross, 0.0) * discharge_efficiency
+    return float(kwh)
 
 
 @compiled
-def most_gain(car: Record, stock: float, quarters: int) -> float:
-    """What charging flat out would store, were there no ceiling."""
-    full = quarter_gain(car)
-    gained = quarters * full
-    if car["taper_share"] > 0 and stock + gained - full > taper_knee(car):
-        gained = 0.0
+def most_stored(car: Record, stock: float, quarters: int) -> float:
+    """Return the kWh that charging flat out from this stock would store, ignoring `max_kwh`."""
+    full = stored_per_quarter(car)
+    stored = quarters * full
+    if car["taper_share"] > 0 and stock + stored - full > taper_knee(car):
+        stored = 0.0
         for _ in range(quarters):
-            gained += min(full, car["taper_share"] * (car["taper_top_kwh"] - stock - gained))
-    return gained
+            stored += min(full, car["taper_share"] * (car["taper_top_kwh"] - stock - stored))
+    return stored
 
 
 @compiled
 def taper_knee(car: Record) -> float:
-    """The highest stock from which a quarter hour runs at full power."""
-    kwh: float = car["taper_top_kwh"] - quarter_gain(car) / car["taper_share"]
+    """Return the highest stock from which a quarter hour charges at full power."""
+    kwh: float = car["taper_top_kwh"] - stored_per_quarter(car) / car["taper_share"]
     return kwh
 
 
 @compiled
 def least_before(car: Record, stock: float, quarters: int) -> float:
-    """The lowest stock from which charging flat out reaches this one."""
+    """Return the lowest stock from which `quarters` of charging flat out reach `stock`."""
     share, top = car["taper_share"], car["taper_top_kwh"]
     if share > 0:
         for _ in range(quarters):
-            stock = max(stock - quarter_gain(car), top - (top - stock) / (1 - share))
+            stock = max(stock - stored_per_quarter(car), top - (top - stock) / (1 - share))
     else:
-        stock -= quarters * quarter_gain(car)
+        stock -= quarters * stored_per_quarter(car)
     return stock
 
 
 @compiled
 def highest_stock(car: Record) -> float:
-    """Charging may have to end here: from above, the taper leaves less than the least power."""
+    """Return the highest stock that can be counted on, since the taper may bar the least power."""
     kwh: float = car["max_kwh"]
     if car["taper_share"] > 0 and car["least_kwh"] > 0:
-        least_gain = car["least_kwh"] * car["charge_efficiency"]
-        kwh = min(kwh, car["taper_top_kwh"] - least_gain / car["taper_share"])
+        least_stored = car["least_kwh"] * car["charge_efficiency"]
+        kwh = min(kwh, car["taper_top_kwh"] - least_stored / car["taper_share"])
     return kwh
 
 
 @compiled
 def standby_at(car: Record, column: int) -> float:
-    """Tables begin at a midnight. Drawn on the hour, the loss never falls inside a step."""
+    """Return the standby loss in a column of the tables, which begin at midnight.
+
+    An hour's loss is drawn on the full hour, so that it never falls inside a step.
+    """
     kwh: float = car["standby_kwh"] if column % QUARTERS_PER_HOUR == 0 else 0.0
     return kwh
 
 
 @compiled
-def departure_wish(car: Record, coming_kwh: float) -> float:
+def departure_target(car: Record, coming_kwh: float) -> float:
+    """Return the stock that the driver wants on leaving for a trip of `coming_kwh`."""
     for_the_trip = min(car["safety_kwh"] + car["trip_factor"] * coming_kwh, car["max_kwh"])
     kwh: float = max(car["departure_kwh"], for_the_trip)
     return kwh
@@ -230,8 +242,10 @@ def departure_wish(car: Record, coming_kwh: float) -> float:
 
 @compiled
 def depth_cost_eur(car: Record, stock: float) -> float:
-    """Of one discharge from full down to this stock: the battery's price ÷ its cycle life at that
-    depth. Any discharge costs the difference between its ends (Link et al. 2010, section 4.1)."""
+    """Return the wear of a discharge from full to this stock: battery price ÷ cycle life.
+
+    Any discharge costs the difference between its two ends (Link et al. 2010, section 4.1).
+    """
     depth = max(car["max_kwh"] - stock, 0.0) / car["capacity_kwh"]
     eur: float = car["wear_eur"] * depth ** car["wear_exponent"]
     return eur
@@ -239,13 +253,14 @@ def depth_cost_eur(car: Record, stock: float) -> float:
 
 @compiled
 def wear_bands(car: Record) -> tuple[Floats, Floats]:
-    """Rising stocks, and `depth_cost_eur` at each in thousandths of a euro."""
+    """Return the rising edges of the bands of stock, and `depth_cost_eur` at each in 0.001 €."""
     stocks = car["max_kwh"] * (1 - np.array(_WEAR_DEPTHS))
     return stocks, np.array([1000 * depth_cost_eur(car, stock) for stock in stocks])
 
 
 @compiled
 def banded_cost(bands: tuple[Floats, Floats], stock: float) -> float:
+    """Return the wear down to this stock in 0.001 €, interpolated between the edges of `bands`."""
     stocks, costs = bands
     at = band_of(bands, stock)
     share = (stock - stocks[at]) / (stocks[at + 1] - stocks[at])
@@ -255,7 +270,7 @@ def banded_cost(bands: tuple[Floats, Floats], stock: float) -> float:
 
 @compiled
 def band_of(bands: tuple[Floats, Floats], stock: float) -> int:
-    """The outer bands go on for ever."""
+    """Return the index of the band that holds this stock. The outer bands have no end."""
     at = 0
     while at < len(bands[0]) - 2 and bands[0][at + 1] <= stock:
         at += 1

@@ -1,7 +1,4 @@
-"""Turn a pool's orders and meter readings into fees.
-
-MERGED: What the components of a tariff make of a day's meter readings, car by car.
-"""
+"""Price a pool's trades, imbalance and meter readings, and book them in its ledger."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,73 +14,15 @@ from price_data.arrays import Floats, Ints
 from price_data.tariffs.tariff import MeterFees, Refund
 
 
-@compiled
-def price_readings(
-    grid_kwh: Floats,
-    charger: Ints,
-    first: int,
-    price_eur_mwh: Floats,
-    import_eur_mwh: Floats,
-    export_eur_mwh: Floats,
-    taxed_eur_mwh: Floats,
-) -> Floats:
-    """A column per car, and a row for each component on import and export, then VAT's base."""
-    imports, exports = len(import_eur_mwh), len(export_eur_mwh)
-    eur = np.zeros((imports + exports + 1, len(grid_kwh)))
-    for row in range(len(grid_kwh)):
-        for column in range(len(price_eur_mwh)):
-            if grid_kwh[row, column] == 0:
-                continue
-            mwh, step = grid_kwh[row, column] / 1000, first + column
-            place = max(min(charger[row, column], len(taxed_eur_mwh)) - 1, 0)
-            if mwh > 0:
-                for line in range(imports):
-                    eur[line, row] += mwh * import_eur_mwh[line, place, step]
-                eur[-1, row] += mwh * max(price_eur_mwh[column] + taxed_eur_mwh[place, step], 0.0)
-            else:
-                for line in range(exports):
-                    eur[imports + line, row] -= mwh * export_eur_mwh[line, place, step]
-    return eur
-
-
-class RefundClaims:
-    """A car gets back no more of a component than it has paid. The rest of its claim waits."""
-
-    def __init__(self, refunds: Sequence[Refund], round_trip: Floats) -> None:
-        self._components = np.array([each.component for each in refunds], int)
-        self._eur_kwh = np.array(
-            [each.eur_mwh / 1000 / round_trip**each.with_losses for each in refunds]
-        )
-        self._paid, self._claimed = np.zeros((2, *self._eur_kwh.shape))
-        """Each less what has been refunded."""
-
-    @property
-    def unmet_eur(self) -> Floats:
-        """For each car."""
-        return np.asarray(self._claimed.sum(axis=0))
-
-    def settle(self, fees_eur: Floats, export_kwh: Floats) -> Floats:
-        """The day's refunds: a row for each, and a column per car."""
-        self._paid += fees_eur[self._components]
-        self._claimed += self._eur_kwh * export_kwh
-        due = np.minimum(self._paid, self._claimed)
-        self._paid -= due
-        self._claimed -= due
-        return np.asarray(due)
-
-
 class MeteredDay(NamedTuple):
+    """What is billed of a delivered day. Tables are by car and step, and reach past the day."""
+
     day: int
-    first: int
-    """Its first step."""
-    price_eur_mwh: Floats
-    """For each step, that of the last market that traded it, before any order moved it."""
+    first: int  # The day's first step, which is column 0 of the tables.
+    price_eur_mwh: Floats  # By step, from the last market, before any order moved it.
     grid_kwh: Floats
-    """A row per car, and a column per step from `first`. Columns after the day follow."""
-    charger: Ints
-    """Like `grid_kwh`. Where a car has power, its place in `CHARGING_PLACES`, counted from 1."""
-    import_kwh: Floats
-    """The day's sum for each car, as are the next."""
+    charger: Ints  # Where a car has power, its place in `CHARGING_PLACES`, counted from 1.
+    import_kwh: Floats  # The last three fields are each car's sums over the day.
     export_kwh: Floats
     public_kwh: Floats
 
@@ -97,18 +36,18 @@ class Billing:
         parts = tariff.traded_parts or (("trading_fee", tariff.traded_eur_mwh),)
         self._traded_parts = [(name, eur_mwh) for name, eur_mwh in parts if eur_mwh.any()]
         self._fixed_costs = [
-            each
-            for each in tariff.fixed_costs
-            if not each.strategies or strategy in each.strategies
+            cost
+            for cost in tariff.fixed_costs
+            if not cost.strategies or strategy in cost.strategies
         ]
         round_trip = pool.cars.charge_efficiency * pool.cars.discharge_efficiency
-        self._claims = RefundClaims(tariff.refunds, round_trip)
+        self._claims = _RefundClaims(tariff.refunds, round_trip)
         for item in tariff.items:
             ledger.post(0, item, 0.0)
 
     @property
     def unmet_refunds_eur(self) -> float:
-        """What plans reckoned with, and the cars have not paid enough to get back."""
+        """The refunds that plans counted on, but that the cars have not paid enough to get."""
         return float(self._claims.unmet_eur @ self._pool.weights) if self._tariff.refunds else 0.0
 
     def book_trade(self, trade: Trade, by_car_kwh: Floats) -> None:
@@ -140,6 +79,7 @@ class Billing:
         self._ledger.post(order.span.day, component, eur)
 
     def book_day(self, metered: MeteredDay) -> None:
+        """Book a delivered day's fees, refunds, wear, public charging and fixed costs."""
         tariff = self._tariff
         for component, kwh, eur_mwh in (
             ("purchase_fee", metered.import_kwh, tariff.purchase_eur_mwh),
@@ -155,7 +95,7 @@ class Billing:
 
     def _book_components(self, metered: MeteredDay, fees: MeterFees) -> None:
         tariff = self._tariff
-        eur = price_readings(
+        eur = _price_readings(
             metered.grid_kwh,
             metered.charger,
             metered.first,
@@ -171,9 +111,63 @@ class Billing:
             self._book_lines(metered.day, fees.names, eur[:-1])
         if tariff.refunds:
             refunded = self._claims.settle(eur, metered.export_kwh)
-            self._book_lines(metered.day, [each.name for each in tariff.refunds], -refunded)
+            self._book_lines(metered.day, [refund.name for refund in tariff.refunds], -refunded)
 
     def _book_lines(self, day: int, components: Sequence[str], eur: Floats) -> None:
-        """`eur` has a row for each component, and a column per car."""
+        """Book `eur`, which has a row for each component and a column for each car."""
         for component, eur_by_vehicle in zip(components, eur, strict=True):
             self._ledger.post(day, component, eur_by_vehicle)
+
+
+class _RefundClaims:
+    """A car gets back no more of a component than it has paid. The rest of its claim waits."""
+
+    def __init__(self, refunds: Sequence[Refund], round_trip: Floats) -> None:
+        self._components = np.array([refund.component for refund in refunds], int)
+        self._eur_kwh = np.empty((len(refunds), len(round_trip)))
+        for row, refund in enumerate(refunds):
+            self._eur_kwh[row] = refund.eur_mwh / 1000 / (round_trip if refund.with_losses else 1)
+        self._paid, self._claimed = np.zeros((2, *self._eur_kwh.shape))  # Both net of refunds.
+
+    @property
+    def unmet_eur(self) -> Floats:
+        """What each car has claimed, and not been refunded."""
+        return np.asarray(self._claimed.sum(axis=0))
+
+    def settle(self, fees_eur: Floats, export_kwh: Floats) -> Floats:
+        """Add a day's fees and export. Return the € due, by refund and car."""
+        self._paid += fees_eur[self._components]
+        self._claimed += self._eur_kwh * export_kwh
+        due = np.minimum(self._paid, self._claimed)
+        self._paid -= due
+        self._claimed -= due
+        return np.asarray(due)
+
+
+@compiled
+def _price_readings(
+    grid_kwh: Floats,
+    charger: Ints,
+    first: int,
+    price_eur_mwh: Floats,
+    import_eur_mwh: Floats,
+    export_eur_mwh: Floats,
+    taxed_eur_mwh: Floats,
+) -> Floats:
+    """Return a day's € by car, in rows: the components on import and on export, then VAT's base."""
+    imports, exports = len(import_eur_mwh), len(export_eur_mwh)
+    eur = np.zeros((imports + exports + 1, len(grid_kwh)))
+    for row in range(len(grid_kwh)):
+        for column in range(len(price_eur_mwh)):
+            if grid_kwh[row, column] == 0:
+                continue
+            mwh, step = grid_kwh[row, column] / 1000, first + column
+            place = max(min(charger[row, column], len(taxed_eur_mwh)) - 1, 0)
+            if mwh > 0:
+                for line in range(imports):
+                    eur[line, row] += mwh * import_eur_mwh[line, place, step]
+                eur[-1, row] += mwh * max(price_eur_mwh[column] + taxed_eur_mwh[place, step], 0.0)
+            else:
+                for line in range(exports):
+                    eur[imports + line, row] -= mwh * export_eur_mwh[line, place, step]
+    return eur

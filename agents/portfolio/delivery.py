@@ -1,4 +1,4 @@
-"""What a car's battery does when it follows a plan, and what its meter reads."""
+"""Move each car's battery as it follows its plan, and read the meters at the end of a day."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from agents.planning.compiled import compiled, indices
 from agents.planning.problem import (
     Record,
-    departure_wish,
+    departure_target,
     depth_cost_eur,
     part_load_loss,
     quarter_change,
@@ -16,9 +16,9 @@ from agents.planning.problem import (
 from agents.portfolio.trips import is_at_charger
 from price_data.arrays import Floats, Ints, Records
 
-ROUNDING_KWH = 1e-7
-"""A battery that misses a bound by less has met it."""
-NOTICED_KWH = 1e-3
+_ROUNDING_KWH = 1e-7
+"""A battery that misses a bound by less than this has met it."""
+_NOTICED_KWH = 1e-3
 """A driver who lacks more than this has left short."""
 
 READINGS = (
@@ -32,50 +32,50 @@ READINGS = (
     "standby_kwh",
     "depth_wear_eur",
 )
-"""What is summed for each car over a day, and for each step over a pool."""
+"""The quantities that are summed for each car over a day, and for each step over a pool."""
 _SHORTFALL, _DEPARTURES, _SHORT_DEPARTURES, _STANDBY, _WEAR = range(4, 9)
 
 
-class Tables(NamedTuple):
-    """A row per car, and a column per step from today's midnight to just past the horizon."""
+class FleetTables(NamedTuple):
+    """A fleet's tables, by car and step. They run from today's midnight to just past the horizon.
 
-    charger: Ints
-    """The real one, with the codes of `surprises`."""
+    The last four span only today, and are filled as it is delivered.
+    """
+
+    charger: Ints  # The real charger, or the negative code of a surprise.
     driving_kwh: Floats
-    beyond_kwh: Floats
-    """For each car, its driving from the tables' end until it next plugs in."""
-    plan_kwh: Floats
+    beyond_kwh: Floats  # Each car's driving from the tables' end until it next plugs in.
+    plan_kwh: Floats  # Grid energy, positive when charging.
     position_kwh: Floats
-    stored_kwh: Floats
-    """After each step that has been delivered. This and the rest span only today."""
+    stored_kwh: Floats  # The stock after the step.
     public_kwh: Floats
     standby_kwh: Floats
-    shortfall_kwh: Floats
-    """Filled in as the meters are read."""
+    shortfall_kwh: Floats  # Filled only when the meters are read.
 
 
-class Metered(NamedTuple):
+class MeterReadings(NamedTuple):
+    """A day's readings. Both tables have a row for each of `READINGS`."""
+
     by_car: Floats
-    """A row for each of `READINGS`, and a column per car."""
-    steps_with_power: Floats
-    by_step: Floats
-    """A row for each of `READINGS`, and a column per step. Cars count by their weight."""
-    stored_kwh: Floats
-    """The pool's stock after each step."""
+    steps_with_power: Floats  # By car.
+    by_step: Floats  # Summed over the pool, with each car's weight.
+    stored_kwh: Floats  # The pool's stock after each step.
 
 
 @compiled
-def follow_plan(cars: Records, tables: Tables, stock_kwh: Floats, first: int, stop: int) -> None:
-    """Follow the plan through these columns, from `stock_kwh`, which is updated.
+def follow_plan(
+    cars: Records, tables: FleetTables, stock_kwh: Floats, first: int, stop: int
+) -> None:
+    """Deliver these columns of the plan, and update `stock_kwh` and today's tables.
 
     What an empty battery cannot give is charged in public.
     """
     charger, driving, _, plan, _, stored, public, standby, _ = tables
     for row in range(len(cars)):
         car, stock = cars[row], stock_kwh[row]
-        gain, per_loss = car["charge_efficiency"], 1 / car["discharge_efficiency"]
+        stored_per_kwh, drawn_per_kwh = car["charge_efficiency"], 1 / car["discharge_efficiency"]
         full, has_standby = car["max_kwh"], car["standby_kwh"] > 0
-        if car["part_load_kwh"] > 0 or car["is_point"]:
+        if car["part_load_kwh"] > 0 or car["has_visitors"]:
             stock_kwh[row] = _follow_behind_meter(car, tables, row, stock, first, stop)
             continue
         for column in indices(first, stop):
@@ -83,40 +83,44 @@ def follow_plan(cars: Records, tables: Tables, stock_kwh: Floats, first: int, st
                 lost = min(standby_at(car, column), stock) if charger[row, column] > 0 else 0.0
                 standby[row, column], stock = lost, stock - lost
             grid = plan[row, column]
-            stock += max(grid, 0.0) * gain + min(grid, 0.0) * per_loss - driving[row, column]
-            public[row, column] = -stock if stock < -ROUNDING_KWH else 0.0
+            change = max(grid, 0.0) * stored_per_kwh + min(grid, 0.0) * drawn_per_kwh
+            stock += change - driving[row, column]
+            public[row, column] = -stock if stock < -_ROUNDING_KWH else 0.0
             stock = stored[row, column] = min(max(stock, 0.0), full)
         stock_kwh[row] = stock
 
 
 @compiled
 def _follow_behind_meter(
-    car: Record, tables: Tables, row: int, stock: float, first: int, stop: int
+    car: Record, tables: FleetTables, row: int, stock: float, first: int, stop: int
 ) -> float:
-    """The part-load loss counts as standby. A car that leaves a point short fills up in public."""
+    """Deliver one car's plan, with its part-load loss as standby, and return its last stock.
+
+    A visitor who leaves short fills up in public, so that the next one arrives as recorded.
+    """
     charger, driving, _, plan, _, stored, public, standby, _ = tables
     for column in range(first, stop):
         grid, refill = plan[row, column], 0.0
-        if car["is_point"] and charger[row, column] <= 0:
+        if car["has_visitors"] and charger[row, column] <= 0:
             refill = car["max_kwh"] - stock
         stock += refill + quarter_change(car, grid) - driving[row, column]
         bought = refill + max(-stock, 0.0)
         standby[row, column] = part_load_loss(car, grid)
-        public[row, column] = bought if bought > ROUNDING_KWH else 0.0
+        public[row, column] = bought if bought > _ROUNDING_KWH else 0.0
         stock = stored[row, column] = min(max(stock, 0.0), car["max_kwh"])
     return stock
 
 
 @compiled
-def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> Metered:
-    """Sum up the first `steps` columns, which have been delivered."""
+def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int) -> MeterReadings:
+    """Return the readings of the first `steps` columns, which have been delivered."""
     charger, driving, beyond, plan, _, stored, public, standby, shortfall = tables
-    by_car, active = np.zeros((len(READINGS), len(cars))), np.empty(len(cars))
+    by_car, steps_with_power = np.zeros((len(READINGS), len(cars))), np.empty(len(cars))
     by_step, pool_stored = np.zeros((len(READINGS), steps)), np.zeros(steps)
     for row in range(len(cars)):
         car, weight = cars[row], weights[row]
-        taken = given = driven = bought = with_power = 0.0
-        # In a loop of their own, the pool's sums take several steps at a time.
+        imported = exported = driven = bought = with_power = 0.0
+        # In a loop of their own, the pool's sums are vectorised by the compiler.
         for column in range(steps):
             pool_stored[column] += weight * stored[row, column]
             by_step[0, column] += weight * max(plan[row, column], 0.0)
@@ -126,8 +130,8 @@ def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> M
             shortfall[row, column] = 0.0
         for column in range(steps):
             grid = plan[row, column]
-            taken += max(grid, 0.0)
-            given += max(-grid, 0.0)
+            imported += max(grid, 0.0)
+            exported += max(-grid, 0.0)
             with_power += grid != 0
             driven += driving[row, column]
             bought += public[row, column]
@@ -136,9 +140,9 @@ def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> M
                 coming = 0.0
                 if car["trip_factor"] > 0:
                     coming = _coming_kwh(charger[row], driving[row], column + 1, beyond[row])
-                lacks = departure_wish(car, coming) - stored[row, column]
-                lacks = shortfall[row, column] = lacks if lacks > ROUNDING_KWH else 0.0
-                counts = lacks, 1.0, 1.0 * (lacks > NOTICED_KWH)
+                lacks = departure_target(car, coming) - stored[row, column]
+                lacks = shortfall[row, column] = lacks if lacks > _ROUNDING_KWH else 0.0
+                counts = lacks, 1.0, 1.0 * (lacks > _NOTICED_KWH)
                 for kind in range(_SHORTFALL, _SHORT_DEPARTURES + 1):
                     by_car[kind, row] += counts[kind - _SHORTFALL]
                     by_step[kind, column] += weight * counts[kind - _SHORTFALL]
@@ -151,15 +155,15 @@ def read_meters(cars: Records, tables: Tables, weights: Floats, steps: int) -> M
                 for kind, amount in ((_STANDBY, standby[row, column]), (_WEAR, eur)):
                     by_car[kind, row] += amount
                     by_step[kind, column] += weight * amount
-        for kind, kwh in enumerate((taken, given, driven, bought)):
+        for kind, kwh in enumerate((imported, exported, driven, bought)):
             by_car[kind, row] = kwh
-        active[row] = with_power
-    return Metered(by_car, active, by_step, pool_stored)
+        steps_with_power[row] = with_power
+    return MeterReadings(by_car, steps_with_power, by_step, pool_stored)
 
 
 @compiled
 def _coming_kwh(charger: Ints, driving_kwh: Floats, first: int, beyond_kwh: float) -> float:
-    """One car's driving from this column to the next charger."""
+    """Return one car's driving from the column `first` until it reaches a charger."""
     driven = 0.0
     for column in range(first, len(charger)):
         if is_at_charger(charger[column]):

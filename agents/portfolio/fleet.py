@@ -1,14 +1,10 @@
-"""The vehicle agent.
-
-MERGED: The state of a pool's vehicles under one strategy, as arrays with a row per vehicle.
-"""
+"""The state of a pool's cars under one strategy, and the vehicle agent that shows one of them."""
 
 import mesa
 import numpy as np
 
 from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, Course, steer
-from agents.portfolio import delivery as battery
-from agents.portfolio.delivery import READINGS
+from agents.portfolio.delivery import READINGS, FleetTables, MeterReadings, follow_plan, read_meters
 from agents.portfolio.pool import Pool
 from agents.portfolio.rainflow import Rainflow
 from agents.portfolio.trips import Timetable
@@ -17,35 +13,39 @@ from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
 
 
 class Fleet:
-    """Holds only today and the horizon, so memory does not grow with the length of a run."""
+    """The batteries, plans and positions of a pool's cars, as arrays with a row for each.
 
-    def __init__(self, pool: Pool, cars: Records, diary: Timetable, is_managed: bool) -> None:
-        self.pool, self.cars, self.diary = pool, cars, diary
+    It holds only today and the horizon, so memory does not grow with the length of a run.
+
+    Attributes:
+        origin, now: The step in column 0 of `tables`, and the first step not yet delivered.
+        stock_kwh: Each car's stock as the step `now` begins.
+        totals: The sums of all metered days, with a row for each of `READINGS`.
+        charging_loss_kwh: Each car's part-load loss in the steps in which it charged.
+    """
+
+    def __init__(self, pool: Pool, cars: Records, timetable: Timetable, is_managed: bool) -> None:
+        self.pool, self.cars, self.timetable = pool, cars, timetable
         size = len(cars)
-        self.origin = 0
-        """The step in column 0 of the tables."""
-        self.now = 0
-        """The first step not yet delivered."""
+        self.origin = self.now = 0
         self.initial_kwh = pool.initial_kwh
         self.stock_kwh = self.initial_kwh.copy()
-        plan, position = np.zeros((2, *diary.real.shape))
+        plan, position = np.zeros((2, *timetable.real.shape))
         today = np.zeros((4, size, STEPS_PER_DAY + STEPS_PER_HOUR))
-        self.tables = battery.Tables(
-            diary.real, diary.driving_kwh, diary.beyond_kwh, plan, position, *today
-        )
+        driving = timetable.driving_kwh, timetable.beyond_kwh
+        self.tables = FleetTables(timetable.real, *driving, plan, position, *today)
         self.rainflow = None
         if pool.battery.counts_cycles:
             soc = np.full(size, pool.wishes.initial_soc, float)
             self.rainflow = Rainflow(soc, pool.weights, pool.battery.cycle_life_exponent)
-        trips = diary.announced, diary.driving_kwh, diary.beyond_kwh
-        self._expected = Course(cars, diary.expected, *trips, pool.weights, pool.limit_kwh)
-        self._real = self._expected._replace(charger=diary.real)
-        self._steering = KEEP_FLOORS if is_managed else FLAT_OUT
-        self.totals = np.zeros((len(battery.READINGS), size))
+        trips = timetable.announced, *driving
+        self._expected = Course(cars, timetable.expected, *trips, pool.weights, pool.limit_kwh)
+        self._real = self._expected._replace(charger=timetable.real)
+        self._mode = KEEP_FLOORS if is_managed else FLAT_OUT
+        self.totals = np.zeros((len(READINGS), size))
         self.steps_with_power = np.zeros(size)
         self.charging_loss_kwh = np.zeros(size)
-        """The part-load loss of steps that charged."""
-        diary.turn_to(0)
+        timetable.turn_to(0)
 
     def advance(self, now: int, first_open: int) -> Floats:
         """Deliver up to a gate, and return the stocks expected where its plan begins."""
@@ -54,55 +54,47 @@ class Fleet:
             self.deliver(first_open)
             return self.stock_kwh
         self.deliver(now)
-        self.diary.learn(self.now)
-        # Steering rewrites the plan, which must not change for what is only expected.
+        self.timetable.update_expected(self.now)
+        # Repairing rewrites the plan, which must not change for what is only expected.
         closed = self.tables.plan_kwh[:, self.now - self.origin : first_open - self.origin]
         planned = closed.copy()
-        stock_kwh = self.mend_plan(self.stock_kwh, self.now, first_open)
+        stock_kwh = self.repair_plan(self.stock_kwh, self.now, first_open)
         closed[:] = planned
         return stock_kwh
 
-    def mend_plan(self, stock_kwh: Floats, first: int, stop: int) -> Floats:
-        """Make these steps what the cars are expected to do, and return the stocks after them."""
+    def repair_plan(self, stock_kwh: Floats, first: int, stop: int) -> Floats:
+        """Fit these steps of the plan to the expected trips, and return the stocks after them."""
         columns = first - self.origin, stop - self.origin
-        return steer(self._expected, self._steering, self.tables.plan_kwh, stock_kwh, *columns)
+        return steer(self._expected, self._mode, self.tables.plan_kwh, stock_kwh, *columns)
 
     def deliver(self, stop: int) -> None:
         """Follow the plan up to the step `stop`, which must not lie past today."""
         if stop > self.now:
             columns, self.now = (self.now - self.origin, stop - self.origin), stop
             if self.pool.surprises:
-                steer(self._real, self._steering, self.tables.plan_kwh, self.stock_kwh, *columns)
-            battery.follow_plan(self.cars, self.tables, self.stock_kwh, *columns)
+                steer(self._real, self._mode, self.tables.plan_kwh, self.stock_kwh, *columns)
+            follow_plan(self.cars, self.tables, self.stock_kwh, *columns)
 
-    def read_meters(self) -> battery.Metered:
-        """Today's readings, once the day is delivered. They are added to the totals."""
+    def read_meters(self) -> MeterReadings:
+        """Return today's readings, once the day is delivered, and add them to the totals."""
         steps = self.now - self.origin
-        metered = battery.read_meters(self.cars, self.tables, self.pool.weights, steps)
+        metered = read_meters(self.cars, self.tables, self.pool.weights, steps)
         self.totals += metered.by_car
         self.steps_with_power += metered.steps_with_power
         if self.pool.premises:
             charges = self.tables.plan_kwh[:, :steps] > 0
             self.charging_loss_kwh += (self.tables.standby_kwh[:, :steps] * charges).sum(axis=1)
         if self.rainflow:
-            self.rainflow.add(
-                self.tables.stored_kwh[:, :steps] / self.cars["capacity_kwh"][:, None]
-            )
+            capacity_kwh = self.cars["capacity_kwh"][:, np.newaxis]
+            self.rainflow.add(self.tables.stored_kwh[:, :steps] / capacity_kwh)
         return metered
 
-    def turn_page(self) -> None:
+    def roll_horizon(self) -> None:
         """Drop the delivered day from the tables, and bring a further day into view."""
         for table in (self.tables.plan_kwh, self.tables.position_kwh):
             _shift_left(table, self.now - self.origin)
         self.origin = self.now
-        self.diary.turn_to(self.origin)
-
-
-def _shift_left(table: Floats, columns: int) -> None:
-    # Moving the flat array is one copy. What wraps round from the next row is then cleared.
-    flat = table.reshape(-1)
-    flat[:-columns] = flat[columns:]
-    table[:, -columns:] = 0.0
+        self.timetable.turn_to(self.origin)
 
 
 class Vehicle(mesa.Agent):
@@ -125,7 +117,7 @@ class Vehicle(mesa.Agent):
         return float(self.fleet.stock_kwh[self.row])
 
     def logbook(self) -> dict[str, str | float]:
-        """What the car has done in the days metered so far."""
+        """Return the car's data and its totals over the days metered so far, by column name."""
         pool = self.fleet.pool
         readings = dict(zip(READINGS, self.fleet.totals[:, self.row].tolist(), strict=True))
         car = {name: float(column[self.row]) for name, column in pool.cars._asdict().items()}
@@ -141,3 +133,10 @@ class Vehicle(mesa.Agent):
             "full_cycles": charged_kwh / car["capacity_kwh"],
             "operating_hours": float(self.fleet.steps_with_power[self.row]) * STEP_HOURS,
         }
+
+
+def _shift_left(table: Floats, columns: int) -> None:
+    # Moving the flat array is one copy. What wraps round from the next row is then cleared.
+    flat = table.reshape(-1)
+    flat[:-columns] = flat[columns:]
+    table[:, -columns:] = 0.0

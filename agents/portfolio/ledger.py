@@ -6,7 +6,7 @@ import numpy as np
 
 from price_data.arrays import Floats
 
-COMPONENTS = ("trades", "trading_fee", "purchase_fee", "public_charging", "wear", "imbalance")
+_COMPONENTS = ("trades", "trading_fee", "purchase_fee", "public_charging", "wear", "imbalance")
 """Every ledger has these components. Others join when they are first posted."""
 
 
@@ -22,7 +22,7 @@ class Ledger:
     def __init__(self, days: int, weights: Floats) -> None:
         """`weights` has the number of real cars that each vehicle stands for."""
         self._days, self._weights = days, weights
-        self.eur: dict[str, Floats] = {name: np.zeros(days) for name in COMPONENTS}
+        self.eur: dict[str, Floats] = {name: np.zeros(days) for name in _COMPONENTS}
         self.eur_by_market: dict[str, float] = defaultdict(float)
         self.eur_by_vehicle = np.zeros(len(weights))
 

@@ -1,6 +1,6 @@
-"""What a pool is: its cars, its drivers' wishes and trips, and the ways it can be run.
+"""The description of a pool, home or site: its cars, drivers, devices and contract.
 
-MERGED: What shares a meter with a pool's cars, and what that meter is billed.
+All of it is fixed before a run, and shared by all strategies. A step is a quarter hour.
 """
 
 from collections.abc import Sequence
@@ -17,71 +17,8 @@ from price_data.tariffs.tariff import Tariff
 from price_data.time_units import STEP_HOURS
 
 
-class Storage(NamedTuple):
-    """A stationary battery. It starts empty, and its power is measured at the grid."""
-
-    capacity_kwh: float
-    charge_kw: float
-    discharge_kw: float
-    charge_efficiency: float
-    discharge_efficiency: float
-    use_eur_mwh: float
-    """On energy charged."""
-
-
-class HeatPump(NamedTuple):
-    """Its store starts empty. A heating rod gives what pump and store cannot."""
-
-    heat_kwh: Floats
-    """The demand in each step."""
-    cop: Floats
-    electric_kw: float
-    storage_kwh: float
-    loss_per_hour: float
-
-    def direct_kwh(self) -> Floats:
-        """For each step, what pump and rod would take without a store."""
-        pump = np.minimum(self.heat_kwh / self.cop, self.electric_kw * STEP_HOURS)
-        return np.asarray(pump + self.heat_kwh - pump * self.cop)
-
-
-class Contract(NamedTuple):
-    buy_eur_mwh: float | None
-    """None for the market price, with the pool's tariff on top. So is the next."""
-    feed_in_eur_mwh: float | None
-    traded_fee_eur_mwh: float
-    """On the import of the register for traded energy."""
-    peak_eur_kw: float
-    period: Ints
-    """For each step, the billing period of its peak, counted from 0."""
-    fixed_eur_by_day: Floats
-
-
-@dataclass(frozen=True)
-class Premises:
-    """One home or site. Arrays have an entry for each step of the run."""
-
-    load_kwh: Floats
-    solar_kwh: Floats
-    battery: Storage | None
-    battery_strategies: tuple[str, ...]
-    """Those under which the battery is there."""
-    heat_pump: HeatPump | None
-    contract: Contract
-    import_limit_kw: float
-    """It may be infinite, and so may the next."""
-    export_limit_kw: float
-    part_load_kw: float
-    """What a running charger loses beyond its efficiency, at no power. At full power it is 0."""
-    trades: bool
-    sees_all: bool
-    """Whether the whole run is one plan."""
-    has_points: bool
-    """Whether each vehicle is a charging point, at which every stay is another car's."""
-
-
 class Strategy(StrEnum):
-    """The built-in ones. A strategy is known by its name, and a user's own may have any other."""
+    """The names of the built-in strategies. A user's own strategy may have any other name."""
 
     UNMANAGED = "unmanaged"
     SMART = "smart"
@@ -89,7 +26,7 @@ class Strategy(StrEnum):
 
 
 class Cars(NamedTuple):
-    """Each field has an entry for each car. Power is measured at the grid."""
+    """The technical data of a pool's cars, with an entry for each. Power is that at the grid."""
 
     capacity_kwh: Floats
     charge_kw: Floats
@@ -100,21 +37,19 @@ class Cars(NamedTuple):
 
 @dataclass(frozen=True)
 class Wishes:
-    """Shares of the battery's capacity."""
+    """The drivers' limits on the state of charge, as shares of the battery's capacity."""
 
-    initial_soc: float | Floats
-    """For all cars, or for each."""
+    initial_soc: float | Floats  # One value for all cars, or one for each.
     safety_soc: float
     departure_soc: float
     max_soc: float
     final_soc: float | None
-    trip_factor: float | None
-    """If set, the wish on leaving is the safety charge plus this × the coming trip's energy."""
+    trip_factor: float | None  # If set, a car leaves with the safety charge + this × its trip.
 
 
 @dataclass(frozen=True)
 class BatteryOptions:
-    """How all of a pool's batteries behave, beyond size, power and efficiency."""
+    """The battery options of a pool. Most are the scenario's keys of docs/batteries.md."""
 
     battery_eur_kwh: float
     cycle_life: float
@@ -130,15 +65,79 @@ class BatteryOptions:
 
     def standby_kw_under(self, strategy: str) -> float:
         is_on = self.standby_strategies is None or strategy in self.standby_strategies
-        return self.standby_kw * is_on
+        return self.standby_kw if is_on else 0.0
 
     @property
     def has_caps(self) -> bool:
         return self.max_cycles_per_year is not None or self.max_hours_per_day is not None
 
 
+class Storage(NamedTuple):
+    """A stationary battery. It starts empty, and its power is measured at the grid."""
+
+    capacity_kwh: float
+    charge_kw: float
+    discharge_kw: float
+    charge_efficiency: float
+    discharge_efficiency: float
+    use_eur_mwh: float  # The cost of use, on the energy charged.
+
+
+class HeatPump(NamedTuple):
+    """A heat pump whose store starts empty. A heating rod gives what pump and store cannot."""
+
+    heat_kwh: Floats  # The demand for heat in each step.
+    cop: Floats
+    electric_kw: float
+    storage_kwh: float
+    loss_per_hour: float
+
+    def direct_kwh(self) -> Floats:
+        """Return the electricity that pump and rod would take in each step without a store."""
+        pump = np.minimum(self.heat_kwh / self.cop, self.electric_kw * STEP_HOURS)
+        return np.asarray(pump + self.heat_kwh - pump * self.cop)
+
+
+class Contract(NamedTuple):
+    """What a meter is billed. A price of None means the market price, with the pool's tariff."""
+
+    buy_eur_mwh: float | None
+    feed_in_eur_mwh: float | None
+    traded_fee_eur_mwh: float  # Falls on the import of the register for traded energy.
+    peak_eur_kw: float
+    period: Ints  # The billing period of the peak charge in each step, counted from 0.
+    fixed_eur_by_day: Floats
+
+
+@dataclass(frozen=True)
+class Premises:
+    """What shares the meter of one home or site. Arrays have an entry for each step of the run."""
+
+    load_kwh: Floats
+    solar_kwh: Floats
+    battery: Storage | None
+    battery_strategies: tuple[str, ...]  # The strategies under which the battery works.
+    heat_pump: HeatPump | None
+    contract: Contract
+    import_limit_kw: float  # This and the export limit are infinite without a limit.
+    export_limit_kw: float
+    part_load_kw: float  # A running charger's extra loss near no power. At full power it is 0.
+    trades: bool  # Whether cars have a second register, on which they trade.
+    sees_all: bool  # Whether the whole run is one plan.
+    has_points: bool  # Whether each vehicle is a charging point, with another car in each stay.
+
+
 @dataclass(frozen=True)
 class Pool:
+    """The cars that one aggregator trades together.
+
+    Attributes:
+        weights: The number of real cars that each vehicle stands for.
+        scale: The factor by which the scenario's `represents` has multiplied the weights.
+        limit_kwh: The most that all real cars together may take or give in a step, or infinity.
+        premises: Set for a home or site, whose weights are all `scale`. The limit is the meter's.
+    """
+
     name: str
     cars: Cars
     wishes: Wishes
@@ -146,15 +145,11 @@ class Pool:
     tariff: Tariff
     vehicle_names: tuple[str, ...]
     weights: Floats
-    """How many cars each vehicle counts as."""
     scale: float
-    """How many real cars each of the scenario's stands for. The weights include it."""
     limit_kwh: float
-    """What all real cars together may take or give in a step. It may be infinite."""
     itineraries: Itineraries
     surprises: Surprises | None
     premises: Premises | None = None
-    """Of a home or site. Its weights are then all `scale`, and its limit is that of the meter."""
 
     @property
     def initial_kwh(self) -> Floats:
@@ -162,20 +157,20 @@ class Pool:
 
     @property
     def final_or_initial_kwh(self) -> Floats:
-        """The last stock that a cap must leave room to charge. No car may live off its first."""
+        """The last stock that a cap must leave room for, so that no car lives off its first."""
         final_soc = self.wishes.final_soc
         return self.initial_kwh if final_soc is None else final_soc * self.cars.capacity_kwh
 
     @property
     def has_visitors(self) -> bool:
-        """Whether each vehicle is a site's charging point, at which every stay is another car's."""
+        """Whether each vehicle is a site's charging point, with another car in each stay."""
         return self.premises is not None and self.premises.has_points
 
     def planning_cars(
         self, strategy: str, may_discharge: bool, min_spread_eur_mwh: float
     ) -> Records:
-        """The cars as the planner sees them under a strategy."""
-        car, wishes = self.cars, self.wishes
+        """Return a record of type `CAR` for each car, as the planner sees it under a strategy."""
+        car, limits = self.cars, self.wishes
         round_trip = car.charge_efficiency * car.discharge_efficiency
         cars = np.zeros(len(self.weights), CAR)
         cars["capacity_kwh"] = car.capacity_kwh
@@ -183,16 +178,16 @@ class Pool:
         cars["discharge_kwh"] = car.discharge_kw * STEP_HOURS if may_discharge else 0.0
         cars["charge_efficiency"] = car.charge_efficiency
         cars["discharge_efficiency"] = car.discharge_efficiency
-        cars["max_kwh"] = wishes.max_soc * car.capacity_kwh
-        cars["safety_kwh"] = wishes.safety_soc * car.capacity_kwh
-        cars["departure_kwh"] = max(wishes.departure_soc, wishes.safety_soc) * car.capacity_kwh
+        cars["max_kwh"] = limits.max_soc * car.capacity_kwh
+        cars["safety_kwh"] = limits.safety_soc * car.capacity_kwh
+        cars["departure_kwh"] = max(limits.departure_soc, limits.safety_soc) * car.capacity_kwh
         # The spread is taken off the selling price as in Kern et al. 2020, section 3.2.2.
         cars["discharge_eur_mwh"] = (
             self.tariff.wear_eur_mwh
             + (min_spread_eur_mwh - self.tariff.loss_refund_eur_mwh) / round_trip
         )
-        if wishes.trip_factor is not None:
-            cars["departure_kwh"], cars["trip_factor"] = cars["safety_kwh"], wishes.trip_factor
+        if limits.trip_factor is not None:
+            cars["departure_kwh"], cars["trip_factor"] = cars["safety_kwh"], limits.trip_factor
         self._add_battery(cars, strategy)
         return cars
 
@@ -205,12 +200,12 @@ class Pool:
         if self.premises:
             # Behind a meter, standby is part of the load.
             cars["part_load_kwh"] = self.premises.part_load_kw * STEP_HOURS
-            cars["is_point"] = self.premises.has_points
+            cars["has_visitors"] = self.premises.has_points
         else:
             cars["standby_kwh"] = battery.standby_kw_under(strategy)
         if battery.taper_soc < 1 and battery.taper_end_share < 1:
             # Power falls in a straight line with the stock at the end of its quarter hour.
             fade_kwh = capacity * (1 - battery.taper_soc) / (1 - battery.taper_end_share)
-            gain_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
+            quarter_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
             cars["taper_top_kwh"] = capacity * battery.taper_soc + fade_kwh
-            cars["taper_share"] = gain_kwh / (gain_kwh + fade_kwh)
+            cars["taper_share"] = quarter_kwh / (quarter_kwh + fade_kwh)

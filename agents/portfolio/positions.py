@@ -1,4 +1,4 @@
-"""Each car keeps a position. A pool's order is its cars' plans less their positions."""
+"""Move each car's position to its plan, and share the cost of the pool's order among the cars."""
 
 import numpy as np
 
@@ -11,22 +11,22 @@ from price_data.arrays import Floats
 def move_positions(
     plan: Floats, position: Floats, weights: Floats, first: int, stop: int, quarters: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Set the positions in these columns to the plan, flat over each product.
+    """Set the positions in these columns to the plan, flat over each product of `quarters` steps.
 
-    Returns, by product: each car's change, the pool's change, and the pool's position before.
+    Return kWh by product: each car's change, the pool's change, and the pool's position before.
     """
     products = (stop - first) // quarters
     by_car = np.empty((len(weights), products))
     change, held = np.zeros(products), np.zeros(products)
     for row in range(len(weights)):
-        wanted, had, mine = plan[row, first:stop], position[row, first:stop], by_car[row]
+        wanted, had, own = plan[row, first:stop], position[row, first:stop], by_car[row]
         # With a constant length the compiler unrolls each product, which is several times faster.
         if quarters == 1:
-            _move(wanted, had, 1, weights[row], mine, change, held)
+            _move(wanted, had, 1, weights[row], own, change, held)
         elif quarters == 4:
-            _move(wanted, had, 4, weights[row], mine, change, held)
+            _move(wanted, had, 4, weights[row], own, change, held)
         else:
-            _move(wanted, had, quarters, weights[row], mine, change, held)
+            _move(wanted, had, quarters, weights[row], own, change, held)
     dust_kwh = DUST_KWH * max(weights.mean(), 1.0)
     for product in range(products):
         if abs(change[product]) < dust_kwh:
@@ -40,18 +40,18 @@ def _move(
     had: Floats,
     quarters: int,
     weight: float,
-    mine: Floats,
+    own: Floats,
     change: Floats,
     held: Floats,
 ) -> None:
-    for product in range(len(mine)):
+    for product in range(len(own)):
         new = old = 0.0
         for quarter in range(quarters):
             new += wanted[product * quarters + quarter]
             old += had[product * quarters + quarter]
         for quarter in range(quarters):
             had[product * quarters + quarter] = new / quarters
-        mine[product] = new - old
+        own[product] = new - old
         change[product] += weight * (new - old)
         held[product] += weight * old
 
@@ -87,9 +87,10 @@ def order_fee_eur(
 def round_to_lots(
     position: Floats, by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, lot_kwh: float
 ) -> Floats:
-    """The nearest order in whole lots. The cars' changes and positions bear the difference.
+    """Return the nearest order in whole lots, and share the difference among the cars.
 
-    `position` is that of the order's steps. Cars share by the size of their changes.
+    It is added in place to `by_car_kwh`, and to `position`, which spans the order's steps. Cars
+    share by the size of their changes.
     """
     whole_kwh: Floats = np.round(volume_kwh / lot_kwh) * lot_kwh
     gross_kwh = weights @ np.abs(by_car_kwh)
@@ -100,10 +101,11 @@ def round_to_lots(
 
 
 def split(kwh: Floats, parts: int) -> Floats:
+    """Split each entry along the last axis into this many equal parts."""
     return np.repeat(kwh / parts, parts, axis=-1)
 
 
 def countertrade_kwh(volume_kwh: Floats, position_kwh: Floats) -> Floats:
-    """How much of each order reduces the position that was held."""
+    """Return how much of each order reduces the position that was held."""
     reduced = np.minimum(np.abs(volume_kwh), np.abs(position_kwh))
     return np.where((volume_kwh * position_kwh < 0) & (reduced > DUST_KWH), reduced, 0.0)

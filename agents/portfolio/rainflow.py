@@ -8,10 +8,12 @@ from price_data.arrays import Floats, Ints
 DEPTHS = np.arange(1, 21) / 20
 """The upper edges of the classes of depth, as shares of capacity."""
 _FLAT = 1e-9
-"""A smaller change of the state of charge is rounding."""
+"""A change of the state of charge below this is a rounding error."""
 
 
 class Rainflow:
+    """Counts the cycles of a pool's cars. `exponent` is that of depth in the cycle life."""
+
     def __init__(self, initial_soc: Floats, weights: Floats, exponent: float) -> None:
         self._weights, self._exponent = weights, exponent
         self._turns = initial_soc[:, np.newaxis].copy()
@@ -20,13 +22,13 @@ class Rainflow:
         self._counts = np.zeros((2, len(DEPTHS)))
 
     def add(self, soc: Floats) -> None:
-        """A row for each car, and a column for each further step."""
+        """Count further states of charge, with a row for each car and a column for each step."""
         if (lacking := self._heights.max() + soc.shape[1] - self._turns.shape[1]) > 0:
             self._turns = np.pad(self._turns, ((0, 0), (0, lacking + 8)))
         _count(soc, self._turns, self._heights, self._weights, self._exponent, self._counts)
 
     def counts(self) -> Floats:
-        """By class, over all cars: cycles, and the sum of their depths raised to the exponent."""
+        """Return two rows by class of depth, over all cars: cycles, and Σ depth ^ exponent."""
         counts = self._counts.copy()
         for turns, height, weight in zip(self._turns, self._heights, self._weights, strict=True):
             for depth in np.abs(np.diff(turns[:height])):

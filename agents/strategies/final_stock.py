@@ -6,7 +6,7 @@ from agents.planning.compiled import compiled
 from agents.planning.problem import (
     QUARTERS_PER_HOUR,
     Record,
-    departure_wish,
+    departure_target,
     least_before,
     standby_at,
 )
@@ -18,11 +18,11 @@ from price_data.arrays import Floats, Records
 def stocks_that_reach(
     cars: Records, trips: Itineraries, final_kwh: Floats, step: int, end: int
 ) -> Floats:
-    """For each car, the least and most stock at `step` from which it can hold `final_kwh` at `end`.
+    """Return each car's least and most stock at `step` that can lead to `final_kwh` at `end`.
 
     The most is what driving and standby use up by then. Discharging does not count: the end value
-    is a buying price, so a car would fill up on it, and later sell the surplus at any loss.
-    A car may always hold what its driver asks for at a later departure.
+    is a buying price, so a car would fill up on it, and later sell the surplus at any loss. A car
+    may always hold what its driver asks for at a later departure.
     """
     offsets, first_step, plugged, driving_kwh, _ = trips
     bounds = np.empty((len(cars), 2))
@@ -36,7 +36,7 @@ def stocks_that_reach(
             steps, until = until - begin, begin
             if plugged[at]:
                 least = _least_before_stay(car, least, begin, begin + steps)
-                most = max(most, departure_wish(car, coming) if leaves else car["safety_kwh"])
+                most = max(most, departure_target(car, coming) if leaves else car["safety_kwh"])
                 most += car["standby_kwh"] * (steps // QUARTERS_PER_HOUR)
                 leaves, coming = False, 0.0
             else:

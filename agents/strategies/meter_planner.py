@@ -1,8 +1,6 @@
-"""Turn what a home or site knows at a gate into a planning problem.
+"""Turn what a home or site knows at a gate into a planning problem, and keep its schedule.
 
-MERGED: The cars behind a meter over a whole run: their windows, and charging on arrival.
-MERGED: What caps on cycles and hours leave to each plan of the cars behind a meter.
-MERGED: What all behind one meter does in each step of a run, as far as that is planned.
+Unlike a pool's tables, the arrays here span the whole run, with an entry for each step.
 """
 
 from functools import partial
@@ -14,14 +12,14 @@ from agents.planning.engines import Engine, Wait
 from agents.planning.limits import FLAT_OUT, Course, steer
 from agents.planning.meter.problem import (
     FLOWS,
-    Exempt,
     Heat,
     Meter,
+    MeterBudgets,
     MeterPlan,
     MeterProblem,
-    Orders,
+    OrderFees,
     Peak,
-    Rations,
+    TradedRegister,
 )
 from agents.planning.problem import (
     CAR,
@@ -29,9 +27,9 @@ from agents.planning.problem import (
     PoolProblem,
     Window,
     marginal_efficiencies,
-    quarter_gain,
+    stored_per_quarter,
 )
-from agents.planning.windows import TIE_EUR_MWH, window_of
+from agents.planning.windows import TIE_EUR_MWH, window_of, windows_with_steps
 from agents.portfolio.pool import Pool, Premises, Storage
 from agents.portfolio.trips import Timetable
 from agents.strategies.built_in import Method
@@ -41,142 +39,15 @@ from price_data.arrays import Floats, Ints, Records, runs
 from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
 
-
-class MeterCars:
-    def __init__(self, pool: Pool, cars: Records, grid: TimeGrid) -> None:
-        self._pool, self._cars, self._grid = pool, cars, grid
-        self.diary = diary = Timetable(pool.itineraries, None, grid.steps + 1)
-        diary.turn_to(0)
-        self._stays = np.empty((0, 3), int)
-        """At charging points: row, first step and stop."""
-        if cars["is_point"].any():
-            stays = ((row, *run) for row, it in enumerate(diary.real) for run in runs(it > 0))
-            self._stays = np.array(list(stays), int).reshape(-1, 3)
-
-    @property
-    def plugged(self) -> Floats:
-        """How many cars, in each step."""
-        return np.asarray(np.count_nonzero(self.diary.real[:, :-1], axis=0), float)
-
-    def on_arrival(self, room_kwh: Floats) -> tuple[Floats, Floats]:
-        """The plan of cars that charge flat out and share this room, and their last stocks."""
-        cars, diary, stock_kwh = self._cars, self.diary, self._pool.initial_kwh
-        tables = diary.real, diary.real, diary.driving_kwh, diary.beyond_kwh
-        course, plan = Course(cars, *tables, np.ones(len(cars)), np.inf), np.zeros(diary.real.shape)
-        # Between these steps the room is the same, and no car leaves a point.
-        begins = np.flatnonzero(np.append(True, room_kwh[1:] != room_kwh[:-1]))
-        begins = np.union1d(begins, self._stays[:, 2][self._stays[:, 2] < len(room_kwh)]).tolist()
-        for first, stop in zip(begins, [*begins[1:], len(room_kwh)], strict=True):
-            is_free = (cars["is_point"] > 0) & (diary.real[:, first] == 0)
-            stock_kwh = np.where(is_free, cars["max_kwh"], stock_kwh)
-            course = course._replace(limit_kwh=float(room_kwh[first]))
-            stock_kwh = steer(course, FLAT_OUT, plan, stock_kwh, first, stop)
-        return plan[:, :-1], stock_kwh
-
-    def windows(
-        self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
-    ) -> tuple[list[Window], Ints]:
-        """Those that have any step, and the row of each."""
-        if self._cars["is_point"].any():
-            inside = self._stays[(self._stays[:, 1] < stop) & (self._stays[:, 2] > first)]
-            windows = [self._stay(stay, first, stop, start_kwh) for stay in inside.tolist()]
-            return windows, inside[:, 0]
-        cars, trips, final_soc = self._cars, self._pool.itineraries, self._pool.wishes.final_soc
-        problem = self._problem(first, stop, start_kwh, end_value_eur_mwh)
-        if final_soc is not None:
-            final_kwh = final_soc * cars["capacity_kwh"]
-            reach = stocks_that_reach(cars, trips, final_kwh, stop, self._grid.steps)
-            problem = problem._replace(last_stock_kwh=reach)
-        found = {row: it for row in range(len(cars)) if len((it := window_of(problem, row)).steps)}
-        return list(found.values()), np.array(list(found), int)
-
-    def _problem(
-        self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
-    ) -> PoolProblem:
-        """Without prices, which belong to the meter."""
-        diary, free = self.diary, np.zeros((1, stop - first))
-        return PoolProblem(
-            cars=self._cars,
-            start_kwh=start_kwh,
-            end_value_eur_mwh=end_value_eur_mwh,
-            charger=diary.real,
-            driving_kwh=diary.driving_kwh,
-            position_kwh=diary.driving_kwh,  # Any table will do, since no fee falls on it here.
-            beyond_kwh=diary.beyond_kwh,
-            returns=diary.returns,
-            first=first,
-            buy_eur_mwh=free,
-            sell_eur_mwh=free,
-            product=np.arange(stop - first),
-            trading_eur_mwh=free[0],
-            last_stock_kwh=np.tile([0.0, np.inf], (len(start_kwh), 1)),
-        )
-
-    def _stay(self, stay: list[int], first: int, stop: int, start_kwh: Floats) -> Window:
-        """A car gives back no more than it was given (Corinaldesi et al. 2020, eq. 7 to 9)."""
-        row, arrives, leaves = stay
-        car, came_with = self._cars[row], self._pool.initial_kwh[row]
-        if arrives:
-            came_with = max(car["max_kwh"] - self.diary.driving_kwh[row, arrives - 1], 0.0)
-        begins, ends = max(arrives, first), min(leaves, stop)
-        held = np.full(len(start_kwh), start_kwh[row] if arrives < first else came_with)
-        window = window_of(self._problem(begins, ends, held, np.zeros(len(held))), row)
-        steps, gain = window.steps, quarter_gain(car)
-        steps["first"] += begins - first
-        cars = window.cars.copy()
-        steps["floor_kwh"] = cars["safety_kwh"] = min(came_with, held[row])
-        last = min(car["max_kwh"] - (leaves - ends) * gain, held[row] + len(steps) * gain)
-        steps["floor_kwh"][-1] = max(last, steps["floor_kwh"][-1])
-        return window._replace(cars=cars)
-
-
-class MeterCaps:
-    def __init__(self, pool: Pool, cars: Records, trips: MeterCars, grid: TimeGrid) -> None:
-        self._pool, self._cars, self._diary, self._grid = pool, cars, trips.diary, grid
-        self._public_kwh = self._forced_public_kwh(trips) if pool.battery.has_caps else np.zeros(0)
-
-    def rations(self, first: int, stop: int, start_kwh: Floats, plan_kwh: Floats) -> Rations:
-        """Driving has first call on a cap. What it leaves is spread over the rest of the run."""
-        cars, grid, battery = self._cars, self._grid, self._pool.battery
-        quarters, stored_kwh, drawn_kwh = np.full((3, len(cars)), np.inf)
-        if not battery.has_caps:
-            return Rations(quarters, stored_kwh, drawn_kwh)
-        share, past = (stop - first) / (grid.steps - first), plan_kwh[:, :first]
-        refill_kwh = np.maximum(cars["departure_kwh"], self._pool.final_or_initial_kwh) - start_kwh
-        now_kwh, later_kwh = (
-            self._diary.driving_kwh[:, steps].sum(axis=1)
-            for steps in (slice(first, stop), slice(stop, grid.steps))
-        )
-        if battery.max_cycles_per_year is not None:
-            left_kwh = battery.max_cycles_per_year * grid.years * cars["capacity_kwh"]
-            stored_kwh = (left_kwh - self._public_kwh - self._stored_kwh(past)).clip(0)
-            if share < 1:
-                drawn_kwh = share * (stored_kwh - now_kwh - later_kwh - refill_kwh).clip(0)
-        if battery.max_hours_per_day is not None:
-            left = int(battery.max_hours_per_day * grid.days * STEPS_PER_HOUR + 1e-9)
-            left = left - np.count_nonzero(past, axis=1)
-            gain_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
-            # Each stay may end in a quarter hour at part power.
-            leaves = np.diff(self._diary.real[:, first:].clip(0, 1), axis=1) < 0
-            now = (now_kwh + refill_kwh).clip(0) / gain_kwh + leaves[:, : stop - first].sum(axis=1)
-            later = later_kwh / gain_kwh + leaves[:, stop - first :].sum(axis=1)
-            quarters = np.floor(np.minimum(now + share * (left - now - later), left) + 1e-6).clip(0)
-        return Rations(quarters, stored_kwh, drawn_kwh)
-
-    def _stored_kwh(self, plan_kwh: Floats) -> Floats:
-        gains = np.array([marginal_efficiencies(car)[0] for car in self._cars])
-        running_kwh = self._cars["part_load_kwh"] * (plan_kwh > 0).sum(axis=1)
-        return np.asarray(plan_kwh.clip(0).sum(axis=1) * gains - running_kwh)
-
-    def _forced_public_kwh(self, trips: MeterCars) -> Floats:
-        """What the cars buy on the road, whatever the plan."""
-        plan_kwh, last_kwh = trips.on_arrival(np.full(self._grid.steps, np.inf))
-        used_kwh = self._diary.driving_kwh[:, :-1].sum(axis=1) + last_kwh - self._pool.initial_kwh
-        return np.asarray(used_kwh - self._stored_kwh(plan_kwh)).clip(0)
+_MOST_DAYS_SEARCHED = 3
+"""A MILP search takes seconds for each plan, and in longer runs gains only cents on each."""
 
 
 class MeterSchedule:
-    """Of one home or site, unscaled. `flows` has the columns of the run's table of meters."""
+    """What the cars and devices of one home or site do in each step, as far as that is planned.
+
+    Energy is in kWh, and not scaled. `flows` has the columns of the run's table of meters.
+    """
 
     def __init__(self, premises: Premises, cars: int, standby_kwh: Floats) -> None:
         steps = len(premises.load_kwh)
@@ -193,11 +64,11 @@ class MeterSchedule:
             kwh[window] = plan.flows.get(name, 0.0)
 
     def before(self, name: str, step: int) -> float:
-        """A store's stock as this step begins."""
+        """Return the stock of the store `name` as this step begins."""
         return max(float(self.flows[name][step - 1]), 0.0) if step else 0.0
 
     def net_kwh(self, steps: slice) -> Floats:
-        """Through the connection (Kern et al. 2022, eq. 11)."""
+        """Return the net import through the connection (Kern et al. 2022, eq. 11)."""
         kwh = self.premises.load_kwh[steps] - self.premises.solar_kwh[steps]
         kwh += self.standby_kwh[steps] + self.cars_kwh[:, steps].sum(axis=0)
         for name in ("curtailed_kwh", "battery_kwh", "heat_pump_kwh", "heating_rod_kwh"):
@@ -205,43 +76,43 @@ class MeterSchedule:
         return kwh
 
     def registers(self, steps: slice) -> tuple[Floats, Floats, Floats]:
-        """The main register's import and export, and the traded one's net import."""
+        """Return the main register's import and export, and the traded one's net import."""
         traded = self.flows["traded_kwh"][steps]
         main = self.net_kwh(steps) - traded
         main[np.abs(main) < 1e-9] = 0.0
         return main.clip(0), (-main).clip(0), traded
 
     def at_market_prices(self, steps: slice) -> tuple[Floats, Floats]:
-        """The main register's net import that has no fixed price, and the traded one's."""
+        """Return the net import at market prices, of the main register and of the traded one."""
         (imported, exported, traded), contract = self.registers(steps), self.premises.contract
-        main = imported * (contract.buy_eur_mwh is None)
-        return main - exported * (contract.feed_in_eur_mwh is None), traded
+        main = imported if contract.buy_eur_mwh is None else np.zeros(len(imported))
+        if contract.feed_in_eur_mwh is None:
+            main = main - exported
+        return main, traded
 
     def peak_kwh(self, stop: int, period: int) -> float:
-        """The period's highest import before this step."""
+        """Return a billing period's highest import in any step before `stop`."""
         first, end = np.searchsorted(self.premises.contract.period, [period, period + 1])
         return float(self.net_kwh(slice(first, min(stop, end))).max(initial=0.0))
 
 
-_MOST_DAYS_SEARCHED = 3
-"""A search takes seconds for each plan, and over many days gains a few cents on each."""
-
-
 class MeterPlanner:
+    """Finds the cheapest plan for one home or site under one strategy, and keeps its `schedule`."""
+
     def __init__(
-        self, pool: Pool, premises: Premises, cars: Records, method: Method, rules: Rules
+        self, pool: Pool, premises: Premises, cars: Records, strategy: Method, rules: Rules
     ) -> None:
-        self._pool, self._premises, self._method, self._rules = pool, premises, method, rules
-        self._records, self._cars = cars, MeterCars(pool, cars, rules.grid)
-        self._caps = MeterCaps(pool, cars, self._cars, rules.grid)
+        self._pool, self._premises, self._strategy, self._rules = pool, premises, strategy, rules
+        self._records, self._cars = cars, _MeterCars(pool, cars, rules.grid)
+        self._caps = _MeterCaps(pool, cars, self._cars, rules.grid)
         self._midnights = rules.grid.midnights()
         self._day = rules.grid.day_of(np.arange(rules.grid.steps))
-        standby_kwh = pool.battery.standby_kw_under(method.name) * STEP_HOURS * self._cars.plugged
+        standby_kwh = pool.battery.standby_kw_under(strategy.name) * STEP_HOURS * self._cars.plugged
         self.schedule = MeterSchedule(premises, len(cars), standby_kwh)
-        self._battery = premises.battery if method.name in premises.battery_strategies else None
+        self._battery = premises.battery if strategy.name in premises.battery_strategies else None
         pump = premises.heat_pump
         self._direct_heat_kwh = pump.direct_kwh() if pump else np.zeros(rules.grid.steps)
-        if not method.is_managed:
+        if not strategy.is_managed:
             self.schedule.cars_kwh = self._cars.on_arrival(self._room_kwh())[0]
 
     def start(
@@ -250,13 +121,14 @@ class MeterPlanner:
         """Begin to write the schedule, up to the horizon or the run's end."""
         outlook = outlook.until(self._rules.grid.steps)
         problem = self._problem(outlook, start_kwh, position_kwh[: outlook.stop - outlook.first])
-        moves_cars = self._method.is_managed
+        moves_cars = self._strategy.is_managed
         write = partial(self.schedule.write, outlook.first, problem, moves_cars=moves_cars)
         may_search = self._rules.grid.days <= _MOST_DAYS_SEARCHED
-        return engine.start_meter((self._pool.name, self._method.name), problem, may_search, write)
+        key = self._pool.name, self._strategy.name
+        return engine.start_meter(key, problem, may_search, write)
 
     def _room_kwh(self) -> Floats:
-        """What the connection leaves to unmanaged cars."""
+        """Return what the connection leaves to unmanaged cars in each step."""
         taken_kwh = self.schedule.net_kwh(slice(None)) + self._direct_heat_kwh
         return np.asarray(self._premises.import_limit_kw * STEP_HOURS - taken_kwh).clip(0)
 
@@ -267,22 +139,22 @@ class MeterPlanner:
         end_eur_mwh = meter.buy_eur_mwh.mean() if given_eur_mwh is None else given_eur_mwh
         end_value = np.full(len(start_kwh), float(end_eur_mwh))
         windows, rows = list[Window](), np.empty(0, int)
-        if self._method.is_managed:
+        if self._strategy.is_managed:
             windows, rows = self._cars.windows(first, stop, start_kwh, end_value)
-        rations = self._caps.rations(first, stop, start_kwh, self.schedule.cars_kwh)
-        held_kwh = self.schedule.before("battery_stored_kwh", first)
-        exempt = self._exempt(outlook) if self._premises.trades and may_discharge.any() else None
+        budgets = self._caps.budgets(first, stop, start_kwh, self.schedule.cars_kwh)
+        battery, held_kwh = self._battery, self.schedule.before("battery_stored_kwh", first)
+        trades = self._premises.trades and bool(may_discharge.any())
         return MeterProblem(
             meter=meter,
             day=self._day[steps] - self._day[first],
             windows=windows,
             rows=rows,
-            rations=rations,
-            battery=self._battery and _battery_window(self._battery, held_kwh, stop - first),
+            budgets=budgets,
+            battery=_battery_window(battery, held_kwh, stop - first) if battery else None,
             heat=self._heat(steps),
             peak=self._peak(steps),
-            exempt=exempt,
-            orders=self._orders(outlook, position_kwh, exempt is not None),
+            trading=self._traded_register(outlook) if trades else None,
+            order_fees=self._order_fees(outlook, position_kwh, trades),
         )
 
     def _meter(self, outlook: Outlook) -> Meter:
@@ -297,7 +169,7 @@ class MeterPlanner:
             )
         )
         load_kwh = premises.load_kwh[steps] + self.schedule.standby_kwh[steps]
-        if not self._method.is_managed:
+        if not self._strategy.is_managed:
             load_kwh += self.schedule.cars_kwh[:, steps].sum(axis=0)
         limits = premises.import_limit_kw * STEP_HOURS, premises.export_limit_kw * STEP_HOURS
         return Meter(load_kwh, np.array(premises.solar_kwh[steps], float), buy, sell, *limits)
@@ -323,13 +195,13 @@ class MeterPlanner:
         paid_kwh = self.schedule.peak_kwh(steps.start, int(period[0]))
         return Peak(period - period[0], 1000 * contract.peak_eur_kw / STEP_HOURS, paid_kwh)
 
-    def _exempt(self, outlook: Outlook) -> Exempt:
+    def _traded_register(self, outlook: Outlook) -> TradedRegister:
         cars, price = self._records, outlook.price_eur_mwh
         today = slice(int(self._midnights[self._day[outlook.first]]), outlook.first)
         traded_kwh = self.schedule.flows["traded_kwh"][today]
         round_trip = float((cars["charge_efficiency"] * cars["discharge_efficiency"]).max())
         is_settled = traded_kwh.any() or (self.schedule.cars_kwh[:, today] < 0).any()
-        return Exempt(
+        return TradedRegister(
             # With no fee on either register, a tie keeps energy off this one.
             buy_eur_mwh=price + self._premises.contract.traded_fee_eur_mwh + TIE_EUR_MWH,
             sell_eur_mwh=price,
@@ -338,20 +210,162 @@ class MeterPlanner:
             owed_kwh=float(traded_kwh.clip(0).sum() + traded_kwh.clip(None, 0).sum() / round_trip),
         )
 
-    def _orders(self, outlook: Outlook, position_kwh: Floats, trades: bool) -> Orders | None:
+    def _order_fees(self, outlook: Outlook, position_kwh: Floats, trades: bool) -> OrderFees | None:
         contract, length = self._premises.contract, len(outlook.product)
         eur_mwh = self._pool.tariff.traded_eur_mwh[outlook.first : outlook.stop]
-        if outlook.half_spread_eur_mwh is not None and self._method.is_managed:
+        if outlook.half_spread_eur_mwh is not None and self._strategy.is_managed:
             eur_mwh = eur_mwh + outlook.half_spread_eur_mwh[:length]
         sides = contract.buy_eur_mwh is None, contract.feed_in_eur_mwh is None
         if not (eur_mwh.any() and (trades or any(sides))):
             return None
         position_kwh = np.pad(position_kwh, (0, length - len(position_kwh)))
-        return Orders(outlook.blocks(), eur_mwh, position_kwh, *sides)
+        return OrderFees(outlook.blocks(), eur_mwh, position_kwh, *sides)
+
+
+class _MeterCars:
+    """The trips of the cars behind a meter, as planning windows or as charging on arrival."""
+
+    def __init__(self, pool: Pool, cars: Records, grid: TimeGrid) -> None:
+        self._pool, self._cars, self._grid = pool, cars, grid
+        self.timetable = timetable = Timetable(pool.itineraries, None, grid.steps + 1)
+        timetable.turn_to(0)
+        self._stays = np.empty((0, 3), int)  # Of visitors: row, first step and stop.
+        if cars["has_visitors"].any():
+            plugged = enumerate(timetable.real > 0)
+            stays = ((row, *run) for row, is_plugged in plugged for run in runs(is_plugged))
+            self._stays = np.array(list(stays), int).reshape(-1, 3)
+
+    @property
+    def plugged(self) -> Floats:
+        """The number of cars that are plugged in, in each step."""
+        return np.asarray(np.count_nonzero(self.timetable.real[:, :-1], axis=0), float)
+
+    def on_arrival(self, room_kwh: Floats) -> tuple[Floats, Floats]:
+        """Return the plan of cars that charge flat out within `room_kwh`, and their last stocks."""
+        cars, timetable, stock_kwh = self._cars, self.timetable, self._pool.initial_kwh
+        tables = timetable.real, timetable.real, timetable.driving_kwh, timetable.beyond_kwh
+        availability = Course(cars, *tables, np.ones(len(cars)), np.inf)
+        plan = np.zeros(timetable.real.shape)
+        # Between these steps the room is the same, and no visitor leaves.
+        begins = np.flatnonzero(np.append(True, room_kwh[1:] != room_kwh[:-1]))
+        begins = np.union1d(begins, self._stays[:, 2][self._stays[:, 2] < len(room_kwh)]).tolist()
+        for first, stop in zip(begins, [*begins[1:], len(room_kwh)], strict=True):
+            is_free = (cars["has_visitors"] > 0) & (timetable.real[:, first] == 0)
+            stock_kwh = np.where(is_free, cars["max_kwh"], stock_kwh)
+            availability = availability._replace(limit_kwh=float(room_kwh[first]))
+            stock_kwh = steer(availability, FLAT_OUT, plan, stock_kwh, first, stop)
+        return plan[:, :-1], stock_kwh
+
+    def windows(
+        self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
+    ) -> tuple[list[Window], Ints]:
+        """Return the windows that have any step, and the row of each one's car."""
+        if self._cars["has_visitors"].any():
+            inside = self._stays[(self._stays[:, 1] < stop) & (self._stays[:, 2] > first)]
+            windows = [self._stay(stay, first, stop, start_kwh) for stay in inside.tolist()]
+            return windows, inside[:, 0]
+        cars, trips, final_soc = self._cars, self._pool.itineraries, self._pool.wishes.final_soc
+        problem = self._problem(first, stop, start_kwh, end_value_eur_mwh)
+        if final_soc is not None:
+            final_kwh = final_soc * cars["capacity_kwh"]
+            reach = stocks_that_reach(cars, trips, final_kwh, stop, self._grid.steps)
+            problem = problem._replace(last_stock_kwh=reach)
+        found = windows_with_steps(problem, range(len(cars)))
+        return list(found.values()), np.array(list(found), int)
+
+    def _problem(
+        self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
+    ) -> PoolProblem:
+        """Return the cars' problem without prices, since those belong to the meter."""
+        timetable, free = self.timetable, np.zeros((1, stop - first))
+        return PoolProblem(
+            cars=self._cars,
+            start_kwh=start_kwh,
+            end_value_eur_mwh=end_value_eur_mwh,
+            charger=timetable.real,
+            driving_kwh=timetable.driving_kwh,
+            position_kwh=timetable.driving_kwh,  # Any table will do, since no fee falls on it here.
+            beyond_kwh=timetable.beyond_kwh,
+            returns=timetable.returns,
+            first=first,
+            buy_eur_mwh=free,
+            sell_eur_mwh=free,
+            product=np.arange(stop - first),
+            trading_eur_mwh=free[0],
+            last_stock_kwh=np.tile([0.0, np.inf], (len(start_kwh), 1)),
+        )
+
+    def _stay(self, stay: list[int], first: int, stop: int, start_kwh: Floats) -> Window:
+        """Return the window of one visitor's stay (Corinaldesi et al. 2020, eq. 7 to 9).
+
+        Its floor is the stock that it came with, so it gives back no more than it was given.
+        """
+        row, arrives, leaves = stay
+        car, came_with = self._cars[row], self._pool.initial_kwh[row]
+        if arrives:
+            came_with = max(car["max_kwh"] - self.timetable.driving_kwh[row, arrives - 1], 0.0)
+        begins, ends = max(arrives, first), min(leaves, stop)
+        held = np.full(len(start_kwh), start_kwh[row] if arrives < first else came_with)
+        window = window_of(self._problem(begins, ends, held, np.zeros(len(held))), row)
+        steps, per_step = window.steps, stored_per_quarter(car)
+        steps["first"] += begins - first
+        cars = window.cars.copy()
+        steps["floor_kwh"] = cars["safety_kwh"] = min(came_with, held[row])
+        last = min(car["max_kwh"] - (leaves - ends) * per_step, held[row] + len(steps) * per_step)
+        steps["floor_kwh"][-1] = max(last, steps["floor_kwh"][-1])
+        return window._replace(cars=cars)
+
+
+class _MeterCaps:
+    """Shares out the caps on cycles and hours among the plans of the cars behind a meter."""
+
+    def __init__(self, pool: Pool, cars: Records, trips: _MeterCars, grid: TimeGrid) -> None:
+        self._pool, self._cars, self._timetable, self._grid = pool, cars, trips.timetable, grid
+        self._public_kwh = self._forced_public_kwh(trips) if pool.battery.has_caps else np.zeros(0)
+
+    def budgets(self, first: int, stop: int, start_kwh: Floats, plan_kwh: Floats) -> MeterBudgets:
+        """Return a plan's budgets. Driving has first call, and the rest is spread over the run."""
+        cars, grid, battery = self._cars, self._grid, self._pool.battery
+        quarters, stored_kwh, drawn_kwh = np.full((3, len(cars)), np.inf)
+        if not battery.has_caps:
+            return MeterBudgets(quarters, stored_kwh, drawn_kwh)
+        share, past = (stop - first) / (grid.steps - first), plan_kwh[:, :first]
+        refill_kwh = np.maximum(cars["departure_kwh"], self._pool.final_or_initial_kwh) - start_kwh
+        now_kwh, later_kwh = (
+            self._timetable.driving_kwh[:, steps].sum(axis=1)
+            for steps in (slice(first, stop), slice(stop, grid.steps))
+        )
+        if battery.max_cycles_per_year is not None:
+            left_kwh = battery.max_cycles_per_year * grid.years * cars["capacity_kwh"]
+            stored_kwh = (left_kwh - self._public_kwh - self._stored_kwh(past)).clip(0)
+            if share < 1:
+                drawn_kwh = share * (stored_kwh - now_kwh - later_kwh - refill_kwh).clip(0)
+        if battery.max_hours_per_day is not None:
+            left = int(battery.max_hours_per_day * grid.days * STEPS_PER_HOUR + 1e-9)
+            left = left - np.count_nonzero(past, axis=1)
+            per_step = cars["charge_kwh"] * cars["charge_efficiency"]
+            # Each stay may end in a quarter hour at part power.
+            leaves = np.diff(self._timetable.real[:, first:].clip(0, 1), axis=1) < 0
+            now = (now_kwh + refill_kwh).clip(0) / per_step + leaves[:, : stop - first].sum(axis=1)
+            later = later_kwh / per_step + leaves[:, stop - first :].sum(axis=1)
+            quarters = np.floor(np.minimum(now + share * (left - now - later), left) + 1e-6).clip(0)
+        return MeterBudgets(quarters, stored_kwh, drawn_kwh)
+
+    def _stored_kwh(self, plan_kwh: Floats) -> Floats:
+        efficiencies = np.array([marginal_efficiencies(car)[0] for car in self._cars])
+        part_load_kwh = self._cars["part_load_kwh"] * (plan_kwh > 0).sum(axis=1)
+        return np.asarray(plan_kwh.clip(0).sum(axis=1) * efficiencies - part_load_kwh)
+
+    def _forced_public_kwh(self, trips: _MeterCars) -> Floats:
+        """Return what each car must buy on the road, whatever the plan."""
+        plan_kwh, last_kwh = trips.on_arrival(np.full(self._grid.steps, np.inf))
+        driven_kwh = self._timetable.driving_kwh[:, :-1].sum(axis=1)
+        used_kwh = driven_kwh + last_kwh - self._pool.initial_kwh
+        return np.asarray(used_kwh - self._stored_kwh(plan_kwh)).clip(0)
 
 
 def _battery_window(battery: Storage, start_kwh: float, length: int) -> Window:
-    """A car that never leaves. What it holds at the horizon is worth nothing."""
+    """Return a battery as a car that never leaves. Its stock at the horizon is worth nothing."""
     steps = np.zeros(length, STEP)
     steps["first"], steps["quarters"] = np.arange(length), 1
     steps["charge_kwh"] = battery.charge_kw * STEP_HOURS

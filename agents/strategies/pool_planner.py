@@ -1,7 +1,4 @@
-"""Turn what an aggregator knows at a gate into a planning problem.
-
-MERGED: Caps on cycles and operating hours, as one budget for the whole run.
-"""
+"""Turn what the aggregator of a pool knows at a gate into a planning problem."""
 
 from dataclasses import dataclass
 
@@ -19,59 +16,12 @@ from price_data.calendar.time_grid import TimeGrid
 from price_data.tariffs.tariff import Rates
 from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
 
-
-class Caps:
-    """Driving has first call. What it leaves is spare for discharging, spread over the run."""
-
-    def __init__(self, fleet: Fleet, grid: TimeGrid) -> None:
-        self._fleet, self._steps = fleet, grid.steps
-        pool, cars = fleet.pool, fleet.cars
-        cycles, hours = pool.battery.max_cycles_per_year, pool.battery.max_hours_per_day
-        self._stored_kwh = cars["capacity_kwh"] * (
-            np.inf if cycles is None else cycles * grid.years
-        )
-        self._quarters = np.inf if hours is None else int(hours * grid.days * STEPS_PER_HOUR + 1e-9)
-        self._driving_kwh, self._departures = pool.itineraries.totals(grid.steps)
-        self._kept_kwh = np.maximum(cars["departure_kwh"], pool.final_or_initial_kwh)
-
-    def budgets(self, start_kwh: Floats, first: int, stop: int) -> Budgets:
-        """For a plan of these steps."""
-        fleet, cars, tables = self._fleet, self._fleet.cars, self._fleet.tables
-        so_far = dict(zip(READINGS, fleet.totals, strict=True))
-        today = np.s_[:, : first - fleet.origin]
-        imported = so_far["import_kwh"] + tables.plan_kwh[today].clip(0).sum(axis=1)
-        public = so_far["public_kwh"] + tables.public_kwh[:, : fleet.now - fleet.origin].sum(axis=1)
-        stored_kwh = self._stored_kwh - imported * cars["charge_efficiency"] - public
-        quarters = self._quarters - fleet.steps_with_power
-        quarters -= np.count_nonzero(tables.plan_kwh[today], axis=1)
-
-        ahead_kwh = (
-            self._driving_kwh - so_far["driving_kwh"] - tables.driving_kwh[today].sum(axis=1)
-        )
-        needed_kwh = ahead_kwh + cars["standby_kwh"] * (self._steps - first) / STEPS_PER_HOUR
-        needed_kwh += self._kept_kwh - start_kwh
-        gain_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
-        drawn_kwh = np.maximum(cars["discharge_kwh"], 1e-9) / cars["discharge_efficiency"]
-        # Each stay may end in a quarter hour at part power.
-        stays = self._departures - so_far["departures"]
-        spare_quarters = quarters - needed_kwh / gain_kwh - stays
-        spare_kwh = np.minimum(
-            stored_kwh - needed_kwh, spare_quarters / (1 / gain_kwh + 1 / drawn_kwh)
-        )
-        share = (stop - first) / (self._steps - first)
-        export_kwh = share * spare_kwh.clip(0) * cars["discharge_efficiency"]
-        in_view_kwh = tables.driving_kwh[:, first - fleet.origin : stop - fleet.origin].sum(axis=1)
-        later = (ahead_kwh - in_view_kwh).clip(0) / gain_kwh + max(1 - share, 0) * stays.clip(0)
-        quarters = (quarters - np.ceil(later - 1e-6)).clip(0)
-        return Budgets(export_kwh, stored_kwh.clip(0), quarters, self._steps - first)
-
-
 _MW_PER_KWH = 1 / STEP_HOURS / 1000
 
 
 @dataclass(frozen=True)
 class Rules:
-    """What all aggregators of a run plan by."""
+    """The time grid and the `trading` keys by which all aggregators of a run plan."""
 
     grid: TimeGrid
     min_spread_eur_mwh: float
@@ -80,21 +30,18 @@ class Rules:
 
     @property
     def lot_kwh(self) -> float:
-        """In one step."""
+        """The energy of one lot in one step."""
         return self.lot_mw / _MW_PER_KWH
 
 
-class Planner:
-    """Finds the cheapest plan for a fleet.
-
-    `impact_share` is how many times its own price impact it allows for.
-    """
+class PoolPlanner:
+    """Finds the cheapest plan for a fleet. It plans with `impact_share` × its price impact."""
 
     def __init__(self, fleet: Fleet, rules: Rules, engine: Engine, impact_share: float) -> None:
         self._fleet, self._rules, self._engine = fleet, rules, engine
         self._impact_share = impact_share
         pool, cars = fleet.pool, fleet.cars
-        self._caps = Caps(fleet, rules.grid) if pool.battery.has_caps else None
+        self._caps = _Caps(fleet, rules.grid) if pool.battery.has_caps else None
         self._is_coupled = bool(
             self._caps
             or pool.limit_kwh < np.inf
@@ -109,7 +56,7 @@ class Planner:
         self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
 
     def start(self, outlook: Outlook, start_kwh: Floats, plan_kwh: Floats) -> Wait:
-        """Begin to write the plan, in a table like the fleet's."""
+        """Begin to write the plan into `plan_kwh`, a table like the fleet's."""
         fleet, end, last_stock_kwh = self._fleet, self._rules.grid.steps, self._any_stock_kwh
         pool, final_soc = fleet.pool, fleet.pool.wishes.final_soc
         outlook = outlook.until(pool.itineraries.stop)
@@ -138,11 +85,11 @@ class Planner:
             cars=fleet.cars,
             start_kwh=start_kwh,
             end_value_eur_mwh=end_value_eur_mwh,
-            charger=fleet.diary.expected,
+            charger=fleet.timetable.expected,
             driving_kwh=fleet.tables.driving_kwh,
             position_kwh=fleet.tables.position_kwh,
-            beyond_kwh=fleet.diary.beyond_kwh,
-            returns=fleet.diary.returns,
+            beyond_kwh=fleet.timetable.beyond_kwh,
+            returns=fleet.timetable.returns,
             first=outlook.first - fleet.origin,
             buy_eur_mwh=rates.buy_eur_mwh,
             sell_eur_mwh=rates.sell_eur_mwh,
@@ -158,8 +105,8 @@ class Planner:
             lot_kwh[span.first - outlook.first : span.stop - outlook.first] = self._rules.lot_kwh
         if outlook.slope_eur_mwh_per_mw is not None:
             impact = outlook.slope_eur_mwh_per_mw[:length] * (self._impact_share * _MW_PER_KWH)
-        endless = np.full(len(start_kwh), np.inf)
-        budgets = Budgets(endless, endless, endless, length)
+        no_cap = np.full(len(start_kwh), np.inf)
+        budgets = Budgets(no_cap, no_cap, no_cap, length)
         if self._caps:
             budgets = self._caps.budgets(start_kwh, outlook.first, outlook.stop)
         return Coupling(
@@ -173,8 +120,54 @@ class Planner:
         )
 
 
+class _Caps:
+    """Shares out the caps on cycles and hours, each of which is one budget for the whole run.
+
+    Driving has first call. What it leaves is spare for discharging, and is spread over the run.
+    """
+
+    def __init__(self, fleet: Fleet, grid: TimeGrid) -> None:
+        self._fleet, self._steps = fleet, grid.steps
+        pool, cars = fleet.pool, fleet.cars
+        cycles, hours = pool.battery.max_cycles_per_year, pool.battery.max_hours_per_day
+        run_cycles = np.inf if cycles is None else cycles * grid.years
+        self._stored_kwh = cars["capacity_kwh"] * run_cycles
+        self._quarters = np.inf if hours is None else int(hours * grid.days * STEPS_PER_HOUR + 1e-9)
+        self._driving_kwh, self._departures = pool.itineraries.totals(grid.steps)
+        self._kept_kwh = np.maximum(cars["departure_kwh"], pool.final_or_initial_kwh)
+
+    def budgets(self, start_kwh: Floats, first: int, stop: int) -> Budgets:
+        """Return what the caps leave to a plan of the steps from `first` up to `stop`."""
+        fleet, cars, tables = self._fleet, self._fleet.cars, self._fleet.tables
+        so_far = dict(zip(READINGS, fleet.totals, strict=True))
+        today = np.s_[:, : first - fleet.origin]
+        imported = so_far["import_kwh"] + tables.plan_kwh[today].clip(0).sum(axis=1)
+        public = so_far["public_kwh"] + tables.public_kwh[:, : fleet.now - fleet.origin].sum(axis=1)
+        stored_kwh = self._stored_kwh - imported * cars["charge_efficiency"] - public
+        quarters = self._quarters - fleet.steps_with_power
+        quarters -= np.count_nonzero(tables.plan_kwh[today], axis=1)
+
+        ahead_kwh = self._driving_kwh - so_far["driving_kwh"]
+        ahead_kwh -= tables.driving_kwh[today].sum(axis=1)
+        needed_kwh = ahead_kwh + cars["standby_kwh"] * (self._steps - first) / STEPS_PER_HOUR
+        needed_kwh += self._kept_kwh - start_kwh
+        quarter_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
+        drawn_kwh = np.maximum(cars["discharge_kwh"], 1e-9) / cars["discharge_efficiency"]
+        # Each stay may end in a quarter hour at part power.
+        stays = self._departures - so_far["departures"]
+        spare_quarters = quarters - needed_kwh / quarter_kwh - stays
+        quarters_per_kwh = 1 / quarter_kwh + 1 / drawn_kwh
+        spare_kwh = np.minimum(stored_kwh - needed_kwh, spare_quarters / quarters_per_kwh)
+        share = (stop - first) / (self._steps - first)
+        export_kwh = share * spare_kwh.clip(0) * cars["discharge_efficiency"]
+        in_view_kwh = tables.driving_kwh[:, first - fleet.origin : stop - fleet.origin].sum(axis=1)
+        later = (ahead_kwh - in_view_kwh).clip(0) / quarter_kwh + max(1 - share, 0) * stays.clip(0)
+        quarters = (quarters - np.ceil(later - 1e-6)).clip(0)
+        return Budgets(export_kwh, stored_kwh.clip(0), quarters, self._steps - first)
+
+
 def _split_by_fees(product: Ints, rates: Rates) -> Ints:
-    """A fee may change within a product."""
+    """Number the products anew, so that one also ends wherever a fee changes."""
     series = np.vstack([product, rates.buy_eur_mwh, rates.sell_eur_mwh])
     begins = np.zeros(len(product), np.int64)
     begins[1:] = (series[:, 1:] != series[:, :-1]).any(axis=0)

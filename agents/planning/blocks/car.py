@@ -1,4 +1,4 @@
-"""The MILP that defines a plan, a block for each family of constraints."""
+"""The MILP that defines one car's plan, with a function for each family of constraints."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,26 +9,62 @@ from agents.planning.problem import DUST_KWH, Window, wear_bands
 from agents.planning.solvers.milp import Limits, Milp, Solution
 from price_data.arrays import Floats, Ints
 
+_Factor = Floats | float
+
 
 class Flows(NamedTuple):
-    """Columns of a storage, one for each step."""
+    """The columns c, d and s of a storage. Each has an index for each step."""
 
     charge: Ints
     discharge: Ints
     stock: Ints
 
+    def one_way_kwh(
+        self, values: Floats, charge_efficiency: _Factor, discharge_efficiency: _Factor
+    ) -> Floats:
+        """Return the grid energy that reaches a solution's stocks with one direction per step."""
+        stored = values[self.charge] * charge_efficiency
+        change = stored - values[self.discharge] / discharge_efficiency
+        return np.where(change >= 0, change / charge_efficiency, change * discharge_efficiency)
+
 
 @dataclass(frozen=True)
 class MilpPlan:
-    grid_kwh: Floats | None
-    """None if the solver stopped before it found a plan."""
+    grid_kwh: Floats | None  # By step, or None if the solver stopped before it found a plan.
     objective_eur: float
     bound_eur: float
     is_optimal: bool
 
 
+def solve_milp(window: Window, limits: Limits) -> MilpPlan:
+    """Return a window's optimal plan, or the best that is found within the limits.
+
+    Binaries for the direction are added only if the plan without them goes both ways in a step.
+    """
+    if not len(window.steps):
+        idle_eur = -window.end_value_eur_mwh * window.start_kwh / 1000
+        return MilpPlan(np.empty(0), idle_eur, idle_eur, is_optimal=True)
+    milp = Milp()
+    flows = add_storage(milp, window)
+    add_storage_balance(milp, window, flows)
+    add_trading_fee(milp, window, flows)
+    add_taper(milp, window, flows)
+    _add_wear(milp, window, flows)
+    solution = milp.solve(limits)
+    if solution.values is None or not _goes_both_ways(solution.values, flows):
+        return _plan(window, solution, flows)
+    _add_one_direction(milp, window, flows)
+    return _plan(window, milp.solve(limits), flows)
+
+
 def add_storage(milp: Milp, window: Window) -> Flows:
-    """Energy bought, sold and held, within its bounds (Kern et al. 2020, eq. 3, 5, 6, 12)."""
+    """Add the columns c, d and s with their costs (Kern et al. 2020, eq. 3, 5, 6, 12).
+
+        minimise  Σ (buy[t] · c[t] − sell[t] · d[t]) − v · s[last]
+        0 ≤ c[t] ≤ charge_kwh[t],  0 ≤ d[t] ≤ discharge_kwh[t],  floor[t] ≤ s[t] ≤ ceiling[t]
+
+    The prices `buy` and `sell` include fees, wear per MWh, the minimum spread and the tie.
+    """
     steps, count = window.steps, len(window.steps)
     end_value = np.zeros(count)
     end_value[-1] = window.end_value_eur_mwh
@@ -40,7 +76,12 @@ def add_storage(milp: Milp, window: Window) -> Flows:
 
 
 def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
-    """Stored energy follows charging, discharging and driving (Kern et al. 2020, eq. 1)."""
+    """Add the balance of stored energy, and return its rows (Kern et al. 2020, eq. 1).
+
+    With `drain` for driving and standby, less public charging, and `start_kwh` as the first stock:
+
+        s[t] = s[t−1] + ηc · c[t] − d[t] ÷ ηd − drain[t]
+    """
     inflow = -window.steps["drain_kwh"]
     inflow[0] += window.start_kwh
     rows = milp.add_rows(
@@ -55,7 +96,10 @@ def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
 
 
 def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
-    """The fee falls on each change of position, up or down."""
+    """Add the fee g on each change of position, at a cost of g · (bought[t] + sold[t]).
+
+    c[t] − d[t] − q[t] = bought[t] − sold[t]
+    """
     fee = window.steps["trading_eur_mwh"]
     if not fee.any():
         return
@@ -67,32 +111,39 @@ def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
 
 
 def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
-    """Each quarter hour stores at most a share of the way to the taper's top.
+    """Let each quarter hour store at most `taper_share` of the way to the taper's top.
 
-    A step runs at full power first and tapers after, so it has a row for each such split.
+    A step of n quarter hours runs at full power for k of them, and tapers after. So it has a row
+    for each k < n, with kept = (1 − taper_share) ^ (n − k):
+
+        (1 − kept) · s[t] + kept · (ηc · c[t] − d[t] ÷ ηd)
+            ≤ (1 − kept) · taper_top_kwh + kept · k · ηc · the car's charge_kwh
     """
     car, quarters = window.cars[0], window.steps["quarters"]
     if not car["taper_share"]:
         return
-    gain, loss = window.charge_efficiency, window.discharge_efficiency
     for full in range(quarters.max()):
         at = np.flatnonzero(quarters > full)
         kept = (1 - car["taper_share"]) ** (quarters[at] - full)
-        most = (1 - kept) * car["taper_top_kwh"] + kept * full * car["charge_kwh"] * gain
-        stock = (flows.stock[at], 1 - kept)
-        change = (flows.charge[at], kept * gain), (flows.discharge[at], -kept / loss)
-        milp.add_rows(-np.inf, most, stock, *change)
+        at_full_power = kept * full * car["charge_kwh"] * window.charge_efficiency
+        most = (1 - kept) * car["taper_top_kwh"] + at_full_power
+        change = stock_change_terms(window, flows, at, kept)
+        milp.add_rows(-np.inf, most, (flows.stock[at], 1 - kept), *change)
 
 
-def add_wear(milp: Milp, window: Window, flows: Flows) -> None:
-    """Discharging costs more the deeper the band that it empties (Link et al. 2010, 4.1).
+def _add_wear(milp: Milp, window: Window, flows: Flows) -> None:
+    """Add wear by depth, at a cost of Σ rate[j] · drawn[j, t] (Link et al. 2010, section 4.1).
 
-    The stock before each step fills the bands from below, which takes a binary for each.
+    Deeper bands j have higher rates. Binaries make the stock before a step fill them from below:
+
+        Σ held[j, t] = s[t] − ηc · c[t] + d[t] ÷ ηd
+        Σ drawn[j, t] = d[t] ÷ ηd,  0 ≤ drawn[j, t] ≤ held[j, t]
+        width[j] · is_full[j, t] ≤ held[j, t] ≤ width[j] · is_full[j−1, t]
     """
     if not (window.cars[0]["wear_eur"] and window.cars[0]["discharge_kwh"]):
         return
     stocks, costs = wear_bands(window.cars[0])
-    count, gain, loss = len(window.steps), window.charge_efficiency, window.discharge_efficiency
+    count, drawn_per_kwh = len(window.steps), 1 / window.discharge_efficiency
     held, drawn, is_full = [], [], None
     for width, eur_mwh in zip(np.diff(stocks), -np.diff(costs) / np.diff(stocks), strict=True):
         held.append(milp.add_columns(count, 0, width, 0))
@@ -102,15 +153,17 @@ def add_wear(milp: Milp, window: Window, flows: Flows) -> None:
             milp.add_rows(-np.inf, 0, (held[-1], 1), (is_full, -width))
         is_full = milp.add_binaries(count)
         milp.add_rows(0, np.inf, (held[-1], 1), (is_full, -width))
-    before = (flows.stock, -1), (flows.charge, gain), (flows.discharge, -1 / loss)
+    before = (flows.stock, -1), *stock_change_terms(window, flows, slice(None))
     milp.add_rows(0, 0, *((band, 1) for band in held), *before)
-    milp.add_rows(0, 0, *((band, 1) for band in drawn), (flows.discharge, -1 / loss))
+    milp.add_rows(0, 0, *((band, 1) for band in drawn), (flows.discharge, -drawn_per_kwh))
 
 
-def add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
-    """No charging and discharging at once (Kern et al. 2020, eq. 4).
+def _add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
+    """Forbid charging and discharging at once (Kern et al. 2020, eq. 4).
 
-    A step needs a binary only if burning energy in losses could pay there.
+    A step gets a binary b only if burning energy in losses could pay there:
+
+        c[t] ≤ charge_kwh[t] · b[t],  d[t] ≤ discharge_kwh[t] · (1 − b[t])
     """
     round_trip = window.charge_efficiency * window.discharge_efficiency
     steps = window.steps
@@ -123,28 +176,16 @@ def add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
     milp.add_rows(-np.inf, most_out, (flows.discharge[risky], 1), (charging, most_out))
 
 
-def solve_milp(window: Window, limits: Limits) -> MilpPlan:
-    """Solve without binaries first: if that never goes both ways at once, it is the optimum."""
-    if not len(window.steps):
-        idle_eur = -window.end_value_eur_mwh * window.start_kwh / 1000
-        return MilpPlan(np.empty(0), idle_eur, idle_eur, is_optimal=True)
-    milp = Milp()
-    flows = add_storage(milp, window)
-    add_storage_balance(milp, window, flows)
-    add_trading_fee(milp, window, flows)
-    add_taper(milp, window, flows)
-    add_wear(milp, window, flows)
-    solution = milp.solve(limits)
-    if solution.values is None or not _goes_both_ways(solution, flows):
-        return _plan(window, solution, flows)
-    add_one_direction(milp, window, flows)
-    return _plan(window, milp.solve(limits), flows)
+def stock_change_terms(
+    window: Window, flows: Flows, at: Ints | slice, factor: _Factor = 1.0
+) -> list[tuple[Ints, _Factor]]:
+    """Return the terms of factor · (ηc · c[t] − d[t] ÷ ηd) in these steps, for `add_rows`."""
+    charge = flows.charge[at], factor * window.charge_efficiency
+    return [charge, (flows.discharge[at], -factor / window.discharge_efficiency)]
 
 
-def _goes_both_ways(solution: Solution, flows: Flows) -> bool:
-    assert solution.values is not None
-    both = np.minimum(solution.values[flows.charge], solution.values[flows.discharge])
-    return bool(both.max() > DUST_KWH)
+def _goes_both_ways(values: Floats, flows: Flows) -> bool:
+    return bool(np.minimum(values[flows.charge], values[flows.discharge]).max() > DUST_KWH)
 
 
 def _plan(window: Window, solution: Solution, flows: Flows) -> MilpPlan:
@@ -152,7 +193,6 @@ def _plan(window: Window, solution: Solution, flows: Flows) -> MilpPlan:
     if solution.values is not None:
         # A plan that is not yet optimal may go both ways in a step without a binary. One way
         # reaches the same stock for less.
-        gain, loss = window.charge_efficiency, window.discharge_efficiency
-        change = solution.values[flows.charge] * gain - solution.values[flows.discharge] / loss
-        grid_kwh = np.where(change >= 0, change / gain, change * loss)
+        efficiencies = window.charge_efficiency, window.discharge_efficiency
+        grid_kwh = flows.one_way_kwh(solution.values, *efficiencies)
     return MilpPlan(grid_kwh, solution.objective / 1000, solution.bound / 1000, solution.is_optimal)

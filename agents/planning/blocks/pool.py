@@ -1,11 +1,4 @@
-"""The linear part of a coupled plan: cars, shortfall, shared limit, price impact and caps.
-
-MERGED: Wear by depth in a linear problem, as an upper bound that is exact at a car's own best plan.
-
-A run of discharges costs the wear at its bottom less that at its top. The first is convex, and is
-kept. The second is replaced by its tangent. Any other discharge is priced as the deepest.
-MERGED: The steps of several cars in one problem.
-"""
+"""The LP of a coupled pool: its cars, wear by depth, the shared limit, price impact and caps."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,90 +12,52 @@ from agents.planning.blocks.car import (
     add_storage_balance,
     add_taper,
     add_trading_fee,
+    stock_change_terms,
 )
-from agents.planning.blocks.slacks import Breaches, Penalties
+from agents.planning.blocks.slacks import Penalties, Slacks
 from agents.planning.coupling import Coupling
 from agents.planning.objective import stocks
 from agents.planning.problem import DUST_KWH, PoolProblem, Window, band_of, banded_cost, wear_bands
 from agents.planning.solvers.milp import Milp
-from agents.planning.windows import read_plan, window_of, write_plan
+from agents.planning.windows import read_plan, windows_with_steps, write_plan
 from price_data.arrays import Floats, Ints, Records
 
+_IMPACT_RATIO = 1.15
+"""Each piece of the impact's parabola ends this many times further out than the one before."""
+_IMPACT_PIECES = 36
+_NO_IMPACT_EUR_MWH = 0.02
 
-class Run(NamedTuple):
+
+class _DischargeSequence(NamedTuple):
+    """Steps in which a car may discharge without charging or driving in between."""
+
     steps: Ints
-    top_kwh: float
-    """The stock before it, in the car's own plan."""
-
-
-def find_runs(window: Window, grid_kwh: Floats) -> list[Run]:
-    """Each takes in the idle steps after it, and the dearer ones just before it."""
-    car, steps = window.cars[0], window.steps
-    if not car["wear_eur"]:
-        return []
-    after, price, runs = stocks(window, grid_kwh), steps["sell_eur_mwh"], []
-    before = np.append(window.start_kwh, after[:-1]) - steps["drain_kwh"]
-    begins = (grid_kwh > DUST_KWH) | (steps["drain_kwh"] > car["standby_kwh"])
-    for part in np.split(np.arange(len(steps)), np.flatnonzero(begins[1:]) + 1):
-        if len(sold := part[grid_kwh[part] < -DUST_KWH]):
-            first, dear = sold[0], (price[sold].min() + price.min()) / 2
-            while first > part[0] and grid_kwh[first - 1] <= DUST_KWH and price[first - 1] > dear:
-                first -= 1
-            runs.append(Run(part[part >= first], float(before[first])))
-    return runs
-
-
-def add_wear_bound(milp: Milp, window: Window, flows: Flows, runs: list[Run], share: float) -> None:
-    car, loss = window.cars[0], window.discharge_efficiency
-    if not (car["wear_eur"] and car["discharge_kwh"]):
-        return
-    bands, is_other = wear_bands(car), np.ones(len(window.steps), bool)
-    eur_mwh = -share * np.diff(bands[1]) / np.diff(bands[0])
-    widths = np.append(np.inf, np.diff(bands[0])[1:])
-    for steps, top_kwh in runs:
-        is_other[steps] = False
-        slope, first = eur_mwh[band_of(bands, top_kwh)], steps[:1]
-        top = milp.add_columns(1, -np.inf, np.inf, slope)
-        milp.add_columns(1, 1, 1, -share * banded_cost(bands, top_kwh) - slope * top_kwh)
-        change = (
-            (flows.charge[first], window.charge_efficiency),
-            (flows.discharge[first], -1 / loss),
-        )
-        milp.add_rows(0, 0, (top, 1), (flows.stock[first], -1), *change)
-        emptied = milp.add_columns(len(widths), 0, widths, eur_mwh)
-        terms = (emptied, 1), (top, 1), (flows.discharge[steps], -1 / loss)
-        full = car["max_kwh"]
-        milp.add_sums(full, full, 1, *((0 * columns, columns, it) for columns, it in terms))
-    others = flows.discharge[is_other]
-    if len(others):
-        total = milp.add_columns(1, 0, np.inf, eur_mwh[0] / loss)
-        milp.add_sums(0, 0, 1, (0 * others, others, 1), (0 * total, total, -1))
+    top_kwh: float  # The stock before these steps, when the car plans alone.
 
 
 @dataclass(frozen=True)
 class PoolSteps:
-    """Arrays have an entry for each step of each car that has any, car after car."""
+    """The windows of several cars. Arrays have an entry for each step, car after car."""
 
     problem: PoolProblem
-    rows: Ints
+    rows: Ints  # The rows in `problem` of the cars that have any step.
     windows: list[Window]
-    runs: list[list[Run]]
-    """For each car that wears by depth."""
+    sequences: list[list[_DischargeSequence]]  # By car. A list is empty without wear by depth.
 
     @classmethod
     def of(cls, problem: PoolProblem, coupling: Coupling, rows: Ints, alone: Floats) -> "PoolSteps":
-        """`alone` is the plan that the cars would follow each by itself."""
+        """Return the steps of the cars in `rows`. `alone` is their plan without coupling."""
         if coupling.limit_kwh < np.inf or problem.cars["least_kwh"].any():
-            # These hold in each quarter hour. Beyond the firm ones, power is flat over a step.
+            # Both rules hold for each firm quarter hour. Later, power is flat over a step.
             product = problem.product.copy()
             product[: coupling.firm] = -1 - np.arange(coupling.firm)
             problem = problem._replace(product=product)
-        found = {row: it for row in rows.tolist() if len((it := window_of(problem, row)).steps)}
-        runs = [
-            find_runs(window, read_plan(problem, row, window.steps, alone))
+        found = windows_with_steps(problem, rows.tolist())
+        sequences = [
+            _discharge_sequences(window, read_plan(problem, row, window.steps, alone))
             for row, window in found.items()
         ]
-        return cls(problem, np.array(list(found), int), list(found.values()), runs)
+        return cls(problem, np.array(list(found), int), list(found.values()), sequences)
 
     @cached_property
     def steps(self) -> Records:
@@ -110,8 +65,8 @@ class PoolSteps:
 
     @cached_property
     def owner(self) -> Ints:
-        """As a position in `rows`."""
-        return np.repeat(np.arange(len(self.rows)), [len(it.steps) for it in self.windows])
+        """The car of each step, as an index into `rows`."""
+        return np.repeat(np.arange(len(self.rows)), [len(car.steps) for car in self.windows])
 
     @cached_property
     def cars(self) -> Records:
@@ -119,7 +74,7 @@ class PoolSteps:
 
     @cached_property
     def quarters(self) -> tuple[Ints, Ints]:
-        """For each quarter hour of each step: the step, and the quarter hour of the window."""
+        """For each quarter hour within a step: that step, and its own index in the window."""
         counts = self.steps["quarters"]
         step = np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(step)) - (np.cumsum(counts) - counts)[step]
@@ -130,43 +85,43 @@ class PoolSteps:
             write_plan(self.problem, row, window, grid_kwh[self.owner == number], plan)
 
 
-_IMPACT_RATIO = 1.15
-"""Each piece of the impact's parabola ends this much further out than the one before."""
-_IMPACT_PIECES = 36
-_NO_IMPACT_EUR_MWH = 0.02
-
-
 class PoolMilp:
-    """Each car counts by its share of the mean weight, which keeps numbers small."""
+    """The LP of a coupled pool, to which `pool_integers.py` adds its rules.
+
+    Weights w are divided by their mean, `unit`, which keeps numbers small. `share` has that ratio
+    for each step. With `floors_may_fail`, floors can be missed at a penalty.
+    """
 
     def __init__(self, pool: PoolSteps, coupling: Coupling, floors_may_fail: bool) -> None:
         self.pool, self.coupling, self.milp = pool, coupling, Milp()
         self.unit = float(coupling.weights[pool.rows].mean())
-        """How many real cars count as 1."""
         self.share: Floats = coupling.weights[pool.rows][pool.owner] / self.unit
         self.block: Ints = coupling.block[pool.steps["first"]]
         held = coupling.weights @ coupling.columns(pool.problem, pool.problem.position_kwh)
         self.held_kwh = coupling.by_block(held) / self.unit
         self.is_capped = pool.steps["first"] < coupling.budgets.until
-        self.breaches = Breaches(self.milp, self._penalties())
+        self.slacks = Slacks(self.milp, self._penalties())
         self.flows = self._add_cars(floors_may_fail)
         self._add_shared_limit()
         self._add_price_impact()
         self._add_caps()
 
     def net_terms(self, row_of_step: Ints, at: Ints) -> list[tuple[Ints, Ints, Floats]]:
-        """The pool's net energy in some steps, summed into these rows."""
+        """Return the terms of Σ w · (c[t] − d[t]) over the steps `at`, for `Milp.add_sums`."""
         sides = ((self.flows.charge, 1), (self.flows.discharge, -1))
         return [(row_of_step, side[at], sign * self.share[at]) for side, sign in sides]
 
     def add_orders(self, blocks: Ints) -> Ints:
-        """A row for each of these blocks. What others add to it must come to minus its order."""
+        """Add and return a row for each block. The caller adds the terms of its `order`.
+
+        Σ w · (c[t] − d[t]) − order = Σ w · q[t]
+        """
         at, held = np.flatnonzero(np.isin(self.block, blocks)), self.held_kwh[blocks]
         terms = self.net_terms(np.searchsorted(blocks, self.block[at]), at)
         return self.milp.add_sums(held, held, len(blocks), *terms)
 
     def block_range_kwh(self) -> tuple[Floats, Floats]:
-        """The least and the most that the pool could order in each block."""
+        """Return the least and the most that the pool could order in each block."""
         steps, count = self.pool.steps, len(self.held_kwh)
         limit = np.bincount(self.coupling.block) * self.coupling.limit_kwh / self.unit
         most_out, most_in = (
@@ -176,33 +131,28 @@ class PoolMilp:
         return -most_out - self.held_kwh, most_in - self.held_kwh
 
     def grid_kwh(self, values: Floats) -> Floats:
-        """One direction a step, to the same stock."""
-        cars = self.pool.cars
-        gain, loss = cars["charge_efficiency"], cars["discharge_efficiency"]
-        change = values[self.flows.charge] * gain - values[self.flows.discharge] / loss
-        return np.asarray(np.where(change >= 0, change / gain, change * loss))
+        """Return each step's grid energy in a solution."""
+        flows, cars = self.flows, self.pool.cars
+        return flows.one_way_kwh(values, cars["charge_efficiency"], cars["discharge_efficiency"])
 
     def _penalties(self) -> Penalties:
-        steps, windows = self.pool.steps, self.pool.windows
-        prices = [
-            steps["buy_eur_mwh"],
-            steps["sell_eur_mwh"],
-            np.array([it.end_value_eur_mwh for it in windows]),
-        ]
+        """Return penalties that lie above the most that a stored MWh could cost or earn."""
+        steps, cars = self.pool.steps, self.pool.cars
+        end_values = np.array([window.end_value_eur_mwh for window in self.pool.windows])
+        prices = [steps["buy_eur_mwh"], steps["sell_eur_mwh"], end_values]
         widest = np.abs(self.block_range_kwh()).max(axis=0)
         impact = 2 * self.unit * self.coupling.block_impact * widest
         dearest = np.abs(np.concatenate(prices)).max() + steps["trading_eur_mwh"].max()
-        cars = self.pool.cars
         dearest += (1000 * cars["wear_eur"] * cars["wear_exponent"] / cars["capacity_kwh"]).max()
-        scale = (dearest + impact.max() + 1) / self.pool.cars["charge_efficiency"].min()
+        scale = (dearest + impact.max() + 1) / cars["charge_efficiency"].min()
         return Penalties.above(scale, self.share.min())
 
     def _add_cars(self, floors_may_fail: bool) -> Flows:
-        """Stocks are bounded in the storage block, unless floors may fail."""
+        """Add the blocks of `car.py` for each car, with its costs multiplied by its weight."""
         milp, pool, parts = self.milp, self.pool, []
         for number, window in enumerate(pool.windows):
-            mine = pool.owner == number
-            share, steps = float(self.share[mine][0]), window.steps.copy()
+            own_steps = pool.owner == number
+            share, steps = float(self.share[own_steps][0]), window.steps.copy()
             for price in ("buy_eur_mwh", "sell_eur_mwh", "trading_eur_mwh"):
                 steps[price] *= share
             if floors_may_fail:
@@ -214,12 +164,13 @@ class PoolMilp:
             balance = add_storage_balance(milp, weighted, flows)
             add_trading_fee(milp, weighted, flows)
             add_taper(milp, weighted, flows)
-            add_wear_bound(milp, weighted, flows, pool.runs[number], share)
+            _add_wear_bound(milp, weighted, flows, pool.sequences[number], share)
             if floors_may_fail:
-                self.breaches.add_shortfall(window, flows, balance, share)
+                self.slacks.add_shortfall(window, flows, balance, share)
         return Flows(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _add_shared_limit(self) -> None:
+        """Add −limit ≤ Σ w · (c[t] − d[t]) ÷ quarters[t] ≤ limit for each quarter hour."""
         if self.coupling.limit_kwh == np.inf:
             return
         steps, (step, quarter) = self.pool.steps, self.pool.quarters
@@ -234,7 +185,10 @@ class PoolMilp:
         self.milp.add_sums(-limit, limit, len(changes), *terms)
 
     def _add_price_impact(self) -> None:
-        """The parabola in each block's order, as straight pieces that are finest near 0."""
+        """Add the cost impact · order² of each block, in linear pieces that are finest near 0.
+
+        order = Σ pieces bought − Σ pieces sold
+        """
         blocks = np.flatnonzero(self.coupling.block_impact)
         if not len(blocks):
             return
@@ -252,6 +206,7 @@ class PoolMilp:
             self.milp.add_terms(rows[at], pieces, -sign)
 
     def _add_caps(self) -> None:
+        """Add each car's budgets: Σ d[t] ≤ export_kwh, and Σ ηc · c[t] − excess ≤ stored_kwh."""
         pool, milp, count = self.pool, self.milp, len(self.pool.rows)
         export_kwh = self.coupling.budgets.export_kwh[pool.rows]
         if np.isfinite(export_kwh).any():
@@ -262,7 +217,59 @@ class PoolMilp:
             milp.add_sums(-np.inf, left_kwh, count, stored, self.excess(1.0))
 
     def excess(self, kwh: Floats | float) -> tuple[Ints, Ints, float]:
-        """A term by which each car may break a rule, at a penalty on this energy for each unit."""
+        """Add a slack for each car, with a penalty on `kwh` per unit. Return its term in a cap."""
         share = self.coupling.weights[self.pool.rows] / self.unit
-        columns = self.breaches.add(len(share), share * kwh * self.breaches.penalties.rule)
+        columns = self.slacks.add(len(share), share * kwh * self.slacks.penalties.rule)
         return np.arange(len(share)), columns, -1.0
+
+
+def _discharge_sequences(window: Window, grid_kwh: Floats) -> list[_DischargeSequence]:
+    """Find a plan's discharge sequences, with the idle steps after and high-priced ones before."""
+    car, steps = window.cars[0], window.steps
+    if not car["wear_eur"]:
+        return []
+    after, price, sequences = stocks(window, grid_kwh), steps["sell_eur_mwh"], []
+    before = np.append(window.start_kwh, after[:-1]) - steps["drain_kwh"]
+    begins = (grid_kwh > DUST_KWH) | (steps["drain_kwh"] > car["standby_kwh"])
+    for part in np.split(np.arange(len(steps)), np.flatnonzero(begins[1:]) + 1):
+        if len(sold := part[grid_kwh[part] < -DUST_KWH]):
+            first, dear = sold[0], (price[sold].min() + price.min()) / 2
+            while first > part[0] and grid_kwh[first - 1] <= DUST_KWH and price[first - 1] > dear:
+                first -= 1
+            sequences.append(_DischargeSequence(part[part >= first], float(before[first])))
+    return sequences
+
+
+def _add_wear_bound(
+    milp: Milp, window: Window, flows: Flows, sequences: list[_DischargeSequence], share: float
+) -> None:
+    """Add a linear upper bound on wear by depth, which is exact at the car's own best plan.
+
+    A sequence of discharges costs the wear at its bottom less that at its top. The first is convex,
+    and is kept as Σ rate[j] · emptied[j] over the bands j. The second is replaced by its tangent at
+    `top_kwh`. Any other discharge pays the rate of the deepest band.
+
+        top = s[first] − ηc · c[first] + d[first] ÷ ηd
+        Σ emptied[j] = max_kwh − top + Σ d[t] ÷ ηd
+    """
+    car, discharge_efficiency = window.cars[0], window.discharge_efficiency
+    if not (car["wear_eur"] and car["discharge_kwh"]):
+        return
+    bands, is_other = wear_bands(car), np.ones(len(window.steps), bool)
+    eur_mwh = -share * np.diff(bands[1]) / np.diff(bands[0])
+    widths = np.append(np.inf, np.diff(bands[0])[1:])
+    for steps, top_kwh in sequences:
+        is_other[steps] = False
+        slope, first = eur_mwh[band_of(bands, top_kwh)], steps[:1]
+        top = milp.add_columns(1, -np.inf, np.inf, slope)
+        milp.add_columns(1, 1, 1, -share * banded_cost(bands, top_kwh) - slope * top_kwh)
+        change = stock_change_terms(window, flows, first)
+        milp.add_rows(0, 0, (top, 1), (flows.stock[first], -1), *change)
+        emptied = milp.add_columns(len(widths), 0, widths, eur_mwh)
+        terms = (emptied, 1), (top, 1), (flows.discharge[steps], -1 / discharge_efficiency)
+        full = car["max_kwh"]
+        milp.add_sums(full, full, 1, *((0 * columns, columns, factor) for columns, factor in terms))
+    others = flows.discharge[is_other]
+    if len(others):
+        total = milp.add_columns(1, 0, np.inf, eur_mwh[0] / discharge_efficiency)
+        milp.add_sums(0, 0, 1, (0 * others, others, 1), (0 * total, total, -1))

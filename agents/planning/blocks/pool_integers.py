@@ -1,7 +1,7 @@
-"""The rules of a coupled plan that take whole numbers.
+"""The rules of a coupled pool that need integers: direction, least power, lots and hours.
 
-Each can be added exactly, for a search. Or it narrows a linear problem whose solution breaks it,
-which is much faster and usually nearly as good.
+Each can be added exactly, for a MILP search. Or it rounds an LP solution that breaks it, and fixes
+the result for the next solve, which is much faster and usually nearly as good.
 """
 
 from typing import Protocol
@@ -14,16 +14,34 @@ from price_data.arrays import Bools, Floats
 
 
 class IntegerRule(Protocol):
-    def add_exactly(self) -> None: ...
+    def add_exactly(self) -> None:
+        """Add the rule with its integer columns."""
 
-    def narrow(self, values: Floats, is_last: bool) -> bool:
-        """Say whether the problem needs solving again. The last round must settle the rule."""
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
+        """Return whether the LP has changed and must be solved again. The last round fixes all."""
 
-    def holds(self, values: Floats) -> bool: ...
+    def holds(self, values: Floats) -> bool:
+        """Return whether a solution keeps the rule."""
 
 
-class Power:
-    """A car goes one way at a time (Kern et al. 2020, eq. 4), with at least its least power."""
+def integer_rules(model: PoolMilp) -> list[IntegerRule]:
+    """Add the linear part of each rule that applies. Return the rules in the order of rounding."""
+    rules: list[IntegerRule] = [_Power(model)]
+    if model.coupling.lot_kwh.any():
+        rules.append(_Lots(model))
+    if np.isfinite(model.coupling.budgets.quarters).any():
+        rules.append(_Hours(model))
+    return rules
+
+
+class _Power:
+    """A car goes one way at a time (Kern et al. 2020, eq. 4), with its least power or more.
+
+    Each firm step that could break the rule gets the binaries bc + bd ≤ 1:
+
+        least_kwh · bc[t] ≤ c[t] ≤ charge_kwh[t] · bc[t]
+        least_kwh · bd[t] ≤ d[t] ≤ discharge_kwh[t] · bd[t]
+    """
 
     def __init__(self, model: PoolMilp) -> None:
         self._model, steps = model, model.pool.steps
@@ -34,7 +52,7 @@ class Power:
         self._raised = np.zeros(self._sides.shape, bool)
         self._is_negative = self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0)
         if model.coupling.joins_cars:
-            # This follows from the binaries, and brings the linear problem much nearer to them.
+            # The binaries imply c ÷ charge_kwh + d ÷ discharge_kwh ≤ 1, which tightens the LP much.
             at = np.flatnonzero(self._is_negative)
             model.milp.add_rows(0, 1, *zip(self._sides[:, at], 1 / self._most[:, at], strict=True))
 
@@ -52,7 +70,8 @@ class Power:
     def holds(self, values: Floats) -> bool:
         return not (self._both_ways(values).any() or self._too_low(values).any())
 
-    def narrow(self, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
+        """Fix each flow that breaks the rule at 0, or add the row flow + slack ≥ least_kwh."""
         if self.holds(values):
             return False
         milp, grid = self._model.milp, self._model.grid_kwh(values)
@@ -70,11 +89,11 @@ class Power:
             is_idle = values[self._sides] <= TOLERANCE_KWH
             shut |= (against | (is_idle & (self._least > 0))) & self._is_firm
             raised = ~shut & ~self._raised & (self._least > 0)
-        milp.lower_tops(self._sides[shut], 0)
+        milp.tighten_upper_bounds(self._sides[shut], 0)
         # Raising a step may overfill the battery. Then it stays low, and the next round shuts it.
         least = np.broadcast_to(self._least, raised.shape)[raised]
-        lacks = self._model.breaches.add(len(least), self._model.breaches.penalties.rule)
-        milp.add_rows(least, np.inf, (self._sides[raised], 1), (lacks, 1))
+        slack = self._model.slacks.add(len(least), self._model.slacks.penalties.rule)
+        milp.add_rows(least, np.inf, (self._sides[raised], 1), (slack, 1))
         self._raised |= raised
         return True
 
@@ -86,8 +105,11 @@ class Power:
         return np.asarray((kwh > TOLERANCE_KWH) & (kwh < self._least - TOLERANCE_KWH))
 
 
-class Lots:
-    """Each firm order is a whole number of lots. What the cars must take beyond it is imbalance."""
+class _Lots:
+    """Each firm order is an integer number of lots. What cars must take beyond it is imbalance.
+
+    order = lot_kwh · lots + over − under
+    """
 
     def __init__(self, model: PoolMilp) -> None:
         self._milp, blocks = model.milp, np.flatnonzero(model.coupling.block_lot_kwh)
@@ -96,22 +118,22 @@ class Lots:
         low, high = (kwh[blocks] / lot for kwh in model.block_range_kwh())
         self._lots = self._milp.add_columns(len(lot), np.ceil(low - 1e-6), np.floor(high + 1e-6), 0)
         self._over, self._under = (
-            model.breaches.add(len(lot), model.breaches.penalties.rule) for _ in range(2)
+            model.slacks.add(len(lot), model.slacks.penalties.rule) for _ in range(2)
         )
         for columns, factor in ((self._lots, -lot), (self._over, -1), (self._under, 1)):
             self._milp.add_terms(rows, columns, factor)
         self._is_open = np.ones(len(lot), bool)
         self._missed_kwh = np.zeros(len(lot))
-        """Where a second number of lots has been tried, what the first one missed by."""
+        """Where a second number of lots has been tried, the imbalance that the first one left."""
 
     def add_exactly(self) -> None:
-        self._milp.make_whole(self._lots)
+        self._milp.make_integer(self._lots)
 
     def holds(self, values: Floats) -> bool:
         lots = values[self._lots]
         return bool((np.abs(lots - lots.round()) * self._lot_kwh <= TOLERANCE_KWH).all())
 
-    def narrow(self, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         lots, missed = values[self._lots], values[self._over] - values[self._under]
         whole, is_missed = lots.round(), np.abs(missed) > TOLERANCE_KWH
         # Try the next lot in the direction of a miss, and go back if that misses by more.
@@ -137,8 +159,13 @@ class Lots:
         return True
 
 
-class Hours:
-    """A cap on quarter hours with power. One at part power counts in full."""
+class _Hours:
+    """A cap on each car's quarter hours with power. One at part power counts in full.
+
+    With integers n, which the LP replaces by their lower bounds, and the car's limits on power:
+
+        c[t] ÷ charge_kwh + d[t] ÷ discharge_kwh ≤ n[t],  Σ n[t] − excess ≤ budget
+    """
 
     def __init__(self, model: PoolMilp) -> None:
         self._model, cars = model, model.pool.cars
@@ -155,7 +182,7 @@ class Hours:
     def add_exactly(self) -> None:
         milp, pool = self._model.milp, self._model.pool
         quarters = milp.add_columns(len(pool.steps), 0, pool.steps["quarters"], 0)
-        milp.make_whole(quarters)
+        milp.make_integer(quarters)
         used = zip(self._model.flows[:2], self._per_kwh, strict=True)
         milp.add_rows(-np.inf, 0, *used, (quarters, -1))
         milp.add_sums(-np.inf, self._left, len(self._left), (pool.owner, quarters, 1), self._excess)
@@ -163,31 +190,33 @@ class Hours:
     def holds(self, values: Floats) -> bool:
         return not self._beyond(values).any()
 
-    def narrow(self, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
+        """For each car over its cap, lower the LP's budget or bound its flows by a rounded n."""
         if not (beyond := self._beyond(values)).any():
             return False
         owner, flows, quarters = self._model.pool.owner, self._model.flows, self._quarters(values)
         sells = values[flows.discharge] > values[flows.charge]
         for car in np.flatnonzero(beyond):
-            mine = np.flatnonzero((owner == car) & self._model.is_capped)
-            whole = np.ceil(quarters[mine] - 1e-6)
-            if whole @ sells[mine] < beyond[car]:
-                self._allowed[car] = np.floor(quarters[mine].sum() + 1e-6) - beyond[car] + 1e-6
+            own = np.flatnonzero((owner == car) & self._model.is_capped)
+            whole = np.ceil(quarters[own] - 1e-6)
+            if whole @ sells[own] < beyond[car]:
+                self._allowed[car] = np.floor(quarters[own].sum() + 1e-6) - beyond[car] + 1e-6
                 continue
             # Give up the weakest quarter hours of discharging, and keep to the rest.
             for _ in range(int(beyond[car])):
-                last = np.where(sells[mine] & (whole > 0), quarters[mine] - whole, np.inf)
+                last = np.where(sells[own] & (whole > 0), quarters[own] - whole, np.inf)
                 whole[last.argmin()] -= 1
-            most_in, most_out = (whole / per_kwh[mine] for per_kwh in self._per_kwh)
-            milp, breaches = self._model.milp, self._model.breaches
-            milp.lower_tops(flows.discharge[mine], most_out * sells[mine])
-            # Behind a connection, another car's narrowing may yet take room that a floor needs.
-            more = breaches.add(len(mine), breaches.penalties.rule * self._model.share[mine])
-            milp.add_rows(-np.inf, most_in * ~sells[mine], (flows.charge[mine], 1), (more, -1))
+            most_in, most_out = (whole / per_kwh[own] for per_kwh in self._per_kwh)
+            milp, slacks = self._model.milp, self._model.slacks
+            milp.tighten_upper_bounds(flows.discharge[own], most_out * sells[own])
+            # Behind a connection, rounding another car may yet take room that a floor needs.
+            slack = slacks.add(len(own), slacks.penalties.rule * self._model.share[own])
+            milp.add_rows(-np.inf, most_in * ~sells[own], (flows.charge[own], 1), (slack, -1))
         self._add_row()
         return True
 
     def _add_row(self) -> None:
+        """Add Σ (c[t] ÷ charge_kwh + d[t] ÷ discharge_kwh) − excess ≤ allowed for each car."""
         owner, flows = self._model.pool.owner, self._model.flows
         terms = [(owner, *term) for term in zip(flows[:2], self._per_kwh, strict=True)]
         self._model.milp.add_sums(-np.inf, self._allowed, len(self._left), *terms, self._excess)
@@ -199,15 +228,6 @@ class Hours:
         )
 
     def _beyond(self, values: Floats) -> Floats:
-        """By car. Where floors have forced an excess, narrowing cannot help."""
+        """Return each car's quarter hours over its cap, or 0 where floors force an excess."""
         used = np.bincount(self._model.pool.owner, np.ceil(self._quarters(values) - 1e-6))
         return np.asarray((used - self._left).clip(0) * (values[self._excess[1]] < 1e-6))
-
-
-def rules_of(model: PoolMilp) -> list[IntegerRule]:
-    rules: list[IntegerRule] = [Power(model)]
-    if model.coupling.lot_kwh.any():
-        rules.append(Lots(model))
-    if np.isfinite(model.coupling.budgets.quarters).any():
-        rules.append(Hours(model))
-    return rules

@@ -1,4 +1,4 @@
-"""Rules that a plan may break at a penalty, so that there always is a plan."""
+"""Slack columns, which let a plan break a rule at a penalty, so that there always is a plan."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from price_data.arrays import Floats, Ints
 
 
 class Penalties(NamedTuple):
-    """In €/MWh, and each far above the one before. No trade is worth breaking a rule for."""
+    """Penalties in €/MWh, each far above the one before. No trade is worth breaking a rule for."""
 
-    rule: float
-    safety: float
-    departure: float
-    stranded: float
+    rule: float  # For breaking a cap, a lot, the least power or the last ceiling.
+    safety: float  # For a stock below `safety_soc`.
+    departure: float  # For leaving short.
+    stranded: float  # For a trip that finds the battery empty.
 
     @classmethod
     def above(cls, eur_mwh: float, least_share: float = 1.0) -> "Penalties":
@@ -25,36 +25,44 @@ class Penalties(NamedTuple):
         return cls(4 * eur_mwh, floor, 25 * floor, 250 * floor)
 
 
-def firm_floor(window: Window) -> float:
-    """What may never fail. A visitor's car keeps the charge that it came with."""
-    return float(window.cars[0]["safety_kwh"] * window.cars[0]["is_point"])
+def hard_floor(window: Window) -> float:
+    """Return the stock that no slack may undercut. A visitor keeps the charge that it came with."""
+    return float(window.cars[0]["safety_kwh"] * window.cars[0]["has_visitors"])
 
 
-class Breaches:
+class Slacks:
+    """The slack columns of one problem, and their penalties."""
+
     def __init__(self, milp: Milp, penalties: Penalties) -> None:
         self._milp, self.penalties = milp, penalties
         self._added: list[tuple[Ints, Floats]] = []
         self._floors: list[tuple[Ints, Floats]] = []
 
     def add(self, count: int, eur_mwh: Floats | float, most: ArrayLike = np.inf) -> Ints:
-        """Columns that break a rule."""
+        """Add and return slack columns from 0 to `most`, with a penalty of `eur_mwh`."""
         columns = self._milp.add_columns(count, 0, most, eur_mwh)
         self._added.append((columns, np.broadcast_to(eur_mwh, count)))
         return columns
 
     def penalty(self, values: Floats) -> float:
-        """The part of the objective that is no money."""
+        """Return the part of the objective that is penalties and not money, in 0.001 €."""
         return float(sum(values[columns] @ eur_mwh for columns, eur_mwh in self._added))
 
     def shortfall(self, values: Floats) -> float:
-        """The kWh by which floors are missed, each weighted by its penalty ÷ that of safety."""
+        """Return the kWh by which floors are missed, each weighted by its relative penalty."""
         penalty = sum(values[columns] @ eur_mwh for columns, eur_mwh in self._floors)
         return float(penalty) / self.penalties.safety
 
     def add_shortfall(self, window: Window, flows: Flows, balance: Ints, share: float) -> None:
-        """Each floor may be missed, and a trip finished in public."""
+        """Let a car miss its floors and its last ceiling, and finish a trip on public charging.
+
+        The slack `public`, of at most drain[t], is added to the stock in the rows of `balance`.
+
+            s[t] + short[t] ≥ floor[t],  s[last] − over ≤ ceiling[last]
+            s[t−1] + public[t] ≥ drain[t]
+        """
         milp, steps, penalties = self._milp, window.steps, self.penalties
-        floor, at = steps["floor_kwh"], np.flatnonzero(steps["floor_kwh"] > firm_floor(window))
+        floor, at = steps["floor_kwh"], np.flatnonzero(steps["floor_kwh"] > hard_floor(window))
         ends = steps["first"] + steps["quarters"]
         leaves = np.append(steps["first"][1:] > ends[:-1], floor[-1] > window.cars[0]["safety_kwh"])
         eur_mwh = share * np.where(leaves, penalties.departure, penalties.safety)

@@ -1,7 +1,7 @@
-"""Plan each car alone, with a ration of energy that it may discharge.
+"""Plan each car alone, with a budget of energy that it may discharge.
 
-The ration gets a price. At the right one, the best plans with more and with less than the ration
-cost the same, and a mix of the two uses it exactly.
+The budget is enforced by a penalty price on discharging. At the right price, the best plans above
+and below the budget cost the same, and a mix of the two uses it exactly.
 """
 
 import numpy as np
@@ -19,53 +19,55 @@ _MOST_ROUNDS = 40
 
 
 @compiled
-def plan_alone(problem: PoolProblem, ration_kwh: Floats, plan: Floats) -> Floats:
-    """Return a row for each car: its objective, and one that no plan within the ration beats."""
+def plan_alone(problem: PoolProblem, budget_kwh: Floats, plan: Floats) -> Floats:
+    """Write each car's plan. Return a row for each: its objective in €, and a lower bound on it."""
     most = len(problem.product)
     steps, space = np.empty(most, STEP), new_merit_order(most)
     eur = np.empty((len(problem.cars), 2))
     for row in range(len(problem.cars)):
         window = build_window(problem, row, steps)
-        grid_kwh, eur[row, 1] = solve_rationed(window, ration_kwh[row], space)
+        grid_kwh, eur[row, 1] = _solve_within_budget(window, budget_kwh[row], space)
         eur[row, 0] = objective_eur(window, grid_kwh)
         write_plan(problem, row, window, grid_kwh, plan)
     return eur
 
 
 @compiled
-def solve_rationed(window: Window, ration_kwh: float, space: MeritOrder) -> tuple[Floats, float]:
-    """The plan, and a lower bound. Where the window is convex, the plan meets the bound."""
+def _solve_within_budget(
+    window: Window, budget_kwh: float, space: MeritOrder
+) -> tuple[Floats, float]:
+    """Return a plan within the budget and a lower bound in €, which a convex window reaches."""
     more, more_eur, more_kwh = _at_price(window, 0.0, space)
-    if more_kwh <= ration_kwh + DUST_KWH:
+    if more_kwh <= budget_kwh + DUST_KWH:
         return more, more_eur
     less, less_eur, less_kwh = _at_price(window, _PROHIBITIVE_EUR_MWH, space)
-    if less_kwh >= ration_kwh:
+    if less_kwh >= budget_kwh:
         return less, less_eur
     bound = more_eur
     for _ in range(_MOST_ROUNDS):
         eur_kwh = (less_eur - more_eur) / (more_kwh - less_kwh)
         grid_kwh, eur, kwh = _at_price(window, 1000 * eur_kwh, space)
-        bound = max(bound, eur + eur_kwh * (kwh - ration_kwh))
+        bound = max(bound, eur + eur_kwh * (kwh - budget_kwh))
         if eur + eur_kwh * kwh > less_eur + eur_kwh * less_kwh - 1e-10:
             break
-        if kwh > ration_kwh:
+        if kwh > budget_kwh:
             more, more_eur, more_kwh = grid_kwh, eur, kwh
         else:
             less, less_eur, less_kwh = grid_kwh, eur, kwh
 
     # Mixing stocks, not grid energy, keeps every bound.
-    share = (ration_kwh - less_kwh) / (more_kwh - less_kwh)
-    gain, loss, mixed = window.charge_efficiency, window.discharge_efficiency, less.copy()
+    share = (budget_kwh - less_kwh) / (more_kwh - less_kwh)
+    efficiencies, mixed = (window.charge_efficiency, window.discharge_efficiency), less.copy()
     for index in range(len(mixed)):
-        change = share * stock_change(more[index], gain, loss)
-        change += (1 - share) * stock_change(less[index], gain, loss)
-        mixed[index] = grid_energy(change, gain, loss)
+        change = share * stock_change(more[index], *efficiencies)
+        change += (1 - share) * stock_change(less[index], *efficiencies)
+        mixed[index] = grid_energy(change, *efficiencies)
     return mixed if objective_eur(window, mixed) < less_eur else less, bound
 
 
 @compiled
 def _at_price(window: Window, eur_mwh: float, space: MeritOrder) -> tuple[Floats, float, float]:
-    """The best plan if discharging cost this much more, its real objective, and its discharge."""
+    """Return the best plan under a penalty on discharging, its real objective and its kWh sold."""
     dearer = Window(
         window.steps.copy(),
         window.start_kwh,

@@ -1,7 +1,6 @@
-"""The whole numbers of a meter's plan. Each kind can be searched, or rounded from a relaxation.
+"""The rules of a meter that need integers: trading days, chargers on or off, and directions.
 
-MERGED: From the shares of quarter hours in which a charger runs, to whole ones.
-MERGED: Whether each car's charger runs, and the caps on how much it may.
+Each can be added exactly, for a MILP search, or be rounded from the LP relaxation.
 """
 
 from typing import Protocol
@@ -9,59 +8,126 @@ from typing import Protocol
 import numpy as np
 
 from agents.planning.compiled import compiled
-from agents.planning.meter.fast import Sketch
+from agents.planning.meter.fast import FastPlan
 from agents.planning.meter.model import MeterModel, Pair, Term
 from agents.planning.meter.problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH
 from agents.planning.solvers.highs import Relaxation
 from price_data.arrays import Bools, Floats, Ints
 
-WHOLE = 1e-6
-
-
-@compiled
-def round_shares(charging: Floats, discharging: Floats, ends: Bools) -> tuple[Bools, Bools]:
-    """Run as long as the shares add up to.
-
-    Charging is never behind them, so that floors stay within reach.
-    """
-    charges, discharges = np.zeros((2, len(ends)), np.bool_)
-    lacks_in = lacks_out = 0.0
-    for at in range(len(ends)):
-        lacks_in, lacks_out = lacks_in + charging[at], lacks_out + discharging[at]
-        if charging[at] > WHOLE and lacks_in > WHOLE:
-            charges[at], lacks_in = True, lacks_in - 1
-        elif discharging[at] > WHOLE and lacks_out > 0.5:
-            discharges[at], lacks_out = True, lacks_out - 1
-        if ends[at]:
-            lacks_in = lacks_out = 0.0
-    return charges, discharges
-
-
+_TOLERANCE = 1e-6
+"""A share of a quarter hour below this counts as 0."""
 _TRIES = 4
+"""How often rounding may switch a charger back on to reach a floor or a ceiling."""
+TRADING_SHARE = 0.25
+"""Days are rounded up to trading from this share. The LP undervalues trading at part power."""
 
 
-class Switches:
-    """Whether each car charges, discharges or rests (Kern et al. 2022, eq. 4 to 6 and 10)."""
+class MeterRule(Protocol):
+    def add_exactly(self) -> None:
+        """Add the rule with its integer columns."""
+
+    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+        """Fix more of the rule's integers. Return False if the solution keeps the rule already."""
+
+    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
+        """Fix the rule's integers as the fast solver has chosen them."""
+
+
+def meter_rules(model: MeterModel, trading_share: float = TRADING_SHARE) -> list[MeterRule]:
+    """Add the caps and the linear part of each rule. Return the rules in the order of rounding.
+
+    A day is rounded to a trading day if the LP trades on more than `trading_share` of it.
+    """
+    problem = model.problem
+    has_losses = any(window.cars[0]["part_load_kwh"] for window in problem.windows)
+    switches = None
+    if has_losses or np.isfinite(problem.budgets.quarters).any():
+        switches = _Switches(model)
+    _add_energy_caps(model, switches)
+    rules: list[MeterRule] = [_TradingDays(model, trading_share)] if model.traded else []
+    pairs = model.pairs
+    if switches:
+        rules.append(switches)
+        pairs = pairs[1:]  # The switches keep the cars to one direction already.
+    return [*rules, *(_OneDirection(model, pair) for pair in pairs)]
+
+
+class _TradingDays:
+    """On each day cars feed either the home or the market (Kern et al. 2022, eq. 15, 16).
+
+    With a binary y for each day, and `use` as the load that solar power leaves:
+
+        bought[t] ≤ most_in · y,  sold[t] ≤ most_out · y,  Σ d[t] − sold[t] ≤ most_out · (1 − y)
+        Σ d[t] − sold[t] − exported[t] − curtailed[t] − devices' load ≤ use[t] · (1 − y)
+    """
+
+    def __init__(self, model: MeterModel, share: float) -> None:
+        milp, problem, traded = model.milp, model.problem, model.traded
+        assert traded and problem.trading
+        day, settled = problem.day, problem.trading.is_trading
+        self._milp, self._trades = milp, milp.add_columns(day[-1] + 1, 0, 1, 0)
+        if settled is not None:
+            milp.set_bounds(self._trades[:1], settled, settled)
+        trades, every, count = self._trades[day], model.every, problem.length
+        milp.add_rows(-np.inf, 0, (traded.inward, 1), (trades, -traded.most_in))
+        milp.add_rows(-np.inf, 0, (traded.outward, 1), (trades, -traded.most_out))
+        to_home = (problem.quarter, model.cars.discharge, 1), (every, traded.outward, -1)
+        milp.add_sums(-np.inf, traded.most_out, count, *to_home, (every, trades, traded.most_out))
+        # A home takes little power, which the row above would allow on a day of nearly all trade.
+        use = (problem.meter.load_kwh - problem.meter.solar_kwh).clip(0)
+        if len(problem.budgets.quarters) > 1:
+            use += traded.most_in  # One car may feed another.
+        sinks = model.exported, model.curtailed, *model.device_loads
+        rest = ((every, flow, -1) for flow in sinks)
+        milp.add_sums(-np.inf, use, count, *to_home, *rest, (every, trades, use))
+        self._share, self._is_settled = share, False
+
+    def add_exactly(self) -> None:
+        self._milp.make_integer(self._trades)
+
+    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+        if self._is_settled:
+            return False
+        self._fix(relaxation, (values[self._trades] > self._share).astype(float))
+        return True
+
+    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
+        self._fix(relaxation, fast.trades.astype(float))
+
+    def _fix(self, relaxation: Relaxation, trades: Floats) -> None:
+        relaxation.set_bounds(self._trades, trades, trades)
+        self._is_settled = True
+
+
+class _Switches:
+    """Whether each car charges, discharges or rests (Kern et al. 2022, eq. 4 to 6 and 10).
+
+    With binaries bc + bd ≤ 1, and the cap on hours as a budget of quarter hours for each car:
+
+        c[t] ≤ charge_kwh[t] · bc[t],  d[t] ≤ discharge_kwh[t] · bd[t]
+        s[t] = s[t−1] + ηc · c[t] − d[t] ÷ ηd − drain[t] − part_load_kwh · (bc[t] + bd[t]) + slack
+        Σ (bc[t] + bd[t]) − excess ≤ budget
+    """
 
     def __init__(self, model: MeterModel) -> None:
         milp, problem, cars = model.milp, model.problem, model.cars
         self._model, steps = model, problem.steps
-        self.running_kwh, gain, _ = problem.losses
+        self.part_load_kwh, charge_efficiency, _ = problem.losses
         most_in = np.minimum(steps["charge_kwh"], _most_supply_kwh(model))
         self._most = most_in, steps["discharge_kwh"]
-        self._useless = self.running_kwh / gain, np.zeros(len(steps))
-        """Up to this energy, a quarter hour neither stores nor gives any."""
+        self._useless = self.part_load_kwh / charge_efficiency, np.zeros(len(steps))
+        """Up to this grid energy, a quarter hour of charging or discharging achieves nothing."""
         self.on = [milp.add_columns(len(steps), 0, most > 0, 0) for most in self._most]
         for power, on, most in zip(cars[:2], self.on, self._most, strict=True):
             milp.add_rows(-np.inf, 0, (power, 1), (on, -most))
-            milp.add_terms(model.stock_rows, on, self.running_kwh)
+            milp.add_terms(model.stock_rows, on, self.part_load_kwh)
         milp.add_rows(-np.inf, 1, (self.on[0], 1), (self.on[1], 1))
         # An empty car that is rounded on may find no power. It is then switched off again.
-        lacks = model.breaches.add(len(steps), model.breaches.penalties.stranded * 2)
-        milp.add_terms(model.stock_rows, lacks, -1)
+        slack = model.slacks.add(len(steps), model.slacks.penalties.stranded * 2)
+        milp.add_terms(model.stock_rows, slack, -1)
         self._tighten()
-        self._quarters = problem.rations.quarters
+        self._quarters = problem.budgets.quarters
         self._kept_back, self._spare = np.zeros(len(self._quarters)), None
         if np.isfinite(self._quarters).any():
             self._spare = milp.add_columns(len(self._quarters), 0, 0, 0)
@@ -73,9 +139,13 @@ class Switches:
         self._has_shed = steps["discharge_kwh"] == 0
 
     def _tighten(self) -> None:
-        """A car that is half on may serve only half of the load, and take half of the surplus.
+        """Let a car that is half on take only half of the solar surplus, and serve half the lack.
 
-        Without these rows the relaxation would run at full power for a part of each quarter hour.
+        Without these rows the LP would run at full power for a part of each quarter hour. With
+        devices, each row is added again with the devices' upper bounds added to surplus or lack.
+
+            Σ c ≤ surplus · Σ bc + imported + bought + devices' output + other cars' d
+            Σ d ≤ lack · Σ bd + exported + curtailed + sold + devices' load + other cars' c
         """
         model, problem = self._model, self._model.problem
         quarter, count, every, meter = problem.quarter, problem.length, model.every, problem.meter
@@ -86,56 +156,62 @@ class Switches:
             sources.append(model.traded.inward)
             sinks.append(model.traded.outward)
         sides = (
-            (surplus, sources, model.givers, model.most_given),
-            (lack, sinks, model.takers, model.most_taken),
+            (surplus, sources, model.device_sources, model.most_given),
+            (lack, sinks, model.device_loads, model.most_taken),
         )
-        for side, (near, far, devices, most) in enumerate(sides):
+        for side, (local, external, devices, most) in enumerate(sides):
             # With several cars, one's power may go to another.
             others = quarter[at := ~alone[quarter]], model.cars[1 - side][at], -1.0
             if not problem.steps[("charge_kwh", "discharge_kwh")[side]].any():
                 continue
-            for kwh, columns in [(near, far + devices), (near + most, far)][: 1 + bool(devices)]:
+            variants = [(local, external + devices)]
+            if devices:
+                variants.append((local + most, external))
+            for kwh, columns in variants:
                 own = (quarter, model.cars[side], 1), (quarter, self.on[side], -kwh[quarter])
-                rest = ((every, it, -1) for it in columns)
+                rest = ((every, flow, -1) for flow in columns)
                 model.milp.add_sums(-np.inf, 0, count, *own, *rest, others)
-                if (shared := at & (kwh[quarter] > 0) & (self.running_kwh > 0)).any():
+                if (shared := at & (kwh[quarter] > 0) & (self.part_load_kwh > 0)).any():
                     self._tighten_each(side, shared, kwh, columns)
 
-    def _tighten_each(self, side: int, at: Bools, near_kwh: Floats, far: list[Ints]) -> None:
-        """Else a full car could run for nothing, and let another one take the surplus."""
+    def _tighten_each(self, side: int, at: Bools, local_kwh: Floats, external: list[Ints]) -> None:
+        """Add the rows of `_tighten` for each single car, in place of the sums over all cars.
+
+        Otherwise a full car could run for nothing, and so let another one take the surplus.
+        """
         model, milp, quarter = self._model, self._model.milp, self._model.problem.quarter
-        mine, opposed, count = model.cars[side], model.cars[1 - side], model.problem.length
+        power, opposed, count = model.cars[side], model.cars[1 - side], model.problem.length
         of_all = milp.add_columns(count, 0, np.inf, 0)
         milp.add_sums(0, 0, count, (quarter, opposed, 1), (model.every, of_all, -1))
-        own = (mine[at], 1), (opposed[at], 1), (self.on[side][at], -near_kwh[quarter[at]])
-        milp.add_rows(-np.inf, 0, *own, *((it[quarter[at]], -1) for it in (*far, of_all)))
+        own = (power[at], 1), (opposed[at], 1), (self.on[side][at], -local_kwh[quarter[at]])
+        milp.add_rows(-np.inf, 0, *own, *((flow[quarter[at]], -1) for flow in (*external, of_all)))
 
-    def make_exact(self) -> None:
-        milp = self._model.milp
+    def add_exactly(self) -> None:
+        """Make b binary. With part-load losses, add flow ≥ (useless + LEAST_KWH) · b."""
+        milp, least_kwh = self._model.milp, LEAST_KWH * (self.part_load_kwh > 0)
         for power, on, useless in zip(self._model.cars[:2], self.on, self._useless, strict=True):
-            milp.make_whole(on)
-            milp.add_rows(
-                0, np.inf, (power, 1), (on, -useless - LEAST_KWH * (self.running_kwh > 0))
-            )
+            milp.make_integer(on)
+            milp.add_rows(0, np.inf, (power, 1), (on, -useless - least_kwh))
 
-    def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+        """Round all switches first. Later rounds repair missed bounds and stop useless running."""
         powers = [values[power] for power in self._model.cars[:2]]
         if self._chosen:
-            useful = [kwh > it + WHOLE / 10 for kwh, it in zip(powers, self._useless, strict=True)]
+            useful = list(np.array(powers) > np.array(self._useless) + _TOLERANCE / 10)
             if (needed := self._worth_a_try(values)).any():
                 self._tries += needed
-                self._settle(relaxation, [useful[0] | needed, useful[1] & ~needed])
+                self._fix(relaxation, [useful[0] | needed, useful[1] & ~needed])
                 return True
             if (needed := self._could_shed(values)).any():
                 self._has_shed |= needed
-                self._settle(relaxation, [useful[0] & ~needed, useful[1] | needed])
+                self._fix(relaxation, [useful[0] & ~needed, useful[1] | needed])
                 return True
             if np.array_equal(useful, self._chosen):
                 return False
-            self._settle(relaxation, useful)
+            self._fix(relaxation, useful)
             return True
         shares = self._shares(values)
-        chosen = list(round_shares(shares[0], shares[1], self._ends()))
+        chosen = list(_round_shares(shares[0], shares[1], self._ends()))
         owner, count = self._model.problem.owner, len(self._quarters)
         over = np.bincount(owner, chosen[0] | chosen[1], count) - self._quarters
         if (over > 0).any() and not is_last:
@@ -145,14 +221,14 @@ class Switches:
             self._keep_back(relaxation, wanted)
         else:
             self._keep_back(relaxation, np.zeros(count))
-            self._settle(relaxation, chosen)
+            self._fix(relaxation, chosen)
         return True
 
-    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
-        self._settle(relaxation, [sketch.grid_kwh > 0, sketch.grid_kwh < 0])
+    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
+        self._fix(relaxation, [fast.grid_kwh > 0, fast.grid_kwh < 0])
 
     def _shares(self, values: Floats) -> list[Floats]:
-        """Under a limit or a peak, energy cannot be gathered into fewer quarter hours."""
+        """Return each step's shares of running, raised where a limit or a peak bars full power."""
         model = self._model
         room = model.headroom_kwh(values)[model.problem.quarter]
         taken, given = (values[power] for power in model.cars[:2])
@@ -163,15 +239,15 @@ class Switches:
         ]
 
     def _worth_a_try(self, values: Floats) -> Bools:
-        """Where a car that will be short is off. It may take another's place once."""
+        """Mark where a short car is off. Without headroom it may displace another car once."""
         has_room = self._model.headroom_kwh(values)[self._model.problem.quarter] > self._useless[0]
         may = self._tries < np.where(has_room, _TRIES, 1)
         return np.asarray(self._before_shortfall(values) & ~self._chosen[0] & may)
 
     def _could_shed(self, values: Floats) -> Bools:
-        """For each car that ends above its ceiling, the last step not yet tried for discharging."""
+        """Mark the last step not yet tried for discharging, of each car above its ceiling."""
         problem = self._model.problem
-        is_over = values[self._model.cars.stock] > problem.steps["ceiling_kwh"] + WHOLE / 10
+        is_over = values[self._model.cars.stock] > problem.steps["ceiling_kwh"] + _TOLERANCE / 10
         ends_over = np.bincount(problem.window_of, is_over)[problem.window_of] > 0
         at = np.flatnonzero(ends_over & ~self._chosen[1] & ~self._has_shed)
         tried = np.bincount(problem.window_of, self._has_shed)[problem.window_of[at]]
@@ -179,119 +255,57 @@ class Switches:
         return np.isin(np.arange(len(is_over)), at[is_last & (tried < _TRIES)])
 
     def _before_shortfall(self, values: Floats) -> Bools:
-        """The steps of each stay up to its last that misses a floor."""
+        """Mark the steps of each stay up to the last one that misses a floor."""
         problem = self._model.problem
-        is_short = values[self._model.cars.stock] < problem.steps["floor_kwh"] - WHOLE / 10
+        is_short = values[self._model.cars.stock] < problem.steps["floor_kwh"] - _TOLERANCE / 10
         stay, at = problem.stay, np.arange(len(is_short))
         last = np.full(len(stay) + 1, -1)
         np.maximum.at(last, stay[is_short], at[is_short])
         return np.asarray(at <= last[stay])
 
     def _ends(self) -> Bools:
-        """The last steps of stays, and of days whose trades must balance."""
+        """Mark the last steps of stays, and of days whose trades must balance."""
         problem = self._model.problem
         ends = np.diff(problem.stay) != 0
-        if problem.exempt:
+        if problem.trading:
             ends |= np.diff(problem.day[problem.quarter]) != 0
         return np.append(ends, True)[: len(problem.quarter)]
 
     def _keep_back(self, relaxation: Relaxation, quarters: Floats) -> None:
+        """Take this many quarter hours off each car's cap, as a reserve for rounding up."""
         self._kept_back = quarters
         if self._spare is not None:
             relaxation.set_bounds(self._spare, quarters, quarters)
 
-    def _settle(self, relaxation: Relaxation, chosen: list[Bools]) -> None:
+    def _fix(self, relaxation: Relaxation, chosen: list[Bools]) -> None:
         self._chosen = chosen
         for on, is_on in zip(self.on, chosen, strict=True):
             relaxation.set_bounds(on, is_on, is_on)
 
 
-def _most_supply_kwh(model: MeterModel) -> Floats:
-    """For each step, what the connection, the sun and the other stores could give."""
-    problem, meter, own = model.problem, model.problem.meter, model.problem.steps["discharge_kwh"]
-    kwh = meter.most_in_kwh + meter.solar_kwh - meter.load_kwh + model.most_given
-    return np.asarray(((kwh + problem.by_quarter(own))[problem.quarter] - own).clip(0))
+class _OneDirection:
+    """No store charges and discharges at once, and no register runs both ways.
 
-
-def _most_in_a_quarter_kwh(model: MeterModel) -> float:
-    """What one more quarter hour with power can add to a car, or to what it earns.
-
-    A cap on hours is broken at a penalty on this energy. Were it the charger's power behind a
-    much smaller connection, the cap would outweigh a driver's floor.
+    With a binary b, inward ≤ most_in · b and outward ≤ most_out · (1 − b). Where it helps, the LP
+    gets the implied row inward ÷ most_in + outward ÷ most_out ≤ 1.
     """
-    meter = model.problem.meter
-    behind_kwh = np.abs(meter.solar_kwh - meter.load_kwh) + model.most_given
-    charger_kwh = model.problem.steps["charge_kwh"].max(initial=1)
-    return float(min(charger_kwh, meter.most_in_kwh + behind_kwh.max()))
-
-
-def add_energy_caps(model: MeterModel, switches: Switches | None) -> None:
-    """On full cycles (Kern et al. 2022, eq. 9)."""
-    owner, rations = model.problem.owner, model.problem.rations
-    running, gain, loss = model.problem.losses
-    sides = (rations.stored_kwh, gain, -running), (rations.drawn_kwh, 1 / loss, running)
-    for side, (most, per_kwh, per_quarter) in enumerate(sides):
-        if np.isfinite(most).any():
-            terms: list[Term] = [(owner, model.cars[side], per_kwh)]
-            terms += [(owner, switches.on[side], per_quarter)] if switches else []
-            _add_cap(model, most, terms, 1.0)
-
-
-def _add_cap(model: MeterModel, most: Floats, terms: list[Term], kwh: float) -> None:
-    """For each car. A floor may break it, at a penalty on this energy for each unit."""
-    excess = model.breaches.add(len(most), kwh * model.breaches.penalties.rule)
-    model.milp.add_sums(-np.inf, most, len(most), *terms, (np.arange(len(most)), excess, -1))
-
-
-TRADING_SHARE = 0.25
-"""Trading at part power earns more than its share, so a relaxation asks for too little of it."""
-
-
-class Choice(Protocol):
-    def make_exact(self) -> None: ...
-
-    def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
-        """Settle more of it, or say False if the values keep its rule."""
-
-    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
-        """Settle it as the fast solver has."""
-
-
-def choices_of(model: MeterModel, trading_share: float = TRADING_SHARE) -> list[Choice]:
-    """In the order in which they are settled. The caps come with them.
-
-    A day is rounded to one of trading if more than `trading_share` of it is.
-    """
-    problem = model.problem
-    has_losses = any(window.cars[0]["part_load_kwh"] for window in problem.windows)
-    switches = None
-    if has_losses or np.isfinite(problem.rations.quarters).any():
-        switches = Switches(model)
-    add_energy_caps(model, switches)
-    choices: list[Choice] = [TradingDays(model, trading_share)] if model.traded else []
-    choices += [switches] if switches else []
-    return [*choices, *(OneWay(model, pair) for pair in model.pairs[bool(switches) :])]
-
-
-class OneWay:
-    """No storage charges and discharges at once, and no register runs both ways."""
 
     def __init__(self, model: MeterModel, pair: Pair) -> None:
         at = (pair.most_in > 0) & (pair.most_out > 0)
         self._milp, self._cars = model.milp, model.cars if pair is model.pairs[0] else None
         self._pair = Pair(pair.inward[at], pair.outward[at], pair.most_in[at], pair.most_out[at])
         inward, outward, most_in, most_out = self._pair
-        # Elsewhere it seldom pays, and the rows would only slow the solver.
+        # At positive prices a store seldom gains from both ways, so rows would only slow the LP.
         if pair is model.pairs[-1] or (model.problem.meter.buy_eur_mwh < 0).any():
             model.milp.add_rows(-np.inf, 1, (inward, 1 / most_in), (outward, 1 / most_out))
 
-    def make_exact(self) -> None:
+    def add_exactly(self) -> None:
         inward, outward, most_in, most_out = self._pair
         is_inward = self._milp.add_binaries(len(inward))
         self._milp.add_rows(-np.inf, 0, (inward, 1), (is_inward, -most_in))
         self._milp.add_rows(-np.inf, most_out, (outward, 1), (is_inward, most_out))
 
-    def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         inward, outward = self._pair.inward, self._pair.outward
         both = np.minimum(values[inward], values[outward]) > DUST_KWH
         smaller = np.where(values[inward] < values[outward], inward, outward)
@@ -299,49 +313,69 @@ class OneWay:
             relaxation.set_bounds(smaller if is_last else smaller[both], 0, 0)
         return bool(both.any())
 
-    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
+    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
         if self._cars:
-            relaxation.set_bounds(self._cars.charge[sketch.grid_kwh <= 0], 0, 0)
-            relaxation.set_bounds(self._cars.discharge[sketch.grid_kwh >= 0], 0, 0)
+            relaxation.set_bounds(self._cars.charge[fast.grid_kwh <= 0], 0, 0)
+            relaxation.set_bounds(self._cars.discharge[fast.grid_kwh >= 0], 0, 0)
 
 
-class TradingDays:
-    """On each day cars feed either the home or the market (Kern et al. 2022, eq. 15, 16)."""
+def _add_energy_caps(model: MeterModel, switches: _Switches | None) -> None:
+    """Add each car's cap on full cycles (Kern et al. 2022, eq. 9).
 
-    def __init__(self, model: MeterModel, share: float) -> None:
-        milp, problem, traded = model.milp, model.problem, model.traded
-        assert traded and problem.exempt
-        day, settled = problem.day, problem.exempt.is_trading
-        self._milp, self._trades = milp, milp.add_columns(day[-1] + 1, 0, 1, 0)
-        if settled is not None:
-            milp.set_bounds(self._trades[:1], settled, settled)
-        trades, every, count = self._trades[day], model.every, problem.length
-        milp.add_rows(-np.inf, 0, (traded.inward, 1), (trades, -traded.most_in))
-        milp.add_rows(-np.inf, 0, (traded.outward, 1), (trades, -traded.most_out))
-        to_home: list[Term] = [
-            (problem.quarter, model.cars.discharge, 1),
-            (every, traded.outward, -1),
-        ]
-        milp.add_sums(-np.inf, traded.most_out, count, *to_home, (every, trades, traded.most_out))
-        # A home takes little power, which the row above would allow on a day of nearly all trade.
-        use = (problem.meter.load_kwh - problem.meter.solar_kwh).clip(0)
-        use += traded.most_in * (len(problem.rations.quarters) > 1)
-        rest = ((every, it, -1) for it in (model.exported, model.curtailed, *model.takers))
-        milp.add_sums(-np.inf, use, count, *to_home, *rest, (every, trades, use))
-        self._share, self._is_settled = share, False
+    Σ (ηc · c[t] − part_load_kwh · bc[t]) − excess ≤ stored_kwh
+    Σ (d[t] ÷ ηd + part_load_kwh · bd[t]) − excess ≤ drawn_kwh
+    """
+    owner, budgets = model.problem.owner, model.problem.budgets
+    part_load_kwh, charge_efficiency, discharge_efficiency = model.problem.losses
+    stored = budgets.stored_kwh, charge_efficiency, -part_load_kwh
+    drawn = budgets.drawn_kwh, 1 / discharge_efficiency, part_load_kwh
+    for side, (most, per_kwh, per_quarter) in enumerate((stored, drawn)):
+        if np.isfinite(most).any():
+            terms: list[Term] = [(owner, model.cars[side], per_kwh)]
+            if switches:
+                terms.append((owner, switches.on[side], per_quarter))
+            _add_cap(model, most, terms, 1.0)
 
-    def make_exact(self) -> None:
-        self._milp.make_whole(self._trades)
 
-    def narrow(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
-        if self._is_settled:
-            return False
-        self._settle(relaxation, (values[self._trades] > self._share).astype(float))
-        return True
+def _add_cap(model: MeterModel, most: Floats, terms: list[Term], kwh: float) -> None:
+    """Add Σ terms − excess ≤ most for each car, with a penalty on `kwh` per unit of excess."""
+    excess = model.slacks.add(len(most), kwh * model.slacks.penalties.rule)
+    model.milp.add_sums(-np.inf, most, len(most), *terms, (np.arange(len(most)), excess, -1))
 
-    def follow(self, relaxation: Relaxation, sketch: Sketch) -> None:
-        self._settle(relaxation, sketch.trades.astype(float))
 
-    def _settle(self, relaxation: Relaxation, trades: Floats) -> None:
-        relaxation.set_bounds(self._trades, trades, trades)
-        self._is_settled = True
+@compiled
+def _round_shares(charging: Floats, discharging: Floats, ends: Bools) -> tuple[Bools, Bools]:
+    """Round the shares of quarter hours in which a charger runs to whole ones with the same sum.
+
+    Charging never lags its shares, so that floors stay within reach. Sums restart after `ends`.
+    """
+    charges, discharges = np.zeros((2, len(ends)), np.bool_)
+    lacks_in = lacks_out = 0.0
+    for at in range(len(ends)):
+        lacks_in, lacks_out = lacks_in + charging[at], lacks_out + discharging[at]
+        if charging[at] > _TOLERANCE and lacks_in > _TOLERANCE:
+            charges[at], lacks_in = True, lacks_in - 1
+        elif discharging[at] > _TOLERANCE and lacks_out > 0.5:
+            discharges[at], lacks_out = True, lacks_out - 1
+        if ends[at]:
+            lacks_in = lacks_out = 0.0
+    return charges, discharges
+
+
+def _most_supply_kwh(model: MeterModel) -> Floats:
+    """Return for each step what the connection, the sun and the other stores could supply."""
+    problem, meter, own = model.problem, model.problem.meter, model.problem.steps["discharge_kwh"]
+    kwh = meter.most_in_kwh + meter.solar_kwh - meter.load_kwh + model.most_given
+    return np.asarray(((kwh + problem.by_quarter(own))[problem.quarter] - own).clip(0))
+
+
+def _most_in_a_quarter_kwh(model: MeterModel) -> float:
+    """Return the most energy that one more quarter hour with power can move.
+
+    A cap on hours is broken at a penalty on this energy. With the charger's power behind a much
+    smaller connection, the cap would outweigh a driver's floor.
+    """
+    meter = model.problem.meter
+    behind_kwh = np.abs(meter.solar_kwh - meter.load_kwh) + model.most_given
+    charger_kwh = model.problem.steps["charge_kwh"].max(initial=1)
+    return float(min(charger_kwh, meter.most_in_kwh + behind_kwh.max()))

@@ -1,10 +1,9 @@
-"""The fast solver behind a meter, for one car and no other store.
+"""The merit order behind a meter, for one car and no other store. Costs are in 0.001 €.
 
-A quarter hour's cost is then piecewise linear in the change of one stock, but not convex: running
-has a loss of its own. Its convex hull goes into the merit order, which gives a lower bound. That
-plan leaves the real cost only in the few quarter hours in which a bound cuts an offer short.
-
-MERGED: What one quarter hour costs at a meter, by the energy of its only car.
+A quarter hour's cost is then piecewise linear in the change of one stock. It is not convex, since a
+running charger has a loss of its own. Its convex hull goes into the merit order, which gives a
+lower bound. The plan's real cost is higher only in the few quarter hours in which a floor or a
+ceiling cuts an offer short.
 """
 
 from typing import NamedTuple
@@ -23,12 +22,90 @@ from agents.planning.meter.problem import CURTAILING_EUR_MWH, LEAST_KWH, Meter
 from agents.planning.problem import DUST_KWH, Record, Window, quarter_change, quarter_grid
 from price_data.arrays import Floats, Records
 
-MOST_POINTS = 13
+_MOST_POINTS = 13  # No quarter hour's cost has more break points.
+
+
+class Curve(NamedTuple):
+    """The least cost of holding each stock. It is convex, and empty if no stock can be held."""
+
+    kwh: Floats
+    cost: Floats
 
 
 @compiled
-def metered(meter: Meter, quarter: int, cars_kwh: float) -> tuple[float, float]:
-    """The cost of a quarter hour, and the solar energy that is best curtailed in it."""
+def solve_merit_order(
+    window: Window, meter: Meter, prices: Floats, register: Floats, before: Curve, least_kwh: float
+) -> tuple[Floats, Curve]:
+    """Return each step's change of stock, and the cost curve from the last stock upwards.
+
+    `before` is the curve before the window. The last stock is at least `least_kwh`, and more as far
+    as the end value pays. `prices` and each column of `register` are as in `_cost_hull`.
+    """
+    steps, car, length = window.steps, window.cars[0], len(window.steps)
+    offers = np.empty(2 * (_MOST_POINTS * length + len(before.kwh)) + 2, OFFER)
+    hulls, counts = np.empty((length, 2, _MOST_POINTS)), np.empty(length, np.int64)
+    taken, head = np.zeros(length + 1), len(offers) // 2
+    head, tail = _offer(offers, head, head, before.kwh, before.cost, length)
+    lowest, highest = before.kwh[0], before.kwh[-1]
+    for at in range(length):
+        step, change, cost = steps[at], hulls[at, 0], hulls[at, 1]
+        rates = register[0, step["first"]], register[1, step["first"]]
+        count = counts[at] = _cost_hull(car, step, meter, prices, rates, change, cost)
+        head, tail = _offer(offers, head, tail, change[:count], cost[:count], at)
+        lowest += change[0] - step["drain_kwh"]
+        highest += change[count - 1] - step["drain_kwh"]
+        floor = max(step["floor_kwh"], least_kwh * (at == length - 1))
+        if highest < floor - 1e-7 or lowest > step["ceiling_kwh"] + 1e-7:
+            return taken, Curve(taken[:0], taken[:0])
+        head = take_cheapest(offers, head, tail, floor - lowest, taken)
+        tail = strike_dearest(offers, head, tail, highest - step["ceiling_kwh"])
+        lowest, highest = max(lowest, floor), min(highest, step["ceiling_kwh"])
+    head = take_below(offers, head, tail, window.end_value_eur_mwh, taken)
+
+    kwh, costs = np.empty(tail - head + 1), np.empty(tail - head + 1)
+    kwh[0] = before.kwh[0] + taken[length]
+    costs[0] = _interpolate(before.kwh, before.cost, kwh[0])
+    for at in range(length):
+        taken[at] += hulls[at, 0, 0]
+        kwh[0] += taken[at] - steps[at]["drain_kwh"]
+        costs[0] += _interpolate(hulls[at, 0, : counts[at]], hulls[at, 1, : counts[at]], taken[at])
+    for at in range(tail - head):
+        offer = offers[head + at]
+        kwh[at + 1] = kwh[at] + offer["kwh"]
+        costs[at + 1] = costs[at] + offer["kwh"] * offer["eur_mwh"]
+    return taken[:length], Curve(kwh, costs)
+
+
+@compiled
+def to_grid_energy(window: Window, changes_kwh: Floats) -> tuple[Floats, Floats]:
+    """Return the grid energy that comes nearest to these changes of stock, and its real changes."""
+    car, grid_kwh, made = window.cars[0], np.zeros(len(changes_kwh)), np.empty(len(changes_kwh))
+    ahead = 0.0
+    for at in range(len(changes_kwh)):
+        step, change = window.steps[at], changes_kwh[at]
+        # A fall too small to be made leaves the stock higher, and the next charge smaller.
+        wanted = max(change - ahead, 0.0) if change > 0 else change
+        if abs(wanted) > 100 * DUST_KWH:
+            grid = min(max(quarter_grid(car, wanted), -step["discharge_kwh"]), step["charge_kwh"])
+            grid_kwh[at] = grid if abs(grid) > DUST_KWH else 0.0
+        made[at] = quarter_change(car, grid_kwh[at])
+        ahead += made[at] - change
+    return grid_kwh, made
+
+
+@compiled
+def meter_cost(meter: Meter, cars_kwh: Floats) -> tuple[float, Floats]:
+    """Return the meter's total cost, and the best curtailment in each quarter hour."""
+    total, curtailed = 0.0, np.empty(len(cars_kwh))
+    for quarter in range(len(cars_kwh)):
+        cost, curtailed[quarter] = _quarter_cost(meter, quarter, cars_kwh[quarter])
+        total += cost
+    return total, curtailed
+
+
+@compiled
+def _quarter_cost(meter: Meter, quarter: int, cars_kwh: float) -> tuple[float, float]:
+    """Return a quarter hour's cost at the meter, and the solar energy that is best curtailed."""
     net, solar = meter.load_kwh[quarter] + cars_kwh, meter.solar_kwh[quarter]
     net -= solar
     low = min(max(net, -meter.most_out_kwh), net + solar)
@@ -43,68 +120,24 @@ def metered(meter: Meter, quarter: int, cars_kwh: float) -> tuple[float, float]:
 
 
 @compiled
-def curtail(meter: Meter, cars_kwh: Floats) -> tuple[float, Floats]:
-    """The same for every quarter hour, with the costs summed."""
-    total, curtailed = 0.0, np.empty(len(cars_kwh))
-    for quarter in range(len(cars_kwh)):
-        cost, curtailed[quarter] = metered(meter, quarter, cars_kwh[quarter])
-        total += cost
-    return total, curtailed
-
-
-@compiled
-def traded(
+def trading_cost(
     meter: Meter, quarter: int, grid_kwh: float, buy: float, sell: float
 ) -> tuple[float, float]:
-    """The cost on a day of trading at these prices, and the energy that is best traded."""
-    least, kwh = (
-        metered(meter, quarter, 0.0)[0] + grid_kwh * (buy if grid_kwh > 0 else sell),
-        grid_kwh,
-    )
+    """Return a quarter hour's cost on a trading day, and the energy that is best traded."""
+    least = _quarter_cost(meter, quarter, 0.0)[0] + grid_kwh * (buy if grid_kwh > 0 else sell)
+    kwh = grid_kwh
     if grid_kwh > 0:
         for own in (meter.solar_kwh[quarter] - meter.load_kwh[quarter], grid_kwh):
             if 0 < own <= grid_kwh:
-                cost = metered(meter, quarter, own)[0] + (grid_kwh - own) * buy
+                cost = _quarter_cost(meter, quarter, own)[0] + (grid_kwh - own) * buy
                 if cost < least:
                     least, kwh = cost, grid_kwh - own
     return least, kwh
 
 
 @compiled
-def cost_hull(
-    car: Record,
-    step: Record,
-    meter: Meter,
-    prices: Floats,
-    register: tuple[float, float],
-    changes: Floats,
-    costs: Floats,
-) -> int:
-    """Fill in the lower convex hull of cost over the change of stock, and return its count.
-
-    `prices` are those of a quarter hour with power, a kWh stored and a kWh drawn. `register` has
-    the buying and selling price of a day of trading, or NaN. Resting costs 0.
-    """
-    quarter, count = step["first"], _break_points(car, step, meter, changes)
-    resting = metered(meter, quarter, 0.0)[0]
-    for at in range(count):
-        grid = changes[at]
-        change = changes[at] = quarter_change(car, grid)
-        if np.isnan(register[0]):
-            cost = metered(meter, quarter, grid)[0]
-        else:
-            cost = traded(meter, quarter, grid, register[0], register[1])[0]
-        if grid > 0:
-            cost += step["buy_eur_mwh"] * grid + prices[0] + prices[1] * change
-        elif grid < 0:
-            cost += step["sell_eur_mwh"] * grid + prices[0] - prices[2] * change
-        costs[at] = cost - resting
-    return lower_hull(changes, costs, count)
-
-
-@compiled
 def lower_hull(xs: Floats, ys: Floats, points: int) -> int:
-    """Move the corners among the first points, whose `xs` rise, to the front. Count them."""
+    """Move the lower hull of the first `points`, sorted by x, to the front. Return its count."""
     count = 0
     for at in range(points):
         x, y = xs[at], ys[at]
@@ -122,17 +155,44 @@ def lower_hull(xs: Floats, ys: Floats, points: int) -> int:
 
 
 @compiled
+def _cost_hull(
+    car: Record,
+    step: Record,
+    meter: Meter,
+    prices: Floats,
+    register: tuple[float, float],
+    changes: Floats,
+    costs: Floats,
+) -> int:
+    """Write a step's lower convex hull of `costs` over `changes` of stock, and return its count.
+
+    `prices` are the penalties on a quarter hour with power, a kWh stored and a kWh drawn.
+    `register` has the buying and selling price of a trading day, or NaN. Resting costs 0.
+    """
+    quarter, count = step["first"], _break_points(car, step, meter, changes)
+    resting = _quarter_cost(meter, quarter, 0.0)[0]
+    for at in range(count):
+        grid = changes[at]
+        change = changes[at] = quarter_change(car, grid)
+        if np.isnan(register[0]):
+            cost = _quarter_cost(meter, quarter, grid)[0]
+        else:
+            cost = trading_cost(meter, quarter, grid, register[0], register[1])[0]
+        if grid > 0:
+            cost += step["buy_eur_mwh"] * grid + prices[0] + prices[1] * change
+        elif grid < 0:
+            cost += step["sell_eur_mwh"] * grid + prices[0] - prices[2] * change
+        costs[at] = cost - resting
+    return lower_hull(changes, costs, count)
+
+
+@compiled
 def _break_points(car: Record, step: Record, meter: Meter, grids: Floats) -> int:
-    """Put into `grids`, rising, the energies at which the cost bends or jumps."""
+    """Write the rising grid energies at which the cost bends or jumps, and return their count."""
     load, solar = meter.load_kwh[step["first"]], meter.solar_kwh[step["first"]]
     most_in, most_out = step["charge_kwh"], min(step["discharge_kwh"], load + meter.most_out_kwh)
     least_in = quarter_grid(car, LEAST_KWH)
-    bends = (
-        solar - load,
-        -load,
-        solar - load - meter.most_out_kwh,
-        meter.most_in_kwh - load,
-    )
+    bends = solar - load, -load, solar - load - meter.most_out_kwh, meter.most_in_kwh - load
     count = 0
     for low, high in ((-most_out, -LEAST_KWH), (0.0, 0.0), (least_in, most_in)):
         if low > high:
@@ -149,74 +209,6 @@ def _break_points(car: Record, step: Record, meter: Meter, grids: Floats) -> int
     return count
 
 
-class Curve(NamedTuple):
-    """The least cost of holding each stock. It is convex, and empty if no stock can be held."""
-
-    kwh: Floats
-    cost: Floats
-
-
-@compiled
-def clear(
-    window: Window, meter: Meter, prices: Floats, register: Floats, before: Curve, least_kwh: float
-) -> tuple[Floats, Curve]:
-    """Each step's change of stock, and the curve from the last stock upwards.
-
-    That stock is at least `least_kwh`, and more as far as the end value pays. `register` has a
-    row of buying and one of selling prices.
-    """
-    steps, car, length = window.steps, window.cars[0], len(window.steps)
-    offers = np.empty(2 * (MOST_POINTS * length + len(before.kwh)) + 2, OFFER)
-    hulls, counts = np.empty((length, 2, MOST_POINTS)), np.empty(length, np.int64)
-    taken, head = np.zeros(length + 1), len(offers) // 2
-    head, tail = _offer(offers, head, head, before.kwh, before.cost, length)
-    lowest, highest = before.kwh[0], before.kwh[-1]
-    for at in range(length):
-        step, change, cost = steps[at], hulls[at, 0], hulls[at, 1]
-        rates = register[0, step["first"]], register[1, step["first"]]
-        count = counts[at] = cost_hull(car, step, meter, prices, rates, change, cost)
-        head, tail = _offer(offers, head, tail, change[:count], cost[:count], at)
-        lowest += change[0] - step["drain_kwh"]
-        highest += change[count - 1] - step["drain_kwh"]
-        floor = max(step["floor_kwh"], least_kwh * (at == length - 1))
-        if highest < floor - 1e-7 or lowest > step["ceiling_kwh"] + 1e-7:
-            return taken, Curve(taken[:0], taken[:0])
-        head = take_cheapest(offers, head, tail, floor - lowest, taken)
-        tail = strike_dearest(offers, head, tail, highest - step["ceiling_kwh"])
-        lowest, highest = max(lowest, floor), min(highest, step["ceiling_kwh"])
-    head = take_below(offers, head, tail, window.end_value_eur_mwh, taken)
-
-    kwh, costs = np.empty(tail - head + 1), np.empty(tail - head + 1)
-    kwh[0] = before.kwh[0] + taken[length]
-    costs[0] = _between(before.kwh, before.cost, kwh[0])
-    for at in range(length):
-        taken[at] += hulls[at, 0, 0]
-        kwh[0] += taken[at] - steps[at]["drain_kwh"]
-        costs[0] += _between(hulls[at, 0, : counts[at]], hulls[at, 1, : counts[at]], taken[at])
-    for at in range(tail - head):
-        offer = offers[head + at]
-        kwh[at + 1] = kwh[at] + offer["kwh"]
-        costs[at + 1] = costs[at] + offer["kwh"] * offer["eur_mwh"]
-    return taken[:length], Curve(kwh, costs)
-
-
-@compiled
-def realise(window: Window, changes_kwh: Floats) -> tuple[Floats, Floats]:
-    """The energy at the grid that makes these changes of stock, and the changes that it makes."""
-    car, grid_kwh, made = window.cars[0], np.zeros(len(changes_kwh)), np.empty(len(changes_kwh))
-    ahead = 0.0
-    for at in range(len(changes_kwh)):
-        step, change = window.steps[at], changes_kwh[at]
-        # A fall too small to be made leaves the stock higher, and the next charge smaller.
-        wanted = max(change - ahead, 0.0) if change > 0 else change
-        if abs(wanted) > 100 * DUST_KWH:
-            grid = min(max(quarter_grid(car, wanted), -step["discharge_kwh"]), step["charge_kwh"])
-            grid_kwh[at] = grid if abs(grid) > DUST_KWH else 0.0
-        made[at] = quarter_change(car, grid_kwh[at])
-        ahead += made[at] - change
-    return grid_kwh, made
-
-
 @compiled
 def _offer(
     offers: Records, head: int, tail: int, kwh: Floats, cost: Floats, side: int
@@ -224,14 +216,13 @@ def _offer(
     for left in range(len(kwh) - 1):
         width = kwh[left + 1] - kwh[left]
         if width > 0:
-            head, tail = insert(
-                offers, head, tail, (cost[left + 1] - cost[left]) / width, width, side
-            )
+            slope = (cost[left + 1] - cost[left]) / width
+            head, tail = insert(offers, head, tail, slope, width, side)
     return head, tail
 
 
 @compiled
-def _between(xs: Floats, ys: Floats, x: float) -> float:
+def _interpolate(xs: Floats, ys: Floats, x: float) -> float:
     y: float = ys[-1]
     for left in range(len(xs) - 2, -1, -1):
         if x < xs[left + 1]:

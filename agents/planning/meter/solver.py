@@ -1,24 +1,24 @@
 """Plan a meter by the cheapest method that will do.
 
-One car alone takes the merit order. All else is a linear problem, whose whole numbers are rounded
-one kind after the other. Either way gives a bound, and a search may close the gap to it.
+One car alone takes the fast solver. All else is an LP, whose integers are rounded one rule after
+the other. Either way gives a lower bound, and a MILP search may close the gap to it.
 """
 
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
 from agents.planning.coupled import LEAST_STAKE_EUR, CoupledResult, Effort
-from agents.planning.meter.fast import Sketch, as_plan, separates, sketch
-from agents.planning.meter.integers import TRADING_SHARE, choices_of
+from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
+from agents.planning.meter.integers import TRADING_SHARE, meter_rules
 from agents.planning.meter.model import MeterModel
 from agents.planning.meter.problem import MeterPlan, MeterProblem
 from agents.planning.problem import DUST_KWH
-from agents.planning.solvers.highs import SHARED, Relaxation, Staircase, start_by_stretches
+from agents.planning.solvers.highs import SHARED, Relaxation, WarmStartLp, start_from_subproblems
 from agents.planning.solvers.milp import Limits, Solution
 
-_ROUNDS = 5
-"""Of each kind of choice."""
+_ROUNDS = 5  # After this many rounds of a rule, it must fix all that is still open.
 _NODES = 100
 _WEEK = 7
 _NEARLY_ALL = 0.999
@@ -26,26 +26,29 @@ _SAME_SHORTFALL = 1e-5
 
 
 def solve_meter(
-    problem: MeterProblem, effort: Effort, may_search: bool
+    problem: MeterProblem, options: Effort, may_search: bool
 ) -> tuple[MeterPlan | None, CoupledResult]:
-    """There is no plan only if rounding leaves no way to feed back what today already owes."""
+    """Return the plan of a home or site, and its quality.
+
+    The plan is None only if rounding leaves no way to feed back what the first day already owes.
+    """
     plan, used_milp, stopped_early = None, True, False
-    if separates(problem) and not effort.always_milp and (found := sketch(problem)):
-        plan = _narrow(problem, False, found) if problem.exempt else as_plan(problem, found)
-        used_milp = bool(problem.exempt) or found.leaves_much
-        if plan and found.leaves_much:
-            plan = _better(plan, _narrowed(problem))
-    if (plan := plan or _narrowed(problem)) is None:
+    if is_separable(problem) and not options.always_milp and (fast := plan_fast(problem)):
+        plan = _round(problem, False, fast) if problem.trading else as_plan(problem, fast)
+        used_milp = bool(problem.trading) or fast.leaves_budget_unused
+        if plan and fast.leaves_budget_unused:
+            plan = _better(plan, _plan_by_rounding(problem))
+    if (plan := plan or _plan_by_rounding(problem)) is None:
         return None, CoupledResult(used_milp=True, found_none=True)
     # To keep a cap on hours, a search would pass over quarter hours that a short driver needs.
-    is_short = plan.shortfall > _SAME_SHORTFALL and np.isfinite(problem.rations.quarters).any()
-    if (effort.always_milp or may_search) and not is_short:
+    is_short = plan.shortfall > _SAME_SHORTFALL and np.isfinite(problem.budgets.quarters).any()
+    if (options.always_milp or may_search) and not is_short:
         gap_eur, stake_eur = _gap_and_stake_eur(problem, plan)
-        if gap_eur > effort.gap * stake_eur + 1e-7:
-            nodes = None if effort.always_milp else _NODES
-            limits = Limits(effort.seconds, nodes, effort.gap * stake_eur)
-            (plan, is_proven), used_milp = _searched(problem, plan, limits), True
-            stopped_early = effort.always_milp and not is_proven
+        if gap_eur > options.gap * stake_eur + 1e-7:
+            nodes = None if options.always_milp else _NODES
+            limits = Limits(options.seconds, nodes, options.gap * stake_eur)
+            (plan, is_proven), used_milp = _search(problem, plan, limits), True
+            stopped_early = options.always_milp and not is_proven
     return plan, CoupledResult(*_gap_and_stake_eur(problem, plan), used_milp, stopped_early)
 
 
@@ -54,36 +57,37 @@ def _gap_and_stake_eur(problem: MeterProblem, plan: MeterPlan) -> tuple[float, f
     return max(plan.objective_eur - plan.bound_eur, 0.0), max(abs(money_eur), LEAST_STAKE_EUR)
 
 
-def _narrowed(problem: MeterProblem) -> MeterPlan | None:
-    """Floors that cannot fail make a smaller problem, and without a limit they seldom must."""
+def _plan_by_rounding(problem: MeterProblem) -> MeterPlan | None:
+    """Plan by the LP. Without an import limit, try hard floors first, which makes it smaller."""
     is_limited = problem.meter.most_in_kwh < np.inf
-    plan = None if is_limited else _narrow(problem, floors_may_fail=False)
-    plan = plan or _narrow(problem, floors_may_fail=True)
-    if plan and problem.exempt and plan.penalty_eur > 0:
+    plan = None if is_limited else _round(problem, floors_may_fail=False)
+    plan = plan or _round(problem, floors_may_fail=True)
+    if plan and problem.trading and plan.penalty_eur > 0:
         # A day of trading cannot shed stock, which a day of feeding the home could.
-        return _better(plan, _narrow(problem, floors_may_fail=True, trading_share=_NEARLY_ALL))
+        return _better(plan, _round(problem, floors_may_fail=True, trading_share=_NEARLY_ALL))
     return plan
 
 
-def _narrow(
+def _round(
     problem: MeterProblem,
     floors_may_fail: bool,
-    found: Sketch | None = None,
+    fast: FastPlan | None = None,
     trading_share: float = TRADING_SHARE,
 ) -> MeterPlan | None:
+    """Solve the LP and round it until all rules hold. A `fast` plan fixes the integers at once."""
     model = MeterModel(problem, floors_may_fail)
-    choices = choices_of(model, trading_share)
-    # With all choices made, the solver's own presolve leaves little to do.
-    if (relaxation := Relaxation(model.milp) if found else _started(model)) is None:
+    rules = meter_rules(model, trading_share)
+    # With all integers fixed, the solver's own presolve leaves little to do.
+    if (relaxation := Relaxation(model.milp) if fast else _warm_start(model)) is None:
         return None
-    if found:
-        for choice in choices:
-            choice.follow(relaxation, found)
+    if fast:
+        for rule in rules:
+            rule.fix_as(relaxation, fast)
     solution = relaxation.solve()
-    bound, rounds = found.bound if found else solution.bound, [0] * len(choices)
+    bound, rounds = fast.bound if fast else solution.bound, [0] * len(rules)
     while solution.values is not None:
-        for at, choice in enumerate(choices):
-            if choice.narrow(relaxation, solution.values, rounds[at] >= _ROUNDS):
+        for at, rule in enumerate(rules):
+            if rule.round_and_fix(relaxation, solution.values, rounds[at] >= _ROUNDS):
                 rounds[at] += 1
                 break
         else:
@@ -92,20 +96,22 @@ def _narrow(
     return None
 
 
-def _started(model: MeterModel) -> Staircase | None:
+def _warm_start(model: MeterModel) -> WarmStartLp | None:
+    """Return the model's LP. If it spans over two weeks, it starts from those weeks' solutions."""
     day = model.problem.day
     if day[-1] < 2 * _WEEK:
-        return Staircase(model.milp)
-    # Where few cars are there, a cut leaves the least to mend.
+        return WarmStartLp(model.milp)
+    # A cut on the weekday with the fewest cars leaves the least to repair.
     quietest = np.bincount(day[model.problem.quarter] % _WEEK, minlength=_WEEK).argmin()
     weeks = (day + _WEEK - quietest) // _WEEK
-    return start_by_stretches(model.milp, model.label_columns(weeks, SHARED))
+    return start_from_subproblems(model.milp, model.label_columns(weeks, SHARED))
 
 
-def _searched(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[MeterPlan, bool]:
+def _search(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[MeterPlan, bool]:
+    """Return the better of `plan` and the MILP's best, and whether the search has proven it."""
     model = MeterModel(problem, floors_may_fail=problem.meter.most_in_kwh < np.inf)
-    for choice in choices_of(model):
-        choice.make_exact()
+    for rule in meter_rules(model):
+        rule.add_exactly()
     solution = model.milp.solve(limits)
     if solution.values is None:
         return plan, False
@@ -113,12 +119,13 @@ def _searched(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[M
 
 
 def _better(plan: MeterPlan, other: MeterPlan | None) -> MeterPlan:
+    """Return the plan with less shortfall, or else the cheaper one, with the higher bound."""
     if other is None:
         return plan
-    best = min(plan, other, key=lambda it: it.objective_eur)
+    best = min(plan, other, key=attrgetter("objective_eur"))
     # Where a quarter hour has little room, its penalty under a cap can outweigh that of a floor.
     if abs(plan.shortfall - other.shortfall) > _SAME_SHORTFALL:
-        best = min(plan, other, key=lambda it: it.shortfall)
+        best = min(plan, other, key=attrgetter("shortfall"))
     return replace(best, bound_eur=max(plan.bound_eur, other.bound_eur))
 
 
@@ -126,10 +133,8 @@ def _plan(model: MeterModel, solution: Solution) -> MeterPlan:
     values = solution.values
     assert values is not None
     grid_kwh = values[model.cars.charge] - values[model.cars.discharge]
-    eur = np.array([solution.objective, solution.bound, model.breaches.penalty(values)]) / 1000
+    eur = np.array([solution.objective, solution.bound, model.slacks.penalty(values)]) / 1000
     grid_kwh[np.abs(grid_kwh) < 100 * DUST_KWH] = 0.0
     objective_eur, bound_eur, penalty_eur = eur.tolist()
-    shortfall = model.breaches.shortfall(values)
-    return MeterPlan(
-        grid_kwh, model.flows(values), objective_eur, bound_eur, penalty_eur, shortfall
-    )
+    flows, shortfall = model.flows(values), model.slacks.shortfall(values)
+    return MeterPlan(grid_kwh, flows, objective_eur, bound_eur, penalty_eur, shortfall)

@@ -1,12 +1,6 @@
-"""Start a long linear problem from the solutions of its stretches.
+"""Solve a problem's LP relaxation with HiGHS, so that each solve starts from the last basis.
 
-The simplex takes time that grows with the square of the horizon. Stretches of a few days are
-solved without the rows between them, and the whole then has only those rows left to mend. The
-optimum is the same.
-
-MERGED: A problem without its whole numbers, held by HiGHS so that each solve starts from the last.
-
-On long horizons HiGHS is far faster than GLOP. OR-Tools has it too, but gives no duals from it.
+On long horizons HiGHS is far faster than GLOP. OR-Tools includes it too, but gives no duals.
 """
 
 from typing import Any
@@ -21,11 +15,17 @@ from price_data.arrays import Floats, Ints
 
 _QUICK_COLUMNS = 5000
 _LARGEST_COST = 1e9
+SHARED = -1
+"""Labels a column or row that belongs to no single subproblem."""
+_STATUS = highspy.HighsBasisStatus
+_BASIC, _LOWER = int(_STATUS.kBasic), int(_STATUS.kLower)
+_Arrays = tuple[Floats, Floats, csr_matrix]
 
 
 class Relaxation:
+    """A `Milp` without its integer conditions. `options` are passed to HiGHS."""
+
     def __init__(self, milp: Milp, **options: str | float | bool) -> None:
-        """`options` are those of HiGHS."""
         (low, high, cost), (least, most), matrix = milp.arrays()
         matrix.sum_duplicates()
         self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
@@ -45,10 +45,10 @@ class Relaxation:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lows, highs)
 
     def start_from(self, other: "Relaxation") -> None:
-        """Begin at the basis that a like problem ended with, if it has the same shape."""
-        ours, theirs = self._highs, other._highs
-        if (ours.getNumRow(), ours.getNumCol()) == (theirs.getNumRow(), theirs.getNumCol()):
-            ours.setBasis(theirs.getBasis())
+        """Start from the last basis of a similar problem, if that has the same shape."""
+        highs, solved = self._highs, other._highs
+        if (highs.getNumRow(), highs.getNumCol()) == (solved.getNumRow(), solved.getNumCol()):
+            highs.setBasis(solved.getBasis())
 
     def solve(self) -> Solution:
         if self._highs.getNumCol() > _QUICK_COLUMNS:
@@ -62,15 +62,11 @@ class Relaxation:
         return Solution(values, objective, objective, is_optimal=True, duals=duals)
 
 
-SHARED = -1
-_STATUS = highspy.HighsBasisStatus
-_BASIC, _LOWER = int(_STATUS.kBasic), int(_STATUS.kLower)
-_Arrays = tuple[Floats, Floats, csr_matrix]
+class WarmStartLp(Relaxation):
+    """A relaxation that starts from a given basis, and is tuned for being solved many times."""
 
-
-class Staircase(Relaxation):
     def __init__(self, milp: Milp, basis: Any = None) -> None:
-        # These were the fastest on real homes and sites.
+        # These options were the fastest on real homes and sites.
         super().__init__(milp, presolve="off", simplex_dual_edge_weight_strategy=1)
         if basis:
             self._highs.setBasis(basis)
@@ -79,36 +75,39 @@ class Staircase(Relaxation):
         return self._highs.getBasis()
 
 
-def start_by_stretches(milp: Milp, stretch_of: Ints) -> Staircase | None:
-    """`stretch_of` has an entry for each column. Where it is `SHARED`, the column's rows tell.
+def start_from_subproblems(milp: Milp, subproblem_of: Ints) -> WarmStartLp | None:
+    """Return a long LP with a starting basis from its subproblems, or None if one is infeasible.
 
-    None if some stretch has no solution, so that the whole has none.
+    Simplex time grows with the square of the horizon. So subproblems of a few days are solved
+    without the rows between them, and the whole has only those rows to repair. The optimum is the
+    same. `subproblem_of` labels each column. A `SHARED` one takes the label of its rows, if any.
     """
     whole = columns, _, matrix = milp.arrays()
-    by_row = _one_label(matrix, stretch_of)
-    by_column = np.where(stretch_of == SHARED, _one_label(matrix.T.tocsr(), by_row), stretch_of)
+    by_row = _one_label(matrix, subproblem_of)
+    from_rows = _one_label(matrix.T.tocsr(), by_row)
+    by_column = np.where(subproblem_of == SHARED, from_rows, subproblem_of)
     groups = [np.flatnonzero(by_row == label) for label in np.unique(by_row[by_row != SHARED])]
-    # The busiest first, since they set the peaks.
-    stretches = [
-        _Stretch(whole, rows, np.flatnonzero(by_column == SHARED))
+    # The largest subproblems come first, since they set the peaks.
+    subproblems = [
+        _Subproblem(whole, rows, np.flatnonzero(by_column == SHARED))
         for rows in sorted(groups, key=len, reverse=True)
     ]
     levels = columns[0].copy()
     for _ in range(2):
-        if not all(stretch.solve(levels) for stretch in stretches):
+        if not all(subproblem.solve(levels) for subproblem in subproblems):
             return None
     column_status, row_status = np.full(len(by_column), _LOWER), np.full(len(by_row), _BASIC)
-    for stretch in stretches:
-        status, at = np.array(stretch.basis.col_status, int), stretch.columns
+    for subproblem in subproblems:
+        status, at = np.array(subproblem.basis.col_status, int), subproblem.columns
         column_status[at] = np.where(column_status[at] == _BASIC, _BASIC, status)
-        row_status[stretch.rows] = np.array(stretch.basis.row_status, int)
-    basis, kinds = highspy.HighsBasis(), np.array([_STATUS(it) for it in range(5)], object)
+        row_status[subproblem.rows] = np.array(subproblem.basis.row_status, int)
+    basis, kinds = highspy.HighsBasis(), np.array([_STATUS(code) for code in range(5)], object)
     basis.col_status, basis.row_status = kinds[column_status].tolist(), kinds[row_status].tolist()
-    basis.alien = True  # HiGHS then mends a count of basic columns that is not right.
-    return Staircase(milp, basis)
+    basis.alien = True  # HiGHS then repairs a wrong count of basic columns.
+    return WarmStartLp(milp, basis)
 
 
-class _Stretch:
+class _Subproblem:
     def __init__(self, whole: _Arrays, rows: Ints, shared: Ints) -> None:
         columns, bounds, matrix = whole
         entries = matrix[rows].tocoo()
@@ -118,26 +117,29 @@ class _Stretch:
         low, high = bounds[:, rows]
         self._milp.add_sums(low, high, len(rows), (entries.row, number, entries.data))
         self._at = np.flatnonzero(np.isin(self.columns, shared))
-        self._tops = columns[1, self.columns[self._at]]
+        self._highest = columns[1, self.columns[self._at]]
         self._levels: Floats | None = None
         self.basis: Any = None
 
     def solve(self, levels: Floats) -> bool:
-        """Shared columns, such as a peak, are at least at their levels, and may raise them."""
+        """Solve with shared columns, such as a peak, at their `levels` or more, and raise those.
+
+        Return whether there is a solution.
+        """
         shared = self.columns[self._at]
         if self._levels is not None and (levels[shared] <= self._levels).all():
             return True
-        self._milp.set_bounds(self._at, levels[shared], self._tops)
-        relaxation = Staircase(self._milp, self.basis)
+        self._milp.set_bounds(self._at, levels[shared], self._highest)
+        relaxation = WarmStartLp(self._milp, self.basis)
         if (values := relaxation.solve().values) is None:
             return False
-        self._levels = levels[shared] = np.clip(values[self._at], levels[shared], self._tops)
+        self._levels = levels[shared] = np.clip(values[self._at], levels[shared], self._highest)
         self.basis = relaxation.basis()
         return True
 
 
 def _one_label(matrix: csr_matrix, labels: Ints) -> Ints:
-    """For each row, the label that all its labelled entries have, or else `SHARED`."""
+    """Return for each row the label that all its labelled entries have, or else `SHARED`."""
     entries, starts = np.append(labels[matrix.indices], SHARED), matrix.indptr[:-1]
     highest = np.maximum.reduceat(entries, starts)
     lowest = np.minimum.reduceat(np.where(entries == SHARED, labels.max(), entries), starts)

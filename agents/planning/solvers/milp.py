@@ -1,7 +1,4 @@
-"""A sparse mixed-integer problem, built from whole arrays and solved by OR-Tools.
-
-MERGED: Let Ctrl-C through while a solver works. Python sees a signal only between its own steps.
-"""
+"""A sparse mixed-integer problem, built from whole arrays and solved by OR-Tools."""
 
 import threading
 from collections.abc import Callable
@@ -15,39 +12,10 @@ from scipy.sparse import csr_matrix
 
 from price_data.arrays import Floats, Ints
 
-_WAKE_SECONDS = 0.2
-"""The signal may reach another thread, which does not end the main one's wait."""
-
-
-def run_stoppably(solve: Callable[[], object], stop: Callable[[], object]) -> None:
-    """`solve` must release the GIL. After an interrupt it is told to `stop`, and left behind."""
-    if threading.current_thread() is not threading.main_thread():
-        solve()
-        return
-    errors: list[BaseException] = []
-
-    def work() -> None:
-        try:
-            solve()
-        except BaseException as error:
-            errors.append(error)
-
-    thread = threading.Thread(target=work, name="solver", daemon=True)
-    try:
-        thread.start()
-        while thread.is_alive():
-            thread.join(_WAKE_SECONDS)
-    except BaseException:
-        stop()
-        raise
-    if errors:
-        raise errors[0]
-
-
 # Ties are worth about 1e-6 €/MWh, so tolerances must be finer than that.
 # The other settings were the fastest on real windows.
 _GLOP = "use_dual_simplex: true, use_preprocessing: false, dual_feasibility_tolerance: 1e-10"
-# Many cars see the same prices. Without a nudge, the simplex stalls among their ties.
+# Many cars see the same prices. Unless costs are perturbed, the simplex stalls among their ties.
 _GLOP_FOR_POOLS, _POOL_WIDTH = f"{_GLOP}, perturb_costs_in_dual_simplex: true", 3000
 _SCIP = """
 limits/gap = 0
@@ -57,31 +25,33 @@ presolving/maxrestarts = 0
 separating/maxroundsroot = 10
 misc/catchctrlc = FALSE
 """
+_WAKE_SECONDS = 0.2
+"""The main thread wakes this often, since a signal to another thread would not end its wait."""
 
 
 @dataclass(frozen=True)
 class Limits:
+    """When a solve may stop before it has proven the optimum."""
+
     seconds: float | None = None
-    nodes: int | None = None
-    """Of the search tree. Unlike a time limit, this stops at the same place on every machine."""
-    gap_eur: float = 0.0
-    """The search may stop this near to its bound."""
+    nodes: int | None = None  # Unlike a time limit, this stops alike on every machine.
+    gap_eur: float = 0.0  # The search may stop this near to its bound.
 
 
 @dataclass(frozen=True)
 class Solution:
-    values: Floats | None
-    """None if the solver stopped before it found any."""
+    values: Floats | None  # By column, or None if the solver found no solution.
     objective: float
-    bound: float
-    """No solution is better than this."""
+    bound: float  # No solution has a lower objective than this.
     is_optimal: bool
-    duals: Floats | None = None
-    """Of a `Relaxation`: for each row, how the objective rises with its bound."""
+    duals: Floats | None = None  # Each row's shadow price. Only a `Relaxation` gives them.
 
 
 class Milp:
-    """Minimise. Blocks add columns and rows, and refer to them by the indices they get back."""
+    """A minimisation problem. Blocks add columns and rows, and get their indices back.
+
+    Bounds, costs and factors are arrays with an entry for each new column or row, or one number.
+    """
 
     def __init__(self) -> None:
         self._columns: list[Floats] = []
@@ -101,25 +71,28 @@ class Milp:
 
     def add_binaries(self, count: int) -> Ints:
         columns = self.add_columns(count, 0, 1, 0)
-        self.make_whole(columns)
+        self.make_integer(columns)
         return columns
 
-    def make_whole(self, columns: Ints) -> None:
+    def make_integer(self, columns: Ints) -> None:
         self._integers += columns.tolist()
 
     def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
         self._columns = [np.hstack(self._columns)]
         self._columns[0][:2, columns] = _stack(len(columns), low, high)
 
-    def lower_tops(self, columns: Ints, high: ArrayLike) -> None:
-        """Never raises an upper bound."""
+    def tighten_upper_bounds(self, columns: Ints, high: ArrayLike) -> None:
+        """Lower the upper bounds of these columns to `high`, where they are above it."""
         self._columns = [np.hstack(self._columns)]
         self._columns[0][1, columns] = np.minimum(self._columns[0][1, columns], high)
 
     def add_sums(
         self, low: ArrayLike, high: ArrayLike, count: int, *terms: tuple[Ints, Ints, ArrayLike]
     ) -> Ints:
-        """`count` rows. Each entry of a term names its row among them, its column and factor."""
+        """Add `count` rows low ≤ Σ factor · column ≤ high, each with any number of entries.
+
+        A term is (rows, columns, factors), with its rows counted from the first new one.
+        """
         self._rows.append(_stack(count, low, high))
         self._height += count
         rows = np.arange(self._height - count, self._height)
@@ -128,15 +101,16 @@ class Milp:
         return rows
 
     def add_rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[Ints, ArrayLike]) -> Ints:
-        """Rows `low <= sum of factor * column <= high`, one for each entry of a term."""
+        """Add rows low ≤ Σ factor · column ≤ high. A term has a column for each row."""
         count = len(terms[0][0])
         return self.add_sums(low, high, count, *((np.arange(count), *term) for term in terms))
 
     def add_terms(self, rows: Ints, columns: Ints, factors: ArrayLike) -> None:
+        """Add factor · column to rows that exist already."""
         self._entries.append((rows, columns, _stack(len(rows), factors)[0]))
 
     def solve(self, limits: Limits) -> Solution:
-        """Each call has a solver of its own, so no setting reaches the next."""
+        """Solve with SCIP, or with GLOP if there are no integers. No setting outlasts the call."""
         # GLOP is much faster, but would ignore binaries without a word.
         solver = ortools.ModelSolverHelper("scip" if self._integers else "glop")
         stops = f"limits/absgap = {max(1000 * limits.gap_eur, 1e-7)}\n"
@@ -160,7 +134,7 @@ class Milp:
         return Solution(solver.variable_values(), objective, bound, is_optimal=False)
 
     def arrays(self) -> tuple[Floats, Floats, csr_matrix]:
-        """The columns' bounds and costs, the rows' bounds, and the factors."""
+        """Return (low, high, cost) by column, (low, high) by row, and the matrix of factors."""
         rows, columns, factors = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         order = np.argsort(rows, kind="stable")
         row_starts = np.searchsorted(rows[order], np.arange(self._height + 1))
@@ -176,6 +150,34 @@ class Milp:
         for column in self._integers:
             model.set_var_integrality(column, True)
         return model
+
+
+def run_stoppably(solve: Callable[[], object], stop: Callable[[], object]) -> None:
+    """Call `solve` so that Ctrl-C gets through. Python sees no signal while it waits for C code.
+
+    `solve` must release the GIL. After an interrupt, `stop` is called and the solve is abandoned.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        solve()
+        return
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            solve()
+        except BaseException as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=work, name="solver", daemon=True)
+    try:
+        thread.start()
+        while thread.is_alive():
+            thread.join(_WAKE_SECONDS)
+    except BaseException:
+        stop()
+        raise
+    if errors:
+        raise errors[0]
 
 
 def _stack(count: int, *parts: ArrayLike) -> Floats:

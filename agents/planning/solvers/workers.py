@@ -1,7 +1,7 @@
-"""Share tasks between the calling thread and some helpers.
+"""Share tasks between the calling thread and some worker threads.
 
-A gate's tasks take well under a millisecond, about what it costs to wake a sleeping thread. So
-the caller works instead of waiting, which an executor of the standard library cannot do.
+A gate's tasks take well under a millisecond, about what it costs to wake a sleeping thread. So the
+caller works instead of waiting, which an executor of the standard library cannot do.
 """
 
 import threading
@@ -35,27 +35,29 @@ class _Task:
 
 
 class Workers:
+    """A pool of `count` threads, of which the calling thread is one."""
+
     def __init__(self, count: int) -> None:
         self.count = count
         self._tasks: deque[_Task] = deque()
         self._calls: SimpleQueue[bool] = SimpleQueue()
-        self._helpers = [
-            threading.Thread(target=self._help, name="planner", daemon=True)
+        self._threads = [
+            threading.Thread(target=self._work, name="planner", daemon=True)
             for _ in range(count - 1)
         ]
-        for helper in self._helpers:
-            helper.start()
+        for thread in self._threads:
+            thread.start()
 
     def start(self, works: Iterable[Callable[[], object]]) -> Callable[[], float]:
-        """Queue some work. The result waits for it, and returns the processor time it took."""
+        """Queue some work. Return a function that waits for it, and gives its processor seconds."""
         tasks = [_Task(work) for work in works]
         self._tasks.extend(tasks)
-        for _ in range(min(len(tasks), len(self._helpers))):
+        for _ in range(min(len(tasks), len(self._threads))):
             self._calls.put(True)
 
         def wait() -> float:
             for task in tasks:
-                # Helpers take the oldest task and the caller the newest, so they meet last.
+                # Threads take the oldest task and the caller the newest, so they meet last.
                 while task.pending.locked() and _run_next(self._tasks.pop):
                     pass
                 with task.pending:
@@ -66,15 +68,15 @@ class Workers:
         return wait
 
     def close(self) -> None:
-        """Drop what has not begun. A long solve, left by an interrupt, is not waited for."""
+        """Drop the tasks that have not begun, without waiting for an interrupted long solve."""
         self._tasks.clear()
-        for _ in self._helpers:
+        for _ in self._threads:
             self._calls.put(False)
         deadline = time.monotonic() + _CLOSING_SECONDS
-        for helper in self._helpers:
-            helper.join(max(deadline - time.monotonic(), 0))
+        for thread in self._threads:
+            thread.join(max(deadline - time.monotonic(), 0))
 
-    def _help(self) -> None:
+    def _work(self) -> None:
         while self._calls.get():
             while _run_next(self._tasks.popleft):
                 pass

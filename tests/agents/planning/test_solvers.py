@@ -12,7 +12,7 @@ from agents.planning import engines
 from agents.planning.blocks.car import MilpPlan, solve_milp
 from agents.planning.coupled import Effort
 from agents.planning.cross_check import CrossCheck
-from agents.planning.fast.envelope import solve_exactly
+from agents.planning.fast.envelope import solve_by_envelope
 from agents.planning.fast.merit_order import new_merit_order
 from agents.planning.fast.solver import solve_rows, solve_window
 from agents.planning.objective import objective_eur, violation_kwh
@@ -27,7 +27,7 @@ MANY = settings(max_examples=10 * settings().max_examples)
 
 
 def problem(prices, quarters=1, car=None, purchase_eur_mwh=0.0, trading_eur_mwh=0.0, **fields):
-    """The plain car of 40 kWh and 10 kW, plugged in and half full."""
+    """Return the problem of a plain car of 40 kWh and 10 kW, plugged in and half full."""
     values = {"charge_kwh": 2.5, "discharge_kwh": 2.5, "max_kwh": 40, "capacity_kwh": 40}
     values |= {"charge_efficiency": 1, "discharge_efficiency": 1, **(car or {})}
     columns = (1, len(prices) + 8)
@@ -73,7 +73,7 @@ def windows(draw, longest=20, wears=False):
         "standby_kwh": draw(one_of(0, 0, 0.15, 1)),
         "taper_share": draw(one_of(0, 0, 0.1, 0.6)),
         "taper_top_kwh": capacity * draw(one_of(1.05, 1.3)),
-        "wear_eur": capacity * draw(one_of(0.01, 0.1)) * wears,
+        "wear_eur": capacity * draw(one_of(0.01, 0.1)) if wears else 0,
         "wear_exponent": draw(one_of(1.8, 1.0)),
     }
     drawn = problem(
@@ -101,7 +101,7 @@ def fast_plan(window):
 
 def envelope_plan(window):
     grid_kwh = np.empty(len(window.steps))
-    solve_exactly(window, grid_kwh)
+    solve_by_envelope(window, grid_kwh)
     return grid_kwh
 
 
@@ -141,7 +141,7 @@ def test_the_optimum_is_the_best_of_all_plans_on_a_lattice():
 
 
 @given(windows(), st.integers(0, 99))
-def test_any_plan_can_be_mended_and_a_valid_one_is_left_alone(window, seed):
+def test_any_plan_can_be_repaired_and_a_valid_one_is_left_alone(window, seed):
     wild = np.random.default_rng(seed).normal(0, 6, len(window.steps))
     assert violation_kwh(window, nearest_feasible(window, wild)) < 1e-9
     assert nearest_feasible(window, fast_plan(window)) == approx(fast_plan(window), abs=1e-9)
