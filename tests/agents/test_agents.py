@@ -1,3 +1,5 @@
+"""The agents in the Mesa model, their imbalance, and the cache of compiled code."""
+
 import pytest
 from pytest import approx
 

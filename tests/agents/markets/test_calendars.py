@@ -30,7 +30,7 @@ KEEPS_STOCK = {"final_soc": 0.5}
 
 
 def rows(start, days=1, minutes=15, zone="DE_LU", **series):
-    """As `price_rows`, with one length for all series."""
+    """Return prices like `price_rows`, but with one product length for all series."""
     frames = [
         price_rows(start, days, zone, any=values).with_columns(market=pl.lit(name))
         for name, values in series.items()

@@ -11,7 +11,7 @@ PRICES = price_rows(day_ahead=hours(20, 100))
 # The price moves by 1 €/MWh for each MW. Shifting q MWh earns 80 q − 2 q² €.
 DEPTH = {"impact_eur_mwh": 100, "volume_mw": {"day_ahead": 100}}
 FLEET = {"final_soc": 0.5, "represents": 10_000}
-"""Of 100 MW."""
+"""These cars have 100 MW in all."""
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -15,7 +15,7 @@ END_VALUE = 30.0
 
 
 def flat_out(pool, plugged, driving):
-    """Stock and public charging when charging all the time."""
+    """Return the stock and the public charging of a car that charges whenever it can."""
     car, stock, rows = pool["vehicle"], pool["initial_soc"] * pool["vehicle"]["capacity_kwh"], []
     for is_plugged, kwh in zip(plugged, driving, strict=True):
         stock += is_plugged * car["charge_kw"] / 4 * car["charge_efficiency"] - kwh
@@ -25,12 +25,8 @@ def flat_out(pool, plugged, driving):
 
 
 def least_cost_eur(pool, fee, prices, quarters, plugged, driving):
-    car, count = pool["vehicle"], len(prices)
-    gain, loss, capacity = (
-        car["charge_efficiency"],
-        car["discharge_efficiency"],
-        car["capacity_kwh"],
-    )
+    car, count, capacity = pool["vehicle"], len(prices), pool["vehicle"]["capacity_kwh"]
+    charge_efficiency, discharge_efficiency = car["charge_efficiency"], car["discharge_efficiency"]
     reach, public = flat_out(pool, plugged, driving)
     leaves = plugged & ~np.append(plugged[1:], plugged[-1])
     floor = np.maximum(pool["safety_soc"] * plugged, pool["departure_soc"] * leaves) * capacity
@@ -42,14 +38,15 @@ def least_cost_eur(pool, fee, prices, quarters, plugged, driving):
     so_far, most_in, most_out = np.tri(count), car["charge_kw"] / 4, car["discharge_kw"] / 4
     rows = [
         LinearConstraint(
-            np.hstack([so_far * gain, -so_far / loss, none]),
+            np.hstack([so_far * charge_efficiency, -so_far / discharge_efficiency, none]),
             np.minimum(floor, reach) - idle - 1e-9,
             pool["max_soc"] * capacity - idle + 1e-9,
         ),
         LinearConstraint(np.hstack([one, none, -most_in * direction]), ub=0),
         LinearConstraint(np.hstack([none, one, most_out * direction]), ub=most_out),
     ]
-    buy, sell = prices + fee - END_VALUE * gain, prices - pool["wear_eur_mwh"] - END_VALUE / loss
+    buy = prices + fee - END_VALUE * charge_efficiency
+    sell = prices - pool["wear_eur_mwh"] - END_VALUE / discharge_efficiency
     result = milp(
         np.concatenate([buy, -sell, np.zeros(count)]),
         constraints=rows,

@@ -34,7 +34,7 @@ def test_a_car_discharges_until_the_next_kwh_wears_more_than_it_earns(
     assert summary(results)["export_kwh"] == approx(sold_kwh, abs=1e-6)
     assert booked(results, "wear") == approx(wear_eur, abs=1e-6)
     cycles = results.cycles.filter(strategy="bidirectional")
-    assert cycles["cycles_per_year"].sum() == approx(365 * bool(sold_kwh))
+    assert cycles["cycles_per_year"].sum() == approx(365 if sold_kwh else 0)
     assert cycles["life_used_per_year"].sum() * 4000 == approx(365 * wear_eur, abs=1e-4)
 
 
@@ -110,7 +110,7 @@ def test_the_charge_on_leaving_can_follow_the_coming_trip(tmp_path, trading):
     # Trips of 4 and 16 kWh, from 4:00 and from 12:00. Energy is dear, so a car takes no more.
     trips = profile_rows(np.r_[0:16, 20:48, 52:96], hours(0, 0, 0, 0, 1, *[0] * 7, 4))
     pool = {"departure_trip_factor": 1.5, "safety_soc": 0.1, "departure_soc": 0.9}
-    prices, trading = price_rows(day_ahead=np.repeat(np.arange(90, 66, -1), 4)), trading
+    prices = price_rows(day_ahead=np.repeat(np.arange(90, 66, -1), 4))
     results = run(tmp_path, prices, trips, pool=pool, trading=trading | {"end_value_eur_mwh": 0})
     assert steps(results, "stored_kwh")[[15, 47]] == approx([4 + 1.5 * 4, 4 + 1.5 * 16])
     assert summary(results)["shortfall_kwh"] == 0

@@ -87,7 +87,7 @@ def test_without_any_solution_the_cars_own_plans_are_cut_to_the_limit(tmp_path, 
 
 
 def best_eur(price, at_home, driving, limit_kw, least_kw):
-    """One day of lossy cars by quarter hour, with every binary, in SciPy's HiGHS."""
+    """Return the least cost of a day of lossy cars, with every binary, from SciPy's HiGHS."""
     cars, count = at_home.shape
     size, home = at_home.size, at_home.ravel()
     one, none = sparse.eye(size), None

@@ -1,3 +1,5 @@
+"""The worker threads run each task once, pass on errors, and end when closed."""
+
 import threading
 from contextlib import closing
 from functools import partial

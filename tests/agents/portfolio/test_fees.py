@@ -76,7 +76,7 @@ def test_the_plan_waits_for_the_cheap_half_of_an_hour(tmp_path, engine):
 
 
 def test_each_limit_switches_a_component_on_or_off(tmp_path):
-    """On Monday, 3 June 2019, from 21:00 to 22:00."""
+    """The car charges on Monday, 3 June 2019, from 21:00 to 22:00."""
     shares = [
         ({"weekdays": "mon-fri"}, 1),
         ({"weekdays": "Tuesday-Sunday"}, 0),
@@ -122,7 +122,7 @@ def test_vat_is_on_the_price_of_the_last_market(tmp_path):
 
 
 def cycle(folder, regime, high=100, pool=None, **tables):
-    """Two hours at 20 and `high`, after which the stock must be as it began."""
+    """Run two hours at 20 and `high`, after which the stock must be as it began."""
     return run(
         folder,
         price_rows(day_ahead=hours(20, high, rest=60)),
@@ -213,7 +213,7 @@ def test_selling_the_initial_stock_for_a_refund_earns_nothing(tmp_path, refund):
 
 
 def by_place(folder, **tables):
-    """An hour at home, then one at work, and 10 kWh to take for the trip that follows."""
+    """Run an hour at home and one at work, with 10 kWh to take for the trip that follows."""
     place = np.array(["home"] * 4 + ["work"] * 4 + ["driving"] * 88)
     profile = profile_rows(slice(0, 8)).with_columns(place=pl.Series(place))
     grid = REFUNDED | {"rates": [{"eur_mwh": 30, "places": "work"}]}

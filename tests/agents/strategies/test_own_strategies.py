@@ -26,7 +26,7 @@ def audited(keys):
     return results
 
 
-def test_its_plan_is_traded_and_billed(tmp_path):
+def test_an_own_plan_is_traded_and_billed(tmp_path):
     body = "return self.kwh * (seen.time.dt.hour().to_numpy() == 1)"
     results = audited(study(tmp_path, body, options={"kwh": -2}))
     assert summary(results, "mine")["cost_eur"] == approx(-8 * 100 / 1000)
@@ -41,7 +41,7 @@ def test_a_reckless_plan_is_held_to_power_and_floors(tmp_path, discharges, lowes
     assert (stored.min(), stored[23]) == approx((lowest_kwh, 30))
 
 
-def test_it_can_call_the_optimiser_and_cannot_change_the_run(tmp_path):
+def test_an_own_strategy_can_call_the_optimiser_and_cannot_change_the_run(tmp_path):
     body = "plan = seen.optimise(seen.price_eur_mwh); seen.stored_kwh[:] = 0; return plan"
     results = audited(study(tmp_path, body))
     assert steps(results, "grid_kwh", "mine") == approx(steps(results, "grid_kwh"))
@@ -58,7 +58,7 @@ def test_it_can_call_the_optimiser_and_cannot_change_the_run(tmp_path):
         ("return (", r"mine.py, line 7: .*SyntaxError"),
     ],
 )
-def test_a_fault_in_its_code_gets_one_message(tmp_path, body, message):
+def test_a_fault_in_an_own_strategy_gets_one_message(tmp_path, body, message):
     with pytest.raises(marketsim.InputError, match=message):
         marketsim.run(study(tmp_path, body))
 
@@ -79,7 +79,7 @@ def test_a_wrong_declaration_is_refused(tmp_path, keys, message):
         marketsim.run(study(tmp_path, "return 0", **keys))
 
 
-def test_its_options_can_be_overridden(tmp_path):
+def test_an_own_strategys_options_can_be_overridden(tmp_path):
     keys = study(tmp_path, "return self.kwh")
     results = marketsim.run(keys, overrides={"strategies.mine.options.kwh": 0.5})
     assert summary(results, "mine")["import_kwh"] == approx(24 * 0.5)
@@ -90,6 +90,6 @@ def test_its_options_can_be_overridden(tmp_path):
 @pytest.mark.parametrize(
     ("key", "shown"), [("fees.vat", "bidirectional"), ("strategies.mine.options.kwh", "mine")]
 )
-def test_a_sweeps_curves_show_it_only_where_it_is_varied(key, shown):
+def test_a_sweeps_curves_show_an_own_strategy_only_where_it_is_varied(key, shown):
     rows = {"case": "a", "pool": "p", "strategy": ["smart", "bidirectional", "mine"], key: 0}
     assert boldest_rows(pl.DataFrame(rows))["strategy"].to_list() == [shown]

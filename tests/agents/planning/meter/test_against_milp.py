@@ -14,7 +14,7 @@ COLUMNS = "buy sell curtail charge discharge stock charges discharges put take h
 
 
 def least_cost(load_kwh, solar_kwh, buy, sell, battery_kwh, most_quarters):
-    """The best found and its bound, in €, less the value of the stock gained."""
+    """Return the best cost found and its bound in €, less the value of the stock gained."""
     one = sparse.identity(STEPS)
     change, first = one - sparse.eye(STEPS, k=-1), np.eye(STEPS)[0]
 
