@@ -1,4 +1,4 @@
-"""Rewrite the tables of keys in scenario.md from the schema, and the presets: `make docs`."""
+"""Write the manual's tables of scenario keys and of fee presets. `make docs` runs this."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ from pydantic.fields import FieldInfo
 from docs import fee_presets
 from marketsim.scenario.messages import table_lists, tables
 
-PAGE = Path(__file__).with_name("scenario.md")
+PAGE = Path(__file__).parent / "reference" / "scenario.md"
 _MARK = "<!-- What follows is written by `make docs`. -->\n"
 _AS_ANOTHER = ("homes.vehicle.", "homes.heat_pump.heat.", "homes.heat_pump.temperature.")
 
@@ -19,10 +19,11 @@ def _default(field: FieldInfo) -> str:
 
 
 def updated_page() -> str:
+    """Return the page with its tables written from the docstrings of the scenario's keys."""
     lines = []
     for prefix, model in tables():
         if prefix.startswith("sites.") != (prefix == "sites.") or prefix in _AS_ANOTHER:
-            continue  # as for a home, or a pool
+            continue  # These tables repeat those of a home or a pool.
         inherited = (
             model.__base__.model_fields if prefix in ("homes.", "sites.", "homes.solar.") else {}
         )

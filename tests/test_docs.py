@@ -22,7 +22,8 @@ from tests.helpers import ROOT, hours, price_rows
 from tests.marketsim.mobility.logs import commute
 from tests.threaded_sweeps import threaded_sweeps
 
-PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
+MANUAL = sorted(path.relative_to(ROOT).as_posix() for path in (ROOT / "docs").rglob("*.md"))
+PAGES = ["README.md", *MANUAL]
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SMALL = {"end": "2019-01-01", "pools.size": 2}
 MARKETSIM = typer.main.get_command(app)
@@ -50,7 +51,7 @@ def shell_lines(page):
 
 
 def command_of(words):
-    """The innermost command that these words name, and the words after it."""
+    """Return the innermost command that these words name, and the words after it."""
     command = MARKETSIM
     while words and hasattr(command, "commands") and not words[0].startswith("-"):
         command, words = command.commands[words[0]], words[1:]
@@ -58,7 +59,7 @@ def command_of(words):
 
 
 def file_named_in(code):
-    """A block whose first line is `# name.py` or `# name.toml` is that file."""
+    """Return the file name if the block's first line is `# name.py` or `# name.toml`."""
     return (found := re.match(r"# (\w+\.(?:py|toml))\n", code)) and found[1]
 
 
@@ -93,7 +94,7 @@ def run_commands(page):
 
 
 def run_python(page):
-    """Block after block, as in a notebook."""
+    """Run the page's Python blocks in order, as a notebook would, and return their variables."""
     names = {}
     for code in blocks(page, "python"):
         exec(compile(code, page, "exec"), names)
@@ -158,18 +159,29 @@ def assert_valid(cases):
 
 
 def test_the_example_of_own_markets_runs():
-    results = marketsim.run(tomllib.loads(blocks("docs/calendars.md", "toml")[0]), overrides=SMALL)
+    results = marketsim.run(tomllib.loads(blocks("docs/reference/markets.md", "toml")[0]), overrides=SMALL)
     assert sorted(results.trades.select("market", "minutes").unique().rows()) == [
         ("day_ahead", 60),
         ("morning", 30),
     ]
 
 
-@pytest.mark.parametrize("page", ["trips", "depth", "coupled", "batteries", "fees", "backtest"])
-def test_the_example_of_an_option_runs(page):
+@pytest.mark.parametrize(
+    ("page", "key"),
+    [
+        ("realistic-trading", "late_return_probability"),
+        ("realistic-trading", "impact_eur_mwh"),
+        ("realistic-trading", "connection_kw"),
+        ("realistic-trading", "battery_eur_kwh"),
+        ("fees", "aggregator_share"),
+        ("backtest", "fixed_price"),
+    ],
+)
+def test_the_example_of_an_option_runs(page, key):
+    (example,) = (code for code in blocks(f"docs/how-to/{page}.md", "toml") if key in code)
     # Price impact is slow at eight gates a day.
-    small = SMALL | {"trading.markets": "day_ahead"} if page == "depth" else SMALL
-    results = marketsim.run(tomllib.loads(blocks(f"docs/{page}.md", "toml")[0]), overrides=small)
+    small = SMALL | {"trading.markets": "day_ahead"} if key == "impact_eur_mwh" else SMALL
+    results = marketsim.run(tomllib.loads(example), overrides=small)
     assert marketsim.audit(results) == []
 
 
@@ -203,7 +215,7 @@ def anchors(page):
 
 
 def links(page):
-    """Those within the project, each as a file and an anchor."""
+    """Yield the page's links within the project, each as a file and an anchor."""
     for target in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page)):
         file, _, anchor = target.partition("#")
         yield ((ROOT / page).parent / file).resolve() if file else (ROOT / page).resolve(), anchor
@@ -220,7 +232,7 @@ def test_every_link_resolves(page):
 
 
 def test_the_readme_links_every_page():
-    assert {(ROOT / page).resolve() for page in PAGES[1:]} <= {it for it, _ in links("README.md")}
+    assert {(ROOT / page).resolve() for page in MANUAL} <= {it for it, _ in links("README.md")}
 
 
 def test_files_that_pages_and_messages_name_exist():
@@ -228,7 +240,7 @@ def test_files_that_pages_and_messages_name_exist():
     named = {it for page in PAGES for it in re.findall(rf"`((?:{folders})/[\w./]*)`", prose(page))}
     for package in ("marketsim", "agents", "price_data"):
         for path in (*(ROOT / package).rglob("*.py"), *(ROOT / package).rglob("*.toml")):
-            named |= set(re.findall(r"docs/[\w-]+\.md", path.read_text("utf-8")))
+            named |= set(re.findall(r"docs/[\w/-]+\.md", path.read_text("utf-8")))
     assert sorted(name for name in named if not (ROOT / name).exists()) == []
 
 
@@ -245,7 +257,7 @@ def test_the_reference_of_keys_is_current():
 
 def test_every_column_of_a_run_is_documented():
     names = {column for schema in (*SCHEMAS.values(), METER_MEASURES) for column in schema}
-    assert {name for name in names if f"`{name}`" not in text_of("docs/run-folder.md")} == set()
+    assert {name for name in names if f"`{name}`" not in text_of("docs/reference/run-folder.md")} == set()
 
 
 def test_the_signatures_shown_are_the_functions():
@@ -255,4 +267,5 @@ def test_the_signatures_shown_are_the_functions():
         bare = [
             it.replace(annotation=it.empty, default=it.empty) for it in real.parameters.values()
         ]
-        assert f"`{function.__name__}{inspect.Signature(bare)}`" in text_of("docs/interface.md")
+        shown = f"`{function.__name__}{inspect.Signature(bare)}`"
+        assert shown in text_of("docs/reference/interface.md")
