@@ -7,7 +7,9 @@ from price_data.tariffs.presets import Preset, presets
 
 PAGE = Path(__file__).parent / "how-to" / "fees.md"
 _MARK = "<!-- What follows is written by `make docs`. -->\n"
-_HOUSEHOLD_CAPTION = "For the `household` presets, each cell gives `grid` + `taxes` in €/MWh, and VAT."
+_HOUSEHOLD_CAPTION = (
+    "For the `household` presets, each cell gives `grid` + `taxes` in €/MWh, and VAT."
+)
 
 
 def _rates(preset: Preset) -> str:

@@ -159,7 +159,8 @@ def assert_valid(cases):
 
 
 def test_the_example_of_own_markets_runs():
-    results = marketsim.run(tomllib.loads(blocks("docs/reference/markets.md", "toml")[0]), overrides=SMALL)
+    example = blocks("docs/reference/markets.md", "toml")[0]
+    results = marketsim.run(tomllib.loads(example), overrides=SMALL)
     assert sorted(results.trades.select("market", "minutes").unique().rows()) == [
         ("day_ahead", 60),
         ("morning", 30),
@@ -257,7 +258,8 @@ def test_the_reference_of_keys_is_current():
 
 def test_every_column_of_a_run_is_documented():
     names = {column for schema in (*SCHEMAS.values(), METER_MEASURES) for column in schema}
-    assert {name for name in names if f"`{name}`" not in text_of("docs/reference/run-folder.md")} == set()
+    page = text_of("docs/reference/run-folder.md")
+    assert {name for name in names if f"`{name}`" not in page} == set()
 
 
 def test_the_signatures_shown_are_the_functions():
