@@ -1,1 +1,7 @@
-"""A power system: least-cost dispatch of plants, storage and fleets, and redispatch."""
+"""A power system whose least-cost dispatch sets the prices, and the redispatch that follows it.
+
+Start with the types in `parts.py` and the linear problem in `dispatch.py`. `inputs.py` builds a
+system from a scenario, `fleets.py` turns pools into batteries, and `counterfactuals.py` dispatches
+each strategy. `gate.py` offers the dispatch to the model as a clearing mechanism, and `grid/` is
+the redispatch. `docs/system.md` gives the method.
+"""

@@ -1,4 +1,4 @@
-"""The system under each strategy, and what its pools did there.
+"""Dispatch the system under each strategy, and account for what its pools did there.
 
 Strategies are alternatives, so each has a market of its own: its counterfactual.
 """
@@ -14,17 +14,17 @@ from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool, Strategy
 from marketsim.scenario.pools import REFERENCES, PoolKeys
 from marketsim.scenario.system import NO_CARS, OPTIMAL
-from marketsim.system.dispatch import SLICE_DAYS, clear, is_large, is_one_piece
+from marketsim.system.dispatch import SLICE_DAYS, clear, is_large, ties_all_periods
 from marketsim.system.fleets import MANAGED, SystemFleet, fleet_of
 from marketsim.system.inputs import SystemInputs
-from marketsim.system.parts import Battery, Cleared, Growth, Load, Periods, System
-from marketsim.system.threads import side_by_side
+from marketsim.system.parts import Battery, Cleared, Expansion, Load, Periods, System
+from marketsim.system.threads import map_in_threads
 from price_data.arrays import Floats
 
 
 @dataclass(frozen=True)
 class PoolUse:
-    """One pool under one strategy, over the run and all its real cars."""
+    """The energy and money of one pool under one strategy, over the run and all its real cars."""
 
     cars_by_strategy: dict[str, float]
     import_kwh: float
@@ -32,8 +32,7 @@ class PoolUse:
     driving_kwh: float
     public_kwh: float
     shortfall_kwh: float
-    charged_kwh: float
-    """Into the batteries, from the grid and in public."""
+    charged_kwh: float  # into the batteries, from the grid and in public
     stock_change_kwh: float
     ledger: Ledger
 
@@ -43,12 +42,12 @@ class PoolUse:
 
     @property
     def energy_eur(self) -> float:
-        """Bought less sold."""
+        """The cost of the energy bought, less the income from the energy sold."""
         return self._eur("trades")
 
     @property
     def upkeep_eur(self) -> float:
-        """Unlike fees, these are real costs, which count for the system."""
+        """Public charging and wear. Unlike fees, they count as costs of the system."""
         return self._eur("public_charging", "wear")
 
     def _eur(self, *components: str) -> float:
@@ -57,91 +56,135 @@ class PoolUse:
 
 @dataclass(frozen=True)
 class Counterfactual:
+    """The market under one strategy: its dispatch, and what each pool used, by the pool's name."""
+
     cleared: Cleared
     uses: dict[str, PoolUse] = field(default_factory=dict)
-    """By pool."""
 
 
-def with_cars(inputs: SystemInputs, fleets: dict[str, SystemFleet], counterfactual: str) -> System:
+def dispatch_strategies(
+    inputs: SystemInputs, workers: int, progress: Callable[[float], None]
+) -> dict[str, Counterfactual]:
+    """Return each strategy's least-cost market. `progress` is given the share that is done."""
+    if not inputs.pools:
+        return {NO_CARS: Counterfactual(dispatch(inputs, {}, NO_CARS, progress))}
+    periods, seed = inputs.system.periods, inputs.scenario.seed
+    fleets = {pool.name: fleet_of(pool, periods, inputs.keys, seed) for pool in inputs.pools}
+    done, is_over = dict.fromkeys([*REFERENCES, *inputs.reported], 0.0), Event()
+
+    def market_under(strategy: str) -> Counterfactual:
+        def report(share: float) -> None:
+            if is_over.is_set():
+                raise CancelledError
+            done[strategy] = share
+            progress(sum(done.values()) / len(done))
+
+        cleared, uses = dispatch(inputs, fleets, strategy, report), {}
+        for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
+            charging = strategy if strategy == OPTIMAL else keys.strategy_beside(strategy)
+            shares = inputs.zone_shares[pool.name]
+            uses[pool.name] = _use_of(cleared, pool, fleets[pool.name], charging, shares)
+        return Counterfactual(cleared, uses)
+
+    names = list(reversed(done))  # The slowest dispatches start first.
+    try:
+        return dict(zip(names, map_in_threads(market_under, names, workers), strict=True))
+    finally:
+        is_over.set()  # After an interrupt, each thread then ends with its slice.
+
+
+def dispatch(
+    inputs: SystemInputs,
+    fleets: dict[str, SystemFleet],
+    strategy: str,
+    progress: Callable[[float], None],
+) -> Cleared:
+    """Clear the system with its cars under one strategy, in slices where it is large."""
+    system = _with_cars(inputs, fleets, strategy)
+    slice_days = inputs.keys.slice_days or (SLICE_DAYS if is_large(system) else None)
+    return clear(system, None if ties_all_periods(system) else slice_days, progress)
+
+
+def pool_mw(cleared: Cleared, pool: str) -> tuple[Floats, Floats]:
+    """Return a pool's import and export in MW, each by zone and period."""
+    import_mw, export_mw = np.zeros((2, *cleared.price_eur_mwh.shape))
+    for load in cleared.system.loads:
+        if load.pool == pool:
+            import_mw[load.zone] += load.import_mw
+            export_mw[load.zone] += load.export_mw
+    for row, battery in enumerate(cleared.system.batteries):
+        if battery.pool == pool:
+            import_mw[battery.zone] += cleared.charge_mw[row]
+            export_mw[battery.zone] += cleared.discharge_mw[row]
+    return import_mw, export_mw
+
+
+def _with_cars(inputs: SystemInputs, fleets: dict[str, SystemFleet], strategy: str) -> System:
+    """Return the system with each pool spread over its zones, as a load or as batteries."""
     system, batteries, loads, connections_mw = inputs.system, [], [], {}
     for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
         fleet, shares = fleets[keys.name], inputs.zone_shares[keys.name]
-        strategy = (
-            Strategy.UNMANAGED
-            if counterfactual == OPTIMAL
-            else keys.strategy_beside(counterfactual)
-        )
+        charging = Strategy.UNMANAGED if strategy == OPTIMAL else keys.strategy_beside(strategy)
         for zone in np.flatnonzero(shares).tolist():
-            if strategy == Strategy.UNMANAGED:
+            if charging == Strategy.UNMANAGED:
                 mw = fleet.unmanaged_mw * shares[zone]
                 loads.append(Load(keys.name, zone, mw, np.zeros(len(mw))))
             elif fleet.connection_mw:
                 connections_mw[keys.name, zone] = fleet.connection_mw * shares[zone]
-            its = fleet.batteries.get(strategy, [])
-            if counterfactual == OPTIMAL:
-                its = _on_offer(inputs, keys, fleet, float(pool.weights.sum() * shares[zone]))
-            batteries += [replace(it.times(shares[zone]), zone=zone, size=1.0) for it in its]
+            managed = fleet.batteries.get(charging, [])
+            if strategy == OPTIMAL:
+                managed = _adoptable(inputs, keys, fleet, float(pool.weights.sum() * shares[zone]))
+            for battery in managed:
+                batteries.append(replace(battery.scaled(shares[zone]), zone=zone, size=1.0))
+    all_batteries = (*system.batteries, *batteries)
     return replace(
-        system,
-        batteries=(*system.batteries, *batteries),
-        loads=tuple(loads),
-        connections_mw=connections_mw,
+        system, batteries=all_batteries, loads=tuple(loads), connections_mw=connections_mw
     )
 
 
-def _on_offer(
+def _adoptable(
     inputs: SystemInputs, keys: PoolKeys, fleet: SystemFleet, cars: float
 ) -> list[Battery]:
-    """Each managed strategy that the pool lists, for any share of its cars."""
+    """Return a battery for each managed strategy of the pool, which any share of cars may adopt."""
     assert inputs.keys.adoption
     return [
-        replace(battery, name=name, growth=Growth(0, 1, cars * inputs.keys.adoption.eur_year(name)))
+        replace(
+            battery,
+            name=name,
+            expansion=Expansion(0, 1, cars * inputs.keys.adoption.eur_year(name)),
+        )
         for name in MANAGED
         if name in keys.strategies
         for battery in fleet.batteries[name]
     ]
 
 
-def pool_mw(cleared: Cleared, pool: str) -> tuple[Floats, Floats]:
-    """What a pool takes and gives, with a row for each zone."""
-    taken, given = np.zeros((2, *cleared.price_eur_mwh.shape))
-    for load in cleared.system.loads:
-        if load.pool == pool:
-            taken[load.zone] += load.import_mw
-            given[load.zone] += load.export_mw
-    for row, battery in enumerate(cleared.system.batteries):
-        if battery.pool == pool:
-            taken[battery.zone] += cleared.charge_mw[row]
-            given[battery.zone] += cleared.discharge_mw[row]
-    return taken, given
-
-
-def use_of(
+def _use_of(
     cleared: Cleared, pool: Pool, fleet: SystemFleet, strategy: str, shares: Floats
 ) -> PoolUse:
     system, cars = cleared.system, float(pool.weights.sum())
-    kwh_per_mw, (taken, given) = 1000 * system.periods.hours, pool_mw(cleared, pool.name)
-    counts, stored_kwh, drawn_kwh = {strategy: cars} if strategy in MANAGED else {}, 0.0, 0.0
+    hours, (import_mw, export_mw) = system.periods.hours, pool_mw(cleared, pool.name)
+    kwh_per_mw, stored_kwh, drawn_kwh = 1000 * hours, 0.0, 0.0
+    counts = {strategy: cars} if strategy in MANAGED else {}
     for row, battery in enumerate(system.batteries):
         if battery.pool == pool.name:
             stored_kwh += cleared.charge_mw[row].sum() * kwh_per_mw * battery.charge_efficiency
             drawn_kwh += cleared.discharge_mw[row].sum() * kwh_per_mw / battery.discharge_efficiency
-            if battery.growth:
-                more = cars * battery.size * float(shares[battery.zone])
-                counts[battery.name] = counts.get(battery.name, 0.0) + more
+            if battery.expansion:
+                adopted = cars * battery.size * float(shares[battery.zone])
+                counts[battery.name] = counts.get(battery.name, 0.0) + adopted
     stored_kwh += fleet.kwh["stored"] * (1 - sum(counts.values()) / cars)
-    public_kwh, export_kwh = float(fleet.public_kwh.sum()), float(given.sum()) * kwh_per_mw
-    hours = system.periods.hours
+    public_kwh = float(fleet.public_kwh.sum())
     ledger = _ledger(
         system.periods,
-        trades=((taken - given) * cleared.price_eur_mwh).sum(axis=0) * hours,
+        trades=((import_mw - export_mw) * cleared.price_eur_mwh).sum(axis=0) * hours,
         public_charging=fleet.public_kwh / 1000 * pool.tariff.public_eur_mwh,
-        wear=given.sum(axis=0) * hours * pool.tariff.wear_eur_mwh,
+        wear=export_mw.sum(axis=0) * hours * pool.tariff.wear_eur_mwh,
     )
     return PoolUse(
         cars_by_strategy=counts,
-        import_kwh=float(taken.sum()) * kwh_per_mw,
-        export_kwh=export_kwh,
+        import_kwh=float(import_mw.sum()) * kwh_per_mw,
+        export_kwh=float(export_mw.sum()) * kwh_per_mw,
         driving_kwh=fleet.kwh["driving"],
         public_kwh=public_kwh,
         shortfall_kwh=fleet.kwh["shortfall"],
@@ -160,47 +203,3 @@ def _ledger(periods: Periods, **eur_by_period: Floats) -> Ledger:
         for day, day_eur in enumerate(np.bincount(days, eur)):
             ledger.post(day, component, day_eur)
     return ledger
-
-
-def dispatch_strategies(
-    inputs: SystemInputs, workers: int, tell: Callable[[float], None]
-) -> dict[str, Counterfactual]:
-    """Dispatch the system at least cost under each strategy. `tell` gets the share that is done."""
-    if not inputs.pools:
-        return {NO_CARS: Counterfactual(dispatch(inputs, {}, NO_CARS, tell))}
-    periods, seed = inputs.system.periods, inputs.scenario.seed
-    fleets = {pool.name: fleet_of(pool, periods, inputs.keys, seed) for pool in inputs.pools}
-    done, is_over = dict.fromkeys([*REFERENCES, *inputs.reported], 0.0), Event()
-
-    def under(strategy: str) -> Counterfactual:
-        def tell_share(share: float) -> None:
-            if is_over.is_set():
-                raise CancelledError
-            done[strategy] = share
-            tell(sum(done.values()) / len(done))
-
-        cleared, uses = dispatch(inputs, fleets, strategy, tell_share), {}
-        for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
-            own = strategy if strategy == OPTIMAL else keys.strategy_beside(strategy)
-            shares = inputs.zone_shares[pool.name]
-            uses[pool.name] = use_of(cleared, pool, fleets[pool.name], own, shares)
-        return Counterfactual(cleared, uses)
-
-    names = list(reversed(done))  # The hardest come first.
-    try:
-        return dict(zip(names, side_by_side(under, names, workers), strict=True))
-    finally:
-        is_over.set()  # After an interrupt, each thread then ends with its slice.
-
-
-def dispatch(
-    inputs: SystemInputs,
-    fleets: dict[str, SystemFleet],
-    strategy: str,
-    tell: Callable[[float], None],
-) -> Cleared:
-    """Clear the system with its cars under one strategy, in slices where it is large."""
-    system = with_cars(inputs, fleets, strategy)
-    if is_one_piece(system):
-        return clear(system, None, tell)
-    return clear(system, inputs.keys.slice_days or (SLICE_DAYS if is_large(system) else None), tell)

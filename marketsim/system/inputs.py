@@ -1,4 +1,4 @@
-"""Turn a scenario into a system and its pools. Every fault of the input shows here."""
+"""Turn a scenario into a system and its pools. Bad input is refused here, before any solve."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +14,10 @@ from marketsim.scenario.pools import BUILT_IN_STRATEGIES, PoolKeys
 from marketsim.scenario.reader import ScenarioSource
 from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.system import NO_CARS, OPTIMAL, SystemKeys
-from marketsim.system.dispatch import is_one_piece
+from marketsim.system.dispatch import ties_all_periods
 from marketsim.system.files.reader import SystemReader
 from marketsim.system.files.zones import Zones
-from marketsim.system.grid.placing import Placed, place
+from marketsim.system.grid.placing import Placement, place
 from marketsim.system.parts import Periods, System
 from marketsim.system.sizes import check_fleets
 from price_data.arrays import Floats
@@ -40,16 +40,21 @@ _ONLY_AT_THE_GATE = (
 
 @dataclass(frozen=True)
 class SystemInputs:
+    """All that a system's run needs, read and checked.
+
+    Attributes:
+        scenario: The scenario with its days and sizes filled in, and unused keys reset.
+        system: The system without cars.
+        trading: The pools, if any, with a day-ahead market whose prices are yet to be found.
+        zone_shares: For each pool, the share of its cars in each zone.
+        placement: Where units, demand and cars are on the network, if there is redispatch.
+    """
+
     scenario: Scenario
-    """With the period and sizes filled in, and without what a system does not use."""
     system: System
-    """Without cars."""
     trading: Inputs | None
-    """The pools, with a day-ahead market whose prices are yet to be found."""
     zone_shares: dict[str, Floats]
-    """By pool, the share of its cars in each zone."""
-    placed: Placed | None
-    """Where it all is on the network, under redispatch."""
+    placed: Placement | None
     files: tuple[InputFile, ...]
     notes: tuple[str, ...]
     is_synthetic: bool
@@ -65,16 +70,17 @@ class SystemInputs:
 
     @property
     def reported(self) -> list[str]:
-        """Each strategy is a market of its own."""
-        own = [it.name for it in self.scenario.strategies]
+        """The strategies whose markets are written to the run folder."""
+        own = [strategy.name for strategy in self.scenario.strategies]
         listed = {name for pool in self.scenario.pools for name in pool.strategies}
         names = [name for name in (*BUILT_IN_STRATEGIES, *own) if name in listed]
-        return [*names, *[OPTIMAL] * bool(self.keys.adoption)] or [NO_CARS]
+        return [*names, OPTIMAL] if self.keys.adoption else names or [NO_CARS]
 
 
 def prepare_system(
     scenario: Scenario, source: ScenarioSource, shared: SharedInputs
 ) -> SystemInputs:
+    """Read and check a scenario's system, pools and network, or raise an `InputError`."""
     files = InputFiles(source)
     _check_keys(scenario, source)
     reader = SystemReader(scenario, files)
@@ -90,32 +96,46 @@ def prepare_system(
         )
         days = periods.grid.days + scenario.trading.horizon_days
         calendar = Calendar(periods.grid, ((market,),) * days)
-        prices = as_prices(np.zeros(periods.count), periods, calendar, zone_code(zone))
+        prices = _as_prices(np.zeros(periods.count), periods, calendar, zone_code(zone))
         check_fleets(scenario, system, source)
         trading = prepare_trading(scenario, files, shared, calendar, prices)
         scenario, notes = trading.scenario, [*notes, *trading.notes]
-        check_fleets(scenario, system, source)  # Now with the sizes that files gave.
+        check_fleets(scenario, system, source)  # Files may have set the pools' sizes.
     scenario = scenario.model_copy(update={"start": periods.grid.start, "end": periods.grid.end})
-    notes, placed = [*reader.notes, *notes], None
+    notes, placement = [*reader.notes, *notes], None
     if reader.network and reader.keys.redispatch:
-        placed = place(reader.network, system, reader.keys.redispatch, list(shares))
-        notes += placed.notes
-    found = tuple(files.found)
+        placement = place(reader.network, system, reader.keys.redispatch, list(shares))
+        notes += placement.notes
+    read = tuple(files.found)
     return SystemInputs(
-        scenario, system, trading, shares, placed, found, tuple(notes), reader.is_synthetic
+        scenario, system, trading, shares, placement, read, tuple(notes), reader.is_synthetic
     )
 
 
-def as_prices(eur_mwh: Floats, periods: Periods, calendar: Calendar, zone: str) -> Prices:
+def zone_weights(system: System) -> Floats:
+    """Return each zone's share of the demand, or equal shares if there is no demand."""
+    mwh = system.demand_mw.clip(0).sum(axis=1)
+    return np.asarray(mwh / mwh.sum() if mwh.any() else np.full(len(mwh), 1 / len(mwh)))
+
+
+def with_prices(inputs: Inputs, eur_mwh: Floats, periods: Periods) -> Inputs:
+    """Return the inputs with these day-ahead prices by period, and a perfect forecast of them."""
+    prices = _as_prices(eur_mwh, periods, inputs.calendar, inputs.prices.zone)
+    forecast = partial(PerfectForecast, inputs.calendar, prices)
+    return replace(inputs, prices=prices, make_forecast=forecast)
+
+
+def _as_prices(eur_mwh: Floats, periods: Periods, calendar: Calendar, zone: str) -> Prices:
     by_step = np.full(calendar.horizon_stop, np.nan)
     by_step[: calendar.grid.steps] = 0.0
     by_step[periods.steps] = eur_mwh.repeat(periods.quarters)
-    minutes, origin = (np.full(len(by_step), it) for it in (periods.minutes, ORIGINS.index("file")))
+    minutes = np.full(len(by_step), periods.minutes)
+    origin = np.full(len(by_step), ORIGINS.index("file"))
     return Prices(zone, {DAY_AHEAD: PriceSeries(by_step, minutes, origin)})
 
 
 def _check_keys(scenario: Scenario, source: ScenarioSource) -> None:
-    keys = scenario.system
+    keys, defaults = scenario.system, PoolKeys()
     assert keys
     for table in ("homes", "sites"):
         if getattr(scenario, table):
@@ -133,18 +153,18 @@ def _check_keys(scenario: Scenario, source: ScenarioSource) -> None:
             _refuse(source, ("pools", index, "connection_kw"), cause)
         if keys.clearing == "gate":
             continue
-        plain, own = PoolKeys(), [it.name for it in scenario.strategies]
-        names = [name for name in _ONLY_AT_THE_GATE if getattr(pool, name) != getattr(plain, name)]
-        for name in names + ["strategies"] * any(it in own for it in pool.strategies):
-            what = "your own strategy" if name == "strategies" else name
-            cause = f'least-cost dispatch cannot follow {what}. Set system.clearing = "gate".'
-            _refuse(source, ("pools", index, name), cause)
+        cause = 'least-cost dispatch cannot follow {}. Set system.clearing = "gate".'
+        for name in _ONLY_AT_THE_GATE:
+            if getattr(pool, name) != getattr(defaults, name):
+                _refuse(source, ("pools", index, name), cause.format(name))
+        if any(own.name in pool.strategies for own in scenario.strategies):
+            _refuse(source, ("pools", index, "strategies"), cause.format("your own strategy"))
 
 
 def _check_system(scenario: Scenario, system: System, source: ScenarioSource) -> None:
     keys, periods = scenario.system, system.periods
     assert keys
-    if is_one_piece(system) and (keys.slice_days or keys.clearing == "gate"):
+    if ties_all_periods(system) and (keys.slice_days or keys.clearing == "gate"):
         name = "slice_days" if keys.slice_days else "clearing"
         cause = f"investment is chosen for the whole run, but system.{name} cuts it into pieces."
         _refuse(source, ("system", name), f"{cause} Leave out that, or invest_eur_mw_year.")
@@ -158,21 +178,21 @@ def _check_system(scenario: Scenario, system: System, source: ScenarioSource) ->
 
 
 def _without_unused(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """Fees are transfers, so least-cost dispatch knows none."""
+    """Reset and note the keys that a system ignores. Fees are transfers, and so no cost of it."""
     assert scenario.system
-    plain, trading = Scenario(), scenario.trading
+    defaults, trading = Scenario(), scenario.trading
     at_the_gate = scenario.system.clearing == "gate"
     tables = _UNUSED if at_the_gate else (*_UNUSED, "fees", "depth")
-    reset: dict[str, Any] = {name: getattr(plain, name) for name in tables}
+    reset: dict[str, Any] = {name: getattr(defaults, name) for name in tables}
     unused = [f"[{name}]" for name in tables if getattr(scenario, name) != reset[name]]
-    words = ["calendar", *["markets"] * (trading.markets != [DAY_AHEAD])]
-    words += [] if at_the_gate else ["horizon_days", "engine", "lot_mw", "min_spread_eur_mwh"]
-    usual = {word: getattr(plain.trading, word) for word in words}
-    unused += [f"trading.{word}" for word in words if getattr(trading, word) != usual[word]]
+    names = ["calendar"] if trading.markets == [DAY_AHEAD] else ["calendar", "markets"]
+    names += [] if at_the_gate else ["horizon_days", "engine", "lot_mw", "min_spread_eur_mwh"]
+    ignored = {name: getattr(defaults.trading, name) for name in names}
+    unused += [f"trading.{name}" for name in names if getattr(trading, name) != ignored[name]]
     if at_the_gate and scenario.system.model_fields_set & {"fleet", "profiles"}:
         unused.append("system.fleet (agents trade for discrete cars)")
-    reset["trading"] = trading.model_copy(update=usual)
-    notes = [f"This system run does not use: {', '.join(unused)}."] * bool(unused)
+    reset["trading"] = trading.model_copy(update=ignored)
+    notes = [f"This system run does not use: {', '.join(unused)}."] if unused else []
     return scenario.model_copy(update=reset), notes
 
 
@@ -195,17 +215,6 @@ def _zone_shares(
             "demand: see system.pool_zones."
         )
     return shares
-
-
-def zone_weights(system: System) -> Floats:
-    mwh = system.demand_mw.clip(0).sum(axis=1)
-    return np.asarray(mwh / mwh.sum() if mwh.any() else np.full(len(mwh), 1 / len(mwh)))
-
-
-def with_prices(inputs: Inputs, eur_mwh: Floats, periods: Periods) -> Inputs:
-    prices = as_prices(eur_mwh, periods, inputs.calendar, inputs.prices.zone)
-    forecast = partial(PerfectForecast, inputs.calendar, prices)
-    return replace(inputs, prices=prices, make_forecast=forecast)
 
 
 def _refuse(source: ScenarioSource, key: Key, cause: str) -> NoReturn:

@@ -1,6 +1,7 @@
-"""What a power system consists of, and what clearing it gives, as plain arrays.
+"""The parts of a power system, the result of its dispatch, and the terms of redispatch.
 
-A series has an entry for each period. Power is in MW at the grid, and zones go by their number.
+A series has an entry for each period. Power is in MW at the grid. A zone is an index into
+`System.zones`.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,20 +14,42 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.time_units import STEP_MINUTES, TIME
 
-CARS, LINK, UNSERVED, SURPLUS = "cars", "link", "unserved", "surplus"
-"""The kinds of unit that are no plant and no stationary storage."""
+RESERVED_KINDS = CARS, LINK, UNSERVED, SURPLUS = "cars", "link", "unserved", "surplus"
+"""These kinds of unit are neither plants nor stationary storage. Each is also a role."""
+PLANT, RENEWABLE, STORAGE = "plant", "renewable", "storage"
+"""These are the roles of plants and stationary storage, whatever their kind."""
+STORE_UP_EUR_MWH, STORE_MARGIN_EUR_MWH = 5.0, 0.1
+"""Kern and Wendlinger (2022, II.F) pay storage 5 €/MWh for feeding in more, and charge it "slightly
+less" for feeding in less. Here, losses and this margin are taken off, or burning would pay.
+"""
+VOLUMES = {
+    "plants_up_mwh": (PLANT, "up_mw"),
+    "plants_down_mwh": (PLANT, "down_mw"),
+    "renewables_up_mwh": (RENEWABLE, "up_mw"),
+    "curtailed_mwh": (RENEWABLE, "down_mw"),
+    "storage_up_mwh": (STORAGE, "up_mw"),
+    "storage_down_mwh": (STORAGE, "down_mw"),
+    "cars_up_mwh": (CARS, "up_mw"),
+    "cars_down_mwh": (CARS, "down_mw"),
+    "unserved_mwh": (UNSERVED, "up_mw"),
+    "surplus_mwh": (SURPLUS, "down_mw"),
+}
+"""Each column of the table `congestion` sums this role and column of the table `redispatch`."""
+EXTENSIVE = ("charge_mw", "discharge_mw", "floor_mwh", "ceiling_mwh", "drain_mwh", "start_mwh")
+"""These fields of a `Battery` grow with its size, and add up if batteries are merged."""
 
 
 @dataclass(frozen=True)
 class Periods:
+    """The time axis of a dispatch: `count` periods of `minutes` each, from `start` in UTC."""
+
     start: datetime
-    """In UTC."""
     minutes: int
     count: int
 
     @property
     def hours(self) -> float:
-        """Of one period."""
+        """The length of one period in hours."""
         return self.minutes / 60
 
     @property
@@ -58,9 +81,9 @@ class Periods:
         return pl.Series("time", seconds * 1_000_000).cast(TIME)
 
     def moment(self, period: int) -> datetime:
-        return (self.start + timedelta(minutes=self.minutes * int(period))).astimezone(
-            EXCHANGE_CLOCK
-        )
+        """Return the start of a period on the exchange's clock."""
+        utc = self.start + timedelta(minutes=self.minutes * int(period))
+        return utc.astimezone(EXCHANGE_CLOCK)
 
     def label(self, period: int) -> str:
         return f"{self.moment(period):%Y-%m-%d %H:%M %Z}"
@@ -68,19 +91,17 @@ class Periods:
 
 @dataclass(frozen=True)
 class Cycling:
-    """What it takes to keep capacity online (Taljegard et al. 2021, eq. A5 to A9)."""
+    """A plant's limits and costs of starting (Taljegard et al. 2021, eq. A5 to A9)."""
 
-    min_load: float
+    min_load: float  # as a share of the capacity that is online
     start_eur_mw: float
-    part_load_eur_mwh: float
-    """For each MW that is online and idle for an hour."""
-    start_hours: float
-    """What is shut down stays off this long."""
+    part_load_eur_mwh: float  # for each MW that is online but idle for an hour
+    start_hours: float  # how long capacity stays off once it is shut down
 
 
 @dataclass(frozen=True)
-class Growth:
-    """A unit's size is to be chosen, from `least` to `most`, and paid for above `least`."""
+class Expansion:
+    """A size for the dispatch to choose. Each unit above `least` costs `eur_year` a year."""
 
     least: float
     most: float
@@ -89,25 +110,36 @@ class Growth:
 
 @dataclass(frozen=True)
 class Plant:
+    """A power plant. What a renewable one leaves unused counts as curtailment."""
+
     name: str
     kind: str
     zone: int
     mw: float
-    available: Floats
-    """The share of `mw` that can run."""
-    eur_mwh: Floats
+    available: Floats  # the share of `mw` that can run in each period
+    eur_mwh: Floats  # the marginal cost in each period
     co2_t_mwh: float = 0.0
     is_renewable: bool = False
-    """What it leaves unused is curtailment."""
     cycling: Cycling | None = None
-    growth: Growth | None = None
-    """In MW."""
+    expansion: Expansion | None = None  # in MW
     bus: str | None = None
+
+    @property
+    def role(self) -> str:
+        return RENEWABLE if self.is_renewable else PLANT
 
 
 @dataclass(frozen=True)
 class Battery:
-    """Stationary storage, or cars. Its bounds can always be met, and hold how it must end."""
+    """Stationary storage, or managed cars if it has a `pool`. Its bounds can always be met.
+
+    Attributes:
+        floor_mwh, ceiling_mwh: Bounds on the stock after each period. The last fix how it must end.
+        drain_mwh: The energy that driving takes out in each period.
+        is_daily: Whether each whole 24 hours end with the stock they began with, and pass none on.
+        expansion: The sizes that the dispatch may choose, as multiples of this battery.
+        size: The factor by which the battery has been scaled.
+    """
 
     name: str
     kind: str
@@ -115,7 +147,6 @@ class Battery:
     charge_mw: Floats
     discharge_mw: Floats
     floor_mwh: Floats
-    """On the stock after each period, as is the ceiling."""
     ceiling_mwh: Floats
     drain_mwh: Floats
     start_mwh: float
@@ -125,21 +156,18 @@ class Battery:
     discharge_eur_mwh: float = 0.0
     pool: str | None = None
     is_daily: bool = False
-    """Each whole 24 hours end with the stock that they began with, and hand none on."""
-    growth: Growth | None = None
-    """As a multiple of all figures above."""
+    expansion: Expansion | None = None
     bus: str | None = None
     size: float = 1.0
-    """The multiple of its first description that it has become."""
 
-    def times(self, factor: float) -> "Battery":
-        names = ("charge_mw", "discharge_mw", "floor_mwh", "ceiling_mwh", "drain_mwh", "start_mwh")
-        return replace(self, **{name: getattr(self, name) * factor for name in (*names, "size")})
+    def scaled(self, factor: float) -> "Battery":
+        changes = {name: getattr(self, name) * factor for name in (*EXTENSIVE, "size")}
+        return replace(self, **changes)
 
 
 @dataclass(frozen=True)
 class Load:
-    """What a pool's cars take and give in a zone, where the clearing has no say in it."""
+    """A pool's fixed load in one zone: unmanaged charging, or the orders of an aggregator."""
 
     pool: str
     zone: int
@@ -149,6 +177,8 @@ class Load:
 
 @dataclass(frozen=True)
 class Link:
+    """An interconnector that carries up to `mw` from zone `start` to `end`, and `back_mw` back."""
+
     name: str
     start: int
     end: int
@@ -158,10 +188,11 @@ class Link:
 
 @dataclass(frozen=True)
 class System:
+    """All that a dispatch is given: demand, units, links and limits."""
+
     periods: Periods
     zones: tuple[str, ...]
-    demand_mw: Floats
-    """A row for each zone, without cars."""
+    demand_mw: Floats  # by zone and period, without cars
     plants: tuple[Plant, ...]
     batteries: tuple[Battery, ...] = ()
     links: tuple[Link, ...] = ()
@@ -169,58 +200,40 @@ class System:
     unserved_eur_mwh: float = 3000.0
     co2_cap_t: float | None = None
     connections_mw: dict[tuple[str, int], float] = field(default_factory=dict)
-    """By pool and zone, a limit on the net power of all its batteries."""
+    """These limit the net power of all batteries of a pool in a zone."""
 
 
 @dataclass(frozen=True)
 class Cleared:
-    """The market's result. Each array has a row for each plant, battery, link or zone."""
+    """The result of a dispatch. Each series has a row for each plant, battery, link or zone.
+
+    Attributes:
+        system: The system with the cars of one strategy, and each unit at its chosen size.
+        online_mw: The capacity that is online. Without cycling, it equals `plant_mw`.
+        value_eur_mwh: The value of one more MWh in a battery.
+        surplus_mw: What nobody can take of a negative demand, or of what cars must feed in.
+        co2_eur_t: The dual of the CO2 cap.
+        held_one_way: Where one direction of a battery was shut, so that it burns no energy.
+        seams: The first period of each time slice but the first.
+    """
 
     system: System
-    """With the cars of one strategy, and every unit at the size that was chosen for it."""
     plant_mw: Floats
     online_mw: Floats
-    """As `plant_mw` for a plant without cycling."""
     charge_mw: Floats
     discharge_mw: Floats
     stored_mwh: Floats
     value_eur_mwh: Floats
-    """Of a further MWh in store."""
     link_mw: Floats
     unserved_mw: Floats
     surplus_mw: Floats
-    """What nobody can take of a negative demand, or of what cars must feed in."""
     price_eur_mwh: Floats
     co2_eur_t: float = 0.0
-    """The dual of the cap."""
     held_one_way: Bools = field(default_factory=lambda: np.empty((0, 0), bool))
-    """Where a battery would have burnt energy by going both ways, and one way was shut."""
     seams: Ints = field(default_factory=lambda: np.empty(0, int))
-    """The periods with which a new time slice begins."""
-
-
-PLANT, RENEWABLE, STORAGE = "plant", "renewable", "storage"
-"""With cars, unserved load and surplus: the roles that a unit can have in redispatch."""
-STORE_UP_EUR_MWH, STORE_MARGIN_EUR_MWH = 5.0, 0.1
-"""Kern and Wendlinger (2022, II.F) pay storage 5 €/MWh for feeding in more, and charge it "slightly
-less" for feeding in less. Here that is less its losses and this margin, or burning energy would
-pay."""
-VOLUMES = {
-    "plants_up_mwh": (PLANT, "up_mw"),
-    "plants_down_mwh": (PLANT, "down_mw"),
-    "renewables_up_mwh": (RENEWABLE, "up_mw"),
-    "curtailed_mwh": (RENEWABLE, "down_mw"),
-    "storage_up_mwh": (STORAGE, "up_mw"),
-    "storage_down_mwh": (STORAGE, "down_mw"),
-    "cars_up_mwh": ("cars", "up_mw"),
-    "cars_down_mwh": ("cars", "down_mw"),
-    "unserved_mwh": ("unserved", "up_mw"),
-    "surplus_mwh": ("surplus", "down_mw"),
-}
-"""Columns of `congestion`, and the role and column of `redispatch` that each sums."""
 
 
 def excess_mw(flow: str) -> pl.Expr:
-    """How far a column of `flows` is beyond its limits."""
+    """Return by how much a column of the table `flows` exceeds the limit in its direction."""
     mw = pl.col(flow)
     return pl.max_horizontal(mw - pl.col("limit_mw"), -mw - pl.col("back_limit_mw"), 0)

@@ -1,4 +1,4 @@
-"""Jobs side by side, in threads that do not hold up an interrupt as an executor's do."""
+"""A thread pool that Ctrl-C can stop, whereas an executor would wait for its jobs."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -10,12 +10,12 @@ _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
 
-def side_by_side(
+def map_in_threads(
     work: Callable[[_Job], _Result], jobs: Sequence[_Job], workers: int
 ) -> Iterator[_Result]:
-    """The results in order."""
-    with ThreadPool(min(workers, len(jobs))) as team:
-        results, left = team.imap(work, jobs), len(jobs)
+    """Run the jobs in threads, and yield their results in the order of the jobs."""
+    with ThreadPool(min(workers, len(jobs))) as threads:
+        results, left = threads.imap(work, jobs), len(jobs)
         while left:
             # Once Polars is imported, an interrupt no longer ends a wait that has no time limit.
             with suppress(NotYetError):

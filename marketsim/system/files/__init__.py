@@ -1,1 +1,1 @@
-"""The files of a power system, on the one table reader."""
+"""The user's files of a power system, read into a `System`. Start with `reader.py`."""

@@ -1,6 +1,7 @@
 """Put a scenario's files together into a system without cars."""
 
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.scenario import Scenario
-from marketsim.system.files.series import SeriesFile, moment_of, read_demand, read_named, ready
+from marketsim.system.components import Periods, Plant, System
+from marketsim.system.files.cells import key_of
+from marketsim.system.files.series import FileSeries, read_demand, read_named
 from marketsim.system.files.units import (
     PRICE_LIMITS,
     NamedSeries,
@@ -18,11 +21,9 @@ from marketsim.system.files.units import (
     read_storage,
 )
 from marketsim.system.files.zones import Zones
-from marketsim.system.grid.network import Network
-from marketsim.system.grid.stage import open_network
+from marketsim.system.grid.network import Network, open_network
 from marketsim.system.grid.supply import network_demand, network_plants, network_storage
 from marketsim.system.merging import merged
-from marketsim.system.parts import Periods, Plant, System
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
@@ -35,6 +36,8 @@ _UNDATED = date(2019, 1, 1)
 
 
 class SystemReader:
+    """Reads the files that `[system]` names, and collects notes on them in `notes`."""
+
     def __init__(self, scenario: Scenario, files: InputFiles) -> None:
         assert scenario.system
         self.scenario, self.keys, self.files = scenario, scenario.system, files
@@ -76,11 +79,10 @@ class SystemReader:
             unserved_eur_mwh=keys.unserved_eur_mwh,
             co2_cap_t=keys.co2_cap_t,
         )
-        if twice := {(it.name, it.kind) for it in plants} & {(it.name, it.kind) for it in storage}:
-            raise InputError(
-                f'{keys.storage}: "{min(twice)[0]}" is a plant too. Rename one of them.'
-            )
-        self._note_doubts(system, len(demand))
+        taken = {(plant.name, plant.kind) for plant in plants}
+        if twice := [unit.name for unit in storage if (unit.name, unit.kind) in taken]:
+            raise InputError(f'{keys.storage}: "{min(twice)}" is a plant too. Rename one of them.')
+        self._note_implausible(system, len(demand))
         return self._merged(system, keys.units_per_kind) if keys.units_per_kind else system
 
     def _path(self, key: str) -> Path:
@@ -99,7 +101,7 @@ class SystemReader:
         return periods, {"": network_demand(self.network, periods)}
 
     def _without_times(self, network: Network) -> Periods:
-        """Counted snapshots begin at `start`. A single one holds for the scenario's days."""
+        """Return periods for undated snapshots, from `start`. A single one holds for all days."""
         start, end, snapshots = self.scenario.start, self.scenario.end, network.snapshots
         days = TimeGrid(min(start or end or _UNDATED, end or LAST_DAY), end or start or _UNDATED)
         minutes = int(np.gcd(snapshots.minutes, 60))
@@ -110,40 +112,41 @@ class SystemReader:
 
     def _only_zone(self, plants: Table | None) -> str:
         names = plants.names("zone").unique().to_list() if plants and "zone" in plants else []
-        is_said = "zone" in self.keys.model_fields_set
-        return names[0] if len(names) == 1 and not is_said else self.keys.zone
+        is_stated = "zone" in self.keys.model_fields_set
+        return names[0] if len(names) == 1 and not is_stated else self.keys.zone
 
-    def _periods(self, demand: list[SeriesFile]) -> Periods:
-        """Without `start` and `end`, all that any zone has."""
+    def _periods(self, demand: list[FileSeries]) -> Periods:
+        """Return the run's periods. Without `start` and `end`, they cover every zone's demand."""
         finest = min(series.length for series in demand)
         length = self.keys.minutes // STEP_MINUTES if self.keys.minutes else finest
         length = length if length in (1, 2, 4) else int(np.gcd(length, STEPS_PER_HOUR))
         first = min(int(series.quarters[0]) for series in demand)
         stop = max(int(series.quarters[-1]) + series.length for series in demand)
-        whole = Periods(moment_of(first), STEP_MINUTES, stop - first)
+        start = datetime.fromtimestamp(first * 60 * STEP_MINUTES, UTC)
+        whole = Periods(start, STEP_MINUTES, stop - first)
         return self._within_dates(whole, length * STEP_MINUTES, str(demand[0].path))
 
     def _within_dates(self, whole: Periods, minutes: int, file: str) -> Periods:
-        """Whole periods of this length between `start` and `end`."""
+        """Return the whole periods of this length that lie between `start` and `end`."""
         start, end, length = self.scenario.start, self.scenario.end, timedelta(minutes=minutes)
-        has = f"{whole.label(0)} to {whole.label(whole.count)}"
+        covered = f"{whole.label(0)} to {whole.label(whole.count)}"
         if whole.grid.start < FIRST_DAY or whole.grid.end > LAST_DAY:
-            raise InputError(f"{file}: its times run from {has}. Are its dates read rightly?")
+            raise InputError(f"{file}: its times run from {covered}. Are its dates read rightly?")
         begin = whole.start + timedelta(minutes=-whole.start.minute % min(minutes, 60))
         stop = whole.start + timedelta(minutes=whole.minutes * whole.count)
         days = TimeGrid(start or whole.grid.start, end or whole.grid.end)
         if not whole.grid.start <= days.start <= days.end <= whole.grid.end:
             raise InputError(
-                f"{file}: the demand covers {has}, but the scenario runs from {days.start} to "
+                f"{file}: the demand covers {covered}, but the scenario runs from {days.start} to "
                 f"{days.end}. Change start and end, or use another file."
             )
         begin, stop = max(begin, days.origin), min(stop, days.moment(days.steps))
         periods = Periods(begin, minutes, (stop - begin) // length)
         if periods.count < 1:
-            raise InputError(f"{file}: {has} holds no whole period of {minutes} minutes.")
+            raise InputError(f"{file}: {covered} holds no whole period of {minutes} minutes.")
         if network := self.network:
-            parts = sum(map(len, network.parts.values()))
-            check_series(network.folder, parts, "buses, lines and units", periods)
+            count = sum(map(len, network.components.values()))
+            check_series(network.folder, count, "buses, lines and units", periods)
         if (start and periods.steps.start) or (end and periods.steps.stop < periods.grid.steps):
             self.notes.append(
                 f"The demand covers only {periods.label(0)} to {periods.label(periods.count)} of "
@@ -153,17 +156,17 @@ class SystemReader:
 
     def _plants(self, table: Table, zones: Zones, periods: Periods) -> tuple[Plant, ...]:
         keys = self.keys
-        shares, prices = (NamedSeries(Path(), {}, periods, holds) for holds in (False, True))
+        shares, prices = (NamedSeries(Path(), {}, periods, fills) for fills in (False, True))
         if keys.availability:
             shares.path = self._path("availability")
             shares.series = read_named(shares.path, self.hints, "share", (0, 1))
         if isinstance(keys.fuels, str):
             prices.series = read_named(self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS)
         elif keys.fuels:
-            given, always = keys.fuels.items(), np.empty(0, int)
-            prices.series = ready(
-                {it: SeriesFile(Path(), it, always, np.array([x])) for it, x in given}
-            )
+            prices.series = {
+                key_of(fuel): partial(FileSeries, Path(), fuel, np.empty(0, int), np.array([price]))
+                for fuel, price in keys.fuels.items()
+            }
         cycling = has_cycling(table) if keys.cycling is None else keys.cycling
         plants = plants_of(table, zones, shares, prices, cycling, self.notes)
         if cycling and not any(plant.cycling for plant in plants):
@@ -173,7 +176,7 @@ class SystemReader:
             )
         return plants
 
-    def _note_doubts(self, system: System, with_demand: int) -> None:
+    def _note_implausible(self, system: System, with_demand: int) -> None:
         if others := system.zones[with_demand:]:
             self.notes.append(f"These zones have links, but no demand: {', '.join(others)}.")
         if not system.plants:
@@ -182,11 +185,12 @@ class SystemReader:
             self.notes.append("Apart from any cars, the demand is 0 at all times.")
         if len(system.zones) > 1 and not system.links:
             self.notes.append("There is no system.links, so each zone stands alone.")
-        if system.co2_cap_t is not None and not any(it.co2_t_mwh for it in system.plants):
+        if system.co2_cap_t is not None and not any(plant.co2_t_mwh for plant in system.plants):
             self.notes.append("No plant has emissions, so the CO2 cap has no effect.")
 
     def _merged(self, system: System, most: int) -> System:
         fewer = merged(system, most)
-        before, after = (len(it.plants) + len(it.batteries) for it in (system, fewer))
-        self.notes += [f"{before} units are merged into {after}."] * (after < before)
+        before, after = (len(each.plants) + len(each.batteries) for each in (system, fewer))
+        if after < before:
+            self.notes.append(f"{before} units are merged into {after}.")
         return fewer

@@ -1,7 +1,4 @@
-"""A system's stationary storage.
-
-MERGED: The plants of a system, with their costs and availability in each period.
-"""
+"""Read a system's plants, with their costs and availability, and its stationary storage."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -11,24 +8,21 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.headings import read_flags
-from marketsim.system.files.series import (
+from marketsim.system.files.cells import (
     ZONE_ALIASES,
-    Named,
     figures,
     key_of,
     read_rows,
     texts,
     unique_names,
 )
+from marketsim.system.files.series import SeriesByName
 from marketsim.system.files.zones import Zones
 from marketsim.system.parts import (
-    CARS,
-    LINK,
-    SURPLUS,
-    UNSERVED,
+    RESERVED_KINDS,
     Battery,
     Cycling,
-    Growth,
+    Expansion,
     Periods,
     Plant,
 )
@@ -38,12 +32,12 @@ from price_data.errors import InputError, listed, suggest
 from price_data.tables.table import Table
 
 PRICE_LIMITS = (-100_000, 100_000)
-GROWTH_COLUMNS = ("invest_eur_mw_year", "max_mw")
+_EXPANSION = ("invest_eur_mw_year", "max_mw")
 _CYCLING = ("min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours")
 _ASSUME_CYCLING = ("min_power", "hot_start_cost", "min_down_time")
 _PLANT_OPTIONAL = (
     *("zone", "kind", "bus", "eur_mwh", "fuel", "efficiency", "emissions", "co2_t_mwh"),
-    *("renewable", *_CYCLING, *GROWTH_COLUMNS),
+    *("renewable", *_CYCLING, *_EXPANSION),
 )
 _PLANT_ALIASES = {
     "name": ["plant", "unit"],
@@ -57,23 +51,42 @@ _PLANT_ALIASES = {
 _RENEWABLE = re.compile(r"wind|solar|(?<![a-z])pv|photovolt|hydro(?!gen)|river|renewable|water")
 _WEATHER = re.compile("wind|solar", re.IGNORECASE)
 _FREE_FUELS = ("renewable", "wind", "solar", "sun", "water", "hydro", "none")
+_STORAGE_OPTIONAL = (
+    *("zone", "kind", "bus", "mwh", "hours", "charge_mw", "initial_soc", "efficiency"),
+    *("charge_efficiency", "discharge_efficiency", "charge_eur_mwh", "discharge_eur_mwh"),
+    *("min_soc", "max_soc", *_EXPANSION),
+)
+_STORAGE_ALIASES = {
+    "name": ["unit"],
+    "zone": ZONE_ALIASES,
+    "kind": ["technology", "type", "carrier"],
+    "mw": ["discharge_mw", "power_mw", "max_power_discharge", "p_nom"],
+    "mwh": ["capacity_mwh", "energy_mwh", "capacity"],
+    "hours": ["max_hours"],
+    "charge_mw": ["max_power_charge"],
+    "charge_efficiency": ["efficiency_charge", "efficiency_store"],
+    "discharge_efficiency": ["efficiency_discharge", "efficiency_dispatch"],
+    "charge_eur_mwh": ["additional_cost_charge"],
+    "discharge_eur_mwh": ["eur_mwh", "additional_cost_discharge"],
+}
 
 
 @dataclass
 class NamedSeries:
-    """Those of one file, laid on the periods as they are first asked for."""
+    """The series of one file. Each is laid on the periods when it is first asked for."""
 
     path: Path
-    series: Named
+    series: SeriesByName
     periods: Periods
-    holds: bool
+    fills_forward: bool
     used: dict[str, Floats] = field(default_factory=dict)
 
     def first(self, *names: str | None) -> Floats | None:
+        """Return the series of the first of these names that the file has, or None."""
         for key in (key_of(name) for name in names if name):
             if key in self.series:
                 if key not in self.used:
-                    self.used[key] = self.series[key]().on(self.periods, self.holds)
+                    self.used[key] = self.series[key]().on(self.periods, self.fills_forward)
                 return self.used[key]
         return None
 
@@ -101,78 +114,124 @@ def plants_of(
     cycling: bool,
     notes: list[str],
 ) -> tuple[Plant, ...]:
+    """Return a plant for each row, with the availability of its name, or else of its kind."""
     names, mw, fuel = unique_names(table), figures(table, "mw", "mw"), texts(table, "fuel")
-    kinds = [kind or its or "plant" for kind, its in zip(kinds_of(table), fuel, strict=True)]
+    kinds = [kind or burns or "plant" for kind, burns in zip(_kinds(table), fuel, strict=True)]
     eur_mwh, co2_t_mwh = _costs(table, fuel, fuels, notes)
-    said = _renewable_flags(table)
+    flags = _renewable_flags(table)
     cyclings = _cyclings(table, mw) if cycling else [None] * len(table)
-    growths, buses, always = (
-        growths_of(table, mw),
-        texts(table, "bus"),
-        np.ones(fuels.periods.count),
-    )
-    plants = []
+    expansions, buses = _expansions(table, mw), texts(table, "bus")
+    plants, always = [], np.ones(fuels.periods.count)
     for row, zone in enumerate(zones.of_rows(table)):
         name, kind = names[row], kinds[row]
         available = availability.first(name, f"{zones.names[zone]} {kind}", kind)
-        words = f"{kind} {fuel[row]} {name * (kind == 'plant')}".lower()
-        is_renewable = bool(_RENEWABLE.search(words)) and not co2_t_mwh[row]
-        plants.append(
-            Plant(
-                name,
-                kind,
-                zone,
-                mw[row],
-                always if available is None else available,
-                eur_mwh[row],
-                co2_t_mwh[row],
-                is_renewable and available is not None if said[row] is None else bool(said[row]),
-                cyclings[row],
-                growths[row],
-                buses[row],
-            )
+        words = f"{kind} {fuel[row]} {name if kind == 'plant' else ''}".lower()
+        seems_renewable = available is not None and not co2_t_mwh[row] and _RENEWABLE.search(words)
+        plant = Plant(
+            name=name,
+            kind=kind,
+            zone=zone,
+            mw=mw[row],
+            available=always if available is None else available,
+            eur_mwh=eur_mwh[row],
+            co2_t_mwh=co2_t_mwh[row],
+            is_renewable=bool(seems_renewable if flags[row] is None else flags[row]),
+            cycling=cyclings[row],
+            expansion=expansions[row],
+            bus=buses[row],
         )
-    if idle := [key for key in availability.series if key not in availability.used]:
+        plants.append(plant)
+    if unused := [key for key in availability.series if key not in availability.used]:
         if not availability.used:
-            hint = suggest(idle[0], [*names[:30], *kinds])
-            raise InputError(f'{availability.path}: "{idle[0]}" is no plant or kind. {hint}')
-        notes.append(f"{availability.path.name}: no plant or kind is called {listed(idle)}.")
-    steady = [it for it in plants if it.available is always and _WEATHER.search(it.kind + it.name)]
-    if steady:
+            hint = suggest(unused[0], [*names[:30], *kinds])
+            raise InputError(f'{availability.path}: "{unused[0]}" is no plant or kind. {hint}')
+        notes.append(f"{availability.path.name}: no plant or kind is called {listed(unused)}.")
+    constant = [plant for plant in plants if plant.available is always]
+    if weather := [plant.name for plant in constant if _WEATHER.search(plant.kind + plant.name)]:
         notes.append(
-            f"There is no availability for {listed([it.name for it in steady])}, so all their "
-            "power is on offer at all times."
+            f"There is no availability for {listed(weather)}, so all their power is on offer at "
+            "all times."
         )
     return tuple(plants)
 
 
-def kinds_of(table: Table) -> list[str | None]:
+def read_storage(
+    path: Path, zones: Zones, periods: Periods, notes: list[str]
+) -> tuple[Battery, ...]:
+    """Read stationary storage. Each unit must end with at least the stock that it began with."""
+    table = read_rows(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES, notes)
+    check_series(path, len(table), "storage units", periods)
+    mw = figures(table, "mw", "mw")
+    expansions = _expansions(table, mw)
+    # A unit that can expand is described for one MW, so that its size is its power.
+    can_expand = [expansion is not None for expansion in expansions]
+    size, power = np.where(can_expand, mw, 1), np.where(can_expand, 1, mw)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mwh = figures(table, "mwh", "mwh", np.nan) / size
+        charge = figures(table, "charge_mw", "mw", np.nan) / size
+    mwh = np.where(np.isfinite(mwh), mwh, figures(table, "hours", default=np.nan) * power)
+    charge = np.where(np.isfinite(charge), charge, power)
+    one_way = np.sqrt(figures(table, "efficiency", "share", 1, (0.01, 1)))
+    charge_efficiency = figures(table, "charge_efficiency", "share", one_way, (0.1, 1))
+    discharge_efficiency = figures(table, "discharge_efficiency", "share", one_way, (0.1, 1))
+    charge_eur_mwh = figures(table, "charge_eur_mwh", "eur_mwh", 0)
+    discharge_eur_mwh = figures(table, "discharge_eur_mwh", "eur_mwh", 0)
+    low = figures(table, "min_soc", "share", 0, (0, 1))
+    high = figures(table, "max_soc", "share", 1, (0, 1))
+    start = figures(table, "initial_soc", "share", (low + high) / 2, (0, 1))
+    rows = unique_names(table), _kinds(table), zones.of_rows(table), texts(table, "bus")
+    batteries, always = [], np.ones(periods.count)
+    for row, (name, kind, zone, bus) in enumerate(zip(*rows, strict=True)):
+        if np.isnan(mwh[row]):
+            table.fail(row, "the storage has no size. Give mwh, or hours if its mw is 0.")
+        if not low[row] <= start[row] <= high[row]:
+            table.fail(row, "initial_soc must lie between min_soc and max_soc.")
+        battery = Battery(
+            name=name,
+            kind=kind or "storage",
+            zone=zone,
+            charge_mw=charge[row] * always,
+            discharge_mw=power[row] * always,
+            floor_mwh=np.append(always[1:] * low[row], start[row]) * mwh[row],
+            ceiling_mwh=high[row] * mwh[row] * always,
+            drain_mwh=0 * always,
+            start_mwh=start[row] * mwh[row],
+            charge_efficiency=charge_efficiency[row],
+            discharge_efficiency=discharge_efficiency[row],
+            charge_eur_mwh=charge_eur_mwh[row],
+            discharge_eur_mwh=discharge_eur_mwh[row],
+        )
+        batteries.append(replace(battery, expansion=expansions[row], bus=bus))
+    return tuple(batteries)
+
+
+def _kinds(table: Table) -> list[str | None]:
     kinds = texts(table, "kind")
-    is_taken = pl.Series([kind in (CARS, LINK, UNSERVED, SURPLUS) for kind in kinds])
+    is_taken = pl.Series([kind in RESERVED_KINDS for kind in kinds])
     table.refuse(is_taken, "kind", "has a meaning of its own in the tables. Choose another.")
     return kinds
 
 
-def growths_of(table: Table, mw: Floats) -> list[Growth | None]:
+def _expansions(table: Table, mw: Floats) -> list[Expansion | None]:
     eur = figures(table, "invest_eur_mw_year", default=np.nan)
     most = figures(table, "max_mw", "mw", np.inf)
     table.refuse(pl.Series(most < mw), "max_mw", "is below mw, which is built already.")
     if (is_free := (eur == 0) & np.isinf(most)).any():
         table.fail(int(is_free.argmax()), "what is built at no cost needs a max_mw.")
     rows = zip(mw.tolist(), most.tolist(), eur.tolist(), strict=True)
-    return [None if np.isnan(row[2]) else Growth(*row) for row in rows]
+    return [None if np.isnan(row[2]) else Expansion(*row) for row in rows]
 
 
 def _costs(
     table: Table, fuel: list[str | None], fuels: NamedSeries, notes: list[str]
 ) -> tuple[list[Floats], Floats]:
-    """Each plant's cost by period, and its emissions, per MWh of electricity."""
+    """Return each plant's cost by period and its emissions, both per MWh of electricity."""
     own = figures(table, "eur_mwh", "eur_mwh", np.nan, PRICE_LIMITS)
     given = figures(table, "efficiency", "share", np.nan, (0.01, 1))
     efficiency = np.nan_to_num(given, nan=1.0)
     of_fuel = figures(table, "emissions", default=0, within=(0, 10)) / efficiency
     co2_t_mwh = figures(table, "co2_t_mwh", default=of_fuel, within=(0, 10))
-    co2, costs, labels = fuels.first("co2"), [], set()
+    co2, costs, unpriced = fuels.first("co2"), [], set()
     for row, name in enumerate(fuel):
         price, eur_mwh = fuels.first(name), np.full(fuels.periods.count, np.nan_to_num(own[row]))
         if price is not None:
@@ -185,11 +244,11 @@ def _costs(
             if fuels.series or np.isnan(own[row]):
                 hint = suggest(name, fuels.series) if fuels.series else "Set system.fuels."
                 table.fail(row, f'fuel "{name[:60]}" has no price. {hint}')
-            labels.add(name)
+            unpriced.add(name)
         costs.append(eur_mwh if co2 is None else eur_mwh + co2 * co2_t_mwh[row])
-    if labels:
+    if unpriced:
         notes.append(
-            f"There is no system.fuels, so eur_mwh is the whole cost of {listed(sorted(labels))}."
+            f"There is no system.fuels, so eur_mwh is the whole cost of {listed(sorted(unpriced))}."
         )
     return costs, co2_t_mwh
 
@@ -214,78 +273,3 @@ def _cyclings(table: Table, mw: Floats) -> list[Cycling | None]:
     rows = zip(*(column.tolist() for column in columns), strict=True)
     # Capacity that is online at no cost, and with no least load, never needs to start.
     return [Cycling(*row) if (row[0] or row[2]) and (row[1] or row[3]) else None for row in rows]
-
-
-_STORAGE_OPTIONAL = (
-    *("zone", "kind", "bus", "mwh", "hours", "charge_mw", "initial_soc", "efficiency"),
-    *("charge_efficiency", "discharge_efficiency", "charge_eur_mwh", "discharge_eur_mwh"),
-    *("min_soc", "max_soc", *GROWTH_COLUMNS),
-)
-_STORAGE_ALIASES = {
-    "name": ["unit"],
-    "zone": ZONE_ALIASES,
-    "kind": ["technology", "type", "carrier"],
-    "mw": ["discharge_mw", "power_mw", "max_power_discharge", "p_nom"],
-    "mwh": ["capacity_mwh", "energy_mwh", "capacity"],
-    "hours": ["max_hours"],
-    "charge_mw": ["max_power_charge"],
-    "charge_efficiency": ["efficiency_charge", "efficiency_store"],
-    "discharge_efficiency": ["efficiency_discharge", "efficiency_dispatch"],
-    "charge_eur_mwh": ["additional_cost_charge"],
-    "discharge_eur_mwh": ["eur_mwh", "additional_cost_discharge"],
-}
-
-
-def read_storage(
-    path: Path, zones: Zones, periods: Periods, notes: list[str]
-) -> tuple[Battery, ...]:
-    """Each ends with at least the stock that it began with."""
-    table = read_rows(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES, notes)
-    check_series(path, len(table), "storage units", periods)
-    mw = figures(table, "mw", "mw")
-    growths = growths_of(table, mw)
-    # What may grow is described for one MW.
-    per = np.where([it is not None for it in growths], mw, 1)
-    power = np.where([it is not None for it in growths], 1, mw)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mwh, charge = (
-            figures(table, *it, np.nan) / per for it in [("mwh",) * 2, ("charge_mw", "mw")]
-        )
-    mwh = np.where(np.isfinite(mwh), mwh, figures(table, "hours", default=np.nan) * power)
-    charge = np.where(np.isfinite(charge), charge, power)
-    one_way = np.sqrt(figures(table, "efficiency", "share", 1, (0.01, 1)))
-    gain, loss = (
-        figures(table, f"{way}_efficiency", "share", one_way, (0.1, 1))
-        for way in ("charge", "discharge")
-    )
-    eur_in, eur_out = (
-        figures(table, f"{it}_eur_mwh", "eur_mwh", 0) for it in ("charge", "discharge")
-    )
-    low = figures(table, "min_soc", "share", 0, (0, 1))
-    high = figures(table, "max_soc", "share", 1, (0, 1))
-    start = figures(table, "initial_soc", "share", (low + high) / 2, (0, 1))
-    rows = unique_names(table), kinds_of(table), zones.of_rows(table), texts(table, "bus")
-    batteries, always = [], np.ones(periods.count)
-    for row, (name, kind, zone, bus) in enumerate(zip(*rows, strict=True)):
-        if np.isnan(mwh[row]):
-            table.fail(row, "the storage has no size. Give mwh, or hours if its mw is 0.")
-        if not low[row] <= start[row] <= high[row]:
-            table.fail(row, "initial_soc must lie between min_soc and max_soc.")
-        floor = np.append(always[1:] * low[row], start[row]) * mwh[row]
-        battery = Battery(
-            name,
-            kind or "storage",
-            zone,
-            charge[row] * always,
-            power[row] * always,
-            floor,
-            high[row] * mwh[row] * always,
-            0 * always,
-            start[row] * mwh[row],
-            gain[row],
-            loss[row],
-            eur_in[row],
-            eur_out[row],
-        )
-        batteries.append(replace(battery, growth=growths[row], bus=bus))
-    return tuple(batteries)

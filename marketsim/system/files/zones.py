@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.series import figures, key_of, read_rows, texts
+from marketsim.system.files.cells import figures, key_of, read_rows, texts
 from marketsim.system.parts import Link
 from price_data.errors import InputError, suggest
 from price_data.tables.table import Table
@@ -19,7 +19,7 @@ _ALIASES = {
 
 
 class Zones:
-    """Those with demand, and then those that only links name. Case does not matter."""
+    """The zones with demand, followed by those that only links name. Case does not matter."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = list(names)
@@ -27,7 +27,7 @@ class Zones:
     def find(self, name: str) -> int | None:
         if name in self.names:
             return self.names.index(name)
-        folded = [key_of(each) for each in self.names]
+        folded = [key_of(known) for known in self.names]
         return folded.index(key_of(name)) if key_of(name) in folded else None
 
     def of_rows(self, table: Table) -> list[int]:
@@ -49,17 +49,12 @@ class Zones:
         return numbers
 
     def read_links(self, path: Path, notes: list[str]) -> tuple[Link, ...]:
-        """A limit holds both ways, unless `back_mw` or a row for the way back says otherwise."""
+        """Read links. A limit holds both ways, unless `back_mw` or a reverse row is given."""
         table = read_rows(path, ["from", "to", "mw"], ["name", "back_mw"], _ALIASES, notes)
-        pairs = list(
-            zip(
-                *([self._added(it) for it in table.names(end)] for end in ("from", "to")),
-                strict=True,
-            )
-        )
-        table.refuse(
-            pl.Series([one == other for one, other in pairs]), "to", "is the same as from."
-        )
+        starts = [self._find_or_add(name) for name in table.names("from")]
+        ends = [self._find_or_add(name) for name in table.names("to")]
+        pairs = list(zip(starts, ends, strict=True))
+        table.refuse(pl.Series(np.equal(starts, ends)), "to", "is the same as from.")
         mw, back = figures(table, "mw", "mw"), figures(table, "back_mw", "mw", np.nan)
         links: dict[str, Link] = {}
         for row, ((start, end), name) in enumerate(zip(pairs, texts(table, "name"), strict=True)):
@@ -68,13 +63,12 @@ class Zones:
                 table.fail(
                     row, f'the link "{name}" stands twice. Give each a name, or add them up.'
                 )
-            usual = 0.0 if (end, start) in pairs else mw[row]
-            links[name] = Link(
-                name, start, end, mw[row], usual if np.isnan(back[row]) else back[row]
-            )
+            default_mw = 0.0 if (end, start) in pairs else mw[row]
+            back_mw = default_mw if np.isnan(back[row]) else back[row]
+            links[name] = Link(name, start, end, mw[row], back_mw)
         return tuple(links.values())
 
-    def _added(self, name: str) -> int:
+    def _find_or_add(self, name: str) -> int:
         if (number := self.find(name)) is None:
             self.names.append(name)
             return len(self.names) - 1

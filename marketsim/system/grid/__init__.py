@@ -1,1 +1,6 @@
-"""Redispatch on a transmission network (Kern and Wendlinger 2022)."""
+"""Redispatch: after the market, units leave their schedules until no line is overloaded.
+
+Start with `stage.redispatch`. `network.py` reads the grid, `placing.py` puts the market at its
+buses, `offers.py` says how far each unit can move, and `relief.py` is the linear problem.
+`docs/redispatch.md` gives the method.
+"""

@@ -1,8 +1,6 @@
-"""A network's snapshots, and which of them holds in each step of a run.
+"""Read the files of PyPSA's CSV layout: components, their series, and the snapshots.
 
-MERGED: One kind of component in PyPSA's CSV layout: `lines.csv`, and series like `loads-p_set.csv`.
-
-The project's table reader opens the files, because PyPSA's own names no line of a bad one, and
+The project's table reader opens them, because PyPSA's own names no line of a bad file, and
 passes over unknown buses and misspelt series with a warning.
 """
 
@@ -38,26 +36,16 @@ _MOST = 1e12
 """Networks say "no limit" with a large number. Far beyond this one, the solver fails."""
 _TOO_LARGE = f"is too large. The most is {_MOST:g}."
 _OTHER_UNITS = ("kw", "gw", "kva", "gva")
-
-
-def open_csv(path: Path, find: FindHeadings) -> Sheet:
-    """Keeps a first row without digits, which in other tables would hold units."""
-    with refusing_damage(path):
-        lines = decode(read_blob(path)).split("\n", MOST_TITLE_ROWS)
-        layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
-        body = "\n".join(lines[layout.heading_line + 1 :])
-        return read_rows(path, layout, body, layout.heading_line + 2)
-
-
-def nearest(name: str, known: Sequence[str]) -> str:
-    """A hint that never lists hundreds of names."""
-    hint = suggest(name, known)
-    return f" {hint}" if known and len(hint) < 200 else ""
+_KEYS = "system.redispatch."
+_MINUTE = 60_000_000
+_MOST_YEARS = 100
+_WEIGHTINGS = ("objective", "stores", "generators")
+_ALIASES = {"snapshot": ("timestep", "name", "time"), "objective": ("weightings",)}
 
 
 @dataclass(frozen=True)
 class Components:
-    """The active rows of a file. A file that is not there has none."""
+    """The active rows of one file, such as `lines.csv`. A missing file has no rows."""
 
     table: Table
     inactive: frozenset[str] = frozenset()
@@ -68,11 +56,11 @@ class Components:
             frame = pl.DataFrame(schema=dict.fromkeys([LINE, "name", *required], pl.String))
             return cls(Table(path, frame, {}, ","))
         optional = ["name", "active", *optional]
-        sheet = open_csv(path, naming([*required, *optional]))
+        sheet = _open_csv(path, naming([*required, *optional]))
         needed = required if sheet.frame.height else ()
         # PyPSA takes the first column for the names, whatever its heading.
         found = find_columns(sheet, needed, optional)
-        if "name" not in found and any(found.get(it) == 0 for it in needed):
+        if "name" not in found and any(found.get(column) == 0 for column in needed):
             raise InputError(f"{path}: the first column must hold the names. Add one.")
         table = sheet.pick({"name": 0} | found)
         for column, unit in table.units.items():
@@ -105,19 +93,18 @@ class Components:
     def numbers(
         self, column: str, default: float, low: float = -np.inf, high: float = np.inf
     ) -> Floats:
-        """An empty cell takes the default, as in PyPSA."""
+        """Return a column of numbers. An empty cell takes the default, as in PyPSA."""
         if column not in self.table:
             return np.full(len(self), float(default))
-        self.refuse(
-            np.isin(self.text(column), ["inf", "-inf"]), column, "must be finite. Write a number."
-        )
+        is_infinite = np.isin(self.text(column), ["inf", "-inf"])
+        self.refuse(is_infinite, column, "must be finite. Write a number.")
         numbers = read_numbers(self.table, column).fill_null(default).to_numpy()
         self.refuse((numbers < low) | (numbers > high), column, _between(low, high))
         self.refuse(np.abs(numbers) > _MOST, column, _TOO_LARGE)
         return numbers
 
     def rating(self, column: str) -> Floats:
-        """An extendable rating is what the network fixes it at, or else what PyPSA has built."""
+        """Return the ratings. An extendable one is its set point, or else what PyPSA has built."""
         rating = self.numbers(column, 0, low=0).copy()
         is_built = self.flags(f"{column}_extendable")
         extendable = Components(self.table.filter(pl.Series(is_built)))
@@ -145,12 +132,12 @@ class Components:
         return self.table.path.with_name(f"{self.table.path.stem}-{column}.csv")
 
     def refuse_piecewise(self, column: str) -> None:
-        """PyPSA keeps such a curve in a file of its own, and leaves the column at its default."""
+        """Refuse a piecewise curve, which PyPSA keeps in its own file and not in the column."""
         path = self.series_path(f"{column}-pw")
         if not path.exists():
             return
-        headings = open_csv(path, _naming_any(frozenset(self.names) | self.inactive)).headings
-        for name in (it for it in headings[1:] if it in self.names):
+        headings = _open_csv(path, _naming_any(frozenset(self.names) | self.inactive)).headings
+        if name := next((heading for heading in headings[1:] if heading in self.names), None):
             raise InputError(
                 f'{path}: "{name}" has a piecewise {column}, which is not modelled. Give it one '
                 f"{column} in {self.table.path.name}, or split it into a unit for each segment, "
@@ -158,12 +145,12 @@ class Components:
             )
 
     def has_stored_dispatch(self, snapshots: Sequence[Mapping[str, int]]) -> bool:
-        """Whether there is a series of `p_set`, and set points other than 0."""
+        """Return whether there is a series of `p_set`, and set points other than 0."""
         has_series = self.series_path("p_set").exists()
         return has_series and bool(np.nan_to_num(self.series("p_set", snapshots, np.nan)).any())
 
     def may_run(self, snapshots: Sequence[Mapping[str, int]]) -> Floats:
-        """A series that is 0 where `p_set` holds a unit at 0, and otherwise 1."""
+        """Return a series that is 0 where `p_set` holds a unit at 0, and otherwise 1."""
         is_held = self.series("p_set", snapshots, np.nan) == 0
         if self.has_stored_dispatch(snapshots):
             # Its zeros are results, which must not keep idle plants from redispatch.
@@ -177,117 +164,53 @@ class Components:
         default: float,
         low: float = -np.inf,
     ) -> Floats:
-        """A row per component, and a column per snapshot, or one for all if nothing varies.
+        """Return values by component and snapshot, or in one column if nothing varies.
 
-        `snapshots` has each way of naming them in a series' first column, and last by time.
-        Cells may be empty only if the default is NaN.
+        `snapshots` is `Snapshots.labels`. Cells may be empty only if the default is NaN.
         """
         values, path = self.numbers(column, default, low)[:, None], self.series_path(column)
         if not path.exists():
             return values
         rows = {name: row for row, name in enumerate(self.names)}
-        sheet = open_csv(path, _naming_any(frozenset(rows) | self.inactive))
-        headings = {at: name for at, name in enumerate(sheet.headings) if at and name}
+        sheet = _open_csv(path, _naming_any(frozenset(rows) | self.inactive))
+        headings = {index: name for index, name in enumerate(sheet.headings) if index and name}
         for name in set(headings.values()) - rows.keys() - self.inactive:
             raise InputError(
                 f'{path}: the column "{name}" is not in {self.table.path.name}.'
                 + nearest(name, self.names)
             )
-        used = {name: at for at, name in headings.items() if name in rows}
-        for at, name in headings.items():
-            if used.get(name, at) != at:
+        used = {name: index for index, name in headings.items() if name in rows}
+        for index, name in headings.items():
+            if used.get(name, index) != index:
                 raise InputError(f"{path}: two columns are called {name}. Keep one of them.")
         if not used:
             return values
         order, found = _snapshot_of_rows(sheet, snapshots), _numbers(sheet, used)
-        for line, at in np.argwhere((found < low) | (np.isnan(found) & ~np.isnan(default)))[:1]:
-            cause = "has no value." if np.isnan(found[line, at]) else _between(low, np.inf)
-            sheet.pick({}).fail(line, f'the column "{list(used)[at]}" {cause}')
-        for line, at in np.argwhere(np.abs(found) > _MOST)[:1]:
-            sheet.pick({}).fail(line, f'the column "{list(used)[at]}" {_TOO_LARGE}')
+        for line, index in np.argwhere((found < low) | (np.isnan(found) & ~np.isnan(default)))[:1]:
+            cause = "has no value." if np.isnan(found[line, index]) else _between(low, np.inf)
+            sheet.pick({}).fail(line, f'the column "{list(used)[index]}" {cause}')
+        for line, index in np.argwhere(np.abs(found) > _MOST)[:1]:
+            sheet.pick({}).fail(line, f'the column "{list(used)[index]}" {_TOO_LARGE}')
         values = np.repeat(values, len(order), axis=1)
         values[np.ix_(np.array([rows[name] for name in used]), order)] = found.T
         return values
 
 
-def _between(low: float, high: float) -> str:
-    if high == np.inf:
-        return f"must be at least {low:g}."
-    return f"must be at most {high:g}." if low == -np.inf else f"must lie from {low:g} to {high:g}."
-
-
-def _naming_any(names: frozenset[str]) -> FindHeadings:
-    def find(rows: list[list[str]]) -> tuple[int, int]:
-        """The first of the widest rows, unless one before it names components."""
-        widths = [sum(map(bool, row[1:])) for row in rows]
-        widest = widths.index(max(widths))
-        scores = [len(names.intersection(row[1:])) for row in rows[: widest + 1]]
-        if not max(scores):
-            return min(max(widths), 1), widest
-        return 1 + max(scores), scores.index(max(scores))
-
-    return find
-
-
-def spelt_alike(stamps: Stamps) -> pl.Series:
-    offset = stamps.offset.dt.total_minutes().cast(pl.String).fill_null("")
-    return stamps.shown.cast(pl.String) + " " + offset
-
-
-def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> Ints:
-    table, count = sheet.pick({"snapshot": 0}), max(map(len, snapshots))
-    if len(table) != count:
-        has_file = sheet.path.with_name("snapshots.csv").exists()
-        theirs = f"snapshots.csv has {count}" if has_file else "there is no snapshots.csv"
-        raise InputError(f"{sheet.path}: it has {len(table)} rows, but {theirs}.")
-    labels = table.frame["snapshot"].str.replace(r"^([0-9]+)[.,]0$", "$1")
-    pairs = [(known, labels) for known in snapshots]
-    if not any(set(labels) == known.keys() for known in snapshots):
-        # A spreadsheet that saves this file spells the times its own way.
-        for order in get_args(DateOrder):
-            stamps = parse_stamps(table, "snapshot", TimeHints("", None, order), lenient=True)
-            pairs.append((snapshots[-1], spelt_alike(stamps)))
-    known, labels = max(pairs, key=lambda pair: sum(label in pair[0] for label in pair[1]))
-    table.refuse(
-        ~labels.is_in(list(known)).fill_null(False), "snapshot", "is not in snapshots.csv."
-    )
-    table.refuse(~labels.is_first_distinct(), "snapshot", "is there twice.")
-    return np.array([known[label] for label in labels], int)
-
-
-def _numbers(sheet: Sheet, columns: Mapping[str, int]) -> Floats:
-    """A row for each line. One column at a time would take seconds."""
-    cells = sheet.frame.select(*(str(at) for at in columns.values()), LINE)
-    if sheet.separator == ",":
-        plain = cells.drop(LINE).cast(pl.Float64, strict=False).to_numpy()
-        if np.isfinite(plain).all():
-            return plain
-    table = replace(sheet.pick({}), frame=cells.unpivot(index=LINE, value_name="the value"))
-    return read_numbers(table, "the value").to_numpy().reshape(len(columns), -1).T
-
-
-_KEYS = "system.redispatch."
-_MINUTE = 60_000_000
-_MOST_YEARS = 100
-_WEIGHTINGS = ("objective", "stores", "generators")
-_ALIASES = {"snapshot": ("timestep", "name", "time"), "objective": ("weightings",)}
-
-
 @dataclass(frozen=True)
 class Snapshots:
+    """A network's time steps. Those without a time are only counted, and begin with the run."""
+
     path: Path
     count: int = 1
     minutes: int = 60
-    first: int | None = None
-    """In microseconds from 1970. None if snapshots are only counted: they begin with the run."""
+    first: int | None = None  # in microseconds from 1970
     labels: list[dict[str, int]] = field(default_factory=lambda: [{"now": 0}, {"0": 0}])
-    """Each way in which a series may name them."""
+    """Each way in which a series may name the snapshots is one mapping. The last is by time."""
     notes: tuple[str, ...] = ()
-    has_period: bool = False
-    """Whether they belong to an investment period."""
+    has_period: bool = False  # whether they belong to an investment period
 
     def at(self, microseconds: Ints) -> Ints:
-        """The snapshot in which each of a run's times lies, or -1."""
+        """Return the snapshot in which each of a run's times lies, or -1."""
         if self.first is None and self.count == 1:
             return np.zeros(len(microseconds), int)
         first = microseconds[0] if self.first is None else self.first
@@ -298,7 +221,7 @@ class Snapshots:
 def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | None) -> Snapshots:
     if not path.exists():
         return Snapshots(path)
-    sheet = open_csv(path, naming(["snapshot", "objective"], _ALIASES))
+    sheet = _open_csv(path, naming(["snapshot", "objective"], _ALIASES))
     found = find_columns(sheet, [], ["snapshot", "period", *_WEIGHTINGS], _ALIASES)
     table = sheet.pick({"index": 0, "snapshot": 0} | found)
     if not len(table):
@@ -308,7 +231,7 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
     cells = table.frame["snapshot"]
     table.refuse(cells.is_null(), "snapshot", "needs a value.")
     names = (table.frame["index"], cells, map(str, range(len(table))))
-    labels = [{label: row for row, label in enumerate(each) if label} for each in names]
+    labels = [{label: row for row, label in enumerate(spelling) if label} for spelling in names]
     hours = Components(table).numbers("objective", 1, low=0)
 
     if cells.str.contains(r"^(now|[0-9]{1,4})$").all():
@@ -318,14 +241,14 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
         table.refuse(pl.Series(is_odd), "objective", cause)
         cause = f"takes the snapshots beyond {_MOST_YEARS} years."
         table.refuse(pl.Series(hours.cumsum() > _MOST_YEARS * 8784), "objective", cause)
-        note = (
-            f"The network's snapshots have no times. Each lasts {minutes:g} minutes from `start`."
-        )
-        notes = ((note,) if len(table) > 1 else ()) + _weighting_notes(table, int(minutes))
+        notes = _weighting_notes(table, int(minutes))
+        if len(table) > 1:
+            lasts = f"Each lasts {minutes:g} minutes from `start`."
+            notes = (f"The network's snapshots have no times. {lasts}", *notes)
         return Snapshots(path, len(table), int(minutes), None, labels, notes, "period" in table)
 
     stamps = parse_stamps(table, "snapshot", TimeHints("system.", None, date_order))
-    labels.append({label: row for row, label in enumerate(spelt_alike(stamps))})
+    labels.append({label: row for row, label in enumerate(_canonical_times(stamps))})
     times, notes = _times(table, stamps, timezone)
     starts = times.dt.epoch("us").to_numpy()
     gaps = np.diff(starts) // _MINUTE
@@ -336,16 +259,82 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
     return Snapshots(path, len(table), minutes, int(starts[0]), labels, notes, "period" in table)
 
 
+def nearest(name: str, known: Sequence[str]) -> str:
+    """Return a hint at the nearest known name, or none if it would list hundreds."""
+    hint = suggest(name, known)
+    return f" {hint}" if known and len(hint) < 200 else ""
+
+
+def _open_csv(path: Path, find: FindHeadings) -> Sheet:
+    """Open a file, and keep a first row without digits, which other tables would take for units."""
+    with refusing_damage(path):
+        lines = decode(read_blob(path)).split("\n", MOST_TITLE_ROWS)
+        layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
+        body = "\n".join(lines[layout.heading_line + 1 :])
+        return read_rows(path, layout, body, layout.heading_line + 2)
+
+
+def _between(low: float, high: float) -> str:
+    if high == np.inf:
+        return f"must be at least {low:g}."
+    return f"must be at most {high:g}." if low == -np.inf else f"must lie from {low:g} to {high:g}."
+
+
+def _naming_any(names: frozenset[str]) -> FindHeadings:
+    def find(rows: list[list[str]]) -> tuple[int, int]:
+        """Find the first of the widest rows, unless a row before it names components."""
+        widths = [sum(map(bool, row[1:])) for row in rows]
+        widest = widths.index(max(widths))
+        scores = [len(names.intersection(row[1:])) for row in rows[: widest + 1]]
+        if not max(scores):
+            return min(max(widths), 1), widest
+        return 1 + max(scores), scores.index(max(scores))
+
+    return find
+
+
+def _canonical_times(stamps: Stamps) -> pl.Series:
+    offset = stamps.offset.dt.total_minutes().cast(pl.String).fill_null("")
+    return stamps.shown.cast(pl.String) + " " + offset
+
+
+def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> Ints:
+    table, count = sheet.pick({"snapshot": 0}), max(map(len, snapshots))
+    if len(table) != count:
+        has_file = sheet.path.with_name("snapshots.csv").exists()
+        expected = f"snapshots.csv has {count}" if has_file else "there is no snapshots.csv"
+        raise InputError(f"{sheet.path}: it has {len(table)} rows, but {expected}.")
+    labels = table.frame["snapshot"].str.replace(r"^([0-9]+)[.,]0$", "$1")
+    pairs = [(known, labels) for known in snapshots]
+    if not any(set(labels) == known.keys() for known in snapshots):
+        # A spreadsheet that saves this file spells the times its own way.
+        for order in get_args(DateOrder):
+            stamps = parse_stamps(table, "snapshot", TimeHints("", None, order), lenient=True)
+            pairs.append((snapshots[-1], _canonical_times(stamps)))
+    known, labels = max(pairs, key=lambda pair: sum(label in pair[0] for label in pair[1]))
+    is_known = labels.is_in(list(known)).fill_null(False)
+    table.refuse(~is_known, "snapshot", "is not in snapshots.csv.")
+    table.refuse(~labels.is_first_distinct(), "snapshot", "is there twice.")
+    return np.array([known[label] for label in labels], int)
+
+
+def _numbers(sheet: Sheet, columns: Mapping[str, int]) -> Floats:
+    """Return the cells by line and column. Reading one column at a time would take seconds."""
+    cells = sheet.frame.select(*(str(index) for index in columns.values()), LINE)
+    if sheet.separator == ",":
+        plain = cells.drop(LINE).cast(pl.Float64, strict=False).to_numpy()
+        if np.isfinite(plain).all():
+            return plain
+    table = replace(sheet.pick({}), frame=cells.unpivot(index=LINE, value_name="the value"))
+    return read_numbers(table, "the value").to_numpy().reshape(len(columns), -1).T
+
+
 def _weighting_notes(table: Table, minutes: int) -> tuple[str, ...]:
-    """PyPSA takes a snapshot's hours from its weightings, and not from its time."""
-    hours = minutes / 60
-    differing = [it for it in _WEIGHTINGS if (Components(table).numbers(it, hours) != hours).any()]
-    if not differing:
-        return ()
-    return (
-        f"The snapshots' weightings are not used ({', '.join(differing)}): each lasts {minutes} "
-        "minutes.",
-    )
+    """Note weightings that differ from a snapshot's length, since PyPSA would go by them."""
+    hours, columns = minutes / 60, Components(table)
+    unused = ", ".join(name for name in _WEIGHTINGS if any(columns.numbers(name, hours) != hours))
+    note = f"The snapshots' weightings are not used ({unused}): each lasts {minutes} minutes."
+    return (note,) if unused else ()
 
 
 def _times(table: Table, stamps: Stamps, timezone: str | None) -> tuple[pl.Series, tuple[str, ...]]:

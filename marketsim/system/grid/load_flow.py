@@ -1,4 +1,4 @@
-"""The only use of PyPSA: its standard types, per-unit reactances, islands and PTDFs."""
+"""Build a grid with PyPSA, which supplies standard types, reactances, islands and PTDFs."""
 
 import logging
 import warnings
@@ -27,7 +27,7 @@ TRANSFORMER_NUMBERS = {
     "tap_position": 0,
     "phase_shift": 0,
 }
-"""With PyPSA's defaults."""
+"""The columns of numbers, here and in `LINE_NUMBERS`, come with PyPSA's defaults."""
 _TYPE_NUMBERS = {
     "line": {"x_per_length": 0, "r_per_length": 0},
     "transformer": dict.fromkeys(
@@ -35,9 +35,9 @@ _TYPE_NUMBERS = {
     ),
 }
 _GRID_FILES = ("buses", "lines", "transformers", "line_types", "transformer_types")
-_MOST_KEPT = 3
+_MOST_CACHED = 3
 _MOST_DIGITS = 8
-_kept: dict[tuple[bytes, ...], Grid] = {}
+_cache: dict[tuple[bytes, ...], Grid] = {}
 
 
 def require_pypsa(place: str) -> None:
@@ -48,9 +48,28 @@ def require_pypsa(place: str) -> None:
         )
 
 
+def build_grid(
+    buses: Components, lines: Components, transformers: Components, links: Branches
+) -> Grid:
+    """Return the grid. The last few are cached, as PyPSA takes seconds and a sweep repeats them."""
+    paths = [buses.table.path.with_name(f"{name}.csv") for name in _GRID_FILES]
+    key = tuple(sha256(read_bytes(path)).digest() if path.exists() else b"" for path in paths)
+    grid = _cache.pop(key, None) or _build(buses, lines, transformers, links)
+    _cache[key] = grid
+    for old in list(_cache)[:-_MOST_CACHED]:
+        _cache.pop(old, None)
+    return replace(grid, links=links)
+
+
+def ends_of(branches: Components, buses: dict[str, int]) -> Ints:
+    ends = np.array([branches.buses("bus0", buses), branches.buses("bus1", buses)])
+    branches.refuse(ends[0] == ends[1], "bus1", "is also its bus0.")
+    return ends
+
+
 @contextmanager
 def _quiet_pypsa() -> Iterator[Any]:
-    """PyPSA must not ask for its newest version, print, or leave logging set up its own way."""
+    """Import PyPSA, and keep it from asking for updates, printing, or setting up logging."""
     root, before = logging.getLogger(), logging.root.manager.disable
     silent = logging.NullHandler()  # `basicConfig` leaves a logger alone that has a handler.
     root.addHandler(silent)
@@ -66,22 +85,9 @@ def _quiet_pypsa() -> Iterator[Any]:
         root.removeHandler(silent)
 
 
-def build_grid(
-    buses: Components, lines: Components, transformers: Components, links: Branches
-) -> Grid:
-    """PyPSA takes seconds, and the cases of a sweep share their grid, so the last few are kept."""
-    paths = [buses.table.path.with_name(f"{name}.csv") for name in _GRID_FILES]
-    key = tuple(sha256(read_bytes(path)).digest() if path.exists() else b"" for path in paths)
-    grid = _kept.pop(key, None) or _build(buses, lines, transformers, links)
-    _kept[key] = grid
-    for old in list(_kept)[:-_MOST_KEPT]:
-        _kept.pop(old, None)
-    return replace(grid, links=links)
-
-
 def _build(buses: Components, lines: Components, transformers: Components, links: Branches) -> Grid:
     index = {name: row for row, name in enumerate(buses.names)}
-    ends = [ends_of(each, index) for each in (lines, transformers)]
+    ends = [ends_of(branches, index) for branches in (lines, transformers)]
     if len(buses) * max(count := len(lines) + len(transformers), len(buses)) > MOST_CELLS:
         raise InputError(
             f"{buses.table.path}: the PTDFs of {len(buses):,} buses and {count:,} lines are too "
@@ -100,14 +106,13 @@ def _build(buses: Components, lines: Components, transformers: Components, links
         of_lines = np.where(is_dc[ends[0][0]], network.lines["r_pu_eff"], network.lines["x_pu_eff"])
         of_transformers = network.transformers["x_pu_eff"].to_numpy(float)
         ratings = [network.lines["s_nom"].to_numpy(), network.transformers["s_nom"].to_numpy()]
-        for each, rating, reactance in zip(
-            (lines, transformers), ratings, (of_lines, of_transformers), strict=True
-        ):
+        both, reactances = (lines, transformers), (of_lines, of_transformers)
+        for branches, rating, reactance in zip(both, ratings, reactances, strict=True):
             cause = "must be above 0. To leave the branch out, set active to False."
-            each.refuse(rating <= 0, "s_nom", cause)
+            branches.refuse(rating <= 0, "s_nom", cause)
             cause = "leaves the branch without reactance. Give x, or a type and its length."
-            each.refuse(~np.isfinite(reactance.astype(float)) | (reactance == 0), "x", cause)
-        _refuse_outliers(lines, transformers, np.concatenate([of_lines, of_transformers]))
+            branches.refuse(~np.isfinite(reactance.astype(float)) | (reactance == 0), "x", cause)
+        _refuse_outliers(lines, transformers, np.concatenate(reactances))
         network.lines["x_pu_eff"] = of_lines
         ptdf, island = _ptdf(network, len(lines), len(transformers), lines.table.path)
         shift = np.radians(network.transformers["phase_shift"].to_numpy(float))
@@ -117,7 +122,7 @@ def _build(buses: Components, lines: Components, transformers: Components, links
     return Grid(
         lines=Branches(lines.names + transformers.names, kinds, bus0, bus1, rating),
         links=links,
-        reactance=np.concatenate([of_lines, of_transformers]).astype(float),
+        reactance=np.concatenate(reactances).astype(float),
         shift=np.concatenate([np.zeros(len(lines)), shift]),
         ptdf=ptdf,
         island=island,
@@ -125,7 +130,7 @@ def _build(buses: Components, lines: Components, transformers: Components, links
 
 
 def _refuse_outliers(lines: Components, transformers: Components, reactance: Floats) -> None:
-    """Rounding would lose such a branch, and flows would be wrong."""
+    """Refuse a reactance so far from the others that rounding would falsify the flows."""
     if len(digits := np.log10(np.abs(reactance.astype(float)))):
         is_far = np.abs(digits - np.median(digits)) > _MOST_DIGITS
         cause = f"gives a reactance over 1e{_MOST_DIGITS} times larger or smaller than the others'."
@@ -134,14 +139,8 @@ def _refuse_outliers(lines: Components, transformers: Components, reactance: Flo
 
 
 def _numbered(count: int) -> list[str]:
-    """PyPSA gets numbers for names, so that no name of the user's can upset it."""
+    """Return numbers as names, so that no name of the user's can upset PyPSA."""
     return [str(row) for row in range(count)]
-
-
-def ends_of(branches: Components, buses: dict[str, int]) -> Ints:
-    ends = np.array([branches.buses("bus0", buses), branches.buses("bus1", buses)])
-    branches.refuse(ends[0] == ends[1], "bus1", "is also its bus0.")
-    return ends
 
 
 def _add(

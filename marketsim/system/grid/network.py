@@ -8,10 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
+from marketsim.inputs.files import InputFiles
+from marketsim.scenario.system import RedispatchKeys
+from marketsim.system.components import Periods
 from marketsim.system.grid.components import Components, Snapshots, read_snapshots
-from marketsim.system.grid.load_flow import LINE_NUMBERS, TRANSFORMER_NUMBERS, build_grid, ends_of
+from marketsim.system.grid.load_flow import (
+    LINE_NUMBERS,
+    TRANSFORMER_NUMBERS,
+    build_grid,
+    ends_of,
+    require_pypsa,
+)
 from marketsim.system.grid.topology import Branches, Grid
-from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError, listed
 from price_data.tables.table import no_rows
@@ -38,7 +46,7 @@ _COLUMNS = {
     "processes": ([], []),
     "global_constraints": ([], []),
 }
-"""Those that a file needs, and those that it may have."""
+"""Each file has these required columns, and these optional ones."""
 _OPERATION = {
     **dict.fromkeys(["committable", "maintainable", "marginal_cost_quadratic", "p_set"], "0"),
     **dict.fromkeys(["ramp_limit_up", "ramp_limit_down"], ""),
@@ -55,31 +63,30 @@ _LEFT_OUT = {
     },
     "shunt_impedances": {"g": "0"},
 }
-"""What PyPSA would heed and this model does not, with the value that needs no note."""
+"""PyPSA heeds these columns and this model does not. Any other value than these gets a note."""
 _OF_A_PERIOD = {"build_year": "0", "lifetime": "inf", "cyclic_state_of_charge_per_period": "0"}
-"""The same, for what PyPSA heeds only if the snapshots have an investment period."""
+"""PyPSA heeds these further columns only if the snapshots have an investment period."""
 _SERIES_LEFT_OUT = {
     "transformers": ["phase_shift"],
     "links": ["efficiency-pw", "marginal_cost-pw"],
     "generators": ["efficiency"],
     "storage_units": ["p_min_pu", "p_max_pu", "marginal_cost", *_STORAGE[1:]],
 }
+_KEY = ("system", "redispatch", "network")
 
 
 @dataclass(frozen=True)
 class Network:
-    """Series have a column per snapshot, or one for all."""
+    """A network as its folder has it. Series have a column for each snapshot, or one for all."""
 
     folder: Path
     snapshots: Snapshots
     grid: Grid
-    parts: dict[str, Components]
-    """By the name of their file."""
+    components: dict[str, Components]  # by the name of their file
     bus_index: dict[str, int]
     x: Floats
     y: Floats
-    line_share: Floats
-    """The share of its rating that the network itself allows each line."""
+    line_share: Floats  # the share of its rating that the network allows each line
     link_least_mw: Floats
     link_most_mw: Floats
     load_bus: Ints
@@ -88,11 +95,11 @@ class Network:
 
     @property
     def buses(self) -> list[str]:
-        return self.parts["buses"].names
+        return self.components["buses"].names
 
     @property
     def periods(self) -> Periods | None:
-        """None if the snapshots have no times. Those longer than an hour are split."""
+        """The snapshots as periods of at most an hour, or None if they have no times."""
         first, minutes = self.snapshots.first, self.snapshots.minutes
         if first is None:
             return None
@@ -104,44 +111,51 @@ class Network:
         return bool((self._snapshots(periods) >= 0).all())
 
     def over(self, periods: Periods, series: Floats, within: slice = slice(None)) -> Floats:
-        """A series of the network's as its mean in each period."""
+        """Return the mean of one of the network's series in each period."""
         if series.shape[1] == 1:
             return np.broadcast_to(series, (len(series), periods.count))[:, within]
-        at = self._snapshots(periods)
-        for period in np.flatnonzero((at < 0).any(axis=1))[:1]:
-            own = self.periods
+        snapshots = self._snapshots(periods)
+        if (is_missing := (snapshots < 0).any(axis=1)).any():
+            own, period = self.periods, int(is_missing.argmax())
             span = f"from {own.label(0)} to {own.label(own.count)}" if own else "too briefly"
             raise InputError(
                 f"{self.snapshots.path}: there is no snapshot for {periods.label(period)}. "
                 f"They run {span}. Change start and end, or system.redispatch.timezone."
             )
-        at = at[within]
-        return series[:, at[:, 0]] if (at == at[:, :1]).all() else series[:, at].mean(axis=2)
+        index = snapshots[within]
+        is_one_each = (index == index[:, :1]).all()
+        return series[:, index[:, 0]] if is_one_each else series[:, index].mean(axis=2)
 
     def _snapshots(self, periods: Periods) -> Ints:
-        """A row for each period, and a column for each of its quarter hours."""
+        """Return the snapshot of each period's quarter hours, or -1 where there is none."""
         times = periods.grid.microseconds(np.arange(periods.steps.start, periods.steps.stop))
         return self.snapshots.at(times).reshape(periods.count, -1)
 
 
-def network_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob("*.csv"))
+def open_network(keys: RedispatchKeys, date_order: DateOrder | None, files: InputFiles) -> Network:
+    """Find and read the network that a scenario names, and record its files as inputs."""
+    where = files.source.place(_KEY if keys.network else _KEY[:-1])
+    if not keys.network:
+        raise InputError(f"{where}: redispatch needs a network, a folder in PyPSA's CSV layout.")
+    folder = files.find(_KEY, keys.network, members=lambda path: sorted(path.glob("*.csv")))
+    require_pypsa(str(where))
+    return read_network(folder, keys.timezone, date_order)
 
 
 def read_network(
     folder: Path, timezone: str | None = None, date_order: DateOrder | None = None
 ) -> Network:
     _check_folder(folder)
-    parts = {
+    components = {
         name: Components.read(
             folder / f"{name}.csv", needed, [*more, *_LEFT_OUT.get(name, ()), *_OF_A_PERIOD]
         )
         for name, (needed, more) in _COLUMNS.items()
     }
     snapshots = read_snapshots(folder / "snapshots.csv", timezone, date_order)
-    _refuse_what_is_no_grid(parts)
+    _refuse_unmodelled(components)
     buses, lines, transformers, links, loads = (
-        parts[name] for name in ("buses", "lines", "transformers", "links", "loads")
+        components[name] for name in ("buses", "lines", "transformers", "links", "loads")
     )
     index, labels = {name: row for row, name in enumerate(buses.names)}, snapshots.labels
     bus0, bus1 = ends_of(links, index)
@@ -151,8 +165,8 @@ def read_network(
     links.refuse(least.max(axis=1) > 0, "p_min_pu", cause)
     links.refuse(most.min(axis=1) < 0, "p_max_pu", cause)
     usable_mw = rating[:, None] * links.may_run(labels)
-    shares = [each.series("s_max_pu", labels, 1, low=0) for each in (lines, transformers)]
-    width = max(each.shape[1] for each in shares)
+    shares = [share.series("s_max_pu", labels, 1, low=0) for share in (lines, transformers)]
+    width = max(share.shape[1] for share in shares)
     load_bus = loads.buses("bus", index)
     load_mw = loads.series("p_set", labels, 0) * -loads.numbers("sign", -1, -1000, 1000)[:, None]
     dc_links = Branches(links.names, ["link"] * len(links), bus0, bus1, rating)
@@ -161,16 +175,16 @@ def read_network(
         folder=folder,
         snapshots=snapshots,
         grid=grid,
-        parts=parts,
+        components=components,
         bus_index=index,
         x=buses.numbers("x", 0),
         y=buses.numbers("y", 0),
-        line_share=np.vstack([np.broadcast_to(each, (len(each), width)) for each in shares]),
+        line_share=np.vstack([np.broadcast_to(share, (len(share), width)) for share in shares]),
         link_least_mw=least * usable_mw,
         link_most_mw=most * usable_mw,
         load_bus=load_bus,
         load_mw=load_mw,
-        notes=[*snapshots.notes, *_notes(parts, snapshots, grid, load_mw)],
+        notes=[*snapshots.notes, *_notes(components, snapshots, grid, load_mw)],
     )
 
 
@@ -183,7 +197,7 @@ def _check_folder(folder: Path) -> None:
     known = {f"{name}.csv" for name in (*_COLUMNS, "snapshots")}
     present = {path.name for path in folder.iterdir()}
     for name in sorted(present - known):
-        # A file that is passed over would leave a sound network without its lines or loads.
+        # To pass over a misnamed file would silently leave the network without its lines or loads.
         stem = Path(name.lower()).stem.replace("-", "_")
         for meant in {f"{stem}.csv", f"{stem}s.csv", f"{stem}es.csv"} & known - present:
             raise InputError(f"{folder / name}: PyPSA's layout has this as {meant}. Save it so.")
@@ -193,13 +207,13 @@ def _check_folder(folder: Path) -> None:
         raise InputError(f"{folder}: there is no buses.csv, as PyPSA's CSV layout has.{hint}")
 
 
-def _refuse_what_is_no_grid(parts: dict[str, Components]) -> None:
-    if not len(parts["buses"]):
-        raise no_rows(parts["buses"].table.path)
+def _refuse_unmodelled(components: dict[str, Components]) -> None:
+    if not len(components["buses"]):
+        raise no_rows(components["buses"].table.path)
     for name, instead in (("stores", "storage_units"), ("processes", "generators or links")):
-        if len(parts[name]):
-            parts[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")
-    links, transformers = parts["links"], parts["transformers"]
+        if len(components[name]):
+            components[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")
+    links, transformers = components["links"], components["transformers"]
     for end in _FURTHER_ENDS:
         has_end = np.array(links.text(end), str) != ""
         links.refuse(has_end, end, "is a third end, but a DC link has two.")
@@ -213,48 +227,52 @@ def _refuse_what_is_no_grid(parts: dict[str, Components]) -> None:
 
 
 def _with_distinct_names(grid: Grid) -> Grid:
-    """PyPSA lets a line and a transformer share a name. Then all of the later kind say theirs."""
+    """Prefix all transformers or links with their kind if one shares an earlier branch's name."""
     kinds, names = grid.lines.kinds + grid.links.kinds, grid.lines.names + grid.links.names
     for kind in ("transformer", "link"):
-        own = [row for row, each in enumerate(kinds) if each == kind]
+        own = [row for row, other in enumerate(kinds) if other == kind]
         while own and set(names[: own[0]]) & {names[row] for row in own}:
             names[own[0] : own[-1] + 1] = [f"{kind} {names[row]}" for row in own]
     lines = replace(grid.lines, names=names[: len(grid.lines)])
     return replace(grid, lines=lines, links=replace(grid.links, names=names[len(lines) :]))
 
 
-def _left_out(name: str, each: Components, snapshots: Snapshots) -> Iterator[str]:
-    """The columns and series of one kind of component that say something, and are not used."""
+def _left_out(name: str, rows: Components, snapshots: Snapshots) -> Iterator[str]:
+    """Yield the columns and series of one kind of component that have values but are not used."""
     columns = _LEFT_OUT.get(name, {}) | (_OF_A_PERIOD if snapshots.has_period else {})
     for column, neutral in columns.items():
-        cells = {it.lower().removesuffix(".0").replace("false", "0") for it in each.text(column)}
+        cells = {
+            cell.lower().removesuffix(".0").replace("false", "0") for cell in rows.text(column)
+        }
         if cells - {"", "nan", neutral}:
             yield f"{column} in {name}.csv"
     for column in (*columns, *_SERIES_LEFT_OUT.get(name, ())):
-        path = each.series_path(column)
-        if path.exists() and (column != "p_set" or each.has_stored_dispatch(snapshots.labels)):
+        path = rows.series_path(column)
+        if path.exists() and (column != "p_set" or rows.has_stored_dispatch(snapshots.labels)):
             yield path.name
 
 
 def _notes(
-    parts: dict[str, Components], snapshots: Snapshots, grid: Grid, load_mw: Floats
+    components: dict[str, Components], snapshots: Snapshots, grid: Grid, load_mw: Floats
 ) -> Iterator[str]:
-    unused = ["global_constraints.csv"] if len(parts["global_constraints"]) else []
-    for name, each in parts.items():
-        unused += _left_out(name, each, snapshots)
+    unused = ["global_constraints.csv"] if len(components["global_constraints"]) else []
+    for name, rows in components.items():
+        unused += _left_out(name, rows, snapshots)
         for rating in ("s_nom", "p_nom"):
-            if each.flags(f"{rating}_extendable").any():
+            if rows.flags(f"{rating}_extendable").any():
                 own = f"{rating}_set, {rating}_opt or {rating}"
                 yield f"Nothing in {name}.csv is extended: it has its {own}."
     for column in ("p_nom", "marginal_cost"):
-        blank = parts["generators"].text(column).count("")
-        if blank and not parts["generators"].series_path(column).exists():
+        blank = components["generators"].text(column).count("")
+        if blank and not components["generators"].series_path(column).exists():
             yield f"{blank} of the network's generators have no {column}. It is 0, as in PyPSA."
-    if idle := [it for it, mw in zip(parts["loads"].names, load_mw, strict=True) if not mw.any()]:
+    if idle := [
+        load for load, mw in zip(components["loads"].names, load_mw, strict=True) if not mw.any()
+    ]:
         yield f"{len(idle)} of the network's loads, such as {idle[0]}, have no p_set but 0."
-    if parts["storage_units"].flags("cyclic_state_of_charge").any():
+    if components["storage_units"].flags("cyclic_state_of_charge").any():
         yield "The network's cyclic storage begins and ends half full. PyPSA chooses that level."
-    if others := sorted(set(parts["buses"].text("carrier", "AC")) - {"AC", "DC"}):
+    if others := sorted(set(components["buses"].text("carrier", "AC")) - {"AC", "DC"}):
         yield f"The network's buses with the carrier {listed(others)} count as AC buses."
     if unused:
         yield f"Of the network, these are not modelled: {', '.join(unused)}."

@@ -1,8 +1,8 @@
-"""The cheapest relief of one time slice, as a linear problem (Kern and Wendlinger 2022, II).
+"""The cheapest relief of congestion in one time slice (Kern and Wendlinger 2022, section II).
 
-MERGED: What redispatch is given and what it finds, as plain arrays with a column for each period.
-
-All is a change from the market's schedule, so doing nothing is always within every unit's bounds.
+`relieve` is the entry point, and equation numbers are the paper's. Columns hold MW as changes from
+the market's schedule, so doing nothing is within every unit's bounds. Series have a column for
+each period t, and θ is a bus's voltage angle.
 """
 
 from dataclasses import dataclass
@@ -19,33 +19,37 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
 
 DUST_MW = 1e-6
-"""Less than this is rounding, not power."""
+"""A power below this is only rounding."""
+_LINK_EUR_MWH = 0.001
+"""This small cost keeps a link idle unless it helps."""
+_OVERLOAD_FACTOR = 1000
+"""An overloaded MW costs this many times the dearest offer, so it is the last resort."""
+_FREE_ROUNDS = 8
+"""After so many solves in which some store burnt energy, all are held to one way."""
+_WIDE_COLUMNS = 30_000
+_ROUNDING_MW = 1e-9
 
 
 @dataclass(frozen=True)
 class Offers:
-    """Changes that bind no later period (Kern and Wendlinger 2022, eq. 6 to 10)."""
+    """Changes of feed-in that bind no later period. More of it costs, and less of it earns."""
 
     bus: Ints
     up_mw: Floats
     down_mw: Floats
     up_eur_mwh: Floats
-    """What more feed-in costs."""
     down_eur_mwh: Floats
-    """What less feed-in earns."""
 
 
 @dataclass(frozen=True)
 class Stores:
-    """Storage and cars (eq. 11 to 13)."""
+    """Storage and cars, with a row for each at each bus. Rates and efficiencies are constant."""
 
     bus: Ints
-    market_mw: Floats
-    """Positive when it feeds in."""
+    market_mw: Floats  # positive while it feeds in
     charge_mw: Floats
     discharge_mw: Floats
-    below_mwh: Floats
-    """How far the stock may fall below the market's."""
+    below_mwh: Floats  # how far the stock may fall below the market's
     above_mwh: Floats
     charge_efficiency: Floats
     discharge_efficiency: Floats
@@ -54,41 +58,61 @@ class Stores:
     up_eur_mwh: Floats
     down_eur_mwh: Floats
 
+    def market_flows_mw(self) -> tuple[Floats, Floats]:
+        """Return the market's charging and its discharging."""
+        return np.maximum(-self.market_mw, 0), np.maximum(self.market_mw, 0)
+
+    def stock_change(self, charge: Floats, discharge: Floats) -> Floats:
+        stored = charge * self.charge_efficiency[:, None]
+        return np.asarray(stored - discharge / self.discharge_efficiency[:, None])
+
 
 @dataclass(frozen=True)
 class Congestion:
-    """The grid under the market's schedule."""
+    """The market's injections by bus, and the limits of each line and link."""
 
     injected_mw: Floats
-    """At each bus."""
     limit_mw: Floats
-    """Of each line."""
     link_least_mw: Floats
     link_most_mw: Floats
 
 
 @dataclass(frozen=True)
 class Relief:
+    """The change in each offer's and store's feed-in, and the final flow on each link."""
+
     offers_mw: Floats
-    """The change of each offer's feed-in."""
     stores_mw: Floats
     links_mw: Floats
-    gap_eur: float = 0.0
-    """The most by which a cheaper relief may exist."""
+    gap_eur: float = 0.0  # the most that holding stores to one direction can have cost
 
 
-_LINK_EUR_MWH = 0.001
-"""Keeps a link idle unless it helps."""
-_OVERLOAD_FACTOR = 1000
-"""An overloaded MW costs this many times the dearest offer, so it is the last resort."""
-_FREE_ROUNDS = 8
-"""After so many solves in which some store burnt energy, all are held to one way."""
-_WIDE = 30_000
-_ROUNDING_MW = 1e-9
+def relieve(grid: Grid, state: Congestion, offers: Offers, stores: Stores, hours: float) -> Relief:
+    """Return the cheapest changes that keep all lines within their limits.
+
+    Each bus has a balance in each period, to which every block adds its terms:
+
+        market's injection + Σ (up − down) + Σ change of stores = net flow out on lines and links
+    """
+    milp, (buses, count) = Milp(), state.injected_mw.shape
+    need = -state.injected_mw.ravel()
+    balance = milp.add_sums(need, need, buses * count).reshape(buses, count)
+    up, down = _add_offers(milp, balance[offers.bus], offers)
+    changes = _add_stores(milp, balance, stores, hours)
+    forth, back = _add_links(milp, balance, grid, state)
+    _add_lines(milp, balance, grid, state, float(offers.up_eur_mwh.max(initial=1)))
+    values, gap = _solve_one_way(_Solver(milp), changes, stores)
+    more_charge, more_discharge, less_charge, less_discharge = (values[index] for index in changes)
+    return Relief(
+        offers_mw=values[up] - values[down],
+        stores_mw=more_discharge + less_charge - more_charge - less_discharge,
+        links_mw=values[forth] - values[back],
+        gap_eur=gap * hours,
+    )
 
 
 class _Changes(NamedTuple):
-    """Columns, with a row for each store."""
+    """The columns of the stores, by store and period."""
 
     more_charge: Ints
     more_discharge: Ints
@@ -97,17 +121,19 @@ class _Changes(NamedTuple):
 
 
 class _Solver(Relaxation):
-    """Stores tie all periods together, so that each step of the simplex touches a wide problem
-    everywhere. The interior point method is then several times faster for the first solve."""
+    """HiGHS with the interior point method for the first solve of a wide problem.
+
+    Stores tie all periods together, which makes the simplex several times slower there.
+    """
 
     def __init__(self, milp: Milp) -> None:
-        # Nudged costs would send later solves through all the ties among stores once more.
+        # Perturbed costs would send later solves through all the ties among stores once more.
         wide: dict[str, Any] = {"solver": "ipm", "dual_simplex_cost_perturbation_multiplier": 0.0}
-        options = wide if milp.width > _WIDE else {"solver": "simplex"}
+        options = wide if milp.width > _WIDE_COLUMNS else {"solver": "simplex"}
         super().__init__(milp, simplex_dual_edge_weight_strategy=1, **options)
 
     def optimum(self) -> tuple[Floats, float]:
-        """The values end with a 0, for the column -1."""
+        """Return the values and their cost. A last value of 0 stands for the missing column -1."""
         for _ in range(2):
             solution = self.solve()
             self._highs.setOptionValue("solver", "simplex")
@@ -120,49 +146,23 @@ class _Solver(Relaxation):
         )
 
 
-def relieve(grid: Grid, state: Congestion, offers: Offers, stores: Stores, hours: float) -> Relief:
-    milp, (buses, count) = Milp(), state.injected_mw.shape
-    need = -state.injected_mw.ravel()
-    balance = milp.add_sums(need, need, buses * count).reshape(buses, count)
-    up, down = (_add_offers(milp, balance, offers, sign) for sign in (1, -1))
-    changes = _add_stores(milp, balance, stores, hours)
-    forth, back = _add_links(milp, balance, grid, state)
-    _add_lines(milp, balance, grid, state, float(offers.up_eur_mwh.max(initial=1)))
-    values, gap = _solve_one_way(_Solver(milp), changes, stores)
-    more_charge, more_discharge, less_charge, less_discharge = (values[each] for each in changes)
-    return Relief(
-        offers_mw=values[up] - values[down],
-        stores_mw=more_discharge + less_charge - more_charge - less_discharge,
-        links_mw=values[forth] - values[back],
-        gap_eur=gap * hours,
-    )
-
-
-def _add_where(
-    milp: Milp, rows: Ints, most: Floats, cost: Floats | float, factor: Floats | float
-) -> Ints:
-    """A column in each of the rows where it can be above 0, and -1 elsewhere."""
-    there, columns = most > _ROUNDING_MW, np.full(most.shape, -1)
-    costs, factors = (np.broadcast_to(each, most.shape)[there] for each in (cost, factor))
-    columns[there] = milp.add_columns(len(costs), 0, most[there], costs)
-    milp.add_terms(rows[there], columns[there], factors)
-    return columns
-
-
-def _add_also(milp: Milp, rows: Ints, columns: Ints, factor: float) -> None:
-    milp.add_terms(rows[columns >= 0], columns[columns >= 0], factor)
-
-
-def _add_offers(milp: Milp, balance: Ints, offers: Offers, sign: int) -> Ints:
-    if sign > 0:
-        return _add_where(milp, balance[offers.bus], offers.up_mw, offers.up_eur_mwh, 1)
-    return _add_where(milp, balance[offers.bus], offers.down_mw, -offers.down_eur_mwh, -1)
+def _add_offers(milp: Milp, balance: Ints, offers: Offers) -> tuple[Ints, Ints]:
+    """Add 0 <= up[t] <= up_mw[t] and 0 <= down[t] <= down_mw[t] for each offer (eq. 6 to 10)."""
+    up = _add_where(milp, balance, offers.up_mw, offers.up_eur_mwh, 1)
+    return up, _add_where(milp, balance, offers.down_mw, -offers.down_eur_mwh, -1)
 
 
 def _add_stores(milp: Milp, balance: Ints, stores: Stores, hours: float) -> _Changes:
-    """The storage block holds the change of stock, which is 0 at both ends of the slice."""
-    charging, discharging = np.maximum(-stores.market_mw, 0), np.maximum(stores.market_mw, 0)
-    gain, loss = stores.charge_efficiency, stores.discharge_efficiency
+    """Add each store's change of stock Δ, which is 0 at both ends of the slice (eq. 11 to 13).
+
+        Δ[t] = Δ[t−1] + (more_charge[t] − less_charge[t]) × charge_efficiency
+               − (more_discharge[t] − less_discharge[t]) / discharge_efficiency
+        −below_mwh[t] <= Δ[t] × hours <= above_mwh[t]
+
+    More of a flow is bounded by the power that the market left unused, and less by what it used.
+    """
+    charging, discharging = stores.market_flows_mw()
+    efficiency_in, efficiency_out = stores.charge_efficiency, stores.discharge_efficiency
     steps = np.zeros(charging.shape, STEP)
     steps["charge_kwh"] = stores.charge_mw - charging
     steps["discharge_kwh"] = stores.discharge_mw - discharging
@@ -175,18 +175,20 @@ def _add_stores(milp: Milp, balance: Ints, stores: Stores, hours: float) -> _Cha
         # Bounds that are only rounding leave the interior point method without a clean basis.
         steps[bound][np.abs(steps[bound]) < DUST_MW] = 0
     more_charge, more_discharge, rows = np.zeros((3, *charging.shape), int)
-    for row, each in enumerate(steps):
-        window = Window(each, 0.0, gain[row], loss[row], 0.0, np.zeros(1, CAR))
+    for row, store_steps in enumerate(steps):
+        window = Window(
+            store_steps, 0.0, efficiency_in[row], efficiency_out[row], 0.0, np.zeros(1, CAR)
+        )
         flows = add_storage(milp, window)
         rows[row] = add_storage_balance(milp, window, flows)
         more_charge[row], more_discharge[row] = flows.charge, flows.discharge
-    spared = (stores.up_eur_mwh - stores.charge_eur_mwh)[:, None]
-    withheld = -(stores.down_eur_mwh + stores.discharge_eur_mwh)[:, None]
+    less_charge_cost = (stores.up_eur_mwh - stores.charge_eur_mwh)[:, None]
+    less_discharge_cost = -(stores.down_eur_mwh + stores.discharge_eur_mwh)[:, None]
     changes = _Changes(
         more_charge,
         more_discharge,
-        _add_where(milp, rows, charging, spared, gain[:, None]),
-        _add_where(milp, rows, discharging, withheld, -1 / loss[:, None]),
+        _add_where(milp, rows, charging, less_charge_cost, efficiency_in[:, None]),
+        _add_where(milp, rows, discharging, less_discharge_cost, -1 / efficiency_out[:, None]),
     )
     for columns, sign in zip(changes, (-1, 1, 1, -1), strict=True):
         _add_also(milp, balance[stores.bus], columns, sign)
@@ -194,6 +196,7 @@ def _add_stores(milp: Milp, balance: Ints, stores: Stores, hours: float) -> _Cha
 
 
 def _add_links(milp: Milp, balance: Ints, grid: Grid, state: Congestion) -> tuple[Ints, Ints]:
+    """Add each DC link's flow to the balances: least_mw[t] <= flow[t] <= most_mw[t] (eq. 5)."""
     start, end = balance[grid.links.bus0], balance[grid.links.bus1]
     forth = _add_where(milp, start, state.link_most_mw, _LINK_EUR_MWH, -1)
     back = _add_where(milp, end, -state.link_least_mw, _LINK_EUR_MWH, -1)
@@ -203,21 +206,26 @@ def _add_links(milp: Milp, balance: Ints, grid: Grid, state: Congestion) -> tupl
 
 
 def _add_lines(milp: Milp, balance: Ints, grid: Grid, state: Congestion, dearest: float) -> None:
-    """Flows that follow the buses' angles are those of the PTDF (eq. 3, 4), in far fewer terms."""
+    """Add each line's flow[t] = (θ0[t] − θ1[t] − shift) / reactance, with |flow[t]| <= limit[t].
+
+    These are the flows of the PTDF (eq. 3 and 4), in far fewer terms. One bus of each island has
+    θ = 0. With phase shifters, a flow may pass its limit at a penalty.
+    """
     lines, limit = grid.lines, state.limit_mw
     if not len(lines):
         return
     parts = [(milp.add_columns(limit.size, -limit.ravel(), limit.ravel(), 0), 1)]
     if grid.shift.any():
-        # Otherwise no line carries anything once nothing is injected, which the offers allow.
+        # Without phase shifters, shedding all injections would always meet the limits.
         cost = _OVERLOAD_FACTOR * dearest
         parts += [(milp.add_columns(limit.size, 0, np.inf, cost), sign) for sign in (1, -1)]
-    reach = np.full(balance.shape, np.inf)
-    reach[np.unique(grid.island, return_index=True)[1]] = 0
-    angles = milp.add_columns(reach.size, -reach.ravel(), reach.ravel(), 0).reshape(reach.shape)
-    count, usual = limit.shape[1], np.median(np.abs(grid.reactance))
-    driven, ease = (np.repeat(it / grid.reactance, count) for it in (-grid.shift, usual))
-    ends = (angles[lines.bus0].ravel(), -ease), (angles[lines.bus1].ravel(), ease)
+    most = np.full(balance.shape, np.inf)
+    most[np.unique(grid.island, return_index=True)[1]] = 0
+    angles = milp.add_columns(most.size, -most.ravel(), most.ravel(), 0).reshape(most.shape)
+    # Angles are scaled by the median reactance, so that the factors lie near 1.
+    susceptance = np.repeat(np.median(np.abs(grid.reactance)) / grid.reactance, limit.shape[1])
+    driven = np.repeat(-grid.shift / grid.reactance, limit.shape[1])
+    ends = (angles[lines.bus0].ravel(), -susceptance), (angles[lines.bus1].ravel(), susceptance)
     milp.add_rows(driven, driven, *parts, *ends)
     for columns, sign in parts:
         milp.add_terms(balance[lines.bus0].ravel(), columns, -sign)
@@ -225,14 +233,14 @@ def _add_lines(milp: Milp, balance: Ints, grid: Grid, state: Congestion, dearest
 
 
 def _solve_one_way(problem: _Solver, changes: _Changes, stores: Stores) -> tuple[Floats, float]:
-    """The values, and how far their cost is above that of the first solve.
+    """Return values in which no store goes both ways, and their cost above the first solve's.
 
     Behind a full line it pays to burn energy by charging and discharging at once. A store that
     does so is held to the way in which its stock moved, which it can always keep to.
     """
-    charging, discharging = np.maximum(-stores.market_mw, 0), np.maximum(stores.market_mw, 0)
-    gain, loss = stores.charge_efficiency[:, None], stores.discharge_efficiency[:, None]
-    is_held = np.zeros(charging.shape, bool) | (gain * loss == 1)
+    charging, discharging = stores.market_flows_mw()
+    is_lossless = stores.charge_efficiency * stores.discharge_efficiency == 1
+    is_held = np.zeros(charging.shape, bool) | is_lossless[:, None]
     values, bound = problem.optimum()
     cost = bound
     for done in range(_FREE_ROUNDS + 1):
@@ -242,7 +250,7 @@ def _solve_one_way(problem: _Solver, changes: _Changes, stores: Stores) -> tuple
         if not burns.any():
             break
         hold = burns if done < _FREE_ROUNDS else ~is_held
-        fills = charge * gain >= discharge / loss
+        fills = stores.stock_change(charge, discharge) >= 0
         _close(problem, changes.more_discharge, changes.less_discharge, discharging, hold & fills)
         _close(problem, changes.more_charge, changes.less_charge, charging, hold & ~fills)
         is_held |= hold
@@ -251,6 +259,22 @@ def _solve_one_way(problem: _Solver, changes: _Changes, stores: Stores) -> tuple
 
 
 def _close(problem: Relaxation, more: Ints, less: Ints, market_mw: Floats, where: Bools) -> None:
+    """Fix one direction's flow at 0: nothing more of it, and less by all that the market had."""
     problem.set_bounds(more[where], 0, 0)
     where = where & (less >= 0)
     problem.set_bounds(less[where], market_mw[where], market_mw[where])
+
+
+def _add_where(
+    milp: Milp, rows: Ints, most: Floats, cost: Floats | float, factor: Floats | float
+) -> Ints:
+    """Add a column to each row where `most` is above 0. Return the columns, with -1 elsewhere."""
+    exists, columns = most > _ROUNDING_MW, np.full(most.shape, -1)
+    costs, factors = (np.broadcast_to(value, most.shape)[exists] for value in (cost, factor))
+    columns[exists] = milp.add_columns(len(costs), 0, most[exists], costs)
+    milp.add_terms(rows[exists], columns[exists], factors)
+    return columns
+
+
+def _add_also(milp: Milp, rows: Ints, columns: Ints, factor: float) -> None:
+    milp.add_terms(rows[columns >= 0], columns[columns >= 0], factor)

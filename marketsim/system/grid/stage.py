@@ -1,24 +1,17 @@
-"""The second stage of a system run: open the network, place the market on it, and redispatch.
-
-MERGED: A market does not care which of two plants of one cost runs, but the grid does.
-MERGED: Redispatch one stretch of periods, and give its rows of the run's tables.
-"""
+"""The second stage of a system's run: redispatch each market in slices, and make the tables."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from marketsim.inputs.files import InputFiles
 from marketsim.scenario.system import RedispatchKeys
-from marketsim.system.grid.load_flow import require_pypsa
-from marketsim.system.grid.network import Network, network_files, read_network
-from marketsim.system.grid.placing import Placed
+from marketsim.system.grid.offers import PlacedUnits, PricedOffers
+from marketsim.system.grid.placing import Placement
 from marketsim.system.grid.relief import DUST_MW, Congestion, Relief, Stores, relieve
-from marketsim.system.grid.units import Movers, Units
 from marketsim.system.parts import (
     CARS,
     STORAGE,
@@ -29,20 +22,79 @@ from marketsim.system.parts import (
     Periods,
     excess_mw,
 )
-from marketsim.system.threads import side_by_side
+from marketsim.system.threads import map_in_threads
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.errors import InputError
-from price_data.tables.times import DateOrder
+
+_NO_CAR_TAKES_PART = (
+    "No car takes part in redispatch: only managed cars that the market itself dispatches can."
+)
+_NOTED_MW = 1e-4
+_OVERLOADS = {"market_overload_mwh": "market_mw", "overload_mwh": "final_mw"}
+
+
+def redispatch(
+    placement: Placement,
+    markets: Mapping[str, Cleared],
+    workers: int,
+    progress: Callable[[float], None],
+) -> tuple[dict[str, pl.DataFrame], list[str]]:
+    """Redispatch each strategy's market, and return the grid's tables by name, and the notes.
+
+    Where cars take part, a market is also relieved without them, for comparison. `progress` is
+    given the share that is done.
+    """
+    keys, system = placement.keys, next(iter(markets.values())).system
+    units = {strategy: PlacedUnits(placement, market) for strategy, market in markets.items()}
+    periods, jobs = system.periods, []
+    for strategy in markets:
+        role = units[strategy].stores.labels["role"]
+        is_car, is_storage = (role == CARS).to_numpy(), (role == STORAGE).to_numpy()
+        for cars in (True, False) if keys.cars_take_part and is_car.any() else (False,):
+            takes_part = is_car & cars | is_storage & keys.storage_takes_part
+            spans = _slices(periods, keys, takes_part)
+            jobs += [(strategy, cars, span, takes_part) for span in spans]
+
+    results: dict[str, dict[bool, list[_SliceResult]]] = {strategy: {} for strategy in markets}
+    jobs.sort(key=lambda job: not job[1])  # Those with cars are the slowest, and start first.
+    solved = map_in_threads(lambda job: _redispatch_slice(units[job[0]], *job[2:]), jobs, workers)
+    for done, ((strategy, cars, *_), result) in enumerate(zip(jobs, solved, strict=True)):
+        results[strategy].setdefault(cars, []).append(result)
+        progress((done + 1) / len(jobs))
+
+    frames: dict[str, list[pl.DataFrame]] = defaultdict(list)
+    notes: list[str] = []
+    for strategy, by_cars in results.items():
+        totals = [_totals(cars, by_cars[cars], periods) for cars in sorted(by_cars)]
+        own = {"placements": _placements(units[strategy]), "congestion": pl.DataFrame(totals)}
+        for name in ("flows", "redispatch", "injections"):
+            own[name] = pl.concat(getattr(result, name) for result in by_cars[max(by_cars)])
+        for name, frame in own.items():
+            frames[name].append(frame.with_columns(strategy=pl.lit(strategy)))
+        notes += _notes(f"Under {strategy} charging, " if len(markets) > 1 else "", own, periods)
+    with_cars = [strategy for strategy in markets if True in results[strategy]]
+    if any(units[strategy].sums_cars for strategy in with_cars):
+        notes.append(
+            "In redispatch, a pool's cars are one battery at each bus. That overstates a little "
+            "what they can do, since one car's charger may then fill another's battery."
+        )
+    has_fixed_cars = any(market.system.loads for market in markets.values())
+    if keys.cars_take_part and has_fixed_cars and not with_cars:
+        notes.append(_NO_CAR_TAKES_PART)
+    tables = {name: pl.concat(parts) for name, parts in frames.items()}
+    return tables | _network_tables(placement, system.zones), notes
 
 
 def with_shared_ties(cleared: Cleared) -> Cleared:
-    """Such plants run at the same share of what they can, whatever their order in the file."""
+    """Let plants of one zone and cost run at the same share of their available power.
+
+    The market does not care which of them runs, but the grid does.
+    """
     plants, alike = cleared.system.plants, defaultdict(list)
-    for row, it in enumerate(plants):
-        if it.cycling is None:
-            co2 = it.co2_t_mwh if cleared.system.co2_cap_t is not None else 0
-            alike[it.zone, it.is_renewable, co2, it.eur_mwh.tobytes()].append(row)
+    for row, plant in enumerate(plants):
+        if plant.cycling is None:
+            co2 = plant.co2_t_mwh if cleared.system.co2_cap_t is not None else 0
+            alike[plant.zone, plant.is_renewable, co2, plant.eur_mwh.tobytes()].append(row)
     mw, online = cleared.plant_mw.copy(), cleared.online_mw.copy()
     for rows in alike.values():
         if len(rows) > 1:
@@ -52,16 +104,23 @@ def with_shared_ties(cleared: Cleared) -> Cleared:
     return replace(cleared, plant_mw=mw, online_mw=online)
 
 
-class SliceResult(NamedTuple):
+class _SliceResult(NamedTuple):
     flows: pl.DataFrame
     redispatch: pl.DataFrame
     injections: pl.DataFrame
     gap_eur: float
 
 
-def redispatch_slice(units: Units, periods: slice, takes_part: Bools) -> SliceResult:
-    """`takes_part` has an entry for each part of a store."""
-    network, timeline = units.placed.network, units.cleared.system.periods
+def _slices(periods: Periods, keys: RedispatchKeys, takes_part: Bools) -> Iterator[slice]:
+    """Yield the time slices. Without a store nothing ties periods together, so each is a slice."""
+    length = max(keys.slice_hours * 60 // periods.minutes, 1) if takes_part.any() else 1
+    for first in range(0, periods.count, length):
+        yield slice(first, min(first + length, periods.count))
+
+
+def _redispatch_slice(units: PlacedUnits, periods: slice, takes_part: Bools) -> _SliceResult:
+    """Relieve one slice, and return its table rows. `takes_part` has an entry for each store."""
+    network, axis = units.placement.network, units.cleared.system.periods
     grid, stores, load = network.grid, units.batteries(periods), units.load_mw(periods)
 
     def at_buses(bus: Ints, mw: Floats) -> Floats:
@@ -72,40 +131,34 @@ def redispatch_slice(units: Units, periods: slice, takes_part: Bools) -> SliceRe
     others = np.vstack([-load, stores.market_mw, units.fixed_cars_mw(periods)])
     where = np.concatenate([np.arange(grid.buses), stores.bus, units.fixed_cars.bus])
     taken, fed = (at_buses(where, np.maximum(sign * others, 0)) for sign in (-1, 1))
-    movers = units.movers(periods, taken, fed)
-    injected = fed - taken + at_buses(movers.offers.bus, movers.market_mw)
+    priced = units.offers(periods, taken, fed)
+    injected = fed - taken + at_buses(priced.offers.bus, priced.market_mw)
     share, least, most = (
-        network.over(timeline, each, periods)
-        for each in (network.line_share, network.link_least_mw, network.link_most_mw)
+        network.over(axis, series, periods)
+        for series in (network.line_share, network.link_least_mw, network.link_most_mw)
     )
-    limit = np.minimum(share, units.placed.keys.line_limit) * grid.lines.rating_mw[:, None]
+    limit = np.minimum(share, units.placement.keys.line_limit) * grid.lines.rating_mw[:, None]
     forth, back = np.vstack([limit, most]), np.vstack([limit, -least])
     exchanges = grid.exchanges_mw(injected)
     market = np.vstack([grid.flows_mw(injected, exchanges), exchanges])
     stranded = grid.islands @ (injected - grid.links.leaving(grid.buses) @ exchanges)
-    excess = max(
-        np.maximum(market - forth, -market - back).max(initial=0), abs(stranded).max() / 10
-    )
+    overload = np.maximum(market - forth, -market - back).max(initial=0)
 
-    stores = Stores(**{it.name: getattr(stores, it.name)[takes_part] for it in fields(stores)})
-    relief = Relief(0 * movers.market_mw, 0 * stores.market_mw, exchanges)
-    if excess > DUST_MW:
+    stores = Stores(**{name: values[takes_part] for name, values in vars(stores).items()})
+    relief = Relief(0 * priced.market_mw, 0 * stores.market_mw, exchanges)
+    if max(overload, abs(stranded).max() / 10) > DUST_MW:
         state = Congestion(injected, limit, least, most)
-        relief = relieve(grid, state, movers.offers, stores, timeline.hours)
-    final = injected + at_buses(movers.offers.bus, relief.offers_mw)
+        relief = relieve(grid, state, priced.offers, stores, axis.hours)
+    final = injected + at_buses(priced.offers.bus, relief.offers_mw)
     final += at_buses(stores.bus, relief.stores_mw)
 
-    times, buses = timeline.times()[periods], pl.Series("bus", network.buses)
-    moved = [
-        (movers.labels, movers.offers.bus, _of_movers(movers, relief.offers_mw, timeline.hours)),
-        (
-            units.stores.labels.filter(takes_part),
-            stores.bus,
-            _of_stores(stores, relief.stores_mw, timeline.hours),
-        ),
-    ]
-    rows = [_long(times, who.with_columns(buses.gather(bus)), its) for who, bus, its in moved]
+    times, buses = axis.times()[periods], pl.Series("bus", network.buses)
+    offer_labels = priced.labels.with_columns(buses.gather(priced.offers.bus))
+    store_labels = units.stores.labels.filter(takes_part).with_columns(buses.gather(stores.bus))
+    of_offers = _long(times, offer_labels, _offer_columns(priced, relief.offers_mw, axis.hours))
+    of_stores = _long(times, store_labels, _store_columns(stores, relief.stores_mw, axis.hours))
     has_moved = pl.max_horizontal("up_mw", "down_mw", pl.col("stock_change_mwh").abs()) > 1e-9
+    moves = pl.concat([of_offers, of_stores], how="diagonal").fill_null(0).filter(has_moved)
     flows = {
         "market_mw": market,
         "final_mw": np.vstack([grid.flows_mw(final, relief.links_mw), relief.links_mw]),
@@ -114,136 +167,56 @@ def redispatch_slice(units: Units, periods: slice, takes_part: Bools) -> SliceRe
     }
     lines = pl.Series("line", grid.lines.names + grid.links.names, pl.String)
     injections = {"load_mw": load, "market_mw": injected, "final_mw": final}
-    return SliceResult(
+    return _SliceResult(
         _long(times, lines.to_frame(), flows),
-        pl.concat(rows, how="diagonal")
-        .fill_null(0)
-        .filter(has_moved)
-        .sort("time", maintain_order=True),
+        moves.sort("time", maintain_order=True),
         _long(times, buses.to_frame(), injections),
         relief.gap_eur,
     )
 
 
-def _of_movers(movers: Movers, change_mw: Floats, hours: float) -> dict[str, Floats]:
+def _offer_columns(priced: PricedOffers, change_mw: Floats, hours: float) -> dict[str, Floats]:
     up, down = np.maximum(change_mw, 0), np.maximum(-change_mw, 0)
     return {
         "up_mw": up,
         "down_mw": down,
-        "market_mw": movers.market_mw,
-        "cost_eur": (up * movers.up_eur_mwh - down * movers.down_eur_mwh) * hours,
-        "co2_t": change_mw * movers.co2_t_mwh[:, None] * hours,
+        "market_mw": priced.market_mw,
+        "cost_eur": (up * priced.up_eur_mwh - down * priced.down_eur_mwh) * hours,
+        "co2_t": change_mw * priced.co2_t_mwh[:, None] * hours,
     }
 
 
-def _of_stores(stores: Stores, change_mw: Floats, hours: float) -> dict[str, Floats]:
+def _store_columns(stores: Stores, change_mw: Floats, hours: float) -> dict[str, Floats]:
     up, down = np.maximum(change_mw, 0), np.maximum(-change_mw, 0)
-    before, after = stores.market_mw, stores.market_mw + change_mw
-    charged, discharged = (
-        np.maximum(sign * after, 0) - np.maximum(sign * before, 0) for sign in (-1, 1)
-    )
-    gain, loss = stores.charge_efficiency[:, None], stores.discharge_efficiency[:, None]
+    final, (charging, discharging) = stores.market_mw + change_mw, stores.market_flows_mw()
+    charge, discharge = np.maximum(-final, 0) - charging, np.maximum(final, 0) - discharging
     cost = up * stores.up_eur_mwh[:, None] - down * stores.down_eur_mwh[:, None]
-    cost += (
-        charged * stores.charge_eur_mwh[:, None] + discharged * stores.discharge_eur_mwh[:, None]
-    )
+    cost += charge * stores.charge_eur_mwh[:, None] + discharge * stores.discharge_eur_mwh[:, None]
     return {
         "up_mw": up,
         "down_mw": down,
-        "market_mw": before,
+        "market_mw": stores.market_mw,
         "cost_eur": cost * hours,
-        "stock_change_mwh": np.cumsum(charged * gain - discharged / loss, axis=1) * hours,
+        "stock_change_mwh": np.cumsum(stores.stock_change(charge, discharge), axis=1) * hours,
     }
 
 
 def _long(times: pl.Series, labels: pl.DataFrame, columns: dict[str, Floats]) -> pl.DataFrame:
-    """A row for each time and label."""
+    """Return a table with a row for each time and label, from arrays by label and period."""
     period, row = np.divmod(np.arange(len(times) * labels.height), max(labels.height, 1))
-    values = (pl.Series(name, each.T.ravel() + 0.0) for name, each in columns.items())
+    values = (pl.Series(name, array.T.ravel() + 0.0) for name, array in columns.items())
     return labels[row].with_columns(times.gather(period), *values)
 
 
-_KEY = ("system", "redispatch", "network")
-_NOBODY = (
-    "No car takes part in redispatch: only managed cars that the market itself dispatches can."
-)
-_NOTED_MW = 1e-4
-_OVERLOADS = {"market_overload_mwh": "market_mw", "overload_mwh": "final_mw"}
-
-
-def open_network(keys: RedispatchKeys, date_order: DateOrder | None, files: InputFiles) -> Network:
-    where = files.source.place(_KEY if keys.network else _KEY[:-1])
-    if not keys.network:
-        raise InputError(f"{where}: redispatch needs a network, a folder in PyPSA's CSV layout.")
-    folder = files.find(_KEY, keys.network, members=network_files)
-    require_pypsa(str(where))
-    return read_network(folder, keys.timezone, date_order)
-
-
-def redispatch(
-    placed: Placed,
-    markets: Mapping[str, Cleared],
-    workers: int = 1,
-    tell: Callable[[float], None] = lambda share: None,
-) -> tuple[dict[str, pl.DataFrame], list[str]]:
-    """The tables, and notes. `markets` go by strategy, and `tell` gets the share that is done."""
-    keys, units = placed.keys, {name: Units(placed, it) for name, it in markets.items()}
-    periods = next(iter(markets.values())).system.periods
-    jobs = []
-    for strategy, its in units.items():
-        role = its.stores.labels["role"]
-        is_car, is_storage = (role == CARS).to_numpy(), (role == STORAGE).to_numpy()
-        for cars in [True] * bool(keys.cars_take_part and is_car.any()) + [False]:
-            takes_part = is_car & cars | is_storage & keys.storage_takes_part
-            jobs += [(strategy, cars, it, takes_part) for it in _slices(periods, keys, takes_part)]
-
-    outcomes: dict[str, dict[bool, list[SliceResult]]] = {strategy: {} for strategy in markets}
-    jobs.sort(key=lambda job: not job[1])  # The slowest start first.
-    found = side_by_side(lambda job: redispatch_slice(units[job[0]], *job[2:]), jobs, workers)
-    for done, ((strategy, cars, *_), outcome) in enumerate(zip(jobs, found, strict=True)):
-        outcomes[strategy].setdefault(cars, []).append(outcome)
-        tell((done + 1) / len(jobs))
-
-    parts: dict[str, list[pl.DataFrame]] = defaultdict(list)
-    notes: list[str] = []
-    for strategy, cases in outcomes.items():
-        own = {"placements": _placements(units[strategy])}
-        own["congestion"] = pl.DataFrame(
-            [_totals(cars, cases[cars], periods) for cars in sorted(cases)]
-        )
-        for name in ("flows", "redispatch", "injections"):
-            own[name] = pl.concat(getattr(it, name) for it in cases[max(cases)])
-        for name, frame in own.items():
-            parts[name].append(frame.with_columns(strategy=pl.lit(strategy)))
-        notes += _notes(f"Under {strategy} charging, " if len(markets) > 1 else "", own, periods)
-    if any(its.sums_cars and True in outcomes[strategy] for strategy, its in units.items()):
-        notes.append(
-            "In redispatch, a pool's cars are one battery at each bus. That overstates a little "
-            "what they can do, since one car's charger may then fill another's battery."
-        )
-    if keys.cars_take_part and not any(True in cases for cases in outcomes.values()):
-        notes += [_NOBODY] * any(it.system.loads for it in markets.values())
-    parts["buses"], parts["lines"] = ([it] for it in _network_tables(placed, markets))
-    return {name: pl.concat(frames) for name, frames in parts.items()}, notes
-
-
-def _slices(periods: Periods, keys: RedispatchKeys, takes_part: Bools) -> Iterator[slice]:
-    """Without a store, nothing ties one period to the next."""
-    length = max(keys.slice_hours * 60 // periods.minutes, 1) if takes_part.any() else 1
-    for first in range(0, periods.count, length):
-        yield slice(first, min(first + length, periods.count))
-
-
-def _totals(cars: bool, outcomes: list[SliceResult], periods: Periods) -> dict[str, Any]:
-    moves, flows = (
-        pl.concat(getattr(it, name) for it in outcomes) for name in ("redispatch", "flows")
-    )
+def _totals(cars: bool, results: list[_SliceResult], periods: Periods) -> dict[str, Any]:
+    moves = pl.concat(result.redispatch for result in results)
+    flows = pl.concat(result.flows for result in results)
     role, cost = pl.col("role"), pl.col("cost_eur")
     is_lost = role.is_in([UNSERVED, SURPLUS])
     sums = moves.select(
         *(
-            (pl.col(column).filter(role == whose).sum() * periods.hours).alias(name)
-            for name, (whose, column) in VOLUMES.items()
+            (pl.col(column).filter(role == summed).sum() * periods.hours).alias(name)
+            for name, (summed, column) in VOLUMES.items()
         ),
         cost_eur=cost.filter(~is_lost).sum(),
         unserved_eur=cost.filter(is_lost).sum(),
@@ -253,21 +226,17 @@ def _totals(cars: bool, outcomes: list[SliceResult], periods: Periods) -> dict[s
         (excess_mw(flow).sum() * periods.hours).round(6).alias(name)
         for name, flow in _OVERLOADS.items()
     )
-    gap = sum(it.gap_eur for it in outcomes)
+    gap = sum(result.gap_eur for result in results)
     return {"cars_take_part": cars, "gap_eur": gap, **sums.hstack(overloads).row(0, named=True)}
 
 
 def _notes(opening: str, tables: dict[str, pl.DataFrame], periods: Periods) -> Iterator[str]:
     moves = tables["redispatch"].with_columns(mw=pl.col("up_mw") + pl.col("down_mw"))
     flows = tables["flows"].with_columns(mw=excess_mw("final_mw"))
+    unserved, surplus = moves.filter(role=UNSERVED), moves.filter(role=SURPLUS)
     cases = [
-        (moves.filter(role=UNSERVED), "bus", "the grid leaves {} of load unserved", "redispatch"),
-        (
-            moves.filter(role=SURPLUS),
-            "bus",
-            "the grid cannot take {} of fixed feed-in",
-            "redispatch",
-        ),
+        (unserved, "bus", "the grid leaves {} of load unserved", "redispatch"),
+        (surplus, "bus", "the grid cannot take {} of fixed feed-in", "redispatch"),
         (flows, "line", "lines stay overloaded by {}", "flows"),
     ]
     for rows, column, words, table in cases:
@@ -283,8 +252,8 @@ def _notes(opening: str, tables: dict[str, pl.DataFrame], periods: Periods) -> I
             )
 
 
-def _placements(units: Units) -> pl.DataFrame:
-    buses, frames = pl.Series("bus", units.placed.network.buses), []
+def _placements(units: PlacedUnits) -> pl.DataFrame:
+    buses, frames = pl.Series("bus", units.placement.network.buses), []
     for parts in (units.stores, units.plants, units.fixed_cars):
         efficiencies = {
             name: units.mean(name) if parts is units.stores else np.ones(len(parts.bus))
@@ -292,17 +261,16 @@ def _placements(units: Units) -> pl.DataFrame:
         }
         numbers = pl.DataFrame({"share": parts.share, **efficiencies})
         frames.append(parts.labels.with_columns(buses.gather(parts.bus)).hstack(numbers))
-    return pl.concat(frames).unique(
-        ["zone", "unit", "kind", "bus"], keep="first", maintain_order=True
-    )
+    key = ["zone", "unit", "kind", "bus"]
+    return pl.concat(frames).unique(key, keep="first", maintain_order=True)
 
 
-def _network_tables(placed: Placed, markets: Mapping[str, Cleared]) -> list[pl.DataFrame]:
-    network, zones = placed.network, next(iter(markets.values())).system.zones
-    grid, names = network.grid, pl.Series(network.buses)
+def _network_tables(placement: Placement, zones: tuple[str, ...]) -> dict[str, pl.DataFrame]:
+    network, grid = placement.network, placement.network.grid
+    names = pl.Series(network.buses)
     buses = {
         "bus": names,
-        "zone": pl.Series([*zones, ""]).gather(placed.bus_zone),
+        "zone": pl.Series([*zones, ""]).gather(placement.bus_zone),
         "island": grid.island,
         "x": network.x,
         "y": network.y,
@@ -311,10 +279,10 @@ def _network_tables(placed: Placed, markets: Mapping[str, Cleared]) -> list[pl.D
     lines = {
         "line": grid.lines.names + grid.links.names,
         "kind": grid.lines.kinds + grid.links.kinds,
-        "bus0": names.gather(np.concatenate([it.bus0 for it in both])),
-        "bus1": names.gather(np.concatenate([it.bus1 for it in both])),
-        "rating_mw": np.concatenate([it.rating_mw for it in both]),
+        "bus0": names.gather(np.concatenate([branches.bus0 for branches in both])),
+        "bus1": names.gather(np.concatenate([branches.bus1 for branches in both])),
+        "rating_mw": np.concatenate([branches.rating_mw for branches in both]),
         "reactance": np.concatenate([grid.reactance, none]),
         "shift": np.concatenate([grid.shift, none]),
     }
-    return [pl.DataFrame(buses), pl.DataFrame(lines)]
+    return {"buses": pl.DataFrame(buses), "lines": pl.DataFrame(lines)}

@@ -1,11 +1,11 @@
-"""The market that a network brings with it: all its units in one zone."""
+"""The demand, plants and storage that a network supplies if the scenario names no files."""
 
 import re
 
 import numpy as np
 
+from marketsim.system.components import RESERVED_KINDS, Battery, Periods, Plant
 from marketsim.system.grid.network import Network
-from marketsim.system.parts import CARS, LINK, SURPLUS, UNSERVED, Battery, Periods, Plant
 from price_data.arrays import Floats
 from price_data.tables.table import snake_case
 
@@ -19,7 +19,7 @@ def network_demand(network: Network, periods: Periods) -> Floats:
 
 
 def network_plants(network: Network, periods: Periods) -> tuple[Plant, ...]:
-    generators, carriers = network.parts["generators"], network.parts["carriers"]
+    generators, carriers = network.components["generators"], network.components["carriers"]
     labels, names = network.snapshots.labels, generators.names
     generators.buses("bus", network.bus_index)
     generators.refuse(generators.numbers("sign", 1) != 1, "sign", "must be 1.")
@@ -50,25 +50,23 @@ def network_plants(network: Network, periods: Periods) -> tuple[Plant, ...]:
 
 
 def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
-    """As in PyPSA, it may end empty. Cyclic storage begins half full, and ends so."""
-    units, ones = network.parts["storage_units"], np.ones(periods.count)
+    """Return the storage units. As in PyPSA they may end empty, but cyclic ones end half full."""
+    units, ones = network.components["storage_units"], np.ones(periods.count)
     units.buses("bus", network.bus_index)
     units.refuse(units.numbers("sign", 1) != 1, "sign", "must be 1.")
     units.refuse_piecewise("marginal_cost")
     may_run = network.over(periods, units.may_run(network.snapshots.labels))
-    taken = set(network.parts["generators"].names)
+    taken = set(network.components["generators"].names)
     mw = units.rating("p_nom")
-    mwh, start = (
-        mw * units.numbers("max_hours", 1, 0, 1e6),
-        units.numbers("state_of_charge_initial", 0, low=0),
-    )
+    mwh = mw * units.numbers("max_hours", 1, 0, 1e6)
+    start = units.numbers("state_of_charge_initial", 0, low=0)
     is_cyclic = units.flags("cyclic_state_of_charge")
     cause = "is more than p_nom × max_hours."
     units.refuse((start > mwh * (1 + 1e-9)) & ~is_cyclic, "state_of_charge_initial", cause)
     start = np.where(is_cyclic, mwh / 2, np.minimum(start, mwh))
     charge, discharge = units.numbers("p_min_pu", -1, high=0), units.numbers("p_max_pu", 1, low=0)
-    gain = units.numbers("efficiency_store", 1, 0, 1)
-    loss = units.numbers("efficiency_dispatch", 1, 0.01, 1)
+    efficiency_store = units.numbers("efficiency_store", 1, 0, 1)
+    efficiency_dispatch = units.numbers("efficiency_dispatch", 1, 0.01, 1)
     cost, is_last = units.numbers("marginal_cost", 0), np.arange(periods.count) == periods.count - 1
     columns = units.names, units.text("carrier"), units.text("bus")
     return tuple(
@@ -77,14 +75,14 @@ def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
             kind=_kind(carrier, "storage"),
             zone=0,
             # A reservoir that cannot pump has an efficiency of 0.
-            charge_mw=abs(charge[row]) * mw[row] * (gain[row] > 0) * may_run[row],
+            charge_mw=abs(charge[row]) * mw[row] * (efficiency_store[row] > 0) * may_run[row],
             discharge_mw=discharge[row] * mw[row] * may_run[row],
             floor_mwh=start[row] * is_cyclic[row] * is_last,
             ceiling_mwh=mwh[row] * ones,
             drain_mwh=0 * ones,
             start_mwh=float(start[row]),
-            charge_efficiency=float(gain[row]) or 1.0,
-            discharge_efficiency=float(loss[row]),
+            charge_efficiency=float(efficiency_store[row]) or 1.0,
+            discharge_efficiency=float(efficiency_dispatch[row]),
             discharge_eur_mwh=float(cost[row]),
             bus=bus,
         )
@@ -94,4 +92,4 @@ def network_storage(network: Network, periods: Periods) -> tuple[Battery, ...]:
 
 def _kind(carrier: str, default: str) -> str:
     kind = snake_case(carrier)
-    return default if kind in ("", CARS, LINK, SURPLUS, UNSERVED) else kind
+    return default if kind in ("", *RESERVED_KINDS) else kind

@@ -11,7 +11,7 @@ from price_data.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Branches:
-    """A positive flow runs from `bus0` to `bus1`."""
+    """Lines, transformers or DC links. A positive flow runs from `bus0` to `bus1`."""
 
     names: list[str]
     kinds: list[str]
@@ -23,26 +23,22 @@ class Branches:
         return len(self.names)
 
     def leaving(self, buses: int) -> csr_matrix:
-        """A row per bus: times the flows, it gives what leaves the bus on them."""
-        each = np.arange(len(self))
-        at = np.concatenate([self.bus0, self.bus1]), np.tile(each, 2)
-        return csr_matrix((np.repeat([1.0, -1.0], len(self)), at), shape=(buses, len(self)))
+        """Return the incidence matrix, which turns flows by branch into what leaves each bus."""
+        branches = np.arange(len(self))
+        entries = np.concatenate([self.bus0, self.bus1]), np.tile(branches, 2)
+        return csr_matrix((np.repeat([1.0, -1.0], len(self)), entries), shape=(buses, len(self)))
 
 
 @dataclass(frozen=True)
 class Grid:
-    lines: Branches
-    """With transformers: all whose flow follows from the injections."""
-    links: Branches
-    """DC links, whose flow is chosen (Kern and Wendlinger 2022, eq. 5)."""
-    reactance: Floats
-    """Of each line, in radians per MW."""
-    shift: Floats
-    """Of the phase in each line, in radians."""
-    ptdf: Floats
-    """A row per line and a column per bus."""
-    island: Ints
-    """Of each bus. Only links join islands."""
+    """The buses and branches of a network (Kern and Wendlinger 2022, eq. 3 and 5)."""
+
+    lines: Branches  # with transformers: all branches whose flow follows from the injections
+    links: Branches  # DC links, whose flow is chosen
+    reactance: Floats  # by line, in radians per MW
+    shift: Floats  # the phase shift by line, in radians
+    ptdf: Floats  # the power transfer distribution factors, by line and bus
+    island: Ints  # by bus; only links join islands
 
     @property
     def buses(self) -> int:
@@ -50,23 +46,23 @@ class Grid:
 
     @cached_property
     def islands(self) -> csr_matrix:
-        """A row for each, which sums its buses."""
+        """The matrix that sums the buses of each island."""
         return csr_matrix((np.ones(self.buses), (self.island, np.arange(self.buses))))
 
     @cached_property
     def loop_flows_mw(self) -> Floats:
-        """What phase shifters drive around their meshes, whatever is injected."""
+        """The flows that phase shifters drive around their meshes, whatever is injected."""
         driven = -self.shift / self.reactance
         return np.asarray(driven - self.ptdf @ (self.lines.leaving(self.buses) @ driven))
 
     def flows_mw(self, injected_mw: Floats, links_mw: Floats) -> Floats:
-        """Equation 3, with a column per step. An island's buses share any imbalance equally."""
+        """Return PTDF × injections by line and period. An island's buses share any imbalance."""
         net = injected_mw - self.links.leaving(self.buses) @ links_mw
         net -= (self.islands @ net / np.bincount(self.island)[:, None])[self.island]
         return np.asarray(self.ptdf @ net + self.loop_flows_mw[:, None])
 
     def exchanges_mw(self, injected_mw: Floats) -> Floats:
-        """The flows on links that the market's trade between islands asks for, by their ratings.
+        """Return the flows on links that trade between islands asks for, shared by rating.
 
         The market knows no grid, so these may pass a link's limit. Links within an island idle.
         """

@@ -160,5 +160,5 @@ def test_every_input_of_pypsa_s_is_read_or_has_no_effect_on_dispatch(tmp_path, k
     defaults = network.c[kind].defaults
     inputs = defaults.index[defaults["status"].str.contains("Input")].drop("name")
     network.c[kind].static[inputs].to_csv(tmp_path / f"{kind}.csv")
-    table = read_network(tmp_path).parts[kind].table
+    table = read_network(tmp_path).components[kind].table
     assert {it for it in inputs if it not in table} <= {*" ".join(WITHOUT_EFFECT.values()).split()}
