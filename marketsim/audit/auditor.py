@@ -1,4 +1,4 @@
-"""Audit a run folder: first that its tables are whole, then each pool and strategy."""
+"""Audit a trading run: first that its tables are whole, then each pool under each strategy."""
 
 import io
 from pathlib import Path
@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.audit.cars import check_pool_rules
-from marketsim.audit.evidence import UNFILLED, WHOLE, AuditedPool, Findings, is_filled
+from marketsim.audit.evidence import SAME_CSV, UNFILLED, WHOLE, AuditedPool, Findings, is_filled
 from marketsim.audit.meters import check_meter_measures, check_meters, meters_are_whole
 from marketsim.audit.money import check_money
 from marketsim.audit.schedule import check_schedule, first_plans
-from marketsim.audit.totals import check_labels, check_totals
+from marketsim.audit.totals import check_labels, check_pool_rules, check_totals
 from marketsim.audit.trades import Products, check_trades, traded_steps
 from marketsim.audit.yearly import check_backtest, check_yearly_money
 from marketsim.runs.reading import collected, scan_run_table
@@ -28,6 +27,7 @@ from price_data.prices.price_set import ORIGINS, by_quarter_hour
 
 @np.errstate(over="ignore", invalid="ignore")  # Damaged figures are findings, not warnings.
 def audit_folder(folder: Path) -> Findings:
+    """Run every check on a trading run's folder. Checks that need a damaged table are left out."""
     results = Results(folder)
     scenario, findings = scenario_of(results), Findings()
     calendar = calendar_of(results)
@@ -37,36 +37,37 @@ def audit_folder(folder: Path) -> Findings:
     _check_csv(results, findings)
     products = {name: Products.of(name, calendar, prices) for name in calendar.names}
     first_plan = first_plans(calendar)
-    for pool in scenario.fleets:
-        for strategy in pool.strategies:
-            case = AuditedPool(results, scenario, calendar, prices, pool, strategy, findings)
-            if _rows_are_whole(case):
-                check_meters(case, check_schedule(case, first_plan, products))
-                check_money(case, check_trades(case, products))
-                check_totals(case)
-                check_yearly_money(case)
-                check_meter_measures(case)
-                check_pool_rules(case)
-                check_backtest(case)
-                check_labels(case)
+    for keys in scenario.fleets:
+        for strategy in keys.strategies:
+            pool = AuditedPool(results, scenario, calendar, prices, keys, strategy, findings)
+            if _rows_are_whole(pool):
+                check_meters(pool, check_schedule(pool, first_plan, products))
+                check_money(pool, check_trades(pool, products))
+                check_totals(pool)
+                check_yearly_money(pool)
+                check_meter_measures(pool)
+                check_pool_rules(pool)
+                check_backtest(pool)
+                check_labels(pool)
     return findings
 
 
 def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) -> bool:
-    """No empty cell, and no row that the checks of the scenario's pools would pass over."""
+    """Check that no cell is empty, and that no row would escape the checks of the pools."""
     for name, schema in SCHEMAS.items():
         if name != "schedule":
             frame = getattr(results, name)
             frame = frame.select(column for column in schema if column in frame)
             findings.note(WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
-    cars = sum(scenario.output.cars_kept(p.size or 0) * len(p.strategies) for p in scenario.fleets)
+    kept = scenario.output.cars_kept
+    cars = sum(kept(pool.size or 0) * len(pool.strategies) for pool in scenario.fleets)
     expected = cars * scenario.grid().steps
     query = scan_run_table(results.folder, "schedule").select(pl.len())
     found = collected(query, results.folder, "schedule").item()
     is_whole = not findings.messages
-    problem = None if found == expected else f": it has {found} rows, and should have {expected}."
-    findings.note(WHOLE, "schedule.parquet", "", problem)
+    flaw = f"it has {found} rows, and should have {expected}"
+    findings.require(WHOLE, "schedule.parquet", found == expected, flaw)
     return is_whole
 
 
@@ -81,32 +82,30 @@ def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
             return ": it has a row twice, or two that overlap."
         return None
     references = ["unmanaged", "smart"] if name == "bill" else []
-    known = {
-        (pool.name, each) for pool in scenario.fleets for each in [*pool.strategies, *references]
-    }
+    known = {(keys.name, it) for keys in scenario.fleets for it in [*keys.strategies, *references]}
     if set(frame.select(KEYS).unique().rows()) - known:
         return ": it has rows of a pool or strategy that the scenario does not list."
     return None
 
 
-def _rows_are_whole(case: AuditedPool) -> bool:
-    grid, vehicles = case.calendar.grid, case.rows("vehicles")
+def _rows_are_whole(pool: AuditedPool) -> bool:
+    grid, vehicles = pool.grid, pool.rows("vehicles")
     steps = grid.times(np.arange(grid.steps))
-    has_cars = vehicles.height == vehicles["vehicle"].n_unique() == case.pool.size
+    has_cars = vehicles.height == vehicles["vehicle"].n_unique() == pool.keys.size
     divisors = pl.col("weight", "capacity_kwh", "charge_efficiency", "discharge_efficiency")
     is_positive = all(vehicles.select((divisors > 0).all()).row(0))
     return all(
         [
-            case.require(WHOLE, "summary", case.rows("summary").height == 1),
-            case.require(WHOLE, "vehicles", has_cars and is_positive),
-            case.require(WHOLE, "delivery", case.delivery["time"].equals(steps)),
-            meters_are_whole(case),
+            pool.require(WHOLE, "summary", pool.rows("summary").height == 1),
+            pool.require(WHOLE, "vehicles", has_cars and is_positive),
+            pool.require(WHOLE, "delivery", pool.delivery["time"].equals(steps)),
+            meters_are_whole(pool),
         ]
     )
 
 
 def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[str, Floats]:
-    """Each traded series by step. Where a price is missing it is NaN, which no trade equals."""
+    """Return each traded series by step. A missing price is NaN, which no trade equals."""
     grid, prices = calendar.grid, {}
     needed = [(market.series, traded_steps(calendar, market)) for market in calendar.markets]
     if scenario_of(results).imbalance.file:
@@ -118,8 +117,8 @@ def _prices(results: Results, calendar: Calendar, findings: Findings) -> dict[st
         values = prices[series] = np.full(grid.steps, np.nan)
         values[steps[inside]] = rows["price"].to_numpy()[inside]
         is_whole = not np.isnan(values[traded]).any()
-        problem = None if is_whole else f": {series} needs one price for each step."
-        findings.note(WHOLE, "prices.parquet", "", problem)
+        flaw = f"{series} needs one price for each step"
+        findings.require(WHOLE, "prices.parquet", is_whole, flaw)
     return prices
 
 
@@ -136,5 +135,4 @@ def _check_csv(results: Results, findings: Findings) -> None:
         is_same = rows(read_text(results.folder / "summary.csv")).equals(expected)
     except pl.exceptions.PolarsError:
         is_same = False
-    problem = None if is_same else ": it differs from summary.parquet."
-    findings.note("summary.csv repeats summary.parquet", "summary.csv", "", problem)
+    findings.require(SAME_CSV, "summary.csv", is_same, "it differs from summary.parquet")

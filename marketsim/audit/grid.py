@@ -1,8 +1,4 @@
-"""Audit a redispatch: from the market's units to the buses, and from there to the lines.
-
-MERGED: One strategy's redispatch as arrays, read from the tables of a system's run.
-MERGED: Audit each row of `redispatch.parquet` against its unit's limits, stock and costs.
-"""
+"""Audit a redispatch: from the market's units to the buses, and from there to the lines."""
 
 from collections.abc import Callable
 
@@ -13,7 +9,7 @@ from scipy.sparse import csc_matrix, csr_matrix, diags
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from marketsim.audit.evidence import UNFILLED, WHOLE, breach, is_filled
+from marketsim.audit.evidence import UNFILLED, WHOLE, is_filled, mismatch
 from marketsim.audit.system_market import AuditedMarket
 from marketsim.runs.results import system_rows
 from marketsim.runs.schemas import GRID_SCHEMAS
@@ -31,13 +27,16 @@ from marketsim.system.parts import (
 )
 from price_data.arrays import Floats
 
-TOLERANCE = 1e-4
-"""In MW, MWh, tonnes or euros, plus a ten-millionth of the amount."""
-UNIT = ["zone", "unit", "kind"]
+_TOLERANCE = 1e-4
+"""Figures may differ by this many MW, MWh, tonnes or euros, plus 1e-7 of the amount."""
+_UNIT = ["zone", "unit", "kind"]
+_UP, _DOWN, _BEFORE = pl.col("up_mw"), pl.col("down_mw"), pl.col("market_mw")
+_AFTER, _ROLE = _BEFORE + _UP - _DOWN, pl.col("role")
+_Equal = Callable[[str, pl.Expr, pl.Expr | float], None]
 
 
-class GridRows:
-    """`flows` and `injections` have a row for each line or bus, and a column for each period."""
+class _AuditedGrid:
+    """One strategy's redispatch. `flows` and `injections` are by line or bus, and period."""
 
     def __init__(self, market: AuditedMarket) -> None:
         assert market.keys.redispatch
@@ -49,19 +48,19 @@ class GridRows:
         self.lines = self._at_bus(self._at_bus(tables["lines"], "bus0", "row0"), "bus1", "row1")
         self.flows = self._arrays("flows", tables["flows"], self.lines["line"])
         self.injections = self._arrays("injections", tables["injections"], self.buses["bus"])
-        units = market.units.select(*UNIT, "role").with_row_index("unit_row")
-        self.placements = self._at_bus(tables["placements"]).join(units, UNIT, how="left")
+        units = market.units.select(*_UNIT, "role").with_row_index("unit_row")
+        self.placements = self._at_bus(tables["placements"]).join(units, _UNIT, how="left")
         periods = market.periods.times().to_frame().with_row_index("period")
         parts = self.placements.drop("strategy", "bus_row")
         self.moves = (
             self._at_bus(tables["redispatch"])
             .join(periods, "time", how="left")
-            .join(parts, [*UNIT, "bus", "role"], how="left")
+            .join(parts, [*_UNIT, "bus", "role"], how="left")
             .sort("period")
         )
         is_unit = pl.col("role").is_in([UNSERVED, SURPLUS]) | pl.col("unit_row").is_not_null()
         is_placed = pl.col("period").is_not_null() & pl.col("bus_row").is_not_null()
-        is_once = pl.struct("time", "bus", *UNIT).is_unique()
+        is_once = pl.struct("time", "bus", *_UNIT).is_unique()
         is_sound = self.moves.select((is_unit & is_placed & is_once).all()).item()
         self._note("redispatch", is_sound, "a row is there twice, or has an unknown time or unit")
         for name, frame in (("lines", self.lines), ("placements", self.placements)):
@@ -74,15 +73,15 @@ class GridRows:
     def equal(
         self, rule: str, table: str, found: ArrayLike, expected: ArrayLike, names: pl.Series
     ) -> None:
-        """`names` go with the rows. Any columns are periods."""
-        have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
-        holds = np.abs(have - want) <= TOLERANCE + 1e-7 * np.abs(want)
-        problem = breach(rule, holds, self.market.places(lambda row: str(names[row])), (have, want))
+        """Note whether all is as expected. `names` label the rows, and any columns are periods."""
+        where = self.market.places(lambda row: str(names[row]))
+        problem = mismatch(rule, found, expected, where, _TOLERANCE, 1e-7)
         self.market.findings.note(rule, f"{table}.parquet", f", {self.market.strategy}", problem)
 
     def _read(self, name: str) -> pl.DataFrame:
-        own = [pl.col("strategy") == self.market.strategy] * ("strategy" in GRID_SCHEMAS[name])
-        frame = system_rows(self.market.results, name, *own).select(list(GRID_SCHEMAS[name]))
+        columns = list(GRID_SCHEMAS[name])
+        own = [pl.col("strategy") == self.market.strategy] if "strategy" in columns else []
+        frame = system_rows(self.market.results, name, *own).select(columns)
         self._note(name, is_filled(frame), UNFILLED)
         return frame
 
@@ -97,180 +96,73 @@ class GridRows:
         is_sound = rows.height == frame.height == wanted.height and not rows["strategy"].has_nulls()
         self._note(name, is_sound, f"it needs one row for each {keys.name} and period")
         numbers = rows.select(pl.col(pl.Float64)).get_columns() if is_sound else []
-        return {it.name: it.to_numpy().reshape(-1, len(times)) for it in numbers}
+        return {column.name: column.to_numpy().reshape(-1, len(times)) for column in numbers}
 
     def _note(self, table: str, holds: bool, flaw: str) -> None:
-        subject, problem = f", {self.market.strategy}", None if holds else f": {flaw}."
-        self.is_whole &= self.market.findings.note(WHOLE, f"{table}.parquet", subject, problem)
-
-
-_UP, _DOWN, _BEFORE = pl.col("up_mw"), pl.col("down_mw"), pl.col("market_mw")
-_AFTER, _ROLE = _BEFORE + _UP - _DOWN, pl.col("role")
-
-Equal = Callable[[str, pl.Expr, pl.Expr | float], None]
-
-
-def check_moves(rows: GridRows) -> None:
-    equal = _checker(rows, rows.moves)
-    equal("a unit moves up or down", pl.min_horizontal(_UP, _DOWN), 0)
-    _plants(rows, rows.moves.filter(_ROLE.is_in([PLANT, RENEWABLE])))
-    _stores(rows, rows.moves.filter(_ROLE.is_in([STORAGE, CARS])))
-    _lost(rows, rows.moves.filter(_ROLE.is_in([UNSERVED, SURPLUS])))
-
-
-def _checker(rows: GridRows, moves: pl.DataFrame) -> Equal:
-    time = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.strftime("%Y-%m-%d %H:%M %Z")
-    names = moves.select(pl.format('"{}" at bus {}, {}', "unit", "bus", time)).to_series()
-
-    def equal(rule: str, found: pl.Expr, expected: pl.Expr | float) -> None:
-        both = moves.with_columns(found=found, expected=expected)
-        rows.equal(rule, "redispatch", both["found"], both["expected"], names)
-
-    return equal
-
-
-def _with(moves: pl.DataFrame, **of_units: Floats) -> pl.DataFrame:
-    """Each array has a row for each of the market's units, and a column for each period."""
-    at = moves["unit_row"].to_numpy(), moves["period"].to_numpy()
-    return moves.with_columns(pl.Series(name, it[at]) for name, it in of_units.items())
-
-
-def _plants(rows: GridRows, moves: pl.DataFrame) -> None:
-    dispatch, hours, share = rows.market.dispatch, rows.market.hours, pl.col("share")
-    series = {name: dispatch[name] for name in ("mw", "available_mw", "eur_mwh")}
-    co2 = np.broadcast_to(dispatch.fact("co2_t_mwh"), dispatch["mw"].shape)
-    equal, cost = _checker(rows, _with(moves, **series, co2=co2)), pl.col("eur_mwh")
-    equal("redispatch starts from the market", _BEFORE, share * pl.col("mw"))
-    most = share * pl.col("available_mw")
-    equal("redispatch keeps units within their power", _AFTER, _AFTER.clip(0, most))
-    eur = _UP * (cost + rows.keys.surcharge_eur_mwh) - _DOWN * cost * (_ROLE == PLANT)
-    equal("redispatch is paid at its rates", pl.col("cost_eur"), eur * hours)
-    equal(
-        "emissions follow from redispatch", pl.col("co2_t"), (_UP - _DOWN) * pl.col("co2") * hours
-    )
-
-
-def _stores(rows: GridRows, moves: pl.DataFrame) -> None:
-    market, storage, hours = rows.market, rows.market.storage, rows.market.hours
-    owns = np.all([market.dispatch.fact(it) == storage.fact(it).T for it in UNIT], axis=0) * 1.0
-    size = storage["ceiling_mwh"].max(axis=1, keepdims=True) + 1e-12
-    size = np.broadcast_to(size, storage["ceiling_mwh"].shape)
-    sums = {
-        "mw": storage["discharge_mw"] - storage["charge_mw"],
-        "least": -storage["max_charge_mw"],
-        "most": storage["max_discharge_mw"],
-        "lowest": storage["floor_mwh"] - storage["stored_mwh"],
-        "highest": storage["ceiling_mwh"] - storage["stored_mwh"],
-        "size": size,
-        **{name: size * storage.fact(name) for name in ("charge_eur_mwh", "discharge_eur_mwh")},
-    }
-    equal = _checker(rows, _with(moves, **{name: owns @ it for name, it in sums.items()}))
-
-    def own(column: str) -> pl.Expr:
-        return pl.col("share") * pl.col(column)
-
-    cars_may = rows.keys.cars_take_part and rows.totals["cars_take_part"]
-    may_move = pl.when(_ROLE == CARS).then(cars_may).otherwise(rows.keys.storage_takes_part)
-    equal("only those move that take part", _UP + _DOWN, (_UP + _DOWN) * may_move)
-    equal("redispatch starts from the market", _BEFORE, own("mw"))
-    within = _AFTER.clip(own("least"), own("most"))
-    equal("redispatch keeps units within their power", _AFTER, within)
-
-    charged, discharged = ((it * _AFTER).clip(0) - (it * _BEFORE).clip(0) for it in (-1, 1))
-    gain, loss = pl.col("charge_efficiency"), pl.col("discharge_efficiency")
-    stock, part, period = pl.col("stock_change_mwh"), [*UNIT, "bus"], pl.col("period")
-    summed = ((charged * gain - discharged / loss) * hours).cum_sum().over(part)
-    equal("the change of stock follows from redispatch", stock, summed)
-    equal(
-        "redispatch keeps stocks within their bounds",
-        stock,
-        stock.clip(own("lowest"), own("highest")),
-    )
-    length = max(rows.keys.slice_hours * 60 // market.periods.minutes, 1)
-    goes_on = (period.shift(-1).over(part) == period + 1).fill_null(False) & (
-        (period + 1) % length > 0
-    )
-    equal("each slice ends with the market's stock", stock, stock * goes_on)
-
-    eur = _UP * STORE_UP_EUR_MWH - _DOWN * (STORE_UP_EUR_MWH * gain * loss - STORE_MARGIN_EUR_MWH)
-    running = charged * pl.col("charge_eur_mwh") + discharged * pl.col("discharge_eur_mwh")
-    equal(
-        "redispatch is paid at its rates",
-        pl.col("cost_eur"),
-        (eur + running / pl.col("size")) * hours,
-    )
-    equal("emissions follow from redispatch", pl.col("co2_t"), 0)
-
-
-def _lost(rows: GridRows, moves: pl.DataFrame) -> None:
-    market, equal = rows.market, _checker(rows, moves)
-    wrong_way = pl.when(_ROLE == UNSERVED).then(_DOWN).otherwise(_UP)
-    equal("unserved load and surplus only relieve their bus", wrong_way, 0)
-    eur = (_UP + _DOWN) * market.keys.unserved_eur_mwh * market.hours
-    equal("redispatch is paid at its rates", pl.col("cost_eur"), eur)
+        findings, subject = self.market.findings, f", {self.market.strategy}"
+        self.is_whole &= findings.require(WHOLE, f"{table}.parquet", holds, flaw, subject)
 
 
 def check_grid(market: AuditedMarket) -> None:
-    if market.keys.redispatch and (rows := GridRows(market)).is_whole:
-        for check in (_injections, _flows, check_moves, _totals):
-            check(rows)
+    """Check one strategy's redispatch, if the scenario has any."""
+    if market.keys.redispatch and (grid := _AuditedGrid(market)).is_whole:
+        for check in (_check_injections, _check_flows, _check_moves, _check_totals):
+            check(grid)
 
 
-def _injections(rows: GridRows) -> None:
-    market, placements = rows.market, rows.placements
-    mw, load = market.dispatch["mw"], rows.injections["load_mw"]
+def _check_injections(grid: _AuditedGrid) -> None:
+    """Check a bus's injection = Σ share × a unit's feed-in − load, and then + Σ (up − down)."""
+    market, placements = grid.market, grid.placements
+    mw, load = market.dispatch["mw"], grid.injections["load_mw"]
     unmet = market.in_zones(market.dispatch) @ (mw * market.has_role(UNSERVED, SURPLUS))
-    in_zones = market.zones.fact("zone") == rows.buses["zone"].to_numpy()
-    rule, served = (
-        "the buses share the demand that the market serves",
-        market.zones["demand_mw"] - unmet,
-    )
-    rows.equal(rule, "injections", in_zones @ load, served, market.zones.keys["zone"])
+    in_zones = market.zones.static("zone") == grid.buses["zone"].to_numpy()
+    served = market.zones["demand_mw"] - unmet
+    rule = "the buses share the demand that the market serves"
+    grid.equal(rule, "injections", in_zones @ load, served, market.zones.keys["zone"])
 
-    at = placements["bus_row"].to_numpy(), placements["unit_row"].to_numpy()
-    shares = csr_matrix((placements["share"].to_numpy(), at), shape=(len(load), len(mw)))
+    entries = placements["bus_row"].to_numpy(), placements["unit_row"].to_numpy()
+    shares = csr_matrix((placements["share"].to_numpy(), entries), shape=(len(load), len(mw)))
     is_placed = ~market.has_role(LINK, UNSERVED, SURPLUS)
-    whole = np.asarray(shares.sum(axis=0)).T * mw
-    rows.equal(
-        "each unit is placed once", "placements", whole, mw * is_placed, market.units["unit"]
-    )
-    before, names = rows.injections["market_mw"], rows.buses["bus"]
-    rows.equal("a bus injects what its units do", "injections", before, shares @ mw - load, names)
-    after, moves = before.copy(), rows.moves
+    whole, units = np.asarray(shares.sum(axis=0)).T * mw, market.units["unit"]
+    grid.equal("each unit is placed once", "placements", whole, mw * is_placed, units)
+    before, names = grid.injections["market_mw"], grid.buses["bus"]
+    grid.equal("a bus injects what its units do", "injections", before, shares @ mw - load, names)
+    after, moves = before.copy(), grid.moves
     change = (moves["up_mw"] - moves["down_mw"]).to_numpy()
     np.add.at(after, (moves["bus_row"].to_numpy(), moves["period"].to_numpy()), change)
     rule = "redispatch is all that changes a bus's injection"
-    rows.equal(rule, "injections", rows.injections["final_mw"], after, names)
+    grid.equal(rule, "injections", grid.injections["final_mw"], after, names)
 
 
-def _flows(rows: GridRows) -> None:
-    lines, names = rows.lines, rows.lines["line"]
-    is_ac, each = (lines["kind"] != LINK).to_numpy(), np.arange(lines.height)
-    at = np.concatenate([lines["row0"], lines["row1"]]), np.tile(each, 2)
-    leaving = csc_matrix((np.repeat([1.0, -1.0], len(each)), at), (rows.buses.height, len(each)))
-    final, injected = rows.flows["final_mw"], rows.injections["final_mw"]
+def _check_flows(grid: _AuditedGrid) -> None:
+    """Check Σ flows out = injection, flow = (θ0 − θ1 − shift) / reactance, and the limits."""
+    lines, names = grid.lines, grid.lines["line"]
+    is_ac, index = (lines["kind"] != LINK).to_numpy(), np.arange(lines.height)
+    ends = np.concatenate([lines["row0"], lines["row1"]]), np.tile(index, 2)
+    leaving = csc_matrix((np.repeat([1.0, -1.0], len(index)), ends), (len(grid.buses), len(index)))
+    final, injected = grid.flows["final_mw"], grid.injections["final_mw"]
     rule = "what a bus injects leaves it on its lines"
-    rows.equal(rule, "flows", leaving @ final, injected, rows.buses["bus"])
+    grid.equal(rule, "flows", leaving @ final, injected, grid.buses["bus"])
     reactance, shift = (lines[name].to_numpy()[is_ac] for name in ("reactance", "shift"))
     for column in ("market_mw", "final_mw"):
-        flows = rows.flows[column]
-        net = rows.injections[column] - leaving[:, ~is_ac] @ flows[~is_ac]
+        flows = grid.flows[column]
+        net = grid.injections[column] - leaving[:, ~is_ac] @ flows[~is_ac]
         expected = _load_flow(leaving[:, is_ac], reactance, shift, net)
         rule = "flows divide by the lines' reactances"
-        rows.equal(rule, "flows", flows[is_ac], expected, names.filter(is_ac))
+        grid.equal(rule, "flows", flows[is_ac], expected, names.filter(is_ac))
 
-    forth, back = rows.flows["limit_mw"], rows.flows["back_limit_mw"]
-    most = rows.keys.line_limit * lines["rating_mw"].to_numpy()[:, None]
+    forth, back = grid.flows["limit_mw"], grid.flows["back_limit_mw"]
+    most = grid.keys.line_limit * lines["rating_mw"].to_numpy()[:, None]
     too_high = np.maximum(np.maximum(forth, back) - most, 0) * is_ac[:, None]
-    rows.equal("a line's limit is its share of the rating", "flows", too_high, 0, names)
-    # Only what phase shifters drive may be beyond all help.
+    grid.equal("a line's limit is its share of the rating", "flows", too_high, 0, names)
+    # Only the loop flow of a phase shifter can leave a line overloaded.
     is_held = ~is_ac | (not shift.any())
-    beyond = _beyond(rows, "final_mw") * is_held[:, None]
-    rows.equal("lines keep within their limits", "flows", beyond, 0, names)
+    beyond = _overload_mw(grid, "final_mw") * is_held[:, None]
+    grid.equal("lines keep within their limits", "flows", beyond, 0, names)
 
 
 def _load_flow(leaving: csc_matrix, reactance: Floats, shift: Floats, net_mw: Floats) -> Floats:
-    """By the buses' angles. An island's buses share its imbalance equally."""
+    """Return the flows from the buses' angles. An island's buses share its imbalance equally."""
     if not len(reactance):
         return np.zeros((0, net_mw.shape[1]))
     island = connected_components(abs(leaving) @ abs(leaving).T, directed=False)[1]
@@ -283,33 +175,133 @@ def _load_flow(leaving: csc_matrix, reactance: Floats, shift: Floats, net_mw: Fl
     ends = leaving[is_free]
     by_angle = diags(1 / reactance) @ ends.T
     try:
-        return np.asarray(
-            by_angle @ splu((ends @ by_angle).tocsc()).solve(net_mw[is_free]) + driven
-        )
+        angles = splu((ends @ by_angle).tocsc()).solve(net_mw[is_free])
     except RuntimeError:
         return np.full((len(reactance), net_mw.shape[1]), np.nan)
+    return np.asarray(by_angle @ angles + driven)
 
 
-def _beyond(rows: GridRows, column: str) -> Floats:
-    flows = rows.flows
+def _overload_mw(grid: _AuditedGrid, column: str) -> Floats:
+    flows = grid.flows
     within = flows[column].clip(-flows["back_limit_mw"], flows["limit_mw"])
     return np.asarray(np.abs(flows[column] - within))
 
 
-def _totals(rows: GridRows) -> None:
-    moves, hours = rows.moves, rows.market.hours
+def _check_moves(grid: _AuditedGrid) -> None:
+    """Check min(up, down) = 0 for each row of `redispatch`, and then the rules of its role."""
+    equal = _checker(grid, grid.moves)
+    equal("a unit moves up or down", pl.min_horizontal(_UP, _DOWN), 0)
+    _check_plants(grid, grid.moves.filter(_ROLE.is_in([PLANT, RENEWABLE])))
+    _check_stores(grid, grid.moves.filter(_ROLE.is_in([STORAGE, CARS])))
+    _check_unserved(grid, grid.moves.filter(_ROLE.is_in([UNSERVED, SURPLUS])))
+
+
+def _check_plants(grid: _AuditedGrid, moves: pl.DataFrame) -> None:
+    """Check 0 <= market + up − down <= available, and cost = up × rate up − down × rate down."""
+    dispatch, hours, share = grid.market.dispatch, grid.market.hours, pl.col("share")
+    series = {name: dispatch[name] for name in ("mw", "available_mw", "eur_mwh")}
+    co2 = np.broadcast_to(dispatch.static("co2_t_mwh"), dispatch["mw"].shape)
+    equal, cost = _checker(grid, _with_columns(moves, **series, co2=co2)), pl.col("eur_mwh")
+    equal("redispatch starts from the market", _BEFORE, share * pl.col("mw"))
+    most = share * pl.col("available_mw")
+    equal("redispatch keeps units within their power", _AFTER, _AFTER.clip(0, most))
+    eur = _UP * (cost + grid.keys.surcharge_eur_mwh) - _DOWN * cost * (_ROLE == PLANT)
+    equal("redispatch is paid at its rates", pl.col("cost_eur"), eur * hours)
+    co2_t = (_UP - _DOWN) * pl.col("co2") * hours
+    equal("emissions follow from redispatch", pl.col("co2_t"), co2_t)
+
+
+def _check_stores(grid: _AuditedGrid, moves: pl.DataFrame) -> None:
+    """Check the power and cost of storage and cars, and their change of stock Δ.
+
+    Δ = Σ (η_charge × added charge − added discharge / η_discharge), and is 0 as a slice ends.
+    """
+    market, storage, hours = grid.market, grid.market.storage, grid.market.hours
+    owns = market.owns_battery().astype(float)
+    size = storage["ceiling_mwh"].max(axis=1, keepdims=True) + 1e-12
+    size = np.broadcast_to(size, storage["ceiling_mwh"].shape)
+    sums = {
+        "mw": storage["discharge_mw"] - storage["charge_mw"],
+        "least": -storage["max_charge_mw"],
+        "most": storage["max_discharge_mw"],
+        "lowest": storage["floor_mwh"] - storage["stored_mwh"],
+        "highest": storage["ceiling_mwh"] - storage["stored_mwh"],
+        "size": size,
+        **{name: size * storage.static(name) for name in ("charge_eur_mwh", "discharge_eur_mwh")},
+    }
+    by_unit = {name: owns @ array for name, array in sums.items()}
+    equal = _checker(grid, _with_columns(moves, **by_unit))
+
+    def own(column: str) -> pl.Expr:
+        return pl.col("share") * pl.col(column)
+
+    cars_may = grid.keys.cars_take_part and grid.totals["cars_take_part"]
+    may_move = pl.when(_ROLE == CARS).then(cars_may).otherwise(grid.keys.storage_takes_part)
+    equal("only those move that take part", _UP + _DOWN, (_UP + _DOWN) * may_move)
+    equal("redispatch starts from the market", _BEFORE, own("mw"))
+    within = _AFTER.clip(own("least"), own("most"))
+    equal("redispatch keeps units within their power", _AFTER, within)
+
+    charged, discharged = ((sign * _AFTER).clip(0) - (sign * _BEFORE).clip(0) for sign in (-1, 1))
+    efficiency_in, efficiency_out = pl.col("charge_efficiency"), pl.col("discharge_efficiency")
+    stock, part, period = pl.col("stock_change_mwh"), [*_UNIT, "bus"], pl.col("period")
+    summed = ((charged * efficiency_in - discharged / efficiency_out) * hours).cum_sum().over(part)
+    equal("the change of stock follows from redispatch", stock, summed)
+    within = stock.clip(own("lowest"), own("highest"))
+    equal("redispatch keeps stocks within their bounds", stock, within)
+    length = max(grid.keys.slice_hours * 60 // market.periods.minutes, 1)
+    has_next = (period.shift(-1).over(part) == period + 1).fill_null(False)
+    goes_on = has_next & ((period + 1) % length > 0)
+    equal("each slice ends with the market's stock", stock, stock * goes_on)
+
+    down_eur_mwh = STORE_UP_EUR_MWH * efficiency_in * efficiency_out - STORE_MARGIN_EUR_MWH
+    running = charged * pl.col("charge_eur_mwh") + discharged * pl.col("discharge_eur_mwh")
+    eur = _UP * STORE_UP_EUR_MWH - _DOWN * down_eur_mwh + running / pl.col("size")
+    equal("redispatch is paid at its rates", pl.col("cost_eur"), eur * hours)
+    equal("emissions follow from redispatch", pl.col("co2_t"), 0)
+
+
+def _check_unserved(grid: _AuditedGrid, moves: pl.DataFrame) -> None:
+    """Check that unserved load only goes up and surplus only down, at `unserved_eur_mwh`."""
+    market, equal = grid.market, _checker(grid, moves)
+    wrong_way = pl.when(_ROLE == UNSERVED).then(_DOWN).otherwise(_UP)
+    equal("unserved load and surplus only relieve their bus", wrong_way, 0)
+    eur = (_UP + _DOWN) * market.keys.unserved_eur_mwh * market.hours
+    equal("redispatch is paid at its rates", pl.col("cost_eur"), eur)
+
+
+def _check_totals(grid: _AuditedGrid) -> None:
+    """Check each figure of `congestion` = its sum over `redispatch` or `flows`."""
+    moves, hours = grid.moves, grid.market.hours
     is_lost = pl.col("role").is_in([UNSERVED, SURPLUS])
     expected = {
         **{
-            name: float(moves.filter(role=role)[it].sum()) * hours
-            for name, (role, it) in VOLUMES.items()
+            name: float(moves.filter(role=role)[column].sum()) * hours
+            for name, (role, column) in VOLUMES.items()
         },
-        "market_overload_mwh": _beyond(rows, "market_mw").sum() * hours,
-        "overload_mwh": _beyond(rows, "final_mw").sum() * hours,
+        "market_overload_mwh": _overload_mw(grid, "market_mw").sum() * hours,
+        "overload_mwh": _overload_mw(grid, "final_mw").sum() * hours,
         "cost_eur": moves.filter(~is_lost)["cost_eur"].sum(),
         "unserved_eur": moves.filter(is_lost)["cost_eur"].sum(),
         "co2_t": moves["co2_t"].sum(),
     }
-    found = np.array([rows.totals[name] for name in expected])
+    found = np.array([grid.totals[name] for name in expected])
     rule, sums = "congestion sums up the redispatch", np.array(list(expected.values()), float)
-    rows.equal(rule, "congestion", found, sums, pl.Series(list(expected)))
+    grid.equal(rule, "congestion", found, sums, pl.Series(list(expected)))
+
+
+def _checker(grid: _AuditedGrid, moves: pl.DataFrame) -> _Equal:
+    time = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.strftime("%Y-%m-%d %H:%M %Z")
+    names = moves.select(pl.format('"{}" at bus {}, {}', "unit", "bus", time)).to_series()
+
+    def equal(rule: str, found: pl.Expr, expected: pl.Expr | float) -> None:
+        both = moves.with_columns(found=found, expected=expected)
+        grid.equal(rule, "redispatch", both["found"], both["expected"], names)
+
+    return equal
+
+
+def _with_columns(moves: pl.DataFrame, **of_units: Floats) -> pl.DataFrame:
+    """Add a column to the moves from each array, which is by the market's unit and period."""
+    index = moves["unit_row"].to_numpy(), moves["period"].to_numpy()
+    return moves.with_columns(pl.Series(name, array[index]) for name, array in of_units.items())

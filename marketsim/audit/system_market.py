@@ -6,17 +6,17 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from marketsim.audit.evidence import UNFILLED, WHOLE, Findings, Where, breach, is_filled
+from marketsim.audit.evidence import UNFILLED, WHOLE, Findings, Where, breach, is_filled, mismatch
 from marketsim.runs.results import SystemResults, periods_of, scenario_of, system_rows
 from marketsim.runs.schemas import SYSTEM_SCHEMAS, UNIT
 from price_data.arrays import Bools, Floats
 
 TOLERANCE = 1e-5
-"""In MW, MWh, tonnes or euros, plus a hundred-millionth of the amount."""
+"""Figures may differ by this many MW, MWh, tonnes or euros, plus 1e-8 of the amount."""
 
 
 class Rows:
-    """A long table with a row for each of `keys`, and a column for each period."""
+    """A long table, whose columns read as arrays with a row for each of `keys`, by period."""
 
     def __init__(
         self, name: str, frame: pl.DataFrame, keys: pl.DataFrame, times: pl.Series
@@ -30,25 +30,26 @@ class Rows:
         if self.is_whole:
             frame = frame.drop(*on, "strategy").with_columns(numbers["row"]).sort("row", "time")
             rows, expected = np.arange(keys.height).repeat(len(times)), times.to_numpy()
-            self.is_whole = np.array_equal(frame["row"].to_numpy(), rows) and np.array_equal(
-                frame["time"].to_numpy(), np.tile(expected, keys.height)
-            )
+            has_times = np.array_equal(frame["time"].to_numpy(), np.tile(expected, keys.height))
+            self.is_whole = has_times and np.array_equal(frame["row"].to_numpy(), rows)
         self._frame = frame
 
     def __getitem__(self, column: str) -> Floats:
         return self._frame[column].to_numpy().reshape(-1, self._count)
 
-    def fact(self, column: str) -> Floats:
-        """Of each row, shaped to go with its periods."""
+    def static(self, column: str) -> Floats:
+        """Return a column of `keys`, shaped to broadcast over the periods."""
         return self.keys[column].to_numpy()[:, np.newaxis]
 
     def label(self, row: int) -> str:
         key = self.keys.row(row, named=True)
-        names = dict.fromkeys(key[it] for it in ("zone", "unit", "battery") if it in key)
+        names = dict.fromkeys(key[part] for part in ("zone", "unit", "battery") if part in key)
         return ", ".join(f'"{name}"' for name in names)
 
 
 class AuditedMarket:
+    """One strategy's tables. `is_whole` says whether they are fit for further checks."""
+
     def __init__(self, results: SystemResults, strategy: str, findings: Findings) -> None:
         self.results, self.strategy, self.findings = results, strategy, findings
         self.scenario, self.periods = scenario_of(results), periods_of(results)
@@ -66,34 +67,36 @@ class AuditedMarket:
         self._note_whole("summary", not self.summary.is_empty(), "it has no row")
 
     def in_zones(self, rows: Rows) -> Floats:
-        """1 where a row of the table, a column here, lies in a zone."""
-        return np.asarray(self.zones.fact("zone") == rows.fact("zone").T, float)
+        """Return the matrix that sums a table's rows by zone."""
+        return np.asarray(self.zones.static("zone") == rows.static("zone").T, float)
 
     def price_at(self, rows: Rows) -> Floats:
         return np.asarray(self.prices["price"][self.in_zones(rows).argmax(axis=0)])
+
+    def owns_battery(self) -> Bools:
+        """Return the matrix that sums the batteries of each unit."""
+        same = [self.dispatch.static(key) == self.storage.static(key).T for key in UNIT[1:]]
+        return np.asarray(np.all(same, axis=0))
 
     def has_role(self, *roles: str) -> Bools:
         return self.units["role"].is_in(roles).to_numpy()[:, np.newaxis]
 
     def require(self, rule: str, rows: Rows | str, holds: ArrayLike) -> None:
-        """A table's name stands for figures that have no unit and period."""
-        self._note(rule, rows, np.asarray(holds, bool), None)
+        """Note whether a rule holds. `rows` is a table's name for figures of the whole system."""
+        self._note(rule, rows, breach(rule, np.asarray(holds, bool), self._where(rows)))
 
     def equal(self, rule: str, rows: Rows | str, found: ArrayLike, expected: ArrayLike) -> None:
-        have, want = np.broadcast_arrays(np.asarray(found, float), np.asarray(expected, float))
-        holds = np.abs(have - want) <= TOLERANCE + 1e-8 * np.abs(want)
-        self._note(rule, rows, holds, (have, want))
+        self._note(rule, rows, mismatch(rule, found, expected, self._where(rows), TOLERANCE, 1e-8))
 
     def places(self, label: Callable[[int], str]) -> Where:
-        """Names a row by its label, and a column as a period."""
+        """Return a function that names a row by its label, and a column as a period."""
         return lambda row, *columns: ", ".join([label(row), *map(self.periods.label, columns)])
 
-    def _note(
-        self, rule: str, rows: Rows | str, holds: Bools, values: tuple[Floats, Floats] | None
-    ) -> None:
+    def _where(self, rows: Rows | str) -> Where | None:
+        return None if isinstance(rows, str) else self.places(rows.label)
+
+    def _note(self, rule: str, rows: Rows | str, problem: str | None) -> None:
         name = rows if isinstance(rows, str) else rows.name
-        where = None if isinstance(rows, str) else self.places(rows.label)
-        problem = breach(rule, holds, where, values)
         self.findings.note(rule, f"{name}.parquet", f", {self.strategy}", problem)
 
     def _table(self, name: str) -> pl.DataFrame:
@@ -107,11 +110,11 @@ class AuditedMarket:
         self._note_whole(name, rows.is_whole, "a row is missing, stands twice, or does not belong")
         return rows
 
-    def _note_whole(self, name: str, holds: bool, cause: str) -> None:
-        problem = None if holds else f": {cause}."
-        self.is_whole &= self.findings.note(WHOLE, f"{name}.parquet", f", {self.strategy}", problem)
+    def _note_whole(self, name: str, holds: bool, flaw: str) -> None:
+        subject = f", {self.strategy}"
+        self.is_whole &= self.findings.require(WHOLE, f"{name}.parquet", holds, flaw, subject)
 
 
 def exceeds(one: ArrayLike, other: ArrayLike) -> Bools:
-    """By more than rounding."""
+    """Return where the first is above the second by more than rounding."""
     return np.asarray(np.subtract(one, other) > TOLERANCE + 1e-8 * np.abs(other))

@@ -1,9 +1,7 @@
-"""Audit trades against the calendar and the prices, and positions against delivery.
-
-MERGED: Audit what a market's depth adds to its price.
-"""
+"""Audit trades against the calendar, prices and market depth, and positions against delivery."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -14,59 +12,27 @@ from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import Market
 from price_data.time_units import STEP_HOURS, STEP_MINUTES
 
-
-def half_spread_eur_mwh(case: AuditedPool, market: str) -> float:
-    is_auction = all(it.auction for it in case.calendar.markets if it.name == market)
-    return case.scenario.depth.half_spread_eur_mwh(market, is_auction) * case.is_managed
-
-
-def price_impact(case: AuditedPool, market: str, quarters: Ints) -> Floats:
-    """For each step in which the pool traded, how far all orders together moved the price."""
-    grid, slope = case.calendar.grid, case.scenario.depth.slope_eur_mwh_per_mw(market)
-    net_kwh, trades = np.zeros(grid.steps), case.results.trades.filter(market=market)
-    rule = "a price moves with the net order of all pools"
-    if not (slope and case.is_managed):
-        return net_kwh
-    if not case.require(rule, "trades", "market_volume_kwh" in trades.columns):
-        return net_kwh
-    own = trades.filter(case.selector)
-    rivals = [(it, it.strategy_beside(case.strategy)) for it in case.scenario.fleets]
-    # The trades of a reference that a pool does not list are not in the folder.
-    if all(strategy in pool.strategies for pool, strategy in rivals):
-        theirs = pl.concat(trades.filter(pool=pool.name, strategy=it) for pool, it in rivals)
-        sums = theirs.group_by("time").agg(net=pl.sum("volume_kwh"))
-        expected = own.join(sums, "time", maintain_order="left")["net"]
-        case.equal(rule, "trades", own["market_volume_kwh"], expected, lambda row: market)
-    net_kwh[grid.steps_of(own["time"]).clip(0, grid.steps - 1)] = own["market_volume_kwh"]
-    steps = np.arange(grid.steps)
-    return np.asarray(slope * net_kwh[steps - steps % quarters] / 1000 / (quarters * STEP_HOURS))
-
-
 _NEVER = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
 class Turnover:
-    """What a case's trades come to, for each step."""
+    """What a pool's trades come to, for each step."""
 
     eur_by_market: dict[str, Floats]
     traded_kwh: Floats
-    last_eur_mwh: Floats
-    """The price of the last market, before any order moved it."""
-    other_eur: dict[str, Floats]
-    """By component of the ledger: imbalance, and whatever else is not a fee."""
+    last_eur_mwh: Floats  # the price of the last market, before any order moved it
+    other_eur: dict[str, Floats]  # by component of the ledger: imbalance, wear and the spread
 
 
 @dataclass(frozen=True)
 class Products:
-    """One market's products, for each step of the run."""
+    """One market's products by step. Where it does not trade, lengths are 1 quarter hour."""
 
     quarters: Ints
-    """1 where the market does not trade. So is `block_quarters`."""
     block_quarters: Ints
     eur_mwh: Floats
-    gate: Ints
-    """Where a product starts, the gate at which it is traded."""
+    gate: Ints  # at the first step of a product, the gate at which it is traded
 
     @classmethod
     def of(cls, name: str, calendar: Calendar, prices: dict[str, Floats]) -> "Products":
@@ -85,78 +51,109 @@ class Products:
         return cls(quarters, blocks, _sums(eur_mwh, quarters) / quarters, gates)
 
 
-def traded_steps(calendar: Calendar, market: Market) -> Ints:
-    steps = calendar.steps_of(market)
-    return steps[steps < calendar.grid.steps]
-
-
-def check_trades(case: AuditedPool, markets: dict[str, Products]) -> Turnover:
-    grid, trades = case.calendar.grid, case.rows("trades")
+def check_trades(pool: AuditedPool, markets: dict[str, Products]) -> Turnover:
+    """Check each trade, and that position + imbalance = delivery over each last product."""
+    grid, trades = pool.grid, pool.rows("trades")
     is_known = trades["market"].is_in(list(markets)).all()
-    case.require("trades are in the scenario's markets", "trades", is_known)
-    volumes = {name: _volumes(case, name, products) for name, products in markets.items()}
+    pool.require("trades are in the scenario's markets", "trades", is_known)
+    volumes = {name: _volumes(pool, name, products) for name, products in markets.items()}
     eur_by_market, spread_eur = {}, {}
     for name, products in markets.items():
         earlier = np.zeros(grid.steps)
-        for other, its in markets.items():
-            earlier += volumes[other] * (_gate_of_step(its) < _gate_of_step(products))
-        cleared = products.eur_mwh + price_impact(case, name, products.quarters)
-        _check_market(case, name, products, earlier, cleared)
+        for other, other_products in markets.items():
+            earlier += volumes[other] * (_gate_of_step(other_products) < _gate_of_step(products))
+        cleared = products.eur_mwh + _price_impact(pool, name, products.quarters)
+        _check_market(pool, name, products, earlier, cleared)
         eur_by_market[name] = volumes[name] * cleared / 1000
-        if half := half_spread_eur_mwh(case, name):
+        if half := half_spread_eur_mwh(pool, name):
             spread_eur[name] = np.abs(volumes[name]) * half / 1000
 
     last_quarters, last_eur_mwh = np.ones(grid.steps, int), np.zeros(grid.steps)
-    for span in (each for day in range(grid.days) for each in case.calendar.closing_spans(day)):
+    for span in chain.from_iterable(map(pool.calendar.closing_spans, range(grid.days))):
         steps = slice(span.first, span.stop)
         last_quarters[steps] = span.market.block_quarters
         last_eur_mwh[steps] = markets[span.market.name].eur_mwh[steps]
-    imbalance = case.delivery["imbalance_kwh"].to_numpy()
-    case.equal(
+    imbalance = pool.delivery["imbalance_kwh"].to_numpy()
+    pool.equal(
         "position plus imbalance equals delivery",
         "trades",
         _sums(sum(volumes.values()) + imbalance, last_quarters),
-        _sums(case.market_kwh, last_quarters),
+        _sums(pool.market_kwh, last_quarters),
         lambda step: f"product {grid.label(step)}",
     )
     traded_kwh = np.abs(list(volumes.values())).sum(axis=0)
     other_eur = {
-        "imbalance": _imbalance_eur(case, imbalance, last_quarters, last_eur_mwh),
-        "wear": case.delivery["depth_wear_eur"].to_numpy(),
+        "imbalance": _imbalance_eur(pool, imbalance, last_quarters, last_eur_mwh),
+        "wear": pool.delivery["depth_wear_eur"].to_numpy(),
     }
     if spread_eur:
         other_eur["bid_ask_spread"] = np.sum(list(spread_eur.values()), axis=0)
     return Turnover(eur_by_market, traded_kwh, last_eur_mwh, other_eur)
 
 
-def _imbalance_eur(case: AuditedPool, kwh: Floats, quarters: Ints, last_eur_mwh: Floats) -> Floats:
+def traded_steps(calendar: Calendar, market: Market) -> Ints:
+    steps = calendar.steps_of(market)
+    return steps[steps < calendar.grid.steps]
+
+
+def half_spread_eur_mwh(pool: AuditedPool, market: str) -> float:
+    is_auction = all(known.auction for known in pool.calendar.markets if known.name == market)
+    return pool.scenario.depth.half_spread_eur_mwh(market, is_auction) if pool.is_managed else 0.0
+
+
+def _price_impact(pool: AuditedPool, market: str, quarters: Ints) -> Floats:
+    """Return slope × net order in MW by step, and check net order = Σ orders of all pools."""
+    grid, slope = pool.grid, pool.scenario.depth.slope_eur_mwh_per_mw(market)
+    net_kwh, trades = np.zeros(grid.steps), pool.results.trades.filter(market=market)
+    rule = "a price moves with the net order of all pools"
+    if not (slope and pool.is_managed):
+        return net_kwh
+    if not pool.require(rule, "trades", "market_volume_kwh" in trades.columns):
+        return net_kwh
+    own = trades.filter(pool.selector)
+    rivals = [(keys, keys.strategy_beside(pool.strategy)) for keys in pool.scenario.fleets]
+    # The trades of a reference that a pool does not list are not in the folder.
+    if all(strategy in keys.strategies for keys, strategy in rivals):
+        orders = pl.concat(trades.filter(pool=keys.name, strategy=name) for keys, name in rivals)
+        sums = orders.group_by("time").agg(net=pl.sum("volume_kwh"))
+        expected = own.join(sums, "time", maintain_order="left")["net"]
+        pool.equal(rule, "trades", own["market_volume_kwh"], expected, lambda row: market)
+    net_kwh[grid.steps_of(own["time"]).clip(0, grid.steps - 1)] = own["market_volume_kwh"]
+    steps = np.arange(grid.steps)
+    return np.asarray(slope * net_kwh[steps - steps % quarters] / 1000 / (quarters * STEP_HOURS))
+
+
+def _imbalance_eur(pool: AuditedPool, kwh: Floats, quarters: Ints, last_eur_mwh: Floats) -> Floats:
+    """Return imbalance × price + |imbalance| × markup, and check that it is flat in a product."""
     flat = _sums(kwh, quarters) / quarters
     rule = "imbalance is flat over each product"
-    case.equal(rule, "delivery", kwh, flat, case.calendar.grid.label)
-    if not case.is_managed:
+    pool.equal(rule, "delivery", kwh, flat, pool.grid.label)
+    if not pool.is_managed:
         return kwh * last_eur_mwh / 1000
-    markup = case.scenario.imbalance.applied_markup_eur_mwh
-    return (
-        np.asarray(kwh * case.prices.get("imbalance", last_eur_mwh) + np.abs(kwh) * markup) / 1000
-    )
+    markup = pool.scenario.imbalance.applied_markup_eur_mwh
+    price = pool.prices.get("imbalance", last_eur_mwh)
+    return np.asarray(kwh * price + np.abs(kwh) * markup) / 1000
 
 
-def _volumes(case: AuditedPool, name: str, products: Products) -> Floats:
-    """A market's volume in each step."""
-    grid, rows = case.calendar.grid, case.rows("trades").filter(market=name)
+def _volumes(pool: AuditedPool, name: str, products: Products) -> Floats:
+    """Return a market's volume by step, and check that it is flat over each block."""
+    grid, rows = pool.grid, pool.rows("trades").filter(market=name)
     first = grid.steps_of(rows["time"]).clip(0, grid.steps - 1)
     at_start = np.bincount(first, rows["volume_kwh"].to_numpy(), minlength=grid.steps)
     volumes = _sums(at_start.astype(float), products.quarters) / products.quarters
     rule, blocks = "orders are flat before a coarser market", products.block_quarters
-    case.equal(rule, "trades", volumes, _sums(volumes, blocks) / blocks, grid.label)
+    pool.equal(rule, "trades", volumes, _sums(volumes, blocks) / blocks, grid.label)
     return volumes
 
 
 def _check_market(
-    case: AuditedPool, name: str, products: Products, position: Floats, cleared: Floats
+    pool: AuditedPool, name: str, products: Products, position: Floats, cleared: Floats
 ) -> None:
-    rows, gate_of = case.rows("trades").filter(market=name), products.gate
-    grid = case.calendar.grid
+    """Check each trade's product, gate, price and lots, and its countertrade.
+
+    countertrade = min(|position|, |volume|) if the two have opposite signs, and otherwise 0
+    """
+    grid, rows, gate_of = pool.grid, pool.rows("trades").filter(market=name), products.gate
     first = grid.steps_of(rows["time"]).clip(0, grid.steps - 1)
     volume, price, countertrade = numbers(rows, ["volume_kwh", "price_eur_mwh", "countertrade_kwh"])
 
@@ -169,21 +166,20 @@ def _check_market(
         & (rows["minutes"].to_numpy() == products.quarters[first] * STEP_MINUTES)
         & rows["time"].is_first_distinct().to_numpy()
     )
-    case.require("each trade is for a product of its market, once", "trades", is_product, where)
-    at_gate = rows["gate"].dt.epoch("us").to_numpy() == grid.microseconds(
-        gate_of[first] * is_product
-    )
-    case.require("each trade is at its market's gate", "trades", at_gate | ~is_product, where)
-    case.equal("each trade is at its market's price", "trades", price, cleared[first], where)
-    if (lot_mw := case.scenario.trading.lot_mw) and case.is_managed:
+    pool.require("each trade is for a product of its market, once", "trades", is_product, where)
+    gates = grid.microseconds(gate_of[first] * is_product)
+    at_gate = rows["gate"].dt.epoch("us").to_numpy() == gates
+    pool.require("each trade is at its market's gate", "trades", at_gate | ~is_product, where)
+    pool.equal("each trade is at its market's price", "trades", price, cleared[first], where)
+    if (lot_mw := pool.scenario.trading.lot_mw) and pool.is_managed:
         lot_kwh = 1000 * lot_mw * rows["minutes"].to_numpy() / 60
         whole = np.round(volume / lot_kwh) * lot_kwh
-        case.equal("each order is a whole number of lots", "trades", volume, whole, where)
+        pool.equal("each order is a whole number of lots", "trades", volume, whole, where)
 
     held = _sums(position, products.quarters)[first]
     reduced = np.where(held * volume < 0, np.minimum(np.abs(held), np.abs(volume)), 0)
     rule = "a countertrade is the part of an order that reduces the position"
-    case.equal(rule, "trades", countertrade, reduced, where)
+    pool.equal(rule, "trades", countertrade, reduced, where)
 
 
 def _gate_of_step(products: Products) -> Ints:
@@ -192,7 +188,7 @@ def _gate_of_step(products: Products) -> Ints:
 
 
 def _sums(values: Floats, quarters: Ints) -> Floats:
-    """For each step, the sum over its product."""
+    """Return for each step the sum over its product."""
     steps = np.arange(len(values))
     first = steps - steps % quarters
     return np.asarray(np.bincount(first, values)[first], float)

@@ -68,7 +68,7 @@ class RollingDispatch:
         self._viable = [_viable_mwh(battery, system.periods.hours) for battery in system.batteries]
 
     def advance(self, stop: int, ahead: int) -> Cleared:
-        """Fix and return the periods up to `stop`. The `ahead` periods after it only guide."""
+        """Fix and return the periods up to `stop`, with a look `ahead` of so many periods."""
         system, kept = self.system, stop - self.done
         end = min(stop + ahead, system.periods.count)
         if end < system.periods.count:
@@ -116,7 +116,10 @@ class _BatteryColumns(NamedTuple):
 
 
 class _Problem:
-    """The linear problem of one span of periods. It minimises the cost of meeting demand."""
+    """The linear problem of one span of periods.
+
+    It minimises the cost of output, starts, part load, storage, unserved load and investment.
+    """
 
     def __init__(self, system: System, span: slice, before: _InitialState) -> None:
         self.system, self.span, self.count = system, span, span.stop - span.start
@@ -220,7 +223,7 @@ class _Problem:
                 milp.add_terms(self.balances[load.zone], size.repeat(self.count), mwh)
 
     def solve(self, previous: "_Problem | None") -> Cleared:
-        """Return the dispatch. Starting from the previous slice's basis saves nine steps in ten."""
+        """Return the dispatch. The previous slice's basis saves nine simplex steps in ten."""
         relaxation, shut = self._relaxation, np.zeros(self._width, bool)
         if previous:
             relaxation.start_from(previous._relaxation)
@@ -410,13 +413,8 @@ def _add_expanding_battery(
     milp.add_terms(rows, sizes, bounds["drain_kwh"])
     names = ("charge_kwh", "discharge_kwh", "ceiling_kwh", "floor_kwh")
     for columns, name, sign in zip((*flows, flows.stock), names, (1, 1, 1, -1), strict=True):
-        is_bounded = bounds[name] > 0
-        milp.add_rows(
-            -np.inf,
-            0,
-            (columns[is_bounded], sign),
-            (sizes[is_bounded], -sign * bounds[name][is_bounded]),
-        )
+        used = bounds[name] > 0
+        milp.add_rows(-np.inf, 0, (columns[used], sign), (sizes[used], -sign * bounds[name][used]))
     return _BatteryColumns(flows, rows, size)
 
 

@@ -124,9 +124,8 @@ class _Builder:
         """Add typical days. Each is the middle of three in a row, so that charging has settled."""
         cars, periods, steps = day.cars, self.periods, self.periods.count * self.periods.quarters
         plugged = (day.charger[:, :-1] > 0).sum(axis=1)
-        fills_up = plugged * cars["charge_kwh"] * cars["charge_efficiency"] >= day.driving_kwh.sum(
-            1
-        )
+        most_kwh = plugged * cars["charge_kwh"] * cars["charge_efficiency"]
+        fills_up = most_kwh >= day.driving_kwh.sum(axis=1)
         settled = _charge_flat_out(day, fills_up * cars["max_kwh"], np.inf).stored_kwh[:, -1].copy()
         trips = _repeated(day, 3)
         flat_out = _charge_flat_out(trips, settled, np.inf)
@@ -134,12 +133,10 @@ class _Builder:
         run = replace(day, driving_kwh=trips.driving_kwh[:, columns])
         self._add_unmanaged(run, _FlatOut(*(table[:, columns] for table in flat_out)))
         names = [f"day_{number + 1:04d}" for number in range(len(cars))]
-        free = np.zeros(len(cars)), cars["max_kwh"]
+        start, free = (np.zeros(len(cars)), settled), (np.zeros(len(cars)), cars["max_kwh"])
         for strategy in MANAGED:
             discharges = strategy == Strategy.BIDIRECTIONAL
-            tripled = _bounds(
-                trips, flat_out, discharges, (free[0], settled), free, periods.quarters
-            )
+            tripled = _bounds(trips, flat_out, discharges, start, free, periods.quarters)
             middle = periods.per_day + np.arange(periods.count) % periods.per_day
             bounds = _Bounds(*(table[:, middle] for table in tripled))
             if steps % STEPS_PER_DAY:  # A last part of a day begins and ends as if unmanaged.
@@ -210,9 +207,8 @@ def _trips(pool: Pool, steps: slice, first: int, stop: int) -> _Trips:
     timetable = Timetable(itineraries, None, steps.stop - steps.start + 1)
     timetable.turn_to(steps.start)
     cars = pool.planning_cars(Strategy.BIDIRECTIONAL, True, 0.0)[first:stop]
-    beyond_kwh = (timetable.beyond_kwh + timetable.driving_kwh[:, -1]) * (
-        timetable.announced[:, -1] == 0
-    )
+    is_away = timetable.announced[:, -1] == 0
+    beyond_kwh = (timetable.beyond_kwh + timetable.driving_kwh[:, -1]) * is_away
     driving_kwh = np.ascontiguousarray(timetable.driving_kwh[:, :-1])
     return _Trips(cars, pool.weights[first:stop], timetable.announced, driving_kwh, beyond_kwh)
 
@@ -239,9 +235,8 @@ def _departure_kwh(trips: _Trips) -> Floats:
     if not trips.cars["trip_factor"].any():
         return np.asarray(car["departure_kwh"])
     driven = trips.driving_kwh.cumsum(axis=1)
-    on_return = np.where(
-        trips.charger[:, 1:] > 0, driven, driven[:, -1:] + trips.beyond_kwh[:, None]
-    )
+    in_all = driven[:, -1:] + trips.beyond_kwh[:, None]
+    on_return = np.where(trips.charger[:, 1:] > 0, driven, in_all)
     coming = _from_the_end(np.minimum, on_return) - driven
     return np.asarray(np.minimum(car["safety_kwh"] + car["trip_factor"] * coming, car["max_kwh"]))
 
@@ -290,9 +285,8 @@ def _tighten(bounds: _Bounds, start_kwh: tuple[Floats, Floats], cars: Records) -
     floor = np.maximum(np.maximum.accumulate(floor + down, axis=1), start_kwh[0][:, None]) - down
     ceiling = highest(np.maximum(bounds.ceiling_kwh, floor))
     ceiling = _from_the_end(np.minimum, ceiling + down) - down
-    return bounds._replace(
-        floor_kwh=np.minimum(floor, ceiling) - slack, ceiling_kwh=ceiling + slack
-    )
+    floor = np.minimum(floor, ceiling)
+    return bounds._replace(floor_kwh=floor - slack, ceiling_kwh=ceiling + slack)
 
 
 def _clustered_cars(trips: _Trips, count: int, seed: int) -> tuple[Ints, Floats]:

@@ -34,9 +34,8 @@ class DispatchClearing:
         keys = inputs.keys.model_copy(update={"fleet": "aggregate"})
         fleets = {pool.name: fleet_of(pool, periods, keys, seed) for pool in inputs.pools}
         unmanaged = dispatch(inputs, fleets, Strategy.UNMANAGED, progress)
-        cars_by_zone = np.sum(
-            [pool.weights.sum() * inputs.zone_shares[pool.name] for pool in inputs.pools], axis=0
-        )
+        by_pool = [pool.weights.sum() * inputs.zone_shares[pool.name] for pool in inputs.pools]
+        cars_by_zone = np.sum(by_pool, axis=0)
         expected_eur_mwh = cars_by_zone / cars_by_zone.sum() @ unmanaged.price_eur_mwh
         self.trading = with_prices(inputs.trading, expected_eur_mwh, periods)
         self._inputs, self._unmanaged = inputs, unmanaged.system

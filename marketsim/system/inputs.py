@@ -91,9 +91,8 @@ def prepare_system(
     shares = _zone_shares(scenario, system, source, notes)
     if scenario.pools:
         zone = system.zones[int(np.sum(list(shares.values()), axis=0).argmax())]
-        market = Market(
-            DAY_AHEAD, True, -12, 0, periods.minutes, periods.minutes, DAY_AHEAD, DAY_AHEAD
-        )
+        minutes = periods.minutes
+        market = Market(DAY_AHEAD, True, -12, 0, minutes, minutes, DAY_AHEAD, DAY_AHEAD)
         days = periods.grid.days + scenario.trading.horizon_days
         calendar = Calendar(periods.grid, ((market,),) * days)
         prices = _as_prices(np.zeros(periods.count), periods, calendar, zone_code(zone))
@@ -147,10 +146,8 @@ def _check_keys(scenario: Scenario, source: ScenarioSource) -> None:
         _refuse(source, ("system", name), f"system.{name} is about cars. Add a [[pools]].")
     for index, pool in enumerate(scenario.pools):
         if pool.connection_kw and keys.fleet == "daily":
-            cause = (
-                'daily profiles share no connection. Leave out connection_kw or fleet = "daily".'
-            )
-            _refuse(source, ("pools", index, "connection_kw"), cause)
+            key, remedy = ("pools", index, "connection_kw"), 'connection_kw or fleet = "daily"'
+            _refuse(source, key, f"daily profiles share no connection. Leave out {remedy}.")
         if keys.clearing == "gate":
             continue
         cause = 'least-cost dispatch cannot follow {}. Set system.clearing = "gate".'
@@ -178,7 +175,7 @@ def _check_system(scenario: Scenario, system: System, source: ScenarioSource) ->
 
 
 def _without_unused(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """Reset and note the keys that a system ignores. Fees are transfers, and so no cost of it."""
+    """Reset the keys that a system ignores, with a note. Fees are among them, as transfers."""
     assert scenario.system
     defaults, trading = Scenario(), scenario.trading
     at_the_gate = scenario.system.clearing == "gate"

@@ -7,15 +7,7 @@ import numpy as np
 
 from marketsim.scenario.system import AdoptionKeys
 from marketsim.system.counterfactuals import Counterfactual, pool_mw
-from marketsim.system.parts import (
-    CARS,
-    LINK,
-    STORAGE,
-    SURPLUS,
-    UNSERVED,
-    Cleared,
-    Expansion,
-)
+from marketsim.system.parts import CARS, LINK, STORAGE, SURPLUS, UNSERVED, Cleared, Expansion
 from price_data.arrays import Floats
 
 

@@ -95,9 +95,8 @@ def figures(
         table.refuse(numbers.is_null(), column, "needs a number.")
     low, high = within
     hint = ", such as 0.4 for 40 %" if unit == "share" else ""
-    table.refuse(
-        ~numbers.is_between(low, high), column, f"must lie between {low:,g} and {high:,.0f}{hint}."
-    )
+    cause = f"must lie between {low:,g} and {high:,.0f}{hint}."
+    table.refuse(~numbers.is_between(low, high), column, cause)
     values = numbers.to_numpy()
     return np.where(np.isnan(values), np.nan if default is None else default, values)
 

@@ -9,7 +9,6 @@ import numpy as np
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.scenario import Scenario
-from marketsim.system.components import Periods, Plant, System
 from marketsim.system.files.cells import key_of
 from marketsim.system.files.series import FileSeries, read_demand, read_named
 from marketsim.system.files.units import (
@@ -24,6 +23,7 @@ from marketsim.system.files.zones import Zones
 from marketsim.system.grid.network import Network, open_network
 from marketsim.system.grid.supply import network_demand, network_plants, network_storage
 from marketsim.system.merging import merged
+from marketsim.system.parts import Periods, Plant, System
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
@@ -190,7 +190,7 @@ class SystemReader:
 
     def _merged(self, system: System, most: int) -> System:
         fewer = merged(system, most)
-        before, after = (len(each.plants) + len(each.batteries) for each in (system, fewer))
+        before, after = (len(state.plants) + len(state.batteries) for state in (system, fewer))
         if after < before:
             self.notes.append(f"{before} units are merged into {after}.")
         return fewer

@@ -110,9 +110,8 @@ def read_named(
     quarters = _quarters(table, hints)
 
     def column(heading: str, column_unit: str) -> FileSeries:
-        return _series(
-            table, heading, quarters, figures(table, heading, column_unit, np.nan, within)
-        )
+        values = figures(table, heading, column_unit, np.nan, within)
+        return _series(table, heading, quarters, values)
 
     named: SeriesByName = {}
     for heading in columns:

@@ -18,14 +18,7 @@ from marketsim.system.files.cells import (
 )
 from marketsim.system.files.series import SeriesByName
 from marketsim.system.files.zones import Zones
-from marketsim.system.parts import (
-    RESERVED_KINDS,
-    Battery,
-    Cycling,
-    Expansion,
-    Periods,
-    Plant,
-)
+from marketsim.system.parts import RESERVED_KINDS, Battery, Cycling, Expansion, Periods, Plant
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.errors import InputError, listed, suggest

@@ -10,7 +10,6 @@ import numpy as np
 
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.system import RedispatchKeys
-from marketsim.system.components import Periods
 from marketsim.system.grid.components import Components, Snapshots, read_snapshots
 from marketsim.system.grid.load_flow import (
     LINE_NUMBERS,
@@ -20,6 +19,7 @@ from marketsim.system.grid.load_flow import (
     require_pypsa,
 )
 from marketsim.system.grid.topology import Branches, Grid
+from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError, listed
 from price_data.tables.table import no_rows
@@ -145,6 +145,7 @@ def open_network(keys: RedispatchKeys, date_order: DateOrder | None, files: Inpu
 def read_network(
     folder: Path, timezone: str | None = None, date_order: DateOrder | None = None
 ) -> Network:
+    """Read and check a folder. What PyPSA would heed and this model does not gets a note."""
     _check_folder(folder)
     components = {
         name: Components.read(

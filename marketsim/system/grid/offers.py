@@ -111,9 +111,8 @@ class PlacedUnits:
         cleared, parts, system = self.cleared, self.plants, self.cleared.system
         plants, surcharge = system.plants, self.placement.keys.surcharge_eur_mwh
         market = parts.split(cleared.plant_mw[:, periods])
-        most = parts.split(
-            _rows([plant.mw * plant.available[periods] for plant in plants], periods)
-        )
+        available = [plant.mw * plant.available[periods] for plant in plants]
+        most = parts.split(_rows(available, periods))
         cost = _rows([plant.eur_mwh[periods] for plant in plants], periods)[parts.unit]
         co2 = np.array([plant.co2_t_mwh for plant in plants], float)[parts.unit]
         zone = np.array([plant.zone for plant in plants], int)[parts.unit]

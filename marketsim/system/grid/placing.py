@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from marketsim.scenario.system import RedispatchKeys
-from marketsim.system.components import Battery, Plant, System
 from marketsim.system.grid.components import nearest
 from marketsim.system.grid.network import Network
+from marketsim.system.parts import Battery, Plant, System
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.tables.sheets import clean_heading

@@ -175,10 +175,8 @@ def _add_stores(milp: Milp, balance: Ints, stores: Stores, hours: float) -> _Cha
         # Bounds that are only rounding leave the interior point method without a clean basis.
         steps[bound][np.abs(steps[bound]) < DUST_MW] = 0
     more_charge, more_discharge, rows = np.zeros((3, *charging.shape), int)
-    for row, store_steps in enumerate(steps):
-        window = Window(
-            store_steps, 0.0, efficiency_in[row], efficiency_out[row], 0.0, np.zeros(1, CAR)
-        )
+    for row, bounds in enumerate(steps):
+        window = Window(bounds, 0.0, efficiency_in[row], efficiency_out[row], 0.0, np.zeros(1, CAR))
         flows = add_storage(milp, window)
         rows[row] = add_storage_balance(milp, window, flows)
         more_charge[row], more_discharge[row] = flows.charge, flows.discharge
@@ -259,7 +257,7 @@ def _solve_one_way(problem: _Solver, changes: _Changes, stores: Stores) -> tuple
 
 
 def _close(problem: Relaxation, more: Ints, less: Ints, market_mw: Floats, where: Bools) -> None:
-    """Fix one direction's flow at 0: nothing more of it, and less by all that the market had."""
+    """Hold one direction's flow at 0, by allowing no more of it and cancelling the market's."""
     problem.set_bounds(more[where], 0, 0)
     where = where & (less >= 0)
     problem.set_bounds(less[where], market_mw[where], market_mw[where])

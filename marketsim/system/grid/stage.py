@@ -26,9 +26,6 @@ from marketsim.system.threads import map_in_threads
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 
-_NO_CAR_TAKES_PART = (
-    "No car takes part in redispatch: only managed cars that the market itself dispatches can."
-)
 _NOTED_MW = 1e-4
 _OVERLOADS = {"market_overload_mwh": "market_mw", "overload_mwh": "final_mw"}
 
@@ -80,7 +77,10 @@ def redispatch(
         )
     has_fixed_cars = any(market.system.loads for market in markets.values())
     if keys.cars_take_part and has_fixed_cars and not with_cars:
-        notes.append(_NO_CAR_TAKES_PART)
+        notes.append(
+            "No car takes part in redispatch: only managed cars that the market itself "
+            "dispatches can."
+        )
     tables = {name: pl.concat(parts) for name, parts in frames.items()}
     return tables | _network_tables(placement, system.zones), notes
 

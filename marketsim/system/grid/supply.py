@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from marketsim.system.components import RESERVED_KINDS, Battery, Periods, Plant
 from marketsim.system.grid.network import Network
+from marketsim.system.parts import RESERVED_KINDS, Battery, Periods, Plant
 from price_data.arrays import Floats
 from price_data.tables.table import snake_case
 
@@ -19,6 +19,7 @@ def network_demand(network: Network, periods: Periods) -> Floats:
 
 
 def network_plants(network: Network, periods: Periods) -> tuple[Plant, ...]:
+    """Return the generators. Renewables are known by carrier, or by varying at almost no cost."""
     generators, carriers = network.components["generators"], network.components["carriers"]
     labels, names = network.snapshots.labels, generators.names
     generators.buses("bus", network.bus_index)
