@@ -15,7 +15,7 @@ TRIANGLE = {
 
 
 def network(folder, load=(150, 60), **files):
-    """The triangle, with this load at C in each hour. A file that is None is left out."""
+    """Write the triangle with this hourly load at C. A file that is None is left out."""
     hours = "".join(f"{at},2019-06-03 {at:02}:00:00\n" for at in range(len(load)))
     series = {
         "snapshots": f",snapshot\n{hours}",
@@ -29,14 +29,14 @@ def network(folder, load=(150, 60), **files):
 
 
 def fleet(**keys):
-    """2,000 parked cars without losses: 20 MW both ways, and 40 of 80 MWh in store."""
+    """Return 2,000 parked, lossless cars: 20 MW both ways, and 40 of 80 MWh in store."""
     return (
         PLAIN_POOL | {"represents": 2000, "final_soc": 0.5, "strategies": ["bidirectional"]} | keys
     )
 
 
 def run(folder, *args, keys=None, system=None, top=None, **files):
-    """A run on such a network, which must pass the audit."""
+    """Run a system with redispatch on the triangle, and require that it passes the audit."""
     redispatch = {"network": str(network(folder, *args, **files)), **(keys or {})}
     scenario = {"system": {"redispatch": redispatch, **(system or {})}, **(top or {})}
     results = marketsim.run(scenario, folder / "run")
@@ -49,7 +49,7 @@ def flows(results, line, column="final_mw"):
 
 
 def moved(results, unit):
-    """The change of a unit's feed-in in each period."""
+    """Return the change of a unit's feed-in in each period."""
     rows, change = results.redispatch.filter(unit=unit), pl.col("up_mw") - pl.col("down_mw")
     times = results.injections["time"].unique().sort()
     return [rows.filter(time=time).select(change.sum()).item() for time in times]

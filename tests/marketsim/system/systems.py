@@ -9,14 +9,14 @@ import marketsim
 from tests.helpers import PLAIN_POOL
 
 MIDNIGHT = datetime(2019, 6, 2, 22, tzinfo=UTC)
-"""Monday, 3 June begins in Berlin."""
+"""This is the start of Monday, 3 June in Berlin."""
 PLANTS = [
     {"name": "base", "zone": "A", "mw": 100, "eur_mwh": 10},
     {"name": "mid", "zone": "A", "mw": 50, "eur_mwh": 40},
     {"name": "peak", "zone": "A", "mw": 50, "eur_mwh": 90},
 ]
 THOUSAND = PLAIN_POOL | {"represents": 1000}
-"""40 MWh and 10 MW without losses, half full."""
+"""Together these cars have 40 MWh and 10 MW, lose nothing, and start half full."""
 
 
 def times(count, minutes=60):
@@ -47,7 +47,7 @@ def scenario(folder, mw, plants=PLANTS, pools=(), top=None, **keys):
 
 
 def run(folder, *args, **kwargs):
-    """Run such a scenario, which must pass the audit."""
+    """Run the system that `scenario` builds, and require that it passes the audit."""
     results = marketsim.run(scenario(folder, *args, **kwargs), folder / "run", workers=1)
     assert marketsim.audit(results.folder) == []
     return results

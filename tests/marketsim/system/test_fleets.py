@@ -13,7 +13,7 @@ from tests.marketsim.system.systems import PLANTS, THOUSAND, demand, mw, prices,
 
 FLEETS = ["aggregate", "discrete", "clusters", "daily"]
 DAY = np.repeat([70, 120, 155, 120], 6)
-"""At 10, 40, 90 and 40 €/MWh."""
+"""This demand sets prices of 10, 40, 90 and 40 €/MWh."""
 DAY_EUR = 6 * (700 + 1800 + 3450 + 1800)
 COMMUTERS = {"vehicle": "ev1", "size": 6, "represents": 3000}
 SHARES = st.integers(0, 100).map(lambda percent: percent / 100)
