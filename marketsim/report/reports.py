@@ -1,44 +1,105 @@
 """The entry points of this folder: a report or a notebook's view, for any kind of results."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from marketsim.report.notebook import run_view, sweep_view
-from marketsim.report.page import render_report, rewrite_report
-from marketsim.report.pictures import save_charts
-from marketsim.report.sweep_page import write_sweep_report
-from marketsim.report.system_page import render_system, rewrite_system_report
-from marketsim.report.system_sweep import write_system_sweep_report
+import polars as pl
+
+from marketsim.audit.auditor import audit_folder
+from marketsim.audit.system import audit_system
+from marketsim.report.document import Report
+from marketsim.report.rendering import render_notebook, render_page, save_charts
+from marketsim.report.run import run_report
+from marketsim.report.sweep import sweep_report
+from marketsim.report.system import system_report
+from marketsim.report.system_sweep import system_sweep_report
+from marketsim.runs.migration import with_yearly_bills
 from marketsim.runs.reading import read_info
 from marketsim.runs.results import Results, SystemResults
-from marketsim.studies.sweeps.folder import Sweep, is_of_systems, is_sweep
+from marketsim.studies.sweeps.folder import Sweep, damage_in, is_of_systems, is_sweep
+from price_data.errors import InputError
+from price_data.files.writing import write_whole
+
+_PAGE = "report.html"
 
 
 def write_first_report(results: Results | Sweep) -> None:
     """Write the `report.html` of a run or sweep that has just finished."""
     if isinstance(results, Sweep):
-        _report_on_sweep(results, with_figures=False)
+        # Any `figures.csv` in the folder belongs to an earlier sweep.
+        _write_sweep_page(results, with_figures=False)
         return
-    page = render_system(results) if isinstance(results, SystemResults) else render_report(results)
-    (results.folder / "report.html").write_text(page, "utf-8")
+    report = system_report(results) if isinstance(results, SystemResults) else run_report(results)
+    (results.folder / _PAGE).write_text(render_page(report), "utf-8")
 
 
 def write_report_anew(folder: Path, charts: Path | None) -> Path:
     """Replace the `report.html` of a stored run or sweep, and save its charts in `charts`."""
     if is_sweep(folder):
-        page = folder / _report_on_sweep(Sweep(folder), with_figures=True).name
+        report = _write_sweep_page(Sweep(folder), with_figures=True)
+    elif "system" in read_info(folder):
+        report = _write_page(
+            folder,
+            lambda: system_report(SystemResults(folder)),
+            lambda: audit_system(folder).messages.values(),
+        )
     else:
-        page = (rewrite_system_report if "system" in read_info(folder) else rewrite_report)(folder)
+        results = with_yearly_bills(Results(folder))
+        if results.summary.is_empty():
+            raise InputError(f"{folder}: its tables are damaged. summary.parquet has no rows.")
+        report = _write_page(
+            folder, lambda: run_report(results), lambda: audit_folder(folder).messages.values()
+        )
     if charts is not None:
-        save_charts(page, charts)
-    return page
+        if not any(report.charts()):
+            raise InputError(f"{folder / _PAGE}: this report has no chart to save.")
+        save_charts(report, charts)
+    return folder / _PAGE
 
 
 def notebook_view(results: Results | Sweep) -> str | None:
     """Return the HTML that a notebook shows, or None if the folder is damaged or gone."""
-    return sweep_view(results) if isinstance(results, Sweep) else run_view(results)
+    try:
+        if isinstance(results, Sweep):
+            build = system_sweep_report if is_of_systems(results) else sweep_report
+            report = build(results, for_notebook=True)
+        elif isinstance(results, SystemResults):
+            report = system_report(results, for_notebook=True)
+        else:
+            report = run_report(with_yearly_bills(results), for_notebook=True)
+    except InputError:
+        return None
+    return render_notebook(report, _frame_names(results), results.folder)
 
 
-def _report_on_sweep(sweep: Sweep, with_figures: bool) -> Path:
-    if is_of_systems(sweep):
-        return write_system_sweep_report(sweep)
-    return write_sweep_report(sweep, with_figures)
+def _write_sweep_page(sweep: Sweep, with_figures: bool) -> Report:
+    def build() -> Report:
+        if is_of_systems(sweep):
+            return system_sweep_report(sweep)
+        return sweep_report(sweep, with_figures=with_figures)
+
+    return _write_page(sweep.folder, build, lambda: damage_in(sweep))
+
+
+def _write_page(
+    folder: Path, build: Callable[[], Report], find_damage: Callable[[], Iterable[str]]
+) -> Report:
+    """Replace the page once the new one is whole. Blame a failure on tables only if damaged."""
+    try:
+        report = build()
+        page = render_page(report)
+    except (InputError, MemoryError):
+        raise
+    except Exception:
+        for finding in find_damage():
+            raise InputError(f"{folder}: its tables are damaged. {finding}") from None
+        raise
+    write_whole(folder / _PAGE, page)
+    return report
+
+
+def _frame_names(results: Results | Sweep) -> list[str]:
+    """Return the names of the tables, without reading those that wait for their first use."""
+    if isinstance(results, Sweep):
+        return [name for name, value in vars(results).items() if isinstance(value, pl.DataFrame)]
+    return [name for name in dir(results) if name[0] != "_" and name not in ("folder", "info")]

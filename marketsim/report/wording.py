@@ -1,20 +1,21 @@
-"""How a run is put in words and rounded figures, on the terminal and in the report alike."""
+"""The names, rounded numbers and caveats that several reports and the terminal share."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
-from marketsim.runs.measures import SAVING
 from marketsim.runs.results import Results, scenario_of
 from marketsim.scenario.scenario import Scenario
+from marketsim.scenario.system import NO_CARS
 from price_data.calendar.markets import market_labels
+from price_data.errors import counted, listed
 from price_data.tariffs.presets import lacks_preset, place_of
 
-Table = tuple[Sequence[str], list[list[str]]]
-"""Headings, and rows of text."""
+Info = dict[str, Any]
+"""The content of a `run.json`."""
 Synthetic = dict[str, Any]
-"""As in `run.json`."""
+"""The entry `synthetic` of a `run.json`, which says what inputs were made up or modelled."""
 
 _LABELS = {
     **market_labels(),
@@ -35,168 +36,149 @@ _LABELS = {
     "stock_change": "Change of stock",
     "total": "Total",
 }
-SUMMARY_HEADINGS = (
-    "Pool",
-    "Strategy",
-    "Cars",
-    "Revenue €",
-    "Gain over smart €",
-    "Full cycles",
-    "Hours",
-    "Shortfall kWh",
-)
+_LARGER_UNITS = {
+    "€": ((1e6, "million €"),),
+    "t": ((1e3, "kt"), (1e6, "Mt")),
+    "MW": ((1e3, "GW"),),
+    "MWh": ((1e3, "GWh"), (1e6, "TWh")),
+}
 
 
 def label(item: str) -> str:
-    """A user's own market or fee keeps its name."""
+    """Return the name of a market or other item of the bill. A user's own keeps its name."""
     return _LABELS.get(item, item)
+
+
+def strategy_label(strategy: str) -> str:
+    return "no cars" if strategy == NO_CARS else strategy
 
 
 def whole(number: float) -> str:
     return f"{round(number):,}"
 
 
-def signed(number: float) -> str:
-    return f"{round(number):+,}" if round(number) else "0"
+def rounded(number: float | None, decimals: int = 0, missing: str = "") -> str:
+    """Return a number with thousands separators. Adding 0 keeps it from showing as "-0"."""
+    return missing if number is None else f"{round(number, decimals) + 0:,.{decimals}f}"
 
 
-def appraisal_table(appraisal: pl.DataFrame) -> Table:
-    headings = (
-        "Pool",
-        "Gain over smart €",
-        "Gain needed €",
-        "Net present value €",
-        "Payback, years",
-    )
-    return headings, [
-        [pool, *map(whole, figures), "never" if payback is None else f"{payback:.1f}"]
-        for pool, *figures, payback in appraisal.drop("extrapolated", "synthetic_inputs").rows()
-    ]
+def percent(share: float) -> str:
+    return f"{100 * share:g}\u00a0%"
 
 
-def summary_rows(results: Results) -> list[list[str]]:
-    """Per car and year, under `SUMMARY_HEADINGS`."""
-    years = scenario_of(results).grid().years
-    rows = results.summary.select(
-        "pool",
-        "strategy",
-        "weight",
-        "revenue_eur_per_vehicle_year",
-        "gain_over_smart_eur_per_vehicle_year",
-        "full_cycles_per_year",
-        "operating_hours_per_year",
-        pl.col("shortfall_kwh") / pl.col("weight") / years,
-    )
-    return [
-        [pool, strategy, whole(cars) if cars >= 10 else f"{cars:.3g}", *map(whole, figures)]
-        for pool, strategy, cars, *figures in rows.rows()
-    ]
+def scaled(values: pl.Series, unit: str) -> tuple[pl.Series, str]:
+    """Convert values to the largest unit that leaves two digits before the point, and name it."""
+    largest = max(map(abs, values), default=0)
+    fitting = [(size, name) for size, name in _LARGER_UNITS.get(unit, ()) if largest >= 10 * size]
+    size, name = fitting[-1] if fitting else (1.0, unit)
+    return values / size, name
 
 
-def summary_table(results: Results) -> Table:
-    """A back-test has a further column: its saving, which otherwise repeats the revenue."""
-    headings, rows = list(SUMMARY_HEADINGS), summary_rows(results)
-    if scenario_of(results).reference.kind != "unmanaged":
-        headings.insert(3, "Saving €")
-        for row, eur in zip(rows, results.summary[SAVING], strict=True):
-            row.insert(3, whole(eur))
-    return headings, rows
+def measure_row(name: str, unit: str, values: pl.Series) -> list[str]:
+    """Return a heading such as "Peak load, GW", and then the values in that unit."""
+    values, unit = scaled(values, unit)
+    largest = max(map(abs, values), default=0)
+    decimals = 0 if largest >= 1e5 or not largest else 1 if largest >= 100 else 2
+    return [f"{name}, {unit}", *(rounded(value, decimals) for value in values)]
+
+
+def enumerated(words: Sequence[str], conjunction: str = " and ") -> str:
+    """Join words as in "a, b and c"."""
+    return conjunction.join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def takes_market_prices(scenario: Scenario) -> bool:
+    """Return False if all cars are behind meters that buy and sell at fixed prices."""
     meters = scenario.meters
-    return bool(scenario.pools) or not meters or any(it.takes_market_prices for it in meters)
+    return bool(scenario.pools) or not meters or any(keys.takes_market_prices for keys in meters)
 
 
-def title(results: Results) -> str:
+def run_title(results: Results) -> str:
+    """Return the zone, period and markets of a trading run."""
     scenario = scenario_of(results)
-    labels = map(label, scenario.trading.markets or ())
-    markets = ", ".join(each if each.isupper() else each.lower() for each in labels)
+    names = map(label, scenario.trading.markets or ())
+    markets = ", ".join(name if name.isupper() else name.lower() for name in names)
     markets = markets if takes_market_prices(scenario) else "fixed prices"
     return f"{scenario.prices.zone}, {scenario.start} to {scenario.end}: {markets}"
 
 
+def version_and_seed(results: Results) -> str:
+    return f"marketsim {results.info['versions']['marketsim']}, seed {scenario_of(results).seed}."
+
+
 def price_source(inputs: Sequence[dict[str, str]], synthetic: Synthetic) -> str:
-    names = [each["file"] for each in inputs if each["key"].startswith("prices.")]
-    source = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
-    source = (source or "generated") + " (synthetic)" * bool(synthetic["prices"])
-    return source + " with modelled intraday prices" * bool(synthetic["modelled_prices"])
+    """Name the price files among the `inputs` of a `run.json`, and say what is not observed."""
+    names = [file["file"] for file in inputs if file["key"].startswith("prices.")]
+    source = listed(names) or "generated"
+    if synthetic["prices"]:
+        source += " (synthetic)"
+    if synthetic["modelled_prices"]:
+        source += " with modelled intraday prices"
+    return source
 
 
-def caveats(results: Results) -> list[str]:
-    """What must be said wherever the figures appear."""
-    said = origin_caveats(results.info["synthetic"]) + preset_caveats([results.info])
-    scenario = scenario_of(results)
-    grid = scenario.grid()
+def run_caveats(results: Results) -> list[str]:
+    """Return the sentences that must go with a trading run's figures wherever they appear."""
+    caveats, days = origin_caveats(results.info["synthetic"]), scenario_of(results).grid().days
+    if places := places_without_preset([results.info]):
+        caveats.append(f"Fees are missing where there is no preset: {', '.join(places)}.")
     if results.summary["extrapolated"].any():
-        said.append(f"Yearly figures are extrapolated from {grid.days} day{'s' * (grid.days > 1)}.")
-    if results.summary["extrapolated"].any() and results.info["versions"]["marketsim"] == "1.0.0":
-        said.append(
-            "Version 1.0.0 stored this run, so they also multiply the cost of filling up at its "
-            "start. Run it again to leave that out."
-        )
-    return said
-
-
-def places_without_preset(infos: Sequence[dict[str, Any]]) -> list[str]:
-    """Of these runs' `run.json`."""
-    scenarios = [info["scenario"] for info in infos]
-    lacking = [each for each in scenarios if lacks_preset(each["fees"].get("preset"))]
-    return sorted({place_of(each["prices"]["zone"]) for each in lacking})
-
-
-def preset_caveats(infos: Sequence[dict[str, Any]]) -> list[str]:
-    places = ", ".join(places_without_preset(infos))
-    return [f"Fees are missing where there is no preset: {places}."] * bool(places)
+        caveats.append(f"Yearly figures are extrapolated from {counted(days, 'day')}.")
+        if results.info["versions"]["marketsim"] == "1.0.0":
+            caveats.append(
+                "Version 1.0.0 stored this run, so they also multiply the cost of filling up at "
+                "its start. Run it again to leave that out."
+            )
+    return caveats
 
 
 def origin_caveats(synthetic: Synthetic) -> list[str]:
-    said = []
+    """Return a sentence on each input that is made up or modelled."""
+    caveats = []
     if synthetic["prices"]:
-        said.append("Prices are synthetic: these figures describe no real market.")
+        caveats.append("Prices are synthetic: these figures describe no real market.")
     if modelled := ", ".join(synthetic["modelled_prices"]):
-        said.append(f"Intraday prices are modelled, not observed: {modelled}.")
+        caveats.append(f"Intraday prices are modelled, not observed: {modelled}.")
     if synthetic["modelled_forecast"]:
-        said.append("Forecast errors are modelled, not observed.")
+        caveats.append("Forecast errors are modelled, not observed.")
     if synthetic["mobility"]:
-        said.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
-    by_kinds: dict[str, list[str]] = {}
-    for name, kinds in synthetic.get("profiles", {}).items():
-        by_kinds.setdefault(enumerated(kinds), []).append(name)
-    for words, names in by_kinds.items():
-        said.append(f"Profiles of {words} are synthetic for: {', '.join(names)}.")
-    return said
+        caveats.append(f"Driving profiles are synthetic for: {', '.join(synthetic['mobility'])}.")
+    meters_by_kinds: dict[str, list[str]] = {}
+    for meter, kinds in synthetic.get("profiles", {}).items():
+        meters_by_kinds.setdefault(enumerated(kinds), []).append(meter)
+    for kinds, meters in meters_by_kinds.items():
+        caveats.append(f"Profiles of {kinds} are synthetic for: {', '.join(meters)}.")
+    return caveats
 
 
-def enumerated(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def joint_synthetic(of_runs: Sequence[Synthetic]) -> Synthetic:
-    lists = {
-        name: list(dict.fromkeys(each for said in of_runs for each in said[name]))
-        for name in ("modelled_prices", "mobility")
-    }
-    flags = {it: any(said[it] for said in of_runs) for it in ("prices", "modelled_forecast")}
-    profiles: dict[str, list[str]] = {}
-    for name, kinds in (each for said in of_runs for each in said.get("profiles", {}).items()):
-        profiles[name] = list(dict.fromkeys([*profiles.get(name, []), *kinds]))
-    return {**flags, **lists, "profiles": profiles}
-
-
-def short_caveat(synthetic: Synthetic, infos: Sequence[dict[str, Any]] = ()) -> str:
-    """For a chart. `infos` are the `run.json` of its runs."""
-    kinds = dict.fromkeys(it for each in synthetic.get("profiles", {}).values() for it in each)
+def chart_caveat(synthetic: Synthetic, infos: Sequence[Info] = ()) -> str:
+    """Return the caveats in a few words. With `infos`, missing fee presets are among them."""
+    kinds = dict.fromkeys(kind for own in synthetic.get("profiles", {}).values() for kind in own)
     generated = enumerated([*(name for name in ("prices", "mobility") if synthetic[name]), *kinds])
-    parts = [f"Synthetic {generated}"] * bool(generated)
-    parts += ["Modelled intraday prices"] * bool(synthetic["modelled_prices"])
-    parts += ["Modelled forecast errors"] * bool(synthetic["modelled_forecast"])
-    return ". ".join(parts + ["Some fees are missing"] * bool(places_without_preset(infos)))
+    parts = {
+        f"Synthetic {generated}": generated,
+        "Modelled intraday prices": synthetic["modelled_prices"],
+        "Modelled forecast errors": synthetic["modelled_forecast"],
+        "Some fees are missing": places_without_preset(infos),
+    }
+    return ". ".join(part for part, applies in parts.items() if applies)
 
 
-def engine_sentence(engine: dict[str, Any]) -> str:
-    sentence = f"Engine: {engine['name']}, because {engine['reason']}. {engine['plans']:,} plans"
-    if engine["milp_gap"] is None:
-        return f"{sentence}."
-    checked, gap = engine["milp_checked_plans"], engine["milp_gap"]
-    return f"{sentence}; {checked} re-solved with the MILP, with a largest gap of {gap:.1g}."
+def places_without_preset(infos: Sequence[Info]) -> list[str]:
+    """Return the countries for which these runs asked for a fee preset that does not exist."""
+    scenarios = [info["scenario"] for info in infos]
+    lacking = [keys for keys in scenarios if lacks_preset(keys["fees"].get("preset"))]
+    return sorted({place_of(keys["prices"]["zone"]) for keys in lacking})
+
+
+def joint_synthetic(infos: Sequence[Info]) -> Synthetic:
+    """Return all that is made up or modelled in any of these runs."""
+    runs = [info["synthetic"] for info in infos]
+    joint: Synthetic = {"profiles": {}}
+    for key in ("prices", "modelled_forecast"):
+        joint[key] = any(run[key] for run in runs)
+    for key in ("modelled_prices", "mobility"):
+        joint[key] = list(dict.fromkeys(name for run in runs for name in run[key]))
+    for meter, kinds in (entry for run in runs for entry in run.get("profiles", {}).items()):
+        joint["profiles"][meter] = list(dict.fromkeys([*joint["profiles"].get(meter, []), *kinds]))
+    return joint

@@ -18,7 +18,7 @@ from marketsim.mobility.options import Options
 from marketsim.mobility.overview import Overview
 from marketsim.mobility.sources import find_source
 from marketsim.mobility.weeks import profiles_of
-from marketsim.report.sweep_figures import read_figures
+from marketsim.report.sweep import read_figures
 from marketsim.runs.writer import prepare_run
 from marketsim.scenario.pools import VehicleKeys
 from marketsim.scenario.reader import load_scenario
@@ -258,7 +258,7 @@ READERS = {
     ),
     "figures": Reader(
         "figure,ours,paper,unit,basis\ngain,299.5,296,EUR,real prices\ncycles,120,,,synthetic\n",
-        lambda path: read_figures(path.parent),
+        read_figures,
         "figures.csv",
     ),
     "groups": Reader(groups.groups_table(groups.ALL_GROUPS).write_csv(), groups.read_groups),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import marketsim
 from marketsim import InputError
-from marketsim.report import page
+from marketsim.report import run as run_report
 from tests.faults.damage import Packed, damaged
 from tests.faults.folders import FOLDERS, stored_files
 from tests.faults.readers import DIARY, ISSUES, MOBILITY, READERS, RECORDS, SENSED, TRIPS, parquet
@@ -128,6 +128,6 @@ def test_a_sweeps_report_names_the_damaged_table(stored):
 
 
 def test_a_fault_of_the_report_is_not_blamed_on_sound_tables(stored, monkeypatch):
-    monkeypatch.setattr(page, "turnover", lambda results: {}["ours"])
+    monkeypatch.setattr(run_report, "_traded_kwh", lambda results: {}["ours"])
     with pytest.raises(KeyError, match="ours"):
         marketsim.report(stored["run"])

@@ -38,7 +38,8 @@ from marketsim.mobility.profile_file import (
 )
 from marketsim.mobility.repetition import repeat_days
 from marketsim.mobility.sources import find_source
-from marketsim.report.mobility_page import render_mobility
+from marketsim.report.mobility import mobility_report
+from marketsim.report.rendering import render_page
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.limits import check_car_days
 from price_data.calendar.time_grid import TimeGrid
@@ -128,7 +129,9 @@ def from_gps(
     for target, table in ((quality, fleet.quality), (trips, fleet.trips)):
         if target:
             files[target] = table_writer(table if coordinates else table.drop(COORDINATES))
-    files[page] = writer_of(render_mobility(overview, PAPER_SIZES_KWH, PAPER_CHARGE_KW))
+    files[page] = writer_of(
+        render_page(mobility_report(overview, PAPER_SIZES_KWH, PAPER_CHARGE_KW))
+    )
     write_all(files)
     _say(overview.title(), [quality_rows(fleet.quality)], fleet.notes, files)
 
@@ -203,7 +206,7 @@ def show(
         check_output(out, [".html"], source.paths)
     overview = Overview.of(source.read(options))
     if out:
-        write_all({out: writer_of(render_mobility(overview, sizes, charge_kw))})
+        write_all({out: writer_of(render_page(mobility_report(overview, sizes, charge_kw)))})
     headings, shares = electric_rows(electric_shares(overview, sizes, charge_kw))
     measure = "distance" if overview.has_km else "energy"
     headings[0] = f"Electric share of {measure}, {charge_kw:g} kW"

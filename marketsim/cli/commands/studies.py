@@ -62,7 +62,8 @@ def compare(
 ) -> None:
     """Show how runs change a base case's bill, and who pays."""
     from marketsim.cli.terminal.results import show_comparison
-    from marketsim.report.compare_page import render_comparison
+    from marketsim.report.comparison import comparison_report
+    from marketsim.report.rendering import render_page
     from price_data.files.writing import as_csv, write_whole
 
     first, *runs = map(marketsim.load, [base, *folders])
@@ -70,7 +71,7 @@ def compare(
     show_comparison(first, runs, changes)
     if out is not None:
         write_whole(out / "compare.csv", as_csv(changes))
-        write_whole(out / "compare.html", render_comparison(first, runs, changes))
+        write_whole(out / "compare.html", render_page(comparison_report(first, runs, changes)))
         typer.echo(f"\nReport: {out / 'compare.html'}")
 
 

@@ -1,12 +1,7 @@
-"""What `run` and `audit` print.
-
-MERGED: What `run` prints of homes and sites.
-MERGED: What `sweep`, `compare` and `appraise` print.
-MERGED: What is printed of a system's run.
-"""
+"""Print the results of runs, sweeps, comparisons and audits, with the tables of their reports."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import groupby, zip_longest
 from pathlib import Path
 from textwrap import fill, wrap
@@ -15,192 +10,122 @@ import polars as pl
 
 from marketsim.audit.evidence import Findings
 from marketsim.cli.terminal.console import make_console, make_table, print_table, table_width
-from marketsim.report import compare_page, wording
-from marketsim.report import system_words as words
-from marketsim.report.grid import congestion_table
-from marketsim.report.meter_figures import meter_table
-from marketsim.report.sweep_curves import curve_sections
-from marketsim.report.sweep_page import sweep_caveats
-from marketsim.report.sweep_ranking import rankings
-from marketsim.report.sweep_words import Shown, results_table
+from marketsim.report import comparison, run, system, wording
+from marketsim.report.assumptions import system_method
+from marketsim.report.document import Table
+from marketsim.report.redispatch import congestion_table
+from marketsim.report.run_meters import meter_table
+from marketsim.report.sweep import TradingSweepView
+from marketsim.report.sweep_view import SweepView, failure_lines
 from marketsim.report.system_sweep import cases_table, system_sweep_caveats
 from marketsim.runs.results import Results
 from marketsim.scenario.scenario import InvestmentKeys
 from marketsim.studies.sweeps.folder import Sweep
-
-_ONLY_IN_REPORT = ("Savings %", "Import kWh", "Export kWh")
-
-
-def show_meters(results: Results) -> None:
-    """Nothing for a run that has none."""
-    if table := meter_table(results):
-        headings, rows = table
-        make_console().print(f"Per {headings[0].lower()} and year:\n")
-        kept = [at for at, heading in enumerate(headings) if heading not in _ONLY_IN_REPORT]
-        headings, *rows = ([row[at] for at in kept] for row in (headings, *rows))
-        print_table(headings, rows, texts=2)
-        make_console().print()
-
+from price_data.errors import counted
 
 _MOST_ROWS = 60
 _LEAST_LETTERS = 14
-"""A column of text is not wrapped to less."""
+"""No column of text is wrapped to fewer letters."""
+_ONLY_IN_REPORT = ("Savings %", "Import kWh", "Export kWh")
 _FIRST_TO_GO = ("Hours", "Full cycles", "Self-consumption %", "Peak kW")
-"""A narrow terminal leaves these columns to the report."""
+"""A narrow terminal drops these columns of a sweep's table, in this order."""
+
+
+def show_run(results: Results, out: Path) -> None:
+    """Print the yearly figures of a trading run, its caveats and its notes."""
+    _say_unwrapped(wording.run_title(results))
+    if meters := meter_table(results):
+        _say(f"Per {meters.headings[0].lower()} and year:\n")
+        _show_table(_without_columns(meters, _ONLY_IN_REPORT))
+        _say("")
+
+    # Unlike other tables, this one folds the names of pools to fit the terminal.
+    table, summary = make_table(), run.summary_table(results)
+    for index, heading in enumerate(summary.headings):
+        if index < summary.text_columns:
+            table.add_column(heading, overflow="fold", no_wrap=heading == "Strategy")
+        else:
+            lines = heading.rsplit(" ", 1) if len(heading) < 15 else ["Gain over", "smart €"]
+            table.add_column("\n".join(lines), justify="right", no_wrap=True)
+    for row in summary.rows:
+        table.add_row(*row)
+    _say("Per car and year:\n")
+    make_console().print(table)
+    _say("", *wording.run_caveats(results), *results.info["notes"], run.engine_sentence(results))
+    _say_unwrapped("", f"Report: {out / 'report.html'}")
+
+
+def show_system(results: Results, out: Path) -> None:
+    """Print the figures of a system's run, of its cars and of any redispatch."""
+    _say_unwrapped(system.system_title(results), "")
+    _show_table(system.system_table(results))
+    if results.info["scenario"]["pools"]:
+        _say("\nPer car and year:\n")
+        _show_table(system.pool_table(results))
+    if results.congestion.height:
+        _say("")
+        _show_table(congestion_table(results.congestion))
+    _say("", *system.system_run_caveats(results), *results.info["notes"], *system_method(results))
+    _say_unwrapped("", f"Report: {out / 'report.html'}")
 
 
 def show_sweep(sweep: Sweep, out: Path) -> None:
-    shown = Shown.of(sweep)
-    _say(f"{case_count(sweep)}.\n")
-    ranked, (headings, rows) = rankings(shown.ranking, shown.keys), results_table(shown)
-    if not ranked or len(rows) <= _MOST_ROWS:
-        _show_results(headings, rows[:_MOST_ROWS])
-        if len(rows) > _MOST_ROWS:
-            _say(f"and {len(rows) - _MOST_ROWS} more rows")
-        _say("", shown.basis, "")
-    if ranked:
-        _say(f"Gain over smart, per car and year: {ranked[0].title}")
-        _show_with_remarks(*ranked[0].table)
-        _say(ranked[0].verdict)
-        if len(ranked) > 1:
-            _say(f"The report has {len(ranked) - 1} more ranking{'s' * (len(ranked) > 2)}.")
+    """Print the cases of a trading sweep, its first ranking and its break-even fees."""
+    view = TradingSweepView(sweep)
+    _say(f"{_case_count(sweep)}.\n")
+    table = view.results_table()
+    more_rows = len(table.rows) - _MOST_ROWS
+    if not view.rankings or more_rows <= 0:
+        _show_cases(table._replace(rows=table.rows[:_MOST_ROWS]))
+        if more_rows > 0:
+            _say(f"and {more_rows} more rows")
+        _say("", view.basis, "")
+    if view.rankings:
+        first, *others = view.rankings
+        _say(f"Gain over smart, per car and year: {first.title}")
+        _show_table(first.table)
+        _say(first.verdict)
+        if others:
+            _say(f"The report has {counted(len(others), 'more ranking')}.")
         _say("")
-    for curves in curve_sections(shown):
-        if curves.break_evens and len(curves.break_evens[1]) <= _MOST_ROWS:
+    for curves in view.curves:
+        if curves.break_evens and len(curves.break_evens.rows) <= _MOST_ROWS:
             _say(curves.title)
-            _show_with_remarks(*curves.break_evens)
+            _show_table(curves.break_evens)
             _say("")
-    _say(*sweep_caveats(sweep))
-    paths = f"\nTable: {out / 'sweep.csv'}\nReport: {out / 'report.html'}"
-    make_console().print(paths, soft_wrap=True)
-    show_failures(sweep)
+    _say(*view.caveats())
+    _show_files_and_failures(sweep, out)
 
 
-def _show_results(headings: Sequence[str], rows: list[list[str]]) -> None:
-    """In a narrow terminal, the name of a case and pool is wrapped beside all its strategies."""
-    if _room(headings, rows, texts=3) >= 0:
-        print_table(headings, rows, texts=3)
-        return
-    has_pools = len({row[1] for row in rows}) > 1
-    names = [f"{row[0]}, {row[1]}" if has_pools else row[0] for row in rows]
-    heading = f"{headings[0]}, pool" if has_pools else headings[0]
-    headings, rows = list(headings[2:]), [row[2:] for row in rows]
-    wanted = max(_LEAST_LETTERS, *(len(word) for name in names for word in name.split()))
-    for unwanted in _FIRST_TO_GO:
-        if unwanted in headings and _room(headings, rows, texts=1) - 2 < wanted:
-            at = headings.index(unwanted)
-            headings, *rows = (row[:at] + row[at + 1 :] for row in (headings, *rows))
-    width = max(_room(headings, rows, texts=1) - 2, _LEAST_LETTERS)
-    named: list[list[str]] = []
-    for name, group in groupby(zip(names, rows, strict=True), key=lambda it: it[0]):
-        if named:
-            named.append([""])
-        for line, row in zip_longest(wrap(name, width), (row for _, row in group)):
-            named.append([line or "", *(row or [])])
-    print_table([fill(heading, width), *headings], named, texts=2)
-
-
-def _show_with_remarks(headings: Sequence[str], rows: list[list[str]]) -> None:
-    """The last column is wrapped to the room that the others leave."""
-    room = _room(headings[:-1], [row[:-1] for row in rows], texts=1) - 2
-    width = min(max(room, _LEAST_LETTERS), 50)
-    print_table(headings, [[*row[:-1], fill(row[-1], width)] for row in rows], 1, remarks=True)
-
-
-def _room(headings: Sequence[str], rows: list[list[str]], texts: int) -> int:
-    """How many letters a line has left beside this table."""
-    return make_console().width - table_width(headings, rows, texts)
-
-
-def case_count(sweep: Sweep) -> str:
-    count, kept = sweep.cases.height, sweep.info["kept_cases"]
-    return f"{count} case{'s' * (count > 1)}" + f", {kept} already done" * bool(kept)
-
-
-def show_failures(sweep: Sweep) -> None:
-    for case, cause in sweep.failures.items():
-        print(f"Failed: {case}: {cause}", file=sys.stderr)
+def show_system_sweep(sweep: Sweep, out: Path) -> None:
+    view = SweepView(sweep)
+    _say(f"{_case_count(sweep)}:\n")
+    _show_table(cases_table(view))
+    _show_files_and_failures(sweep, out, system_sweep_caveats(view))
 
 
 def show_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFrame) -> None:
-    _say(f"Base case: {wording.title(base)}", "Change of the bill, per car and year:\n")
-    print_table(*compare_page.change_table(changes), texts=3)
+    _say(f"Base case: {wording.run_title(base)}", "Change of the bill, per car and year:\n")
+    _show_table(comparison.change_table(changes))
     _say("", "Saving is against unmanaged charging in the base case.")
     _say("", "Who gains (+) and who pays (-), per car and year:\n")
-    print_table(*compare_page.party_table(changes), texts=3)
-    _say("")
-    _say(*compare_page.what_differs(base, runs), *compare_page.joint_caveats([base, *runs]))
+    _show_table(comparison.party_table(changes))
+    _say("", *comparison.what_differs(base, runs), *comparison.joint_caveats([base, *runs]))
 
 
 def show_appraisal(results: Results, keys: InvestmentKeys, appraisal: pl.DataFrame) -> None:
     _say(
-        wording.title(results),
+        wording.run_title(results),
         f"A charger for {keys.cost_eur:,g} € more and {keys.fixed_eur_per_year:,g} € a year, over "
         f"{keys.years} years at {100 * keys.interest:g} % interest:\n",
     )
-    print_table(*wording.appraisal_table(appraisal), texts=1)
-    _say("", "Every year is taken to gain as much as this run.", *wording.caveats(results))
-
-
-def _say(*lines: str) -> None:
-    console = make_console()
-    console.print("\n".join(lines), soft_wrap=not console.is_terminal)
-
-
-def show_system(results: Results, out: Path) -> None:
-    console = make_console()
-    console.print(f"{words.title(results)}\n", soft_wrap=True)
-    print_table(*words.system_table(results.summary), texts=1)
-    if results.info["scenario"]["pools"]:
-        console.print("\nPer car and year:\n")
-        print_table(*words.pool_table(results), texts=2)
-    if results.congestion.height:
-        console.print()
-        print_table(*congestion_table(results.congestion), texts=1)
-    remarks = [*words.run_caveats(results), *results.info["notes"], *words.method(results)]
-    console.print("\n" + "\n".join(remarks), soft_wrap=not console.is_terminal)
-    console.print(f"\nReport: {out / 'report.html'}", soft_wrap=True)
-
-
-def show_system_sweep(sweep: Sweep, out: Path) -> None:
-    console = make_console()
-    console.print(f"{case_count(sweep)}:\n")
-    print_table(*cases_table(sweep), texts=2)
-    lines = [
-        *system_sweep_caveats(sweep),
-        f"Table: {out / 'sweep.csv'}",
-        f"Report: {out / 'report.html'}",
-    ]
-    console.print("\n" + "\n".join(lines), soft_wrap=True)
-    show_failures(sweep)
-
-
-def show_run(results: Results, out: Path) -> None:
-    table, (headings, rows) = make_table(), wording.summary_table(results)
-    for number, heading in enumerate(headings):
-        if number < 2:
-            table.add_column(heading, overflow="fold", no_wrap=number == 1)
-        else:
-            words = heading.rsplit(" ", 1) if len(heading) < 15 else ["Gain over", "smart €"]
-            table.add_column("\n".join(words), justify="right", no_wrap=True)
-    for row in rows:
-        table.add_row(*row)
-
-    console = make_console()
-    console.print(wording.title(results), soft_wrap=True)
-    show_meters(results)
-    console.print("Per car and year:\n")
-    console.print(table)
-    remarks = [*wording.caveats(results), *results.info["notes"]]
-    remarks.append(wording.engine_sentence(results.info["engine"]))
-    console.print("\n" + "\n".join(remarks), soft_wrap=not console.is_terminal)
-    console.print(f"\nReport: {out / 'report.html'}", soft_wrap=True)
+    _show_table(run.appraisal_table(appraisal))
+    _say("", "Every year is taken to gain as much as this run.", *wording.run_caveats(results))
 
 
 def show_audit(findings: Findings, folder: Path) -> None:
     lines = [f"{'ok    ' if holds else 'FAILED'}  {rule}" for rule, holds in findings.rules.items()]
-    lines.append("")
-    lines += findings.messages.values()
+    lines += ["", *findings.messages.values()]
     if findings.cars_by_step < findings.cars:
         lines.append(
             f"The run kept {findings.cars_by_step} of {findings.cars} schedules. The other cars "
@@ -208,4 +133,69 @@ def show_audit(findings: Findings, folder: Path) -> None:
         )
     failed = sum(not holds for holds in findings.rules.values())
     verdict = f"{failed} of {len(findings.rules)} rules fail" if failed else "every rule holds"
-    make_console().print("\n".join([*lines, f"{folder}: {verdict}."]), soft_wrap=True)
+    _say_unwrapped(*lines, f"{folder}: {verdict}.")
+
+
+def _case_count(sweep: Sweep) -> str:
+    cases, kept = counted(sweep.cases.height, "case"), sweep.info["kept_cases"]
+    return f"{cases}, {kept} already done" if kept else cases
+
+
+def _show_files_and_failures(sweep: Sweep, out: Path, caveats: Sequence[str] = ()) -> None:
+    _say_unwrapped("", *caveats, f"Table: {out / 'sweep.csv'}", f"Report: {out / 'report.html'}")
+    for line in failure_lines(sweep):
+        print(line, file=sys.stderr)
+
+
+def _show_table(table: Table) -> None:
+    """Print a table, with any last column of remarks wrapped to the room that the others leave."""
+    rows = table.rows
+    if table.ends_in_remarks:
+        room = _room_beside(_without_columns(table, table.headings[-1:]))
+        rows = [[*row[:-1], fill(row[-1], min(max(room, _LEAST_LETTERS), 50))] for row in rows]
+    print_table(table.headings, rows, table.text_columns, table.ends_in_remarks)
+
+
+def _show_cases(table: Table) -> None:
+    """Print a sweep's table. If it is too wide, a case's name is wrapped beside its strategies."""
+    if table_width(table.headings, table.rows, table.text_columns) <= make_console().width:
+        _show_table(table)
+        return
+    has_pools = len({row[1] for row in table.rows}) > 1
+    names = [f"{row[0]}, {row[1]}" if has_pools else row[0] for row in table.rows]
+    heading = f"{table.headings[0]}, pool" if has_pools else table.headings[0]
+    figures = Table(table.headings[2:], [row[2:] for row in table.rows], text_columns=1)
+    longest_word = max(_LEAST_LETTERS, *(len(word) for name in names for word in name.split()))
+    for column in _FIRST_TO_GO:
+        if _room_beside(figures) < longest_word:
+            figures = _without_columns(figures, [column])
+    width = max(_room_beside(figures), _LEAST_LETTERS)
+    rows: list[list[str]] = []
+    for name, group in groupby(zip(names, figures.rows, strict=True), key=lambda pair: pair[0]):
+        if rows:
+            rows.append([""])
+        for line, row in zip_longest(wrap(name, width), (row for _, row in group)):
+            rows.append([line or "", *(row or [])])
+    _show_table(Table([fill(heading, width), *figures.headings], rows))
+
+
+def _without_columns(table: Table, unwanted: Collection[str]) -> Table:
+    kept = [index for index, heading in enumerate(table.headings) if heading not in unwanted]
+    headings, *rows = ([row[index] for index in kept] for row in (table.headings, *table.rows))
+    return Table(headings, rows, table.text_columns)
+
+
+def _room_beside(table: Table) -> int:
+    """Return how many letters a further column can have, after the gap of two before it."""
+    return make_console().width - table_width(table.headings, table.rows, table.text_columns) - 2
+
+
+def _say(*lines: str) -> None:
+    """Print lines, wrapped at words in a terminal, and as they are in a file or pipe."""
+    console = make_console()
+    console.print("\n".join(lines), soft_wrap=not console.is_terminal)
+
+
+def _say_unwrapped(*lines: str) -> None:
+    """Print lines without breaks, so that a path in them can be copied."""
+    make_console().print("\n".join(lines), soft_wrap=True)

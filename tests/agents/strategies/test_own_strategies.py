@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import marketsim
-from marketsim.report.sweep_curves import boldest_rows
+from marketsim.report.sweep_charts import main_strategy_rows
 from tests.helpers import hours, price_rows, profile_rows, scenario, steps, summary
 
 PRICES = price_rows(day_ahead=hours(20, 100, rest=50))
@@ -92,4 +92,4 @@ def test_its_options_can_be_overridden(tmp_path):
 )
 def test_a_sweeps_curves_show_it_only_where_it_is_varied(key, shown):
     rows = {"case": "a", "pool": "p", "strategy": ["smart", "bidirectional", "mine"], key: 0}
-    assert boldest_rows(pl.DataFrame(rows))["strategy"].to_list() == [shown]
+    assert main_strategy_rows(pl.DataFrame(rows))["strategy"].to_list() == [shown]

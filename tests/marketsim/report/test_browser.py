@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 import marketsim
 from marketsim.cli.app import app
 from marketsim.report import charts
-from marketsim.report.pictures import as_svg
-from marketsim.report.shell import _TEMPLATES, render
+from marketsim.report.document import Chart, Report, Section
+from marketsim.report.rendering import render_page
 
 NAMES = ["<b>", "=1+1", "<img src=x onerror=alert(1)>"]
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "msedge")
@@ -101,14 +101,11 @@ def test_a_long_caption_legend_or_axis_title_is_wrapped_and_not_cut(show, pages,
         "color": charts.colours("name", {words: charts.BLUE}),
     }
     spec = {"data": {"values": [{"name": words, "eur": 1}]}, "mark": "point", "encoding": encoding}
-    chart = charts.finish(spec, words)
-    source = '{% extends "shell.html" %}{% from "parts.html" import figure %}'
-    source += '{% block body %}{{ figure(chart, "") }}{% endblock %}'
+    chart = Chart(spec, "")
+    report = Report("", "", "", [], [Section("", [chart])], chart_caveat=words)
     pages[picture] = tmp_path / "page.html"
     pages[picture].write_text(
-        as_svg(chart)
-        if picture == "as a file"
-        else render(_TEMPLATES.from_string(source), title="", chart=chart),
+        charts.as_svg(report.finished(chart)) if picture == "as a file" else render_page(report),
         "utf-8",
     )
     page = show(picture, width=360 if picture == "on a phone" else 1000)

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 import marketsim
-from marketsim.report.days import daily_cost
+from marketsim.report.run_timeline import daily_cost
 from tests.helpers import ALL_MARKETS, hours, price_rows, profile_rows, run
 from tests.pages import Page
 

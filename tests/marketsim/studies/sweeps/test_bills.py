@@ -8,8 +8,8 @@ from pytest import approx
 
 import marketsim
 from marketsim.cli.terminal.results import show_sweep
-from marketsim.report.sweep_bars import case_bars, revenue_parts
-from marketsim.report.sweep_words import Shown
+from marketsim.report.sweep_charts import case_bars, revenue_parts
+from marketsim.report.sweep_view import SweepView
 from tests.helpers import PLAIN_POOL, hours, price_rows, profile_rows, scenario
 from tests.meter_runs import series_file
 from tests.pages import Page
@@ -62,8 +62,8 @@ def test_bars_show_a_case_that_no_curve_has_and_a_reference_that_is_not_listed(t
     keys = leaving_at_four(tmp_path, "pools", strategies=["smart"])
     vary = {"pools.connection_kw": [2.5, 5, "unset"]}
     done = marketsim.sweep(keys, tmp_path / "out", vary=vary, scheduler=scheduler)
-    bills, _ = case_bars(Shown.of(done))
-    assert [tuple(bar.values()) for bar in bills.chart["data"]["values"]] == [
+    bills, _ = case_bars(SweepView(done))
+    assert [tuple(bar.values()) for bar in bills.spec["data"]["values"]] == [
         ("2.5\n100 % leave short", 2, 2, True),
         ("5", 4, 4, False),
         ("not set", 2, 6, False),
@@ -74,7 +74,7 @@ def test_bars_show_a_case_that_no_curve_has_and_a_reference_that_is_not_listed(t
 def test_cases_with_one_reference_and_no_short_departure_get_no_warning(tmp_path, scheduler):
     keys, vary = leaving_at_four(tmp_path, "pools"), {"pools.represents": [1, 1000]}
     done = marketsim.sweep(keys, tmp_path / "out", vary=vary, scheduler=scheduler)
-    assert Shown.of(done).caveats() == []
+    assert list(SweepView(done).comparison_caveats()) == []
 
 
 def with_dear_hour(folder, table):
@@ -108,8 +108,8 @@ def test_a_batterys_gain_is_not_put_down_to_discharging(tmp_path, scheduler, cap
     vary = {"sites.battery.capacity_kwh": [8], "fees.purchase_eur_mwh": [0, 10]}
     keys = with_dear_hour(tmp_path, "sites")
     done = marketsim.sweep(keys, tmp_path / "out", vary=vary, scheduler=scheduler)
-    _, revenues = case_bars(Shown.of(done))
-    parts = pl.DataFrame(revenues.chart["data"]["values"]).select("part", "eur").rows()
+    _, revenues = case_bars(SweepView(done))
+    parts = pl.DataFrame(revenues.spec["data"]["values"]).select("part", "eur").rows()
     assert parts == [("Smart charging", 0), ("Discharging", 0), ("Stationary battery", 146)] * 2
     page = Page(done.folder)
     assert "includes what the stationary battery saves" in " ".join(page.charts[0])

@@ -1,0 +1,323 @@
+"""A sweep as its reports show it: short names for its cases, its table, and its caveats."""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from marketsim.report import wording
+from marketsim.report.document import Section, Table, bullet_section
+from marketsim.report.wording import Info, Synthetic, rounded
+from marketsim.runs.measures import GAIN, NET_COST_EUR, REVENUE, SAVING, YEARLY_BILL
+from marketsim.runs.migration import with_yearly_bills
+from marketsim.runs.reading import read_info
+from marketsim.runs.results import Results
+from marketsim.studies.ranking import (
+    MANY_SHORT_PERCENT,
+    SHORT_PERCENT,
+    WITHHELD,
+    rank_countries,
+    withheld_caveats,
+    withhold,
+)
+from marketsim.studies.short_paths import is_path_key, short_values
+from marketsim.studies.sweeps.cases import shown
+from marketsim.studies.sweeps.folder import Sweep, is_of_systems
+from price_data.errors import counted, listed
+
+BILL, UNMANAGED_BILL, SHORT = "bill_eur", "unmanaged_bill_eur", "short_percent"
+_KEY_TITLES = {
+    "fees.purchase_eur_mwh": "Purchase fee, €/MWh",
+    "fees.trading_eur_mwh": "Trading fee, €/MWh",
+    "fees.preset": "Fee preset",
+    "fees.vat": "VAT, as a share",
+    "fees.aggregator_share": "Aggregator's share",
+    "trading.min_spread_eur_mwh": "Minimum spread, €/MWh",
+    "trading.horizon_days": "Horizon, days",
+    "trading.end_value_eur_mwh": "End value, €/MWh",
+    "pools.departure_soc": "Charge on leaving, share of capacity",
+    "pools.safety_soc": "Safety charge, share of capacity",
+    "pools.plug_in_probability": "Plug-in probability",
+    "pools.size": "Cars in each pool",
+    "homes.solar_kwp": "Solar, kWp",
+    "homes.buy_eur_mwh": "Price of import, €/MWh",
+    "homes.feed_in_eur_mwh": "Price of export, €/MWh",
+    "sites.peak_eur_kw": "Peak charge, €/kW",
+    "pools.connection_kw": "Connection, kW",
+    "homes.connection_kw": "Connection, kW",
+    "sites.connection_kw": "Connection, kW",
+    "homes.battery.capacity_kwh": "Battery, kWh",
+    "sites.battery.capacity_kwh": "Battery, kWh",
+    "trading.markets": "Markets",
+    "prices.zone": "Zone",
+    "prices.file": "Prices",
+}
+_METER_COLUMNS = {"peak_kw": "Peak kW", "self_consumption": "Self-consumption %"}
+_FOLDERS = re.compile(r"(?<![\w€])(?:[A-Za-z]:)?[/\\](?:[^/\\:,\n]+[/\\])+")
+
+
+class SweepView:
+    """A sweep's tables with short names in place of paths, and what must be said beside them.
+
+    Attributes:
+        keys: The scenario keys that the sweep varies.
+        labels: A short name for each case. A listed case keeps the name that the user gave it.
+        summary: The sweep's summary with each pool's `BILL` over the run in €. Outside a system,
+            it also has `UNMANAGED_BILL`, `days`, and `SHORT`: the % of departures that leave short.
+    """
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.keys, cases = sweep, list[str](sweep.info["varied"]), sweep.cases
+        paths = [key for key in self.keys if is_path_key(key) and cases.schema[key] == pl.String]
+        short_paths = {key: short_values(cases[key].drop_nulls()) for key in paths}
+        self.labels = _case_labels(cases, self.keys, short_paths)
+        self._has_peak_charge = not is_of_systems(sweep) and "peak_charge" in sweep.bill["item"]
+        summary = _with_yearly_peaks(sweep) if self._has_peak_charge else sweep.summary
+        # Withholding and ranking are redone, since a folder of version 1.0.0 has neither rule.
+        summary, ranking = withhold(summary, cases, self.keys, sweep.folder), sweep.ranking
+        summary = summary.with_columns(NET_COST_EUR.alias(BILL))
+        if not is_of_systems(sweep):
+            ranking = rank_countries(summary, cases, self.keys)
+            summary = _with_references(summary, sweep)
+        self.summary, self.cases, self.ranking = (
+            rows.with_columns(pl.col(key).replace(short_paths[key]) for key in paths if key in rows)
+            for rows in (summary, cases, ranking)
+        )
+
+    @cached_property
+    def infos(self) -> dict[str, Info]:
+        """The `run.json` of each case that did not fail."""
+        done = self.sweep.cases.drop_nulls("folder").select("case", "folder").rows()
+        return {case: read_info(self.sweep.folder / folder) for case, folder in done}
+
+    @cached_property
+    def synthetic(self) -> Synthetic:
+        return wording.joint_synthetic(list(self.infos.values()))
+
+    @cached_property
+    def first_run(self) -> Results:
+        return self.sweep.load(self.summary["case"][0])
+
+    @property
+    def known(self) -> pl.DataFrame:
+        """The rows of the summary whose figures are not withheld."""
+        return self.summary.filter(pl.col(WITHHELD).is_null())
+
+    @property
+    def lead(self) -> str:
+        return f"{counted(self.cases.height, 'case')} over {', '.join(self.keys) or 'one scenario'}"
+
+    @property
+    def case_heading(self) -> str:
+        return key_title(self.keys[0]) if len(self.keys) == 1 else "Case"
+
+    @property
+    def bill_period(self) -> str:
+        days = self.summary["days"].unique()
+        return "each case's own days" if len(days) > 1 else counted(days[0], "day")
+
+    @property
+    def basis(self) -> str:
+        """Sentences that say what the figures of `results_table` refer to."""
+        text = f"The bill is that of a whole pool, home or site for {self.bill_period}."
+        if self._has_peak_charge:
+            text += " A peak charge counts in full for each billing period that the run touches."
+        return f"{text} Revenue, gain, cycles and hours are per car and year."
+
+    @cached_property
+    def reference_moves(self) -> bool:
+        """Whether unmanaged cars pay over 1 % more in one case than in another of the same days."""
+        rows = self.known.join(self.cases.select("case", "zone", "first_day"), "case")
+        eur = pl.col(UNMANAGED_BILL) / pl.col("weight")
+        moves = eur.max() - eur.min() > 0.01 * eur.abs().max() + 1e-6
+        alike = rows.group_by("pool", "zone", "first_day", "days")
+        return bool(alike.agg(moves=moves)["moves"].any())
+
+    def results_table(self) -> Table:
+        """Return a row for every case, pool and strategy."""
+        summary, known = self.summary, self.known
+        headings = {BILL: f"Bill for {self.bill_period} €", SHORT: "Left short %"}
+        if summary["days"].n_unique() > 1:
+            headings = {"days": "Days", **headings, BILL: "Bill €"}
+        if ((known[SAVING] - known[REVENUE]).abs() > 0.005).any():
+            headings[SAVING] = "Saving €"
+        headings |= {REVENUE: "Revenue €", GAIN: "Gain over smart €"}
+        for column, heading in _METER_COLUMNS.items():
+            if column in summary and summary[column].is_not_null().any():
+                headings[column] = heading
+        headings |= {"full_cycles_per_year": "Full cycles", "operating_hours_per_year": "Hours"}
+        figures = summary.select("case", "pool", "strategy", pl.col(list(headings)).fill_nan(None))
+        decimals = {BILL: 0 if (known[BILL].abs() >= 1000).any() else 2, SHORT: 1}
+        rows = []
+        for row in figures.with_columns(pl.col("^self_.*$") * 100).iter_rows(named=True):
+            cells = (rounded(row[column], decimals.get(column, 0), "–") for column in headings)
+            rows.append([self.labels[row["case"]], row["pool"], row["strategy"], *cells])
+        names = self.case_heading, "Pool", "Strategy"
+        return Table([*names, *headings.values()], rows, text_columns=3)
+
+    def caveats(self) -> list[str]:
+        """Return the sentences that must go with a trading sweep's figures wherever they appear."""
+        sweep, count = self.sweep, len(self.infos)
+        caveats = wording.origin_caveats(self.synthetic) + withheld_caveats(self.summary)
+        caveats += self.comparison_caveats()
+        if short := sweep.summary.filter("extrapolated")["case"].n_unique():
+            some = "" if short == count else f" in {short} of {count} cases"
+            caveats.append(f"Yearly figures are extrapolated from less than a year{some}.")
+        traded = sweep.cases["markets_traded"].drop_nulls().unique(maintain_order=True)
+        if len(traded) > 1 and "trading.markets" not in self.keys:
+            caveats.append(
+                f"The cases do not trade in the same markets ({'; '.join(traded)}), since each "
+                "takes those that have prices. Set trading.markets to compare like with like."
+            )
+        if self._has_curves_over_different_days():
+            caveats.append(
+                "The zones do not cover the same days. Set start and end to compare like with like."
+            )
+        return caveats + self.failure_caveats()
+
+    def comparison_caveats(self) -> Iterator[str]:
+        """Say why the case with the most revenue, or the lowest bill, may not be the best."""
+        is_managed = pl.col("strategy") != "unmanaged"
+        managed = self.known.filter(is_managed | ~is_managed.any().over("case", "pool"))
+        many_short = managed.filter(pl.col(SHORT) > MANY_SHORT_PERCENT)
+        worst = many_short.group_by("case", maintain_order=True).agg(pl.max(SHORT))
+        if worst.height:
+            shares = [
+                f'{percent:.0f} % in "{self._label_with_key(case)}"'
+                for case, percent in worst.sort(SHORT, descending=True, maintain_order=True).rows()
+            ]
+            yield (
+                f"The share of departures that leave short reaches {listed(shares, 3)}. The bill "
+                "puts no price on that, so such a case looks better than it is."
+            )
+        if self.reference_moves:
+            yield (
+                "Revenue is counted against unmanaged charging, whose bill differs between the "
+                "cases. Compare them by their bills."
+            )
+
+    def failure_caveats(self) -> list[str]:
+        failed, count = len(self.sweep.failures), self.cases.height
+        return [f"{failed} of {count} cases failed, and are left out."] if failed else []
+
+    def chart_caveat(self) -> str:
+        """Return a trading sweep's caveats in a few words."""
+        parts = [wording.chart_caveat(self.synthetic)]
+        if self.summary[WITHHELD].is_not_null().any():
+            places = wording.places_without_preset(list(self.infos.values()))
+            parts.append(f"Left out for lack of a fee preset: {', '.join(places)}")
+        if self.sweep.summary["extrapolated"].any():
+            parts.append("Some figures are extrapolated")
+        if self._has_curves_over_different_days():
+            parts.append("Zones cover different days")
+        return ". ".join(filter(None, parts))
+
+    def revenue_remarks(self) -> list[str]:
+        """Return the remark, if any, that a chart of revenue needs."""
+        if not self.reference_moves:
+            return []
+        return ["Unmanaged charging costs more in some cases, so more revenue is not a lower bill"]
+
+    def _label_with_key(self, case: str) -> str:
+        """Outside a table, the value of the only key needs that key beside it."""
+        start = f"{self.keys[0]}=" if len(self.keys) == 1 else ""
+        return start + self.labels[case] if case.startswith(start) else self.labels[case]
+
+    def _has_curves_over_different_days(self) -> bool:
+        """A ranking keeps periods apart, but the curves of all zones share one chart."""
+        done = self.sweep.cases.drop_nulls("folder")
+        periods = pl.format("{} {}", "first_day", "last_day").unique().sort()
+        by_zone = {tuple(days) for _, days in done.group_by("zone").agg(periods).rows()}
+        return any(done.schema[key].is_numeric() for key in self.keys) and len(by_zone) > 1
+
+
+def failed_cases(view: SweepView) -> Iterator[Section]:
+    """List why cases failed, without the author's folders, since a report is handed on."""
+    causes = view.sweep.failures.items()
+    lines = [f"{view.labels[case]}: {_FOLDERS.sub('', cause)}" for case, cause in causes]
+    return bullet_section("Cases that failed", lines)
+
+
+def failed_cases_in_full(view: SweepView) -> Iterator[Section]:
+    """List why cases failed, for the author's own notebook."""
+    return bullet_section("", failure_lines(view.sweep))
+
+
+def failure_lines(sweep: Sweep) -> list[str]:
+    return [f"Failed: {case}: {cause}" for case, cause in sweep.failures.items()]
+
+
+def case_notes(view: SweepView) -> Iterator[Section]:
+    """List each note of the cases' runs once, with its cases unless all of them have it."""
+    cases_by_note: dict[str, list[str]] = {}
+    for case, info in view.infos.items():
+        for note in info["notes"]:
+            cases_by_note.setdefault(note, []).append(view.labels[case])
+    lines = []
+    for note, cases in cases_by_note.items():
+        more = f" and {len(cases) - 2} more" if len(cases) > 2 else ""
+        is_common = len(cases) == len(view.infos)
+        lines.append(note if is_common else f"{'; '.join(cases[:2])}{more}: {note}")
+    return bullet_section("Notes", lines)
+
+
+def key_title(key: str) -> str:
+    """Return the name and unit of a varied key, for an axis or a heading."""
+    if found := re.fullmatch(r"fees\.components\.(.+)\.eur_(?:mwh|per_year)", key):
+        return f"Fee {found[1]}, {fee_unit(key)}"
+    return _KEY_TITLES.get(key, key.removeprefix("pools."))
+
+
+def fee_unit(key: str) -> str:
+    if key.endswith("eur_per_year"):
+        return "€ a year"
+    return "€/MWh" if key.endswith("eur_mwh") else "share"
+
+
+def value_text(value: Any) -> str:
+    return "not set" if value is None else shown(value)
+
+
+def _case_labels(
+    cases: pl.DataFrame, keys: Sequence[str], short_paths: dict[str, dict[str, str]]
+) -> dict[str, str]:
+    """Shorten each `key=value` in the cases' names, unless two cases would then read alike."""
+    short_labels, full_labels = {}, {}
+    for row in cases.iter_rows(named=True):
+        short = full = row["case"]
+        for key in keys:
+            value = short_paths.get(key, {}).get(row[key], row[key])
+            setting, text = f"{key}={shown(row[key])}", value_text(value)
+            word = key.removesuffix(".eur_mwh").removesuffix(".eur_per_year").rpartition(".")[2]
+            is_clear = isinstance(value, str) or len(keys) == 1
+            brief = text if is_clear else f"{word.removesuffix('_eur_mwh')} {text}"
+            short, full = short.replace(setting, brief), full.replace(setting, f"{key}={text}")
+        short_labels[row["case"]], full_labels[row["case"]] = short, full
+    return short_labels if len(set(short_labels.values())) == len(short_labels) else full_labels
+
+
+def _with_yearly_peaks(sweep: Sweep) -> pl.DataFrame:
+    """Return the summary, with the peak charges of a sweep of version 1.0.0 corrected."""
+    if YEARLY_BILL in sweep.summary:
+        return sweep.summary
+    corrected = pl.concat(
+        with_yearly_bills(sweep.load(case)).summary.select(
+            "pool", "strategy", REVENUE, GAIN, SAVING, case=pl.lit(case)
+        )
+        for case in sweep.summary["case"].unique()
+    )
+    return sweep.summary.update(corrected, on=["case", "pool", "strategy"])
+
+
+def _with_references(summary: pl.DataFrame, sweep: Sweep) -> pl.DataFrame:
+    """Add `SHORT`, `days` and `UNMANAGED_BILL`, which is there even if that is not reported."""
+    unmanaged = sweep.bill.filter(strategy="unmanaged").group_by("case", "pool")
+    bills = unmanaged.agg(pl.sum("eur").alias(UNMANAGED_BILL))
+    days = (pl.col("last_day") - pl.col("first_day")).dt.total_days() + 1
+    return (
+        summary.with_columns(SHORT_PERCENT.alias(SHORT))
+        .join(bills, ["case", "pool"], "left", maintain_order="left")
+        .join(sweep.cases.select("case", days=days), "case", maintain_order="left")
+    )
