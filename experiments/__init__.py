@@ -1,1 +1,6 @@
-"""Studies, each a scenario file and a short script that uses only the public API."""
+"""Studies that reproduce published figures, or go beyond them: `python -m experiments.NAME`.
+
+They use only the public API, and `marketsim.report` for their charts and pages. `spread.py` is the
+shortest one to start with. `study.py` runs the base case of Kern et al. (2020), whose figures are
+in `paper.py`. `command.py` is the shared command line, and `output.py` writes the results.
+"""

@@ -19,9 +19,10 @@ class Step(NamedTuple):
 
 
 def steps(zone: str, cars: int) -> list[Step]:
-    """Wear and fees come late, since they leave little trading for other steps to act on.
+    """Return the steps for a pool of this many cars.
 
-    Least power and lots come last: they matter little, and slow down each run that has them.
+    Wear and fees come late, since they leave little trading for other steps to act on. Least power
+    and lots come last: they matter little, and slow down each run that has them.
     """
     is_german = zone == paper.ZONE
     return [

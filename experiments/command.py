@@ -14,13 +14,15 @@ import marketsim
 from experiments.output import as_csv, show, write
 from experiments.study import Figure, Study
 
-NO_PRICES = (
+_NO_PRICES = (
     "No --prices were given, so prices are synthetic and the figures describe no real market. "
     "For real ones: marketsim prices download --zone DE_LU --start 2019-01-01 --end 2019-12-31"
 )
 
 
-class BareParser(argparse.ArgumentParser):
+class Parser(argparse.ArgumentParser):
+    """The options that every experiment has."""
+
     def __init__(self, name: str, about: str | None) -> None:
         super().__init__(prog=f"python -m experiments.{name}", description=about)
         add = self.add_argument
@@ -36,8 +38,8 @@ class BareParser(argparse.ArgumentParser):
         sys.exit(f"{self.prog}: {message}. See --help.")
 
 
-class Parser(BareParser):
-    """Of an experiment that is a sweep on market prices."""
+class SweepParser(Parser):
+    """The command line of an experiment that is a sweep on market prices."""
 
     def __init__(self, name: str, about: str | None, *, has_year: bool = True) -> None:
         super().__init__(name, about)
@@ -50,7 +52,7 @@ class Parser(BareParser):
         add("--scheduler", metavar="ADDRESS", help="a Dask cluster to use in place of --workers")
 
     def run(self, figures: Callable[[Study], list[Figure]], words: Sequence[str] | None) -> None:
-        """Exits with 1 on bad input, and after writing the figures if a case failed."""
+        """Run the experiment, and write its figures. Exit with 1 on bad input or a failed case."""
         options = self.parse_args(words)
         with clean_exits():
             study = Study(options)
@@ -60,7 +62,9 @@ class Parser(BareParser):
             if study.folder == options.out:
                 marketsim.report(options.out)
         show(found)
-        print("", *study.remarks, *[NO_PRICES] * (not options.prices), sep="\n")
+        print("", *study.remarks, sep="\n")
+        if not options.prices:
+            print(_NO_PRICES)
         print(f"Report: {options.out / 'report.html'}")
         if failures := marketsim.load_sweep(study.folder).failures:
             sys.exit(
@@ -70,6 +74,7 @@ class Parser(BareParser):
 
 @contextmanager
 def clean_exits() -> Iterator[None]:
+    """End with one line, and no traceback, on bad input, a failed write or Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -80,6 +85,12 @@ def clean_exits() -> Iterator[None]:
         sys.exit(f"{error.filename}: cannot be written ({error.strerror}).")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+
+
+def option_labels(options: argparse.Namespace) -> list[str]:
+    """Return the labels that `--set` and `--quick` add to the basis of a figure."""
+    labels = [f"{key} = {value}" for key, value in options.set]
+    return [*labels, "quick trial"] if options.quick else labels
 
 
 def _override(text: str) -> tuple[str, Any]:

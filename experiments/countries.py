@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from statistics import mean
 
 from experiments import paper
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.study import EUR, Figure, Row, Study, figure
 
 _NAMED = ("DE_LU", "IE_SEM", "NO_1", "FR")
 """Zones that the paper's text names, for a quick run or synthetic prices."""
 _QUICK_YEARS = 3
-# Its sections 4 and 5 give the ends of the range over both pools, for ev2 cars in 2019. We take the
+# Sections 4 and 5 of the paper give the range over both pools, for ev2 cars in 2019. We take the
 # lower end for commuters and the upper for non-commuters, who earn more.
 _REVENUE = {("Norway", "commuters"): 50, ("Ireland", "non-commuters"): 700}
 _AGAINST_GERMANY = {("Norway", "commuters"): -90, ("Ireland", "non-commuters"): 70}
@@ -24,11 +24,11 @@ def figures(study: Study) -> list[Figure]:
     ]
     rows = study.sweep("Countries, day-ahead", cases=cases)
     countries = list(_countries(study, rows))
-    found = [each for row in countries for each in _beside_the_paper(row, countries)]
+    found = [pair for row in countries for pair in _beside_the_paper(row, countries)]
     for row in countries:
         place = f"{row['country']}, {row['year']}"
         found.append(figure(row, f"Gain over smart, {place}", row["gain"], None, EUR))
-        if _papers(_REVENUE, row) is None:
+        if _papers_figure(_REVENUE, row) is None:
             found.append(figure(row, f"Revenue, {place}", row["revenue"], None, EUR))
     return found
 
@@ -42,18 +42,20 @@ def _zones(study: Study) -> list[str]:
 
 
 def _countries(study: Study, rows: list[Row]) -> Iterator[Row]:
-    """By year and rank, each the plain mean of the zones that the ranking gives it."""
-    for ranked in study.done.ranking.sort("period", maintain_order=True).iter_rows(named=True):
+    """Yield a row for each country, by year and rank: the plain mean of its zones."""
+    for ranked in study.results.ranking.sort("period", maintain_order=True).iter_rows(named=True):
         year, zones = int(ranked["period"][:4]), ranked["zones"].split(", ")
-        its = [
+        zone_rows = [
             row
             for row in rows
             if row["zone"] in zones
             and (row["pool"], row["first_day"].year) == (ranked["pool"], year)
         ]
-        basis = its[0]["basis"].replace(f"of {its[0]['zone']},", f"of {'+'.join(zones)},", 1)
-        yield its[0] | {
-            **{measure: mean(row[measure] for row in its) for measure in ("gain", "revenue")},
+        basis = zone_rows[0]["basis"].replace(
+            f"of {zone_rows[0]['zone']},", f"of {'+'.join(zones)},", 1
+        )
+        yield zone_rows[0] | {
+            **{measure: mean(row[measure] for row in zone_rows) for measure in ("gain", "revenue")},
             "country": ranked["country"],
             "year": year,
             "basis": "; ".join(filter(None, [basis, ranked["flags"]])),
@@ -61,24 +63,25 @@ def _countries(study: Study, rows: list[Row]) -> Iterator[Row]:
 
 
 def _beside_the_paper(row: Row, countries: list[Row]) -> Iterator[Figure]:
-    if (theirs := _papers(_REVENUE, row)) is None:
+    if (theirs := _papers_figure(_REVENUE, row)) is None:
         return
     place = f"{row['country']}, {row['year']}"
     yield figure(row, f"Revenue, {place}", row["revenue"], theirs, EUR)
     wanted = {"country": "Germany", "year": row["year"], "pool": row["pool"]}
-    for germany in (it for it in countries if wanted.items() <= it.items() and it["revenue"] > 0):
-        more = 100 * (row["revenue"] / germany["revenue"] - 1)
-        name = f"Revenue against Germany, {place}"
-        yield figure(row, name, more, _papers(_AGAINST_GERMANY, row), "%")
+    for germany in countries:
+        if wanted.items() <= germany.items() and germany["revenue"] > 0:
+            more = 100 * (row["revenue"] / germany["revenue"] - 1)
+            name = f"Revenue against Germany, {place}"
+            yield figure(row, name, more, _papers_figure(_AGAINST_GERMANY, row), "%")
 
 
-def _papers(table: dict[tuple[str, str], int], row: Row) -> int | None:
+def _papers_figure(table: dict[tuple[str, str], int], row: Row) -> int | None:
     is_like = (row["vehicle"], row["year"]) == ("ev2", paper.YEAR)
     return table.get((row["country"], row["pool"])) if is_like else None
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("countries", __doc__, has_year=False).run(figures, words)
+    SweepParser("countries", __doc__, has_year=False).run(figures, words)
 
 
 if __name__ == "__main__":

@@ -15,9 +15,9 @@ import marketsim
 
 _HINTS = ("zone", "market", "columns", "unit", "timezone", "date_order", "prefer")
 _LEAST_MINUTES = 11 * 60
-"""Of a day that counts. The third intraday auction has only the hours from noon."""
+"""A day counts if this much of it has prices. The third intraday auction starts at noon."""
 _LEAST_DAYS = 15
-"""Of a year that counts, since files often hold a few days of the next as forecasts."""
+"""A year counts if it has this many days, since files often hold a few of the next year."""
 _LEAST_SHARE = 0.8
 
 
@@ -32,8 +32,9 @@ class Period:
 
 
 class Coverage:
+    """The days that have prices in the files that a scenario's `prices.*` keys name."""
+
     def __init__(self, keys: Mapping[str, Any]) -> None:
-        """Of the files and hints in these `prices.*` keys."""
         day = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.date()
         days = _read(keys).group_by("zone", "market", day=day).agg(pl.col("minutes").sum())
         self._days = days.filter(pl.col("minutes") >= _LEAST_MINUTES)
@@ -43,7 +44,7 @@ class Coverage:
             raise marketsim.InputError(f"{files}: there is no day of day_ahead prices.")
 
     def years(self, zone: str) -> dict[int, Period]:
-        """The first and last day of day-ahead prices in each year."""
+        """Return the first and last day of day-ahead prices in each year."""
         day = pl.col("day")
         years = (
             self._days.filter(zone=zone, market="day_ahead")
@@ -54,13 +55,14 @@ class Coverage:
         return {year: Period(start, end) for year, start, end, _ in sorted(years.rows())}
 
     def has(self, zone: str, series: str, period: Period) -> bool:
-        """For most days. Runs fill or skip the others, and say so."""
+        """Return whether most days have prices. Runs fill or skip the others, and say so."""
         within = pl.col("day").is_between(period.start, period.end)
         days = self._days.filter(within, zone=zone, market=series).height
         return days >= _LEAST_SHARE * period.days
 
 
 def _read(keys: Mapping[str, Any]) -> pl.DataFrame:
+    """Read the files with `marketsim prices convert`, since the Python API has no such call."""
     flags = []
     for hint in _HINTS:
         given = keys.get(f"prices.{hint}", [])

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.study import EUR, Figure, Row, Study, figure, matching, percent_less
 
 FEE, MARKETS = "fees.purchase_eur_mwh", "trading.markets"
+_AUCTIONS = ("day_ahead", "intraday_auction", "ida1")
 FEES = (0, 2.5, 5, 7.5, 10, 14, 18, 25, 35, 50, 100, 234)
 # Section 3.3.2 gives only bounds, for ev2 cars.
 _LEAST_LOSS = {
@@ -18,7 +19,7 @@ _HIGH_FEE, _MOST_GAIN = 50, 20
 
 
 def figures(study: Study) -> list[Figure]:
-    auctions = [[it] for it in study.markets() if it in ("day_ahead", "intraday_auction", "ida1")]
+    auctions = [[name] for name in study.markets() if name in _AUCTIONS]
     fees = (0, 10, 18, 50, 234) if study.quick else FEES
     rows = study.sweep("Fees on purchased energy", {MARKETS: auctions, FEE: fees})
     curves = (
@@ -34,25 +35,26 @@ def figures(study: Study) -> list[Figure]:
 
 
 def _losses(rows: list[Row]) -> Iterator[Figure]:
-    for row in (it for it in rows if it[FEE] in (10, 18)):
+    for row in (row for row in rows if row[FEE] in (10, 18)):
         if exempt := matching(rows, row, {FEE: 0, MARKETS: row[MARKETS]}):
             least = _LEAST_LOSS.get((row[FEE], row["pool"])) if row["vehicle"] == "ev2" else None
             name = f"Revenue lost, {row[MARKETS]}, fee {row[FEE]:g}"
-            name += " (paper: more than)" * bool(least)
+            if least:
+                name += " (paper: more than)"
             yield figure(row, name, percent_less(row["revenue"], exempt["revenue"]), least, "%")
 
 
 def _high_fees(rows: list[Row]) -> Iterator[Figure]:
-    for row in (it for it in rows if it[FEE] == _HIGH_FEE):
-        curve = (it for it in rows if (it[MARKETS], it["pool"]) == (row[MARKETS], row["pool"]))
-        gain = max(it["gain"] for it in curve if it[FEE] >= _HIGH_FEE)
+    for row in (row for row in rows if row[FEE] == _HIGH_FEE):
+        curve = (point for point in rows if matching([point], row, {MARKETS: row[MARKETS]}))
+        gain = max(point["gain"] for point in curve if point[FEE] >= _HIGH_FEE)
         most = _MOST_GAIN if row["vehicle"] == "ev2" else None
         name = f"Highest gain over smart, {row[MARKETS]}, fees from {_HIGH_FEE}"
-        yield figure(row, name + " (paper: less than)" * bool(most), gain, most, EUR)
+        yield figure(row, f"{name} (paper: less than)" if most else name, gain, most, EUR)
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("fees", __doc__).run(figures, words)
+    SweepParser("fees", __doc__).run(figures, words)
 
 
 if __name__ == "__main__":

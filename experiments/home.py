@@ -5,20 +5,24 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from experiments.charts import bars
 from experiments.command import clean_exits
-from experiments.meter_study import Keys, MeterStudy, meter_parser
-from experiments.page import Frame, Table, number
+from experiments.meter_study import About, Keys, MeterStudy, meter_parser
+from experiments.output import table_section
+from marketsim.report.charts import bar_picture
+from marketsim.report.document import Section
+from marketsim.report.wording import rounded
 
-TITLE = "A car behind a home's meter"
-FRAME = Frame(
-    "Savings are against unmanaged charging in the same home. All but the rolling cases plan the "
-    "whole year at once, with perfect foresight.",
-    "Kern, Dossow and Morlock (2022)",
-)
-_WHY = (
-    "The paper has 20 simulated households of 2018, whose cars take 2,200 kWh a year. It gives no "
-    "coefficients of its losses, heat pump or heat store, so these are ours."
+ABOUT = About(
+    title="A car behind a home's meter",
+    intro=(
+        "Savings are against unmanaged charging in the same home. All but the rolling cases plan "
+        "the whole year at once, with perfect foresight."
+    ),
+    paper="Kern, Dossow and Morlock (2022)",
+    differences=(
+        "The paper has 20 simulated households of 2018, whose cars take 2,200 kWh a year. It "
+        "gives no coefficients of its losses, heat pump or heat store, so these are ours."
+    ),
 )
 _EUR, _SAVINGS = "€ a year", "revenue_eur_per_year"
 _MANAGED = ("smart", "bidirectional")
@@ -80,6 +84,7 @@ _PAPER_SAVINGS = {
     "Trading, 10 hours a day": (None, 510),
     "Trading, 5 hours a day": (None, 410),
 }
+"""Savings in € a year of the smart and of the bidirectional car."""
 _PAPER_USE = {
     BASE: (52, 6.9),
     CAPPED: (41, 2.5),
@@ -89,12 +94,12 @@ _PAPER_USE = {
 }
 """Full cycles a year and hours a day of the bidirectional car."""
 _CHARGERS = {"today's charger": (6000 - 599, 469), "a future charger": (2000 - 599, 122)}
-"""The extra price of a bidirectional one, and the paper's annuity of that."""
+"""The extra price in € of a bidirectional charger, and the paper's annuity of that."""
 _YEARS, _INTEREST = 15, 0.035
 
 
-def cases_of(options: Namespace) -> dict[str, tuple[Keys, int]]:
-    """Those that take minutes run on fewer seeds."""
+def _cases(options: Namespace) -> dict[str, tuple[Keys, int]]:
+    """Return each case's keys and number of seeds. Cases that take minutes get fewer seeds."""
     cases = {}
     for name, keys in (HOUSEHOLDS | SENSITIVITIES | TRADES).items():
         if options.temperature and _PUMP.keys() <= keys.keys():
@@ -106,10 +111,10 @@ def cases_of(options: Namespace) -> dict[str, tuple[Keys, int]]:
     return cases
 
 
-def add_figures(study: MeterStudy, cases: Sequence[str]) -> None:
+def _add_figures(study: MeterStudy, cases: Sequence[str]) -> None:
     def change(case: str) -> float | None:
-        """Percent by which the bidirectional car saves more than in the base case."""
-        ours, base = (study.mean(it, "bidirectional", _SAVINGS) for it in (case, BASE))
+        """Return by how many % the bidirectional car saves more than in the base case."""
+        ours, base = (study.mean(name, "bidirectional", _SAVINGS) for name in (case, BASE))
         return 100 * (ours / base - 1) if base else None
 
     for case in cases:
@@ -133,49 +138,51 @@ def add_figures(study: MeterStudy, cases: Sequence[str]) -> None:
 
 
 def _use(study: MeterStudy, case: str, strategy: str) -> tuple[float, float]:
+    """Return the full cycles a year, and the operating hours a day."""
     hours = study.mean(case, strategy, "operating_hours_per_year")
     return study.mean(case, strategy, "full_cycles_per_year"), hours / 365
 
 
 def payback_years(cost_eur: float, yearly_eur: float) -> float | None:
-    """With interest. None if the interest alone is more than is saved."""
+    """Return the payback time with interest, or None if the interest exceeds the savings."""
     if yearly_eur <= cost_eur * _INTEREST:
         return None
     return -math.log(1 - cost_eur * _INTEREST / yearly_eur) / math.log(1 + _INTEREST)
 
 
-def payback(study: MeterStudy) -> Table:
+def _payback(study: MeterStudy) -> Section:
     rows = []
     for charger, (cost_eur, paper) in _CHARGERS.items():
         annuity = cost_eur * _INTEREST / (1 - (1 + _INTEREST) ** -_YEARS)
         study.add(BASE, f"Annuity of {charger}", annuity, paper, _EUR)
         for case in (BASE, TRADING):
-            smart, both = (study.mean(case, it, _SAVINGS) for it in _MANAGED)
+            smart, both = (study.mean(case, strategy, _SAVINGS) for strategy in _MANAGED)
             years = [payback_years(cost_eur, eur) for eur in (both, both - smart)]
-            for against, its in zip(("unmanaged", "smart"), years, strict=True):
+            for against, time in zip(("unmanaged", "smart"), years, strict=True):
                 name = f"Payback of {charger} against {against}: {case}"
-                study.add(case, name, its, None, "years")
-            said = [number(it, 1) or "never" for it in years]
-            rows.append([f"{case}, {charger}", number(cost_eur), *said])
+                study.add(case, name, time, None, "years")
+            cells = [rounded(time, 1, missing="never") for time in years]
+            rows.append([f"{case}, {charger}", rounded(cost_eur), *cells])
     headings = ["Case", "Extra price, €", "Years against unmanaged", "Years against smart"]
     remark = (
         f"At {100 * _INTEREST:g} % interest. A charger lasts {_YEARS} years. The paper sets it "
         "against unmanaged charging, but a smart charger already saves a part of that."
     )
-    return Table("Payback", headings, rows, remark)
+    return table_section("Payback", headings, rows, remark)
 
 
-def all_cases(study: MeterStudy, cases: dict[str, tuple[Keys, int]]) -> Table:
+def _all_cases(study: MeterStudy, cases: dict[str, tuple[Keys, int]]) -> Section:
     rows = []
     for case, (_, seeds) in cases.items():
-        savings = [study.mean(case, it, _SAVINGS) for it in _MANAGED]
+        savings = [study.mean(case, strategy, _SAVINGS) for strategy in _MANAGED]
         shares = (
-            study.mean(case, "bidirectional", f"self_{it}") for it in ("consumption", "sufficiency")
+            study.mean(case, "bidirectional", name)
+            for name in ("self_consumption", "self_sufficiency")
         )
         cycles, hours = _use(study, case, "bidirectional")
         base = study.mean(BASE, "bidirectional", _SAVINGS, seeds)
-        whole = [*savings, savings[1] - base, *(100 * it for it in shares), cycles]
-        rows.append([case, *map(number, whole), number(hours, 1), str(seeds)])
+        figures = [*savings, savings[1] - base, *(100 * share for share in shares), cycles]
+        rows.append([case, *map(rounded, figures), rounded(hours, 1), str(seeds)])
     headings = ["Case", "Smart\n€", "Bidirectional\n€", "Against base\n€", "Self-consumption\n%"]
     headings += ["Self-sufficiency\n%", "Cycles\na year", "Hours\na day", "Homes"]
     gap = max(study.gap_eur(case) for case in cases if "homes.foresight" not in cases[case][0])
@@ -183,7 +190,7 @@ def all_cases(study: MeterStudy, cases: dict[str, tuple[Keys, int]]) -> Table:
         "From the fourth column on, the car is bidirectional. The base is that of the same homes. "
         f"No plan of a whole run lies more than {gap:.2f} € from its optimum."
     )
-    return Table("All cases", headings, rows, remark)
+    return table_section("All cases", headings, rows, remark)
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -195,26 +202,26 @@ def main(words: Sequence[str] | None = None) -> None:
     options = parser.parse_args(words)
     if options.homes < 1:
         parser.error("--homes must be at least 1")
-    files = {it: getattr(options, it) for it in ("load", "solar")}
-    home = HOME | {it: {"file": str(path.absolute())} for it, path in files.items() if path}
+    files = {name: getattr(options, name) for name in ("load", "solar")}
+    home = HOME | {key: {"file": str(path.absolute())} for key, path in files.items() if path}
     with clean_exits():
-        cases = cases_of(options)
+        cases = _cases(options)
         study = MeterStudy(options, {"homes": [home]}, cases)
-        add_figures(study, list(cases))
+        _add_figures(study, list(cases))
         groups = {"Households": [*HOUSEHOLDS, *TRADES], "Sensitivities": [BASE, *SENSITIVITIES]}
-        charts = [
-            bars(
+        pictures = [
+            bar_picture(
                 title,
                 f"Savings, {_EUR}",
                 {
-                    case: {it: study.mean(case, it, _SAVINGS) for it in _MANAGED}
+                    case: {strategy: study.mean(case, strategy, _SAVINGS) for strategy in _MANAGED}
                     for case in group
                     if case in cases
                 },
             )
             for title, group in groups.items()
         ]
-        study.finish(TITLE, FRAME, charts, [all_cases(study, cases), payback(study)], _WHY)
+        study.finish(ABOUT, pictures, [_all_cases(study, cases), _payback(study)])
 
 
 if __name__ == "__main__":

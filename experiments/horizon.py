@@ -1,13 +1,13 @@
 """How far plans must look ahead: Figure A1 of Kern et al. (2020), with and without an end value."""
 
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.study import EUR, Figure, Study, figure, matching
 
 HORIZON, END_VALUE = "trading.horizon_days", "trading.end_value_eur_mwh"
 HORIZONS = (2, 3, 4, 5, 6, 8, 11)
-"""Each is one more than the paper's forecast period, which runs from 1 to 10 days."""
+"""A horizon in days is one more than the paper's forecast period, which runs from 1 to 10 days."""
 _CASES = ({"name": "with an end value"}, {"name": "without one, as in the paper", END_VALUE: 0})
-# As whole tables, or the report would read a break-even fee off a line through just two points.
+# The whole table `fees` is varied, or the report would read a break-even fee off two points.
 _FEES = [{"purchase_eur_mwh": 0}, {"purchase_eur_mwh": 100}]
 
 
@@ -28,7 +28,7 @@ def figures(study: Study) -> list[Figure]:
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("horizon", __doc__).run(figures, words)
+    SweepParser("horizon", __doc__).run(figures, words)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import marketsim
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.coverage import Period
 from experiments.study import EUR, Figure, Row, Study
 
@@ -28,9 +28,9 @@ _SEEDS, _QUICK_CASES = 5, 2
 class Case:
     period: Period
     markets: tuple[str, ...]
-    """Beside day-ahead."""
+    """The intraday markets, which are traded beside day-ahead."""
     id3_minutes: int | None = None
-    """For want of a real quarter-hourly id_avg, both sides foresee id3, in products so long."""
+    """If set, the product length. Both sides then foresee id3: no real id_avg is quarter-hourly."""
 
     @property
     def name(self) -> str:
@@ -38,7 +38,7 @@ class Case:
         return f"{self.period.start} to {self.period.end}, {'+'.join(self.markets)}{remark}"
 
     def sides(self) -> dict[str, dict[str, Any]]:
-        """The keys of its three runs."""
+        """Return the keys of the three runs that are compared."""
         continuous = {"name": "continuous", "kind": "continuous", "time": "16:00", "series": "id3"}
         given: dict[str, Any] = {
             "start": self.period.start,
@@ -65,7 +65,7 @@ CASES = (
 
 
 def figures(study: Study) -> list[Figure]:
-    cases = [replace(it, period=study.shortened(it.period)) for it in _covered(study)]
+    cases = [replace(case, period=study.shortened(case.period)) for case in _covered(study)]
     cases = cases[:_QUICK_CASES] if study.quick else cases
     listed = [
         {"name": f"{case.name}, {side}", **keys}
@@ -76,16 +76,17 @@ def figures(study: Study) -> list[Figure]:
     with TemporaryDirectory() as folder:
         files = {} if study.coverage else {"prices.file": _synthetic(study, cases[0], Path(folder))}
         rows = study.sweep("Modelled intraday prices", seeds, listed, KEYS | files)
-    return [each for case in cases for each in _compare(case, rows)]
+    return [figure for case in cases for figure in _compare(case, rows)]
 
 
 def _covered(study: Study) -> list[Case]:
+    """Return the cases for which the user's files have prices."""
     if (coverage := study.coverage) is None:
         return list(CASES[:2])
     covered = []
     for case in CASES:
-        series = ["day_ahead", *("id3" if it == "continuous" else it for it in case.markets)]
-        if all(coverage.has(study.zone, it, case.period) for it in series):
+        series = ["day_ahead", *("id3" if name == "continuous" else name for name in case.markets)]
+        if all(coverage.has(study.zone, name, case.period) for name in series):
             covered.append(case)
         else:
             study.remarks.append(f"Left out for want of prices: {case.name}.")
@@ -98,7 +99,7 @@ def _covered(study: Study) -> list[Case]:
 
 
 def _synthetic(study: Study, case: Case, folder: Path) -> str:
-    """The model needs day-ahead prices in a file. A run's keep their label."""
+    """Return a file of synthetic prices, since the model needs one. A run's own are labelled."""
     period = {"start": case.period.start, "end": case.period.end}
     marketsim.run(
         {**period, "prices": {"zone": study.zone}, "pools": [{"size": 1}]}, folder / "run"
@@ -118,13 +119,13 @@ def _compare(case: Case, rows: list[Row]) -> Iterator[Figure]:
     pairs = (
         [(given["revenue"], modelled["revenue"]) for given, modelled, _ in runs],
         [(given["gain"], modelled["gain"]) for given, modelled, _ in runs],
-        [tuple(it["revenue"] - alone["revenue"] for it in both) for *both, alone in runs],
+        [tuple(row["revenue"] - alone["revenue"] for row in both) for *both, alone in runs],
     )
     for measure, of_seeds in zip(MEASURES, pairs, strict=True):
         given, modelled = (mean(side) for side in zip(*of_seeds, strict=True))
         values = {"given prices": (given, EUR), "modelled prices": (modelled, EUR)}
         if all(true > 0 for true, _ in of_seeds):
-            errors = [100 * (it / true - 1) for true, it in of_seeds]
+            errors = [100 * (estimate / true - 1) for true, estimate in of_seeds]
             values["difference"] = 100 * (modelled / given - 1), "%"
             if len(errors) > 1:
                 values |= {"lowest seed": (min(errors), "%"), "highest seed": (max(errors), "%")}
@@ -133,7 +134,7 @@ def _compare(case: Case, rows: list[Row]) -> Iterator[Figure]:
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("intraday_model", __doc__, has_year=False).run(figures, words)
+    SweepParser("intraday_model", __doc__, has_year=False).run(figures, words)
 
 
 if __name__ == "__main__":

@@ -4,23 +4,34 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 import marketsim
-from experiments.charts import Chart
-from experiments.command import BareParser
-from experiments.output import as_csv, show, write
-from experiments.page import Frame, Table, number, page
-from experiments.study import Figure
+from experiments.command import Parser, option_labels
+from experiments.output import as_csv, experiment_page, show, table_section, write
+from experiments.study import Figure, applicable
+from marketsim.report.charts import Spec
+from marketsim.report.document import Section
+from marketsim.report.wording import rounded
 
 Keys = dict[str, Any]
 _QUICK_DAYS = 4
 
 
-def meter_parser(name: str, about: str | None) -> BareParser:
-    parser = BareParser(name, about)
+class About(NamedTuple):
+    """The texts of an experiment's page."""
+
+    title: str
+    intro: str
+    paper: str
+    differences: str
+    """How the paper's inputs differ from ours."""
+
+
+def meter_parser(name: str, about: str | None) -> Parser:
+    parser = Parser(name, about)
     add = parser.add_argument
     files = "files with day-ahead prices; default: synthetic prices"
     add("--prices", nargs="+", action="extend", default=[], metavar="FILE", help=files)
@@ -31,7 +42,7 @@ def meter_parser(name: str, about: str | None) -> BareParser:
 
 
 def period_of(options: Namespace) -> tuple[date, date]:
-    """A quick trial takes a few days of April, which have both sun and a need for heat."""
+    """Return the year, or for a quick trial a few days of April, with both sun and cold."""
     if not 1990 <= options.year <= 2099:
         raise marketsim.InputError(f"--year {options.year}: give one from 1990 to 2099.")
     if options.quick:
@@ -40,7 +51,7 @@ def period_of(options: Namespace) -> tuple[date, date]:
 
 
 class MeterStudy:
-    """Each case runs once for each of its seeds. Figures are means over those runs."""
+    """Runs each case, given as its keys and a number of seeds. Figures are means over seeds."""
 
     def __init__(
         self, options: Namespace, scenario: Keys, cases: Mapping[str, tuple[Keys, int]]
@@ -48,7 +59,7 @@ class MeterStudy:
         self._options, (start, end) = options, period_of(options)
         prices: Keys = {"zone": options.zone} if options.zone else {}
         if options.prices:
-            files = [str(Path(it).absolute()) for it in options.prices]
+            files = [str(Path(file).absolute()) for file in options.prices]
             prices |= {"file": files, "fill_gaps": "previous_day"}
         runs = {
             f"{name}, {seed}" if seeds > 1 else name: (name, keys | {"seed": seed})
@@ -74,51 +85,51 @@ class MeterStudy:
         self.labels = ["not the paper's inputs"]
 
     def mean(self, case: str, strategy: str, measure: str, runs: int | None = None) -> float:
-        """Of a column of the summary, over the case's first runs."""
+        """Return the mean of a column of the summary over all runs of a case, or its first."""
         rows = self.sweep.summary.filter(pl.col("case").is_in(self._runs[case][:runs]))
         return float(rows.filter(strategy=strategy)[measure].to_numpy().mean())
 
     def bill(self, case: str, strategy: str, *items: str) -> float:
-        """The sum of these items, or of all."""
+        """Return the mean cost in € of these items of the bill, or of all items."""
         rows = self.sweep.bill.filter(pl.col("case").is_in(self._runs[case]), strategy=strategy)
         rows = rows.filter(pl.col("item").is_in(items)) if items else rows
         return float(rows["eur"].sum()) / len(self._runs[case])
 
     def gap_eur(self, case: str) -> float:
-        """How far any of its plans may lie from the optimum."""
+        """Return how far any plan of a case may lie from the optimum."""
         infos = (self.sweep.load(run).info["engine"]["meters"] for run in self._runs[case])
         return float(max(plans["gap_eur"] for info in infos for plans in info))
 
     def basis(self, case: str) -> str:
         rows = self.sweep.summary.filter(pl.col("case").is_in(self._runs[case]))
         info = self.sweep.cases.filter(case=self._runs[case][0]).row(0, named=True)
-        made = rows["synthetic_inputs"][0]
+        synthetic, seeds = rows["synthetic_inputs"][0].split(" and "), len(self._runs[case])
         labels = [f"{info['zone']} {info['first_day']} to {info['last_day']}"]
-        labels += [f"synthetic {it}" for it in made.split(" and ") if it != "none"]
-        labels += [*self.labels, *["extrapolated"] * rows["extrapolated"][0]]
-        labels += [f"mean of {count} seeds" for count in [len(self._runs[case])] if count > 1]
-        labels += [f"{key} = {value}" for key, value in self._options.set]
-        return "; ".join(labels + ["quick trial"] * self._options.quick)
+        labels += [f"synthetic {name}" for name in synthetic if name != "none"] + self.labels
+        labels += applicable(
+            {"extrapolated": rows["extrapolated"][0], f"mean of {seeds} seeds": seeds > 1}
+        )
+        return "; ".join(labels + option_labels(self._options))
 
     def add(self, case: str, name: str, ours: float | None, paper: float | None, unit: str) -> None:
         self.figures.append(Figure(name, ours, paper, unit, self.basis(case)))
 
-    def finish(
-        self, title: str, frame: Frame, charts: Sequence[Chart], tables: Sequence[Table], why: str
-    ) -> None:
-        """`why` says how the paper's inputs differ."""
-        beside = [
-            [it.name, *(number(value, int(abs(value or 0) < 100)) for value in it[1:3]), it.unit]
-            for it in self.figures
-            if it.paper is not None
-        ]
-        tables = [
-            Table("Beside the paper", ["Figure", "Ours", "Paper", "Unit"], beside, why),
-            *tables,
-        ]
-        labels = (it for figure in self.figures for it in figure.basis.split("; "))
+    def finish(self, about: About, pictures: Sequence[Spec], sections: Sequence[Section]) -> None:
+        """Write figures.csv and the page, and print the figures that the paper has too."""
+        compared = [figure for figure in self.figures if figure.paper is not None]
+        rows = [[name, _cell(ours), _cell(paper), unit] for name, ours, paper, unit, _ in compared]
+        headings = ["Figure", "Ours", "Paper", "Unit"]
+        sections = [table_section("Beside the paper", headings, rows, about.differences), *sections]
+        labels = (label for figure in self.figures for label in figure.basis.split("; "))
         basis, out = "; ".join(dict.fromkeys(labels)), self._options.out
+        page = experiment_page(
+            about.title, basis, pictures, sections, intro=about.intro, papers=about.paper
+        )
         write(as_csv(self.figures), out / "figures.csv")
-        write(page(title, basis, charts, tables, [], frame), out / "report.html")
-        show([it for it in self.figures if it.paper is not None])
-        print(f"\n{why}\nReport: {out / 'report.html'}")
+        write(page, out / "report.html")
+        show(compared)
+        print(f"\n{about.differences}\nReport: {out / 'report.html'}")
+
+
+def _cell(value: float | None) -> str:
+    return rounded(value, 1 if abs(value or 0) < 100 else 0)

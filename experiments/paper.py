@@ -1,10 +1,10 @@
 """Figures from T. Kern, P. Dossow and S. von Roon (2020), Energies 13(21), 5812 (CC BY 4.0)."""
 
+from collections.abc import Sequence
+
 ZONE, YEAR = "DE_LU", 2019
 VEHICLES = ("ev1", "ev2", "ev3")
 POOLS = tuple((car, pool) for pool in ("commuters", "non-commuters") for car in VEHICLES)
-
-ByPool = dict[tuple[str, str], tuple[float, ...]]
 
 # Table 5, in the order of POOLS. Cycles and hours of trading are bidirectional less smart, which
 # the table does not say: its day-ahead rows are those of Table A2, rounded.
@@ -29,99 +29,44 @@ HOURS = {
     "day_ahead+intraday_auction+continuous": (3280, 4350, 4110, 4340, 5590, 5310),
 }
 
-# Table A2, at each of SPREADS: day-ahead, bidirectional less smart, per car and year.
+# Table A2: day-ahead, bidirectional less smart, per car and year. It has a row for each of POOLS,
+# and a column for each of SPREADS, in €/MWh.
 SPREADS = tuple(range(0, 55, 5))
-SPREAD_GAIN: ByPool = {
-    ("ev1", "commuters"): (125.1, 117.7, 97.8, 75.5, 59.7, 46.2, 37.1, 27.7, 17.2, 6.6, 2.7),
-    ("ev1", "non-commuters"): (
-        173.3,
-        162.5,
-        135.6,
-        107.1,
-        86.1,
-        68.7,
-        56.5,
-        44.2,
-        33.7,
-        19.9,
-        10.8,
-    ),
-    ("ev2", "commuters"): (296.1, 278.2, 236.1, 187.3, 152.5, 125.0, 102.1, 77.2, 50.3, 22.9, 8.6),
-    ("ev2", "non-commuters"): (
-        383.4,
-        361.0,
-        307.0,
-        245.0,
-        200.7,
-        167.5,
-        142.8,
-        117.1,
-        88.6,
-        58.5,
-        34.7,
-    ),
-    ("ev3", "commuters"): (
-        451.2,
-        430.6,
-        369.2,
-        290.4,
-        231.8,
-        187.6,
-        152.0,
-        123.6,
-        85.1,
-        41.7,
-        16.7,
-    ),
-    ("ev3", "non-commuters"): (
-        574.6,
-        545.8,
-        466.9,
-        370.3,
-        298.4,
-        243.9,
-        202.6,
-        171.8,
-        132.8,
-        92.3,
-        56.0,
-    ),
-}
-SPREAD_CYCLES: ByPool = {
-    ("ev1", "commuters"): (231.0, 166.7, 102.9, 60.4, 38.7, 25.6, 18.6, 13.1, 8.0, 2.8, 0.9),
-    ("ev1", "non-commuters"): (324.2, 226.7, 139.5, 85.0, 56.1, 38.8, 29.0, 22.1, 16.5, 10.1, 5.5),
-    ("ev2", "commuters"): (211.4, 150.5, 96.8, 59.9, 41.3, 30.3, 23.5, 17.5, 11.9, 5.2, 1.6),
-    ("ev2", "non-commuters"): (270.7, 192.5, 125.4, 78.7, 55.2, 41.9, 34.5, 28.5, 22.8, 15.9, 9.3),
-    ("ev3", "commuters"): (301.4, 227.5, 151.5, 92.4, 60.6, 42.6, 31.9, 24.5, 17.1, 8.5, 2.8),
-    ("ev3", "non-commuters"): (
-        397.5,
-        291.1,
-        191.4,
-        118.3,
-        79.2,
-        56.8,
-        44.2,
-        36.2,
-        28.4,
-        20.7,
-        12.7,
-    ),
-}
-SPREAD_HOURS: ByPool = {
-    ("ev1", "commuters"): (1898, 1363, 841, 494, 319, 210, 153, 109, 67, 24, 7),
-    ("ev1", "non-commuters"): (2737, 1911, 1173, 712, 472, 327, 245, 189, 140, 87, 48),
-    ("ev2", "commuters"): (3963, 2819, 1815, 1123, 766, 561, 434, 322, 216, 93, 30),
-    ("ev2", "non-commuters"): (5113, 3645, 2383, 1498, 1045, 795, 654, 541, 429, 299, 174),
-    ("ev3", "commuters"): (2994, 2243, 1487, 898, 582, 402, 297, 227, 156, 75, 25),
-    ("ev3", "non-commuters"): (3979, 2913, 1916, 1188, 795, 568, 444, 365, 287, 211, 128),
-}
+SPREAD_GAIN = (
+    (125.1, 117.7, 97.8, 75.5, 59.7, 46.2, 37.1, 27.7, 17.2, 6.6, 2.7),
+    (296.1, 278.2, 236.1, 187.3, 152.5, 125.0, 102.1, 77.2, 50.3, 22.9, 8.6),
+    (451.2, 430.6, 369.2, 290.4, 231.8, 187.6, 152.0, 123.6, 85.1, 41.7, 16.7),
+    (173.3, 162.5, 135.6, 107.1, 86.1, 68.7, 56.5, 44.2, 33.7, 19.9, 10.8),
+    (383.4, 361.0, 307.0, 245.0, 200.7, 167.5, 142.8, 117.1, 88.6, 58.5, 34.7),
+    (574.6, 545.8, 466.9, 370.3, 298.4, 243.9, 202.6, 171.8, 132.8, 92.3, 56.0),
+)
+SPREAD_CYCLES = (
+    (231.0, 166.7, 102.9, 60.4, 38.7, 25.6, 18.6, 13.1, 8.0, 2.8, 0.9),
+    (211.4, 150.5, 96.8, 59.9, 41.3, 30.3, 23.5, 17.5, 11.9, 5.2, 1.6),
+    (301.4, 227.5, 151.5, 92.4, 60.6, 42.6, 31.9, 24.5, 17.1, 8.5, 2.8),
+    (324.2, 226.7, 139.5, 85.0, 56.1, 38.8, 29.0, 22.1, 16.5, 10.1, 5.5),
+    (270.7, 192.5, 125.4, 78.7, 55.2, 41.9, 34.5, 28.5, 22.8, 15.9, 9.3),
+    (397.5, 291.1, 191.4, 118.3, 79.2, 56.8, 44.2, 36.2, 28.4, 20.7, 12.7),
+)
+SPREAD_HOURS = (
+    (1898, 1363, 841, 494, 319, 210, 153, 109, 67, 24, 7),
+    (3963, 2819, 1815, 1123, 766, 561, 434, 322, 216, 93, 30),
+    (2994, 2243, 1487, 898, 582, 402, 297, 227, 156, 75, 25),
+    (2737, 1911, 1173, 712, 472, 327, 245, 189, 140, 87, 48),
+    (5113, 3645, 2383, 1498, 1045, 795, 654, 541, 429, 299, 174),
+    (3979, 2913, 1916, 1188, 795, 568, 444, 365, 287, 211, 128),
+)
 
 
-def of_pool(row: tuple[float, ...] | None, vehicle: str, pool: str) -> float | None:
-    """From a row of Table 5."""
+def of_pool(row: Sequence[float] | None, vehicle: str, pool: str) -> float | None:
+    """Return the figure for these cars from a row of Table 5, if the paper has one."""
     return row[POOLS.index((vehicle, pool))] if row and (vehicle, pool) in POOLS else None
 
 
-def at_spread(table: ByPool, vehicle: str, pool: str, spread: float) -> float | None:
-    """From Table A2."""
-    return dict(zip(SPREADS, table.get((vehicle, pool), ()), strict=False)).get(int(spread))
+def at_spread(
+    table: Sequence[Sequence[float]], vehicle: str, pool: str, spread: float
+) -> float | None:
+    """Return the figure for these cars and this minimum spread from Table A2, if it has one."""
+    if (vehicle, pool) not in POOLS or int(spread) not in SPREADS:
+        return None
+    return table[POOLS.index((vehicle, pool))][SPREADS.index(int(spread))]

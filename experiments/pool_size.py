@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from experiments import paper
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.study import EUR, Figure, Study, figure
 
 SIZE = "pools.size"
@@ -16,26 +16,27 @@ _ENOUGH_CARS = {"commuters": 50, "non-commuters": 75}
 def figures(study: Study) -> list[Figure]:
     sizes = (5, 10, 20) if study.quick else (5, 10, 25, 50, 75, 100, 150)
     rows = study.sweep("The size of a pool", {SIZE: sizes, "pools.vehicle": paper.VEHICLES})
-    enough, curves = [], []
-    for row in (it for it in rows if it[SIZE] == sizes[-1]):
-        run = study.done.load(row["case"])
+    enough, deviations, curves = [], [], []
+    for row in (row for row in rows if row[SIZE] == sizes[-1]):
+        run = study.results.load(row["case"])
         cars = run.vehicles.filter(pool=row["pool"], strategy="bidirectional").sort("vehicle")
         revenues = cars["revenue_eur_per_vehicle_year"].to_list()
         misses = largest_misses(revenues, cars["weight"].to_list(), run.info["scenario"]["seed"])
-        least = 1 + next(at for at, miss in enumerate(misses) if max(misses[at:]) < ENOUGH_PERCENT)
+        least = next(n + 1 for n in range(len(misses)) if max(misses[n:]) < ENOUGH_PERCENT)
         name = f"Cars that keep the mean within {ENOUGH_PERCENT} % of that of {len(revenues)}"
         enough.append(figure(row, name, least, _ENOUGH_CARS.get(row["pool"]), "cars"))
-        spread = float(np.std(revenues))
-        enough.append(figure(row, "Standard deviation of revenue between cars", spread, None, EUR))
+        deviation = float(np.std(revenues))
+        name = "Standard deviation of revenue between cars"
+        deviations.append(figure(row, name, deviation, None, EUR))
         curves += [
             figure(row, f"Largest miss of the mean, {size} cars", misses[size - 1], None, "%")
             for size in sizes[:-1]
         ]
-    return enough[::2] + enough[1::2] + curves
+    return enough + deviations + curves
 
 
 def largest_misses(revenues: Sequence[float], weights: Sequence[float], seed: int) -> list[float]:
-    """For groups of 1, 2, ... cars: how far the worst of `DRAWS` is from all cars' mean, in %."""
+    """Return by how many % the worst of `DRAWS` groups of 1, 2, ... cars misses the mean."""
     eur, weight = np.array(revenues), np.array(weights)
     # The first cars of a random order are a random group, so one order serves every size.
     orders = np.random.default_rng(seed).permuted(np.tile(np.arange(len(eur)), (DRAWS, 1)), axis=1)
@@ -45,7 +46,7 @@ def largest_misses(revenues: Sequence[float], weights: Sequence[float], seed: in
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("pool_size", __doc__).run(figures, words)
+    SweepParser("pool_size", __doc__).run(figures, words)
 
 
 if __name__ == "__main__":

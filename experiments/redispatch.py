@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import polars as pl
 
 import marketsim
-from experiments.charts import BLUE, GREY, Chart, bars
-from experiments.command import BareParser, clean_exits
+from experiments.command import Parser, clean_exits, option_labels
 from experiments.corridor import write_corridor
-from experiments.output import as_csv, show, write
-from experiments.page import Frame, Table, number, page
+from experiments.output import as_csv, experiment_page, show, table_section, write
 from experiments.study import Figure
+from marketsim.report.charts import BLUE, GREY, Spec, bar_picture
+from marketsim.report.document import Section
+from marketsim.report.wording import rounded
 
 TITLE = "What cars do for a congested grid"
 _INTRO = (
@@ -40,19 +41,21 @@ _PAPER_CARS_SHARE, _PAPER_UP_SHARE = 100 * 120 / 230, 100 * 600 / 5000
 
 
 class Case(NamedTuple):
-    without: dict[str, Any]
-    within: dict[str, Any]
-    """The row of `congestion` in which cars take part."""
+    """One run, with its rows of `congestion` in which cars do not take part, and do."""
+
+    without_cars: dict[str, Any]
+    with_cars: dict[str, Any]
     generated_mwh: float
     results: marketsim.Results
 
     def saving(self, measure: str) -> float | None:
-        before = self.without[measure]
-        return 100 * (1 - self.within[measure] / before) if before > 1e-3 else None
+        """Return by how many % the cars reduce a measure, or None if it is 0 without them."""
+        before = self.without_cars[measure]
+        return 100 * (1 - self.with_cars[measure] / before) if before > 1e-3 else None
 
 
-def cases(cars: int, quick: bool) -> dict[str, dict[str, Any]]:
-    """The first is set up as the paper's: bidirectional cars, and no other storage takes part."""
+def _cases(cars: int, quick: bool) -> dict[str, dict[str, Any]]:
+    """Return each case's keys. The first is the paper's: of all storage, only cars take part."""
     varied: dict[str, dict[str, Any]] = {
         f"{cars:,} bidirectional cars": {},
         "Smart cars": {"pools.strategies": ["smart"]},
@@ -64,7 +67,7 @@ def cases(cars: int, quick: bool) -> dict[str, dict[str, Any]]:
     return dict(list(varied.items())[: 2 if quick else None])
 
 
-def run_cases(options: argparse.Namespace) -> dict[str, Case]:
+def _run_cases(options: argparse.Namespace) -> dict[str, Case]:
     network = options.network or options.out / "network"
     if not options.network:
         write_corridor(network, 2 if options.quick else 7)
@@ -78,9 +81,9 @@ def run_cases(options: argparse.Namespace) -> dict[str, Case]:
     }
     keys = {"network": str(network.absolute()), "storage_takes_part": False}
     scenario, found = {"system": {"redispatch": keys}, "pools": [pool]}, {}
-    for at, (name, changes) in enumerate(cases(options.cars, options.quick).items(), start=1):
+    for number, (name, changes) in enumerate(_cases(options.cars, options.quick).items(), start=1):
         overrides = dict(options.set) | changes
-        folder = options.out / "runs" / str(at)
+        folder = options.out / "runs" / str(number)
         results = marketsim.run(
             scenario, folder, overrides=overrides, workers=options.workers, progress=True
         )
@@ -91,57 +94,57 @@ def run_cases(options: argparse.Namespace) -> dict[str, Case]:
     return found
 
 
-def figures(found: dict[str, Case], basis: str) -> list[Figure]:
+def _figures(found: dict[str, Case], basis: str) -> list[Figure]:
     rows = []
-    for at, (name, case) in enumerate(found.items()):
-        down = sum(case.within[f"{it}_down_mwh"] for it in ("plants", "cars", "storage"))
+    for index, (name, case) in enumerate(found.items()):
+        down = sum(case.with_cars[f"{role}_down_mwh"] for role in ("plants", "cars", "storage"))
         shares: dict[str, tuple[float | None, float | None]] = {
-            f"{_MEASURES[it][0]} saved by cars": (case.saving(it), paper)
-            for it, paper in _PAPER_SAVINGS.items()
+            f"{_MEASURES[measure][0]} saved by cars": (case.saving(measure), paper)
+            for measure, paper in _PAPER_SAVINGS.items()
         }
         shares["Cars' share of downward redispatch"] = (
-            100 * case.within["cars_down_mwh"] / down if down else None,
+            100 * case.with_cars["cars_down_mwh"] / down if down else None,
             _PAPER_CARS_SHARE,
         )
-        up = case.without["plants_up_mwh"] + case.without["unserved_mwh"]
+        up = case.without_cars["plants_up_mwh"] + case.without_cars["unserved_mwh"]
         shares["Upward redispatch without cars, of generation"] = (
             100 * up / case.generated_mwh if case.generated_mwh else None,
             _PAPER_UP_SHARE,
         )
         rows += [
-            Figure(f"{name}: {label}", ours, None if at else paper, "%", basis)
+            Figure(f"{name}: {label}", ours, paper if index == 0 else None, "%", basis)
             for label, (ours, paper) in shares.items()
         ]
         rows += [
-            Figure(f"{name}: {label}, cars {how}", its[measure] / factor, None, unit, basis)
+            Figure(f"{name}: {label}, cars {how}", row[measure] / factor, None, unit, basis)
             for measure, (label, factor, unit) in _measures(found).items()
-            for how, its in (("do not take part", case.without), ("take part", case.within))
-            if its is case.within or not measure.startswith("cars")
+            for how, row in (("do not take part", case.without_cars), ("take part", case.with_cars))
+            if row is case.with_cars or not measure.startswith("cars")
         ]
     return rows
 
 
 def _measures(found: dict[str, Case]) -> dict[str, tuple[str, float, str]]:
-    """A network without emission factors has no CO2 to show."""
+    """Return the measures to show, which lack CO2 if the network has no emission factors."""
     emits = any(case.results.units["co2_t_mwh"].sum() for case in found.values())
-    return {name: it for name, it in _MEASURES.items() if emits or name != "co2_t"}
+    return {name: _MEASURES[name] for name in _MEASURES if emits or name != "co2_t"}
 
 
-def chart(found: dict[str, Case], measure: str) -> Chart:
+def _picture(found: dict[str, Case], measure: str) -> Spec:
     label, factor, unit = _MEASURES[measure]
     values = {
         name: {way: row[measure] / factor for way, row in zip(_WAYS, case[:2], strict=True)}
         for name, case in found.items()
     }
-    return bars(label, unit, values, _WAYS)
+    return bar_picture(label, unit, values, _WAYS)
 
 
-def tables(found: dict[str, Case], rows: list[Figure]) -> list[Table]:
+def _sections(found: dict[str, Case], rows: list[Figure]) -> list[Section]:
     first = next(iter(found))
     beside = [
-        [it.name.removeprefix(f"{first}: "), number(it.ours, 1), number(it.paper)]
-        for it in rows
-        if it.paper is not None
+        [name.removeprefix(f"{first}: "), rounded(ours, 1), rounded(paper)]
+        for name, ours, paper, *_ in rows
+        if paper is not None
     ]
     scope = (
         "The paper models all of Europe for the year 2030, on 1,580 buses, with 790 GWh in "
@@ -152,37 +155,41 @@ def tables(found: dict[str, Case], rows: list[Figure]) -> list[Table]:
     volumes = [
         [name]
         + [
-            "\n".join(number(row[it] / factor, 1) for row in case[:2])
-            for it, (_, factor, _) in measures.items()
+            "\n".join(rounded(row[measure] / factor, 1) for row in case[:2])
+            for measure, (_, factor, _) in measures.items()
         ]
         for name, case in found.items()
     ]
     headings = ["Case", *(f"{label}\n{unit}" for label, _, unit in measures.values())]
     remark = "In each cell, cars do not take part above, and do below. The market run is the same."
     return [
-        Table(f"{first}, beside the paper", ["Figure, %", "Ours", "Paper"], beside, scope),
-        Table("All cases", headings, volumes, f"{remark} The cost is without unserved load."),
+        table_section(f"{first}, beside the paper", ["Figure, %", "Ours", "Paper"], beside, scope),
+        table_section(
+            "All cases", headings, volumes, f"{remark} The cost is without unserved load."
+        ),
     ]
 
 
-def report(found: dict[str, Case], rows: list[Figure], basis: str) -> str:
-    charts = [chart(found, it) for it in ("plants_up_mwh", "curtailed_mwh")]
-    runs = {name: f"runs/{it.results.folder.name}" for name, it in found.items()}
-    return page(TITLE, basis, charts, tables(found, rows), [], Frame(_INTRO, PAPER, runs))
+def _page(found: dict[str, Case], rows: list[Figure], basis: str) -> str:
+    pictures = [_picture(found, measure) for measure in ("plants_up_mwh", "curtailed_mwh")]
+    runs = {name: f"runs/{case.results.folder.name}" for name, case in found.items()}
+    return experiment_page(
+        TITLE, basis, pictures, _sections(found, rows), intro=_INTRO, papers=PAPER, runs=runs
+    )
 
 
-def basis_of(options: argparse.Namespace, results: marketsim.Results) -> str:
-    said = results.info["system"]
+def _basis(options: argparse.Namespace, results: marketsim.Results) -> str:
+    system = results.info["system"]
     where = f"network {options.network.absolute().name}" if options.network else _SYNTHETIC
-    hours = said["periods"] * said["minutes"] / 60
+    hours = system["periods"] * system["minutes"] / 60
     labels = [where, f"{results.buses.height} buses", f"{hours:g} hours", "modelled market"]
-    labels += ["synthetic mobility"] * bool(results.info["synthetic"]["mobility"])
-    labels += [f"{key} = {value}" for key, value in options.set]
-    return "; ".join(labels + ["quick trial"] * options.quick)
+    if results.info["synthetic"]["mobility"]:
+        labels.append("synthetic mobility")
+    return "; ".join(labels + option_labels(options))
 
 
 def main(words: list[str] | None = None) -> None:
-    parser = BareParser("redispatch", __doc__)
+    parser = Parser("redispatch", __doc__)
     add = parser.add_argument
     add("--network", type=Path, metavar="DIR", help="in PyPSA's CSV layout; default: synthetic")
     add("--cars", type=int, default=5_000_000, metavar="N", help="default: 5 million")
@@ -190,12 +197,12 @@ def main(words: list[str] | None = None) -> None:
     if options.cars < 1:
         sys.exit("--cars must be at least 1.")
     with clean_exits():
-        found = run_cases(options)
-        basis = basis_of(options, next(iter(found.values())).results)
-        rows = figures(found, basis)
+        found = _run_cases(options)
+        basis = _basis(options, next(iter(found.values())).results)
+        rows = _figures(found, basis)
         write(as_csv(rows), options.out / "figures.csv")
-        write(report(found, rows, basis), options.out / "report.html")
-    show([it for it in rows if it.unit == "%"])
+        write(_page(found, rows, basis), options.out / "report.html")
+    show([figure for figure in rows if figure.unit == "%"])
     print(f"\nThe paper is {PAPER}: all of Europe, for the year 2030.")
     print(f"Report: {options.out / 'report.html'}")
 

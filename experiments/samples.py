@@ -1,5 +1,6 @@
 """Sample weeks spread over the year, for experiments whose coupled plans take too long for all."""
 
+import math
 from argparse import ArgumentParser
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,13 +15,14 @@ from experiments.study import Row, Study
 
 Keys = Mapping[str, Any]
 
+_AVERAGED = ("revenue", "gain", "cycles", "hours")
 _WEEK, _QUICK_DAYS, _QUICK_CARS = 7, 2, 4
 _MIP_GAP, _QUICK_MIP_GAP = 0.02, 0.5
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """The bidirectional cars of one case, over all its weeks and pools."""
+class CaseMeans:
+    """The yearly figures of one case's mean bidirectional car, over all its weeks and pools."""
 
     revenue: float
     gain: float
@@ -28,10 +30,10 @@ class Sampled:
     hours: float
     short_percent: float | None
     gap_percent: float | None
-    """How much better its coupled plans could be, at most, in the week with the widest proof."""
+    """How much better its coupled plans could be, at most, in the week with the widest gap."""
     stopped: int
-    """Plans that the time limit cut short."""
-    first: Row
+    """How many plans the time limit cut short."""
+    first_row: Row
 
 
 def add_options(parser: ArgumentParser, weeks: int, cars: int) -> None:
@@ -39,11 +41,11 @@ def add_options(parser: ArgumentParser, weeks: int, cars: int) -> None:
     parser.add_argument("--weeks", type=int, default=weeks, metavar="N", help=about)
     about = f"cars simulated in each week; default: {cars}"
     parser.add_argument("--cars", type=int, metavar="N", help=about)
-    parser.set_defaults(usual_cars=cars)
+    parser.set_defaults(default_cars=cars)
 
 
 def sample_weeks(period: Period, count: int) -> list[Period]:
-    """The middle week of each of `count` equal parts, or all of a period too short for that."""
+    """Return the middle week of each of `count` equal parts, or all of a shorter period."""
     if count * _WEEK >= period.days:
         return [period]
     middles = ((2 * part + 1) * period.days / (2 * count) for part in range(count))
@@ -52,10 +54,12 @@ def sample_weeks(period: Period, count: int) -> list[Period]:
 
 
 class Samples:
+    """Runs each case of a study on the same sample weeks, and averages their results."""
+
     def __init__(self, study: Study) -> None:
         self.study, options, period = study, study.options, study.period
-        usual = _QUICK_CARS if study.quick else options.usual_cars
-        self.cars: int = usual if options.cars is None else options.cars
+        default = _QUICK_CARS if study.quick else options.default_cars
+        self.cars: int = default if options.cars is None else options.cars
         self._fixed = {"trading.mip_gap": _QUICK_MIP_GAP if study.quick else _MIP_GAP}
         self._seed = study.changes.get("seed", 1)
         for name, count in (("--weeks", options.weeks), ("--cars", self.cars)):
@@ -63,7 +67,7 @@ class Samples:
                 raise marketsim.InputError(f"{name} must be at least 1, not {count}.")
         if type(self._seed) is not int:
             raise marketsim.InputError("--set seed: write a whole number.")
-        for key in (it for it in study.changes if it.endswith(".size")):
+        for key in (key for key in study.changes if key.endswith(".size")):
             raise marketsim.InputError(f"--set {key}: this experiment takes --cars instead.")
         study.folder = options.out / "sweep"
         if not study.folder.is_dir() and any(options.out.glob("*")):
@@ -80,17 +84,20 @@ class Samples:
                 raise marketsim.InputError(f"--set {key}: this experiment sets that key itself.")
 
     def fleet(self, pools: int = 1) -> dict[str, Any]:
-        """The paper's commuters, shared among so many aggregators."""
+        """Return the keys for the paper's commuters, shared among this many aggregators."""
         names = ["commuters", *(f"rival {number}" for number in range(1, pools))]
         return {
-            "pools": [{"name": it, "vehicle": "ev2", "mobility": "commuter"} for it in names],
-            "pools.size": -(-self.cars // pools),
+            "pools": [{"name": name, "vehicle": "ev2", "mobility": "commuter"} for name in names],
+            "pools.size": math.ceil(self.cars / pools),
         }
 
     def run(
         self, title: str, cases: Mapping[str, Keys], unsampled: Mapping[str, Keys] | None = None
-    ) -> dict[str, Sampled]:
-        """A key of `--set` that some case has is the caller's to apply. The rest hold for all."""
+    ) -> dict[str, CaseMeans]:
+        """Run `cases` on the sample weeks, and those in `unsampled` on the whole period.
+
+        The caller applies each key of `--set` that some case has. The other keys hold for all.
+        """
         study, whole = self.study, unsampled or {}
         own = {key for keys in cases.values() for key in keys} - {"pools"}
         of_pools = {
@@ -101,30 +108,31 @@ class Samples:
         runs = {name: self._weekly(name, keys) for name, keys in cases.items()}
         period = {"start": study.period.start, "end": study.period.end, "seed": self._seed}
         runs |= {name: [{"name": name, **keys, **period}] for name, keys in whole.items()}
-        listed = [keys | of_pools for its in runs.values() for keys in its]
+        listed = [keys | of_pools for weeks in runs.values() for keys in weeks]
         sweep = partial(study.sweep, title, fixed=self._fixed, applied={*own, *of_pools, *period})
         if late := (own & study.changes.keys()) - listed[0].keys():
             # A bad value for a late step should not show only after all the others have run.
             sweep(cases=[next(keys for keys in listed if late <= keys.keys())])
         rows = sweep(cases=listed)
-        if failures := study.done.failures:
+        if failures := study.results.failures:
             case, why = next(iter(failures.items()))
             raise marketsim.InputError(f'{len(failures)} cases failed, first "{case}". {why}')
+        names = {case: {keys["name"] for keys in weeks} for case, weeks in runs.items()}
         return {
-            name: self._mean([row for row in rows if row["case"] in {it["name"] for it in its}])
-            for name, its in runs.items()
+            case: self._mean([row for row in rows if row["case"] in names[case]]) for case in runs
         }
 
-    def basis(self, sampled: Sampled) -> str:
+    def basis(self, means: CaseMeans) -> str:
         period, first = self.study.period, self.weeks[0]
-        row = sampled.first | {"first_day": period.start, "last_day": period.end}
-        days = f"{len(self.weeks)} sample week{'s' * (len(self.weeks) > 1)}"
-        days = f"{first.start} to {first.end}" if first.days != _WEEK else days
-        cars = f"{self.cars} car{'s' * (self.cars > 1)} simulated"
-        return f"{self.study.basis(row)}; {cars}" + f", {days}" * (first != period)
+        row = means.first_row | {"first_day": period.start, "last_day": period.end}
+        cars = "1 car" if self.cars == 1 else f"{self.cars} cars"
+        weeks = "1 sample week" if len(self.weeks) == 1 else f"{len(self.weeks)} sample weeks"
+        days = weeks if first.days == _WEEK else f"{first.start} to {first.end}"
+        basis = f"{self.study.basis(row)}; {cars} simulated"
+        return basis if first == period else f"{basis}, {days}"
 
     def method(self) -> str:
-        starts = ", ".join(str(it.start) for it in self.weeks)
+        starts = ", ".join(str(week.start) for week in self.weeks)
         return (
             f"Every case runs the same {self.weeks[0].days} days from {starts}. Each such sample "
             "has a seed of its own. Energy that a car has gained or lost by the end of its sample "
@@ -138,31 +146,32 @@ class Samples:
             for number, week in enumerate(self.weeks)
         ]
 
-    def _mean(self, rows: Sequence[Row]) -> Sampled:
-        """Weeks are equally long, and pools equally large."""
+    def _mean(self, rows: Sequence[Row]) -> CaseMeans:
+        """Take plain means, since all weeks are equally long and all pools equally large."""
         cases = {row["case"] for row in rows}
-        engines = [self.study.done.load(case).info["engine"] for case in cases]
-        gaps = [100 * it["coupled_gap"] for it in engines if it["coupled_gap"] is not None]
+        engines = [self.study.results.load(case).info["engine"] for case in cases]
+        gaps = [100 * gap for engine in engines if (gap := engine["coupled_gap"]) is not None]
         departures, short = (
-            sum(row[it] / row["weight"] for row in rows)
-            for it in ("departures", "short_departures")
+            sum(row[column] / row["weight"] for row in rows)
+            for column in ("departures", "short_departures")
         )
-        return Sampled(
-            **{it: mean(row[it] for row in rows) for it in ("revenue", "gain", "cycles", "hours")},
+        return CaseMeans(
+            **{name: mean(row[name] for row in rows) for name in _AVERAGED},
             short_percent=100 * short / departures if departures else None,
             gap_percent=max(gaps, default=None),
-            stopped=sum(it["stopped_at_time_limit"] for it in engines),
-            first=rows[0],
+            stopped=sum(engine["stopped_at_time_limit"] for engine in engines),
+            first_row=rows[0],
         )
 
 
-def solver_remarks(results: Mapping[str, Sampled]) -> list[str]:
-    gaps = {name: it.gap_percent for name, it in results.items() if it.gap_percent is not None}
+def solver_remarks(results: Mapping[str, CaseMeans]) -> list[str]:
+    """Return sentences on how far the solver's plans may lie from their optimum."""
+    gaps = {name: gap for name, case in results.items() if (gap := case.gap_percent) is not None}
     remarks = [
         f"In each run, the coupled plans together are proven to lie within {gaps[name]:.1f} % of "
         f'their optimum. That widest gap is in "{name}".'
         for name in sorted(gaps, key=gaps.__getitem__)[-1:]
     ]
-    if stopped := sum(it.stopped for it in results.values()):
+    if stopped := sum(case.stopped for case in results.values()):
         remarks.append(f"trading.time_limit_s cut {stopped} plans short, so a rerun may differ.")
     return remarks

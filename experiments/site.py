@@ -8,21 +8,25 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from experiments.charts import bars
 from experiments.command import clean_exits
-from experiments.meter_study import Keys, MeterStudy, meter_parser, period_of
-from experiments.page import Frame, Table, number
+from experiments.meter_study import About, Keys, MeterStudy, meter_parser, period_of
+from experiments.output import table_section
+from marketsim.report.charts import bar_picture
+from marketsim.report.document import Section
+from marketsim.report.wording import rounded
 
-TITLE = "An office's car park with a peak charge"
-FRAME = Frame(
-    "Savings are against unmanaged charging without a battery. All but the rolling case plan the "
-    "whole year at once, with perfect foresight.",
-    "Corinaldesi et al. (2020)",
-)
-_WHY = (
-    "The paper has 3,739 measured sessions of 54.9 MWh at one Austrian office, on Austrian prices "
-    "of 2019. Its cars lose charge while they wait, so its managed charging also buys 9 % less "
-    "energy. It gives no rate for that, and ours lose none."
+ABOUT = About(
+    title="An office's car park with a peak charge",
+    intro=(
+        "Savings are against unmanaged charging without a battery. All but the rolling case plan "
+        "the whole year at once, with perfect foresight."
+    ),
+    paper="Corinaldesi et al. (2020)",
+    differences=(
+        "The paper has 3,739 measured sessions of 54.9 MWh at one Austrian office, on Austrian "
+        "prices of 2019. Its cars lose charge while they wait, so its managed charging also buys "
+        "9 % less energy. It gives no rate for that, and ours lose none."
+    ),
 )
 # The paper's section 4 and Table 1. It gives no power or efficiency of its battery.
 SITE: Keys = {
@@ -60,16 +64,16 @@ _PAPER_BATTERY_KWH = {"smart_battery": 519.7, "bidirectional_battery": 489.1}
 _SESSIONS_A_DAY, _MEAN_KWH = 3739 / 261, 14.7
 
 
-def write_records(options: Namespace) -> Path:
-    """Working days, with as many sessions and as much energy as the paper's."""
-    (start, end), draw = period_of(options), np.random.default_rng(1)
-    days = (start + timedelta(at) for at in range((end - start).days + 1))
+def _write_records(options: Namespace) -> Path:
+    """Write sessions on working days, as many and with as much energy as the paper's."""
+    (start, end), rng = period_of(options), np.random.default_rng(1)
+    days = (start + timedelta(offset) for offset in range((end - start).days + 1))
     rows = []
-    for day in (it for it in days if it.weekday() < 5):
-        for _ in range(draw.poisson(_SESSIONS_A_DAY)):
-            hour, hours = np.clip(draw.normal([8.5, 7.5], [1.3, 2]), [5, 1], [14, 10])
+    for day in (day for day in days if day.weekday() < 5):
+        for _ in range(rng.poisson(_SESSIONS_A_DAY)):
+            hour, hours = np.clip(rng.normal([8.5, 7.5], [1.3, 2]), [5, 1], [14, 10])
             arrival = datetime.combine(day, time()) + timedelta(minutes=round(60 * hour))
-            kwh = round(min(draw.gamma(3, _MEAN_KWH / 3), 11 * hours), 2)
+            kwh = round(min(rng.gamma(3, _MEAN_KWH / 3), 11 * hours), 2)
             rows.append((arrival, arrival + timedelta(minutes=round(60 * hours)), kwh))
     path: Path = options.out / "synthetic_records.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -77,25 +81,25 @@ def write_records(options: Namespace) -> Path:
     return path
 
 
-def saved(study: MeterStudy, case: str, strategy: str, items: Sequence[str]) -> float | None:
+def _percent_saved(
+    study: MeterStudy, case: str, strategy: str, items: Sequence[str]
+) -> float | None:
     before = study.bill(case, "unmanaged", *items)
     return 100 * (1 - study.bill(case, strategy, *items) / before) if before else None
 
 
-def battery_kwh(study: MeterStudy, case: str, strategy: str) -> float:
+def _charged_kwh(study: MeterStudy, case: str, strategy: str) -> float:
     meters = study.sweep.load(case).meters.filter(strategy=strategy)
     return float(meters["battery_kwh"].clip(0).sum())
 
 
-def add_figures(study: MeterStudy, case: str) -> None:
+def _add_figures(study: MeterStudy, case: str) -> None:
     is_base = case == BASE
     for part, (items, papers) in _PARTS.items():
         for strategy, paper in zip(STRATEGIES[1:], papers, strict=True):
-            bound = " (paper: more than)" * (is_base and paper == 34)
-            name, ours = (
-                f"{part} saved, {strategy}{bound}: {case}",
-                saved(study, case, strategy, items),
-            )
+            bound = " (paper: more than)" if is_base and paper == 34 else ""
+            name = f"{part} saved, {strategy}{bound}: {case}"
+            ours = _percent_saved(study, case, strategy, items)
             study.add(case, name, ours, paper if is_base else None, "%")
     for strategy in STRATEGIES:
         study.add(case, f"Costs, {strategy}: {case}", study.bill(case, strategy), None, "€")
@@ -103,11 +107,11 @@ def add_figures(study: MeterStudy, case: str) -> None:
             case, f"Peak, {strategy}: {case}", study.mean(case, strategy, "peak_kw"), None, "kW"
         )
     for strategy, paper in _PAPER_BATTERY_KWH.items():
-        name, ours = f"Battery charged, {strategy}: {case}", battery_kwh(study, case, strategy)
+        name, ours = f"Battery charged, {strategy}: {case}", _charged_kwh(study, case, strategy)
         study.add(case, name, ours, paper if is_base and study.is_year else None, "kWh")
 
 
-def bills(study: MeterStudy, cases: Sequence[str]) -> Table:
+def _bills(study: MeterStudy, cases: Sequence[str]) -> Section:
     items = {
         "Market": "day_ahead",
         "Energy charge": "purchase_fee",
@@ -116,12 +120,16 @@ def bills(study: MeterStudy, cases: Sequence[str]) -> Table:
     }
     rows = []
     for case in cases:
-        columns = [[study.bill(case, it, item) for it in STRATEGIES] for item in items.values()]
-        columns.append([study.bill(case, it) for it in STRATEGIES])
-        columns.append([study.mean(case, it, "peak_kw") for it in STRATEGIES])
-        rows.append([case, "\n".join(STRATEGIES), *("\n".join(map(number, it)) for it in columns)])
+        columns = [[study.bill(case, name, item) for name in STRATEGIES] for item in items.values()]
+        columns.append([study.bill(case, name) for name in STRATEGIES])
+        columns.append([study.mean(case, name, "peak_kw") for name in STRATEGIES])
+        rows.append(
+            [case, "\n".join(STRATEGIES), *("\n".join(map(rounded, cells)) for cells in columns)]
+        )
     headings = ["Case", "Strategy", *(f"{name}\n€" for name in (*items, "All costs")), "Peak\nkW"]
-    return Table("All cases", headings, rows, "All costs include the connection's fixed charge.")
+    return table_section(
+        "All cases", headings, rows, "All costs include the connection's fixed charge."
+    )
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -131,13 +139,14 @@ def main(words: Sequence[str] | None = None) -> None:
     options = parser.parse_args(words)
     cases = dict(list(CASES.items())[: 3 if options.quick else None])
     with clean_exits():
-        records = str((options.records or write_records(options)).absolute())
+        records = str((options.records or _write_records(options)).absolute())
         scenario = {
             "sites": [SITE | {"charging_records": {"file": records}}],
             "fees": {"purchase_eur_mwh": _ENERGY_EUR_MWH},
         }
         study = MeterStudy(options, scenario, {name: (keys, 1) for name, keys in cases.items()})
-        study.labels += ["synthetic charging records"] * (not options.records)
+        if not options.records:
+            study.labels.append("synthetic charging records")
         for measure, paper, unit in (
             ("departures", 3739, "sessions"),
             ("import_kwh", 54927, "kWh"),
@@ -145,11 +154,13 @@ def main(words: Sequence[str] | None = None) -> None:
             ours = study.mean(BASE, "unmanaged", measure)
             study.add(BASE, f"Charged, {unit}", ours, paper if study.is_year else None, unit)
         for case in cases:
-            add_figures(study, case)
-        costs = {case: {it: study.bill(case, it) for it in STRATEGIES} for case in cases}
-        peaks = {case: {it: study.mean(case, it, "peak_kw") for it in STRATEGIES} for case in cases}
-        charts = [bars("Costs", "€", costs), bars("Peak", "kW", peaks)]
-        study.finish(TITLE, FRAME, charts, [bills(study, list(cases))], _WHY)
+            _add_figures(study, case)
+        costs = {case: {name: study.bill(case, name) for name in STRATEGIES} for case in cases}
+        peaks = {
+            case: {name: study.mean(case, name, "peak_kw") for name in STRATEGIES} for case in cases
+        }
+        pictures = [bar_picture("Costs", "€", costs), bar_picture("Peak", "kW", peaks)]
+        study.finish(ABOUT, pictures, [_bills(study, list(cases))])
 
 
 if __name__ == "__main__":

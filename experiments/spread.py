@@ -1,7 +1,9 @@
 """A minimum price spread saves cycles: Figure 6 and Table A2 of Kern et al. (2020)."""
 
+from itertools import chain
+
 from experiments import paper
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.study import CYCLES, EUR, HOURS, Figure, Row, Study, figure
 
 SPREAD = "trading.min_spread_eur_mwh"
@@ -10,7 +12,8 @@ SPREAD = "trading.min_spread_eur_mwh"
 def figures(study: Study) -> list[Figure]:
     spreads = (0, 10, 20) if study.quick else paper.SPREADS
     rows = study.sweep("Minimum price spread", {SPREAD: spreads, "pools.vehicle": paper.VEHICLES})
-    return [each for measure in zip(*map(_table_a2, rows), strict=True) for each in measure]
+    # All rows of one measure come before the next measure.
+    return list(chain(*zip(*map(_table_a2, rows), strict=True)))
 
 
 def _table_a2(row: Row) -> list[Figure]:
@@ -27,7 +30,7 @@ def _table_a2(row: Row) -> list[Figure]:
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("spread", __doc__).run(figures, words)
+    SweepParser("spread", __doc__).run(figures, words)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from experiments.command import BareParser, clean_exits
-from experiments.output import as_csv, show, write
-from experiments.page import Frame, page
+from experiments.command import Parser, clean_exits
+from experiments.output import as_csv, experiment_page, show, write
 from experiments.system_fleets import adoption, representations
 from experiments.system_market import growing_fleet, without_cars
 from experiments.system_study import FILES, SystemStudy
@@ -19,6 +18,7 @@ _INTRO = (
     "et al. four regions built anew without CO2. So their figures show the same effects, but "
     "need not agree."
 )
+_PAPERS = "Kern and Kigle (2022), Taljegard et al. (2021) and Link et al. (2010)"
 PARTS = {
     "prices": without_cars,
     "fleet": growing_fleet,
@@ -27,14 +27,8 @@ PARTS = {
 }
 
 
-def report(study: SystemStudy) -> str:
-    papers = "Kern and Kigle (2022), Taljegard et al. (2021) and Link et al. (2010)"
-    basis, frame = study.basis + study.mobility, Frame(_INTRO, papers, study.runs)
-    return page(TITLE, basis, study.charts, study.tables, [], frame)
-
-
-def parse(words: list[str] | None) -> argparse.Namespace:
-    parser = BareParser("system", __doc__)
+def _parse(words: list[str] | None) -> argparse.Namespace:
+    parser = Parser("system", __doc__)
     add = parser.add_argument
     for name in FILES:
         add(f"--{name}", type=Path, metavar="FILE", help=f"as system.{name}")
@@ -51,15 +45,24 @@ def parse(words: list[str] | None) -> argparse.Namespace:
 
 
 def main(words: list[str] | None = None) -> None:
-    options = parse(words)
+    options = _parse(words)
     with clean_exits():
         study = SystemStudy(options)
         for name, part in PARTS.items():
             if name in (options.only or PARTS):
                 part(study)
         write(as_csv(study.figures), options.out / "figures.csv")
-        write(report(study), options.out / "report.html")
-    show([it._replace(basis=study.basis + study.mobility) for it in study.figures])
+        page = experiment_page(
+            TITLE,
+            study.basis,
+            study.pictures,
+            study.sections,
+            intro=_INTRO,
+            papers=_PAPERS,
+            runs=study.runs,
+        )
+        write(page, options.out / "report.html")
+    show([figure._replace(basis=study.basis) for figure in study.figures])
     print(f"\nReport: {options.out / 'report.html'}")
 
 

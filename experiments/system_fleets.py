@@ -3,13 +3,14 @@
 from itertools import zip_longest
 
 import marketsim
-from experiments import charts
-from experiments.page import Table, number
+from experiments.output import table_section
 from experiments.system_inputs import CO2_SHARE, write_future
-from experiments.system_study import CARS, SystemStudy, row
+from experiments.system_study import CARS, SystemStudy, summary_row
+from marketsim.report import charts
+from marketsim.report.wording import rounded
 
 _SAMPLE, _ONE_WEEK_FOR_SAMPLES = 100, 27
-# The sign of some errors depends on which of the two dominates.
+# The sign of some errors depends on whether wind or solar power dominates.
 _SYSTEMS = {
     "windy": ("3 times the wind and solar", dict.fromkeys(("wind", "offshore", "solar"), 3.0)),
     "sunny": ("7.5 times the solar", {"solar": 7.5}),
@@ -39,7 +40,8 @@ _SMALL_CAR = {
     "safety_soc": 0,
     "departure_soc": 0,
 }
-# Kern and Kigle 2022, Table 4: what a smart and a bidirectional charger cost more. Then one half.
+# Kern and Kigle 2022, Table 4: the extra € for a smart and a bidirectional charger. We add a case
+# at half of the last.
 _CHARGERS = {
     "2025": (960, 2840),
     "2030": (760, 2190),
@@ -47,7 +49,7 @@ _CHARGERS = {
     "half of 2040": (380, 795),
 }
 _ONE_WEEK_IN = 9
-# Their Table 5, with bidirectional cars and without.
+# Kern and Kigle 2022, Table 5, with bidirectional cars and without.
 _ADOPTED = {
     ("2025", "System cost"): (431.7, 432.4),
     ("2030", "System cost"): (412.4, 414.6),
@@ -59,7 +61,10 @@ _ADOPTED = {
 
 
 def representations(study: SystemStudy) -> None:
-    """With today's spreads, 13 million cars would hardly discharge."""
+    """Compare each representation of a fleet with discrete cars.
+
+    The systems are future ones, since 13 million cars would hardly discharge at today's spreads.
+    """
     for weather, (words, factors) in list(_SYSTEMS.items())[: 1 if study.quick else None]:
         folder = study.options.out / weather
         system = write_future(folder, study.base, _ONE_WEEK_FOR_SAMPLES, factors)
@@ -77,9 +82,11 @@ def representations(study: SystemStudy) -> None:
 
 
 def _measures(results: marketsim.Results) -> tuple[float, ...]:
-    """In the order of `_ERRORS`."""
-    unmanaged, smart, both = (row(results, it) for it in ("unmanaged", "smart", "bidirectional"))
-    saved = (unmanaged["system_cost_eur"] - it["system_cost_eur"] for it in (both, smart))
+    """Return the measures of a run whose errors `_ERRORS` names, in that order."""
+    unmanaged, smart, both = (
+        summary_row(results, name) for name in ("unmanaged", "smart", "bidirectional")
+    )
+    saved = (unmanaged["system_cost_eur"] - row["system_cost_eur"] for row in (both, smart))
     return both["import_kwh"], both["export_kwh"], results.info["seconds"]["clearing"], *saved
 
 
@@ -90,7 +97,7 @@ def _compare(
     paper: dict[str, tuple[float | None, ...]],
     runs: dict[str, marketsim.Results],
 ) -> None:
-    (first, exact), *others = ((name, _measures(it)) for name, it in runs.items())
+    (first, exact), *others = ((name, _measures(run)) for name, run in runs.items())
     scope += f"; {runs[first].summary['vehicles'][0]} cars for 13 million"
     rows = []
     for name, values in others:
@@ -107,11 +114,11 @@ def _compare(
         f"{saved / 1e6:,.1f} million € against unmanaged charging, and take {seconds:.1f} s. "
         f"Basis: {scope}."
     )
-    study.tables.append(Table(f"Representations: {title}", ["", *_ERRORS], rows, remark))
+    study.sections.append(table_section(f"Representations: {title}", ["", *_ERRORS], rows, remark))
 
 
 def _beside(ours: float | None, paper: float | None) -> str:
-    return number(ours, 1) + f" ({number(paper, 1)})" * (paper is not None)
+    return rounded(ours, 1) if paper is None else f"{rounded(ours, 1)} ({rounded(paper, 1)})"
 
 
 def _change(value: float | None, reference: float | None) -> float | None:
@@ -119,14 +126,15 @@ def _change(value: float | None, reference: float | None) -> float | None:
 
 
 def adoption(study: SystemStudy) -> None:
+    """Let the system choose how many smart and bidirectional chargers pay, at each cost."""
     future = write_future(study.options.out / "future", study.base, _ONE_WEEK_IN)
     scope = f"one week in {_ONE_WEEK_IN}; CO2 cut to {100 * CO2_SHARE:g} %; with investment"
     rows, lines = [], dict[str, list[tuple[float, float]]](smart=[], bidirectional=[])
     for year, (smart, both) in list(_CHARGERS.items())[:: 3 if study.quick else 1]:
         keys = future | {"adoption": {"smart_eur": smart, "bidirectional_eur": both}}
         results = study.run(f"Adoption, {year}", keys, pools=study.pool(CARS, 200))
-        best, unmanaged = row(results, "optimal"), row(results, "unmanaged")
-        built = [results.units.filter(strategy=it) for it in ("optimal", "unmanaged")]
+        best, unmanaged = summary_row(results, "optimal"), summary_row(results, "unmanaged")
+        built = [results.units.filter(strategy=name) for name in ("optimal", "unmanaged")]
         values = {
             "Smart cars": (best["smart_cars"] / 1e6, "million"),
             "Bidirectional cars": (best["bidirectional_cars"] / 1e6, "million"),
@@ -137,7 +145,9 @@ def adoption(study: SystemStudy) -> None:
             ),
         }
         for label, kind in (("Batteries", "battery"), ("Gas turbines", "gas turbine")):
-            with_cars, without = (float(it.filter(kind=kind)["built_mw"].sum()) for it in built)
+            with_cars, without = (
+                float(units.filter(kind=kind)["built_mw"].sum()) for units in built
+            )
             values[f"Change of {label.lower()}"] = ((with_cars - without) / 1e3, "GW")
         values["Curtailment"] = (_change(best["curtailed_mwh"], unmanaged["curtailed_mwh"]), "%")
         cells = []
@@ -155,6 +165,6 @@ def adoption(study: SystemStudy) -> None:
         "where 7 million cars are bidirectional in 2025 and 62 million in 2050, and hardly any "
         "smart."
     )
-    study.tables.append(Table("Optimal adoption", headings, rows, remark))
+    study.sections.append(table_section("Optimal adoption", headings, rows, remark))
     cost = "Extra cost of a bidirectional charger, €"
-    study.charts.append(charts.lines("Optimal adoption", cost, "Million cars", lines))
+    study.pictures.append(charts.line_picture("Optimal adoption", cost, "Million cars", lines))

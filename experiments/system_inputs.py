@@ -37,7 +37,7 @@ _NEW_BATTERY = {
 
 
 def write_synthetic(folder: Path, days: int) -> dict[str, Any]:
-    """About Germany's size, with made-up weather and costs."""
+    """Write a system of about Germany's size with made-up weather and costs. Return its keys."""
     hour, rng = np.arange(24 * days), np.random.default_rng(1)
     times = _hours(datetime(2018, 12, 31, 23, tzinfo=UTC), len(hour))
     daylight, winter = -np.cos(hour * np.pi / 12), np.cos(hour * 2 * np.pi / 8760)
@@ -51,9 +51,9 @@ def write_synthetic(folder: Path, days: int) -> dict[str, Any]:
         ("gas", 40_000, 45, 120, 0.4),
     ):
         costs = enumerate(np.linspace(cheapest, dearest, 5), start=1)
-        plants += [(f"{kind} {at}", kind, total // 5, float(eur), co2) for at, eur in costs]
+        plants += [(f"{kind} {rank}", kind, total // 5, float(eur), co2) for rank, eur in costs]
     columns = ["name", "kind", "mw", "eur_mwh", "co2_t_mwh"]
-    return _written(
+    return _write_tables(
         folder,
         demand=pl.DataFrame({"time": times, "mw": mw.round(), "origin": "synthetic"}),
         availability=pl.DataFrame({"time": times, **shares}),
@@ -65,10 +65,10 @@ def write_synthetic(folder: Path, days: int) -> dict[str, Any]:
 def write_future(
     folder: Path, base: marketsim.Results, every: int, factors: Mapping[str, float] | None = None
 ) -> dict[str, Any]:
-    """One week in `every` of a run without cars, end to end and as one zone.
+    """Write a future system of one zone, from one week in `every` of a run, and return its keys.
 
     It has to cut its CO2, and may build wind, solar, gas turbines and batteries. With `factors`,
-    it just has that many times the `wind`, `offshore` and `solar`.
+    it instead has that many times the `wind`, `offshore` and `solar` capacity.
     """
     first = base.prices["time"][0]
     is_kept = (pl.col("time") - first).dt.total_days() // 7 % every == 0
@@ -82,12 +82,14 @@ def write_future(
     for unit in base.units.with_columns(name).rows(named=True):
         if unit["role"] not in ("plant", "renewable") or not unit["mw"]:
             continue
-        its = rows.filter(name=unit["name"], kind=unit["kind"])
+        dispatch = rows.filter(name=unit["name"], kind=unit["kind"])
         plant = {key: unit[key] for key in ("name", "kind", "mw", "co2_t_mwh")}
-        plant |= {"eur_mwh": its["eur_mwh"].mean(), "renewable": unit["role"] == "renewable"}
-        shares[unit["name"]] = (its["available_mw"] / unit["mw"]).clip(0, 1)
+        plant |= {"eur_mwh": dispatch["eur_mwh"].mean(), "renewable": unit["role"] == "renewable"}
+        shares[unit["name"]] = (dispatch["available_mw"] / unit["mw"]).clip(0, 1)
         words = f"{unit['kind']} {unit['unit']}".lower()
-        if plant["renewable"] and (kind := next((it for it in _CANDIDATES if it in words), None)):
+        if plant["renewable"] and (
+            kind := next((key for key in _CANDIDATES if key in words), None)
+        ):
             plant |= {"mw": unit["mw"] * factors.get(kind, 1)} if factors else _offer(kind)
         plants.append(plant)
     sizes = base.storage.group_by(name, maintain_order=True).agg(
@@ -99,7 +101,7 @@ def write_future(
         plants.append(_NEW_GAS | _offer("gas turbine"))
         storage.append(_NEW_BATTERY | _offer("battery"))
     origin = "synthetic" if base.info["synthetic"]["prices"] else "file"
-    keys = _written(
+    keys = _write_tables(
         folder,
         demand=zones.with_columns(times, origin=pl.lit(origin)),
         availability=pl.DataFrame({"time": times, **shares}),
@@ -110,6 +112,7 @@ def write_future(
 
 
 def _offer(kind: str) -> dict[str, float]:
+    """Return the column that lets the system build a kind of plant, at its yearly cost."""
     eur_kw, fixed, years = _CANDIDATES[kind]
     annuity = _INTEREST / (1 - (1 + _INTEREST) ** -years)
     return {"invest_eur_mw_year": 1000 * (eur_kw * annuity + fixed)}
@@ -123,7 +126,7 @@ def _hours(first: datetime, count: int) -> pl.Series:
     return pl.select(time=pl.lit(first) + pl.duration(hours=pl.int_range(count))).to_series()
 
 
-def _written(folder: Path, **tables: pl.DataFrame) -> dict[str, Any]:
+def _write_tables(folder: Path, **tables: pl.DataFrame) -> dict[str, Any]:
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         (folder / f"{name}.csv").write_text(table.write_csv(), "utf-8")

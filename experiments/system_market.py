@@ -5,9 +5,10 @@ from typing import Any
 import polars as pl
 
 import marketsim
-from experiments import charts
-from experiments.page import Table, number
-from experiments.system_study import UNITS_PER_KIND, SystemStudy, row
+from experiments.output import table_section
+from experiments.system_study import UNITS_PER_KIND, SystemStudy, summary_row
+from marketsim.report import charts
+from marketsim.report.wording import rounded
 
 MILLIONS = (1, 5, 10, 15)
 _AT_THE_GATE = (1, 5, 15)
@@ -29,6 +30,7 @@ _STATISTICS = ("Mean price", "Daily spread", "Standard deviation", "Correlation 
 
 
 def without_cars(study: SystemStudy) -> None:
+    """Compare the prices of three dispatches without cars, and real prices if there are any."""
     merged = {"units_per_kind": UNITS_PER_KIND}
     runs = {
         "Every unit": study.run("No cars", {}, **study.days()),
@@ -41,8 +43,8 @@ def without_cars(study: SystemStudy) -> None:
     real = _real_prices(study, zone) if study.options.prices else None
     series = {} if real is None else {"Real day-ahead prices": real}
     for name, results in runs.items():
-        its = results.prices.filter((pl.col("zone") == zone) | (pl.col("zone").n_unique() == 1))
-        series[name] = its.select("time", "price")
+        in_zone = (pl.col("zone") == zone) | (pl.col("zone").n_unique() == 1)
+        series[name] = results.prices.filter(in_zone).select("time", "price")
     rows = []
     for name, prices in series.items():
         day = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.date()
@@ -54,15 +56,16 @@ def without_cars(study: SystemStudy) -> None:
         values.append(None if both is None else both.select(pl.corr("price", "price_right")).item())
         for label, value, unit in zip(_STATISTICS, values, ["€/MWh"] * 3 + [""], strict=True):
             study.add(f"No cars, {name.lower()}: {label}", value, unit, _span(study))
-        rows.append([name, *(number(it, 1) for it in values[:3]), number(values[3], 2)])
+        rows.append([name, *(rounded(value, 1) for value in values[:3]), rounded(values[3], 2)])
     remark = "In €/MWh. The model has no trade beyond its zones, no heat and no subsidy that would "
     remark += "keep plants running below their cost, so its prices vary less than real ones."
-    remark += " Give --prices to set real ones beside them." * (real is None)
-    study.tables.append(Table("Prices without cars", ["", *_STATISTICS], rows, remark))
+    if real is None:
+        remark += " Give --prices to set real ones beside them."
+    study.sections.append(table_section("Prices without cars", ["", *_STATISTICS], rows, remark))
 
 
 def _real_prices(study: SystemStudy, zone: str) -> pl.DataFrame:
-    """By the hour, read as any run reads them."""
+    """Return hourly day-ahead prices from the user's files, as a run reads them."""
     pool = {"mobility": "parked", "size": 1, "strategies": ["unmanaged"]}
     scenario = {
         "prices": {"file": study.options.prices, "zone": zone},
@@ -77,42 +80,46 @@ def _real_prices(study: SystemStudy, zone: str) -> pl.DataFrame:
 
 
 def growing_fleet(study: SystemStudy) -> None:
-    found: dict[str, dict[int, dict[str, Any]]] = {}
+    """Add ever more cars, which the system dispatches or which follow a given price."""
+    no_cars = summary_row(study.base, "none")
+    curves: dict[str, dict[int, dict[str, Any]]] = {}
     for clearing, sizes in (("optimum", MILLIONS), ("gate", _AT_THE_GATE)):
         for millions in sizes[-1:] if study.quick else sizes:
             keys = {"units_per_kind": UNITS_PER_KIND, "clearing": clearing}
             top = {"pools": study.pool(millions * 1e6, 200), **study.days()}
             results = study.run(f"{millions} million cars, {clearing}", keys, **top)
-            for strategy in results.summary["strategy"][clearing == "gate" :]:
-                name = strategy + ", given price" * (clearing == "gate")
-                found.setdefault(name, {0: row(study.base, "none")})[millions] = row(
-                    results, strategy
-                )
-    cases = {"No cars": row(study.base, "none")} | {
-        f"{millions} million, {name}": its[millions]
+            # Unmanaged cars come first, and follow no price.
+            strategies = results.summary["strategy"]
+            for strategy in strategies[1:] if clearing == "gate" else strategies:
+                name = f"{strategy}, given price" if clearing == "gate" else strategy
+                curves.setdefault(name, {0: no_cars})[millions] = summary_row(results, strategy)
+    cases = {"No cars": no_cars} | {
+        f"{millions} million, {name}": curve[millions]
         for millions in MILLIONS
-        for name, its in found.items()
-        if millions in its
+        for name, curve in curves.items()
+        if millions in curve
     }
     scope, rows = f"{_span(study)}; merged units", []
-    for case, its in cases.items():
-        rows.append([case, *(number(its[key] / it[1], 1) for key, it in _MEASURES.items())])
+    for case, summary in cases.items():
+        cells = []
         for key, (label, factor, unit) in _MEASURES.items():
-            study.add(f"{case}: {label}", its[key] / factor, unit, scope)
+            study.add(f"{case}: {label}", summary[key] / factor, unit, scope)
+            cells.append(rounded(summary[key] / factor, 1))
+        rows.append([case, *cells])
     headings = ["Cars", *(f"{label}\n{unit}" for label, _, unit in _MEASURES.values())]
     remark = (
         "Cars that follow a given price all order at the prices that unmanaged cars would make, "
+        "and pay those that their orders then bring about (Link et al. 2010, section 6.1)."
     )
-    remark += "and pay those that their orders then bring about (Link et al. 2010, section 6.1)."
-    study.tables.append(Table("From no cars to 15 million", headings, rows, remark))
+    study.sections.append(table_section("From no cars to 15 million", headings, rows, remark))
     for key in ("daily_spread_eur_mwh", "revenue_eur_per_vehicle_year", "peak_load_mw"):
         label, factor, unit = _MEASURES[key]
         lines = {
-            name: [(n, it[key] / factor) for n, it in its.items() if n or label != "Revenue"]
-            for name, its in found.items()
+            name: [(n, row[key] / factor) for n, row in curve.items() if n or label != "Revenue"]
+            for name, curve in curves.items()
             if label == "Peak load" or "given" not in name
         }
-        study.charts.append(charts.lines(label, "Million cars", unit, lines, _COLOURS))
+        study.pictures.append(charts.line_picture(label, "Million cars", unit, lines, _COLOURS))
 
 
 def _span(study: SystemStudy) -> str:

@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 
 from experiments import paper
-from experiments.command import Parser
+from experiments.command import SweepParser
 from experiments.study import EUR, Figure, Row, Study, figure
 
 _TABLE_4 = (37.7, 9.0)
-"""The mean and daily standard deviation of 2019. Its later years are modelled, and none of ours."""
+"""The paper's mean price and daily standard deviation of 2019. Its later years are modelled."""
 _BOX = {"lowest car": 0, "lower quartile": 25, "upper quartile": 75, "highest car": 100}
 
 
@@ -22,13 +22,17 @@ def figures(study: Study) -> list[Figure]:
     for row in rows:
         if row["pool"] == rows[0]["pool"]:
             found += _prices(study, row)
-        found += _earnings(study, row, next(it for it in rows if it["pool"] == row["pool"]))
+        found += _earnings(
+            study, row, next(first for first in rows if first["pool"] == row["pool"])
+        )
     return found
 
 
 def _prices(study: Study, row: Row) -> list[Figure]:
     day = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.date().alias("day")
-    prices = study.done.load(row["case"]).prices.filter(day <= row["last_day"], market="day_ahead")
+    prices = study.results.load(row["case"]).prices.filter(
+        day <= row["last_day"], market="day_ahead"
+    )
     price, minutes = pl.col("price"), pl.col("minutes")
     ours = (
         prices.select((price * minutes).sum() / minutes.sum()).item(),
@@ -57,7 +61,7 @@ def _earnings(study: Study, row: Row, first: Row) -> list[Figure]:
     if row is not first and first["revenue"] > 0:
         factor = row["revenue"] / first["revenue"]
         found.append(figure(row, f"Revenue, {year} against {first['case']}", factor, None, "times"))
-    cars = study.done.load(year).vehicles.filter(pool=row["pool"], strategy="bidirectional")
+    cars = study.results.load(year).vehicles.filter(pool=row["pool"], strategy="bidirectional")
     box = np.percentile(
         cars["revenue_eur_per_vehicle_year"].to_numpy(),
         list(_BOX.values()),
@@ -75,7 +79,7 @@ def _is_papers(row: Row) -> bool:
 
 
 def main(words: list[str] | None = None) -> None:
-    Parser("years", __doc__, has_year=False).run(figures, words)
+    SweepParser("years", __doc__, has_year=False).run(figures, words)
 
 
 if __name__ == "__main__":

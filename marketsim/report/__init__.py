@@ -12,6 +12,6 @@ list in that module's `..._report` function. A function that yields nothing adds
         cells = [[pool, strategy, whole(kwh)] for pool, strategy, kwh in rows]
         yield Section("Public charging", [Table(["Pool", "Strategy", "kWh"], cells)])
 
-Blocks hold plain text, which is escaped for you. Build a `Chart` with the kit in `charts.py`. It
-then carries the report's caveat, and `marketsim report --charts` saves it under its heading.
+Blocks hold plain text, which is escaped for you. Build a `Chart` with `charts.plot`. It then
+carries the report's caveat, and `marketsim report --charts` saves it under its heading.
 """

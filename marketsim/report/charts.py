@@ -108,6 +108,17 @@ def data(frame: pl.DataFrame) -> Spec:
     return {"values": frame.to_dicts()}
 
 
+def plot(
+    frame: pl.DataFrame, mark: str | Spec, height: int | Spec | None = None, **encoding: Any
+) -> Spec:
+    """Draw the rows of a frame as marks, such as "bar", with channels such as `x` and `color`.
+
+    The height is in pixels, or from `rows_height`. A layer or panel of a larger chart needs none.
+    """
+    spec = {"data": data(frame), "mark": mark, "encoding": encoding}
+    return spec if height is None else {**spec, "height": height}
+
+
 def number(field: str, title: str | None, **more: Any) -> Spec:
     """Encode a column of numbers, for an axis or a tooltip."""
     return {"field": field, "type": "quantitative", "title": title, **more}
@@ -179,18 +190,16 @@ def stacked_bars(
     bars: pl.DataFrame, field: str, title: str, unit: str, part_colours: Mapping[str, str]
 ) -> Spec:
     """Draw a row for each value of the column `bar`, split by `part` in the order of the rows."""
-    return {
-        "data": data(bars.with_row_index("order")),
-        "height": rows_height(bars["bar"]),
-        "mark": "bar",
-        "encoding": {
-            "y": rows_axis("bar", padding=0.3),
-            "x": scale_axis(field, title),
-            "color": colours("part", part_colours),
-            "order": {"field": "order"},
-            "tooltip": [text("part", "Part"), number(field, unit)],
-        },
-    }
+    return plot(
+        bars.with_row_index("order"),
+        "bar",
+        height=rows_height(bars["bar"]),
+        y=rows_axis("bar", padding=0.3),
+        x=scale_axis(field, title),
+        color=colours("part", part_colours),
+        order={"field": "order"},
+        tooltip=[text("part", "Part"), number(field, unit)],
+    )
 
 
 def panels(specs: Iterable[Spec], height: int) -> Spec:

@@ -24,6 +24,7 @@ from marketsim.studies.comparison import DRIVER, TOTAL, differences, run_names
 from marketsim.studies.short_paths import is_path_key, short_values
 
 _ROW = ["run", "pool", "strategy"]
+_DIAMOND = {"type": "point", "shape": "diamond", "fill": "white", "stroke": "black"}
 _CONFOUNDERS = {"start": "period", "end": "period", "seed": "seed"}
 """A difference in one of these keys changes the bill too, apart from what is being compared."""
 
@@ -138,16 +139,12 @@ def _chart(changes: pl.DataFrame) -> Chart | None:
         "x": charts.scale_axis("eur", "Change of the bill, € per car and year"),
         "tooltip": [charts.text("item", "Part"), charts.number("eur", "€")],
     }
-    parts = {
-        "data": charts.data(bars.filter(pl.col("item").is_in(list(colours)))),
-        "mark": "bar",
-        "encoding": {"color": charts.colours("item", colours)},
-    }
-    diamond = {"type": "point", "shape": "diamond", "fill": "white", "stroke": "black"}
-    totals = {
-        "data": charts.data(bars.filter(item=label(TOTAL))),
-        "mark": {**diamond, "size": 90, "opacity": 1},
-    }
+    parts = charts.plot(
+        bars.filter(pl.col("item").is_in(list(colours))),
+        "bar",
+        color=charts.colours("item", colours),
+    )
+    totals = charts.plot(bars.filter(item=label(TOTAL)), {**_DIAMOND, "size": 90, "opacity": 1})
     height = charts.rows_height(bars["bar"])
     caption = (
         "The change of each part of the bill against the same strategy in the base case. The "

@@ -90,18 +90,16 @@ def _pools_week(mobility: _Mobility) -> Iterator[Section]:
     ticks = list(range(0, HOURS_PER_WEEK, 12))
     axis = {"values": ticks, "labelExpr": labels, "zindex": 1, "gridOpacity": 0.35}
     scale = {"domain": [0, HOURS_PER_WEEK], "nice": False}
-    spec = {
-        "data": charts.data(rows),
-        "height": 240,
-        "mark": {"type": "area", "interpolate": "step-after"},
-        "encoding": {
-            "x": charts.number("hour", "Local clock time", axis=axis, scale=scale),
-            "y": charts.number("share", "Share of cars", stack="normalize", axis={"format": "%"}),
-            "color": charts.colours("place", _PLACE_COLOURS),
-            "order": {"field": "order"},
-            "tooltip": [{"field": "place"}, _SHARE_TOOLTIP],
-        },
-    }
+    spec = charts.plot(
+        rows,
+        {"type": "area", "interpolate": "step-after"},
+        height=240,
+        x=charts.number("hour", "Local clock time", axis=axis, scale=scale),
+        y=charts.number("share", "Share of cars", stack="normalize", axis={"format": "%"}),
+        color=charts.colours("place", _PLACE_COLOURS),
+        order={"field": "order"},
+        tooltip=[{"field": "place"}, _SHARE_TOOLTIP],
+    )
     caption = "The share of cars at each place, by hour of the week."
     yield Section("The pool's week", [Chart(spec, caption)])
 
@@ -119,18 +117,16 @@ def _trip_lengths(mobility: _Mobility) -> Iterator[Section]:
         shares = np.bincount(classes, amounts, len(edges)) / (amounts.sum() or 1)
         frames.append(pl.DataFrame({"class": names, "measure": measure, "share": shares.round(4)}))
     axis = {"labelAngle": 0, "labelOverlap": True}
-    spec = {
-        "data": charts.data(pl.concat(frames)),
-        "height": 200,
-        "mark": "bar",
-        "encoding": {
-            "x": charts.text("class", f"{unit} a trip", type="ordinal", sort=None, axis=axis),
-            "xOffset": {"field": "measure", "sort": None},
-            "y": charts.number("share", "Share", axis={"format": "%"}),
-            "color": charts.colours("measure", dict(zip(measures, (BLUE, RED), strict=True))),
-            "tooltip": [_SHARE_TOOLTIP],
-        },
-    }
+    spec = charts.plot(
+        pl.concat(frames),
+        "bar",
+        height=200,
+        x=charts.text("class", f"{unit} a trip", type="ordinal", sort=None, axis=axis),
+        xOffset={"field": "measure", "sort": None},
+        y=charts.number("share", "Share", axis={"format": "%"}),
+        color=charts.colours("measure", dict(zip(measures, (BLUE, RED), strict=True))),
+        tooltip=[_SHARE_TOOLTIP],
+    )
     caption = "How trips, and all that is driven, divide by length."
     if mobility.overview.fleet.trips is None:
         caption += " Trips with no whole quarter hour between them count as one."
@@ -148,17 +144,15 @@ def _electric_share(mobility: _Mobility) -> Iterator[Section]:
     )
     colours = dict(zip(RULES.values(), (BLUE, ORANGE, GREEN), strict=True))
     names = charts.text("rule", "Charging"), charts.number("battery_kwh", "kWh")
-    spec = {
-        "data": charts.data(points.with_columns(pl.col("share").round(4))),
-        "height": 220,
-        "mark": {"type": "line", "point": True},
-        "encoding": {
-            "x": charts.number("battery_kwh", "Usable battery, kWh", axis={"tickCount": 10}),
-            "y": charts.number("share", "Electric share", axis={"format": "%"}),
-            "color": charts.colours("rule", colours),
-            "tooltip": [*names, _SHARE_TOOLTIP],
-        },
-    }
+    spec = charts.plot(
+        points.with_columns(pl.col("share").round(4)),
+        {"type": "line", "point": True},
+        height=220,
+        x=charts.number("battery_kwh", "Usable battery, kWh", axis={"tickCount": 10}),
+        y=charts.number("share", "Electric share", axis={"format": "%"}),
+        color=charts.colours("rule", colours),
+        tooltip=[*names, _SHARE_TOOLTIP],
+    )
     chart = Chart(spec, "By battery size, and by where the cars can charge.")
     asked_for = shares.filter(pl.col("battery_kwh").is_in(list(sizes_kwh)))
     table = Table(*electric_rows(asked_for), text_columns=1)

@@ -210,17 +210,15 @@ def _volumes_chart(congestion: pl.DataFrame) -> Chart | None:
         return None
     energy, unit = scaled(points["value"] * points["variable"].replace_strict(signs), "MWh")
     points = points.select("case", who=_WHO, energy=energy.round(3))
-    spec = {
-        "data": charts.data(points),
-        "height": {"step": 40},
-        "mark": "bar",
-        "encoding": {
-            "y": charts.rows_axis("case") | {"scale": {"domain": cases, "paddingInner": 0.25}},
-            "x": charts.scale_axis("energy", f"Less and more feed-in, {unit}"),
-            "color": _role_colours(points),
-            "tooltip": [charts.text("who", "Who"), charts.number("energy", unit)],
-        },
-    }
+    spec = charts.plot(
+        points,
+        "bar",
+        height={"step": 40},
+        y=charts.rows_axis("case") | {"scale": {"domain": cases, "paddingInner": 0.25}},
+        x=charts.scale_axis("energy", f"Less and more feed-in, {unit}"),
+        color=_role_colours(points),
+        tooltip=[charts.text("who", "Who"), charts.number("energy", unit)],
+    )
     return Chart(spec, "Who relieves the grid.")
 
 
@@ -249,19 +247,17 @@ def _moves_chart(moves: pl.DataFrame, periods: Periods) -> Chart:
         top=pl.col("power").cum_sum().over("first", "variable").round(3),
     )
     scale = {"domain": [0, periods.count / unit_periods], "nice": False}
-    spec = {
-        "data": charts.data(points.with_columns(base=(pl.col("top") - pl.col("power")).round(3))),
-        "height": 240,
-        "mark": "rect",
-        "encoding": {
-            "x": charts.scale_axis("start", f"{time_unit} from {periods.label(0)}", scale=scale),
-            "x2": {"field": "stop"},
-            "y": charts.number("top", f"Less and more feed-in, {unit}"),
-            "y2": {"field": "base"},
-            "color": _role_colours(points),
-            "tooltip": [charts.text("who", "Who"), charts.number("power", unit)],
-        },
-    }
+    spec = charts.plot(
+        points.with_columns(base=(pl.col("top") - pl.col("power")).round(3)),
+        "rect",
+        height=240,
+        x=charts.scale_axis("start", f"{time_unit} from {periods.label(0)}", scale=scale),
+        x2={"field": "stop"},
+        y=charts.number("top", f"Less and more feed-in, {unit}"),
+        y2={"field": "base"},
+        color=_role_colours(points),
+        tooltip=[charts.text("who", "Who"), charts.number("power", unit)],
+    )
     return Chart(spec, "Mean power in each bar.")
 
 
@@ -304,20 +300,14 @@ def _map_chart(
     shared = _map_axes(max(places["x"]), max(places["y"]))
     shared["color"] = charts.colours("what", colours)
     thickness = {"condition": {"test": "datum.what == 'Line with room'", "value": 1}, "value": 2.5}
-    wire_encoding = {
-        "x2": {"field": "x2"},
-        "y2": {"field": "y2"},
-        "strokeWidth": thickness,
-        "tooltip": [charts.text("line", "Line"), charts.number("full_hours", "Hours at the limit")],
-    }
-    dot_encoding = {
-        "size": charts.number("size", None, legend=None, scale={"range": [0, 600]}),
-        "tooltip": [charts.text("bus", "Bus"), charts.number("mwh", "MWh")],
-    }
+    wire_tooltip = [charts.text("line", "Line"), charts.number("full_hours", "Hours at the limit")]
+    dot_tooltip = [charts.text("bus", "Bus"), charts.number("mwh", "MWh")]
+    ends = {"x2": {"field": "x2"}, "y2": {"field": "y2"}}
     circle = {"type": "circle", "opacity": 0.7}
+    size = charts.number("size", None, legend=None, scale={"range": [0, 600]})
     layers = [
-        {"data": charts.data(wires), "mark": "rule", "encoding": shared | wire_encoding},
-        {"data": charts.data(dots), "mark": circle, "encoding": shared | dot_encoding},
+        charts.plot(wires, "rule", **shared | ends, strokeWidth=thickness, tooltip=wire_tooltip),
+        charts.plot(dots, circle, **shared, size=size, tooltip=dot_tooltip),
     ]
     height = round(min(max(700 * max(places["y"]), 120), 520 if buses.height > 20 else 300))
     caption = (

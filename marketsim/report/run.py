@@ -321,17 +321,15 @@ def _spread_between_cars(results: Results) -> Iterator[Section]:
     marks = cars.filter(in_pools, pl.col("strategy") != "unmanaged").select(
         "vehicle", "strategy", row=pl.format("{}\n{}", *KEYS), eur=pl.col(REVENUE).round(1)
     )
-    spec = {
-        "data": charts.data(marks),
-        "height": {"step": 40},
-        "mark": {"type": "tick", "opacity": 0.55, "thickness": 2, "size": 22},
-        "encoding": {
-            "y": charts.rows_axis("row"),
-            "x": charts.scale_axis("eur", "Revenue, € per year"),
-            "color": charts.colours("strategy", strategy_colours(marks["strategy"]), legend=None),
-            "tooltip": [charts.text("vehicle", "Car"), charts.number("eur", "€")],
-        },
-    }
+    spec = charts.plot(
+        marks,
+        {"type": "tick", "opacity": 0.55, "thickness": 2, "size": 22},
+        height={"step": 40},
+        y=charts.rows_axis("row"),
+        x=charts.scale_axis("eur", "Revenue, € per year"),
+        color=charts.colours("strategy", strategy_colours(marks["strategy"]), legend=None),
+        tooltip=[charts.text("vehicle", "Car"), charts.number("eur", "€")],
+    )
     chart = Chart(spec, f"Each mark is a car's revenue. {remark}") if marks.height else None
     headings = "Pool", "Strategy", "Per year", "Lowest", "10 %", "Median", "90 %", "Highest"
     yield Section("The spread between cars", [chart, Table(headings, rows, text_columns=3)])
@@ -349,17 +347,15 @@ def _cycles_and_hours(results: Results) -> Iterator[Section]:
         hours=pl.col("operating_hours_per_year").round(),
     )
     figures = charts.number("cycles", "Cycles"), charts.number("hours", "Hours")
-    spec = {
-        "data": charts.data(points),
-        "height": 220,
-        "mark": {"type": "circle", "opacity": 0.6},
-        "encoding": {
-            "x": charts.scale_axis("hours", "Hours with power, per year"),
-            "y": charts.number("cycles", "Full cycles per year"),
-            "color": charts.colours("strategy", strategy_colours(points["strategy"])),
-            "tooltip": [charts.text("car", "Car"), *figures],
-        },
-    }
+    spec = charts.plot(
+        points,
+        {"type": "circle", "opacity": 0.6},
+        height=220,
+        x=charts.scale_axis("hours", "Hours with power, per year"),
+        y=charts.number("cycles", "Full cycles per year"),
+        color=charts.colours("strategy", strategy_colours(points["strategy"])),
+        tooltip=[charts.text("car", "Car"), *figures],
+    )
     caption = f"How hard each car's battery and charger work. {remark}"
     yield Section("Cycles and hours", [Chart(spec, caption)])
 
@@ -381,20 +377,18 @@ def _cycles_by_depth(results: Results) -> Iterator[Section]:
         .agg(cycles=((count * weight).sum() / weight.sum()).round(1))
         .with_columns(depth=(100 * pl.col("depth")).round())
     )
-    spec = {
-        "data": charts.data(points),
-        "height": 220,
-        "mark": {"type": "line", "point": True},
-        "encoding": {
-            "x": charts.scale_axis("depth", "Depth up to, % of capacity"),
-            "y": charts.number("cycles", "Cycles per car and year"),
-            "color": charts.colours("strategy", strategy_colours(points["strategy"])),
-            "tooltip": [
-                charts.number("depth", "Depth up to, %"),
-                charts.number("cycles", "Cycles"),
-            ],
-        },
-    }
+    spec = charts.plot(
+        points,
+        {"type": "line", "point": True},
+        height=220,
+        x=charts.scale_axis("depth", "Depth up to, % of capacity"),
+        y=charts.number("cycles", "Cycles per car and year"),
+        color=charts.colours("strategy", strategy_colours(points["strategy"])),
+        tooltip=[
+            charts.number("depth", "Depth up to, %"),
+            charts.number("cycles", "Cycles"),
+        ],
+    )
     sums = results.cycles.group_by(KEYS, maintain_order=True).agg(
         count.sum(),
         count.filter(pl.col("depth") > 0.5).sum().alias("deep"),

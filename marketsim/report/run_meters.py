@@ -199,17 +199,15 @@ def _power_bands(power: dict[str, Floats], week: Week) -> Spec:
                 band = {"step": kept, "base": edges[0, kept], "value": edges[1, kept]}
                 bands.append(pl.DataFrame({**band, "name": name, "side": side}))
             base = top
-    return {
-        "data": charts.data(pl.concat(bands)),
-        "mark": {"type": "area", "interpolate": "step-after"},
-        "encoding": {
-            "x": week.axis,
-            "y": charts.number("value", "Behind it, kW (+ taken)", stack=None),
-            "y2": {"field": "base"},
-            "detail": {"field": "side"},
-            "color": charts.colours("name", {name: _PART_COLOURS[name] for name in power}),
-        },
-    }
+    return charts.plot(
+        pl.concat(bands),
+        {"type": "area", "interpolate": "step-after"},
+        x=week.axis,
+        y=charts.number("value", "Behind it, kW (+ taken)", stack=None),
+        y2={"field": "base"},
+        detail={"field": "side"},
+        color=charts.colours("name", {name: _PART_COLOURS[name] for name in power}),
+    )
 
 
 def _energy_sums(rows: pl.DataFrame, when: pl.Expr) -> pl.DataFrame:
@@ -227,18 +225,16 @@ def _energy_bars(sums: pl.DataFrame) -> Spec:
     order = pl.col("name").replace_strict({name: rank for rank, name in enumerate(_TAKEN_KWH)})
     colours = {name: _PART_COLOURS[name] for name in _TAKEN_KWH if name in sums["name"]}
     names = charts.text("when", "When"), charts.text("name", "Part")
-    return {
-        "data": charts.data(sums.with_columns(pl.col("kwh").round(1), order=order)),
-        "height": 240,
-        "mark": "bar",
-        "encoding": {
-            "x": _PERIOD_AXIS,
-            "y": charts.number("kwh", "kWh (+ taken)"),
-            "color": charts.colours("name", colours),
-            "order": {"field": "order"},
-            "tooltip": [*names, charts.number("kwh", "kWh")],
-        },
-    }
+    return charts.plot(
+        sums.with_columns(pl.col("kwh").round(1), order=order),
+        "bar",
+        height=240,
+        x=_PERIOD_AXIS,
+        y=charts.number("kwh", "kWh (+ taken)"),
+        color=charts.colours("name", colours),
+        order={"field": "order"},
+        tooltip=[*names, charts.number("kwh", "kWh")],
+    )
 
 
 def _energy_table(sums: pl.DataFrame, period: str) -> Table:
@@ -251,15 +247,13 @@ def _energy_table(sums: pl.DataFrame, period: str) -> Table:
 def _peak_chart(rows: pl.DataFrame, when: pl.Expr) -> Chart:
     peak_kw = (-pl.col("Grid") / STEP_HOURS).max().clip(0).round(1)
     peaks = rows.group_by("strategy", when).agg(kw=peak_kw)
-    spec = {
-        "data": charts.data(peaks.sort("strategy", "when")),
-        "height": 220,
-        "mark": {"type": "line", "point": True},
-        "encoding": {
-            "x": _PERIOD_AXIS,
-            "y": charts.number("kw", "Peak, kW"),
-            "color": charts.colours("strategy", strategy_colours(peaks["strategy"])),
-            "tooltip": [charts.text("strategy", "Strategy"), charts.number("kw", "kW")],
-        },
-    }
+    spec = charts.plot(
+        peaks.sort("strategy", "when"),
+        {"type": "line", "point": True},
+        height=220,
+        x=_PERIOD_AXIS,
+        y=charts.number("kw", "Peak, kW"),
+        color=charts.colours("strategy", strategy_colours(peaks["strategy"])),
+        tooltip=[charts.text("strategy", "Strategy"), charts.number("kw", "kW")],
+    )
     return Chart(spec, "The highest import in a quarter hour.")

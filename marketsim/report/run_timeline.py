@@ -48,15 +48,13 @@ class Week:
             points = {"step": kept + 1 if is_stock else kept, "value": values[kept].round(2)}
             frames.append(pl.DataFrame({**points, "name": name}, nan_to_null=True))
         interpolation = "linear" if is_stock else "step-after"
-        return {
-            "data": charts.data(pl.concat(frames)),
-            "mark": {"type": "line", "strokeWidth": 1.2, "interpolate": interpolation},
-            "encoding": {
-                "x": self.axis,
-                "y": charts.number("value", title),
-                "color": charts.colours("name", colours),
-            },
-        }
+        return charts.plot(
+            pl.concat(frames),
+            {"type": "line", "strokeWidth": 1.2, "interpolate": interpolation},
+            x=self.axis,
+            y=charts.number("value", title),
+            color=charts.colours("name", colours),
+        )
 
 
 def week_midnights(grid: TimeGrid) -> list[Ints]:
@@ -150,9 +148,9 @@ def _unplugged_shade(steps: pl.DataFrame, week: Week) -> list[Spec]:
     away = runs(~steps["plugged"].to_numpy())
     if not len(away):
         return []
-    spans = charts.data(pl.DataFrame({"step": away[:, 0], "until": away[:, 1]}))
+    spans = pl.DataFrame({"step": away[:, 0], "until": away[:, 1]})
     mark = {"type": "rect", "color": "#000000", "opacity": 0.07}
-    return [{"data": spans, "mark": mark, "encoding": {"x": week.axis, "x2": {"field": "until"}}}]
+    return [charts.plot(spans, mark, x=week.axis, x2={"field": "until"})]
 
 
 def day_by_day(results: Results) -> Iterator[Section]:
@@ -229,14 +227,12 @@ def _year_panel(year: int, cells: pl.DataFrame, colour: Spec) -> Spec:
     y_axis = {"domain": False, "ticks": False}
     weeks = {"domain": list(range(54)), "paddingInner": 0.08}
     weekdays = {"domain": charts.WEEKDAYS, "paddingInner": 0.08}
-    return {
-        "data": charts.data(cells),
-        "height": 112,
-        "mark": "rect",
-        "encoding": {
-            "x": charts.text("week", str(year), type="ordinal", axis=x_axis, scale=weeks),
-            "y": charts.text("weekday", None, type="ordinal", axis=y_axis, scale=weekdays),
-            "color": colour,
-            "tooltip": [charts.text("date", "Day"), charts.number("eur", "€")],
-        },
-    }
+    return charts.plot(
+        cells,
+        "rect",
+        height=112,
+        x=charts.text("week", str(year), type="ordinal", axis=x_axis, scale=weeks),
+        y=charts.text("weekday", None, type="ordinal", axis=y_axis, scale=weekdays),
+        color=colour,
+        tooltip=[charts.text("date", "Day"), charts.number("eur", "€")],
+    )

@@ -184,19 +184,19 @@ def _curve_spec(curves: _NamedCurves, key: str, measure: str, title: str) -> Spe
     ]
     x, y = charts.scale_axis("x", key_title(key)), charts.number("eur", title)
     encoding: Spec = {"x": x, "y": y, "tooltip": tooltip}
-    lines: Spec = {"data": charts.data(points), "mark": {"type": "line", "point": True}}
+    line = {"type": "line", "point": True}
     if len(curves) <= len(SERIES_COLOURS):
         colour = charts.colours("name", dict(zip(curves, SERIES_COLOURS, strict=False)))
-        layers = [lines | {"encoding": encoding | {"color": colour}}]
+        layers = [charts.plot(points, line, **encoding, color=colour)]
     else:
         point = {"color": charts.BLUE, "size": 16}
-        lines["mark"] |= {"color": charts.BLUE, "strokeWidth": 1, "opacity": 0.45, "point": point}
-        lines["encoding"] = encoding | {"detail": {"field": "name"}}
+        line |= {"color": charts.BLUE, "strokeWidth": 1, "opacity": 0.45, "point": point}
+        lines = charts.plot(points, line, **encoding, detail={"field": "name"})
         layers = [lines, _names_at_starts(points)]
     if (many_short := points.filter(pl.col(SHORT) > MANY_SHORT_PERCENT)).height:
         cross = {"type": "point", "shape": "M-1,-1L1,1M-1,1L1,-1", "size": 160, "opacity": 1}
         cross["color"] = charts.BLACK
-        layers.append({"data": charts.data(many_short), "mark": cross, "encoding": encoding})
+        layers.append(charts.plot(many_short, cross, **encoding))
     return {"height": 260, "layer": layers}
 
 
@@ -210,11 +210,8 @@ def _names_at_starts(points: pl.DataFrame) -> Spec:
         if not named or named[-1]["eur"] - row["eur"] >= line_height:
             named.append(row)
     x, y = ({"field": name, "type": "quantitative"} for name in ("x", "eur"))
-    return {
-        "data": {"values": named},
-        "mark": {"type": "text", "align": "left", "dx": 6, "fontSize": 11},
-        "encoding": {"x": x, "y": y, "text": {"field": "name"}},
-    }
+    mark = {"type": "text", "align": "left", "dx": 6, "fontSize": 11}
+    return charts.plot(pl.DataFrame(named), mark, x=x, y=y, text={"field": "name"})
 
 
 def _needed_gain_line(eur: float) -> list[Spec]:

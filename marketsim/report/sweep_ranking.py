@@ -110,20 +110,18 @@ def _chart(rows: pl.DataFrame, periods: list[str], remarks: list[str]) -> Chart:
     y = charts.rows_axis("country")
     y["axis"] |= {"grid": True}
     names = charts.text("country", "Country"), charts.text("period", "Period")
-    dots = {
-        "data": charts.data(points),
-        "mark": {"type": "circle", "size": 90, "opacity": 0.9},
-        "encoding": {
-            "y": y,
-            "x": x,
-            "color": charts.colours("period", dict(zip(periods, SERIES_COLOURS, strict=False))),
-            "tooltip": [*names, charts.number("eur", "€"), charts.text("flags", "Differs in")],
-        },
-    }
+    dots = charts.plot(
+        points,
+        {"type": "circle", "size": 90, "opacity": 0.9},
+        y=y,
+        x=x,
+        color=charts.colours("period", dict(zip(periods, SERIES_COLOURS, strict=False))),
+        tooltip=[*names, charts.number("eur", "€"), charts.text("flags", "Differs in")],
+    )
     layers: list[Spec] = [dots]
     if rows[NEEDED].n_unique() == 1:
         needed, line = rows.select(eur=NEEDED).head(1), {"type": "rule", "strokeDash": [5, 4]}
-        layers.append({"data": charts.data(needed), "mark": line, "encoding": {"x": x}})
+        layers.append(charts.plot(needed, line, x=x))
         remarks = [*remarks, "Dashed: the gain that the charger needs"]
     spec = {"height": {"step": 19}, "layer": layers}
     return Chart(spec, "Gain over smart by country and period.", remarks)

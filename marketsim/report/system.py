@@ -373,12 +373,10 @@ def _strategy_lines(points: pl.DataFrame, x: Spec, title: str) -> Spec:
     colours = charts.strategy_colours(points["strategy"])
     labels = {name: strategy_label(name) for name in colours}
     points = points.select(pl.col("strategy").replace(labels), pl.col("x", "y").round(3))
-    return {
-        "data": charts.data(points),
-        "mark": {"type": "line", "strokeWidth": 1.5, "interpolate": "step-after"},
-        "encoding": {
-            "x": x,
-            "y": charts.number("y", title, scale={"zero": False}),
-            "color": charts.colours("strategy", {labels[name]: colours[name] for name in colours}),
-        },
-    }
+    return charts.plot(
+        points,
+        {"type": "line", "strokeWidth": 1.5, "interpolate": "step-after"},
+        x=x,
+        y=charts.number("y", title, scale={"zero": False}),
+        color=charts.colours("strategy", {labels[name]: colours[name] for name in colours}),
+    )

@@ -131,11 +131,10 @@ def _chart(markets: pl.DataFrame, keys: list[str], column: str, name: str, unit:
     if len(keys) == 1 and markets.schema[keys[0]].is_numeric() and not markets[keys[0]].has_nulls():
         points = markets.select("strategy", x=pl.col(keys[0]), y=values)
         x, y = charts.scale_axis("x", key_title(keys[0])), charts.number("y", title, scale=scale)
-        look: charts.Spec = {"height": 180, "mark": {"type": "line", "point": True}}
+        spec = charts.plot(points, {"type": "line", "point": True}, 180, x=x, y=y, color=colour)
     else:
         labels = charts.wrapped(markets["label"])
-        points = markets.select("strategy", x=values, y=labels)
+        points, height = markets.select("strategy", x=values, y=labels), charts.rows_height(labels)
         x, y = charts.scale_axis("x", title, scale=scale), charts.rows_axis("y")
-        look = {"height": charts.rows_height(labels), "mark": {"type": "point", "size": 70}}
-    spec = {"data": charts.data(points), **look, "encoding": {"x": x, "y": y, "color": colour}}
+        spec = charts.plot(points, {"type": "point", "size": 70}, height, x=x, y=y, color=colour)
     return Chart(spec, f"{name} in each case.")

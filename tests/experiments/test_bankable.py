@@ -8,7 +8,7 @@ from pytest import approx
 import marketsim
 from experiments.coverage import Period
 from experiments.samples import sample_weeks
-from experiments.waterfall_chart import waterfall_bars
+from experiments.waterfall import waterfall_bars
 from tests.experiments.test_commands import PARKED, ours, price_file
 
 CARS = [it for it in PARKED if ".size" not in it]
