@@ -27,12 +27,13 @@ from price_data.errors import counted
 from price_data.tables.reader import read_table
 from price_data.tables.table import read_numbers
 
+_METHOD = "The method follows Kern, Dossow and von Roon (2020)."
 _MOST_RANKINGS, _MOST_ROWS = 40, 3000
 _UNFOLDED_FIGURES, _UNFOLDED_ROWS = 24, 45
 
 
 class TradingSweepView(SweepView):
-    """It keeps the curves and rankings, which several sections need."""
+    """A sweep over trading runs, with the curves and rankings that several sections need."""
 
     @cached_property
     def curves(self) -> list[Curves]:
@@ -68,8 +69,7 @@ def sweep_report(sweep: Sweep, *, with_figures: bool = True, for_notebook: bool 
         caveats=view.caveats(),
         sections=build_sections(view, sections),
         chart_caveat=view.chart_caveat(),
-        footer=f"{wording.version_and_seed(view.first_run)} "
-        "The method follows Kern, Dossow and von Roon (2020).",
+        footer="" if for_notebook else f"{wording.version_and_seed(view.first_run)} {_METHOD}",
     )
 
 

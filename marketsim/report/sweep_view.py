@@ -221,12 +221,12 @@ class SweepView:
         return ["Unmanaged charging costs more in some cases, so more revenue is not a lower bill"]
 
     def _label_with_key(self, case: str) -> str:
-        """Outside a table, the value of the only key needs that key beside it."""
+        """Return a case's label for use outside a table, where a bare value needs its key."""
         start = f"{self.keys[0]}=" if len(self.keys) == 1 else ""
         return start + self.labels[case] if case.startswith(start) else self.labels[case]
 
     def _has_curves_over_different_days(self) -> bool:
-        """A ranking keeps periods apart, but the curves of all zones share one chart."""
+        """Return whether curves of zones with different periods would share one chart."""
         done = self.sweep.cases.drop_nulls("folder")
         periods = pl.format("{} {}", "first_day", "last_day").unique().sort()
         by_zone = {tuple(days) for _, days in done.group_by("zone").agg(periods).rows()}

@@ -32,7 +32,6 @@ MEASURES = {
     "unserved_mwh": ("Unserved load", "MWh"),
 }
 """The name and unit of each column of the summary that describes the whole system."""
-METHOD_SOURCE = "The method follows Kern and Kigle (2022) and Taljegard et al. (2021)."
 
 _HIDDEN_IF_ZERO = ("investment_eur", "co2_t", "co2_eur_t")
 _MOST_ROWS, _CURVE_POINTS = 50, 400
@@ -80,7 +79,7 @@ def system_report(results: SystemResults, *, for_notebook: bool = False) -> Repo
         caveats=system_run_caveats(results),
         sections=build_sections(results, sections),
         chart_caveat=system_chart_caveat(results.info["synthetic"]),
-        footer=f"{wording.version_and_seed(results)} {METHOD_SOURCE}",
+        footer=system_footer(results),
     )
 
 
@@ -89,6 +88,11 @@ def system_title(results: Results) -> str:
     where = ", ".join(zones) if len(zones) <= 4 else f"{len(zones)} zones"
     count = f"{periods.count:,} {plural(periods.count, 'period')} of {periods.minutes} minutes"
     return f"{where}, {periods.grid.start} to {periods.grid.end}: {count}"
+
+
+def system_footer(results: Results) -> str:
+    papers = "Kern and Kigle (2022) and Taljegard et al. (2021)"
+    return f"{wording.version_and_seed(results)} The method follows {papers}."
 
 
 def system_caveats(synthetic: Synthetic, summary: pl.DataFrame) -> list[str]:

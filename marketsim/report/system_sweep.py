@@ -52,7 +52,7 @@ def system_sweep_report(sweep: Sweep, *, for_notebook: bool = False) -> Report:
         caveats=system_sweep_caveats(view),
         sections=build_sections(view, sections),
         chart_caveat=system.system_chart_caveat(view.synthetic),
-        footer=f"{wording.version_and_seed(view.first_run)} {system.METHOD_SOURCE}",
+        footer="" if for_notebook else system.system_footer(view.first_run),
     )
 
 
