@@ -276,7 +276,7 @@ def line_picture(
     """Draw a line through the points (x, y) of each named curve."""
     points = [{"name": name, "x": x, "y": y} for name, curve in curves.items() for x, y in curve]
     encoding = {
-        "x": number("x", x_title),
+        "x": number("x", x_title, axis={"tickCount": 5}),
         "y": number("y", y_title, scale={"zero": False}),
         "color": colours("name", {name: by_name[name] for name in curves}, legend=_PICTURE_LEGEND),
     }

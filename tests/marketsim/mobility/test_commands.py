@@ -162,7 +162,7 @@ def test_groups_can_be_adjusted(tmp_path):
 def test_show_gives_the_electric_share_and_a_page(tmp_path, logs):
     said = mobility("show", logs, "--batteries", "2.55,30", "--out", page := tmp_path / "page.html")
     assert said.split("2.55 kWh")[1].split()[:6] == ["50", "%", "100", "%", "100", "%"]
-    assert "Each car's week" in page.read_text("utf-8")
+    assert "Each car&#39;s week" in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize(

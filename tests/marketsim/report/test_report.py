@@ -1,8 +1,12 @@
 import csv
 
+import polars as pl
 import pytest
 
 import marketsim
+from marketsim.report import charts
+from marketsim.report.document import Chart, Report, Section
+from marketsim.report.rendering import render_page, save_charts
 from marketsim.report.run_timeline import daily_cost
 from tests.helpers import ALL_MARKETS, hours, price_rows, profile_rows, run
 from tests.pages import Page
@@ -65,3 +69,21 @@ def test_the_calendars_days_add_up_to_what_the_run_saved():
     bills = [results.bill.filter(strategy=it)["eur"].sum() for it in ("unmanaged", "bidirectional")]
     assert len(days) == 5
     assert 2 * days.sum() == pytest.approx(bills[0] - bills[1])
+
+
+def test_a_section_gives_its_charts_their_caveat_and_their_file_names(tmp_path):
+    spec = charts.plot(pl.DataFrame({"eur": [1.0]}), "point", x=charts.scale_axis("eur", "€"))
+    chart = Chart(spec, "A caption.")
+    sections = [
+        Section("Fees & <b>VAT</b>", [None, chart]),
+        Section("A part of it", [chart], is_subsection=True),
+        Section("", [chart]),
+    ]
+    report = Report("Title", "Heading", "Lead", [], sections, chart_caveat="Made up")
+    (tmp_path / "report.html").write_text(render_page(report), "utf-8")
+    page = Page(tmp_path)
+    assert "Fees & <b>VAT</b>" in page.texts
+    assert ["Made up" in words for words in page.charts] == [True] * 3
+    save_charts(report, tmp_path)
+    stems = {path.stem for path in tmp_path.glob("*.svg")}
+    assert stems == {"fees-b-vat-b", "fees-b-vat-b-2", "fees-b-vat-b-3"}
