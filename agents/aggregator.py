@@ -20,27 +20,27 @@ from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool
 from agents.portfolio.positions import move_positions, round_to_lots, split
 from agents.portfolio.trips import Timetable
-from agents.strategies.built_in import Method, PlanRequest
+from agents.strategies.built_in import ChargingStrategy, PlanRequest
 from agents.strategies.meter_planner import MeterPlanner
-from agents.strategies.pool_planner import PoolPlanner, Rules
+from agents.strategies.pool_planner import PoolPlanner, TradingRules
 from price_data.arrays import Floats
 from price_data.calendar.gates import Gate, Span
 from price_data.time_units import STEP_HOURS
 
 
 @dataclass(frozen=True)
-class Role:
+class AggregatorSetup:
     """One pool under one strategy, and its place among the other aggregators."""
 
     pool: Pool
     timetable: Timetable
-    strategy: Method
+    strategy: ChargingStrategy
     counterfactuals: tuple[str, ...]  # The strategies in whose markets its orders count.
     impact_share: float  # The factor on the price impact that it plans with.
 
 
 @dataclass(frozen=True)
-class Day:
+class DeliveredDay:
     """A delivered day of one aggregator."""
 
     metered: MeterReadings
@@ -51,7 +51,9 @@ class Day:
 class Aggregator(mesa.Agent):
     """Trades for one pool under one strategy. It knows prices only from operators' quotes."""
 
-    def __init__(self, model: mesa.Model, setup: Role, rules: Rules, engine: Engine) -> None:
+    def __init__(
+        self, model: mesa.Model, setup: AggregatorSetup, rules: TradingRules, engine: Engine
+    ) -> None:
         super().__init__(model)
         pool, strategy = setup.pool, setup.strategy
         self.pool, self.counterfactuals = pool, setup.counterfactuals
@@ -90,7 +92,9 @@ class Aggregator(mesa.Agent):
         """Let the vehicles follow their plans up to this step."""
         self.fleet.deliver(stop)
 
-    def close_day(self, spans: Sequence[Span], operators: Mapping[str, MarketOperator]) -> Day:
+    def close_day(
+        self, spans: Sequence[Span], operators: Mapping[str, MarketOperator]
+    ) -> DeliveredDay:
         """Read the meters, and book fees and imbalance. `spans` are the last markets' spans."""
         metered = self.fleet.read_meters()
         prices = np.concatenate([operators[span.market.name].step_prices(span) for span in spans])
@@ -103,7 +107,7 @@ class Aggregator(mesa.Agent):
                 self.billing.book_imbalance(imbalance, by_car_kwh, price, markup)
             flat_kwh.append(split(imbalance.volume_kwh, span.market.quarters))
         trades, self._trades = self._trades, []
-        return Day(metered, np.concatenate(flat_kwh), trades)
+        return DeliveredDay(metered, np.concatenate(flat_kwh), trades)
 
     def begin_day(self) -> None:
         self.fleet.roll_horizon()
@@ -153,7 +157,9 @@ class Prosumer(Aggregator):
     Its position is the meter's energy at market prices. Its cars bear the bill in equal shares.
     """
 
-    def __init__(self, model: mesa.Model, setup: Role, rules: Rules, engine: Engine) -> None:
+    def __init__(
+        self, model: mesa.Model, setup: AggregatorSetup, rules: TradingRules, engine: Engine
+    ) -> None:
         super().__init__(model, setup, rules, engine)
         assert setup.pool.premises
         self.premises, self._engine, self._steps = setup.pool.premises, engine, rules.grid.steps
@@ -163,7 +169,7 @@ class Prosumer(Aggregator):
         self.schedule = self._meter_planner.schedule
         self._planned_to = 0
 
-    def foresee(self, outlook: Outlook) -> None:
+    def plan_whole_run(self, outlook: Outlook) -> None:
         """Begin the single plan of a run with full foresight, whose prices are all known."""
         self._begin(outlook, self.fleet.stock_kwh)
 
@@ -171,7 +177,7 @@ class Prosumer(Aggregator):
         """Begin to re-plan, unless the last plan knew all prices and reaches far enough."""
         start_kwh, contract = self.fleet.advance(gate.step, outlook.first), self.premises.contract
         is_fixed = None not in (contract.buy_eur_mwh, contract.feed_in_eur_mwh)
-        knows_all = self.premises.sees_all or (is_fixed and not self.premises.trades)
+        knows_all = self.premises.has_full_foresight or (is_fixed and not self.premises.trades)
         if not knows_all or min(outlook.stop, self._steps) > self._planned_to:
             self._begin(outlook, start_kwh)
 

@@ -1,4 +1,4 @@
-"""Measure every performance target, and print the table of docs/performance.md."""
+"""Measure every performance target, and print the table of docs/method/performance.md."""
 
 import argparse
 import multiprocessing

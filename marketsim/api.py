@@ -157,13 +157,13 @@ def sweep(
     """
     from marketsim.report.reports import write_first_report
     from marketsim.runs.progress import progress_bar
-    from marketsim.studies.sweeps.cases import expand, read_cases
+    from marketsim.studies.sweeps.cases import expand_cases, read_cases
     from marketsim.studies.sweeps.runner import sweep_cases
 
     if scheduler and workers is not None:
         raise InputError("Give workers or a scheduler, not both: a cluster has its own workers.")
     listed = read_cases(Path(cases)) if isinstance(cases, str | os.PathLike) else cases
-    expanded = expand(scenario, overrides or {}, vary or {}, listed)
+    expanded = expand_cases(scenario, overrides or {}, vary or {}, listed)
     with progress_bar(progress, "Finished case") as show:
         return sweep_cases(
             expanded, Path(out), title, scheduler, _workers(workers), show, write_first_report

@@ -17,17 +17,17 @@ import numpy as np
 import polars as pl
 from mesa.agent import AgentSet
 
-from agents.aggregator import Aggregator, Day, Prosumer, Role
-from agents.markets.operator import Clearing, MarketOperator, Terms
+from agents.aggregator import Aggregator, AggregatorSetup, DeliveredDay, Prosumer
+from agents.markets.operator import Clearing, MarketOperator, MarketTerms
 from agents.markets.orders import Depth, Outlook
-from agents.planning.coupled import Effort
+from agents.planning.coupled import SolverOptions
 from agents.planning.engines import Engine, FastEngine, MilpEngine
 from agents.planning.solvers.workers import Workers
 from agents.portfolio.pool import Strategy
 from agents.portfolio.trips import Timetable
-from agents.strategies.built_in import BUILT_IN, Method
-from agents.strategies.own import own_method
-from agents.strategies.pool_planner import Rules
+from agents.strategies.built_in import BUILT_IN, ChargingStrategy
+from agents.strategies.own import own_strategy
+from agents.strategies.pool_planner import TradingRules
 from marketsim.inputs.preparation import Inputs
 from marketsim.runs.progress import Progress
 from marketsim.runs.recorder import Recorder, streamed_schemas
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from marketsim.system.inputs import SystemInputs
 
 
-DayListener = Callable[[int, dict[Aggregator, Day]], None]
+DayListener = Callable[[int, dict[Aggregator, DeliveredDay]], None]
 """Is told the number of days delivered, and the latest day while the fleets still hold it."""
 
 
@@ -70,12 +70,12 @@ class MarketModel(mesa.Model):
             )
             for name in calendar.names
         }
-        rules = Rules(
+        rules = TradingRules(
             calendar.grid, trading.min_spread_eur_mwh, trading.end_value_eur_mwh, trading.lot_mw
         )
         aggregators = [
-            (Prosumer if role.pool.premises else Aggregator)(self, role, rules, engine)
-            for role in _roles(inputs)
+            (Prosumer if setup.pool.premises else Aggregator)(self, setup, rules, engine)
+            for setup in _aggregator_setups(inputs)
         ]
         self.operators = AgentSet(self.operator_of.values(), random=self.random)
         self.aggregators = AgentSet(aggregators, random=self.random)
@@ -84,8 +84,8 @@ class MarketModel(mesa.Model):
         self._calendar = calendar
         self._gates, self._last_step = calendar.gates(), calendar.grid.steps
         for agent in self._hardest_first:
-            if isinstance(agent, Prosumer) and agent.premises.sees_all:
-                agent.foresee(self._whole_outlook())
+            if isinstance(agent, Prosumer) and agent.premises.has_full_foresight:
+                agent.plan_whole_run(self._whole_outlook())
 
     def step(self) -> None:
         """Run one gate: quote, plan, order, clear and settle. A day's last gate also closes it."""
@@ -147,9 +147,13 @@ def _open_model(
 ) -> Iterator[MarketModel]:
     """Build a model with its worker threads, and free both afterwards."""
     trading = inputs.scenario.trading
-    effort = Effort(trading.time_limit_s, trading.mip_gap, always_milp=trading.engine == "milp")
+    options = SolverOptions(
+        trading.time_limit_s, trading.mip_gap, always_milp=trading.engine == "milp"
+    )
     with closing(Workers(workers)) as threads:
-        engine = MilpEngine(threads, effort) if effort.always_milp else FastEngine(threads, effort)
+        engine = (
+            MilpEngine(threads, options) if options.always_milp else FastEngine(threads, options)
+        )
         model = MarketModel(inputs, engine, clearing)
         try:
             yield model
@@ -168,7 +172,7 @@ def _run_trading(inputs: Inputs, folder: Path, workers: int, progress: Progress)
         recorder = Recorder(inputs, streams, schemas["schedule"])
         stocks = stock_values(inputs, model.aggregators)
 
-        def record(days_done: int, days: dict[Aggregator, Day]) -> None:
+        def record(days_done: int, days: dict[Aggregator, DeliveredDay]) -> None:
             recorder.add_day(days)
             for stock in stocks.values():
                 stock.add_day()
@@ -189,7 +193,7 @@ def _run_system(
     began, days = time.perf_counter(), inputs.system.periods.grid.days
 
     def stage(number: int) -> Callable[[float], None]:
-        stages = 2 if inputs.placed else 1
+        stages = 2 if inputs.placement else 1
         return lambda share: progress(round((number + share) * days / stages), days)
 
     progress(0, days)
@@ -197,61 +201,63 @@ def _run_system(
     seconds = {"clearing": time.perf_counter() - began}
     grid_tables: dict[str, pl.DataFrame] = {}
     grid_notes: list[str] = []
-    if inputs.placed:
+    if inputs.placement:
         markets = {
             strategy: replace(market, cleared=with_shared_ties(market.cleared))
             for strategy, market in markets.items()
         }
         reported = {strategy: markets[strategy].cleared for strategy in inputs.reported}
-        grid_tables, grid_notes = redispatch(inputs.placed, reported, workers, stage(1))
+        grid_tables, grid_notes = redispatch(inputs.placement, reported, workers, stage(1))
         seconds["redispatch"] = time.perf_counter() - began - seconds["clearing"]
     output = system_output(inputs, markets, grid_tables, folder, workers)
     return replace(output, notes=list(dict.fromkeys(output.notes + grid_notes)), seconds=seconds)
 
 
 def _clear_system(
-    inputs: "SystemInputs", workers: int, tell: Callable[[float], None]
+    inputs: "SystemInputs", workers: int, progress: Callable[[float], None]
 ) -> dict[str, "Counterfactual"]:
     """Clear the market of each strategy: at least cost, or with aggregators ordering at gates."""
     from marketsim.system.counterfactuals import dispatch_strategies
     from marketsim.system.gate import DispatchClearing
 
     if inputs.keys.clearing != "gate":
-        return dispatch_strategies(inputs, workers, tell)
+        return dispatch_strategies(inputs, workers, progress)
     # The dispatch that gives the expected prices takes about a quarter of the time.
-    clearing = DispatchClearing(inputs, lambda share: tell(share / 4))
+    clearing = DispatchClearing(inputs, lambda share: progress(share / 4))
     days = inputs.system.periods.grid.days
     with _open_model(clearing.trading, workers, clearing) as model:
-        model.day_listeners.append(lambda done, _: tell((1 + 3 * done / days) / 4))
+        model.day_listeners.append(lambda done, _: progress((1 + 3 * done / days) / 4))
         model.run_model()
         return clearing.counterfactuals(model.aggregators)
 
 
-def _roles(inputs: Inputs) -> list[Role]:
-    """Return a role for each pool under each of its strategies, the easiest to plan first."""
-    scenario, roles = inputs.scenario, []
+def _aggregator_setups(inputs: Inputs) -> list[AggregatorSetup]:
+    """Return a setup for each pool under each of its strategies, the easiest to plan first."""
+    scenario, setups = inputs.scenario, []
     # One column more shows whether a car leaves as the horizon ends.
     columns = inputs.calendar.longest_view_steps + 1
     timetables = [Timetable(pool.itineraries, pool.surprises, columns) for pool in inputs.pools]
-    methods = {method.name: method for method in BUILT_IN}
+    strategies = {strategy.name: strategy for strategy in BUILT_IN}
     for name, cars in BATTERY_STRATEGIES.items():
         if any(name in site.strategies for site in scenario.sites):
-            methods[name] = replace(methods[cars], name=name)
-    names = [*methods, *inputs.own_strategies]
+            strategies[name] = replace(strategies[cars], name=name)
+    names = [*strategies, *inputs.own_strategies]
     for name in names:
         for index, (pool, keys) in enumerate(zip(inputs.pools, scenario.fleets, strict=True)):
-            if keys.strategy_beside(name) == name:
-                method = methods.get(name) or _own_method(inputs, name)
-                markets = tuple(other for other in names if keys.strategy_beside(other) == name)
+            if keys.strategy_under(name) == name:
+                strategy = strategies.get(name) or _own_strategy(inputs, name)
+                markets = tuple(other for other in names if keys.strategy_under(other) == name)
                 impact_share = _impact_share(inputs, index, name)
-                roles.append(Role(pool, timetables[index], method, markets, impact_share))
-    return roles
+                setups.append(
+                    AggregatorSetup(pool, timetables[index], strategy, markets, impact_share)
+                )
+    return setups
 
 
-def _own_method(inputs: Inputs, name: str) -> Method:
+def _own_strategy(inputs: Inputs, name: str) -> ChargingStrategy:
     keys = next(each for each in inputs.scenario.strategies if each.name == name)
     plugin = inputs.own_strategies[name]
-    return own_method(name, plugin, keys.discharges, inputs.calendar, inputs.prices.zone)
+    return own_strategy(name, plugin, keys.discharges, inputs.calendar, inputs.prices.zone)
 
 
 def _impact_share(inputs: Inputs, index: int, strategy: str) -> float:
@@ -267,15 +273,15 @@ def _impact_share(inputs: Inputs, index: int, strategy: str) -> float:
     rivals_kw = sum(
         kw[other]
         for other, keys in enumerate(inputs.scenario.fleets)
-        if other != index and keys.strategy_beside(strategy) != Strategy.UNMANAGED
+        if other != index and keys.strategy_under(strategy) != Strategy.UNMANAGED
     )
     return 1 + rivals_kw / kw[index] / 2
 
 
-def _terms(inputs: Inputs, name: str, clearing: Clearing | None) -> Terms:
+def _terms(inputs: Inputs, name: str, clearing: Clearing | None) -> MarketTerms:
     depth = inputs.scenario.depth
     is_auction = all(market.auction for market in inputs.calendar.markets if market.name == name)
-    return Terms(
+    return MarketTerms(
         Depth(depth.half_spread_eur_mwh(name, is_auction), depth.slope_eur_mwh_per_mw(name)),
         inputs.scenario.imbalance.applied_markup_eur_mwh,
         clearing,

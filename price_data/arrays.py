@@ -12,6 +12,6 @@ Records = NDArray[Any]
 """A structured array, whose fields are declared beside the code that fills it."""
 
 
-def runs(flags: Bools) -> Ints:
+def true_intervals(flags: Bools) -> Ints:
     """Return a row of (first, stop) for each interval in which the flags are true."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

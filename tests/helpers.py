@@ -10,9 +10,9 @@ import pytest
 
 import marketsim
 from price_data.calendar.gates import Calendar
-from price_data.calendar.markets import rules_of, select
+from price_data.calendar.markets import rules_of, select_rules
 from price_data.calendar.time_grid import TimeGrid
-from price_data.prices.market_choice import lineups_of
+from price_data.prices.market_choice import market_sequences_of
 
 ROOT = Path(__file__).parent.parent
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -48,8 +48,8 @@ def real_prices(name):
 
 
 def calendar(markets, start, end, horizon_days=2, name="auto", zone="DE_LU"):
-    grid, rules = TimeGrid(start, end), select(rules_of(name, zone), markets)
-    return Calendar(grid, tuple(lineups_of(rules, grid, horizon_days)))
+    grid, rules = TimeGrid(start, end), select_rules(rules_of(name, zone), markets)
+    return Calendar(grid, tuple(market_sequences_of(rules, grid, horizon_days)))
 
 
 def quarter_hours(start=DAY, days=1):

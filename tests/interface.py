@@ -26,7 +26,9 @@ from tests.marketsim.mobility.logs import commute
 from tests.threaded_sweeps import threaded_sweeps
 
 SNAPSHOT = Path(__file__).with_name("interface.txt")
-_HEADER = "# What docs/interface.md promises. Lines may be added, and never changed or removed."
+_HEADER = (
+    "# What docs/reference/interface.md promises. Lines may be added, and never changed or removed."
+)
 _FIXTURES = Path(__file__).with_name("format_1").absolute()
 _ONE_DAY = {"end": "2019-01-01", "trading": {"markets": ["day_ahead"]}, "pools": [{"size": 1}]}
 

@@ -1,4 +1,4 @@
-"""Prepare or run a home or site whose load, solar power and prices are given by the quarter hour."""
+"""Prepare or run a home or site whose load, solar power and prices are given step by step."""
 
 from datetime import timedelta
 

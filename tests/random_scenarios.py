@@ -1,4 +1,4 @@
-"""Hypothesis strategies for small random scenarios: cars, trips, prices, fees, options and meters."""
+"""Hypothesis strategies for small scenarios: cars, trips, prices, fees, options and meters."""
 
 import tempfile
 from dataclasses import dataclass, field

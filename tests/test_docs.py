@@ -17,7 +17,7 @@ from docs.scenario_keys import PAGE, updated_page
 from marketsim.cli.app import app
 from marketsim.runs.schemas import METER_MEASURES, SCHEMAS
 from marketsim.scenario.reader import load_scenario, parse_override
-from marketsim.studies.sweeps.cases import expand, parse_vary, read_cases
+from marketsim.studies.sweeps.cases import expand_cases, parse_vary, read_cases
 from tests.helpers import ROOT, hours, price_rows
 from tests.marketsim.mobility.logs import commute
 from tests.threaded_sweeps import threaded_sweeps
@@ -149,7 +149,7 @@ def test_every_scenario_shown_is_valid(tmp_path, page):
         above = re.match(r"\[(pools|homes|sites)\.", code)
         path.write_text(f"[[{above[1]}]]\n{code}" if above else code, "utf-8")
         if "[[cases]]" in code:
-            assert_valid(expand(None, {}, {}, read_cases(path)))
+            assert_valid(expand_cases(None, {}, {}, read_cases(path)))
         else:
             assert load_scenario(path)[0].model_fields_set
 
@@ -195,7 +195,7 @@ def test_every_command_line_parses_and_sets_real_keys(page):
             overrides = dict(map(parse_override, given.get("set_") or ()))
             vary = parse_vary(given.get("vary") or ())
             vary.pop("prices.zone", None)  # `all` would read the price file.
-            assert_valid(expand(None, overrides, vary, [{}]))
+            assert_valid(expand_cases(None, overrides, vary, [{}]))
         elif program == "make":
             assert f"\n{words[0]}:" in text_of("Makefile")
         elif words[:1] == ["-m"] and not words[1].endswith(".NAME"):

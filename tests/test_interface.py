@@ -30,7 +30,7 @@ def test_the_snapshot_takes_an_addition_and_refuses_a_removal(tmp_path, monkeypa
 
 
 def test_every_public_name_and_command_is_on_the_interfaces_page():
-    page, lines = (ROOT / "docs" / "interface.md").read_text("utf-8"), interface.promised()
+    page, lines = (ROOT / "docs/reference/interface.md").read_text("utf-8"), interface.promised()
     commands = [
         it.removeprefix("command marketsim ")
         for it in lines

@@ -23,7 +23,7 @@ class Clearing(Protocol):
 
 
 @dataclass(frozen=True)
-class Terms:
+class MarketTerms:
     """How one market clears, and how it settles energy that was not traded."""
 
     depth: Depth
@@ -41,7 +41,7 @@ class MarketOperator(mesa.Agent):
         calendar: Calendar,
         prices: Prices,
         forecast: Forecast,
-        terms: Terms,
+        terms: MarketTerms,
     ) -> None:
         super().__init__(model)
         self.name, self.terms, self._forecast = name, terms, forecast

@@ -40,14 +40,16 @@ def has_cache() -> bool:
 
 @cache
 def _cache_folder() -> Path | None:
-    """Return the first writable cache folder, named by a hash of all files with compiled code.
+    """Return the first writable cache folder, named by a hash of the compiled code's sources.
 
-    Numba watches only a function's own file, and would keep stale code of the functions it calls.
+    Numba watches only a function's own file, and would keep stale code of the functions that it
+    calls. It also freezes constants, which any module of `planning` may define.
     """
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
     for source in sorted(package.rglob("*.py")):
-        if b"@compiled" in (text := source.read_bytes()):
+        text = source.read_bytes()
+        if b"@compiled" in text or source.is_relative_to(package / "planning"):
             digest.update(text)
     places = [
         numba.config.CACHE_DIR,

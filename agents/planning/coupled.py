@@ -2,7 +2,7 @@
 
 First each car plans alone. If that breaks a rule, the pool's LP is solved, and its integers are
 rounded and fixed until all rules hold. If that plan is not provably near the optimum, and the
-problem is small, SCIP searches the MILP. docs/coupled.md describes the method.
+problem is small, SCIP searches the MILP. docs/method/solvers.md describes the method.
 """
 
 import time
@@ -16,7 +16,7 @@ from agents.planning.blocks.pool import PoolMilp, PoolSteps
 from agents.planning.blocks.pool_integers import integer_rules
 from agents.planning.coupling import Coupling
 from agents.planning.fast.budgets import plan_alone
-from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Course, steer
+from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
 from agents.planning.problem import PoolProblem
 from agents.planning.solvers.milp import Limits
 from price_data.arrays import Floats
@@ -30,7 +30,7 @@ LEAST_STAKE_EUR = 0.2
 
 
 @dataclass(frozen=True)
-class Effort:
+class SolverOptions:
     """How hard the solvers try: `trading.time_limit_s`, `trading.mip_gap` and `trading.engine`."""
 
     seconds: float
@@ -59,7 +59,7 @@ class CoupledResult:
 
 
 def solve_coupled(
-    problem: PoolProblem, coupling: Coupling, plan: Floats, options: Effort
+    problem: PoolProblem, coupling: Coupling, plan: Floats, options: SolverOptions
 ) -> CoupledResult:
     """Write the pool's grid energy into the window's columns of `plan`, and return its quality."""
     weights, rows = coupling.weights, np.arange(len(problem.cars))
@@ -91,11 +91,11 @@ def solve_coupled(
         solver.write(plan)
     # Remove the solver's tolerance. Under a limit, the solution has settled which car goes short.
     tables = problem.charger, problem.charger, problem.driving_kwh, problem.beyond_kwh
-    availability = Course(problem.cars, *tables, weights, coupling.limit_kwh)
+    availability = Availability(problem.cars, *tables, weights, coupling.limit_kwh)
     is_settled = coupling.limit_kwh < np.inf and not result.found_none
     mode = AS_PLANNED if is_settled else KEEP_FLOORS
     stop = problem.first + coupling.firm
-    steer(availability, mode, plan, problem.start_kwh, problem.first, stop)
+    enforce_limits(availability, mode, plan, problem.start_kwh, problem.first, stop)
     return result
 
 
@@ -103,7 +103,7 @@ class _PoolSolver:
     """Solves the problem of a group of cars, and keeps the best plan and bound found so far."""
 
     def __init__(
-        self, pool: PoolSteps, coupling: Coupling, options: Effort, idle_eur: Floats
+        self, pool: PoolSteps, coupling: Coupling, options: SolverOptions, idle_eur: Floats
     ) -> None:
         self._pool, self._coupling, self._options = pool, coupling, options
         self._weights = coupling.weights[pool.rows]

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from agents.planning.blocks.car import solve_milp
-from agents.planning.coupled import CoupledResult, Effort, solve_coupled
+from agents.planning.coupled import CoupledResult, SolverOptions, solve_coupled
 from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast.solver import solve_rows
@@ -63,7 +63,7 @@ class Engine(ABC):
         coupled, meters: Statistics of all coupled pools, and of each meter by name and strategy.
     """
 
-    def __init__(self, workers: Workers, options: Effort) -> None:
+    def __init__(self, workers: Workers, options: SolverOptions) -> None:
         self.plans = 0
         self.stopped_early = 0
         self.kept_last_plan = 0

@@ -31,7 +31,7 @@ _TOLERANCE_KWH = 1e-8
 _LEAST_TOLERANCE_KWH = 5e-7
 
 
-class Course(NamedTuple):
+class Availability(NamedTuple):
     """When cars can charge, and what they drive. Tables are by car and quarter hour."""
 
     cars: Records  # Records of type `CAR`.
@@ -44,8 +44,8 @@ class Course(NamedTuple):
 
 
 @compiled
-def steer(
-    availability: Course, mode: int, plan: Floats, start_kwh: Floats, first: int, stop: int
+def enforce_limits(
+    availability: Availability, mode: int, plan: Floats, start_kwh: Floats, first: int, stop: int
 ) -> Floats:
     """Rewrite the columns from `first` up to `stop` of a plan, so that the cars can follow it.
 
@@ -125,7 +125,7 @@ def _within_bounds(car: Record, grid: float, stock: float, floor: float, most: f
 
 
 @compiled
-def _fill_floors(availability: Course, first: int, stop: int, floors: Floats) -> None:
+def _fill_floors(availability: Availability, first: int, stop: int, floors: Floats) -> None:
     """Write the least stock after each column from which the stay's floors can still be met."""
     for row in range(len(floors)):
         car, announced = availability.cars[row], availability.announced[row]
@@ -148,7 +148,9 @@ def _fill_floors(availability: Course, first: int, stop: int, floors: Floats) ->
 
 
 @compiled
-def _share_limit(availability: Course, has_least_power: bool, plan: Floats, column: int) -> None:
+def _share_limit(
+    availability: Availability, has_least_power: bool, plan: Floats, column: int
+) -> None:
     """Cut charging or discharging pro rata to the limit. A car cut below its least power stops."""
     cars, weights = availability.cars, availability.weights
     tolerance = _TOLERANCE_KWH * weights.mean()

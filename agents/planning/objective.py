@@ -22,7 +22,7 @@ def stocks(window: Window, grid_kwh: Floats) -> Floats:
 
 @compiled
 def objective_eur(window: Window, grid_kwh: Floats) -> float:
-    """Return a plan's value of the objective in docs/model.md."""
+    """Return a plan's value of the objective in docs/method/model.md."""
     after, bands, cost = stocks(window, grid_kwh), wear_bands(window.cars[0]), 0.0
     for index in range(len(after)):
         step, grid = window.steps[index], grid_kwh[index]

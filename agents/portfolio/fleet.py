@@ -3,7 +3,7 @@
 import mesa
 import numpy as np
 
-from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, Course, steer
+from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, Availability, enforce_limits
 from agents.portfolio.delivery import READINGS, FleetTables, MeterReadings, follow_plan, read_meters
 from agents.portfolio.pool import Pool
 from agents.portfolio.rainflow import Rainflow
@@ -36,16 +36,18 @@ class Fleet:
         self.tables = FleetTables(timetable.real, *driving, plan, position, *today)
         self.rainflow = None
         if pool.battery.counts_cycles:
-            soc = np.full(size, pool.wishes.initial_soc, float)
+            soc = np.full(size, pool.soc_limits.initial_soc, float)
             self.rainflow = Rainflow(soc, pool.weights, pool.battery.cycle_life_exponent)
         trips = timetable.announced, *driving
-        self._expected = Course(cars, timetable.expected, *trips, pool.weights, pool.limit_kwh)
+        self._expected = Availability(
+            cars, timetable.expected, *trips, pool.weights, pool.limit_kwh
+        )
         self._real = self._expected._replace(charger=timetable.real)
         self._mode = KEEP_FLOORS if is_managed else FLAT_OUT
         self.totals = np.zeros((len(READINGS), size))
         self.steps_with_power = np.zeros(size)
         self.charging_loss_kwh = np.zeros(size)
-        timetable.turn_to(0)
+        timetable.roll_to(0)
 
     def advance(self, now: int, first_open: int) -> Floats:
         """Deliver up to a gate, and return the stocks expected where its plan begins."""
@@ -65,14 +67,16 @@ class Fleet:
     def repair_plan(self, stock_kwh: Floats, first: int, stop: int) -> Floats:
         """Fit these steps of the plan to the expected trips, and return the stocks after them."""
         columns = first - self.origin, stop - self.origin
-        return steer(self._expected, self._mode, self.tables.plan_kwh, stock_kwh, *columns)
+        return enforce_limits(self._expected, self._mode, self.tables.plan_kwh, stock_kwh, *columns)
 
     def deliver(self, stop: int) -> None:
         """Follow the plan up to the step `stop`, which must not lie past today."""
         if stop > self.now:
             columns, self.now = (self.now - self.origin, stop - self.origin), stop
             if self.pool.surprises:
-                steer(self._real, self._mode, self.tables.plan_kwh, self.stock_kwh, *columns)
+                enforce_limits(
+                    self._real, self._mode, self.tables.plan_kwh, self.stock_kwh, *columns
+                )
             follow_plan(self.cars, self.tables, self.stock_kwh, *columns)
 
     def read_meters(self) -> MeterReadings:
@@ -94,7 +98,7 @@ class Fleet:
         for table in (self.tables.plan_kwh, self.tables.position_kwh):
             _shift_left(table, self.now - self.origin)
         self.origin = self.now
-        self.timetable.turn_to(self.origin)
+        self.timetable.roll_to(self.origin)
 
 
 class Vehicle(mesa.Agent):
@@ -116,7 +120,7 @@ class Vehicle(mesa.Agent):
     def stored_kwh(self) -> float:
         return float(self.fleet.stock_kwh[self.row])
 
-    def logbook(self) -> dict[str, str | float]:
+    def run_totals(self) -> dict[str, str | float]:
         """Return the car's data and its totals over the days metered so far, by column name."""
         pool = self.fleet.pool
         readings = dict(zip(READINGS, self.fleet.totals[:, self.row].tolist(), strict=True))

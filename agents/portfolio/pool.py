@@ -36,7 +36,7 @@ class Cars(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Wishes:
+class SocLimits:
     """The drivers' limits on the state of charge, as shares of the battery's capacity."""
 
     initial_soc: float | Floats  # One value for all cars, or one for each.
@@ -49,7 +49,8 @@ class Wishes:
 
 @dataclass(frozen=True)
 class BatteryOptions:
-    """The battery options of a pool. Most are the scenario's keys of docs/batteries.md."""
+    """The battery options of a pool. Most are the scenario's keys of
+    docs/how-to/realistic-trading.md."""
 
     battery_eur_kwh: float
     cycle_life: float
@@ -72,7 +73,7 @@ class BatteryOptions:
         return self.max_cycles_per_year is not None or self.max_hours_per_day is not None
 
 
-class Storage(NamedTuple):
+class StationaryBattery(NamedTuple):
     """A stationary battery. It starts empty, and its power is measured at the grid."""
 
     capacity_kwh: float
@@ -115,7 +116,7 @@ class Premises:
 
     load_kwh: Floats
     solar_kwh: Floats
-    battery: Storage | None
+    battery: StationaryBattery | None
     battery_strategies: tuple[str, ...]  # The strategies under which the battery works.
     heat_pump: HeatPump | None
     contract: Contract
@@ -123,8 +124,8 @@ class Premises:
     export_limit_kw: float
     part_load_kw: float  # A running charger's extra loss near no power. At full power it is 0.
     trades: bool  # Whether cars have a second register, on which they trade.
-    sees_all: bool  # Whether the whole run is one plan.
-    has_points: bool  # Whether each vehicle is a charging point, with another car in each stay.
+    has_full_foresight: bool  # Whether the whole run is one plan.
+    has_visitors: bool  # Whether each vehicle is a charging point, with another car in each stay.
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ class Pool:
 
     name: str
     cars: Cars
-    wishes: Wishes
+    soc_limits: SocLimits
     battery: BatteryOptions
     tariff: Tariff
     vehicle_names: tuple[str, ...]
@@ -153,24 +154,24 @@ class Pool:
 
     @property
     def initial_kwh(self) -> Floats:
-        return self.wishes.initial_soc * self.cars.capacity_kwh
+        return self.soc_limits.initial_soc * self.cars.capacity_kwh
 
     @property
     def final_or_initial_kwh(self) -> Floats:
         """The last stock that a cap must leave room for, so that no car lives off its first."""
-        final_soc = self.wishes.final_soc
+        final_soc = self.soc_limits.final_soc
         return self.initial_kwh if final_soc is None else final_soc * self.cars.capacity_kwh
 
     @property
     def has_visitors(self) -> bool:
         """Whether each vehicle is a site's charging point, with another car in each stay."""
-        return self.premises is not None and self.premises.has_points
+        return self.premises is not None and self.premises.has_visitors
 
     def planning_cars(
         self, strategy: str, may_discharge: bool, min_spread_eur_mwh: float
     ) -> Records:
         """Return a record of type `CAR` for each car, as the planner sees it under a strategy."""
-        car, limits = self.cars, self.wishes
+        car, limits = self.cars, self.soc_limits
         round_trip = car.charge_efficiency * car.discharge_efficiency
         cars = np.zeros(len(self.weights), CAR)
         cars["capacity_kwh"] = car.capacity_kwh
@@ -200,7 +201,7 @@ class Pool:
         if self.premises:
             # Behind a meter, standby is part of the load.
             cars["part_load_kwh"] = self.premises.part_load_kw * STEP_HOURS
-            cars["has_visitors"] = self.premises.has_points
+            cars["has_visitors"] = self.premises.has_visitors
         else:
             cars["standby_kwh"] = battery.standby_kw_under(strategy)
         if battery.taper_soc < 1 and battery.taper_end_share < 1:

@@ -75,7 +75,7 @@ class Timetable:
         self._trips, self._surprises = trips, surprises
         self._origin = self._now = -1
 
-    def turn_to(self, origin: int) -> None:
+    def roll_to(self, origin: int) -> None:
         """Fill the tables so that they begin at the step `origin`."""
         if origin != self._origin:
             tables = self.announced, self.driving_kwh, self.beyond_kwh, self.returns

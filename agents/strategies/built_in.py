@@ -39,7 +39,7 @@ class PlanRequest:
 
 
 @dataclass(frozen=True)
-class Method:
+class ChargingStrategy:
     """A named way to plan. `plan` writes the plan at once, or returns a `Wait` for it."""
 
     name: str
@@ -53,7 +53,7 @@ def _optimise(request: PlanRequest) -> Wait:
 
 
 BUILT_IN = (
-    Method("unmanaged", PlanRequest.repair, discharges=False, is_managed=False),
-    Method("smart", _optimise, discharges=False),
-    Method("bidirectional", _optimise, discharges=True),
+    ChargingStrategy("unmanaged", PlanRequest.repair, discharges=False, is_managed=False),
+    ChargingStrategy("smart", _optimise, discharges=False),
+    ChargingStrategy("bidirectional", _optimise, discharges=True),
 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.markets.orders import Outlook
 from agents.planning.engines import Engine, Wait
-from agents.planning.limits import FLAT_OUT, Course, steer
+from agents.planning.limits import FLAT_OUT, Availability, enforce_limits
 from agents.planning.meter.problem import (
     FLOWS,
     Heat,
@@ -30,12 +30,12 @@ from agents.planning.problem import (
     stored_per_quarter,
 )
 from agents.planning.windows import TIE_EUR_MWH, window_of, windows_with_steps
-from agents.portfolio.pool import Pool, Premises, Storage
+from agents.portfolio.pool import Pool, Premises, StationaryBattery
 from agents.portfolio.trips import Timetable
-from agents.strategies.built_in import Method
+from agents.strategies.built_in import ChargingStrategy
 from agents.strategies.final_stock import stocks_that_reach
-from agents.strategies.pool_planner import Rules
-from price_data.arrays import Floats, Ints, Records, runs
+from agents.strategies.pool_planner import TradingRules
+from price_data.arrays import Floats, Ints, Records, true_intervals
 from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
 
@@ -100,7 +100,12 @@ class MeterPlanner:
     """Finds the cheapest plan for one home or site under one strategy, and keeps its `schedule`."""
 
     def __init__(
-        self, pool: Pool, premises: Premises, cars: Records, strategy: Method, rules: Rules
+        self,
+        pool: Pool,
+        premises: Premises,
+        cars: Records,
+        strategy: ChargingStrategy,
+        rules: TradingRules,
     ) -> None:
         self._pool, self._premises, self._strategy, self._rules = pool, premises, strategy, rules
         self._records, self._cars = cars, _MeterCars(pool, cars, rules.grid)
@@ -228,11 +233,13 @@ class _MeterCars:
     def __init__(self, pool: Pool, cars: Records, grid: TimeGrid) -> None:
         self._pool, self._cars, self._grid = pool, cars, grid
         self.timetable = timetable = Timetable(pool.itineraries, None, grid.steps + 1)
-        timetable.turn_to(0)
+        timetable.roll_to(0)
         self._stays = np.empty((0, 3), int)  # Of visitors: row, first step and stop.
         if cars["has_visitors"].any():
             plugged = enumerate(timetable.real > 0)
-            stays = ((row, *run) for row, is_plugged in plugged for run in runs(is_plugged))
+            stays = (
+                (row, *run) for row, is_plugged in plugged for run in true_intervals(is_plugged)
+            )
             self._stays = np.array(list(stays), int).reshape(-1, 3)
 
     @property
@@ -244,7 +251,7 @@ class _MeterCars:
         """Return the plan of cars that charge flat out within `room_kwh`, and their last stocks."""
         cars, timetable, stock_kwh = self._cars, self.timetable, self._pool.initial_kwh
         tables = timetable.real, timetable.real, timetable.driving_kwh, timetable.beyond_kwh
-        availability = Course(cars, *tables, np.ones(len(cars)), np.inf)
+        availability = Availability(cars, *tables, np.ones(len(cars)), np.inf)
         plan = np.zeros(timetable.real.shape)
         # Between these steps the room is the same, and no visitor leaves.
         begins = np.flatnonzero(np.append(True, room_kwh[1:] != room_kwh[:-1]))
@@ -253,7 +260,7 @@ class _MeterCars:
             is_free = (cars["has_visitors"] > 0) & (timetable.real[:, first] == 0)
             stock_kwh = np.where(is_free, cars["max_kwh"], stock_kwh)
             availability = availability._replace(limit_kwh=float(room_kwh[first]))
-            stock_kwh = steer(availability, FLAT_OUT, plan, stock_kwh, first, stop)
+            stock_kwh = enforce_limits(availability, FLAT_OUT, plan, stock_kwh, first, stop)
         return plan[:, :-1], stock_kwh
 
     def windows(
@@ -264,7 +271,7 @@ class _MeterCars:
             inside = self._stays[(self._stays[:, 1] < stop) & (self._stays[:, 2] > first)]
             windows = [self._stay(stay, first, stop, start_kwh) for stay in inside.tolist()]
             return windows, inside[:, 0]
-        cars, trips, final_soc = self._cars, self._pool.itineraries, self._pool.wishes.final_soc
+        cars, trips, final_soc = self._cars, self._pool.itineraries, self._pool.soc_limits.final_soc
         problem = self._problem(first, stop, start_kwh, end_value_eur_mwh)
         if final_soc is not None:
             final_kwh = final_soc * cars["capacity_kwh"]
@@ -364,7 +371,7 @@ class _MeterCaps:
         return np.asarray(used_kwh - self._stored_kwh(plan_kwh)).clip(0)
 
 
-def _battery_window(battery: Storage, start_kwh: float, length: int) -> Window:
+def _battery_window(battery: StationaryBattery, start_kwh: float, length: int) -> Window:
     """Return a battery as a car that never leaves. Its stock at the horizon is worth nothing."""
     steps = np.zeros(length, STEP)
     steps["first"], steps["quarters"] = np.arange(length), 1

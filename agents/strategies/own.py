@@ -1,4 +1,4 @@
-"""Let a user's class plan a pool. docs/strategies.md describes how to write one."""
+"""Let a user's class plan a pool. docs/how-to/own-code.md describes how to write one."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from agents.strategies.built_in import Method, PlanRequest
+from agents.strategies.built_in import ChargingStrategy, PlanRequest
 from price_data.arrays import Bools, Floats
 from price_data.calendar.gates import Calendar
 from price_data.calendar.zones import clock_or_exchange
@@ -64,9 +64,9 @@ class UserClass(Protocol):
         """Turn a failure of the user's code into one message with its file and line."""
 
 
-def own_method(
+def own_strategy(
     name: str, plugin: UserClass, discharges: bool, calendar: Calendar, zone: str
-) -> Method:
+) -> ChargingStrategy:
     """Return a strategy that asks a new instance of the user's class for each plan."""
     grid, clock, strategy = calendar.grid, clock_or_exchange(zone), plugin.create()
     times = grid.times(np.arange(calendar.horizon_stop)).dt.convert_time_zone(clock.key)
@@ -86,7 +86,7 @@ def own_method(
             ) from None
         request.repair()
 
-    return Method(name, plan, discharges)
+    return ChargingStrategy(name, plan, discharges)
 
 
 def _situation(request: PlanRequest, gate: datetime, times: pl.Series) -> Situation:

@@ -20,7 +20,7 @@ _MW_PER_KWH = 1 / STEP_HOURS / 1000
 
 
 @dataclass(frozen=True)
-class Rules:
+class TradingRules:
     """The time grid and the `trading` keys by which all aggregators of a run plan."""
 
     grid: TimeGrid
@@ -37,7 +37,9 @@ class Rules:
 class PoolPlanner:
     """Finds the cheapest plan for a fleet. It plans with `impact_share` × its price impact."""
 
-    def __init__(self, fleet: Fleet, rules: Rules, engine: Engine, impact_share: float) -> None:
+    def __init__(
+        self, fleet: Fleet, rules: TradingRules, engine: Engine, impact_share: float
+    ) -> None:
         self._fleet, self._rules, self._engine = fleet, rules, engine
         self._impact_share = impact_share
         pool, cars = fleet.pool, fleet.cars
@@ -58,7 +60,7 @@ class PoolPlanner:
     def start(self, outlook: Outlook, start_kwh: Floats, plan_kwh: Floats) -> Wait:
         """Begin to write the plan into `plan_kwh`, a table like the fleet's."""
         fleet, end, last_stock_kwh = self._fleet, self._rules.grid.steps, self._any_stock_kwh
-        pool, final_soc = fleet.pool, fleet.pool.wishes.final_soc
+        pool, final_soc = fleet.pool, fleet.pool.soc_limits.final_soc
         outlook = outlook.until(pool.itineraries.stop)
         if final_soc is not None:
             outlook, final_kwh = outlook.until(end), final_soc * pool.cars.capacity_kwh

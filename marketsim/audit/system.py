@@ -23,7 +23,7 @@ from marketsim.system.parts import CARS, LINK, PLANT, RENEWABLE, STORAGE, SURPLU
 from price_data.arrays import Bools, Floats, Ints
 from price_data.files.reading import read_text
 from price_data.files.writing import as_csv
-from price_data.prices.price_set import DAY
+from price_data.prices.price_set import DELIVERY_DAY
 
 _TOLERANCE_EUR_MWH = 1e-3
 
@@ -255,7 +255,7 @@ def _system_measures(market: AuditedMarket) -> dict[str, Any]:
     mwh = zones["demand_mw"].clip(0).sum(axis=1)
     price = np.average(market.prices["price"], 0, mwh if mwh.any() else None)
     by_period = pl.DataFrame({"time": market.periods.times(), "price": price})
-    spread = (pl.max("price") - pl.min("price")).over(DAY)
+    spread = (pl.max("price") - pl.min("price")).over(DELIVERY_DAY)
     return {
         "system_cost_eur": (units["cost_eur"] + units["investment_eur"]).sum(),
         "investment_eur": units["investment_eur"].sum(),
@@ -279,7 +279,7 @@ def _check_ledger(market: AuditedMarket, pool: PoolKeys, row: dict[str, Any]) ->
     eur = -(is_own * market.dispatch["mw"] * market.price_at(market.dispatch)).sum(axis=0)
     paid = pl.DataFrame({"time": market.periods.times(), "eur": eur * market.hours})
     booked, paid = (
-        frame.group_by(DAY.alias("day")).agg(pl.sum("eur")).sort("day")
+        frame.group_by(DELIVERY_DAY.alias("day")).agg(pl.sum("eur")).sort("day")
         for frame in (ledger.filter(component="trades"), paid)
     )
     market.require(rule, "ledger", has_days := booked["day"].equals(paid["day"]))

@@ -111,7 +111,7 @@ def _price_impact(pool: AuditedPool, market: str, quarters: Ints) -> Floats:
     if not pool.require(rule, "trades", "market_volume_kwh" in trades.columns):
         return net_kwh
     own = trades.filter(pool.selector)
-    rivals = [(keys, keys.strategy_beside(pool.strategy)) for keys in pool.scenario.fleets]
+    rivals = [(keys, keys.strategy_under(pool.strategy)) for keys in pool.scenario.fleets]
     # The trades of a reference that a pool does not list are not in the folder.
     if all(strategy in keys.strategies for keys, strategy in rivals):
         orders = pl.concat(trades.filter(pool=keys.name, strategy=name) for keys, name in rivals)

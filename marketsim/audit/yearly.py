@@ -1,6 +1,6 @@
 """Audit the yearly figures: bill, revenue, gain, cycles, hours, and the back-test's saving.
 
-`docs/model.md` has the rules by which a short run's amounts become a year's.
+`docs/method/model.md` has the rules by which a short run's amounts become a year's.
 """
 
 import numpy as np

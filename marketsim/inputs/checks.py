@@ -98,7 +98,7 @@ def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool
         if battery.taper_soc < 1 and battery.min_power_kw > battery.taper_end_share * weakest_kw:
             taper_share = (1 - battery.min_power_kw / weakest_kw) / (1 - battery.taper_end_share)
             soc = battery.taper_soc + taper_share * (1 - battery.taper_soc)
-            if soc < pool.wishes.max_soc:
+            if soc < pool.soc_limits.max_soc:
                 yield (
                     f'Managed cars of pool "{pool.name}" may stop charging near {100 * soc:.1f} %, '
                     "where the taper leaves less than min_power_kw."
@@ -201,7 +201,7 @@ def _equipment_notes(keys: HomeKeys, premises: Premises, grid: TimeGrid) -> Iter
 
 
 def _peak_notes(keys: HomeKeys, grid: TimeGrid) -> Iterator[str]:
-    if keys.pays_peak_beyond(grid.start, grid.end):
+    if keys.pays_peak_of_partial_period(grid.start, grid.end):
         yield (
             f"the peak charge is billed in full for a {keys.peak_period} that the run covers only "
             f"in part. Yearly figures take the peak of those days for that of the whole "

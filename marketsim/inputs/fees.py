@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from marketsim.inputs.files import InputFiles
-from marketsim.scenario.fees import ComponentKeys, FeesKeys, RateKeys, plain_name
+from marketsim.scenario.fees import ComponentKeys, FeesKeys, RateKeys, normalised_name
 from marketsim.scenario.messages import Key
 from marketsim.scenario.pools import BUILT_IN_STRATEGIES, PoolKeys
 from marketsim.scenario.premises import BATTERY_STRATEGIES, HomeKeys
@@ -154,10 +154,10 @@ def _check_items(
 ) -> None:
     """Refuse a component whose items in the bill look like a market's or another component's."""
     markets = market_names(scenario.own_rules)
-    taken = {plain_name(name): f'the market "{name}"' for name in markets}
-    taken |= {plain_name(item): f'the item "{item}"' for fee in others for item in fee.items}
+    taken = {normalised_name(name): f'the market "{name}"' for name in markets}
+    taken |= {normalised_name(item): f'the item "{item}"' for fee in others for item in fee.items}
     for item in own.items:
-        if other := taken.get(plain_name(item)):
+        if other := taken.get(normalised_name(item)):
             cause = f"would be taken for {other} in the bill. Give it another name"
             raise _component_error(source, (*key, "name"), own, cause)
 

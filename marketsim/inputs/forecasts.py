@@ -29,15 +29,15 @@ from price_data.forecasts.forecast import (
     Coverage,
     Forecast,
     Forecaster,
+    ForecastRequest,
     PerfectForecast,
-    Question,
     RecordedForecast,
-    record,
+    record_forecast,
 )
 from price_data.forecasts.issued import EVERY_MARKET, IssuedForecaster, read_issues
 from price_data.forecasts.naive import NaiveForecaster
-from price_data.forecasts.noisy import Noise, NoisyForecaster
-from price_data.forecasts.published import Published
+from price_data.forecasts.noisy import NoiseParameters, NoisyForecaster
+from price_data.forecasts.published import PublishedPrices
 from price_data.prices.formats.rows import LARGEST_EUR_MWH
 from price_data.prices.formats.vocabulary import IMBALANCE
 from price_data.prices.run_prices import Prices
@@ -100,14 +100,14 @@ class _ForecastMaker:
     def make(self) -> tuple[RecordedForecast, list[str]]:
         keys, published = self.keys, self._published()
         if keys.kind == "noisy":
-            noise = Noise(keys.error_eur_mwh, keys.error_growth, keys.error_memory_hours)
+            noise = NoiseParameters(keys.error_eur_mwh, keys.error_growth, keys.error_memory_hours)
             streams = partial(stream, self.scenario.seed, "forecast", self.prices.zone)
             noisy = NoisyForecaster(self.calendar, self.prices, noise, streams)
-            forecast = record(published, self.prices, noisy, None)
+            forecast = record_forecast(published, self.prices, noisy, None)
             return forecast, [_accuracy_note(keys, "", forecast)]
         naive = NaiveForecaster(published, keys.like_days, self.flat_eur_mwh)
         origin, own = ("", None) if keys.kind == "naive" else self._own(published)
-        forecast = record(published, self.prices, own or naive, naive if own else None)
+        forecast = record_forecast(published, self.prices, own or naive, naive if own else None)
         if own and all(c.missing == c.asked for c in forecast.traded.values()):
             raise InputError(self._covers_nothing(origin))
         name = PurePath(origin).name
@@ -117,7 +117,7 @@ class _ForecastMaker:
             notes += _history_notes(published, self.flat_eur_mwh)
         return forecast, notes
 
-    def _published(self) -> Published:
+    def _published(self) -> PublishedPrices:
         """Return the prices that forecasters may see, with the history before the run."""
         scenario, calendar, file = self.scenario, self.calendar, self.prices.file
         rows = (file.frame if file else self.prices.table(calendar)).select(
@@ -133,9 +133,9 @@ class _ForecastMaker:
             days = max(days, (calendar.grid.origin - rows.select(pl.min("time")).item()).days + 2)
         own = scenario.own_rules
         others = [rule.market for rule in rules_of("auto", self.prices.zone, own)]
-        return Published(calendar, rows, others, days)
+        return PublishedPrices(calendar, rows, others, days)
 
-    def _own(self, published: Published) -> tuple[str, Forecaster]:
+    def _own(self, published: PublishedPrices) -> tuple[str, Forecaster]:
         """Return the name by which messages call the user's forecaster, and the forecaster."""
         keys = self.keys
         if keys.kind == "python":
@@ -173,7 +173,7 @@ class _ForecastMaker:
 class _OwnForecaster:
     """Asks a user's class for forecasts, and shows it only the prices published by then."""
 
-    def __init__(self, plugin: Plugin, published: Published) -> None:
+    def __init__(self, plugin: Plugin, published: PublishedPrices) -> None:
         self._plugin, self._grid = plugin, published.grid
         self._forecast = getattr(plugin.create(), _METHOD)
         self._times = self._grid.times(np.arange(published.calendar.horizon_stop))
@@ -181,7 +181,7 @@ class _OwnForecaster:
         self._public_from = history["public_from"].to_numpy()
         self._history = history.drop("public_from")
 
-    def __call__(self, question: Question) -> Floats:
+    def __call__(self, question: ForecastRequest) -> Floats:
         now, _, series, first, stop = question
         history = self._history.head(int(self._public_from.searchsorted(now, "right")))
         moment, times = self._grid.moment(now).astimezone(UTC), self._times[first:stop]
@@ -202,7 +202,7 @@ class _ReturnError(Exception):
     """A user's forecast is not a row of prices. The message says what it is instead."""
 
 
-def _in_order_of_publication(published: Published) -> pl.DataFrame:
+def _in_order_of_publication(published: PublishedPrices) -> pl.DataFrame:
     frames = []
     for series, eur_mwh in published.eur_mwh.items():
         known = np.flatnonzero(~np.isnan(eur_mwh))
@@ -272,8 +272,8 @@ def _coverage_notes(origin: str, forecast: RecordedForecast) -> list[str]:
     return [f"{origin} has no forecast for {periods}. The naive forecast stands in there."]
 
 
-def _history_notes(published: Published, flat_eur_mwh: float) -> list[str]:
-    first = published.calendar.lineups[0][0].series
+def _history_notes(published: PublishedPrices, flat_eur_mwh: float) -> list[str]:
+    first = published.calendar.market_sequences[0][0].series
     days = max(map(published.days_before_start, (first, *published.auctions_before(first))))
     if days >= 7:
         return []

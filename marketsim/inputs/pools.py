@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from agents.portfolio.pool import BatteryOptions, Cars, Pool, Wishes
+from agents.portfolio.pool import BatteryOptions, Cars, Pool, SocLimits
 from agents.portfolio.trips import (
     EARLY_DEPARTURE,
     FORGOTTEN_PLUG,
@@ -21,16 +21,16 @@ from marketsim.inputs.premises.chargers import cars_from_profiles, cars_from_rec
 from marketsim.inputs.premises.files import PremisesFiles
 from marketsim.inputs.premises.reader import PremisesReader, climate_warnings
 from marketsim.inputs.vehicle_file import identical_cars, read_vehicles
-from marketsim.mobility.generator import generate
-from marketsim.mobility.groups import KINDS
+from marketsim.mobility.generator import generate_profiles
+from marketsim.mobility.groups import GROUPS_BY_KIND
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.mobility.profile_file import first_by_name, read_profiles
-from marketsim.mobility.profiles import Profiles, parked
+from marketsim.mobility.profiles import Profiles, parked_profiles
+from marketsim.mobility.repetition import profiles_of
 from marketsim.mobility.sources import files_in, find_source
-from marketsim.mobility.weeks import profiles_of
 from marketsim.scenario.limits import check_fleets
 from marketsim.scenario.pools import DEFAULT_POOL_SIZE, GENERATED_MOBILITY, PoolKeys
-from marketsim.scenario.premises import MOST_CARS, HomeKeys, SiteKeys
+from marketsim.scenario.premises import MOST_CARS_AT_METER, HomeKeys, SiteKeys
 from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Floats, Ints
@@ -80,7 +80,7 @@ class PoolReader:
         else:
             profiles, cars = self._profiles_and_cars(index, default_size(keys))
             fleet = cars_from_profiles(keys, files, profiles, cars)
-        if (count := len(fleet.profiles.names)) > MOST_CARS:
+        if (count := len(fleet.profiles.names)) > MOST_CARS_AT_METER:
             files.refuse("size", f"{count:,} cars are too many for one meter. Set size.")
         pool = self._pool(fleet.keys, fleet.profiles, fleet.cars)
         reader = PremisesReader(files, self.grid, self.scenario.seed)
@@ -89,7 +89,7 @@ class PoolReader:
         self.generated[keys.name] = list(reader.generated)
         if fleet.initial_soc is None:
             return pool
-        return replace(pool, wishes=replace(pool.wishes, initial_soc=fleet.initial_soc))
+        return replace(pool, soc_limits=replace(pool.soc_limits, initial_soc=fleet.initial_soc))
 
     def _pool(self, keys: PoolKeys, profiles: Profiles, cars: Cars) -> Pool:
         self._check_size(len(profiles.names))
@@ -111,7 +111,7 @@ class PoolReader:
         return Pool(
             name=keys.name,
             cars=cars,
-            wishes=_soc_limits(keys),
+            soc_limits=_soc_limits(keys),
             battery=_battery_options(keys, self.scenario.output.rainflow),
             tariff=tariff,
             vehicle_names=profiles.names,
@@ -149,10 +149,10 @@ class PoolReader:
         keys, stop, seed = self.scenario.fleets[index], self.stop, self.scenario.seed
         self._check_size(size if keys.mobility in GENERATED_MOBILITY else keys.size or 1)
         if keys.mobility == "parked":
-            return parked(size, stop)
-        if keys.mobility in KINDS:
+            return parked_profiles(size, stop)
+        if keys.mobility in GROUPS_BY_KIND:
             arguments = keys.mobility, size, self.grid, stop, self._clock(), seed, keys.name
-            return self.shared.get(arguments, self.files, lambda: generate(*arguments))
+            return self.shared.get(arguments, self.files, lambda: generate_profiles(*arguments))
         remark = f" It is not one of {', '.join(GENERATED_MOBILITY)} either."
         before = len(self.files.found)
         mobility_key = self.scenario.fleet_key(index, "mobility")
@@ -259,9 +259,9 @@ def _duration_steps(draws: Floats, mean_hours: float) -> Ints:
     return np.asarray(1 + np.floor(np.log1p(-draws) / np.log(continue_probability)), int)
 
 
-def _soc_limits(keys: PoolKeys) -> Wishes:
+def _soc_limits(keys: PoolKeys) -> SocLimits:
     socs = keys.initial_soc, keys.safety_soc, keys.departure_soc, keys.max_soc, keys.final_soc
-    return Wishes(*socs, keys.departure_trip_factor)
+    return SocLimits(*socs, keys.departure_trip_factor)
 
 
 def _battery_options(keys: PoolKeys, rainflow: bool) -> BatteryOptions:

@@ -21,7 +21,13 @@ from marketsim.scenario.messages import Key
 from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.seeds import stream
 from price_data.calendar.gates import Calendar, CalendarError
-from price_data.calendar.markets import Lineup, MarketRule, market_names, rules_of, select
+from price_data.calendar.markets import (
+    MarketRule,
+    MarketSequence,
+    market_names,
+    rules_of,
+    select_rules,
+)
 from price_data.calendar.time_grid import TimeGrid, days_of
 from price_data.errors import InputError, NoPricesError
 from price_data.prices import market_choice
@@ -37,7 +43,12 @@ from price_data.prices.intraday_model.drawing import (
 from price_data.prices.intraday_model.equations import FOLLOWS
 from price_data.prices.price_set import PriceSet, PriceSource
 from price_data.prices.reader import files_in, read_prices
-from price_data.prices.run_prices import Prices, PriceSeries, lay_out, lay_out_delivered
+from price_data.prices.run_prices import (
+    Prices,
+    PriceSeries,
+    delivered_series_on_grid,
+    prices_on_grid,
+)
 from price_data.prices.synthetic import synthetic_prices
 from price_data.time_units import STEP
 
@@ -79,14 +90,16 @@ class PriceReader:
         rules = self._rules(zone)
         due = [rule.market.name for rule in rules if rule.is_due(grid)]
         names = scenario.trading.markets or (due if scenario.pools else due[:1])
-        calendar = self._calendar(grid, self._lineups(select(rules, names, self.own), names, grid))
+        calendar = self._calendar(
+            grid, self._lineups(select_rules(rules, names, self.own), names, grid)
+        )
         return calendar, synthetic_prices(calendar, zone, stream(scenario.seed, "prices"))
 
     def _real(self, file: PriceSet) -> tuple[Calendar, Prices]:
         keys, rules = self.scenario.prices, self._rules(file.zones[0])
         self.notes += file.notes
         names = self.scenario.trading.markets or self._markets_with_prices(rules, file)
-        rules = select(rules, names, self.own)
+        rules = select_rules(rules, names, self.own)
         grid = self._period(rules, file)
         rules = self._fit_series(rules, file, grid)
         by_day = self._lineups(rules, names, grid)
@@ -96,7 +109,7 @@ class PriceReader:
             self.notes += skipped
         calendar = self._calendar(grid, by_day)
         try:
-            prices = lay_out(file, calendar, keys.fill_gaps == "previous_day")
+            prices = prices_on_grid(file, calendar, keys.fill_gaps == "previous_day")
         except InputError as error:
             raise InputError(f"{error}{_model_remedy(self.scenario, file, rules, grid)}") from None
         calendar, lengths = market_choice.fit_lengths(calendar, rules, prices)
@@ -115,15 +128,17 @@ class PriceReader:
                 f"{file.name}: no market trades at the series {', '.join(file.series[:12])}. "
                 "Name them day_ahead, ida1, id3 and so on, or add [[markets]] of your own."
             )
-        grid = self._period(select(rules, names[:1], self.own), file)
+        grid = self._period(select_rules(rules, names[:1], self.own), file)
         days = grid.dates()
         in_period = {m.name for m in markets if not file.days(m.series).isdisjoint(days)}
         names = [name for name in names if name in in_period or name == names[0]]
         chosen = names[:1]
         for name in names[1:] if self.scenario.pools else ():
-            named = [rule for rule in select(rules, names, self.own) if rule.market.name == name]
+            named = [
+                rule for rule in select_rules(rules, names, self.own) if rule.market.name == name
+            ]
             due = [
-                market_choice.with_series_at_hand(r, file, days) for r in named if r.is_due(grid)
+                market_choice.with_available_series(r, file, days) for r in named if r.is_due(grid)
             ]
             if market_choice.has_prices(due, file, days):
                 chosen.append(name)
@@ -141,7 +156,7 @@ class PriceReader:
             return self._grid(start, end, "")
         begin, stop = (moment.date() for moment in file.extent())
         days = days_of(begin, (stop - begin).days + 1)
-        rules = [market_choice.with_series_at_hand(rule, file, days) for rule in rules]
+        rules = [market_choice.with_available_series(rule, file, days) for rule in rules]
         covered = market_choice.covered_days(rules, file)
         if covered is None:
             self._require_prices(rules, file, TimeGrid(begin, (file.extent()[1] - STEP).date()))
@@ -169,7 +184,7 @@ class PriceReader:
         for rule in rules:
             is_due = rule.is_due(grid)
             needed_days = days[: grid.days] if is_due else days
-            fitted.append(market_choice.with_series_at_hand(rule, file, needed_days))
+            fitted.append(market_choice.with_available_series(rule, file, needed_days))
             wanted, market = rule.market, fitted[-1].market
             if is_due and market.forecast_series == wanted.series != wanted.forecast_series:
                 self.notes.append(
@@ -201,7 +216,7 @@ class PriceReader:
 
     def _lineups(
         self, rules: list[MarketRule], names: Sequence[str], grid: TimeGrid
-    ) -> list[Lineup]:
+    ) -> list[MarketSequence]:
         """Return each day's sequence of markets, and note markets that begin or end in it."""
         for name in names:
             market_rules = [rule for rule in rules if rule.market.name == name]
@@ -215,9 +230,9 @@ class PriceReader:
                 self.notes.append(f"{name} trades from {begins}, its first delivery day.")
             if (ends := max(rule.ends for rule in market_rules)) < grid.end:
                 self.notes.append(f"{name} trades until {ends}, its last delivery day.")
-        return market_choice.lineups_of(rules, grid, self.scenario.trading.horizon_days)
+        return market_choice.market_sequences_of(rules, grid, self.scenario.trading.horizon_days)
 
-    def _calendar(self, grid: TimeGrid, by_day: Sequence[Lineup]) -> Calendar:
+    def _calendar(self, grid: TimeGrid, by_day: Sequence[MarketSequence]) -> Calendar:
         try:
             return Calendar(grid, tuple(by_day))
         except CalendarError as error:
@@ -257,7 +272,7 @@ def imbalance_prices(
         raise InputError(f"{error}{remedy}") from None
     file = replace(file, frame=file.frame.with_columns(market=pl.lit(IMBALANCE)))
     fill_gaps = scenario.prices.fill_gaps == "previous_day"
-    series, notes = lay_out_delivered(file, IMBALANCE, calendar, fill_gaps)
+    series, notes = delivered_series_on_grid(file, IMBALANCE, calendar, fill_gaps)
     return series, [*file.notes, *notes]
 
 
@@ -420,4 +435,4 @@ def _rules_to_model(scenario: Scenario, file: PriceSet) -> list[MarketRule]:
             _AFTERNOON_AUCTION - {*file.series} if _AFTERNOON_AUCTION & {*file.series} else set()
         )
         names = [name for name in market_names(own) if name not in unnamed]
-    return select(rules_of(scenario.trading.calendar, file.zones[0], own), names, own)
+    return select_rules(rules_of(scenario.trading.calendar, file.zones[0], own), names, own)

@@ -48,7 +48,7 @@ class MeteredBill:
         np.divide(self.eur_by_vehicle, self.kwh_by_vehicle, out=mean, where=has_own)
         return np.asarray(1000 * mean)
 
-    def described(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, Any]:
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
 
@@ -82,13 +82,13 @@ class Reference:
         fixed_eur = self.bills[pool].fixed_eur if self.bills else 0
         return (eur - stock_eur + fixed_eur) / self.years + self.keys.base_eur_per_vehicle_year
 
-    def described(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, Any]:
         """Return the entry `reference` of `run.json`. Call `yearly_eur` for each pool first."""
         if self.keys.kind == "unmanaged":
             return {}
         pools = {
             name: {"public_eur_mwh": self.public_eur_mwh[name], "unmanaged": cars}
-            | ({"metered": self.bills[name].described()} if self.bills else {})
+            | ({"metered": self.bills[name].as_json()} if self.bills else {})
             for name, cars in self._cars.items()
         }
         return {"basis": self.notes[0], "pools": pools}

@@ -11,7 +11,7 @@ from agents.portfolio.pool import Cars
 from marketsim.mobility.headings import read_flags
 from marketsim.scenario.pools import CAR_KEYS, VehicleKeys
 from price_data.errors import InputError, listed
-from price_data.tables.reader import find_columns, naming, open_sheet
+from price_data.tables.reader import find_columns, heading_finder, open_sheet
 from price_data.tables.table import Table, no_rows, read_numbers
 
 _ALIASES = {
@@ -67,7 +67,7 @@ class VehicleFile:
 
 def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     """Read a vehicle file. `keys` supply the values of missing columns and empty cells."""
-    sheet = open_sheet(path, naming(_COLUMNS, _ALIASES))
+    sheet = open_sheet(path, heading_finder(_COLUMNS, _ALIASES))
     positions = find_columns(sheet, [], _COLUMNS, _ALIASES)
     table = sheet.pick(positions)
     if positions.keys() <= {"vehicle"}:

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 from marketsim.mobility.consumption import speed_factor, usual_speed_kmh
 from marketsim.mobility.diary import UNKNOWN, Diary, FleetDiaries, Steps, midnight
-from marketsim.mobility.groups import KINDS, Group, assign_groups
+from marketsim.mobility.groups import GROUPS_BY_KIND, Group, assign_groups
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK, Profiles, numbered
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Bools, Floats, Ints
@@ -73,7 +73,7 @@ class Tours:
     drive_hours: Floats
 
 
-def generate(
+def generate_profiles(
     kind: str, size: int, grid: TimeGrid, stop: int, clock: ZoneInfo, seed: int, pool: str
 ) -> Profiles:
     """Return a pool's profiles from step 0 up to `stop`, for drivers who live by `clock`."""
@@ -82,7 +82,7 @@ def generate(
     key = kind, size, grid, stop, seed, pool, *calendar
     if (profiles := _IN_USE.get(key)) is not None:
         return profiles
-    segments = _segments_by_car(KINDS[kind], size, range(stop), midnights, seed, pool)
+    segments = _segments_by_car(GROUPS_BY_KIND[kind], size, range(stop), midnights, seed, pool)
     cars = [car[:3] for car in segments]
     offsets = np.cumsum([0, *(len(first_step) for first_step, _, _ in cars)])
     first_step, place, kwh = (np.concatenate(part) for part in zip(*cars, strict=True))

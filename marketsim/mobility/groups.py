@@ -57,7 +57,7 @@ _COMMUTES = {
     "medium": (0.4, 21, 14_000),
     "long": (0.2, 42, 25_000),
 }
-KINDS = {
+GROUPS_BY_KIND = {
     # The paper's pools have 50 commuters and 75 others.
     "commuter": tuple(
         Group(
@@ -74,7 +74,7 @@ KINDS = {
         Group("under_65_single", 0.12, 8_500, 0.5, 17.4, 14, 6.5, 11, 0.55, 6.0, 0.35, 2.8),
     ),
 }
-ALL_GROUPS = (*KINDS["commuter"], *KINDS["non_commuter"])
+ALL_GROUPS = (*GROUPS_BY_KIND["commuter"], *GROUPS_BY_KIND["non_commuter"])
 
 
 def assign_groups(groups: Sequence[Group], count: int) -> Ints:

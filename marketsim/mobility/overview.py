@@ -19,7 +19,11 @@ from price_data.errors import plural
 
 Rows = tuple[list[str], list[list[str]]]
 """A table for display: its headings, and its rows as text."""
-RULES = {"home": "At home", "over_6_h": "At stops over 6 h", "over_1_h": "At stops over 1 h"}
+CHARGING_RULES = {
+    "home": "At home",
+    "over_6_h": "At stops over 6 h",
+    "over_1_h": "At stops over 1 h",
+}
 PAPER_SIZES_KWH = (15.0, 30.0, 85.0)
 PAPER_CHARGE_KW = 7.0
 _CHARGE_EFFICIENCY = 0.95
@@ -102,13 +106,13 @@ def electric_shares(
         ]
     )
     mean = np.tensordot(weights, shares, 1) / (weights.sum() or np.nan)
-    by_rule = dict(zip(RULES, mean, strict=True))
+    by_rule = dict(zip(CHARGING_RULES, mean, strict=True))
     return pl.DataFrame({"battery_kwh": sizes, **by_rule}).fill_nan(None)
 
 
 def electric_rows(shares: pl.DataFrame) -> Rows:
     rows = [[f"{size:g} kWh", *map(percent, by_rule)] for size, *by_rule in shares.iter_rows()]
-    return ["Battery", *RULES.values()], rows
+    return ["Battery", *CHARGING_RULES.values()], rows
 
 
 def quality_rows(quality: pl.DataFrame) -> Rows:
@@ -144,13 +148,13 @@ def percent(share: float | None, digits: int = 0) -> str:
 
 def _car_shares(legs: Sequence[Legs], by_km: bool, sizes: Floats, charge_kw: float) -> Floats:
     """Return the electric share by car, charging rule and battery size."""
-    table = np.zeros((max(len(car.kwh) for car in legs), 2 + len(RULES), len(legs)))
+    table = np.zeros((max(len(car.kwh) for car in legs), 2 + len(CHARGING_RULES), len(legs)))
     for index, car in enumerate(legs):
         stop = car.stop_hours
         charging_hours = (car.home_hours, stop * (stop > 6), stop * (stop > 1))
         columns = (car.km if by_km else car.kwh, car.kwh, *charging_hours)
         table[: len(stop), :, index] = np.column_stack(columns)
-    stored = np.broadcast_to(sizes, (len(legs), len(RULES), len(sizes)))
+    stored = np.broadcast_to(sizes, (len(legs), len(CHARGING_RULES), len(sizes)))
     # The first round only finds the starting charge, as a full battery would flatter short logs.
     for _ in range(2):
         electric = np.zeros(stored.shape)

@@ -23,7 +23,7 @@ from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
-from price_data.files.parquet_stream import Columns, ParquetStreams, labels
+from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 from price_data.files.writing import Writer, as_csv, as_parquet
 from price_data.tables.reader import read_table
 from price_data.tables.table import Table, read_numbers, snake_case
@@ -222,16 +222,16 @@ def _columns(diaries: Sequence[Diary]) -> Columns:
     rows = Steps(*map(np.concatenate, zip(*(diary.rows() for diary in diaries), strict=True)))
     car = np.repeat(np.arange(len(diaries)), [diary.lengths.sum() for diary in diaries])
     return {
-        "vehicle": labels(car, [diary.name for diary in diaries]),
+        "vehicle": label_column(car, [diary.name for diary in diaries]),
         "time": pa.array(rows.step * STEP_SECONDS * 1_000_000, pa.timestamp("us", "UTC")),
-        "place": labels(rows.place, PLACES),
+        "place": label_column(rows.place, PLACES),
         "driving_kwh": rows.kwh,
         "weight": np.array([diary.weight for diary in diaries], float)[car],
         "driving_km": pa.array(rows.km, mask=np.isnan(rows.km)),
-        "timezone": labels(car, [diary.clock.key for diary in diaries]),
-        "origin": labels(car, [diary.origin for diary in diaries]),
+        "timezone": label_column(car, [diary.clock.key for diary in diaries]),
+        "origin": label_column(car, [diary.origin for diary in diaries]),
         "plugged": pa.array(rows.plugged == PLUGGED, mask=rows.plugged == UNKNOWN),
-        "group": labels(car, [diary.group or "" for diary in diaries]),
+        "group": label_column(car, [diary.group or "" for diary in diaries]),
     }
 
 

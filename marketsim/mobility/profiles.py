@@ -61,7 +61,7 @@ class Profiles:
         return Itineraries(offsets, first_step, charger, self.driving_kwh, self.stop)
 
 
-def parked(size: int, stop: int) -> Profiles:
+def parked_profiles(size: int, stop: int) -> Profiles:
     """Return the profiles of cars that never leave home."""
     first_step, place = np.zeros(size, np.int32), np.full(size, HOME, np.int8)
     offsets = np.arange(size + 1)

@@ -4,6 +4,7 @@ Taljegard et al. 2021 repeat each car's logged period so that weekdays are kept.
 unknown days, clock changes, and seams, where two days meet that were not logged in a row.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
@@ -11,8 +12,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from marketsim.mobility.diary import UNKNOWN, UNPLUGGED, Diary, Steps, midnight, wall_steps, weekday
-from marketsim.mobility.profiles import DRIVING, PLACES
+from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.arrays import Bools, Ints
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
+from price_data.errors import listed
 from price_data.time_units import STEPS_PER_DAY
 
 _MARGIN_STEPS = 28 * STEPS_PER_DAY
@@ -139,3 +142,41 @@ def _repair_seams(rows: Steps, seams: Ints, is_own: Bools) -> None:
     place = steps_at.argmax(axis=1)[stay[repaired]]
     rows.plugged[repaired[rows.place[repaired] != place]] = UNKNOWN
     rows.place[repaired] = place
+
+
+def profiles_of(
+    diaries: Sequence[Diary], grid: TimeGrid, stop: int, clock: ZoneInfo, file_name: str
+) -> Profiles:
+    """Repeat diaries to fill a run from step 0 up to `stop`, with drivers on the run's `clock`."""
+    zero = midnight(grid.start, EXCHANGE_CLOCK)
+    cars = [repeat(diary, clock, zero, zero + stop).segments for diary in diaries]
+    segments = Steps(*map(np.concatenate, zip(*cars, strict=True)))
+    return Profiles(
+        names=tuple(diary.name for diary in diaries),
+        weights=np.array([diary.weight for diary in diaries], float),
+        offsets=np.cumsum([0, *(len(car.step) for car in cars)]),
+        first_step=(segments.step - zero).astype(np.int32),
+        place=segments.place,
+        driving_kwh=segments.kwh,
+        stop=stop,
+        synthetic=any(diary.origin == "synthetic" for diary in diaries),
+        notes=tuple(f"{file_name}: {note}" for note in _repetition_notes(diaries, grid, clock)),
+        unplugged=segments.plugged == UNPLUGGED,
+    )
+
+
+def _repetition_notes(diaries: Sequence[Diary], grid: TimeGrid, clock: ZoneInfo) -> Iterator[str]:
+    known = [diary.known_days() for diary in diaries]
+    run = np.arange(grid.days) + np.datetime64(grid.start, "D").astype(int)
+    fewest, most = min(map(len, known)), max(map(len, known))
+    if not all(np.isin(run, days).all() for days in known):
+        count = f"{fewest} to {most}" if fewest < most else most
+        yield f"The known days ({count} a car) are repeated by weekday to fill the run."
+    if fewest < 7:
+        short = [diary.name for diary, days in zip(diaries, known, strict=True) if len(days) < 7]
+        yield (
+            f"Less than a week is known of {listed(short)}. A missing weekday copies another "
+            "working day or weekend day, or else the car stays parked."
+        )
+    if others := sorted({diary.clock.key for diary in diaries} - {clock.key}):
+        yield f"Drivers keep the clock times that they had in {listed(others)}, now in {clock.key}."

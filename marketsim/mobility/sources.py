@@ -17,7 +17,7 @@ from marketsim.mobility.local_times import read_seconds, with_date
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import REQUIRED
 from price_data.errors import InputError, NewerFormatError, listed
-from price_data.files.format_version import NAME, check_format_column
+from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.tables.batches import TableFile, open_unpacked
 from price_data.tables.sheets import best_row
 
@@ -167,8 +167,10 @@ def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, L
     if is_log and (only or not set(REQUIRED) <= profile_columns(file.headings).keys()):
         return "GPS logs", file
     kind = _table_kind(file, options)
-    if kind in (None, "profiles") and NAME in file.headings:
-        versions = file.read({NAME: file.headings.index(NAME)}).frame[NAME]
+    if kind in (None, "profiles") and FORMAT_VERSION_KEY in file.headings:
+        versions = file.read({FORMAT_VERSION_KEY: file.headings.index(FORMAT_VERSION_KEY)}).frame[
+            FORMAT_VERSION_KEY
+        ]
         check_format_column(path, "profile file", versions)
     if kind is None or only:
         raise _unknown_table_error(file, kind, options, only)

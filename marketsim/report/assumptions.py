@@ -19,7 +19,7 @@ from marketsim.scenario.premises import (
     StorageKeys,
 )
 from marketsim.scenario.scenario import Scenario
-from marketsim.studies.sweeps.cases import shown
+from marketsim.studies.sweeps.cases import format_value
 from price_data.tariffs.presets import lacks_preset
 
 _POOL_OPTIONS = (
@@ -346,7 +346,7 @@ def _changed_keys(keys: Keys, names: Sequence[str]) -> str:
     settings = []
     for name in names:
         if (value := getattr(keys, name)) != type(keys).model_fields[name].default:
-            text = _file_name(value) if name in ("file", "python") else shown(value)
+            text = _file_name(value) if name in ("file", "python") else format_value(value)
             settings.append(f"{name} = {text}")
     return "; ".join(settings)
 

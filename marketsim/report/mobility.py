@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.overview import (
-    RULES,
+    CHARGING_RULES,
     Overview,
     electric_rows,
     electric_shares,
@@ -139,10 +139,10 @@ def _electric_share(mobility: _Mobility) -> Iterator[Section]:
         return
     curve_kwh = sorted({*sizes_kwh, *np.linspace(0, max(100, *sizes_kwh), 21)[1:]})
     shares = electric_shares(overview, curve_kwh, charge_kw)
-    points = shares.rename(RULES).unpivot(
+    points = shares.rename(CHARGING_RULES).unpivot(
         index="battery_kwh", variable_name="rule", value_name="share"
     )
-    colours = dict(zip(RULES.values(), (BLUE, ORANGE, GREEN), strict=True))
+    colours = dict(zip(CHARGING_RULES.values(), (BLUE, ORANGE, GREEN), strict=True))
     names = charts.text("rule", "Charging"), charts.number("battery_kwh", "kWh")
     spec = charts.plot(
         points.with_columns(pl.col("share").round(4)),

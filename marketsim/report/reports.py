@@ -16,7 +16,7 @@ from marketsim.report.system_sweep import system_sweep_report
 from marketsim.runs.migration import with_yearly_bills
 from marketsim.runs.reading import read_info
 from marketsim.runs.results import Results, SystemResults
-from marketsim.studies.sweeps.folder import Sweep, damage_in, is_of_systems, is_sweep
+from marketsim.studies.sweeps.folder import Sweep, find_damage, is_sweep, is_system_sweep
 from price_data.errors import InputError
 from price_data.files.writing import write_whole
 
@@ -61,7 +61,7 @@ def notebook_view(results: Results | Sweep) -> str | None:
     """Return the HTML that a notebook shows, or None if the folder is damaged or gone."""
     try:
         if isinstance(results, Sweep):
-            build = system_sweep_report if is_of_systems(results) else sweep_report
+            build = system_sweep_report if is_system_sweep(results) else sweep_report
             report = build(results, for_notebook=True)
         elif isinstance(results, SystemResults):
             report = system_report(results, for_notebook=True)
@@ -74,11 +74,11 @@ def notebook_view(results: Results | Sweep) -> str | None:
 
 def _write_sweep_page(sweep: Sweep, with_figures: bool) -> Report:
     def build() -> Report:
-        if is_of_systems(sweep):
+        if is_system_sweep(sweep):
             return system_sweep_report(sweep)
         return sweep_report(sweep, with_figures=with_figures)
 
-    return _write_page(sweep.folder, build, lambda: damage_in(sweep))
+    return _write_page(sweep.folder, build, lambda: find_damage(sweep))
 
 
 def _write_page(

@@ -16,7 +16,7 @@ from marketsim.scenario.premises import HomeKeys
 from marketsim.scenario.scenario import Scenario
 from price_data.arrays import Floats, Ints
 from price_data.calendar.time_grid import TimeGrid
-from price_data.prices.price_set import DAY
+from price_data.prices.price_set import DELIVERY_DAY
 from price_data.time_units import STEP_HOURS
 
 _MOST_METERS = 4
@@ -117,7 +117,7 @@ def energy_at_each_meter(results: Results) -> Iterator[Section]:
     """Show a week, the energy and, where they matter, the peaks of the first homes and sites."""
     scenario = scenario_of(results)
     period = "month" if scenario.grid().days > _MOST_DAYS else "day"
-    when = DAY.dt.strftime("%Y-%m" if period == "month" else "%Y-%m-%d").alias("when")
+    when = DELIVERY_DAY.dt.strftime("%Y-%m" if period == "month" else "%Y-%m-%d").alias("when")
     for keys in scenario.meters[:_MOST_METERS]:
         of_name = f" of {keys.name}" if len(scenario.fleets) > 1 else ""
         registers = results.meters.filter(pool=keys.name).group_by("strategy", "time")

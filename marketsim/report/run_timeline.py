@@ -12,10 +12,10 @@ from marketsim.report.document import Chart, Section
 from marketsim.report.wording import label
 from marketsim.runs.reading import read_run_table
 from marketsim.runs.results import Results, calendar_of, scenario_of
-from price_data.arrays import Floats, Ints, runs
+from price_data.arrays import Floats, Ints, true_intervals
 from price_data.calendar.gates import Calendar
 from price_data.calendar.time_grid import TimeGrid
-from price_data.prices.price_set import DAY, by_quarter_hour
+from price_data.prices.price_set import DELIVERY_DAY, by_quarter_hour
 from price_data.time_units import STEP_HOURS
 
 _MOST_CALENDARS = 4
@@ -145,7 +145,7 @@ def _one_car(
 
 
 def _unplugged_shade(steps: pl.DataFrame, week: Week) -> list[Spec]:
-    away = runs(~steps["plugged"].to_numpy())
+    away = true_intervals(~steps["plugged"].to_numpy())
     if not len(away):
         return []
     spans = pl.DataFrame({"step": away[:, 0], "until": away[:, 1]})
@@ -155,7 +155,7 @@ def _unplugged_shade(steps: pl.DataFrame, week: Week) -> list[Spec]:
 
 def day_by_day(results: Results) -> Iterator[Section]:
     """Show a calendar for the main strategy of each of the first pools."""
-    calendars, days = [], results.ledger.select(pl.col("time").unique().sort()).select(DAY)
+    calendars, days = [], results.ledger.select(pl.col("time").unique().sort()).select(DELIVERY_DAY)
     for pool in scenario_of(results).fleets[:_MOST_CALENDARS]:
         booked = results.ledger.filter(pool=pool.name)["component"]
         left_out = " or ".join(words for name, words in _NOT_DAILY.items() if name in booked)

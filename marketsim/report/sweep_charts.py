@@ -21,7 +21,7 @@ from marketsim.report.sweep_view import (
 )
 from marketsim.report.wording import whole
 from marketsim.runs.measures import GAIN, REVENUE
-from marketsim.scenario.pools import REFERENCES
+from marketsim.scenario.pools import REFERENCE_STRATEGIES
 from marketsim.scenario.premises import BATTERY_STRATEGIES
 from marketsim.studies.curves import break_even, curves_along
 from marketsim.studies.ranking import MANY_SHORT_PERCENT
@@ -124,7 +124,9 @@ def _legend_text(text: str) -> str:
 def _beyond_smart(curves: _NamedCurves) -> _NamedCurves:
     """Return the curves whose strategy can gain over smart charging."""
     return {
-        name: rows for name, rows in curves.items() if not rows["strategy"].is_in(REFERENCES).any()
+        name: rows
+        for name, rows in curves.items()
+        if not rows["strategy"].is_in(REFERENCE_STRATEGIES).any()
     }
 
 

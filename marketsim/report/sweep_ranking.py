@@ -12,7 +12,7 @@ from marketsim.report.document import Chart, Table
 from marketsim.report.sweep_view import key_title, value_text
 from marketsim.report.wording import whole
 from marketsim.runs.measures import GAIN
-from marketsim.studies.ranking import NEEDED, NO_GAIN
+from marketsim.studies.ranking import BREAK_EVEN_GAIN, NO_GAIN
 
 
 class Ranking(NamedTuple):
@@ -52,9 +52,9 @@ def _verdict(rows: pl.DataFrame) -> str:
     if rows["rank"].is_null().all():
         return f"Discharging gains nothing in any {country}, so none has a rank."
     charger = "the charger"
-    if rows[NEEDED].n_unique() == 1:
-        charger += f", which needs {whole(rows[NEEDED][0])} € a year"
-    paying = rows.filter(pl.col("rank").is_not_null(), pl.col(GAIN) >= pl.col(NEEDED))
+    if rows[BREAK_EVEN_GAIN].n_unique() == 1:
+        charger += f", which needs {whole(rows[BREAK_EVEN_GAIN][0])} € a year"
+    paying = rows.filter(pl.col("rank").is_not_null(), pl.col(GAIN) >= pl.col(BREAK_EVEN_GAIN))
     if paying.is_empty():
         return f"In no {country} does the gain pay for {charger}."
     count, total = paying["country"].n_unique(), rows["country"].n_unique()
@@ -119,8 +119,11 @@ def _chart(rows: pl.DataFrame, periods: list[str], remarks: list[str]) -> Chart:
         tooltip=[*names, charts.number("eur", "€"), charts.text("flags", "Differs in")],
     )
     layers: list[Spec] = [dots]
-    if rows[NEEDED].n_unique() == 1:
-        needed, line = rows.select(eur=NEEDED).head(1), {"type": "rule", "strokeDash": [5, 4]}
+    if rows[BREAK_EVEN_GAIN].n_unique() == 1:
+        needed, line = (
+            rows.select(eur=BREAK_EVEN_GAIN).head(1),
+            {"type": "rule", "strokeDash": [5, 4]},
+        )
         layers.append(charts.plot(needed, line, x=x))
         remarks = [*remarks, "Dashed: the gain that the charger needs"]
     spec = {"height": {"step": 19}, "layer": layers}

@@ -23,8 +23,8 @@ from marketsim.studies.ranking import (
     withhold,
 )
 from marketsim.studies.short_paths import is_path_key, short_values
-from marketsim.studies.sweeps.cases import shown
-from marketsim.studies.sweeps.folder import Sweep, is_of_systems
+from marketsim.studies.sweeps.cases import format_value
+from marketsim.studies.sweeps.folder import Sweep, is_system_sweep
 from price_data.errors import counted, listed
 
 BILL, UNMANAGED_BILL, SHORT = "bill_eur", "unmanaged_bill_eur", "short_percent"
@@ -73,12 +73,12 @@ class SweepView:
         paths = [key for key in self.keys if is_path_key(key) and cases.schema[key] == pl.String]
         short_paths = {key: short_values(cases[key].drop_nulls()) for key in paths}
         self.labels = _case_labels(cases, self.keys, short_paths)
-        self._has_peak_charge = not is_of_systems(sweep) and "peak_charge" in sweep.bill["item"]
+        self._has_peak_charge = not is_system_sweep(sweep) and "peak_charge" in sweep.bill["item"]
         summary = _with_yearly_peaks(sweep) if self._has_peak_charge else sweep.summary
         # Withholding and ranking are redone, since a folder of version 1.0.0 has neither rule.
         summary, ranking = withhold(summary, cases, self.keys, sweep.folder), sweep.ranking
         summary = summary.with_columns(NET_COST_EUR.alias(BILL))
-        if not is_of_systems(sweep):
+        if not is_system_sweep(sweep):
             ranking = rank_countries(summary, cases, self.keys)
             summary = _with_references(summary, sweep)
         self.summary, self.cases, self.ranking = (
@@ -277,7 +277,7 @@ def fee_unit(key: str) -> str:
 
 
 def value_text(value: Any) -> str:
-    return "not set" if value is None else shown(value)
+    return "not set" if value is None else format_value(value)
 
 
 def _case_labels(
@@ -289,7 +289,7 @@ def _case_labels(
         short = full = row["case"]
         for key in keys:
             value = short_paths.get(key, {}).get(row[key], row[key])
-            setting, text = f"{key}={shown(row[key])}", value_text(value)
+            setting, text = f"{key}={format_value(row[key])}", value_text(value)
             word = key.removesuffix(".eur_mwh").removesuffix(".eur_per_year").rpartition(".")[2]
             is_clear = isinstance(value, str) or len(keys) == 1
             brief = text if is_clear else f"{word.removesuffix('_eur_mwh')} {text}"

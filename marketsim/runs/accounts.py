@@ -26,26 +26,26 @@ def closing_tables(
 ) -> dict[str, pl.DataFrame]:
     """Return the tables `ledger`, `bill`, `vehicles`, `meters` and `summary`.
 
-    This also books the aggregator's share, which depends on the revenue of the whole run.
+    This also readings the aggregator's share, which depends on the revenue of the whole run.
     """
     by_key = {(each.pool.name, each.strategy): each for each in aggregators}
     parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
     for keys in inputs.scenario.fleets:
         traders = {str(name): agent for (pool, name), agent in by_key.items() if pool == keys.name}
-        logbooks = {
-            name: _logbooks(inputs, keys, agent, stocks.get(agent))
+        totals = {
+            name: _run_totals(inputs, keys, agent, stocks.get(agent))
             for name, agent in traders.items()
         }
         if inputs.scenario.fees.aggregator_share:
-            bills = _yearly_bills(logbooks)
+            bills = _yearly_bills(totals)
             for strategy, aggregator in traders.items():
                 _book_share(inputs, aggregator, bill_measures(bills, strategy)[REVENUE])
-                logbooks[strategy] = _logbooks(inputs, keys, aggregator, stocks.get(aggregator))
+                totals[strategy] = _run_totals(inputs, keys, aggregator, stocks.get(aggregator))
         for strategy, aggregator in traders.items():
-            frames = {"bill": _bill(inputs, keys, aggregator, logbooks[strategy])}
+            frames = {"bill": _bill(inputs, keys, aggregator, totals[strategy])}
             if strategy in keys.strategies:
                 frames["ledger"] = ledger_rows(inputs.calendar.grid, aggregator.ledger)
-                frames["vehicles"] = _vehicles(inputs, keys, logbooks, strategy)
+                frames["vehicles"] = _vehicles(inputs, keys, totals, strategy)
             for name, frame in frames.items():
                 named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy))
                 parts[name].append(conform(named, SCHEMAS[name]))
@@ -96,11 +96,11 @@ def _book_share(inputs: Inputs, aggregator: Aggregator, revenue_eur: pl.Series) 
     aggregator.ledger.post(grid.days - 1, "aggregator_share", eur)
 
 
-def _yearly_bills(logbooks: Mapping[str, pl.DataFrame]) -> dict[str, pl.Series]:
-    return {strategy: logbook[YEARLY_BILL] for strategy, logbook in logbooks.items()}
+def _yearly_bills(totals: Mapping[str, pl.DataFrame]) -> dict[str, pl.Series]:
+    return {strategy: its_totals[YEARLY_BILL] for strategy, its_totals in totals.items()}
 
 
-def _logbooks(
+def _run_totals(
     inputs: Inputs, keys: PoolKeys, aggregator: Aggregator, stock: StockValue | None
 ) -> pl.DataFrame:
     """Return what each car did and paid in the run, and what that comes to in a year."""
@@ -108,24 +108,24 @@ def _logbooks(
     mean_price = float(inputs.prices.of_first_market(inputs.calendar).mean())
     eur_mwh = stock_price_eur_mwh(inputs.scenario, pool, mean_price, pool.cars.charge_efficiency)
     eur_kwh, change_kwh = eur_mwh / 1000, fleet.stock_kwh - fleet.initial_kwh
-    books = pl.DataFrame([vehicle.logbook() for vehicle in aggregator.vehicles])
+    readings = pl.DataFrame([vehicle.run_totals() for vehicle in aggregator.vehicles])
     stock_eur = yearly_stock_eur = change_kwh * eur_kwh
     once_kwh = np.zeros(len(change_kwh))
     if stock:
         # A car that leaves, but whose profile has no driving, has charged for a trip all the same.
-        is_once = ((books["driving_kwh"] > 0) | (books["departures"] == 0)).to_numpy()
+        is_once = ((readings["driving_kwh"] > 0) | (readings["departures"] == 0)).to_numpy()
         once_kwh = np.where(is_once, change_kwh, 0.0)
         if inputs.scenario.trading.end_value_eur_mwh is None:
             yearly_stock_eur = np.where(is_once, stock.eur(eur_kwh), stock_eur)
     cost_eur = aggregator.ledger.eur_by_vehicle.copy()
     peak_eur = np.sum(aggregator.ledger.eur.get("peak_charge", 0.0)) / pool.weights.sum()
     yearly_eur = (cost_eur - peak_eur - yearly_stock_eur) / grid.years
-    return books.with_columns(
+    return readings.with_columns(
         pl.Series(YEARLY_BILL, yearly_eur + peak_eur * _peak_factor(keys, grid)),
         cost_eur=cost_eur,
         stock_value_eur=stock_eur,
         stock_value_eur_per_year=yearly_stock_eur / grid.years,
-        **_yearly_use(books, once_kwh, pool, grid),
+        **_yearly_use(readings, once_kwh, pool, grid),
     )
 
 
@@ -135,7 +135,7 @@ def _peak_factor(keys: PoolKeys, grid: TimeGrid) -> float:
 
 
 def _yearly_use(
-    books: pl.DataFrame, once_kwh: Floats, pool: Pool, grid: TimeGrid
+    readings: pl.DataFrame, once_kwh: Floats, pool: Pool, grid: TimeGrid
 ) -> dict[str, Floats]:
     """Return each car's full cycles and operating hours in a year.
 
@@ -144,7 +144,7 @@ def _yearly_use(
     """
     cars, battery = pool.cars, pool.battery
     cycles, hours, public_kwh, export_kwh = (
-        books[name].to_numpy()
+        readings[name].to_numpy()
         for name in ("full_cycles", "operating_hours", "public_kwh", "export_kwh")
     )
     moved_kwh = cycles * cars.capacity_kwh - public_kwh + export_kwh / cars.discharge_efficiency
@@ -166,16 +166,16 @@ def _yearly_use(
 
 
 def _bill(
-    inputs: Inputs, keys: PoolKeys, aggregator: Aggregator, logbooks: pl.DataFrame
+    inputs: Inputs, keys: PoolKeys, aggregator: Aggregator, totals: pl.DataFrame
 ) -> pl.DataFrame:
     """Return the ledger's sums by item, with each market apart and the change of stock."""
     ledger, grid = aggregator.ledger, inputs.calendar.grid
     items = {name: ledger.eur_by_market[name] for name in inputs.calendar.names}
     items |= {name: float(eur.sum()) for name, eur in ledger.eur.items()}
     del items["trades"]
-    items["stock_change"] = -_weighted_sum(logbooks, "stock_value_eur")
+    items["stock_change"] = -_weighted_sum(totals, "stock_value_eur")
     yearly = {name: eur / grid.years for name, eur in items.items()}
-    yearly["stock_change"] = -_weighted_sum(logbooks, "stock_value_eur_per_year")
+    yearly["stock_change"] = -_weighted_sum(totals, "stock_value_eur_per_year")
     if "peak_charge" in items:
         yearly["peak_charge"] = items["peak_charge"] * _peak_factor(keys, grid)
     return pl.DataFrame(
@@ -184,14 +184,14 @@ def _bill(
 
 
 def _vehicles(
-    inputs: Inputs, keys: PoolKeys, logbooks: dict[str, pl.DataFrame], strategy: str
+    inputs: Inputs, keys: PoolKeys, totals: dict[str, pl.DataFrame], strategy: str
 ) -> pl.DataFrame:
-    """Return each car's measures under one strategy, given its logbook under every strategy."""
-    bills = _yearly_bills(logbooks)
+    """Return each car's measures under one strategy, given its totals under every strategy."""
+    bills = _yearly_bills(totals)
     reference = bills[Strategy.UNMANAGED]
     if inputs.reference.keys.kind != "unmanaged":
-        reference = inputs.reference.yearly_eur(keys.name, logbooks[Strategy.UNMANAGED])
-    return logbooks[strategy].with_columns(
+        reference = inputs.reference.yearly_eur(keys.name, totals[Strategy.UNMANAGED])
+    return totals[strategy].with_columns(
         **bill_measures(bills, strategy),
         **{SAVING: reference - bills[strategy]},
         extrapolated=pl.lit(inputs.calendar.grid.is_under_a_year),

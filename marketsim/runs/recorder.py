@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from agents.aggregator import Aggregator, Day
+from agents.aggregator import Aggregator, DeliveredDay
 from agents.portfolio.delivery import READINGS
 from agents.portfolio.positions import countertrade_kwh
 from agents.portfolio.trips import FORGOTTEN_PLUG, SURPRISE_NAMES
 from marketsim.inputs.preparation import Inputs
 from marketsim.runs.schemas import SCHEMAS, Schema, extra_columns
 from price_data.arrays import Bools, Floats, Ints
-from price_data.files.parquet_stream import Columns, ParquetStreams, labels
+from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 from price_data.prices.price_set import ORIGINS
 from price_data.tariffs.tariff import CHARGING_PLACES
 from price_data.time_units import STEPS_PER_DAY
@@ -58,9 +58,9 @@ class Recorder:
         rows_per_day = sum(self._cars_kept.values()) * STEPS_PER_DAY
         self._batch_days = min(_BATCH_SCHEDULE_ROWS // (rows_per_day + 1) + 1, _BATCH_DAYS)
         self._first_step = self._days_held = 0
-        self._held: dict[Aggregator, list[tuple[Day, _CarDay]]] = {}
+        self._held: dict[Aggregator, list[tuple[DeliveredDay, _CarDay]]] = {}
 
-    def add_day(self, days: dict[Aggregator, Day]) -> None:
+    def add_day(self, days: dict[Aggregator, DeliveredDay]) -> None:
         """Take in the day that has just been delivered, and write a batch once it is full."""
         by_key = {(each.pool.name, each.strategy): each for each in days}
         for key, cars in self._cars_kept.items():
@@ -84,7 +84,7 @@ class Recorder:
         self._streams.write(batch)
         self._held, self._first_step, self._days_held = {}, stop, 0
 
-    def _trades(self, aggregator: Aggregator, days: list[Day]) -> Columns:
+    def _trades(self, aggregator: Aggregator, days: list[DeliveredDay]) -> Columns:
         """Return a row for each product with an order that is not zero."""
         trades = [trade for day in days for trade in day.trades]
         orders = [trade.order for trade in trades]
@@ -106,7 +106,7 @@ class Recorder:
         firsts = by_row([span.first for span in spans]) + within * quarters
         return {
             "gate": self._grid.microseconds(by_row([trade.gate_step for trade in trades])),
-            "market": labels(markets, self._markets),
+            "market": label_column(markets, self._markets),
             "time": self._grid.microseconds(firsts),
             "minutes": by_row([span.market.minutes for span in spans]),
             **_keys(aggregator, len(within)),
@@ -114,7 +114,7 @@ class Recorder:
             "price_eur_mwh": price[is_traded],
             "countertrade_kwh": countertrade_kwh(volume[is_traded], position[is_traded]),
             "market_volume_kwh": market[is_traded],
-            "price_origin": labels(self._origins[markets, firsts], ORIGINS),
+            "price_origin": label_column(self._origins[markets, firsts], ORIGINS),
         }
 
 
@@ -136,12 +136,12 @@ def _copy_day(aggregator: Aggregator, cars: int, columns: list[str]) -> _CarDay:
 def _keys(aggregator: Aggregator, rows: int) -> Columns:
     same = np.zeros(rows, np.int32)
     return {
-        "pool": labels(same, [aggregator.pool.name]),
-        "strategy": labels(same, [aggregator.strategy]),
+        "pool": label_column(same, [aggregator.pool.name]),
+        "strategy": label_column(same, [aggregator.strategy]),
     }
 
 
-def _delivery(aggregator: Aggregator, times: Ints, days: list[Day]) -> Columns:
+def _delivery(aggregator: Aggregator, times: Ints, days: list[DeliveredDay]) -> Columns:
     readings = np.hstack([day.metered.by_step for day in days])
     return {
         "time": times,
@@ -162,9 +162,9 @@ def _schedule(aggregator: Aggregator, times: Ints, days: list[_CarDay]) -> Colum
     return {
         "time": np.tile(times, cars),
         **_keys(aggregator, len(rows)),
-        "vehicle": labels(rows, aggregator.pool.vehicle_names[:cars]),
+        "vehicle": label_column(rows, aggregator.pool.vehicle_names[:cars]),
         "plugged": charger > 0,
-        "charger": labels(charger.clip(0), ["", *CHARGING_PLACES]),
-        "surprise": labels(-charger.clip(None, 0), SURPRISE_NAMES),
+        "charger": label_column(charger.clip(0), ["", *CHARGING_PLACES]),
+        "surprise": label_column(-charger.clip(None, 0), SURPRISE_NAMES),
         **columns,
     }

@@ -24,7 +24,8 @@ class Results(ShownInNotebook):
     """The tables of a run as Polars frames. Get one from `marketsim.run` or `marketsim.load`.
 
     Times are UTC and mark the start of a period. Costs, buying and import are positive. A power
-    system's run has other tables, which `dir` lists. `docs/run-folder.md` explains every column.
+    system's run has other tables, which `dir` lists. `docs/reference/run-folder.md` explains every
+    column.
 
     Attributes:
         folder: The run folder.
@@ -175,10 +176,10 @@ def calendar_of(results: Results) -> Calendar:
     try:
         changes = [CalendarChange.model_validate(each) for each in results.info["calendar"]]
         since = {(each.first_day - grid.start).days: each.markets for each in changes}
-        lineups = [since[0]]
+        sequences = [since[0]]
         for day in range(1, grid.days + scenario.trading.horizon_days):
-            lineups.append(since.get(day, lineups[-1]))
-        calendar = Calendar(grid, tuple(lineups))
+            sequences.append(since.get(day, sequences[-1]))
+        calendar = Calendar(grid, tuple(sequences))
     except (KeyError, TypeError, ValueError):
         calendar = None
     if calendar is None or list(calendar.names) != scenario.trading.markets:

@@ -1,7 +1,7 @@
 """The tables of a run folder, with their columns and types.
 
 `SCHEMAS` has those of a trading run, and `SYSTEM_SCHEMAS` those of a power system's run.
-`docs/run-folder.md` and `docs/system.md` say what each column means.
+`docs/reference/run-folder.md` says what each column means.
 """
 
 import polars as pl

@@ -11,14 +11,14 @@ from marketsim.runs.accounts import ledger_rows
 from marketsim.runs.measures import bill_measures
 from marketsim.runs.schemas import POOL_MEASURES, SYSTEM_SCHEMAS
 from marketsim.runs.stock_value import Purchases, cost_of_first_eur, stock_price_eur_mwh
-from marketsim.scenario.pools import REFERENCES
+from marketsim.scenario.pools import REFERENCE_STRATEGIES
 from marketsim.scenario.system import NO_CARS, OPTIMAL
 from marketsim.system.counterfactuals import Counterfactual, pool_mw
 from marketsim.system.inputs import SystemInputs, zone_weights
 from marketsim.system.parts import Cleared
 from price_data.arrays import Floats
 from price_data.errors import counted
-from price_data.prices.price_set import DAY
+from price_data.prices.price_set import DELIVERY_DAY
 
 
 class SystemAccounts:
@@ -33,7 +33,10 @@ class SystemAccounts:
         """Return each pool's unmanaged and smart bills in €, for the run and for a year."""
         measures = {"references_eur": self._net_eur, "references_eur_per_year": self._yearly_eur}
         return {
-            key: {it.name: {name: eur(it, name) for name in REFERENCES} for it in self.inputs.pools}
+            key: {
+                it.name: {name: eur(it, name) for name in REFERENCE_STRATEGIES}
+                for it in self.inputs.pools
+            }
             for key, eur in measures.items()
         }
 
@@ -70,7 +73,9 @@ class SystemAccounts:
 
     def _pool(self, pool: Pool, strategy: str) -> dict[str, Any]:
         use, weight = self.counterfactuals[strategy].uses[pool.name], float(pool.weights.sum())
-        bills = {it: self._yearly_eur(pool, it) / weight for it in (*REFERENCES, strategy)}
+        bills = {
+            it: self._yearly_eur(pool, it) / weight for it in (*REFERENCE_STRATEGIES, strategy)
+        }
         capacity, kw_in, kw_out = (float(pool.weights @ column) for column in pool.cars[:3])
         once_kwh = use.stock_change_kwh if self.is_extrapolated else 0.0
         import_kwh = max(use.import_kwh - once_kwh / _charge_efficiency(pool), 0.0)
@@ -133,7 +138,7 @@ def _system_measures(cleared: Cleared, frames: dict[str, pl.DataFrame]) -> dict[
 
     price = zone_weights(cleared.system) @ cleared.price_eur_mwh
     days = pl.DataFrame({"time": periods.times(), "price": price}).group_by(
-        DAY, maintain_order=True
+        DELIVERY_DAY, maintain_order=True
     )
     spreads = days.agg(pl.max("price") - pl.min("price"), pl.len())
     eur = {name: float(units[name].to_numpy().sum()) for name in ("cost_eur", "investment_eur")}

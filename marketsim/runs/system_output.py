@@ -18,7 +18,7 @@ from marketsim.system.inputs import DAY_AHEAD, SystemInputs
 from marketsim.system.parts import CARS, Cleared
 from marketsim.system.units import Unit, units_of
 from price_data.arrays import Floats
-from price_data.files.parquet_stream import Columns, ParquetStreams, labels
+from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 
 _ROWS_AT_A_TIME = 500_000
 
@@ -153,7 +153,7 @@ class StrategyTables:
         for name in ("strategy", *keys[0]):
             words = [key.get(name, self.strategy) for key in keys]
             distinct, numbers = np.unique(words, return_inverse=True)
-            columns[name] = labels(numbers.repeat(count), distinct.tolist())
+            columns[name] = label_column(numbers.repeat(count), distinct.tolist())
         return columns | {
             name: np.concatenate([np.broadcast_to(it, count) for it in values], dtype=float)
             for name, values in series.items()

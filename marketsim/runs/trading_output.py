@@ -35,12 +35,12 @@ def trading_output(
 def _info(inputs: Inputs, engine: Engine) -> dict[str, Any]:
     """Return the entries of `run.json` that only a trading run has."""
     scenario = inputs.scenario
-    grid, lineups = inputs.calendar.grid, inputs.calendar.lineups
+    grid, sequences = inputs.calendar.grid, inputs.calendar.market_sequences
     return {
         "calendar": [
-            {"from": str(grid.start + timedelta(day)), "markets": list(map(asdict, lineup))}
-            for day, lineup in enumerate(lineups)
-            if day == 0 or lineup != lineups[day - 1]
+            {"from": str(grid.start + timedelta(day)), "markets": list(map(asdict, sequence))}
+            for day, sequence in enumerate(sequences)
+            if day == 0 or sequence != sequences[day - 1]
         ],
         "synthetic": {
             "prices": any("prices" in inputs.synthetic(pool) for pool in scenario.fleets),
@@ -55,7 +55,7 @@ def _info(inputs: Inputs, engine: Engine) -> dict[str, Any]:
                 if (made := [it for it in inputs.synthetic(pool) if it in _PROFILES])
             },
         },
-        "reference": inputs.reference.described(),
+        "reference": inputs.reference.as_json(),
         "engine": _engine_info(engine),
     }
 

@@ -33,7 +33,7 @@ _Rate = Annotated[float, Field(ge=-100_000, le=100_000)]
 _Text = Annotated[str, Field(min_length=1, max_length=80, pattern=ONE_LINE)]
 
 
-def plain_name(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Return a name without the differences of case and separators that readers overlook."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
@@ -96,15 +96,15 @@ class ComponentKeys(RateKeys):
     @field_validator("recipient")
     @classmethod
     def _use_built_in_spelling(cls, name: str) -> str:
-        known = {plain_name(recipient): recipient for recipient in BUILT_IN_ITEMS.values()}
-        return known.get(plain_name(name), name)
+        known = {normalised_name(recipient): recipient for recipient in BUILT_IN_ITEMS.values()}
+        return known.get(normalised_name(name), name)
 
     @field_validator("name")
     @classmethod
     def _is_free(cls, name: str) -> str:
         if not name.strip():
             raise ValueError("must not be empty")
-        if plain_name(name) in (*BUILT_IN_ITEMS, "total", "change_of_stock"):
+        if normalised_name(name) in (*BUILT_IN_ITEMS, "total", "change_of_stock"):
             raise ValueError("is taken by a built-in item of the bill. Give it another")
         return name
 
@@ -137,8 +137,8 @@ class ComponentKeys(RateKeys):
 
 class FeesKeys(Keys):
     preset: str | None = None
-    """A dated set of fees from the [list of presets](fees.md#presets), or `household` for the
-    household fees of the zone's country. The other keys of `[fees]` add to it."""
+    """A dated set of fees from the [list of presets](../how-to/fees.md#presets), or `household` for
+    the household fees of the zone's country. The other keys of `[fees]` add to it."""
     purchase_eur_mwh: Fee = 0
     """A fee in €/MWh on each car's metered import. It bears VAT."""
     trading_eur_mwh: Fee = 0

@@ -81,7 +81,8 @@ CarsBy = Literal["name", "file", "folder"]
 
 
 class Keys(BaseModel):
-    """A table of the scenario. The docstring of each field is its entry in `docs/scenario.md`."""
+    """A table of the scenario. The docstring of each field is its entry in
+    `docs/reference/scenario.md`."""
 
     model_config = ConfigDict(
         extra="forbid",

@@ -1,4 +1,5 @@
-"""Limits on a run's size, at which memory nears 10 GB. `docs/limits.md` has the figures."""
+"""Limits on a run's size, at which memory nears 10 GB. `docs/reference/limits.md` has the
+figures."""
 
 from collections.abc import Sequence
 

@@ -36,12 +36,13 @@ class PricesKeys(Keys):
     """Whether an auction after the first market is skipped on days when it has no price at all."""
     model_intraday: bool = False
     """Whether intraday series without prices in the period are modelled from day-ahead prices, and
-    labelled so. The model is fitted to Germany: see [modelled prices](modelled-prices.md)."""
+    labelled so. The model is fitted to Germany: see [modelled
+    prices](../method/price-models.md#modelled-intraday-prices)."""
     market: str | None = None
     """The series that a price file holds, if the file does not name it. Default: `day_ahead`."""
     strategy: str | None = None
-    """The strategy whose prices to take, if the file comes from a [system run](system.md). Default:
-    `unmanaged`, or else the first."""
+    """The strategy whose prices to take, if the file comes from a [system
+    run](../how-to/power-system.md). Default: `unmanaged`, or else the first."""
     columns: Texts = []
     """The table's price column, if that is unclear: `price=HEADING`, a heading, or a list."""
     unit: str | None = None
@@ -137,7 +138,8 @@ class MarketKeys(Keys):
 class ForecastKeys(Keys):
     kind: Literal["perfect", "naive", "noisy", "file", "python"] = "perfect"
     """The price forecast on which orders are decided: `perfect`, `naive`, `noisy`, `file` or
-    `python`. Orders are settled at the real price. See [forecasts](forecasts.md)."""
+    `python`. Orders are settled at the real price. See
+    [forecasts](../how-to/realistic-trading.md#price-forecasts)."""
     like_days: int = Field(default=5, ge=1, le=20)
     """How many recent working days, or weekend days, the `naive` forecast averages."""
     error_eur_mwh: float = Field(default=10, ge=0, le=10_000)

@@ -19,6 +19,7 @@ _CAUSES = {
     "greater_than": "must be above {gt:g}",
     "greater_than_equal": "must be at least {ge:g}",
     "less_than_equal": "must be at most {le:g}",
+    "multiple_of": "must be a multiple of {multiple_of:g}",
     "missing": "is missing",
     "too_short": "must not be empty",
     "string_too_short": "must not be empty",

@@ -34,7 +34,7 @@ CAR_KEYS = (
 GENERATED_MOBILITY = ("commuter", "non_commuter", "parked")
 DEFAULT_POOL_SIZE = 50
 BUILT_IN_STRATEGIES = ("unmanaged", "smart", "bidirectional")
-REFERENCES = BUILT_IN_STRATEGIES[:2]
+REFERENCE_STRATEGIES = BUILT_IN_STRATEGIES[:2]
 
 
 class VehicleKeys(Keys):
@@ -154,9 +154,13 @@ class PoolKeys(Keys):
         late, early = self.late_return_probability, self.early_departure_probability
         return bool(late or early or self.forgotten_plug_probability)
 
-    def strategy_beside(self, strategy: str) -> str:
+    def strategy_under(self, strategy: str) -> str:
         """Return the strategy that this pool follows while the run simulates `strategy`."""
-        return strategy if strategy in (*REFERENCES, *self.strategies) else self.strategies[-1]
+        return (
+            strategy
+            if strategy in (*REFERENCE_STRATEGIES, *self.strategies)
+            else self.strategies[-1]
+        )
 
     @model_validator(mode="before")
     @classmethod
@@ -194,7 +198,8 @@ class StrategyKeys(Keys):
     name: str = Field(default="own", pattern=IDENTIFIER)
     """The name by which a pool's `strategies` refers to this strategy."""
     python: str = "strategy.py:Strategy"
-    """The strategy's file or module and class. Its code is run: see [strategies](strategies.md)."""
+    """The strategy's file or module and class. Its code is run: see
+    [strategies](../how-to/own-code.md)."""
     options: Arguments = {}
     """The keyword arguments with which the strategy's class is created."""
     discharges: bool = True

@@ -30,7 +30,7 @@ from price_data.tables.times import DateOrder
 FILE_KEYS = ("load", "solar", "heat", "temperature", "charging_records")
 BATTERY_STRATEGIES = {"smart_battery": "smart", "bidirectional_battery": "bidirectional"}
 """The strategies that use a site's stationary battery, and what the cars do under each."""
-MOST_CARS = 1000
+MOST_CARS_AT_METER = 1000
 HOME_KWH_PER_YEAR, HEAT_KWH_PER_YEAR = 3800, 9000
 
 _Headings = Annotated[list[str], Field(max_length=100)]
@@ -134,16 +134,18 @@ class HomeKeys(PoolKeys):
     """The home's name under `pool` in every table. With the seed, it picks generated profiles."""
     mobility: str = "non_commuter"
     """How the cars drive: `commuter`, `non_commuter`, `parked`, or a mobility file or folder."""
-    size: int | None = Field(default=None, ge=1, le=MOST_CARS)
+    size: int | None = Field(default=None, ge=1, le=MOST_CARS_AT_METER)
     """The number of cars behind the meter. Default: 1, or all of a mobility or vehicle file."""
     connection_kw: float | None = Field(default=None, gt=0, le=1e9)
     """A limit in kW on the power through the meter, in both directions."""
     load: SeriesKeys | None = None
-    """A [file](meter-files.md) of the load, as power, energy or readings. Default: generated."""
+    """A [file](../how-to/homes-and-sites.md#use-your-own-files) of the load, as power, energy or
+    readings. Default: generated."""
     load_kwh_per_year: float | None = Field(default=None, ge=0, le=1e9)
     """Scales the load to this many kWh a year. Default: 3800, or a file as it is."""
     solar: SolarFileKeys | None = None
-    """A [file](meter-files.md) of the solar power for each kWp. Default: generated."""
+    """A [file](../how-to/homes-and-sites.md#use-your-own-files) of the solar power for each kWp.
+    Default: generated."""
     solar_kwp: float = Field(default=5.5, ge=0, le=1e6)
     """The size of the solar array in kWp. If `solar.kwp` is set, that is the default."""
     feed_in_limit_kw: float | None = Field(default=None, ge=0, le=1e9)
@@ -173,7 +175,7 @@ class HomeKeys(PoolKeys):
     """With `trade`, the fee in €/MWh that the cars' own register still pays on its import."""
     foresight: Literal["rolling", "full"] = "rolling"
     """`rolling` plans anew at each gate. `full` plans the whole run at once, as the published
-    studies of [homes and sites](premises.md) do."""
+    studies of [homes and sites](../how-to/homes-and-sites.md) do."""
     battery: StorageKeys | None = None
     heat_pump: HeatPumpKeys | None = None
 
@@ -185,7 +187,7 @@ class HomeKeys(PoolKeys):
     def has_records(self) -> bool:
         return False
 
-    def pays_peak_beyond(self, start: date, end: date) -> bool:
+    def pays_peak_of_partial_period(self, start: date, end: date) -> bool:
         """Return whether a peak is billed for a period that these days cover only in part."""
         edges, is_monthly = (start, end + timedelta(1)), self.peak_period == "month"
         is_whole = all(edge.day == 1 and (edge.month == 1 or is_monthly) for edge in edges)
@@ -235,7 +237,7 @@ class SiteKeys(HomeKeys):
     mobility: str = "commuter"
     """How the cars drive: `commuter`, `non_commuter`, `parked`, or a mobility file or folder. It is
     not used with `charging_records`."""
-    size: int | None = Field(default=None, ge=1, le=MOST_CARS)
+    size: int | None = Field(default=None, ge=1, le=MOST_CARS_AT_METER)
     """The number of cars, or of chargers if there are `charging_records`. Default: 10, or the
     number that the files or `charger_kw` give."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["work"])
@@ -245,8 +247,8 @@ class SiteKeys(HomeKeys):
     charger_kw: _Kw | list[_Kw] | dict[str, _Kw] | None = None
     """Charger power in kW: one for all, a list by charger, or a table by the records' station."""
     load: SeriesKeys | None = None
-    """A [file](meter-files.md) of the building's load, as power, energy or readings. Default: no
-    load, or a generated one if `load_kwh_per_year` is set."""
+    """A [file](../how-to/homes-and-sites.md#use-your-own-files) of the building's load, as power,
+    energy or readings. Default: no load, or a generated one if `load_kwh_per_year` is set."""
     solar_kwp: float = Field(default=0, ge=0, le=1e6)
     """The size of the solar array in kWp. It must be set if there is a `solar` file."""
     feed_in_eur_mwh: _Price | None = None

@@ -151,4 +151,4 @@ def read_toml(path: Path) -> tuple[str, dict[str, Any]]:
 def _suggest_preset(name: str) -> str:
     near = get_close_matches(name.lower(), [*families(), *presets()], n=1)
     hint = f'Did you mean "{near[0]}"?' if near else f'Use "{families()[0]}", or another preset.'
-    return f"{hint} docs/fees.md lists them all."
+    return f"{hint} docs/how-to/fees.md lists them all."

@@ -40,7 +40,8 @@ class InvestmentKeys(Keys):
 class ReferenceKeys(Keys):
     kind: Literal["unmanaged", "fixed_price", "metered"] = "unmanaged"
     """What `saving_over_reference_eur_per_vehicle_year` compares with: `unmanaged` charging on the
-    markets, a `fixed_price` contract, or your `metered` charging. See [back-test](backtest.md)."""
+    markets, a `fixed_price` contract, or your `metered` charging. See
+    [back-test](../how-to/backtest.md)."""
     price_eur_mwh: Fee | None = None
     """The price of the reference contract in €/MWh, with all fees and taxes. Without it, `metered`
     charging pays the first market's prices and the pool's fees."""

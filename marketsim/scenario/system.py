@@ -58,7 +58,8 @@ class AdoptionKeys(Keys):
 
 class SystemKeys(Keys):
     plants: str | None = None
-    """A file with a row for each plant. [The system's page](system.md) lists all files' columns."""
+    """A file with a row for each plant. [The system's page](../how-to/power-system.md) lists all
+    files' columns."""
     demand: str | None = None
     """A file of the demand without cars, by `time` and `zone` in `mw`. It sets zones and period."""
     availability: str | None = None

@@ -24,13 +24,13 @@ SHORT_PERCENT = (100 * pl.col("short_departures") / pl.col("departures")).fill_n
 MANY_SHORT_PERCENT = 5
 """A case above this is flagged. Brief stops alone leave small cars short 1 to 3 % of the time."""
 NO_GAIN = "discharging gains nothing"
-NEEDED = "break_even_gain_eur"
+BREAK_EVEN_GAIN = "break_even_gain_eur"
 _PLACE_AND_TIME = ("prices.zone", "prices.file", "prices.source", "start", "end")
 _WHOLE_YEAR_DAYS = 358
 _NO_PRESET = "no fee preset, so its fees are missing"
 _COLUMNS = {
     **dict.fromkeys(["pool", "period", "country", "zones"], pl.String),
-    **dict.fromkeys([GAIN, "lowest_zone_eur", "highest_zone_eur", NEEDED], pl.Float64),
+    **dict.fromkeys([GAIN, "lowest_zone_eur", "highest_zone_eur", BREAK_EVEN_GAIN], pl.Float64),
     **dict.fromkeys(["flags", "synthetic_inputs"], pl.String),
 }
 
@@ -188,7 +188,7 @@ def _country_rows(group: pl.DataFrame) -> list[dict[str, Any]]:
                 GAIN: gain,
                 "lowest_zone_eur": zones[GAIN].min(),
                 "highest_zone_eur": zones[GAIN].max(),
-                NEEDED: zones[NEEDED].mean(),
+                BREAK_EVEN_GAIN: zones[BREAK_EVEN_GAIN].mean(),
                 "flags": "; ".join(flags),
                 "synthetic_inputs": max(zones["synthetic_inputs"], key=len),
             }

@@ -3,5 +3,5 @@
 Start with the types in `parts.py` and the linear problem in `dispatch.py`. `inputs.py` builds a
 system from a scenario, `fleets.py` turns pools into batteries, and `counterfactuals.py` dispatches
 each strategy. `gate.py` offers the dispatch to the model as a clearing mechanism, and `grid/` is
-the redispatch. `docs/system.md` gives the method.
+the redispatch. `docs/method/power-system.md` gives the method.
 """

@@ -12,7 +12,7 @@ import numpy as np
 
 from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool, Strategy
-from marketsim.scenario.pools import REFERENCES, PoolKeys
+from marketsim.scenario.pools import REFERENCE_STRATEGIES, PoolKeys
 from marketsim.scenario.system import NO_CARS, OPTIMAL
 from marketsim.system.dispatch import SLICE_DAYS, clear, is_large, ties_all_periods
 from marketsim.system.fleets import MANAGED, SystemFleet, fleet_of
@@ -70,7 +70,7 @@ def dispatch_strategies(
         return {NO_CARS: Counterfactual(dispatch(inputs, {}, NO_CARS, progress))}
     periods, seed = inputs.system.periods, inputs.scenario.seed
     fleets = {pool.name: fleet_of(pool, periods, inputs.keys, seed) for pool in inputs.pools}
-    done, is_over = dict.fromkeys([*REFERENCES, *inputs.reported], 0.0), Event()
+    done, is_over = dict.fromkeys([*REFERENCE_STRATEGIES, *inputs.reported], 0.0), Event()
 
     def market_under(strategy: str) -> Counterfactual:
         def report(share: float) -> None:
@@ -81,7 +81,7 @@ def dispatch_strategies(
 
         cleared, uses = dispatch(inputs, fleets, strategy, report), {}
         for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
-            charging = strategy if strategy == OPTIMAL else keys.strategy_beside(strategy)
+            charging = strategy if strategy == OPTIMAL else keys.strategy_under(strategy)
             shares = inputs.zone_shares[pool.name]
             uses[pool.name] = _use_of(cleared, pool, fleets[pool.name], charging, shares)
         return Counterfactual(cleared, uses)
@@ -124,7 +124,7 @@ def _with_cars(inputs: SystemInputs, fleets: dict[str, SystemFleet], strategy: s
     system, batteries, loads, connections_mw = inputs.system, [], [], {}
     for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
         fleet, shares = fleets[keys.name], inputs.zone_shares[keys.name]
-        charging = Strategy.UNMANAGED if strategy == OPTIMAL else keys.strategy_beside(strategy)
+        charging = Strategy.UNMANAGED if strategy == OPTIMAL else keys.strategy_under(strategy)
         for zone in np.flatnonzero(shares).tolist():
             if charging == Strategy.UNMANAGED:
                 mw = fleet.unmanaged_mw * shares[zone]

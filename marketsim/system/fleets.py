@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.limits import FLAT_OUT, Course, steer
+from agents.planning.limits import FLAT_OUT, Availability, enforce_limits
 from agents.portfolio.pool import Pool, Strategy
 from agents.portfolio.trips import Timetable
 from marketsim.mobility.clustering import k_means, representatives
@@ -101,7 +101,7 @@ class _Builder:
 
     def add_cars(self, trips: _Trips, rows: Ints) -> None:
         """Add these rows of the pool. Without `final_soc`, no car ends below its first stock."""
-        start, final_soc = self.pool.initial_kwh[rows], self.pool.wishes.final_soc
+        start, final_soc = self.pool.initial_kwh[rows], self.pool.soc_limits.final_soc
         flat_out = _charge_flat_out(trips, start, self.pool.limit_kwh)
         self._add_unmanaged(trips, flat_out)
         # Adoption weighs a managed car against an unmanaged one, so both must end alike.
@@ -205,7 +205,7 @@ def _trips(pool: Pool, steps: slice, first: int, stop: int) -> _Trips:
     """Return the trips of the cars from `first` up to `stop`."""
     itineraries = pool.itineraries._replace(offsets=pool.itineraries.offsets[first : stop + 1])
     timetable = Timetable(itineraries, None, steps.stop - steps.start + 1)
-    timetable.turn_to(steps.start)
+    timetable.roll_to(steps.start)
     cars = pool.planning_cars(Strategy.BIDIRECTIONAL, True, 0.0)[first:stop]
     is_away = timetable.announced[:, -1] == 0
     beyond_kwh = (timetable.beyond_kwh + timetable.driving_kwh[:, -1]) * is_away
@@ -216,8 +216,8 @@ def _trips(pool: Pool, steps: slice, first: int, stop: int) -> _Trips:
 def _charge_flat_out(trips: _Trips, start_kwh: Floats, limit_kwh: float) -> _FlatOut:
     cars, charger, plan = trips.cars, trips.charger, np.zeros(trips.driving_kwh.shape)
     tables = charger, charger, trips.driving_kwh, trips.beyond_kwh
-    course = Course(cars, *tables, trips.weights, limit_kwh)
-    steer(course, FLAT_OUT, plan, start_kwh, 0, len(plan[0]))
+    availability = Availability(cars, *tables, trips.weights, limit_kwh)
+    enforce_limits(availability, FLAT_OUT, plan, start_kwh, 0, len(plan[0]))
     change = plan * cars["charge_efficiency"][:, None] - trips.driving_kwh
     without_public = start_kwh[:, None] + change.cumsum(axis=1)
     public_to_date = -np.minimum.accumulate(without_public, axis=1).clip(max=0)

@@ -83,7 +83,7 @@ def _pool(order: Order) -> str:
 
 
 def _use(aggregator: Aggregator) -> PoolUse:
-    books, weights = [car.logbook() for car in aggregator.vehicles], aggregator.pool.weights
+    books, weights = [car.run_totals() for car in aggregator.vehicles], aggregator.pool.weights
 
     def column(name: str) -> Floats:
         return np.array([book[name] for book in books], float)

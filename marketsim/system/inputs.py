@@ -54,7 +54,7 @@ class SystemInputs:
     system: System
     trading: Inputs | None
     zone_shares: dict[str, Floats]
-    placed: Placement | None
+    placement: Placement | None
     files: tuple[InputFile, ...]
     notes: tuple[str, ...]
     is_synthetic: bool

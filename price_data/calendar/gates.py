@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from price_data.arrays import Ints
-from price_data.calendar.markets import GATE_HOURS, Lineup, Market
+from price_data.calendar.markets import GATE_HOURS, Market, MarketSequence
 from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEPS_PER_DAY, STEPS_PER_HOUR
 
@@ -66,12 +66,12 @@ class Calendar:
     """The markets of each day of a run, from which its gates follow."""
 
     grid: TimeGrid
-    lineups: tuple[Lineup, ...]
+    market_sequences: tuple[MarketSequence, ...]
     """The markets of each delivery day, and of the further days that the last plans look at."""
 
     def __post_init__(self) -> None:
         for sequence in self._distinct_sequences:
-            when = f"on {self.grid.start + timedelta(self.lineups.index(sequence))}"
+            when = f"on {self.grid.start + timedelta(self.market_sequences.index(sequence))}"
             if all(market.first_hour for market in sequence):
                 raise CalendarError(f"{when}, none of the markets trades the whole day")
             if sum(not market.auction for market in sequence) > 1:
@@ -80,7 +80,7 @@ class Calendar:
 
     @property
     def horizon_days(self) -> int:
-        return len(self.lineups) - self.grid.days
+        return len(self.market_sequences) - self.grid.days
 
     @property
     def horizon_stop(self) -> int:
@@ -123,7 +123,7 @@ class Calendar:
 
     def gates(self) -> Iterator[Gate]:
         """Yield the run's gates in order, beginning on the day before the first delivery."""
-        auctions = [market.gate_hour for market in self.lineups[0] if market.auction]
+        auctions = [market.gate_hour for market in self.market_sequences[0] if market.auction]
         opening = 24 + min([_OPENING_HOUR, *auctions])
         for day, spans_by_gate in enumerate(self._hour_spans_by_day, start=-1):
             for hour in range(opening if day < 0 else 0, 24, GATE_HOURS):
@@ -134,16 +134,16 @@ class Calendar:
 
     def closing_spans(self, day: int) -> tuple[Span, ...]:
         """Split a delivery day's steps by the last market that trades them."""
-        return self._spans(day, _closing_hour_spans(self.lineups[day]))
+        return self._spans(day, _closing_hour_spans(self.market_sequences[day]))
 
     @cached_property
-    def _distinct_sequences(self) -> list[Lineup]:
-        return list(dict.fromkeys(self.lineups))
+    def _distinct_sequences(self) -> list[MarketSequence]:
+        return list(dict.fromkeys(self.market_sequences))
 
     @cached_property
     def _sequence_numbers(self) -> list[int]:
         number = {sequence: at for at, sequence in enumerate(self._distinct_sequences)}
-        return [number[sequence] for sequence in self.lineups]
+        return [number[sequence] for sequence in self.market_sequences]
 
     @cached_property
     def _steps_by_market(self) -> dict[Market, Ints]:
@@ -185,7 +185,7 @@ class Calendar:
     @cached_property
     def _midnights(self) -> list[int]:
         """The first step of each day, beginning with day -1."""
-        return [self.grid.step_at(day) for day in range(-1, len(self.lineups) + 1)]
+        return [self.grid.step_at(day) for day in range(-1, len(self.market_sequences) + 1)]
 
     def _step(self, hours: int) -> int:
         """Return the step that lies this many clock hours after the run's first midnight."""
@@ -203,7 +203,9 @@ class Calendar:
         return tuple(spans)
 
 
-def _hour_spans_at(hour: int, sequences: Sequence[Lineup], traded: range) -> tuple[_HourSpan, ...]:
+def _hour_spans_at(
+    hour: int, sequences: Sequence[MarketSequence], traded: range
+) -> tuple[_HourSpan, ...]:
     """Return the spans of the gate at this hour, or none if no market trades at it.
 
     `sequences` begins with the gate's own day, and `traded` has the positions in it that are
@@ -231,7 +233,7 @@ def _hour_spans_at(hour: int, sequences: Sequence[Lineup], traded: range) -> tup
     return tuple(spans)
 
 
-def _closing_hour_spans(sequence: Lineup) -> tuple[_HourSpan, ...]:
+def _closing_hour_spans(sequence: MarketSequence) -> tuple[_HourSpan, ...]:
     """Split a day's hours by the last market that trades them."""
     spans: list[_HourSpan] = []
     for market in reversed(sequence):
@@ -241,14 +243,14 @@ def _closing_hour_spans(sequence: Lineup) -> tuple[_HourSpan, ...]:
     return tuple(spans)
 
 
-def _intervals(sequence: Lineup, now: int) -> list[tuple[int, int]]:
+def _intervals(sequence: MarketSequence, now: int) -> list[tuple[int, int]]:
     """Split what remains of a day at the hour `now` into intervals with the same markets."""
     hours = {0, 24, now, now + GATE_HOURS, *(market.first_hour for market in sequence)}
     return list(pairwise(sorted(hour for hour in hours if max(now, 0) <= hour <= 24)))
 
 
 def _interval_span(
-    sequence: Lineup, now: int, first: int, stop: int, day: int, is_traded: bool
+    sequence: MarketSequence, now: int, first: int, stop: int, day: int, is_traded: bool
 ) -> tuple[_HourSpan, bool]:
     """Return the span of one interval of a day, and whether a market is still to trade it."""
     markets = [market for market in sequence if market.first_hour <= first]

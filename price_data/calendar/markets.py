@@ -70,7 +70,7 @@ class Market:
         return not self.auction, self.hour
 
 
-Lineup = tuple[Market, ...]
+MarketSequence = tuple[Market, ...]
 """The markets of one delivery day, in trading order."""
 
 
@@ -149,7 +149,7 @@ def series_spellings() -> dict[str, str]:
     return dict(_built_in()["spellings"])
 
 
-def select(
+def select_rules(
     rules: Sequence[MarketRule], names: Collection[str], own: Sequence[MarketRule] = ()
 ) -> list[MarketRule]:
     """Return the rules of the named markets, and of their predecessors or successors."""

@@ -80,6 +80,6 @@ class ParquetStreams:
             writing.result()
 
 
-def labels(indices: Ints, names: Sequence[str]) -> Any:
+def label_column(indices: Ints, names: Sequence[str]) -> Any:
     """Return a dictionary-encoded text column with the value `names[index]` for each index."""
     return pa.DictionaryArray.from_arrays(indices.astype(np.int32, copy=False), pa.array(names))

@@ -14,7 +14,7 @@ import numpy as np
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar, Gate, Span
 from price_data.calendar.markets import Market
-from price_data.forecasts.published import Published
+from price_data.forecasts.published import PublishedPrices
 from price_data.prices.run_prices import Prices, product_means
 
 
@@ -35,7 +35,7 @@ class PerfectForecast:
         return self._eur_mwh[span.market.name, span.firm][span.first : span.stop]
 
 
-class Question(NamedTuple):
+class ForecastRequest(NamedTuple):
     """A request, made at the step `now`, for a series' prices from step `first` up to `stop`."""
 
     now: int
@@ -45,7 +45,7 @@ class Question(NamedTuple):
     stop: int
 
 
-Forecaster = Callable[[Question], Floats]
+Forecaster = Callable[[ForecastRequest], Floats]
 """A function that is called in the order of the gates. It returns a new array with €/MWh for each
 step, and NaN where it has no forecast."""
 
@@ -76,8 +76,8 @@ class RecordedForecast:
         return self.by_gate[gate.step][span.first - first : span.stop - first]
 
 
-def record(
-    published: Published, prices: Prices, forecaster: Forecaster, fallback: Forecaster | None
+def record_forecast(
+    published: PublishedPrices, prices: Prices, forecaster: Forecaster, fallback: Forecaster | None
 ) -> RecordedForecast:
     """Ask a forecaster for each span of each gate, and keep the answers.
 
@@ -95,14 +95,14 @@ def record(
             # Plans end where the real prices do, so that forecasts differ in nothing but prices.
             stop = span.first + _leading_numbers(real.prices(gate, span))
         series = market.series if span.firm else market.forecast_series
-        request = Question(gate.step, market, series, span.first, stop)
+        request = ForecastRequest(gate.step, market, series, span.first, stop)
         values = published_or_forecast(request, traded[market.name] if span.firm else beyond)
         values = product_means(values, market.block_quarters)
         if span.firm:
             decided[market.name][span.first : stop] = values
         return values if stop == span.stop else np.append(values, [np.nan] * (span.stop - stop))
 
-    def published_or_forecast(request: Question, coverage: Coverage) -> Floats:
+    def published_or_forecast(request: ForecastRequest, coverage: Coverage) -> Floats:
         now, market, series, first, stop = request
         if (public := min(published.stop(series, now), stop)) <= first:
             return answer(request, coverage) if first < stop else np.empty(0)
@@ -110,13 +110,13 @@ def record(
         leading = _leading_numbers(known)
         if first + leading == stop:
             return known
-        rest = answer(Question(now, market, series, first + leading, stop), coverage)
+        rest = answer(ForecastRequest(now, market, series, first + leading, stop), coverage)
         values = np.concatenate([known[:leading], rest])
         if leading < len(known):
             np.copyto(values[: len(known)], known, where=~np.isnan(known))
         return values
 
-    def answer(request: Question, coverage: Coverage) -> Floats:
+    def answer(request: ForecastRequest, coverage: Coverage) -> Floats:
         values = forecaster(request)
         coverage.asked += len(values)
         if fallback and (is_missing := np.isnan(values)).any():

@@ -10,7 +10,7 @@ from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import Market
 from price_data.errors import InputError
-from price_data.forecasts.forecast import Question
+from price_data.forecasts.forecast import ForecastRequest
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.prices.formats.periods import fill_lengths, read_lengths
 from price_data.prices.formats.rows import LARGEST_EUR_MWH, refuse_if_tiny
@@ -23,7 +23,7 @@ from price_data.prices.formats.vocabulary import (
     zone_code,
 )
 from price_data.prices.price_set import by_quarter_hour
-from price_data.tables.reader import find_columns, naming, open_sheet, without_footer
+from price_data.tables.reader import find_columns, heading_finder, open_sheet, without_footer
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import LINE, Table, no_rows, read_numbers, snake_case
 from price_data.tables.times import TimeHints, read_stamps, read_times
@@ -45,7 +45,7 @@ class IssuedForecaster:
         self.unused = sorted(self._issues.keys() - seen)
         """The file's markets that the run neither trades nor looks ahead to."""
 
-    def __call__(self, request: Question) -> Floats:
+    def __call__(self, request: ForecastRequest) -> Floats:
         now, market, series, first, stop = request
         values = np.full(stop - first, np.nan)
         for name in _names(market, series):
@@ -98,7 +98,7 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
 
     The table has the columns `issued`, `market`, `quarter` (its start) and `price` (€/MWh).
     """
-    sheet = open_sheet(path, naming(_REQUIRED, _ALIASES))
+    sheet = open_sheet(path, heading_finder(_REQUIRED, _ALIASES))
     positions = find_columns(sheet, _REQUIRED, _OPTIONAL, _ALIASES)
     table = _without_total(without_footer(sheet.pick(positions), _REQUIRED))
     if not len(table):

@@ -6,8 +6,8 @@ import numpy as np
 
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.forecasts.forecast import Question
-from price_data.forecasts.published import Published
+from price_data.forecasts.forecast import ForecastRequest
+from price_data.forecasts.published import PublishedPrices
 from price_data.time_units import STEP_MINUTES, STEPS_PER_DAY, STEPS_PER_HOUR
 
 _DIFFERENCE_DAYS = 28
@@ -21,7 +21,7 @@ class NaiveForecaster:
     that clock time. Without an anchor, it takes the mean of the latest like days at that time.
     """
 
-    def __init__(self, published: Published, like_days: int, flat_eur_mwh: float) -> None:
+    def __init__(self, published: PublishedPrices, like_days: int, flat_eur_mwh: float) -> None:
         self._published, self._like_days, self._flat_eur_mwh = published, like_days, flat_eur_mwh
         steps = np.arange(published.first, published.midnights[-1])
         clock = published.grid.times(steps).dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
@@ -34,7 +34,7 @@ class NaiveForecaster:
         self._means: dict[str, Floats] = {}
         self._differences: dict[tuple[str, str], Floats] = {}
 
-    def __call__(self, request: Question) -> Floats:
+    def __call__(self, request: ForecastRequest) -> Floats:
         now, _, series, first, stop = request
         published = self._published
         values = self._usual(series, now, first, stop)

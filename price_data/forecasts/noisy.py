@@ -6,7 +6,7 @@ import numpy as np
 
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
-from price_data.forecasts.forecast import Question
+from price_data.forecasts.forecast import ForecastRequest
 from price_data.prices.intraday_model.noise import Streams
 from price_data.prices.run_prices import Prices
 from price_data.time_units import STEP, STEP_HOURS
@@ -20,7 +20,7 @@ _MEMORIES_KEPT = 12
 
 
 @dataclass(frozen=True)
-class Noise:
+class NoiseParameters:
     error_eur_mwh: float
     """The error's standard deviation, 24 hours before a quarter hour ends."""
     growth: float
@@ -30,7 +30,9 @@ class Noise:
 
 
 class NoisyForecaster:
-    def __init__(self, calendar: Calendar, prices: Prices, noise: Noise, streams: Streams) -> None:
+    def __init__(
+        self, calendar: Calendar, prices: Prices, noise: NoiseParameters, streams: Streams
+    ) -> None:
         self._prices, self._streams = prices, streams
         lead_hours = np.arange(1, calendar.longest_view_steps + 1, dtype=float) * STEP_HOURS
         self._weights = noise.error_eur_mwh * _layer_weights(lead_hours, noise.growth)
@@ -47,7 +49,7 @@ class NoisyForecaster:
             for name in calendar.names
         }
 
-    def __call__(self, request: Question) -> Floats:
+    def __call__(self, request: ForecastRequest) -> Floats:
         now, market, series, first, stop = request
         layers = self._layers[market.name][:, first:stop]
         errors: Floats = np.einsum("ij,ij->j", layers, self._weights[:, first - now : stop - now])

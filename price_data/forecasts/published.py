@@ -15,7 +15,7 @@ from price_data.prices.price_set import rows_by_step
 _INDICES = ("id3", "id1", "id_avg")
 
 
-class Published:
+class PublishedPrices:
     """The real prices, each with the step from which it is public.
 
     An auction's prices are public after the gate at which it trades, and all others once their
@@ -27,7 +27,7 @@ class Published:
     ) -> None:
         """`rows` are a price file's. The markets in `others` tell when untraded series appear."""
         self.calendar, self.grid = calendar, calendar.grid
-        self.days = range(-days_before, len(calendar.lineups))
+        self.days = range(-days_before, len(calendar.market_sequences))
         self.midnights = [self.grid.step_at(day) for day in (*self.days, self.days.stop)]
         self.first = self.midnights[0]
         self._markets = [*calendar.markets, *others]
@@ -81,7 +81,7 @@ class Published:
         return dict(sorted(eur_mwh.items()))
 
     def _public_from(self, series: str) -> Ints:
-        usual, sequences = _gate_hour(series, self._markets), self.calendar.lineups
+        usual, sequences = _gate_hour(series, self._markets), self.calendar.market_sequences
         steps = np.arange(self.first, self.midnights[-1]) + 1
         for at, day in enumerate(self.days):
             trading = (

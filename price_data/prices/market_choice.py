@@ -9,14 +9,14 @@ import numpy as np
 
 from price_data.arrays import Ints
 from price_data.calendar.gates import Calendar
-from price_data.calendar.markets import Lineup, Market, MarketRule
+from price_data.calendar.markets import Market, MarketRule, MarketSequence
 from price_data.calendar.time_grid import TimeGrid, days_of
 from price_data.prices.price_set import PriceSet, list_days
 from price_data.prices.run_prices import LONGEST_FILL_DAYS, Prices, PriceSeries, product_means
 from price_data.time_units import STEP_MINUTES
 
 
-def with_series_at_hand(rule: MarketRule, file: PriceSet, days: Sequence[date]) -> MarketRule:
+def with_available_series(rule: MarketRule, file: PriceSet, days: Sequence[date]) -> MarketRule:
     """Return the rule with series that the file has on these days.
 
     A market that also stands for its predecessor or successor takes the series of either, and
@@ -62,7 +62,9 @@ def covered_days(rules: Sequence[MarketRule], file: PriceSet) -> tuple[date, dat
     return (covered[-1], covered[0]) if covered else None
 
 
-def lineups_of(rules: Sequence[MarketRule], grid: TimeGrid, horizon_days: int) -> list[Lineup]:
+def market_sequences_of(
+    rules: Sequence[MarketRule], grid: TimeGrid, horizon_days: int
+) -> list[MarketSequence]:
     """Return the markets of each delivery day, and of `horizon_days` further days."""
     ordered = sorted(rules, key=lambda rule: rule.market.rank)
     sequences = [
@@ -79,8 +81,8 @@ def lineups_of(rules: Sequence[MarketRule], grid: TimeGrid, horizon_days: int) -
 
 
 def without_missing_auctions(
-    sequences: Sequence[Lineup], grid: TimeGrid, file: PriceSet
-) -> tuple[list[Lineup], list[str]]:
+    sequences: Sequence[MarketSequence], grid: TimeGrid, file: PriceSet
+) -> tuple[list[MarketSequence], list[str]]:
     """Drop each later auction from the days on which it has no price at all, and note them."""
     skipped: dict[str, list[date]] = {}
     kept = []
@@ -107,14 +109,14 @@ def fit_lengths(
     """
     grid = calendar.grid
     following = {rule.market for rule in rules if rule.follows_prices}
-    midnights = grid.midnights(len(calendar.lineups))
+    midnights = grid.midnights(len(calendar.market_sequences))
     by_day = {
         market: _lengths_by_day(market, market in following, prices, midnights)
         for market in calendar.markets
     }
 
     @cache
-    def fitted(sequence: Lineup, lengths: tuple[tuple[int, int], ...]) -> Lineup:
+    def fitted(sequence: MarketSequence, lengths: tuple[tuple[int, int], ...]) -> MarketSequence:
         markets, coarsest = [], STEP_MINUTES
         for market, (minutes, price_minutes) in zip(
             reversed(sequence), reversed(lengths), strict=True
@@ -125,16 +127,16 @@ def fit_lengths(
 
     sequences = tuple(
         fitted(sequence, tuple(by_day[market][day] for market in sequence))
-        for day, sequence in enumerate(calendar.lineups)
+        for day, sequence in enumerate(calendar.market_sequences)
     )
-    changes = dict.fromkeys(zip(calendar.lineups[: grid.days], sequences, strict=False))
+    changes = dict.fromkeys(zip(calendar.market_sequences[: grid.days], sequences, strict=False))
     notes = [
         note
         for before, after in changes
         for pair in zip(before, after, strict=True)
         for note in _length_notes(*pair)
     ]
-    if sequences != calendar.lineups:
+    if sequences != calendar.market_sequences:
         calendar = Calendar(grid, sequences)
     for market in calendar.markets:
         notes += _mismatch_notes(market, prices.series[market.series], calendar)

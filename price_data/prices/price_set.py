@@ -17,7 +17,7 @@ SERIES_COLUMNS = ["zone", "market"]
 _DAY_MICROSECONDS = 86_400_000_000
 ORIGINS = ("file", "filled", "synthetic", "modelled")
 PERIOD_END = pl.col("time") + pl.duration(minutes="minutes")
-DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
+DELIVERY_DAY = pl.col("time").dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.date().alias("day")
 """The delivery day of a row's `time`."""
 
 
@@ -94,7 +94,7 @@ class PriceSet:
             first=pl.min("time"), last=pl.max("time")
         )
         times = ends.unpivot(["first", "last"], index="market", value_name="time")
-        by_series = times.group_by("market").agg(DAY.unique())
+        by_series = times.group_by("market").agg(DELIVERY_DAY.unique())
         return {series: frozenset(days) for series, days in by_series.rows()}
 
     def whole_days(self, series: str, first_hour: int) -> tuple[date, date]:

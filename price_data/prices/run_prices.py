@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Bools, Floats, Ints, runs
+from price_data.arrays import Bools, Floats, Ints, true_intervals
 from price_data.calendar.gates import Calendar
 from price_data.calendar.time_grid import TimeGrid, time_label
 from price_data.errors import InputError
@@ -93,13 +93,15 @@ class Prices:
         return pl.concat(frames)
 
 
-def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
+def prices_on_grid(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
     """Put each series that the markets need on the calendar's grid. `file` must have one zone.
 
     A gap in traded prices is refused, or with `fill_gaps` filled from the previous day.
     """
     grid = calendar.grid
-    later_markets = {market for sequence in set(calendar.lineups) for market in sequence[1:]}
+    later_markets = {
+        market for sequence in set(calendar.market_sequences) for market in sequence[1:]
+    }
     later_auctions = {market.series for market in later_markets if market.auction}
     series, notes = {}, []
     for name, needed in needed_steps(calendar).items():
@@ -109,7 +111,7 @@ def lay_out(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Prices:
     return Prices(file.zones[0], series, tuple(notes), file)
 
 
-def lay_out_delivered(
+def delivered_series_on_grid(
     file: PriceSet, name: str, calendar: Calendar, fill_gaps: bool
 ) -> tuple[PriceSeries, list[str]]:
     """Put one series on the grid for the delivery days alone, and return it with its notes."""
@@ -156,7 +158,7 @@ class _PaddedSeries:
     def complete(self, fill_gaps: bool) -> PriceSeries:
         """Return the series without its margins, after filling or refusing its gaps."""
         rows = self.row.copy()
-        for first, stop in runs(self.row < 0):
+        for first, stop in true_intervals(self.row < 0):
             # Where a series begins late or ends early, only the traded part is a gap.
             is_open_ended = first == 0 or stop == len(rows)
             gap = first + np.flatnonzero(
@@ -169,14 +171,14 @@ class _PaddedSeries:
                 raise self._gap_error(gap[0], gap[-1] + 1, can_fill=not is_long)
             if fill_gaps and not is_long:
                 rows[gap] = [self._borrow(slot) for slot in gap]
-        for first, stop in runs(self.traded & (rows < 0)):
+        for first, stop in true_intervals(self.traded & (rows < 0)):
             raise self._gap_error(first, stop, can_fill=False)
         return self._series(rows[self.inner], (rows >= 0)[self.inner] & self.needed[self.inner])
 
     def notes(self, series: PriceSeries) -> list[str]:
         notes, label = [], self.grid.label
         is_filled = (series.origin == _FILLED) & ~np.isnan(series.eur_mwh)
-        if len(gaps := runs(is_filled)):
+        if len(gaps := true_intervals(is_filled)):
             named = [f"{label(first)} to {label(stop)}" for first, stop in gaps[:5]]
             more = f", and {len(gaps) - 5} more gaps (see prices.parquet)" if len(gaps) > 5 else ""
             notes.append(
@@ -188,7 +190,7 @@ class _PaddedSeries:
                     "An auction at another day's prices shows spreads that never were, which "
                     "overstates revenue. prices.skip_missing_auctions = true leaves such days out."
                 )
-        for first, stop in runs(np.isnan(series.eur_mwh) & self.needed[self.inner])[:1]:
+        for first, stop in true_intervals(np.isnan(series.eur_mwh) & self.needed[self.inner])[:1]:
             if (self.row[self.margin + stop :] >= 0).any() and not self.is_later_auction:
                 notes.append(f"The last plans stop at a gap in {self.name} at {label(first)}.")
         return notes

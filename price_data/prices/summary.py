@@ -8,7 +8,13 @@ from price_data.calendar.markets import rules_of
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.calendar.zones import ZONES, country_name, find_country, zones_of
 from price_data.errors import suggest
-from price_data.prices.price_set import DAY, PERIOD_END, SERIES_COLUMNS, PriceSet, list_days
+from price_data.prices.price_set import (
+    DELIVERY_DAY,
+    PERIOD_END,
+    SERIES_COLUMNS,
+    PriceSet,
+    list_days,
+)
 
 _LEAST_MINUTES_OF_A_DAY = 12 * 60
 
@@ -46,7 +52,7 @@ def find_gaps(prices: PriceSet) -> pl.DataFrame:
 def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
     """Return a row per series. Its mean is weighted by time, and `spread` is a day's mean range."""
     price, minutes = pl.col("price"), pl.col("minutes")
-    rows = prices.frame.with_columns(DAY)
+    rows = prices.frame.with_columns(DELIVERY_DAY)
     spreads = (
         rows.group_by(*SERIES_COLUMNS, "day")
         .agg(spread=price.max() - price.min())
@@ -78,7 +84,7 @@ def summarise(prices: PriceSet, gaps: pl.DataFrame) -> pl.DataFrame:
 def plausibility_warnings(prices: PriceSet) -> list[str]:
     """Return warnings about prices that are well formed but implausible."""
     extents = prices.frame.group_by("zone").agg(pl.min("time"), last=pl.max("time")).sort("zone")
-    extents = extents.select("zone", DAY, last=pl.col("last").dt.date())
+    extents = extents.select("zone", DELIVERY_DAY, last=pl.col("last").dt.date())
     return [
         *(note for row in extents.rows() for note in _zone_warnings(*row)),
         *_zero_day_warnings(prices),
@@ -113,7 +119,7 @@ def _zero_day_warnings(prices: PriceSet) -> list[str]:
     if zeros["minutes"].sum() < _LEAST_MINUTES_OF_A_DAY:
         return []
     days = (
-        prices.frame.group_by("zone", "market", DAY)
+        prices.frame.group_by("zone", "market", DELIVERY_DAY)
         .agg(pl.sum("minutes"), is_zero=(pl.col("price") == 0).all())
         .filter("is_zero", pl.col("minutes") >= _LEAST_MINUTES_OF_A_DAY)
         .sort("zone", "market", "day")

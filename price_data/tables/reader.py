@@ -35,7 +35,7 @@ def read_table(
     aliases: Aliases | None = None,
 ) -> Table:
     """Read the named columns of a file, without its footer. Other columns are ignored."""
-    sheet = open_sheet(path, naming(required, aliases))
+    sheet = open_sheet(path, heading_finder(required, aliases))
     table = sheet.pick(find_columns(sheet, required, optional, aliases))
     table = without_footer(table, required)
     if not len(table):
@@ -83,7 +83,7 @@ def refusing_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the file is damaged or cut short ({detail}).") from None
 
 
-def naming(required: Sequence[str], aliases: Aliases | None = None) -> FindHeadings:
+def heading_finder(required: Sequence[str], aliases: Aliases | None = None) -> FindHeadings:
     """Return a function that takes the first row with the most of these columns as headings."""
     spellings = [{name, *(aliases or {}).get(name, ())} for name in required]
 

@@ -4,7 +4,7 @@ import marketsim
 from marketsim.model import simulate
 from marketsim.runs.schemas import SCHEMAS, SYSTEM_SCHEMAS
 from marketsim.runs.writer import prepare_run
-from marketsim.studies.sweeps.cases import expand
+from marketsim.studies.sweeps.cases import expand_cases
 from marketsim.studies.sweeps.folder import sweep_folder
 from marketsim.studies.sweeps.worker import case_fingerprint
 from tests.helpers import DAY, PLAIN_POOL
@@ -31,7 +31,7 @@ def write_system(folder):
 def write_sweep(folder):
     """Its cases are there beforehand, so it starts no workers."""
     with sweep_folder(folder / "sweep") as sweep:
-        for case in expand(SMALL, {}, FEES, []):
+        for case in expand_cases(SMALL, {}, FEES, []):
             inputs = prepare_run(*case.scenario)
             (case_folder := sweep.case(case_fingerprint(inputs))).mkdir()
             simulate(inputs, case_folder, 1, lambda done, total: None)

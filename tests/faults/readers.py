@@ -16,13 +16,13 @@ from marketsim.mobility import groups
 from marketsim.mobility.gps.places import declared_places
 from marketsim.mobility.options import Options
 from marketsim.mobility.overview import Overview
+from marketsim.mobility.repetition import profiles_of
 from marketsim.mobility.sources import find_source
-from marketsim.mobility.weeks import profiles_of
 from marketsim.report.sweep import read_figures
 from marketsim.runs.writer import prepare_run
 from marketsim.scenario.pools import VehicleKeys
 from marketsim.scenario.reader import load_scenario
-from marketsim.studies.sweeps.cases import expand, read_cases
+from marketsim.studies.sweeps.cases import expand_cases, read_cases
 from price_data.calendar.time_grid import TimeGrid
 from price_data.files.writing import as_parquet
 from price_data.prices.formats.export import PriceHints
@@ -230,7 +230,7 @@ READERS = {
     "template": Reader(
         (ROOT / "marketsim/scenario/template.toml").read_text("utf-8"), load_scenario
     ),
-    "cases": Reader(CASES, lambda path: expand(None, {}, {}, read_cases(path))),
+    "cases": Reader(CASES, lambda path: expand_cases(None, {}, {}, read_cases(path))),
     **{f"prices: {name}": Reader(text, _prices) for name, text in (PROVIDERS | OMIE).items()},
     **{
         f"prices without zone: {name}": Reader(text, partial(_prices, zone="FR"))

@@ -252,7 +252,7 @@ def test_a_solvers_error_reaches_the_caller():
 )
 def test_a_command_says_why_it_ended(fault, code, message):
     script = (
-        f"import signal, marketsim.cli as cli\ndef app(**_): {fault}\ncli.app = app; cli.main()"
+        f"import signal, marketsim.cli.app as cli\ndef app(**_): {fault}\ncli.app = app; cli.main()"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
     assert (done.returncode, done.stderr[: len(message)]) == (code, message)

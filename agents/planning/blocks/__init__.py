@@ -4,9 +4,9 @@ Start with `car.py`, the MILP that defines one car's plan. Pools, meters and pow
 storage block. `pool.py` is the LP of a coupled pool, and `pool_integers.py` has its integer rules.
 `slacks.py` lets a plan break a rule at a penalty. A meter's blocks are in `../meter/`.
 
-Equations use the symbols of docs/model.md. In step t a car charges c and discharges d, in kWh at
-the grid, with efficiencies ηc and ηd. Its stock after the step is s, its position q and its weight
-w. Other words are fields of `problem.STEP` and `problem.CAR`, or the block's own columns.
+Equations use the symbols of docs/method/model.md. In step t a car charges c and discharges d, in
+kWh at the grid, with efficiencies ηc and ηd. Its stock after the step is s, its position q and its
+weight w. Other words are fields of `problem.STEP` and `problem.CAR`, or the block's own columns.
 
 To add a constraint:
 

@@ -9,7 +9,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from agents.planning.coupled import LEAST_STAKE_EUR, CoupledResult, Effort
+from agents.planning.coupled import LEAST_STAKE_EUR, CoupledResult, SolverOptions
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
 from agents.planning.meter.integers import TRADING_SHARE, meter_rules
 from agents.planning.meter.model import MeterModel
@@ -26,7 +26,7 @@ _SAME_SHORTFALL = 1e-5
 
 
 def solve_meter(
-    problem: MeterProblem, options: Effort, may_search: bool
+    problem: MeterProblem, options: SolverOptions, may_search: bool
 ) -> tuple[MeterPlan | None, CoupledResult]:
     """Return the plan of a home or site, and its quality.
 

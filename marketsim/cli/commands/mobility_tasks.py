@@ -14,7 +14,7 @@ from marketsim.cli.commands.options import parse_timezone
 from marketsim.cli.terminal.console import make_console, make_table
 from marketsim.mobility.generator import generate_fleet
 from marketsim.mobility.gps.car import COORDINATES
-from marketsim.mobility.groups import ALL_GROUPS, KINDS, groups_table, read_groups
+from marketsim.mobility.groups import ALL_GROUPS, GROUPS_BY_KIND, groups_table, read_groups
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.mobility.overview import (
     PAPER_CHARGE_KW,
@@ -95,7 +95,7 @@ def generate(
 ) -> None:
     if kind and groups_file:
         raise InputError("--kind picks among the built-in groups. Leave it out with --groups.")
-    built_in = KINDS[kind] if kind else ALL_GROUPS
+    built_in = GROUPS_BY_KIND[kind] if kind else ALL_GROUPS
     groups = read_groups(groups_file) if groups_file else built_in
     check_output(out, TABLE_SUFFIXES, filter(None, [groups_file]))
     days = days or TimeGrid(date(2019, 1, 1), date(2019, 12, 31))

@@ -34,7 +34,7 @@ def sweep(
     from marketsim.scenario.reader import parse_override
     from marketsim.studies.ranking import WithheldWarning
     from marketsim.studies.sweeps.cases import parse_vary
-    from marketsim.studies.sweeps.folder import is_of_systems
+    from marketsim.studies.sweeps.folder import is_system_sweep
 
     # The warning is not needed here, since its text is printed under the tables.
     with warnings.catch_warnings(action="ignore", category=WithheldWarning):
@@ -49,7 +49,7 @@ def sweep(
             scheduler=scheduler,
             progress=True,
         )
-    (show_system_sweep if is_of_systems(results) else show_sweep)(results, out)
+    (show_system_sweep if is_system_sweep(results) else show_sweep)(results, out)
     raise typer.Exit(1 if results.failures else 0)
 
 

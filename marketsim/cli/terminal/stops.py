@@ -16,7 +16,7 @@ _STOPPED = (
 _NO_ROOM = "its disk is full. Nothing earlier is lost. Make room, or write to another place."
 _NO_MEMORY = (
     "There is not enough memory. Nothing earlier is lost. Take fewer cars, days or workers: "
-    "docs/limits.md says what each needs."
+    "docs/reference/limits.md says what each needs."
 )
 
 

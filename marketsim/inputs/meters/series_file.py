@@ -26,7 +26,7 @@ from marketsim.inputs.meters.meter_file import (
 from marketsim.mobility.headings import KWH, in_celsius, locate, match, spellings
 from marketsim.mobility.options import Options
 from marketsim.scenario.premises import SeriesKeys
-from price_data.arrays import Floats, runs
+from price_data.arrays import Floats, true_intervals
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.errors import InputError, roughly, suggest
 from price_data.tables.batches import TableFile
@@ -361,7 +361,7 @@ def _fill_nights(kwh: Floats, is_coarse: Floats, times: pl.Series, notes: list[s
     is_silent = is_unknown | (is_coarse > 0)
     if not is_silent[hours == 1].all() or is_silent.all():
         return
-    for first, stop in runs(is_silent):
+    for first, stop in true_intervals(is_silent):
         is_night = first == 0 or stop == len(kwh) or 1 in hours[first:stop]
         if is_night and not np.isin(hours[first:stop], _BRIGHT_HOURS).any():
             kwh[first:stop], is_coarse[first:stop] = np.nan_to_num(kwh[first:stop]), 0

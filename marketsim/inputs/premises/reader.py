@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from agents.portfolio.pool import Contract, HeatPump, Premises, Storage
+from agents.portfolio.pool import Contract, HeatPump, Premises, StationaryBattery
 from marketsim.inputs.meters.series_file import Kind
 from marketsim.inputs.meters.series_steps import YEAR_STEPS, AlignedSeries, align_series
 from marketsim.inputs.premises import generated
@@ -49,7 +49,7 @@ class PremisesReader:
         return Premises(
             load_kwh=self._load(is_site),
             solar_kwh=self._solar(),
-            battery=Storage(**keys.battery.model_dump()) if keys.battery else None,
+            battery=StationaryBattery(**keys.battery.model_dump()) if keys.battery else None,
             battery_strategies=tuple(BATTERY_STRATEGIES) if is_site else BUILT_IN_STRATEGIES,
             heat_pump=self._heat_pump(keys.heat_pump) if keys.heat_pump else None,
             contract=_contract(keys, self.grid, self.files.clock),
@@ -57,8 +57,8 @@ class PremisesReader:
             export_limit_kw=min(limit_kw, feed_in_kw),
             part_load_kw=keys.part_load_kw if keys.losses == "power" else 0.0,
             trades=keys.trade,
-            sees_all=keys.foresight == "full",
-            has_points=keys.has_records,
+            has_full_foresight=keys.foresight == "full",
+            has_visitors=keys.has_records,
         )
 
     def _load(self, is_site: bool) -> Floats:

@@ -37,7 +37,7 @@ class Case:
     scenario: tuple[Scenario, ScenarioSource] | InputError
 
 
-def expand(
+def expand_cases(
     scenario: ScenarioLike, overrides: Overrides, vary: Overrides, listed: Sequence[Overrides]
 ) -> list[Case]:
     """Return a case for each `listed` case at each combination of the values in `vary`.
@@ -103,12 +103,12 @@ def read_cases(path: Path) -> list[dict[str, Any]]:
     ]
 
 
-def shown(value: Any) -> str:
+def format_value(value: Any) -> str:
     """Return a varied value as text, as it appears in case names and tables."""
     if isinstance(value, Mapping):
-        return ", ".join(f"{key}={shown(item)}" for key, item in value.items())
+        return ", ".join(f"{key}={format_value(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
-        return "+".join(map(shown, value)) or "none"
+        return "+".join(map(format_value, value)) or "none"
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.12g}" if isinstance(value, float) else str(value)
@@ -171,7 +171,7 @@ class _Loader:
 def _case_name(name: Any, varied: dict[str, Any], grid_keys: list[str]) -> str:
     """Name a case by all its values, or by its given name and its values in the grid."""
     keys = varied if name is None else dict.fromkeys(grid_keys)
-    values = [f"{key}={shown(varied[key])}" for key in keys]
+    values = [f"{key}={format_value(varied[key])}" for key in keys]
     return ", ".join(values if name is None else [str(name), *values]) or "base"
 
 

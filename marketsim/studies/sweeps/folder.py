@@ -79,12 +79,12 @@ def is_sweep(folder: Path) -> bool:
     return os.path.isfile(folder / _INFO)  # noqa: PTH113 (unlike Path.is_file, it never raises)
 
 
-def is_of_systems(sweep: Sweep) -> bool:
+def is_system_sweep(sweep: Sweep) -> bool:
     """Tell whether the cases are system runs, and not runs on given prices."""
     return "system_cost_eur" in sweep.summary.columns
 
 
-def damage_in(sweep: Sweep) -> Iterator[str]:
+def find_damage(sweep: Sweep) -> Iterator[str]:
     """Yield a message for each damaged file. Tables are stored twice, so damage to either shows."""
     columns = ["case", *sweep.info["varied"], "folder"]
     if sweep.cases.columns[: len(columns)] != columns:

@@ -16,10 +16,10 @@ from marketsim.scenario.scenario import FLEET_TABLES, Scenario
 from marketsim.studies.appraisal import break_even_gain
 from marketsim.studies.curves import break_even_fees
 from marketsim.studies.ranking import WITHHELD, rank_countries, withhold
-from marketsim.studies.sweeps.cases import Case, shown
+from marketsim.studies.sweeps.cases import Case, format_value
 from price_data.errors import InputError
 from price_data.files.reading import read_bytes
-from price_data.prices.price_set import DAY
+from price_data.prices.price_set import DELIVERY_DAY
 
 _CASE_COLUMNS: Schema = {
     "folder": pl.String,
@@ -128,7 +128,7 @@ def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
         for name in names
     )
     prices = _table(run, "prices", ["time", "minutes", "origin"])
-    filled = prices.filter(origin="filled").filter(scenario.grid().end >= DAY)
+    filled = prices.filter(origin="filled").filter(scenario.grid().end >= DELIVERY_DAY)
     return {
         "zone": scenario.prices.zone,
         "first_day": scenario.start,
@@ -179,4 +179,4 @@ def _column(key: str, values: list[Any]) -> pl.Series:
         return pl.Series(key, values)
     if kinds and kinds <= {int, float}:
         return pl.Series(key, [v if v is None else float(v) for v in values], pl.Float64)
-    return pl.Series(key, [v if v is None else shown(v) for v in values], pl.String)
+    return pl.Series(key, [v if v is None else format_value(v) for v in values], pl.String)

@@ -10,7 +10,13 @@ import polars as pl
 
 from price_data.arrays import Floats
 from price_data.errors import InputError, listed
-from price_data.tables.reader import Aliases, find_columns, naming, open_sheet, without_footer
+from price_data.tables.reader import (
+    Aliases,
+    find_columns,
+    heading_finder,
+    open_sheet,
+    without_footer,
+)
 from price_data.tables.sheets import Sheet, clean_heading
 from price_data.tables.table import LINE, Table, no_rows, read_numbers, snake_case
 
@@ -37,7 +43,7 @@ def read_rows(
     path: Path, required: Sequence[str], optional: Sequence[str], aliases: Aliases, notes: list[str]
 ) -> Table:
     """Return the named columns of a file. Others get a note, since one may be misspelt."""
-    sheet = open_sheet(path, naming(required, aliases))
+    sheet = open_sheet(path, heading_finder(required, aliases))
     positions = find_columns(sheet, required, optional, aliases)
     table = sheet.pick(positions)
     if "time" in table:

@@ -19,7 +19,7 @@ from marketsim.system.files.cells import (
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
-from price_data.tables.reader import find_columns, naming, open_sheet, without_footer
+from price_data.tables.reader import find_columns, heading_finder, open_sheet, without_footer
 from price_data.tables.sheets import split_heading
 from price_data.tables.table import Table, no_rows
 from price_data.tables.times import TimeHints, read_times
@@ -90,7 +90,7 @@ def read_named(
     path: Path, hints: TimeHints, unit: str, within: tuple[float, float]
 ) -> SeriesByName:
     """Read a column for each name, or a row for each name and time. A constant needs no time."""
-    sheet = open_sheet(path, naming(["time", "name", "value"], _ALIASES))
+    sheet = open_sheet(path, heading_finder(["time", "name", "value"], _ALIASES))
     found = find_columns(sheet, [], ["time", "name", "value"], _ALIASES)
     if {"name", "value"} <= found.keys():
         check_first_row(sheet, found["name"], found["value"])

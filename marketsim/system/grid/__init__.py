@@ -2,5 +2,5 @@
 
 Start with `stage.redispatch`. `network.py` reads the grid, `placing.py` puts the market at its
 buses, `offers.py` says how far each unit can move, and `relief.py` is the linear problem.
-`docs/redispatch.md` gives the method.
+`docs/method/power-system.md` gives the method.
 """

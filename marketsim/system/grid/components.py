@@ -18,7 +18,7 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError, suggest
 from price_data.files.reading import decode, read_blob
-from price_data.tables.reader import find_columns, naming, refusing_damage
+from price_data.tables.reader import find_columns, heading_finder, refusing_damage
 from price_data.tables.sheets import (
     MOST_TITLE_ROWS,
     FindHeadings,
@@ -56,7 +56,7 @@ class Components:
             frame = pl.DataFrame(schema=dict.fromkeys([LINE, "name", *required], pl.String))
             return cls(Table(path, frame, {}, ","))
         optional = ["name", "active", *optional]
-        sheet = _open_csv(path, naming([*required, *optional]))
+        sheet = _open_csv(path, heading_finder([*required, *optional]))
         needed = required if sheet.frame.height else ()
         # PyPSA takes the first column for the names, whatever its heading.
         found = find_columns(sheet, needed, optional)
@@ -221,7 +221,7 @@ class Snapshots:
 def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | None) -> Snapshots:
     if not path.exists():
         return Snapshots(path)
-    sheet = _open_csv(path, naming(["snapshot", "objective"], _ALIASES))
+    sheet = _open_csv(path, heading_finder(["snapshot", "objective"], _ALIASES))
     found = find_columns(sheet, [], ["snapshot", "period", *_WEIGHTINGS], _ALIASES)
     table = sheet.pick({"index": 0, "snapshot": 0} | found)
     if not len(table):

@@ -51,7 +51,9 @@ class DayRange:
 
     def lacking(self, rows: pl.DataFrame, market: str) -> list[date]:
         """Return the days on which some of a market's prices are missing."""
-        days = rows.filter(market=market).group_by(price_set.DAY).agg(pl.col("minutes").sum())
+        days = (
+            rows.filter(market=market).group_by(price_set.DELIVERY_DAY).agg(pl.col("minutes").sum())
+        )
         minutes = dict(days.iter_rows())
         return [day for day in self.dates() if minutes.get(day, 0) < _traded_minutes(day, market)]
 

@@ -21,7 +21,7 @@ from price_data.prices.formats.layout import (
     starts_of,
 )
 from price_data.prices.formats.vocabulary import END_WORDS, words
-from price_data.prices.price_set import DAY
+from price_data.prices.price_set import DELIVERY_DAY
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import Table, read_numbers
 from price_data.tables.times import (
@@ -112,7 +112,7 @@ def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
     minute = pl.col("time").dt.minute()
     finest = pl.when(minute % 30 != 0).then(15).when(minute == 30).then(30).otherwise(60)
     series = ("zone", "market")
-    rows = rows.with_columns(DAY, finest=finest).with_columns(
+    rows = rows.with_columns(DELIVERY_DAY, finest=finest).with_columns(
         is_alone=pl.len().over(*series, "day") == 1
     )
     if rows["is_alone"].all() and rows["day"].n_unique() > 2:

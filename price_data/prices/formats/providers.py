@@ -14,7 +14,7 @@ from typing import Any
 import polars as pl
 
 from price_data.errors import InputError, NoPricesError
-from price_data.files.format_version import NAME, check_format_column
+from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.prices.formats.export import PLAIN_TABLE, Export
 from price_data.prices.formats.vocabulary import (
     market_code,
@@ -57,8 +57,10 @@ def _own(sheet: Sheet, headings: list[str]) -> list[Export]:
 
 def _check_format(sheet: Sheet, headings: list[str]) -> None:
     """Refuse a newer format of ours, which may have other columns and look like a plain table."""
-    if words(NAME) in headings:
-        check_format_column(sheet.path, "price file", sheet.column(headings.index(words(NAME))))
+    if words(FORMAT_VERSION_KEY) in headings:
+        check_format_column(
+            sheet.path, "price file", sheet.column(headings.index(words(FORMAT_VERSION_KEY)))
+        )
 
 
 def _entsoe(sheet: Sheet, headings: list[str]) -> list[Export]:

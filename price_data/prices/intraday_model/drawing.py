@@ -25,7 +25,7 @@ from price_data.prices.intraday_model.equations import (
     to_quarters,
 )
 from price_data.prices.intraday_model.noise import Streams, shocks
-from price_data.prices.market_choice import has_prices, with_series_at_hand
+from price_data.prices.market_choice import has_prices, with_available_series
 from price_data.prices.price_set import PriceSet
 from price_data.prices.run_prices import LONGEST_FILL_DAYS
 from price_data.time_units import STEP_MINUTES
@@ -47,7 +47,7 @@ def missing_series(
     around = days_of(period.start - timedelta(margin), period.days + horizon_days + 2 * margin)
     missing: dict[str, set[date]] = {}
     for rule in rules:
-        series = with_series_at_hand(rule, file, traded).market.series
+        series = with_available_series(rule, file, traded).market.series
         # A modelled forecast would say nothing about real prices, so those forecast themselves.
         if series not in FOLLOWS or not file.days(series).isdisjoint(traded):
             continue
@@ -62,7 +62,7 @@ def patchy_series(file: PriceSet, rules: Sequence[MarketRule], period: TimeGrid)
     """Return the series with too few prices to be traded throughout, but too many to model."""
     days = period.dates()
     patchy = set()
-    for rule in (with_series_at_hand(rule, file, days) for rule in rules):
+    for rule in (with_available_series(rule, file, days) for rule in rules):
         market_days = [day for day in days if rule.holds_on(day)]
         has_some = not file.days(rule.market.series).isdisjoint(market_days)
         if has_some and not has_prices([rule], file, days):

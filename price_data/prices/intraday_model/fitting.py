@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr, ndtri
 
-from price_data.arrays import Bools, Floats, runs
+from price_data.arrays import Bools, Floats, true_intervals
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
 from price_data.prices.intraday_model.equations import (
@@ -76,7 +76,8 @@ def fit(file: PriceSet, periods: Sequence[FitPeriod] = ()) -> dict[str, Any]:
             continue
         used_days = day_ahead.day[used]
         spans = [
-            used_days[(first <= used_days) & (used_days < stop)] for first, stop in runs(chosen)
+            used_days[(first <= used_days) & (used_days < stop)]
+            for first, stop in true_intervals(chosen)
         ]
         named = ", ".join(f"{days[span[0]]} to {days[span[-1]]}" for span in spans if len(span))
         equations.setdefault(regime, {})[series] = {

@@ -5,15 +5,7 @@ import pytest
 from pytest import approx
 
 from agents.portfolio.rainflow import Rainflow
-from tests.helpers import (
-    booked,
-    hours,
-    price_rows,
-    profile_rows,
-    run,
-    steps,
-    summary,
-)
+from tests.helpers import booked, hours, price_rows, profile_rows, run, steps, summary
 
 TWO_HOURS = profile_rows(slice(0, 8))
 # A discharge to the depth d costs 40 kWh × 100 €/kWh ÷ 1000 cycles × d² = 4 d² €.

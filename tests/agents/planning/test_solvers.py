@@ -10,7 +10,7 @@ from pytest import approx
 
 from agents.planning import engines
 from agents.planning.blocks.car import MilpPlan, solve_milp
-from agents.planning.coupled import Effort
+from agents.planning.coupled import SolverOptions
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast.envelope import solve_by_envelope
 from agents.planning.fast.merit_order import new_merit_order
@@ -156,7 +156,7 @@ def test_at_the_time_limit_the_best_plan_or_the_last_one_is_used(
     monkeypatch, found, expected, counts
 ):
     monkeypatch.setattr(engines, "solve_milp", lambda *_: MilpPlan(found, 0, 0, is_optimal=False))
-    engine, plan = engines.MilpEngine(Workers(1), Effort(10, 0, True)), np.zeros((1, 10))
+    engine, plan = engines.MilpEngine(Workers(1), SolverOptions(10, 0, True)), np.zeros((1, 10))
     plan[0, :2] = 2.5, -2.0
     engine.start(problem([50, 100]), plan)()
     assert plan[0, :2] == approx(expected)

@@ -222,7 +222,9 @@ def test_a_fee_that_changes_hands_moves_money_between_parties_only(tmp_path):
 
 
 def test_the_manuals_example_runs():
-    example = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/fees.md").read_text("utf-8"), re.S)[0]
+    example = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/how-to/fees.md").read_text("utf-8"), re.S
+    )[0]
     results = marketsim.run(
         tomllib.loads(example),
         overrides={"start": "2019-01-01", "end": "2019-01-02", "pools.size": 2},

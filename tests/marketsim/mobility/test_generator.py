@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from marketsim.mobility.generator import generate, generate_tours
-from marketsim.mobility.groups import KINDS
+from marketsim.mobility.generator import generate_profiles, generate_tours
+from marketsim.mobility.groups import GROUPS_BY_KIND
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 
@@ -19,7 +19,7 @@ TABLE_2 = {
 
 
 def profiles(kind="commuter", size=50, grid=YEAR, seed=1):
-    return generate(kind, size, grid, grid.steps, EXCHANGE_CLOCK, seed, "pool")
+    return generate_profiles(kind, size, grid, grid.steps, EXCHANGE_CLOCK, seed, "pool")
 
 
 def by_step(made, values):
@@ -39,7 +39,7 @@ def test_a_pool_meets_table_2(kind, size, seed):
     made = profiles(kind, size, seed=seed)
     place = by_step(made, made.place)
     assert np.bincount(place.ravel()) / place.size * 100 == approx(shares, abs=2)
-    driven_km = 2 * generate_tours(KINDS[kind], range(size), 2019, seed, "pool").km.sum()
+    driven_km = 2 * generate_tours(GROUPS_BY_KIND[kind], range(size), 2019, seed, "pool").km.sum()
     assert driven_km / size == approx(km, rel=0.03)
     assert by_step(made, made.driving_kwh).sum() / driven_km * 100 == approx(17.4, rel=0.03)
 
@@ -51,7 +51,7 @@ def test_cars_differ_and_so_do_seasons():
     assert yearly.max() > 3 * yearly.min()
     first_arrival = (place[:, 96 * 8 : 96 * 9] == WORK).argmax(axis=1)
     assert len(set(first_arrival)) > 12
-    tours = generate_tours(KINDS["commuter"], range(50), 2019, 1, "pool")
+    tours = generate_tours(GROUPS_BY_KIND["commuter"], range(50), 2019, 1, "pool")
     winter, summer = (
         tours.kwh[:, d : d + 30].sum() / tours.km[:, d : d + 30].sum() for d in (0, 180)
     )
@@ -107,7 +107,7 @@ def test_drivers_plug_in_on_their_share_of_arrivals():
 def test_only_zones_whose_clocks_agree_share_their_profiles():
     grid = TimeGrid(date(2019, 6, 3), date(2019, 6, 9))
     berlin, paris, helsinki = (
-        generate("commuter", 2, grid, grid.steps, ZoneInfo(f"Europe/{city}"), 1, "cars")
+        generate_profiles("commuter", 2, grid, grid.steps, ZoneInfo(f"Europe/{city}"), 1, "cars")
         for city in ("Berlin", "Paris", "Helsinki")
     )
     assert paris is berlin

@@ -139,5 +139,5 @@ def test_cost_and_prices_are_those_of_pypsa(tmp_path):
 
 
 def test_every_column_is_documented():
-    page = "".join((ROOT / "docs" / it).read_text("utf-8") for it in ("system.md", "run-folder.md"))
+    page = (ROOT / "docs/reference/run-folder.md").read_text("utf-8")
     assert [it for its in MARKET_SCHEMAS.values() for it in its if f"`{it}`" not in page] == []

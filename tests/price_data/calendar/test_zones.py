@@ -137,5 +137,5 @@ def test_every_smard_heading_but_the_neighbours_mean_is_a_zone():
 
 
 def test_the_manual_lists_every_zone():
-    page = (ROOT / "docs" / "zones.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/markets.md").read_text("utf-8")
     assert [code for code in ZONES if f"`{code}`" not in page] == []

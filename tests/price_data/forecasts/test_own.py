@@ -100,7 +100,7 @@ def test_a_file_of_the_real_prices_is_the_perfect_forecast(tmp_path):
 
 
 def test_the_manuals_file_is_read(tmp_path):
-    seen = filed(tmp_path, blocks("docs/forecasts.md", "csv")[0], timezone=None)
+    seen = filed(tmp_path, blocks("docs/how-to/realistic-trading.md", "csv")[0], timezone=None)
     assert seen.at(NOON, "2019-06-03 00:00", 8)[::4] == [31.5, 29]
 
 
@@ -146,8 +146,8 @@ def coded(folder, body, prices=PRICES, markets=("day_ahead",), **options):
 
 def test_the_manuals_class_forecasts_last_weeks_prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "mine.py").write_text(blocks("docs/forecasts.md", "python")[0])
-    keys = tomllib.loads(blocks("docs/forecasts.md", "toml")[1])
+    (tmp_path / "mine.py").write_text(blocks("docs/how-to/own-code.md", "python")[1])
+    keys = tomllib.loads(blocks("docs/how-to/own-code.md", "toml")[1])
     prices = price_rows(DAY, 10, day_ahead=np.arange(960) // 4)
     results = marketsim.run(scenario(tmp_path, prices, start="2019-06-10", **keys))
     note = "mine.py:LastWeek, whose mean absolute error is 168.00 €/MWh in day_ahead"

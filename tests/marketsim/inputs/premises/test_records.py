@@ -44,7 +44,7 @@ def test_sessions_that_touch_or_overlap_take_further_chargers(site):
     inputs = inputs_of(**site("08:00 10:00 10", "10:00 12:00 20", "11:00 15:00 5", charger_kw=22))
     assert stays(inputs) == [[(8, 10, 10), (11, 15, 5)], [(10, 12, 20)]]
     assert inputs.pools[0].cars.charge_kw.tolist() == [22, 22]
-    assert inputs.pools[0].premises.has_points and not inputs.notes
+    assert inputs.pools[0].premises.has_visitors and not inputs.notes
 
 
 def test_at_one_charger_the_car_with_time_to_spare_gives_way(site):
@@ -80,7 +80,7 @@ def test_rounding_to_quarter_hours_costs_no_energy(site):
 def test_the_battery_holds_the_largest_session(site):
     pool = inputs_of(**site("01:00 23:00 200", max_soc=0.6)).pools[0]
     assert pool.cars.capacity_kwh == approx([200 * GAIN / 0.6])
-    assert (pool.wishes.safety_soc, pool.wishes.departure_soc) == (0, 0.6)
+    assert (pool.soc_limits.safety_soc, pool.soc_limits.departure_soc) == (0, 0.6)
 
 
 def test_a_vehicle_limits_a_charger_only_if_its_power_was_set(site):

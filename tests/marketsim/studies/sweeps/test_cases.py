@@ -5,7 +5,7 @@ import pytest
 from marketsim import InputError
 from marketsim.scenario.reader import load_scenario
 from marketsim.studies.curves import BreakEven, break_even
-from marketsim.studies.sweeps.cases import expand, parse_vary, read_cases
+from marketsim.studies.sweeps.cases import expand_cases, parse_vary, read_cases
 
 FEE = "fees.purchase_eur_mwh"
 
@@ -25,7 +25,9 @@ def test_a_single_key_holds_whatever_table_is_set_after_it():
     vary = parse_vary(
         ["pools.vehicle.charge_kw=.5,22", "pools.vehicle=ev1", "pools.final_soc=unset"]
     )
-    pools = [case.scenario[0].pools[0] for case in expand(None, {"pools.final_soc": 1}, vary, [])]
+    pools = [
+        case.scenario[0].pools[0] for case in expand_cases(None, {"pools.final_soc": 1}, vary, [])
+    ]
     assert [(it.vehicle.capacity_kwh, it.vehicle.charge_kw, it.final_soc) for it in pools] == [
         (38, 0.5, None),
         (38, 22, None),
@@ -39,7 +41,7 @@ def test_unset_takes_a_key_back_to_its_default_however_a_case_is_given(tmp_path,
     text = '[[cases]]\nfees.preset = "unset"\npools.final_soc = "unset"'
     (tmp_path / "cases.toml").write_text(text)
     listed = {"file": read_cases(tmp_path / "cases.toml"), "cases": [unset], "vary": []}[way]
-    (case,) = expand(keys, {}, {} if listed else unset, listed)
+    (case,) = expand_cases(keys, {}, {} if listed else unset, listed)
     assert (case.scenario[0].fees.preset, case.scenario[0].pools[0].final_soc) == (None, None)
     assert case.varied == dict.fromkeys(unset)
     assert load_scenario(keys, unset)[0].pools[0].final_soc is None
@@ -55,7 +57,7 @@ def test_each_listed_case_runs_at_each_point_of_the_grid(tmp_path):
     text = '[[cases]]\nname = "base"\n[[cases]]\nname = "small"\npools.vehicle.capacity_kwh = 9'
     (tmp_path / "cases.toml").write_text(text)
     grid = parse_vary(["trading.markets=[day_ahead],[day_ahead,continuous]"])
-    cases = expand(None, {FEE: 3}, grid, read_cases(tmp_path / "cases.toml"))
+    cases = expand_cases(None, {FEE: 3}, grid, read_cases(tmp_path / "cases.toml"))
     scenarios = [case.scenario[0] for case in cases]
     assert [(it.pools[0].vehicle.capacity_kwh, len(it.trading.markets)) for it in scenarios] == [
         (100, 1),
@@ -81,7 +83,7 @@ def test_each_listed_case_runs_at_each_point_of_the_grid(tmp_path):
 )
 def test_a_sweep_that_cannot_work_is_refused_at_once(vary, listed, message):
     with pytest.raises(InputError, match=message):
-        expand(None, {}, vary, listed)
+        expand_cases(None, {}, vary, listed)
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_a_bad_option_is_refused_before_any_request(server, arguments, message):
 
 
 def test_the_manuals_commands_run(server, folder):
-    page = (ROOT / "docs" / "download.md").read_text("utf-8").replace("\\\n", "")
+    page = (ROOT / "docs/how-to/prices.md").read_text("utf-8").replace("\\\n", "")
     commands = re.findall(r"^marketsim prices download (.*)", page, re.MULTILINE)
     assert [invoke(command).exit_code for command in commands] == [0] * 3
     assert len(list(folder.iterdir())) == 3

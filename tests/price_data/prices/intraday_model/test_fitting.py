@@ -67,7 +67,7 @@ def test_fitting_refuses_in_one_line(tmp_path, options, message):
 
 
 def test_the_manuals_command_reproduces_the_coefficients():
-    page = (ROOT / "docs" / "modelled-prices.md").read_text("utf-8").replace("\\\n", "")
+    page = (ROOT / "docs/method/price-models.md").read_text("utf-8").replace("\\\n", "")
     words = shlex.split(re.search(r"python -m price_data.intraday (de_.*?) >", page)[1])
     words = [real_prices(word) if word.endswith(".parquet") else word for word in words]
     # On a busy machine, threads slow these many small regressions severalfold.
