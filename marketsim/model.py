@@ -118,7 +118,7 @@ class MarketModel(mesa.Model):
             price[steps] = operator.step_prices(Span(market, 0, 0, stop, firm=False))[steps]
             half_spread[steps] = operator.terms.depth.half_spread_eur_mwh
             product[steps] -= steps % market.block_quarters
-        return Outlook(0, price, product, float(price.mean()), (), half_spread)
+        return Outlook(0, price, product, (), half_spread)
 
     def _close_day(self, gate: Gate) -> None:
         self.aggregators.do("deliver", gate.next_step)

@@ -40,7 +40,6 @@ class Outlook:
     first: int
     price_eur_mwh: Floats
     product: Ints
-    mean_eur_mwh: float
     firm: tuple[Span, ...]
     half_spread_eur_mwh: Floats | None = None
     slope_eur_mwh_per_mw: Floats | None = None
@@ -51,20 +50,23 @@ class Outlook:
         ordered = sorted(quotes, key=lambda quote: quote.span.first)
         prices = np.concatenate([quote.price_eur_mwh for quote in ordered])
         product = np.concatenate([quote.product for quote in ordered])
-        mean = float(prices.sum()) / len(prices)
         firm = tuple(quote.span for quote in ordered if quote.span.firm)
         depths = [
             np.repeat(values, [len(quote.product) for quote in ordered]) if any(values) else None
             for values in zip(*(quote.depth for quote in ordered), strict=True)
         ]
-        outlook = cls(ordered[0].span.first, prices, product, mean, firm, *depths)
-        if isnan(mean):
+        outlook = cls(ordered[0].span.first, prices, product, firm, *depths)
+        if isnan(outlook.mean_eur_mwh):
             return outlook.until(outlook.first + int(np.isnan(prices).argmax()))
         return outlook
 
     @property
     def stop(self) -> int:
         return self.first + len(self.price_eur_mwh)
+
+    @property
+    def mean_eur_mwh(self) -> float:
+        return float(self.price_eur_mwh.sum()) / len(self.price_eur_mwh)
 
     def blocks(self) -> Ints:
         """Return for each step the block that it is traded in, counted from 0."""
@@ -75,8 +77,7 @@ class Outlook:
         if stop >= self.stop:
             return self
         prices, product = self.price_eur_mwh[: stop - self.first], self.product[: stop - self.first]
-        mean = float(prices.sum()) / len(prices)
-        return replace(self, price_eur_mwh=prices, product=product, mean_eur_mwh=mean)
+        return replace(self, price_eur_mwh=prices, product=product)
 
 
 class Trader(Protocol):

@@ -15,7 +15,7 @@ import numpy as np
 from agents.planning.blocks.pool import PoolMilp, PoolSteps
 from agents.planning.blocks.pool_integers import integer_rules
 from agents.planning.coupling import Coupling
-from agents.planning.fast.budgets import plan_alone
+from agents.planning.fast.solver import plan_alone
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
 from agents.planning.problem import PoolProblem
 from agents.planning.solvers.milp import Limits

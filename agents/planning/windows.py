@@ -36,9 +36,10 @@ def window_of(problem: PoolProblem, row: int) -> Window:
     return build_window(problem, row, np.empty(len(problem.product), STEP))
 
 
-def windows_with_steps(problem: PoolProblem, rows: Iterable[int]) -> dict[int, Window]:
-    """Return the cars' windows by row, leaving out each car that is never plugged in."""
-    return {row: window for row in rows if len((window := window_of(problem, row)).steps)}
+def windows_with_steps(problem: PoolProblem, rows: Iterable[int]) -> tuple[list[Window], Ints]:
+    """Return the cars' windows and their rows, leaving out each car that is never plugged in."""
+    found = {row: window for row in rows if len((window := window_of(problem, row)).steps)}
+    return list(found.values()), np.array(list(found), int)
 
 
 @compiled

@@ -31,8 +31,8 @@ class Billing:
     """Books the tariff of one pool under one strategy."""
 
     def __init__(self, pool: Pool, strategy: str, ledger: Ledger) -> None:
-        self._pool, self._tariff, self._ledger = pool, pool.tariff, ledger
         tariff = pool.tariff
+        self._pool, self._tariff, self._ledger = pool, tariff, ledger
         parts = tariff.traded_parts or (("trading_fee", tariff.traded_eur_mwh),)
         self._traded_parts = [(name, eur_mwh) for name, eur_mwh in parts if eur_mwh.any()]
         self._fixed_costs = [
@@ -48,7 +48,7 @@ class Billing:
     @property
     def unmet_refunds_eur(self) -> float:
         """The refunds that plans counted on, but that the cars have not paid enough to get."""
-        return float(self._claims.unmet_eur @ self._pool.weights) if self._tariff.refunds else 0.0
+        return float(self._claims.claimed_eur.sum(axis=0) @ self._pool.weights)
 
     def book_trade(self, trade: Trade, by_car_kwh: Floats) -> None:
         """Book a trade and its fees, given each car's change of position in each product."""
@@ -127,20 +127,16 @@ class _RefundClaims:
         self._eur_kwh = np.empty((len(refunds), len(round_trip)))
         for row, refund in enumerate(refunds):
             self._eur_kwh[row] = refund.eur_mwh / 1000 / (round_trip if refund.with_losses else 1)
-        self._paid, self._claimed = np.zeros((2, *self._eur_kwh.shape))  # Both net of refunds.
-
-    @property
-    def unmet_eur(self) -> Floats:
-        """What each car has claimed, and not been refunded."""
-        return np.asarray(self._claimed.sum(axis=0))
+        # Both are by refund and car, and net of what has been refunded.
+        self._paid_eur, self.claimed_eur = np.zeros((2, *self._eur_kwh.shape))
 
     def settle(self, fees_eur: Floats, export_kwh: Floats) -> Floats:
         """Add a day's fees and export. Return the € due, by refund and car."""
-        self._paid += fees_eur[self._components]
-        self._claimed += self._eur_kwh * export_kwh
-        due = np.minimum(self._paid, self._claimed)
-        self._paid -= due
-        self._claimed -= due
+        self._paid_eur += fees_eur[self._components]
+        self.claimed_eur += self._eur_kwh * export_kwh
+        due = np.minimum(self._paid_eur, self.claimed_eur)
+        self._paid_eur -= due
+        self.claimed_eur -= due
         return np.asarray(due)
 
 

@@ -38,10 +38,8 @@ class Fleet:
         if pool.battery.counts_cycles:
             soc = np.full(size, pool.soc_limits.initial_soc, float)
             self.rainflow = Rainflow(soc, pool.weights, pool.battery.cycle_life_exponent)
-        trips = timetable.announced, *driving
-        self._expected = Availability(
-            cars, timetable.expected, *trips, pool.weights, pool.limit_kwh
-        )
+        trips = timetable.expected, timetable.announced, *driving
+        self._expected = Availability(cars, *trips, pool.weights, pool.limit_kwh)
         self._real = self._expected._replace(charger=timetable.real)
         self._mode = KEEP_FLOORS if is_managed else FLAT_OUT
         self.totals = np.zeros((len(READINGS), size))

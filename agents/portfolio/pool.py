@@ -49,8 +49,7 @@ class SocLimits:
 
 @dataclass(frozen=True)
 class BatteryOptions:
-    """The battery options of a pool. Most are the scenario's keys of
-    docs/how-to/realistic-trading.md."""
+    """A pool's battery options. Most are scenario keys, as in docs/how-to/realistic-trading.md."""
 
     battery_eur_kwh: float
     cycle_life: float

@@ -27,8 +27,7 @@ class PlanRequest:
 
     def optimum_kwh(self, price_eur_mwh: Floats) -> Floats:
         """Return the cheapest plan for `columns` at these prices. The fleet's plan stays as is."""
-        mean = float(price_eur_mwh.mean())
-        outlook = replace(self.outlook, price_eur_mwh=price_eur_mwh, mean_eur_mwh=mean)
+        outlook = replace(self.outlook, price_eur_mwh=price_eur_mwh)
         plan_kwh = self.fleet.tables.plan_kwh.copy()
         self.planner.start(outlook, self.start_kwh, plan_kwh)()
         return plan_kwh[:, self.columns]

@@ -166,13 +166,11 @@ class MeterPlanner:
         premises, tariff, contract = self._premises, self._pool.tariff, self._premises.contract
         steps = slice(outlook.first, outlook.stop)
         rates = tariff.rates(outlook.first, outlook.price_eur_mwh)
-        buy, sell = (
-            by_place[0] if fixed is None else np.full(by_place.shape[1], float(fixed))
-            for by_place, fixed in (
-                (rates.buy_eur_mwh, contract.buy_eur_mwh),
-                (rates.sell_eur_mwh, contract.feed_in_eur_mwh),
-            )
-        )
+        buy, sell = rates.buy_eur_mwh[0], rates.sell_eur_mwh[0]
+        if contract.buy_eur_mwh is not None:
+            buy = np.full(len(buy), contract.buy_eur_mwh, float)
+        if contract.feed_in_eur_mwh is not None:
+            sell = np.full(len(sell), contract.feed_in_eur_mwh, float)
         load_kwh = premises.load_kwh[steps] + self.schedule.standby_kwh[steps]
         if not self._strategy.is_managed:
             load_kwh += self.schedule.cars_kwh[:, steps].sum(axis=0)
@@ -235,12 +233,10 @@ class _MeterCars:
         self.timetable = timetable = Timetable(pool.itineraries, None, grid.steps + 1)
         timetable.roll_to(0)
         self._stays = np.empty((0, 3), int)  # Of visitors: row, first step and stop.
-        if cars["has_visitors"].any():
-            plugged = enumerate(timetable.real > 0)
-            stays = (
-                (row, *run) for row, is_plugged in plugged for run in true_intervals(is_plugged)
-            )
-            self._stays = np.array(list(stays), int).reshape(-1, 3)
+        if pool.has_visitors:
+            by_row = enumerate(timetable.real > 0)
+            stays = [(row, *stay) for row, plugged in by_row for stay in true_intervals(plugged)]
+            self._stays = np.array(stays, int).reshape(-1, 3)
 
     @property
     def plugged(self) -> Floats:
@@ -267,7 +263,7 @@ class _MeterCars:
         self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats
     ) -> tuple[list[Window], Ints]:
         """Return the windows that have any step, and the row of each one's car."""
-        if self._cars["has_visitors"].any():
+        if self._pool.has_visitors:
             inside = self._stays[(self._stays[:, 1] < stop) & (self._stays[:, 2] > first)]
             windows = [self._stay(stay, first, stop, start_kwh) for stay in inside.tolist()]
             return windows, inside[:, 0]
@@ -277,8 +273,7 @@ class _MeterCars:
             final_kwh = final_soc * cars["capacity_kwh"]
             reach = stocks_that_reach(cars, trips, final_kwh, stop, self._grid.steps)
             problem = problem._replace(last_stock_kwh=reach)
-        found = windows_with_steps(problem, range(len(cars)))
-        return list(found.values()), np.array(list(found), int)
+        return windows_with_steps(problem, range(len(cars)))
 
     def _problem(
         self, first: int, stop: int, start_kwh: Floats, end_value_eur_mwh: Floats

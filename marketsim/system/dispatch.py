@@ -6,15 +6,15 @@ In the equations, t is a period and h is its length in hours.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.planning.blocks.car import Flows, add_storage, add_storage_balance
+from agents.planning.blocks.car import Flows, add_storage
 from agents.planning.problem import CAR, STEP, Window
 from agents.planning.solvers.highs import Relaxation
-from agents.planning.solvers.milp import Milp, Solution
+from agents.planning.solvers.milp import Milp
 from marketsim.system.parts import Battery, Cleared, Expansion, Periods, Plant, System
 from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
@@ -61,10 +61,8 @@ class RollingDispatch:
         self._pieces: list[Cleared] = []
         self._seams: list[int] = []
         self._last: _Problem | None = None
-        self._before = _InitialState(
-            np.array([battery.start_mwh for battery in system.batteries]),
-            np.empty((len(system.plants), 0)),
-        )
+        self._stored_mwh = np.array([battery.start_mwh for battery in system.batteries])
+        self._online_mw = np.empty((len(system.plants), 0))  # by plant and earlier period
         self._viable = [_viable_mwh(battery, system.periods.hours) for battery in system.batteries]
 
     def advance(self, stop: int, ahead: int) -> Cleared:
@@ -74,14 +72,14 @@ class RollingDispatch:
         if end < system.periods.count:
             pairs = zip(system.batteries, self._viable, strict=True)
             system = replace(system, batteries=tuple(_ending_within(*pair, end) for pair in pairs))
-        problem = _Problem(system, slice(self.done, end), self._before)
+        problem = _Problem(system, slice(self.done, end), self._stored_mwh, self._online_mw)
         cleared, self._last = problem.solve(self._last), problem
         fixed: dict[str, Any] = {name: getattr(cleared, name)[:, :kept].copy() for name in _SERIES}
         piece = replace(cleared, **fixed)
         start_hours = [plant.cycling.start_hours for plant in system.plants if plant.cycling]
         lag = round(max(start_hours, default=0) / system.periods.hours)
-        online_mw = np.hstack([self._before.online_mw, piece.online_mw])[:, -lag - 1 :]
-        self._before = _InitialState(piece.stored_mwh[:, -1], online_mw)
+        self._online_mw = np.hstack([self._online_mw, piece.online_mw])[:, -lag - 1 :]
+        self._stored_mwh = piece.stored_mwh[:, -1]
         self._pieces.append(piece)
         self._seams.append(self.done)
         self.done = stop
@@ -93,14 +91,6 @@ class RollingDispatch:
             name: np.hstack([getattr(piece, name) for piece in self._pieces]) for name in _SERIES
         }
         return replace(self._pieces[-1], seams=np.array(self._seams[1:], int), **series)
-
-
-@dataclass(frozen=True)
-class _InitialState:
-    """The state that earlier periods hand on to a time slice."""
-
-    stored_mwh: Floats  # by battery
-    online_mw: Floats  # by plant and earlier period
 
 
 class _PlantColumns(NamedTuple):
@@ -116,21 +106,21 @@ class _BatteryColumns(NamedTuple):
 
 
 class _Problem:
-    """The linear problem of one span of periods.
+    """The linear problem of one span of periods, given the stocks and online capacity before it.
 
     It minimises the cost of output, starts, part load, storage, unserved load and investment.
     """
 
-    def __init__(self, system: System, span: slice, before: _InitialState) -> None:
+    def __init__(self, system: System, span: slice, stored_mwh: Floats, online_mw: Floats) -> None:
         self.system, self.span, self.count = system, span, span.stop - span.start
         milp, periods = Milp(), system.periods
         self.plants = [
             _add_plant(milp, plant, periods, span, online)
-            for plant, online in zip(system.plants, before.online_mw, strict=True)
+            for plant, online in zip(system.plants, online_mw, strict=True)
         ]
         self.batteries = [
             _add_battery(milp, battery, periods, span, start)
-            for battery, start in zip(system.batteries, before.stored_mwh, strict=True)
+            for battery, start in zip(system.batteries, stored_mwh, strict=True)
         ]
         self._battery_columns = list(zip(system.batteries, self.batteries, strict=True))
         self.balances = self._add_balances(milp)
@@ -139,8 +129,11 @@ class _Problem:
         self._add_connections(milp)
         self._add_adoption(milp)
         self._width = milp.width
+        # A size appears in every period's rows, which slows the simplex.
+        is_long = self.count > _MOST_PERIODS_FOR_SIMPLEX
+        method = "ipm" if is_long and _can_expand(system) else "simplex"
         # Presolve takes twice as long as the simplex.
-        self._relaxation = Relaxation(milp, presolve="off", solver=self._method())
+        self._relaxation = Relaxation(milp, presolve="off", solver=method)
 
     def _add_balances(self, milp: Milp) -> Ints:
         """Add each zone's balance in each period (Kern and Kigle 2022, eq. 14).
@@ -229,39 +222,31 @@ class _Problem:
             relaxation.start_from(previous._relaxation)
         while True:
             solution = relaxation.solve()
-            if solution.values is None:
+            if solution.values is None or solution.duals is None:
                 since = self.system.periods.label(self.span.start)
                 raise InputError(
                     f"The solver failed on the dispatch from {since}. Check for figures of very "
                     "different sizes, such as W among MW, and for plants with a cost below 0 that "
                     "may grow without a max_mw."
                 )
-            if not len(closed := self._burning(solution)):
-                return self._cleared(solution, shut)
+            if not len(closed := self._burning(solution.values)):
+                return self._cleared(solution.values, solution.duals, shut)
             relaxation.set_bounds(closed, 0, 0)
             shut[closed] = True
 
-    def _method(self) -> str:
-        """Choose the algorithm. A size appears in every period's rows, which slows the simplex."""
-        is_long = self.count > _MOST_PERIODS_FOR_SIMPLEX
-        return "ipm" if is_long and _can_expand(self.system) else "simplex"
-
-    def _burning(self, solution: Solution) -> Ints:
+    def _burning(self, values: Floats) -> Ints:
         """Return the lesser flow's column wherever a battery charges and discharges at once."""
-        assert solution.values is not None
         shut = [np.empty(0, int)]  # With a negative price, burning energy in losses would pay.
         for battery, (flows, _, _) in self._battery_columns:
-            charge, discharge = solution.values[flows.charge], solution.values[flows.discharge]
+            charge, discharge = values[flows.charge], values[flows.discharge]
             rises = charge * battery.charge_efficiency >= discharge / battery.discharge_efficiency
             lesser = np.where(rises, flows.discharge, flows.charge)
             shut.append(lesser[np.minimum(charge, discharge) > _DUST_MWH])
         return np.concatenate(shut)
 
-    def _cleared(self, solution: Solution, shut: Bools) -> Cleared:
-        values, duals, system = solution.values, solution.duals, self.system
-        assert values is not None and duals is not None
+    def _cleared(self, values: Floats, duals: Floats, shut: Bools) -> Cleared:
         mwh = np.where(np.abs(values) < _DUST_MWH, 0.0, values)
-        mw = mwh / system.periods.hours
+        mw = mwh / self.system.periods.hours
 
         def rows(indices: list[Ints]) -> Ints:
             return np.array(indices, int).reshape(-1, self.count)
@@ -379,13 +364,13 @@ def _add_battery(
     if battery.expansion:
         return _add_expanding_battery(milp, battery, periods, span)
     if not battery.is_daily:
-        return _BatteryColumns(*_add_window(milp, _window(battery, periods, span, start_mwh)), None)
+        return _BatteryColumns(*add_storage(milp, _window(battery, periods, span, start_mwh)), None)
     days = []
     for first in range(span.start, span.stop, periods.per_day):
         day = slice(first, min(first + periods.per_day, span.stop))
         is_whole = day.stop - first == periods.per_day
         window = _window(battery, periods, day, 0.0 if is_whole else battery.start_mwh)
-        flows, rows = _add_window(milp, window)
+        flows, rows = add_storage(milp, window)
         if is_whole:  # The day begins with the stock that it ends with (Taljegard, eq. 7).
             milp.add_terms(rows[:1], flows.stock[-1:], -1)
         days.append((*flows, rows))
@@ -408,7 +393,7 @@ def _add_expanding_battery(
     for name in ("charge_kwh", "discharge_kwh", "ceiling_kwh"):
         steps[name] = np.where(bounds[name] > 0, np.inf, 0)
     steps["floor_kwh"] = steps["drain_kwh"] = 0
-    (flows, rows), sizes = _add_window(milp, window), size.repeat(len(steps))
+    (flows, rows), sizes = add_storage(milp, window), size.repeat(len(steps))
     bounds["drain_kwh"][0] -= battery.start_mwh
     milp.add_terms(rows, sizes, bounds["drain_kwh"])
     names = ("charge_kwh", "discharge_kwh", "ceiling_kwh", "floor_kwh")
@@ -416,11 +401,6 @@ def _add_expanding_battery(
         used = bounds[name] > 0
         milp.add_rows(-np.inf, 0, (columns[used], sign), (sizes[used], -sign * bounds[name][used]))
     return _BatteryColumns(flows, rows, size)
-
-
-def _add_window(milp: Milp, window: Window) -> tuple[Flows, Ints]:
-    flows = add_storage(milp, window)
-    return flows, add_storage_balance(milp, window, flows)
 
 
 def _window(battery: Battery, periods: Periods, span: slice, start_mwh: float) -> Window:
@@ -442,8 +422,7 @@ def _without_ties(eur_mwh: Floats) -> Floats:
 
 
 def _can_expand(system: System) -> bool:
-    units: list[Plant | Battery] = [*system.plants, *system.batteries]
-    return any(unit.expansion for unit in units)
+    return any(unit.expansion for unit in system.units)
 
 
 def _viable_mwh(battery: Battery, hours: float) -> tuple[Floats, Floats]:

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Bools, Floats, Ints
-from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
+from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid, time_label
 from price_data.time_units import STEP_MINUTES, TIME
 
 RESERVED_KINDS = CARS, LINK, UNSERVED, SURPLUS = "cars", "link", "unserved", "surplus"
@@ -86,7 +86,7 @@ class Periods:
         return utc.astimezone(EXCHANGE_CLOCK)
 
     def label(self, period: int) -> str:
-        return f"{self.moment(period):%Y-%m-%d %H:%M %Z}"
+        return time_label(self.moment(period))
 
 
 @dataclass(frozen=True)
@@ -202,6 +202,10 @@ class System:
     connections_mw: dict[tuple[str, int], float] = field(default_factory=dict)
     """These limit the net power of all batteries of a pool in a zone."""
 
+    @property
+    def units(self) -> list[Plant | Battery]:
+        return [*self.plants, *self.batteries]
+
 
 @dataclass(frozen=True)
 class Cleared:
@@ -228,8 +232,8 @@ class Cleared:
     unserved_mw: Floats
     surplus_mw: Floats
     price_eur_mwh: Floats
-    co2_eur_t: float = 0.0
-    held_one_way: Bools = field(default_factory=lambda: np.empty((0, 0), bool))
+    co2_eur_t: float
+    held_one_way: Bools
     seams: Ints = field(default_factory=lambda: np.empty(0, int))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.problem import DUST_KWH, Window, wear_bands
-from agents.planning.solvers.milp import Limits, Milp, Solution
+from agents.planning.solvers.milp import Limits, Milp
 from price_data.arrays import Floats, Ints
 
 _Factor = Floats | float
@@ -45,37 +45,44 @@ def solve_milp(window: Window, limits: Limits) -> MilpPlan:
         idle_eur = -window.end_value_eur_mwh * window.start_kwh / 1000
         return MilpPlan(np.empty(0), idle_eur, idle_eur, is_optimal=True)
     milp = Milp()
-    flows = add_storage(milp, window)
-    add_storage_balance(milp, window, flows)
+    flows, _ = add_storage(milp, window)
     add_trading_fee(milp, window, flows)
     add_taper(milp, window, flows)
     _add_wear(milp, window, flows)
     solution = milp.solve(limits)
-    if solution.values is None or not _goes_both_ways(solution.values, flows):
-        return _plan(window, solution, flows)
-    _add_one_direction(milp, window, flows)
-    return _plan(window, milp.solve(limits), flows)
+    if solution.values is not None and _goes_both_ways(solution.values, flows):
+        _add_one_direction(milp, window, flows)
+        solution = milp.solve(limits)
+    grid_kwh = None
+    if solution.values is not None:
+        # A plan that is not yet optimal may go both ways in a step without a binary. One way
+        # reaches the same stock for less.
+        efficiencies = window.charge_efficiency, window.discharge_efficiency
+        grid_kwh = flows.one_way_kwh(solution.values, *efficiencies)
+    return MilpPlan(grid_kwh, solution.objective / 1000, solution.bound / 1000, solution.is_optimal)
 
 
-def add_storage(milp: Milp, window: Window) -> Flows:
+def add_storage(milp: Milp, window: Window) -> tuple[Flows, Ints]:
     """Add the columns c, d and s with their costs (Kern et al. 2020, eq. 3, 5, 6, 12).
 
         minimise  Σ (buy[t] · c[t] − sell[t] · d[t]) − v · s[last]
         0 ≤ c[t] ≤ charge_kwh[t],  0 ≤ d[t] ≤ discharge_kwh[t],  floor[t] ≤ s[t] ≤ ceiling[t]
 
     The prices `buy` and `sell` include fees, wear per MWh, the minimum spread and the tie.
+    Return the columns, and the rows of their balance.
     """
     steps, count = window.steps, len(window.steps)
     end_value = np.zeros(count)
     end_value[-1] = window.end_value_eur_mwh
-    return Flows(
+    flows = Flows(
         charge=milp.add_columns(count, 0, steps["charge_kwh"], steps["buy_eur_mwh"]),
         discharge=milp.add_columns(count, 0, steps["discharge_kwh"], -steps["sell_eur_mwh"]),
         stock=milp.add_columns(count, steps["floor_kwh"], steps["ceiling_kwh"], -end_value),
     )
+    return flows, _add_storage_balance(milp, window, flows)
 
 
-def add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
+def _add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
     """Add the balance of stored energy, and return its rows (Kern et al. 2020, eq. 1).
 
     With `drain` for driving and standby, less public charging, and `start_kwh` as the first stock:
@@ -186,13 +193,3 @@ def stock_change_terms(
 
 def _goes_both_ways(values: Floats, flows: Flows) -> bool:
     return bool(np.minimum(values[flows.charge], values[flows.discharge]).max() > DUST_KWH)
-
-
-def _plan(window: Window, solution: Solution, flows: Flows) -> MilpPlan:
-    grid_kwh = None
-    if solution.values is not None:
-        # A plan that is not yet optimal may go both ways in a step without a binary. One way
-        # reaches the same stock for less.
-        efficiencies = window.charge_efficiency, window.discharge_efficiency
-        grid_kwh = flows.one_way_kwh(solution.values, *efficiencies)
-    return MilpPlan(grid_kwh, solution.objective / 1000, solution.bound / 1000, solution.is_optimal)

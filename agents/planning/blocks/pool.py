@@ -9,7 +9,6 @@ import numpy as np
 from agents.planning.blocks.car import (
     Flows,
     add_storage,
-    add_storage_balance,
     add_taper,
     add_trading_fee,
     stock_change_terms,
@@ -52,12 +51,12 @@ class PoolSteps:
             product = problem.product.copy()
             product[: coupling.firm] = -1 - np.arange(coupling.firm)
             problem = problem._replace(product=product)
-        found = windows_with_steps(problem, rows.tolist())
+        windows, rows = windows_with_steps(problem, rows.tolist())
         sequences = [
             _discharge_sequences(window, read_plan(problem, row, window.steps, alone))
-            for row, window in found.items()
+            for row, window in zip(rows.tolist(), windows, strict=True)
         ]
-        return cls(problem, np.array(list(found), int), list(found.values()), sequences)
+        return cls(problem, rows, windows, sequences)
 
     @cached_property
     def steps(self) -> Records:
@@ -160,8 +159,8 @@ class PoolMilp:
             weighted = window._replace(
                 steps=steps, end_value_eur_mwh=share * window.end_value_eur_mwh
             )
-            parts.append(flows := add_storage(milp, weighted))
-            balance = add_storage_balance(milp, weighted, flows)
+            flows, balance = add_storage(milp, weighted)
+            parts.append(flows)
             add_trading_fee(milp, weighted, flows)
             add_taper(milp, weighted, flows)
             _add_wear_bound(milp, weighted, flows, pool.sequences[number], share)

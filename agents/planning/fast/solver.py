@@ -5,10 +5,13 @@ import numpy as np
 from agents.planning.compiled import compiled
 from agents.planning.fast.envelope import solve_by_envelope
 from agents.planning.fast.merit_order import MeritOrder, new_merit_order, solve_convex
-from agents.planning.objective import violation_kwh
-from agents.planning.problem import DUST_KWH, STEP, PoolProblem, Window
+from agents.planning.objective import objective_eur, violation_kwh
+from agents.planning.problem import DUST_KWH, STEP, PoolProblem, Window, grid_energy, stock_change
 from agents.planning.windows import build_window, write_plan
 from price_data.arrays import Bools, Floats
+
+_PROHIBITIVE_EUR_MWH = 1e7
+_MOST_ROUNDS = 40
 
 
 @compiled
@@ -36,3 +39,75 @@ def solve_rows(problem: PoolProblem, first: int, stop: int, plan: Floats, noncon
         window = build_window(problem, row, steps)
         nonconvex[row] = solve_window(window, space, grid_kwh)
         write_plan(problem, row, window, grid_kwh, plan)
+
+
+@compiled
+def plan_alone(problem: PoolProblem, budget_kwh: Floats, plan: Floats) -> Floats:
+    """Plan each car within its budget for discharging. Return by car the € and a lower bound."""
+    most = len(problem.product)
+    steps, space = np.empty(most, STEP), new_merit_order(most)
+    eur = np.empty((len(problem.cars), 2))
+    for row in range(len(problem.cars)):
+        window = build_window(problem, row, steps)
+        grid_kwh, eur[row, 1] = _solve_within_budget(window, budget_kwh[row], space)
+        eur[row, 0] = objective_eur(window, grid_kwh)
+        write_plan(problem, row, window, grid_kwh, plan)
+    return eur
+
+
+@compiled
+def _solve_within_budget(
+    window: Window, budget_kwh: float, space: MeritOrder
+) -> tuple[Floats, float]:
+    """Return a plan within the budget and a lower bound in €, which a convex window reaches.
+
+    The budget is enforced by a penalty price on discharging. At the right price, the best plans
+    above and below the budget cost the same, and a mix of the two uses it exactly.
+    """
+    more, more_eur, more_kwh = _at_price(window, 0.0, space)
+    if more_kwh <= budget_kwh + DUST_KWH:
+        return more, more_eur
+    less, less_eur, less_kwh = _at_price(window, _PROHIBITIVE_EUR_MWH, space)
+    if less_kwh >= budget_kwh:
+        return less, less_eur
+    bound = more_eur
+    for _ in range(_MOST_ROUNDS):
+        eur_kwh = (less_eur - more_eur) / (more_kwh - less_kwh)
+        grid_kwh, eur, kwh = _at_price(window, 1000 * eur_kwh, space)
+        bound = max(bound, eur + eur_kwh * (kwh - budget_kwh))
+        if eur + eur_kwh * kwh > less_eur + eur_kwh * less_kwh - 1e-10:
+            break
+        if kwh > budget_kwh:
+            more, more_eur, more_kwh = grid_kwh, eur, kwh
+        else:
+            less, less_eur, less_kwh = grid_kwh, eur, kwh
+
+    # Mixing stocks, not grid energy, keeps every bound.
+    share = (budget_kwh - less_kwh) / (more_kwh - less_kwh)
+    efficiencies, mixed = (window.charge_efficiency, window.discharge_efficiency), less.copy()
+    for index in range(len(mixed)):
+        change = share * stock_change(more[index], *efficiencies)
+        change += (1 - share) * stock_change(less[index], *efficiencies)
+        mixed[index] = grid_energy(change, *efficiencies)
+    return mixed if objective_eur(window, mixed) < less_eur else less, bound
+
+
+@compiled
+def _at_price(window: Window, eur_mwh: float, space: MeritOrder) -> tuple[Floats, float, float]:
+    """Return the best plan under a penalty on discharging, its real objective and its kWh sold."""
+    dearer = Window(
+        window.steps.copy(),
+        window.start_kwh,
+        window.charge_efficiency,
+        window.discharge_efficiency,
+        window.end_value_eur_mwh,
+        window.cars,
+    )
+    for step in dearer.steps:
+        step["sell_eur_mwh"] -= eur_mwh
+    grid_kwh = np.empty(len(window.steps))
+    solve_window(dearer, space, grid_kwh)
+    discharged = 0.0
+    for kwh in grid_kwh:
+        discharged += max(-kwh, 0.0)
+    return grid_kwh, objective_eur(window, grid_kwh), discharged

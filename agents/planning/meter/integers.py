@@ -9,10 +9,11 @@ import numpy as np
 
 from agents.planning.compiled import compiled
 from agents.planning.meter.fast import FastPlan
-from agents.planning.meter.model import MeterModel, Pair, Term
+from agents.planning.meter.model import MeterModel, Pair
 from agents.planning.meter.problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH
 from agents.planning.solvers.highs import Relaxation
+from agents.planning.solvers.milp import Term
 from price_data.arrays import Bools, Floats, Ints
 
 _TOLERANCE = 1e-6

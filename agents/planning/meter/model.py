@@ -4,16 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.blocks.car import Flows, add_storage, add_storage_balance
+from agents.planning.blocks.car import Flows, add_storage
 from agents.planning.blocks.slacks import Penalties, Slacks, hard_floor
 from agents.planning.meter.problem import CURTAILING_EUR_MWH, Heat, MeterProblem, OrderFees, Peak
-from agents.planning.problem import DUST_KWH, marginal_efficiencies
+from agents.planning.problem import DUST_KWH, Window, marginal_efficiencies
 from agents.planning.solvers.milp import Milp
 from agents.planning.windows import TIE_EUR_MWH
 from price_data.arrays import Floats, Ints
-
-Term = tuple[Ints, Ints, Floats | float]
-"""The rows, columns and factors of a term of `Milp.add_sums`."""
 
 
 class Pair(NamedTuple):
@@ -48,12 +45,13 @@ class MeterModel:
         self.most_taken, self.most_given = np.zeros((2, problem.length))
 
         self.imported, self.exported = self._add_register(meter.buy_eur_mwh, meter.sell_eur_mwh)
-        self.net = self._terms(self.imported, self.exported)
+        self.net = [(self.every, self.imported, 1.0), (self.every, self.exported, -1.0)]
         need = meter.load_kwh - meter.solar_kwh
         self._balance = self.milp.add_sums(need, need, problem.length, *self.net)
         self.curtailed = self._add_load("curtailed_kwh", meter.solar_kwh, CURTAILING_EUR_MWH)
         self.cars, self.stock_rows = self._add_cars(floors_may_fail)
-        self._add_battery()
+        if problem.battery:
+            self._add_battery(problem.battery)
         if problem.heat:
             self._add_heat(problem.heat)
         self.traded = self._add_traded_register()
@@ -93,9 +91,6 @@ class MeterModel:
             most = np.minimum(most, highest[peak.period])
         return np.asarray((most - net).clip(0))
 
-    def _terms(self, inward: Ints, outward: Ints) -> list[Term]:
-        return [(self.every, inward, 1.0), (self.every, outward, -1.0)]
-
     def _add_register(self, buy: Floats, sell: Floats) -> tuple[Ints, Ints]:
         imported = self.milp.add_columns(self.problem.length, 0, np.inf, buy)
         return imported, self.milp.add_columns(self.problem.length, 0, np.inf, -sell)
@@ -108,7 +103,7 @@ class MeterModel:
         return columns
 
     def _add_cars(self, floors_may_fail: bool) -> tuple[Flows, Ints]:
-        """Add each car's `add_storage` and `add_storage_balance`, at its marginal efficiencies.
+        """Add each car's `add_storage`, at its marginal efficiencies.
 
         Return their columns and balance rows, to which `integers.py` adds the part-load loss.
         """
@@ -123,8 +118,8 @@ class MeterModel:
             linear = window._replace(
                 steps=steps, charge_efficiency=charging, discharge_efficiency=discharging
             )
-            flows = add_storage(milp, linear)
-            parts.append((*flows, balance := add_storage_balance(milp, linear, flows)))
+            flows, balance = add_storage(milp, linear)
+            parts.append((*flows, balance))
             if floors_may_fail:
                 self.slacks.add_shortfall(window, flows, balance, 1.0)
         charge, discharge, stock, rows = map(np.concatenate, zip(*parts, strict=True))
@@ -134,15 +129,12 @@ class MeterModel:
         self.pairs.append(Pair(charge, discharge, *most))
         return Flows(charge, discharge, stock), rows
 
-    def _add_battery(self) -> None:
+    def _add_battery(self, window: Window) -> None:
         """Add a battery, with a car's storage and balance (Corinaldesi et al. 2020, eq. 1 to 6).
 
         Its cost of use takes the place of the buying price.
         """
-        if (window := self.problem.battery) is None:
-            return
-        flows = add_storage(self.milp, window)
-        add_storage_balance(self.milp, window, flows)
+        flows, _ = add_storage(self.milp, window)
         self.milp.add_terms(self._balance, flows.charge, -1)
         self.milp.add_terms(self._balance, flows.discharge, 1)
         most_in, most_out = window.steps["charge_kwh"], window.steps["discharge_kwh"]
@@ -181,9 +173,9 @@ class MeterModel:
         if trading is None:
             return None
         bought, sold = self._add_register(trading.buy_eur_mwh, trading.sell_eur_mwh)
-        for rows, columns, sign in (terms := self._terms(bought, sold)):
-            milp.add_terms(self._balance[rows], columns, sign)
-        self.net += terms
+        milp.add_terms(self._balance, bought, 1)
+        milp.add_terms(self._balance, sold, -1)
+        self.net += [(self.every, bought, 1.0), (self.every, sold, -1.0)]
         for register, cars in ((bought, self.cars.charge), (sold, self.cars.discharge)):
             within = (self.every, register, 1), (problem.quarter, cars, -1)
             milp.add_sums(-np.inf, 0, problem.length, *within)

@@ -27,6 +27,8 @@ misc/catchctrlc = FALSE
 """
 _WAKE_SECONDS = 0.2
 """The main thread wakes this often, since a signal to another thread would not end its wait."""
+Term = tuple[Ints, Ints, ArrayLike]
+"""The rows, columns and factors of a term of `Milp.add_sums`."""
 
 
 @dataclass(frozen=True)
@@ -58,16 +60,12 @@ class Milp:
         self._rows: list[Floats] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
         self._integers: list[int] = []
-        self._width = self._height = 0
+        self.width = self._height = 0
 
     def add_columns(self, count: int, low: ArrayLike, high: ArrayLike, cost: ArrayLike) -> Ints:
         self._columns.append(_stack(count, low, high, cost))
-        self._width += count
-        return np.arange(self._width - count, self._width)
-
-    @property
-    def width(self) -> int:
-        return self._width
+        self.width += count
+        return np.arange(self.width - count, self.width)
 
     def add_binaries(self, count: int) -> Ints:
         columns = self.add_columns(count, 0, 1, 0)
@@ -86,12 +84,10 @@ class Milp:
         self._columns = [np.hstack(self._columns)]
         self._columns[0][1, columns] = np.minimum(self._columns[0][1, columns], high)
 
-    def add_sums(
-        self, low: ArrayLike, high: ArrayLike, count: int, *terms: tuple[Ints, Ints, ArrayLike]
-    ) -> Ints:
+    def add_sums(self, low: ArrayLike, high: ArrayLike, count: int, *terms: Term) -> Ints:
         """Add `count` rows low ≤ Σ factor · column ≤ high, each with any number of entries.
 
-        A term is (rows, columns, factors), with its rows counted from the first new one.
+        A term's rows are counted from the first new one.
         """
         self._rows.append(_stack(count, low, high))
         self._height += count
@@ -115,11 +111,11 @@ class Milp:
         solver = ortools.ModelSolverHelper("scip" if self._integers else "glop")
         stops = f"limits/absgap = {max(1000 * limits.gap_eur, 1e-7)}\n"
         stops += f"limits/totalnodes = {limits.nodes}" if limits.nodes else ""
-        glop = _GLOP_FOR_POOLS if self._width > _POOL_WIDTH else _GLOP
+        glop = _GLOP_FOR_POOLS if self.width > _POOL_WIDTH else _GLOP
         solver.set_solver_specific_parameters(_SCIP + stops if self._integers else glop)
         if limits.seconds is not None:
             solver.set_time_limit_in_seconds(limits.seconds)
-        if self._integers or self._width > _POOL_WIDTH:
+        if self._integers or self.width > _POOL_WIDTH:
             run_stoppably(partial(solver.solve, self._model()), solver.interrupt_solve)
         else:
             solver.solve(self._model())
@@ -127,11 +123,11 @@ class Milp:
         if not solver.has_solution():
             return Solution(None, np.inf, -np.inf, is_optimal=False)
         objective = solver.objective_value()
-        if solver.status() == ortools.SolveStatus.OPTIMAL:
-            bound = solver.best_objective_bound() if self._integers else objective
-            return Solution(solver.variable_values(), objective, bound, is_optimal=True)
-        bound = solver.best_objective_bound() if self._integers else -np.inf
-        return Solution(solver.variable_values(), objective, bound, is_optimal=False)
+        is_optimal = solver.status() == ortools.SolveStatus.OPTIMAL
+        bound = objective if is_optimal else -np.inf
+        if self._integers:
+            bound = solver.best_objective_bound()
+        return Solution(solver.variable_values(), objective, bound, is_optimal)
 
     def arrays(self) -> tuple[Floats, Floats, csr_matrix]:
         """Return (low, high, cost) by column, (low, high) by row, and the matrix of factors."""
@@ -140,7 +136,7 @@ class Milp:
         row_starts = np.searchsorted(rows[order], np.arange(self._height + 1))
         matrix = csr_matrix(
             (factors[order], columns[order].astype(np.int32), row_starts.astype(np.int32)),
-            shape=(self._height, self._width),
+            shape=(self._height, self.width),
         )
         return np.hstack(self._columns), np.hstack(self._rows), matrix
 

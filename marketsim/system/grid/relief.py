@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.planning.blocks.car import add_storage, add_storage_balance
+from agents.planning.blocks.car import add_storage
 from agents.planning.problem import CAR, STEP, Window
 from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Milp
@@ -177,8 +177,7 @@ def _add_stores(milp: Milp, balance: Ints, stores: Stores, hours: float) -> _Cha
     more_charge, more_discharge, rows = np.zeros((3, *charging.shape), int)
     for row, bounds in enumerate(steps):
         window = Window(bounds, 0.0, efficiency_in[row], efficiency_out[row], 0.0, np.zeros(1, CAR))
-        flows = add_storage(milp, window)
-        rows[row] = add_storage_balance(milp, window, flows)
+        flows, rows[row] = add_storage(milp, window)
         more_charge[row], more_discharge[row] = flows.charge, flows.discharge
     less_charge_cost = (stores.up_eur_mwh - stores.charge_eur_mwh)[:, None]
     less_discharge_cost = -(stores.down_eur_mwh + stores.discharge_eur_mwh)[:, None]
