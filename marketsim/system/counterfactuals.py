@@ -121,7 +121,7 @@ def pool_mw(cleared: Cleared, pool: str) -> tuple[Floats, Floats]:
 
 def _with_cars(inputs: SystemInputs, fleets: dict[str, SystemFleet], strategy: str) -> System:
     """Return the system with each pool spread over its zones, as a load or as batteries."""
-    system, batteries, loads, connections_mw = inputs.system, [], [], {}
+    batteries, loads, connections_mw = list(inputs.system.batteries), [], {}
     for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
         fleet, shares = fleets[keys.name], inputs.zone_shares[keys.name]
         charging = Strategy.UNMANAGED if strategy == OPTIMAL else keys.strategy_under(strategy)
@@ -136,9 +136,8 @@ def _with_cars(inputs: SystemInputs, fleets: dict[str, SystemFleet], strategy: s
                 managed = _adoptable(inputs, keys, fleet, float(pool.weights.sum() * shares[zone]))
             for battery in managed:
                 batteries.append(replace(battery.scaled(shares[zone]), zone=zone, size=1.0))
-    all_batteries = (*system.batteries, *batteries)
     return replace(
-        system, batteries=all_batteries, loads=tuple(loads), connections_mw=connections_mw
+        inputs.system, batteries=tuple(batteries), loads=tuple(loads), connections_mw=connections_mw
     )
 
 
@@ -147,12 +146,9 @@ def _adoptable(
 ) -> list[Battery]:
     """Return a battery for each managed strategy of the pool, which any share of cars may adopt."""
     assert inputs.keys.adoption
+    eur_year = inputs.keys.adoption.eur_year
     return [
-        replace(
-            battery,
-            name=name,
-            expansion=Expansion(0, 1, cars * inputs.keys.adoption.eur_year(name)),
-        )
+        replace(battery, name=name, expansion=Expansion(0, 1, cars * eur_year(name)))
         for name in MANAGED
         if name in keys.strategies
         for battery in fleet.batteries[name]

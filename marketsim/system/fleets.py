@@ -127,7 +127,8 @@ class _Builder:
         most_kwh = plugged * cars["charge_kwh"] * cars["charge_efficiency"]
         fills_up = most_kwh >= day.driving_kwh.sum(axis=1)
         settled = _charge_flat_out(day, fills_up * cars["max_kwh"], np.inf).stored_kwh[:, -1].copy()
-        trips = _repeated(day, 3)
+        charger = np.hstack([np.tile(day.charger[:, :-1], 3), day.charger[:, :1]])
+        trips = replace(day, charger=charger, driving_kwh=np.tile(day.driving_kwh, 3))
         flat_out = _charge_flat_out(trips, settled, np.inf)
         columns = STEPS_PER_DAY + np.arange(steps) % STEPS_PER_DAY
         run = replace(day, driving_kwh=trips.driving_kwh[:, columns])
@@ -314,11 +315,6 @@ def _typical_days(trips: _Trips, count: int, seed: int) -> _Trips:
     rows, weights = _choose(points, trips.weights.repeat(days) / days, count, seed)
     charger = np.hstack([charger[rows], charger[rows, :1]])
     return _Trips(cars[rows], weights, charger, driving[rows], np.zeros(len(rows)))
-
-
-def _repeated(day: _Trips, times: int) -> _Trips:
-    charger = np.hstack([np.tile(day.charger[:, :-1], times), day.charger[:, :1]])
-    return replace(day, charger=charger, driving_kwh=np.tile(day.driving_kwh, times))
 
 
 def _choose(points: Floats, weights: Floats, count: int, seed: int) -> tuple[Ints, Floats]:

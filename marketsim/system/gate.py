@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+import polars as pl
 
 from agents.aggregator import Aggregator
 from agents.markets.orders import Order
@@ -83,16 +84,13 @@ def _pool(order: Order) -> str:
 
 
 def _use(aggregator: Aggregator) -> PoolUse:
-    books, weights = [car.run_totals() for car in aggregator.vehicles], aggregator.pool.weights
-
-    def column(name: str) -> Floats:
-        return np.array([book[name] for book in books], float)
-
+    cars = pl.DataFrame([vehicle.run_totals() for vehicle in aggregator.vehicles])
+    weights = aggregator.pool.weights
     readings = ("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh")
     return PoolUse(
         cars_by_strategy={aggregator.strategy: float(weights.sum())},
-        **{name: float(weights @ column(name)) for name in readings},
-        charged_kwh=float(weights @ (column("full_cycles") * column("capacity_kwh"))),
-        stock_change_kwh=float(weights @ (column("final_kwh") - column("initial_kwh"))),
+        **{name: float(weights @ cars[name].to_numpy()) for name in readings},
+        charged_kwh=float(weights @ (cars["full_cycles"] * cars["capacity_kwh"]).to_numpy()),
+        stock_change_kwh=float(weights @ (cars["final_kwh"] - cars["initial_kwh"]).to_numpy()),
         ledger=aggregator.ledger,
     )

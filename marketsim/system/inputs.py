@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from agents.portfolio.pool import Pool
 from marketsim.inputs.files import InputFile, InputFiles, SharedInputs
 from marketsim.inputs.preparation import Inputs, prepare_trading
-from marketsim.scenario.messages import Key
 from marketsim.scenario.pools import BUILT_IN_STRATEGIES, PoolKeys
 from marketsim.scenario.reader import ScenarioSource
 from marketsim.scenario.scenario import Scenario
@@ -23,7 +22,7 @@ from marketsim.system.sizes import check_fleets
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import Market
-from price_data.errors import InputError, suggest
+from price_data.errors import suggest
 from price_data.forecasts.forecast import PerfectForecast
 from price_data.prices.formats.vocabulary import zone_code
 from price_data.prices.price_set import ORIGINS
@@ -82,13 +81,13 @@ def prepare_system(
 ) -> SystemInputs:
     """Read and check a scenario's system, pools and network, or raise an `InputError`."""
     files = InputFiles(source)
-    _check_keys(scenario, source)
+    _check_keys(scenario, files)
     reader = SystemReader(scenario, files)
     system = reader.system()
-    _check_system(scenario, system, source)
+    _check_system(scenario, system, files)
     scenario, notes = _without_unused(scenario)
     periods, trading = system.periods, None
-    shares = _zone_shares(scenario, system, source, notes)
+    shares = _zone_shares(scenario, system, files, notes)
     if scenario.pools:
         zone = system.zones[int(np.sum(list(shares.values()), axis=0).argmax())]
         minutes = periods.minutes
@@ -96,10 +95,10 @@ def prepare_system(
         days = periods.grid.days + scenario.trading.horizon_days
         calendar = Calendar(periods.grid, ((market,),) * days)
         prices = _as_prices(np.zeros(periods.count), periods, calendar, zone_code(zone))
-        check_fleets(scenario, system, source)
+        check_fleets(scenario, system, files)
         trading = prepare_trading(scenario, files, shared, calendar, prices)
         scenario, notes = trading.scenario, [*notes, *trading.notes]
-        check_fleets(scenario, system, source)  # Files may have set the pools' sizes.
+        check_fleets(scenario, system, files)  # Files may have set the pools' sizes.
     scenario = scenario.model_copy(update={"start": periods.grid.start, "end": periods.grid.end})
     notes, placement = [*reader.notes, *notes], None
     if reader.network and reader.keys.redispatch:
@@ -133,41 +132,40 @@ def _as_prices(eur_mwh: Floats, periods: Periods, calendar: Calendar, zone: str)
     return Prices(zone, {DAY_AHEAD: PriceSeries(by_step, minutes, origin)})
 
 
-def _check_keys(scenario: Scenario, source: ScenarioSource) -> None:
+def _check_keys(scenario: Scenario, files: InputFiles) -> None:
     keys, defaults = scenario.system, PoolKeys()
     assert keys
     for table in ("homes", "sites"):
         if getattr(scenario, table):
-            _refuse(source, (table, 0), f"a [system] takes only [[pools]], and no [[{table}]].")
+            files.refuse((table, 0), f"a [system] takes only [[pools]], and no [[{table}]].")
     if scenario.prices.file or scenario.prices.source:
-        _refuse(source, ("prices",), "[system] takes the place of [prices]. Keep one of them.")
+        files.refuse(("prices",), "[system] takes the place of [prices]. Keep one of them.")
     if not scenario.pools and (keys.adoption or keys.clearing == "gate"):
         name = "adoption" if keys.adoption else "clearing"
-        _refuse(source, ("system", name), f"system.{name} is about cars. Add a [[pools]].")
+        files.refuse(("system", name), f"system.{name} is about cars. Add a [[pools]].")
     for index, pool in enumerate(scenario.pools):
         if pool.connection_kw and keys.fleet == "daily":
             key, remedy = ("pools", index, "connection_kw"), 'connection_kw or fleet = "daily"'
-            _refuse(source, key, f"daily profiles share no connection. Leave out {remedy}.")
+            files.refuse(key, f"daily profiles share no connection. Leave out {remedy}.")
         if keys.clearing == "gate":
             continue
         cause = 'least-cost dispatch cannot follow {}. Set system.clearing = "gate".'
         for name in _ONLY_AT_THE_GATE:
             if getattr(pool, name) != getattr(defaults, name):
-                _refuse(source, ("pools", index, name), cause.format(name))
+                files.refuse(("pools", index, name), cause.format(name))
         if any(own.name in pool.strategies for own in scenario.strategies):
-            _refuse(source, ("pools", index, "strategies"), cause.format("your own strategy"))
+            files.refuse(("pools", index, "strategies"), cause.format("your own strategy"))
 
 
-def _check_system(scenario: Scenario, system: System, source: ScenarioSource) -> None:
+def _check_system(scenario: Scenario, system: System, files: InputFiles) -> None:
     keys, periods = scenario.system, system.periods
     assert keys
     if ties_all_periods(system) and (keys.slice_days or keys.clearing == "gate"):
         name = "slice_days" if keys.slice_days else "clearing"
         cause = f"investment is chosen for the whole run, but system.{name} cuts it into pieces."
-        _refuse(source, ("system", name), f"{cause} Leave out that, or invest_eur_mw_year.")
+        files.refuse(("system", name), f"{cause} Leave out that, or invest_eur_mw_year.")
     if keys.clearing == "gate" and periods.steps != slice(0, periods.grid.steps):
-        _refuse(
-            source,
+        files.refuse(
             ("system", "clearing"),
             "gates trade whole days, from midnight in Central European time, but the demand covers "
             f"{periods.label(0)} to {periods.label(periods.count)}. Set start and end.",
@@ -194,7 +192,7 @@ def _without_unused(scenario: Scenario) -> tuple[Scenario, list[str]]:
 
 
 def _zone_shares(
-    scenario: Scenario, system: System, source: ScenarioSource, notes: list[str]
+    scenario: Scenario, system: System, files: InputFiles, notes: list[str]
 ) -> dict[str, Floats]:
     assert scenario.system
     by_demand, key = zone_weights(system), ("system", "pool_zones")
@@ -202,9 +200,9 @@ def _zone_shares(
     for pool, name in scenario.system.pool_zones.items():
         if pool not in shares:
             hint = suggest(pool, shares) if shares else "The scenario has none."
-            _refuse(source, key, f'there is no pool "{pool[:80]}". {hint}')
+            files.refuse(key, f'there is no pool "{pool[:80]}". {hint}')
         if (zone := Zones(system.zones).find(name)) is None:
-            _refuse(source, key, f'there is no zone "{name[:80]}". {suggest(name, system.zones)}')
+            files.refuse(key, f'there is no zone "{name[:80]}". {suggest(name, system.zones)}')
         shares[pool] = np.eye(len(system.zones))[zone]
     if spread := [pool for pool, share in shares.items() if share.max() < 1]:
         notes.append(
@@ -212,7 +210,3 @@ def _zone_shares(
             "demand: see system.pool_zones."
         )
     return shares
-
-
-def _refuse(source: ScenarioSource, key: Key, cause: str) -> NoReturn:
-    raise InputError(f"{source.place(key)}: {cause}")

@@ -13,7 +13,7 @@ from marketsim.system.parts import EXTENSIVE, Battery, Cycling, Plant, System
 _Unit = TypeVar("_Unit", Plant, Battery)
 
 
-def merged(system: System, most: int) -> System:
+def merged(system: System, most: int, notes: list[str]) -> System:
     """Return the system with at most `most` units of each kind in a zone.
 
     Plants are clustered by mean cost, and storage by its hours. A unit that can expand stays apart.
@@ -24,7 +24,10 @@ def merged(system: System, most: int) -> System:
 
     plants = _merge(system, system.plants, most, lambda plant: float(plant.eur_mwh.mean()), _plant)
     batteries = _merge(system, system.batteries, most, log_hours, _battery)
-    return replace(system, plants=tuple(plants), batteries=tuple(batteries))
+    fewer = replace(system, plants=tuple(plants), batteries=tuple(batteries))
+    if len(fewer.units) < len(system.units):
+        notes.append(f"{len(system.units)} units are merged into {len(fewer.units)}.")
+    return fewer
 
 
 def _mw(unit: Plant | Battery) -> float:
@@ -44,7 +47,7 @@ def _merge(
         is_renewable = isinstance(unit, Plant) and unit.is_renewable
         stands_alone = unit.expansion or not _mw(unit)
         alike[unit.name if stands_alone else (unit.zone, unit.kind, is_renewable)].append(unit)
-    taken = {plant.name for plant in system.plants} | {battery.name for battery in system.batteries}
+    taken = {unit.name for unit in system.units}
     for group in alike.values():
         points, labels = np.array([[measure(unit)] for unit in group]), np.arange(len(group))
         if len(group) > most:

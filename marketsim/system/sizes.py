@@ -1,6 +1,6 @@
 """Refuse systems and fleets that would run out of memory, or take days to dispatch."""
 
-from marketsim.scenario.reader import ScenarioSource
+from marketsim.inputs.files import InputFiles
 from marketsim.scenario.scenario import Scenario
 from marketsim.system.dispatch import SLICE_DAYS, ties_all_periods
 from marketsim.system.parts import Periods, System
@@ -21,14 +21,14 @@ def check_series(place: object, count: int, what: str, periods: Periods) -> None
         )
 
 
-def check_fleets(scenario: Scenario, system: System, source: ScenarioSource) -> None:
+def check_fleets(scenario: Scenario, system: System, files: InputFiles) -> None:
     """Refuse pools with too many trips or batteries. A pool whose size is not known yet passes."""
     keys, periods = scenario.system, system.periods
     assert keys
     if keys.clearing == "gate":
         return
     for index, pool in enumerate(scenario.pools):
-        cars, place = pool.size or 0, source.place(("pools", index, "size"))
+        cars, place = pool.size or 0, files.source.place(("pools", index, "size"))
         # Clustering holds all cars' trips at once, and a connection needs many such tables.
         tables = 10 if pool.connection_kw else int(keys.fleet in ("clusters", "daily"))
         if tables * cars * periods.count * periods.quarters > MOST_CELLS:

@@ -81,17 +81,12 @@ def _pools(
     system = counterfactual.cleared.system
     for pool, use in counterfactual.uses.items():
         bought, sold = pool_mw(counterfactual.cleared, pool)
+        batteries = [battery for battery in system.batteries if battery.pool == pool]
         counts = use.cars_by_strategy.items() if adoption else ()
         chargers_eur = sum(cars * adoption.eur_year(name) for name, cars in counts if adoption)
         for zone in np.flatnonzero(shares[pool]).tolist():
-            batteries = [
-                unit for unit in system.batteries if (unit.pool, unit.zone) == (pool, zone)
-            ]
-            most = (
-                np.sum([unit.discharge_mw for unit in batteries], axis=0)
-                if batteries
-                else sold[zone]
-            )
+            powers = [battery.discharge_mw for battery in batteries if battery.zone == zone]
+            most = np.sum(powers, axis=0) if powers else sold[zone]
             facts = {
                 "investment_eur": chargers_eur * system.periods.years * shares[pool][zone],
                 "cost_eur": use.upkeep_eur * shares[pool][zone],

@@ -21,11 +21,7 @@ from price_data.tables.sheets import Sheet, clean_heading
 from price_data.tables.table import LINE, Table, no_rows, read_numbers, snake_case
 
 MOST = 1e9
-
-
 ZONE_ALIASES = ("bidding_zone", "area", "region", "country")
-
-
 _FACTORS = {
     "mw": {"mw": 1.0, "kw": 1e-3, "gw": 1e3},
     "mwh": {"mwh": 1.0, "kwh": 1e-3, "gwh": 1e3},

@@ -14,7 +14,6 @@ from marketsim.system.files.series import FileSeries, read_demand, read_named
 from marketsim.system.files.units import (
     PRICE_LIMITS,
     NamedSeries,
-    has_cycling,
     open_plants,
     plants_of,
     read_storage,
@@ -61,10 +60,8 @@ class SystemReader:
         if table is not None:
             plants = self._plants(table, zones, periods)
         elif len(zones.names) > 1:
-            raise InputError(
-                f"{self.files.source.place(('system',))}: the network's plants lie in one zone, "
-                f"but the system has {len(zones.names)}. Set system.plants."
-            )
+            cause = f"the network's plants lie in one zone, but the system has {len(zones.names)}."
+            self.files.refuse(("system",), f"{cause} Set system.plants.")
         else:
             assert self.network
             plants = network_plants(self.network, periods)
@@ -83,7 +80,7 @@ class SystemReader:
         if twice := [unit.name for unit in storage if (unit.name, unit.kind) in taken]:
             raise InputError(f'{keys.storage}: "{min(twice)}" is a plant too. Rename one of them.')
         self._note_implausible(system, len(demand))
-        return self._merged(system, keys.units_per_kind) if keys.units_per_kind else system
+        return merged(system, keys.units_per_kind, notes) if keys.units_per_kind else system
 
     def _path(self, key: str) -> Path:
         return self.files.find(("system", key), getattr(self.keys, key))
@@ -167,14 +164,7 @@ class SystemReader:
                 key_of(fuel): partial(FileSeries, Path(), fuel, np.empty(0, int), np.array([price]))
                 for fuel, price in keys.fuels.items()
             }
-        cycling = has_cycling(table) if keys.cycling is None else keys.cycling
-        plants = plants_of(table, zones, shares, prices, cycling, self.notes)
-        if cycling and not any(plant.cycling for plant in plants):
-            self.notes.append(
-                "No plant has cycling costs: that takes start_eur_mw or start_hours, together with "
-                "min_load or part_load_eur_mwh."
-            )
-        return plants
+        return plants_of(table, zones, shares, prices, keys.cycling, self.notes)
 
     def _note_implausible(self, system: System, with_demand: int) -> None:
         if others := system.zones[with_demand:]:
@@ -187,10 +177,3 @@ class SystemReader:
             self.notes.append("There is no system.links, so each zone stands alone.")
         if system.co2_cap_t is not None and not any(plant.co2_t_mwh for plant in system.plants):
             self.notes.append("No plant has emissions, so the CO2 cap has no effect.")
-
-    def _merged(self, system: System, most: int) -> System:
-        fewer = merged(system, most)
-        before, after = (len(state.plants) + len(state.batteries) for state in (system, fewer))
-        if after < before:
-            self.notes.append(f"{before} units are merged into {after}.")
-        return fewer

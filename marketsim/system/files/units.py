@@ -1,7 +1,7 @@
 """Read a system's plants, with their costs and availability, and its stationary storage."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -95,16 +95,12 @@ def open_plants(path: Path, cycling: bool | None, notes: list[str]) -> Table:
     return table
 
 
-def has_cycling(table: Table) -> bool:
-    return any(column in table for column in _CYCLING)
-
-
 def plants_of(
     table: Table,
     zones: Zones,
     availability: NamedSeries,
     fuels: NamedSeries,
-    cycling: bool,
+    cycling: bool | None,
     notes: list[str],
 ) -> tuple[Plant, ...]:
     """Return a plant for each row, with the availability of its name, or else of its kind."""
@@ -112,6 +108,8 @@ def plants_of(
     kinds = [kind or burns or "plant" for kind, burns in zip(_kinds(table), fuel, strict=True)]
     eur_mwh, co2_t_mwh = _costs(table, fuel, fuels, notes)
     flags = _renewable_flags(table)
+    if cycling is None:
+        cycling = any(column in table for column in _CYCLING)
     cyclings = _cyclings(table, mw) if cycling else [None] * len(table)
     expansions, buses = _expansions(table, mw), texts(table, "bus")
     plants, always = [], np.ones(fuels.periods.count)
@@ -144,6 +142,11 @@ def plants_of(
         notes.append(
             f"There is no availability for {listed(weather)}, so all their power is on offer at "
             "all times."
+        )
+    if cycling and not any(cyclings):
+        notes.append(
+            "No plant has cycling costs: that takes start_eur_mw or start_hours, together with "
+            "min_load or part_load_eur_mwh."
         )
     return tuple(plants)
 
@@ -193,8 +196,10 @@ def read_storage(
             discharge_efficiency=discharge_efficiency[row],
             charge_eur_mwh=charge_eur_mwh[row],
             discharge_eur_mwh=discharge_eur_mwh[row],
+            expansion=expansions[row],
+            bus=bus,
         )
-        batteries.append(replace(battery, expansion=expansions[row], bus=bus))
+        batteries.append(battery)
     return tuple(batteries)
 
 

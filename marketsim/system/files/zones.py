@@ -41,10 +41,8 @@ class Zones:
         numbers = []
         for row, name in enumerate(table.names("zone")):
             if (number := self.find(name)) is None:
-                table.fail(
-                    row,
-                    f'zone "{name[:60]}" has no demand and no link. {suggest(name, self.names)}',
-                )
+                hint = suggest(name, self.names)
+                table.fail(row, f'zone "{name[:60]}" has no demand and no link. {hint}')
             numbers.append(number)
         return numbers
 

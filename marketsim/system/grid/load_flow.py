@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from hashlib import sha256
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -38,14 +37,6 @@ _GRID_FILES = ("buses", "lines", "transformers", "line_types", "transformer_type
 _MOST_CACHED = 3
 _MOST_DIGITS = 8
 _cache: dict[tuple[bytes, ...], Grid] = {}
-
-
-def require_pypsa(place: str) -> None:
-    if find_spec("pypsa") is None:
-        raise InputError(
-            f"{place}: redispatch needs PyPSA, which is not installed. With marketsim's "
-            'environment active, run: pip install "pypsa>=1.4,<2"'
-        )
 
 
 def build_grid(

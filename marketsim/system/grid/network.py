@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,7 @@ import numpy as np
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.system import RedispatchKeys
 from marketsim.system.grid.components import Components, Snapshots, read_snapshots
-from marketsim.system.grid.load_flow import (
-    LINE_NUMBERS,
-    TRANSFORMER_NUMBERS,
-    build_grid,
-    ends_of,
-    require_pypsa,
-)
+from marketsim.system.grid.load_flow import LINE_NUMBERS, TRANSFORMER_NUMBERS, build_grid, ends_of
 from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
@@ -134,11 +129,12 @@ class Network:
 
 def open_network(keys: RedispatchKeys, date_order: DateOrder | None, files: InputFiles) -> Network:
     """Find and read the network that a scenario names, and record its files as inputs."""
-    where = files.source.place(_KEY if keys.network else _KEY[:-1])
     if not keys.network:
-        raise InputError(f"{where}: redispatch needs a network, a folder in PyPSA's CSV layout.")
+        files.refuse(_KEY[:-1], "redispatch needs a network, a folder in PyPSA's CSV layout.")
     folder = files.find(_KEY, keys.network, members=lambda path: sorted(path.glob("*.csv")))
-    require_pypsa(str(where))
+    if find_spec("pypsa") is None:
+        remedy = 'With marketsim\'s environment active, run: pip install "pypsa>=1.4,<2"'
+        files.refuse(_KEY, f"redispatch needs PyPSA, which is not installed. {remedy}")
     return read_network(folder, keys.timezone, date_order)
 
 
@@ -267,9 +263,7 @@ def _notes(
         blank = components["generators"].text(column).count("")
         if blank and not components["generators"].series_path(column).exists():
             yield f"{blank} of the network's generators have no {column}. It is 0, as in PyPSA."
-    if idle := [
-        load for load, mw in zip(components["loads"].names, load_mw, strict=True) if not mw.any()
-    ]:
+    if idle := [components["loads"].names[row] for row in np.flatnonzero(~load_mw.any(axis=1))]:
         yield f"{len(idle)} of the network's loads, such as {idle[0]}, have no p_set but 0."
     if components["storage_units"].flags("cyclic_state_of_charge").any():
         yield "The network's cyclic storage begins and ends half full. PyPSA chooses that level."

@@ -1,6 +1,6 @@
 """Put a market's units, demand and cars at the buses of a network."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -69,10 +69,9 @@ def place(
         notes.append("Each line is held to line_limit or to its s_max_pu, whichever is lower.")
     bus_zone = _zones(network, system.zones)
     has_cars = bool(set(pools) - set(keys.buses))
-    load_mw, as_loads = _demand(network, system, bus_zone, has_cars, notes.append)
+    load_mw, as_loads = _demand(network, system, bus_zone, has_cars, notes)
     locate = _Locator(network, bus_zone)
-    units: list[Plant | Battery] = [*system.plants, *system.batteries]
-    spreads = {(unit.zone, unit.name, unit.kind): locate(unit) for unit in units}
+    spreads = {(unit.zone, unit.name, unit.kind): locate(unit) for unit in system.units}
     if locate.by_carrier:
         notes.append(
             f"{len(locate.by_carrier)} units without a bus, such as {locate.by_carrier[0]}, are "
@@ -87,10 +86,8 @@ def _unknown_bus(network: Network, whose: str, bus: str) -> InputError:
 
 
 def _zones(network: Network, zones: Sequence[str]) -> Ints:
-    buses, numbers = (
-        network.components["buses"],
-        {name.lower(): row for row, name in enumerate(zones)},
-    )
+    buses = network.components["buses"]
+    numbers = {name.lower(): row for row, name in enumerate(zones)}
     if len(zones) == 1:
         return np.zeros(len(buses), int)
     for column in ("zone", "country", "name"):
@@ -104,7 +101,7 @@ def _zones(network: Network, zones: Sequence[str]) -> Ints:
 
 
 def _demand(
-    network: Network, system: System, bus_zone: Ints, has_cars: bool, note: Callable[[str], None]
+    network: Network, system: System, bus_zone: Ints, has_cars: bool, notes: list[str]
 ) -> tuple[Floats, list[BusShares]]:
     """Return the demand by bus and period, and each zone's shares by its mean loads."""
     periods, count = system.periods, len(bus_zone)
@@ -114,7 +111,7 @@ def _demand(
     if loads.shape[1] == 1 or network.covers(periods):
         loads = network.over(periods, loads)
     else:
-        note("The snapshots do not cover the run, so demand is spread by the loads' means.")
+        notes.append("The snapshots do not cover the run, so demand is spread by the loads' means.")
         loads = np.broadcast_to(mean[:, None], (count, periods.count))
     load_mw, spreads = np.zeros((count, periods.count)), []
     for zone, demand in enumerate(system.demand_mw):
@@ -156,9 +153,8 @@ class _Locator:
                 if spelling in network.bus_index:
                     return BusShares.at(network.bus_index[spelling])
             raise _unknown_bus(network, f'the unit "{unit.name}"', unit.bus)
-        candidates = network.components[
-            "generators" if isinstance(unit, Plant) else "storage_units"
-        ]
+        file = "generators" if isinstance(unit, Plant) else "storage_units"
+        candidates = network.components[file]
         if (path := candidates.table.path) not in self._buses:
             self._buses[path] = candidates.buses("bus", network.bus_index)
         buses = self._buses[path]

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from marketsim.scenario.system import RedispatchKeys
 from marketsim.system.grid.offers import PlacedUnits, PricedOffers
 from marketsim.system.grid.placing import Placement
 from marketsim.system.grid.relief import DUST_MW, Congestion, Relief, Stores, relieve
@@ -24,7 +23,7 @@ from marketsim.system.parts import (
 )
 from marketsim.system.threads import map_in_threads
 from price_data.arrays import Bools, Floats, Ints
-from price_data.calendar.time_grid import EXCHANGE_CLOCK
+from price_data.calendar.time_grid import time_label
 
 _NOTED_MW = 1e-4
 _OVERLOADS = {"market_overload_mwh": "market_mw", "overload_mwh": "final_mw"}
@@ -49,8 +48,11 @@ def redispatch(
         is_car, is_storage = (role == CARS).to_numpy(), (role == STORAGE).to_numpy()
         for cars in (True, False) if keys.cars_take_part and is_car.any() else (False,):
             takes_part = is_car & cars | is_storage & keys.storage_takes_part
-            spans = _slices(periods, keys, takes_part)
-            jobs += [(strategy, cars, span, takes_part) for span in spans]
+            # Without a store nothing ties periods together, so each is a slice.
+            length = max(keys.slice_hours * 60 // periods.minutes, 1) if takes_part.any() else 1
+            for first in range(0, periods.count, length):
+                span = slice(first, min(first + length, periods.count))
+                jobs.append((strategy, cars, span, takes_part))
 
     results: dict[str, dict[bool, list[_SliceResult]]] = {strategy: {} for strategy in markets}
     jobs.sort(key=lambda job: not job[1])  # Those with cars are the slowest, and start first.
@@ -109,13 +111,6 @@ class _SliceResult(NamedTuple):
     redispatch: pl.DataFrame
     injections: pl.DataFrame
     gap_eur: float
-
-
-def _slices(periods: Periods, keys: RedispatchKeys, takes_part: Bools) -> Iterator[slice]:
-    """Yield the time slices. Without a store nothing ties periods together, so each is a slice."""
-    length = max(keys.slice_hours * 60 // periods.minutes, 1) if takes_part.any() else 1
-    for first in range(0, periods.count, length):
-        yield slice(first, min(first + length, periods.count))
 
 
 def _redispatch_slice(units: PlacedUnits, periods: slice, takes_part: Bools) -> _SliceResult:
@@ -244,10 +239,9 @@ def _notes(opening: str, tables: dict[str, pl.DataFrame], periods: Periods) -> I
             worst = rows.sort("mw", descending=True, maintain_order=True).row(0, named=True)
             mwh = float(rows["mw"].sum()) * periods.hours
             text = opening + words.format(f"{mwh:,.1f} MWh")
-            when = worst["time"].astimezone(EXCHANGE_CLOCK)
             yield (
                 f"{text[0].upper()}{text[1:]}. The most is {worst['mw']:,.1f} MW at {column} "
-                f"{worst[column]}, at {when:%Y-%m-%d %H:%M %Z}. "
+                f"{worst[column]}, at {time_label(worst['time'])}. "
                 f"{table}.parquet has every time and place."
             )
 
