@@ -109,6 +109,9 @@ class AuditedCars:
     def require(self, rule: str, holds: Bools) -> None:
         self.pool.require(rule, "schedule", holds, self.where)
 
+    def equal(self, rule: str, found: Floats, expected: Floats) -> None:
+        self.pool.equal(rule, "schedule", found, expected, self.where)
+
     def where(self, row: int, step: int) -> str:
         return f"{self.name(row)} at {self.pool.grid.label(step)}"
 
@@ -121,7 +124,7 @@ def check_battery(cars: AuditedCars) -> None:
     pool, grid = cars.pool, cars.grid_kwh
     change = np.where(grid > 0, grid * cars.charge_efficiency, grid / cars.discharge_efficiency)
     expected = cars.before + change - cars.driving + cars.public - cars.standby
-    pool.equal("energy balance", "schedule", cars.stored, expected, cars.where)
+    cars.equal("energy balance", cars.stored, expected)
     cars.require("stored energy within 0 and max_soc", _within(cars.stored, 0, cars.full))
     most_in = cars.tapered(cars.stored)
     cars.require("power within the car's limits", _within(grid, -cars.most_out, most_in))
@@ -169,8 +172,7 @@ def check_floors(cars: AuditedCars, first_plan: Ints) -> None:
         cars.require("public charging only where an empty battery forces it", holds)
     if "shortfall_kwh" in cars.rows.columns:
         lacks = (cars.departure_floor - cars.stored).clip(0) * cars.leaves
-        rule = "shortfall is what a car lacks on leaving"
-        pool.equal(rule, "schedule", cars.column("shortfall_kwh"), lacks, cars.where)
+        cars.equal("shortfall is what a car lacks on leaving", cars.column("shortfall_kwh"), lacks)
 
 
 def count_cycles(cars: AuditedCars) -> Floats:
@@ -218,8 +220,7 @@ def _check_part_load(cars: AuditedCars) -> None:
     """Check loss = running loss × (1 − power / full power), in each step with power."""
     most = np.where(cars.grid_kwh > 0, cars.most_in, cars.most_out).clip(TOLERANCE)
     expected = cars.running_kwh * (1 - np.abs(cars.grid_kwh) / most) * (cars.grid_kwh != 0)
-    rule = "a charger's loss at part load follows from its power"
-    cars.pool.equal(rule, "schedule", cars.standby, expected, cars.where)
+    cars.equal("a charger's loss at part load follows from its power", cars.standby, expected)
 
 
 def _check_standby(cars: AuditedCars) -> None:
@@ -228,8 +229,7 @@ def _check_standby(cars: AuditedCars) -> None:
     applies = keys.standby_strategies is None or strategy in keys.standby_strategies
     on_the_hour = np.arange(cars.grid_kwh.shape[1]) % STEPS_PER_HOUR == 0
     expected = np.minimum(keys.standby_kw * applies * (cars.plugged & on_the_hour), cars.before)
-    rule = "standby is drawn at each full hour while plugged in"
-    cars.pool.equal(rule, "schedule", cars.standby, expected, cars.where)
+    cars.equal("standby is drawn at each full hour while plugged in", cars.standby, expected)
 
 
 def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
@@ -241,7 +241,7 @@ def _check_visitors(cars: AuditedCars) -> None:
     first = np.zeros((len(cars.grid_kwh), 1), bool)
     has_left, was_plugged = (np.hstack([first, it[:, :-1]]) for it in (cars.leaves, cars.plugged))
     rule = "what a visitor lacks on leaving is charged elsewhere, and not by the next"
-    cars.pool.equal(rule, "schedule", cars.public, (cars.full - cars.before) * has_left, cars.where)
+    cars.equal(rule, cars.public, (cars.full - cars.before) * has_left)
     arrivals = np.where(cars.plugged & ~was_plugged, np.arange(cars.grid_kwh.shape[1]), 0)
     came_with = np.take_along_axis(cars.before, np.maximum.accumulate(arrivals, axis=1), axis=1)
     holds = ~cars.plugged | (cars.stored >= came_with - TOLERANCE)

@@ -12,7 +12,7 @@ from marketsim.audit.trades import Turnover
 from marketsim.scenario.fees import ComponentKeys, RateKeys
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.calendar.zones import local_clock
+from price_data.calendar.zones import clock_or_exchange
 from price_data.tariffs.times import MONTHS, WEEKDAYS
 
 _ROWS_AT_ONCE = 3_000_000
@@ -87,8 +87,7 @@ class AuditedFees:
 
     def fixed_eur_by_day(self) -> Lines:
         """Return the yearly charges of one car, spread over the days of their year."""
-        pool, lines = self.pool, Lines()
-        days = pl.date_range(pool.grid.start, pool.grid.end, eager=True).to_list()
+        pool, days, lines = self.pool, self.pool.grid.dates(), Lines()
         for fee in self.keys.components:
             if fee.eur_per_year is not None:
                 applies = not fee.pools or pool.name in fee.pools
@@ -96,6 +95,38 @@ class AuditedFees:
                 is_due = [(fee.start or date.min) <= day <= (fee.end or date.max) for day in days]
                 eur = [fee.eur_per_year / (365 + isleap(day.year)) for day in days]
                 lines[fee.name] = np.where(np.array(is_due) & applies, eur, 0.0)
+        return lines
+
+    def has_places(self, rows: pl.DataFrame) -> bool:
+        """Check that a schedule says where its cars charge, if fees differ by place."""
+        if not self.by_place:
+            return True
+        is_known = pl.col("charger").cast(pl.String).is_in(self.places) | (pl.col("grid_kwh") == 0)
+        holds = "charger" in rows.columns and rows.select(is_known.all(ignore_nulls=False)).item()
+        return self.pool.require("power flows at one of the pool's places", "schedule", bool(holds))
+
+    def at_places(self, rows: pl.DataFrame, table: Floats) -> Floats:
+        """Return a table's rate at each car's place in each step. `rows` is by car and step."""
+        if not self.by_place:
+            return table[:1]
+        row_of = {name: row for row, name in enumerate(self.places)}
+        place = rows["charger"].cast(pl.String).replace_strict(row_of, default=0).to_numpy()
+        return np.take_along_axis(table, place.reshape(-1, table.shape[1]), axis=0)
+
+    def lines_of_cars(
+        self, vehicles: pl.DataFrame, rows: pl.DataFrame, price_eur_mwh: Floats
+    ) -> Lines:
+        """Return each car's lines = Σ energy × rate. Refunds to date <= the fee paid to date."""
+        pool, grid = self.pool, rows["grid_kwh"].to_numpy().reshape(vehicles.height, -1)
+        kwh = {"import": grid.clip(0), "export": (-grid).clip(0)}
+        lines = {
+            name: pool.by_day(kwh[flow] * self.at_places(rows, table)) / 1000
+            for name, flow, table in self.meter_rates(price_eur_mwh)
+        }
+        for fee in self.refunded:
+            claims = pool.by_day(kwh["export"]) * self.refund_eur_kwh(fee, vehicles)[:, None]
+            to_date = np.minimum(claims.cumsum(axis=1), lines[fee.name].cumsum(axis=1))
+            lines[fee.refund_name] = -np.diff(to_date, axis=1, prepend=0)
         return lines
 
     def _import_fees(self, only_taxed: bool) -> Floats:
@@ -128,7 +159,7 @@ class AuditedFees:
     @cached_property
     def _clock(self) -> pl.DataFrame:
         grid = self.pool.grid
-        zone = local_clock(self.pool.scenario.prices.zone or "") or EXCHANGE_CLOCK
+        zone = clock_or_exchange(self.pool.scenario.prices.zone or "")
         times = grid.times(np.arange(grid.steps)).to_frame()
         local = pl.col("time").dt.convert_time_zone(zone.key)
         return times.select(
@@ -162,41 +193,6 @@ def shares_eur(pool: AuditedPool, vehicles: pl.DataFrame) -> Floats:
     return np.asarray(left.clip(0) * share / (1 - share))
 
 
-def has_places(fees: AuditedFees, rows: pl.DataFrame) -> bool:
-    """Check that a schedule says where its cars charge, if fees differ by place."""
-    if not fees.by_place:
-        return True
-    is_known = pl.col("charger").cast(pl.String).is_in(fees.places) | (pl.col("grid_kwh") == 0)
-    holds = "charger" in rows.columns and rows.select(is_known.all(ignore_nulls=False)).item()
-    return fees.pool.require("power flows at one of the pool's places", "schedule", bool(holds))
-
-
-def at_places(fees: AuditedFees, rows: pl.DataFrame, table: Floats) -> Floats:
-    """Return a table's rate at each car's place in each step. `rows` is by car and step."""
-    if not fees.by_place:
-        return table[:1]
-    row_of = {name: row for row, name in enumerate(fees.places)}
-    place = rows["charger"].cast(pl.String).replace_strict(row_of, default=0).to_numpy()
-    return np.take_along_axis(table, place.reshape(-1, table.shape[1]), axis=0)
-
-
-def lines_of_cars(
-    fees: AuditedFees, vehicles: pl.DataFrame, rows: pl.DataFrame, price_eur_mwh: Floats
-) -> Lines:
-    """Return each car's lines = Σ energy × rate, with refunds to date <= the fee paid to date."""
-    pool, grid = fees.pool, rows["grid_kwh"].to_numpy().reshape(vehicles.height, -1)
-    kwh = {"import": grid.clip(0), "export": (-grid).clip(0)}
-    lines = {
-        name: pool.by_day(kwh[flow] * at_places(fees, rows, table)) / 1000
-        for name, flow, table in fees.meter_rates(price_eur_mwh)
-    }
-    for fee in fees.refunded:
-        claims = pool.by_day(kwh["export"]) * fees.refund_eur_kwh(fee, vehicles)[:, None]
-        to_date = np.minimum(claims.cumsum(axis=1), lines[fee.name].cumsum(axis=1))
-        lines[fee.refund_name] = -np.diff(to_date, axis=1, prepend=0)
-    return lines
-
-
 def _in_hours(first: str, stop: str) -> pl.Expr:
     after, before = pl.col("hour") >= first, pl.col("hour") < stop
     return after & before if first < stop else after | before
@@ -220,9 +216,9 @@ def _from_schedule(fees: AuditedFees, price_eur_mwh: Floats) -> Lines | None:
         names = batch["vehicle"].to_list()
         rows = pool.schedule(pl.col("vehicle").is_in(names))
         rows = rows.sort(pl.col("vehicle").cast(pl.Enum(names)), "time")
-        if rows.height != len(names) * steps or not has_places(fees, rows):
+        if rows.height != len(names) * steps or not fees.has_places(rows):
             return None
-        for name, eur in lines_of_cars(fees, batch, rows, price_eur_mwh).items():
+        for name, eur in fees.lines_of_cars(batch, rows, price_eur_mwh).items():
             lines[name] = lines.get(name, 0) + batch["weight"].to_numpy() @ eur
     return lines
 

@@ -9,9 +9,8 @@ from scipy.sparse import csc_matrix, csr_matrix, diags
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from marketsim.audit.evidence import UNFILLED, WHOLE, is_filled, mismatch
+from marketsim.audit.evidence import mismatch
 from marketsim.audit.system_market import AuditedMarket
-from marketsim.runs.results import system_rows
 from marketsim.runs.schemas import GRID_SCHEMAS
 from marketsim.system.parts import (
     CARS,
@@ -40,9 +39,9 @@ class _AuditedGrid:
 
     def __init__(self, market: AuditedMarket) -> None:
         assert market.keys.redispatch
-        self.market, self.keys, self.is_whole = market, market.keys.redispatch, True
-        tables = {name: self._read(name) for name in GRID_SCHEMAS}
-        if not self.is_whole:
+        self.market, self.keys = market, market.keys.redispatch
+        tables = {name: market.table(name) for name in GRID_SCHEMAS}
+        if not market.is_whole:
             return
         self.buses = tables["buses"]
         self.lines = self._at_bus(self._at_bus(tables["lines"], "bus0", "row0"), "bus1", "row1")
@@ -62,12 +61,14 @@ class _AuditedGrid:
         is_placed = pl.col("period").is_not_null() & pl.col("bus_row").is_not_null()
         is_once = pl.struct("time", "bus", *_UNIT).is_unique()
         is_sound = self.moves.select((is_unit & is_placed & is_once).all()).item()
-        self._note("redispatch", is_sound, "a row is there twice, or has an unknown time or unit")
+        flaw = "a row is there twice, or has an unknown time or unit"
+        market.note_whole("redispatch", is_sound, flaw)
         for name, frame in (("lines", self.lines), ("placements", self.placements)):
-            self._note(name, not any(frame.null_count().row(0)), "it has an unknown bus or unit")
+            is_sound = not any(frame.null_count().row(0))
+            market.note_whole(name, is_sound, "it has an unknown bus or unit")
         cases = tables["congestion"].sort("cars_take_part")
         is_sound = cases["cars_take_part"].to_list() in ([False], [False, True])
-        self._note("congestion", is_sound, "a case is missing, or is there twice")
+        market.note_whole("congestion", is_sound, "a case is missing, or is there twice")
         self.totals = cases.row(-1, named=True) if cases.height else {}
 
     def equal(
@@ -75,15 +76,7 @@ class _AuditedGrid:
     ) -> None:
         """Note whether all is as expected. `names` label the rows, and any columns are periods."""
         where = self.market.places(lambda row: str(names[row]))
-        problem = mismatch(rule, found, expected, where, _TOLERANCE, 1e-7)
-        self.market.findings.note(rule, f"{table}.parquet", f", {self.market.strategy}", problem)
-
-    def _read(self, name: str) -> pl.DataFrame:
-        columns = list(GRID_SCHEMAS[name])
-        own = [pl.col("strategy") == self.market.strategy] if "strategy" in columns else []
-        frame = system_rows(self.market.results, name, *own).select(columns)
-        self._note(name, is_filled(frame), UNFILLED)
-        return frame
+        self.market.note(rule, table, mismatch(rule, found, expected, where, _TOLERANCE, 1e-7))
 
     def _at_bus(self, frame: pl.DataFrame, bus: str = "bus", row: str = "bus_row") -> pl.DataFrame:
         rows = self.buses.select(pl.col("bus").alias(bus)).with_row_index(row)
@@ -94,18 +87,16 @@ class _AuditedGrid:
         wanted = keys.to_frame().join(times.to_frame(), how="cross", maintain_order="left_right")
         rows = wanted.join(frame, on, how="left", maintain_order="left")
         is_sound = rows.height == frame.height == wanted.height and not rows["strategy"].has_nulls()
-        self._note(name, is_sound, f"it needs one row for each {keys.name} and period")
+        flaw = f"it needs one row for each {keys.name} and period"
+        self.market.note_whole(name, is_sound, flaw)
         numbers = rows.select(pl.col(pl.Float64)).get_columns() if is_sound else []
         return {column.name: column.to_numpy().reshape(-1, len(times)) for column in numbers}
 
-    def _note(self, table: str, holds: bool, flaw: str) -> None:
-        findings, subject = self.market.findings, f", {self.market.strategy}"
-        self.is_whole &= findings.require(WHOLE, f"{table}.parquet", holds, flaw, subject)
-
 
 def check_grid(market: AuditedMarket) -> None:
-    """Check one strategy's redispatch, if the scenario has any."""
-    if market.keys.redispatch and (grid := _AuditedGrid(market)).is_whole:
+    """Check one strategy's redispatch, as far as its tables are whole."""
+    grid = _AuditedGrid(market)
+    if market.is_whole:
         for check in (_check_injections, _check_flows, _check_moves, _check_totals):
             check(grid)
 

@@ -52,8 +52,7 @@ def check_meter_measures(pool: AuditedPool) -> None:
     """Check the totals, self-consumption = 1 − unused / solar, and self-sufficiency likewise."""
     summary, rule = pool.rows("summary"), "the measures of a home or site follow from its meter"
     if not pool.home:
-        empty = [summary[name].item() is None for name in METER_MEASURES if name in summary]
-        if empty:
+        if empty := [summary[name].item() is None for name in METER_MEASURES if name in summary]:
             pool.require(rule, "summary", all(empty))
         return
     main, traded = pool.meter("main"), pool.meter("traded")

@@ -7,20 +7,13 @@ import numpy as np
 import polars as pl
 
 from marketsim.audit.evidence import AuditedPool, numbers, vehicle_in
-from marketsim.audit.fees import (
-    AuditedFees,
-    Lines,
-    fee_lines,
-    has_places,
-    lines_of_cars,
-    shares_eur,
-)
+from marketsim.audit.fees import AuditedFees, Lines, fee_lines, shares_eur
 from marketsim.audit.trades import Products, Turnover
 from marketsim.runs.results import is_of_1_0
 from marketsim.scenario.premises import HomeKeys
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.calendar.zones import local_clock
+from price_data.calendar.zones import clock_or_exchange
 from price_data.time_units import STEP_HOURS
 
 
@@ -74,7 +67,7 @@ def cars_fees_eur(pool: AuditedPool, vehicles: pl.DataFrame, rows: pl.DataFrame)
     `rows` is the schedule of `vehicles`, by car and step. The run has one market.
     """
     flat, keys, fees = pool.scenario.fees, pool.keys, AuditedFees(pool)
-    if flat.trading_eur_mwh or fees.on("trade") or not has_places(fees, rows):
+    if flat.trading_eur_mwh or fees.on("trade") or not fees.has_places(rows):
         return None
     grid = rows["grid_kwh"].to_numpy().reshape(vehicles.height, -1)
     public = rows["public_kwh"].to_numpy().reshape(vehicles.height, -1)
@@ -82,7 +75,7 @@ def cars_fees_eur(pool: AuditedPool, vehicles: pl.DataFrame, rows: pl.DataFrame)
     total = (eur + public * keys.public_eur_mwh).sum(axis=1) / 1000
     if fees.has_meter_lines:
         price = Products.of(pool.calendar.names[0], pool.calendar, pool.prices).eur_mwh
-        total += sum(eur.sum(axis=1) for eur in lines_of_cars(fees, vehicles, rows, price).values())
+        total += sum(eur.sum(axis=1) for eur in fees.lines_of_cars(vehicles, rows, price).values())
     total += sum(eur.sum() for eur in fees.fixed_eur_by_day().values())
     return np.asarray(total + shares_eur(pool, vehicles))
 
@@ -103,9 +96,8 @@ def stock_eur_mwh(pool: AuditedPool, charge_efficiency: Floats) -> Floats | floa
 
 def billing_periods(pool: AuditedPool, period: str) -> pl.Series:
     """Return for each step the first day of the month or year whose peak it counts for."""
-    grid, clock = pool.grid, local_clock(pool.scenario.prices.zone or "")
-    if clock is None or is_of_1_0(pool.results):
-        clock = EXCHANGE_CLOCK
+    grid, zone = pool.grid, pool.scenario.prices.zone or ""
+    clock = EXCHANGE_CLOCK if is_of_1_0(pool.results) else clock_or_exchange(zone)
     days = grid.local_times(clock).dt.date().clip(grid.start, grid.end)
     return days.dt.truncate("1mo" if period == "month" else "1y")
 
@@ -113,8 +105,7 @@ def billing_periods(pool: AuditedPool, period: str) -> pl.Series:
 def _contract_lines(pool: AuditedPool, keys: HomeKeys) -> Lines:
     """Return the lines of a home's or site's contract. One that is always 0 need not be booked."""
     grid, main = pool.grid, pool.meter("main")
-    days = pl.date_range(grid.start, grid.end, eager=True)
-    days_of_year = np.array([365 + isleap(day.year) for day in days])
+    days_of_year = np.array([365 + isleap(day.year) for day in grid.dates()])
     use_eur_mwh = keys.battery.use_eur_mwh if keys.battery else 0
 
     def billed(kwh: Floats, eur_mwh: float | None) -> Floats:

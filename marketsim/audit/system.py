@@ -47,7 +47,8 @@ def audit_system(folder: Path) -> Findings:
             _check_costs(market)
             _check_duals(market)
             _check_summary(market)
-            check_grid(market)
+            if market.keys.redispatch:
+                check_grid(market)
     return findings
 
 

@@ -56,15 +56,15 @@ class AuditedMarket:
         assert self.scenario.system
         self.keys, self.hours = self.scenario.system, self.periods.hours
         self.is_whole = True
-        self.summary, self.units = self._table("summary"), self._table("units")
-        self.ledger = self._table("ledger")
+        self.summary, self.units = self.table("summary"), self.table("units")
+        self.ledger = self.table("ledger")
         zones = pl.DataFrame({"zone": results.info["system"]["zones"]}, {"zone": pl.String})
         self.zones, self.prices = self._rows("zones", zones), self._rows("prices", zones)
         self.dispatch = self._rows("dispatch", self.units)
-        self.storage = self._rows("storage", self._table("stores"))
+        self.storage = self._rows("storage", self.table("stores"))
         is_known = set(self.units["zone"]) <= set(zones["zone"])
-        self._note_whole("units", is_known, "a unit is in no zone of the run")
-        self._note_whole("summary", not self.summary.is_empty(), "it has no row")
+        self.note_whole("units", is_known, "a unit is in no zone of the run")
+        self.note_whole("summary", not self.summary.is_empty(), "it has no row")
 
     def in_zones(self, rows: Rows) -> Floats:
         """Return the matrix that sums a table's rows by zone."""
@@ -83,36 +83,39 @@ class AuditedMarket:
 
     def require(self, rule: str, rows: Rows | str, holds: ArrayLike) -> None:
         """Note whether a rule holds. `rows` is a table's name for figures of the whole system."""
-        self._note(rule, rows, breach(rule, np.asarray(holds, bool), self._where(rows)))
+        self.note(rule, rows, breach(rule, np.asarray(holds, bool), self._where(rows)))
 
     def equal(self, rule: str, rows: Rows | str, found: ArrayLike, expected: ArrayLike) -> None:
-        self._note(rule, rows, mismatch(rule, found, expected, self._where(rows), TOLERANCE, 1e-8))
+        self.note(rule, rows, mismatch(rule, found, expected, self._where(rows), TOLERANCE, 1e-8))
 
     def places(self, label: Callable[[int], str]) -> Where:
         """Return a function that names a row by its label, and a column as a period."""
         return lambda row, *columns: ", ".join([label(row), *map(self.periods.label, columns)])
 
-    def _where(self, rows: Rows | str) -> Where | None:
-        return None if isinstance(rows, str) else self.places(rows.label)
+    def table(self, name: str) -> pl.DataFrame:
+        """Return the strategy's rows of a table, or all rows if the strategies share it."""
+        columns = SYSTEM_SCHEMAS[name]
+        own = [pl.col("strategy") == self.strategy] if "strategy" in columns else []
+        frame = system_rows(self.results, name, *own)
+        frame = frame.select(column for column in columns if column in frame)
+        self.note_whole(name, is_filled(frame), UNFILLED)
+        return frame
 
-    def _note(self, rule: str, rows: Rows | str, problem: str | None) -> None:
+    def note(self, rule: str, rows: Rows | str, problem: str | None) -> None:
         name = rows if isinstance(rows, str) else rows.name
         self.findings.note(rule, f"{name}.parquet", f", {self.strategy}", problem)
 
-    def _table(self, name: str) -> pl.DataFrame:
-        frame = system_rows(self.results, name, pl.col("strategy") == self.strategy)
-        frame = frame.select(column for column in SYSTEM_SCHEMAS[name] if column in frame)
-        self._note_whole(name, is_filled(frame), UNFILLED)
-        return frame
-
-    def _rows(self, name: str, keys: pl.DataFrame) -> Rows:
-        rows = Rows(name, self._table(name), keys, self.periods.times())
-        self._note_whole(name, rows.is_whole, "a row is missing, stands twice, or does not belong")
-        return rows
-
-    def _note_whole(self, name: str, holds: bool, flaw: str) -> None:
+    def note_whole(self, name: str, holds: bool, flaw: str) -> None:
         subject = f", {self.strategy}"
         self.is_whole &= self.findings.require(WHOLE, f"{name}.parquet", holds, flaw, subject)
+
+    def _where(self, rows: Rows | str) -> Where | None:
+        return None if isinstance(rows, str) else self.places(rows.label)
+
+    def _rows(self, name: str, keys: pl.DataFrame) -> Rows:
+        rows = Rows(name, self.table(name), keys, self.periods.times())
+        self.note_whole(name, rows.is_whole, "a row is missing, stands twice, or does not belong")
+        return rows
 
 
 def exceeds(one: ArrayLike, other: ArrayLike) -> Bools:

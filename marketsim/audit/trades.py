@@ -57,11 +57,12 @@ def check_trades(pool: AuditedPool, markets: dict[str, Products]) -> Turnover:
     is_known = trades["market"].is_in(list(markets)).all()
     pool.require("trades are in the scenario's markets", "trades", is_known)
     volumes = {name: _volumes(pool, name, products) for name, products in markets.items()}
+    gates = {name: each.gate[_first_steps(each.quarters)] for name, each in markets.items()}
     eur_by_market, spread_eur = {}, {}
     for name, products in markets.items():
         earlier = np.zeros(grid.steps)
-        for other, other_products in markets.items():
-            earlier += volumes[other] * (_gate_of_step(other_products) < _gate_of_step(products))
+        for other in markets:
+            earlier += volumes[other] * (gates[other] < gates[name])
         cleared = products.eur_mwh + _price_impact(pool, name, products.quarters)
         _check_market(pool, name, products, earlier, cleared)
         eur_by_market[name] = volumes[name] * cleared / 1000
@@ -119,15 +120,13 @@ def _price_impact(pool: AuditedPool, market: str, quarters: Ints) -> Floats:
         expected = own.join(sums, "time", maintain_order="left")["net"]
         pool.equal(rule, "trades", own["market_volume_kwh"], expected, lambda row: market)
     net_kwh[grid.steps_of(own["time"]).clip(0, grid.steps - 1)] = own["market_volume_kwh"]
-    steps = np.arange(grid.steps)
-    return np.asarray(slope * net_kwh[steps - steps % quarters] / 1000 / (quarters * STEP_HOURS))
+    return np.asarray(slope * net_kwh[_first_steps(quarters)] / 1000 / (quarters * STEP_HOURS))
 
 
 def _imbalance_eur(pool: AuditedPool, kwh: Floats, quarters: Ints, last_eur_mwh: Floats) -> Floats:
     """Return imbalance × price + |imbalance| × markup, and check that it is flat in a product."""
-    flat = _sums(kwh, quarters) / quarters
     rule = "imbalance is flat over each product"
-    pool.equal(rule, "delivery", kwh, flat, pool.grid.label)
+    pool.equal(rule, "delivery", kwh, _sums(kwh, quarters) / quarters, pool.grid.label)
     if not pool.is_managed:
         return kwh * last_eur_mwh / 1000
     markup = pool.scenario.imbalance.applied_markup_eur_mwh
@@ -182,13 +181,13 @@ def _check_market(
     pool.equal(rule, "trades", countertrade, reduced, where)
 
 
-def _gate_of_step(products: Products) -> Ints:
-    steps = np.arange(len(products.gate))
-    return np.asarray(products.gate[steps - steps % products.quarters])
+def _first_steps(quarters: Ints) -> Ints:
+    """Return for each step the first step of its product."""
+    steps = np.arange(len(quarters))
+    return steps - steps % quarters
 
 
 def _sums(values: Floats, quarters: Ints) -> Floats:
     """Return for each step the sum over its product."""
-    steps = np.arange(len(values))
-    first = steps - steps % quarters
+    first = _first_steps(quarters)
     return np.asarray(np.bincount(first, values)[first], float)

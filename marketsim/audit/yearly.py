@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from marketsim.audit.cars import AuditedCars
 from marketsim.audit.evidence import SAVINGS, TOLERANCE, AuditedPool, numbers, vehicle_in
-from marketsim.audit.fees import AuditedFees, at_places, has_places
+from marketsim.audit.fees import AuditedFees
 from marketsim.audit.money import billing_periods, stock_eur_mwh
 from marketsim.audit.trades import Products
 from marketsim.runs.measures import YEARLY_BILL
@@ -52,7 +52,7 @@ def check_yearly_money(pool: AuditedPool) -> None:
 def check_yearly_stock(cars: AuditedCars, markets: dict[str, Products]) -> None:
     """Check each car's yearly bill = (cost − stock value − peak) / years + peak × peak factor."""
     pool, vehicles, fees = cars.pool, cars.vehicles, AuditedFees(cars.pool)
-    if is_of_1_0(pool.results) or not has_places(fees, cars.rows):
+    if is_of_1_0(pool.results) or not fees.has_places(cars.rows):
         return
     cost, stock = numbers(vehicles, ["cost_eur", "stock_value_eur"])
     if _values_first_purchases(pool):
@@ -136,7 +136,7 @@ def _stock_at_first_purchases_eur(
 ) -> Floats:
     """Return the value of each car's change of stock, at what it paid for its first energy."""
     pool, vehicles = cars.pool, cars.vehicles
-    buy, sell = (at_places(fees, cars.rows, table) for table in fees.step_eur_mwh(price_eur_mwh))
+    buy, sell = (fees.at_places(cars.rows, table) for table in fees.step_eur_mwh(price_eur_mwh))
     share: Floats | float = 1.0
     if pool.home:
         buy, share = _at_the_meter(pool, buy[0], sell[0])
