@@ -11,7 +11,7 @@ import typer
 from rich.console import Console
 
 from marketsim.cli.commands.options import parse_timezone
-from marketsim.cli.terminal.console import make_console, make_table
+from marketsim.cli.terminal.console import make_console, make_table, say, say_unwrapped
 from marketsim.mobility.generator import generate_fleet
 from marketsim.mobility.gps.car import COORDINATES
 from marketsim.mobility.groups import ALL_GROUPS, GROUPS_BY_KIND, groups_table, read_groups
@@ -217,18 +217,17 @@ def parse_battery_sizes(text: str) -> list[float]:
 def _print_result(
     title: str, tables: Iterable[Rows], notes: Sequence[str], written: Iterable[Path]
 ) -> None:
-    console = make_console()
-    console.print(title, soft_wrap=True)
+    say_unwrapped(title)
     for headings, rows in tables:
         table = make_table()
         for number, heading in enumerate(headings):
             table.add_column(heading, justify="right" if number else "left", overflow="fold")
         for row in rows[:_MOST_ROWS]:
             table.add_row(*row)
-        console.print("", table)
+        make_console().print("", table)
         if len(rows) > _MOST_ROWS:
-            console.print(f"and {len(rows) - _MOST_ROWS:,} more")
+            say(f"and {len(rows) - _MOST_ROWS:,} more")
     if notes:
-        console.print("\n" + "\n".join(notes), soft_wrap=not console.is_terminal)
+        say("", *notes)
     if paths := ", ".join(map(str, written)):
-        console.print(f"\nWrote {paths}", soft_wrap=True)
+        say_unwrapped("", f"Wrote {paths}")

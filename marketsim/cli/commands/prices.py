@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -50,6 +50,7 @@ Strategy = Annotated[
 
 @app.command()
 def convert(
+    context: typer.Context,
     files: Files,
     out: Annotated[Path, typer.Option(metavar="OUT.parquet", help="The Parquet or CSV to write.")],
     zone: Zone = None,
@@ -67,7 +68,7 @@ def convert(
     from price_data.prices.reader import check_price_path, files_in, write_prices
 
     check_price_path(out, (file for path in files for file in files_in(path)))
-    prices = _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
+    prices = _read(files, context.params)
     write_prices(prices.rows, out)
     show_prices(prices)
     typer.echo(f"\nWrote {prices.frame.height:,} prices to {out}.")
@@ -120,6 +121,7 @@ def download(
 
 @app.command()
 def show(
+    context: typer.Context,
     files: Files,
     zone: Zone = None,
     market: Market = None,
@@ -134,9 +136,7 @@ def show(
     """Show coverage, gaps, mean, spread and negative hours, by zone and market."""
     from marketsim.cli.terminal.prices import show_prices
 
-    show_prices(
-        _read(files, zone, market, column, unit, rate, timezone, date_order, prefer, strategy)
-    )
+    show_prices(_read(files, context.params))
 
 
 @app.command()
@@ -147,24 +147,18 @@ def zones() -> None:
     show_zones()
 
 
-def _read(
-    files: list[Path],
-    zone: Zone,
-    market: Market,
-    column: Columns,
-    unit: Unit,
-    rate: Rates,
-    timezone: Timezone,
-    date_order: DateOrder,
-    prefer: Prefer,
-    strategy: Strategy,
-) -> "PriceSet":
+def _read(files: list[Path], options: dict[str, Any]) -> "PriceSet":
+    """Read price files with the options that `convert` and `show` share, given by name."""
     from price_data.prices.formats.export import PriceHints
     from price_data.prices.reader import read_prices
 
-    timezone = parse_timezone("--timezone", timezone) if timezone else timezone
-    columns, rates = tuple(column or ()), parse_rates(rate)
-    hints = PriceHints(zone, market, columns, unit, rates, timezone, date_order, prefer, strategy)
+    as_typed = ("zone", "market", "unit", "date_order", "prefer", "strategy")
+    hints = PriceHints(
+        timezone=options["timezone"] and parse_timezone("--timezone", options["timezone"]),
+        columns=tuple(options["column"] or ()),
+        rates=parse_rates(options["rate"]),
+        **{name: options[name] for name in as_typed},
+    )
     return read_prices(files, hints)
 
 

@@ -14,6 +14,17 @@ def make_console() -> Console:
     return console if console.is_terminal else Console(markup=False, emoji=False, width=200)
 
 
+def say(*lines: str) -> None:
+    """Print lines, wrapped at words in a terminal, and as they are in a file or pipe."""
+    console = make_console()
+    console.print("\n".join(lines), soft_wrap=not console.is_terminal)
+
+
+def say_unwrapped(*lines: str) -> None:
+    """Print lines without breaks, so that a path in them can be copied."""
+    make_console().print("\n".join(lines), soft_wrap=True)
+
+
 def make_table() -> Table:
     return Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
 

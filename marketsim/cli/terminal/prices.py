@@ -2,7 +2,7 @@
 
 import math
 
-from marketsim.cli.terminal.console import make_console, print_table
+from marketsim.cli.terminal.console import print_table, say_unwrapped
 from price_data.calendar.time_grid import time_label
 from price_data.calendar.zones import ZONES
 from price_data.prices.price_set import PriceSet
@@ -39,11 +39,10 @@ def show_prices(prices: PriceSet) -> None:
         named = "; ".join(f"{time_label(time)} to {time_label(stop)}" for time, stop in first)
         more = f"; and {found.height - _GAPS_NAMED} more" if found.height > _GAPS_NAMED else ""
         lines.append(f"Gaps in {market} of {zone}: {named}{more}.")
-    console = make_console()
-    console.print(f"Format: {formats}. Prices in €/MWh, by Central European day.\n", soft_wrap=True)
+    say_unwrapped(f"Format: {formats}. Prices in €/MWh, by Central European day.\n")
     print_table(_HEADINGS, rows, texts=4)
     if remarks := [*lines, *prices.notes]:
-        console.print("\n" + "\n".join(remarks), soft_wrap=True)
+        say_unwrapped("", *remarks)
 
 
 def show_zones() -> None:

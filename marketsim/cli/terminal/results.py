@@ -9,7 +9,14 @@ from textwrap import fill, wrap
 import polars as pl
 
 from marketsim.audit.evidence import Findings
-from marketsim.cli.terminal.console import make_console, make_table, print_table, table_width
+from marketsim.cli.terminal.console import (
+    make_console,
+    make_table,
+    print_table,
+    say,
+    say_unwrapped,
+    table_width,
+)
 from marketsim.report import comparison, run, system, wording
 from marketsim.report.assumptions import system_method
 from marketsim.report.document import Table
@@ -33,11 +40,11 @@ _FIRST_TO_GO = ("Hours", "Full cycles", "Self-consumption %", "Peak kW")
 
 def show_run(results: Results, out: Path) -> None:
     """Print the yearly figures of a trading run, its caveats and its notes."""
-    _say_unwrapped(wording.run_title(results))
+    say_unwrapped(wording.run_title(results))
     if meters := meter_table(results):
-        _say(f"Per {meters.headings[0].lower()} and year:\n")
+        say(f"Per {meters.headings[0].lower()} and year:\n")
         _show_table(_without_columns(meters, _ONLY_IN_REPORT))
-        _say("")
+        say("")
 
     # Unlike other tables, this one folds the names of pools to fit the terminal.
     table, summary = make_table(), run.summary_table(results)
@@ -49,78 +56,78 @@ def show_run(results: Results, out: Path) -> None:
             table.add_column("\n".join(lines), justify="right", no_wrap=True)
     for row in summary.rows:
         table.add_row(*row)
-    _say("Per car and year:\n")
+    say("Per car and year:\n")
     make_console().print(table)
-    _say("", *wording.run_caveats(results), *results.info["notes"], run.engine_sentence(results))
-    _say_unwrapped("", f"Report: {out / 'report.html'}")
+    say("", *wording.run_caveats(results), *results.info["notes"], run.engine_sentence(results))
+    say_unwrapped("", f"Report: {out / 'report.html'}")
 
 
 def show_system(results: Results, out: Path) -> None:
     """Print the figures of a system's run, of its cars and of any redispatch."""
-    _say_unwrapped(system.system_title(results), "")
+    say_unwrapped(system.system_title(results), "")
     _show_table(system.system_table(results))
     if results.info["scenario"]["pools"]:
-        _say("\nPer car and year:\n")
+        say("\nPer car and year:\n")
         _show_table(system.pool_table(results))
     if results.congestion.height:
-        _say("")
+        say("")
         _show_table(congestion_table(results.congestion))
-    _say("", *system.system_run_caveats(results), *results.info["notes"], *system_method(results))
-    _say_unwrapped("", f"Report: {out / 'report.html'}")
+    say("", *system.system_run_caveats(results), *results.info["notes"], *system_method(results))
+    say_unwrapped("", f"Report: {out / 'report.html'}")
 
 
 def show_sweep(sweep: Sweep, out: Path) -> None:
     """Print the cases of a trading sweep, its first ranking and its break-even fees."""
     view = TradingSweepView(sweep)
-    _say(f"{_case_count(sweep)}.\n")
+    say(f"{_case_count(sweep)}.\n")
     table = view.results_table()
     more_rows = len(table.rows) - _MOST_ROWS
     if not view.rankings or more_rows <= 0:
         _show_cases(table._replace(rows=table.rows[:_MOST_ROWS]))
         if more_rows > 0:
-            _say(f"and {more_rows} more rows")
-        _say("", view.basis, "")
+            say(f"and {more_rows} more rows")
+        say("", view.basis, "")
     if view.rankings:
         first, *others = view.rankings
-        _say(f"Gain over smart, per car and year: {first.title}")
+        say(f"Gain over smart, per car and year: {first.title}")
         _show_table(first.table)
-        _say(first.verdict)
+        say(first.verdict)
         if others:
-            _say(f"The report has {counted(len(others), 'more ranking')}.")
-        _say("")
+            say(f"The report has {counted(len(others), 'more ranking')}.")
+        say("")
     for curves in view.curves:
         if curves.break_evens and len(curves.break_evens.rows) <= _MOST_ROWS:
-            _say(curves.title)
+            say(curves.title)
             _show_table(curves.break_evens)
-            _say("")
-    _say(*view.caveats())
+            say("")
+    say(*view.caveats())
     _show_files_and_failures(sweep, out)
 
 
 def show_system_sweep(sweep: Sweep, out: Path) -> None:
     view = SweepView(sweep)
-    _say(f"{_case_count(sweep)}:\n")
+    say(f"{_case_count(sweep)}:\n")
     _show_table(cases_table(view))
     _show_files_and_failures(sweep, out, system_sweep_caveats(view))
 
 
 def show_comparison(base: Results, runs: Sequence[Results], changes: pl.DataFrame) -> None:
-    _say(f"Base case: {wording.run_title(base)}", "Change of the bill, per car and year:\n")
+    say(f"Base case: {wording.run_title(base)}", "Change of the bill, per car and year:\n")
     _show_table(comparison.change_table(changes))
-    _say("", "Saving is against unmanaged charging in the base case.")
-    _say("", "Who gains (+) and who pays (-), per car and year:\n")
+    say("", "Saving is against unmanaged charging in the base case.")
+    say("", "Who gains (+) and who pays (-), per car and year:\n")
     _show_table(comparison.party_table(changes))
-    _say("", *comparison.what_differs(base, runs), *comparison.joint_caveats([base, *runs]))
+    say("", *comparison.what_differs(base, runs), *comparison.joint_caveats([base, *runs]))
 
 
 def show_appraisal(results: Results, keys: InvestmentKeys, appraisal: pl.DataFrame) -> None:
-    _say(
+    say(
         wording.run_title(results),
         f"A charger for {keys.cost_eur:,g} € more and {keys.fixed_eur_per_year:,g} € a year, over "
         f"{keys.years} years at {100 * keys.interest:g} % interest:\n",
     )
     _show_table(run.appraisal_table(appraisal))
-    _say("", "Every year is taken to gain as much as this run.", *wording.run_caveats(results))
+    say("", "Every year is taken to gain as much as this run.", *wording.run_caveats(results))
 
 
 def show_audit(findings: Findings, folder: Path) -> None:
@@ -133,7 +140,7 @@ def show_audit(findings: Findings, folder: Path) -> None:
         )
     failed = sum(not holds for holds in findings.rules.values())
     verdict = f"{failed} of {len(findings.rules)} rules fail" if failed else "every rule holds"
-    _say_unwrapped(*lines, f"{folder}: {verdict}.")
+    say_unwrapped(*lines, f"{folder}: {verdict}.")
 
 
 def _case_count(sweep: Sweep) -> str:
@@ -142,7 +149,7 @@ def _case_count(sweep: Sweep) -> str:
 
 
 def _show_files_and_failures(sweep: Sweep, out: Path, caveats: Sequence[str] = ()) -> None:
-    _say_unwrapped("", *caveats, f"Table: {out / 'sweep.csv'}", f"Report: {out / 'report.html'}")
+    say_unwrapped("", *caveats, f"Table: {out / 'sweep.csv'}", f"Report: {out / 'report.html'}")
     for line in failure_lines(sweep):
         print(line, file=sys.stderr)
 
@@ -188,14 +195,3 @@ def _without_columns(table: Table, unwanted: Collection[str]) -> Table:
 def _room_beside(table: Table) -> int:
     """Return how many letters a further column can have, after the gap of two before it."""
     return make_console().width - table_width(table.headings, table.rows, table.text_columns) - 2
-
-
-def _say(*lines: str) -> None:
-    """Print lines, wrapped at words in a terminal, and as they are in a file or pipe."""
-    console = make_console()
-    console.print("\n".join(lines), soft_wrap=not console.is_terminal)
-
-
-def _say_unwrapped(*lines: str) -> None:
-    """Print lines without breaks, so that a path in them can be copied."""
-    make_console().print("\n".join(lines), soft_wrap=True)
