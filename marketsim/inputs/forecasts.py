@@ -6,7 +6,7 @@ the naive or the noisy model, a file, or a user's own class.
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC
 from functools import partial
 from pathlib import PurePath
@@ -49,19 +49,13 @@ _FLAT_EUR_MWH = 50.0
 """The forecast before any price is known. At a flat price above 0, cars charge only their need."""
 
 
-@dataclass(frozen=True)
-class ForecastInputs:
-    make_forecast: Callable[[], Forecast]
-    """Creates the forecast, once for each run and in the process that runs it. It pickles."""
-    prices: Prices
-    """The run's prices, with the series `imbalance` if the scenario has one."""
-    notes: tuple[str, ...] = ()
-
-
 def prepare_forecast(
     scenario: Scenario, calendar: Calendar, prices: Prices, files: InputFiles, shared: SharedInputs
-) -> ForecastInputs:
-    """Prepare the scenario's forecast, and add its imbalance prices to the run's prices."""
+) -> tuple[Callable[[], Forecast], Prices, list[str]]:
+    """Return a function that creates the forecast, the prices with any imbalance prices, and notes.
+
+    The function pickles, and is called once for each run, in the process that runs it.
+    """
     traded, notes = replace(prices, file=None), _unused_key_notes(scenario)
     make_forecast: Callable[[], Forecast] = partial(PerfectForecast, calendar, traded)
     if scenario.forecast.kind != "perfect":
@@ -74,7 +68,7 @@ def prepare_forecast(
         series, imbalance_notes = shared.get((*key, calendar.horizon_days), files, read)
         traded = replace(traded, series={**traded.series, IMBALANCE: series})
         notes += imbalance_notes
-    return ForecastInputs(make_forecast, traded, tuple(notes))
+    return make_forecast, traded, notes
 
 
 class _ForecastMaker:

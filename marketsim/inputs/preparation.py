@@ -92,15 +92,15 @@ def prepare_trading(
     scenario = scenario.model_copy(update=resolved)
     check_depth(scenario, files)
     check_pools(scenario, pools, files)
-    forecast = prepare_forecast(scenario, calendar, prices, files, shared)
+    forecast, traded, forecast_notes = prepare_forecast(scenario, calendar, prices, files, shared)
     reference = prepare_reference(scenario, calendar, prices, pools, files, shared)
-    notes = [*prices.notes, *forecast.notes, *reader.notes, *reference.notes]
+    notes = [*prices.notes, *forecast_notes, *reader.notes, *reference.notes]
     notes += option_notes(scenario, pools, not all(market.auction for market in calendar.markets))
     return Inputs(
         scenario=scenario,
         calendar=calendar,
-        prices=forecast.prices,
-        make_forecast=forecast.make_forecast,
+        prices=traded,
+        make_forecast=forecast,
         pools=pools,
         own_strategies=own_strategies,
         reference=reference,

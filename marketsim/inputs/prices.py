@@ -91,7 +91,7 @@ class PriceReader:
         due = [rule.market.name for rule in rules if rule.is_due(grid)]
         names = scenario.trading.markets or (due if scenario.pools else due[:1])
         calendar = self._calendar(
-            grid, self._lineups(select_rules(rules, names, self.own), names, grid)
+            grid, self._sequences(select_rules(rules, names, self.own), names, grid)
         )
         return calendar, synthetic_prices(calendar, zone, stream(scenario.seed, "prices"))
 
@@ -102,7 +102,7 @@ class PriceReader:
         rules = select_rules(rules, names, self.own)
         grid = self._period(rules, file)
         rules = self._fit_series(rules, file, grid)
-        by_day = self._lineups(rules, names, grid)
+        by_day = self._sequences(rules, names, grid)
         self._require_prices(rules, file, grid)
         if keys.skip_missing_auctions:
             by_day, skipped = market_choice.without_missing_auctions(by_day, grid, file)
@@ -214,7 +214,7 @@ class PriceReader:
                     f"trading.markets.{_model_remedy(self.scenario, file, rules, grid)}"
                 )
 
-    def _lineups(
+    def _sequences(
         self, rules: list[MarketRule], names: Sequence[str], grid: TimeGrid
     ) -> list[MarketSequence]:
         """Return each day's sequence of markets, and note markets that begin or end in it."""
@@ -244,7 +244,7 @@ def load_prices(scenario: Scenario, files: InputFiles) -> PriceSet:
     """Read or download the scenario's prices, which must be those of one zone."""
     if scenario.prices.file is None:
         return _download(scenario, files)
-    prices = _read_files(scenario, files)
+    prices = read_price_files(scenario, files)
     if len(prices.zones) > 1:
         raise InputError(
             f"{prices.name}: there are prices for {len(prices.zones)} zones. "
@@ -276,11 +276,6 @@ def imbalance_prices(
     return series, [*file.notes, *notes]
 
 
-def zones_in_files(scenario: Scenario, files: InputFiles) -> list[str]:
-    """Return the bidding zones for which `prices.file` has prices."""
-    return _read_files(scenario, files).zones
-
-
 def hints_of(
     scenario: Scenario, keys: PricesKeys | ForecastKeys | ImbalanceKeys, key_prefix: str
 ) -> PriceHints:
@@ -307,7 +302,8 @@ def download_days_before(scenario: Scenario, files: InputFiles, days: int) -> pl
         return None
 
 
-def _read_files(scenario: Scenario, files: InputFiles) -> PriceSet:
+def read_price_files(scenario: Scenario, files: InputFiles) -> PriceSet:
+    """Read `prices.file`. Unless `prices.zone` is set, the prices may be of several zones."""
     keys = scenario.prices
     assert keys.file
     written = [keys.file] if isinstance(keys.file, str) else keys.file

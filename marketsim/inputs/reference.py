@@ -258,7 +258,7 @@ def _plausibility_warnings(keys: ReferenceKeys, pools: Sequence[Pool], steps: in
     used = {"kind"}
     if keys.kind != "unmanaged":
         used |= {"price_eur_mwh", "base_eur_per_vehicle_year"}
-    unused = [name for name in keys.model_dump(exclude_defaults=True) if name not in used]
+    unused = [name for name in keys.changed() if name not in used]
     notes = []
     if unused and keys.kind != "metered":
         notes.append(

@@ -136,15 +136,15 @@ def _idealisations(scenario: Scenario) -> str:
 
 
 def _market_options(scenario: Scenario) -> list[Fact]:
-    forecast = [name for name in type(scenario.forecast).model_fields if name != "options"]
+    forecast = [name for name in scenario.forecast.changed() if name != "options"]
     rows = {
-        "Forecast": _changed_keys(scenario.forecast, forecast),
-        "Market depth": _changed_keys(scenario.depth, list(type(scenario.depth).model_fields)),
-        "Lots": _changed_keys(scenario.trading, ["lot_mw"]),
+        "Forecast": _settings(scenario.forecast, forecast),
+        "Market depth": _settings(scenario.depth, scenario.depth.changed()),
+        "Lots": _settings(scenario.trading, scenario.trading.changed("lot_mw")),
     }
     if scenario.trading.lot_mw or any(pool.has_surprises for pool in scenario.fleets):
         markup = f"markup_eur_mwh = {scenario.imbalance.applied_markup_eur_mwh:g}"
-        file = _changed_keys(scenario.imbalance, ["file"])
+        file = _settings(scenario.imbalance, scenario.imbalance.changed("file"))
         rows["Imbalance"] = f"{markup}; {file}" if file else markup
     return [Fact(heading, text) for heading, text in rows.items() if text]
 
@@ -212,8 +212,8 @@ def _pool(pool: PoolKeys, results: Results) -> Fact:
     text = " ".join(_cars(pool, results))
     # The details of a home or site name these two in words.
     in_details = ("connection_kw", "standby_kw") if isinstance(pool, HomeKeys) else ()
-    if options := _changed_keys(pool, [name for name in _POOL_OPTIONS if name not in in_details]):
-        text += f" Options: {options}."
+    if options := [name for name in pool.changed(*_POOL_OPTIONS) if name not in in_details]:
+        text += f" Options: {_settings(pool, options)}."
     if not isinstance(pool, HomeKeys):
         return Fact(f"Pool {pool.name}", text)
     details = {
@@ -328,7 +328,7 @@ def _meter_chargers(keys: HomeKeys) -> Iterator[str]:
             "They reach the cars' efficiency at full power. Below it they lose more, up to "
             f"{keys.part_load_kw:g} kW at no power."
         )
-        if keys.part_load_kw == HomeKeys.model_fields["part_load_kw"].default:
+        if not keys.changed("part_load_kw"):
             yield "That coefficient is ours: Kern et al. (2022) give none."
     if keys.standby_kw:
         yield f"Each draws {keys.standby_kw:g} kW while a car is plugged in."
@@ -341,13 +341,12 @@ def _yearly_energy(file: FileKeys | None, kwh_per_year: float | None, default_kw
     return f"{kwh:,.0f} kWh a year ({_source(file)})" if kwh else "none"
 
 
-def _changed_keys(keys: Keys, names: Sequence[str]) -> str:
-    """List those of these keys that differ from their defaults, with their values."""
+def _settings(keys: Keys, names: Sequence[str]) -> str:
+    """List these keys with their values, as in "a = 1; b = 2"."""
     settings = []
     for name in names:
-        if (value := getattr(keys, name)) != type(keys).model_fields[name].default:
-            text = _file_name(value) if name in ("file", "python") else format_value(value)
-            settings.append(f"{name} = {text}")
+        as_text = _file_name if name in ("file", "python") else format_value
+        settings.append(f"{name} = {as_text(getattr(keys, name))}")
     return "; ".join(settings)
 
 

@@ -29,6 +29,7 @@ BUILT_IN_ITEMS = {
 }
 """The built-in items of the ledger and the bill, each with the recipient of its money."""
 
+_ONLY_PER_MWH = ("eur_mwh", "on", "hours", "weekdays", "season", "places", "refund", "rates")
 _Rate = Annotated[float, Field(ge=-100_000, le=100_000)]
 _Text = Annotated[str, Field(min_length=1, max_length=80, pattern=ONE_LINE)]
 
@@ -113,7 +114,8 @@ class ComponentKeys(RateKeys):
         if any(rate.eur_mwh is None for rate in self.rates):
             raise ValueError("has a table of rates without eur_mwh")
         if self.eur_per_year is not None:
-            self._check_fixed_cost()
+            if keys := self.changed(*_ONLY_PER_MWH):
+                raise ValueError(f"is a fixed cost (eur_per_year), so it cannot have {keys[0]}")
         elif self.eur_mwh is not None and self.strategies:
             raise ValueError("has strategies, which only a fixed cost (eur_per_year) can have")
         rates: list[RateKeys] = [self, *self.rates]
@@ -128,11 +130,6 @@ class ComponentKeys(RateKeys):
             if any(re.search(":(?!00)", span) for rate in rates for span in rate.hours):
                 raise ValueError("is on trades, so its hours must be whole hours, as products are")
         return self
-
-    def _check_fixed_cost(self) -> None:
-        for key in ("eur_mwh", "on", "hours", "weekdays", "season", "places", "refund", "rates"):
-            if getattr(self, key) != ComponentKeys.model_fields[key].default:
-                raise ValueError(f"is a fixed cost (eur_per_year), so it cannot have {key}")
 
 
 class FeesKeys(Keys):

@@ -93,6 +93,11 @@ class Keys(BaseModel):
         validate_default=True,
     )
 
+    def changed(self, *names: str) -> list[str]:
+        """Return those of these keys, or else of all keys, that differ from their defaults."""
+        fields = type(self).model_fields
+        return [name for name in names or fields if getattr(self, name) != fields[name].default]
+
     @field_validator("*")
     @classmethod
     def _is_safe_divisor(cls, value: Any) -> Any:

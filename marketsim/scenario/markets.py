@@ -164,7 +164,7 @@ class ForecastKeys(Keys):
     def unused(self) -> list[str]:
         """Return the keys that are set, but belong to another kind of forecast."""
         used = ("kind", *_KEYS_OF_KIND[self.kind])
-        return [name for name in _changed_keys(self) if name not in used]
+        return [name for name in self.changed() if name not in used]
 
     @model_validator(mode="after")
     def _has_its_source(self) -> Self:
@@ -198,7 +198,7 @@ class ImbalanceKeys(Keys):
 
     def unused(self) -> list[str]:
         """Return the keys that are set to describe a file, although there is no file."""
-        return [] if self.file else [key for key in _changed_keys(self) if key != "markup_eur_mwh"]
+        return [] if self.file else [key for key in self.changed() if key != "markup_eur_mwh"]
 
 
 class DepthKeys(Keys):
@@ -230,8 +230,3 @@ class DepthKeys(Keys):
         if not self.impact_eur_mwh:
             return 0.0
         return self.impact_eur_mwh / (MEAN_VOLUMES_MW | self.volume_mw)[market]
-
-
-def _changed_keys(keys: Keys) -> list[str]:
-    fields = type(keys).model_fields
-    return [name for name, field in fields.items() if getattr(keys, name) != field.default]

@@ -223,9 +223,8 @@ class HomeKeys(PoolKeys):
 
     @model_validator(mode="after")
     def _fits_a_meter(self) -> Self:
-        for key in _ONLY_IN_POOLS:
-            if getattr(self, key) != PoolKeys.model_fields[key].default:
-                raise ValueError(f"has {key}, which works only in [[pools]]")
+        if keys := self.changed(*_ONLY_IN_POOLS):
+            raise ValueError(f"has {keys[0]}, which works only in [[pools]]")
         if len(self.charge_at) > 1:
             raise ValueError("has several places in charge_at. Give the one where its meter is")
         return self

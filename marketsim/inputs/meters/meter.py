@@ -145,6 +145,12 @@ def check_coverage(
     return notes
 
 
+def gap_cause(faults: Sequence[tuple[int, str]], begin: int, end: int, grid: TimeGrid) -> str:
+    """Return what follows the path in a message on a gap: the fault in these steps, or a colon."""
+    causes = [text for second, text in faults if begin <= _steps(np.array(second), grid) < end]
+    return f", {causes[0]}, so" if causes else ":"
+
+
 def _steps(seconds: Ints, grid: TimeGrid) -> Ints:
     return (seconds - int(grid.origin.timestamp())) // STEP_SECONDS
 
@@ -155,11 +161,8 @@ def _describe_gap(meter: MeterReadings, begin: int, end: int, grid: TimeGrid) ->
         for kind, name in (("vehicle", meter.vehicle), ("pool", meter.pool))
         if name
     )
-    cause = f"the energy{owner} from {grid.label(begin)} to {grid.label(end)} is not known."
-    for second, fault in meter.faults:
-        if begin <= _steps(np.array(second), grid) < end:
-            return f", {fault}, so {cause}"
-    return f": {cause}"
+    span = f"from {grid.label(begin)} to {grid.label(end)}"
+    return f"{gap_cause(meter.faults, begin, end, grid)} the energy{owner} {span} is not known."
 
 
 def _check_records(

@@ -52,7 +52,7 @@ _LEAST_RISES = 8
 _LABELS = ["pool", "vehicle"]
 
 
-def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str] = ()) -> Meters:
+def read_meter_file(file: TableFile, options: Options, vehicles: Collection[str]) -> Meters:
     """Read all meters of a file. `vehicles` are the names that may each head a column."""
     table, quantity = _read_values(file, options, vehicles)
     meters = split_into_meters(
@@ -87,13 +87,7 @@ def split_into_meters(
 
     `advice` ends the message about a time that has two different values.
     """
-    labels = {
-        name: table.names(name, plain_name).cast(pl.String)
-        if name in table
-        else pl.lit(None, pl.String)
-        for name in _LABELS
-    }
-    table = table.with_columns(**labels)
+    table = table.with_columns(**{name: label_of(table, name) for name in _LABELS})
     stamp = "time" if "time" in table else "end"
     seconds = _seconds(table, stamp, options)
     if stamp == "time" and "end" in table:
@@ -108,6 +102,13 @@ def split_into_meters(
         return list(map(_from_readings, tables))
     usual_seconds = 0 if "length" in table else _median_spacing(table)
     return [_from_intervals(part, quantity, usual_seconds) for part in tables]
+
+
+def label_of(table: Table, column: str) -> pl.Series | pl.Expr:
+    """Return a column of names in their plain form, or nulls if the table lacks it."""
+    if column not in table:
+        return pl.lit(None, pl.String)
+    return table.names(column, plain_name).cast(pl.String)
 
 
 def read_with_times(

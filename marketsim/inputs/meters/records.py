@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import polars as pl
 
-from marketsim.inputs.meters.meter import MeterReadings, Meters, plain_name
-from marketsim.inputs.meters.meter_file import POOL
+from marketsim.inputs.meters.meter import MeterReadings, Meters
+from marketsim.inputs.meters.meter_file import POOL, label_of
 from marketsim.mobility.diary import DAY_SECONDS
 from marketsim.mobility.formats import charging_records
 from marketsim.mobility.formats.events import without_totals
@@ -45,12 +45,7 @@ def read_record_meters(file: TableFile, options: Options, charger_kw: ChargerPow
     table = without_totals(file.read(positions))
     sessions = charging_records.read_sessions(file, table, positions, options)
     durations, notes = _charging_seconds(file, table, positions, sessions, options)
-    pools = (
-        table.names("pool", plain_name).cast(pl.String)
-        if "pool" in table
-        else pl.lit(None, pl.String)
-    )
-    sessions = sessions.with_columns(duration=durations, pool=pools)
+    sessions = sessions.with_columns(duration=durations, pool=label_of(table, "pool"))
     if unknown := durations.null_count():
         notes.append(
             f"{unknown:,} of {len(durations):,} records do not say when charging ended. They are "

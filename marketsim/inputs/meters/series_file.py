@@ -7,6 +7,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -26,7 +27,7 @@ from marketsim.inputs.meters.meter_file import (
 from marketsim.mobility.headings import KWH, in_celsius, locate, match, spellings
 from marketsim.mobility.options import Options
 from marketsim.scenario.premises import SeriesKeys
-from price_data.arrays import Floats, true_intervals
+from price_data.arrays import Floats, Ints, true_intervals
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.errors import InputError, roughly, suggest
 from price_data.tables.batches import TableFile
@@ -37,6 +38,7 @@ from price_data.time_units import MOST_DAYS, STEP_HOURS
 
 Kind = Literal["load", "solar", "heat", "temperature"]
 _TIMES = {name: PATTERNS[name] for name in ("time", "end", "date")}
+_TIMES["time"] = (*_TIMES["time"], r"(utc|local|cetcest)?(time|date)\w*|ts|statisticstart")
 _WORDS: dict[Kind, str] = {
     "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.[89]\.0",
     "solar": r"pv|solar|generat|produc|yield|erzeug|ertrag|produkt",
@@ -75,6 +77,16 @@ class MeasuredSeries:
     notes: tuple[str, ...]
     kwp: float | None = None
     """The size of the solar array, if the file states it."""
+
+    @cached_property
+    def known(self) -> Ints:
+        """The steps that have a value."""
+        return np.flatnonzero(~np.isnan(self.values))
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """The first step that has a value, and the step after the last."""
+        return int(self.known[0]), int(self.known[-1]) + 1
 
 
 @dataclass(frozen=True)
@@ -231,9 +243,6 @@ def _main_column(file: TableFile, kind: Kind, taken: list[int], options: Options
         f"{', '.join(file.headings)[:400]}. Name one, as in "
         f"{options.column_example(name)}{others}."
     )
-
-
-_TIMES["time"] = (*_TIMES["time"], r"(utc|local|cetcest)?(time|date)\w*|ts|statisticstart")
 
 
 def _is_pvgis(file: TableFile) -> bool:

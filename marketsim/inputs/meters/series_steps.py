@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
+from marketsim.inputs.meters.meter import gap_cause
 from marketsim.inputs.meters.series_file import MeasuredSeries
 from marketsim.mobility.local_times import on_clock
 from marketsim.mobility.options import Options
@@ -43,12 +44,11 @@ def align_series(
 
     With `keeps_weekdays`, days from another year are shifted so that Mondays stay Mondays.
     """
-    known = np.flatnonzero(~np.isnan(series.values))
-    if not len(known):
+    if not len(series.known):
         raise InputError(f"{series.path}: the file does not cover a whole quarter hour.")
-    first, stop = int(known[0]), int(known[-1]) + 1
+    first, stop = series.extent
     notes = list(series.notes)
-    steps = _source_steps(series, grid, keys, options.clock, keeps_weekdays, (first, stop))
+    steps = _source_steps(series, grid, keys, options.clock, keeps_weekdays)
     if keys.year is not None:
         kept = ", moved by a few days to keep the weekdays" if keeps_weekdays else ""
         notes.append(f"Its year {keys.year} stands in for the run's dates{kept}.")
@@ -56,7 +56,7 @@ def align_series(
     slack = _slack(series, keys, options.clock, first), _slack(series, keys, options.clock, stop)
     spare = _MOST_FILLED_AT_ENDS if keys.fill_gaps != "none" else 0
     if early > max(slack[0], spare) or late > max(slack[1] + series.open_end_steps, spare):
-        _refuse_period(series, grid, keys, options, (first, stop), max(early, late))
+        _refuse_period(series, grid, keys, options, max(early, late))
     if early or late:
         notes.append(
             f"It lacks {(early + late) * STEP_MINUTES / 60:g} h at the run's ends, where the "
@@ -68,7 +68,7 @@ def align_series(
         steps = steps.clip(first, stop - 1)
     values = series.values[steps]
     if (is_gap := np.isnan(values)).any():
-        values[is_gap] = _fill_gaps(series, steps[is_gap], known, keys, options)
+        values[is_gap] = _fill_gaps(series, steps[is_gap], keys, options)
         notes.append(
             f"{is_gap.sum() * STEP_MINUTES / 60:g} h of gaps, the first at "
             f"{series.grid.label(steps[is_gap][0])}, are filled from the day before."
@@ -87,10 +87,9 @@ def whole_days(
     series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo
 ) -> tuple[date, date] | None:
     """Return the first and last delivery day that the file covers, or None if it covers none."""
-    known, grid = np.flatnonzero(~np.isnan(series.values)), series.grid
-    if not len(known):
+    if not len(series.known):
         return None
-    first, stop = int(known[0]), int(known[-1]) + 1
+    grid, (first, stop) = series.grid, series.extent
     first -= _slack(series, keys, clock, first)
     stop += _slack(series, keys, clock, stop) + series.open_end_steps
     edges = grid.midnights(grid.days + 1)
@@ -111,19 +110,14 @@ def _slack(series: MeasuredSeries, keys: SeriesKeys, clock: ZoneInfo, edge: int)
 
 
 def _source_steps(
-    series: MeasuredSeries,
-    grid: TimeGrid,
-    keys: SeriesKeys,
-    clock: ZoneInfo,
-    keeps_weekdays: bool,
-    extent: tuple[int, int],
+    series: MeasuredSeries, grid: TimeGrid, keys: SeriesKeys, clock: ZoneInfo, keeps_weekdays: bool
 ) -> Ints:
     """Return for each step of the run the step of the file that supplies its value."""
     # Load follows the local clock with its summer time, while weather follows UTC.
     is_local = keeps_weekdays and keys.year is not None
     times = grid.local_times(clock if is_local else _UTC)
     if keys.year is not None:
-        first, last = (series.grid.moment(step).date() for step in extent)
+        first, last = (series.grid.moment(step).date() for step in series.extent)
         if not first.year <= keys.year <= last.year:
             first, last = date(keys.year, 1, 1), date(keys.year, 12, 31)
         year = keys.year
@@ -151,11 +145,16 @@ def _day_in(year: int, day: date, keeps_weekday: bool, first: date, last: date) 
     return near - timedelta(7) if same < last <= near else near
 
 
-def _fill_gaps(
-    series: MeasuredSeries, gaps: Ints, known: Ints, keys: SeriesKeys, options: Options
-) -> Floats:
+def _fill_gaps(series: MeasuredSeries, gaps: Ints, keys: SeriesKeys, options: Options) -> Floats:
+    known, grid = series.known, series.grid
     if keys.fill_gaps == "none":
-        _refuse_gap(series, int(gaps[0]), known, options)
+        after = int(np.searchsorted(known, gaps[0]))
+        begin, end = int(known[after - 1]) + 1, int(known[after])
+        raise InputError(
+            f"{series.path}{gap_cause(series.faults, begin, end, grid)} there is a gap from "
+            f"{grid.label(begin)} to {grid.label(end)}. Add the values, or set "
+            f'{options.named("fill_gaps")} = "previous_day".'
+        )
     days = np.append(series.values, np.full(-len(series.values) % STEPS_PER_DAY, np.nan))
     by_time = pl.DataFrame(days.reshape(-1, STEPS_PER_DAY)).fill_nan(None)
     days = by_time.fill_null(strategy="forward").fill_null(strategy="backward").to_numpy().ravel()
@@ -164,30 +163,11 @@ def _fill_gaps(
     return np.where(is_known, days[gaps], np.interp(gaps, known, series.values[known]))
 
 
-def _refuse_gap(series: MeasuredSeries, step: int, known: Ints, options: Options) -> NoReturn:
-    after, grid = int(np.searchsorted(known, step)), series.grid
-    begin, end = int(known[after - 1]) + 1, int(known[after])
-    zero = int(grid.origin.timestamp())
-    causes = [
-        text for second, text in series.faults if begin <= (second - zero) // STEP_SECONDS < end
-    ]
-    cause = f", {causes[0]}, so" if causes else ":"
-    raise InputError(
-        f"{series.path}{cause} there is a gap from {grid.label(begin)} to {grid.label(end)}. "
-        f'Add the values, or set {options.named("fill_gaps")} = "previous_day".'
-    )
-
-
 def _refuse_period(
-    series: MeasuredSeries,
-    grid: TimeGrid,
-    keys: SeriesKeys,
-    options: Options,
-    extent: tuple[int, int],
-    lacking: int,
+    series: MeasuredSeries, grid: TimeGrid, keys: SeriesKeys, options: Options, lacking: int
 ) -> NoReturn:
-    first, stop = (series.grid.label(step) for step in extent)
-    key, middle = options.named("year"), series.grid.moment(sum(extent) // 2).year
+    first, stop = (series.grid.label(step) for step in series.extent)
+    key, middle = options.named("year"), series.grid.moment(sum(series.extent) // 2).year
     remedy = f"Change start and end, or let another year stand in, as with {key} = {middle}."
     if lacking <= _MOST_FILLED_AT_ENDS and lacking < grid.steps:
         remedy = f'Change start and end, or set {options.named("fill_gaps")} = "previous_day".'

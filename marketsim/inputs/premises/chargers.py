@@ -133,8 +133,7 @@ def _keys_for_records(keys: SiteKeys, cars: Cars, notes: list[str]) -> HomeKeys:
         "plug_in_probability": 1.0,
     }
     unused = [name for name, value in fixed.items() if getattr(keys, name) != value]
-    if keys.mobility != SiteKeys.model_fields["mobility"].default:
-        unused.append("mobility")
+    unused += keys.changed("mobility")
     if unused:
         notes.append(f"With charging records, these keys have no effect: {', '.join(unused)}.")
     charge_at = keys.charge_at or ["work"]

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from marketsim.inputs.files import InputFiles
-from marketsim.inputs.prices import zones_in_files
-from marketsim.scenario.overrides import none_if_unset
+from marketsim.inputs.prices import read_price_files
 from marketsim.scenario.reader import (
     ScenarioLike,
     ScenarioSource,
     load_scenario,
+    none_if_unset,
     parse_override,
     read_toml,
 )
@@ -164,7 +164,7 @@ class _Loader:
         if scenario.prices.file is None:
             raise InputError(f"{_ZONE}=all means the zones in prices.file, which is not set.")
         if (key := scenario.prices.model_dump_json()) not in self.zones:
-            self.zones[key] = zones_in_files(scenario, InputFiles(source))
+            self.zones[key] = read_price_files(scenario, InputFiles(source)).zones
         return self.zones[key]
 
 
