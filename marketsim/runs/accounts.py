@@ -1,4 +1,4 @@
-"""The tables that close a trading run: ledger, bill, vehicles, summary and rainflow counts."""
+"""The tables that close a trading run: ledger, bill, vehicles, meters, summary and cycles."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -6,32 +6,34 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import polars as pl
 
-from agents.aggregator import Aggregator
+from agents.aggregator import Aggregator, Prosumer
 from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool, Strategy
 from agents.portfolio.rainflow import DEPTHS
 from marketsim.inputs.preparation import Inputs
 from marketsim.runs.measures import REVENUE, SAVING, YEARLY_BILL, bill_measures
-from marketsim.runs.meter_table import meter_table, with_meter_measures
-from marketsim.runs.schemas import KEYS, SCHEMAS, TOTALS, YEARLY, conform
+from marketsim.runs.schemas import KEYS, METER_MEASURES, SCHEMAS, TOTALS, YEARLY, conform
 from marketsim.runs.stock_value import StockValue, stock_price_eur_mwh
 from marketsim.scenario.pools import PoolKeys
 from marketsim.scenario.premises import HomeKeys
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
+from price_data.time_units import STEP_HOURS
+
+_ByPoolAndStrategy = Mapping[tuple[str, str], Aggregator]
 
 
 def closing_tables(
     inputs: Inputs, aggregators: Iterable[Aggregator], stocks: Mapping[Aggregator, StockValue]
 ) -> dict[str, pl.DataFrame]:
-    """Return the tables `ledger`, `bill`, `vehicles`, `meters` and `summary`.
+    """Return the tables `ledger`, `bill`, `vehicles`, `meters`, `summary` and `cycles`.
 
-    This also readings the aggregator's share, which depends on the revenue of the whole run.
+    This also books the aggregator's share, which depends on the revenue of the whole run.
     """
-    by_key = {(each.pool.name, each.strategy): each for each in aggregators}
+    by_key = {(each.pool.name, str(each.strategy)): each for each in aggregators}
     parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
     for keys in inputs.scenario.fleets:
-        traders = {str(name): agent for (pool, name), agent in by_key.items() if pool == keys.name}
+        traders = {name: agent for (pool, name), agent in by_key.items() if pool == keys.name}
         totals = {
             name: _run_totals(inputs, keys, agent, stocks.get(agent))
             for name, agent in traders.items()
@@ -51,20 +53,21 @@ def closing_tables(
                 parts[name].append(conform(named, SCHEMAS[name]))
     tables = {name: pl.concat(pieces) for name, pieces in parts.items()}
     summary = conform(pl.concat(map(_summary, parts["vehicles"])), SCHEMAS["summary"])
-    meters = meter_table(inputs, by_key.values())
-    return {**tables, "meters": meters, "summary": with_meter_measures(summary, meters)}
+    tables["meters"] = _meter_table(inputs, by_key)
+    tables["summary"] = _with_meter_measures(summary, tables["meters"])
+    tables["cycles"] = _cycle_table(inputs, by_key)
+    return tables
 
 
-def cycle_table(inputs: Inputs, aggregators: Iterable[Aggregator]) -> pl.DataFrame:
+def _cycle_table(inputs: Inputs, by_key: _ByPoolAndStrategy) -> pl.DataFrame:
     """Return the table `cycles`: rainflow counts by depth, per car and year.
 
     A cycle uses up 1 ÷ the cycle life at its depth of the battery's life.
     """
-    by_key = {(each.pool.name, each.strategy): each.fleet for each in aggregators}
     frames = [pl.DataFrame(schema=SCHEMAS["cycles"])]
     for keys in inputs.scenario.fleets:
         for strategy in keys.strategies:
-            fleet = by_key[keys.name, strategy]
+            fleet = by_key[keys.name, strategy].fleet
             if fleet.rainflow:
                 car_years = fleet.pool.weights.sum() * inputs.calendar.grid.years
                 cycles, damage = fleet.rainflow.counts() / car_years
@@ -216,3 +219,71 @@ def _summary(vehicles: pl.DataFrame) -> pl.DataFrame:
 def _weighted_sum(vehicles: pl.DataFrame, column: str) -> float:
     """Sum a column exactly, so that the number of threads cannot change the last digit."""
     return math.fsum(vehicles[column] * vehicles["weight"])
+
+
+def _meter_table(inputs: Inputs, by_key: _ByPoolAndStrategy) -> pl.DataFrame:
+    """Return the table `meters`, with a row for each register and quarter hour."""
+    grid, frames = inputs.calendar.grid, [pl.DataFrame(schema=SCHEMAS["meters"])]
+    energies = [name for name in SCHEMAS["meters"] if name.endswith("_kwh")]
+    for keys in inputs.scenario.meters:
+        for agent in (by_key[keys.name, strategy] for strategy in keys.strategies):
+            assert isinstance(agent, Prosumer)
+            for meter, columns in _registers(agent).items():
+                named = {"pool": keys.name, "strategy": agent.strategy, "meter": meter}
+                scaled = {name: columns.get(name, 0.0) * agent.pool.scale for name in energies}
+                rest = {"time": grid.times(np.arange(grid.steps)), "cop": columns.get("cop", 0.0)}
+                frames.append(conform(pl.DataFrame(named | scaled | rest), SCHEMAS["meters"]))
+    return pl.concat(frames)
+
+
+def _registers(agent: Prosumer) -> dict[str, dict[str, Floats]]:
+    """Return the columns of the main register, and of the one for trading if there is one."""
+    premises, schedule = agent.premises, agent.schedule
+    imported, exported, traded = schedule.registers(slice(None))
+    main = schedule.flows | {
+        "import_kwh": imported,
+        "export_kwh": exported,
+        "load_kwh": premises.load_kwh,
+        "solar_kwh": premises.solar_kwh,
+        "standby_kwh": schedule.standby_kwh,
+        "cars_kwh": schedule.cars_kwh.sum(axis=0) - traded,
+    }
+    if premises.heat_pump:
+        main |= {"heat_kwh": premises.heat_pump.heat_kwh, "cop": premises.heat_pump.cop}
+    of_trading = {"import_kwh": traded.clip(0), "export_kwh": (-traded).clip(0), "cars_kwh": traded}
+    return {"main": main, "traded": of_trading} if premises.trades else {"main": main}
+
+
+def _with_meter_measures(summary: pl.DataFrame, meters: pl.DataFrame) -> pl.DataFrame:
+    """Return the summary with the measures of whole meters, which are empty for pools."""
+    if meters.is_empty():
+        return summary
+    parts = meters.partition_by(KEYS, as_dict=True)
+    rows = [
+        _meter_measures(parts[row["pool"], row["strategy"]], row)
+        if (row["pool"], row["strategy"]) in parts
+        else {}
+        for row in summary.iter_rows(named=True)
+    ]
+    columns = {name: [row.get(name) for row in rows] for name in METER_MEASURES}
+    return summary.hstack(pl.DataFrame(columns, schema=METER_MEASURES))
+
+
+def _meter_measures(rows: pl.DataFrame, summary: dict[str, float]) -> dict[str, float | None]:
+    """Return the measures of one meter under one strategy, from its rows of `meters`."""
+    main = rows.filter(meter="main")
+    imported, exported, solar, curtailed = (
+        main[f"{name}_kwh"].to_numpy() for name in ("import", "export", "solar", "curtailed")
+    )
+    unused_solar_kwh = np.minimum(exported, solar - curtailed).sum() + curtailed.sum()
+    used = imported.sum() + (solar - curtailed).sum() - exported.sum()
+    both_in, both_out = rows["import_kwh"].to_numpy(), rows["export_kwh"].to_numpy()
+    net = (both_in - both_out).reshape(-1, main.height).sum(axis=0)
+    return {
+        "revenue_eur_per_year": summary[REVENUE] * summary["weight"],
+        "self_consumption": 1 - unused_solar_kwh / solar.sum() if solar.any() else None,
+        "self_sufficiency": min(max(1 - imported.sum() / used, 0.0), 1.0) if used > 0 else None,
+        "peak_kw": net.max(initial=0.0) / STEP_HOURS,
+        "meter_import_kwh": both_in.sum(),
+        "meter_export_kwh": both_out.sum(),
+    }

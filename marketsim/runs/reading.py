@@ -1,6 +1,8 @@
 """Read the tables and the `run.json` of a run folder, and refuse damaged ones."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,10 +31,8 @@ def scan_run_table(
     if not packed and not path.is_file():
         raise InputError(f"{path}: this file of the run is missing.")
     frame = pl.scan_parquet(packed or path.absolute(), glob=False, hive_partitioning=False)
-    try:
+    with refusing_damage(path):
         found = frame.collect_schema()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise _damaged(path) from None
     schema = {
         name: kind for name, kind in schema.items() if name in found or name not in NOT_IN_1_0
     }
@@ -59,14 +59,17 @@ def read_run_table(
 
 def collected(frame: pl.LazyFrame, folder: Path, name: str) -> pl.DataFrame:
     """Run a query on a scanned table. Damage beyond the file's footer shows only now."""
-    try:
+    with refusing_damage(folder / f"{name}.parquet"):
         return frame.collect()
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """Turn a failure to read this Parquet file into an `InputError`."""
+    try:
+        yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise _damaged(folder / f"{name}.parquet") from None
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(f"{path}: the file is damaged or cut short.")
+        raise InputError(f"{path}: the file is damaged or cut short.") from None
 
 
 class _Synthetic(BaseModel):
@@ -140,25 +143,29 @@ def read_info(folder: Path) -> dict[str, Any]:
         if is_half_swapped(folder):
             cause = "a run was killed as it replaced it. The next run into it first restores it"
         raise InputError(f"{folder}: this is not a run folder: {cause}.")
-    info = read_json(path)
-    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
-        raise InputError(f"{path}: it has no format_version, so marketsim did not write it.")
-    check_format(path, "run", info["format_version"])
+    info = read_json(path, "run", "it has no format_version, so marketsim did not write it")
     check_keys(path, info, _SystemInfo if "system" in info else _TradingInfo)
     return info
 
 
-def read_json(path: Path) -> Any:
-    """Return the content of a JSON file that marketsim wrote, or refuse it as damaged."""
+def read_json(path: Path, what: str, without_version: str) -> dict[str, Any]:
+    """Return the JSON file of a "run" or "sweep", unless it is damaged or has a newer format.
+
+    `without_version` is the cause that the message gives if the file states no format.
+    """
     text = read_text(path)
     try:
-        return json.loads(text)
+        info = json.loads(text)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, line {error.lineno}: the file is damaged ({error.msg})."
         ) from None
     except (ValueError, RecursionError):
         raise InputError(f"{path}: the file is damaged.") from None
+    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
+        raise InputError(f"{path}: {without_version}.")
+    check_format(path, what, info["format_version"])
+    return info
 
 
 def check_keys(path: Path, info: dict[str, Any], model: type[BaseModel]) -> None:

@@ -25,7 +25,7 @@ def texts(*names: str) -> Schema:
 
 KEYS = ["pool", "strategy"]
 """The columns that say whose a row is."""
-_KEYS: Schema = dict.fromkeys(KEYS, pl.String)
+_KEYS = texts(*KEYS)
 
 
 METERED = [
@@ -139,7 +139,7 @@ SYSTEM_MEASURES = (
 
 MARKET_SCHEMAS: dict[str, Schema] = {
     "summary": {
-        **texts("pool", "strategy"),
+        **_KEYS,
         "vehicles": pl.Int64,
         **numbers(*POOL_MEASURES, *SYSTEM_MEASURES),
         "extrapolated": pl.Boolean,

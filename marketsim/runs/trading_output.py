@@ -1,18 +1,20 @@
 """The output of a trading run: its closing tables, its notes and its entries of `run.json`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from datetime import timedelta
 from typing import Any
 
-from agents.aggregator import Aggregator
+import polars as pl
+
+from agents.aggregator import Aggregator, Prosumer
 from agents.planning.engines import Engine, MilpEngine
 from marketsim.inputs.preparation import Inputs
-from marketsim.runs.accounts import closing_tables, cycle_table
-from marketsim.runs.notes import notes_on
+from marketsim.runs.accounts import closing_tables
 from marketsim.runs.schemas import SCHEMAS, conform
 from marketsim.runs.stock_value import StockValue
 from marketsim.runs.writer import RunOutput
+from price_data.time_units import STEP_HOURS
 
 _PROFILES = ("load", "solar", "heat", "temperature")
 
@@ -25,10 +27,22 @@ def trading_output(
 ) -> RunOutput:
     """Close the accounts of a trading run whose last day has been delivered."""
     tables = closing_tables(inputs, aggregators, stocks)
-    tables["cycles"] = cycle_table(inputs, aggregators)
     tables["prices"] = conform(inputs.prices.table(inputs.calendar), SCHEMAS["prices"])
     seconds = {"solver": engine.solver_seconds, "milp_check": engine.cross_check.seconds}
-    notes = notes_on(inputs, engine, aggregators, tables)
+    vehicles = tables["vehicles"]
+    notes = [
+        *inputs.notes,
+        *_time_limit_notes(engine),
+        *_gap_notes(inputs, engine),
+        *_meter_notes(inputs, engine),
+        *_feed_in_notes(inputs, tables["meters"]),
+        *_start_notes(inputs, aggregators),
+        *_final_stock_notes(inputs, vehicles),
+        *_extrapolation_notes(inputs),
+        *_cap_notes(inputs, vehicles),
+        *_driver_notes(inputs, vehicles),
+        *_refund_notes(aggregators),
+    ]
     return RunOutput(tables, _info(inputs, engine), notes, seconds)
 
 
@@ -92,3 +106,166 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
             for (pool, strategy), plans in sorted(engine.meters.items())
         ],
     }
+
+
+def _start_notes(inputs: Inputs, aggregators: Iterable[Aggregator]) -> Iterator[str]:
+    """Warn where cars that all fill up at once set a peak that no later day reaches."""
+    for agent in aggregators:
+        if not isinstance(agent, Prosumer) or agent.is_managed or agent.pool.has_visitors:
+            continue
+        if not agent.premises.contract.peak_eur_kw:
+            continue
+        cars, net_kwh = agent.fleet.cars, agent.schedule.net_kwh(slice(None))
+        first_period = agent.premises.contract.period == 0
+        step, charged_kwh = int(net_kwh[first_period].argmax()), agent.schedule.cars_kwh
+        stored_kwh = charged_kwh[:, :step].sum(axis=1) * cars["charge_efficiency"]
+        is_filling = stored_kwh < cars["max_kwh"] - agent.fleet.initial_kwh - 1e-6
+        if charged_kwh[is_filling, step].any():
+            yield (
+                f"In {_pool_label(inputs, agent.pool.name)}, unmanaged cars set their peak of "
+                f"{net_kwh[step] / STEP_HOURS:,.1f} kW as they first fill up from initial_soc. "
+                "If they do not usually arrive that empty, set initial_soc to max_soc, or the "
+                "saving on the peak charge is too high."
+            )
+
+
+def _extrapolation_notes(inputs: Inputs) -> Iterator[str]:
+    """Warn of keys that set the end of a short run, since they distort its yearly figures."""
+    if not inputs.calendar.grid.is_under_a_year:
+        return
+    if inputs.scenario.trading.end_value_eur_mwh is not None:
+        yield (
+            "Yearly figures value the run's change of stored energy at trading.end_value_eur_mwh, "
+            "and multiply it up to a year. Without that key they leave it out."
+        )
+    if any(keys.final_soc is not None for keys in inputs.scenario.fleets):
+        yield (
+            "With final_soc, cars cannot charge ahead in the run's last days. Yearly figures "
+            "take that to happen again after each run of this length, which lowers the revenue "
+            "of smart charging. They need no final_soc to leave out the change of stored energy."
+        )
+
+
+def _refund_notes(aggregators: Iterable[Aggregator]) -> Iterator[str]:
+    for agent in aggregators:
+        if (eur := agent.billing.unmet_refunds_eur / agent.pool.weights.sum()) >= 0.005:
+            yield (
+                f'In pool "{agent.pool.name}", {agent.strategy}, refunds of {eur:.2f} € a car '
+                "lapsed, since cars fed back more than they had bought. The plans counted on them, "
+                "so the gain is too low. Lower initial_soc, set final_soc, or run for longer."
+            )
+
+
+def _driver_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
+    short, every = (
+        (pl.col(it) * pl.col("weight")).sum() for it in ("short_departures", "departures")
+    )
+    for pool in inputs.scenario.fleets:
+        cars = vehicles.filter(pool=pool.name)
+        is_strained = pool.has_surprises or bool(pool.connection_kw)
+        is_strained |= pool in inputs.scenario.sites and bool(cars["shortfall_kwh"].sum())
+        if is_strained and cars["departures"].sum():
+            shares = cars.group_by("strategy", maintain_order=True).agg(100 * short / every)
+            by_strategy = ", ".join(
+                f"{share:.1f} % under {strategy}" for strategy, share in shares.rows()
+            )
+            label = _pool_label(inputs, pool.name)
+            yield f"In {label}, drivers left short on this share of departures: {by_strategy}."
+
+
+def _gap_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
+    coupled, wanted = engine.coupled, inputs.scenario.trading.mip_gap
+    if not coupled.count:
+        return
+    note = (
+        f"Together, the {coupled.count:,} plans of coupled pools lie within "
+        f"{100 * coupled.gap:.2f} % of their optimum."
+    )
+    if coupled.by_milp and any(pool.battery_eur_kwh for pool in inputs.scenario.fleets):
+        note += " That is with an upper bound in place of wear by depth."
+    if coupled.unproven:
+        note += (
+            f" {coupled.unproven:,} are not proven to lie within {100 * wanted:g} %. A rule that "
+            "fails, as with imbalance from lots, counts at a penalty."
+        )
+    yield note
+
+
+def _meter_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
+    for keys in inputs.scenario.meters:
+        plans = [it for (name, _), it in engine.meters.items() if name == keys.name]
+        gap, eur = max(it.gap for it in plans), max(it.gap_eur for it in plans)
+        if eur >= 0.005:
+            share = f"{100 * gap:.2f} % of their cost"
+            gap_text = f"{eur:,.2f} € ({share})" if keys.foresight == "full" else share
+            yield f"The plans of {_pool_label(inputs, keys.name)} are proven optimal to {gap_text}."
+
+
+def _feed_in_notes(inputs: Inputs, meters: pl.DataFrame) -> Iterator[str]:
+    """Warn where energy from the grid earned the feed-in tariff.
+
+    With a fixed price for import, that is noted before the run. At market prices it shows only now.
+    """
+    not_solar = (pl.col("export_kwh") - pl.col("solar_kwh") + pl.col("curtailed_kwh")).clip(0)
+    for keys in inputs.scenario.meters:
+        if keys.buy_eur_mwh is not None or not keys.feed_in_eur_mwh:
+            continue
+        rows = meters.filter(pool=keys.name, meter="main")
+        sums = rows.group_by("strategy", maintain_order=True).agg(not_solar.sum()).rows()
+        if by_strategy := [
+            f"{kwh:,.0f} kWh under {strategy}" for strategy, kwh in sums if kwh >= 1
+        ]:
+            yield (
+                f"In {_pool_label(inputs, keys.name)}, stored energy earns feed_in_eur_mwh = "
+                f"{keys.feed_in_eur_mwh:g} too, even if it was bought at the market price: "
+                f"{', '.join(by_strategy)}. Real feed-in tariffs seldom allow it."
+            )
+
+
+def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
+    grid, managed = inputs.calendar.grid, vehicles.filter(pl.col("strategy") != "unmanaged")
+    for pool in inputs.scenario.fleets:
+        for key, column, factor in (
+            ("max_cycles_per_year", "full_cycles_per_year", 1.0),
+            ("max_hours_per_day", "operating_hours_per_year", grid.years / grid.days),
+        ):
+            if (cap := getattr(pool, key)) is None:
+                continue
+            over = managed.filter(pl.col(column) * factor > cap + 1e-4, pool=pool.name)
+            for (strategy,), cars in over.group_by("strategy", maintain_order=True):
+                yield (
+                    f"In {_pool_label(inputs, pool.name)}, {strategy}, {cars.height} of "
+                    f"{pool.size} cars exceed {key} = {cap:g}, with up to "
+                    f"{max(cars[column]) * factor:.4g}. Charging for a driver comes before a cap, "
+                    "also if it was not foreseen or is slowed."
+                )
+
+
+def _time_limit_notes(engine: Engine) -> Iterator[str]:
+    if stopped := engine.stopped_early + engine.kept_last_plan:
+        yield (
+            f"The solver stopped early in {stopped} of {engine.plans} plans of single cars "
+            f"(see trading.time_limit_s): {engine.stopped_early} used the best plan found, and "
+            f"{engine.kept_last_plan} the last plan or, in a coupled pool, the cars' own. These "
+            "may not be optimal, and may differ from run to run."
+        )
+
+
+def _final_stock_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
+    managed = vehicles.filter(pl.col("strategy") != "unmanaged")
+    for pool in inputs.scenario.fleets:
+        if pool.final_soc is None:
+            continue
+        miss_kwh = (pl.col("final_kwh") - pool.final_soc * pl.col("capacity_kwh")).abs()
+        missed = managed.with_columns(miss_kwh=miss_kwh).filter(miss_kwh > 1e-6, pool=pool.name)
+        for (strategy,), cars in missed.group_by("strategy", maintain_order=True):
+            yield (
+                f"In {_pool_label(inputs, pool.name)}, {strategy}, final_soc was out of reach for "
+                f"{cars.height} of {pool.size} cars, by up to {max(cars['miss_kwh']):.3g} kWh."
+            )
+
+
+def _pool_label(inputs: Inputs, name: str) -> str:
+    """Return the kind and name of a pool, home or site, such as `site "depot"`."""
+    index = [keys.name for keys in inputs.scenario.fleets].index(name)
+    return f'{str(inputs.scenario.fleet_key(index)[0]).removesuffix("s")} "{name}"'

@@ -13,10 +13,9 @@ from pydantic import BaseModel
 
 from marketsim.runs.folder import claimed, recover, recover_all_in, staged
 from marketsim.runs.notebook import ShownInNotebook
-from marketsim.runs.reading import Versions, check_keys, read_json
+from marketsim.runs.reading import Versions, check_keys, read_json, refusing_damage
 from marketsim.runs.results import Results, open_run
 from price_data.errors import InputError, NewerFormatError, suggest
-from price_data.files.format_version import check_format
 from price_data.files.reading import read_bytes
 from price_data.files.writing import as_csv, as_parquet, cannot_write, write_all, writer_of
 
@@ -168,10 +167,7 @@ def _read_info(folder: Path) -> dict[str, Any]:
     path = folder / _INFO
     if not is_sweep(folder):
         raise InputError(f"{folder}: this is not a finished sweep, since it has no sweep.json.")
-    info = read_json(path)
-    if not isinstance(info, dict) or type(info.get("format_version")) is not int:
-        raise InputError(f"{path}: the file is damaged.")
-    check_format(path, "sweep", info["format_version"])
+    info = read_json(path, "sweep", "the file is damaged")
     check_keys(path, info, _Info)
     return info
 
@@ -186,10 +182,8 @@ def _read_cases(path: Path) -> pl.DataFrame:
 
 
 def _read_table(path: Path) -> pl.DataFrame:
-    try:
+    with refusing_damage(path):
         return pl.read_parquet(read_bytes(path))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise InputError(f"{path}: the file is damaged or cut short.") from None
 
 
 def _begin(path: Path) -> None:
