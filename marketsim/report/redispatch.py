@@ -10,7 +10,7 @@ import polars as pl
 
 from marketsim.report import charts
 from marketsim.report.charts import Spec
-from marketsim.report.document import Chart, Section, SmallPrint, Table
+from marketsim.report.document import Block, Chart, Section, SmallPrint, Table
 from marketsim.report.wording import measure_row, percent, scaled, strategy_label, whole
 from marketsim.runs.results import Results, periods_of, scenario_of
 from marketsim.scenario.system import RedispatchKeys
@@ -92,10 +92,25 @@ def totals(results: Results) -> Iterator[Section]:
     yield Section("Redispatch", blocks)
 
 
-def what_remains(results: Results) -> Iterator[Section]:
-    """List the largest cases of unserved load, surplus feed-in and overload after redispatch."""
+def details(results: Results) -> Iterator[Section]:
+    """Show what remains after redispatch, and the moves and lines of the main strategy."""
     if not _redispatch_keys(results):
         return
+    yield from _what_remains(results)
+    strategies, periods = results.congestion["strategy"], periods_of(results)
+    strategy = charts.main_strategy(strategies)
+    under = f" under {strategy} charging" if strategies.n_unique() > 1 else ""
+    moves = results.redispatch.filter(strategy=strategy)
+    lines = _line_loads(results.flows.filter(strategy=strategy), results.lines, periods.hours)
+    if moves.height:
+        yield Section(f"Who moves{under}", _who_moves(moves, periods), is_subsection=True)
+    if lines.height:
+        yield Section(f"The most loaded lines{under}", _loaded_lines(lines), is_subsection=True)
+    yield Section("", [_map_chart(results.buses, lines, moves, periods.hours)])
+
+
+def _what_remains(results: Results) -> Iterator[Section]:
+    """List the largest cases of unserved load, surplus feed-in and overload after redispatch."""
     shed = results.redispatch.filter(pl.col("role").is_in([UNSERVED, SURPLUS])).select(
         "strategy",
         "time",
@@ -119,12 +134,7 @@ def what_remains(results: Results) -> Iterator[Section]:
         yield Section("What redispatch cannot mend", [table, remark], is_subsection=True)
 
 
-def who_moves(results: Results) -> Iterator[Section]:
-    if not _redispatch_keys(results):
-        return
-    (strategy, under), periods = _shown_strategy(results), periods_of(results)
-    if (moves := results.redispatch.filter(strategy=strategy)).is_empty():
-        return
+def _who_moves(moves: pl.DataFrame, periods: Periods) -> list[Block]:
     sums = (
         moves.group_by("kind")
         .agg(pl.col("up_mw", "down_mw").sum() * periods.hours, pl.sum("cost_eur"))
@@ -132,14 +142,10 @@ def who_moves(results: Results) -> Iterator[Section]:
     )
     rows = [[kind, *map(whole, figures)] for kind, *figures in sums.rows()]
     table = Table(["Kind", "Up MWh", "Down MWh", "Cost €"], rows, text_columns=1)
-    yield Section(f"Who moves{under}", [_moves_chart(moves, periods), table], is_subsection=True)
+    return [_moves_chart(moves, periods), table]
 
 
-def loaded_lines(results: Results) -> Iterator[Section]:
-    if not _redispatch_keys(results):
-        return
-    (strategy, under), hours = _shown_strategy(results), periods_of(results).hours
-    lines = _line_loads(results.flows.filter(strategy=strategy), results.lines, hours)
+def _loaded_lines(lines: pl.DataFrame) -> list[Block]:
     worst = lines.sort("over_mwh", "final", descending=True, maintain_order=True).head(_MOST_ROWS)
     columns = "line", "bus0", "bus1", "rating_mw", "market", "final", "over_mwh", "full_hours"
     rows = [[*row[:3], *map(whole, row[3:-1]), f"{row[-1]:g}"] for row in worst[columns].rows()]
@@ -149,23 +155,12 @@ def loaded_lines(results: Results) -> Iterator[Section]:
         "The highest flow, as a share of the rating, after the market and after redispatch. "
         "Overload is the market's."
     )
-    if rows:
-        heading = f"The most loaded lines{under}"
-        yield Section(heading, [table, SmallPrint(text)], is_subsection=True)
-    moves = results.redispatch.filter(strategy=strategy)
-    yield Section("", [_map_chart(results.buses, lines, moves, hours)])
+    return [table, SmallPrint(text)]
 
 
 def _redispatch_keys(results: Results) -> RedispatchKeys | None:
     system = scenario_of(results).system
     return system.redispatch if system else None
-
-
-def _shown_strategy(results: Results) -> tuple[str, str]:
-    """Return the main strategy, and words for a heading if the run has others too."""
-    strategies = results.congestion["strategy"]
-    strategy = charts.main_strategy(strategies)
-    return strategy, f" under {strategy} charging" if strategies.n_unique() > 1 else ""
 
 
 def _case_names(congestion: pl.DataFrame) -> list[str]:

@@ -63,9 +63,7 @@ def system_report(results: SystemResults, *, for_notebook: bool = False) -> Repo
         _investment,
         _prices_and_dispatch,
         redispatch.totals,
-        redispatch.what_remains,
-        redispatch.who_moves,
-        redispatch.loaded_lines,
+        redispatch.details,
         run.notes,
         _assumptions,
     ]

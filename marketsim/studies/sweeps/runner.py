@@ -2,13 +2,14 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from marketsim._version import VERSION
 from marketsim.inputs.files import SharedInputs
+from marketsim.runs.progress import Progress
 from marketsim.runs.writer import RunInputs, prepare_run
 from marketsim.studies.ranking import WithheldWarning, withheld_caveats
 from marketsim.studies.sweeps.cases import Case
@@ -35,7 +36,7 @@ def sweep_cases(
     title: str | None,
     scheduler: str | None,
     workers: int,
-    progress: Callable[[int, int], None],
+    progress: Progress,
     write_report: Callable[[Sweep], object],
 ) -> Sweep:
     """Run the cases that the folder `out` does not hold yet, and write the sweep's tables.
@@ -46,10 +47,11 @@ def sweep_cases(
     loaded = (case.scenario for case in cases if not isinstance(case.scenario, InputError))
     if len({scenario.system is None for scenario, _ in loaded}) > 1:
         raise InputError("Some cases have a [system] and some do not. Sweep each kind on its own.")
-    with (
-        sweep_folder(out) as folder,
-        _run_cases(cases, folder, scheduler, workers, progress) as results,
-    ):
+    results = [CaseResult(case) for case in cases]
+    with sweep_folder(out) as folder, ExitStack() as stack:
+        queue = _Queue(stack, folder, scheduler, min(workers, len(cases)))
+        _run_cases(results, queue, progress)
+        queue.dismiss_workers()  # They shut down while the tables and the report are written.
         sweep = _finish(results, folder, title)
         write_report(sweep)
     for caveat in withheld_caveats(sweep.summary):
@@ -57,30 +59,19 @@ def sweep_cases(
     return sweep
 
 
-@contextmanager
-def _run_cases(
-    cases: Sequence[Case],
-    folder: SweepFolder,
-    scheduler: str | None,
-    workers: int,
-    progress: Callable[[int, int], None],
-) -> Iterator[list[CaseResult]]:
-    """Run all cases, then yield their results while local workers shut down."""
-    results, shared = [CaseResult(case) for case in cases], SharedInputs()
-    with ExitStack() as stack:
-        queue = _Queue(stack, folder, scheduler, min(workers, len(cases)))
-        progress(0, len(cases))
-        # Cases that share prices follow each other, so that few inputs are held at a time.
-        for number, result in enumerate(sorted(results, key=_prices_of), start=1):
-            _start(result, shared, queue)
-            while queue.is_full():
-                queue.finish_one()
-            progress(number - len(queue), len(cases))
-        while len(queue):
+def _run_cases(results: Sequence[CaseResult], queue: "_Queue", progress: Progress) -> None:
+    """Run all cases, and fill in their results."""
+    shared, total = SharedInputs(), len(results)
+    progress(0, total)
+    # Cases that share prices follow each other, so that few inputs are held at a time.
+    for number, result in enumerate(sorted(results, key=_prices_of), start=1):
+        _start(result, shared, queue)
+        while queue.is_full():
             queue.finish_one()
-            progress(len(cases) - len(queue), len(cases))
-        queue.dismiss_workers()
-        yield results
+        progress(number - len(queue), total)
+    while len(queue):
+        queue.finish_one()
+        progress(total - len(queue), total)
 
 
 def _finish(results: Sequence[CaseResult], folder: SweepFolder, title: str | None) -> Sweep:

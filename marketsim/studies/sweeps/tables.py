@@ -111,11 +111,11 @@ def _table(run: Path, name: str, columns: list[str] | None = None) -> pl.DataFra
 
 def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
     scenario = Scenario.model_validate(info["scenario"])
+    days = {"first_day": scenario.start, "last_day": scenario.end}
     if "system" in info:
         return {
+            **days,
             "zone": "+".join(info["system"]["zones"]),
-            "first_day": scenario.start,
-            "last_day": scenario.end,
             "markets_traded": "day_ahead",
             "product_minutes": str(info["system"]["minutes"]),
             "filled_hours": 0.0,
@@ -130,9 +130,8 @@ def _facts(run: Path, info: dict[str, Any]) -> dict[str, Any]:
     prices = _table(run, "prices", ["time", "minutes", "origin"])
     filled = prices.filter(origin="filled").filter(scenario.grid().end >= DELIVERY_DAY)
     return {
+        **days,
         "zone": scenario.prices.zone,
-        "first_day": scenario.start,
-        "last_day": scenario.end,
         "markets_traded": "+".join(names),
         "product_minutes": "+".join(lengths),
         "filled_hours": filled["minutes"].sum() / 60,
