@@ -7,8 +7,8 @@ import polars as pl
 from scipy.spatial.distance import cdist
 
 from marketsim.mobility.diary import FleetDiaries
+from marketsim.mobility.overview import Week, usual_week
 from marketsim.mobility.profiles import HOME, WORK
-from marketsim.mobility.weeks import Week, usual_week
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Floats, Ints
 

@@ -5,7 +5,7 @@ Seconds and steps (quarter hours) count from 1970 in UTC, and days from 1970 on 
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import cache
 from typing import Literal, NamedTuple, Self
@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.mobility.profiles import DRIVING
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Floats, Ints, run_positions
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 DAY_SECONDS = 86_400
@@ -36,6 +36,10 @@ class Steps(NamedTuple):
     km: Floats
     """The distance driven, or NaN where the source gives none."""
     plugged: Ints
+
+    @classmethod
+    def joined(cls, parts: Iterable["Steps"]) -> "Steps":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, rows: Ints | slice) -> "Steps":
         step, place, kwh, km, plugged = self
@@ -62,11 +66,13 @@ class Diary:
 
     @classmethod
     def of(cls, name: str, clock: ZoneInfo, origin: Origin, rows: Steps) -> Self:
-        return cls(name, clock, origin, *_to_segments(rows))
-
-    def with_rows(self, rows: Steps, clock: ZoneInfo) -> Self:
-        segments, lengths = _to_segments(rows)
-        return replace(self, clock=clock, segments=segments, lengths=lengths, ends_overnight=False)
+        """Build a diary from a row for each step."""
+        is_first = np.ones(len(rows.step), np.bool_)
+        is_first[1:] = np.diff(rows.step) != 1
+        for column in (rows.place, rows.kwh, np.nan_to_num(rows.km, nan=-1), rows.plugged):
+            is_first[1:] |= column[1:] != column[:-1]
+        firsts = np.flatnonzero(is_first)
+        return cls(name, clock, origin, rows.take(firsts), np.diff(firsts, append=len(is_first)))
 
     def rows(self) -> Steps:
         return expand_segments(self.segments, self.lengths)
@@ -126,7 +132,7 @@ def trips_to_steps(trips: Trips, steps: Ints) -> Steps:
     first = trips.departs + np.minimum(_GRACE_SECONDS, (trips.arrives - trips.departs) // 2)
     first //= STEP_SECONDS
     last = np.maximum((trips.arrives - _GRACE_SECONDS - 1) // STEP_SECONDS, first)
-    trip, within = _run_positions(last - first + 1)
+    trip, within = run_positions(last - first + 1)
     step = first[trip] + within
     seconds = np.minimum(trips.arrives[trip], (step + 1) * STEP_SECONDS)
     seconds = (seconds - np.maximum(trips.departs[trip], step * STEP_SECONDS)).clip(1)
@@ -157,7 +163,7 @@ def whole_days(begins: Ints, ends: Ints, clock: ZoneInfo) -> list[Ints]:
 
 def expand_segments(segments: Steps, lengths: Ints) -> Steps:
     """Return a row for each step, from the first row and the length of each segment."""
-    segment, within = _run_positions(lengths)
+    segment, within = run_positions(lengths)
     rows = segments.take(segment)
     return rows._replace(step=rows.step + within)
 
@@ -202,18 +208,3 @@ def _offsets(timezone: str, block: int) -> Ints:
     shown = times.dt.convert_time_zone(timezone).dt.replace_time_zone(None)
     offsets = shown.dt.epoch("s").to_numpy() - seconds
     return np.stack([seconds, offsets])[:, np.diff(offsets, prepend=-1) != 0]
-
-
-def _to_segments(rows: Steps) -> tuple[Steps, Ints]:
-    is_first = np.ones(len(rows.step), np.bool_)
-    is_first[1:] = np.diff(rows.step) != 1
-    for column in (rows.place, rows.kwh, np.nan_to_num(rows.km, nan=-1), rows.plugged):
-        is_first[1:] |= column[1:] != column[:-1]
-    firsts = np.flatnonzero(is_first)
-    return rows.take(firsts), np.diff(firsts, append=len(is_first))
-
-
-def _run_positions(lengths: Ints) -> tuple[Ints, Ints]:
-    """Return each item's run and its position in it, for runs of these lengths in a row."""
-    run = np.repeat(np.arange(len(lengths)), lengths)
-    return run, np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]

@@ -148,9 +148,8 @@ def _draw_drivers(groups: Sequence[Group], numbers: range, seed: int, pool: str)
         work_chance * 0.4 * weekend**3,
     )
     skipped = numbers.start % _BLOCK
-    return _Drivers(
-        *(column.reshape(-1, 1)[skipped : skipped + len(numbers)] for column in columns)
-    )
+    wanted = slice(skipped, skipped + len(numbers))
+    return _Drivers(*(column.reshape(-1, 1)[wanted] for column in columns))
 
 
 def _draw_tours(drivers: _Drivers, year: int, draws: Floats) -> Tours:
@@ -228,14 +227,13 @@ def _segments_by_car(
 def _calendar(grid: TimeGrid, steps: range, clock: ZoneInfo) -> dict[int, Ints]:
     """Return the midnights of each year that the steps touch. Tours need no more of a clock."""
     years = range(grid.moment(steps.start).astimezone(clock).year, grid.moment(steps.stop).year + 1)
-    return {year: _midnights(year, grid, clock) for year in years}
-
-
-def _midnights(year: int, grid: TimeGrid, clock: ZoneInfo) -> Ints:
-    """Return the step 12 h before each local noon, as clocks change before anyone sets out."""
-    first = (date(year, 1, 1) - grid.start).days
-    noons = [grid.step_at(first + day, 12, clock) for day in range(days_in(year))]
-    return np.array([noon - 12 * STEPS_PER_HOUR for noon in noons])
+    midnights = {}
+    for year in years:
+        first = (date(year, 1, 1) - grid.start).days
+        noons = [grid.step_at(first + day, 12, clock) for day in range(days_in(year))]
+        # Count 12 h back from each local noon, as clocks change before anyone sets out.
+        midnights[year] = np.array(noons) - 12 * STEPS_PER_HOUR
+    return midnights
 
 
 def _tour_rows(tours: Tours, midnights: Ints, stop: int) -> list[Floats]:

@@ -24,7 +24,7 @@ from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
 from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
-from price_data.files.writing import Writer, as_csv, as_parquet
+from price_data.files.writing import Writer, as_csv, is_csv
 from price_data.tables.reader import read_table
 from price_data.tables.table import Table, read_numbers, snake_case
 from price_data.tables.times import TimeHints, read_times
@@ -103,7 +103,7 @@ def profile_writer(diaries: Sequence[Diary]) -> Writer:
             yield {name: columns[name] for name in schema}
 
     def write(path: Path) -> None:
-        if _is_csv(path):
+        if is_csv(path):
             with path.open("w", encoding="utf-8", newline="") as file:
                 for number, columns in enumerate(batches()):
                     frame = pl.DataFrame(pa.table(dict(columns))).cast({pl.Categorical: pl.String})
@@ -115,12 +115,6 @@ def profile_writer(diaries: Sequence[Diary]) -> Writer:
         path.with_name("rows.parquet").replace(path)
 
     return write
-
-
-def table_writer(table: pl.DataFrame) -> Writer:
-    return lambda path: path.write_bytes(
-        as_csv(table).encode() if _is_csv(path) else as_parquet(table)
-    )
 
 
 def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = ()) -> None:
@@ -219,7 +213,7 @@ def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeG
 
 
 def _columns(diaries: Sequence[Diary]) -> Columns:
-    rows = Steps(*map(np.concatenate, zip(*(diary.rows() for diary in diaries), strict=True)))
+    rows = Steps.joined(diary.rows() for diary in diaries)
     car = np.repeat(np.arange(len(diaries)), [diary.lengths.sum() for diary in diaries])
     return {
         "vehicle": label_column(car, [diary.name for diary in diaries]),
@@ -233,7 +227,3 @@ def _columns(diaries: Sequence[Diary]) -> Columns:
         "plugged": pa.array(rows.plugged == PLUGGED, mask=rows.plugged == UNKNOWN),
         "group": label_column(car, [diary.group or "" for diary in diaries]),
     }
-
-
-def _is_csv(path: Path) -> bool:
-    return path.suffix.lower() == ".csv"

@@ -48,7 +48,8 @@ def repeat(diary: Diary, clock: ZoneInfo, first: int, stop: int) -> Diary:
     into = np.searchsorted(shown, slots).clip(max=len(steps) - 1)
     rows = _regroup(rows, into, steps).take(slice(_MARGIN_STEPS, -_MARGIN_STEPS))
     origin = "repeated" if diary.origin == "logged" else diary.origin
-    return replace(diary.with_rows(rows, clock), origin=origin)
+    repeated = Diary.of(diary.name, clock, origin, rows)
+    return replace(repeated, weight=diary.weight, group=diary.group)
 
 
 def repeat_days(diary: Diary, start: date, end: date) -> Diary:
@@ -150,7 +151,7 @@ def profiles_of(
     """Repeat diaries to fill a run from step 0 up to `stop`, with drivers on the run's `clock`."""
     zero = midnight(grid.start, EXCHANGE_CLOCK)
     cars = [repeat(diary, clock, zero, zero + stop).segments for diary in diaries]
-    segments = Steps(*map(np.concatenate, zip(*cars, strict=True)))
+    segments = Steps.joined(cars)
     return Profiles(
         names=tuple(diary.name for diary in diaries),
         weights=np.array([diary.weight for diary in diaries], float),

@@ -5,10 +5,9 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, get_args
 
 from marketsim.mobility.diary import FleetDiaries, sorted_by_name
-from marketsim.mobility.formats import charging_records, emobpy, simbev, trip_table, vencopy
+from marketsim.mobility.formats import charging_records, tools, trip_table
 from marketsim.mobility.formats.profile_days import profile_columns, read_profile_days
 from marketsim.mobility.gps import fixes
 from marketsim.mobility.gps.logs import Log, read_logs
@@ -21,35 +20,25 @@ from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_col
 from price_data.tables.batches import TableFile, open_unpacked
 from price_data.tables.sheets import best_row
 
-Kind = Literal[
-    "GPS logs",
-    "SimBEV events",
-    "emobpy time series",
-    "emobpy profiles",
-    "venco.py activities with energy",
-    "venco.py activities",
-    "trips",
-    "charging records",
-    "profiles",
-]
-"""If a folder holds several kinds, the first is read, as the others tend to be made from it."""
-
-_READERS: dict[Kind, Callable[[Sequence[TableFile], Options], FleetDiaries]] = {
-    "SimBEV events": simbev.read_simbev,
-    "emobpy time series": emobpy.read_emobpy,
-    "emobpy profiles": emobpy.read_emobpy,
-    "venco.py activities with energy": vencopy.read_vencopy,
-    "venco.py activities": vencopy.read_vencopy,
+_LOGS = "GPS logs"
+_READERS: dict[str, Callable[[Sequence[TableFile], Options], FleetDiaries]] = {
+    "SimBEV events": tools.read_simbev,
+    "emobpy time series": tools.read_emobpy,
+    "emobpy profiles": tools.read_emobpy,
+    "venco.py activities with energy": tools.read_vencopy,
+    "venco.py activities": tools.read_vencopy,
     "trips": trip_table.read_trips,
     "charging records": charging_records.read_records,
     "profiles": read_profile_days,
 }
-_TOOLS: dict[Kind, Patterns] = {
-    "SimBEV events": simbev.PATTERNS,
-    "emobpy time series": emobpy.SERIES,
-    "emobpy profiles": emobpy.PROFILE,
-    "venco.py activities with energy": vencopy.WITH_ENERGY,
-    "venco.py activities": vencopy.PATTERNS,
+_KINDS = (_LOGS, *_READERS)
+"""If a folder holds several kinds, the first is read, as the others tend to be made from it."""
+_TOOLS: dict[str, Patterns] = {
+    "SimBEV events": tools.SIMBEV,
+    "emobpy time series": tools.EMOBPY_SERIES,
+    "emobpy profiles": tools.EMOBPY_PROFILE,
+    "venco.py activities with energy": tools.VENCOPY_WITH_ENERGY,
+    "venco.py activities": tools.VENCOPY,
 }
 _ALL_PATTERNS = (fixes.PATTERNS, trip_table.PATTERNS, charging_records.PATTERNS, *_TOOLS.values())
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gpx", ".parquet", ".pq", ".xlsx", ".xls", ".gz", ".zip"}
@@ -68,7 +57,7 @@ _SUMMARIES = {
 
 @dataclass(frozen=True)
 class MobilitySource:
-    kind: Kind
+    kind: str
     files: Sequence[Log]
     skipped: Sequence[Path]
     """The files in the given folders that are of another kind, or of none."""
@@ -86,7 +75,7 @@ class MobilitySource:
         return "timezone" not in profile_columns(file.headings)
 
     def read(self, options: Options) -> FleetDiaries:
-        if self.kind == "GPS logs":
+        if self.kind == _LOGS:
             fleet = read_logs(self.files, options)
         else:
             tables = [file for file in self.files if isinstance(file, TableFile)]
@@ -99,26 +88,26 @@ class MobilitySource:
 
 
 def find_source(
-    paths: Sequence[Path], options: Options, only: Kind | None = None, ignored: Sequence[Path] = ()
+    paths: Sequence[Path], options: Options, only_logs: bool = False, ignored: Sequence[Path] = ()
 ) -> MobilitySource:
     """Recognise the mobility in these files and folders.
 
     A file that is named must be readable, but a folder may hold other files too. `ignored` are a
     command's own outputs, which an earlier call may have left in a folder.
     """
-    found: dict[Path, tuple[Kind, Log]] = {}
+    found: dict[Path, tuple[str, Log]] = {}
     named: list[Path] = []
     faults: dict[Path, InputError] = {}
     for path in paths:
         if not os.path.isdir(path):  # noqa: PTH112 (never raises)
             named.append(path)
-            found[path] = _recognise(path, options, only)
+            found[path] = _recognise(path, options, only_logs)
             continue
         if not (members := files_in(path)):
             raise InputError(f"{path}: the folder holds no CSV, Excel, Parquet or GPX file.")
         for member in members:
             try:
-                found[member] = _recognise(member, options, only)
+                found[member] = _recognise(member, options, only_logs)
             except NewerFormatError:
                 raise
             except InputError as error:
@@ -126,7 +115,7 @@ def find_source(
     if not found:
         raise next(iter(faults.values()))
     kinds = {kind for kind, _ in found.values()}
-    kind: Kind = found[named[0]][0] if named else min(kinds, key=get_args(Kind).index)
+    kind = found[named[0]][0] if named else min(kinds, key=_KINDS.index)
     for path in named:
         if found[path][0] != kind:
             raise InputError(
@@ -152,7 +141,7 @@ def files_in(folder: Path) -> list[Path]:
     return [paths[name] for name in sorted_by_name(paths)]
 
 
-def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, Log]:
+def _recognise(path: Path, options: Options, only_logs: bool) -> tuple[str, Log]:
     with open_unpacked(path) as stream:
         head = stream.read(4096)
     if head[:1] == b"\x80" and head[1:2] in b"\x02\x03\x04\x05":
@@ -161,19 +150,17 @@ def _recognise(path: Path, options: Options, only: Kind | None) -> tuple[Kind, L
             "as CSV. In emobpy, that is: profile.timeseries.to_csv(...)."
         )
     if fixes.is_gpx(head):
-        return "GPS logs", path
+        return _LOGS, path
     file = TableFile(path, lambda rows: _find_headings(rows, options.columns))
     is_log = fixes.is_log(match(file.headings, fixes.PATTERNS, options.columns))
-    if is_log and (only or not set(REQUIRED) <= profile_columns(file.headings).keys()):
-        return "GPS logs", file
+    if is_log and (only_logs or not set(REQUIRED) <= profile_columns(file.headings).keys()):
+        return _LOGS, file
     kind = _table_kind(file, options)
     if kind in (None, "profiles") and FORMAT_VERSION_KEY in file.headings:
-        versions = file.read({FORMAT_VERSION_KEY: file.headings.index(FORMAT_VERSION_KEY)}).frame[
-            FORMAT_VERSION_KEY
-        ]
-        check_format_column(path, "profile file", versions)
-    if kind is None or only:
-        raise _unknown_table_error(file, kind, options, only)
+        table = file.read({"version": file.headings.index(FORMAT_VERSION_KEY)})
+        check_format_column(path, "profile file", table.frame["version"])
+    if kind is None or only_logs:
+        raise _unknown_table_error(file, kind, options, only_logs)
     return kind, file
 
 
@@ -193,7 +180,7 @@ def _find_headings(rows: list[list[str]], named: Mapping[str, str]) -> tuple[int
     return best_row(scores)
 
 
-def _table_kind(file: TableFile, options: Options) -> Kind | None:
+def _table_kind(file: TableFile, options: Options) -> str | None:
     def columns(patterns: Patterns) -> dict[str, int]:
         return match(file.headings, patterns, options.columns)
 
@@ -215,17 +202,14 @@ def _table_kind(file: TableFile, options: Options) -> Kind | None:
             read_seconds(with_date(table, name), name, options, options.clock)
             for name in ("arrival", "departure")
         )
-        return (
-            "trips"
-            if (arrivals > departures).sum() > (arrivals < departures).sum()
-            else "charging records"
-        )
+        is_trips = (arrivals > departures).sum() > (arrivals < departures).sum()
+        return "trips" if is_trips else "charging records"
     drives = "distance" in trips or ("destination" in trips and "place" not in records)
     return "trips" if drives and "station" not in records else "charging records"
 
 
 def _unknown_table_error(
-    file: TableFile, kind: Kind | None, options: Options, only: Kind | None
+    file: TableFile, kind: str | None, options: Options, only_logs: bool
 ) -> InputError:
     path, headings = file.path, ", ".join(file.headings)[:200]
     if kind:
@@ -241,7 +225,7 @@ def _unknown_table_error(
             f"{path}: the table has no row of headings. Add one, such as: time,lat,lon."
         )
     log = match(file.headings, fixes.PATTERNS, options.columns)
-    if only or "lat" in log or "lon" in log:
+    if only_logs or "lat" in log or "lon" in log:
         locate(file, fixes.PATTERNS, options)
         missing = [name for name in ("time", "lat", "lon") if name not in log]
         return InputError(

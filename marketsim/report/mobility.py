@@ -9,13 +9,13 @@ import polars as pl
 
 from marketsim.mobility.overview import (
     CHARGING_RULES,
+    HOURS_PER_WEEK,
     Overview,
     electric_rows,
     electric_shares,
     quality_rows,
 )
 from marketsim.mobility.profiles import PLACES
-from marketsim.mobility.weeks import HOURS_PER_WEEK
 from marketsim.report import charts
 from marketsim.report.charts import BLACK, BLUE, GREEN, ORANGE, RED, SKY, WEEKDAYS
 from marketsim.report.document import (

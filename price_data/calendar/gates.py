@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -34,8 +34,7 @@ class Span:
     first: int
     stop: int
     firm: bool
-    """Whether the gate trades these products. Otherwise they are a forecast, which earns
-    nothing."""
+    """Whether the gate trades these products. If not, they are a forecast and earn nothing."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,9 +94,7 @@ class Calendar:
     @cached_property
     def markets(self) -> tuple[Market, ...]:
         """Each variant of each market, such as hourly and quarter-hourly, in trading order."""
-        variants = dict.fromkeys(
-            market for sequence in self._distinct_sequences for market in sequence
-        )
+        variants = dict.fromkeys(chain.from_iterable(self._distinct_sequences))
         return tuple(sorted(variants, key=lambda market: market.rank))
 
     @cached_property
@@ -149,20 +146,15 @@ class Calendar:
     def _steps_by_market(self) -> dict[Market, Ints]:
         steps = np.arange(self.horizon_stop)
         days = np.searchsorted(self._midnights[2:], steps, side="right")
-        number, to_midnight = (
-            np.array(self._sequence_numbers)[days],
-            np.array(self._midnights[2:])[days] - steps,
-        )
-        return {
-            market: np.flatnonzero(
-                np.array([market in sequence for sequence in self._distinct_sequences])[number]
-                & (
-                    (to_midnight <= (24 - market.first_hour) * STEPS_PER_HOUR)
-                    | (not market.first_hour)
-                )
-            )
-            for market in self.markets
-        }
+        number = np.array(self._sequence_numbers)[days]
+        to_midnight = np.array(self._midnights[2:])[days] - steps
+        by_market = {}
+        for market in self.markets:
+            delivers = np.array([market in it for it in self._distinct_sequences])[number]
+            if market.first_hour:
+                delivers &= to_midnight <= (24 - market.first_hour) * STEPS_PER_HOUR
+            by_market[market] = np.flatnonzero(delivers)
+        return by_market
 
     @cached_property
     def _hour_spans_by_day(self) -> list[list[tuple[_HourSpan, ...]]]:

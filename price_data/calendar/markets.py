@@ -161,12 +161,11 @@ def select_rules(
     selected = []
     for rule in rules:
         name = rule.market.name
+        twin = twins.get(name)
         if name in names:
-            selected.append(
-                rule if twins.get(name) in names else replace(rule, twin=twins.get(name))
-            )
-        elif twins.get(name) in names:
-            selected.append(replace(rule, market=replace(rule.market, name=twins[name]), twin=name))
+            selected.append(rule if twin in names else replace(rule, twin=twin))
+        elif twin and twin in names:
+            selected.append(replace(rule, market=replace(rule.market, name=twin), twin=name))
     return selected
 
 
@@ -181,6 +180,5 @@ def _in_zone(rule: MarketRule, zone: str) -> MarketRule:
 
 @cache
 def _built_in() -> dict[str, Any]:
-    return tomllib.loads(
-        resources.files("price_data.calendar").joinpath("calendars.toml").read_text("utf-8")
-    )
+    path = resources.files("price_data.calendar").joinpath("calendars.toml")
+    return tomllib.loads(path.read_text("utf-8"))

@@ -83,10 +83,10 @@ class TimeGrid:
     def times(self, steps: Ints) -> pl.Series:
         return pl.Series("time", self.microseconds(steps)).cast(TIME)
 
-    def local_times(self, clock: ZoneInfo) -> pl.Series:
-        """Return the local time on this clock at each step, without a time zone."""
-        times = self.times(np.arange(self.steps)).dt.convert_time_zone(clock.key)
-        return times.dt.replace_time_zone(None)
+    def local_times(self, clock: ZoneInfo, steps: Ints | None = None) -> pl.Series:
+        """Return the local times, without a time zone, of these steps or else of the whole grid."""
+        times = self.times(np.arange(self.steps) if steps is None else steps)
+        return times.dt.convert_time_zone(clock.key).dt.replace_time_zone(None)
 
     def steps_of(self, times: pl.Series) -> Ints:
         """Return the step in which each time lies."""

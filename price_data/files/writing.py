@@ -57,3 +57,14 @@ def as_csv(table: pl.DataFrame) -> str:
     """Return a table as CSV. An apostrophe keeps spreadsheets from running text as a formula."""
     safe = table.with_columns(pl.col(pl.String).str.replace(r"^(\s*[=+\-@])", "'$1"))
     return safe.write_csv(datetime_format="%Y-%m-%dT%H:%M:%SZ")
+
+
+def table_writer(table: pl.DataFrame) -> Writer:
+    """Return a writer of CSV or Parquet, whichever the path's suffix asks for."""
+    return lambda path: path.write_bytes(
+        as_csv(table).encode() if is_csv(path) else as_parquet(table)
+    )
+
+
+def is_csv(path: Path) -> bool:
+    return path.suffix.lower() == ".csv"

@@ -13,7 +13,7 @@ from price_data.errors import InputError
 from price_data.forecasts.forecast import ForecastRequest
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.prices.formats.periods import fill_lengths, read_lengths
-from price_data.prices.formats.rows import LARGEST_EUR_MWH, refuse_if_tiny
+from price_data.prices.formats.rows import refuse_if_huge, refuse_if_tiny
 from price_data.prices.formats.vocabulary import (
     ROLES,
     currency_of,
@@ -120,11 +120,8 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     rows = fill_lengths(path, rows.with_columns(zone=issue)).drop("zone").drop_nulls("price")
     if rows.is_empty():
         raise InputError(f"{path}: every price is empty.")
-    if unused := [
-        heading
-        for at, heading in enumerate(sheet.headings)
-        if heading and at not in positions.values()
-    ]:
+    others = (heading for at, heading in enumerate(sheet.headings) if at not in positions.values())
+    if unused := list(filter(None, others)):
         notes.append(f"These columns are left out: {'; '.join(unused)[:300]}.")
     return _by_quarter(table, rows), [f"{path.name}: {note}" for note in notes]
 
@@ -188,7 +185,7 @@ def _in_euros(
             factor=pl.when(currency=currency, unit=unit).then(factor).otherwise("factor")
         )
     prices = (prices * kinds["factor"]).round(9)
-    table.refuse(prices.abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
+    refuse_if_huge(table, prices)
     return prices, notes
 
 

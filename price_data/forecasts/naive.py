@@ -1,10 +1,11 @@
 """The naive forecast, which uses only prices that are already published."""
 
+from datetime import timedelta
 from math import isnan
 
 import numpy as np
 
-from price_data.arrays import Bools, Floats, Ints
+from price_data.arrays import Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.forecasts.forecast import ForecastRequest
 from price_data.forecasts.published import PublishedPrices
@@ -24,11 +25,12 @@ class NaiveForecaster:
     def __init__(self, published: PublishedPrices, like_days: int, flat_eur_mwh: float) -> None:
         self._published, self._like_days, self._flat_eur_mwh = published, like_days, flat_eur_mwh
         steps = np.arange(published.first, published.midnights[-1])
-        clock = published.grid.times(steps).dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
+        clock = published.grid.local_times(EXCHANGE_CLOCK, steps).dt
         hour, minute = (part.to_numpy().astype(int) for part in (clock.hour(), clock.minute()))
         self._slot = hour * STEPS_PER_HOUR + minute // STEP_MINUTES
         self._day = np.repeat(np.arange(len(published.days)), np.diff(published.midnights))
-        self._is_weekend = np.array(published.is_weekend())
+        dates = [published.grid.start + timedelta(day) for day in published.days]
+        self._is_weekend = np.array([day.weekday() >= 5 for day in dates])
         self._like_slot = self._slot + STEPS_PER_DAY * self._is_weekend[self._day]
         self._anchors = {series: published.auctions_before(series) for series in published.eur_mwh}
         self._means: dict[str, Floats] = {}
@@ -67,26 +69,19 @@ class NaiveForecaster:
             is_known = ~np.isnan(of_any_day)
             level = _mean(np.where(is_known, of_any_day, 0).sum(axis=1), is_known.sum(axis=1))
             of_any_day = np.where(is_known, of_any_day, level[:, None])
-            kinds = (
-                self._of_like_days(table, is_like)
-                for is_like in (~self._is_weekend, self._is_weekend)
-            )
-            self._means[series] = np.hstack(
-                [np.where(np.isnan(means), of_any_day, means) for means in kinds]
-            )
+            by_kind = []
+            for is_like in (~self._is_weekend, self._is_weekend):
+                means = _latest_means(table[is_like], count)[np.append(0, is_like.cumsum())]
+                by_kind.append(np.where(np.isnan(means), of_any_day, means))
+            self._means[series] = np.hstack(by_kind)
         return self._means[series]
-
-    def _of_like_days(self, table: Floats, is_like: Bools) -> Floats:
-        means = _latest_means(table[is_like], self._like_days)
-        return means.take(np.append(0, is_like.cumsum()), axis=0)
 
     def _differences_of(self, series: str, anchor: str) -> Floats:
         if (series, anchor) not in self._differences:
             eur_mwh = self._published.eur_mwh
             table = self._by_clock(eur_mwh[series] - eur_mwh[anchor])
-            self._differences[series, anchor] = np.nan_to_num(
-                _latest_means(table, _DIFFERENCE_DAYS)
-            )
+            means = _latest_means(table, _DIFFERENCE_DAYS)
+            self._differences[series, anchor] = np.nan_to_num(means)
         return self._differences[series, anchor]
 
     def _by_clock(self, values: Floats) -> Floats:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from price_data.arrays import Floats
+from price_data.arrays import Floats, Streams
 from price_data.calendar.gates import Calendar
 from price_data.forecasts.forecast import ForecastRequest
-from price_data.prices.intraday_model.noise import Streams
 from price_data.prices.run_prices import Prices
 from price_data.time_units import STEP, STEP_HOURS
 

@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from datetime import timedelta
 
 import numpy as np
 import polars as pl
@@ -67,9 +66,6 @@ class PublishedPrices:
         is_priced = np.logical_or.reduceat(~np.isnan(self.eur_mwh[series]), starts)
         return int(is_priced[: -self.days.start].sum())
 
-    def is_weekend(self) -> list[bool]:
-        return [(self.grid.start + timedelta(day)).weekday() >= 5 for day in self.days]
-
     def _prices_by_step(self, rows: pl.DataFrame) -> dict[str, Floats]:
         steps = range(self.first, self.midnights[-1])
         needed = {name for it in self.calendar.markets for name in (it.series, it.forecast_series)}
@@ -84,9 +80,8 @@ class PublishedPrices:
         usual, sequences = _gate_hour(series, self._markets), self.calendar.market_sequences
         steps = np.arange(self.first, self.midnights[-1]) + 1
         for at, day in enumerate(self.days):
-            trading = (
-                [market for market in sequences[day] if market.series == series] if day >= 0 else []
-            )
+            markets = sequences[day] if day >= 0 else ()
+            trading = [market for market in markets if market.series == series]
             hour = _gate_hour(series, trading) if trading else usual
             if hour is not None:
                 first, stop = (step - self.first for step in self.midnights[at : at + 2])

@@ -1,6 +1,6 @@
 """Fit a calendar's markets to the available prices: their series, days and product lengths."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date
 from functools import cache
@@ -118,9 +118,7 @@ def fit_lengths(
     @cache
     def fitted(sequence: MarketSequence, lengths: tuple[tuple[int, int], ...]) -> MarketSequence:
         markets, coarsest = [], STEP_MINUTES
-        for market, (minutes, price_minutes) in zip(
-            reversed(sequence), reversed(lengths), strict=True
-        ):
+        for market, (minutes, price_minutes) in zip(sequence[::-1], lengths[::-1], strict=True):
             markets.append(replace(market, minutes=minutes, block_minutes=max(minutes, coarsest)))
             coarsest = max(coarsest, minutes, price_minutes)
         return tuple(reversed(markets))
@@ -130,12 +128,10 @@ def fit_lengths(
         for day, sequence in enumerate(calendar.market_sequences)
     )
     changes = dict.fromkeys(zip(calendar.market_sequences[: grid.days], sequences, strict=False))
-    notes = [
-        note
-        for before, after in changes
-        for pair in zip(before, after, strict=True)
-        for note in _length_notes(*pair)
-    ]
+    notes: list[str] = []
+    for before, after in changes:
+        for market, fitted_market in zip(before, after, strict=True):
+            notes += _length_notes(market, fitted_market)
     if sequences != calendar.market_sequences:
         calendar = Calendar(grid, sequences)
     for market in calendar.markets:
@@ -169,34 +165,30 @@ def _lengths_by_day(
     return list(zip(products.tolist(), repeated.tolist(), strict=True))
 
 
-def _length_notes(before: Market, after: Market) -> list[str]:
-    notes = []
+def _length_notes(before: Market, after: Market) -> Iterator[str]:
     if after.minutes > before.minutes:
-        notes.append(
+        yield (
             f"Where {after.series} has only {after.minutes}-minute prices, {after.name} trades "
             "products of that length."
         )
     if after.block_minutes > after.minutes:
-        notes.append(
+        yield (
             f"Where a later market has {after.block_minutes}-minute prices, orders in {after.name} "
             "are flat over that length."
         )
-    return notes
 
 
-def _mismatch_notes(market: Market, series: PriceSeries, calendar: Calendar) -> list[str]:
+def _mismatch_notes(market: Market, series: PriceSeries, calendar: Calendar) -> Iterator[str]:
     steps = calendar.steps_of(market)
     steps = steps[steps < calendar.grid.steps]
     values, minutes = series.eur_mwh[steps], series.minutes[steps]
-    notes = []
     if (minutes > market.minutes).any():
-        notes.append(
+        yield (
             f"The {market.series} series has prices for {minutes.max()} minutes, so each serves "
             f"several {market.minutes}-minute products."
         )
     if (np.abs(product_means(values, market.quarters) - values) > 1e-9).any():
-        notes.append(
+        yield (
             f"The {market.series} series has prices for {minutes.min()} minutes, so each "
             f"{market.minutes}-minute product trades at their mean."
         )
-    return notes

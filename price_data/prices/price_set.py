@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Ints
+from price_data.arrays import Ints, run_positions
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.errors import listed
 from price_data.time_units import STEP_MINUTES
@@ -115,9 +115,8 @@ def by_quarter_hour(rows: pl.DataFrame) -> pl.DataFrame:
 
 def rows_by_step(frame: pl.DataFrame, rows: Ints, grid: TimeGrid, steps: range) -> Ints:
     """Return for each step the one of these rows that covers it, or -1."""
-    quarters = frame["minutes"].to_numpy()[rows] // STEP_MINUTES
-    within = np.arange(quarters.sum()) - np.repeat(np.cumsum(quarters) - quarters, quarters)
-    rows = np.repeat(rows, quarters)
+    period, within = run_positions(frame["minutes"].to_numpy()[rows] // STEP_MINUTES)
+    rows = rows[period]
     slots = grid.steps_of(frame["time"])[rows] + within - steps.start
     inside = (slots >= 0) & (slots < len(steps))
     found = np.full(len(steps), -1)

@@ -11,7 +11,7 @@ import polars as pl
 from price_data.calendar.time_grid import time_label
 from price_data.errors import InputError, NoPricesError, listed, suggest
 from price_data.files.reading import Blob, check_size, decode, read_blob, unpack
-from price_data.files.writing import as_csv, as_parquet, write_whole
+from price_data.files.writing import table_writer, write_all
 from price_data.prices.formats.entsoe_xml import read_xml
 from price_data.prices.formats.export import Export, PriceHints
 from price_data.prices.formats.layout import find_price_headings
@@ -84,7 +84,7 @@ def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
 def write_prices(rows: pl.DataFrame, path: Path) -> None:
     """Write a price file as CSV or Parquet, whole or not at all."""
     check_price_path(path)
-    write_whole(path, as_csv(rows) if path.suffix.lower() == ".csv" else as_parquet(rows))
+    write_all({path: table_writer(rows)})
 
 
 class _Merger:
@@ -101,9 +101,7 @@ class _Merger:
     def add(self, blob: Blob) -> None:
         try:
             with refusing_damage(Path(blob.name)):
-                readings = [
-                    (export, read_export(export, self.hints)) for export in _exports_in(blob)
-                ]
+                readings = [(it, read_export(it, self.hints)) for it in _exports_in(blob)]
         except NoPricesError as error:
             self.empty.append(error)
             self._note(blob, "It has no prices.")
@@ -213,7 +211,6 @@ def _kept_rows(frame: pl.DataFrame, quarters: pl.DataFrame) -> pl.DataFrame:
 
 
 def _clash_message(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -> str:
-    """Return the message for overlapping prices that disagree."""
     row, price, time, found, other = clashes.row(0)
     zone, market = prices.frame.select(SERIES_COLUMNS).row(row)
     (file, place), (other_file, other_place) = prices.place(row), prices.place(other)
@@ -226,7 +223,6 @@ def _clash_message(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -
             'stamps, and call columns "zone" and "market".'
         )
     return (
-        f"{file}, {place}: the {market} price of {zone} for "
-        f"{time_label(time)} is {price:g}, but {there} has "
-        f"{found:g}.{more} {remedy}"
+        f"{file}, {place}: the {market} price of {zone} for {time_label(time)} is {price:g}, "
+        f"but {there} has {found:g}.{more} {remedy}"
     )

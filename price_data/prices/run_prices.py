@@ -70,9 +70,8 @@ class Prices:
         """Return for each step of the run its product's price in the day's first full market."""
         values = np.empty(calendar.grid.steps)
         for market, steps in calendar.first_market_steps().items():
-            values[steps] = product_means(
-                self.series[market.series].eur_mwh[steps], market.quarters
-            )
+            eur_mwh = self.series[market.series].eur_mwh
+            values[steps] = product_means(eur_mwh[steps], market.quarters)
         return values
 
     def table(self, calendar: Calendar) -> pl.DataFrame:
@@ -99,10 +98,8 @@ def prices_on_grid(file: PriceSet, calendar: Calendar, fill_gaps: bool) -> Price
     A gap in traded prices is refused, or with `fill_gaps` filled from the previous day.
     """
     grid = calendar.grid
-    later_markets = {
-        market for sequence in set(calendar.market_sequences) for market in sequence[1:]
-    }
-    later_auctions = {market.series for market in later_markets if market.auction}
+    sequences = set(calendar.market_sequences)
+    later_auctions = {it.series for sequence in sequences for it in sequence[1:] if it.auction}
     series, notes = {}, []
     for name, needed in needed_steps(calendar).items():
         padded = _PaddedSeries(file, name, needed, grid, name in later_auctions)
@@ -161,9 +158,8 @@ class _PaddedSeries:
         for first, stop in true_intervals(self.row < 0):
             # Where a series begins late or ends early, only the traded part is a gap.
             is_open_ended = first == 0 or stop == len(rows)
-            gap = first + np.flatnonzero(
-                (self.traded if is_open_ended else self.needed)[first:stop]
-            )
+            wanted = self.traded if is_open_ended else self.needed
+            gap = first + np.flatnonzero(wanted[first:stop])
             if not len(gap):
                 continue
             is_long = gap[-1] - gap[0] >= LONGEST_FILL_DAYS * STEPS_PER_DAY

@@ -19,8 +19,7 @@ from price_data.time_units import STEPS_PER_HOUR
 def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) -> Prices:
     """Draw prices with two daily peaks, a solar dip, spells of wind and intraday noise."""
     stop = calendar.horizon_stop
-    times = calendar.grid.times(np.arange(0, stop, STEPS_PER_HOUR))
-    clock = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt
+    clock = calendar.grid.local_times(EXCHANGE_CLOCK, np.arange(0, stop, STEPS_PER_HOUR)).dt
     hour = clock.hour().to_numpy() + 0.5
     summer = (1 - np.cos(2 * np.pi * (clock.ordinal_day().to_numpy() + 10) / 365)) / 2
     weekend = clock.weekday().to_numpy() >= 6
@@ -61,9 +60,8 @@ def synthetic_prices(calendar: Calendar, zone: str, rng: np.random.Generator) ->
                 steps = calendar.steps_of(market)
                 values[steps] = product_means(values[steps], market.quarters)
                 minutes[steps] = np.minimum(minutes[steps], market.minutes)
-        series[name] = PriceSeries(
-            values.round(2), minutes, np.full(stop, ORIGINS.index("synthetic"))
-        )
+        origin = np.full(stop, ORIGINS.index("synthetic"))
+        series[name] = PriceSeries(values.round(2), minutes, origin)
     return Prices(zone, series)
 
 

@@ -94,11 +94,10 @@ class TableFile:
 
     def _parquet_batches(self, positions: Mapping[str, int]) -> Iterator[Table]:
         wanted = sorted(set(positions.values()))
+        headings = [self.headings[at] for at in wanted]
         with _refusing_damage(self.path), self.path.open("rb") as file:
             parquet, row = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False), 1
-            for batch in parquet.iter_batches(
-                BATCH_ROWS, columns=[self.headings[at] for at in wanted]
-            ):
+            for batch in parquet.iter_batches(BATCH_ROWS, columns=headings):
                 batch.validate(full=True)  # Polars would take the text for valid UTF-8 unchecked.
                 cells = pl.DataFrame(batch.rename_columns([str(at) for at in wanted]))
                 frame = cells.with_row_index(LINE, offset=row)

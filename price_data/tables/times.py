@@ -82,9 +82,7 @@ def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Serie
     return on_the_grid(table, "time", read_stamps(table, "time", hints, series))
 
 
-def read_stamps(
-    table: Table, column: str, hints: TimeHints, series: pl.DataFrame | None = None
-) -> pl.Series:
+def read_stamps(table: Table, column: str, hints: TimeHints, series: pl.DataFrame) -> pl.Series:
     """Return a column of time stamps in UTC. `series` is as in `read_times`."""
     return to_utc(table, column, parse_stamps(table, column, hints), hints, series)
 
@@ -110,12 +108,11 @@ def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = Fa
     # A range like 13:00-14:00 looks like an offset, but no offset exceeds 14 hours.
     is_valid = shown.dt.year().is_between(1900, LAST_YEAR)
     is_valid &= (minutes.abs() <= 14 * 60).fill_null(True)
+    is_bad = ~is_valid.fill_null(False)
     if lenient:
-        shown = shown.set(~is_valid.fill_null(False), None)
+        shown = shown.set(is_bad, None)
     else:
-        table.refuse(
-            ~is_valid.fill_null(False), column, "is not a time stamp like 2019-01-31T23:00:00Z."
-        )
+        table.refuse(is_bad, column, "is not a time stamp like 2019-01-31T23:00:00Z.")
     return Stamps(shown, (minutes * 60_000_000).cast(pl.Duration("us")))
 
 
@@ -226,10 +223,7 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
     is_ambiguous = ((parts["mark"] != ".") & (parts["a"].str.len_chars() < 4)).fill_null(False)
     order = hints.date_order
     if order is None:
-        misses = (
-            day_first.filter(is_ambiguous).null_count(),
-            month_first.filter(is_ambiguous).null_count(),
-        )
+        misses = [times.filter(is_ambiguous).null_count() for times in (day_first, month_first)]
         order = "month_first" if misses[1] < misses[0] else "day_first"
         # Providers write two digits. A file with fewer was saved again, perhaps in another order.
         is_as_delivered = (parts["a"] + parts["b"]).filter(is_ambiguous).str.len_chars().min() == 4
@@ -256,9 +250,8 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
                 f"names winter time in summer. Set {hints.key('timezone')}: for example to "
                 '"Europe/Berlin" if the clock has summer time, or to "UTC+1" if not.',
             )
-        frame = frame.with_columns(
-            frame["offset"].set(parts["clock"].is_in(_WINTER).fill_null(False), None)
-        )
+        is_winter = parts["clock"].is_in(_WINTER).fill_null(False)
+        frame = frame.with_columns(frame["offset"].set(is_winter, None))
     if shown.has_nulls():
         numbers = stamps.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
         from_numbers = _from_numbers(numbers)

@@ -51,8 +51,7 @@ class LocalSteps:
 
     @cached_property
     def _local(self) -> dict[str, Ints]:
-        times = self.grid.times(np.arange(self.stop)).dt.convert_time_zone(self._clock.key)
-        local = times.dt.replace_time_zone(None).dt
+        local = self.grid.local_times(self._clock, np.arange(self.stop)).dt
         return {
             "minute": (local.hour().cast(pl.Int64) * 60 + local.minute()).to_numpy(),
             "weekday": local.weekday().to_numpy() - 1,

@@ -27,12 +27,7 @@ from marketsim.mobility.overview import (
     quality_rows,
     whole,
 )
-from marketsim.mobility.profile_file import (
-    TABLE_SUFFIXES,
-    check_output,
-    profile_writer,
-    table_writer,
-)
+from marketsim.mobility.profile_file import TABLE_SUFFIXES, check_output, profile_writer
 from marketsim.mobility.repetition import repeat_days
 from marketsim.mobility.sources import find_source
 from marketsim.report.mobility import mobility_report
@@ -41,7 +36,7 @@ from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.limits import check_car_days
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
-from price_data.files.writing import write_all, writer_of
+from price_data.files.writing import table_writer, write_all, writer_of
 from price_data.tables.times import DateOrder
 
 _MOST_ROWS = 20
@@ -58,7 +53,8 @@ def from_gps(
 ) -> None:
     check_output(out, TABLE_SUFFIXES)
     quality, page = (out.with_name(f"{out.stem}.{end}") for end in ("quality.csv", "report.html"))
-    source = find_source(paths, options, "GPS logs", ignored=[out, quality, *filter(None, [trips])])
+    outputs = [out, quality, *filter(None, [trips])]
+    source = find_source(paths, options, only_logs=True, ignored=outputs)
     inputs = [*source.paths, *filter(None, [options.places])]
     for path in filter(None, (out, quality, trips)):
         check_output(path, TABLE_SUFFIXES, inputs)

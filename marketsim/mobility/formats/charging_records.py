@@ -83,13 +83,11 @@ def read_sessions(
     check_lengths(table, departs - arrives, "departure")
     kwh = read_amounts(table, "energy", unit_of(file, table, positions, "energy"), KWH)
     table.refuse(kwh.is_null(), "energy", "needs a number.")
-    table.refuse(
-        kwh > _MOST_KWH, "energy", "is too much in kWh. Put the unit in the heading: (Wh)."
-    )
+    remedy = "Put the unit in the heading: (Wh)."
+    table.refuse(kwh > _MOST_KWH, "energy", f"is too much in kWh. {remedy}")
     is_too_strong = kwh > _MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
     if 2 * is_too_strong.sum() > len(table):
-        cause = "is too much in kWh for its time. Put the unit in the heading: (Wh)."
-        table.refuse(is_too_strong, "energy", cause)
+        table.refuse(is_too_strong, "energy", f"is too much in kWh for its time. {remedy}")
     names = {
         column: table.frame[column].cast(pl.String) if column in table else pl.lit(None, pl.String)
         for column in ("vehicle", "station")

@@ -6,10 +6,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.consumption import modelled_kwh
 from marketsim.mobility.diary import (
     DAY_SECONDS,
-    UNKNOWN,
     Diary,
     Trips,
     date_of,
@@ -26,7 +24,7 @@ from price_data.arrays import Ints
 from price_data.errors import listed
 from price_data.tables.reader import without_footer
 from price_data.tables.table import Table
-from price_data.time_units import MOST_DAYS, STEP_SECONDS
+from price_data.time_units import STEP_SECONDS
 
 WORKING_DAYS = 5
 """With fewer days than this, a table is a sample of days and not a week's roster."""
@@ -111,32 +109,6 @@ class TablePeriod:
         return midnight(date_of(day), self.clock) * STEP_SECONDS
 
 
-def synthetic_diary(name: str, events: pl.DataFrame, options: Options) -> Diary:
-    """Return the diary of a car from the stays and drives that a mobility tool has generated.
-
-    `events` has `begins` and `ends` in seconds, `place`, and `km`, `kwh` or both.
-    """
-    drives = pl.col("place") == DRIVING
-    events = events.sort("begins", "ends").with_columns(
-        pl.lit(None, pl.Float64).alias(name) for name in ("km", "kwh") if name not in events.columns
-    )
-    stay = pl.when(~drives).then("place").backward_fill().fill_null(HOME)
-    trips = events.with_columns(
-        stay=stay,
-        kwh=pl.col("kwh").fill_null(
-            modelled_kwh(pl.col("km"), pl.col("ends") - pl.col("begins"), options.kwh_per_100km)
-        ),
-    )
-    first_place = PUBLIC if events["place"][0] == DRIVING else trips["stay"][0]
-    trips = trips.filter(drives)
-    begins, ends, km, kwh = (trips[name].to_numpy() for name in ("begins", "ends", "km", "kwh"))
-    place = np.append(first_place, trips["stay"].to_numpy())
-    known = events.select(pl.col("begins").min(), pl.col("ends").max()).to_numpy().T
-    (steps,) = whole_days(known[0], known[1], options.clock)
-    rows = trips_to_steps(Trips(begins, ends, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
-    return Diary.of(name, options.clock, "synthetic", rows)
-
-
 def read_purposes(table: Table, column: str) -> pl.Series:
     """Return each row's place. Whatever is not home, work or driving is public."""
     cells = table.frame[column].cast(pl.String)
@@ -159,9 +131,3 @@ def without_totals(table: Table) -> Table:
 def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:
     """Refuse a trip or stay of over a year, since a mistyped year would fill memory with steps."""
     table.refuse(seconds > _LONGEST_DAYS * DAY_SECONDS, column, "makes this last over a year.")
-
-
-def check_span(table: Table, seconds: pl.Series, column: str) -> None:
-    """Refuse a row decades from the others, for a car known from its first row to its last."""
-    is_far = (seconds - seconds.median()).abs() > MOST_DAYS * DAY_SECONDS / 2
-    table.refuse(is_far, column, "lies decades from the other rows.")

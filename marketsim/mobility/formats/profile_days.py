@@ -18,13 +18,14 @@ from marketsim.mobility.diary import (
     midnight,
     wall_steps,
 )
+from marketsim.mobility.headings import KM, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import OPTIONAL, REQUIRED, read_states
 from marketsim.scenario.kinds import check_timezone
 from price_data.errors import InputError
 from price_data.tables.batches import TableFile
 from price_data.tables.sheets import split_heading
-from price_data.tables.table import Table, read_numbers
+from price_data.tables.table import Table
 from price_data.tables.times import read_times
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
@@ -62,9 +63,7 @@ def profile_columns(headings: Sequence[str]) -> dict[str, int]:
 def _segments(table: Table, options: Options) -> pl.DataFrame:
     """Compress runs of equal rows into one row with a `length`, for a tenth of the memory."""
     vehicles = table.names("vehicle")
-    km = read_numbers(table, "driving_km") if "driving_km" in table else None
-    if km is not None:
-        table.refuse(km < 0, "driving_km", "is negative.")
+    km = read_amounts(table, "driving_km", "km", KM) if "driving_km" in table else None
     rows = read_states(table).with_columns(
         vehicle=vehicles,
         step=read_times(table, vehicles.to_frame(), options.hints).dt.epoch("s") // STEP_SECONDS,
@@ -108,19 +107,14 @@ def _diary(path: Path, name: str, segments: pl.DataFrame, options: Options) -> t
     unknown_km = pl.when(pl.col("kwh") > 0).then(np.nan).otherwise(0.0)
     columns = segments.select("step", "place", "kwh", pl.col("km").fill_null(unknown_km), "plugged")
     firsts = Steps(*(column.to_numpy() for column in columns))
-    rows = _without_duplicates(
-        path, name, expand_segments(firsts, segments["length"].to_numpy().astype(np.int64))
-    )
-
-    rows, partial_days = _whole_days(rows, clock)
+    rows = expand_segments(firsts, segments["length"].to_numpy().astype(np.int64))
+    rows, partial_days = _whole_days(_without_duplicates(path, name, rows), clock)
     if not len(rows.step):
         raise InputError(f'{path}: vehicle "{name}" has no whole day on the clock of {clock.key}.')
     # Origins sort from logged to synthetic, and the diary takes the least real of them.
     origin = values["origin"].fill_null("logged").sort()[-1]
     diary = Diary.of(name, clock, origin, rows)
-    group = (
-        str(values["group"][0]) if "group" in values and values["group"][0] is not None else None
-    )
+    group = values["group"][0] if "group" in values else None
     return replace(diary, weight=values["weight"][0], group=group), partial_days
 
 

@@ -68,9 +68,8 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
         ],
         how="diagonal",
     )
-    trips = trips.unique(
-        ["vehicle", "departs", "arrives", "kwh"], keep="first", maintain_order=True
-    )
+    same_trip = ["vehicle", "departs", "arrives", "kwh"]
+    trips = trips.unique(same_trip, keep="first", maintain_order=True)
     trips = trips.sort("vehicle", "departs", "arrives")
     early = pl.col("arrives").shift().over("vehicle") - pl.col("departs") > _OVERLAP_SECONDS
     if (overlapping := trips.filter(early)).height:
@@ -86,9 +85,8 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
         departs, arrives = car["departs"].to_numpy(), car["arrives"].to_numpy()
         steps = period.known_steps(departs, arrives)
         place = _named_places(car)
-        if place is None and "end_lat" in car.columns and not car["end_lat"].has_nulls():
-            spots = [spot for spot in declared if spot.vehicle in (None, name)]
-            place = _located_places(car, steps, clock, spots)
+        if place is None:
+            place = _located_places(name, car, steps, clock, declared)
         if place is None:
             place, guessed = _overnight_places(departs, arrives, clock), True
         km, kwh = car["km"].to_numpy(), car["kwh"].to_numpy()
@@ -100,15 +98,12 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     notes += period.notes
     if any(heading.lower() == "weight" for file in files for heading in file.headings):
         notes.append("The column weight is not used, since it may be a mass. Each car counts once.")
-    others = {
-        str(cell)
-        for table in tables
-        if "destination" in table
-        for cell in table.frame["destination"]
-        .filter(read_purposes(table, "destination") == PUBLIC)
-        .drop_nulls()
-        .unique()
-    }
+    others: set[str] = set()
+    for table in tables:
+        if "destination" in table:
+            is_public = read_purposes(table, "destination") == PUBLIC
+            cells = table.frame["destination"].filter(is_public).drop_nulls()
+            others.update(map(str, cells.unique()))
     if others - {"public"} and not guessed:
         # A destination with a digit may be an address or a position, which is personal data.
         words = {"addresses" if re.search(r"\d", other) else other for other in others}
@@ -177,15 +172,13 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
     if "distance" in table:
         # A quarter hour of slack allows for logbooks that round their times.
         is_too_fast = km > _FASTEST_KMH * (arrives - departs + STEP_SECONDS) / 3600
-        table.refuse(
-            is_too_fast, "distance", "is too far for the trip's time. Put the unit in the heading."
-        )
+        cause = "is too far for the trip's time. Put the unit in the heading."
+        table.refuse(is_too_fast, "distance", cause)
 
-    vehicle = (
-        table.names("vehicle")
-        if "vehicle" in table
-        else pl.lit(car_name(file.path, options.cars_by))
-    )
+    if "vehicle" in table:
+        vehicle: pl.Series | pl.Expr = table.names("vehicle")
+    else:
+        vehicle = pl.lit(car_name(file.path, options.cars_by))
     seconds = pl.lit(arrives - departs)
     return table.frame.select(LINE).select(
         row=pl.int_range(pl.len()),
@@ -232,10 +225,10 @@ def _named_places(trips: pl.DataFrame) -> Ints | None:
 
 
 def _located_places(
-    trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
+    vehicle: str, trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
 ) -> Ints | None:
     """Return each stay's place from the trips' positions, or None if positions are missing."""
-    if "end_lon" not in trips.columns or trips["end_lon"].has_nulls():
+    if any(name not in trips or trips[name].has_nulls() for name in ("end_lat", "end_lon")):
         return None
     ends = trips.select("end_lat", "end_lon").to_numpy()
     start = ends[-1:]
@@ -246,7 +239,7 @@ def _located_places(
     departs = np.append(trips["departs"].to_numpy(), (steps[-1] + 1) * STEP_SECONDS)
     no_fallback, is_unseen = np.full(position.shape, np.nan), np.zeros(len(position), np.bool_)
     stays = Stays(arrives, np.maximum(departs, arrives), position, no_fallback, is_unseen)
-    return find_places(stays, steps, clock, declared).place
+    return find_places(vehicle, stays, steps, clock, declared).place
 
 
 def _overnight_places(departs: Ints, arrives: Ints, clock: ZoneInfo) -> Ints:

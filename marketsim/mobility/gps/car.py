@@ -85,17 +85,16 @@ def logged_car(
     departs[lasts] = [(span[-1] + 1) * STEP_SECONDS for span in spans]
 
     woke = np.where(stays["cut_off"], [stays["woke_lat"], stays["woke_lon"]], np.nan).T
-    spots = [spot for spot in declared if spot.vehicle in (None, name)]
     steps = np.concatenate(spans)
     parked = Stays(arrives, departs, position, woke, is_unseen, stays["slack_m"])
-    places = find_places(parked, steps, clock, spots)
+    places = find_places(name, parked, steps, clock, declared)
     parts = []
     for first, last, span in zip(firsts, lasts + 1, spans, strict=True):
         trips, around = slice(first + 1, last), slice(first, last)
         times = departs[first : last - 1], arrives[trips]
         span_trips = Trips(*times, km[trips], kwh[trips], places.place[around], plugged[around])
         parts.append(trips_to_steps(span_trips, span))
-    diary = Diary.of(name, clock, "logged", Steps(*map(np.concatenate, zip(*parts, strict=True))))
+    diary = Diary.of(name, clock, "logged", Steps.joined(parts))
 
     first_day, last_day = diary.span()
     days = len(diary.known_days())
@@ -117,9 +116,8 @@ def logged_car(
         "charging_stops": int((plugged == PLUGGED).sum()),
         **_place_columns(places),
     }
-    return LoggedCar(
-        diary, stays | {"arrives": arrives, "departs": departs, "place": places.place}, quality
-    )
+    stays |= {"arrives": arrives, "departs": departs, "place": places.place}
+    return LoggedCar(diary, stays, quality)
 
 
 def join_pieces(early: Columns, late: Columns) -> Columns:

@@ -7,6 +7,7 @@ it also has a number `car`, and holds many cars at once, in order of car and tim
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 from xml.etree.ElementTree import Element
 from zoneinfo import ZoneInfo
@@ -154,14 +155,9 @@ def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[
 
 def gpx_fixes(path: Path, options: Options) -> Iterator[pl.DataFrame]:
     """Yield batches of a GPX file's track points. Waypoints and routes are only plans."""
-    points: list[_Point] = []
-    for point in _gpx_points(path):
-        points.append(point)
-        if len(points) == _BATCH_POINTS:
-            yield _gpx_batch(path, points, options)
-            points = []
-    if points:
-        yield _gpx_batch(path, points, options)
+    points = _gpx_points(path)
+    while batch := list(islice(points, _BATCH_POINTS)):
+        yield _gpx_batch(path, batch, options)
 
 
 def is_log(positions: Mapping[str, int]) -> bool:
@@ -194,10 +190,8 @@ def _read_stamps(table: Table, hints: TimeHints) -> Stamps:
                 spelling + seconds + mark, time_unit="us", strict=False, cache=False
             )
             if times.null_count() == cells.null_count():
-                zero = pl.select(pl.repeat(0 if offset else None, len(cells), dtype=pl.Int64))
-                return Stamps(
-                    times.dt.replace_time_zone(None), zero.to_series().cast(pl.Duration("us"))
-                )
+                zero = pl.repeat(0 if offset else None, len(cells), dtype=pl.Int64, eager=True)
+                return Stamps(times.dt.replace_time_zone(None), zero.cast(pl.Duration("us")))
     return parse_stamps(table, "time", hints, lenient=True)
 
 

@@ -53,16 +53,16 @@ _CAR = pl.col("car")
 def read_logs(logs: Sequence[Log], options: Options) -> FleetDiaries:
     """Return the logged cars' diaries, with tables of their trips and of the logs' quality."""
     try:
-        return _LogReader(options, LogClock(options, unmarked_is_utc=False)).read(logs)
+        return _LogReader(options, unmarked_is_utc=False).read(logs)
     except NotLocalTimeError:
-        return _LogReader(options, LogClock(options, unmarked_is_utc=True)).read(logs)
+        return _LogReader(options, unmarked_is_utc=True).read(logs)
 
 
 class _FixStore:
     """Sorts fixes by car and time. What exceeds one part waits in Parquet files in `folder`."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self.part_rows = folder, PART_ROWS
+        self._folder = folder
         self._waiting: list[pl.DataFrame] = []
         self._rows = 0
         self._files: list[tuple[Path, int, int]] = []
@@ -115,8 +115,8 @@ class _FixStore:
 
 
 class _LogReader:
-    def __init__(self, options: Options, clock: LogClock) -> None:
-        self.options, self.clock = options, clock
+    def __init__(self, options: Options, unmarked_is_utc: bool) -> None:
+        self.options, self.clock = options, LogClock(options, unmarked_is_utc)
         self.declared = declared_places(options)
         self.numbers: dict[str, int] = {}
         self.counts: defaultdict[str, Counter[int]] = defaultdict(Counter)
@@ -136,15 +136,10 @@ class _LogReader:
                 files = listed([path.name for path, _ in faults])
                 self.notes.append(f"Files left out, without a usable fix: {files}.")
             pieces = (piece for part in self._cleaned(store) for piece in self._stays(part))
-            cars = {
-                name: logged_car(
-                    name,
-                    reduce(join_pieces, (stays for _, stays in group)),
-                    self.declared,
-                    self.options,
-                )
-                for name, group in groupby(pieces, key=itemgetter(0))
-            }
+            cars = {}
+            for name, group in groupby(pieces, key=itemgetter(0)):
+                stays = reduce(join_pieces, (piece for _, piece in group))
+                cars[name] = logged_car(name, stays, self.declared, self.options)
         return self._fleet(cars)
 
     def _load(self, log: Log, store: _FixStore) -> tuple[Path, str] | None:
@@ -181,14 +176,11 @@ class _LogReader:
         names = [" ".join(name.split()) for name in written.cast(pl.String)]
         if not any(names):
             return self._numbered(fixes.drop("vehicle"), path)
-        numbers = pl.Series(
-            [self._number(name) if name else None for name in names], dtype=pl.UInt32
-        )
+        numbers = pl.Series([self._number(it) if it else None for it in names], dtype=pl.UInt32)
         if cells.dtype in (pl.Categorical, pl.Enum):
             cells, written = cells.to_physical(), written.to_physical()
-        fixes = fixes.drop("vehicle").with_columns(
-            car=cells.replace_strict(written, numbers, default=None)
-        )
+        cars = cells.replace_strict(written, numbers, default=None)
+        fixes = fixes.drop("vehicle").with_columns(car=cars)
         if nameless := fixes["car"].null_count():
             self.notes.append(f"{path.name}: {nameless:,} rows name no vehicle, and are left out.")
         return fixes.drop_nulls("car")
@@ -216,7 +208,7 @@ class _LogReader:
             if done or (waiting and waiting[0]["car"][0] != fixes["car"][0]):
                 yield pl.concat([*waiting, fixes[:done]], how="diagonal", rechunk=True)
                 waiting = []
-            elif sum(map(len, waiting)) > store.part_rows // 2:
+            elif sum(map(len, waiting)) > PART_ROWS // 2:
                 yield pl.concat(waiting, how="diagonal", rechunk=True)
                 waiting = [waiting[-1][-1]]
             waiting.append(fixes[done:])
@@ -275,10 +267,10 @@ class _LogReader:
                 f"Time stamps without an offset are read as {listed(sorted(self.clock.assumed))}"
                 f"{reason}. If that is wrong, set {named('timezone')}."
             )
-        join_pieces = [name for name, paths in self.named_by_file.items() if len(paths) > 1]
-        if join_pieces and self.options.cars_by == "name":
+        joined = [name for name, paths in self.named_by_file.items() if len(paths) > 1]
+        if joined and self.options.cars_by == "name":
             yield (
-                f"By their names, several files are of one car: {listed(join_pieces)}. If that is "
+                f"By their names, several files are of one car: {listed(joined)}. If that is "
                 f'wrong, set {named("cars_by")} to "file" or "folder".'
             )
         by_file = quality.filter(pl.col("vehicle").is_in(list(self.named_by_file)))

@@ -65,7 +65,7 @@ class Places:
 
 
 def find_places(
-    stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
+    vehicle: str, stays: Stays, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
 ) -> Places:
     """Return the place of each stay within the known `steps`. Declared places come first."""
     begins, ends = (np.searchsorted(steps * STEP_SECONDS, times) for times in stays[:2])
@@ -81,7 +81,8 @@ def find_places(
 
     place = np.full(len(hours), -1, np.int8)
     for spot in declared:
-        _claim(place, stays, np.array([spot.lat, spot.lon]), spot.place, spot.radius_m)
+        if spot.vehicle in (None, vehicle):
+            _claim(place, stays, np.array([spot.lat, spot.lon]), spot.place, spot.radius_m)
     if HOME not in place:
         # Taljegard et al. 2021, Appendix C: home is where the car is parked for the longest.
         _claim(place, stays, _busiest(stays.position, hours + 1e-3, place < 0), HOME)

@@ -8,7 +8,7 @@ from itertools import groupby
 import polars as pl
 
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, days_of
-from price_data.prices import price_set
+from price_data.prices.price_set import DELIVERY_DAY
 
 ONE_DAY = timedelta(days=1)
 
@@ -51,10 +51,8 @@ class DayRange:
 
     def lacking(self, rows: pl.DataFrame, market: str) -> list[date]:
         """Return the days on which some of a market's prices are missing."""
-        days = (
-            rows.filter(market=market).group_by(price_set.DELIVERY_DAY).agg(pl.col("minutes").sum())
-        )
-        minutes = dict(days.iter_rows())
+        by_day = rows.filter(market=market).group_by(DELIVERY_DAY).agg(pl.sum("minutes"))
+        minutes = dict(by_day.iter_rows())
         return [day for day in self.dates() if minutes.get(day, 0) < _traded_minutes(day, market)]
 
 

@@ -1,17 +1,24 @@
 """Download a zone's prices part by part through the cache, after checking the request."""
 
+import hashlib
+import os
+import zlib
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, datetime, timedelta
+from pathlib import Path
 from typing import Literal
+from uuid import uuid4
+from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 
 import polars as pl
+from platformdirs import user_cache_path
 
 from price_data.calendar.zones import ZONES, Zone, country_name, find_country, find_zone, zones_of
 from price_data.errors import InputError, NoPricesError, suggest
 from price_data.files.reading import Blob
 from price_data.prices.download import clock
-from price_data.prices.download.cache import FOLDER_VARIABLE, Cache, CacheEntry
 from price_data.prices.download.days import ONE_DAY, DayRange, consecutive_ranges, day_of
 from price_data.prices.download.providers import EnergyCharts, Entsoe, Part, Provider, Smard
 from price_data.prices.download.transport import UnavailableError, connect
@@ -20,6 +27,11 @@ from price_data.prices.price_set import PriceSet, PriceSource
 from price_data.prices.reader import read_prices
 from price_data.prices.summary import plausibility_warnings
 
+_FOLDER_VARIABLE = "MARKETSIM_CACHE_DIR"
+_SETTLED_AFTER = timedelta(days=7)
+"""For this long after delivery, a provider may still fill or correct a day."""
+_PROVISIONAL_FOR = timedelta(hours=1)
+"""A reply that is either complete or settled, but not both, is reused for this long."""
 SOURCES: dict[str, type[Provider]] = {
     "energy_charts": EnergyCharts,
     "smard": Smard,
@@ -69,7 +81,7 @@ def download_prices(
     loaded_parts = []
     with connect(service, waiting or (lambda reason: None)) as session:
         provider = SOURCES[name](session, area)
-        loader = _Loader(provider, Cache(name, service.address, area.code), hints, notes)
+        loader = _Loader(provider, _Cache(name, service.address, area.code), hints, notes)
         parts = [part for market in markets for part in provider.parts(market, days)]
         progress(0, len(parts))
         for done, part in enumerate(parts, 1):
@@ -95,10 +107,64 @@ def download_prices(
 
 
 @dataclass(frozen=True)
+class _CacheEntry:
+    documents: list[bytes]
+    fetched: datetime
+
+    def is_current(self, days: DayRange, complete: bool) -> bool:
+        """Return whether the entry can serve for these days without a new request."""
+        settled = self.fetched >= days.closes + _SETTLED_AFTER
+        if settled and complete:
+            return True
+        age = clock.now() - self.fetched
+        return (settled or complete) and timedelta(0) <= age < _PROVISIONAL_FOR
+
+
+class _Cache:
+    """One zone's replies on disk, with a zip file for each part, written whole or not at all."""
+
+    def __init__(self, source: str, address: str, zone: str) -> None:
+        chosen = os.environ.get(_FOLDER_VARIABLE, "")
+        chosen = os.path.expanduser(chosen)  # noqa: PTH111 (never raises)
+        self.root = Path(chosen) if chosen else user_cache_path("marketsim")
+        # Each address has its own folder, to keep mirrors apart.
+        origin = hashlib.sha256(address.encode(errors="replace")).hexdigest()[:12]
+        self._folder = self.root / "prices" / f"{source}-{origin}" / zone
+
+    def load(self, part: Part) -> _CacheEntry | None:
+        """Return a part's entry, or None if its file is missing or fails its checksums."""
+        try:
+            with ZipFile(self._path(part)) as archive:
+                fetched = datetime.fromisoformat(archive.read("fetched").decode())
+                names = [name for name in archive.namelist() if name != "fetched"]
+                documents = [archive.read(name) for name in names]
+                return _CacheEntry(documents, fetched) if documents else None
+        except (OSError, BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError):
+            return None
+
+    def store(self, part: Part, entry: _CacheEntry) -> None:
+        draft = self._folder / f"{uuid4().hex}.tmp"
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with ZipFile(draft, "x", ZIP_DEFLATED) as archive:
+                for number, document in enumerate(entry.documents, 1):
+                    archive.writestr(f"reply-{number}", document)
+                # This goes last, so that a damaged list of contents cannot lose a page unnoticed.
+                archive.writestr("fetched", entry.fetched.isoformat())
+            draft.replace(self._path(part))
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    def _path(self, part: Part) -> Path:
+        return self._folder / f"{part.market}_{part.name}.zip"
+
+
+@dataclass(frozen=True)
 class _LoadedPart:
     """A part's replies, and their prices on the days wanted."""
 
-    entry: CacheEntry
+    entry: _CacheEntry
     rows: pl.DataFrame
     notes: Sequence[str]
 
@@ -106,7 +172,7 @@ class _LoadedPart:
 @dataclass(frozen=True)
 class _Loader:
     source: Provider
-    cache: Cache
+    cache: _Cache
     hints: PriceHints
     notes: list[str]
 
@@ -114,12 +180,12 @@ class _Loader:
         """Return a part from the cache if it is current there, and otherwise from the provider."""
         entry = self.cache.load(part)
         cached = self._read(part, entry) if entry else None
-        if cached and cached.entry.is_current(
-            part.days, not part.days.lacking(cached.rows, part.market)
-        ):
-            return cached
+        if cached:
+            is_complete = not part.days.lacking(cached.rows, part.market)
+            if cached.entry.is_current(part.days, is_complete):
+                return cached
         try:
-            entry = CacheEntry(self.source.fetch(part), clock.now())
+            entry = _CacheEntry(self.source.fetch(part), clock.now())
         except UnavailableError:
             if not (cached and cached.rows.height):
                 raise
@@ -136,7 +202,7 @@ class _Loader:
             )
         return cached
 
-    def _read(self, part: Part, entry: CacheEntry) -> _LoadedPart | None:
+    def _read(self, part: Part, entry: _CacheEntry) -> _LoadedPart | None:
         title, hide_token = self.source.service.title, self.source.session.hide_token
         name = f"{title}'s reply for {part.days}"
         blobs = [Blob(name, document) for document in entry.documents]
@@ -154,7 +220,7 @@ class _Loader:
         # Parts share no day, so cutting each to its own leaves every period once.
         return _LoadedPart(entry, part.days.select(prices.rows), notes)
 
-    def _store(self, part: Part, entry: CacheEntry) -> None:
+    def _store(self, part: Part, entry: _CacheEntry) -> None:
         token = self.source.service.token.encode()
         if token and any(token in document for document in entry.documents):
             return
@@ -163,7 +229,7 @@ class _Loader:
         except OSError as error:
             self.notes.append(
                 f"{self.cache.root}: the cache cannot be written ({error.strerror}). "
-                f"Set {FOLDER_VARIABLE} to another folder."
+                f"Set {_FOLDER_VARIABLE} to another folder."
             )
 
 

@@ -98,9 +98,8 @@ class EnergyCharts(Provider):
     def fetch(self, part: Part) -> list[bytes]:
         # The rate limit is tight, so each request takes every possible day of its year.
         year = DayRange(date(part.days.first.year, 1, 1), date(part.days.first.year, 12, 31))
-        year &= DayRange(
-            self.zone.begins or date.min, self.zone.ends or day_of(clock.now()) + ONE_DAY
-        )
+        tomorrow = day_of(clock.now()) + ONE_DAY
+        year &= DayRange(self.zone.begins or date.min, self.zone.ends or tomorrow)
         # Send instants, since a bare date leaves open which clock is meant and whether it counts.
         query = {
             "bzn": _ENERGY_CHARTS_NAMES[self.zone],
@@ -256,11 +255,7 @@ class Smard(Provider):
 def _xml(body: bytes) -> Element:
     try:
         return fromstring(body)
-    except (
-        ParseError,
-        ValueError,
-        LookupError,
-    ):  # These also cover entities and unknown encodings.
+    except (ParseError, ValueError, LookupError):  # Also for entities and unknown encodings.
         return Element("unreadable")
 
 

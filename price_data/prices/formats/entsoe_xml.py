@@ -23,12 +23,8 @@ _CONTRACTS = {"A01": "day_ahead", "A07": "intraday"}
 _RESOLUTIONS = {"PT15M": 15, "PT30M": 30, "PT60M": 60, "PT1H": 60}
 _MOST_PRICES = 2_000_000
 _EXAA_ZONES, _EXAA_FINER_UNTIL = ("DE_LU", "DE_AT_LU", "AT"), date(2025, 9, 30)
-_SCHEMA = pl.Schema(
-    [
-        *((name, pl.String()) for name in ("zone", "market", "sequence", "unit", "price")),
-        *[("time", TIME), ("minutes", pl.Int64()), (LINE, pl.UInt32())],
-    ]
-)
+_TEXTS = dict.fromkeys(["zone", "market", "sequence", "unit", "price"], pl.String())
+_SCHEMA = pl.Schema({**_TEXTS, "time": TIME, "minutes": pl.Int64(), LINE: pl.UInt32()})
 
 
 def read_xml(path: Path, text: str) -> Export:
@@ -44,8 +40,7 @@ def read_xml(path: Path, text: str) -> Export:
     rows = [row for series in root.iter("TimeSeries") for row in document.series(series)]
     if not rows:
         raise NoPricesError(f"{path}: this document of ENTSO-E's has no prices.")
-    frame = pl.DataFrame(rows, _SCHEMA, orient="row")
-    frame, notes = _without_exaa(frame)
+    frame, notes = _without_exaa(pl.DataFrame(rows, _SCHEMA, orient="row"))
     return Export(Sheet.of(path, frame, "line"), "ENTSO-E", decimal_mark=".", notes=notes)
 
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from itertools import pairwise
 
 import polars as pl
 
@@ -65,20 +66,14 @@ def find_price_headings(rows: list[list[str]]) -> tuple[int, int]:
     """Find the row of headings, whatever they say: it stands above the first row of prices."""
     filled = [at for at, row in enumerate(rows) if any(row)]
     # A title may have a date and a number too, but the row after it has no date.
-    first_prices = next(
-        (
-            at
-            for at, after in zip(filled, [*filled[1:], filled[-1]] if filled else [], strict=True)
-            if _has_date(rows[at]) and _has_number(rows[at]) and _has_date(rows[after])
-        ),
-        None,
-    )
+    first_prices = None
+    for at, after in pairwise([*filled, *filled[-1:]]):
+        if _has_date(rows[at]) and _has_number(rows[at]) and _has_date(rows[after]):
+            first_prices = at
+            break
+    above = [at for at in filled if first_prices is None or at < first_prices]
     candidates = [
-        (_score(rows[at]), at)
-        for at in filled
-        if (first_prices is None or at < first_prices)
-        and len(rows[at]) > 1
-        and not _has_date(rows[at])
+        (_score(rows[at]), at) for at in above if len(rows[at]) > 1 and not _has_date(rows[at])
     ]
     if first_prices is None:
         return max(candidates, key=lambda pair: pair[0], default=(0, min(filled, default=0)))

@@ -97,11 +97,8 @@ def read_lengths(sheet: Sheet, roles: dict[str, int]) -> pl.Series:
         text = pl.col("minutes").str.replace(r"(?i)^(?:(?:PT)?1 ?H|hour|hourly)$", "60")
         table = table.with_columns(minutes=text.str.replace(r"(?i)^(?:PT)?(\d+) ?M[a-z]*$", "$1"))
     minutes = read_numbers(table, "minutes")
-    table.refuse(
-        (minutes <= 0) | (minutes > 1500) | (minutes % STEP_MINUTES != 0),
-        "minutes",
-        "is not a product length such as 15, 30 or 60.",
-    )
+    is_bad = (minutes <= 0) | (minutes > 1500) | (minutes % STEP_MINUTES != 0)
+    table.refuse(is_bad, "minutes", "is not a product length such as 15, 30 or 60.")
     return minutes.cast(pl.Int64)
 
 
@@ -240,13 +237,9 @@ def _numbered(
         table.refuse(number > 0, "period", "may count from 0 or from 1. Give clock times instead.")
     is_hour = "hour" in heading or "stunde" in heading or not parts["word"].has_nulls()
     is_whole = (pl.col("top") / pl.col("per_hour")).is_in([23.0, 24.0, 25.0])
-    table.refuse(
-        rows.select(
-            (pl.col("number") == top) & ~is_whole & ((top > 25) | (not is_hour))
-        ).to_series(),
-        "period",
-        "is the last of its day, which fits no product length. The file may be cut short.",
-    )
+    is_cut = (pl.col("number") == top) & ~is_whole & ((top > 25) | (not is_hour))
+    cause = "is the last of its day, which fits no product length. The file may be cut short."
+    table.refuse(rows.select(is_cut).to_series(), "period", cause)
 
     count = pl.col("hours") * pl.col("per_hour")
     last_priced = pl.col("number").filter(~pl.col("is_blank")).max().over("midnight")

@@ -6,7 +6,7 @@ headings as lower-case words, and returns no export if the table is not that pro
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -57,19 +57,16 @@ def _own(sheet: Sheet, headings: list[str]) -> list[Export]:
 
 def _check_format(sheet: Sheet, headings: list[str]) -> None:
     """Refuse a newer format of ours, which may have other columns and look like a plain table."""
-    if words(FORMAT_VERSION_KEY) in headings:
-        check_format_column(
-            sheet.path, "price file", sheet.column(headings.index(words(FORMAT_VERSION_KEY)))
-        )
+    if (heading := words(FORMAT_VERSION_KEY)) in headings:
+        check_format_column(sheet.path, "price file", sheet.column(headings.index(heading)))
 
 
 def _entsoe(sheet: Sheet, headings: list[str]) -> list[Export]:
     if not any(re.fullmatch(r"mtu( .*)?", heading) for heading in headings):
         return []
     zones = [heading for heading in sheet.headings if heading.upper().startswith("BZN|")]
-    export = Export(
-        sheet, "ENTSO-E", zone_code(zones[0]) if zones else None, date_order="day_first"
-    )
+    zone = zone_code(zones[0]) if zones else None
+    export = Export(sheet, "ENTSO-E", zone, date_order="day_first")
     intraday = [at for at, heading in enumerate(headings) if heading.startswith("intraday")]
     day_ahead = replace(export, sheet=_without(sheet, intraday))
     if len(intraday) != 2 or not {"area", "sequence"} <= set(headings):
@@ -112,9 +109,8 @@ def _ember(sheet: Sheet, headings: list[str]) -> list[Export]:
 
 
 def _opsd(sheet: Sheet, headings: list[str]) -> list[Export]:
-    if "utc timestamp" not in headings or not any(
-        heading.endswith("price day ahead") for heading in headings
-    ):
+    has_prices = any(heading.endswith("price day ahead") for heading in headings)
+    if "utc timestamp" not in headings or not has_prices:
         return []
     unsure = {
         zone: f'Open Power System Data may have them in "{currency}/MWh".'
@@ -147,9 +143,7 @@ def _epex(sheet: Sheet, headings: list[str]) -> list[Export]:
     return [replace(export, date_order="day_first", counts_from_one=True, unsure_unit=unsure)]
 
 
-_PROVIDERS: tuple[Callable[[Sheet, list[str]], list[Export]], ...] = (
-    *(_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, _epex),
-)
+_PROVIDERS = (_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, _epex)
 
 
 def read_json(path: Path, text: str) -> list[Export]:

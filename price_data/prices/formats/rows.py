@@ -74,6 +74,10 @@ def refuse_if_tiny(path: Path, eur_mwh: pl.Series, hints: PriceHints) -> None:
         )
 
 
+def refuse_if_huge(table: Table, eur_mwh: pl.Series) -> None:
+    table.refuse(eur_mwh.abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
+
+
 class _Reader:
     def __init__(
         self, export: Export, roles: dict[str, int], hints: PriceHints, reading: Reading
@@ -107,9 +111,7 @@ class _Reader:
             for at, column in zip(range(0, len(prices), series.height), columns, strict=True)
         ]
         rows = pl.concat(parts).drop("sequence", "currency", "unit")
-        cells.refuse(
-            rows["price"].abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits."
-        )
+        refuse_if_huge(cells, rows["price"])
         self.reading.rows = fill_lengths(sheet.path, rows.drop_nulls("price"))
         return self.reading
 
@@ -117,9 +119,8 @@ class _Reader:
         """Narrow the export to the wanted zone, market and sequence, and return those rows."""
         distinct = series.unique()
         for column in columns:
-            self.reading.offered.update(
-                self._name(distinct, column).select("zone", "market").rows()
-            )
+            named = self._name(distinct, column)
+            self.reading.offered.update(named.select("zone", "market").rows())
         keep = pl.col("sequence").fill_null(1) == 1
         if not distinct.select(keep.all()).item():
             self.reading.notes.append("Only sequence 1, the coupled auction, is taken.")
@@ -176,10 +177,8 @@ class _Reader:
         given = unit_in(self.hints.unit or self.export.unit or "")
         if any(column.unit.completed_by(given).energy_factor == 1 for column in columns):
             return self.export.decimal_mark
-        has_comma = (
-            cells.frame["price"].dtype == pl.String and cells.frame["price"].str.contains(",").any()
-        )
-        return "," if has_comma else "."
+        prices = cells.frame["price"]
+        return "," if prices.dtype == pl.String and prices.str.contains(",").any() else "."
 
     def _text(self, role: str) -> pl.Series:
         sheet = self.export.sheet
@@ -204,10 +203,8 @@ class _Reader:
                 rows_of_kind = pl.when(zone=zone, currency=currency, unit=unit)
                 factor = rows_of_kind.then(value).otherwise(factor)
         # Rounding removes the floating-point error of the multiplication.
-        converted = (
-            pl.when(factor == 1).then("price").otherwise((pl.col("price") * factor).round(9))
-        )
-        return rows.with_columns(price=converted)
+        converted = (pl.col("price") * factor).round(9)
+        return rows.with_columns(price=pl.when(factor == 1).then("price").otherwise(converted))
 
 
 def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
@@ -274,7 +271,7 @@ def _find_price_columns(
         return _distinct(sheet, named, hints), []
 
     filled = [col for col in free if sheet.column(col.position).null_count() < len(sheet.frame)]
-    prices = [col for col in free if _may_be_price(sheet, col)]
+    prices = [col for col in free if col.zone or col.market or _names_price(sheet, col)]
     prices = [col for col in prices if col in filled] or prices
     wanted = [col for col in prices if not _is_another_quantity(sheet, col)]
     chosen = (
@@ -333,10 +330,6 @@ def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -
         None if "market" in roles else market,
         unit_in(heading).completed_by(unit_in(below)),
     )
-
-
-def _may_be_price(sheet: Sheet, column: _PriceColumn) -> bool:
-    return bool(column.zone or column.market or _names_price(sheet, column))
 
 
 def _names_price(sheet: Sheet, column: _PriceColumn) -> bool:

@@ -176,9 +176,8 @@ class PriceUnit:
         """Return this unit, with what it leaves open taken from another."""
         is_same = self.currency in (None, other.currency) and self.money_factor == 1
         money_factor = other.money_factor if is_same else self.money_factor
-        return PriceUnit(
-            self.currency or other.currency, money_factor, self.per_mwh or other.per_mwh
-        )
+        currency, per_mwh = self.currency or other.currency, self.per_mwh or other.per_mwh
+        return PriceUnit(currency, money_factor, per_mwh)
 
 
 def unit_in(text: str) -> PriceUnit:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from price_data.arrays import Bools, Floats
+from price_data.arrays import Bools, Floats, Streams
 from price_data.calendar.markets import MarketRule, rules_of
 from price_data.calendar.time_grid import TimeGrid, days_of
 from price_data.prices.intraday_model.equations import (
@@ -22,9 +22,9 @@ from price_data.prices.intraday_model.equations import (
     Equation,
     equations_of,
     level_after_idas,
+    shocks,
     to_quarters,
 )
-from price_data.prices.intraday_model.noise import Streams, shocks
 from price_data.prices.market_choice import has_prices, with_available_series
 from price_data.prices.price_set import PriceSet
 from price_data.prices.run_prices import LONGEST_FILL_DAYS

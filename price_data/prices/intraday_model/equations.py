@@ -1,11 +1,12 @@
 """The equations of the intraday model, and their fitted coefficients.
 
 An intraday price is the day-ahead price plus a spread. The four spreads of an hour are split into
-four `PARTS`, and each part of each series has one `Equation`.
+four `PARTS`, and each part of each series has one `Equation`. The noise is autocorrelated, and
+is the same for an hour whichever period is asked for.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import resources
@@ -13,10 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Floats, Ints, Streams
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.calendar.zones import ZONES
-from price_data.prices.intraday_model.noise import noise
 from price_data.prices.price_set import PriceSet, rows_by_step
 from price_data.time_units import STEPS_PER_HOUR
 
@@ -45,6 +45,12 @@ HOURLY, QUARTER_HOURLY = "after_hourly_day_ahead", "after_quarter_hourly_day_ahe
 AFTER_IDAS = "after_idas"
 """The IDAs leave less news for continuous trading, whose level then has its own equation."""
 _AROUND = np.array([1, 2, 0, 2, 1]) / 6
+LAGS = (1, 2, 3, 23, 24, 25)
+"""The lags of the autoregression, in hours."""
+SCORES = np.linspace(-3.5, 3.5, 29)
+"""The standard normal values at which the noise's quantiles are kept."""
+MEMORY_HOURS = 14 * 24
+_BLOCK_HOURS = 2048
 
 
 class DayAhead:
@@ -63,13 +69,12 @@ class DayAhead:
         self.parts = to_parts(np.where(self.rows < 0, level[:, None], self.eur_mwh))
 
         starts = np.arange(0, grid.steps, STEPS_PER_HOUR)
-        times = grid.times(starts)
         self.day = grid.day_of(starts)
         self.first_hour = int(grid.origin.timestamp()) // 3600
         """The grid's first hour, counted from 1970 in UTC."""
-        self.exchange_hour = times.dt.convert_time_zone(EXCHANGE_CLOCK.key).dt.hour().to_numpy()
+        self.exchange_hour = grid.local_times(EXCHANGE_CLOCK, starts).dt.hour().to_numpy()
         zone = ZONES.get(file.zones[0])
-        local = times.dt.convert_time_zone((zone.clock if zone else EXCHANGE_CLOCK).key)
+        local = grid.local_times(zone.clock if zone else EXCHANGE_CLOCK, starts)
         angle = 2 * np.pi * local.dt.hour().to_numpy().astype(float) / 24
         self._waves = {
             f"{wave.__name__}_{turns}": wave(turns * angle)
@@ -190,6 +195,27 @@ def earlier_terms(earlier: Mapping[str, Floats]) -> dict[str, Floats]:
         terms[name] = np.nan_to_num(spread)
         terms[f"{name}_around"] = np.convolve(terms[name], _AROUND, mode="same")
     return terms
+
+
+def shocks(streams: Streams, first_hour: int, hours: int, columns: int) -> Floats:
+    """Draw independent standard normal values by hour, from `MEMORY_HOURS` before the first."""
+    first, stop = first_hour - MEMORY_HOURS, first_hour + hours
+    blocks = range(first // _BLOCK_HOURS, stop // _BLOCK_HOURS + 1)
+    drawn = [streams(block).standard_normal((_BLOCK_HOURS, columns)) for block in blocks]
+    return np.concatenate(drawn)[first % _BLOCK_HOURS :][: stop - first]
+
+
+def noise(shocks: Floats, memory: Sequence[float], quantiles: Sequence[float]) -> Floats:
+    """Return an autoregression on `LAGS`, transformed to have the given quantiles.
+
+    It is a finite sum of past shocks, since a recursion would depend on where it began.
+    """
+    response = [1.0]
+    for hour in range(1, MEMORY_HOURS + 1):
+        terms = zip(LAGS, memory, strict=True)
+        response.append(sum(weight * response[hour - lag] for lag, weight in terms if lag <= hour))
+    scores = np.convolve(shocks, np.array(response) / np.linalg.norm(response), mode="valid")
+    return np.asarray(np.interp(scores, SCORES, quantiles))
 
 
 def _rows_by_hour(file: PriceSet, series: str, grid: TimeGrid) -> Ints:

@@ -17,15 +17,16 @@ from price_data.prices.intraday_model.equations import (
     AFTER_IDAS,
     FOLLOWS,
     HOURLY,
+    LAGS,
     LAST_AUCTION,
     PARTS,
     QUARTER_HOURLY,
+    SCORES,
     DayAhead,
     Equation,
     earlier_terms,
     size_terms,
 )
-from price_data.prices.intraday_model.noise import LAGS, SCORES
 from price_data.prices.price_set import PriceSet
 
 _FEWEST_HOURS = 14 * 24

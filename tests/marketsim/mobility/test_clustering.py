@@ -12,9 +12,8 @@ from marketsim.mobility.clustering import cluster, features, k_means, representa
 from marketsim.mobility.diary import UNKNOWN, Diary, FleetDiaries, Steps, midnight
 from marketsim.mobility.generator import generate_fleet
 from marketsim.mobility.groups import ALL_GROUPS
-from marketsim.mobility.overview import Overview, electric_shares
+from marketsim.mobility.overview import Overview, electric_shares, usual_week
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from marketsim.mobility.weeks import usual_week
 from price_data.calendar.time_grid import TimeGrid
 from tests.helpers import BERLIN, DAY
 

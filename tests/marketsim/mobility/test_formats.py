@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 from marketsim.mobility.diary import PLUGGED
+from marketsim.mobility.overview import usual_week
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
-from marketsim.mobility.weeks import usual_week
 from price_data.errors import InputError
 from tests.helpers import LOSSY_CAR, booked, price_rows, profile_rows, run, steps, summary
 from tests.marketsim.mobility.logs import read, shared

@@ -11,8 +11,14 @@ from pytest import approx
 from marketsim.scenario.seeds import stream
 from price_data.calendar.time_grid import days_of
 from price_data.prices.intraday_model.drawing import with_modelled
-from price_data.prices.intraday_model.equations import FOLLOWS, to_parts, to_quarters
-from price_data.prices.intraday_model.noise import MEMORY_HOURS, SCORES, noise
+from price_data.prices.intraday_model.equations import (
+    FOLLOWS,
+    MEMORY_HOURS,
+    SCORES,
+    noise,
+    to_parts,
+    to_quarters,
+)
 from price_data.prices.price_set import PriceSet, PriceSource
 from tests.price_data.prices.intraday_model.helpers import day_ahead
 
