@@ -1,7 +1,10 @@
 """The errors that reach users as one message, and helpers for the wording of messages."""
 
 import re
-from collections.abc import Iterable, Sequence
+import sys
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -27,6 +30,29 @@ class NoPricesError(InputError):
 
 class EngineMismatchError(RuntimeError):
     """The fast solver and the MILP disagree. That is a fault of the program, not of its input."""
+
+
+@contextmanager
+def blamed(module: str, name: str, when: str = "") -> Iterator[None]:
+    """Turn an exception in a user's code into an `InputError` that gives its file and line.
+
+    Args:
+        module: The name of the module that holds the code, which is `__main__` in a notebook.
+        name: The user's class.
+        when: Words that follow "failed", such as ` at the gate of 2019-01-01 12:00`.
+    """
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        place, cause = getattr(sys.modules.get(module), "__file__", module), str(error)
+        for frame, line in traceback.walk_tb(error.__traceback__):
+            if frame.f_globals.get("__name__") == module:
+                place = f"{frame.f_code.co_filename}, line {line}"
+        if isinstance(error, SyntaxError):
+            place, cause = f"{error.filename}, line {error.lineno}", error.msg
+        raise InputError(
+            f"{place}: {name} failed{when} with {type(error).__name__}: {cause}"
+        ) from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
