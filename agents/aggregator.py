@@ -1,30 +1,37 @@
 """The aggregator agent, which plans, trades and delivers for a pool, a home or a site.
 
-At each gate the model calls `plan` and `trade`, and the operators call `confirm`. At the end of a
-day it calls `deliver`, `close_day` and `begin_day`. A step is a quarter hour of the run.
+At each gate the model calls `start_plan` and `bid`, the operators call `confirm`, and the model
+calls `end_gate` and `learn`. Between two days it calls `close_day` and `begin_day`. A step is a
+quarter hour of the run.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import mesa
 import numpy as np
+import polars as pl
 
 from agents.markets.operator import MarketOperator
-from agents.markets.orders import Order, Outlook, Trade
-from agents.planning.engines import Engine, Wait
+from agents.markets.orders import Confirmation, Outlook
+from agents.planning.engines import Engine
+from agents.planning.named_milp import NamedMilp
 from agents.portfolio.billing import Billing, MeteredDay
 from agents.portfolio.delivery import READINGS, MeterReadings
-from agents.portfolio.fleet import Fleet, Vehicle
+from agents.portfolio.fleet import Fleet
 from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool
-from agents.portfolio.positions import move_positions, round_to_lots, split
+from agents.portfolio.positions import position_changes, set_positions, split
+from agents.portfolio.trades import PositionChange, PriceLimits, Trade, trade_frame
 from agents.portfolio.trips import Timetable
-from agents.strategies.built_in import ChargingStrategy, PlanRequest
+from agents.strategies.built_in import ChargingStrategy, Cheapest, Planned, PlanRequest
 from agents.strategies.meter_planner import MeterPlanner
+from agents.strategies.own import OwnStrategy
 from agents.strategies.pool_planner import PoolPlanner, TradingRules
 from price_data.arrays import Floats
 from price_data.calendar.gates import Gate, Span
+from price_data.errors import InputError
 from price_data.time_units import STEP_HOURS
 
 
@@ -37,6 +44,17 @@ class AggregatorSetup:
     strategy: ChargingStrategy
     counterfactuals: tuple[str, ...]  # The strategies in whose markets its orders count.
     impact_share: float  # The factor on the price impact that it plans with.
+    keeps_plans: bool  # Whether each day lists the plans that were made during it.
+    is_watched: bool  # Whether a user may ask for its earlier trades and its MILP.
+
+
+class GatePlan(NamedTuple):
+    """A pool's plan and position after a gate, for each step from `first` on."""
+
+    gate_step: int
+    first: int
+    planned_kwh: Floats
+    position_kwh: Floats
 
 
 @dataclass(frozen=True)
@@ -46,76 +64,191 @@ class DeliveredDay:
     metered: MeterReadings
     imbalance_kwh: Floats  # By step, and flat over each product of the last market.
     trades: list[Trade]  # The trades made during the day, whenever they deliver.
+    plans: list[GatePlan]
 
 
 class Aggregator(mesa.Agent):
-    """Trades for one pool under one strategy. It knows prices only from operators' quotes."""
+    """Trades for one pool under one strategy. It knows prices only from operators' quotes.
+
+    Its frames are for all the real cars that the pool stands for, and have times in UTC.
+
+    Attributes:
+        pool, strategy: The names of its pool, home or site, and of its strategy.
+    """
 
     def __init__(
         self, model: mesa.Model, setup: AggregatorSetup, rules: TradingRules, engine: Engine
     ) -> None:
         super().__init__(model)
         pool, strategy = setup.pool, setup.strategy
-        self.pool, self.counterfactuals = pool, setup.counterfactuals
-        self.strategy, self._start_plan = strategy.name, strategy.plan
+        self.pool, self.strategy, self.is_managed = pool.name, strategy.name, strategy.is_managed
+        self.counterfactuals, self._setup, self._grid = setup.counterfactuals, setup, rules.grid
         cars = pool.planning_cars(strategy.name, strategy.discharges, rules.min_spread_eur_mwh)
         self.fleet = Fleet(pool, cars, setup.timetable, strategy.is_managed)
-        self.vehicles = [Vehicle(model, self.fleet, row) for row in range(len(cars))]
         self.ledger = Ledger(rules.grid.days, pool.weights)
         self.billing = Billing(pool, strategy.name, self.ledger)
-        self._planner = PoolPlanner(self.fleet, rules, engine, setup.impact_share)
-        self.is_managed = strategy.is_managed
+        self.earned_by_car_eur = np.zeros(len(cars))
+        self._planner = PoolPlanner(self.fleet, rules, engine, setup.impact_share, setup.is_watched)
         self._lot_kwh = rules.lot_kwh if strategy.is_managed else 0.0
-        self._planned: Wait | None = None
-        self._changes_kwh: dict[str, Floats] = {}
+        self._request: PlanRequest | None = None
+        self._planned: Planned | None = None
+        self._planned_to = 0
+        self._changes: dict[int, PositionChange] = {}
+        self._has_unfilled = False
         self._trades: list[Trade] = []
+        self._earlier_trades: list[Trade] = []
+        self._plans: list[GatePlan] = []
 
-    def plan(self, gate: Gate, outlook: Outlook) -> None:
+    def __repr__(self) -> str:
+        return f"Aggregator({self.pool!r}, {self.strategy!r})"
+
+    @property
+    def plan(self) -> pl.DataFrame:
+        """`time` and `planned_kwh`: the net import planned for each quarter hour from now on."""
+        return self._frame(planned_kwh=self._wanted_kwh())
+
+    @property
+    def position(self) -> pl.DataFrame:
+        """`time` and `position_kwh`: the net energy bought for each quarter hour of `plan`."""
+        return self._frame(position_kwh=self.fleet.tables.position_kwh)
+
+    @property
+    def trades(self) -> pl.DataFrame:
+        """All its trades so far, with a row for each gate and product."""
+        return trade_frame([*self._earlier_trades, *self._trades], self._grid, with_unfilled=False)
+
+    @property
+    def cost_eur(self) -> float:
+        """The pool's bill for the days that have ended."""
+        return float(self.fleet.pool.weights @ self.ledger.settled_eur)
+
+    @property
+    def earned_eur(self) -> float:
+        """What its cars have earned together. See `Vehicle.earned_eur`."""
+        return float(self.fleet.pool.weights @ self.earned_by_car_eur)
+
+    @property
+    def own_strategy(self) -> Any:
+        """The instance of your class that plans for this pool, or None for a built-in strategy."""
+        strategy = self._setup.strategy
+        return strategy.instance if isinstance(strategy, OwnStrategy) else None
+
+    def milp(self) -> NamedMilp:
+        """Return the MILP of its last plan, whose `write` saves it as an `.lp` or `.mps` file."""
+        if (milp := self._last_milp()) is None:
+            raise InputError(f"{self!r} has not planned yet. Step the model to a gate that trades.")
+        return milp
+
+    def start_plan(self, gate: Gate, outlook: Outlook) -> None:
         """Begin to re-plan the pool. Workers solve while the other aggregators begin theirs."""
-        start_kwh = self.fleet.advance(gate.step, outlook.first)
-        request = PlanRequest(gate.step, outlook, self.fleet, start_kwh, self._planner)
-        self._planned = self._start_plan(request)
+        start_kwh = self.fleet.expected_stock(outlook.first)
+        self._request = PlanRequest(gate, outlook, self.fleet, start_kwh, self._planner)
+        self._planned = self._start(self._request)
 
-    def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
+    def await_plan(self) -> PriceLimits | None:
+        planned, self._planned = self._planned, None
+        return planned() if planned else None
+
+    def bid(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
         """Order the new plan less the position. What reduces a position is a countertrade."""
-        self._await_plan()
+        limits = self.await_plan()
         for span in outlook.firm:
-            order, self._changes_kwh[span.market.name] = self._order(span, self._lot_kwh)
-            operators[span.market.name].accept(order)
+            change = self._changes[span.first] = self._change(span)
+            if self._lot_kwh:
+                change.round_to_lots(self._lot_kwh * span.market.block_quarters)
+            if limits:
+                change.limit(limits, slice(span.first - outlook.first, span.stop - outlook.first))
+            operators[span.market.name].accept(self, span, change.orders(self.pool, self.strategy))
 
-    def confirm(self, trade: Trade) -> None:
-        """Book a cleared order."""
-        self.billing.book_trade(trade, self._changes_kwh.pop(trade.order.span.market.name))
-        self._trades.append(trade)
+    def confirm(self, confirmation: Confirmation) -> None:
+        """Move the positions by what was filled, and book it."""
+        span, fleet = confirmation.span, self.fleet
+        change = self._changes.pop(span.first)
+        unfilled_kwh = change.take_unfilled(confirmation)
+        columns = span.first - fleet.origin, span.stop - fleet.origin
+        tables = self._wanted_kwh(), fleet.tables.position_kwh
+        set_positions(*tables, *columns, span.market.block_quarters)
+        if change.off_plan_kwh is not None:
+            fleet.add_to_positions(span, change.off_plan_kwh)
+        # Behind a meter the plan stands, and what was not traded becomes imbalance.
+        if unfilled_kwh is not None and not fleet.pool.premises:
+            fleet.drop_from_plan(span, unfilled_kwh)
+            self._has_unfilled = True
+        self._trades.append(trade := change.trade(confirmation))
+        self.billing.book_trade(trade, change.by_product(change.by_car_kwh))
 
-    def deliver(self, stop: int) -> None:
-        """Let the vehicles follow their plans up to this step."""
-        self.fleet.deliver(stop)
+    def end_gate(self) -> None:
+        """Fit the plan to what was filled. What cars need all the same, they take unbought."""
+        request, self._request = self._request, None
+        assert request
+        if self._has_unfilled:
+            request.repair()
+            self._has_unfilled = False
+        if request.repaired_kwh is not None:
+            self.fleet.repaired_kwh += request.repaired_kwh
+        # Unmanaged cars of a pool plan no further than they trade.
+        looks_ahead = self.is_managed or self.fleet.pool.premises
+        stop = request.outlook.stop if looks_ahead else request.outlook.firm[-1].stop
+        self._planned_to = min(stop, self._grid.steps)
+        if self._setup.keeps_plans:
+            first, tables = request.outlook.first, self.fleet.tables
+            sums = (self._pool_kwh(it, first) for it in (self._wanted_kwh(), tables.position_kwh))
+            self._plans.append(GatePlan(request.gate.step, first, *sums))
+
+    def learn(self, spans: int) -> None:
+        """Tell the strategy what became of the gate's orders, which were for this many spans."""
+        self._setup.strategy.learn(self._trades[-spans:])
 
     def close_day(
         self, spans: Sequence[Span], operators: Mapping[str, MarketOperator]
     ) -> DeliveredDay:
-        """Read the meters, and book fees and imbalance. `spans` are the last markets' spans."""
+        """Deliver the day's rest, and book fees and imbalance. `spans` are the last markets'."""
+        self.fleet.deliver(spans[-1].stop)
         metered = self.fleet.read_meters()
         prices = np.concatenate([operators[span.market.name].step_prices(span) for span in spans])
         self._book_meters(spans[0], metered, prices)
         flat_kwh = []
         for span in spans:
-            imbalance, by_car_kwh = self._order(span, 0.0)
-            if imbalance.volume_kwh.any() or self.pool.surprises or self._lot_kwh:
-                price, markup = operators[span.market.name].imbalance_prices(imbalance)
-                self.billing.book_imbalance(imbalance, by_car_kwh, price, markup)
-            flat_kwh.append(split(imbalance.volume_kwh, span.market.quarters))
-        trades, self._trades = self._trades, []
-        return DeliveredDay(metered, np.concatenate(flat_kwh), trades)
+            change = self._change(span)
+            kwh, by_car_kwh = map(change.by_product, (change.volume_kwh, change.by_car_kwh))
+            if by_car_kwh.any():
+                price, markup = operators[span.market.name].imbalance_prices(span, self.is_managed)
+                self.billing.book_imbalance(span.day, kwh, by_car_kwh, price, markup)
+            flat_kwh.append(split(kwh, span.market.quarters))
+        self.ledger.settle(spans[0].day)
+        day = DeliveredDay(metered, np.concatenate(flat_kwh), self._trades, self._plans)
+        if self._setup.is_watched:
+            self._earlier_trades += self._trades
+        self._trades, self._plans = [], []
+        return day
 
-    def begin_day(self) -> None:
-        self.fleet.roll_horizon()
+    def begin_day(self, stop: int) -> None:
+        self.fleet.begin_day(stop)
 
-    def _await_plan(self) -> None:
-        if self._planned:
-            self._planned()
-            self._planned = None
+    def _start(self, request: PlanRequest) -> Planned | None:
+        strategy = self._setup.strategy
+        if self._setup.is_watched and not isinstance(strategy, Cheapest):
+            # This is the last problem, unless the strategy poses one of its own.
+            self._planner.pose(request.outlook, request.start_kwh)
+        return strategy.start(request)
+
+    def _last_milp(self) -> NamedMilp | None:
+        return self._planner.last_milp()
+
+    def _frame(self, **tables: Floats) -> pl.DataFrame:
+        first = self.fleet.gate_step
+        columns = {name: self._pool_kwh(table, first) for name, table in tables.items()}
+        return pl.DataFrame(
+            {"time": self._grid.times(np.arange(first, self._planned_to)), **columns}
+        )
+
+    def _pool_kwh(self, table: Floats, first: int) -> Floats:
+        """Return the weighted sums of a table like the fleet's, as far as it is planned."""
+        origin = self.fleet.origin
+        return (
+            self.fleet.pool.weights
+            @ table[:, first - origin : max(self._planned_to, first) - origin]
+        )
 
     def _wanted_kwh(self) -> Floats:
         """Return the position that each car wants, in a table like the fleet's."""
@@ -123,32 +256,23 @@ class Aggregator(mesa.Agent):
 
     def _metered_day(self, span: Span, metered: MeterReadings, price_eur_mwh: Floats) -> MeteredDay:
         tables, by_car = self.fleet.tables, dict(zip(READINGS, metered.by_car, strict=True))
-        charger = tables.charger.clip(0) if self.pool.surprises else tables.charger
+        charger = tables.charger.clip(0) if self.fleet.pool.surprises else tables.charger
         sums = by_car["import_kwh"], by_car["export_kwh"], by_car["public_kwh"]
         return MeteredDay(span.day, span.first, price_eur_mwh, tables.plan_kwh, charger, *sums)
 
     def _book_meters(self, span: Span, metered: MeterReadings, price_eur_mwh: Floats) -> None:
         self.billing.book_day(self._metered_day(span, metered, price_eur_mwh))
-        if self.pool.battery.battery_eur_kwh:
+        if self.fleet.pool.battery.battery_eur_kwh:
             eur = metered.by_car[READINGS.index("depth_wear_eur")]
             self.ledger.post(span.day, "wear", eur)
 
-    def _order(self, span: Span, lot_kwh: float) -> tuple[Order, Floats]:
-        """Move the span's positions. Return the order, and each car's change by product."""
-        tables, weights, quarters = self.fleet.tables, self.pool.weights, span.market.block_quarters
-        first, stop = span.first - self.fleet.origin, span.stop - self.fleet.origin
-        by_car_kwh, volume_kwh, position_kwh = move_positions(
-            self._wanted_kwh(), tables.position_kwh, weights, first, stop, quarters
-        )
-        if lot_kwh:
-            positions = tables.position_kwh[:, first:stop]
-            block_lot_kwh = lot_kwh * quarters
-            volume_kwh = round_to_lots(positions, by_car_kwh, weights, volume_kwh, block_lot_kwh)
-        if (products := span.market.block_minutes // span.market.minutes) > 1:
-            by_car_kwh, volume_kwh, position_kwh = (
-                split(kwh, products) for kwh in (by_car_kwh, volume_kwh, position_kwh)
-            )
-        return Order(self, span, volume_kwh, position_kwh), by_car_kwh
+    def _change(self, span: Span) -> PositionChange:
+        """Return the plan less the position in a span."""
+        fleet, weights = self.fleet, self.fleet.pool.weights
+        columns = span.first - fleet.origin, span.stop - fleet.origin
+        tables = self._wanted_kwh(), fleet.tables.position_kwh
+        kwh = position_changes(*tables, weights, *columns, span.market.block_quarters)
+        return PositionChange(span, weights, *kwh)
 
 
 class Prosumer(Aggregator):
@@ -162,40 +286,43 @@ class Prosumer(Aggregator):
     ) -> None:
         super().__init__(model, setup, rules, engine)
         assert setup.pool.premises
-        self.premises, self._engine, self._steps = setup.pool.premises, engine, rules.grid.steps
+        self.premises, self._engine = setup.pool.premises, engine
         self._meter_planner = MeterPlanner(
             setup.pool, self.premises, self.fleet.cars, setup.strategy, rules
         )
         self.schedule = self._meter_planner.schedule
-        self._planned_to = 0
+        self._solved_to = 0
 
     def plan_whole_run(self, outlook: Outlook) -> None:
         """Begin the single plan of a run with full foresight, whose prices are all known."""
-        self._begin(outlook, self.fleet.stock_kwh)
+        self._planned = self._start_meter(outlook, self.fleet.stock_kwh)
 
-    def plan(self, gate: Gate, outlook: Outlook) -> None:
+    def await_plan(self) -> None:
+        super().await_plan()
+        self._hand_to_cars()
+
+    def begin_day(self, stop: int) -> None:
+        super().begin_day(stop)
+        self._hand_to_cars()
+
+    def _start(self, request: PlanRequest) -> Planned | None:
         """Begin to re-plan, unless the last plan knew all prices and reaches far enough."""
-        start_kwh, contract = self.fleet.advance(gate.step, outlook.first), self.premises.contract
+        contract = self.premises.contract
         is_fixed = None not in (contract.buy_eur_mwh, contract.feed_in_eur_mwh)
         knows_all = self.premises.has_full_foresight or (is_fixed and not self.premises.trades)
-        if not knows_all or min(outlook.stop, self._steps) > self._planned_to:
-            self._begin(outlook, start_kwh)
+        if knows_all and min(request.outlook.stop, self._grid.steps) <= self._solved_to:
+            return None
+        return self._start_meter(request.outlook, request.start_kwh)
 
-    def trade(self, outlook: Outlook, operators: Mapping[str, MarketOperator]) -> None:
-        self._await_plan()
-        self._hand_to_cars()
-        super().trade(outlook, operators)
-
-    def begin_day(self) -> None:
-        super().begin_day()
-        self._hand_to_cars()
-
-    def _begin(self, outlook: Outlook, start_kwh: Floats) -> None:
+    def _start_meter(self, outlook: Outlook, start_kwh: Floats) -> Planned:
         position_kwh = self.fleet.tables.position_kwh[:, outlook.first - self.fleet.origin :]
-        self._planned = self._meter_planner.start(
+        self._solved_to = min(outlook.stop, self._grid.steps)
+        return self._meter_planner.start(
             self._engine, outlook, start_kwh.copy(), position_kwh.sum(axis=0)
         )
-        self._planned_to = min(outlook.stop, self._steps)
+
+    def _last_milp(self) -> NamedMilp | None:
+        return self._meter_planner.last_milp()
 
     def _in_view(self) -> slice:
         return slice(self.fleet.origin, self.fleet.origin + self.fleet.tables.plan_kwh.shape[1])
@@ -224,7 +351,7 @@ class Prosumer(Aggregator):
     def _book_meters(self, span: Span, metered: MeterReadings, price_eur_mwh: Floats) -> None:
         super()._book_meters(span, metered, price_eur_mwh)
         for component, eur in self._contract_lines(span.day).items():
-            self.ledger.post(span.day, component, eur / len(self.vehicles))
+            self.ledger.post(span.day, component, eur / len(self.fleet.cars))
 
     def _contract_lines(self, day: int) -> dict[str, float]:
         """Return the day's cost in € by component, for each charge that the contract has."""

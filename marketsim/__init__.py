@@ -21,13 +21,21 @@ from marketsim.api import appraise, audit, compare, load, load_sweep, report, ru
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
+    from agents.markets.orders import Fills
+    from agents.strategies.own import Bids
+    from agents.vehicle import Vehicle
+    from marketsim.model import Model
     from marketsim.runs.results import Results
     from marketsim.studies.sweeps.folder import Sweep
 
 __all__ = [
+    "Bids",
+    "Fills",
     "InputError",
+    "Model",
     "Results",
     "Sweep",
+    "Vehicle",
     "__version__",
     "appraise",
     "audit",
@@ -38,6 +46,14 @@ __all__ = [
     "run",
     "sweep",
 ]
+_CLASS_MODULES = {
+    "Bids": "agents.strategies.own",
+    "Fills": "agents.markets.orders",
+    "Model": "marketsim.model",
+    "Results": "marketsim.runs.results",
+    "Sweep": "marketsim.studies.sweeps.folder",
+    "Vehicle": "agents.vehicle",
+}
 
 
 # Mesa imports tqdm, which warns in a notebook without widgets. Its bars are never used here.
@@ -49,12 +65,6 @@ def __dir__() -> list[str]:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "Results":
-        from marketsim.runs.results import Results
-
-        return Results
-    if name == "Sweep":
-        from marketsim.studies.sweeps.folder import Sweep
-
-        return Sweep
+    if name in _CLASS_MODULES:
+        return getattr(importlib.import_module(_CLASS_MODULES[name]), name)
     raise AttributeError(f"module 'marketsim' has no attribute {name!r}")

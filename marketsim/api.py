@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from marketsim.runs.notebook import ShownInNotebook
+from marketsim.runs.report_hooks import ReportHooks
 from price_data.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,46 +40,25 @@ def run(
             result.
         progress: Show a progress bar in a terminal or a notebook.
     """
-    if out is None:
-        scratch = tempfile.mkdtemp(prefix="marketsim-")
-        try:
-            results = run(
-                scenario,
-                Path(scratch, "run"),
-                overrides=overrides,
-                workers=workers,
-                progress=progress,
-            )
-        except BaseException:
-            shutil.rmtree(scratch, ignore_errors=True)
-            raise
-        weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
-        return results
-
+    from agents.planning.solvers.workers import worker_count
     from marketsim.scenario.reader import load_scenario
 
     keys, source = load_scenario(scenario, overrides)
-    workers = _workers(workers)
+    threads = worker_count(workers)
 
-    from marketsim.runs.folder import check_inputs_survive, check_target, staged
+    from marketsim.runs.folder import check_target
     from marketsim.runs.progress import progress_bar
-    from marketsim.runs.writer import prepare_run
+    from marketsim.runs.writer import prepare_run, store_run
 
-    check_target(out := Path(out))
+    if (target := None if out is None else Path(out)) is not None:
+        check_target(target)
     with progress_bar(progress, "Clearing day" if keys.system else "Trading day") as show:
         inputs = prepare_run(keys, source)
-        check_inputs_survive(out, (file.path for file in inputs.files))
 
-        # Bad input has been refused by now, without the wait for these.
+        # Bad input has been refused by now, without the wait for Mesa.
         from marketsim.model import simulate
-        from marketsim.report.reports import write_first_report
 
-        with staged(out) as folder:
-            simulate(inputs, folder, workers, show)
-            results = load(folder)
-            write_first_report(results)
-    results.folder = out.absolute()
-    return results
+        return store_run(inputs, target, lambda folder: simulate(inputs, folder, threads, show))
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
@@ -155,7 +131,7 @@ def sweep(
         scheduler: The address of a Dask cluster to use in place of local processes.
         progress: Show a progress bar in a terminal or a notebook.
     """
-    from marketsim.report.reports import write_first_report
+    from agents.planning.solvers.workers import worker_count
     from marketsim.runs.progress import progress_bar
     from marketsim.studies.sweeps.cases import expand_cases, read_cases
     from marketsim.studies.sweeps.runner import sweep_cases
@@ -166,7 +142,7 @@ def sweep(
     expanded = expand_cases(scenario, overrides or {}, vary or {}, listed)
     with progress_bar(progress, "Finished case") as show:
         return sweep_cases(
-            expanded, Path(out), title, scheduler, _workers(workers), show, write_first_report
+            expanded, Path(out), title, scheduler, worker_count(workers), show, _write_report
         )
 
 
@@ -248,7 +224,13 @@ def _notebook_view(results: Results | Sweep) -> str | None:
     return notebook_view(results)
 
 
-ShownInNotebook._view = _notebook_view
+def _write_report(results: Results | Sweep) -> None:
+    from marketsim.report.reports import write_first_report
+
+    write_first_report(results)
+
+
+ReportHooks.notebook_view, ReportHooks.write = _notebook_view, _write_report
 
 
 def _opened(run: Run) -> Results:
@@ -264,10 +246,3 @@ def _folder(run: Run | Sweep) -> Path:
     if isinstance(run, str | os.PathLike):
         return Path(run)
     return folder_of(run) if isinstance(run, Results) else run.folder
-
-
-def _workers(wanted: int | None) -> int:
-    if wanted is not None and wanted < 1:
-        raise InputError(f"workers must be at least 1, not {wanted}.")
-    has_affinity = hasattr(os, "sched_getaffinity")
-    return wanted or (len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1)

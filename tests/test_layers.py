@@ -12,7 +12,7 @@ from tests.helpers import ROOT
 ORDER = {
     "price_data": "errors arrays time_units files tables calendar tariffs prices forecasts "
     "intraday",
-    "agents": "planning markets portfolio strategies aggregator",
+    "agents": "planning markets portfolio strategies aggregator vehicle",
     "marketsim": "_version scenario mobility inputs system runs model audit studies report api "
     "__init__ cli __main__",
 }

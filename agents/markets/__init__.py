@@ -1,5 +1,6 @@
-"""The markets: an operator agent for each, and the quotes, orders and trades that it exchanges.
+"""The markets: an operator agent for each, the messages that it exchanges, and how it clears.
 
-Start with `orders.py`. At each gate an operator of `operator.py` quotes, accepts orders, clears and
-settles. Its calendar and prices come from `price_data`.
+Start with `orders.py`. At each gate an operator of `operator.py` quotes, accepts orders, has a
+mechanism of `mechanisms.py` clear them, and settles the fills. Its calendar and prices come from
+`price_data`.
 """

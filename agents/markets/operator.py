@@ -1,38 +1,62 @@
 """The market operator agent, which quotes prices, and clears and settles orders."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import mesa
 import numpy as np
 
-from agents.markets.orders import Depth, Order, Quote, Trade
+from agents.markets.mechanisms import Mechanism, OwnMechanism
+from agents.markets.orders import Confirmation, Depth, Fills, LocalClock, MarketGate, Order, Quote
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar, Gate, Span
 from price_data.forecasts.forecast import Forecast
 from price_data.prices.run_prices import Prices
 
 
-class Clearing(Protocol):
-    """A mechanism that finds prices from orders, such as the dispatch of a power system."""
+class Trader(Protocol):
+    """What an operator needs to know of an aggregator.
 
-    def prices(self, orders: Sequence[Order]) -> list[Floats]:
-        """Return for each of a gate's orders the price of each product in €/MWh."""
+    Attributes:
+        is_managed: Unmanaged charging stands for ordinary supply, which prices already reflect. It
+            meets no lots, spread, impact or imbalance price, which would flatter the others.
+        counterfactuals: The strategies in whose markets its orders count. Its fills come from that
+            of its own strategy.
+    """
+
+    strategy: str
+    is_managed: bool
+    counterfactuals: tuple[str, ...]
+
+    def confirm(self, confirmation: Confirmation) -> None: ...
 
 
 @dataclass(frozen=True)
 class MarketTerms:
-    """How one market clears, and how it settles energy that was not traded."""
+    """How one market clears, and how it settles energy that was not traded.
 
+    Attributes:
+        mechanisms: Strategies are alternatives, so each has a mechanism of its own, by its name.
+            The first is that of unmanaged charging.
+    """
+
+    mechanisms: Mapping[str, Mechanism]
     depth: Depth
     imbalance_markup_eur_mwh: float
-    clearing: Clearing | None = None  # If set, it finds the prices. The given ones are only quotes.
+
+
+class _Placed(NamedTuple):
+    trader: Trader
+    orders: Sequence[Order]
 
 
 class MarketOperator(mesa.Agent):
-    """Runs one market. Any volume clears, at the given price moved by all orders together."""
+    """Runs one market: it quotes prices, collects orders, and has its mechanisms clear them.
+
+    Attributes:
+        name: The market's name, such as `day_ahead`.
+    """
 
     def __init__(
         self,
@@ -42,10 +66,12 @@ class MarketOperator(mesa.Agent):
         prices: Prices,
         forecast: Forecast,
         terms: MarketTerms,
+        clock: LocalClock,
     ) -> None:
         super().__init__(model)
-        self.name, self.terms, self._forecast = name, terms, forecast
+        self.name, self.terms, self._forecast, self._clock = name, terms, forecast, clock
         self._product_eur_mwh = prices.of_market(calendar, name, forecast=False, by_block=False)
+        self._given_eur_mwh = self._product_eur_mwh.copy()
         imbalance = prices.series.get("imbalance")
         self._imbalance_eur_mwh = imbalance.eur_mwh if imbalance else self._product_eur_mwh
         self._block = np.arange(calendar.horizon_stop)
@@ -53,54 +79,87 @@ class MarketOperator(mesa.Agent):
             if market.name == name:
                 steps = calendar.steps_of(market)
                 self._block[steps] -= steps % market.block_quarters
-        self._orders: list[Order] = []
-        self._trades: list[Trade] = []
+        first = next(iter(terms.mechanisms.values()))
+        self._own = first if isinstance(first, OwnMechanism) else None
+        self._placed: dict[int, list[_Placed]] = {}
+        self._confirmations: list[tuple[Trader, Confirmation]] = []
+
+    @property
+    def mechanisms(self) -> dict[str, object]:
+        """The mechanism that clears this market under each strategy, by the strategy's name."""
+        return {
+            strategy: mechanism.own if isinstance(mechanism, OwnMechanism) else mechanism
+            for strategy, mechanism in self.terms.mechanisms.items()
+        }
 
     def quote(self, gate: Gate) -> list[Quote]:
-        """Return the prices that this gate may see of this market, and no others."""
-        forecast, depth = self._forecast, self.terms.depth
-        return [
-            Quote(span, forecast.prices(gate, span), self._block[span.first : span.stop], depth)
-            for span in gate.spans
-            if span.market.name == self.name
-        ]
+        """Open a gate, and return the prices that it may see of this market, and no others."""
+        self._placed, self._confirmations, quotes = {}, [], []
+        for span in gate.spans:
+            if span.market.name == self.name:
+                price = self.expected_eur_mwh(self._forecast.prices(gate, span), gate)
+                blocks = self._block[span.first : span.stop]
+                quotes.append(Quote(span, price, blocks, self.terms.depth))
+        return quotes
 
-    def accept(self, order: Order) -> None:
-        self._orders.append(order)
+    def expected_eur_mwh(self, given_eur_mwh: Floats, gate: Gate) -> Floats:
+        """Return the prices to plan with. A user's mechanism may say what it makes of them."""
+        if not self._own:
+            return given_eur_mwh
+        when = f" at the gate of {self._clock.grid.label(gate.step)}"
+        return self._own.expected_eur_mwh(given_eur_mwh, when)
+
+    def accept(self, trader: Trader, span: Span, orders: Sequence[Order]) -> None:
+        """Take an aggregator's orders for the blocks of a span."""
+        self._placed.setdefault(span.first, []).append(_Placed(trader, orders))
 
     def clear(self, gate: Gate) -> None:
-        """Price each accepted order, with the impact of all orders in its counterfactual."""
-        half_spread, slope = self.terms.depth
-        net_kwh: dict[tuple[str, int], Floats] = defaultdict(lambda: np.zeros(1))
-        if slope:
-            for order in self._orders:
-                for counterfactual in order.trader.counterfactuals:
-                    key = counterfactual, order.span.first
-                    net_kwh[key] = net_kwh[key] + order.volume_kwh
-        clearing = self.terms.clearing
-        cleared = clearing.prices(self._orders) if clearing and self._orders else None
-        for number, order in enumerate(self._orders):
-            span, market_kwh = order.span, order.volume_kwh
-            price = self._product_eur_mwh[span.first : span.stop : span.market.quarters].copy()
-            if cleared is not None:
-                price = cleared[number]
-            elif slope and order.trader.is_managed:
-                market_kwh = net_kwh[order.trader.strategy, span.first]
-                price += slope * market_kwh / 1000 / (span.market.minutes / 60)
-            paid = half_spread if order.trader.is_managed else 0.0
-            self._trades.append(Trade(order, gate.step, price, market_kwh, paid))
-        self._orders = []
+        """Have each strategy's mechanism clear the orders that count in its market."""
+        for span in gate.spans:
+            if span.firm and span.market.name == self.name:
+                self._clear(gate.step, span, self._placed[span.first])
 
     def settle(self) -> None:
-        """Confirm each cleared trade to its aggregator, which books it."""
-        for trade in self._trades:
-            trade.order.trader.confirm(trade)
-        self._trades = []
+        """Confirm the fills to each aggregator, which moves its position and books them."""
+        for trader, confirmation in self._confirmations:
+            trader.confirm(confirmation)
+        self._placed, self._confirmations = {}, []
 
-    def imbalance_prices(self, imbalance: Order) -> tuple[Floats, float]:
+    def _clear(self, gate_step: int, span: Span, placed: list[_Placed]) -> None:
+        market, offset = span.market, None
+        price = self._given_eur_mwh[span.first : span.stop : market.quarters]
+        if market.block_minutes > market.minutes:
+            by_block = price.reshape(-1, market.block_minutes // market.minutes)
+            price = by_block.mean(axis=1)
+            offset = (by_block - price[:, np.newaxis]).ravel()
+        gate = MarketGate(price, span, gate_step, self._clock)
+        half_spread, slope = self.terms.depth
+        for strategy, mechanism in self.terms.mechanisms.items():
+            members = [each for each in placed if strategy in each.trader.counterfactuals]
+            fills = mechanism.clear(gate, [order for each in members for order in each.orders])
+            if mechanism is self._own:
+                self._take_prices(span, fills[0], price)
+            net_kwh = np.sum([each.volume_kwh for each in fills], axis=0) if slope else None
+            for trader, orders in members:
+                own, fills = fills[: len(orders)], fills[len(orders) :]
+                if trader.strategy == strategy:
+                    depth = (net_kwh, half_spread) if trader.is_managed else (None, 0.0)
+                    confirmation = Confirmation(span, gate_step, own, offset, *depth)
+                    self._confirmations.append((trader, confirmation))
+
+    def _take_prices(self, span: Span, unmanaged: Fills, given_eur_mwh: Floats) -> None:
+        """Let the prices that a user's mechanism gives unmanaged charging replace the given ones.
+
+        Imbalance, VAT and the value of stored energy then follow that mechanism too.
+        """
+        change = np.repeat(unmanaged.price_eur_mwh - given_eur_mwh, span.market.block_quarters)
+        steps = slice(span.first, span.stop)
+        self._product_eur_mwh[steps] = self._given_eur_mwh[steps] + change
+
+    def imbalance_prices(self, span: Span, is_managed: bool) -> tuple[Floats, float]:
         """Return the price of each product that was delivered but not traded, and the markup."""
-        span, series, markup = imbalance.span, self._product_eur_mwh, 0.0
-        if imbalance.trader.is_managed:
+        series, markup = self._product_eur_mwh, 0.0
+        if is_managed:
             series, markup = self._imbalance_eur_mwh, self.terms.imbalance_markup_eur_mwh
         return series[span.first : span.stop].reshape(-1, span.market.quarters).mean(axis=1), markup
 

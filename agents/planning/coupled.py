@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from agents.planning.blocks.pool import PoolMilp, PoolSteps
-from agents.planning.blocks.pool_integers import integer_rules
+from agents.planning.blocks.pool_integers import exact_pool_milp, integer_rules
 from agents.planning.coupling import Coupling
 from agents.planning.fast.solver import plan_alone
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
@@ -157,9 +157,7 @@ class _PoolSolver:
         if self._seconds_left < 0 or not (is_small or self._options.always_milp):
             return
         with self._clock() as limits:
-            model = PoolMilp(self._pool, self._coupling, floors_may_fail=True)
-            for rule in integer_rules(model):
-                rule.add_exactly()
+            model = exact_pool_milp(self._pool, self._coupling, floors_may_fail=True)
             nodes = None if self._options.always_milp else _NODES
             gap_eur = self._options.gap * self._stake_eur() / model.unit
             solution = model.milp.solve(replace(limits(), nodes=nodes, gap_eur=gap_eur))

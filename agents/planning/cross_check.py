@@ -47,6 +47,10 @@ class CrossCheck:
                 check = partial(self._check, window, read_plan(problem, row, window.steps, plan))
                 self._wait = self._workers.start([check])
 
+    def __getstate__(self) -> dict[str, object]:
+        self.finish()  # A check that is under way cannot be copied.
+        return vars(self)
+
     def finish(self) -> None:
         """Wait for the check under way, and raise if it found a mismatch."""
         wait, self._wait = self._wait, None

@@ -71,7 +71,7 @@ class Engine(ABC):
         self.solver_seconds = 0.0
         self.coupled = CoupledPlans()
         self.meters: dict[tuple[str, str], CoupledPlans] = defaultdict(CoupledPlans)
-        self._workers, self._options = workers, options
+        self._workers, self.options = workers, options
 
     @abstractmethod
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
@@ -80,7 +80,7 @@ class Engine(ABC):
     def start_coupled(self, problem: PoolProblem, coupling: Coupling, plan: Floats) -> Wait:
         """Begin to plan a coupled pool, as one task. Other pools keep the other workers busy."""
         results: list[CoupledResult] = []
-        solve = partial(solve_coupled, problem, coupling, plan, self._options)
+        solve = partial(solve_coupled, problem, coupling, plan, self.options)
         solved = self._workers.start([lambda: results.append(solve())])
 
         def wait() -> None:
@@ -98,7 +98,7 @@ class Engine(ABC):
     ) -> Wait:
         """Begin to plan a home or site. Waiting passes the plan to `write`, if one is found."""
         found: list[tuple[MeterPlan | None, CoupledResult]] = []
-        solve = partial(solve_meter, problem, self._options, may_search)
+        solve = partial(solve_meter, problem, self.options, may_search)
         solved = self._workers.start([lambda: found.append(solve())])
 
         def wait() -> None:
@@ -116,7 +116,7 @@ class Engine(ABC):
             self.kept_last_plan += cars
         elif result.stopped_early:
             self.stopped_early += cars
-        statistics.add(result, self._options.gap)
+        statistics.add(result, self.options.gap)
 
 
 class FastEngine(Engine):
@@ -151,7 +151,7 @@ class MilpEngine(Engine):
 
         def solve(row: int) -> None:
             window = window_of(problem, row)
-            result = solve_milp(window, Limits(seconds=self._options.seconds))
+            result = solve_milp(window, Limits(seconds=self.options.seconds))
             found[row], optimal[row] = result.grid_kwh is not None, result.is_optimal
             wanted = result.grid_kwh
             if wanted is None:

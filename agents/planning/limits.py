@@ -24,7 +24,7 @@ AS_PLANNED, KEEP_FLOORS, FLAT_OUT = range(3)
 
 `AS_PLANNED` follows the plan as far as battery and connection allow. `KEEP_FLOORS` also leaves it
 where a driver's floor is at stake. `FLAT_OUT` ignores it, and charges at full power on arrival
-(Kern et al. 2020, eq. 15).
+(Kern et al. 2020, eq. 15), as a car that `is_unmanaged` does in every mode.
 """
 
 _TOLERANCE_KWH = 1e-8
@@ -98,7 +98,7 @@ def _choose(
     if is_plugged:
         if car["standby_kwh"] > 0:
             stock = max(stock - standby_at(car, column), 0.0)
-        if mode == FLAT_OUT:
+        if mode == FLAT_OUT or car["is_unmanaged"]:
             grid = most_import(car, stock) if stock < car["max_kwh"] - DUST_KWH else 0.0
         elif planned != 0 or stock < floor:
             grid = _within_bounds(car, planned, stock, floor, most_import(car, stock))

@@ -40,8 +40,20 @@ CAR = np.dtype(
         ("wear_exponent", "f8"),
         ("part_load_kwh", "f8"),  # a quarter hour's extra loss near no power; 0 at full power
         ("has_visitors", "f8"),  # each stay is another car's, so no shortfall carries over
+        ("is_unmanaged", "f8"),  # the car charges at full power on arrival, whatever the price
     ]
 )
+
+OWN_TERMS = np.dtype(
+    [
+        ("buy_eur_mwh", "f8"),  # is added to the pool's price, and so is the next
+        ("sell_eur_mwh", "f8"),
+        ("charge_kwh", "f8"),  # a further limit for the quarter hour, at the grid
+        ("discharge_kwh", "f8"),
+    ]
+)
+"""What a user's strategy sets for one car in one quarter hour."""
+NO_OWN_TERMS = np.empty((0, 0), OWN_TERMS)
 
 STEP = np.dtype(
     [
@@ -78,6 +90,7 @@ class PoolProblem(NamedTuple):
         product: Neighbouring quarter hours with the same number are one product at the same rates.
         trading_eur_mwh: The fee on a change of position.
         last_stock_kwh: The least and most stock to end the window with if possible, by car.
+        own_terms: Records of type `OWN_TERMS` by car and quarter hour of the window, or none.
     """
 
     cars: Records
@@ -94,6 +107,7 @@ class PoolProblem(NamedTuple):
     product: Ints
     trading_eur_mwh: Floats
     last_stock_kwh: Floats
+    own_terms: Records = NO_OWN_TERMS
 
 
 class Window(NamedTuple):
@@ -128,6 +142,13 @@ def stored_per_quarter(car: Record) -> float:
     """Return the kWh that a quarter hour at full power stores."""
     kwh: float = car["charge_kwh"] * car["charge_efficiency"]
     return kwh
+
+
+@compiled
+def at_power_of(step: Record, cars: Records) -> Record:
+    """Give the car in `cars`, which must be a copy, the step's limit on charging, and return it."""
+    cars[0]["charge_kwh"] = step["charge_kwh"] / step["quarters"]
+    return cars[0]
 
 
 @compiled
@@ -235,8 +256,14 @@ def standby_at(car: Record, column: int) -> float:
 @compiled
 def departure_target(car: Record, coming_kwh: float) -> float:
     """Return the stock that the driver wants on leaving for a trip of `coming_kwh`."""
-    for_the_trip = min(car["safety_kwh"] + car["trip_factor"] * coming_kwh, car["max_kwh"])
-    kwh: float = max(car["departure_kwh"], for_the_trip)
+    kwh: float = max(car["departure_kwh"], trip_target(car, coming_kwh))
+    return kwh
+
+
+@compiled
+def trip_target(car: Record, coming_kwh: float) -> float:
+    """Return the safety charge, plus what `trip_factor` asks for a trip of `coming_kwh`."""
+    kwh: float = min(car["safety_kwh"] + car["trip_factor"] * coming_kwh, car["max_kwh"])
     return kwh
 
 

@@ -15,6 +15,7 @@ from agents.planning.problem import (
     PoolProblem,
     Record,
     Window,
+    at_power_of,
     departure_target,
     grid_energy,
     highest_stock,
@@ -23,7 +24,6 @@ from agents.planning.problem import (
     most_stored,
     standby_at,
     stock_change,
-    stored_per_quarter,
 )
 from price_data.arrays import Floats, Ints, Records
 
@@ -54,8 +54,8 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
     first, length = problem.first, len(product)
     plugged, driving = problem.charger[row, first:], problem.driving_kwh[row, first:]
     position = problem.position_kwh[row, first:]
-    quarter_kwh, tapers = stored_per_quarter(car), car["taper_share"] > 0
-    highest = highest_stock(car)
+    tapers, highest = car["taper_share"] > 0, highest_stock(car)
+    slowed = problem.cars[row : row + 1].copy()
     tie_per_quarter = TIE_EUR_MWH / length
 
     start = flat_out = problem.start_kwh[row]
@@ -80,8 +80,6 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
             target = departure_target(car, driven) if is_away else car["safety_kwh"]
             _raise_floor(space[count - 1], car, flat_out, target, driven + standby, True)
         flat_out -= drain
-        stored = most_stored(car, flat_out, quarters) if tapers else quarters * quarter_kwh
-        flat_out = min(flat_out + stored, max(highest, flat_out))
         tie = TIE_EUR_MWH + tie_per_quarter * at
 
         step = space[count]
@@ -93,7 +91,13 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         step["sell_eur_mwh"] = sell[place, last] - car["discharge_eur_mwh"] - tie
         step["trading_eur_mwh"] = problem.trading_eur_mwh[last]
         step["position_kwh"] = held
-        step["floor_kwh"] = min(car["safety_kwh"], flat_out)
+        if len(problem.own_terms):
+            _add_own_terms(step, problem.own_terms[row, last], car)
+        stored = step["charge_kwh"] * car["charge_efficiency"]
+        if tapers:
+            stored = most_stored(at_power_of(step, slowed), flat_out, quarters)
+        flat_out = min(flat_out + stored, max(highest, flat_out))
+        step["floor_kwh"] = flat_out if car["is_unmanaged"] else min(car["safety_kwh"], flat_out)
         step["ceiling_kwh"] = car["max_kwh"]
         count, driven, held, quarters, is_away = count + 1, 0.0, 0.0, 0, False
 
@@ -121,7 +125,7 @@ def write_plan(
 ) -> None:
     """Spread each step's energy over its quarter hours in the car's row of `plan`."""
     car, steps, stock = window.cars[0], window.steps, window.start_kwh
-    most_in, most_out, tapers = car["charge_kwh"], car["discharge_kwh"], car["taper_share"] > 0
+    tapers = car["taper_share"] > 0
     quarters = plan[row, problem.first : problem.first + len(problem.product)]
     quarters[:] = 0.0
     for index in range(len(steps)):
@@ -130,8 +134,15 @@ def write_plan(
             stock -= steps[index]["drain_kwh"]
         if abs(left) < DUST_KWH:
             continue
-        for quarter in indices(first, first + steps[index]["quarters"]):
-            moved = min(max(left, -most_out), most_import(car, stock) if tapers else most_in)
+        count = steps[index]["quarters"]
+        most_in, most_out = (
+            steps[index]["charge_kwh"] / count,
+            steps[index]["discharge_kwh"] / count,
+        )
+        for quarter in indices(first, first + count):
+            moved = min(
+                max(left, -most_out), most_in, most_import(car, stock) if tapers else np.inf
+            )
             quarters[quarter] = moved if abs(moved) >= DUST_KWH else 0.0
             left -= moved
             if tapers:
@@ -145,19 +156,26 @@ def read_plan(problem: PoolProblem, row: int, steps: Records, plan: Floats) -> F
 
 
 @compiled
-def nearest_feasible(window: Window, wanted_kwh: Floats) -> Floats:
-    """Return the wanted grid energy of each step, changed only where a bound forces that."""
-    steps, efficiencies = window.steps, (window.charge_efficiency, window.discharge_efficiency)
+def viable_stocks(window: Window) -> tuple[Floats, Floats]:
+    """Return the lowest and highest stock after each step from which all bounds can be met."""
+    steps, cars = window.steps, window.cars.copy()
     lowest, highest = np.empty(len(steps)), np.empty(len(steps))
     low, high = -np.inf, np.inf
     for index in range(len(steps) - 1, -1, -1):
         step = steps[index]
         lowest[index], highest[index] = max(low, step["floor_kwh"]), min(high, step["ceiling_kwh"])
-        low = least_before(window.cars[0], lowest[index], step["quarters"]) + step["drain_kwh"]
+        low = least_before(at_power_of(step, cars), lowest[index], step["quarters"])
+        low += step["drain_kwh"]
         most_drawn = step["discharge_kwh"] / window.discharge_efficiency
         high = highest[index] + step["drain_kwh"] + most_drawn
+    return lowest, highest
 
-    grid_kwh = np.empty(len(steps))
+
+@compiled
+def nearest_feasible(window: Window, wanted_kwh: Floats) -> Floats:
+    """Return the wanted grid energy of each step, changed only where a bound forces that."""
+    steps, efficiencies = window.steps, (window.charge_efficiency, window.discharge_efficiency)
+    (lowest, highest), grid_kwh = viable_stocks(window), np.empty(len(steps))
     stock = window.start_kwh
     for index in range(len(steps)):
         step = steps[index]
@@ -187,13 +205,24 @@ def rest_of_absence(
 
 
 @compiled
+def _add_own_terms(step: Record, terms: Record, car: Record) -> None:
+    """Shift a step's prices and lower its limits. A car that takes no part keeps its power."""
+    step["buy_eur_mwh"] += terms["buy_eur_mwh"]
+    step["sell_eur_mwh"] += terms["sell_eur_mwh"]
+    step["discharge_kwh"] = min(step["discharge_kwh"], step["quarters"] * terms["discharge_kwh"])
+    if not car["is_unmanaged"]:
+        step["charge_kwh"] = min(step["charge_kwh"], step["quarters"] * terms["charge_kwh"])
+
+
+@compiled
 def _raise_floor(
     last: Record, car: Record, flat_out: float, target: float, drain: float, returns: bool
 ) -> None:
     """Raise the floor of the `last` step to the driver's target, and to the coming drain."""
     # The safety floor holds after the first quarter hour back, in which the car can charge.
     on_return = max(least_before(car, car["safety_kwh"], 1), 0.0)
-    last["floor_kwh"] = min(max(target, drain + (on_return if returns else 0.0)), flat_out)
+    wanted = max(target, drain + (on_return if returns else 0.0), last["floor_kwh"])
+    last["floor_kwh"] = min(wanted, flat_out)
 
 
 @compiled

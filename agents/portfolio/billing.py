@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.markets.orders import Order, Trade
 from agents.planning.compiled import compiled
 from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool
 from agents.portfolio.positions import energy_cost_eur, order_fee_eur
+from agents.portfolio.trades import Trade
 from price_data.arrays import Floats, Ints
 from price_data.tariffs.tariff import MeterFees, Refund
 
@@ -52,31 +52,35 @@ class Billing:
 
     def book_trade(self, trade: Trade, by_car_kwh: Floats) -> None:
         """Book a trade and its fees, given each car's change of position in each product."""
-        order, span = trade.order, trade.order.span
+        span, kwh = trade.span, trade.volume_kwh
         eur = energy_cost_eur(by_car_kwh, trade.price_eur_mwh)
         self._ledger.post(span.day, "trades", eur, span.market.name)
         products = slice(span.first, span.stop, span.market.quarters)
         for component, eur_mwh in self._traded_parts:
-            self._book_order_fee(component, order, by_car_kwh, eur_mwh[products])
+            self._book_order_fee(span.day, component, kwh, by_car_kwh, eur_mwh[products])
         if trade.half_spread_eur_mwh:
-            half_spread = np.full(len(order.volume_kwh), trade.half_spread_eur_mwh)
-            self._book_order_fee("bid_ask_spread", order, by_car_kwh, half_spread)
+            half_spread = np.full(len(kwh), trade.half_spread_eur_mwh)
+            self._book_order_fee(span.day, "bid_ask_spread", kwh, by_car_kwh, half_spread)
 
     def book_imbalance(
-        self, imbalance: Order, by_car_kwh: Floats, price_eur_mwh: Floats, markup_eur_mwh: float
+        self,
+        day: int,
+        kwh: Floats,
+        by_car_kwh: Floats,
+        price_eur_mwh: Floats,
+        markup_eur_mwh: float,
     ) -> None:
         """Book energy that was delivered but not traded. The markup falls on either direction."""
-        eur = energy_cost_eur(by_car_kwh, price_eur_mwh)
-        self._ledger.post(imbalance.span.day, "imbalance", eur)
+        self._ledger.post(day, "imbalance", energy_cost_eur(by_car_kwh, price_eur_mwh))
         if markup_eur_mwh:
             markup = np.full(len(price_eur_mwh), markup_eur_mwh)
-            self._book_order_fee("imbalance", imbalance, by_car_kwh, markup)
+            self._book_order_fee(day, "imbalance", kwh, by_car_kwh, markup)
 
     def _book_order_fee(
-        self, component: str, order: Order, by_car_kwh: Floats, fee_eur_mwh: Floats
+        self, day: int, component: str, kwh: Floats, by_car_kwh: Floats, fee_eur_mwh: Floats
     ) -> None:
-        eur = order_fee_eur(by_car_kwh, self._pool.weights, order.volume_kwh, fee_eur_mwh)
-        self._ledger.post(order.span.day, component, eur)
+        eur = order_fee_eur(by_car_kwh, self._pool.weights, kwh, fee_eur_mwh)
+        self._ledger.post(day, component, eur)
 
     def book_day(self, metered: MeteredDay) -> None:
         """Book a delivered day's fees, refunds, wear, public charging and fixed costs."""

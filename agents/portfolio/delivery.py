@@ -7,11 +7,11 @@ import numpy as np
 from agents.planning.compiled import compiled, indices
 from agents.planning.problem import (
     Record,
-    departure_target,
     depth_cost_eur,
     part_load_loss,
     quarter_change,
     standby_at,
+    trip_target,
 )
 from agents.portfolio.trips import is_at_charger
 from price_data.arrays import Floats, Ints, Records
@@ -39,7 +39,7 @@ _SHORTFALL, _DEPARTURES, _SHORT_DEPARTURES, _STANDBY, _WEAR = range(4, 9)
 class FleetTables(NamedTuple):
     """A fleet's tables, by car and step. They run from today's midnight to just past the horizon.
 
-    The last four span only today, and are filled as it is delivered.
+    The last five span only today, and all but the very last are filled as it is delivered.
     """
 
     charger: Ints  # The real charger, or the negative code of a surprise.
@@ -51,6 +51,7 @@ class FleetTables(NamedTuple):
     public_kwh: Floats
     standby_kwh: Floats
     shortfall_kwh: Floats  # Filled only when the meters are read.
+    departure_kwh: Floats  # What the driver wants on leaving after the step.
 
 
 class MeterReadings(NamedTuple):
@@ -70,7 +71,7 @@ def follow_plan(
 
     What an empty battery cannot give is charged in public.
     """
-    charger, driving, _, plan, _, stored, public, standby, _ = tables
+    charger, driving, _, plan, _, stored, public, standby, _, _ = tables
     for row in range(len(cars)):
         car, stock = cars[row], stock_kwh[row]
         stored_per_kwh, drawn_per_kwh = car["charge_efficiency"], 1 / car["discharge_efficiency"]
@@ -98,7 +99,7 @@ def _follow_behind_meter(
 
     A visitor who leaves short fills up in public, so that the next one arrives as recorded.
     """
-    charger, driving, _, plan, _, stored, public, standby, _ = tables
+    charger, driving, _, plan, _, stored, public, standby, _, _ = tables
     for column in range(first, stop):
         grid, refill = plan[row, column], 0.0
         if car["has_visitors"] and charger[row, column] <= 0:
@@ -114,7 +115,7 @@ def _follow_behind_meter(
 @compiled
 def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int) -> MeterReadings:
     """Return the readings of the first `steps` columns, which have been delivered."""
-    charger, driving, beyond, plan, _, stored, public, standby, shortfall = tables
+    charger, driving, beyond, plan, _, stored, public, standby, shortfall, departure = tables
     by_car, steps_with_power = np.zeros((len(READINGS), len(cars))), np.empty(len(cars))
     by_step, pool_stored = np.zeros((len(READINGS), steps)), np.zeros(steps)
     for row in range(len(cars)):
@@ -140,7 +141,7 @@ def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int)
                 coming = 0.0
                 if car["trip_factor"] > 0:
                     coming = _coming_kwh(charger[row], driving[row], column + 1, beyond[row])
-                lacks = departure_target(car, coming) - stored[row, column]
+                lacks = max(departure[row, column], trip_target(car, coming)) - stored[row, column]
                 lacks = shortfall[row, column] = lacks if lacks > _ROUNDING_KWH else 0.0
                 counts = lacks, 1.0, 1.0 * (lacks > _NOTICED_KWH)
                 for kind in range(_SHORTFALL, _SHORT_DEPARTURES + 1):

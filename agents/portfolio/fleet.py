@@ -1,59 +1,101 @@
-"""The state of a pool's cars under one strategy, and the vehicle agent that shows one of them."""
+"""The state of a pool's cars under one strategy: batteries, plans, positions and decisions."""
 
-import mesa
+from copy import deepcopy
+from typing import NamedTuple
+
 import numpy as np
 
 from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, Availability, enforce_limits
 from agents.portfolio.delivery import READINGS, FleetTables, MeterReadings, follow_plan, read_meters
 from agents.portfolio.pool import Pool
+from agents.portfolio.positions import split
 from agents.portfolio.rainflow import Rainflow
 from agents.portfolio.trips import Timetable
 from price_data.arrays import Floats, Records
+from price_data.calendar.gates import Gate, Span
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
+
+
+class Decision(NamedTuple):
+    """What a driver has decided. It holds until the driver decides otherwise."""
+
+    departure_soc: float
+    plugs_in: bool = True
+    takes_part: bool = True
 
 
 class Fleet:
     """The batteries, plans and positions of a pool's cars, as arrays with a row for each.
 
-    It holds only today and the horizon, so memory does not grow with the length of a run.
+    It holds only today and the horizon, so memory does not grow with the length of a run. While
+    nothing can change a plan, periods are delivered as soon as they close, which may be hours
+    after the gate. `stock_at_gate` gives the state at the gate all the same.
 
     Attributes:
         origin, now: The step in column 0 of `tables`, and the first step not yet delivered.
-        stock_kwh: Each car's stock as the step `now` begins.
+        gate_step: The step of the model's gate, or 0 before the first delivery day.
+        stock_kwh, midnight_kwh: Each car's stock as the step `now` begins, and after the last day.
         totals: The sums of all metered days, with a row for each of `READINGS`.
-        charging_loss_kwh: Each car's part-load loss in the steps in which it charged.
+        repaired_kwh: By how much each car's plans had to be changed to keep its limits.
+        decisions: Each decision that a driver has changed, by its step and the car's row.
     """
 
     def __init__(self, pool: Pool, cars: Records, timetable: Timetable, is_managed: bool) -> None:
-        self.pool, self.cars, self.timetable = pool, cars, timetable
-        size = len(cars)
-        self.origin = self.now = 0
+        cars["is_unmanaged"] = not is_managed
+        self.pool, self.cars, self._usual_cars = pool, cars, cars.copy()
+        size, limits = len(cars), pool.soc_limits
+        self.origin = self.now = self.gate_step = self._next_gate_step = self._day_stop = 0
         self.initial_kwh = pool.initial_kwh
-        self.stock_kwh = self.initial_kwh.copy()
+        self.stock_kwh, self.midnight_kwh = self.initial_kwh.copy(), self.initial_kwh.copy()
         plan, position = np.zeros((2, *timetable.real.shape))
-        today = np.zeros((4, size, STEPS_PER_DAY + STEPS_PER_HOUR))
+        today = np.zeros((5, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         driving = timetable.driving_kwh, timetable.beyond_kwh
         self.tables = FleetTables(timetable.real, *driving, plan, position, *today)
+        self.tables.departure_kwh[:] = cars["departure_kwh"][:, np.newaxis]
         self.rainflow = None
         if pool.battery.counts_cycles:
-            soc = np.full(size, pool.soc_limits.initial_soc, float)
+            soc = np.full(size, limits.initial_soc, float)
             self.rainflow = Rainflow(soc, pool.weights, pool.battery.cycle_life_exponent)
-        trips = timetable.expected, timetable.announced, *driving
-        self._expected = Availability(cars, *trips, pool.weights, pool.limit_kwh)
-        self._real = self._expected._replace(charger=timetable.real)
         self._mode = KEEP_FLOORS if is_managed else FLAT_OUT
         self.totals = np.zeros((len(READINGS), size))
-        self.steps_with_power = np.zeros(size)
-        self.charging_loss_kwh = np.zeros(size)
+        self.steps_with_power, self.repaired_kwh, self._charging_loss_kwh = np.zeros((3, size))
+        self._today: tuple[int, Floats] | None = None
+        self.decisions: dict[tuple[int, int], Decision] = {}
+        self._decided: dict[int, Decision] = {}
+        self._usual = Decision(limits.departure_soc if limits.trip_factor is None else 0.0)
+        self._follow(timetable)
+        self._shares_timetable, self._rows_to_mark = True, set[int]()
         timetable.roll_to(0)
 
-    def advance(self, now: int, first_open: int) -> Floats:
-        """Deliver up to a gate, and return the stocks expected where its plan begins."""
-        if not self.pool.surprises:
-            # Trips are known, so the periods that have closed can be delivered ahead of time.
-            self.deliver(first_open)
-            return self.stock_kwh
-        self.deliver(now)
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether cars may do other than planned, because of surprises or drivers' decisions."""
+        return self.pool.surprises is not None or bool(self._decided)
+
+    def begin_day(self, stop: int) -> None:
+        """Drop the delivered day from the tables, and begin the one that ends at step `stop`."""
+        if self.now > self.origin:
+            for table in (self.tables.plan_kwh, self.tables.position_kwh):
+                _shift_left(table, self.now - self.origin)
+        if self._decided:
+            self.tables.departure_kwh[:] = self.cars["departure_kwh"][:, np.newaxis]
+        self.origin, self._day_stop = self.now, stop
+        self.timetable.roll_to(self.origin)
+
+    def reach(self, gate: Gate) -> None:
+        """Deliver up to a gate."""
+        self.deliver(gate.step)
+        self.gate_step, self._next_gate_step = max(gate.step, 0), gate.next_step
+        if self._decided:
+            self._rows_to_mark |= {row for row, it in self._decided.items() if not it.plugs_in}
+
+    def expected_stock(self, first_open: int) -> Floats:
+        """Return the stocks that are expected where a gate's plan begins."""
+        self._mark_stays()
+        if not self.is_uncertain:
+            self.deliver(min(first_open, self._day_stop))
+            if self.now == first_open:
+                return self.stock_kwh
         self.timetable.update_expected(self.now)
         # Repairing rewrites the plan, which must not change for what is only expected.
         closed = self.tables.plan_kwh[:, self.now - self.origin : first_open - self.origin]
@@ -67,15 +109,69 @@ class Fleet:
         columns = first - self.origin, stop - self.origin
         return enforce_limits(self._expected, self._mode, self.tables.plan_kwh, stock_kwh, *columns)
 
+    def drop_from_plan(self, span: Span, by_block_kwh: Floats) -> None:
+        """Take energy that was not traded out of the plan, which must then be repaired.
+
+        A block's energy shrinks evenly. What goes beyond that is spread over its plugged steps.
+        """
+        columns = np.s_[:, span.first - self.origin : span.stop - self.origin]
+        quarters = span.market.block_quarters
+        plan = self.tables.plan_kwh[columns].reshape(len(self.cars), -1, quarters)
+        plugged = self.timetable.expected[columns].reshape(plan.shape) > 0
+        total_kwh = plan.sum(axis=2)
+        share = (by_block_kwh / np.where(total_kwh, total_kwh, np.inf)).clip(0, 1)
+        rest_kwh = (by_block_kwh - share * total_kwh) / plugged.sum(axis=2).clip(1)
+        plan = plan * (1 - share)[..., np.newaxis] - plugged * rest_kwh[..., np.newaxis]
+        self.tables.plan_kwh[columns] = plan.reshape(len(self.cars), -1)
+
+    def add_to_positions(self, span: Span, by_block_kwh: Floats) -> None:
+        columns = slice(span.first - self.origin, span.stop - self.origin)
+        self.tables.position_kwh[:, columns] += split(by_block_kwh, span.market.block_quarters)
+
     def deliver(self, stop: int) -> None:
         """Follow the plan up to the step `stop`, which must not lie past today."""
         if stop > self.now:
             columns, self.now = (self.now - self.origin, stop - self.origin), stop
-            if self.pool.surprises:
+            if self.is_uncertain:
+                self._mark_stays()
                 enforce_limits(
                     self._real, self._mode, self.tables.plan_kwh, self.stock_kwh, *columns
                 )
             follow_plan(self.cars, self.tables, self.stock_kwh, *columns)
+
+    def stock_at_gate(self) -> Floats:
+        """Return each car's stock at the model's gate."""
+        if self.gate_step == self.now:
+            return self.stock_kwh
+        column = self.gate_step - self.origin
+        return self.tables.stored_kwh[:, column - 1] if column else self.midnight_kwh
+
+    def totals_at_gate(self) -> Floats:
+        """Return `totals` with today's readings up to the model's gate."""
+        if not self._today or self._today[0] != self.gate_step:
+            steps = self.gate_step - self.origin
+            today = read_meters(self.cars, self.tables, self.pool.weights, steps).by_car
+            self._today = self.gate_step, self.totals + today
+        return self._today[1]
+
+    def decision(self, row: int) -> Decision:
+        return self._decided.get(row, self._usual)
+
+    def decide(self, row: int, decision: Decision) -> None:
+        """Let a car follow a decision from the model's gate on."""
+        if decision == (before := self.decision(row)):
+            return
+        # What was delivered ahead of the gate is open again.
+        self.stock_kwh, self.now = self.stock_at_gate().copy(), self.gate_step
+        self._decided[row] = self.decisions[self.gate_step, row] = decision
+        self.cars[row] = self._usual_cars[row]
+        car = self.cars[row]
+        car["departure_kwh"] = max(decision.departure_soc * car["capacity_kwh"], car["safety_kwh"])
+        self.tables.departure_kwh[row, self.now - self.origin :] = car["departure_kwh"]
+        if not decision.takes_part:
+            car["is_unmanaged"], car["discharge_kwh"], car["least_kwh"] = True, 0.0, 0.0
+        if decision.plugs_in != before.plugs_in:
+            self._rows_to_mark.add(row)
 
     def read_meters(self) -> MeterReadings:
         """Return today's readings, once the day is delivered, and add them to the totals."""
@@ -83,58 +179,49 @@ class Fleet:
         metered = read_meters(self.cars, self.tables, self.pool.weights, steps)
         self.totals += metered.by_car
         self.steps_with_power += metered.steps_with_power
+        self.midnight_kwh, self._today = self.stock_kwh.copy(), (self.gate_step, self.totals)
         if self.pool.premises:
             charges = self.tables.plan_kwh[:, :steps] > 0
-            self.charging_loss_kwh += (self.tables.standby_kwh[:, :steps] * charges).sum(axis=1)
+            self._charging_loss_kwh += (self.tables.standby_kwh[:, :steps] * charges).sum(axis=1)
         if self.rainflow:
             capacity_kwh = self.cars["capacity_kwh"][:, np.newaxis]
             self.rainflow.add(self.tables.stored_kwh[:, :steps] / capacity_kwh)
         return metered
 
-    def roll_horizon(self) -> None:
-        """Drop the delivered day from the tables, and bring a further day into view."""
-        for table in (self.tables.plan_kwh, self.tables.position_kwh):
-            _shift_left(table, self.now - self.origin)
-        self.origin = self.now
-        self.timetable.roll_to(self.origin)
-
-
-class Vehicle(mesa.Agent):
-    """One car under one strategy.
-
-    Its battery, trips, plan and position are a row of its fleet's arrays, so that a gate costs a
-    few calls for the whole pool.
-    """
-
-    def __init__(self, model: mesa.Model, fleet: Fleet, row: int) -> None:
-        super().__init__(model)
-        self.fleet, self.row = fleet, row
-
-    @property
-    def name(self) -> str:
-        return self.fleet.pool.vehicle_names[self.row]
-
-    @property
-    def stored_kwh(self) -> float:
-        return float(self.fleet.stock_kwh[self.row])
-
-    def run_totals(self) -> dict[str, str | float]:
-        """Return the car's data and its totals over the days metered so far, by column name."""
-        pool = self.fleet.pool
-        readings = dict(zip(READINGS, self.fleet.totals[:, self.row].tolist(), strict=True))
-        car = {name: float(column[self.row]) for name, column in pool.cars._asdict().items()}
-        charged_kwh = readings["import_kwh"] * car["charge_efficiency"] + readings["public_kwh"]
-        charged_kwh -= float(self.fleet.charging_loss_kwh[self.row])
+    def run_totals(self) -> dict[str, Floats]:
+        """Return the cars' data and their totals over the metered days, by column name."""
+        readings, cars = dict(zip(READINGS, self.totals, strict=True)), self.pool.cars
+        charged_kwh = readings["import_kwh"] * cars.charge_efficiency + readings["public_kwh"]
         return {
-            "vehicle": self.name,
-            "weight": float(pool.weights[self.row]),
-            **car,
+            "weight": self.pool.weights,
+            **cars._asdict(),
             **readings,
-            "initial_kwh": float(self.fleet.initial_kwh[self.row]),
-            "final_kwh": self.stored_kwh,
-            "full_cycles": charged_kwh / car["capacity_kwh"],
-            "operating_hours": float(self.fleet.steps_with_power[self.row]) * STEP_HOURS,
+            "initial_kwh": self.initial_kwh,
+            "final_kwh": self.midnight_kwh,
+            "repaired_kwh": self.repaired_kwh,
+            "full_cycles": (charged_kwh - self._charging_loss_kwh) / cars.capacity_kwh,
+            "operating_hours": self.steps_with_power * STEP_HOURS,
         }
+
+    def _follow(self, timetable: Timetable) -> None:
+        """Take the cars' trips from this timetable."""
+        self.timetable, driving = timetable, (timetable.driving_kwh, timetable.beyond_kwh)
+        self.tables = FleetTables(timetable.real, *driving, *self.tables[3:])
+        trips = timetable.expected, timetable.announced, *driving
+        self._expected = Availability(self.cars, *trips, self.pool.weights, self.pool.limit_kwh)
+        self._real = self._expected._replace(charger=timetable.real)
+
+    def _mark_stays(self) -> None:
+        """Bring the timetable up to date with the drivers' decisions on plugging in."""
+        if not self._rows_to_mark:
+            return
+        if self._shares_timetable:
+            self._follow(deepcopy(self.timetable))
+            self._shares_timetable = False
+        plugs_in = {row: self._decided[row].plugs_in for row in self._rows_to_mark}
+        usual = self.pool.itineraries
+        self.timetable.decide_stays(usual, plugs_in, self.gate_step, self._next_gate_step)
+        self._rows_to_mark = set()
 
 
 def _shift_left(table: Floats, columns: int) -> None:

@@ -16,7 +16,7 @@ class Ledger:
     Attributes:
         eur: The pool's cost by component, with an entry for each delivery day.
         eur_by_market: The component `trades` again, summed by market.
-        eur_by_vehicle: All components again, for one real car of each vehicle.
+        settled_eur: All components of the delivered days, for one real car of each vehicle.
     """
 
     def __init__(self, days: int, weights: Floats) -> None:
@@ -24,7 +24,17 @@ class Ledger:
         self._days, self._weights = days, weights
         self.eur: dict[str, Floats] = {name: np.zeros(days) for name in _COMPONENTS}
         self.eur_by_market: dict[str, float] = defaultdict(float)
-        self.eur_by_vehicle = np.zeros(len(weights))
+        self.settled_eur = np.zeros(len(weights))
+        self._open_eur: dict[int, Floats | float] = {}
+
+    @property
+    def eur_by_vehicle(self) -> Floats:
+        """All that is booked for one real car of each vehicle, also for days that lie ahead."""
+        return np.asarray(self.settled_eur + sum(self._open_eur.values()))
+
+    def settle(self, day: int) -> None:
+        """Add a delivered day's costs to `settled_eur`."""
+        self.settled_eur += self._open_eur.pop(day, 0.0)
 
     def post(
         self, day: int, component: str, eur_by_vehicle: Floats | float, market: str | None = None
@@ -41,6 +51,6 @@ class Ledger:
         if component not in self.eur:
             self.eur[component] = np.zeros(self._days)
         self.eur[component][day] += eur
-        self.eur_by_vehicle += eur_by_vehicle
+        self._open_eur[day] = self._open_eur.get(day, 0.0) + eur_by_vehicle
         if market:
             self.eur_by_market[market] += eur

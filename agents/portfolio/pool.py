@@ -135,6 +135,7 @@ class Pool:
         weights: The number of real cars that each vehicle stands for.
         scale: The factor by which the scenario's `represents` has multiplied the weights.
         limit_kwh: The most that all real cars together may take or give in a step, or infinity.
+        places: Where a car is in each interval of `itineraries`, as an index into `PLACES`.
         premises: Set for a home or site, whose weights are all `scale`. The limit is the meter's.
     """
 
@@ -148,6 +149,7 @@ class Pool:
     scale: float
     limit_kwh: float
     itineraries: Itineraries
+    places: Ints
     surprises: Surprises | None
     premises: Premises | None = None
 

@@ -1,19 +1,19 @@
-"""Move each car's position to its plan, and share the cost of the pool's order among the cars."""
+"""Each car's change of position, and its share of the pool's orders, fills and costs."""
 
 import numpy as np
 
-from agents.planning.compiled import compiled, inlined
+from agents.planning.compiled import compiled, indices, inlined
 from agents.planning.problem import DUST_KWH
 from price_data.arrays import Floats
 
 
 @compiled
-def move_positions(
+def position_changes(
     plan: Floats, position: Floats, weights: Floats, first: int, stop: int, quarters: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Set the positions in these columns to the plan, flat over each product of `quarters` steps.
+    """Compare plan and position in these columns, over each product of `quarters` steps.
 
-    Return kWh by product: each car's change, the pool's change, and the pool's position before.
+    Return kWh by product: each car's plan less its position, the pool's, and the pool's position.
     """
     products = (stop - first) // quarters
     by_car = np.empty((len(weights), products))
@@ -22,11 +22,11 @@ def move_positions(
         wanted, had, own = plan[row, first:stop], position[row, first:stop], by_car[row]
         # With a constant length the compiler unrolls each product, which is several times faster.
         if quarters == 1:
-            _move(wanted, had, 1, weights[row], own, change, held)
+            _compare(wanted, had, 1, weights[row], own, change, held)
         elif quarters == 4:
-            _move(wanted, had, 4, weights[row], own, change, held)
+            _compare(wanted, had, 4, weights[row], own, change, held)
         else:
-            _move(wanted, had, quarters, weights[row], own, change, held)
+            _compare(wanted, had, quarters, weights[row], own, change, held)
     dust_kwh = DUST_KWH * max(weights.mean(), 1.0)
     for product in range(products):
         if abs(change[product]) < dust_kwh:
@@ -34,8 +34,25 @@ def move_positions(
     return by_car, change, held
 
 
+@compiled
+def set_positions(plan: Floats, position: Floats, first: int, stop: int, quarters: int) -> None:
+    """Set the positions in these columns to the plan, flat over each product."""
+    for row in range(len(plan)):
+        wanted, had = plan[row, first:stop], position[row, first:stop]
+        if quarters == 1:
+            for column in range(len(had)):
+                had[column] = wanted[column]
+            continue
+        for begin in range(0, len(had), quarters):
+            total = 0.0
+            for column in indices(begin, begin + quarters):
+                total += wanted[column]
+            for column in indices(begin, begin + quarters):
+                had[column] = total / quarters
+
+
 @inlined
-def _move(
+def _compare(
     wanted: Floats,
     had: Floats,
     quarters: int,
@@ -49,8 +66,6 @@ def _move(
         for quarter in range(quarters):
             new += wanted[product * quarters + quarter]
             old += had[product * quarters + quarter]
-        for quarter in range(quarters):
-            had[product * quarters + quarter] = new / quarters
         own[product] = new - old
         change[product] += weight * (new - old)
         held[product] += weight * old
@@ -84,20 +99,10 @@ def order_fee_eur(
     return energy_cost_eur(changes_kwh, shared_eur_mwh)
 
 
-def round_to_lots(
-    position: Floats, by_car_kwh: Floats, weights: Floats, volume_kwh: Floats, lot_kwh: float
-) -> Floats:
-    """Return the nearest order in whole lots, and share the difference among the cars.
-
-    It is added in place to `by_car_kwh`, and to `position`, which spans the order's steps. Cars
-    share by the size of their changes.
-    """
-    whole_kwh: Floats = np.round(volume_kwh / lot_kwh) * lot_kwh
+def shared_out(pool_kwh: Floats, by_car_kwh: Floats, weights: Floats) -> Floats:
+    """Share the pool's energy in each product among its cars, by the size of `by_car_kwh`."""
     gross_kwh = weights @ np.abs(by_car_kwh)
-    more_kwh = np.abs(by_car_kwh) * (whole_kwh - volume_kwh) / np.where(gross_kwh, gross_kwh, 1)
-    by_car_kwh += more_kwh
-    position += split(more_kwh, position.shape[1] // len(volume_kwh))
-    return whole_kwh
+    return np.asarray(np.abs(by_car_kwh) * pool_kwh / np.where(gross_kwh, gross_kwh, 1))
 
 
 def split(kwh: Floats, parts: int) -> Floats:

@@ -4,6 +4,7 @@
 unfolds a part of them by step.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from agents.planning.compiled import compiled, indices, inlined
 from price_data.arrays import Bools, Floats, Ints
 
+PLACES = ("home", "work", "public", "driving")
 FORGOTTEN_PLUG, EARLY_DEPARTURE, LATE_RETURN = -1, -2, -3
 """In a table of chargers, these codes mark a car that should be plugged in and is not."""
 SURPRISE_NAMES = ("", "forgotten_plug", "early_departure", "late_return")
@@ -55,9 +57,12 @@ class Surprises(NamedTuple):
 
 
 class Timetable:
-    """Itineraries by car and step, from one midnight to past the horizon. Strategies share it.
+    """Itineraries by car and step, from one midnight to past the horizon.
+
+    Strategies share one, until a driver under one of them decides not to plug in.
 
     Attributes:
+        trips: The itineraries, without the stays in which a driver has decided not to plug in.
         announced, real, expected: Each car's charger as its driver says, as it turns out, and as an
             aggregator may plan with it. Without surprises they are one array.
         beyond_kwh: Each car's driving from the tables' end until it next plugs in.
@@ -72,18 +77,39 @@ class Timetable:
         self.driving_kwh = np.empty((cars, columns))
         self.beyond_kwh = np.empty(cars)
         self.returns = np.empty(cars, np.bool_)
-        self._trips, self._surprises = trips, surprises
+        self.trips, self._surprises = trips, surprises
         self._origin = self._now = -1
 
     def roll_to(self, origin: int) -> None:
         """Fill the tables so that they begin at the step `origin`."""
         if origin != self._origin:
-            tables = self.announced, self.driving_kwh, self.beyond_kwh, self.returns
-            _unfold(self._trips, origin, *tables)
             self._origin = origin
-            if self._surprises:
-                self.real[:] = self.announced
-                _mark_surprises(self._surprises, origin, self.real)
+            self._fill()
+
+    def decide_stays(
+        self, usual: Itineraries, plugs_in: Mapping[int, bool], now: int, next_gate: int
+    ) -> None:
+        """Set for some cars, by their rows, whether they plug in when they arrive after `now`.
+
+        A car that does not leaves out its next stay, and any other that begins up to `next_gate`.
+        """
+        for row, does in plugs_in.items():
+            own = slice(usual.offsets[row], usual.offsets[row + 1])
+            first_step, charger = usual.first_step[own], usual.charger[own]
+            arrives = np.diff(charger > 0, prepend=False) & (charger > 0)
+            arrival = np.maximum.accumulate(first_step * arrives)
+            is_later = (arrival > now) & (charger > 0)
+            if is_later.any():
+                is_left_out = (arrival <= max(arrival[is_later][0], next_gate)) & (not does)
+                self.trips.charger[own][is_later] = np.where(is_left_out, 0, charger)[is_later]
+        self._fill()
+
+    def _fill(self) -> None:
+        tables = self.announced, self.driving_kwh, self.beyond_kwh, self.returns
+        _unfold(self.trips, self._origin, *tables)
+        if self._surprises:
+            self.real[:], self._now = self.announced, -1
+            _mark_surprises(self._surprises, self._origin, self.real)
 
     def update_expected(self, now: int) -> None:
         """Update `expected` with the surprises that began before the step `now`."""
@@ -140,7 +166,8 @@ def _mark_surprises(surprises: Surprises, origin: int, charger: Ints) -> None:
                 break
             first, stop = max(first_step[at] - origin, 0), min(stop_step[at] - origin, columns)
             for column in indices(first, stop):
-                charger[row, column] = kind[at]
+                if charger[row, column]:
+                    charger[row, column] = kind[at]
 
 
 @compiled

@@ -21,6 +21,7 @@ from agents.planning.meter.problem import (
     Peak,
     TradedRegister,
 )
+from agents.planning.named_milp import NamedMilp, named_meter_milp
 from agents.planning.problem import (
     CAR,
     STEP,
@@ -117,6 +118,7 @@ class MeterPlanner:
         self._battery = premises.battery if strategy.name in premises.battery_strategies else None
         pump = premises.heat_pump
         self._direct_heat_kwh = pump.direct_kwh() if pump else np.zeros(rules.grid.steps)
+        self._last: tuple[int, MeterProblem] | None = None
         if not strategy.is_managed:
             self.schedule.cars_kwh = self._cars.on_arrival(self._room_kwh())[0]
 
@@ -126,11 +128,19 @@ class MeterPlanner:
         """Begin to write the schedule, up to the horizon or the run's end."""
         outlook = outlook.until(self._rules.grid.steps)
         problem = self._problem(outlook, start_kwh, position_kwh[: outlook.stop - outlook.first])
-        moves_cars = self._strategy.is_managed
+        self._last, moves_cars = (outlook.first, problem), self._strategy.is_managed
         write = partial(self.schedule.write, outlook.first, problem, moves_cars=moves_cars)
         may_search = self._rules.grid.days <= _MOST_DAYS_SEARCHED
         key = self._pool.name, self._strategy.name
         return engine.start_meter(key, problem, may_search, write)
+
+    def last_milp(self) -> NamedMilp | None:
+        """Return the MILP of the last problem, if there was one."""
+        if self._last is None:
+            return None
+        first, problem = self._last
+        labels = self._rules.labels(self._pool.vehicle_names, first, first + problem.length)
+        return named_meter_milp(problem, self._pool.scale, labels)
 
     def _room_kwh(self) -> Floats:
         """Return what the connection leaves to unmanaged cars in each step."""

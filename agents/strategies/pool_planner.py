@@ -1,19 +1,21 @@
 """Turn what the aggregator of a pool knows at a gate into a planning problem."""
 
+from copy import deepcopy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from agents.markets.orders import Outlook
+from agents.markets.orders import LocalClock, Outlook
 from agents.planning.coupling import Budgets, Coupling
 from agents.planning.engines import Engine, Wait
-from agents.planning.problem import PoolProblem
+from agents.planning.named_milp import Labels, NamedMilp, NamedPoolMilp
+from agents.planning.problem import NO_OWN_TERMS, PoolProblem
 from agents.portfolio.delivery import READINGS
 from agents.portfolio.fleet import Fleet
 from agents.strategies.final_stock import stocks_that_reach
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Floats, Ints, Records
 from price_data.calendar.time_grid import TimeGrid
-from price_data.tariffs.tariff import Rates
 from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
 
 _MW_PER_KWH = 1 / STEP_HOURS / 1000
@@ -21,27 +23,53 @@ _MW_PER_KWH = 1 / STEP_HOURS / 1000
 
 @dataclass(frozen=True)
 class TradingRules:
-    """The time grid and the `trading` keys by which all aggregators of a run plan."""
+    """The clock and the `trading` keys by which all aggregators of a run plan."""
 
-    grid: TimeGrid
+    clock: LocalClock
     min_spread_eur_mwh: float
     end_value_eur_mwh: float | None
     lot_mw: float
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.clock.grid
 
     @property
     def lot_kwh(self) -> float:
         """The energy of one lot in one step."""
         return self.lot_mw / _MW_PER_KWH
 
+    def labels(self, cars: tuple[str, ...], first: int, stop: int) -> Labels:
+        """Return the words for these cars and steps in the names of a MILP."""
+        times = self.clock.times(np.arange(first, stop)).dt.strftime("%Y%m%dT%H%M")
+        return Labels(cars, times.to_list())
+
+
+class Posed(NamedTuple):
+    """A pool's planning problem at one gate. `coupling` is None if its cars are independent."""
+
+    outlook: Outlook
+    problem: PoolProblem
+    coupling: Coupling | None
+
 
 class PoolPlanner:
-    """Finds the cheapest plan for a fleet. It plans with `impact_share` × its price impact."""
+    """Finds the cheapest plan for a fleet. It plans with `impact_share` × its price impact.
+
+    With `keeps_problem` it keeps a copy of its last problem, for `last_milp`.
+    """
 
     def __init__(
-        self, fleet: Fleet, rules: TradingRules, engine: Engine, impact_share: float
+        self,
+        fleet: Fleet,
+        rules: TradingRules,
+        engine: Engine,
+        impact_share: float,
+        keeps_problem: bool,
     ) -> None:
         self._fleet, self._rules, self._engine = fleet, rules, engine
-        self._impact_share = impact_share
+        self._impact_share, self._keeps_problem = impact_share, keeps_problem
+        self._last: Posed | NamedPoolMilp | None = None
         pool, cars = fleet.pool, fleet.cars
         self._caps = _Caps(fleet, rules.grid) if pool.battery.has_caps else None
         self._is_coupled = bool(
@@ -57,20 +85,72 @@ class PoolPlanner:
         self._end_margin_eur_mwh = pool.tariff.loss_refund_eur_mwh * charging_loss
         self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
 
-    def start(self, outlook: Outlook, start_kwh: Floats, plan_kwh: Floats) -> Wait:
-        """Begin to write the plan into `plan_kwh`, a table like the fleet's."""
+    def pose(self, outlook: Outlook, start_kwh: Floats, own_terms: Records = NO_OWN_TERMS) -> Posed:
+        """Return the problem at a gate. It refers to the fleet's tables, which move on."""
         fleet, end, last_stock_kwh = self._fleet, self._rules.grid.steps, self._any_stock_kwh
         pool, final_soc = fleet.pool, fleet.pool.soc_limits.final_soc
         outlook = outlook.until(pool.itineraries.stop)
         if final_soc is not None:
             outlook, final_kwh = outlook.until(end), final_soc * pool.cars.capacity_kwh
             last_stock_kwh = stocks_that_reach(
-                fleet.cars, pool.itineraries, final_kwh, outlook.stop, end
+                fleet.cars, fleet.timetable.trips, final_kwh, outlook.stop, end
             )
         problem = self._problem(outlook, start_kwh, last_stock_kwh)
-        if self._is_coupled:
-            return self._engine.start_coupled(problem, self._coupling(outlook, start_kwh), plan_kwh)
-        return self._engine.start(problem, plan_kwh)
+        if len(own_terms):
+            problem = self._with_own_terms(problem, own_terms)
+        posed = Posed(
+            outlook, problem, self._coupling(outlook, start_kwh) if self._is_coupled else None
+        )
+        if self._keeps_problem:
+            self._last = deepcopy(posed)
+        return posed
+
+    def start(self, posed: Posed, plan_kwh: Floats) -> Wait:
+        """Begin to write the plan into `plan_kwh`, a table like the fleet's."""
+        if posed.coupling:
+            return self._engine.start_coupled(posed.problem, posed.coupling, plan_kwh)
+        return self._engine.start(posed.problem, plan_kwh)
+
+    def open_milp(self, posed: Posed, quarters: int) -> NamedPoolMilp:
+        """Return a problem with a step for each quarter hour, for a user to extend.
+
+        Its tables span `quarters` quarter hours. Since the user's rows must hold, floors may fail.
+        """
+        problem = posed.problem._replace(product=np.arange(len(posed.problem.product)))
+        self._last = self._milp(posed._replace(problem=problem), quarters, floors_may_fail=True)
+        return self._last
+
+    def last_milp(self) -> NamedMilp | None:
+        """Return the MILP of the last problem, if one was kept."""
+        if not isinstance(last := self._last, Posed):
+            return last
+        return self._milp(last, len(last.problem.product), floors_may_fail=bool(last.coupling))
+
+    def __getstate__(self) -> dict[str, object]:
+        # OR-Tools' models cannot be copied.
+        return vars(self) | {"_last": self._last if isinstance(self._last, Posed) else None}
+
+    def _milp(self, posed: Posed, quarters: int, floors_may_fail: bool) -> NamedPoolMilp:
+        outlook, problem, coupling = posed
+        names = self._fleet.pool.vehicle_names
+        return NamedPoolMilp(
+            problem,
+            coupling or self._coupling(outlook, problem.start_kwh),
+            self._rules.labels(names, outlook.first, outlook.first + quarters),
+            self._engine.options,
+            is_coupled=bool(coupling),
+            floors_may_fail=floors_may_fail,
+        )
+
+    def _with_own_terms(self, problem: PoolProblem, terms: Records) -> PoolProblem:
+        """Add a user's prices and limits. A step ends wherever one of them changes."""
+        terms = np.ascontiguousarray(terms[:, : len(problem.product)])
+        series = problem.buy_eur_mwh, *(terms[name] for name in terms.dtype.names or ())
+        end_value = problem.end_value_eur_mwh
+        if self._rules.end_value_eur_mwh is None:
+            end_value = end_value + terms["buy_eur_mwh"].mean(axis=1)
+        product = _split_at_changes(problem.product, *series)
+        return problem._replace(own_terms=terms, product=product, end_value_eur_mwh=end_value)
 
     def _problem(self, outlook: Outlook, start_kwh: Floats, last_stock_kwh: Floats) -> PoolProblem:
         fleet, tariff = self._fleet, self._fleet.pool.tariff
@@ -83,6 +163,9 @@ class PoolPlanner:
         trading_eur_mwh = rates.traded_eur_mwh
         if outlook.half_spread_eur_mwh is not None:
             trading_eur_mwh = trading_eur_mwh + outlook.half_spread_eur_mwh[: len(trading_eur_mwh)]
+        product = outlook.product
+        if tariff.metered:
+            product = _split_at_changes(product, rates.buy_eur_mwh, rates.sell_eur_mwh)
         return PoolProblem(
             cars=fleet.cars,
             start_kwh=start_kwh,
@@ -95,16 +178,14 @@ class PoolPlanner:
             first=outlook.first - fleet.origin,
             buy_eur_mwh=rates.buy_eur_mwh,
             sell_eur_mwh=rates.sell_eur_mwh,
-            product=_split_by_fees(outlook.product, rates) if tariff.metered else outlook.product,
+            product=product,
             trading_eur_mwh=trading_eur_mwh,
             last_stock_kwh=last_stock_kwh,
         )
 
     def _coupling(self, outlook: Outlook, start_kwh: Floats) -> Coupling:
         pool, length = self._fleet.pool, len(outlook.product)
-        lot_kwh, impact = np.zeros((2, length))
-        for span in outlook.firm:
-            lot_kwh[span.first - outlook.first : span.stop - outlook.first] = self._rules.lot_kwh
+        lot_kwh, impact = np.where(outlook.is_firm(), self._rules.lot_kwh, 0.0), np.zeros(length)
         if outlook.slope_eur_mwh_per_mw is not None:
             impact = outlook.slope_eur_mwh_per_mw[:length] * (self._impact_share * _MW_PER_KWH)
         no_cap = np.full(len(start_kwh), np.inf)
@@ -168,9 +249,9 @@ class _Caps:
         return Budgets(export_kwh, stored_kwh.clip(0), quarters, self._steps - first)
 
 
-def _split_by_fees(product: Ints, rates: Rates) -> Ints:
-    """Number the products anew, so that one also ends wherever a fee changes."""
-    series = np.vstack([product, rates.buy_eur_mwh, rates.sell_eur_mwh])
+def _split_at_changes(product: Ints, *tables: Floats) -> Ints:
+    """Number the products anew, so that one also ends wherever a row of these tables changes."""
+    series = np.vstack([product, *tables])
     begins = np.zeros(len(product), np.int64)
     begins[1:] = (series[:, 1:] != series[:, :-1]).any(axis=0)
     return begins.cumsum()

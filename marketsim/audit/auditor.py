@@ -11,11 +11,11 @@ from marketsim.audit.meters import check_meter_measures, check_meters, meters_ar
 from marketsim.audit.money import check_money
 from marketsim.audit.schedule import check_schedule, first_plans
 from marketsim.audit.totals import check_labels, check_pool_rules, check_totals
-from marketsim.audit.trades import Products, check_trades, traded_steps
+from marketsim.audit.trades import Products, check_plans, check_trades, traded_steps
 from marketsim.audit.yearly import check_backtest, check_yearly_money
 from marketsim.runs.reading import collected, scan_run_table
 from marketsim.runs.results import Results, calendar_of, scenario_of
-from marketsim.runs.schemas import KEYS, METER_MEASURES, SCHEMAS
+from marketsim.runs.schemas import KEYS, METER_MEASURES, OPTIONAL_SCHEMAS, SCHEMAS
 from marketsim.scenario.scenario import Scenario
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
@@ -43,6 +43,7 @@ def audit_folder(folder: Path) -> Findings:
             if _rows_are_whole(pool):
                 check_meters(pool, check_schedule(pool, first_plan, products))
                 check_money(pool, check_trades(pool, products))
+                check_plans(pool)
                 check_totals(pool)
                 check_yearly_money(pool)
                 check_meter_measures(pool)
@@ -54,7 +55,7 @@ def audit_folder(folder: Path) -> Findings:
 
 def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) -> bool:
     """Check that no cell is empty, and that no row would escape the checks of the pools."""
-    for name, schema in SCHEMAS.items():
+    for name, schema in (SCHEMAS | OPTIONAL_SCHEMAS).items():
         if name != "schedule":
             frame = getattr(results, name)
             frame = frame.select(column for column in schema if column in frame)

@@ -32,6 +32,7 @@ class AuditedCars:
         self.before = np.hstack([pool.initial_kwh(vehicles)[:, None], self.stored[:, :-1]])
         self.safety = pool.keys.safety_soc * self.capacity
         self.least = pool.keys.min_power_kw * STEP_HOURS if pool.is_managed else 0.0
+        self.takes_part = self.decided("takes_part", True)
         home = pool.home
         self.running_kwh = home.part_load_kw * STEP_HOURS if home and home.losses == "power" else 0
         self.is_full = self.stored >= self.full - TOLERANCE
@@ -42,6 +43,17 @@ class AuditedCars:
         if name not in self.rows.columns:
             return np.broadcast_to(0.0, (self.vehicles.height, self.pool.grid.steps))
         return self.rows[name].to_numpy().reshape(self.vehicles.height, -1)
+
+    def decided(self, name: str, usual: float) -> np.ndarray:
+        """Return what each driver's latest decision says in each step, or else the usual value."""
+        decisions, grid = self.pool.rows("decisions"), self.pool.grid
+        if decisions.is_empty():
+            return np.array(usual)
+        rows = self.vehicles.select("vehicle").with_row_index("row")
+        decisions = decisions.join(rows, "vehicle").sort("time")
+        latest, steps = np.zeros(self.plugged.shape, int), grid.steps_of(decisions["time"])
+        latest[decisions["row"], steps.clip(0, grid.steps - 1)] = np.arange(decisions.height) + 1
+        return np.append(usual, decisions[name].to_numpy())[np.maximum.accumulate(latest, axis=1)]
 
     def surprised(self, *kinds: str) -> Bools:
         if "surprise" not in self.rows.columns:
@@ -74,7 +86,8 @@ class AuditedCars:
         could = self.plugged & (self.grid_kwh < most - TOLERANCE) & ~self.is_full
         if self.least:
             raised = self.stored + self.least * self.charge_efficiency + TOLERANCE
-            could &= (~is_idle | (raised < self.full)) & (self.least < self.tapered(raised))
+            is_possible = (~is_idle | (raised < self.full)) & (self.least < self.tapered(raised))
+            could &= is_possible | ~self.takes_part
         useless = self.running_kwh / self.charge_efficiency * is_idle if self.running_kwh else 0.0
         return np.asarray(could & ~_is_at_limit(self.pool, useless))
 
@@ -82,15 +95,23 @@ class AuditedCars:
     def departure_floor(self) -> Floats:
         """The stock due on leaving. If the trip outlasts the run, it is stock + shortfall."""
         keys = self.pool.keys
+        usual = keys.departure_soc if keys.departure_trip_factor is None else 0.0
+        wanted = np.maximum(self.decided("departure_soc", usual) * self.capacity, self.safety)
         if keys.departure_trip_factor is None:
-            return np.asarray(np.maximum(keys.departure_soc * self.capacity, self.safety))
+            return np.asarray(wanted)
         driven = self.driving.cumsum(axis=1)
         at_stay = np.where(self.stays, driven, np.inf)[:, :0:-1]
         on_return = np.minimum.accumulate(at_stay, axis=1)[:, ::-1]
         on_return = np.hstack([on_return, np.full((len(driven), 1), np.inf)])
         coming = np.minimum(on_return, driven[:, -1:]) - driven
         floor = np.minimum(self.safety + keys.departure_trip_factor * coming, self.full)
-        stated = self.column("shortfall_kwh")
+        floor, stated = np.maximum(floor, wanted), self.column("shortfall_kwh")
+        if not self.decided("plugs_in", True).all():
+            self.pool.findings.cannot_check(
+                "the charge that departure_trip_factor asked for, where drivers could still "
+                "decide how far they would go without plugging in."
+            )
+            return np.where(stated > 0, self.stored + stated, wanted).clip(wanted, self.full)
         is_open = np.isinf(on_return) & (stated > 0)
         return np.asarray(np.where(is_open, (self.stored + stated).clip(floor, self.full), floor))
 
@@ -137,8 +158,10 @@ def check_battery(cars: AuditedCars) -> None:
     cars.require("leaves marks the end of each stay", cars.leaves == (cars.stays & ~goes_on))
     if not pool.is_managed:
         cars.require("unmanaged cars charge at full power on arrival", ~cars.held_back)
+    if pool.rows("decisions").height:
+        _check_decisions(cars)
     if cars.least:
-        is_enough = np.abs(grid) >= cars.least - TOLERANCE
+        is_enough = (np.abs(grid) >= cars.least - TOLERANCE) | ~cars.takes_part
         cars.require("power is 0, or at least min_power_kw", is_enough | (grid == 0))
     if "surprise" in cars.rows.columns:
         surprised = cars.surprised("forgotten_plug", "early_departure", "late_return")
@@ -216,6 +239,17 @@ def _is_at_limit(pool: AuditedPool, useless_kwh: Floats | float) -> Bools:
     return np.asarray(room_kwh <= useless_kwh * pool.scale + 10 * pool.tolerance)
 
 
+def _check_decisions(cars: AuditedCars) -> None:
+    """Check that cars do as their drivers have decided. Floors follow `departure_soc`."""
+    is_unmanaged = ~cars.held_back & (cars.grid_kwh >= 0)
+    cars.require("a car that takes no part charges at full power", cars.takes_part | is_unmanaged)
+    # The decision counts at the announced arrival, which a late car misses.
+    is_due = cars.stays | cars.surprised("late_return")
+    holds = np.ones(is_due.shape, bool)
+    holds[:, 1:] = ~is_due[:, 1:] | is_due[:, :-1] | cars.decided("plugs_in", True)[:, :-1]
+    cars.require("a car plugs in only if its driver has decided to", holds)
+
+
 def _check_part_load(cars: AuditedCars) -> None:
     """Check loss = running loss × (1 − power / full power), in each step with power."""
     most = np.where(cars.grid_kwh > 0, cars.most_in, cars.most_out).clip(TOLERANCE)
@@ -256,7 +290,8 @@ def _is_planned_alone(pool: AuditedPool) -> bool:
     is_tied = keys.connection_kw or keys.min_power_kw or scenario.trading.lot_mw
     has_caps = keys.max_cycles_per_year is not None or keys.max_hours_per_day is not None
     is_built_in = pool.strategy in (*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES)
-    return is_built_in and not (is_tied or has_caps or keys.has_surprises)
+    is_disturbed = keys.has_surprises or pool.rows("decisions").height or pool.mechanisms
+    return is_built_in and not (is_tied or has_caps or is_disturbed)
 
 
 def _check_final_stock(cars: AuditedCars) -> None:

@@ -40,6 +40,10 @@ class Findings:
     messages: dict[tuple[str, ...], str] = field(default_factory=dict)
     cars: int = 0  # counted once under each strategy
     cars_by_step: int = 0  # those of `cars` whose schedule the run kept
+    unchecked: dict[str, None] = field(default_factory=dict)  # sentences on what the folder lacks
+
+    def cannot_check(self, sentence: str) -> None:
+        self.unchecked[sentence] = None
 
     def note(self, rule: str, file: str, subject: str, problem: str | None) -> bool:
         """Record a check, which passed if `problem` is None, and return whether it passed."""
@@ -166,6 +170,11 @@ class AuditedPool:
         usual, found = numbers(vehicles, ["capacity_kwh", "initial_kwh"])
         usual *= self.keys.initial_soc
         return np.asarray(found.clip(0, usual) if self.has_records else usual)
+
+    @property
+    def mechanisms(self) -> dict[str, str]:
+        """The name of the user's class for each market that one has cleared."""
+        return dict(self.results.info.get("mechanisms", {}))
 
     @property
     def is_managed(self) -> bool:

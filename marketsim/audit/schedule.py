@@ -97,7 +97,7 @@ def _check_costs(cars: AuditedCars, markets: dict[str, Products]) -> None:
     """
     pool, ((name, market), *others) = cars.pool, markets.items()
     scenario = pool.scenario
-    on_net_order = scenario.depth.impact_eur_mwh or scenario.trading.lot_mw
+    on_net_order = scenario.depth.impact_eur_mwh or scenario.trading.lot_mw or pool.mechanisms
     if pool.home or others or on_net_order or half_spread_eur_mwh(pool, name):
         return
     if pool.keys.has_surprises or pool.delivery["imbalance_kwh"].abs().sum():

@@ -6,7 +6,7 @@ import polars as pl
 from marketsim.audit.evidence import TOLERANCE, AuditedPool, column_of, numbers, vehicle_in
 from marketsim.audit.money import stock_eur_mwh
 from marketsim.audit.yearly import yearly_cycles
-from marketsim.runs.schemas import TOTALS, YEARLY
+from marketsim.runs.schemas import REPAIRED, TOTALS, YEARLY
 from marketsim.scenario.pools import CAR_KEYS, GENERATED_MOBILITY, PoolKeys
 from marketsim.scenario.premises import HomeKeys, SiteKeys
 from price_data.arrays import Floats
@@ -144,8 +144,9 @@ def _check_pool(pool: AuditedPool) -> None:
     vehicles, summary = pool.rows("vehicles"), pool.rows("summary")
     weights = vehicles["weight"].to_numpy()
     yearly = [name for name in YEARLY if name in summary]
-    columns = ["vehicles", "weight", *TOTALS, *yearly]
-    sums, means = numbers(vehicles, TOTALS) @ weights, numbers(vehicles, yearly) @ weights
+    totals = [name for name in (*TOTALS, REPAIRED) if name in summary and name in vehicles]
+    columns = ["vehicles", "weight", *totals, *yearly]
+    sums, means = numbers(vehicles, totals) @ weights, numbers(vehicles, yearly) @ weights
     rule, found = "the pool's totals are the sums over its cars", numbers(summary, columns)[:, 0]
     expected = [vehicles.height, weights.sum(), *sums, *(means / weights.sum())]
     pool.equal(rule, "summary", found, expected, lambda column: columns[column])

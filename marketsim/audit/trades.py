@@ -6,7 +6,8 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
-from marketsim.audit.evidence import AuditedPool, numbers
+from marketsim.audit.evidence import TOLERANCE, AuditedPool, Where, numbers
+from marketsim.runs.schemas import LIMITS
 from price_data.arrays import Floats, Ints
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import Market
@@ -63,8 +64,9 @@ def check_trades(pool: AuditedPool, markets: dict[str, Products]) -> Turnover:
         earlier = np.zeros(grid.steps)
         for other in markets:
             earlier += volumes[other] * (gates[other] < gates[name])
-        cleared = products.eur_mwh + _price_impact(pool, name, products.quarters)
+        cleared = _cleared_eur_mwh(pool, name, products)
         _check_market(pool, name, products, earlier, cleared)
+        _check_fills(pool, name, products, cleared)
         eur_by_market[name] = volumes[name] * cleared / 1000
         if half := half_spread_eur_mwh(pool, name):
             spread_eur[name] = np.abs(volumes[name]) * half / 1000
@@ -92,6 +94,22 @@ def check_trades(pool: AuditedPool, markets: dict[str, Products]) -> Turnover:
     return Turnover(eur_by_market, traded_kwh, last_eur_mwh, other_eur)
 
 
+def check_plans(pool: AuditedPool) -> None:
+    """Check that in the table `plans`, a position is the sum of all trades up to its gate."""
+    if (plans := pool.rows("plans")).is_empty():
+        return
+    quarters = pl.col("minutes") // STEP_MINUTES
+    by_step = pool.rows("trades").with_columns(
+        step=pl.int_ranges(quarters), kwh=pl.col("volume_kwh") / quarters
+    )
+    later = pl.duration(minutes=pl.col("step") * STEP_MINUTES)
+    held = by_step.explode("step").sort("gate").select("gate", "kwh", time=pl.col("time") + later)
+    held = held.with_columns(pl.col("kwh").cum_sum().over("time"))
+    both = plans.sort("gate").join_asof(held, on="gate", by="time", check_sortedness=False)
+    rule, found = "a plan's position is the sum of the trades so far", both["position_kwh"]
+    pool.equal(rule, "plans", found, both["kwh"].fill_null(0.0), lambda row: str(both["time"][row]))
+
+
 def traded_steps(calendar: Calendar, market: Market) -> Ints:
     steps = calendar.steps_of(market)
     return steps[steps < calendar.grid.steps]
@@ -100,6 +118,49 @@ def traded_steps(calendar: Calendar, market: Market) -> Ints:
 def half_spread_eur_mwh(pool: AuditedPool, market: str) -> float:
     is_auction = all(known.auction for known in pool.calendar.markets if known.name == market)
     return pool.scenario.depth.half_spread_eur_mwh(market, is_auction) if pool.is_managed else 0.0
+
+
+def _cleared_eur_mwh(pool: AuditedPool, market: str, products: Products) -> Floats:
+    """Return the price of the pool's trades by step, as far as the folder gives a rule for it."""
+    if market not in pool.mechanisms:
+        return products.eur_mwh + _price_impact(pool, market, products.quarters)
+    pool.findings.cannot_check(
+        f"whether the prices and fills of {market} are right, since your mechanism "
+        f"{pool.mechanisms[market]} set them, and what each car paid of them. They are held to "
+        "the orders and their limits, and the pools' bills follow from them."
+    )
+    if not pool.is_managed:
+        return products.eur_mwh
+    rows, price = pool.rows("trades").filter(market=market), np.zeros(pool.grid.steps)
+    price[pool.grid.steps_of(rows["time"]).clip(0, pool.grid.steps - 1)] = rows["price_eur_mwh"]
+    return price[_first_steps(products.quarters)]
+
+
+def _check_fills(pool: AuditedPool, market: str, products: Products, cleared: Floats) -> None:
+    """Check that each trade is a part of its order, and that a limit price decides which part.
+
+    A limit applies to the mean price of a block. Only at the limit itself is a part left open.
+    """
+    rows = pool.rows("trades").filter(market=market)
+    if not set(LIMITS) <= set(rows.columns):
+        return
+    first = pool.grid.steps_of(rows["time"]).clip(0, pool.grid.steps - 1)
+    volume, ordered, limited, limit = numbers(rows, ["volume_kwh", *LIMITS])
+    side, blocks = np.sign(ordered), products.block_quarters
+    beyond = side * ((_sums(cleared, blocks) / blocks)[first] - limit)
+    whole, unlimited = np.abs(ordered), np.abs(ordered - limited)
+    least = np.where(beyond > -TOLERANCE, unlimited, whole) * (market not in pool.mechanisms)
+    most = np.where(beyond > TOLERANCE, unlimited, whole)
+    if market in pool.mechanisms:
+        # The mechanism may give the part without a limit another price, which hides this part's.
+        most = np.where(unlimited > 0, whole, most)
+    filled, rule = side * volume, "each order is filled as its limit price allows"
+    pool.equal(rule, "trades", volume, side * filled.clip(least, most), _trade_in(rows, market))
+
+
+def _trade_in(rows: pl.DataFrame, market: str) -> Where:
+    seconds = rows["time"].dt.epoch("s").to_numpy()
+    return lambda row: f"{market} for {seconds.astype('M8[s]')[row]} UTC"
 
 
 def _price_impact(pool: AuditedPool, market: str, quarters: Ints) -> Floats:
@@ -113,8 +174,19 @@ def _price_impact(pool: AuditedPool, market: str, quarters: Ints) -> Floats:
         return net_kwh
     own = trades.filter(pool.selector)
     rivals = [(keys, keys.strategy_under(pool.strategy)) for keys in pool.scenario.fleets]
-    # The trades of a reference that a pool does not list are not in the folder.
-    if all(strategy in keys.strategies for keys, strategy in rivals):
+    # The trades of a reference that a pool does not list are not in the folder. And with limits, a
+    # rival's trades tell its fills here only if its own market has the same pools' orders.
+    is_same_market = (
+        "limit_eur_mwh" not in trades
+        or trades["limit_eur_mwh"].is_null().all()
+        or all(keys.strategy_under(other) == name for keys, name in rivals for _, other in rivals)
+    )
+    if not (is_same_market and all(strategy in keys.strategies for keys, strategy in rivals)):
+        pool.findings.cannot_check(
+            f'the net order that moved the prices of "{pool.name}", {pool.strategy}, since the '
+            "folder lacks what its rivals traded in that market."
+        )
+    else:
         orders = pl.concat(trades.filter(pool=keys.name, strategy=name) for keys, name in rivals)
         sums = orders.group_by("time").agg(net=pl.sum("volume_kwh"))
         expected = own.join(sums, "time", maintain_order="left")["net"]
@@ -155,10 +227,7 @@ def _check_market(
     grid, rows, gate_of = pool.grid, pool.rows("trades").filter(market=name), products.gate
     first = grid.steps_of(rows["time"]).clip(0, grid.steps - 1)
     volume, price, countertrade = numbers(rows, ["volume_kwh", "price_eur_mwh", "countertrade_kwh"])
-
-    def where(row: int) -> str:
-        return f"{name} for {rows['time'].dt.epoch('s').to_numpy().astype('M8[s]')[row]} UTC"
-
+    where = _trade_in(rows, name)
     is_product = (
         (gate_of[first] != _NEVER)
         & (rows["time"] == grid.times(first)).to_numpy()
@@ -172,8 +241,9 @@ def _check_market(
     pool.equal("each trade is at its market's price", "trades", price, cleared[first], where)
     if (lot_mw := pool.scenario.trading.lot_mw) and pool.is_managed:
         lot_kwh = 1000 * lot_mw * rows["minutes"].to_numpy() / 60
-        whole = np.round(volume / lot_kwh) * lot_kwh
-        pool.equal("each order is a whole number of lots", "trades", volume, whole, where)
+        ordered = rows["ordered_kwh"].to_numpy() if "ordered_kwh" in rows else volume
+        whole = np.round(ordered / lot_kwh) * lot_kwh
+        pool.equal("each order is a whole number of lots", "trades", ordered, whole, where)
 
     held = _sums(position, products.quarters)[first]
     reduced = np.where(held * volume < 0, np.minimum(np.abs(held), np.abs(volume)), 0)

@@ -120,6 +120,7 @@ def _allowed_strategies(keys: PoolKeys, known: list[str]) -> list[str]:
 def _check_premises(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
     pool_only_keys: dict[Key, object] = {
         ("trading", "lot_mw"): scenario.trading.lot_mw,
+        ("trading", "limit_prices"): scenario.trading.limit_prices,
         ("depth", "impact_eur_mwh"): scenario.depth.impact_eur_mwh,
         ("reference", "kind"): scenario.reference.kind != "unmanaged",
     }

@@ -119,6 +119,7 @@ class PoolReader:
             scale=scale,
             limit_kwh=(keys.connection_kw or np.inf) * scale * STEP_HOURS,
             itineraries=trips,
+            places=profiles.place,
             surprises=draw_surprises(keys, trips, profiles.names, self.scenario.seed),
         )
 

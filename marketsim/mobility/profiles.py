@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.portfolio.trips import PLACES as PLACES
 from agents.portfolio.trips import Itineraries
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEP_MICROSECONDS
 
-PLACES = ("home", "work", "public", "driving")
 HOME, WORK, PUBLIC, DRIVING = range(len(PLACES))
 _DRAWS_PER_BLOCK = 8192
 

@@ -12,7 +12,7 @@ from agents.portfolio.pool import Pool, Strategy
 from agents.portfolio.rainflow import DEPTHS
 from marketsim.inputs.preparation import Inputs
 from marketsim.runs.measures import REVENUE, SAVING, YEARLY_BILL, bill_measures
-from marketsim.runs.schemas import KEYS, METER_MEASURES, SCHEMAS, TOTALS, YEARLY, conform
+from marketsim.runs.schemas import KEYS, METER_MEASURES, REPAIRED, SCHEMAS, TOTALS, YEARLY, conform
 from marketsim.runs.stock_value import StockValue, stock_price_eur_mwh
 from marketsim.scenario.pools import PoolKeys
 from marketsim.scenario.premises import HomeKeys
@@ -30,7 +30,7 @@ def closing_tables(
 
     This also books the aggregator's share, which depends on the revenue of the whole run.
     """
-    by_key = {(each.pool.name, str(each.strategy)): each for each in aggregators}
+    by_key = {(each.pool, str(each.strategy)): each for each in aggregators}
     parts: dict[str, list[pl.DataFrame]] = {"ledger": [], "bill": [], "vehicles": []}
     for keys in inputs.scenario.fleets:
         traders = {name: agent for (pool, name), agent in by_key.items() if pool == keys.name}
@@ -100,18 +100,18 @@ def _book_share(inputs: Inputs, aggregator: Aggregator, revenue_eur: pl.Series) 
 
 
 def _yearly_bills(totals: Mapping[str, pl.DataFrame]) -> dict[str, pl.Series]:
-    return {strategy: its_totals[YEARLY_BILL] for strategy, its_totals in totals.items()}
+    return {strategy: cars[YEARLY_BILL] for strategy, cars in totals.items()}
 
 
 def _run_totals(
     inputs: Inputs, keys: PoolKeys, aggregator: Aggregator, stock: StockValue | None
 ) -> pl.DataFrame:
     """Return what each car did and paid in the run, and what that comes to in a year."""
-    grid, pool, fleet = inputs.calendar.grid, aggregator.pool, aggregator.fleet
+    grid, pool, fleet = inputs.calendar.grid, aggregator.fleet.pool, aggregator.fleet
     mean_price = float(inputs.prices.of_first_market(inputs.calendar).mean())
     eur_mwh = stock_price_eur_mwh(inputs.scenario, pool, mean_price, pool.cars.charge_efficiency)
     eur_kwh, change_kwh = eur_mwh / 1000, fleet.stock_kwh - fleet.initial_kwh
-    readings = pl.DataFrame([vehicle.run_totals() for vehicle in aggregator.vehicles])
+    readings = pl.DataFrame({"vehicle": pool.vehicle_names, **fleet.run_totals()})
     stock_eur = yearly_stock_eur = change_kwh * eur_kwh
     once_kwh = np.zeros(len(change_kwh))
     if stock:
@@ -211,7 +211,7 @@ def _summary(vehicles: pl.DataFrame) -> pl.DataFrame:
         "synthetic_inputs",
         vehicles=pl.lit(vehicles.height),
         weight=pl.lit(weight),
-        **{name: pl.lit(_weighted_sum(vehicles, name)) for name in TOTALS},
+        **{name: pl.lit(_weighted_sum(vehicles, name)) for name in (*TOTALS, REPAIRED)},
         **{name: pl.lit(_weighted_sum(vehicles, name) / weight) for name in YEARLY},
     )
 
@@ -230,7 +230,9 @@ def _meter_table(inputs: Inputs, by_key: _ByPoolAndStrategy) -> pl.DataFrame:
             assert isinstance(agent, Prosumer)
             for meter, columns in _registers(agent).items():
                 named = {"pool": keys.name, "strategy": agent.strategy, "meter": meter}
-                scaled = {name: columns.get(name, 0.0) * agent.pool.scale for name in energies}
+                scaled = {
+                    name: columns.get(name, 0.0) * agent.fleet.pool.scale for name in energies
+                }
                 rest = {"time": grid.times(np.arange(grid.steps)), "cop": columns.get("cop", 0.0)}
                 frames.append(conform(pl.DataFrame(named | scaled | rest), SCHEMAS["meters"]))
     return pl.concat(frames)

@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from marketsim.runs.schemas import SCHEMAS, SYSTEM_SCHEMAS
+from marketsim.runs.schemas import OPTIONAL_SCHEMAS, SCHEMAS, SYSTEM_SCHEMAS
 from price_data.errors import InputError
 from price_data.files.format_version import check_format
 from price_data.files.locks import holding
@@ -28,10 +28,10 @@ _INFO = "run.json"
 _SUFFIX = ".unfinished"
 
 
-_PAGES = ("run.json", "report.html", "summary.csv")
-_TRADING_FILES = frozenset([*_PAGES, *(f"{name}.parquet" for name in SCHEMAS)])
-_SYSTEM_FILES = frozenset([*_PAGES, *(f"{name}.parquet" for name in SYSTEM_SCHEMAS)])
-_RUN_FILES = _TRADING_FILES | _SYSTEM_FILES
+_OTHER_FILES = ("run.json", "report.html", "summary.csv")
+_TRADING_FILES = frozenset([*_OTHER_FILES, *(f"{name}.parquet" for name in SCHEMAS)])
+_SYSTEM_FILES = frozenset([*_OTHER_FILES, *(f"{name}.parquet" for name in SYSTEM_SCHEMAS)])
+_RUN_FILES = _TRADING_FILES | _SYSTEM_FILES | {f"{name}.parquet" for name in OPTIONAL_SCHEMAS}
 
 
 def check_target(out: Path) -> None:
@@ -196,7 +196,11 @@ def _run_files(folder: Path) -> frozenset[str]:
     if not (isinstance(info, dict) and {"format_version", "scenario"} <= info.keys()):
         return frozenset()
     check_format(folder / "run.json", "run", info["format_version"])
-    return _SYSTEM_FILES if "system" in info else _TRADING_FILES
+    listed = info.get("optional_tables")
+    optional = {
+        f"{it}.parquet" for it in OPTIONAL_SCHEMAS if isinstance(listed, list) and it in listed
+    }
+    return _SYSTEM_FILES if "system" in info else _TRADING_FILES | optional
 
 
 def _to_replace(old: Path, new: Path, of_run: frozenset[str]) -> set[str]:

@@ -11,7 +11,7 @@ import polars as pl
 from pydantic import BaseModel, Field, ValidationError
 
 from marketsim.runs.folder import is_half_swapped
-from marketsim.runs.schemas import NOT_IN_1_0, SCHEMAS, Schema
+from marketsim.runs.schemas import NOT_IN_1_0, OPTIONAL_SCHEMAS, SCHEMAS, Schema
 from price_data.calendar.markets import Market
 from price_data.errors import InputError
 from price_data.files.format_version import check_format
@@ -27,7 +27,7 @@ def scan_run_table(
     `packed` is the file's content, if that has been read already. `schema` defaults to the table's
     in a trading run.
     """
-    path, schema = folder / f"{name}.parquet", schema or SCHEMAS[name]
+    path, schema = folder / f"{name}.parquet", schema or (SCHEMAS | OPTIONAL_SCHEMAS)[name]
     if not packed and not path.is_file():
         raise InputError(f"{path}: this file of the run is missing.")
     frame = pl.scan_parquet(packed or path.absolute(), glob=False, hive_partitioning=False)
@@ -127,6 +127,8 @@ class _Info(BaseModel):
 
 class _TradingInfo(_Info):
     engine: _Engine
+    optional_tables: list[str] = []
+    mechanisms: dict[str, str] = {}
 
 
 class _SystemInfo(_Info):

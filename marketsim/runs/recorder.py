@@ -1,7 +1,9 @@
 """Gather delivered days, and stream them into the per-step tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,18 @@ import polars as pl
 
 from agents.aggregator import Aggregator, DeliveredDay
 from agents.portfolio.delivery import READINGS
-from agents.portfolio.positions import countertrade_kwh
+from agents.portfolio.trades import trade_rows
 from agents.portfolio.trips import FORGOTTEN_PLUG, SURPRISE_NAMES
 from marketsim.inputs.preparation import Inputs
-from marketsim.runs.schemas import SCHEMAS, Schema, extra_columns
+from marketsim.runs.schemas import LIMITS, OPTIONAL_SCHEMAS, SCHEMAS, Schema, extra_columns
 from price_data.arrays import Bools, Floats, Ints
-from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
+from price_data.files.parquet_stream import (
+    Columns,
+    HeldBatches,
+    ParquetStreams,
+    label_column,
+    nullable_column,
+)
 from price_data.prices.price_set import ORIGINS
 from price_data.tariffs.tariff import CHARGING_PLACES
 from price_data.time_units import STEPS_PER_DAY
@@ -26,23 +34,31 @@ _CarDay = dict[str, Floats | Bools | Ints]
 """Schedule columns, with a row per car and a column per step."""
 
 
-def streamed_schemas(inputs: Inputs) -> dict[str, Schema]:
-    """Return the columns of the three long tables, with those that this run's options add."""
+def _streamed_schemas(inputs: Inputs, has_own_mechanism: bool) -> dict[str, Schema]:
+    """Return the columns of the long tables, with those that this run's options add."""
     extras = extra_columns(inputs.scenario)
+    if has_own_mechanism or inputs.own_strategies or inputs.scenario.trading.limit_prices:
+        extras["trades"] |= LIMITS
     if any(pool.tariff.by_place for pool in inputs.pools):
         extras["schedule"]["charger"] = pl.String
-    return {it: SCHEMAS[it] | extras.get(it, {}) for it in ("schedule", "delivery", "trades")}
+    schemas = {it: SCHEMAS[it] | extras.get(it, {}) for it in ("schedule", "delivery", "trades")}
+    return (
+        schemas | {"plans": OPTIONAL_SCHEMAS["plans"]} if inputs.scenario.output.plans else schemas
+    )
 
 
 class Recorder:
-    """Writes `schedule`, `delivery` and `trades` in batches of days, while the run goes on.
+    """Turns delivered days into batches of `schedule`, `delivery`, `trades` and `plans`.
 
-    So memory hardly grows with the length of a run.
+    While a run's folder is open, batches go straight into it, so memory hardly grows with the
+    length of a run. Until then they are held compressed.
     """
 
-    def __init__(self, inputs: Inputs, streams: ParquetStreams, schedule: Schema) -> None:
-        self._copied = [name for name in schedule if name.endswith("_kwh")]
-        self._grid, self._streams = inputs.calendar.grid, streams
+    def __init__(self, inputs: Inputs, has_own_mechanism: bool) -> None:
+        self.schemas = _streamed_schemas(inputs, has_own_mechanism)
+        self._copied = [name for name in self.schemas["schedule"] if name.endswith("_kwh")]
+        self._grid, self._held_batches = inputs.calendar.grid, HeldBatches(self.schemas)
+        self._streams: ParquetStreams | HeldBatches = self._held_batches
         self._markets = list(inputs.calendar.names)
         self._origins = np.zeros((len(self._markets), inputs.calendar.horizon_stop), int)
         for market in inputs.calendar.markets:
@@ -60,9 +76,20 @@ class Recorder:
         self._first_step = self._days_held = 0
         self._held: dict[Aggregator, list[tuple[DeliveredDay, _CarDay]]] = {}
 
+    @contextmanager
+    def writing_to(self, folder: Path, in_background: bool) -> Iterator[None]:
+        """Write the batches so far into a folder, and those that are added within the block."""
+        with ParquetStreams(folder, self.schemas, in_background) as streams:
+            self._held_batches.copy_to(streams)
+            self._streams = streams
+            try:
+                yield
+            finally:
+                self._streams = self._held_batches
+
     def add_day(self, days: dict[Aggregator, DeliveredDay]) -> None:
         """Take in the day that has just been delivered, and write a batch once it is full."""
-        by_key = {(each.pool.name, each.strategy): each for each in days}
+        by_key = {(each.pool, each.strategy): each for each in days}
         for key, cars in self._cars_kept.items():
             aggregator = by_key[key]
             record = days[aggregator], _copy_day(aggregator, cars, self._copied)
@@ -79,42 +106,37 @@ class Recorder:
             days, car_days = [day for day, _ in records], [cars for _, cars in records]
             batch.append(("delivery", partial(_delivery, aggregator, times, days)))
             batch.append(("trades", partial(self._trades, aggregator, days)))
+            if any(day.plans for day in days):
+                batch.append(("plans", partial(self._plans, aggregator, days)))
             if car_days[0]:
                 batch.append(("schedule", partial(_schedule, aggregator, times, car_days)))
         self._streams.write(batch)
         self._held, self._first_step, self._days_held = {}, stop, 0
 
     def _trades(self, aggregator: Aggregator, days: list[DeliveredDay]) -> Columns:
-        """Return a row for each product with an order that is not zero."""
         trades = [trade for day in days for trade in day.trades]
-        orders = [trade.order for trade in trades]
-        spans = [order.span for order in orders]
-        volume = np.concatenate([np.empty(0), *(order.volume_kwh for order in orders)])
-        position = np.concatenate([np.empty(0), *(order.position_kwh for order in orders)])
-        price = np.concatenate([np.empty(0), *(trade.price_eur_mwh for trade in trades)])
-        market = np.concatenate([np.empty(0), *(trade.market_kwh for trade in trades)])
-        counts = np.array([len(order.volume_kwh) for order in orders], int)
-        is_traded = volume != 0
-
-        def by_row(values: list[int] | Ints) -> Ints:
-            """Repeat each order's value for each of its products that is traded."""
-            return np.asarray(np.repeat(np.array(values, int), counts)[is_traded])
-
-        within = np.flatnonzero(is_traded) - by_row(np.cumsum(counts) - counts)
-        quarters = by_row([span.market.quarters for span in spans])
-        markets = by_row([self._markets.index(span.market.name) for span in spans])
-        firsts = by_row([span.first for span in spans]) + within * quarters
-        return {
-            "gate": self._grid.microseconds(by_row([trade.gate_step for trade in trades])),
+        rows = trade_rows(trades)
+        numbers = np.array([self._markets.index(it.span.market.name) for it in trades], int)
+        markets = numbers[rows["trade"]]
+        return rows | {
+            **_keys(aggregator, len(markets)),
+            "gate": self._grid.microseconds(rows["gate"]),
             "market": label_column(markets, self._markets),
-            "time": self._grid.microseconds(firsts),
-            "minutes": by_row([span.market.minutes for span in spans]),
-            **_keys(aggregator, len(within)),
-            "volume_kwh": volume[is_traded],
-            "price_eur_mwh": price[is_traded],
-            "countertrade_kwh": countertrade_kwh(volume[is_traded], position[is_traded]),
-            "market_volume_kwh": market[is_traded],
-            "price_origin": label_column(self._origins[markets, firsts], ORIGINS),
+            "time": self._grid.microseconds(rows["time"]),
+            "price_origin": label_column(self._origins[markets, rows["time"]], ORIGINS),
+            "limit_eur_mwh": nullable_column(rows["limit_eur_mwh"]),
+        }
+
+    def _plans(self, aggregator: Aggregator, days: list[DeliveredDay]) -> Columns:
+        plans = [plan for day in days for plan in day.plans]
+        steps = [plan.first + np.arange(len(plan.planned_kwh)) for plan in plans]
+        gates = np.repeat([plan.gate_step for plan in plans], [len(each) for each in steps])
+        return {
+            "gate": self._grid.microseconds(gates),
+            "time": self._grid.microseconds(np.concatenate(steps)),
+            **_keys(aggregator, len(gates)),
+            "planned_kwh": np.concatenate([plan.planned_kwh for plan in plans]),
+            "position_kwh": np.concatenate([plan.position_kwh for plan in plans]),
         }
 
 
@@ -136,7 +158,7 @@ def _copy_day(aggregator: Aggregator, cars: int, columns: list[str]) -> _CarDay:
 def _keys(aggregator: Aggregator, rows: int) -> Columns:
     same = np.zeros(rows, np.int32)
     return {
-        "pool": label_column(same, [aggregator.pool.name]),
+        "pool": label_column(same, [aggregator.pool]),
         "strategy": label_column(same, [aggregator.strategy]),
     }
 
@@ -162,7 +184,7 @@ def _schedule(aggregator: Aggregator, times: Ints, days: list[_CarDay]) -> Colum
     return {
         "time": np.tile(times, cars),
         **_keys(aggregator, len(rows)),
-        "vehicle": label_column(rows, aggregator.pool.vehicle_names[:cars]),
+        "vehicle": label_column(rows, aggregator.fleet.pool.vehicle_names[:cars]),
         "plugged": charger > 0,
         "charger": label_column(charger.clip(0), ["", *CHARGING_PLACES]),
         "surprise": label_column(-charger.clip(None, 0), SURPRISE_NAMES),

@@ -10,9 +10,9 @@ from pydantic import ValidationError
 
 from marketsim._version import VERSION
 from marketsim.runs.measures import YEARLY_BILL
-from marketsim.runs.notebook import ShownInNotebook
 from marketsim.runs.reading import CalendarChange, read_info, read_run_table, scan_run_table
-from marketsim.runs.schemas import SYSTEM_SCHEMAS
+from marketsim.runs.report_hooks import ShownInNotebook
+from marketsim.runs.schemas import OPTIONAL_SCHEMAS, SYSTEM_SCHEMAS
 from marketsim.scenario.scenario import Scenario
 from marketsim.system.parts import Periods
 from price_data.calendar.gates import Calendar
@@ -52,17 +52,16 @@ class Results(ShownInNotebook):
         if 0 < len(lacking) < len(added):
             path = folder / f"{lacking[0]}.parquet"
             raise InputError(f"{path}: the column {added[lacking[0]]} is missing.")
-        for name in ("trades", "delivery", "meters", "schedule"):
+        optional = [it for it in OPTIONAL_SCHEMAS if it in self.info.get("optional_tables", ())]
+        packed = ("trades", "delivery", "meters", *optional)
+        for name in (*packed, "schedule"):
             scan_run_table(folder, name)
         # Held compressed, these stay small and outlive a later run into the same folder.
-        self._packed = {
-            name: read_bytes(folder / f"{name}.parquet")
-            for name in ("trades", "delivery", "meters")
-        }
+        self._packed = {name: read_bytes(folder / f"{name}.parquet") for name in packed}
 
     @cached_property
     def trades(self) -> pl.DataFrame:
-        """Each order that is not zero, with its gate, volume in kWh and price in €/MWh."""
+        """Each trade, with its gate, volume in kWh and price in €/MWh."""
         return read_run_table(self.folder, "trades", packed=self._packed["trades"])
 
     @cached_property
@@ -79,6 +78,21 @@ class Results(ShownInNotebook):
     def schedule(self) -> pl.DataFrame:
         """What each kept vehicle did in each quarter hour. It is read on first use."""
         return read_run_table(folder_of(self), "schedule")
+
+    @cached_property
+    def plans(self) -> pl.DataFrame:
+        """Each pool's plan and position after each gate, in kWh. It needs `output.plans`."""
+        return self._optional("plans")
+
+    @cached_property
+    def decisions(self) -> pl.DataFrame:
+        """What drivers decided in a `Model`, with a row for each change."""
+        return self._optional("decisions")
+
+    def _optional(self, name: str) -> pl.DataFrame:
+        if name not in self._packed:
+            return pl.DataFrame(schema=OPTIONAL_SCHEMAS[name])
+        return read_run_table(self.folder, name, packed=self._packed[name])
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"
@@ -115,7 +129,7 @@ class SystemResults(Results):
         setattr(self, name, table := system_rows(self, name))
         return table
 
-    trades = delivery = meters = schedule = _Absent()
+    trades = delivery = meters = schedule = plans = decisions = _Absent()
 
 
 def system_rows(results: SystemResults, name: str, *filters: pl.Expr) -> pl.DataFrame:

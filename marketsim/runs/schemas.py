@@ -41,6 +41,8 @@ METERED = [
 """Readings that add up both over a car's steps and over a step's cars."""
 TOTALS = ["cost_eur", "stock_value_eur", *METERED, "initial_kwh", "final_kwh"]
 """Measures that add up over a pool's cars."""
+REPAIRED = "repaired_kwh"
+"""This measure adds up over cars too. Only a user's own strategy makes it other than 0."""
 YEARLY = [
     YEARLY_BILL,
     REVENUE,
@@ -51,7 +53,7 @@ YEARLY = [
 ]
 """Measures that are averaged over a pool's cars."""
 _MEASURES: Schema = {
-    **numbers(*TOTALS, *YEARLY),
+    **numbers(*TOTALS, *YEARLY, REPAIRED),
     "extrapolated": pl.Boolean,
     "synthetic_inputs": pl.String,
 }
@@ -118,7 +120,22 @@ SCHEMAS: dict[str, Schema] = {
 }
 
 
-NOT_IN_1_0 = (YEARLY_BILL, "eur_per_year")
+OPTIONAL_SCHEMAS: dict[str, Schema] = {
+    "plans": {"gate": TIME, "time": TIME, **_KEYS, **numbers("planned_kwh", "position_kwh")},
+    "decisions": {
+        "time": TIME,
+        **_KEYS,
+        "vehicle": pl.String,
+        **numbers("departure_soc"),
+        "plugs_in": pl.Boolean,
+        "takes_part": pl.Boolean,
+    },
+}
+"""A trading run has these tables only if `optional_tables` in its `run.json` names them."""
+LIMITS: Schema = numbers("ordered_kwh", "limited_kwh", "limit_eur_mwh")
+"""`trades` has these columns too if an order of the run may have stayed unfilled."""
+
+NOT_IN_1_0 = (YEARLY_BILL, "eur_per_year", REPAIRED)
 """Runs that version 1.0.0 stored lack these columns."""
 
 
@@ -126,7 +143,7 @@ UNIT = ["strategy", "zone", "unit", "kind"]
 """The columns that together identify a unit of a power system."""
 POOL_MEASURES = (
     *("weight", "smart_cars", "bidirectional_cars", "cost_eur", "energy_eur", "stock_value_eur"),
-    *("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh"),
+    *("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh", REPAIRED),
     *(YEARLY_BILL, REVENUE, GAIN),
     *("full_cycles_per_year", "operating_hours_per_year"),
 )

@@ -6,7 +6,6 @@ happens once, and its cost must not be multiplied. So the yearly figures value t
 first purchases of the run, which the car would have spared, had it begun with its last stock.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ import numpy as np
 from agents.aggregator import Aggregator, Prosumer
 from agents.planning.problem import DUST_KWH
 from agents.portfolio.pool import Pool
-from marketsim.inputs.preparation import Inputs
 from marketsim.scenario.scenario import Scenario
 from price_data.arrays import Bools, Floats, Ints
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY
@@ -75,12 +73,14 @@ class StockValue:
         """`price_eur_mwh` has the price of each step in the first market that trades it."""
         self._aggregator, self._price_eur_mwh = aggregator, price_eur_mwh
         self._purchases: list[Purchases] = []
-        self._stored_kwh, self._drawn_kwh, self._sold_eur = np.zeros((3, len(aggregator.vehicles)))
+        self._stored_kwh, self._drawn_kwh, self._sold_eur = np.zeros(
+            (3, len(aggregator.fleet.cars))
+        )
         self._was_full = self._is_full(aggregator.fleet.initial_kwh[:, np.newaxis])[:, 0]
 
     def add_day(self) -> None:
         """Take in the day that has just been delivered."""
-        fleet, tariff = self._aggregator.fleet, self._aggregator.pool.tariff
+        fleet, tariff = self._aggregator.fleet, self._aggregator.fleet.pool.tariff
         cars, today = fleet.cars, slice(fleet.origin, fleet.now)
         grid_kwh = fleet.tables.plan_kwh[:, : fleet.now - fleet.origin]
         rates = tariff.rates(fleet.origin, self._price_eur_mwh[today])
@@ -125,7 +125,7 @@ class StockValue:
         change_kwh = fleet.stock_kwh - fleet.initial_kwh
         purchases = Purchases(*map(np.concatenate, zip(*self._purchases, strict=True)))
         cost_eur = cost_of_first_eur(purchases, np.abs(change_kwh), mean_eur_kwh)
-        if self._aggregator.pool.premises:
+        if fleet.pool.premises:
             # The cars have taken what solar power they could, so more would come from the grid.
             cost_eur = np.where(change_kwh < 0, -change_kwh * mean_eur_kwh, cost_eur)
         # Selling the first stock at a loss, as `final_soc` can force a car to, also happens once.
@@ -165,11 +165,3 @@ def _at_the_meter(
     is_traded = np.abs(traded) > DUST_KWH
     share = np.where(is_traded, main_kwh / np.where(np.abs(all_kwh) > DUST_KWH, all_kwh, np.inf), 1)
     return price, share.clip(0, 1)
-
-
-def stock_values(inputs: Inputs, aggregators: Iterable[Aggregator]) -> dict[Aggregator, StockValue]:
-    """Return a `StockValue` for each aggregator that needs one. A whole year needs none."""
-    if not inputs.calendar.grid.is_under_a_year:
-        return {}
-    price_eur_mwh = inputs.prices.of_first_market(inputs.calendar)
-    return {it: StockValue(it, price_eur_mwh) for it in aggregators if not it.pool.has_visitors}

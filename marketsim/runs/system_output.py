@@ -14,6 +14,7 @@ from marketsim.runs.accounts import ledger_rows
 from marketsim.runs.measures import bill_measures
 from marketsim.runs.schemas import GRID_SCHEMAS, POOL_MEASURES, SYSTEM_SCHEMAS, conform
 from marketsim.runs.stock_value import Purchases, cost_of_first_eur, stock_price_eur_mwh
+from marketsim.runs.trading_output import repair_notes
 from marketsim.runs.writer import RunOutput
 from marketsim.scenario.pools import REFERENCE_STRATEGIES
 from marketsim.scenario.system import NO_CARS, OPTIMAL
@@ -58,6 +59,7 @@ def system_output(
     if inputs.pools:
         notes += _start_notes(inputs, counterfactuals[Strategy.UNMANAGED].cleared)
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
+    notes += repair_notes(tables["summary"])
     for name, schema in GRID_SCHEMAS.items():
         tables[name] = conform(grid_tables.get(name, pl.DataFrame(schema=schema)), schema)
     return RunOutput(tables, _info(inputs, accounts), list(dict.fromkeys(notes)), {})

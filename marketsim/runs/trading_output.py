@@ -11,9 +11,10 @@ from agents.aggregator import Aggregator, Prosumer
 from agents.planning.engines import Engine, MilpEngine
 from marketsim.inputs.preparation import Inputs
 from marketsim.runs.accounts import closing_tables
-from marketsim.runs.schemas import SCHEMAS, conform
+from marketsim.runs.schemas import KEYS, OPTIONAL_SCHEMAS, REPAIRED, SCHEMAS, conform
 from marketsim.runs.stock_value import StockValue
 from marketsim.runs.writer import RunOutput
+from price_data.errors import counted, roughly
 from price_data.time_units import STEP_HOURS
 
 _PROFILES = ("load", "solar", "heat", "temperature")
@@ -24,14 +25,24 @@ def trading_output(
     engine: Engine,
     aggregators: Sequence[Aggregator],
     stocks: Mapping[Aggregator, StockValue],
+    mechanisms: Mapping[str, str],
 ) -> RunOutput:
-    """Close the accounts of a trading run whose last day has been delivered."""
+    """Close the accounts of a trading run whose last day has been delivered.
+
+    `mechanisms` has the name of the user's class for each market that one has cleared.
+    """
     tables = closing_tables(inputs, aggregators, stocks)
     tables["prices"] = conform(inputs.prices.table(inputs.calendar), SCHEMAS["prices"])
     seconds = {"solver": engine.solver_seconds, "milp_check": engine.cross_check.seconds}
-    vehicles = tables["vehicles"]
+    vehicles, optional = tables["vehicles"], ["plans"] if inputs.scenario.output.plans else []
+    if any(each.fleet.decisions for each in aggregators):
+        tables["decisions"] = _decision_table(inputs, aggregators)
+        optional.append("decisions")
     notes = [
         *inputs.notes,
+        *_mechanism_notes(mechanisms),
+        *repair_notes(tables["summary"]),
+        *_decision_notes(tables.get("decisions")),
         *_time_limit_notes(engine),
         *_gap_notes(inputs, engine),
         *_meter_notes(inputs, engine),
@@ -43,7 +54,47 @@ def trading_output(
         *_driver_notes(inputs, vehicles),
         *_refund_notes(aggregators),
     ]
-    return RunOutput(tables, _info(inputs, engine), notes, seconds)
+    info = _info(inputs, engine) | {"optional_tables": optional, "mechanisms": dict(mechanisms)}
+    return RunOutput(tables, info, notes, seconds)
+
+
+def _decision_table(inputs: Inputs, aggregators: Iterable[Aggregator]) -> pl.DataFrame:
+    """Return the table `decisions`, for the strategies that the run reports."""
+    listed = {(keys.name, name) for keys in inputs.scenario.fleets for name in keys.strategies}
+    rows = [
+        (step, each.pool, each.strategy, each.fleet.pool.vehicle_names[row], *decision)
+        for each in aggregators
+        for (step, row), decision in each.fleet.decisions.items()
+        if (each.pool, each.strategy) in listed
+    ]
+    table = pl.DataFrame(rows, OPTIONAL_SCHEMAS["decisions"] | {"time": pl.Int64}, orient="row")
+    return table.with_columns(inputs.calendar.grid.times(table["time"].to_numpy()))
+
+
+def repair_notes(summary: pl.DataFrame) -> Iterator[str]:
+    """Say how much of each strategy's plans the cars could not follow, if any."""
+    for pool, strategy, kwh in summary.filter(pl.col(REPAIRED) > 0).select(*KEYS, REPAIRED).rows():
+        yield (
+            f'The plans of "{strategy}" for pool "{pool}" had to be repaired by {roughly(kwh, 4)} '
+            "kWh, to keep the cars' limits and their drivers' minimum charge. The results are "
+            "those of the repaired plans."
+        )
+
+
+def _mechanism_notes(mechanisms: Mapping[str, str]) -> Iterator[str]:
+    for market, name in mechanisms.items():
+        yield (
+            f"The prices of {market} are modelled: your mechanism {name} set them. The table "
+            "prices has those that it gave unmanaged charging. The audit takes them as they are."
+        )
+
+
+def _decision_notes(decisions: pl.DataFrame | None) -> Iterator[str]:
+    if decisions is not None:
+        yield (
+            "Drivers made decisions of their own, which the scenario does not show. The table "
+            f"decisions lists {counted(decisions.height, 'change')}."
+        )
 
 
 def _info(inputs: Inputs, engine: Engine) -> dict[str, Any]:
@@ -111,7 +162,7 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
 def _start_notes(inputs: Inputs, aggregators: Iterable[Aggregator]) -> Iterator[str]:
     """Warn where cars that all fill up at once set a peak that no later day reaches."""
     for agent in aggregators:
-        if not isinstance(agent, Prosumer) or agent.is_managed or agent.pool.has_visitors:
+        if not isinstance(agent, Prosumer) or agent.is_managed or agent.fleet.pool.has_visitors:
             continue
         if not agent.premises.contract.peak_eur_kw:
             continue
@@ -122,7 +173,7 @@ def _start_notes(inputs: Inputs, aggregators: Iterable[Aggregator]) -> Iterator[
         is_filling = stored_kwh < cars["max_kwh"] - agent.fleet.initial_kwh - 1e-6
         if charged_kwh[is_filling, step].any():
             yield (
-                f"In {_pool_label(inputs, agent.pool.name)}, unmanaged cars set their peak of "
+                f"In {_pool_label(inputs, agent.pool)}, unmanaged cars set their peak of "
                 f"{net_kwh[step] / STEP_HOURS:,.1f} kW as they first fill up from initial_soc. "
                 "If they do not usually arrive that empty, set initial_soc to max_soc, or the "
                 "saving on the peak charge is too high."
@@ -148,9 +199,9 @@ def _extrapolation_notes(inputs: Inputs) -> Iterator[str]:
 
 def _refund_notes(aggregators: Iterable[Aggregator]) -> Iterator[str]:
     for agent in aggregators:
-        if (eur := agent.billing.unmet_refunds_eur / agent.pool.weights.sum()) >= 0.005:
+        if (eur := agent.billing.unmet_refunds_eur / agent.fleet.pool.weights.sum()) >= 0.005:
             yield (
-                f'In pool "{agent.pool.name}", {agent.strategy}, refunds of {eur:.2f} € a car '
+                f'In pool "{agent.pool}", {agent.strategy}, refunds of {eur:.2f} € a car '
                 "lapsed, since cars fed back more than they had bought. The plans counted on them, "
                 "so the gain is too low. Lower initial_soc, set final_soc, or run for longer."
             )

@@ -5,6 +5,10 @@ Trading runs and system runs share both ends. `marketsim/model.py` does the work
 
 import json
 import platform
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +19,9 @@ import polars as pl
 from marketsim._version import VERSION
 from marketsim.inputs.files import SharedInputs
 from marketsim.inputs.preparation import Inputs, prepare
+from marketsim.runs.folder import check_inputs_survive, staged
+from marketsim.runs.report_hooks import ReportHooks
+from marketsim.runs.results import Results, open_run
 from marketsim.scenario.reader import ScenarioSource
 from marketsim.scenario.scenario import Scenario
 from price_data.files.format_version import FORMAT_VERSION
@@ -38,6 +45,32 @@ def prepare_run(
     from marketsim.system.inputs import prepare_system
 
     return prepare_system(scenario, source, shared or SharedInputs())
+
+
+def store_run(
+    inputs: RunInputs, out: Path | None, fill: Callable[[Path], None], with_report: bool = True
+) -> Results:
+    """Have `fill` write a run into an empty folder, add its report, and move it to `out` whole.
+
+    Without `out`, the run is in a temporary folder, which lasts as long as its results do.
+    """
+    if out is None:
+        scratch = tempfile.mkdtemp(prefix="marketsim-")
+        try:
+            results = store_run(inputs, Path(scratch, "run"), fill, with_report)
+        except BaseException:
+            shutil.rmtree(scratch, ignore_errors=True)
+            raise
+        weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
+        return results
+    check_inputs_survive(out, (file.path for file in inputs.files))
+    with staged(out) as folder:
+        fill(folder)
+        results = open_run(folder)
+        if with_report:
+            ReportHooks.write(results)
+    results.folder = out.absolute()
+    return results
 
 
 @dataclass(frozen=True)

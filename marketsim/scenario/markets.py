@@ -89,6 +89,9 @@ class TradingKeys(Keys):
     solves every plan with OR-Tools. Coupled pools use the MILP wherever they need it."""
     lot_mw: float = Field(default=0, ge=0, le=1000)
     """The lot size in MW. Managed pools order only whole lots. The exchanges use 0.1."""
+    limit_prices: bool = False
+    """Whether the built-in strategies bid with [limit
+    prices](../how-to/realistic-trading.md#limit-prices), from the value of stored energy."""
     mip_gap: float = Field(default=0.005, ge=0, le=1)
     """A coupled pool's plan is accepted once it is proven within this share of the optimum."""
     time_limit_s: float = Field(default=10, gt=0, le=1e6)

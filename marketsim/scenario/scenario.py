@@ -72,6 +72,8 @@ class OutputKeys(Keys):
     """How many cars of each pool are kept in `schedule.parquet`: `all`, `none` or a number."""
     rainflow: bool = False
     """Whether to count cycles by depth into `cycles.parquet`. `battery_eur_kwh` implies it."""
+    plans: bool = False
+    """Whether to keep each pool's plan and position after every gate, in `plans.parquet`."""
 
     @field_validator("schedule", mode="before")
     @classmethod

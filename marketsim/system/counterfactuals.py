@@ -35,6 +35,7 @@ class PoolUse:
     charged_kwh: float  # into the batteries, from the grid and in public
     stock_change_kwh: float
     ledger: Ledger
+    repaired_kwh: float = 0.0
 
     @property
     def cost_eur(self) -> float:

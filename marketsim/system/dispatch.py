@@ -5,7 +5,7 @@ Columns hold MWh in a period and the objective is in euros, so the dual of a bal
 In the equations, t is a period and h is its length in hours.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -53,11 +53,24 @@ def is_large(system: System) -> bool:
     return series * system.periods.count > _MOST_COLUMNS
 
 
+class Bid(NamedTuple):
+    """An order of a pool for each period of a slice, which is filled as far as its limit allows."""
+
+    zone_shares: Floats
+    mwh: Floats  # Buying is positive.
+    limit_eur_mwh: Floats
+
+
 class RollingDispatch:
-    """Clears a system slice by slice. Stocks and online capacity carry over to the next slice."""
+    """Clears a system slice by slice. Stocks and online capacity carry over to the next slice.
+
+    Attributes:
+        filled_mwh: What the last slice filled of each of its bids.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.done = system, 0
+        self.filled_mwh: list[Floats] = []
         self._pieces: list[Cleared] = []
         self._seams: list[int] = []
         self._last: _Problem | None = None
@@ -65,15 +78,19 @@ class RollingDispatch:
         self._online_mw = np.empty((len(system.plants), 0))  # by plant and earlier period
         self._viable = [_viable_mwh(battery, system.periods.hours) for battery in system.batteries]
 
-    def advance(self, stop: int, ahead: int) -> Cleared:
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last": None}  # A solver cannot be copied, and only saves time.
+
+    def advance(self, stop: int, ahead: int, bids: Sequence[Bid] = ()) -> Cleared:
         """Fix and return the periods up to `stop`, with a look `ahead` of so many periods."""
         system, kept = self.system, stop - self.done
         end = min(stop + ahead, system.periods.count)
         if end < system.periods.count:
             pairs = zip(system.batteries, self._viable, strict=True)
             system = replace(system, batteries=tuple(_ending_within(*pair, end) for pair in pairs))
-        problem = _Problem(system, slice(self.done, end), self._stored_mwh, self._online_mw)
+        problem = _Problem(system, slice(self.done, end), self._stored_mwh, self._online_mw, bids)
         cleared, self._last = problem.solve(self._last), problem
+        self.filled_mwh = problem.filled_mwh
         fixed: dict[str, Any] = {name: getattr(cleared, name)[:, :kept].copy() for name in _SERIES}
         piece = replace(cleared, **fixed)
         start_hours = [plant.cycling.start_hours for plant in system.plants if plant.cycling]
@@ -111,7 +128,14 @@ class _Problem:
     It minimises the cost of output, starts, part load, storage, unserved load and investment.
     """
 
-    def __init__(self, system: System, span: slice, stored_mwh: Floats, online_mw: Floats) -> None:
+    def __init__(
+        self,
+        system: System,
+        span: slice,
+        stored_mwh: Floats,
+        online_mw: Floats,
+        bids: Sequence[Bid],
+    ) -> None:
         self.system, self.span, self.count = system, span, span.stop - span.start
         milp, periods = Milp(), system.periods
         self.plants = [
@@ -124,6 +148,8 @@ class _Problem:
         ]
         self._battery_columns = list(zip(system.batteries, self.batteries, strict=True))
         self.balances = self._add_balances(milp)
+        self._bids = [self._add_bid(milp, bid) for bid in bids]
+        self.filled_mwh: list[Floats] = []
         self.links = self._add_links(milp)
         self.cap = self._add_co2_cap(milp)
         self._add_connections(milp)
@@ -160,6 +186,14 @@ class _Problem:
             milp.add_terms(rows[battery.zone], flows.discharge, 1)
             milp.add_terms(rows[battery.zone], flows.charge, -1)
         return rows
+
+    def _add_bid(self, milp: Milp, bid: Bid) -> Ints:
+        """Add a load between 0 and the bid's volume to the balances, which is worth its limit."""
+        count = len(bid.mwh)
+        filled = milp.add_columns(count, bid.mwh.clip(None, 0), bid.mwh.clip(0), -bid.limit_eur_mwh)
+        for zone in np.flatnonzero(bid.zone_shares):
+            milp.add_terms(self.balances[zone, :count], filled, -bid.zone_shares[zone])
+        return filled
 
     def _add_links(self, milp: Milp) -> list[tuple[Ints, Ints]]:
         """Add trade to the balances, with 0 <= out[t] <= mw × h and 0 <= back[t] <= back_mw × h."""
@@ -229,12 +263,13 @@ class _Problem:
                     "different sizes, such as W among MW, and for plants with a cost below 0 that "
                     "may grow without a max_mw."
                 )
-            if not len(closed := self._burning(solution.values)):
+            if not len(closed := self._both_ways(solution.values)):
+                self.filled_mwh = [solution.values[columns] for columns in self._bids]
                 return self._cleared(solution.values, solution.duals, shut)
             relaxation.set_bounds(closed, 0, 0)
             shut[closed] = True
 
-    def _burning(self, values: Floats) -> Ints:
+    def _both_ways(self, values: Floats) -> Ints:
         """Return the lesser flow's column wherever a battery charges and discharges at once."""
         shut = [np.empty(0, int)]  # With a negative price, burning energy in losses would pay.
         for battery, (flows, _, _) in self._battery_columns:

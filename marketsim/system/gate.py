@@ -1,28 +1,77 @@
 """The clearing mechanism that a system offers to the model: dispatch sets day-ahead prices."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
-import polars as pl
 
 from agents.aggregator import Aggregator
-from agents.markets.orders import Order
+from agents.markets.orders import Fills, MarketGate, Order
 from agents.portfolio.pool import Strategy
 from marketsim.system.counterfactuals import Counterfactual, PoolUse, dispatch
-from marketsim.system.dispatch import RollingDispatch
+from marketsim.system.dispatch import Bid, RollingDispatch
 from marketsim.system.fleets import fleet_of
 from marketsim.system.inputs import SystemInputs, with_prices
+from marketsim.system.parts import System
 from price_data.arrays import Floats
 
 
-class DispatchClearing:
-    """Clears the day-ahead orders of aggregators by dispatching the system around them.
+class SystemDispatch:
+    """Clears the day-ahead orders under one strategy, by dispatching the system around them.
 
-    Each strategy is a market of its own. Beyond the day that is cleared, storage plans on the
-    load of unmanaged cars.
+    Beyond the day that is cleared, storage plans on the load of unmanaged cars.
+    """
+
+    def __init__(self, inputs: SystemInputs, unmanaged: System) -> None:
+        loads = tuple(
+            replace(load, import_mw=load.import_mw.copy(), export_mw=load.export_mw.copy())
+            for load in unmanaged.loads
+        )
+        self.rolling, self._shares = (
+            RollingDispatch(replace(unmanaged, loads=loads)),
+            inputs.zone_shares,
+        )
+        self._ahead = inputs.scenario.trading.horizon_days * unmanaged.periods.per_day
+
+    def clear(self, gate: MarketGate, orders: Sequence[Order]) -> list[Fills]:
+        """Clear one day. What has no limit is a fixed load, and the rest are bids."""
+        quarters, shares = self.rolling.system.periods.quarters, self._shares
+        day = slice(gate.span.first // quarters, gate.span.stop // quarters)
+        filled_kwh, bids = [], {}
+        for number, order in enumerate(orders):
+            limit = order.limit_eur_mwh
+            is_limited = np.isfinite(limit)
+            filled_kwh.append(order.fill_at(0.0).volume_kwh * ~is_limited)
+            if order.has_limit:
+                mwh = order.volume_kwh * is_limited / 1000
+                bids[number] = Bid(shares[order.pool], mwh, np.where(is_limited, limit, 0.0))
+        self._set_loads(day, orders, filled_kwh)
+        prices = self.rolling.advance(day.stop, self._ahead, list(bids.values())).price_eur_mwh
+        for (number, bid), mwh in zip(bids.items(), self.rolling.filled_mwh, strict=True):
+            share = (mwh / np.where(bid.mwh, bid.mwh, np.inf)).clip(0, 1).round(12)
+            filled_kwh[number] += share * orders[number].volume_kwh
+        self._set_loads(day, orders, filled_kwh)
+        return [
+            Fills(kwh, shares[it.pool] @ prices) for it, kwh in zip(orders, filled_kwh, strict=True)
+        ]
+
+    def _set_loads(self, day: slice, orders: Sequence[Order], by_order_kwh: list[Floats]) -> None:
+        system = self.rolling.system
+        for load in system.loads:
+            own = [
+                kwh for it, kwh in zip(orders, by_order_kwh, strict=True) if it.pool == load.pool
+            ]
+            mw = (
+                np.sum(own, axis=0)
+                * self._shares[load.pool][load.zone]
+                / 1000
+                / system.periods.hours
+            )
+            load.import_mw[day], load.export_mw[day] = mw.clip(0), (-mw).clip(0)
+
+
+class SystemAtTheGate:
+    """A power system as the day-ahead market of the model.
 
     Attributes:
         trading: The inputs for the aggregators, who expect the prices of unmanaged charging.
@@ -39,58 +88,39 @@ class DispatchClearing:
         cars_by_zone = np.sum(by_pool, axis=0)
         expected_eur_mwh = cars_by_zone / cars_by_zone.sum() @ unmanaged.price_eur_mwh
         self.trading = with_prices(inputs.trading, expected_eur_mwh, periods)
-        self._inputs, self._unmanaged = inputs, unmanaged.system
-        self._markets: dict[str, RollingDispatch] = {}
+        self.inputs, self._unmanaged = inputs, unmanaged.system
+        self._mechanisms: dict[str, SystemDispatch] = {}
 
-    def prices(self, orders: Sequence[Order]) -> list[Floats]:
-        """Clear one day with the orders as a fixed load, and return each order's €/MWh."""
-        periods, span, shares = self._unmanaged.periods, orders[0].span, self._inputs.zone_shares
-        day = slice(span.first // periods.quarters, span.stop // periods.quarters)
-        ahead = self._inputs.scenario.trading.horizon_days * periods.per_day
-        kwh_by_market: dict[str, dict[str, Floats]] = defaultdict(dict)
-        for order in orders:
-            for strategy in order.trader.counterfactuals:
-                kwh_by_market[strategy][_pool(order)] = order.volume_kwh
-        zone_prices = {}
-        for strategy, kwh in kwh_by_market.items():
-            market = self._market(strategy)
-            for load in market.system.loads:
-                mw = kwh[load.pool] * shares[load.pool][load.zone] / 1000 / periods.hours
-                load.import_mw[day], load.export_mw[day] = mw.clip(0), (-mw).clip(0)
-            zone_prices[strategy] = market.advance(day.stop, ahead).price_eur_mwh
-        return [shares[_pool(order)] @ zone_prices[order.trader.strategy] for order in orders]
+    def mechanism(self, strategy: str) -> SystemDispatch:
+        """Return a mechanism for the market under a strategy."""
+        self._mechanisms[strategy] = SystemDispatch(self.inputs, self._unmanaged)
+        return self._mechanisms[strategy]
 
     def counterfactuals(self, aggregators: Sequence[Aggregator]) -> dict[str, Counterfactual]:
         """Return each strategy's market, once these aggregators have traded at all gates."""
-        results = {name: Counterfactual(market.whole()) for name, market in self._markets.items()}
-        for strategy, counterfactual in results.items():
-            for aggregator in aggregators:
-                if strategy in aggregator.counterfactuals:
-                    counterfactual.uses[aggregator.pool.name] = _use(aggregator)
-        return results
-
-    def _market(self, strategy: str) -> RollingDispatch:
-        if strategy not in self._markets:
-            loads = tuple(
-                replace(load, import_mw=load.import_mw.copy(), export_mw=load.export_mw.copy())
-                for load in self._unmanaged.loads
+        return {
+            strategy: Counterfactual(
+                mechanism.rolling.whole(),
+                {it.pool: _use(it) for it in aggregators if strategy in it.counterfactuals},
             )
-            self._markets[strategy] = RollingDispatch(replace(self._unmanaged, loads=loads))
-        return self._markets[strategy]
-
-
-def _pool(order: Order) -> str:
-    return cast(Aggregator, order.trader).pool.name
+            for strategy, mechanism in self._mechanisms.items()
+        }
 
 
 def _use(aggregator: Aggregator) -> PoolUse:
-    cars = pl.DataFrame([vehicle.run_totals() for vehicle in aggregator.vehicles])
-    weights = aggregator.pool.weights
-    readings = ("import_kwh", "export_kwh", "driving_kwh", "public_kwh", "shortfall_kwh")
+    cars, weights = aggregator.fleet.run_totals(), aggregator.fleet.pool.weights
+    sums = (
+        "import_kwh",
+        "export_kwh",
+        "driving_kwh",
+        "public_kwh",
+        "shortfall_kwh",
+        "repaired_kwh",
+    )
     return PoolUse(
         cars_by_strategy={aggregator.strategy: float(weights.sum())},
-        **{name: float(weights @ cars[name].to_numpy()) for name in readings},
-        charged_kwh=float(weights @ (cars["full_cycles"] * cars["capacity_kwh"]).to_numpy()),
-        stock_change_kwh=float(weights @ (cars["final_kwh"] - cars["initial_kwh"]).to_numpy()),
+        **{name: float(weights @ cars[name]) for name in sums},
+        charged_kwh=float(weights @ (cars["full_cycles"] * cars["capacity_kwh"])),
+        stock_change_kwh=float(weights @ (cars["final_kwh"] - cars["initial_kwh"])),
         ledger=aggregator.ledger,
     )

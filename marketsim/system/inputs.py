@@ -182,10 +182,14 @@ def _without_unused(scenario: Scenario) -> tuple[Scenario, list[str]]:
     unused = [f"[{name}]" for name in tables if getattr(scenario, name) != reset[name]]
     names = ["calendar"] if trading.markets == [DAY_AHEAD] else ["calendar", "markets"]
     names += [] if at_the_gate else ["horizon_days", "engine", "lot_mw", "min_spread_eur_mwh"]
+    names += [] if at_the_gate else ["limit_prices"]
     ignored = {name: getattr(defaults.trading, name) for name in names}
     unused += [f"trading.{name}" for name in names if getattr(trading, name) != ignored[name]]
     if at_the_gate and scenario.system.model_fields_set & {"fleet", "profiles"}:
         unused.append("system.fleet (agents trade for discrete cars)")
+    if scenario.output.plans:
+        unused.append("output.plans")
+    reset["output"] = scenario.output.model_copy(update={"plans": False})
     reset["trading"] = trading.model_copy(update=ignored)
     notes = [f"This system run does not use: {', '.join(unused)}."] if unused else []
     return scenario.model_copy(update=reset), notes

@@ -51,7 +51,7 @@ def solve_milp(window: Window, limits: Limits) -> MilpPlan:
     _add_wear(milp, window, flows)
     solution = milp.solve(limits)
     if solution.values is not None and _goes_both_ways(solution.values, flows):
-        _add_one_direction(milp, window, flows)
+        add_one_direction(milp, window, flows)
         solution = milp.solve(limits)
     grid_kwh = None
     if solution.values is not None:
@@ -75,9 +75,13 @@ def add_storage(milp: Milp, window: Window) -> tuple[Flows, Ints]:
     end_value = np.zeros(count)
     end_value[-1] = window.end_value_eur_mwh
     flows = Flows(
-        charge=milp.add_columns(count, 0, steps["charge_kwh"], steps["buy_eur_mwh"]),
-        discharge=milp.add_columns(count, 0, steps["discharge_kwh"], -steps["sell_eur_mwh"]),
-        stock=milp.add_columns(count, steps["floor_kwh"], steps["ceiling_kwh"], -end_value),
+        charge=milp.add_columns(count, 0, steps["charge_kwh"], steps["buy_eur_mwh"], name="charge"),
+        discharge=milp.add_columns(
+            count, 0, steps["discharge_kwh"], -steps["sell_eur_mwh"], name="discharge"
+        ),
+        stock=milp.add_columns(
+            count, steps["floor_kwh"], steps["ceiling_kwh"], -end_value, name="stored"
+        ),
     )
     return flows, _add_storage_balance(milp, window, flows)
 
@@ -97,6 +101,7 @@ def _add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
         (flows.stock, 1),
         (flows.charge, -window.charge_efficiency),
         (flows.discharge, 1 / window.discharge_efficiency),
+        name="balance",
     )
     milp.add_terms(rows[1:], flows.stock[:-1], -1)
     return rows
@@ -111,9 +116,17 @@ def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
     if not fee.any():
         return
     position = window.steps["position_kwh"]
-    bought, sold = (milp.add_columns(len(position), 0, np.inf, fee) for _ in range(2))
+    bought, sold = (
+        milp.add_columns(len(position), 0, np.inf, fee, name=name) for name in ("bought", "sold")
+    )
     milp.add_rows(
-        position, position, (flows.charge, 1), (flows.discharge, -1), (bought, -1), (sold, 1)
+        position,
+        position,
+        (flows.charge, 1),
+        (flows.discharge, -1),
+        (bought, -1),
+        (sold, 1),
+        name="change_of_position",
     )
 
 
@@ -124,7 +137,7 @@ def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
     for each k < n, with kept = (1 − taper_share) ^ (n − k):
 
         (1 − kept) · s[t] + kept · (ηc · c[t] − d[t] ÷ ηd)
-            ≤ (1 − kept) · taper_top_kwh + kept · k · ηc · the car's charge_kwh
+            ≤ (1 − kept) · taper_top_kwh + kept · k · ηc · charge_kwh[t] ÷ n
     """
     car, quarters = window.cars[0], window.steps["quarters"]
     if not car["taper_share"]:
@@ -132,10 +145,11 @@ def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
     for full in range(quarters.max()):
         at = np.flatnonzero(quarters > full)
         kept = (1 - car["taper_share"]) ** (quarters[at] - full)
-        at_full_power = kept * full * car["charge_kwh"] * window.charge_efficiency
+        quarter_kwh = window.steps["charge_kwh"][at] / quarters[at]
+        at_full_power = kept * full * quarter_kwh * window.charge_efficiency
         most = (1 - kept) * car["taper_top_kwh"] + at_full_power
         change = stock_change_terms(window, flows, at, kept)
-        milp.add_rows(-np.inf, most, (flows.stock[at], 1 - kept), *change)
+        milp.add_rows(-np.inf, most, (flows.stock[at], 1 - kept), *change, name="taper")
 
 
 def _add_wear(milp: Milp, window: Window, flows: Flows) -> None:
@@ -153,19 +167,25 @@ def _add_wear(milp: Milp, window: Window, flows: Flows) -> None:
     count, drawn_per_kwh = len(window.steps), 1 / window.discharge_efficiency
     held, drawn, is_full = [], [], None
     for width, eur_mwh in zip(np.diff(stocks), -np.diff(costs) / np.diff(stocks), strict=True):
-        held.append(milp.add_columns(count, 0, width, 0))
-        drawn.append(milp.add_columns(count, 0, width, eur_mwh))
-        milp.add_rows(0, np.inf, (held[-1], 1), (drawn[-1], -1))
+        held.append(milp.add_columns(count, 0, width, 0, name="held_in_band"))
+        drawn.append(milp.add_columns(count, 0, width, eur_mwh, name="drawn_from_band"))
+        milp.add_rows(0, np.inf, (held[-1], 1), (drawn[-1], -1), name="drawn_within_band")
         if is_full is not None:
-            milp.add_rows(-np.inf, 0, (held[-1], 1), (is_full, -width))
-        is_full = milp.add_binaries(count)
-        milp.add_rows(0, np.inf, (held[-1], 1), (is_full, -width))
+            milp.add_rows(-np.inf, 0, (held[-1], 1), (is_full, -width), name="band_below_is_full")
+        is_full = milp.add_binaries(count, name="band_is_full")
+        milp.add_rows(0, np.inf, (held[-1], 1), (is_full, -width), name="full_band")
     before = (flows.stock, -1), *stock_change_terms(window, flows, slice(None))
-    milp.add_rows(0, 0, *((band, 1) for band in held), *before)
-    milp.add_rows(0, 0, *((band, 1) for band in drawn), (flows.discharge, -drawn_per_kwh))
+    milp.add_rows(0, 0, *((band, 1) for band in held), *before, name="held_in_bands")
+    milp.add_rows(
+        0,
+        0,
+        *((band, 1) for band in drawn),
+        (flows.discharge, -drawn_per_kwh),
+        name="drawn_from_bands",
+    )
 
 
-def _add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
+def add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
     """Forbid charging and discharging at once (Kern et al. 2020, eq. 4).
 
     A step gets a binary b only if burning energy in losses could pay there:
@@ -178,9 +198,17 @@ def _add_one_direction(milp: Milp, window: Window, flows: Flows) -> None:
     burning_saves = steps["trading_eur_mwh"] * (1 - round_trip)
     risky = np.flatnonzero((burning_costs <= burning_saves) & (steps["discharge_kwh"] > 0))
     most_in, most_out = steps["charge_kwh"][risky], steps["discharge_kwh"][risky]
-    charging = milp.add_binaries(len(risky))
-    milp.add_rows(-np.inf, 0, (flows.charge[risky], 1), (charging, -most_in))
-    milp.add_rows(-np.inf, most_out, (flows.discharge[risky], 1), (charging, most_out))
+    charging = milp.add_binaries(len(risky), name="is_charging")
+    milp.add_rows(
+        -np.inf, 0, (flows.charge[risky], 1), (charging, -most_in), name="charge_if_charging"
+    )
+    milp.add_rows(
+        -np.inf,
+        most_out,
+        (flows.discharge[risky], 1),
+        (charging, most_out),
+        name="discharge_unless_charging",
+    )
 
 
 def stock_change_terms(

@@ -117,7 +117,7 @@ class PoolMilp:
         """
         at, held = np.flatnonzero(np.isin(self.block, blocks)), self.held_kwh[blocks]
         terms = self.net_terms(np.searchsorted(blocks, self.block[at]), at)
-        return self.milp.add_sums(held, held, len(blocks), *terms)
+        return self.milp.add_sums(held, held, len(blocks), *terms, name="order")
 
     def block_range_kwh(self) -> tuple[Floats, Floats]:
         """Return the least and the most that the pool could order in each block."""
@@ -181,7 +181,7 @@ class PoolMilp:
             for rows, columns, factors in self.net_terms(np.searchsorted(changes, quarter), step)
         ]
         limit = self.coupling.limit_kwh / self.unit
-        self.milp.add_sums(-limit, limit, len(changes), *terms)
+        self.milp.add_sums(-limit, limit, len(changes), *terms, name="connection")
 
     def _add_price_impact(self) -> None:
         """Add the cost impact · order² of each block, in linear pieces that are finest near 0.
@@ -201,7 +201,9 @@ class PoolMilp:
             edges = np.vstack([0 * near, edges, np.maximum(np.sqrt(near * widest), near), widest])
             piece, at = np.nonzero(np.diff(edges, axis=0) > 0)
             low, high = edges[piece, at], edges[piece + 1, at]
-            pieces = self.milp.add_columns(len(at), 0, high - low, slope[at] * (low + high))
+            pieces = self.milp.add_columns(
+                len(at), 0, high - low, slope[at] * (low + high), name="impact_piece"
+            )
             self.milp.add_terms(rows[at], pieces, -sign)
 
     def _add_caps(self) -> None:
@@ -209,16 +211,24 @@ class PoolMilp:
         pool, milp, count = self.pool, self.milp, len(self.pool.rows)
         export_kwh = self.coupling.budgets.export_kwh[pool.rows]
         if np.isfinite(export_kwh).any():
-            milp.add_sums(-np.inf, export_kwh, count, (pool.owner, self.flows.discharge, 1))
+            milp.add_sums(
+                -np.inf,
+                export_kwh,
+                count,
+                (pool.owner, self.flows.discharge, 1),
+                name="export_budget",
+            )
         left_kwh = self.coupling.budgets.stored_kwh[pool.rows]
         if np.isfinite(left_kwh).any():
             stored = pool.owner, self.flows.charge, pool.cars["charge_efficiency"] * self.is_capped
-            milp.add_sums(-np.inf, left_kwh, count, stored, self.excess(1.0))
+            milp.add_sums(-np.inf, left_kwh, count, stored, self.excess(1.0), name="cycle_cap")
 
     def excess(self, kwh: Floats | float) -> tuple[Ints, Ints, float]:
         """Add a slack for each car, with a penalty on `kwh` per unit. Return its term in a cap."""
         share = self.coupling.weights[self.pool.rows] / self.unit
-        columns = self.slacks.add(len(share), share * kwh * self.slacks.penalties.rule)
+        columns = self.slacks.add(
+            len(share), share * kwh * self.slacks.penalties.rule, name="over_cap"
+        )
         return np.arange(len(share)), columns, -1.0
 
 
@@ -260,15 +270,27 @@ def _add_wear_bound(
     for steps, top_kwh in sequences:
         is_other[steps] = False
         slope, first = eur_mwh[band_of(bands, top_kwh)], steps[:1]
-        top = milp.add_columns(1, -np.inf, np.inf, slope)
-        milp.add_columns(1, 1, 1, -share * banded_cost(bands, top_kwh) - slope * top_kwh)
+        top = milp.add_columns(1, -np.inf, np.inf, slope, name="wear_top")
+        milp.add_columns(
+            1, 1, 1, -share * banded_cost(bands, top_kwh) - slope * top_kwh, name="wear_constant"
+        )
         change = stock_change_terms(window, flows, first)
-        milp.add_rows(0, 0, (top, 1), (flows.stock[first], -1), *change)
-        emptied = milp.add_columns(len(widths), 0, widths, eur_mwh)
+        milp.add_rows(0, 0, (top, 1), (flows.stock[first], -1), *change, name="wear_top")
+        emptied = milp.add_columns(len(widths), 0, widths, eur_mwh, name="emptied_band")
         terms = (emptied, 1), (top, 1), (flows.discharge[steps], -1 / discharge_efficiency)
         full = car["max_kwh"]
-        milp.add_sums(full, full, 1, *((0 * columns, columns, factor) for columns, factor in terms))
+        milp.add_sums(
+            full,
+            full,
+            1,
+            *((0 * columns, columns, factor) for columns, factor in terms),
+            name="emptied_bands",
+        )
     others = flows.discharge[is_other]
     if len(others):
-        total = milp.add_columns(1, 0, np.inf, eur_mwh[0] / discharge_efficiency)
-        milp.add_sums(0, 0, 1, (0 * others, others, 1), (0 * total, total, -1))
+        total = milp.add_columns(
+            1, 0, np.inf, eur_mwh[0] / discharge_efficiency, name="other_discharge"
+        )
+        milp.add_sums(
+            0, 0, 1, (0 * others, others, 1), (0 * total, total, -1), name="other_discharge"
+        )

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from agents.planning.blocks.pool import PoolMilp
-from agents.planning.coupling import TOLERANCE_KWH
+from agents.planning.blocks.pool import PoolMilp, PoolSteps
+from agents.planning.coupling import TOLERANCE_KWH, Coupling
 from price_data.arrays import Bools, Floats
 
 
@@ -34,6 +34,14 @@ def integer_rules(model: PoolMilp) -> list[IntegerRule]:
     return rules
 
 
+def exact_pool_milp(pool: PoolSteps, coupling: Coupling, floors_may_fail: bool) -> PoolMilp:
+    """Return the MILP of a pool, with every rule and its integers."""
+    model = PoolMilp(pool, coupling, floors_may_fail)
+    for rule in integer_rules(model):
+        rule.add_exactly()
+    return model
+
+
 class _Power:
     """A car goes one way at a time (Kern et al. 2020, eq. 4), with its least power or more.
 
@@ -53,19 +61,26 @@ class _Power:
         self._is_negative = self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0)
         if model.coupling.joins_cars:
             # The binaries imply c ÷ charge_kwh + d ÷ discharge_kwh ≤ 1, which tightens the LP much.
-            at = np.flatnonzero(self._is_negative)
-            model.milp.add_rows(0, 1, *zip(self._sides[:, at], 1 / self._most[:, at], strict=True))
+            at = np.flatnonzero(self._is_negative & (self._most[0] > 0))
+            model.milp.add_rows(
+                0,
+                1,
+                *zip(self._sides[:, at], 1 / self._most[:, at], strict=True),
+                name="shared_power",
+            )
 
     def add_exactly(self) -> None:
         milp = self._model.milp
         # At a positive price, only the rest of the pool could give a reason to burn energy.
         may_burn = self._is_firm & (self._most[1] > 0) & self._model.coupling.joins_cars
         at = np.flatnonzero(may_burn | self._is_negative | (self._least > 0))
-        switches = [milp.add_binaries(len(at)) for _ in self._sides]
-        milp.add_rows(0, 1, *((switch, 1) for switch in switches))
+        switches = [
+            milp.add_binaries(len(at), name=name) for name in ("is_charging", "is_discharging")
+        ]
+        milp.add_rows(0, 1, *((switch, 1) for switch in switches), name="one_direction")
         for side, most, switch in zip(self._sides[:, at], self._most[:, at], switches, strict=True):
-            milp.add_rows(-np.inf, 0, (side, 1), (switch, -most))
-            milp.add_rows(0, np.inf, (side, 1), (switch, -self._least[at]))
+            milp.add_rows(-np.inf, 0, (side, 1), (switch, -most), name="most_power")
+            milp.add_rows(0, np.inf, (side, 1), (switch, -self._least[at]), name="least_power")
 
     def holds(self, values: Floats) -> bool:
         return not (self._both_ways(values).any() or self._too_low(values).any())
@@ -116,9 +131,12 @@ class _Lots:
         lot = self._lot_kwh = model.coupling.block_lot_kwh[blocks] / model.unit
         rows = model.add_orders(blocks)
         low, high = (kwh[blocks] / lot for kwh in model.block_range_kwh())
-        self._lots = self._milp.add_columns(len(lot), np.ceil(low - 1e-6), np.floor(high + 1e-6), 0)
+        self._lots = self._milp.add_columns(
+            len(lot), np.ceil(low - 1e-6), np.floor(high + 1e-6), 0, name="lots"
+        )
         self._over, self._under = (
-            model.slacks.add(len(lot), model.slacks.penalties.rule) for _ in range(2)
+            model.slacks.add(len(lot), model.slacks.penalties.rule, name=name)
+            for name in ("over_lots", "under_lots")
         )
         for columns, factor in ((self._lots, -lot), (self._over, -1), (self._under, 1)):
             self._milp.add_terms(rows, columns, factor)
@@ -181,11 +199,20 @@ class _Hours:
 
     def add_exactly(self) -> None:
         milp, pool = self._model.milp, self._model.pool
-        quarters = milp.add_columns(len(pool.steps), 0, pool.steps["quarters"], 0)
+        quarters = milp.add_columns(
+            len(pool.steps), 0, pool.steps["quarters"], 0, name="quarters_with_power"
+        )
         milp.make_integer(quarters)
         used = zip(self._model.flows[:2], self._per_kwh, strict=True)
-        milp.add_rows(-np.inf, 0, *used, (quarters, -1))
-        milp.add_sums(-np.inf, self._left, len(self._left), (pool.owner, quarters, 1), self._excess)
+        milp.add_rows(-np.inf, 0, *used, (quarters, -1), name="quarters_used")
+        milp.add_sums(
+            -np.inf,
+            self._left,
+            len(self._left),
+            (pool.owner, quarters, 1),
+            self._excess,
+            name="hour_cap",
+        )
 
     def holds(self, values: Floats) -> bool:
         return not self._beyond(values).any()
@@ -219,7 +246,9 @@ class _Hours:
         """Add Σ (c[t] ÷ charge_kwh + d[t] ÷ discharge_kwh) − excess ≤ allowed for each car."""
         owner, flows = self._model.pool.owner, self._model.flows
         terms = [(owner, *term) for term in zip(flows[:2], self._per_kwh, strict=True)]
-        self._model.milp.add_sums(-np.inf, self._allowed, len(self._left), *terms, self._excess)
+        self._model.milp.add_sums(
+            -np.inf, self._allowed, len(self._left), *terms, self._excess, name="hour_cap"
+        )
 
     def _quarters(self, values: Floats) -> Floats:
         flows, (per_charge, per_discharge) = self._model.flows, self._per_kwh

@@ -38,9 +38,11 @@ class Slacks:
         self._added: list[tuple[Ints, Floats]] = []
         self._floors: list[tuple[Ints, Floats]] = []
 
-    def add(self, count: int, eur_mwh: Floats | float, most: ArrayLike = np.inf) -> Ints:
+    def add(
+        self, count: int, eur_mwh: Floats | float, most: ArrayLike = np.inf, name: str = "slack"
+    ) -> Ints:
         """Add and return slack columns from 0 to `most`, with a penalty of `eur_mwh`."""
-        columns = self._milp.add_columns(count, 0, most, eur_mwh)
+        columns = self._milp.add_columns(count, 0, most, eur_mwh, name=name)
         self._added.append((columns, np.broadcast_to(eur_mwh, count)))
         return columns
 
@@ -66,14 +68,24 @@ class Slacks:
         ends = steps["first"] + steps["quarters"]
         leaves = np.append(steps["first"][1:] > ends[:-1], floor[-1] > window.cars[0]["safety_kwh"])
         eur_mwh = share * np.where(leaves, penalties.departure, penalties.safety)
-        short = self.add(len(at), eur_mwh[at])
+        short = self.add(len(at), eur_mwh[at], name="shortfall")
         self._floors.append(self._added[-1])
-        milp.add_rows(floor[at], np.inf, (flows.stock[at], 1), (short, 1))
-        over = self.add(1, share * penalties.rule)
-        milp.add_rows(-np.inf, steps["ceiling_kwh"][-1], (flows.stock[-1:], 1), (over, -1))
+        milp.add_rows(floor[at], np.inf, (flows.stock[at], 1), (short, 1), name="floor")
+        over = self.add(1, share * penalties.rule, name="over_last_ceiling")
+        milp.add_rows(
+            -np.inf,
+            steps["ceiling_kwh"][-1],
+            (flows.stock[-1:], 1),
+            (over, -1),
+            name="last_ceiling",
+        )
 
         at = np.flatnonzero(steps["drain_kwh"] > 0)
-        public = self.add(len(at), share * penalties.stranded, steps["drain_kwh"][at])
+        public = self.add(
+            len(at), share * penalties.stranded, steps["drain_kwh"][at], name="public_charging"
+        )
         self._floors.append(self._added[-1])
         milp.add_terms(balance[at], public, -1)
-        milp.add_rows(steps["drain_kwh"][at], np.inf, (flows.stock[at - 1], 1), (public, 1))
+        milp.add_rows(
+            steps["drain_kwh"][at], np.inf, (flows.stock[at - 1], 1), (public, 1), name="trip"
+        )

@@ -15,6 +15,7 @@ from agents.planning.problem import (
     DUST_KWH,
     Record,
     Window,
+    at_power_of,
     band_of,
     banded_cost,
     grid_energy,
@@ -52,13 +53,14 @@ def solve_by_envelope(window: Window, grid_kwh: Floats) -> None:
 @compiled
 def _build_curves(window: Window, points: Records, firsts: Records) -> bool:
     """Put the curve before step k at `points[firsts[k] : firsts[k + 1]]`. Return False if full."""
-    car, bands = window.cars[0], wear_bands(window.cars[0])
+    cars, bands = window.cars.copy(), wear_bands(window.cars[0])
     space = np.empty((4, len(points) // 16), _POINT)
     piece, spare, side, tilted = space[0], space[1], space[2], space[3]
     _set_point(points[0], window.start_kwh, 0.0, 0.0)
     firsts[0], firsts[1] = 0, 1
     for index in range(len(window.steps)):
         step, first = window.steps[index], firsts[index + 1]
+        car = at_power_of(step, cars)
         curve, new, shift = points[firsts[index] : first], points[first:], -step["drain_kwh"]
         slopes, lengths = step_slopes(step, window.charge_efficiency, window.discharge_efficiency)
         dearest_discharge = slopes[1] if lengths[1] > 0 else slopes[0]
@@ -123,7 +125,7 @@ def _move(
 def _trace_back(window: Window, points: Records, firsts: Records, grid_kwh: Floats) -> None:
     """Pick the best last stock, then the cheapest way into each stock from the curve before."""
     efficiencies, car = (window.charge_efficiency, window.discharge_efficiency), window.cars[0]
-    bands = wear_bands(car)
+    cars, bands = window.cars.copy(), wear_bands(car)
     edges = bands[0] if car["wear_eur"] > 0 else bands[0][:0]
     stock, least = 0.0, np.inf
     for at in range(firsts[-2], firsts[-1]):
@@ -134,7 +136,8 @@ def _trace_back(window: Window, points: Records, firsts: Records, grid_kwh: Floa
     for index in range(len(window.steps) - 1, -1, -1):
         step, after = window.steps[index], stock
         _, lengths = step_slopes(step, *efficiencies)
-        down, up = lengths[0] + lengths[1], after - least_before(car, after, step["quarters"])
+        down = lengths[0] + lengths[1]
+        up = after - least_before(at_power_of(step, cars), after, step["quarters"])
         changes = (0.0, min(lengths[2] - lengths[1], up), up, -down)
         idle = after + step["drain_kwh"]
         first, last = firsts[index], firsts[index + 1] - 1

@@ -67,21 +67,37 @@ class _TradingDays:
         milp, problem, traded = model.milp, model.problem, model.traded
         assert traded and problem.trading
         day, settled = problem.day, problem.trading.is_trading
-        self._milp, self._trades = milp, milp.add_columns(day[-1] + 1, 0, 1, 0)
+        self._milp, self._trades = (
+            milp,
+            milp.add_columns(day[-1] + 1, 0, 1, 0, name="is_trading_day"),
+        )
         if settled is not None:
             milp.set_bounds(self._trades[:1], settled, settled)
         trades, every, count = self._trades[day], model.every, problem.length
-        milp.add_rows(-np.inf, 0, (traded.inward, 1), (trades, -traded.most_in))
-        milp.add_rows(-np.inf, 0, (traded.outward, 1), (trades, -traded.most_out))
+        milp.add_rows(
+            -np.inf, 0, (traded.inward, 1), (trades, -traded.most_in), name="import_if_trading"
+        )
+        milp.add_rows(
+            -np.inf, 0, (traded.outward, 1), (trades, -traded.most_out), name="export_if_trading"
+        )
         to_home = (problem.quarter, model.cars.discharge, 1), (every, traded.outward, -1)
-        milp.add_sums(-np.inf, traded.most_out, count, *to_home, (every, trades, traded.most_out))
+        milp.add_sums(
+            -np.inf,
+            traded.most_out,
+            count,
+            *to_home,
+            (every, trades, traded.most_out),
+            name="to_home_unless_trading",
+        )
         # A home takes little power, which the row above would allow on a day of nearly all trade.
         use = (problem.meter.load_kwh - problem.meter.solar_kwh).clip(0)
         if len(problem.budgets.quarters) > 1:
             use += traded.most_in  # One car may feed another.
         sinks = model.exported, model.curtailed, *model.device_loads
         rest = ((every, flow, -1) for flow in sinks)
-        milp.add_sums(-np.inf, use, count, *to_home, *rest, (every, trades, use))
+        milp.add_sums(
+            -np.inf, use, count, *to_home, *rest, (every, trades, use), name="use_unless_trading"
+        )
         self._share, self._is_settled = share, False
 
     def add_exactly(self) -> None:
@@ -119,19 +135,23 @@ class _Switches:
         self._most = most_in, steps["discharge_kwh"]
         self._useless = self.part_load_kwh / charge_efficiency, np.zeros(len(steps))
         """Up to this grid energy, a quarter hour of charging or discharging achieves nothing."""
-        self.on = [milp.add_columns(len(steps), 0, most > 0, 0) for most in self._most]
+        self.on = [
+            milp.add_columns(len(steps), 0, most > 0, 0, name="is_running") for most in self._most
+        ]
         for power, on, most in zip(cars[:2], self.on, self._most, strict=True):
-            milp.add_rows(-np.inf, 0, (power, 1), (on, -most))
+            milp.add_rows(-np.inf, 0, (power, 1), (on, -most), name="power_if_running")
             milp.add_terms(model.stock_rows, on, self.part_load_kwh)
-        milp.add_rows(-np.inf, 1, (self.on[0], 1), (self.on[1], 1))
+        milp.add_rows(-np.inf, 1, (self.on[0], 1), (self.on[1], 1), name="one_direction")
         # An empty car that is rounded on may find no power. It is then switched off again.
-        slack = model.slacks.add(len(steps), model.slacks.penalties.stranded * 2)
+        slack = model.slacks.add(
+            len(steps), model.slacks.penalties.stranded * 2, name="missing_loss"
+        )
         milp.add_terms(model.stock_rows, slack, -1)
         self._tighten()
         self._quarters = problem.budgets.quarters
         self._kept_back, self._spare = np.zeros(len(self._quarters)), None
         if np.isfinite(self._quarters).any():
-            self._spare = milp.add_columns(len(self._quarters), 0, 0, 0)
+            self._spare = milp.add_columns(len(self._quarters), 0, 0, 0, name="spare_quarters")
             terms: list[Term] = [(problem.owner, on, 1) for on in self.on]
             terms.append((np.arange(len(self._quarters)), self._spare, 1))
             _add_cap(model, self._quarters, terms, _most_in_a_quarter_kwh(model))
@@ -171,7 +191,7 @@ class _Switches:
             for kwh, columns in variants:
                 own = (quarter, model.cars[side], 1), (quarter, self.on[side], -kwh[quarter])
                 rest = ((every, flow, -1) for flow in columns)
-                model.milp.add_sums(-np.inf, 0, count, *own, *rest, others)
+                model.milp.add_sums(-np.inf, 0, count, *own, *rest, others, name="local_power")
                 if (shared := at & (kwh[quarter] > 0) & (self.part_load_kwh > 0)).any():
                     self._tighten_each(side, shared, kwh, columns)
 
@@ -182,17 +202,25 @@ class _Switches:
         """
         model, milp, quarter = self._model, self._model.milp, self._model.problem.quarter
         power, opposed, count = model.cars[side], model.cars[1 - side], model.problem.length
-        of_all = milp.add_columns(count, 0, np.inf, 0)
-        milp.add_sums(0, 0, count, (quarter, opposed, 1), (model.every, of_all, -1))
+        of_all = milp.add_columns(count, 0, np.inf, 0, name="power_of_others")
+        milp.add_sums(
+            0, 0, count, (quarter, opposed, 1), (model.every, of_all, -1), name="power_of_others"
+        )
         own = (power[at], 1), (opposed[at], 1), (self.on[side][at], -local_kwh[quarter[at]])
-        milp.add_rows(-np.inf, 0, *own, *((flow[quarter[at]], -1) for flow in (*external, of_all)))
+        milp.add_rows(
+            -np.inf,
+            0,
+            *own,
+            *((flow[quarter[at]], -1) for flow in (*external, of_all)),
+            name="local_power",
+        )
 
     def add_exactly(self) -> None:
         """Make b binary. With part-load losses, add flow ≥ (useless + LEAST_KWH) · b."""
         milp, least_kwh = self._model.milp, LEAST_KWH * (self.part_load_kwh > 0)
         for power, on, useless in zip(self._model.cars[:2], self.on, self._useless, strict=True):
             milp.make_integer(on)
-            milp.add_rows(0, np.inf, (power, 1), (on, -useless - least_kwh))
+            milp.add_rows(0, np.inf, (power, 1), (on, -useless - least_kwh), name="least_power")
 
     def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         """Round all switches first. Later rounds repair missed bounds and stop useless running."""
@@ -298,13 +326,15 @@ class _OneDirection:
         inward, outward, most_in, most_out = self._pair
         # At positive prices a store seldom gains from both ways, so rows would only slow the LP.
         if pair is model.pairs[-1] or (model.problem.meter.buy_eur_mwh < 0).any():
-            model.milp.add_rows(-np.inf, 1, (inward, 1 / most_in), (outward, 1 / most_out))
+            model.milp.add_rows(
+                -np.inf, 1, (inward, 1 / most_in), (outward, 1 / most_out), name="shared_power"
+            )
 
     def add_exactly(self) -> None:
         inward, outward, most_in, most_out = self._pair
-        is_inward = self._milp.add_binaries(len(inward))
-        self._milp.add_rows(-np.inf, 0, (inward, 1), (is_inward, -most_in))
-        self._milp.add_rows(-np.inf, most_out, (outward, 1), (is_inward, most_out))
+        is_inward = self._milp.add_binaries(len(inward), name="is_inward")
+        self._milp.add_rows(-np.inf, 0, (inward, 1), (is_inward, -most_in), name="inward")
+        self._milp.add_rows(-np.inf, most_out, (outward, 1), (is_inward, most_out), name="outward")
 
     def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
         inward, outward = self._pair.inward, self._pair.outward
@@ -340,8 +370,10 @@ def _add_energy_caps(model: MeterModel, switches: _Switches | None) -> None:
 
 def _add_cap(model: MeterModel, most: Floats, terms: list[Term], kwh: float) -> None:
     """Add Σ terms − excess ≤ most for each car, with a penalty on `kwh` per unit of excess."""
-    excess = model.slacks.add(len(most), kwh * model.slacks.penalties.rule)
-    model.milp.add_sums(-np.inf, most, len(most), *terms, (np.arange(len(most)), excess, -1))
+    excess = model.slacks.add(len(most), kwh * model.slacks.penalties.rule, name="over_cap")
+    model.milp.add_sums(
+        -np.inf, most, len(most), *terms, (np.arange(len(most)), excess, -1), name="cap"
+    )
 
 
 @compiled

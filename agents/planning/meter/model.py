@@ -44,10 +44,14 @@ class MeterModel:
         self.device_loads, self.device_sources = list[Ints](), list[Ints]()
         self.most_taken, self.most_given = np.zeros((2, problem.length))
 
-        self.imported, self.exported = self._add_register(meter.buy_eur_mwh, meter.sell_eur_mwh)
+        self.imported, self.exported = self._add_register(
+            "main", meter.buy_eur_mwh, meter.sell_eur_mwh
+        )
         self.net = [(self.every, self.imported, 1.0), (self.every, self.exported, -1.0)]
         need = meter.load_kwh - meter.solar_kwh
-        self._balance = self.milp.add_sums(need, need, problem.length, *self.net)
+        self._balance = self.milp.add_sums(
+            need, need, problem.length, *self.net, name="meter_balance"
+        )
         self.curtailed = self._add_load("curtailed_kwh", meter.solar_kwh, CURTAILING_EUR_MWH)
         self.cars, self.stock_rows = self._add_cars(floors_may_fail)
         if problem.battery:
@@ -91,13 +95,17 @@ class MeterModel:
             most = np.minimum(most, highest[peak.period])
         return np.asarray((most - net).clip(0))
 
-    def _add_register(self, buy: Floats, sell: Floats) -> tuple[Ints, Ints]:
-        imported = self.milp.add_columns(self.problem.length, 0, np.inf, buy)
-        return imported, self.milp.add_columns(self.problem.length, 0, np.inf, -sell)
+    def _add_register(self, name: str, buy: Floats, sell: Floats) -> tuple[Ints, Ints]:
+        imported = self.milp.add_columns(self.problem.length, 0, np.inf, buy, name=f"{name}_import")
+        return imported, self.milp.add_columns(
+            self.problem.length, 0, np.inf, -sell, name=f"{name}_export"
+        )
 
     def _add_load(self, name: str, most: Floats | float, eur_mwh: float) -> Ints:
         """Add a flow from 0 to `most` to the consumption in each quarter hour's balance."""
-        columns = self.milp.add_columns(self.problem.length, 0, most, eur_mwh)
+        columns = self.milp.add_columns(
+            self.problem.length, 0, most, eur_mwh, name=name.removesuffix("_kwh")
+        )
         self.milp.add_terms(self._balance, columns, -1)
         self._named[name] = [(columns, 1.0)]
         return columns
@@ -152,10 +160,14 @@ class MeterModel:
         # The rod may cover only the demand that the pump cannot, so that no plan trades with it.
         most_rod = (heat.demand_kwh - heat.most_kwh * heat.cop).clip(0)
         rod = self._add_load("heating_rod_kwh", most_rod, TIE_EUR_MWH)
-        stored = self.milp.add_columns(self.problem.length, 0, heat.storage_kwh, 0)
+        stored = self.milp.add_columns(
+            self.problem.length, 0, heat.storage_kwh, 0, name="heat_stored"
+        )
         inflow = -heat.demand_kwh
         inflow[0] += heat.kept * heat.start_kwh
-        rows = self.milp.add_rows(inflow, inflow, (stored, 1), (pump, -heat.cop), (rod, -1))
+        rows = self.milp.add_rows(
+            inflow, inflow, (stored, 1), (pump, -heat.cop), (rod, -1), name="heat_balance"
+        )
         self.milp.add_terms(rows[1:], stored[:-1], -heat.kept)
         self.device_loads += [pump, rod]
         self.most_taken += heat.most_kwh + most_rod
@@ -172,17 +184,17 @@ class MeterModel:
         milp, problem, trading = self.milp, self.problem, self.problem.trading
         if trading is None:
             return None
-        bought, sold = self._add_register(trading.buy_eur_mwh, trading.sell_eur_mwh)
+        bought, sold = self._add_register("traded", trading.buy_eur_mwh, trading.sell_eur_mwh)
         milp.add_terms(self._balance, bought, 1)
         milp.add_terms(self._balance, sold, -1)
         self.net += [(self.every, bought, 1.0), (self.every, sold, -1.0)]
         for register, cars in ((bought, self.cars.charge), (sold, self.cars.discharge)):
             within = (self.every, register, 1), (problem.quarter, cars, -1)
-            milp.add_sums(-np.inf, 0, problem.length, *within)
+            milp.add_sums(-np.inf, 0, problem.length, *within, name="traded_by_cars")
         owed = np.zeros(problem.day[-1] + 1)
         owed[0] = trading.owed_kwh
         fed_back = (problem.day, sold, 1 / trading.round_trip), (problem.day, bought, -1)
-        milp.add_sums(owed, owed, len(owed), *fed_back)
+        milp.add_sums(owed, owed, len(owed), *fed_back, name="fed_back_in_day")
         self._named["traded_kwh"] = [(bought, 1.0), (sold, -1.0)]
         self.pairs.append(pair := Pair(bought, sold, *self._most_of_cars()))
         return pair
@@ -216,14 +228,22 @@ class MeterModel:
         at = np.flatnonzero(forced > meter.most_in_kwh)
         # This stays below the penalty for public charging, or cars would plan that as relief.
         eur_mwh = 4 * self.slacks.penalties.departure
-        terms.append((at, self.slacks.add(len(at), eur_mwh, forced[at] - meter.most_in_kwh), -1))
-        self.milp.add_sums(-meter.most_out_kwh, meter.most_in_kwh, self.problem.length, *terms)
+        terms.append(
+            (
+                at,
+                self.slacks.add(len(at), eur_mwh, forced[at] - meter.most_in_kwh, name="overload"),
+                -1,
+            )
+        )
+        self.milp.add_sums(
+            -meter.most_out_kwh, meter.most_in_kwh, self.problem.length, *terms, name="connection"
+        )
 
     def _add_peak(self, peak: Peak) -> None:
         """Charge for the rise in net[t] ≤ paid + rise[period] (Corinaldesi et al. 2020, eq. 20)."""
-        rise = self.milp.add_columns(peak.period[-1] + 1, 0, np.inf, peak.eur_mwh)
+        rise = self.milp.add_columns(peak.period[-1] + 1, 0, np.inf, peak.eur_mwh, name="peak_rise")
         paid, above = peak.paid_kwh * (peak.period == 0), (self.every, rise[peak.period], -1)
-        self.milp.add_sums(-np.inf, paid, self.problem.length, *self.net, above)
+        self.milp.add_sums(-np.inf, paid, self.problem.length, *self.net, above, name="peak")
 
     def _add_order_fee(self, fees: OrderFees) -> None:
         """Add the fee on each block's change of position, at a cost of fee · (up + down).
@@ -240,9 +260,10 @@ class MeterModel:
         fee = np.bincount(fees.block, fees.eur_mwh) / np.bincount(fees.block)
         blocks = np.arange(len(held))
         terms += [
-            (blocks, self.milp.add_columns(len(held), 0, np.inf, fee), sign) for sign in (-1, 1)
+            (blocks, self.milp.add_columns(len(held), 0, np.inf, fee, name=name), sign)
+            for sign, name in ((-1, "bought"), (1, "sold"))
         ]
-        self.milp.add_sums(held, held, len(held), *terms)
+        self.milp.add_sums(held, held, len(held), *terms, name="change_of_position")
 
 
 def _penalties(problem: MeterProblem) -> Penalties:

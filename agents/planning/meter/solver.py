@@ -52,6 +52,14 @@ def solve_meter(
     return plan, CoupledResult(*_gap_and_stake_eur(problem, plan), used_milp, stopped_early)
 
 
+def exact_meter_milp(problem: MeterProblem) -> MeterModel:
+    """Return the MILP of a home or site, with every rule and its integers."""
+    model = MeterModel(problem, floors_may_fail=problem.meter.most_in_kwh < np.inf)
+    for rule in meter_rules(model):
+        rule.add_exactly()
+    return model
+
+
 def _gap_and_stake_eur(problem: MeterProblem, plan: MeterPlan) -> tuple[float, float]:
     money_eur = plan.objective_eur - plan.penalty_eur - problem.idle_eur
     return max(plan.objective_eur - plan.bound_eur, 0.0), max(abs(money_eur), LEAST_STAKE_EUR)
@@ -109,9 +117,7 @@ def _warm_start(model: MeterModel) -> WarmStartLp | None:
 
 def _search(problem: MeterProblem, plan: MeterPlan, limits: Limits) -> tuple[MeterPlan, bool]:
     """Return the better of `plan` and the MILP's best, and whether the search has proven it."""
-    model = MeterModel(problem, floors_may_fail=problem.meter.most_in_kwh < np.inf)
-    for rule in meter_rules(model):
-        rule.add_exactly()
+    model = exact_meter_milp(problem)
     solution = model.milp.solve(limits)
     if solution.values is None:
         return plan, False

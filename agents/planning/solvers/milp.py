@@ -53,6 +53,7 @@ class Milp:
     """A minimisation problem. Blocks add columns and rows, and get their indices back.
 
     Bounds, costs and factors are arrays with an entry for each new column or row, or one number.
+    `column_names` and `row_names` have the name and the count of each call, for an export.
     """
 
     def __init__(self) -> None:
@@ -61,14 +62,19 @@ class Milp:
         self._entries: list[tuple[Ints, Ints, Floats]] = []
         self._integers: list[int] = []
         self.width = self._height = 0
+        self.column_names: list[tuple[str, int]] = []
+        self.row_names: list[tuple[str, int]] = []
 
-    def add_columns(self, count: int, low: ArrayLike, high: ArrayLike, cost: ArrayLike) -> Ints:
+    def add_columns(
+        self, count: int, low: ArrayLike, high: ArrayLike, cost: ArrayLike, name: str = "column"
+    ) -> Ints:
+        self.column_names.append((name, count))
         self._columns.append(_stack(count, low, high, cost))
         self.width += count
         return np.arange(self.width - count, self.width)
 
-    def add_binaries(self, count: int) -> Ints:
-        columns = self.add_columns(count, 0, 1, 0)
+    def add_binaries(self, count: int, name: str = "binary") -> Ints:
+        columns = self.add_columns(count, 0, 1, 0, name)
         self.make_integer(columns)
         return columns
 
@@ -84,11 +90,14 @@ class Milp:
         self._columns = [np.hstack(self._columns)]
         self._columns[0][1, columns] = np.minimum(self._columns[0][1, columns], high)
 
-    def add_sums(self, low: ArrayLike, high: ArrayLike, count: int, *terms: Term) -> Ints:
+    def add_sums(
+        self, low: ArrayLike, high: ArrayLike, count: int, *terms: Term, name: str = "row"
+    ) -> Ints:
         """Add `count` rows low ≤ Σ factor · column ≤ high, each with any number of entries.
 
         A term's rows are counted from the first new one.
         """
+        self.row_names.append((name, count))
         self._rows.append(_stack(count, low, high))
         self._height += count
         rows = np.arange(self._height - count, self._height)
@@ -96,10 +105,13 @@ class Milp:
             self.add_terms(rows[within], columns, factors)
         return rows
 
-    def add_rows(self, low: ArrayLike, high: ArrayLike, *terms: tuple[Ints, ArrayLike]) -> Ints:
+    def add_rows(
+        self, low: ArrayLike, high: ArrayLike, *terms: tuple[Ints, ArrayLike], name: str = "row"
+    ) -> Ints:
         """Add rows low ≤ Σ factor · column ≤ high. A term has a column for each row."""
         count = len(terms[0][0])
-        return self.add_sums(low, high, count, *((np.arange(count), *term) for term in terms))
+        one_by_one = ((np.arange(count), *term) for term in terms)
+        return self.add_sums(low, high, count, *one_by_one, name=name)
 
     def add_terms(self, rows: Ints, columns: Ints, factors: ArrayLike) -> None:
         """Add factor · column to rows that exist already."""
@@ -116,9 +128,9 @@ class Milp:
         if limits.seconds is not None:
             solver.set_time_limit_in_seconds(limits.seconds)
         if self._integers or self.width > _POOL_WIDTH:
-            run_stoppably(partial(solver.solve, self._model()), solver.interrupt_solve)
+            run_stoppably(partial(solver.solve, self.to_ortools()), solver.interrupt_solve)
         else:
-            solver.solve(self._model())
+            solver.solve(self.to_ortools())
 
         if not solver.has_solution():
             return Solution(None, np.inf, -np.inf, is_optimal=False)
@@ -140,8 +152,11 @@ class Milp:
         )
         return np.hstack(self._columns), np.hstack(self._rows), matrix
 
-    def _model(self) -> ortools.ModelBuilderHelper:
-        (columns, rows, matrix), model = self.arrays(), ortools.ModelBuilderHelper()
+    def to_ortools(
+        self, model: ortools.ModelBuilderHelper | None = None
+    ) -> ortools.ModelBuilderHelper:
+        """Return the problem as OR-Tools takes it. If an empty `model` is given, fill that."""
+        (columns, rows, matrix), model = self.arrays(), model or ortools.ModelBuilderHelper()
         model.fill_model_from_sparse_data(*columns, *rows, matrix)
         for column in self._integers:
             model.set_var_integrality(column, True)

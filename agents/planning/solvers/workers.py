@@ -4,13 +4,24 @@ A gate's tasks take well under a millisecond, about what it costs to wake a slee
 caller works instead of waiting, which an executor of the standard library cannot do.
 """
 
+import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from queue import SimpleQueue
 
+from price_data.errors import InputError
+
 _CLOSING_SECONDS = 1
+
+
+def worker_count(wanted: int | None) -> int:
+    """Return the number of workers that a user asks for, or else that of the cores."""
+    if wanted is not None and wanted < 1:
+        raise InputError(f"workers must be at least 1, not {wanted}.")
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return wanted or (len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1)
 
 
 class _Task:
@@ -48,6 +59,9 @@ class Workers:
         for thread in self._threads:
             thread.start()
 
+    def __reduce__(self) -> tuple[type["Workers"], tuple[int]]:
+        return Workers, (1,)  # A copy starts no threads, since nothing would close them.
+
     def start(self, works: Iterable[Callable[[], object]]) -> Callable[[], float]:
         """Queue some work. Return a function that waits for it, and gives its processor seconds."""
         tasks = [_Task(work) for work in works]
@@ -73,7 +87,8 @@ class Workers:
         for _ in self._threads:
             self._calls.put(False)
         deadline = time.monotonic() + _CLOSING_SECONDS
-        for thread in self._threads:
+        # The garbage collector may call this on one of the threads.
+        for thread in set(self._threads) - {threading.current_thread()}:
             thread.join(max(deadline - time.monotonic(), 0))
 
     def _work(self) -> None:

@@ -138,6 +138,7 @@ def show_audit(findings: Findings, folder: Path) -> None:
             f"The run kept {findings.cars_by_step} of {findings.cars} schedules. The other cars "
             "are checked only by their totals and their pool's steps."
         )
+    lines += [f"Not checked: {sentence}" for sentence in findings.unchecked]
     failed = sum(not holds for holds in findings.rules.values())
     verdict = f"{failed} of {len(findings.rules)} rules fail" if failed else "every rule holds"
     say_unwrapped(*lines, f"{folder}: {verdict}.")

@@ -12,8 +12,8 @@ import polars as pl
 from pydantic import BaseModel
 
 from marketsim.runs.folder import claimed, recover, recover_all_in, staged
-from marketsim.runs.notebook import ShownInNotebook
 from marketsim.runs.reading import Versions, check_keys, read_json, refusing_damage
+from marketsim.runs.report_hooks import ShownInNotebook
 from marketsim.runs.results import Results, open_run
 from price_data.errors import InputError, NewerFormatError, suggest
 from price_data.files.reading import read_bytes
