@@ -19,8 +19,11 @@ _PLANTS = {
 _LOADS_MW = (1500, 2000, 3000, 4000, 4000, 3500)
 
 
-def write_corridor(folder: Path, days: int) -> None:
-    """Write the network for this many days, in PyPSA's CSV layout."""
+def write_corridor(folder: Path, days: int) -> pl.DataFrame:
+    """Write the network for this many days, in PyPSA's CSV layout, and return its total load.
+
+    As a system's `demand`, that table labels a run as synthetic, which PyPSA's layout cannot.
+    """
     hour = np.arange(24 * days)
     buses = [
         (f"{side} {row + 1}", row, column)
@@ -79,3 +82,5 @@ def write_corridor(folder: Path, days: int) -> None:
         pl.DataFrame(columns).write_csv(folder / f"{name}.csv")
     for name, (headings, cells) in rows.items():
         pl.DataFrame(cells, headings.split(), orient="row").write_csv(folder / f"{name}.csv")
+    mw = sum(tables["loads-p_set"][bus] for bus, *_ in buses)
+    return pl.DataFrame({"time": tables["snapshots"]["snapshot"], "mw": mw, "origin": "synthetic"})

@@ -69,8 +69,12 @@ def _cases(cars: int, quick: bool) -> dict[str, dict[str, Any]]:
 
 def _run_cases(options: argparse.Namespace) -> dict[str, Case]:
     network = options.network or options.out / "network"
+    keys = {"network": str(network.absolute()), "storage_takes_part": False}
+    system: dict[str, Any] = {"redispatch": keys}
     if not options.network:
-        write_corridor(network, 2 if options.quick else 7)
+        demand = options.out / "demand.csv"
+        write_corridor(network, 2 if options.quick else 7).write_csv(demand)
+        system["demand"] = str(demand.absolute())
     pool = {
         "name": "commuters",
         "vehicle": "ev2",
@@ -79,8 +83,7 @@ def _run_cases(options: argparse.Namespace) -> dict[str, Case]:
         "represents": options.cars,
         "strategies": ["bidirectional"],
     }
-    keys = {"network": str(network.absolute()), "storage_takes_part": False}
-    scenario, found = {"system": {"redispatch": keys}, "pools": [pool]}, {}
+    scenario, found = {"system": system, "pools": [pool]}, {}
     for number, (name, changes) in enumerate(_cases(options.cars, options.quick).items(), start=1):
         overrides = dict(options.set) | changes
         folder = options.out / "runs" / str(number)

@@ -63,15 +63,19 @@ def write_synthetic(folder: Path, days: int) -> dict[str, Any]:
 
 
 def write_future(
-    folder: Path, base: marketsim.Results, every: int, factors: Mapping[str, float] | None = None
+    folder: Path,
+    base: marketsim.Results,
+    one_week_in: int,
+    factors: Mapping[str, float] | None = None,
 ) -> dict[str, Any]:
-    """Write a future system of one zone, from one week in `every` of a run, and return its keys.
+    """Write a future system of one zone, made from the run `base`, and return its keys.
 
-    It has to cut its CO2, and may build wind, solar, gas turbines and batteries. With `factors`,
-    it instead has that many times the `wind`, `offshore` and `solar` capacity.
+    It keeps every nth week of that run, where n is `one_week_in`. It has to cut its CO2, and may
+    build wind, solar, gas turbines and batteries. With `factors`, it instead has that many times
+    the `wind`, `offshore` and `solar` capacity.
     """
     first = base.prices["time"][0]
-    is_kept = (pl.col("time") - first).dt.total_days() // 7 % every == 0
+    is_kept = (pl.col("time") - first).dt.total_days() // 7 % one_week_in == 0
     zones = (
         base.zones.filter(is_kept).group_by("time", maintain_order=True).agg(mw=pl.sum("demand_mw"))
     )
@@ -90,7 +94,9 @@ def write_future(
         if plant["renewable"] and (
             kind := next((key for key in _CANDIDATES if key in words), None)
         ):
-            plant |= {"mw": unit["mw"] * factors.get(kind, 1)} if factors else _offer(kind)
+            plant |= (
+                {"mw": unit["mw"] * factors.get(kind, 1)} if factors else _investment_cost(kind)
+            )
         plants.append(plant)
     sizes = base.storage.group_by(name, maintain_order=True).agg(
         mw=pl.max("max_discharge_mw"), charge_mw=pl.max("max_charge_mw"), mwh=pl.max("ceiling_mwh")
@@ -98,8 +104,8 @@ def write_future(
     losses = base.stores.select(name, "charge_efficiency", "discharge_efficiency")
     storage = sizes.join(losses, "name", maintain_order="left").to_dicts()
     if not factors:
-        plants.append(_NEW_GAS | _offer("gas turbine"))
-        storage.append(_NEW_BATTERY | _offer("battery"))
+        plants.append(_NEW_GAS | _investment_cost("gas turbine"))
+        storage.append(_NEW_BATTERY | _investment_cost("battery"))
     origin = "synthetic" if base.info["synthetic"]["prices"] else "file"
     keys = _write_tables(
         folder,
@@ -111,8 +117,8 @@ def write_future(
     return keys if factors else keys | {"co2_cap_t": CO2_SHARE * float(rows["co2_t"].sum())}
 
 
-def _offer(kind: str) -> dict[str, float]:
-    """Return the column that lets the system build a kind of plant, at its yearly cost."""
+def _investment_cost(kind: str) -> dict[str, float]:
+    """Return the yearly cost of building one MW, as the column that lets a unit expand."""
     eur_kw, fixed, years = _CANDIDATES[kind]
     annuity = _INTEREST / (1 - (1 + _INTEREST) ** -years)
     return {"invest_eur_mw_year": 1000 * (eur_kw * annuity + fixed)}

@@ -123,7 +123,7 @@ class AuditedPool:
         components = [
             component.model_copy(update={"refund": "none"})
             for component in fees.components
-            if fixed_prices.get(component.on) is None or component.eur_per_year is not None
+            if fixed_prices.get(component.on) is None or component.basis == "year"
         ]
         waived = {} if home.buy_eur_mwh is None else {"purchase_eur_mwh": 0.0, "vat": 0.0}
         return fees.model_copy(update={**waived, "components": components})

@@ -31,7 +31,7 @@ class AuditedFees:
 
     def on(self, flow: str) -> list[ComponentKeys]:
         """Return the components that are charged per MWh of `import`, `export` or `trade`."""
-        return [fee for fee in self.keys.components if fee.eur_per_year is None and fee.on == flow]
+        return [fee for fee in self.keys.components if fee.basis == "mwh" and fee.on == flow]
 
     @property
     def refunded(self) -> list[ComponentKeys]:
@@ -43,7 +43,7 @@ class AuditedFees:
 
     @cached_property
     def eur_mwh(self) -> dict[str, Floats]:
-        per_mwh = [fee for fee in self.keys.components if fee.eur_per_year is None]
+        per_mwh = [fee for fee in self.keys.components if fee.basis == "mwh"]
         return {fee.name: self._table(fee) for fee in per_mwh}
 
     @cached_property
@@ -89,11 +89,11 @@ class AuditedFees:
         """Return the yearly charges of one car, spread over the days of their year."""
         pool, days, lines = self.pool, self.pool.grid.dates(), Lines()
         for fee in self.keys.components:
-            if fee.eur_per_year is not None:
+            if fee.basis == "year":
                 applies = not fee.pools or pool.name in fee.pools
                 applies &= not fee.strategies or pool.strategy in fee.strategies
                 is_due = [(fee.start or date.min) <= day <= (fee.end or date.max) for day in days]
-                eur = [fee.eur_per_year / (365 + isleap(day.year)) for day in days]
+                eur = [(fee.eur_per_year or 0) / (365 + isleap(day.year)) for day in days]
                 lines[fee.name] = np.where(np.array(is_due) & applies, eur, 0.0)
         return lines
 

@@ -54,7 +54,7 @@ def resolve_fees(
                 source, key, own, "is there twice. Give other rates in its table `rates`"
             )
         seen.add(own.name)
-        has_amount = own.eur_mwh is not None or own.eur_per_year is not None
+        has_amount = own.eur_mwh is not None or own.basis != "mwh"
         if own.name in in_family and own.name not in preset_keys and not has_amount:
             # It only changes a component that this country's preset would have had.
             notes.append(f'The fee component "{own.name}" is left out: no preset here has it.')
@@ -81,7 +81,7 @@ def build_tariff(
     fees, notes = resolve_fees(scenario, zone, grid, files.source)
     fees = pool.fees_of(fees) if isinstance(pool, HomeKeys) else fees
     steps = LocalSteps(grid, calendar.horizon_stop, clock_or_exchange(zone))
-    per_mwh = [fee for fee in fees.components if fee.eur_per_year is None]
+    per_mwh = [fee for fee in fees.components if fee.basis == "mwh"]
     tables = {fee.name: _fee_table(fee, pool, steps) for fee in per_mwh}
     metered = _meter_fees(fees, pool, tables, steps.stop)
     refunds = _refunds(fees, metered, grid) if metered else []
@@ -104,7 +104,7 @@ def build_tariff(
         refunds=tuple(refunds),
         traded_parts=tuple(traded) if len(traded) > 1 else (),
         fixed_costs=tuple(
-            _fixed_cost(fee, pool, grid) for fee in fees.components if fee.name not in tables
+            _fixed_cost(fee, pool, grid) for fee in fees.components if fee.basis == "year"
         ),
         items=(*items, "vat") if fees.vat else tuple(items),
     )
@@ -118,7 +118,7 @@ def _merge_component(
         merged = ComponentKeys.model_validate(preset | own.model_dump(exclude_unset=True))
     except ValidationError as error:
         raise _component_error(source, key, own, str(error.errors()[0]["ctx"]["error"])) from None
-    if merged.eur_mwh is None and merged.eur_per_year is None:
+    if merged.basis == "mwh" and merged.eur_mwh is None:
         hint = ". For no fee outside its rates, set eur_mwh = 0" if merged.rates else ""
         raise _component_error(source, key, own, f"needs eur_mwh or eur_per_year{hint}")
     return merged

@@ -227,7 +227,7 @@ def _as_prices(returned: Any, count: int) -> Floats:
     if values is None:
         raise _ReturnError(f"{kind} that does not hold numbers")
     if len(values) != count:
-        raise _ReturnError(f"{len(values)} prices")
+        raise _ReturnError(counted(len(values), "price"))
     if (is_wild := np.abs(values) > LARGEST_EUR_MWH).any():
         raise _ReturnError(f"{values[is_wild][0]:g}, which is beyond any market's limits,")
     return values

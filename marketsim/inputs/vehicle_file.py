@@ -10,7 +10,7 @@ import polars as pl
 from agents.portfolio.pool import Cars
 from marketsim.mobility.headings import read_flags
 from marketsim.scenario.pools import CAR_KEYS, VehicleKeys
-from price_data.errors import InputError, listed
+from price_data.errors import InputError, counted, listed
 from price_data.tables.reader import find_columns, heading_finder, open_sheet
 from price_data.tables.table import Table, no_rows, read_numbers
 
@@ -44,7 +44,7 @@ class VehicleFile:
         if count > len(self.cars.capacity_kwh):
             raise InputError(
                 f"{self.path}: the pool's size is {count}, but the file has "
-                f"{len(self.cars.capacity_kwh)} vehicles. Lower size, or leave it out."
+                f"{counted(len(self.cars.capacity_kwh), 'vehicle')}. Lower size, or leave it out."
             )
         return Cars(*(column[:count] for column in self.cars))
 

@@ -22,7 +22,7 @@ from marketsim.mobility.diary import (
 from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 from price_data.files.writing import Writer, as_csv, is_csv
 from price_data.tables.reader import read_table
@@ -60,8 +60,8 @@ def read_profiles(
     notes = []
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
-            f"{path.name} has {mixed} quarter hours with driving_kwh at a place other than "
-            "driving. The car counts as unplugged in them."
+            f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "
+            "than driving. The car counts as unplugged in them."
         )
     state = pl.col("car", "place", "kwh", "plugged")
     segments = rows.filter(pl.any_horizontal(state.ne_missing(state.shift())))
@@ -147,8 +147,8 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
     names = sorted_by_name(vehicles)
     if size is not None and size > len(names):
         raise InputError(
-            f"{path}: the pool's size is {size}, but the file has {len(names)} vehicles. "
-            "Lower size, or leave it out to take them all."
+            f"{path}: the pool's size is {size}, but the file has "
+            f"{counted(len(names), 'vehicle')}. Lower size, or leave it out to take them all."
         )
     return names[:size]
 

@@ -8,10 +8,12 @@ To add a section, write a function in the module of that kind of report, and add
 list in that module's `..._report` function. A function that yields nothing adds no section:
 
     def _public_charging(results: Results) -> Iterator[Section]:
-        rows = results.summary.select("pool", "strategy", "public_kwh").rows()
-        cells = [[pool, strategy, whole(kwh)] for pool, strategy, kwh in rows]
-        yield Section("Public charging", [Table(["Pool", "Strategy", "kWh"], cells)])
+        kwh = pl.col("public_kwh") / pl.col("weight") / scenario_of(results).grid().years
+        bars = results.summary.select(name=pl.format("{}, {}", "pool", "strategy"), kwh=kwh)
+        x, y = charts.scale_axis("kwh", "kWh per car and year"), charts.rows_axis("name")
+        spec = charts.plot(bars, "bar", charts.rows_height(bars["name"]), x=x, y=y)
+        yield Section("Public charging", [Chart(spec, "Energy charged on the road.")])
 
-Blocks hold plain text, which is escaped for you. Build a `Chart` with `charts.plot`. It then
-carries the report's caveat, and `marketsim report --charts` saves it under its heading.
+The summary's `public_kwh` is that of all `weight` cars over the run, hence the division. Text is
+escaped for you. A chart carries the report's caveat, and `marketsim report --charts` saves it.
 """

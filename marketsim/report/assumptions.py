@@ -20,6 +20,7 @@ from marketsim.scenario.premises import (
 )
 from marketsim.scenario.scenario import Scenario
 from marketsim.studies.sweeps.cases import format_value
+from price_data.errors import counted, plural
 from price_data.tariffs.presets import lacks_preset
 
 _POOL_OPTIONS = (
@@ -58,7 +59,8 @@ def trading_assumptions(results: Results, prices: str | None = None) -> list[Blo
     investment = scenario.investment
     charger = (
         f"{investment.cost_eur:g} € more than a plain one and {investment.fixed_eur_per_year:g} € "
-        f"a year, for {investment.years} years at {percent(investment.interest)} interest"
+        f"a year, for {counted(investment.years, 'year')} at {percent(investment.interest)} "
+        "interest"
     )
     facts += [Fact("Plans", _plans(scenario)), Fact("Charger", charger)]
     facts += [_pool(pool, results) for pool in scenario.fleets]
@@ -79,16 +81,14 @@ def system_assumptions(results: Results) -> list[Block]:
     if keys := system.adoption:
         chargers = (
             f"{keys.smart_eur:g} € more for a smart one and {keys.bidirectional_eur:g} € for a "
-            f"bidirectional one, over {keys.years} years at {percent(keys.interest)} interest"
+            f"bidirectional one, over {counted(keys.years, 'year')} at {percent(keys.interest)} "
+            "interest"
         )
         facts.append(Fact("Chargers", chargers))
     for pool in scenario.pools:
+        cars = f"{pool.size} × {pool.vehicle.capacity_kwh:g} kWh and {pool.vehicle.charge_kw:g} kW"
         if pool.vehicle.file:
-            cars = f"{pool.size} cars of {_file_name(pool.vehicle.file)}"
-        else:
-            cars = (
-                f"{pool.size} × {pool.vehicle.capacity_kwh:g} kWh and {pool.vehicle.charge_kw:g} kW"
-            )
+            cars = f"{counted(pool.size or 0, 'car')} of {_file_name(pool.vehicle.file)}"
         if pool.represents:
             cars += f", standing for {pool.represents:,.0f}"
         text = f"{cars}. {_mobility_and_chargers(pool, results)}. {_charge_limits(pool)}."
@@ -113,7 +113,8 @@ def system_method(results: Results) -> list[str]:
     seams: Sequence[int] = max(results.info["system"]["seams"].values(), key=len, default=[])
     if seams:
         days = seams[0] / periods_of(results).per_day
-        sentences.append(f"The run is cleared {days:g} days at a time, looking as far again ahead.")
+        length = f"{days:g} {plural(days, 'day')}"
+        sentences.append(f"The run is cleared {length} at a time, looking as far again ahead.")
     return sentences
 
 
@@ -177,7 +178,7 @@ def _fees(fees: FeesKeys) -> Iterator[Fact]:
 
 
 def _fee_component(component: ComponentKeys, fees: FeesKeys) -> Iterator[str]:
-    if component.eur_per_year is not None:
+    if component.basis == "year":
         amount = f"{component.eur_per_year:g} € per car and year"
     else:
         amount = f"{component.eur_mwh or 0:g} €/MWh {_FLOWS[component.on]}"
@@ -228,19 +229,20 @@ def _pool(pool: PoolKeys, results: Results) -> Fact:
 
 
 def _cars(pool: PoolKeys, results: Results) -> Iterator[str]:
-    car = pool.vehicle
+    car, size = pool.vehicle, pool.size or 0
     charging = f"{car.charge_kw:g} kW at {percent(car.charge_efficiency)}"
     discharging = f"{car.discharge_kw:g} kW at {percent(car.discharge_efficiency)}"
     if isinstance(pool, SiteKeys) and pool.charging_records:
         yield (
-            f"The sessions of {_file_name(pool.charging_records.file)} at {pool.size} chargers, "
-            f"with up to {charging} in and {discharging} out. Each car leaves with the energy of "
-            "its record, and never holds less than it came with. What it lacks costs "
-            f"{pool.public_eur_mwh:g} €/MWh, and wear {pool.wear_eur_mwh:g} €/MWh."
+            f"The sessions of {_file_name(pool.charging_records.file)} at "
+            f"{counted(size, 'charger')}, with up to {charging} in and {discharging} out. Each car "
+            "leaves with the energy of its record, and never holds less than it came with. What it "
+            f"lacks costs {pool.public_eur_mwh:g} €/MWh, and wear {pool.wear_eur_mwh:g} €/MWh."
         )
         return
     if car.file:
-        yield f"{pool.size} cars of {_file_name(car.file)}, each with its own battery and power."
+        cars = f"{counted(size, 'car')} of {_file_name(car.file)}"
+        yield f"{cars}, each with its own battery and power."
     else:
         yield (
             f"{pool.size} × {car.capacity_kwh:g} kWh, charging {charging} and discharging "

@@ -29,6 +29,7 @@ from marketsim.report.document import (
     bullet_section,
 )
 from price_data.arrays import Floats
+from price_data.errors import counted
 
 _PLACE_COLOURS = dict(zip(PLACES, (SKY, ORANGE, GREEN, BLACK), strict=True))
 _MOST_CARS, _STRIP_HEIGHT = 1000, 20
@@ -174,7 +175,7 @@ def _each_cars_week(mobility: _Mobility) -> Iterator[Section]:
     paths = [_strip_paths(week.shares) for week in mobility.overview.weeks[:_MOST_CARS]]
     strips = WeekStrips(Table(headings, rows[:_MOST_CARS]), paths, _PLACE_COLOURS)
     more = len(rows) - _MOST_CARS
-    remark = SmallPrint(f"{more} more cars are in the pool's figures, but not in the tables.")
+    remark = SmallPrint(f"The pool's figures include {counted(more, 'more car')} than the tables.")
     yield Section("Each car's week", [strips, remark if more > 0 else None])
 
 

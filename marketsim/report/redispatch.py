@@ -16,7 +16,7 @@ from marketsim.runs.results import Results, periods_of, scenario_of
 from marketsim.scenario.system import RedispatchKeys
 from marketsim.system.parts import LINK, SURPLUS, UNSERVED, VOLUMES, Periods, excess_mw
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.errors import plural
+from price_data.errors import counted, plural
 
 _MEASURES = {
     "market_overload_mwh": ("Overload after the market", "MWh"),
@@ -76,7 +76,8 @@ def totals(results: Results) -> Iterator[Section]:
         sizes.append(f"{lines.height:,} {plural(lines.height, kind)}")
     text = (
         f"The network has {', '.join(sizes)}. AC lines are held to {percent(keys.line_limit)} of "
-        f"their rating, and stocks are the market's again every {keys.slice_hours} hours. "
+        "their rating, and stocks are the market's again every "
+        f"{counted(keys.slice_hours, 'hour')}. "
         "Overload is the energy above all limits. Up is more feed-in or less charging. The cost "
         "comes on top of the system cost: plants are paid their own cost and "
         f"{keys.surcharge_eur_mwh:g} €/MWh, and pay back what they save."

@@ -86,6 +86,11 @@ class ComponentKeys(RateKeys):
     rates: list[RateKeys] = []
 
     @property
+    def basis(self) -> Literal["mwh", "year"]:
+        """The kind of fee: a rate per MWh, or a fixed cost per car and year."""
+        return "mwh" if self.eur_per_year is None else "year"
+
+    @property
     def refund_name(self) -> str:
         return f"{self.name} refund"
 
@@ -113,7 +118,7 @@ class ComponentKeys(RateKeys):
     def _is_consistent(self) -> Self:
         if any(rate.eur_mwh is None for rate in self.rates):
             raise ValueError("has a table of rates without eur_mwh")
-        if self.eur_per_year is not None:
+        if self.basis == "year":
             if keys := self.changed(*_ONLY_PER_MWH):
                 raise ValueError(f"is a fixed cost (eur_per_year), so it cannot have {keys[0]}")
         elif self.eur_mwh is not None and self.strategies:

@@ -206,7 +206,7 @@ class HomeKeys(PoolKeys):
         components = [
             fee.model_copy(update={"refund": "none"})
             for fee in fees.components
-            if fee.eur_per_year is not None or prices.get(fee.on) is None
+            if fee.basis == "year" or prices.get(fee.on) is None
         ]
         untaxed = {} if self.buy_eur_mwh is None else {"purchase_eur_mwh": 0.0, "vat": 0.0}
         return fees.model_copy(update={"components": components, **untaxed})

@@ -227,7 +227,7 @@ def _flags(zone: dict[str, Any], usual: dict[str, Any]) -> list[str]:
     elif zone["product_minutes"] != usual["product_minutes"]:
         flags.append(f"products of {zone['product_minutes']} minutes")
     if zone["days"] != usual["days"]:
-        flags.append(f"{zone['days']} days")
+        flags.append(counted(zone["days"], "day"))
     if zone["filled_hours"]:
         flags.append(f"{zone['filled_hours']:g} h filled")
     if "modelled intraday" in zone["synthetic_inputs"]:

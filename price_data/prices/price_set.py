@@ -9,7 +9,7 @@ import polars as pl
 
 from price_data.arrays import Ints, run_positions
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
-from price_data.errors import listed
+from price_data.errors import counted, listed
 from price_data.time_units import STEP_MINUTES
 
 COLUMNS = ["time", "minutes", "zone", "market", "price"]
@@ -125,5 +125,5 @@ def rows_by_step(frame: pl.DataFrame, rows: Ints, grid: TimeGrid, steps: range) 
 
 
 def list_days(days: list[date]) -> str:
-    more = f" and {len(days) - 5} more days" if len(days) > 5 else ""
+    more = f" and {counted(len(days) - 5, 'more day')}" if len(days) > 5 else ""
     return ", ".join(map(str, days[:5])) + more

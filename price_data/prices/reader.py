@@ -188,7 +188,7 @@ def _without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:
         raise InputError(_clash_message(prices, clashes, hints))
     if clashes.height:
         finest = _winners(quarters, ["source", "line"], descending=hints.prefer == "last")
-        notes += (f"{clashes.height} overlapping prices disagree. The {hints.prefer} is kept.",)
+        notes += (f"Overlapping prices disagree ({clashes.height}). The {hints.prefer} is kept.",)
     return replace(prices, frame=_kept_rows(frame, finest), notes=notes)
 
 
@@ -215,7 +215,7 @@ def _clash_message(prices: PriceSet, clashes: pl.DataFrame, hints: PriceHints) -
     zone, market = prices.frame.select(SERIES_COLUMNS).row(row)
     (file, place), (other_file, other_place) = prices.place(row), prices.place(other)
     there = other_place if other_file == file else f"{other_file}, {other_place}"
-    more = f" {clashes.height - 1} more prices disagree." if clashes.height > 1 else ""
+    more = f" In all, {clashes.height} prices disagree." if clashes.height > 1 else ""
     remedy = f'Keep one of them, or set {hints.key("prefer")} to "first" or "last".'
     if other_file == file and clashes.height > max(prices.frame.height / 4, 10):
         remedy = (

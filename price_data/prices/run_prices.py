@@ -9,7 +9,7 @@ import polars as pl
 from price_data.arrays import Bools, Floats, Ints, true_intervals
 from price_data.calendar.gates import Calendar
 from price_data.calendar.time_grid import TimeGrid, time_label
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.prices.price_set import ORIGINS, PriceSet, rows_by_step
 from price_data.time_units import STEP, STEP_MINUTES, STEPS_PER_DAY
 
@@ -176,10 +176,11 @@ class _PaddedSeries:
         is_filled = (series.origin == _FILLED) & ~np.isnan(series.eur_mwh)
         if len(gaps := true_intervals(is_filled)):
             named = [f"{label(first)} to {label(stop)}" for first, stop in gaps[:5]]
-            more = f", and {len(gaps) - 5} more gaps (see prices.parquet)" if len(gaps) > 5 else ""
+            if len(gaps) > 5:
+                named[-1] += f", and {counted(len(gaps) - 5, 'more gap')} (see prices.parquet)"
             notes.append(
-                f"Filled {is_filled.sum()} quarter hours of {self.name} from the previous day (or "
-                f"the next, where there is none): {'; '.join(named)}{more}."
+                f"Filled {counted(is_filled.sum(), 'quarter hour')} of {self.name} from the "
+                f"previous day (or the next, where there is none): {'; '.join(named)}."
             )
             if self.is_later_auction and np.diff(gaps).max() >= STEPS_PER_DAY // 2:
                 notes.append(

@@ -25,12 +25,12 @@ Columns = Annotated[
     typer.Option(metavar="NAME=HEADING", help="Name a column, as in lat=Breite. Repeatable."),
 ]
 Timezone = Annotated[
-    str | None, typer.Option(metavar="ZONE", help="The clock of time stamps without an offset.")
+    str | None, typer.Option(metavar="ZONE", help="The time zone of stamps without an offset.")
 ]
 LocalTimezone = Annotated[
     str | None,
     typer.Option(
-        metavar="ZONE", help="The drivers' clock. Default: by position, or Europe/Berlin."
+        metavar="ZONE", help="The drivers' time zone. Default: by position, or Europe/Berlin."
     ),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
@@ -127,7 +127,7 @@ def generate(
         typer.Option(metavar="DAY", formats=_DAY, help="The last day. Default: one whole year."),
     ] = None,
     local_timezone: Annotated[
-        str, typer.Option(metavar="ZONE", help="The drivers' clock.")
+        str, typer.Option(metavar="ZONE", help="The drivers' time zone.")
     ] = "Europe/Berlin",
     seed: Seed = 1,
 ) -> None:

@@ -35,7 +35,7 @@ from marketsim.report.rendering import render_page
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.limits import check_car_days
 from price_data.calendar.time_grid import TimeGrid
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.files.writing import table_writer, write_all, writer_of
 from price_data.tables.times import DateOrder
 
@@ -122,7 +122,9 @@ def cluster(
     fleet = source.read(options)
     cars = len(fleet.diaries)
     if count is not None and not 1 <= count <= cars:
-        raise InputError(f"--clusters must lie between 1 and the {cars} cars of {paths[0]}.")
+        raise InputError(
+            f"--clusters must lie between 1 and the {counted(cars, 'car')} of {paths[0]}."
+        )
     wanted = count or min(_DEFAULT_CLUSTERS, cars)
     result = clustering.cluster(fleet, wanted, seed)
     write_all({out: profile_writer(result.fleet.diaries)})

@@ -38,7 +38,7 @@ Rates = Annotated[
 ]
 Timezone = Annotated[
     str | None,
-    typer.Option(metavar="TZ", help="The clock of time stamps without an offset, such as UTC."),
+    typer.Option(metavar="TZ", help="The time zone of stamps without an offset, such as UTC."),
 ]
 Prefer = Annotated[
     Literal["first", "last"] | None, typer.Option(help="Which of two prices for a period to keep.")
@@ -133,7 +133,7 @@ def show(
     prefer: Prefer = None,
     strategy: Strategy = None,
 ) -> None:
-    """Show coverage, gaps, mean, spread and negative hours, by zone and market."""
+    """Show coverage, gaps, mean price, daily price range and negative hours, by zone and market."""
     from marketsim.cli.terminal.prices import show_prices
 
     show_prices(_read(files, context.params))

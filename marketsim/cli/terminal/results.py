@@ -85,7 +85,7 @@ def show_sweep(sweep: Sweep, out: Path) -> None:
     if not view.rankings or more_rows <= 0:
         _show_cases(table._replace(rows=table.rows[:_MOST_ROWS]))
         if more_rows > 0:
-            say(f"and {more_rows} more rows")
+            say(f"and {counted(more_rows, 'more row')}")
         say("", view.basis, "")
     if view.rankings:
         first, *others = view.rankings
@@ -124,7 +124,7 @@ def show_appraisal(results: Results, keys: InvestmentKeys, appraisal: pl.DataFra
     say(
         wording.run_title(results),
         f"A charger for {keys.cost_eur:,g} € more and {keys.fixed_eur_per_year:,g} € a year, over "
-        f"{keys.years} years at {100 * keys.interest:g} % interest:\n",
+        f"{counted(keys.years, 'year')} at {100 * keys.interest:g} % interest:\n",
     )
     _show_table(run.appraisal_table(appraisal))
     say("", "Every year is taken to gain as much as this run.", *wording.run_caveats(results))

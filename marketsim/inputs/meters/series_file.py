@@ -350,7 +350,7 @@ def _without_negatives(table: Table, kind: Kind, notes: list[str]) -> Table:
         cause += " A meter that also sees solar power does not show the load: give that alone."
     table.refuse(values < -_NOISE_SHARE * highest, "value", cause)
     if count := (values < 0).sum():
-        notes.append(f"{count:,} slightly negative values count as 0.")
+        notes.append(f"Its slightly negative values count as 0 ({count:,}).")
     return table.with_columns(value=values.clip(0))
 
 

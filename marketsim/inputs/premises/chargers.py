@@ -19,7 +19,7 @@ from marketsim.mobility.profiles import DRIVING, PLACES, WORK, Profiles
 from marketsim.scenario.premises import HomeKeys, SiteKeys
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
-from price_data.errors import listed, suggest
+from price_data.errors import counted, listed, suggest
 from price_data.time_units import STEP_HOURS, STEP_SECONDS
 
 _SITE_CARS = 10
@@ -56,7 +56,7 @@ def cars_from_profiles(
         keys = keys.model_copy(update={"charge_at": ["home"]})
     powers = keys.charger_kw
     if isinstance(powers, list) and len(powers) != count:
-        cause = f"charger_kw has {len(powers)} chargers, but there are {count} cars."
+        cause = f"charger_kw has {counted(len(powers), 'charger')} for {counted(count, 'car')}."
         files.refuse("charger_kw", f"{cause} Give each car one, or set size.")
     if isinstance(powers, list | float | int):
         cars = _with_charger_power(cars, powers, keys)
@@ -221,7 +221,9 @@ def _assign_sessions(
         by_name = {plain_name(name): usable(kw) for name, kw in given.items()}
         chargers = _assign_by_station(sessions, by_name, files, notes)
         if keys.size not in (None, len(chargers)):
-            files.refuse("size", f"charger_kw gives {len(chargers)} chargers. Leave out size.")
+            files.refuse(
+                "size", f"charger_kw gives {counted(len(chargers), 'charger')}. Leave out size."
+            )
         return chargers
     if isinstance(given, list):
         powers = list(map(usable, given))

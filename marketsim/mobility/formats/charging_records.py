@@ -111,7 +111,7 @@ def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
     sessions, notes = read.filter(is_new).sort("arrives", "departs"), []
     if duplicates := read.height - sessions.height:
-        notes.append(f"{duplicates:,} charging records stand twice, and count once.")
+        notes.append(f"Charging records that stand twice count once ({duplicates:,}).")
     if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
         notes.append("Where the records name no car or driver, a vehicle is a charging point.")
     nameless = sessions.filter(pl.col("vehicle").is_null())

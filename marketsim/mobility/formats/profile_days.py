@@ -22,7 +22,7 @@ from marketsim.mobility.headings import KM, read_amounts
 from marketsim.mobility.options import Options
 from marketsim.mobility.profile_file import OPTIONAL, REQUIRED, read_states
 from marketsim.scenario.kinds import check_timezone
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.tables.batches import TableFile
 from price_data.tables.sheets import split_heading
 from price_data.tables.table import Table
@@ -47,8 +47,9 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiar
             partial_days += days
         if partial_days:
             notes.append(
-                f"{partial_days:,} local days of cars in {file.path.name} lack rows. With three "
-                "quarters of its rows, a day is completed by staying in place. Others are left out."
+                f"Cars in {file.path.name} lack rows on {counted(partial_days, 'local day')}. "
+                "With three quarters of its rows, a day is completed by staying in place. Others "
+                "are left out."
             )
     return FleetDiaries(list(diaries.values()), notes)
 

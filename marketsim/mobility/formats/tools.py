@@ -27,7 +27,7 @@ from marketsim.mobility.local_times import on_clock
 from marketsim.mobility.options import Options, file_names
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, numbered
 from marketsim.scenario.seeds import stream
-from price_data.errors import InputError, listed
+from price_data.errors import InputError, listed, plural
 from price_data.tables.batches import TableFile
 from price_data.tables.table import Table, read_numbers
 from price_data.tables.times import parse_stamps
@@ -172,7 +172,7 @@ def read_vencopy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     ]
     note = (
         f"The {days.height:,} single days from venco.py are joined, by weekday and weight, into "
-        f"the weeks of {len(cars):,} cars."
+        f"the weeks of {len(cars):,} {plural(len(cars), 'car')}."
     )
     return FleetDiaries(diaries, [note, *_notes_on(stand_ins)])
 

@@ -53,7 +53,7 @@ PATTERNS = {
 }
 _POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
 _OVERLAP_SECONDS = 300
-_MOST_KM = 3000
+_MOST_KM, _MOST_KWH = 3000, 3000
 _FASTEST_KMH = 250
 _USUAL_MOST_KWH_PER_KM = 0.5
 
@@ -167,8 +167,8 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
         kwh = amounts("energy", KWH)
     measure = "distance" if "distance" in table else "energy"
     table.refuse(km.is_null() & kwh.is_null(), measure, "needs a number.")
-    for column, amount in (("distance", km), ("energy", kwh)):
-        table.refuse(amount > _MOST_KM, column, "is too much. Put the unit in the heading.")
+    table.refuse(km > _MOST_KM, "distance", "is too much in km. Put the unit in the heading.")
+    table.refuse(kwh > _MOST_KWH, "energy", "is too much in kWh. Put the unit in the heading.")
     if "distance" in table:
         # A quarter hour of slack allows for logbooks that round their times.
         is_too_fast = km > _FASTEST_KMH * (arrives - departs + STEP_SECONDS) / 3600

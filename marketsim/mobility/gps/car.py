@@ -27,7 +27,7 @@ from marketsim.mobility.gps.places import DeclaredPlace, Places, Stays, find_pla
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
 from price_data.arrays import Floats, Ints
-from price_data.errors import listed
+from price_data.errors import listed, plural
 from price_data.time_units import STEP_SECONDS, TIME
 
 Columns = dict[str, NDArray[Any]]
@@ -178,6 +178,7 @@ def quality_table(cars: Sequence[tuple[Mapping[str, Any], Mapping[str, int]]]) -
 
 def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
     distance_from = pl.col("distance_from")
+    longest = f"{options.silence_days:g} {plural(options.silence_days, 'day')}"
     warnings = {
         "Home is unsure, since the car spends under half its nights there": (
             pl.col("home_confidence") < 0.5
@@ -194,7 +195,7 @@ def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
         "Over a tenth of the fixes are invalid or off the track": (
             pl.col("fixes_invalid") + pl.col("fixes_off_track") > 0.1 * pl.col("fixes")
         ),
-        f"Silences of over {options.silence_days:g} days are left out": pl.col("days_unknown") > 0,
+        f"Silences of over {longest} are left out": pl.col("days_unknown") > 0,
         "By the positions, speed is in mph. If it is in knots, say so in its heading": (
             distance_from == "speed in mph"
         ),

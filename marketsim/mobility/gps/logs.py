@@ -182,7 +182,7 @@ class _LogReader:
         cars = cells.replace_strict(written, numbers, default=None)
         fixes = fixes.drop("vehicle").with_columns(car=cars)
         if nameless := fixes["car"].null_count():
-            self.notes.append(f"{path.name}: {nameless:,} rows name no vehicle, and are left out.")
+            self.notes.append(f"{path.name}: Rows with no vehicle are left out ({nameless:,}).")
         return fixes.drop_nulls("car")
 
     def _number(self, name: str) -> int:

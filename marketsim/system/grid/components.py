@@ -16,7 +16,7 @@ import polars as pl
 
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
-from price_data.errors import InputError, suggest
+from price_data.errors import InputError, counted, suggest
 from price_data.files.reading import decode, read_blob
 from price_data.tables.reader import find_columns, heading_finder, refusing_damage
 from price_data.tables.sheets import (
@@ -303,7 +303,7 @@ def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> I
     if len(table) != count:
         has_file = sheet.path.with_name("snapshots.csv").exists()
         expected = f"snapshots.csv has {count}" if has_file else "there is no snapshots.csv"
-        raise InputError(f"{sheet.path}: it has {len(table)} rows, but {expected}.")
+        raise InputError(f"{sheet.path}: it has {counted(len(table), 'row')}, but {expected}.")
     labels = table.frame["snapshot"].str.replace(r"^([0-9]+)[.,]0$", "$1")
     pairs = [(known, labels) for known in snapshots]
     if not any(set(labels) == known.keys() for known in snapshots):

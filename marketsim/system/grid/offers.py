@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -34,10 +35,10 @@ class UnitParts:
     share: Floats
 
     @classmethod
-    def of(cls, labels: list[tuple[str, str, str, str]], spreads: list[BusShares]) -> "UnitParts":
-        unit = np.repeat(np.arange(len(spreads)), [len(spread.buses) for spread in spreads])
-        bus = np.concatenate([np.empty(0, int), *(spread.buses for spread in spreads)])
-        share = np.concatenate([np.empty(0), *(spread.shares for spread in spreads)])
+    def of(cls, labels: list[tuple[str, str, str, str]], bus_shares: list[BusShares]) -> Self:
+        unit = np.repeat(np.arange(len(bus_shares)), [len(buses) for buses, _ in bus_shares])
+        bus = np.concatenate([np.empty(0, int), *(buses for buses, _ in bus_shares)])
+        share = np.concatenate([np.empty(0), *(shares for _, shares in bus_shares)])
         return cls(pl.DataFrame(labels, _NAMES, orient="row")[unit], unit, bus, share)
 
     def split(self, by_unit: Floats) -> Floats:
@@ -94,11 +95,11 @@ class PlacedUnits:
     def load_mw(self, periods: slice) -> Floats:
         """Return the demand that the market serves, without cars, by bus and period."""
         cleared, load = self.cleared, self.placement.load_mw[:, periods].copy()
-        for zone, spread in enumerate(self.placement.as_loads):
+        for zone, (buses, shares) in enumerate(self.placement.as_loads):
             unmet = cleared.unserved_mw[zone, periods] - cleared.surplus_mw[zone, periods]
-            weights = np.maximum(load[spread.buses] * np.sign(unmet), 0)
-            weights = np.where(weights.any(axis=0), weights, spread.shares[:, None])
-            load[spread.buses] -= weights / weights.sum(axis=0) * unmet
+            weights = np.maximum(load[buses] * np.sign(unmet), 0)
+            weights = np.where(weights.any(axis=0), weights, shares[:, None])
+            load[buses] -= weights / weights.sum(axis=0) * unmet
         return load
 
     def fixed_cars_mw(self, periods: slice) -> Floats:

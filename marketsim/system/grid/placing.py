@@ -71,13 +71,13 @@ def place(
     has_cars = bool(set(pools) - set(keys.buses))
     load_mw, as_loads = _demand(network, system, bus_zone, has_cars, notes)
     locate = _Locator(network, bus_zone)
-    spreads = {(unit.zone, unit.name, unit.kind): locate(unit) for unit in system.units}
+    bus_shares = {(unit.zone, unit.name, unit.kind): locate(unit) for unit in system.units}
     if locate.by_carrier:
         notes.append(
-            f"{len(locate.by_carrier)} units without a bus, such as {locate.by_carrier[0]}, are "
+            f"Units without a bus ({len(locate.by_carrier)}), such as {locate.by_carrier[0]}, are "
             "spread as the network's units of the same carrier are."
         )
-    return Placement(network, keys, bus_zone, load_mw, as_loads, spreads, notes)
+    return Placement(network, keys, bus_zone, load_mw, as_loads, bus_shares, notes)
 
 
 def _unknown_bus(network: Network, whose: str, bus: str) -> InputError:
@@ -113,7 +113,7 @@ def _demand(
     else:
         notes.append("The snapshots do not cover the run, so demand is spread by the loads' means.")
         loads = np.broadcast_to(mean[:, None], (count, periods.count))
-    load_mw, spreads = np.zeros((count, periods.count)), []
+    load_mw, bus_shares = np.zeros((count, periods.count)), []
     for zone, demand in enumerate(system.demand_mw):
         inside = bus_zone == zone
         weights = mean * inside
@@ -126,14 +126,14 @@ def _demand(
                 f"{network.folder / 'loads.csv'}: demand and cars are spread as the network's "
                 f"loads are, but it has none in the zone {system.zones[zone]}. Add some."
             )
-        spreads.append(BusShares.by(weights if weights.any() else inside * 1.0))
+        bus_shares.append(BusShares.by(weights if weights.any() else inside * 1.0))
         if np.allclose(loads[inside].sum(axis=0), demand, rtol=1e-12, atol=1e-9):
             load_mw[inside] = loads[inside]
         elif demand.any():
             shape = np.maximum(loads[inside], 0)
             shape = np.where(shape.any(axis=0), shape, weights[inside, None])
             load_mw[inside] = shape / shape.sum(axis=0) * demand
-    return load_mw, spreads
+    return load_mw, bus_shares
 
 
 class _Locator:
@@ -148,7 +148,7 @@ class _Locator:
         network, name = self._network, clean_heading(unit.name)
         if unit.bus is not None:
             bus = clean_heading(unit.bus)
-            # A spreadsheet's column of numbers with gaps has 7.0 for 7.
+            # A bus_sharesheet's column of numbers with gaps has 7.0 for 7.
             for spelling in (bus, bus.removesuffix(".0")):
                 if spelling in network.bus_index:
                     return BusShares.at(network.bus_index[spelling])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.prices.formats.export import Export, PriceHints
 from price_data.prices.formats.layout import (
     CLOCK,
@@ -103,7 +103,10 @@ def read_lengths(sheet: Sheet, roles: dict[str, int]) -> pl.Series:
 
 
 def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
-    """Infer missing lengths from the finest stamp of each series and day, so gaps stay gaps."""
+    """Fill in missing `minutes` with the finest resolution of that series' times on that day.
+
+    The distance to the next row is not used, since it would stretch a price over a gap.
+    """
     if not rows["minutes"].has_nulls():
         return rows
     minute = pl.col("time").dt.minute()
@@ -116,7 +119,7 @@ def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
         raise InputError(
             f"{path}: the file has at most one price a day. Export it by hour or quarter hour."
         )
-    # A lone row cannot show its length, and takes the finest of its series.
+    # A day's only row does not show a resolution, so it takes the finest of its series.
     length = (
         pl.when("is_alone")
         .then(pl.col("finest").min().over(series))
@@ -127,7 +130,7 @@ def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _gives_ends(table: Table, sheet: Sheet, columns: TimeColumns) -> bool:
-    """Return whether times are period ends: by their heading, or as days run 1:00 to 24:00."""
+    """Return whether times mark period ends: the heading says so, or 24:00 occurs but not 0:00."""
     cells = table.frame["time"]
     if "end" in table or cells.dtype != pl.String:
         return False
@@ -170,7 +173,7 @@ def _minute_of_day(cells: pl.Series) -> pl.Series:
 
 
 def _lengths(table: Table, stamps: Stamps) -> pl.Series:
-    """Return the minutes from each row's start to its end, or null where clocks distort them."""
+    """Return each row's minutes from start to end, or null if unusual, as at a clock change."""
     if "end" not in table:
         return pl.repeat(None, len(table), dtype=pl.Int64, eager=True)
     start = stamps.shown.dt.hour().cast(pl.Int64) * 60 + stamps.shown.dt.minute()
@@ -186,7 +189,7 @@ def _lengths(table: Table, stamps: Stamps) -> pl.Series:
 
 
 def _repair_offsets(table: Table, stamps: Stamps) -> tuple[Stamps, tuple[str, ...]]:
-    """Repair a few rows whose offset is wrong, while their clock runs on between sound rows."""
+    """Give a few stray rows their neighbours' UTC offset, if local times step evenly there."""
     if stamps.offset.has_nulls() or stamps.offset.n_unique() == 1:
         return stamps, ()
     shown, offset = stamps.shown.to_physical().to_numpy(), stamps.offset.to_physical().to_numpy()
@@ -200,7 +203,7 @@ def _repair_offsets(table: Table, stamps: Stamps) -> tuple[Stamps, tuple[str, ..
     if not len(rows):
         return stamps, ()
     note = (
-        f"{len(rows)} time stamps have an offset that breaks the order of the rows, the first in "
+        f"The offset of {counted(len(rows), 'time stamp')} breaks the order of the rows, first in "
         f"{table.place(rows[0])}. Their clock time is kept, with their neighbours' offset."
     )
     return Stamps(stamps.shown, pl.Series(repaired).cast(stamps.offset.dtype)), (note,)
@@ -214,7 +217,10 @@ def _numbered(
     is_blank: pl.Series,
     hints: TimeHints,
 ) -> _RowPeriods:
-    """Read periods numbered within their day, by the clock or as they pass in 23 or 25 hours."""
+    """Read periods that are numbered within their day, such as hours 1 to 24.
+
+    When clocks change, the numbers either follow local time or count the 23 or 25 hours that pass.
+    """
     parts = table.frame["period"].str.extract_groups(NUMBERED).struct.unnest()
     table.refuse(parts["number"].is_null(), "period", "is not the number of a period.")
     number = parts["number"].cast(pl.Int64)

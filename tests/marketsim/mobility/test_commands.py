@@ -179,7 +179,7 @@ def test_show_gives_the_electric_share_and_a_page(tmp_path, logs):
         ("from-gps logs --out cars.csv --timezone Berlin", "Europe/Berlin"),
         ("from-gps logs --out cars.csv --silence-days nan", "must lie between"),
         ("from-gps logs --out cars.csv --start 2020-01-02 --end 2020-01-01", "lies before"),
-        ("cluster logs --out cars.csv -k 2", "between 1 and the 1 cars"),
+        ("cluster logs --out cars.csv -k 2", "between 1 and the 1 car of"),
         ("generate --out cars.csv --size 0", "--size"),
         ("groups --out logs/van.csv", "left alone"),
         ("show logs --batteries many", "15,30,85"),

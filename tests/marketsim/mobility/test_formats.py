@@ -111,7 +111,7 @@ def test_a_drivers_overlapping_records_keep_their_energy(tmp_path):
     fleet = read_text(
         tmp_path, "\n".join(["user,arrival,departure,kwh", *rows, rows[0]]), charge_efficiency=1
     )
-    assert (total_kwh(fleet), "1 charging records stand twice" in fleet.notes[1]) == (6, True)
+    assert (total_kwh(fleet), "stand twice count once (1)" in fleet.notes[1]) == (6, True)
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,12 @@ def test_metres_do_not_pass_for_km(tmp_path):
         read_text(tmp_path, f"departure,arrival,distance\n{MORNING},2500\n")
 
 
+@pytest.mark.parametrize("unit", ["km", "kWh"])
+def test_a_trip_beyond_all_measure_is_refused_in_the_unit_that_was_assumed(tmp_path, unit):
+    with pytest.raises(InputError, match=rf'line 2: \w+ "3001" is too much in {unit}\.'):
+        read_text(tmp_path, f"Departure,Arrival,{unit}\n2024-05-06 07:00,2024-05-08 07:00,3001\n")
+
+
 def test_watt_hours_do_not_pass_for_kwh(tmp_path):
     with pytest.raises(InputError, match=r"line 2.*too much in kWh for its time"):
         read_text(tmp_path, f"arrival,departure,energy\n{MORNING},1500\n")

@@ -69,4 +69,4 @@ def test_a_bad_profile_is_refused_with_place_and_cause(tmp_path, rows, message):
 def test_a_car_that_drives_is_unplugged_whatever_its_place(tmp_path):
     results = run(tmp_path, price_rows(day_ahead=50), with_cell(1, driving_kwh=0.5))
     assert steps(results, "plugged")[:3].tolist() == [True, False, True]
-    assert "1 quarter hours with driving_kwh" in results.info["notes"][0]
+    assert "1 quarter hour with driving_kwh" in results.info["notes"][0]

@@ -1,4 +1,6 @@
 import csv
+from importlib import import_module
+from textwrap import dedent
 
 import polars as pl
 import pytest
@@ -20,6 +22,27 @@ def test_revenue_is_split_by_market(tmp_path):
     assert "Revenue €|Day-ahead €|Intraday auction €|Continuous €" in page.text
     assert "cars|bidirectional|146|146|0|0" in page.text
     assert "synthetic" not in page.text
+
+
+def test_a_count_of_one_takes_the_singular(tmp_path):
+    (tmp_path / "cars.csv").write_text("capacity_kwh\n40\n")
+    pool = {"vehicle": str(tmp_path / "cars.csv")}
+    results = run(tmp_path, price_rows(day_ahead=50), pool=pool, investment={"years": 1})
+    text = Page(results.folder).text
+    assert "1 car of cars.csv" in text
+    assert "for 1 year at" in text
+
+
+def test_the_example_of_a_section_draws_a_chart_per_car_and_year(tmp_path):
+    # Each of two cars starts with 20 kWh and drives 24, so it charges 4 kWh a day on the road.
+    profiles = [profile_rows(slice(0, 0), 0.25, vehicle=name) for name in "ab"]
+    results = run(tmp_path, price_rows(day_ahead=50), pl.concat(profiles), pool={"size": 2})
+    names = dict(vars(import_module("marketsim.report.run")))
+    example = import_module("marketsim.report").__doc__.split("\n\n")[3]
+    exec(dedent(example), names)
+    (section,) = names["_public_charging"](results)
+    bars = section.blocks[0].spec["data"]["values"]
+    assert [bar["kwh"] for bar in bars] == pytest.approx([4 * 365] * 3)
 
 
 def test_the_page_is_one_offline_file_that_labels_what_is_synthetic(tmp_path):

@@ -65,7 +65,7 @@ TYPED = "name,bus0,bus1,type,length,s_nom\n"
             {"loads__p_set": ",citty\n0,1\n1,1\n"},
             'column "citty" is not in loads.csv. Did you mean',
         ),
-        ({"loads__p_set": ",city\n0,1\n"}, r"it has 1 rows, but snapshots\.csv has 2"),
+        ({"loads__p_set": ",city\n0,1\n"}, r"it has 1 row, but snapshots\.csv has 2"),
         (
             {"loads__p_set": ",city\n0,1\n1,\n"},
             r'p_set\.csv, line 3: the column "city" has no value',

@@ -66,7 +66,7 @@ def test_gaps_follow_fill_gaps(tmp_path):
         laid_out(tmp_path, table)
     values, notes = laid_out(tmp_path, table, {"fill_gaps": "previous_day"})
     assert values[100] == 50 - 96
-    assert "Filled 1 quarter hours of imbalance" in notes
+    assert "Filled 1 quarter hour of imbalance" in notes
 
 
 def test_keys_for_a_file_that_is_not_there_are_noted():
