@@ -1,7 +1,8 @@
 """Resolve a scenario's fees against their preset, and build each pool's tariff from them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from pydantic import ValidationError
@@ -22,6 +23,8 @@ from price_data.errors import InputError, suggest
 from price_data.tariffs.presets import Preset, choose_preset, place_of, presets_called
 from price_data.tariffs.tariff import CHARGING_PLACES, FixedCost, MeterFees, Refund, Tariff
 from price_data.tariffs.times import LocalSteps
+
+_Refuse = Callable[..., NoReturn]
 
 
 class FeeRegime(NamedTuple):
@@ -48,21 +51,19 @@ def resolve_fees(
         )
     seen: set[str] = set()
     for index, own in enumerate(fees.components):
-        key = ("fees", "components", index)
+        refuse = partial(_refuse, source, index, own.name)
         if own.name in seen:
-            raise _component_error(
-                source, key, own, "is there twice. Give other rates in its table `rates`"
-            )
+            refuse(" is there twice. Give other rates in its table `rates`.")
         seen.add(own.name)
         has_amount = own.eur_mwh is not None or own.basis != "mwh"
         if own.name in in_family and own.name not in preset_keys and not has_amount:
             # It only changes a component that this country's preset would have had.
             notes.append(f'The fee component "{own.name}" is left out: no preset here has it.')
             continue
-        merged = _merge_component(preset_keys.get(own.name, {}), own, key, source)
-        _check_names(scenario, merged, key, source)
+        merged = _merge_component(preset_keys.get(own.name, {}), own, refuse)
+        _check_names(scenario, merged, refuse)
         others = [fee for name, fee in components.items() if name != own.name]
-        _check_items(scenario, merged, others, key, source)
+        _check_items(scenario, merged, others, refuse)
         components[own.name] = merged
     default_vat = preset.vat if preset else 0.0
     resolved = {
@@ -92,7 +93,6 @@ def build_tariff(
         notes.append(
             f'The country of zone "{zone}" is unknown, so fees keep Central European time.'
         )
-    notes += _unused_fee_notes(fees, pool, tables, refunds, metered, grid)
     items = [item for fee in fees.components for item in fee.items]
     tariff = Tariff(
         traded_eur_mwh=np.sum([eur_mwh for _, eur_mwh in traded], axis=0),
@@ -108,25 +108,23 @@ def build_tariff(
         ),
         items=(*items, "vat") if fees.vat else tuple(items),
     )
-    return tariff, notes
+    return tariff, notes + _unused_fee_notes(fees, pool, tables, tariff, grid)
 
 
 def _merge_component(
-    preset: dict[str, object], own: ComponentKeys, key: Key, source: ScenarioSource
+    preset: dict[str, object], own: ComponentKeys, refuse: _Refuse
 ) -> ComponentKeys:
     try:
         merged = ComponentKeys.model_validate(preset | own.model_dump(exclude_unset=True))
     except ValidationError as error:
-        raise _component_error(source, key, own, str(error.errors()[0]["ctx"]["error"])) from None
+        refuse(f" {error.errors()[0]['ctx']['error']}.")
     if merged.basis == "mwh" and merged.eur_mwh is None:
         hint = ". For no fee outside its rates, set eur_mwh = 0" if merged.rates else ""
-        raise _component_error(source, key, own, f"needs eur_mwh or eur_per_year{hint}")
+        refuse(f" needs eur_mwh or eur_per_year{hint}.")
     return merged
 
 
-def _check_names(
-    scenario: Scenario, component: ComponentKeys, key: Key, source: ScenarioSource
-) -> None:
+def _check_names(scenario: Scenario, component: ComponentKeys, refuse: _Refuse) -> None:
     """Refuse a component that names a pool or a strategy which the scenario lacks."""
     pools = [pool.name for pool in scenario.fleets]
     strategies = [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES, *(s.name for s in scenario.strategies)]
@@ -139,18 +137,11 @@ def _check_names(
     for subkey, kind, names, known in lists:
         for name in names:
             if name not in known:
-                raise InputError(
-                    f'{source.place((*key, *subkey))}: fee component "{component.name}": there is '
-                    f'no {kind} "{name[:80]}". {suggest(name, known)}'
-                )
+                refuse(f': there is no {kind} "{name[:80]}". {suggest(name, known)}', subkey)
 
 
 def _check_items(
-    scenario: Scenario,
-    own: ComponentKeys,
-    others: list[ComponentKeys],
-    key: Key,
-    source: ScenarioSource,
+    scenario: Scenario, own: ComponentKeys, others: list[ComponentKeys], refuse: _Refuse
 ) -> None:
     """Refuse a component whose items in the bill look like a market's or another component's."""
     markets = market_names(scenario.own_rules)
@@ -158,14 +149,12 @@ def _check_items(
     taken |= {normalised_name(item): f'the item "{item}"' for fee in others for item in fee.items}
     for item in own.items:
         if other := taken.get(normalised_name(item)):
-            cause = f"would be taken for {other} in the bill. Give it another name"
-            raise _component_error(source, (*key, "name"), own, cause)
+            refuse(f" would be taken for {other} in the bill. Give it another name.", ("name",))
 
 
-def _component_error(
-    source: ScenarioSource, key: Key, component: ComponentKeys, cause: str
-) -> InputError:
-    return InputError(f'{source.place(key)}: fee component "{component.name}" {cause}.')
+def _refuse(source: ScenarioSource, index: int, name: str, rest: str, key: Key = ()) -> NoReturn:
+    place = source.place(("fees", "components", index, *key))
+    raise InputError(f'{place}: fee component "{name}"{rest}') from None
 
 
 def _preset_notes(preset: Preset, zone: str, grid: TimeGrid) -> list[str]:
@@ -241,23 +230,18 @@ def _fixed_cost(component: ComponentKeys, pool: PoolKeys, grid: TimeGrid) -> Fix
 
 
 def _unused_fee_notes(
-    fees: FeesKeys,
-    pool: PoolKeys,
-    tables: dict[str, Floats],
-    refunds: list[Refund],
-    metered: MeterFees | None,
-    grid: TimeGrid,
+    fees: FeesKeys, pool: PoolKeys, tables: dict[str, Floats], tariff: Tariff, grid: TimeGrid
 ) -> list[str]:
     """Return a note on each fee or refund that is set for the pool, but has no effect."""
     notes, places = [], [CHARGING_PLACES.index(place) for place in pool.charge_at]
-    unrefunded = [metered.names[r.component] for r in refunds if metered and not r.eur_mwh]
+    unrefunded = [refund.name for refund in tariff.refunds if not refund.eur_mwh]
     for fee in fees.components:
         if fee.name not in tables or not _is_for(fee, pool):
             continue
         is_charged = tables[fee.name][places, : grid.steps].any()
         if fee.eur_mwh and places and not is_charged:
             notes.append(f'The fee "{fee.name}" never applies to pool "{pool.name}" in this run.')
-        elif is_charged and fee.name in unrefunded:
+        elif is_charged and fee.refund_name in unrefunded:
             notes.append(
                 f'Pool "{pool.name}" gets no refund of "{fee.name}": a refund is at the lowest '
                 "rate, and at some times or places that is 0."

@@ -184,16 +184,12 @@ class _OwnForecaster:
             returned = self._forecast(moment, series, times, history)
         try:
             return _as_prices(returned, stop - first)
-        except _ReturnError as error:
+        except ValueError as error:
             raise InputError(
                 f"{self._plugin.origin}: {self._plugin.name}.{_METHOD} returned {error}{when}. It "
                 f"must return a price in €/MWh for each of the {stop - first} times, as a list, "
                 "array or Series."
             ) from None
-
-
-class _ReturnError(Exception):
-    """A user's forecast is not a row of prices. The message says what it is instead."""
 
 
 def _in_order_of_publication(published: PublishedPrices) -> pl.DataFrame:
@@ -211,6 +207,7 @@ def _in_order_of_publication(published: PublishedPrices) -> pl.DataFrame:
 
 
 def _as_prices(returned: Any, count: int) -> Floats:
+    """Return a user's forecast as prices, or raise a `ValueError` that says what it is instead."""
     kind = "None" if returned is None else f"a value of type {type(returned).__name__}"
     try:
         cells = np.asarray(returned)
@@ -221,25 +218,25 @@ def _as_prices(returned: Any, count: int) -> Floats:
         )
         values = cells.astype(float) if is_numeric else None
     except (TypeError, ValueError, OverflowError):
-        raise _ReturnError(f"{kind} that does not hold numbers") from None
+        raise ValueError(f"{kind} that does not hold numbers") from None
     if cells.ndim != 1:
-        raise _ReturnError(f"a table of shape {cells.shape}" if cells.ndim else kind)
+        raise ValueError(f"a table of shape {cells.shape}" if cells.ndim else kind)
     if values is None:
-        raise _ReturnError(f"{kind} that does not hold numbers")
+        raise ValueError(f"{kind} that does not hold numbers")
     if len(values) != count:
-        raise _ReturnError(counted(len(values), "price"))
+        raise ValueError(counted(len(values), "price"))
     if (is_wild := np.abs(values) > LARGEST_EUR_MWH).any():
-        raise _ReturnError(f"{values[is_wild][0]:g}, which is beyond any market's limits,")
+        raise ValueError(f"{values[is_wild][0]:g}, which is beyond any market's limits,")
     return values
 
 
 def _unused_key_notes(scenario: Scenario) -> list[str]:
     """Note unused keys. They are not refused, so that a sweep can vary `forecast.kind`."""
-    notes, kind = [], scenario.forecast.kind
-    if unused := scenario.forecast.unused():
-        notes.append(f'Since forecast.kind is "{kind}", {_has_no_effect("forecast", unused)}.')
-    if unused := scenario.imbalance.unused():
-        notes.append(f"Without imbalance.file, {_has_no_effect('imbalance', unused)}.")
+    notes, by_kind = [], f'Since forecast.kind is "{scenario.forecast.kind}"'
+    for table, reason in (("forecast", by_kind), ("imbalance", "Without imbalance.file")):
+        if names := [f"{table}.{name}" for name in getattr(scenario, table).unused()]:
+            verb = "has" if len(names) == 1 else "have"
+            notes.append(f"{reason}, {_join_with_and(names)} {verb} no effect.")
     return notes
 
 
@@ -280,11 +277,6 @@ def _history_notes(published: PublishedPrices, flat_eur_mwh: float) -> list[str]
         "There are no prices before start, so the first naive forecasts rest on few days. Until "
         f"any price is published, they are a flat {flat_eur_mwh:g} €/MWh."
     ]
-
-
-def _has_no_effect(table: str, names: Sequence[str]) -> str:
-    verb = "has" if len(names) == 1 else "have"
-    return f"{_join_with_and([f'{table}.{name}' for name in names])} {verb} no effect"
 
 
 def _missing_share(coverage: Coverage) -> str:

@@ -148,7 +148,9 @@ def _metered_bills(
                 f'{path}: there is no charging of pool "{pool.name}" from {grid.start} to '
                 f"{grid.end}, so there is nothing to compare with."
             )
-        fixed_eur = _fixed_eur(pool) if keys.price_eur_mwh is None else 0.0
+        costs = pool.tariff.fixed_costs if keys.price_eur_mwh is None else ()
+        due = (cost for cost in costs if not cost.strategies or "unmanaged" in cost.strategies)
+        fixed_eur = float(sum(cost.eur_by_day.sum() for cost in due))
         bills[pool.name] = MeteredBill(total[0], total[1], own[:, 0], own[:, 1], fixed_eur)
         # A meter measures real cars, however many more they stand for.
         counts = pool.weights / pool.scale
@@ -194,11 +196,9 @@ def _metered_eur_mwh(
     scenario: Scenario, calendar: Calendar, prices: Prices, pool: Pool, index: int, notes: list[str]
 ) -> Floats:
     """Return the cost of a metered MWh in each step: the contract's price, or market and fees."""
-    market = np.zeros(calendar.grid.steps)
     if scenario.reference.price_eur_mwh is not None:
-        return market + scenario.reference.price_eur_mwh
-    for first, steps in calendar.first_market_steps().items():
-        market[steps] = prices.of_market(calendar, first.name, False, False)[steps]
+        return np.full(calendar.grid.steps, scenario.reference.price_eur_mwh, float)
+    market = prices.of_first_market(calendar)
     rates = pool.tariff.rates(0, market)
     by_place = np.broadcast_to(rates.buy_eur_mwh, (len(CHARGING_PLACES), len(market)))
     places = scenario.fleets[index].charge_at or ["home"]
@@ -213,12 +213,6 @@ def _metered_eur_mwh(
 def _base_charge_text(keys: ReferenceKeys) -> str:
     base_eur = keys.base_eur_per_vehicle_year
     return f" and {base_eur:g} € a car and year" if base_eur else ""
-
-
-def _fixed_eur(pool: Pool) -> float:
-    costs = pool.tariff.fixed_costs
-    due = (cost for cost in costs if not cost.strategies or "unmanaged" in cost.strategies)
-    return float(sum(cost.eur_by_day.sum() for cost in due))
 
 
 def _basis_notes(

@@ -12,7 +12,7 @@ from marketsim.mobility.headings import read_flags
 from marketsim.scenario.pools import CAR_KEYS, VehicleKeys
 from price_data.errors import InputError, counted, listed
 from price_data.tables.reader import find_columns, heading_finder, open_sheet
-from price_data.tables.table import Table, no_rows, read_numbers
+from price_data.tables.table import Table, read_numbers
 
 _ALIASES = {
     "vehicle": ["vehicle_id", "name", "car", "id", "fahrzeug"],
@@ -69,14 +69,12 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     """Read a vehicle file. `keys` supply the values of missing columns and empty cells."""
     sheet = open_sheet(path, heading_finder(_COLUMNS, _ALIASES))
     positions = find_columns(sheet, [], _COLUMNS, _ALIASES)
-    table = sheet.pick(positions)
     if positions.keys() <= {"vehicle"}:
         raise InputError(
             f"{path}: a vehicle file needs any of the columns {', '.join(_COLUMNS[1:])}. Its "
             f"headings are: {', '.join(sheet.headings)[:200]}."
         )
-    if not len(table):
-        raise no_rows(path)
+    table = sheet.pick(positions).not_empty()
     names = None
     if "vehicle" in table:
         names = table.names("vehicle").cast(pl.String)
@@ -97,9 +95,8 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     if lacking:
         values = ", ".join(f"{name} = {getattr(keys, name):g}" for name in lacking)
         notes.append(f"Where {path.name} gives none, cars have {values}.")
-    if unused := [
-        text for at, text in enumerate(sheet.headings) if text and at not in positions.values()
-    ]:
+    used = positions.values()
+    if unused := [text for at, text in enumerate(sheet.headings) if text and at not in used]:
         notes.append(f"{path.name}: these columns are not used: {listed(unused)}.")
     columns = (column.to_numpy(writable=True) for column in cars)
     return VehicleFile(path, None if names is None else names.to_list(), Cars(*columns), notes)

@@ -116,7 +116,8 @@ def _error(misses: Floats) -> Floats:
 
 
 def _fit(reference: Floats, represented: Floats) -> pl.DataFrame:
-    everyone, chosen = _with_elsewhere(reference), _with_elsewhere(represented)
+    shares = (mean.reshape(2, -1) for mean in (reference, represented))
+    everyone, chosen = (np.stack([home, work, 1 - home - work]) for home, work in shares)
     deviation = np.abs(chosen - everyone)
     return pl.DataFrame(
         {
@@ -127,8 +128,3 @@ def _fit(reference: Floats, represented: Floats) -> pl.DataFrame:
             "mean_deviation": deviation.mean(axis=1),
         }
     )
-
-
-def _with_elsewhere(mean: Floats) -> Floats:
-    home, work = mean.reshape(2, -1)
-    return np.stack([home, work, 1 - home - work])

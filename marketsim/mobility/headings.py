@@ -47,9 +47,8 @@ def match(headings: Sequence[str], patterns: Patterns, named: Mapping[str, str])
         if name in patterns and clean_heading(heading).lower() in plain
     }
     # A heading begins with a letter, so most rows of data need not be searched.
-    keys = {
-        at: spellings(text)[:2] for at, text in enumerate(headings) if _begins_with_letter(text)
-    }
+    worded = [at for at, text in enumerate(headings) if text.lstrip('#_ "')[:1].isalpha()]
+    keys = {at: spellings(headings[at])[:2] for at in worded}
     for name, choices in patterns.items():
         found = (
             at
@@ -129,7 +128,3 @@ def read_flags(table: Table, column: str) -> pl.Series:
             if re.match(pattern, cell.strip().lower()):
                 meanings[cell] = meaning
     return cells.replace_strict(meanings, default=None, return_dtype=pl.Int8)
-
-
-def _begins_with_letter(text: str) -> bool:
-    return text.lstrip('#_ "')[:1].isalpha()

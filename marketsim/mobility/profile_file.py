@@ -1,6 +1,5 @@
 """Read and write profile files, which have a row for each vehicle and quarter hour."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -32,7 +31,6 @@ from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
 OPTIONAL = ("weight", "plugged", "origin")
-TABLE_SUFFIXES = (".parquet", ".csv")
 _MOST_KWH_PER_STEP = 1000
 _CARS_AT_ONCE = 20
 
@@ -117,19 +115,13 @@ def profile_writer(diaries: Sequence[Diary]) -> Writer:
     return write
 
 
-def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = ()) -> None:
-    """Refuse an output path that is a folder, has the wrong suffix, or is one of the inputs."""
-    if os.path.isdir(path):  # noqa: PTH112 (never raises)
-        raise InputError(f"{path}: this is a folder. Give a file.")
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    if os.path.exists(path) and any(path.samefile(other) for other in inputs):  # noqa: PTH110
-        raise InputError(f"{path}: this is an input, and is left alone. Give another file.")
-
-
 def read_states(table: Table) -> pl.DataFrame:
     """Return each row's `place` and `kwh`, and its `plugged`, `weight` and `origin` or defaults."""
-    states = pl.DataFrame({"place": _read_places(table), "kwh": _read_driving(table)})
+    places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
+    table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
+    states = pl.DataFrame(
+        {"place": places.to_physical().cast(pl.Int8), "kwh": _read_driving(table)}
+    )
     plugged = read_flags(table, "plugged") if "plugged" in table else pl.lit(None, pl.Int8)
     weight = read_numbers(table, "weight") if "weight" in table else None
     if weight is not None:
@@ -151,12 +143,6 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
             f"{counted(len(names), 'vehicle')}. Lower size, or leave it out to take them all."
         )
     return names[:size]
-
-
-def _read_places(table: Table) -> pl.Series:
-    places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
-    table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
-    return places.to_physical().cast(pl.Int8)
 
 
 def _read_driving(table: Table) -> pl.Series:

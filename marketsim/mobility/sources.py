@@ -21,25 +21,21 @@ from price_data.tables.batches import TableFile, open_unpacked
 from price_data.tables.sheets import best_row
 
 _LOGS = "GPS logs"
-_READERS: dict[str, Callable[[Sequence[TableFile], Options], FleetDiaries]] = {
-    "SimBEV events": tools.read_simbev,
-    "emobpy time series": tools.read_emobpy,
-    "emobpy profiles": tools.read_emobpy,
-    "venco.py activities with energy": tools.read_vencopy,
-    "venco.py activities": tools.read_vencopy,
-    "trips": trip_table.read_trips,
-    "charging records": charging_records.read_records,
-    "profiles": read_profile_days,
+_Reader = Callable[[Sequence[TableFile], Options], FleetDiaries]
+_TABLES: dict[str, tuple[Patterns, _Reader]] = {
+    "SimBEV events": (tools.SIMBEV, tools.read_simbev),
+    "emobpy time series": (tools.EMOBPY_SERIES, tools.read_emobpy),
+    "emobpy profiles": (tools.EMOBPY_PROFILE, tools.read_emobpy),
+    "venco.py activities with energy": (tools.VENCOPY_WITH_ENERGY, tools.read_vencopy),
+    "venco.py activities": (tools.VENCOPY, tools.read_vencopy),
+    "trips": ({}, trip_table.read_trips),
+    "charging records": ({}, charging_records.read_records),
+    "profiles": ({}, read_profile_days),
 }
-_KINDS = (_LOGS, *_READERS)
+"""For each kind of table, the columns that identify another tool's, and its reader."""
+_KINDS = (_LOGS, *_TABLES)
 """If a folder holds several kinds, the first is read, as the others tend to be made from it."""
-_TOOLS: dict[str, Patterns] = {
-    "SimBEV events": tools.SIMBEV,
-    "emobpy time series": tools.EMOBPY_SERIES,
-    "emobpy profiles": tools.EMOBPY_PROFILE,
-    "venco.py activities with energy": tools.VENCOPY_WITH_ENERGY,
-    "venco.py activities": tools.VENCOPY,
-}
+_TOOLS = {kind: patterns for kind, (patterns, _) in _TABLES.items() if patterns}
 _ALL_PATTERNS = (fixes.PATTERNS, trip_table.PATTERNS, charging_records.PATTERNS, *_TOOLS.values())
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gpx", ".parquet", ".pq", ".xlsx", ".xls", ".gz", ".zip"}
 _ACTIVITIES = "Give the table from its flexestimator or dataparser folder."
@@ -79,7 +75,7 @@ class MobilitySource:
             fleet = read_logs(self.files, options)
         else:
             tables = [file for file in self.files if isinstance(file, TableFile)]
-            fleet = _READERS[self.kind](tables, options)
+            fleet = _TABLES[self.kind][1](tables, options)
         diaries = {diary.name: diary for diary in fleet.diaries}
         skipped = listed([path.name for path in self.skipped])
         notes = [f"Files that are not {self.kind} are left out: {skipped}."] if skipped else []

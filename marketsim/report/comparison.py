@@ -59,7 +59,8 @@ def change_table(changes: pl.DataFrame) -> Table:
     """Return how the bill and each of its items change, in € per car and year."""
     items, rows = _items_that_change(changes), []
     for names, group in changes.group_by(_ROW, maintain_order=True):
-        by_item, total = _sums(group, "item", "change_eur"), group.row(-1, named=True)
+        by_item = dict(group.group_by("item").agg(pl.sum("change_eur")).rows())
+        total = group.row(-1, named=True)
         bills = whole(total["base_eur"]), whole(total["eur"])
         moves = map(_signed, [total["change_eur"], *(by_item.get(item, 0) for item in items)])
         rows.append([*names, *bills, *moves, whole(total["saving_over_base_unmanaged_eur"])])
@@ -74,7 +75,7 @@ def party_table(changes: pl.DataFrame) -> Table:
     affected = gains.filter(pl.col("party_gain_eur").abs() > 0.005)["party"]
     parties, rows = list(dict.fromkeys([DRIVER, GRID_OPERATOR, STATE, *affected])), []
     for names, group in gains.group_by(_ROW, maintain_order=True):
-        by_party = _sums(group, "party", "party_gain_eur")
+        by_party = dict(group.select("party", "party_gain_eur").rows())
         rows.append([*names, *(_signed(by_party.get(party, 0)) for party in parties)])
     headings = (f"{party[0].upper()}{party[1:]} €" for party in parties)
     return Table(["Run", "Pool", "Strategy", *headings], rows, text_columns=3)
@@ -163,10 +164,6 @@ def _key_change(key: str, old: Any, new: Any) -> str:
     texts = value_text(old), value_text(new)
     short_paths = short_values(texts) if is_path_key(key) else {}
     return f"{key} {' → '.join(short_paths.get(text, text) for text in texts)}"
-
-
-def _sums(rows: pl.DataFrame, key: str, column: str) -> dict[str, float]:
-    return dict(rows.group_by(key).agg(pl.sum(column)).rows())
 
 
 def _signed(number: float) -> str:

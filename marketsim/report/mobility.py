@@ -47,13 +47,12 @@ def mobility_report(overview: Overview, sizes_kwh: Sequence[float], charge_kw: f
     """Return the report on a fleet, with its electric share for these batteries and chargers."""
     sections = [_totals, _quality, _pools_week, _trip_lengths, _electric_share, _each_cars_week]
     is_synthetic = overview.fleet.synthetic
+    caveat = "These profiles are synthetic: they describe no real cars."
     return Report(
         title=overview.title(),
         heading="Where the cars are",
         lead=overview.title(),
-        caveats=["These profiles are synthetic: they describe no real cars."]
-        if is_synthetic
-        else [],
+        caveats=[caveat] if is_synthetic else [],
         sections=build_sections(_Mobility(overview, sizes_kwh, charge_kw), sections),
         chart_caveat="Synthetic mobility" if is_synthetic else "",
     )

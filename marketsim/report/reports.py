@@ -1,6 +1,5 @@
 """The entry points of this folder: a report or a notebook's view, for any kind of results."""
 
-from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import polars as pl
@@ -14,8 +13,7 @@ from marketsim.report.sweep import sweep_report
 from marketsim.report.system import system_report
 from marketsim.report.system_sweep import system_sweep_report
 from marketsim.runs.migration import with_yearly_bills
-from marketsim.runs.reading import read_info
-from marketsim.runs.results import Results, SystemResults
+from marketsim.runs.results import Results, SystemResults, open_run
 from marketsim.studies.sweeps.folder import Sweep, find_damage, is_sweep, is_system_sweep
 from price_data.errors import InputError
 from price_data.files.writing import write_whole
@@ -27,29 +25,17 @@ def write_first_report(results: Results | Sweep) -> None:
     """Write the `report.html` of a run or sweep that has just finished."""
     if isinstance(results, Sweep):
         # Any `figures.csv` in the folder belongs to an earlier sweep.
-        _write_sweep_page(results, with_figures=False)
-        return
-    report = system_report(results) if isinstance(results, SystemResults) else run_report(results)
-    (results.folder / _PAGE).write_text(render_page(report), "utf-8")
+        _write_page(results, results.folder, with_figures=False)
+    else:
+        (results.folder / _PAGE).write_text(render_page(_build(results)), "utf-8")
 
 
 def write_report_anew(folder: Path, charts: Path | None) -> Path:
     """Replace the `report.html` of a stored run or sweep, and save its charts in `charts`."""
-    if is_sweep(folder):
-        report = _write_sweep_page(Sweep(folder), with_figures=True)
-    elif "system" in read_info(folder):
-        report = _write_page(
-            folder,
-            lambda: system_report(SystemResults(folder)),
-            lambda: audit_system(folder).messages.values(),
-        )
-    else:
-        results = with_yearly_bills(Results(folder))
-        if results.summary.is_empty():
-            raise InputError(f"{folder}: its tables are damaged. summary.parquet has no rows.")
-        report = _write_page(
-            folder, lambda: run_report(results), lambda: audit_folder(folder).messages.values()
-        )
+    results = Sweep(folder) if is_sweep(folder) else open_run(folder)
+    if not isinstance(results, Sweep | SystemResults) and results.summary.is_empty():
+        raise InputError(f"{folder}: its tables are damaged. summary.parquet has no rows.")
+    report = _write_page(results, folder, with_figures=True)
     if charts is not None:
         if not any(report.charts()):
             raise InputError(f"{folder / _PAGE}: this report has no chart to save.")
@@ -60,38 +46,37 @@ def write_report_anew(folder: Path, charts: Path | None) -> Path:
 def notebook_view(results: Results | Sweep) -> str | None:
     """Return the HTML that a notebook shows, or None if the folder is damaged or gone."""
     try:
-        if isinstance(results, Sweep):
-            build = system_sweep_report if is_system_sweep(results) else sweep_report
-            report = build(results, for_notebook=True)
-        elif isinstance(results, SystemResults):
-            report = system_report(results, for_notebook=True)
-        else:
-            report = run_report(with_yearly_bills(results), for_notebook=True)
+        report = _build(results, for_notebook=True)
     except InputError:
         return None
     return render_notebook(report, _frame_names(results), results.folder)
 
 
-def _write_sweep_page(sweep: Sweep, with_figures: bool) -> Report:
-    def build() -> Report:
-        if is_system_sweep(sweep):
-            return system_sweep_report(sweep)
-        return sweep_report(sweep, with_figures=with_figures)
-
-    return _write_page(sweep.folder, build, lambda: find_damage(sweep))
-
-
-def _write_page(
-    folder: Path, build: Callable[[], Report], find_damage: Callable[[], Iterable[str]]
+def _build(
+    results: Results | Sweep, for_notebook: bool = False, with_figures: bool = True
 ) -> Report:
+    if isinstance(results, SystemResults):
+        return system_report(results, for_notebook=for_notebook)
+    if isinstance(results, Results):
+        return run_report(with_yearly_bills(results), for_notebook=for_notebook)
+    if is_system_sweep(results):
+        return system_sweep_report(results, for_notebook=for_notebook)
+    return sweep_report(results, with_figures=with_figures, for_notebook=for_notebook)
+
+
+def _write_page(results: Results | Sweep, folder: Path, with_figures: bool) -> Report:
     """Replace the page once the new one is whole. Blame a failure on tables only if damaged."""
     try:
-        report = build()
+        report = _build(results, with_figures=with_figures)
         page = render_page(report)
     except (InputError, MemoryError):
         raise
     except Exception:
-        for finding in find_damage():
+        audit = audit_system if isinstance(results, SystemResults) else audit_folder
+        found = (
+            find_damage(results) if isinstance(results, Sweep) else audit(folder).messages.values()
+        )
+        for finding in found:
             raise InputError(f"{folder}: its tables are damaged. {finding}") from None
         raise
     write_whole(folder / _PAGE, page)

@@ -1,6 +1,7 @@
 """The sections on homes and sites: their yearly figures, one week, their energy and their peaks."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,7 +10,7 @@ from marketsim.report import charts
 from marketsim.report.charts import Spec, strategy_colours
 from marketsim.report.document import Chart, Folded, Section, SmallPrint, Table
 from marketsim.report.run_timeline import Week, price_panel, week_midnights
-from marketsim.report.wording import whole
+from marketsim.report.wording import rounded, whole
 from marketsim.runs.measures import YEARLY_BILL
 from marketsim.runs.results import Results, calendar_of, scenario_of
 from marketsim.scenario.premises import HomeKeys
@@ -81,17 +82,12 @@ def meter_table(results: Results) -> Table | None:
     meters = results.summary.filter(pl.col("pool").is_in(names))
     figures = meters.select("pool", "strategy", **columns)
     shown = [name for name in columns if figures[name].is_not_null().any()]
+    decimals = [1 if name == "Peak kW" else 0 for name in shown]
     rows = [
-        [row["pool"], row["strategy"], *(_cell(name, row[name]) for name in shown)]
-        for row in figures.iter_rows(named=True)
+        [pool, strategy, *map(partial(rounded, missing="–"), numbers, decimals)]
+        for pool, strategy, *numbers in figures.select("pool", "strategy", *shown).rows()
     ]
     return Table([meter_word(scenario).capitalize(), "Strategy", *shown], rows)
-
-
-def _cell(heading: str, number: float | None) -> str:
-    if number is None:
-        return "–"
-    return f"{number:,.1f}" if heading == "Peak kW" else whole(number)
 
 
 def per_meter(results: Results) -> Iterator[Section]:

@@ -120,11 +120,8 @@ def _chart(rows: pl.DataFrame, periods: list[str], remarks: list[str]) -> Chart:
     )
     layers: list[Spec] = [dots]
     if rows[BREAK_EVEN_GAIN].n_unique() == 1:
-        needed, line = (
-            rows.select(eur=BREAK_EVEN_GAIN).head(1),
-            {"type": "rule", "strokeDash": [5, 4]},
-        )
-        layers.append(charts.plot(needed, line, x=x))
+        needed = rows.select(eur=BREAK_EVEN_GAIN).head(1)
+        layers.append(charts.plot(needed, {"type": "rule", "strokeDash": [5, 4]}, x=x))
         remarks = [*remarks, "Dashed: the gain that the charger needs"]
     spec = {"height": {"step": 19}, "layer": layers}
     return Chart(spec, "Gain over smart by country and period.", remarks)

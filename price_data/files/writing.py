@@ -2,7 +2,8 @@
 
 import errno
 import io
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,6 +14,19 @@ from price_data.files.locks import scratch_folder
 
 Writer = Callable[[Path], object]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def check_output(
+    path: Path, inputs: Iterable[Path] = (), suffixes: Sequence[str] = (".parquet", ".csv")
+) -> None:
+    """Refuse an output path that is a folder, has the wrong suffix, or is one of the inputs."""
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        raise InputError(f"{path}: this is a folder. Give a file.")
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
+    existing = filter(os.path.exists, inputs)
+    if os.path.exists(path) and any(map(path.samefile, existing)):  # noqa: PTH110
+        raise InputError(f"{path}: this is one of the inputs, and is left alone. Write elsewhere.")
 
 
 def write_whole(path: Path, content: bytes | str) -> None:

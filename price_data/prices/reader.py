@@ -1,8 +1,7 @@
 """Read and merge the price files of any provider, and write marketsim's own."""
 
-import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 
@@ -11,11 +10,11 @@ import polars as pl
 from price_data.calendar.time_grid import time_label
 from price_data.errors import InputError, NoPricesError, listed, suggest
 from price_data.files.reading import Blob, check_size, decode, read_blob, unpack
-from price_data.files.writing import table_writer, write_all
+from price_data.files.writing import check_output, table_writer, write_all
 from price_data.prices.formats.entsoe_xml import read_xml
 from price_data.prices.formats.export import Export, PriceHints
 from price_data.prices.formats.layout import find_price_headings
-from price_data.prices.formats.omie import is_omie, read_omie
+from price_data.prices.formats.omie import read_omie
 from price_data.prices.formats.providers import read_json, recognise
 from price_data.prices.formats.rows import read_export
 from price_data.prices.formats.vocabulary import market_code, zone_code
@@ -71,19 +70,9 @@ def files_in(path: Path) -> list[Path]:
     return found
 
 
-def check_price_path(path: Path, inputs: Iterable[Path] = ()) -> None:
-    """Refuse an output path that cannot be a price file, or that is one of the inputs."""
-    if path.suffix.lower() not in (".parquet", ".csv"):
-        raise InputError(f"{path}: the name of the output must end in .parquet or .csv.")
-    if os.path.isdir(path):  # noqa: PTH112 (never raises)
-        raise InputError(f"{path}: this is a folder. Give a file name.")
-    if any(path.resolve() == source.resolve() for source in inputs):
-        raise InputError(f"{path}: this is one of the inputs, and is left alone. Write elsewhere.")
-
-
 def write_prices(rows: pl.DataFrame, path: Path) -> None:
     """Write a price file as CSV or Parquet, whole or not at all."""
-    check_price_path(path)
+    check_output(path)
     write_all({path: table_writer(rows)})
 
 
@@ -159,8 +148,8 @@ def _exports_in(blob: Blob) -> list[Export]:
     if re.match(r'\s*(?:<|\{|\[\s*(?:[\[{\]"]|$))', text):
         check_size(blob.name, len(blob.data), _LARGEST_DOCUMENT_BYTES)
         return [read_xml(path, text)] if re.match(r"\s*<", text) else read_json(path, text)
-    if is_omie(text):
-        return [read_omie(path, text)]
+    if export := read_omie(path, text):
+        return [export]
     return recognise(csv_sheet(path, text, find_price_headings))
 
 

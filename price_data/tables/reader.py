@@ -22,7 +22,7 @@ from price_data.tables.sheets import (
     split_heading,
     workbook_sheets,
 )
-from price_data.tables.table import Table, no_rows
+from price_data.tables.table import Table
 
 Aliases = Mapping[str, Sequence[str]]
 """For a column's name, other headings that it may have: in snake case, without brackets."""
@@ -37,10 +37,7 @@ def read_table(
     """Read the named columns of a file, without its footer. Other columns are ignored."""
     sheet = open_sheet(path, heading_finder(required, aliases))
     table = sheet.pick(find_columns(sheet, required, optional, aliases))
-    table = without_footer(table, required)
-    if not len(table):
-        raise no_rows(path)
-    return table
+    return without_footer(table, required).not_empty()
 
 
 def open_sheet(path: Path, find: FindHeadings) -> Sheet:
@@ -66,7 +63,9 @@ def open_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
     path = Path(blob.name)
     with refusing_damage(path):
         if blob.data.startswith(b"PAR1"):
-            check_shape(path, *_shape(blob))
+            # The footer gives the shape first, since a tiny file can hold billions of rows.
+            scan = pl.scan_parquet(blob.data)
+            check_shape(path, scan.select(pl.len()).collect().item(), scan.collect_schema().len())
             return [Sheet.of(path, pl.read_parquet(io.BytesIO(blob.data)), "row")]
         if is_workbook(blob):
             return workbook_sheets(blob, find)
@@ -130,9 +129,3 @@ def without_footer(table: Table, required: Sequence[str]) -> Table:
             break
         frame = frame[:-1]
     return replace(table, frame=frame)
-
-
-def _shape(parquet: Blob) -> tuple[int, int]:
-    """Return rows and columns from the footer, since a tiny file can hold billions of rows."""
-    scan = pl.scan_parquet(parquet.data)
-    return scan.select(pl.len()).collect().item(), scan.collect_schema().len()

@@ -124,12 +124,13 @@ class CsvLayout:
     titles: tuple[tuple[str, ...], ...]
 
 
-def csv_sheet(path: Path, text: str, find: FindHeadings) -> Sheet:
+def csv_sheet(path: Path, text: str, find: FindHeadings, as_it_is: bool = False) -> Sheet:
+    """Split CSV text. With `as_it_is`, no row is taken for units or for a repeated title."""
     lines = text.split("\n", MOST_TITLE_ROWS)
     layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
     body = "\n".join(lines[layout.heading_line + 1 :])
     sheet = read_rows(path, layout, body, layout.heading_line + 2)
-    return sheet.without_repeated_titles().with_units_row()
+    return sheet if as_it_is else sheet.without_repeated_titles().with_units_row()
 
 
 def find_layout(path: Path, lines: list[str], find: FindHeadings) -> CsvLayout:

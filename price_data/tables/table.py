@@ -55,6 +55,12 @@ class Table:
     def with_columns(self, **columns: pl.Series | pl.Expr) -> "Table":
         return replace(self, frame=self.frame.with_columns(**columns))
 
+    def not_empty(self) -> "Table":
+        """Return the table, and refuse it if it has no rows."""
+        if not len(self):
+            raise no_rows(self.path)
+        return self
+
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.frame[LINE][int(row)]}"
 
@@ -69,6 +75,11 @@ class Table:
             quoted = json.dumps(str(cell)[:60], ensure_ascii=False)  # keeps it on one line
             shown = "is empty, so it" if cell is None else quoted
             self.fail(row, f"{column} {shown} {cause}")
+
+    def text(self, column: str) -> pl.Series:
+        """Return a column as text, or nulls if the table lacks it."""
+        nulls = pl.repeat(None, len(self), dtype=pl.String, eager=True).alias(column)
+        return self.frame.get_column(column, default=nulls).cast(pl.String)
 
     def names(self, column: str, spell: Callable[[str], str] = str) -> pl.Series:
         """Return a column of names as an Enum, and refuse empty ones. `spell` normalises a name."""

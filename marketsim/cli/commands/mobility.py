@@ -38,6 +38,7 @@ Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the sa
 
 @app.command("from-gps")
 def from_gps(
+    context: typer.Context,
     paths: Annotated[
         list[Path], typer.Argument(metavar="PATH...", help="CSV, Parquet or GPX files, or folders.")
     ],
@@ -92,18 +93,7 @@ def from_gps(
     tasks.check_range("--kwh-per-100km", kwh_per_100km, 1, 500)
     if battery_kwh is not None:
         tasks.check_range("--battery-kwh", battery_kwh, 1, 1e5)
-    options = tasks.reading_options(
-        column,
-        timezone,
-        local_timezone,
-        date_order,
-        cars_by=cars_by,
-        place=place or (),
-        places=places,
-        silence_days=silence_days,
-        kwh_per_100km=kwh_per_100km,
-        battery_kwh=battery_kwh,
-    )
+    options = tasks.reading_options(context.params)
     tasks.from_gps(paths, out, options, tasks.parse_period(start, end), trips, coordinates)
 
 
@@ -150,6 +140,7 @@ def groups(
 
 @app.command()
 def cluster(
+    context: typer.Context,
     paths: Paths,
     out: Out,
     clusters: Annotated[
@@ -165,12 +156,12 @@ def cluster(
     """Reduce a fleet to a few weighted cars that represent it."""
     from marketsim.cli.commands import mobility_tasks as tasks
 
-    options = tasks.reading_options(column, timezone, local_timezone, date_order)
-    tasks.cluster(paths, out, options, clusters, seed)
+    tasks.cluster(paths, out, tasks.reading_options(context.params), clusters, seed)
 
 
 @app.command()
 def show(
+    context: typer.Context,
     paths: Paths,
     out: Annotated[
         Path | None, typer.Option(metavar="OUT.html", help="Also write a page with charts.")
@@ -187,6 +178,6 @@ def show(
     """Show where cars are, and the share of distance that they can drive electrically."""
     from marketsim.cli.commands import mobility_tasks as tasks
 
-    options = tasks.reading_options(column, timezone, local_timezone, date_order)
+    options = tasks.reading_options(context.params)
     charge_kw = tasks.check_range("--charge-kw", charge_kw, 0.1, 10_000)
     tasks.show(paths, out, options, tasks.parse_battery_sizes(batteries), charge_kw)

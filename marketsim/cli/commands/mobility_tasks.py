@@ -1,7 +1,7 @@
 """Check the flags of `marketsim mobility` and do its work, loaded late to keep `--help` quick."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ from marketsim.mobility.overview import (
     quality_rows,
     whole,
 )
-from marketsim.mobility.profile_file import TABLE_SUFFIXES, check_output, profile_writer
+from marketsim.mobility.profile_file import profile_writer
 from marketsim.mobility.repetition import repeat_days
 from marketsim.mobility.sources import find_source
 from marketsim.report.mobility import mobility_report
@@ -36,8 +36,7 @@ from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.limits import check_car_days
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError, counted
-from price_data.files.writing import table_writer, write_all, writer_of
-from price_data.tables.times import DateOrder
+from price_data.files.writing import check_output, table_writer, write_all, writer_of
 
 _MOST_ROWS = 20
 _DEFAULT_CLUSTERS = 10
@@ -51,14 +50,14 @@ def from_gps(
     trips: Path | None,
     coordinates: bool,
 ) -> None:
-    check_output(out, TABLE_SUFFIXES)
+    check_output(out)
     quality, page = (out.with_name(f"{out.stem}.{end}") for end in ("quality.csv", "report.html"))
     outputs = [out, quality, *filter(None, [trips])]
     source = find_source(paths, options, only_logs=True, ignored=outputs)
     inputs = [*source.paths, *filter(None, [options.places])]
-    for path in filter(None, (out, quality, trips)):
-        check_output(path, TABLE_SUFFIXES, inputs)
-    check_output(page, [".html"], inputs)
+    for path in outputs:
+        check_output(path, inputs)
+    check_output(page, inputs, [".html"])
     if trips and trips.resolve() in (out.resolve(), quality.resolve()):
         raise InputError(f"{trips}: another table is written there. Give --trips its own file.")
 
@@ -93,7 +92,7 @@ def generate(
         raise InputError("--kind picks among the built-in groups. Leave it out with --groups.")
     built_in = GROUPS_BY_KIND[kind] if kind else ALL_GROUPS
     groups = read_groups(groups_file) if groups_file else built_in
-    check_output(out, TABLE_SUFFIXES, filter(None, [groups_file]))
+    check_output(out, filter(None, [groups_file]))
     days = days or TimeGrid(date(2019, 1, 1), date(2019, 12, 31))
     clock = ZoneInfo(parse_timezone("--local-timezone", timezone))
     check_car_days(size, days.days, "--size", "Generate fewer")
@@ -105,7 +104,7 @@ def generate(
 
 
 def write_groups(out: Path) -> None:
-    check_output(out, TABLE_SUFFIXES)
+    check_output(out)
     if os.path.lexists(out):
         raise InputError(f"{out}: this exists, and is left alone. Give another file.")
     write_all({out: table_writer(groups_table(ALL_GROUPS))})
@@ -118,7 +117,7 @@ def cluster(
     from marketsim.mobility import clustering  # SciPy's distances take a second to import.
 
     source = find_source(paths, options, ignored=[out])
-    check_output(out, TABLE_SUFFIXES, source.paths)
+    check_output(out, source.paths)
     fleet = source.read(options)
     cars = len(fleet.diaries)
     if count is not None and not 1 <= count <= cars:
@@ -150,7 +149,7 @@ def show(
 ) -> None:
     source = find_source(paths, options)
     if out:
-        check_output(out, [".html"], source.paths)
+        check_output(out, source.paths, [".html"])
     overview = Overview.of(source.read(options))
     if out:
         write_all({out: writer_of(render_page(mobility_report(overview, sizes, charge_kw)))})
@@ -163,19 +162,17 @@ def show(
     _print_result(overview.title(), tables, overview.fleet.notes, filter(None, [out]))
 
 
-def reading_options(
-    columns: Sequence[str] | None,
-    timezone: str | None,
-    local_timezone: str | None,
-    date_order: DateOrder | None,
-    **more: Any,
-) -> Options:
+def reading_options(given: Mapping[str, Any]) -> Options:
+    """Return the `Options` among a command's options, which are given by name."""
+    as_typed = ("date_order", "cars_by", "silence_days", "kwh_per_100km", "battery_kwh")
+    timezone, local_timezone = given["timezone"], given["local_timezone"]
     return Options(
-        columns=parse_columns(columns or (), "--column"),
+        columns=parse_columns(given["column"] or (), "--column"),
         timezone=timezone and parse_timezone("--timezone", timezone),
         local_timezone=local_timezone and parse_timezone("--local-timezone", local_timezone),
-        date_order=date_order,
-        **more,
+        place=given.get("place") or (),
+        places=Path(given["places"]) if given.get("places") else None,
+        **{name: given[name] for name in as_typed if name in given},
     )
 
 

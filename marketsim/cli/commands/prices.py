@@ -65,9 +65,10 @@ def convert(
 ) -> None:
     """Merge any provider's exports into one price file."""
     from marketsim.cli.terminal.prices import show_prices
-    from price_data.prices.reader import check_price_path, files_in, write_prices
+    from price_data.files.writing import check_output
+    from price_data.prices.reader import files_in, write_prices
 
-    check_price_path(out, (file for path in files for file in files_in(path)))
+    check_output(out, (file for path in files for file in files_in(path)))
     prices = _read(files, context.params)
     write_prices(prices.rows, out)
     show_prices(prices)
@@ -99,15 +100,16 @@ def download(
     ] = None,
 ) -> None:
     """Download a zone's prices into a price file. If interrupted, run it again to resume."""
+    from price_data.files.writing import check_output
     from price_data.prices.download.fetch import download_prices
-    from price_data.prices.reader import check_price_path, write_prices
+    from price_data.prices.reader import write_prices
 
     first, last = _day("--start", start), _day("--end", end)
     markets = [name.strip().lower() for names in market or [] for name in names.split(",")]
     markets = list(dict.fromkeys(markets)) or ["day_ahead"]
     rates = parse_rates(rate)
     if out:
-        check_price_path(out)
+        check_output(out)
     with _progress_bar() as (progress, waiting):
         prices = download_prices(
             source, zone, first, last, markets, rates, progress, waiting=waiting, prefer=prefer

@@ -76,6 +76,7 @@ def compare(
 
 
 def appraise(
+    context: typer.Context,
     folder: RunFolder,
     cost_eur: Annotated[
         float | None, typer.Option(help="The extra cost over a one-way charger, in €.")
@@ -89,11 +90,6 @@ def appraise(
     from marketsim.studies.appraisal import investment_of
 
     results = marketsim.load(folder)
-    given = {
-        "cost_eur": cost_eur,
-        "fixed_eur_per_year": fixed_eur_per_year,
-        "years": years,
-        "interest": interest,
-    }
+    given = {key: value for key, value in context.params.items() if key != "folder"}
     keys = investment_of(results, given)
     show_appraisal(results, keys, marketsim.appraise(results, **keys.model_dump()))

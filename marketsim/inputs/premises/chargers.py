@@ -158,9 +158,6 @@ class _Stay:
     def spare_kwh(self, kw: float) -> float:
         return self.steps * kw * STEP_HOURS - self.kwh
 
-    def can_spare_step(self, kw: float) -> bool:
-        return self.steps > 1 and self.spare_kwh(kw) >= kw * STEP_HOURS - 1e-9
-
 
 @dataclass
 class _Charger:
@@ -182,8 +179,8 @@ class _Charger:
         """Tell whether the stay fits without any energy being lost to the free step before it."""
         if self.is_free(stay):
             return True
-        pair = self.stays[-1], stay
-        return self.is_left_for(stay) and any(s.can_spare_step(self.kw) for s in pair)
+        spare_kwh = (s.spare_kwh(self.kw) for s in (self.stays[-1], stay) if s.steps > 1)
+        return self.is_left_for(stay) and max(spare_kwh) >= self.kw * STEP_HOURS - 1e-9
 
     def serves(self, stay: _Stay) -> bool:
         return stay.spare_kwh(self.kw) >= -1e-9

@@ -166,11 +166,8 @@ def _read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, lis
     if (abs((sessions["second"] - shown["second"]).to_numpy()) > _NEAR_SECONDS).any():
         sessions = shown
         notes.append(f"Its clock is far from {options.clock.key}, so cars keep their time of day.")
-    station = table.frame["station"].cast(pl.String) if "station" in table else None
-    if station is not None:
-        names = station.drop_nulls().unique()
-        station = station.replace({name: plain_name(name) for name in names})
-    sessions = sessions.with_columns(station=pl.lit(station, pl.String))
+    plain = {name: plain_name(name) for name in table.text("station").drop_nulls().unique()}
+    sessions = sessions.with_columns(table.text("station").replace(plain))
     is_first = pl.struct("vehicle", "station", "second", "kwh").is_first_distinct()
     once = sessions.filter(pl.col("vehicle").is_null() | is_first)
     if doubled := sessions.height - once.height:

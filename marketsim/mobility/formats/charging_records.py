@@ -88,15 +88,11 @@ def read_sessions(
     is_too_strong = kwh > _MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
     if 2 * is_too_strong.sum() > len(table):
         table.refuse(is_too_strong, "energy", f"is too much in kWh for its time. {remedy}")
-    names = {
-        column: table.frame[column].cast(pl.String) if column in table else pl.lit(None, pl.String)
-        for column in ("vehicle", "station")
-    }
     place = read_purposes(table, "place").clip(None, PUBLIC) if "place" in table else None
     first = (arrives + STEP_SECONDS // 2) // STEP_SECONDS
     return pl.select(
-        vehicle=pl.coalesce(*names.values()),
-        is_driver=names["vehicle"].is_not_null(),
+        vehicle=table.text("vehicle").fill_null(table.text("station")),
+        is_driver=table.text("vehicle").is_not_null(),
         second=arrives,
         last_second=departs,
         arrives=first,

@@ -23,7 +23,7 @@ from marketsim.mobility.diary import (
     whole_days,
 )
 from marketsim.mobility.gps.fixes import clock_at
-from marketsim.mobility.gps.places import DeclaredPlace, Places, Stays, find_places
+from marketsim.mobility.gps.places import DeclaredPlace, Stays, find_places
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
 from price_data.arrays import Floats, Ints
@@ -114,8 +114,11 @@ def logged_car(
         "distance_from": distance_from,
         "energy_from": energy_from,
         "charging_stops": int((plugged == PLUGGED).sum()),
-        **_place_columns(places),
+        "home_confidence": places.home_confidence,
+        "work_confidence": places.work_confidence,
     }
+    for kind, centre in (("home", places.home), ("work", places.work)):
+        quality[f"{kind}_lat"], quality[f"{kind}_lon"] = [None] * 2 if centre is None else centre
     stays |= {"arrives": arrives, "departs": departs, "place": places.place}
     return LoggedCar(diary, stays, quality)
 
@@ -290,13 +293,3 @@ def _known_steps(arrives: Ints, departs: Ints, clock: ZoneInfo) -> Ints:
     if ends - last_day < _LEAST_DAY_SECONDS and last_day > max(arrives[-1], begins):
         ends = last_day
     return whole_days(np.array([begins]), np.array([ends]), clock)[0]
-
-
-def _place_columns(places: Places) -> dict[str, float | None]:
-    columns = {
-        "home_confidence": places.home_confidence,
-        "work_confidence": places.work_confidence,
-    }
-    for name, centre in (("home", places.home), ("work", places.work)):
-        columns[f"{name}_lat"], columns[f"{name}_lon"] = [None] * 2 if centre is None else centre
-    return columns

@@ -163,6 +163,5 @@ def _read_places(path: Path) -> list[DeclaredPlace]:
     if "radius_m" in table:
         radius = read_numbers(table, "radius_m")
         table.refuse(radius <= 0, "radius_m", "must be above 0.")
-    vehicle = table.frame["vehicle"].cast(pl.String) if "vehicle" in table else None
-    rows = rows.with_columns(radius_m=radius.fill_null(_RADIUS_METRES), vehicle=vehicle)
+    rows = rows.with_columns(radius.fill_null(_RADIUS_METRES), table.text("vehicle"))
     return [DeclaredPlace(*row) for row in rows.iter_rows()]

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing import resource_tracker
 from types import ModuleType
 
@@ -45,21 +46,18 @@ def connect(scheduler: str | None, workers: int) -> Iterator[Client]:
         stack.enter_context(
             dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
         )
+        join = partial(Client, timeout=_CONNECT_SECONDS, set_as_default=False)
         if scheduler is None:
             with _signals_delayed(), _interrupt_blocked():
-                client = stack.enter_context(_client(stack.enter_context(_local_cluster(workers))))
+                client = stack.enter_context(join(stack.enter_context(_local_cluster(workers))))
             yield client
             return
         try:
-            client = stack.enter_context(_client(scheduler))
+            client = stack.enter_context(join(scheduler))
         except (OSError, ValueError) as error:
             detail = str(error).partition("\n")[0][:120]
             raise InputError(f"{scheduler}: no Dask scheduler answers there ({detail}).") from None
         yield client
-
-
-def _client(address: str | LocalCluster) -> Client:
-    return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from price_data.tables.reader import (
     without_footer,
 )
 from price_data.tables.sheets import Sheet, clean_heading
-from price_data.tables.table import LINE, Table, no_rows, read_numbers, snake_case
+from price_data.tables.table import LINE, Table, read_numbers, snake_case
 
 MOST = 1e9
 ZONE_ALIASES = ("bidding_zone", "area", "region", "country")
@@ -48,12 +48,10 @@ def read_rows(
         notes.append(f"{path.name}: the total or remark from {table.place(last + 1)} is left out.")
         table = replace(table, frame=table.frame[: last + 1])
     check_first_row(sheet, positions[required[0]], positions["mw"])
-    if not len(table):
-        raise no_rows(path)
     used = positions.values()
     if unused := [name for index, name in enumerate(sheet.headings) if name and index not in used]:
         notes.append(f"{path.name}: these columns are not used: {listed(unused, 20)}.")
-    return table
+    return table.not_empty()
 
 
 def check_first_row(sheet: Sheet, name: int, figure: int) -> None:
@@ -104,9 +102,7 @@ def figures(
 
 
 def texts(table: Table, column: str) -> list[str | None]:
-    if column not in table:
-        return [None] * len(table)
-    filled = table.frame[column].is_not_null()
+    filled = table.text(column).is_not_null()
     names = iter(table.filter(filled).names(column) if filled.any() else ())
     return [next(names) if is_filled else None for is_filled in filled]
 

@@ -21,7 +21,7 @@ from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.tables.reader import find_columns, heading_finder, open_sheet, without_footer
 from price_data.tables.sheets import split_heading
-from price_data.tables.table import Table, no_rows
+from price_data.tables.table import Table
 from price_data.tables.times import TimeHints, read_times
 from price_data.time_units import STEP_MICROSECONDS, STEP_MINUTES, STEPS_PER_HOUR
 
@@ -94,9 +94,7 @@ def read_named(
     found = find_columns(sheet, [], ["time", "name", "value"], _ALIASES)
     if {"name", "value"} <= found.keys():
         check_first_row(sheet, found["name"], found["value"])
-        table = without_footer(sheet.pick(found), ["name", "value"])
-        if not len(table):
-            raise no_rows(path)
+        table = without_footer(sheet.pick(found), ["name", "value"]).not_empty()
         series = _by_name(table, "name", hints, figures(table, "value", unit, np.nan, within))
         return {key_of(name): partial(series.__getitem__, name) for name in series}
     time = find_columns(sheet, ["time"], aliases=_ALIASES)["time"]
@@ -104,9 +102,7 @@ def read_named(
     for position, heading in enumerate(sheet.headings):
         if heading and position != time and columns.setdefault(heading, position) != position:
             raise InputError(f"{path}: two columns are called {heading}. Keep one of them.")
-    table = without_footer(sheet.pick({"time": time, **columns}), ["time", *columns])
-    if not len(table):
-        raise no_rows(path)
+    table = without_footer(sheet.pick({"time": time, **columns}), ["time", *columns]).not_empty()
     quarters = _quarters(table, hints)
 
     def column(heading: str, column_unit: str) -> FileSeries:

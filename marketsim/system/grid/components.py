@@ -17,17 +17,10 @@ import polars as pl
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError, counted, suggest
-from price_data.files.reading import decode, read_blob
+from price_data.files.reading import read_text
 from price_data.tables.reader import find_columns, heading_finder, refusing_damage
-from price_data.tables.sheets import (
-    MOST_TITLE_ROWS,
-    FindHeadings,
-    Sheet,
-    clean_heading,
-    find_layout,
-    read_rows,
-)
-from price_data.tables.table import LINE, Table, no_rows, read_numbers
+from price_data.tables.sheets import FindHeadings, Sheet, clean_heading, csv_sheet
+from price_data.tables.table import LINE, Table, read_numbers
 from price_data.tables.times import DateOrder, Stamps, TimeHints, on_the_grid, parse_stamps, to_utc
 from price_data.time_units import STEP_MINUTES
 
@@ -223,9 +216,7 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
         return Snapshots(path)
     sheet = _open_csv(path, heading_finder(["snapshot", "objective"], _ALIASES))
     found = find_columns(sheet, [], ["snapshot", "period", *_WEIGHTINGS], _ALIASES)
-    table = sheet.pick({"index": 0, "snapshot": 0} | found)
-    if not len(table):
-        raise no_rows(path)
+    table = sheet.pick({"index": 0, "snapshot": 0} | found).not_empty()
     if "period" in table and table.frame["period"].n_unique() > 1:
         raise InputError(f"{path}: the network has several investment periods. Export one of them.")
     cells = table.frame["snapshot"]
@@ -268,10 +259,7 @@ def nearest(name: str, known: Sequence[str]) -> str:
 def _open_csv(path: Path, find: FindHeadings) -> Sheet:
     """Open a file, and keep a first row without digits, which other tables would take for units."""
     with refusing_damage(path):
-        lines = decode(read_blob(path)).split("\n", MOST_TITLE_ROWS)
-        layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
-        body = "\n".join(lines[layout.heading_line + 1 :])
-        return read_rows(path, layout, body, layout.heading_line + 2)
+        return csv_sheet(path, read_text(path), find, as_it_is=True)
 
 
 def _between(low: float, high: float) -> str:

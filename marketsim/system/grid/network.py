@@ -17,7 +17,6 @@ from marketsim.system.grid.topology import Branches, Grid
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError, listed
-from price_data.tables.table import no_rows
 from price_data.tables.times import DateOrder
 
 _S_NOM = ["s_nom", "s_nom_extendable", "s_nom_opt", "s_nom_set", "s_max_pu", "type"]
@@ -205,8 +204,7 @@ def _check_folder(folder: Path) -> None:
 
 
 def _refuse_unmodelled(components: dict[str, Components]) -> None:
-    if not len(components["buses"]):
-        raise no_rows(components["buses"].table.path)
+    components["buses"].table.not_empty()
     for name, instead in (("stores", "storage_units"), ("processes", "generators or links")):
         if len(components[name]):
             components[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")

@@ -76,6 +76,7 @@ class PlacedUnits:
             label = (unit.pool, CARS, CARS) if unit.pool else (unit.name, unit.kind, STORAGE)
             groups[unit.zone, *label].append(row)
         self._members = list(groups.values())
+        self.sums_cars = any(len(members) > 1 for members in self._members)
         self.stores = UnitParts.of(
             [(zones[zone], name, kind, role) for zone, name, kind, role in groups],
             [
@@ -87,10 +88,6 @@ class PlacedUnits:
             [(zones[load.zone], load.pool, CARS, CARS) for load in system.loads],
             [placement.of_pool(load.pool, load.zone) for load in system.loads],
         )
-
-    @property
-    def sums_cars(self) -> bool:
-        return any(len(members) > 1 for members in self._members)
 
     def load_mw(self, periods: slice) -> Floats:
         """Return the demand that the market serves, without cars, by bus and period."""

@@ -3,10 +3,8 @@
 import time
 from datetime import UTC, datetime
 
+sleep = time.sleep
+
 
 def now() -> datetime:
     return datetime.now(UTC)
-
-
-def sleep(seconds: float) -> None:
-    time.sleep(seconds)

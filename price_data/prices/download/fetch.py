@@ -4,12 +4,10 @@ import hashlib
 import os
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Literal
-from uuid import uuid4
 from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 
 import polars as pl
@@ -17,6 +15,7 @@ from platformdirs import user_cache_path
 
 from price_data.calendar.zones import ZONES, Zone, country_name, find_country, find_zone, zones_of
 from price_data.errors import InputError, NoPricesError, suggest
+from price_data.files.locks import scratch_folder
 from price_data.files.reading import Blob
 from price_data.prices.download import clock
 from price_data.prices.download.days import ONE_DAY, DayRange, consecutive_ranges, day_of
@@ -143,18 +142,14 @@ class _Cache:
             return None
 
     def store(self, part: Part, entry: _CacheEntry) -> None:
-        draft = self._folder / f"{uuid4().hex}.tmp"
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with ZipFile(draft, "x", ZIP_DEFLATED) as archive:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with scratch_folder(self._folder) as scratch:
+            with ZipFile(draft := scratch / "entry", "x", ZIP_DEFLATED) as archive:
                 for number, document in enumerate(entry.documents, 1):
                     archive.writestr(f"reply-{number}", document)
                 # This goes last, so that a damaged list of contents cannot lose a page unnoticed.
                 archive.writestr("fetched", entry.fetched.isoformat())
             draft.replace(self._path(part))
-        finally:
-            with suppress(OSError):
-                draft.unlink()
 
     def _path(self, part: Part) -> Path:
         return self._folder / f"{part.market}_{part.name}.zip"

@@ -178,7 +178,10 @@ class Entsoe(Provider):
 
     def _read(self, reply: Reply) -> tuple[bytes, int]:
         """Return the page, and the number of time series in it."""
-        root = _xml(reply.body)
+        try:
+            root = fromstring(reply.body)
+        except (ParseError, ValueError, LookupError):  # Also for entities and unknown encodings.
+            root = Element("unreadable")
         kind = root.tag.rpartition("}")[2]
         if reply.status == 200 and kind == "Publication_MarketDocument":
             return reply.body, len(root.findall("{*}TimeSeries"))
@@ -250,13 +253,6 @@ class Smard(Provider):
         if not isinstance(items, list):
             raise BadReplyError(_UNREADABLE)
         return items
-
-
-def _xml(body: bytes) -> Element:
-    try:
-        return fromstring(body)
-    except (ParseError, ValueError, LookupError):  # Also for entities and unknown encodings.
-        return Element("unreadable")
 
 
 def _week(day: date) -> DayRange:

@@ -59,7 +59,3 @@ class PriceHints:
             return "--column"
         is_shared = name in _SHARED_KEYS and self.key_prefix != "--"
         return TimeHints("prices." if is_shared else self.key_prefix).key(name)
-
-    def rate_setting(self, currency: str) -> str:
-        is_option = self.key_prefix == "--"
-        return f"--rate {currency}=RATE" if is_option else f"{self.key('rates')}.{currency}"

@@ -20,12 +20,11 @@ _QUARTER_HOURS_SINCE = "2025-10-01"
 _omie = partial(Export, format="OMIE", clock="CET", date_order="day_first", counts_from_one=True)
 
 
-def is_omie(text: str) -> bool:
-    return bool(_MARGINAL.search(text[:500]) or _REPORT.search(text[:500]))
-
-
-def read_omie(path: Path, text: str) -> Export:
-    return _marginal(path, text) if _MARGINAL.search(text[:500]) else _report(path, text)
+def read_omie(path: Path, text: str) -> Export | None:
+    """Return the prices in a file of OMIE's, or None if the file is not one of them."""
+    if _MARGINAL.search(text[:500]):
+        return _marginal(path, text)
+    return _report(path, text) if _REPORT.search(text[:500]) else None
 
 
 def _marginal(path: Path, text: str) -> Export:

@@ -12,15 +12,7 @@ from price_data.errors import InputError, NoPricesError, suggest
 from price_data.prices.formats import layout, vocabulary
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.prices.formats.periods import fill_lengths, read_lengths, read_periods
-from price_data.prices.formats.vocabulary import (
-    PriceUnit,
-    currency_of,
-    market_code,
-    to_eur_mwh,
-    unit_in,
-    words,
-    zone_code,
-)
+from price_data.prices.formats.vocabulary import PriceUnit, market_code, unit_in, words, zone_code
 from price_data.prices.price_set import ORIGINS
 from price_data.tables.sheets import Sheet, split_heading
 from price_data.tables.table import LINE, Table, read_numbers
@@ -193,8 +185,9 @@ class _Reader:
         factor = pl.lit(1.0)
         kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
         for zone, currency, unit in kinds.rows():
-            stated = currency_of(currency).completed_by(unit_in(unit)).completed_by(column.unit)
-            value, note = to_eur_mwh(stated, zone, self.export, self.hints)
+            stated = vocabulary.currency_of(currency).completed_by(unit_in(unit))
+            stated = stated.completed_by(column.unit)
+            value, note = vocabulary.to_eur_mwh(stated, zone, self.export, self.hints)
             if note:
                 self.reading.notes.append(note)
             if stated.per_mwh is None and not (self.export.unit or self.hints.unit):
@@ -224,10 +217,7 @@ def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[s
 def _row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
     """Return each row's `zone`, `market` and ENTSO-E `sequence`, or null where it has none."""
     table = sheet.pick(roles)
-    columns = {
-        name: pl.repeat(None, len(table), dtype=pl.String, eager=True)
-        for name in ("zone", "market", "sequence")
-    }
+    columns = {name: table.text(name) for name in ("zone", "market", "sequence")}
     if "zone" in table:
         names = table.names("zone")
         assert isinstance(names.dtype, pl.Enum)
@@ -235,9 +225,8 @@ def _row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
         columns["zone"] = pl.Series(list(codes.values())).gather(names.to_physical())
     if "market" in table:
         columns["market"] = table.names("market", market_code).cast(pl.String)
-    if "sequence" in table:
-        columns["sequence"] = table.frame["sequence"].cast(pl.String).str.extract(r"([0-9]{1,3})")
-    series = pl.DataFrame(columns).with_columns(pl.col("sequence").cast(pl.Int64))
+    columns["sequence"] = columns["sequence"].str.extract(r"([0-9]{1,3})").cast(pl.Int64)
+    series = pl.DataFrame(columns)
     if "sequence" not in table:
         return series
     # Under intraday, sequences 1 to 3 are the three auctions.
@@ -321,7 +310,7 @@ def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -
     if hints.zone and zone_code(split_heading(heading)[0]) == hints.zone:
         zone = hints.zone
     market = vocabulary.market_in(heading) or vocabulary.market_in(below)
-    if hints.market == vocabulary.IMBALANCE and vocabulary.names_imbalance(heading):
+    if hints.market == vocabulary.IMBALANCE and vocabulary.IMBALANCE_WORDS.search(words(heading)):
         market = hints.market
     return _PriceColumn(
         at,

@@ -33,7 +33,7 @@ _NO_MONEY = ("currency", "price", "preis")
 _SHORT = {"c": "ct", "p": "pence"}
 _MARKETS = series_spellings()
 IMBALANCE = "imbalance"
-_IMBALANCE = re.compile(r"\b(?:imbalance\w*|re ?bap|ausgleichsenergie\w*)\b")
+IMBALANCE_WORDS = re.compile(r"\b(?:imbalance\w*|re ?bap|ausgleichsenergie\w*)\b")
 _PRICE = r"\w*(?:prices?|preise?)|prix|precio|prezzo|prijs|pris|preco|hinta|cena"
 _NOT_THE_PRICE = re.compile(
     r"\b(?:low|lowest|high|highest|(?<!\d )min|minimum|max|maximum|niedrigster|hochster"
@@ -103,10 +103,6 @@ def role_of_cells(cells: list[str]) -> str | None:
 
 def names_a_price(heading: str) -> bool:
     return bool(re.search(rf"\b(?:{_PRICE})\b", words(heading)) or unit_in(heading).currency)
-
-
-def names_imbalance(heading: str) -> bool:
-    return bool(_IMBALANCE.search(words(heading)))
 
 
 def is_another_quantity(heading: str) -> bool:
@@ -240,7 +236,8 @@ def to_eur_mwh(
 
 
 def _rate(currency: str, zone: str, export: Export, hints: PriceHints) -> float:
-    rate, setting = hints.rates.get(currency), hints.rate_setting(currency)
+    rate, is_option = hints.rates.get(currency), hints.key_prefix == "--"
+    setting = f"--rate {currency}=RATE" if is_option else f"{hints.key('rates')}.{currency}"
     if rate is None:
         raise InputError(
             f"{export.sheet.path}: the prices for {zone} are in {currency}. "

@@ -117,7 +117,7 @@ class DayAhead:
             **{name: scale * wave for name, wave in self._waves.items()},
         }
 
-    def size_terms(self, exponent: float) -> dict[str, Floats]:
+    def size_terms(self, exponent: float, earlier: Mapping[str, Floats]) -> dict[str, Floats]:
         """Return the terms whose weighted sum is the size of the noise, in €/MWh."""
         damping = self._damping(exponent)
         return {
@@ -126,6 +126,8 @@ class DayAhead:
             "rises": damping * (np.abs(self._rise_in) + np.abs(self._rise_out)),
             "from_mean": damping * np.abs(self._from_mean),
             "roughness": self._roughness,
+            # The noise grows where earlier markets moved far.
+            **{name: np.abs(spread) for name, spread in earlier.items()},
         }
 
     def _damping(self, exponent: float) -> Floats:
@@ -158,7 +160,7 @@ class Equation:
         self, day_ahead: DayAhead, part: int, earlier: Mapping[str, Floats], shocks: Floats
     ) -> Floats:
         shape = _weighted_sum(self.shape, day_ahead.shape_terms(part, self.exponent))
-        size = _weighted_sum(self.size, size_terms(day_ahead, self.exponent, earlier))
+        size = _weighted_sum(self.size, day_ahead.size_terms(self.exponent, earlier))
         drawn = noise(shocks, self.memory, self.quantiles)
         return shape + _weighted_sum(self.follows, earlier_terms(earlier)) + size * drawn
 
@@ -177,14 +179,6 @@ def equations_of(series: str, regime: str) -> tuple[Equation, ...]:
 
 def level_after_idas(series: str) -> Equation:
     return Equation(**_coefficients()[AFTER_IDAS][series]["level"])
-
-
-def size_terms(
-    day_ahead: DayAhead, exponent: float, earlier: Mapping[str, Floats]
-) -> dict[str, Floats]:
-    """Return the terms of the noise's size, which grows where earlier markets moved far."""
-    moves = {name: np.abs(spread) for name, spread in earlier.items()}
-    return day_ahead.size_terms(exponent) | moves
 
 
 def earlier_terms(earlier: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -25,7 +25,6 @@ from price_data.prices.intraday_model.equations import (
     DayAhead,
     Equation,
     earlier_terms,
-    size_terms,
 )
 from price_data.prices.price_set import PriceSet
 
@@ -124,7 +123,7 @@ def _fit_at(
 
     Return the negative log-likelihood under Laplace noise, up to a constant, and the equation.
     """
-    shapes, sizes = day_ahead.shape_terms(part, exponent), size_terms(day_ahead, exponent, earlier)
+    shapes, sizes = day_ahead.shape_terms(part, exponent), day_ahead.size_terms(exponent, earlier)
     follows = earlier_terms(earlier)
     terms = np.column_stack([*shapes.values(), *follows.values()])[used]
     widths = np.column_stack(list(sizes.values()))[used]

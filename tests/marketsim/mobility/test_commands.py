@@ -168,7 +168,7 @@ def test_show_gives_the_electric_share_and_a_page(tmp_path, logs):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("from-gps logs --out logs/van.csv", "this is an input"),
+        ("from-gps logs --out logs/van.csv", "this is one of the inputs"),
         ("from-gps logs --out cars.txt", "must end in .parquet or .csv"),
         ("from-gps logs --out logs", "this is a folder"),
         ("from-gps logs --out logs/van.csv/cars.csv", "cannot be written"),
