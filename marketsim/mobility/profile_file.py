@@ -1,6 +1,5 @@
 """Read and write profile files, which have a row for each vehicle and quarter hour."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -22,7 +21,7 @@ from marketsim.mobility.diary import (
 from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 from price_data.files.writing import Writer, as_csv, is_csv
 from price_data.tables.reader import read_table
@@ -32,7 +31,6 @@ from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
 OPTIONAL = ("weight", "plugged", "origin")
-TABLE_SUFFIXES = (".parquet", ".csv")
 _MOST_KWH_PER_STEP = 1000
 _CARS_AT_ONCE = 20
 
@@ -60,8 +58,8 @@ def read_profiles(
     notes = []
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
-            f"{path.name} has {mixed} quarter hours with driving_kwh at a place other than "
-            "driving. The car counts as unplugged in them."
+            f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "
+            "than driving. The car counts as unplugged in them."
         )
     state = pl.col("car", "place", "kwh", "plugged")
     segments = rows.filter(pl.any_horizontal(state.ne_missing(state.shift())))
@@ -117,19 +115,13 @@ def profile_writer(diaries: Sequence[Diary]) -> Writer:
     return write
 
 
-def check_output(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = ()) -> None:
-    """Refuse an output path that is a folder, has the wrong suffix, or is one of the inputs."""
-    if os.path.isdir(path):  # noqa: PTH112 (never raises)
-        raise InputError(f"{path}: this is a folder. Give a file.")
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    if os.path.exists(path) and any(path.samefile(other) for other in inputs):  # noqa: PTH110
-        raise InputError(f"{path}: this is an input, and is left alone. Give another file.")
-
-
 def read_states(table: Table) -> pl.DataFrame:
     """Return each row's `place` and `kwh`, and its `plugged`, `weight` and `origin` or defaults."""
-    states = pl.DataFrame({"place": _read_places(table), "kwh": _read_driving(table)})
+    places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
+    table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
+    states = pl.DataFrame(
+        {"place": places.to_physical().cast(pl.Int8), "kwh": _read_driving(table)}
+    )
     plugged = read_flags(table, "plugged") if "plugged" in table else pl.lit(None, pl.Int8)
     weight = read_numbers(table, "weight") if "weight" in table else None
     if weight is not None:
@@ -147,16 +139,10 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
     names = sorted_by_name(vehicles)
     if size is not None and size > len(names):
         raise InputError(
-            f"{path}: the pool's size is {size}, but the file has {len(names)} vehicles. "
-            "Lower size, or leave it out to take them all."
+            f"{path}: the pool's size is {size}, but the file has "
+            f"{counted(len(names), 'vehicle')}. Lower size, or leave it out to take them all."
         )
     return names[:size]
-
-
-def _read_places(table: Table) -> pl.Series:
-    places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
-    table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
-    return places.to_physical().cast(pl.Int8)
 
 
 def _read_driving(table: Table) -> pl.Series:

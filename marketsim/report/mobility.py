@@ -29,6 +29,7 @@ from marketsim.report.document import (
     bullet_section,
 )
 from price_data.arrays import Floats
+from price_data.errors import counted
 
 _PLACE_COLOURS = dict(zip(PLACES, (SKY, ORANGE, GREEN, BLACK), strict=True))
 _MOST_CARS, _STRIP_HEIGHT = 1000, 20
@@ -46,13 +47,12 @@ def mobility_report(overview: Overview, sizes_kwh: Sequence[float], charge_kw: f
     """Return the report on a fleet, with its electric share for these batteries and chargers."""
     sections = [_totals, _quality, _pools_week, _trip_lengths, _electric_share, _each_cars_week]
     is_synthetic = overview.fleet.synthetic
+    caveat = "These profiles are synthetic: they describe no real cars."
     return Report(
         title=overview.title(),
         heading="Where the cars are",
         lead=overview.title(),
-        caveats=["These profiles are synthetic: they describe no real cars."]
-        if is_synthetic
-        else [],
+        caveats=[caveat] if is_synthetic else [],
         sections=build_sections(_Mobility(overview, sizes_kwh, charge_kw), sections),
         chart_caveat="Synthetic mobility" if is_synthetic else "",
     )
@@ -174,7 +174,7 @@ def _each_cars_week(mobility: _Mobility) -> Iterator[Section]:
     paths = [_strip_paths(week.shares) for week in mobility.overview.weeks[:_MOST_CARS]]
     strips = WeekStrips(Table(headings, rows[:_MOST_CARS]), paths, _PLACE_COLOURS)
     more = len(rows) - _MOST_CARS
-    remark = SmallPrint(f"{more} more cars are in the pool's figures, but not in the tables.")
+    remark = SmallPrint(f"The pool's figures include {counted(more, 'more car')} than the tables.")
     yield Section("Each car's week", [strips, remark if more > 0 else None])
 
 

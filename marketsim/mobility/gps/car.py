@@ -23,11 +23,11 @@ from marketsim.mobility.diary import (
     whole_days,
 )
 from marketsim.mobility.gps.fixes import clock_at
-from marketsim.mobility.gps.places import DeclaredPlace, Places, Stays, find_places
+from marketsim.mobility.gps.places import DeclaredPlace, Stays, find_places
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import PLACES
 from price_data.arrays import Floats, Ints
-from price_data.errors import listed
+from price_data.errors import listed, plural
 from price_data.time_units import STEP_SECONDS, TIME
 
 Columns = dict[str, NDArray[Any]]
@@ -114,8 +114,11 @@ def logged_car(
         "distance_from": distance_from,
         "energy_from": energy_from,
         "charging_stops": int((plugged == PLUGGED).sum()),
-        **_place_columns(places),
+        "home_confidence": places.home_confidence,
+        "work_confidence": places.work_confidence,
     }
+    for kind, centre in (("home", places.home), ("work", places.work)):
+        quality[f"{kind}_lat"], quality[f"{kind}_lon"] = [None] * 2 if centre is None else centre
     stays |= {"arrives": arrives, "departs": departs, "place": places.place}
     return LoggedCar(diary, stays, quality)
 
@@ -178,6 +181,7 @@ def quality_table(cars: Sequence[tuple[Mapping[str, Any], Mapping[str, int]]]) -
 
 def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
     distance_from = pl.col("distance_from")
+    longest = f"{options.silence_days:g} {plural(options.silence_days, 'day')}"
     warnings = {
         "Home is unsure, since the car spends under half its nights there": (
             pl.col("home_confidence") < 0.5
@@ -194,7 +198,7 @@ def quality_notes(quality: pl.DataFrame, options: Options) -> Iterator[str]:
         "Over a tenth of the fixes are invalid or off the track": (
             pl.col("fixes_invalid") + pl.col("fixes_off_track") > 0.1 * pl.col("fixes")
         ),
-        f"Silences of over {options.silence_days:g} days are left out": pl.col("days_unknown") > 0,
+        f"Silences of over {longest} are left out": pl.col("days_unknown") > 0,
         "By the positions, speed is in mph. If it is in knots, say so in its heading": (
             distance_from == "speed in mph"
         ),
@@ -289,13 +293,3 @@ def _known_steps(arrives: Ints, departs: Ints, clock: ZoneInfo) -> Ints:
     if ends - last_day < _LEAST_DAY_SECONDS and last_day > max(arrives[-1], begins):
         ends = last_day
     return whole_days(np.array([begins]), np.array([ends]), clock)[0]
-
-
-def _place_columns(places: Places) -> dict[str, float | None]:
-    columns = {
-        "home_confidence": places.home_confidence,
-        "work_confidence": places.work_confidence,
-    }
-    for name, centre in (("home", places.home), ("work", places.work)):
-        columns[f"{name}_lat"], columns[f"{name}_lon"] = [None] * 2 if centre is None else centre
-    return columns
