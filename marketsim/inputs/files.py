@@ -57,7 +57,7 @@ class InputFiles:
         except OSError as error:
             reason = f"{error.filename} ({error.strerror})"
             self.refuse(key, f'{key[-1]} = "{written}" cannot be read at {reason}.{remark}')
-        self.found.append(InputFile(".".join(map(str, key)), path, digest))
+        self.found.append(InputFile(".".join(map(str, key)), Path(path), digest))
         return path
 
     def refuse(self, key: Key, cause: str) -> NoReturn:
@@ -76,7 +76,7 @@ class SharedInputs:
 
         The files that `make` found are added to `files` each time, since each run lists its own.
         """
-        name, before = repr(key), len(files.found)
+        name, before = files.source.given.cache_key(repr(key)), len(files.found)
         if name in self._cache:
             self._cache.move_to_end(name)
             files.found += self._cache[name][1]

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from marketsim.scenario.kinds import CarsBy
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError
+from price_data.files.reading import MemoryFile
 from price_data.tables.times import DateOrder, TimeHints
 
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|gpx|parquet|pq|xlsx?|gz|zip))+$", re.IGNORECASE)
@@ -86,6 +87,8 @@ def car_name(path: Path, cars_by: CarsBy) -> str:
 
     By name, `van3_2024-05-01.gpx` and `van3/track_12.gpx` both belong to `van3`.
     """
+    if isinstance(path, MemoryFile):
+        return _stem(path)
     path = path.absolute()
     if cars_by != "name":
         return _stem(path) if cars_by == "file" else path.parent.name
@@ -104,4 +107,6 @@ def file_names(paths: Sequence[Path]) -> list[str]:
 
 
 def _stem(path: Path) -> str:
+    if isinstance(path, MemoryFile):
+        return "car"  # A frame has no name or folder that could name its car.
     return _SUFFIXES.sub("", path.name) or path.name

@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -13,13 +13,14 @@ from pydantic import ValidationError
 
 from marketsim.scenario.fees import ComponentKeys
 from marketsim.scenario.messages import Key, explain, find_line
+from marketsim.scenario.objects import GivenFrame, GivenObjects, wrap_frames
 from marketsim.scenario.pools import VEHICLES, PoolKeys
 from marketsim.scenario.premises import FILE_KEYS
 from marketsim.scenario.scenario import FLEET_TABLES, Scenario
 from price_data.calendar.markets import market_names
 from price_data.errors import InputError, suggest
 from price_data.files.format_version import check_format
-from price_data.files.reading import decode, read_blob
+from price_data.files.reading import MemoryFile, decode, read_blob
 from price_data.tariffs.presets import families, presets, presets_called
 
 _LARGEST_BYTES = 20_000_000
@@ -35,6 +36,7 @@ class ScenarioSource:
     path: Path | None
     text: str
     overridden: tuple[Key, ...]
+    given: GivenObjects = field(default_factory=GivenObjects)
 
     def place(self, key: Key) -> str:
         """Return where a key was set, for a message, such as `scenario.toml, line 3`."""
@@ -48,8 +50,11 @@ class ScenarioSource:
     def resolve(self, key: Key, written: str) -> Path:
         """Return the path that a key names, relative to the scenario's folder.
 
-        A path in an override may also be relative to the current folder.
+        A path in an override may also be relative to the current folder. A frame is returned as a
+        Parquet file in memory.
         """
+        if written in self.given.frames:
+            return MemoryFile.of(written, self.given.frames[written].parquet)
         typed = Path(os.path.expanduser(written))  # noqa: PTH111 (Path's raises for "~nobody")
         beside = self.path.parent / typed if self.path else typed
         if not (self._is_overridden(key) and os.path.exists(typed)):  # noqa: PTH110 (never raises)
@@ -73,10 +78,12 @@ def load_scenario(
     Args:
         scenario: A TOML file, a mapping of the same keys, or None for all defaults.
         overrides: Values by dotted key, such as `{"pools.size": 10}`.
+
+    A mapping and the overrides may hold frames and classes, which are then in `source.given`.
     """
     path, text = None, ""
     if scenario is None or isinstance(scenario, Mapping):
-        keys = _as_toml_types(scenario or {})
+        keys = _as_toml_types(wrap_frames(scenario or {}))
     else:
         path = Path(scenario)
         text, keys = read_toml(path)
@@ -84,11 +91,12 @@ def load_scenario(
     overridden = [
         key
         for dotted, value in sorted(
-            (overrides or {}).items(), key=lambda item: _precedence(item[0])
+            wrap_frames(overrides or {}).items(), key=lambda item: _precedence(item[0])
         )
         for key in _override(keys, dotted, _as_toml_types(value))
     ]
     source = ScenarioSource(path, text, tuple(overridden))
+    keys = source.given.take_from(keys, source.place)
     try:
         checked = Scenario.model_validate(keys)
     except ValidationError as error:
@@ -195,7 +203,7 @@ def _precedence(dotted: str) -> tuple[int, bool]:
 
 
 def _as_toml_types(value: Any) -> Any:
-    """Return a copy that uses only TOML's types. Keys whose value is None are left out."""
+    """Return a copy that uses TOML's types where it can, without the keys that are None."""
     if isinstance(value, Mapping):
         return {key: _as_toml_types(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
@@ -298,7 +306,7 @@ def _spell_out_vehicle(pool: dict[str, Any], name: str) -> None:
 
 def _set(table: dict[str, Any], parts: list[str], value: Any, dotted: str) -> None:
     for part in parts[:-1]:
-        if part in FILE_KEYS and isinstance(table.get(part), str):
+        if part in FILE_KEYS and isinstance(table.get(part), str | GivenFrame):
             table[part] = {"file": table[part]}
         table = table.setdefault(part, {})
         if not isinstance(table, dict):

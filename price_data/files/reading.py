@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any, Self
 
 from price_data.errors import InputError
 
@@ -30,6 +31,24 @@ class Blob:
 
     name: str
     data: bytes
+
+
+class MemoryFile(type(Path())):  # type: ignore[misc]  # Python 3.11 cannot subclass Path itself.
+    """A file that exists only in memory. Its path is the name by which messages call it.
+
+    It serves any reader that opens a file with `path.open("rb")`, as those of tables all do.
+    """
+
+    _data: bytes
+
+    @classmethod
+    def of(cls, name: str, data: bytes) -> Self:
+        file = cls(name)
+        file._data = data
+        return file
+
+    def open(self, *args: Any, **kwargs: Any) -> io.BytesIO:
+        return io.BytesIO(self._data)
 
 
 def read_bytes(path: Path, limit: int = -1) -> bytes:

@@ -10,6 +10,7 @@ from typing import Any
 
 from marketsim.inputs.files import InputFiles
 from marketsim.inputs.prices import read_price_files
+from marketsim.scenario.objects import wrap_frames
 from marketsim.scenario.reader import (
     ScenarioLike,
     ScenarioSource,
@@ -20,6 +21,7 @@ from marketsim.scenario.reader import (
 )
 from marketsim.scenario.scenario import Scenario
 from marketsim.studies.short_paths import is_path_key
+from marketsim.studies.sweeps.classes import class_fingerprint
 from price_data.errors import InputError
 from price_data.files.format_version import check_format
 
@@ -35,6 +37,8 @@ class Case:
     name: str
     varied: dict[str, Any]
     scenario: tuple[Scenario, ScenarioSource] | InputError
+    class_hashes: tuple[str, ...] = ()
+    """A hash of each class that the scenario holds, taken before any case has run."""
 
 
 def expand_cases(
@@ -46,14 +50,14 @@ def expand_cases(
     """
     if not (vary or listed):
         raise InputError("A sweep needs something to vary: give --vary or --cases.")
-    grid = {key: _as_sequence(key, values) for key, values in vary.items()}
+    grid = {key: _as_sequence(key, wrap_frames(values)) for key, values in vary.items()}
     if (count := prod(map(len, grid.values())) * (len(listed) or 1)) > _MOST_CASES:
         raise InputError(
             f"The sweep has {count:,} cases, and the limit is {_MOST_CASES:,}. Vary fewer values, "
             "or split it into several sweeps."
         )
-    loader, cases = _Loader(scenario, overrides), []
-    for keys in listed or [{}]:
+    loader, cases = _Loader(wrap_frames(scenario), wrap_frames(overrides)), []
+    for keys in wrap_frames(listed) or [{}]:
         own = dict(_flattened({key: value for key, value in keys.items() if key != "name"}))
         for key in own.keys() & grid.keys():
             raise InputError(f"{key} is both varied and set by a listed case. Keep one of them.")
@@ -109,6 +113,8 @@ def format_value(value: Any) -> str:
         return ", ".join(f"{key}={format_value(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
         return "+".join(map(format_value, value)) or "none"
+    if isinstance(value, type):
+        return value.__name__
     if isinstance(value, bool):
         return str(value).lower()
     return f"{value:.12g}" if isinstance(value, float) else str(value)
@@ -128,6 +134,7 @@ class _Loader:
     def __init__(self, scenario: ScenarioLike, overrides: Overrides) -> None:
         self.scenario, self.overrides = scenario, overrides
         self.zones: dict[str, list[str]] = {}
+        self.class_hashes: dict[type, str] = {}
 
     def cases(self, name: Any, varied: dict[str, Any], of_grid: list[str]) -> list[Case]:
         try:
@@ -136,16 +143,18 @@ class _Loader:
             return [Case(_case_name(name, varied, of_grid), varied, error)]
         points = [varied | {_ZONE: zone} for zone in zones] or [varied]
         named = [*of_grid, _ZONE] if zones else of_grid
-        return [Case(_case_name(name, point, named), point, self._try(point)) for point in points]
+        return [self._case(_case_name(name, point, named), point) for point in points]
 
     def _load(self, varied: Overrides) -> tuple[Scenario, ScenarioSource]:
         scenario, source = load_scenario(self.scenario, {**self.overrides, **varied})
-        for written in (scenario.forecast.python, *(s.python for s in scenario.strategies)):
+        named = {("strategies", at, "python"): s.python for at, s in enumerate(scenario.strategies)}
+        for key, written in (*named.items(), (("forecast", "python"), scenario.forecast.python)):
             # No worker could load it, and a changed class would pass for the old one on resuming.
-            if written and written.startswith("__main__:"):
+            if written and written.startswith("__main__:") and key not in source.given.classes:
                 raise InputError(
-                    f'python = "{written}": a sweep cannot use a class of the notebook or script '
-                    f'itself. Save it in a file, and name it like "mine.py:{written[9:]}".'
+                    f'python = "{written}": a sweep cannot find a class of the notebook or script '
+                    "by its name. Give the class itself, or save it in a file and name it like "
+                    f'"mine.py:{written[9:]}".'
                 )
         if "schedule" not in scenario.output.model_fields_set:
             # A schedule for every car in every case would fill the disk.
@@ -153,17 +162,31 @@ class _Loader:
             scenario = scenario.model_copy(update={"output": output})
         return scenario, source
 
-    def _try(self, varied: Overrides) -> tuple[Scenario, ScenarioSource] | InputError:
+    def _case(self, name: str, varied: dict[str, Any]) -> Case:
         try:
-            return self._load(varied)
+            scenario, source = self._load(varied)
+            hashes = [self._hash(each) for _, each in sorted(source.given.classes.items())]
         except InputError as error:
-            return error
+            return Case(name, varied, error)
+        return Case(name, varied, (scenario, source), tuple(hashes))
+
+    def _hash(self, user_class: type) -> str:
+        if user_class not in self.class_hashes:
+            try:
+                self.class_hashes[user_class] = class_fingerprint(user_class)
+            except Exception as error:
+                raise InputError(
+                    f"{user_class.__module__}: a sweep must pickle the class "
+                    f"{user_class.__name__} with the variables that it uses, and that failed "
+                    f"({error}). Create such an object in its __init__."
+                ) from None
+        return self.class_hashes[user_class]
 
     def _zones(self, varied: dict[str, Any]) -> list[str]:
         scenario, source = self._load(varied | {_ZONE: None})
         if scenario.prices.file is None:
             raise InputError(f"{_ZONE}=all means the zones in prices.file, which is not set.")
-        if (key := scenario.prices.model_dump_json()) not in self.zones:
+        if (key := source.given.cache_key(scenario.prices.model_dump_json())) not in self.zones:
             self.zones[key] = read_price_files(scenario, InputFiles(source)).zones
         return self.zones[key]
 

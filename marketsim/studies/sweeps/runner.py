@@ -13,6 +13,7 @@ from marketsim.runs.progress import Progress
 from marketsim.runs.writer import RunInputs, prepare_run
 from marketsim.studies.ranking import WithheldWarning, withheld_caveats
 from marketsim.studies.sweeps.cases import Case
+from marketsim.studies.sweeps.classes import pickled_with_code
 from marketsim.studies.sweeps.folder import Sweep, SweepFolder, sweep_folder
 from marketsim.studies.sweeps.tables import CaseResult, gather_tables, read_record, varied_keys
 from marketsim.studies.sweeps.worker import DiskTransport, NetworkTransport, case_fingerprint
@@ -91,7 +92,10 @@ def _finish(results: Sequence[CaseResult], folder: SweepFolder, title: str | Non
 
 def _prices_of(result: CaseResult) -> str:
     loaded = result.case.scenario
-    return "" if isinstance(loaded, InputError) else loaded[0].prices.model_dump_json()
+    if isinstance(loaded, InputError):
+        return ""
+    scenario, source = loaded
+    return source.given.cache_key(scenario.prices.model_dump_json())
 
 
 def _start(result: CaseResult, shared: SharedInputs, queue: "_Queue") -> None:
@@ -99,16 +103,18 @@ def _start(result: CaseResult, shared: SharedInputs, queue: "_Queue") -> None:
     try:
         if isinstance(result.case.scenario, InputError):
             raise result.case.scenario
-        inputs = prepare_run(*result.case.scenario, shared)
+        scenario, source = result.case.scenario
+        inputs = prepare_run(scenario, source, shared)
     except Exception as error:
         result.error = _cause(error)
         return
-    result.fingerprint = case_fingerprint(inputs)
+    result.fingerprint = case_fingerprint(inputs, result.case.class_hashes)
     result.was_kept = queue.folder.has_case(result.fingerprint)
     if result.was_kept:
         result.record = read_record(queue.folder.case(result.fingerprint))
     else:
-        queue.add(result, inputs)
+        with pickled_with_code(source.given.classes.values()):
+            queue.add(result, inputs)
 
 
 def _cause(error: BaseException) -> str:

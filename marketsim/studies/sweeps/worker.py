@@ -9,10 +9,13 @@ import json
 import pickle
 import shutil
 import tempfile
+from collections.abc import Sequence
 from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import cloudpickle
 
 from marketsim._version import VERSION
 from marketsim.runs.writer import RunInputs
@@ -37,12 +40,13 @@ def code_fingerprint() -> str:
     return digest.hexdigest()
 
 
-def case_fingerprint(inputs: RunInputs) -> str:
+def case_fingerprint(inputs: RunInputs, class_hashes: Sequence[str] = ()) -> str:
     """Return a hash of all that a case's results depend on. It names the case's run folder."""
     files = [(file.key, file.sha256) for file in inputs.files]
     # What a vehicle file leaves open depends on which keys were set, which their values hide.
     cars = [[column.tolist() for column in pool.cars] for pool in inputs.pools]
     content = [code_fingerprint(), inputs.scenario.model_dump(mode="json"), files, cars]
+    content += class_hashes
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -50,7 +54,7 @@ class NetworkTransport:
     """Carries inputs and runs through the scheduler, for workers on any machine."""
 
     def send(self, client: "Client", inputs: RunInputs) -> "Future[Any]":
-        packed = pickle.dumps(inputs, pickle.HIGHEST_PROTOCOL)
+        packed = cloudpickle.dumps(inputs, pickle.HIGHEST_PROTOCOL)
         return client.submit(_run_case, packed, code_fingerprint(), pure=False)
 
     def receive(self, future: "Future[Any]") -> dict[str, bytes]:
@@ -69,7 +73,7 @@ class DiskTransport:
         try:
             folder = Path(tempfile.mkdtemp(dir=self._scratch))
             with (folder / _INPUTS).open("wb") as file:
-                pickle.dump(inputs, file, pickle.HIGHEST_PROTOCOL)
+                cloudpickle.dump(inputs, file, pickle.HIGHEST_PROTOCOL)
         except OSError as error:
             raise no_temporary_room(error) from None
         future = client.submit(_run_case_in, folder, code_fingerprint(), pure=False)
