@@ -97,7 +97,7 @@ def test_bad_input_is_one_line_in_a_notebook():
     with pytest.raises(InputError) as caught:
         marketsim.run({"prices": {"file": pl.DataFrame({"price": [1.0]})}})
     (line,) = caught.value._render_traceback_()
-    assert line.startswith("InputError: scenario: prices.file = <DataFrame> must be a path")
+    assert line.startswith("InputError: the frame given as prices.file: no column holds time")
 
 
 def test_progress_in_a_notebook_is_a_line_that_is_written_over(monkeypatch, capsys):

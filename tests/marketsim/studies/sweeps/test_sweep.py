@@ -101,13 +101,13 @@ def test_shared_inputs_are_prepared_once(tmp_path, keys, scheduler, monkeypatch)
         monkeypatch.setattr(module, name, lambda *it: calls.append(name) or real(*it))
 
     counted(price_inputs, "load_prices")
-    counted(pool_inputs, "generate")
+    counted(pool_inputs, "generate_profiles")
     vary = {FEE: [0, 5], "pools.vehicle": ["ev1", "ev2"], "seed": [1, 2]}
     overrides = {"pools.mobility": "commuter"}
     done = marketsim.sweep(
         keys, tmp_path / "s", vary=vary, overrides=overrides, scheduler=scheduler
     )
-    assert sorted(calls) == ["generate", "generate", "load_prices"]
+    assert sorted(calls) == ["generate_profiles", "generate_profiles", "load_prices"]
     assert all(len(done.load(case).info["inputs"]) == 1 for case in done.cases["case"])
 
 
