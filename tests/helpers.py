@@ -47,9 +47,9 @@ def real_prices(name):
     return path
 
 
-def calendar(markets, start, end, horizon_days=2, name="auto", zone="DE_LU"):
+def calendar(markets, start, end, horizon_days=2, name="auto", zone="DE_LU", **gates):
     grid, rules = TimeGrid(start, end), select_rules(rules_of(name, zone), markets)
-    return Calendar(grid, tuple(market_sequences_of(rules, grid, horizon_days)))
+    return Calendar(grid, tuple(market_sequences_of(rules, grid, horizon_days)), **gates)
 
 
 def quarter_hours(start=DAY, days=1):

@@ -83,6 +83,8 @@ def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool
             yield f'No pool lists the strategy "{keys.name}", so it is not run.'
     if not isinstance(depth.spread_eur_mwh, dict) and depth.spread_eur_mwh and not has_continuous:
         yield "The bid-ask spread has no effect, since all markets are auctions."
+    if scenario.trading.lead_minutes and not has_continuous:
+        yield "trading.lead_minutes has no effect, since all markets are auctions."
     without_volume = [
         name for name in scenario.trading.markets or () if name not in depth.volume_mw
     ]

@@ -89,6 +89,7 @@ class _ForecastMaker:
             (self.keys, self.flat_eur_mwh, scenario.seed if is_drawn else None),
             (scenario.prices, file and file.series, scenario.markets, scenario.trading.calendar),
             (calendar.grid, calendar.horizon_days, calendar.markets),
+            (calendar.gate_minutes, calendar.lead_minutes),
         )
 
     def make(self) -> tuple[RecordedForecast, list[str]]:

@@ -117,4 +117,5 @@ def _prices_key(scenario: Scenario) -> object:
     is_drawn = not (keys.file or keys.source) or keys.model_intraday
     period = scenario.start, scenario.end, trading.horizon_days
     markets = trading.markets, bool(scenario.pools), trading.calendar, scenario.markets
-    return keys, period, markets, scenario.seed if is_drawn else None
+    gates = trading.gate_minutes, trading.lead_minutes
+    return keys, period, markets, gates, scenario.seed if is_drawn else None

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 import polars as pl
@@ -233,9 +234,14 @@ class PriceReader:
         return market_choice.market_sequences_of(rules, grid, self.scenario.trading.horizon_days)
 
     def _calendar(self, grid: TimeGrid, by_day: Sequence[MarketSequence]) -> Calendar:
+        trading = self.scenario.trading
         try:
-            return Calendar(grid, tuple(by_day))
+            return Calendar(grid, tuple(by_day), trading.gate_minutes, trading.lead_minutes)
         except CalendarError as error:
+            times = attrgetter("name", "hour", "first_hour")
+            for index, rule in enumerate(self.own):
+                if error.market and times(error.market) == times(rule.market):
+                    self.files.refuse(("markets", index), f"{error}.")
             own = ", or the time of your own [[markets]]" if self.own else ""
             self.files.refuse(_MARKETS_KEY, f"{error}. Change trading.markets{own}.")
 

@@ -20,6 +20,7 @@ from marketsim.scenario.premises import (
 )
 from marketsim.scenario.scenario import Scenario
 from marketsim.studies.sweeps.cases import format_value
+from price_data.errors import counted
 from price_data.tariffs.presets import lacks_preset
 
 _POOL_OPTIONS = (
@@ -60,7 +61,8 @@ def trading_assumptions(results: Results, prices: str | None = None) -> list[Blo
         f"{investment.cost_eur:g} € more than a plain one and {investment.fixed_eur_per_year:g} € "
         f"a year, for {investment.years} years at {percent(investment.interest)} interest"
     )
-    facts += [Fact("Plans", _plans(scenario)), Fact("Charger", charger)]
+    facts += [Fact("Gates", _gates(scenario)), Fact("Plans", _plans(scenario))]
+    facts.append(Fact("Charger", charger))
     facts += [_pool(pool, results) for pool in scenario.fleets]
     return [Text(_idealisations(scenario)), Facts(facts)]
 
@@ -147,6 +149,15 @@ def _market_options(scenario: Scenario) -> list[Fact]:
         file = _settings(scenario.imbalance, scenario.imbalance.changed("file"))
         rows["Imbalance"] = f"{markup}; {file}" if file else markup
     return [Fact(heading, text) for heading, text in rows.items() if text]
+
+
+def _gates(scenario: Scenario) -> str:
+    trading = scenario.trading
+    text = f"every {trading.gate_minutes} minutes"
+    if trading.lead_minutes:
+        lead = counted(trading.lead_minutes, "minute")
+        text += f", and continuous trading closes {lead} before delivery"
+    return text
 
 
 def _plans(scenario: Scenario) -> str:

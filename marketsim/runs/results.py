@@ -172,16 +172,16 @@ def scenario_of(results: Results) -> Scenario:
 def calendar_of(results: Results) -> Calendar:
     """Return the markets that a run traded in, day by day."""
     scenario = scenario_of(results)
-    grid = scenario.grid()
+    grid, trading = scenario.grid(), scenario.trading
     try:
         changes = [CalendarChange.model_validate(each) for each in results.info["calendar"]]
         since = {(each.first_day - grid.start).days: each.markets for each in changes}
         sequences = [since[0]]
-        for day in range(1, grid.days + scenario.trading.horizon_days):
+        for day in range(1, grid.days + trading.horizon_days):
             sequences.append(since.get(day, sequences[-1]))
-        calendar = Calendar(grid, tuple(sequences))
+        calendar = Calendar(grid, tuple(sequences), trading.gate_minutes, trading.lead_minutes)
     except (KeyError, TypeError, ValueError):
         calendar = None
-    if calendar is None or list(calendar.names) != scenario.trading.markets:
+    if calendar is None or list(calendar.names) != trading.markets:
         raise InputError(f"{results.folder / 'run.json'}: the calendar in it is damaged.")
     return calendar

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from marketsim.scenario.fees import BUILT_IN_ITEMS
 from marketsim.scenario.kinds import IDENTIFIER, Arguments, Day, Fee, Keys, Several, Texts, Timezone
+from price_data.calendar.gates import GATE_MINUTES, MOST_LEAD_MINUTES
 from price_data.calendar.markets import MarketRule, mean_volumes_mw
 from price_data.tables.times import DateOrder
 
@@ -82,6 +83,12 @@ class TradingKeys(Keys):
     ] = "auto"
     """With `auto`, each delivery day has the markets that existed then. `"2019"`, `"2024"` (from
     June) and `"2025"` (from October, as today) apply that year's markets to every day."""
+    gate_minutes: int = 180
+    """The time between two [gates](../method/model.md#gates-and-markets), at which aggregators plan
+    and trade: 15, 30, 60 or 180 minutes."""
+    lead_minutes: int = Field(default=0, ge=0, le=MOST_LEAD_MINUTES)
+    """How long before delivery continuous trading closes, 0 to 120 minutes. A product trades at the
+    last gate that is at least this early. Its price does not depend on the lead."""
     horizon_days: int = Field(default=2, ge=1, le=14)
     """The planning horizon, 1 to 14. Plans reach to the end of the day this many days ahead."""
     engine: Literal["auto", "milp"] = "auto"
@@ -99,6 +106,13 @@ class TradingKeys(Keys):
     end_value_eur_mwh: float | None = Field(default=None, ge=-100_000, le=100_000)
     """The value of stored energy in €/MWh, at each horizon's end and in the accounts. By default,
     plans use the mean price in view, and a short run's yearly figures what the car itself paid."""
+
+    @field_validator("gate_minutes")
+    @classmethod
+    def _check_gate_minutes(cls, value: int) -> int:
+        if value not in GATE_MINUTES:
+            raise ValueError("must be 15, 30, 60 or 180")
+        return value
 
 
 class MarketKeys(Keys):
@@ -123,8 +137,8 @@ class MarketKeys(Keys):
     end: Day | None = None
     """The market's last delivery day."""
 
-    def rule(self) -> MarketRule:
-        return MarketRule.of(self.model_dump())
+    def rule(self, gate_minutes: int = 60) -> MarketRule:
+        return MarketRule.of(self.model_dump(), gate_minutes)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -125,7 +125,7 @@ class Scenario(Keys):
 
     @property
     def own_rules(self) -> list[MarketRule]:
-        return [keys.rule() for keys in self.markets]
+        return [keys.rule(self.trading.gate_minutes) for keys in self.markets]
 
     def fleet_key(self, index: int, *rest: str) -> tuple[str | int, ...]:
         """Return the path in the scenario of `fleets[index]`, or of a key within it."""

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
 from importlib import resources
+from math import ceil, floor
 from typing import Any
 
 from price_data.calendar.time_grid import TimeGrid
 from price_data.time_units import STEP_MINUTES
 
-GATE_HOURS = 3
 PRODUCT_MINUTES = (15, 30, 60)
 
 
@@ -22,9 +22,10 @@ class Market:
     name: str
     auction: bool
     """An auction trades its whole day at one gate. A continuous market trades from gate to gate."""
-    hour: int
+    hour: float
     """The hour at which an auction closes or continuous trading opens, counted from the delivery
-    day's midnight: -12 is noon on the day before."""
+    day's midnight: -12 is noon on the day before. It is a whole number unless gates are less than
+    an hour apart."""
     first_hour: int
     """The market delivers from this hour to the end of the day."""
     minutes: int
@@ -43,10 +44,9 @@ class Market:
         if not -24 <= self.hour < (24 if self.auction else 1):
             raise ValueError("must open on the day before delivery")
         if self.auction and self.hour >= 0:
-            if not self.gate_hour + GATE_HOURS <= self.first_hour < 24:
+            if not 0 <= self.first_hour < 24:
                 raise ValueError(
-                    f"closes on the day of delivery, so its first_hour must be at least "
-                    f"{self.gate_hour + GATE_HOURS}, the next gate"
+                    "must have a first_hour that lies after its time, and is at most 23"
                 )
         elif self.first_hour:
             raise ValueError("may have a first_hour only as an auction on the day of delivery")
@@ -60,12 +60,7 @@ class Market:
         return self.block_minutes // STEP_MINUTES
 
     @property
-    def gate_hour(self) -> int:
-        """The hour of the market's first gate. An auction between two gates takes the earlier."""
-        return self.hour // GATE_HOURS * GATE_HOURS
-
-    @property
-    def rank(self) -> tuple[bool, int]:
+    def rank(self) -> tuple[bool, float]:
         """A key that sorts markets into the order in which they trade a period."""
         return not self.auction, self.hour
 
@@ -87,14 +82,15 @@ class MarketRule:
     """The name of the market's predecessor or successor, if this rule stands for both."""
 
     @classmethod
-    def of(cls, keys: Mapping[str, Any]) -> "MarketRule":
-        """Build a rule from the keys of a `[[markets]]` table."""
+    def of(cls, keys: Mapping[str, Any], gate_minutes: int = 60) -> "MarketRule":
+        """Build a rule from the keys of a `[[markets]]` table, for gates this far apart."""
         keys = {key: value for key, value in keys.items() if value is not None}
         is_auction, series = keys.get("kind") != "continuous", keys.get("series", keys["name"])
-        hour, minute = map(int, keys["time"].split(":"))
-        # Gates are on the hour, so an auction's close rounds down, and a market's opening up.
-        if minute > 0 and not is_auction:
-            hour += 1
+        hours, minutes = map(int, keys["time"].split(":"))
+        # An auction's close rounds down, and a market's opening up, to a time that can be a gate.
+        unit = min(gate_minutes, 60)
+        minutes = unit * (floor if is_auction else ceil)(minutes / unit)
+        hour = hours + (minutes / 60 if minutes % 60 else minutes // 60)
         if keys.get("day") != "same":
             hour -= 24
         market = Market(

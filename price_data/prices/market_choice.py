@@ -133,7 +133,7 @@ def fit_lengths(
         for market, fitted_market in zip(before, after, strict=True):
             notes += _length_notes(market, fitted_market)
     if sequences != calendar.market_sequences:
-        calendar = Calendar(grid, sequences)
+        calendar = replace(calendar, market_sequences=sequences)
     for market in calendar.markets:
         notes += _mismatch_notes(market, prices.series[market.series], calendar)
     return calendar, notes
