@@ -31,6 +31,8 @@ def run(
 ) -> Results:
     """Run a scenario, and return its tables. Bad input raises `InputError` before any solving.
 
+    In dictionaries and overrides, a frame may stand for a table's path, and a class for its name.
+
     Args:
         scenario: A scenario file, or its keys as nested dictionaries. None takes every default.
         out: The run folder, which is written whole or not at all. Without one, a temporary folder
@@ -118,6 +120,8 @@ def sweep(
     progress: bool = False,
 ) -> Sweep:
     """Run variants of a scenario. One that fails is listed in the result's `failures`.
+
+    In dictionaries and overrides, a frame may stand for a table's path, and a class for its name.
 
     Args:
         scenario: A scenario file, or its keys as nested dictionaries. None takes every default.

@@ -44,12 +44,12 @@ def step_cost(
     window: Window, step: Record, bands: tuple[Floats, Floats], grid: float, after: float
 ) -> float:
     """Return the cost in 0.001 € of a step with this grid energy and the stock `after` it."""
-    cost: float = grid * (step["buy_eur_mwh"] if grid >= 0 else step["sell_eur_mwh"])
+    cost = grid * (step["buy_eur_mwh"] if grid >= 0 else step["sell_eur_mwh"])
     cost += step["trading_eur_mwh"] * abs(grid - step["position_kwh"])
     if grid < 0 < window.cars[0]["wear_eur"]:
         before = after - grid / window.discharge_efficiency
         cost += banded_cost(bands, after) - banded_cost(bands, before)
-    return cost
+    return float(cost)
 
 
 @compiled

@@ -111,7 +111,8 @@ class AuditedCars:
                 "the charge that departure_trip_factor asked for, where drivers could still "
                 "decide how far they would go without plugging in."
             )
-            return np.where(stated > 0, self.stored + stated, wanted).clip(wanted, self.full)
+            claimed = np.where(stated > 0, self.stored + stated, wanted)
+            return np.asarray(claimed.clip(wanted, self.full))
         is_open = np.isinf(on_return) & (stated > 0)
         return np.asarray(np.where(is_open, (self.stored + stated).clip(floor, self.full), floor))
 

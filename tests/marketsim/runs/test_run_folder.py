@@ -9,7 +9,7 @@ import pytest
 import marketsim
 from agents.planning import engines
 from marketsim import model
-from marketsim.model import MarketModel
+from marketsim.model import Model
 from marketsim.report import reports
 from marketsim.runs.schemas import SCHEMAS
 from price_data.errors import EngineMismatchError
@@ -146,8 +146,8 @@ def test_a_damaged_run_is_refused_by_file(out, file, content, message):
 
 def test_a_run_without_a_folder_leaves_no_files_and_no_model():
     gc.collect()
-    models = sum(type(each) is MarketModel for each in gc.get_objects())
+    models = sum(type(each) is Model for each in gc.get_objects())
     folder = marketsim.run(SMALL).folder
     gc.collect()
     assert not folder.parent.exists()
-    assert sum(type(each) is MarketModel for each in gc.get_objects()) <= models
+    assert sum(type(each) is Model for each in gc.get_objects()) <= models
