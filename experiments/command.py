@@ -38,8 +38,8 @@ class Parser(argparse.ArgumentParser):
         sys.exit(f"{self.prog}: {message}. See --help.")
 
 
-class SweepParser(Parser):
-    """The command line of an experiment that is a sweep on market prices."""
+class PriceParser(Parser):
+    """The command line of an experiment on market prices."""
 
     def __init__(self, name: str, about: str | None, *, has_year: bool = True) -> None:
         super().__init__(name, about)
@@ -49,7 +49,15 @@ class SweepParser(Parser):
         add("--zone", help="the bidding zone to take from the files")
         if has_year:
             add("--year", type=int, help="default: 2019 if the files have it, else their last")
-        add("--scheduler", metavar="ADDRESS", help="a Dask cluster to use in place of --workers")
+
+
+class SweepParser(PriceParser):
+    """The command line of an experiment that is a sweep on market prices."""
+
+    def __init__(self, name: str, about: str | None, *, has_year: bool = True) -> None:
+        super().__init__(name, about, has_year=has_year)
+        cluster = "a Dask cluster to use in place of --workers"
+        self.add_argument("--scheduler", metavar="ADDRESS", help=cluster)
 
     def run(self, figures: Callable[[Study], list[Figure]], words: Sequence[str] | None) -> None:
         """Run the experiment, and write its figures. Exit with 1 on bad input or a failed case."""

@@ -120,6 +120,17 @@ class Study:
             )
         return ["day_ahead", *found]
 
+    def option_keys(self, varied: Collection[str] = ()) -> dict[str, Any]:
+        """Return the keys for the prices, zone, period and `--quick`, but for the varied ones."""
+        keys: dict[str, Any] = dict(self._price_files) if self.coverage else {}
+        if "prices.zone" not in varied:
+            keys["prices.zone"] = self.zone
+        if "start" not in varied:
+            keys |= {"start": self.period.start, "end": self.period.end}
+        if self.quick:
+            keys["pools.size"] = _QUICK_CARS
+        return keys
+
     def sweep(
         self,
         title: str,
@@ -143,14 +154,7 @@ class Study:
         for key in changes:
             if taken & {key, key.split(".")[0], *_pool_key_names(key)}:
                 raise marketsim.InputError(f"--set {key}: this experiment sets that key itself.")
-        keys: dict[str, Any] = {"output.schedule": "none", **(fixed or {})}
-        keys |= self._price_files if self.coverage else {}
-        if "prices.zone" not in varied:
-            keys["prices.zone"] = self.zone
-        if "start" not in varied:
-            keys |= {"start": self.period.start, "end": self.period.end}
-        if self.quick:
-            keys["pools.size"] = _QUICK_CARS
+        keys = {"output.schedule": "none", **(fixed or {}), **self.option_keys(varied)}
         self.results = marketsim.sweep(
             SCENARIO,
             self.folder,

@@ -83,15 +83,18 @@ def growing_fleet(study: SystemStudy) -> None:
     """Add ever more cars, which the system dispatches or which follow a given price."""
     no_cars = summary_row(study.base, "none")
     curves: dict[str, dict[int, dict[str, Any]]] = {}
-    for clearing, sizes in (("optimum", MILLIONS), ("gate", _AT_THE_GATE)):
+    for way in ("optimum", "given price", "limit prices"):
+        at_the_gate = way != "optimum"
+        keys = {"units_per_kind": UNITS_PER_KIND, "clearing": "gate" if at_the_gate else way}
+        trading = {"limit_prices": way == "limit prices"}
+        sizes = _AT_THE_GATE if at_the_gate else MILLIONS
         for millions in sizes[-1:] if study.quick else sizes:
-            keys = {"units_per_kind": UNITS_PER_KIND, "clearing": clearing}
-            top = {"pools": study.pool(millions * 1e6, 200), **study.days()}
-            results = study.run(f"{millions} million cars, {clearing}", keys, **top)
+            top = {"pools": study.pool(millions * 1e6, 200), "trading": trading, **study.days()}
+            results = study.run(f"{millions} million cars, {way}", keys, **top)
             # Unmanaged cars come first, and follow no price.
             strategies = results.summary["strategy"]
-            for strategy in strategies[1:] if clearing == "gate" else strategies:
-                name = f"{strategy}, given price" if clearing == "gate" else strategy
+            for strategy in strategies[1:] if at_the_gate else strategies:
+                name = f"{strategy}, {way}" if at_the_gate else strategy
                 curves.setdefault(name, {0: no_cars})[millions] = summary_row(results, strategy)
     cases = {"No cars": no_cars} | {
         f"{millions} million, {name}": curve[millions]
@@ -109,7 +112,8 @@ def growing_fleet(study: SystemStudy) -> None:
     headings = ["Cars", *(f"{label}\n{unit}" for label, _, unit in _MEASURES.values())]
     remark = (
         "Cars that follow a given price all order at the prices that unmanaged cars would make, "
-        "and pay those that their orders then bring about (Link et al. 2010, section 6.1)."
+        "and pay those that their orders then bring about (Link et al. 2010, section 6.1). With "
+        "limit prices, they also plan on the slope of the merit order."
     )
     study.sections.append(table_section("From no cars to 15 million", headings, rows, remark))
     for key in ("daily_spread_eur_mwh", "revenue_eur_per_vehicle_year", "peak_load_mw"):
@@ -117,7 +121,7 @@ def growing_fleet(study: SystemStudy) -> None:
         lines = {
             name: [(n, row[key] / factor) for n, row in curve.items() if n or label != "Revenue"]
             for name, curve in curves.items()
-            if label == "Peak load" or "given" not in name
+            if "limit" not in name and (label == "Peak load" or "given" not in name)
         }
         study.pictures.append(charts.line_picture(label, "Million cars", unit, lines, _COLOURS))
 

@@ -33,6 +33,7 @@ class Billing:
     def __init__(self, pool: Pool, strategy: str, ledger: Ledger) -> None:
         tariff = pool.tariff
         self._pool, self._tariff, self._ledger = pool, tariff, ledger
+        self.imbalance_kwh = 0.0  # The pool's sum over both directions.
         parts = tariff.traded_parts or (("trading_fee", tariff.traded_eur_mwh),)
         self._traded_parts = [(name, eur_mwh) for name, eur_mwh in parts if eur_mwh.any()]
         self._fixed_costs = [
@@ -71,6 +72,7 @@ class Billing:
         markup_eur_mwh: float,
     ) -> None:
         """Book energy that was delivered but not traded. The markup falls on either direction."""
+        self.imbalance_kwh += float(np.abs(kwh).sum())
         self._ledger.post(day, "imbalance", energy_cost_eur(by_car_kwh, price_eur_mwh))
         if markup_eur_mwh:
             markup = np.full(len(price_eur_mwh), markup_eur_mwh)

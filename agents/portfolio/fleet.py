@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, Availability, enforce_limits
+from agents.planning.problem import DUST_KWH
 from agents.portfolio.delivery import READINGS, FleetTables, MeterReadings, follow_plan, read_meters
 from agents.portfolio.pool import Pool
 from agents.portfolio.positions import split
@@ -112,16 +113,21 @@ class Fleet:
     def drop_from_plan(self, span: Span, by_block_kwh: Floats) -> None:
         """Take energy that was not traded out of the plan, which must then be repaired.
 
-        A block's energy shrinks evenly. What goes beyond that is spread over its plugged steps.
+        A block loses its last energy first, since a floor may hold early in it. What goes beyond
+        its planned energy is spread over its plugged steps.
         """
         columns = np.s_[:, span.first - self.origin : span.stop - self.origin]
         quarters = span.market.block_quarters
         plan = self.tables.plan_kwh[columns].reshape(len(self.cars), -1, quarters)
         plugged = self.timetable.expected[columns].reshape(plan.shape) > 0
-        total_kwh = plan.sum(axis=2)
-        share = (by_block_kwh / np.where(total_kwh, total_kwh, np.inf)).clip(0, 1)
-        rest_kwh = (by_block_kwh - share * total_kwh) / plugged.sum(axis=2).clip(1)
-        plan = plan * (1 - share)[..., np.newaxis] - plugged * rest_kwh[..., np.newaxis]
+        unfilled_kwh = by_block_kwh[..., np.newaxis]
+        side = np.sign(unfilled_kwh)
+        on_side = (side * plan).clip(0)
+        later_kwh = on_side.sum(axis=2, keepdims=True) - on_side.cumsum(axis=2)
+        dropped = side * (np.abs(unfilled_kwh) - later_kwh).clip(0, on_side)
+        rest_kwh = unfilled_kwh - dropped.sum(axis=2, keepdims=True)
+        plan = plan - dropped - plugged * rest_kwh / plugged.sum(axis=2, keepdims=True).clip(1)
+        plan[np.abs(plan) < DUST_KWH] = 0.0
         self.tables.plan_kwh[columns] = plan.reshape(len(self.cars), -1)
 
     def add_to_positions(self, span: Span, by_block_kwh: Floats) -> None:

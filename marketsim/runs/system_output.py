@@ -56,6 +56,7 @@ def system_output(
             for name, frame in frames.items():
                 parts[name].append(frame)
             notes += _unserved_notes(strategy, counterfactual.cleared)
+            notes += _imbalance_notes(strategy, counterfactual)
     if inputs.pools:
         notes += _start_notes(inputs, counterfactuals[Strategy.UNMANAGED].cleared)
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
@@ -372,6 +373,16 @@ def _unserved_notes(strategy: str, cleared: Cleared) -> Iterator[str]:
                     f"{counted(len(at), 'period')}, first at {periods.label(at[0])}, and "
                     f"at most {_figure(mw.max())} MW at {periods.label(int(mw.argmax()))}."
                 )
+
+
+def _imbalance_notes(strategy: str, counterfactual: Counterfactual) -> Iterator[str]:
+    for pool, use in counterfactual.uses.items():
+        if use.imbalance_kwh > 0.001 * (use.import_kwh + use.export_kwh):
+            yield (
+                f'With {strategy} cars, pool "{pool}" has {_figure(use.imbalance_kwh / 1000)} MWh '
+                "of imbalance. It is billed, but the dispatch, its prices and its unserved load "
+                "are those of the traded energy alone."
+            )
 
 
 def _figure(value: float) -> str:

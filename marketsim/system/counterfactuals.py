@@ -36,6 +36,7 @@ class PoolUse:
     stock_change_kwh: float
     ledger: Ledger
     repaired_kwh: float = 0.0
+    imbalance_kwh: float = 0.0  # in both directions
 
     @property
     def cost_eur(self) -> float:

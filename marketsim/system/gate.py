@@ -123,4 +123,5 @@ def _use(aggregator: Aggregator) -> PoolUse:
         charged_kwh=float(weights @ (cars["full_cycles"] * cars["capacity_kwh"])),
         stock_change_kwh=float(weights @ (cars["final_kwh"] - cars["initial_kwh"])),
         ledger=aggregator.ledger,
+        imbalance_kwh=aggregator.billing.imbalance_kwh,
     )

@@ -1,5 +1,6 @@
 """Turn a scenario into a system and its pools. Bad input is refused here, before any solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from marketsim.system.dispatch import ties_all_periods
 from marketsim.system.files.reader import SystemReader
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.placing import Placement, place
-from marketsim.system.parts import Periods, System
+from marketsim.system.parts import Periods, Plant, System
 from marketsim.system.sizes import check_fleets
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
@@ -98,6 +99,7 @@ def prepare_system(
         check_fleets(scenario, system, files)
         trading = prepare_trading(scenario, files, shared, calendar, prices)
         scenario, notes = trading.scenario, [*notes, *trading.notes]
+        trading = _with_expected_impact(trading, system, notes)
         check_fleets(scenario, system, files)  # Files may have set the pools' sizes.
     scenario = scenario.model_copy(update={"start": periods.grid.start, "end": periods.grid.end})
     notes, placement = [*reader.notes, *notes], None
@@ -121,6 +123,33 @@ def with_prices(inputs: Inputs, eur_mwh: Floats, periods: Periods) -> Inputs:
     prices = _as_prices(eur_mwh, periods, inputs.calendar, inputs.prices.zone)
     forecast = partial(PerfectForecast, inputs.calendar, prices)
     return replace(inputs, prices=prices, make_forecast=forecast)
+
+
+def _with_expected_impact(inputs: Inputs, system: System, notes: list[str]) -> Inputs:
+    """Let aggregators who set limit prices plan on the merit order's slope, unless one is given.
+
+    A limit cannot move a purchase that drivers need to another hour. Only the plan can.
+    """
+    scenario, depth = inputs.scenario, inputs.scenario.depth
+    if not (scenario.trading.limit_prices and depth.plan_with_impact) or depth.impact_eur_mwh:
+        return inputs
+    slope = _merit_order_slope(system.plants)
+    notes.append(
+        f"Aggregators plan as if each GW that they order moved the price by {1000 * slope:,.2f} "
+        "€/MWh, the mean slope of the merit order. Set depth.impact_eur_mwh for another slope."
+    )
+    depth = depth.model_copy(update={"impact_eur_mwh": slope, "volume_mw": {DAY_AHEAD: 1.0}})
+    return replace(inputs, scenario=scenario.model_copy(update={"depth": depth}))
+
+
+def _merit_order_slope(plants: Sequence[Plant]) -> float:
+    """Return the €/MWh per MW of the least-squares line through the plants' mean merit order."""
+    means = sorted((it.eur_mwh.mean(), it.mw * it.available.mean()) for it in plants)
+    eur_mwh, mw = np.reshape(means, (-1, 2)).T
+    if not (total_mw := mw.sum()):
+        return 0.0
+    from_middle_mw = mw.cumsum() - mw / 2 - total_mw / 2
+    return float(12 * ((eur_mwh - eur_mwh[0]) * mw) @ from_middle_mw / total_mw**3)
 
 
 def _as_prices(eur_mwh: Floats, periods: Periods, calendar: Calendar, zone: str) -> Prices:

@@ -78,7 +78,8 @@ def test_a_bad_table_is_refused_with_place_and_cause(tmp_path, text, message):
 def test_a_profile_cut_at_midnight_utc_keeps_its_nearly_whole_days(tmp_path):
     rows = profile_rows(range(192), days=2).with_columns(pl.col("time") + pl.duration(hours=2))
     fleet = read_text(tmp_path, rows.write_csv())
-    assert (len(fleet.diaries[0].rows().step), fleet.notes[0][:12]) == (192, "2 local days")
+    assert len(fleet.diaries[0].rows().step) == 192
+    assert "lack rows on 2 local days" in fleet.notes[0]
     with pytest.raises(InputError, match="two different rows for 2019-06-03 00:00 UTC"):
         read_text(tmp_path, pl.concat([rows, rows[0].with_columns(driving_kwh=1.0)]).write_csv())
 

@@ -8,9 +8,9 @@ import pytest
 
 import marketsim
 from agents.planning import engines
-from marketsim import model
 from marketsim.model import Model
 from marketsim.report import reports
+from marketsim.runs import books
 from marketsim.runs.schemas import SCHEMAS
 from price_data.errors import EngineMismatchError
 from tests.helpers import assert_same_tables, price_rows, run
@@ -78,7 +78,7 @@ def test_a_new_run_replaces_the_old_and_keeps_the_users_files(out):
         (OSError(errno.ENOSPC, "No space"), marketsim.InputError),
     ],
 )
-@pytest.mark.parametrize("where", [(model, "trading_output"), (reports, "write_first_report")])
+@pytest.mark.parametrize("where", [(books, "trading_output"), (reports, "write_first_report")])
 def test_a_run_that_fails_leaves_the_old_one_whole(out, monkeypatch, fault, raised, where):
     def fail(*_):
         raise fault

@@ -119,7 +119,7 @@ def test_a_day_with_a_clock_change_keeps_each_hour(day, hours, style):
 def test_a_wrong_offset_between_sound_rows_is_repaired_and_noted():
     text = WITHOUT_ZONE["two columns"].replace("03:00:00+01", "03:00:00+00")
     assert pairs(text, zone="FR") == DAY
-    assert "the first in line 5" in " ".join(read(text, zone="FR").notes)
+    assert "first in line 5" in " ".join(read(text, zone="FR").notes)
 
 
 def test_curve_type_a03_repeats_a_price_until_the_next():
@@ -162,7 +162,7 @@ def test_overlaps_that_agree_are_kept_once_and_at_their_finest():
 
 def test_overlaps_that_disagree_are_reported_or_settled():
     files = PROVIDERS["opsd"], PROVIDERS["ember"].replace("12.5", "12.6").replace("13.5", "0")
-    message = "second, line 4: .* 02:00 CET is 12.6, but prices, line 4 has 12.5. 1 more .*--prefer"
+    message = "second, line 4: .* 02:00 CET is 12.6, but prices, line 4 has 12.5. .* 2 .*--prefer"
     with pytest.raises(InputError, match=message):
         read(*files)
     assert pairs(*files, prefer="first") == DAY
