@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import re
 import sys
 import tempfile
 from contextlib import chdir
@@ -16,12 +17,20 @@ from typer.testing import CliRunner
 
 import marketsim
 from marketsim.cli.app import app
-from marketsim.runs.schemas import METER_MEASURES, SCHEMAS, SYSTEM_SCHEMAS, extra_columns
+from marketsim.runs.schemas import (
+    LIMITS,
+    METER_MEASURES,
+    OPTIONAL_SCHEMAS,
+    SCHEMAS,
+    SYSTEM_SCHEMAS,
+    extra_columns,
+)
 from marketsim.scenario.messages import tables
 from marketsim.scenario.pools import BUILT_IN_STRATEGIES, VEHICLES
 from marketsim.scenario.scenario import Scenario
 from price_data.calendar.markets import market_names, series_spellings
 from price_data.tariffs.presets import families, presets
+from tests.helpers import ROOT
 from tests.marketsim.mobility.logs import commute
 from tests.threaded_sweeps import threaded_sweeps
 
@@ -53,6 +62,7 @@ def current():
         sections = [
             _python(results, sweep),
             _own_classes(),
+            _agents(),
             _commands(typer.main.get_command(app), "marketsim"),
             _keys(),
             _stored_tables(results, sweep),
@@ -115,6 +125,34 @@ def _own_classes():
     yield from _columns("history", given["arguments"][3].schema)
 
 
+def _agents():
+    """The attributes that the manual names. An agent's others are internal."""
+
+    class Clears:
+        def clear(self, gate, orders):
+            found.update({"gate": gate, "order": orders[0]})
+            return [order.fill_at(gate.price_eur_mwh) for order in orders]
+
+    found, given = {}, sys.modules["tests.interface"].Probe.given
+    model = marketsim.Model(_ONE_DAY, mechanisms={"day_ahead": Clears()})
+    model.step()
+    found |= {"Model": model, "Vehicle": model.vehicles[0], "operator": model.operators[0]}
+    found |= {"aggregator": (trader := model.aggregators[-1]), "MILP": trader.milp()}
+    page = (ROOT / "docs/reference/interface.md").read_text("utf-8")
+    for heading, names in re.findall(r"(?m)^\| (.+) \| (.+) \|$", page.split("### ")[1]):
+        for kind in (kind for kind in found if kind in heading):
+            for name in re.findall(r"`(\w+)[`(]", names):
+                assert hasattr(found[kind], name), (kind, name)
+                yield f"python {kind} .{name}"
+    for name in ("Model", "Bids", "Fills"):
+        yield from _parameters(name, getattr(marketsim, name))
+    yield from _parameters("Model .finish", model.finish)
+    for name in ("optimise", "milp"):
+        yield from _parameters(f"seen .{name}", getattr(given["seen"], name))
+    for name in ("plan", "position", "trades"):
+        yield from _columns(f"aggregator.{name}", getattr(trader, name).schema)
+
+
 def _commands(command, words):
     yield f"command {words}"
     arguments = [each for each in command.params if each.param_type_name == "argument"]
@@ -159,7 +197,8 @@ def _choices(annotation):
 
 
 def _stored_tables(results, sweep):
-    for name, schema in SCHEMAS.items():
+    yield from _columns("run trades, under an option,", LIMITS)
+    for name, schema in (SCHEMAS | OPTIONAL_SCHEMAS).items():
         yield from _columns(f"run {name}", schema)
     yield from _columns("run summary, with a home or site,", METER_MEASURES)
     pool = {"late_return_probability": 1, "standby_kw": 1, "departure_trip_factor": 1}

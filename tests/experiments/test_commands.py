@@ -3,10 +3,13 @@
 import subprocess
 import sys
 from datetime import datetime, timedelta
+from importlib import import_module
 
+import polars as pl
 import pytest
 from pytest import approx
 
+import marketsim
 from experiments import country_chart
 from experiments.pool_size import largest_misses
 from tests.helpers import ROOT
@@ -132,3 +135,26 @@ def test_the_readmes_figure_has_the_sweeps_label(run, tmp_path):
     country_chart.main([str(tmp_path / "out"), "--out", str(tmp_path / "chart.svg")])
     chart = (tmp_path / "chart.svg").read_text("utf-8")
     assert "France" in chart and "synthetic prices" in chart and "synthetic drivers" in chart
+
+
+def stepped(name, tmp_path, *words):
+    import_module(f"experiments.{name}").main(["--out", str(tmp_path), "--quick", *words])
+    assert "synthetic prices" in (tmp_path / "report.html").read_text("utf-8")
+    assert all(marketsim.audit(folder) == [] for folder in (tmp_path / "runs").iterdir())
+    return pl.read_csv(tmp_path / "figures.csv")
+
+
+def test_drivers_who_opt_out_lower_the_revenue(tmp_path):
+    early = ["--set=pools.early_departure_probability=1", "--set=pools.early_departure_hours=9"]
+    figures = stepped("opt_out", tmp_path, *early)
+    assert ours(figures, "Drivers who take part at the end: Safety charge 20 %") < 100
+    lost = [
+        ours(figures, f"Revenue if {it}: Safety charge 20 %") for it in ("all stay", "they opt out")
+    ]
+    assert lost[0] > lost[1]
+
+
+def test_the_learner_leaves_its_first_margin(tmp_path):
+    figures = stepped("learning", tmp_path, "--set=end=2019-01-03")
+    assert ours(figures, "Last margin: Learned margin") < 100
+    assert ours(figures, "Last margin: Fixed margin of 30 €/MWh") == 30

@@ -24,7 +24,12 @@ def stepped(model, gates):
 
 @pytest.mark.parametrize(("minutes", "gates"), [(180, 4 + 8), (60, 12 + 24), (15, 48 + 96)])
 def test_one_step_is_one_gate(minutes, gates):
-    keys = {"start": "2019-01-01", "end": "2019-01-01", "pools": [{"size": 4}], "trading": {"gate_minutes": minutes}}
+    keys = {
+        "start": "2019-01-01",
+        "end": "2019-01-01",
+        "pools": [{"size": 4}],
+        "trading": {"gate_minutes": minutes},
+    }
     model, times = marketsim.Model(keys), []
     assert (len(model.operators), len(model.aggregators), len(model.vehicles)) == (3, 3, 12)
     while model.running:
@@ -112,7 +117,11 @@ class Watched(marketsim.Model):
     """As in Mesa's tutorial."""
 
     def __init__(self, fee=0, seed=None, rng=None):
-        keys = {"start": "2019-01-01", "end": "2019-01-01", "pools": [{"size": 2, "strategies": ["unmanaged"]}]}
+        keys = {
+            "start": "2019-01-01",
+            "end": "2019-01-01",
+            "pools": [{"size": 2, "strategies": ["unmanaged"]}],
+        }
         super().__init__(keys, overrides={"fees.purchase_eur_mwh": fee}, seed=1)
         self.datacollector = mesa.DataCollector(
             model_reporters={"cost": lambda model: model.aggregators[0].cost_eur},

@@ -49,7 +49,11 @@ def test_both_engines_find_the_same_cost_under_limits_on_power(pool):
         kw = np.random.default_rng(1).choice([0, 3, 8, 20], (2, 2, len(seen.time)))
         return seen.optimise(seen.price_eur_mwh, *kw)
 
-    keys = {"start": "2019-01-01", "end": "2019-01-01", "pools": [{"size": 2, "strategies": ["own"], **pool}]}
+    keys = {
+        "start": "2019-01-01",
+        "end": "2019-01-01",
+        "pools": [{"size": 2, "strategies": ["own"], **pool}],
+    }
     keys |= {"trading": {"markets": ["day_ahead"], "mip_gap": 0}, **planned_by(plan)}
     fast, milp = (marketsim.run(keys, overrides={"trading.engine": it}) for it in ENGINES)
     assert summary(fast, "own")["cost_eur"] == approx(summary(milp, "own")["cost_eur"], abs=1e-4)
