@@ -397,4 +397,4 @@ def _show_stage(inputs: RunInputs, progress: Progress | None, stage: int, share:
 
 
 def _earned_eur(number: int, model: Model) -> float:
-    return float(model.aggregators[number].earned_eur)
+    return float(list(model.aggregators)[number].earned_eur)
