@@ -97,9 +97,26 @@ def _decision_notes(decisions: pl.DataFrame | None) -> Iterator[str]:
         )
 
 
+def synthetic_inputs(inputs: Inputs) -> dict[str, Any]:
+    """Return which inputs are made up or modelled, as the entry `synthetic` of `run.json`."""
+    scenario = inputs.scenario
+    return {
+        "prices": any("prices" in inputs.synthetic(pool) for pool in scenario.fleets),
+        "modelled_prices": inputs.prices.modelled,
+        "modelled_forecast": scenario.forecast.kind == "noisy",
+        "mobility": [
+            pool.name for pool in scenario.fleets if "mobility" in inputs.synthetic(pool)
+        ],
+        "profiles": {
+            pool.name: made
+            for pool in scenario.fleets
+            if (made := [it for it in inputs.synthetic(pool) if it in _PROFILES])
+        },
+    }
+
+
 def _info(inputs: Inputs, engine: Engine) -> dict[str, Any]:
     """Return the entries of `run.json` that only a trading run has."""
-    scenario = inputs.scenario
     grid, sequences = inputs.calendar.grid, inputs.calendar.market_sequences
     return {
         "calendar": [
@@ -107,19 +124,7 @@ def _info(inputs: Inputs, engine: Engine) -> dict[str, Any]:
             for day, sequence in enumerate(sequences)
             if day == 0 or sequence != sequences[day - 1]
         ],
-        "synthetic": {
-            "prices": any("prices" in inputs.synthetic(pool) for pool in scenario.fleets),
-            "modelled_prices": inputs.prices.modelled,
-            "modelled_forecast": scenario.forecast.kind == "noisy",
-            "mobility": [
-                pool.name for pool in scenario.fleets if "mobility" in inputs.synthetic(pool)
-            ],
-            "profiles": {
-                pool.name: made
-                for pool in scenario.fleets
-                if (made := [it for it in inputs.synthetic(pool) if it in _PROFILES])
-            },
-        },
+        "synthetic": synthetic_inputs(inputs),
         "reference": inputs.reference.as_json(),
         "engine": _engine_info(engine),
     }
