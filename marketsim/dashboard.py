@@ -27,7 +27,6 @@ from price_data.arrays import Floats, Ints
 from price_data.errors import EngineMismatchError, InputError
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY
 
-_PAST_STEPS = 2 * STEPS_PER_DAY
 _CARS = {"Fullest car": charts.GREEN, "Mean": charts.BLACK, "Emptiest car": charts.RED}
 _MONEY = ("cost_eur", "earned_eur")
 _STYLE = """
@@ -79,8 +78,8 @@ class History:
         trader = self.aggregators[name]
         cost, earned = (self.values(trader, it, np.array([self._now]))[0] for it in _MONEY)
         return (
-            f"In the days that have ended, the bill is {wording.rounded(cost, 2)} €, and "
-            f"{wording.rounded(earned, 2)} € are earned against unmanaged charging."
+            f"Bill for the days that have ended: {wording.rounded(cost, 2)} €. "
+            f"Earned against unmanaged charging: {wording.rounded(earned, 2)} €."
         )
 
     def values(self, owner: object, name: str, steps: Ints) -> Floats:
@@ -89,12 +88,13 @@ class History:
     def chart(self, name: str) -> Spec:
         """Draw the days around now for one aggregator, and its pool's earnings since the start."""
         trader, calendar = self.aggregators[name], self._calendar
-        first = max(self._opening, self._now - _PAST_STEPS)
-        stop = min(first + _PAST_STEPS + calendar.longest_view_steps, calendar.grid.steps)
-        near, whole = np.arange(first, stop), np.arange(self._opening, calendar.grid.steps)
+        first, end = max(self._opening, self._now - STEPS_PER_DAY), calendar.grid.steps
+        near = np.arange(first, min(first + (calendar.horizon_days + 2) * STEPS_PER_DAY, end))
+        whole = np.arange(self._opening, min(self._now + STEPS_PER_DAY, end))
         prices = {
             wording.label(market): (self.values(market, "price", near), colour)
-            for market, colour in charts.item_colours(calendar.names).items()
+            # The first market is the calmest, so it is drawn last, on top.
+            for market, colour in reversed(charts.item_colours(calendar.names).items())
         }
         power = {
             "Plan": (self.values(trader, "plan", near), charts.SKY),
@@ -115,9 +115,10 @@ class History:
         return charts.finish(charts.panels(panels, 110), wording.chart_caveat(self._synthetic))
 
     def _note_agents(self) -> None:
+        first = max(self._now, 0)  # Trading opens before the first quarter hour of delivery.
         for trader in self.aggregators.values():
-            self._note(trader, "plan", self._now, trader.plan["planned_kwh"] / STEP_HOURS)
-            self._note(trader, "position", self._now, trader.position["position_kwh"] / STEP_HOURS)
+            self._note(trader, "plan", first, trader.plan["planned_kwh"] / STEP_HOURS)
+            self._note(trader, "position", first, trader.position["position_kwh"] / STEP_HOURS)
             for name, value in zip(_CARS, _charge_percent(trader), strict=True):
                 self._note(trader, name, self._now, [value])
             for name in _MONEY:
@@ -213,7 +214,7 @@ def _show(history: History, chosen: str | None, choose: Callable[[str], None]) -
     svg = b64encode(charts.as_svg(history.chart(chosen)).encode()).decode()
     picture = {"src": f"data:image/svg+xml;base64,{svg}", "alt": "Prices, plan, charge and money"}
     solara.HTML("img", attributes=picture, style="width: 100%")
-    solara.Text(" ".join(history.caveats()))
+    solara.Text(" ".join(["The hours after the gate are shaded.", *history.caveats()]))
 
 
 @solara.component

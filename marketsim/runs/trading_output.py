@@ -104,9 +104,7 @@ def synthetic_inputs(inputs: Inputs) -> dict[str, Any]:
         "prices": any("prices" in inputs.synthetic(pool) for pool in scenario.fleets),
         "modelled_prices": inputs.prices.modelled,
         "modelled_forecast": scenario.forecast.kind == "noisy",
-        "mobility": [
-            pool.name for pool in scenario.fleets if "mobility" in inputs.synthetic(pool)
-        ],
+        "mobility": [pool.name for pool in scenario.fleets if "mobility" in inputs.synthetic(pool)],
         "profiles": {
             pool.name: made
             for pool in scenario.fleets

@@ -88,4 +88,7 @@ def _serve(listener: socket.socket) -> None:
     with suppress(KeyboardInterrupt):
         typer.echo(f"Open http://{_HOST}:{listener.getsockname()[1]} in a browser. Ctrl-C stops.")
         server.run([listener])
-    typer.echo("The dashboard has stopped.")
+    with suppress(OSError):  # The terminal may be gone.
+        typer.echo("The dashboard has stopped.")
+    # A normal exit would wait for a run that is playing to end. The dashboard has no files to save.
+    os._exit(0)
