@@ -195,8 +195,8 @@ class Run:
 def _charge_percent(trader: Aggregator) -> Floats:
     """Return the state of charge of the fullest, the average and the emptiest car."""
     fleet = trader.fleet
-    soc = fleet.stock_at_gate() / fleet.cars["capacity_kwh"]
-    return 100 * np.array([soc.max(), np.average(soc, weights=fleet.pool.weights), soc.min()])
+    soc = 100 * fleet.stock_at_gate() / fleet.cars["capacity_kwh"]
+    return np.array([soc.max(), np.average(soc, weights=fleet.pool.weights), soc.min()])
 
 
 def _show(history: History, chosen: str | None, choose: Callable[[str], None]) -> None:

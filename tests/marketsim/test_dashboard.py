@@ -71,7 +71,7 @@ def test_the_history_holds_only_what_is_known_at_the_gate():
     while history.model.now.day != 4:
         history.step()
     assert "ended: 0.20 €" in history.money("cars, smart")
-    assert history.caveats() == []
+    assert history.caveats() == ["Driving profiles are synthetic for: cars."]
 
 
 def refusal(*words):
