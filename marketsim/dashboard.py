@@ -8,7 +8,6 @@ from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from datetime import time
 from typing import ClassVar
 
 import numpy as np
@@ -47,9 +46,9 @@ class History:
         )
         self.aggregators = {f"{it.pool}, {it.strategy}": it for it in model.aggregators}
         inputs, system = model._books._inputs, model._system
-        self._synthetic = synthetic_inputs(inputs)
-        if system:
-            self._synthetic["prices"] = system.inputs.is_synthetic
+        # Market prices are drawn even for a home whose fixed tariff does not depend on them.
+        is_synthetic = system.inputs.is_synthetic if system else inputs.prices.synthetic
+        self._synthetic = synthetic_inputs(inputs) | {"prices": is_synthetic}
         self._note_agents()
 
     def step(self) -> None:
@@ -146,7 +145,7 @@ class History:
                 points = {"step": edges, "value": values.repeat(2)}
             frames.append(pl.DataFrame({**points, "name": name}, nan_to_null=True))
         times = self.model._clock.times(steps)
-        midnights = np.flatnonzero(times.dt.time() == time())
+        midnights = np.flatnonzero(times == times.dt.truncate("1d"))
         ticks = midnights[:: len(midnights) // 8 + 1].tolist()
         x = charts.time_axis("step", {at: f"{times[at]:%a %d %b}" for at in ticks}, len(steps))
         future = pl.DataFrame({"step": [self._now - steps[0]], "until": [len(steps)]})
@@ -170,9 +169,10 @@ class Run:
     """
 
     make_model: ClassVar[Callable[[], Model]] = Model
+    steps = time = 0  # SolaraViz reads these for a card that the page hides.
 
     def __init__(self) -> None:
-        self.steps, self.running, self.failure = 0, False, ""
+        self.running, self.failure = False, ""
         self.history: History | None = None
         self.lock = threading.Lock()  # One thread plays, while another answers clicks.
         with self._showing_failure():
@@ -214,7 +214,8 @@ def _show(history: History, chosen: str | None, choose: Callable[[str], None]) -
     svg = b64encode(charts.as_svg(history.chart(chosen)).encode()).decode()
     picture = {"src": f"data:image/svg+xml;base64,{svg}", "alt": "Prices, plan, charge and money"}
     solara.HTML("img", attributes=picture, style="width: 100%")
-    solara.Text(" ".join(["The hours after the gate are shaded.", *history.caveats()]))
+    caption = "The hours after the gate are shaded. The last chart begins with the run."
+    solara.Text(" ".join([caption, *history.caveats()]))
 
 
 @solara.component

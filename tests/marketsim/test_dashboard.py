@@ -118,7 +118,7 @@ def page():
         args = ["--disable-background-networking", only_loopback]
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=args)
         page = browser.new_page(viewport={"width": 1400, "height": 1000})
-        page.set_default_timeout(180_000)  # The first step may have to compile the solver.
+        page.set_default_timeout(120_000)  # The first step may have to compile the solver.
         yield page
 
 
