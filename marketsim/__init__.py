@@ -1,7 +1,8 @@
 """Simulate electric vehicles trading on European electricity markets.
 
-The names in `__all__` are the public API, and `run` is the one to start with. All else is
-internal. To read the code, begin with `model.py`: `docs/architecture.md` gives a path from there.
+The names in `__all__` are the public API, and `run` is the one to start with. `marketsim.testing`
+checks your own strategies. All else is internal. To read the code, begin with `model.py`:
+`docs/architecture.md` gives a path from there.
 """
 
 # Imports wait until they are needed: the libraries take seconds, and `--help` should not.
@@ -67,4 +68,7 @@ def __dir__() -> list[str]:
 def __getattr__(name: str) -> Any:
     if name in _CLASS_MODULES:
         return getattr(importlib.import_module(_CLASS_MODULES[name]), name)
+    # It is not in `__all__`, since `import *` and `help` must work without Hypothesis.
+    if name == "testing":
+        return importlib.import_module("marketsim.testing")
     raise AttributeError(f"module 'marketsim' has no attribute {name!r}")

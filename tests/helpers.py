@@ -1,23 +1,19 @@
 """Build small scenarios with known answers."""
 
-from datetime import date, datetime, time, timedelta
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 import pytest
 
 import marketsim
+from marketsim.testing import ALL_MARKETS, BERLIN, DAY, price_rows, profile_rows, quarter_hours  # noqa: F401
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import rules_of, select_rules
 from price_data.calendar.time_grid import TimeGrid
 from price_data.prices.market_choice import market_sequences_of
 
 ROOT = Path(__file__).parent.parent
-BERLIN = ZoneInfo("Europe/Berlin")
-DAY = date(2019, 6, 3)
-ALL_MARKETS = ["day_ahead", "intraday_auction", "continuous"]
 ENGINES = ["auto", "milp"]
 
 PLAIN_CAR = {
@@ -52,42 +48,9 @@ def calendar(markets, start, end, horizon_days=2, name="auto", zone="DE_LU", **g
     return Calendar(grid, tuple(market_sequences_of(rules, grid, horizon_days)), **gates)
 
 
-def quarter_hours(start=DAY, days=1):
-    first, stop = (datetime.combine(start + timedelta(n), time(), BERLIN) for n in (0, days))
-    times = pl.datetime_range(first, stop, "15m", closed="left", eager=True)
-    return times.dt.convert_time_zone("UTC").alias("time")
-
-
 def hours(*prices, rest=0.0, days=1):
     """Quarter-hour values from those of the first hours."""
     return np.repeat([*prices, *[rest] * (24 * days - len(prices))], 4).astype(float)
-
-
-def price_rows(start=DAY, days=1, zone="DE_LU", **series):
-    """Each series is a number, or a value for each quarter hour. Day-ahead rows are hourly."""
-    times, frames = quarter_hours(start, days), []
-    for market, values in series.items():
-        prices = np.broadcast_to(np.asarray(values, float), len(times))
-        frame = pl.DataFrame(
-            {"time": times, "zone": zone, "market": market, "price": prices.copy()}
-        )
-        frames.append(frame.gather_every(4 if market == "day_ahead" else 1))
-    return pl.concat(frames)
-
-
-def profile_rows(at_home, driving_kwh=0.0, start=DAY, days=1, vehicle="car"):
-    """`at_home` holds the steps at home. In the others the car is driving."""
-    times = quarter_hours(start, days)
-    home = np.zeros(len(times), bool)
-    home[at_home] = True
-    return pl.DataFrame(
-        {
-            "vehicle": vehicle,
-            "time": times,
-            "place": np.where(home, "home", "driving"),
-            "driving_kwh": np.broadcast_to(np.asarray(driving_kwh, float), len(times)).copy(),
-        }
-    )
 
 
 def scenario(folder, prices, profile=None, markets=("day_ahead",), pool=None, **tables):

@@ -89,6 +89,9 @@ def _python(results, sweep):
         yield f"python {name}"
         if inspect.isfunction(getattr(marketsim, name)):
             yield from _parameters(name, getattr(marketsim, name))
+    for name in marketsim.testing.__all__:
+        yield f"python testing.{name}"
+        yield from _parameters(f"testing.{name}", getattr(marketsim.testing, name))
     yield f"python InputError is a {marketsim.InputError.__base__.__name__}"
     system = marketsim.load(_FIXTURES / "system")
     for kind, value in ("Results", results), ("Results of a system", system), ("Sweep", sweep):

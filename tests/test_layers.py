@@ -14,7 +14,7 @@ ORDER = {
     "intraday",
     "agents": "planning markets portfolio strategies aggregator vehicle",
     "marketsim": "_version scenario mobility inputs system runs model audit studies report api "
-    "__init__ cli __main__",
+    "testing __init__ cli __main__",
 }
 """The top level of each package. A part may import only from itself and from earlier parts."""
 PARTS = [(package, part) for package, parts in ORDER.items() for part in parts.split()]

@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-import marketsim
 from tests.helpers import BERLIN, assert_same_tables, summary
 from tests.random_scenarios import worlds
 
@@ -18,8 +17,7 @@ ONE_AUCTION = (["day_ahead"], ["intraday_auction"])
 
 @given(worlds())
 def test_every_run_passes_the_audit(world):
-    results = world.run()
-    assert marketsim.audit(results.folder) == []
+    results = world.check()
     assert (results.delivery["imbalance_kwh"] == 0).all()
 
 
@@ -89,8 +87,7 @@ def test_both_engines_run_to_the_same_money(world):
     # Exact ties let the engines leave different positions for later gates, so break them.
     noise = np.random.default_rng(1).uniform(-0.5, 0.5, world.prices.height)
     world.prices = world.prices.with_columns(pl.col("price") + noise)
-    fast, milp = world.run(), world.run(**{"trading.engine": "milp"})
-    assert marketsim.audit(milp.folder) == []
+    fast, milp = world.run(), world.check(**{"trading.engine": "milp"})
     assert milp.info["engine"]["stopped_at_time_limit"] == 0
     for column in ("cost_eur", "stock_value_eur"):
         expected = approx(milp.summary[column].to_list(), rel=5e-4, abs=1e-6)

@@ -5,9 +5,9 @@ import polars as pl
 from hypothesis import given, settings
 from pytest import approx
 
-import marketsim
+from marketsim.testing import SEPARABLE
 from tests.helpers import assert_same_tables
-from tests.random_scenarios import EVERY, SEPARABLE, option_worlds
+from tests.random_scenarios import EVERY, option_worlds
 
 FEWER = settings(max_examples=settings().max_examples // 4)
 SHORT = {"days": (1, 2), "days_after": (0, 1)}
@@ -18,17 +18,16 @@ ROUGH = {"trading.mip_gap": 1.0, "trading.time_limit_s": 0.3}
 @given(option_worlds(SEPARABLE, len(SEPARABLE)))
 def test_separable_options_pass_the_audit_in_the_fast_engine(drawn):
     world, options = drawn
-    results = world.run(**options)
-    assert marketsim.audit(results.folder) == []
+    results = world.check(**options)
     assert results.info["engine"]["coupled_plans"] == 0
     if "pools.late_return_hours" not in options:
         assert (results.delivery["imbalance_kwh"] == 0).all()
 
 
-@given(option_worlds(EVERY, 10, **SHORT))
+@given(option_worlds(EVERY, 14, **SHORT))
 def test_any_options_together_pass_the_audit(drawn):
     world, options = drawn
-    assert marketsim.audit(world.run(**options, **ROUGH).folder) == []
+    world.check(**options, **ROUGH)
 
 
 @FEWER
@@ -39,8 +38,7 @@ def test_both_engines_run_to_the_same_money_with_separable_options(drawn):
     noise = np.random.default_rng(1).uniform(-0.5, 0.5, world.prices.height)
     world.prices = world.prices.with_columns(pl.col("price") + noise)
     options = {key: value for key, value in options.items() if value != "naive"}
-    fast, milp = world.run(**options), world.run(**options, **{"trading.engine": "milp"})
-    assert marketsim.audit(milp.folder) == []
+    fast, milp = world.run(**options), world.check(**options, **{"trading.engine": "milp"})
     for column in ("cost_eur", "stock_value_eur"):
         ours, theirs = (
             (it.summary[column] / it.summary["weight"]).to_list() for it in (fast, milp)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import marketsim
 from marketsim import InputError
+from marketsim.testing import pools
 from tests.helpers import (
     DAY,
     ENGINES,
@@ -22,7 +23,6 @@ from tests.helpers import (
     scenario,
     summary,
 )
-from tests.random_scenarios import pools
 
 TODAY = date(2025, 11, 3)
 AUCTIONS = ["day_ahead", "ida1", "ida2", "ida3"]

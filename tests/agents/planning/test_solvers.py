@@ -20,8 +20,8 @@ from agents.planning.problem import CAR, PoolProblem
 from agents.planning.solvers.milp import Limits
 from agents.planning.solvers.workers import Workers
 from agents.planning.windows import nearest_feasible, window_of
+from marketsim.testing import one_of
 from price_data.errors import EngineMismatchError
-from tests.random_scenarios import one_of
 
 MANY = settings(max_examples=10 * settings().max_examples)
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import marketsim
+from marketsim.testing import fee_tables
 from price_data.tariffs.presets import presets
 from tests.helpers import (
     DAY,
@@ -25,7 +26,7 @@ from tests.helpers import (
     steps,
     summary,
 )
-from tests.random_scenarios import fee_tables, worlds
+from tests.random_scenarios import worlds
 
 NIGHT = {"name": "grid", "eur_mwh": 100, "rates": [{"eur_mwh": 20, "hours": "21:30-05:30"}]}
 REFUNDED = {"name": "grid", "eur_mwh": 100, "refund": "export"}
@@ -298,8 +299,7 @@ def test_any_regime_passes_the_audit_and_refunds_no_more_than_was_paid(world, re
             place=pl.when(at_work).then(pl.lit("work")).otherwise("place")
         )
         world.pool["charge_at"] = ["home", "work"]
-    results = world.run()
-    assert marketsim.audit(results.folder) == []
+    results = world.check()
     for name in (it["name"] for it in regime["components"] if it.get("refund", "none") != "none"):
         both = results.ledger.filter(pl.col("component").is_in([name, f"{name} refund"]))
         net = both.group_by("strategy", "time").agg(pl.sum("eur")).sort("time")
@@ -313,8 +313,7 @@ def test_both_engines_plan_alike_under_any_regime(world, regime):
     world.tables |= {"fees": regime | {"aggregator_share": 0.0}}
     noise = np.random.default_rng(1).uniform(-0.5, 0.5, world.prices.height)
     world.prices = world.prices.with_columns(pl.col("price") + noise)
-    fast, milp = world.run(), world.run(**{"trading.engine": "milp"})
-    assert marketsim.audit(milp.folder) == []
+    fast, milp = world.run(), world.check(**{"trading.engine": "milp"})
     assert fast.summary["cost_eur"].to_list() == approx(
         milp.summary["cost_eur"].to_list(), abs=1e-4
     )

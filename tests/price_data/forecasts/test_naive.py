@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
+from marketsim.testing import SERIES
 from tests.helpers import ALL_MARKETS, BERLIN, booked, hours, price_rows, quarter_hours, run
 from tests.price_data.forecasts.quotes import quotes
-from tests.random_scenarios import SERIES, worlds
+from tests.random_scenarios import worlds
 
 NAIVE = {"kind": "naive"}
 MONDAY = date(2019, 6, 3)

@@ -10,10 +10,10 @@ from pytest import approx
 
 import marketsim
 from marketsim import InputError
+from marketsim.testing import SERIES
 from tests.helpers import ALL_MARKETS, BERLIN, DAY, assert_same_tables, price_rows, run, scenario
 from tests.price_data.forecasts.quotes import quotes
 from tests.price_data.forecasts.test_naive import is_published, random_prices
-from tests.random_scenarios import SERIES
 from tests.test_docs import blocks
 
 PRICES = price_rows(date(2019, 6, 2), 3, day_ahead=30, intraday_auction=31, id3=33)
