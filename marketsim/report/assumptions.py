@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 from pathlib import PureWindowsPath
 
+import polars as pl
+
 from marketsim.report.document import Block, Fact, Facts, Text
-from marketsim.report.wording import enumerated, percent, price_source, takes_market_prices
+from marketsim.report.wording import enumerated, label, percent, price_source, takes_market_prices
 from marketsim.runs.results import Results, periods_of, scenario_of
 from marketsim.scenario.fees import UNSPECIFIED, ComponentKeys, FeesKeys, RateKeys
 from marketsim.scenario.kinds import Keys
@@ -31,6 +33,9 @@ _POOL_OPTIONS = (
     *("max_cycles_per_year", "max_hours_per_day", "taper_soc", "taper_end_share"),
     *("standby_kw", "standby_strategies"),
 )
+_LIMIT_PRICES = (
+    "The built-in managed strategies bid with limit prices, so an order may stay unfilled."
+)
 _FLOWS = {"import": "imported", "export": "exported", "trade": "traded"}
 _REFUNDS = {
     "export": "Its lowest rate is refunded on energy fed back.",
@@ -53,7 +58,7 @@ def trading_assumptions(results: Results, prices: str | None = None) -> list[Blo
     if takes_market_prices(scenario):
         facts.append(Fact("Prices", prices or price_source(info["inputs"], info["synthetic"])))
     if takes_market_prices(scenario) or scenario.fees.components or scenario.fees.aggregator_share:
-        facts += [*_market_options(scenario), *_fees(scenario.fees)]
+        facts += [*_market_options(results), *_fees(scenario.fees)]
     if scenario.reference.kind != "unmanaged" and "basis" in info["reference"]:
         facts.append(Fact("Saving", info["reference"]["basis"]))
     investment = scenario.investment
@@ -65,7 +70,9 @@ def trading_assumptions(results: Results, prices: str | None = None) -> list[Blo
     facts += [Fact("Gates", _gates(scenario)), Fact("Plans", _plans(scenario))]
     facts.append(Fact("Charger", charger))
     facts += [_pool(pool, results) for pool in scenario.fleets]
-    return [Text(_idealisations(scenario)), Facts(facts)]
+    if results.decisions.height:
+        facts.append(Fact("Drivers", _decisions(results.decisions)))
+    return [Text(_idealisations(results)), Facts(facts)]
 
 
 def system_assumptions(results: Results) -> list[Block]:
@@ -94,7 +101,8 @@ def system_assumptions(results: Results) -> list[Block]:
             cars += f", standing for {pool.represents:,.0f}"
         text = f"{cars}. {_mobility_and_chargers(pool, results)}. {_charge_limits(pool)}."
         facts.append(Fact(f"Pool {pool.name}", text))
-    bids = "Plants bid their costs, and demand does not answer to prices."
+    demand = "demand other than the cars'" if scenario.pools else "demand"
+    bids = f"Plants bid their costs, and {demand} does not answer to prices."
     return [Text(" ".join([*system_method(results), bids])), Facts(facts)]
 
 
@@ -108,6 +116,8 @@ def system_method(results: Results) -> list[str]:
             "Aggregators order day-ahead at the prices that unmanaged cars would make, and each "
             "day is then cleared with their orders."
         )
+        if scenario.trading.limit_prices:
+            sentences.append(_LIMIT_PRICES)
         return sentences
     if scenario.pools:
         sentences.append(f"Managed cars are dispatched as {_FLEETS[scenario.system.fleet]}.")
@@ -119,13 +129,18 @@ def system_method(results: Results) -> list[str]:
     return sentences
 
 
-def _idealisations(scenario: Scenario) -> str:
-    """Say which idealisations of Kern et al. (2020) the scenario keeps."""
+def _idealisations(results: Results) -> str:
+    """Say which idealisations of Kern et al. (2020) the run keeps."""
+    scenario, has_given_prices = scenario_of(results), not results.info.get("mechanisms")
     meters = scenario.meters
     kept = {"trips are known in advance": not any(pool.has_surprises for pool in scenario.fleets)}
     if takes_market_prices(scenario):
-        kept["the prices in view are known in advance"] = scenario.forecast.kind == "perfect"
-        kept["no order moves a price"] = not scenario.depth.impact_eur_mwh
+        is_foreseen = has_given_prices and scenario.forecast.kind == "perfect"
+        kept["the prices in view are known in advance"] = is_foreseen
+        kept["no order moves a price"] = has_given_prices and not scenario.depth.impact_eur_mwh
+        kept["every order is filled"] = not _orders_may_fail(results)
+    if scenario.pools:
+        kept["every driver takes part"] = results.decisions.is_empty()
     if meters:
         kept["load and weather are known in advance"] = True
     clauses = [clause for clause, holds in kept.items() if holds]
@@ -137,14 +152,57 @@ def _idealisations(scenario: Scenario) -> str:
     return f"{opening}: {enumerated(clauses, ', and ')}."
 
 
-def _market_options(scenario: Scenario) -> list[Fact]:
+def _orders_may_fail(results: Results) -> bool:
+    """Return whether a user's mechanism cleared a market, or any strategy set limit prices."""
+    has_mechanism = bool(results.info.get("mechanisms"))
+    return has_mechanism or scenario_of(results).trading.limit_prices or _has_own_limits(results)
+
+
+def _has_own_limits(results: Results) -> bool:
+    """Return whether any order of a user's strategy had a limit price."""
+    own = [keys.name for keys in scenario_of(results).strategies]
+    if not own or "limit_eur_mwh" not in results.trades:
+        return False
+    limits = results.trades.filter(pl.col("strategy").is_in(own))["limit_eur_mwh"]
+    return bool(limits.is_finite().any())
+
+
+def _orders(results: Results) -> Iterator[str]:
+    if scenario_of(results).trading.limit_prices:
+        yield _LIMIT_PRICES
+    if _has_own_limits(results):
+        yield "A user's strategy bids with limit prices of its own."
+    for market, name in results.info.get("mechanisms", {}).items():
+        yield f"{label(market)}: the user's mechanism {name} sets the prices and fills the orders."
+    if _orders_may_fail(results):
+        yield "What cars need and could not buy is bought at a later gate, or becomes imbalance."
+
+
+def _decisions(decisions: pl.DataFrame) -> str:
+    text = (
+        "They made decisions of their own, which take the place of their pool's settings. The "
+        f"table decisions lists {counted(decisions.height, 'change')}."
+    )
+    for words, chose in {
+        "stopped taking part and charged unmanaged": ~pl.col("takes_part"),
+        "chose not to plug in": ~pl.col("plugs_in"),
+    }.items():
+        if count := decisions.filter(chose).n_unique(["pool", "vehicle"]):
+            text += f" At some time, {counted(count, 'simulated driver')} {words}."
+    return text
+
+
+def _market_options(results: Results) -> list[Fact]:
+    scenario = scenario_of(results)
     forecast = [name for name in scenario.forecast.changed() if name != "options"]
     rows = {
         "Forecast": _settings(scenario.forecast, forecast),
         "Market depth": _settings(scenario.depth, scenario.depth.changed()),
         "Lots": _settings(scenario.trading, scenario.trading.changed("lot_mw")),
+        "Orders": " ".join(_orders(results)),
     }
-    if scenario.trading.lot_mw or any(pool.has_surprises for pool in scenario.fleets):
+    is_disturbed = any(pool.has_surprises for pool in scenario.fleets) or results.decisions.height
+    if scenario.trading.lot_mw or is_disturbed or _orders_may_fail(results):
         markup = f"markup_eur_mwh = {scenario.imbalance.applied_markup_eur_mwh:g}"
         file = _settings(scenario.imbalance, scenario.imbalance.changed("file"))
         rows["Imbalance"] = f"{markup}; {file}" if file else markup

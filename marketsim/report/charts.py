@@ -140,6 +140,17 @@ def colours(field: str, by_value: Mapping[str, str], **more: Any) -> Spec:
     return text(field, None, type="nominal", scale=scale, legend=legend) | more
 
 
+def signed_colours(field: str, most: float, **legend: Any) -> Spec:
+    """Colour marks by a number, from red at minus `most` through pale grey to blue at `most`."""
+    scale = {
+        "domain": [-most, 0, most],
+        "range": [RED, "#f4f4f4", BLUE],
+        "interpolate": "lab",
+        "clamp": True,
+    }
+    return number(field, None, scale=scale, legend=legend)
+
+
 def rows_axis(field: str, padding: float | None = None) -> Spec:
     """List names down the side, in the data's order. `padding` is the gap between their bars."""
     axis = {

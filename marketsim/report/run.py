@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from marketsim.report import charts, run_meters, run_timeline, wording
+from marketsim.report import charts, run_meters, run_plans, run_timeline, wording
 from marketsim.report.assumptions import trading_assumptions
 from marketsim.report.charts import item_colours, main_strategy, strategy_colours
 from marketsim.report.document import (
@@ -20,7 +20,7 @@ from marketsim.report.document import (
 from marketsim.report.wording import label, whole
 from marketsim.runs.measures import GAIN, REVENUE, SAVING
 from marketsim.runs.results import Results, scenario_of
-from marketsim.runs.schemas import KEYS
+from marketsim.runs.schemas import KEYS, REPAIRED
 from marketsim.scenario.scenario import Scenario
 from marketsim.studies.appraisal import appraise_pools
 from marketsim.studies.comparison import TOTAL, yearly_bill
@@ -44,6 +44,7 @@ def run_report(results: Results, *, for_notebook: bool = False) -> Report:
         run_meters.energy_at_each_meter,
         _appraisal,
         _turnover,
+        run_plans.from_gate_to_gate,
         _spread_between_cars,
         _cycles_and_hours,
         _cycles_by_depth,
@@ -101,7 +102,17 @@ def summary_table(results: Results) -> Table:
         [pool, strategy, whole(cars) if cars >= 10 else f"{cars:.3g}", *map(whole, figures)]
         for pool, strategy, cars, *figures in summary.rows()
     ]
-    return Table(["Pool", "Strategy", "Cars", *columns], rows)
+    headings = ["Pool", "Strategy", "Cars", *columns]
+    if _has_repairs(results):
+        headings.append("Repaired kWh")
+        yearly = results.summary[REPAIRED] / results.summary["weight"] / scenario.grid().years
+        for row, kwh in zip(rows, yearly, strict=True):
+            row.append("< 1" if 0 < kwh < 1 else whole(kwh))
+    return Table(headings, rows)
+
+
+def _has_repairs(results: Results) -> bool:
+    return REPAIRED in results.summary and bool((results.summary[REPAIRED] > 0).any())
 
 
 def _per_car(results: Results) -> Iterator[Section]:
@@ -116,6 +127,11 @@ def _per_car(results: Results) -> Iterator[Section]:
         " All count the change of stored energy. Hours are those with power at the charger, and "
         "shortfall is the energy that drivers wished for on leaving and could not get."
     )
+    if _has_repairs(results):
+        text += (
+            " Repaired is the energy by which a strategy's plans had to be changed to keep the "
+            "cars' limits, added up over all gates that traded them."
+        )
     if any(site.has_records for site in scenario.sites):
         text += (
             " With charging records, each charger counts as a car, and its cycles are of a "

@@ -208,14 +208,7 @@ def _calendar(days: pl.DataFrame) -> Spec:
     )
     # One day of extreme prices would pale all others.
     most = max(cells.select(pl.col("eur").abs().quantile(0.98)).item(), 0.01)
-    scale = {
-        "domain": [-most, 0, most],
-        "range": [charts.RED, "#f4f4f4", charts.BLUE],
-        "interpolate": "lab",
-        "clamp": True,
-    }
-    legend = {"title": "€ per car", "titleOrient": "left"}
-    colour = charts.number("eur", "€", scale=scale, legend=legend)
+    colour = charts.signed_colours("eur", most, title="€ per car", titleOrient="left")
     years = cells.group_by("year", maintain_order=True)
     return {"vconcat": [_year_panel(year, rows.drop("year"), colour) for (year,), rows in years]}
 

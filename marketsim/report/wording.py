@@ -120,6 +120,9 @@ def price_source(inputs: Sequence[dict[str, str]], synthetic: Synthetic) -> str:
 def run_caveats(results: Results) -> list[str]:
     """Return the sentences that must go with a trading run's figures wherever they appear."""
     caveats, days = origin_caveats(results.info["synthetic"]), scenario_of(results).grid().days
+    if cleared := results.info.get("mechanisms"):
+        markets = ", ".join(map(label, cleared))
+        caveats.append(f"Prices are modelled by a user's mechanism, not observed: {markets}.")
     if places := places_without_preset([results.info]):
         caveats.append(f"Fees are missing where there is no preset: {', '.join(places)}.")
     if results.summary["extrapolated"].any():
@@ -152,13 +155,14 @@ def origin_caveats(synthetic: Synthetic) -> list[str]:
 
 
 def chart_caveat(synthetic: Synthetic, infos: Sequence[Info] = ()) -> str:
-    """Return the caveats in a few words. With `infos`, missing fee presets are among them."""
+    """Return the caveats in a few words. `infos` adds those on mechanisms and fee presets."""
     kinds = dict.fromkeys(kind for own in synthetic.get("profiles", {}).values() for kind in own)
     generated = enumerated([*(name for name in ("prices", "mobility") if synthetic[name]), *kinds])
     parts = {
         f"Synthetic {generated}": generated,
         "Modelled intraday prices": synthetic["modelled_prices"],
         "Modelled forecast errors": synthetic["modelled_forecast"],
+        "Prices modelled by a user's mechanism": any(info.get("mechanisms") for info in infos),
         "Some fees are missing": places_without_preset(infos),
     }
     return ". ".join(part for part, applies in parts.items() if applies)
