@@ -130,7 +130,6 @@ _OF_SCENARIOS = {
     "forecast.kind": ["noisy"],
     "output.schedule": ["none"],
     "output.plans": [True],
-    "trading.limit_prices": [True],
     "trading.gate_minutes": [60],
     "trading.lead_minutes": [30, 120],
 }

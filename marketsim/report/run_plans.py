@@ -139,6 +139,6 @@ def _countertrade_panel(trades: pl.DataFrame, cars: float, grid: TimeGrid, day: 
     quarters = by_quarter_hour(trades)
     steps = grid.steps_of(quarters["quarter"]) - day.steps.start
     kw = (quarters["countertrade_kwh"] * 60 / quarters["minutes"] / cars).to_numpy()
-    sums = {"Countertraded": np.bincount(steps, kw, day.steps.stop - day.steps.start)}
-    spec = day.lines(sums, {"Countertraded": charts.ORANGE}, "Power, kW")
+    sums = np.bincount(steps, kw, day.steps.stop - day.steps.start).astype(float)
+    spec = day.lines({"Countertraded": sums}, {"Countertraded": charts.ORANGE}, "Power, kW")
     return spec | {"mark": {"type": "area", "interpolate": "step-after"}}

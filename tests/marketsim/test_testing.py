@@ -9,7 +9,7 @@ from hypothesis import given, settings
 
 import marketsim
 from marketsim.runs import writer
-from marketsim.testing import check, price_rows, scenarios
+from marketsim.testing import check, price_rows, profile_rows, scenarios
 from tests.helpers import PLAIN_POOL, ROOT
 
 FEWER = settings(max_examples=settings().max_examples // 4)
@@ -32,6 +32,17 @@ class Constant:
 @given(scenarios(Optimal))
 def test_the_optimal_plan_needs_no_repair(scenario):
     assert check(scenario).summary["strategy"].to_list() == ["own"]
+
+
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The repair looks further ahead than the plan does."
+)
+@pytest.mark.parametrize("overrides", [{"trading.horizon_days": 1}, {"pools.final_soc": 0.3}])
+def test_a_departure_just_after_the_plans_end_forces_no_repair(overrides):
+    # The car leaves half an hour after the only day that is traded.
+    leaves = {"mobility": profile_rows(slice(0, 98), days=2), "departure_soc": 0.7}
+    keys = {"end": "2019-06-03", "pools": [PLAIN_POOL | leaves]}
+    check(ONE_CAR | keys | {"strategies": [{"python": Optimal}]}, overrides=overrides)
 
 
 @FEWER

@@ -160,7 +160,8 @@ def test_the_assumptions_name_only_the_idealisations_that_are_left(tmp_path):
     pool = {"represents": 1e6, "late_return_probability": 0.1}
     regime = {"preset": "de_refund_2026", "aggregator_share": 0.2}
     page = Page(run(tmp_path, PRICES, pool=pool, fees=regime, depth={"impact_eur_mwh": 9}).folder)
-    assert "Still idealised: the prices in view are known in advance, and efficiency" in page.text
+    kept = "the prices in view are known in advance, every order is filled, every driver takes part"
+    assert f"Still idealised: {kept}, and efficiency" in page.text
     assert "Market depth|impact_eur_mwh = 9|Imbalance|markup_eur_mwh = 25|" in page.text
     assert "|Fee preset|de_refund_2026" in page.text
     assert "Options: represents = 1000000; late_return_probability = 0.1." in page.text
