@@ -104,7 +104,7 @@ class Aggregator(mesa.Agent):
 
     @property
     def plan(self) -> pl.DataFrame:
-        """`time` and `planned_kwh`: the net import planned for each quarter hour from now on."""
+        """`time` and `planned_kwh`: the net import planned for each delivery step from now on."""
         return self._frame(planned_kwh=self._wanted_kwh())
 
     @property

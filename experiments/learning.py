@@ -69,7 +69,7 @@ def experiment(cases: Cases) -> None:
     for case, margins in {**fixed, "Learned margin": MARGINS_EUR_MWH}.items():
         model = cases.model(scenario(margins))
         learner = next(it.own_strategy for it in model.aggregators if it.pool == "learner")
-        start, by_day = model.now, {}
+        start, by_day = model.now, dict[int, float]()
         while model.running:
             by_day.setdefault((model.now - start).days, learner.margin_eur_mwh)
             model.step()

@@ -42,7 +42,7 @@ def experiment(cases: Cases) -> None:
         case = f"Safety charge {100 * soc:.0f} %"
         loyal = cases.finish(f"{case}, loyal drivers", cases.model(scenario(soc)))
         model = cases.model(scenario(soc), vehicle=OptsOut)
-        start, by_week = model.now, {}
+        start, by_week = model.now, dict[int, float]()
         while model.running:
             by_week.setdefault((model.now - start).days // 7, percent_taking_part(model))
             model.step()

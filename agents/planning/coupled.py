@@ -91,7 +91,8 @@ def solve_coupled(
         solver.write(plan)
     # Remove the solver's tolerance. Under a limit, the solution has settled which car goes short.
     tables = problem.charger, problem.charger, problem.driving_kwh, problem.beyond_kwh
-    availability = Availability(problem.cars, *tables, weights, coupling.limit_kwh)
+    horizon = problem.first + len(problem.product)
+    availability = Availability(problem.cars, *tables, weights, coupling.limit_kwh, horizon)
     is_settled = coupling.limit_kwh < np.inf and not result.found_none
     mode = AS_PLANNED if is_settled else KEEP_FLOORS
     stop = problem.first + coupling.firm

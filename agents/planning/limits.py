@@ -41,6 +41,7 @@ class Availability(NamedTuple):
     beyond_kwh: Floats  # Each car's driving from the tables' end until it next plugs in.
     weights: Floats
     limit_kwh: float  # Bounds the pool's net energy in a quarter hour, in both directions.
+    horizon: int = 1 << 30  # Floors foresee no departure after this column.
 
 
 @compiled
@@ -131,7 +132,11 @@ def _fill_floors(availability: Availability, first: int, stop: int, floors: Floa
         car, announced = availability.cars[row], availability.announced[row]
         driving, beyond_kwh = availability.driving_kwh[row], availability.beyond_kwh[row]
         end = stop
-        while end < len(announced) - 1 and announced[end - 1] and announced[end]:
+        while (
+            end < min(len(announced) - 1, availability.horizon)
+            and announced[end - 1]
+            and announced[end]
+        ):
             end += 1
         floor = safety = car["safety_kwh"]
         for column in range(end - 1, first - 1, -1):

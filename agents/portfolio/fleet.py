@@ -105,10 +105,17 @@ class Fleet:
         closed[:] = planned
         return stock_kwh
 
-    def repair_plan(self, stock_kwh: Floats, first: int, stop: int) -> Floats:
-        """Fit these steps of the plan to the expected trips, and return the stocks after them."""
-        columns = first - self.origin, stop - self.origin
-        return enforce_limits(self._expected, self._mode, self.tables.plan_kwh, stock_kwh, *columns)
+    def repair_plan(
+        self, stock_kwh: Floats, first: int, stop: int, horizon: int | None = None
+    ) -> Floats:
+        """Fit these steps of the plan to the expected trips, and return the stocks after them.
+
+        Like the plan, the repair foresees no departure after the step `horizon`.
+        """
+        columns, expected = (first - self.origin, stop - self.origin), self._expected
+        if horizon is not None:
+            expected = expected._replace(horizon=horizon - self.origin)
+        return enforce_limits(expected, self._mode, self.tables.plan_kwh, stock_kwh, *columns)
 
     def drop_from_plan(self, span: Span, by_block_kwh: Floats) -> None:
         """Take energy that was not traded out of the plan, which must then be repaired.

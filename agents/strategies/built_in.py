@@ -34,7 +34,8 @@ class PlanRequest:
 
     def repair(self) -> None:
         """Fit the plan to the cars' limits up to the last firm step. Later steps are not traded."""
-        self.fleet.repair_plan(self.start_kwh, self.outlook.first, self.outlook.firm[-1].stop)
+        outlook, horizon = self.outlook, self.planner.horizon(self.outlook)
+        self.fleet.repair_plan(self.start_kwh, outlook.first, outlook.firm[-1].stop, horizon)
 
 
 @dataclass(frozen=True)

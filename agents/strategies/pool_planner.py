@@ -85,13 +85,19 @@ class PoolPlanner:
         self._end_margin_eur_mwh = pool.tariff.loss_refund_eur_mwh * charging_loss
         self._any_stock_kwh = np.tile([0.0, np.inf], (len(cars), 1))
 
+    def horizon(self, outlook: Outlook) -> int:
+        """Return the step at which a plan ends: with prices or trips, or with a final charge."""
+        pool = self._fleet.pool
+        stop = min(outlook.stop, pool.itineraries.stop)
+        return stop if pool.soc_limits.final_soc is None else min(stop, self._rules.grid.steps)
+
     def pose(self, outlook: Outlook, start_kwh: Floats, own_terms: Records = NO_OWN_TERMS) -> Posed:
         """Return the problem at a gate. It refers to the fleet's tables, which move on."""
         fleet, end, last_stock_kwh = self._fleet, self._rules.grid.steps, self._any_stock_kwh
         pool, final_soc = fleet.pool, fleet.pool.soc_limits.final_soc
-        outlook = outlook.until(pool.itineraries.stop)
+        outlook = outlook.until(self.horizon(outlook))
         if final_soc is not None:
-            outlook, final_kwh = outlook.until(end), final_soc * pool.cars.capacity_kwh
+            final_kwh = final_soc * pool.cars.capacity_kwh
             last_stock_kwh = stocks_that_reach(
                 fleet.cars, fleet.timetable.trips, final_kwh, outlook.stop, end
             )

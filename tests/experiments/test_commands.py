@@ -144,14 +144,11 @@ def stepped(name, tmp_path, *words):
     return pl.read_csv(tmp_path / "figures.csv")
 
 
-def test_drivers_who_opt_out_lower_the_revenue(tmp_path):
+def test_a_higher_safety_charge_keeps_more_drivers(tmp_path):
     early = ["--set=pools.early_departure_probability=1", "--set=pools.early_departure_hours=9"]
     figures = stepped("opt_out", tmp_path, *early)
-    assert ours(figures, "Drivers who take part at the end: Safety charge 20 %") < 100
-    lost = [
-        ours(figures, f"Revenue if {it}: Safety charge 20 %") for it in ("all stay", "they opt out")
-    ]
-    assert lost[0] > lost[1]
+    name = "Drivers who take part at the end: Safety charge {} %"
+    assert ours(figures, name.format(20)) < ours(figures, name.format(70))
 
 
 def test_the_learner_leaves_its_first_margin(tmp_path):

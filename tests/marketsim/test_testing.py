@@ -34,9 +34,6 @@ def test_the_optimal_plan_needs_no_repair(scenario):
     assert check(scenario).summary["strategy"].to_list() == ["own"]
 
 
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="The repair looks further ahead than the plan does."
-)
 @pytest.mark.parametrize("overrides", [{"trading.horizon_days": 1}, {"pools.final_soc": 0.3}])
 def test_a_departure_just_after_the_plans_end_forces_no_repair(overrides):
     # The car leaves half an hour after the only day that is traded.
