@@ -39,7 +39,7 @@ def percent_taking_part(model: marketsim.Model) -> float:
 def experiment(cases: Cases) -> None:
     curves = {}
     for soc in SAFETY_SOCS:
-        case = f"Safety charge {100 * soc:.0f} %"
+        case = f"safety_soc {soc}"
         loyal = cases.finish(f"{case}, loyal drivers", cases.model(scenario(soc)))
         model = cases.model(scenario(soc), vehicle=OptsOut)
         start, by_week = model.now, dict[int, float]()

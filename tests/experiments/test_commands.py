@@ -147,8 +147,8 @@ def stepped(name, tmp_path, *words):
 def test_a_higher_safety_charge_keeps_more_drivers(tmp_path):
     early = ["--set=pools.early_departure_probability=1", "--set=pools.early_departure_hours=9"]
     figures = stepped("opt_out", tmp_path, *early)
-    name = "Drivers who take part at the end: Safety charge {} %"
-    assert ours(figures, name.format(20)) < ours(figures, name.format(70))
+    name = "Drivers who take part at the end: safety_soc {}"
+    assert ours(figures, name.format(0.2)) < ours(figures, name.format(0.7))
 
 
 def test_the_learner_leaves_its_first_margin(tmp_path):
