@@ -227,6 +227,8 @@ class Aggregator(mesa.Agent):
 
     def _start(self, request: PlanRequest) -> Planned | None:
         strategy = self._setup.strategy
+        if strategy.is_managed:
+            self._planner.learn(request.outlook, request.start_kwh)
         if self._setup.is_watched and not isinstance(strategy, Cheapest):
             # This is the last problem, unless the strategy poses one of its own.
             self._planner.pose(request.outlook, request.start_kwh)

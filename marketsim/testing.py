@@ -335,6 +335,8 @@ SEPARABLE = {
     "spread": option(depth__spread_eur_mwh=[{"day_ahead": 1.0, "continuous": 6.0}, 4.0]),
     "taper": option(pools__taper_soc=[0.6, 0.0, 0.95], pools__taper_end_share=[0.25, 0.05]),
     "standby": option(pools__standby_kw=[0.15], pools__standby_strategies=[None, "bidirectional"]),
+    "sleep": option(pools__standby_kw=[0.15], pools__standby_sleeps=[True]),
+    "end value": option(trading__end_value=["learned"], trading__end_value_eur_mwh=[None]),
     "trip": option(pools__departure_trip_factor=[1.0, 1.5]),
     "represents": option(pools__represents=[1e6, 7.5]),
     "rainflow": option(output__rainflow=[True]),

@@ -1,8 +1,9 @@
 """Plan a pool whose cars or steps are tied together, by the cheapest method that will do.
 
-First each car plans alone. If that breaks a rule, the pool's LP is solved, and its integers are
-rounded and fixed until all rules hold. If that plan is not provably near the optimum, and the
-problem is small, SCIP searches the MILP. docs/method/solvers.md describes the method.
+First each car plans alone. If that breaks the limit or moves the price, those ties get a price.
+If that fails, the pool's LP is solved, and its integers are rounded and fixed until all rules hold.
+If that plan is not provably near the optimum, and the problem is small, SCIP searches the MILP.
+docs/method/solvers.md describes the method.
 """
 
 import time
@@ -14,10 +15,11 @@ import numpy as np
 
 from agents.planning.blocks.pool import PoolMilp, PoolSteps
 from agents.planning.blocks.pool_integers import exact_pool_milp, integer_rules
-from agents.planning.coupling import Coupling
+from agents.planning.coupling import LEAST_STAKE_EUR, Coupling
+from agents.planning.fast.pricing import plan_by_pricing
 from agents.planning.fast.solver import plan_alone
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
-from agents.planning.problem import PoolProblem
+from agents.planning.problem import PoolProblem, idle_eur
 from agents.planning.solvers.milp import Limits
 from price_data.arrays import Floats
 
@@ -25,8 +27,8 @@ _ROUNDS = 8
 _NODES = 100
 _MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
 """Larger problems are not searched by default, since that would take seconds."""
-LEAST_STAKE_EUR = 0.2
-"""The least stake per car, so that a plan worth nothing need not be solved to the last digit."""
+_FEWEST_PRICED_CARS = 8
+"""Fewer cars converge slowly on a price, and their LP is quick and exact."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class CoupledResult:
     used_milp: bool = False  # An LP counts too.
     stopped_early: bool = False
     found_none: bool = False
+    was_priced: bool = False
 
     def __add__(self, other: "CoupledResult") -> "CoupledResult":
         return CoupledResult(
@@ -64,9 +67,9 @@ def solve_coupled(
     """Write the pool's grid energy into the window's columns of `plan`, and return its quality."""
     weights, rows = coupling.weights, np.arange(len(problem.cars))
     eur, bound = plan_alone(problem, coupling.budgets.export_kwh, plan).T
-    idle_eur = -problem.end_value_eur_mwh * problem.start_kwh / 1000
+    first_stock_eur = idle_eur(problem)
     gaps = weights * (eur - bound)
-    stakes = weights * np.maximum(abs(eur - idle_eur), LEAST_STAKE_EUR)
+    stakes = weights * np.maximum(abs(eur - first_stock_eur), LEAST_STAKE_EUR)
     needs_milp = coupling.breaks_own_rules(problem, plan) | options.always_milp
     groups = [rows[row : row + 1] for row in rows[needs_milp]]
     if coupling.joins_cars:
@@ -75,11 +78,13 @@ def solve_coupled(
         will_do = gaps.sum() <= options.gap * stakes.sum() and not needs_milp.any()
         needs_milp[:] = not (will_do and coupling.keeps_limit_and_lots(problem, plan))
         groups = [rows] if needs_milp.any() else []
+        if groups and (priced := _by_pricing(problem, coupling, plan, options)):
+            return priced
 
     alone = CoupledResult(gaps[~needs_milp].sum(), stakes[~needs_milp].sum())
     pools = [PoolSteps.of(problem, coupling, group, plan) for group in groups]
     pools = [pool for pool in pools if pool.windows]
-    solvers = [_PoolSolver(pool, coupling, options, idle_eur[pool.rows]) for pool in pools]
+    solvers = [_PoolSolver(pool, coupling, options, first_stock_eur[pool.rows]) for pool in pools]
     for solver in solvers:
         solver.round_and_fix()
     result = sum((solver.result() for solver in solvers), alone)
@@ -100,15 +105,31 @@ def solve_coupled(
     return result
 
 
+def _by_pricing(
+    problem: PoolProblem, coupling: Coupling, plan: Floats, options: SolverOptions
+) -> CoupledResult | None:
+    """Write the plan that prices on the ties give, if it keeps all rules and is proven good."""
+    needs_integers = coupling.lot_kwh.any() or problem.cars["least_kwh"].any()
+    if options.always_milp or needs_integers or len(problem.cars) < _FEWEST_PRICED_CARS:
+        return None
+    priced = plan.copy()
+    found = plan_by_pricing(problem, coupling, priced, options.gap)
+    if not found or coupling.breaks_own_rules(problem, priced).any():
+        return None
+    plan[:], (eur, bound_eur) = priced, found
+    gap_eur = max(eur - bound_eur, 0.0)
+    return CoupledResult(gap_eur, coupling.stake_eur(problem, eur), was_priced=True)
+
+
 class _PoolSolver:
     """Solves the problem of a group of cars, and keeps the best plan and bound found so far."""
 
     def __init__(
-        self, pool: PoolSteps, coupling: Coupling, options: SolverOptions, idle_eur: Floats
+        self, pool: PoolSteps, coupling: Coupling, options: SolverOptions, first_stock_eur: Floats
     ) -> None:
         self._pool, self._coupling, self._options = pool, coupling, options
         self._weights = coupling.weights[pool.rows]
-        self._idle_eur = float(self._weights @ idle_eur)
+        self._idle_eur = float(self._weights @ first_stock_eur)
         self._seconds_left = options.seconds
         self._grid_kwh: Floats | None = None
         self._eur, self._bound_eur, self.keeps_rules = np.inf, -np.inf, False

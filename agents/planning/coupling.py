@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.problem import PoolProblem
+from agents.planning.problem import PoolProblem, idle_eur
 from price_data.arrays import Bools, Floats, Ints
 
 TOLERANCE_KWH = 1e-7
+LEAST_STAKE_EUR = 0.2
+"""The least stake per car, so that a plan worth nothing need not be solved to the last digit."""
 
 
 class Budgets(NamedTuple):
@@ -19,7 +21,7 @@ class Budgets(NamedTuple):
     `until` quarter hours, which are those up to the run's end.
     """
 
-    export_kwh: Floats  # The window's share of the energy that is spare for discharging.
+    export_kwh: Floats  # The energy that is spare for discharging.
     stored_kwh: Floats  # All that the cap on cycles still allows to be charged in the run.
     quarters: Floats  # The quarter hours with power that are left, less what later trips need.
     until: int
@@ -56,6 +58,22 @@ class Coupling:
 
     def by_block(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.block, values), float)
+
+    def by_quarter_hour(self, problem: PoolProblem) -> PoolProblem:
+        """Return the problem with a step for each firm quarter hour, if a rule needs that.
+
+        The limit and the least power hold for each of them. Later, power is flat over a step.
+        """
+        if self.limit_kwh == np.inf and not problem.cars["least_kwh"].any():
+            return problem
+        product = problem.product.copy()
+        product[: self.firm] = -1 - np.arange(self.firm)
+        return problem._replace(product=product)
+
+    def stake_eur(self, problem: PoolProblem, objective_eur: float) -> float:
+        """Return the money at stake in a plan: its objective without the first stock's value."""
+        money_eur = objective_eur - self.weights @ idle_eur(problem)
+        return float(max(abs(money_eur), LEAST_STAKE_EUR * self.weights.sum()))
 
     def columns(self, problem: PoolProblem, table: Floats) -> Floats:
         """Return the columns of a table that lie in the window."""

@@ -1,23 +1,28 @@
 """Check a sample of the fast solver's plans against the MILP."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from agents.planning.blocks.car import solve_milp
+from agents.planning.blocks.car import goes_both_ways, solve_milp
+from agents.planning.blocks.pool import PoolMilp, PoolSteps
+from agents.planning.coupled import CoupledResult
+from agents.planning.coupling import Coupling
 from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
 from agents.planning.solvers.milp import Limits
 from agents.planning.solvers.workers import Workers
-from agents.planning.windows import read_plan, window_of
+from agents.planning.windows import read_plan, window_of, windows_with_steps
 from price_data.arrays import Bools, Floats
 from price_data.errors import EngineMismatchError
 
 _TOLERANCE = 1e-6
 """The largest gap allowed, as a share of the objective, or in € where that is under 1 €."""
 _LIMITS = Limits(seconds=2, nodes=200)
+_PRICED_CARS = 6
 _STEPS_WITH_WEAR = 8
 """With wear by depth, only this many steps are checked, since the MILP is too slow for more."""
 
@@ -30,6 +35,7 @@ class CrossCheck:
         # Non-convex plans are rare and take other code, so they have a sample of their own.
         # Prime strides do not fall on the same car or gate each time.
         self._convex, self._nonconvex = _Sampler(7, 19_997), _Sampler(2999, 2999)
+        self._priced = _Sampler(7, 499)
         self._workers = workers
         self._wait: Callable[[], float] | None = None
 
@@ -46,6 +52,57 @@ class CrossCheck:
                 window = window_of(problem, row)
                 check = partial(self._check, window, read_plan(problem, row, window.steps, plan))
                 self._wait = self._workers.start([check])
+
+    def sample_priced(
+        self, problem: PoolProblem, coupling: Coupling, plan: Floats, result: CoupledResult
+    ) -> None:
+        """If a priced plan is due, let the LP re-plan a few of its cars around all the others.
+
+        The plan must keep all bounds, and the LP must not save more than the plan's proven gap.
+        """
+        if not self._priced.pick(1):
+            return
+        began, problem, weights = (
+            time.thread_time(),
+            coupling.by_quarter_hour(problem),
+            coupling.weights,
+        )
+        windows, rows = windows_with_steps(problem, range(len(weights)))
+        sums = [
+            read_plan(problem, row, it.steps, plan) for row, it in zip(rows, windows, strict=True)
+        ]
+        by_car_kwh = np.zeros((len(weights), len(coupling.block)))
+        for row, window, grid_kwh in zip(rows, windows, sums, strict=True):
+            for step, kwh in zip(window.steps, grid_kwh, strict=True):
+                by_car_kwh[row, step["first"] :][: step["quarters"]] = kwh / step["quarters"]
+        excess_kwh = (np.abs(weights @ by_car_kwh).max() - coupling.limit_kwh) / weights.mean()
+        violation = max([excess_kwh, *map(violation_kwh, windows, sums)])
+
+        chosen = np.sort(np.roll(np.arange(len(rows)), self._priced.seen)[:_PRICED_CARS])
+        impact_eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
+        eur = impact_eur + sum(
+            weights[rows[at]] * objective_eur(windows[at], sums[at]) for at in chosen
+        )
+        by_car_kwh[rows[chosen]], saved_eur = 0.0, 0.0
+        if len(chosen):
+            pool = PoolSteps.of(problem, coupling, rows[chosen], plan)
+            model = PoolMilp(pool, coupling, False, others_kwh=weights @ by_car_kwh)
+            solution = model.milp.solve(_LIMITS)
+            # An LP that burns energy in losses has found no real plan.
+            if solution.values is not None and not goes_both_ways(solution.values, model.flows):
+                saved_eur, self.checked = (
+                    eur - solution.objective * model.unit / 1000,
+                    self.checked + 1,
+                )
+        self.seconds += time.thread_time() - began
+        if not (
+            saved_eur <= result.gap_eur + _TOLERANCE * result.stake_eur and violation <= _TOLERANCE
+        ):
+            raise EngineMismatchError(
+                f"A priced plan breaks its bounds by {max(violation, 0):.3g} kWh and should be "
+                f"within {result.gap_eur:.9f} € of the optimum, but the LP saves "
+                f"{saved_eur:.9f} €."
+            )
 
     def __getstate__(self) -> dict[str, object]:
         self.finish()  # A check that is under way cannot be copied.

@@ -35,6 +35,7 @@ class CoupledPlans:
 
     count: int = 0
     by_milp: int = 0
+    priced: int = 0
     unproven: int = 0  # Plans that are not proven to lie within the wanted gap.
     gap_eur: float = 0.0
     _stake_eur: float = 0.0
@@ -42,6 +43,7 @@ class CoupledPlans:
     def add(self, result: CoupledResult, wanted_gap: float) -> None:
         self.count += 1
         self.by_milp += result.used_milp
+        self.priced += result.was_priced
         is_near = result.gap_eur <= (wanted_gap + 1e-6) * result.stake_eur
         self.unproven += result.found_none or not is_near
         self.gap_eur += min(max(result.gap_eur, 0.0), result.stake_eur)
@@ -86,6 +88,8 @@ class Engine(ABC):
         def wait() -> None:
             self.solver_seconds += solved()
             self._count(results[0], len(problem.cars), self.coupled)
+            if results[0].was_priced:
+                self.cross_check.sample_priced(problem, coupling, plan, results[0])
 
         return wait
 

@@ -6,6 +6,7 @@ from agents.planning.compiled import compiled
 from agents.planning.problem import (
     Record,
     Window,
+    added_end_value,
     at_power_of,
     banded_cost,
     most_stored,
@@ -35,6 +36,7 @@ def objective_eur(window: Window, grid_kwh: Floats) -> float:
     for index in range(len(after)):
         cost += step_cost(window, window.steps[index], bands, grid_kwh[index], after[index])
     last = after[-1] if len(after) else window.start_kwh
+    cost -= added_end_value(window.cars[0], last)
     eur: float = (cost - window.end_value_eur_mwh * last) / 1000
     return eur
 

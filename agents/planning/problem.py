@@ -18,6 +18,8 @@ DUST_KWH = 1e-9
 QUARTERS_PER_HOUR = 4
 _WEAR_DEPTHS = (1.0, 0.75, 0.55, 0.4, 0.28, 0.18, 0.1, 0.04, 0.0)
 """Plans interpolate wear linearly between these depths. The curve bends most near full."""
+END_BANDS = 10
+"""A learned end value has a marginal value for each of this many equal bands of stock."""
 
 CAR = np.dtype(
     [
@@ -41,6 +43,8 @@ CAR = np.dtype(
         ("part_load_kwh", "f8"),  # a quarter hour's extra loss near no power; 0 at full power
         ("has_visitors", "f8"),  # each stay is another car's, so no shortfall carries over
         ("is_unmanaged", "f8"),  # the car charges at full power on arrival, whatever the price
+        ("running_kwh", "f8"),  # standby in a quarter hour at full power; part of the efficiencies
+        ("end_eur_mwh", "f8", END_BANDS),  # what each band adds to the end value; never rising
     ]
 )
 
@@ -265,6 +269,25 @@ def trip_target(car: Record, coming_kwh: float) -> float:
     """Return the safety charge, plus what `trip_factor` asks for a trip of `coming_kwh`."""
     kwh: float = min(car["safety_kwh"] + car["trip_factor"] * coming_kwh, car["max_kwh"])
     return kwh
+
+
+@compiled
+def added_end_value(car: Record, stock: float) -> float:
+    """Return what the bands of a learned end value add to the worth of this stock, in 0.001 €."""
+    value, width = 0.0, car["max_kwh"] / END_BANDS
+    if car["end_eur_mwh"][0] > 0:
+        for band in range(END_BANDS):
+            value += car["end_eur_mwh"][band] * min(max(stock - band * width, 0.0), width)
+    return value
+
+
+@compiled
+def idle_eur(problem: PoolProblem) -> Floats:
+    """Return the part of each car's objective that is the value of its first stock."""
+    cost = -problem.end_value_eur_mwh * problem.start_kwh
+    for row in range(len(cost)):
+        cost[row] -= added_end_value(problem.cars[row], problem.start_kwh[row])
+    return cost / 1000
 
 
 @compiled

@@ -76,8 +76,8 @@ def follow_plan(
         car, stock = cars[row], stock_kwh[row]
         stored_per_kwh, drawn_per_kwh = car["charge_efficiency"], 1 / car["discharge_efficiency"]
         full, has_standby = car["max_kwh"], car["standby_kwh"] > 0
-        if car["part_load_kwh"] > 0 or car["has_visitors"]:
-            stock_kwh[row] = _follow_behind_meter(car, tables, row, stock, first, stop)
+        if car["part_load_kwh"] > 0 or car["running_kwh"] > 0 or car["has_visitors"]:
+            stock_kwh[row] = _follow_with_losses(car, tables, row, stock, first, stop)
             continue
         for column in indices(first, stop):
             if has_standby:
@@ -92,10 +92,10 @@ def follow_plan(
 
 
 @compiled
-def _follow_behind_meter(
+def _follow_with_losses(
     car: Record, tables: FleetTables, row: int, stock: float, first: int, stop: int
 ) -> float:
-    """Deliver one car's plan, with its part-load loss as standby, and return its last stock.
+    """Deliver one car's plan, with its running losses as standby, and return its last stock.
 
     A visitor who leaves short fills up in public, so that the next one arrives as recorded.
     """
@@ -107,6 +107,9 @@ def _follow_behind_meter(
         stock += refill + quarter_change(car, grid) - driving[row, column]
         bought = refill + max(-stock, 0.0)
         standby[row, column] = part_load_loss(car, grid)
+        if grid != 0:
+            most = car["charge_kwh"] if grid > 0 else car["discharge_kwh"]
+            standby[row, column] += car["running_kwh"] * abs(grid) / most
         public[row, column] = bought if bought > _ROUNDING_KWH else 0.0
         stock = stored[row, column] = min(max(stock, 0.0), car["max_kwh"])
     return stock
@@ -147,7 +150,7 @@ def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int)
                 for kind in range(_SHORTFALL, _SHORT_DEPARTURES + 1):
                     by_car[kind, row] += counts[kind - _SHORTFALL]
                     by_step[kind, column] += weight * counts[kind - _SHORTFALL]
-        if car["standby_kwh"] > 0 or car["wear_eur"] > 0 or car["part_load_kwh"] > 0:
+        if max(car["standby_kwh"], car["running_kwh"], car["part_load_kwh"], car["wear_eur"]) > 0:
             for column in range(steps):
                 after, eur = stored[row, column], 0.0
                 if plan[row, column] < 0:

@@ -193,7 +193,7 @@ class Fleet:
         self.totals += metered.by_car
         self.steps_with_power += metered.steps_with_power
         self.midnight_kwh, self._today = self.stock_kwh.copy(), (self.gate_step, self.totals)
-        if self.pool.premises:
+        if self.pool.premises or self.pool.battery.standby_sleeps:
             charges = self.tables.plan_kwh[:, :steps] > 0
             self._charging_loss_kwh += (self.tables.standby_kwh[:, :steps] * charges).sum(axis=1)
         if self.rainflow:

@@ -57,19 +57,23 @@ class BatteryOptions:
     counts_cycles: bool
     max_cycles_per_year: float | None
     max_hours_per_day: float | None
+    max_export_kwh_per_year: float | None
     min_power_kw: float
     taper_soc: float
     taper_end_share: float
     standby_kw: float
     standby_strategies: Sequence[str] | None
+    standby_sleeps: bool
 
-    def standby_kw_under(self, strategy: str) -> float:
+    def standby_kw_under(self, strategy: str, while_running: bool = False) -> float:
+        """Return the standby of a plugged-in car, or else that drawn only while power flows."""
         is_on = self.standby_strategies is None or strategy in self.standby_strategies
-        return self.standby_kw if is_on else 0.0
+        return self.standby_kw if is_on and self.standby_sleeps == while_running else 0.0
 
     @property
     def has_caps(self) -> bool:
-        return self.max_cycles_per_year is not None or self.max_hours_per_day is not None
+        caps = self.max_cycles_per_year, self.max_hours_per_day, self.max_export_kwh_per_year
+        return any(cap is not None for cap in caps)
 
 
 class StationaryBattery(NamedTuple):
@@ -205,6 +209,14 @@ class Pool:
             cars["has_visitors"] = self.premises.has_visitors
         else:
             cars["standby_kwh"] = battery.standby_kw_under(strategy)
+        if running_kwh := battery.standby_kw_under(strategy, while_running=True) * STEP_HOURS:
+            # Power flows at its limit for as long as it takes, so this loss is linear in energy.
+            cars["running_kwh"], most_out = running_kwh, cars["discharge_kwh"]
+            cars["charge_efficiency"] -= running_kwh / cars["charge_kwh"]
+            drawn = 1 / cars["discharge_efficiency"] + running_kwh / np.where(
+                most_out, most_out, np.inf
+            )
+            cars["discharge_efficiency"] = 1 / drawn
         if battery.taper_soc < 1 and battery.taper_end_share < 1:
             # Power falls in a straight line with the stock at the end of its quarter hour.
             fade_kwh = capacity * (1 - battery.taper_soc) / (1 - battery.taper_end_share)

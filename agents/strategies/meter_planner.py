@@ -209,10 +209,10 @@ class MeterPlanner:
         return Peak(period - period[0], 1000 * contract.peak_eur_kw / STEP_HOURS, paid_kwh)
 
     def _traded_register(self, outlook: Outlook) -> TradedRegister:
-        cars, price = self._records, outlook.price_eur_mwh
+        cars, price = self._pool.cars, outlook.price_eur_mwh
         today = slice(int(self._midnights[self._day[outlook.first]]), outlook.first)
         traded_kwh = self.schedule.flows["traded_kwh"][today]
-        round_trip = float((cars["charge_efficiency"] * cars["discharge_efficiency"]).max())
+        round_trip = float((cars.charge_efficiency * cars.discharge_efficiency).max())
         is_settled = traded_kwh.any() or (self.schedule.cars_kwh[:, today] < 0).any()
         return TradedRegister(
             # With no fee on either register, a tie keeps energy off this one.

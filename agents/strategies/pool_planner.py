@@ -11,12 +11,13 @@ from agents.planning.coupling import Budgets, Coupling
 from agents.planning.engines import Engine, Wait
 from agents.planning.named_milp import Labels, NamedMilp, NamedPoolMilp
 from agents.planning.problem import NO_OWN_TERMS, PoolProblem
-from agents.portfolio.delivery import READINGS
 from agents.portfolio.fleet import Fleet
+from agents.strategies.caps import Caps
+from agents.strategies.end_value import UsualDays
 from agents.strategies.final_stock import stocks_that_reach
 from price_data.arrays import Floats, Ints, Records
 from price_data.calendar.time_grid import TimeGrid
-from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
+from price_data.time_units import STEP_HOURS
 
 _MW_PER_KWH = 1 / STEP_HOURS / 1000
 
@@ -28,6 +29,7 @@ class TradingRules:
     clock: LocalClock
     min_spread_eur_mwh: float
     end_value_eur_mwh: float | None
+    learns_end_value: bool
     lot_mw: float
 
     @property
@@ -71,7 +73,10 @@ class PoolPlanner:
         self._impact_share, self._keeps_problem = impact_share, keeps_problem
         self._last: Posed | NamedPoolMilp | None = None
         pool, cars = fleet.pool, fleet.cars
-        self._caps = _Caps(fleet, rules.grid) if pool.battery.has_caps else None
+        self._caps = Caps(fleet, rules.grid) if pool.battery.has_caps else None
+        self._usual_days = UsualDays(rules.grid) if rules.learns_end_value else None
+        self._learned_to = 0
+        self._end_values: Floats | None = None
         self._is_coupled = bool(
             self._caps
             or pool.limit_kwh < np.inf
@@ -91,6 +96,19 @@ class PoolPlanner:
         stop = min(outlook.stop, pool.itineraries.stop)
         return stop if pool.soc_limits.final_soc is None else min(stop, self._rules.grid.steps)
 
+    def learn(self, outlook: Outlook, start_kwh: Floats) -> None:
+        """Update the price of the caps and the end value, whenever a new day comes into view."""
+        if not (self._caps or self._usual_days) or outlook.stop <= self._learned_to:
+            return
+        self._learned_to, outlook = outlook.stop, outlook.until(self.horizon(outlook))
+        problem = self._problem(outlook, start_kwh, self._any_stock_kwh)
+        if self._usual_days:
+            problem_with_caps = self._with_learned(problem, None)
+            self._end_values = self._usual_days.marginal_values(problem_with_caps, outlook.first)
+        if self._caps:
+            self._caps.eur_mwh[:] = 0.0
+            self._caps.learn(self._with_learned(problem, self._end_values), outlook.first)
+
     def pose(self, outlook: Outlook, start_kwh: Floats, own_terms: Records = NO_OWN_TERMS) -> Posed:
         """Return the problem at a gate. It refers to the fleet's tables, which move on."""
         fleet, end, last_stock_kwh = self._fleet, self._rules.grid.steps, self._any_stock_kwh
@@ -102,6 +120,7 @@ class PoolPlanner:
                 fleet.cars, fleet.timetable.trips, final_kwh, outlook.stop, end
             )
         problem = self._problem(outlook, start_kwh, last_stock_kwh)
+        problem = self._with_learned(problem, self._end_values)
         if len(own_terms):
             problem = self._with_own_terms(problem, own_terms)
         posed = Posed(
@@ -147,6 +166,18 @@ class PoolPlanner:
             is_coupled=bool(coupling),
             floors_may_fail=floors_may_fail,
         )
+
+    def _with_learned(self, problem: PoolProblem, end_eur_mwh: Floats | None) -> PoolProblem:
+        """Add the price of the caps, and these end values by car and band of stock."""
+        if not self._caps and end_eur_mwh is None:
+            return problem
+        cars, end_value = problem.cars.copy(), problem.end_value_eur_mwh
+        if self._caps:
+            cars["discharge_eur_mwh"] += self._caps.eur_mwh
+        if end_eur_mwh is not None:
+            end_value = end_eur_mwh[:, -1].copy()
+            cars["end_eur_mwh"] = end_eur_mwh - end_value[:, np.newaxis]
+        return problem._replace(cars=cars, end_value_eur_mwh=end_value)
 
     def _with_own_terms(self, problem: PoolProblem, terms: Records) -> PoolProblem:
         """Add a user's prices and limits. A step ends wherever one of them changes."""
@@ -207,52 +238,6 @@ class PoolPlanner:
             impact_eur_mwh_per_kwh=impact,
             budgets=budgets,
         )
-
-
-class _Caps:
-    """Shares out the caps on cycles and hours, each of which is one budget for the whole run.
-
-    Driving has first call. What it leaves is spare for discharging, and is spread over the run.
-    """
-
-    def __init__(self, fleet: Fleet, grid: TimeGrid) -> None:
-        self._fleet, self._steps = fleet, grid.steps
-        pool, cars = fleet.pool, fleet.cars
-        cycles, hours = pool.battery.max_cycles_per_year, pool.battery.max_hours_per_day
-        run_cycles = np.inf if cycles is None else cycles * grid.years
-        self._stored_kwh = cars["capacity_kwh"] * run_cycles
-        self._quarters = np.inf if hours is None else int(hours * grid.days * STEPS_PER_HOUR + 1e-9)
-        self._driving_kwh, self._departures = pool.itineraries.totals(grid.steps)
-        self._kept_kwh = np.maximum(cars["departure_kwh"], pool.final_or_initial_kwh)
-
-    def budgets(self, start_kwh: Floats, first: int, stop: int) -> Budgets:
-        """Return what the caps leave to a plan of the steps from `first` up to `stop`."""
-        fleet, cars, tables = self._fleet, self._fleet.cars, self._fleet.tables
-        so_far = dict(zip(READINGS, fleet.totals, strict=True))
-        today = np.s_[:, : first - fleet.origin]
-        imported = so_far["import_kwh"] + tables.plan_kwh[today].clip(0).sum(axis=1)
-        public = so_far["public_kwh"] + tables.public_kwh[:, : fleet.now - fleet.origin].sum(axis=1)
-        stored_kwh = self._stored_kwh - imported * cars["charge_efficiency"] - public
-        quarters = self._quarters - fleet.steps_with_power
-        quarters -= np.count_nonzero(tables.plan_kwh[today], axis=1)
-
-        ahead_kwh = self._driving_kwh - so_far["driving_kwh"]
-        ahead_kwh -= tables.driving_kwh[today].sum(axis=1)
-        needed_kwh = ahead_kwh + cars["standby_kwh"] * (self._steps - first) / STEPS_PER_HOUR
-        needed_kwh += self._kept_kwh - start_kwh
-        quarter_kwh = cars["charge_kwh"] * cars["charge_efficiency"]
-        drawn_kwh = np.maximum(cars["discharge_kwh"], 1e-9) / cars["discharge_efficiency"]
-        # Each stay may end in a quarter hour at part power.
-        stays = self._departures - so_far["departures"]
-        spare_quarters = quarters - needed_kwh / quarter_kwh - stays
-        quarters_per_kwh = 1 / quarter_kwh + 1 / drawn_kwh
-        spare_kwh = np.minimum(stored_kwh - needed_kwh, spare_quarters / quarters_per_kwh)
-        share = (stop - first) / (self._steps - first)
-        export_kwh = share * spare_kwh.clip(0) * cars["discharge_efficiency"]
-        in_view_kwh = tables.driving_kwh[:, first - fleet.origin : stop - fleet.origin].sum(axis=1)
-        later = (ahead_kwh - in_view_kwh).clip(0) / quarter_kwh + max(1 - share, 0) * stays.clip(0)
-        quarters = (quarters - np.ceil(later - 1e-6)).clip(0)
-        return Budgets(export_kwh, stored_kwh.clip(0), quarters, self._steps - first)
 
 
 def _split_at_changes(product: Ints, *tables: Floats) -> Ints:

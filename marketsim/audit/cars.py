@@ -35,6 +35,10 @@ class AuditedCars:
         self.takes_part = self.decided("takes_part", True)
         home = pool.home
         self.running_kwh = home.part_load_kw * STEP_HOURS if home and home.losses == "power" else 0
+        keys = pool.keys
+        applies = keys.standby_strategies is None or pool.strategy in keys.standby_strategies
+        self.standby_kw = keys.standby_kw if applies else 0.0
+        self.awake_kwh = self.standby_kw * STEP_HOURS if keys.standby_sleeps else 0.0
         self.is_full = self.stored >= self.full - TOLERANCE
         self.stays = self.plugged | self.surprised("forgotten_plug")
 
@@ -70,8 +74,9 @@ class AuditedCars:
 
     @cached_property
     def part_load_loss(self) -> Floats:
-        """The charger's loss at part load, which a home or site reports as `standby_kwh`."""
-        return self.standby if self.pool.home else np.broadcast_to(0.0, self.grid_kwh.shape)
+        """The running charger's loss, which is reported as `standby_kwh`."""
+        is_running_loss = self.pool.home or self.awake_kwh
+        return self.standby if is_running_loss else np.broadcast_to(0.0, self.grid_kwh.shape)
 
     @cached_property
     def charged(self) -> Floats:
@@ -122,6 +127,7 @@ class AuditedCars:
         if not keys.battery_eur_kwh:
             return np.broadcast_to(0.0, self.grid_kwh.shape)
         drawn = -self.grid_kwh.clip(None, 0) / self.discharge_efficiency
+        drawn += self.part_load_loss * (self.grid_kwh < 0)
         after, before = (
             ((self.full - stock).clip(0) / self.capacity) ** keys.cycle_life_exponent
             for stock in (self.stored, self.stored + drawn)
@@ -168,9 +174,7 @@ def check_battery(cars: AuditedCars) -> None:
         surprised = cars.surprised("forgotten_plug", "early_departure", "late_return")
         is_possible = ~cars.plugged & pool.keys.has_surprises
         cars.require("a surprise keeps a car unplugged", ~surprised | is_possible)
-    if pool.home:
-        _check_part_load(cars)
-    elif "standby_kwh" in cars.rows.columns:
+    if pool.home or "standby_kwh" in cars.rows.columns:
         _check_standby(cars)
 
 
@@ -251,20 +255,20 @@ def _check_decisions(cars: AuditedCars) -> None:
     cars.require("a car plugs in only if its driver has decided to", holds)
 
 
-def _check_part_load(cars: AuditedCars) -> None:
-    """Check loss = running loss × (1 − power / full power), in each step with power."""
-    most = np.where(cars.grid_kwh > 0, cars.most_in, cars.most_out).clip(TOLERANCE)
-    expected = cars.running_kwh * (1 - np.abs(cars.grid_kwh) / most) * (cars.grid_kwh != 0)
-    cars.equal("a charger's loss at part load follows from its power", cars.standby, expected)
-
-
 def _check_standby(cars: AuditedCars) -> None:
-    """Check standby = min(`standby_kw` × 1 h, stock before) at each full hour while plugged in."""
-    keys, strategy = cars.pool.keys, cars.pool.strategy
-    applies = keys.standby_strategies is None or strategy in keys.standby_strategies
-    on_the_hour = np.arange(cars.grid_kwh.shape[1]) % STEPS_PER_HOUR == 0
-    expected = np.minimum(keys.standby_kw * applies * (cars.plugged & on_the_hour), cars.before)
-    cars.equal("standby is drawn at each full hour while plugged in", cars.standby, expected)
+    """Check that the column `standby_kwh` is the sum of the losses that apply.
+
+    At part load:        running loss × (1 − power / full power), in each step with power
+    Asleep when idle:    `standby_kw` × 0.25 h × power / full power
+    Else, in a pool:     min(`standby_kw` × 1 h, stock before), at each full hour while plugged in
+    """
+    keys, grid = cars.pool.keys, cars.grid_kwh
+    load = np.abs(grid) / np.where(grid > 0, cars.most_in, cars.most_out).clip(TOLERANCE)
+    expected = cars.running_kwh * (1 - load) * (grid != 0) + cars.awake_kwh * load
+    if not (keys.standby_sleeps or cars.pool.home):
+        on_the_hour = np.arange(grid.shape[1]) % STEPS_PER_HOUR == 0
+        expected = np.minimum(cars.standby_kw * (cars.plugged & on_the_hour), cars.before)
+    cars.equal("standby and losses at part load follow from the keys", cars.standby, expected)
 
 
 def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:

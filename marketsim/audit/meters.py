@@ -118,6 +118,7 @@ def _check_given(pool: AuditedPool) -> None:
 def _check_standby(pool: AuditedPool, keys: HomeKeys, plugged_cars: Floats | None) -> None:
     """Check standby = `standby_kw` × plugged cars, or at most that of all cars."""
     applies = keys.standby_strategies is None or pool.strategy in keys.standby_strategies
+    applies &= not keys.standby_sleeps
     per_car, found = keys.standby_kw * STEP_HOURS * applies, pool.meter("main")["standby_kwh"]
     most = per_car * pool.scale * (keys.size or 1)
     expected = found.clip(0, most) if plugged_cars is None else per_car * plugged_cars

@@ -36,6 +36,7 @@ def check_pool_rules(pool: AuditedPool) -> None:
     for key, used in (
         ("max_cycles_per_year", pl.col("full_cycles_per_year")),
         ("max_hours_per_day", pl.col("operating_hours_per_year") * grid.years / grid.days),
+        ("max_export_kwh_per_year", pl.col("export_kwh") / grid.years),
     ):
         if (cap := getattr(keys, key)) is not None and pool.is_managed:
             over = vehicles.filter(used > cap + 1e-4).height
@@ -125,8 +126,8 @@ def _check_cars(pool: AuditedPool) -> None:
     rate = stock_eur_mwh(pool, charge_efficiency)
     stored = bought * charge_efficiency + public
     cycles = yearly_cycles(pool, vehicles, stored)
-    if pool.home:
-        # Only a car's steps tell how much of a loss at part load fell on charging.
+    if pool.home or pool.keys.standby_sleeps:
+        # Only a car's steps tell how much of a running loss fell on charging.
         least = yearly_cycles(pool, vehicles, stored - standby)
         cycles = vehicles["full_cycles_per_year"].to_numpy().clip(least, cycles)
     expected = {

@@ -23,7 +23,11 @@ def trading_rules(inputs: Inputs) -> TradingRules:
     trading = inputs.scenario.trading
     clock = LocalClock(inputs.calendar.grid, clock_or_exchange(inputs.prices.zone))
     return TradingRules(
-        clock, trading.min_spread_eur_mwh, trading.end_value_eur_mwh, trading.lot_mw
+        clock,
+        trading.min_spread_eur_mwh,
+        trading.end_value_eur_mwh,
+        trading.end_value == "learned",
+        trading.lot_mw,
     )
 
 

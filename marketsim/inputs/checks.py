@@ -123,6 +123,7 @@ def _check_premises(scenario: Scenario, pools: Sequence[Pool], files: InputFiles
     pool_only_keys: dict[Key, object] = {
         ("trading", "lot_mw"): scenario.trading.lot_mw,
         ("trading", "limit_prices"): scenario.trading.limit_prices,
+        ("trading", "end_value"): scenario.trading.end_value == "learned",
         ("depth", "impact_eur_mwh"): scenario.depth.impact_eur_mwh,
         ("reference", "kind"): scenario.reference.kind != "unmanaged",
     }

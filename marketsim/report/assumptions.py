@@ -31,7 +31,7 @@ _POOL_OPTIONS = (
     *("early_departure_probability", "early_departure_hours", "departure_trip_factor"),
     *("battery_eur_kwh", "cycle_life", "cycle_life_exponent"),
     *("max_cycles_per_year", "max_hours_per_day", "taper_soc", "taper_end_share"),
-    *("standby_kw", "standby_strategies"),
+    *("max_export_kwh_per_year", "standby_kw", "standby_strategies", "standby_sleeps"),
 )
 _LIMIT_PRICES = (
     "The built-in managed strategies bid with limit prices, so an order may stay unfilled."
@@ -225,6 +225,8 @@ def _plans(scenario: Scenario) -> str:
     text = f"to the end of {end}, with a minimum spread of {trading.min_spread_eur_mwh:g} €/MWh"
     if trading.end_value_eur_mwh is not None:
         text += f" and stored energy worth {trading.end_value_eur_mwh:g} €/MWh"
+    if trading.end_value == "learned":
+        text += " and a learned value of stored energy"
     return text
 
 
@@ -401,7 +403,8 @@ def _meter_chargers(keys: HomeKeys) -> Iterator[str]:
         if not keys.changed("part_load_kw"):
             yield "That coefficient is ours: Kern et al. (2022) give none."
     if keys.standby_kw:
-        yield f"Each draws {keys.standby_kw:g} kW while a car is plugged in."
+        when = "power flows" if keys.standby_sleeps else "a car is plugged in"
+        yield f"Each draws {keys.standby_kw:g} kW while {when}."
 
 
 def _yearly_energy(file: FileKeys | None, kwh_per_year: float | None, default_kwh: float) -> str:

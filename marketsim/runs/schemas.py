@@ -238,7 +238,8 @@ def extra_columns(scenario: Scenario) -> dict[str, Schema]:
     if any(pool.has_surprises for pool in pools):
         schedule["surprise"] = pl.String
     meters = scenario.meters
-    if any(it.standby_kw for it in scenario.pools) or any(it.losses == "power" for it in meters):
+    in_chargers = (it.losses == "power" or (it.standby_kw and it.standby_sleeps) for it in meters)
+    if any(it.standby_kw for it in scenario.pools) or any(in_chargers):
         schedule["standby_kwh"] = pl.Float64
     if any(pool.departure_trip_factor for pool in pools):
         schedule["shortfall_kwh"] = pl.Float64

@@ -81,16 +81,18 @@ class StockValue:
     def add_day(self) -> None:
         """Take in the day that has just been delivered."""
         fleet, tariff = self._aggregator.fleet, self._aggregator.fleet.pool.tariff
-        cars, today = fleet.cars, slice(fleet.origin, fleet.now)
+        cars, today = fleet.pool.cars, slice(fleet.origin, fleet.now)
         grid_kwh = fleet.tables.plan_kwh[:, : fleet.now - fleet.origin]
         rates = tariff.rates(fleet.origin, self._price_eur_mwh[today])
         buy = rates.buy_eur_mwh + rates.traded_eur_mwh
         sell = rates.sell_eur_mwh - rates.traded_eur_mwh
         lost_kwh = np.zeros(grid_kwh.shape)
+        if fleet.pool.premises or fleet.pool.battery.standby_sleeps:
+            lost_kwh = fleet.tables.standby_kwh[:, : grid_kwh.shape[1]]
         if isinstance(self._aggregator, Prosumer):
             price, share = _at_the_meter(self._aggregator, today, buy[0], sell[0])
             buy = sell = price[np.newaxis]
-            grid_kwh, lost_kwh = grid_kwh * share, fleet.tables.standby_kwh[:, : len(share)] * share
+            grid_kwh, lost_kwh = grid_kwh * share, lost_kwh * share
 
         def entries(chosen: Bools, eur_mwh: Floats) -> tuple[Ints, Floats, Floats, Floats]:
             car, step = np.nonzero(chosen)
@@ -103,18 +105,18 @@ class StockValue:
         self._was_full = was_full[:, -1]
         is_early = ~was_full[:, :-1] & (np.arange(today.start, today.stop) < _EARLY_STEPS)
         # No change of stock is larger than the battery, so later purchases are not needed.
-        is_needed = is_early | (self._stored_kwh < cars["max_kwh"])[:, np.newaxis]
+        is_needed = is_early | (self._stored_kwh < fleet.cars["max_kwh"])[:, np.newaxis]
         car, kwh, lost, eur = entries(charges := (grid_kwh > DUST_KWH) & is_needed, buy)
-        stored_kwh = np.maximum(kwh * cars["charge_efficiency"][car] - lost, DUST_KWH)
+        stored_kwh = np.maximum(kwh * cars.charge_efficiency[car] - lost, DUST_KWH)
         self._purchases.append(Purchases(car, stored_kwh, eur, is_early[charges]))
-        self._stored_kwh += np.bincount(car, stored_kwh, len(cars))
+        self._stored_kwh += np.bincount(car, stored_kwh, len(grid_kwh))
 
         car, kwh, lost, eur = entries(grid_kwh < -DUST_KWH, sell)
-        efficiency = cars["discharge_efficiency"][car]
-        refund = tariff.loss_refund_eur_mwh / (cars["charge_efficiency"][car] * efficiency)
+        efficiency = cars.discharge_efficiency[car]
+        refund = tariff.loss_refund_eur_mwh / (cars.charge_efficiency[car] * efficiency)
         eur += kwh * (refund - tariff.wear_eur_mwh) / 1000
-        self._sold_eur += np.bincount(car, eur, len(cars))
-        self._drawn_kwh += np.bincount(car, kwh / efficiency + lost, len(cars))
+        self._sold_eur += np.bincount(car, eur, len(grid_kwh))
+        self._drawn_kwh += np.bincount(car, kwh / efficiency + lost, len(grid_kwh))
 
     def eur(self, mean_eur_kwh: Floats) -> Floats:
         """Return the value of each car's last stock less its first, in €.

@@ -139,6 +139,8 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
         reason = "the fast solver alone cannot plan all that is behind a meter"
     elif engine.meters:
         name, reason = "fast", "one car is the only store behind each meter"
+    elif coupled.priced:
+        name, reason = "fast", "a price on the pool's limit or impact lets each car plan on its own"
     elif coupled.count:
         name, reason = "fast", "the cars' own best plans keep every rule of their pool"
     else:
@@ -153,6 +155,7 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
         "milp_checked_plans": engine.cross_check.checked,
         "milp_gap": engine.cross_check.largest_gap if engine.cross_check.checked else None,
         "coupled_plans": coupled.count,
+        "coupled_plans_priced": coupled.priced,
         "coupled_plans_unproven": coupled.unproven,
         "coupled_gap": coupled.gap if coupled.count else None,
         "meters": [
@@ -282,6 +285,7 @@ def _cap_notes(inputs: Inputs, vehicles: pl.DataFrame) -> Iterator[str]:
         for key, column, factor in (
             ("max_cycles_per_year", "full_cycles_per_year", 1.0),
             ("max_hours_per_day", "operating_hours_per_year", grid.years / grid.days),
+            ("max_export_kwh_per_year", "export_kwh", 1 / grid.years),
         ):
             if (cap := getattr(pool, key)) is None:
                 continue

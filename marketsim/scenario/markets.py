@@ -109,6 +109,15 @@ class TradingKeys(Keys):
     end_value_eur_mwh: float | None = Field(default=None, ge=-100_000, le=100_000)
     """The value of stored energy in €/MWh, at each horizon's end and in the accounts. By default,
     plans use the mean price in view, and a short run's yearly figures what the car itself paid."""
+    end_value: Literal["mean", "learned"] = "mean"
+    """How plans value stored energy as the horizon ends: at the `mean` price in view, or as
+    [`learned`](../how-to/realistic-trading.md#the-end-value) from recent prices and trips."""
+
+    @model_validator(mode="after")
+    def _has_one_end_value(self) -> Self:
+        if self.end_value == "learned" and self.end_value_eur_mwh is not None:
+            raise ValueError('has both end_value = "learned" and end_value_eur_mwh. Keep one')
+        return self
 
     @field_validator("gate_minutes")
     @classmethod

@@ -140,6 +140,9 @@ class PoolKeys(Keys):
     max_hours_per_day: float | None = Field(default=None, ge=0, le=24)
     """A cap on each managed car's hours of charging and discharging a day, as a mean over the run.
     Charging for driving counts towards it, and has priority."""
+    max_export_kwh_per_year: float | None = Field(default=None, ge=0, le=1e9)
+    """A cap on the kWh that each car feeds back in a year, as a warranty may set. It is one budget
+    for the whole run."""
     taper_soc: Share = 1.0
     """The state of charge, from 0 to 1, above which charging power falls in a straight line."""
     taper_end_share: float = Field(default=0.25, ge=0.01, le=1)
@@ -148,6 +151,8 @@ class PoolKeys(Keys):
     """The power in kW that a plugged-in car draws from its battery."""
     standby_strategies: Several[str] | None = None
     """The strategies under which cars draw `standby_kw`. Default: all."""
+    standby_sleeps: bool = False
+    """Whether `standby_kw` is drawn only while power flows, as a loss of the running charger."""
 
     @property
     def has_surprises(self) -> bool:

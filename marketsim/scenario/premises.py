@@ -43,6 +43,7 @@ _ONLY_IN_POOLS = (
     "early_departure_probability",
     "battery_eur_kwh",
     "taper_soc",
+    "max_export_kwh_per_year",
 )
 
 

@@ -34,7 +34,7 @@ _UNUSED = ("prices", "markets", "forecast", "imbalance", "reference")
 _ONLY_AT_THE_GATE = (
     *("min_power_kw", "battery_eur_kwh", "max_cycles_per_year", "max_hours_per_day", "taper_soc"),
     *("standby_kw", "forgotten_plug_probability", "late_return_probability"),
-    "early_departure_probability",
+    *("early_departure_probability", "max_export_kwh_per_year"),
 )
 
 
@@ -212,7 +212,7 @@ def _without_unused(scenario: Scenario) -> tuple[Scenario, list[str]]:
     names = ["calendar"] if trading.markets == [DAY_AHEAD] else ["calendar", "markets"]
     names += ["gate_minutes", "lead_minutes"]
     names += [] if at_the_gate else ["horizon_days", "engine", "lot_mw", "min_spread_eur_mwh"]
-    names += [] if at_the_gate else ["limit_prices"]
+    names += [] if at_the_gate else ["limit_prices", "end_value"]
     ignored = {name: getattr(defaults.trading, name) for name in names}
     unused += [f"trading.{name}" for name in names if getattr(trading, name) != ignored[name]]
     if at_the_gate and scenario.system.model_fields_set & {"fleet", "profiles"}:

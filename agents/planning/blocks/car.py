@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.problem import DUST_KWH, Window, wear_bands
+from agents.planning.objective import objective_eur
+from agents.planning.problem import DUST_KWH, END_BANDS, Window, wear_bands
 from agents.planning.solvers.milp import Limits, Milp
 from price_data.arrays import Floats, Ints
 
@@ -42,15 +43,16 @@ def solve_milp(window: Window, limits: Limits) -> MilpPlan:
     Binaries for the direction are added only if the plan without them goes both ways in a step.
     """
     if not len(window.steps):
-        idle_eur = -window.end_value_eur_mwh * window.start_kwh / 1000
+        idle_eur = objective_eur(window, np.empty(0))
         return MilpPlan(np.empty(0), idle_eur, idle_eur, is_optimal=True)
     milp = Milp()
     flows, _ = add_storage(milp, window)
     add_trading_fee(milp, window, flows)
     add_taper(milp, window, flows)
+    add_end_value(milp, window, flows)
     _add_wear(milp, window, flows)
     solution = milp.solve(limits)
-    if solution.values is not None and _goes_both_ways(solution.values, flows):
+    if solution.values is not None and goes_both_ways(solution.values, flows):
         add_one_direction(milp, window, flows)
         solution = milp.solve(limits)
     grid_kwh = None
@@ -128,6 +130,18 @@ def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:
         (sold, 1),
         name="change_of_position",
     )
+
+
+def add_end_value(milp: Milp, window: Window, flows: Flows, share: float = 1.0) -> None:
+    """Add a learned end value, which is worth `share` · Σ end_eur_mwh[j] · kept[j] over bands j.
+
+    Σ kept[j] ≤ s[last],  0 ≤ kept[j] ≤ max_kwh ÷ the number of bands
+    """
+    if (eur_mwh := window.cars[0]["end_eur_mwh"]).any():
+        width = window.cars[0]["max_kwh"] / END_BANDS
+        kept = milp.add_columns(END_BANDS, 0, width, -share * eur_mwh, name="kept_in_band")
+        row = milp.add_rows(0, np.inf, (flows.stock[-1:], 1), name="kept_in_bands")
+        milp.add_terms(row.repeat(END_BANDS), kept, -1)
 
 
 def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
@@ -219,5 +233,5 @@ def stock_change_terms(
     return [charge, (flows.discharge[at], -factor / window.discharge_efficiency)]
 
 
-def _goes_both_ways(values: Floats, flows: Flows) -> bool:
+def goes_both_ways(values: Floats, flows: Flows) -> bool:
     return bool(np.minimum(values[flows.charge], values[flows.discharge]).max() > DUST_KWH)

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.planning.blocks.car import (
     Flows,
+    add_end_value,
     add_storage,
     add_taper,
     add_trading_fee,
@@ -46,11 +47,7 @@ class PoolSteps:
     @classmethod
     def of(cls, problem: PoolProblem, coupling: Coupling, rows: Ints, alone: Floats) -> "PoolSteps":
         """Return the steps of the cars in `rows`. `alone` is their plan without coupling."""
-        if coupling.limit_kwh < np.inf or problem.cars["least_kwh"].any():
-            # Both rules hold for each firm quarter hour. Later, power is flat over a step.
-            product = problem.product.copy()
-            product[: coupling.firm] = -1 - np.arange(coupling.firm)
-            problem = problem._replace(product=product)
+        problem = coupling.by_quarter_hour(problem)
         windows, rows = windows_with_steps(problem, rows.tolist())
         sequences = [
             _discharge_sequences(window, read_plan(problem, row, window.steps, alone))
@@ -88,16 +85,24 @@ class PoolMilp:
     """The LP of a coupled pool, to which `pool_integers.py` adds its rules.
 
     Weights w are divided by their mean, `unit`, which keeps numbers small. `share` has that ratio
-    for each step. With `floors_may_fail`, floors can be missed at a penalty.
+    for each step. With `floors_may_fail`, floors can be missed at a penalty. `others_kwh` is
+    the net energy in each quarter hour of cars that are not in `pool`, and keep their plans.
     """
 
-    def __init__(self, pool: PoolSteps, coupling: Coupling, floors_may_fail: bool) -> None:
+    def __init__(
+        self,
+        pool: PoolSteps,
+        coupling: Coupling,
+        floors_may_fail: bool,
+        others_kwh: Floats | None = None,
+    ) -> None:
         self.pool, self.coupling, self.milp = pool, coupling, Milp()
+        self._others_kwh = np.zeros(len(coupling.block)) if others_kwh is None else others_kwh
         self.unit = float(coupling.weights[pool.rows].mean())
         self.share: Floats = coupling.weights[pool.rows][pool.owner] / self.unit
         self.block: Ints = coupling.block[pool.steps["first"]]
         held = coupling.weights @ coupling.columns(pool.problem, pool.problem.position_kwh)
-        self.held_kwh = coupling.by_block(held) / self.unit
+        self.held_kwh = coupling.by_block(held - self._others_kwh) / self.unit
         self.is_capped = pool.steps["first"] < coupling.budgets.until
         self.slacks = Slacks(self.milp, self._penalties())
         self.flows = self._add_cars(floors_may_fail)
@@ -122,7 +127,7 @@ class PoolMilp:
     def block_range_kwh(self) -> tuple[Floats, Floats]:
         """Return the least and the most that the pool could order in each block."""
         steps, count = self.pool.steps, len(self.held_kwh)
-        limit = np.bincount(self.coupling.block) * self.coupling.limit_kwh / self.unit
+        limit = self.coupling.by_block(self.coupling.limit_kwh + abs(self._others_kwh)) / self.unit
         most_out, most_in = (
             np.minimum(np.bincount(self.block, self.share * steps[side], count), limit)
             for side in ("discharge_kwh", "charge_kwh")
@@ -139,6 +144,7 @@ class PoolMilp:
         steps, cars = self.pool.steps, self.pool.cars
         end_values = np.array([window.end_value_eur_mwh for window in self.pool.windows])
         prices = [steps["buy_eur_mwh"], steps["sell_eur_mwh"], end_values]
+        prices.append(end_values + self.pool.problem.cars["end_eur_mwh"][self.pool.rows, 0])
         widest = np.abs(self.block_range_kwh()).max(axis=0)
         impact = 2 * self.unit * self.coupling.block_impact * widest
         dearest = np.abs(np.concatenate(prices)).max() + steps["trading_eur_mwh"].max()
@@ -163,6 +169,7 @@ class PoolMilp:
             parts.append(flows)
             add_trading_fee(milp, weighted, flows)
             add_taper(milp, weighted, flows)
+            add_end_value(milp, weighted, flows, share)
             _add_wear_bound(milp, weighted, flows, pool.sequences[number], share)
             if floors_may_fail:
                 self.slacks.add_shortfall(window, flows, balance, share)
@@ -175,13 +182,15 @@ class PoolMilp:
         steps, (step, quarter) = self.pool.steps, self.pool.quarters
         # Where no step begins or ends, a quarter hour would repeat the row before it.
         changes = np.union1d(steps["first"], steps["first"] + steps["quarters"])
+        changes = np.union1d(changes, np.flatnonzero(np.diff(self._others_kwh)) + 1)
         step, quarter = step[kept := np.isin(quarter, changes)], quarter[kept]
         terms = [
             (rows, columns, factors / steps["quarters"][step])
             for rows, columns, factors in self.net_terms(np.searchsorted(changes, quarter), step)
         ]
-        limit = self.coupling.limit_kwh / self.unit
-        self.milp.add_sums(-limit, limit, len(changes), *terms, name="connection")
+        limit, others = self.coupling.limit_kwh, np.append(self._others_kwh, 0.0)[changes]
+        low, high = (-limit - others) / self.unit, (limit - others) / self.unit
+        self.milp.add_sums(low, high, len(changes), *terms, name="connection")
 
     def _add_price_impact(self) -> None:
         """Add the cost impact · order² of each block, in linear pieces that are finest near 0.

@@ -13,8 +13,10 @@ from agents.planning.compiled import compiled
 from agents.planning.fast.merit_order import FourFloats, step_slopes
 from agents.planning.problem import (
     DUST_KWH,
+    END_BANDS,
     Record,
     Window,
+    added_end_value,
     at_power_of,
     band_of,
     banded_cost,
@@ -122,16 +124,27 @@ def _move(
 
 
 @compiled
+def _best_last_stock(window: Window, curve: Records) -> float:
+    """Return the stock whose cost less end value is least. It lies at a break point of either."""
+    car, stock, least = window.cars[0], 0.0, np.inf
+    for at in range(len(curve)):
+        low, high = curve[at]["kwh"], curve[min(at + 1, len(curve) - 1)]["kwh"]
+        for band in range(END_BANDS if car["end_eur_mwh"][0] > 0 else 1):
+            kwh = min(max(car["max_kwh"] * band / END_BANDS, low), high)
+            cost = _cost_at(curve[at], kwh) - window.end_value_eur_mwh * kwh
+            cost -= added_end_value(car, kwh)
+            if cost < least:
+                stock, least = kwh, cost
+    return stock
+
+
+@compiled
 def _trace_back(window: Window, points: Records, firsts: Records, grid_kwh: Floats) -> None:
     """Pick the best last stock, then the cheapest way into each stock from the curve before."""
     efficiencies, car = (window.charge_efficiency, window.discharge_efficiency), window.cars[0]
     cars, bands = window.cars.copy(), wear_bands(car)
     edges = bands[0] if car["wear_eur"] > 0 else bands[0][:0]
-    stock, least = 0.0, np.inf
-    for at in range(firsts[-2], firsts[-1]):
-        cost = points[at]["cost"] - window.end_value_eur_mwh * points[at]["kwh"]
-        if cost < least:
-            stock, least = points[at]["kwh"], cost
+    stock = _best_last_stock(window, points[firsts[-2] : firsts[-1]])
 
     for index in range(len(window.steps) - 1, -1, -1):
         step, after = window.steps[index], stock

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.compiled import compiled, inlined
-from agents.planning.problem import DUST_KWH, Record, Window
+from agents.planning.problem import DUST_KWH, END_BANDS, Record, Window
 from price_data.arrays import Floats, Records
 
 FourFloats = tuple[float, float, float, float]
@@ -55,6 +55,13 @@ def solve_convex(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
         tail = strike_dearest(offers, head, tail, highest - step["ceiling_kwh"])
         lowest, highest = max(lowest, step["floor_kwh"]), min(highest, step["ceiling_kwh"])
 
+    car = window.cars[0]
+    for band in range(END_BANDS if car["end_eur_mwh"][0] > 0 else 0):
+        value, top = window.end_value_eur_mwh + car["end_eur_mwh"][band], car["max_kwh"]
+        top *= (band + 1) / END_BANDS
+        while head < tail and offers[head]["eur_mwh"] < value and lowest < top - DUST_KWH:
+            kwh = min(offers[head]["kwh"], top - lowest)
+            head, lowest = take_cheapest(offers, head, tail, kwh, taken), lowest + kwh
     take_below(offers, head, tail, window.end_value_eur_mwh, taken)
 
     is_valid = True

@@ -6,7 +6,15 @@ from agents.planning.compiled import compiled
 from agents.planning.fast.envelope import solve_by_envelope
 from agents.planning.fast.merit_order import MeritOrder, new_merit_order, solve_convex
 from agents.planning.objective import objective_eur, violation_kwh
-from agents.planning.problem import DUST_KWH, STEP, PoolProblem, Window, grid_energy, stock_change
+from agents.planning.problem import (
+    DUST_KWH,
+    END_BANDS,
+    STEP,
+    PoolProblem,
+    Window,
+    grid_energy,
+    stock_change,
+)
 from agents.planning.windows import build_window, write_plan
 from price_data.arrays import Bools, Floats
 
@@ -49,24 +57,69 @@ def plan_alone(problem: PoolProblem, budget_kwh: Floats, plan: Floats) -> Floats
     eur = np.empty((len(problem.cars), 2))
     for row in range(len(problem.cars)):
         window = build_window(problem, row, steps)
-        grid_kwh, eur[row, 1] = _solve_within_budget(window, budget_kwh[row], space)
+        grid_kwh = np.empty(len(window.steps))
+        gap_eur = solve_within_budget(window, budget_kwh[row], space, grid_kwh)
         eur[row, 0] = objective_eur(window, grid_kwh)
+        eur[row, 1] = eur[row, 0] - gap_eur
         write_plan(problem, row, window, grid_kwh, plan)
     return eur
 
 
 @compiled
-def _solve_within_budget(
-    window: Window, budget_kwh: float, space: MeritOrder
-) -> tuple[Floats, float]:
-    """Return a plan within the budget and a lower bound in €, which a convex window reaches.
+def export_by_price(problem: PoolProblem, prices_eur_mwh: Floats) -> Floats:
+    """Return the kWh that each car would sell at each of these rising prices on discharging."""
+    most = len(problem.product)
+    steps, space = np.empty(most, STEP), new_merit_order(most)
+    kwh = np.zeros((len(problem.cars), len(prices_eur_mwh)))
+    for row in range(len(problem.cars)):
+        window = build_window(problem, row, steps)
+        for at in range(len(prices_eur_mwh) if window.cars[0]["discharge_kwh"] > 0 else 0):
+            kwh[row, at] = _at_price(window, prices_eur_mwh[at], space)[2]
+            if kwh[row, at] < DUST_KWH:
+                break
+    return kwh
+
+
+@compiled
+def value_by_stock(problem: PoolProblem) -> Floats:
+    """Return the €/MWh that each band of a car's first stock saves. This overwrites `start_kwh`."""
+    most = len(problem.product)
+    steps, space, grid_kwh = np.empty(most, STEP), new_merit_order(most), np.empty(most)
+    eur_mwh, eur = np.zeros((len(problem.cars), END_BANDS)), np.empty(END_BANDS + 1)
+    for row in range(len(problem.cars)):
+        width = problem.cars[row]["max_kwh"] / END_BANDS
+        for edge in range(END_BANDS + 1):
+            problem.start_kwh[row] = edge * width
+            window = build_window(problem, row, steps)
+            solve_window(window, space, grid_kwh)
+            eur[edge] = objective_eur(window, grid_kwh)
+        eur_mwh[row] = 1000 * (eur[:-1] - eur[1:]) / max(width, DUST_KWH)
+    return eur_mwh
+
+
+@compiled
+def solve_within_budget(
+    window: Window, budget_kwh: float, space: MeritOrder, grid_kwh: Floats
+) -> float:
+    """Fill `grid_kwh` with a plan that sells at most the budget. Return the € that it may miss.
+
+    In a convex window it misses nothing.
+    """
+    solve_window(window, space, grid_kwh)
+    if _sold_kwh(grid_kwh) <= budget_kwh + DUST_KWH:
+        return 0.0
+    grid_kwh[:], bound_eur = _at_the_budget(window, budget_kwh, space)
+    return max(objective_eur(window, grid_kwh) - bound_eur, 0.0)
+
+
+@compiled
+def _at_the_budget(window: Window, budget_kwh: float, space: MeritOrder) -> tuple[Floats, float]:
+    """Return a plan within a budget that binds, and a lower bound in €.
 
     The budget is enforced by a penalty price on discharging. At the right price, the best plans
     above and below the budget cost the same, and a mix of the two uses it exactly.
     """
     more, more_eur, more_kwh = _at_price(window, 0.0, space)
-    if more_kwh <= budget_kwh + DUST_KWH:
-        return more, more_eur
     less, less_eur, less_kwh = _at_price(window, _PROHIBITIVE_EUR_MWH, space)
     if less_kwh >= budget_kwh:
         return less, less_eur
@@ -107,7 +160,12 @@ def _at_price(window: Window, eur_mwh: float, space: MeritOrder) -> tuple[Floats
         step["sell_eur_mwh"] -= eur_mwh
     grid_kwh = np.empty(len(window.steps))
     solve_window(dearer, space, grid_kwh)
-    discharged = 0.0
+    return grid_kwh, objective_eur(window, grid_kwh), _sold_kwh(grid_kwh)
+
+
+@compiled
+def _sold_kwh(grid_kwh: Floats) -> float:
+    sold = 0.0
     for kwh in grid_kwh:
-        discharged += max(-kwh, 0.0)
-    return grid_kwh, objective_eur(window, grid_kwh), discharged
+        sold += max(-kwh, 0.0)
+    return sold

@@ -9,7 +9,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from agents.planning.coupled import LEAST_STAKE_EUR, CoupledResult, SolverOptions
+from agents.planning.coupled import CoupledResult, SolverOptions
+from agents.planning.coupling import LEAST_STAKE_EUR
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
 from agents.planning.meter.integers import TRADING_SHARE, meter_rules
 from agents.planning.meter.model import MeterModel

@@ -29,16 +29,18 @@ DETAILS = """
 IN_A_DISPATCH = "represents connection_kw departure_trip_factor"
 BEHIND_A_METER = """
     represents connection_kw departure_trip_factor max_cycles_per_year max_hours_per_day standby_kw
-    standby_strategies
+    standby_strategies standby_sleeps
 """
 
 
 @pytest.mark.parametrize(
     ("treated_apart", "others"),
     [
-        # `standby_strategies` needs `standby_kw`, which a dispatch refuses.
+        # The last two need `standby_kw`, which a dispatch refuses.
         pytest.param(
-            _ONLY_AT_THE_GATE, f"{IN_A_DISPATCH} {DETAILS} standby_strategies", id="system"
+            _ONLY_AT_THE_GATE,
+            f"{IN_A_DISPATCH} {DETAILS} standby_strategies standby_sleeps",
+            id="system",
         ),
         pytest.param(_ONLY_IN_POOLS, f"{BEHIND_A_METER} {DETAILS}", id="meters"),
         pytest.param(_POOL_OPTIONS, "", id="report"),
