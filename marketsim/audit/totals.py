@@ -47,9 +47,13 @@ def check_pool_rules(pool: AuditedPool) -> None:
 def check_labels(pool: AuditedPool) -> None:
     """Check that the labels of tables, trades and `run.json` name the inputs' true origins."""
     prices, keys, stated = pool.results.prices, pool.scenario.prices, pool.results.info["synthetic"]
+    # Only run.json knows whether a series was modelled before a user's mechanism cleared it.
+    cleared = {it.series for it in pool.calendar.markets if it.name in pool.mechanisms}
     modelled = set(prices.filter(origin="modelled")["market"])
+    modelled -= cleared - set(stated["modelled_prices"])
     of_prices = {
         "prices": not (keys.file or keys.source) or (prices["origin"] == "synthetic").any(),
+        "modelled prices": bool(cleared),
         "modelled intraday prices": bool(modelled),
         "modelled forecast": pool.scenario.forecast.kind == "noisy",
     }
@@ -77,7 +81,8 @@ def check_labels(pool: AuditedPool) -> None:
     pairs = [(market.name, market.series) for market in pool.calendar.markets]
     series = pl.DataFrame(pairs, ["market", "series"], orient="row")
     origins = by_quarter_hour(prices).select("origin", series="market", time="quarter")
-    unfounded = pool.rows("trades").join(
+    given = pool.rows("trades").filter(~pl.col("market").is_in(list(pool.mechanisms)))
+    unfounded = given.join(
         series.join(origins, "series"),
         left_on=["market", "time", "price_origin"],
         right_on=["market", "time", "origin"],

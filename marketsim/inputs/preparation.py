@@ -42,12 +42,15 @@ class Inputs:
     """The names of the pools whose mobility was generated, in this run or for their file."""
     generated: dict[str, list[str]]
     """For each home and site, which of load, solar, temperature and heat are generated."""
+    has_own_mechanism: bool = False
+    """Whether a user's mechanism replaces any of the prices as the run goes on."""
 
     def synthetic(self, pool: PoolKeys) -> list[str]:
         """Return the names of those inputs of a pool that are synthetic or modelled."""
         trades = not isinstance(pool, HomeKeys) or pool.takes_market_prices
         flags = {
             "prices": trades and self.prices.synthetic,
+            "modelled prices": trades and self.has_own_mechanism,
             "modelled intraday prices": trades and bool(self.prices.modelled),
             "modelled forecast": trades and self.scenario.forecast.kind == "noisy",
             "mobility": pool.name in self.synthetic_pools,

@@ -34,7 +34,8 @@ class Books:
         self._is_watched, self._first_step = is_watched, 0
         self._inputs = inputs
         if own_markets:
-            self._inputs = replace(inputs, prices=deepcopy(replace(inputs.prices, file=None)))
+            prices = deepcopy(replace(inputs.prices, file=None))
+            self._inputs = replace(inputs, prices=prices, has_own_mechanism=True)
         self._price_eur_mwh = inputs.prices.of_first_market(inputs.calendar)
         self._stocks = {
             each: StockValue(each, self._price_eur_mwh)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from datetime import timedelta
+from datetime import UTC, timedelta
 from typing import Any
 
 import polars as pl
@@ -32,7 +32,7 @@ def trading_output(
     `mechanisms` has the name of the user's class for each market that one has cleared.
     """
     tables = closing_tables(inputs, aggregators, stocks)
-    tables["prices"] = conform(inputs.prices.table(inputs.calendar), SCHEMAS["prices"])
+    tables["prices"] = _price_table(inputs, mechanisms)
     seconds = {"solver": engine.solver_seconds, "milp_check": engine.cross_check.seconds}
     vehicles, optional = tables["vehicles"], ["plans"] if inputs.scenario.output.plans else []
     if any(each.fleet.decisions for each in aggregators):
@@ -56,6 +56,18 @@ def trading_output(
     ]
     info = _info(inputs, engine) | {"optional_tables": optional, "mechanisms": dict(mechanisms)}
     return RunOutput(tables, info, notes, seconds)
+
+
+def _price_table(inputs: Inputs, mechanisms: Mapping[str, str]) -> pl.DataFrame:
+    """Return the table `prices`, in which no price that a mechanism set passes for observed."""
+    calendar, origin = inputs.calendar, pl.col("origin")
+    series = [market.series for market in calendar.markets if market.name in mechanisms]
+    end = calendar.grid.moment(calendar.grid.steps).astimezone(UTC)
+    is_set = pl.col("market").is_in(series) & (pl.col("time") < end) & (origin != "synthetic")
+    table = inputs.prices.table(calendar).with_columns(
+        origin=pl.when(is_set).then(pl.lit("modelled")).otherwise(origin)
+    )
+    return conform(table, SCHEMAS["prices"])
 
 
 def _decision_table(inputs: Inputs, aggregators: Iterable[Aggregator]) -> pl.DataFrame:

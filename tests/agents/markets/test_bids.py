@@ -101,6 +101,28 @@ def test_a_price_cap_sets_trades_and_ledger_and_the_audit_says_what_it_cannot_ch
     assert any("PriceCap" in line for line in findings_of(results.folder).unchecked)
 
 
+def test_a_mechanisms_prices_are_labelled_as_modelled_also_in_a_run_that_reads_them(tmp_path):
+    keys = bidding(tmp_path, None, price_rows(days=2, day_ahead=300))
+    keys["end"] = keys["start"] = "2019-06-03"
+    _, results = finished(keys, day_ahead=PriceCap(180))
+    assert set(results.prices.select("price", "origin").rows()) == {
+        (180, "modelled"),
+        (300, "file"),
+    }
+    assert set(results.summary["synthetic_inputs"]) == {"modelled prices and mobility"}
+    again = marketsim.run(keys | {"prices": {"file": results.prices}})
+    assert "modelled" in again.summary["synthetic_inputs"][0] and marketsim.audit(again) == []
+
+
+def test_a_mechanism_keeps_the_label_of_modelled_intraday_prices(tmp_path):
+    keys = bidding(tmp_path, None, markets=("day_ahead", "intraday_auction"))
+    keys["prices"]["model_intraday"] = True
+    _, results = finished(keys, intraday_auction=PriceCap(180))
+    assert set(results.summary["synthetic_inputs"]) == {
+        "modelled prices and modelled intraday prices and mobility"
+    }
+
+
 def test_aggregators_plan_on_the_prices_that_a_mechanism_expects(tmp_path):
     class KnownCap(PriceCap):
         def expect(self, price_eur_mwh):
