@@ -57,6 +57,7 @@ def system_output(
                 parts[name].append(frame)
             notes += _unserved_notes(strategy, counterfactual.cleared)
             notes += _imbalance_notes(strategy, counterfactual)
+            notes += _decision_notes(counterfactual)
     if inputs.pools:
         notes += _start_notes(inputs, counterfactuals[Strategy.UNMANAGED].cleared)
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
@@ -382,6 +383,15 @@ def _imbalance_notes(strategy: str, counterfactual: Counterfactual) -> Iterator[
                 f'With {strategy} cars, pool "{pool}" has {_figure(use.imbalance_kwh / 1000)} MWh '
                 "of imbalance. It is billed, but the dispatch, its prices and its unserved load "
                 "are those of the traded energy alone."
+            )
+
+
+def _decision_notes(counterfactual: Counterfactual) -> Iterator[str]:
+    for pool, use in counterfactual.uses.items():
+        if use.decisions:
+            yield (
+                f'Drivers of pool "{pool}" made decisions of their own, which the scenario does '
+                "not show. A system's run does not list them, so the audit cannot check them."
             )
 
 

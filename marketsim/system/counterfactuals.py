@@ -37,6 +37,7 @@ class PoolUse:
     ledger: Ledger
     repaired_kwh: float = 0.0
     imbalance_kwh: float = 0.0  # in both directions
+    decisions: int = 0  # how often drivers changed a decision
 
     @property
     def cost_eur(self) -> float:

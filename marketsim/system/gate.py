@@ -124,4 +124,5 @@ def _use(aggregator: Aggregator) -> PoolUse:
         stock_change_kwh=float(weights @ (cars["final_kwh"] - cars["initial_kwh"])),
         ledger=aggregator.ledger,
         imbalance_kwh=aggregator.billing.imbalance_kwh,
+        decisions=len(aggregator.fleet.decisions),
     )

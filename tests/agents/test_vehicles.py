@@ -1,5 +1,7 @@
 """Drivers who decide their departure charge, whether they plug in and whether they take part."""
 
+from pathlib import Path
+
 import polars as pl
 import pytest
 from hypothesis import given, settings
@@ -87,6 +89,14 @@ def test_drivers_who_decide_nothing_change_nothing():
     model = marketsim.Model(SMALL, vehicle=Counts)
     assert_same_tables(model.finish(), marketsim.run(SMALL))
     assert set(model.vehicles.get("calls")) == {4 + 3 * 8}
+
+
+def test_a_systems_run_says_whether_drivers_decided():
+    path = Path(__file__).parents[1] / "format_1" / "system.toml"
+    for takes_part, count in (True, 0), (False, 1):
+        model = marketsim.Model(path, overrides={"system.clearing": "gate"})
+        model.vehicles.set("takes_part", takes_part)
+        assert sum("decisions of their own" in it for it in model.finish().info["notes"]) == count
 
 
 def test_a_plain_vehicle_is_never_called(monkeypatch):
