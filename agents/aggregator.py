@@ -119,7 +119,7 @@ class Aggregator(mesa.Agent):
 
     @property
     def cost_eur(self) -> float:
-        """The pool's bill for the days that have ended."""
+        """The pool's bill for the days that have ended, without `fees.aggregator_share`."""
         return float(self.fleet.pool.weights @ self.ledger.settled_eur)
 
     @property

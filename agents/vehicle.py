@@ -29,11 +29,11 @@ class Vehicle(mesa.Agent):
         super().__init_subclass__(**kwargs)
         # A plain class attribute would hide the property, and the decision would have no effect.
         for name in Decision._fields:
-            if name in vars(cls):
-                if isinstance(value := vars(cls)[name], property):
+            if (value := getattr(cls, name)) is not (own := vars(Vehicle)[name]):
+                if isinstance(value, property):
                     raise TypeError(f"{name} cannot be a property. Set self.{name} in step.")
                 cls._first_decisions = cls._first_decisions | {name: value}
-                delattr(cls, name)
+                setattr(cls, name, own)
 
     def __init__(self, model: mesa.Model, aggregator: Aggregator, row: int) -> None:
         super().__init__(model)
@@ -46,6 +46,9 @@ class Vehicle(mesa.Agent):
 
     def step(self) -> None:
         """Decide at a gate. A plain vehicle decides nothing, and the model does not call it."""
+
+    def remove(self) -> None:
+        raise InputError("A car cannot be removed from its pool. Set its takes_part = False.")
 
     @property
     def name(self) -> str:
@@ -101,7 +104,7 @@ class Vehicle(mesa.Agent):
 
     @property
     def cost_eur(self) -> float:
-        """Its bill for the days that have ended."""
+        """Its bill for the days that have ended, without `fees.aggregator_share`."""
         return float(self._aggregator.ledger.settled_eur[self._row])
 
     @property

@@ -59,7 +59,7 @@ class Model(mesa.Model):
     Args:
         scenario: A scenario file, or its keys as nested dictionaries. None takes every default.
         overrides: Values by dotted key, such as `{"fees.purchase_eur_mwh": 18}`.
-        seed: Takes the place of the scenario's seed. It also seeds Mesa's `random` and `rng`.
+        seed, rng: Either takes the place of the scenario's seed, and seeds Mesa's `random` too.
         workers: The number of threads that solve, or None for one for each core.
         vehicle: Your subclass of `Vehicle`, whose `step` runs for every car at each gate.
         mechanisms: Your own clearing for some markets, as in `{"day_ahead": PriceCap(180)}`.
@@ -79,12 +79,18 @@ class Model(mesa.Model):
         *,
         overrides: Mapping[str, Any] | None = None,
         seed: int | None = None,
+        rng: int | None = None,
         workers: int | None = 1,
         vehicle: type[Vehicle] = Vehicle,
         mechanisms: Mapping[str, object] | None = None,
     ) -> None:
         if not (isinstance(vehicle, type) and issubclass(vehicle, Vehicle)):
             raise InputError(f"vehicle must be a subclass of marketsim.Vehicle, not {vehicle!r}.")
+        if not isinstance(mechanisms or {}, Mapping):
+            raise InputError(
+                'mechanisms must name their markets, as in {"day_ahead": PriceCap(180)}.'
+            )
+        seed = rng if seed is None else seed
         keys, source = load_scenario(
             scenario, {**(overrides or {}), **({} if seed is None else {"seed": seed})}
         )
@@ -170,7 +176,8 @@ class Model(mesa.Model):
         if is_watched:
             earned = {
                 f"earned_eur[{each.pool}, {each.strategy}]": partial(_earned_eur, number)
-                for number, each in enumerate(shown)
+                for number, each in enumerate(self._traders)
+                if each in self.aggregators
             }
             self.datacollector = self._collector = mesa.DataCollector({"now": "now", **earned})
         self._seconds = time.perf_counter() - began
@@ -189,6 +196,7 @@ class Model(mesa.Model):
         The last gate also delivers and bills the rest of the run. If a class of yours fails, the
         model stays at that gate with all that went before, and the next step tries it again.
         """
+        self.steps = self._gates_done  # Mesa has counted this step already, but it may not happen.
         if self._gates_done == len(self._gates):
             return
         began, gate = time.perf_counter(), self._gates[self._gates_done]
@@ -198,19 +206,18 @@ class Model(mesa.Model):
             if gate.spans:
                 self._trade(gate)
         except InputError:
-            self._abandon_gate()
+            for aggregator in self._traders:
+                aggregator.await_plan()
             raise
-        self._gates_done += 1
-        try:
-            if firm_spans := sum(span.firm for span in gate.spans):
-                for aggregator in self._traders:
-                    aggregator.learn(firm_spans)
-        finally:
-            if self._gates_done == len(self._gates):
-                self._end_run()
-            self._seconds += time.perf_counter() - began
+        self.steps = self._gates_done = self._gates_done + 1
+        failures = self._tell_fills(gate)
+        if self._gates_done == len(self._gates):
+            self._end_run()
+        self._seconds += time.perf_counter() - began
         if self._collector and self.datacollector is self._collector:
             self._collector.collect(self)
+        if failures:
+            raise failures[0]
 
     def finish(self, out: str | os.PathLike[str] | None = None) -> Results:
         """Step through the remaining gates, write the run folder, and return its tables.
@@ -264,10 +271,16 @@ class Model(mesa.Model):
         for aggregator in self._traders:
             aggregator.end_gate()
 
-    def _abandon_gate(self) -> None:
-        self.steps -= 1
-        for aggregator in self._traders:
-            aggregator.await_plan()
+    def _tell_fills(self, gate: Gate) -> list[InputError]:
+        """Tell all strategies what became of their orders, and return the failures of any."""
+        failures = []
+        if firm_spans := sum(span.firm for span in gate.spans):
+            for aggregator in self._traders:
+                try:
+                    aggregator.learn(firm_spans)
+                except InputError as error:
+                    failures.append(error)
+        return failures
 
     def _begin_day(self) -> None:
         stop = self._calendar.grid.step_at(self._days_closed + 1)
@@ -397,4 +410,4 @@ def _show_stage(inputs: RunInputs, progress: Progress | None, stage: int, share:
 
 
 def _earned_eur(number: int, model: Model) -> float:
-    return float(list(model.aggregators)[number].earned_eur)
+    return float(model._traders[number].earned_eur)

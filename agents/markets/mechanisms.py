@@ -70,7 +70,8 @@ class OwnMechanism:
             is_list = isinstance(fills, Sequence) and len(fills) == len(orders)
             if not (is_list and all(isinstance(each, Fills) for each in fills)):
                 raise ValueError("is not a list with one marketsim.Fills for each order.")
-            return [_checked(order, each) for order, each in zip(orders, fills, strict=True)]
+            pairs = zip(orders, fills, strict=True)
+            return [_checked(order, each, gate.price_eur_mwh) for order, each in pairs]
         except ValueError as error:
             raise InputError(f"What {kind.__name__}.clear returned{when} {error}") from None
 
@@ -89,7 +90,7 @@ class OwnMechanism:
         return expected
 
 
-def _checked(order: Order, fills: Fills) -> Fills:
+def _checked(order: Order, fills: Fills, given_eur_mwh: Floats) -> Fills:
     """Return the fills as arrays. An error's message completes the caller's sentence."""
     kwh, price = (as_numbers(values, order.volume_kwh.shape) for values in fills)
     allowed_kwh = kwh.clip(order.volume_kwh.clip(None, 0), order.volume_kwh.clip(0))
@@ -98,4 +99,10 @@ def _checked(order: Order, fills: Fills) -> Fills:
     beyond = np.where(order.volume_kwh > 0, 1, -1) * (price - order.limit_eur_mwh)
     if (beyond[allowed_kwh != 0] > LIMIT_TOLERANCE_EUR_MWH).any():
         raise ValueError(f'fills an order of pool "{order.pool}" at a price beyond its limit.')
+    is_empty = allowed_kwh == 0
+    if price.any() and (given_eur_mwh[is_empty] > 0).any() and not price[is_empty].any():
+        raise ValueError(
+            "has a price of 0 wherever nothing is filled. Give the market's price there too, "
+            "since imbalance and VAT follow it."
+        )
     return Fills(allowed_kwh, price)

@@ -69,7 +69,8 @@ class PoolPlanner:
     ) -> None:
         self._fleet, self._rules, self._engine = fleet, rules, engine
         self._impact_share, self._keeps_problem = impact_share, keeps_problem
-        self._last: Posed | NamedPoolMilp | None = None
+        self._last: Posed | None = None
+        self._opened: NamedPoolMilp | None = None
         pool, cars = fleet.pool, fleet.cars
         self._caps = _Caps(fleet, rules.grid) if pool.battery.has_caps else None
         self._is_coupled = bool(
@@ -108,7 +109,7 @@ class PoolPlanner:
             outlook, problem, self._coupling(outlook, start_kwh) if self._is_coupled else None
         )
         if self._keeps_problem:
-            self._last = deepcopy(posed)
+            self._last, self._opened = deepcopy(posed), None
         return posed
 
     def start(self, posed: Posed, plan_kwh: Floats) -> Wait:
@@ -123,18 +124,17 @@ class PoolPlanner:
         Its tables span `quarters` quarter hours. Since the user's rows must hold, floors may fail.
         """
         problem = posed.problem._replace(product=np.arange(len(posed.problem.product)))
-        self._last = self._milp(posed._replace(problem=problem), quarters, floors_may_fail=True)
-        return self._last
+        self._opened = self._milp(posed._replace(problem=problem), quarters, floors_may_fail=True)
+        return self._opened
 
     def last_milp(self) -> NamedMilp | None:
         """Return the MILP of the last problem, if one was kept."""
-        if not isinstance(last := self._last, Posed):
-            return last
+        if self._opened or (last := self._last) is None:
+            return self._opened
         return self._milp(last, len(last.problem.product), floors_may_fail=bool(last.coupling))
 
     def __getstate__(self) -> dict[str, object]:
-        # OR-Tools' models cannot be copied.
-        return vars(self) | {"_last": self._last if isinstance(self._last, Posed) else None}
+        return vars(self) | {"_opened": None}  # OR-Tools' models cannot be pickled.
 
     def _milp(self, posed: Posed, quarters: int, floors_may_fail: bool) -> NamedPoolMilp:
         outlook, problem, coupling = posed

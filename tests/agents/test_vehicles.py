@@ -78,6 +78,20 @@ def test_cars_that_take_no_part_charge_and_pay_like_unmanaged_ones():
     assert summary(results)["cost_eur"] == approx(summary(results, "unmanaged")["cost_eur"])
 
 
+def test_a_decision_may_come_from_another_base_class():
+    class Cautious:
+        takes_part = False
+
+    assert (
+        summary(finished(SMALL, type("Car", (Cautious, marketsim.Vehicle), {})))["export_kwh"] == 0
+    )
+
+
+def test_a_car_cannot_be_removed():
+    with pytest.raises(marketsim.InputError, match="takes_part = False"):
+        marketsim.Model(SMALL).vehicles[0].remove()
+
+
 def test_drivers_who_decide_nothing_change_nothing():
     class Counts(marketsim.Vehicle):
         calls = 0

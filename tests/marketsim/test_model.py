@@ -101,6 +101,18 @@ def test_a_copy_goes_on_by_itself(keys, overrides):
     assert_same_tables(results, model.finish())
 
 
+class KeepsItsMilp:
+    def plan(self, seen):
+        self.milp = seen.milp(seen.price_eur_mwh)
+        return self.milp.solve()
+
+
+def test_a_model_whose_strategy_holds_a_milp_can_be_copied():
+    keys = SMALL | {"strategies": [{"python": KeepsItsMilp}]}
+    model = stepped(marketsim.Model(keys, overrides={"pools.strategies": ["own"]}), 1)
+    assert copy.deepcopy(model).aggregators[0].milp().model.num_variables > 0
+
+
 def test_a_branch_shares_the_past_but_not_the_future():
     model = stepped(marketsim.Model(SMALL), 13)
     branch, now = copy.deepcopy(model), model.now.timestamp()
@@ -158,9 +170,20 @@ def test_mesas_batch_run_works_with_several_processes():
         assert row["earned_eur[cars, bidirectional]"] == approx(model.aggregators[2].earned_eur)
 
 
-def test_the_seed_is_the_scenarios():
+def test_the_collector_keeps_its_columns_when_the_aggregators_are_sorted():
+    model = marketsim.Model(SMALL)
+    model.aggregators.sort("strategy", ascending=True, inplace=True)
+    model.run_model()
+    model.step()
+    last = model.datacollector.get_model_vars_dataframe().iloc[-1]
+    assert last["earned_eur[cars, unmanaged]"] == 0 < last["earned_eur[cars, bidirectional]"]
+    assert model.steps == 4 + 3 * 8
+
+
+@pytest.mark.parametrize("name", ["seed", "rng"])
+def test_the_seed_is_the_scenarios(name):
     assert_same_tables(
-        marketsim.Model(SMALL, seed=3).finish(), marketsim.run(SMALL, overrides={"seed": 3})
+        marketsim.Model(SMALL, **{name: 3}).finish(), marketsim.run(SMALL, overrides={"seed": 3})
     )
 
 
@@ -206,6 +229,7 @@ def test_a_failing_class_stops_the_model_at_its_gate_and_nothing_is_lost(monkeyp
     ("more", "message"),
     [
         ({"vehicle": dict}, "subclass of marketsim.Vehicle"),
+        ({"mechanisms": Fails()}, "must name their markets"),
         ({"mechanisms": {"dayahead": Fails()}}, '"dayahead".*day_ahead'),
         ({"mechanisms": {"day_ahead": Fails}}, "an object with a method clear"),
     ],

@@ -52,6 +52,10 @@ class Rations:
         return [marketsim.Fills(it.volume_kwh * self.share, gate.price_eur_mwh) for it in orders]
 
 
+def paid_if_ordered(order):
+    return marketsim.Fills(order.volume_kwh, 20.0 * (order.volume_kwh != 0))
+
+
 def bidding(folder, limit, prices=None, profile=None, markets=("day_ahead",), pool=(), **tables):
     prices = price_rows(day_ahead=hours(30, rest=50)) if prices is None else prices
     own = [{"name": "own", "python": Bidder, "options": {"limit": limit}}]
@@ -167,6 +171,10 @@ def test_the_audit_finds_a_fill_beyond_its_limit(tmp_path):
         (lambda gate, orders: None, "not a list with one marketsim.Fills for each order"),
         (Rations(2).clear, 'fills more than pool "cars" ordered'),
         (Rations(1).clear, "at a price beyond its limit"),
+        (
+            lambda gate, orders: [paid_if_ordered(it) for it in orders],
+            "price of 0 wherever nothing",
+        ),
         (Rations(np.nan).clear, "not finite"),
     ],
 )
