@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from price_data.errors import EngineMismatchError
 _TOLERANCE = 1e-6
 """The largest gap allowed, as a share of the objective, or in € where that is under 1 €."""
 _LIMITS = Limits(seconds=2, nodes=200)
-_PRICED_CARS = 6
+_REPLANNED_CARS = 6
 _STEPS_WITH_WEAR = 8
 """With wear by depth, only this many steps are checked, since the MILP is too slow for more."""
 
@@ -35,7 +35,7 @@ class CrossCheck:
         # Non-convex plans are rare and take other code, so they have a sample of their own.
         # Prime strides do not fall on the same car or gate each time.
         self._convex, self._nonconvex = _Sampler(7, 19_997), _Sampler(2999, 2999)
-        self._priced = _Sampler(7, 499)
+        self._priced, self._alone = _Sampler(7, 499), _Sampler(499, 1999)
         self._workers = workers
         self._wait: Callable[[], float] | None = None
 
@@ -53,55 +53,29 @@ class CrossCheck:
                 check = partial(self._check, window, read_plan(problem, row, window.steps, plan))
                 self._wait = self._workers.start([check])
 
-    def sample_priced(
+    def sample_coupled(
         self, problem: PoolProblem, coupling: Coupling, plan: Floats, result: CoupledResult
     ) -> None:
-        """If a priced plan is due, let the LP re-plan a few of its cars around all the others.
+        """If a coupled pool's fast plan is due, let the LP re-plan a few cars around the others.
 
         The plan must keep all bounds, and the LP must not save more than the plan's proven gap.
         """
-        if not self._priced.pick(1):
+        sampler = self._priced if result.was_priced else self._alone
+        if not sampler.pick(1):
             return
-        began, problem, weights = (
-            time.thread_time(),
-            coupling.by_quarter_hour(problem),
-            coupling.weights,
-        )
-        windows, rows = windows_with_steps(problem, range(len(weights)))
-        sums = [
-            read_plan(problem, row, it.steps, plan) for row, it in zip(rows, windows, strict=True)
-        ]
-        by_car_kwh = np.zeros((len(weights), len(coupling.block)))
-        for row, window, grid_kwh in zip(rows, windows, sums, strict=True):
-            for step, kwh in zip(window.steps, grid_kwh, strict=True):
-                by_car_kwh[row, step["first"] :][: step["quarters"]] = kwh / step["quarters"]
-        excess_kwh = (np.abs(weights @ by_car_kwh).max() - coupling.limit_kwh) / weights.mean()
-        violation = max([excess_kwh, *map(violation_kwh, windows, sums)])
-
-        chosen = np.sort(np.roll(np.arange(len(rows)), self._priced.seen)[:_PRICED_CARS])
-        impact_eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
-        eur = impact_eur + sum(
-            weights[rows[at]] * objective_eur(windows[at], sums[at]) for at in chosen
-        )
-        by_car_kwh[rows[chosen]], saved_eur = 0.0, 0.0
-        if len(chosen):
-            pool = PoolSteps.of(problem, coupling, rows[chosen], plan)
-            model = PoolMilp(pool, coupling, False, others_kwh=weights @ by_car_kwh)
-            solution = model.milp.solve(_LIMITS)
-            # An LP that burns energy in losses has found no real plan.
-            if solution.values is not None and not goes_both_ways(solution.values, model.flows):
-                saved_eur, self.checked = (
-                    eur - solution.objective * model.unit / 1000,
-                    self.checked + 1,
-                )
+        began = time.thread_time()
+        if not result.was_priced:
+            # The cars were planned without these two rules, and their plans happen to keep them.
+            problem = problem._replace(cars=problem.cars.copy())
+            problem.cars["least_kwh"], coupling = 0.0, replace(coupling, limit_kwh=np.inf)
+        violation, saved_eur = _replan_some(problem, coupling, plan, sampler.seen)
+        self.checked += saved_eur is not None
         self.seconds += time.thread_time() - began
-        if not (
-            saved_eur <= result.gap_eur + _TOLERANCE * result.stake_eur and violation <= _TOLERANCE
-        ):
+        allowed_eur = result.gap_eur + _TOLERANCE * max(result.stake_eur, coupling.weights.sum())
+        if not ((saved_eur or 0.0) <= allowed_eur and violation <= _TOLERANCE):
             raise EngineMismatchError(
-                f"A priced plan breaks its bounds by {max(violation, 0):.3g} kWh and should be "
-                f"within {result.gap_eur:.9f} € of the optimum, but the LP saves "
-                f"{saved_eur:.9f} €."
+                f"A pool's fast plan breaks its bounds by {violation:.3g} kWh and should be within "
+                f"{result.gap_eur:.9f} € of the optimum, but the LP saves {saved_eur or 0:.9f} €."
             )
 
     def __getstate__(self) -> dict[str, object]:
@@ -147,6 +121,36 @@ class _Sampler:
             self.due += min(self.growth * self.due + 1, self.widest_stride)
         self.seen += count
         return picks
+
+
+def _replan_some(
+    problem: PoolProblem, coupling: Coupling, plan: Floats, turn: int
+) -> tuple[float, float | None]:
+    """Return by how many kWh a pool's plan breaks a bound, and the € that the LP saves on it.
+
+    The LP re-plans a few cars, which `turn` picks. The saving is None if it finds no real plan.
+    """
+    problem, weights = coupling.by_quarter_hour(problem), coupling.weights
+    windows, rows = windows_with_steps(problem, range(len(weights)))
+    chosen = np.sort(np.roll(rows, turn)[:_REPLANNED_CARS])
+    by_car_kwh, violation = np.zeros((len(weights), len(coupling.block))), 0.0
+    eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
+    for row, window in zip(rows, windows, strict=True):
+        grid_kwh = read_plan(problem, row, window.steps, plan)
+        violation = max(violation, violation_kwh(window, grid_kwh))
+        eur += weights[row] * objective_eur(window, grid_kwh) if row in chosen else 0.0
+        for step, kwh in zip(window.steps, grid_kwh, strict=True):
+            by_car_kwh[row, step["first"] :][: step["quarters"]] = kwh / step["quarters"]
+    excess_kwh = np.abs(weights @ by_car_kwh).max() - coupling.limit_kwh
+    violation, by_car_kwh[chosen] = max(violation, excess_kwh / weights.mean()), 0.0
+    if not len(chosen):
+        return violation, None
+    pool = PoolSteps.of(problem, coupling, chosen, plan)
+    model = PoolMilp(pool, coupling, floors_may_fail=False, others_kwh=weights @ by_car_kwh)
+    solution = model.milp.solve(_LIMITS)
+    if solution.values is None or goes_both_ways(solution.values, model.flows):
+        return violation, None
+    return violation, float(eur - solution.objective * model.unit / 1000)
 
 
 def _around_first_discharge(window: Window, grid_kwh: Floats) -> tuple[Window, Floats]:

@@ -88,8 +88,8 @@ class Engine(ABC):
         def wait() -> None:
             self.solver_seconds += solved()
             self._count(results[0], len(problem.cars), self.coupled)
-            if results[0].was_priced:
-                self.cross_check.sample_priced(problem, coupling, plan, results[0])
+            if not results[0].used_milp:
+                self.cross_check.sample_coupled(problem, coupling, plan, results[0])
 
         return wait
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from ortools.linear_solver.python import model_builder
@@ -51,7 +51,13 @@ class NamedMilp:
         exports = {".lp": self.model.export_to_lp_string, ".mps": self.model.export_to_mps_string}
         if (path := Path(path)).suffix.lower() not in exports:
             raise InputError(f"{path}: a MILP is written to a file that ends in .lp or .mps.")
-        path.write_text(exports[path.suffix.lower()](), "utf-8")
+        try:
+            path.write_text(exports[path.suffix.lower()](), "utf-8")
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror}).") from None
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # OR-Tools' models cannot be copied, and a past gate's problem does not change.
 
     def _fill(self, milp: Milp, unit: float, cars: Ints, quarters: Ints, labels: Labels) -> None:
         """Take over a problem. `cars` and `quarters` are by column, and -1 where unknown."""

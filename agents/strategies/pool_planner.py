@@ -75,7 +75,8 @@ class PoolPlanner:
         self._opened: NamedPoolMilp | None = None
         pool, cars = fleet.pool, fleet.cars
         self._caps = Caps(fleet, rules.grid) if pool.battery.has_caps else None
-        self._usual_days = UsualDays(rules.grid) if rules.learns_end_value else None
+        may_save_up = self._caps and rules.end_value_eur_mwh is None and cars["discharge_kwh"].any()
+        self._usual_days = UsualDays(rules.grid) if rules.learns_end_value or may_save_up else None
         self._learned_to = 0
         self._end_values: Floats | None = None
         self._is_coupled = bool(
@@ -104,11 +105,10 @@ class PoolPlanner:
         self._learned_to, outlook = outlook.stop, outlook.until(self.horizon(outlook))
         problem = self._problem(outlook, start_kwh, self._any_stock_kwh)
         if self._usual_days:
-            problem_with_caps = self._with_learned(problem, None)
-            self._end_values = self._usual_days.marginal_values(problem_with_caps, outlook.first)
+            at_caps_price = self._with_cap_price(problem)
+            self._end_values = self._usual_days.marginal_values(at_caps_price, outlook.first)
         if self._caps:
-            self._caps.eur_mwh[:] = 0.0
-            self._caps.learn(self._with_learned(problem, self._end_values), outlook.first)
+            self._caps.learn(self._with_end_values(problem), outlook.first)
 
     def pose(self, outlook: Outlook, start_kwh: Floats, own_terms: Records = NO_OWN_TERMS) -> Posed:
         """Return the problem at a gate. It refers to the fleet's tables, which move on."""
@@ -121,7 +121,7 @@ class PoolPlanner:
                 fleet.cars, fleet.timetable.trips, final_kwh, outlook.stop, end
             )
         problem = self._problem(outlook, start_kwh, last_stock_kwh)
-        problem = self._with_learned(problem, self._end_values)
+        problem = self._with_cap_price(self._with_end_values(problem))
         if len(own_terms):
             problem = self._with_own_terms(problem, own_terms)
         posed = Posed(
@@ -167,16 +167,26 @@ class PoolPlanner:
             floors_may_fail=floors_may_fail,
         )
 
-    def _with_learned(self, problem: PoolProblem, end_eur_mwh: Floats | None) -> PoolProblem:
-        """Add the price of the caps, and these end values by car and band of stock."""
-        if not self._caps and end_eur_mwh is None:
+    def _with_cap_price(self, problem: PoolProblem) -> PoolProblem:
+        if not self._caps:
             return problem
-        cars, end_value = problem.cars.copy(), problem.end_value_eur_mwh
+        cars = problem.cars.copy()
+        cars["discharge_eur_mwh"] += self._caps.eur_mwh
+        return problem._replace(cars=cars)
+
+    def _with_end_values(self, problem: PoolProblem) -> PoolProblem:
+        """Put in the learned end values, if the scenario asks for them or a car's cap binds.
+
+        Such a car can wait for the cheapest hours, so the mean price overrates its stock.
+        """
+        if (by_band := self._end_values) is None:
+            return problem
+        rows = np.full(len(by_band), self._rules.learns_end_value)
         if self._caps:
-            cars["discharge_eur_mwh"] += self._caps.eur_mwh
-        if end_eur_mwh is not None:
-            end_value = end_eur_mwh[:, -1].copy()
-            cars["end_eur_mwh"] = end_eur_mwh - end_value[:, np.newaxis]
+            rows |= self._caps.eur_mwh > 0
+        cars, end_value = problem.cars.copy(), problem.end_value_eur_mwh.copy()
+        end_value[rows] = by_band[rows, -1]
+        cars["end_eur_mwh"][rows] = (by_band - by_band[:, -1:])[rows]
         return problem._replace(cars=cars, end_value_eur_mwh=end_value)
 
     def _with_own_terms(self, problem: PoolProblem, terms: Records) -> PoolProblem:

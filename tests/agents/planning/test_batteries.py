@@ -125,3 +125,15 @@ def test_a_refund_that_lapses_is_named(tmp_path):
     fees = {"components": [{"name": "grid", "eur_mwh": 100, "refund": "export"}]}
     results = run(tmp_path, price_rows(day_ahead=50), pool={"final_soc": 0.25}, fees=fees)
     assert any("refunds of 1.00 € a car lapsed" in note for note in results.info["notes"])
+
+
+def test_a_charger_that_sleeps_draws_standby_only_while_power_flows(tmp_path, trading):
+    # Two hours at 10 kW less 0.5 kW of standby store the 19 kWh that the battery lacks.
+    pool = {"standby_kw": 0.5, "standby_sleeps": True, "initial_soc": 21 / 40}
+    prices = price_rows(day_ahead=hours(10, 10, rest=50))
+    results = run(tmp_path, prices, pool=pool, trading=trading | {"end_value_eur_mwh": 50})
+    for strategy in ("unmanaged", "smart", "bidirectional"):
+        found = summary(results, strategy)
+        assert (found["import_kwh"], found["standby_kwh"], found["final_kwh"]) == approx(
+            (20, 1, 40)
+        )

@@ -1,0 +1,80 @@
+"""Pools that are planned by a price on their limit or their impact."""
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+import marketsim
+from agents.planning import coupled
+from marketsim.testing import SEPARABLE, some_options
+from price_data.errors import EngineMismatchError
+from tests.agents.planning.test_coupled import best_eur
+from tests.helpers import LOSSY_CAR, hours, price_rows, profile_rows, run, summary
+
+DAYS = {"start": "2019-06-03", "end": "2019-06-04", "pools": [{"size": 12}]}
+LIMIT = {"pools.connection_kw": 40}
+IMPACT = {"pools.represents": 1e5, "depth.impact_eur_mwh": 28}
+
+
+@pytest.mark.parametrize(("seed", "level"), [(0, 40), (1, 15)])
+def test_a_priced_day_is_within_its_proven_gap_of_another_solver(tmp_path, seed, level):
+    rng, at_home = np.random.default_rng(seed), np.ones((12, 96), bool)
+    for row in at_home:
+        row[rng.integers(20, 36) : rng.integers(50, 80)] = False
+    driving, price = 0.3 * ~at_home, np.repeat(rng.normal(level, 18, 24).clip(1), 4)
+    profile = pl.concat(profile_rows(at_home[n], driving[n], vehicle=str(n)) for n in range(12))
+    pool = {"vehicle": LOSSY_CAR, "departure_soc": 0.6, "connection_kw": 50}
+    trading = {"end_value_eur_mwh": 40}
+    results = run(tmp_path, price_rows(day_ahead=price), profile, pool=pool, trading=trading)
+    found, engine = summary(results), results.info["engine"]
+    assert (engine["name"], engine["coupled_plans_priced"]) == ("fast", 2)
+    best = best_eur(price, at_home, driving, 50, 0)
+    assert best - 1e-3 <= found["cost_eur"] - found["stock_value_eur"] <= best + 0.005 * abs(best)
+
+
+def test_a_priced_fleet_orders_what_a_monopolist_would(tmp_path):
+    # Selling q MWh at 100 − 2q in place of 50 earns most at q = 12.5, which is 312.5 €.
+    depth = {"impact_eur_mwh": 2, "volume_mw": {"day_ahead": 1}}
+    pool = {"size": 10, "represents": 10_000, "strategies": ["bidirectional"]}
+    prices, trading = price_rows(day_ahead=hours(100, rest=50)), {"end_value_eur_mwh": 50}
+    results = run(tmp_path, prices, pool=pool, depth=depth, trading=trading)
+    assert results.info["engine"]["coupled_plans_priced"] == 1
+    assert results.trades.sort("time")["volume_kwh"][0] == approx(-12_500, rel=0.01)
+
+
+def test_floors_that_the_limit_cannot_meet_go_to_the_lp(tmp_path):
+    # Ten cars lack 15 kWh each, and the connection gives 100 kWh before they leave.
+    profile = pl.concat(profile_rows(slice(0, 8), vehicle=str(n)) for n in range(10))
+    pool = {"connection_kw": 50, "departure_soc": 0.875}
+    results = run(tmp_path, price_rows(day_ahead=hours(20, 100)), profile, pool=pool)
+    assert results.summary["shortfall_kwh"].to_list() == approx([50] * 3)
+    assert results.info["engine"]["name"] == "milp"
+
+
+def test_the_check_against_the_lp_finds_a_plan_that_claims_too_much(monkeypatch):
+    def careless(problem, coupling, plan, gap):
+        eur, _ = plan_by_pricing(
+            problem._replace(buy_eur_mwh=-problem.buy_eur_mwh), coupling, plan, 1
+        )
+        return eur, eur
+
+    plan_by_pricing = coupled.plan_by_pricing
+    monkeypatch.setattr(coupled, "plan_by_pricing", careless)
+    with pytest.raises(EngineMismatchError, match="the LP saves"):
+        marketsim.run(DAYS, overrides=LIMIT | {"pools.strategies": ["smart"]})
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(
+    st.sampled_from([LIMIT, IMPACT, LIMIT | IMPACT]),
+    st.sampled_from([{}, {"pools.max_cycles_per_year": 90}, {"pools.final_soc": 0.8}]),
+    some_options({name: it for name, it in SEPARABLE.items() if name != "gates"}, 0, 3),
+    st.integers(0, 99),
+)
+def test_priced_runs_pass_the_audit_with_any_options(ties, rule, options, seed):
+    markets = {"trading.markets": ["day_ahead", "intraday_auction"], "trading.mip_gap": 0.02}
+    results = marketsim.run(DAYS, overrides={"seed": seed, **markets, **options, **ties, **rule})
+    assert marketsim.audit(results) == []
