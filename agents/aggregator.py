@@ -88,7 +88,9 @@ class Aggregator(mesa.Agent):
         self.ledger = Ledger(rules.grid.days, pool.weights)
         self.billing = Billing(pool, strategy.name, self.ledger)
         self.earned_by_car_eur = np.zeros(len(cars))
-        self._planner = PoolPlanner(self.fleet, rules, engine, setup.impact_share, setup.is_watched)
+        self._planner = PoolPlanner(
+            strategy.name, self.fleet, rules, engine, setup.impact_share, setup.is_watched
+        )
         self._lot_kwh = rules.lot_kwh if strategy.is_managed else 0.0
         self._request: PlanRequest | None = None
         self._planned: Planned | None = None

@@ -16,7 +16,7 @@ import numpy as np
 from agents.planning.blocks.pool import PoolMilp, PoolSteps
 from agents.planning.blocks.pool_integers import exact_pool_milp, integer_rules
 from agents.planning.coupling import LEAST_STAKE_EUR, Coupling
-from agents.planning.fast.pricing import plan_by_pricing
+from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_pool
 from agents.planning.fast.solver import plan_alone
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
 from agents.planning.problem import PoolProblem, idle_eur
@@ -27,8 +27,6 @@ _ROUNDS = 8
 _NODES = 100
 _MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
 """Larger problems are not searched by default, since that would take seconds."""
-_FEWEST_PRICED_CARS = 8
-"""Fewer cars converge slowly on a price, and their LP is quick and exact."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,7 @@ class CoupledResult:
     stopped_early: bool = False
     found_none: bool = False
     was_priced: bool = False
+    searched_in_vain: bool = False  # A MILP search ended without a proof.
 
     def __add__(self, other: "CoupledResult") -> "CoupledResult":
         return CoupledResult(
@@ -58,11 +57,12 @@ class CoupledResult:
             self.used_milp or other.used_milp,
             self.stopped_early or other.stopped_early,
             self.found_none or other.found_none,
+            searched_in_vain=self.searched_in_vain or other.searched_in_vain,
         )
 
 
 def solve_coupled(
-    problem: PoolProblem, coupling: Coupling, plan: Floats, options: SolverOptions
+    problem: PoolProblem, coupling: Coupling, plan: Floats, options: SolverOptions, may_search: bool
 ) -> CoupledResult:
     """Write the pool's grid energy into the window's columns of `plan`, and return its quality."""
     weights, rows = coupling.weights, np.arange(len(problem.cars))
@@ -90,7 +90,9 @@ def solve_coupled(
     result = sum((solver.result() for solver in solvers), alone)
     # Where cars are solved one by one, the gap that counts is that of all together.
     for solver in sorted(solvers, key=lambda solver: -solver.result().gap_eur):
-        if result.gap_eur > options.gap * result.stake_eur or not solver.keeps_rules:
+        may_search = options.always_milp or (may_search and not result.searched_in_vain)
+        is_far = result.gap_eur > options.gap * result.stake_eur
+        if (is_far and may_search) or not solver.keeps_rules:
             solver.search()
             result = sum((other.result() for other in solvers), alone)
         solver.write(plan)
@@ -110,15 +112,16 @@ def _by_pricing(
 ) -> CoupledResult | None:
     """Write the plan that prices on the ties give, if it keeps all rules and is proven good."""
     needs_integers = coupling.lot_kwh.any() or problem.cars["least_kwh"].any()
-    if options.always_milp or needs_integers or len(problem.cars) < _FEWEST_PRICED_CARS:
+    if options.always_milp or needs_integers or len(problem.cars) < FEWEST_PRICED_CARS:
         return None
     priced = plan.copy()
-    found = plan_by_pricing(problem, coupling, priced, options.gap)
+    found = price_pool(
+        problem, coupling, priced, lambda eur: options.gap * coupling.stake_eur(problem, eur)
+    )
     if not found or coupling.breaks_own_rules(problem, priced).any():
         return None
-    plan[:], (eur, bound_eur) = priced, found
-    gap_eur = max(eur - bound_eur, 0.0)
-    return CoupledResult(gap_eur, coupling.stake_eur(problem, eur), was_priced=True)
+    plan[:], gap_eur = priced, max(found.eur - found.bound_eur, 0.0)
+    return CoupledResult(gap_eur, coupling.stake_eur(problem, found.eur), was_priced=True)
 
 
 class _PoolSolver:
@@ -133,7 +136,7 @@ class _PoolSolver:
         self._seconds_left = options.seconds
         self._grid_kwh: Floats | None = None
         self._eur, self._bound_eur, self.keeps_rules = np.inf, -np.inf, False
-        self._money_eur = self._idle_eur
+        self._money_eur, self._in_vain = self._idle_eur, False
 
     def round_and_fix(self) -> None:
         """Find a bound from the LP, and a first plan by rounding its solution."""
@@ -147,7 +150,13 @@ class _PoolSolver:
         if self._grid_kwh is None:
             return CoupledResult(stake_eur, stake_eur, used_milp=True, found_none=True)
         gap_eur, is_late = max(self._eur - self._bound_eur, 0.0), self._seconds_left < 0
-        return CoupledResult(gap_eur, stake_eur, used_milp=True, stopped_early=is_late)
+        return CoupledResult(
+            gap_eur,
+            stake_eur,
+            used_milp=True,
+            stopped_early=is_late,
+            searched_in_vain=self._in_vain,
+        )
 
     def write(self, plan: Floats) -> None:
         if self._grid_kwh is not None:
@@ -183,6 +192,7 @@ class _PoolSolver:
             nodes = None if self._options.always_milp else _NODES
             gap_eur = self._options.gap * self._stake_eur() / model.unit
             solution = model.milp.solve(replace(limits(), nodes=nodes, gap_eur=gap_eur))
+        self._in_vain = not solution.is_optimal
         if solution.values is not None:
             self._offer(model, solution.values, solution.objective, keeps_rules=True)
             self._bound_eur = max(self._bound_eur, solution.bound * model.unit / 1000)

@@ -1,4 +1,4 @@
-"""The rules that tie a pool's cars or steps together, and checks of whether a plan keeps them."""
+"""The rules that tie cars or steps together, and checks of whether a pool's plan keeps them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,27 @@ from price_data.arrays import Bools, Floats, Ints
 TOLERANCE_KWH = 1e-7
 LEAST_STAKE_EUR = 0.2
 """The least stake per car, so that a plan worth nothing need not be solved to the last digit."""
+CURTAILING_EUR_MWH = 1e-4
+"""Breaks the tie with exporting at a price of 0. It is too little to make burning energy pay."""
+
+
+class Meter(NamedTuple):
+    """The main register's prices, and the load and solar energy that no plan can move."""
+
+    load_kwh: Floats
+    solar_kwh: Floats
+    buy_eur_mwh: Floats
+    sell_eur_mwh: Floats
+    most_in_kwh: float  # Both limits bound the net energy of all registers in a quarter hour.
+    most_out_kwh: float
+
+
+class Peak(NamedTuple):
+    """A charge on the highest import of each billing period."""
+
+    period: Ints  # The billing period, counted from the window's first.
+    eur_mwh: float  # The charge on the energy of a period's highest quarter hour.
+    paid_kwh: Floats  # By period: the import that is paid for already, or probably will be.
 
 
 class Budgets(NamedTuple):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from agents.planning.blocks.car import goes_both_ways, solve_milp
 from agents.planning.blocks.pool import PoolMilp, PoolSteps
 from agents.planning.coupled import CoupledResult
 from agents.planning.coupling import Coupling
+from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.meter.solver import plan_by_rounding
 from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
 from agents.planning.solvers.milp import Limits
@@ -22,7 +25,7 @@ from price_data.errors import EngineMismatchError
 _TOLERANCE = 1e-6
 """The largest gap allowed, as a share of the objective, or in € where that is under 1 €."""
 _LIMITS = Limits(seconds=2, nodes=200)
-_REPLANNED_CARS = 6
+_REPLANNED_CARS, _MOST_DAYS = 6, 14
 _STEPS_WITH_WEAR = 8
 """With wear by depth, only this many steps are checked, since the MILP is too slow for more."""
 
@@ -36,6 +39,7 @@ class CrossCheck:
         # Prime strides do not fall on the same car or gate each time.
         self._convex, self._nonconvex = _Sampler(7, 19_997), _Sampler(2999, 2999)
         self._priced, self._alone = _Sampler(7, 499), _Sampler(499, 1999)
+        self._priced_meters, self._single_cars = _Sampler(7, 499), _Sampler(499, 1999)
         self._workers = workers
         self._wait: Callable[[], float] | None = None
 
@@ -69,12 +73,41 @@ class CrossCheck:
             problem = problem._replace(cars=problem.cars.copy())
             problem.cars["least_kwh"], coupling = 0.0, replace(coupling, limit_kwh=np.inf)
         violation, saved_eur = _replan_some(problem, coupling, plan, sampler.seen)
+        self._judge(result, violation, saved_eur, coupling.weights.sum(), began)
+
+    def sample_meter(self, problem: MeterProblem, plan: MeterPlan, result: CoupledResult) -> None:
+        """Check a meter's fast plan in the same way, if it is due and spans at most two weeks."""
+        sampler = self._priced_meters if result.was_priced else self._single_cars
+        if not (problem.windows and problem.day[-1] <= _MOST_DAYS and sampler.pick(1)):
+            return
+        began, saved_eur, violation = time.thread_time(), None, 0.0
+        kept = np.roll(np.arange(len(problem.windows)) < _REPLANNED_CARS, sampler.seen)
+        load_kwh = problem.by_quarter(plan.cars_kwh * ~kept[problem.window_of])
+        meter = problem.meter._replace(load_kwh=problem.meter.load_kwh + load_kwh)
+        eur, windows = plan.objective_eur, list(compress(problem.windows, kept))
+        for number, window in enumerate(problem.windows if result.was_priced else ()):
+            grid_kwh = plan.cars_kwh[problem.window_of == number]
+            violation = max(violation, violation_kwh(window, grid_kwh))
+            eur -= 0.0 if kept[number] else objective_eur(window, grid_kwh)
+        few = replace(problem, meter=meter, windows=windows, rows=problem.rows[kept])
+        if (best := plan_by_rounding(few)) and not best.penalty_eur:
+            saved_eur = eur - best.objective_eur
+        self._judge(result, violation, saved_eur, len(problem.windows), began)
+
+    def _judge(
+        self,
+        result: CoupledResult,
+        violation: float,
+        saved_eur: float | None,
+        cars: float,
+        began: float,
+    ) -> None:
         self.checked += saved_eur is not None
         self.seconds += time.thread_time() - began
-        allowed_eur = result.gap_eur + _TOLERANCE * max(result.stake_eur, coupling.weights.sum())
+        allowed_eur = result.gap_eur + _TOLERANCE * max(result.stake_eur, cars)
         if not ((saved_eur or 0.0) <= allowed_eur and violation <= _TOLERANCE):
             raise EngineMismatchError(
-                f"A pool's fast plan breaks its bounds by {violation:.3g} kWh and should be within "
+                f"A fast plan breaks its bounds by {violation:.3g} kWh and should be within "
                 f"{result.gap_eur:.9f} € of the optimum, but the LP saves {saved_eur or 0:.9f} €."
             )
 

@@ -74,20 +74,26 @@ class Engine(ABC):
         self.coupled = CoupledPlans()
         self.meters: dict[tuple[str, str], CoupledPlans] = defaultdict(CoupledPlans)
         self._workers, self.options = workers, options
+        # A search without a proof takes seconds, and the next ones of that aggregator would too.
+        self._given_up: set[tuple[str, str]] = set()
 
     @abstractmethod
     def start(self, problem: PoolProblem, plan: Floats) -> Wait:
         """Begin to plan independent cars into `plan`, a table of kWh that holds the last plan."""
 
-    def start_coupled(self, problem: PoolProblem, coupling: Coupling, plan: Floats) -> Wait:
+    def start_coupled(
+        self, key: tuple[str, str], problem: PoolProblem, coupling: Coupling, plan: Floats
+    ) -> Wait:
         """Begin to plan a coupled pool, as one task. Other pools keep the other workers busy."""
         results: list[CoupledResult] = []
-        solve = partial(solve_coupled, problem, coupling, plan, self.options)
+        solve = partial(
+            solve_coupled, problem, coupling, plan, self.options, key not in self._given_up
+        )
         solved = self._workers.start([lambda: results.append(solve())])
 
         def wait() -> None:
             self.solver_seconds += solved()
-            self._count(results[0], len(problem.cars), self.coupled)
+            self._count(key, results[0], len(problem.cars), self.coupled)
             if not results[0].used_milp:
                 self.cross_check.sample_coupled(problem, coupling, plan, results[0])
 
@@ -102,19 +108,27 @@ class Engine(ABC):
     ) -> Wait:
         """Begin to plan a home or site. Waiting passes the plan to `write`, if one is found."""
         found: list[tuple[MeterPlan | None, CoupledResult]] = []
-        solve = partial(solve_meter, problem, self.options, may_search)
+        solve = partial(
+            solve_meter, problem, self.options, may_search and key not in self._given_up
+        )
         solved = self._workers.start([lambda: found.append(solve())])
 
         def wait() -> None:
             self.solver_seconds += solved()
             plan, result = found[0]
-            self._count(result, len(problem.budgets.quarters), self.meters[key])
+            self._count(key, result, len(problem.budgets.quarters), self.meters[key])
+            if plan and not result.used_milp:
+                self.cross_check.sample_meter(problem, plan, result)
             if plan:
                 write(plan)
 
         return wait
 
-    def _count(self, result: CoupledResult, cars: int, statistics: CoupledPlans) -> None:
+    def _count(
+        self, key: tuple[str, str], result: CoupledResult, cars: int, statistics: CoupledPlans
+    ) -> None:
+        if result.searched_in_vain:
+            self._given_up.add(key)
         self.plans += cars
         if result.found_none:
             self.kept_last_plan += cars

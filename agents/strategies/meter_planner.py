@@ -8,22 +8,23 @@ from functools import partial
 import numpy as np
 
 from agents.markets.orders import Outlook
+from agents.planning.coupling import Meter, Peak
 from agents.planning.engines import Engine, Wait
 from agents.planning.limits import FLAT_OUT, Availability, enforce_limits
 from agents.planning.meter.problem import (
     FLOWS,
     Heat,
-    Meter,
     MeterBudgets,
     MeterPlan,
     MeterProblem,
     OrderFees,
-    Peak,
     TradedRegister,
 )
 from agents.planning.named_milp import NamedMilp, named_meter_milp
 from agents.planning.problem import (
     CAR,
+    DUST_KWH,
+    END_BANDS,
     STEP,
     PoolProblem,
     Window,
@@ -35,10 +36,11 @@ from agents.portfolio.pool import Pool, Premises, StationaryBattery
 from agents.portfolio.trips import Timetable
 from agents.strategies.built_in import ChargingStrategy
 from agents.strategies.final_stock import stocks_that_reach
+from agents.strategies.peaks import UsualPeak, reserve_eur_mwh
 from agents.strategies.pool_planner import TradingRules
 from price_data.arrays import Floats, Ints, Records, true_intervals
 from price_data.calendar.time_grid import TimeGrid
-from price_data.time_units import STEP_HOURS, STEPS_PER_HOUR
+from price_data.time_units import STEP_HOURS, STEPS_PER_DAY, STEPS_PER_HOUR
 
 _MOST_DAYS_SEARCHED = 3
 """A MILP search takes seconds for each plan, and in longer runs gains only cents on each."""
@@ -121,6 +123,9 @@ class MeterPlanner:
         self._last: tuple[int, MeterProblem] | None = None
         if not strategy.is_managed:
             self.schedule.cars_kwh = self._cars.on_arrival(self._room_kwh())[0]
+        fixed_kwh = self.schedule.net_kwh(slice(None)) + self._direct_heat_kwh
+        movable = cars if strategy.is_managed else cars[:0]
+        self._usual_peak = UsualPeak(fixed_kwh, movable, self._cars.timetable, self._battery)
 
     def start(
         self, engine: Engine, outlook: Outlook, start_kwh: Floats, position_kwh: Floats
@@ -158,6 +163,17 @@ class MeterPlanner:
             windows, rows = self._cars.windows(first, stop, start_kwh, end_value)
         budgets = self._caps.budgets(first, stop, start_kwh, self.schedule.cars_kwh)
         battery, held_kwh = self._battery, self.schedule.before("battery_stored_kwh", first)
+        stored = _battery_window(battery, held_kwh, stop - first) if battery else None
+        if self._premises.contract.peak_eur_kw and stop < self._rules.grid.steps:
+            premium = reserve_eur_mwh(self._premises.contract.peak_eur_kw, stop - first)
+            windows = (
+                windows
+                if self._pool.has_visitors
+                else [_with_reserve(it, premium) for it in windows]
+            )
+            stored = stored and _with_reserve(
+                stored._replace(end_value_eur_mwh=float(end_eur_mwh)), premium
+            )
         trades = self._premises.trades and bool(may_discharge.any())
         return MeterProblem(
             meter=meter,
@@ -165,7 +181,7 @@ class MeterPlanner:
             windows=windows,
             rows=rows,
             budgets=budgets,
-            battery=_battery_window(battery, held_kwh, stop - first) if battery else None,
+            battery=stored,
             heat=self._heat(steps),
             peak=self._peak(steps),
             trading=self._traded_register(outlook) if trades else None,
@@ -205,7 +221,13 @@ class MeterPlanner:
         if not contract.peak_eur_kw:
             return None
         period = contract.period[steps]
-        paid_kwh = self.schedule.peak_kwh(steps.start, int(period[0]))
+        paid_kwh = np.zeros(period[-1] - period[0] + 1)
+        paid_kwh[0] = self.schedule.peak_kwh(steps.start, int(period[0]))
+        if steps.stop < len(contract.period) and contract.period[steps.stop] == period[-1]:
+            days_left = (
+                np.count_nonzero(contract.period[steps.stop :] == period[-1]) / STEPS_PER_DAY
+            )
+            paid_kwh[-1] = max(paid_kwh[-1], self._usual_peak.expected_kwh(steps.stop, days_left))
         return Peak(period - period[0], 1000 * contract.peak_eur_kw / STEP_HOURS, paid_kwh)
 
     def _traded_register(self, outlook: Outlook) -> TradedRegister:
@@ -385,4 +407,17 @@ def _battery_window(battery: StationaryBattery, start_kwh: float, length: int) -
     steps["buy_eur_mwh"], steps["sell_eur_mwh"] = battery.use_eur_mwh + TIE_EUR_MWH, -TIE_EUR_MWH
     steps["ceiling_kwh"] = battery.capacity_kwh
     efficiencies = battery.charge_efficiency, battery.discharge_efficiency
-    return Window(steps, min(start_kwh, battery.capacity_kwh), *efficiencies, 0.0, np.zeros(1, CAR))
+    cars = np.zeros(1, CAR)
+    cars["charge_kwh"], cars["discharge_kwh"] = steps["charge_kwh"][0], steps["discharge_kwh"][0]
+    cars["charge_efficiency"], cars["discharge_efficiency"] = efficiencies
+    cars["max_kwh"] = battery.capacity_kwh
+    return Window(steps, min(start_kwh, battery.capacity_kwh), *efficiencies, 0.0, cars)
+
+
+def _with_reserve(window: Window, eur_mwh: float) -> Window:
+    """Add an end value that falls from `eur_mwh` at the departure charge to 0 at a full battery."""
+    cars, car = window.cars.copy(), window.cars[0]
+    tops_kwh = car["max_kwh"] * np.arange(1, END_BANDS + 1) / END_BANDS
+    free_kwh = max(car["max_kwh"] - car["departure_kwh"], car["max_kwh"] / END_BANDS, DUST_KWH)
+    cars["end_eur_mwh"] = eur_mwh * ((car["max_kwh"] - tops_kwh) / free_kwh).clip(0, 1)
+    return window._replace(cars=cars)

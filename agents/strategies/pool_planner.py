@@ -63,6 +63,7 @@ class PoolPlanner:
 
     def __init__(
         self,
+        strategy: str,
         fleet: Fleet,
         rules: TradingRules,
         engine: Engine,
@@ -70,6 +71,7 @@ class PoolPlanner:
         keeps_problem: bool,
     ) -> None:
         self._fleet, self._rules, self._engine = fleet, rules, engine
+        self._key = fleet.pool.name, strategy
         self._impact_share, self._keeps_problem = impact_share, keeps_problem
         self._last: Posed | None = None
         self._opened: NamedPoolMilp | None = None
@@ -134,7 +136,7 @@ class PoolPlanner:
     def start(self, posed: Posed, plan_kwh: Floats) -> Wait:
         """Begin to write the plan into `plan_kwh`, a table like the fleet's."""
         if posed.coupling:
-            return self._engine.start_coupled(posed.problem, posed.coupling, plan_kwh)
+            return self._engine.start_coupled(self._key, posed.problem, posed.coupling, plan_kwh)
         return self._engine.start(posed.problem, plan_kwh)
 
     def open_milp(self, posed: Posed, quarters: int) -> NamedPoolMilp:

@@ -149,6 +149,8 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
         reason = "a limit, lots, least power, caps or price impact tie cars or steps together"
     elif any(plans.by_milp for plans in engine.meters.values()):
         reason = "the fast solver alone cannot plan all that is behind a meter"
+    elif any(plans.priced for plans in engine.meters.values()):
+        name, reason = "fast", "a price on the meter lets each car behind it plan on its own"
     elif engine.meters:
         name, reason = "fast", "one car is the only store behind each meter"
     elif coupled.priced:
@@ -171,7 +173,13 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
         "coupled_plans_unproven": coupled.unproven,
         "coupled_gap": coupled.gap if coupled.count else None,
         "meters": [
-            {"pool": pool, "strategy": strategy, "gap": plans.gap, "gap_eur": plans.gap_eur}
+            {
+                "pool": pool,
+                "strategy": strategy,
+                "gap": plans.gap,
+                "gap_eur": plans.gap_eur,
+                "priced": plans.priced,
+            }
             for (pool, strategy), plans in sorted(engine.meters.items())
         ],
     }

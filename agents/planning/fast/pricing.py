@@ -1,17 +1,20 @@
-"""Plan cars that share a limit or move the price, by putting a price on what ties them together.
+"""Plan cars that are tied together, by putting a price on what ties them.
 
-Cars answer, one after the other, a price that rises with the pool's order and with its excess over
-the limit. Each moves toward its answer as far as that lowers the augmented Lagrangian. After each
-round, multipliers take up the excess, and the cars' answers to them give a lower bound. Last passes
-plan each car within the room that the others leave. docs/method/solvers.md has the equations.
+The ties are a shared connection, a meter's prices and peak charge, and price impact. Cars answer,
+one after the other, a price that rises with their sum. Each moves toward its answer as far as that
+lowers the augmented Lagrangian. After each round, multipliers take up the excess, and the cars'
+answers to them give a lower bound. Last passes plan each car at the true prices, within the room
+that the others leave. docs/method/solvers.md has the equations.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.planning.compiled import compiled, indices, inlined
-from agents.planning.coupling import TOLERANCE_KWH, Coupling
+from agents.planning.coupling import TOLERANCE_KWH, Coupling, Meter, Peak
+from agents.planning.fast.connection import Connection
 from agents.planning.fast.merit_order import new_merit_order
 from agents.planning.fast.solver import solve_within_budget
 from agents.planning.objective import objective_eur
@@ -28,8 +31,12 @@ from agents.planning.problem import (
 from agents.planning.windows import build_window, write_plan
 from price_data.arrays import Floats, Ints, Records
 
+FEWEST_PRICED_CARS = 8
+"""Fewer cars converge slowly on a price, and their LP is quick and exact."""
 _ROUNDS_BEFORE_CHECKS = (6, 4, 6, 8, 8, 16, 16, 32)
 """A check of the gap costs as much as three rounds, so checks become rarer."""
+_CHECKS_OF_PATIENCE, _HOPELESS = 3, 20
+"""After this many checks, a gap of this many times the allowed one leaves the plan to the LP."""
 _LAST_PASSES = 2
 _NEWTON_STEPS = 5
 _HOLDING_EUR_MWH = 1e6
@@ -49,10 +56,11 @@ class _Cars(NamedTuple):
 
 
 class _Ties(NamedTuple):
-    """What ties the cars together. Energy is that of all real cars."""
+    """The cost of all cars' net energy: a `Connection`'s pieces, and the impact of each block."""
 
-    limit_kwh: float
-    penalty: float  # How the price rises with the excess over the limit, in €/MWh per kWh.
+    edges_kwh: Floats
+    slopes_eur_mwh: Floats
+    penalty: float  # How the price rises past an edge, in €/MWh per kWh. 0 switches edges off.
     block: Ints  # By quarter hour. The next two are by block.
     impact: Floats
     held_kwh: Floats
@@ -63,45 +71,103 @@ class _Plans(NamedTuple):
 
     grid_kwh: Floats  # By step.
     cost: Floats  # By car, in 0.001 € for one real car.
-    net_kwh: Floats  # The pool's sum by quarter hour.
+    net_kwh: Floats  # Their sum by quarter hour.
 
 
-def plan_by_pricing(
-    problem: PoolProblem, coupling: Coupling, plan: Floats, gap: float
-) -> tuple[float, float] | None:
-    """Write a plan that is proven within `gap` of the optimum. Return its cost and bound in €.
+class Priced(NamedTuple):
+    """A plan that keeps the connection, all floors and the budgets for export."""
 
-    If there is none after the last round, write nothing and return None. The plan keeps the limit,
-    all floors and the budgets for export. It knows nothing of lots, least power and other caps.
-    """
+    grid_kwh: Floats  # By step, car after car.
+    curtailed_kwh: Floats
+    eur: float
+    bound_eur: float
+
+
+AllowedGap = Callable[[float], float]
+"""Gives the € by which a plan of this cost may lie above the lower bound."""
+
+
+def price_pool(
+    problem: PoolProblem, coupling: Coupling, plan: Floats, allowed_gap: AllowedGap
+) -> Priced | None:
+    """Write a pool's plan, unless none is good enough. It knows no lots and no least power."""
     problem, limit_kwh = coupling.by_quarter_hour(problem), coupling.limit_kwh
     cars = _windows(problem, coupling.weights, coupling.budgets.export_kwh)
     held_kwh = coupling.by_block(coupling.weights @ coupling.columns(problem, problem.position_kwh))
+    none, reach_kwh = np.zeros(len(coupling.block)), _reach_kwh(cars)
+    connection = Connection(Meter(none, none, none, none, limit_kwh, limit_kwh), None, reach_kwh)
     # This penalty converged fastest on real prices. A third of it, or three times, is a bit slower.
     penalty = max(float(problem.buy_eur_mwh.std()), 1.0) / limit_kwh
-    ties = _Ties(limit_kwh, penalty, coupling.block, coupling.block_impact, held_kwh)
-    multipliers = np.zeros(len(ties.block))
-    plans = _Plans(np.zeros(len(cars.steps)), np.full(len(cars.cars), np.inf), multipliers.copy())
-    best, best_eur, bound_eur = plans, np.inf, -np.inf
-    for rounds in _ROUNDS_BEFORE_CHECKS:
+    ties = _Ties(*connection.pieces(), penalty, coupling.block, coupling.block_impact, held_kwh)
+    if priced := _price(cars, connection, ties, allowed_gap):
+        _write(problem, cars, priced.grid_kwh, plan)
+    return priced
+
+
+def price_meter(
+    windows: Sequence[Window], meter: Meter, peak: Peak | None, allowed_gap: AllowedGap
+) -> Priced | None:
+    """Return the plan of the stores behind a meter. Export may not earn more than import costs."""
+    cars = _Cars(
+        np.concatenate([window.steps for window in windows]),
+        np.cumsum([0, *(len(window.steps) for window in windows)]),
+        np.array([window.start_kwh for window in windows]),
+        np.array([window.end_value_eur_mwh for window in windows]),
+        np.concatenate([window.cars for window in windows]),
+        np.ones(len(windows)),
+        np.full(len(windows), np.inf),
+    )
+    connection = Connection(meter, peak, reach_kwh := _reach_kwh(cars))
+    edges, slopes = connection.pieces()
+    scale_kwh = np.clip(edges[:, -1].mean(), reach_kwh / 50, reach_kwh / 4)
+    penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / scale_kwh
+    ties = _Ties(edges, slopes, penalty, np.zeros(len(edges), int), np.zeros(1), np.zeros(1))
+    return _price(cars, connection, ties, allowed_gap)
+
+
+def _price(
+    cars: _Cars, connection: Connection, ties: _Ties, allowed_gap: AllowedGap
+) -> Priced | None:
+    """Run rounds until a plan is good enough. Return None if none is after the last."""
+    net_kwh, multipliers = np.zeros(len(ties.block)), connection.meter.buy_eur_mwh.copy()
+    plans = _Plans(np.zeros(len(cars.steps)), np.full(len(cars.cars), np.inf), net_kwh)
+    best, bound_eur, rise_kwh = (
+        Priced(net_kwh, net_kwh, np.inf, -np.inf),
+        -np.inf,
+        connection.no_rise,
+    )
+    for number, rounds in enumerate(_ROUNDS_BEFORE_CHECKS):
         for _ in range(rounds):
             _answer_in_turn(cars, ties, plans, multipliers, False)
-            multipliers = _limit_prices(ties, plans.net_kwh, multipliers)
-        bound_eur = max(bound_eur, _lower_bound_eur(cars, ties, plans.net_kwh, multipliers))
+            if connection.peak:
+                rise_kwh = connection.best_rise_kwh(net_kwh, multipliers, ties.penalty)
+                ties = ties._replace(edges_kwh=connection.pieces(rise_kwh)[0])
+            multipliers = _edge_prices(ties, net_kwh, multipliers)
+        eur_mwh, connection_eur = connection.lower_bound(multipliers)
+        bound_eur = max(bound_eur, connection_eur + _lower_bound_eur(cars, ties, net_kwh, eur_mwh))
         tried = _Plans(*(part.copy() for part in plans))
-        for _ in range(_LAST_PASSES if limit_kwh < np.inf else 0):
-            _answer_in_turn(cars, ties._replace(penalty=0.0), tried, 0 * multipliers, True)
-        impact = ties.impact @ (coupling.by_block(tried.net_kwh) - held_kwh) ** 2
-        eur = float(cars.weights @ tried.cost + impact) / 1000
-        is_within = np.abs(tried.net_kwh).max() <= limit_kwh + TOLERANCE_KWH * cars.weights.mean()
-        if is_within and eur < best_eur:
-            best, best_eur = tried, eur
-        if best_eur < np.inf and best_eur - bound_eur <= gap * coupling.stake_eur(
-            problem, best_eur
-        ):
-            _write(problem, cars, best.grid_kwh, plan)
-            return best_eur, bound_eur
+        for _ in range(_LAST_PASSES if ties.penalty else 0):
+            _answer_in_turn(cars, ties._replace(penalty=0.0), tried, multipliers, True)
+        eur, curtailed_kwh = connection.cost(tried.net_kwh, TOLERANCE_KWH * cars.weights.mean())
+        impact = ties.impact @ (np.bincount(ties.block, tried.net_kwh) - ties.held_kwh) ** 2
+        eur += float(cars.weights @ tried.cost + impact) / 1000
+        if eur < best.eur:
+            best = Priced(tried.grid_kwh, curtailed_kwh, eur, bound_eur)
+        if best.eur < np.inf:
+            gap_eur, allowed_eur = best.eur - bound_eur, allowed_gap(best.eur)
+            if gap_eur <= allowed_eur:
+                return best._replace(bound_eur=bound_eur)
+            if number >= _CHECKS_OF_PATIENCE and gap_eur > _HOPELESS * allowed_eur:
+                break
+        if connection.rise_kwh(tried.net_kwh).sum() > 1.01 * rise_kwh.sum() + TOLERANCE_KWH:
+            # A peak must rise, and its multipliers have far to go to pay the charge.
+            ties = ties._replace(penalty=2 * ties.penalty)
     return None
+
+
+def _reach_kwh(cars: _Cars) -> float:
+    """Return a bound on what all cars together can take or give in a quarter hour."""
+    return float(cars.weights @ np.maximum(cars.cars["charge_kwh"], cars.cars["discharge_kwh"]))
 
 
 @compiled
@@ -149,10 +215,10 @@ def _answer_in_turn(
         window, weight = _window(cars, row), cars.weights[row]
         old = plans.grid_kwh[cars.offsets[row] : cars.offsets[row + 1]]
         impact_eur_mwh = _impact_prices(ties, net_kwh)
-        priced = _priced(window, impact_eur_mwh + _limit_prices(ties, net_kwh, multipliers), steps)
+        priced = _priced(window, impact_eur_mwh + _edge_prices(ties, net_kwh, multipliers), steps)
         must_move, new = plans.cost[row] == np.inf, answer[: len(old)]
         if within_room:
-            must_move = _fit_into_room(priced, old, net_kwh, ties.limit_kwh, weight)
+            must_move = _fit_into_room(priced, old, net_kwh, ties, weight)
             if not _is_feasible(priced):
                 continue
         solve_within_budget(priced, cars.export_kwh[row], space, new)
@@ -161,6 +227,8 @@ def _answer_in_turn(
         _add_by_quarter(window.steps, old, -weight, change_kwh)
         _add_by_quarter(window.steps, new, weight, change_kwh)
         slope = weight * (cost - plans.cost[row]) + (impact_eur_mwh * change_kwh).sum()
+        if within_room:
+            slope += _change_of_cost(ties, net_kwh, change_kwh)
         share = 1.0 if must_move else _best_share(ties, net_kwh, multipliers, change_kwh, slope)
         if share <= 0:
             continue
@@ -192,9 +260,10 @@ def _best_share(
         gradient, curvature = slope + share * bend, bend
         for at in range(len(net_kwh)):
             if change_kwh[at] != 0:
-                price = _limit_price(ties, net_kwh[at] + share * change_kwh[at], multipliers[at])
-                if price != 0:
-                    gradient += price * change_kwh[at]
+                kwh = net_kwh[at] + share * change_kwh[at]
+                price, rises = _edge_price(ties, at, kwh, multipliers[at])
+                gradient += price * change_kwh[at]
+                if rises:
                     curvature += ties.penalty * change_kwh[at] ** 2
         low, high = (share, high) if gradient < 0 else (low, share)
         following = min(share - gradient / max(curvature, 1e-30), 1.0)
@@ -208,12 +277,10 @@ def _best_share(
 
 @compiled
 def _lower_bound_eur(cars: _Cars, ties: _Ties, net_kwh: Floats, multipliers: Floats) -> float:
-    """Return the Lagrangian dual at these multipliers and at the impact's tangent at `net_kwh`."""
+    """Return the cars' and the impact's part of the Lagrangian dual, with a tangent at net_kwh."""
     count, order_kwh = len(net_kwh), np.bincount(ties.block, net_kwh) - ties.held_kwh
     steps, space, answer = np.empty(count, STEP), new_merit_order(count), np.empty(count)
     eur: float = -(ties.impact * order_kwh * (order_kwh + 2 * ties.held_kwh)).sum() / 1000
-    if ties.penalty > 0:
-        eur -= ties.limit_kwh * np.abs(multipliers).sum() / 1000
     eur_mwh = _impact_prices(ties, net_kwh) + multipliers
     for row in range(len(cars.cars)):
         priced = _priced(_window(cars, row), eur_mwh, steps)
@@ -231,20 +298,39 @@ def _impact_prices(ties: _Ties, net_kwh: Floats) -> Floats:
 
 
 @inlined
-def _limit_price(ties: _Ties, net_kwh: float, multiplier: float) -> float:
+def _edge_price(ties: _Ties, at: int, net_kwh: float, multiplier: float) -> tuple[float, bool]:
+    """Return the price in a quarter hour, and whether it rises with energy, as at an edge."""
     if ties.penalty == 0:
-        return 0.0
-    above = max(multiplier + ties.penalty * (net_kwh - ties.limit_kwh), 0.0)
-    return above + min(multiplier + ties.penalty * (net_kwh + ties.limit_kwh), 0.0)
+        return 0.0, False
+    price = 0.0
+    for edge in range(4):
+        price = multiplier + ties.penalty * (net_kwh - ties.edges_kwh[at, edge])
+        if edge and price <= ties.slopes_eur_mwh[at, edge - 1]:
+            return ties.slopes_eur_mwh[at, edge - 1], False
+        if edge < 3 and price < ties.slopes_eur_mwh[at, edge]:
+            break
+    return price, True
 
 
 @compiled
-def _limit_prices(ties: _Ties, net_kwh: Floats, multipliers: Floats) -> Floats:
-    """Return the multipliers, raised by the excess over the limit or lowered by the room left."""
+def _edge_prices(ties: _Ties, net_kwh: Floats, multipliers: Floats) -> Floats:
+    """Return the multipliers, moved by how far the net energy is from where they would hold."""
     eur_mwh = np.empty(len(net_kwh))
     for at in range(len(net_kwh)):
-        eur_mwh[at] = _limit_price(ties, net_kwh[at], multipliers[at])
+        eur_mwh[at] = _edge_price(ties, at, net_kwh[at], multipliers[at])[0]
     return eur_mwh
+
+
+@compiled
+def _change_of_cost(ties: _Ties, net_kwh: Floats, change_kwh: Floats) -> float:
+    """Return what a change of the net energy adds to the cost of the pieces, in 0.001 €."""
+    cost = 0.0
+    for at in range(len(net_kwh)):
+        for piece in range(3 if change_kwh[at] != 0 else 0):
+            low, high = ties.edges_kwh[at, piece], ties.edges_kwh[at, piece + 1]
+            after = min(max(net_kwh[at] + change_kwh[at], low), high)
+            cost += ties.slopes_eur_mwh[at, piece] * (after - min(max(net_kwh[at], low), high))
+    return cost
 
 
 @compiled
@@ -279,17 +365,31 @@ def _add_by_quarter(steps: Records, grid_kwh: Floats, weight: float, sums_kwh: F
 
 @compiled
 def _fit_into_room(
-    window: Window, old_kwh: Floats, net_kwh: Floats, limit_kwh: float, weight: float
+    window: Window, old_kwh: Floats, net_kwh: Floats, ties: _Ties, weight: float
 ) -> bool:
-    """Bound a car's steps by the room that the others leave. Return whether it now takes more."""
-    takes_more = False
+    """Give a car's steps the true prices, and bound them by the room that the others leave.
+
+    Return whether its old plan takes more than that room.
+    """
+    takes_more, edges, slopes = False, ties.edges_kwh, ties.slopes_eur_mwh
     for at in range(len(old_kwh)):
         step, old = window.steps[at], old_kwh[at]
-        highest, lowest = -np.inf, np.inf
-        for quarter in indices(step["first"], step["first"] + step["quarters"]):
-            highest, lowest = max(highest, net_kwh[quarter]), min(lowest, net_kwh[quarter])
-        most_in = old + (limit_kwh - highest) * step["quarters"] / weight
-        most_out = -old + (limit_kwh + lowest) * step["quarters"] / weight
+        above, below, first = np.inf, np.inf, step["first"]
+        for quarter in indices(first, first + step["quarters"]):
+            above = min(above, edges[quarter, 3] - net_kwh[quarter])
+            below = min(below, net_kwh[quarter] - edges[quarter, 0])
+        most_in = old + above * step["quarters"] / weight
+        most_out = -old + below * step["quarters"] / weight
+        # A meter's price jumps at the nearest edge, as a trading fee does at the position.
+        edge = 1 if 2 * net_kwh[first] < edges[first, 1] + edges[first, 2] else 2
+        low, high = slopes[first, edge - 1], slopes[first, edge]
+        if edges[first, 1] == edges[first, 2]:
+            low, high = slopes[first, 0], slopes[first, 2]
+        step["buy_eur_mwh"] += (low + high) / 2
+        step["sell_eur_mwh"] += (low + high) / 2
+        if low < high:
+            step["trading_eur_mwh"] = (high - low) / 2
+            step["position_kwh"] = old + edges[first, edge] - net_kwh[first]
         takes_more |= old > max(most_in, 0.0) + DUST_KWH or -old > max(most_out, 0.0) + DUST_KWH
         step["charge_kwh"] = min(step["charge_kwh"], max(most_in, 0.0))
         step["discharge_kwh"] = min(step["discharge_kwh"], max(most_out, 0.0))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.compiled import compiled
+from agents.planning.coupling import Meter
 from agents.planning.meter.one_car import (
     Curve,
     lower_hull,
@@ -18,7 +19,7 @@ from agents.planning.meter.one_car import (
     to_grid_energy,
     trading_cost,
 )
-from agents.planning.meter.problem import Meter, MeterPlan, MeterProblem
+from agents.planning.meter.problem import MeterPlan, MeterProblem
 from agents.planning.problem import DUST_KWH, Window, quarter_grid
 from price_data.arrays import Bools, Floats
 

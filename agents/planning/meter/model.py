@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.blocks.car import Flows, add_storage
+from agents.planning.blocks.car import Flows, add_end_value, add_storage
 from agents.planning.blocks.slacks import Penalties, Slacks, hard_floor
-from agents.planning.meter.problem import CURTAILING_EUR_MWH, Heat, MeterProblem, OrderFees, Peak
+from agents.planning.coupling import CURTAILING_EUR_MWH, Peak
+from agents.planning.meter.problem import Heat, MeterProblem, OrderFees
 from agents.planning.problem import DUST_KWH, Window, marginal_efficiencies
 from agents.planning.solvers.milp import Milp
 from agents.planning.windows import TIE_EUR_MWH
@@ -89,8 +90,7 @@ class MeterModel:
         net = np.sum([sign * values[columns] for _, columns, sign in self.net], axis=0)
         most = np.full(len(net), self.problem.meter.most_in_kwh)
         if peak := self.problem.peak:
-            highest = np.zeros(peak.period[-1] + 1)
-            highest[0] = peak.paid_kwh
+            highest = peak.paid_kwh.copy()
             np.maximum.at(highest, peak.period, net)
             most = np.minimum(most, highest[peak.period])
         return np.asarray((most - net).clip(0))
@@ -127,6 +127,7 @@ class MeterModel:
                 steps=steps, charge_efficiency=charging, discharge_efficiency=discharging
             )
             flows, balance = add_storage(milp, linear)
+            add_end_value(milp, window, flows)
             parts.append((*flows, balance))
             if floors_may_fail:
                 self.slacks.add_shortfall(window, flows, balance, 1.0)
@@ -143,6 +144,7 @@ class MeterModel:
         Its cost of use takes the place of the buying price.
         """
         flows, _ = add_storage(self.milp, window)
+        add_end_value(self.milp, window, flows)
         self.milp.add_terms(self._balance, flows.charge, -1)
         self.milp.add_terms(self._balance, flows.discharge, 1)
         most_in, most_out = window.steps["charge_kwh"], window.steps["discharge_kwh"]
@@ -242,7 +244,7 @@ class MeterModel:
     def _add_peak(self, peak: Peak) -> None:
         """Charge for the rise in net[t] ≤ paid + rise[period] (Corinaldesi et al. 2020, eq. 20)."""
         rise = self.milp.add_columns(peak.period[-1] + 1, 0, np.inf, peak.eur_mwh, name="peak_rise")
-        paid, above = peak.paid_kwh * (peak.period == 0), (self.every, rise[peak.period], -1)
+        paid, above = peak.paid_kwh[peak.period], (self.every, rise[peak.period], -1)
         self.milp.add_sums(-np.inf, paid, self.problem.length, *self.net, above, name="peak")
 
     def _add_order_fee(self, fees: OrderFees) -> None:
@@ -270,7 +272,9 @@ def _penalties(problem: MeterProblem) -> Penalties:
     """Return penalties that lie above the most that a stored MWh could cost or earn."""
     meter, trading = problem.meter, problem.trading
     prices = [meter.buy_eur_mwh, meter.sell_eur_mwh, problem.steps["sell_eur_mwh"]]
-    prices += [np.array([window.end_value_eur_mwh for window in problem.windows])]
+    prices += [
+        np.array([it.end_value_eur_mwh + it.cars[0]["end_eur_mwh"][0] for it in problem.stores])
+    ]
     prices += [trading.buy_eur_mwh, trading.sell_eur_mwh] if trading else []
     dearest = np.abs(np.concatenate(prices)).max() + 1
     dearest += problem.peak.eur_mwh if problem.peak else 0.0

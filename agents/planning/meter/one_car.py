@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.compiled import compiled
+from agents.planning.coupling import CURTAILING_EUR_MWH, Meter
 from agents.planning.fast.merit_order import (
     OFFER,
     insert,
@@ -18,7 +19,7 @@ from agents.planning.fast.merit_order import (
     take_below,
     take_cheapest,
 )
-from agents.planning.meter.problem import CURTAILING_EUR_MWH, LEAST_KWH, Meter
+from agents.planning.meter.problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH, Record, Window, quarter_change, quarter_grid
 from price_data.arrays import Floats, Records
 

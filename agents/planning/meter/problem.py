@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.problem import STEP, Window, marginal_efficiencies
+from agents.planning.coupling import Meter, Peak
+from agents.planning.problem import STEP, Window, added_end_value, marginal_efficiencies
 from price_data.arrays import Floats, Ints, Records
 
 FLOWS = (
@@ -22,21 +23,8 @@ FLOWS = (
     "heat_stored_kwh",
 )
 """The energies of a plan other than the cars'. Those named `stored` are stocks."""
-CURTAILING_EUR_MWH = 1e-4
-"""Breaks the tie with exporting at a price of 0. It is too little to make burning energy pay."""
 LEAST_KWH = 1e-3
 """A running charger moves at least this, so that no plan runs one only to lose energy."""
-
-
-class Meter(NamedTuple):
-    """The main register's prices, and the load and solar energy that no plan can move."""
-
-    load_kwh: Floats
-    solar_kwh: Floats
-    buy_eur_mwh: Floats
-    sell_eur_mwh: Floats
-    most_in_kwh: float  # Both limits bound the net energy of all registers in a quarter hour.
-    most_out_kwh: float
 
 
 class Heat(NamedTuple):
@@ -49,14 +37,6 @@ class Heat(NamedTuple):
     kept: float  # The share of the stored heat that outlasts a quarter hour.
     start_kwh: float
     direct_kwh: Floats  # The electricity that pump and rod would take without a store.
-
-
-class Peak(NamedTuple):
-    """A charge on the highest import of each billing period."""
-
-    period: Ints  # The billing period, counted from the window's first.
-    eur_mwh: float  # The charge on the energy of a period's highest quarter hour.
-    paid_kwh: float  # The first period's highest import so far, which is paid for already.
 
 
 class TradedRegister(NamedTuple):
@@ -145,10 +125,21 @@ class MeterProblem:
         rows = np.array([(car["part_load_kwh"], *marginal_efficiencies(car)) for car in cars])
         return np.asarray(rows.reshape(-1, 3)[self.window_of].T)
 
-    @property
+    @cached_property
     def idle_eur(self) -> float:
-        """The part of the objective that is the value of the cars' first stock."""
-        return -sum(car.end_value_eur_mwh * car.start_kwh for car in self.windows) / 1000
+        """The part of the objective that is the value of the stores' first stock."""
+        return (
+            -sum(
+                it.end_value_eur_mwh * it.start_kwh + added_end_value(it.cars[0], it.start_kwh)
+                for it in self.stores
+            )
+            / 1000
+        )
+
+    @property
+    def stores(self) -> list[Window]:
+        """The windows of the cars, and then that of the battery if there is one."""
+        return [*self.windows, self.battery] if self.battery else self.windows
 
     def by_quarter(self, values: Floats) -> Floats:
         """Sum values by step into values by quarter hour."""

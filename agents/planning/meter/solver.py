@@ -1,7 +1,8 @@
 """Plan a meter by the cheapest method that will do.
 
-One car alone takes the fast solver. All else is an LP, whose integers are rounded one rule after
-the other. Either way gives a lower bound, and a MILP search may close the gap to it.
+One car alone takes the fast solver, and many cars take it with a price on the meter. All else is an
+LP, whose integers are rounded one rule after the other. Each way gives a lower bound, and a MILP
+search may close the gap to it.
 """
 
 from dataclasses import replace
@@ -11,10 +12,12 @@ import numpy as np
 
 from agents.planning.coupled import CoupledResult, SolverOptions
 from agents.planning.coupling import LEAST_STAKE_EUR
+from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_meter
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
 from agents.planning.meter.integers import TRADING_SHARE, meter_rules
 from agents.planning.meter.model import MeterModel
 from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.objective import stocks
 from agents.planning.problem import DUST_KWH
 from agents.planning.solvers.highs import SHARED, Relaxation, WarmStartLp, start_from_subproblems
 from agents.planning.solvers.milp import Limits, Solution
@@ -33,24 +36,27 @@ def solve_meter(
 
     The plan is None only if rounding leaves no way to feed back what the first day already owes.
     """
-    plan, used_milp, stopped_early = None, True, False
+    if not options.always_milp and (plan := _plan_by_pricing(problem, options.gap)):
+        return plan, CoupledResult(*_gap_and_stake_eur(problem, plan), was_priced=True)
+    plan, used_milp, is_proven = None, True, True
     if is_separable(problem) and not options.always_milp and (fast := plan_fast(problem)):
         plan = _round(problem, False, fast) if problem.trading else as_plan(problem, fast)
         used_milp = bool(problem.trading) or fast.leaves_budget_unused
         if plan and fast.leaves_budget_unused:
-            plan = _better(plan, _plan_by_rounding(problem))
-    if (plan := plan or _plan_by_rounding(problem)) is None:
+            plan = _better(plan, plan_by_rounding(problem))
+    if (plan := plan or plan_by_rounding(problem)) is None:
         return None, CoupledResult(used_milp=True, found_none=True)
     # To keep a cap on hours, a search would pass over quarter hours that a short driver needs.
     is_short = plan.shortfall > _SAME_SHORTFALL and np.isfinite(problem.budgets.quarters).any()
     if (options.always_milp or may_search) and not is_short:
         gap_eur, stake_eur = _gap_and_stake_eur(problem, plan)
-        if gap_eur > options.gap * stake_eur + 1e-7:
+        is_hopeless = gap_eur > stake_eur / 2 and problem.day[-1] and not options.always_milp
+        if gap_eur > options.gap * stake_eur + 1e-7 and not is_hopeless:
             nodes = None if options.always_milp else _NODES
             limits = Limits(options.seconds, nodes, options.gap * stake_eur)
             (plan, is_proven), used_milp = _search(problem, plan, limits), True
-            stopped_early = options.always_milp and not is_proven
-    return plan, CoupledResult(*_gap_and_stake_eur(problem, plan), used_milp, stopped_early)
+    stopped_early, eur = options.always_milp and not is_proven, _gap_and_stake_eur(problem, plan)
+    return plan, CoupledResult(*eur, used_milp, stopped_early, searched_in_vain=not is_proven)
 
 
 def exact_meter_milp(problem: MeterProblem) -> MeterModel:
@@ -62,11 +68,39 @@ def exact_meter_milp(problem: MeterProblem) -> MeterModel:
 
 
 def _gap_and_stake_eur(problem: MeterProblem, plan: MeterPlan) -> tuple[float, float]:
-    money_eur = plan.objective_eur - plan.penalty_eur - problem.idle_eur
-    return max(plan.objective_eur - plan.bound_eur, 0.0), max(abs(money_eur), LEAST_STAKE_EUR)
+    stake_eur = _stake_eur(problem, plan.objective_eur - plan.penalty_eur)
+    return max(plan.objective_eur - plan.bound_eur, 0.0), stake_eur
 
 
-def _plan_by_rounding(problem: MeterProblem) -> MeterPlan | None:
+def _stake_eur(problem: MeterProblem, eur: float) -> float:
+    return max(abs(eur - problem.idle_eur), LEAST_STAKE_EUR * len(problem.budgets.quarters))
+
+
+def _plan_by_pricing(problem: MeterProblem, gap: float) -> MeterPlan | None:
+    """Return the plan that a price on the meter gives, if that applies and is proven good."""
+    meter, cars = problem.meter, len(problem.steps)
+    if (
+        len(set(problem.rows.tolist())) < FEWEST_PRICED_CARS
+        or any((problem.heat, problem.trading, problem.order_fees))
+        or np.isfinite(problem.budgets).any()
+        or problem.windows[0].cars[0]["part_load_kwh"]
+        or (meter.sell_eur_mwh > meter.buy_eur_mwh).any()
+    ):
+        return None
+    priced = price_meter(
+        problem.stores, meter, problem.peak, lambda eur: gap * _stake_eur(problem, eur)
+    )
+    if not priced:
+        return None
+    grid_kwh = np.where(np.abs(priced.grid_kwh) < DUST_KWH, 0.0, priced.grid_kwh)
+    flows = {"curtailed_kwh": np.where(priced.curtailed_kwh < DUST_KWH, 0.0, priced.curtailed_kwh)}
+    if problem.battery:
+        flows["battery_kwh"] = grid_kwh[cars:]
+        flows["battery_stored_kwh"] = stocks(problem.battery, grid_kwh[cars:]).clip(0)
+    return MeterPlan(grid_kwh[:cars], flows, priced.eur, priced.bound_eur)
+
+
+def plan_by_rounding(problem: MeterProblem) -> MeterPlan | None:
     """Plan by the LP. Without an import limit, try hard floors first, which makes it smaller."""
     is_limited = problem.meter.most_in_kwh < np.inf
     plan = None if is_limited else _round(problem, floors_may_fail=False)

@@ -9,6 +9,8 @@ from pytest import approx
 
 import marketsim
 from agents.planning import coupled
+from agents.planning.fast.pricing import price_pool
+from agents.planning.meter import solver as meter_solver
 from marketsim.testing import SEPARABLE, some_options
 from price_data.errors import EngineMismatchError
 from tests.agents.planning.test_coupled import best_eur
@@ -55,14 +57,12 @@ def test_floors_that_the_limit_cannot_meet_go_to_the_lp(tmp_path):
 
 
 def test_the_check_against_the_lp_finds_a_plan_that_claims_too_much(monkeypatch):
-    def careless(problem, coupling, plan, gap):
-        eur, _ = plan_by_pricing(
-            problem._replace(buy_eur_mwh=-problem.buy_eur_mwh), coupling, plan, 1
-        )
-        return eur, eur
+    def careless(problem, coupling, plan, _):
+        wrong = problem._replace(buy_eur_mwh=-problem.buy_eur_mwh)
+        priced = price_pool(wrong, coupling, plan, lambda _: np.inf)
+        return priced._replace(bound_eur=priced.eur)
 
-    plan_by_pricing = coupled.plan_by_pricing
-    monkeypatch.setattr(coupled, "plan_by_pricing", careless)
+    monkeypatch.setattr(coupled, "price_pool", careless)
     with pytest.raises(EngineMismatchError, match="the LP saves"):
         marketsim.run(DAYS, overrides=LIMIT | {"pools.strategies": ["smart"]})
 
@@ -78,3 +78,32 @@ def test_priced_runs_pass_the_audit_with_any_options(ties, rule, options, seed):
     markets = {"trading.markets": ["day_ahead", "intraday_auction"], "trading.mip_gap": 0.02}
     results = marketsim.run(DAYS, overrides={"seed": seed, **markets, **options, **ties, **rule})
     assert marketsim.audit(results) == []
+
+
+SITE = {"size": 10, "charge_at": ["home"], "load_kwh_per_year": 40_000, "solar_kwp": 30}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"connection_kw": 40, "battery": {"capacity_kwh": 30}},
+        {"feed_in_limit_kw": 5},
+        {"peak_eur_kw": 0.05},
+    ],
+)
+def test_a_priced_site_is_within_its_gap_of_the_lp(monkeypatch, keys):
+    scenario = {"start": "2019-06-03", "end": "2019-06-03", "sites": [SITE | keys]}
+    scenario |= {"trading": {"markets": ["day_ahead"], "end_value_eur_mwh": 60}}
+    scenario |= {"fees": {"purchase_eur_mwh": 20}}
+    priced = marketsim.run(scenario)
+    monkeypatch.setattr(meter_solver, "FEWEST_PRICED_CARS", 99)
+    by_lp = marketsim.run(scenario)
+    assert marketsim.audit(priced) == []
+    plans = {it["strategy"]: it for it in priced.info["engine"]["meters"]}
+    assert sum(it["priced"] for it in plans.values()) >= 2
+    for strategy in priced.summary["strategy"]:
+        ours, best = (summary(it, strategy) for it in (priced, by_lp))
+        more_eur = ours["cost_eur"] - best["cost_eur"]
+        more_eur -= ours["stock_value_eur"] - best["stock_value_eur"]
+        # Plans also pay a tenth of a cent for each MWh that they move, which no bill shows.
+        assert -0.005 <= more_eur <= plans[strategy]["gap_eur"] + 0.005

@@ -5,6 +5,10 @@ import pytest
 from pytest import approx
 
 import marketsim
+from agents.planning.problem import CAR
+from agents.portfolio.pool import StationaryBattery
+from agents.portfolio.trips import Itineraries, Timetable
+from agents.strategies.peaks import UsualPeak
 from tests.helpers import ENGINES, hours, price_rows, profile_rows, real_prices, run, summary
 
 
@@ -63,3 +67,38 @@ def test_a_learned_end_value_comes_within_10_eur_of_a_horizon_of_a_week(year):
 def test_two_end_values_are_refused():
     with pytest.raises(marketsim.InputError, match="Keep one"):
         marketsim.run({"trading": {"end_value": "learned", "end_value_eur_mwh": 5}})
+
+
+def test_a_usual_week_needs_the_peak_that_its_battery_cannot_shave():
+    # For four hours a day the load is 40 kW in place of 10, and the battery holds 60 kWh.
+    load_kwh = np.tile(hours(40, 40, 40, 40, rest=10), 7) / 4
+    parked = Itineraries(np.array([0, 1]), np.array([0]), np.array([0]), np.zeros(1), 700)
+    (timetable := Timetable(parked, None, 700)).roll_to(0)
+    usual = UsualPeak(load_kwh, np.zeros(0, CAR), timetable, StationaryBattery(60, 50, 50, 1, 1, 0))
+    assert 4 * usual.expected_kwh(672, days_left=20) == approx(40 - 60 / 4, abs=0.01)
+    assert 4 * usual.expected_kwh(672, days_left=1) == approx(25 / 7, abs=0.01)
+
+
+def test_cars_do_not_sell_what_they_must_buy_back_above_the_peak():
+    site = {"size": 3, "mobility": "non_commuter", "vehicle": "ev1", "charge_at": ["home"]}
+    keys = {"seed": 922, "start": "2019-12-30", "end": "2019-12-31"}
+    keys |= {"trading": {"horizon_days": 1, "markets": ["day_ahead"]}}
+    results = marketsim.run(keys | {"sites": [site | {"peak_eur_kw": 7}]})
+    assert summary(results)["cost_eur"] <= summary(results, "smart")["cost_eur"]
+
+
+def test_over_real_months_more_devices_do_not_cost_more():
+    site = {"size": 4, "load_kwh_per_year": 50_000, "solar_kwp": 15, "peak_eur_kw": 10}
+    results = marketsim.run(
+        {
+            "prices": {"file": real_prices("de_2025.parquet"), "fill_gaps": "previous_day"},
+            "start": "2025-02-01",
+            "end": "2025-03-31",
+            "trading": {"markets": ["day_ahead"]},
+            "fees": {"purchase_eur_mwh": 50},
+            "sites": [site | {"battery": {"capacity_kwh": 30}}],
+        }
+    )
+    eur = dict(results.summary.select("strategy", "bill_eur_per_vehicle_year").rows())
+    assert eur["bidirectional_battery"] < eur["bidirectional"] < eur["smart"] < eur["unmanaged"]
+    assert eur["bidirectional_battery"] < eur["smart_battery"] < eur["smart"]
