@@ -1,10 +1,8 @@
-"""Measure what the options cost against a plain run, and a year behind a shared limit."""
+"""Measure what the options cost against a plain run."""
 
 import argparse
 import sys
-import time
 from statistics import median
-from typing import Any
 
 import marketsim
 from benchmarks import probes
@@ -26,16 +24,7 @@ _OPTIONS = {
     "Forecast, trips, fees by time, spread, standby, charge by trip": ("2×", _SEPARABLE),
     "Taper": ("", {"pools.taper_soc": 0.8}),
     "Wear by depth, with rainflow": ("", {"pools.battery_eur_kwh": 100}),
-    "A cap of 100 cycles": ("", {"pools.max_cycles_per_year": 100}),
 }
-
-
-def shared_limit(keys: Keys) -> dict[str, Any]:
-    """50 commuters behind 150 kW, under all three strategies, with start-up."""
-    pools = [{"name": "commuters", "size": 50, "connection_kw": 150}]
-    began = time.perf_counter()
-    engine = marketsim.run({**keys, "pools": pools}, workers=probes.WORKERS).info["engine"]
-    return {"seconds": time.perf_counter() - began, **engine}
 
 
 def ratios(keys: Keys, options: Keys, rounds: int) -> str:
@@ -61,12 +50,6 @@ def main() -> None:
             print(f"| {name} | {target} | {' | '.join(cells)} |", flush=True)
     except marketsim.InputError as error:
         sys.exit(str(error))
-    year = fresh(shared_limit, work.keys())
-    print(
-        f"\nBehind a shared limit: {year['seconds']:.0f} s (target: 300), within "
-        f"{100 * year['coupled_gap']:.3f} % of the bound (target: 0.5); "
-        f"{year['coupled_plans_unproven']} of {year['coupled_plans']} plans are further from it."
-    )
 
 
 if __name__ == "__main__":

@@ -41,8 +41,8 @@ def steps(zone: str, cars: int) -> list[Step]:
         Step("Taper", {"pools.taper_soc": 0.8}, "Ours."),
         Step(
             "Standby",
-            {"pools.standby_kw": 0.1, "pools.standby_strategies": ["bidirectional"]},
-            "Ours: a car that may feed back stays awake, and the others sleep.",
+            {"pools.standby_kw": 0.1, "pools.standby_sleeps": True},
+            "Ours: a charger draws this while power flows, and sleeps otherwise.",
         ),
         Step("Departure charge by trip", {"pools.departure_trip_factor": 1.5}, "Ours."),
         Step(

@@ -173,6 +173,7 @@ def test_the_example_of_own_markets_runs():
         ("realistic-trading", "late_return_probability"),
         ("realistic-trading", "gate_minutes"),
         ("realistic-trading", "limit_prices"),
+        ("realistic-trading", "end_value"),
         ("realistic-trading", "impact_eur_mwh"),
         ("realistic-trading", "connection_kw"),
         ("realistic-trading", "battery_eur_kwh"),

@@ -165,25 +165,43 @@ def _replan_some(
     """
     problem, weights = coupling.by_quarter_hour(problem), coupling.weights
     windows, rows = windows_with_steps(problem, range(len(weights)))
-    chosen = np.sort(np.roll(rows, turn)[:_REPLANNED_CARS])
-    by_car_kwh, violation = np.zeros((len(weights), len(coupling.block))), 0.0
-    eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
+    net_kwh, violation = np.zeros(len(coupling.block)), 0.0
     for row, window in zip(rows, windows, strict=True):
         grid_kwh = read_plan(problem, row, window.steps, plan)
         violation = max(violation, violation_kwh(window, grid_kwh))
-        eur += weights[row] * objective_eur(window, grid_kwh) if row in chosen else 0.0
-        for step, kwh in zip(window.steps, grid_kwh, strict=True):
-            by_car_kwh[row, step["first"] :][: step["quarters"]] = kwh / step["quarters"]
-    excess_kwh = np.abs(weights @ by_car_kwh).max() - coupling.limit_kwh
-    violation, by_car_kwh[chosen] = max(violation, excess_kwh / weights.mean()), 0.0
-    if not len(chosen):
+        net_kwh += weights[row] * _by_quarter(window, grid_kwh, len(net_kwh))
+    violation = max(violation, (np.abs(net_kwh).max() - coupling.limit_kwh) / weights.mean())
+    if not len(rows):
         return violation, None
-    pool = PoolSteps.of(problem, coupling, chosen, plan)
-    model = PoolMilp(pool, coupling, floors_may_fail=False, others_kwh=weights @ by_car_kwh)
-    solution = model.milp.solve(_LIMITS)
-    if solution.values is None or goes_both_ways(solution.values, model.flows):
+    pool = PoolSteps.of(problem, coupling, np.sort(np.roll(rows, turn)[:_REPLANNED_CARS]), plan)
+    few = list(zip(pool.rows, pool.windows, strict=True))
+    for row, window in few:
+        grid_kwh = read_plan(problem, row, window.steps, plan)
+        net_kwh -= weights[row] * _by_quarter(window, grid_kwh, len(net_kwh))
+    model = PoolMilp(pool, coupling, floors_may_fail=False, others_kwh=net_kwh)
+    values = model.milp.solve(_LIMITS).values
+    if values is None or goes_both_ways(values, model.flows):
         return violation, None
-    return violation, float(eur - solution.objective * model.unit / 1000)
+    pool.write(model.grid_kwh(values), replanned := plan.copy())
+
+    def cost_eur(table: Floats) -> float:
+        """The LP's own objective only approximates wear and impact."""
+        eur = coupling.block_impact @ coupling.orders_kwh(problem, table) ** 2 / 1000
+        for row, window in few:
+            eur += weights[row] * objective_eur(
+                window, read_plan(problem, row, window.steps, table)
+            )
+        return float(eur)
+
+    return violation, cost_eur(plan) - cost_eur(replanned)
+
+
+def _by_quarter(window: Window, grid_kwh: Floats, length: int) -> Floats:
+    """Spread each step's energy evenly over its quarter hours."""
+    kwh = np.zeros(length)
+    for step, step_kwh in zip(window.steps, grid_kwh, strict=True):
+        kwh[step["first"] :][: step["quarters"]] = step_kwh / step["quarters"]
+    return kwh
 
 
 def _around_first_discharge(window: Window, grid_kwh: Floats) -> tuple[Window, Floats]:

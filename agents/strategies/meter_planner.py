@@ -227,7 +227,10 @@ class MeterPlanner:
             days_left = (
                 np.count_nonzero(contract.period[steps.stop :] == period[-1]) / STEPS_PER_DAY
             )
-            paid_kwh[-1] = max(paid_kwh[-1], self._usual_peak.expected_kwh(steps.stop, days_left))
+            paid_kwh[-1] = max(
+                paid_kwh[-1],
+                self._usual_peak.expected_kwh(steps.stop, days_left, contract.peak_eur_kw),
+            )
         return Peak(period - period[0], 1000 * contract.peak_eur_kw / STEP_HOURS, paid_kwh)
 
     def _traded_register(self, outlook: Outlook) -> TradedRegister:

@@ -15,6 +15,9 @@ from price_data.arrays import Floats, Records
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY
 
 _WEEK_DAYS, _WEEKS, _HALVINGS = 7, 4, 14
+_SHAVING_HOURS_A_DAY = 2
+"""Our assumption of how long a battery works each day for the last kW that it takes off a peak."""
+_NO_BATTERY = StationaryBattery(0, 0, 0, 1, 1, 0)
 
 
 def reserve_eur_mwh(peak_eur_kw: float, steps: int) -> float:
@@ -41,29 +44,35 @@ class UsualPeak:
         battery: StationaryBattery | None,
     ) -> None:
         self._fixed_kwh, self._cars, self._timetable = fixed_kwh, cars, timetable
-        self._battery = battery or StationaryBattery(0, 0, 0, 1, 1, 0)
-        self._needed_kwh: dict[int, float] = {}
+        self._battery = battery or _NO_BATTERY
+        self._needed_kwh: dict[tuple[int, StationaryBattery], float] = {}
 
-    def expected_kwh(self, stop: int, days_left: float) -> float:
+    def expected_kwh(self, stop: int, days_left: float, peak_eur_kw: float) -> float:
         """Return the import in a step that the days after `stop` will probably need.
 
         It is the highest need of as many past weeks as are left, up to four. If under a week is
-        left, it shrinks in proportion.
+        left, it shrinks in proportion. The battery lowers it as far as its use on those days pays.
         """
         week = _WEEK_DAYS * STEPS_PER_DAY
         weeks = min(ceil(days_left / _WEEK_DAYS), _WEEKS)
         stops = [it for it in range(stop, 0, -week) if it == stop or it >= week][:weeks]
-        for end in stops:
-            if end not in self._needed_kwh:
-                self._needed_kwh[end] = self._least_peak_kwh(slice(max(end - week, 0), end))
-        return max(self._needed_kwh[end] for end in stops) * min(days_left / _WEEK_DAYS, 1.0)
+        aided, unaided = (
+            max(self._least_peak_kwh(end, battery) for end in stops)
+            for battery in (self._battery, _NO_BATTERY)
+        )
+        use_eur_kw = self._battery.use_eur_mwh / 1000 * _SHAVING_HOURS_A_DAY * days_left
+        shaved_kwh = (unaided - aided) * peak_eur_kw / max(use_eur_kw, peak_eur_kw)
+        return (unaided - shaved_kwh) * min(days_left / _WEEK_DAYS, 1.0)
 
-    def _least_peak_kwh(self, steps: slice) -> float:
-        """Return a lower bound on the peak with which these steps could repeat without end.
+    def _least_peak_kwh(self, stop: int, battery: StationaryBattery) -> float:
+        """Return a lower bound on the peak with which the week before `stop` could repeat without end.
 
         Cars and battery count as one store, whose energy taken so far lies between two curves.
         """
-        battery, fixed_kwh = self._battery, np.tile(self._fixed_kwh[steps], _WEEKS)
+        if (stop, battery) in self._needed_kwh:
+            return self._needed_kwh[stop, battery]
+        steps = slice(max(stop - _WEEK_DAYS * STEPS_PER_DAY, 0), stop)
+        fixed_kwh = np.tile(self._fixed_kwh[steps], _WEEKS)
         most_in, most_out, least, most = self._cars_as_one_store(steps)
         most_in += battery.charge_kw * STEP_HOURS
         most_out += battery.discharge_kw * STEP_HOURS
@@ -76,16 +85,14 @@ class UsualPeak:
             is_steady = behind[-1] <= behind[-1 - lap] + 1e-6
             is_enough = is_steady and (most - behind >= least - 1e-6).all()
             low, high = (low, level) if is_enough else (level, high)
+        self._needed_kwh[stop, battery] = float(low)
         return float(low)
 
     def _cars_as_one_store(self, steps: slice) -> Floats:
         """Return four rows: the most kWh in and out, and the least and most taken since full."""
         cars = self._cars[:, np.newaxis]
-        plugged, driving = (
-            np.tile(table[: len(cars), steps], _WEEKS)
-            for table in (self._timetable.announced, self._timetable.driving_kwh)
-        )
-        plugged = plugged > 0
+        plugged = np.tile(self._timetable.announced[: len(cars), steps] > 0, _WEEKS)
+        driving = np.tile(self._timetable.driving_kwh[: len(cars), steps], _WEEKS)
         leaves = plugged & ~np.roll(plugged, -1, axis=1)
         floor_kwh = np.where(leaves, cars["departure_kwh"], cars["safety_kwh"])
         most = np.maximum.accumulate(driving.cumsum(axis=1) * plugged, axis=1)
@@ -93,8 +100,14 @@ class UsualPeak:
         least = most - cars["max_kwh"] + np.take_along_axis(floor_kwh, last, axis=1)
         most, least = most / cars["charge_efficiency"], least / cars["charge_efficiency"]
         most_in, most_out = plugged * cars["charge_kwh"], plugged * cars["discharge_kwh"]
+        # A car must begin to charge in time, and cannot fall faster than it discharges. A visitor
+        # keeps what it came with.
+        rises = most_in.cumsum(axis=1)
+        least = np.maximum.accumulate((least - rises)[:, ::-1], axis=1)[:, ::-1] + rises
+        falls = (most_out * (cars["has_visitors"] == 0)).cumsum(axis=1)
+        least = np.maximum.accumulate((least + falls).clip(0), axis=1) - falls
         least = np.minimum(least, _taken_kwh(most_in, most))
-        return np.array([most_in, most_out, least, most]).sum(axis=1)
+        return np.asarray(np.sum([most_in, most_out, least, most], axis=1))
 
 
 def _taken_kwh(offered_kwh: Floats, most_kwh: Floats) -> Floats:

@@ -92,7 +92,7 @@ class Connection:
         if not (peak := self.peak):
             return self._most_in_kwh
         level_kwh = peak.paid_kwh if rise_kwh is None else peak.paid_kwh + rise_kwh
-        return np.minimum(self._most_in_kwh, level_kwh[peak.period])
+        return np.asarray(np.minimum(self._most_in_kwh, level_kwh[peak.period]))
 
     def _lowest_cost(self) -> float:
         """Return the cost at the lowest edges, where all is curtailed and the most is exported."""

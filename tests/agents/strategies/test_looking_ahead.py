@@ -75,8 +75,13 @@ def test_a_usual_week_needs_the_peak_that_its_battery_cannot_shave():
     parked = Itineraries(np.array([0, 1]), np.array([0]), np.array([0]), np.zeros(1), 700)
     (timetable := Timetable(parked, None, 700)).roll_to(0)
     usual = UsualPeak(load_kwh, np.zeros(0, CAR), timetable, StationaryBattery(60, 50, 50, 1, 1, 0))
-    assert 4 * usual.expected_kwh(672, days_left=20) == approx(40 - 60 / 4, abs=0.01)
-    assert 4 * usual.expected_kwh(672, days_left=1) == approx(25 / 7, abs=0.01)
+    assert 4 * usual.expected_kwh(672, 20, 10) == approx(40 - 60 / 4, abs=0.01)
+    assert 4 * usual.expected_kwh(672, 1, 10) == approx(25 / 7, abs=0.01)
+    # The last kW would cost 2 hours × 20 days × 0.40 €, which is 16 € against a charge of 10.
+    dear = UsualPeak(
+        load_kwh, np.zeros(0, CAR), timetable, StationaryBattery(60, 50, 50, 1, 1, 400)
+    )
+    assert 4 * dear.expected_kwh(672, 20, 10) == approx(40 - 15 * 10 / 16, abs=0.01)
 
 
 def test_cars_do_not_sell_what_they_must_buy_back_above_the_peak():
