@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from datetime import date, timedelta
+from importlib.util import find_spec
 from statistics import median
 from typing import Any
 
@@ -20,6 +21,11 @@ from benchmarks.probes import Keys
 
 Round = dict[str, dict[str, float]]
 _FORMS = ("storage units", "stores and links")
+_STEPS = ("our steps", "quarter hours")
+_NO_FLTOPTIM = (
+    "FLToptim is not installed, so its rows are left out. To add them, run "
+    f"`{sys.executable} -m pip install fltoptim==0.27.1`, which needs a C++ compiler."
+)
 _THREE_MARKETS = ["day_ahead", "intraday_auction", "continuous"]
 
 
@@ -75,6 +81,7 @@ def measure_round(work: Work, week: Keys) -> Round:
     milp["trading"] = {**milp["trading"], "engine": "milp"}
     with tempfile.TemporaryDirectory() as folder:
         return {
+            **(fresh(probes.fltoptim, work.keys()) if find_spec("FLToptim") else {}),
             _FORMS[1]: fresh(probes.peer, week, _FORMS[1]),
             "milp": fresh(probes.whole_run, milp),
             _FORMS[0]: fresh(probes.peer, week, _FORMS[0]),
@@ -98,6 +105,23 @@ def table(rounds: list[Round], large: dict[str, float]) -> list[tuple[str, str, 
         return f"{middle}× ({low}–{high})"
 
     rows = [("Day-ahead year, no schedule", "about 2.5 s", f"{value('year'):.2f} s")]
+    for steps in _STEPS if _STEPS[0] in rounds[0] else ():
+        theirs, ours = (1e6 * value(name, "cpu_per_plan") for name in (steps, "one worker"))
+        found = rounds[0][steps]
+        rows += [
+            (
+                f"Per plan ({ours:.1f} µs), against FLToptim on {steps} ({theirs:.0f} µs)",
+                "",
+                ratio(steps, "one worker", "cpu_per_plan"),
+            ),
+            (
+                f"Objective of {found['compared']:,} plans, ours and theirs "
+                f"({found['left_out']:,} more are not convex)",
+                "the same",
+                f"{found['our_eur']:.4f} € and {found['their_eur']:.4f} €, "
+                f"plans that differ: {found['differing']:,}",
+            ),
+        ]
     for form in _FORMS:
         peer = f"PyPSA with {form} ({1000 * value(form, 'per_plan'):.0f} ms a plan)"
         money = f"{value(form, 'our_eur'):.4f} € and {value(form, 'their_eur'):.4f} €"
@@ -145,6 +169,8 @@ def main() -> None:
         week = work.positive_week()
     except marketsim.InputError as error:
         sys.exit(str(error))
+    if not find_spec("FLToptim"):
+        print(_NO_FLTOPTIM, file=sys.stderr)
     rounds = []
     for number in range(options.rounds):
         print(f"Round {number + 1} of {options.rounds}", file=sys.stderr)

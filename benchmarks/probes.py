@@ -2,6 +2,7 @@
 
 import cProfile
 import io
+import itertools
 import pstats
 import resource
 import sys
@@ -84,6 +85,34 @@ def peer(keys: Keys, form: str) -> dict[str, float]:
         per_plan, their_eur = rolling_horizon(ours, form)
     our_eur = ours.bill.filter(strategy="bidirectional", item="day_ahead")["eur"].sum()
     return {"per_plan": per_plan, "their_eur": their_eur, "our_eur": float(our_eur)}
+
+
+def fltoptim(keys: Keys, stride: int = 13) -> dict[str, dict[str, float]]:
+    """Processor time of our whole run on one worker, and of FLToptim on a sample of its plans.
+
+    The sample is one plan in `stride`. A prime does not fall on the same cars at each gate.
+    """
+    from agents.planning.cross_check import CrossCheck
+    from agents.planning.windows import read_plan, windows_with_steps
+    from benchmarks.peer_fltoptim import solve_again
+
+    plans, numbers = [], itertools.count()
+
+    def keep(_: CrossCheck, problem: Any, plan: Any, nonconvex: Any) -> None:
+        due = [row for row in range(len(problem.cars)) if next(numbers) % stride == 0]
+        for window, row in zip(*windows_with_steps(problem, due), strict=True):
+            plans.append((window, read_plan(problem, row, window.steps, plan)))
+
+    _warm_up(keys)
+    with mock.patch.object(CrossCheck, "sample", keep):
+        marketsim.run(keys, workers=1)
+    began = time.process_time()
+    info = marketsim.run(keys, workers=1).info
+    return {
+        "one worker": {"cpu_per_plan": (time.process_time() - began) / info["engine"]["plans"]},
+        "our steps": solve_again(plans, by_quarter_hour=False),
+        "quarter hours": solve_again(plans, by_quarter_hour=True),
+    }
 
 
 def profile(keys: Keys) -> str:
