@@ -2,17 +2,18 @@
 
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+
+import filelock
+import tenacity
 
 from price_data.errors import InputError
 
 _PREFIX, _LOCK, _FILES = ".marketsim-", "lock", "files"
-_TRIES = 10
+_RACES = (filelock.Timeout, FileNotFoundError, FileExistsError)
 
 
 @contextmanager
@@ -21,15 +22,16 @@ def holding(folder: Path) -> Iterator[bool]:
 
     Yield False on a file system without locks. Raise `BlockingIOError` if the lock is taken.
     """
-    file, is_locked = _open_lock_file(folder)
+    lock = filelock.FileLock(folder / _LOCK, fallback_to_soft=False)
+    is_locked = _acquire(lock)
     try:
         yield is_locked
     finally:
-        # Unlink before releasing, or the next holder would lose its lock file.
-        with file, suppress(OSError):
-            if not is_locked:
-                file.close()
+        # Unlink before releasing, or the next holder would lose its lock file. Windows refuses
+        # that, and there filelock removes the file on release.
+        with suppress(OSError):
             (folder / _LOCK).unlink()
+        lock.release()
         with suppress(OSError):
             folder.rmdir()
 
@@ -68,38 +70,29 @@ def no_temporary_room(error: OSError) -> InputError:
     )
 
 
-def _open_lock_file(folder: Path) -> tuple[BinaryIO, bool]:
-    """Return the folder's open lock file, and whether the file system could lock it."""
+def _acquire(lock: filelock.BaseFileLock) -> bool:
+    """Take a lock, and make its folder. Return False if the file system has no locks."""
     # The previous holder may be removing the folder at this moment, so try several times.
-    for _ in range(_TRIES):
-        with suppress(FileExistsError):
-            folder.mkdir()
-        with suppress(FileNotFoundError), ExitStack() as stack:
-            file = stack.enter_context((folder / _LOCK).open("ab"))
-            is_locked = _lock(file)
-            if not is_locked or os.path.samestat(os.fstat(file.fileno()), (folder / _LOCK).stat()):
-                stack.pop_all()
-                return file, is_locked
-    raise BlockingIOError
-
-
-def _lock(file: BinaryIO) -> bool:
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
+    retrying = tenacity.Retrying(
+        retry=tenacity.retry_if_exception_type(_RACES),
+        stop=tenacity.stop_after_attempt(10),
+        reraise=True,
+    )
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise
-    except OSError:
+        retrying(lock.acquire, blocking=False)
+    except filelock.Timeout:
+        raise BlockingIOError from None
+    except OSError as error:
+        if error.filename:  # The file could not be made. An error of locking names no file.
+            raise
         return False
     return True
 
 
 def _remove_if_abandoned(folder: Path) -> None:
     with suppress(OSError):
-        is_ours = sys.platform != "win32" and folder.lstat().st_uid == os.getuid()
+        # Windows has no user numbers, and closes these folders to other users by itself.
+        is_ours = not hasattr(os, "getuid") or folder.lstat().st_uid == os.getuid()
         # A folder without its files may be so new that it is not yet locked.
         if is_ours and not folder.is_symlink() and (folder / _FILES).is_dir():
             with holding(folder) as is_locked:
