@@ -1,7 +1,7 @@
 """Compile functions with Numba, and keep the result between runs."""
 
 import hashlib
-import tempfile
+import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,6 +12,8 @@ import numpy as np
 import platformdirs
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_ADDED_BY_NUMBA = 140
+"""At most this many characters are added to the cache folder's path. Windows allows 260 in all."""
 
 
 def compiled(function: _Function) -> _Function:
@@ -60,7 +62,9 @@ def _cache_folder() -> Path | None:
         folder = Path(place) / f"compiled-{digest.hexdigest()[:16]}"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            # A folder whose path is too long for Numba's files is passed over too.
+            (probe := folder / uuid.uuid4().hex.ljust(_ADDED_BY_NUMBA, "0")).touch()
+            probe.unlink()
         except OSError:
             continue
         return folder
