@@ -8,6 +8,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# These are no addresses, so a download fails before it connects, also in a child process. The
+# tests of downloads replace them with the address of their own server.
+for _service in ("ENERGY_CHARTS", "SMARD", "ENTSOE"):
+    os.environ[f"MARKETSIM_{_service}_URL"] = "none in tests"
+
 _COMMON = {"deadline": None, "suppress_health_check": list(HealthCheck), "print_blob": True}
 settings.register_profile("quick", max_examples=20, derandomize=True, **_COMMON)
 settings.register_profile("long", max_examples=600, **_COMMON)

@@ -1,10 +1,12 @@
 """The services that offer prices: what to request from each, and how to check its replies."""
 
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from typing import Any, ClassVar
 from xml.etree.ElementTree import Element, ParseError
 
@@ -12,18 +14,27 @@ from defusedxml.ElementTree import fromstring
 
 from price_data.calendar.zones import Zone, find_zone
 from price_data.errors import InputError
+from price_data.files.reading import Blob, unpack
 from price_data.prices.download import clock
 from price_data.prices.download.days import ONE_DAY, DayRange, day_of
-from price_data.prices.download.transport import BadReplyError, Reply, Service, Session
+from price_data.prices.download.transport import (
+    LARGEST_REPLY_BYTES,
+    Reply,
+    Service,
+    ServiceError,
+    Session,
+)
 from price_data.prices.formats.providers import SMARD_FILTERS
 
-_UNREADABLE = "a reply that is cut short or is no price document"
+_UNREADABLE = "sends a reply that is cut short or is no price document"
 _ENERGY_CHARTS_ZONES = (
-    "AT BE BG CH CZ DE-AT-LU DE-LU DK1 DK2 EE ES FI FR GR HR HU IT-Calabria IT-Centre-North "
-    "IT-Centre-South IT-North IT-SACOAC IT-SACODC IT-Sardinia IT-Sicily IT-South LT LV ME NL "
-    "NO1 NO2 NO2NSL NO3 NO4 NO5 PL PT RO RS SE1 SE2 SE3 SE4 SI SK"
+    "AT BE BG CH CZ DE-AT-LU DE-LU DK1 DK2 EE ES FI FR GR HR HU IE(SEM) IT-Calabria "
+    "IT-Centre-North IT-Centre-South IT-North IT-SACOAC IT-SACODC IT-Sardinia IT-Sicily IT-South "
+    "LT LV ME NL NO1 NO2 NO2NSL NO3 NO4 NO5 PL PT RO RS SE1 SE2 SE3 SE4 SI SK"
 )
 _ENERGY_CHARTS_NAMES = {find_zone(name): name for name in _ENERGY_CHARTS_ZONES.split()}
+_NO_SUCH_PAGE = re.compile(rb'<|^not found|"detail": ?"not found"', re.IGNORECASE)
+_ENTSOE_PASSING_FAULTS = re.compile("Unexpected error occurred|502 Bad Gateway", re.IGNORECASE)
 _ENTSOE_PAGE_SIZE = 100
 _ENTSOE_LAST_OFFSET = 4800
 _ENTSOE_SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
@@ -65,18 +76,29 @@ class Provider(ABC):
         """Return whom to credit for these documents, and their terms of use."""
 
 
-def _json_with(key: str, reply: Reply) -> dict[str, Any]:
+def _documents_in(reply: Reply) -> list[bytes]:
+    """Return the files in a zipped reply, or else the reply itself."""
     try:
-        document = json.loads(reply.body)
+        documents = [blob.data for blob in unpack(Blob("the reply", reply.body))]
+    except InputError:
+        raise ServiceError(_UNREADABLE) from None
+    if sum(map(len, documents)) > LARGEST_REPLY_BYTES:
+        raise ServiceError("sends an archive that is too large to be prices", attempts=1)
+    return documents
+
+
+def _json_with(key: str, body: bytes) -> dict[str, Any]:
+    try:
+        document = json.loads(body)
     except (ValueError, RecursionError):
-        raise BadReplyError(_UNREADABLE) from None
+        raise ServiceError(_UNREADABLE) from None
     if not isinstance(document, dict) or key not in document:
-        raise BadReplyError(_UNREADABLE)
+        raise ServiceError(_UNREADABLE)
     return document
 
 
 class EnergyCharts(Provider):
-    """Energy-Charts, by Fraunhofer ISE: `/price`, a calendar year at a time."""
+    """Energy-Charts, by Fraunhofer ISE: `/price` or `/v2/price`, a calendar year at a time."""
 
     service = Service(
         title="Energy-Charts",
@@ -109,18 +131,25 @@ class EnergyCharts(Provider):
         return self.session.get("/price", query, self._read)
 
     def credit(self, documents: Sequence[bytes]) -> str:
-        stated = (str(json.loads(document).get("license_info") or "") for document in documents)
+        replies = map(json.loads, documents)
+        stated = (str(reply.get("license_info") or reply.get("license") or "") for reply in replies)
         licences = dict.fromkeys(" ".join(text.split()) or "not stated" for text in stated)
         terms = "".join(filter(str.isprintable, "; ".join(licences))).rstrip(".")
         return f"Energy-Charts.info (Fraunhofer ISE). Licence: {terms}."
 
     def _read(self, reply: Reply) -> list[bytes]:
+        # The service itself says in a few words that it has no prices. A web page, or the
+        # "Not Found" of an unknown path, comes from a server that did not look for any.
+        if reply.status == 404 and _NO_SUCH_PAGE.search(reply.body):
+            raise self.session.not_found(reply)
         if reply.status in (204, 404):
             return []
         if reply.status != 200:
             reason = "" if b"<" in reply.body else reply.body.decode(errors="replace")
             raise self.session.refusal(reply, reason)
-        return [reply.body] if _json_with("unit", reply).get("price") else []
+        # The prices are under "price" in a reply of `/price`, and under "data" in `/v2/price`.
+        replies = {body: _json_with("unit", body) for body in _documents_in(reply)}
+        return [body for body, keys in replies.items() if keys.get("price") or keys.get("data")]
 
 
 class Entsoe(Provider):
@@ -161,13 +190,12 @@ class Entsoe(Provider):
             query[_ENTSOE_SEQUENCE] = part.market.removeprefix("ida")
         elif self.zone.code in ("DE_LU", "AT"):  # Their sequence 2 is another exchange's auction.
             query[_ENTSOE_SEQUENCE] = "1"
-        pages = []
+        documents = []
         for offset in range(0, _ENTSOE_LAST_OFFSET + 1, _ENTSOE_PAGE_SIZE):
-            page, series = self.session.get("", {**query, "offset": str(offset)}, self._read)
-            if series:
-                pages.append(page)
-            if series < _ENTSOE_PAGE_SIZE:
-                return pages
+            page = self.session.get("", {**query, "offset": str(offset)}, self._read)
+            documents += [document for document, series in page if series]
+            if sum(series for _, series in page) < _ENTSOE_PAGE_SIZE:
+                return documents
         raise InputError(f"ENTSO-E sends pages without end for {self.zone.code}, {part.days}.")
 
     def credit(self, documents: Sequence[bytes]) -> str:
@@ -176,20 +204,27 @@ class Entsoe(Provider):
             "prices are not known to be under its open licence."
         )
 
-    def _read(self, reply: Reply) -> tuple[bytes, int]:
-        """Return the page, and the number of time series in it."""
+    def _read(self, reply: Reply) -> list[tuple[bytes, int]]:
+        """Return each document of a page, with the number of time series in it."""
+        return [(body, self._count_series(reply, body)) for body in _documents_in(reply)]
+
+    def _count_series(self, reply: Reply, body: bytes) -> int:
         try:
-            root = fromstring(reply.body)
+            root = fromstring(body)
         except (ParseError, ValueError, LookupError):  # Also for entities and unknown encodings.
             root = Element("unreadable")
         kind = root.tag.rpartition("}")[2]
         if reply.status == 200 and kind == "Publication_MarketDocument":
-            return reply.body, len(root.findall("{*}TimeSeries"))
-        reason = root.findtext("{*}Reason/{*}text", "")
+            return len(root.findall("{*}TimeSeries"))
+        reason = " ".join(text.text or "" for text in root.findall("{*}Reason/{*}text"))
+        if fault := _ENTSOE_PASSING_FAULTS.search(reason):
+            raise ServiceError(f'reports a fault of its own ("{fault[0]}")')
+        if reply.status == 404:
+            raise self.session.not_found(reply)
         if reply.status in (200, 400) and "No matching data" in reason:
-            return b"", 0
+            return 0
         if reply.status == 200 and kind != "Acknowledgement_MarketDocument":
-            raise BadReplyError(_UNREADABLE)
+            raise ServiceError(_UNREADABLE)
         raise self.session.refusal(reply, reason)
 
 
@@ -230,29 +265,39 @@ class Smard(Provider):
             for stamp in self._indexes[resolution]
             if week.opens.timestamp() <= stamp / 1000 < week.closes.timestamp()
         ]
-        return [file for path in paths for file in self.session.get(path, {}, self._read_week)]
+        read = partial(self._read_week, week)
+        return [file for path in paths for file in self.session.get(path, {}, read)]
 
     def credit(self, documents: Sequence[bytes]) -> str:
         return "Bundesnetzagentur | SMARD.de. Licence: CC BY 4.0."
 
     def _read_index(self, reply: Reply) -> list[int]:
-        stamps = self._list("timestamps", reply)
+        # Every zone that is offered has an index, so a missing one does not mean "no prices".
+        if reply.status == 404:
+            raise self.session.not_found(reply)
+        stamps = [stamp for items in self._lists("timestamps", reply).values() for stamp in items]
         if not all(isinstance(stamp, int) for stamp in stamps):
-            raise BadReplyError(_UNREADABLE)
+            raise ServiceError(_UNREADABLE)
         return stamps
 
-    def _read_week(self, reply: Reply) -> list[bytes]:
-        return [reply.body] if self._list("series", reply) else []
+    def _read_week(self, week: DayRange, reply: Reply) -> list[bytes]:
+        # A week without prices is not empty: it has a null for each period.
+        lists = {} if reply.status == 404 else self._lists("series", reply)
+        if not any(lists.values()):
+            raise ServiceError(
+                f"lists the week of {week} in its index, but does not send it ({reply})",
+                remedy="Run it again later, or use another source.",
+            )
+        return list(lists)
 
-    def _list(self, key: str, reply: Reply) -> list[Any]:
-        if reply.status == 404:
-            return []
+    def _lists(self, key: str, reply: Reply) -> dict[bytes, list[Any]]:
+        """Return each document of a reply, with the list that it has under this key."""
         if reply.status != 200:
             raise self.session.refusal(reply)
-        items = _json_with(key, reply)[key]
-        if not isinstance(items, list):
-            raise BadReplyError(_UNREADABLE)
-        return items
+        lists = {body: _json_with(key, body)[key] for body in _documents_in(reply)}
+        if not all(isinstance(items, list) for items in lists.values()):
+            raise ServiceError(_UNREADABLE)
+        return lists
 
 
 def _week(day: date) -> DayRange:

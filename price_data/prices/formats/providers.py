@@ -156,6 +156,8 @@ def read_json(path: Path, text: str) -> list[Export]:
     for key, read in _REPLY_READERS.items():
         if key in reply:
             return [read(path, reply)]
+    if "data" in reply and re.search(r'"(?:id"\s*:|values"\s*:\s*\{)\s*"day_ahead_price"', text):
+        return [_energy_charts_v2_reply(path, reply)]
     if "timestamps" in reply and len(reply) == 1:
         raise NoPricesError(
             f"{path}: this is SMARD's index of weeks, which has no prices. Give the weekly files."
@@ -178,6 +180,15 @@ def read_json(path: Path, text: str) -> list[Export]:
 def _energy_charts_reply(path: Path, reply: dict[str, Any]) -> Export:
     sheet = _columns(path, {"time": reply["unix_seconds"], "price": reply.get("price")})
     return Export(sheet, "Energy-Charts", market="day_ahead", unit=_text(reply.get("unit")))
+
+
+def _energy_charts_v2_reply(path: Path, reply: dict[str, Any]) -> Export:
+    entries = _objects(path, _list(path, "data", reply["data"]))
+    values = _objects(path, [entry.get("values") for entry in entries])
+    times = [entry.get("timestamp") for entry in entries]
+    sheet = _columns(path, {"time": times, "price": [it.get("day_ahead_price") for it in values]})
+    zone, unit = _text(reply.get("bidding_zone")), _text(reply.get("unit"))
+    return Export(sheet, "Energy-Charts", zone and zone_code(zone), "day_ahead", unit)
 
 
 def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:

@@ -1,5 +1,6 @@
 """A loopback stand-in for the three services. Its prices are synthetic: see `price_at`."""
 
+import io
 import json
 import re
 import threading
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
+from zipfile import ZIP_DEFLATED, ZipFile
 from zoneinfo import ZoneInfo
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -47,6 +49,13 @@ def acknowledgement(text):
     ).encode()
 
 
+def zipped(*documents):
+    with ZipFile(file := io.BytesIO(), "w", ZIP_DEFLATED) as archive:
+        for number, document in enumerate(documents):
+            archive.writestr(f"{number}.xml", document)
+    return file.getvalue()
+
+
 @dataclass
 class Answer:
     body: bytes = b""
@@ -55,9 +64,11 @@ class Answer:
 
 
 class Server(ThreadingHTTPServer):
-    def __init__(self):
+    def __init__(self, tls=None):
         super().__init__(("127.0.0.1", 0), _Handler)
-        self.address = f"http://127.0.0.1:{self.server_port}"
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        self.address = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
         self.reset()
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
@@ -88,7 +99,7 @@ class Server(ThreadingHTTPServer):
         return step(usual) if step else usual
 
     def energy_charts(self, path, query):
-        assert path == "price"
+        assert path in ("price", "v2/price")
         start, end = (datetime.fromisoformat(query[key]) for key in ("start", "end"))
         starts = [
             instant
@@ -105,6 +116,21 @@ class Server(ThreadingHTTPServer):
             "unit": "EUR / MWh",
             "deprecated": False,
         }
+        if path == "v2/price":
+            document = {
+                "schema_version": "2.0",
+                "bidding_zone": query["bzn"],
+                "unit": "EUR / MWh",
+                "series": [{"id": "day_ahead_price", "name": "Day-ahead spot market price"}],
+                "data": [
+                    {
+                        "timestamp": at.astimezone(BERLIN).isoformat(),
+                        "values": {"day_ahead_price": price},
+                    }
+                    for at, price in zip(starts, document["price"], strict=True)
+                ],
+                "license": LICENCE,
+            }
         return Answer(json.dumps(document).encode())
 
     def smard(self, path, query):

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import pytest
 
 from tests.price_data.prices.download.helpers import cached, each_source, expected, failure, get
-from tests.price_data.prices.download.server import Answer, midnight
+from tests.price_data.prices.download.server import Answer, acknowledgement, midnight, zipped
 
 
 def requests_for(server, *arguments, **options):
@@ -84,6 +84,46 @@ def test_cached_prices_stand_in_during_an_outage_with_a_note(server, wall):
 def test_an_outage_is_no_gap(server):
     server.script = [None] + [Answer(status=503)] * 5
     assert "HTTP 503" in failure("entsoe", "2024-05-31", "2024-06-01")
+
+
+WEB_PAGE = Answer(b"<html><h1>404 Not Found</h1></html>", 404)
+UNEXPECTED = acknowledgement("Unexpected error occurred. Please try again later.")
+outages = pytest.mark.parametrize(
+    ("source", "script", "cause"),
+    [
+        ("entsoe", [Answer(UNEXPECTED)] * 5, "Unexpected error occurred"),
+        ("entsoe", [Answer(UNEXPECTED, 400)] * 5, "Unexpected error occurred"),
+        ("entsoe", [Answer(zipped(UNEXPECTED))] * 5, "Unexpected error occurred"),
+        ("entsoe", [Answer(acknowledgement("Error: 502 Bad Gateway"))] * 5, "502 Bad Gateway"),
+        ("entsoe", [WEB_PAGE] * 5, "MARKETSIM_ENTSOE_URL"),
+        ("energy_charts", [WEB_PAGE] * 5, "MARKETSIM_ENERGY_CHARTS_URL"),
+        ("smard", [WEB_PAGE] * 5, "MARKETSIM_SMARD_URL"),
+        ("smard", [None] + [WEB_PAGE] * 5, "in its index, but does not send it"),
+        ("smard", [None] + [Answer(b'{"series": []}')] * 5, "in its index, but does not send it"),
+    ],
+)
+
+
+@outages
+def test_a_fault_of_the_service_is_retried_and_then_the_cache_is_used(
+    server, mirror, wall, source, script, cause
+):
+    get(source, "2026-03-09")
+    wall.time += timedelta(days=1)
+    server.script = list(script)
+    prices = get(source, "2026-03-09")
+    assert wall.pauses == [1, 2, 4, 8]
+    assert prices.rows.rows() == expected("2026-03-09")
+    [note] = prices.notes
+    assert note.endswith("those cached on 2026-03-10 are used.")
+
+
+@outages
+def test_a_fault_of_the_service_is_no_gap_among_cached_days(server, source, script, cause):
+    get(source, "2023-12-31")
+    server.script = list(script)
+    assert cause in failure(source, "2023-12-31", "2024-01-01")
+    assert get(source, "2023-12-31", "2024-01-01").notes == []
 
 
 def test_an_interrupted_download_resumes(server):

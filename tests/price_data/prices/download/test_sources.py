@@ -1,12 +1,24 @@
 """The requests that each source gets, and the prices that come from its replies."""
 
+import gzip
 import json
 from datetime import date
 
 import pytest
 
+from price_data.errors import InputError
+from price_data.files.reading import Blob
+from price_data.prices.formats.export import PriceHints
+from price_data.prices.reader import read_prices
 from tests.price_data.prices.download.helpers import each_source, expected, failure, get
-from tests.price_data.prices.download.server import LICENCE, SEQUENCE, TOKEN, Answer, midnight
+from tests.price_data.prices.download.server import (
+    LICENCE,
+    SEQUENCE,
+    TOKEN,
+    Answer,
+    midnight,
+    zipped,
+)
 
 
 @each_source
@@ -56,6 +68,61 @@ def test_energy_charts_is_not_asked_beyond_a_zones_life_or_tomorrow(server):
         ("2018-09-30T22:00Z", "2018-12-31T23:00Z"),
         ("2025-12-31T23:00Z", "2026-03-11T23:00Z"),
     ]
+
+
+def test_energy_charts_has_ireland(server):
+    assert get("energy_charts", zone="IE(SEM)").rows.rows() == expected(zone="IE_SEM")
+    assert server.requests[0][1]["bzn"] == "IE(SEM)"
+
+
+@pytest.mark.parametrize("days", [("2024-10-26", "2024-10-28"), ("2025-09-30", "2025-10-01")])
+def test_version_2_of_energy_charts_gives_the_same_prices(server, monkeypatch, days):
+    monkeypatch.setenv("MARKETSIM_ENERGY_CHARTS_URL", f"{server.address}/energy_charts/v2")
+    prices = get("energy_charts", *days)
+    assert [path for path, _ in server.requests] == ["/energy_charts/v2/price"]
+    assert (prices.rows.rows(), prices.notes) == (expected(*days), [])
+    assert LICENCE in prices.credit
+
+
+def test_a_saved_reply_of_version_2_states_its_zone_and_has_nulls_for_gaps():
+    data = [
+        {"timestamp": f"2025-11-03T{time}:00+00:00", "values": {"day_ahead_price": price}}
+        for time, price in {"00:00": -1.5, "00:30": 0, "01:00": None, "01:30": 80}.items()
+    ]
+    reply = {"bidding_zone": "IE(SEM)", "unit": "EUR / MWh", "series": [{"id": "day_ahead_price"}]}
+
+    def read(data):
+        blob = Blob("reply.json", json.dumps(reply | {"data": data}, indent=1).encode())
+        return read_prices([blob], PriceHints()).rows
+
+    assert read(data).drop("time").rows() == [
+        (30, "IE_SEM", "day_ahead", price) for price in (-1.5, 0, 80)
+    ]
+    with pytest.raises(InputError, match="this reply has no prices"):
+        read([])
+
+
+@each_source
+@pytest.mark.parametrize("pack", [zipped, gzip.compress])
+def test_a_zipped_reply_is_read_and_cached(server, source, pack):
+    server.script = [lambda usual: Answer(pack(usual.body))] * 2
+    first = get(source)
+    server.requests.clear()
+    again = get(source)
+    assert first.rows.rows() == again.rows.rows() == expected()
+    assert (again.credit, server.requests) == (first.credit, [])
+
+
+def test_the_series_of_all_files_in_an_archive_count_towards_a_page(server):
+    def a_file_for_each_series(usual):
+        head, *series = usual.body.removesuffix(end).split(b"<TimeSeries>")
+        return Answer(zipped(*(head + b"<TimeSeries>" + each + end for each in series)))
+
+    end = b"</Publication_MarketDocument>"
+    server.series_per_day, server.script = 4, [a_file_for_each_series] * 2
+    days = "2024-06-01", "2024-06-30"
+    assert get("entsoe", *days).rows.rows() == expected(*days)
+    assert [query["offset"] for _, query in server.requests] == ["0", "100"]
 
 
 def test_the_licence_is_the_replys_also_from_the_cache(server):
@@ -176,7 +243,8 @@ def test_no_prices_at_all_is_an_error(server, source):
         ("energy_charts", Answer(b'{"unix_seconds": null, "price": null, "unit": "EUR / MWh"}')),
         ("energy_charts", Answer(b'{"unix_seconds": [], "price": [], "unit": "EUR / MWh"}')),
         ("smard", Answer(b'{"timestamps": []}')),
-        ("smard", Answer(b"<html>Not found</html>", 404)),
+        ("energy_charts", Answer(b'{"series": [], "data": [], "unit": "EUR / MWh"}')),
+        ("energy_charts", Answer(b'{"detail": "no content available"}', 404)),
         ("entsoe", Answer(b"<Publication_MarketDocument/>")),
     ],
 )

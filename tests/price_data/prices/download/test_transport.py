@@ -9,10 +9,10 @@ from zipfile import ZipFile
 import pytest
 
 from price_data.errors import InputError
-from price_data.prices.download import transport
+from price_data.prices.download import providers, transport
 from price_data.prices.download.providers import Smard
 from tests.price_data.prices.download.helpers import cached, each_source, expected, failure, get
-from tests.price_data.prices.download.server import TOKEN, Answer, acknowledgement
+from tests.price_data.prices.download.server import TOKEN, Answer, acknowledgement, zipped
 
 FAULTS = {
     "server error": Answer(b"<html>Bad gateway</html>", 502),
@@ -21,6 +21,9 @@ FAULTS = {
     "no body": Answer(),
     "half a document": lambda usual: Answer(usual.body[: len(usual.body) // 2]),
     "broken connection": lambda usual: Answer(usual.body[:9], 200, {"Content-Length": 9999}),
+    "half an archive": lambda usual: Answer(zipped(usual.body)[:99]),
+    "web page for 404": Answer(b"<html><h1>404 Not Found</h1></html>", 404),
+    "unknown path": Answer(b'{"detail":"Not Found"}', 404),
     "broken compression": Answer(b"not gzip", 200, {"Content-Encoding": "gzip"}),
 }
 
@@ -65,6 +68,12 @@ def test_a_long_ban_is_reported_and_not_sat_out(server, mirror, wall):
     server.script = [Answer(b"", 429, {"Retry-After": "3600"})]
     assert "429 Too Many Requests and needs a pause of 60 minutes" in failure("energy_charts")
     assert (wall.pauses, len(server.requests)) == ([], 1)
+
+
+def test_the_pauses_of_one_request_add_up_to_at_most_15_minutes(server, mirror, wall):
+    server.script = [Answer(b"", 429, {"Retry-After": "400"})] * 5
+    assert "needs a pause of 7 minutes" in failure("entsoe")
+    assert wall.pauses == [400, 400]
 
 
 def test_energy_charts_gets_two_requests_a_minute_also_across_downloads(wall):
@@ -114,6 +123,12 @@ def test_a_reply_beyond_the_size_limit_is_refused(server, monkeypatch):
     monkeypatch.setattr(transport, "LARGEST_REPLY_BYTES", 2**20)
     server.script = [Answer(b" " * (2**20 + 1))]
     assert "sends over 1 MB" in failure("smard")
+
+
+def test_an_archive_beyond_the_size_limit_is_refused(server, monkeypatch):
+    monkeypatch.setattr(providers, "LARGEST_REPLY_BYTES", 2**20)
+    server.script = [Answer(zipped(b" " * (2**20 + 1)))]
+    assert "an archive that is too large" in failure("entsoe")
 
 
 def test_xml_entities_are_not_expanded(server, mirror):
@@ -174,6 +189,7 @@ def test_the_token_is_in_no_log_and_no_file(server, caplog, tmp_path):
     [
         [Answer(acknowledgement(f"{'x' * 280} {TOKEN}"), 400)],
         [FAULTS["broken connection"]] * 5,
+        [Answer(acknowledgement(f"Unexpected error occurred for {TOKEN}"))] * 5,
         [lambda usual: Answer(usual.body.replace(b">A03<", f">{TOKEN}<".encode()))],
     ],
 )
