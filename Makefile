@@ -29,7 +29,7 @@ pins: $(BIN)/python
 		--no-header --no-annotate --output-file .ci/constraints.txt
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit("marketsim needs Python 3.11 or newer. Try: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 15) else "marketsim needs Python 3.11 to 3.14. Try: make PYTHON=python3.13")'
 	$(PYTHON) -m venv .venv
 
 .venv/.installed-%: pyproject.toml .ci/constraints.txt | $(BIN)/python

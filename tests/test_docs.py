@@ -108,6 +108,14 @@ def test_the_readmes_study_runs(desk):
     assert marketsim.audit(marketsim.run("study/scenario.toml", overrides=SMALL)) == []
 
 
+def test_the_readmes_commands_for_windows_are_those_for_linux():
+    (windows,) = blocks("README.md", "powershell")
+    linux = windows.replace("py -3.13", "python3").replace("\\Scripts\\", "/bin/")
+    assert linux in blocks("README.md", "sh")
+    run, test = re.findall(r"-m ((?:marketsim|pytest) .*\n)", linux)
+    assert run in text_of("Makefile") and test in text_of("Makefile")
+
+
 def test_the_template_fits_any_zone_and_any_fleet(desk):
     CliRunner().invoke(app, ["init", "."])
     own = {"prices.file": "countries/FR.csv", "pools.mobility": "logs"}

@@ -285,8 +285,8 @@ class Smard(Provider):
         lists = {} if reply.status == 404 else self._lists("series", reply)
         if not any(lists.values()):
             raise ServiceError(
-                f"lists the week of {week} in its index, but does not send it ({reply})",
-                remedy="Run it again later, or use another source.",
+                f"lists the week of {week} in its index, but does not send it ({reply}). "
+                "Another source may have it"
             )
         return list(lists)
 

@@ -4,13 +4,14 @@ import os
 import sys
 from importlib import import_module
 from pathlib import Path
+from pkgutil import walk_packages
 
 import numba
 import pytest
 from numba.core.caching import FunctionCache
 
+import agents
 from agents.planning import compiled
-from tests.helpers import ROOT
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the limit depends on a setting of Windows")
@@ -28,14 +29,12 @@ def test_a_folder_too_deep_for_numbas_files_gives_way_to_the_users_cache(tmp_pat
 
 
 def test_the_room_left_for_numba_is_enough_for_every_compiled_function():
+    modules = [import_module(it.name) for it in walk_packages(agents.__path__, "agents.")]
     lengths = [
         # Numba writes each file under this name first.
         len(f"{Path(cache.cache_path).name}/{cache._impl.filename_base}.99.nbc.tmp.{'0' * 16}")
-        for file in (ROOT / "agents").rglob("*.py")
-        if "@compiled" in file.read_text("utf-8")
-        for value in vars(
-            import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
-        ).values()
+        for module in modules
+        for value in vars(module).values()
         if isinstance(cache := getattr(value, "_cache", None), FunctionCache)
     ]
     assert 100 < max(lengths) <= compiled._ADDED_BY_NUMBA

@@ -1,6 +1,5 @@
 """Sweeps on a real Dask scheduler, and on workers of their own."""
 
-import signal
 import subprocess
 import sys
 import time
@@ -241,7 +240,7 @@ def test_a_killed_sweep_resumes_from_a_script_without_a_guard(tmp_path):
     with subprocess.Popen([sys.executable, script], cwd=tmp_path) as first:
         while not finished() and first.poll() is None:
             time.sleep(0.02)
-        first.send_signal(signal.SIGKILL)
+        first.kill()
     before = {path: path.stat().st_mtime_ns for path in finished()}
     assert 1 <= len(before) < 8
     again = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
