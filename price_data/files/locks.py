@@ -8,12 +8,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import filelock
-import tenacity
 
 from price_data.errors import InputError
 
 _PREFIX, _LOCK, _FILES = ".marketsim-", "lock", "files"
-_RACES = (filelock.Timeout, FileNotFoundError, FileExistsError)
+_TRIES = 10
 
 
 @contextmanager
@@ -73,20 +72,20 @@ def no_temporary_room(error: OSError) -> InputError:
 def _acquire(lock: filelock.BaseFileLock) -> bool:
     """Take a lock, and make its folder. Return False if the file system has no locks."""
     # The previous holder may be removing the folder at this moment, so try several times.
-    retrying = tenacity.Retrying(
-        retry=tenacity.retry_if_exception_type(_RACES),
-        stop=tenacity.stop_after_attempt(10),
-        reraise=True,
-    )
-    try:
-        retrying(lock.acquire, blocking=False)
-    except filelock.Timeout:
-        raise BlockingIOError from None
-    except OSError as error:
-        if error.filename:  # The file could not be made. An error of locking names no file.
-            raise
-        return False
-    return True
+    faults: list[OSError] = []
+    while len(faults) < _TRIES:
+        try:
+            lock.acquire(blocking=False)
+        except (filelock.Timeout, FileNotFoundError, FileExistsError) as fault:
+            faults.append(fault)
+            continue
+        except OSError as error:
+            if error.filename:  # The file could not be made. An error of locking names no file.
+                raise
+            return False
+        return True
+    has_rival = any(isinstance(fault, filelock.Timeout) for fault in faults)
+    raise BlockingIOError if has_rival else faults[-1]
 
 
 def _remove_if_abandoned(folder: Path) -> None:

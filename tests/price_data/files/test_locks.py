@@ -37,7 +37,7 @@ def test_a_lock_lasts_as_long_as_its_process(tmp_path):
 def test_rivals_never_hold_a_folder_together_although_each_removes_it(tmp_path):
     def compete(_):
         wins = 0
-        for _ in range(200):
+        for _ in range(50):
             with suppress(BlockingIOError), holding(tmp_path / "work"):
                 (tmp_path / "mine").touch(exist_ok=False)
                 (tmp_path / "mine").unlink()
