@@ -146,8 +146,12 @@ def coded(folder, body, prices=PRICES, markets=("day_ahead",), **options):
 
 def test_the_manuals_class_forecasts_last_weeks_prices(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "mine.py").write_text(blocks("docs/how-to/own-code.md", "python")[1])
-    keys = tomllib.loads(blocks("docs/how-to/own-code.md", "toml")[1])
+    code, toml = (
+        next(block for block in blocks("docs/how-to/own-code.md", kind) if "LastWeek" in block)
+        for kind in ("python", "toml")
+    )
+    (tmp_path / "mine.py").write_text(code, "utf-8")
+    keys = tomllib.loads(toml)
     prices = price_rows(DAY, 10, day_ahead=np.arange(960) // 4)
     results = marketsim.run(scenario(tmp_path, prices, start="2019-06-10", **keys))
     note = "mine.py:LastWeek, whose mean absolute error is 168.00 €/MWh in day_ahead"
