@@ -183,12 +183,14 @@ def _energy_charts_reply(path: Path, reply: dict[str, Any]) -> Export:
 
 
 def _energy_charts_v2_reply(path: Path, reply: dict[str, Any]) -> Export:
-    entries = _objects(path, _list(path, "data", reply["data"]))
-    values = _objects(path, [entry.get("values") for entry in entries])
-    times = [entry.get("timestamp") for entry in entries]
-    sheet = _columns(path, {"time": times, "price": [it.get("day_ahead_price") for it in values]})
-    zone, unit = _text(reply.get("bidding_zone")), _text(reply.get("unit"))
-    return Export(sheet, "Energy-Charts", zone and zone_code(zone), "day_ahead", unit)
+    entries = _list(path, "data", reply["data"])
+    try:
+        times = [entry["timestamp"] for entry in entries]
+        prices = [entry["values"].get("day_ahead_price") for entry in entries]
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{path}: each entry of data needs a timestamp and values.") from None
+    export = _energy_charts_reply(path, reply | {"unix_seconds": times, "price": prices})
+    return replace(export, zone=zone_in(str(reply.get("bidding_zone") or "")))
 
 
 def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:

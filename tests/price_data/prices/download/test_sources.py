@@ -100,6 +100,8 @@ def test_a_saved_reply_of_version_2_states_its_zone_and_has_nulls_for_gaps():
     ]
     with pytest.raises(InputError, match="this reply has no prices"):
         read([])
+    with pytest.raises(InputError, match="each entry of data needs a timestamp"):
+        read([*data, 80])
 
 
 @each_source
