@@ -156,6 +156,8 @@ def read_json(path: Path, text: str) -> list[Export]:
     for key, read in _REPLY_READERS.items():
         if key in reply:
             return [read(path, reply)]
+    if "data" in reply and re.search(r'"(?:id"\s*:|values"\s*:\s*\{)\s*"day_ahead_price"', text):
+        return [_energy_charts_v2_reply(path, reply)]
     if "timestamps" in reply and len(reply) == 1:
         raise NoPricesError(
             f"{path}: this is SMARD's index of weeks, which has no prices. Give the weekly files."
@@ -178,6 +180,17 @@ def read_json(path: Path, text: str) -> list[Export]:
 def _energy_charts_reply(path: Path, reply: dict[str, Any]) -> Export:
     sheet = _columns(path, {"time": reply["unix_seconds"], "price": reply.get("price")})
     return Export(sheet, "Energy-Charts", market="day_ahead", unit=_text(reply.get("unit")))
+
+
+def _energy_charts_v2_reply(path: Path, reply: dict[str, Any]) -> Export:
+    entries = _list(path, "data", reply["data"])
+    try:
+        times = [entry["timestamp"] for entry in entries]
+        prices = [entry["values"].get("day_ahead_price") for entry in entries]
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{path}: each entry of data needs a timestamp and values.") from None
+    export = _energy_charts_reply(path, reply | {"unix_seconds": times, "price": prices})
+    return replace(export, zone=zone_in(str(reply.get("bidding_zone") or "")))
 
 
 def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
