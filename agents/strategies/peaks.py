@@ -15,7 +15,7 @@ from price_data.arrays import Floats, Records
 from price_data.time_units import STEP_HOURS, STEPS_PER_DAY
 
 _WEEK_DAYS, _WEEKS, _HALVINGS = 7, 4, 14
-_SHAVING_HOURS_A_DAY = 2
+_SHAVING_HOURS_A_DAY = 4
 """Our assumption of how long a battery works each day for the last kW that it takes off a peak."""
 _NO_BATTERY = StationaryBattery(0, 0, 0, 1, 1, 0)
 
@@ -65,7 +65,7 @@ class UsualPeak:
         return (unaided - shaved_kwh) * min(days_left / _WEEK_DAYS, 1.0)
 
     def _least_peak_kwh(self, stop: int, battery: StationaryBattery) -> float:
-        """Return a lower bound on the peak with which the week before `stop` could repeat without end.
+        """Return a lower bound on the peak with which the week up to `stop` could go on for ever.
 
         Cars and battery count as one store, whose energy taken so far lies between two curves.
         """

@@ -22,7 +22,7 @@ class Connection:
     """
 
     def __init__(self, meter: Meter, peak: Peak | None, reach_kwh: float) -> None:
-        self.meter, self.peak = meter, peak
+        self.meter, self.peak, self._reach_kwh = meter, peak, reach_kwh
         self.no_rise = np.zeros(len(peak.paid_kwh) if peak else 0)
         # Without a limit, the outer edges lie just beyond what can be reached.
         far_kwh = 2 * reach_kwh + (np.abs(meter.load_kwh) + meter.solar_kwh).max()
@@ -40,6 +40,11 @@ class Connection:
         lengths = np.column_stack([most_out, meter.solar_kwh, self._level_kwh(rise_kwh)])
         lengths = np.take_along_axis(lengths, self._order, axis=1)
         return np.column_stack([-most_out - meter.load_kwh, lengths]).cumsum(axis=1), self._slopes
+
+    def scale_kwh(self, rise_kwh: Floats | None = None) -> float:
+        """Return the energy in a quarter hour against which an excess counts as small or large."""
+        level_kwh = float(self._level_kwh(rise_kwh).mean())
+        return min(max(level_kwh, self._reach_kwh / 50), self._reach_kwh / 4)
 
     def rise_kwh(self, net_kwh: Floats) -> Floats:
         """Return by how much the cars' net energy raises the peak of each billing period."""

@@ -117,11 +117,10 @@ def price_meter(
         np.ones(len(windows)),
         np.full(len(windows), np.inf),
     )
-    connection = Connection(meter, peak, reach_kwh := _reach_kwh(cars))
-    edges, slopes = connection.pieces()
-    scale_kwh = np.clip(edges[:, -1].mean(), reach_kwh / 50, reach_kwh / 4)
-    penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / scale_kwh
-    ties = _Ties(edges, slopes, penalty, np.zeros(len(edges), int), np.zeros(1), np.zeros(1))
+    connection = Connection(meter, peak, _reach_kwh(cars))
+    penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / connection.scale_kwh()
+    no_impact = np.zeros(len(meter.load_kwh), int), np.zeros(1), np.zeros(1)
+    ties = _Ties(*connection.pieces(), penalty, *no_impact)
     return _price(cars, connection, ties, allowed_gap)
 
 
@@ -139,10 +138,14 @@ def _price(
     for number, rounds in enumerate(_ROUNDS_BEFORE_CHECKS):
         for _ in range(rounds):
             _answer_in_turn(cars, ties, plans, multipliers, False)
+            following = ties.penalty
             if connection.peak:
+                before = connection.scale_kwh(rise_kwh)
                 rise_kwh = connection.best_rise_kwh(net_kwh, multipliers, ties.penalty)
                 ties = ties._replace(edges_kwh=connection.pieces(rise_kwh)[0])
+                following = ties.penalty * before / connection.scale_kwh(rise_kwh)
             multipliers = _edge_prices(ties, net_kwh, multipliers)
+            ties = ties._replace(penalty=following)
         eur_mwh, connection_eur = connection.lower_bound(multipliers)
         bound_eur = max(bound_eur, connection_eur + _lower_bound_eur(cars, ties, net_kwh, eur_mwh))
         tried = _Plans(*(part.copy() for part in plans))

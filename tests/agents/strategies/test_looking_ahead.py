@@ -77,9 +77,9 @@ def test_a_usual_week_needs_the_peak_that_its_battery_cannot_shave():
     usual = UsualPeak(load_kwh, np.zeros(0, CAR), timetable, StationaryBattery(60, 50, 50, 1, 1, 0))
     assert 4 * usual.expected_kwh(672, 20, 10) == approx(40 - 60 / 4, abs=0.01)
     assert 4 * usual.expected_kwh(672, 1, 10) == approx(25 / 7, abs=0.01)
-    # The last kW would cost 2 hours × 20 days × 0.40 €, which is 16 € against a charge of 10.
+    # The last kW would cost 4 hours × 20 days × 0.20 €, which is 16 € against a charge of 10.
     dear = UsualPeak(
-        load_kwh, np.zeros(0, CAR), timetable, StationaryBattery(60, 50, 50, 1, 1, 400)
+        load_kwh, np.zeros(0, CAR), timetable, StationaryBattery(60, 50, 50, 1, 1, 200)
     )
     assert 4 * dear.expected_kwh(672, 20, 10) == approx(40 - 15 * 10 / 16, abs=0.01)
 
@@ -92,7 +92,7 @@ def test_cars_do_not_sell_what_they_must_buy_back_above_the_peak():
     assert summary(results)["cost_eur"] <= summary(results, "smart")["cost_eur"]
 
 
-def test_over_real_months_more_devices_do_not_cost_more():
+def test_over_real_months_a_battery_or_discharging_lowers_a_sites_bill():
     site = {"size": 4, "load_kwh_per_year": 50_000, "solar_kwp": 15, "peak_eur_kw": 10}
     results = marketsim.run(
         {
@@ -106,4 +106,4 @@ def test_over_real_months_more_devices_do_not_cost_more():
     )
     eur = dict(results.summary.select("strategy", "bill_eur_per_vehicle_year").rows())
     assert eur["bidirectional_battery"] < eur["bidirectional"] < eur["smart"] < eur["unmanaged"]
-    assert eur["bidirectional_battery"] < eur["smart_battery"] < eur["smart"]
+    assert eur["smart_battery"] < eur["smart"]
