@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import marketsim
-from marketsim.cli.commands import dashboard, mobility, prices, studies
+from marketsim.cli.commands import dashboard, inspect, mobility, prices, studies
 from marketsim.cli.commands.options import Overrides, RunFolder, ScenarioFile
 from marketsim.cli.terminal.stops import stopping_cleanly
 from price_data.errors import EngineMismatchError, InputError
@@ -78,7 +78,13 @@ def run(
     (show_system if "system" in results.info else show_run)(results, out)
 
 
-for command in (dashboard.dashboard, studies.sweep, studies.compare, studies.appraise):
+for command in (
+    inspect.inspect,
+    dashboard.dashboard,
+    studies.sweep,
+    studies.compare,
+    studies.appraise,
+):
     app.command()(command)
 
 

@@ -161,7 +161,7 @@ class PoolReader:
         options = self._options(index)
         source, content = find_source([path], options), (self.files.found[before:], options)
         if source.is_plain_profile and not keys.mobility_repeat:
-            wanted = source.paths[0], keys.size, self.grid, stop, options.hints
+            wanted = source.paths[0], keys.size, self.grid, stop, options
             return self.shared.get((content, wanted), self.files, lambda: read_profiles(*wanted))
         fleet = self.shared.get(content, self.files, lambda: source.read(options))
         name = path.resolve().name

@@ -202,10 +202,11 @@ class PriceReader:
         zone, (begin, stop) = file.zones[0], file.extent()
         first, last = begin.date(), (stop - STEP).date()
         if grid.start < first or grid.end > last:
+            splits = [f" {note}" for note in file.notes if " was split from " in note]
             raise InputError(
                 f"{file.name}: the prices of {zone} cover {first} to {last}, but the scenario "
                 f"trades from {grid.start} to {grid.end}. "
-                "Change start and end, or use another file."
+                f"Change start and end, or use another file.{''.join(splits)}"
             )
         for market in (rule.market for rule in rules if rule.is_due(grid)):
             if market.series not in file.series:

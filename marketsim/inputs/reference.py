@@ -11,8 +11,7 @@ import polars as pl
 from agents.portfolio.pool import Pool
 from marketsim.inputs.files import InputFiles, SharedInputs
 from marketsim.inputs.meters.meter import Meters, check_coverage, match_meters
-from marketsim.inputs.meters.meter_file import find_headings, read_meter_file
-from marketsim.inputs.meters.records import holds_records, read_record_meters
+from marketsim.inputs.meters.meter_file import read_meters
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.scenario.scenario import ReferenceKeys, Scenario
 from price_data.arrays import Floats
@@ -20,7 +19,6 @@ from price_data.calendar.gates import Calendar
 from price_data.calendar.zones import clock_or_exchange
 from price_data.errors import InputError
 from price_data.prices.run_prices import Prices
-from price_data.tables.batches import TableFile
 from price_data.tariffs.tariff import CHARGING_PLACES
 
 _FAR_APART = 1.25
@@ -184,10 +182,8 @@ def _read_meters(
     usual_kw = float(np.median(list(charge_kw.values())))
 
     def read() -> Meters:
-        file = TableFile(path, lambda rows: find_headings(rows, options))
-        if holds_records(file, options):
-            return read_record_meters(file, options, lambda *car: charge_kw.get(car, usual_kw))
-        return read_meter_file(file, options, {name for _, name in charge_kw})
+        names = {name for _, name in charge_kw}
+        return read_meters(path, options, names, lambda *car: charge_kw.get(car, usual_kw))
 
     return path, shared.get((files.found[-1], options, charge_kw), files, read)
 

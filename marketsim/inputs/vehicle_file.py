@@ -8,27 +8,37 @@ import numpy as np
 import polars as pl
 
 from agents.portfolio.pool import Cars
-from marketsim.mobility.headings import read_flags
 from marketsim.scenario.pools import CAR_KEYS, VehicleKeys
 from price_data.errors import InputError, counted, listed
-from price_data.tables.reader import find_columns, heading_finder, open_sheet
-from price_data.tables.table import Table, read_numbers
+from price_data.tables.columns import KW, KWH, SHARE, by_name
+from price_data.tables.file import TableFile
+from price_data.tables.table import Table, read_amounts, read_flags
 
 _ALIASES = {
     "vehicle": ["vehicle_id", "name", "car", "id", "fahrzeug"],
-    "capacity_kwh": ["battery_kwh", "capacity", "battery"],
-    "charge_kw": ["charging_kw", "power_kw", "charge", "charging_power", "power"],
-    "discharge_kw": ["discharging_kw", "discharge", "discharging_power"],
+    "capacity_kwh": ["battery_kwh", "capacity", "battery", "capacity_wh", "battery_wh"],
+    "charge_kw": [
+        "charging_kw",
+        "power_kw",
+        "charge",
+        "charging_power",
+        "power",
+        "charge_w",
+        "charging_w",
+        "power_w",
+    ],
+    "discharge_kw": ["discharging_kw", "discharge", "discharging_power", "discharge_w"],
     "can_discharge": ["bidirectional", "v2g"],
 }
 _COLUMNS = ("vehicle", *CAR_KEYS, "can_discharge")
+VEHICLES = by_name(_COLUMNS, _ALIASES)
 _LIMITS = {
-    # The unit, minimum and maximum of each column. They match the limits of a pool's own keys.
-    "capacity_kwh": ("kwh", 0.01, 100_000),
-    "charge_kw": ("kw", 0.01, 100_000),
-    "discharge_kw": ("kw", 0, 100_000),
-    "charge_efficiency": ("%", 0.1, 1),
-    "discharge_efficiency": ("%", 0.1, 1),
+    # The units, minimum and maximum of each column. They match the limits of a pool's own keys.
+    "capacity_kwh": (KWH, 0.01, 100_000),
+    "charge_kw": (KW, 0.01, 100_000),
+    "discharge_kw": (KW, 0, 100_000),
+    "charge_efficiency": (SHARE, 0.1, 1),
+    "discharge_efficiency": (SHARE, 0.1, 1),
 }
 
 
@@ -67,14 +77,11 @@ class VehicleFile:
 
 def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     """Read a vehicle file. `keys` supply the values of missing columns and empty cells."""
-    sheet = open_sheet(path, heading_finder(_COLUMNS, _ALIASES))
-    positions = find_columns(sheet, [], _COLUMNS, _ALIASES)
+    file = TableFile(path, VEHICLES)
+    positions = file.by_name([], _COLUMNS, _ALIASES)
     if positions.keys() <= {"vehicle"}:
-        raise InputError(
-            f"{path}: a vehicle file needs any of the columns {', '.join(_COLUMNS[1:])}. Its "
-            f"headings are: {', '.join(sheet.headings)[:200]}."
-        )
-    table = sheet.pick(positions).not_empty()
+        raise file.refusal(f"a vehicle file needs any of the columns {', '.join(_COLUMNS[1:])}.")
+    table = file.read(positions)
     names = None
     if "vehicle" in table:
         names = table.names("vehicle").cast(pl.String)
@@ -95,9 +102,13 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     if lacking:
         values = ", ".join(f"{name} = {getattr(keys, name):g}" for name in lacking)
         notes.append(f"Where {path.name} gives none, cars have {values}.")
-    used = positions.values()
-    if unused := [text for at, text in enumerate(sheet.headings) if text and at not in used]:
-        notes.append(f"{path.name}: these columns are not used: {listed(unused)}.")
+    sizes = given["capacity_kwh"].fill_null(0).to_numpy()
+    if len(sizes) > 3 and sizes[-1] and np.isclose(2 * sizes[-1], sizes.sum()):
+        table.note(
+            f"The battery in {table.place(-1)} is the sum of all others. If it is no car, remove it."
+        )
+    file.note_unused(positions.values())
+    notes += file.named_notes
     columns = (column.to_numpy(writable=True) for column in cars)
     return VehicleFile(path, None if names is None else names.to_list(), Cars(*columns), notes)
 
@@ -108,12 +119,8 @@ def identical_cars(keys: VehicleKeys, count: int) -> Cars:
 
 
 def _read_column(table: Table, name: str) -> pl.Series:
-    if name not in table:
-        return pl.Series([None] * len(table), dtype=pl.Float64)
-    unit, least, most = _LIMITS[name]
-    if table.units[name] not in ("", unit):
-        raise InputError(f"{table.path}: {name} must be in {unit}, not {table.units[name]}.")
-    figures = read_numbers(table, name) / (100 if table.units[name] == "%" else 1)
+    units, least, most = _LIMITS[name]
+    figures = read_amounts(table, name, units, signed=True)
     table.refuse(
         ~figures.is_between(least, most), name, f"must lie between {least:g} and {most:,g}."
     )

@@ -13,8 +13,9 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Ints
-from price_data.tables.reader import read_table
-from price_data.tables.table import read_numbers
+from price_data.tables.columns import SHARE
+from price_data.tables.file import read_table
+from price_data.tables.table import read_amounts
 
 
 def _within(lowest: float, highest: float) -> Any:
@@ -98,7 +99,8 @@ def read_groups(path: Path) -> tuple[Group, ...]:
     figures = {}
     for column in fields(Group)[1:]:
         lowest, highest = column.metadata["range"]
-        figures[column.name] = numbers = read_numbers(table, column.name)
+        units = SHARE if column.name in ("share", "errand_chance") else {}
+        figures[column.name] = numbers = read_amounts(table, column.name, units, signed=True)
         is_bad = ~numbers.is_between(lowest, highest).fill_null(False)
         table.refuse(is_bad, column.name, f"must be a number from {lowest:g} to {highest:g}.")
     is_reversed = figures["arrives_to"] < figures["arrives_from"]

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -11,9 +11,18 @@ from marketsim.scenario.kinds import CarsBy
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError
 from price_data.files.reading import MemoryFile
-from price_data.tables.times import DateOrder, TimeHints
+from price_data.tables.columns import Hints, without_controls
 
-_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|gpx|parquet|pq|xlsx?|gz|zip))+$", re.IGNORECASE)
+VEHICLE = (
+    r"(vehicle|veh|car|ev|fahrzeug|van|truck|taxi|bus)(id|name|no|nr|number)?",
+    r"vin|(licen[cs]e|number)?plate|reg(istration)?(no|nr|number)?|(kfz)?kennzeichen|kfz",
+    r"(device|tracker|logger|unit|asset|object)(id|name|no|nr|number)?|imei|serial(no|nr|number)?",
+    r"(driver|user|person|fahrer)(id|name)?",
+)
+"""The headings of a column that tells cars apart."""
+_SUFFIXES = re.compile(
+    r"(\.(csv|tsv|txt|gpx|jsonl?|plt|rec|parquet|pq|xlsx?|gz|zip))+$", re.IGNORECASE
+)
 _DAYS = "mon|tue|wed|thu|fri|sat|sun|(mon|tues|wednes|thurs|fri|satur|sun)day"
 _MONTHS = "january|february|march|april|june|july|august|september|october|november|december"
 _DATES_AND_FILLERS = re.compile(
@@ -27,16 +36,10 @@ _DATES_AND_FILLERS = re.compile(
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Hints):
     """How to read a file, from command-line options or the `mobility_` keys of `PoolKeys`."""
 
-    prefix: str = "--"
-    """How the options' names begin in messages, such as `--` or `pools.mobility_`."""
-    timezone: str | None = None
-    date_order: DateOrder | None = None
     local_timezone: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    """The heading of each column that the user has named."""
     cars_by: CarsBy = "name"
     places: Path | None = None
     place: Sequence[str] = ()
@@ -47,23 +50,11 @@ class Options:
     """The share of a charging record's metered energy that reaches the battery."""
     default_clock: ZoneInfo = EXCHANGE_CLOCK
 
-    def named(self, option: str) -> str:
-        """Return an option's name as the user writes it, for a message."""
-        return self.hints.key(option)
-
-    def column_example(self, name: str) -> str:
-        pair = f"{name}=HEADING"
-        return f"--column {pair}" if self.prefix == "--" else f'{self.prefix}columns = ["{pair}"]'
-
     @property
     def silence_seconds(self) -> float:
         """The longest silence that counts as parking."""
         # It is at least the longest day, so that no day is both known and left out.
         return max(self.silence_days * 24, 25) * 3600
-
-    @property
-    def hints(self) -> TimeHints:
-        return TimeHints(self.prefix, self.timezone, self.date_order)
 
     @property
     def clock(self) -> ZoneInfo:
@@ -91,10 +82,10 @@ def car_name(path: Path, cars_by: CarsBy) -> str:
         return _stem(path)
     path = path.absolute()
     if cars_by != "name":
-        return _stem(path) if cars_by == "file" else path.parent.name
+        return _stem(path) if cars_by == "file" else without_controls(path.parent.name)
     for name in (_stem(path), *(folder.name for folder in path.parents[:3])):
         # Folders of a partitioned table are named like vehicle=van3.
-        rest = _DATES_AND_FILLERS.sub("", name).rpartition("=")[2]
+        rest = _DATES_AND_FILLERS.sub("", without_controls(name)).rpartition("=")[2]
         if rest := re.sub(r"([-_. ])[-_. ]+", r"\1", rest).strip("-_. ()"):
             return rest
     return _stem(path)
@@ -109,4 +100,4 @@ def file_names(paths: Sequence[Path]) -> list[str]:
 def _stem(path: Path) -> str:
     if isinstance(path, MemoryFile):
         return "car"  # A frame has no name or folder that could name its car.
-    return _SUFFIXES.sub("", path.name) or path.name
+    return without_controls(_SUFFIXES.sub("", path.name) or path.name) or "car"

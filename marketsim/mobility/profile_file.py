@@ -18,25 +18,26 @@ from marketsim.mobility.diary import (
     Steps,
     sorted_by_name,
 )
-from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError, counted
 from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 from price_data.files.writing import Writer, as_csv, is_csv
-from price_data.tables.reader import read_table
-from price_data.tables.table import Table, read_numbers, snake_case
-from price_data.tables.times import TimeHints, read_times
+from price_data.tables.columns import KWH, Hints, by_name, snake_case
+from price_data.tables.file import read_table
+from price_data.tables.table import Table, read_amounts, read_flags, read_numbers
+from price_data.tables.times import read_times
 from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
 OPTIONAL = ("weight", "plugged", "origin")
+PATTERNS = by_name((*REQUIRED, *OPTIONAL, "driving_km", "timezone", "group"))
 _MOST_KWH_PER_STEP = 1000
 _CARS_AT_ONCE = 20
 
 
 def read_profiles(
-    path: Path, size: int | None, grid: TimeGrid, stop: int, hints: TimeHints
+    path: Path, size: int | None, grid: TimeGrid, stop: int, hints: Hints
 ) -> Profiles:
     """Read the first `size` vehicles by name, up to step `stop` or as far as all have rows."""
     table = read_table(path, REQUIRED, OPTIONAL)
@@ -55,7 +56,7 @@ def read_profiles(
     known = _known_steps(table, rows, names, grid)
     rows = rows.filter(pl.col("step") < known)
 
-    notes = []
+    notes = [f"{path.name}: {note}" for note in table.notes]
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
             f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "
@@ -122,7 +123,7 @@ def read_states(table: Table) -> pl.DataFrame:
     states = pl.DataFrame(
         {"place": places.to_physical().cast(pl.Int8), "kwh": _read_driving(table)}
     )
-    plugged = read_flags(table, "plugged") if "plugged" in table else pl.lit(None, pl.Int8)
+    plugged = read_flags(table, "plugged")
     weight = read_numbers(table, "weight") if "weight" in table else None
     if weight is not None:
         table.refuse(~(weight > 0).fill_null(False), "weight", "must be a number above 0.")
@@ -146,9 +147,7 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
 
 
 def _read_driving(table: Table) -> pl.Series:
-    if (unit := table.units["driving_kwh"]) not in ("", "kwh"):
-        raise InputError(f"{table.path}: driving_kwh must be in kWh, not {unit}.")
-    kwh = read_numbers(table, "driving_kwh")
+    kwh = read_amounts(table, "driving_kwh", KWH, signed=True)
     table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
     table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
     table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")

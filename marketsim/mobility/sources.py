@@ -2,23 +2,23 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from marketsim.mobility import profile_file
 from marketsim.mobility.diary import FleetDiaries, sorted_by_name
 from marketsim.mobility.formats import charging_records, tools, trip_table
-from marketsim.mobility.formats.profile_days import profile_columns, read_profile_days
+from marketsim.mobility.formats.events import read_seconds, sample_of
+from marketsim.mobility.formats.profile_days import read_profile_days
 from marketsim.mobility.gps import fixes
 from marketsim.mobility.gps.logs import Log, read_logs
-from marketsim.mobility.headings import Patterns, locate, match
-from marketsim.mobility.local_times import read_seconds, with_date
 from marketsim.mobility.options import Options
-from marketsim.mobility.profile_file import REQUIRED
 from price_data.errors import InputError, NewerFormatError, listed
 from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
-from price_data.tables.batches import TableFile, open_unpacked
-from price_data.tables.sheets import best_row
+from price_data.tables.columns import Patterns, match
+from price_data.tables.file import TableFile, open_unpacked
+from price_data.tables.table import Table, without_bad_rows
 
 _LOGS = "GPS logs"
 _Reader = Callable[[Sequence[TableFile], Options], FleetDiaries]
@@ -36,8 +36,8 @@ _TABLES: dict[str, tuple[Patterns, _Reader]] = {
 _KINDS = (_LOGS, *_TABLES)
 """If a folder holds several kinds, the first is read, as the others tend to be made from it."""
 _TOOLS = {kind: patterns for kind, (patterns, _) in _TABLES.items() if patterns}
-_ALL_PATTERNS = (fixes.PATTERNS, trip_table.PATTERNS, charging_records.PATTERNS, *_TOOLS.values())
-_SUFFIXES = {".csv", ".tsv", ".txt", ".gpx", ".parquet", ".pq", ".xlsx", ".xls", ".gz", ".zip"}
+_PATTERNS = (fixes.PATTERNS, trip_table.PATTERNS, charging_records.PATTERNS, profile_file.PATTERNS)
+_SUFFIXES = r"(?i)\.(csv|tsv|txt|gpx|parquet|pq|xlsx?|gz|zip|jsonl?|plt|rec)"
 _ACTIVITIES = "Give the table from its flexestimator or dataparser folder."
 _SUMMARIES = {
     r"unique_id,0,1,.*": f"venco.py's diary has no weekdays, and loses short trips. {_ACTIVITIES}",
@@ -68,17 +68,18 @@ class MobilitySource:
         file = self.files[0]
         if self.kind != "profiles" or len(self.files) > 1 or isinstance(file, Path):
             return False
-        return "timezone" not in profile_columns(file.headings)
+        return "timezone" not in file.match(profile_file.PATTERNS)
 
     def read(self, options: Options) -> FleetDiaries:
+        tables = [file for file in self.files if isinstance(file, TableFile)]
         if self.kind == _LOGS:
             fleet = read_logs(self.files, options)
         else:
-            tables = [file for file in self.files if isinstance(file, TableFile)]
             fleet = _TABLES[self.kind][1](tables, options)
         diaries = {diary.name: diary for diary in fleet.diaries}
         skipped = listed([path.name for path in self.skipped])
         notes = [f"Files that are not {self.kind} are left out: {skipped}."] if skipped else []
+        notes += [it for file in tables for it in (file.named_notes if tables[1:] else file.notes)]
         in_order = [diaries[name] for name in sorted_by_name(diaries)]
         return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes])
 
@@ -100,7 +101,7 @@ def find_source(
             found[path] = _recognise(path, options, only_logs)
             continue
         if not (members := files_in(path)):
-            raise InputError(f"{path}: the folder holds no CSV, Excel, Parquet or GPX file.")
+            raise InputError(f"{path}: the folder holds no CSV, Excel, Parquet, JSON or GPX file.")
         for member in members:
             try:
                 found[member] = _recognise(member, options, only_logs)
@@ -130,7 +131,7 @@ def files_in(folder: Path) -> list[Path]:
     paths = {
         str(path): path
         for path in folder.rglob("*")
-        if path.suffix.lower() in _SUFFIXES
+        if re.fullmatch(_SUFFIXES, path.suffix)
         and not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
         and path.is_file()
     }
@@ -147,91 +148,72 @@ def _recognise(path: Path, options: Options, only_logs: bool) -> tuple[str, Log]
         )
     if fixes.is_gpx(head):
         return _LOGS, path
-    file = TableFile(path, lambda rows: _find_headings(rows, options.columns))
-    is_log = fixes.is_log(match(file.headings, fixes.PATTERNS, options.columns))
-    if is_log and (only_logs or not set(REQUIRED) <= profile_columns(file.headings).keys()):
+    file = TableFile(path, *_PATTERNS, *_TOOLS.values(), hints=options)
+    if head.startswith(b"Geolife trajectory") and len(file.headings) == len(fixes.GEOLIFE):
+        file.headings = fixes.GEOLIFE
+    if fixes.is_log(file.match(fixes.PATTERNS)) and (only_logs or _lacks_of_profile(file)):
         return _LOGS, file
     kind = _table_kind(file, options)
     if kind in (None, "profiles") and FORMAT_VERSION_KEY in file.headings:
         table = file.read({"version": file.headings.index(FORMAT_VERSION_KEY)})
         check_format_column(path, "profile file", table.frame["version"])
+    for pattern, cause in _SUMMARIES.items():
+        if kind is None and re.fullmatch(pattern.encode(), head.partition(b"\n")[0].strip()):
+            raise InputError(f"{path}: {cause}")
     if kind is None or only_logs:
-        raise _unknown_table_error(file, kind, options, only_logs)
+        raise _unknown_table_error(file, kind, only_logs)
     return kind, file
 
 
-def _find_headings(rows: list[list[str]], named: Mapping[str, str]) -> tuple[int, int]:
-    def score(row: list[str]) -> int:
-        words = [cell for cell in row if cell[:1].isalpha()]
-        if len(words) < 2 and not named:
-            return 0 if any(row) else -1
-        matches = (len(match(row, patterns, named)) for patterns in _ALL_PATTERNS)
-        return max(len(profile_columns(words)), *matches)
-
-    scores = []
-    for row in rows:
-        scores.append(score(row))
-        if scores[-1] >= 3:
-            break
-    return best_row(scores)
+def _lacks_of_profile(file: TableFile) -> list[str]:
+    found = match(file.headings, profile_file.PATTERNS)
+    return [name for name in profile_file.REQUIRED if name not in found]
 
 
 def _table_kind(file: TableFile, options: Options) -> str | None:
-    def columns(patterns: Patterns) -> dict[str, int]:
-        return match(file.headings, patterns, options.columns)
-
-    if set(REQUIRED) <= profile_columns(file.headings).keys():
+    if not _lacks_of_profile(file):
         return "profiles"
     for kind, patterns in _TOOLS.items():
-        if len(columns(patterns)) == len(patterns):
+        if len(file.match(patterns)) == len(patterns):
             return kind
-    trips = columns(trip_table.PATTERNS)
-    records = columns(charging_records.record_patterns(file.headings))
+    trips = file.match(trip_table.PATTERNS)
+    records = file.match(charging_records.record_patterns(file.headings))
     if not charging_records.is_records(records):
         return "trips" if trip_table.is_trips(trips) else None
     if not trip_table.is_trips(trips):
         return "charging records"
     if trips.get("departure") == records["departure"]:
         # A trip's arrival follows its departure. In a charging record it comes first.
-        table = next(file.batches(records))
-        arrivals, departures = (
-            read_seconds(with_date(table, name), name, options, options.clock)
-            for name in ("arrival", "departure")
+        def order(table: Table) -> float:
+            arrivals, departures = (
+                read_seconds(table, name, options, options.clock)
+                for name in ("arrival", "departure")
+            )
+            return float((arrivals - departures).sign().sum())
+
+        return (
+            "trips" if without_bad_rows(sample_of(file, records), order) > 0 else "charging records"
         )
-        is_trips = (arrivals > departures).sum() > (arrivals < departures).sum()
-        return "trips" if is_trips else "charging records"
     drives = "distance" in trips or ("destination" in trips and "place" not in records)
     return "trips" if drives and "station" not in records else "charging records"
 
 
-def _unknown_table_error(
-    file: TableFile, kind: str | None, options: Options, only_logs: bool
-) -> InputError:
-    path, headings = file.path, ", ".join(file.headings)[:200]
+def _unknown_table_error(file: TableFile, kind: str | None, only_logs: bool) -> InputError:
+    path = file.path
     if kind:
         return InputError(
             f"{path}: this holds {kind}, not GPS logs. A pool's mobility takes it as it is."
         )
-    for pattern, cause in _SUMMARIES.items():
-        if re.fullmatch(pattern, ",".join(file.headings)):
-            return InputError(f"{path}: {cause}")
-    if any(re.search(r"\d[.,]\d{3}", heading) for heading in file.headings):
-        # Quoting the row would give away a position.
-        return InputError(
-            f"{path}: the table has no row of headings. Add one, such as: time,lat,lon."
-        )
-    log = match(file.headings, fixes.PATTERNS, options.columns)
+    log = file.match(fixes.PATTERNS)
     if only_logs or "lat" in log or "lon" in log:
-        locate(file, fixes.PATTERNS, options)
-        missing = [name for name in ("time", "lat", "lon") if name not in log]
-        return InputError(
-            f"{path}: there is no column for {' or '.join(missing)} among the headings: "
-            f"{headings}. Name it with {options.column_example(missing[0])}."
-        )
-    missing = [name for name in REQUIRED if name not in profile_columns(file.headings)]
-    return InputError(
-        f"{path}: there is no column {' or '.join(missing)}, which a profile needs. Nor are these "
-        "GPS logs (time, lat, lon), trips (departure, arrival, distance) or charging records "
-        f"(arrival, departure, energy). The headings are: {headings}. Name a column with "
-        f"{options.column_example('NAME')}."
+        file.locate(fixes.PATTERNS, ("time", "lat", "lon") if "date" not in log else ("lat", "lon"))
+    # Of trips and charging records, the kind with more columns is the likelier.
+    found = max(map(file.match, _PATTERNS[1:3]), key=len)
+    missing = [name for name in ("arrival", "departure") if name not in found]
+    missing += [] if {"distance", "energy"} & found.keys() else ["NAME"]
+    return file.refusal(
+        f"there is no column {' or '.join(_lacks_of_profile(file))}, which a profile needs. Nor are "
+        "these GPS logs (time, lat, lon), trips (departure, arrival, distance) or charging records "
+        "(arrival, departure, energy).",
+        *(missing if found else ["NAME"]),
     )

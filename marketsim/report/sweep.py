@@ -24,7 +24,7 @@ from marketsim.report.sweep_ranking import Ranking, rankings
 from marketsim.report.sweep_view import SweepView, case_notes, failed_cases, failed_cases_in_full
 from marketsim.studies.sweeps.folder import Sweep
 from price_data.errors import counted
-from price_data.tables.reader import read_table
+from price_data.tables.file import read_table
 from price_data.tables.table import read_numbers
 
 _METHOD = "The method follows Kern, Dossow and von Roon (2020)."
@@ -108,8 +108,7 @@ def read_figures(path: Path) -> tuple[Table, str]:
     table = read_table(path, ["figure", "ours", "paper", "unit"], ["basis"])
     if "basis" not in table:
         table = table.with_columns(basis=pl.lit(""))
-    # A spreadsheet's guard against formulas is no part of a name.
-    texts = pl.col("figure", "unit", "basis").cast(pl.String).str.strip_prefix("'").fill_null("")
+    texts = pl.col("figure", "unit", "basis").cast(pl.String).fill_null("")
     names, units, bases = table.frame.select(texts)
     ours, papers = (read_numbers(table, column, ".") for column in ("ours", "paper"))
     rows = [

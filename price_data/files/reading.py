@@ -1,6 +1,5 @@
 """Read a user's file as bytes or text, in any usual encoding, and unpack gzip and zip files."""
 
-import codecs
 import gzip
 import io
 import lzma
@@ -11,14 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, Self
 
+from charset_normalizer import from_bytes
+
 from price_data.errors import InputError
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _LARGEST_FILE_BYTES = 1_000_000_000
 """The size limit of a file that is read whole, before and after unpacking."""
 _DAMAGE_ERRORS = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
@@ -85,17 +81,15 @@ def read_text(path: Path) -> str:
 
 def decode(blob: Blob) -> str:
     """Return the text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    data = blob.data
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            # Old Windows programs end a file with Ctrl-Z.
-            text = text.rstrip("\x1a")
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{blob.name}: this is not a text file, or it is damaged.")
+    # Tables look messy beside prose, so the limit is high, and UTF-8 wins wherever it is valid.
+    matches = from_bytes(
+        blob.data, cp_isolation=_ENCODINGS, threshold=2, preemptive_behaviour=False
+    )
+    best = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
+    if best is None or "\0" in (text := str(best)):
+        raise InputError(f"{blob.name}: this is not a text file, or it is damaged.")
+    text = text.rstrip("\x1a")  # Old Windows programs end a file with Ctrl-Z.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def unpack(blob: Blob) -> list[Blob]:
@@ -114,18 +108,6 @@ def unpack(blob: Blob) -> list[Blob]:
     except RuntimeError:
         raise InputError(f"{blob.name}: this cannot be unpacked here. Unpack it first.") from None
     return [blob]
-
-
-def _encodings(data: bytes) -> list[str]:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return [encoding]
-    # UTF-16 without a byte order mark is known by the zero byte in each Latin letter.
-    if data[1:8:2] == b"\0\0\0\0":
-        return ["utf-16-le"]
-    if data[0:8:2] == b"\0\0\0\0":
-        return ["utf-16-be"]
-    return ["utf-8-sig", "cp1252"]
 
 
 def _members(blob: Blob) -> list[Blob]:

@@ -1,6 +1,5 @@
 """A user's own forecasts from a file, each used from the time at which it was issued."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,21 +11,15 @@ from price_data.calendar.markets import Market
 from price_data.errors import InputError
 from price_data.forecasts.forecast import ForecastRequest
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
-from price_data.prices.formats.periods import fill_lengths, read_lengths
-from price_data.prices.formats.rows import refuse_if_huge, refuse_if_tiny
-from price_data.prices.formats.vocabulary import (
-    ROLES,
-    currency_of,
-    market_code,
-    to_eur_mwh,
-    unit_in,
-    zone_code,
-)
+from price_data.prices.formats.layout import fill_lengths, read_lengths
+from price_data.prices.formats.rows import in_euros
+from price_data.prices.formats.vocabulary import ROLES, market_code, unit_in, zone_code
 from price_data.prices.price_set import by_quarter_hour
-from price_data.tables.reader import find_columns, heading_finder, open_sheet, without_footer
-from price_data.tables.sheets import Sheet
-from price_data.tables.table import LINE, Table, no_rows, read_numbers, snake_case
-from price_data.tables.times import TimeHints, read_stamps, read_times
+from price_data.tables.columns import Hints, by_name, snake_case
+from price_data.tables.file import TableFile
+from price_data.tables.periods import read_periods
+from price_data.tables.table import LINE, Table, read_numbers
+from price_data.tables.times import parse_stamps, to_utc
 
 EVERY_MARKET = ""
 """The `market` of rows in a file that names none."""
@@ -90,6 +83,7 @@ _ALIASES = {
     "price": ["price_eur_mwh", "forecast", "value"],
     **{name: [snake_case(heading) for heading in ROLES[name]] for name in _OPTIONAL},
 }
+FORECASTS = by_name(_REQUIRED, _ALIASES)
 _BARE_DATE = r"^\d{1,4}[-./]\d{1,2}[-./]\d{1,4}$|^(19|20)\d{6}$"
 
 
@@ -98,46 +92,46 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
 
     The table has the columns `issued`, `market`, `quarter` (its start) and `price` (€/MWh).
     """
-    sheet = open_sheet(path, heading_finder(_REQUIRED, _ALIASES))
-    positions = find_columns(sheet, _REQUIRED, _OPTIONAL, _ALIASES)
-    table = _without_total(without_footer(sheet.pick(positions), _REQUIRED))
-    if not len(table):
-        raise no_rows(path)
-    minutes = read_lengths(replace(sheet, frame=sheet.frame.head(len(table))), positions)
-    table = _of_zone(table.with_columns(minutes=minutes), hints)
+    file = TableFile(path, FORECASTS)
+    positions = file.by_name(_REQUIRED, _OPTIONAL, _ALIASES)
+    table = _of_zone(file.read(positions), hints)
     market = table.names("market", market_code) if "market" in table else pl.lit(EVERY_MARKET)
     table = table.with_columns(market=market).with_columns(market=pl.col("market").cast(str))
-    prices, notes = _in_euros(table, sheet, positions["price"], hints)
-    issued, times = _times(table, TimeHints(hints.key_prefix, hints.timezone, hints.date_order))
+    units = {
+        name: table.names(name).cast(str) if name in table else pl.lit("")
+        for name in ("currency", "unit")
+    }
+    rows = table.frame.with_columns(
+        **units, zone=pl.lit(hints.zone or ""), price=read_numbers(table, "price")
+    )
+    prices = in_euros(
+        table, rows, unit_in(table.headings["price"]), Export(file.sample, PLAIN_TABLE), hints
+    )
+    clock = Hints(hints.key_prefix, hints.timezone, hints.date_order)
+    issued = _issue_times(table, clock)
+    periods = read_periods(table, clock, table.frame.select("market", issued=issued))
     if _are_midnights(issued.unique(), hints.timezone):
-        notes.append(
+        table.note(
             "Every issue is stamped at midnight, and counts as known from then. If they were made "
             "later in the day, the run sees them too early."
         )
-    rows = table.frame.select(LINE, "market", "minutes", issued=issued, time=times, price=prices)
+    times = {"time": periods.starts(table), "minutes": read_lengths(table, periods)}
+    rows = table.frame.select(LINE, "market", issued=issued, price=prices, **times)
     # Each issue shows the length of its own periods, unless it has only one.
     issue = pl.when(pl.len().over("issued", "market") > 1).then("issued")
     rows = fill_lengths(path, rows.with_columns(zone=issue)).drop("zone").drop_nulls("price")
     if rows.is_empty():
         raise InputError(f"{path}: every price is empty.")
-    others = (heading for at, heading in enumerate(sheet.headings) if at not in positions.values())
-    if unused := list(filter(None, others)):
-        notes.append(f"These columns are left out: {'; '.join(unused)[:300]}.")
-    return _by_quarter(table, rows), [f"{path.name}: {note}" for note in notes]
-
-
-def _without_total(table: Table) -> Table:
-    """Drop a last row that holds a sum or mean: it has a word for its issue, and no time."""
-    for issued, time in table.frame.tail(1).select("issued", "time").rows():
-        if time is None and not any(map(str.isdigit, str(issued))):
-            return replace(table, frame=table.frame[:-1])
-    return table
+    file.note_unused(positions.values())
+    return _by_quarter(table, rows), file.named_notes
 
 
 def _of_zone(table: Table, hints: PriceHints) -> Table:
     if "zone" not in table:
         return table
     zones = table.names("zone", zone_code).cast(pl.String)
+    if hints.zone is None and zones.n_unique() == 1:
+        return table
     if hints.zone not in zones:
         raise InputError(
             f"{table.path}: there are no forecasts for {hints.zone}, only for "
@@ -146,47 +140,19 @@ def _of_zone(table: Table, hints: PriceHints) -> Table:
     return table.filter(zones == hints.zone)
 
 
-def _times(table: Table, hints: TimeHints) -> tuple[pl.Series, pl.Series]:
-    """Return each row's time of issue and time of delivery, in UTC."""
+def _issue_times(table: Table, hints: Hints) -> pl.Series:
     cells = table.frame["issued"]
     if cells.unique().cast(str).str.contains(_BARE_DATE).all():
         # Taken as midnight, a date would show the evening's forecast to the morning's gates.
         table.refuse(cells.is_not_null(), "issued", "needs a time of day, like 2019-01-31 09:00.")
-    issued = read_stamps(table, "issued", hints, table.frame.select("market", "time"))
-    issued = issued.dt.round("1s")
-    return issued, read_times(table, table.frame.select("market", issued=issued), hints)
+    stamps, series = parse_stamps(table, "issued", hints), table.frame.select("market", "time")
+    return to_utc(table, "issued", stamps, hints, series).dt.round("1s")
 
 
 def _are_midnights(times: pl.Series, timezone: str | None) -> bool:
     """Return whether all times are midnights, which is how a spreadsheet stores bare dates."""
     clocks = (times.dt.convert_time_zone(name).dt.time() for name in ("UTC", timezone or "UTC"))
     return any((clock.to_physical() == 0).all() for clock in clocks)
-
-
-def _in_euros(
-    table: Table, sheet: Sheet, position: int, hints: PriceHints
-) -> tuple[pl.Series, list[str]]:
-    export, notes = Export(sheet, PLAIN_TABLE), []
-    heading = unit_in(sheet.headings[position]).completed_by(unit_in(sheet.unit(position)))
-    prices = read_numbers(table, "price")
-    texts = {
-        name: table.names(name).cast(str) if name in table else pl.lit("")
-        for name in ("currency", "unit")
-    }
-    kinds = table.frame.with_columns(**texts).select(*texts, factor=1.0)
-    for currency, unit, _ in kinds.unique(maintain_order=True).rows():
-        stated = currency_of(currency).completed_by(unit_in(unit)).completed_by(heading)
-        factor, note = to_eur_mwh(stated, hints.zone or "", export, hints)
-        if note:
-            notes.append(note)
-        if stated.per_mwh is None and not hints.unit:
-            refuse_if_tiny(table.path, prices * factor, hints)
-        kinds = kinds.with_columns(
-            factor=pl.when(currency=currency, unit=unit).then(factor).otherwise("factor")
-        )
-    prices = (prices * kinds["factor"]).round(9)
-    refuse_if_huge(table, prices)
-    return prices, notes
 
 
 def _by_quarter(table: Table, rows: pl.DataFrame) -> pl.DataFrame:

@@ -8,12 +8,13 @@ from pathlib import Path, PurePath
 import polars as pl
 
 from price_data.calendar.time_grid import time_label
+from price_data.calendar.zones import ZONES
 from price_data.errors import InputError, NoPricesError, listed, suggest
 from price_data.files.reading import Blob, check_size, decode, read_blob, unpack
 from price_data.files.writing import check_output, table_writer, write_all
 from price_data.prices.formats.entsoe_xml import read_xml
 from price_data.prices.formats.export import Export, PriceHints
-from price_data.prices.formats.layout import find_price_headings
+from price_data.prices.formats.layout import HEADINGS
 from price_data.prices.formats.omie import read_omie
 from price_data.prices.formats.providers import read_json, recognise
 from price_data.prices.formats.rows import read_export
@@ -27,13 +28,11 @@ from price_data.prices.price_set import (
     by_quarter_hour,
 )
 from price_data.prices.summary import plausibility_warnings
-from price_data.tables.reader import is_binary, open_sheets, refusing_damage
-from price_data.tables.sheets import csv_sheet
+from price_data.tables.documents import LARGEST_DOCUMENT_BYTES, is_json
+from price_data.tables.file import is_binary, open_sheets, refusing_damage
 from price_data.tables.table import LINE
 from price_data.time_units import STEP_MINUTES
 
-_LARGEST_DOCUMENT_BYTES = 100_000_000
-"""XML and JSON take many times their size in memory. A year of one zone has about 10 MB."""
 _ROUNDING_EUR_MWH = 0.00501
 """Prices are published to the cent."""
 
@@ -111,7 +110,22 @@ class _Merger:
         if not self.frames:
             raise self.empty[-1]
         notes = tuple(f"{listed(files, 1)}: {note}" for note, files in self.files_by_note.items())
-        return PriceSet(pl.concat(self.frames), tuple(self.sources), notes)
+        return PriceSet(pl.concat(self.frames), tuple(self.sources), (*notes, *self._split()))
+
+    def _split(self) -> list[str]:
+        """Name the split of the wanted zone, if the files also have prices from its other side."""
+        zone, offered = ZONES.get(self.hints.zone or ""), {code for code, _ in self.offered}
+        pairs = (
+            [(zone.split_from, zone.code), *((zone.code, it) for it in zone.split_into)]
+            if zone
+            else []
+        )
+        return [
+            f"{new} was split from {old} on {ZONES[new].begins}. The files have prices of both, and "
+            f"only those of {self.hints.zone} are taken."
+            for old, new in pairs
+            if {old, new} <= offered and ZONES[str(old)].ends
+        ]
 
     def _note(self, blob: Blob, note: str) -> None:
         files, name = self.files_by_note.setdefault(note, []), PurePath(blob.name).name
@@ -139,18 +153,18 @@ def _blobs(files: Sequence[Path | Blob]) -> Iterator[Blob]:
 def _exports_in(blob: Blob) -> list[Export]:
     """Return the price tables in an unpacked file, whose format is known by its content."""
     path = Path(blob.name)
-    if is_binary(blob):
-        sheets = open_sheets(blob, find_price_headings)
-        return [export for sheet in sheets for export in recognise(sheet)]
-    text = decode(blob)
+    text = "" if is_binary(blob) else decode(blob)
     if text.startswith("```"):  # It was copied from a web page with its code fence.
         text = re.sub(r"(?m)^```\w*$", "", text)
-    if re.match(r'\s*(?:<|\{|\[\s*(?:[\[{\]"]|$))', text):
-        check_size(blob.name, len(blob.data), _LARGEST_DOCUMENT_BYTES)
-        return [read_xml(path, text)] if re.match(r"\s*<", text) else read_json(path, text)
+        blob = replace(blob, data=text.encode())
+    if is_json(text):
+        return read_json(path, text)
+    if re.match(r"\s*<", text) and not re.search(r"(?i)<tr[\s>]", text):
+        check_size(blob.name, len(blob.data), LARGEST_DOCUMENT_BYTES)
+        return [read_xml(path, text)]
     if export := read_omie(path, text):
         return [export]
-    return recognise(csv_sheet(path, text, find_price_headings))
+    return [export for sheet in open_sheets(blob, [HEADINGS]) for export in recognise(sheet)]
 
 
 def _without_overlaps(prices: PriceSet, hints: PriceHints) -> PriceSet:

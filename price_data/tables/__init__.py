@@ -1,5 +1,7 @@
-"""Read a user's table from CSV, Excel or Parquet, with messages that name the faulty cell.
+"""The one way from a user's file to a table, with messages that name the faulty cell.
 
-Start with `read_table` in `reader.py`. A file becomes a `Sheet` with all its columns, and then a
-`Table` with the wanted ones. `times.py` reads time stamps, and `batches.py` very large files.
+Start with `TableFile` in `file.py`. A reader declares its columns as `Patterns` (`columns.py`). The
+file becomes a `Sheet` with all its columns (`sheets.py`, and `documents.py` for JSON and HTML), and
+then a `Table` with the wanted ones (`table.py`). `times.py` reads time stamps, and `periods.py`
+finds the columns of times in a series, and the period of each row.
 """

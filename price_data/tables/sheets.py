@@ -1,31 +1,48 @@
-"""Split CSV text or a workbook into titles, headings and rows. Every cell is taken as text."""
+"""Split CSV text or a grid of cells into titles, headings and rows. Every cell is taken as text."""
 
 import csv
 import io
 import re
-import unicodedata
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from statistics import multimode
+from typing import NamedTuple
 
 import fastexcel
 import polars as pl
 
 from price_data.errors import InputError
 from price_data.files.reading import Blob
-from price_data.tables.table import LINE, LONGEST_NAME, Table, snake_case
+from price_data.tables.columns import (
+    CONTROLS,
+    KM,
+    KW,
+    KWH,
+    Patterns,
+    clean_heading,
+    match,
+    split_heading,
+)
+from price_data.tables.table import BLANKS, LINE, Table
 
 MOST_TITLE_ROWS = 100
 _MOST_COLUMNS, MOST_ROWS, _MOST_CELLS = 50_000, 100_000_000, 1_000_000_000
-_HEADING = re.compile(r"(?P<name>.*?)\s*(?:[(\[](?P<unit>.*)[)\]])?", re.DOTALL)
 _PER_DAY = {"d": 1, "ms": 86_400_000, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
 _DAYS_OF_YEARS_2_TO_9998 = -718_797, 2_932_531
-FindHeadings = Callable[[list[list[str]]], tuple[int, int]]
-"""A function that scores a file's first rows. It returns the best score and the row of the
-headings, which is -1 if there are none."""
+_DATE = re.compile(
+    r"(?:[^\W\d]+\.?,? )?(?:\d{1,4}[-./]\d\d?[-./]\d{2,4}|\d\d?\.?[ -][^\W\d]{3,}\.?[ ,-]+\d\d"
+    r"|[^\W\d]{3,}\.? \d\d?\w*,? \d\d[\d:]\d|(?:19|20)\d{6}|[1-4]\d{9})[^;\t|]*"
+    r"|[3-7]\d{4}(?:[.,]\d+)?"
+)
+_NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?[€%]?", re.IGNORECASE)
+_UNIT = re.compile(
+    rf"(?i)[(\[°].*|.*[/€%].*|(?:in )?(?:{'|'.join([*KW, *KWH, *KM])}|eur|share|p\.?u\.?|deg|utc|h)"
+)
+_SCORED_CELLS = 400
 _SEPARATORS = ",;\t| "
 _LONGEST_LINE = 2_000_000
 _MOST_WORKBOOK_CELLS = 100_000_000
@@ -47,6 +64,7 @@ class Sheet:
     row_word: str = "line"
     name: str = ""
     """The sheet's name, if it comes from a workbook."""
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, path: Path, frame: pl.DataFrame, row_word: str) -> "Sheet":
@@ -68,15 +86,23 @@ class Sheet:
     def pick(self, positions: Mapping[str, int]) -> Table:
         """Return the columns at these positions as a table, under the given names."""
         columns = (self._usable(at).alias(name) for name, at in positions.items())
-        units = {
-            name: split_heading(self.headings[at])[1] or self.unit(at).strip("()[]- ").lower()
-            for name, at in positions.items()
-        }
+        headings = {name: self.heading(at) for name, at in positions.items()}
         frame = self.frame.select(LINE, *columns)
-        return Table(self.path, frame, units, self.separator, self.row_word)
+        return Table(
+            self.path, frame, headings, self.separator, self.row_word, self.preamble, self.notes
+        )
+
+    def heading(self, position: int) -> str:
+        """Return a column's heading, with the unit from the row below if it has none of its own."""
+        heading, unit = self.headings[position], self.unit(position).strip("()[]- ")
+        return f"{heading} ({unit})" if unit and not split_heading(heading)[1] else heading
+
+    @property
+    def preamble(self) -> str:
+        return "\n".join(",".join(row).strip(",") for row in self.titles)
 
     def _usable(self, position: int) -> pl.Series:
-        """Return a column, but refuse Parquet types and times that no message could quote."""
+        """Return a column as plain text, and refuse types and times that no message could quote."""
         cells, kind = self.column(position), self.column(position).dtype
         column = f"{self.path}: the column {self.headings[position][:80]}"
         if kind.is_nested():
@@ -85,26 +111,35 @@ class Sheet:
             raise InputError(f"{column} holds durations. Give numbers, with a unit in the heading.")
         if kind == pl.Binary:
             try:
-                return cells.cast(pl.String)
+                return _plain(cells.cast(pl.String))
             except pl.exceptions.PolarsError:
                 raise InputError(f"{column} holds bytes that are no text.") from None
         if isinstance(kind, pl.Datetime | pl.Date):
             per_day = _PER_DAY[getattr(kind, "time_unit", "d")]
             if not (cells.to_physical() // per_day).is_between(*_DAYS_OF_YEARS_2_TO_9998).all():
                 raise InputError(f"{column} holds a time that is thousands of years away.")
-        return cells
+        return _plain(cells) if kind in (pl.String, pl.Categorical, pl.Enum) else cells
 
     def with_units_row(self) -> "Sheet":
         """Take a first row without numbers as the units. The 2 of `EUR/tCO2` is no number."""
         if self.frame.height < 2:
             return self
-        first = tuple(cell or "" for cell in self.frame.row(0)[:-1])
+        first, second = ([cell or "" for cell in row[:-1]] for row in self.frame.head(2).rows())
         has_index = self.headings[0] == "" and first[0] == "0"  # pandas numbers its rows from 0.
-        cells = first[1:] if has_index else first
+        cells = [cell for cell in first[has_index:] if cell.lower() not in BLANKS]
         if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in cells):
             return self
+        # Without dates, a row of data may have no digit either, but it names no unit.
+        is_unit = [
+            _UNIT.fullmatch(cell)
+            for cell, below in zip(first, second, strict=True)
+            if cell in cells and _NUMBER.fullmatch(below)
+        ]
+        if cells and not any(is_unit) and not any(map(_DATE.fullmatch, second)):
+            return self
         repeats = (pl.col(str(at)).fill_null("") == cell for at, cell in enumerate(first))
-        return replace(self, frame=self.frame.filter(~pl.all_horizontal(repeats)), units=first)
+        frame = self.frame.filter(~pl.all_horizontal(repeats))
+        return replace(self, frame=frame, units=tuple(first))
 
     def without_repeated_titles(self) -> "Sheet":
         """Drop the title rows that recur where files were joined end to end."""
@@ -115,37 +150,109 @@ class Sheet:
         return replace(self, frame=self.frame.filter(~is_title))
 
 
-@dataclass(frozen=True)
-class CsvLayout:
+class _Rank(NamedTuple):
+    """How well a row serves as headings. Each field counts only where those before it are equal."""
+
+    is_known_and_fits: bool = False
+    is_known: bool = False
+    names_two: bool = False
+    is_split_at_mark: bool = False
+    fits: bool = False
+    columns_named: int = 0
+    figures_below: int = 0
+
+
+class Layout(NamedTuple):
     separator: str
     heading_line: int
-    """The line of the headings, counted from 0, or -1 if the file has none."""
+    """The last line above the rows of data, counted from 0, or -1 if they begin the file."""
     headings: tuple[str, ...]
-    titles: tuple[tuple[str, ...], ...]
+    """These are empty texts if the table has no row of headings."""
+    titles: tuple[tuple[str, ...], ...] = ()
+    rank: _Rank = _Rank()
 
 
-def csv_sheet(path: Path, text: str, find: FindHeadings, as_it_is: bool = False) -> Sheet:
-    """Split CSV text. With `as_it_is`, no row is taken for units or for a repeated title."""
+def csv_sheet(path: Path, text: str, kinds: Sequence[Patterns]) -> Sheet:
     lines = text.split("\n", MOST_TITLE_ROWS)
-    layout = find_layout(path, lines[:MOST_TITLE_ROWS], find)
+    layout = find_layout(path, lines[:MOST_TITLE_ROWS], kinds)
     body = "\n".join(lines[layout.heading_line + 1 :])
-    sheet = read_rows(path, layout, body, layout.heading_line + 2)
-    return sheet if as_it_is else sheet.without_repeated_titles().with_units_row()
+    return read_rows(path, layout, body, layout.heading_line + 2).with_units_row()
 
 
-def find_layout(path: Path, lines: list[str], find: FindHeadings) -> CsvLayout:
-    """Choose the separator under which `find` scores a file's first lines highest."""
+def find_layout(path: Path, lines: list[str], kinds: Sequence[Patterns]) -> Layout:
+    """Choose the separator under which a file's first lines have the best row of headings."""
     if not any(line.strip() for line in lines):
         raise InputError(f"{path}: the file is empty.")
-    split = {mark: [_cells(line, mark) for line in lines] for mark in _SEPARATORS}
-    found = {separator: find(rows) for separator, rows in split.items()}
-    separator = max(found, key=lambda mark: found[mark][0])
-    rows, line = split[separator], found[separator][1]
-    headings, titles = _headings_at(rows, line)
-    return CsvLayout(separator, line, headings, titles)
+    marks = [mark for mark in _SEPARATORS if mark == "," or any(mark in line for line in lines)]
+    # A table of one column may have decimal commas, and is then split at a mark that it lacks.
+    marks += [";"] if marks[1:] in ([], [" "]) else []
+    layouts = (find_headings([_cells(line, it) for line in lines], kinds, it) for it in marks)
+    return max(layouts, key=lambda layout: layout.rank)
 
 
-def read_rows(path: Path, layout: CsvLayout, body: str, first_line: int) -> Sheet:
+def find_headings(rows: list[list[str]], kinds: Sequence[Patterns], separator: str = "") -> Layout:
+    """Find the row of headings among a file's first rows, for any of these kinds of table.
+
+    The best row is as wide as the rows of data, and names the most columns of one kind. If no row
+    names any, the headings are the last row of that width above the data, if there is one.
+    """
+    filled = {at: [cell[:100] for cell in row if cell] for at, row in enumerate(rows) if any(row)}
+    dated = [at for at, cells in filled.items() if any(map(_DATE.fullmatch, cells))]
+    numeric = [at for at in filled if at in dated or any(map(_NUMBER.fullmatch, filled[at]))]
+    is_dated = 2 * len(dated) >= len(numeric) > 0
+    data = dated if is_dated else numeric
+    width = max(multimode(len(rows[at]) for at in data or filled), default=1)
+    body = [at for at in data if len(rows[at]) == width]
+    # A title may have a date or a number too, but the row after it has none.
+    after = dict(zip(filled, [*filled][1:], strict=False))
+    first = next((at for at in body if after.get(at, at) in data), min(body, default=0))
+    sample = filled.get(first, [])
+    figures = sum(
+        bool(_NUMBER.fullmatch(it) or _DATE.fullmatch(it)) for it in sample[:_SCORED_CELLS]
+    )
+
+    is_split, candidates = width > 1 and separator != " ", []
+    for at in [at for at in filled if at not in data or at <= first][: None if data else 20]:
+        row, cells = rows[at], filled[at]
+        known = max(len(match(row[:_SCORED_CELLS], patterns)) for patterns in kinds)
+        fits = width > 1 and len(cells) <= width and len(sample) <= min(len(row), 2 * len(cells))
+        fits &= at < max(body, default=len(rows))
+        is_title = (is_dated and len(row) < 2) or (separator == " " and not fits)
+        # A cell of data may look like a heading, as "kWh" does.
+        if (
+            is_title
+            or (known < 2 and at in data)
+            or not (known or (fits and (at < first or not data)))
+        ):
+            continue
+        # A remark may well speak of the columns, and any title splits at spaces.
+        is_known = known > (separator == " ") and not re.match("#.", cells[0])
+        rank = _Rank(is_known and fits, is_known, known > 1, is_split, fits, known, figures)
+        is_units = all(map(_UNIT.fullmatch, cells))
+        candidates.append(
+            (rank, at not in numeric, len(cells), not is_units, at if at < first else -at, at)
+        )
+    if not candidates and data:
+        titles = tuple(tuple(rows[at]) for at in filled if at < first)
+        return Layout(
+            separator,
+            first - 1,
+            ("",) * width,
+            titles,
+            _Rank(is_split_at_mark=is_split, figures_below=figures),
+        )
+    best = max(candidates, default=None)
+    rank, line = (best[0], best[-1]) if best else (_Rank(), min(filled, default=0))
+    return Layout(
+        separator,
+        line,
+        tuple(rows[line]),
+        tuple(tuple(rows[at]) for at in filled if at < line),
+        rank,
+    )
+
+
+def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
     """Parse whole lines from below the headings. The first has the number `first_line`."""
     separator, headings = layout.separator, layout.headings
     check_shape(path, body.count("\n"), len(headings))
@@ -182,16 +289,31 @@ def read_rows(path: Path, layout: CsvLayout, body: str, first_line: int) -> Shee
             f"this row has more cells than the {width} headings. "
             f"Put quotes around a value that contains {separator!r}.",
         )
-    return sheet
+    return sheet.without_repeated_titles()
 
 
-def is_workbook(blob: Blob) -> bool:
-    """Return whether a file is a workbook. Unpack it first, since any zip file looks like one."""
-    return blob.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+def grid_sheets(
+    path: Path, grids: Mapping[str, pl.DataFrame], kinds: Sequence[Patterns]
+) -> list[Sheet]:
+    """Return as sheets those grids of cells, given by name, whose headings suit `kinds` best."""
+    found = []
+    for name, grid in grids.items():
+        grid = grid.select(pl.nth(at).cast(pl.String).alias(str(at)) for at in range(grid.width))
+        # A bare time of day comes with the date from which spreadsheets count.
+        grid = grid.select(
+            pl.all().str.strip_prefix("1899-12-31 ").replace("1900-01-01 00:00:00", "24:00:00")
+        )
+        top = grid.head(MOST_TITLE_ROWS).rows()
+        layout = find_headings([[clean_heading(it or "") for it in row] for row in top], kinds)
+        frame = _tidy(grid[layout.heading_line + 1 :], layout.headings, layout.heading_line + 2)
+        row_word = f'sheet "{name}", row' if len(grids) > 1 else "row"
+        sheet = Sheet(path, layout.headings, frame, layout.titles, row_word=row_word, name=name)
+        found.append((layout.rank._replace(figures_below=0), sheet.with_units_row()))
+    return [sheet for rank, sheet in found if rank == max(rank for rank, _ in found)]
 
 
-def workbook_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
-    """Return the sheets of an Excel or OpenDocument workbook that `find` scores highest."""
+def workbook_grids(blob: Blob) -> dict[str, pl.DataFrame]:
+    """Return the cells of each sheet of an Excel or OpenDocument workbook that has any."""
     _check_extent(blob)
     try:
         book = fastexcel.read_excel(blob.data)
@@ -207,15 +329,9 @@ def workbook_sheets(blob: Blob, find: FindHeadings) -> list[Sheet]:
         raise InputError(
             f"{blob.name}: the workbook is damaged, cut short or locked with a password."
         ) from None
-    found = [
-        _sheet(Path(blob.name), name, grid, find, f'sheet "{name}", ' if len(grids) > 1 else "")
-        for name, grid in grids.items()
-        if grid.width and grid.height
-    ]
-    if not found:
+    if all(grid.is_empty() for grid in grids.values()):
         raise InputError(f"{blob.name}: the workbook is empty.")
-    best = max(score for score, _ in found)
-    return [sheet for score, sheet in found if score == best]
+    return {name: grid for name, grid in grids.items() if not grid.is_empty()}
 
 
 def check_shape(path: Path, rows: int, columns: int) -> None:
@@ -233,31 +349,13 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
             )
 
 
-def best_row(scores: Sequence[int]) -> tuple[int, int]:
-    """Return the highest score and the first row that has it, as `FindHeadings` does."""
-    return max(scores), scores.index(max(scores))
-
-
-def clean_heading(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell[:LONGEST_NAME]).strip('\ufeff" ').split())
-
-
-def split_heading(heading: str) -> tuple[str, str]:
-    """Split a heading into name and unit: `Time (UTC)` gives `time` and `utc`."""
-    match = _HEADING.fullmatch(clean_heading(heading[:500]).lower())
-    assert match, "the pattern matches any text"
-    return snake_case(match["name"]), (match["unit"] or "").strip()
-
-
-def _headings_at(
-    rows: list[list[str]], line: int
-) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
-    """Return the headings in a row and the titles above. A lone title leaves columns unnamed."""
-    width = max(map(len, rows[line + 1 :]), default=1)
-    has_headings = line >= 0 and len(rows[line]) >= min(width, 2) and any(rows[line])
-    above = rows[:line] if has_headings else rows[: line + 1]
-    titles = tuple(tuple(row) for row in above if any(row))
-    return tuple(rows[line]) if has_headings else ("",) * max(width, 1), titles
+def _plain(cells: pl.Series) -> pl.Series:
+    """Remove control characters, and the marks that keep a spreadsheet from computing a text."""
+    texts = (cells if cells.dtype == pl.String else cells.unique()).cast(pl.String)
+    if not texts.str.contains(rf"^['=]|[\x0b\x0c]|{CONTROLS}").any():
+        return cells
+    texts = cells.cast(pl.String).str.replace_all(CONTROLS, "").str.replace_all(r"[\x0b\x0c]", " ")
+    return texts.str.replace(r"""^'(\s*[=+\-@])|^="([^"]*)"?$""", "$1$2")
 
 
 def _tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.DataFrame:
@@ -291,32 +389,14 @@ def _cells(line: str, separator: str) -> list[str]:
     return [clean_heading(cell) for cell in cells[: _MOST_COLUMNS + 1]]
 
 
-def _sheet(
-    path: Path, name: str, grid: pl.DataFrame, find: FindHeadings, prefix: str
-) -> tuple[int, Sheet]:
-    grid = grid.select(pl.nth(at).cast(pl.String).alias(str(at)) for at in range(grid.width))
-    # A bare time of day comes with the date from which spreadsheets count.
-    grid = grid.select(
-        pl.all().str.strip_prefix("1899-12-31 ").replace("1900-01-01 00:00:00", "24:00:00")
-    )
-    top = grid.head(MOST_TITLE_ROWS).rows()
-    rows = [[clean_heading(cell or "") for cell in row] for row in top]
-    score, line = find(rows)
-    headings, titles = _headings_at(rows, line)
-    frame = _tidy(grid[line + 1 :], headings, line + 2)
-    sheet = Sheet(path, headings, frame, titles, row_word=f"{prefix}row", name=name)
-    return score, sheet.with_units_row()
-
-
 def _check_extent(blob: Blob) -> None:
     """Refuse a sheet with a stray cell far out, since its whole rectangle would fill memory."""
     with suppress(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
         archive = zipfile.ZipFile(io.BytesIO(blob.data))
         for part in archive.namelist():
-            if not part.startswith("xl/worksheets/"):
-                continue
             columns = rows = 0
-            for cell in re.finditer(rb'<c r="([A-Z]{1,9})(\d{1,9})"[^>/]*>', archive.read(part)):
+            pattern = rb"""<(?:\w+:)?c\s[^<>]*?\br\s*=\s*["']([A-Z]{1,9})(\d{1,9})[^<>]*(?<!/)>"""
+            for cell in re.finditer(pattern, archive.read(part)):
                 letters = enumerate(reversed(cell[1]))
                 columns = max(columns, sum((letter - 64) * 26**at for at, letter in letters))
                 rows = max(rows, int(cell[2]))

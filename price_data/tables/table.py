@@ -1,25 +1,33 @@
-"""The wanted columns of a user's table, and the reading of its names and numbers."""
+"""The wanted columns of a user's table: its names, numbers and units, and the rows left out."""
 
 import json
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 import polars as pl
 
-from price_data.errors import InputError
+from price_data.errors import InputError, counted, listed
+from price_data.tables.columns import LONGEST_NAME, split_heading, unit_in
 
 LINE = "_line"
 """The column that tells where each row stands in its file."""
-LONGEST_NAME = 1000
-"""The most characters in a heading or name. Patterns would take minutes on a much longer cell."""
+UNIT = "_unit"
+"""The column that tells each row's unit, if the file has one."""
+FINDINGS: ContextVar[list[tuple[str, str]]] = ContextVar("findings")
+"""While this is set, it collects the columns, units and clocks that files are read with."""
 _LARGEST = 1e15
 """This is far above any true figure, and low enough that no sum or change of unit overflows."""
 _SMALLEST = 1e-100
 """Numbers nearer to 0 are read as 0, which callers expect. Dividing by them would overflow."""
-_BLANKS = ["-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
+BLANKS = ["", "-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "null", "none", "#nv"]
+BLANKS += ["unavailable", "unknown"]
+_YES = r"^(1(\.0)?|t|true|y|yes|ja|wahr|on|plugged([ _]?in)?|connected|charging|complete)$"
+_NO = r"^(0(\.0)?|f|false|n|no|nein|falsch|off|unplugged|disconnected|not[ _](connected|plugged))$"
+_Result = TypeVar("_Result")
 _WITH_POINT = (
     r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
 )
@@ -28,18 +36,28 @@ _WITH_COMMA = (
 )
 
 
+class BadRowsError(InputError):
+    """Some rows of a table cannot be used. The message is about the first of them."""
+
+    lines: list[int]
+
+
 @dataclass(frozen=True)
 class Table:
     """The wanted columns of a file under their plain names. Only Parquet's cells have types."""
 
     path: Path
     frame: pl.DataFrame
-    units: dict[str, str]
-    """For each column, what its heading adds in brackets, in lower case: `utc` for `Time (UTC)`."""
+    headings: Mapping[str, str]
+    """Each column's heading. A unit from the row below it, or from the user, ends it in brackets."""
     separator: str | None
     """The separator of a CSV file, and None for other formats."""
     row_word: str = "line"
     """The word for a row in messages, such as `line` or `entry`."""
+    preamble: str = ""
+    """The lines above the headings, with their cells joined by commas."""
+    notes: list[str] = field(default_factory=list)
+    """What was assumed or left out. All tables that come from one file share this list."""
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
@@ -48,21 +66,31 @@ class Table:
         return self.frame.height
 
     def filter(self, keep: pl.Series) -> "Table":
-        if keep.all():
-            return self
-        return replace(self, frame=self.frame.filter(keep))
+        return self if keep.all() else replace(self, frame=self.frame.filter(keep))
 
     def with_columns(self, **columns: pl.Series | pl.Expr) -> "Table":
         return replace(self, frame=self.frame.with_columns(**columns))
 
-    def not_empty(self) -> "Table":
-        """Return the table, and refuse it if it has no rows."""
-        if not len(self):
-            raise no_rows(self.path)
-        return self
+    def copied(self, column: str, name: str) -> "Table":
+        """Return the table with a column and its heading under a further name."""
+        headings = {**self.headings, name: self.headings[column]}
+        return replace(self.with_columns(**{name: pl.col(column)}), headings=headings)
+
+    def brackets(self, column: str) -> str:
+        """Return what a column's heading adds in brackets, in lower case: `utc` for `Time (UTC)`."""
+        return split_heading(self.headings.get(column, ""))[1]
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.frame[LINE][int(row)]}"
+
+    def places(self, lines: Collection[int]) -> str:
+        """Name these values of `LINE`, as in `lines 4, 9`."""
+        word = re.sub("y$", "ie", self.row_word) + "s" if len(lines) > 1 else self.row_word
+        return f"{word} {listed([str(line) for line in sorted(lines)], 10)}"
 
     def fail(self, row: int, cause: str) -> NoReturn:
         raise InputError(f"{self.path}, {self.place(row)}: {cause}")
@@ -74,7 +102,9 @@ class Table:
             cell = self.frame[column][row]
             quoted = json.dumps(str(cell)[:60], ensure_ascii=False)  # keeps it on one line
             shown = "is empty, so it" if cell is None else quoted
-            self.fail(row, f"{column} {shown} {cause}")
+            error = BadRowsError(f"{self.path}, {self.place(row)}: {column} {shown} {cause}")
+            error.lines = self.frame[LINE].filter(bad).to_list()
+            raise error
 
     def text(self, column: str) -> pl.Series:
         """Return a column as text, or nulls if the table lacks it."""
@@ -96,12 +126,111 @@ class Table:
         return names
 
 
-def snake_case(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name.strip().lower())
+def record(topic: str, finding: str) -> None:
+    """Add to `FINDINGS`, if anyone collects them."""
+    FINDINGS.get([]).append((topic, finding))
 
 
-def no_rows(path: Path) -> InputError:
-    return InputError(f"{path}: the table has headings but no rows.")
+def are_few(bad: int, rows: int) -> bool:
+    """Return whether so many bad rows are mishaps, and no sign that the file is misunderstood."""
+    return bad <= max(3, rows / 10) and 2 * bad < rows
+
+
+def without_bad_rows(table: Table, read: Callable[[Table], _Result]) -> _Result:
+    """Call `read` without the rows that it refuses, and note them. If they are many, give up."""
+    kept, causes = table, []
+    while True:
+        try:
+            result = read(kept)
+        except BadRowsError as error:
+            kept = kept.filter(~kept.frame[LINE].is_in(error.lines))
+            if not are_few(bad := len(table) - len(kept), len(table)):
+                share = f" Too many rows are faulty to leave out: {bad:,} of {len(table):,}."
+                raise InputError(f"{error}{share if bad > 1 else ''}") from None
+            first = str(error).removeprefix(f"{table.path}, ")
+            rows = f"{counted(len(error.lines), 'row')} of {len(table):,}"
+            causes.append(f"Left out: {rows} ({table.places(error.lines)}). In {first}")
+        else:
+            table.notes.extend(causes)
+            return result
+
+
+def find_unit(table: Table, column: str, known: Collection[str]) -> str:
+    """Return a column's unit from its heading, a column of units or the preamble, or else ""."""
+    heading = table.headings[column]
+    if unit := unit_in(heading, known):
+        return unit
+    units: list[str]
+    cells = table.text(UNIT).str.to_lowercase()
+    if units := [cell for cell in cells.unique(maintain_order=True) if cell in known]:
+        is_other = cells.is_in(list(known)) & (cells != units[0])
+        table.copied(UNIT, "unit").refuse(is_other, "unit", f"differs from {units[0]} above it.")
+        return units[0]
+    remark = re.search(rf"\b{re.escape(heading)} in (\w+)", table.preamble) if heading else None
+    inside = re.sub(r"(?i)(per|pro|/)[ _]?\w+", "", f"{remark[1] if remark else ''} {heading}")
+    if units := [word for word in re.findall(r"[a-z]{2,}|^w\b", inside.lower()) if word in known]:
+        return units[0]
+    # A unit that follows a number belongs to that figure, as in "Connection: 11 kW".
+    text = re.sub(r"\d[ ,]*[a-z]+", "", table.preamble.lower())
+    alone = re.findall(r"(?m)(?<![\w/])([a-z]{2,5}|w)(?=[)\]]?(?:,|$))", text)
+    if len(units := list(set(known).intersection(alone))) == 1 and not table.brackets(column):
+        table.note(f'"{heading}" is read as {spelt(units[0])}, which stands above the table.')
+        return units[0]
+    return ""
+
+
+def spelt(unit: str) -> str:
+    """Return a lower-case unit as it is usually written: `kWh` for `kwh`."""
+    return re.sub(r"(?<![a-z])[mg]?w(?=h?$)|(?<=k)w", lambda found: found[0].upper(), unit)
+
+
+def read_amounts(
+    table: Table, column: str, factors: Mapping[str, float], signed: bool = False
+) -> pl.Series:
+    """Return a column in the first unit of `factors`, with nulls if the table lacks it.
+
+    Cells may have their own unit, as in `40%`. A negative number is refused unless `signed`.
+    """
+    if column not in table:
+        return pl.repeat(None, len(table), dtype=pl.Float64, eager=True)
+    unit, stated = find_unit(table, column, factors), table.brackets(column)
+    if factors and stated and not unit:
+        raise InputError(
+            f'{table.path}: the column for {column} is in "{stated}". Give it in one of '
+            f"{', '.join(map(spelt, factors))}, and say so in brackets in its heading."
+        )
+    factor: float | pl.Series = factors.get(unit, 1.0)
+    bare, cells = table, table.frame[column]
+    if factors and cells.dtype == pl.String and cells.str.contains(r"\d ?[a-zA-Z%]+$").any():
+        ending = rf"(?i)(\d)\s*({'|'.join(map(re.escape, factors))})$"
+        own = cells.str.extract(ending, 2).str.to_lowercase()
+        factor = own.replace_strict(factors, default=factor, return_dtype=pl.Float64)
+        bare, unit = table.with_columns(**{column: cells.str.replace(ending, "$1")}), own[0] or unit
+    if factors:
+        record("Units", f"{column} in {spelt(unit or f'{next(iter(factors))} (assumed)')}")
+    numbers = read_numbers(bare, column)
+    table.refuse((numbers < 0) & (not signed), column, "is negative.")
+    return numbers * factor
+
+
+def in_celsius(degrees: pl.Series, unit: str) -> pl.Series:
+    """Convert Fahrenheit or Kelvin to °C. Any other unit is taken to be °C."""
+    scale = re.sub(r"^deg(rees?)?|[\s°_]", "", unit)
+    if scale in ("f", "fahrenheit"):
+        return (degrees - 32) / 1.8
+    return degrees - 273.15 if scale in ("k", "kelvin") else degrees
+
+
+def read_flags(table: Table, column: str) -> pl.Series:
+    """Return 1 for a yes or a plugged-in state, 0 for the opposite, and null for other words."""
+    cells = table.text(column)
+    meanings = {
+        cell: meaning
+        for cell in cells.unique().drop_nulls()
+        for meaning, pattern in enumerate((_NO, _YES))
+        if re.match(pattern, cell.strip().lower())
+    }
+    return cells.replace_strict(meanings, default=None, return_dtype=pl.Int8)
 
 
 def read_numbers(table: Table, column: str, usual_mark: str | None = None) -> pl.Series:
@@ -128,7 +257,7 @@ def _parse(table: Table, column: str, usual_mark: str | None) -> pl.Series:
         .str.replace_all(r"[\s'\u2019€]", "")
         .str.replace("−", "-", literal=True)
     )
-    cells = cells.replace(["", *_BLANKS], None)
+    cells = cells.replace(BLANKS, None)
     point, comma = cells.str.contains(_WITH_POINT), cells.str.contains(_WITH_COMMA)
     table.refuse(~point & ~comma, column, "is not a number.")
 

@@ -1,22 +1,26 @@
 """Read a table's time stamps in all usual spellings, and convert them to UTC.
 
-`read_times` does both: `parse_stamps` reads what each stamp shows, and `to_utc` applies its offset
-or a time zone.
+`parse_stamps` reads what each stamp shows, and `to_utc` applies its offset or a time zone.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 import polars as pl
 
 from price_data.errors import InputError
-from price_data.tables.table import Table
+from price_data.tables.columns import DateOrder as DateOrder
+from price_data.tables.columns import Hints, words
+from price_data.tables.table import Table, record
 from price_data.time_units import LAST_YEAR, STEP_MICROSECONDS, TIME
 
-DateOrder = Literal["day_first", "month_first"]
+MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
+FOUR_DIGITS = r"^([012][0-9])(00|15|30|45)$"
+_NO_DAY = r"^1899-12-3[01][T ]"
+"""The date that a spreadsheet gives to a time of day."""
+_ABOUT_TIMES = re.compile(r"(?i)\b(?:times|time ?zone|time ?stamps|zeiten|zeitzone)\b\D{0,30}\d?")
 _CLOCK_HOURS = {
     **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
     **dict.fromkeys(["CET", "MEZ", "WEST", "BST"], 1),
@@ -49,21 +53,6 @@ _NAMED_CLOCKS = {
 
 
 @dataclass(frozen=True)
-class TimeHints:
-    """The user's settings for time stamps whose time zone or order of day and month is unclear."""
-
-    key_prefix: str
-    """How messages begin the names of these settings: `prices.`, or `--` for options."""
-    timezone: str | None = None
-    date_order: DateOrder | None = None
-    usual_order: DateOrder | None = None
-    """The order that the file's provider uses, for dates that read both ways."""
-
-    def key(self, name: str) -> str:
-        return self.key_prefix + (name.replace("_", "-") if self.key_prefix == "--" else name)
-
-
-@dataclass(frozen=True)
 class Stamps:
     """Parsed time stamps, before any time zone is applied."""
 
@@ -71,25 +60,36 @@ class Stamps:
     """The date and time as written, without a time zone."""
     offset: pl.Series
     """The offset from UTC, or null where the stamp gives none."""
+    order: DateOrder | None = None
+    """The order in which day and month were read."""
 
 
-def read_times(table: Table, series: pl.DataFrame, hints: TimeHints) -> pl.Series:
+def read_times(table: Table, series: pl.DataFrame, hints: Hints) -> pl.Series:
     """Return the `time` column in UTC, and refuse times that do not start a quarter hour.
 
     `series` has the columns that tell which rows belong together. When clocks go back, the order of
     such rows tells the two passes of the repeated hour apart.
     """
-    return on_the_grid(table, "time", read_stamps(table, "time", hints, series))
+    times = to_utc(table, "time", parse_stamps(table, "time", hints), hints, series)
+    return on_the_grid(table, "time", times)
 
 
-def read_stamps(table: Table, column: str, hints: TimeHints, series: pl.DataFrame) -> pl.Series:
-    """Return a column of time stamps in UTC. `series` is as in `read_times`."""
-    return to_utc(table, column, parse_stamps(table, column, hints), hints, series)
+def with_date(table: Table, column: str) -> Table:
+    """Prefix a column that holds only times of day with its own date column, or else `date`."""
+    date = f"{column}_date" if f"{column}_date" in table else "date"
+    if date not in table:
+        return table
+    sample = _as_clock_times(table.frame[column].drop_nulls().head(20))
+    if look_like_stamps(sample).any() or not sample.str.contains(":").any():
+        return table
+    stamps = table.text(date).str.replace(MIDNIGHT, "") + " " + _as_clock_times(table.frame[column])
+    headings = {**table.headings, column: f"{table.headings[date]} {table.headings[column]}"}
+    return replace(table.with_columns(**{column: stamps}), headings=headings)
 
 
-def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = False) -> Stamps:
+def parse_stamps(table: Table, column: str, hints: Hints, lenient: bool = False) -> Stamps:
     """Parse a column of time stamps. Any other cell is refused, or is null if `lenient`."""
-    cells = table.frame[column]
+    cells, order = table.frame[column], None
     if not lenient:
         table.refuse(cells.is_null(), column, "needs a value.")
     if isinstance(cells.dtype, pl.Datetime | pl.Date):
@@ -101,7 +101,7 @@ def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = Fa
     elif cells.dtype.is_numeric():
         frame = _from_numbers(cells.cast(pl.Float64))
     elif cells.dtype in (pl.String, pl.Categorical, pl.Enum):
-        frame = _from_text(table, column, hints)
+        frame, order = _from_text(table, column, hints)
     else:
         raise InputError(f"{table.path}: the column {column} holds {cells.dtype}, not time stamps.")
     shown, minutes = frame["shown"], frame["offset"]
@@ -113,31 +113,27 @@ def parse_stamps(table: Table, column: str, hints: TimeHints, lenient: bool = Fa
         shown = shown.set(is_bad, None)
     else:
         table.refuse(is_bad, column, "is not a time stamp like 2019-01-31T23:00:00Z.")
-    return Stamps(shown, (minutes * 60_000_000).cast(pl.Duration("us")))
+    return Stamps(shown, (minutes * 60_000_000).cast(pl.Duration("us")), order)
 
 
 def to_utc(
     table: Table,
     column: str,
     stamps: Stamps,
-    hints: TimeHints,
+    hints: Hints,
     series: pl.DataFrame | None = None,
     is_blank: pl.Series | None = None,
 ) -> pl.Series:
     """Convert stamps to UTC. A time that clocks skip is refused, or null in a blank row."""
     times = (stamps.shown - stamps.offset).dt.replace_time_zone("UTC").cast(TIME).alias(column)
     if not times.has_nulls():
+        record("Clock", "as each time stamp states it")
         return times
     shown = stamps.shown.set(stamps.offset.is_not_null(), None)
     timezone = clock_of(table, column, hints, shown.is_not_null())
-
-    rows = shown.to_frame("_time").with_columns(_all=0)
-    keys = ["_all"]
-    if series is not None and series.width:
-        rows, keys = rows.hstack(series), series.columns
-    passes = _passes(rows, keys, timezone)
-    local = pl.col("_time").dt.replace_time_zone(timezone, ambiguous=passes, non_existent="null")
-    times = times.fill_null(rows.select(local.dt.convert_time_zone("UTC")).to_series())
+    times = times.fill_null(
+        from_local(shown, timezone, pl.DataFrame() if series is None else series)
+    )
     table.refuse(
         times.is_null() if is_blank is None else times.is_null() & ~is_blank,
         column,
@@ -145,6 +141,32 @@ def to_utc(
         f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
     )
     return times
+
+
+def from_local(shown: pl.Series, timezone: str, series: pl.DataFrame | None = None) -> pl.Series:
+    """Convert local times to UTC, with null for those that the clocks skip.
+
+    In the hour that they repeat, the order of the rows that agree in `series` tells the two passes
+    apart. Without `series`, rows have no order, and all lie in the first pass.
+    """
+    record("Clock", timezone)
+    first, second = (
+        shown.dt.replace_time_zone(
+            timezone, ambiguous=it, non_existent="null"
+        ).dt.convert_time_zone("UTC")
+        for it in ("earliest", "latest")
+    )
+    if series is None or not (is_twice := first != second).any():
+        return first
+    rows = pl.DataFrame({"_time": shown, "_is_twice": is_twice, "_all": 0}).hstack(series)
+    later = _second_pass(rows, series.columns or ["_all"])
+    return second.zip_with(pl.repeat(False, len(shown), eager=True).scatter(later, True), first)
+
+
+def on_clock(shown: pl.Series, clock: ZoneInfo) -> pl.Series:
+    """Return local times as Unix seconds. A skipped one becomes the moment of the change."""
+    exact, later = shown, shown.dt.truncate("1h").dt.offset_by("1h")
+    return from_local(exact, clock.key).fill_null(from_local(later, clock.key)).dt.epoch("s")
 
 
 def look_like_stamps(cells: pl.Series) -> pl.Series:
@@ -161,9 +183,9 @@ def on_the_grid(table: Table, column: str, times: pl.Series) -> pl.Series:
     return times
 
 
-def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -> str:
-    """Return the time zone of stamps without an offset, from the user or the column's heading."""
-    named = named_clock(table.units.get(column, ""))
+def clock_of(table: Table, column: str, hints: Hints, is_local: pl.Series) -> str:
+    """Return the time zone of stamps without an offset, from the user or from the file."""
+    named = stated_clock(table, column)
     if named and hints.timezone and _winter_offset(named) != _winter_offset(hints.timezone):
         raise InputError(
             f"{table.path}: the file's times follow {named}, but {hints.key('timezone')} is "
@@ -171,14 +193,26 @@ def clock_of(table: Table, column: str, hints: TimeHints, is_local: pl.Series) -
         )
     if named == "UTC":
         return named
-    if not (hints.timezone or named):
+    if not (hints.timezone or named) and hints.usual_clock:
+        key = hints.key("timezone")
+        table.note(f"Its times name no clock, and are read as {hints.usual_clock}. See {key}.")
+    elif not (hints.timezone or named):
         table.refuse(
             is_local,
             column,
             f"does not say which clock it follows. Set {hints.key('timezone')}, "
             'for example to "UTC" or "Europe/Berlin".',
         )
-    return hints.timezone or named or "UTC"
+    return hints.timezone or named or hints.usual_clock or "UTC"
+
+
+def stated_clock(table: Table, column: str) -> str | None:
+    """Return the time zone that a column's heading names, or else a remark above the table."""
+    heading = table.headings.get(column, "")
+    remarks = re.findall(rf"\b{re.escape(heading or '?')} in ([\w/+-]+)", table.preamble)
+    about = (phrase for line in table.preamble.split("\n") for phrase in _ABOUT_TIMES.findall(line))
+    texts = heading, words(heading), *remarks, *about
+    return next(filter(None, map(named_clock, texts)), None)
 
 
 def named_clock(text: str) -> str | None:
@@ -211,7 +245,7 @@ def _from_numbers(numbers: pl.Series) -> pl.DataFrame:
     )
 
 
-def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
+def _from_text(table: Table, column: str, hints: Hints) -> tuple[pl.DataFrame, DateOrder]:
     cells = table.frame[column].cast(pl.String).fill_null("")
     # Long tables repeat each stamp for every vehicle or market.
     stamps = cells.unique(maintain_order=True)
@@ -256,7 +290,7 @@ def _from_text(table: Table, column: str, hints: TimeHints) -> pl.DataFrame:
         numbers = stamps.str.strip_chars().str.replace(",", ".").cast(pl.Float64, strict=False)
         from_numbers = _from_numbers(numbers)
         frame = frame.select(pl.col(name).fill_null(from_numbers[name]) for name in frame.columns)
-    return frame[which]
+    return frame[which], order
 
 
 def _winter_time_in_summer(parts: pl.DataFrame, shown: pl.Series) -> pl.Series:
@@ -275,6 +309,9 @@ def _in_digits(stamps: pl.Series) -> pl.Series:
     if text.str.contains(_STAMP).all():
         return text
     text = text.str.replace_all(r"\s+", " ").str.replace(_WEEKDAY, "")
+    # Java puts the year last.
+    text = text.str.replace(r"^(\w{3} \d\d?) (\d\d:\S+(?: \S+)?) (\d{4})$", "$1 $3 $2")
+    text = text.str.replace(r" KL\.? ", " ")
     for number, name in enumerate(_MONTHS, start=1):
         month = rf"(?:{name})[A-Z]*\.?"
         text = text.str.replace(rf"^{month} (\d\d?)(?:ST|ND|RD|TH)?,? ", f"${{1}}.{number}.")
@@ -311,29 +348,30 @@ def _clock_times(parts: pl.DataFrame, day: str, month: str) -> pl.Series:
     return parts.select(pl.when(is_valid).then(date + since_midnight)).to_series()
 
 
-def _passes(rows: pl.DataFrame, keys: list[str], timezone: str) -> pl.Expr:
-    """Return for each row whether it lies in the earliest or latest pass of a repeated hour."""
-    time = pl.col("_time")
-    earliest, latest = (
-        time.dt.replace_time_zone(timezone, ambiguous=which, non_existent="null")
-        for which in ("earliest", "latest")
-    )
-    rows = rows.with_row_index("_row").with_columns(_is_twice=earliest != latest)
-    if not rows["_is_twice"].any():
-        return pl.lit("earliest")
+def _as_clock_times(cells: pl.Series) -> pl.Series:
+    """Respell times of day such as `9h30`, `0930` or `09-10` with colons."""
+    text = cells.cast(pl.String).str.replace(_NO_DAY, "").str.replace(FOUR_DIGITS, "$1:$2")
+    text = text.str.replace(r"^(\d\d?)h(\d\d)$", "$1:$2")
+    return text.str.replace(r"^(\d\d?)\s*[-–]\s*(\d\d?)$", "$1:00 - $2:00")
+
+
+def _second_pass(rows: pl.DataFrame, keys: list[str]) -> pl.Series:
+    """Return the numbers of the rows that lie in the second pass of a repeated hour."""
+    time, rows = pl.col("_time"), rows.with_row_index("_row")
     rises = time.drop_nulls().to_physical().diff().sign().sum() >= 0
     twice = rows.with_columns(_rises=rises.over(keys), _day=time.dt.date()).filter("_is_twice")
-    hour, step = [*keys, "_day"], time.to_physical().diff().fill_null(0)
+    hour, step = [*keys, "_day"], time.diff().dt.total_minutes().fill_null(0)
+    # A logger may write a row twice or a little late, which is no change of the clock.
+    is_regular = (time.dt.truncate("5m") == time).all() | (2 * time.n_unique() <= pl.len())
     twice = twice.with_columns(
-        _jumps=(pl.when("_rises").then(step < 0).otherwise(step > 0)).cum_sum().over(hour),
-        _seen=pl.int_range(pl.len()).over(*keys, "_time"),
+        _jumps=(pl.when("_rises").then(step < -10).otherwise(step > 10)).cum_sum().over(hour),
+        _seen=pl.int_range(pl.len()).over(*keys, "_time") * is_regular.over(hour),
     )
     # Without a jump the rows were sorted by their clock time, which keeps equal ones in order.
     has_jump = pl.col("_jumps").max().over(hour) > 0
     is_first = pl.when(has_jump).then("_jumps").otherwise("_seen") % 2 == 0
     is_reversed = ~pl.col("_rises") & (has_jump | (time.n_unique().over(hour) == 1))
-    later = twice.filter(is_first == is_reversed)["_row"]
-    return pl.lit(pl.repeat("earliest", rows.height, eager=True).scatter(later, "latest"))
+    return twice.filter(is_first == is_reversed)["_row"]
 
 
 def _winter_offset(timezone: str) -> object:

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError, listed, roughly, suggest
+from price_data.tables.table import Table
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 COARSE_SECONDS = 1.5 * 3600
@@ -85,6 +87,13 @@ class Matches:
 def plain_name(name: str) -> str:
     """Normalise spaces and Unicode, so that names which look the same are equal."""
     return unicodedata.normalize("NFC", " ".join(name.split()))
+
+
+def label_of(table: Table, column: str) -> pl.Series | pl.Expr:
+    """Return a column of names in their plain form, or nulls if the table lacks it."""
+    if column not in table:
+        return pl.lit(None, pl.String)
+    return table.names(column, plain_name).cast(pl.String)
 
 
 def match_meters(path: Path, in_file: Meters, names: _VehicleNames) -> Matches:

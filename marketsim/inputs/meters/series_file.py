@@ -9,53 +9,45 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import get_args
 
 import numpy as np
 import polars as pl
 
+from marketsim.inputs.meters.intervals import Quantity, look_cumulative, meters_of, timed_meters
 from marketsim.inputs.meters.meter import COARSE_SECONDS, MeterReadings
 from marketsim.inputs.meters.meter_file import (
-    KW,
-    PATTERNS,
-    Quantity,
-    looks_cumulative,
-    read_with_times,
-    split_into_meters,
-    unit_in,
+    HEADINGS,
+    IMPORT,
+    QUANTITIES,
+    WORDS,
+    in_kw_or_kwh,
+    of_kind,
+    read_channels,
 )
-from marketsim.mobility.headings import KWH, in_celsius, locate, match, spellings
+from marketsim.inputs.meters.meter_file import Kind as Kind
 from marketsim.mobility.options import Options
 from marketsim.scenario.premises import SeriesKeys
 from price_data.arrays import Floats, Ints, true_intervals
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
-from price_data.errors import InputError, roughly, suggest
-from price_data.tables.batches import TableFile
-from price_data.tables.sheets import best_row, clean_heading
-from price_data.tables.table import LINE, Table, read_numbers
-from price_data.tables.times import named_clock, parse_stamps
+from price_data.errors import InputError, plural, roughly, suggest
+from price_data.tables.columns import PER_KWP, match, position_of, spellings, unit_in
+from price_data.tables.file import TableFile
+from price_data.tables.periods import TIMES
+from price_data.tables.table import Table, in_celsius, read_numbers, record
 from price_data.time_units import MOST_DAYS, STEP_HOURS
 
-Kind = Literal["load", "solar", "heat", "temperature"]
-_TIMES = {name: PATTERNS[name] for name in ("time", "end", "date")}
-_TIMES["time"] = (*_TIMES["time"], r"(utc|local|cetcest)?(time|date)\w*|ts|statisticstart")
-_WORDS: dict[Kind, str] = {
-    "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.[89]\.0",
-    "solar": r"pv|solar|generat|produc|yield|erzeug|ertrag|produkt",
-    "heat": r"heat(?!.?pump)|w(ä|ae)rme(?!pumpe)|thermal",
-    "temperature": r"temp|^t2m|°c|degc|celsius",
-}
-"""The words that mark a heading as holding each kind of series."""
 _NO_VALUES = r"time|date|zeit|datum|status|qualit|flag|unit|einheit|^(id|index|entity.?id|)$"
 _PVGIS_SIZE = r"(?i)nominal power of the pv system.*\(kwp\)[:,\s]*(\S*)"
 _NINJA_SIZE = r'params.*capacity"*:[,\s"]*([^\s,"}]*)'
 _IRRADIANCE = r"(?i)^g[bdr]?\(i\)|irradiance"
 _LEAST_KWP, _MOST_KWP = 0.001, 1_000_000
-_PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
-_QUANTITIES: tuple[Quantity, ...] = ("reading", "energy", "power")
-_READING = r"reading|register|counter|cumul|lifetime|z(ä|ae|a)hlerstand"
-_IMPORT, _EXPORT = r"import|bezug|1\.[89]\.0", r"export|einspeis|feed.?in|2\.[89]\.0"
-_LARGEST_VALUE = 1e10
+_EXPORT = r"export|einspeis|feed.?in|terug|2\.[89]\.\d"
+_MEANINGS = {
+    "power": "mean power",
+    "energy": "energy by interval",
+    "reading": "cumulative readings",
+}
 _NOISE_SHARE = 0.05
 """Negative values up to this share of the largest are an idle inverter or a meter's error."""
 _BRIGHT_HOURS = range(10, 15)
@@ -89,171 +81,153 @@ class MeasuredSeries:
         return int(self.known[0]), int(self.known[-1]) + 1
 
 
-@dataclass(frozen=True)
-class _Values:
-    tables: list[Table]
-    """The main column, then each one to add or subtract. `value` is in kW, kWh or °C."""
-    quantity: Quantity
-    timezone: str | None
-    """The time zone that the time column's heading, or a remark on it, names."""
-    notes: list[str]
-    kwp: float | None = None
-    """The size of the solar array, if the file states it."""
-
-
 def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> MeasuredSeries:
     """Read a series file, with the columns that `keys` add to it or subtract from it."""
-    remarks: list[str] = []
-
-    def find(rows: list[list[str]]) -> tuple[int, int]:
-        remarks.extend(" ".join(row) for row in rows if "".join(row).startswith("#"))
-        return _find_headings(rows, options)
-
-    read = _read_values(TableFile(path, find), kind, keys, options, "\n".join(remarks))
-    tables, quantity, notes = read.tables, read.quantity, read.notes
-    options = _with_clock(tables[0], read.timezone, options, notes)
-    if kind != "temperature" and quantity != "reading":
-        tables = [_without_negatives(table, kind, notes) for table in tables]
-    advice = "Keep the rows of one meter."
-    meters = [split_into_meters(table, quantity, options, advice)[0] for table in tables]
-    if quantity == "power":
-        meters = [_bridge_pauses(meter, notes) for meter in meters]
-    main, grid = meters[0], _grid_of(path, meters)
-    signs = [1] * (1 + len(keys.add)) + [-1] * len(keys.subtract)
-    values = np.dot(signs, [meter.amounts_by_step(grid) for meter in meters])
+    options = replace(options, usual_clock=options.clock.key)
+    file = TableFile(path, HEADINGS, hints=options)
+    times = file.time_columns("temperature" if kind == "temperature" else "energy")
+    named, columns = _main_columns(file, kind, keys, times)
+    added, subtracted = (
+        [_position_of(file, it) for it in each] for each in (keys.add, keys.subtract)
+    )
+    for at in columns:
+        record("Columns", f"{kind} = {file.headings[at] or f'column {at + 1}'}")
+    channels = read_channels(file, kind, times, [*columns, *added, *subtracted])
+    if {"H_sun", "T2m"} <= set(file.headings) and "time" in times:
+        # PVGIS samples each hour a few minutes after its start, and its stamps are in UTC.
+        stamps = pl.col("time").cast(pl.String).str.replace(r"^(\d{8}):(\d\d)\d\d$", "${1}T${2}00Z")
+        channels = [replace(it.with_columns(time=stamps), preamble="P in W") for it in channels]
+    meters, quantity = _read_meters(channels, kind, named, (keys.unit or "").lower(), options)
+    main, grid, notes = meters[0], _grid_of(path, meters), file.notes
+    amounts = [meter.amounts_by_step(grid) for meter in meters]
+    values = _sum(amounts[: len(amounts) - len(subtracted)])
+    values = values - _sum(amounts[-len(subtracted) :]) if subtracted else values
     values = values / STEP_HOURS if kind == "temperature" else _clipped(values, notes)
+    exports = [text for text in file.headings if re.search(_EXPORT, text.lower())]
+    is_import = re.search(IMPORT, file.headings[columns[0]].lower())
+    if kind == "load" and is_import and exports and not subtracted:
+        notes.append(
+            f'Beside "{exports[0]}", import is not the whole load: it lacks the solar power '
+            "used at once. See the keys add and subtract."
+        )
     lengths = main.ends - main.begins
     is_coarse = replace(main, kwh=lengths * (lengths > COARSE_SECONDS)).kwh_by_step(grid)
     if kind == "solar":
         _fill_nights(values, is_coarse, grid.local_times(options.clock), notes)
     open_end = int(np.ceil(np.median(lengths) / 3600 / STEP_HOURS)) if quantity == "reading" else 0
     faults = tuple(fault for meter in meters for fault in meter.faults)
-    return MeasuredSeries(path, grid, values, is_coarse, open_end, faults, tuple(notes), read.kwp)
+    kwp = _stated_kwp(file, file.headings[columns[0]]) if kind == "solar" else None
+    return MeasuredSeries(path, grid, values, is_coarse, open_end, faults, tuple(notes), kwp)
 
 
-def _find_headings(rows: list[list[str]], options: Options) -> tuple[int, int]:
-    def score(row: list[str]) -> int:
-        if not any(row):
-            return -1
-        if "".join(row).startswith("#"):
-            return 0
-        count = len(match(row, PATTERNS | _TIMES, options.columns)) + any(
-            map(_unit_of_heading, row)
-        )
-        # A title may name a date or a unit too, but it stands alone or beside a number.
-        is_wordy = sum(map(bool, row)) > 1 and not any(cell[:1].isdigit() for cell in row)
-        return count + 2 if is_wordy and match(row, _TIMES, options.columns) else count
-
-    return best_row([score(row) for row in rows])
-
-
-def _read_values(
-    file: TableFile, kind: Kind, keys: SeriesKeys, options: Options, remarks: str
-) -> _Values:
-    """Read the value columns. `remarks` from above the table may give their unit or clock."""
-    names = ("temperature",) if kind == "temperature" else _QUANTITIES
-    positions = locate(file, _TIMES | dict.fromkeys(names, ()), options)
-    named = {name: positions.pop(name) for name in names if name in positions}
-    if len(named) > 1:
-        raise InputError(f"{file.path}: {options.named('columns')} names several kinds of value.")
-    others = [_position_of(file, heading) for heading in (*keys.add, *keys.subtract)]
-    taken = [*positions.values(), *others]
-    main = next(iter(named.values())) if named else _main_column(file, kind, taken, options)
-    table = read_with_times(file, positions, [main, *others], options)
-    if _is_pvgis(file) and "time" in table:
-        # PVGIS samples each hour a few minutes after its start, and its stamps are in UTC.
-        stamps = pl.col("time").cast(pl.String).str.replace(r"^(\d{8}):(\d\d)\d\d$", "${1}T${2}00Z")
-        table, remarks = table.with_columns(time=stamps), "P in W"
-    unit = _unit_of(file, table, main, keys, remarks)
-    quantity = _quantity(file.headings[main], unit, next(iter(named), None))
-    tables = []
-    for at in (main, *others):
-        heading = clean_heading(file.headings[at]) or "the value"
-        column = replace(
-            table, frame=table.frame.select(LINE, pl.col(f"value {at}").alias(heading))
-        )
-        numbers = read_numbers(column, heading)
-        column_unit = _unit_of(file, table, at, keys, remarks) or unit
-        if kind == "temperature":
-            scale = spellings(heading)[2] or table.units[f"value {at}"]
-            numbers = _celsius(column, heading, numbers, scale)
-        else:
-            numbers *= _factor(file, heading, quantity, column_unit)
-            column.refuse(
-                numbers.abs() > _LARGEST_VALUE, heading, "is more than any meter measures."
-            )
-        tables.append(table.with_columns(value=numbers))
-    stamp = next(name for name in _TIMES if name in positions)
-    clock = _stated_clock(file.headings[positions[stamp]], remarks)
-    notes = []
-    if not named and len(file.headings) > len(positions) + 2:
-        notes.append(f'It is read from the column "{file.headings[main]}".')
-    exports = [text for text in file.headings if re.search(_EXPORT, text.lower())]
-    is_import = re.search(_IMPORT, file.headings[main].lower())
-    if kind == "load" and is_import and exports and not others:
-        notes.append(
-            f'Beside "{exports[0]}", import is not the whole load: it lacks the solar power '
-            f"used at once. See {options.named('add')} and subtract."
-        )
+def _read_meters(
+    channels: list[Table], kind: Kind, named: Quantity | None, given: str, options: Options
+) -> tuple[list[MeterReadings], Quantity]:
+    """Return a meter for each channel, and the first one's quantity. `given` is the user's unit."""
+    first, advice, notes = channels[0], "Keep the rows of one meter.", channels[0].notes
     if kind == "temperature":
-        return _Values(tables, "power", clock, notes)
-    may_be_readings = not named and quantity != "reading" and (quantity == "energy" or not unit)
-    if may_be_readings and _are_readings(tables[0].frame["value"]):
-        quantity = "reading"
-        notes.append(
-            "Its values only ever rise, so they are read as cumulative readings. If they are not, "
-            f"set {options.column_example('energy')}."
-        )
+        parts = (timed_meters(_in_celsius(it), options, "power", advice) for it in channels)
+        return [_bridge_pauses(meters_of(it, "power")[0], notes) for it in parts], "power"
+    main, quantity, unit = in_kw_or_kwh(first, named, given)
+    read = [(main, quantity), *(in_kw_or_kwh(it, quantity, given, unit)[:2] for it in channels[1:])]
+    timed = [timed_meters(table, options, own, advice)[0] for table, own in read]
+    quantities = [own for _, own in read]
+    if (quantity == "energy" or (not unit and quantity == "power")) and look_cumulative(timed[:1]):
+        key = options.column_example("reading" if named else "energy")
+        if named:
+            notes.append(
+                f"Its values hardly ever fall. If they are cumulative readings, set {key}."
+            )
+        else:
+            quantities = ["reading" if own == quantity else own for own in quantities]
+            notes.append(
+                f"Its values hardly ever fall, so they are read as cumulative readings. If they are not, set {key}."
+            )
     if not unit:
-        assumed = "kW" if quantity == "power" else "kWh"
-        notes.append(f'"{file.headings[main]}" names no unit, and is read as {assumed}.')
-    kwp = _stated_kwp(file, file.headings[main]) if kind == "solar" else None
-    return _Values(tables, quantity, clock, notes, kwp)
+        assumed = "kW" if quantities[0] == "power" else "kWh"
+        notes.append(f'"{first.headings["value"]}" names no unit, and is read as {assumed}.')
+        record("Units", f"{assumed} (assumed)")
+    record("Units", _MEANINGS[quantities[0]])
+    meters = []
+    for table, own in zip(timed, quantities, strict=True):
+        (meter,) = meters_of(
+            [table if own == "reading" else _without_negatives(table, kind, notes)], own
+        )
+        meters.append(_bridge_pauses(meter, notes) if own == "power" else meter)
+    return meters, quantities[0]
 
 
-def _main_column(file: TableFile, kind: Kind, taken: list[int], options: Options) -> int:
-    """Return the position of the column of values: the first rule that leaves just one decides."""
-    if kind == "solar" and _is_pvgis(file) and "P" in file.headings:
-        return file.headings.index("P")
+def _main_columns(
+    file: TableFile, kind: Kind, keys: SeriesKeys, times: dict[str, int]
+) -> tuple[Quantity | None, list[int]]:
+    """Return the quantity if the user names it, and the column of values or those of its tariffs."""
+    names = ("value", *(["temperature"] if kind == "temperature" else QUANTITIES))
+    found = file.locate({**TIMES, **dict.fromkeys((*names, "register"), ())})
+    if len(named := [name for name in names if name in found]) > 1:
+        raise InputError(f"{file.path}: {file.hints.key('columns')} names several kinds of value.")
+    if named:
+        return next((it for it in get_args(Quantity) if it in named), None), [found[named[0]]]
+    if kind == "solar" and {"P", "H_sun", "T2m"} <= set(file.headings):
+        return None, [file.headings.index("P")]
     if kind == "solar" and "electricity" in file.headings and _stated_kwp(file, "electricity"):
-        return file.headings.index("electricity")
+        return None, [file.headings.index("electricity")]
+    taken = [
+        *times.values(),
+        *found.values(),
+        *(_position_of(file, it) for it in (*keys.add, *keys.subtract)),
+    ]
     texts = {
         at: text
         for at, text in enumerate(map(str.lower, file.headings))
-        if at not in taken and (_unit_of_heading(text) or not re.search(_NO_VALUES, text))
+        if at not in taken
+        and (unit_in(text) or not re.search(_NO_VALUES, text) or not any(file.headings))
     }
-    other_words = "|".join(words for other, words in _WORDS.items() if other != kind)
-    of_no_other = [at for at, text in texts.items() if not re.search(other_words, text)]
-    of_kind = [at for at, text in texts.items() if re.search(_WORDS[kind], text)]
-    with_unit = [at for at in of_no_other if _unit_of_heading(texts[at]) and kind != "temperature"]
-    choices = [of_kind, [at for at in of_kind if at in of_no_other], [*texts]]
-    if not of_kind:
-        choices.append(with_unit)
-    quantities = {at: found for at in with_unit if (found := match([texts[at]], PATTERNS, {}))}
+    others = "|".join(words for other, words in WORDS.items() if other != kind)
+    free = [at for at, text in texts.items() if not re.search(others, text)]
+    fitting = [at for at, text in texts.items() if re.search(WORDS[kind], text)]
+    with_unit = [at for at in free if unit_in(texts[at]) and kind != "temperature"]
+    quantities = {at: found for at in with_unit if (found := match([texts[at]], QUANTITIES))}
     # Columns of different quantities are one meter's power and energy, and either will do.
-    if len(of_kind) < 2 and len(set().union(*quantities.values())) == len(quantities):
-        choices.append([*quantities][:1])
-    for columns in choices:
-        if len(columns) == 1:
-            return columns[0]
-    name = "temperature" if kind == "temperature" else "power"
-    others = ", or with energy or reading" if name == "power" else ""
-    raise InputError(
-        f"{file.path}: no single column holds the {kind} values. The headings are: "
-        f"{', '.join(file.headings)[:400]}. Name one, as in "
-        f"{options.column_example(name)}{others}."
+    are_alike = len(fitting) < 2 and len(set().union(*quantities.values())) == len(quantities)
+    with_numbers = [at for at in texts if _holds_values(file.sample.column(at))]
+    choices = (
+        [*texts],
+        [] if fitting else with_unit,
+        [*quantities][:1] if are_alike else [],
+        with_numbers if {*with_numbers} <= {*free} else [],
     )
+    columns = [*of_kind(texts, kind)] or next((it for it in choices if len(it) == 1), [])
+    if not columns:
+        raise file.refusal(f"no single column holds the {kind} values.", "value")
+    if len(columns) > 1 or len(file.headings) > len(times) + 2:
+        headings = " and ".join(f'"{file.headings[at] or at + 1}"' for at in columns)
+        file.notes.append(f"It is read from the {plural(len(columns), 'column')} {headings}.")
+    return None, columns
 
 
-def _is_pvgis(file: TableFile) -> bool:
-    return {"time", "H_sun", "T2m"} <= set(file.headings)
+def _holds_values(cells: pl.Series) -> bool:
+    """Return whether cells are numbers, and not the long ones that identify a meter."""
+    texts = (
+        cells.head(0 if cells.dtype.is_nested() else 200).drop_nulls().cast(pl.String, strict=False)
+    )
+    return bool(2 * texts.str.contains(r"^[-+]?[0-9]{1,8}(?:[.,][0-9]+)?$").sum() > len(texts))
+
+
+def _sum(parts: list[Floats]) -> Floats:
+    """Add up series with NaN in gaps. Those of tariffs that take turns fill each other's gaps."""
+    total = parts[0]
+    for part in parts[1:]:
+        known = (~np.isnan([total, part])).sum(axis=0)
+        take_turns = 10 * np.sum(known == 2) < np.sum(known > 0)
+        total = np.where(known > (0 if take_turns else 1), np.nansum([total, part], axis=0), np.nan)
+    return total
 
 
 def _stated_kwp(file: TableFile, heading: str) -> float | None:
     """Return the size of the solar array in this column, if a row above the table states it."""
-    titles = "\n".join(",".join(row).strip(",") for row in file.titles)
+    titles = file.sample.preamble
     found = re.search(_PVGIS_SIZE, titles) or re.search(_NINJA_SIZE, titles)
-    if not found or re.search(_IRRADIANCE, heading) or re.search(_PER_KWP, heading):
+    if not found or re.search(_IRRADIANCE, heading) or re.search(PER_KWP, heading):
         return None
     with suppress(ValueError):
         if _LEAST_KWP <= (kwp := float(found[1].replace(",", "."))) <= _MOST_KWP:
@@ -265,77 +239,20 @@ def _stated_kwp(file: TableFile, heading: str) -> float | None:
 
 
 def _position_of(file: TableFile, heading: str) -> int:
-    found = match(file.headings, {"column": ()}, {"column": heading})
-    if not found:
+    if (position := position_of(file.headings, heading)) is None:
         hint = suggest(heading, filter(None, file.headings))
         raise InputError(f'{file.path}: there is no column "{heading}" to add or subtract. {hint}')
-    return found["column"]
+    return position
 
 
-def _unit_of_heading(heading: str) -> str:
-    return unit_in(re.sub(_PER_KWP, "", heading))
-
-
-def _are_readings(values: pl.Series) -> bool:
-    """Tell whether values only rise, in either order, since the latest row may come first."""
-    known = values.drop_nulls().to_numpy()
-    return looks_cumulative([known]) or looks_cumulative([known[::-1]])
-
-
-def _stated_clock(heading: str, remarks: str) -> str | None:
-    remark = re.search(rf"\b{re.escape(heading)} in ([\w/]+)", remarks)
-    return named_clock(remark[1] if remark else heading)
-
-
-def _unit_of(file: TableFile, table: Table, at: int, keys: SeriesKeys, remarks: str) -> str:
-    heading, given = file.headings[at], (keys.unit or "").lower()
-    remark = re.search(rf"\b{re.escape(heading)} in ([kM]?Wh?)\b", remarks)
-    stated = _unit_of_heading(heading) or _unit_of_heading(f"({table.units[f'value {at}']})")
-    if remark and not stated:
-        stated = remark[1]
-    if stated and given and stated.lower() != given:
-        raise InputError(f'{file.path}: "{heading}" is not in {keys.unit}. Leave out unit.')
-    return stated.lower() if stated else given
-
-
-def _quantity(heading: str, unit: str, named: str | None) -> Quantity:
-    for quantity in _QUANTITIES:
-        if quantity == named:
-            return quantity
-    if unit and unit in KW:
-        return "power"
-    if re.search(_READING, heading.lower()):
-        return "reading"
-    return "energy" if unit or "energy" in match([heading], PATTERNS, {}) else "power"
-
-
-def _factor(file: TableFile, heading: str, quantity: Quantity, unit: str) -> float:
-    factors = KW if quantity == "power" else KWH
-    if unit not in factors:
-        raise InputError(f'{file.path}: "{heading}" is in {unit}, so it cannot be a {quantity}.')
-    return factors[unit]
-
-
-def _celsius(table: Table, column: str, numbers: pl.Series, unit: str) -> pl.Series:
-    numbers = in_celsius(numbers, unit)
+def _in_celsius(table: Table) -> Table:
+    label = table.headings["value"] or "the value"
+    own, unit = table.copied("value", label), spellings(label)[2]
+    record("Units", f"{label} in {unit.upper() or '°C (assumed)'}")
+    numbers = in_celsius(read_numbers(own, label), unit)
     cause = "is no outdoor temperature in °C. Put another unit in the heading: (K) or (°F)."
-    table.refuse(~numbers.is_between(-70, 60), column, cause)
-    return numbers
-
-
-def _with_clock(table: Table, stated: str | None, options: Options, notes: list[str]) -> Options:
-    """Set the time zone of stamps without an offset: that which the file states, or the zone's."""
-    column = "time" if "time" in table else "end"
-    if options.timezone or named_clock(table.units[column]):
-        return options
-    if not parse_stamps(table, column, options.hints).offset.has_nulls():
-        return options
-    if not stated:
-        notes.append(
-            f"Its times name no clock, and are read as {options.clock.key}. See "
-            f"{options.named('timezone')}."
-        )
-    return replace(options, timezone=stated or options.clock.key)
+    own.refuse(~numbers.is_between(-70, 60), label, cause)
+    return table.with_columns(value=numbers)
 
 
 def _without_negatives(table: Table, kind: Kind, notes: list[str]) -> Table:

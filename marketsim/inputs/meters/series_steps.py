@@ -11,12 +11,12 @@ import polars as pl
 
 from marketsim.inputs.meters.meter import gap_cause
 from marketsim.inputs.meters.series_file import MeasuredSeries
-from marketsim.mobility.local_times import on_clock
 from marketsim.mobility.options import Options
 from marketsim.scenario.premises import SeriesKeys
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
+from price_data.tables.times import on_clock
 from price_data.time_units import STEP_MINUTES, STEP_SECONDS, STEPS_PER_DAY
 
 _UTC = ZoneInfo("UTC")
@@ -153,7 +153,7 @@ def _fill_gaps(series: MeasuredSeries, gaps: Ints, keys: SeriesKeys, options: Op
         raise InputError(
             f"{series.path}{gap_cause(series.faults, begin, end, grid)} there is a gap from "
             f"{grid.label(begin)} to {grid.label(end)}. Add the values, or set "
-            f'{options.named("fill_gaps")} = "previous_day".'
+            f'{options.key("fill_gaps")} = "previous_day".'
         )
     days = np.append(series.values, np.full(-len(series.values) % STEPS_PER_DAY, np.nan))
     by_time = pl.DataFrame(days.reshape(-1, STEPS_PER_DAY)).fill_nan(None)
@@ -167,10 +167,10 @@ def _refuse_period(
     series: MeasuredSeries, grid: TimeGrid, keys: SeriesKeys, options: Options, lacking: int
 ) -> NoReturn:
     first, stop = (series.grid.label(step) for step in series.extent)
-    key, middle = options.named("year"), series.grid.moment(sum(series.extent) // 2).year
+    key, middle = options.key("year"), series.grid.moment(sum(series.extent) // 2).year
     remedy = f"Change start and end, or let another year stand in, as with {key} = {middle}."
     if lacking <= _MOST_FILLED_AT_ENDS and lacking < grid.steps:
-        remedy = f'Change start and end, or set {options.named("fill_gaps")} = "previous_day".'
+        remedy = f'Change start and end, or set {options.key("fill_gaps")} = "previous_day".'
     elif keys.year is not None:
         remedy = f"With {key} = {keys.year}, it needs the same days of that year."
     elif grid.start.year == middle == grid.end.year:

@@ -12,9 +12,12 @@ from marketsim.inputs.files import InputFiles, SharedInputs
 from marketsim.inputs.meters.meter import plain_name
 from marketsim.inputs.meters.series_file import Kind, MeasuredSeries, read_series
 from marketsim.inputs.meters.series_steps import whole_days
-from marketsim.mobility.formats.charging_records import read_sessions, record_patterns
-from marketsim.mobility.formats.events import without_totals
-from marketsim.mobility.headings import locate, match
+from marketsim.mobility.formats.charging_records import (
+    PATTERNS,
+    once_each,
+    open_records,
+    read_sessions,
+)
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.messages import Key
@@ -25,11 +28,10 @@ from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.calendar.zones import clock_or_exchange
 from price_data.errors import InputError
 from price_data.prices.formats.vocabulary import zone_code
-from price_data.tables.batches import TableFile
-from price_data.tables.sheets import best_row
+from price_data.tables.file import TableFile
+from price_data.tables.table import LINE, Table, without_bad_rows
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
-_NEEDED = ("arrival", "departure", "energy")
 _NEAR_SECONDS = 3 * 3600
 _SILENCE_DAYS = 7
 _ROUNDING_KWP = 0.0501
@@ -81,7 +83,7 @@ class PremisesFiles:
         if given := self.keys.solar.kwp:
             if abs(given - series.kwp) > _ROUNDING_KWP:
                 raise InputError(
-                    f"{series.path}: the file states {stated}, but {options.named('kwp')} is "
+                    f"{series.path}: the file states {stated}, but {options.key('kwp')} is "
                     f"{given:g}. Leave that key out, and give your array's size as solar_kwp."
                 )
             return series
@@ -95,7 +97,7 @@ class PremisesFiles:
         assert isinstance(self.keys, SiteKeys) and self.keys.charging_records
         path, options = self._open(("charging_records",), self.keys.charging_records)
         key = self.files.found[-1].sha256, path, options
-        return path, *self.shared.get(key, self.files, lambda: _read_site_sessions(path, options))
+        return path, *self.shared.get(key, self.files, lambda: read_site_sessions(path, options))
 
     def refuse(self, key: str, cause: str) -> NoReturn:
         self.files.refuse((*self._key, key), cause)
@@ -146,33 +148,29 @@ def with_period_of_files(
     return scenario.model_copy(update={"start": start, "end": max(start, end)})
 
 
-def _read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list[str]]:
-    """Return the table of `read_sessions` with a column `station`, by arrival, and notes."""
+def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list[str]]:
+    """Return the table of `read_sessions` in order of arrival, and notes."""
 
-    def find(rows: list[list[str]]) -> tuple[int, int]:
-        return best_row([len(match(row, record_patterns(row), options.columns)) for row in rows])
+    def read(table: Table) -> pl.DataFrame:
+        exact = replace(options, local_timezone=options.clock.key)
+        sessions, shown = (read_sessions(table, it) for it in (exact, options))
+        if (abs((sessions["second"] - shown["second"]).to_numpy()) > _NEAR_SECONDS).any():
+            table.note(
+                f"Its clock is far from {options.clock.key}, so cars keep their time of day."
+            )
+            return shown
+        return sessions
 
-    file = TableFile(path, find)
-    positions = locate(file, record_patterns(file.headings), options)
-    if missing := [name for name in _NEEDED if name not in positions]:
-        raise InputError(
-            f"{path}: no column holds the {' or '.join(missing)}. The headings are: "
-            f"{', '.join(file.headings)[:200]}. Name it, as in "
-            f"{options.column_example(missing[0])}."
-        )
-    table, notes = without_totals(file.read(positions)), []
-    exact = replace(options, local_timezone=options.clock.key)
-    sessions, shown = (read_sessions(file, table, positions, o) for o in (exact, options))
-    if (abs((sessions["second"] - shown["second"]).to_numpy()) > _NEAR_SECONDS).any():
-        sessions = shown
-        notes.append(f"Its clock is far from {options.clock.key}, so cars keep their time of day.")
-    plain = {name: plain_name(name) for name in table.text("station").drop_nulls().unique()}
-    sessions = sessions.with_columns(table.text("station").replace(plain))
-    is_first = pl.struct("vehicle", "station", "second", "kwh").is_first_distinct()
-    once = sessions.filter(pl.col("vehicle").is_null() | is_first)
-    if doubled := sessions.height - once.height:
-        notes.append(f"Records that stand twice count once ({doubled:,}).")
-    return once.sort("arrives", "departs", "kwh"), notes
+    file = TableFile(path, PATTERNS, hints=options)
+    sessions = without_bad_rows(open_records(file), read)
+    plain = {name: plain_name(name) for name in sessions["station"].drop_nulls().unique()}
+    # A planner lists like cars one below the other, whereas joined exports repeat whole blocks.
+    session = pl.struct("second", "last_second", "kwh")
+    is_next = pl.col("vehicle").is_null() & (session == session.shift()).fill_null(False)
+    once, notes = once_each(sessions.with_columns(pl.col("station").replace(plain)), keep=is_next)
+    if lines := sessions.filter(is_next)[LINE].to_list():
+        notes.append(f"Records equal to the one above count as further cars ({len(lines):,}).")
+    return once.sort("arrives", "departs", "kwh"), [*file.notes, *notes]
 
 
 def sessions_in_run(

@@ -157,16 +157,18 @@ def _plausibility_warnings(
     kw = values / STEP_HOURS
     is_household = not isinstance(keys, SiteKeys) and keys.load_kwh_per_year is None
     if kind == "load" and is_household and kw.mean() > _MOST_HOME_KW:
-        yield f"The mean load is {kw.mean():,.0f} kW. If it is in W, set {options.named('unit')}."
+        yield f"The mean load is {kw.mean():,.0f} kW. If it is in W, set {options.key('unit')}."
+    elif kind == "load" and is_household and kw.max() > 2 * _MOST_HOME_KW:
+        yield f"It reaches {kw.max():,.0f} kW at {grid.label(int(kw.argmax()))}, which no home draws."
     if kind == "solar" and keys.solar:
         if (most := kw.max() / (keys.solar.kwp or 1)) > _MOST_KW_PER_KWP:
             yield (
                 f"It reaches {roughly(most, 3)} kW for each kWp, which no array does. If it is "
-                f"that of a whole array, set {options.named('kwp')} to its size."
+                f"that of a whole array, set {options.key('kwp')} to its size."
             )
         hours = grid.local_times(options.clock).dt.hour().to_numpy()
         if kw[(hours < 3) | (hours > 22)].sum() > _MOST_NIGHT_SHARE * kw.sum():
-            yield f"The sun shines at midnight. Check {options.named('timezone')}."
+            yield f"The sun shines at midnight. Check {options.key('timezone')}."
     if kind == "temperature" and np.ptp(values):
         changes = np.flatnonzero(np.abs(np.diff(values, prepend=np.inf, append=np.inf)) > 1e-4)
         if (steps := np.diff(changes)).max() > 2 * STEPS_PER_DAY:

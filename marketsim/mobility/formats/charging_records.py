@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,26 @@ from marketsim.mobility.formats.events import (
     TablePeriod,
     check_lengths,
     read_purposes,
-    without_totals,
+    read_span,
+    unit_remedy,
 )
-from marketsim.mobility.headings import KWH, VEHICLE, Patterns, locate, match, read_amounts, unit_of
-from marketsim.mobility.local_times import read_span
-from marketsim.mobility.options import Options
+from marketsim.mobility.options import VEHICLE, Options
 from marketsim.mobility.profiles import HOME, PUBLIC
 from price_data.arrays import Ints
-from price_data.tables.batches import TableFile
-from price_data.tables.table import Table
+from price_data.tables.columns import KWH, Patterns, match
+from price_data.tables.file import TableFile
+from price_data.tables.table import LINE, Table, read_amounts, without_bad_rows
 from price_data.time_units import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at)?"
 _CHARGE = "(charge|charging|lade)"
 PATTERNS = {
     "arrival": (
-        rf"(arrival|ankunft|connection|connect|plug(ged)?in){_AT}|created",
+        rf"(arrival|ankunft|connection|connect|plug(ged)?in){_AT}|created|startplugin",
         rf"(session|charge|charging|transaction)?(start|started|begin|beginn){_AT}",
     ),
     "departure": (
-        rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|plug(ged)?out){_AT}|ended",
+        rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|plug(ged)?out){_AT}|ended|endplugout",
         rf"(session|charge|charging|transaction)?(end|stop|ende){_AT}",
     ),
     "arrival_date": (r"(arrival|connection|plugin|start|begin)(date|datum)",),
@@ -40,20 +41,23 @@ PATTERNS = {
     "date": ("date|datum",),
     "energy": (
         r"(delivered|charged|total|metered)(energy|kwh)|(energy|kwh)(delivered|charged|total)",
-        r"energy|energie|kwh|lademenge",
+        r"energy|energie|(el)?kwh|lademenge",
     ),
     "vehicle": (*VEHICLE, r"rfid|idtag|(card|token)(id)?"),
     "station": (r"(station|evse|charger|chargepoint|space|ladepunkt)(id|name|no|nr)?",),
     "place": ("place",),
     "charging_end": (rf"(done|end|stop|finished)(of)?charging{_AT}|{_CHARGE}(end|stop|done){_AT}",),
 }
+_REQUIRED = ("arrival", "departure", "energy")
 _MOST_KWH = 2000
 _MOST_KW = 400
+_MOST_KWH_OF_A_CAR = 200
 
 
 def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     """Return diaries in which a car arrives lacking the metered energy, less charging losses."""
-    cars, remarks = by_vehicle(pl.concat([_sessions(file, options) for file in files]))
+    read = partial(read_sessions, options=options)
+    cars, remarks = by_vehicle(pl.concat(without_bad_rows(open_records(it), read) for it in files))
     notes = [
         "From charging records, a car is at home while at the charger, unless they name a place. "
         "It uses each charge in the quarter hour before it arrives.",
@@ -69,28 +73,39 @@ def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     return FleetDiaries(diaries, [*notes, *period.notes], starts_full=True)
 
 
-def read_sessions(
-    file: TableFile, table: Table, positions: Mapping[str, int], options: Options
-) -> pl.DataFrame:
+def open_records(file: TableFile, more: Patterns | None = None) -> Table:
+    """Read the columns of charging records, and any `more`."""
+    return file.read(file.locate({**record_patterns(file.headings), **(more or {})}, _REQUIRED))
+
+
+def read_sessions(table: Table, options: Options) -> pl.DataFrame:
     """Return a session for each row of a table of charging records.
 
     `arrives` and `departs` count steps from 1970, and `second` and `last_second` are the exact
-    times. The other columns are `vehicle`, `is_driver` (it is no station), `kwh` and `place`.
+    times. The other columns are `vehicle`, `is_driver` (it is no station), `station`, `kwh`,
+    `place` and `LINE`.
     """
     arrives, departs = read_span(table, "arrival", "departure", options, options.clock)
     # An hour of slack allows for the night in which clocks go back.
     table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
     check_lengths(table, departs - arrives, "departure")
-    kwh = read_amounts(table, "energy", unit_of(file, table, positions, "energy"), KWH)
+    kwh = read_amounts(table, "energy", KWH)
     table.refuse(kwh.is_null(), "energy", "needs a number.")
-    remedy = "Put the unit in the heading: (Wh)."
+    remedy = unit_remedy(table, "energy", "Wh", options)
     table.refuse(kwh > _MOST_KWH, "energy", f"is too much in kWh. {remedy}")
     is_too_strong = kwh > _MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
-    if 2 * is_too_strong.sum() > len(table):
-        table.refuse(is_too_strong, "energy", f"is too much in kWh for its time. {remedy}")
+    table.refuse(is_too_strong, "energy", f"is too much in kWh for its time. {remedy}")
+    if (is_large := kwh > _MOST_KWH_OF_A_CAR).any():
+        lines = table.places(table.frame[LINE].filter(is_large).to_list())
+        table.note(
+            f"No car takes over {_MOST_KWH_OF_A_CAR} kWh at once, but such records are kept ({lines}). "
+            "Remove any that show a meter's lifetime total."
+        )
     place = read_purposes(table, "place").clip(None, PUBLIC) if "place" in table else None
     first = (arrives + STEP_SECONDS // 2) // STEP_SECONDS
-    return pl.select(
+    return table.frame.select(
+        LINE,
+        station=table.text("station"),
         vehicle=table.text("vehicle").fill_null(table.text("station")),
         is_driver=table.text("vehicle").is_not_null(),
         second=arrives,
@@ -102,12 +117,22 @@ def read_sessions(
     )
 
 
+def once_each(read: pl.DataFrame, keep: pl.Expr | bool = False) -> tuple[pl.DataFrame, list[str]]:
+    """Drop the sessions that repeat an earlier one, unless they are to `keep`, and note that."""
+    end = pl.when(pl.col("vehicle").is_null()).then("last_second")
+    sessions = read.filter(
+        pl.struct("vehicle", "station", "second", "kwh", end).is_first_distinct() | keep
+    )
+    note = f"Charging records that stand twice count once ({read.height - sessions.height:,})."
+    if sessions["vehicle"].has_nulls():
+        note += " If they are of different cars, tell them apart by a column vehicle or station."
+    return sessions, [note] if sessions.height < read.height else []
+
+
 def by_vehicle(read: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
     """Return the sessions sorted, deduplicated and each with a vehicle, and notes on that."""
-    is_new = pl.col("vehicle").is_null() | pl.struct("vehicle", "second", "kwh").is_first_distinct()
-    sessions, notes = read.filter(is_new).sort("arrives", "departs"), []
-    if duplicates := read.height - sessions.height:
-        notes.append(f"Charging records that stand twice count once ({duplicates:,}).")
+    sessions, notes = once_each(read.with_columns(station=None))
+    sessions = sessions.sort("arrives", "departs")
     if sessions["vehicle"].has_nulls() or not sessions["is_driver"].all():
         notes.append("Where the records name no car or driver, a vehicle is a charging point.")
     nameless = sessions.filter(pl.col("vehicle").is_null())
@@ -129,12 +154,7 @@ def record_patterns(headings: Sequence[str]) -> Patterns:
 
 
 def is_records(positions: Mapping[str, int]) -> bool:
-    return {"arrival", "departure", "energy"} <= positions.keys()
-
-
-def _sessions(file: TableFile, options: Options) -> pl.DataFrame:
-    positions = locate(file, record_patterns(file.headings), options)
-    return read_sessions(file, without_totals(file.read(positions)), positions, options)
+    return set(_REQUIRED) <= positions.keys()
 
 
 def _assign_points(arrives: list[int], departs: list[int]) -> list[str]:

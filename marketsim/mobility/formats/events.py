@@ -1,5 +1,6 @@
 """What the readers of trips, charging records and other tools' tables share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from zoneinfo import ZoneInfo
 
@@ -17,13 +18,15 @@ from marketsim.mobility.diary import (
     weekday,
     whole_days,
 )
-from marketsim.mobility.headings import spellings
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from price_data.arrays import Ints
 from price_data.errors import listed
-from price_data.tables.reader import without_footer
-from price_data.tables.table import Table
+from price_data.tables.columns import SECONDS, spellings
+from price_data.tables.file import TableFile
+from price_data.tables.periods import without_footer
+from price_data.tables.table import LINE, Table, find_unit, read_amounts
+from price_data.tables.times import on_clock, parse_stamps, stated_clock, to_utc, with_date
 from price_data.time_units import STEP_SECONDS
 
 WORKING_DAYS = 5
@@ -116,16 +119,68 @@ def read_purposes(table: Table, column: str) -> pl.Series:
     return cells.replace_strict(places, default=PUBLIC, return_dtype=pl.Int8).alias("place")
 
 
-def without_totals(table: Table) -> Table:
-    """Drop the last rows if they have neither a departure nor an arrival, as totals do."""
-    times = [column for column in ("departure", "arrival") if column in table]
-    texts = [pl.col(column) for column in times if table.frame[column].dtype == pl.String]
-    # A word such as "Total" does not count as a time.
-    stamps = table.frame.with_columns(
-        pl.when(text.str.contains(r"\d")).then(text) for text in texts
+def read_span(
+    table: Table, begin: str, end: str, options: Options, clock: ZoneInfo
+) -> tuple[pl.Series, pl.Series]:
+    """Return the beginning and end of each row, in seconds from 1970 in UTC.
+
+    If both are times of day beside one date, an end before the beginning is on the next day.
+    """
+    if f"{end}_date" not in table and f"{begin}_date" in table:
+        table = table.copied(f"{begin}_date", "date")
+    begins, ends = (read_seconds(table, column, options, clock) for column in (begin, end))
+    if f"{end}_date" not in table and with_date(table, end) is not table:
+        ends += (ends < begins).cast(pl.Int64) * DAY_SECONDS
+    return begins, ends
+
+
+def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -> pl.Series:
+    """Return seconds from 1970 in UTC. Stamps not in UTC keep their time of day on `clock`."""
+    table = with_date(table, column)
+    if table.frame[column].dtype == pl.String:
+        # Some exports write 2014 as 0014.
+        table = table.with_columns(**{column: pl.col(column).str.replace(r"^00(\d\d-)", "20$1")})
+    stamps = parse_stamps(table, column, options)
+    if stamps.offset.has_nulls():
+        timezone = stated_clock(table, column) or options.timezone
+        is_local = not timezone or not (options.local_timezone or timezone[:3] in ("UTC", "Etc"))
+    else:
+        is_local = (stamps.offset.dt.total_minutes() != 0).any() and not options.local_timezone
+    if is_local:
+        return on_clock(stamps.shown, clock)
+    # Equal stamps belong to different cars, and not to an hour that the clocks repeat.
+    rows = table.frame.select(LINE)
+    return to_utc(table, column, stamps, options, rows).dt.epoch("s")
+
+
+def sample_of(file: TableFile, positions: Mapping[str, int]) -> Table:
+    """Return the first rows that have both an arrival and a departure, to tell kinds of table."""
+    table = without_footer(replace(file.sample.pick(positions), notes=[]))
+    times = (table.text(name).str.contains(r"\d") for name in ("arrival", "departure"))
+    return table.filter(pl.select(pl.all_horizontal(times).fill_null(False)).to_series())
+
+
+def read_durations(table: Table, column: str) -> pl.Series | None:
+    """Return seconds, from numbers with a unit or from `1:30:00`. Without a unit, return None."""
+    cells = table.text(column)
+    parts = cells.str.extract_groups(r"^([0-9]{1,9}):([0-9]{2})(?::([0-9]{2}))?$")
+    hours, minutes, seconds = parts.struct.unnest().cast(pl.Int64)
+    if hours.is_not_null().any():
+        is_other = hours.is_null() & cells.is_not_null()
+        table.refuse(is_other, column, "is not written like 1:30:00, as others are.")
+        return hours * 3600 + minutes * 60 + seconds.fill_null(0)
+    has_unit = find_unit(table, column, SECONDS) or table.brackets(column)
+    return read_amounts(table, column, SECONDS) if has_unit else None
+
+
+def unit_remedy(table: Table, column: str, unit: str, options: Options) -> str:
+    """Return a sentence on how to say that a column is in another unit."""
+    heading = table.headings.get(column) or "NUMBER"
+    if table.brackets(column):
+        return "Check the unit in its heading."
+    return (
+        f"If it is in {unit}, set {options.column_example(column, heading=f'{heading} ({unit})')}."
     )
-    kept = len(without_footer(replace(table, frame=stamps), times)) if times else 0
-    return replace(table, frame=table.frame.head(kept)) if kept else table
 
 
 def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:

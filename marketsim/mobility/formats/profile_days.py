@@ -18,14 +18,14 @@ from marketsim.mobility.diary import (
     midnight,
     wall_steps,
 )
-from marketsim.mobility.headings import KM, read_amounts
 from marketsim.mobility.options import Options
-from marketsim.mobility.profile_file import OPTIONAL, REQUIRED, read_states
+from marketsim.mobility.profile_file import PATTERNS, read_states
 from marketsim.scenario.kinds import check_timezone
 from price_data.errors import InputError, counted
-from price_data.tables.batches import TableFile
-from price_data.tables.sheets import split_heading
-from price_data.tables.table import Table
+from price_data.tables.columns import KM
+from price_data.tables.file import TableFile
+from price_data.tables.periods import without_footer
+from price_data.tables.table import Table, read_amounts
 from price_data.tables.times import read_times
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
@@ -37,8 +37,8 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiar
     diaries: dict[str, Diary] = {}
     notes = []
     for file in files:
-        batches = file.batches(profile_columns(file.headings), ("driving_kwh", "driving_km"))
-        segments = pl.concat([_segments(table, options) for table in batches])
+        batches = file.batches(file.match(PATTERNS), ("driving_kwh", "driving_km"))
+        segments = pl.concat([_segments(without_footer(table), options) for table in batches])
         partial_days = 0
         for (name,), car in segments.partition_by("vehicle", as_dict=True).items():
             if name in diaries:
@@ -54,21 +54,13 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiar
     return FleetDiaries(list(diaries.values()), notes)
 
 
-def profile_columns(headings: Sequence[str]) -> dict[str, int]:
-    """Return the position of each column of a profile file that is among these headings."""
-    names = [split_heading(heading)[0] for heading in headings]
-    known = (*REQUIRED, *OPTIONAL, "driving_km", "timezone", "group")
-    return {name: names.index(name) for name in known if name in names}
-
-
 def _segments(table: Table, options: Options) -> pl.DataFrame:
     """Compress runs of equal rows into one row with a `length`, for a tenth of the memory."""
     vehicles = table.names("vehicle")
-    km = read_amounts(table, "driving_km", "km", KM) if "driving_km" in table else None
     rows = read_states(table).with_columns(
         vehicle=vehicles,
-        step=read_times(table, vehicles.to_frame(), options.hints).dt.epoch("s") // STEP_SECONDS,
-        km=pl.lit(km, pl.Float64),
+        step=read_times(table, vehicles.to_frame(), options).dt.epoch("s") // STEP_SECONDS,
+        km=read_amounts(table, "driving_km", KM),
         **{
             # As text, the few rows that are kept would hold on to the whole batch's memory.
             name: table.frame[name].cast(pl.String, strict=False).cast(pl.Categorical)

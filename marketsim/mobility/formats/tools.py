@@ -22,15 +22,14 @@ from marketsim.mobility.diary import (
     whole_days,
 )
 from marketsim.mobility.formats.events import WORKING_DAYS, check_lengths, read_purposes
-from marketsim.mobility.headings import KM, KWH, locate, read_amounts
-from marketsim.mobility.local_times import on_clock
 from marketsim.mobility.options import Options, file_names
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, numbered
 from marketsim.scenario.seeds import stream
 from price_data.errors import InputError, listed, plural
-from price_data.tables.batches import TableFile
-from price_data.tables.table import Table, read_numbers
-from price_data.tables.times import parse_stamps
+from price_data.tables.columns import KM, KWH
+from price_data.tables.file import TableFile
+from price_data.tables.table import Table, read_amounts, read_numbers
+from price_data.tables.times import on_clock, parse_stamps
 from price_data.time_units import MOST_DAYS, STEP_SECONDS
 
 
@@ -54,10 +53,10 @@ def read_simbev(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 
 
 def _simbev_car(name: str, file: TableFile, options: Options) -> Diary:
-    table = file.read(locate(file, SIMBEV, options))
-    shown = parse_stamps(table, "timestamp", options.hints).shown
-    first = read_amounts(table, "event_start", "", {"": 1})
-    steps = read_amounts(table, "event_time", "", {"": 1})
+    table = file.read(file.locate(SIMBEV))
+    shown = parse_stamps(table, "timestamp", options).shown
+    first = read_amounts(table, "event_start", {})
+    steps = read_amounts(table, "event_time", {})
     place, kwh = read_purposes(table, "location"), -read_numbers(table, "energy")
     table.refuse(steps.is_null(), "event_time", "needs a number.")
     is_bad = (place == DRIVING) & (kwh < 0).fill_null(True)
@@ -84,7 +83,7 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     cars: dict[bytes, tuple[bool, Diary]] = {}
     for name, file in zip(file_names([file.path for file in files]), files, strict=True):
         patterns = {**EMOBPY_SERIES, **EMOBPY_PROFILE, "consumption": ("consumption",)}
-        table = file.read(locate(file, patterns, options))
+        table = file.read(file.locate(patterns))
         events = _emobpy_events(table, options)
         diary = _synthetic_diary(name, events, options)
         # Each stage of emobpy saves the same car anew. Those after the first add its consumption.
@@ -98,7 +97,7 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 
 
 def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
-    place, km = read_purposes(table, "state"), read_amounts(table, "distance", "km", KM)
+    place, km = read_purposes(table, "state"), read_amounts(table, "distance", KM)
     table.refuse((place == DRIVING) & km.is_null(), "distance", "needs a number while driving.")
     begins, ends = _series_times(table, options) if "date" in table else _profile_times(table)
     time_column = "date" if "date" in table else "hr"
@@ -114,13 +113,13 @@ def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
 
 
 def _series_times(table: Table, options: Options) -> tuple[pl.Series, pl.Series]:
-    begins = parse_stamps(table, "date", options.hints).shown.dt.epoch("s").cast(pl.Float64)
+    begins = parse_stamps(table, "date", options).shown.dt.epoch("s").cast(pl.Float64)
     return begins, begins + (begins.sort().diff().median() or 900)
 
 
 def _profile_times(table: Table) -> tuple[pl.Series, pl.Series]:
     """Return when each state begins and ends. `hr` is the hour at which its last step begins."""
-    hours = read_amounts(table, "hr", "", {"": 3600})
+    hours = read_amounts(table, "hr", {}) * 3600
     is_bad = (hours.diff() <= 0) | hours.is_null()
     table.refuse(is_bad, "hr", "must be above that of the row before.")
     # Hours count from the first midnight. The last row ends at one, which gives a step's length.
@@ -211,25 +210,24 @@ def _vencopy_weekdays(table: Table, purposes: pl.Series) -> pl.Series:
 
 def _vencopy_activities(file: TableFile, options: Options) -> pl.DataFrame:
     """Return activities timed from their day's midnight, as only their weekdays are reliable."""
-    table = file.read(locate(file, VENCOPY_WITH_ENERGY | _VENCOPY_OPTIONAL, options))
+    table = file.read(file.locate(VENCOPY_WITH_ENERGY | _VENCOPY_OPTIONAL))
     purposes = table.frame["purpose"].cast(pl.String).str.to_uppercase()
     places = read_purposes(table, "purpose").set(purposes.eq_missing(_DEPOT), HOME)
     drives = table.frame["trip_id"].is_not_null()
-    km = read_amounts(table, "trip_distance", "km", KM)
+    km = read_amounts(table, "trip_distance", KM)
     table.refuse(drives & km.is_null(), "trip_distance", "needs a number for a trip.")
     activities = pl.DataFrame(
         {
             "day": table.names("unique_id").to_physical(),
             "weekday": _vencopy_weekdays(table, purposes),
-            "begins": parse_stamps(table, "timestamp_start", options.hints).shown.dt.epoch("s"),
-            "ends": parse_stamps(table, "timestamp_end", options.hints).shown.dt.epoch("s"),
+            "begins": parse_stamps(table, "timestamp_start", options).shown.dt.epoch("s"),
+            "ends": parse_stamps(table, "timestamp_end", options).shown.dt.epoch("s"),
             "place": places.set(drives, DRIVING),
             "km": km,
+            "kwh": read_amounts(table, "drain", KWH),
+            "weight": read_amounts(table, "weight", {}),
         }
     )
-    for name, column in (("kwh", "drain"), ("weight", "weight")):
-        amounts = read_amounts(table, column, "", KWH) if column in table else None
-        activities = activities.with_columns(pl.lit(amounts, pl.Float64).alias(name))
     first_midnight = pl.col("begins").min().over("day") // DAY_SECONDS * DAY_SECONDS
     return activities.with_columns((pl.col("begins", "ends") - first_midnight).clip(0, DAY_SECONDS))
 

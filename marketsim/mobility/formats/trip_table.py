@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,19 +14,27 @@ from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, FleetDiaries, Trips, 
 from marketsim.mobility.formats.events import (
     TablePeriod,
     check_lengths,
+    read_durations,
     read_purposes,
-    without_totals,
+    read_seconds,
+    read_span,
+    unit_remedy,
 )
 from marketsim.mobility.gps.fixes import VED_DAY_0, clock_at
-from marketsim.mobility.gps.places import DeclaredPlace, Stays, declared_places, find_places
-from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
-from marketsim.mobility.local_times import read_seconds, read_span, with_date
-from marketsim.mobility.options import Options, car_name
+from marketsim.mobility.gps.places import (
+    DeclaredPlace,
+    Stays,
+    declared_places,
+    find_places,
+    read_degrees,
+)
+from marketsim.mobility.options import VEHICLE, Options, car_name
 from marketsim.mobility.profiles import HOME, PUBLIC
 from price_data.arrays import Ints
-from price_data.errors import listed
-from price_data.tables.batches import TableFile
-from price_data.tables.table import LINE, Table, read_numbers
+from price_data.errors import InputError, listed
+from price_data.tables.columns import KM, KWH
+from price_data.tables.file import TableFile
+from price_data.tables.table import LINE, Table, read_amounts, read_numbers, without_bad_rows
 from price_data.time_units import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at|zeit)?"
@@ -54,30 +64,29 @@ PATTERNS = {
 _POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
 _OVERLAP_SECONDS = 300
 _MOST_KM, _MOST_KWH = 3000, 3000
-_FASTEST_KMH = 250
+_FASTEST_KMH, _MOST_KW = 250, 400
 _USUAL_MOST_KWH_PER_KM = 0.5
 
 
 def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
-    tables = [without_totals(file.read(locate(file, PATTERNS, options))) for file in files]
-    clock = _clock(tables[0], options)
-    trips = pl.concat(
-        [
-            _trips(file, table, clock, options).with_columns(file=index)
-            for index, (file, table) in enumerate(zip(files, tables, strict=True))
-        ],
-        how="diagonal",
-    )
+    tables = [file.read(file.locate(PATTERNS)) for file in files]
+    clock = without_bad_rows(replace(tables[0], notes=[]), partial(_clock, options=options))
+    read = partial(_trips, clock=clock, options=options)
+    parts = (without_bad_rows(it, read).with_columns(file=at) for at, it in enumerate(tables))
+    trips = pl.concat(parts, how="diagonal")
     same_trip = ["vehicle", "departs", "arrives", "kwh"]
     trips = trips.unique(same_trip, keep="first", maintain_order=True)
     trips = trips.sort("vehicle", "departs", "arrives")
     early = pl.col("arrives").shift().over("vehicle") - pl.col("departs") > _OVERLAP_SECONDS
-    if (overlapping := trips.filter(early)).height:
-        index, row = overlapping.select("file", "row").row(0)
-        tables[index].fail(
-            row,
-            "this trip begins before the car's last one has ended. If the table holds several "
-            f"cars, name their column ({options.column_example('vehicle')}).",
+    for row in trips.select(early).to_series().arg_true().head(1):
+        (other, other_line), (table, line) = (
+            (tables[at], it) for at, it in trips[row - 1 : row + 1].select("file", LINE).rows()
+        )
+        there = f"{'' if other is table else f'{other.path}, '}{other.places([other_line])}"
+        cars = f" If the table holds several cars, set {options.column_example('vehicle')}."
+        raise InputError(
+            f"{table.path}, {table.places([line])}: this trip overlaps with that in {there}. If a trip "
+            f"is also logged in parts, keep the whole or the parts.{'' if 'vehicle' in table else cars}"
         )
     declared, diaries, guessed = declared_places(options), [], False
     period = TablePeriod.of(trips["departs"].to_numpy(), clock, options)
@@ -112,7 +121,7 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     if km and kwh / km > _USUAL_MOST_KWH_PER_KM:
         notes.append(
             f"The trips use {100 * kwh / km:,.0f} kWh/100 km. If their energy is not in kWh a "
-            "trip, put the unit in its heading: (Wh) or (kWh/100 km)."
+            "trip, add (Wh) or (kWh/100 km) to its heading."
         )
     return FleetDiaries(diaries, notes)
 
@@ -125,63 +134,54 @@ def is_trips(positions: Mapping[str, int]) -> bool:
 def _clock(table: Table, options: Options) -> ZoneInfo:
     if options.local_timezone or "end_lat" not in table or "end_lon" not in table:
         return options.clock
-    lat, lon = (_degrees(table, name).median() for name in ("end_lat", "end_lon"))
+    lat, lon = (read_degrees(table, name).median() for name in ("end_lat", "end_lon"))
     if isinstance(lat, float) and isinstance(lon, float):
         return clock_at(lat, lon)
     return options.clock
 
 
-def _degrees(table: Table, column: str) -> pl.Series:
-    degrees, most = read_numbers(table, column), 90 if column.endswith("lat") else 180
-    table.refuse(degrees.abs() > most, column, f"must be degrees from -{most} to {most}.")
-    return degrees
-
-
-def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
-    positions = locate(file, PATTERNS, options)
-
-    def amounts(column: str, factors: Mapping[str, float]) -> pl.Series:
-        if column not in table:
-            return pl.Series([None] * len(table), dtype=pl.Float64)
-        return read_amounts(table, column, unit_of(file, table, positions, column), factors)
-
+def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
     if "departure" in table and "arrival" in table:
         departs, arrives = read_span(table, "departure", "arrival", options, clock)
     else:
         departs = _departures(table, clock, options)
         if "arrival" in table:
-            arrives = read_seconds(with_date(table, "arrival"), "arrival", options, clock)
+            arrives = read_seconds(table, "arrival", options, clock)
+        elif (duration := read_durations(table, "duration")) is None:
+            remedy = unit_remedy(table, "duration", "min", options)
+            raise InputError(f"{table.path}: the column for duration has no unit. {remedy}")
         else:
-            arrives = departs + amounts("duration", SECONDS).cast(pl.Int64)
+            arrives = departs + duration.cast(pl.Int64)
             table.refuse(arrives.is_null(), "duration", "needs a number.")
     if "arrival" in table:
         table.refuse(arrives < departs, "arrival", "lies before the departure.")
     check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
-    km = amounts("distance", KM)
-    heading = ""
-    if "energy" in table:
-        heading = f"{file.headings[positions['energy']]} {table.units['energy']}"
-    if "distance" in table and re.search(r"(?i)kwh.*100.?km", heading):
-        kwh = read_amounts(table, "energy", "kwh", KWH) * km / 100
+    km = read_amounts(table, "distance", KM)
+    if "distance" in table and re.search(r"(?i)kwh.*100.?km", table.headings.get("energy", "")):
+        kwh = read_amounts(table, "energy", {}) * km / 100
     else:
-        kwh = amounts("energy", KWH)
+        kwh = read_amounts(table, "energy", KWH)
     measure = "distance" if "distance" in table else "energy"
     table.refuse(km.is_null() & kwh.is_null(), measure, "needs a number.")
-    table.refuse(km > _MOST_KM, "distance", "is too much in km. Put the unit in the heading.")
-    table.refuse(kwh > _MOST_KWH, "energy", "is too much in kWh. Put the unit in the heading.")
-    if "distance" in table:
-        # A quarter hour of slack allows for logbooks that round their times.
-        is_too_fast = km > _FASTEST_KMH * (arrives - departs + STEP_SECONDS) / 3600
-        cause = "is too far for the trip's time. Put the unit in the heading."
-        table.refuse(is_too_fast, "distance", cause)
+    in_metres, in_wh = (
+        unit_remedy(table, *it, options) for it in (("distance", "m"), ("energy", "Wh"))
+    )
+    table.refuse(km > _MOST_KM, "distance", f"is too much in km. {in_metres}")
+    table.refuse(kwh > _MOST_KWH, "energy", f"is too much in kWh. {in_wh}")
+    # A quarter hour of slack allows for logbooks that round their times.
+    hours = (arrives - departs + STEP_SECONDS) / 3600
+    table.refuse(
+        km > _FASTEST_KMH * hours, "distance", f"is too far for the trip's time. {in_metres}"
+    )
+    table.refuse(kwh > _MOST_KW * hours, "energy", f"is too much for the trip's time. {in_wh}")
 
     if "vehicle" in table:
         vehicle: pl.Series | pl.Expr = table.names("vehicle")
     else:
-        vehicle = pl.lit(car_name(file.path, options.cars_by))
+        vehicle = pl.lit(car_name(table.path, options.cars_by))
     seconds = pl.lit(arrives - departs)
-    return table.frame.select(LINE).select(
-        row=pl.int_range(pl.len()),
+    return table.frame.select(
+        LINE,
         vehicle=vehicle.cast(pl.String),
         departs=departs,
         arrives=arrives,
@@ -194,13 +194,13 @@ def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> 
             for name in ("origin", "destination")
             if name in table
         },
-        **{name: _degrees(table, name) for name in _POSITIONS if name in table},
+        **{name: read_degrees(table, name) for name in _POSITIONS if name in table},
     )
 
 
 def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
     if "departure" in table:
-        return read_seconds(with_date(table, "departure"), "departure", options, clock)
+        return read_seconds(table, "departure", options, clock)
     departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
     table.refuse(departs.is_null(), "day_number", "needs a number.")
     return departs

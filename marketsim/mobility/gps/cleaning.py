@@ -1,17 +1,23 @@
-"""Drop fixes that are duplicates or off the track, and thin the rest."""
+"""Drop fixes that are duplicates or off the track, mend frozen ones, and thin the rest."""
+
+import time
 
 import polars as pl
 
 from marketsim.mobility.gps.fixes import SENSORS
-from marketsim.mobility.gps.geometry import metres_to, metres_to_row
+from marketsim.mobility.gps.geometry import METRES_PER_DEGREE, metres_to, metres_to_row
 from marketsim.mobility.gps.stays import REST_METRES, STOP_MS
 
 _FASTEST_M_PER_MS = 0.07  # 250 km/h
 _FAR_METRES = 2000
 _FEW_FIXES = 3
 _PASSES = 3
-_ROLLOVER_MS = 15 * 365 * 86_400_000
-"""A receiver that has lost the week's count is 1,024 weeks off, or starts from 1970 or 1980."""
+_AGES_MS = 15 * 365 * 86_400_000
+"""A receiver that has lost its date starts from 1980 or 1999, or else is `ROLLOVER_MS` early."""
+ROLLOVER_MS = 1024 * 7 * 86_400_000
+_MONTH_MS = 31 * 86_400_000
+_FAR_OFF_METRES = 1_000_000
+_LEAST_FROZEN_METRES = 2000
 _THIN_MS = 5_000
 """Fixes closer in time than this add computing time and noise, but hardly any distance."""
 
@@ -23,10 +29,96 @@ def without_duplicates(fixes: pl.DataFrame) -> pl.DataFrame:
     return fixes.filter(~(_SAME_CAR & (_MS.shift() == _MS)))
 
 
+def rolled_over(extents: pl.DataFrame) -> pl.DataFrame:
+    """Return the cars with fixes that are dated 1,024 weeks early, and the `first` and `last` such.
+
+    `extents` has the `first` and `last` time of some stretches of each `car`'s log. The early ones
+    must join up with the others once they are moved, and no log lies in the future.
+    """
+    first, last = pl.col("first"), pl.col("last")
+    is_early = last < last.max() - _AGES_MS
+    begins, ends = first.filter(~is_early).min() - _MONTH_MS, last.max() + _MONTH_MS
+    early = (
+        extents.filter(last <= 1000 * time.time())
+        .group_by("car")
+        .agg(
+            first=first.filter(is_early & (last + ROLLOVER_MS > begins)).min(),
+            last=last.filter(is_early).max(),
+            ends=ends,
+        )
+    )
+    return early.filter(first + ROLLOVER_MS < pl.col("ends")).drop("ends")
+
+
+def are_far_off(fixes: pl.DataFrame) -> pl.Series:
+    """Mark fixes that stand still far from where their car drives, as a factory's setting does."""
+    lat, lon, moves = pl.col("lat"), pl.col("lon"), pl.col("moves")
+    jumps = fixes.select((_SAME_CAR & (metres_to_row(1) > _FAR_OFF_METRES)).fill_null(False))
+    if not jumps.to_series().any():
+        return jumps.to_series()
+    pieces = fixes.with_columns(piece=(~_SAME_CAR | jumps.to_series()).cum_sum())
+    pieces = pieces.with_columns(
+        moves=(lat.max() - lat.min() + lon.max() - lon.min() > 0.01).over("piece")
+    )
+    middle = (axis.filter(moves).median().over(_CAR) for axis in (lat, lon))
+    return pieces.select(
+        (~moves & (metres_to(*middle) > _FAR_OFF_METRES)).fill_null(False)
+    ).to_series()
+
+
+def unfrozen(fixes: pl.DataFrame) -> tuple[pl.DataFrame, pl.Series]:
+    """Move the fixes whose position is frozen while the odometer runs, and mark those moved.
+
+    They go as far toward the next true position as the odometer leaves unexplained. The rest of
+    its distance becomes a round trip to the north, so that the trips keep their times and lengths.
+    """
+    is_moved = pl.repeat(False, fixes.height, eager=True)
+    if "odometer" not in fixes.columns:
+        return fixes, is_moved
+    gain, driven, run = pl.col("gain"), pl.col("driven"), pl.col("run")
+    reading = pl.col("odometer").forward_fill().over(_CAR)
+    steps = _steps(fixes).with_columns(
+        fixes.select("car", gain=pl.when(_SAME_CAR).then(reading.diff()))
+    )
+    if not steps.select(((_M == 0) & (gain > 0)).any()).item():
+        return fixes, is_moved
+    # The positions show the odometer's unit, which its heading may not.
+    ratio = (_M / gain).filter((_M > 0) & (gain > 0)).median().over(_CAR)
+    metres = gain * pl.when(ratio < 10).then(1).otherwise(1000)
+    is_driven = (_M == 0) & metres.is_between(0, _FASTEST_M_PER_MS * pl.col("wait") + 2000, "right")
+    steps = steps.with_columns(
+        run=(_M != 0).fill_null(True).cum_sum(),
+        driven=pl.when(is_driven).then(metres).otherwise(0.0),
+        unexplained=(1 - metres.fill_null(0) / _M).clip(0, 1).shift(-1).fill_null(0),
+        **{f"to_{axis}": pl.col(axis).diff().shift(-1).fill_null(0) for axis in ("lat", "lon")},
+        ahead=_M.shift(-1).fill_null(0),
+    )
+    total, along = driven.sum().over(run), driven.cum_sum().over(run)
+    is_frozen = (total > _LEAST_FROZEN_METRES) & ((driven > 0).sum().over(run) >= _FEW_FIXES)
+    share, ahead = (pl.col(name).last().over(run) for name in ("unexplained", "ahead"))
+    share = pl.min_horizontal(share, total / ahead)
+    north = (
+        pl.min_horizontal(along, total - along) * (1 - share * ahead / total) / METRES_PER_DEGREE
+    )
+    moved = steps.select(
+        is_frozen.alias("is_moved"),
+        *(
+            (
+                pl.col(axis)
+                + pl.when(is_frozen)
+                .then(pl.col(f"to_{axis}").last().over(run) * share * along / total + detour)
+                .otherwise(0)
+            ).cast(pl.Float32)
+            for axis, detour in (("lat", north), ("lon", 0))
+        ),
+    )
+    return fixes.with_columns(moved["lat"], moved["lon"]), moved["is_moved"]
+
+
 def on_track(fixes: pl.DataFrame) -> pl.DataFrame:
     """Drop positions that the car cannot have had, in passes, as one stray fix can hide another."""
-    if fixes.select(_MS.max() - _MS.min() > _ROLLOVER_MS).item():
-        fixes = fixes.filter((_MS - _MS.median().over(_CAR)).abs() < _ROLLOVER_MS)
+    if fixes.select(_MS.max() - _MS.min() > _AGES_MS).item():
+        fixes = fixes.filter((_MS - _MS.median().over(_CAR)).abs() < _AGES_MS)
     steps = _steps(fixes)
     for _ in range(_PASSES):
         is_off = _out_of_reach(steps, _FEW_FIXES) | _lone_fixes(steps)

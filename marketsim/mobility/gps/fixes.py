@@ -5,7 +5,7 @@ it also has a number `car`, and holds many cars at once, in order of car and tim
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
@@ -16,13 +16,13 @@ import polars as pl
 import tzfpy
 from defusedxml import DefusedXmlException, ElementTree
 
-from marketsim.mobility.headings import KM, VEHICLE, in_celsius, locate, read_flags, unit_of
-from marketsim.mobility.local_times import with_date
-from marketsim.mobility.options import Options
+from marketsim.mobility.options import VEHICLE, Options
 from price_data.errors import InputError
-from price_data.tables.batches import TableFile, open_unpacked
-from price_data.tables.table import LINE, Table, read_numbers
-from price_data.tables.times import Stamps, TimeHints, named_clock, parse_stamps
+from price_data.tables.columns import KM, Hints, spellings
+from price_data.tables.file import TableFile, open_unpacked
+from price_data.tables.sheets import Sheet
+from price_data.tables.table import Table, in_celsius, read_flags, read_numbers, record
+from price_data.tables.times import Stamps, from_local, parse_stamps, stated_clock, with_date
 
 SENSORS = ("celsius", "odometer", "soc", "plugged", "speed")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]00:00|[+-]\d\d:?\d\d)?")
@@ -49,7 +49,8 @@ PATTERNS = {
         r"time|zeit|uhrzeit|zeitpunkt",
         r"(device|local|event|record|log|iso)(timestamp|datetime|time)",
         r"(unix|epoch|posix)(time|timestamp|ts|seconds|millis)?|time(stamp)?(unix|epoch)",
-        r"utc|ts|tst|t|dt|(recorded|logged|measured|captured|created)(at)?",
+        "tst",
+        r"utc|ts|t|dt|(recorded|logged|measured|captured|created)(at)?",
     ),
     "date": (r"(gps|utc|local)?date|datum",),
     "vehicle": (*VEHICLE, "id"),
@@ -59,7 +60,7 @@ PATTERNS = {
     ),
     "odometer": (r"odo|(total)?odometer|mileage|kilometerstand|kmstand",),
     "speed": (
-        r"(gps|gnss|vehicle|ground)?(speed|velocity|spd|geschwindigkeit)"
+        r"(gps|gnss|vehicle|ground)?(speed|velocity|vel|spd|geschwindigkeit)"
         r"(kmh|kmph|kph|mph|mps|ms|kn|kts?|knots)?|kmh",
     ),
     "north_south": (r"ns|lat(itude)?(dir|direction|ref|hemisphere)",),
@@ -69,8 +70,10 @@ PATTERNS = {
     "charging": (r"(is)?charging|charging(state|status)",),
     "day_number": ("daynum",),
 }
+GEOLIFE = ("lat", "lon", "", "altitude", "", "date", "time (UTC)")
+"""The columns of a `.plt` file from the GeoLife project, which has no headings."""
 _NUMBERS = ("lat", "lon", "temperature", "odometer", "speed", "soc", "day_number")
-_KMH = {r"(?<!k)mph": 1.609344, r"mps|m[/_]?s": 3.6, r"kn|kt": 1.852}
+_KMH = {r"(?<!k)mph": 1.609344, r"mps|m[/_]?s|met(er|re)s ?(/|per) ?s": 3.6, r"kn|kt": 1.852}
 VED_DAY_0 = datetime(2017, 10, 31, tzinfo=UTC).timestamp()
 """The Vehicle Energy Dataset counts days from 1 on 1 November 2017, and milliseconds in a trip."""
 
@@ -86,14 +89,15 @@ class LogClock:
         self.options, self.unmarked_is_utc = options, unmarked_is_utc
         self.assumed: set[str] = set()
 
-    def milliseconds(self, table: Table, headings: Sequence[str], fixes: pl.DataFrame) -> pl.Series:
+    def milliseconds(self, table: Table, fixes: pl.DataFrame) -> pl.Series:
         """Return milliseconds from 1970 in UTC, and null for a cell that is not a time."""
-        stamps = _read_stamps(table, self.options.hints)
+        stamps = _read_stamps(table, self.options)
         times = (stamps.shown - stamps.offset).dt.epoch("ms")
         if times.null_count() == stamps.shown.null_count():
+            record("Clock", "as each time stamp states it")
             return times
         shown = stamps.shown.set(stamps.offset.is_not_null(), None)
-        timezone = next(filter(None, map(named_clock, headings)), self.options.timezone)
+        timezone = stated_clock(table, "time") or self.options.timezone
         local = _from_local(shown, timezone, fixes) if timezone else self._assume(shown, fixes)
         is_skipped = local.is_null() & shown.is_not_null()
         if timezone is None and is_skipped.any():
@@ -102,7 +106,7 @@ class LogClock:
             is_skipped,
             "time",
             f"does not exist in {timezone}, where clocks skip that hour. "
-            f"Check {self.options.named('timezone')}.",
+            f"Check {self.options.key('timezone')}.",
         )
         return times.fill_null(local)
 
@@ -124,13 +128,13 @@ class LogClock:
 
 def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[pl.DataFrame]:
     """Yield batches of a table's fixes, with a column `vehicle` if the table names cars."""
-    positions = locate(file, PATTERNS, options)
+    positions = file.locate(PATTERNS)
     if "time" not in positions:
         positions["time"] = positions.pop("date")
     has_names = None
     for table in file.batches(positions, _NUMBERS):
         if has_names is None:
-            has_names = "vehicle" in table and not _counts_rows(file, table, positions, options)
+            has_names = "vehicle" in table and not _counts_rows(table, options)
         fixes = pl.DataFrame({name: _degrees(table.frame[name]) for name in ("lat", "lon")})
         for name, side in (("lat", "north_south"), ("lon", "east_west")):
             if side in table:
@@ -143,14 +147,8 @@ def table_fixes(file: TableFile, options: Options, clock: LogClock) -> Iterator[
             days, ms = (_numbers(table.frame[name]) for name in ("day_number", "time"))
             times = ((VED_DAY_0 + days * 86_400) * 1000 + ms).round().cast(pl.Int64, strict=False)
         else:
-            dated = with_date(table, "time")
-            names = ("time",) if dated is table else ("time", "date")
-            headings = [f"{file.headings[positions[name]]} {table.units[name]}" for name in names]
-            times = clock.milliseconds(dated, headings, fixes)
-        units = {name: unit_of(file, table, positions, name) for name in positions}
-        if "speed" in table:
-            fixes = fixes.with_columns(speed=_kmh(table, file.headings[positions["speed"]]))
-        yield fixes.with_columns(ms=times, **_sensors(table, units))
+            times = clock.milliseconds(with_date(table, "time"), fixes)
+        yield fixes.with_columns(ms=times, **_sensors(table))
 
 
 def gpx_fixes(path: Path, options: Options) -> Iterator[pl.DataFrame]:
@@ -173,7 +171,7 @@ def clock_at(lat: float, lon: float) -> ZoneInfo:
     return ZoneInfo(tzfpy.get_tz(lon, lat) or "UTC")
 
 
-def _read_stamps(table: Table, hints: TimeHints) -> Stamps:
+def _read_stamps(table: Table, hints: Hints) -> Stamps:
     """Parse the column `time`, with a fast path for numbers and for a single ISO spelling."""
     cells = table.frame["time"]
     first = cells.drop_nulls().first() if cells.dtype == pl.String else None
@@ -196,28 +194,14 @@ def _read_stamps(table: Table, hints: TimeHints) -> Stamps:
 
 
 def _from_local(shown: pl.Series, timezone: str, fixes: pl.DataFrame) -> pl.Series:
-    """Convert local times to milliseconds from 1970 in UTC.
-
-    In the hour that the clocks repeat, the second pass begins where a car's stamps jump back.
-    """
-    time = pl.col("time")
-    early, late = (
-        shown.dt.replace_time_zone(timezone, ambiguous=which, non_existent="null").dt.epoch("ms")
-        for which in ("earliest", "latest")
+    return from_local(shown, timezone, fixes.select(pl.selectors.matches("^vehicle$"))).dt.epoch(
+        "ms"
     )
-    if not (is_doubled := early != late).any():
-        return early
-    rows = fixes.select(pl.selectors.matches("^vehicle$"), time=shown, doubled=is_doubled)
-    went_back = (pl.col("doubled") & (time.diff().dt.total_minutes() < -10)).cum_max()
-    is_second = rows.select(went_back.over(time.dt.date(), *rows.columns[:-2])).to_series()
-    return late.zip_with(is_second.fill_null(False), early)
 
 
-def _counts_rows(
-    file: TableFile, table: Table, positions: Mapping[str, int], options: Options
-) -> bool:
+def _counts_rows(table: Table, options: Options) -> bool:
     """Return whether the vehicle column is a bare `id` that numbers the fixes, and not cars."""
-    if "vehicle" in options.columns or file.headings[positions["vehicle"]].lower() != "id":
+    if "vehicle" in options.columns or table.headings["vehicle"].lower() != "id":
         return False
     return table.frame["vehicle"].n_unique() > len(table) / 2
 
@@ -237,21 +221,19 @@ def _degrees(cells: pl.Series) -> pl.Series:
     return _numbers(cells.str.strip_chars("NSEWO")) * sign
 
 
-def _kmh(table: Table, heading: str) -> pl.Series:
-    """Return speeds in km/h. If the heading has no unit, `car.py` infers it from the positions."""
-    label = f"{heading} {table.units['speed']}".lower()
-    factor = next((kmh for unit, kmh in _KMH.items() if re.search(unit, label)), 1.0)
-    # Loggers write -1 for a speed that they do not know.
-    return _within(_numbers(table.frame["speed"]) * factor, 0, 300).cast(pl.Float32)
-
-
-def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
-    sensors = {}
+def _sensors(table: Table) -> dict[str, pl.Series]:
+    sensors, units = {}, {name: spellings(it)[2].strip("° ") for name, it in table.headings.items()}
+    if "speed" in table:
+        # If the heading has no unit, `car.py` infers it from the positions.
+        label = table.headings["speed"].lower()
+        factor = next((kmh for unit, kmh in _KMH.items() if re.search(unit, label)), 1.0)
+        # Loggers write -1 for a speed that they do not know.
+        sensors["speed"] = _within(_numbers(table.frame["speed"]) * factor, 0, 300).cast(pl.Float32)
     if "temperature" in table:
         degrees = in_celsius(_numbers(table.frame["temperature"]), units["temperature"])
         sensors["celsius"] = _within(degrees, -50, 60).cast(pl.Float32)
     if "odometer" in table:
-        if units["odometer"] not in KM:
+        if units["odometer"] not in ("", *KM):
             raise InputError(
                 f'{table.path}: the odometer is in "{units["odometer"]}". Give km, m or miles.'
             )
@@ -260,7 +242,7 @@ def _sensors(table: Table, units: Mapping[str, str]) -> dict[str, pl.Series]:
             readings = read_numbers(table, "odometer")
         except InputError:
             readings = _numbers(table.frame["odometer"])
-        km = readings * KM[units["odometer"]]
+        km = readings * KM.get(units["odometer"], 1)
         sensors["odometer"] = _within(km, 1e-6, 1e10)
     if "soc" in table:
         # Loggers write 0 while the car does not answer.
@@ -315,12 +297,8 @@ def _gpx_point(point: Element) -> _Point:
 def _gpx_batch(path: Path, points: list[_Point], options: Options) -> pl.DataFrame:
     schema = dict.fromkeys(["lat", "lon", "time", "celsius", "speed"], pl.String)
     cells = pl.DataFrame(points, schema, orient="row").select(pl.all().str.strip_chars())
-    table = Table(path, cells.with_row_index(LINE, 1), {"time": ""}, None, "point")
-    stamps = _read_stamps(table, options.hints)
-    # GPX prescribes UTC.
-    unmarked = stamps.shown.dt.replace_time_zone(
-        options.timezone or "UTC", ambiguous="earliest", non_existent="null"
-    )
+    stamps = _read_stamps(Sheet.of(path, cells, "point").pick({"time": 2}), options)
+    unmarked = from_local(stamps.shown, options.timezone or "UTC")  # GPX prescribes UTC.
     fixes = cells.select(
         pl.col("lat", "lon").str.replace(",", ".").cast(pl.Float64, strict=False),
         pl.col("celsius").cast(pl.Float32, strict=False),

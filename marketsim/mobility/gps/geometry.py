@@ -5,7 +5,7 @@ import polars as pl
 
 from price_data.arrays import Floats
 
-_METRES_PER_DEGREE = 111_195.0
+METRES_PER_DEGREE = 111_195.0
 _LAT, _LON = pl.col("lat"), pl.col("lon")
 COS_LAT = _LAT.radians().cos().alias("cos_lat")
 """The factor by which a degree of longitude is shorter. It is a column, as cosines are slow."""
@@ -23,7 +23,7 @@ def metres_to(lat: pl.Expr, lon: pl.Expr) -> pl.Expr:
     """Return the distance from each row's position on a flat map, within 1 % up to 200 km."""
     turn = (lon - _LON).abs()
     east = pl.min_horizontal(turn, 360 - turn) * pl.col("cos_lat")
-    return (east**2 + (lat - _LAT) ** 2).sqrt() * _METRES_PER_DEGREE
+    return (east**2 + (lat - _LAT) ** 2).sqrt() * METRES_PER_DEGREE
 
 
 def metres_to_row(shift: int) -> pl.Expr:
@@ -35,7 +35,7 @@ def metres_apart(points: Floats, others: Floats) -> Floats:
     """Return a matrix of the distances from `points` to `others`, both rows of lat and lon."""
     lat, lon, lat2, lon2 = points[:, :1], points[:, 1:], others[:, 0], others[:, 1]
     east = ((lon2 - lon + 180) % 360 - 180) * np.cos(np.radians(lat))
-    return np.asarray(np.hypot(east, lat2 - lat) * _METRES_PER_DEGREE)
+    return np.asarray(np.hypot(east, lat2 - lat) * METRES_PER_DEGREE)
 
 
 def noise_tolerance(fixes: pl.DataFrame) -> pl.Expr:

@@ -24,7 +24,15 @@ from marketsim.mobility.gps.car import (
     quality_table,
     trip_table,
 )
-from marketsim.mobility.gps.cleaning import on_track, thinned, without_duplicates
+from marketsim.mobility.gps.cleaning import (
+    ROLLOVER_MS,
+    are_far_off,
+    on_track,
+    rolled_over,
+    thinned,
+    unfrozen,
+    without_duplicates,
+)
 from marketsim.mobility.gps.fixes import (
     HAS_POSITION,
     IS_VALID,
@@ -39,7 +47,7 @@ from marketsim.mobility.gps.stays import find_stays
 from marketsim.mobility.options import Options, car_name
 from price_data.errors import InputError, listed
 from price_data.files.locks import temporary_folder
-from price_data.tables.batches import TableFile
+from price_data.tables.file import TableFile
 
 PART_ROWS = 1_500_000
 _KEY = pl.col("key")
@@ -47,6 +55,14 @@ _DAY_BITS = 17
 Log = TableFile | Path
 """A log is a table, or the path of a GPX file."""
 _MOST_OFF_TRACK = 0.3
+_MONTH_MS = 30 * 86_400_000
+_MENDED = {
+    "early": "Some fixes are dated 1,024 weeks early, as by a receiver that has lost count of the "
+    "weeks, and are moved to their true dates",
+    "far": "Fixes that stand still over 1,000 km from where the car drives are left out",
+    "frozen": "At times the position is frozen while the odometer runs. Those trips go by the "
+    "odometer, and their places are made up",
+}
 _CAR = pl.col("car")
 
 
@@ -125,6 +141,12 @@ class _LogReader:
         self.notes: list[str] = []
         self.sensors: set[str] = set()
         """The sensors that have any reading."""
+        self.extents: list[pl.DataFrame] = []
+        """The first and last time of each car in each month."""
+        self.early: pl.DataFrame | None = None
+        """What `rolled_over` has found in an earlier pass."""
+        self.mended: defaultdict[str, set[int]] = defaultdict(set)
+        """For each kind in `_MENDED`, the numbers of its cars."""
 
     def read(self, logs: Sequence[Log]) -> FleetDiaries:
         with temporary_folder() as folder:
@@ -132,6 +154,10 @@ class _LogReader:
             faults = [fault for log in logs if (fault := self._load(log, store))]
             if len(faults) == len(logs):
                 raise InputError("{}: {}".format(*faults[0]))
+            if self.early is None and (early := rolled_over(pl.concat(self.extents))).height:
+                again = _LogReader(self.options, self.clock.unmarked_is_utc)
+                again.early, again.mended["early"] = early, set(early["car"])
+                return again.read(logs)
             if faults:
                 files = listed([path.name for path, _ in faults])
                 self.notes.append(f"Files left out, without a usable fix: {files}.")
@@ -154,6 +180,14 @@ class _LogReader:
             self._count("read", fixes)
             valid = fixes.filter(IS_VALID).with_columns(pl.col("lat", "lon").cast(pl.Float32))
             self._count("valid", valid)
+            ms = pl.col("ms")
+            if self.early is None:
+                by_month = valid.group_by("car", ms // _MONTH_MS)
+                self.extents.append(by_month.agg(first=ms.min(), last=ms.max()).drop("ms"))
+            else:
+                is_early = ms.is_between("first", "last").fill_null(False).cast(pl.Int64)
+                valid = valid.join(self.early, "car", "left", maintain_order="left")
+                valid = valid.with_columns(ms + is_early * ROLLOVER_MS).drop("first", "last")
             store.add(valid)
             has_fix |= valid.height > 0
             has_position = has_position or has_fix or fixes.select(HAS_POSITION.any()).item()
@@ -200,7 +234,11 @@ class _LogReader:
         waiting: list[pl.DataFrame] = []
         for part in store.parts():
             self._count("single", fixes := without_duplicates(part))
-            self._count("on_track", fixes := on_track(fixes.with_columns(COS_LAT)))
+            fixes, is_frozen = unfrozen(fixes.with_columns(COS_LAT))
+            is_far = are_far_off(fixes)
+            for kind, rows in (("far", is_far), ("frozen", is_frozen)):
+                self.mended[kind].update(fixes["car"].filter(rows).unique())
+            self._count("on_track", fixes := on_track(fixes.filter(~is_far)))
             if fixes.is_empty():
                 continue
             fixes = thinned(fixes).with_columns(tolerance=noise_tolerance(fixes))
@@ -239,7 +277,7 @@ class _LogReader:
         advice = (
             f"The log of {listed(mixed)} jumps to and fro, as if it held several cars. Name the "
             f"column that tells them apart ({self.options.column_example('vehicle')}), or set "
-            f'{self.options.named("cars_by")} to "file" or "folder".'
+            f'{self.options.key("cars_by")} to "file" or "folder".'
         )
         names = sorted_by_name(cars.keys() - mixed)
         if not names:
@@ -260,7 +298,10 @@ class _LogReader:
         )
 
     def _assumptions(self, quality: pl.DataFrame) -> Iterator[str]:
-        named = self.options.named
+        named = self.options.key
+        for kind, text in _MENDED.items():
+            if names := [name for name, at in self.numbers.items() if at in self.mended[kind]]:
+                yield f"{text}: {listed(sorted_by_name(names))}."
         if self.clock.assumed:
             reason = ", since some do not exist in local time" if self.clock.unmarked_is_utc else ""
             yield (

@@ -14,8 +14,9 @@ from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import HOME, PUBLIC, WORK
 from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
-from price_data.tables.reader import read_table
-from price_data.tables.table import read_numbers, snake_case
+from price_data.tables.columns import snake_case
+from price_data.tables.file import read_table
+from price_data.tables.table import Table, read_numbers
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY, STEPS_PER_HOUR
 
 _RADIUS_METRES = 300
@@ -111,6 +112,13 @@ def declared_places(options: Options) -> list[DeclaredPlace]:
     return [*from_file, *map(_parse_place, options.place)]
 
 
+def read_degrees(table: Table, column: str) -> pl.Series:
+    """Return a column of latitudes, if its name ends in `lat`, or else of longitudes."""
+    degrees, most = read_numbers(table, column), 90 if column.endswith("lat") else 180
+    table.refuse(degrees.abs() > most, column, f"must be degrees from -{most} to {most}.")
+    return degrees
+
+
 def _claim(
     place: Ints, stays: Stays, centre: Floats | None, name: int, radius_m: float = _RADIUS_METRES
 ) -> None:
@@ -155,10 +163,9 @@ def _read_places(path: Path) -> list[DeclaredPlace]:
     names = table.names("place", snake_case).cast(pl.String)
     table.refuse(~names.is_in(list(_NAMES)), "place", f"is not one of: {', '.join(_NAMES)}.")
     rows = names.replace_strict(_NAMES).to_frame()
-    for column, most in (("lat", 90), ("lon", 180)):
-        rows = rows.with_columns(degrees := read_numbers(table, column).alias(column))
-        is_bad = (degrees.abs() > most).fill_null(True)
-        table.refuse(is_bad, column, f"must be degrees from -{most} to {most}.")
+    for column in ("lat", "lon"):
+        rows = rows.with_columns(read_degrees(table, column).alias(column))
+        table.refuse(rows[column].is_null(), column, "needs a number.")
     radius = pl.Series([None] * len(table), dtype=pl.Float64)
     if "radius_m" in table:
         radius = read_numbers(table, "radius_m")

@@ -27,8 +27,8 @@ from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
+from price_data.tables.columns import Hints
 from price_data.tables.table import Table
-from price_data.tables.times import TimeHints
 from price_data.time_units import STEP_MINUTES, STEPS_PER_HOUR
 
 _UNDATED = date(2019, 1, 1)
@@ -40,7 +40,7 @@ class SystemReader:
     def __init__(self, scenario: Scenario, files: InputFiles) -> None:
         assert scenario.system
         self.scenario, self.keys, self.files = scenario, scenario.system, files
-        self.hints = TimeHints("system.", self.keys.timezone, self.keys.date_order)
+        self.hints = Hints("system.", self.keys.timezone, self.keys.date_order)
         self.notes: list[str] = []
         self.is_synthetic = False
         grid = self.keys.redispatch
@@ -156,9 +156,11 @@ class SystemReader:
         shares, prices = (NamedSeries(Path(), {}, periods, fills) for fills in (False, True))
         if keys.availability:
             shares.path = self._path("availability")
-            shares.series = read_named(shares.path, self.hints, "share", (0, 1))
+            shares.series = read_named(shares.path, self.hints, "share", (0, 1), self.notes)
         if isinstance(keys.fuels, str):
-            prices.series = read_named(self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS)
+            prices.series = read_named(
+                self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS, self.notes
+            )
         elif keys.fuels:
             prices.series = {
                 key_of(fuel): partial(FileSeries, Path(), fuel, np.empty(0, int), np.array([price]))

@@ -1,34 +1,38 @@
 """Read the time series of a system: demand, availability and fuel prices."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import (
-    MOST,
-    ZONE_ALIASES,
-    check_first_row,
-    figures,
-    key_of,
-    read_rows,
-)
+from marketsim.system.files.cells import MOST, ZONE_ALIASES, figures, key_of
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
-from price_data.tables.reader import find_columns, heading_finder, open_sheet, without_footer
-from price_data.tables.sheets import split_heading
+from price_data.tables.columns import Hints, by_name, split_heading
+from price_data.tables.file import TableFile
+from price_data.tables.periods import TIMES, read_periods
 from price_data.tables.table import Table
-from price_data.tables.times import TimeHints, read_times
 from price_data.time_units import STEP_MICROSECONDS, STEP_MINUTES, STEPS_PER_HOUR
 
-_ALIASES = {
-    "time": ["datetime", "timestamp", "utc_timestamp", "date", "snapshot", "zeit"],
+ALIASES = {
     "zone": ZONE_ALIASES,
-    "mw": ["demand_mw", "load_mw", "demand", "load", "demand_eom"],
+    "mw": [
+        "demand_mw",
+        "load_mw",
+        "demand",
+        "load",
+        "demand_eom",
+        "demand_kw",
+        "load_kw",
+        "kw",
+        "gw",
+        "power",
+        "last",
+    ],
     "name": ["plant", "unit", "fuel", "kind", "technology"],
     "value": ["share", "availability", "available", "factor", "eur_mwh", "price"],
 }
@@ -74,61 +78,65 @@ SeriesByName = dict[str, Callable[[], FileSeries]]
 """These are series by `key_of` their names. Each is read on demand, as others may hold text."""
 
 
-def read_demand(
-    path: Path, hints: TimeHints, notes: list[str]
-) -> tuple[dict[str, FileSeries], bool]:
+def read_demand(path: Path, hints: Hints, notes: list[str]) -> tuple[dict[str, FileSeries], bool]:
     """Return the MW by zone (under "" if the file names none), and whether they are synthetic."""
-    table = read_rows(path, ["time", "mw"], ["zone", "origin"], _ALIASES, notes)
+    file = TableFile(path, {**TIMES, **by_name(["mw", "zone"], ALIASES)}, hints=hints)
+    positions = file.time_columns("mw") | file.by_name(["mw"], ["zone", "origin"], ALIASES)
+    table = file.read(positions)
+    file.note_unused(positions.values())
     is_synthetic = "origin" in table and "synthetic" in table.frame["origin"].cast(pl.String)
     mw = figures(table, "mw", "mw", np.nan, (-MOST, MOST))
-    if "zone" not in table:
-        return {"": _series(table, "the demand", _quarters(table, hints), mw)}, is_synthetic
-    return _by_name(table, "zone", hints, mw), is_synthetic
+    if "zone" in table:
+        series = _by_name(table, "zone", hints, mw)
+    else:
+        series = {"": _series(table, "the demand", _quarters(table, hints), mw)}
+    notes += file.named_notes
+    return series, is_synthetic
 
 
 def read_named(
-    path: Path, hints: TimeHints, unit: str, within: tuple[float, float]
+    path: Path, hints: Hints, unit: str, within: tuple[float, float], notes: list[str]
 ) -> SeriesByName:
     """Read a column for each name, or a row for each name and time. A constant needs no time."""
-    sheet = open_sheet(path, heading_finder(["time", "name", "value"], _ALIASES))
-    found = find_columns(sheet, [], ["time", "name", "value"], _ALIASES)
-    if {"name", "value"} <= found.keys():
-        check_first_row(sheet, found["name"], found["value"])
-        table = without_footer(sheet.pick(found), ["name", "value"]).not_empty()
+    file = TableFile(path, {**TIMES, **by_name(["name", "value"], ALIASES)}, hints=hints)
+    if len(found := file.by_name([], ["name", "value"], ALIASES)) == 2:
+        table = file.read(found | (file.time_columns() if file.match(TIMES) else {}))
         series = _by_name(table, "name", hints, figures(table, "value", unit, np.nan, within))
+        notes += file.named_notes
         return {key_of(name): partial(series.__getitem__, name) for name in series}
-    time = find_columns(sheet, ["time"], aliases=_ALIASES)["time"]
-    columns: dict[str, int] = {}
-    for position, heading in enumerate(sheet.headings):
-        if heading and position != time and columns.setdefault(heading, position) != position:
-            raise InputError(f"{path}: two columns are called {heading}. Keep one of them.")
-    table = without_footer(sheet.pick({"time": time, **columns}), ["time", *columns]).not_empty()
+    times = file.time_columns()
+    columns = {it: at for at, it in enumerate(file.headings) if it and at not in times.values()}
+    if twice := [it for it in columns if file.headings.count(it) > 1]:
+        raise InputError(f"{path}: two columns are called {twice[0]}. Keep one of them.")
+    table = file.read(times | {f"column {it}": at for it, at in columns.items()})
     quarters = _quarters(table, hints)
+    notes += file.named_notes
 
-    def column(heading: str, column_unit: str) -> FileSeries:
-        values = figures(table, heading, column_unit, np.nan, within)
-        return _series(table, heading, quarters, values)
+    def column(heading: str, column_unit: str, has_unit: bool) -> FileSeries:
+        own = table.copied(f"column {heading}", heading)
+        own = own if has_unit else replace(own, headings={heading: ""})
+        return _series(table, heading, quarters, figures(own, heading, column_unit, np.nan, within))
 
     named: SeriesByName = {}
     for heading in columns:
         # Brackets may hold a unit, or be part of a plant's name.
         name, brackets = split_heading(heading)
         has_unit = "%" in brackets or "/" in brackets
-        column_unit = unit if has_unit and name != "co2" else ""
-        named[name if has_unit else key_of(heading)] = partial(column, heading, column_unit)
+        read = partial(column, heading, "" if name == "co2" else unit, has_unit)
+        named[name if has_unit else key_of(heading)] = read
     if not named:
         raise InputError(f"{path}: the table has only times. Add a column for each series.")
     return named
 
 
-def _by_name(table: Table, column: str, hints: TimeHints, values: Floats) -> dict[str, FileSeries]:
+def _by_name(table: Table, column: str, hints: Hints, values: Floats) -> dict[str, FileSeries]:
     names = table.names(column).cast(pl.String)
     first: dict[str, str] = {}  # The first spelling of a name stands for all.
     spelt = {
         name: first.setdefault(key_of(name), name) for name in names.unique(maintain_order=True)
     }
     names = names.replace(spelt)
-    quarters = _quarters(table, hints, names) if "time" in table else None
+    quarters = _quarters(table, hints, names) if "time" in table or "end" in table else None
     if quarters is None:
         table.refuse(~names.is_first_distinct(), column, "stands twice, and there is no time.")
         table.refuse(pl.Series(np.isnan(values)), "value", "needs a number.")
@@ -143,8 +151,9 @@ def _by_name(table: Table, column: str, hints: TimeHints, values: Floats) -> dic
     return by_name
 
 
-def _quarters(table: Table, hints: TimeHints, names: pl.Series | None = None) -> Ints:
-    times = read_times(table, pl.DataFrame() if names is None else names.to_frame(), hints)
+def _quarters(table: Table, hints: Hints, names: pl.Series | None = None) -> Ints:
+    series = pl.DataFrame() if names is None else names.to_frame()
+    times = read_periods(table, hints, series, may_end=True).starts(table)
     return np.asarray(times.dt.epoch("us").to_numpy() // STEP_MICROSECONDS)
 
 

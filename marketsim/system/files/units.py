@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.mobility.headings import read_flags
 from marketsim.system.files.cells import (
     ZONE_ALIASES,
     figures,
@@ -22,7 +21,8 @@ from marketsim.system.parts import RESERVED_KINDS, Battery, Cycling, Expansion, 
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.errors import InputError, listed, suggest
-from price_data.tables.table import Table
+from price_data.tables.columns import by_name
+from price_data.tables.table import Table, read_flags
 
 PRICE_LIMITS = (-100_000, 100_000)
 _EXPANSION = ("invest_eur_mw_year", "max_mw")
@@ -62,6 +62,12 @@ _STORAGE_ALIASES = {
     "charge_eur_mwh": ["additional_cost_charge"],
     "discharge_eur_mwh": ["eur_mwh", "additional_cost_discharge"],
 }
+PLANTS = by_name(["name", "mw"], _PLANT_ALIASES)
+STORAGE = {
+    **by_name(["name", "mw"], _STORAGE_ALIASES),
+    "size": ["(capacity|energy)?mwh|(max)?hours|maxsoc"],
+}
+"""The columns by which each of the two tables can be recognised."""
 
 
 @dataclass
@@ -93,6 +99,10 @@ def open_plants(path: Path, cycling: bool | None, notes: list[str]) -> Table:
             "or fuel, efficiency and emissions."
         )
     return table
+
+
+def open_storage(path: Path, notes: list[str]) -> Table:
+    return read_rows(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES, notes)
 
 
 def plants_of(
@@ -155,7 +165,7 @@ def read_storage(
     path: Path, zones: Zones, periods: Periods, notes: list[str]
 ) -> tuple[Battery, ...]:
     """Read stationary storage. Each unit must end with at least the stock that it began with."""
-    table = read_rows(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES, notes)
+    table = open_storage(path, notes)
     check_series(path, len(table), "storage units", periods)
     mw = figures(table, "mw", "mw")
     expansions = _expansions(table, mw)
@@ -252,10 +262,8 @@ def _costs(
 
 
 def _renewable_flags(table: Table) -> list[int | None]:
-    if "renewable" not in table:
-        return [None] * len(table)
     flags = read_flags(table, "renewable")
-    is_unclear = flags.is_null() & table.frame["renewable"].is_not_null()
+    is_unclear = flags.is_null() & table.text("renewable").is_not_null()
     table.refuse(is_unclear, "renewable", "must be yes or no.")
     return flags.to_list()
 

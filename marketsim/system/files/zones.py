@@ -9,6 +9,7 @@ import polars as pl
 from marketsim.system.files.cells import figures, key_of, read_rows, texts
 from marketsim.system.parts import Link
 from price_data.errors import InputError, suggest
+from price_data.tables.columns import by_name
 from price_data.tables.table import Table
 
 _ALIASES = {
@@ -16,6 +17,7 @@ _ALIASES = {
     "to": ["to_zone", "zone_to", "zone1", "zone_b", "target", "bus1"],
     "mw": ["limit_mw", "capacity_mw", "capacity", "ntc", "p_nom"],
 }
+LINKS = by_name(list(_ALIASES), _ALIASES)
 
 
 class Zones:

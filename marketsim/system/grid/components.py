@@ -17,14 +17,13 @@ import polars as pl
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError, counted, suggest
-from price_data.files.reading import read_text
-from price_data.tables.reader import find_columns, heading_finder, refusing_damage
-from price_data.tables.sheets import FindHeadings, Sheet, clean_heading, csv_sheet
-from price_data.tables.table import LINE, Table, read_numbers
-from price_data.tables.times import DateOrder, Stamps, TimeHints, on_the_grid, parse_stamps, to_utc
+from price_data.tables.columns import DateOrder, Hints, by_name, clean_heading
+from price_data.tables.file import TableFile
+from price_data.tables.sheets import Sheet
+from price_data.tables.table import LINE, Table, read_flags, read_numbers
+from price_data.tables.times import Stamps, on_the_grid, parse_stamps, to_utc
 from price_data.time_units import STEP_MINUTES
 
-_TRUE, _FALSE = ["true", "1", "1.0", "yes", "wahr"], ["false", "0", "0.0", "no", "falsch"]
 _MOST = 1e12
 """Networks say "no limit" with a large number. Far beyond this one, the solver fails."""
 _TOO_LARGE = f"is too large. The most is {_MOST:g}."
@@ -49,15 +48,15 @@ class Components:
             frame = pl.DataFrame(schema=dict.fromkeys([LINE, "name", *required], pl.String))
             return cls(Table(path, frame, {}, ","))
         optional = ["name", "active", *optional]
-        sheet = _open_csv(path, heading_finder([*required, *optional]))
-        needed = required if sheet.frame.height else ()
+        file = TableFile(path, by_name([*required, *optional]))
+        needed = required if (sheet := file.whole()).frame.height else ()
         # PyPSA takes the first column for the names, whatever its heading.
-        found = find_columns(sheet, needed, optional)
+        found = file.by_name(needed, optional, None)
         if "name" not in found and any(found.get(column) == 0 for column in needed):
             raise InputError(f"{path}: the first column must hold the names. Add one.")
         table = sheet.pick({"name": 0} | found)
-        for column, unit in table.units.items():
-            if unit in _OTHER_UNITS:
+        for column in table.headings:
+            if (unit := table.brackets(column)) in _OTHER_UNITS:
                 raise InputError(f"{path}: {column} is in {unit}, but PyPSA's layout has MW.")
         names = cls(table).text("name")
         table = table.with_columns(name=pl.Series(names, dtype=pl.String).replace("", None))
@@ -79,9 +78,9 @@ class Components:
         return [clean_heading(cell or "") or default for cell in self.table.frame[column]]
 
     def flags(self, column: str, default: bool = False) -> Bools:
-        words = pl.Series(self.text(column, str(default)), dtype=pl.String).str.to_lowercase()
-        self.table.refuse(~words.is_in(_TRUE + _FALSE), column, "must be True or False.")
-        return words.is_in(_TRUE).to_numpy()
+        flags, is_given = read_flags(self.table, column), self.table.text(column).is_not_null()
+        self.table.refuse(flags.is_null() & is_given, column, "must be True or False.")
+        return flags.fill_null(int(default)).cast(bool).to_numpy()
 
     def numbers(
         self, column: str, default: float, low: float = -np.inf, high: float = np.inf
@@ -124,12 +123,20 @@ class Components:
     def series_path(self, column: str) -> Path:
         return self.table.path.with_name(f"{self.table.path.stem}-{column}.csv")
 
+    def _open_series(self, path: Path) -> Sheet:
+        is_index = ("", "snapshot", *_ALIASES["snapshot"]).__contains__
+        names = {*self.names, *self.inactive}
+        file = TableFile(path, {"index": [is_index], "name": [names.__contains__]})
+        if len(file.headings) > 1 and not any(file.headings):
+            raise file.refusal(f"no column is named after a row of {self.table.path.name}.")
+        return file.whole()
+
     def refuse_piecewise(self, column: str) -> None:
         """Refuse a piecewise curve, which PyPSA keeps in its own file and not in the column."""
         path = self.series_path(f"{column}-pw")
         if not path.exists():
             return
-        headings = _open_csv(path, _naming_any(frozenset(self.names) | self.inactive)).headings
+        headings = self._open_series(path).headings
         if name := next((heading for heading in headings[1:] if heading in self.names), None):
             raise InputError(
                 f'{path}: "{name}" has a piecewise {column}, which is not modelled. Give it one '
@@ -165,7 +172,7 @@ class Components:
         if not path.exists():
             return values
         rows = {name: row for row, name in enumerate(self.names)}
-        sheet = _open_csv(path, _naming_any(frozenset(rows) | self.inactive))
+        sheet = self._open_series(path)
         headings = {index: name for index, name in enumerate(sheet.headings) if index and name}
         for name in set(headings.values()) - rows.keys() - self.inactive:
             raise InputError(
@@ -214,9 +221,9 @@ class Snapshots:
 def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | None) -> Snapshots:
     if not path.exists():
         return Snapshots(path)
-    sheet = _open_csv(path, heading_finder(["snapshot", "objective"], _ALIASES))
-    found = find_columns(sheet, [], ["snapshot", "period", *_WEIGHTINGS], _ALIASES)
-    table = sheet.pick({"index": 0, "snapshot": 0} | found).not_empty()
+    file = TableFile(path, by_name(["snapshot", "objective"], _ALIASES))
+    found = file.by_name([], ["snapshot", "period", *_WEIGHTINGS], _ALIASES)
+    table = file.read({"index": 0, "snapshot": 0} | found)
     if "period" in table and table.frame["period"].n_unique() > 1:
         raise InputError(f"{path}: the network has several investment periods. Export one of them.")
     cells = table.frame["snapshot"]
@@ -238,7 +245,7 @@ def read_snapshots(path: Path, timezone: str | None, date_order: DateOrder | Non
             notes = (f"The network's snapshots have no times. {lasts}", *notes)
         return Snapshots(path, len(table), int(minutes), None, labels, notes, "period" in table)
 
-    stamps = parse_stamps(table, "snapshot", TimeHints("system.", None, date_order))
+    stamps = parse_stamps(table, "snapshot", Hints("system.", None, date_order))
     labels.append({label: row for row, label in enumerate(_canonical_times(stamps))})
     times, notes = _times(table, stamps, timezone)
     starts = times.dt.epoch("us").to_numpy()
@@ -256,29 +263,10 @@ def nearest(name: str, known: Sequence[str]) -> str:
     return f" {hint}" if known and len(hint) < 200 else ""
 
 
-def _open_csv(path: Path, find: FindHeadings) -> Sheet:
-    """Open a file, and keep a first row without digits, which other tables would take for units."""
-    with refusing_damage(path):
-        return csv_sheet(path, read_text(path), find, as_it_is=True)
-
-
 def _between(low: float, high: float) -> str:
     if high == np.inf:
         return f"must be at least {low:g}."
     return f"must be at most {high:g}." if low == -np.inf else f"must lie from {low:g} to {high:g}."
-
-
-def _naming_any(names: frozenset[str]) -> FindHeadings:
-    def find(rows: list[list[str]]) -> tuple[int, int]:
-        """Find the first of the widest rows, unless a row before it names components."""
-        widths = [sum(map(bool, row[1:])) for row in rows]
-        widest = widths.index(max(widths))
-        scores = [len(names.intersection(row[1:])) for row in rows[: widest + 1]]
-        if not max(scores):
-            return min(max(widths), 1), widest
-        return 1 + max(scores), scores.index(max(scores))
-
-    return find
 
 
 def _canonical_times(stamps: Stamps) -> pl.Series:
@@ -297,7 +285,7 @@ def _snapshot_of_rows(sheet: Sheet, snapshots: Sequence[Mapping[str, int]]) -> I
     if not any(set(labels) == known.keys() for known in snapshots):
         # A spreadsheet that saves this file spells the times its own way.
         for order in get_args(DateOrder):
-            stamps = parse_stamps(table, "snapshot", TimeHints("", None, order), lenient=True)
+            stamps = parse_stamps(table, "snapshot", Hints("", None, order), lenient=True)
             pairs.append((snapshots[-1], _canonical_times(stamps)))
     known, labels = max(pairs, key=lambda pair: sum(label in pair[0] for label in pair[1]))
     is_known = labels.is_in(list(known)).fill_null(False)
@@ -326,8 +314,8 @@ def _weighting_notes(table: Table, minutes: int) -> tuple[str, ...]:
 
 
 def _times(table: Table, stamps: Stamps, timezone: str | None) -> tuple[pl.Series, tuple[str, ...]]:
-    hints, notes = TimeHints(_KEYS, timezone), tuple[str, ...]()
-    if not timezone and stamps.offset.has_nulls() and not table.units["snapshot"]:
+    hints, notes = Hints(_KEYS, timezone), tuple[str, ...]()
+    if not timezone and stamps.offset.has_nulls() and not table.brackets("snapshot"):
         # A run has the market's days, which a network of whole days should fill. Its clock
         # cannot change for summer, since snapshots are evenly spaced.
         first, hours = stamps.shown[0], 0

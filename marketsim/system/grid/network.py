@@ -204,7 +204,8 @@ def _check_folder(folder: Path) -> None:
 
 
 def _refuse_unmodelled(components: dict[str, Components]) -> None:
-    components["buses"].table.not_empty()
+    if not len(buses := components["buses"]):
+        raise InputError(f"{buses.table.path}: the table has headings but no rows.")
     for name, instead in (("stores", "storage_units"), ("processes", "generators or links")):
         if len(components[name]):
             components[name].table.fail(0, f"{name} are not modelled. Write them as {instead}.")

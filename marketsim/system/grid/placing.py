@@ -13,8 +13,7 @@ from marketsim.system.grid.network import Network
 from marketsim.system.parts import Battery, Plant, System
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
-from price_data.tables.sheets import clean_heading
-from price_data.tables.table import snake_case
+from price_data.tables.columns import clean_heading, snake_case
 
 
 class BusShares(NamedTuple):

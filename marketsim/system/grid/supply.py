@@ -7,7 +7,7 @@ import numpy as np
 from marketsim.system.grid.network import Network
 from marketsim.system.parts import RESERVED_KINDS, Battery, Periods, Plant
 from price_data.arrays import Floats
-from price_data.tables.table import snake_case
+from price_data.tables.columns import snake_case
 
 _RENEWABLE = re.compile(r"wind|solar|photovolt|\bpv\b|\bror\b|run.of.river|renewable", re.I)
 _FREE_EUR_MWH = 0.1

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from price_data.tables.columns import DateOrder, Hints
 from price_data.tables.sheets import Sheet
-from price_data.tables.times import DateOrder, TimeHints
 
 PLAIN_TABLE = "plain table"
 _SHARED_KEYS = ("zone", "rates", "prefer", "strategy")
@@ -55,7 +55,5 @@ class PriceHints:
 
     def key(self, name: str) -> str:
         """Return a setting's name as the user writes it, for messages."""
-        if name == "columns" and self.key_prefix == "--":
-            return "--column"
         is_shared = name in _SHARED_KEYS and self.key_prefix != "--"
-        return TimeHints("prices." if is_shared else self.key_prefix).key(name)
+        return Hints("prices." if is_shared else self.key_prefix).key(name)

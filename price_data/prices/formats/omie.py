@@ -9,14 +9,16 @@ import polars as pl
 
 from price_data.errors import InputError, NoPricesError
 from price_data.prices.formats.export import Export
-from price_data.prices.formats.layout import find_price_headings, period_columns
-from price_data.prices.formats.vocabulary import words
-from price_data.tables.sheets import CsvLayout, Sheet, csv_sheet, read_rows
+from price_data.prices.formats.layout import HEADINGS
+from price_data.tables.columns import by_name, words
+from price_data.tables.periods import period_columns
+from price_data.tables.sheets import Layout, Sheet, csv_sheet, read_rows
 from price_data.tables.table import LINE
 
 _MARGINAL = re.compile(r"(?im)^\W*marginalpdbc(?:pt)?\W*$")
 _REPORT = re.compile(r"(?i)OM(?:IE|EL) - Mercado de electricidad")
 _QUARTER_HOURS_SINCE = "2025-10-01"
+_PERIODS = by_name(["22", "23"], {hour: [f"h{hour}", f"h{hour}q1"] for hour in ("22", "23")})
 _omie = partial(Export, format="OMIE", clock="CET", date_order="day_first", counts_from_one=True)
 
 
@@ -32,7 +34,7 @@ def _marginal(path: Path, text: str) -> Export:
     first = re.search(r'(?m)^"?\d{4}"?([;,\t|])', text)
     if first is None:
         raise NoPricesError(f"{path}: this file of OMIE's has no prices.")
-    layout = CsvLayout(first[1], 0, ("year", "month", "day", "period", "PT", "ES"), ())
+    layout = Layout(first[1], 0, ("year", "month", "day", "period", "PT", "ES"))
     body = re.sub(r"(?im)^[^\w\n]*(?:marginalpdbc\w*)?[^\w\n]*$", "", text[first.start() :])
     cells = read_rows(path, layout, body, text.count("\n", 0, first.start()) + 1)
     day = pl.concat_str(pl.col("0", "1", "2").str.strip_suffix(".0").str.zfill(2), separator="-")
@@ -58,10 +60,10 @@ def _report(path: Path, text: str) -> Export:
         raise InputError(f"{path}: of OMIE's reports, only those of the day-ahead market are read.")
     export = partial(_omie, market="day_ahead", decimal_mark=",")
     if re.search(r"(?im)^\W*fecha\W+periodo", text[:2000]):
-        sheet = csv_sheet(path, text, find_price_headings)
+        sheet = csv_sheet(path, text, [HEADINGS])
         return export(replace(sheet, headings=tuple(map(_plain_heading, sheet.headings))))
 
-    sheet = csv_sheet(path, text, _find_period_numbers)
+    sheet = csv_sheet(path, text, [_PERIODS])
     days = [cell for row in sheet.titles for cell in row if re.fullmatch(r"[\d./-]{8,10}", cell)]
     periods = period_columns(sheet)
     rows = sheet.frame.filter(pl.col("0").str.contains("(?i)^precio marginal"))
@@ -82,9 +84,3 @@ def _plain_heading(heading: str) -> str:
     if not words(heading).startswith("precio marginal"):
         return heading
     return ("PT " if "portugu" in words(heading) else "ES ") + "".join(heading.partition("(")[1:])
-
-
-def _find_period_numbers(rows: list[list[str]]) -> tuple[int, int]:
-    counts = [sum(bool(re.fullmatch(r"(?i)H?\d\d?(Q\d)?", cell)) for cell in row) for row in rows]
-    first = next((at for at, count in enumerate(counts) if count >= 23), None)
-    return (0, 0) if first is None else (1, first)

@@ -6,7 +6,6 @@ headings as lower-case words, and returns no export if the table is not that pro
 
 import json
 import re
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,11 +19,18 @@ from price_data.prices.formats.vocabulary import (
     market_code,
     market_in,
     unit_in,
-    words,
     zone_code,
     zone_in,
 )
-from price_data.tables.sheets import Sheet, split_heading
+from price_data.tables.columns import split_heading, words
+from price_data.tables.documents import (
+    columns_sheet,
+    json_sheet,
+    parse_json,
+    records_sheet,
+    text_of,
+)
+from price_data.tables.sheets import Sheet
 from price_data.tables.table import LINE
 
 _FOREIGN_IN_OPSD = {"GB": "GBP", "PL": "PLN", "RO": "RON", "BG": "BGN"}
@@ -121,7 +127,7 @@ def _opsd(sheet: Sheet, headings: list[str]) -> list[Export]:
 
 def _nord_pool(sheet: Sheet, headings: list[str]) -> list[Export]:
     export = Export(sheet, "Nord Pool", unit=_unit_in_title(sheet), date_order="day_first")
-    if "elspot prices" in words(_title(sheet)):
+    if "elspot prices" in words(sheet.preamble):
         return [replace(export, market="day_ahead", clock="CET")]
     if "delivery start cet" in headings:
         # The data portal names the auction in the file's name only.
@@ -148,11 +154,9 @@ _PROVIDERS = (_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, 
 
 def read_json(path: Path, text: str) -> list[Export]:
     """Read a provider's JSON reply, or plain JSON records or columns."""
-    reply = _parse(path, text)
-    if isinstance(reply, list):
-        return recognise(_records(path, reply))
+    reply = parse_json(path, text)
     if not isinstance(reply, dict):
-        raise InputError(f"{path}: this JSON holds no table.")
+        return recognise(_records(path, reply))
     for key, read in _REPLY_READERS.items():
         if key in reply:
             return [read(path, reply)]
@@ -160,33 +164,24 @@ def read_json(path: Path, text: str) -> list[Export]:
         raise NoPricesError(
             f"{path}: this is SMARD's index of weeks, which has no prices. Give the weekly files."
         )
-    if reply and all(isinstance(value, dict) and value for value in reply.values()):
-        # This is how pandas writes a table: each column maps the rows' labels to cells.
-        labels = list(next(iter(reply.values())))
-        columns = {name: list(map(cells.get, labels)) for name, cells in reply.items()}
-        return recognise(_columns(path, {"index": labels, **columns}))
     lists = {key: value for key, value in reply.items() if isinstance(value, list) and value}
     if "marketdata" in str(reply.get("url")) or "marketprice" in str(lists.get("data", [""])[0]):
         return [_awattar(path, reply)]
-    if len(lists) == 1:
-        return recognise(_records(path, *lists.values()))
-    if not lists:
+    if not lists and not any(isinstance(value, dict) and value for value in reply.values()):
         raise NoPricesError(f"{path}: this JSON holds no prices: {json.dumps(reply)[:120]}")
-    return recognise(_columns(path, lists))
+    return recognise(json_sheet(path, reply))
 
 
 def _energy_charts_reply(path: Path, reply: dict[str, Any]) -> Export:
     sheet = _columns(path, {"time": reply["unix_seconds"], "price": reply.get("price")})
-    return Export(sheet, "Energy-Charts", market="day_ahead", unit=_text(reply.get("unit")))
+    return Export(sheet, "Energy-Charts", market="day_ahead", unit=text_of(reply.get("unit")))
 
 
 def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
-    pairs = _list(path, "series", reply.get("series"))
-    for number, pair in enumerate(pairs, start=1):
-        if not (isinstance(pair, list) and len(pair) == 2):
-            raise InputError(f"{path}, entry {number}: this is not a time and a price.")
-    times, prices = map(list, zip(*pairs, strict=True))
-    sheet = _columns(path, {"time": times, "price": prices})
+    sheet = _records(path, _list(path, "series", reply.get("series")))
+    if len(sheet.headings) != 2:
+        raise InputError(f"{path}: the entries of series are not a time and a price.")
+    sheet = replace(sheet, headings=("time", "price"))
     # Only the file's name tells what a series is.
     named = re.match(r"(\d+)_[A-Za-z]", path.name)
     zone = SMARD_FILTERS.get(named[1]) if named else None
@@ -196,15 +191,11 @@ def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
 
 
 def _nord_pool_reply(path: Path, reply: dict[str, Any]) -> Export:
-    entries = _objects(path, _list(path, "multiAreaEntries", reply["multiAreaEntries"]))
-    records = [
-        {"start": entry.get("deliveryStart"), "end": entry.get("deliveryEnd")}
-        | _objects(path, [entry.get("entryPerArea")], number)[0]
-        for number, entry in enumerate(entries, start=1)
-    ]
-    currency, rate = _text(reply.get("currency")), _text(reply.get("exchangeRate"))
+    sheet = _records(path, _list(path, "multiAreaEntries", reply["multiAreaEntries"]))
+    headings = tuple(heading.removeprefix("entryPerArea.") for heading in sheet.headings)
+    currency, rate = text_of(reply.get("currency")), text_of(reply.get("exchangeRate"))
     return Export(
-        _records(path, records),
+        replace(sheet, headings=headings),
         "Nord Pool",
         market=market_code(str(reply["market"])) if reply.get("market") else None,
         unit=currency and f"{currency}/MWh",
@@ -225,12 +216,8 @@ _REPLY_READERS = {
 }
 
 
-def _title(sheet: Sheet) -> str:
-    return " ".join(cell for row in sheet.titles for cell in row)
-
-
 def _unit_in_title(sheet: Sheet) -> str | None:
-    found = re.search(r"(?i)\S{1,12} ?(?:/|per) ?[mk]wh", _title(sheet)[:2000])
+    found = re.search(r"(?i)\S{1,12} ?(?:/|per) ?[mk]wh", sheet.preamble[:2000].replace(",", " "))
     return found[0] if found and unit_in(found[0]).currency else None
 
 
@@ -238,22 +225,6 @@ def _without(sheet: Sheet, positions: list[int]) -> Sheet:
     """Empty these columns, so that they are ignored and the others keep their positions."""
     empty = (pl.lit(None, pl.String).alias(str(at)) for at in positions)
     return replace(sheet, frame=sheet.frame.with_columns(empty))
-
-
-def _parse(path: Path, text: str) -> Any:
-    # Numbers stay text, so that the table reader is the only one to judge them.
-    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-    try:
-        return decoder.decode(text)
-    except json.JSONDecodeError as error:
-        lines = [line for line in text.split("\n") if line.strip()]
-        if error.msg == "Extra data" and all(line.rstrip().endswith("}") for line in lines):
-            return [_parse(path, line) for line in lines] if len(lines) > 1 else None
-        raise InputError(
-            f"{path}, line {error.lineno}: the JSON is damaged or cut short ({error.msg})."
-        ) from None
-    except RecursionError:
-        raise InputError(f"{path}: the JSON is nested too deeply to be prices.") from None
 
 
 def _list(path: Path, name: str, value: Any) -> list[Any]:
@@ -264,34 +235,9 @@ def _list(path: Path, name: str, value: Any) -> list[Any]:
     return value
 
 
-def _objects(path: Path, entries: list[Any], first: int = 1) -> list[dict[str, Any]]:
-    for number, entry in enumerate(entries, start=first):
-        if not isinstance(entry, dict):
-            raise InputError(f"{path}, entry {number}: this does not have named values.")
-    return entries
+def _records(path: Path, entries: Any) -> Sheet:
+    return records_sheet(path, _list(path, "the list", entries))
 
 
-def _records(path: Path, entries: list[Any]) -> Sheet:
-    records = _objects(path, _list(path, "the list", entries))
-    names = dict.fromkeys(name for record in records[:1000] for name in record)
-    if not 0 < len(names) < 1000:
-        raise InputError(f"{path}: this JSON holds no table.")
-    return _columns(path, {name: [record.get(name) for record in records] for name in names})
-
-
-def _columns(path: Path, columns: Mapping[str, Sequence[Any] | None]) -> Sheet:
-    lengths = {name: len(_list(path, name, values)) for name, values in columns.items()}
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"{path}: the lists differ in length ({found[:200]}).")
-    cells = {
-        str(at): pl.Series([_text(value) for value in values or ()], dtype=pl.String)
-        for at, values in enumerate(columns.values())
-    }
-    sheet = Sheet.of(path, pl.DataFrame(cells), "entry")
-    return replace(sheet, headings=tuple(_text(name) or "" for name in columns))
-
-
-def _text(value: Any) -> str | None:
-    """Return a value as text. JSON can spell half of a character, which is replaced."""
-    return None if value is None else str(value).encode(errors="replace").decode().strip() or None
+def _columns(path: Path, columns: dict[str, Any]) -> Sheet:
+    return columns_sheet(path, {name: _list(path, name, cells) for name, cells in columns.items()})

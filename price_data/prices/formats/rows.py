@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -11,11 +10,20 @@ from price_data.calendar.zones import find_country
 from price_data.errors import InputError, NoPricesError, suggest
 from price_data.prices.formats import layout, vocabulary
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
-from price_data.prices.formats.periods import fill_lengths, read_lengths, read_periods
-from price_data.prices.formats.vocabulary import PriceUnit, market_code, unit_in, words, zone_code
+from price_data.prices.formats.vocabulary import PriceUnit, market_code, unit_in, zone_code
 from price_data.prices.price_set import ORIGINS
-from price_data.tables.sheets import Sheet, split_heading
-from price_data.tables.table import LINE, Table, read_numbers
+from price_data.tables.columns import Hints, split_heading, words
+from price_data.tables.file import headings_of
+from price_data.tables.periods import (
+    find_time_columns,
+    read_periods,
+    row_per_period,
+    with_whole_times,
+    without_footer,
+)
+from price_data.tables.sheets import Sheet
+from price_data.tables.table import LINE, Table, read_numbers, record
+from price_data.tables.times import stated_clock
 
 _PLAIN_VALUES = ("", "0", "value", "values", "wert")
 LARGEST_EUR_MWH = 100_000
@@ -43,13 +51,19 @@ def read_export(export: Export, hints: PriceHints) -> Reading:
     """Read the prices of the zone and market in `hints`, or all prices if it names none."""
     if export.sheet.frame.is_empty():
         raise NoPricesError(f"{export.sheet.path}: the table has headings but no rows.")
-    sheet = layout.row_per_period(layout.with_whole_times(export.sheet))
-    roles = layout.find_roles(sheet)
-    times = layout.find_time_columns(sheet, set(roles.values()))
-    sheet, notes = layout.without_footer(sheet, times.start, roles)
+    sheet = replace(with_whole_times(export.sheet), notes=[])
+    sheet = row_per_period(sheet, "price", layout.find_roles(sheet).values())
+    roles, notes = layout.find_roles(sheet), sheet.notes
+    times, all_times = find_time_columns(sheet, roles.values(), {}, is_value=_is_value)
+    if not times:
+        cause = "no column holds time stamps like 2019-01-31T23:00:00Z."
+        raise InputError(f"{sheet.path}: {cause} {headings_of(sheet.headings)}")
+    lines = without_footer(sheet.pick(times)).frame[LINE]
+    if len(lines) < sheet.frame.height:
+        sheet = replace(sheet, frame=sheet.frame.filter(pl.col(LINE).is_in(lines.implode())))
     if "strategy" in roles:
         sheet = _of_one_strategy(sheet, roles["strategy"], hints, notes)
-    taken, is_plain = {*roles.values(), *times.all}, export.format == PLAIN_TABLE
+    taken, is_plain = {*roles.values(), *all_times}, export.format == PLAIN_TABLE
     columns, others = _find_price_columns(sheet, roles, taken, hints, is_plain)
     if others:
         notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
@@ -57,17 +71,30 @@ def read_export(export: Export, hints: PriceHints) -> Reading:
     return reader.read(times, columns)
 
 
-def refuse_if_tiny(path: Path, eur_mwh: pl.Series, hints: PriceHints) -> None:
-    """Refuse prices without a stated unit that are so small that they may be per kWh."""
-    if eur_mwh.n_unique() > 10 and (eur_mwh.abs() < 1.5).all():
-        raise InputError(
-            f"{path}: every price is under 1.5, so they may be per kWh. "
-            f'Set {hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
-        )
-
-
-def refuse_if_huge(table: Table, eur_mwh: pl.Series) -> None:
-    table.refuse(eur_mwh.abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
+def in_euros(
+    cells: Table, rows: pl.DataFrame, unit: PriceUnit, export: Export, hints: PriceHints
+) -> pl.Series:
+    """Return the `price` of rows in €/MWh, by their `zone`, `currency` and `unit`, or else `unit`."""
+    factor = pl.lit(1.0)
+    kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
+    for zone, currency, own in kinds.rows():
+        stated = vocabulary.currency_of(currency).completed_by(unit_in(own)).completed_by(unit)
+        value, note = vocabulary.to_eur_mwh(stated, zone, export, hints)
+        if note:
+            cells.note(note)
+        is_tiny = rows["price"].n_unique() > 10 and (rows["price"].abs() * value < 1.5).all()
+        if is_tiny and stated.per_mwh is None and not (export.unit or hints.unit):
+            raise InputError(
+                f"{cells.path}: every price is under 1.5, so they may be per kWh. "
+                f'Set {hints.key("unit")} to "EUR/kWh" or "EUR/MWh".'
+            )
+        if value != 1:
+            factor = pl.when(zone=zone, currency=currency, unit=own).then(value).otherwise(factor)
+    # Rounding removes the floating-point error of the multiplication.
+    converted = (pl.col("price") * factor).round(9)
+    prices = rows.select(pl.when(factor == 1).then("price").otherwise(converted)).to_series()
+    cells.refuse(prices.abs() > LARGEST_EUR_MWH, "price", "is beyond any market's limits.")
+    return prices
 
 
 class _Reader:
@@ -76,7 +103,7 @@ class _Reader:
     ) -> None:
         self.export, self.roles, self.hints, self.reading = export, roles, hints, reading
 
-    def read(self, times: layout.TimeColumns, columns: list[_PriceColumn]) -> Reading:
+    def read(self, times: dict[str, int], columns: list[_PriceColumn]) -> Reading:
         series = self._pick_rows(_row_series(self.export.sheet, self.roles), columns)
         columns = [col for col in columns if self._is_picked(col.zone, col.market)]
         if series.is_empty() or not columns:
@@ -87,25 +114,43 @@ class _Reader:
         by_column = prices.is_null().to_numpy().reshape(len(columns), -1)
         is_blank = pl.Series(np.asarray(by_column.all(axis=0)))
         keys = series.select(self.roles.keys() & {"zone", "market"})
-        periods = read_periods(self.export, times, self.roles, keys, is_blank, self.hints)
-        self.reading.notes += periods.notes
+        table = self._times(times)
+        hints = self.hints
+        clock = Hints(
+            hints.key_prefix, hints.timezone, hints.date_order, {}, self.export.date_order
+        )
+        periods = read_periods(table, clock, keys, is_blank, self.export.counts_from_one)
         origin = self._text("origin").str.to_lowercase().replace("modeled", "modelled")
         shared = series.with_columns(
             sheet.frame[LINE],
-            time=periods.time,
-            minutes=read_lengths(sheet, self.roles).fill_null(periods.minutes),
+            time=periods.starts(table),
+            minutes=layout.read_lengths(table, periods),
             origin=origin.cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
             currency=self._text("currency").fill_null(""),
             unit=self._text("unit").fill_null(""),
         )
-        parts = [
-            self._in_euros(self._name(shared, column), column, prices.slice(at, series.height))
-            for at, column in zip(range(0, len(prices), series.height), columns, strict=True)
-        ]
+        parts = []
+        for at, column in zip(range(0, len(prices), series.height), columns, strict=True):
+            record("Columns", f"price = {column.heading or f'column {column.position + 1}'}")
+            rows = self._name(shared, column).with_columns(price=prices.slice(at, series.height))
+            own = replace(cells, frame=cells.frame.slice(at, series.height))
+            parts.append(
+                rows.with_columns(price=in_euros(own, rows, column.unit, self.export, hints))
+            )
         rows = pl.concat(parts).drop("sequence", "currency", "unit")
-        refuse_if_huge(cells, rows["price"])
-        self.reading.rows = fill_lengths(sheet.path, rows.drop_nulls("price"))
+        self.reading.rows = layout.fill_lengths(sheet.path, rows.drop_nulls("price"))
         return self.reading
+
+    def _times(self, times: dict[str, int]) -> Table:
+        """Return the times and lengths, with the clock that a column or the provider gives."""
+        sheet = self.export.sheet
+        for name, at in (times | self.roles).items():
+            record("Columns", f"{name} = {sheet.headings[at] or f'column {at + 1}'}")
+        table = sheet.pick(self.roles | times)
+        clock = " ".join(table.text("clock").drop_nulls().unique())
+        if clock or not any(stated_clock(table, name) for name in times):
+            table = replace(table, preamble=f"Time zone {clock or self.export.clock}")
+        return table
 
     def _pick_rows(self, series: pl.DataFrame, columns: list[_PriceColumn]) -> pl.DataFrame:
         """Narrow the export to the wanted zone, market and sequence, and return those rows."""
@@ -177,27 +222,6 @@ class _Reader:
         if role in self.roles and not sheet.column(self.roles[role]).dtype.is_nested():
             return sheet.column(self.roles[role]).cast(pl.String)
         return pl.repeat(None, sheet.frame.height, dtype=pl.String, eager=True)
-
-    def _in_euros(
-        self, rows: pl.DataFrame, column: _PriceColumn, prices: pl.Series
-    ) -> pl.DataFrame:
-        rows = rows.with_columns(price=prices)
-        factor = pl.lit(1.0)
-        kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
-        for zone, currency, unit in kinds.rows():
-            stated = vocabulary.currency_of(currency).completed_by(unit_in(unit))
-            stated = stated.completed_by(column.unit)
-            value, note = vocabulary.to_eur_mwh(stated, zone, self.export, self.hints)
-            if note:
-                self.reading.notes.append(note)
-            if stated.per_mwh is None and not (self.export.unit or self.hints.unit):
-                refuse_if_tiny(self.export.sheet.path, prices * value, self.hints)
-            if value != 1:
-                rows_of_kind = pl.when(zone=zone, currency=currency, unit=unit)
-                factor = rows_of_kind.then(value).otherwise(factor)
-        # Rounding removes the floating-point error of the multiplication.
-        converted = (pl.col("price") * factor).round(9)
-        return rows.with_columns(price=pl.when(factor == 1).then("price").otherwise(converted))
 
 
 def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
@@ -330,6 +354,10 @@ def _is_another_quantity(sheet: Sheet, column: _PriceColumn) -> bool:
     below = sheet.unit(column.position)
     is_power = not unit_in(below).currency and vocabulary.is_another_quantity(f"({below})")
     return is_power or vocabulary.is_another_quantity(column.heading)
+
+
+def _is_value(heading: str) -> bool:
+    return vocabulary.names_a_price(heading) or "day ahead" in words(heading)
 
 
 def _is_plain(column: _PriceColumn) -> bool:

@@ -1,7 +1,6 @@
 """What the words in a price table mean: zones, markets, units, and their conversion to €/MWh."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,7 +8,8 @@ from price_data.calendar.markets import series_spellings
 from price_data.calendar.zones import find_country, find_zone
 from price_data.errors import InputError
 from price_data.prices.formats.export import Export, PriceHints
-from price_data.tables.table import LONGEST_NAME, snake_case
+from price_data.tables.columns import LONGEST_NAME, snake_case, words
+from price_data.tables.table import record
 from price_data.tables.times import named_clock
 
 _ROUGH_RATES = {
@@ -43,17 +43,6 @@ _NOT_THE_PRICE = re.compile(
 _FILLER = re.compile(
     rf"\b(?:{_PRICE}|{'|'.join(_MARKETS.values())}|intraday|au[ck]tion|eur|euro|per|[mk] ?wh)\b"
 )
-TIME_WORDS = re.compile(
-    r"\b(?:time|timestamp|date|datetime|day|mtu|start|begin|from|utc|ts|unix|period|periodo|hours?"
-    r"|hr|interval|quarter|zeit\w*|uhrzeit|datum|tag|stunde|von|anfang|beginn|fecha|hora|heure"
-    r"|data|ora|he|liefer\w+|handelstag)\b"
-)
-END_WORDS = re.compile(
-    r"\b(?:(?:period|interval|time|delivery)?end|ending|until|to|till|stop|ende|bis|fin)\b"
-)
-OTHER_TIMES = re.compile(
-    r"\b(?:updated?|created|published|issued?|trad(?:e|ing)|intraday|au[ck]tion\w*|handel\w*)\b"
-)
 ROLES = {
     "zone": (
         *("zone", "bidding zone", "bzn", "area", "price area", "delivery area", "market area"),
@@ -68,13 +57,6 @@ ROLES = {
     "strategy": ("strategy",),
 }
 """Columns that describe a row's price, each with its headings, the best first."""
-
-
-def words(text: str) -> str:
-    """Return lower-case words without accents or punctuation: `PriceArea` gives `price area`."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text[:500])
-    plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).casefold()
-    return " ".join(re.findall(r"[^\W_]+", plain))
 
 
 def role_of(heading: str) -> tuple[str, int] | None:
@@ -223,6 +205,7 @@ def to_eur_mwh(
         raise InputError(
             f'{path}: prices are per kWh, but in which money? Set {key} to "ct/kWh" or "EUR/kWh".'
         )
+    record("Units", f"price in {unit if unit.currency else 'EUR/MWh (assumed)'}")
     factor = unit.money_factor * unit.energy_factor
     if unit.currency is None:
         return factor, "It names no currency, so prices are taken as EUR/MWh."

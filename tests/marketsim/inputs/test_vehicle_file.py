@@ -94,7 +94,11 @@ def test_the_audit_holds_each_car_to_its_own_figures(tmp_path, schedule, change)
         (FLEET.replace("0.9,0.9", "90,90"), {}, "line 2: charge_efficiency .* and 1"),
         (FLEET.replace("no", "maybe"), {}, "line 4: can_discharge .* yes or no"),
         (FLEET.replace("old", "van"), {}, "line 4: vehicle .* twice"),
-        (FLEET.replace("capacity_kwh", "capacity (Wh)"), {}, "must be in kwh"),
+        (
+            FLEET.replace("capacity_kwh", "capacity (Ah)"),
+            {},
+            'is in "ah". Give it in one of kWh, Wh',
+        ),
         (FLEET, {"size": 4}, "size is 4, but the file has 3"),
         ("vehicle,colour\nvan,red", {}, "needs any of the columns"),
     ],

@@ -9,7 +9,7 @@ from marketsim.mobility.gps import logs as store
 from marketsim.mobility.gps.fixes import gpx_fixes
 from marketsim.mobility.options import Options, car_name
 from price_data.errors import InputError
-from price_data.tables import batches as table_batches
+from price_data.tables import file as table_batches
 from tests.marketsim.mobility.logs import commute, drive, gpx, park, read, read_log, trips_of
 
 LOG = commute([0, 1])
@@ -204,7 +204,7 @@ def test_two_cars_in_one_log_are_not_taken_for_one(tmp_path):
     [
         (b"", "empty"),
         (b"time,lat,lon\n", "no rows"),
-        (b"time,lat,x\n1559538000,48,11\n", "no column for lon .* --column lon=HEADING"),
+        (b"time,lat,x\n1559538000,48,11\n", "no column for lon.* --column lon=HEADING"),
         (b"time,lat,lon\n1559538000,4807.4,1134.1\n", "no fix has a position in degrees"),
         (b"time,lat,lon\n12,48.1,11.5\n", "no fix has a time"),
         (b"time,lat,lon\n01/02/2019 10:00,48.1,11.5\n", "line 2: .* --date-order"),

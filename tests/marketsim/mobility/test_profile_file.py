@@ -7,7 +7,7 @@ from marketsim.mobility.profile_file import read_profiles
 from marketsim.mobility.profiles import DRIVING, HOME
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError
-from price_data.tables.times import TimeHints
+from price_data.tables.columns import Hints
 from tests.helpers import DAY, hours, price_rows, profile_rows, run, steps
 
 TRIP = profile_rows([*range(4), *range(8, 96)], hours(0, 1.5))
@@ -15,9 +15,7 @@ TRIP = profile_rows([*range(4), *range(8, 96)], hours(0, 1.5))
 
 def read(tmp_path, rows, size=None, **csv):
     rows.write_csv(tmp_path / "cars.csv", **csv)
-    return read_profiles(
-        tmp_path / "cars.csv", size, TimeGrid(DAY, DAY), 300, TimeHints("mobility_")
-    )
+    return read_profiles(tmp_path / "cars.csv", size, TimeGrid(DAY, DAY), 300, Hints("mobility_"))
 
 
 def with_cell(row, **cells):

@@ -33,7 +33,7 @@ def test_a_german_spreadsheet_reads_like_a_clean_file(tmp_path):
     (plant,) = inputs.system.plants
     assert (plant.name, plant.mw, plant.eur_mwh[0]) == ("Müll", 100, 10.5)
     assert inputs.system.demand_mw.tolist() == [[1.5, 2.5]]
-    assert "p.csv: these columns are not used: Notiz." in inputs.notes
+    assert "p.csv: These columns are not used: Notiz." in inputs.notes
 
 
 def test_a_last_row_with_empty_cells_is_a_plant_but_a_total_is_not(tmp_path):
@@ -87,7 +87,10 @@ def test_a_link_for_each_direction_holds_only_for_that(tmp_path):
         ({"mw": pl.concat([demand(A=[1]), demand(A=[2])])}, "line 3: A has another value"),
         ({"availability": series(base=[1])}, "no value for base at 2019-06-03 01:00 CEST"),
         ({"availability": series(bsae=[1, 1])}, 'Did you mean "base"'),
-        ({"fuels": [{"fuel": "co2"}, {"fuel": "gas", "eur_mwh": 9}]}, '"co2", needs a number'),
+        (
+            {"fuels": [{"fuel": "co2"}, {"fuel": "gas", "eur_mwh": 9}]},
+            "line 2: value is empty, so it needs a number",
+        ),
         ({"pools": [{"size": 100_000}], "fleet": "discrete", "mw": [1] * 24}, "too many to disp"),
         ({"pools": [{"size": 100_000}], "fleet": "daily", "mw": [1] * 600}, "too many to hold"),
         ({"storage": [{"name": "pump", "mw": 1}]}, "line 2: the storage has no size"),

@@ -223,7 +223,8 @@ def test_pypsa_stays_silent_and_offline(tmp_path, monkeypatch, capfd, caplog):
     monkeypatch.setattr("urllib.request.urlopen", lambda *args, **keys: asked.append(args))
     with caplog.at_level(logging.DEBUG):
         read_network(network(tmp_path, buses="name\nC\nB\nA\n"))
-    assert (asked, caplog.records, tuple(capfd.readouterr())) == ([], [], ("", ""))
+    logged = [it for it in caplog.records if it.name != "charset_normalizer"]
+    assert (asked, logged, tuple(capfd.readouterr())) == ([], [], ("", ""))
 
 
 def test_only_a_new_redispatch_needs_pypsa_and_says_what_to_install(tmp_path, monkeypatch):

@@ -7,11 +7,9 @@ import pytest
 
 from marketsim import InputError
 from marketsim.inputs.meters.meter import check_coverage
-from marketsim.inputs.meters.meter_file import find_headings, read_meter_file
-from marketsim.inputs.meters.records import holds_records, read_record_meters
+from marketsim.inputs.meters.meter_file import read_meters
 from marketsim.mobility.options import Options
 from price_data.calendar.time_grid import TimeGrid
-from price_data.tables.batches import TableFile
 from tests.helpers import DAY, quarter_hours
 
 GRID = TimeGrid(DAY, DAY)
@@ -23,10 +21,7 @@ def read(tmp_path):
         path = tmp_path / "meter.csv"
         path.write_text("\n".join(lines).replace("@", f"{DAY} ") + "\n")
         options = Options("reference.", "Europe/Berlin", columns=columns)
-        file = TableFile(path, lambda rows: find_headings(rows, options))
-        if holds_records(file, options):
-            return read_record_meters(file, options, lambda pool, vehicle: 8.0)
-        return read_meter_file(file, options, ["a"])
+        return read_meters(path, options, ["a"], lambda pool, vehicle: 8.0)
 
     return read
 
@@ -132,7 +127,7 @@ def test_readings_under_the_heading_of_energy_are_not_summed(read):
         (["time,reading", "@00:00,1"], "only one reading"),
         (["time,power (hp)", "@00:00,1", "@01:00,2"], 'is in "hp"'),
         (["time,x (kW),y (kW)", "@00:00,1,1"], "no single column holds power"),
-        (["when,kw", "@00:00,1"], "no single column holds the time"),
+        (["when,kw", "soon,1"], "no column holds time stamps.*are: when, kw.*time=HEADING"),
         (["time,kw", "2018-01-01 00:00,1", "2018-01-01 01:00,1"], "Change start and end\\.$"),
     ],
 )

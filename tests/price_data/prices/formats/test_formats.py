@@ -226,7 +226,7 @@ REFUSED = {
     "per kWh, unmarked": (lines("time,FR", lambda t, p: f"{t},{p / 1000}"), {}, "per kWh.*--unit"),
     "two prices": (TWO_PRICES, {"zone": "FR"}, '"bid price" and "ask price".*--column'),
     "no price": (lines("time,Load (MW)", "{},{}".format), {}, "no column price.*--column"),
-    "only ends": (lines("end,FR", "{},{}".format), {}, "ends of its periods"),
+    "no time": ("FR,NL\n1,2\n3,4", {}, "no column holds time stamps.*headings are: FR, NL"),
     "daily": ("date (UTC),FR\n2024-01-01,1\n2024-01-02,2\n2024-01-03,3", {}, "one price a day"),
     "hours from 0 or 1": ("date,hour,FR\n2024-01-01,5,1", {"timezone": "UTC"}, "from 0 or from 1"),
     "saved in the US": (PROVIDERS["epex"].replace("01/02/2024", "2/1/2024"), {}, "--date-order"),

@@ -1,0 +1,264 @@
+"""Read one file as a run would, and describe it. It is loaded late to keep `--help` quick."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import cast, get_args
+
+import numpy as np
+
+from marketsim.inputs.meters import meter_file
+from marketsim.inputs.meters.records import holds_records
+from marketsim.inputs.meters.series_file import read_series
+from marketsim.inputs.vehicle_file import VEHICLES, read_vehicles
+from marketsim.mobility.gps.places import declared_places
+from marketsim.mobility.groups import read_groups
+from marketsim.mobility.options import Options
+from marketsim.mobility.overview import Overview
+from marketsim.mobility.sources import find_source
+from marketsim.scenario.pools import VehicleKeys
+from marketsim.scenario.premises import SeriesKeys
+from marketsim.system.files import series, units
+from marketsim.system.files.cells import figures
+from marketsim.system.files.zones import LINKS, Zones
+from price_data.calendar.time_grid import time_label
+from price_data.calendar.zones import clock_or_exchange
+from price_data.errors import InputError, counted, listed
+from price_data.forecasts.issued import FORECASTS, read_issues
+from price_data.prices.formats import layout, vocabulary
+from price_data.prices.formats.export import PriceHints
+from price_data.prices.reader import read_prices
+from price_data.prices.summary import find_gaps, summarise
+from price_data.tables.columns import KW, KWH, Patterns, by_name, match, unit_in
+from price_data.tables.file import TableFile
+from price_data.tables.periods import TIMES
+from price_data.tables.table import FINDINGS, spelt
+from price_data.time_units import STEP, STEP_HOURS, STEP_SECONDS
+
+_Facts = Iterator[tuple[str, str]]
+_TOPICS = ("Kind", "Columns", "Units", "Clock", "Period", "Totals", "Left out", "Notes")
+_MOST_LINES = 20
+_BY_COLUMNS: dict[str, Patterns] = {
+    "forecast": FORECASTS,
+    "groups": by_name(["group", "km_per_year"]),
+    "places": {"place": ["place"], "lat": ["lat(itude)?"]},
+    "links": LINKS,
+    "storage": units.STORAGE,
+    "plants": units.PLANTS,
+}
+"""The kinds that are known by having all of these columns."""
+
+
+@dataclass
+class Inspector:
+    path: Path
+    options: Options
+    zone: str | None
+    unit: str | None
+    rates: Mapping[str, float]
+
+    def describe(self, kind: str | None) -> dict[str, list[str]]:
+        """Return lines of text for each of `_TOPICS`. Without a `kind`, the content decides."""
+        self.zone = self.zone and vocabulary.zone_code(self.zone)
+        self.options = replace(self.options, default_clock=clock_or_exchange(self.zone or "DE_LU"))
+        chosen = kind or self._likely_kind()
+        token = FINDINGS.set(findings := list[tuple[str, str]]())
+        try:
+            facts = [*self._read(chosen), *findings]
+        except InputError as error:
+            remedy = f" The file was taken for {chosen}. If it holds something else, set --kind."
+            raise InputError(f"{error}{'' if kind else remedy}") from None
+        finally:
+            FINDINGS.reset(token)
+        described = {}
+        for topic in _TOPICS:
+            lines = list(dict.fromkeys(text for about, text in facts if about == topic))
+            more = [f"and {len(lines) - _MOST_LINES} more"] if len(lines) > _MOST_LINES else []
+            described[topic] = [*lines[:_MOST_LINES], *more] or ["none"]
+        return described
+
+    def _likely_kind(self) -> str:
+        with suppress(InputError):
+            source = find_source([self.path], self.options)
+            file, is_records = source.files[0], source.kind == "charging records"
+            if not (is_records and isinstance(file, TableFile)) or holds_records(
+                file, self.options
+            ):
+                return "mobility"
+        kinds = *_BY_COLUMNS.values(), VEHICLES, meter_file.HEADINGS, layout.HEADINGS
+        try:
+            headings = TableFile(self.path, *kinds, hints=self.options).headings
+        except InputError:
+            return "prices"  # Only they come in archives, XML and providers' own formats.
+        for kind, patterns in _BY_COLUMNS.items():
+            if len(match(headings, patterns)) == len(patterns):
+                return kind
+        if match(headings, VEHICLES).keys() - {"vehicle"} and not match(headings, TIMES):
+            return "vehicles"
+        return self._kind_of_series(headings)
+
+    def _kind_of_series(self, headings: tuple[str, ...]) -> str:
+        texts = [heading.lower() for heading in headings]
+        stated = set(map(unit_in, (it for it in headings if not vocabulary.names_a_price(it))))
+        has_prices = any(vocabulary.names_a_price(it) or vocabulary.zone_in(it) for it in headings)
+        if {"lat", "lon", "arrival", "departure"} & self.options.columns.keys():
+            return "mobility"
+        if len(match(headings, by_name(["name", "value"], series.ALIASES))) == 2:
+            return "fuels" if has_prices or "fuel" in texts else "availability"
+        if not stated & {"w", "kw", "wh", "kwh"}:
+            if has_prices or "price" in self.options.columns or "/" in (self.unit or ""):
+                return "prices"
+            if stated & {"mw", "gw"}:
+                return "demand"
+        words = meter_file.WORDS.items()
+        return next(
+            (it for it, word in words if any(re.search(word, text) for text in texts)), "load"
+        )
+
+    def _read(self, kind: str) -> _Facts:
+        notes: list[str] = []
+        own = {"prices": self._prices, "forecast": self._forecast, "mobility": self._mobility}
+        own |= {"meter": self._meter, "vehicles": self._vehicles}
+        if kind in get_args(meter_file.Kind):
+            yield from self._series(cast(meter_file.Kind, kind), notes)
+        elif self.unit and kind not in ("prices", "forecast"):
+            raise InputError(f'--unit does not apply to {kind}. Use --column "NAME=HEADING (Wh)".')
+        elif kind in ("demand", "availability", "fuels"):
+            yield from self._system_series(kind, notes)
+        elif kind in own:
+            yield from own[kind](notes)
+        else:
+            yield from self._list(kind, notes)
+        for note in (it.removeprefix(f"{self.path.name}: ") for it in notes):
+            is_left_out = re.search("(?i)left out|count once|not used", note)
+            yield "Left out" if is_left_out else "Notes", note.removeprefix("Left out: ")
+
+    @property
+    def _price_hints(self) -> PriceHints:
+        columns, options = tuple(self.options.columns.values()), self.options
+        return PriceHints(
+            self.zone, None, columns, self.unit, self.rates, options.timezone, options.date_order
+        )
+
+    def _prices(self, notes: list[str]) -> _Facts:
+        prices = read_prices([self.path], self._price_hints)
+        notes += prices.notes
+        yield "Kind", f"prices ({prices.sources[0].format})"
+        yield "Period", _span(*prices.extent())
+        for row in summarise(prices, find_gaps(prices)).iter_rows(named=True):
+            text = f"{row['present'] / 60:,g} h with a mean of {row['mean']:.2f} €/MWh"
+            labels = "".join(f" ({origin})" for origin in row["origins"])
+            yield (
+                "Totals",
+                f"{row['zone']} {row['market']}{labels}: {text}, {counted(row['gaps'], 'gap')}",
+            )
+
+    def _forecast(self, notes: list[str]) -> _Facts:
+        rows, remarks = read_issues(self.path, self._price_hints)
+        notes += remarks
+        times, mean = rows["quarter"].sort(), rows["price"].to_numpy().mean()
+        yield "Kind", "price forecasts"
+        yield "Period", _span(times[0], times[-1] + STEP)
+        yield (
+            "Totals",
+            f"{counted(rows['issued'].n_unique(), 'issue')} with a mean of {mean:.2f} €/MWh",
+        )
+
+    def _mobility(self, notes: list[str]) -> _Facts:
+        source = find_source([self.path], self.options)
+        fleet = source.read(replace(self.options, charge_efficiency=1))
+        notes += fleet.notes
+        cars, _, period = Overview.of(fleet).title().partition(", ")
+        rows = [diary.rows() for diary in fleet.diaries]
+        kwh, km = (sum(getattr(it, name).sum() for it in rows) for name in ("kwh", "km"))
+        trips = [] if fleet.trips is None else [counted(fleet.trips.height, "trip")]
+        distance = [] if np.isnan(km) else [f"{km:,.1f} km"]
+        yield "Kind", f"mobility ({source.kind})"
+        yield "Period", period
+        yield "Totals", ", ".join([cars, *trips, *distance, f"{kwh:,.1f} kWh"])
+        if fleet.quality is not None and (dropped := fleet.quality["fixes_dropped"].sum()):
+            yield "Left out", f"Fixes that are invalid, doubled or off the track: {dropped:,}."
+
+    def _series(self, kind: meter_file.Kind, notes: list[str]) -> _Facts:
+        unit = spelt((self.unit or "").lower())
+        if unit and (unit.lower() not in KW | KWH or unit[0] == "G"):
+            raise InputError(f'--unit "{self.unit}" is not one of W, kW, MW, Wh, kWh, MWh.')
+        keys = SeriesKeys.model_validate({"file": str(self.path), "unit": unit or None})
+        read = read_series(self.path, kind, keys, self.options)
+        notes += read.notes
+        if not len(read.known):
+            raise InputError(f"{self.path}: the file does not cover a whole quarter hour.")
+        values, (first, stop) = read.values[read.known], read.extent
+        total = f"{values.sum():,.1f} kWh, with a peak of {values.max() / STEP_HOURS:,.1f} kW"
+        if kind == "temperature":
+            total = f"a mean of {values.mean():.1f} °C, from {values.min():.1f} to {values.max():.1f} °C"
+        yield "Kind", f"{kind} of a home or site"
+        yield "Period", _span(read.grid.moment(first), read.grid.moment(stop))
+        yield "Totals", total
+        if gaps := stop - first - len(values):
+            yield "Left out", f"{gaps * STEP_HOURS:g} h of gaps"
+            yield from (("Left out", text) for _, text in read.faults)
+
+    def _meter(self, notes: list[str]) -> _Facts:
+        read = meter_file.read_meters(self.path, self.options, (), lambda pool, car: 11.0)
+        notes += read.notes
+        times = np.concatenate([[*it.begins[:1], *it.ends[-1:]] for it in read.meters])
+        kwh = sum(it.kwh.sum() for it in read.meters)
+        yield "Kind", "metered charging of a back-test"
+        if len(times):
+            yield "Period", _span(_moment(times.min()), _moment(times.max()))
+        yield "Totals", f"{counted(len(read.meters), 'meter')}, {kwh:,.1f} kWh"
+        yield from (("Left out", text) for it in read.meters for _, text in it.faults)
+
+    def _system_series(self, kind: str, notes: list[str]) -> _Facts:
+        if kind == "demand":
+            by_zone, is_synthetic = series.read_demand(self.path, self.options, notes)
+            read, unit = list(by_zone.values()), " MW (synthetic)" if is_synthetic else " MW"
+        else:
+            scale = ("share", (0, 1)) if kind == "availability" else ("eur_mwh", units.PRICE_LIMITS)
+            named = series.read_named(self.path, self.options, *scale, notes)
+            read, unit = [each() for each in named.values()], ""
+        yield "Kind", f"{kind} of a power system"
+        for each in read:
+            if len(each.quarters):
+                edges = each.quarters[0], each.quarters[-1] + each.length
+                yield "Period", _span(*(_moment(it * STEP_SECONDS) for it in edges))
+            yield "Totals", f"{each.name}: a mean of {each.values.mean():,.2f}{unit}"
+
+    def _vehicles(self, notes: list[str]) -> _Facts:
+        file = read_vehicles(self.path, VehicleKeys())
+        notes += file.notes
+        kwh, kw = file.cars.capacity_kwh, file.cars.charge_kw
+        yield "Kind", "vehicles"
+        yield "Totals", f"{counted(len(kwh), 'car')}, {kwh.sum():,.1f} kWh, {kw.sum():,.1f} kW"
+
+    def _list(self, kind: str, notes: list[str]) -> _Facts:
+        """Describe any other table, which has a row for each thing and no times."""
+        if kind == "groups":
+            total = listed([group.group for group in read_groups(self.path)], _MOST_LINES)
+        elif kind == "places":
+            total = counted(len(declared_places(Options(places=self.path))), "place")
+        elif kind == "links":
+            links = Zones([]).read_links(self.path, notes)
+            total = f"{counted(len(links), 'link')}, {sum(link.mw for link in links):,.0f} MW"
+        else:
+            is_storage = kind == "storage"
+            table = (
+                units.open_storage(self.path, notes)
+                if is_storage
+                else units.open_plants(self.path, None, notes)
+            )
+            total = f"{counted(len(table), 'unit')}, {figures(table, 'mw', 'mw').sum():,.0f} MW"
+        yield "Kind", kind
+        yield "Totals", total
+
+
+def _moment(second: float) -> datetime:
+    return datetime.fromtimestamp(int(second), UTC)
+
+
+def _span(first: datetime, stop: datetime) -> str:
+    return f"{time_label(first)} to {time_label(stop)}"

@@ -1,0 +1,150 @@
+"""Find the table in a JSON document, or in the web page that some exports call a workbook."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from price_data.errors import InputError
+from price_data.files.reading import check_size
+from price_data.tables.columns import without_controls
+from price_data.tables.sheets import Sheet, check_shape
+
+LARGEST_DOCUMENT_BYTES = 100_000_000
+"""XML and JSON take many times their size in memory. A year of one zone's prices has 10 MB."""
+_RECORD_IN_LINE = r'(?m)^(?:[^{#\n]*\s)?(\{\s*".*\}),?\s*$'
+_DEEPEST = 4
+
+
+def is_json(text: str) -> bool:
+    """Return whether a text is JSON, or has a JSON record at the end of each line."""
+    first_line = text[:10_000].lstrip().partition("\n")[0]
+    return bool(
+        re.match(r'\s*(?:\{|\[\s*(?:[\[{\]"]|$))', text) or re.match(_RECORD_IN_LINE, first_line)
+    )
+
+
+def is_document(text: str) -> bool:
+    return is_json(text) or bool(re.match(r"(?i)\s*<(?:[!?]|html|head|meta|style|table|div)", text))
+
+
+def parse_json(path: Path, text: str) -> Any:
+    """Return a document, or the list of its lines' records. Numbers stay text, as in any table."""
+    check_size(str(path), len(text), LARGEST_DOCUMENT_BYTES)
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+    if re.match(_RECORD_IN_LINE, text.lstrip().partition("\n")[0]) and "\n" in text.strip():
+        lines = re.sub(_RECORD_IN_LINE.replace(r"\s*$", r"[ \t]*$"), r"\1,", text)
+        text = f"[{lines.rstrip().removesuffix(',')}]"
+    try:
+        return decoder.decode(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}: the JSON is damaged or cut short ({error.msg})."
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path}: the JSON is nested too deeply to be a table.") from None
+
+
+def json_sheet(path: Path, document: Any) -> Sheet:
+    """Return the longest table in a document. Single values outside it become its titles."""
+    values = dict(_flattened(document))
+    lists = {name: value for name, value in values.items() if isinstance(value, list) and value}
+    if lists:
+        longest = max(lists, key=lambda name: len(lists[name]))
+        if isinstance(lists[longest][0], dict | list):
+            sheet = records_sheet(path, lists[longest])
+        else:
+            beside = [it for it in lists if it.rpartition(".")[0] == longest.rpartition(".")[0]]
+            sheet = columns_sheet(path, {it.rpartition(".")[2]: lists[it] for it in beside})
+        titles = [(name, text_of(it) or "") for name, it in values.items() if name not in lists]
+        return replace(
+            sheet, titles=tuple(tuple(map(without_controls, it)) for it in titles if it[0])
+        )
+    if (
+        isinstance(document, dict)
+        and values
+        and all(isinstance(it, dict) for it in document.values())
+    ):
+        # This is how pandas writes a table: each column maps the rows' labels to cells.
+        labels = list(next(iter(document.values())))
+        columns = {name: list(map(cells.get, labels)) for name, cells in document.items()}
+        return columns_sheet(path, {"index": labels, **columns})
+    raise InputError(f"{path}: this JSON holds no table.")
+
+
+def records_sheet(path: Path, entries: Sequence[Any]) -> Sheet:
+    """Return a row for each record. Rows that are lists give a table without headings."""
+    records = []
+    for number, entry in enumerate(entries, start=1):
+        if not isinstance(entry, dict | list):
+            raise InputError(f"{path}, entry {number}: this does not have named values.")
+        records.append(dict(_flattened(entry) if isinstance(entry, dict) else enumerate(entry)))
+    names = dict.fromkeys(name for record in records[:1000] for name in record)
+    if not 0 < len(names) < 1000:
+        raise InputError(f"{path}: this JSON holds no table.")
+    return columns_sheet(path, {name: [record.get(name) for record in records] for name in names})
+
+
+def columns_sheet(path: Path, columns: Mapping[Any, Sequence[Any]]) -> Sheet:
+    if len(set(map(len, columns.values()))) > 1:
+        found = ", ".join(f"{text_of(name)} has {len(cells)}" for name, cells in columns.items())
+        raise InputError(f"{path}: the lists differ in length ({without_controls(found)[:200]}).")
+    cells = {str(at): list(map(text_of, values)) for at, values in enumerate(columns.values())}
+    sheet = Sheet.of(path, pl.DataFrame(cells, dict.fromkeys(cells, pl.String)), "entry")
+    names = (text_of(name) if isinstance(name, str) else "" for name in columns)
+    return replace(sheet, headings=tuple(without_controls(name or "") for name in names))
+
+
+def text_of(value: Any) -> str | None:
+    """Return a value as text. JSON can spell half of a character, which is replaced."""
+    return None if value is None else str(value).encode(errors="replace").decode().strip() or None
+
+
+def html_grid(path: Path, text: str) -> pl.DataFrame:
+    """Return the cells of all rows of tables in a web page."""
+    check_size(str(path), len(text), LARGEST_DOCUMENT_BYTES)
+    (page := _Page()).feed(text)
+    if len(rows := [row for row in page.rows if row]) < 3:
+        raise InputError(f"{path}: this is a web page or XML, and holds no table.")
+    check_shape(path, 20 * len(rows), width := max(map(len, rows)))
+    padded = [[*map(without_controls, row), *[""] * (width - len(row))] for row in rows]
+    return pl.DataFrame(padded, orient="row")
+
+
+class _Page(HTMLParser):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[list[str]] = [[]]
+        self._cell: int | None = None
+
+    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
+        if tag == "tr":
+            self.rows.append([])
+            self._cell = None
+        elif tag in ("td", "th"):
+            span, self._cell = dict(attrs).get("colspan") or "", len(self.rows[-1])
+            self.rows[-1] += [""] * (int(span) if re.fullmatch("[1-9][0-9]?", span) else 1)
+
+    def handle_endtag(self, tag: str) -> None:
+        if tag in ("td", "th", "table"):
+            self._cell = None
+
+    def handle_data(self, data: str) -> None:
+        if self._cell is not None:
+            self.rows[-1][self._cell] += data
+
+
+def _flattened(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Yield each value of nested records under its path, such as `position.lat`."""
+    if isinstance(value, dict) and depth < _DEEPEST:
+        for key, inner in value.items():
+            yield from _flattened(
+                inner, f"{name}.{text_of(key)}" if name else text_of(key) or "", depth + 1
+            )
+    else:
+        yield name, value
