@@ -78,8 +78,7 @@ class VehicleFile:
 def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     """Read a vehicle file. `keys` supply the values of missing columns and empty cells."""
     file = TableFile(path, VEHICLES)
-    positions = file.by_name([], _COLUMNS, _ALIASES)
-    if positions.keys() <= {"vehicle"}:
+    if (positions := file.by_name([], _COLUMNS, _ALIASES)).keys() <= {"vehicle"}:
         raise file.refusal(f"a vehicle file needs any of the columns {', '.join(_COLUMNS[1:])}.")
     table = file.read(positions)
     names = None
@@ -104,11 +103,9 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
         notes.append(f"Where {path.name} gives none, cars have {values}.")
     sizes = given["capacity_kwh"].fill_null(0).to_numpy()
     if len(sizes) > 3 and sizes[-1] and np.isclose(2 * sizes[-1], sizes.sum()):
-        table.note(
-            f"The battery in {table.place(-1)} is the sum of all others. If it is no car, remove it."
-        )
+        table.note(f"The battery in {table.place(-1)} equals all others together. Is it a total?")
     file.note_unused(positions.values())
-    notes += file.named_notes
+    notes += table.named_notes
     columns = (column.to_numpy(writable=True) for column in cars)
     return VehicleFile(path, None if names is None else names.to_list(), Cars(*columns), notes)
 
@@ -121,7 +118,6 @@ def identical_cars(keys: VehicleKeys, count: int) -> Cars:
 def _read_column(table: Table, name: str) -> pl.Series:
     units, least, most = _LIMITS[name]
     figures = read_amounts(table, name, units, signed=True)
-    table.refuse(
-        ~figures.is_between(least, most), name, f"must lie between {least:g} and {most:,g}."
-    )
+    cause = f"must lie between {least:g} and {most:,g}."
+    table.refuse(~figures.is_between(least, most), name, cause)
     return figures

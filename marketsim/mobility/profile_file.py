@@ -1,6 +1,7 @@
 """Read and write profile files, which have a row for each vehicle and quarter hour."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import get_args
@@ -25,13 +26,13 @@ from price_data.files.parquet_stream import Columns, ParquetStreams, label_colum
 from price_data.files.writing import Writer, as_csv, is_csv
 from price_data.tables.columns import KWH, Hints, by_name, snake_case
 from price_data.tables.file import read_table
-from price_data.tables.table import Table, read_amounts, read_flags, read_numbers
-from price_data.tables.times import read_times
+from price_data.tables.periods import read_periods
+from price_data.tables.table import LINE, Table, read_amounts, read_flags, read_numbers
 from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
-OPTIONAL = ("weight", "plugged", "origin")
-PATTERNS = by_name((*REQUIRED, *OPTIONAL, "driving_km", "timezone", "group"))
+OPTIONAL = ("weight", "plugged", "origin", "driving_km", "timezone", "group")
+PATTERNS = by_name((*REQUIRED, *OPTIONAL))
 _MOST_KWH_PER_STEP = 1000
 _CARS_AT_ONCE = 20
 
@@ -47,16 +48,17 @@ def read_profiles(
 
     rows = read_states(table).with_columns(
         car=vehicles.cast(pl.Enum(names)).to_physical().cast(pl.Int32),
-        step=grid.steps_of(read_times(table, vehicles.to_frame(), hints)),
+        step=grid.steps_of(read_periods(table, hints, vehicles.to_frame()).starts(table)),
     )
     synthetic = (rows["origin"] == "synthetic").any()
-    rows = rows.drop("origin").with_row_index("row")
+    rows = rows.drop("origin").with_columns(table.frame[LINE])
     weights = _read_weights(table, rows)
-    rows = _without_duplicates(table, rows.filter(pl.col("step").is_between(0, stop - 1)))
+    inside = replace(table, frame=rows.filter(pl.col("step").is_between(0, stop - 1)))
+    rows = inside.in_order(["car", "step"], ["place", "kwh"], "vehicle and time").frame
     known = _known_steps(table, rows, names, grid)
     rows = rows.filter(pl.col("step") < known)
 
-    notes = [f"{path.name}: {note}" for note in table.notes]
+    notes = table.named_notes
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
             f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "
@@ -162,24 +164,6 @@ def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
     return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
 
 
-def _without_duplicates(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
-    """Sort rows by car and step and drop duplicates. Refuse those that contradict each other."""
-    rows = rows.sort("car", "step", maintain_order=True)
-    slot, state = pl.col("car", "step"), pl.col("place", "kwh")
-    repeats = pl.all_horizontal(slot.eq_missing(slot.shift()))
-    clashes = rows.with_columns(other=pl.col("row").shift()).filter(
-        repeats & pl.any_horizontal(state != state.shift())
-    )
-    if clashes.height:
-        row, other = clashes.select("row", "other").row(0)
-        table.fail(
-            row,
-            f"this vehicle and time are in {table.place(other)} too, with other values. "
-            "Keep one of them.",
-        )
-    return rows.filter(~repeats)
-
-
 def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeGrid) -> int:
     """Return how many steps from 0 every vehicle has without a gap. They must cover the run."""
     unbroken = rows.filter(pl.col("step") == pl.int_range(pl.len()).over("car"))
@@ -187,7 +171,7 @@ def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeG
     car = int(known.argmin())
     if known[car] < grid.steps:
         later = rows.filter((pl.col("car") == car) & (pl.col("step") > known[car]))
-        place = f", before {table.place(later['row'][0])}" if later.height else ""
+        place = f", before {table.row_word} {later[LINE][0]}" if later.height else ""
         raise InputError(
             f'{table.path}{place}: vehicle "{names[car]}" has no row for {grid.label(known[car])}. '
             f"Each vehicle needs every quarter hour from {grid.label(0)} up to "

@@ -9,7 +9,7 @@ from pathlib import Path
 from marketsim.mobility import profile_file
 from marketsim.mobility.diary import FleetDiaries, sorted_by_name
 from marketsim.mobility.formats import charging_records, tools, trip_table
-from marketsim.mobility.formats.events import read_seconds, sample_of
+from marketsim.mobility.formats.events import sample_span
 from marketsim.mobility.formats.profile_days import read_profile_days
 from marketsim.mobility.gps import fixes
 from marketsim.mobility.gps.logs import Log, read_logs
@@ -18,7 +18,6 @@ from price_data.errors import InputError, NewerFormatError, listed
 from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.tables.columns import Patterns, match
 from price_data.tables.file import TableFile, open_unpacked
-from price_data.tables.table import Table, without_bad_rows
 
 _LOGS = "GPS logs"
 _Reader = Callable[[Sequence[TableFile], Options], FleetDiaries]
@@ -79,7 +78,8 @@ class MobilitySource:
         diaries = {diary.name: diary for diary in fleet.diaries}
         skipped = listed([path.name for path in self.skipped])
         notes = [f"Files that are not {self.kind} are left out: {skipped}."] if skipped else []
-        notes += [it for file in tables for it in (file.named_notes if tables[1:] else file.notes)]
+        for file in tables:
+            notes += [f"{file.path.name}: {it}" if tables[1:] else it for it in file.notes]
         in_order = [diaries[name] for name in sorted_by_name(diaries)]
         return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes])
 
@@ -160,8 +160,10 @@ def _recognise(path: Path, options: Options, only_logs: bool) -> tuple[str, Log]
     for pattern, cause in _SUMMARIES.items():
         if kind is None and re.fullmatch(pattern.encode(), head.partition(b"\n")[0].strip()):
             raise InputError(f"{path}: {cause}")
-    if kind is None or only_logs:
-        raise _unknown_table_error(file, kind, only_logs)
+    if kind is None:
+        raise _unknown_table_error(file, only_logs)
+    if only_logs:
+        raise InputError(f"{path}: this holds {kind}, not GPS logs. A pool's mobility takes it.")
     return kind, file
 
 
@@ -184,26 +186,14 @@ def _table_kind(file: TableFile, options: Options) -> str | None:
         return "charging records"
     if trips.get("departure") == records["departure"]:
         # A trip's arrival follows its departure. In a charging record it comes first.
-        def order(table: Table) -> float:
-            arrivals, departures = (
-                read_seconds(table, name, options, options.clock)
-                for name in ("arrival", "departure")
-            )
-            return float((arrivals - departures).sign().sum())
-
-        return (
-            "trips" if without_bad_rows(sample_of(file, records), order) > 0 else "charging records"
-        )
+        arrives, departs = sample_span(file, records, options)
+        is_trips = (arrives > departs).sum() > (arrives < departs).sum()
+        return "trips" if is_trips else "charging records"
     drives = "distance" in trips or ("destination" in trips and "place" not in records)
     return "trips" if drives and "station" not in records else "charging records"
 
 
-def _unknown_table_error(file: TableFile, kind: str | None, only_logs: bool) -> InputError:
-    path = file.path
-    if kind:
-        return InputError(
-            f"{path}: this holds {kind}, not GPS logs. A pool's mobility takes it as it is."
-        )
+def _unknown_table_error(file: TableFile, only_logs: bool) -> InputError:
     log = file.match(fixes.PATTERNS)
     if only_logs or "lat" in log or "lon" in log:
         file.locate(fixes.PATTERNS, ("time", "lat", "lon") if "date" not in log else ("lat", "lon"))
@@ -212,8 +202,8 @@ def _unknown_table_error(file: TableFile, kind: str | None, only_logs: bool) -> 
     missing = [name for name in ("arrival", "departure") if name not in found]
     missing += [] if {"distance", "energy"} & found.keys() else ["NAME"]
     return file.refusal(
-        f"there is no column {' or '.join(_lacks_of_profile(file))}, which a profile needs. Nor are "
-        "these GPS logs (time, lat, lon), trips (departure, arrival, distance) or charging records "
-        "(arrival, departure, energy).",
+        f"there is no column {' or '.join(_lacks_of_profile(file))}, which a profile needs. Nor "
+        "are these GPS logs (time, lat, lon), trips (departure, arrival, distance) or charging "
+        "records (arrival, departure, energy).",
         *(missing if found else ["NAME"]),
     )

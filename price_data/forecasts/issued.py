@@ -1,5 +1,6 @@
 """A user's own forecasts from a file, each used from the time at which it was issued."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
 from price_data.calendar.markets import Market
-from price_data.errors import InputError
+from price_data.errors import InputError, listed
 from price_data.forecasts.forecast import ForecastRequest
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.prices.formats.layout import fill_lengths, read_lengths
@@ -16,8 +17,9 @@ from price_data.prices.formats.rows import in_euros
 from price_data.prices.formats.vocabulary import ROLES, market_code, unit_in, zone_code
 from price_data.prices.price_set import by_quarter_hour
 from price_data.tables.columns import Hints, by_name, snake_case
-from price_data.tables.file import TableFile
+from price_data.tables.file import read_table
 from price_data.tables.periods import read_periods
+from price_data.tables.sheets import Sheet
 from price_data.tables.table import LINE, Table, read_numbers
 from price_data.tables.times import parse_stamps, to_utc
 
@@ -92,22 +94,13 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
 
     The table has the columns `issued`, `market`, `quarter` (its start) and `price` (€/MWh).
     """
-    file = TableFile(path, FORECASTS)
-    positions = file.by_name(_REQUIRED, _OPTIONAL, _ALIASES)
-    table = _of_zone(file.read(positions), hints)
+    table = _of_zone(read_table(path, _REQUIRED, _OPTIONAL, _ALIASES), hints)
     market = table.names("market", market_code) if "market" in table else pl.lit(EVERY_MARKET)
     table = table.with_columns(market=market).with_columns(market=pl.col("market").cast(str))
-    units = {
-        name: table.names(name).cast(str) if name in table else pl.lit("")
-        for name in ("currency", "unit")
-    }
-    rows = table.frame.with_columns(
-        **units, zone=pl.lit(hints.zone or ""), price=read_numbers(table, "price")
-    )
-    prices = in_euros(
-        table, rows, unit_in(table.headings["price"]), Export(file.sample, PLAIN_TABLE), hints
-    )
-    clock = Hints(hints.key_prefix, hints.timezone, hints.date_order)
+    rows = pl.DataFrame([table.text(name).fill_null("") for name in ("currency", "unit")])
+    rows = rows.with_columns(zone=pl.lit(hints.zone or ""), price=read_numbers(table, "price"))
+    export, clock = Export(Sheet(path, (), rows), PLAIN_TABLE), hints.for_times()
+    prices = in_euros(table, rows, unit_in(table.headings["price"]), export, hints)
     issued = _issue_times(table, clock)
     periods = read_periods(table, clock, table.frame.select("market", issued=issued))
     if _are_midnights(issued.unique(), hints.timezone):
@@ -122,22 +115,22 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     rows = fill_lengths(path, rows.with_columns(zone=issue)).drop("zone").drop_nulls("price")
     if rows.is_empty():
         raise InputError(f"{path}: every price is empty.")
-    file.note_unused(positions.values())
-    return _by_quarter(table, rows), file.named_notes
+    keys, quarters = ["issued", "market", "quarter"], replace(table, frame=by_quarter_hour(rows))
+    quarters = quarters.in_order(keys, ["price"], "issue, market and time")
+    return quarters.frame.select(*keys, "price"), table.named_notes
 
 
 def _of_zone(table: Table, hints: PriceHints) -> Table:
     if "zone" not in table:
         return table
     zones = table.names("zone", zone_code).cast(pl.String)
-    if hints.zone is None and zones.n_unique() == 1:
-        return table
-    if hints.zone not in zones:
-        raise InputError(
-            f"{table.path}: there are no forecasts for {hints.zone}, only for "
-            f"{', '.join(zones.unique().sort()[:12])}."
-        )
-    return table.filter(zones == hints.zone)
+    if not hints.zone:
+        table.note(f"The forecasts for {zones[0]} are taken.")
+    zone = hints.zone or zones[0]
+    if zone not in zones:
+        others = listed(zones.unique().sort().to_list(), 12)
+        raise InputError(f"{table.path}: there are no forecasts for {zone}, only for {others}.")
+    return table.filter(zones == zone)
 
 
 def _issue_times(table: Table, hints: Hints) -> pl.Series:
@@ -153,18 +146,3 @@ def _are_midnights(times: pl.Series, timezone: str | None) -> bool:
     """Return whether all times are midnights, which is how a spreadsheet stores bare dates."""
     clocks = (times.dt.convert_time_zone(name).dt.time() for name in ("UTC", timezone or "UTC"))
     return any((clock.to_physical() == 0).all() for clock in clocks)
-
-
-def _by_quarter(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
-    """Spread the rows over their quarter hours, and refuse two prices for the same one."""
-    period = "issued", "market", "quarter"
-    quarters = by_quarter_hour(rows)
-    if quarters.select(period).n_unique() < quarters.height:
-        first = pl.col(LINE, "price").first().over(period).name.prefix("first_")
-        clashes = quarters.with_columns(first).filter(pl.col("price") != pl.col("first_price"))
-        for line, other in clashes.select(LINE, f"first_{LINE}").head(1).rows():
-            raise InputError(
-                f"{table.path}, {table.row_word} {line}: {table.row_word} {other} has another "
-                "price for the same issue, market and time. Keep one of them."
-            )
-    return quarters.select(*period, "price")

@@ -114,17 +114,13 @@ class _Merger:
 
     def _split(self) -> list[str]:
         """Name the split of the wanted zone, if the files also have prices from its other side."""
-        zone, offered = ZONES.get(self.hints.zone or ""), {code for code, _ in self.offered}
-        pairs = (
-            [(zone.split_from, zone.code), *((zone.code, it) for it in zone.split_into)]
-            if zone
-            else []
-        )
+        offered = {code for code, _ in self.offered}
         return [
-            f"{new} was split from {old} on {ZONES[new].begins}. The files have prices of both, and "
-            f"only those of {self.hints.zone} are taken."
-            for old, new in pairs
-            if {old, new} <= offered and ZONES[str(old)].ends
+            f"{new.code} was split from {new.split_from} on {new.begins}. The files have prices "
+            f"of both, and only those of {self.hints.zone} are taken."
+            for new in ZONES.values()
+            if self.hints.zone in (pair := {new.code, new.split_from}) and pair <= offered
+            if ZONES[str(new.split_from)].ends
         ]
 
     def _note(self, blob: Blob, note: str) -> None:

@@ -31,6 +31,8 @@ SECONDS = {
 KW = {"kw": 1.0, "w": 1e-3, "mw": 1e3, "gw": 1e6}
 KWH = {f"{unit}h": factor for unit, factor in KW.items()}
 SHARE = {"share": 1.0, "%": 0.01, "percent": 0.01, "p.u.": 1.0, "pu": 1.0}
+UNITS = (*KW, *KWH, "km", "miles")
+"""The units that a cell of their own can state."""
 PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
 _SUFFIXES = {*KM, *KWH, *SECONDS, "ms", "deg", "degrees", "utc", "local", "iso", "pct", "percent"}
 _SUFFIXES |= {"c", "degc", "celsius", "f", "degf", "fahrenheit", "k"}

@@ -17,38 +17,9 @@ import pyarrow.parquet as pq
 
 from price_data.errors import InputError, listed, suggest
 from price_data.files.reading import Blob, decode, read_blob, read_bytes, unpack
-from price_data.tables.columns import (
-    KW,
-    KWH,
-    Aliases,
-    Hints,
-    Patterns,
-    by_name,
-    match,
-    position_of,
-    split_heading,
-    without_controls,
-)
-from price_data.tables.documents import html_grid, is_document, is_json, json_sheet, parse_json
-from price_data.tables.periods import (
-    TIMES,
-    find_time_columns,
-    kind_of,
-    row_per_period,
-    with_whole_times,
-    without_footer,
-)
-from price_data.tables.sheets import (
-    MOST_TITLE_ROWS,
-    Layout,
-    Sheet,
-    check_shape,
-    csv_sheet,
-    find_layout,
-    grid_sheets,
-    read_rows,
-    workbook_grids,
-)
+from price_data.tables import columns, documents, shapes, sheets
+from price_data.tables.columns import UNITS, Aliases, Hints, Patterns, by_name, match, position_of
+from price_data.tables.sheets import MOST_TITLE_ROWS, Layout, Sheet
 from price_data.tables.table import LINE, UNIT, Table, record
 
 BATCH_ROWS = 1_000_000
@@ -57,7 +28,7 @@ _HEAD_BYTES = 200_000
 _LONGEST_LINE_BYTES = 10_000_000
 _GZIP, _PARQUET, _WORKBOOKS = b"\x1f\x8b", b"PAR1", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SAMPLE_ROWS = 3000
-_NO_HINTS = Hints()
+_NO_HINTS, _NONE = Hints(), dict[str, list[str]]()
 _DAMAGE = (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowException)
 
 
@@ -86,7 +57,7 @@ class TableFile:
         if read_bytes(path, 4) == _PARQUET:
             with refusing_damage(path), path.open("rb") as file:
                 parquet = pq.ParquetFile(file)
-                self.headings = tuple(map(without_controls, parquet.schema_arrow.names))
+                self.headings = tuple(map(columns.without_controls, parquet.schema_arrow.names))
                 self._stated_rows = parquet.metadata.num_rows
             return
         with open_unpacked(path) as file:
@@ -94,8 +65,8 @@ class TableFile:
         lines = b"\n".join(head.split(b"\n", MOST_TITLE_ROWS)[:MOST_TITLE_ROWS])
         is_plain = b"\n" in head and not re.search(rb"\0|\r[^\n]", head)
         text = decode(Blob(str(path), lines)) if is_plain else ""
-        if is_plain and not is_document(text):
-            self._layout = find_layout(path, text.split("\n"), self._kinds)
+        if is_plain and not documents.is_document(text):
+            self._layout = sheets.find_layout(path, text.split("\n"), self._kinds)
         self.headings = (self._layout or self.whole()).headings
 
     def whole(self) -> Sheet:
@@ -103,34 +74,33 @@ class TableFile:
         if self._whole is None:
             blob, *others = unpack(read_blob(self.path))
             if others:
-                raise InputError(
-                    f"{self.path}: the archive holds several files. Unpack it, and name one."
-                )
+                raise InputError(f"{self.path}: the archive holds several files. Unpack one.")
             sheet, *further = open_sheets(blob, self._kinds)
             if further and any(match(sheet.headings, patterns) for patterns in self._kinds):
-                raise InputError(
-                    f'{self.path}: the sheets "{sheet.name}" and "{further[0].name}" both hold such '
-                    "a table. Keep one, or join them."
-                )
+                both = f'the sheets "{sheet.name}" and "{further[0].name}" both hold such a table'
+                raise InputError(f"{self.path}: {both}. Keep one, or join them.")
             self._whole = replace(sheet, notes=self.notes)
         return self._whole
 
     @cached_property
     def sample(self) -> Sheet:
         """The first rows of the table, which show what each column holds."""
-        sheet = next(self._sheets(range(len(self.headings)), set(), _HEAD_BYTES), None)
-        return self.whole() if sheet is None else sheet
+        parts = self._sheets(set(range(len(self.headings))), set(), _HEAD_BYTES, _SAMPLE_ROWS)
+        return next(parts, None) or self.whole()
 
     def match(self, patterns: Patterns) -> dict[str, int]:
         """Return the position of each column found. A `NAME_date` with whole stamps is `NAME`."""
         found = match(self.headings, patterns, self.hints.columns)
-        for name in patterns:
-            if (at := found.get(f"{name}_date")) is not None and kind_of(
-                self.sample, at
-            ) == "stamp":
-                if name not in found or kind_of(self.sample, found[name]) in ("", "unclear"):
-                    found[name] = found.pop(f"{name}_date")
+        if "unit" in map(str.lower, self.headings):  # Trackers are called units too.
+            found = {name: at for name, at in found.items() if at != self._unit_column}
+        for name in (it for it in patterns if f"{it}_date" in found):
+            own = self.kind_at(found[name]) if name in found else ""
+            if own in ("", "unclear") and self.kind_at(found[f"{name}_date"]) == "stamp":
+                found[name] = found.pop(f"{name}_date")
         return found
+
+    def kind_at(self, position: int) -> str:
+        return shapes.kind_of(self.sample, position)
 
     def locate(self, patterns: Patterns, required: Sequence[str] = ()) -> dict[str, int]:
         """Match the columns, and refuse any that are required or named by the user but missing."""
@@ -139,11 +109,8 @@ class TableFile:
             if name not in patterns:
                 raise InputError(f'{option}: "{name}" is no column here. {suggest(name, patterns)}')
             # A register is named by its cells, and the heading "none" leaves a column out.
-            if (
-                name != "register"
-                and heading.lower() != "none"
-                and position_of(self.headings, heading) is None
-            ):
+            is_heading = name != "register" and heading.lower() != "none"
+            if is_heading and position_of(self.headings, heading) is None:
                 cause = f'there is no column "{heading}", which {option} names.'
                 near = suggest(heading, filter(None, self.headings))
                 raise self.refusal(f"{cause} {near}" if near.endswith("?") else cause)
@@ -158,18 +125,17 @@ class TableFile:
         remedy = f" Name {'them' if len(names) > 1 else 'it'}, as in {text}." if names else ""
         return InputError(f"{self.path}: {cause} {headings_of(self.headings)}{remedy}")
 
-    def time_columns(self, value: str = "value", taken: Collection[int] = ()) -> dict[str, int]:
+    def time_columns(self, value: str = "value") -> dict[str, int]:
         """Return the positions of a series' `time`, `end` and `date`, as `read_periods` needs them.
 
         A table with a row per day first gets a row per period, with its numbers under `value`.
         """
-        sample = self.sample
-        if row_per_period(with_whole_times(sample), value) is not sample and not any(
-            kind_of(sample, at) == "stamp" for at in self.match(TIMES).values()
-        ):
-            self.sample = self._whole = row_per_period(with_whole_times(self.whole()), value)
+        has_stamps = "stamp" in map(self.kind_at, self.match(shapes.TIMES).values())
+        if not has_stamps and shapes.row_per_period(self.sample, value) is not self.sample:
+            self.sample = self._whole = shapes.row_per_period(self.whole(), value)
             self.headings = self.sample.headings
-        found = find_time_columns(self.sample, taken, self.match(TIMES), self.hints.columns)[0]
+        usual = self.match(shapes.TIMES)
+        found, _ = shapes.find_time_columns(self.sample, (), usual, self.hints.columns)
         if not found:
             raise self.refusal("no column holds time stamps like 2019-01-31T23:00:00Z.", "time")
         return found
@@ -179,38 +145,38 @@ class TableFile:
     ) -> Iterator[Table]:
         """Yield the columns at these positions. Those in `numbers` may come parsed as floats."""
         floats, is_empty = {at for name, at in positions.items() if name in numbers}, True
-        for name, at in positions.items():
-            if name.isidentifier() and name != UNIT:
-                record("Columns", f"{name} = {self.headings[at] or f'column {at + 1}'}")
         headings = list(self.headings)
         for text in self.hints.columns.values():
-            named, unit = position_of(self.headings, text), split_heading(text)[1]
-            if named is not None and unit and unit != split_heading(headings[named])[1]:
-                headings[named] += f" ({unit})"
-        for sheet in self._sheets(set(positions.values()), floats, BATCH_BYTES):
+            named, unit = position_of(self.headings, text), re.search(r"[(\[][^(\[]+$", text)
+            if named is not None and unit and not headings[named].endswith(unit[0]):
+                headings[named] += f" {unit[0]}"
+        for name in filter(re.compile("[a-z][a-z0-9_]*").fullmatch, positions):
+            record("Columns", f"{name} = {headings[positions[name]] or positions[name] + 1}")
+        for sheet in self._sheets(set(positions.values()), floats, BATCH_BYTES, BATCH_ROWS):
             if sheet.frame.height:
                 is_empty = False
-                yield replace(sheet, headings=tuple(headings)).pick(positions)
+                yield replace(sheet, headings=tuple(headings), notes=self.notes).pick(positions)
         if is_empty:
             raise InputError(f"{self.path}: the table has headings but no rows.")
 
     def read(self, positions: Mapping[str, int]) -> Table:
         """Return the columns at these positions and any column of units, without the footer."""
-        for cells in self.sample.frame.head(1).select(pl.col(pl.String)):
-            if str(cells.first()).lower() in (*KW, *KWH, "km", "miles"):
-                positions = {UNIT: int(cells.name), **positions}
+        if self._unit_column is not None:
+            positions = {**positions, UNIT: self._unit_column}
         tables: list[Table] = []
         for table in self.batches(positions):
             tables.append(table)
-            check_shape(self.path, max(self._stated_rows, sum(map(len, tables))), len(positions))
-        return without_footer(replace(tables[0], frame=pl.concat(it.frame for it in tables)))
+            rows = max(self._stated_rows, sum(map(len, tables)))
+            sheets.check_shape(self.path, rows, len(positions))
+        frame = pl.concat(table.frame for table in tables)
+        return shapes.without_footer(replace(tables[0], frame=frame))
 
     def by_name(
-        self, required: Sequence[str], optional: Sequence[str], aliases: Aliases | None
+        self, required: Sequence[str], optional: Sequence[str], aliases: Aliases
     ) -> dict[str, int]:
         """Locate columns that have fixed names, and so must each stand once."""
         found = match(self.headings, by_name([*required, *optional], aliases))
-        names = [split_heading(heading)[0] for heading in self.headings]
+        names = [columns.split_heading(heading)[0] for heading in self.headings]
         if twice := [names[at] for at in found.values() if names.count(names[at]) > 1]:
             raise InputError(f"{self.path}: two columns are called {twice[0]}. Keep one of them.")
         if missing := [name for name in required if name not in found]:
@@ -223,19 +189,18 @@ class TableFile:
         if unused := [text for at, text in enumerate(self.headings) if text and at not in used]:
             self.notes.append(f"These columns are not used: {listed(unused, 20)}.")
 
-    @property
-    def named_notes(self) -> list[str]:
-        return [f"{self.path.name}: {note}" for note in self.notes]
+    @cached_property
+    def _unit_column(self) -> int | None:
+        texts = self.sample.frame.head(1).select(pl.col(pl.String))
+        return next((int(it.name) for it in texts if str(it.first()).lower() in UNITS), None)
 
-    def _sheets(self, wanted: Collection[int], floats: set[int], size: int) -> Iterator[Sheet]:
+    def _sheets(self, wanted: set[int], floats: set[int], size: int, rows: int) -> Iterator[Sheet]:
+        """Yield parts of about `size` bytes of text, or of so many `rows` of Parquet."""
         if self._whole is not None:
-            yield self._whole
-        elif self._layout is None:
-            yield from self._parquet_sheets(
-                sorted(wanted), BATCH_ROWS if size == BATCH_BYTES else _SAMPLE_ROWS
-            )
-        else:
-            yield from self._text_sheets(self._layout, set(wanted), floats, size)
+            return iter([self._whole])
+        if self._layout is None:
+            return self._parquet_sheets(sorted(wanted), rows)
+        return self._text_sheets(self._layout, wanted, floats, size)
 
     def _parquet_sheets(self, wanted: list[int], rows: int) -> Iterator[Sheet]:
         with refusing_damage(self.path), self.path.open("rb") as file:
@@ -246,7 +211,7 @@ class TableFile:
                 cells = pl.DataFrame(batch.rename_columns([str(at) for at in wanted]))
                 frame = cells.with_row_index(LINE, offset=row).select(*cells.columns, LINE)
                 row += frame.height
-                yield Sheet(self.path, self.headings, frame, row_word="row", notes=self.notes)
+                yield Sheet(self.path, self.headings, frame, row_word="row")
 
     def _text_sheets(
         self, layout: Layout, wanted: set[int], floats: set[int], size: int
@@ -261,23 +226,23 @@ class TableFile:
                 if (cells := _plain_cells(block, lines, layout, wanted, floats)) is not None:
                     frame = cells.with_row_index(LINE, offset=line)
                 else:
-                    rows = read_rows(self.path, layout, decode(Blob(str(self.path), block)), line)
+                    text = decode(Blob(str(self.path), block))
+                    rows = sheets.read_rows(self.path, layout, text, line)
                     if line == first_line:
                         sheet = rows = rows.with_units_row()
                     frame = rows.frame
                 line += lines
-                yield replace(sheet, frame=frame, notes=self.notes)
+                yield replace(sheet, frame=frame)
 
 
 def read_table(
-    path: Path,
-    required: Sequence[str],
-    optional: Sequence[str] = (),
-    aliases: Aliases | None = None,
+    path: Path, required: Sequence[str], optional: Sequence[str] = (), aliases: Aliases = _NONE
 ) -> Table:
-    """Read the named columns of a file, without its footer. Other columns are ignored."""
+    """Read the named columns of a file, without its footer. Other columns get a note."""
     file = TableFile(path, by_name([*required, *optional], aliases))
-    return file.read(file.by_name(required, optional, aliases))
+    table = file.read(positions := file.by_name(required, optional, aliases))
+    file.note_unused(positions.values())
+    return table
 
 
 def open_sheets(blob: Blob, kinds: Sequence[Patterns]) -> list[Sheet]:
@@ -287,25 +252,26 @@ def open_sheets(blob: Blob, kinds: Sequence[Patterns]) -> list[Sheet]:
         if blob.data.startswith(_PARQUET):
             # The footer gives the shape first, since a tiny file can hold billions of rows.
             scan = pl.scan_parquet(blob.data)
-            check_shape(path, scan.select(pl.len()).collect().item(), scan.collect_schema().len())
+            rows = scan.select(pl.len()).collect().item()
+            sheets.check_shape(path, rows, scan.collect_schema().len())
             return [Sheet.of(path, pl.read_parquet(io.BytesIO(blob.data)), "row")]
         if blob.data.startswith(_WORKBOOKS):
-            return grid_sheets(path, workbook_grids(blob), kinds)
+            return sheets.grid_sheets(path, sheets.workbook_grids(blob), kinds)
         text = decode(blob)
-        if is_json(text):
-            return [json_sheet(path, parse_json(path, text))]
-        if is_document(text):
-            return grid_sheets(path, {"": html_grid(path, text)}, kinds)
-        return [csv_sheet(path, text, kinds)]
+        if documents.is_json(text):
+            return [documents.json_sheet(path, documents.parse_json(path, text))]
+        if documents.is_document(text):
+            return sheets.grid_sheets(path, {"": documents.html_grid(path, text)}, kinds)
+        return [sheets.csv_sheet(path, text, kinds)]
 
 
 def is_binary(blob: Blob) -> bool:
-    """Return whether a file is Parquet or a workbook. Any zip file looks like one until unpacked."""
+    """Return whether an unpacked file is Parquet or a workbook."""
     return blob.data.startswith((_PARQUET, *_WORKBOOKS))
 
 
 def headings_of(headings: Sequence[str]) -> str:
-    """Return a sentence that lists the headings. No row of data is quoted, as it may be private."""
+    """Return a sentence that lists the headings. It quotes no data, which may be private."""
     if any(headings):
         return f"Its headings are: {', '.join(headings)[:400]}."
     return f"It has no row of headings, and its columns are numbered from 1 to {len(headings)}."
@@ -347,20 +313,14 @@ def _plain_cells(
     # Numbers that parse prove that no row repeats the headings or holds units.
     if not floats or _count(block, layout.separator) != rows * (width - 1):
         return None
+    schema = {str(at): pl.Float64 if at in floats else pl.String for at in range(width)}
+    read = partial(pl.read_csv, has_header=False, schema=schema, columns=sorted(wanted))
     try:
-        cells = pl.read_csv(
-            block,
-            has_header=False,
-            separator=layout.separator,
-            schema={str(at): pl.Float64 if at in floats else pl.String for at in range(width)},
-            columns=sorted(wanted),
-        )
+        cells = read(block, separator=layout.separator)
     except pl.exceptions.PolarsError:
         return None
-    has_blank_row = cells.select(
-        pl.all_horizontal(pl.col(str(at)).is_null() for at in floats).first()
-        | pl.all_horizontal(pl.all().is_null()).any()
-    ).item()
+    is_blank = pl.all_horizontal(pl.col(str(at)).is_null() for at in floats).first()
+    has_blank_row = cells.select(is_blank | pl.all_horizontal(pl.all().is_null()).any()).item()
     return None if has_blank_row or cells.height != rows else cells
 
 
@@ -370,5 +330,5 @@ def refusing_damage(path: Path) -> Iterator[None]:
     try:
         yield
     except (*_DAMAGE, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        detail = without_controls(str(error).strip().partition("\n")[0][:120])
+        detail = columns.without_controls(str(error).strip().partition("\n")[0][:120])
         raise InputError(f"{path}: the file is damaged or cut short ({detail}).") from None

@@ -17,16 +17,7 @@ import polars as pl
 
 from price_data.errors import InputError
 from price_data.files.reading import Blob
-from price_data.tables.columns import (
-    CONTROLS,
-    KM,
-    KW,
-    KWH,
-    Patterns,
-    clean_heading,
-    match,
-    split_heading,
-)
+from price_data.tables.columns import CONTROLS, UNITS, Patterns, clean_heading, match
 from price_data.tables.table import BLANKS, LINE, Table
 
 MOST_TITLE_ROWS = 100
@@ -39,9 +30,7 @@ _DATE = re.compile(
     r"|[3-7]\d{4}(?:[.,]\d+)?"
 )
 _NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?[€%]?", re.IGNORECASE)
-_UNIT = re.compile(
-    rf"(?i)[(\[°].*|.*[/€%].*|(?:in )?(?:{'|'.join([*KW, *KWH, *KM])}|eur|share|p\.?u\.?|deg|utc|h)"
-)
+_UNIT = re.compile(rf"(?i)[(\[°].*|.*[/€%].*|(in )?({'|'.join(UNITS)}|eur|share|p\.?u\.?|utc|h)")
 _SCORED_CELLS = 400
 _SEPARATORS = ",;\t| "
 _LONGEST_LINE = 2_000_000
@@ -88,14 +77,19 @@ class Sheet:
         columns = (self._usable(at).alias(name) for name, at in positions.items())
         headings = {name: self.heading(at) for name, at in positions.items()}
         frame = self.frame.select(LINE, *columns)
-        return Table(
-            self.path, frame, headings, self.separator, self.row_word, self.preamble, self.notes
-        )
+        origin = self.separator, self.row_word, self.preamble, self.notes
+        return Table(self.path, frame, headings, *origin)
+
+    def filter(self, keep: pl.Series | pl.Expr) -> "Sheet":
+        return replace(self, frame=self.frame.filter(keep))
+
+    def label(self, position: int) -> str:
+        return self.headings[position] or f"column {position + 1}"
 
     def heading(self, position: int) -> str:
         """Return a column's heading, with the unit from the row below if it has none of its own."""
         heading, unit = self.headings[position], self.unit(position).strip("()[]- ")
-        return f"{heading} ({unit})" if unit and not split_heading(heading)[1] else heading
+        return f"{heading} ({unit})" if unit and not heading.endswith((")", "]")) else heading
 
     @property
     def preamble(self) -> str:
@@ -130,32 +124,21 @@ class Sheet:
         if any(re.search(r"(?<![A-Za-z+])\d", cell) for cell in cells):
             return self
         # Without dates, a row of data may have no digit either, but it names no unit.
-        is_unit = [
-            _UNIT.fullmatch(cell)
-            for cell, below in zip(first, second, strict=True)
-            if cell in cells and _NUMBER.fullmatch(below)
-        ]
-        if cells and not any(is_unit) and not any(map(_DATE.fullmatch, second)):
+        above = [first[at] for at, below in enumerate(second) if _NUMBER.fullmatch(below)]
+        has_unit = any(_UNIT.fullmatch(cell) for cell in above if cell in cells)
+        if cells and not has_unit and not any(map(_DATE.fullmatch, second)):
             return self
         repeats = (pl.col(str(at)).fill_null("") == cell for at, cell in enumerate(first))
-        frame = self.frame.filter(~pl.all_horizontal(repeats))
-        return replace(self, frame=frame, units=tuple(first))
-
-    def without_repeated_titles(self) -> "Sheet":
-        """Drop the title rows that recur where files were joined end to end."""
-        titles = [row[0] for row in self.titles if len(row[0]) > 20]
-        if not titles:
-            return self
-        is_title = pl.col("0").str.strip_chars('\ufeff"').is_in(titles).fill_null(False)
-        return replace(self, frame=self.frame.filter(~is_title))
+        return replace(self.filter(~pl.all_horizontal(repeats)), units=tuple(first))
 
 
 class _Rank(NamedTuple):
     """How well a row serves as headings. Each field counts only where those before it are equal."""
 
     is_known_and_fits: bool = False
-    is_known: bool = False
     names_two: bool = False
+    fits_at_mark: bool = False
+    is_known: bool = False
     is_split_at_mark: bool = False
     fits: bool = False
     columns_named: int = 0
@@ -206,50 +189,33 @@ def find_headings(rows: list[list[str]], kinds: Sequence[Patterns], separator: s
     # A title may have a date or a number too, but the row after it has none.
     after = dict(zip(filled, [*filled][1:], strict=False))
     first = next((at for at in body if after.get(at, at) in data), min(body, default=0))
-    sample = filled.get(first, [])
-    figures = sum(
-        bool(_NUMBER.fullmatch(it) or _DATE.fullmatch(it)) for it in sample[:_SCORED_CELLS]
-    )
+    sample, is_split = filled.get(first, []), width > 1 and separator != " "
+    figures = sum(bool(_NUMBER.fullmatch(it) or _DATE.fullmatch(it)) for it in sample)
 
-    is_split, candidates = width > 1 and separator != " ", []
+    candidates = []
     for at in [at for at in filled if at not in data or at <= first][: None if data else 20]:
         row, cells = rows[at], filled[at]
         known = max(len(match(row[:_SCORED_CELLS], patterns)) for patterns in kinds)
         fits = width > 1 and len(cells) <= width and len(sample) <= min(len(row), 2 * len(cells))
         fits &= at < max(body, default=len(rows))
-        is_title = (is_dated and len(row) < 2) or (separator == " " and not fits)
-        # A cell of data may look like a heading, as "kWh" does.
-        if (
-            is_title
-            or (known < 2 and at in data)
-            or not (known or (fits and (at < first or not data)))
-        ):
-            continue
+        is_title = (len(row) < 2 and (is_dated or width > 1)) or (separator == " " and not fits)
+        # One cell of data may look like a heading, as "kWh" does.
+        is_possible = known > 1 if at in data else known or (fits and (at < first or not data))
         # A remark may well speak of the columns, and any title splits at spaces.
         is_known = known > (separator == " ") and not re.match("#.", cells[0])
-        rank = _Rank(is_known and fits, is_known, known > 1, is_split, fits, known, figures)
-        is_units = all(map(_UNIT.fullmatch, cells))
-        candidates.append(
-            (rank, at not in numeric, len(cells), not is_units, at if at < first else -at, at)
-        )
-    if not candidates and data:
-        titles = tuple(tuple(rows[at]) for at in filled if at < first)
-        return Layout(
-            separator,
-            first - 1,
-            ("",) * width,
-            titles,
-            _Rank(is_split_at_mark=is_split, figures_below=figures),
-        )
-    best = max(candidates, default=None)
-    rank, line = (best[0], best[-1]) if best else (_Rank(), min(filled, default=0))
-    return Layout(
-        separator,
-        line,
-        tuple(rows[line]),
-        tuple(tuple(rows[at]) for at in filled if at < line),
-        rank,
-    )
+        sure = is_known and fits, is_known and known > 1, fits and is_split, is_known
+        rank = _Rank(*sure, is_split, fits, known, figures)
+        look = at not in numeric, len(cells), not all(map(_UNIT.fullmatch, cells))
+        if is_possible and not is_title:
+            candidates.append((rank, look, at if at < first else -at, at))
+    if candidates or not data:
+        rank, _, _, line = max(candidates, default=(_Rank(), (), 0, min(filled, default=0)))
+        headings, top = tuple(rows[line]), line
+    else:
+        rank = _Rank(is_split_at_mark=is_split, figures_below=figures)
+        headings, top, line = ("",) * width, first, first - 1
+    titles = tuple(tuple(rows[at]) for at in filled if at < top)
+    return Layout(separator, line, headings, titles, rank)
 
 
 def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
@@ -260,20 +226,16 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
         body = re.sub(r"(?m)^ +| +(?= |$)", "", body)
     # An extra column catches the rows that have too many cells.
     names = [str(position) for position in range(len(headings) + 1)]
+    data = "\n".join([separator.join(names), body, ""]).encode()
     try:
         cells = pl.read_csv(
-            io.BytesIO("\n".join([separator.join(names), body, ""]).encode()),
-            separator=separator,
-            infer_schema=False,
-            truncate_ragged_lines=True,
+            data, separator=separator, infer_schema=False, truncate_ragged_lines=True
         )
     except pl.exceptions.ComputeError:
         for number, line in enumerate(body.split("\n"), start=first_line):
             if line.count('"') % 2:
-                raise InputError(
-                    f"{path}, line {number}: a quotation mark is not closed. The file may be cut "
-                    "short."
-                ) from None
+                cause = "a quotation mark is not closed. The file may be cut short."
+                raise InputError(f"{path}, line {number}: {cause}") from None
         raise
     frame = _tidy(cells, headings, first_line)
     sheet = Sheet(path, headings, frame.drop(names[-1]), layout.titles, separator=separator)
@@ -284,12 +246,13 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
         # The decimals of an unquoted 1,5 would slip into the column after a closing separator.
         is_too_long |= frame[names[width]].str.contains(r"^[0-9]{1,6}$").fill_null(False)
     if is_too_long.any():
-        sheet.pick({}).fail(
-            is_too_long.arg_true()[0],
-            f"this row has more cells than the {width} headings. "
-            f"Put quotes around a value that contains {separator!r}.",
-        )
-    return sheet.without_repeated_titles()
+        cause = f"this row has more cells than the {width} headings."
+        remedy = f"Put quotes around a value that contains {separator!r}."
+        sheet.pick({}).fail(is_too_long.arg_true()[0], f"{cause} {remedy}")
+    # Titles recur where files were joined end to end.
+    titles = [row[0] for row in layout.titles if len(row[0]) > 20]
+    is_title = pl.col("0").str.strip_chars('\ufeff"').is_in(titles).fill_null(False)
+    return sheet.filter(~is_title) if titles else sheet
 
 
 def grid_sheets(
@@ -326,9 +289,8 @@ def workbook_grids(blob: Blob) -> dict[str, pl.DataFrame]:
         is_panic = type(error).__name__ == "PanicException"
         if not (is_panic or isinstance(error, fastexcel.FastExcelError)):
             raise
-        raise InputError(
-            f"{blob.name}: the workbook is damaged, cut short or locked with a password."
-        ) from None
+        cause = "the workbook is damaged, cut short or locked with a password."
+        raise InputError(f"{blob.name}: {cause}") from None
     if all(grid.is_empty() for grid in grids.values()):
         raise InputError(f"{blob.name}: the workbook is empty.")
     return {name: grid for name, grid in grids.items() if not grid.is_empty()}
@@ -336,13 +298,9 @@ def workbook_grids(blob: Blob) -> dict[str, pl.DataFrame]:
 
 def check_shape(path: Path, rows: int, columns: int) -> None:
     """Refuse a table that is too large to be held in memory whole."""
-    limits = {
-        "columns": (columns, _MOST_COLUMNS),
-        "rows": (rows, MOST_ROWS),
-        "cells": (rows * columns, _MOST_CELLS),
-    }
-    for name, (count, limit) in limits.items():
-        if count > limit:
+    counts = {"columns": columns, "rows": rows, "cells": rows * columns}
+    for name, limit in (("columns", _MOST_COLUMNS), ("rows", MOST_ROWS), ("cells", _MOST_CELLS)):
+        if counts[name] > limit:
             raise InputError(
                 f"{path}: the table is too large, since the limit is {limit:,} {name}. Leave out "
                 "what the run does not need, or split it into several files."
@@ -368,16 +326,10 @@ def _tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.D
         pl.col(name).str.strip_prefix("\ufeff").str.strip_chars('"').eq_missing(heading)
         for name, heading in named[:3]
     ]
-    return (
-        cells.select(text.str.strip_chars().str.strip_chars('"').replace("", None))
-        .with_row_index(LINE, offset=first_line)
-        .filter(
-            pl.any_horizontal(text.is_not_null()),
-            ~is_remark.fill_null(False),
-            ~pl.all_horizontal(repeats_headings or [False]),
-        )
-        .select(*names, LINE)
-    )
+    cells = cells.select(text.str.strip_chars().str.strip_chars('"').replace("", None))
+    is_other = is_remark.fill_null(False) | pl.all_horizontal(repeats_headings or [False])
+    rows = cells.with_row_index(LINE, offset=first_line).select(*names, LINE)
+    return rows.filter(pl.any_horizontal(text.is_not_null()), ~is_other)
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -10,6 +10,7 @@ from typing import NoReturn, TypeVar
 
 import polars as pl
 
+from price_data.arrays import Bools
 from price_data.errors import InputError, counted, listed
 from price_data.tables.columns import LONGEST_NAME, split_heading, unit_in
 
@@ -49,7 +50,7 @@ class Table:
     path: Path
     frame: pl.DataFrame
     headings: Mapping[str, str]
-    """Each column's heading. A unit from the row below it, or from the user, ends it in brackets."""
+    """Each column's heading, with any unit from the row below or from the user in brackets."""
     separator: str | None
     """The separator of a CSV file, and None for other formats."""
     row_word: str = "line"
@@ -77,7 +78,7 @@ class Table:
         return replace(self.with_columns(**{name: pl.col(column)}), headings=headings)
 
     def brackets(self, column: str) -> str:
-        """Return what a column's heading adds in brackets, in lower case: `utc` for `Time (UTC)`."""
+        """Return what a heading adds in brackets, in lower case: `utc` for `Time (UTC)`."""
         return split_heading(self.headings.get(column, ""))[1]
 
     def note(self, text: str) -> None:
@@ -87,10 +88,26 @@ class Table:
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.frame[LINE][int(row)]}"
 
-    def places(self, lines: Collection[int]) -> str:
-        """Name these values of `LINE`, as in `lines 4, 9`."""
-        word = re.sub("y$", "ie", self.row_word) + "s" if len(lines) > 1 else self.row_word
-        return f"{word} {listed([str(line) for line in sorted(lines)], 10)}"
+    def places(self, rows: pl.Series | Bools) -> str:
+        """Name the rows that are marked, as in `lines 4, 9`."""
+        lines = [str(line) for line in self.frame[LINE].filter(pl.Series(rows)).sort()]
+        word = re.sub("y$", "ie", self.row_word) + "s" if lines[1:] else self.row_word
+        return f"{word} {listed(lines, 10)}"
+
+    @property
+    def named_notes(self) -> list[str]:
+        return [f"{self.path.name}: {note}" for note in self.notes]
+
+    def in_order(self, keys: list[str], values: list[str], what: str, advice: str = "") -> "Table":
+        """Sort the rows and drop repeats. Refuse those with equal `keys` but other `values`."""
+        table = replace(self, frame=self.frame.sort(keys, maintain_order=True))
+        repeats = pl.all_horizontal(pl.col(keys).eq_missing(pl.col(keys).shift()))
+        differs = pl.any_horizontal(pl.col(values).ne_missing(pl.col(values).shift()))
+        is_repeat, is_clash = table.frame.select(repeats=repeats, clashes=repeats & differs)
+        for row in is_clash.arg_true().head(1):
+            cause = f"this has the same {what} as {table.place(row - 1)}, but other values."
+            table.fail(row, f"{cause} {advice or 'Keep one of them.'}")
+        return table.filter(~is_repeat)
 
     def fail(self, row: int, cause: str) -> NoReturn:
         raise InputError(f"{self.path}, {self.place(row)}: {cause}")
@@ -108,7 +125,7 @@ class Table:
 
     def text(self, column: str) -> pl.Series:
         """Return a column as text, or nulls if the table lacks it."""
-        nulls = pl.repeat(None, len(self), dtype=pl.String, eager=True).alias(column)
+        nulls = pl.Series(column).extend_constant(None, len(self))
         return self.frame.get_column(column, default=nulls).cast(pl.String)
 
     def names(self, column: str, spell: Callable[[str], str] = str) -> pl.Series:
@@ -143,13 +160,13 @@ def without_bad_rows(table: Table, read: Callable[[Table], _Result]) -> _Result:
         try:
             result = read(kept)
         except BadRowsError as error:
-            kept = kept.filter(~kept.frame[LINE].is_in(error.lines))
+            is_bad = kept.frame[LINE].is_in(error.lines)
+            rows = f"{counted(len(error.lines), 'row')} of {len(table):,} ({kept.places(is_bad)})"
+            causes.append(f"Left out: {rows}. In {str(error).removeprefix(f'{table.path}, ')}")
+            kept = kept.filter(~is_bad)
             if not are_few(bad := len(table) - len(kept), len(table)):
                 share = f" Too many rows are faulty to leave out: {bad:,} of {len(table):,}."
                 raise InputError(f"{error}{share if bad > 1 else ''}") from None
-            first = str(error).removeprefix(f"{table.path}, ")
-            rows = f"{counted(len(error.lines), 'row')} of {len(table):,}"
-            causes.append(f"Left out: {rows} ({table.places(error.lines)}). In {first}")
         else:
             table.notes.extend(causes)
             return result
@@ -160,9 +177,8 @@ def find_unit(table: Table, column: str, known: Collection[str]) -> str:
     heading = table.headings[column]
     if unit := unit_in(heading, known):
         return unit
-    units: list[str]
     cells = table.text(UNIT).str.to_lowercase()
-    if units := [cell for cell in cells.unique(maintain_order=True) if cell in known]:
+    if units := [str(cell) for cell in cells.unique(maintain_order=True) if cell in known]:
         is_other = cells.is_in(list(known)) & (cells != units[0])
         table.copied(UNIT, "unit").refuse(is_other, "unit", f"differs from {units[0]} above it.")
         return units[0]
@@ -192,7 +208,7 @@ def read_amounts(
     Cells may have their own unit, as in `40%`. A negative number is refused unless `signed`.
     """
     if column not in table:
-        return pl.repeat(None, len(table), dtype=pl.Float64, eager=True)
+        return table.text(column).cast(pl.Float64)
     unit, stated = find_unit(table, column, factors), table.brackets(column)
     if factors and stated and not unit:
         raise InputError(
@@ -251,36 +267,25 @@ def read_numbers(table: Table, column: str, usual_mark: str | None = None) -> pl
 
 
 def _parse(table: Table, column: str, usual_mark: str | None) -> pl.Series:
-    cells = (
-        table.frame[column]
-        .str.to_lowercase()
-        .str.replace_all(r"[\s'\u2019€]", "")
-        .str.replace("−", "-", literal=True)
-    )
-    cells = cells.replace(BLANKS, None)
+    cells = table.frame[column].str.to_lowercase().str.replace_all(r"[\s'\u2019€]", "")
+    cells = cells.str.replace("−", "-", literal=True).replace(BLANKS, None)
     point, comma = cells.str.contains(_WITH_POINT), cells.str.contains(_WITH_COMMA)
     table.refuse(~point & ~comma, column, "is not a number.")
 
     only_point, only_comma = (point & ~comma).sum(), (comma & ~point).sum()
     if only_point or only_comma:
         decimal_comma = only_comma > only_point
-        table.refuse(
-            ~(comma if decimal_comma else point),
-            column,
-            f"does not use the decimal {'comma' if decimal_comma else 'point'}, as other rows do.",
-        )
+        mark, fits = ("comma", comma) if decimal_comma else ("point", point)
+        table.refuse(~fits, column, f"does not use the decimal {mark}, as other rows do.")
     elif usual_mark:
         decimal_comma = usual_mark == ","
     else:
         # Every cell reads both ways, like 1.234. Only a comma-separated file settles that.
         decimal_comma = False
         unclear = cells.str.contains("[,.]" if table.separator == ";" else ",")
-        table.refuse(
-            unclear,
-            column,
-            "may have a decimal mark or a thousands mark, and no other row tells. "
-            "Write it without a thousands mark, or with a fourth decimal.",
-        )
+        cause = "may have a decimal mark or a thousands mark, and no other row tells."
+        remedy = "Write it without a thousands mark, or with a fourth decimal."
+        table.refuse(unclear, column, f"{cause} {remedy}")
     thousands, decimal = (".", ",") if decimal_comma else (",", ".")
     plain = cells.str.replace_all(thousands, "", literal=True)
     return plain.str.replace(decimal, ".", literal=True).cast(pl.Float64)

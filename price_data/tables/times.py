@@ -6,6 +6,7 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from zoneinfo import ZoneInfo, available_timezones
 
 import polars as pl
@@ -14,7 +15,7 @@ from price_data.errors import InputError
 from price_data.tables.columns import DateOrder as DateOrder
 from price_data.tables.columns import Hints, words
 from price_data.tables.table import Table, record
-from price_data.time_units import LAST_YEAR, STEP_MICROSECONDS, TIME
+from price_data.time_units import LAST_YEAR, TIME
 
 MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
 FOUR_DIGITS = r"^([012][0-9])(00|15|30|45)$"
@@ -62,16 +63,6 @@ class Stamps:
     """The offset from UTC, or null where the stamp gives none."""
     order: DateOrder | None = None
     """The order in which day and month were read."""
-
-
-def read_times(table: Table, series: pl.DataFrame, hints: Hints) -> pl.Series:
-    """Return the `time` column in UTC, and refuse times that do not start a quarter hour.
-
-    `series` has the columns that tell which rows belong together. When clocks go back, the order of
-    such rows tells the two passes of the repeated hour apart.
-    """
-    times = to_utc(table, "time", parse_stamps(table, "time", hints), hints, series)
-    return on_the_grid(table, "time", times)
 
 
 def with_date(table: Table, column: str) -> Table:
@@ -131,15 +122,12 @@ def to_utc(
         return times
     shown = stamps.shown.set(stamps.offset.is_not_null(), None)
     timezone = clock_of(table, column, hints, shown.is_not_null())
-    times = times.fill_null(
-        from_local(shown, timezone, pl.DataFrame() if series is None else series)
-    )
-    table.refuse(
-        times.is_null() if is_blank is None else times.is_null() & ~is_blank,
-        column,
-        f"does not exist in {timezone}, where clocks skip that hour. Check "
-        f'{hints.key("timezone")}. A clock without summer time is written like "UTC+1".',
-    )
+    series = pl.DataFrame() if series is None else series
+    times = times.fill_null(from_local(shown, timezone, series))
+    cause = f"does not exist in {timezone}, where clocks skip that hour."
+    remedy = f'Check {hints.key("timezone")}. A clock without summer time is written like "UTC+1".'
+    is_skipped = times.is_null() if is_blank is None else times.is_null() & ~is_blank
+    table.refuse(is_skipped, column, f"{cause} {remedy}")
     return times
 
 
@@ -150,12 +138,8 @@ def from_local(shown: pl.Series, timezone: str, series: pl.DataFrame | None = No
     apart. Without `series`, rows have no order, and all lie in the first pass.
     """
     record("Clock", timezone)
-    first, second = (
-        shown.dt.replace_time_zone(
-            timezone, ambiguous=it, non_existent="null"
-        ).dt.convert_time_zone("UTC")
-        for it in ("earliest", "latest")
-    )
+    local = partial(shown.dt.replace_time_zone, timezone, non_existent="null")
+    first, second = (local(ambiguous=it).cast(TIME) for it in ("earliest", "latest"))
     if series is None or not (is_twice := first != second).any():
         return first
     rows = pl.DataFrame({"_time": shown, "_is_twice": is_twice, "_all": 0}).hstack(series)
@@ -174,35 +158,19 @@ def look_like_stamps(cells: pl.Series) -> pl.Series:
     return _in_digits(cells).str.contains(_STAMP).fill_null(False)
 
 
-def on_the_grid(table: Table, column: str, times: pl.Series) -> pl.Series:
-    """Round times to the second, and refuse those that do not start a quarter hour."""
-    # Spreadsheets keep times as fractions of a day, and so miss by milliseconds.
-    times = times.dt.round("1s")
-    off_grid = times.dt.epoch("us") % STEP_MICROSECONDS != 0
-    table.refuse(off_grid, column, "is not the start of a quarter hour.")
-    return times
-
-
 def clock_of(table: Table, column: str, hints: Hints, is_local: pl.Series) -> str:
     """Return the time zone of stamps without an offset, from the user or from the file."""
-    named = stated_clock(table, column)
+    named, key = stated_clock(table, column), hints.key("timezone")
     if named and hints.timezone and _winter_offset(named) != _winter_offset(hints.timezone):
-        raise InputError(
-            f"{table.path}: the file's times follow {named}, but {hints.key('timezone')} is "
-            f'"{hints.timezone}". Leave that out.'
-        )
+        cause = f'the file\'s times follow {named}, but {key} is "{hints.timezone}".'
+        raise InputError(f"{table.path}: {cause} Leave that out.")
     if named == "UTC":
         return named
     if not (hints.timezone or named) and hints.usual_clock:
-        key = hints.key("timezone")
         table.note(f"Its times name no clock, and are read as {hints.usual_clock}. See {key}.")
     elif not (hints.timezone or named):
-        table.refuse(
-            is_local,
-            column,
-            f"does not say which clock it follows. Set {hints.key('timezone')}, "
-            'for example to "UTC" or "Europe/Berlin".',
-        )
+        remedy = f'Set {key}, for example to "UTC" or "Europe/Berlin".'
+        table.refuse(is_local, column, f"does not say which clock it follows. {remedy}")
     return hints.timezone or named or hints.usual_clock or "UTC"
 
 
@@ -264,12 +232,9 @@ def _from_text(table: Table, column: str, hints: Hints) -> tuple[pl.DataFrame, D
         if misses[0] == misses[1] and hints.usual_order and is_as_delivered:
             order = hints.usual_order
         elif misses[0] == misses[1]:
-            table.refuse(
-                (is_ambiguous & (day_first != month_first)).gather(which),
-                column,
-                "may have the day or the month first. "
-                f'Set {hints.key("date_order")} to "day_first" or "month_first".',
-            )
+            remedy = f'Set {hints.key("date_order")} to "day_first" or "month_first".'
+            is_open = (is_ambiguous & (day_first != month_first)).gather(which)
+            table.refuse(is_open, column, f"may have the day or the month first. {remedy}")
     shown = day_first if order == "day_first" else month_first.zip_with(is_ambiguous, day_first)
 
     written = pl.col("hours").cast(int) * 60 + pl.col("minutes").cast(int).fill_null(0)

@@ -90,7 +90,7 @@ FOUND = {
     "durations": ("diary", parquet(DIARY.with_columns(place=timedelta(1))), "holds durations"),
     "no summer time": ("diary", MOBILITY["diary"].replace("2019", "2100"), "not a time stamp"),
     "endless trip": ("trips", TRIPS.replace("2019-06-03 16:20", "2091-06-03 16:20"), "line 3"),
-    "endless stay": ("trips", RECORDS.replace("2019-06-03 20", "2099-06-03 20"), "over a year"),
+    "endless stay": ("trips", RECORDS.replace("00,2019", "00,2099"), "over a year"),
     "endless event": ("simbev", MOBILITY["simbev"].replace(",66,", ",1e12,"), "over a year"),
     "far event": ("simbev", MOBILITY["simbev"].replace("2,2021", "2,2091"), "line 4: .* decades"),
     "endless line": ("gps", gzip.compress(b"time,lat,lon\n1,2,3\n" + b"1" * 43_000_000, 1), "end"),

@@ -34,7 +34,7 @@ from price_data.prices.reader import read_prices
 from price_data.prices.summary import find_gaps, summarise
 from price_data.tables.columns import KW, KWH, Patterns, by_name, match, unit_in
 from price_data.tables.file import TableFile
-from price_data.tables.periods import TIMES
+from price_data.tables.shapes import TIMES
 from price_data.tables.table import FINDINGS, spelt
 from price_data.time_units import STEP, STEP_HOURS, STEP_SECONDS
 
@@ -113,6 +113,8 @@ class Inspector:
                 return "prices"
             if stated & {"mw", "gw"}:
                 return "demand"
+        if "h_sun" in texts:  # PVGIS gives the temperature too.
+            return "solar"
         words = meter_file.WORDS.items()
         return next(
             (it for it, word in words if any(re.search(word, text) for text in texts)), "load"
@@ -194,7 +196,7 @@ class Inspector:
         values, (first, stop) = read.values[read.known], read.extent
         total = f"{values.sum():,.1f} kWh, with a peak of {values.max() / STEP_HOURS:,.1f} kW"
         if kind == "temperature":
-            total = f"a mean of {values.mean():.1f} °C, from {values.min():.1f} to {values.max():.1f} °C"
+            total = f"{values.min():.1f} to {values.max():.1f} °C, on average {values.mean():.1f}"
         yield "Kind", f"{kind} of a home or site"
         yield "Period", _span(read.grid.moment(first), read.grid.moment(stop))
         yield "Totals", total

@@ -8,7 +8,7 @@ import polars as pl
 
 from marketsim.inputs.meters.meter import MeterReadings, label_of
 from price_data.arrays import Bools, Floats, Ints
-from price_data.errors import InputError
+from price_data.errors import InputError, roughly
 from price_data.tables.columns import Hints
 from price_data.tables.periods import read_periods
 from price_data.tables.table import LINE, Table
@@ -29,24 +29,18 @@ def timed_meters(table: Table, hints: Hints, quantity: Quantity, advice: str) ->
     """
     table = table.with_columns(**{name: label_of(table, name) for name in _LABELS})
     is_blank, stamp = table.frame["value"].fill_null(0) == 0, "time" if "time" in table else "end"
-    periods = read_periods(
-        table, hints, table.frame.select(_LABELS), is_blank, may_end=quantity != "reading"
-    )
+    series, may_end = table.frame.select(_LABELS), quantity != "reading"
+    periods = read_periods(table, hints, series, is_blank, may_end=may_end)
     if periods.seconds.null_count() < len(table):
         is_bad = (periods.seconds <= 0).fill_null(True) & periods.times.is_not_null()
         table.refuse(is_bad, "end" if "end" in table else stamp, "does not end after its start.")
         table = table.with_columns(length=periods.seconds)
     table = table.with_columns(second=periods.times.dt.epoch("s"), is_end=pl.lit(periods.are_ends))
-    keys = [*_LABELS, "second"]
-    table = replace(
-        table, frame=table.frame.drop_nulls("second").unique([*keys, "value"], maintain_order=True)
-    )
-    is_again = table.frame.select(~pl.struct(keys).is_first_distinct()).to_series()
-    table.refuse(is_again, stamp, f"stands twice, with different values. {advice}")
+    table = table.filter(periods.times.is_not_null())
+    table = table.in_order([*_LABELS, "second"], ["value"], "time", advice)
     if not len(table):
         raise InputError(f"{table.path}: the file holds no value, or only one reading.")
-    parts = table.frame.sort(keys).partition_by(_LABELS, maintain_order=True)
-    return [replace(table, frame=rows) for rows in parts]
+    return [replace(table, frame=rows) for rows in table.frame.partition_by(_LABELS)]
 
 
 def meters_of(tables: list[Table], quantity: Quantity) -> list[MeterReadings]:
@@ -126,8 +120,7 @@ def _from_readings(table: Table) -> MeterReadings:
     if "length" in table:
         times = times + table.frame["length"].to_numpy()  # A reading ends its interval.
     if (is_dip := _are_dips(readings)).any():
-        lines = table.places(table.frame[LINE].filter(pl.Series(is_dip)).to_list())
-        table.note(f"Readings that step back a little count as no energy ({lines}).")
+        table.note(f"Readings that step back a little count as no energy ({table.places(is_dip)}).")
         readings = readings[np.maximum.accumulate(np.where(is_dip, 0, np.arange(len(is_dip))))]
     kwh = np.diff(readings)
     if (restarts := _daily_restarts(times, readings)).any():
@@ -154,16 +147,11 @@ def _spikes(table: Table, kw: Floats) -> Bools:
     ranked, few = np.sort(kw[kw > 0]), max(3, len(kw) // 100)
     usual = ranked[-few - 1] if len(ranked) > 3 * few else np.inf
     is_spike = kw > max(50 * usual, 50)
-    for rows, fate in (
-        (is_spike, "are gaps"),
-        (~is_spike & (kw > max(10 * usual, 30)), "are kept"),
-    ):
+    fates = {"are gaps": is_spike, "are kept": ~is_spike & (kw > max(10 * usual, 30))}
+    for fate, rows in fates.items():
         if rows.any():
-            lines = table.places(table.frame[LINE].filter(pl.Series(rows)).to_list())
-            table.note(
-                f"Values of up to {kw[rows].max():,.0f} kW, where nearly all others are below "
-                f"{usual:,.3g} kW, {fate} ({lines})."
-            )
+            values = f"Values of up to {kw[rows].max():,.0f} kW {fate} ({table.places(rows)})."
+            table.note(f"{values} Nearly all others are at most {roughly(usual, 3)} kW.")
     return np.asarray(is_spike)
 
 
@@ -178,6 +166,5 @@ def _meter(
         fault = f"{kw[row]:,.0f} kW is far above all other values" if is_spike[row] else cause
         faults.append((int(begins[row]), f"{table.row_word} {lines[row]}: {fault}"))
     pool, vehicle = table.frame.select(_LABELS).row(0)
-    return MeterReadings(
-        pool, vehicle, begins[is_known], ends[is_known], kwh[is_known], tuple(faults)
-    )
+    known = begins[is_known], ends[is_known], kwh[is_known]
+    return MeterReadings(pool, vehicle, *known, tuple(faults))

@@ -16,7 +16,7 @@ from marketsim.mobility.options import VEHICLE, Options
 from price_data.errors import InputError, listed
 from price_data.tables.columns import KW, KWH, Patterns, match, unit_in
 from price_data.tables.file import TableFile
-from price_data.tables.periods import TIMES, holds_numbers, registers_of
+from price_data.tables.shapes import TIMES, registers_of, share_like
 from price_data.tables.table import Table, find_unit, read_amounts, spelt
 
 Kind = Literal["load", "solar", "heat", "temperature"]
@@ -91,34 +91,23 @@ def read_channels(
     If the file has a row for each register or sensor, return a table for each that holds `kind`.
     """
     is_one_series = len(columns) == 1 and not {"pool", "vehicle"} & others.keys()
-    texts = {
-        f"text {at}": at
-        for at in range(len(file.headings) if is_one_series else 0)
-        if at not in (*others.values(), *columns)
-        and not holds_numbers(file.sample.column(at).head(100))
-    }
+    rest = [at for at in range(len(file.headings)) if at not in (*others.values(), *columns)]
+    rest = rest if is_one_series else []
+    texts = {f"text {at}": at for at in rest if share_like(file.sample.column(at)) < 1}
     table = file.read({**others, **texts, **{f"value {at}": at for at in columns}})
-    kept = pl.exclude(r"^value \d+$")
     channels = [table.copied(f"value {at}", "value") for at in columns]
-    channels = [replace(it, frame=it.frame.select(kept)) for it in channels]
+    channels = [replace(it, frame=it.frame.select(pl.exclude("^value .+$"))) for it in channels]
     if not (registers := registers_of(channels[0], texts)):
         return channels
     wanted = file.hints.columns.get("register", "").lower()
-    names = (
-        [it for it in registers if it.lower() == wanted]
-        if wanted
-        else of_kind(dict(enumerate(registers)), kind).values()
-    )
+    names = [*of_kind(dict(enumerate(registers)), kind).values()]
+    names = [name for name in registers if name.lower() == wanted] if wanted else names
     if not names:
-        raise InputError(
-            f"{file.path}: it has rows of several registers or sensors: {listed([*registers], 20)}. "
-            f"Name one, as in {file.hints.column_example('register', heading='NAME')}."
-        )
-    left = [name for name in registers if name not in names]
-    table.note(
-        f"It is read from the rows of {' and '.join(names)}."
-        + (f" Those of {listed(left)} are left out." if left else "")
-    )
+        remedy = f"Name one, as in {file.hints.column_example('register', heading='NAME')}."
+        cause = f"it has rows of several registers or sensors: {listed([*registers], 20)}."
+        raise InputError(f"{file.path}: {cause} {remedy}")
+    left = listed([name for name in registers if name not in names]) or "none"
+    table.note(f"It is read from the rows of {' and '.join(names)}. Left out are those of {left}.")
     return [registers[name] for name in names]
 
 
@@ -151,9 +140,7 @@ def in_kw_or_kwh(
         raise InputError(f'{table.path}: "{heading}" is not in {spelt(given)}. Leave out unit.')
     unit = stated or given or find_unit(table, "value", known) or usual
     if unit in KW and named == "reading":
-        raise InputError(
-            f'{table.path}: "{heading}" is in {spelt(unit)}, so it cannot be a reading.'
-        )
+        raise InputError(f'{table.path}: "{heading}" is in {spelt(unit)}, so it is no reading.')
     quantity: Quantity = "energy" if unit or "energy" in match([heading], QUANTITIES) else "power"
     if unit in KW or (named == "power" and not unit):
         quantity = "power"
@@ -161,9 +148,8 @@ def in_kw_or_kwh(
         quantity = named if named == "energy" else "reading"
     label = heading or "the value"
     own = replace(table.copied("value", label), headings={label: f"({unit})"}, preamble="")
-    values = read_amounts(
-        own, label, (KW if quantity == "power" else KWH) if unit else {}, signed=True
-    )
+    factors = KW if quantity == "power" else KWH
+    values = read_amounts(own, label, factors if unit else {}, signed=True)
     own.refuse(values.abs() > 1e10, label, "is more than any meter measures.")
     return table.with_columns(value=values), quantity, unit
 
@@ -177,11 +163,7 @@ def _value_columns(
             return quantity, {found[quantity]: None}
     units = {at: unit_in(text) for at, text in enumerate(file.headings) if unit_in(text)}
     names = {at: file.headings[at].replace("[", "(").rpartition("(")[0].strip() for at in units}
-    if (
-        "vehicle" not in found
-        and "value" not in found
-        and any(name in vehicles for name in names.values())
-    ):
+    if not {"vehicle", "value"} & found.keys() and any(it in vehicles for it in names.values()):
         if len({unit in KW for unit in units.values()}) > 1:
             raise InputError(f"{file.path}: the columns mix power and energy. Keep one kind.")
         return None, {at: name for at, name in names.items() if name}

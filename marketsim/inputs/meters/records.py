@@ -1,20 +1,17 @@
 """Read charging records as meters, by working out when each session's energy flowed."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import polars as pl
 
 from marketsim.inputs.meters.meter import MeterReadings, Meters, label_of
-from marketsim.mobility.diary import DAY_SECONDS
 from marketsim.mobility.formats import charging_records
-from marketsim.mobility.formats.events import read_durations, read_seconds, read_span, sample_of
+from marketsim.mobility.formats.events import read_durations, read_span, sample_span
 from marketsim.mobility.options import Options
 from price_data.tables.columns import SECONDS, match
 from price_data.tables.file import TableFile
-from price_data.tables.table import Table, read_amounts, without_bad_rows
-from price_data.tables.times import with_date
+from price_data.tables.table import LINE, Table, read_amounts, without_bad_rows
 
 ChargerPower = Callable[[str | None, str], float]
 """Returns a car's charging power in kW, given its pool (if the file names it) and its name."""
@@ -34,10 +31,7 @@ def holds_records(file: TableFile, options: Options) -> bool:
         return False
     if {"arrival", "departure"} & options.columns.keys():
         return True
-    read = partial(
-        read_span, begin="arrival", end="departure", options=options, clock=options.clock
-    )
-    arrives, departs = without_bad_rows(sample_of(file, positions), read)
+    arrives, departs = sample_span(file, positions, options)
     lengths = (departs - arrives).to_numpy()
     usual = np.median(lengths) if len(lengths) else 0
     return not (len(lengths) > 3 and 0 < usual <= _HOUR and np.mean(lengths == usual) > 0.9)
@@ -67,17 +61,16 @@ def read_record_meters(file: TableFile, options: Options, charger_kw: ChargerPow
             stay = pl.col("last_second") - pl.col("second")
             seconds = pl.min_horizontal(pl.col("duration").fill_null(at_full_power), stay)
             length = of_car.select(seconds.clip(_LEAST_SECONDS).round().cast(pl.Int64)).to_series()
-            begins = of_car["second"].to_numpy()
-            kwh = of_car["kwh"].to_numpy()
+            begins, kwh = of_car["second"].to_numpy(), of_car["kwh"].to_numpy()
             meters.append(MeterReadings(pool, name, begins, begins + length.to_numpy(), kwh))
     return Meters(tuple(meters), tuple(notes), are_records=True)
 
 
 def _charging_seconds(table: Table, sessions: pl.DataFrame, options: Options) -> pl.Series:
     """Return the seconds from each arrival to the end of charging, or null if that is unknown."""
-    arrives, stay = sessions["second"], sessions["last_second"] - sessions["second"]
+    stay = sessions["last_second"] - sessions["second"]
     if "charging_end" in table:
-        return _until_end(table, arrives, options)
+        return _until_end(table, options)
     if "charging_duration" not in table:
         ends = {"charging_end": charging_records.PATTERNS["charging_end"]}
         return stay if match([table.headings["departure"]], ends) else stay.clear(len(stay))
@@ -87,22 +80,16 @@ def _charging_seconds(table: Table, sessions: pl.DataFrame, options: Options) ->
     for unit in ("hours", "minutes", "seconds"):
         too_long = numbers * SECONDS[unit] > stay + _LEAST_SECONDS
         if 20 * too_long.sum() <= len(stay):
-            table.note(
-                f"The charging duration is read as {unit}, the largest unit that fits the stays."
-            )
+            table.note(f"The charging duration is read as {unit}, the largest unit that fits.")
             return numbers * SECONDS[unit]
     return table.fail(too_long.arg_true()[0], "the charging duration is longer than the stay.")
 
 
-def _until_end(table: Table, arrives: pl.Series, options: Options) -> pl.Series:
+def _until_end(table: Table, options: Options) -> pl.Series:
     is_given = table.frame["charging_end"].is_not_null()
-    durations = pl.repeat(None, len(table), dtype=pl.Int64, eager=True)
-    if not is_given.any():
+    durations, given = table.frame[LINE].clear(len(table)).cast(pl.Int64), table.filter(is_given)
+    if not len(given):
         return durations
-    given = table.filter(is_given)
-    given = given.copied("arrival_date", "date") if "arrival_date" in given else given
-    seconds = read_seconds(given, "charging_end", options, options.clock) - arrives.filter(is_given)
-    if with_date(given, "charging_end") is not given:
-        seconds += (seconds < 0).cast(pl.Int64) * DAY_SECONDS
-    given.refuse(seconds < -_HOUR, "charging_end", "lies before the arrival.")
-    return durations.scatter(is_given.arg_true(), seconds)
+    begins, ends = read_span(given, "arrival", "charging_end", options, options.clock)
+    given.refuse(ends - begins < -_HOUR, "charging_end", "lies before the arrival.")
+    return durations.scatter(is_given.arg_true(), ends - begins)

@@ -14,17 +14,10 @@ from typing import get_args
 import numpy as np
 import polars as pl
 
+from marketsim.inputs.meters import meter_file
 from marketsim.inputs.meters.intervals import Quantity, look_cumulative, meters_of, timed_meters
 from marketsim.inputs.meters.meter import COARSE_SECONDS, MeterReadings
-from marketsim.inputs.meters.meter_file import (
-    HEADINGS,
-    IMPORT,
-    QUANTITIES,
-    WORDS,
-    in_kw_or_kwh,
-    of_kind,
-    read_channels,
-)
+from marketsim.inputs.meters.meter_file import QUANTITIES, WORDS, in_kw_or_kwh
 from marketsim.inputs.meters.meter_file import Kind as Kind
 from marketsim.mobility.options import Options
 from marketsim.scenario.premises import SeriesKeys
@@ -33,7 +26,7 @@ from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.errors import InputError, plural, roughly, suggest
 from price_data.tables.columns import PER_KWP, match, position_of, spellings, unit_in
 from price_data.tables.file import TableFile
-from price_data.tables.periods import TIMES
+from price_data.tables.shapes import TIMES, share_like
 from price_data.tables.table import Table, in_celsius, read_numbers, record
 from price_data.time_units import MOST_DAYS, STEP_HOURS
 
@@ -43,11 +36,6 @@ _NINJA_SIZE = r'params.*capacity"*:[,\s"]*([^\s,"}]*)'
 _IRRADIANCE = r"(?i)^g[bdr]?\(i\)|irradiance"
 _LEAST_KWP, _MOST_KWP = 0.001, 1_000_000
 _EXPORT = r"export|einspeis|feed.?in|terug|2\.[89]\.\d"
-_MEANINGS = {
-    "power": "mean power",
-    "energy": "energy by interval",
-    "reading": "cumulative readings",
-}
 _NOISE_SHARE = 0.05
 """Negative values up to this share of the largest are an idle inverter or a meter's error."""
 _BRIGHT_HOURS = range(10, 15)
@@ -84,15 +72,12 @@ class MeasuredSeries:
 def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> MeasuredSeries:
     """Read a series file, with the columns that `keys` add to it or subtract from it."""
     options = replace(options, usual_clock=options.clock.key)
-    file = TableFile(path, HEADINGS, hints=options)
+    file = TableFile(path, meter_file.HEADINGS, hints=options)
     times = file.time_columns("temperature" if kind == "temperature" else "energy")
-    named, columns = _main_columns(file, kind, keys, times)
-    added, subtracted = (
-        [_position_of(file, it) for it in each] for each in (keys.add, keys.subtract)
-    )
-    for at in columns:
-        record("Columns", f"{kind} = {file.headings[at] or f'column {at + 1}'}")
-    channels = read_channels(file, kind, times, [*columns, *added, *subtracted])
+    others = [_position_of(file, heading) for heading in (*keys.add, *keys.subtract)]
+    named, columns = _main_columns(file, kind, [*times.values(), *others])
+    record("Columns", f"{kind} = {' + '.join(file.headings[at] or str(at + 1) for at in columns)}")
+    channels = meter_file.read_channels(file, kind, times, [*columns, *others])
     if {"H_sun", "T2m"} <= set(file.headings) and "time" in times:
         # PVGIS samples each hour a few minutes after its start, and its stamps are in UTC.
         stamps = pl.col("time").cast(pl.String).str.replace(r"^(\d{8}):(\d\d)\d\d$", "${1}T${2}00Z")
@@ -100,12 +85,12 @@ def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> M
     meters, quantity = _read_meters(channels, kind, named, (keys.unit or "").lower(), options)
     main, grid, notes = meters[0], _grid_of(path, meters), file.notes
     amounts = [meter.amounts_by_step(grid) for meter in meters]
-    values = _sum(amounts[: len(amounts) - len(subtracted)])
-    values = values - _sum(amounts[-len(subtracted) :]) if subtracted else values
+    added = len(amounts) - len(keys.subtract)
+    values = _sum(amounts[:added]) - (_sum(amounts[added:]) if keys.subtract else 0)
     values = values / STEP_HOURS if kind == "temperature" else _clipped(values, notes)
     exports = [text for text in file.headings if re.search(_EXPORT, text.lower())]
-    is_import = re.search(IMPORT, file.headings[columns[0]].lower())
-    if kind == "load" and is_import and exports and not subtracted:
+    is_import = re.search(meter_file.IMPORT, file.headings[columns[0]].lower())
+    if kind == "load" and is_import and exports and not keys.subtract:
         notes.append(
             f'Beside "{exports[0]}", import is not the whole load: it lacks the solar power '
             "used at once. See the keys add and subtract."
@@ -133,34 +118,26 @@ def _read_meters(
     timed = [timed_meters(table, options, own, advice)[0] for table, own in read]
     quantities = [own for _, own in read]
     if (quantity == "energy" or (not unit and quantity == "power")) and look_cumulative(timed[:1]):
+        taken = "but are not read" if named else "so they are read"
         key = options.column_example("reading" if named else "energy")
-        if named:
-            notes.append(
-                f"Its values hardly ever fall. If they are cumulative readings, set {key}."
-            )
-        else:
-            quantities = ["reading" if own == quantity else own for own in quantities]
-            notes.append(
-                f"Its values hardly ever fall, so they are read as cumulative readings. If they are not, set {key}."
-            )
+        notes.append(f"Its values hardly ever fall, {taken} as a counter's. See {key}.")
+        quantities = ["reading" if own == quantity and not named else own for own in quantities]
     if not unit:
         assumed = "kW" if quantities[0] == "power" else "kWh"
         notes.append(f'"{first.headings["value"]}" names no unit, and is read as {assumed}.')
-        record("Units", f"{assumed} (assumed)")
-    record("Units", _MEANINGS[quantities[0]])
+    record("Units", f"read as {quantities[0]}{'' if unit else ', in a unit that is assumed'}")
     meters = []
     for table, own in zip(timed, quantities, strict=True):
-        (meter,) = meters_of(
-            [table if own == "reading" else _without_negatives(table, kind, notes)], own
-        )
+        table = table if own == "reading" else _without_negatives(table, kind, notes)
+        (meter,) = meters_of([table], own)
         meters.append(_bridge_pauses(meter, notes) if own == "power" else meter)
     return meters, quantities[0]
 
 
 def _main_columns(
-    file: TableFile, kind: Kind, keys: SeriesKeys, times: dict[str, int]
+    file: TableFile, kind: Kind, taken: list[int]
 ) -> tuple[Quantity | None, list[int]]:
-    """Return the quantity if the user names it, and the column of values or those of its tariffs."""
+    """Return the quantity if the user names it, and the column of values or its tariffs'."""
     names = ("value", *(["temperature"] if kind == "temperature" else QUANTITIES))
     found = file.locate({**TIMES, **dict.fromkeys((*names, "register"), ())})
     if len(named := [name for name in names if name in found]) > 1:
@@ -171,17 +148,9 @@ def _main_columns(
         return None, [file.headings.index("P")]
     if kind == "solar" and "electricity" in file.headings and _stated_kwp(file, "electricity"):
         return None, [file.headings.index("electricity")]
-    taken = [
-        *times.values(),
-        *found.values(),
-        *(_position_of(file, it) for it in (*keys.add, *keys.subtract)),
-    ]
-    texts = {
-        at: text
-        for at, text in enumerate(map(str.lower, file.headings))
-        if at not in taken
-        and (unit_in(text) or not re.search(_NO_VALUES, text) or not any(file.headings))
-    }
+    texts = {at: it.lower() for at, it in enumerate(file.headings) if at not in taken}
+    if any(file.headings):
+        texts = {at: it for at, it in texts.items() if unit_in(it) or not re.search(_NO_VALUES, it)}
     others = "|".join(words for other, words in WORDS.items() if other != kind)
     free = [at for at, text in texts.items() if not re.search(others, text)]
     fitting = [at for at, text in texts.items() if re.search(WORDS[kind], text)]
@@ -189,28 +158,16 @@ def _main_columns(
     quantities = {at: found for at in with_unit if (found := match([texts[at]], QUANTITIES))}
     # Columns of different quantities are one meter's power and energy, and either will do.
     are_alike = len(fitting) < 2 and len(set().union(*quantities.values())) == len(quantities)
-    with_numbers = [at for at in texts if _holds_values(file.sample.column(at))]
-    choices = (
-        [*texts],
-        [] if fitting else with_unit,
-        [*quantities][:1] if are_alike else [],
-        with_numbers if {*with_numbers} <= {*free} else [],
-    )
-    columns = [*of_kind(texts, kind)] or next((it for it in choices if len(it) == 1), [])
+    numbers = [at for at in texts if share_like(file.sample.column(at)) > 0.5]
+    choices = [[*texts], [] if fitting else with_unit, [*quantities][:1] if are_alike else []]
+    choices.append(numbers if {*numbers} <= {*free} else [])
+    columns = [*meter_file.of_kind(texts, kind)] or next((it for it in choices if len(it) == 1), [])
     if not columns:
         raise file.refusal(f"no single column holds the {kind} values.", "value")
-    if len(columns) > 1 or len(file.headings) > len(times) + 2:
+    if len(columns) > 1 or len(file.headings) > len(taken) + 2:
         headings = " and ".join(f'"{file.headings[at] or at + 1}"' for at in columns)
         file.notes.append(f"It is read from the {plural(len(columns), 'column')} {headings}.")
     return None, columns
-
-
-def _holds_values(cells: pl.Series) -> bool:
-    """Return whether cells are numbers, and not the long ones that identify a meter."""
-    texts = (
-        cells.head(0 if cells.dtype.is_nested() else 200).drop_nulls().cast(pl.String, strict=False)
-    )
-    return bool(2 * texts.str.contains(r"^[-+]?[0-9]{1,8}(?:[.,][0-9]+)?$").sum() > len(texts))
 
 
 def _sum(parts: list[Floats]) -> Floats:

@@ -12,12 +12,7 @@ from marketsim.inputs.files import InputFiles, SharedInputs
 from marketsim.inputs.meters.meter import plain_name
 from marketsim.inputs.meters.series_file import Kind, MeasuredSeries, read_series
 from marketsim.inputs.meters.series_steps import whole_days
-from marketsim.mobility.formats.charging_records import (
-    PATTERNS,
-    once_each,
-    open_records,
-    read_sessions,
-)
+from marketsim.mobility.formats import charging_records
 from marketsim.mobility.options import Options, parse_columns
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.messages import Key
@@ -29,7 +24,7 @@ from price_data.calendar.zones import clock_or_exchange
 from price_data.errors import InputError
 from price_data.prices.formats.vocabulary import zone_code
 from price_data.tables.file import TableFile
-from price_data.tables.table import LINE, Table, without_bad_rows
+from price_data.tables.table import Table, without_bad_rows
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 _NEAR_SECONDS = 3 * 3600
@@ -153,23 +148,22 @@ def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list
 
     def read(table: Table) -> pl.DataFrame:
         exact = replace(options, local_timezone=options.clock.key)
-        sessions, shown = (read_sessions(table, it) for it in (exact, options))
+        sessions, shown = (charging_records.read_sessions(table, it) for it in (exact, options))
         if (abs((sessions["second"] - shown["second"]).to_numpy()) > _NEAR_SECONDS).any():
-            table.note(
-                f"Its clock is far from {options.clock.key}, so cars keep their time of day."
-            )
+            table.note(f"Its clock is far from {options.clock}, so cars keep their time of day.")
             return shown
         return sessions
 
-    file = TableFile(path, PATTERNS, hints=options)
-    sessions = without_bad_rows(open_records(file), read)
+    file = TableFile(path, charging_records.PATTERNS, hints=options)
+    sessions = without_bad_rows(charging_records.open_records(file), read)
     plain = {name: plain_name(name) for name in sessions["station"].drop_nulls().unique()}
     # A planner lists like cars one below the other, whereas joined exports repeat whole blocks.
     session = pl.struct("second", "last_second", "kwh")
     is_next = pl.col("vehicle").is_null() & (session == session.shift()).fill_null(False)
-    once, notes = once_each(sessions.with_columns(pl.col("station").replace(plain)), keep=is_next)
-    if lines := sessions.filter(is_next)[LINE].to_list():
-        notes.append(f"Records equal to the one above count as further cars ({len(lines):,}).")
+    sessions = sessions.with_columns(pl.col("station").replace(plain), is_next=is_next)
+    once, notes = charging_records.once_each(sessions, keep=pl.col("is_next"))
+    if count := sessions["is_next"].sum():
+        notes.append(f"Records equal to the one above count as further cars ({count:,}).")
     return once.sort("arrives", "departs", "kwh"), [*file.notes, *notes]
 
 

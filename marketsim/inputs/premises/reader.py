@@ -159,7 +159,8 @@ def _plausibility_warnings(
     if kind == "load" and is_household and kw.mean() > _MOST_HOME_KW:
         yield f"The mean load is {kw.mean():,.0f} kW. If it is in W, set {options.key('unit')}."
     elif kind == "load" and is_household and kw.max() > 2 * _MOST_HOME_KW:
-        yield f"It reaches {kw.max():,.0f} kW at {grid.label(int(kw.argmax()))}, which no home draws."
+        when = grid.label(int(kw.argmax()))
+        yield f"It reaches {kw.max():,.0f} kW at {when}, which is more than a home can draw."
     if kind == "solar" and keys.solar:
         if (most := kw.max() / (keys.solar.kwp or 1)) > _MOST_KW_PER_KWP:
             yield (

@@ -10,13 +10,8 @@ import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
 from marketsim.mobility.diary import PLUGGED, UNPLUGGED, Diary, FleetDiaries, Trips
-from marketsim.mobility.formats.events import (
-    TablePeriod,
-    check_lengths,
-    read_purposes,
-    read_span,
-    unit_remedy,
-)
+from marketsim.mobility.formats import events
+from marketsim.mobility.formats.events import TablePeriod, read_purposes
 from marketsim.mobility.options import VEHICLE, Options
 from marketsim.mobility.profiles import HOME, PUBLIC
 from price_data.arrays import Ints
@@ -29,11 +24,11 @@ _AT = "(time|timestamp|datetime|at)?"
 _CHARGE = "(charge|charging|lade)"
 PATTERNS = {
     "arrival": (
-        rf"(arrival|ankunft|connection|connect|plug(ged)?in){_AT}|created|startplugin",
+        rf"(arrival|ankunft|connection|connect|(start)?plug(ged)?in){_AT}|created",
         rf"(session|charge|charging|transaction)?(start|started|begin|beginn){_AT}",
     ),
     "departure": (
-        rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|plug(ged)?out){_AT}|ended|endplugout",
+        rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|(end)?plug(ged)?out){_AT}|ended",
         rf"(session|charge|charging|transaction)?(end|stop|ende){_AT}",
     ),
     "arrival_date": (r"(arrival|connection|plugin|start|begin)(date|datum)",),
@@ -49,9 +44,7 @@ PATTERNS = {
     "charging_end": (rf"(done|end|stop|finished)(of)?charging{_AT}|{_CHARGE}(end|stop|done){_AT}",),
 }
 _REQUIRED = ("arrival", "departure", "energy")
-_MOST_KWH = 2000
-_MOST_KW = 400
-_MOST_KWH_OF_A_CAR = 200
+_MOST_KWH, _MOST_KW, _MOST_KWH_OF_A_CAR = 2000, 400, 200
 
 
 def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
@@ -85,22 +78,19 @@ def read_sessions(table: Table, options: Options) -> pl.DataFrame:
     times. The other columns are `vehicle`, `is_driver` (it is no station), `station`, `kwh`,
     `place` and `LINE`.
     """
-    arrives, departs = read_span(table, "arrival", "departure", options, options.clock)
+    arrives, departs = events.read_span(table, "arrival", "departure", options, options.clock)
     # An hour of slack allows for the night in which clocks go back.
     table.refuse(departs < arrives - 3600, "departure", "lies before the arrival.")
-    check_lengths(table, departs - arrives, "departure")
+    events.check_lengths(table, departs - arrives, "departure")
     kwh = read_amounts(table, "energy", KWH)
     table.refuse(kwh.is_null(), "energy", "needs a number.")
-    remedy = unit_remedy(table, "energy", "Wh", options)
+    remedy = events.unit_remedy(table, "energy", "Wh", options)
     table.refuse(kwh > _MOST_KWH, "energy", f"is too much in kWh. {remedy}")
     is_too_strong = kwh > _MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
     table.refuse(is_too_strong, "energy", f"is too much in kWh for its time. {remedy}")
     if (is_large := kwh > _MOST_KWH_OF_A_CAR).any():
-        lines = table.places(table.frame[LINE].filter(is_large).to_list())
-        table.note(
-            f"No car takes over {_MOST_KWH_OF_A_CAR} kWh at once, but such records are kept ({lines}). "
-            "Remove any that show a meter's lifetime total."
-        )
+        records = f"Records of over {_MOST_KWH_OF_A_CAR} kWh are kept ({table.places(is_large)})."
+        table.note(f"{records} No car takes that much, so they may show a meter's lifetime total.")
     place = read_purposes(table, "place").clip(None, PUBLIC) if "place" in table else None
     first = (arrives + STEP_SECONDS // 2) // STEP_SECONDS
     return table.frame.select(
@@ -120,9 +110,8 @@ def read_sessions(table: Table, options: Options) -> pl.DataFrame:
 def once_each(read: pl.DataFrame, keep: pl.Expr | bool = False) -> tuple[pl.DataFrame, list[str]]:
     """Drop the sessions that repeat an earlier one, unless they are to `keep`, and note that."""
     end = pl.when(pl.col("vehicle").is_null()).then("last_second")
-    sessions = read.filter(
-        pl.struct("vehicle", "station", "second", "kwh", end).is_first_distinct() | keep
-    )
+    is_new = pl.struct("vehicle", "station", "second", "kwh", end).is_first_distinct()
+    sessions = read.filter(is_new | keep)
     note = f"Charging records that stand twice count once ({read.height - sessions.height:,})."
     if sessions["vehicle"].has_nulls():
         note += " If they are of different cars, tell them apart by a column vehicle or station."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -24,8 +25,8 @@ from price_data.arrays import Ints
 from price_data.errors import listed
 from price_data.tables.columns import SECONDS, spellings
 from price_data.tables.file import TableFile
-from price_data.tables.periods import without_footer
-from price_data.tables.table import LINE, Table, find_unit, read_amounts
+from price_data.tables.shapes import without_footer
+from price_data.tables.table import LINE, Table, find_unit, read_amounts, without_bad_rows
 from price_data.tables.times import on_clock, parse_stamps, stated_clock, to_utc, with_date
 from price_data.time_units import STEP_SECONDS
 
@@ -153,11 +154,13 @@ def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -
     return to_utc(table, column, stamps, options, rows).dt.epoch("s")
 
 
-def sample_of(file: TableFile, positions: Mapping[str, int]) -> Table:
-    """Return the first rows that have both an arrival and a departure, to tell kinds of table."""
-    table = without_footer(replace(file.sample.pick(positions), notes=[]))
-    times = (table.text(name).str.contains(r"\d") for name in ("arrival", "departure"))
-    return table.filter(pl.select(pl.all_horizontal(times).fill_null(False)).to_series())
+def sample_span(
+    file: TableFile, positions: Mapping[str, int], options: Options
+) -> tuple[pl.Series, pl.Series]:
+    """Return the arrivals and departures in a file's first rows, which show its kind."""
+    table, clock = without_footer(replace(file.sample.pick(positions), notes=[])), options.clock
+    read = partial(read_seconds, options=options, clock=clock)
+    return without_bad_rows(table, lambda it: (read(it, "arrival"), read(it, "departure")))
 
 
 def read_durations(table: Table, column: str) -> pl.Series | None:
@@ -175,12 +178,8 @@ def read_durations(table: Table, column: str) -> pl.Series | None:
 
 def unit_remedy(table: Table, column: str, unit: str, options: Options) -> str:
     """Return a sentence on how to say that a column is in another unit."""
-    heading = table.headings.get(column) or "NUMBER"
-    if table.brackets(column):
-        return "Check the unit in its heading."
-    return (
-        f"If it is in {unit}, set {options.column_example(column, heading=f'{heading} ({unit})')}."
-    )
+    option = options.column_example(column, heading=f"{table.headings.get(column) or 'N'} ({unit})")
+    return "Check its unit." if table.brackets(column) else f"If it is in {unit}, set {option}."
 
 
 def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:

@@ -24,9 +24,9 @@ from marketsim.scenario.kinds import check_timezone
 from price_data.errors import InputError, counted
 from price_data.tables.columns import KM
 from price_data.tables.file import TableFile
-from price_data.tables.periods import without_footer
+from price_data.tables.periods import read_periods
+from price_data.tables.shapes import without_footer
 from price_data.tables.table import Table, read_amounts
-from price_data.tables.times import read_times
 from price_data.time_units import STEP_SECONDS, STEPS_PER_DAY
 
 _LEAST_SHARE_OF_A_DAY = 0.75
@@ -57,9 +57,10 @@ def read_profile_days(files: Sequence[TableFile], options: Options) -> FleetDiar
 def _segments(table: Table, options: Options) -> pl.DataFrame:
     """Compress runs of equal rows into one row with a `length`, for a tenth of the memory."""
     vehicles = table.names("vehicle")
+    times = read_periods(table, options, vehicles.to_frame()).starts(table)
     rows = read_states(table).with_columns(
         vehicle=vehicles,
-        step=read_times(table, vehicles.to_frame(), options).dt.epoch("s") // STEP_SECONDS,
+        step=times.dt.epoch("s") // STEP_SECONDS,
         km=read_amounts(table, "driving_km", KM),
         **{
             # As text, the few rows that are kept would hold on to the whole batch's memory.

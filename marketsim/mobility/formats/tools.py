@@ -26,19 +26,13 @@ from marketsim.mobility.options import Options, file_names
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, numbered
 from marketsim.scenario.seeds import stream
 from price_data.errors import InputError, listed, plural
-from price_data.tables.columns import KM, KWH
+from price_data.tables.columns import KM, KWH, Patterns, by_name
 from price_data.tables.file import TableFile
 from price_data.tables.table import Table, read_amounts, read_numbers
 from price_data.tables.times import on_clock, parse_stamps
 from price_data.time_units import MOST_DAYS, STEP_SECONDS
 
-
-def _spelt_as_named(*columns: str) -> dict[str, tuple[str]]:
-    """Return the heading patterns of columns that a tool calls just as we do."""
-    return {column: (column.replace("_", ""),) for column in columns}
-
-
-SIMBEV = _spelt_as_named("timestamp", "event_start", "event_time", "location", "energy")
+SIMBEV = by_name(["timestamp", "event_start", "event_time", "location", "energy"])
 
 
 def read_simbev(files: Sequence[TableFile], options: Options) -> FleetDiaries:
@@ -71,8 +65,8 @@ def _simbev_car(name: str, file: TableFile, options: Options) -> Diary:
     return _synthetic_diary(name, events, options)
 
 
-EMOBPY_SERIES = _spelt_as_named("date", "hh", "state", "distance")
-EMOBPY_PROFILE = _spelt_as_named("hr", "state", "weekday", "distance")
+EMOBPY_SERIES = by_name(["date", "hh", "state", "distance"])
+EMOBPY_PROFILE = by_name(["hr", "state", "weekday", "distance"])
 _DAY_NAMES = ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 _EMOBPY_MONDAY = datetime(2019, 12, 30, tzinfo=UTC).timestamp()
 """The start of the week in which a `profile` table is placed, since it has no dates."""
@@ -134,11 +128,11 @@ def _profile_times(table: Table) -> tuple[pl.Series, pl.Series]:
     return zero + ends.shift(fill_value=0), zero + ends
 
 
-VENCOPY = {
-    **_spelt_as_named("unique_id", "trip_id", "trip_distance"),
+VENCOPY: Patterns = {
+    **by_name(["unique_id", "trip_id", "trip_distance"]),
     "weekday": ("tripstartweekday",),
     "purpose": ("purposestring",),
-    **_spelt_as_named("timestamp_start", "timestamp_end"),
+    **by_name(["timestamp_start", "timestamp_end"]),
 }
 VENCOPY_WITH_ENERGY = {**VENCOPY, "drain": ("drain",)}
 _VENCOPY_OPTIONAL = {"weight": ("tripweight",), "kid_origin": ("purposefromstring",)}

@@ -11,23 +11,9 @@ import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
 from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, FleetDiaries, Trips, wall_seconds
-from marketsim.mobility.formats.events import (
-    TablePeriod,
-    check_lengths,
-    read_durations,
-    read_purposes,
-    read_seconds,
-    read_span,
-    unit_remedy,
-)
+from marketsim.mobility.formats import events
+from marketsim.mobility.gps import places as gps
 from marketsim.mobility.gps.fixes import VED_DAY_0, clock_at
-from marketsim.mobility.gps.places import (
-    DeclaredPlace,
-    Stays,
-    declared_places,
-    find_places,
-    read_degrees,
-)
 from marketsim.mobility.options import VEHICLE, Options, car_name
 from marketsim.mobility.profiles import HOME, PUBLIC
 from price_data.arrays import Ints
@@ -63,7 +49,7 @@ PATTERNS = {
 }
 _POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
 _OVERLAP_SECONDS = 300
-_MOST_KM, _MOST_KWH = 3000, 3000
+_MOST_KM_OR_KWH = 3000
 _FASTEST_KMH, _MOST_KW = 250, 400
 _USUAL_MOST_KWH_PER_KM = 0.5
 
@@ -79,17 +65,14 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     trips = trips.sort("vehicle", "departs", "arrives")
     early = pl.col("arrives").shift().over("vehicle") - pl.col("departs") > _OVERLAP_SECONDS
     for row in trips.select(early).to_series().arg_true().head(1):
-        (other, other_line), (table, line) = (
-            (tables[at], it) for at, it in trips[row - 1 : row + 1].select("file", LINE).rows()
-        )
-        there = f"{'' if other is table else f'{other.path}, '}{other.places([other_line])}"
-        cars = f" If the table holds several cars, set {options.column_example('vehicle')}."
-        raise InputError(
-            f"{table.path}, {table.places([line])}: this trip overlaps with that in {there}. If a trip "
-            f"is also logged in parts, keep the whole or the parts.{'' if 'vehicle' in table else cars}"
-        )
-    declared, diaries, guessed = declared_places(options), [], False
-    period = TablePeriod.of(trips["departs"].to_numpy(), clock, options)
+        both = trips[row - 1 : row + 1].select("file", LINE).rows()
+        first, second = (f"{tables[at].path}, {tables[at].row_word} {line}" for at, line in both)
+        remedy = "If a trip is also logged in parts, keep either the whole or its parts."
+        if "vehicle" not in tables[0]:
+            remedy += f" If the table holds several cars, set {options.column_example('vehicle')}."
+        raise InputError(f"{second}: this trip overlaps with that in {first}. {remedy}")
+    declared, diaries, guessed = gps.declared_places(options), [], False
+    period = events.TablePeriod.of(trips["departs"].to_numpy(), clock, options)
     for (name,), car in trips.partition_by("vehicle", as_dict=True).items():
         departs, arrives = car["departs"].to_numpy(), car["arrives"].to_numpy()
         steps = period.known_steps(departs, arrives)
@@ -110,7 +93,7 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     others: set[str] = set()
     for table in tables:
         if "destination" in table:
-            is_public = read_purposes(table, "destination") == PUBLIC
+            is_public = events.read_purposes(table, "destination") == PUBLIC
             cells = table.frame["destination"].filter(is_public).drop_nulls()
             others.update(map(str, cells.unique()))
     if others - {"public"} and not guessed:
@@ -134,7 +117,7 @@ def is_trips(positions: Mapping[str, int]) -> bool:
 def _clock(table: Table, options: Options) -> ZoneInfo:
     if options.local_timezone or "end_lat" not in table or "end_lon" not in table:
         return options.clock
-    lat, lon = (read_degrees(table, name).median() for name in ("end_lat", "end_lon"))
+    lat, lon = (gps.read_degrees(table, name).median() for name in ("end_lat", "end_lon"))
     if isinstance(lat, float) and isinstance(lon, float):
         return clock_at(lat, lon)
     return options.clock
@@ -142,20 +125,20 @@ def _clock(table: Table, options: Options) -> ZoneInfo:
 
 def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
     if "departure" in table and "arrival" in table:
-        departs, arrives = read_span(table, "departure", "arrival", options, clock)
+        departs, arrives = events.read_span(table, "departure", "arrival", options, clock)
     else:
         departs = _departures(table, clock, options)
         if "arrival" in table:
-            arrives = read_seconds(table, "arrival", options, clock)
-        elif (duration := read_durations(table, "duration")) is None:
-            remedy = unit_remedy(table, "duration", "min", options)
+            arrives = events.read_seconds(table, "arrival", options, clock)
+        elif (duration := events.read_durations(table, "duration")) is None:
+            remedy = events.unit_remedy(table, "duration", "min", options)
             raise InputError(f"{table.path}: the column for duration has no unit. {remedy}")
         else:
             arrives = departs + duration.cast(pl.Int64)
             table.refuse(arrives.is_null(), "duration", "needs a number.")
     if "arrival" in table:
         table.refuse(arrives < departs, "arrival", "lies before the departure.")
-    check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
+    events.check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
     km = read_amounts(table, "distance", KM)
     if "distance" in table and re.search(r"(?i)kwh.*100.?km", table.headings.get("energy", "")):
         kwh = read_amounts(table, "energy", {}) * km / 100
@@ -163,22 +146,20 @@ def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
         kwh = read_amounts(table, "energy", KWH)
     measure = "distance" if "distance" in table else "energy"
     table.refuse(km.is_null() & kwh.is_null(), measure, "needs a number.")
-    in_metres, in_wh = (
-        unit_remedy(table, *it, options) for it in (("distance", "m"), ("energy", "Wh"))
-    )
-    table.refuse(km > _MOST_KM, "distance", f"is too much in km. {in_metres}")
-    table.refuse(kwh > _MOST_KWH, "energy", f"is too much in kWh. {in_wh}")
     # A quarter hour of slack allows for logbooks that round their times.
     hours = (arrives - departs + STEP_SECONDS) / 3600
-    table.refuse(
-        km > _FASTEST_KMH * hours, "distance", f"is too far for the trip's time. {in_metres}"
-    )
-    table.refuse(kwh > _MOST_KW * hours, "energy", f"is too much for the trip's time. {in_wh}")
+    for column, amounts, unit, smaller, hourly in (
+        ("distance", km, "km", "m", _FASTEST_KMH),
+        ("energy", kwh, "kWh", "Wh", _MOST_KW),
+    ):
+        remedy = events.unit_remedy(table, column, smaller, options)
+        table.refuse(amounts > _MOST_KM_OR_KWH, column, f"is too much in {unit}. {remedy}")
+        table.refuse(amounts > hourly * hours, column, f"is too much for the trip's time. {remedy}")
 
-    if "vehicle" in table:
-        vehicle: pl.Series | pl.Expr = table.names("vehicle")
-    else:
-        vehicle = pl.lit(car_name(table.path, options.cars_by))
+    name = pl.lit(car_name(table.path, options.cars_by))
+    vehicle = table.names("vehicle") if "vehicle" in table else name
+    places = [name for name in ("origin", "destination") if name in table]
+    purposes = {it: events.read_purposes(table, it).clip(None, PUBLIC) for it in places}
     seconds = pl.lit(arrives - departs)
     return table.frame.select(
         LINE,
@@ -187,20 +168,14 @@ def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
         arrives=arrives,
         km=km,
         kwh=pl.lit(kwh).fill_null(modelled_kwh(pl.lit(km), seconds, options.kwh_per_100km)),
-        **{
-            name: read_purposes(table, name)
-            .clip(None, PUBLIC)
-            .set(table.frame[name].is_null(), None)
-            for name in ("origin", "destination")
-            if name in table
-        },
-        **{name: read_degrees(table, name) for name in _POSITIONS if name in table},
+        **{it: purposes[it].set(table.frame[it].is_null(), None) for it in places},
+        **{name: gps.read_degrees(table, name) for name in _POSITIONS if name in table},
     )
 
 
 def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
     if "departure" in table:
-        return read_seconds(table, "departure", options, clock)
+        return events.read_seconds(table, "departure", options, clock)
     departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
     table.refuse(departs.is_null(), "day_number", "needs a number.")
     return departs
@@ -225,7 +200,11 @@ def _named_places(trips: pl.DataFrame) -> Ints | None:
 
 
 def _located_places(
-    vehicle: str, trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
+    vehicle: str,
+    trips: pl.DataFrame,
+    steps: Ints,
+    clock: ZoneInfo,
+    declared: list[gps.DeclaredPlace],
 ) -> Ints | None:
     """Return each stay's place from the trips' positions, or None if positions are missing."""
     if any(name not in trips or trips[name].has_nulls() for name in ("end_lat", "end_lon")):
@@ -238,8 +217,8 @@ def _located_places(
     arrives = np.append(steps[0] * STEP_SECONDS, trips["arrives"].to_numpy())
     departs = np.append(trips["departs"].to_numpy(), (steps[-1] + 1) * STEP_SECONDS)
     no_fallback, is_unseen = np.full(position.shape, np.nan), np.zeros(len(position), np.bool_)
-    stays = Stays(arrives, np.maximum(departs, arrives), position, no_fallback, is_unseen)
-    return find_places(vehicle, stays, steps, clock, declared).place
+    stays = gps.Stays(arrives, np.maximum(departs, arrives), position, no_fallback, is_unseen)
+    return gps.find_places(vehicle, stays, steps, clock, declared).place
 
 
 def _overnight_places(departs: Ints, arrives: Ints, clock: ZoneInfo) -> Ints:

@@ -102,12 +102,8 @@ class LogClock:
         is_skipped = local.is_null() & shown.is_not_null()
         if timezone is None and is_skipped.any():
             raise NotLocalTimeError
-        table.refuse(
-            is_skipped,
-            "time",
-            f"does not exist in {timezone}, where clocks skip that hour. "
-            f"Check {self.options.key('timezone')}.",
-        )
+        cause = f"does not exist in {timezone}, where clocks skip that hour."
+        table.refuse(is_skipped, "time", f"{cause} Check {self.options.key('timezone')}.")
         return times.fill_null(local)
 
     def _assume(self, shown: pl.Series, fixes: pl.DataFrame) -> pl.Series:
@@ -194,9 +190,8 @@ def _read_stamps(table: Table, hints: Hints) -> Stamps:
 
 
 def _from_local(shown: pl.Series, timezone: str, fixes: pl.DataFrame) -> pl.Series:
-    return from_local(shown, timezone, fixes.select(pl.selectors.matches("^vehicle$"))).dt.epoch(
-        "ms"
-    )
+    cars = fixes.select(pl.selectors.matches("^vehicle$"))
+    return from_local(shown, timezone, cars).dt.epoch("ms")
 
 
 def _counts_rows(table: Table, options: Options) -> bool:

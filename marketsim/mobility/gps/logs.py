@@ -238,7 +238,8 @@ class _LogReader:
             is_far = are_far_off(fixes)
             for kind, rows in (("far", is_far), ("frozen", is_frozen)):
                 self.mended[kind].update(fixes["car"].filter(rows).unique())
-            self._count("on_track", fixes := on_track(fixes.filter(~is_far)))
+            self._count("near", fixes := fixes.filter(~is_far))
+            self._count("on_track", fixes := on_track(fixes))
             if fixes.is_empty():
                 continue
             fixes = thinned(fixes).with_columns(tolerance=noise_tolerance(fixes))
@@ -272,7 +273,7 @@ class _LogReader:
         mixed = [
             name
             for name, count in counts.items()
-            if count["single"] - count["on_track"] > max(_MOST_OFF_TRACK * count["single"], 10)
+            if count["near"] - count["on_track"] > max(_MOST_OFF_TRACK * count["near"], 10)
         ]
         advice = (
             f"The log of {listed(mixed)} jumps to and fro, as if it held several cars. Name the "

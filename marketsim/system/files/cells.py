@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from price_data.arrays import Floats
-from price_data.tables.columns import KW, KWH, SHARE, Aliases, by_name, clean_heading, snake_case
-from price_data.tables.file import TableFile
+from price_data.tables.columns import KW, KWH, SHARE, Aliases, clean_heading, snake_case
+from price_data.tables.file import read_table
 from price_data.tables.table import Table, read_amounts
 
 MOST = 1e9
@@ -30,10 +30,8 @@ def read_rows(
     path: Path, required: Sequence[str], optional: Sequence[str], aliases: Aliases, notes: list[str]
 ) -> Table:
     """Return the named columns of a file. Others get a note, since one may be misspelt."""
-    file = TableFile(path, by_name([*required, *optional], aliases))
-    table = file.read(positions := file.by_name(required, optional, aliases))
-    file.note_unused(positions.values())
-    notes += file.named_notes
+    table = read_table(path, required, optional, aliases)
+    notes += table.named_notes
     return table
 
 

@@ -14,25 +14,14 @@ from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 from price_data.tables.columns import Hints, by_name, split_heading
 from price_data.tables.file import TableFile
-from price_data.tables.periods import TIMES, read_periods
-from price_data.tables.table import Table
+from price_data.tables.periods import read_periods
+from price_data.tables.shapes import TIMES
+from price_data.tables.table import LINE, Table
 from price_data.time_units import STEP_MICROSECONDS, STEP_MINUTES, STEPS_PER_HOUR
 
 ALIASES = {
     "zone": ZONE_ALIASES,
-    "mw": [
-        "demand_mw",
-        "load_mw",
-        "demand",
-        "load",
-        "demand_eom",
-        "demand_kw",
-        "load_kw",
-        "kw",
-        "gw",
-        "power",
-        "last",
-    ],
+    "mw": ["demand_mw", "load_mw", "demand", "load", "demand_eom", "demand_kw", "load_kw", "kw"],
     "name": ["plant", "unit", "fuel", "kind", "technology"],
     "value": ["share", "availability", "available", "factor", "eur_mwh", "price"],
 }
@@ -90,7 +79,7 @@ def read_demand(path: Path, hints: Hints, notes: list[str]) -> tuple[dict[str, F
         series = _by_name(table, "zone", hints, mw)
     else:
         series = {"": _series(table, "the demand", _quarters(table, hints), mw)}
-    notes += file.named_notes
+    notes += table.named_notes
     return series, is_synthetic
 
 
@@ -102,7 +91,7 @@ def read_named(
     if len(found := file.by_name([], ["name", "value"], ALIASES)) == 2:
         table = file.read(found | (file.time_columns() if file.match(TIMES) else {}))
         series = _by_name(table, "name", hints, figures(table, "value", unit, np.nan, within))
-        notes += file.named_notes
+        notes += table.named_notes
         return {key_of(name): partial(series.__getitem__, name) for name in series}
     times = file.time_columns()
     columns = {it: at for at, it in enumerate(file.headings) if it and at not in times.values()}
@@ -110,7 +99,7 @@ def read_named(
         raise InputError(f"{path}: two columns are called {twice[0]}. Keep one of them.")
     table = file.read(times | {f"column {it}": at for it, at in columns.items()})
     quarters = _quarters(table, hints)
-    notes += file.named_notes
+    notes += table.named_notes
 
     def column(heading: str, column_unit: str, has_unit: bool) -> FileSeries:
         own = table.copied(f"column {heading}", heading)
@@ -132,10 +121,8 @@ def read_named(
 def _by_name(table: Table, column: str, hints: Hints, values: Floats) -> dict[str, FileSeries]:
     names = table.names(column).cast(pl.String)
     first: dict[str, str] = {}  # The first spelling of a name stands for all.
-    spelt = {
-        name: first.setdefault(key_of(name), name) for name in names.unique(maintain_order=True)
-    }
-    names = names.replace(spelt)
+    distinct = names.unique(maintain_order=True)
+    names = names.replace({name: first.setdefault(key_of(name), name) for name in distinct})
     quarters = _quarters(table, hints, names) if "time" in table or "end" in table else None
     if quarters is None:
         table.refuse(~names.is_first_distinct(), column, "stands twice, and there is no time.")
@@ -159,11 +146,8 @@ def _quarters(table: Table, hints: Hints, names: pl.Series | None = None) -> Int
 
 def _series(table: Table, name: str, quarters: Ints, values: Floats) -> FileSeries:
     """Return the rows in order of time. An empty cell is a gap, and equal rows may repeat."""
-    order = np.argsort(quarters, kind="stable")
-    order = order[~np.isnan(values[order])]
-    if not len(order):
+    rows = table.frame.select(LINE, quarter=quarters, value=values).drop_nans("value")
+    if rows.is_empty():
         raise InputError(f"{table.path}: every cell of {name} is empty.")
-    repeats = np.diff(quarters[order], prepend=-1) == 0
-    if (differs := repeats & (np.diff(values[order], prepend=0) != 0)).any():
-        table.fail(order[differs.argmax()], f"{name} has another value at this time already.")
-    return FileSeries(table.path, name, quarters[order[~repeats]], values[order[~repeats]])
+    rows = replace(table, frame=rows).in_order(["quarter"], ["value"], f"time for {name}").frame
+    return FileSeries(table.path, name, rows["quarter"].to_numpy(), rows["value"].to_numpy())

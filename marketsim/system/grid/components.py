@@ -19,9 +19,10 @@ from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import InputError, counted, suggest
 from price_data.tables.columns import DateOrder, Hints, by_name, clean_heading
 from price_data.tables.file import TableFile
+from price_data.tables.periods import on_the_grid
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import LINE, Table, read_flags, read_numbers
-from price_data.tables.times import Stamps, on_the_grid, parse_stamps, to_utc
+from price_data.tables.times import Stamps, parse_stamps, to_utc
 from price_data.time_units import STEP_MINUTES
 
 _MOST = 1e12
@@ -51,7 +52,7 @@ class Components:
         file = TableFile(path, by_name([*required, *optional]))
         needed = required if (sheet := file.whole()).frame.height else ()
         # PyPSA takes the first column for the names, whatever its heading.
-        found = file.by_name(needed, optional, None)
+        found = file.by_name(needed, optional, {})
         if "name" not in found and any(found.get(column) == 0 for column in needed):
             raise InputError(f"{path}: the first column must hold the names. Add one.")
         table = sheet.pick({"name": 0} | found)

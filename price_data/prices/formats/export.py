@@ -53,6 +53,9 @@ class PriceHints:
     key_prefix: str = "--"
     """How messages begin the names of these settings: `--` for options, `prices.` in a scenario."""
 
+    def for_times(self, usual_order: DateOrder | None = None) -> Hints:
+        return Hints(self.key_prefix, self.timezone, self.date_order, usual_order=usual_order)
+
     def key(self, name: str) -> str:
         """Return a setting's name as the user writes it, for messages."""
         is_shared = name in _SHARED_KEYS and self.key_prefix != "--"

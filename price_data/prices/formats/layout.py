@@ -5,25 +5,19 @@ from pathlib import Path
 import polars as pl
 
 from price_data.errors import InputError
-from price_data.prices.formats.vocabulary import (
-    market_in,
-    names_a_price,
-    role_of,
-    role_of_cells,
-    zone_in,
-)
+from price_data.prices.formats import vocabulary
+from price_data.prices.formats.vocabulary import market_in, names_a_price, role_of, zone_in
 from price_data.prices.price_set import DELIVERY_DAY
 from price_data.tables.columns import Patterns, words
-from price_data.tables.periods import TIME_WORDS, Periods, holds_numbers
+from price_data.tables.periods import Periods
+from price_data.tables.shapes import TIME_WORDS, share_like
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import Table, read_numbers
 from price_data.time_units import STEP_MINUTES
 
 HEADINGS: Patterns = {
     "time": [lambda text: TIME_WORDS.search(words(text).replace("day ahead", ""))],
-    "series": [
-        lambda text: 0 < len(text) < 200 and (zone_in(text) or market_in(text) or role_of(text))
-    ],
+    "series": [lambda text: zone_in(text[:200]) or market_in(text) or role_of(text)],
     "price": [names_a_price],
 }
 """What the headings of any price table tend to name."""
@@ -36,13 +30,13 @@ def find_roles(sheet: Sheet) -> dict[str, int]:
     roles = {
         role: at
         for (role, _), at in sorted(found, reverse=True)
-        if role not in ("zone", "market") or not _holds_prices(sheet.column(at))
+        if role not in ("zone", "market") or share_like(sheet.column(at)) != 1
     }
     for at in range(len(sheet.headings)):
         column = sheet.column(at)
         if at not in roles.values() and column.dtype in (pl.String, pl.Categorical, pl.Enum):
             cells = column.head(_SAMPLE_ROWS).drop_nulls().cast(pl.String).unique().to_list()
-            if by_cells := role_of_cells(cells):
+            if by_cells := vocabulary.role_of_cells(cells):
                 roles.setdefault(by_cells, at)
     return roles
 
@@ -89,8 +83,3 @@ def fill_lengths(path: Path, rows: pl.DataFrame) -> pl.DataFrame:
     )
     rows = rows.with_columns(pl.col("minutes").fill_null(length.cast(pl.Int64)))
     return rows.drop("day", "finest", "is_alone")
-
-
-def _holds_prices(column: pl.Series) -> bool:
-    """Return whether a column holds prices, as one called `Market (EUR/MWh)` may."""
-    return column.null_count() < len(column) and holds_numbers(column.head(_SAMPLE_ROWS))

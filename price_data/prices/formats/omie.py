@@ -11,7 +11,7 @@ from price_data.errors import InputError, NoPricesError
 from price_data.prices.formats.export import Export
 from price_data.prices.formats.layout import HEADINGS
 from price_data.tables.columns import by_name, words
-from price_data.tables.periods import period_columns
+from price_data.tables.shapes import period_columns
 from price_data.tables.sheets import Layout, Sheet, csv_sheet, read_rows
 from price_data.tables.table import LINE
 

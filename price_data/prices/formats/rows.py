@@ -3,7 +3,6 @@
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import polars as pl
 
 from price_data.calendar.zones import find_country
@@ -12,15 +11,10 @@ from price_data.prices.formats import layout, vocabulary
 from price_data.prices.formats.export import PLAIN_TABLE, Export, PriceHints
 from price_data.prices.formats.vocabulary import PriceUnit, market_code, unit_in, zone_code
 from price_data.prices.price_set import ORIGINS
-from price_data.tables.columns import Hints, split_heading, words
+from price_data.tables.columns import split_heading, words
 from price_data.tables.file import headings_of
-from price_data.tables.periods import (
-    find_time_columns,
-    read_periods,
-    row_per_period,
-    with_whole_times,
-    without_footer,
-)
+from price_data.tables.periods import read_periods
+from price_data.tables.shapes import find_time_columns, row_per_period, without_footer
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import LINE, Table, read_numbers, record
 from price_data.tables.times import stated_clock
@@ -51,30 +45,44 @@ def read_export(export: Export, hints: PriceHints) -> Reading:
     """Read the prices of the zone and market in `hints`, or all prices if it names none."""
     if export.sheet.frame.is_empty():
         raise NoPricesError(f"{export.sheet.path}: the table has headings but no rows.")
-    sheet = replace(with_whole_times(export.sheet), notes=[])
-    sheet = row_per_period(sheet, "price", layout.find_roles(sheet).values())
+    sheet = row_per_period(export.sheet, "price", layout.find_roles(export.sheet).values())
+    sheet = replace(sheet, notes=[])
     roles, notes = layout.find_roles(sheet), sheet.notes
     times, all_times = find_time_columns(sheet, roles.values(), {}, is_value=_is_value)
     if not times:
         cause = "no column holds time stamps like 2019-01-31T23:00:00Z."
         raise InputError(f"{sheet.path}: {cause} {headings_of(sheet.headings)}")
     lines = without_footer(sheet.pick(times)).frame[LINE]
-    if len(lines) < sheet.frame.height:
-        sheet = replace(sheet, frame=sheet.frame.filter(pl.col(LINE).is_in(lines.implode())))
+    sheet = sheet.filter(pl.col(LINE).is_in(lines.implode())) if notes else sheet
     if "strategy" in roles:
         sheet = _of_one_strategy(sheet, roles["strategy"], hints, notes)
     taken, is_plain = {*roles.values(), *all_times}, export.format == PLAIN_TABLE
     columns, others = _find_price_columns(sheet, roles, taken, hints, is_plain)
     if others:
         notes.append(f"These columns are left out: {'; '.join(others)[:300]}.")
-    reader = _Reader(replace(export, sheet=sheet), roles, hints, Reading(notes=notes))
-    return reader.read(times, columns)
+    export, reading = replace(export, sheet=sheet), Reading(notes=notes)
+    series = _row_series(sheet, roles)
+    own = {column: _own_names(column, export, roles, hints) for column in columns}
+    for zone, market in series.select("zone", "market").unique().rows():
+        reading.offered |= {(it.get("zone", zone), it.get("market", market)) for it in own.values()}
+    keep = pl.col("sequence").fill_null(1) == 1
+    if not series.select(keep.all()).item():
+        notes.append("Only sequence 1, the coupled auction, is taken.")
+    for name, wanted in (("zone", hints.zone), ("market", hints.market)):
+        if wanted:
+            keep &= pl.col(name).fill_null(wanted) == wanted
+            own = {column: it for column, it in own.items() if it.get(name, wanted) == wanted}
+    kept = series.select(keep).to_series()
+    if own and kept.any():
+        export = replace(export, sheet=sheet.filter(kept))
+        reading.rows = _read_rows(export, roles | times, series.filter(kept), own, hints)
+    return reading
 
 
 def in_euros(
     cells: Table, rows: pl.DataFrame, unit: PriceUnit, export: Export, hints: PriceHints
 ) -> pl.Series:
-    """Return the `price` of rows in €/MWh, by their `zone`, `currency` and `unit`, or else `unit`."""
+    """Return the rows' `price` in €/MWh, by their `zone`, `currency` and `unit` or the column's."""
     factor = pl.lit(1.0)
     kinds = rows.drop_nulls("price").select("zone", "currency", "unit").unique().sort("*")
     for zone, currency, own in kinds.rows():
@@ -97,131 +105,76 @@ def in_euros(
     return prices
 
 
-class _Reader:
-    def __init__(
-        self, export: Export, roles: dict[str, int], hints: PriceHints, reading: Reading
-    ) -> None:
-        self.export, self.roles, self.hints, self.reading = export, roles, hints, reading
+def _read_rows(
+    export: Export,
+    positions: dict[str, int],
+    series: pl.DataFrame,
+    columns: dict[_PriceColumn, dict[str, str]],
+    hints: PriceHints,
+) -> pl.DataFrame:
+    """Return the prices in these columns, each given with the names that its rows lack."""
+    sheet, table = export.sheet, export.sheet.pick(positions)
+    for name, at in (*positions.items(), *(("price", column.position) for column in columns)):
+        record("Columns", f"{name} = {sheet.headings[at] or at + 1}")
+    clock = " ".join(table.text("clock").drop_nulls().unique())
+    if clock or not any(stated_clock(table, name) for name in ("time", "end", "date")):
+        table = replace(table, preamble=f"Time zone {clock or export.clock}")
+    cells = [sheet.pick({"price": column.position}) for column in columns]
+    prices = _read_prices(cells, [*columns], export, hints)
+    is_blank = pl.select(pl.all_horizontal(it.is_null() for it in prices)).to_series()
+    keys = series.select(positions.keys() & {"zone", "market"})
+    for_times = hints.for_times(export.date_order)
+    periods = read_periods(table, for_times, keys, is_blank, export.counts_from_one)
+    origin = table.text("origin").str.to_lowercase().replace("modeled", "modelled")
+    shared = series.with_columns(
+        sheet.frame[LINE],
+        *(table.text(name).fill_null("") for name in ("currency", "unit")),
+        time=periods.starts(table),
+        minutes=layout.read_lengths(table, periods),
+        origin=origin.cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
+    )
+    parts = []
+    for (column, names), own, price in zip(columns.items(), cells, prices, strict=True):
+        rows = shared.with_columns(price, **{name: pl.lit(it) for name, it in names.items()})
+        parts.append(rows.with_columns(price=in_euros(own, rows, column.unit, export, hints)))
+    rows = pl.concat(parts).drop("sequence", "currency", "unit").drop_nulls("price")
+    return layout.fill_lengths(sheet.path, rows)
 
-    def read(self, times: dict[str, int], columns: list[_PriceColumn]) -> Reading:
-        series = self._pick_rows(_row_series(self.export.sheet, self.roles), columns)
-        columns = [col for col in columns if self._is_picked(col.zone, col.market)]
-        if series.is_empty() or not columns:
-            return self.reading
-        sheet = self.export.sheet
-        cells = self._cells(sheet, columns)
-        prices = read_numbers(cells, "price", self._usual_mark(cells, columns))
-        by_column = prices.is_null().to_numpy().reshape(len(columns), -1)
-        is_blank = pl.Series(np.asarray(by_column.all(axis=0)))
-        keys = series.select(self.roles.keys() & {"zone", "market"})
-        table = self._times(times)
-        hints = self.hints
-        clock = Hints(
-            hints.key_prefix, hints.timezone, hints.date_order, {}, self.export.date_order
-        )
-        periods = read_periods(table, clock, keys, is_blank, self.export.counts_from_one)
-        origin = self._text("origin").str.to_lowercase().replace("modeled", "modelled")
-        shared = series.with_columns(
-            sheet.frame[LINE],
-            time=periods.starts(table),
-            minutes=layout.read_lengths(table, periods),
-            origin=origin.cast(pl.Enum(ORIGINS), strict=False).fill_null("file"),
-            currency=self._text("currency").fill_null(""),
-            unit=self._text("unit").fill_null(""),
-        )
-        parts = []
-        for at, column in zip(range(0, len(prices), series.height), columns, strict=True):
-            record("Columns", f"price = {column.heading or f'column {column.position + 1}'}")
-            rows = self._name(shared, column).with_columns(price=prices.slice(at, series.height))
-            own = replace(cells, frame=cells.frame.slice(at, series.height))
-            parts.append(
-                rows.with_columns(price=in_euros(own, rows, column.unit, self.export, hints))
+
+def _read_prices(
+    cells: list[Table], columns: list[_PriceColumn], export: Export, hints: PriceHints
+) -> list[pl.Series]:
+    """Read all price columns as one, so that one can settle the decimal mark of another."""
+    if any(table.frame["price"].dtype != pl.String for table in cells):
+        return [read_numbers(table, "price") for table in cells]
+    stacked = replace(cells[0], frame=pl.concat(table.frame for table in cells))
+    given, mark = unit_in(hints.unit or export.unit or ""), export.decimal_mark
+    if all(column.unit.completed_by(given).energy_factor > 1 for column in columns):
+        # A price per kWh is too small for a thousands mark.
+        mark = "," if stacked.frame["price"].str.contains(",").any() else "."
+    prices, count = read_numbers(stacked, "price", mark), len(cells[0])
+    return [prices.slice(at * count, count) for at in range(len(cells))]
+
+
+def _own_names(
+    column: _PriceColumn, export: Export, roles: dict[str, int], hints: PriceHints
+) -> dict[str, str]:
+    """Return the zone and market of a column, unless each row has its own."""
+    zone = column.zone or export.zone or hints.zone or ""
+    market, path = column.market or export.market or hints.market, export.sheet.path
+    if not zone and "zone" not in roles:
+        remedy = f'Set {hints.key("zone")}, for example to "DE_LU".'
+        raise InputError(f"{path}: the file does not say which bidding zone it is for. {remedy}")
+    if market is None and "market" not in roles:
+        if "intraday" in column.heading.lower():
+            raise InputError(
+                f'{path}: "{column.heading}" does not say which intraday market it is for. '
+                f'Set {hints.key("market")}, for example to "ida1" or "id3".'
             )
-        rows = pl.concat(parts).drop("sequence", "currency", "unit")
-        self.reading.rows = layout.fill_lengths(sheet.path, rows.drop_nulls("price"))
-        return self.reading
-
-    def _times(self, times: dict[str, int]) -> Table:
-        """Return the times and lengths, with the clock that a column or the provider gives."""
-        sheet = self.export.sheet
-        for name, at in (times | self.roles).items():
-            record("Columns", f"{name} = {sheet.headings[at] or f'column {at + 1}'}")
-        table = sheet.pick(self.roles | times)
-        clock = " ".join(table.text("clock").drop_nulls().unique())
-        if clock or not any(stated_clock(table, name) for name in times):
-            table = replace(table, preamble=f"Time zone {clock or self.export.clock}")
-        return table
-
-    def _pick_rows(self, series: pl.DataFrame, columns: list[_PriceColumn]) -> pl.DataFrame:
-        """Narrow the export to the wanted zone, market and sequence, and return those rows."""
-        distinct = series.unique()
-        for column in columns:
-            named = self._name(distinct, column)
-            self.reading.offered.update(named.select("zone", "market").rows())
-        keep = pl.col("sequence").fill_null(1) == 1
-        if not distinct.select(keep.all()).item():
-            self.reading.notes.append("Only sequence 1, the coupled auction, is taken.")
-        for name, wanted in (("zone", self.hints.zone), ("market", self.hints.market)):
-            if wanted:
-                keep &= pl.col(name).fill_null(wanted) == wanted
-        kept = series.select(keep).to_series()
-        if kept.all():
-            return series
-        sheet = replace(self.export.sheet, frame=self.export.sheet.frame.filter(kept))
-        self.export = replace(self.export, sheet=sheet)
-        return series.filter(kept)
-
-    def _is_picked(self, zone: str | None, market: str | None) -> bool:
-        zone = zone or (None if "zone" in self.roles else self.export.zone)
-        market = market or (None if "market" in self.roles else self.export.market)
-        hints = self.hints
-        return zone in (None, hints.zone or zone) and market in (None, hints.market or market)
-
-    def _name(self, rows: pl.DataFrame, column: _PriceColumn) -> pl.DataFrame:
-        """Give rows the zone and market that their own cells do not."""
-        export, hints, names = self.export, self.hints, {}
-        if "zone" not in self.roles:
-            names["zone"] = column.zone or export.zone or hints.zone
-            if names["zone"] is None:
-                raise InputError(
-                    f"{export.sheet.path}: the file does not say which bidding zone it is for. "
-                    f'Set {hints.key("zone")}, for example to "DE_LU".'
-                )
-        if "market" not in self.roles:
-            names["market"] = column.market or export.market or hints.market
-            if names["market"] is None and "intraday" in column.heading.lower():
-                raise InputError(
-                    f'{export.sheet.path}: "{column.heading}" does not say which intraday market '
-                    f'it is for. Set {hints.key("market")}, for example to "ida1" or "id3".'
-                )
-            if names["market"] is None:
-                names["market"] = "day_ahead"
-                self.reading.notes.append(
-                    f"It names no market, so prices are taken as day_ahead: see "
-                    f"{hints.key('market')}."
-                )
-        return rows.with_columns(**{name: pl.lit(value) for name, value in names.items()})
-
-    def _cells(self, sheet: Sheet, columns: list[_PriceColumn]) -> Table:
-        """Stack all price columns, so that one can settle the decimal mark of another."""
-        tables = [sheet.pick({"price": column.position}) for column in columns]
-        if len({table.frame["price"].dtype for table in tables}) > 1:
-            tables = [table.with_columns(price=read_numbers(table, "price")) for table in tables]
-        return replace(tables[0], frame=pl.concat(table.frame for table in tables))
-
-    def _usual_mark(self, cells: Table, columns: list[_PriceColumn]) -> str | None:
-        """Return the likely decimal mark. A price per kWh is too small for a thousands mark."""
-        given = unit_in(self.hints.unit or self.export.unit or "")
-        if any(column.unit.completed_by(given).energy_factor == 1 for column in columns):
-            return self.export.decimal_mark
-        prices = cells.frame["price"]
-        return "," if prices.dtype == pl.String and prices.str.contains(",").any() else "."
-
-    def _text(self, role: str) -> pl.Series:
-        sheet = self.export.sheet
-        if role in self.roles and not sheet.column(self.roles[role]).dtype.is_nested():
-            return sheet.column(self.roles[role]).cast(pl.String)
-        return pl.repeat(None, sheet.frame.height, dtype=pl.String, eager=True)
+        note = f"It names no market, so prices are taken as day_ahead: see {hints.key('market')}."
+        export.sheet.notes.append(note)
+    names = {"zone": zone, "market": market or "day_ahead"}
+    return {name: value for name, value in names.items() if name not in roles}
 
 
 def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[str]) -> Sheet:
@@ -235,7 +188,7 @@ def _of_one_strategy(sheet: Sheet, column: int, hints: PriceHints, notes: list[s
     if len(names) > 1:
         way = "" if hints.strategy else f": see {hints.key('strategy')}"
         notes.append(f"Of its {len(names)} strategies, the prices under {name} are taken{way}.")
-    return replace(sheet, frame=sheet.frame.filter(cells == name))
+    return sheet.filter(cells == name)
 
 
 def _row_series(sheet: Sheet, roles: dict[str, int]) -> pl.DataFrame:
@@ -296,10 +249,9 @@ def _find_price_columns(
         or [col for col in filled if not col.heading]
     )
     if not chosen:
-        raise InputError(
-            f"{sheet.path}: there is no column price, nor one named after a zone or market. Set "
-            f"{hints.key('columns')} to one of: {', '.join(col.heading for col in free)[:300]}."
-        )
+        names = ", ".join(col.heading or str(col.position + 1) for col in free)[:300]
+        cause = "there is no column price, nor one named after a zone or market."
+        raise InputError(f"{sheet.path}: {cause} Set {hints.key('columns')} to one of: {names}.")
     chosen = _distinct(sheet, chosen, hints)
     read = {col.position for col in chosen}
     unknown = [col for col in filled if col not in prices] if is_plain_table else []
@@ -336,13 +288,8 @@ def _describe(sheet: Sheet, at: int, roles: dict[str, int], hints: PriceHints) -
     market = vocabulary.market_in(heading) or vocabulary.market_in(below)
     if hints.market == vocabulary.IMBALANCE and vocabulary.IMBALANCE_WORDS.search(words(heading)):
         market = hints.market
-    return _PriceColumn(
-        at,
-        heading,
-        None if "zone" in roles else zone,
-        None if "market" in roles else market,
-        unit_in(heading).completed_by(unit_in(below)),
-    )
+    zone, market = None if "zone" in roles else zone, None if "market" in roles else market
+    return _PriceColumn(at, heading, zone, market, unit_in(heading).completed_by(unit_in(below)))
 
 
 def _names_price(sheet: Sheet, column: _PriceColumn) -> bool:
@@ -366,7 +313,8 @@ def _is_plain(column: _PriceColumn) -> bool:
 
 def _named(sheet: Sheet, columns: list[_PriceColumn], name: str) -> _PriceColumn:
     for column in columns:
-        if words(name) in (words(column.heading), words(split_heading(column.heading)[0])):
+        spelt = column.heading, split_heading(column.heading)[0], str(column.position + 1)
+        if words(name) in map(words, spelt):
             return column
     hint = suggest(name, (column.heading for column in columns))[:300]
     raise InputError(f'{sheet.path}: there is no column "{name}" with prices. {hint}')
@@ -392,10 +340,7 @@ def _ambiguity_error(
     sheet: Sheet, one: _PriceColumn, other: _PriceColumn, hints: PriceHints
 ) -> InputError:
     if words(one.heading) == words(other.heading) != "":
-        return InputError(
-            f"{sheet.path}: two columns are called {words(one.heading)}. Keep one of them."
-        )
-    return InputError(
-        f'{sheet.path}: the columns "{one.heading}" and "{other.heading}" may both hold the '
-        f"prices. Set {hints.key('columns')} to one of them."
-    )
+        return InputError(f"{sheet.path}: two columns are called {words(one.heading)}. Keep one.")
+    names = " and ".join(f'"{it.heading or it.position + 1}"' for it in (one, other))
+    remedy = f"Set {hints.key('columns')} to one of them."
+    return InputError(f"{sheet.path}: the columns {names} may both hold the prices. {remedy}")

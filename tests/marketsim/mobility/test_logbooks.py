@@ -43,7 +43,7 @@ def test_a_consumption_that_no_car_has_is_doubted(tmp_path):
 
 
 def test_metres_do_not_pass_for_km(tmp_path):
-    with pytest.raises(InputError, match=r"line 2.*too far for the trip's time"):
+    with pytest.raises(InputError, match=r"line 2.*too much for the trip's time"):
         read_text(tmp_path, f"departure,arrival,distance\n{MORNING},2500\n")
 
 

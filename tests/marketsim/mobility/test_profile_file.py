@@ -54,7 +54,7 @@ def test_size_takes_the_first_vehicles_by_name(tmp_path):
         ),
         (TRIP[:95], "no row for 2019-06-03 23:45"),
         (TRIP.with_columns(pl.col("time") + timedelta(days=30)), "no row for 2019-06-03 00:00"),
-        (pl.concat([TRIP, with_cell(2, place="work")[2]]), "line 98: .* in line 4 too"),
+        (pl.concat([TRIP, with_cell(2, place="work")[2]]), "line 98: .* as line 4, but"),
         (TRIP.with_columns(weight=0), "line 2: weight .* above 0"),
         (TRIP.with_columns(weight=pl.int_range(1, 97)), "line 3: weight .* differs"),
     ],

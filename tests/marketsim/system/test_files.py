@@ -84,7 +84,7 @@ def test_a_link_for_each_direction_holds_only_for_that(tmp_path):
         ({"plants": [BURNER | {"efficiency": 50}]}, "such as 0.4 for 40 %"),
         ({"plants": [BASE | {"invest_eur_mw_year": 1}], "slice_days": 1}, "whole run"),
         ({"mw": demand(A=[1, 2, 3, 4])[[0, 1, 3]]}, "no value for A at 2019-06-03 02:00 CEST"),
-        ({"mw": pl.concat([demand(A=[1]), demand(A=[2])])}, "line 3: A has another value"),
+        ({"mw": pl.concat([demand(A=[1]), demand(A=[2])])}, "line 3: .* for A as line 2"),
         ({"availability": series(base=[1])}, "no value for base at 2019-06-03 01:00 CEST"),
         ({"availability": series(bsae=[1, 1])}, 'Did you mean "base"'),
         (

@@ -118,7 +118,7 @@ def test_the_manuals_file_is_read(tmp_path):
         (f"issued,time,price (GBP/MWh)\n{NOON},2019-06-03 00:00,1", r"Set prices\.rates\.GBP"),
         (
             f"issued,time,price\n{NOON},2019-06-03 00:00,1\n{NOON},2019-06-03 00:00,2",
-            "line 3: line 2 has another price",
+            "line 3: .* as line 2, but other values",
         ),
     ],
 )

@@ -119,7 +119,7 @@ def test_readings_under_the_heading_of_energy_are_not_summed(read):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (["time,kw", "@00:00,1", "@00:00,2"], "line 3: time .* stands twice"),
+        (["time,kw", "@00:00,1", "@00:00,2"], "line 3: .* same time as line 2"),
         (["time,kw", "@00:00,1", "@01:00,-2"], "line 3: power .* is negative"),
         (["time,kw", "@00:00,1", "@12:00,"], "covers .* to 2019-06-03 12:00"),
         (["time,kw", "@00:00,1", "@08:00,", "@16:00,1"], "line 3: the value is missing"),

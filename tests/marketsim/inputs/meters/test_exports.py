@@ -1,0 +1,178 @@
+"""Meter exports as grid operators' portals, inverters and home automation write them."""
+
+import json
+from datetime import UTC, date, datetime, timedelta
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from marketsim.inputs.meters.meter_file import read_meters
+from marketsim.inputs.meters.series_file import read_series
+from marketsim.mobility.options import Options
+from marketsim.scenario.premises import SeriesKeys
+from price_data.errors import InputError
+from tests.meter_runs import inputs_of, refusal, said, written
+
+FIRST = datetime(2019, 6, 3, tzinfo=UTC)
+KWH = np.array([0.2 + 0.1 * (hour * 7 % 5) for hour in range(24)])
+READINGS = 5000 + np.cumsum([0, *KWH])
+
+
+def rows(values, minutes=60, first=FIRST, form="%F %H:%M,"):
+    return [f"{first + timedelta(minutes=minutes * at):{form}}{it}" for at, it in enumerate(values)]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*lines, kind="load", columns=None, **keys):
+        (path := tmp_path / "file").write_text("\n".join(lines), "utf-8")
+        return read_series(path, kind, SeriesKeys(file="", **keys), Options(columns=columns or {}))
+
+    return read
+
+
+def hourly(series):
+    return series.values.reshape(-1, 4).sum(axis=1)
+
+
+def noted(series, words):
+    return any(words in note for note in series.notes)
+
+
+@pytest.mark.parametrize("heading", ["Messzeitpunkt", "time"])
+@pytest.mark.parametrize("minutes", [15, 60])
+def test_stamps_that_fill_whole_days_only_as_ends_are_ends(read, heading, minutes):
+    kwh = np.repeat(KWH, 60 // minutes) * minutes / 60
+    series = read(f"{heading},kWh", *rows(kwh, minutes, FIRST + timedelta(minutes=minutes)))
+    assert hourly(series) == approx(KWH) and noted(series, "read as the ends")
+
+
+def test_end_stamps_survive_the_night_in_which_clocks_go_forward(read):
+    ends = rows([1] * 96, 15, datetime(2019, 3, 31, 0, 15, tzinfo=UTC))
+    series = read("time,kWh", *ends[:8], *ends[12:])  # from 02:00 straight to 03:15
+    assert (series.grid.start, series.values.tolist()) == (date(2019, 3, 31), [1] * 92)
+
+
+def test_a_heading_the_user_or_whole_days_in_utc_keep_such_stamps_starts(read):
+    late, winter = FIRST + timedelta(hours=1), datetime(2019, 1, 7, 1, tzinfo=UTC)
+    assert hourly(read("start,kWh", *rows(KWH, first=late)))[1:25] == approx(KWH)
+    for series in (
+        read("t,kWh", *rows(KWH, first=late), columns={"time": "t"}),
+        read("time,kWh", *rows(KWH, first=winter, form="%FT%H:%M+01:00,")),
+    ):
+        assert hourly(series)[1:25] == approx(KWH) and noted(series, "are read as starts")
+
+
+def test_a_unit_above_the_headings_or_in_a_column_makes_values_energy(read):
+    quarters = np.repeat(KWH / 4, 4)
+    assert hourly(read("AT0001,", "kWh,", "DATE_FROM,VALUE", *rows(quarters, 15))) == approx(KWH)
+    cells = [f"643000000000000007,Wh,{1000 * kwh:.0f},OK" for kwh in quarters]
+    assert hourly(read("Alku,Tunnus,Yksikkö,Määrä,Laatu", *rows(cells, 15))) == approx(KWH)
+
+
+def test_an_inverters_json_gives_its_unit_beside_the_records(read):
+    values = [{"date": f"2019-06-03 {h:02}:00:00", "value": 500 * (h == 12)} for h in range(24)]
+    text = json.dumps({"energy": {"timeUnit": "HOUR", "unit": "Wh", "values": values}})
+    assert hourly(read(text, kind="solar"))[11:14] == approx([0, 0.5, 0])
+
+
+def by_register(blocks=False):
+    tariffs = ["Day" if 7 <= hour < 22 else "Night" for hour in range(24)]
+    taken = rows(f"Offtake {it},{kwh},kWh,Read" for it, kwh in zip(tariffs, KWH, strict=True))
+    fed = rows(f"Injection {it},0.05,kWh,Read" for it in tariffs)
+    lines = [*taken, *fed]
+    return ["time,Register,Volume,Unit,Status", *(lines if blocks else sorted(lines))]
+
+
+@pytest.mark.parametrize("blocks", [False, True])
+def test_rows_of_registers_give_the_offtake_under_all_tariffs(read, tmp_path, blocks):
+    series = read(*by_register(blocks))
+    assert hourly(series) == approx(KWH) and noted(series, "Left out are those of Injection")
+    options = Options(timezone="Europe/Berlin", columns={"energy": "Volume"})
+    (meter,) = read_meters(tmp_path / "file", options, (), None).meters
+    assert meter.kwh == approx(KWH)
+
+
+def test_registers_that_no_word_tells_apart_are_listed_and_can_be_named(read):
+    lines = ["last_changed,entity_id,state", *rows(f"a,{it}" for it in READINGS)]
+    lines += rows(["b,7"] * 24, first=FIRST + timedelta(minutes=5))
+    with pytest.raises(InputError, match=r"sensors: a, b.*--column register=NAME"):
+        read(*lines)
+    assert hourly(read(*lines, columns={"register": "a"})) == approx(KWH)
+
+
+def test_tariff_columns_that_are_empty_in_turn_add_up(read):
+    cells = [f"{kwh}," if 7 <= hour < 23 else f",{kwh}" for hour, kwh in enumerate(KWH)]
+    assert hourly(read("time,Bezug HT (kWh),Bezug NT (kWh)", *rows(cells))) == approx(KWH)
+    named = read("time,a,b", *rows(cells), columns={"energy": "a"}, add=["b"])
+    assert hourly(named) == approx(KWH)
+
+
+def test_a_gap_in_one_of_two_meters_that_run_together_stays_a_gap(read):
+    cells = [f"1,{'' if hour == 5 else 2}" for hour in range(24)]
+    series = read("time,a,b", *rows(cells), columns={"power": "a"}, add=["b"])
+    assert hourly(series)[4:7] == approx([3, np.nan, 3], nan_ok=True)
+
+
+def test_readings_by_tariff_add_up_and_exports_stay_out(read):
+    cells = [f"{it / 4},{it * 3 / 4},{at},{at}" for at, it in enumerate(READINGS)]
+    series = read("time,Import T1 kWh,Import T2 kWh,Export T1 kWh,Export T2 kWh", *rows(cells))
+    assert hourly(series) == approx(KWH) and noted(series, '"Import T1 kWh" and "Import T2 kWh"')
+
+
+def test_the_option_that_a_refusal_names_works_for_any_quantity(read):
+    lines = ["time,A (Wh),B (kWh)", *rows(f"{1000 * it:.0f},9" for it in READINGS)]
+    with pytest.raises(InputError, match=r"are: time, A \(Wh\), B \(kWh\).*--column value=HEAD"):
+        read(*lines)
+    assert hourly(read(*lines, columns={"value": "A (Wh)"})) == approx(KWH)
+    assert noted(read(*lines, columns={"energy": "A (Wh)"}), "--column reading=HEADING")
+
+
+@pytest.mark.parametrize("word", ["unavailable", "unknown"])
+def test_a_sensor_without_a_state_loses_no_energy(read, word):
+    series = read("time,reading", *rows([*READINGS[:5], word, *READINGS[6:]]))
+    assert series.values.sum() == approx(KWH.sum())
+
+
+def test_a_reading_that_steps_back_a_little_counts_nothing_twice(read):
+    readings = READINGS.copy()
+    readings[10:12] = readings[9] - 0.1
+    series = read("time,reading", *rows(readings))
+    assert series.values.sum() == approx(KWH.sum()) and noted(series, "(lines 12, 13)")
+
+
+def test_the_way_back_from_a_reading_far_too_low_is_a_gap(read):
+    series = read("time,reading", *rows([*READINGS[:10], 4900, *READINGS[11:]]))
+    assert np.nansum(series.values) == approx(KWH.sum() - KWH[9:11].sum())
+    assert "line 12" in series.faults[0][1]
+
+
+@pytest.mark.parametrize("at_midnight", ["0", "the total"])
+def test_a_daily_counter_is_no_energy_by_interval(read, at_midnight):
+    day = np.arange(1, 25) / 2
+    day[[7, 15]] -= 0.6
+    day[-1] *= at_midnight == "the total"
+    series = read("time,today_kwh", *rows([0, *day, *day]))
+    assert series.values.sum() == approx(24) and noted(series, "daily counter")
+
+
+def test_a_load_that_rises_twice_a_day_is_no_counter(read):
+    day = [0.1] * 7 + [0.5] * 10 + [1] * 7
+    assert read("time,kwh", *rows(day * 7)).values.sum() == approx(7 * sum(day))
+
+
+def test_an_overflow_is_a_gap_with_its_line(tmp_path):
+    file = written(tmp_path, "time,load_w", *rows([500] * 30 + [655_350] + [500] * 17))
+    top = {"end": date(2019, 6, 4)}
+    assert "line 32: 655 kW is far above all other values" in refusal(load=file, top=top)
+    inputs = inputs_of(load={"file": file, "fill_gaps": "previous_day"}, top=top)
+    assert inputs.pools[0].premises.load_kwh.sum() == approx(24) and said(inputs, "(line 32)")
+
+
+def test_a_peak_that_is_possible_is_kept_but_named(read, tmp_path):
+    series = read("time,kw", *rows([2] * 12 + [65.535] + [2] * 11))
+    assert series.values.sum() == approx(111.535) and noted(series, "are kept (line 14)")
+    assert not noted(read("time,kw", *rows([0.3] * 12 + [22] + [0.3] * 11)), "Values of")
+    file = written(tmp_path, "time,kw", *rows([10] * 12 + [90] + [10] * 11))
+    assert said(inputs_of(load=file), "more than a home can draw")
