@@ -146,7 +146,7 @@ def clean_heading(cell: str) -> str:
 
 def without_controls(text: str) -> str:
     """Remove control characters, and put one space in place of any run of white space."""
-    return " ".join(re.sub(CONTROLS, "", text).split())
+    return " ".join(re.sub(CONTROLS, "", unicodedata.normalize("NFC", text)).split())
 
 
 def snake_case(name: str) -> str:

@@ -310,17 +310,17 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
 def _plain(cells: pl.Series) -> pl.Series:
     """Remove control characters, and the marks that keep a spreadsheet from computing a text."""
     texts = (cells if cells.dtype == pl.String else cells.unique()).cast(pl.String)
-    if not texts.str.contains(rf"^['=]|[\x0b\x0c]|{CONTROLS}").any():
+    if not texts.str.contains(rf"^['=]|[\x0b\x0c\p{{M}}]|{CONTROLS}").any():
         return cells
     texts = cells.cast(pl.String).str.replace_all(CONTROLS, "").str.replace_all(r"[\x0b\x0c]", " ")
-    return texts.str.replace(r"""^'(\s*[=+\-@])|^="([^"]*)"?$""", "$1$2")
+    return texts.str.replace(r"""^'(\s*[=+\-@])|^="([^"]*)"?$""", "$1$2").str.normalize("NFC")
 
 
 def _tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.DataFrame:
     """Number the rows, and drop empty ones, remarks, and the repeated headings of joined files."""
     names = cells.columns
     text = pl.col(names)
-    is_remark = pl.col(names[0]).str.starts_with("#") & pl.col(names[len(headings) - 1]).is_null()
+    is_remark = pl.col("0").str.contains("^(#|```)") & pl.col(names[len(headings) - 1]).is_null()
     named = [(name, heading) for name, heading in zip(names, headings, strict=False) if heading]
     repeats_headings = [
         pl.col(name).str.strip_prefix("\ufeff").str.strip_chars('"').eq_missing(heading)

@@ -204,8 +204,8 @@ def test_text_comes_out_as_it_was_written(encoding, text):
 
 @pytest.mark.parametrize("form", ["csv", "parquet", "json"])
 def test_names_lose_control_characters_and_a_spreadsheets_guards(tmp_path, form):
-    names = ["\x1b[32mvan\x07 1", "van\x0b2", "'+4917", '="007"', "'t Busje"]
+    names = ["\x1b[32mvan\x07 1", "van\x0b2", "'+4917", '="007"', "'t Busje", "Ko\u0308ln"]
     frame = pl.DataFrame({"na\x1b[1mme": names, "kw": 11})
     getattr(frame, f"write_{form}")(tmp_path / "file")
     found = read_table(tmp_path / "file", ["name", "kw"]).names("name").to_list()
-    assert found == ["van 1", "van 2", "+4917", "007", "'t Busje"]
+    assert found == ["van 1", "van 2", "+4917", "007", "'t Busje", "Köln"]
