@@ -30,7 +30,7 @@ _DATE = re.compile(
     r"|[3-7]\d{4}(?:[.,]\d+)?"
 )
 _NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d(?:e[-+]?\d+)? ?[€%]?", re.IGNORECASE)
-_UNIT = re.compile(rf"(?i)[(\[°].*|.*[/€%].*|(in )?({'|'.join(UNITS)}|eur|share|p\.?u\.?|utc|h)")
+_UNIT = re.compile(rf"(?i)[(\[°].*|.*[/€%].*|(in )?({'|'.join(UNITS)}|eur|share|p\.?u\.?|utc|h|m)")
 _SCORED_CELLS = 400
 _SEPARATORS = ",;\t| "
 _LONGEST_LINE = 2_000_000
@@ -310,10 +310,11 @@ def check_shape(path: Path, rows: int, columns: int) -> None:
 def _plain(cells: pl.Series) -> pl.Series:
     """Remove control characters, and the marks that keep a spreadsheet from computing a text."""
     texts = (cells if cells.dtype == pl.String else cells.unique()).cast(pl.String)
-    if not texts.str.contains(rf"^['=]|[\x0b\x0c\p{{M}}]|{CONTROLS}").any():
+    if not texts.str.contains(rf"^['= ]| $|[\x0b\x0c\p{{M}}]|{CONTROLS}").any():
         return cells
     texts = cells.cast(pl.String).str.replace_all(CONTROLS, "").str.replace_all(r"[\x0b\x0c]", " ")
-    return texts.str.replace(r"""^'(\s*[=+\-@])|^="([^"]*)"?$""", "$1$2").str.normalize("NFC")
+    guards = r"""^'(\s*[=+\-@])|^="([^"]*)"?$"""
+    return texts.str.strip_chars(" ").str.replace(guards, "$1$2").str.normalize("NFC")
 
 
 def _tidy(cells: pl.DataFrame, headings: Sequence[str], first_line: int) -> pl.DataFrame:
