@@ -138,6 +138,9 @@ class TableFile:
         found, _ = shapes.find_time_columns(self.sample, (), usual, self.hints.columns)
         if not found:
             raise self.refusal("no column holds time stamps like 2019-01-31T23:00:00Z.", "time")
+        labels = [self.sample.label(at) for at in found.values() if at not in usual.values()]
+        if guessed := [it for it in labels if not shapes.TIME_WORDS.search(columns.words(it))]:
+            self.notes.append(f"Its times are read from {' and '.join(guessed)}.")
         return found
 
     def batches(

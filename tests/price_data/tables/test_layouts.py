@@ -209,3 +209,9 @@ def test_names_lose_control_characters_and_a_spreadsheets_guards(tmp_path, form)
     getattr(frame, f"write_{form}")(tmp_path / "file")
     found = read_table(tmp_path / "file", ["name", "kw"]).names("name").to_list()
     assert found == ["van 1", "van 2", "+4917", "007", "'t Busje", "Köln"]
+
+
+def test_spaces_around_a_name_do_not_count_where_numbers_are_parsed_at_once(tmp_path):
+    (path := tmp_path / "file").write_text("name,x\n van ,1.5\nbus,2.5\n")
+    (table,) = TableFile(path, by_name(["name", "x"])).batches({"name": 0, "x": 1}, ["x"])
+    assert table.frame.select("name", "x").rows() == [("van", 1.5), ("bus", 2.5)]

@@ -176,3 +176,16 @@ def test_a_peak_that_is_possible_is_kept_but_named(read, tmp_path):
     assert not noted(read("time,kw", *rows([0.3] * 12 + [22] + [0.3] * 11)), "Values of")
     file = written(tmp_path, "time,kw", *rows([10] * 12 + [90] + [10] * 11))
     assert said(inputs_of(load=file), "more than a home can draw")
+
+
+def test_a_column_of_times_that_only_its_cells_reveal_is_named(read):
+    assert noted(read("Erfasst,kwh", *rows(KWH)), "Its times are read from Erfasst.")
+    assert not noted(read("Fecha y hora,kwh", *rows(KWH)), "Its times are read from")
+
+
+def test_a_back_tests_record_may_have_one_date_for_both_its_times(tmp_path):
+    (path := tmp_path / "file").write_text(
+        "Start Date,Start Time,End Time,kWh\n2024-05-06,23:00,1:00,9"
+    )
+    (meter,) = read_meters(path, Options(), (), lambda pool, car: 4.5).meters
+    assert (meter.ends - meter.begins).tolist() == [7200] and meter.kwh.tolist() == [9]
