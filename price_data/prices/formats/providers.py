@@ -149,7 +149,13 @@ def _epex(sheet: Sheet, headings: list[str]) -> list[Export]:
     return [replace(export, date_order="day_first", counts_from_one=True, unsure_unit=unsure)]
 
 
-_PROVIDERS = (_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, _epex)
+def _norwegian(sheet: Sheet, headings: list[str]) -> list[Export]:
+    note = "Unless stated otherwise, a table with Norwegian headings is read as NOK/kWh, in CET."
+    export = Export(sheet, PLAIN_TABLE, unit="NOK/kWh", clock="CET", notes=(note,))
+    return [export] if "dato klokkeslett" in headings else []
+
+
+_PROVIDERS = (_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, _epex, _norwegian)
 
 
 def read_json(path: Path, text: str) -> list[Export]:

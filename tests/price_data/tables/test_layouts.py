@@ -215,3 +215,11 @@ def test_spaces_around_a_name_do_not_count_where_numbers_are_parsed_at_once(tmp_
     (path := tmp_path / "file").write_text("name,x\n van ,1.5\nbus,2.5\n")
     (table,) = TableFile(path, by_name(["name", "x"])).batches({"name": 0, "x": 1}, ["x"])
     assert table.frame.select("name", "x").rows() == [("van", 1.5), ("bus", 2.5)]
+
+
+def test_a_norwegian_table_needs_only_a_rate_and_says_what_is_assumed():
+    prices = read(
+        "\n".join(["Dato/klokkeslett,NO3", *rows("2023-02-14 Kl. {h}-{n},{v}")]), rates={"NOK": 8}
+    )
+    assert prices.rows["time"][0] == MIDNIGHT and "read as NOK/kWh, in CET" in str(prices.notes)
+    assert prices.rows["price"].to_list() == approx([125 * value for value in VALUES])
