@@ -113,7 +113,7 @@ def test_a_pandas_index_is_kept_unless_it_only_numbers_the_rows():
 
 def test_messages_and_notes_call_a_frame_by_its_key():
     notes = prepared(ONE_CAR, {"pools.vehicle": CARS}).notes
-    assert "the frame given as pools.0.vehicle: these columns are not used: colour." in notes
+    assert "the frame given as pools.0.vehicle: These columns are not used: colour." in notes
     with pytest.raises(InputError, match=r"^the frame given as prices\.file\.1, row 1: .* 40"):
         day_ahead([PRICES, DEAR])
 
