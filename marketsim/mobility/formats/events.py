@@ -158,8 +158,8 @@ def sample_span(
     file: TableFile, positions: Mapping[str, int], options: Options
 ) -> tuple[pl.Series, pl.Series]:
     """Return the arrivals and departures in a file's first rows, which show its kind."""
-    dates = {"date": at for name, at in positions.items() if name.endswith("_date")}
-    table = without_footer(replace(file.sample.pick({**dates, **positions}), notes=[]))
+    dates = [("date", at) for name, at in positions.items() if name.endswith("_date")]
+    table = without_footer(replace(file.sample.pick({**dict(dates), **positions}), notes=[]))
     read = partial(read_seconds, options=options, clock=options.clock)
     return without_bad_rows(table, lambda it: (read(it, "arrival"), read(it, "departure")))
 
