@@ -1,6 +1,7 @@
 """Read and write profile files, which have a row for each vehicle and quarter hour."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import get_args
@@ -18,25 +19,26 @@ from marketsim.mobility.diary import (
     Steps,
     sorted_by_name,
 )
-from marketsim.mobility.headings import read_flags
 from marketsim.mobility.profiles import DRIVING, PLACES, Profiles
 from price_data.calendar.time_grid import TimeGrid
 from price_data.errors import InputError, counted
 from price_data.files.parquet_stream import Columns, ParquetStreams, label_column
 from price_data.files.writing import Writer, as_csv, is_csv
-from price_data.tables.reader import read_table
-from price_data.tables.table import Table, read_numbers, snake_case
-from price_data.tables.times import TimeHints, read_times
+from price_data.tables.columns import KWH, Hints, by_name, snake_case
+from price_data.tables.file import read_table
+from price_data.tables.periods import read_periods
+from price_data.tables.table import LINE, Table, read_amounts, read_flags, read_numbers
 from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
-OPTIONAL = ("weight", "plugged", "origin")
+OPTIONAL = ("weight", "plugged", "origin", "driving_km", "timezone", "group")
+PATTERNS = by_name((*REQUIRED, *OPTIONAL))
 _MOST_KWH_PER_STEP = 1000
 _CARS_AT_ONCE = 20
 
 
 def read_profiles(
-    path: Path, size: int | None, grid: TimeGrid, stop: int, hints: TimeHints
+    path: Path, size: int | None, grid: TimeGrid, stop: int, hints: Hints
 ) -> Profiles:
     """Read the first `size` vehicles by name, up to step `stop` or as far as all have rows."""
     table = read_table(path, REQUIRED, OPTIONAL)
@@ -46,16 +48,17 @@ def read_profiles(
 
     rows = read_states(table).with_columns(
         car=vehicles.cast(pl.Enum(names)).to_physical().cast(pl.Int32),
-        step=grid.steps_of(read_times(table, vehicles.to_frame(), hints)),
+        step=grid.steps_of(read_periods(table, hints, vehicles.to_frame()).starts(table)),
     )
     synthetic = (rows["origin"] == "synthetic").any()
-    rows = rows.drop("origin").with_row_index("row")
+    rows = rows.drop("origin").with_columns(table.frame[LINE])
     weights = _read_weights(table, rows)
-    rows = _without_duplicates(table, rows.filter(pl.col("step").is_between(0, stop - 1)))
+    inside = replace(table, frame=rows.filter(pl.col("step").is_between(0, stop - 1)))
+    rows = inside.in_order(["car", "step"], ["place", "kwh"], "vehicle and time").frame
     known = _known_steps(table, rows, names, grid)
     rows = rows.filter(pl.col("step") < known)
 
-    notes = []
+    notes = table.named_notes
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
             f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "
@@ -122,7 +125,7 @@ def read_states(table: Table) -> pl.DataFrame:
     states = pl.DataFrame(
         {"place": places.to_physical().cast(pl.Int8), "kwh": _read_driving(table)}
     )
-    plugged = read_flags(table, "plugged") if "plugged" in table else pl.lit(None, pl.Int8)
+    plugged = read_flags(table, "plugged")
     weight = read_numbers(table, "weight") if "weight" in table else None
     if weight is not None:
         table.refuse(~(weight > 0).fill_null(False), "weight", "must be a number above 0.")
@@ -146,9 +149,7 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
 
 
 def _read_driving(table: Table) -> pl.Series:
-    if (unit := table.units["driving_kwh"]) not in ("", "kwh"):
-        raise InputError(f"{table.path}: driving_kwh must be in kWh, not {unit}.")
-    kwh = read_numbers(table, "driving_kwh")
+    kwh = read_amounts(table, "driving_kwh", KWH, signed=True)
     table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
     table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
     table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")
@@ -163,24 +164,6 @@ def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
     return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
 
 
-def _without_duplicates(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
-    """Sort rows by car and step and drop duplicates. Refuse those that contradict each other."""
-    rows = rows.sort("car", "step", maintain_order=True)
-    slot, state = pl.col("car", "step"), pl.col("place", "kwh")
-    repeats = pl.all_horizontal(slot.eq_missing(slot.shift()))
-    clashes = rows.with_columns(other=pl.col("row").shift()).filter(
-        repeats & pl.any_horizontal(state != state.shift())
-    )
-    if clashes.height:
-        row, other = clashes.select("row", "other").row(0)
-        table.fail(
-            row,
-            f"this vehicle and time are in {table.place(other)} too, with other values. "
-            "Keep one of them.",
-        )
-    return rows.filter(~repeats)
-
-
 def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeGrid) -> int:
     """Return how many steps from 0 every vehicle has without a gap. They must cover the run."""
     unbroken = rows.filter(pl.col("step") == pl.int_range(pl.len()).over("car"))
@@ -188,7 +171,7 @@ def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeG
     car = int(known.argmin())
     if known[car] < grid.steps:
         later = rows.filter((pl.col("car") == car) & (pl.col("step") > known[car]))
-        place = f", before {table.place(later['row'][0])}" if later.height else ""
+        place = f", before {table.row_word} {later[LINE][0]}" if later.height else ""
         raise InputError(
             f'{table.path}{place}: vehicle "{names[car]}" has no row for {grid.label(known[car])}. '
             f"Each vehicle needs every quarter hour from {grid.label(0)} up to "

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,22 +11,16 @@ import polars as pl
 
 from marketsim.mobility.consumption import modelled_kwh
 from marketsim.mobility.diary import DAY_SECONDS, UNKNOWN, FleetDiaries, Trips, wall_seconds
-from marketsim.mobility.formats.events import (
-    TablePeriod,
-    check_lengths,
-    read_purposes,
-    without_totals,
-)
+from marketsim.mobility.formats import events
+from marketsim.mobility.gps import places as gps
 from marketsim.mobility.gps.fixes import VED_DAY_0, clock_at
-from marketsim.mobility.gps.places import DeclaredPlace, Stays, declared_places, find_places
-from marketsim.mobility.headings import KM, KWH, SECONDS, VEHICLE, locate, read_amounts, unit_of
-from marketsim.mobility.local_times import read_seconds, read_span, with_date
-from marketsim.mobility.options import Options, car_name
+from marketsim.mobility.options import VEHICLE, Options, car_name
 from marketsim.mobility.profiles import HOME, PUBLIC
 from price_data.arrays import Ints
-from price_data.errors import listed
-from price_data.tables.batches import TableFile
-from price_data.tables.table import LINE, Table, read_numbers
+from price_data.errors import InputError, listed
+from price_data.tables.columns import KM, KWH
+from price_data.tables.file import TableFile
+from price_data.tables.table import LINE, Table, read_amounts, read_numbers, without_bad_rows
 from price_data.time_units import STEP_SECONDS
 
 _AT = "(time|timestamp|datetime|at|zeit)?"
@@ -53,34 +49,30 @@ PATTERNS = {
 }
 _POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
 _OVERLAP_SECONDS = 300
-_MOST_KM, _MOST_KWH = 3000, 3000
-_FASTEST_KMH = 250
+_MOST_KM_OR_KWH = 3000
+_FASTEST_KMH, _MOST_KW = 250, 400
 _USUAL_MOST_KWH_PER_KM = 0.5
 
 
 def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
-    tables = [without_totals(file.read(locate(file, PATTERNS, options))) for file in files]
-    clock = _clock(tables[0], options)
-    trips = pl.concat(
-        [
-            _trips(file, table, clock, options).with_columns(file=index)
-            for index, (file, table) in enumerate(zip(files, tables, strict=True))
-        ],
-        how="diagonal",
-    )
+    tables = [file.read(file.locate(PATTERNS)) for file in files]
+    clock = without_bad_rows(replace(tables[0], notes=[]), partial(_clock, options=options))
+    read = partial(_trips, clock=clock, options=options)
+    parts = (without_bad_rows(it, read).with_columns(file=at) for at, it in enumerate(tables))
+    trips = pl.concat(parts, how="diagonal")
     same_trip = ["vehicle", "departs", "arrives", "kwh"]
     trips = trips.unique(same_trip, keep="first", maintain_order=True)
     trips = trips.sort("vehicle", "departs", "arrives")
     early = pl.col("arrives").shift().over("vehicle") - pl.col("departs") > _OVERLAP_SECONDS
-    if (overlapping := trips.filter(early)).height:
-        index, row = overlapping.select("file", "row").row(0)
-        tables[index].fail(
-            row,
-            "this trip begins before the car's last one has ended. If the table holds several "
-            f"cars, name their column ({options.column_example('vehicle')}).",
-        )
-    declared, diaries, guessed = declared_places(options), [], False
-    period = TablePeriod.of(trips["departs"].to_numpy(), clock, options)
+    for row in trips.select(early).to_series().arg_true().head(1):
+        both = trips[row - 1 : row + 1].select("file", LINE).rows()
+        first, second = (f"{tables[at].path}, {tables[at].row_word} {line}" for at, line in both)
+        remedy = "If a trip is also logged in parts, keep either the whole or its parts."
+        if "vehicle" not in tables[0]:
+            remedy += f" If the table holds several cars, set {options.column_example('vehicle')}."
+        raise InputError(f"{second}: this trip overlaps with that in {first}. {remedy}")
+    declared, diaries, guessed = gps.declared_places(options), [], False
+    period = events.TablePeriod.of(trips["departs"].to_numpy(), clock, options)
     for (name,), car in trips.partition_by("vehicle", as_dict=True).items():
         departs, arrives = car["departs"].to_numpy(), car["arrives"].to_numpy()
         steps = period.known_steps(departs, arrives)
@@ -101,7 +93,7 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     others: set[str] = set()
     for table in tables:
         if "destination" in table:
-            is_public = read_purposes(table, "destination") == PUBLIC
+            is_public = events.read_purposes(table, "destination") == PUBLIC
             cells = table.frame["destination"].filter(is_public).drop_nulls()
             others.update(map(str, cells.unique()))
     if others - {"public"} and not guessed:
@@ -112,7 +104,7 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     if km and kwh / km > _USUAL_MOST_KWH_PER_KM:
         notes.append(
             f"The trips use {100 * kwh / km:,.0f} kWh/100 km. If their energy is not in kWh a "
-            "trip, put the unit in its heading: (Wh) or (kWh/100 km)."
+            "trip, add (Wh) or (kWh/100 km) to its heading."
         )
     return FleetDiaries(diaries, notes)
 
@@ -125,82 +117,65 @@ def is_trips(positions: Mapping[str, int]) -> bool:
 def _clock(table: Table, options: Options) -> ZoneInfo:
     if options.local_timezone or "end_lat" not in table or "end_lon" not in table:
         return options.clock
-    lat, lon = (_degrees(table, name).median() for name in ("end_lat", "end_lon"))
+    lat, lon = (gps.read_degrees(table, name).median() for name in ("end_lat", "end_lon"))
     if isinstance(lat, float) and isinstance(lon, float):
         return clock_at(lat, lon)
     return options.clock
 
 
-def _degrees(table: Table, column: str) -> pl.Series:
-    degrees, most = read_numbers(table, column), 90 if column.endswith("lat") else 180
-    table.refuse(degrees.abs() > most, column, f"must be degrees from -{most} to {most}.")
-    return degrees
-
-
-def _trips(file: TableFile, table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
-    positions = locate(file, PATTERNS, options)
-
-    def amounts(column: str, factors: Mapping[str, float]) -> pl.Series:
-        if column not in table:
-            return pl.Series([None] * len(table), dtype=pl.Float64)
-        return read_amounts(table, column, unit_of(file, table, positions, column), factors)
-
+def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
     if "departure" in table and "arrival" in table:
-        departs, arrives = read_span(table, "departure", "arrival", options, clock)
+        departs, arrives = events.read_span(table, "departure", "arrival", options, clock)
     else:
         departs = _departures(table, clock, options)
         if "arrival" in table:
-            arrives = read_seconds(with_date(table, "arrival"), "arrival", options, clock)
+            arrives = events.read_seconds(table, "arrival", options, clock)
+        elif (duration := events.read_durations(table, "duration")) is None:
+            remedy = events.unit_remedy(table, "duration", "min", options)
+            raise InputError(f"{table.path}: the column for duration has no unit. {remedy}")
         else:
-            arrives = departs + amounts("duration", SECONDS).cast(pl.Int64)
+            arrives = departs + duration.cast(pl.Int64)
             table.refuse(arrives.is_null(), "duration", "needs a number.")
     if "arrival" in table:
         table.refuse(arrives < departs, "arrival", "lies before the departure.")
-    check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
-    km = amounts("distance", KM)
-    heading = ""
-    if "energy" in table:
-        heading = f"{file.headings[positions['energy']]} {table.units['energy']}"
-    if "distance" in table and re.search(r"(?i)kwh.*100.?km", heading):
-        kwh = read_amounts(table, "energy", "kwh", KWH) * km / 100
+    events.check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
+    km = read_amounts(table, "distance", KM)
+    if "distance" in table and re.search(r"(?i)kwh.*100.?km", table.headings.get("energy", "")):
+        kwh = read_amounts(table, "energy", {}) * km / 100
     else:
-        kwh = amounts("energy", KWH)
+        kwh = read_amounts(table, "energy", KWH)
     measure = "distance" if "distance" in table else "energy"
     table.refuse(km.is_null() & kwh.is_null(), measure, "needs a number.")
-    table.refuse(km > _MOST_KM, "distance", "is too much in km. Put the unit in the heading.")
-    table.refuse(kwh > _MOST_KWH, "energy", "is too much in kWh. Put the unit in the heading.")
-    if "distance" in table:
-        # A quarter hour of slack allows for logbooks that round their times.
-        is_too_fast = km > _FASTEST_KMH * (arrives - departs + STEP_SECONDS) / 3600
-        cause = "is too far for the trip's time. Put the unit in the heading."
-        table.refuse(is_too_fast, "distance", cause)
+    # A quarter hour of slack allows for logbooks that round their times.
+    hours = (arrives - departs + STEP_SECONDS) / 3600
+    for column, amounts, unit, smaller, hourly in (
+        ("distance", km, "km", "m", _FASTEST_KMH),
+        ("energy", kwh, "kWh", "Wh", _MOST_KW),
+    ):
+        remedy = events.unit_remedy(table, column, smaller, options)
+        table.refuse(amounts > _MOST_KM_OR_KWH, column, f"is too much in {unit}. {remedy}")
+        table.refuse(amounts > hourly * hours, column, f"is too much for the trip's time. {remedy}")
 
-    if "vehicle" in table:
-        vehicle: pl.Series | pl.Expr = table.names("vehicle")
-    else:
-        vehicle = pl.lit(car_name(file.path, options.cars_by))
+    name = pl.lit(car_name(table.path, options.cars_by))
+    vehicle = table.names("vehicle") if "vehicle" in table else name
+    places = [name for name in ("origin", "destination") if name in table]
+    purposes = {it: events.read_purposes(table, it).clip(None, PUBLIC) for it in places}
     seconds = pl.lit(arrives - departs)
-    return table.frame.select(LINE).select(
-        row=pl.int_range(pl.len()),
+    return table.frame.select(
+        LINE,
         vehicle=vehicle.cast(pl.String),
         departs=departs,
         arrives=arrives,
         km=km,
         kwh=pl.lit(kwh).fill_null(modelled_kwh(pl.lit(km), seconds, options.kwh_per_100km)),
-        **{
-            name: read_purposes(table, name)
-            .clip(None, PUBLIC)
-            .set(table.frame[name].is_null(), None)
-            for name in ("origin", "destination")
-            if name in table
-        },
-        **{name: _degrees(table, name) for name in _POSITIONS if name in table},
+        **{it: purposes[it].set(table.frame[it].is_null(), None) for it in places},
+        **{name: gps.read_degrees(table, name) for name in _POSITIONS if name in table},
     )
 
 
 def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
     if "departure" in table:
-        return read_seconds(with_date(table, "departure"), "departure", options, clock)
+        return events.read_seconds(table, "departure", options, clock)
     departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
     table.refuse(departs.is_null(), "day_number", "needs a number.")
     return departs
@@ -225,7 +200,11 @@ def _named_places(trips: pl.DataFrame) -> Ints | None:
 
 
 def _located_places(
-    vehicle: str, trips: pl.DataFrame, steps: Ints, clock: ZoneInfo, declared: list[DeclaredPlace]
+    vehicle: str,
+    trips: pl.DataFrame,
+    steps: Ints,
+    clock: ZoneInfo,
+    declared: list[gps.DeclaredPlace],
 ) -> Ints | None:
     """Return each stay's place from the trips' positions, or None if positions are missing."""
     if any(name not in trips or trips[name].has_nulls() for name in ("end_lat", "end_lon")):
@@ -238,8 +217,8 @@ def _located_places(
     arrives = np.append(steps[0] * STEP_SECONDS, trips["arrives"].to_numpy())
     departs = np.append(trips["departs"].to_numpy(), (steps[-1] + 1) * STEP_SECONDS)
     no_fallback, is_unseen = np.full(position.shape, np.nan), np.zeros(len(position), np.bool_)
-    stays = Stays(arrives, np.maximum(departs, arrives), position, no_fallback, is_unseen)
-    return find_places(vehicle, stays, steps, clock, declared).place
+    stays = gps.Stays(arrives, np.maximum(departs, arrives), position, no_fallback, is_unseen)
+    return gps.find_places(vehicle, stays, steps, clock, declared).place
 
 
 def _overnight_places(departs: Ints, arrives: Ints, clock: ZoneInfo) -> Ints:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from price_data.tables.columns import DateOrder, Hints
 from price_data.tables.sheets import Sheet
-from price_data.tables.times import DateOrder, TimeHints
 
 PLAIN_TABLE = "plain table"
 _SHARED_KEYS = ("zone", "rates", "prefer", "strategy")
@@ -53,9 +53,10 @@ class PriceHints:
     key_prefix: str = "--"
     """How messages begin the names of these settings: `--` for options, `prices.` in a scenario."""
 
+    def for_times(self, usual_order: DateOrder | None = None) -> Hints:
+        return Hints(self.key_prefix, self.timezone, self.date_order, usual_order=usual_order)
+
     def key(self, name: str) -> str:
         """Return a setting's name as the user writes it, for messages."""
-        if name == "columns" and self.key_prefix == "--":
-            return "--column"
         is_shared = name in _SHARED_KEYS and self.key_prefix != "--"
-        return TimeHints("prices." if is_shared else self.key_prefix).key(name)
+        return Hints("prices." if is_shared else self.key_prefix).key(name)
