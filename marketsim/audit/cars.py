@@ -268,7 +268,7 @@ def _check_standby(cars: AuditedCars) -> None:
     if not (keys.standby_sleeps or cars.pool.home):
         on_the_hour = np.arange(grid.shape[1]) % STEPS_PER_HOUR == 0
         expected = np.minimum(cars.standby_kw * (cars.plugged & on_the_hour), cars.before)
-    cars.equal("standby and losses at part load follow from the keys", cars.standby, expected)
+    cars.equal("standby and the loss at part load follow from the keys", cars.standby, expected)
 
 
 def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
