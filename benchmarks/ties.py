@@ -66,7 +66,7 @@ def main() -> None:
     pools = [week | {"pools": [{"size": it, "connection_kw": 3 * it}]} for it in (200, 2000)]
     for name, (few, many) in {
         "2,000 against 200 cars behind a limit": pools,
-        "1,000 against 100 vans at the depot": [week | depot(it) for it in (100, 1000)],
+        "200 against 20 vans at the depot": [week | depot(it) for it in (20, 200)],
     }.items():
         small, large = fresh(timed, few), fresh(timed, many)
         found = f"{large.seconds / small.seconds:.1f}×, {large.gb:.1f} GB"

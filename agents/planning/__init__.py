@@ -6,7 +6,8 @@ Start with `problem.py` for the data, and `engines.py` for the three kinds of pr
   `blocks/car.py` defines the optimum. `fast/` finds the same optimum without a MILP and is the
   default, and `cross_check.py` solves a sample of its plans again with the MILP.
 - A coupled pool (`coupled.py`), whose cars share a connection, lots or price impact, or have caps
-  or a least power. It tries the fast solver, then a rounded LP, then a MILP search.
+  or a least power. It tries the fast solver, then that with a price on the ties
+  (`fast/pricing.py`), then a rounded LP, then a MILP search.
 - A home or site (`meter/`), where cars and other devices share one meter.
 
 Where a new constraint goes:

@@ -15,9 +15,10 @@ import numpy as np
 from agents.planning.compiled import compiled, indices, inlined
 from agents.planning.coupling import TOLERANCE_KWH, Coupling, Meter, Peak
 from agents.planning.fast.connection import Connection
+from agents.planning.fast.exchange import exchange
 from agents.planning.fast.merit_order import new_merit_order
 from agents.planning.fast.solver import solve_within_budget
-from agents.planning.objective import objective_eur
+from agents.planning.objective import objective_eur, violation_kwh
 from agents.planning.problem import (
     DUST_KWH,
     STEP,
@@ -39,6 +40,8 @@ _CHECKS_OF_PATIENCE, _HOPELESS = 3, 20
 """After this many checks, a gap of this many times the allowed one leaves the plan to the LP."""
 _LAST_PASSES = 2
 _NEWTON_STEPS = 5
+_PARTNERS = 24
+"""Each car exchanges energy with this many others, so that time stays linear in their number."""
 _HOLDING_EUR_MWH = 1e6
 """This price holds a car to an old flow that others rely on to stay within the limit."""
 
@@ -159,7 +162,8 @@ def _price(
         if best.eur < np.inf:
             gap_eur, allowed_eur = best.eur - bound_eur, allowed_gap(best.eur)
             if gap_eur <= allowed_eur:
-                return best._replace(bound_eur=bound_eur)
+                more_eur = _concentrate(cars, best.grid_kwh, (allowed_eur - gap_eur) / 2)
+                return best._replace(eur=best.eur + more_eur, bound_eur=bound_eur)
             if number >= _CHECKS_OF_PATIENCE and gap_eur > _HOPELESS * allowed_eur:
                 break
         if connection.rise_kwh(tried.net_kwh).sum() > 1.01 * rise_kwh.sum() + TOLERANCE_KWH:
@@ -247,6 +251,31 @@ def _answer_in_turn(
         _add_by_quarter(window.steps, old, -weight, net_kwh)
         _add_by_quarter(window.steps, new, weight, net_kwh)
         old[:], plans.cost[row] = new, cost
+
+
+@compiled
+def _concentrate(cars: _Cars, grid_kwh: Floats, spare_eur: float) -> float:
+    """Let pairs of cars exchange their part power, for at most `spare_eur`. Return what it cost."""
+    count, offsets, spent_eur = len(cars.cars), cars.offsets, 0.0
+    eur = np.array(
+        [objective_eur(_window(cars, it), grid_kwh[offsets[it] :]) for it in range(count)]
+    )
+    for a in range(count):
+        for b in range(a + 1, min(a + 1 + _PARTNERS, count)):
+            one, other = _window(cars, a), _window(cars, b)
+            one_kwh = grid_kwh[offsets[a] : offsets[a + 1]].copy()
+            other_kwh = grid_kwh[offsets[b] : offsets[b + 1]].copy()
+            ratio = cars.weights[a] / cars.weights[b]
+            if not (len(other_kwh) and exchange(one, one_kwh, other, other_kwh, ratio)):
+                continue
+            one_eur, other_eur = objective_eur(one, one_kwh), objective_eur(other, other_kwh)
+            more_eur = cars.weights[a] * (one_eur - eur[a]) + cars.weights[b] * (other_eur - eur[b])
+            violation = max(violation_kwh(one, one_kwh), violation_kwh(other, other_kwh))
+            if violation < DUST_KWH and spent_eur + more_eur <= spare_eur:
+                grid_kwh[offsets[a] : offsets[a + 1]], eur[a] = one_kwh, one_eur
+                grid_kwh[offsets[b] : offsets[b + 1]], eur[b] = other_kwh, other_eur
+                spent_eur += more_eur
+    return spent_eur
 
 
 @compiled

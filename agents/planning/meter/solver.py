@@ -50,8 +50,10 @@ def solve_meter(
     is_short = plan.shortfall > _SAME_SHORTFALL and np.isfinite(problem.budgets.quarters).any()
     if (options.always_milp or may_search) and not is_short:
         gap_eur, stake_eur = _gap_and_stake_eur(problem, plan)
+        is_proven = gap_eur <= options.gap * stake_eur + 1e-7
+        # Over several days, no short search closes a gap of half the stake.
         is_hopeless = gap_eur > stake_eur / 2 and problem.day[-1] and not options.always_milp
-        if gap_eur > options.gap * stake_eur + 1e-7 and not is_hopeless:
+        if not (is_proven or is_hopeless):
             nodes = None if options.always_milp else _NODES
             limits = Limits(options.seconds, nodes, options.gap * stake_eur)
             (plan, is_proven), used_milp = _search(problem, plan, limits), True

@@ -47,6 +47,16 @@ def test_a_priced_fleet_orders_what_a_monopolist_would(tmp_path):
     assert results.trades.sort("time")["volume_kwh"][0] == approx(-12_500, rel=0.01)
 
 
+def test_priced_cars_do_not_all_trickle(tmp_path):
+    # Twelve cars share 30 kW in the one cheap hour, which three of them fill at full power.
+    pool = {"size": 12, "connection_kw": 30, "strategies": ["smart"]}
+    prices, trading = price_rows(day_ahead=hours(10, rest=90)), {"end_value_eur_mwh": 50}
+    results = run(tmp_path, prices, pool=pool, trading=trading)
+    assert results.info["engine"]["coupled_plans_priced"] == 1
+    assert summary(results, "smart")["import_kwh"] == approx(30)
+    assert results.schedule.filter(pl.col("grid_kwh") > 0).height <= 4 * (3 + 1)
+
+
 def test_floors_that_the_limit_cannot_meet_go_to_the_lp(tmp_path):
     # Ten cars lack 15 kWh each, and the connection gives 100 kWh before they leave.
     profile = pl.concat(profile_rows(slice(0, 8), vehicle=str(n)) for n in range(10))
