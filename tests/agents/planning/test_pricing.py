@@ -54,7 +54,9 @@ def test_priced_cars_do_not_all_trickle(tmp_path):
     results = run(tmp_path, prices, pool=pool, trading=trading)
     assert results.info["engine"]["coupled_plans_priced"] == 1
     assert summary(results, "smart")["import_kwh"] == approx(30)
-    assert results.schedule.filter(pl.col("grid_kwh") > 0).height <= 4 * (3 + 1)
+    # A corner of such a transport problem has at most cars + quarter hours − 1 flows at part power.
+    at_part_power = results.schedule["grid_kwh"].is_between(1e-6, 2.5 - 1e-6)
+    assert at_part_power.sum() <= 12 + 4 - 1
 
 
 def test_floors_that_the_limit_cannot_meet_go_to_the_lp(tmp_path):
