@@ -114,6 +114,11 @@ def _by_pricing(
     needs_integers = coupling.lot_kwh.any() or problem.cars["least_kwh"].any()
     if options.always_milp or needs_integers or len(problem.cars) < FEWEST_PRICED_CARS:
         return None
+    # These keep cars from exchanging the slivers of power that a limit leaves them, and their
+    # operating hours would come out a quarter too high.
+    resists_exchange = problem.cars["taper_share"].any() or problem.trading_eur_mwh.any()
+    if coupling.limit_kwh < np.inf and resists_exchange:
+        return None
     priced = plan.copy()
     found = price_pool(
         problem, coupling, priced, lambda eur: options.gap * coupling.stake_eur(problem, eur)
