@@ -14,19 +14,11 @@ from price_data.tables.columns import KW, KWH, SHARE, by_name
 from price_data.tables.file import TableFile
 from price_data.tables.table import Table, read_amounts, read_flags
 
+_POWERS = ("charging_kw", "power_kw", "charge", "charging_power", "power")
 _ALIASES = {
     "vehicle": ["vehicle_id", "name", "car", "id", "fahrzeug"],
     "capacity_kwh": ["battery_kwh", "capacity", "battery", "capacity_wh", "battery_wh"],
-    "charge_kw": [
-        "charging_kw",
-        "power_kw",
-        "charge",
-        "charging_power",
-        "power",
-        "charge_w",
-        "charging_w",
-        "power_w",
-    ],
+    "charge_kw": [*_POWERS, "charge_w", "charging_w", "power_w"],
     "discharge_kw": ["discharging_kw", "discharge", "discharging_power", "discharge_w"],
     "can_discharge": ["bidirectional", "v2g"],
 }
@@ -81,10 +73,7 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     if (positions := file.by_name([], _COLUMNS, _ALIASES)).keys() <= {"vehicle"}:
         raise file.refusal(f"a vehicle file needs any of the columns {', '.join(_COLUMNS[1:])}.")
     table = file.read(positions)
-    names = None
-    if "vehicle" in table:
-        names = table.names("vehicle").cast(pl.String)
-        table.refuse(~names.is_first_distinct(), "vehicle", "stands twice.")
+    names = table.unique_names("vehicle") if "vehicle" in table else None
 
     given = pl.DataFrame({name: _read_column(table, name) for name in CAR_KEYS})
     defaults: dict[str, float | pl.Expr] = {name: getattr(keys, name) for name in CAR_KEYS}
@@ -107,7 +96,7 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
     file.note_unused(positions.values())
     notes += table.named_notes
     columns = (column.to_numpy(writable=True) for column in cars)
-    return VehicleFile(path, None if names is None else names.to_list(), Cars(*columns), notes)
+    return VehicleFile(path, names, Cars(*columns), notes)
 
 
 def identical_cars(keys: VehicleKeys, count: int) -> Cars:
@@ -120,4 +109,8 @@ def _read_column(table: Table, name: str) -> pl.Series:
     figures = read_amounts(table, name, units, signed=True)
     cause = f"must lie between {least:g} and {most:,g}."
     table.refuse(~figures.is_between(least, most), name, cause)
+    if (is_large := (figures > 2000).fill_null(False)).any():
+        unit = "Wh" if units is KWH else "W"
+        cause = f"No car has a {name} of over 2,000 ({table.places(is_large)})."
+        table.note(f"{cause} If it is in {unit}, add ({unit}) to its heading.")
     return figures

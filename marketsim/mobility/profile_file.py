@@ -122,16 +122,18 @@ def read_states(table: Table) -> pl.DataFrame:
     """Return each row's `place` and `kwh`, and its `plugged`, `weight` and `origin` or defaults."""
     places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
     table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
-    states = pl.DataFrame(
-        {"place": places.to_physical().cast(pl.Int8), "kwh": _read_driving(table)}
-    )
-    plugged = read_flags(table, "plugged")
+    kwh = read_amounts(table, "driving_kwh", KWH, signed=True)
+    table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
+    table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
+    table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")
     weight = read_numbers(table, "weight") if "weight" in table else None
     if weight is not None:
         table.refuse(~(weight > 0).fill_null(False), "weight", "must be a number above 0.")
     origin = table.frame["origin"].cast(pl.String, strict=False) if "origin" in table else None
-    return states.with_columns(
-        plugged=plugged.fill_null(UNKNOWN),
+    return pl.select(
+        place=places.to_physical().cast(pl.Int8),
+        kwh=kwh,
+        plugged=read_flags(table, "plugged").fill_null(UNKNOWN),
         weight=1.0 if weight is None else weight,
         origin=pl.lit(origin).cast(pl.Enum(get_args(Origin)), strict=False),
     )
@@ -146,14 +148,6 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
             f"{counted(len(names), 'vehicle')}. Lower size, or leave it out to take them all."
         )
     return names[:size]
-
-
-def _read_driving(table: Table) -> pl.Series:
-    kwh = read_amounts(table, "driving_kwh", KWH, signed=True)
-    table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
-    table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
-    table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")
-    return kwh
 
 
 def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:

@@ -148,7 +148,7 @@ def _recognise(path: Path, options: Options, only_logs: bool) -> tuple[str, Log]
         )
     if fixes.is_gpx(head):
         return _LOGS, path
-    file = TableFile(path, *_PATTERNS, *_TOOLS.values(), hints=options)
+    file = TableFile(path, *_PATTERNS, *_TOOLS.values(), hints=options).forgiving()
     if head.startswith(b"Geolife trajectory") and len(file.headings) == len(fixes.GEOLIFE):
         file.headings = fixes.GEOLIFE
     if fixes.is_log(file.match(fixes.PATTERNS)) and (only_logs or _lacks_of_profile(file)):
@@ -184,7 +184,7 @@ def _table_kind(file: TableFile, options: Options) -> str | None:
         return "trips" if trip_table.is_trips(trips) else None
     if not trip_table.is_trips(trips):
         return "charging records"
-    if trips.get("departure") == records["departure"]:
+    if trips.get("departure") == records.get("departure", -1):
         # A trip's arrival follows its departure. In a charging record it comes first.
         arrives, departs = sample_span(file, records, options)
         is_trips = (arrives > departs).sum() > (arrives < departs).sum()

@@ -29,7 +29,7 @@ from price_data.prices.price_set import (
 )
 from price_data.prices.summary import plausibility_warnings
 from price_data.tables.documents import LARGEST_DOCUMENT_BYTES, is_json
-from price_data.tables.file import is_binary, open_sheets, refusing_damage
+from price_data.tables.file import BINARY, open_sheets, refusing_damage
 from price_data.tables.table import LINE
 from price_data.time_units import STEP_MINUTES
 
@@ -149,7 +149,7 @@ def _blobs(files: Sequence[Path | Blob]) -> Iterator[Blob]:
 def _exports_in(blob: Blob) -> list[Export]:
     """Return the price tables in an unpacked file, whose format is known by its content."""
     path = Path(blob.name)
-    text = "" if is_binary(blob) else decode(blob)
+    text = "" if blob.data.startswith(BINARY) else decode(blob)
     if text.startswith("```"):  # It was copied from a web page with its code fence.
         text = re.sub(r"(?m)^```\w*$", "", text)
         blob = replace(blob, data=text.encode())

@@ -31,7 +31,7 @@ SECONDS = {
 KW = {"kw": 1.0, "w": 1e-3, "mw": 1e3, "gw": 1e6}
 KWH = {f"{unit}h": factor for unit, factor in KW.items()}
 SHARE = {"share": 1.0, "%": 0.01, "percent": 0.01, "p.u.": 1.0, "pu": 1.0}
-UNITS = (*KW, *KWH, "km", "miles")
+UNITS = (*KW, *KWH, "km", "miles", "mi")
 """The units that a cell of their own can state."""
 PER_KWP = r"(?i)[ _]?(/|per|pro)[ _]?kwp"
 _SUFFIXES = {*KM, *KWH, *SECONDS, "ms", "deg", "degrees", "utc", "local", "iso", "pct", "percent"}
@@ -53,6 +53,8 @@ class Hints:
     """The order that the file's provider uses, for dates that read both ways."""
     usual_clock: str | None = None
     """The time zone to assume, with a note, if neither the file nor the user gives one."""
+    refuses_other_clock: bool = False
+    """Whether a `timezone` that contradicts the file is refused, or else only noted."""
 
     def key(self, name: str) -> str:
         """Return a setting's name as the user writes it, for a message."""

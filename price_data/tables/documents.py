@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from html.parser import HTMLParser
+from html import unescape
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from price_data.tables.sheets import Sheet, check_shape
 LARGEST_DOCUMENT_BYTES = 100_000_000
 """XML and JSON take many times their size in memory. A year of one zone's prices has 10 MB."""
 _RECORD_IN_LINE = r'(?m)^(?:[^{#\n]*\s)?(\{\s*".*\}),?\s*$'
-_DEEPEST = 4
+_DEEPEST = 8
 
 
 def is_json(text: str) -> bool:
@@ -62,14 +62,9 @@ def json_sheet(path: Path, document: Any) -> Sheet:
             beside = [it for it in lists if it.rpartition(".")[0] == longest.rpartition(".")[0]]
             sheet = columns_sheet(path, {it.rpartition(".")[2]: lists[it] for it in beside})
         titles = [(name, text_of(it) or "") for name, it in values.items() if name not in lists]
-        return replace(
-            sheet, titles=tuple(tuple(map(without_controls, it)) for it in titles if it[0])
-        )
-    if (
-        isinstance(document, dict)
-        and values
-        and all(isinstance(it, dict) for it in document.values())
-    ):
+        plain = (tuple(map(without_controls, it)) for it in titles if it[0])
+        return replace(sheet, titles=tuple(plain))
+    if isinstance(document, dict) and values and {*map(type, document.values())} == {dict}:
         # This is how pandas writes a table: each column maps the rows' labels to cells.
         labels = list(next(iter(document.values())))
         columns = {name: list(map(cells.get, labels)) for name, cells in document.items()}
@@ -108,43 +103,31 @@ def text_of(value: Any) -> str | None:
 def html_grid(path: Path, text: str) -> pl.DataFrame:
     """Return the cells of all rows of tables in a web page."""
     check_size(str(path), len(text), LARGEST_DOCUMENT_BYTES)
-    (page := _Page()).feed(text)
-    if len(rows := [row for row in page.rows if row]) < 3:
+    rows = [row for part in re.split(r"(?i)<tr\b", text)[1:] if (row := [*_html_cells(part)])]
+    if len(rows) < 3:
         raise InputError(f"{path}: this is a web page or XML, and holds no table.")
     check_shape(path, 20 * len(rows), width := max(map(len, rows)))
     padded = [[*map(without_controls, row), *[""] * (width - len(row))] for row in rows]
     return pl.DataFrame(padded, orient="row")
 
 
-class _Page(HTMLParser):
-    def __init__(self) -> None:
-        super().__init__()
-        self.rows: list[list[str]] = [[]]
-        self._cell: int | None = None
-
-    def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
-        if tag == "tr":
-            self.rows.append([])
-            self._cell = None
-        elif tag in ("td", "th"):
-            span, self._cell = dict(attrs).get("colspan") or "", len(self.rows[-1])
-            self.rows[-1] += [""] * (int(span) if re.fullmatch("[1-9][0-9]?", span) else 1)
-
-    def handle_endtag(self, tag: str) -> None:
-        if tag in ("td", "th", "table"):
-            self._cell = None
-
-    def handle_data(self, data: str) -> None:
-        if self._cell is not None:
-            self.rows[-1][self._cell] += data
+def _html_cells(row: str) -> Iterator[str]:
+    for cell in re.split(r"(?i)<t[dh]\b", row)[1:]:
+        attributes, _, content = re.split(r"(?i)</t(?:[dh]|able)\b", cell)[0].partition(">")
+        yield unescape(re.sub("<[^<>]*>", "", content))
+        if span := re.search(r"(?i)colspan\W{1,4}([1-9][0-9]?)\b", attributes):
+            yield from [""] * (int(span[1]) - 1)
 
 
 def _flattened(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
     """Yield each value of nested records under its path, such as `position.lat`."""
-    if isinstance(value, dict) and depth < _DEEPEST:
-        for key, inner in value.items():
-            yield from _flattened(
-                inner, f"{name}.{text_of(key)}" if name else text_of(key) or "", depth + 1
-            )
+    # A list of one record may only wrap the table, as that of an account's meters does.
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
+        inner = [*_flattened(value[0], name, depth + 1)] if depth < _DEEPEST else []
+        wraps = any(isinstance(it, list) and it[2:] and isinstance(it[0], dict) for _, it in inner)
+        yield from inner if wraps else [(name, value)]
+    elif isinstance(value, dict) and depth < _DEEPEST:
+        for key, each in value.items():
+            yield from _flattened(each, f"{name}.{text_of(key)}".removeprefix("."), depth + 1)
     else:
         yield name, value

@@ -27,6 +27,8 @@ BATCH_BYTES = 32_000_000
 _HEAD_BYTES = 200_000
 _LONGEST_LINE_BYTES = 10_000_000
 _GZIP, _PARQUET, _WORKBOOKS = b"\x1f\x8b", b"PAR1", (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+BINARY = (_PARQUET, *_WORKBOOKS)
+"""The first bytes of the tables that are no text."""
 _SAMPLE_ROWS = 3000
 _NO_HINTS, _NONE = Hints(), dict[str, list[str]]()
 _DAMAGE = (OSError, EOFError, UnicodeError, zlib.error, pa.ArrowException)
@@ -81,6 +83,11 @@ class TableFile:
                 raise InputError(f"{self.path}: {both}. Keep one, or join them.")
             self._whole = replace(sheet, notes=self.notes)
         return self._whole
+
+    def forgiving(self) -> "TableFile":
+        """Leave out a few rows with too many cells from now on, and do not refuse the file."""
+        self._layout = self._layout and self._layout._replace(notes=self.notes)
+        return self
 
     @cached_property
     def sample(self) -> Sheet:
@@ -195,7 +202,8 @@ class TableFile:
     @cached_property
     def _unit_column(self) -> int | None:
         texts = self.sample.frame.head(1).select(pl.col(pl.String))
-        return next((int(it.name) for it in texts if str(it.first()).lower() in UNITS), None)
+        cells = (it for it in texts if it.first() != "MI")  # That is a province or state.
+        return next((int(it.name) for it in cells if str(it.first()).lower() in UNITS), None)
 
     def _sheets(self, wanted: set[int], floats: set[int], size: int, rows: int) -> Iterator[Sheet]:
         """Yield parts of about `size` bytes of text, or of so many `rows` of Parquet."""
@@ -266,11 +274,6 @@ def open_sheets(blob: Blob, kinds: Sequence[Patterns]) -> list[Sheet]:
         if documents.is_document(text):
             return sheets.grid_sheets(path, {"": documents.html_grid(path, text)}, kinds)
         return [sheets.csv_sheet(path, text, kinds)]
-
-
-def is_binary(blob: Blob) -> bool:
-    """Return whether an unpacked file is Parquet or a workbook."""
-    return blob.data.startswith((_PARQUET, *_WORKBOOKS))
 
 
 def headings_of(headings: Sequence[str]) -> str:

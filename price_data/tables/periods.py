@@ -75,6 +75,12 @@ def read_periods(
     stamps = _repair_offsets(table, parse_stamps(table, column, hints))
     stamps = replace(stamps, shown=stamps.shown.dt.round("1s"))
     seconds = _lengths(table, stamps)
+    # Some exports close each day with 00:00 under that day's own date.
+    is_midnight = stamps.shown == stamps.shown.dt.truncate("1d")
+    is_closing = (stamps.shown.shift() - stamps.shown).dt.total_hours() == 23
+    if is_midnight.any() and is_closing.fill_null(False).filter(is_midnight).all():
+        later = stamps.shown + timedelta(days=1)
+        stamps = replace(stamps, shown=later.zip_with(is_midnight, stamps.shown))
     if column == "time" and ("end" in table or not _are_ends(table, stamps, hints, may_end)):
         return Periods(to_utc(table, column, stamps, hints, series, is_blank), seconds)
 
@@ -203,7 +209,10 @@ def _numbered(
     if not (is_from_zero or from_one or has_last):
         table.refuse(number > 0, "period", "may count from 0 or from 1. Give clock times instead.")
     heading = words(table.headings["period"])
-    is_hour = re.search("hour|stunde|h?ora|heure", heading) or not parts["word"].has_nulls()
+    is_hour = (
+        re.search("hour|stunde|h?ora|heure|uur|godz|tunti|timme", heading)
+        or not parts["word"].has_nulls()
+    )
     is_whole = (pl.col("top") / pl.col("per_hour")).is_in([23.0, 24.0, 25.0])
     is_cut = (pl.col("number") == top) & ~is_whole & ((top > 25) | (not is_hour))
     cause = "is the last of its day, which fits no product length. The file may be cut short."

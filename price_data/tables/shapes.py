@@ -28,10 +28,11 @@ TIMES = {
 TIME_WORDS = re.compile(
     r"\b(?:time|timestamp|date|datetime|day|mtu|start|begin|from|utc|ts|unix|period|periodo|hours?"
     r"|hr|interval|quarter|zeit\w*|uhrzeit|datum|tag|stunde|von|anfang|beginn|fecha|hora|heure"
-    r"|data|ora|giorno|he|liefer\w+|handelstag)\b"
+    r"|data|ora|giorno|he|liefer\w+|handelstag|uur|godzina|tunti|timme)\b"
 )
 _END_WORDS = re.compile(
-    r"\b(?:(?:period|interval|time|delivery)?end|ending|until|to|till|stop|ende|bis|fin)\b"
+    r"\b(?:(?:period|interval|time|delivery)?end|ending|until|to|till?|stop|ende|bis|fine?|tot"
+    r"|finished|endzeit\w*|eind(?:e|tijd|datum)?|slutt?|loppu\w*|hasta|koniec)\b"
 )
 _OTHER_TIMES = re.compile(
     r"\b(?:updated?|created|published|issued?|trad(?:e|ing)|intraday|au[ck]tion\w*|handel\w*)\b"
@@ -55,9 +56,11 @@ _TIME_PARTS = {
 }
 _TIME_NAMES = {"time", "end", "date", "issued", "arrival", "departure", "timestamp"}
 _TOTAL = (
-    r"(?i)^\W*(grand |sub|zwischen)?(totals?|sum|summe|(ins)?gesamt(summe)?|totaal|totale|somme"
-    r"|mean|average|mittel(wert)?|durchschnitt)\W*$|^(source|quelle|notes?|hinweis)\s*:"
+    r"(?i)^\W*(grand |fleet |sub|zwischen)?(total[set]?|sum(me|ma|a)?|(ins)?gesamt(summe|ergebnis)?"
+    r"|totaal|somme|yhteensä|razem|celkem|i alt)( fleet| flotte| \(.*\))?\W*$"
+    r"|^(source|quelle|notes?|hinweis)\s*:"
 )
+_MEAN = r"(?i)^\W*(mean|average|mittel(wert)?|durchschnitt)\W*$"
 _DIGITS, _SENTENCE = r"^\W*\d([\d\W]|[^\d\W]{1,3}(\b|\d))*$", r": |\.$|^\*|( \S+){4}"
 _REGISTER = re.compile("register|obis|entity|direction|richtung")
 _MOST_REGISTERS = 50
@@ -161,32 +164,34 @@ def kind_of(
 def without_footer(table: Table) -> Table:
     """Leave out totals and remarks, with a note.
 
-    In a table with times, these are the last rows that have no time, and rows that say "Total" in
-    its place. A few rows whose time is empty go too. In any other table, they are the last rows
-    that begin with such a word, or that hold nothing but a sentence or one figure.
+    These are the rows that say "Total" in place of their time or name. In a table with times, the
+    last rows that have no time go too, as do a few whose time is empty. In any other table, so do
+    the last rows that hold nothing but a sentence or one figure.
     """
     times = [name for name in table.frame.columns if name in _TIME_NAMES]
     tail = table.frame.tail(MOST_TITLE_ROWS).drop(LINE).cast(pl.String)
     is_bad = pl.repeat(False, len(table), eager=True)
+    for cells in table.frame.select(times or tail.columns[0]).select(pl.col(pl.String)):
+        is_bad |= cells.str.contains(_TOTAL).fill_null(False)
+        # Without a total beside it, "average" may well be the name of a car or a group.
+        is_bad |= cells.str.contains(_MEAN).fill_null(False) & bool(times or is_bad.any())
     if times:
         texts = [tail[name].fill_null("") for name in times]
         is_time = [it.str.contains(_DIGITS) | look_like_stamps(starts_of(it)) for it in texts]
         is_data = np.any(is_time, axis=0)
         is_empty = table.frame.select(pl.all_horizontal(pl.col(times).is_null())).to_series()
-        is_bad = is_empty & are_few(int(is_empty.sum()), len(table))
-        for cells in table.frame.select(times).select(pl.col(pl.String)):
-            is_bad |= cells.str.contains(_TOTAL).fill_null(False)
+        is_bad |= is_empty & are_few(int(is_empty.sum()), len(table))
     else:
         is_alone = (pl.sum_horizontal(pl.all().is_not_null()) < 2) & (tail.width > 1)
         is_remark = is_alone & pl.first().str.contains(_SENTENCE).fill_null(True)
-        is_footer = pl.first().str.contains(_TOTAL).fill_null(False) | is_remark
-        is_data = ~tail.select(is_footer).to_numpy().ravel()
+        is_data = ~(tail.select(is_remark).to_series() | is_bad.tail(len(tail))).to_numpy()
     if is_data.any() and not is_data[-1]:
         is_bad = is_bad.scatter(range(len(table) - is_data[::-1].argmax(), len(table)), True)
     if is_bad.all() or not is_bad.any():
         return table
     cause = "without a time" if times else "with a total or remark"
-    table.note(f"Left out: {counted(int(is_bad.sum()), 'row')} {cause} ({table.places(is_bad)}).")
+    rows = counted(table.frame[LINE].filter(is_bad).n_unique(), "row")
+    table.note(f"Left out: {rows} {cause} ({table.places(is_bad)}).")
     return table.filter(~is_bad)
 
 
@@ -206,7 +211,10 @@ def registers_of(table: Table, columns: Collection[str]) -> dict[str, Table]:
     if not counts or max(counts.values())[0] < len(table) / 2:
         return {}
     cells = table.text(max(counts, key=counts.__getitem__))
-    return {name: table.filter(cells == name) for name in cells.unique(maintain_order=True)}
+    registers = {name: table.filter(cells == name) for name in cells.unique(maintain_order=True)}
+    for name in filter(unit_in, [] if unit_in(table.headings["value"]) else registers):
+        registers[name] = replace(registers[name], headings={**table.headings, "value": name})
+    return registers
 
 
 def _with_whole_times(sheet: Sheet) -> Sheet:

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import fastexcel
 import polars as pl
 
-from price_data.errors import InputError
+from price_data.errors import InputError, counted
 from price_data.files.reading import Blob
 from price_data.tables.columns import CONTROLS, UNITS, Patterns, clean_heading, match
-from price_data.tables.table import BLANKS, LINE, Table
+from price_data.tables.table import BLANKS, LINE, Table, are_few
 
 MOST_TITLE_ROWS = 100
 _MOST_COLUMNS, MOST_ROWS, _MOST_CELLS = 50_000, 100_000_000, 1_000_000_000
@@ -153,6 +153,8 @@ class Layout(NamedTuple):
     """These are empty texts if the table has no row of headings."""
     titles: tuple[tuple[str, ...], ...] = ()
     rank: _Rank = _Rank()
+    notes: list[str] | None = None
+    """If this is set, a few rows with too many cells are left out, and named here."""
 
 
 def csv_sheet(path: Path, text: str, kinds: Sequence[Patterns]) -> Sheet:
@@ -200,7 +202,8 @@ def find_headings(rows: list[list[str]], kinds: Sequence[Patterns], separator: s
         fits &= at < max(body, default=len(rows))
         is_title = (len(row) < 2 and (is_dated or width > 1)) or (separator == " " and not fits)
         # One cell of data may look like a heading, as "kWh" does.
-        is_possible = known > 1 if at in data else known or (fits and (at < first or not data))
+        is_data = at in data or any(map(_DATE.fullmatch, re.split("[;\t|]", cells[0])[:-1]))
+        is_possible = known > 1 if is_data else known or (fits and (at < first or not data))
         # A remark may well speak of the columns, and any title splits at spaces.
         is_known = known > (separator == " ") and not re.match("#.", cells[0])
         sure = is_known and fits, is_known and known > 1, fits and is_split, is_known
@@ -242,13 +245,18 @@ def read_rows(path: Path, layout: Layout, body: str, first_line: int) -> Sheet:
 
     is_too_long = frame[names[-1]].is_not_null()
     width = max((at + 1 for at, name in enumerate(headings) if name), default=len(headings))
-    if width < len(headings):
-        # The decimals of an unquoted 1,5 would slip into the column after a closing separator.
-        is_too_long |= frame[names[width]].str.contains(r"^[0-9]{1,6}$").fill_null(False)
-    if is_too_long.any():
-        cause = f"this row has more cells than the {width} headings."
+    # The decimals of an unquoted 1,5 would slip into the column after a closing separator.
+    spare = frame[names[width]].str.extract("^([0-9]{1,6})$").cast(int)
+    is_index = spare.count() > 2 and (spare.diff() > 0).all()
+    is_too_long |= spare.is_not_null() & (not is_index)
+    cause = f"more cells than the {width} headings"
+    if (bad := int(is_too_long.sum())) and layout.notes is not None and are_few(bad, len(frame)):
+        rows = replace(sheet, notes=layout.notes).pick({})
+        rows.note(f"Left out: {counted(bad, 'row')} with {cause} ({rows.places(is_too_long)}).")
+        sheet = sheet.filter(~is_too_long)
+    elif bad:
         remedy = f"Put quotes around a value that contains {separator!r}."
-        sheet.pick({}).fail(is_too_long.arg_true()[0], f"{cause} {remedy}")
+        sheet.pick({}).fail(is_too_long.arg_true()[0], f"this row has {cause}. {remedy}")
     # Titles recur where files were joined end to end.
     titles = [row[0] for row in layout.titles if len(row[0]) > 20]
     is_title = pl.col("0").str.strip_chars('\ufeff"').is_in(titles).fill_null(False)

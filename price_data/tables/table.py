@@ -90,7 +90,7 @@ class Table:
 
     def places(self, rows: pl.Series | Bools) -> str:
         """Name the rows that are marked, as in `lines 4, 9`."""
-        lines = [str(line) for line in self.frame[LINE].filter(pl.Series(rows)).sort()]
+        lines = [str(line) for line in self.frame[LINE].filter(pl.Series(rows)).unique().sort()]
         word = re.sub("y$", "ie", self.row_word) + "s" if lines[1:] else self.row_word
         return f"{word} {listed(lines, 10)}"
 
@@ -116,7 +116,7 @@ class Table:
         """Raise an `InputError` at the first bad row, quoting its cell before the cause."""
         if bad.any():
             row = bad.arg_true()[0]
-            cell = self.frame[column][row]
+            cell = self.frame[column][row] if column in self else None
             quoted = json.dumps(str(cell)[:60], ensure_ascii=False)  # keeps it on one line
             shown = "is empty, so it" if cell is None else quoted
             error = BadRowsError(f"{self.path}, {self.place(row)}: {column} {shown} {cause}")
@@ -141,6 +141,11 @@ class Table:
         if "" in spelt:
             self.refuse(names == "", column, "needs a value.")
         return names
+
+    def unique_names(self, column: str) -> list[str]:
+        names = self.names(column).cast(pl.String)
+        self.refuse(~names.is_first_distinct(), column, "stands twice. Give each its own name.")
+        return names.to_list()
 
 
 def record(topic: str, finding: str) -> None:
@@ -189,6 +194,7 @@ def find_unit(table: Table, column: str, known: Collection[str]) -> str:
     # A unit that follows a number belongs to that figure, as in "Connection: 11 kW".
     text = re.sub(r"\d[ ,]*[a-z]+", "", table.preamble.lower())
     alone = re.findall(r"(?m)(?<![\w/])([a-z]{2,5}|w)(?=[)\]]?(?:,|$))", text)
+    alone += re.findall(r"\b(?:in|en|unit:|einheit:) ?([kmg]?wh?)(?![\w/])", text)
     if len(units := list(set(known).intersection(alone))) == 1 and not table.brackets(column):
         table.note(f'"{heading}" is read as {spelt(units[0])}, which stands above the table.')
         return units[0]
@@ -224,7 +230,9 @@ def read_amounts(
         bare, unit = table.with_columns(**{column: cells.str.replace(ending, "$1")}), own[0] or unit
     if factors:
         record("Units", f"{column} in {spelt(unit or f'{next(iter(factors))} (assumed)')}")
-    numbers = read_numbers(bare, column)
+    # Meters write kW and kWh with three decimals, and semicolons go with decimal commas.
+    has_commas = table.separator == ";" and table.text(column).str.contains(",").all()
+    numbers = read_numbers(bare, column, "," if has_commas and unit in ("kw", "kwh") else None)
     table.refuse((numbers < 0) & (not signed), column, "is negative.")
     return numbers * factor
 

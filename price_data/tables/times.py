@@ -21,7 +21,7 @@ MIDNIGHT = r"[T ]0?0:00(?::00(?:\.0+)?)?$"
 FOUR_DIGITS = r"^([012][0-9])(00|15|30|45)$"
 _NO_DAY = r"^1899-12-3[01][T ]"
 """The date that a spreadsheet gives to a time of day."""
-_ABOUT_TIMES = re.compile(r"(?i)\b(?:times|time ?zone|time ?stamps|zeiten|zeitzone)\b\D{0,30}\d?")
+_ABOUT_TIMES = re.compile(r"(?i)\b(?:times|time ?zone|time ?stamps|zeiten|zeitzone)\b\D{0,30}\d*")
 _CLOCK_HOURS = {
     **dict.fromkeys(["Z", "UTC", "GMT", "WET"], 0),
     **dict.fromkeys(["CET", "MEZ", "WEST", "BST"], 1),
@@ -149,8 +149,8 @@ def from_local(shown: pl.Series, timezone: str, series: pl.DataFrame | None = No
 
 def on_clock(shown: pl.Series, clock: ZoneInfo) -> pl.Series:
     """Return local times as Unix seconds. A skipped one becomes the moment of the change."""
-    exact, later = shown, shown.dt.truncate("1h").dt.offset_by("1h")
-    return from_local(exact, clock.key).fill_null(from_local(later, clock.key)).dt.epoch("s")
+    later = shown.dt.truncate("1h").dt.offset_by("1h")
+    return from_local(shown, clock.key).fill_null(from_local(later, clock.key)).dt.epoch("s")
 
 
 def look_like_stamps(cells: pl.Series) -> pl.Series:
@@ -160,25 +160,38 @@ def look_like_stamps(cells: pl.Series) -> pl.Series:
 
 def clock_of(table: Table, column: str, hints: Hints, is_local: pl.Series) -> str:
     """Return the time zone of stamps without an offset, from the user or from the file."""
-    named, key = stated_clock(table, column), hints.key("timezone")
-    if named and hints.timezone and _winter_offset(named) != _winter_offset(hints.timezone):
-        cause = f'the file\'s times follow {named}, but {key} is "{hints.timezone}".'
-        raise InputError(f"{table.path}: {cause} Leave that out.")
-    if named == "UTC":
-        return named
-    if not (hints.timezone or named) and hints.usual_clock:
+    known, key = known_clock(table, column, hints), hints.key("timezone")
+    if not known and hints.usual_clock:
         table.note(f"Its times name no clock, and are read as {hints.usual_clock}. See {key}.")
-    elif not (hints.timezone or named):
+    elif not known:
         remedy = f'Set {key}, for example to "UTC" or "Europe/Berlin".'
         table.refuse(is_local, column, f"does not say which clock it follows. {remedy}")
-    return hints.timezone or named or hints.usual_clock or "UTC"
+    return known or hints.usual_clock or "UTC"
+
+
+def known_clock(table: Table, column: str, hints: Hints) -> str | None:
+    """Return the file's time zone or else the user's, since one key may serve several files."""
+    named, given = stated_clock(table, column), hints.timezone
+    if not named or not given:
+        return named or given
+    # An export may state the offset of the day on which it was made.
+    months = (1, 7) if named.startswith("Etc/") else (1,)
+    if _offset(named, 1) in [_offset(given, month) for month in months]:
+        return named if named == "UTC" else given
+    cause = f'the file\'s times follow {named}, but {hints.key("timezone")} is "{given}".'
+    if hints.refuses_other_clock:
+        raise InputError(f"{table.path}: {cause} Leave that out.")
+    table.note(f"Its own clock is used: {cause}")
+    return named
 
 
 def stated_clock(table: Table, column: str) -> str | None:
     """Return the time zone that a column's heading names, or else a remark above the table."""
     heading = table.headings.get(column, "")
     remarks = re.findall(rf"\b{re.escape(heading or '?')} in ([\w/+-]+)", table.preamble)
-    about = (phrase for line in table.preamble.split("\n") for phrase in _ABOUT_TIMES.findall(line))
+    # In `(UTC+01:00) Amsterdam`, the offset is that of winter only.
+    lines = re.sub(r"\((?:UTC|GMT)[^)]*\) (?=[A-Z])", "", table.preamble).split("\n")
+    about = (phrase for line in lines for phrase in _ABOUT_TIMES.findall(line))
     texts = heading, words(heading), *remarks, *about
     return next(filter(None, map(named_clock, texts)), None)
 
@@ -339,5 +352,5 @@ def _second_pass(rows: pl.DataFrame, keys: list[str]) -> pl.Series:
     return twice.filter(is_first == is_reversed)["_row"]
 
 
-def _winter_offset(timezone: str) -> object:
-    return datetime(2020, 1, 15, tzinfo=ZoneInfo(timezone)).utcoffset()
+def _offset(timezone: str, month: int) -> object:
+    return datetime(2020, month, 15, tzinfo=ZoneInfo(timezone)).utcoffset()

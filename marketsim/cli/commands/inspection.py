@@ -22,7 +22,7 @@ from marketsim.mobility.sources import find_source
 from marketsim.scenario.pools import VehicleKeys
 from marketsim.scenario.premises import SeriesKeys
 from marketsim.system.files import series, units
-from marketsim.system.files.cells import figures
+from marketsim.system.files.cells import PRICE_LIMITS, figures
 from marketsim.system.files.zones import LINKS, Zones
 from price_data.calendar.time_grid import time_label
 from price_data.calendar.zones import clock_or_exchange
@@ -220,7 +220,7 @@ class Inspector:
             by_zone, is_synthetic = series.read_demand(self.path, self.options, notes)
             read, unit = list(by_zone.values()), " MW (synthetic)" if is_synthetic else " MW"
         else:
-            scale = ("share", (0, 1)) if kind == "availability" else ("eur_mwh", units.PRICE_LIMITS)
+            scale = ("share", (0, 1)) if kind == "availability" else ("eur_mwh", PRICE_LIMITS)
             named = series.read_named(self.path, self.options, *scale, notes)
             read, unit = [each() for each in named.values()], ""
         yield "Kind", f"{kind} of a power system"

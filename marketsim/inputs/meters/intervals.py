@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.inputs.meters.meter import MeterReadings, label_of
+from marketsim.mobility.formats.events import MOST_KW
 from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError, roughly
 from price_data.tables.columns import Hints
@@ -18,6 +19,8 @@ _HOUR, _DAY = 3600, 86_400
 _STEADY_ROWS = 6
 """This many equal spacings in a row are the meter's regular interval, and not gaps."""
 _LEAST_RISES = 8
+_OVERFLOW = r"^(6553[456]|3276[78]|99999*)0*\.0$"
+"""The digits of a full register, which loggers write for a value that they could not read."""
 _LABELS = ["pool", "vehicle"]
 
 
@@ -37,6 +40,9 @@ def timed_meters(table: Table, hints: Hints, quantity: Quantity, advice: str) ->
         table = table.with_columns(length=periods.seconds)
     table = table.with_columns(second=periods.times.dt.epoch("s"), is_end=pl.lit(periods.are_ends))
     table = table.filter(periods.times.is_not_null())
+    if 4 * table.frame.n_unique([*_LABELS, "second"]) < len(table):
+        columns = hints.column_example("date", "time")
+        advice += f" If the time of day has a column of its own, set {columns}."
     table = table.in_order([*_LABELS, "second"], ["value"], "time", advice)
     if not len(table):
         raise InputError(f"{table.path}: the file holds no value, or only one reading.")
@@ -49,7 +55,8 @@ def meters_of(tables: list[Table], quantity: Quantity) -> list[MeterReadings]:
         return list(map(_from_readings, tables))
     spacings = np.concatenate([np.diff(table.frame["second"].to_numpy()) for table in tables])
     if not len(spacings) and "length" not in tables[0]:
-        raise InputError(f"{tables[0].path}: one time does not tell how long an interval is.")
+        cause = "one time does not tell how long an interval is. Check the columns of times."
+        raise InputError(f"{tables[0].path}: {cause}")
     usual = int(np.quantile(spacings, 0.5, method="lower")) if len(spacings) else 0
     return [_from_intervals(table, quantity, usual) for table in tables]
 
@@ -146,12 +153,17 @@ def _spikes(table: Table, kw: Floats) -> Bools:
     """Mark the few powers far above all others, such as a register's overflow, and note them."""
     ranked, few = np.sort(kw[kw > 0]), max(3, len(kw) // 100)
     usual = ranked[-few - 1] if len(ranked) > 3 * few else np.inf
-    is_spike = kw > max(50 * usual, 50)
-    fates = {"are gaps": is_spike, "are kept": ~is_spike & (kw > max(10 * usual, 30))}
-    for fate, rows in fates.items():
+    middle = np.median(ranked) if len(ranked) else np.inf
+    digits = (table.frame["value"].tail(len(kw)) * 1e4).fill_null(0).round().cast(pl.String)
+    is_full = digits.str.contains(_OVERFLOW).to_numpy()
+    is_overflow = is_full & (kw > max(5 * kw[~is_full].max(initial=0), 30)) & (kw > 50 * middle)
+    # A fast charger that is seldom used also lies far above its standby power.
+    is_spike = is_overflow | (kw > max(50 * usual, MOST_KW))
+    is_high = (kw > max(10 * usual, 30)) | (kw > max(50 * middle, MOST_KW))
+    for fate, rows in {"are gaps": is_spike, "are kept": is_high & ~is_spike}.items():
         if rows.any():
             values = f"Values of up to {kw[rows].max():,.0f} kW {fate} ({table.places(rows)})."
-            table.note(f"{values} Nearly all others are at most {roughly(usual, 3)} kW.")
+            table.note(f"{values} Half of all values are at most {roughly(middle, 3)} kW.")
     return np.asarray(is_spike)
 
 

@@ -31,8 +31,9 @@ QUANTITIES: Patterns = {
 }
 """The headings of each quantity. Of several columns, a back-test takes the first in this order."""
 WORDS: dict[Kind, str] = {
-    "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.[89]\.\d"
-    r"|offtake|afname|verbruik|(?<!terug)levering|consommation|f[oö]rbruk|kulutus",
+    "load": r"load|consum|verbrauch|bezug|^last|household|haushalt|usage|import|1\.2?[89]\.\d"
+    r"|offtake|afname|verbruik|(?<!terug)levering|consommation|f[oö]rbru[kg]|kulutus|pobór"
+    r"|prélèvement|preli?ev|^ae_kwh",
     "solar": r"pv|solar|generat|produc|yield|erzeug|ertrag|produkt",
     "heat": r"heat(?!.?pump)|w(ä|ae)rme(?!pumpe)|thermal",
     "temperature": r"temp|^t2m|°c|degc|celsius",
@@ -44,11 +45,12 @@ HEADINGS: Patterns = {
     "pool": ("pool(name)?",),
     "vehicle": (*VEHICLE, *RECORDS["station"], r"(meter|wallbox)(id|name|no|nr)"),
 }
-IMPORT = r"import|bezug|offtake|afname|levering|1\.[89]\.\d"
+IMPORT = r"import|bezug|offtake|afname|levering|prélèvement|1\.2?[89]\.\d"
 _READING = r"reading|register|counter|cumul|lifetime|z(ä|ae|a)hlerstand"
 _TARIFF = (
     r"(?<![a-z])(t(arif+|arief)?[ _]?\d|day|night|dag|nacht|tag|[hn]t|h[cp]|normaa?l|laag|dal|piek"
-    r"|(off.?)?peak|high|low)(?![a-z])|(?<=[12]\.[89]\.)[1-9]"
+    r"|(off.?)?peak|high|low|(hoch|nieder)tarif|pleines|creuses|jour|nuit|f[1-3])(?![a-z])"
+    r"|(?<=[12]\.[89]\.)[1-9]"
 )
 
 
@@ -118,11 +120,14 @@ def of_kind(names: Mapping[int, str], kind: Kind) -> dict[int, str]:
     own = {at: name for at, name in fitting.items() if not re.search(others, name.lower())}
     # Beside a house's consumption, its import is only a part of the load.
     whole = {at: name for at, name in own.items() if not re.search(IMPORT, name.lower())}
-    for choice in (fitting, own, whole):
-        stems = {re.sub(_TARIFF, "#", name.lower()) for name in choice.values()}
-        if len(stems) == 1 and len({*choice.values()}) == len(choice):
-            return choice
-    return {}
+    total = {at: name for at, name in own.items() if re.search(r"1\.8\.0", name)}
+    return next((it for it in (fitting, own, whole, total) if are_tariffs([*it.values()])), {})
+
+
+def are_tariffs(names: list[str]) -> bool:
+    """Return whether these are one name, or names that differ in nothing but their tariff."""
+    stems = {re.sub(_TARIFF, "#", name.lower()) for name in names}
+    return len(stems) == 1 and len({*names}) == len(names)
 
 
 def in_kw_or_kwh(

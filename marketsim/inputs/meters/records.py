@@ -29,7 +29,7 @@ def holds_records(file: TableFile, options: Options) -> bool:
     positions = file.match(charging_records.record_patterns(file.headings))
     if not charging_records.is_records(positions) or {"time", "end"} & options.columns.keys():
         return False
-    if {"arrival", "departure"} & options.columns.keys():
+    if {"arrival", "departure"} & options.columns.keys() or "duration" in positions:
         return True
     arrives, departs = sample_span(file, positions, options)
     lengths = (departs - arrives).to_numpy()
@@ -73,7 +73,7 @@ def _charging_seconds(table: Table, sessions: pl.DataFrame, options: Options) ->
         return _until_end(table, options)
     if "charging_duration" not in table:
         ends = {"charging_end": charging_records.PATTERNS["charging_end"]}
-        return stay if match([table.headings["departure"]], ends) else stay.clear(len(stay))
+        return stay if match([table.headings.get("departure", "")], ends) else stay.clear(len(stay))
     if (durations := read_durations(table, "charging_duration")) is not None:
         return durations
     numbers = read_amounts(table, "charging_duration", {})

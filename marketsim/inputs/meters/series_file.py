@@ -24,7 +24,7 @@ from marketsim.scenario.premises import SeriesKeys
 from price_data.arrays import Floats, Ints, true_intervals
 from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
 from price_data.errors import InputError, plural, roughly, suggest
-from price_data.tables.columns import PER_KWP, match, position_of, spellings, unit_in
+from price_data.tables.columns import KWH, PER_KWP, match, position_of, spellings, unit_in
 from price_data.tables.file import TableFile
 from price_data.tables.shapes import TIMES, share_like
 from price_data.tables.table import Table, in_celsius, read_numbers, record
@@ -82,7 +82,7 @@ def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> M
         # PVGIS samples each hour a few minutes after its start, and its stamps are in UTC.
         stamps = pl.col("time").cast(pl.String).str.replace(r"^(\d{8}):(\d\d)\d\d$", "${1}T${2}00Z")
         channels = [replace(it.with_columns(time=stamps), preamble="P in W") for it in channels]
-    meters, quantity = _read_meters(channels, kind, named, (keys.unit or "").lower(), options)
+    meters, quantity = _read_meters(channels, kind, named, keys, options)
     main, grid, notes = meters[0], _grid_of(path, meters), file.notes
     amounts = [meter.amounts_by_step(grid) for meter in meters]
     added = len(amounts) - len(keys.subtract)
@@ -106,9 +106,10 @@ def read_series(path: Path, kind: Kind, keys: SeriesKeys, options: Options) -> M
 
 
 def _read_meters(
-    channels: list[Table], kind: Kind, named: Quantity | None, given: str, options: Options
+    channels: list[Table], kind: Kind, named: Quantity | None, keys: SeriesKeys, options: Options
 ) -> tuple[list[MeterReadings], Quantity]:
-    """Return a meter for each channel, and the first one's quantity. `given` is the user's unit."""
+    """Return a meter for each channel, and the first one's quantity."""
+    given, tariffs = (keys.unit or "").lower(), len(channels) - len(keys.add) - len(keys.subtract)
     first, advice, notes = channels[0], "Keep the rows of one meter.", channels[0].notes
     if kind == "temperature":
         parts = (timed_meters(_in_celsius(it), options, "power", advice) for it in channels)
@@ -117,14 +118,19 @@ def _read_meters(
     read = [(main, quantity), *(in_kw_or_kwh(it, quantity, given, unit)[:2] for it in channels[1:])]
     timed = [timed_meters(table, options, own, advice)[0] for table, own in read]
     quantities = [own for _, own in read]
-    if (quantity == "energy" or (not unit and quantity == "power")) and look_cumulative(timed[:1]):
+    may_count = quantity == "energy" or (not unit and quantity == "power")
+    # The counter of one tariff may stand still throughout.
+    if may_count and look_cumulative(timed[:tariffs]):
         taken = "but are not read" if named else "so they are read"
         key = options.column_example("reading" if named else "energy")
         notes.append(f"Its values hardly ever fall, {taken} as a counter's. See {key}.")
         quantities = ["reading" if own == quantity and not named else own for own in quantities]
     if not unit:
         assumed = "kW" if quantities[0] == "power" else "kWh"
-        notes.append(f'"{first.headings["value"]}" names no unit, and is read as {assumed}.')
+        label = first.headings["value"] or "value"
+        notes.append(
+            f'"{label}" names no unit, and is read as {assumed}. See {options.key("unit")}.'
+        )
     record("Units", f"read as {quantities[0]}{'' if unit else ', in a unit that is assumed'}")
     meters = []
     for table, own in zip(timed, quantities, strict=True):
@@ -151,6 +157,9 @@ def _main_columns(
     texts = {at: it.lower() for at, it in enumerate(file.headings) if at not in taken}
     if any(file.headings):
         texts = {at: it for at, it in texts.items() if unit_in(it) or not re.search(_NO_VALUES, it)}
+    texts = {
+        at: it for at, it in texts.items() if share_like(file.sample.column(at), r"\d")
+    } or texts
     others = "|".join(words for other, words in WORDS.items() if other != kind)
     free = [at for at, text in texts.items() if not re.search(others, text)]
     fitting = [at for at, text in texts.items() if re.search(WORDS[kind], text)]
@@ -162,6 +171,8 @@ def _main_columns(
     choices = [[*texts], [] if fitting else with_unit, [*quantities][:1] if are_alike else []]
     choices.append(numbers if {*numbers} <= {*free} else [])
     columns = [*meter_file.of_kind(texts, kind)] or next((it for it in choices if len(it) == 1), [])
+    energies = {at: texts[at] for at in with_unit if unit_in(texts[at]) in KWH and not fitting}
+    columns = columns or ([*energies] if meter_file.are_tariffs([*energies.values()]) else [])
     if not columns:
         raise file.refusal(f"no single column holds the {kind} values.", "value")
     if len(columns) > 1 or len(file.headings) > len(taken) + 2:

@@ -154,7 +154,7 @@ def read_site_sessions(path: Path, options: Options) -> tuple[pl.DataFrame, list
             return shown
         return sessions
 
-    file = TableFile(path, charging_records.PATTERNS, hints=options)
+    file = TableFile(path, charging_records.PATTERNS, hints=options).forgiving()
     sessions = without_bad_rows(charging_records.open_records(file), read)
     plain = {name: plain_name(name) for name in sessions["station"].drop_nulls().unique()}
     # A planner lists like cars one below the other, whereas joined exports repeat whole blocks.

@@ -25,26 +25,26 @@ _CHARGE = "(charge|charging|lade)"
 PATTERNS = {
     "arrival": (
         rf"(arrival|ankunft|connection|connect|(start)?plug(ged)?in){_AT}|created",
-        rf"(session|charge|charging|transaction)?(start|started|begin|beginn){_AT}",
+        rf"(session|charge|charging|transaction)?(start|started|begin|beginn){_AT}|startzeit|début",
     ),
     "departure": (
         rf"(departure|abfahrt|disconnect|disconnection|unplug(ged)?|(end)?plug(ged)?out){_AT}|ended",
-        rf"(session|charge|charging|transaction)?(end|stop|ende){_AT}",
+        rf"(session|charge|charging|transaction)?(end|stop|ende){_AT}|endzeit|fin|finished",
     ),
     "arrival_date": (r"(arrival|connection|plugin|start|begin)(date|datum)",),
     "departure_date": (r"(departure|disconnection|plugout|end|stop)(date|datum)",),
     "date": ("date|datum",),
     "energy": (
         r"(delivered|charged|total|metered)(energy|kwh)|(energy|kwh)(delivered|charged|total)",
-        r"energy|energie|(el)?kwh|lademenge",
+        r"energy|energie|(el)?kwh|lademenge|geladeneenergie|énergie",
     ),
     "vehicle": (*VEHICLE, r"rfid|idtag|(card|token)(id)?"),
-    "station": (r"(station|evse|charger|chargepoint|space|ladepunkt)(id|name|no|nr)?",),
+    "station": (r"(station|evse|charger|charg(e|ing)point|space|ladepunkt)(id|name|no|nr)?",),
     "place": ("place",),
     "charging_end": (rf"(done|end|stop|finished)(of)?charging{_AT}|{_CHARGE}(end|stop|done){_AT}",),
 }
 _REQUIRED = ("arrival", "departure", "energy")
-_MOST_KWH, _MOST_KW, _MOST_KWH_OF_A_CAR = 2000, 400, 200
+_MOST_KWH, _MOST_KWH_OF_A_CAR = 2000, 200
 
 
 def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
@@ -68,7 +68,9 @@ def read_records(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 
 def open_records(file: TableFile, more: Patterns | None = None) -> Table:
     """Read the columns of charging records, and any `more`."""
-    return file.read(file.locate({**record_patterns(file.headings), **(more or {})}, _REQUIRED))
+    patterns = {**record_patterns(file.headings), **(more or {})}
+    required = () if is_records(file.match(patterns)) else _REQUIRED
+    return file.read(file.locate(patterns, required))
 
 
 def read_sessions(table: Table, options: Options) -> pl.DataFrame:
@@ -86,7 +88,7 @@ def read_sessions(table: Table, options: Options) -> pl.DataFrame:
     table.refuse(kwh.is_null(), "energy", "needs a number.")
     remedy = events.unit_remedy(table, "energy", "Wh", options)
     table.refuse(kwh > _MOST_KWH, "energy", f"is too much in kWh. {remedy}")
-    is_too_strong = kwh > _MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
+    is_too_strong = kwh > events.MOST_KW * (departs - arrives + STEP_SECONDS) / 3600
     table.refuse(is_too_strong, "energy", f"is too much in kWh for its time. {remedy}")
     if (is_large := kwh > _MOST_KWH_OF_A_CAR).any():
         records = f"Records of over {_MOST_KWH_OF_A_CAR} kWh are kept ({table.places(is_large)})."
@@ -139,11 +141,14 @@ def record_patterns(headings: Sequence[str]) -> Patterns:
     loose = {**PATTERNS, **{name: PATTERNS[name][::-1] for name in ("arrival", "departure")}}
     # The end of charging stands for the departure only where nothing else does.
     apart = {"charging_end": PATTERNS["charging_end"], **loose}
-    return apart if "departure" in match(headings, apart, {}) else loose
+    timed = {**loose, "duration": ("(session|total|connection|plugin|parking)?duration|dauer",)}
+    return next((it for it in (apart, loose) if "departure" in match(headings, it)), timed)
 
 
 def is_records(positions: Mapping[str, int]) -> bool:
-    return set(_REQUIRED) <= positions.keys()
+    # A start with a duration could also be a trip, unless it is at a station.
+    has_end = "departure" in positions or {"duration", "station"} <= positions.keys()
+    return has_end and {"arrival", "energy"} <= positions.keys()
 
 
 def _assign_points(arrives: list[int], departs: list[int]) -> list[str]:

@@ -22,16 +22,18 @@ from marketsim.mobility.diary import (
 from marketsim.mobility.options import Options
 from marketsim.mobility.profiles import DRIVING, HOME, PUBLIC, WORK
 from price_data.arrays import Ints
-from price_data.errors import listed
+from price_data.errors import InputError, listed
 from price_data.tables.columns import SECONDS, spellings
 from price_data.tables.file import TableFile
 from price_data.tables.shapes import without_footer
 from price_data.tables.table import LINE, Table, find_unit, read_amounts, without_bad_rows
-from price_data.tables.times import on_clock, parse_stamps, stated_clock, to_utc, with_date
+from price_data.tables.times import known_clock, on_clock, parse_stamps, to_utc, with_date
 from price_data.time_units import STEP_SECONDS
 
 WORKING_DAYS = 5
 """With fewer days than this, a table is a sample of days and not a week's roster."""
+MOST_KW = 400
+"""No car charges or drives with more power."""
 _LONGEST_DAYS = 366
 _PLACES = {
     **dict.fromkeys(["home", "depot", "base", "residence", "zuhause"], HOME),
@@ -125,8 +127,16 @@ def read_span(
 ) -> tuple[pl.Series, pl.Series]:
     """Return the beginning and end of each row, in seconds from 1970 in UTC.
 
-    If both are times of day beside one date, an end before the beginning is on the next day.
+    If both are times of day beside one date, an end before the beginning is on the next day. A
+    table that lacks `end` needs `duration`.
     """
+    if end not in table:
+        begins = read_seconds(table, begin, options, clock)
+        if (seconds := read_durations(table, "duration")) is None:
+            remedy = unit_remedy(table, "duration", "min", options)
+            raise InputError(f"{table.path}: the column for duration has no unit. {remedy}")
+        table.refuse(seconds.is_null(), "duration", "needs a number.")
+        return begins, begins + seconds.cast(pl.Int64)
     if f"{end}_date" not in table and f"{begin}_date" in table:
         table = table.copied(f"{begin}_date", "date")
     begins, ends = (read_seconds(table, column, options, clock) for column in (begin, end))
@@ -143,7 +153,7 @@ def read_seconds(table: Table, column: str, options: Options, clock: ZoneInfo) -
         table = table.with_columns(**{column: pl.col(column).str.replace(r"^00(\d\d-)", "20$1")})
     stamps = parse_stamps(table, column, options)
     if stamps.offset.has_nulls():
-        timezone = stated_clock(table, column) or options.timezone
+        timezone = known_clock(table, column, options)
         is_local = not timezone or not (options.local_timezone or timezone[:3] in ("UTC", "Etc"))
     else:
         is_local = (stamps.offset.dt.total_minutes() != 0).any() and not options.local_timezone
@@ -185,4 +195,5 @@ def unit_remedy(table: Table, column: str, unit: str, options: Options) -> str:
 
 def check_lengths(table: Table, seconds: pl.Series, column: str) -> None:
     """Refuse a trip or stay of over a year, since a mistyped year would fill memory with steps."""
+    column = column if column in table else "duration"
     table.refuse(seconds > _LONGEST_DAYS * DAY_SECONDS, column, "makes this last over a year.")

@@ -86,9 +86,7 @@ def _segments(table: Table, options: Options) -> pl.DataFrame:
 
 def _diary(path: Path, name: str, segments: pl.DataFrame, options: Options) -> tuple[Diary, int]:
     """Return a car's diary, and the number of its days that lack rows."""
-    values = {
-        column: segments[column].unique() for column in _CAR_COLUMNS if column in segments.columns
-    }
+    values = {it: segments[it].unique() for it in _CAR_COLUMNS if it in segments.columns}
     for column in ("weight", "timezone"):
         if len(values.get(column, ())) > 1:
             raise InputError(f'{path}: vehicle "{name}" has more than one {column}.')

@@ -93,7 +93,11 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
     place, km = read_purposes(table, "state"), read_amounts(table, "distance", KM)
     table.refuse((place == DRIVING) & km.is_null(), "distance", "needs a number while driving.")
-    begins, ends = _series_times(table, options) if "date" in table else _profile_times(table)
+    if "date" in table:
+        begins = parse_stamps(table, "date", options).shown.dt.epoch("s").cast(pl.Float64)
+        ends = begins + (begins.sort().diff().median() or 900)
+    else:
+        begins, ends = _profile_times(table)
     time_column = "date" if "date" in table else "hr"
     _check_span(table, begins, time_column)
     check_lengths(table, ends - begins, time_column)
@@ -104,11 +108,6 @@ def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
     if "consumption" in table:
         events = events.with_columns(kwh=read_numbers(table, "consumption").clip(0))
     return events
-
-
-def _series_times(table: Table, options: Options) -> tuple[pl.Series, pl.Series]:
-    begins = parse_stamps(table, "date", options).shown.dt.epoch("s").cast(pl.Float64)
-    return begins, begins + (begins.sort().diff().median() or 900)
 
 
 def _profile_times(table: Table) -> tuple[pl.Series, pl.Series]:
@@ -176,10 +175,7 @@ def _stand_ins(given: set[int]) -> dict[int, list[int]]:
     for day in range(1, 8):
         is_weekend = day > WORKING_DAYS
         alike = [other for other in sorted(given) if (other > WORKING_DAYS) == is_weekend]
-        if day in given:
-            stand_ins[day] = [day]
-        else:
-            stand_ins[day] = alike if len(given) < WORKING_DAYS else []
+        stand_ins[day] = [day] if day in given else alike if len(given) < WORKING_DAYS else []
     return stand_ins
 
 

@@ -26,8 +26,8 @@ from price_data.time_units import STEP_SECONDS
 _AT = "(time|timestamp|datetime|at|zeit)?"
 _FROM, _TO = "(start|origin|from|departure)", "(end|destination|dest|to|arrival)"
 PATTERNS = {
-    "departure": (rf"(trip)?(departure|depart|start|started|begin|beginn|abfahrt){_AT}",),
-    "arrival": (rf"(trip)?(arrival|arrive|end|ended|stop|ende|ankunft){_AT}",),
+    "departure": (rf"(trip)?(departure|depart|start|started|begin|beginn|abfahrts?){_AT}",),
+    "arrival": (rf"(trip)?(arrival|arrive|end|ended|stop|ende|ankunfts?){_AT}",),
     "duration": (r"(trip)?duration|traveltime|dauer",),
     "departure_date": (r"(trip)?(departure|start|begin|abfahrts?)(date|datum)",),
     "arrival_date": (r"(trip)?(arrival|end|stop|ankunfts?)(date|datum)",),
@@ -50,7 +50,7 @@ PATTERNS = {
 _POSITIONS = ("start_lat", "start_lon", "end_lat", "end_lon")
 _OVERLAP_SECONDS = 300
 _MOST_KM_OR_KWH = 3000
-_FASTEST_KMH, _MOST_KW = 250, 400
+_FASTEST_KMH = 250
 _USUAL_MOST_KWH_PER_KM = 0.5
 
 
@@ -91,11 +91,9 @@ def read_trips(files: Sequence[TableFile], options: Options) -> FleetDiaries:
     if any(heading.lower() == "weight" for file in files for heading in file.headings):
         notes.append("The column weight is not used, since it may be a mass. Each car counts once.")
     others: set[str] = set()
-    for table in tables:
-        if "destination" in table:
-            is_public = events.read_purposes(table, "destination") == PUBLIC
-            cells = table.frame["destination"].filter(is_public).drop_nulls()
-            others.update(map(str, cells.unique()))
+    for table in (it for it in tables if "destination" in it):
+        is_public = events.read_purposes(table, "destination") == PUBLIC
+        others.update(table.text("destination").filter(is_public).drop_nulls().unique())
     if others - {"public"} and not guessed:
         # A destination with a digit may be an address or a position, which is personal data.
         words = {"addresses" if re.search(r"\d", other) else other for other in others}
@@ -115,30 +113,21 @@ def is_trips(positions: Mapping[str, int]) -> bool:
 
 
 def _clock(table: Table, options: Options) -> ZoneInfo:
-    if options.local_timezone or "end_lat" not in table or "end_lon" not in table:
-        return options.clock
-    lat, lon = (gps.read_degrees(table, name).median() for name in ("end_lat", "end_lon"))
-    if isinstance(lat, float) and isinstance(lon, float):
-        return clock_at(lat, lon)
+    if not options.local_timezone and "end_lat" in table and "end_lon" in table:
+        lat, lon = (gps.read_degrees(table, name).median() for name in ("end_lat", "end_lon"))
+        if isinstance(lat, float) and isinstance(lon, float):
+            return clock_at(lat, lon)
     return options.clock
 
 
 def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
-    if "departure" in table and "arrival" in table:
-        departs, arrives = events.read_span(table, "departure", "arrival", options, clock)
-    else:
-        departs = _departures(table, clock, options)
-        if "arrival" in table:
-            arrives = events.read_seconds(table, "arrival", options, clock)
-        elif (duration := events.read_durations(table, "duration")) is None:
-            remedy = events.unit_remedy(table, "duration", "min", options)
-            raise InputError(f"{table.path}: the column for duration has no unit. {remedy}")
-        else:
-            arrives = departs + duration.cast(pl.Int64)
-            table.refuse(arrives.is_null(), "duration", "needs a number.")
-    if "arrival" in table:
-        table.refuse(arrives < departs, "arrival", "lies before the departure.")
-    events.check_lengths(table, arrives - departs, "arrival" if "arrival" in table else "duration")
+    if "departure" not in table:
+        departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
+        table.refuse(departs.is_null(), "day_number", "needs a number.")
+        table = table.with_columns(departure=departs)
+    departs, arrives = events.read_span(table, "departure", "arrival", options, clock)
+    table.refuse(arrives < departs, "arrival", "lies before the departure.")
+    events.check_lengths(table, arrives - departs, "arrival")
     km = read_amounts(table, "distance", KM)
     if "distance" in table and re.search(r"(?i)kwh.*100.?km", table.headings.get("energy", "")):
         kwh = read_amounts(table, "energy", {}) * km / 100
@@ -150,7 +139,7 @@ def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
     hours = (arrives - departs + STEP_SECONDS) / 3600
     for column, amounts, unit, smaller, hourly in (
         ("distance", km, "km", "m", _FASTEST_KMH),
-        ("energy", kwh, "kWh", "Wh", _MOST_KW),
+        ("energy", kwh, "kWh", "Wh", events.MOST_KW),
     ):
         remedy = events.unit_remedy(table, column, smaller, options)
         table.refuse(amounts > _MOST_KM_OR_KWH, column, f"is too much in {unit}. {remedy}")
@@ -171,14 +160,6 @@ def _trips(table: Table, clock: ZoneInfo, options: Options) -> pl.DataFrame:
         **{it: purposes[it].set(table.frame[it].is_null(), None) for it in places},
         **{name: gps.read_degrees(table, name) for name in _POSITIONS if name in table},
     )
-
-
-def _departures(table: Table, clock: ZoneInfo, options: Options) -> pl.Series:
-    if "departure" in table:
-        return events.read_seconds(table, "departure", options, clock)
-    departs = (VED_DAY_0 + read_numbers(table, "day_number") * DAY_SECONDS).cast(pl.Int64)
-    table.refuse(departs.is_null(), "day_number", "needs a number.")
-    return departs
 
 
 def _named_places(trips: pl.DataFrame) -> Ints | None:

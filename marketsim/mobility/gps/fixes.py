@@ -22,7 +22,7 @@ from price_data.tables.columns import KM, Hints, spellings
 from price_data.tables.file import TableFile, open_unpacked
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import Table, in_celsius, read_flags, read_numbers, record
-from price_data.tables.times import Stamps, from_local, parse_stamps, stated_clock, with_date
+from price_data.tables.times import Stamps, from_local, known_clock, parse_stamps, with_date
 
 SENSORS = ("celsius", "odometer", "soc", "plugged", "speed")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]00:00|[+-]\d\d:?\d\d)?")
@@ -97,7 +97,7 @@ class LogClock:
             record("Clock", "as each time stamp states it")
             return times
         shown = stamps.shown.set(stamps.offset.is_not_null(), None)
-        timezone = stated_clock(table, "time") or self.options.timezone
+        timezone = known_clock(table, "time", self.options)
         local = _from_local(shown, timezone, fixes) if timezone else self._assume(shown, fixes)
         is_skipped = local.is_null() & shown.is_not_null()
         if timezone is None and is_skipped.any():
@@ -108,8 +108,7 @@ class LogClock:
 
     def _assume(self, shown: pl.Series, fixes: pl.DataFrame) -> pl.Series:
         """Read each car's stamps in the time zone of its median position, unless one is given."""
-        if "vehicle" not in fixes.columns:
-            fixes = fixes.with_columns(vehicle=0)
+        fixes = fixes if "vehicle" in fixes.columns else fixes.with_columns(vehicle=0)
         medians = fixes.filter(HAS_POSITION).group_by("vehicle").agg(pl.col("lat", "lon").median())
         given = "UTC" if self.unmarked_is_utc else self.options.local_timezone
         zones = [given or clock_at(lat, lon).key for _, lat, lon in medians.iter_rows()]
@@ -229,16 +228,14 @@ def _sensors(table: Table) -> dict[str, pl.Series]:
         sensors["celsius"] = _within(degrees, -50, 60).cast(pl.Float32)
     if "odometer" in table:
         if units["odometer"] not in ("", *KM):
-            raise InputError(
-                f'{table.path}: the odometer is in "{units["odometer"]}". Give km, m or miles.'
-            )
+            cause = f'the odometer is in "{units["odometer"]}". Give km, m or miles.'
+            raise InputError(f"{table.path}: {cause}")
         try:
             # Only an odometer's readings are large enough to have thousands separators.
             readings = read_numbers(table, "odometer")
         except InputError:
             readings = _numbers(table.frame["odometer"])
-        km = readings * KM.get(units["odometer"], 1)
-        sensors["odometer"] = _within(km, 1e-6, 1e10)
+        sensors["odometer"] = _within(readings * KM.get(units["odometer"], 1), 1e-6, 1e10)
     if "soc" in table:
         # Loggers write 0 while the car does not answer.
         sensors["soc"] = _within(_numbers(table.frame["soc"]), 1e-6, 100).cast(pl.Float32)

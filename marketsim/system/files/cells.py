@@ -1,17 +1,12 @@
 """The cells of a system's files as checked names and numbers."""
 
-from collections.abc import Sequence
-from pathlib import Path
-
 import numpy as np
-import polars as pl
 
 from price_data.arrays import Floats
-from price_data.tables.columns import KW, KWH, SHARE, Aliases, clean_heading, snake_case
-from price_data.tables.file import read_table
+from price_data.tables.columns import KW, KWH, SHARE, clean_heading, snake_case
 from price_data.tables.table import Table, read_amounts
 
-MOST = 1e9
+MOST, PRICE_LIMITS = 1e9, (-100_000, 100_000)
 ZONE_ALIASES = ("bidding_zone", "area", "region", "country")
 _FACTORS = {
     "mw": {"mw": 1.0} | {unit: kw / 1e3 for unit, kw in KW.items()},
@@ -24,15 +19,6 @@ _FACTORS = {
         "€/kwh": 1e3,
     },
 }
-
-
-def read_rows(
-    path: Path, required: Sequence[str], optional: Sequence[str], aliases: Aliases, notes: list[str]
-) -> Table:
-    """Return the named columns of a file. Others get a note, since one may be misspelt."""
-    table = read_table(path, required, optional, aliases)
-    notes += table.named_notes
-    return table
 
 
 def key_of(name: str) -> str:
@@ -63,9 +49,3 @@ def texts(table: Table, column: str) -> list[str | None]:
     filled = table.text(column).is_not_null()
     names = iter(table.filter(filled).names(column) if filled.any() else ())
     return [next(names) if is_filled else None for is_filled in filled]
-
-
-def unique_names(table: Table) -> list[str]:
-    names = table.names("name").cast(pl.String)
-    table.refuse(~names.is_first_distinct(), "name", "stands twice. Give each a name of its own.")
-    return names.to_list()

@@ -9,15 +9,9 @@ import numpy as np
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.scenario import Scenario
-from marketsim.system.files.cells import key_of
+from marketsim.system.files.cells import PRICE_LIMITS, key_of
 from marketsim.system.files.series import FileSeries, read_demand, read_named
-from marketsim.system.files.units import (
-    PRICE_LIMITS,
-    NamedSeries,
-    open_plants,
-    plants_of,
-    read_storage,
-)
+from marketsim.system.files.units import NamedSeries, open_plants, plants_of, read_storage
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.network import Network, open_network
 from marketsim.system.grid.supply import network_demand, network_plants, network_storage
@@ -158,9 +152,8 @@ class SystemReader:
             shares.path = self._path("availability")
             shares.series = read_named(shares.path, self.hints, "share", (0, 1), self.notes)
         if isinstance(keys.fuels, str):
-            prices.series = read_named(
-                self._path("fuels"), self.hints, "eur_mwh", PRICE_LIMITS, self.notes
-            )
+            path = self._path("fuels")
+            prices.series = read_named(path, self.hints, "eur_mwh", PRICE_LIMITS, self.notes)
         elif keys.fuels:
             prices.series = {
                 key_of(fuel): partial(FileSeries, Path(), fuel, np.empty(0, int), np.array([price]))

@@ -7,14 +7,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import (
-    ZONE_ALIASES,
-    figures,
-    key_of,
-    read_rows,
-    texts,
-    unique_names,
-)
+from marketsim.system.files.cells import PRICE_LIMITS, ZONE_ALIASES, figures, key_of, texts
 from marketsim.system.files.series import SeriesByName
 from marketsim.system.files.zones import Zones
 from marketsim.system.parts import RESERVED_KINDS, Battery, Cycling, Expansion, Periods, Plant
@@ -22,9 +15,9 @@ from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.errors import InputError, listed, suggest
 from price_data.tables.columns import by_name
+from price_data.tables.file import read_table
 from price_data.tables.table import Table, read_flags
 
-PRICE_LIMITS = (-100_000, 100_000)
 _EXPANSION = ("invest_eur_mw_year", "max_mw")
 _CYCLING = ("min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours")
 _ASSUME_CYCLING = ("min_power", "hot_start_cost", "min_down_time")
@@ -92,7 +85,8 @@ class NamedSeries:
 
 def open_plants(path: Path, cycling: bool | None, notes: list[str]) -> Table:
     optional = (*_PLANT_OPTIONAL, *(_ASSUME_CYCLING if cycling else ()))
-    table = read_rows(path, ["name", "mw"], optional, _PLANT_ALIASES, notes)
+    table = read_table(path, ["name", "mw"], optional, _PLANT_ALIASES)
+    notes += table.named_notes
     if "eur_mwh" not in table and "fuel" not in table:
         raise InputError(
             f"{path}: there is no column eur_mwh or fuel, so the plants have no cost. Add eur_mwh, "
@@ -102,7 +96,9 @@ def open_plants(path: Path, cycling: bool | None, notes: list[str]) -> Table:
 
 
 def open_storage(path: Path, notes: list[str]) -> Table:
-    return read_rows(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES, notes)
+    table = read_table(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES)
+    notes += table.named_notes
+    return table
 
 
 def plants_of(
@@ -114,7 +110,7 @@ def plants_of(
     notes: list[str],
 ) -> tuple[Plant, ...]:
     """Return a plant for each row, with the availability of its name, or else of its kind."""
-    names, mw, fuel = unique_names(table), figures(table, "mw", "mw"), texts(table, "fuel")
+    names, mw, fuel = table.unique_names("name"), figures(table, "mw", "mw"), texts(table, "fuel")
     kinds = [kind or burns or "plant" for kind, burns in zip(_kinds(table), fuel, strict=True)]
     eur_mwh, co2_t_mwh = _costs(table, fuel, fuels, notes)
     flags = _renewable_flags(table)
@@ -185,7 +181,7 @@ def read_storage(
     low = figures(table, "min_soc", "share", 0, (0, 1))
     high = figures(table, "max_soc", "share", 1, (0, 1))
     start = figures(table, "initial_soc", "share", (low + high) / 2, (0, 1))
-    rows = unique_names(table), _kinds(table), zones.of_rows(table), texts(table, "bus")
+    rows = table.unique_names("name"), _kinds(table), zones.of_rows(table), texts(table, "bus")
     batteries, always = [], np.ones(periods.count)
     for row, (name, kind, zone, bus) in enumerate(zip(*rows, strict=True)):
         if np.isnan(mwh[row]):

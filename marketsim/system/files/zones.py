@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import figures, key_of, read_rows, texts
+from marketsim.system.files.cells import figures, key_of, texts
 from marketsim.system.parts import Link
 from price_data.errors import InputError, suggest
 from price_data.tables.columns import by_name
+from price_data.tables.file import read_table
 from price_data.tables.table import Table
 
 _ALIASES = {
@@ -35,10 +36,8 @@ class Zones:
     def of_rows(self, table: Table) -> list[int]:
         if "zone" not in table:
             if len(self.names) > 1:
-                raise InputError(
-                    f"{table.path}: there is no column zone, and the system has "
-                    f"{len(self.names)} zones. Add it."
-                )
+                cause = f"there is no column zone, and the system has {len(self.names)} zones."
+                raise InputError(f"{table.path}: {cause} Add it.")
             return [0] * len(table)
         numbers = []
         for row, name in enumerate(table.names("zone")):
@@ -50,7 +49,8 @@ class Zones:
 
     def read_links(self, path: Path, notes: list[str]) -> tuple[Link, ...]:
         """Read links. A limit holds both ways, unless `back_mw` or a reverse row is given."""
-        table = read_rows(path, ["from", "to", "mw"], ["name", "back_mw"], _ALIASES, notes)
+        table = read_table(path, ["from", "to", "mw"], ["name", "back_mw"], _ALIASES)
+        notes += table.named_notes
         starts = [self._find_or_add(name) for name in table.names("from")]
         ends = [self._find_or_add(name) for name in table.names("to")]
         pairs = list(zip(starts, ends, strict=True))
@@ -60,9 +60,8 @@ class Zones:
         for row, ((start, end), name) in enumerate(zip(pairs, texts(table, "name"), strict=True)):
             name = name or f"{self.names[start]} to {self.names[end]}"
             if name in links:
-                table.fail(
-                    row, f'the link "{name}" stands twice. Give each a name, or add them up.'
-                )
+                remedy = "Give each a name, or add them up."
+                table.fail(row, f'the link "{name}" stands twice. {remedy}')
             default_mw = 0.0 if (end, start) in pairs else mw[row]
             back_mw = default_mw if np.isnan(back[row]) else back[row]
             links[name] = Link(name, start, end, mw[row], back_mw)
@@ -71,5 +70,4 @@ class Zones:
     def _find_or_add(self, name: str) -> int:
         if (number := self.find(name)) is None:
             self.names.append(name)
-            return len(self.names) - 1
-        return number
+        return len(self.names) - 1 if number is None else number

@@ -74,9 +74,7 @@ class Components:
         return self.text("name")
 
     def text(self, column: str, default: str = "") -> list[str]:
-        if column not in self.table:
-            return [default] * len(self)
-        return [clean_heading(cell or "") or default for cell in self.table.frame[column]]
+        return [clean_heading(cell or "") or default for cell in self.table.text(column)]
 
     def flags(self, column: str, default: bool = False) -> Bools:
         flags, is_given = read_flags(self.table, column), self.table.text(column).is_not_null()
@@ -116,10 +114,7 @@ class Components:
         return np.array([known[name] for name in names], int)
 
     def refuse(self, bad: Bools, column: str, cause: str) -> None:
-        table = self.table
-        if column not in table:
-            table = table.with_columns(**{column: pl.lit(None, pl.String)})
-        table.refuse(pl.Series(bad), column, cause)
+        self.table.refuse(pl.Series(bad), column, cause)
 
     def series_path(self, column: str) -> Path:
         return self.table.path.with_name(f"{self.table.path.stem}-{column}.csv")

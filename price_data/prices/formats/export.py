@@ -54,7 +54,8 @@ class PriceHints:
     """How messages begin the names of these settings: `--` for options, `prices.` in a scenario."""
 
     def for_times(self, usual_order: DateOrder | None = None) -> Hints:
-        return Hints(self.key_prefix, self.timezone, self.date_order, usual_order=usual_order)
+        given = self.key_prefix, self.timezone, self.date_order
+        return Hints(*given, usual_order=usual_order, refuses_other_clock=True)
 
     def key(self, name: str) -> str:
         """Return a setting's name as the user writes it, for messages."""

@@ -15,21 +15,10 @@ import polars as pl
 from price_data.errors import InputError, NoPricesError
 from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.prices.formats.export import PLAIN_TABLE, Export
-from price_data.prices.formats.vocabulary import (
-    market_code,
-    market_in,
-    unit_in,
-    zone_code,
-    zone_in,
-)
+from price_data.prices.formats.vocabulary import market_code, market_in, unit_in, zone_code, zone_in
+from price_data.tables import documents
 from price_data.tables.columns import split_heading, words
-from price_data.tables.documents import (
-    columns_sheet,
-    json_sheet,
-    parse_json,
-    records_sheet,
-    text_of,
-)
+from price_data.tables.documents import text_of
 from price_data.tables.sheets import Sheet
 from price_data.tables.table import LINE
 
@@ -46,25 +35,20 @@ the last two from robingrether/energy_data."""
 def recognise(sheet: Sheet) -> list[Export]:
     """Return a sheet's exports, with the defaults of its provider if the headings show one."""
     headings = [words(heading) for heading in sheet.headings]
+    # A newer format of ours may have other columns, and look like a plain table.
+    if (heading := words(FORMAT_VERSION_KEY)) in headings:
+        check_format_column(sheet.path, "price file", sheet.column(headings.index(heading)))
     for provider in _PROVIDERS:
         if exports := provider(sheet, headings):
             return exports
-    _check_format(sheet, headings)
     zone = zone_in(sheet.name)
     return [Export(sheet, PLAIN_TABLE, zone, market_in(sheet.name), _unit_in_title(sheet))]
 
 
 def _own(sheet: Sheet, headings: list[str]) -> list[Export]:
     if {"time", "zone", "market", "price"} <= {split_heading(it)[0] for it in sheet.headings}:
-        _check_format(sheet, headings)
         return [Export(sheet, "marketsim", unit=_unit_in_title(sheet) or "EUR/MWh")]
     return []
-
-
-def _check_format(sheet: Sheet, headings: list[str]) -> None:
-    """Refuse a newer format of ours, which may have other columns and look like a plain table."""
-    if (heading := words(FORMAT_VERSION_KEY)) in headings:
-        check_format_column(sheet.path, "price file", sheet.column(headings.index(heading)))
 
 
 def _entsoe(sheet: Sheet, headings: list[str]) -> list[Export]:
@@ -74,7 +58,8 @@ def _entsoe(sheet: Sheet, headings: list[str]) -> list[Export]:
     zone = zone_code(zones[0]) if zones else None
     export = Export(sheet, "ENTSO-E", zone, date_order="day_first")
     intraday = [at for at, heading in enumerate(headings) if heading.startswith("intraday")]
-    day_ahead = replace(export, sheet=_without(sheet, intraday))
+    empty = (pl.lit(None, pl.String).alias(str(at)) for at in intraday)
+    day_ahead = replace(export, sheet=replace(sheet, frame=sheet.frame.with_columns(empty)))
     if len(intraday) != 2 or not {"area", "sequence"} <= set(headings):
         return [day_ahead]
     # The newer layout has the intraday auctions in two further columns, told apart by sequence.
@@ -109,9 +94,8 @@ def _energy_charts(sheet: Sheet, headings: list[str]) -> list[Export]:
 
 
 def _ember(sheet: Sheet, headings: list[str]) -> list[Export]:
-    if not {"country", "iso3 code"} <= set(headings):
-        return []
-    return [Export(sheet, "Ember", market="day_ahead")]
+    is_ember = {"country", "iso3 code"} <= set(headings)
+    return [Export(sheet, "Ember", market="day_ahead")] if is_ember else []
 
 
 def _opsd(sheet: Sheet, headings: list[str]) -> list[Export]:
@@ -160,10 +144,11 @@ _PROVIDERS = (_own, _entsoe, _smard, _energy_charts, _ember, _opsd, _nord_pool, 
 
 def read_json(path: Path, text: str) -> list[Export]:
     """Read a provider's JSON reply, or plain JSON records or columns."""
-    reply = parse_json(path, text)
+    reply = documents.parse_json(path, text)
     if not isinstance(reply, dict):
-        return recognise(_records(path, reply))
-    for key, read in _REPLY_READERS.items():
+        return recognise(_records(path, "the list", reply))
+    readers = {"unix_seconds": _energy_charts_reply, "meta_data": _smard_reply}
+    for key, read in {**readers, "multiAreaEntries": _nord_pool_reply}.items():
         if key in reply:
             return [read(path, reply)]
     if "data" in reply and re.search(r'"(?:id"\s*:|values"\s*:\s*\{)\s*"day_ahead_price"', text):
@@ -177,11 +162,12 @@ def read_json(path: Path, text: str) -> list[Export]:
         return [_awattar(path, reply)]
     if not lists and not any(isinstance(value, dict) and value for value in reply.values()):
         raise NoPricesError(f"{path}: this JSON holds no prices: {json.dumps(reply)[:120]}")
-    return recognise(json_sheet(path, reply))
+    return recognise(documents.json_sheet(path, reply))
 
 
 def _energy_charts_reply(path: Path, reply: dict[str, Any]) -> Export:
-    sheet = _columns(path, {"time": reply["unix_seconds"], "price": reply.get("price")})
+    lists = {"time": reply["unix_seconds"], "price": reply.get("price")}
+    sheet = documents.columns_sheet(path, {it: _list(path, it, lists[it]) for it in lists})
     return Export(sheet, "Energy-Charts", market="day_ahead", unit=text_of(reply.get("unit")))
 
 
@@ -197,7 +183,7 @@ def _energy_charts_v2_reply(path: Path, reply: dict[str, Any]) -> Export:
 
 
 def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
-    sheet = _records(path, _list(path, "series", reply.get("series")))
+    sheet = _records(path, "series", reply.get("series"))
     if len(sheet.headings) != 2:
         raise InputError(f"{path}: the entries of series are not a time and a price.")
     sheet = replace(sheet, headings=("time", "price"))
@@ -210,7 +196,7 @@ def _smard_reply(path: Path, reply: dict[str, Any]) -> Export:
 
 
 def _nord_pool_reply(path: Path, reply: dict[str, Any]) -> Export:
-    sheet = _records(path, _list(path, "multiAreaEntries", reply["multiAreaEntries"]))
+    sheet = _records(path, "multiAreaEntries", reply["multiAreaEntries"])
     headings = tuple(heading.removeprefix("entryPerArea.") for heading in sheet.headings)
     currency, rate = text_of(reply.get("currency")), text_of(reply.get("exchangeRate"))
     return Export(
@@ -224,26 +210,13 @@ def _nord_pool_reply(path: Path, reply: dict[str, Any]) -> Export:
 
 def _awattar(path: Path, reply: dict[str, Any]) -> Export:
     country = re.match(r"/(\w\w)/", str(reply.get("url")))
-    sheet = _records(path, _list(path, "data", reply.get("data")))
+    sheet = _records(path, "data", reply.get("data"))
     return Export(sheet, "aWATTar", zone_code(country[1]) if country else None, "day_ahead")
-
-
-_REPLY_READERS = {
-    "unix_seconds": _energy_charts_reply,
-    "meta_data": _smard_reply,
-    "multiAreaEntries": _nord_pool_reply,
-}
 
 
 def _unit_in_title(sheet: Sheet) -> str | None:
     found = re.search(r"(?i)\S{1,12} ?(?:/|per) ?[mk]wh", sheet.preamble[:2000].replace(",", " "))
     return found[0] if found and unit_in(found[0]).currency else None
-
-
-def _without(sheet: Sheet, positions: list[int]) -> Sheet:
-    """Empty these columns, so that they are ignored and the others keep their positions."""
-    empty = (pl.lit(None, pl.String).alias(str(at)) for at in positions)
-    return replace(sheet, frame=sheet.frame.with_columns(empty))
 
 
 def _list(path: Path, name: str, value: Any) -> list[Any]:
@@ -254,9 +227,5 @@ def _list(path: Path, name: str, value: Any) -> list[Any]:
     return value
 
 
-def _records(path: Path, entries: Any) -> Sheet:
-    return records_sheet(path, _list(path, "the list", entries))
-
-
-def _columns(path: Path, columns: dict[str, Any]) -> Sheet:
-    return columns_sheet(path, {name: _list(path, name, cells) for name, cells in columns.items()})
+def _records(path: Path, name: str, entries: Any) -> Sheet:
+    return documents.records_sheet(path, _list(path, name, entries))

@@ -218,3 +218,52 @@ def test_a_vehicle_file_takes_other_units_and_loses_its_total(tmp_path):
     assert (file.names, file.cars.capacity_kwh.tolist()) == (["a", "b"], [40, 60])
     assert [*file.cars.charge_kw, *file.cars.charge_efficiency] == approx([11, 7.4, 0.9, 0.8])
     assert "(line 4)" in file.notes[-1]
+
+
+def test_a_row_with_too_many_cells_is_left_out_unless_most_have(fleet_of):
+    fleet = fleet_of("arrival,departure,kwh", *SESSIONS[:3], SESSIONS[3] + ",5")
+    assert total(fleet) == approx(12) and noted(fleet, "more cells than the 3 headings (line 5)")
+    with pytest.raises(InputError, match="line 2: this row has more cells"):
+        fleet_of("arrival,departure,kwh", *(f"{row},5" for row in SESSIONS))
+
+
+def test_a_start_and_a_duration_at_a_station_are_a_stay_and_no_trip(fleet_of):
+    lines = [f"2019-06-0{day} 08:00,8:00:00,{day},A" for day in (3, 4, 5, 6)]
+    timed = fleet_of("start,duration,kwh,station", *lines).diaries[0].rows()
+    ended = fleet_of("start,end,kwh,station", *(f"{it},A" for it in SESSIONS)).diaries[0].rows()
+    assert timed.place.tolist() == ended.place.tolist() and timed.kwh.sum() == approx(18)
+
+
+@pytest.mark.parametrize("names", ["Startzeit,Endzeit,Geladene Energie", "Début,Fin,Énergie (kWh)"])
+def test_sessions_may_have_german_or_french_headings(fleet_of, names):
+    fleet = fleet_of(names, *SESSIONS)
+    assert total(fleet) == approx(18) and noted(fleet, "From charging records")
+
+
+def test_a_column_of_units_may_say_mi(fleet_of):
+    fleet = fleet_of("start,end,distance,unit", *(f"{row},mi" for row in TRIPS))
+    assert total(fleet, "km") == approx(18 * 1.609344)
+
+
+def test_an_unnamed_index_may_stand_last(fleet_of):
+    fleet = fleet_of("arrival,departure,kwh,", *(f"{it},{at}" for at, it in enumerate(SESSIONS)))
+    assert total(fleet) == approx(18)
+
+
+@pytest.mark.parametrize(
+    ("lines", "names"),
+    [
+        (["Total,120", "a,80", "b,40"], ["a", "b"]),
+        (["a,80", "Subtotal,80", "b,40", "Fleet total,120", "Average,60"], ["a", "b"]),
+        (["a,80", "b,40", "Gesamt (2 Fahrzeuge),120"], ["a", "b"]),
+        (["Total Energies 1,80", "average,40"], ["Total Energies 1", "average"]),
+    ],
+)
+def test_totals_are_no_cars_wherever_they_stand(tmp_path, lines, names):
+    (tmp_path / "cars").write_text("\n".join(["vehicle,capacity_kwh", *lines]))
+    assert read_vehicles(tmp_path / "cars", VehicleKeys()).names == names
+
+
+def test_a_battery_that_looks_like_wh_is_named(tmp_path):
+    (tmp_path / "cars").write_text("vehicle,capacity\na,80000\nb,40")
+    assert noted(read_vehicles(tmp_path / "cars", VehicleKeys()), "over 2,000 (line 2)")

@@ -189,3 +189,73 @@ def test_a_back_tests_record_may_have_one_date_for_both_its_times(tmp_path):
     )
     (meter,) = read_meters(path, Options(), (), lambda pool, car: 4.5).meters
     assert (meter.ends - meter.begins).tolist() == [7200] and meter.kwh.tolist() == [9]
+
+
+def test_a_stated_clock_holds_against_a_timezone_that_is_meant_for_other_files(tmp_path):
+    (path := tmp_path / "file").write_text("\n".join(["utc_timestamp,kWh", *rows(KWH)]))
+    series = read_series(path, "load", SeriesKeys(file=""), Options(timezone="Europe/Berlin"))
+    assert hourly(series)[2:26] == approx(KWH) and noted(series, "Its own clock is used")
+
+
+@pytest.mark.parametrize("zone", ["UTC+02:00", "(UTC+01:00) Amsterdam", "GMT+2"])
+@pytest.mark.parametrize("timezone", [None, "Europe/Berlin"])
+def test_an_offset_above_the_table_is_not_taken_for_utc(tmp_path, zone, timezone):
+    (path := tmp_path / "file").write_text(
+        "\n".join([f"Time zone: {zone}", "time,kWh", *rows(KWH)])
+    )
+    series = read_series(path, "load", SeriesKeys(file=""), Options(timezone=timezone))
+    assert hourly(series) == approx(KWH)
+
+
+@pytest.mark.parametrize("heading", ["Uhrzeit", "bis", "Tot"])
+def test_a_day_may_close_with_midnight_under_its_own_date(read, heading):
+    lines = [f"03.06.2019,{(hour + 1) % 24:02}:00,{kwh}" for hour, kwh in enumerate(KWH)]
+    assert hourly(read(f"Datum,{heading},kWh", *lines)) == approx(KWH)
+
+
+def test_counters_of_tariffs_are_known_although_the_first_stands_still(read):
+    series = read("time,Import T1 kWh,Import T2 kWh", *rows(f"100,{it}" for it in READINGS))
+    assert hourly(series) == approx(KWH)
+
+
+@pytest.mark.parametrize(
+    "names", ["HT (kWh),NT (kWh)", "Bezug Hochtarif kWh,Bezug Niedertarif kWh"]
+)
+def test_columns_that_differ_only_in_their_tariff_are_added(read, names):
+    cells = [f"{kwh}," if 6 <= hour < 22 else f",{kwh}" for hour, kwh in enumerate(KWH)]
+    assert hourly(read(f"time,{names}", *rows(cells))) == approx(KWH)
+
+
+def test_a_run_of_full_registers_is_a_gap_and_other_huge_values_are_named(read):
+    series = read("time,W", *rows([500] * 40 + [655350] * 6 + [500] * 50, 15))
+    assert np.nansum(series.values) == approx(90 * 0.125) and noted(series, "gaps (lines 42, 43")
+    series = read("time,W", *rows([500] * 40 + [700000] * 6 + [500] * 50, 15))
+    assert noted(series, "700 kW are kept (lines 42, 43")
+
+
+def test_a_fast_charger_that_is_seldom_used_keeps_its_energy(read):
+    series = read("time,kW", *rows([0.1] * 40 + [150, 99.99] + [0.1] * 54, 15))
+    assert series.values.sum() == approx((9.4 + 249.99) / 4)
+
+
+@pytest.mark.parametrize("title", ["Alle Werte in kWh pro Viertelstunde", "Unit: kWh (15 min)"])
+def test_a_sentence_above_the_table_gives_the_unit(read, title):
+    assert read(title, "time,value", *rows([0.1] * 96, 15)).values.sum() == approx(9.6)
+
+
+def test_a_register_gives_its_unit_and_no_row_of_data_is_taken_for_headings(read):
+    names = {"Prélèvement (kWh)": "0,100", "Injection (kWh)": "0,020"}
+    lines = [rows([f"{it};{names[it]};OK"] * 96, 15, form="%F %H:%M;") for it in names]
+    assert read("Horodate;Registre;Volume;État", *lines[0], *lines[1]).values.sum() == approx(9.6)
+    lines = rows(["0,100;kWh"] * 96, 15, form="%F %H:%M;")
+    assert read("Horodate;Volume;Unité", *lines).values.sum() == approx(9.6)
+
+
+def test_three_decimals_between_semicolons_are_no_thousands(read):
+    assert read("Zeit;kWh", *rows(["1,250"] * 24, form="%F %H:%M;")).values.sum() == approx(30)
+
+
+def test_json_may_wrap_its_records_in_a_list_of_one_meter(read):
+    values = [{"date": time[:-1], "value": 100} for time in rows([""] * 96, 15)]
+    document = {"details": {"unit": "Wh", "meters": [{"type": "Load", "values": values}]}}
+    assert read(json.dumps(document)).values.sum() == approx(9.6)
