@@ -89,7 +89,7 @@ class _Merger:
     def add(self, blob: Blob) -> None:
         try:
             with refusing_damage(Path(blob.name)):
-                readings = [(it, read_export(it, self.hints)) for it in _exports_in(blob)]
+                readings = [(it, read_export(it, self.hints)) for it in exports_in(blob)]
         except NoPricesError as error:
             self.empty.append(error)
             self._note(blob, "It has no prices.")
@@ -146,7 +146,7 @@ def _blobs(files: Sequence[Path | Blob]) -> Iterator[Blob]:
             yield from unpack(file if isinstance(file, Blob) else read_blob(file))
 
 
-def _exports_in(blob: Blob) -> list[Export]:
+def exports_in(blob: Blob) -> list[Export]:
     """Return the price tables in an unpacked file, whose format is known by its content."""
     path = Path(blob.name)
     text = "" if blob.data.startswith(BINARY) else decode(blob)

@@ -27,12 +27,14 @@ from marketsim.system.files.zones import LINKS, Zones
 from price_data.calendar.time_grid import time_label
 from price_data.calendar.zones import clock_or_exchange
 from price_data.errors import InputError, counted, listed
+from price_data.files.reading import read_blob, unpack
 from price_data.forecasts.issued import FORECASTS, read_issues
 from price_data.prices.formats import layout, vocabulary
-from price_data.prices.formats.export import PriceHints
-from price_data.prices.reader import read_prices
+from price_data.prices.formats.export import PLAIN_TABLE, PriceHints
+from price_data.prices.reader import exports_in, read_prices
 from price_data.prices.summary import find_gaps, summarise
 from price_data.tables.columns import KW, KWH, Patterns, by_name, match, unit_in
+from price_data.tables.documents import LARGEST_DOCUMENT_BYTES
 from price_data.tables.file import TableFile
 from price_data.tables.shapes import TIMES
 from price_data.tables.table import FINDINGS, spelt
@@ -83,25 +85,32 @@ class Inspector:
     def _likely_kind(self) -> str:
         with suppress(InputError):
             source = find_source([self.path], self.options)
-            file, is_records = source.files[0], source.kind == "charging records"
-            if not (is_records and isinstance(file, TableFile)) or holds_records(
-                file, self.options
-            ):
+            first = source.files[0]
+            if source.kind != "charging records" or isinstance(first, Path):
+                return "mobility"
+            if holds_records(first, self.options):
                 return "mobility"
         kinds = *_BY_COLUMNS.values(), VEHICLES, meter_file.HEADINGS, layout.HEADINGS
         try:
-            headings = TableFile(self.path, *kinds, hints=self.options).headings
+            file = TableFile(self.path, *kinds, hints=self.options)
         except InputError:
             return "prices"  # Only they come in archives, XML and providers' own formats.
+        headings = file.headings
         for kind, patterns in _BY_COLUMNS.items():
             if len(match(headings, patterns)) == len(patterns):
                 return kind
         if match(headings, VEHICLES).keys() - {"vehicle"} and not match(headings, TIMES):
             return "vehicles"
-        return self._kind_of_series(headings)
+        return "prices" if self._is_of_a_provider() else self._kind_of_series(file)
 
-    def _kind_of_series(self, headings: tuple[str, ...]) -> str:
-        texts = [heading.lower() for heading in headings]
+    def _is_of_a_provider(self) -> bool:
+        with suppress(InputError):
+            blob = unpack(read_blob(self.path, LARGEST_DOCUMENT_BYTES))[0]
+            return any(export.format != PLAIN_TABLE for export in exports_in(blob))
+        return False
+
+    def _kind_of_series(self, file: TableFile) -> str:
+        headings, texts = file.headings, [heading.lower() for heading in file.headings]
         stated = set(map(unit_in, (it for it in headings if not vocabulary.names_a_price(it))))
         has_prices = any(vocabulary.names_a_price(it) or vocabulary.zone_in(it) for it in headings)
         if {"lat", "lon", "arrival", "departure"} & self.options.columns.keys():
@@ -111,9 +120,10 @@ class Inspector:
         if not stated & {"w", "kw", "wh", "kwh"}:
             if has_prices or "price" in self.options.columns or "/" in (self.unit or ""):
                 return "prices"
-            if stated & {"mw", "gw"}:
+            if stated & {"mw", "gw"} or "demand_eom" in texts:
                 return "demand"
-        if "h_sun" in texts:  # PVGIS gives the temperature too.
+        # PVGIS and Renewables.ninja give the temperature too.
+        if "h_sun" in texts or "ninja Solar" in file.sample.preamble:
             return "solar"
         words = meter_file.WORDS.items()
         return next(

@@ -1,5 +1,6 @@
 """`marketsim inspect` says what a file is read as."""
 
+import json
 import re
 
 import pytest
@@ -87,3 +88,10 @@ def test_a_refusal_says_what_the_file_was_taken_for(inspect):
         "0.0 kWh"
         in inspect(hourly("time,a,b", "1,2"), "--column", "value=b", "--unit", "W")["Totals"]
     )
+
+
+def test_a_providers_prices_are_known_without_the_word_price(inspect):
+    hours = [f"2019-06-03T{hour:02}:00:00Z" for hour in range(4)]
+    entries = [{"deliveryStart": it, "entryPerArea": {"SE3": 30}} for it in hours]
+    found = inspect(json.dumps({"multiAreaEntries": entries, "currency": "EUR"}))
+    assert found["Kind"] == "prices (Nord Pool)" and "4 h with a mean of 30.00" in found["Totals"]
