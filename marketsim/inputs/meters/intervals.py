@@ -159,7 +159,7 @@ def _spikes(table: Table, kw: Floats) -> Bools:
     is_overflow = is_full & (kw > max(5 * kw[~is_full].max(initial=0), 30)) & (kw > 50 * middle)
     # A fast charger that is seldom used also lies far above its standby power.
     is_spike = is_overflow | (kw > max(50 * usual, MOST_KW))
-    is_high = (kw > max(10 * usual, 30)) | (kw > max(50 * middle, MOST_KW))
+    is_high = (kw > max(10 * usual, 30)) | (kw > max(50 * middle, 100))
     for fate, rows in {"are gaps": is_spike, "are kept": is_high & ~is_spike}.items():
         if rows.any():
             values = f"Values of up to {kw[rows].max():,.0f} kW {fate} ({table.places(rows)})."

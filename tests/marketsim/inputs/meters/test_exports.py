@@ -229,8 +229,8 @@ def test_columns_that_differ_only_in_their_tariff_are_added(read, names):
 def test_a_run_of_full_registers_is_a_gap_and_other_huge_values_are_named(read):
     series = read("time,W", *rows([500] * 40 + [655350] * 6 + [500] * 50, 15))
     assert np.nansum(series.values) == approx(90 * 0.125) and noted(series, "gaps (lines 42, 43")
-    series = read("time,W", *rows([500] * 40 + [700000] * 6 + [500] * 50, 15))
-    assert noted(series, "700 kW are kept (lines 42, 43")
+    series = read("time,W", *rows([500] * 40 + [200000] * 6 + [500] * 50, 15))
+    assert noted(series, "200 kW are kept (lines 42, 43")
 
 
 def test_a_fast_charger_that_is_seldom_used_keeps_its_energy(read):
