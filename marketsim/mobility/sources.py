@@ -18,6 +18,7 @@ from price_data.errors import InputError, NewerFormatError, listed
 from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.tables.columns import Patterns, match
 from price_data.tables.file import TableFile, open_unpacked
+from price_data.tables.table import notes_on_alike
 
 _LOGS = "GPS logs"
 _Reader = Callable[[Sequence[TableFile], Options], FleetDiaries]
@@ -81,7 +82,9 @@ class MobilitySource:
         for file in tables:
             notes += [f"{file.path.name}: {it}" if tables[1:] else it for it in file.notes]
         in_order = [diaries[name] for name in sorted_by_name(diaries)]
-        return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes])
+        return replace(
+            fleet, diaries=in_order, notes=[*notes, *fleet.notes, *notes_on_alike(diaries)]
+        )
 
 
 def find_source(

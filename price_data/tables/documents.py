@@ -19,6 +19,7 @@ LARGEST_DOCUMENT_BYTES = 100_000_000
 """XML and JSON take many times their size in memory. A year of one zone's prices has 10 MB."""
 _RECORD_IN_LINE = r'(?m)^(?:[^{#\n]*\s)?(\{\s*".*\}),?\s*$'
 _DEEPEST = 8
+_TIME_KEY = re.compile(r"\d{1,4}[-./]\d\d?[-./]\d\d|\d{10}(?:000)?$")
 
 
 def is_json(text: str) -> bool:
@@ -54,22 +55,31 @@ def json_sheet(path: Path, document: Any) -> Sheet:
     """Return the longest table in a document. Single values outside it become its titles."""
     values = dict(_flattened(document))
     lists = {name: value for name, value in values.items() if isinstance(value, list) and value}
-    if lists:
+    is_of_columns = isinstance(document, dict) and {*map(type, document.values())} == {dict}
+    maps = {} if any(it[2:] for it in lists.values()) else dict(_maps_of_times(document))
+    if maps and not (is_of_columns and maps.keys() == document.keys()):
+        rows: dict[str, dict[str, Any]] = {}
+        for name, cells in maps.items():
+            for time, cell in cells.items():
+                rows.setdefault(time, {"time": time})[name or "value"] = cell
+        sheet = records_sheet(path, [*rows.values()])
+        values = {name: it for name, it in values.items() if not name.startswith((*maps,))}
+    elif lists:
         longest = max(lists, key=lambda name: len(lists[name]))
         if isinstance(lists[longest][0], dict | list):
             sheet = records_sheet(path, lists[longest])
         else:
             beside = [it for it in lists if it.rpartition(".")[0] == longest.rpartition(".")[0]]
             sheet = columns_sheet(path, {it.rpartition(".")[2]: lists[it] for it in beside})
-        titles = [(name, text_of(it) or "") for name, it in values.items() if name not in lists]
-        plain = (tuple(map(without_controls, it)) for it in titles if it[0])
-        return replace(sheet, titles=tuple(plain))
-    if isinstance(document, dict) and values and {*map(type, document.values())} == {dict}:
+    elif is_of_columns and values:
         # This is how pandas writes a table: each column maps the rows' labels to cells.
         labels = list(next(iter(document.values())))
         columns = {name: list(map(cells.get, labels)) for name, cells in document.items()}
         return columns_sheet(path, {"index": labels, **columns})
-    raise InputError(f"{path}: this JSON holds no table.")
+    else:
+        raise InputError(f"{path}: this JSON holds no table.")
+    titles = [(name, text_of(it) or "") for name, it in values.items() if name not in lists]
+    return replace(sheet, titles=tuple(tuple(map(without_controls, it)) for it in titles if it[0]))
 
 
 def records_sheet(path: Path, entries: Sequence[Any]) -> Sheet:
@@ -117,6 +127,15 @@ def _html_cells(row: str) -> Iterator[str]:
         yield unescape(re.sub("<[^<>]*>", "", content))
         if span := re.search(r"(?i)colspan\W{1,4}([1-9][0-9]?)\b", attributes):
             yield from [""] * (int(span[1]) - 1)
+
+
+def _maps_of_times(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Yield each record whose keys are all times, under its path."""
+    if isinstance(value, dict) and len(value) > 1 and all(map(_TIME_KEY.match, value)):
+        yield name, value
+    elif isinstance(value, dict) and depth < _DEEPEST:
+        for key, each in value.items():
+            yield from _maps_of_times(each, f"{name}.{text_of(key)}".removeprefix("."), depth + 1)
 
 
 def _flattened(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:

@@ -43,6 +43,9 @@ NUMBERED = (
     r"(?i)^(?<word>hour|stunde|hora|he?)?[\s_]*(?<number>[0-9]{1,3})(?:\.0)?(?<pass>[AB])?"
     r"[\s_]*(?:Q(?<quarter>[1-4]))?$"
 )
+_DOTTED = r"([012]?[0-9])\.(00|15|30|45)"
+_DOTTED_CLOCK = rf"^{_DOTTED}(?: ?[-–] ?{_DOTTED})?$"
+_QUARTER = r"(?i)^qh?[ _]?([0-9]{1,3})$"
 NUMBER = r"^[-+]?[0-9]{1,7}(?:[.,][0-9]+)?$|^-$"
 """A figure, as opposed to a date in digits or the long number that identifies a meter."""
 _KINDS = ("stamp", "day", "clock", "numbered", "unclear")
@@ -217,6 +220,22 @@ def registers_of(table: Table, columns: Collection[str]) -> dict[str, Table]:
     return registers
 
 
+def _with_usual_times(sheet: Sheet) -> Sheet:
+    """Respell times of day like `00.15` with a colon, and the headings `Q1` to `Q96` as numbers."""
+    headings = pl.Series(sheet.headings, dtype=pl.String)
+    if headings.str.contains(_QUARTER).sum() >= 92:
+        return replace(sheet, headings=tuple(headings.str.replace(_QUARTER, "$1")))
+    if headings.str.contains(_DOTTED_CLOCK).sum() >= 23:
+        return replace(sheet, headings=tuple(headings.str.replace_all(_DOTTED, "$1:$2")))
+    for at, heading in enumerate(map(words, sheet.headings)):
+        is_named = TIME_WORDS.search(heading) or _END_WORDS.search(heading)
+        if is_named and share_like(cells := sheet.column(at), _DOTTED_CLOCK) > 0.9:
+            cells = cells.cast(pl.String).str.replace_all(_DOTTED, "$1:$2")
+            if cells.n_unique() > 3 and not unit_in(sheet.headings[at]):
+                sheet = replace(sheet, frame=sheet.frame.with_columns(cells))
+    return sheet
+
+
 def _with_whole_times(sheet: Sheet) -> Sheet:
     """Join a day given as year, month and day, and a time given as hour and minute or quarter."""
     named = {_TIME_PARTS.get(words(heading)): at for at, heading in enumerate(sheet.headings)}
@@ -244,7 +263,7 @@ def _with_whole_times(sheet: Sheet) -> Sheet:
 
 def row_per_period(sheet: Sheet, value: str, keep: Collection[int] = ()) -> Sheet:
     """Give whole times, and a row for each period if the table has a row for each day."""
-    sheet = _with_whole_times(sheet)
+    sheet = _with_whole_times(_with_usual_times(sheet))
     if not (periods := period_columns(sheet)):
         return sheet
     kept = [at for at in range(len(sheet.headings)) if at not in periods]

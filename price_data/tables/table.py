@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -28,6 +28,7 @@ BLANKS = ["", "-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "nul
 BLANKS += ["unavailable", "unknown"]
 _YES = r"^(1(\.0)?|t|true|y|yes|ja|wahr|on|plugged([ _]?in)?|connected|charging|complete)$"
 _NO = r"^(0(\.0)?|f|false|n|no|nein|falsch|off|unplugged|disconnected|not[ _](connected|plugged))$"
+_MARKER = r"^[-−]9{3,}([.,]9*0*)?( ?[a-zA-Z]+)?$"
 _Result = TypeVar("_Result")
 _WITH_POINT = (
     r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
@@ -151,6 +152,27 @@ class Table:
 def record(topic: str, finding: str) -> None:
     """Add to `FINDINGS`, if anyone collects them."""
     FINDINGS.get([]).append((topic, finding))
+
+
+def notes_on_alike(vehicles: Iterable[str | None]) -> list[str]:
+    """Return a note if names of vehicles differ only in case or spaces."""
+    groups: dict[str, list[str]] = {}
+    for name in sorted(filter(None, set(vehicles))):
+        groups.setdefault(" ".join(name.casefold().split()), []).append(f'"{name}"')
+    alike = listed([" and ".join(names) for names in groups.values() if names[1:]])
+    note = f"Names that differ only in case or spaces count as different cars: {alike}."
+    return [f"{note} If they are one car, spell them alike."] if alike else []
+
+
+def without_markers(table: Table, column: str) -> Table:
+    """Empty the cells like -9999, and note them, unless other values are -100 or less too."""
+    cells = table.text(column)
+    is_marker = cells.str.contains(_MARKER).fill_null(False)
+    if not is_marker.any() or cells.filter(~is_marker).str.contains("^[-−][1-9][0-9]{2}").any():
+        return table
+    markers = listed(cells.filter(is_marker).unique(maintain_order=True).to_list())
+    table.note(f"{markers} marks a missing value, and is a gap ({table.places(is_marker)}).")
+    return table.with_columns(**{column: pl.when(~is_marker).then(column)})
 
 
 def are_few(bad: int, rows: int) -> bool:

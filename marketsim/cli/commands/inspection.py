@@ -43,6 +43,7 @@ from price_data.time_units import STEP, STEP_HOURS, STEP_SECONDS
 _Facts = Iterator[tuple[str, str]]
 _TOPICS = ("Kind", "Columns", "Units", "Clock", "Period", "Totals", "Left out", "Notes")
 _MOST_LINES = 20
+_GUESS = "unknown. Reading it as a load is only a guess. If you know what it holds, set --kind."
 _BY_COLUMNS: dict[str, Patterns] = {
     "forecast": FORECASTS,
     "groups": by_name(["group", "km_per_year"]),
@@ -66,7 +67,8 @@ class Inspector:
         """Return lines of text for each of `_TOPICS`. Without a `kind`, the content decides."""
         self.zone = self.zone and vocabulary.zone_code(self.zone)
         self.options = replace(self.options, default_clock=clock_or_exchange(self.zone or "DE_LU"))
-        chosen = kind or self._likely_kind()
+        likely = kind or self._likely_kind()
+        chosen = likely or "load"
         token = FINDINGS.set(findings := list[tuple[str, str]]())
         try:
             facts = [*self._read(chosen), *findings]
@@ -75,6 +77,8 @@ class Inspector:
             raise InputError(f"{error}{'' if kind else remedy}") from None
         finally:
             FINDINGS.reset(token)
+        if not likely:
+            facts = [(about, _GUESS if about == "Kind" else text) for about, text in facts]
         described = {}
         for topic in _TOPICS:
             lines = list(dict.fromkeys(text for about, text in facts if about == topic))
@@ -83,6 +87,7 @@ class Inspector:
         return described
 
     def _likely_kind(self) -> str:
+        """Return the kind that the content shows, or "" if it shows none."""
         with suppress(InputError):
             source = find_source([self.path], self.options)
             first = source.files[0]
@@ -125,10 +130,13 @@ class Inspector:
         # PVGIS and Renewables.ninja give the temperature too.
         if "h_sun" in texts or "ninja Solar" in file.sample.preamble:
             return "solar"
-        words = meter_file.WORDS.items()
-        return next(
-            (it for it, word in words if any(re.search(word, text) for text in texts)), "load"
-        )
+        times = match(headings, TIMES).values()
+        texts = [text for at, text in enumerate(texts) if at not in times]
+        for kind, word in meter_file.WORDS.items():
+            if any(re.search(word, text) for text in texts):
+                return kind
+        is_metered = any(stated) or match(headings, meter_file.QUANTITIES, self.options.columns)
+        return "load" if is_metered else ""
 
     def _read(self, kind: str) -> _Facts:
         notes: list[str] = []

@@ -55,6 +55,7 @@ def _simbev_car(name: str, file: TableFile, options: Options) -> Diary:
     table.refuse(steps.is_null(), "event_time", "needs a number.")
     is_bad = (place == DRIVING) & (kwh < 0).fill_null(True)
     table.refuse(is_bad, "energy", "must be 0 or less while driving.")
+    _note_lost_drives(table, "location", place, kwh)
     step_seconds = (shown.diff().dt.total_seconds() / first.diff()).fill_nan(None).median() or 900
     _check_span(table, shown.dt.epoch("s"), "timestamp")
     table.refuse(steps * step_seconds < 0, "event_start", "must rise with the timestamp.")
@@ -93,6 +94,7 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
     place, km = read_purposes(table, "state"), read_amounts(table, "distance", KM)
     table.refuse((place == DRIVING) & km.is_null(), "distance", "needs a number while driving.")
+    _note_lost_drives(table, "state", place, km)
     if "date" in table:
         begins = parse_stamps(table, "date", options).shown.dt.epoch("s").cast(pl.Float64)
         ends = begins + (begins.sort().diff().median() or 900)
@@ -263,6 +265,15 @@ def _synthetic_diary(name: str, events: pl.DataFrame, options: Options) -> Diary
     (steps,) = whole_days(known[0], known[1], options.clock)
     rows = trips_to_steps(Trips(begins, ends, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
     return Diary.of(name, options.clock, "synthetic", rows)
+
+
+def _note_lost_drives(table: Table, column: str, place: pl.Series, used: pl.Series) -> None:
+    """Note the rows that have used energy or covered a distance, but are not labelled as drives."""
+    if (is_lost := (place != DRIVING) & (used > 0).fill_null(False)).any():
+        cause = f'Rows that look like drives lack the {column} "driving" ({table.places(is_lost)}).'
+        table.note(f"{cause} They count as parked, with 0 kWh. If they are drives, label them so.")
+    elif not (place == DRIVING).any():
+        table.note(f'No row has the {column} "driving", so the car uses 0 kWh.')
 
 
 def _check_span(table: Table, seconds: pl.Series, column: str) -> None:

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
+from marketsim.inputs.meters.meter_file import read_meters
 from marketsim.inputs.premises.files import read_site_sessions
 from marketsim.inputs.vehicle_file import read_vehicles
 from marketsim.mobility.gps import logs
@@ -267,3 +268,42 @@ def test_totals_are_no_cars_wherever_they_stand(tmp_path, lines, names):
 def test_a_battery_that_looks_like_wh_is_named(tmp_path):
     (tmp_path / "cars").write_text("vehicle,capacity\na,80000\nb,40")
     assert noted(read_vehicles(tmp_path / "cars", VehicleKeys()), "over 2,000 (line 2)")
+
+
+@pytest.mark.parametrize("label", ["driving", "Fahrt", ""])
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("timestamp,event_start,event_time,location,energy", "2021-09-17 0{0}:00,{0},1,{1},-{2}"),
+        ("date,hh,state,distance,consumption", "2021-09-17 0{0}:00,{0},{1},{2},{2}"),
+    ],
+)
+def test_drives_of_simbev_or_emobpy_without_their_label_are_named(fleet_of, heading, row, label):
+    events = [(0, "home", 0), (1, label, 2), (2, "home", 0)]
+    fleet = fleet_of(heading, *(row.format(*it) for it in events))
+    is_noted = any('"driving" (line 3)' in note for note in fleet.notes)
+    assert (total(fleet), is_noted) == ((2, False) if label == "driving" else (0, True))
+    parked = fleet_of(heading, *(row.format(*it) for it in events[::2]))
+    assert any("No row has" in note for note in parked.notes)
+
+
+def test_names_that_differ_only_in_case_stay_apart_and_are_named(fleet_of, tmp_path):
+    names, path = ["Van", "van", "bus", "bus"], tmp_path / "van"
+    trips = fleet_of("vehicle,departure,arrival,km", *map("{},{}".format, names, TRIPS))
+    records = fleet_of("vehicle,arrival,departure,kwh", *map("{},{}".format, names, SESSIONS))
+    meters = read_meters(path, Options(timezone="UTC"), (), lambda pool, car: 11.0)
+    path.write_text("vehicle,capacity_kwh\nVan,50\nvan,60\nbus,70\n")
+    assert len(trips.diaries) == len(records.diaries) == len(meters.meters) == 3
+    for each in (trips, records, meters, read_vehicles(path, VehicleKeys())):
+        assert sum('different cars: "Van" and "van".' in note for note in each.notes) == 1
+
+
+def test_names_that_differ_only_in_spaces_are_one_car_or_are_named(tmp_path):
+    cells = [[name, *row.split(",")] for name, row in zip(["van", "van "], SESSIONS, strict=False)]
+    frame = pl.DataFrame(cells, ["vehicle", "arrival", "departure", "kwh"], orient="row")
+    frame.write_parquet(tmp_path / "a.parquet")
+    frame.write_csv(tmp_path / "a.csv", quote_style="always")
+    for path in tmp_path.iterdir():
+        fleet = read(path)
+        print(path, len(fleet.diaries))
+        assert len(fleet.diaries) == 1 + any("case or spaces" in note for note in fleet.notes)

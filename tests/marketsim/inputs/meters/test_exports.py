@@ -259,3 +259,47 @@ def test_json_may_wrap_its_records_in_a_list_of_one_meter(read):
     values = [{"date": time[:-1], "value": 100} for time in rows([""] * 96, 15)]
     document = {"details": {"unit": "Wh", "meters": [{"type": "Load", "values": values}]}}
     assert read(json.dumps(document)).values.sum() == approx(9.6)
+
+
+QUARTERS = np.repeat(KWH / 4, 4).round(3).tolist()
+DOTTED = [f"{at // 4:02}.{at % 4 * 15:02}" for at in range(96)]
+BY_TIME = {row[:16]: float(row[17:]) for row in rows(QUARTERS, 15)}
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["date,time,kWh", *map("2019-06-03,{},{}".format, DOTTED, QUARTERS)],
+        *(
+            [",".join(["date", *headings]), ",".join(["2019-06-03", *map(str, QUARTERS)])]
+            for headings in (DOTTED, [f"Q{at + 1}" for at in range(96)])
+        ),
+        [json.dumps({"unit": "kWh", "tags": ["house"], "data": BY_TIME})],
+        [json.dumps({"meter": {"id": "A"}, "result": {"kwh": BY_TIME}})],
+        [json.dumps({time: {"kwh": it} for time, it in BY_TIME.items()}, indent=1)],
+        [json.dumps({time: 4 * it for time, it in BY_TIME.items()})],
+        [json.dumps({1559512800 + 900 * at: 4 * it for at, it in enumerate(QUARTERS)})],
+    ],
+)
+def test_points_in_times_numbered_quarters_and_maps_of_times_are_read(read, lines):
+    series = read(*lines)
+    assert series.grid.start == date(2019, 6, 3) and series.values == approx(QUARTERS)
+
+
+def test_decimal_hours_are_not_taken_for_times_of_day(read):
+    with pytest.raises(InputError):
+        read("date,time,kWh", *(f"2019-06-03,{at / 4:05.2f},1" for at in range(96)))
+
+
+@pytest.mark.parametrize("marker", ["-9999", "-999.9", "-99999.00"])
+@pytest.mark.parametrize("kind", ["load", "solar", "temperature"])
+def test_a_marker_of_a_missing_value_is_a_gap(read, kind, marker):
+    series = read("time,value", *rows([*KWH[:12], marker, *KWH[13:]]), kind=kind)
+    expected = np.where(np.arange(24) == 12, np.nan, KWH) * (4 if kind == "temperature" else 1)
+    assert hourly(series) == approx(expected, nan_ok=True)
+    assert noted(series, f"{marker} marks a missing value, and is a gap (line 14)")
+
+
+def test_a_value_like_a_marker_counts_among_others_of_its_size(read):
+    series = read("time,W", *rows([-800, -999, -1200, -700]), kind="solar")
+    assert np.nansum(series.values) == approx(3.699)
