@@ -12,7 +12,7 @@ from marketsim.scenario.pools import CAR_KEYS, VehicleKeys
 from price_data.errors import InputError, counted, listed
 from price_data.tables.columns import KW, KWH, SHARE, by_name
 from price_data.tables.file import TableFile
-from price_data.tables.table import Table, notes_on_alike, read_amounts, read_flags
+from price_data.tables.table import Table, alike_notes, read_amounts, read_flags
 
 _POWERS = ("charging_kw", "power_kw", "charge", "charging_power", "power")
 _ALIASES = {
@@ -85,7 +85,7 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
         table.refuse(can_discharge.is_null(), "can_discharge", "must be yes or no.")
         cars = cars.with_columns(pl.col("discharge_kw") * can_discharge)
 
-    notes = notes_on_alike(names or ())
+    notes = alike_notes(names or ())
     lacking = [name for name in CAR_KEYS if name != "discharge_kw" and given[name].has_nulls()]
     if lacking:
         values = ", ".join(f"{name} = {getattr(keys, name):g}" for name in lacking)

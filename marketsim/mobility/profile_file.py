@@ -27,14 +27,7 @@ from price_data.files.writing import Writer, as_csv, is_csv
 from price_data.tables.columns import KWH, Hints, by_name, snake_case
 from price_data.tables.file import read_table
 from price_data.tables.periods import read_periods
-from price_data.tables.table import (
-    LINE,
-    Table,
-    notes_on_alike,
-    read_amounts,
-    read_flags,
-    read_numbers,
-)
+from price_data.tables.table import LINE, Table, alike_notes, read_amounts, read_flags, read_numbers
 from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
@@ -65,7 +58,7 @@ def read_profiles(
     known = _known_steps(table, rows, names, grid)
     rows = rows.filter(pl.col("step") < known)
 
-    notes = table.named_notes + notes_on_alike(names)
+    notes = table.named_notes + alike_notes(names)
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
             f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "

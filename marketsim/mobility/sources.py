@@ -18,7 +18,7 @@ from price_data.errors import InputError, NewerFormatError, listed
 from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.tables.columns import Patterns, match
 from price_data.tables.file import TableFile, open_unpacked
-from price_data.tables.table import notes_on_alike
+from price_data.tables.table import alike_notes
 
 _LOGS = "GPS logs"
 _Reader = Callable[[Sequence[TableFile], Options], FleetDiaries]
@@ -82,9 +82,7 @@ class MobilitySource:
         for file in tables:
             notes += [f"{file.path.name}: {it}" if tables[1:] else it for it in file.notes]
         in_order = [diaries[name] for name in sorted_by_name(diaries)]
-        return replace(
-            fleet, diaries=in_order, notes=[*notes, *fleet.notes, *notes_on_alike(diaries)]
-        )
+        return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes, *alike_notes(diaries)])
 
 
 def find_source(

@@ -56,14 +56,14 @@ def json_sheet(path: Path, document: Any) -> Sheet:
     values = dict(_flattened(document))
     lists = {name: value for name, value in values.items() if isinstance(value, list) and value}
     is_of_columns = isinstance(document, dict) and {*map(type, document.values())} == {dict}
-    maps = {} if any(it[2:] for it in lists.values()) else dict(_maps_of_times(document))
-    if maps and not (is_of_columns and maps.keys() == document.keys()):
+    maps = {name: values.pop(name) for name, it in [*values.items()] if _maps_times(it)}
+    is_longest = bool(maps) and not any(it[2:] for it in lists.values())
+    if is_longest and not (is_of_columns and maps.keys() == document.keys()):
         rows: dict[str, dict[str, Any]] = {}
         for name, cells in maps.items():
             for time, cell in cells.items():
                 rows.setdefault(time, {"time": time})[name or "value"] = cell
         sheet = records_sheet(path, [*rows.values()])
-        values = {name: it for name, it in values.items() if not name.startswith((*maps,))}
     elif lists:
         longest = max(lists, key=lambda name: len(lists[name]))
         if isinstance(lists[longest][0], dict | list):
@@ -71,7 +71,7 @@ def json_sheet(path: Path, document: Any) -> Sheet:
         else:
             beside = [it for it in lists if it.rpartition(".")[0] == longest.rpartition(".")[0]]
             sheet = columns_sheet(path, {it.rpartition(".")[2]: lists[it] for it in beside})
-    elif is_of_columns and values:
+    elif is_of_columns and (values or maps):
         # This is how pandas writes a table: each column maps the rows' labels to cells.
         labels = list(next(iter(document.values())))
         columns = {name: list(map(cells.get, labels)) for name, cells in document.items()}
@@ -129,13 +129,8 @@ def _html_cells(row: str) -> Iterator[str]:
             yield from [""] * (int(span[1]) - 1)
 
 
-def _maps_of_times(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
-    """Yield each record whose keys are all times, under its path."""
-    if isinstance(value, dict) and len(value) > 1 and all(map(_TIME_KEY.match, value)):
-        yield name, value
-    elif isinstance(value, dict) and depth < _DEEPEST:
-        for key, each in value.items():
-            yield from _maps_of_times(each, f"{name}.{text_of(key)}".removeprefix("."), depth + 1)
+def _maps_times(value: Any) -> bool:
+    return isinstance(value, dict) and len(value) > 1 and all(map(_TIME_KEY.match, value))
 
 
 def _flattened(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
@@ -145,7 +140,7 @@ def _flattened(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str
         inner = [*_flattened(value[0], name, depth + 1)] if depth < _DEEPEST else []
         wraps = any(isinstance(it, list) and it[2:] and isinstance(it[0], dict) for _, it in inner)
         yield from inner if wraps else [(name, value)]
-    elif isinstance(value, dict) and depth < _DEEPEST:
+    elif isinstance(value, dict) and depth < _DEEPEST and not _maps_times(value):
         for key, each in value.items():
             yield from _flattened(each, f"{name}.{text_of(key)}".removeprefix("."), depth + 1)
     else:

@@ -143,6 +143,16 @@ class Table:
             self.refuse(names == "", column, "needs a value.")
         return names
 
+    def without_markers(self, column: str) -> "Table":
+        """Empty the cells like -9999, and note them, unless other values are -100 or less too."""
+        cells = self.text(column)
+        is_marker = cells.str.contains(_MARKER).fill_null(False)
+        if not is_marker.any() or cells.filter(~is_marker).str.contains("^[-−][1-9][0-9]{2}").any():
+            return self
+        markers = listed(cells.filter(is_marker).unique(maintain_order=True).to_list())
+        self.note(f"{markers} marks a missing value, and is a gap ({self.places(is_marker)}).")
+        return self.with_columns(**{column: pl.when(~is_marker).then(column)})
+
     def unique_names(self, column: str) -> list[str]:
         names = self.names(column).cast(pl.String)
         self.refuse(~names.is_first_distinct(), column, "stands twice. Give each its own name.")
@@ -154,7 +164,7 @@ def record(topic: str, finding: str) -> None:
     FINDINGS.get([]).append((topic, finding))
 
 
-def notes_on_alike(vehicles: Iterable[str | None]) -> list[str]:
+def alike_notes(vehicles: Iterable[str | None]) -> list[str]:
     """Return a note if names of vehicles differ only in case or spaces."""
     groups: dict[str, list[str]] = {}
     for name in sorted(filter(None, set(vehicles))):
@@ -162,17 +172,6 @@ def notes_on_alike(vehicles: Iterable[str | None]) -> list[str]:
     alike = listed([" and ".join(names) for names in groups.values() if names[1:]])
     note = f"Names that differ only in case or spaces count as different cars: {alike}."
     return [f"{note} If they are one car, spell them alike."] if alike else []
-
-
-def without_markers(table: Table, column: str) -> Table:
-    """Empty the cells like -9999, and note them, unless other values are -100 or less too."""
-    cells = table.text(column)
-    is_marker = cells.str.contains(_MARKER).fill_null(False)
-    if not is_marker.any() or cells.filter(~is_marker).str.contains("^[-−][1-9][0-9]{2}").any():
-        return table
-    markers = listed(cells.filter(is_marker).unique(maintain_order=True).to_list())
-    table.note(f"{markers} marks a missing value, and is a gap ({table.places(is_marker)}).")
-    return table.with_columns(**{column: pl.when(~is_marker).then(column)})
 
 
 def are_few(bad: int, rows: int) -> bool:

@@ -12,7 +12,7 @@ from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError, roughly
 from price_data.tables.columns import Hints
 from price_data.tables.periods import read_periods
-from price_data.tables.table import LINE, Table
+from price_data.tables.table import LINE, Table, alike_notes
 
 Quantity = Literal["energy", "reading", "power"]
 _HOUR, _DAY = 3600, 86_400
@@ -31,6 +31,7 @@ def timed_meters(table: Table, hints: Hints, quantity: Quantity, advice: str) ->
     ends the message about a time that has two different values.
     """
     table = table.with_columns(**{name: label_of(table, name) for name in _LABELS})
+    table.notes.extend(alike_notes(table.frame["vehicle"].unique()))
     is_blank, stamp = table.frame["value"].fill_null(0) == 0, "time" if "time" in table else "end"
     series, may_end = table.frame.select(_LABELS), quantity != "reading"
     periods = read_periods(table, hints, series, is_blank, may_end=may_end)

@@ -17,14 +17,7 @@ from price_data.errors import InputError, listed
 from price_data.tables.columns import KW, KWH, Patterns, match, unit_in
 from price_data.tables.file import TableFile
 from price_data.tables.shapes import TIMES, registers_of, share_like
-from price_data.tables.table import (
-    Table,
-    find_unit,
-    notes_on_alike,
-    read_amounts,
-    spelt,
-    without_markers,
-)
+from price_data.tables.table import Table, find_unit, read_amounts, spelt
 
 Kind = Literal["load", "solar", "heat", "temperature"]
 _OWNER = "(active|grid|import|charg(e|ed|ing)|meter(ed)?|fleet|ev|mean|average|avg)?"
@@ -67,13 +60,7 @@ def read_meters(
     """Read a meter file or charging records. `vehicles` are names that may each head a column."""
     file = TableFile(path, HEADINGS, RECORDS, hints=options)
     if holds_records(file, options):
-        read = read_record_meters(file, options, charger_kw)
-    else:
-        read = _read_series_meters(file, options, vehicles)
-    return replace(read, notes=(*read.notes, *notes_on_alike(it.vehicle for it in read.meters)))
-
-
-def _read_series_meters(file: TableFile, options: Options, vehicles: Collection[str]) -> Meters:
+        return read_record_meters(file, options, charger_kw)
     times = file.time_columns("energy")
     found = file.locate({**TIMES, **QUANTITIES, **HEADINGS, "value": (), "register": ()})
     labels = {name: found[name] for name in ("pool", "vehicle") if name in found}
@@ -83,7 +70,7 @@ def _read_series_meters(file: TableFile, options: Options, vehicles: Collection[
     for table, vehicle in zip(channels, [*columns.values()] * len(channels), strict=False):
         if table.brackets("value") and not unit_in(table.headings["value"]):
             cause = f'the column of values is in "{table.brackets("value")}". Give kW or kWh.'
-            raise InputError(f"{file.path}: {cause}")
+            raise InputError(f"{path}: {cause}")
         part, quantity, _ = in_kw_or_kwh(table, named)
         table.copied("value", quantity).refuse(part.frame["value"] < 0, quantity, "is negative.")
         parts.append(part.frame.with_columns(vehicle=pl.lit(vehicle)) if vehicle else part.frame)
@@ -91,8 +78,8 @@ def _read_series_meters(file: TableFile, options: Options, vehicles: Collection[
     tables = timed_meters(replace(channels[0], frame=pl.concat(parts)), options, quantity, advice)
     if quantity == "energy" and not named and look_cumulative(tables):
         raise InputError(
-            f"{file.path}: the energy hardly ever falls, so these may be cumulative readings or a "
-            f"daily counter. Say which it is, with {options.column_example('reading')} or "
+            f"{path}: the energy hardly ever falls, so these may be cumulative readings or a daily "
+            f"counter. Say which it is, with {options.column_example('reading')} or "
             f"{options.column_example('energy')}."
         )
     return Meters(tuple(meters_of(tables, quantity)), tuple(file.notes))
@@ -151,7 +138,7 @@ def in_kw_or_kwh(
     `named` is the quantity that the user has named, `given` the unit, and `usual` the unit to take
     if there is no other.
     """
-    table = without_markers(table, "value")
+    table = table.without_markers("value")
     heading, cell = table.headings["value"], str(table.frame["value"].drop_nulls().first()).lower()
     known = {"power": KW, None: KW | KWH}.get(named, KWH)
     stated = unit_in(heading) or unit_in(re.sub(r"^[^a-z]*\d", "_", cell))

@@ -11,7 +11,7 @@ from marketsim.mobility.formats.events import read_durations, read_span, sample_
 from marketsim.mobility.options import Options
 from price_data.tables.columns import SECONDS, match
 from price_data.tables.file import TableFile
-from price_data.tables.table import LINE, Table, read_amounts, without_bad_rows
+from price_data.tables.table import LINE, Table, alike_notes, read_amounts, without_bad_rows
 
 ChargerPower = Callable[[str | None, str], float]
 """Returns a car's charging power in kW, given its pool (if the file names it) and its name."""
@@ -55,7 +55,7 @@ def read_record_meters(file: TableFile, options: Options, charger_kw: ChargerPow
     meters = []
     for (pool,), rows in sessions.partition_by("pool", as_dict=True).items():
         cars, remarks = charging_records.by_vehicle(rows)
-        notes += remarks
+        notes += remarks + alike_notes(cars["vehicle"].unique())
         for (name,), of_car in cars.partition_by("vehicle", as_dict=True).items():
             at_full_power = pl.col("kwh") / charger_kw(pool, name) * _HOUR
             stay = pl.col("last_second") - pl.col("second")

@@ -27,7 +27,7 @@ from price_data.errors import InputError, plural, roughly, suggest
 from price_data.tables.columns import KWH, PER_KWP, match, position_of, spellings, unit_in
 from price_data.tables.file import TableFile
 from price_data.tables.shapes import TIMES, share_like
-from price_data.tables.table import Table, in_celsius, read_numbers, record, without_markers
+from price_data.tables.table import Table, in_celsius, read_numbers, record
 from price_data.time_units import MOST_DAYS, STEP_HOURS
 
 _NO_VALUES = r"time|date|zeit|datum|status|qualit|flag|unit|einheit|^(id|index|entity.?id|)$"
@@ -215,7 +215,7 @@ def _position_of(file: TableFile, heading: str) -> int:
 
 def _in_celsius(table: Table) -> Table:
     label = table.headings["value"] or "the value"
-    own, unit = without_markers(table, "value").copied("value", label), spellings(label)[2]
+    own, unit = table.without_markers("value").copied("value", label), spellings(label)[2]
     record("Units", f"{label} in {unit.upper() or '°C (assumed)'}")
     numbers = in_celsius(read_numbers(own, label), unit)
     cause = "is no outdoor temperature in °C. Put another unit in the heading: (K) or (°F)."

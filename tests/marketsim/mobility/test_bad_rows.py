@@ -298,12 +298,10 @@ def test_names_that_differ_only_in_case_stay_apart_and_are_named(fleet_of, tmp_p
         assert sum('different cars: "Van" and "van".' in note for note in each.notes) == 1
 
 
-def test_names_that_differ_only_in_spaces_are_one_car_or_are_named(tmp_path):
+def test_names_that_differ_only_in_spaces_are_one_car(tmp_path):
     cells = [[name, *row.split(",")] for name, row in zip(["van", "van "], SESSIONS, strict=False)]
     frame = pl.DataFrame(cells, ["vehicle", "arrival", "departure", "kwh"], orient="row")
     frame.write_parquet(tmp_path / "a.parquet")
     frame.write_csv(tmp_path / "a.csv", quote_style="always")
     for path in tmp_path.iterdir():
-        fleet = read(path)
-        print(path, len(fleet.diaries))
-        assert len(fleet.diaries) == 1 + any("case or spaces" in note for note in fleet.notes)
+        assert [diary.name for diary in read(path).diaries] == ["van"]
