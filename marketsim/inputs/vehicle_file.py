@@ -86,8 +86,7 @@ def read_vehicles(path: Path, keys: VehicleKeys) -> VehicleFile:
         cars = cars.with_columns(pl.col("discharge_kw") * can_discharge)
 
     notes = alike_notes(names or ())
-    lacking = [name for name in CAR_KEYS if name != "discharge_kw" and given[name].has_nulls()]
-    if lacking:
+    if lacking := [it for it in CAR_KEYS if it != "discharge_kw" and given[it].has_nulls()]:
         values = ", ".join(f"{name} = {getattr(keys, name):g}" for name in lacking)
         notes.append(f"Where {path.name} gives none, cars have {values}.")
     sizes = given["capacity_kwh"].fill_null(0).to_numpy()

@@ -52,7 +52,10 @@ def read_profiles(
     )
     synthetic = (rows["origin"] == "synthetic").any()
     rows = rows.drop("origin").with_columns(table.frame[LINE])
-    weights = _read_weights(table, rows)
+    if "weight" in table:
+        differs = rows.select(pl.col("weight") != pl.first("weight").over("car")).to_series()
+        table.refuse(differs, "weight", "differs from that in this vehicle's first row.")
+    weights = rows.group_by("car").agg(pl.first("weight")).sort("car")["weight"]
     inside = replace(table, frame=rows.filter(pl.col("step").is_between(0, stop - 1)))
     rows = inside.in_order(["car", "step"], ["place", "kwh"], "vehicle and time").frame
     known = _known_steps(table, rows, names, grid)
@@ -148,14 +151,6 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
             f"{counted(len(names), 'vehicle')}. Lower size, or leave it out to take them all."
         )
     return names[:size]
-
-
-def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
-    if "weight" in table:
-        weight = pl.col("weight")
-        differs = rows.select(weight != weight.first().over("car")).to_series()
-        table.refuse(differs, "weight", "differs from that in this vehicle's first row.")
-    return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
 
 
 def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeGrid) -> int:

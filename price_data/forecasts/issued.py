@@ -103,7 +103,8 @@ def read_issues(path: Path, hints: PriceHints) -> tuple[pl.DataFrame, list[str]]
     prices = in_euros(table, rows, unit_in(table.headings["price"]), export, hints)
     issued = _issue_times(table, clock)
     periods = read_periods(table, clock, table.frame.select("market", issued=issued))
-    if _are_midnights(issued.unique(), hints.timezone):
+    clocks = (issued.unique().dt.convert_time_zone(it) for it in ("UTC", hints.timezone or "UTC"))
+    if any((it.dt.time().to_physical() == 0).all() for it in clocks):  # a spreadsheet's bare dates
         table.note(
             "Every issue is stamped at midnight, and counts as known from then. If they were made "
             "later in the day, the run sees them too early."
@@ -140,9 +141,3 @@ def _issue_times(table: Table, hints: Hints) -> pl.Series:
         table.refuse(cells.is_not_null(), "issued", "needs a time of day, like 2019-01-31 09:00.")
     stamps, series = parse_stamps(table, "issued", hints), table.frame.select("market", "time")
     return to_utc(table, "issued", stamps, hints, series).dt.round("1s")
-
-
-def _are_midnights(times: pl.Series, timezone: str | None) -> bool:
-    """Return whether all times are midnights, which is how a spreadsheet stores bare dates."""
-    clocks = (times.dt.convert_time_zone(name).dt.time() for name in ("UTC", timezone or "UTC"))
-    return any((clock.to_physical() == 0).all() for clock in clocks)

@@ -57,13 +57,11 @@ def json_sheet(path: Path, document: Any) -> Sheet:
     lists = {name: value for name, value in values.items() if isinstance(value, list) and value}
     is_of_columns = isinstance(document, dict) and {*map(type, document.values())} == {dict}
     maps = {name: values.pop(name) for name, it in [*values.items()] if _maps_times(it)}
-    is_longest = bool(maps) and not any(it[2:] for it in lists.values())
+    is_longest = bool(maps) and not any(it[2:] for it in lists.values()) and len(maps) < 1000
     if is_longest and not (is_of_columns and maps.keys() == document.keys()):
-        rows: dict[str, dict[str, Any]] = {}
-        for name, cells in maps.items():
-            for time, cell in cells.items():
-                rows.setdefault(time, {"time": time})[name or "value"] = cell
-        sheet = records_sheet(path, [*rows.values()])
+        times = dict.fromkeys(time for cells in maps.values() for time in cells)
+        rows = [{"time": at} | {it or "value": maps[it].get(at) for it in maps} for at in times]
+        sheet = records_sheet(path, rows)
     elif lists:
         longest = max(lists, key=lambda name: len(lists[name]))
         if isinstance(lists[longest][0], dict | list):

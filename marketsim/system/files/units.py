@@ -113,7 +113,9 @@ def plants_of(
     names, mw, fuel = table.unique_names("name"), figures(table, "mw", "mw"), texts(table, "fuel")
     kinds = [kind or burns or "plant" for kind, burns in zip(_kinds(table), fuel, strict=True)]
     eur_mwh, co2_t_mwh = _costs(table, fuel, fuels, notes)
-    flags = _renewable_flags(table)
+    flags = read_flags(table, "renewable")
+    is_unclear = flags.is_null() & table.text("renewable").is_not_null()
+    table.refuse(is_unclear, "renewable", "must be yes or no.")
     if cycling is None:
         cycling = any(column in table for column in _CYCLING)
     cyclings = _cyclings(table, mw) if cycling else [None] * len(table)
@@ -255,13 +257,6 @@ def _costs(
             f"There is no system.fuels, so eur_mwh is the whole cost of {listed(sorted(unpriced))}."
         )
     return costs, co2_t_mwh
-
-
-def _renewable_flags(table: Table) -> list[int | None]:
-    flags = read_flags(table, "renewable")
-    is_unclear = flags.is_null() & table.text("renewable").is_not_null()
-    table.refuse(is_unclear, "renewable", "must be yes or no.")
-    return flags.to_list()
 
 
 def _cyclings(table: Table, mw: Floats) -> list[Cycling | None]:
