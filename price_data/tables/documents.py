@@ -56,7 +56,7 @@ def json_sheet(path: Path, document: Any) -> Sheet:
     values = dict(_flattened(document))
     lists = {name: value for name, value in values.items() if isinstance(value, list) and value}
     is_of_columns = isinstance(document, dict) and {*map(type, document.values())} == {dict}
-    maps = {name: values.pop(name) for name, it in [*values.items()] if _maps_times(it)}
+    maps = {name: values.pop(name) for name, it in [*values.items()] if maps_times(it)}
     is_longest = bool(maps) and not any(it[2:] for it in lists.values()) and len(maps) < 1000
     if is_longest and not (is_of_columns and maps.keys() == document.keys()):
         times = dict.fromkeys(time for cells in maps.values() for time in cells)
@@ -127,7 +127,7 @@ def _html_cells(row: str) -> Iterator[str]:
             yield from [""] * (int(span[1]) - 1)
 
 
-def _maps_times(value: Any) -> bool:
+def maps_times(value: Any) -> bool:
     return isinstance(value, dict) and len(value) > 1 and all(map(_TIME_KEY.match, value))
 
 
@@ -138,7 +138,7 @@ def _flattened(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str
         inner = [*_flattened(value[0], name, depth + 1)] if depth < _DEEPEST else []
         wraps = any(isinstance(it, list) and it[2:] and isinstance(it[0], dict) for _, it in inner)
         yield from inner if wraps else [(name, value)]
-    elif isinstance(value, dict) and depth < _DEEPEST and not _maps_times(value):
+    elif isinstance(value, dict) and depth < _DEEPEST and not maps_times(value):
         for key, each in value.items():
             yield from _flattened(each, f"{name}.{text_of(key)}".removeprefix("."), depth + 1)
     else:

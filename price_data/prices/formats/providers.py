@@ -160,7 +160,8 @@ def read_json(path: Path, text: str) -> list[Export]:
     lists = {key: value for key, value in reply.items() if isinstance(value, list) and value}
     if "marketdata" in str(reply.get("url")) or "marketprice" in str(lists.get("data", [""])[0]):
         return [_awattar(path, reply)]
-    if not lists and not any(isinstance(value, dict) and value for value in reply.values()):
+    is_nested = any(isinstance(value, dict) and value for value in reply.values())
+    if not (lists or is_nested or documents.maps_times(reply)):
         raise NoPricesError(f"{path}: this JSON holds no prices: {json.dumps(reply)[:120]}")
     return recognise(documents.json_sheet(path, reply))
 

@@ -102,3 +102,9 @@ def test_a_series_of_no_known_kind_is_called_a_guess(inspect, headings):
     text = hourly(headings, "50.01")
     assert re.match("unknown.*only a guess.*--kind", inspect(text)["Kind"])
     assert inspect(text, "--kind", "load")["Kind"] == "load of a home or site"
+
+
+def test_prices_may_be_a_map_of_times(inspect):
+    text = json.dumps({f"2019-06-03T{hour:02}:00Z": hour for hour in range(24)})
+    said = inspect(text, "--zone", "FR", "--unit", "EUR/MWh")
+    assert "24 h with a mean of 11.50" in said["Totals"]
