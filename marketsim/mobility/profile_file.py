@@ -27,7 +27,7 @@ from price_data.files.writing import Writer, as_csv, is_csv
 from price_data.tables.columns import KWH, Hints, by_name, snake_case
 from price_data.tables.file import read_table
 from price_data.tables.periods import read_periods
-from price_data.tables.table import LINE, Table, read_amounts, read_flags, read_numbers
+from price_data.tables.table import LINE, Table, alike_notes, read_amounts, read_flags, read_numbers
 from price_data.time_units import STEP_SECONDS, TIME
 
 REQUIRED = ("vehicle", "time", "place", "driving_kwh")
@@ -52,13 +52,16 @@ def read_profiles(
     )
     synthetic = (rows["origin"] == "synthetic").any()
     rows = rows.drop("origin").with_columns(table.frame[LINE])
-    weights = _read_weights(table, rows)
+    if "weight" in table:
+        differs = rows.select(pl.col("weight") != pl.first("weight").over("car")).to_series()
+        table.refuse(differs, "weight", "differs from that in this vehicle's first row.")
+    weights = rows.group_by("car").agg(pl.first("weight")).sort("car")["weight"]
     inside = replace(table, frame=rows.filter(pl.col("step").is_between(0, stop - 1)))
     rows = inside.in_order(["car", "step"], ["place", "kwh"], "vehicle and time").frame
     known = _known_steps(table, rows, names, grid)
     rows = rows.filter(pl.col("step") < known)
 
-    notes = table.named_notes
+    notes = table.named_notes + alike_notes(names)
     if mixed := rows.filter((pl.col("place") != DRIVING) & (pl.col("kwh") > 0)).height:
         notes.append(
             f"{path.name} has {counted(mixed, 'quarter hour')} with driving_kwh at a place other "
@@ -122,16 +125,18 @@ def read_states(table: Table) -> pl.DataFrame:
     """Return each row's `place` and `kwh`, and its `plugged`, `weight` and `origin` or defaults."""
     places = table.names("place", snake_case).cast(pl.Enum(PLACES), strict=False)
     table.refuse(places.is_null(), "place", f"is not one of: {', '.join(PLACES)}.")
-    states = pl.DataFrame(
-        {"place": places.to_physical().cast(pl.Int8), "kwh": _read_driving(table)}
-    )
-    plugged = read_flags(table, "plugged")
+    kwh = read_amounts(table, "driving_kwh", KWH, signed=True)
+    table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
+    table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
+    table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")
     weight = read_numbers(table, "weight") if "weight" in table else None
     if weight is not None:
         table.refuse(~(weight > 0).fill_null(False), "weight", "must be a number above 0.")
     origin = table.frame["origin"].cast(pl.String, strict=False) if "origin" in table else None
-    return states.with_columns(
-        plugged=plugged.fill_null(UNKNOWN),
+    return pl.select(
+        place=places.to_physical().cast(pl.Int8),
+        kwh=kwh,
+        plugged=read_flags(table, "plugged").fill_null(UNKNOWN),
         weight=1.0 if weight is None else weight,
         origin=pl.lit(origin).cast(pl.Enum(get_args(Origin)), strict=False),
     )
@@ -146,22 +151,6 @@ def first_by_name(path: Path, vehicles: Iterable[str], size: int | None) -> list
             f"{counted(len(names), 'vehicle')}. Lower size, or leave it out to take them all."
         )
     return names[:size]
-
-
-def _read_driving(table: Table) -> pl.Series:
-    kwh = read_amounts(table, "driving_kwh", KWH, signed=True)
-    table.refuse(kwh.is_null(), "driving_kwh", "needs a number: 0 for a parked car.")
-    table.refuse(kwh < 0, "driving_kwh", "is negative. Net any recuperation off the trip's use.")
-    table.refuse(kwh > _MOST_KWH_PER_STEP, "driving_kwh", "is too much for a quarter hour in kWh.")
-    return kwh
-
-
-def _read_weights(table: Table, rows: pl.DataFrame) -> pl.Series:
-    if "weight" in table:
-        weight = pl.col("weight")
-        differs = rows.select(weight != weight.first().over("car")).to_series()
-        table.refuse(differs, "weight", "differs from that in this vehicle's first row.")
-    return rows.group_by("car").agg(pl.col("weight").first()).sort("car")["weight"]
 
 
 def _known_steps(table: Table, rows: pl.DataFrame, names: list[str], grid: TimeGrid) -> int:

@@ -18,6 +18,7 @@ from price_data.errors import InputError, NewerFormatError, listed
 from price_data.files.format_version import FORMAT_VERSION_KEY, check_format_column
 from price_data.tables.columns import Patterns, match
 from price_data.tables.file import TableFile, open_unpacked
+from price_data.tables.table import alike_notes
 
 _LOGS = "GPS logs"
 _Reader = Callable[[Sequence[TableFile], Options], FleetDiaries]
@@ -81,7 +82,7 @@ class MobilitySource:
         for file in tables:
             notes += [f"{file.path.name}: {it}" if tables[1:] else it for it in file.notes]
         in_order = [diaries[name] for name in sorted_by_name(diaries)]
-        return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes])
+        return replace(fleet, diaries=in_order, notes=[*notes, *fleet.notes, *alike_notes(diaries)])
 
 
 def find_source(
@@ -148,7 +149,7 @@ def _recognise(path: Path, options: Options, only_logs: bool) -> tuple[str, Log]
         )
     if fixes.is_gpx(head):
         return _LOGS, path
-    file = TableFile(path, *_PATTERNS, *_TOOLS.values(), hints=options)
+    file = TableFile(path, *_PATTERNS, *_TOOLS.values(), hints=options).forgiving()
     if head.startswith(b"Geolife trajectory") and len(file.headings) == len(fixes.GEOLIFE):
         file.headings = fixes.GEOLIFE
     if fixes.is_log(file.match(fixes.PATTERNS)) and (only_logs or _lacks_of_profile(file)):
@@ -184,7 +185,7 @@ def _table_kind(file: TableFile, options: Options) -> str | None:
         return "trips" if trip_table.is_trips(trips) else None
     if not trip_table.is_trips(trips):
         return "charging records"
-    if trips.get("departure") == records["departure"]:
+    if trips.get("departure") == records.get("departure", -1):
         # A trip's arrival follows its departure. In a charging record it comes first.
         arrives, departs = sample_span(file, records, options)
         is_trips = (arrives > departs).sum() > (arrives < departs).sum()

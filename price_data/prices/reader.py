@@ -29,7 +29,7 @@ from price_data.prices.price_set import (
 )
 from price_data.prices.summary import plausibility_warnings
 from price_data.tables.documents import LARGEST_DOCUMENT_BYTES, is_json
-from price_data.tables.file import is_binary, open_sheets, refusing_damage
+from price_data.tables.file import BINARY, open_sheets, refusing_damage
 from price_data.tables.table import LINE
 from price_data.time_units import STEP_MINUTES
 
@@ -89,7 +89,7 @@ class _Merger:
     def add(self, blob: Blob) -> None:
         try:
             with refusing_damage(Path(blob.name)):
-                readings = [(it, read_export(it, self.hints)) for it in _exports_in(blob)]
+                readings = [(it, read_export(it, self.hints)) for it in exports_in(blob)]
         except NoPricesError as error:
             self.empty.append(error)
             self._note(blob, "It has no prices.")
@@ -146,10 +146,10 @@ def _blobs(files: Sequence[Path | Blob]) -> Iterator[Blob]:
             yield from unpack(file if isinstance(file, Blob) else read_blob(file))
 
 
-def _exports_in(blob: Blob) -> list[Export]:
+def exports_in(blob: Blob) -> list[Export]:
     """Return the price tables in an unpacked file, whose format is known by its content."""
     path = Path(blob.name)
-    text = "" if is_binary(blob) else decode(blob)
+    text = "" if blob.data.startswith(BINARY) else decode(blob)
     if text.startswith("```"):  # It was copied from a web page with its code fence.
         text = re.sub(r"(?m)^```\w*$", "", text)
         blob = replace(blob, data=text.encode())

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -28,6 +28,7 @@ BLANKS = ["", "-", "–", "—", "nan", "n/a", "#n/a", "na", "n/e", "n.a.", "nul
 BLANKS += ["unavailable", "unknown"]
 _YES = r"^(1(\.0)?|t|true|y|yes|ja|wahr|on|plugged([ _]?in)?|connected|charging|complete)$"
 _NO = r"^(0(\.0)?|f|false|n|no|nein|falsch|off|unplugged|disconnected|not[ _](connected|plugged))$"
+_MARKER = r"^[-−]9{3,}([.,]9*0*)?( ?[a-zA-Z]+)?$"
 _Result = TypeVar("_Result")
 _WITH_POINT = (
     r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+|[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?)(e[+-]?[0-9]+)?$"
@@ -90,7 +91,7 @@ class Table:
 
     def places(self, rows: pl.Series | Bools) -> str:
         """Name the rows that are marked, as in `lines 4, 9`."""
-        lines = [str(line) for line in self.frame[LINE].filter(pl.Series(rows)).sort()]
+        lines = [str(line) for line in self.frame[LINE].filter(pl.Series(rows)).unique().sort()]
         word = re.sub("y$", "ie", self.row_word) + "s" if lines[1:] else self.row_word
         return f"{word} {listed(lines, 10)}"
 
@@ -116,7 +117,7 @@ class Table:
         """Raise an `InputError` at the first bad row, quoting its cell before the cause."""
         if bad.any():
             row = bad.arg_true()[0]
-            cell = self.frame[column][row]
+            cell = self.frame[column][row] if column in self else None
             quoted = json.dumps(str(cell)[:60], ensure_ascii=False)  # keeps it on one line
             shown = "is empty, so it" if cell is None else quoted
             error = BadRowsError(f"{self.path}, {self.place(row)}: {column} {shown} {cause}")
@@ -142,10 +143,35 @@ class Table:
             self.refuse(names == "", column, "needs a value.")
         return names
 
+    def without_markers(self, column: str) -> "Table":
+        """Empty the cells like -9999, and note them, unless other values are -100 or less too."""
+        cells = self.text(column)
+        is_marker = cells.str.contains(_MARKER).fill_null(False)
+        if not is_marker.any() or cells.filter(~is_marker).str.contains("^[-−][1-9][0-9]{2}").any():
+            return self
+        markers = listed(cells.filter(is_marker).unique(maintain_order=True).to_list())
+        self.note(f"{markers} marks a missing value, and is a gap ({self.places(is_marker)}).")
+        return self.with_columns(**{column: pl.when(~is_marker).then(column)})
+
+    def unique_names(self, column: str) -> list[str]:
+        names = self.names(column).cast(pl.String)
+        self.refuse(~names.is_first_distinct(), column, "stands twice. Give each its own name.")
+        return names.to_list()
+
 
 def record(topic: str, finding: str) -> None:
     """Add to `FINDINGS`, if anyone collects them."""
     FINDINGS.get([]).append((topic, finding))
+
+
+def alike_notes(vehicles: Iterable[str | None]) -> list[str]:
+    """Return a note if names of vehicles differ only in case or spaces."""
+    groups: dict[str, list[str]] = {}
+    for name in sorted(filter(None, set(vehicles))):
+        groups.setdefault(" ".join(name.casefold().split()), []).append(f'"{name}"')
+    alike = listed([" and ".join(names) for names in groups.values() if names[1:]])
+    note = f"Names that differ only in case or spaces count as different cars: {alike}."
+    return [f"{note} If they are one car, spell them alike."] if alike else []
 
 
 def are_few(bad: int, rows: int) -> bool:
@@ -189,6 +215,7 @@ def find_unit(table: Table, column: str, known: Collection[str]) -> str:
     # A unit that follows a number belongs to that figure, as in "Connection: 11 kW".
     text = re.sub(r"\d[ ,]*[a-z]+", "", table.preamble.lower())
     alone = re.findall(r"(?m)(?<![\w/])([a-z]{2,5}|w)(?=[)\]]?(?:,|$))", text)
+    alone += re.findall(r"\b(?:in|en|unit:|einheit:) ?([kmg]?wh?)(?![\w/])", text)
     if len(units := list(set(known).intersection(alone))) == 1 and not table.brackets(column):
         table.note(f'"{heading}" is read as {spelt(units[0])}, which stands above the table.')
         return units[0]
@@ -224,7 +251,9 @@ def read_amounts(
         bare, unit = table.with_columns(**{column: cells.str.replace(ending, "$1")}), own[0] or unit
     if factors:
         record("Units", f"{column} in {spelt(unit or f'{next(iter(factors))} (assumed)')}")
-    numbers = read_numbers(bare, column)
+    # Meters write kW and kWh with three decimals, and semicolons go with decimal commas.
+    has_commas = table.separator == ";" and table.text(column).str.contains(",").all()
+    numbers = read_numbers(bare, column, "," if has_commas and unit in ("kw", "kwh") else None)
     table.refuse((numbers < 0) & (not signed), column, "is negative.")
     return numbers * factor
 

@@ -22,17 +22,19 @@ from marketsim.mobility.sources import find_source
 from marketsim.scenario.pools import VehicleKeys
 from marketsim.scenario.premises import SeriesKeys
 from marketsim.system.files import series, units
-from marketsim.system.files.cells import figures
+from marketsim.system.files.cells import PRICE_LIMITS, figures
 from marketsim.system.files.zones import LINKS, Zones
 from price_data.calendar.time_grid import time_label
 from price_data.calendar.zones import clock_or_exchange
 from price_data.errors import InputError, counted, listed
+from price_data.files.reading import read_blob, unpack
 from price_data.forecasts.issued import FORECASTS, read_issues
 from price_data.prices.formats import layout, vocabulary
-from price_data.prices.formats.export import PriceHints
-from price_data.prices.reader import read_prices
+from price_data.prices.formats.export import PLAIN_TABLE, PriceHints
+from price_data.prices.reader import exports_in, read_prices
 from price_data.prices.summary import find_gaps, summarise
 from price_data.tables.columns import KW, KWH, Patterns, by_name, match, unit_in
+from price_data.tables.documents import LARGEST_DOCUMENT_BYTES
 from price_data.tables.file import TableFile
 from price_data.tables.shapes import TIMES
 from price_data.tables.table import FINDINGS, spelt
@@ -41,6 +43,7 @@ from price_data.time_units import STEP, STEP_HOURS, STEP_SECONDS
 _Facts = Iterator[tuple[str, str]]
 _TOPICS = ("Kind", "Columns", "Units", "Clock", "Period", "Totals", "Left out", "Notes")
 _MOST_LINES = 20
+_GUESS = "unknown. Reading it as a load is only a guess. If you know what it holds, set --kind."
 _BY_COLUMNS: dict[str, Patterns] = {
     "forecast": FORECASTS,
     "groups": by_name(["group", "km_per_year"]),
@@ -64,7 +67,8 @@ class Inspector:
         """Return lines of text for each of `_TOPICS`. Without a `kind`, the content decides."""
         self.zone = self.zone and vocabulary.zone_code(self.zone)
         self.options = replace(self.options, default_clock=clock_or_exchange(self.zone or "DE_LU"))
-        chosen = kind or self._likely_kind()
+        likely = kind or self._likely_kind()
+        chosen = likely or "load"
         token = FINDINGS.set(findings := list[tuple[str, str]]())
         try:
             facts = [*self._read(chosen), *findings]
@@ -73,6 +77,8 @@ class Inspector:
             raise InputError(f"{error}{'' if kind else remedy}") from None
         finally:
             FINDINGS.reset(token)
+        if not likely:
+            facts = [(about, _GUESS if about == "Kind" else text) for about, text in facts]
         described = {}
         for topic in _TOPICS:
             lines = list(dict.fromkeys(text for about, text in facts if about == topic))
@@ -81,27 +87,35 @@ class Inspector:
         return described
 
     def _likely_kind(self) -> str:
+        """Return the kind that the content shows, or "" if it shows none."""
         with suppress(InputError):
             source = find_source([self.path], self.options)
-            file, is_records = source.files[0], source.kind == "charging records"
-            if not (is_records and isinstance(file, TableFile)) or holds_records(
-                file, self.options
-            ):
+            first = source.files[0]
+            if source.kind != "charging records" or isinstance(first, Path):
+                return "mobility"
+            if holds_records(first, self.options):
                 return "mobility"
         kinds = *_BY_COLUMNS.values(), VEHICLES, meter_file.HEADINGS, layout.HEADINGS
         try:
-            headings = TableFile(self.path, *kinds, hints=self.options).headings
+            file = TableFile(self.path, *kinds, hints=self.options)
         except InputError:
             return "prices"  # Only they come in archives, XML and providers' own formats.
+        headings = file.headings
         for kind, patterns in _BY_COLUMNS.items():
             if len(match(headings, patterns)) == len(patterns):
                 return kind
         if match(headings, VEHICLES).keys() - {"vehicle"} and not match(headings, TIMES):
             return "vehicles"
-        return self._kind_of_series(headings)
+        return "prices" if self._is_of_a_provider() else self._kind_of_series(file)
 
-    def _kind_of_series(self, headings: tuple[str, ...]) -> str:
-        texts = [heading.lower() for heading in headings]
+    def _is_of_a_provider(self) -> bool:
+        with suppress(InputError):
+            blob = unpack(read_blob(self.path, LARGEST_DOCUMENT_BYTES))[0]
+            return any(export.format != PLAIN_TABLE for export in exports_in(blob))
+        return False
+
+    def _kind_of_series(self, file: TableFile) -> str:
+        headings, texts = file.headings, [heading.lower() for heading in file.headings]
         stated = set(map(unit_in, (it for it in headings if not vocabulary.names_a_price(it))))
         has_prices = any(vocabulary.names_a_price(it) or vocabulary.zone_in(it) for it in headings)
         if {"lat", "lon", "arrival", "departure"} & self.options.columns.keys():
@@ -111,14 +125,18 @@ class Inspector:
         if not stated & {"w", "kw", "wh", "kwh"}:
             if has_prices or "price" in self.options.columns or "/" in (self.unit or ""):
                 return "prices"
-            if stated & {"mw", "gw"}:
+            if stated & {"mw", "gw"} or "demand_eom" in texts:
                 return "demand"
-        if "h_sun" in texts:  # PVGIS gives the temperature too.
+        # PVGIS and Renewables.ninja give the temperature too.
+        if "h_sun" in texts or "ninja Solar" in file.sample.preamble:
             return "solar"
-        words = meter_file.WORDS.items()
-        return next(
-            (it for it, word in words if any(re.search(word, text) for text in texts)), "load"
-        )
+        times = match(headings, TIMES).values()
+        texts = [text for at, text in enumerate(texts) if at not in times]
+        for kind, word in meter_file.WORDS.items():
+            if any(re.search(word, text) for text in texts):
+                return kind
+        is_metered = any(stated) or match(headings, meter_file.QUANTITIES, self.options.columns)
+        return "load" if is_metered else ""
 
     def _read(self, kind: str) -> _Facts:
         notes: list[str] = []
@@ -220,7 +238,7 @@ class Inspector:
             by_zone, is_synthetic = series.read_demand(self.path, self.options, notes)
             read, unit = list(by_zone.values()), " MW (synthetic)" if is_synthetic else " MW"
         else:
-            scale = ("share", (0, 1)) if kind == "availability" else ("eur_mwh", units.PRICE_LIMITS)
+            scale = ("share", (0, 1)) if kind == "availability" else ("eur_mwh", PRICE_LIMITS)
             named = series.read_named(self.path, self.options, *scale, notes)
             read, unit = [each() for each in named.values()], ""
         yield "Kind", f"{kind} of a power system"

@@ -11,7 +11,7 @@ from marketsim.mobility.formats.events import read_durations, read_span, sample_
 from marketsim.mobility.options import Options
 from price_data.tables.columns import SECONDS, match
 from price_data.tables.file import TableFile
-from price_data.tables.table import LINE, Table, read_amounts, without_bad_rows
+from price_data.tables.table import LINE, Table, alike_notes, read_amounts, without_bad_rows
 
 ChargerPower = Callable[[str | None, str], float]
 """Returns a car's charging power in kW, given its pool (if the file names it) and its name."""
@@ -29,7 +29,7 @@ def holds_records(file: TableFile, options: Options) -> bool:
     positions = file.match(charging_records.record_patterns(file.headings))
     if not charging_records.is_records(positions) or {"time", "end"} & options.columns.keys():
         return False
-    if {"arrival", "departure"} & options.columns.keys():
+    if {"arrival", "departure"} & options.columns.keys() or "duration" in positions:
         return True
     arrives, departs = sample_span(file, positions, options)
     lengths = (departs - arrives).to_numpy()
@@ -55,7 +55,7 @@ def read_record_meters(file: TableFile, options: Options, charger_kw: ChargerPow
     meters = []
     for (pool,), rows in sessions.partition_by("pool", as_dict=True).items():
         cars, remarks = charging_records.by_vehicle(rows)
-        notes += remarks
+        notes += remarks + alike_notes(cars["vehicle"].unique())
         for (name,), of_car in cars.partition_by("vehicle", as_dict=True).items():
             at_full_power = pl.col("kwh") / charger_kw(pool, name) * _HOUR
             stay = pl.col("last_second") - pl.col("second")
@@ -73,7 +73,7 @@ def _charging_seconds(table: Table, sessions: pl.DataFrame, options: Options) ->
         return _until_end(table, options)
     if "charging_duration" not in table:
         ends = {"charging_end": charging_records.PATTERNS["charging_end"]}
-        return stay if match([table.headings["departure"]], ends) else stay.clear(len(stay))
+        return stay if match([table.headings.get("departure", "")], ends) else stay.clear(len(stay))
     if (durations := read_durations(table, "charging_duration")) is not None:
         return durations
     numbers = read_amounts(table, "charging_duration", {})

@@ -55,6 +55,7 @@ def _simbev_car(name: str, file: TableFile, options: Options) -> Diary:
     table.refuse(steps.is_null(), "event_time", "needs a number.")
     is_bad = (place == DRIVING) & (kwh < 0).fill_null(True)
     table.refuse(is_bad, "energy", "must be 0 or less while driving.")
+    _note_lost_drives(table, "location", place, kwh)
     step_seconds = (shown.diff().dt.total_seconds() / first.diff()).fill_nan(None).median() or 900
     _check_span(table, shown.dt.epoch("s"), "timestamp")
     table.refuse(steps * step_seconds < 0, "event_start", "must rise with the timestamp.")
@@ -93,7 +94,12 @@ def read_emobpy(files: Sequence[TableFile], options: Options) -> FleetDiaries:
 def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
     place, km = read_purposes(table, "state"), read_amounts(table, "distance", KM)
     table.refuse((place == DRIVING) & km.is_null(), "distance", "needs a number while driving.")
-    begins, ends = _series_times(table, options) if "date" in table else _profile_times(table)
+    _note_lost_drives(table, "state", place, km)
+    if "date" in table:
+        begins = parse_stamps(table, "date", options).shown.dt.epoch("s").cast(pl.Float64)
+        ends = begins + (begins.sort().diff().median() or 900)
+    else:
+        begins, ends = _profile_times(table)
     time_column = "date" if "date" in table else "hr"
     _check_span(table, begins, time_column)
     check_lengths(table, ends - begins, time_column)
@@ -104,11 +110,6 @@ def _emobpy_events(table: Table, options: Options) -> pl.DataFrame:
     if "consumption" in table:
         events = events.with_columns(kwh=read_numbers(table, "consumption").clip(0))
     return events
-
-
-def _series_times(table: Table, options: Options) -> tuple[pl.Series, pl.Series]:
-    begins = parse_stamps(table, "date", options).shown.dt.epoch("s").cast(pl.Float64)
-    return begins, begins + (begins.sort().diff().median() or 900)
 
 
 def _profile_times(table: Table) -> tuple[pl.Series, pl.Series]:
@@ -176,10 +177,7 @@ def _stand_ins(given: set[int]) -> dict[int, list[int]]:
     for day in range(1, 8):
         is_weekend = day > WORKING_DAYS
         alike = [other for other in sorted(given) if (other > WORKING_DAYS) == is_weekend]
-        if day in given:
-            stand_ins[day] = [day]
-        else:
-            stand_ins[day] = alike if len(given) < WORKING_DAYS else []
+        stand_ins[day] = [day] if day in given else alike if len(given) < WORKING_DAYS else []
     return stand_ins
 
 
@@ -267,6 +265,15 @@ def _synthetic_diary(name: str, events: pl.DataFrame, options: Options) -> Diary
     (steps,) = whole_days(known[0], known[1], options.clock)
     rows = trips_to_steps(Trips(begins, ends, km, kwh, place, np.full(len(place), UNKNOWN)), steps)
     return Diary.of(name, options.clock, "synthetic", rows)
+
+
+def _note_lost_drives(table: Table, column: str, place: pl.Series, used: pl.Series) -> None:
+    """Note the rows that have used energy or covered a distance, but are not labelled as drives."""
+    if (is_lost := (place != DRIVING) & (used > 0).fill_null(False)).any():
+        cause = f'Rows that look like drives lack the {column} "driving" ({table.places(is_lost)}).'
+        table.note(f"{cause} They count as parked, with 0 kWh. If they are drives, label them so.")
+    elif not (place == DRIVING).any():
+        table.note(f'No row has the {column} "driving", so the car uses 0 kWh.')
 
 
 def _check_span(table: Table, seconds: pl.Series, column: str) -> None:

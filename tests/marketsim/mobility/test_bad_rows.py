@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from pytest import approx
 
+from marketsim.inputs.meters.meter_file import read_meters
 from marketsim.inputs.premises.files import read_site_sessions
 from marketsim.inputs.vehicle_file import read_vehicles
 from marketsim.mobility.gps import logs
@@ -218,3 +219,89 @@ def test_a_vehicle_file_takes_other_units_and_loses_its_total(tmp_path):
     assert (file.names, file.cars.capacity_kwh.tolist()) == (["a", "b"], [40, 60])
     assert [*file.cars.charge_kw, *file.cars.charge_efficiency] == approx([11, 7.4, 0.9, 0.8])
     assert "(line 4)" in file.notes[-1]
+
+
+def test_a_row_with_too_many_cells_is_left_out_unless_most_have(fleet_of):
+    fleet = fleet_of("arrival,departure,kwh", *SESSIONS[:3], SESSIONS[3] + ",5")
+    assert total(fleet) == approx(12) and noted(fleet, "more cells than the 3 headings (line 5)")
+    with pytest.raises(InputError, match="line 2: this row has more cells"):
+        fleet_of("arrival,departure,kwh", *(f"{row},5" for row in SESSIONS))
+
+
+def test_a_start_and_a_duration_at_a_station_are_a_stay_and_no_trip(fleet_of):
+    lines = [f"2019-06-0{day} 08:00,8:00:00,{day},A" for day in (3, 4, 5, 6)]
+    timed = fleet_of("start,duration,kwh,station", *lines).diaries[0].rows()
+    ended = fleet_of("start,end,kwh,station", *(f"{it},A" for it in SESSIONS)).diaries[0].rows()
+    assert timed.place.tolist() == ended.place.tolist() and timed.kwh.sum() == approx(18)
+
+
+@pytest.mark.parametrize("names", ["Startzeit,Endzeit,Geladene Energie", "Début,Fin,Énergie (kWh)"])
+def test_sessions_may_have_german_or_french_headings(fleet_of, names):
+    fleet = fleet_of(names, *SESSIONS)
+    assert total(fleet) == approx(18) and noted(fleet, "From charging records")
+
+
+def test_a_column_of_units_may_say_mi(fleet_of):
+    fleet = fleet_of("start,end,distance,unit", *(f"{row},mi" for row in TRIPS))
+    assert total(fleet, "km") == approx(18 * 1.609344)
+
+
+def test_an_unnamed_index_may_stand_last(fleet_of):
+    fleet = fleet_of("arrival,departure,kwh,", *(f"{it},{at}" for at, it in enumerate(SESSIONS)))
+    assert total(fleet) == approx(18)
+
+
+@pytest.mark.parametrize(
+    ("lines", "names"),
+    [
+        (["Total,120", "a,80", "b,40"], ["a", "b"]),
+        (["a,80", "Subtotal,80", "b,40", "Fleet total,120", "Average,60"], ["a", "b"]),
+        (["a,80", "b,40", "Gesamt (2 Fahrzeuge),120"], ["a", "b"]),
+        (["Total Energies 1,80", "average,40"], ["Total Energies 1", "average"]),
+    ],
+)
+def test_totals_are_no_cars_wherever_they_stand(tmp_path, lines, names):
+    (tmp_path / "cars").write_text("\n".join(["vehicle,capacity_kwh", *lines]))
+    assert read_vehicles(tmp_path / "cars", VehicleKeys()).names == names
+
+
+def test_a_battery_that_looks_like_wh_is_named(tmp_path):
+    (tmp_path / "cars").write_text("vehicle,capacity\na,80000\nb,40")
+    assert noted(read_vehicles(tmp_path / "cars", VehicleKeys()), "over 2,000 (line 2)")
+
+
+@pytest.mark.parametrize("label", ["driving", "Fahrt", ""])
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("timestamp,event_start,event_time,location,energy", "2021-09-17 0{0}:00,{0},1,{1},-{2}"),
+        ("date,hh,state,distance,consumption", "2021-09-17 0{0}:00,{0},{1},{2},{2}"),
+    ],
+)
+def test_drives_of_simbev_or_emobpy_without_their_label_are_named(fleet_of, heading, row, label):
+    events = [(0, "home", 0), (1, label, 2), (2, "home", 0)]
+    fleet = fleet_of(heading, *(row.format(*it) for it in events))
+    is_noted = any('"driving" (line 3)' in note for note in fleet.notes)
+    assert (total(fleet), is_noted) == ((2, False) if label == "driving" else (0, True))
+    parked = fleet_of(heading, *(row.format(*it) for it in events[::2]))
+    assert any("No row has" in note for note in parked.notes)
+
+
+def test_names_that_differ_only_in_case_stay_apart_and_are_named(fleet_of, tmp_path):
+    names, path = ["Van", "van", "bus", "bus"], tmp_path / "van"
+    trips = fleet_of("vehicle,departure,arrival,km", *map("{},{}".format, names, TRIPS))
+    records = fleet_of("vehicle,arrival,departure,kwh", *map("{},{}".format, names, SESSIONS))
+    meters = read_meters(path, Options(timezone="UTC"), (), lambda pool, car: 11.0)
+    path.write_text("vehicle,capacity_kwh\nVan,50\nvan,60\nbus,70\n")
+    assert len(trips.diaries) == len(records.diaries) == len(meters.meters) == 3
+    for each in (trips, records, meters, read_vehicles(path, VehicleKeys())):
+        assert sum('different cars: "Van" and "van".' in note for note in each.notes) == 1
+
+
+def test_names_that_differ_only_in_spaces_are_one_car(tmp_path):
+    cells = [[name, *row.split(",")] for name, row in zip(["van", "van "], SESSIONS, strict=False)]
+    frame = pl.DataFrame(cells, ["vehicle", "arrival", "departure", "kwh"], orient="row")
+    frame.write_parquet(tmp_path / "a.parquet")
+    frame.write_csv(tmp_path / "a.csv", quote_style="always")
+    for path in tmp_path.iterdir():
+        assert [diary.name for diary in read(path).diaries] == ["van"]
