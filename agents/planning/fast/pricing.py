@@ -122,8 +122,8 @@ def price_meter(
     )
     connection = Connection(meter, peak, _reach_kwh(cars))
     penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / connection.scale_kwh()
-    no_impact = np.zeros(len(meter.load_kwh), int), np.zeros(1), np.zeros(1)
-    ties = _Ties(*connection.pieces(), penalty, *no_impact)
+    (edges, slopes), one_block = connection.pieces(), np.zeros(len(meter.load_kwh), int)
+    ties = _Ties(edges, slopes, penalty, one_block, impact=np.zeros(1), held_kwh=np.zeros(1))
     return _price(cars, connection, ties, allowed_gap)
 
 
