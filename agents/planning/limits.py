@@ -55,9 +55,9 @@ def enforce_limits(
     """
     cars, charger, driving = availability.cars, availability.charger, availability.driving_kwh
     stocks, is_shared = start_kwh.copy(), availability.limit_kwh < np.inf
-    floors = np.zeros((len(cars) if is_shared or mode == KEEP_FLOORS else 1, max(stop - first, 0)))
+    floors = np.zeros((len(cars) if is_shared else 1, max(stop - first, 0)))
     if mode == KEEP_FLOORS:
-        _fill_floors(availability, first, stop, floors)
+        floors = lowest_stocks(availability, first, stop)
     if is_shared:
         for column in indices(first, stop):
             for row in range(len(cars)):
@@ -126,8 +126,12 @@ def _within_bounds(car: Record, grid: float, stock: float, floor: float, most: f
 
 
 @compiled
-def _fill_floors(availability: Availability, first: int, stop: int, floors: Floats) -> None:
-    """Write the least stock after each column from which the stay's floors can still be met."""
+def lowest_stocks(availability: Availability, first: int, stop: int) -> Floats:
+    """Return the least stock after each column from which the stay's floors can still be met.
+
+    The table has a row for each car, and is 0 where a car is not announced at a charger.
+    """
+    floors = np.zeros((len(availability.cars), max(stop - first, 0)))
     for row in range(len(floors)):
         car, announced = availability.cars[row], availability.announced[row]
         driving, beyond_kwh = availability.driving_kwh[row], availability.beyond_kwh[row]
@@ -150,6 +154,7 @@ def _fill_floors(availability: Availability, first: int, stop: int, floors: Floa
             if floor > safety:
                 floor = least_before(car, floor, 1) + standby_at(car, column)
                 floor = min(max(floor, safety), car["max_kwh"])
+    return floors
 
 
 @compiled

@@ -125,7 +125,6 @@ def _check_premises(scenario: Scenario, pools: Sequence[Pool], files: InputFiles
         ("trading", "limit_prices"): scenario.trading.limit_prices,
         ("trading", "end_value"): scenario.trading.end_value == "learned",
         ("depth", "impact_eur_mwh"): scenario.depth.impact_eur_mwh,
-        ("reference", "kind"): scenario.reference.kind != "unmanaged",
     }
     for key in filter(pool_only_keys.get, pool_only_keys):
         remedy = "Leave it out, or run homes and sites in a scenario of their own."
