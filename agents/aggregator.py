@@ -21,6 +21,7 @@ from agents.portfolio.billing import Billing, MeteredDay
 from agents.portfolio.delivery import READINGS, MeterReadings
 from agents.portfolio.fleet import Fleet
 from agents.portfolio.ledger import Ledger
+from agents.portfolio.meter_schedule import MeterSchedule
 from agents.portfolio.pool import Pool
 from agents.portfolio.positions import position_changes, set_positions, split
 from agents.portfolio.trades import PositionChange, PriceLimits, Trade, trade_frame
@@ -137,7 +138,7 @@ class Aggregator(mesa.Agent):
 
     def milp(self) -> NamedMilp:
         """Return the MILP of its last plan, whose `write` saves it as an `.lp` or `.mps` file."""
-        if (milp := self._last_milp()) is None:
+        if (milp := self._planner.last_milp()) is None:
             raise InputError(f"{self!r} has not planned yet. Step the model to a gate that trades.")
         return milp
 
@@ -172,8 +173,8 @@ class Aggregator(mesa.Agent):
         set_positions(*tables, *columns, span.market.block_quarters)
         if change.off_plan_kwh is not None:
             fleet.add_to_positions(span, change.off_plan_kwh)
-        # Behind a meter the plan stands, and what was not traded becomes imbalance.
-        if unfilled_kwh is not None and not fleet.pool.premises:
+        # Behind a shared meter the plan stands, and what was not traded becomes imbalance.
+        if unfilled_kwh is not None and not fleet.pool.shares_meter:
             fleet.drop_from_plan(span, unfilled_kwh)
             self._has_unfilled = True
         self._trades.append(trade := change.trade(confirmation))
@@ -188,9 +189,8 @@ class Aggregator(mesa.Agent):
             self._has_unfilled = False
         if request.repaired_kwh is not None:
             self.fleet.repaired_kwh += request.repaired_kwh
-        # Unmanaged cars of a pool plan no further than they trade.
-        looks_ahead = self.is_managed or self.fleet.pool.premises
-        stop = request.outlook.stop if looks_ahead else request.outlook.firm[-1].stop
+        outlook = request.outlook
+        stop = outlook.stop if self.is_managed else self._planner.binding_stop(outlook)
         self._planned_to = min(stop, self._grid.steps)
         if self._setup.keeps_plans:
             first, tables = request.outlook.first, self.fleet.tables
@@ -235,9 +235,6 @@ class Aggregator(mesa.Agent):
             # This is the last problem, unless the strategy poses one of its own.
             self._planner.pose(request.outlook, request.start_kwh)
         return strategy.start(request)
-
-    def _last_milp(self) -> NamedMilp | None:
-        return self._planner.last_milp()
 
     def _frame(self, **tables: Floats) -> pl.DataFrame:
         first = self.fleet.gate_step
@@ -289,51 +286,72 @@ class Prosumer(Aggregator):
         self, model: mesa.Model, setup: AggregatorSetup, rules: TradingRules, engine: Engine
     ) -> None:
         super().__init__(model, setup, rules, engine)
-        assert setup.pool.premises
-        self.premises, self._engine = setup.pool.premises, engine
-        self._meter_planner = MeterPlanner(
-            setup.pool, self.premises, self.fleet.cars, setup.strategy, rules
-        )
-        self.schedule = self._meter_planner.schedule
-        self._solved_to = 0
+        pool, name = setup.pool, setup.strategy.name
+        assert pool.premises
+        self.premises, self._solved_to = pool.premises, 0
+        trips = Timetable(pool.itineraries, None, rules.grid.steps + 1)
+        trips.roll_to(0)
+        self.schedule = MeterSchedule(pool.premises, trips, pool.battery.standby_kw_under(name))
+        self._planned_fleet = self.fleet
+        if pool.premises.has_full_foresight:
+            self._planned_fleet = Fleet(pool, self.fleet.cars, trips, self.is_managed)
+        if pool.shares_meter:
+            terms = rules, engine, setup.impact_share, setup.is_watched
+            self._planner = MeterPlanner(name, self._planned_fleet, *terms, self.schedule, trips)
 
-    def plan_whole_run(self, outlook: Outlook) -> None:
+    def plan_whole_run(self, gate: Gate, outlook: Outlook) -> None:
         """Begin the single plan of a run with full foresight, whose prices are all known."""
-        self._planned = self._start_meter(outlook, self.fleet.stock_kwh)
+        fleet = self._planned_fleet
+        self._planned = self._start(
+            PlanRequest(gate, outlook, fleet, fleet.stock_kwh, self._planner)
+        )
 
-    def await_plan(self) -> None:
-        super().await_plan()
+    def await_plan(self) -> PriceLimits | None:
+        if self._planned is None:
+            return None
+        limits = super().await_plan()
+        self.schedule.follow(self._planned_fleet)
         self._hand_to_cars()
+        return limits
+
+    def end_gate(self) -> None:
+        is_repaired = self._has_unfilled
+        super().end_gate()
+        if is_repaired:
+            self.schedule.follow(self.fleet)
 
     def begin_day(self, stop: int) -> None:
         super().begin_day(stop)
         self._hand_to_cars()
 
     def _start(self, request: PlanRequest) -> Planned | None:
-        """Begin to re-plan, unless the last plan knew all prices and reaches far enough."""
+        """Begin to re-plan. If the strategy plans only the cars, the devices follow them."""
+        planner, outlook = self._planner, request.outlook
+        if not isinstance(planner, MeterPlanner):
+            return super()._start(request)
+        if self._knows_all() and planner.horizon(outlook) <= self._solved_to:
+            return None
+        self._solved_to = planner.horizon(outlook)
+        self.schedule.follow(request.fleet)
+        if isinstance(self._setup.strategy, Cheapest):
+            return super()._start(request)
+        planner.rest_devices(outlook)
+        cars_planned = super()._start(request)
+        limits = cars_planned() if cars_planned else None
+        wait = planner.start_devices(outlook, request.start_kwh)
+        return lambda: wait() or limits
+
+    def _knows_all(self) -> bool:
+        """Return whether a gate can bring no news about the steps that are planned already."""
         contract = self.premises.contract
         is_fixed = None not in (contract.buy_eur_mwh, contract.feed_in_eur_mwh)
-        knows_all = self.premises.has_full_foresight or (is_fixed and not self.premises.trades)
-        if knows_all and min(request.outlook.stop, self._grid.steps) <= self._solved_to:
-            return None
-        return self._start_meter(request.outlook, request.start_kwh)
-
-    def _start_meter(self, outlook: Outlook, start_kwh: Floats) -> Planned:
-        position_kwh = self.fleet.tables.position_kwh[:, outlook.first - self.fleet.origin :]
-        self._solved_to = min(outlook.stop, self._grid.steps)
-        return self._meter_planner.start(
-            self._engine, outlook, start_kwh.copy(), position_kwh.sum(axis=0)
-        )
-
-    def _last_milp(self) -> NamedMilp | None:
-        return self._meter_planner.last_milp()
-
-    def _in_view(self) -> slice:
-        return slice(self.fleet.origin, self.fleet.origin + self.fleet.tables.plan_kwh.shape[1])
+        knows_prices = self.premises.has_full_foresight or (is_fixed and not self.premises.trades)
+        return knows_prices and not self.fleet.is_uncertain and self.own_strategy is None
 
     def _hand_to_cars(self) -> None:
-        plan_kwh = self.schedule.cars_kwh[:, self._in_view()]
-        self.fleet.tables.plan_kwh[:, : plan_kwh.shape[1]] = plan_kwh
+        view = self.schedule.in_view(self.fleet)
+        self.fleet.tables.plan_kwh[:, : view.stop - view.start] = self.schedule.cars_kwh[:, view]
+        self.schedule.leave_room(self.fleet)
 
     def _shared_out(self, kwh: Floats) -> Floats:
         """Return the meter's energy in equal shares for each car, in a table like the fleet's."""
@@ -342,7 +360,7 @@ class Prosumer(Aggregator):
         return table
 
     def _wanted_kwh(self) -> Floats:
-        main_kwh, traded_kwh = self.schedule.at_market_prices(self._in_view())
+        main_kwh, traded_kwh = self.schedule.at_market_prices(self.schedule.in_view(self.fleet))
         return self._shared_out(main_kwh + traded_kwh)
 
     def _metered_day(self, span: Span, metered: MeterReadings, price_eur_mwh: Floats) -> MeteredDay:
@@ -353,6 +371,7 @@ class Prosumer(Aggregator):
         return cars._replace(grid_kwh=shares_kwh, import_kwh=shares_kwh.clip(0).sum(axis=1))
 
     def _book_meters(self, span: Span, metered: MeterReadings, price_eur_mwh: Floats) -> None:
+        self.schedule.follow(self.fleet)
         super()._book_meters(span, metered, price_eur_mwh)
         for component, eur in self._contract_lines(span.day).items():
             self.ledger.post(span.day, component, eur / len(self.fleet.cars))

@@ -321,15 +321,15 @@ class Model(mesa.Model):
         if not agents:
             return
         stop = self._calendar.grid.steps
-        price, half_spread, product = np.zeros(stop), np.zeros(stop), np.arange(stop)
+        (price, half_spread, slope), product = np.zeros((3, stop)), np.arange(stop)
         for market, steps in self._calendar.first_market_steps().items():
             operator = self._operator_of[market.name]
             real = operator.step_prices(Span(market, 0, 0, stop, firm=False))[steps]
             price[steps] = operator.expected_eur_mwh(real, self._gate)
-            half_spread[steps] = operator.terms.depth.half_spread_eur_mwh
+            half_spread[steps], slope[steps] = operator.terms.depth
             product[steps] -= steps % market.block_quarters
         for agent in reversed(agents):
-            agent.plan_whole_run(Outlook(0, price, product, (), half_spread))
+            agent.plan_whole_run(self._gate, Outlook(0, price, product, (), half_spread, slope))
         for agent in agents:
             agent.await_plan()
 

@@ -7,24 +7,23 @@ docs/method/solvers.md describes the method.
 """
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.planning.blocks.pool import PoolMilp, PoolSteps
-from agents.planning.blocks.pool_integers import exact_pool_milp, integer_rules
+from agents.planning.blocks.integers import integer_rules
+from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupling import LEAST_STAKE_EUR, Coupling
 from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_pool
 from agents.planning.fast.solver import plan_alone
+from agents.planning.joint import JointPlan, JointProblem, joint_problem, write_joint_plan
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
 from agents.planning.problem import PoolProblem, idle_eur
+from agents.planning.rounding import SEARCHED_NODES, exact_milp, round_plan, search
+from agents.planning.solvers.highs import WarmStartLp
 from agents.planning.solvers.milp import Limits
 from price_data.arrays import Floats
 
-_ROUNDS = 8
-_NODES = 100
 _MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
 """Larger problems are not searched by default, since that would take seconds."""
 
@@ -50,6 +49,14 @@ class CoupledResult:
     was_priced: bool = False
     searched_in_vain: bool = False  # A MILP search ended without a proof.
 
+    @classmethod
+    def of(cls, problem: JointProblem, plan: JointPlan | None) -> "CoupledResult":
+        """Return the gap and the stake of a plan. Without a plan, all of the stake is the gap."""
+        if plan is None:
+            stake_eur = problem.stake_eur(problem.idle_eur)
+            return cls(stake_eur, stake_eur, used_milp=True, found_none=True)
+        return cls(plan.gap_eur, problem.stake_eur(plan.objective_eur - plan.penalty_eur))
+
     def __add__(self, other: "CoupledResult") -> "CoupledResult":
         return CoupledResult(
             self.gap_eur + other.gap_eur,
@@ -67,9 +74,8 @@ def solve_coupled(
     """Write the pool's grid energy into the window's columns of `plan`, and return its quality."""
     weights, rows = coupling.weights, np.arange(len(problem.cars))
     eur, bound = plan_alone(problem, coupling.budgets.export_kwh, plan).T
-    first_stock_eur = idle_eur(problem)
     gaps = weights * (eur - bound)
-    stakes = weights * np.maximum(abs(eur - first_stock_eur), LEAST_STAKE_EUR)
+    stakes = weights * np.maximum(abs(eur - idle_eur(problem)), LEAST_STAKE_EUR)
     needs_milp = coupling.breaks_own_rules(problem, plan) | options.always_milp
     groups = [rows[row : row + 1] for row in rows[needs_milp]]
     if coupling.joins_cars:
@@ -82,20 +88,18 @@ def solve_coupled(
             return priced
 
     alone = CoupledResult(gaps[~needs_milp].sum(), stakes[~needs_milp].sum())
-    pools = [PoolSteps.of(problem, coupling, group, plan) for group in groups]
-    pools = [pool for pool in pools if pool.windows]
-    solvers = [_PoolSolver(pool, coupling, options, first_stock_eur[pool.rows]) for pool in pools]
-    for solver in solvers:
-        solver.round_and_fix()
+    joints = [joint_problem(problem, coupling, group, plan) for group in groups]
+    solvers = [_PoolSolver(joint, options) for joint in joints if joint.windows]
     result = sum((solver.result() for solver in solvers), alone)
     # Where cars are solved one by one, the gap that counts is that of all together.
     for solver in sorted(solvers, key=lambda solver: -solver.result().gap_eur):
         may_search = options.always_milp or (may_search and not result.searched_in_vain)
         is_far = result.gap_eur > options.gap * result.stake_eur
-        if (is_far and may_search) or not solver.keeps_rules:
+        if (is_far and may_search) or not (solver.plan and solver.plan.keeps_rules):
             solver.search()
             result = sum((other.result() for other in solvers), alone)
-        solver.write(plan)
+        if solver.plan:
+            write_joint_plan(problem, solver.problem, solver.plan.cars_kwh, plan)
     # Remove the solver's tolerance. Under a limit, the solution has settled which car goes short.
     tables = problem.charger, problem.charger, problem.driving_kwh, problem.beyond_kwh
     horizon = problem.first + len(problem.product)
@@ -130,92 +134,36 @@ def _by_pricing(
 
 
 class _PoolSolver:
-    """Solves the problem of a group of cars, and keeps the best plan and bound found so far."""
+    """Plans a group of cars by rounding, and keeps the best plan found so far within its time."""
 
-    def __init__(
-        self, pool: PoolSteps, coupling: Coupling, options: SolverOptions, first_stock_eur: Floats
-    ) -> None:
-        self._pool, self._coupling, self._options = pool, coupling, options
-        self._weights = coupling.weights[pool.rows]
-        self._idle_eur = float(self._weights @ first_stock_eur)
-        self._seconds_left = options.seconds
-        self._grid_kwh: Floats | None = None
-        self._eur, self._bound_eur, self.keeps_rules = np.inf, -np.inf, False
-        self._money_eur, self._in_vain = self._idle_eur, False
-
-    def round_and_fix(self) -> None:
-        """Find a bound from the LP, and a first plan by rounding its solution."""
-        with self._clock() as limits:
-            # Hard floors make a smaller problem, and can usually be met.
-            if not self._round(limits, floors_may_fail=False):
-                self._round(limits, floors_may_fail=True)
+    def __init__(self, problem: JointProblem, options: SolverOptions) -> None:
+        self.problem, self._options, self._in_vain = problem, options, False
+        self.plan: JointPlan | None = None
+        deadline = time.monotonic() + options.seconds
+        # Hard floors make a smaller problem, and can usually be met.
+        for floors_may_fail in (False, True):
+            if not (self.plan and self.plan.keeps_rules):
+                model = JointMilp(problem, floors_may_fail)
+                rules = integer_rules(model)
+                self.plan = round_plan(model, rules, WarmStartLp(model.milp), deadline) or self.plan
+        self._seconds_left = deadline - time.monotonic()
 
     def result(self) -> CoupledResult:
-        stake_eur = self._stake_eur()
-        if self._grid_kwh is None:
-            return CoupledResult(stake_eur, stake_eur, used_milp=True, found_none=True)
-        gap_eur, is_late = max(self._eur - self._bound_eur, 0.0), self._seconds_left < 0
-        return CoupledResult(
-            gap_eur,
-            stake_eur,
+        return replace(
+            CoupledResult.of(self.problem, self.plan),
             used_milp=True,
-            stopped_early=is_late,
+            stopped_early=self._seconds_left < 0,
             searched_in_vain=self._in_vain,
         )
 
-    def write(self, plan: Floats) -> None:
-        if self._grid_kwh is not None:
-            self._pool.write(self._grid_kwh, plan)
-
-    def _round(self, limits: Callable[[], Limits], floors_may_fail: bool) -> bool:
-        """Solve and round in turns. Return whether each round had a solution."""
-        model = PoolMilp(self._pool, self._coupling, floors_may_fail)
-        rules = integer_rules(model)
-        for rounds_left in range(_ROUNDS, -1, -1):
-            solution = model.milp.solve(limits())
-            if solution.values is None:
-                return False
-            if rounds_left == _ROUNDS:
-                self._bound_eur = solution.bound * model.unit / 1000
-            keeps_rules = all(rule.holds(solution.values) for rule in rules)
-            self._offer(model, solution.values, solution.objective, keeps_rules)
-            # While rounds last, a rule waits for those before it. Under a lot that is already
-            # fixed, raising one car to its least power would make another discharge.
-            changed = (rule.round_and_fix(solution.values, rounds_left == 1) for rule in rules)
-            if not any(changed if rounds_left > _ROUNDS // 2 else list(changed)):
-                break
-        return True
-
     def search(self) -> None:
         """Search the MILP for a better plan, if time is left and the problem is small enough."""
-        most = _MOST_STEPS_OF_A_POOL if len(self._pool.rows) > 1 else _MOST_STEPS_OF_A_CAR
-        is_small = len(self._pool.steps) <= most
-        if self._seconds_left < 0 or not (is_small or self._options.always_milp):
+        problem, options, began = self.problem, self._options, time.monotonic()
+        most = _MOST_STEPS_OF_A_POOL if len(problem.rows) > 1 else _MOST_STEPS_OF_A_CAR
+        if self._seconds_left < 0 or not (len(problem.steps) <= most or options.always_milp):
             return
-        with self._clock() as limits:
-            model = exact_pool_milp(self._pool, self._coupling, floors_may_fail=True)
-            nodes = None if self._options.always_milp else _NODES
-            gap_eur = self._options.gap * self._stake_eur() / model.unit
-            solution = model.milp.solve(replace(limits(), nodes=nodes, gap_eur=gap_eur))
-        self._in_vain = not solution.is_optimal
-        if solution.values is not None:
-            self._offer(model, solution.values, solution.objective, keeps_rules=True)
-            self._bound_eur = max(self._bound_eur, solution.bound * model.unit / 1000)
-
-    def _offer(self, model: PoolMilp, values: Floats, objective: float, keeps_rules: bool) -> None:
-        """Keep the best plan that keeps the rules, or the latest plan while none does."""
-        eur = objective * model.unit / 1000
-        if not self.keeps_rules or (keeps_rules and eur < self._eur):
-            self._grid_kwh, self._eur, self.keeps_rules = model.grid_kwh(values), eur, keeps_rules
-            self._money_eur = eur - model.slacks.penalty(values) * model.unit / 1000
-
-    def _stake_eur(self) -> float:
-        money = abs(self._money_eur - self._idle_eur)
-        return max(money, LEAST_STAKE_EUR * float(self._weights.sum()))
-
-    @contextmanager
-    def _clock(self) -> Iterator[Callable[[], Limits]]:
-        """Yield a function that gives the time left. Time counts only while this solver works."""
-        deadline = time.monotonic() + self._seconds_left
-        yield lambda: Limits(seconds=max(deadline - time.monotonic(), 1e-3))
-        self._seconds_left = deadline - time.monotonic()
+        nodes = None if options.always_milp else SEARCHED_NODES
+        limits = Limits(self._seconds_left, nodes, options.gap * self.result().stake_eur)
+        self.plan, is_proven = search(exact_milp(problem, floors_may_fail=True), self.plan, limits)
+        self._in_vain = not is_proven
+        self._seconds_left -= time.monotonic() - began

@@ -42,15 +42,26 @@ class Budgets(NamedTuple):
     `until` quarter hours, which are those up to the run's end.
     """
 
-    export_kwh: Floats  # The energy that is spare for discharging.
+    export_kwh: Floats  # The grid energy that is spare for discharging.
+    drawn_kwh: Floats  # What discharging may take out of the battery, with its loss at part load.
     stored_kwh: Floats  # All that the cap on cycles still allows to be charged in the run.
     quarters: Floats  # The quarter hours with power that are left, less what later trips need.
     until: int
 
+    @classmethod
+    def unlimited(cls, cars: int, until: int) -> "Budgets":
+        no_cap = np.full(cars, np.inf)
+        return cls(no_cap, no_cap, no_cap, no_cap, until)
+
+    def of(self, rows: Ints) -> "Budgets":
+        """Return the budgets of some cars."""
+        export, drawn, stored, quarters = (it[rows] for it in self[:4])
+        return Budgets(export, drawn, stored, quarters, self.until)
+
 
 @dataclass(frozen=True)
 class Coupling:
-    """The rules of a coupled pool. Energy is that of all real cars together.
+    """The rules that tie cars or steps together. Energy is that of all real cars together.
 
     Arrays other than `weights` and `budgets` have an entry for each quarter hour of the window.
     """

@@ -9,10 +9,11 @@ from itertools import compress
 import numpy as np
 
 from agents.planning.blocks.car import goes_both_ways, solve_milp
-from agents.planning.blocks.pool import PoolMilp, PoolSteps
+from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupled import CoupledResult
 from agents.planning.coupling import Coupling
-from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.joint import JointPlan, joint_problem, write_joint_plan
+from agents.planning.meter.problem import MeterProblem
 from agents.planning.meter.solver import plan_by_rounding
 from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
@@ -75,7 +76,7 @@ class CrossCheck:
         violation, saved_eur = _replan_some(problem, coupling, plan, sampler.seen)
         self._judge(result, violation, saved_eur, coupling.weights.sum(), began)
 
-    def sample_meter(self, problem: MeterProblem, plan: MeterPlan, result: CoupledResult) -> None:
+    def sample_meter(self, problem: MeterProblem, plan: JointPlan, result: CoupledResult) -> None:
         """Check a meter's fast plan in the same way, if it is due and spans at most two weeks."""
         sampler = self._priced_meters if result.was_priced else self._single_cars
         if not (problem.windows and problem.day[-1] <= _MOST_DAYS and sampler.pick(1)):
@@ -173,16 +174,16 @@ def _replan_some(
     violation = max(violation, (np.abs(net_kwh).max() - coupling.limit_kwh) / weights.mean())
     if not len(rows):
         return violation, None
-    pool = PoolSteps.of(problem, coupling, np.sort(np.roll(rows, turn)[:_REPLANNED_CARS]), plan)
+    pool = joint_problem(problem, coupling, np.sort(np.roll(rows, turn)[:_REPLANNED_CARS]), plan)
     few = list(zip(pool.rows, pool.windows, strict=True))
     for row, window in few:
         grid_kwh = read_plan(problem, row, window.steps, plan)
         net_kwh -= weights[row] * _by_quarter(window, grid_kwh, len(net_kwh))
-    model = PoolMilp(pool, coupling, floors_may_fail=False, others_kwh=net_kwh)
+    model = JointMilp(pool, floors_may_fail=False, others_kwh=net_kwh)
     values = model.milp.solve(_LIMITS).values
-    if values is None or goes_both_ways(values, model.flows):
+    if values is None or goes_both_ways(values, model.cars):
         return violation, None
-    pool.write(model.grid_kwh(values), replanned := plan.copy())
+    write_joint_plan(problem, pool, model.grid_kwh(values), replanned := plan.copy())
 
     def cost_eur(table: Floats) -> float:
         """The LP's own objective only approximates wear and impact."""

@@ -17,7 +17,8 @@ from agents.planning.coupled import CoupledResult, SolverOptions, solve_coupled
 from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast.solver import solve_rows
-from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.joint import JointPlan
+from agents.planning.meter.problem import MeterProblem
 from agents.planning.meter.solver import solve_meter
 from agents.planning.problem import PoolProblem
 from agents.planning.solvers.milp import Limits
@@ -104,10 +105,10 @@ class Engine(ABC):
         key: tuple[str, str],
         problem: MeterProblem,
         may_search: bool,
-        write: Callable[[MeterPlan], None],
+        write: Callable[[JointPlan], None],
     ) -> Wait:
         """Begin to plan a home or site. Waiting passes the plan to `write`, if one is found."""
-        found: list[tuple[MeterPlan | None, CoupledResult]] = []
+        found: list[tuple[JointPlan | None, CoupledResult]] = []
         solve = partial(
             solve_meter, problem, self.options, may_search and key not in self._given_up
         )
@@ -116,7 +117,7 @@ class Engine(ABC):
         def wait() -> None:
             self.solver_seconds += solved()
             plan, result = found[0]
-            self._count(key, result, len(problem.budgets.quarters), self.meters[key])
+            self._count(key, result, len(problem.coupling.weights), self.meters[key])
             if plan and not result.used_milp:
                 self.cross_check.sample_meter(problem, plan, result)
             if plan:

@@ -14,6 +14,7 @@ from agents.planning.problem import (
     least_before,
     most_import,
     quarter_change,
+    quarter_grid,
     standby_at,
 )
 from agents.planning.windows import rest_of_absence
@@ -27,6 +28,7 @@ where a driver's floor is at stake. `FLAT_OUT` ignores it, and charges at full p
 (Kern et al. 2020, eq. 15), as a car that `is_unmanaged` does in every mode.
 """
 
+NO_ROOM = np.empty((2, 0))
 _TOLERANCE_KWH = 1e-8
 _LEAST_TOLERANCE_KWH = 5e-7
 
@@ -42,6 +44,7 @@ class Availability(NamedTuple):
     weights: Floats
     limit_kwh: float  # Bounds the pool's net energy in a quarter hour, in both directions.
     horizon: int = 1 << 30  # Floors foresee no departure after this column.
+    room_kwh: Floats = NO_ROOM  # Replaces the limit by two rows: the most in and out by column.
 
 
 @compiled
@@ -54,7 +57,8 @@ def enforce_limits(
     columns, given `start_kwh` before them.
     """
     cars, charger, driving = availability.cars, availability.charger, availability.driving_kwh
-    stocks, is_shared = start_kwh.copy(), availability.limit_kwh < np.inf
+    stocks = start_kwh.copy()
+    is_shared = availability.limit_kwh < np.inf or availability.room_kwh.size > 0
     floors = np.zeros((len(cars) if is_shared else 1, max(stop - first, 0)))
     if mode == KEEP_FLOORS:
         floors = lowest_stocks(availability, first, stop)
@@ -103,6 +107,8 @@ def _choose(
             grid = most_import(car, stock) if stock < car["max_kwh"] - DUST_KWH else 0.0
         elif planned != 0 or stock < floor:
             grid = _within_bounds(car, planned, stock, floor, most_import(car, stock))
+    elif car["has_visitors"]:
+        stock = car["max_kwh"]
     return grid if abs(grid) > DUST_KWH else 0.0, stock
 
 
@@ -116,6 +122,10 @@ def _after(car: Record, stock: float, grid: float, driven: float) -> float:
 def _within_bounds(car: Record, grid: float, stock: float, floor: float, most: float) -> float:
     """Return the grid energy nearest to `grid` that keeps the floor and the limits on power."""
     least = grid_energy(floor - stock, car["charge_efficiency"], car["discharge_efficiency"])
+    if car["part_load_kwh"] > 0:
+        least = quarter_grid(car, floor - stock) if abs(floor - stock) > _TOLERANCE_KWH else 0.0
+        if grid > 0 and quarter_change(car, grid) <= 0:
+            grid = 0.0
     least = min(max(least, -car["discharge_kwh"]), most)
     if not least - _TOLERANCE_KWH <= grid <= most + _TOLERANCE_KWH:
         grid = min(max(grid, least), most)
@@ -164,14 +174,18 @@ def _share_limit(
     """Cut charging or discharging pro rata to the limit. A car cut below its least power stops."""
     cars, weights = availability.cars, availability.weights
     tolerance = _TOLERANCE_KWH * weights.mean()
+    most_in = most_out = availability.limit_kwh
+    if availability.room_kwh.size:
+        most_in, most_out = availability.room_kwh[:, column]
     while True:
         charged = discharged = 0.0
         for row in range(len(cars)):
             charged += weights[row] * max(plan[row, column], 0.0)
             discharged += weights[row] * max(-plan[row, column], 0.0)
-        if abs(charged - discharged) <= availability.limit_kwh + tolerance:
+        limit_kwh = most_in if charged > discharged else most_out
+        if abs(charged - discharged) <= limit_kwh + tolerance:
             return
-        factor = (availability.limit_kwh + min(charged, discharged)) / max(charged, discharged)
+        factor = (limit_kwh + min(charged, discharged)) / max(charged, discharged)
         has_stopped = False
         if charged > discharged and _stop_one_that_gains_nothing(cars, plan, column, factor):
             continue

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -11,15 +11,10 @@ import numpy as np
 from ortools.linear_solver.python import model_builder
 
 from agents.planning.blocks.car import Flows, add_one_direction
-from agents.planning.blocks.pool import PoolMilp, PoolSteps
-from agents.planning.blocks.pool_integers import exact_pool_milp
-from agents.planning.coupled import SolverOptions
-from agents.planning.coupling import Coupling
-from agents.planning.fast.solver import plan_alone
-from agents.planning.meter.problem import MeterProblem
-from agents.planning.meter.solver import exact_meter_milp
-from agents.planning.problem import QUARTERS_PER_HOUR, PoolProblem
-from agents.planning.solvers.milp import Milp
+from agents.planning.blocks.joint import JointMilp
+from agents.planning.joint import JointPlan, JointProblem
+from agents.planning.problem import QUARTERS_PER_HOUR
+from agents.planning.solvers.milp import Milp, Solution
 from price_data.arrays import Floats, Ints
 from price_data.errors import InputError
 
@@ -37,14 +32,54 @@ class Labels(NamedTuple):
 class NamedMilp:
     """The MILP of one plan. It minimises the cost in € of all real cars, and energy is in kWh.
 
-    A name gives the quantity, the car and the local time, as in `charge(car_0001,20190603T1200)`.
+    You can add rows, columns and costs. A name gives the quantity, the car and the local time, as
+    in `charge(car_0001,20190603T1200)`. Each table has a variable of `model` for each car and
+    quarter hour, for one real car.
 
     Attributes:
-        model: The problem as a `Model` of OR-Tools' `model_builder`.
+        model: The problem as a `Model` of OR-Tools' `model_builder`. It minimises the cost in €.
+        charge_kwh, discharge_kwh: Tables of grid energy, which is 0 where a car is unplugged.
+        stored_kwh: A table of the stock after the quarter hour, or None where a car is unplugged.
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self,
+        built: JointMilp,
+        scale: float,
+        labels: Labels,
+        seconds: float,
+        to_table: Callable[[JointPlan], Floats],
+    ) -> None:
+        """`built` stands for `scale` real ones. `to_table` gives a plan by quarter hour."""
         self.model = model_builder.Model()
+        self._built, self._seconds, self._to_table = built, seconds, to_table
+        problem = built.problem
+        cars = problem.rows[problem.window_of]
+        if built.milp.width:
+            owners = np.full(built.milp.width, -1)
+            owners[np.array(built.cars)] = cars
+            quarters = built.label_columns(np.arange(problem.length), -1)
+            self._fill(built.milp, scale * built.unit, owners, quarters, labels)
+        tables = np.full((3, len(labels.cars), len(labels.times)), None)
+        tables[:2] = self.model.new_num_var(0, 0, "unplugged")
+        for table, columns in zip(tables, built.cars, strict=True):
+            table[cars, problem.quarter] = list(map(self.model.var_from_index, columns.tolist()))
+        self.charge_kwh, self.discharge_kwh, self.stored_kwh = tables
+
+    def solve(self) -> Floats:
+        """Return the cheapest plan that keeps all rows, in kWh by car and quarter hour."""
+        helper = self.model.helper
+        has_integers = any(map(helper.var_is_integral, range(helper.num_variables())))
+        solver = model_builder.Solver("scip" if has_integers else "glop")
+        solver.set_time_limit_in_seconds(self._seconds)
+        status = solver.solve(self.model)
+        if status not in (model_builder.SolveStatus.OPTIMAL, model_builder.SolveStatus.FEASIBLE):
+            raise ValueError(
+                f"the MILP has no solution ({status.name}). Check whether its rows contradict "
+                "each other, or raise trading.time_limit_s."
+            )
+        values = solver.values(self.model.get_variables()).to_numpy()
+        return self._to_table(self._built.plan(Solution(values, np.nan, np.nan, is_optimal=False)))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Save the problem for another solver, in a file that ends in `.lp` or `.mps`."""
@@ -72,82 +107,11 @@ class NamedMilp:
             helper.set_constraint_name(index, name)
 
 
-def named_meter_milp(problem: MeterProblem, unit: float, labels: Labels) -> NamedMilp:
-    """Return the MILP of a home or site that stands for `unit` real ones."""
-    meter, named = exact_meter_milp(problem), NamedMilp()
-    cars = np.full(meter.milp.width, -1)
-    cars[np.array(meter.cars)] = problem.owner
-    named._fill(meter.milp, unit, cars, meter.label_columns(meter.every, -1), labels)
-    return named
-
-
-class NamedPoolMilp(NamedMilp):
-    """The MILP of a pool's plan, to which you can add rows, columns and costs.
-
-    Each table has a variable of `model` for each car and quarter hour, for one real car.
-
-    Attributes:
-        model: The problem as a `Model` of OR-Tools' `model_builder`. It minimises the cost in €.
-        charge_kwh, discharge_kwh: Tables of grid energy, which is 0 where a car is unplugged.
-        stored_kwh: A table of the stock after the quarter hour, or None where a car is unplugged.
-    """
-
-    def __init__(
-        self,
-        problem: PoolProblem,
-        coupling: Coupling,
-        labels: Labels,
-        options: SolverOptions,
-        is_coupled: bool,
-        floors_may_fail: bool,
-    ) -> None:
-        super().__init__()
-        self._options, self._plan_kwh = options, np.zeros(problem.position_kwh.shape)
-        # The bound on wear by depth is exact at the plan that each car would make alone.
-        plan_alone(problem, coupling.budgets.export_kwh, self._plan_kwh)
-        pool = PoolSteps.of(problem, coupling, np.arange(len(problem.cars)), self._plan_kwh)
-        self._pool, self._flows = pool, Flows(*np.empty((3, 0), int))
-        cars = quarters = np.empty(0, int)
-        if pool.windows:
-            build = exact_pool_milp if is_coupled else _independent_cars
-            built = build(pool, coupling, floors_may_fail)
-            self._flows, cars, quarters = built.flows, pool.rows[pool.owner], pool.steps["first"]
-            places = np.full((2, built.milp.width), -1)
-            for columns in self._flows:
-                places[:, columns] = cars, quarters
-            self._fill(built.milp, built.unit, places[0], places[1], labels)
-        shape = (3, len(problem.cars), len(labels.times))
-        tables = np.full(shape, None)
-        tables[:2] = self.model.new_num_var(0, 0, "unplugged")
-        for table, columns in zip(tables, self._flows, strict=True):
-            table[cars, quarters] = [self.model.var_from_index(it) for it in columns.tolist()]
-        self.charge_kwh, self.discharge_kwh, self.stored_kwh = tables
-
-    def solve(self) -> Floats:
-        """Return the cheapest plan that keeps all rows, in kWh by car and quarter hour."""
-        helper, pool = self.model.helper, self._pool
-        has_integers = any(map(helper.var_is_integral, range(helper.num_variables())))
-        solver = model_builder.Solver("scip" if has_integers else "glop")
-        solver.set_time_limit_in_seconds(self._options.seconds)
-        status = solver.solve(self.model)
-        if status not in (model_builder.SolveStatus.OPTIMAL, model_builder.SolveStatus.FEASIBLE):
-            raise ValueError(
-                f"the MILP has no solution ({status.name}). Check whether its rows contradict "
-                "each other, or raise trading.time_limit_s."
-            )
-        if pool.windows:
-            values = solver.values(self.model.get_variables()).to_numpy()
-            efficiencies = pool.cars["charge_efficiency"], pool.cars["discharge_efficiency"]
-            pool.write(self._flows.one_way_kwh(values, *efficiencies), self._plan_kwh)
-        first = pool.problem.first
-        return self._plan_kwh[:, first : first + self.charge_kwh.shape[1]].copy()
-
-
-def _independent_cars(pool: PoolSteps, coupling: Coupling, floors_may_fail: bool) -> PoolMilp:
+def independent_milp(problem: JointProblem, floors_may_fail: bool) -> JointMilp:
     """Return the MILPs of cars that nothing ties together, as one problem."""
-    built = PoolMilp(pool, coupling, floors_may_fail)
-    for number, window in enumerate(pool.windows):
-        own = Flows(*(columns[pool.owner == number] for columns in built.flows))
+    built = JointMilp(problem, floors_may_fail)
+    for number, window in enumerate(problem.windows):
+        own = Flows(*(columns[problem.window_of == number] for columns in built.cars))
         add_one_direction(built.milp, window, own)
     return built
 

@@ -154,7 +154,7 @@ def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int)
             for column in range(steps):
                 after, eur = stored[row, column], 0.0
                 if plan[row, column] < 0:
-                    before = after - plan[row, column] / car["discharge_efficiency"]
+                    before = after - quarter_change(car, plan[row, column])
                     eur = depth_cost_eur(car, after) - depth_cost_eur(car, before)
                 for kind, amount in ((_STANDBY, standby[row, column]), (_WEAR, eur)):
                     by_car[kind, row] += amount

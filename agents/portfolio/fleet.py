@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, Availability, enforce_limits
+from agents.planning.limits import FLAT_OUT, KEEP_FLOORS, NO_ROOM, Availability, enforce_limits
 from agents.planning.problem import DUST_KWH
 from agents.portfolio.delivery import READINGS, FleetTables, MeterReadings, follow_plan, read_meters
 from agents.portfolio.pool import Pool
@@ -37,6 +37,7 @@ class Fleet:
         gate_step: The step of the model's gate, or 0 before the first delivery day.
         stock_kwh, midnight_kwh: Each car's stock as the step `now` begins, and after the last day.
         totals: The sums of all metered days, with a row for each of `READINGS`.
+        room_kwh: What a meter's connection leaves to all real cars, as in `Availability`.
         repaired_kwh: By how much each car's plans had to be changed to keep its limits.
         decisions: Each decision that a driver has changed, by its step and the car's row.
     """
@@ -64,6 +65,9 @@ class Fleet:
         self.decisions: dict[tuple[int, int], Decision] = {}
         self._decided: dict[int, Decision] = {}
         self._usual = Decision(limits.departure_soc if limits.trip_factor is None else 0.0)
+        self.room_kwh = NO_ROOM
+        if pool.premises and pool.premises.has_limit:
+            self.room_kwh = np.full((2, plan.shape[1]), np.inf)
         self._follow(timetable)
         self._shares_timetable, self._rows_to_mark = True, set[int]()
         timetable.roll_to(0)
@@ -201,10 +205,15 @@ class Fleet:
             self.rainflow.add(self.tables.stored_kwh[:, :steps] / capacity_kwh)
         return metered
 
+    def charged_kwh(self) -> Floats:
+        """Return what has gone into each battery over the metered days, in public too."""
+        imported, public = (self.totals[READINGS.index(it)] for it in ("import_kwh", "public_kwh"))
+        charged_kwh = imported * self.pool.cars.charge_efficiency + public
+        return np.asarray(charged_kwh - self._charging_loss_kwh)
+
     def run_totals(self) -> dict[str, Floats]:
         """Return the cars' data and their totals over the metered days, by column name."""
         readings, cars = dict(zip(READINGS, self.totals, strict=True)), self.pool.cars
-        charged_kwh = readings["import_kwh"] * cars.charge_efficiency + readings["public_kwh"]
         return {
             "weight": self.pool.weights,
             **cars._asdict(),
@@ -212,7 +221,7 @@ class Fleet:
             "initial_kwh": self.initial_kwh,
             "final_kwh": self.midnight_kwh,
             "repaired_kwh": self.repaired_kwh,
-            "full_cycles": (charged_kwh - self._charging_loss_kwh) / cars.capacity_kwh,
+            "full_cycles": self.charged_kwh() / cars.capacity_kwh,
             "operating_hours": self.steps_with_power * STEP_HOURS,
         }
 
@@ -221,7 +230,8 @@ class Fleet:
         self.timetable, driving = timetable, (timetable.driving_kwh, timetable.beyond_kwh)
         self.tables = FleetTables(timetable.real, *driving, *self.tables[3:])
         trips = timetable.expected, timetable.announced, *driving
-        self._expected = Availability(self.cars, *trips, self.pool.weights, self.pool.limit_kwh)
+        limits = self.pool.weights, self.pool.limit_kwh
+        self._expected = Availability(self.cars, *trips, *limits, room_kwh=self.room_kwh)
         self._real = self._expected._replace(charger=timetable.real)
 
     def _mark_stays(self) -> None:

@@ -6,6 +6,7 @@ All of it is fixed before a run, and shared by all strategies. A step is a quart
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -96,10 +97,14 @@ class HeatPump(NamedTuple):
     storage_kwh: float
     loss_per_hour: float
 
-    def direct_kwh(self) -> Floats:
+    def direct_kwh(self, steps: slice = slice(None)) -> Floats:
         """Return the electricity that pump and rod would take in each step without a store."""
-        pump = np.minimum(self.heat_kwh / self.cop, self.electric_kw * STEP_HOURS)
-        return np.asarray(pump + self.heat_kwh - pump * self.cop)
+        pump = self.pumped_kwh(steps)
+        return np.asarray(pump + self.heat_kwh[steps] - pump * self.cop[steps])
+
+    def pumped_kwh(self, steps: slice) -> Floats:
+        """Return the pump's part of `direct_kwh`."""
+        return np.minimum(self.heat_kwh[steps] / self.cop[steps], self.electric_kw * STEP_HOURS)
 
 
 class Contract(NamedTuple):
@@ -129,6 +134,10 @@ class Premises:
     trades: bool  # Whether cars have a second register, on which they trade.
     has_full_foresight: bool  # Whether the whole run is one plan.
     has_visitors: bool  # Whether each vehicle is a charging point, with another car in each stay.
+
+    @property
+    def has_limit(self) -> bool:
+        return min(self.import_limit_kw, self.export_limit_kw) < np.inf
 
 
 @dataclass(frozen=True)
@@ -171,6 +180,18 @@ class Pool:
     def has_visitors(self) -> bool:
         """Whether each vehicle is a site's charging point, with another car in each stay."""
         return self.premises is not None and self.premises.has_visitors
+
+    @cached_property
+    def shares_meter(self) -> bool:
+        """Whether a meter's plan differs from a pool's. A car alone at market prices is a pool."""
+        if (it := self.premises) is None:
+            return False
+        contract, battery = it.contract, self.battery
+        devices = it.load_kwh.any(), it.solar_kwh.any(), it.battery, it.heat_pump, it.has_limit
+        charger = it.part_load_kw, battery.standby_kw and not battery.standby_sleeps
+        is_fixed = contract.buy_eur_mwh is not None or contract.feed_in_eur_mwh is not None
+        terms = is_fixed, contract.peak_eur_kw, it.trades, it.has_full_foresight
+        return len(self.weights) > 1 or it.has_visitors or any((*devices, *charger, *terms))
 
     def planning_cars(
         self, strategy: str, may_discharge: bool, min_spread_eur_mwh: float

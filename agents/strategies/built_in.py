@@ -18,7 +18,7 @@ Planned = Callable[[], PriceLimits | None]
 
 @dataclass(slots=True)
 class PlanRequest:
-    """Asks a strategy to write the fleet's plan, at least up to the outlook's last firm step."""
+    """Asks a strategy to write the fleet's plan, at least up to the planner's `binding_stop`."""
 
     gate: Gate
     outlook: Outlook
@@ -33,9 +33,10 @@ class PlanRequest:
         return slice(self.outlook.first - self.fleet.origin, self.outlook.stop - self.fleet.origin)
 
     def repair(self) -> None:
-        """Fit the plan to the cars' limits up to the last firm step. Later steps are not traded."""
-        outlook, horizon = self.outlook, self.planner.horizon(self.outlook)
-        self.fleet.repair_plan(self.start_kwh, outlook.first, outlook.firm[-1].stop, horizon)
+        """Fit the plan to the cars' limits, as far as anything depends on it."""
+        outlook, planner = self.outlook, self.planner
+        steps = outlook.first, planner.binding_stop(outlook), planner.horizon(outlook)
+        self.fleet.repair_plan(self.start_kwh, *steps)
 
 
 @dataclass(frozen=True)

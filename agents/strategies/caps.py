@@ -3,12 +3,16 @@
 Each cap is one budget for the whole run, on which driving has first call. What is left is spare for
 discharging. Plans pay a price on that, so a car saves up for days with wide spreads. The price is
 the one at which the plans so far would have spent the spare energy just by the run's end.
+
+Behind a shared meter, what a price would do depends on the other devices, and cars mostly run at
+part power. There each plan gets the share of the spare energy and hours that its steps make up.
 """
 
 import numpy as np
 
 from agents.planning.coupling import Budgets
 from agents.planning.fast.solver import export_by_price
+from agents.planning.limits import FLAT_OUT, Availability, enforce_limits
 from agents.planning.problem import PoolProblem
 from agents.portfolio.delivery import READINGS
 from agents.portfolio.fleet import Fleet
@@ -69,10 +73,11 @@ class Caps:
         fleet, cars, tables = self._fleet, self._fleet.cars, self._fleet.tables
         so_far = dict(zip(READINGS, fleet.totals, strict=True))
         today = np.s_[:, : first - fleet.origin]
-        imported = so_far["import_kwh"] + tables.plan_kwh[today].clip(0).sum(axis=1)
         exported = so_far["export_kwh"] - tables.plan_kwh[today].clip(None, 0).sum(axis=1)
-        public = so_far["public_kwh"] + tables.public_kwh[:, : fleet.now - fleet.origin].sum(axis=1)
-        stored_kwh = self._stored_kwh - imported * cars["charge_efficiency"] - public
+        stored_kwh = (
+            self._stored_kwh - fleet.charged_kwh() - self._charged_kwh(tables.plan_kwh[today])
+        )
+        stored_kwh -= tables.public_kwh[:, : fleet.now - fleet.origin].sum(axis=1)
         quarters = self._quarters - fleet.steps_with_power
         quarters -= np.count_nonzero(tables.plan_kwh[today], axis=1)
 
@@ -85,13 +90,45 @@ class Caps:
         # Each stay may end in a quarter hour at part power.
         stays = self._departures - so_far["departures"]
         spare_quarters = quarters - needed_kwh / quarter_kwh - stays
-        quarters_per_kwh = 1 / quarter_kwh + 1 / drawn_kwh
-        spare_kwh = np.minimum(stored_kwh - needed_kwh, spare_quarters / quarters_per_kwh)
-        # A plan that reaches past the run's end may spend as much on each step after it.
         share = (stop - first) / (self._steps - first)
-        export_kwh = max(share, 1) * spare_kwh * cars["discharge_efficiency"]
-        export_kwh = np.minimum(export_kwh, self._export_kwh - exported).clip(0)
         in_view_kwh = tables.driving_kwh[:, first - fleet.origin : stop - fleet.origin].sum(axis=1)
         later = (ahead_kwh - in_view_kwh).clip(0) / quarter_kwh + max(1 - share, 0) * stays.clip(0)
-        quarters = (quarters - np.ceil(later - 1e-6)).clip(0)
-        return Budgets(export_kwh, stored_kwh.clip(0), quarters, self._steps - first)
+        quarters = quarters - np.ceil(later - 1e-6)
+        spare_kwh, export_kwh = stored_kwh - needed_kwh, self._export_kwh - exported
+        if not fleet.pool.shares_meter:
+            # A plan that reaches past the run's end may spend as much on each step after it.
+            by_hours_kwh = spare_quarters / (1 / quarter_kwh + 1 / drawn_kwh)
+            spare_kwh = max(share, 1) * np.minimum(spare_kwh, by_hours_kwh)
+        elif share < 1:
+            spare_kwh, export_kwh = share * spare_kwh, share * export_kwh
+            now = (needed_kwh / quarter_kwh + stays - later).clip(0) + share * spare_quarters
+            quarters = np.minimum(quarters, np.floor(now + 1e-6))
+        else:
+            stored_kwh -= self._forced_public_kwh(start_kwh, first, stop)
+            spare_kwh = np.full(len(cars), np.inf)
+        export_kwh = np.minimum(export_kwh, spare_kwh * cars["discharge_efficiency"])
+        export, drawn, stored, quarters = np.clip(
+            [export_kwh, spare_kwh, stored_kwh, quarters], 0, None
+        )
+        return Budgets(export, drawn, stored, quarters, self._steps - first)
+
+    def _charged_kwh(self, plan_kwh: Floats) -> Floats:
+        """Return what each car's charger puts into its battery under a plan."""
+        cars, imported = self._fleet.cars, plan_kwh.clip(0).sum(axis=1)
+        idle_quarters = (plan_kwh > 0).sum(axis=1) - imported / cars["charge_kwh"]
+        return np.asarray(
+            imported * cars["charge_efficiency"] - cars["part_load_kwh"] * idle_quarters
+        )
+
+    def _forced_public_kwh(self, start_kwh: Floats, first: int, stop: int) -> Floats:
+        """Return what each car must buy on the road in these steps, whatever the plan."""
+        fleet, timetable = self._fleet, self._fleet.timetable
+        tables = timetable.expected, timetable.expected, timetable.driving_kwh, timetable.beyond_kwh
+        trips = Availability(fleet.cars, *tables, fleet.pool.weights, np.inf)
+        plan_kwh, columns = (
+            np.zeros(timetable.expected.shape),
+            (first - fleet.origin, stop - fleet.origin),
+        )
+        last_kwh = enforce_limits(trips, FLAT_OUT, plan_kwh, start_kwh, *columns)
+        used_kwh = timetable.driving_kwh[:, slice(*columns)].sum(axis=1) + last_kwh - start_kwh
+        return np.asarray(used_kwh - self._charged_kwh(plan_kwh)).clip(0)

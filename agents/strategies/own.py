@@ -11,7 +11,7 @@ import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
 from agents.markets.orders import LocalClock
-from agents.planning.named_milp import NamedPoolMilp
+from agents.planning.named_milp import NamedMilp
 from agents.planning.problem import OWN_TERMS
 from agents.portfolio.trades import PriceLimits, Trade, trade_frame
 from agents.strategies.built_in import ChargingStrategy, Planned, PlanRequest
@@ -77,7 +77,7 @@ class Situation:
     driving_kwh: Floats
     position_kwh: Floats
     optimise: Callable[..., Floats]
-    milp: Callable[..., NamedPoolMilp]
+    milp: Callable[..., NamedMilp]
 
 
 class UserClass(Protocol):
@@ -178,7 +178,7 @@ def _situation(request: PlanRequest, clock: LocalClock) -> Situation:
         price_eur_mwh: ArrayLike,
         max_charge_kw: ArrayLike | None = None,
         max_discharge_kw: ArrayLike | None = None,
-    ) -> NamedPoolMilp:
+    ) -> NamedMilp:
         """Return the problem of `optimise` as an OR-Tools MILP, to which you can add your rows.
 
         It has variables for each car and quarter hour, and its method `solve` returns the plan.

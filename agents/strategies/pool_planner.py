@@ -1,5 +1,6 @@
 """Turn what the aggregator of a pool knows at a gate into a planning problem."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,10 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.markets.orders import LocalClock, Outlook
+from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupling import Budgets, Coupling
 from agents.planning.engines import Engine, Wait
-from agents.planning.named_milp import Labels, NamedMilp, NamedPoolMilp
+from agents.planning.fast.solver import plan_alone
+from agents.planning.joint import JointPlan, joint_problem, write_joint_plan
+from agents.planning.meter.problem import MeterProblem
+from agents.planning.named_milp import Labels, NamedMilp, independent_milp
 from agents.planning.problem import NO_OWN_TERMS, PoolProblem
+from agents.planning.rounding import exact_milp
 from agents.portfolio.fleet import Fleet
 from agents.strategies.caps import Caps
 from agents.strategies.end_value import UsualDays
@@ -48,11 +54,12 @@ class TradingRules:
 
 
 class Posed(NamedTuple):
-    """A pool's planning problem at one gate. `coupling` is None if its cars are independent."""
+    """The planning problem at one gate. `coupling` is None if its cars are independent."""
 
     outlook: Outlook
     problem: PoolProblem
     coupling: Coupling | None
+    meter: MeterProblem | None = None  # The cars together with all else behind their meter.
 
 
 class PoolPlanner:
@@ -74,7 +81,7 @@ class PoolPlanner:
         self._key = fleet.pool.name, strategy
         self._impact_share, self._keeps_problem = impact_share, keeps_problem
         self._last: Posed | None = None
-        self._opened: NamedPoolMilp | None = None
+        self._opened: NamedMilp | None = None
         pool, cars = fleet.pool, fleet.cars
         self._caps = Caps(fleet, rules.grid) if pool.battery.has_caps else None
         may_save_up = self._caps and rules.end_value_eur_mwh is None and cars["discharge_kwh"].any()
@@ -99,6 +106,10 @@ class PoolPlanner:
         pool = self._fleet.pool
         stop = min(outlook.stop, pool.itineraries.stop)
         return stop if pool.soc_limits.final_soc is None else min(stop, self._rules.grid.steps)
+
+    def binding_stop(self, outlook: Outlook) -> int:
+        """Return the step up to which a plan has consequences. Later steps are not yet traded."""
+        return outlook.firm[-1].stop
 
     def learn(self, outlook: Outlook, start_kwh: Floats) -> None:
         """Update the price of the caps and the end value, whenever a new day comes into view."""
@@ -126,9 +137,7 @@ class PoolPlanner:
         problem = self._with_cap_price(self._with_end_values(problem))
         if len(own_terms):
             problem = self._with_own_terms(problem, own_terms)
-        posed = Posed(
-            outlook, problem, self._coupling(outlook, start_kwh) if self._is_coupled else None
-        )
+        posed = self._posed(outlook, problem)
         if self._keeps_problem:
             self._last, self._opened = deepcopy(posed), None
         return posed
@@ -139,7 +148,7 @@ class PoolPlanner:
             return self._engine.start_coupled(self._key, posed.problem, posed.coupling, plan_kwh)
         return self._engine.start(posed.problem, plan_kwh)
 
-    def open_milp(self, posed: Posed, quarters: int) -> NamedPoolMilp:
+    def open_milp(self, posed: Posed, quarters: int) -> NamedMilp:
         """Return a problem with a step for each quarter hour, for a user to extend.
 
         Its tables span `quarters` quarter hours. Since the user's rows must hold, floors may fail.
@@ -157,17 +166,38 @@ class PoolPlanner:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_opened": None}  # OR-Tools' models cannot be pickled.
 
-    def _milp(self, posed: Posed, quarters: int, floors_may_fail: bool) -> NamedPoolMilp:
-        outlook, problem, coupling = posed
-        names = self._fleet.pool.vehicle_names
-        return NamedPoolMilp(
-            problem,
-            coupling or self._coupling(outlook, problem.start_kwh),
-            self._rules.labels(names, outlook.first, outlook.first + quarters),
-            self._engine.options,
-            is_coupled=bool(coupling),
-            floors_may_fail=floors_may_fail,
+    def _posed(self, outlook: Outlook, problem: PoolProblem) -> Posed:
+        coupling = self._coupling(outlook, problem.start_kwh) if self._is_coupled else None
+        return Posed(outlook, problem, coupling)
+
+    def _milp(self, posed: Posed, quarters: int, floors_may_fail: bool) -> NamedMilp:
+        outlook, problem, plan_kwh = (
+            posed.outlook,
+            posed.problem,
+            np.zeros(posed.problem.charger.shape),
         )
+        coupling = posed.coupling or self._coupling(outlook, problem.start_kwh)
+        plan_alone(problem, coupling.budgets.export_kwh, plan_kwh)
+        joint = joint_problem(problem, coupling, np.arange(len(problem.cars)), plan_kwh)
+
+        def to_table(plan: JointPlan) -> Floats:
+            write_joint_plan(problem, joint, plan.cars_kwh, plan_kwh)
+            return plan_kwh[:, problem.first : problem.first + quarters].copy()
+
+        build = exact_milp if posed.coupling and joint.windows else independent_milp
+        return self._named(build(joint, floors_may_fail), 1.0, outlook, quarters, to_table)
+
+    def _named(
+        self,
+        built: JointMilp,
+        scale: float,
+        outlook: Outlook,
+        quarters: int,
+        to_table: Callable[[JointPlan], Floats],
+    ) -> NamedMilp:
+        names = self._fleet.pool.vehicle_names
+        labels = self._rules.labels(names, outlook.first, outlook.first + quarters)
+        return NamedMilp(built, scale, labels, self._engine.options.seconds, to_table)
 
     def _with_cap_price(self, problem: PoolProblem) -> PoolProblem:
         if not self._caps:
@@ -237,14 +267,13 @@ class PoolPlanner:
         lot_kwh, impact = np.where(outlook.is_firm(), self._rules.lot_kwh, 0.0), np.zeros(length)
         if outlook.slope_eur_mwh_per_mw is not None:
             impact = outlook.slope_eur_mwh_per_mw[:length] * (self._impact_share * _MW_PER_KWH)
-        no_cap = np.full(len(start_kwh), np.inf)
-        budgets = Budgets(no_cap, no_cap, no_cap, length)
+        budgets = Budgets.unlimited(len(start_kwh), length)
         if self._caps:
             budgets = self._caps.budgets(start_kwh, outlook.first, outlook.stop)
         return Coupling(
             weights=pool.weights,
             block=outlook.blocks(),
-            firm=outlook.firm[-1].stop - outlook.first,
+            firm=self.binding_stop(outlook) - outlook.first,
             limit_kwh=pool.limit_kwh,
             lot_kwh=lot_kwh,
             impact_eur_mwh_per_kwh=impact,

@@ -134,6 +134,9 @@ def _peak_rises_kw(pool: AuditedPool, period: str) -> Floats:
 def _check_car_shares(pool: AuditedPool, keys: HomeKeys) -> None:
     """Check a car's cost = its own costs + an equal share of the meter's bill."""
     vehicles = pool.rows("vehicles")
+    if keys.battery_eur_kwh and vehicles.height > 1:
+        pool.findings.cannot_check("each car's share of a meter's bill, with wear by depth.")
+        return
     cost, public, sold = numbers(vehicles, ["cost_eur", "public_kwh", "export_kwh"])
     own = (public * keys.public_eur_mwh + sold * keys.wear_eur_mwh) / 1000
     own += shares_eur(pool, vehicles)

@@ -30,19 +30,19 @@ def load_own_strategies(scenario: Scenario, files: InputFiles) -> dict[str, Plug
         if keys.name in (*known, *BATTERY_STRATEGIES):
             files.refuse(("strategies", index), f'two strategies are called "{keys.name}".')
         known.append(keys.name)
-        if any(keys.name in pool.strategies for pool in scenario.pools):
+        if any(keys.name in pool.strategies for pool in scenario.fleets):
             key: Key = ("strategies", index, "python")
             plugins[keys.name] = find_plugin(files, key, keys.python, "plan", keys.options)
     for index, pool in enumerate(scenario.fleets):
-        usable = _allowed_strategies(pool, known)
+        usable = _allowed_strategies(pool, scenario)
         for field in ("strategies", "standby_strategies"):
             key = scenario.fleet_key(index, field)
             for name in (name for name in getattr(pool, field) or () if name not in usable):
                 hint = suggest(name, usable)
                 if name in BATTERY_STRATEGIES:
                     hint = "That needs a site with a battery. A home always uses its own."
-                elif name in known:
-                    hint = "Strategies of your own work only in [[pools]]."
+                elif name in known and isinstance(pool, HomeKeys):
+                    hint = _hint_on_own_strategy(pool)
                 files.refuse(key, f'{key[0]}.{field} cannot be "{name[:80]}". {hint}')
     return plugins
 
@@ -113,18 +113,26 @@ def option_notes(scenario: Scenario, pools: Sequence[Pool], has_continuous: bool
             )
 
 
-def _allowed_strategies(keys: PoolKeys, known: list[str]) -> list[str]:
-    if isinstance(keys, SiteKeys) and keys.battery is not None:
-        return [*BUILT_IN_STRATEGIES, *BATTERY_STRATEGIES]
-    return list(BUILT_IN_STRATEGIES) if isinstance(keys, HomeKeys) else known
+def _allowed_strategies(keys: PoolKeys, scenario: Scenario) -> list[str]:
+    own = scenario.strategies
+    if isinstance(keys, HomeKeys):
+        own = [] if keys.fixed_in_advance_by else own
+        own = [it for it in own if not (keys.has_records and it.discharges)]
+    has_battery = isinstance(keys, SiteKeys) and keys.battery is not None
+    with_battery = BATTERY_STRATEGIES if has_battery else {}
+    return [*BUILT_IN_STRATEGIES, *with_battery, *(it.name for it in own)]
+
+
+def _hint_on_own_strategy(keys: HomeKeys) -> str:
+    if keys.fixed_in_advance_by:
+        return f"Strategies of your own do not work together with {keys.fixed_in_advance_by}."
+    return "With charging_records, a strategy of your own needs discharges = false."
 
 
 def _check_premises(scenario: Scenario, pools: Sequence[Pool], files: InputFiles) -> None:
     pool_only_keys: dict[Key, object] = {
-        ("trading", "lot_mw"): scenario.trading.lot_mw,
         ("trading", "limit_prices"): scenario.trading.limit_prices,
         ("trading", "end_value"): scenario.trading.end_value == "learned",
-        ("depth", "impact_eur_mwh"): scenario.depth.impact_eur_mwh,
     }
     for key in filter(pool_only_keys.get, pool_only_keys):
         remedy = "Leave it out, or run homes and sites in a scenario of their own."

@@ -36,15 +36,6 @@ HOME_KWH_PER_YEAR, HEAT_KWH_PER_YEAR = 3800, 9000
 _Headings = Annotated[list[str], Field(max_length=100)]
 _Kw = Annotated[float, Field(ge=0.01, le=1e6)]
 _Price = Annotated[float, Field(ge=-100_000, le=100_000)]
-_ONLY_IN_POOLS = (
-    "min_power_kw",
-    "forgotten_plug_probability",
-    "late_return_probability",
-    "early_departure_probability",
-    "battery_eur_kwh",
-    "taper_soc",
-    "max_export_kwh_per_year",
-)
 
 
 class FileKeys(Keys):
@@ -188,6 +179,20 @@ class HomeKeys(PoolKeys):
     def has_records(self) -> bool:
         return False
 
+    @property
+    def fixed_in_advance_by(self) -> str | None:
+        """The key that needs cars to follow the built-in plan, if one is set.
+
+        Full foresight plans only once, and a day of trading must feed back all that it has bought.
+        """
+        return (
+            'foresight = "full"'
+            if self.foresight == "full"
+            else "trade = true"
+            if self.trade
+            else None
+        )
+
     def pays_peak_of_partial_period(self, start: date, end: date) -> bool:
         """Return whether a peak is billed for a period that these days cover only in part."""
         edges, is_monthly = (start, end + timedelta(1)), self.peak_period == "month"
@@ -224,8 +229,9 @@ class HomeKeys(PoolKeys):
 
     @model_validator(mode="after")
     def _fits_a_meter(self) -> Self:
-        if keys := self.changed(*_ONLY_IN_POOLS):
-            raise ValueError(f"has {keys[0]}, which works only in [[pools]]")
+        key = "charging_records" if self.has_records else self.fixed_in_advance_by
+        if key and self.has_surprises:
+            raise ValueError(f"has unplanned trips, which do not work together with {key}")
         if len(self.charge_at) > 1:
             raise ValueError("has several places in charge_at. Give the one where its meter is")
         return self

@@ -144,18 +144,19 @@ def add_end_value(milp: Milp, window: Window, flows: Flows, share: float = 1.0) 
         milp.add_terms(row.repeat(END_BANDS), kept, -1)
 
 
-def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
+def add_taper(milp: Milp, window: Window, flows: Flows) -> Ints:
     """Let each quarter hour store at most `taper_share` of the way to the taper's top.
 
     A step of n quarter hours runs at full power for k of them, and tapers after. So it has a row
-    for each k < n, with kept = (1 − taper_share) ^ (n − k):
+    for each k < n, with kept = (1 − taper_share) ^ (n − k). Those for k = 0 are returned.
 
         (1 − kept) · s[t] + kept · (ηc · c[t] − d[t] ÷ ηd)
             ≤ (1 − kept) · taper_top_kwh + kept · k · ηc · charge_kwh[t] ÷ n
     """
     car, quarters = window.cars[0], window.steps["quarters"]
     if not car["taper_share"]:
-        return
+        return np.empty(0, int)
+    rows = []
     for full in range(quarters.max()):
         at = np.flatnonzero(quarters > full)
         kept = (1 - car["taper_share"]) ** (quarters[at] - full)
@@ -163,7 +164,9 @@ def add_taper(milp: Milp, window: Window, flows: Flows) -> None:
         at_full_power = kept * full * quarter_kwh * window.charge_efficiency
         most = (1 - kept) * car["taper_top_kwh"] + at_full_power
         change = stock_change_terms(window, flows, at, kept)
-        milp.add_rows(-np.inf, most, (flows.stock[at], 1 - kept), *change, name="taper")
+        stock = flows.stock[at], 1 - kept
+        rows.append(milp.add_rows(-np.inf, most, stock, *change, name="taper"))
+    return rows[0]
 
 
 def _add_wear(milp: Milp, window: Window, flows: Flows) -> None:

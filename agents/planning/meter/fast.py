@@ -11,6 +11,7 @@ import numpy as np
 
 from agents.planning.compiled import compiled
 from agents.planning.coupling import Meter
+from agents.planning.joint import JointPlan
 from agents.planning.meter.one_car import (
     Curve,
     lower_hull,
@@ -19,7 +20,7 @@ from agents.planning.meter.one_car import (
     to_grid_energy,
     trading_cost,
 )
-from agents.planning.meter.problem import MeterPlan, MeterProblem
+from agents.planning.meter.problem import MeterProblem
 from agents.planning.problem import DUST_KWH, Window, quarter_grid
 from price_data.arrays import Bools, Floats
 
@@ -53,10 +54,13 @@ class FastPlan(NamedTuple):
 def is_separable(problem: MeterProblem) -> bool:
     """Return whether each quarter hour's cost depends on nothing but one car's energy in it."""
     meter, trading = problem.meter, problem.trading
-    if problem.battery or problem.heat or problem.order_fees:
+    if problem.battery or problem.heat or problem.has_costs_on_orders:
         return False
     if not problem.windows:
         return trading is None and (problem.peak is None or not meter.solar_kwh.any())
+    car = problem.windows[0].cars[0]
+    if car["taper_share"] or car["least_kwh"] or (car["wear_eur"] and car["discharge_kwh"]):
+        return False
     net_kwh = meter.load_kwh - meter.solar_kwh
     most_in = (problem.by_quarter(problem.steps["charge_kwh"]) + net_kwh).max()
     most_out = (problem.by_quarter(problem.steps["discharge_kwh"]) - net_kwh).max()
@@ -66,19 +70,24 @@ def is_separable(problem: MeterProblem) -> bool:
 
 
 def plan_fast(problem: MeterProblem) -> FastPlan | None:
-    """Plan a separable problem. Return None if an export limit keeps the car above a ceiling."""
+    """Plan a separable problem. Return None if the plan would break a limit on export."""
     resting = meter_cost(problem.meter, np.zeros(problem.length))[0]
     if not problem.windows:
         return FastPlan(np.empty(0), np.zeros(0, bool), np.zeros(3), resting, resting)
     search = _Search(problem, resting)
     found = search.within_budgets(np.zeros(3), 0)
-    return found._replace(bound=search.bound) if found else None
+    if (
+        not found
+        or -found.grid_kwh.clip(None, 0).sum() > problem.budgets.export_kwh[0] + _TOLERANCE
+    ):
+        return None
+    return found._replace(bound=search.bound)
 
 
-def as_plan(problem: MeterProblem, found: FastPlan) -> MeterPlan:
+def as_plan(problem: MeterProblem, found: FastPlan) -> JointPlan:
     """Return the meter's plan for a car that does not trade, with the best curtailment."""
     flows = {"curtailed_kwh": meter_cost(problem.meter, problem.by_quarter(found.grid_kwh))[1]}
-    return MeterPlan(found.grid_kwh, flows, found.cost / 1000, found.bound / 1000)
+    return JointPlan(found.grid_kwh, flows, found.cost / 1000, found.bound / 1000)
 
 
 class _Search:
@@ -86,14 +95,15 @@ class _Search:
 
     def __init__(self, problem: MeterProblem, resting: float) -> None:
         self._problem, self._window, self._resting = problem, problem.windows[0], resting
-        self._most = np.array([budget[problem.rows[0]] for budget in problem.budgets])
-        self.bound = -np.inf
+        budgets = problem.budgets
+        self._most = np.concatenate([budgets.quarters, budgets.stored_kwh, budgets.drawn_kwh])
+        self.bound: float = -np.inf
 
     def within_budgets(self, prices: Floats, budget: int) -> FastPlan | None:
         """Return a plan within this budget and the later ones, at given prices for the earlier."""
         if budget == len(prices):
             if found := self._trading(prices) if self._problem.trading else self._at_home(prices):
-                paid = prices[prices > 0] @ self._most[prices > 0]
+                paid = float(prices[prices > 0] @ self._most[prices > 0])
                 self.bound = max(self.bound, found.bound - paid)
             return found
 

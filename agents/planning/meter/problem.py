@@ -1,4 +1,4 @@
-"""The planning problem of a home or site, and its plan.
+"""The planning problem of a home or site.
 
 Arrays have an entry for each quarter hour of the window. Energy is in kWh and prices in €/MWh.
 """
@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.coupling import Meter, Peak
-from agents.planning.problem import STEP, Window, added_end_value, marginal_efficiencies
-from price_data.arrays import Floats, Ints, Records
+from agents.planning.fast.merit_order import new_merit_order
+from agents.planning.fast.solver import solve_within_budget
+from agents.planning.joint import JointProblem
+from agents.planning.problem import Window
+from price_data.arrays import Floats, Ints
 
 FLOWS = (
     "curtailed_kwh",
@@ -49,68 +52,34 @@ class TradedRegister(NamedTuple):
     owed_kwh: float  # What that day has imported before the window, and not yet fed back.
 
 
-class OrderFees(NamedTuple):
-    """The fee on changing the position, in each block that is traded as one."""
+class Orders(NamedTuple):
+    """Which energy of the main register is ordered on the market. Traded energy always is."""
 
-    block: Ints
-    eur_mwh: Floats
-    position_kwh: Floats
-    has_import: bool  # Whether the main register's import is ordered. Traded energy always is.
+    has_import: bool
     has_export: bool
+    fee_eur_mwh: Floats  # The fee on changing the position.
 
 
-class MeterBudgets(NamedTuple):
-    """What each car may use in the window, unless a floor needs more. Infinite without a cap."""
+@dataclass(frozen=True, kw_only=True)
+class MeterProblem(JointProblem):
+    """All that is behind one meter, whose cars have the weight 1. What is absent is None.
 
-    quarters: Floats  # Quarter hours with power.
-    stored_kwh: Floats  # Energy into the battery, by charging.
-    drawn_kwh: Floats  # Energy out of the battery, by discharging.
-
-
-@dataclass(frozen=True)
-class MeterProblem:
-    """All that is behind one meter. A device or rule that is absent is None.
+    Each step is one quarter hour. The windows' prices are only the cars' own costs, such as wear.
 
     Attributes:
         day: The day of each quarter hour, counted from the window's first.
-        windows: One for each car, or for each stay at a charging point. Their prices are only the
-            car's own costs, such as wear.
-        rows: The car of each window.
+        own_load_kwh: The most and the least load without any charging, if cars may leave without
+            warning. The other devices must then keep the connection's limits on their own.
     """
 
     meter: Meter
     day: Ints
-    windows: list[Window]
-    rows: Ints
-    budgets: MeterBudgets
+    orders: Orders
     battery: Window | None = None
     heat: Heat | None = None
     peak: Peak | None = None
     trading: TradedRegister | None = None
-    order_fees: OrderFees | None = None
-
-    @property
-    def length(self) -> int:
-        return len(self.meter.load_kwh)
-
-    @cached_property
-    def steps(self) -> Records:
-        """The steps of all windows, one after the other."""
-        return np.concatenate([np.empty(0, STEP), *(window.steps for window in self.windows)])
-
-    @cached_property
-    def window_of(self) -> Ints:
-        """The index of each step's window."""
-        return np.repeat(np.arange(len(self.windows)), [len(car.steps) for car in self.windows])
-
-    @cached_property
-    def owner(self) -> Ints:
-        """The car of each step."""
-        return self.rows[self.window_of]
-
-    @cached_property
-    def quarter(self) -> Ints:
-        return np.ascontiguousarray(self.steps["first"])
+    own_load_kwh: tuple[Floats, Floats] | None = None
 
     @cached_property
     def stay(self) -> Ints:
@@ -118,41 +87,59 @@ class MeterProblem:
         is_after_gap = np.diff(self.quarter, prepend=-2) != 1
         return np.cumsum(is_after_gap | (np.diff(self.window_of, prepend=-1) != 0))
 
-    @cached_property
-    def losses(self) -> Floats:
-        """Three rows by step: the part-load loss in kWh, and the two marginal efficiencies."""
-        cars = [window.cars[0] for window in self.windows]
-        rows = np.array([(car["part_load_kwh"], *marginal_efficiencies(car)) for car in cars])
-        return np.asarray(rows.reshape(-1, 3)[self.window_of].T)
-
-    @cached_property
-    def idle_eur(self) -> float:
-        """The part of the objective that is the value of the stores' first stock."""
-        return (
-            -sum(
-                it.end_value_eur_mwh * it.start_kwh + added_end_value(it.cars[0], it.start_kwh)
-                for it in self.stores
-            )
-            / 1000
-        )
-
     @property
     def stores(self) -> list[Window]:
         """The windows of the cars, and then that of the battery if there is one."""
         return [*self.windows, self.battery] if self.battery else self.windows
 
+    @property
+    def prices_eur_mwh(self) -> Floats:
+        prices = [self.meter.buy_eur_mwh, self.meter.sell_eur_mwh]
+        prices += [self.trading.buy_eur_mwh, self.trading.sell_eur_mwh] if self.trading else []
+        return np.concatenate(prices)
+
+    @property
+    def surcharge_eur_mwh(self) -> float:
+        own = [np.abs(super().prices_eur_mwh).max(initial=0), self.orders.fee_eur_mwh.max()]
+        own += [self.battery.steps["buy_eur_mwh"].max()] if self.battery else []
+        return float(sum(own) + (self.peak.eur_mwh if self.peak else 0.0))
+
+    @property
+    def has_costs_on_orders(self) -> bool:
+        """Whether a fee, lots or price impact fall on the orders."""
+        return bool(self.orders.fee_eur_mwh.any() or self.coupling.joins_cars)
+
+    @property
+    def floors_may_fail(self) -> bool:
+        """Whether the connection may keep a car from a floor that it could reach on its own."""
+        return self.meter.most_in_kwh < np.inf
+
     def by_quarter(self, values: Floats) -> Floats:
         """Sum values by step into values by quarter hour."""
         return np.asarray(np.bincount(self.quarter, values, self.length), float)
 
+    def by_car(self, values: Floats, quarters: int) -> Floats:
+        """Spread values by step over a table with a row for each car, and this many columns."""
+        table = np.zeros((len(self.coupling.weights), quarters))
+        table[self.rows[self.window_of], self.quarter] = values
+        return table
 
-@dataclass(frozen=True)
-class MeterPlan:
-    """The energies of all cars and devices behind a meter, with their cost and its lower bound."""
+    def plans_alone(self) -> list[Floats]:
+        """Plan each car with an equal share of load and solar power, and no other device.
 
-    cars_kwh: Floats  # The grid energy in each of the problem's `steps`.
-    flows: dict[str, Floats]  # By name in `FLOWS`. A flow that is missing is 0.
-    objective_eur: float
-    bound_eur: float
-    penalty_eur: float = 0.0  # The part of the objective for rules that cannot be kept.
-    shortfall: float = 0.0  # How far floors are missed, as `Slacks.shortfall` weighs it.
+        The price jumps where the meter turns from export to import, as a trading fee does at the
+        position. Cars with a register of their own plan at its prices.
+        """
+        prices, plans = self.trading or self.meter, []
+        middle = (prices.buy_eur_mwh + prices.sell_eur_mwh) / 2
+        surplus_kwh = (self.meter.solar_kwh - self.meter.load_kwh) / len(self.owners)
+        for row, window in zip(self.rows, self.windows, strict=True):
+            steps, at = window.steps.copy(), window.steps["first"]
+            steps["buy_eur_mwh"] += middle[at]
+            steps["sell_eur_mwh"] += middle[at]
+            steps["trading_eur_mwh"] = (prices.buy_eur_mwh[at] - middle[at]).clip(0)
+            steps["position_kwh"] = 0.0 if self.trading else surplus_kwh[at]
+            plans.append(np.empty(len(steps)))
+            budget_kwh, space = self.coupling.budgets.export_kwh[row], new_merit_order(len(steps))
+            solve_within_budget(window._replace(steps=steps), budget_kwh, space, plans[-1])
+        return plans

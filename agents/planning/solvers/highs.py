@@ -26,19 +26,32 @@ class Relaxation:
     """A `Milp` without its integer conditions. `options` are passed to HiGHS."""
 
     def __init__(self, milp: Milp, **options: str | float | bool) -> None:
-        (low, high, cost), (least, most), matrix = milp.arrays()
-        matrix.sum_duplicates()
         self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in {"output_flag": False, "threads": 1, **options}.items():
             highs.setOptionValue(name, value)
         # Penalties on top of a high peak charge can pass what the simplex method copes with.
-        if (excess := np.abs(cost).max(initial=0) / _LARGEST_COST) > 1:
+        if (excess := np.abs(milp.columns()[2]).max(initial=0) / _LARGEST_COST) > 1:
             highs.setOptionValue("user_objective_scale", -int(np.ceil(np.log2(excess))))
-        highs.addVars(len(low), low, high)
-        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
-        highs.addRows(
-            len(least), least, most, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        )
+        self._bounds = np.empty((2, 0))
+        self.follow(milp)
+
+    def follow(self, milp: Milp) -> None:
+        """Take over the new columns and rows of its problem, and the bounds that have changed."""
+        highs, columns = self._highs, milp.columns()
+        width, height = highs.getNumCol(), highs.getNumRow()
+        changed = np.flatnonzero((columns[:2, :width] != self._bounds).any(axis=0))
+        self.set_bounds(changed, *columns[:2, changed])
+        self._bounds = columns[:2].copy()
+        if milp.width > width:
+            low, high, cost = np.ascontiguousarray(columns[:, width:])
+            highs.addVars(len(low), low, high)
+            highs.changeColsCost(len(cost), np.arange(width, milp.width, dtype=np.int32), cost)
+        if milp.height > height:
+            _, rows, matrix = milp.arrays()
+            (least, most), matrix = rows[:, height:], matrix[height:] if height else matrix
+            matrix.sum_duplicates()
+            entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+            highs.addRows(len(least), least, most, *entries)
 
     def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
         lows, highs = (np.full(len(columns), bound, float) for bound in (low, high))
@@ -50,7 +63,9 @@ class Relaxation:
         if (highs.getNumRow(), highs.getNumCol()) == (solved.getNumRow(), solved.getNumCol()):
             highs.setBasis(solved.getBasis())
 
-    def solve(self) -> Solution:
+    def solve(self, seconds: float = np.inf) -> Solution:
+        """Return the optimum, or no solution if there is none or the time runs out."""
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 1e-3))
         if self._highs.getNumCol() > _QUICK_COLUMNS:
             run_stoppably(self._highs.run, lambda: self._highs.setOptionValue("time_limit", 0.0))
         else:

@@ -61,7 +61,7 @@ class Milp:
         self._rows: list[Floats] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
         self._integers: list[int] = []
-        self.width = self._height = 0
+        self.width = self.height = 0
         self.column_names: list[tuple[str, int]] = []
         self.row_names: list[tuple[str, int]] = []
 
@@ -82,13 +82,18 @@ class Milp:
         self._integers += columns.tolist()
 
     def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
-        self._columns = [np.hstack(self._columns)]
-        self._columns[0][:2, columns] = _stack(len(columns), low, high)
+        self.columns()[:2, columns] = _stack(len(columns), low, high)
 
     def tighten_upper_bounds(self, columns: Ints, high: ArrayLike) -> None:
         """Lower the upper bounds of these columns to `high`, where they are above it."""
-        self._columns = [np.hstack(self._columns)]
-        self._columns[0][1, columns] = np.minimum(self._columns[0][1, columns], high)
+        highs = self.columns()[1]
+        highs[columns] = np.minimum(highs[columns], high)
+
+    def columns(self) -> Floats:
+        """Return the problem's own array of (low, high, cost) by column."""
+        if len(self._columns) > 1:
+            self._columns = [np.hstack(self._columns)]
+        return self._columns[0]
 
     def add_sums(
         self, low: ArrayLike, high: ArrayLike, count: int, *terms: Term, name: str = "row"
@@ -99,8 +104,8 @@ class Milp:
         """
         self.row_names.append((name, count))
         self._rows.append(_stack(count, low, high))
-        self._height += count
-        rows = np.arange(self._height - count, self._height)
+        self.height += count
+        rows = np.arange(self.height - count, self.height)
         for within, columns, factors in terms:
             self.add_terms(rows[within], columns, factors)
         return rows
@@ -145,10 +150,10 @@ class Milp:
         """Return (low, high, cost) by column, (low, high) by row, and the matrix of factors."""
         rows, columns, factors = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         order = np.argsort(rows, kind="stable")
-        row_starts = np.searchsorted(rows[order], np.arange(self._height + 1))
+        row_starts = np.searchsorted(rows[order], np.arange(self.height + 1))
         matrix = csr_matrix(
             (factors[order], columns[order].astype(np.int32), row_starts.astype(np.int32)),
-            shape=(self._height, self.width),
+            shape=(self.height, self.width),
         )
         return np.hstack(self._columns), np.hstack(self._rows), matrix
 

@@ -50,7 +50,9 @@ class PremisesReader:
             load_kwh=self._load(is_site),
             solar_kwh=self._solar(),
             battery=StationaryBattery(**keys.battery.model_dump()) if keys.battery else None,
-            battery_strategies=tuple(BATTERY_STRATEGIES) if is_site else BUILT_IN_STRATEGIES,
+            battery_strategies=tuple(BATTERY_STRATEGIES)
+            if is_site
+            else (*BUILT_IN_STRATEGIES, *keys.strategies),
             heat_pump=self._heat_pump(keys.heat_pump) if keys.heat_pump else None,
             contract=_contract(keys, self.grid, self.files.clock),
             import_limit_kw=limit_kw,

@@ -1,4 +1,4 @@
-"""Every key of a pool has been considered for the power system, for meters and for the report.
+"""Every key of a pool has been considered for the power system and for the report.
 
 The source lists the keys that each of these treats apart, and this file lists all the others. A
 further key must go into one of the two lists, or it could be ignored without a word.
@@ -8,7 +8,6 @@ import pytest
 
 from marketsim.report.assumptions import _POOL_OPTIONS
 from marketsim.scenario.pools import PoolKeys
-from marketsim.scenario.premises import _ONLY_IN_POOLS
 from marketsim.system.inputs import _ONLY_AT_THE_GATE
 
 READING_MOBILITY = """
@@ -25,12 +24,8 @@ BASIC = """
 DETAILS = """
     late_return_hours early_departure_hours cycle_life cycle_life_exponent taper_end_share
 """
-"""Each has an effect only beside another key, which both a dispatch and a meter refuse."""
+"""Each has an effect only beside another key, which a dispatch refuses."""
 IN_A_DISPATCH = "represents connection_kw departure_trip_factor"
-BEHIND_A_METER = """
-    represents connection_kw departure_trip_factor max_cycles_per_year max_hours_per_day standby_kw
-    standby_strategies standby_sleeps
-"""
 
 
 @pytest.mark.parametrize(
@@ -42,7 +37,6 @@ BEHIND_A_METER = """
             f"{IN_A_DISPATCH} {DETAILS} standby_strategies standby_sleeps",
             id="system",
         ),
-        pytest.param(_ONLY_IN_POOLS, f"{BEHIND_A_METER} {DETAILS}", id="meters"),
         pytest.param(_POOL_OPTIONS, "", id="report"),
     ],
 )

@@ -1,15 +1,15 @@
-"""The LP of a home or site, with a block for each device (Kern et al. 2022, eq. 1 to 14)."""
+"""The connection of a home or site, with a block for each device (Kern et al. 2022, eq. 1–14)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.blocks.car import Flows, add_end_value, add_storage
-from agents.planning.blocks.slacks import Penalties, Slacks, hard_floor
+from agents.planning.blocks.car import add_end_value, add_storage
+from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupling import CURTAILING_EUR_MWH, Peak
-from agents.planning.meter.problem import Heat, MeterProblem, OrderFees
-from agents.planning.problem import DUST_KWH, Window, marginal_efficiencies
-from agents.planning.solvers.milp import Milp
+from agents.planning.meter.problem import Heat, MeterProblem
+from agents.planning.problem import DUST_KWH, Window
+from agents.planning.solvers.milp import Term
 from agents.planning.windows import TIE_EUR_MWH
 from price_data.arrays import Floats, Ints
 
@@ -23,8 +23,8 @@ class Pair(NamedTuple):
     most_out: Floats
 
 
-class MeterModel:
-    """The LP of one meter. Each block adds its columns to the balance of each quarter hour.
+class MeterMilp(JointMilp):
+    """The LP of one meter. Each device adds its columns to the balance of each quarter hour.
 
         net = imported − exported + bought − sold
             = load − solar + curtailed + Σ (c − d) of cars and battery + pump + rod
@@ -36,9 +36,10 @@ class MeterModel:
             `most_given` are the sums of their upper bounds.
     """
 
-    def __init__(self, problem: MeterProblem, floors_may_fail: bool) -> None:
-        self.problem, self.milp, meter = problem, Milp(), problem.meter
-        self.slacks = Slacks(self.milp, _penalties(problem))
+    problem: MeterProblem
+
+    def _add_connection(self) -> None:
+        problem, meter = self.problem, self.problem.meter
         self.every = np.arange(problem.length)  # Selects the row of every quarter hour.
         self.pairs: list[Pair] = []
         self._named: dict[str, list[tuple[Ints, float]]] = {}
@@ -54,7 +55,10 @@ class MeterModel:
             need, need, problem.length, *self.net, name="meter_balance"
         )
         self.curtailed = self._add_load("curtailed_kwh", meter.solar_kwh, CURTAILING_EUR_MWH)
-        self.cars, self.stock_rows = self._add_cars(floors_may_fail)
+        self.milp.add_terms(self._balance[problem.quarter], self.cars.charge, -1)
+        self.milp.add_terms(self._balance[problem.quarter], self.cars.discharge, 1)
+        most = problem.steps["charge_kwh"], problem.steps["discharge_kwh"]
+        self.pairs.append(Pair(self.cars.charge, self.cars.discharge, *most))
         if problem.battery:
             self._add_battery(problem.battery)
         if problem.heat:
@@ -64,21 +68,21 @@ class MeterModel:
         self._add_limits()
         if problem.peak:
             self._add_peak(problem.peak)
-        if problem.order_fees:
-            self._add_order_fee(problem.order_fees)
+        if problem.orders.fee_eur_mwh.any():
+            self._add_order_fee()
 
     def label_columns(self, by_quarter: Ints, other: int) -> Ints:
-        """Return a label for each column: its quarter hour's for flows and stocks, else `other`."""
-        labels = np.full(self.milp.width, other)
+        labels = super().label_columns(by_quarter, other)
         named = (columns for parts in self._named.values() for columns, _ in parts)
         for columns in (self.imported, self.exported, *named):
             labels[columns] = by_quarter
-        for columns in self.cars:
-            labels[columns] = by_quarter[self.problem.quarter]
         return labels
 
+    def grid_kwh(self, values: Floats) -> Floats:
+        kwh = values[self.cars.charge] - values[self.cars.discharge]
+        return np.where(np.abs(kwh) < 100 * DUST_KWH, 0.0, kwh)
+
     def flows(self, values: Floats) -> dict[str, Floats]:
-        """Return the devices' energies in a solution, by their names in `FLOWS`."""
         sums = {
             name: np.sum([sign * values[columns] for columns, sign in parts], axis=0)
             for name, parts in self._named.items()
@@ -95,6 +99,36 @@ class MeterModel:
             most = np.minimum(most, highest[peak.period])
         return np.asarray((most - net).clip(0))
 
+    def _ordered_terms(self) -> list[Term]:
+        orders = self.problem.orders
+        is_ordered = [orders.has_import, orders.has_export, True, True]
+        return [
+            (self.coupling.block, columns, sign)
+            for (_, columns, sign), is_included in zip(self.net, is_ordered, strict=False)
+            if is_included
+        ]
+
+    def _reach_kwh(self) -> tuple[Floats, Floats]:
+        problem, meter = self.problem, self.problem.meter
+        most_in, most_out = self._most_of_cars()
+        most_in += meter.load_kwh.clip(0)
+        most_out += meter.solar_kwh - meter.load_kwh.clip(None, 0)
+        if battery := problem.battery:
+            most_in += battery.steps["charge_kwh"]
+            most_out += battery.steps["discharge_kwh"]
+        if heat := problem.heat:
+            most_in += heat.most_kwh + heat.direct_kwh
+        return self.coupling.by_block(most_out), self.coupling.by_block(most_in)
+
+    def _selling_prices(self) -> Floats:
+        meter, problem = self.problem.meter, self.problem
+        prices = np.where(meter.load_kwh > meter.solar_kwh, meter.buy_eur_mwh, meter.sell_eur_mwh)
+        return (problem.trading.sell_eur_mwh if problem.trading else prices)[problem.quarter]
+
+    def _export_excess(self) -> list[Term]:
+        """Let the cars pass their budget if they must feed back what they have bought today."""
+        return [self.excess(2.0)] if self.problem.trading and self.problem.trading.owed_kwh else []
+
     def _add_register(self, name: str, buy: Floats, sell: Floats) -> tuple[Ints, Ints]:
         imported = self.milp.add_columns(self.problem.length, 0, np.inf, buy, name=f"{name}_import")
         return imported, self.milp.add_columns(
@@ -109,34 +143,6 @@ class MeterModel:
         self.milp.add_terms(self._balance, columns, -1)
         self._named[name] = [(columns, 1.0)]
         return columns
-
-    def _add_cars(self, floors_may_fail: bool) -> tuple[Flows, Ints]:
-        """Add each car's `add_storage`, at its marginal efficiencies.
-
-        Return their columns and balance rows, to which `integers.py` adds the part-load loss.
-        """
-        milp, problem, none = self.milp, self.problem, np.empty(0, int)
-        parts = [(none, none, none, none)]
-        for window in problem.windows:
-            car, steps = window.cars[0], window.steps
-            if floors_may_fail:
-                steps = steps.copy()
-                steps["floor_kwh"], steps["ceiling_kwh"] = hard_floor(window), car["max_kwh"]
-            charging, discharging = marginal_efficiencies(car)
-            linear = window._replace(
-                steps=steps, charge_efficiency=charging, discharge_efficiency=discharging
-            )
-            flows, balance = add_storage(milp, linear)
-            add_end_value(milp, window, flows)
-            parts.append((*flows, balance))
-            if floors_may_fail:
-                self.slacks.add_shortfall(window, flows, balance, 1.0)
-        charge, discharge, stock, rows = map(np.concatenate, zip(*parts, strict=True))
-        milp.add_terms(self._balance[problem.quarter], charge, -1)
-        milp.add_terms(self._balance[problem.quarter], discharge, 1)
-        most = problem.steps["charge_kwh"], problem.steps["discharge_kwh"]
-        self.pairs.append(Pair(charge, discharge, *most))
-        return Flows(charge, discharge, stock), rows
 
     def _add_battery(self, window: Window) -> None:
         """Add a battery, with a car's storage and balance (Corinaldesi et al. 2020, eq. 1 to 6).
@@ -208,10 +214,11 @@ class MeterModel:
     def _keep_main_register_one_way(self) -> None:
         """Make import and export a `Pair` wherever export is worth more than import costs."""
         meter, (cars_in, cars_out) = self.problem.meter, self._most_of_cars()
-        fees = self.problem.order_fees
-        # If only one direction is ordered, running both ways could avoid the fee on a change.
-        fee = fees.eur_mwh if fees and fees.has_import != fees.has_export else 0.0
-        at = np.flatnonzero(meter.sell_eur_mwh + fee > meter.buy_eur_mwh)
+        orders, worth = self.problem.orders, meter.sell_eur_mwh
+        if orders.has_import != orders.has_export:
+            # Running both ways would then change the order, and so its fee, lots and impact.
+            worth = worth + (np.inf if self.coupling.joins_cars else orders.fee_eur_mwh)
+        at = np.flatnonzero(worth > meter.buy_eur_mwh)
         most_in = (meter.load_kwh + cars_in + self.most_taken)[at]
         most_out = (meter.solar_kwh - meter.load_kwh + cars_out + self.most_given).clip(0)[at]
         self.milp.tighten_upper_bounds(self.imported[at], most_in)
@@ -226,7 +233,15 @@ class MeterModel:
         meter, heat, terms = self.problem.meter, self.problem.heat, list(self.net)
         if min(meter.most_in_kwh, meter.most_out_kwh) == np.inf:
             return
-        forced = meter.load_kwh - meter.solar_kwh + (heat.direct_kwh if heat else 0.0)
+        direct = heat.direct_kwh if heat else 0.0
+        if (own_load := self.problem.own_load_kwh) and self.device_loads:
+            most = np.maximum(meter.most_in_kwh + meter.solar_kwh - own_load[0], direct)
+            devices = [(it, 1) for it in self.device_loads] + [
+                (it, -1) for it in self.device_sources
+            ]
+            least = np.minimum(-meter.most_out_kwh - own_load[1], 0)
+            self.milp.add_rows(least, most, *devices, name="connection_without_cars")
+        forced = meter.load_kwh - meter.solar_kwh + direct
         at = np.flatnonzero(forced > meter.most_in_kwh)
         # This stays below the penalty for public charging, or cars would plan that as relief.
         eur_mwh = 4 * self.slacks.penalties.departure
@@ -247,38 +262,10 @@ class MeterModel:
         paid, above = peak.paid_kwh[peak.period], (self.every, rise[peak.period], -1)
         self.milp.add_sums(-np.inf, paid, self.problem.length, *self.net, above, name="peak")
 
-    def _add_order_fee(self, fees: OrderFees) -> None:
-        """Add the fee on each block's change of position, at a cost of fee · (up + down).
-
-        Σ (the ordered part of net[t] − q[t]) = up − down
-        """
-        is_ordered = [fees.has_import, fees.has_export, True, True]
-        terms = [
-            (fees.block, columns, sign)
-            for (_, columns, sign), is_included in zip(self.net, is_ordered, strict=False)
-            if is_included
-        ]
-        held = np.bincount(fees.block, fees.position_kwh)
-        fee = np.bincount(fees.block, fees.eur_mwh) / np.bincount(fees.block)
-        blocks = np.arange(len(held))
-        terms += [
-            (blocks, self.milp.add_columns(len(held), 0, np.inf, fee, name=name), sign)
-            for sign, name in ((-1, "bought"), (1, "sold"))
-        ]
-        self.milp.add_sums(held, held, len(held), *terms, name="change_of_position")
-
-
-def _penalties(problem: MeterProblem) -> Penalties:
-    """Return penalties that lie above the most that a stored MWh could cost or earn."""
-    meter, trading = problem.meter, problem.trading
-    prices = [meter.buy_eur_mwh, meter.sell_eur_mwh, problem.steps["sell_eur_mwh"]]
-    prices += [
-        np.array([it.end_value_eur_mwh + it.cars[0]["end_eur_mwh"][0] for it in problem.stores])
-    ]
-    prices += [trading.buy_eur_mwh, trading.sell_eur_mwh] if trading else []
-    dearest = np.abs(np.concatenate(prices)).max() + 1
-    dearest += problem.peak.eur_mwh if problem.peak else 0.0
-    dearest += problem.order_fees.eur_mwh.max() if problem.order_fees else 0.0
-    dearest += problem.battery.steps["buy_eur_mwh"].max() if problem.battery else 0.0
-    efficiency = min((window.charge_efficiency for window in problem.windows), default=1.0)
-    return Penalties.above(float(dearest) / efficiency)
+    def _add_order_fee(self) -> None:
+        """Add the fee on each block's order, at a cost of fee · (up + down): order = up − down."""
+        block = self.coupling.block
+        fee = np.bincount(block, self.problem.orders.fee_eur_mwh) / np.bincount(block)
+        rows = self.add_orders(np.arange(len(fee)))
+        for sign, name in ((-1, "bought"), (1, "sold")):
+            self.milp.add_terms(rows, self.milp.add_columns(len(fee), 0, np.inf, fee, name), sign)

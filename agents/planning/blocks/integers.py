@@ -1,4 +1,4 @@
-"""The rules of a coupled pool that need integers: direction, least power, lots and hours.
+"""The rules that need integers: direction, least power, lots and hours, and those of a meter.
 
 Each can be added exactly, for a MILP search. Or it rounds an LP solution that breaks it, and fixes
 the result for the next solve, which is much faster and usually nearly as good.
@@ -8,8 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from agents.planning.blocks.pool import PoolMilp, PoolSteps
-from agents.planning.coupling import TOLERANCE_KWH, Coupling
+from agents.planning.blocks.joint import JointMilp
+from agents.planning.blocks.meter import MeterMilp
+from agents.planning.blocks.meter_integers import TRADING_SHARE, OneDirection, Switches, TradingDays
+from agents.planning.coupling import TOLERANCE_KWH
 from price_data.arrays import Bools, Floats
 
 
@@ -20,26 +22,26 @@ class IntegerRule(Protocol):
     def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         """Return whether the LP has changed and must be solved again. The last round fixes all."""
 
-    def holds(self, values: Floats) -> bool:
-        """Return whether a solution keeps the rule."""
 
+def integer_rules(model: JointMilp, trading_share: float = TRADING_SHARE) -> list[IntegerRule]:
+    """Add the linear part of each rule that applies. Return the rules in the order of rounding.
 
-def integer_rules(model: PoolMilp) -> list[IntegerRule]:
-    """Add the linear part of each rule that applies. Return the rules in the order of rounding."""
-    rules: list[IntegerRule] = [_Power(model)]
-    if model.coupling.lot_kwh.any():
-        rules.append(_Lots(model))
-    if np.isfinite(model.coupling.budgets.quarters).any():
-        rules.append(_Hours(model))
-    return rules
-
-
-def exact_pool_milp(pool: PoolSteps, coupling: Coupling, floors_may_fail: bool) -> PoolMilp:
-    """Return the MILP of a pool, with every rule and its integers."""
-    model = PoolMilp(pool, coupling, floors_may_fail)
-    for rule in integer_rules(model):
-        rule.add_exactly()
-    return model
+    A day is rounded to a trading day if the LP trades on more than `trading_share` of it.
+    """
+    problem, rules = model.problem, list[IntegerRule]()
+    has_hours = np.isfinite(problem.budgets.quarters).any()
+    if isinstance(model, MeterMilp):
+        # Behind a meter cars mostly run at part power, where `_Hours` would round poorly.
+        has_switches = has_hours or problem.cars["part_load_kwh"].any()
+        rules += [TradingDays(model, trading_share)] if model.traded else []
+        rules += [Switches(model)] if has_switches else []
+        rules += [_Power(model)] if problem.cars["least_kwh"].any() else []
+        rules += [OneDirection(model, pair) for pair in model.pairs[bool(has_switches) :]]
+        has_hours = np.False_
+    else:
+        rules.append(_Power(model))
+    rules += [_Lots(model)] if model.coupling.lot_kwh.any() else []
+    return [*rules, _Hours(model)] if has_hours else rules
 
 
 class _Power:
@@ -51,12 +53,12 @@ class _Power:
         least_kwh · bd[t] ≤ d[t] ≤ discharge_kwh[t] · bd[t]
     """
 
-    def __init__(self, model: PoolMilp) -> None:
-        self._model, steps = model, model.pool.steps
-        self._sides = np.array([model.flows.charge, model.flows.discharge])
+    def __init__(self, model: JointMilp) -> None:
+        self._model, steps = model, model.problem.steps
+        self._sides = np.array([model.cars.charge, model.cars.discharge])
         self._most = np.array([steps["charge_kwh"], steps["discharge_kwh"]])
         self._is_firm = steps["first"] < model.coupling.firm
-        self._least = model.pool.cars["least_kwh"] * self._is_firm
+        self._least = model.problem.cars["least_kwh"] * self._is_firm
         self._raised = np.zeros(self._sides.shape, bool)
         self._is_negative = self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0)
         if model.coupling.joins_cars:
@@ -82,12 +84,9 @@ class _Power:
             milp.add_rows(-np.inf, 0, (side, 1), (switch, -most), name="most_power")
             milp.add_rows(0, np.inf, (side, 1), (switch, -self._least[at]), name="least_power")
 
-    def holds(self, values: Floats) -> bool:
-        return not (self._both_ways(values).any() or self._too_low(values).any())
-
     def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         """Fix each flow that breaks the rule at 0, or add the row flow + slack ≥ least_kwh."""
-        if self.holds(values):
+        if not (self._both_ways(values).any() or self._too_low(values).any()):
             return False
         milp, grid = self._model.milp, self._model.grid_kwh(values)
         against = np.array([grid < 0, grid >= 0])
@@ -126,7 +125,7 @@ class _Lots:
     order = lot_kwh · lots + over − under
     """
 
-    def __init__(self, model: PoolMilp) -> None:
+    def __init__(self, model: JointMilp) -> None:
         self._milp, blocks = model.milp, np.flatnonzero(model.coupling.block_lot_kwh)
         lot = self._lot_kwh = model.coupling.block_lot_kwh[blocks] / model.unit
         rows = model.add_orders(blocks)
@@ -147,10 +146,6 @@ class _Lots:
     def add_exactly(self) -> None:
         self._milp.make_integer(self._lots)
 
-    def holds(self, values: Floats) -> bool:
-        lots = values[self._lots]
-        return bool((np.abs(lots - lots.round()) * self._lot_kwh <= TOLERANCE_KWH).all())
-
     def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         lots, missed = values[self._lots], values[self._over] - values[self._under]
         whole, is_missed = lots.round(), np.abs(missed) > TOLERANCE_KWH
@@ -159,13 +154,13 @@ class _Lots:
         is_worse = (missed * self._missed_kwh < 0) & (np.abs(missed) > np.abs(self._missed_kwh))
         self._missed_kwh = np.where(is_new, missed, np.where(is_worse, np.nan, self._missed_kwh))
         moved = is_new | is_worse
-        if self.holds(values) and not moved.any():
+        off = np.abs(lots - whole)
+        is_split = off * self._lot_kwh > TOLERANCE_KWH
+        if not (is_split.any() or moved.any()):
             return False
         whole += np.sign(missed) * moved
 
         # The nearer half is fixed first, so that the rest can make up for its rounding.
-        off = np.abs(lots - lots.round())
-        is_split = off * self._lot_kwh > TOLERANCE_KWH
         fixed = self._is_open.copy()
         if not is_last and is_split.any():
             fixed = is_split & (off <= np.quantile(off[is_split], 0.5))
@@ -185,25 +180,25 @@ class _Hours:
         c[t] ÷ charge_kwh + d[t] ÷ discharge_kwh ≤ n[t],  Σ n[t] − excess ≤ budget
     """
 
-    def __init__(self, model: PoolMilp) -> None:
-        self._model, cars = model, model.pool.cars
-        self._left = model.coupling.budgets.quarters[model.pool.rows]
+    def __init__(self, model: JointMilp) -> None:
+        self._model, cars = model, model.problem.cars
+        self._left = model.problem.budgets.quarters
         most_kwh = cars["charge_kwh"], np.maximum(cars["discharge_kwh"], 1e-3)
         self._per_kwh = tuple(model.is_capped / kwh for kwh in most_kwh)
         self._allowed = self._left.copy()
         # Behind a small connection, a penalty on the charger's power would outweigh a floor.
-        charger_kwh = model.pool.problem.cars["charge_kwh"][model.pool.rows]
-        connection_kwh = model.coupling.limit_kwh / model.coupling.weights[model.pool.rows]
+        charger_kwh = np.array([it.cars[0]["charge_kwh"] for it in model.problem.windows])
+        connection_kwh = model.coupling.limit_kwh / model.coupling.weights[model.problem.rows]
         self._excess = model.excess(np.minimum(charger_kwh, connection_kwh))
         self._add_row()
 
     def add_exactly(self) -> None:
-        milp, pool = self._model.milp, self._model.pool
+        milp, pool = self._model.milp, self._model.problem
         quarters = milp.add_columns(
             len(pool.steps), 0, pool.steps["quarters"], 0, name="quarters_with_power"
         )
         milp.make_integer(quarters)
-        used = zip(self._model.flows[:2], self._per_kwh, strict=True)
+        used = zip(self._model.cars[:2], self._per_kwh, strict=True)
         milp.add_rows(-np.inf, 0, *used, (quarters, -1), name="quarters_used")
         milp.add_sums(
             -np.inf,
@@ -214,14 +209,11 @@ class _Hours:
             name="hour_cap",
         )
 
-    def holds(self, values: Floats) -> bool:
-        return not self._beyond(values).any()
-
     def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         """For each car over its cap, lower the LP's budget or bound its flows by a rounded n."""
         if not (beyond := self._beyond(values)).any():
             return False
-        owner, flows, quarters = self._model.pool.owner, self._model.flows, self._quarters(values)
+        owner, flows, quarters = self._model.problem.owner, self._model.cars, self._quarters(values)
         sells = values[flows.discharge] > values[flows.charge]
         for car in np.flatnonzero(beyond):
             own = np.flatnonzero((owner == car) & self._model.is_capped)
@@ -244,19 +236,19 @@ class _Hours:
 
     def _add_row(self) -> None:
         """Add Σ (c[t] ÷ charge_kwh + d[t] ÷ discharge_kwh) − excess ≤ allowed for each car."""
-        owner, flows = self._model.pool.owner, self._model.flows
+        owner, flows = self._model.problem.owner, self._model.cars
         terms = [(owner, *term) for term in zip(flows[:2], self._per_kwh, strict=True)]
         self._model.milp.add_sums(
             -np.inf, self._allowed, len(self._left), *terms, self._excess, name="hour_cap"
         )
 
     def _quarters(self, values: Floats) -> Floats:
-        flows, (per_charge, per_discharge) = self._model.flows, self._per_kwh
+        flows, (per_charge, per_discharge) = self._model.cars, self._per_kwh
         return np.asarray(
             values[flows.charge] * per_charge + values[flows.discharge] * per_discharge
         )
 
     def _beyond(self, values: Floats) -> Floats:
         """Return each car's quarter hours over its cap, or 0 where floors force an excess."""
-        used = np.bincount(self._model.pool.owner, np.ceil(self._quarters(values) - 1e-6))
+        used = np.bincount(self._model.problem.owner, np.ceil(self._quarters(values) - 1e-6))
         return np.asarray((used - self._left).clip(0) * (values[self._excess[1]] < 1e-6))

@@ -1,18 +1,11 @@
-"""The rules of a meter that need integers: trading days, chargers on or off, and directions.
-
-Each can be added exactly, for a MILP search, or be rounded from the LP relaxation.
-"""
-
-from typing import Protocol
+"""The integer rules that only a meter has: trading days, chargers on or off, and directions."""
 
 import numpy as np
 
+from agents.planning.blocks.meter import MeterMilp, Pair
 from agents.planning.compiled import compiled
-from agents.planning.meter.fast import FastPlan
-from agents.planning.meter.model import MeterModel, Pair
 from agents.planning.meter.problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH
-from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Term
 from price_data.arrays import Bools, Floats, Ints
 
@@ -24,37 +17,7 @@ TRADING_SHARE = 0.25
 """Days are rounded up to trading from this share. The LP undervalues trading at part power."""
 
 
-class MeterRule(Protocol):
-    def add_exactly(self) -> None:
-        """Add the rule with its integer columns."""
-
-    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
-        """Fix more of the rule's integers. Return False if the solution keeps the rule already."""
-
-    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
-        """Fix the rule's integers as the fast solver has chosen them."""
-
-
-def meter_rules(model: MeterModel, trading_share: float = TRADING_SHARE) -> list[MeterRule]:
-    """Add the caps and the linear part of each rule. Return the rules in the order of rounding.
-
-    A day is rounded to a trading day if the LP trades on more than `trading_share` of it.
-    """
-    problem = model.problem
-    has_losses = any(window.cars[0]["part_load_kwh"] for window in problem.windows)
-    switches = None
-    if has_losses or np.isfinite(problem.budgets.quarters).any():
-        switches = _Switches(model)
-    _add_energy_caps(model, switches)
-    rules: list[MeterRule] = [_TradingDays(model, trading_share)] if model.traded else []
-    pairs = model.pairs
-    if switches:
-        rules.append(switches)
-        pairs = pairs[1:]  # The switches keep the cars to one direction already.
-    return [*rules, *(_OneDirection(model, pair) for pair in pairs)]
-
-
-class _TradingDays:
+class TradingDays:
     """On each day cars feed either the home or the market (Kern et al. 2022, eq. 15, 16).
 
     With a binary y for each day, and `use` as the load that solar power leaves:
@@ -63,7 +26,7 @@ class _TradingDays:
         Σ d[t] − sold[t] − exported[t] − curtailed[t] − devices' load ≤ use[t] · (1 − y)
     """
 
-    def __init__(self, model: MeterModel, share: float) -> None:
+    def __init__(self, model: MeterMilp, share: float) -> None:
         milp, problem, traded = model.milp, model.problem, model.traded
         assert traded and problem.trading
         day, settled = problem.day, problem.trading.is_trading
@@ -91,7 +54,7 @@ class _TradingDays:
         )
         # A home takes little power, which the row above would allow on a day of nearly all trade.
         use = (problem.meter.load_kwh - problem.meter.solar_kwh).clip(0)
-        if len(problem.budgets.quarters) > 1:
+        if len(problem.owners) > 1:
             use += traded.most_in  # One car may feed another.
         sinks = model.exported, model.curtailed, *model.device_loads
         rest = ((every, flow, -1) for flow in sinks)
@@ -103,21 +66,18 @@ class _TradingDays:
     def add_exactly(self) -> None:
         self._milp.make_integer(self._trades)
 
-    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         if self._is_settled:
             return False
-        self._fix(relaxation, (values[self._trades] > self._share).astype(float))
+        self.fix(values[self._trades] > self._share)
         return True
 
-    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
-        self._fix(relaxation, fast.trades.astype(float))
-
-    def _fix(self, relaxation: Relaxation, trades: Floats) -> None:
-        relaxation.set_bounds(self._trades, trades, trades)
+    def fix(self, trades: Bools) -> None:
+        self._milp.set_bounds(self._trades, trades, trades)
         self._is_settled = True
 
 
-class _Switches:
+class Switches:
     """Whether each car charges, discharges or rests (Kern et al. 2022, eq. 4 to 6 and 10).
 
     With binaries bc + bd ≤ 1, and the cap on hours as a budget of quarter hours for each car:
@@ -125,12 +85,15 @@ class _Switches:
         c[t] ≤ charge_kwh[t] · bc[t],  d[t] ≤ discharge_kwh[t] · bd[t]
         s[t] = s[t−1] + ηc · c[t] − d[t] ÷ ηd − drain[t] − part_load_kwh · (bc[t] + bd[t]) + slack
         Σ (bc[t] + bd[t]) − excess ≤ budget
+        Σ (d[t] ÷ ηd + part_load_kwh · bd[t]) − excess ≤ drawn_kwh
+
+    The taper and the cap on cycles count what is stored after the loss at part load.
     """
 
-    def __init__(self, model: MeterModel) -> None:
+    def __init__(self, model: MeterMilp) -> None:
         milp, problem, cars = model.milp, model.problem, model.cars
-        self._model, steps = model, problem.steps
-        self.part_load_kwh, charge_efficiency, _ = problem.losses
+        self._model, self._milp, steps = model, milp, problem.steps
+        self.part_load_kwh, charge_efficiency, discharge_efficiency = problem.losses
         most_in = np.minimum(steps["charge_kwh"], _most_supply_kwh(model))
         self._most = most_in, steps["discharge_kwh"]
         self._useless = self.part_load_kwh / charge_efficiency, np.zeros(len(steps))
@@ -154,10 +117,29 @@ class _Switches:
             self._spare = milp.add_columns(len(self._quarters), 0, 0, 0, name="spare_quarters")
             terms: list[Term] = [(problem.owner, on, 1) for on in self.on]
             terms.append((np.arange(len(self._quarters)), self._spare, 1))
-            _add_cap(model, self._quarters, terms, _most_in_a_quarter_kwh(model))
+            self._add_cap(self._quarters, terms, _most_in_a_quarter_kwh(model))
+        if self.part_load_kwh.any():
+            self._count_part_load_loss(discharge_efficiency)
         self._chosen: list[Bools] = []
         self._tries = np.where(most_in > 0, 0, _TRIES)
         self._has_shed = steps["discharge_kwh"] == 0
+
+    def _add_cap(self, most: Floats, terms: list[Term], kwh: float) -> None:
+        """Add Σ terms − excess ≤ most for each car, with a penalty on `kwh` per unit of excess."""
+        self._milp.add_sums(-np.inf, most, len(most), *terms, self._model.excess(kwh), name="cap")
+
+    def _count_part_load_loss(self, discharge_efficiency: Floats) -> None:
+        model, problem, loss_kwh = self._model, self._model.problem, self.part_load_kwh
+        if len(model.taper_rows):
+            kept = 1 - problem.cars["taper_share"]
+            self._milp.add_terms(model.taper_rows, self.on[0], -kept * loss_kwh)
+        if len(model.cycle_rows):
+            self._milp.add_terms(model.cycle_rows[problem.owner], self.on[0], -loss_kwh)
+        if np.isfinite(problem.budgets.drawn_kwh).any():
+            drawn = problem.owner, model.cars.discharge, 1 / discharge_efficiency
+            self._add_cap(
+                problem.budgets.drawn_kwh, [drawn, (problem.owner, self.on[1], loss_kwh)], 1
+            )
 
     def _tighten(self) -> None:
         """Let a car that is half on take only half of the solar surplus, and serve half the lack.
@@ -222,22 +204,22 @@ class _Switches:
             milp.make_integer(on)
             milp.add_rows(0, np.inf, (power, 1), (on, -useless - least_kwh), name="least_power")
 
-    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         """Round all switches first. Later rounds repair missed bounds and stop useless running."""
         powers = [values[power] for power in self._model.cars[:2]]
         if self._chosen:
             useful = list(np.array(powers) > np.array(self._useless) + _TOLERANCE / 10)
             if (needed := self._worth_a_try(values)).any():
                 self._tries += needed
-                self._fix(relaxation, [useful[0] | needed, useful[1] & ~needed])
+                self.fix([useful[0] | needed, useful[1] & ~needed])
                 return True
             if (needed := self._could_shed(values)).any():
                 self._has_shed |= needed
-                self._fix(relaxation, [useful[0] & ~needed, useful[1] | needed])
+                self.fix([useful[0] & ~needed, useful[1] | needed])
                 return True
             if np.array_equal(useful, self._chosen):
                 return False
-            self._fix(relaxation, useful)
+            self.fix(useful)
             return True
         shares = self._shares(values)
         chosen = list(_round_shares(shares[0], shares[1], self._ends()))
@@ -247,14 +229,11 @@ class _Switches:
             # Rounding took more than the cap, so the relaxation gets less.
             unused = self._quarters - np.bincount(owner, shares[0] + shares[1], count)
             wanted = np.where(over > 0, np.maximum(unused, self._kept_back) + over, self._kept_back)
-            self._keep_back(relaxation, wanted)
+            self._keep_back(wanted)
         else:
-            self._keep_back(relaxation, np.zeros(count))
-            self._fix(relaxation, chosen)
+            self._keep_back(np.zeros(count))
+            self.fix(chosen)
         return True
-
-    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
-        self._fix(relaxation, [fast.grid_kwh > 0, fast.grid_kwh < 0])
 
     def _shares(self, values: Floats) -> list[Floats]:
         """Return each step's shares of running, raised where a limit or a peak bars full power."""
@@ -300,28 +279,28 @@ class _Switches:
             ends |= np.diff(problem.day[problem.quarter]) != 0
         return np.append(ends, True)[: len(problem.quarter)]
 
-    def _keep_back(self, relaxation: Relaxation, quarters: Floats) -> None:
+    def _keep_back(self, quarters: Floats) -> None:
         """Take this many quarter hours off each car's cap, as a reserve for rounding up."""
         self._kept_back = quarters
         if self._spare is not None:
-            relaxation.set_bounds(self._spare, quarters, quarters)
+            self._milp.set_bounds(self._spare, quarters, quarters)
 
-    def _fix(self, relaxation: Relaxation, chosen: list[Bools]) -> None:
+    def fix(self, chosen: list[Bools]) -> None:
         self._chosen = chosen
         for on, is_on in zip(self.on, chosen, strict=True):
-            relaxation.set_bounds(on, is_on, is_on)
+            self._milp.set_bounds(on, is_on, is_on)
 
 
-class _OneDirection:
+class OneDirection:
     """No store charges and discharges at once, and no register runs both ways.
 
     With a binary b, inward ≤ most_in · b and outward ≤ most_out · (1 − b). Where it helps, the LP
     gets the implied row inward ÷ most_in + outward ÷ most_out ≤ 1.
     """
 
-    def __init__(self, model: MeterModel, pair: Pair) -> None:
+    def __init__(self, model: MeterMilp, pair: Pair) -> None:
         at = (pair.most_in > 0) & (pair.most_out > 0)
-        self._milp, self._cars = model.milp, model.cars if pair is model.pairs[0] else None
+        self._milp = model.milp
         self._pair = Pair(pair.inward[at], pair.outward[at], pair.most_in[at], pair.most_out[at])
         inward, outward, most_in, most_out = self._pair
         # At positive prices a store seldom gains from both ways, so rows would only slow the LP.
@@ -336,44 +315,13 @@ class _OneDirection:
         self._milp.add_rows(-np.inf, 0, (inward, 1), (is_inward, -most_in), name="inward")
         self._milp.add_rows(-np.inf, most_out, (outward, 1), (is_inward, most_out), name="outward")
 
-    def round_and_fix(self, relaxation: Relaxation, values: Floats, is_last: bool) -> bool:
+    def round_and_fix(self, values: Floats, is_last: bool) -> bool:
         inward, outward = self._pair.inward, self._pair.outward
         both = np.minimum(values[inward], values[outward]) > DUST_KWH
         smaller = np.where(values[inward] < values[outward], inward, outward)
         if both.any():
-            relaxation.set_bounds(smaller if is_last else smaller[both], 0, 0)
+            self._milp.set_bounds(smaller if is_last else smaller[both], 0, 0)
         return bool(both.any())
-
-    def fix_as(self, relaxation: Relaxation, fast: FastPlan) -> None:
-        if self._cars:
-            relaxation.set_bounds(self._cars.charge[fast.grid_kwh <= 0], 0, 0)
-            relaxation.set_bounds(self._cars.discharge[fast.grid_kwh >= 0], 0, 0)
-
-
-def _add_energy_caps(model: MeterModel, switches: _Switches | None) -> None:
-    """Add each car's cap on full cycles (Kern et al. 2022, eq. 9).
-
-    Σ (ηc · c[t] − part_load_kwh · bc[t]) − excess ≤ stored_kwh
-    Σ (d[t] ÷ ηd + part_load_kwh · bd[t]) − excess ≤ drawn_kwh
-    """
-    owner, budgets = model.problem.owner, model.problem.budgets
-    part_load_kwh, charge_efficiency, discharge_efficiency = model.problem.losses
-    stored = budgets.stored_kwh, charge_efficiency, -part_load_kwh
-    drawn = budgets.drawn_kwh, 1 / discharge_efficiency, part_load_kwh
-    for side, (most, per_kwh, per_quarter) in enumerate((stored, drawn)):
-        if np.isfinite(most).any():
-            terms: list[Term] = [(owner, model.cars[side], per_kwh)]
-            if switches:
-                terms.append((owner, switches.on[side], per_quarter))
-            _add_cap(model, most, terms, 1.0)
-
-
-def _add_cap(model: MeterModel, most: Floats, terms: list[Term], kwh: float) -> None:
-    """Add Σ terms − excess ≤ most for each car, with a penalty on `kwh` per unit of excess."""
-    excess = model.slacks.add(len(most), kwh * model.slacks.penalties.rule, name="over_cap")
-    model.milp.add_sums(
-        -np.inf, most, len(most), *terms, (np.arange(len(most)), excess, -1), name="cap"
-    )
 
 
 @compiled
@@ -395,14 +343,14 @@ def _round_shares(charging: Floats, discharging: Floats, ends: Bools) -> tuple[B
     return charges, discharges
 
 
-def _most_supply_kwh(model: MeterModel) -> Floats:
+def _most_supply_kwh(model: MeterMilp) -> Floats:
     """Return for each step what the connection, the sun and the other stores could supply."""
     problem, meter, own = model.problem, model.problem.meter, model.problem.steps["discharge_kwh"]
     kwh = meter.most_in_kwh + meter.solar_kwh - meter.load_kwh + model.most_given
     return np.asarray(((kwh + problem.by_quarter(own))[problem.quarter] - own).clip(0))
 
 
-def _most_in_a_quarter_kwh(model: MeterModel) -> float:
+def _most_in_a_quarter_kwh(model: MeterMilp) -> float:
     """Return the most energy that one more quarter hour with power can move.
 
     A cap on hours is broken at a penalty on this energy. With the charger's power behind a much
