@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.limits import FLAT_OUT, Availability, enforce_limits
+from agents.planning.limits import FLAT_OUT, Availability, enforce_limits, lowest_stocks
 from agents.portfolio.pool import Pool, Strategy
 from agents.portfolio.trips import Timetable
 from marketsim.mobility.clustering import k_means, representatives
@@ -216,30 +216,24 @@ def _trips(pool: Pool, steps: slice, first: int, stop: int) -> _Trips:
 
 def _charge_flat_out(trips: _Trips, start_kwh: Floats, limit_kwh: float) -> _FlatOut:
     cars, charger, plan = trips.cars, trips.charger, np.zeros(trips.driving_kwh.shape)
-    tables = charger, charger, trips.driving_kwh, trips.beyond_kwh
+    driving_kwh = np.pad(trips.driving_kwh, ((0, 0), (0, 1)))  # as many columns as `charger`
+    tables = charger, charger, driving_kwh, trips.beyond_kwh
     availability = Availability(cars, *tables, trips.weights, limit_kwh)
     enforce_limits(availability, FLAT_OUT, plan, start_kwh, 0, len(plan[0]))
     change = plan * cars["charge_efficiency"][:, None] - trips.driving_kwh
     without_public = start_kwh[:, None] + change.cumsum(axis=1)
     public_to_date = -np.minimum.accumulate(without_public, axis=1).clip(max=0)
-    stored, plugged = without_public + public_to_date, charger[:, :-1] > 0
-    leaves = plugged & (charger[:, 1:] == 0)
-    floor = np.where(leaves, _departure_kwh(trips), plugged * cars["safety_kwh"][:, None])
-    shortfall = (leaves * (floor - stored)).clip(0)
+    stored, floor = without_public + public_to_date, lowest_stocks(availability, 0, len(plan[0]))
+    leaves = (charger[:, :-1] > 0) & (charger[:, 1:] == 0)
+    # A floor also covers the coming trip. Missing that is shortfall only if the driver asks for it.
+    target = np.where(cars["trip_factor"][:, None] > 0, floor, cars["departure_kwh"][:, None])
+    shortfall = (leaves * (target - stored)).clip(0)
+    if limit_kwh < np.inf:
+        # The connection may keep a car from its target. It must then leave with what it gets flat
+        # out, but need not get it at the same times, so `_tighten` works back from the departure.
+        floor = np.where(leaves, floor, np.minimum(floor, cars["safety_kwh"][:, None]))
     public = np.diff(public_to_date, prepend=0)
     return _FlatOut(plan, stored, public, np.minimum(floor, stored), shortfall)
-
-
-def _departure_kwh(trips: _Trips) -> Floats:
-    """Return the stock that each car should have if it leaves after each quarter hour."""
-    car = trips.cars[:, None]
-    if not trips.cars["trip_factor"].any():
-        return np.asarray(car["departure_kwh"])
-    driven = trips.driving_kwh.cumsum(axis=1)
-    in_all = driven[:, -1:] + trips.beyond_kwh[:, None]
-    on_return = np.where(trips.charger[:, 1:] > 0, driven, in_all)
-    coming = _from_the_end(np.minimum, on_return) - driven
-    return np.asarray(np.minimum(car["safety_kwh"] + car["trip_factor"] * coming, car["max_kwh"]))
 
 
 def _bounds(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import marketsim
+from tests.helpers import DAY as RUN_DAY
 from tests.helpers import LOSSY_CAR, profile_rows
 from tests.marketsim.system.systems import PLANTS, THOUSAND, demand, mw, prices, row, run
 
@@ -69,6 +70,16 @@ def test_cars_keep_to_their_connection_and_their_final_charge(tmp_path, fleet):
     results = run(tmp_path, DAY, pools=[pool], fleet=fleet)
     assert max(map(abs, mw(results, "cars"))) == approx(4)
     assert sum(mw(results, "cars", strategy="bidirectional")) == approx(10)
+
+
+def test_a_car_that_is_away_at_the_end_has_charged_for_its_whole_trip(tmp_path):
+    """It leaves at 01:00, and drives 2 kWh before the run ends at 02:00 and 4 kWh after."""
+    kwh = np.zeros(96)
+    kwh[4:16] = 0.5
+    profile_rows(kwh == 0, kwh).write_parquet(tmp_path / "car.parquet")
+    pool = THOUSAND | {"mobility": str(tmp_path / "car.parquet"), "initial_soc": 0, "final_soc": 0}
+    results = run(tmp_path, [50, 50], pools=[pool], top={"start": RUN_DAY, "end": RUN_DAY})
+    assert mw(results, "cars", strategy="smart") == approx([-6, 0])
 
 
 def test_the_aggregate_and_clusters_of_all_bracket_discrete_cars(tmp_path):
