@@ -22,6 +22,7 @@ _DUST_KWH = 1e-9
 _SAVING = "saving_over_reference_eur_per_vehicle_year"
 _SAVING_RULE = "the saving is what the strategy costs less than the reference"
 _RECORDED = "run.json holds what the reference was billed for"
+_KEPT_LINES = ("peak_charge", "connection_charge", "battery_use")
 
 
 def check_yearly_money(pool: AuditedPool) -> None:
@@ -172,16 +173,21 @@ def _at_the_meter(pool: AuditedPool, buy: Floats, sell: Floats) -> tuple[Floats,
     assert keys
     buy = buy if keys.buy_eur_mwh is None else np.full(len(buy), keys.buy_eur_mwh)
     sell = sell if keys.feed_in_eur_mwh is None else np.full(len(buy), keys.feed_in_eur_mwh)
-    limits = (kw for kw in (keys.connection_kw, keys.feed_in_limit_kw) if kw is not None)
-    most_out = min(limits, default=np.inf) * STEP_HOURS * pool.scale
     own, traded = main["cars_kwh"], pool.meter("traded")["cars_kwh"]
     others = main["import_kwh"] - main["export_kwh"] - own
-    more_out = (-others).clip(0, most_out) - main["export_kwh"]
+    more_out = (-others).clip(0, _most_export_kwh(pool)) - main["export_kwh"]
     eur = (main["import_kwh"] - others.clip(0)) * buy
     eur += more_out * np.where(more_out > 0, sell.clip(0), sell)
     price = np.divide(eur, own, out=buy.astype(float), where=np.abs(own) > dust)
     share = np.divide(own, own + traded, out=np.zeros(len(own)), where=np.abs(own + traded) > dust)
     return price, np.where(np.abs(traded) > dust, share.clip(0, 1), 1.0)
+
+
+def _most_export_kwh(pool: AuditedPool) -> float:
+    """Return the most that a home or site may export in a step."""
+    assert pool.home
+    limits = (kw for kw in (pool.home.connection_kw, pool.home.feed_in_limit_kw) if kw is not None)
+    return min(limits, default=np.inf) * STEP_HOURS * pool.scale
 
 
 class _Unmanaged(BaseModel):
@@ -199,18 +205,27 @@ class _Metered(BaseModel):
     fixed_eur: float
 
 
+class _Meter(BaseModel):
+    import_eur: float
+    feed_in_eur: float
+    charging_eur: float
+
+
 class _Record(BaseModel):
     """What `run.json` records of a pool's reference in a back-test."""
 
     public_eur_mwh: float
     unmanaged: _Unmanaged
     metered: _Metered | None = None
+    meter: _Meter | None = None
 
 
 def check_backtest(pool: AuditedPool) -> None:
     """Check each car's saving = the reference's yearly bill − its own.
 
     reference's bill = import × price + public charging + fixed charges − value of added stock
+
+    Behind a meter, an equal share of the meter's bill takes the place of import × price.
     """
     vehicles, keys = pool.rows("vehicles"), pool.scenario.reference
     if keys.kind == "unmanaged":
@@ -232,11 +247,54 @@ def check_backtest(pool: AuditedPool) -> None:
     price, years = _price_eur_mwh(pool, record), pool.grid.years
     end_value = pool.scenario.trading.end_value_eur_mwh
     stock_rate = price / efficiency if end_value is None else end_value
-    reference = (bought * price + public * record.public_eur_mwh - stored * stock_rate) / 1000
+    if pool.has_records:
+        stock_rate = 0.0
+    reference = bought * price / 1000
+    if record.meter:
+        _check_recorded_meter(pool, record.meter)
+        reference[:] = _meter_share_eur(pool, record.meter, reference)
+    reference += (public * record.public_eur_mwh - stored * stock_rate) / 1000
     reference += record.metered.fixed_eur if record.metered else 0
     reference += keys.base_eur_per_vehicle_year * years
     expected = reference - _yearly_bills(pool, vehicles) * years
     pool.equal(_SAVING_RULE, "vehicles", vehicles[_SAVING] * years, expected, vehicle_in(vehicles))
+
+
+def _meter_share_eur(pool: AuditedPool, meter: _Meter, charging_eur: Floats) -> float:
+    """Return a car's share of import − feed-in + the kept lines of the unmanaged bill.
+
+    Without a contract, the cars' energy at the metered price replaces unmanaged charging.
+    """
+    eur = meter.import_eur - meter.feed_in_eur
+    if pool.scenario.reference.price_eur_mwh is None:
+        eur += charging_eur.sum() - meter.charging_eur
+    items = pool.results.bill.filter(pool=pool.name, strategy="unmanaged")
+    kept = items.filter(pl.col("item").is_in(_KEPT_LINES))["eur_per_year"].to_numpy().sum()
+    return float((eur + kept * pool.grid.years / pool.scale) / len(charging_eur))
+
+
+def _check_recorded_meter(pool: AuditedPool, meter: _Meter) -> None:
+    """Check the recorded amounts = Σ the unmanaged meter's energy × the reference's prices."""
+    keys, main = pool.home, pool.meter("main")
+    assert keys
+    # A user's mechanism replaces the given prices, at which the reference is billed.
+    if pool.strategy != "unmanaged" or (pool.mechanisms and keys.takes_market_prices):
+        return
+    price = np.empty(pool.grid.steps)
+    for market, steps in pool.calendar.first_market_steps().items():
+        price[steps] = Products.of(market.name, pool.calendar, pool.prices).eur_mwh[steps]
+    buy, sell = (table[0] for table in AuditedFees(pool).step_eur_mwh(price))
+    contract = pool.scenario.reference.price_eur_mwh
+    for table, fixed in ((buy, keys.buy_eur_mwh), (buy, contract), (sell, keys.feed_in_eur_mwh)):
+        if fixed is not None:
+            table[:] = fixed
+    without = main["load_kwh"] - main["solar_kwh"]
+    net, most_out = without + main["cars_kwh"], _most_export_kwh(pool)
+    unsold = (-without).clip(0, most_out) - (-net).clip(0, most_out)
+    charging = (net.clip(0) - without.clip(0)) @ buy + unsold @ sell.clip(0)
+    expected = np.array([main["import_kwh"] @ buy, main["export_kwh"] @ sell, charging]) / 1000
+    found = np.array([meter.import_eur, meter.feed_in_eur, meter.charging_eur]) * pool.scale
+    pool.equal(_RECORDED, "meters", found, expected)
 
 
 def _record(pool: AuditedPool, vehicles: pl.DataFrame) -> _Record | None:
@@ -252,6 +310,7 @@ def _record(pool: AuditedPool, vehicles: pl.DataFrame) -> _Record | None:
         {len(column) for column in columns} == {vehicles.height}
         and set(record.unmanaged.vehicle) == set(vehicles["vehicle"])
         and bool(metered and metered.kwh > 0) == (pool.scenario.reference.kind == "metered")
+        and (record.meter is None) == (pool.home is None)
     )
     return record if is_whole else None
 

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from agents.aggregator import Aggregator, Prosumer
 from agents.portfolio.pool import Pool
 from marketsim.inputs.files import InputFiles, SharedInputs
 from marketsim.inputs.meters.meter import Meters, check_coverage, match_meters
 from marketsim.inputs.meters.meter_file import read_meters
 from marketsim.mobility.options import Options, parse_columns
+from marketsim.scenario.premises import SiteKeys
 from marketsim.scenario.scenario import ReferenceKeys, Scenario
 from price_data.arrays import Floats
 from price_data.calendar.gates import Calendar
@@ -20,11 +22,34 @@ from price_data.calendar.zones import clock_or_exchange
 from price_data.errors import InputError
 from price_data.prices.run_prices import Prices
 from price_data.tariffs.tariff import CHARGING_PLACES
+from price_data.time_units import STEP_HOURS
 
 _FAR_APART = 1.25
 """Metered and simulated energy that differ by more than this factor get a note."""
 _LEAST_LIKELY_EUR_MWH = 1
 """A contract price below this was probably given in €/kWh."""
+_KEPT_LINES = ("peak_charge", "connection_charge", "battery_use")
+"""The lines of a home's or site's ledger that its reference pays as the unmanaged strategy does."""
+
+
+@dataclass(frozen=True)
+class EnergyPrices:
+    """What the reference of a pool, home or site pays and earns for energy in each step."""
+
+    buy_eur_mwh: Floats
+    sell_eur_mwh: Floats
+    net_load_kwh: Floats | float = 0.0
+    """The building's load less its solar power."""
+    export_limit_kwh: float = np.inf
+
+    def charging_eur_mwh(self, kwh: Floats) -> Floats:
+        """Return the price of this charging in each step. Solar power costs its lost feed-in."""
+        surplus = np.maximum(-self.net_load_kwh, 0.0)
+        solar = np.minimum(kwh, surplus)
+        # Solar power beyond the export limit, or at a negative price, would have been curtailed.
+        unsold = (solar - (surplus - self.export_limit_kwh).clip(0)).clip(0)
+        saved = solar * self.buy_eur_mwh - unsold * self.sell_eur_mwh.clip(0)
+        return np.asarray(self.buy_eur_mwh - saved / np.where(kwh > 0, kwh, np.inf))
 
 
 @dataclass(frozen=True)
@@ -59,26 +84,59 @@ class Reference:
     has_end_value: bool
     """Whether `trading.end_value_eur_mwh` sets the value of stored energy."""
     public_eur_mwh: dict[str, float]
+    prices: dict[str, EnergyPrices]
     bills: dict[str, MeteredBill]
     notes: tuple[str, ...]
     """The run's notes. In a back-test, the first says what the saving is measured against."""
     _cars: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     """The energy that `yearly_eur` billed. The audit needs it, even if no table has `unmanaged`."""
+    _meters: dict[str, dict[str, float]] = field(default_factory=dict)
+    """What it billed for the meter of each home and site, which the audit needs likewise."""
 
-    def yearly_eur(self, pool: str, unmanaged: pl.DataFrame) -> pl.Series:
-        """Return each car's reference bill in € a year, from its unmanaged logbook."""
-        stored_kwh = pl.col("final_kwh") - pl.col("initial_kwh")
+    def yearly_eur(
+        self, agent: Aggregator, unmanaged: pl.DataFrame, bill: pl.DataFrame
+    ) -> pl.Series:
+        """Return each car's reference bill in € a year.
+
+        Args:
+            agent: The aggregator of the pool, home or site under unmanaged charging.
+            unmanaged: The totals of its cars over the run.
+            bill: Its rows of the table `bill`.
+        """
+        pool, stored_kwh = agent.pool, pl.col("final_kwh") - pl.col("initial_kwh")
         cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
         self._cars[pool] = cars.to_dict(as_series=False)
         price = pl.Series(self.bills[pool].eur_mwh()) if self.bills else self.keys.price_eur_mwh
         assert price is not None
         # Each side values its stock at what it pays, so that filling up at the start saves nothing.
         stock_eur = unmanaged["stock_value_eur"]
-        if not self.has_end_value:
+        if not (self.has_end_value or agent.fleet.pool.has_visitors):
             stock_eur = cars["stock_change_kwh"] / unmanaged["charge_efficiency"] * price / 1000
-        eur = (cars["import_kwh"] * price + cars["public_kwh"] * self.public_eur_mwh[pool]) / 1000
+        energy_eur: pl.Series | float = cars["import_kwh"] * price / 1000
+        yearly_eur = self.keys.base_eur_per_vehicle_year
+        if isinstance(agent, Prosumer):
+            energy_eur = self._meter_eur(agent, float(np.asarray(energy_eur).sum())) / cars.height
+            kept = bill.filter(pl.col("item").is_in(_KEPT_LINES))["eur_per_year"].to_numpy()
+            yearly_eur += kept.sum() / agent.fleet.pool.weights.sum()
+        eur = cars["public_kwh"] * self.public_eur_mwh[pool] / 1000 + energy_eur
         fixed_eur = self.bills[pool].fixed_eur if self.bills else 0
-        return (eur - stock_eur + fixed_eur) / self.years + self.keys.base_eur_per_vehicle_year
+        return (eur - stock_eur + fixed_eur) / self.years + yearly_eur
+
+    def _meter_eur(self, agent: Prosumer, charging_eur: float) -> float:
+        """Return what the energy of a whole meter costs in the run, less what its feed-in earns.
+
+        A contract bills all import. Without one, the meter pays its own tariff, and `charging_eur`
+        takes the place of what unmanaged charging costs there.
+        """
+        prices, cars_kwh = self.prices[agent.pool], agent.schedule.cars_kwh.sum(axis=0)
+        imported, exported, _ = agent.schedule.registers(slice(None))
+        meter = self._meters[agent.pool] = {
+            "import_eur": float((imported * prices.buy_eur_mwh).sum()) / 1000,
+            "feed_in_eur": float((exported * prices.sell_eur_mwh).sum()) / 1000,
+            "charging_eur": float((cars_kwh * prices.charging_eur_mwh(cars_kwh)).sum()) / 1000,
+        }
+        more_eur = charging_eur - meter["charging_eur"] if self.keys.price_eur_mwh is None else 0
+        return meter["import_eur"] - meter["feed_in_eur"] + more_eur
 
     def as_json(self) -> dict[str, Any]:
         """Return the entry `reference` of `run.json`. Call `yearly_eur` for each pool first."""
@@ -87,6 +145,7 @@ class Reference:
         pools = {
             name: {"public_eur_mwh": self.public_eur_mwh[name], "unmanaged": cars}
             | ({"metered": self.bills[name].as_json()} if self.bills else {})
+            | ({"meter": self._meters[name]} if name in self._meters else {})
             for name, cars in self._cars.items()
         }
         return {"basis": self.notes[0], "pools": pools}
@@ -102,16 +161,26 @@ def prepare_reference(
 ) -> Reference:
     """Prepare the scenario's reference, and read its meter file if it has one."""
     keys, bills, notes = scenario.reference, dict[str, MeteredBill](), list[str]()
+    energy_prices = {
+        pool.name: _energy_prices(scenario, prices.of_first_market(calendar), pool, index)
+        for index, pool in enumerate(pools)
+        if keys.kind == "metered" or (keys.kind == "fixed_price" and pool.premises)
+    }
     if keys.kind == "fixed_price":
         contract = f"a contract at {keys.price_eur_mwh or 0:g} €/MWh{_base_charge_text(keys)}"
         notes = [f"The saving is against unmanaged charging under {contract}."]
     elif keys.kind == "metered":
-        bills, notes = _metered_bills(scenario, calendar, prices, pools, files, shared)
+        bills, notes = _metered_bills(
+            scenario, calendar, prices, pools, energy_prices, files, shared
+        )
+    if keys.kind != "unmanaged":
+        notes += _meter_notes(scenario)
     return Reference(
         keys=keys,
         years=calendar.grid.years,
         has_end_value=scenario.trading.end_value_eur_mwh is not None,
         public_eur_mwh={pool.name: pool.tariff.public_eur_mwh for pool in pools},
+        prices=energy_prices,
         bills=bills,
         notes=(*notes, *_plausibility_warnings(keys, pools, calendar.grid.steps)),
     )
@@ -122,6 +191,7 @@ def _metered_bills(
     calendar: Calendar,
     prices: Prices,
     pools: Sequence[Pool],
+    energy_prices: dict[str, EnergyPrices],
     files: InputFiles,
     shared: SharedInputs,
 ) -> tuple[dict[str, MeteredBill], list[str]]:
@@ -134,7 +204,13 @@ def _metered_bills(
     notes += check_coverage(path, matches.used, grid, keys.skip_gaps, remedy)
     bills, needs = {}, {}
     for index, pool in enumerate(pools):
-        eur_kwh = _metered_eur_mwh(scenario, calendar, prices, pool, index, notes) / 1000
+        eur_kwh = energy_prices[pool.name].buy_eur_mwh / 1000
+        if keys.price_eur_mwh is None:
+            notes += _place_notes(scenario, prices.of_first_market(calendar), pool, index)
+            if pool.premises:
+                by_meter = (meter.kwh_by_step(grid) for meter, _ in matches.by_pool[pool.name])
+                all_kwh = sum(by_meter, np.zeros(grid.steps))
+                eur_kwh = energy_prices[pool.name].charging_eur_mwh(all_kwh) / 1000
         own, total = np.zeros((len(pool.weights), 2)), np.zeros(2)
         for meter, car in matches.by_pool[pool.name]:
             kwh = meter.kwh_by_step(grid)
@@ -188,22 +264,67 @@ def _read_meters(
     return path, shared.get((files.found[-1], options, charge_kw), files, read)
 
 
-def _metered_eur_mwh(
-    scenario: Scenario, calendar: Calendar, prices: Prices, pool: Pool, index: int, notes: list[str]
-) -> Floats:
-    """Return the cost of a metered MWh in each step: the contract's price, or market and fees."""
-    if scenario.reference.price_eur_mwh is not None:
-        return np.full(calendar.grid.steps, scenario.reference.price_eur_mwh, float)
-    market = prices.of_first_market(calendar)
-    rates = pool.tariff.rates(0, market)
-    by_place = np.broadcast_to(rates.buy_eur_mwh, (len(CHARGING_PLACES), len(market)))
-    places = scenario.fleets[index].charge_at or ["home"]
-    first_place, *others = (by_place[CHARGING_PLACES.index(place)] for place in places)
-    if any((other != first_place).any() for other in others):
+def _energy_prices(scenario: Scenario, market: Floats, pool: Pool, index: int) -> EnergyPrices:
+    """Return the reference's prices: those that a contract fixes, or else market and fees."""
+    rates, place = pool.tariff.rates(0, market), _places(scenario, index)[0]
+    buy = _at_place(rates.buy_eur_mwh, place) + rates.traded_eur_mwh
+    sell = _at_place(rates.sell_eur_mwh, place) - rates.traded_eur_mwh
+    contract_eur_mwh, premises = scenario.reference.price_eur_mwh, pool.premises
+    if contract_eur_mwh is None and premises:
+        contract_eur_mwh = premises.contract.buy_eur_mwh
+    if contract_eur_mwh is not None:
+        buy[:] = contract_eur_mwh
+    if not premises:
+        return EnergyPrices(buy, sell)
+    if premises.contract.feed_in_eur_mwh is not None:
+        sell[:] = premises.contract.feed_in_eur_mwh
+    net_load_kwh = premises.load_kwh - premises.solar_kwh
+    return EnergyPrices(buy, sell, net_load_kwh, premises.export_limit_kw * STEP_HOURS)
+
+
+def _places(scenario: Scenario, index: int) -> Sequence[str]:
+    return scenario.fleets[index].charge_at or ["home"]
+
+
+def _at_place(eur_mwh: Floats, place: str) -> Floats:
+    """Return a place's row of a table of rates, which may have one row for all places."""
+    return np.asarray(eur_mwh[CHARGING_PLACES.index(place) if len(eur_mwh) > 1 else 0])
+
+
+def _place_notes(scenario: Scenario, market: Floats, pool: Pool, index: int) -> list[str]:
+    """Return a note if a pool's fees differ by place, since a meter file names no place."""
+    places, buy = _places(scenario, index), pool.tariff.rates(0, market).buy_eur_mwh
+    if all((_at_place(buy, place) == _at_place(buy, places[0])).all() for place in places):
+        return []
+    return [f'Pool "{pool.name}" pays the fees at {places[0]}, the first of its charge_at.']
+
+
+def _meter_notes(scenario: Scenario) -> list[str]:
+    """Return notes on how the reference bills the rest of each home and site."""
+    has_contract = scenario.reference.price_eur_mwh is not None
+    tariff = "the contract's price" if has_contract else "its own tariff"
+    notes = []
+    if scenario.meters:
         notes.append(
-            f'Pool "{pool.name}" pays the fees at {places[0]}, the first of its charge_at.'
+            f"The reference of a home or site pays {tariff} for the building's import too. Its "
+            "feed-in, peak charge and connection charge are those of unmanaged charging."
         )
-    return np.asarray(first_place + rates.traded_eur_mwh)
+    for keys in scenario.meters:
+        has_storage = keys.heat_pump or (keys.battery and not isinstance(keys, SiteKeys))
+        if has_contract and has_storage and keys.buy_eur_mwh is None:
+            notes.append(
+                f'In the reference, the battery or heat pump of "{keys.name}" still follows market '
+                "prices, which gains nothing under the contract. So the saving may be too high."
+            )
+        fills_up = keys.initial_soc < keys.max_soc and scenario.trading.end_value_eur_mwh is None
+        has_solar_site = isinstance(keys, SiteKeys) and keys.solar_kwp
+        if has_contract and has_solar_site and fills_up and scenario.grid().is_under_a_year:
+            notes.append(
+                f'The cars of "{keys.name}" may first fill up on solar power, which the reference '
+                "values at the contract's price. So the yearly saving may be too low. To avoid "
+                "that, set initial_soc to max_soc."
+            )
+    return notes
 
 
 def _base_charge_text(keys: ReferenceKeys) -> str:
@@ -221,7 +342,8 @@ def _basis_notes(
     """Return notes on what the saving is measured against, and on energy that does not match."""
     keys, kwh = scenario.reference, [bill.kwh for bill in bills.values()]
     price = 1000 * sum(bill.eur for bill in bills.values()) / sum(kwh)
-    paid = f"the first market's prices with fees ({price:.2f} €/MWh on average)"
+    tariff = "the scenario's tariffs" if scenario.meters else "the first market's prices with fees"
+    paid = f"{tariff} ({price:.2f} €/MWh on average)"
     if keys.price_eur_mwh is not None:
         paid = f"the contract's {keys.price_eur_mwh:g} €/MWh"
     paid += _base_charge_text(keys)
@@ -261,7 +383,9 @@ def _plausibility_warnings(keys: ReferenceKeys, pools: Sequence[Pool], steps: in
             f"reference.price_eur_mwh = {keys.price_eur_mwh:g} looks like a price per kWh, "
             f"which would be {keys.price_eur_mwh * 1000:g} €/MWh."
         )
-    if not all(pool.tariff.rates(0, np.zeros(steps)).buy_eur_mwh.any() for pool in pools):
+    # The fixed price of a home or site includes its fees.
+    on_market = (it for it in pools if not it.premises or it.premises.contract.buy_eur_mwh is None)
+    if not all(pool.tariff.rates(0, np.zeros(steps)).buy_eur_mwh.any() for pool in on_market):
         notes.append(
             "The simulated cars pay no fee on their imports, so any grid fees and taxes in the "
             "contract's price count as saved. See [fees]."

@@ -8,7 +8,7 @@ import polars as pl
 
 from agents.aggregator import Aggregator, Prosumer
 from agents.portfolio.ledger import Ledger
-from agents.portfolio.pool import Pool, Strategy
+from agents.portfolio.pool import Pool
 from agents.portfolio.rainflow import DEPTHS
 from marketsim.inputs.preparation import Inputs
 from marketsim.runs.measures import REVENUE, SAVING, YEARLY_BILL, bill_measures
@@ -43,11 +43,12 @@ def closing_tables(
             for strategy, aggregator in traders.items():
                 _book_share(inputs, aggregator, bill_measures(bills, strategy)[REVENUE])
                 totals[strategy] = _run_totals(inputs, keys, aggregator, stocks.get(aggregator))
+        reference = _reference_eur(inputs, keys, traders["unmanaged"], totals["unmanaged"])
         for strategy, aggregator in traders.items():
             frames = {"bill": _bill(inputs, keys, aggregator, totals[strategy])}
             if strategy in keys.strategies:
                 frames["ledger"] = ledger_rows(inputs.calendar.grid, aggregator.ledger)
-                frames["vehicles"] = _vehicles(inputs, keys, totals, strategy)
+                frames["vehicles"] = _vehicles(inputs, keys, totals, strategy, reference)
             for name, frame in frames.items():
                 named = frame.with_columns(pool=pl.lit(keys.name), strategy=pl.lit(strategy))
                 parts[name].append(conform(named, SCHEMAS[name]))
@@ -186,14 +187,24 @@ def _bill(
     )
 
 
+def _reference_eur(
+    inputs: Inputs, keys: PoolKeys, unmanaged: Aggregator, totals: pl.DataFrame
+) -> pl.Series:
+    """Return each car's yearly bill under `[reference]`, given its unmanaged totals."""
+    if inputs.reference.keys.kind == "unmanaged":
+        return totals[YEARLY_BILL]
+    return inputs.reference.yearly_eur(unmanaged, totals, _bill(inputs, keys, unmanaged, totals))
+
+
 def _vehicles(
-    inputs: Inputs, keys: PoolKeys, totals: dict[str, pl.DataFrame], strategy: str
+    inputs: Inputs,
+    keys: PoolKeys,
+    totals: dict[str, pl.DataFrame],
+    strategy: str,
+    reference: pl.Series,
 ) -> pl.DataFrame:
     """Return each car's measures under one strategy, given its totals under every strategy."""
     bills = _yearly_bills(totals)
-    reference = bills[Strategy.UNMANAGED]
-    if inputs.reference.keys.kind != "unmanaged":
-        reference = inputs.reference.yearly_eur(keys.name, totals[Strategy.UNMANAGED])
     return totals[strategy].with_columns(
         **bill_measures(bills, strategy),
         **{SAVING: reference - bills[strategy]},

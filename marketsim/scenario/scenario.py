@@ -43,12 +43,14 @@ class ReferenceKeys(Keys):
     markets, a `fixed_price` contract, or your `metered` charging. See
     [back-test](../how-to/backtest.md)."""
     price_eur_mwh: Fee | None = None
-    """The price of the reference contract in €/MWh, with all fees and taxes. Without it, `metered`
-    charging pays the first market's prices and the pool's fees."""
+    """The price of the reference contract in €/MWh, with all fees and taxes. A home or site pays it
+    for its whole import. Without it, `metered` charging pays the first market's prices and the
+    pool's fees, or the tariff of its home or site."""
     base_eur_per_vehicle_year: float = Field(default=0, ge=0, le=1_000_000)
     """What the reference pays besides energy, such as a base charge, in € per car and year."""
     file: str | None = None
-    """The file for `metered`: a meter's power, energy or readings, or charging records."""
+    """The file for `metered`: a meter's power, energy or readings, or charging records. It must
+    hold only the cars' charging, without the load of a building."""
     columns: Several[str] = Field(default=[])
     """Names the file's columns that are not recognised, as in `["reading=Stand", "end=Zeit"]`."""
     timezone: Timezone | None = None

@@ -14,7 +14,6 @@ GRID_FEE = {"fees": {"components": [{"name": "grid", "eur_mwh": 70, "refund": "e
     [
         ({"top": {"trading": {"lot_mw": 0.1}}}, "trading.lot_mw works only for [[pools]]"),
         ({"top": {"depth": {"impact_eur_mwh": 5}}}, "impact_eur_mwh works only for [[pools]]"),
-        ({"top": {"reference": {"kind": "fixed_price", "price_eur_mwh": 300}}}, "reference.kind"),
         ({"top": OWN, "strategies": ["mine"]}, "your own work only in [[pools]]"),
         ({"battery": {}, "strategies": ["smart_battery"]}, "needs a site with a battery"),
         ({**SITE, "strategies": ["smart_battery"]}, "needs a site with a battery"),
