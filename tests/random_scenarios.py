@@ -109,6 +109,10 @@ _OF_METERS = {
     "max_hours_per_day": [3],
     "max_cycles_per_year": [60],
     "vehicle": ["ev1"],
+    "min_power_kw": [1.4],
+    "taper_soc": [0.6],
+    "battery_eur_kwh": [60],
+    "max_export_kwh_per_year": [700],
 }
 _OF_PROFILES = {
     "size": [2],
@@ -117,7 +121,11 @@ _OF_PROFILES = {
     "final_soc": [0.6],
     "plug_in_probability": [0.6],
     "departure_trip_factor": [1.5],
+    "early_departure_probability": [0.5],
+    "late_return_probability": [0.5],
+    "forgotten_plug_probability": [0.3],
 }
+_SURPRISES = "early_departure_probability", "late_return_probability", "forgotten_plug_probability"
 _OF_RECORDS = {"charger_kw": [3.7, [3.7, 22]], "max_soc": [0.9], "public_eur_mwh": [400]}
 _OF_SCENARIOS = {
     "trading.markets": [["day_ahead", "continuous"], ["intraday_auction"]],
@@ -127,6 +135,8 @@ _OF_SCENARIOS = {
     "fees.components": [_FEES],
     "fees.aggregator_share": [0.2],
     "depth.spread_eur_mwh": [4],
+    "depth.impact_eur_mwh": [30],
+    "trading.lot_mw": [0.002],
     "forecast.kind": ["noisy"],
     "output.schedule": ["none"],
     "output.plans": [True],
@@ -160,7 +170,9 @@ def meter_worlds(draw):
         pl.DataFrame(records | {"energy_kwh": rng.uniform(0, 30, 5)}).write_csv(folder / "cars.csv")
         keys |= draw(_some(_OF_RECORDS, 2)) | {"charging_records": str(folder / "cars.csv")}
     else:
-        keys |= {"size": 1} | draw(_some(_OF_PROFILES, 3))
+        keys |= {"size": 1} | draw(_some(_OF_PROFILES, 4))
+        if "foresight" in keys or "trade" in keys:
+            keys = {name: value for name, value in keys.items() if name not in _SURPRISES}
     scenario = {
         "seed": int(rng.integers(100)),
         "prices": {"file": str(folder / "prices.parquet")},

@@ -65,12 +65,17 @@ class AuditedCars:
         return self.rows["surprise"].is_in(kinds).to_numpy().reshape(self.plugged.shape)
 
     def tapered(self, stock: Floats) -> Floats:
-        """Return the most that a step which ends at this stock can import."""
+        """Return the most that a step which ends at this stock can import.
+
+        The taper limits what the battery takes, so a loss at part load comes on top.
+        """
         begins, left = self.pool.keys.taper_soc, self.pool.keys.taper_end_share
         if begins == 1:
             return np.asarray(self.most_in)
         into = (stock / self.capacity - begins).clip(0) / (1 - begins)
-        return np.asarray(self.most_in * (1 - (1 - left) * into))
+        stored = self.most_in * self.charge_efficiency - self.awake_kwh
+        share = (stored * (1 - (1 - left) * into) + self.running_kwh) / (stored + self.running_kwh)
+        return np.asarray(self.most_in * share)
 
     @cached_property
     def part_load_loss(self) -> Floats:

@@ -271,9 +271,8 @@ def _gap_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
 def _meter_notes(inputs: Inputs, engine: Engine) -> Iterator[str]:
     for keys in inputs.scenario.meters:
         plans = [it for (name, _), it in engine.meters.items() if name == keys.name]
-        gap, eur = max(it.gap for it in plans), max(it.gap_eur for it in plans)
-        if eur >= 0.005:
-            share = f"{100 * gap:.2f} % of their cost"
+        if (eur := max((it.gap_eur for it in plans), default=0)) >= 0.005:
+            share = f"{100 * max(it.gap for it in plans):.2f} % of their cost"
             gap_text = f"{eur:,.2f} € ({share})" if keys.foresight == "full" else share
             yield f"The plans of {_pool_label(inputs, keys.name)} are proven optimal to {gap_text}."
 

@@ -99,6 +99,9 @@ class _Power:
         shut = (against & burns) | (too_low & (self._raised | is_slight | is_last))
         raised = (too_low & ~shut) & (self._least <= self._most)
         shut |= (too_low & ~raised) | raised[::-1]
+        # A car that has no reason to discharge would else begin to, only to make room for others.
+        owner = self._model.problem.owner
+        shut[1] |= self._is_firm & (np.bincount(owner, grid < -TOLERANCE_KWH) == 0)[owner]
         if is_last:
             is_idle = values[self._sides] <= TOLERANCE_KWH
             shut |= (against | (is_idle & (self._least > 0))) & self._is_firm

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import marketsim
+from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Milp, Solution
 from tests.helpers import (
     ALL_MARKETS,
@@ -79,7 +80,8 @@ def test_a_car_that_needs_less_than_its_least_power_takes_that(tmp_path, trading
 
 
 def test_without_any_solution_the_cars_own_plans_are_cut_to_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(Milp, "solve", lambda *_: Solution(None, np.inf, -np.inf, False))
+    for solver in (Milp, Relaxation):
+        monkeypatch.setattr(solver, "solve", lambda *_: Solution(None, np.inf, -np.inf, False))
     results = run(tmp_path, PRICES, TWO_HOURS, pool={"connection_kw": 15, "final_soc": 0.5})
     assert net_kw(results)[:8] == approx([15] * 4 + [-15] * 4)
     assert results.info["engine"]["kept_last_plan"] == 3

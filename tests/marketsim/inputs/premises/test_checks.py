@@ -12,9 +12,9 @@ GRID_FEE = {"fees": {"components": [{"name": "grid", "eur_mwh": 70, "refund": "e
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"top": {"trading": {"lot_mw": 0.1}}}, "trading.lot_mw works only for [[pools]]"),
-        ({"top": {"depth": {"impact_eur_mwh": 5}}}, "impact_eur_mwh works only for [[pools]]"),
-        ({"top": OWN, "strategies": ["mine"]}, "your own work only in [[pools]]"),
+        ({"top": {"trading": {"limit_prices": True}}}, "limit_prices works only for [[pools]]"),
+        ({"top": OWN, "strategies": ["mine"], "trade": True}, "together with trade = true"),
+        ({"foresight": "full", "late_return_probability": 0.1}, 'together with foresight = "full"'),
         ({"battery": {}, "strategies": ["smart_battery"]}, "needs a site with a battery"),
         ({**SITE, "strategies": ["smart_battery"]}, "needs a site with a battery"),
         ({"losses": "power", "part_load_kw": 250}, "above an eighth"),
