@@ -145,6 +145,16 @@ _OF_SCENARIOS = {
 }
 
 
+class Erratic:
+    def plan(self, seen):
+        return np.random.default_rng(len(seen.time)).normal(0, 2, seen.plugged.shape)
+
+
+class Optimising:
+    def plan(self, seen):
+        return seen.optimise(seen.price_eur_mwh[::-1])
+
+
 @st.composite
 def _some(draw, choices, most):
     names = draw(st.lists(st.sampled_from(list(choices)), max_size=most, unique=True))
@@ -163,6 +173,8 @@ def meter_worlds(draw):
     price_rows(start, days, **prices).write_parquet(folder / "prices.parquet")
     kind = draw(st.sampled_from(["homes", "sites", "records"]))
     keys = draw(_some(_OF_METERS, 8))
+    if keys.get("connection_kw") == 1:
+        keys.pop("min_power_kw", None)
     if kind == "records":
         arrivals = times.gather(rng.integers(0, len(times), 5)) - timedelta(hours=1)
         stays = pl.Series(rng.integers(70, 700, 5) * 60_000_000).cast(pl.Duration("us"))
@@ -180,4 +192,8 @@ def meter_worlds(draw):
         "trading": {"markets": ["day_ahead"], "mip_gap": 1.0, "time_limit_s": 5},
         "homes" if kind == "homes" else "sites": [keys],
     }
+    if "foresight" not in keys and "trade" not in keys and draw(st.booleans()):
+        own = {"name": "own", "python": draw(st.sampled_from([Erratic, Optimising]))}
+        scenario["strategies"] = [own | {"discharges": kind != "records"}]
+        keys["strategies"] = ["smart", "own"]
     return scenario, draw(_some(_OF_SCENARIOS, 3)), holder

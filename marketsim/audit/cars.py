@@ -93,7 +93,9 @@ class AuditedCars:
     def held_back(self) -> Bools:
         """Whether a plugged car could have charged more in a step."""
         is_idle, most = self.grid_kwh == 0, self.tapered(self.stored)
-        could = self.plugged & (self.grid_kwh < most - TOLERANCE) & ~self.is_full
+        # The taper is a row on the stock, which the MILP solver keeps only relative to its size.
+        tolerance = TOLERANCE * (self.capacity if self.pool.keys.taper_soc < 1 else 1)
+        could = self.plugged & (self.grid_kwh < most - tolerance) & ~self.is_full
         if self.least:
             raised = self.stored + self.least * self.charge_efficiency + TOLERANCE
             is_possible = (~is_idle | (raised < self.full)) & (self.least < self.tapered(raised))

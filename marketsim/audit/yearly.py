@@ -155,7 +155,7 @@ def _stock_at_first_purchases_eur(
     mean_eur_mwh = stock_eur_mwh(pool, cars.charge_efficiency[:, 0])
     paid = (first_kwh * eur_mwh).sum(axis=1) + (size_kwh - first_kwh.sum(axis=1)) * mean_eur_mwh
     paid_eur_mwh = paid / np.maximum(size_kwh, _DUST_KWH)
-    if pool.home:
+    if pool.home and pool.meter("main")["solar_kwh"].any():
         paid_eur_mwh = np.where(change_kwh < 0, mean_eur_mwh, paid_eur_mwh)
 
     sold = (-grid).clip(0)

@@ -127,7 +127,7 @@ class StockValue:
         change_kwh = fleet.stock_kwh - fleet.initial_kwh
         purchases = Purchases(*map(np.concatenate, zip(*self._purchases, strict=True)))
         cost_eur = cost_of_first_eur(purchases, np.abs(change_kwh), mean_eur_kwh)
-        if fleet.pool.shares_meter:
+        if fleet.pool.premises and fleet.pool.premises.solar_kwh.any():
             # The cars have taken what solar power they could, so more would come from the grid.
             cost_eur = np.where(change_kwh < 0, -change_kwh * mean_eur_kwh, cost_eur)
         # Selling the first stock at a loss, as `final_soc` can force a car to, also happens once.

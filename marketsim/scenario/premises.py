@@ -185,13 +185,9 @@ class HomeKeys(PoolKeys):
 
         Full foresight plans only once, and a day of trading must feed back all that it has bought.
         """
-        return (
-            'foresight = "full"'
-            if self.foresight == "full"
-            else "trade = true"
-            if self.trade
-            else None
-        )
+        if self.foresight == "full":
+            return 'foresight = "full"'
+        return "trade = true" if self.trade else None
 
     def pays_peak_of_partial_period(self, start: date, end: date) -> bool:
         """Return whether a peak is billed for a period that these days cover only in part."""
