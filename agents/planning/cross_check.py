@@ -13,8 +13,8 @@ from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupled import CoupledResult
 from agents.planning.coupling import Coupling
 from agents.planning.joint import JointPlan, joint_problem, write_joint_plan
-from agents.planning.meter.problem import MeterProblem
 from agents.planning.meter.solver import plan_by_rounding
+from agents.planning.meter_problem import MeterProblem
 from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
 from agents.planning.solvers.milp import Limits

@@ -18,8 +18,8 @@ from agents.planning.coupling import Coupling
 from agents.planning.cross_check import CrossCheck
 from agents.planning.fast.solver import solve_rows
 from agents.planning.joint import JointPlan
-from agents.planning.meter.problem import MeterProblem
 from agents.planning.meter.solver import solve_meter
+from agents.planning.meter_problem import MeterProblem
 from agents.planning.problem import PoolProblem
 from agents.planning.solvers.milp import Limits
 from agents.planning.solvers.workers import Workers

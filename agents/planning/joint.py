@@ -1,6 +1,6 @@
 """The planning problem of cars that are planned together, and its plan.
 
-It is the same for a pool, a home and a site. `meter/problem.py` adds what else a meter has.
+It is the same for a pool, a home and a site. `meter_problem.py` adds what else a meter has.
 """
 
 from dataclasses import dataclass, field

@@ -13,7 +13,7 @@ from agents.planning.blocks.integers import IntegerRule, integer_rules
 from agents.planning.blocks.joint import JointMilp
 from agents.planning.blocks.meter import MeterMilp
 from agents.planning.joint import JointPlan, JointProblem
-from agents.planning.meter.problem import MeterProblem
+from agents.planning.meter_problem import MeterProblem
 from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Limits
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.planning.meter.problem import FLOWS
+from agents.planning.meter_problem import FLOWS
 from agents.portfolio.fleet import Fleet
 from agents.portfolio.pool import Premises
 from agents.portfolio.trips import Timetable

@@ -9,7 +9,7 @@ from agents.markets.orders import Outlook
 from agents.planning.coupling import Coupling, Meter, Peak
 from agents.planning.engines import Engine, Wait
 from agents.planning.joint import JointPlan
-from agents.planning.meter.problem import Heat, MeterProblem, Orders, TradedRegister
+from agents.planning.meter_problem import Heat, MeterProblem, Orders, TradedRegister
 from agents.planning.named_milp import NamedMilp
 from agents.planning.problem import (
     CAR,

@@ -13,7 +13,7 @@ from agents.planning.coupling import Budgets, Coupling
 from agents.planning.engines import Engine, Wait
 from agents.planning.fast.solver import plan_alone
 from agents.planning.joint import JointPlan, joint_problem, write_joint_plan
-from agents.planning.meter.problem import MeterProblem
+from agents.planning.meter_problem import MeterProblem
 from agents.planning.named_milp import Labels, NamedMilp, independent_milp
 from agents.planning.problem import NO_OWN_TERMS, PoolProblem
 from agents.planning.rounding import exact_milp

@@ -7,7 +7,7 @@ import numpy as np
 from agents.planning.blocks.car import add_end_value, add_storage
 from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupling import CURTAILING_EUR_MWH, Peak
-from agents.planning.meter.problem import Heat, MeterProblem
+from agents.planning.meter_problem import Heat, MeterProblem
 from agents.planning.problem import DUST_KWH, Window
 from agents.planning.solvers.milp import Term
 from agents.planning.windows import TIE_EUR_MWH

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.planning.blocks.meter import MeterMilp, Pair
 from agents.planning.compiled import compiled
-from agents.planning.meter.problem import LEAST_KWH
+from agents.planning.meter_problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH
 from agents.planning.solvers.milp import Term
 from price_data.arrays import Bools, Floats, Ints

@@ -1,6 +1,6 @@
 """Plan all that shares the meter of a home or site. Every step is a quarter hour.
 
-Start with `problem.py` for the data, and `solver.py`, which picks the method. The LP is in
+Start with `solver.py`, which picks the method. The data is in `../meter_problem.py`, the LP in
 `../blocks/meter.py`. `fast.py` plans a single car without an LP, on the compiled merit order of
 `one_car.py`. Equations use the symbols listed in `../blocks/__init__.py`.
 """

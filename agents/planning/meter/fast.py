@@ -20,7 +20,7 @@ from agents.planning.meter.one_car import (
     to_grid_energy,
     trading_cost,
 )
-from agents.planning.meter.problem import MeterProblem
+from agents.planning.meter_problem import MeterProblem
 from agents.planning.problem import DUST_KWH, Window, quarter_grid
 from price_data.arrays import Bools, Floats
 

@@ -19,7 +19,7 @@ from agents.planning.fast.merit_order import (
     take_below,
     take_cheapest,
 )
-from agents.planning.meter.problem import LEAST_KWH
+from agents.planning.meter_problem import LEAST_KWH
 from agents.planning.problem import DUST_KWH, Record, Window, quarter_change, quarter_grid
 from price_data.arrays import Floats, Records
 

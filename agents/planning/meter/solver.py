@@ -16,7 +16,7 @@ from agents.planning.coupled import CoupledResult, SolverOptions
 from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_meter
 from agents.planning.joint import JointPlan
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
-from agents.planning.meter.problem import MeterProblem
+from agents.planning.meter_problem import MeterProblem
 from agents.planning.objective import stocks
 from agents.planning.problem import DUST_KWH
 from agents.planning.rounding import (

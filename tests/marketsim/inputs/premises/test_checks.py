@@ -5,7 +5,7 @@ import pytest
 from tests.meter_runs import inputs_of, refusal, said
 
 SITE = {"table": "sites"}
-OWN = {"strategies": [{"name": "mine", "python": "marketsim:run"}]}
+OWN = {"strategies": [{"name": "mine", "python": "tests.random_scenarios:Erratic"}]}
 GRID_FEE = {"fees": {"components": [{"name": "grid", "eur_mwh": 70, "refund": "export"}]}}
 
 
