@@ -60,6 +60,8 @@ class _Power:
         self._is_firm = steps["first"] < model.coupling.firm
         self._least = model.problem.cars["least_kwh"] * self._is_firm
         self._raised = np.zeros(self._sides.shape, bool)
+        self._runs = np.zeros(self._sides.shape, int)
+        """For each raised flow, a column that is fixed at 1, or at 0 once the flow is shut."""
         self._is_negative = self._is_firm & (self._most[1] > 0) & (steps["buy_eur_mwh"] < 0)
         if model.coupling.joins_cars:
             # The binaries imply c ÷ charge_kwh + d ÷ discharge_kwh ≤ 1, which tightens the LP much.
@@ -107,10 +109,12 @@ class _Power:
             shut |= (against | (is_idle & (self._least > 0))) & self._is_firm
             raised = ~shut & ~self._raised & (self._least > 0)
         milp.tighten_upper_bounds(self._sides[shut], 0)
+        milp.set_bounds(self._runs[shut & self._raised], 0, 0)
         # Raising a step may overfill the battery. Then it stays low, and the next round shuts it.
         least = np.broadcast_to(self._least, raised.shape)[raised]
         slack = self._model.slacks.add(len(least), self._model.slacks.penalties.rule)
-        milp.add_rows(least, np.inf, (self._sides[raised], 1), (slack, 1))
+        self._runs[raised] = runs = milp.add_columns(len(least), 1, 1, 0, name="runs")
+        milp.add_rows(0, np.inf, (self._sides[raised], 1), (slack, 1), (runs, -least))
         self._raised |= raised
         return True
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import marketsim
+from agents.planning.coupling import LEAST_STAKE_EUR
 from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Milp, Solution
 from tests.helpers import (
@@ -160,3 +161,13 @@ def test_no_car_discharges_at_a_loss_to_fill_a_lot():
     keys |= {"fees": {"purchase_eur_mwh": 150}}
     keys |= {"trading": {"markets": ["intraday_auction"], "lot_mw": 0.1, "end_value_eur_mwh": 250}}
     assert summary(marketsim.run(keys))["export_kwh"] == 0
+
+
+def test_a_flow_that_is_raised_and_then_shut_leaves_no_penalty_in_the_gap(tmp_path):
+    # Each car has room for 0.4 kWh, but its least power brings 1 kWh. The LP earns 0.4 × 30 ÷ 1000
+    # € a car, and the true plan nothing. That is the whole gap, against the least stake.
+    pool = {"initial_soc": 0.99, "min_power_kw": 4, "connection_kw": 15, "strategies": ["smart"]}
+    trading = {"end_value_eur_mwh": 50, "mip_gap": 1}
+    results = run(tmp_path, PRICES, TWO_HOURS, pool=pool, trading=trading)
+    assert summary(results, "smart")["import_kwh"] == 0
+    assert results.info["engine"]["coupled_gap"] <= 0.4 * 30 / 1000 / LEAST_STAKE_EUR + 1e-3
