@@ -46,7 +46,7 @@ def figures(study: Study) -> list[Figure]:
         "All else is as in the paper, so prices before the impact and trips are known in advance.",
         "Smart charging moves prices too. Unmanaged charging, the reference, pays the given ones.",
         "Competitors expect each other to order alike. Their drivers are not the single one's.",
-        sample.method(),
+        *sample.method(),
         *solver_remarks(results),
     ]
 

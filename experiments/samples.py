@@ -1,4 +1,4 @@
-"""Sample weeks spread over the year, for experiments whose coupled plans take too long for all."""
+"""Run the cases of an experiment on a whole year, or for a first look on sample weeks of it."""
 
 import math
 from argparse import ArgumentParser
@@ -75,6 +75,7 @@ class Samples:
         # A forecast from past days needs some, so a trial takes the last days.
         trial = Period(max(period.start, period.end - timedelta(_QUICK_DAYS - 1)), period.end)
         self.weeks = [trial] if study.quick else sample_weeks(period, options.weeks)
+        self.is_whole = self.weeks == [period]
 
     def leave_to_experiment(self, *keys: str) -> None:
         """Refuse these keys in `--set`, also where they name a pool."""
@@ -129,15 +130,17 @@ class Samples:
         weeks = "1 sample week" if len(self.weeks) == 1 else f"{len(self.weeks)} sample weeks"
         days = weeks if first.days == _WEEK else f"{first.start} to {first.end}"
         basis = f"{self.study.basis(row)}; {cars} simulated"
-        return basis if first == period else f"{basis}, {days}"
+        return basis if self.is_whole else f"{basis}, {days}"
 
-    def method(self) -> str:
+    def method(self) -> list[str]:
+        """Return the remark on how samples were taken, if any were."""
         starts = ", ".join(str(week.start) for week in self.weeks)
-        return (
+        remark = (
             f"Every case runs the same {self.weeks[0].days} days from {starts}. Each such sample "
             "has a seed of its own. Energy that a car has gained or lost by the end of its sample "
             "counts at what that car paid for energy."
         )
+        return [] if self.is_whole else [remark]
 
     def _weekly(self, name: str, keys: Keys) -> list[dict[str, Any]]:
         return [

@@ -39,19 +39,17 @@ def figures(study: Study) -> list[Figure]:
     whole = results.pop(WHOLE)
     markets = whole.first_row["markets_traded"].replace("+", ", ")
     basis, theirs = f"{sample.basis(results[FIRST])}; {markets}", _papers_figures(whole)
-    study.remarks += [ORDER, sample.method(), *solver_remarks(results)]
+    study.remarks += [ORDER, *sample.method(), *solver_remarks(results)]
     if "continuous" not in markets:
         study.remarks.append("No continuous market is traded, and auctions have no bid-ask spread.")
 
-    pictures = [
-        _waterfall_picture(
-            title,
-            {name: getattr(case, measure) for name, case in results.items()},
-            {"Paper, Germany 2019": theirs[measure]}
-            | {f"Ours, {study.period.days} days, {cars} cars": getattr(whole, measure)},
-        )
-        for measure, title in MEASURES.items()
-    ]
+    pictures = []
+    for measure, title in MEASURES.items():
+        beside = {"Paper, Germany 2019": theirs[measure]}
+        if not sample.is_whole or cars != sample.cars:
+            beside[f"Ours, {study.period.days} days, {cars} cars"] = getattr(whole, measure)
+        levels = {name: getattr(case, measure) for name, case in results.items()}
+        pictures.append(_waterfall_picture(title, levels, beside))
     caveat, sections = f"Basis: {basis}. {ORDER}", [_results(results), _assumptions(chain)]
     study.files["waterfall.svg"] = charts.picture_svg(charts.side_by_side(pictures, caveat))
     study.files["report.html"] = experiment_page(
