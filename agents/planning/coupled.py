@@ -14,18 +14,21 @@ import numpy as np
 from agents.planning.blocks.integers import integer_rules
 from agents.planning.blocks.joint import JointMilp
 from agents.planning.coupling import LEAST_STAKE_EUR, Coupling
-from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_pool
+from agents.planning.fast.pricing import FEWEST_PRICED_CARS, Priced, price_pool
 from agents.planning.fast.solver import plan_alone
 from agents.planning.joint import JointPlan, JointProblem, joint_problem, write_joint_plan
 from agents.planning.limits import AS_PLANNED, KEEP_FLOORS, Availability, enforce_limits
+from agents.planning.narrowing import Narrowed
 from agents.planning.problem import PoolProblem, idle_eur
 from agents.planning.rounding import SEARCHED_NODES, exact_milp, round_plan, search
 from agents.planning.solvers.highs import WarmStartLp
 from agents.planning.solvers.milp import Limits
-from price_data.arrays import Floats
+from price_data.arrays import Floats, Ints
 
 _MOST_STEPS_OF_A_CAR, _MOST_STEPS_OF_A_POOL = 400, 120
 """Larger problems are not searched by default, since that would take seconds."""
+_MOST_GAPS_AFTER_ROUNDING = 3
+"""A rounded plan may miss the wanted gap by this factor, as the LP of all steps does too."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,9 @@ def solve_coupled(
         impact_eur = coupling.block_impact @ coupling.orders_kwh(problem, plan) ** 2 / 1000
         gaps += impact_eur * weights / weights.sum()
         will_do = gaps.sum() <= options.gap * stakes.sum() and not needs_milp.any()
-        needs_milp[:] = not (will_do and coupling.keeps_limit_and_lots(problem, plan))
+        needs_milp[:] = not (
+            will_do and coupling.keeps_limit(problem, plan) and coupling.keeps_lots(problem, plan)
+        )
         groups = [rows] if needs_milp.any() else []
         if groups and (priced := _by_pricing(problem, coupling, plan, options)):
             return priced
@@ -100,37 +105,72 @@ def solve_coupled(
             result = sum((other.result() for other in solvers), alone)
         if solver.plan:
             write_joint_plan(problem, solver.problem, solver.plan.cars_kwh, plan)
-    # Remove the solver's tolerance. Under a limit, the solution has settled which car goes short.
+    _remove_tolerance(problem, coupling, plan, is_solved=not result.found_none)
+    return result
+
+
+def _remove_tolerance(
+    problem: PoolProblem, coupling: Coupling, plan: Floats, is_solved: bool
+) -> None:
+    """Hold a plan to the cars' limits. Under a shared one, a solution has settled who is short."""
     tables = problem.charger, problem.charger, problem.driving_kwh, problem.beyond_kwh
     horizon = problem.first + len(problem.product)
-    availability = Availability(problem.cars, *tables, weights, coupling.limit_kwh, horizon)
-    is_settled = coupling.limit_kwh < np.inf and not result.found_none
-    mode = AS_PLANNED if is_settled else KEEP_FLOORS
+    availability = Availability(
+        problem.cars, *tables, coupling.weights, coupling.limit_kwh, horizon
+    )
+    mode = AS_PLANNED if coupling.limit_kwh < np.inf and is_solved else KEEP_FLOORS
     stop = problem.first + coupling.firm
     enforce_limits(availability, mode, plan, problem.start_kwh, problem.first, stop)
-    return result
 
 
 def _by_pricing(
     problem: PoolProblem, coupling: Coupling, plan: Floats, options: SolverOptions
 ) -> CoupledResult | None:
-    """Write the plan that prices on the ties give, if it keeps all rules and is proven good."""
-    needs_integers = coupling.lot_kwh.any() or problem.cars["least_kwh"].any()
-    if options.always_milp or needs_integers or len(problem.cars) < FEWEST_PRICED_CARS:
+    """Write the plan that prices on the ties give, if it can keep all rules and is proven good."""
+    if options.always_milp or len(problem.cars) < FEWEST_PRICED_CARS:
         return None
-    # These keep cars from exchanging the slivers of power that a limit leaves them, and their
-    # operating hours would come out a quarter too high.
-    resists_exchange = problem.cars["taper_share"].any() or problem.trading_eur_mwh.any()
-    if coupling.limit_kwh < np.inf and resists_exchange:
-        return None
-    priced = plan.copy()
+    priced, deadline = plan.copy(), time.monotonic() + options.seconds
     found = price_pool(
         problem, coupling, priced, lambda eur: options.gap * coupling.stake_eur(problem, eur)
     )
-    if not found or coupling.breaks_own_rules(problem, priced).any():
+    if not found:
         return None
-    plan[:], gap_eur = priced, max(found.eur - found.bound_eur, 0.0)
-    return CoupledResult(gap_eur, coupling.stake_eur(problem, found.eur), was_priced=True)
+    eur, penalty_eur = found.eur, 0.0
+    is_rounded = coupling.breaks_own_rules(problem, priced)
+    if needs_lp := is_rounded.any() or not coupling.keeps_lots(problem, priced):
+        is_rounded |= coupling.columns(problem, priced)[:, : coupling.firm].any(axis=1)
+        rows = np.flatnonzero(is_rounded)
+        if not (rounded := _round_priced(problem, coupling, rows, found, priced, deadline)):
+            return None
+        eur = rounded.objective_eur + coupling.weights[~is_rounded] @ found.car_eur[~is_rounded]
+        penalty_eur = rounded.penalty_eur
+    stake_eur = coupling.stake_eur(problem, eur - penalty_eur)
+    if eur - found.bound_eur > _MOST_GAPS_AFTER_ROUNDING * options.gap * stake_eur:
+        return None
+    plan[:] = priced
+    return CoupledResult(max(eur - found.bound_eur, 0.0), stake_eur, needs_lp, was_priced=True)
+
+
+def _round_priced(
+    problem: PoolProblem,
+    coupling: Coupling,
+    rows: Ints,
+    found: Priced,
+    plan: Floats,
+    deadline: float,
+) -> JointPlan | None:
+    """Rewrite some rows of a priced plan, by rounding the LP of only the steps that they use."""
+    joint = joint_problem(problem, coupling, rows, plan)
+    if not joint.windows:
+        return None
+    part = Narrowed(joint, joint.alone_kwh != 0)
+    model = JointMilp(part.problem, False, found.net_kwh - joint.net_kwh(joint.alone_kwh))
+    rounded = round_plan(model, integer_rules(model), WarmStartLp(model.milp), deadline)
+    if not (rounded and rounded.keeps_rules):
+        return None
+    write_joint_plan(problem, joint, part.widen(rounded.cars_kwh), plan)
+    _remove_tolerance(problem, coupling, plan, is_solved=True)
+    return rounded
 
 
 class _PoolSolver:

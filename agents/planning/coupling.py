@@ -116,10 +116,12 @@ class Coupling:
         change = self.columns(problem, plan) - self.columns(problem, problem.position_kwh)
         return self.by_block(self.weights @ change)
 
-    def keeps_limit_and_lots(self, problem: PoolProblem, plan: Floats) -> bool:
+    def keeps_limit(self, problem: PoolProblem, plan: Floats) -> bool:
+        most_kwh = self.limit_kwh + TOLERANCE_KWH * self.weights.mean()
+        return bool(np.abs(self.weights @ self.columns(problem, plan)).max() <= most_kwh)
+
+    def keeps_lots(self, problem: PoolProblem, plan: Floats) -> bool:
         tolerance, lot = TOLERANCE_KWH * self.weights.mean(), self.block_lot_kwh
-        if np.abs(self.weights @ self.columns(problem, plan)).max() > self.limit_kwh + tolerance:
-            return False
         orders, lot = self.orders_kwh(problem, plan)[lot > 0], lot[lot > 0]
         return bool((np.abs(orders - np.round(orders / lot) * lot) <= tolerance).all())
 

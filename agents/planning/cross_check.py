@@ -19,7 +19,7 @@ from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
 from agents.planning.solvers.milp import Limits
 from agents.planning.solvers.workers import Workers
-from agents.planning.windows import read_plan, window_of, windows_with_steps
+from agents.planning.windows import read_plan, window_of
 from price_data.arrays import Bools, Floats
 from price_data.errors import EngineMismatchError
 
@@ -164,21 +164,18 @@ def _replan_some(
 
     The LP re-plans a few cars, which `turn` picks. The saving is None if it finds no real plan.
     """
-    problem, weights = coupling.by_quarter_hour(problem), coupling.weights
-    windows, rows = windows_with_steps(problem, range(len(weights)))
-    net_kwh, violation = np.zeros(len(coupling.block)), 0.0
-    for row, window in zip(rows, windows, strict=True):
-        grid_kwh = read_plan(problem, row, window.steps, plan)
-        violation = max(violation, violation_kwh(window, grid_kwh))
-        net_kwh += weights[row] * _by_quarter(window, grid_kwh, len(net_kwh))
-    violation = max(violation, (np.abs(net_kwh).max() - coupling.limit_kwh) / weights.mean())
-    if not len(rows):
-        return violation, None
-    pool = joint_problem(problem, coupling, np.sort(np.roll(rows, turn)[:_REPLANNED_CARS]), plan)
+    weights = coupling.weights
+    if not (whole := joint_problem(problem, coupling, np.arange(len(weights)), plan)).windows:
+        return 0.0, None
+    net_kwh = whole.net_kwh(whole.alone_kwh)
+    violation = max(
+        (np.abs(net_kwh).max() - coupling.limit_kwh) / weights.mean(),
+        *map(violation_kwh, whole.windows, whole.plans_alone()),
+    )
+    rows = np.sort(np.roll(whole.rows, turn)[:_REPLANNED_CARS])
+    pool = joint_problem(problem, coupling, rows, plan)
     few = list(zip(pool.rows, pool.windows, strict=True))
-    for row, window in few:
-        grid_kwh = read_plan(problem, row, window.steps, plan)
-        net_kwh -= weights[row] * _by_quarter(window, grid_kwh, len(net_kwh))
+    net_kwh -= pool.net_kwh(pool.alone_kwh)
     model = JointMilp(pool, floors_may_fail=False, others_kwh=net_kwh)
     values = model.milp.solve(_LIMITS).values
     if values is None or goes_both_ways(values, model.cars):
@@ -195,14 +192,6 @@ def _replan_some(
         return float(eur)
 
     return violation, cost_eur(plan) - cost_eur(replanned)
-
-
-def _by_quarter(window: Window, grid_kwh: Floats, length: int) -> Floats:
-    """Spread each step's energy evenly over its quarter hours."""
-    kwh = np.zeros(length)
-    for step, step_kwh in zip(window.steps, grid_kwh, strict=True):
-        kwh[step["first"] :][: step["quarters"]] = step_kwh / step["quarters"]
-    return kwh
 
 
 def _around_first_discharge(window: Window, grid_kwh: Floats) -> tuple[Window, Floats]:

@@ -120,6 +120,14 @@ class JointProblem:
         """Split values by step into those of each window."""
         return np.split(values, np.cumsum([len(window.steps) for window in self.windows]))[:-1]
 
+    def net_kwh(self, grid_kwh: Floats) -> Floats:
+        """Return the energy of all real cars by quarter hour, with flat power in each step."""
+        counts = self.steps["quarters"]
+        step = np.repeat(np.arange(len(counts)), counts)
+        quarter = self.quarter[step] + np.arange(len(step)) - (np.cumsum(counts) - counts)[step]
+        kwh = grid_kwh * self.coupling.weights[self.rows][self.window_of] / counts
+        return np.asarray(np.bincount(quarter, kwh[step], self.length), float)
+
     def plans_alone(self) -> list[Floats]:
         """Return for each window the plan at which the bound on wear by depth is exact."""
         return self.by_window(self.alone_kwh)

@@ -130,6 +130,19 @@ class Window(NamedTuple):
 
 
 @compiled
+def with_steps(window: Window, steps: Records) -> Window:
+    """Return the window with other steps. Compiled code has no `_replace`."""
+    return Window(
+        steps,
+        window.start_kwh,
+        window.charge_efficiency,
+        window.discharge_efficiency,
+        window.end_value_eur_mwh,
+        window.cars,
+    )
+
+
+@compiled
 def stock_change(grid_kwh: float, charge_efficiency: float, discharge_efficiency: float) -> float:
     """Return the change of stock from this grid energy: ηc · c, or −d ÷ ηd."""
     return grid_kwh * charge_efficiency if grid_kwh >= 0 else grid_kwh / discharge_efficiency

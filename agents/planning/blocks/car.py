@@ -156,17 +156,13 @@ def add_taper(milp: Milp, window: Window, flows: Flows) -> Ints:
     car, quarters = window.cars[0], window.steps["quarters"]
     if not car["taper_share"]:
         return np.empty(0, int)
-    rows = []
-    for full in range(quarters.max()):
-        at = np.flatnonzero(quarters > full)
-        kept = (1 - car["taper_share"]) ** (quarters[at] - full)
-        quarter_kwh = window.steps["charge_kwh"][at] / quarters[at]
-        at_full_power = kept * full * quarter_kwh * window.charge_efficiency
-        most = (1 - kept) * car["taper_top_kwh"] + at_full_power
-        change = stock_change_terms(window, flows, at, kept)
-        stock = flows.stock[at], 1 - kept
-        rows.append(milp.add_rows(-np.inf, most, stock, *change, name="taper"))
-    return rows[0]
+    full, at = np.nonzero(np.arange(quarters.max())[:, np.newaxis] < quarters)
+    kept = (1 - car["taper_share"]) ** (quarters[at] - full)
+    quarter_kwh = window.steps["charge_kwh"][at] / quarters[at]
+    at_full_power = kept * full * quarter_kwh * window.charge_efficiency
+    most = (1 - kept) * car["taper_top_kwh"] + at_full_power
+    terms = (flows.stock[at], 1 - kept), *stock_change_terms(window, flows, at, kept)
+    return milp.add_rows(-np.inf, most, *terms, name="taper")[: len(quarters)]
 
 
 def _add_wear(milp: Milp, window: Window, flows: Flows) -> None:

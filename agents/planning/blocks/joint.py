@@ -31,6 +31,7 @@ class JointMilp:
 
     Attributes:
         cars: The cars' columns, with an entry for each step.
+        columns_of_cars: The number of columns of the cars' own blocks, which come first.
         stock_rows, taper_rows, cycle_rows: The rows of each step's balance and taper, and of each
             car's cap on cycles, to which a loss at part load is added. The last two may be empty.
     """
@@ -49,6 +50,7 @@ class JointMilp:
         self.is_capped = problem.quarter < problem.budgets.until
         self.slacks = Slacks(self.milp, self._penalties())
         self.cars, self.stock_rows, self.taper_rows = self._add_cars(floors_may_fail)
+        self.columns_of_cars = self.milp.width
         self._add_connection()
         self._add_price_impact()
         self.cycle_rows = self._add_caps()

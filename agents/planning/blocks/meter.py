@@ -30,6 +30,7 @@ class MeterMilp(JointMilp):
             = load − solar + curtailed + Σ (c − d) of cars and battery + pump + rod
 
     Attributes:
+        balance: The row of each quarter hour's balance.
         net: The terms of the net import through the main and the traded register.
         pairs: Flows that may go only one way. The cars' come first, and the main register's last.
         device_loads, device_sources: The columns of the devices other than cars. `most_taken` and
@@ -51,12 +52,12 @@ class MeterMilp(JointMilp):
         )
         self.net = [(self.every, self.imported, 1.0), (self.every, self.exported, -1.0)]
         need = meter.load_kwh - meter.solar_kwh
-        self._balance = self.milp.add_sums(
+        self.balance = self.milp.add_sums(
             need, need, problem.length, *self.net, name="meter_balance"
         )
         self.curtailed = self._add_load("curtailed_kwh", meter.solar_kwh, CURTAILING_EUR_MWH)
-        self.milp.add_terms(self._balance[problem.quarter], self.cars.charge, -1)
-        self.milp.add_terms(self._balance[problem.quarter], self.cars.discharge, 1)
+        self.milp.add_terms(self.balance[problem.quarter], self.cars.charge, -1)
+        self.milp.add_terms(self.balance[problem.quarter], self.cars.discharge, 1)
         most = problem.steps["charge_kwh"], problem.steps["discharge_kwh"]
         self.pairs.append(Pair(self.cars.charge, self.cars.discharge, *most))
         if problem.battery:
@@ -140,7 +141,7 @@ class MeterMilp(JointMilp):
         columns = self.milp.add_columns(
             self.problem.length, 0, most, eur_mwh, name=name.removesuffix("_kwh")
         )
-        self.milp.add_terms(self._balance, columns, -1)
+        self.milp.add_terms(self.balance, columns, -1)
         self._named[name] = [(columns, 1.0)]
         return columns
 
@@ -151,8 +152,8 @@ class MeterMilp(JointMilp):
         """
         flows, _ = add_storage(self.milp, window)
         add_end_value(self.milp, window, flows)
-        self.milp.add_terms(self._balance, flows.charge, -1)
-        self.milp.add_terms(self._balance, flows.discharge, 1)
+        self.milp.add_terms(self.balance, flows.charge, -1)
+        self.milp.add_terms(self.balance, flows.discharge, 1)
         most_in, most_out = window.steps["charge_kwh"], window.steps["discharge_kwh"]
         self.pairs.append(Pair(flows.charge, flows.discharge, most_in, most_out))
         self.device_loads.append(flows.charge)
@@ -193,8 +194,8 @@ class MeterMilp(JointMilp):
         if trading is None:
             return None
         bought, sold = self._add_register("traded", trading.buy_eur_mwh, trading.sell_eur_mwh)
-        milp.add_terms(self._balance, bought, 1)
-        milp.add_terms(self._balance, sold, -1)
+        milp.add_terms(self.balance, bought, 1)
+        milp.add_terms(self.balance, sold, -1)
         self.net += [(self.every, bought, 1.0), (self.every, sold, -1.0)]
         for register, cars in ((bought, self.cars.charge), (sold, self.cars.discharge)):
             within = (self.every, register, 1), (problem.quarter, cars, -1)

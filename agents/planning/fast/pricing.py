@@ -28,14 +28,17 @@ from agents.planning.problem import (
     grid_energy,
     most_stored,
     stock_change,
+    with_steps,
 )
 from agents.planning.windows import build_window, write_plan
 from price_data.arrays import Floats, Ints, Records
 
 FEWEST_PRICED_CARS = 8
 """Fewer cars converge slowly on a price, and their LP is quick and exact."""
-_ROUNDS_BEFORE_CHECKS = (6, 4, 6, 8, 8, 16, 16, 32)
+_ROUNDS_BEFORE_CHECKS = (10, 4, 6, 8, 8, 16, 16, 32)
 """A check of the gap costs as much as three rounds, so checks become rarer."""
+_SETTLED = 0.2
+"""The first check comes early if a round's answers save less than this share of the allowed gap."""
 _CHECKS_OF_PATIENCE, _HOPELESS = 3, 20
 """After this many checks, a gap of this many times the allowed one leaves the plan to the LP."""
 _LAST_PASSES = 2
@@ -81,9 +84,19 @@ class Priced(NamedTuple):
     """A plan that keeps the connection, all floors and the budgets for export."""
 
     grid_kwh: Floats  # By step, car after car.
+    car_eur: Floats  # What each car's own plan costs, for one real car.
+    net_kwh: Floats
     curtailed_kwh: Floats
     eur: float
     bound_eur: float
+
+
+class Answers(NamedTuple):
+    """The best plans of cars at given prices."""
+
+    grid_kwh: Floats  # By step, car after car.
+    eur: Floats  # By car: a lower bound on its cost at these prices.
+    gain_eur: Floats  # By car: how much more its old plan costs.
 
 
 AllowedGap = Callable[[float], float]
@@ -102,7 +115,11 @@ def price_pool(
     # This penalty converged fastest on real prices. A third of it, or three times, is a bit slower.
     penalty = max(float(problem.buy_eur_mwh.std()), 1.0) / limit_kwh
     ties = _Ties(*connection.pieces(), penalty, coupling.block, coupling.block_impact, held_kwh)
-    if priced := _price(cars, connection, ties, allowed_gap):
+    # A taper or a fee keeps cars from exchanging the slivers of power that a limit leaves them.
+    resists = limit_kwh < np.inf and (
+        problem.cars["taper_share"].any() or problem.trading_eur_mwh.any()
+    )
+    if priced := _price(cars, connection, ties, allowed_gap, can_exchange=not resists):
         _write(problem, cars, priced.grid_kwh, plan)
     return priced
 
@@ -111,7 +128,21 @@ def price_meter(
     windows: Sequence[Window], meter: Meter, peak: Peak | None, allowed_gap: AllowedGap
 ) -> Priced | None:
     """Return the plan of the stores behind a meter. Export may not earn more than import costs."""
-    cars = _Cars(
+    cars = _joined(windows)
+    connection = Connection(meter, peak, _reach_kwh(cars))
+    penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / connection.scale_kwh()
+    (edges, slopes), one_block = connection.pieces(), np.zeros(len(meter.load_kwh), int)
+    ties = _Ties(edges, slopes, penalty, one_block, impact=np.zeros(1), held_kwh=np.zeros(1))
+    return _price(cars, connection, ties, allowed_gap)
+
+
+def answer_prices(windows: Sequence[Window], eur_mwh: Floats, planned_kwh: Floats) -> Answers:
+    """Plan each car on its own, with these prices by quarter hour added to its own."""
+    return _answers(_joined(windows), eur_mwh, planned_kwh)
+
+
+def _joined(windows: Sequence[Window]) -> _Cars:
+    return _Cars(
         np.concatenate([window.steps for window in windows]),
         np.cumsum([0, *(len(window.steps) for window in windows)]),
         np.array([window.start_kwh for window in windows]),
@@ -120,27 +151,23 @@ def price_meter(
         np.ones(len(windows)),
         np.full(len(windows), np.inf),
     )
-    connection = Connection(meter, peak, _reach_kwh(cars))
-    penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / connection.scale_kwh()
-    (edges, slopes), one_block = connection.pieces(), np.zeros(len(meter.load_kwh), int)
-    ties = _Ties(edges, slopes, penalty, one_block, impact=np.zeros(1), held_kwh=np.zeros(1))
-    return _price(cars, connection, ties, allowed_gap)
 
 
 def _price(
-    cars: _Cars, connection: Connection, ties: _Ties, allowed_gap: AllowedGap
+    cars: _Cars,
+    connection: Connection,
+    ties: _Ties,
+    allowed_gap: AllowedGap,
+    can_exchange: bool = True,
 ) -> Priced | None:
     """Run rounds until a plan is good enough. Return None if none is after the last."""
     net_kwh, multipliers = np.zeros(len(ties.block)), connection.meter.buy_eur_mwh.copy()
     plans = _Plans(np.zeros(len(cars.steps)), np.full(len(cars.cars), np.inf), net_kwh)
-    best, bound_eur, rise_kwh = (
-        Priced(net_kwh, net_kwh, np.inf, -np.inf),
-        -np.inf,
-        connection.no_rise,
-    )
+    best = Priced(*plans, net_kwh, np.inf, -np.inf)
+    bound_eur, rise_kwh = -np.inf, connection.no_rise
     for number, rounds in enumerate(_ROUNDS_BEFORE_CHECKS):
         for _ in range(rounds):
-            _answer_in_turn(cars, ties, plans, multipliers, False)
+            saved_eur = _answer_in_turn(cars, ties, plans, multipliers, False)
             following = ties.penalty
             if connection.peak:
                 before = connection.scale_kwh(rise_kwh)
@@ -149,20 +176,32 @@ def _price(
                 following = ties.penalty * before / connection.scale_kwh(rise_kwh)
             multipliers = _edge_prices(ties, net_kwh, multipliers)
             ties = ties._replace(penalty=following)
+            eur, _ = _cost(cars, connection, ties, plans, np.inf)
+            if number == 0 and saved_eur < _SETTLED * allowed_gap(eur):
+                break
         eur_mwh, connection_eur = connection.lower_bound(multipliers)
-        bound_eur = max(bound_eur, connection_eur + _lower_bound_eur(cars, ties, net_kwh, eur_mwh))
+        bound_eur = max(bound_eur, connection_eur + _lower_bound_eur(cars, ties, plans, eur_mwh))
         tried = _Plans(*(part.copy() for part in plans))
+        if not can_exchange:
+            tried.cost[:] = np.inf
+            _answer_in_turn(cars, ties, tried, multipliers, False)
         for _ in range(_LAST_PASSES if ties.penalty else 0):
             _answer_in_turn(cars, ties._replace(penalty=0.0), tried, multipliers, True)
-        eur, curtailed_kwh = connection.cost(tried.net_kwh, TOLERANCE_KWH * cars.weights.mean())
-        impact = ties.impact @ (np.bincount(ties.block, tried.net_kwh) - ties.held_kwh) ** 2
-        eur += float(cars.weights @ tried.cost + impact) / 1000
+        tolerance_kwh = TOLERANCE_KWH * cars.weights.mean()
+        eur, curtailed_kwh = _cost(cars, connection, ties, tried, tolerance_kwh)
         if eur < best.eur:
-            best = Priced(tried.grid_kwh, curtailed_kwh, eur, bound_eur)
+            best = Priced(
+                tried.grid_kwh, tried.cost / 1000, tried.net_kwh, curtailed_kwh, eur, bound_eur
+            )
         if best.eur < np.inf:
             gap_eur, allowed_eur = best.eur - bound_eur, allowed_gap(best.eur)
             if gap_eur <= allowed_eur:
-                more_eur = _concentrate(cars, best.grid_kwh, (allowed_eur - gap_eur) / 2)
+                spare_eur = (allowed_eur - gap_eur) / 2
+                more_eur = (
+                    _concentrate(cars, best.grid_kwh, best.car_eur, spare_eur)
+                    if can_exchange
+                    else 0.0
+                )
                 return best._replace(eur=best.eur + more_eur, bound_eur=bound_eur)
             if number >= _CHECKS_OF_PATIENCE and gap_eur > _HOPELESS * allowed_eur:
                 break
@@ -170,6 +209,15 @@ def _price(
             # A peak must rise, and its multipliers have far to go to pay the charge.
             ties = ties._replace(penalty=2 * ties.penalty)
     return None
+
+
+def _cost(
+    cars: _Cars, connection: Connection, ties: _Ties, plans: _Plans, tolerance_kwh: float
+) -> tuple[float, Floats]:
+    """Return the € that all plans cost, infinite past a limit, and what is curtailed."""
+    eur, curtailed_kwh = connection.cost(plans.net_kwh, tolerance_kwh)
+    impact = ties.impact @ (np.bincount(ties.block, plans.net_kwh) - ties.held_kwh) ** 2
+    return eur + float(cars.weights @ plans.cost + impact) / 1000, curtailed_kwh
 
 
 def _reach_kwh(cars: _Cars) -> float:
@@ -213,8 +261,12 @@ def _write(problem: PoolProblem, cars: _Cars, grid_kwh: Floats, plan: Floats) ->
 @compiled
 def _answer_in_turn(
     cars: _Cars, ties: _Ties, plans: _Plans, multipliers: Floats, within_room: bool
-) -> None:
-    """Let each car answer the prices that all plans so far bring about, and move toward that."""
+) -> float:
+    """Let each car answer the prices that all plans so far bring about, and move toward that.
+
+    Return the € that their answers would save at those prices, which estimates the gap.
+    """
+    saved = 0.0
     net_kwh, count = plans.net_kwh, len(plans.net_kwh)
     steps, space = np.empty(count, STEP), new_merit_order(count)
     answer, change_kwh = np.empty(count), np.empty(count)
@@ -222,7 +274,8 @@ def _answer_in_turn(
         window, weight = _window(cars, row), cars.weights[row]
         old = plans.grid_kwh[cars.offsets[row] : cars.offsets[row + 1]]
         impact_eur_mwh = _impact_prices(ties, net_kwh)
-        priced = _priced(window, impact_eur_mwh + _edge_prices(ties, net_kwh, multipliers), steps)
+        edge_eur_mwh = _edge_prices(ties, net_kwh, multipliers)
+        priced = _priced(window, impact_eur_mwh + edge_eur_mwh, steps)
         must_move, new = plans.cost[row] == np.inf, answer[: len(old)]
         if within_room:
             must_move = _fit_into_room(priced, old, net_kwh, ties, weight)
@@ -234,6 +287,7 @@ def _answer_in_turn(
         _add_by_quarter(window.steps, old, -weight, change_kwh)
         _add_by_quarter(window.steps, new, weight, change_kwh)
         slope = weight * (cost - plans.cost[row]) + (impact_eur_mwh * change_kwh).sum()
+        saved -= slope + (edge_eur_mwh * change_kwh).sum()
         if within_room:
             slope += _change_of_cost(ties, net_kwh, change_kwh)
         share = 1.0 if must_move else _best_share(ties, net_kwh, multipliers, change_kwh, slope)
@@ -251,15 +305,13 @@ def _answer_in_turn(
         _add_by_quarter(window.steps, old, -weight, net_kwh)
         _add_by_quarter(window.steps, new, weight, net_kwh)
         old[:], plans.cost[row] = new, cost
+    return saved / 1000
 
 
 @compiled
-def _concentrate(cars: _Cars, grid_kwh: Floats, spare_eur: float) -> float:
+def _concentrate(cars: _Cars, grid_kwh: Floats, eur: Floats, spare_eur: float) -> float:
     """Let pairs of cars exchange their part power, for at most `spare_eur`. Return what it cost."""
     count, offsets, spent_eur = len(cars.cars), cars.offsets, 0.0
-    eur = np.array(
-        [objective_eur(_window(cars, it), grid_kwh[offsets[it] :]) for it in range(count)]
-    )
     for a in range(count):
         for b in range(a + 1, min(a + 1 + _PARTNERS, count)):
             one, other = _window(cars, a), _window(cars, b)
@@ -307,19 +359,25 @@ def _best_share(
     return share
 
 
+def _lower_bound_eur(cars: _Cars, ties: _Ties, plans: _Plans, multipliers: Floats) -> float:
+    """Return the cars' and the impact's part of the Lagrangian dual, with a tangent at `plans`."""
+    order_kwh = np.bincount(ties.block, plans.net_kwh) - ties.held_kwh
+    impact_eur = ties.impact @ (order_kwh * (order_kwh + 2 * ties.held_kwh)) / 1000
+    answers = _answers(cars, _impact_prices(ties, plans.net_kwh) + multipliers, plans.grid_kwh)
+    return float(cars.weights @ answers.eur - impact_eur)
+
+
 @compiled
-def _lower_bound_eur(cars: _Cars, ties: _Ties, net_kwh: Floats, multipliers: Floats) -> float:
-    """Return the cars' and the impact's part of the Lagrangian dual, with a tangent at net_kwh."""
-    count, order_kwh = len(net_kwh), np.bincount(ties.block, net_kwh) - ties.held_kwh
-    steps, space, answer = np.empty(count, STEP), new_merit_order(count), np.empty(count)
-    eur: float = -(ties.impact * order_kwh * (order_kwh + 2 * ties.held_kwh)).sum() / 1000
-    eur_mwh = _impact_prices(ties, net_kwh) + multipliers
+def _answers(cars: _Cars, eur_mwh: Floats, planned_kwh: Floats) -> Answers:
+    steps, space = np.empty(len(eur_mwh), STEP), new_merit_order(len(eur_mwh))
+    found = Answers(np.empty(len(cars.steps)), np.empty(len(cars.cars)), np.empty(len(cars.cars)))
     for row in range(len(cars.cars)):
-        priced = _priced(_window(cars, row), eur_mwh, steps)
-        grid_kwh = answer[: len(priced.steps)]
+        priced, first = _priced(_window(cars, row), eur_mwh, steps), cars.offsets[row]
+        grid_kwh = found.grid_kwh[first : cars.offsets[row + 1]]
         gap_eur = solve_within_budget(priced, cars.export_kwh[row], space, grid_kwh)
-        eur += cars.weights[row] * (objective_eur(priced, grid_kwh) - gap_eur)
-    return eur
+        found.eur[row] = objective_eur(priced, grid_kwh) - gap_eur
+        found.gain_eur[row] = objective_eur(priced, planned_kwh[first:]) - found.eur[row]
+    return found
 
 
 @compiled
@@ -376,14 +434,7 @@ def _priced(window: Window, eur_mwh: Floats, space: Records) -> Window:
             total += eur_mwh[quarter]
         step["buy_eur_mwh"] += total / step["quarters"]
         step["sell_eur_mwh"] += total / step["quarters"]
-    return Window(
-        steps,
-        window.start_kwh,
-        window.charge_efficiency,
-        window.discharge_efficiency,
-        window.end_value_eur_mwh,
-        window.cars,
-    )
+    return with_steps(window, steps)
 
 
 @compiled

@@ -14,6 +14,7 @@ from agents.planning.problem import (
     Window,
     grid_energy,
     stock_change,
+    with_steps,
 )
 from agents.planning.windows import build_window, write_plan
 from price_data.arrays import Bools, Floats
@@ -27,6 +28,9 @@ def solve_window(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
     """Fill `grid_kwh` with the optimum by step. Return whether that took the non-convex method."""
     car = window.cars[0]
     wears = car["wear_eur"] > 0 and car["discharge_kwh"] > 0
+    if wears or car["taper_share"] > 0:
+        window = _without_useless_discharge(window)
+        wears = wears and (window.steps["discharge_kwh"] > 0).any()
     # The merit order knows no taper, so its plan counts only if it keeps within that anyway.
     if (
         not wears
@@ -36,6 +40,25 @@ def solve_window(window: Window, space: MeritOrder, grid_kwh: Floats) -> bool:
         return False
     solve_by_envelope(window, grid_kwh)
     return True
+
+
+@compiled
+def _without_useless_discharge(window: Window) -> Window:
+    """Return a copy of the window without discharging in the steps where it cannot pay.
+
+    A kWh that is not discharged saves the next charge, or else earns the end value. That fails
+    only where a ceiling lies below the stock, which may force a discharge.
+    """
+    steps, least_worth = window.steps.copy(), window.end_value_eur_mwh
+    for index in range(len(steps) - 1, -1, -1):
+        step = steps[index]
+        if step["ceiling_kwh"] < max(window.cars[0]["max_kwh"], window.start_kwh):
+            break
+        fee = step["trading_eur_mwh"]
+        least_worth = min(least_worth, (step["buy_eur_mwh"] - fee) / window.charge_efficiency)
+        if (step["sell_eur_mwh"] + fee) * window.discharge_efficiency < least_worth:
+            step["discharge_kwh"] = 0.0
+    return with_steps(window, steps)
 
 
 @compiled
@@ -148,14 +171,7 @@ def _at_the_budget(window: Window, budget_kwh: float, space: MeritOrder) -> tupl
 @compiled
 def _at_price(window: Window, eur_mwh: float, space: MeritOrder) -> tuple[Floats, float, float]:
     """Return the best plan under a penalty on discharging, its real objective and its kWh sold."""
-    dearer = Window(
-        window.steps.copy(),
-        window.start_kwh,
-        window.charge_efficiency,
-        window.discharge_efficiency,
-        window.end_value_eur_mwh,
-        window.cars,
-    )
+    dearer = with_steps(window, window.steps.copy())
     for step in dearer.steps:
         step["sell_eur_mwh"] -= eur_mwh
     grid_kwh = np.empty(len(window.steps))

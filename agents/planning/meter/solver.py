@@ -15,6 +15,7 @@ from agents.planning.blocks.meter_integers import TRADING_SHARE, Switches, Tradi
 from agents.planning.coupled import CoupledResult, SolverOptions
 from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_meter
 from agents.planning.joint import JointPlan
+from agents.planning.meter.column_generation import plan_by_columns
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
 from agents.planning.meter_problem import MeterProblem
 from agents.planning.objective import stocks
@@ -30,6 +31,8 @@ from agents.planning.rounding import (
 from agents.planning.solvers.highs import SHARED, Relaxation, WarmStartLp, start_from_subproblems
 from agents.planning.solvers.milp import Limits
 
+_MOST_CARS_FOR_COLUMNS = 100
+"""The time of an LP grows with the square of the cars, and beyond this number pricing is faster."""
 _WEEK = 7
 _NEARLY_ALL = 0.999
 
@@ -41,7 +44,7 @@ def solve_meter(
 
     The plan is None only if rounding leaves no way to feed back what the first day already owes.
     """
-    if not options.always_milp and (plan := _plan_by_pricing(problem, options.gap)):
+    if not options.always_milp and (plan := _plan_many_cars(problem, options.gap)):
         return plan, replace(CoupledResult.of(problem, plan), was_priced=True)
     plan, used_milp, is_proven = None, True, True
     if is_separable(problem) and not options.always_milp and (fast := plan_fast(problem)):
@@ -74,16 +77,28 @@ def solve_meter(
     )
 
 
-def _plan_by_pricing(problem: MeterProblem, gap: float) -> JointPlan | None:
-    """Return the plan that a price on the meter gives, if that applies and is proven good."""
-    meter, cars = problem.meter, len(problem.steps)
+def _plan_many_cars(problem: MeterProblem, gap: float) -> JointPlan | None:
+    """Return a plan from a price on the meter, if only that ties the cars and it is proven good."""
     if (
         len(problem.owners) < FEWEST_PRICED_CARS
-        or any((problem.heat, problem.trading, problem.has_costs_on_orders))
+        or problem.trading
         or np.isfinite(problem.budgets[:4]).any()
-        or any(
-            problem.windows[0].cars[0][it] for it in ("part_load_kwh", "least_kwh", "taper_share")
-        )
+        or problem.cars["part_load_kwh"].any()
+    ):
+        return None
+    plan = _plan_by_pricing(problem, gap) if len(problem.owners) > _MOST_CARS_FOR_COLUMNS else None
+    plan = plan or plan_by_columns(problem, gap)
+    return (
+        plan if plan and plan.gap_eur <= gap * CoupledResult.of(problem, plan).stake_eur else None
+    )
+
+
+def _plan_by_pricing(problem: MeterProblem, gap: float) -> JointPlan | None:
+    """Return the plan that rounds of prices give without any LP, if they know all that it has."""
+    meter, cars = problem.meter, len(problem.steps)
+    if (
+        any((problem.heat, problem.has_costs_on_orders))
+        or any(problem.windows[0].cars[0][it] for it in ("least_kwh", "taper_share"))
         or (problem.own_load_kwh and problem.battery)
         or (meter.sell_eur_mwh > meter.buy_eur_mwh).any()
     ):

@@ -116,10 +116,21 @@ def start_from_subproblems(milp: Milp, subproblem_of: Ints) -> WarmStartLp | Non
         status, at = np.array(subproblem.basis.col_status, int), subproblem.columns
         column_status[at] = np.where(column_status[at] == _BASIC, _BASIC, status)
         row_status[subproblem.rows] = np.array(subproblem.basis.row_status, int)
+    return WarmStartLp(milp, _basis(column_status, row_status))
+
+
+def basis_of(milp: Milp, columns: Ints, rows: Ints) -> Any:
+    """Return a starting basis in which these columns are basic in place of these rows."""
+    column_status, row_status = np.full(milp.width, _LOWER), np.full(milp.height, _BASIC)
+    column_status[columns], row_status[rows] = _BASIC, _LOWER
+    return _basis(column_status, row_status)
+
+
+def _basis(column_status: Ints, row_status: Ints) -> Any:
     basis, kinds = highspy.HighsBasis(), np.array([_STATUS(code) for code in range(5)], object)
     basis.col_status, basis.row_status = kinds[column_status].tolist(), kinds[row_status].tolist()
     basis.alien = True  # HiGHS then repairs a wrong count of basic columns.
-    return WarmStartLp(milp, basis)
+    return basis
 
 
 class _Subproblem:
