@@ -15,6 +15,7 @@ from agents.planning.problem import (
     PoolProblem,
     Window,
     added_end_value,
+    joined,
     marginal_efficiencies,
 )
 from agents.planning.windows import read_plan, windows_with_steps, write_plan
@@ -45,7 +46,7 @@ class JointProblem:
 
     @cached_property
     def steps(self) -> Records:
-        return np.concatenate([np.empty(0, STEP), *(window.steps for window in self.windows)])
+        return joined((window.steps for window in self.windows), STEP)
 
     @cached_property
     def window_of(self) -> Ints:
@@ -55,8 +56,7 @@ class JointProblem:
     @cached_property
     def cars(self) -> Records:
         """The car of each step."""
-        cars = np.concatenate([np.empty(0, CAR), *(window.cars for window in self.windows)])
-        return cars[self.window_of]
+        return joined((window.cars for window in self.windows), CAR).take(self.window_of)
 
     @cached_property
     def owners(self) -> Ints:

@@ -31,7 +31,7 @@ class Narrowed(Generic[_Problem]):
         self.is_kept: Bools = is_wanted | (steps["position_kwh"] * steps["trading_eur_mwh"] != 0)
         self.is_kept |= np.diff(window_of, append=-1) != 0
         at, drained_kwh = np.flatnonzero(self.is_kept), steps["drain_kwh"].cumsum()
-        kept = steps[at]
+        kept = steps.take(at)
         kept["drain_kwh"] = np.diff(drained_kwh[at], prepend=0)
         # The bounds of an idle step fall on the last kept step before it.
         last = np.cumsum(self.is_kept) - 1

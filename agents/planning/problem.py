@@ -4,6 +4,7 @@ A pool is given by quarter hour (`PoolProblem`), and each car is solved by step 
 is in kWh and prices are in €/MWh, so objectives are in thousandths of a euro.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,6 +128,11 @@ class Window(NamedTuple):
     discharge_efficiency: float
     end_value_eur_mwh: float
     cars: Records  # Holds only this car, since compiled code cannot return a single record.
+
+
+def joined(parts: Iterable[Records], dtype: np.dtype[Any]) -> Records:
+    """Return records end to end. `np.concatenate` copies field by field, which is far slower."""
+    return np.frombuffer(bytearray().join(part.tobytes() for part in parts), dtype)
 
 
 @compiled

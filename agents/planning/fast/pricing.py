@@ -20,12 +20,14 @@ from agents.planning.fast.merit_order import new_merit_order
 from agents.planning.fast.solver import solve_within_budget
 from agents.planning.objective import objective_eur, violation_kwh
 from agents.planning.problem import (
+    CAR,
     DUST_KWH,
     STEP,
     PoolProblem,
     Window,
     at_power_of,
     grid_energy,
+    joined,
     most_stored,
     stock_change,
     with_steps,
@@ -143,11 +145,11 @@ def answer_prices(windows: Sequence[Window], eur_mwh: Floats, planned_kwh: Float
 
 def _joined(windows: Sequence[Window]) -> _Cars:
     return _Cars(
-        np.concatenate([window.steps for window in windows]),
+        joined((window.steps for window in windows), STEP),
         np.cumsum([0, *(len(window.steps) for window in windows)]),
         np.array([window.start_kwh for window in windows]),
         np.array([window.end_value_eur_mwh for window in windows]),
-        np.concatenate([window.cars for window in windows]),
+        joined((window.cars for window in windows), CAR),
         np.ones(len(windows)),
         np.full(len(windows), np.inf),
     )

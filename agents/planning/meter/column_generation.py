@@ -21,7 +21,7 @@ from agents.planning.solvers.highs import WarmStartLp, basis_of
 from agents.planning.solvers.milp import Solution
 from price_data.arrays import Bools, Floats, Ints
 
-_FEWEST_RUNNING, _RUNNING_SHARE = 6, 0.15
+_FEWEST_RUNNING, _RUNNING_SHARE = 8, 0.15
 """Each round lets this many more cars run in a quarter hour, or this share of all if it is more."""
 _MOST_ROUNDS = 12
 _PROHIBITIVE_EUR_MWH = 1e7
@@ -33,20 +33,16 @@ def plan_by_columns(problem: MeterProblem, gap: float) -> JointPlan | None:
     Rounds go on until the LP is proven within `gap`. Rounding its integers can widen that again.
     """
     running = max(_FEWEST_RUNNING, int(_RUNNING_SHARE * len(problem.owners)))
-    is_wanted, bound_eur = _first_steps(problem, running), -np.inf
+    is_wanted, bound_eur, solved = _first_steps(problem, running), -np.inf, None
     for _ in range(_MOST_ROUNDS):
-        part = Narrowed(problem, is_wanted)
-        model = MeterMilp(part.problem, floors_may_fail=False)
-        rules = integer_rules(model)
-        columns = np.append(model.cars.stock, model.imported)
-        start = basis_of(model.milp, columns, np.append(model.stock_rows, model.balance))
-        solution = (lp := WarmStartLp(model.milp, start)).solve()
+        lp = _NarrowLp(problem, is_wanted, solved)
+        part, model, solution = lp.part, lp.model, lp.solve()
         if solution.values is None or solution.duals is None:
             if part.is_kept.all():
                 return None
             is_wanted = part.is_kept | _first_steps(problem, running := 3 * running)
             continue
-        planned_kwh = part.widen(model.grid_kwh(solution.values))
+        solved, planned_kwh = lp, part.widen(model.grid_kwh(solution.values))
         eur_mwh = solution.duals[model.balance]
         answers = answer_prices(problem.windows, eur_mwh, planned_kwh)
         bound_eur = max(bound_eur, _cost_without_cars_eur(model, solution) + answers.eur.sum())
@@ -58,10 +54,30 @@ def plan_by_columns(problem: MeterProblem, gap: float) -> JointPlan | None:
         gain_eur = np.where(is_new, answers.gain_eur[problem.window_of], 0.0)
         is_new &= (gain_eur > 0) & (_rank(problem.quarter, -gain_eur) < running)
         is_wanted = part.is_kept | is_new
-    plan = round_plan(model, rules, lp)
+    plan = round_plan(model, lp.rules, lp)
     if not (plan and plan.keeps_rules):
         return None
     return replace(plan, cars_kwh=part.widen(plan.cars_kwh), bound_eur=bound_eur)
+
+
+class _NarrowLp(WarmStartLp):
+    """The LP of the wanted steps. It starts from the basis of one with fewer steps, if it can."""
+
+    def __init__(self, whole: MeterProblem, is_wanted: Bools, last: "_NarrowLp | None") -> None:
+        self.part = Narrowed(whole, is_wanted)
+        self.model = model = MeterMilp(self.part.problem, floors_may_fail=False)
+        self.rules, width = integer_rules(model), model.milp.width
+        # Each stock follows from its balance, and the import from that of the meter.
+        is_basic = np.arange(width + model.milp.height) >= width
+        is_basic[np.append(model.cars.stock, model.imported)] = True
+        is_basic[width + np.append(model.stock_rows, model.balance)] = False
+        self._of_steps: Ints = np.array([*model.cars, width + model.stock_rows])
+        self._others: Ints = np.delete(np.arange(len(is_basic)), self._of_steps.ravel())
+        if last and len(last._others) == len(self._others):
+            was_basic, is_old = last.is_basic(), last.part.is_kept[self.part.is_kept]
+            is_basic[self._of_steps[:, is_old]] = was_basic[last._of_steps]
+            is_basic[self._others] = was_basic[last._others]
+        super().__init__(model.milp, basis_of(model.milp, is_basic))
 
 
 def _first_steps(problem: MeterProblem, running: int) -> Bools:

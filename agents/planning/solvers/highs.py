@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
 from agents.planning.solvers.milp import Milp, Solution, run_stoppably
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Bools, Floats, Ints
 
 _QUICK_COLUMNS = 5000
 _LARGEST_COST = 1e9
@@ -89,6 +89,13 @@ class WarmStartLp(Relaxation):
     def basis(self) -> Any:
         return self._highs.getBasis()
 
+    def is_basic(self) -> Bools:
+        """Return whether each column, and then each row, is in the last solution's basis."""
+        width, basic = self._highs.getNumCol(), self._highs.getBasicVariables()[1]
+        is_basic = np.zeros(width + len(basic), bool)
+        is_basic[np.where(basic >= 0, basic, width - 1 - basic)] = True
+        return is_basic
+
 
 def start_from_subproblems(milp: Milp, subproblem_of: Ints) -> WarmStartLp | None:
     """Return a long LP with a starting basis from its subproblems, or None if one is infeasible.
@@ -119,11 +126,9 @@ def start_from_subproblems(milp: Milp, subproblem_of: Ints) -> WarmStartLp | Non
     return WarmStartLp(milp, _basis(column_status, row_status))
 
 
-def basis_of(milp: Milp, columns: Ints, rows: Ints) -> Any:
-    """Return a starting basis in which these columns are basic in place of these rows."""
-    column_status, row_status = np.full(milp.width, _LOWER), np.full(milp.height, _BASIC)
-    column_status[columns], row_status[rows] = _BASIC, _LOWER
-    return _basis(column_status, row_status)
+def basis_of(milp: Milp, is_basic: Bools) -> Any:
+    """Return a starting basis from a mark for each column, and then for each row."""
+    return _basis(*np.split(np.where(is_basic, _BASIC, _LOWER), [milp.width]))
 
 
 def _basis(column_status: Ints, row_status: Ints) -> Any:
