@@ -1,10 +1,9 @@
-"""Plan cars that are tied together, by putting a price on what ties them.
+"""Plan a pool's cars by putting a price on what ties them: a shared limit, and price impact.
 
-The ties are a shared connection, a meter's prices and peak charge, and price impact. Cars answer,
-one after the other, a price that rises with their sum. Each moves toward its answer as far as that
-lowers the augmented Lagrangian. After each round, multipliers take up the excess, and the cars'
-answers to them give a lower bound. Last passes plan each car at the true prices, within the room
-that the others leave. docs/method/solvers.md has the equations.
+Cars answer, one after the other, a price that rises with their sum. Each moves toward its answer as
+far as that lowers the augmented Lagrangian. After each round, multipliers take up the excess, and
+the cars' answers to them give a lower bound. Last passes plan each car at the true prices, within
+the room that the others leave. docs/method/solvers.md has the equations.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.planning.compiled import compiled, indices, inlined
-from agents.planning.coupling import TOLERANCE_KWH, Coupling, Meter, Peak
-from agents.planning.fast.connection import Connection
+from agents.planning.coupling import TOLERANCE_KWH, Coupling
 from agents.planning.fast.exchange import exchange
 from agents.planning.fast.merit_order import new_merit_order
 from agents.planning.fast.solver import solve_within_budget
@@ -64,11 +62,10 @@ class _Cars(NamedTuple):
 
 
 class _Ties(NamedTuple):
-    """The cost of all cars' net energy: a `Connection`'s pieces, and the impact of each block."""
+    """The limit on all cars' net energy in a quarter hour, and the impact of each block."""
 
-    edges_kwh: Floats
-    slopes_eur_mwh: Floats
-    penalty: float  # How the price rises past an edge, in €/MWh per kWh. 0 switches edges off.
+    limit_kwh: float
+    penalty: float  # How the price rises past the limit, in €/MWh per kWh. 0 switches that off.
     block: Ints  # By quarter hour. The next two are by block.
     impact: Floats
     held_kwh: Floats
@@ -83,12 +80,11 @@ class _Plans(NamedTuple):
 
 
 class Priced(NamedTuple):
-    """A plan that keeps the connection, all floors and the budgets for export."""
+    """A plan that keeps the limit, all floors and the budgets for export."""
 
     grid_kwh: Floats  # By step, car after car.
     car_eur: Floats  # What each car's own plan costs, for one real car.
     net_kwh: Floats
-    curtailed_kwh: Floats
     eur: float
     bound_eur: float
 
@@ -112,39 +108,21 @@ def price_pool(
     problem, limit_kwh = coupling.by_quarter_hour(problem), coupling.limit_kwh
     cars = _windows(problem, coupling.weights, coupling.budgets.export_kwh)
     held_kwh = coupling.by_block(coupling.weights @ coupling.columns(problem, problem.position_kwh))
-    none, reach_kwh = np.zeros(len(coupling.block)), _reach_kwh(cars)
-    connection = Connection(Meter(none, none, none, none, limit_kwh, limit_kwh), None, reach_kwh)
     # This penalty converged fastest on real prices. A third of it, or three times, is a bit slower.
     penalty = max(float(problem.buy_eur_mwh.std()), 1.0) / limit_kwh
-    ties = _Ties(*connection.pieces(), penalty, coupling.block, coupling.block_impact, held_kwh)
+    ties = _Ties(limit_kwh, penalty, coupling.block, coupling.block_impact, held_kwh)
     # A taper or a fee keeps cars from exchanging the slivers of power that a limit leaves them.
     resists = limit_kwh < np.inf and (
         problem.cars["taper_share"].any() or problem.trading_eur_mwh.any()
     )
-    if priced := _price(cars, connection, ties, allowed_gap, can_exchange=not resists):
+    if priced := _price(cars, ties, allowed_gap, can_exchange=not resists):
         _write(problem, cars, priced.grid_kwh, plan)
     return priced
 
 
-def price_meter(
-    windows: Sequence[Window], meter: Meter, peak: Peak | None, allowed_gap: AllowedGap
-) -> Priced | None:
-    """Return the plan of the stores behind a meter. Export may not earn more than import costs."""
-    cars = _joined(windows)
-    connection = Connection(meter, peak, _reach_kwh(cars))
-    penalty = 1.5 * max(float(meter.buy_eur_mwh.std()), 1.0) / connection.scale_kwh()
-    (edges, slopes), one_block = connection.pieces(), np.zeros(len(meter.load_kwh), int)
-    ties = _Ties(edges, slopes, penalty, one_block, impact=np.zeros(1), held_kwh=np.zeros(1))
-    return _price(cars, connection, ties, allowed_gap)
-
-
 def answer_prices(windows: Sequence[Window], eur_mwh: Floats, planned_kwh: Floats) -> Answers:
     """Plan each car on its own, with these prices by quarter hour added to its own."""
-    return _answers(_joined(windows), eur_mwh, planned_kwh)
-
-
-def _joined(windows: Sequence[Window]) -> _Cars:
-    return _Cars(
+    cars = _Cars(
         joined((window.steps for window in windows), STEP),
         np.cumsum([0, *(len(window.steps) for window in windows)]),
         np.array([window.start_kwh for window in windows]),
@@ -153,78 +131,56 @@ def _joined(windows: Sequence[Window]) -> _Cars:
         np.ones(len(windows)),
         np.full(len(windows), np.inf),
     )
+    return _answers(cars, eur_mwh, planned_kwh)
 
 
-def _price(
-    cars: _Cars,
-    connection: Connection,
-    ties: _Ties,
-    allowed_gap: AllowedGap,
-    can_exchange: bool = True,
-) -> Priced | None:
+def _price(cars: _Cars, ties: _Ties, allowed_gap: AllowedGap, can_exchange: bool) -> Priced | None:
     """Run rounds until a plan is good enough. Return None if none is after the last."""
-    net_kwh, multipliers = np.zeros(len(ties.block)), connection.meter.buy_eur_mwh.copy()
+    net_kwh, multipliers = np.zeros(len(ties.block)), np.zeros(len(ties.block))
     plans = _Plans(np.zeros(len(cars.steps)), np.full(len(cars.cars), np.inf), net_kwh)
-    best = Priced(*plans, net_kwh, np.inf, -np.inf)
-    bound_eur, rise_kwh = -np.inf, connection.no_rise
+    best, bound_eur = Priced(*plans, np.inf, -np.inf), -np.inf
     for number, rounds in enumerate(_ROUNDS_BEFORE_CHECKS):
         for _ in range(rounds):
             saved_eur = _answer_in_turn(cars, ties, plans, multipliers, False)
-            following = ties.penalty
-            if connection.peak:
-                before = connection.scale_kwh(rise_kwh)
-                rise_kwh = connection.best_rise_kwh(net_kwh, multipliers, ties.penalty)
-                ties = ties._replace(edges_kwh=connection.pieces(rise_kwh)[0])
-                following = ties.penalty * before / connection.scale_kwh(rise_kwh)
-            multipliers = _edge_prices(ties, net_kwh, multipliers)
-            ties = ties._replace(penalty=following)
-            eur, _ = _cost(cars, connection, ties, plans, np.inf)
-            if number == 0 and saved_eur < _SETTLED * allowed_gap(eur):
+            multipliers = _limit_prices(ties, net_kwh, multipliers)
+            if number == 0 and saved_eur < _SETTLED * allowed_gap(_cost_eur(cars, ties, plans)):
                 break
-        eur_mwh, connection_eur = connection.lower_bound(multipliers)
-        bound_eur = max(bound_eur, connection_eur + _lower_bound_eur(cars, ties, plans, eur_mwh))
+        bound_eur = max(bound_eur, _lower_bound_eur(cars, ties, plans, multipliers))
         tried = _Plans(*(part.copy() for part in plans))
         if not can_exchange:
+            # An infinite cost makes each car take its whole answer, which has little part power.
             tried.cost[:] = np.inf
             _answer_in_turn(cars, ties, tried, multipliers, False)
         for _ in range(_LAST_PASSES if ties.penalty else 0):
             _answer_in_turn(cars, ties._replace(penalty=0.0), tried, multipliers, True)
-        tolerance_kwh = TOLERANCE_KWH * cars.weights.mean()
-        eur, curtailed_kwh = _cost(cars, connection, ties, tried, tolerance_kwh)
-        if eur < best.eur:
-            best = Priced(
-                tried.grid_kwh, tried.cost / 1000, tried.net_kwh, curtailed_kwh, eur, bound_eur
-            )
+        most_kwh = ties.limit_kwh + TOLERANCE_KWH * cars.weights.mean()
+        eur = _cost_eur(cars, ties, tried)
+        if eur < best.eur and np.abs(tried.net_kwh).max() <= most_kwh:
+            best = Priced(tried.grid_kwh, tried.cost / 1000, tried.net_kwh, eur, bound_eur)
         if best.eur < np.inf:
             gap_eur, allowed_eur = best.eur - bound_eur, allowed_gap(best.eur)
             if gap_eur <= allowed_eur:
-                spare_eur = (allowed_eur - gap_eur) / 2
-                more_eur = (
-                    _concentrate(cars, best.grid_kwh, best.car_eur, spare_eur)
-                    if can_exchange
-                    else 0.0
-                )
+                spare_eur, more_eur = (allowed_eur - gap_eur) / 2, 0.0
+                if can_exchange:
+                    more_eur = _concentrate(cars, best.grid_kwh, best.car_eur, spare_eur)
                 return best._replace(eur=best.eur + more_eur, bound_eur=bound_eur)
             if number >= _CHECKS_OF_PATIENCE and gap_eur > _HOPELESS * allowed_eur:
                 break
-        if connection.rise_kwh(tried.net_kwh).sum() > 1.01 * rise_kwh.sum() + TOLERANCE_KWH:
-            # A peak must rise, and its multipliers have far to go to pay the charge.
-            ties = ties._replace(penalty=2 * ties.penalty)
     return None
 
 
-def _cost(
-    cars: _Cars, connection: Connection, ties: _Ties, plans: _Plans, tolerance_kwh: float
-) -> tuple[float, Floats]:
-    """Return the € that all plans cost, infinite past a limit, and what is curtailed."""
-    eur, curtailed_kwh = connection.cost(plans.net_kwh, tolerance_kwh)
+def _cost_eur(cars: _Cars, ties: _Ties, plans: _Plans) -> float:
     impact = ties.impact @ (np.bincount(ties.block, plans.net_kwh) - ties.held_kwh) ** 2
-    return eur + float(cars.weights @ plans.cost + impact) / 1000, curtailed_kwh
+    return float(cars.weights @ plans.cost + impact) / 1000
 
 
-def _reach_kwh(cars: _Cars) -> float:
-    """Return a bound on what all cars together can take or give in a quarter hour."""
-    return float(cars.weights @ np.maximum(cars.cars["charge_kwh"], cars.cars["discharge_kwh"]))
+def _lower_bound_eur(cars: _Cars, ties: _Ties, plans: _Plans, multipliers: Floats) -> float:
+    """Return the Lagrangian dual, in which the impact is replaced by its tangent at `plans`."""
+    order_kwh = np.bincount(ties.block, plans.net_kwh) - ties.held_kwh
+    paid = ties.impact @ (order_kwh * (order_kwh + 2 * ties.held_kwh))
+    paid += ties.limit_kwh * np.abs(multipliers).sum() if ties.penalty else 0.0
+    answers = _answers(cars, _impact_prices(ties, plans.net_kwh) + multipliers, plans.grid_kwh)
+    return float(cars.weights @ answers.eur - paid / 1000)
 
 
 @compiled
@@ -276,8 +232,8 @@ def _answer_in_turn(
         window, weight = _window(cars, row), cars.weights[row]
         old = plans.grid_kwh[cars.offsets[row] : cars.offsets[row + 1]]
         impact_eur_mwh = _impact_prices(ties, net_kwh)
-        edge_eur_mwh = _edge_prices(ties, net_kwh, multipliers)
-        priced = _priced(window, impact_eur_mwh + edge_eur_mwh, steps)
+        limit_eur_mwh = _limit_prices(ties, net_kwh, multipliers)
+        priced = _priced(window, impact_eur_mwh + limit_eur_mwh, steps)
         must_move, new = plans.cost[row] == np.inf, answer[: len(old)]
         if within_room:
             must_move = _fit_into_room(priced, old, net_kwh, ties, weight)
@@ -289,9 +245,7 @@ def _answer_in_turn(
         _add_by_quarter(window.steps, old, -weight, change_kwh)
         _add_by_quarter(window.steps, new, weight, change_kwh)
         slope = weight * (cost - plans.cost[row]) + (impact_eur_mwh * change_kwh).sum()
-        saved -= slope + (edge_eur_mwh * change_kwh).sum()
-        if within_room:
-            slope += _change_of_cost(ties, net_kwh, change_kwh)
+        saved -= slope + (limit_eur_mwh * change_kwh).sum()
         share = 1.0 if must_move else _best_share(ties, net_kwh, multipliers, change_kwh, slope)
         if share <= 0:
             continue
@@ -347,7 +301,7 @@ def _best_share(
         for at in range(len(net_kwh)):
             if change_kwh[at] != 0:
                 kwh = net_kwh[at] + share * change_kwh[at]
-                price, rises = _edge_price(ties, at, kwh, multipliers[at])
+                price, rises = _limit_price(ties, kwh, multipliers[at])
                 gradient += price * change_kwh[at]
                 if rises:
                     curvature += ties.penalty * change_kwh[at] ** 2
@@ -359,14 +313,6 @@ def _best_share(
             return following
         share = following
     return share
-
-
-def _lower_bound_eur(cars: _Cars, ties: _Ties, plans: _Plans, multipliers: Floats) -> float:
-    """Return the cars' and the impact's part of the Lagrangian dual, with a tangent at `plans`."""
-    order_kwh = np.bincount(ties.block, plans.net_kwh) - ties.held_kwh
-    impact_eur = ties.impact @ (order_kwh * (order_kwh + 2 * ties.held_kwh)) / 1000
-    answers = _answers(cars, _impact_prices(ties, plans.net_kwh) + multipliers, plans.grid_kwh)
-    return float(cars.weights @ answers.eur - impact_eur)
 
 
 @compiled
@@ -390,39 +336,22 @@ def _impact_prices(ties: _Ties, net_kwh: Floats) -> Floats:
 
 
 @inlined
-def _edge_price(ties: _Ties, at: int, net_kwh: float, multiplier: float) -> tuple[float, bool]:
-    """Return the price in a quarter hour, and whether it rises with energy, as at an edge."""
+def _limit_price(ties: _Ties, net_kwh: float, multiplier: float) -> tuple[float, bool]:
+    """Return the limit's price in a quarter hour, and whether it rises with the net energy."""
     if ties.penalty == 0:
         return 0.0, False
-    price = 0.0
-    for edge in range(4):
-        price = multiplier + ties.penalty * (net_kwh - ties.edges_kwh[at, edge])
-        if edge and price <= ties.slopes_eur_mwh[at, edge - 1]:
-            return ties.slopes_eur_mwh[at, edge - 1], False
-        if edge < 3 and price < ties.slopes_eur_mwh[at, edge]:
-            break
-    return price, True
+    price = max(multiplier + ties.penalty * (net_kwh - ties.limit_kwh), 0.0)
+    price += min(multiplier + ties.penalty * (net_kwh + ties.limit_kwh), 0.0)
+    return price, price != 0
 
 
 @compiled
-def _edge_prices(ties: _Ties, net_kwh: Floats, multipliers: Floats) -> Floats:
+def _limit_prices(ties: _Ties, net_kwh: Floats, multipliers: Floats) -> Floats:
     """Return the multipliers, moved by how far the net energy is from where they would hold."""
     eur_mwh = np.empty(len(net_kwh))
     for at in range(len(net_kwh)):
-        eur_mwh[at] = _edge_price(ties, at, net_kwh[at], multipliers[at])[0]
+        eur_mwh[at] = _limit_price(ties, net_kwh[at], multipliers[at])[0]
     return eur_mwh
-
-
-@compiled
-def _change_of_cost(ties: _Ties, net_kwh: Floats, change_kwh: Floats) -> float:
-    """Return what a change of the net energy adds to the cost of the pieces, in 0.001 €."""
-    cost = 0.0
-    for at in range(len(net_kwh)):
-        for piece in range(3 if change_kwh[at] != 0 else 0):
-            low, high = ties.edges_kwh[at, piece], ties.edges_kwh[at, piece + 1]
-            after = min(max(net_kwh[at] + change_kwh[at], low), high)
-            cost += ties.slopes_eur_mwh[at, piece] * (after - min(max(net_kwh[at], low), high))
-    return cost
 
 
 @compiled
@@ -452,29 +381,16 @@ def _add_by_quarter(steps: Records, grid_kwh: Floats, weight: float, sums_kwh: F
 def _fit_into_room(
     window: Window, old_kwh: Floats, net_kwh: Floats, ties: _Ties, weight: float
 ) -> bool:
-    """Give a car's steps the true prices, and bound them by the room that the others leave.
-
-    Return whether its old plan takes more than that room.
-    """
-    takes_more, edges, slopes = False, ties.edges_kwh, ties.slopes_eur_mwh
+    """Bound a car's steps by the room that the others leave. Return whether it took more."""
+    takes_more = False
     for at in range(len(old_kwh)):
         step, old = window.steps[at], old_kwh[at]
         above, below, first = np.inf, np.inf, step["first"]
         for quarter in indices(first, first + step["quarters"]):
-            above = min(above, edges[quarter, 3] - net_kwh[quarter])
-            below = min(below, net_kwh[quarter] - edges[quarter, 0])
+            above = min(above, ties.limit_kwh - net_kwh[quarter])
+            below = min(below, net_kwh[quarter] + ties.limit_kwh)
         most_in = old + above * step["quarters"] / weight
         most_out = -old + below * step["quarters"] / weight
-        # A meter's price jumps at the nearest edge, as a trading fee does at the position.
-        edge = 1 if 2 * net_kwh[first] < edges[first, 1] + edges[first, 2] else 2
-        low, high = slopes[first, edge - 1], slopes[first, edge]
-        if edges[first, 1] == edges[first, 2]:
-            low, high = slopes[first, 0], slopes[first, 2]
-        step["buy_eur_mwh"] += (low + high) / 2
-        step["sell_eur_mwh"] += (low + high) / 2
-        if low < high:
-            step["trading_eur_mwh"] = (high - low) / 2
-            step["position_kwh"] = old + edges[first, edge] - net_kwh[first]
         takes_more |= old > max(most_in, 0.0) + DUST_KWH or -old > max(most_out, 0.0) + DUST_KWH
         step["charge_kwh"] = min(step["charge_kwh"], max(most_in, 0.0))
         step["discharge_kwh"] = min(step["discharge_kwh"], max(most_out, 0.0))

@@ -21,7 +21,7 @@ from agents.planning.solvers.highs import WarmStartLp, basis_of
 from agents.planning.solvers.milp import Solution
 from price_data.arrays import Bools, Floats, Ints
 
-_FEWEST_RUNNING, _RUNNING_SHARE = 8, 0.15
+_FEWEST_RUNNING, _RUNNING_SHARE = 8, 0.08
 """Each round lets this many more cars run in a quarter hour, or this share of all if it is more."""
 _MOST_ROUNDS = 12
 _PROHIBITIVE_EUR_MWH = 1e7

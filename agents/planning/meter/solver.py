@@ -1,6 +1,6 @@
 """Plan a meter by the cheapest method that will do.
 
-One car alone takes the fast solver, and many cars take it with a price on the meter. All else is an
+One car alone takes the fast solver, and many cars are planned by column generation. All else is an
 LP, whose integers are rounded one rule after the other. Each way gives a lower bound, and a MILP
 search may close the gap to it.
 """
@@ -13,13 +13,11 @@ from agents.planning.blocks.integers import integer_rules
 from agents.planning.blocks.meter import MeterMilp
 from agents.planning.blocks.meter_integers import TRADING_SHARE, Switches, TradingDays
 from agents.planning.coupled import CoupledResult, SolverOptions
-from agents.planning.fast.pricing import FEWEST_PRICED_CARS, price_meter
+from agents.planning.fast.pricing import FEWEST_PRICED_CARS
 from agents.planning.joint import JointPlan
 from agents.planning.meter.column_generation import plan_by_columns
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
 from agents.planning.meter_problem import MeterProblem
-from agents.planning.objective import stocks
-from agents.planning.problem import DUST_KWH
 from agents.planning.rounding import (
     SAME_SHORTFALL,
     SEARCHED_NODES,
@@ -31,8 +29,6 @@ from agents.planning.rounding import (
 from agents.planning.solvers.highs import SHARED, Relaxation, WarmStartLp, start_from_subproblems
 from agents.planning.solvers.milp import Limits
 
-_MOST_CARS_FOR_COLUMNS = 100
-"""The time of an LP grows with the square of the cars, and beyond this number pricing is faster."""
 _WEEK = 7
 _NEARLY_ALL = 0.999
 
@@ -86,34 +82,9 @@ def _plan_many_cars(problem: MeterProblem, gap: float) -> JointPlan | None:
         or problem.cars["part_load_kwh"].any()
     ):
         return None
-    plan = _plan_by_pricing(problem, gap) if len(problem.owners) > _MOST_CARS_FOR_COLUMNS else None
-    plan = plan or plan_by_columns(problem, gap)
-    return (
-        plan if plan and plan.gap_eur <= gap * CoupledResult.of(problem, plan).stake_eur else None
-    )
-
-
-def _plan_by_pricing(problem: MeterProblem, gap: float) -> JointPlan | None:
-    """Return the plan that rounds of prices give without any LP, if they know all that it has."""
-    meter, cars = problem.meter, len(problem.steps)
-    if (
-        any((problem.heat, problem.has_costs_on_orders))
-        or any(problem.windows[0].cars[0][it] for it in ("least_kwh", "taper_share"))
-        or (problem.own_load_kwh and problem.battery)
-        or (meter.sell_eur_mwh > meter.buy_eur_mwh).any()
-    ):
-        return None
-    priced = price_meter(
-        problem.stores, meter, problem.peak, lambda eur: gap * problem.stake_eur(eur)
-    )
-    if not priced:
-        return None
-    grid_kwh = np.where(np.abs(priced.grid_kwh) < DUST_KWH, 0.0, priced.grid_kwh)
-    flows = {"curtailed_kwh": np.where(priced.curtailed_kwh < DUST_KWH, 0.0, priced.curtailed_kwh)}
-    if problem.battery:
-        flows["battery_kwh"] = grid_kwh[cars:]
-        flows["battery_stored_kwh"] = stocks(problem.battery, grid_kwh[cars:]).clip(0)
-    return JointPlan(grid_kwh[:cars], flows, priced.eur, priced.bound_eur)
+    plan = plan_by_columns(problem, gap)
+    result = CoupledResult.of(problem, plan)
+    return plan if result.gap_eur <= gap * result.stake_eur else None
 
 
 def plan_by_rounding(problem: MeterProblem) -> JointPlan | None:
