@@ -10,7 +10,8 @@ Start with `problem.py` for the data, and `engines.py` for the three kinds of pr
 - A home or site (`meter/`), where cars and other devices share one meter.
 
 The last two are both a `JointProblem` (`joint.py`). They try the fast solver, then that with a
-price on the ties (`fast/pricing.py`), then a rounded LP and a MILP search (`rounding.py`).
+price on the ties (`fast/pricing.py`, `meter/column_generation.py`) and an LP of only the steps that
+matter (`narrowing.py`), then the whole LP, rounded, and a MILP search (`rounding.py`).
 
 Where a new constraint goes:
 

@@ -1,7 +1,8 @@
 """Plan a pool whose cars or steps are tied together, by the cheapest method that will do.
 
-First each car plans alone. If that breaks the limit or moves the price, those ties get a price.
-If that fails, the pool's LP is solved, and its integers are rounded and fixed until all rules hold.
+First each car plans alone. If that breaks the limit or moves the price, those ties get a price, and
+lots or a least power are then rounded in the steps that the cars use. If that fails, the pool's
+whole LP is solved, and its integers are rounded and fixed until all rules hold.
 If that plan is not provably near the optimum, and the problem is small, SCIP searches the MILP.
 docs/method/solvers.md describes the method.
 """

@@ -45,7 +45,7 @@ class UsualPeak:
     ) -> None:
         self._fixed_kwh, self._cars, self._timetable = fixed_kwh, cars, timetable
         self._battery = battery or _NO_BATTERY
-        self._needed_kwh: dict[tuple[int, StationaryBattery], float] = {}
+        self._needed_kwh: dict[int, list[float]] = {}
 
     def expected_kwh(self, stop: int, days_left: float, peak_eur_kw: float) -> float:
         """Return the import in a step that the days after `stop` will probably need.
@@ -56,37 +56,20 @@ class UsualPeak:
         week = _WEEK_DAYS * STEPS_PER_DAY
         weeks = min(ceil(days_left / _WEEK_DAYS), _WEEKS)
         stops = [it for it in range(stop, 0, -week) if it == stop or it >= week][:weeks]
-        aided, unaided = (
-            max(self._least_peak_kwh(end, battery) for end in stops)
-            for battery in (self._battery, _NO_BATTERY)
-        )
+        aided, unaided = np.max([self._least_peaks_kwh(end) for end in stops], axis=0).tolist()
         use_eur_kw = self._battery.use_eur_mwh / 1000 * _SHAVING_HOURS_A_DAY * days_left
         shaved_kwh = (unaided - aided) * peak_eur_kw / max(use_eur_kw, peak_eur_kw)
-        return (unaided - shaved_kwh) * min(days_left / _WEEK_DAYS, 1.0)
+        return float(unaided - shaved_kwh) * min(days_left / _WEEK_DAYS, 1.0)
 
-    def _least_peak_kwh(self, stop: int, battery: StationaryBattery) -> float:
-        """Return a lower bound on the peak with which the week up to `stop` could go on for ever.
-
-        Cars and battery count as one store, whose energy taken so far lies between two curves.
-        """
-        if (stop, battery) in self._needed_kwh:
-            return self._needed_kwh[stop, battery]
-        steps = slice(max(stop - _WEEK_DAYS * STEPS_PER_DAY, 0), stop)
-        fixed_kwh = np.tile(self._fixed_kwh[steps], _WEEKS)
-        most_in, most_out, least, most = self._cars_as_one_store(steps)
-        most_in += battery.charge_kw * STEP_HOURS
-        most_out += battery.discharge_kw * STEP_HOURS
-        least -= battery.capacity_kwh * battery.discharge_efficiency
-        low, high = max((fixed_kwh - most_out).max(), 0.0), max((fixed_kwh + most_in).max(), 0.0)
-        lap = len(fixed_kwh) // _WEEKS
-        for _ in range(_HALVINGS):
-            level = (low + high) / 2
-            behind = most - _taken_kwh(np.minimum(level - fixed_kwh, most_in), most)
-            is_steady = behind[-1] <= behind[-1 - lap] + 1e-6
-            is_enough = is_steady and (most - behind >= least - 1e-6).all()
-            low, high = (low, level) if is_enough else (level, high)
-        self._needed_kwh[stop, battery] = float(low)
-        return float(low)
+    def _least_peaks_kwh(self, stop: int) -> list[float]:
+        """Return the least peak of the week up to `stop`, with the battery and without."""
+        if stop not in self._needed_kwh:
+            steps = slice(max(stop - _WEEK_DAYS * STEPS_PER_DAY, 0), stop)
+            week = np.tile(self._fixed_kwh[steps], _WEEKS), self._cars_as_one_store(steps)
+            self._needed_kwh[stop] = [
+                _least_peak_kwh(*week, battery) for battery in (self._battery, _NO_BATTERY)
+            ]
+        return self._needed_kwh[stop]
 
     def _cars_as_one_store(self, steps: slice) -> Floats:
         """Return four rows: the most kWh in and out, and the least and most taken since full."""
@@ -108,6 +91,26 @@ class UsualPeak:
         least = np.maximum.accumulate((least + falls).clip(0), axis=1) - falls
         least = np.minimum(least, _taken_kwh(most_in, most))
         return np.asarray(np.sum([most_in, most_out, least, most], axis=1))
+
+
+def _least_peak_kwh(fixed_kwh: Floats, cars: Floats, battery: StationaryBattery) -> float:
+    """Return a lower bound on the peak with which some equal weeks could go on for ever.
+
+    Cars and battery count as one store, whose energy taken so far lies between two curves.
+    """
+    most_in, most_out, least, most = cars.copy()
+    most_in += battery.charge_kw * STEP_HOURS
+    most_out += battery.discharge_kw * STEP_HOURS
+    least -= battery.capacity_kwh * battery.discharge_efficiency
+    low, high = max((fixed_kwh - most_out).max(), 0.0), max((fixed_kwh + most_in).max(), 0.0)
+    lap = len(fixed_kwh) // _WEEKS
+    for _ in range(_HALVINGS):
+        level = (low + high) / 2
+        behind = most - _taken_kwh(np.minimum(level - fixed_kwh, most_in), most)
+        is_steady = behind[-1] <= behind[-1 - lap] + 1e-6
+        is_enough = is_steady and (most - behind >= least - 1e-6).all()
+        low, high = (low, level) if is_enough else (level, high)
+    return float(low)
 
 
 def _taken_kwh(offered_kwh: Floats, most_kwh: Floats) -> Floats:

@@ -150,7 +150,7 @@ def _engine_info(engine: Engine) -> dict[str, Any]:
     elif any(plans.by_milp for plans in engine.meters.values()):
         reason = "the fast solver alone cannot plan all that is behind a meter"
     elif any(plans.priced for plans in engine.meters.values()):
-        name, reason = "fast", "a price on the meter lets each car behind it plan on its own"
+        name, reason = "fast", "a price on the meter shows in which steps each car should run"
     elif engine.meters:
         name, reason = "fast", "one car is the only store behind each meter"
     elif coupled.priced:

@@ -29,6 +29,8 @@ from agents.planning.rounding import (
 from agents.planning.solvers.highs import SHARED, Relaxation, WarmStartLp, start_from_subproblems
 from agents.planning.solvers.milp import Limits
 
+_MOST_DAYS_BY_COLUMNS = 92
+"""At about this length, the whole LP is as fast if it starts from the solutions of its weeks."""
 _WEEK = 7
 _NEARLY_ALL = 0.999
 
@@ -77,6 +79,7 @@ def _plan_many_cars(problem: MeterProblem, gap: float) -> JointPlan | None:
     """Return a plan from a price on the meter, if only that ties the cars and it is proven good."""
     if (
         len(problem.owners) < FEWEST_PRICED_CARS
+        or problem.day[-1] >= _MOST_DAYS_BY_COLUMNS
         or problem.trading
         or np.isfinite(problem.budgets[:4]).any()
         or problem.cars["part_load_kwh"].any()

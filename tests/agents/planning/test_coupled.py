@@ -164,10 +164,11 @@ def test_no_car_discharges_at_a_loss_to_fill_a_lot():
 
 
 def test_a_flow_that_is_raised_and_then_shut_leaves_no_penalty_in_the_gap(tmp_path):
-    # Each car has room for 0.4 kWh, but its least power brings 1 kWh. The LP earns 0.4 × 30 ÷ 1000
-    # € a car, and the true plan nothing. That is the whole gap, against the least stake.
-    pool = {"initial_soc": 0.99, "min_power_kw": 4, "connection_kw": 15, "strategies": ["smart"]}
+    # Each car has room for 0.8 kWh, but its least power brings 1 kWh. The LP would earn 0.8 kWh ×
+    # 30 €/MWh a car, and the true plan earns nothing. That is the whole gap.
+    pool = {"initial_soc": 0.98, "min_power_kw": 4, "connection_kw": 15, "strategies": ["smart"]}
     trading = {"end_value_eur_mwh": 50, "mip_gap": 1}
     results = run(tmp_path, PRICES, TWO_HOURS, pool=pool, trading=trading)
     assert summary(results, "smart")["import_kwh"] == 0
-    assert results.info["engine"]["coupled_gap"] <= 0.4 * 30 / 1000 / LEAST_STAKE_EUR + 1e-3
+    gap = 0.8 * 30 / 1000 / LEAST_STAKE_EUR
+    assert results.info["engine"]["coupled_gap"] == approx(gap, rel=0.01)

@@ -1,4 +1,4 @@
-"""Pools that are planned by a price on their limit or their impact."""
+"""Pools and sites that are planned by a price on their limit, their impact or their meter."""
 
 import numpy as np
 import polars as pl
@@ -19,21 +19,29 @@ from tests.helpers import LOSSY_CAR, hours, price_rows, profile_rows, run, summa
 DAYS = {"start": "2019-06-03", "end": "2019-06-04", "pools": [{"size": 12}]}
 LIMIT = {"pools.connection_kw": 40}
 IMPACT = {"pools.represents": 1e5, "depth.impact_eur_mwh": 28}
+RULES = [
+    {},
+    {"pools.max_cycles_per_year": 90},
+    {"pools.final_soc": 0.8},
+    {"pools.max_hours_per_day": 3},
+    {"pools.min_power_kw": 4, "trading.lot_mw": 0.002},
+]
 
 
-@pytest.mark.parametrize(("seed", "level"), [(0, 40), (1, 15)])
-def test_a_priced_day_is_within_its_proven_gap_of_another_solver(tmp_path, seed, level):
+@pytest.mark.parametrize(("seed", "level", "least_kw"), [(0, 40, 0), (1, 15, 0), (2, 50, 3)])
+def test_a_priced_day_is_within_its_proven_gap_of_another_solver(tmp_path, seed, level, least_kw):
     rng, at_home = np.random.default_rng(seed), np.ones((12, 96), bool)
     for row in at_home:
         row[rng.integers(20, 36) : rng.integers(50, 80)] = False
     driving, price = 0.3 * ~at_home, np.repeat(rng.normal(level, 18, 24).clip(1), 4)
     profile = pl.concat(profile_rows(at_home[n], driving[n], vehicle=str(n)) for n in range(12))
     pool = {"vehicle": LOSSY_CAR, "departure_soc": 0.6, "connection_kw": 50}
+    pool |= {"min_power_kw": least_kw}
     trading = {"end_value_eur_mwh": 40}
     results = run(tmp_path, price_rows(day_ahead=price), profile, pool=pool, trading=trading)
     found, engine = summary(results), results.info["engine"]
-    assert (engine["name"], engine["coupled_plans_priced"]) == ("fast", 2)
-    best = best_eur(price, at_home, driving, 50, 0)
+    assert (engine["name"], engine["coupled_plans_priced"]) == ("milp" if least_kw else "fast", 2)
+    best = best_eur(price, at_home, driving, 50, least_kw)
     assert best - 1e-3 <= found["cost_eur"] - found["stock_value_eur"] <= best + 0.005 * abs(best)
 
 
@@ -47,9 +55,10 @@ def test_a_priced_fleet_orders_what_a_monopolist_would(tmp_path):
     assert results.trades.sort("time")["volume_kwh"][0] == approx(-12_500, rel=0.01)
 
 
-def test_priced_cars_do_not_all_trickle(tmp_path):
+@pytest.mark.parametrize("taper_soc", [1, 0.9])
+def test_priced_cars_do_not_all_trickle(tmp_path, taper_soc):
     # Twelve cars share 30 kW in the one cheap hour, which three of them fill at full power.
-    pool = {"size": 12, "connection_kw": 30, "strategies": ["smart"]}
+    pool = {"size": 12, "connection_kw": 30, "taper_soc": taper_soc, "strategies": ["smart"]}
     prices, trading = price_rows(day_ahead=hours(10, rest=90)), {"end_value_eur_mwh": 50}
     results = run(tmp_path, prices, pool=pool, trading=trading)
     assert results.info["engine"]["coupled_plans_priced"] == 1
@@ -57,6 +66,17 @@ def test_priced_cars_do_not_all_trickle(tmp_path):
     # A corner of such a transport problem has at most cars + quarter hours − 1 flows at part power.
     at_part_power = results.schedule["grid_kwh"].is_between(1e-6, 2.5 - 1e-6)
     assert at_part_power.sum() <= 12 + 4 - 1
+
+
+def test_a_priced_plan_is_rounded_to_whole_lots(tmp_path):
+    # The limit lets 50 kWh through in the one cheap hour, which holds four lots of 12 kWh.
+    pool = {"size": 12, "connection_kw": 50, "strategies": ["smart"]}
+    trading = {"end_value_eur_mwh": 50, "lot_mw": 0.012, "mip_gap": 0.02}
+    results = run(tmp_path, price_rows(day_ahead=hours(10, rest=90)), pool=pool, trading=trading)
+    engine = results.info["engine"]
+    assert results.trades["volume_kwh"].to_list() == approx([48])
+    # The other 2 kWh would have earned 40 €/MWh, and the stake is 0.20 € a car.
+    assert (engine["coupled_plans_priced"], engine["coupled_gap"]) == approx((1, 0.08 / 2.4), 0.01)
 
 
 def test_floors_that_the_limit_cannot_meet_go_to_the_lp(tmp_path):
@@ -82,7 +102,7 @@ def test_the_check_against_the_lp_finds_a_plan_that_claims_too_much(monkeypatch)
 @settings(max_examples=settings().max_examples // 2)
 @given(
     st.sampled_from([LIMIT, IMPACT, LIMIT | IMPACT]),
-    st.sampled_from([{}, {"pools.max_cycles_per_year": 90}, {"pools.final_soc": 0.8}]),
+    st.sampled_from(RULES),
     some_options({name: it for name, it in SEPARABLE.items() if name != "gates"}, 0, 3),
     st.integers(0, 99),
 )
@@ -92,7 +112,8 @@ def test_priced_runs_pass_the_audit_with_any_options(ties, rule, options, seed):
     assert marketsim.audit(results) == []
 
 
-SITE = {"size": 10, "charge_at": ["home"], "load_kwh_per_year": 40_000, "solar_kwp": 30}
+SITE = {"size": 20, "charge_at": ["home"], "load_kwh_per_year": 40_000, "solar_kwp": 30}
+SITE |= {"initial_soc": 0.8}
 
 
 @pytest.mark.parametrize(
@@ -101,6 +122,9 @@ SITE = {"size": 10, "charge_at": ["home"], "load_kwh_per_year": 40_000, "solar_k
         {"connection_kw": 40, "battery": {"capacity_kwh": 30}},
         {"feed_in_limit_kw": 5},
         {"peak_eur_kw": 0.05},
+        {"peak_eur_kw": 2, "taper_soc": 0.7, "battery": {"capacity_kwh": 30}},
+        {"connection_kw": 30, "heat_pump": {}},
+        {"connection_kw": 25, "final_soc": 0.7},
     ],
 )
 def test_a_priced_site_is_within_its_gap_of_the_lp(monkeypatch, keys):
