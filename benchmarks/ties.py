@@ -9,6 +9,7 @@ from typing import NamedTuple
 import marketsim
 from benchmarks.__main__ import Work, fresh
 from benchmarks.probes import Keys
+from experiments.assumptions import steps
 
 _TIES: dict[str, Keys] = {
     "behind 3 kW a car": {"connection_kw": 150},
@@ -23,11 +24,11 @@ class Timed(NamedTuple):
     gb: float
 
 
-def timed(keys: Keys) -> Timed:
+def timed(keys: Keys, overrides: Keys | None = None) -> Timed:
     """The whole run, after a short one that takes up the start-up."""
-    marketsim.run(keys, overrides={"end": keys["start"]}, workers=1)
+    marketsim.run(keys, overrides=(overrides or {}) | {"end": keys["start"]}, workers=1)
     began = time.process_time()
-    engine = marketsim.run(keys, workers=1).info["engine"]
+    engine = marketsim.run(keys, overrides=overrides, workers=1).info["engine"]
     seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gap = max([engine["coupled_gap"] or 0.0, *(plans["gap"] for plans in engine["meters"])])
     return Timed(seconds, gap, peak / (2**30 if sys.platform == "darwin" else 2**20))
@@ -45,6 +46,12 @@ def depot(vans: int) -> Keys:
         "peak_eur_kw": 10,
     }
     return {"pools": None, "sites": [site], "fees": {"purchase_eur_mwh": 50}}
+
+
+def all_options() -> Keys:
+    """The keys of the waterfall's last step."""
+    keys = {key: value for step in steps("DE_LU", 50) for key, value in step.keys.items()}
+    return keys | {"trading.mip_gap": 0.02}
 
 
 def show(name: str, target: str, found: str, run: Timed) -> None:
@@ -67,12 +74,17 @@ def main() -> None:
     for name, (few, many) in {
         "2,000 against 200 cars behind a limit": pools,
         "200 against 20 vans at the depot": [week | depot(it) for it in (20, 200)],
+        "1,000 against 100 vans": [week | depot(it) for it in (100, 1000)],
     }.items():
         small, large = fresh(timed, few), fresh(timed, many)
         found = f"{large.seconds / small.seconds:.1f}×, {large.gb:.1f} GB"
         show(f"A week of {name}", "11×, 2 GB", found, large)
     year = fresh(timed, work.keys() | depot(40))
     show("A year of a depot of 40 vans, five strategies", "120 s", f"{year.seconds:.0f} s", year)
+    keys = work.keys(three_markets=True) | {"pools": [{"size": 50}], "output": {"schedule": "none"}}
+    year = fresh(timed, keys, all_options())
+    found = f"{year.seconds / 60:.0f} min"
+    show("A year of 50 cars in three markets, with all options", "15 min, 2 %", found, year)
 
 
 if __name__ == "__main__":
