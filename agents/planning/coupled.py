@@ -138,13 +138,13 @@ def _by_pricing(
         return None
     eur, penalty_eur = found.eur, 0.0
     is_rounded = coupling.breaks_own_rules(problem, priced)
-    if needs_lp := is_rounded.any() or not coupling.keeps_lots(problem, priced):
+    if needs_lp := bool(is_rounded.any()) or not coupling.keeps_lots(problem, priced):
         is_rounded |= coupling.columns(problem, priced)[:, : coupling.firm].any(axis=1)
         rows = np.flatnonzero(is_rounded)
         if not (rounded := _round_priced(problem, coupling, rows, found, priced, deadline)):
             return None
-        eur = rounded.objective_eur + coupling.weights[~is_rounded] @ found.car_eur[~is_rounded]
-        penalty_eur = rounded.penalty_eur
+        others_eur = float(coupling.weights[~is_rounded] @ found.car_eur[~is_rounded])
+        eur, penalty_eur = rounded.objective_eur + others_eur, rounded.penalty_eur
     stake_eur = coupling.stake_eur(problem, eur - penalty_eur)
     if eur - found.bound_eur > _MOST_GAPS_AFTER_ROUNDING * options.gap * stake_eur:
         return None

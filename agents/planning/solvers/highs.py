@@ -91,7 +91,8 @@ class WarmStartLp(Relaxation):
 
     def is_basic(self) -> Bools:
         """Return whether each column, and then each row, is in the last solution's basis."""
-        width, basic = self._highs.getNumCol(), self._highs.getBasicVariables()[1]
+        width = self._highs.getNumCol()
+        _, basic = self._highs.getBasicVariables()  # type: ignore[attr-defined]
         is_basic = np.zeros(width + len(basic), bool)
         is_basic[np.where(basic >= 0, basic, width - 1 - basic)] = True
         return is_basic
