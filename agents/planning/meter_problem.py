@@ -14,7 +14,7 @@ from agents.planning.fast.merit_order import new_merit_order
 from agents.planning.fast.solver import solve_within_budget
 from agents.planning.joint import JointProblem
 from agents.planning.problem import Window
-from price_data.arrays import Floats, Ints
+from price_data.arrays import Bools, Floats, Ints
 
 FLOWS = (
     "curtailed_kwh",
@@ -108,6 +108,15 @@ class MeterProblem(JointProblem):
     def has_costs_on_orders(self) -> bool:
         """Whether a fee, lots or price impact fall on the orders."""
         return bool(self.orders.fee_eur_mwh.any() or self.coupling.joins_cars)
+
+    @property
+    def pays_both_ways(self) -> Bools:
+        """Whether importing and exporting at once could pay, in each quarter hour."""
+        worth = self.meter.sell_eur_mwh
+        if self.orders.has_import != self.orders.has_export:
+            # Running both ways would then change the order, and so its fee, lots and impact.
+            worth = worth + (np.inf if self.coupling.joins_cars else self.orders.fee_eur_mwh)
+        return worth > self.meter.buy_eur_mwh
 
     @property
     def floors_may_fail(self) -> bool:

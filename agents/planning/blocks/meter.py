@@ -215,11 +215,7 @@ class MeterMilp(JointMilp):
     def _keep_main_register_one_way(self) -> None:
         """Make import and export a `Pair` wherever export is worth more than import costs."""
         meter, (cars_in, cars_out) = self.problem.meter, self._most_of_cars()
-        orders, worth = self.problem.orders, meter.sell_eur_mwh
-        if orders.has_import != orders.has_export:
-            # Running both ways would then change the order, and so its fee, lots and impact.
-            worth = worth + (np.inf if self.coupling.joins_cars else orders.fee_eur_mwh)
-        at = np.flatnonzero(worth > meter.buy_eur_mwh)
+        at = np.flatnonzero(self.problem.pays_both_ways)
         most_in = (meter.load_kwh + cars_in + self.most_taken)[at]
         most_out = (meter.solar_kwh - meter.load_kwh + cars_out + self.most_given).clip(0)[at]
         self.milp.tighten_upper_bounds(self.imported[at], most_in)

@@ -27,8 +27,23 @@ _MOST_ROUNDS = 12
 _PROHIBITIVE_EUR_MWH = 1e7
 
 
+def fits_columns(problem: MeterProblem) -> bool:
+    """Return whether cars enter the LP through nothing but the meter's balance.
+
+    Only then do its shadow prices give a bound. The blocks for lots, price impact and a register
+    that could run both ways take their ranges from the cars' steps.
+    """
+    return not (
+        problem.trading
+        or np.isfinite(problem.budgets[:4]).any()
+        or problem.cars["part_load_kwh"].any()
+        or problem.coupling.joins_cars
+        or problem.pays_both_ways.any()
+    )
+
+
 def plan_by_columns(problem: MeterProblem, gap: float) -> JointPlan | None:
-    """Return a plan that keeps all rules, or None. Only the meter may tie the cars together.
+    """Return a plan that keeps all rules, or None. The problem must pass `fits_columns`.
 
     Rounds go on until the LP is proven within `gap`. Rounding its integers can widen that again.
     """

@@ -15,7 +15,7 @@ from agents.planning.blocks.meter_integers import TRADING_SHARE, Switches, Tradi
 from agents.planning.coupled import CoupledResult, SolverOptions
 from agents.planning.fast.pricing import FEWEST_PRICED_CARS
 from agents.planning.joint import JointPlan
-from agents.planning.meter.column_generation import plan_by_columns
+from agents.planning.meter.column_generation import fits_columns, plan_by_columns
 from agents.planning.meter.fast import FastPlan, as_plan, is_separable, plan_fast
 from agents.planning.meter_problem import MeterProblem
 from agents.planning.rounding import (
@@ -76,14 +76,9 @@ def solve_meter(
 
 
 def _plan_many_cars(problem: MeterProblem, gap: float) -> JointPlan | None:
-    """Return a plan from a price on the meter, if only that ties the cars and it is proven good."""
-    if (
-        len(problem.owners) < FEWEST_PRICED_CARS
-        or problem.day[-1] >= _MOST_DAYS_BY_COLUMNS
-        or problem.trading
-        or np.isfinite(problem.budgets[:4]).any()
-        or problem.cars["part_load_kwh"].any()
-    ):
+    """Return the plan of column generation, if that applies and is proven good."""
+    is_worthwhile = len(problem.owners) >= FEWEST_PRICED_CARS
+    if not (is_worthwhile and problem.day[-1] < _MOST_DAYS_BY_COLUMNS and fits_columns(problem)):
         return None
     plan = plan_by_columns(problem, gap)
     result = CoupledResult.of(problem, plan)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import marketsim
-from agents.planning import coupled
+from agents.planning import coupled, engines
 from agents.planning.fast.pricing import price_pool
 from agents.planning.meter import solver as meter_solver
 from marketsim.testing import SEPARABLE, some_options
@@ -143,3 +143,28 @@ def test_a_priced_site_is_within_its_gap_of_the_lp(monkeypatch, keys):
         more_eur -= ours["stock_value_eur"] - best["stock_value_eur"]
         # Plans also pay a tenth of a cent for each MWh that they move, which no bill shows.
         assert -0.005 <= more_eur <= plans[strategy]["gap_eur"] + 0.005
+
+
+@pytest.mark.parametrize(
+    ("keys", "overrides"),
+    [
+        ({"peak_eur_kw": 1}, {"fees.trading_eur_mwh": 2}),
+        ({"feed_in_eur_mwh": 116}, {}),
+        ({"feed_in_eur_mwh": 20}, {"fees.trading_eur_mwh": 20}),
+        ({}, {"trading.lot_mw": 0.002}),
+        ({"represents": 1000}, {"depth.impact_eur_mwh": 28}),
+    ],
+)
+def test_no_plan_of_a_site_lies_below_the_bound_of_column_generation(monkeypatch, keys, overrides):
+    bounds = []
+
+    def compare(problem, options, _):
+        plan, result = meter_solver.solve_meter(problem, options, may_search=False)
+        bounds.append((plan.bound_eur, meter_solver.plan_by_rounding(problem).objective_eur))
+        return plan, result
+
+    monkeypatch.setattr(engines, "solve_meter", compare)
+    site = {"size": 20, "charge_at": ["home"], "load_kwh_per_year": 40_000} | keys
+    scenario = {"start": "2019-06-03", "end": "2019-06-03", "sites": [site]}
+    marketsim.run(scenario, overrides={"trading.markets": ["day_ahead"]} | overrides)
+    assert bounds and all(bound <= cost + 1e-6 for bound, cost in bounds)
