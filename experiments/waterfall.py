@@ -164,7 +164,7 @@ def _waterfall_picture(
     scale = {"domain": [*beside, *levels, LAST], "paddingInner": 0.25}
     y = charts.text("name", None, scale=scale, axis={"ticks": False, "domain": False})
     start, end, right = (
-        charts.number(field, EUR, axis={"tickCount": 5}) for field in ("start", "end", "right")
+        charts.number(field, EUR, axis={"tickCount": 4}) for field in ("start", "end", "right")
     )
     colour = {"field": "colour", "scale": None}
     layers = [
