@@ -101,7 +101,10 @@ def _same_link(market: AuditedMarket) -> Bools:
 
 
 def _check_storage(market: AuditedMarket) -> None:
-    """Check stock = stock before + η_charge × charge − discharge / η_discharge − drain."""
+    """Check stock = stock before + η_charge × charge − discharge / η_discharge − drain.
+
+    A reservoir also gains its inflow, less what it spills.
+    """
     storage, dispatch, before = market.storage, market.dispatch, _period_before(market)
     charge, discharge, stored = storage["charge_mw"], storage["discharge_mw"], storage["stored_mwh"]
     earlier = np.take_along_axis(stored, before, axis=1)
@@ -109,6 +112,9 @@ def _check_storage(market: AuditedMarket) -> None:
     change = charge * storage.static("charge_efficiency")
     change -= discharge / storage.static("discharge_efficiency")
     expected = opening + change * market.hours - storage["drain_mwh"]
+    inflow, spill = storage["inflow_mwh"], storage["spill_mwh"]
+    expected += inflow - spill
+    market.require("only inflow is spilt", storage, ~(exceeds(0, spill) | exceeds(spill, inflow)))
     market.equal("stored energy follows its flows", storage, stored, expected)
     lesser = np.minimum(charge, discharge)
     breaks = exceeds(0, lesser) | exceeds(charge, storage["max_charge_mw"])
@@ -214,6 +220,9 @@ def _check_storage_duals(market: AuditedMarket) -> None:
     is_free = ~(shares & (market.keys.fleet != "aggregate")) & ~storage["held_one_way"].astype(bool)
     market.require(rule, storage, ~(breaks & is_free))
 
+    breaks = _would_move(-value, storage["spill_mwh"], 0.0, storage["inflow_mwh"])
+    market.require("water is spilt only where it has no value", storage, ~breaks)
+
     before, later = _period_before(market), np.zeros(value.shape)
     rows, periods = np.nonzero(before >= 0)
     later[rows, before[rows, periods]] = value[rows, periods]
@@ -225,12 +234,13 @@ def _check_storage_duals(market: AuditedMarket) -> None:
 
 
 def _check_investment(market: AuditedMarket, co2_eur_t: float) -> None:
-    """Check revenue − cost − CO2 price × emissions >= investment, for each unit that is built."""
+    """Check revenue − cost − CO2 price × emissions >= investment, for what is built or kept."""
     units = market.units
     earned = (units["revenue_eur"] - units["cost_eur"] - co2_eur_t * units["co2_t"]).to_numpy()
-    invested, built = units["investment_eur"].to_numpy(), units["built_mw"].to_numpy()
-    pays = earned >= invested * (1 - 1e-4) - _TOLERANCE_EUR_MWH * built * market.periods.count
-    market.require("what is built earns its cost", "units", (built == 0) | pays)
+    invested, mw = units["investment_eur"].to_numpy(), units["mw"].to_numpy()
+    pays = earned >= invested * (1 - 1e-4) - _TOLERANCE_EUR_MWH * mw * market.periods.count
+    is_exempt = (invested == 0) | (units["role"] == CARS).to_numpy()
+    market.require("what is built earns its cost", "units", is_exempt | pays)
 
 
 def _would_move(margin: Floats, level: Floats, least: Floats | float, most: Floats) -> Bools:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from marketsim.audit.evidence import UNFILLED, WHOLE, Findings, Where, breach, is_filled, mismatch
 from marketsim.runs.results import SystemResults, periods_of, scenario_of, system_rows
-from marketsim.runs.schemas import SYSTEM_SCHEMAS, UNIT
+from marketsim.runs.schemas import SYSTEM_SCHEMAS, UNIT, WATER
 from price_data.arrays import Bools, Floats
 
 TOLERANCE = 1e-5
@@ -32,7 +32,7 @@ class Rows:
             rows, expected = np.arange(keys.height).repeat(len(times)), times.to_numpy()
             has_times = np.array_equal(frame["time"].to_numpy(), np.tile(expected, keys.height))
             self.is_whole = has_times and np.array_equal(frame["row"].to_numpy(), rows)
-        self._frame = frame
+        self._frame = frame.with_columns(**{it: 0.0 for it in WATER if it not in frame})
 
     def __getitem__(self, column: str) -> Floats:
         return self._frame[column].to_numpy().reshape(-1, self._count)

@@ -175,7 +175,9 @@ OPTIONAL_SCHEMAS: dict[str, Schema] = {
 LIMITS: Schema = numbers("ordered_kwh", "limited_kwh", "limit_eur_mwh")
 """`trades` has these columns too if an order of the run may have stayed unfilled."""
 
-NOT_IN_1_0 = (YEARLY_BILL, "eur_per_year", REPAIRED, PLUGGED_HOURS)
+WATER = ("inflow_mwh", "spill_mwh")
+_LATER_OF_UNITS = ("built_charge_mw", "built_mwh", "retired_mw", "smart_cars", "bidirectional_cars")
+NOT_IN_1_0 = (YEARLY_BILL, "eur_per_year", REPAIRED, PLUGGED_HOURS, *WATER, *_LATER_OF_UNITS)
 """Runs that version 1.0.0 stored lack these columns."""
 
 
@@ -218,6 +220,7 @@ MARKET_SCHEMAS: dict[str, Schema] = {
         **texts(*UNIT, "role"),
         **numbers("mw", "built_mw", "investment_eur", "mwh", "co2_t", "cost_eur", "revenue_eur"),
         **numbers("co2_t_mwh", "min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours"),
+        **numbers(*_LATER_OF_UNITS),
     },
     "storage": {
         "time": TIME,
@@ -225,6 +228,7 @@ MARKET_SCHEMAS: dict[str, Schema] = {
         **numbers("charge_mw", "discharge_mw", "stored_mwh", "drain_mwh", "value_eur_mwh"),
         **numbers("max_charge_mw", "max_discharge_mw", "floor_mwh", "ceiling_mwh"),
         "held_one_way": pl.Boolean,
+        **numbers(*WATER),
     },
     "stores": {
         **texts(*UNIT, "battery"),

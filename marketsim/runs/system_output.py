@@ -19,6 +19,7 @@ from marketsim.runs.writer import RunOutput
 from marketsim.scenario.pools import REFERENCE_STRATEGIES
 from marketsim.scenario.system import NO_CARS, OPTIMAL
 from marketsim.system.counterfactuals import Counterfactual, pool_mw
+from marketsim.system.fleets import MANAGED
 from marketsim.system.inputs import DAY_AHEAD, SystemInputs, zone_weights
 from marketsim.system.parts import CARS, Cleared
 from marketsim.system.units import Unit, units_of
@@ -135,11 +136,12 @@ class _StrategyTables:
 
     def _storage(self, rows: slice) -> Columns:
         batteries = self.system.batteries[rows]
-        found = ("charge_mw", "discharge_mw", "stored_mwh", "value_eur_mwh")
+        found = ("charge_mw", "discharge_mw", "stored_mwh", "spill_mwh", "value_eur_mwh")
         given = ("drain_mwh", "floor_mwh", "ceiling_mwh")
         return self._long(
             self._battery_keys()[rows],
             max_charge_mw=[it.charge_mw for it in batteries],
+            inflow_mwh=[0.0 if it.inflow_mwh is None else it.inflow_mwh for it in batteries],
             max_discharge_mw=[it.discharge_mw for it in batteries],
             **{name: list(getattr(self.cleared, name)[rows]) for name in found},
             **{name: [getattr(it, name) for it in batteries] for name in given},
@@ -288,9 +290,7 @@ class _SystemAccounts:
             "pool": pool.name,
             "vehicles": len(pool.weights),
             "weight": weight,
-            **{
-                f"{it}_cars": use.cars_by_strategy.get(it, 0.0) for it in ("smart", "bidirectional")
-            },
+            **{f"{it}_cars": float(np.sum(use.cars_by_strategy.get(it, 0))) for it in MANAGED},
             "stock_value_eur": use.stock_change_kwh * self._stock_eur_kwh(pool),
             **{name: getattr(use, name) for name in POOL_MEASURES if hasattr(use, name)},
             **bill_measures(bills, strategy),

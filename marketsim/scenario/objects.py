@@ -15,7 +15,16 @@ from marketsim.scenario.messages import Key, tables
 from marketsim.scenario.premises import FILE_KEYS
 from price_data.errors import InputError
 
-_SYSTEM_FILES = ("plants", "demand", "availability", "fuels", "storage", "links")
+_SYSTEM_FILES = (
+    "plants",
+    "demand",
+    "availability",
+    "fuels",
+    "storage",
+    "links",
+    "reservoirs",
+    "inflow",
+)
 _TAKE_FRAMES = (
     *("file", "trades_file", "activation", "mobility", "mobility_places", "vehicle"),
     *(*FILE_KEYS, *_SYSTEM_FILES),

@@ -69,6 +69,15 @@ class SystemKeys(Keys):
     such as `{ gas = 20, co2 = 25 }`."""
     storage: str | None = None
     """A file with a row for each stationary storage unit."""
+    reservoirs: str | None = None
+    """A file with a row for each hydro reservoir. Each ends at least as full as it starts, unless
+    the file gives a `final_soc`."""
+    inflow: str | None = None
+    """A file of the water that flows into each reservoir, by `time` and `name`, in the `mw` of
+    electricity that it would give."""
+    year: int | None = Field(default=None, ge=1900, le=2200)
+    """The year that the system stands for. Units with this `retire_year` or an earlier one have
+    closed. Default: the year in which the run begins."""
     links: str | None = None
     """A file of the transfer limits between zones, in MW."""
     zone: str = Field(default="DE_LU", min_length=1, max_length=200)
@@ -134,6 +143,8 @@ class SystemKeys(Keys):
                 raise ValueError(f'needs a file of {name}, as in {name} = "{name}.csv"')
         if not self.plants and (self.availability or self.fuels or self.cycling):
             raise ValueError("has availability, fuels or cycling, which need a file of plants")
+        if self.inflow and not self.reservoirs:
+            raise ValueError('has inflow, which needs a file such as reservoirs = "reservoirs.csv"')
         if self.redispatch and self.units_per_kind:
             raise ValueError("has units_per_kind, but redispatch needs each unit at its own bus")
         if self.adoption and self.fleet != "aggregate":

@@ -17,7 +17,7 @@ from marketsim.scenario.system import NO_CARS, OPTIMAL
 from marketsim.system.dispatch import SLICE_DAYS, clear, is_large, ties_all_periods
 from marketsim.system.fleets import MANAGED, SystemFleet, fleet_of
 from marketsim.system.inputs import SystemInputs
-from marketsim.system.parts import Battery, Cleared, Expansion, Load, Periods, System
+from marketsim.system.parts import POWER, Battery, Cleared, Expansion, Load, Periods, System
 from marketsim.system.threads import map_in_threads
 from price_data.arrays import Floats
 
@@ -26,7 +26,7 @@ from price_data.arrays import Floats
 class PoolUse:
     """The energy and money of one pool under one strategy, over the run and all its real cars."""
 
-    cars_by_strategy: dict[str, float]
+    cars_by_strategy: dict[str, Floats]  # by zone
     import_kwh: float
     export_kwh: float
     driving_kwh: float
@@ -138,7 +138,7 @@ def _with_cars(inputs: SystemInputs, fleets: dict[str, SystemFleet], strategy: s
             if strategy == OPTIMAL:
                 managed = _adoptable(inputs, keys, fleet, float(pool.weights.sum() * shares[zone]))
             for battery in managed:
-                batteries.append(replace(battery.scaled(shares[zone]), zone=zone, size=1.0))
+                batteries.append(replace(battery.scaled(shares[zone]), zone=zone))
     return replace(
         inputs.system, batteries=tuple(batteries), loads=tuple(loads), connections_mw=connections_mw
     )
@@ -151,7 +151,7 @@ def _adoptable(
     assert inputs.keys.adoption
     eur_year = inputs.keys.adoption.eur_year
     return [
-        replace(battery, name=name, expansion=Expansion(0, 1, cars * eur_year(name)))
+        replace(battery, name=name, expansions={POWER: Expansion(0, 1, cars * eur_year(name))})
         for name in MANAGED
         if name in keys.strategies
         for battery in fleet.batteries[name]
@@ -164,15 +164,15 @@ def _use_of(
     system, cars = cleared.system, float(pool.weights.sum())
     hours, (import_mw, export_mw) = system.periods.hours, pool_mw(cleared, pool.name)
     kwh_per_mw, stored_kwh, drawn_kwh = 1000 * hours, 0.0, 0.0
-    counts = {strategy: cars} if strategy in MANAGED else {}
+    counts = {strategy: cars * shares} if strategy in MANAGED else {}
     for row, battery in enumerate(system.batteries):
         if battery.pool == pool.name:
             stored_kwh += cleared.charge_mw[row].sum() * kwh_per_mw * battery.charge_efficiency
             drawn_kwh += cleared.discharge_mw[row].sum() * kwh_per_mw / battery.discharge_efficiency
-            if battery.expansion:
-                adopted = cars * battery.size * float(shares[battery.zone])
-                counts[battery.name] = counts.get(battery.name, 0.0) + adopted
-    stored_kwh += fleet.kwh["stored"] * (1 - sum(counts.values()) / cars)
+            if battery.expansions:
+                adopted = cars * shares[battery.zone] * battery.expansions[POWER].chosen
+                counts.setdefault(battery.name, np.zeros(len(shares)))[battery.zone] = adopted
+    stored_kwh += fleet.kwh["stored"] * (1 - np.sum(list(counts.values())) / cars)
     public_kwh = float(fleet.public_kwh.sum())
     ledger = _ledger(
         system.periods,

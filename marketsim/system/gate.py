@@ -9,10 +9,11 @@ from agents.aggregator import Aggregator
 from agents.markets.orders import Fills, MarketGate, Order
 from agents.portfolio.pool import Strategy
 from marketsim.system.counterfactuals import Counterfactual, PoolUse, dispatch
-from marketsim.system.dispatch import Bid, RollingDispatch
+from marketsim.system.dispatch import RollingDispatch
 from marketsim.system.fleets import fleet_of
 from marketsim.system.inputs import SystemInputs, with_prices
 from marketsim.system.parts import System
+from marketsim.system.problem import Bid
 from price_data.arrays import Floats
 
 
@@ -27,11 +28,9 @@ class SystemDispatch:
             replace(load, import_mw=load.import_mw.copy(), export_mw=load.export_mw.copy())
             for load in unmanaged.loads
         )
-        self.rolling, self._shares = (
-            RollingDispatch(replace(unmanaged, loads=loads)),
-            inputs.zone_shares,
-        )
-        self._ahead = inputs.scenario.trading.horizon_days * unmanaged.periods.per_day
+        ahead = inputs.scenario.trading.horizon_days * unmanaged.periods.per_day
+        self.rolling = RollingDispatch(replace(unmanaged, loads=loads), ahead)
+        self._shares = inputs.zone_shares
 
     def clear(self, gate: MarketGate, orders: Sequence[Order]) -> list[Fills]:
         """Clear one day. What has no limit is a fixed load, and the rest are bids."""
@@ -46,7 +45,7 @@ class SystemDispatch:
                 mwh = order.volume_kwh * is_limited / 1000
                 bids[number] = Bid(shares[order.pool], mwh, np.where(is_limited, limit, 0.0))
         self._set_loads(day, orders, filled_kwh)
-        prices = self.rolling.advance(day.stop, self._ahead, list(bids.values())).price_eur_mwh
+        prices = self.rolling.advance(day.stop, list(bids.values())).price_eur_mwh
         for (number, bid), mwh in zip(bids.items(), self.rolling.filled_mwh, strict=True):
             share = (mwh / np.where(bid.mwh, bid.mwh, np.inf)).clip(0, 1).round(12)
             filled_kwh[number] += share * orders[number].volume_kwh
@@ -88,7 +87,8 @@ class SystemAtTheGate:
         cars_by_zone = np.sum(by_pool, axis=0)
         expected_eur_mwh = cars_by_zone / cars_by_zone.sum() @ unmanaged.price_eur_mwh
         self.trading = with_prices(inputs.trading, expected_eur_mwh, periods)
-        self.inputs, self._unmanaged = inputs, unmanaged.system
+        self.inputs = inputs
+        self._unmanaged = replace(inputs.system, loads=unmanaged.system.loads)
         self._mechanisms: dict[str, SystemDispatch] = {}
 
     def mechanism(self, strategy: str) -> SystemDispatch:
@@ -101,13 +101,17 @@ class SystemAtTheGate:
         return {
             strategy: Counterfactual(
                 mechanism.rolling.whole(),
-                {it.pool: _use(it) for it in aggregators if strategy in it.counterfactuals},
+                {
+                    it.pool: _use(it, self.inputs.zone_shares[it.pool])
+                    for it in aggregators
+                    if strategy in it.counterfactuals
+                },
             )
             for strategy, mechanism in self._mechanisms.items()
         }
 
 
-def _use(aggregator: Aggregator) -> PoolUse:
+def _use(aggregator: Aggregator, zone_shares: Floats) -> PoolUse:
     cars, weights = aggregator.fleet.run_totals(), aggregator.fleet.pool.weights
     sums = (
         "import_kwh",
@@ -118,7 +122,7 @@ def _use(aggregator: Aggregator) -> PoolUse:
         "repaired_kwh",
     )
     return PoolUse(
-        cars_by_strategy={aggregator.strategy: float(weights.sum())},
+        cars_by_strategy={aggregator.strategy: weights.sum() * zone_shares},
         **{name: float(weights @ cars[name]) for name in sums},
         charged_kwh=float(weights @ (cars["full_cycles"] * cars["capacity_kwh"])),
         stock_change_kwh=float(weights @ (cars["final_kwh"] - cars["initial_kwh"])),

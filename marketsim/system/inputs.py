@@ -192,7 +192,9 @@ def _check_system(scenario: Scenario, system: System, files: InputFiles) -> None
     if ties_all_periods(system) and (keys.slice_days or keys.clearing == "gate"):
         name = "slice_days" if keys.slice_days else "clearing"
         cause = f"investment is chosen for the whole run, but system.{name} cuts it into pieces."
-        files.refuse(("system", name), f"{cause} Leave out that, or invest_eur_mw_year.")
+        files.refuse(
+            ("system", name), f"{cause} Leave out that, or the costs of building and keeping units."
+        )
     if keys.clearing == "gate" and periods.steps != slice(0, periods.grid.steps):
         files.refuse(
             ("system", "clearing"),

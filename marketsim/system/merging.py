@@ -16,7 +16,8 @@ _Unit = TypeVar("_Unit", Plant, Battery)
 def merged(system: System, most: int, notes: list[str]) -> System:
     """Return the system with at most `most` units of each kind in a zone.
 
-    Plants are clustered by mean cost, and storage by its hours. A unit that can expand stays apart.
+    Plants are clustered by mean cost, and storage by its hours. Reservoirs, and units whose size
+    is chosen, stay apart.
     """
 
     def log_hours(unit: Battery) -> float:
@@ -44,8 +45,11 @@ def _merge(
     """Cluster like units by `measure`, and yield one unit for each cluster."""
     alike: dict[object, list[_Unit]] = defaultdict(list)
     for unit in units:
-        is_renewable = isinstance(unit, Plant) and unit.is_renewable
-        stands_alone = unit.expansion or not _mw(unit)
+        if isinstance(unit, Plant):
+            is_renewable, is_special = unit.is_renewable, bool(unit.expansion)
+        else:
+            is_renewable, is_special = False, bool(unit.expansions) or unit.inflow_mwh is not None
+        stands_alone = is_special or not _mw(unit)
         alike[unit.name if stands_alone else (unit.zone, unit.kind, is_renewable)].append(unit)
     taken = {unit.name for unit in system.units}
     for group in alike.values():

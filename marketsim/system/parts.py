@@ -6,6 +6,7 @@ A series has an entry for each period. Power is in MW at the grid. A zone is an 
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -37,6 +38,8 @@ VOLUMES = {
 """Each column of the table `congestion` sums this role and column of the table `redispatch`."""
 EXTENSIVE = ("charge_mw", "discharge_mw", "floor_mwh", "ceiling_mwh", "drain_mwh", "start_mwh")
 """These fields of a `Battery` grow with its size, and add up if batteries are merged."""
+POWER = "power"
+"""The key of `Battery.expansions` for the power to discharge."""
 
 
 @dataclass(frozen=True)
@@ -99,13 +102,30 @@ class Cycling:
     start_hours: float  # how long capacity stays off once it is shut down
 
 
-@dataclass(frozen=True)
-class Expansion:
-    """A size for the dispatch to choose. Each unit above `least` costs `eur_year` a year."""
+class Expansion(NamedTuple):
+    """A size for the dispatch to choose, which it then records as `chosen`.
 
-    least: float
+    Each unit above `existing` costs `eur_year` a year. If those that exist cost `fixed_eur_year`,
+    any part of them may retire.
+    """
+
+    existing: float
     most: float
     eur_year: float
+    fixed_eur_year: float = 0.0
+    chosen: float = np.nan
+
+    @property
+    def built(self) -> float:
+        return max(self.chosen - self.existing, 0.0)
+
+    @property
+    def retired(self) -> float:
+        return max(self.existing - self.chosen, 0.0)
+
+    @property
+    def chosen_eur_year(self) -> float:
+        return self.built * self.eur_year + (self.existing - self.retired) * self.fixed_eur_year
 
 
 @dataclass(frozen=True)
@@ -131,14 +151,16 @@ class Plant:
 
 @dataclass(frozen=True)
 class Battery:
-    """Stationary storage, or managed cars if it has a `pool`. Its bounds can always be met.
+    """Storage, a reservoir, or managed cars if it has a `pool`. Its bounds can always be met.
 
     Attributes:
         floor_mwh, ceiling_mwh: Bounds on the stock after each period. The last fix how it must end.
         drain_mwh: The energy that driving takes out in each period.
         is_daily: Whether each whole 24 hours end with the stock they began with, and pass none on.
-        expansion: The sizes that the dispatch may choose, as multiples of this battery.
-        size: The factor by which the battery has been scaled.
+        inflow_mwh: The energy that flows into a reservoir in each period, and may be spilt.
+        chooses_start: Whether the dispatch may begin with another stock than `start_mwh`. The
+            battery must then end with at least that stock.
+        expansions: The factors of `scaled` that the dispatch chooses, by their names.
     """
 
     name: str
@@ -156,13 +178,24 @@ class Battery:
     discharge_eur_mwh: float = 0.0
     pool: str | None = None
     is_daily: bool = False
-    expansion: Expansion | None = None
+    inflow_mwh: Floats | None = None
+    chooses_start: bool = False
+    expansions: dict[str, Expansion] = field(default_factory=dict)
     bus: str | None = None
-    size: float = 1.0
 
-    def scaled(self, factor: float) -> "Battery":
-        changes = {name: getattr(self, name) * factor for name in (*EXTENSIVE, "size")}
-        return replace(self, **changes)
+    def scaled(
+        self, power: float, charge: float | None = None, capacity: float | None = None
+    ) -> "Battery":
+        """Multiply the battery by `power`, unless charging or capacity have their own factors."""
+        factors = dict.fromkeys(EXTENSIVE, power if capacity is None else capacity)
+        factors |= {"discharge_mw": power, "charge_mw": power if charge is None else charge}
+        return replace(self, **{name: getattr(self, name) * it for name, it in factors.items()})
+
+    def starting_at(self, mwh: float) -> "Battery":
+        """Return the battery with this first stock, and with at least as much as its last."""
+        mwh = float(np.clip(mwh, self.floor_mwh[0], self.ceiling_mwh[-1]))
+        floor_mwh = np.append(self.floor_mwh[:-1], mwh)
+        return replace(self, start_mwh=mwh, floor_mwh=floor_mwh, chooses_start=False)
 
 
 @dataclass(frozen=True)
@@ -206,6 +239,12 @@ class System:
     def units(self) -> list[Plant | Battery]:
         return [*self.plants, *self.batteries]
 
+    @property
+    def can_expand(self) -> bool:
+        """Whether the dispatch chooses the size of any unit."""
+        plants, batteries = self.plants, self.batteries
+        return any(it.expansion for it in plants) or any(it.expansions for it in batteries)
+
 
 @dataclass(frozen=True)
 class Cleared:
@@ -227,6 +266,7 @@ class Cleared:
     charge_mw: Floats
     discharge_mw: Floats
     stored_mwh: Floats
+    spill_mwh: Floats
     value_eur_mwh: Floats
     link_mw: Floats
     unserved_mw: Floats

@@ -7,8 +7,11 @@ import numpy as np
 
 from marketsim.scenario.system import AdoptionKeys
 from marketsim.system.counterfactuals import Counterfactual, pool_mw
-from marketsim.system.parts import CARS, LINK, STORAGE, SURPLUS, UNSERVED, Cleared, Expansion
+from marketsim.system.fleets import MANAGED
+from marketsim.system.parts import CARS, LINK, POWER, STORAGE, SURPLUS, UNSERVED, Cleared, Expansion
 from price_data.arrays import Floats
+
+_BUILT = {POWER: "built_mw", "charge": "built_charge_mw", "capacity": "built_mwh"}
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def _plants(cleared: Cleared) -> Iterator[Unit]:
             eur += np.diff(online_mw, prepend=online_mw[0]).clip(0) * cycling.start_eur_mw
             eur += (online_mw - mw) * cycling.part_load_eur_mwh * periods.hours
             facts |= asdict(cycling)
-        facts |= _investment(plant.expansion, plant.mw, periods.years)
+        facts |= _investment({POWER: plant.expansion} if plant.expansion else {}, periods.years)
         series = mw, plant.mw * plant.available, eur, plant.eur_mwh, online_mw
         yield Unit(plant.zone, plant.name, plant.kind, plant.role, *series, facts)
 
@@ -63,15 +66,17 @@ def _storage(cleared: Cleared) -> Iterator[Unit]:
         if unit.pool is None:
             eur = charge * unit.charge_eur_mwh + discharge * unit.discharge_eur_mwh
             series = discharge - charge, unit.discharge_mw, eur * hours, unit.discharge_eur_mwh
-            facts = _investment(unit.expansion, unit.size, cleared.system.periods.years)
+            facts = _investment(unit.expansions, cleared.system.periods.years)
             yield Unit(unit.zone, unit.name, unit.kind, STORAGE, *series, facts=facts)
 
 
-def _investment(expansion: Expansion | None, size_mw: float, years: float) -> dict[str, float]:
-    if expansion is None:
+def _investment(expansions: dict[str, Expansion], years: float) -> dict[str, float]:
+    if not expansions:
         return {}
-    built_mw = size_mw - expansion.least
-    return {"built_mw": built_mw, "investment_eur": built_mw * expansion.eur_year * years}
+    return {_BUILT[part]: it.built for part, it in expansions.items()} | {
+        "retired_mw": expansions[POWER].retired,
+        "investment_eur": years * sum(it.chosen_eur_year for it in expansions.values()),
+    }
 
 
 def _pools(
@@ -82,13 +87,13 @@ def _pools(
     for pool, use in counterfactual.uses.items():
         bought, sold = pool_mw(counterfactual.cleared, pool)
         batteries = [battery for battery in system.batteries if battery.pool == pool]
-        counts = use.cars_by_strategy.items() if adoption else ()
-        chargers_eur = sum(cars * adoption.eur_year(name) for name, cars in counts if adoption)
         for zone in np.flatnonzero(shares[pool]).tolist():
             powers = [battery.discharge_mw for battery in batteries if battery.zone == zone]
             most = np.sum(powers, axis=0) if powers else sold[zone]
-            facts = {
-                "investment_eur": chargers_eur * system.periods.years * shares[pool][zone],
+            cars = {name: float(it[zone]) for name, it in use.cars_by_strategy.items()}
+            chargers_eur = sum(n * adoption.eur_year(name) for name, n in cars.items() if adoption)
+            facts = {f"{name}_cars": cars[name] for name in MANAGED if name in cars} | {
+                "investment_eur": chargers_eur * system.periods.years,
                 "cost_eur": use.upkeep_eur * shares[pool][zone],
             }
             yield Unit(zone, pool, CARS, CARS, sold[zone] - bought[zone], most, facts=facts)

@@ -1,5 +1,6 @@
 """A time series of levels, such as power or a price, as a table has it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,6 +25,7 @@ class FileSeries:
     name: str
     quarters: Ints  # each row's start in quarter hours from 1970, sorted; empty for a constant
     values: Floats
+    place: Callable[[int], str] = str  # names a row's place in the file, such as "line 7"
 
     @property
     def length(self) -> int:
@@ -59,5 +61,6 @@ def series_of(table: Table, name: str, quarters: Ints, values: Floats) -> FileSe
     rows = table.frame.select(LINE, quarter=quarters, value=values).drop_nans("value")
     if rows.is_empty():
         raise InputError(f"{table.path}: every cell of {name} is empty.")
-    rows = replace(table, frame=rows).in_order(["quarter"], ["value"], f"time for {name}").frame
-    return FileSeries(table.path, name, rows["quarter"].to_numpy(), rows["value"].to_numpy())
+    own = replace(table, frame=rows).in_order(["quarter"], ["value"], f"time for {name}")
+    quarters, values = own.frame["quarter"].to_numpy(), own.frame["value"].to_numpy()
+    return FileSeries(table.path, name, quarters, values, own.place)

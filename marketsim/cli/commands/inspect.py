@@ -12,7 +12,7 @@ from marketsim.cli.commands.prices import Rates, Zone
 Kind = Literal[
     "prices", "forecast", "mobility", "vehicles", "load", "solar", "heat", "temperature", "meter",
     "demand", "availability", "fuels", "plants", "storage", "links", "groups", "places", "trades",
-    "activation", "state", "position", "co2",
+    "activation", "state", "position", "co2", "reservoirs", "inflow",
 ]  # fmt: skip
 
 

@@ -24,8 +24,8 @@ from marketsim.mobility.overview import Overview
 from marketsim.mobility.sources import find_source
 from marketsim.scenario.pools import VehicleKeys
 from marketsim.scenario.premises import SeriesKeys
-from marketsim.system.files import series, units
-from marketsim.system.files.cells import PRICE_LIMITS, figures
+from marketsim.system.files import series, storage, units
+from marketsim.system.files.cells import MOST, PRICE_LIMITS, figures
 from marketsim.system.files.zones import LINKS, Zones
 from price_data.calendar.time_grid import time_label
 from price_data.calendar.zones import clock_or_exchange
@@ -54,10 +54,16 @@ _BY_COLUMNS: dict[str, Patterns] = {
     "groups": by_name(["group", "km_per_year"]),
     "places": {"place": ["place"], "lat": ["lat(itude)?"]},
     "links": LINKS,
-    "storage": units.STORAGE,
+    "reservoirs": storage.RESERVOIRS,
+    "storage": storage.STORAGE,
     "plants": units.PLANTS,
 }
 """The kinds that are known by having all of these columns."""
+_NAMED_SERIES = {
+    "availability": ("share", (0, 1)),
+    "fuels": ("eur_mwh", PRICE_LIMITS),
+    "inflow": ("mw", (0, MOST)),
+}
 
 
 @dataclass
@@ -115,7 +121,7 @@ class Inspector:
         headings = file.headings
         for kind, patterns in _BY_COLUMNS.items():
             if len(match(headings, patterns)) == len(patterns):
-                return kind
+                return "inflow" if kind == "plants" and "time" in match(headings, TIMES) else kind
         if match(headings, VEHICLES).keys() - {"vehicle"} and not match(headings, TIMES):
             return "vehicles"
         if "co2" in self.options.columns or co2.holds_intensities(headings):
@@ -165,7 +171,7 @@ class Inspector:
             yield from self._series(cast(meter_file.Kind, kind), notes)
         elif self.unit and kind not in ("prices", "forecast", "trades"):
             raise InputError(f'--unit does not apply to {kind}. Use --column "NAME=HEADING (Wh)".')
-        elif kind in ("demand", "availability", "fuels"):
+        elif kind in ("demand", *_NAMED_SERIES):
             yield from self._system_series(kind, notes)
         elif kind in own:
             yield from own[kind](notes)
@@ -291,9 +297,8 @@ class Inspector:
             by_zone, is_synthetic = series.read_demand(self.path, self.options, notes)
             read, unit = list(by_zone.values()), " MW (synthetic)" if is_synthetic else " MW"
         else:
-            scale = ("share", (0, 1)) if kind == "availability" else ("eur_mwh", PRICE_LIMITS)
-            named = series.read_named(self.path, self.options, *scale, notes)
-            read, unit = [each() for each in named.values()], ""
+            named = series.read_named(self.path, self.options, *_NAMED_SERIES[kind], notes)
+            read, unit = [each() for each in named.values()], " MW" if kind == "inflow" else ""
         yield "Kind", f"{kind} of a power system"
         for each in read:
             if len(each.quarters):
@@ -343,10 +348,10 @@ class Inspector:
             links = Zones([]).read_links(self.path, notes)
             total = f"{counted(len(links), 'link')}, {sum(link.mw for link in links):,.0f} MW"
         else:
-            is_storage = kind == "storage"
+            stores = {"storage": storage.open_storage, "reservoirs": storage.open_reservoirs}
             table = (
-                units.open_storage(self.path, notes)
-                if is_storage
+                stores[kind](self.path, notes)
+                if kind in stores
                 else units.open_plants(self.path, None, notes)
             )
             total = f"{counted(len(table), 'unit')}, {figures(table, 'mw', 'mw').sum():,.0f} MW"

@@ -9,14 +9,15 @@ import numpy as np
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.scenario import Scenario
-from marketsim.system.files.cells import PRICE_LIMITS, key_of
+from marketsim.system.files.cells import MOST, PRICE_LIMITS, key_of
 from marketsim.system.files.series import period_means, read_demand, read_named
-from marketsim.system.files.units import NamedSeries, open_plants, plants_of, read_storage
+from marketsim.system.files.storage import read_reservoirs, read_storage
+from marketsim.system.files.units import NamedSeries, open_plants, plants_of
 from marketsim.system.files.zones import Zones
 from marketsim.system.grid.network import Network, open_network
 from marketsim.system.grid.supply import network_demand, network_plants, network_storage
 from marketsim.system.merging import merged
-from marketsim.system.parts import Periods, Plant, System
+from marketsim.system.parts import Battery, Periods, Plant, System
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
@@ -51,9 +52,12 @@ class SystemReader:
         links = zones.read_links(self._path("links"), notes) if keys.links else ()
         demand_mw = np.zeros((len(zones.names), periods.count))
         demand_mw[: len(demand)] = list(demand.values())
-        storage = read_storage(self._path("storage"), zones, periods, notes) if keys.storage else ()
+        year = keys.year or periods.grid.start.year
+        storage: tuple[Battery, ...] = ()
+        if keys.storage:
+            storage = read_storage(self._path("storage"), zones, periods, year, notes)
         if table is not None:
-            plants = self._plants(table, zones, periods)
+            plants = self._plants(table, zones, periods, year)
         elif len(zones.names) > 1:
             cause = f"the network's plants lie in one zone, but the system has {len(zones.names)}."
             self.files.refuse(("system",), f"{cause} Set system.plants.")
@@ -61,19 +65,25 @@ class SystemReader:
             assert self.network
             plants = network_plants(self.network, periods)
             storage = storage or network_storage(self.network, periods)
+        reservoirs = self._reservoirs(zones, periods) if keys.reservoirs else ()
         system = System(
             periods,
             tuple(zones.names),
             demand_mw,
             plants,
-            storage,
+            storage + reservoirs,
             links,
             unserved_eur_mwh=keys.unserved_eur_mwh,
             co2_cap_t=keys.co2_cap_t,
         )
         taken = {(plant.name, plant.kind) for plant in plants}
-        if twice := [unit.name for unit in storage if (unit.name, unit.kind) in taken]:
-            raise InputError(f'{keys.storage}: "{min(twice)}" is a plant too. Rename one of them.')
+        for file, units, other in (
+            (keys.storage, storage, "a plant"),
+            (keys.reservoirs, reservoirs, "a plant or storage"),
+        ):
+            if twice := [unit.name for unit in units if (unit.name, unit.kind) in taken]:
+                raise InputError(f'{file}: "{min(twice)}" is {other} too. Rename one of them.')
+            taken |= {(unit.name, unit.kind) for unit in units}
         self._note_implausible(system, len(demand))
         return merged(system, keys.units_per_kind, notes) if keys.units_per_kind else system
 
@@ -146,7 +156,15 @@ class SystemReader:
             )
         return periods
 
-    def _plants(self, table: Table, zones: Zones, periods: Periods) -> tuple[Plant, ...]:
+    def _reservoirs(self, zones: Zones, periods: Periods) -> tuple[Battery, ...]:
+        inflow = NamedSeries(Path(), {}, periods, fills_forward=False)
+        if self.keys.inflow:
+            inflow.series = read_named(
+                self._path("inflow"), self.hints, "mw", (0, MOST), self.notes
+            )
+        return read_reservoirs(self._path("reservoirs"), inflow, zones, self.notes)
+
+    def _plants(self, table: Table, zones: Zones, periods: Periods, year: int) -> tuple[Plant, ...]:
         keys = self.keys
         shares, prices = (NamedSeries(Path(), {}, periods, fills) for fills in (False, True))
         if keys.availability:
@@ -160,7 +178,7 @@ class SystemReader:
                 key_of(fuel): partial(FileSeries, Path(), fuel, np.empty(0, int), np.array([price]))
                 for fuel, price in keys.fuels.items()
             }
-        return plants_of(table, zones, shares, prices, keys.cycling, self.notes)
+        return plants_of(table, zones, shares, prices, keys.cycling, year, self.notes)
 
     def _note_implausible(self, system: System, with_demand: int) -> None:
         if others := system.zones[with_demand:]:

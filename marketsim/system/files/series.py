@@ -1,4 +1,4 @@
-"""Read the time series of a system: demand, availability and fuel prices."""
+"""Read the time series of a system: demand, availability, fuel prices and inflow."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,7 +25,10 @@ ALIASES = {
     "name": ["plant", "unit", "fuel", "kind", "technology"],
     "value": ["share", "availability", "available", "factor", "eur_mwh", "price"],
 }
-
+INFLOW_ALIASES = {
+    "name": ["reservoir", "plant", "unit"],
+    "value": ["mw", "gw", "kw", "inflow", "inflow_mw", "inflow_gw"],
+}
 
 SeriesByName = dict[str, Callable[[], FileSeries]]
 """These are series by `key_of` their names. Each is read on demand, as others may hold text."""
@@ -51,8 +54,9 @@ def read_named(
     path: Path, hints: Hints, unit: str, within: tuple[float, float], notes: list[str]
 ) -> SeriesByName:
     """Read a column for each name, or a row for each name and time. A constant needs no time."""
-    file = TableFile(path, {**TIMES, **by_name(["name", "value"], ALIASES)}, hints=hints)
-    if len(found := file.by_name([], ["name", "value"], ALIASES)) == 2:
+    aliases = INFLOW_ALIASES if unit == "mw" else ALIASES
+    file = TableFile(path, {**TIMES, **by_name(["name", "value"], aliases)}, hints=hints)
+    if len(found := file.by_name([], ["name", "value"], aliases)) == 2:
         table = file.read(found | (file.time_columns() if file.match(TIMES) else {}))
         series = _by_name(table, "name", hints, figures(table, "value", unit, np.nan, within))
         notes += table.named_notes
@@ -76,7 +80,7 @@ def read_named(
     for heading in columns:
         # Brackets may hold a unit, or be part of a plant's name.
         name, brackets = split_heading(heading)
-        has_unit = "%" in brackets or "/" in brackets
+        has_unit = "%" in brackets or "/" in brackets or brackets.lower() in ("kw", "mw", "gw")
         read = partial(column, heading, "" if name == "co2" else unit, has_unit)
         named[name if has_unit else key_of(heading)] = read
     if not named:
@@ -98,7 +102,8 @@ def _by_name(table: Table, column: str, hints: Hints, values: Floats) -> dict[st
         rows = names == name
         own = values[rows.to_numpy()]
         if quarters is None:
-            by_name[name] = FileSeries(table.path, name, np.empty(0, int), own)
+            place = table.filter(rows).place
+            by_name[name] = FileSeries(table.path, name, np.empty(0, int), own, place)
         else:
             by_name[name] = series_of(table.filter(rows), name, quarters[rows.to_numpy()], own)
     return by_name
@@ -109,9 +114,12 @@ def period_means(series: FileSeries, periods: Periods, fills_forward: bool = Fal
     first = int(periods.start.timestamp()) // (60 * STEP_MINUTES)
     values = series.at(first + np.arange(periods.count * periods.quarters), fills_forward)
     if (is_missing := np.isnan(values)).any():
-        when = Periods(periods.start, STEP_MINUTES, 0).label(int(is_missing.argmax()))
+        quarter = int(is_missing.argmax())
+        when = Periods(periods.start, STEP_MINUTES, 0).label(quarter)
+        before = int(np.searchsorted(series.quarters, first + quarter)) - 1
         raise InputError(
-            f"{series.path}: there is no value for {series.name} at {when}. Add it, or change "
-            "start and end."
+            f"{series.path}, {series.place(max(before, 0))}: there is no value for {series.name} "
+            f"at {when}, {'before' if before < 0 else 'after'} this one. Add it, or change start "
+            "and end."
         )
     return np.asarray(values.reshape(periods.count, -1).mean(axis=1))

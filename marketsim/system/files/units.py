@@ -1,4 +1,4 @@
-"""Read a system's plants, with their costs and availability, and its stationary storage."""
+"""Read a system's plants, with their costs and availability, and what may be built or retired."""
 
 import re
 from dataclasses import dataclass, field
@@ -7,23 +7,22 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import PRICE_LIMITS, ZONE_ALIASES, figures, key_of, texts
+from marketsim.system.files.cells import MOST, PRICE_LIMITS, ZONE_ALIASES, figures, key_of, texts
 from marketsim.system.files.series import SeriesByName, period_means
 from marketsim.system.files.zones import Zones
-from marketsim.system.parts import RESERVED_KINDS, Battery, Cycling, Expansion, Periods, Plant
-from marketsim.system.sizes import check_series
+from marketsim.system.parts import RESERVED_KINDS, Cycling, Expansion, Periods, Plant
 from price_data.arrays import Floats
-from price_data.errors import InputError, listed, suggest
+from price_data.errors import InputError, counted, listed, suggest
 from price_data.tables.columns import by_name
 from price_data.tables.file import read_table
 from price_data.tables.table import Table, read_flags
 
-_EXPANSION = ("invest_eur_mw_year", "max_mw")
+EXPANSION = ("invest_eur_mw_year", "max_mw", "retire_year")
 _CYCLING = ("min_load", "start_eur_mw", "part_load_eur_mwh", "start_hours")
 _ASSUME_CYCLING = ("min_power", "hot_start_cost", "min_down_time")
 _PLANT_OPTIONAL = (
     *("zone", "kind", "bus", "eur_mwh", "fuel", "efficiency", "emissions", "co2_t_mwh"),
-    *("renewable", *_CYCLING, *_EXPANSION),
+    *("renewable", "fixed_eur_mw_year", *_CYCLING, *EXPANSION),
 )
 _PLANT_ALIASES = {
     "name": ["plant", "unit"],
@@ -37,30 +36,8 @@ _PLANT_ALIASES = {
 _RENEWABLE = re.compile(r"wind|solar|(?<![a-z])pv|photovolt|hydro(?!gen)|river|renewable|water")
 _WEATHER = re.compile("wind|solar", re.IGNORECASE)
 _FREE_FUELS = ("renewable", "wind", "solar", "sun", "water", "hydro", "none")
-_STORAGE_OPTIONAL = (
-    *("zone", "kind", "bus", "mwh", "hours", "charge_mw", "initial_soc", "efficiency"),
-    *("charge_efficiency", "discharge_efficiency", "charge_eur_mwh", "discharge_eur_mwh"),
-    *("min_soc", "max_soc", *_EXPANSION),
-)
-_STORAGE_ALIASES = {
-    "name": ["unit"],
-    "zone": ZONE_ALIASES,
-    "kind": ["technology", "type", "carrier"],
-    "mw": ["discharge_mw", "power_mw", "max_power_discharge", "p_nom"],
-    "mwh": ["capacity_mwh", "energy_mwh", "capacity"],
-    "hours": ["max_hours"],
-    "charge_mw": ["max_power_charge"],
-    "charge_efficiency": ["efficiency_charge", "efficiency_store"],
-    "discharge_efficiency": ["efficiency_discharge", "efficiency_dispatch"],
-    "charge_eur_mwh": ["additional_cost_charge"],
-    "discharge_eur_mwh": ["eur_mwh", "additional_cost_discharge"],
-}
 PLANTS = by_name(["name", "mw"], _PLANT_ALIASES)
-STORAGE = {
-    **by_name(["name", "mw"], _STORAGE_ALIASES),
-    "size": ["(capacity|energy)?mwh|(max)?hours|maxsoc"],
-}
-"""The columns by which each of the two tables can be recognised."""
+"""The columns by which a table of plants can be recognised."""
 
 
 @dataclass
@@ -97,23 +74,19 @@ def open_plants(path: Path, cycling: bool | None, notes: list[str]) -> Table:
     return table
 
 
-def open_storage(path: Path, notes: list[str]) -> Table:
-    table = read_table(path, ["name", "mw"], _STORAGE_OPTIONAL, _STORAGE_ALIASES)
-    notes += table.named_notes
-    return table
-
-
 def plants_of(
     table: Table,
     zones: Zones,
     availability: NamedSeries,
     fuels: NamedSeries,
     cycling: bool | None,
+    year: int,
     notes: list[str],
 ) -> tuple[Plant, ...]:
     """Return a plant for each row, with the availability of its name, or else of its kind."""
-    names, mw, fuel = table.unique_names("name"), figures(table, "mw", "mw"), texts(table, "fuel")
-    kinds = [kind or burns or "plant" for kind, burns in zip(_kinds(table), fuel, strict=True)]
+    names, fuel = table.unique_names("name"), texts(table, "fuel")
+    mw, stands = capacities(table, year, notes)
+    kinds = [kind or burns or "plant" for kind, burns in zip(kinds_of(table), fuel, strict=True)]
     eur_mwh, co2_t_mwh = _costs(table, fuel, fuels, notes)
     flags = read_flags(table, "renewable")
     is_unclear = flags.is_null() & table.text("renewable").is_not_null()
@@ -121,7 +94,7 @@ def plants_of(
     if cycling is None:
         cycling = any(column in table for column in _CYCLING)
     cyclings = _cyclings(table, mw) if cycling else [None] * len(table)
-    expansions, buses = _expansions(table, mw), texts(table, "bus")
+    expansions, buses = expansions_of(table, mw * stands), texts(table, "bus")
     plants, always = [], np.ones(fuels.periods.count)
     for row, zone in enumerate(zones.of_rows(table)):
         name, kind = names[row], kinds[row]
@@ -132,7 +105,7 @@ def plants_of(
             name=name,
             kind=kind,
             zone=zone,
-            mw=mw[row],
+            mw=mw[row] * stands[row],
             available=always if available is None else available,
             eur_mwh=eur_mwh[row],
             co2_t_mwh=co2_t_mwh[row],
@@ -161,72 +134,42 @@ def plants_of(
     return tuple(plants)
 
 
-def read_storage(
-    path: Path, zones: Zones, periods: Periods, notes: list[str]
-) -> tuple[Battery, ...]:
-    """Read stationary storage. Each unit must end with at least the stock that it began with."""
-    table = open_storage(path, notes)
-    check_series(path, len(table), "storage units", periods)
-    mw = figures(table, "mw", "mw")
-    expansions = _expansions(table, mw)
-    # A unit that can expand is described for one MW, so that its size is its power.
-    can_expand = [expansion is not None for expansion in expansions]
-    size, power = np.where(can_expand, mw, 1), np.where(can_expand, 1, mw)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mwh = figures(table, "mwh", "mwh", np.nan) / size
-        charge = figures(table, "charge_mw", "mw", np.nan) / size
-    mwh = np.where(np.isfinite(mwh), mwh, figures(table, "hours", default=np.nan) * power)
-    charge = np.where(np.isfinite(charge), charge, power)
-    one_way = np.sqrt(figures(table, "efficiency", "share", 1, (0.01, 1)))
-    charge_efficiency = figures(table, "charge_efficiency", "share", one_way, (0.1, 1))
-    discharge_efficiency = figures(table, "discharge_efficiency", "share", one_way, (0.1, 1))
-    charge_eur_mwh = figures(table, "charge_eur_mwh", "eur_mwh", 0)
-    discharge_eur_mwh = figures(table, "discharge_eur_mwh", "eur_mwh", 0)
-    low = figures(table, "min_soc", "share", 0, (0, 1))
-    high = figures(table, "max_soc", "share", 1, (0, 1))
-    start = figures(table, "initial_soc", "share", (low + high) / 2, (0, 1))
-    rows = table.unique_names("name"), _kinds(table), zones.of_rows(table), texts(table, "bus")
-    batteries, always = [], np.ones(periods.count)
-    for row, (name, kind, zone, bus) in enumerate(zip(*rows, strict=True)):
-        if np.isnan(mwh[row]):
-            table.fail(row, "the storage has no size. Give mwh, or hours if its mw is 0.")
-        if not low[row] <= start[row] <= high[row]:
-            table.fail(row, "initial_soc must lie between min_soc and max_soc.")
-        battery = Battery(
-            name=name,
-            kind=kind or "storage",
-            zone=zone,
-            charge_mw=charge[row] * always,
-            discharge_mw=power[row] * always,
-            floor_mwh=np.append(always[1:] * low[row], start[row]) * mwh[row],
-            ceiling_mwh=high[row] * mwh[row] * always,
-            drain_mwh=0 * always,
-            start_mwh=start[row] * mwh[row],
-            charge_efficiency=charge_efficiency[row],
-            discharge_efficiency=discharge_efficiency[row],
-            charge_eur_mwh=charge_eur_mwh[row],
-            discharge_eur_mwh=discharge_eur_mwh[row],
-            expansion=expansions[row],
-            bus=bus,
-        )
-        batteries.append(battery)
-    return tuple(batteries)
-
-
-def _kinds(table: Table) -> list[str | None]:
+def kinds_of(table: Table) -> list[str | None]:
     kinds = texts(table, "kind")
     is_taken = pl.Series([kind in RESERVED_KINDS for kind in kinds])
     table.refuse(is_taken, "kind", "has a meaning of its own in the tables. Choose another.")
     return kinds
 
 
-def _expansions(table: Table, mw: Floats) -> list[Expansion | None]:
-    eur = figures(table, "invest_eur_mw_year", default=np.nan)
-    most = figures(table, "max_mw", "mw", np.inf)
-    table.refuse(pl.Series(most < mw), "max_mw", "is below mw, which is built already.")
+def capacities(table: Table, year: int, notes: list[str]) -> tuple[Floats, Floats]:
+    """Return each unit's `mw`, and the share of it that stands in this year, which is 0 or 1."""
+    closes = figures(table, "retire_year", default=np.inf, within=(-MOST, MOST))
+    is_year = (closes >= 1900) & (closes == closes.round())
+    table.refuse(pl.Series(~is_year), "retire_year", "is not a year, such as 2038.")
+    mw, stands = figures(table, "mw", "mw"), closes > year
+    if not stands.all():
+        notes.append(
+            f"{table.path.name}: {counted(int((~stands).sum()), 'unit')} with "
+            f"{mw[~stands].sum():,.0f} MW retired by {year}, which is system.year."
+        )
+    return mw, stands.astype(float)
+
+
+def expansions_of(
+    table: Table, existing: Floats, columns: tuple[str, str] = ("invest_eur_mw_year", "max_mw")
+) -> list[Expansion | None]:
+    """Return the sizes that the dispatch may choose, from the `columns` of their cost and limit."""
+    cost, limit = columns
+    eur, unit = figures(table, cost, default=np.nan), limit.split("_")[-1]
+    most = figures(table, limit, unit, np.inf)
+    fixed = figures(table, "fixed_eur_mw_year", default=0)
+    table.refuse(pl.Series(most < existing), limit, "is below what is built already.")
+    table.refuse(pl.Series(eur < fixed), cost, "is below fixed_eur_mw_year, which it must include.")
     if (is_free := (eur == 0) & np.isinf(most)).any():
-        table.fail(int(is_free.argmax()), "what is built at no cost needs a max_mw.")
-    rows = zip(mw.tolist(), most.tolist(), eur.tolist(), strict=True)
+        table.fail(int(is_free.argmax()), f"what is built at no cost needs a {limit}.")
+    only_retires = np.isnan(eur) & (fixed > 0)
+    eur, most = np.where(only_retires, fixed, eur), np.where(only_retires, existing, most)
+    rows = np.column_stack([existing, most, eur, fixed]).tolist()
     return [None if np.isnan(row[2]) else Expansion(*row) for row in rows]
 
 
