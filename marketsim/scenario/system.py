@@ -71,7 +71,8 @@ class SystemKeys(Keys):
     """A file with a row for each stationary storage unit."""
     reservoirs: str | None = None
     """A file with a row for each hydro reservoir. Each ends at least as full as it starts, unless
-    the file gives a `final_soc`."""
+    the file gives a `final_soc`, or the run is [a part of the files'
+    year](../how-to/power-system.md#add-reservoirs)."""
     inflow: str | None = None
     """A file of the water that flows into each reservoir, by `time` and `name`, in the `mw` of
     electricity that it would give."""
@@ -100,7 +101,8 @@ class SystemKeys(Keys):
     """If set, a zone's similar plants or storage are merged into at most this many units."""
     slice_days: int | None = Field(default=None, ge=1, le=100_000)
     """The number of days that are cleared at a time, looking as many days further ahead. Default: 7
-    if the problem is large and nothing ties the whole run together, and else all at once."""
+    if the problem is large and nothing ties the whole run together, and else all at once. A large
+    system with reservoirs and more than ten zones takes 3."""
     fleet: Literal["aggregate", "discrete", "clusters", "daily"] = "aggregate"
     """How a pool is modelled: as one `aggregate` battery, its `discrete` cars, a weighted car for
     each of its `clusters`, or representative `daily` profiles that store nothing between days."""

@@ -14,7 +14,7 @@ from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool, Strategy
 from marketsim.scenario.pools import REFERENCE_STRATEGIES, PoolKeys
 from marketsim.scenario.system import NO_CARS, OPTIMAL
-from marketsim.system.dispatch import SLICE_DAYS, clear, is_large, ties_all_periods
+from marketsim.system.dispatch import clear, ties_all_periods, usual_slice_days
 from marketsim.system.fleets import MANAGED, SystemFleet, fleet_of
 from marketsim.system.inputs import SystemInputs
 from marketsim.system.parts import POWER, Battery, Cleared, Expansion, Load, Periods, System
@@ -104,7 +104,7 @@ def dispatch(
 ) -> Cleared:
     """Clear the system with its cars under one strategy, in slices where it is large."""
     system = _with_cars(inputs, fleets, strategy)
-    slice_days = inputs.keys.slice_days or (SLICE_DAYS if is_large(system) else None)
+    slice_days = inputs.keys.slice_days or usual_slice_days(system)
     return clear(system, None if ties_all_periods(system) else slice_days, progress)
 
 

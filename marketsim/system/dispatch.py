@@ -12,6 +12,8 @@ from marketsim.system.seasons import SeasonalPlan
 from price_data.arrays import Floats
 
 SLICE_DAYS = 7
+_SHORT_SLICE_DAYS, _MANY_ZONES = 3, 10
+"""Water ties the prices of many zones and hours together. Short slices then halve the time."""
 _MOST_COLUMNS = 200_000
 """A problem of this size takes some seconds. The time grows about with the square of the size."""
 _SERIES = [field.name for field in fields(Cleared) if field.name.endswith(("_mw", "_mwh", "_way"))]
@@ -34,11 +36,14 @@ def ties_all_periods(system: System) -> bool:
     return system.can_expand or system.co2_cap_t is not None or bool(system.connections_mw)
 
 
-def is_large(system: System) -> bool:
-    """Return whether the system is better cleared in slices than as one problem."""
+def usual_slice_days(system: System) -> int | None:
+    """Return the days of a slice, or None if the system is small enough for one problem."""
     cycling = sum(plant.cycling is not None for plant in system.plants)
     series = len(system.plants) / 4 + 3 * (len(system.batteries) + 2 * cycling)
-    return series * system.periods.count > _MOST_COLUMNS
+    if series * system.periods.count <= _MOST_COLUMNS:
+        return None
+    has_water = any(battery.inflow_mwh is not None for battery in system.batteries)
+    return _SHORT_SLICE_DAYS if has_water and len(system.zones) > _MANY_ZONES else SLICE_DAYS
 
 
 class RollingDispatch:

@@ -102,6 +102,7 @@ def prepare_system(
         trading = _with_expected_impact(trading, system, notes)
         check_fleets(scenario, system, files)  # Files may have set the pools' sizes.
     scenario = scenario.model_copy(update={"start": periods.grid.start, "end": periods.grid.end})
+    system = reader.with_seasons(system)
     notes, placement = [*reader.notes, *notes], None
     if reader.network and reader.keys.redispatch:
         placement = place(reader.network, system, reader.keys.redispatch, list(shares))

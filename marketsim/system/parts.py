@@ -191,6 +191,12 @@ class Battery:
         factors |= {"discharge_mw": power, "charge_mw": power if charge is None else charge}
         return replace(self, **{name: getattr(self, name) * it for name, it in factors.items()})
 
+    def highest_end_mwh(self, periods: Periods) -> float:
+        """Return the most that stationary storage or a reservoir can hold after these periods."""
+        inflow_mwh = 0.0 if self.inflow_mwh is None else self.inflow_mwh.sum()
+        charged_mwh = self.charge_mw.sum() * periods.hours * self.charge_efficiency
+        return float(min(self.start_mwh + charged_mwh + inflow_mwh, self.ceiling_mwh[-1]))
+
     def starting_at(self, mwh: float) -> "Battery":
         """Return the battery with this first stock, and with at least as much as its last."""
         mwh = float(np.clip(mwh, self.floor_mwh[0], self.ceiling_mwh[-1]))

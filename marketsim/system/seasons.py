@@ -5,13 +5,15 @@ first dispatched in steps of a day, which gives each such store a path and a val
 """
 
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 
-from marketsim.system.parts import Battery, Periods, System
+from marketsim.system.parts import Battery, Cleared, Periods, System
 from marketsim.system.problem import EndValue, Problem
 from price_data.arrays import Floats
 
+_WEEK_HOURS = 168
 _DAYS_OFF = np.array([0.25, 0.5, 1, 2, 4])
 _PREMIUMS = np.array([0.0, 0.02, 0.06, 0.2, 0.5, 1.0])
 """A stock that is off the path by more than each of `_DAYS_OFF`, in days of discharging, is worth
@@ -34,10 +36,7 @@ class SeasonalPlan:
         ]
         if not self._rows:
             return
-        daily = _by_day(system, self._rows)
-        starts = np.array([battery.start_mwh for battery in daily.batteries])
-        never_online = np.empty((len(daily.plants), 0))
-        self._plan = Problem(daily, slice(0, daily.periods.count), starts, never_online).solve(None)
+        self._plan = _daily_dispatch(system, self._rows)
         for row, planned in zip(self._rows, self._plan.system.batteries, strict=True):
             if batteries[row].chooses_start:
                 batteries[row] = batteries[row].starting_at(planned.start_mwh)
@@ -48,8 +47,7 @@ class SeasonalPlan:
         periods, values = self.system.periods, {}
         for at, row in enumerate(self._rows if stop < periods.count else ()):
             battery, plan = self.system.batteries[row], self._plan
-            path = np.append(battery.start_mwh, plan.stored_mwh[at])
-            target = np.interp(stop / periods.per_day, np.arange(len(path)), path)
+            target = _stock_mwh(plan, at, stop / periods.per_day)
             value = plan.value_eur_mwh[at, stop // periods.per_day]
             off = _DAYS_OFF * 24 * battery.discharge_mw.max()
             full = battery.ceiling_mwh.max()
@@ -58,6 +56,38 @@ class SeasonalPlan:
             eur_mwh = value + np.concatenate([premiums[::-1], -premiums])
             values[row] = EndValue(np.diff(edges.clip(0, full)), eur_mwh.clip(0))
         return values
+
+
+def within_year(system: System, year: System) -> System:
+    """Return the system with reservoirs that begin and end at the levels that its `year` has then.
+
+    That holds for each reservoir whose levels are left to the dispatch.
+    """
+    rows = [row for row, it in enumerate(year.batteries) if _is_long(it, _WEEK_HOURS)]
+    plan, periods = _daily_dispatch(year, rows), system.periods
+    first = (periods.start - year.periods.start) / timedelta(days=1)
+    planned = {(it.name, it.kind): at for at, it in enumerate(plan.system.batteries)}
+    batteries = list(system.batteries)
+    for row, unit in enumerate(system.batteries):
+        if unit.chooses_start and unit.inflow_mwh is not None:
+            days = first, first + periods.count / periods.per_day
+            start, end = (_stock_mwh(plan, planned[unit.name, unit.kind], day) for day in days)
+            unit = unit.starting_at(start)
+            unit.floor_mwh[-1] = np.clip(end, unit.floor_mwh[0], unit.highest_end_mwh(periods))
+            batteries[row] = unit
+    return replace(system, batteries=tuple(batteries))
+
+
+def _stock_mwh(plan: Cleared, row: int, day: float) -> float:
+    path = np.append(plan.system.batteries[row].start_mwh, plan.stored_mwh[row])
+    return float(np.interp(day, np.arange(len(path)), path))
+
+
+def _daily_dispatch(system: System, rows: list[int]) -> Cleared:
+    daily = _by_day(system, rows)
+    starts = np.array([battery.start_mwh for battery in daily.batteries])
+    never_online = np.empty((len(daily.plants), 0))
+    return Problem(daily, slice(0, daily.periods.count), starts, never_online).solve(None)
 
 
 def _is_long(battery: Battery, hours: float) -> bool:
@@ -115,4 +145,5 @@ def _by_day(system: System, rows: list[int]) -> System:
         plants=plants,
         batteries=batteries,
         loads=(),
+        co2_cap_t=None,
     )

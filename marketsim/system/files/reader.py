@@ -18,6 +18,7 @@ from marketsim.system.grid.network import Network, open_network
 from marketsim.system.grid.supply import network_demand, network_plants, network_storage
 from marketsim.system.merging import merged
 from marketsim.system.parts import Battery, Periods, Plant, System
+from marketsim.system.seasons import within_year
 from marketsim.system.sizes import check_series
 from price_data.arrays import Floats
 from price_data.calendar.time_grid import TimeGrid
@@ -27,7 +28,7 @@ from price_data.tables.series import FileSeries
 from price_data.tables.table import Table
 from price_data.time_units import STEP_MINUTES, STEPS_PER_HOUR
 
-_UNDATED = date(2019, 1, 1)
+_UNDATED, _YEAR_DAYS = date(2019, 1, 1), 365
 
 
 class SystemReader:
@@ -39,6 +40,7 @@ class SystemReader:
         self.hints = Hints("system.", self.keys.timezone, self.keys.date_order)
         self.notes: list[str] = []
         self.is_synthetic = False
+        self._demand_days: TimeGrid | None = None
         grid = self.keys.redispatch
         self.network = open_network(grid, self.keys.date_order, files) if grid else None
 
@@ -87,6 +89,37 @@ class SystemReader:
         self._note_implausible(system, len(demand))
         return merged(system, keys.units_per_kind, notes) if keys.units_per_kind else system
 
+    def with_seasons(self, system: System) -> System:
+        """Return a part of a year with the levels that its reservoirs have in the whole year.
+
+        Otherwise they would have to refill in a winter week, and could keep nothing from a thaw.
+        """
+        days, covered = system.periods.grid, self._demand_days
+        is_open = any(it.chooses_start and it.inflow_mwh is not None for it in system.batteries)
+        if not (is_open and covered and days.days < _YEAR_DAYS <= covered.days):
+            return system
+        length = timedelta(_YEAR_DAYS - 1)
+        first = max(days.start.replace(month=1, day=1), days.end - length)
+        first = max(min(first, covered.end - length), covered.start)
+        keys = self.keys.model_copy(update={"year": self.keys.year or days.start.year})
+        update = {"start": first, "end": first + length, "system": keys}
+        reader = SystemReader(
+            self.scenario.model_copy(update=update), InputFiles(self.files.source)
+        )
+        try:
+            year = reader.system()
+        except InputError as error:
+            self.notes.append(
+                "Reservoirs end at least as full as they start, whatever the season, since the "
+                f"files do not give the whole year. {error}"
+            )
+            return system
+        self.notes.append(
+            "Reservoirs begin and end at the levels of a daily dispatch without cars, from "
+            f"{first} to {first + length}. Set initial_soc or final_soc for other levels."
+        )
+        return within_year(system, year)
+
     def _path(self, key: str) -> Path:
         return self.files.find(("system", key), getattr(self.keys, key))
 
@@ -126,6 +159,7 @@ class SystemReader:
         stop = max(int(series.quarters[-1]) + series.length for series in demand)
         start = datetime.fromtimestamp(first * 60 * STEP_MINUTES, UTC)
         whole = Periods(start, STEP_MINUTES, stop - first)
+        self._demand_days = whole.grid
         return self._within_dates(whole, length * STEP_MINUTES, str(demand[0].path))
 
     def _within_dates(self, whole: Periods, minutes: int, file: str) -> Periods:

@@ -155,9 +155,7 @@ def read_reservoirs(
 def _check_ends(table: Table, units: list[Battery], periods: Periods) -> tuple[Battery, ...]:
     """Return the units, unless the run is too short for one to reach its `final_soc`."""
     for row, unit in enumerate(units):
-        inflow_mwh = 0 if unit.inflow_mwh is None else unit.inflow_mwh.sum()
-        most_mwh = unit.charge_mw.sum() * periods.hours * unit.charge_efficiency + inflow_mwh
-        if unit.floor_mwh[-1] > (unit.start_mwh + most_mwh) * (1 + 1e-12):
+        if unit.floor_mwh[-1] > unit.highest_end_mwh(periods) * (1 + 1e-12):
             table.fail(row, "the run is too short to fill up from initial_soc to final_soc.")
     return tuple(units)
 
