@@ -12,7 +12,7 @@ import polars as pl
 
 from marketsim.audit.evidence import SAME_CSV, SAVINGS, WHOLE, Findings
 from marketsim.audit.grid import check_grid
-from marketsim.audit.system_market import AuditedMarket, exceeds
+from marketsim.audit.system_market import AuditedMarket, Rows, exceeds
 from marketsim.runs.measures import YEARLY_BILL
 from marketsim.runs.reading import collected, scan_run_table
 from marketsim.runs.results import SystemResults, is_of_1_0
@@ -20,6 +20,7 @@ from marketsim.runs.schemas import MARKET_SCHEMAS
 from marketsim.scenario.pools import PoolKeys
 from marketsim.scenario.system import NO_CARS, OPTIMAL
 from marketsim.system.parts import CARS, LINK, PLANT, RENEWABLE, STORAGE, SURPLUS, UNSERVED
+from marketsim.system.sizing import MOST_GAP
 from price_data.arrays import Bools, Floats, Ints
 from price_data.files.reading import read_text
 from price_data.files.writing import as_csv
@@ -178,26 +179,23 @@ def _check_duals(market: AuditedMarket) -> None:
     margin = price - dispatch["eur_mwh"] - co2_eur_t * dispatch.static("co2_t_mwh")
     least, idle = dispatch.static("min_load"), dispatch.static("part_load_eur_mwh")
     most = np.where((least > 0) | (idle > 0), online, dispatch["available_mw"])
-    breaks = _would_move(margin + idle, mw, least * online, most)
-    breaks &= market.has_role(PLANT, RENEWABLE)
-    market.require("plants run if and only if the price covers their cost", dispatch, ~breaks)
+    missed = _missed(margin + idle, mw, least * online, most) * market.has_role(PLANT, RENEWABLE)
+    _none_missed(market, "plants run if and only if the price covers their cost", dispatch, missed)
 
     is_link, other_end = market.has_role(LINK), _same_link(market) & ~np.eye(len(mw), dtype=bool)
-    has_room = exceeds(dispatch["available_mw"], mw)
-    breaks = (price - other_end @ price > _TOLERANCE_EUR_MWH) & has_room
-    market.require("prices differ only across full links", dispatch, ~(breaks & is_link))
+    missed = _missed(price - other_end @ price, mw, mw, dispatch["available_mw"]) * is_link
+    _none_missed(market, "prices differ only across full links", dispatch, missed)
 
     highest, rule = market.keys.unserved_eur_mwh, "load is unserved only at the highest price"
-    breaks = (price < highest - _TOLERANCE_EUR_MWH) & exceeds(mw, 0) & market.has_role(UNSERVED)
-    market.require(rule, dispatch, ~breaks)
+    missed = _missed(price - highest, mw, 0.0, mw) * market.has_role(UNSERVED)
+    _none_missed(market, rule, dispatch, missed)
     market.require(rule, market.prices, market.prices["price"] <= highest + _TOLERANCE_EUR_MWH)
-    breaks = (price > _TOLERANCE_EUR_MWH) & exceeds(0, mw) & market.has_role(SURPLUS)
-    market.require("nothing is spilt at a price above 0", dispatch, ~breaks)
+    missed = _missed(price, mw, mw, 0 * mw) * market.has_role(SURPLUS)
+    _none_missed(market, "nothing is spilt at a price above 0", dispatch, missed)
 
-    cap = market.keys.co2_cap_t
-    is_slack = cap is None or exceeds(cap, dispatch["co2_t"].sum())
-    holds = co2_eur_t >= -_TOLERANCE_EUR_MWH and not (is_slack and co2_eur_t > _TOLERANCE_EUR_MWH)
-    market.require("the CO2 cap has a price only if it binds", "summary", holds)
+    cap, co2_t = market.keys.co2_cap_t, dispatch["co2_t"].sum(keepdims=True)
+    missed = _missed(co2_eur_t + 0 * co2_t, co2_t, 0.0, co2_t + 1e18 if cap is None else cap)
+    _none_missed(market, "the CO2 cap has a price only if it binds", "summary", missed)
     _check_storage_duals(market)
     _check_investment(market, co2_eur_t)
 
@@ -212,25 +210,25 @@ def _check_storage_duals(market: AuditedMarket) -> None:
     buying = value * storage.static("charge_efficiency") - price - storage.static("charge_eur_mwh")
     selling = price - value / storage.static("discharge_efficiency")
     selling -= storage.static("discharge_eur_mwh")
-    breaks = _would_move(buying, storage["charge_mw"], 0.0, storage["max_charge_mw"])
-    breaks |= _would_move(selling, storage["discharge_mw"], 0.0, storage["max_discharge_mw"])
+    missed = _missed(buying, storage["charge_mw"], 0.0, storage["max_charge_mw"])
+    missed += _missed(selling, storage["discharge_mw"], 0.0, storage["max_discharge_mw"])
     # A connection that cars share has a price of its own, which the tables do not hold.
     limited = [pool.name for pool in market.scenario.pools if pool.connection_kw]
     shares = np.isin(storage.static("unit"), limited) & (storage.static("kind") == CARS)
     is_free = ~(shares & (market.keys.fleet != "aggregate")) & ~storage["held_one_way"].astype(bool)
-    market.require(rule, storage, ~(breaks & is_free))
+    _none_missed(market, rule, storage, missed * is_free)
 
-    breaks = _would_move(-value, storage["spill_mwh"], 0.0, storage["inflow_mwh"])
-    market.require("water is spilt only where it has no value", storage, ~breaks)
+    missed = _missed(-value, storage["spill_mwh"], 0.0, storage["inflow_mwh"])
+    _none_missed(market, "water is spilt only where it has no value", storage, missed)
 
     before, later = _period_before(market), np.zeros(value.shape)
     rows, periods = np.nonzero(before >= 0)
     later[rows, before[rows, periods]] = value[rows, periods]
     bounds = storage["floor_mwh"], storage["ceiling_mwh"]
-    breaks = _would_move(later - value, storage["stored_mwh"], *bounds)
+    missed = _missed(later - value, storage["stored_mwh"], *bounds)
     seams = market.results.info["system"]["seams"][market.strategy]
-    breaks[:, np.isin(np.arange(market.periods.count) + 1, seams)] = False
-    market.require("a stock's value changes only at its bounds", storage, ~breaks)
+    missed[:, np.isin(np.arange(market.periods.count) + 1, seams)] = 0
+    _none_missed(market, "a stock's value changes only at its bounds", storage, missed)
 
 
 def _check_investment(market: AuditedMarket, co2_eur_t: float) -> None:
@@ -238,14 +236,23 @@ def _check_investment(market: AuditedMarket, co2_eur_t: float) -> None:
     units = market.units
     earned = (units["revenue_eur"] - units["cost_eur"] - co2_eur_t * units["co2_t"]).to_numpy()
     invested, mw = units["investment_eur"].to_numpy(), units["mw"].to_numpy()
-    pays = earned >= invested * (1 - 1e-4) - _TOLERANCE_EUR_MWH * mw * market.periods.count
-    is_exempt = (invested == 0) | (units["role"] == CARS).to_numpy()
-    market.require("what is built earns its cost", "units", is_exempt | pays)
+    lacks = invested * (1 - 1e-4) - _TOLERANCE_EUR_MWH * mw * market.periods.count - earned
+    is_chosen = (invested > 0) & (units["role"] != CARS).to_numpy()
+    _none_missed(market, "what is built earns its cost", "units", lacks.clip(0) * is_chosen)
 
 
-def _would_move(margin: Floats, level: Floats, least: Floats | float, most: Floats) -> Bools:
+def _missed(margin: Floats, level: Floats, least: Floats | float, most: Floats | float) -> Floats:
+    """Return margin × distance, wherever a unit would rather be at one of its bounds."""
     rises = (margin > _TOLERANCE_EUR_MWH) & exceeds(most, level)
-    return np.asarray(rises | ((margin < -_TOLERANCE_EUR_MWH) & exceeds(level, least)))
+    falls = (margin < -_TOLERANCE_EUR_MWH) & exceeds(level, least)
+    return np.where(rises | falls, margin * (np.where(rises, most, least) - level), 0.0)
+
+
+def _none_missed(market: AuditedMarket, rule: str, rows: Rows | str, missed: Floats) -> None:
+    """Require that no profit is missed, or no more in all than the gap that sizing may leave."""
+    has_gap = market.strategy in market.results.info["system"].get("gaps_eur", {})
+    allowed_eur = has_gap * MOST_GAP * abs(market.summary["system_cost_eur"][0])
+    market.require(rule, rows, (missed == 0) | (missed.sum() * market.hours <= allowed_eur))
 
 
 def _check_summary(market: AuditedMarket) -> None:

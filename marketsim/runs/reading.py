@@ -103,6 +103,7 @@ class _System(BaseModel):
     periods: int = Field(ge=1, le=MOST_DAYS * STEPS_PER_DAY)
     zones: list[str]
     seams: dict[str, list[int]]
+    gaps_eur: dict[str, float] = {}
     references_eur: dict[str, dict[str, float]]
     references_eur_per_year: dict[str, dict[str, float]] = {}
 

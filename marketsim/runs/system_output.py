@@ -71,6 +71,8 @@ def system_output(
 def _info(inputs: SystemInputs, accounts: "_SystemAccounts") -> dict[str, Any]:
     """Return the entries of `run.json` that only a system's run has."""
     periods, generated = inputs.system.periods, inputs.trading and inputs.trading.synthetic_pools
+    gaps = {name: it.cleared.gap_eur for name, it in accounts.counterfactuals.items()}
+    gaps_eur = {name: eur for name, eur in gaps.items() if eur is not None}
     return {
         "synthetic": {
             "prices": inputs.is_synthetic,
@@ -87,6 +89,7 @@ def _info(inputs: SystemInputs, accounts: "_SystemAccounts") -> dict[str, Any]:
                 strategy: accounts.counterfactuals[strategy].cleared.seams.tolist()
                 for strategy in inputs.reported
             },
+            **({"gaps_eur": gaps_eur} if gaps_eur else {}),
             **accounts.references(),
         },
     }

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from threading import Event
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from agents.portfolio.ledger import Ledger
 from agents.portfolio.pool import Pool, Strategy
@@ -83,6 +84,7 @@ def dispatch_strategies(
             progress(sum(done.values()) / len(done))
 
         cleared, uses = dispatch(inputs, fleets, strategy, report), {}
+        report(1.0)
         for keys, pool in zip(inputs.scenario.pools, inputs.pools, strict=True):
             charging = strategy if strategy == OPTIMAL else keys.strategy_under(strategy)
             shares = inputs.zone_shares[pool.name]
@@ -91,7 +93,8 @@ def dispatch_strategies(
 
     names = list(reversed(done))  # The slowest dispatches start first.
     try:
-        return dict(zip(names, map_in_threads(market_under, names, workers), strict=True))
+        with threadpool_limits(1, "blas"):  # Each strategy has a core of its own.
+            return dict(zip(names, map_in_threads(market_under, names, workers), strict=True))
     finally:
         is_over.set()  # After an interrupt, each thread then ends with its slice.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from marketsim.system.parts import Battery, Cleared, System
-from marketsim.system.problem import Bid, Problem
+from marketsim.system.problem import Bid, Problem, Span
 from marketsim.system.seasons import SeasonalPlan
 from price_data.arrays import Floats
 
@@ -23,10 +23,11 @@ def clear(system: System, slice_days: int | None, progress: Callable[[float], No
     """Dispatch a system at once, or in slices of `slice_days` that each look one slice ahead."""
     count = system.periods.count
     length = count if slice_days is None else slice_days * system.periods.per_day
-    rolling = RollingDispatch(system, length, is_whole=2 * length >= count)
+    if 2 * length >= count:
+        return Problem(system, progress=progress).solve()
+    rolling = RollingDispatch(system, length)
     while rolling.done < count:
-        is_last = rolling.done + 2 * length >= count
-        rolling.advance(count if is_last else rolling.done + length)
+        rolling.advance(count if rolling.done + 2 * length >= count else rolling.done + length)
         progress(rolling.done / count)
     return rolling.whole()
 
@@ -50,15 +51,15 @@ class RollingDispatch:
     """Clears a system slice by slice. Stocks and online capacity carry over to the next slice.
 
     Each slice looks `ahead` by so many periods. A plan for the seasons values what reservoirs and
-    other long storage hold after that, unless the first slice `is_whole` run.
+    other long storage hold after that.
 
     Attributes:
         filled_mwh: What the last slice filled of each of its bids.
     """
 
-    def __init__(self, system: System, ahead: int, is_whole: bool = False) -> None:
-        self._seasons = None if is_whole else SeasonalPlan(system, ahead)
-        system = self._seasons.system if self._seasons else system
+    def __init__(self, system: System, ahead: int) -> None:
+        self._seasons = SeasonalPlan(system, ahead)
+        system = self._seasons.system
         self.system, self.done, self._ahead = system, 0, ahead
         self.filled_mwh: list[Floats] = []
         self._pieces: list[Cleared] = []
@@ -78,9 +79,8 @@ class RollingDispatch:
         if end < system.periods.count:
             pairs = zip(system.batteries, self._viable, strict=True)
             system = replace(system, batteries=tuple(_ending_within(*pair, end) for pair in pairs))
-        before = self._stored_mwh, self._online_mw
-        values = self._seasons.end_values(end) if self._seasons else None
-        problem = Problem(system, slice(self.done, end), *before, bids, values)
+        span = Span(slice(self.done, end), self._stored_mwh, self._online_mw)
+        problem = Problem(system, span, bids, self._seasons.end_values(end))
         cleared, self._last = problem.solve(self._last), problem
         self.filled_mwh = problem.filled_mwh
         fixed: dict[str, Any] = {name: getattr(cleared, name)[:, :kept].copy() for name in _SERIES}

@@ -264,6 +264,7 @@ class Cleared:
         co2_eur_t: The dual of the CO2 cap.
         held_one_way: Where one direction of a battery was shut, so that it burns no energy.
         seams: The first period of each time slice but the first.
+        gap_eur: By how much the cost may exceed the optimum, or None if it is the optimum.
     """
 
     system: System
@@ -281,6 +282,7 @@ class Cleared:
     co2_eur_t: float
     held_one_way: Bools
     seams: Ints = field(default_factory=lambda: np.empty(0, int))
+    gap_eur: float | None = None
 
 
 def excess_mw(flow: str) -> pl.Expr:

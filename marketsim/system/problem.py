@@ -5,7 +5,7 @@ objective is in euros, so the dual of a balance is a price. In the equations, t 
 is its length in hours.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,12 +15,15 @@ from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Milp
 from marketsim.system.blocks import TIE_EUR_MWH, BatteryColumns, add_battery, add_plant
 from marketsim.system.parts import POWER, Battery, Cleared, System
+from marketsim.system.sizing import SizingSolver
 from price_data.arrays import Bools, Floats, Ints
 from price_data.errors import InputError
 
 _DUST_MWH = 1e-7
 _MOST_PERIODS_FOR_SIMPLEX = 600
 """With adoption, the simplex equals interior point at 500 and takes twice as long at 1,000."""
+_MOST_WORK_FOR_HIGHS = 1_000_000
+"""HiGHS takes about half a minute where the sizes times the columns are this many."""
 
 
 class Bid(NamedTuple):
@@ -31,6 +34,14 @@ class Bid(NamedTuple):
     limit_eur_mwh: Floats
 
 
+class Span(NamedTuple):
+    """Some periods of a run, with what was stored and what was online before them."""
+
+    periods: slice
+    stored_mwh: Floats  # by battery
+    online_mw: Floats  # by plant and earlier period
+
+
 class EndValue(NamedTuple):
     """What a battery's last stock is worth: layers from empty to full, each worth less per MWh."""
 
@@ -39,7 +50,7 @@ class EndValue(NamedTuple):
 
 
 class Problem:
-    """The linear problem of one span of periods, given the stocks and online capacity before it.
+    """The linear problem of a system's whole run, or of a `part` of it.
 
     It minimises the cost of output, starts, part load, storage, unserved load and investment,
     less the `end_values`, which are given by the battery's number.
@@ -48,12 +59,16 @@ class Problem:
     def __init__(
         self,
         system: System,
-        span: slice,
-        stored_mwh: Floats,
-        online_mw: Floats,
+        part: Span | None = None,
         bids: Sequence[Bid] = (),
         end_values: Mapping[int, EndValue] | None = None,
+        progress: Callable[[float], None] = lambda share: None,
     ) -> None:
+        span, stored_mwh, online_mw = part or Span(
+            slice(0, system.periods.count),
+            np.array([battery.start_mwh for battery in system.batteries]),
+            np.empty((len(system.plants), 0)),
+        )
         self.system, self.span, self.count = system, span, span.stop - span.start
         milp, periods = Milp(), system.periods
         self.plants = [
@@ -77,11 +92,22 @@ class Problem:
             last = milp.add_rows(0, 0, (self.batteries[row].flows.stock[-1:], -1))
             milp.add_terms(last.repeat(len(mwh)), layers, 1)
         self._width = milp.width
-        # A size appears in every period's rows, which slows the simplex.
-        is_long = self.count > _MOST_PERIODS_FOR_SIMPLEX
-        method = "ipm" if is_long and system.can_expand else "simplex"
+        self._relaxation = self._solver(milp, progress)
+
+    def _solver(self, milp: Milp, progress: Callable[[float], None]) -> Relaxation | SizingSolver:
+        """Return the fastest solver. A size stands in every period's rows, which slows HiGHS."""
+        step_mw = 10 ** np.floor(np.log10(1e-6 * np.abs(self.system.demand_mw).max(initial=1)))
+        steps = {int(it.size[0]): step_mw for it in self.plants if it.size is not None} | {
+            int(column[0]): 1e-6 if battery.pool else step_mw
+            for battery, columns in self._battery_columns
+            for column in columns.sizes.values()
+        }
+        if len(steps) * milp.width > _MOST_WORK_FOR_HIGHS:
+            sizes = np.array(list(steps)), np.array(list(steps.values()))
+            return SizingSolver(milp, self.count, *sizes, progress)
+        method = "ipm" if steps and self.count > _MOST_PERIODS_FOR_SIMPLEX else "simplex"
         # Presolve takes twice as long as the simplex.
-        self._relaxation = Relaxation(milp, presolve="off", solver=method)
+        return Relaxation(milp, presolve="off", solver=method)
 
     def _add_balances(self, milp: Milp) -> Ints:
         """Add each zone's balance in each period (Kern and Kigle 2022, eq. 14).
@@ -171,11 +197,12 @@ class Problem:
                 mwh = load.import_mw[self.span] * self.system.periods.hours
                 milp.add_terms(self.balances[load.zone], size.repeat(self.count), mwh)
 
-    def solve(self, previous: "Problem | None") -> Cleared:
+    def solve(self, previous: "Problem | None" = None) -> Cleared:
         """Return the dispatch. The previous slice's basis saves nine simplex steps in ten."""
         relaxation, shut = self._relaxation, np.zeros(self._width, bool)
-        if previous:
-            relaxation.start_from(previous._relaxation)
+        last = previous._relaxation if previous else None
+        if isinstance(relaxation, Relaxation) and isinstance(last, Relaxation):
+            relaxation.start_from(last)
         while True:
             solution = relaxation.solve()
             if solution.values is None or solution.duals is None:
@@ -187,7 +214,9 @@ class Problem:
                 )
             if not len(closed := self._both_ways(solution.values)):
                 self.filled_mwh = [solution.values[columns] for columns in self._bids]
-                return self._cleared(solution.values, solution.duals, shut)
+                cleared = self._cleared(solution.values, solution.duals, shut)
+                gap_eur = max(solution.objective - solution.bound, 0.0)
+                return replace(cleared, gap_eur=None if solution.is_optimal else gap_eur)
             relaxation.set_bounds(closed, 0, 0)
             shut[closed] = True
 

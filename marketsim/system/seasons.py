@@ -36,7 +36,7 @@ class SeasonalPlan:
         ]
         if not self._rows:
             return
-        self._plan = _daily_dispatch(system, self._rows)
+        self._plan = Problem(_by_day(system, self._rows)).solve()
         for row, planned in zip(self._rows, self._plan.system.batteries, strict=True):
             if batteries[row].chooses_start:
                 batteries[row] = batteries[row].starting_at(planned.start_mwh)
@@ -64,7 +64,7 @@ def within_year(system: System, year: System) -> System:
     That holds for each reservoir whose levels are left to the dispatch.
     """
     rows = [row for row, it in enumerate(year.batteries) if _is_long(it, _WEEK_HOURS)]
-    plan, periods = _daily_dispatch(year, rows), system.periods
+    plan, periods = Problem(_by_day(year, rows)).solve(), system.periods
     first = (periods.start - year.periods.start) / timedelta(days=1)
     planned = {(it.name, it.kind): at for at, it in enumerate(plan.system.batteries)}
     batteries = list(system.batteries)
@@ -81,13 +81,6 @@ def within_year(system: System, year: System) -> System:
 def _stock_mwh(plan: Cleared, row: int, day: float) -> float:
     path = np.append(plan.system.batteries[row].start_mwh, plan.stored_mwh[row])
     return float(np.interp(day, np.arange(len(path)), path))
-
-
-def _daily_dispatch(system: System, rows: list[int]) -> Cleared:
-    daily = _by_day(system, rows)
-    starts = np.array([battery.start_mwh for battery in daily.batteries])
-    never_online = np.empty((len(daily.plants), 0))
-    return Problem(daily, slice(0, daily.periods.count), starts, never_online).solve(None)
 
 
 def _is_long(battery: Battery, hours: float) -> bool:
