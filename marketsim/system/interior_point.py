@@ -100,7 +100,7 @@ class StagedLp:
             values, duals = self._fixed.copy(), np.zeros(self._height)
             values[self._free], duals[self._rows] = x[-len(self._free) :] * self._scale, -y
             cost, bound = self._constant + c @ x, self._constant - b @ y - h @ z
-            yield Solution(values, cost, bound, False, duals), max(s @ z, abs(cost - bound))
+            yield Solution(values, cost, bound, False, duals), float(max(s @ z, abs(cost - bound)))
             try:
                 point = self._step(point, c + a.T @ y + g.T @ z, b - a @ x, h - g @ x - s)
             except (np.linalg.LinAlgError, ValueError):
