@@ -27,7 +27,7 @@ class AuditedFees:
     def __init__(self, pool: AuditedPool) -> None:
         self.pool, self.keys = pool, pool.fees
         self.vat = self.keys.vat or 0.0
-        self.places: list[str] = list(pool.keys.charge_at) or ["home"]
+        self.places: list[str] = pool.keys.charging_places or ["home"]
 
     def on(self, flow: str) -> list[ComponentKeys]:
         """Return the components that are charged per MWh of `import`, `export` or `trade`."""

@@ -220,7 +220,7 @@ def _meter_fees(
     if not (names or fees.vat):
         return None
     eur_mwh = np.array([tables[name] for name in names]).reshape(-1, len(CHARGING_PLACES), stop)
-    places = [CHARGING_PLACES.index(place) for place in pool.charge_at or ["home"]]
+    places = [CHARGING_PLACES.index(place) for place in pool.charging_places or ["home"]]
     if (eur_mwh[:, places] == eur_mwh[:, places[:1]]).all():
         eur_mwh, places = eur_mwh[:, places[:1]], [0]
     imported, exported = (part.copy() for part in np.split(eur_mwh, [len(on_import)]))
@@ -256,7 +256,7 @@ def _unused_fee_notes(
     fees: FeesKeys, pool: PoolKeys, tables: dict[str, Floats], tariff: Tariff, grid: TimeGrid
 ) -> list[str]:
     """Return a note on each fee or refund that is set for the pool, but has no effect."""
-    notes, places = [], [CHARGING_PLACES.index(place) for place in pool.charge_at]
+    notes, places = [], [CHARGING_PLACES.index(place) for place in pool.charging_places]
     unrefunded = [refund.name for refund in tariff.refunds if not refund.eur_mwh]
     for fee in fees.components:
         if fee.name not in tables or not _is_for(fee, pool):

@@ -201,6 +201,7 @@ def _short_run(scenario: Scenario, moment: datetime, cars: int) -> Scenario:
             "size": None if keys.vehicle.file else cars,
             "strategies": keys.strategies[-1:],
             "charge_at": ["home"],
+            "charge_at_stops_over_hours": None,
             "plug_in_probability": 1.0,
             "final_soc": None,
         }

@@ -118,9 +118,16 @@ class PoolReader:
         if profiles.starts_full and "initial_soc" not in keys.model_fields_set:
             filled_in["initial_soc"] = keys.max_soc
         self.resolved.append(keys := keys.model_copy(update=filled_in))
-        trips = profiles.plug_in(
-            keys.charge_at, keys.plug_in_probability, self.grid, self.scenario.seed, keys.drawn_as
-        )
+        places, hours = keys.charge_at, keys.charge_at_stops_over_hours
+        draws = keys.plug_in_probability, self.grid, self.scenario.seed, keys.drawn_as
+        trips = profiles.plug_in(places, *draws, hours)
+        if hours is not None and np.array_equal(
+            profiles.at_charger(places, hours), profiles.at_charger(places)
+        ):
+            self.notes.append(
+                f'charge_at_stops_over_hours adds no charger to pool "{keys.name}". Its cars make '
+                "no such stop outside charge_at, or its mobility file has them unplugged there."
+            )
         if not trips.charger.any():
             self.notes.append(f'No car of pool "{keys.name}" ever plugs in: see its charge_at.')
         tariff, notes = build_tariff(self.scenario, keys, self.calendar, self.zone, self.files)

@@ -285,7 +285,7 @@ def _energy_prices(scenario: Scenario, market: Floats, pool: Pool, index: int) -
 
 
 def _places(scenario: Scenario, index: int) -> Sequence[str]:
-    return scenario.fleets[index].charge_at or ["home"]
+    return scenario.fleets[index].charging_places or ["home"]
 
 
 def _at_place(eur_mwh: Floats, place: str) -> Floats:

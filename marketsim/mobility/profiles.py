@@ -10,7 +10,7 @@ from agents.portfolio.trips import Itineraries
 from marketsim.scenario.seeds import stream
 from price_data.arrays import Bools, Floats, Ints
 from price_data.calendar.time_grid import TimeGrid
-from price_data.time_units import STEP_MICROSECONDS
+from price_data.time_units import STEP_HOURS, STEP_MICROSECONDS
 
 HOME, WORK, PUBLIC, DRIVING = range(len(PLACES))
 _DRAWS_PER_BLOCK = 8192
@@ -42,13 +42,16 @@ class Profiles:
     """Whether the source counts energy from a full battery."""
 
     def plug_in(
-        self, charge_at: Collection[str], probability: float, grid: TimeGrid, seed: int, pool: str
+        self,
+        charge_at: Collection[str],
+        probability: float,
+        grid: TimeGrid,
+        seed: int,
+        pool: str,
+        stops_over_hours: float | None = None,
     ) -> Itineraries:
         """Return when the cars are plugged in, if drivers do so with this probability per stay."""
-        has_charger = np.array([place in charge_at for place in PLACES])
-        plugged = has_charger[self.place] & (self.driving_kwh == 0)
-        if self.unplugged is not None:
-            plugged &= ~self.unplugged
+        plugged = self.at_charger(charge_at, stops_over_hours)
         if probability < 1:
             for name, first, stop in zip(self.names, self.offsets, self.offsets[1:], strict=False):
                 # A stay is identified by its end, which is the same whenever the run starts.
@@ -59,6 +62,31 @@ class Profiles:
         first_step = self.first_step.astype(np.int32, copy=False)
         charger = ((self.place + 1) * plugged).astype(np.int8)
         return Itineraries(offsets, first_step, charger, self.driving_kwh, self.stop)
+
+    def at_charger(self, places: Collection[str], stops_over_hours: float | None = None) -> Bools:
+        """Mark the segments in which a car can plug in: at these places, and at all longer stops.
+
+        The rule by length of stop is that of Taljegard et al. 2021, section 2.5.
+        """
+        is_parked = (self.place != DRIVING) & (self.driving_kwh == 0)
+        has_charger = np.array([place in places for place in PLACES])[self.place]
+        if stops_over_hours is not None:
+            has_charger |= self._stop_hours(is_parked) > stops_over_hours
+        can_plug_in: Bools = has_charger & is_parked
+        return can_plug_in if self.unplugged is None else can_plug_in & ~self.unplugged
+
+    def _stop_hours(self, is_parked: Bools) -> Floats:
+        """Return for each parked segment the time from the trip before it to the trip after it.
+
+        It is infinite for a stop whose beginning or end lies outside the profiles.
+        """
+        firsts, lasts = self.offsets[:-1], self.offsets[1:] - 1
+        hours = np.diff(self.first_step, append=0) * STEP_HOURS
+        hours[firsts] = hours[lasts] = np.inf
+        begins = np.diff(is_parked, prepend=False)
+        begins[firsts] = True
+        stop = np.cumsum(begins)
+        return np.asarray(np.bincount(stop, hours)[stop], float)
 
 
 def parked_profiles(size: int, stop: int) -> Profiles:

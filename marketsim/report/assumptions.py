@@ -405,7 +405,9 @@ def _cars(pool: PoolKeys, results: Results) -> Iterator[str]:
 
 def _mobility_and_chargers(pool: PoolKeys, results: Results) -> str:
     origin = " (synthetic)" if pool.name in results.info["synthetic"]["mobility"] else ""
-    places = ", ".join(pool.charge_at) or "none"
+    hours = pool.charge_at_stops_over_hours
+    stops = [] if hours is None else [f"every stop of more than {hours:g} h"]
+    places = ", ".join([*pool.charge_at, *stops]) or "none"
     return f"Mobility: {_file_name(pool.mobility)}{origin}. Chargers: {places}"
 
 

@@ -18,6 +18,7 @@ from marketsim.scenario.kinds import (
     Timezone,
 )
 from price_data.tables.times import DateOrder
+from price_data.tariffs.tariff import CHARGING_PLACES
 
 CAR_KEYS = (
     "capacity_kwh",
@@ -95,6 +96,9 @@ class PoolKeys(Keys):
     """The least power in kW at which a managed car runs in a quarter hour, if it runs at all."""
     charge_at: Several[Literal["home", "work", "public"]] = Field(default=["home"])
     """The places that have a charger: any of `home`, `work` and `public`."""
+    charge_at_stops_over_hours: float | None = Field(default=None, ge=0, le=168)
+    """If set, there is also a charger at [every stop](../how-to/mobility.md#where-cars-charge) that
+    lasts longer than this many hours, whatever its place. Homes and sites cannot have it."""
     plug_in_probability: Share = 1.0
     """The probability that a driver plugs in on arriving at a charger."""
     forgotten_plug_probability: Share = 0
@@ -160,6 +164,12 @@ class PoolKeys(Keys):
     def has_surprises(self) -> bool:
         late, early = self.late_return_probability, self.early_departure_probability
         return bool(late or early or self.forgotten_plug_probability)
+
+    @property
+    def charging_places(self) -> list[str]:
+        """The places at which a car may be plugged in, beginning with those of `charge_at`."""
+        anywhere = () if self.charge_at_stops_over_hours is None else CHARGING_PLACES
+        return list(dict.fromkeys([*self.charge_at, *anywhere]))
 
     @property
     def drawn_as(self) -> str:

@@ -238,6 +238,11 @@ class HomeKeys(PoolKeys):
             raise ValueError(f"has unplanned trips, which do not work together with {key}")
         if len(self.charge_at) > 1:
             raise ValueError("has several places in charge_at. Give the one where its meter is")
+        if self.charge_at_stops_over_hours is not None:
+            raise ValueError(
+                "has charge_at_stops_over_hours, but a stop elsewhere is not behind its meter. "
+                "Leave the key out, or make these cars one of the [[pools]]"
+            )
         return self
 
 

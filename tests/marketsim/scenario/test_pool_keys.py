@@ -18,7 +18,7 @@ READING_MOBILITY = """
 """These shape the driving profiles before any model sees them. The report names only the file."""
 BASIC = """
     name vehicle mobility size strategies charge_at plug_in_probability departure_soc safety_soc
-    max_soc initial_soc final_soc public_eur_mwh wear_eur_mwh
+    max_soc initial_soc final_soc public_eur_mwh wear_eur_mwh charge_at_stops_over_hours
 """
 """Every model follows these, and the report gives them in its sentences or tables."""
 DETAILS = """
