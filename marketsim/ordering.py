@@ -148,7 +148,7 @@ def _delivered(
     trips: Availability, plan_kwh: Floats, start_kwh: Floats, stop: int
 ) -> tuple[Floats, FleetTables]:
     """Follow a plan from step 0 up to `stop`, and return the stocks then and the tables."""
-    stock_kwh, unused = start_kwh.copy(), np.zeros((6, *plan_kwh.shape))
+    stock_kwh, unused = start_kwh.copy(), np.zeros((7, *plan_kwh.shape))
     tables = FleetTables(trips.charger, trips.driving_kwh, trips.beyond_kwh, plan_kwh, *unused)
     follow_plan(trips.cars, tables, stock_kwh, 0, stop)
     return stock_kwh, tables

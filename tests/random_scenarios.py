@@ -112,7 +112,8 @@ _OF_METERS = {
     "trade": [True],
     "traded_fee_eur_mwh": [5],
     "foresight": ["full"],
-    "battery": [{}, {"capacity_kwh": 12, "use_eur_mwh": 20}],
+    "battery": [{}, {"capacity_kwh": 12, "use_eur_mwh": 20}, {"self_discharge_per_hour": 0.02}],
+    "self_discharge_per_hour": [0.001, 0.05],
     "heat_pump": [{}, {"electric_kw": 0.4, "storage_kwh": 0}, {"cop": 3}],
     "represents": [1000],
     "wear_eur_mwh": [15],
@@ -185,6 +186,8 @@ def meter_worlds(draw, with_reserves=False):
     keys = draw(_some(_OF_METERS, 8))
     if keys.get("connection_kw") == 1:
         keys.pop("min_power_kw", None)
+    if with_reserves or keys.keys() & {"max_hours_per_day", "max_cycles_per_year"}:
+        keys.pop("self_discharge_per_hour", None)
     if kind == "records":
         arrivals = times.gather(rng.integers(0, len(times), 5)) - timedelta(hours=1)
         stays = pl.Series(rng.integers(70, 700, 5) * 60_000_000).cast(pl.Duration("us"))

@@ -1,6 +1,5 @@
 """Check a sample of the fast solver's plans against the MILP."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +18,7 @@ from agents.planning.objective import objective_eur, stocks, violation_kwh
 from agents.planning.problem import PoolProblem, Window
 from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Limits
-from agents.planning.solvers.workers import Workers
+from agents.planning.solvers.workers import Workers, thread_seconds
 from agents.planning.windows import read_plan, window_of
 from price_data.arrays import Bools, Floats
 from price_data.errors import EngineMismatchError
@@ -71,7 +70,7 @@ class CrossCheck:
         sampler = self._reserves if coupling.reserves else sampler
         if not sampler.pick(1):
             return
-        began = time.thread_time()
+        began = thread_seconds()
         if not result.was_priced:
             # The cars were planned by product, and their plans happen to keep all rules.
             coupling = replace(coupling, firm=0, limit_kwh=np.inf)
@@ -84,7 +83,7 @@ class CrossCheck:
         sampler = self._priced_meters if result.was_priced else self._single_cars
         if not (problem.windows and problem.day[-1] <= _MOST_DAYS and sampler.pick(1)):
             return
-        began, saved_eur, violation = time.thread_time(), None, 0.0
+        began, saved_eur, violation = thread_seconds(), None, 0.0
         kept = np.roll(np.arange(len(problem.windows)) < _REPLANNED_CARS, sampler.seen)
         load_kwh = problem.by_quarter(plan.cars_kwh * ~kept[problem.window_of])
         meter = problem.meter._replace(load_kwh=problem.meter.load_kwh + load_kwh)
@@ -107,7 +106,7 @@ class CrossCheck:
         began: float,
     ) -> None:
         self.checked += saved_eur is not None
-        self.seconds += time.thread_time() - began
+        self.seconds += thread_seconds() - began
         allowed_eur = result.gap_eur + _TOLERANCE * max(result.stake_eur, cars)
         if not ((saved_eur or 0.0) <= allowed_eur and violation <= _TOLERANCE):
             raise EngineMismatchError(

@@ -8,6 +8,7 @@ from agents.planning.compiled import compiled, indices, inlined
 from agents.planning.problem import (
     DUST_KWH,
     Record,
+    arrival_stock,
     departure_target,
     grid_energy,
     highest_stock,
@@ -15,6 +16,7 @@ from agents.planning.problem import (
     most_import,
     quarter_change,
     quarter_grid,
+    self_discharge_kwh,
     standby_at,
 )
 from agents.planning.windows import rest_of_absence
@@ -66,6 +68,8 @@ def enforce_limits(
         for column in indices(first, stop):
             for row in range(len(cars)):
                 floor, is_plugged = floors[row, column - first], charger[row, column] > 0
+                if is_plugged and cars[row]["self_discharge"] > 0:
+                    stocks[row] = _self_discharged(availability, row, column, stocks[row])
                 plan[row, column], stocks[row] = _choose(
                     cars[row], mode, is_plugged, column, plan[row, column], stocks[row], floor
                 )
@@ -78,14 +82,25 @@ def enforce_limits(
     # Without a shared limit, going car by car is several times faster.
     for row in range(len(cars)):
         car, stock, floor_row = cars[row], stocks[row], min(row, len(floors) - 1)
+        self_discharges = car["self_discharge"] > 0
         for column in indices(first, stop):
             floor, is_plugged = floors[floor_row, column - first], charger[row, column] > 0
+            if self_discharges and is_plugged:
+                stock = _self_discharged(availability, row, column, stock)
             grid, stock = _choose(car, mode, is_plugged, column, plan[row, column], stock, floor)
             plan[row, column] = grid
             if grid != 0 or not is_plugged:
                 stock = _after(car, stock, grid, driving[row, column])
         stocks[row] = stock
     return stocks
+
+
+@compiled
+def _self_discharged(availability: Availability, row: int, column: int, stock: float) -> float:
+    """Return what self-discharge leaves of a plugged car's stock as this column begins."""
+    car, charger = availability.cars[row], availability.charger[row]
+    arrival_kwh = arrival_stock(car, charger, availability.driving_kwh[row], column)
+    return stock - self_discharge_kwh(car, stock, arrival_kwh)
 
 
 @inlined
@@ -145,6 +160,7 @@ def lowest_stocks(availability: Availability, first: int, stop: int) -> Floats:
     for row in range(len(floors)):
         car, announced = availability.cars[row], availability.announced[row]
         driving, beyond_kwh = availability.driving_kwh[row], availability.beyond_kwh[row]
+        by_visitor = car["has_visitors"] > 0 and car["self_discharge"] > 0
         end = stop
         while (
             end < min(len(announced) - 1, availability.horizon)
@@ -162,7 +178,8 @@ def lowest_stocks(availability: Availability, first: int, stop: int) -> Floats:
             if column < stop:
                 floors[row, column - first] = floor
             if floor > safety:
-                floor = least_before(car, floor, 1) + standby_at(car, column)
+                arrival_kwh = arrival_stock(car, announced, driving, column) if by_visitor else 0.0
+                floor = least_before(car, floor, 1, arrival_kwh) + standby_at(car, column)
                 floor = min(max(floor, safety), car["max_kwh"])
     return floors
 

@@ -139,7 +139,7 @@ class MeterProblem(JointProblem):
         """Plan each car with an equal share of load and solar power, and no other device.
 
         The price jumps where the meter turns from export to import, as a trading fee does at the
-        position. Cars with a register of their own plan at its prices.
+        position. Cars with a register of their own plan at its prices. Self-discharge is left out.
         """
         prices, plans = self.trading or self.meter, []
         middle = (prices.buy_eur_mwh + prices.sell_eur_mwh) / 2
@@ -152,5 +152,7 @@ class MeterProblem(JointProblem):
             steps["position_kwh"] = 0.0 if self.trading else surplus_kwh[at]
             plans.append(np.empty(len(steps)))
             budget_kwh, space = self.coupling.budgets.export_kwh[row], new_merit_order(len(steps))
-            solve_within_budget(window._replace(steps=steps), budget_kwh, space, plans[-1])
+            alone = window._replace(steps=steps, cars=window.cars.copy())
+            alone.cars["self_discharge"] = 0.0
+            solve_within_budget(alone, budget_kwh, space, plans[-1])
         return plans

@@ -45,6 +45,8 @@ CAR = np.dtype(
         ("has_visitors", "f8"),  # each stay is another car's, so no shortfall carries over
         ("is_unmanaged", "f8"),  # the car charges at full power on arrival, whatever the price
         ("running_kwh", "f8"),  # standby in a quarter hour at full power; part of the efficiencies
+        ("self_discharge", "f8"),  # share of the stock above arrival_kwh lost in a quarter hour
+        ("arrival_kwh", "f8"),  # the stock that a visitor came with
         ("end_eur_mwh", "f8", END_BANDS),  # what each band adds to the end value; never rising
     ]
 )
@@ -119,7 +121,8 @@ class Window(NamedTuple):
     """One car's problem: choose the grid energy of each step, positive when charging.
 
     The objective is purchases less sales, plus the trading fee on each change of position and the
-    wear by depth, less the value of the last stock. The bounds can always be met.
+    wear by depth, less the value of the last stock. The bounds can always be met. Only the MILP can
+    plan a car with self-discharge.
     """
 
     steps: Records  # Records of type `STEP`, only for the times when the car is plugged in.
@@ -226,14 +229,38 @@ def quarter_grid(car: Record, change_kwh: float) -> float:
 
 
 @compiled
+def self_discharge_kwh(car: Record, stock: float, arrival_kwh: float) -> float:
+    """Return what a plugged battery loses as a quarter hour begins, before any power flows.
+
+    A visitor's stock counts from its arrival (Corinaldesi et al. 2020, eq. 7 and 14).
+    """
+    kwh: float = car["self_discharge"] * max(stock - arrival_kwh, 0.0)
+    return kwh
+
+
+@compiled
+def arrival_stock(car: Record, charger: Ints, driving_kwh: Floats, column: int) -> float:
+    """Return what the visitor who is plugged in at this column came with, or 0 for any other car.
+
+    The car's `arrival_kwh` is that of a visitor who was there before the tables begin.
+    """
+    if car["has_visitors"]:
+        for before in range(column - 1, -1, -1):
+            if charger[before] <= 0:
+                return float(max(car["max_kwh"] - driving_kwh[before], 0.0))
+    return float(car["arrival_kwh"])
+
+
+@compiled
 def most_stored(car: Record, stock: float, quarters: int) -> float:
-    """Return the kWh that charging flat out from this stock would store, ignoring `max_kwh`."""
-    full = stored_per_quarter(car)
+    """Return the kWh that charging flat out from this stock would add, ignoring `max_kwh`."""
+    full, share = stored_per_quarter(car), car["taper_share"]
     stored = quarters * full
-    if car["taper_share"] > 0 and stock + stored - full > taper_knee(car):
+    if car["self_discharge"] > 0 or (share > 0 and stock + stored - full > taper_knee(car)):
         stored = 0.0
         for _ in range(quarters):
-            stored += min(full, car["taper_share"] * (car["taper_top_kwh"] - stock - stored))
+            stored -= self_discharge_kwh(car, stock + stored, car["arrival_kwh"])
+            stored += min(full, share * (car["taper_top_kwh"] - stock - stored)) if share else full
     return stored
 
 
@@ -245,12 +272,18 @@ def taper_knee(car: Record) -> float:
 
 
 @compiled
-def least_before(car: Record, stock: float, quarters: int) -> float:
-    """Return the lowest stock from which `quarters` of charging flat out reach `stock`."""
-    share, top = car["taper_share"], car["taper_top_kwh"]
-    if share > 0:
+def least_before(car: Record, stock: float, quarters: int, arrival_kwh: float = 0.0) -> float:
+    """Return the lowest stock from which `quarters` of charging flat out reach `stock`.
+
+    `arrival_kwh` is what a visitor came with, on which there is no self-discharge.
+    """
+    share, top, lost = car["taper_share"], car["taper_top_kwh"], car["self_discharge"]
+    if share > 0 or lost > 0:
         for _ in range(quarters):
-            stock = max(stock - stored_per_quarter(car), top - (top - stock) / (1 - share))
+            tapered = top - (top - stock) / (1 - share) if share > 0 else -np.inf
+            stock = max(stock - stored_per_quarter(car), tapered)
+            if lost > 0:
+                stock += self_discharge_kwh(car, stock, arrival_kwh) / (1 - lost)
     else:
         stock -= quarters * stored_per_quarter(car)
     return stock

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from agents.planning.compiled import compiled, indices
+from agents.planning.compiled import compiled, indices, inlined
 from agents.planning.problem import (
     DUST_KWH,
     STEP,
@@ -23,6 +23,7 @@ from agents.planning.problem import (
     least_before,
     most_import,
     most_stored,
+    self_discharge_kwh,
     standby_at,
     stock_change,
 )
@@ -95,7 +96,7 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
         if len(problem.own_terms):
             _add_own_terms(step, problem.own_terms[row, last], car)
         stored = step["charge_kwh"] * car["charge_efficiency"]
-        if tapers:
+        if tapers or car["self_discharge"] > 0:
             stored = most_stored(at_power_of(step, slowed), flat_out, quarters)
         flat_out = min(flat_out + stored, max(highest, flat_out))
         step["floor_kwh"] = flat_out if car["is_unmanaged"] else min(car["safety_kwh"], flat_out)
@@ -177,7 +178,7 @@ def is_feasible(window: Window) -> bool:
     """Return whether any plan keeps a window's bounds."""
     lowest, highest, cars = window.start_kwh, window.start_kwh, window.cars.copy()
     for step in window.steps:
-        lowest -= step["drain_kwh"] + step["discharge_kwh"] / window.discharge_efficiency
+        lowest = _lowest_after(window, step, lowest)
         highest -= step["drain_kwh"]
         highest += most_stored(at_power_of(step, cars), highest, step["quarters"])
         lowest, highest = max(lowest, step["floor_kwh"]), min(highest, step["ceiling_kwh"])
@@ -219,6 +220,16 @@ def rest_of_absence(
     return driven + beyond_kwh, False
 
 
+@inlined
+def _lowest_after(window: Window, step: Record, stock: float) -> float:
+    """Return the stock after a step of discharging flat out, whatever the floor."""
+    car, drawn = window.cars[0], step["discharge_kwh"] / window.discharge_efficiency
+    # Only a meter has self-discharge, and its steps are quarter hours.
+    drawn += self_discharge_kwh(car, stock - step["drain_kwh"], car["arrival_kwh"])
+    kwh: float = stock - (step["drain_kwh"] + drawn)
+    return kwh
+
+
 @compiled
 def _add_own_terms(step: Record, terms: Record, car: Record) -> None:
     """Shift a step's prices and lower its limits. A car that takes no part keeps its power."""
@@ -245,7 +256,7 @@ def _bound_last_stock(window: Window, least_kwh: float, most_kwh: float) -> None
     """Tighten the last step's bounds, but leave room for the lowest stock that can be reached."""
     lowest = window.start_kwh
     for step in window.steps:
-        lowest -= step["drain_kwh"] + step["discharge_kwh"] / window.discharge_efficiency
+        lowest = _lowest_after(window, step, lowest)
         lowest = max(lowest, step["floor_kwh"])
     last = window.steps[-1]
     last["floor_kwh"] = max(last["floor_kwh"], least_kwh)

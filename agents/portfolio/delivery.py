@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.planning.compiled import compiled, indices
+from agents.planning.compiled import compiled, indices, inlined
 from agents.planning.problem import (
     Record,
+    arrival_stock,
     depth_cost_eur,
     part_load_loss,
     quarter_change,
+    self_discharge_kwh,
     standby_at,
     trip_target,
 )
@@ -39,7 +41,7 @@ _SHORTFALL, _DEPARTURES, _SHORT_DEPARTURES, _STANDBY, _WEAR = range(4, 9)
 class FleetTables(NamedTuple):
     """A fleet's tables, by car and step. They run from today's midnight to just past the horizon.
 
-    The last five span only today, and all but the very last are filled as it is delivered.
+    The last six span only today, and all but the very last are filled as it is delivered.
     """
 
     charger: Ints  # The real charger, or the negative code of a surprise.
@@ -50,6 +52,7 @@ class FleetTables(NamedTuple):
     stored_kwh: Floats  # The stock after the step.
     public_kwh: Floats
     standby_kwh: Floats
+    self_discharge_kwh: Floats  # Readings and the stored schedule count it as standby.
     shortfall_kwh: Floats  # Filled only when the meters are read.
     departure_kwh: Floats  # What the driver wants on leaving after the step.
 
@@ -71,12 +74,12 @@ def follow_plan(
 
     What an empty battery cannot give is charged in public.
     """
-    charger, driving, _, plan, _, stored, public, standby, _, _ = tables
+    charger, driving, _, plan, _, stored, public, standby, _, _, _ = tables
     for row in range(len(cars)):
         car, stock = cars[row], stock_kwh[row]
         stored_per_kwh, drawn_per_kwh = car["charge_efficiency"], 1 / car["discharge_efficiency"]
         full, has_standby = car["max_kwh"], car["standby_kwh"] > 0
-        if car["part_load_kwh"] > 0 or car["running_kwh"] > 0 or car["has_visitors"]:
+        if _has_other_losses(car) or car["has_visitors"]:
             stock_kwh[row] = _follow_with_losses(car, tables, row, stock, first, stop)
             continue
         for column in indices(first, stop):
@@ -91,6 +94,12 @@ def follow_plan(
         stock_kwh[row] = stock
 
 
+@inlined
+def _has_other_losses(car: Record) -> bool:
+    """Return whether a car loses more than its efficiencies and its hourly standby say."""
+    return bool(max(car["part_load_kwh"], car["running_kwh"], car["self_discharge"]) > 0)
+
+
 @compiled
 def _follow_with_losses(
     car: Record, tables: FleetTables, row: int, stock: float, first: int, stop: int
@@ -99,9 +108,13 @@ def _follow_with_losses(
 
     A visitor who leaves short fills up in public, so that the next one arrives as recorded.
     """
-    charger, driving, _, plan, _, stored, public, standby, _, _ = tables
+    charger, driving, _, plan, _, stored, public, standby, lost, _, _ = tables
     for column in range(first, stop):
-        grid, refill = plan[row, column], 0.0
+        grid, refill, lost[row, column] = plan[row, column], 0.0, 0.0
+        if car["self_discharge"] > 0 and charger[row, column] > 0:
+            arrival_kwh = arrival_stock(car, charger[row], driving[row], column)
+            lost[row, column] = self_discharge_kwh(car, stock, arrival_kwh)
+            stock -= lost[row, column]
         if car["has_visitors"] and charger[row, column] <= 0:
             refill = car["max_kwh"] - stock
         stock += refill + quarter_change(car, grid) - driving[row, column]
@@ -118,7 +131,7 @@ def _follow_with_losses(
 @compiled
 def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int) -> MeterReadings:
     """Return the readings of the first `steps` columns, which have been delivered."""
-    charger, driving, beyond, plan, _, stored, public, standby, shortfall, departure = tables
+    charger, driving, beyond, plan, _, stored, public, standby, lost, shortfall, departure = tables
     by_car, steps_with_power = np.zeros((len(READINGS), len(cars))), np.empty(len(cars))
     by_step, pool_stored = np.zeros((len(READINGS), steps)), np.zeros(steps)
     for row in range(len(cars)):
@@ -150,13 +163,14 @@ def read_meters(cars: Records, tables: FleetTables, weights: Floats, steps: int)
                 for kind in range(_SHORTFALL, _SHORT_DEPARTURES + 1):
                     by_car[kind, row] += counts[kind - _SHORTFALL]
                     by_step[kind, column] += weight * counts[kind - _SHORTFALL]
-        if max(car["standby_kwh"], car["running_kwh"], car["part_load_kwh"], car["wear_eur"]) > 0:
+        if _has_other_losses(car) or max(car["standby_kwh"], car["wear_eur"]) > 0:
             for column in range(steps):
                 after, eur = stored[row, column], 0.0
                 if plan[row, column] < 0:
                     before = after - quarter_change(car, plan[row, column])
                     eur = depth_cost_eur(car, after) - depth_cost_eur(car, before)
-                for kind, amount in ((_STANDBY, standby[row, column]), (_WEAR, eur)):
+                standby_kwh = standby[row, column] + lost[row, column]
+                for kind, amount in ((_STANDBY, standby_kwh), (_WEAR, eur)):
                     by_car[kind, row] += amount
                     by_step[kind, column] += weight * amount
         for kind, kwh in enumerate((imported, exported, driven, bought)):

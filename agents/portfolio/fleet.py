@@ -13,7 +13,7 @@ from agents.planning.limits import (
     Availability,
     enforce_limits,
 )
-from agents.planning.problem import DUST_KWH
+from agents.planning.problem import DUST_KWH, arrival_stock
 from agents.portfolio.delivery import READINGS, FleetTables, MeterReadings, follow_plan, read_meters
 from agents.portfolio.pool import Pool
 from agents.portfolio.positions import split
@@ -85,7 +85,7 @@ class Fleet:
         self.initial_kwh = pool.initial_kwh
         self.stock_kwh, self.midnight_kwh = self.initial_kwh.copy(), self.initial_kwh.copy()
         plan, position = np.zeros((2, *timetable.real.shape))
-        today = np.zeros((5, size, STEPS_PER_DAY + STEPS_PER_HOUR))
+        today = np.zeros((6, size, STEPS_PER_DAY + STEPS_PER_HOUR))
         driving = timetable.driving_kwh, timetable.beyond_kwh
         self.tables = FleetTables(timetable.real, *driving, plan, position, *today)
         self.tables.departure_kwh[:] = cars["departure_kwh"][:, np.newaxis]
@@ -271,6 +271,8 @@ class Fleet:
         if self.pool.premises or self.pool.battery.standby_sleeps:
             charges = self.tables.plan_kwh[:, :steps] > 0
             self._charging_loss_kwh += (self.tables.standby_kwh[:, :steps] * charges).sum(axis=1)
+        if self.pool.has_visitors and self.cars["self_discharge"].any():
+            self._remember_arrivals()
         if self.rainflow:
             capacity_kwh = self.cars["capacity_kwh"][:, np.newaxis]
             self.rainflow.add(self.tables.stored_kwh[:, :steps] / capacity_kwh)
@@ -296,6 +298,12 @@ class Fleet:
             "operating_hours": self.steps_with_power * STEP_HOURS,
             "plugged_hours": self._plugged_steps * STEP_HOURS,
         }
+
+    def _remember_arrivals(self) -> None:
+        """Keep what overnight visitors came with, since the tables are about to drop that day."""
+        cars = zip(self.cars, self.tables.charger, self.tables.driving_kwh, strict=True)
+        kwh = [arrival_stock(*car, self.now - self.origin) for car in cars]
+        self.cars["arrival_kwh"] = self._usual_cars["arrival_kwh"] = kwh
 
     def _follow(self, timetable: Timetable) -> None:
         """Take the cars' trips from this timetable."""

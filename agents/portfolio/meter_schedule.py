@@ -38,10 +38,13 @@ class MeterSchedule:
 
     def rest(self, steps: slice) -> None:
         """Let the stores rest in these steps, and serve the heat as it is needed."""
-        stored = {"battery_stored_kwh": np.array(self.before("battery_stored_kwh", steps.start))}
+        stored, hours = {}, STEP_HOURS * np.arange(1, len(self.standby_kwh[steps]) + 1)
+        if battery := self.premises.battery:
+            kept = (1 - battery.self_discharge_per_hour) ** hours
+            stored["battery_stored_kwh"] = self.before("battery_stored_kwh", steps.start) * kept
         if pump := self.premises.heat_pump:
             pumped, direct = pump.pumped_kwh(steps), pump.direct_kwh(steps)
-            kept = (1 - pump.loss_per_hour) ** (STEP_HOURS * np.arange(1, len(pumped) + 1))
+            kept = (1 - pump.loss_per_hour) ** hours
             stored["heat_stored_kwh"] = self.before("heat_stored_kwh", steps.start) * kept
             stored |= {"heat_pump_kwh": pumped, "heating_rod_kwh": direct - pumped}
         self.write(steps, stored)

@@ -77,6 +77,11 @@ class BatteryOptions:
         return any(cap is not None for cap in caps)
 
 
+def lost_per_step(share_per_hour: float) -> float:
+    """Return the share of a stock that is lost in a step, if this share is lost in an hour."""
+    return float(1 - (1 - share_per_hour) ** STEP_HOURS)
+
+
 class StationaryBattery(NamedTuple):
     """A stationary battery. It starts empty, and its power is measured at the grid."""
 
@@ -86,6 +91,7 @@ class StationaryBattery(NamedTuple):
     charge_efficiency: float
     discharge_efficiency: float
     use_eur_mwh: float  # The cost of use, on the energy charged.
+    self_discharge_per_hour: float = 0.0
 
 
 class HeatPump(NamedTuple):
@@ -131,6 +137,7 @@ class Premises:
     import_limit_kw: float  # This and the export limit are infinite without a limit.
     export_limit_kw: float
     part_load_kw: float  # A running charger's extra loss near no power. At full power it is 0.
+    self_discharge_per_hour: float  # That of the cars, while they are plugged in.
     trades: bool  # Whether cars have a second register, on which they trade.
     has_full_foresight: bool  # Whether the whole run is one plan.
     has_visitors: bool  # Whether each vehicle is a charging point, with another car in each stay.
@@ -188,10 +195,11 @@ class Pool:
             return False
         contract, battery = it.contract, self.battery
         devices = it.load_kwh.any(), it.solar_kwh.any(), it.battery, it.heat_pump, it.has_limit
-        charger = it.part_load_kw, battery.standby_kw and not battery.standby_sleeps
+        standby = battery.standby_kw and not battery.standby_sleeps
+        losses = it.part_load_kw, standby, it.self_discharge_per_hour
         is_fixed = contract.buy_eur_mwh is not None or contract.feed_in_eur_mwh is not None
         terms = is_fixed, contract.peak_eur_kw, it.trades, it.has_full_foresight
-        return len(self.weights) > 1 or it.has_visitors or any((*devices, *charger, *terms))
+        return len(self.weights) > 1 or it.has_visitors or any((*devices, *losses, *terms))
 
     def planning_cars(
         self, strategy: str, may_discharge: bool, min_spread_eur_mwh: float
@@ -228,6 +236,8 @@ class Pool:
             # Behind a meter, standby is part of the load.
             cars["part_load_kwh"] = self.premises.part_load_kw * STEP_HOURS
             cars["has_visitors"] = self.premises.has_visitors
+            cars["self_discharge"] = lost_per_step(self.premises.self_discharge_per_hour)
+            cars["arrival_kwh"] = self.initial_kwh * self.premises.has_visitors
         else:
             cars["standby_kwh"] = battery.standby_kw_under(strategy)
         if running_kwh := battery.standby_kw_under(strategy, while_running=True) * STEP_HOURS:

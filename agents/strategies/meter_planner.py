@@ -26,7 +26,7 @@ from agents.planning.rounding import exact_milp
 from agents.planning.windows import TIE_EUR_MWH, window_of, windows_with_steps
 from agents.portfolio.fleet import Fleet
 from agents.portfolio.meter_schedule import MeterSchedule
-from agents.portfolio.pool import StationaryBattery
+from agents.portfolio.pool import StationaryBattery, lost_per_step
 from agents.portfolio.reserves import ReserveBook
 from agents.portfolio.trips import Timetable
 from agents.strategies.peaks import UsualPeak, buffer_eur_mwh
@@ -315,11 +315,15 @@ class MeterPlanner(PoolPlanner):
             came_with = max(car["max_kwh"] - self._trips.driving_kwh[row, arrives - 1], 0.0)
         part = slice(max(arrives - first, 0), min(leaves - first, len(problem.product)))
         held = problem.start_kwh[row] if arrives < first else came_with
+        if car["self_discharge"]:
+            problem = problem._replace(cars=problem.cars.copy())
+            car = problem.cars[row]
+            car["arrival_kwh"] = came_with
         window = window_of(_part_of(problem, part, held), row)
         steps, cars = window.steps, window.cars.copy()
         steps["first"] += part.start
         steps["floor_kwh"] = cars["safety_kwh"] = min(came_with, held)
-        needed = least_before(car, car["max_kwh"], leaves - first - part.stop)
+        needed = least_before(car, car["max_kwh"], leaves - first - part.stop, came_with)
         reached = min(held + most_stored(car, held, len(steps)), highest_stock(car))
         steps["floor_kwh"][-1] = max(min(needed, reached), steps["floor_kwh"][-1])
         return window._replace(cars=cars)
@@ -358,4 +362,5 @@ def _battery_window(battery: StationaryBattery, start_kwh: float, length: int) -
     cars["charge_kwh"], cars["discharge_kwh"] = steps["charge_kwh"][0], steps["discharge_kwh"][0]
     cars["charge_efficiency"], cars["discharge_efficiency"] = efficiencies
     cars["max_kwh"] = battery.capacity_kwh
+    cars["self_discharge"] = lost_per_step(battery.self_discharge_per_hour)
     return Window(steps, min(start_kwh, battery.capacity_kwh), *efficiencies, 0.0, cars)

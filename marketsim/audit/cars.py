@@ -79,9 +79,25 @@ class AuditedCars:
 
     @cached_property
     def part_load_loss(self) -> Floats:
-        """The running charger's loss, which is reported as `standby_kwh`."""
-        is_running_loss = self.pool.home or self.awake_kwh
-        return self.standby if is_running_loss else np.broadcast_to(0.0, self.grid_kwh.shape)
+        """The running charger's loss, which is reported in `standby_kwh`."""
+        if self.pool.home or self.awake_kwh:
+            return self.standby - self.self_discharge
+        return np.broadcast_to(0.0, self.grid_kwh.shape)
+
+    @cached_property
+    def came_with(self) -> Floats:
+        """The stock before the first step of the latest stay."""
+        arrives = self.plugged & np.diff(self.plugged, prepend=False)
+        arrivals = np.maximum.accumulate(arrives * np.arange(arrives.shape[1]), axis=1)
+        return np.take_along_axis(self.before, arrivals, axis=1)
+
+    @cached_property
+    def self_discharge(self) -> Floats | float:
+        """A share of a plugged car's stock before the step, less what a visitor came with."""
+        if not (self.pool.home and (share := self.pool.home.self_discharge_per_hour)):
+            return 0.0
+        stock = self.before - self.came_with if self.pool.has_records else self.before
+        return np.asarray((1 - (1 - share) ** STEP_HOURS) * stock * self.plugged)
 
     @cached_property
     def charged(self) -> Floats:
@@ -267,6 +283,7 @@ def _check_standby(cars: AuditedCars) -> None:
 
     At part load:        running loss × (1 − power / full power), in each step with power
     Asleep when idle:    `standby_kw` × 0.25 h × power / full power
+    Self-discharge:      the share for 0.25 h × stock before, while plugged in behind a meter
     Else, in a pool:     min(`standby_kw` × 1 h, stock before), at each full hour while plugged in
     """
     keys, grid = cars.pool.keys, cars.grid_kwh
@@ -275,7 +292,8 @@ def _check_standby(cars: AuditedCars) -> None:
     if not (keys.standby_sleeps or cars.pool.home):
         on_the_hour = np.arange(grid.shape[1]) % STEPS_PER_HOUR == 0
         expected = np.minimum(cars.standby_kw * (cars.plugged & on_the_hour), cars.before)
-    cars.equal("standby and the loss at part load follow from the keys", cars.standby, expected)
+    rule = "standby and the loss at part load follow from the keys"
+    cars.equal(rule, cars.standby, expected + cars.self_discharge)
 
 
 def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
@@ -285,12 +303,10 @@ def _within(values: Floats, low: float | Floats, high: float | Floats) -> Bools:
 def _check_visitors(cars: AuditedCars) -> None:
     """Check that no energy passes from one visitor of a charger with records to the next."""
     first = np.zeros((len(cars.grid_kwh), 1), bool)
-    has_left, was_plugged = (np.hstack([first, it[:, :-1]]) for it in (cars.leaves, cars.plugged))
+    has_left = np.hstack([first, cars.leaves[:, :-1]])
     rule = "what a visitor lacks on leaving is charged elsewhere, and not by the next"
     cars.equal(rule, cars.public, (cars.full - cars.before) * has_left)
-    arrivals = np.where(cars.plugged & ~was_plugged, np.arange(cars.grid_kwh.shape[1]), 0)
-    came_with = np.take_along_axis(cars.before, np.maximum.accumulate(arrivals, axis=1), axis=1)
-    holds = ~cars.plugged | (cars.stored >= came_with - TOLERANCE)
+    holds = ~cars.plugged | (cars.stored >= cars.came_with - TOLERANCE)
     cars.require("no visitor goes below the charge that it came with", holds)
     starts_full = cars.plugged[:, 0] | (cars.before[:, 0] >= cars.full[:, 0] - TOLERANCE)
     cars.pool.require("a free charger owes no energy", "vehicles", starts_full, cars.name)

@@ -162,7 +162,7 @@ def _check_trading(pool: AuditedPool) -> None:
 
 
 def _check_battery(pool: AuditedPool, keys: HomeKeys) -> None:
-    """Check stock = stock before + η_charge × charge − discharge / η_discharge, within bounds."""
+    """Check stock = what is kept of it + η_charge × in − out / η_discharge, within bounds."""
     main, label = pool.meter("main"), pool.grid.label
     kwh, stored, battery = main["battery_kwh"], main["battery_stored_kwh"], keys.battery
     if not battery or (isinstance(keys, SiteKeys) and pool.strategy not in BATTERY_STRATEGIES):
@@ -171,7 +171,8 @@ def _check_battery(pool: AuditedPool, keys: HomeKeys) -> None:
         return
     change = np.where(kwh > 0, kwh * battery.charge_efficiency, kwh / battery.discharge_efficiency)
     rule = "energy balance of the stationary battery"
-    pool.equal(rule, "meters", stored, _before(stored) + change, label)
+    kept = _before(stored) * (1 - battery.self_discharge_per_hour) ** STEP_HOURS
+    pool.equal(rule, "meters", stored, kept + change, label)
     rule = "the stationary battery stays within its size and power"
     _within(pool, rule, stored, 0, battery.capacity_kwh)
     _within(pool, rule, kwh, -battery.discharge_kw * STEP_HOURS, battery.charge_kw * STEP_HOURS)

@@ -21,6 +21,8 @@ from price_data.time_units import STEP_HOURS
 
 _LIKE_CENTS_EUR_MWH = {"buy_eur_mwh": 45, "feed_in_eur_mwh": 15}
 """A price below these was probably given in ct/kWh."""
+_HIGH_SELF_DISCHARGE_PER_HOUR = 0.005
+"""A share above this was probably given in percent, or for a day or a month."""
 
 
 def load_own_strategies(scenario: Scenario, files: InputFiles) -> dict[str, Plugin]:
@@ -147,6 +149,15 @@ def _check_premises(scenario: Scenario, pools: Sequence[Pool], files: InputFiles
                 f'reserves.activation moves cars off their plans, which "{keys.name}" cannot '
                 f"allow with {cause}. Leave out one of the two.",
             )
+    for index, fleet in enumerate(scenario.fleets):
+        if isinstance(fleet, HomeKeys) and fleet.self_discharge_per_hour:
+            others = fleet.changed("max_cycles_per_year", "max_hours_per_day")
+            for other in [*others, "[reserves]"] if scenario.reserves else others:
+                files.refuse(
+                    scenario.fleet_key(index, "self_discharge_per_hour"),
+                    f"self_discharge_per_hour does not work together with {other}, which needs to "
+                    "know the cars' losses before they are planned. Leave out one of the two.",
+                )
     for index, pool in enumerate(pools):
         if pool.premises and pool.premises.part_load_kw > (kw := _weakest_kw(pool)) / 8:
             files.refuse(
@@ -209,6 +220,12 @@ def _equipment_notes(keys: HomeKeys, premises: Premises, grid: TimeGrid) -> Iter
         yield f"none of its strategies uses the battery. List {' or '.join(BATTERY_STRATEGIES)}."
     if not keys.battery and set(keys.strategies) & set(BATTERY_STRATEGIES):
         yield "its battery has 0 kWh, so strategies with a battery do the same as those without."
+    for name, store in (("", keys), ("battery.", keys.battery)):
+        if store and (share := store.self_discharge_per_hour) > _HIGH_SELF_DISCHARGE_PER_HOUR:
+            yield (
+                f"{name}self_discharge_per_hour = {share:g} loses {1 - (1 - share) ** 24:.0%} of "
+                "the stored energy in a day. The key is a share, and is for one hour."
+            )
     if keys.heat_pump and keys.heat_pump.temperature and not keys.heat_pump.needs_temperature:
         yield "the temperature file is not used, since heat and cop are both given."
     kw, load = (premises.load_kwh - premises.solar_kwh) / STEP_HOURS, "the load alone"

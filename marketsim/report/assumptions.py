@@ -451,9 +451,12 @@ def _building(keys: HomeKeys) -> str:
 
 def _battery(keys: StorageKeys) -> str:
     round_trip = 100 * keys.charge_efficiency * keys.discharge_efficiency
+    lost = keys.self_discharge_per_hour
+    loss = f" It loses {100 * lost:g}\u00a0% of its charge an hour." if lost else ""
     return (
         f"{keys.capacity_kwh:,g} kWh, {keys.charge_kw:,g} kW in and {keys.discharge_kw:,g} kW out, "
         f"{round_trip:.0f}\u00a0% round trip, {keys.use_eur_mwh:g} €/MWh charged. It starts empty."
+        f"{loss}"
     )
 
 
@@ -484,6 +487,9 @@ def _meter_chargers(keys: HomeKeys) -> Iterator[str]:
     if keys.standby_kw:
         when = "power flows" if keys.standby_sleeps else "a car is plugged in"
         yield f"Each draws {keys.standby_kw:g} kW while {when}."
+    if lost := keys.self_discharge_per_hour:
+        stock = "what it has been charged here" if keys.has_records else "its charge"
+        yield f"A plugged-in car loses {100 * lost:g}\u00a0% of {stock} an hour."
 
 
 def _yearly_energy(file: FileKeys | None, kwh_per_year: float | None, default_kwh: float) -> str:

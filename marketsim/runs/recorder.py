@@ -186,6 +186,8 @@ def _copy_day(aggregator: Aggregator, day: DeliveredDay, cars: int, columns: lis
     charger, today = tables.charger[:cars, : steps + 1], np.s_[:cars, :steps]
     stays = (charger > 0) | (charger == FORGOTTEN_PLUG)
     energies = {"grid_kwh": tables.plan_kwh, **tables._asdict()}
+    if "standby_kwh" in columns:
+        energies["standby_kwh"] = tables.standby_kwh[today] + tables.self_discharge_kwh[today]
     if "activated_kwh" in columns:
         energies["activated_kwh"] = (
             day.reserves.activated_kwh if day.reserves else np.zeros((cars, steps))

@@ -279,7 +279,8 @@ def extra_columns(scenario: Scenario) -> dict[str, Schema]:
         schedule["surprise"] = pl.String
     meters = scenario.meters
     in_chargers = (it.losses == "power" or (it.standby_kw and it.standby_sleeps) for it in meters)
-    if any(it.standby_kw for it in scenario.pools) or any(in_chargers):
+    in_batteries = (it.self_discharge_per_hour for it in meters)
+    if any(it.standby_kw for it in scenario.pools) or any(in_chargers) or any(in_batteries):
         schedule["standby_kwh"] = pl.Float64
     if any(pool.departure_trip_factor for pool in pools):
         schedule["shortfall_kwh"] = pl.Float64

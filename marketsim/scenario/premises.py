@@ -35,6 +35,7 @@ HOME_KWH_PER_YEAR, HEAT_KWH_PER_YEAR = 3800, 9000
 
 _Headings = Annotated[list[str], Field(max_length=100)]
 _Kw = Annotated[float, Field(ge=0.01, le=1e6)]
+_LossPerHour = Annotated[Share, Field(le=0.5)]
 _Price = Annotated[float, Field(ge=-100_000, le=100_000)]
 
 
@@ -94,6 +95,8 @@ class StorageKeys(Keys):
     """The share of the energy from the battery that reaches the grid."""
     use_eur_mwh: Fee = 0
     """The cost in € of each MWh charged: the battery's price ÷ (cycle life × capacity)."""
+    self_discharge_per_hour: _LossPerHour = 0
+    """The share of its stored energy that the battery loses in an hour."""
 
     def __bool__(self) -> bool:
         """Count a battery of 0 kWh as none, so that `if keys.battery` covers both cases."""
@@ -113,7 +116,7 @@ class HeatPumpKeys(Keys):
     """The pump's highest electric power in kW. A heating rod adds what pump and store cannot."""
     storage_kwh: float = Field(default=15, ge=0, le=1e6)
     """The capacity of the heat store, in kWh of heat. The store starts empty."""
-    storage_loss_per_hour: Annotated[Share, Field(le=0.5)] = 0.005
+    storage_loss_per_hour: _LossPerHour = 0.005
     """The share of its heat that the store loses in an hour."""
 
     @property
@@ -161,6 +164,10 @@ class HomeKeys(PoolKeys):
     our own assumption."""
     standby_kw: float = Field(default=0, ge=0, le=1000)
     """The power in kW that each plugged-in car's charger draws at the meter."""
+    self_discharge_per_hour: _LossPerHour = 0
+    """The share of its stored energy that a plugged-in car
+    [loses](../how-to/homes-and-sites.md#self-discharge) in an hour. With `charging_records`, it is
+    a share of what the car has been charged since it arrived."""
     trade: bool = False
     """Whether cars may trade through a meter register of their own, which is exempt from fees."""
     traded_fee_eur_mwh: Fee = 0

@@ -93,10 +93,14 @@ def _add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
 
     With `drain` for driving and standby, less public charging, and `start_kwh` as the first stock:
 
-        s[t] = s[t−1] + ηc · c[t] − d[t] ÷ ηd − drain[t]
+        s[t] = s[t−1] − drain[t] − lost[t] + ηc · c[t] − d[t] ÷ ηd
+        lost[t] = (1 − kept[t]) · (s[t−1] − drain[t] − arrival_kwh)
+
+    The second line is the self-discharge of Corinaldesi et al. 2020, eq. 4 and 14.
     """
-    inflow = -window.steps["drain_kwh"]
+    inflow, kept = -window.steps["drain_kwh"], kept_shares(window)
     inflow[0] += window.start_kwh
+    inflow = kept * inflow + (1 - kept) * window.cars[0]["arrival_kwh"]
     rows = milp.add_rows(
         inflow,
         inflow,
@@ -105,8 +109,13 @@ def _add_storage_balance(milp: Milp, window: Window, flows: Flows) -> Ints:
         (flows.discharge, 1 / window.discharge_efficiency),
         name="balance",
     )
-    milp.add_terms(rows[1:], flows.stock[:-1], -1)
+    milp.add_terms(rows[1:], flows.stock[:-1], -kept[1:])
     return rows
+
+
+def kept_shares(window: Window) -> Floats:
+    """Return for each step the share of the stock before it that self-discharge leaves."""
+    return np.asarray((1 - window.cars[0]["self_discharge"]) ** window.steps["quarters"])
 
 
 def add_trading_fee(milp: Milp, window: Window, flows: Flows) -> None:

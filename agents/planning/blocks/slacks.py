@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.planning.blocks.car import Flows
+from agents.planning.blocks.car import Flows, kept_shares
 from agents.planning.problem import Window
 from agents.planning.solvers.milp import Milp
 from price_data.arrays import Floats, Ints
@@ -85,7 +85,7 @@ class Slacks:
             len(at), share * penalties.stranded, steps["drain_kwh"][at], name="public_charging"
         )
         self._floors.append(self._added[-1])
-        milp.add_terms(balance[at], public, -1)
+        milp.add_terms(balance[at], public, -kept_shares(window)[at])
         milp.add_rows(
             steps["drain_kwh"][at], np.inf, (flows.stock[at - 1], 1), (public, 1), name="trip"
         )

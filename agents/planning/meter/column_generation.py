@@ -32,12 +32,14 @@ def fits_columns(problem: MeterProblem) -> bool:
     """Return whether cars enter the LP through nothing but the meter's balance.
 
     Only then do its shadow prices give a bound. The blocks for lots, price impact and a register
-    that could run both ways take their ranges from the cars' steps.
+    that could run both ways take their ranges from the cars' steps. The fast solver, which
+    answers the prices, knows neither a loss at part load nor self-discharge.
     """
     return not (
         problem.trading
         or np.isfinite(problem.budgets[:4]).any()
         or problem.cars["part_load_kwh"].any()
+        or problem.cars["self_discharge"].any()
         or problem.coupling.joins_cars
         or problem.pays_both_ways.any()
     )

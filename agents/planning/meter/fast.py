@@ -61,6 +61,8 @@ def is_separable(problem: MeterProblem) -> bool:
     car = problem.windows[0].cars[0]
     if car["taper_share"] or car["least_kwh"] or (car["wear_eur"] and car["discharge_kwh"]):
         return False
+    if car["self_discharge"]:
+        return False  # A merit order holds only if stored energy keeps.
     net_kwh = meter.load_kwh - meter.solar_kwh
     most_in = (problem.by_quarter(problem.steps["charge_kwh"]) + net_kwh).max()
     most_out = (problem.by_quarter(problem.steps["discharge_kwh"]) - net_kwh).max()

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ortools.linear_solver.python import model_builder_helper as ortools
 from scipy.sparse import csr_matrix
 
+from agents.planning.solvers.workers import add_thread_seconds, thread_seconds
 from price_data.arrays import Floats, Ints
 
 # Ties are worth about 1e-6 €/MWh, so tolerances must be finer than that.
@@ -177,12 +178,14 @@ def run_stoppably(solve: Callable[[], object], stop: Callable[[], object]) -> No
         solve()
         return
     errors: list[BaseException] = []
+    seconds: list[float] = []
 
     def work() -> None:
         try:
             solve()
         except BaseException as error:
             errors.append(error)
+        seconds.append(thread_seconds())
 
     thread = threading.Thread(target=work, name="solver", daemon=True)
     try:
@@ -192,6 +195,7 @@ def run_stoppably(solve: Callable[[], object], stop: Callable[[], object]) -> No
     except BaseException:
         stop()
         raise
+    add_thread_seconds(sum(seconds))
     if errors:
         raise errors[0]
 

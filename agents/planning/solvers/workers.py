@@ -14,6 +14,17 @@ from queue import SimpleQueue
 from price_data.errors import InputError
 
 _CLOSING_SECONDS = 1
+_helped = threading.local()
+
+
+def thread_seconds() -> float:
+    """Return the processor time of this thread, and of the threads that have solved for it."""
+    return time.thread_time() + float(getattr(_helped, "seconds", 0.0))
+
+
+def add_thread_seconds(seconds: float) -> None:
+    """Count the processor time of a thread that this one has waited for as this one's."""
+    _helped.seconds = getattr(_helped, "seconds", 0.0) + seconds
 
 
 def worker_count(wanted: int | None) -> int:
@@ -35,13 +46,13 @@ class _Task:
         self.pending.acquire()
 
     def run(self) -> None:
-        began = time.thread_time()
+        began = thread_seconds()
         try:
             self.work()
         except Exception as error:
             self.error = error
         finally:
-            self.seconds = time.thread_time() - began
+            self.seconds = thread_seconds() - began
             self.pending.release()
 
 

@@ -58,6 +58,7 @@ class PremisesReader:
             import_limit_kw=limit_kw,
             export_limit_kw=min(limit_kw, feed_in_kw),
             part_load_kw=keys.part_load_kw if keys.losses == "power" else 0.0,
+            self_discharge_per_hour=keys.self_discharge_per_hour,
             trades=keys.trade,
             has_full_foresight=keys.foresight == "full",
             has_visitors=keys.has_records,
