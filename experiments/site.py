@@ -25,7 +25,9 @@ ABOUT = About(
     differences=(
         "The paper has 3,739 measured sessions of 54.9 MWh at one Austrian office, on Austrian "
         "prices of 2019. Its cars lose charge while they wait, so its managed charging also buys "
-        "9 % less energy. It gives no rate for that, and ours lose none."
+        "9 % less energy. It gives no rate for that. In our base case nothing is lost. The case "
+        "with self-discharge takes 3 % an hour, which we chose to come near the paper's 9 % on "
+        "stays of a working day. That is far more than real batteries lose."
     ),
 )
 # The paper's section 4 and Table 1. It gives no power or efficiency of its battery.
@@ -39,10 +41,18 @@ SITE: Keys = {
 }
 _ENERGY_EUR_MWH = 33.1
 STRATEGIES = ("unmanaged", "smart", "bidirectional", "smart_battery", "bidirectional_battery")
-BASE = "Base"
+BASE, LOSSY = "Base", "Self-discharge of 3 % an hour"
+_CARS_LOSS, _BATTERY_LOSS = "sites.self_discharge_per_hour", "sites.battery.self_discharge_per_hour"
+_SHARES_PER_HOUR = {
+    LOSSY: 0.03,
+    "Self-discharge of 1 % an hour": 0.01,
+    "Self-discharge of 3 % a month": 1 - 0.97 ** (1 / 730),
+}
 CASES: dict[str, Keys] = {
     BASE: {},
     "Rolling": {"sites.foresight": "rolling"},
+    **{name: {_CARS_LOSS: it, _BATTERY_LOSS: it} for name, it in _SHARES_PER_HOUR.items()},
+    f"{LOSSY}, in the cars only": {_CARS_LOSS: _SHARES_PER_HOUR[LOSSY]},
     **{
         f"Peak charge × {factor:g}": {"sites.peak_eur_kw": factor * SITE["peak_eur_kw"]}
         for factor in (0.5, 2)
@@ -94,21 +104,23 @@ def _charged_kwh(study: MeterStudy, case: str, strategy: str) -> float:
 
 
 def _add_figures(study: MeterStudy, case: str) -> None:
-    is_base = case == BASE
+    is_compared = case in (BASE, LOSSY)
     for part, (items, papers) in _PARTS.items():
         for strategy, paper in zip(STRATEGIES[1:], papers, strict=True):
-            bound = " (paper: more than)" if is_base and paper == 34 else ""
+            bound = " (paper: more than)" if is_compared and paper == 34 else ""
             name = f"{part} saved, {strategy}{bound}: {case}"
             ours = _percent_saved(study, case, strategy, items)
-            study.add(case, name, ours, paper if is_base else None, "%")
+            study.add(case, name, ours, paper if is_compared else None, "%")
     for strategy in STRATEGIES:
         study.add(case, f"Costs, {strategy}: {case}", study.bill(case, strategy), None, "€")
+        lost_kwh = study.mean(case, strategy, "standby_kwh")
+        study.add(case, f"Lost in the cars, {strategy}: {case}", lost_kwh, None, "kWh")
         study.add(
             case, f"Peak, {strategy}: {case}", study.mean(case, strategy, "peak_kw"), None, "kW"
         )
     for strategy, paper in _PAPER_BATTERY_KWH.items():
         name, ours = f"Battery charged, {strategy}: {case}", _charged_kwh(study, case, strategy)
-        study.add(case, name, ours, paper if is_base and study.is_year else None, "kWh")
+        study.add(case, name, ours, paper if is_compared and study.is_year else None, "kWh")
 
 
 def _bills(study: MeterStudy, cases: Sequence[str]) -> Section:

@@ -36,5 +36,9 @@ def test_the_site_takes_a_users_records(run, tmp_path):
     session = "2019-04-09 08:00,2019-04-09 16:00,8"
     found = run("site", "--records", written(tmp_path, "arrival,departure,energy_kwh", session))
     assert ours(found, "Peak costs saved, smart: Base") == approx(100 * (1 - 1 / 3.7), abs=1e-3)
+    # The peak charge keeps the power level, and then the car takes this many times its 8 kWh.
+    level = 32 * (1 - 0.97**0.25) / (1 - 0.97**8)
+    lost_kwh = ours(found, "Lost in the cars, smart: Self-discharge of 3 % an hour")
+    assert lost_kwh == approx(0.945 * 8 * (level - 1), abs=1e-3)
     assert not found["basis"].str.contains("synthetic charging").any()
     assert found["basis"].str.contains("synthetic prices").all()

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from agents.portfolio.pool import Cars
+from agents.portfolio.pool import Cars, lost_per_step
 from marketsim.inputs.meters.meter import plain_name
 from marketsim.inputs.premises.files import PremisesFiles, sessions_in_run
 from marketsim.inputs.vehicle_file import identical_cars
@@ -69,6 +69,7 @@ def cars_from_records(
     """Turn a site's charging records into a vehicle for each charger, with profiles to `stop`."""
     path, sessions, read_notes = files.sessions()
     sessions, notes = sessions_in_run(path, sessions, grid)
+    sessions = sessions.with_columns(lost=lost_per_step(keys.self_discharge_per_hour))
     chargers = _assign_sessions(keys, sessions, files, notes)
     for charger in chargers:
         charger.undo_rounding(grid.steps)
@@ -150,13 +151,17 @@ class _Stay:
     """The energy as metered, before charging losses."""
     seconds: int
     """The length of the stay before it was rounded to steps."""
+    lost: float
+    """The share of the energy charged so far that self-discharge takes in each step."""
 
     @property
     def steps(self) -> int:
         return self.departs - self.arrives
 
     def spare_kwh(self, kw: float) -> float:
-        return self.steps * kw * STEP_HOURS - self.kwh
+        """Return how much more than its energy the car could leave with, at this power."""
+        steps = (1 - (1 - self.lost) ** self.steps) / self.lost if self.lost else self.steps
+        return steps * kw * STEP_HOURS - self.kwh
 
 
 @dataclass
@@ -278,7 +283,8 @@ def _assign_by_station(
 
 def _stays_of(sessions: pl.DataFrame) -> list[_Stay]:
     seconds = pl.col("last_second") - pl.col("second")
-    return [_Stay(*row) for row in sessions.select("arrives", "departs", "kwh", seconds).rows()]
+    rows = sessions.select("arrives", "departs", "kwh", seconds, "lost").rows()
+    return [_Stay(*row) for row in rows]
 
 
 def _assign_unlimited(stays: Iterable[_Stay], kw: float) -> list[_Charger]:

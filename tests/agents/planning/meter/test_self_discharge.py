@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from agents.planning.fast.pricing import FEWEST_PRICED_CARS
 from tests.helpers import LOSSY_CAR, hours, quarter_hours, steps, summary
-from tests.meter_runs import inputs_of, metered, refusal, run_home, run_meter, said
+from tests.meter_runs import inputs_of, metered, refusal, run_home, run_meter, said, written
 
 KEPT = 0.98
 """The share that outlasts a quarter hour."""
@@ -96,6 +96,15 @@ def test_rolling_plans_send_every_visitor_off_full(car_park, tmp_path):
     keys = site | {"foresight": "rolling", "strategies": ["bidirectional"], "battery": None}
     results = run_meter(tmp_path, keys, prices=prices, days=2, table="sites", horizon_days=1)
     assert summary(results)["shortfall_kwh"] == approx(0, abs=1e-6)
+
+
+def test_a_visitor_takes_a_charger_that_also_makes_up_for_its_loss(tmp_path):
+    # Four hours at 4 kW give 16 kWh, of which (1 − 0.98 ^ 16) ÷ 0.02 = 13.8 are left.
+    rows = "arrival,departure,energy_kwh", "2019-06-03 08:00,2019-06-03 12:00,14"
+    site = {"charging_records": written(tmp_path, *rows), "charger_kw": [4, 11]}
+    for keys, used in (({}, [1, 0]), (LOSS, [0, 1])):
+        trips = inputs_of("sites", **site, **keys).pools[0].itineraries
+        assert trips.totals(96)[1].tolist() == used
 
 
 @pytest.mark.parametrize("cap", ["max_cycles_per_year", "max_hours_per_day"])
