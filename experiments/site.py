@@ -52,7 +52,7 @@ CASES: dict[str, Keys] = {
     BASE: {},
     "Rolling": {"sites.foresight": "rolling"},
     **{name: {_CARS_LOSS: it, _BATTERY_LOSS: it} for name, it in _SHARES_PER_HOUR.items()},
-    f"{LOSSY}, in the cars only": {_CARS_LOSS: _SHARES_PER_HOUR[LOSSY]},
+    "3 % an hour in cars only": {_CARS_LOSS: _SHARES_PER_HOUR[LOSSY]},
     **{
         f"Peak charge × {factor:g}": {"sites.peak_eur_kw": factor * SITE["peak_eur_kw"]}
         for factor in (0.5, 2)
