@@ -1,4 +1,4 @@
-"""Measure an hourly year of a system with 13 million aggregated cars, under three strategies."""
+"""Measure an hourly year of a system with aggregated cars, under three strategies."""
 
 import argparse
 import sys
@@ -10,19 +10,19 @@ import marketsim
 from benchmarks import probes
 from experiments.system_study import CARS, FILES, POOL
 
-TARGET_SECONDS = 120
-
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.system", description=__doc__)
-    for name in FILES:
+    for name in (*FILES, "reservoirs", "inflow"):
         parser.add_argument(f"--{name}", type=Path, required=name in FILES[:2], metavar="FILE")
     parser.add_argument("--timezone", metavar="TZ", help="of stamps without an offset")
     parser.add_argument("--slice-days", type=int, metavar="N")
     parser.add_argument("--units-per-kind", type=int, metavar="N")
+    parser.add_argument("--cars", type=float, default=CARS, metavar="N", help="default: 13 million")
+    keys = vars(parser.parse_args())
     scenario = {
-        "system": vars(parser.parse_args()) | {"minutes": 60},
-        "pools": [POOL | {"size": 200, "represents": CARS}],
+        "pools": [POOL | {"size": 200, "represents": keys.pop("cars")}],
+        "system": keys | {"minutes": 60},
     }
     with tempfile.TemporaryDirectory(prefix="marketsim-") as folder:
         began, cpu = time.perf_counter(), time.process_time()
@@ -34,7 +34,7 @@ def main() -> None:
         failed = marketsim.audit(results.folder)
     units = results.units.filter(strategy="unmanaged").height
     print(f"{results.info['system']['periods']:,} hours and {units} units")
-    print(f"Run: {seconds:.0f} s, and {cpu:.0f} s of CPU. Target: {TARGET_SECONDS} s")
+    print(f"Run: {seconds:.0f} s, and {cpu:.0f} s of CPU.")
     print(f"Audit: {time.perf_counter() - began - seconds:.0f} s")
     for strategy, eur in results.summary.select("strategy", "system_cost_eur").rows():
         print(f"System cost, {strategy}: {eur:,.0f} €")

@@ -59,6 +59,11 @@ class Tables:
             inflow=self.inflow.filter(pl.col("name").is_in(reservoirs["name"].implode())),
         )
 
+    def first(self, hours: int) -> Self:
+        is_kept = pl.col("time") < self.demand["time"][0] + timedelta(hours=hours)
+        series = ("demand", "availability", "inflow")
+        return replace(self, **{name: getattr(self, name).filter(is_kept) for name in series})
+
     def with_more_renewables(self, factor: float) -> Self:
         mw = pl.col("mw") * pl.when(pl.col("kind").is_in(RENEWABLES)).then(factor).otherwise(1)
         return replace(self, plants=self.plants.with_columns(mw))
@@ -102,6 +107,11 @@ class Tables:
         offered = self.availability.select(pl.sum_horizontal(offers)).to_series()
         demand = self.demand.group_by("time").agg(pl.sum("mw")).sort("time")["mw"]
         return (demand - offered).arg_max() or 0
+
+
+def stacked(*tables: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows of all tables, with empty cells in the columns that one lacks."""
+    return pl.concat(tables, how="diagonal_relaxed")
 
 
 def read_table(name: str, *folders: Path) -> pl.DataFrame:

@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 from experiments.command import Parser, clean_exits
-from experiments.output import as_csv, experiment_page, show, write
 from experiments.system_fleets import adoption, representations
 from experiments.system_market import growing_fleet, without_cars
 from experiments.system_study import FILES, SystemStudy
@@ -51,19 +50,7 @@ def main(words: list[str] | None = None) -> None:
         for name, part in PARTS.items():
             if name in (options.only or PARTS):
                 part(study)
-        write(as_csv(study.figures), options.out / "figures.csv")
-        page = experiment_page(
-            TITLE,
-            study.basis,
-            study.pictures,
-            study.sections,
-            intro=_INTRO,
-            papers=_PAPERS,
-            runs=study.runs,
-        )
-        write(page, options.out / "report.html")
-    show([figure._replace(basis=study.basis) for figure in study.figures])
-    print(f"\nReport: {options.out / 'report.html'}")
+        study.finish(TITLE, _INTRO, _PAPERS)
 
 
 if __name__ == "__main__":

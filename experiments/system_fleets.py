@@ -30,7 +30,7 @@ _TALJEGARD: dict[str, tuple[float | None, ...]] = {
     "Daily": (None, None, 1485),
     "Aggregate": (None, 19, 241),
 }
-_SMALL_CAR = {
+SMALL_CAR = {
     "vehicle": {
         "capacity_kwh": 15,
         "charge_kw": 7,
@@ -42,7 +42,7 @@ _SMALL_CAR = {
 }
 # Kern and Kigle 2022, Table 4: the extra € for a smart and a bidirectional charger. We add a case
 # at half of the last.
-_CHARGERS = {
+CHARGERS = {
     "2025": (960, 2840),
     "2030": (760, 2190),
     "2040": (760, 1590),
@@ -50,7 +50,7 @@ _CHARGERS = {
 }
 _ONE_WEEK_IN = 9
 # Kern and Kigle 2022, Table 5, with bidirectional cars and without.
-_ADOPTED = {
+ADOPTED = {
     ("2025", "System cost"): (431.7, 432.4),
     ("2030", "System cost"): (412.4, 414.6),
     ("2040", "System cost"): (325.7, 332.2),
@@ -70,7 +70,7 @@ def representations(study: SystemStudy) -> None:
         system = write_future(folder, study.base, _ONE_WEEK_FOR_SAMPLES, factors)
         for whose, paper, car in (
             ("Kern and Kigle's car", _KERN, {}),
-            ("Taljegard's car", _TALJEGARD, _SMALL_CAR),
+            ("Taljegard's car", _TALJEGARD, SMALL_CAR),
         ):
             title, pools = f"{whose}, {weather}", study.pool(CARS, _SAMPLE, **car)
             runs = {}
@@ -101,12 +101,12 @@ def _compare(
     scope += f"; {runs[first].summary['vehicles'][0]} cars for 13 million"
     rows = []
     for name, values in others:
-        ours, theirs = map(_change, values, exact), map(_change, paper[name], paper[first])
+        ours, theirs = map(change, values, exact), map(change, paper[name], paper[first])
         errors = list(zip_longest(ours, theirs))
         for label, (our, their) in zip(_ERRORS, errors, strict=True):
             figure = f"{title}, {name.lower()}: {label} against {first.lower()}"
             study.add(figure, our, "%", scope, their)
-        rows.append([name, *(_beside(*error) for error in errors)])
+        rows.append([name, *(beside(*error) for error in errors)])
     charged, discharged, seconds, saved, _ = exact
     remark = (
         f"In % of {first.lower()} profiles, with the paper's in brackets. Those charge "
@@ -117,11 +117,11 @@ def _compare(
     study.sections.append(table_section(f"Representations: {title}", ["", *_ERRORS], rows, remark))
 
 
-def _beside(ours: float | None, paper: float | None) -> str:
+def beside(ours: float | None, paper: float | None) -> str:
     return rounded(ours, 1) if paper is None else f"{rounded(ours, 1)} ({rounded(paper, 1)})"
 
 
-def _change(value: float | None, reference: float | None) -> float | None:
+def change(value: float | None, reference: float | None) -> float | None:
     return 100 * (value / reference - 1) if value is not None and reference else None
 
 
@@ -130,7 +130,7 @@ def adoption(study: SystemStudy) -> None:
     future = write_future(study.options.out / "future", study.base, _ONE_WEEK_IN)
     scope = f"one week in {_ONE_WEEK_IN}; CO2 cut to {100 * CO2_SHARE:g} %; with investment"
     rows, lines = [], dict[str, list[tuple[float, float]]](smart=[], bidirectional=[])
-    for year, (smart, both) in list(_CHARGERS.items())[:: 3 if study.quick else 1]:
+    for year, (smart, both) in list(CHARGERS.items())[:: 3 if study.quick else 1]:
         keys = future | {"adoption": {"smart_eur": smart, "bidirectional_eur": both}}
         results = study.run(f"Adoption, {year}", keys, pools=study.pool(CARS, 200))
         best, unmanaged = summary_row(results, "optimal"), summary_row(results, "unmanaged")
@@ -138,9 +138,9 @@ def adoption(study: SystemStudy) -> None:
         values = {
             "Smart cars": (best["smart_cars"] / 1e6, "million"),
             "Bidirectional cars": (best["bidirectional_cars"] / 1e6, "million"),
-            "System cost": (_change(best["system_cost_eur"], unmanaged["system_cost_eur"]), "%"),
+            "System cost": (change(best["system_cost_eur"], unmanaged["system_cost_eur"]), "%"),
             "Mean price": (
-                _change(best["mean_price_eur_mwh"], unmanaged["mean_price_eur_mwh"]),
+                change(best["mean_price_eur_mwh"], unmanaged["mean_price_eur_mwh"]),
                 "%",
             ),
         }
@@ -149,12 +149,12 @@ def adoption(study: SystemStudy) -> None:
                 float(units.filter(kind=kind)["built_mw"].sum()) for units in built
             )
             values[f"Change of {label.lower()}"] = ((with_cars - without) / 1e3, "GW")
-        values["Curtailment"] = (_change(best["curtailed_mwh"], unmanaged["curtailed_mwh"]), "%")
+        values["Curtailment"] = (change(best["curtailed_mwh"], unmanaged["curtailed_mwh"]), "%")
         cells = []
         for label, (value, unit) in values.items():
-            paper = _change(*_ADOPTED.get((year, label), (None, None)))
+            paper = change(*ADOPTED.get((year, label), (None, None)))
             study.add(f"Adoption at the costs of {year}: {label}", value, unit, scope, paper)
-            cells.append(_beside(value, paper))
+            cells.append(beside(value, paper))
         rows.append([f"{year}: {smart:,} and {both:,} €", *cells])
         for name, points in lines.items():
             points.append((both, best[f"{name}_cars"] / 1e6))

@@ -12,7 +12,7 @@ import marketsim
 
 CO2_SHARE = 0.2
 # Taljegard et al. 2021, Table A2: € for each kW, fixed € for each kW and year, and years of life.
-_CANDIDATES = {
+CANDIDATES = {
     "offshore": (2115, 90, 25),
     "wind": (1476, 34, 25),
     "solar": (585, 10, 25),
@@ -91,9 +91,7 @@ def write_future(
         plant |= {"eur_mwh": dispatch["eur_mwh"].mean(), "renewable": unit["role"] == "renewable"}
         shares[unit["name"]] = (dispatch["available_mw"] / unit["mw"]).clip(0, 1)
         words = f"{unit['kind']} {unit['unit']}".lower()
-        if plant["renewable"] and (
-            kind := next((key for key in _CANDIDATES if key in words), None)
-        ):
+        if plant["renewable"] and (kind := next((key for key in CANDIDATES if key in words), None)):
             plant |= (
                 {"mw": unit["mw"] * factors.get(kind, 1)} if factors else _investment_cost(kind)
             )
@@ -119,9 +117,12 @@ def write_future(
 
 def _investment_cost(kind: str) -> dict[str, float]:
     """Return the yearly cost of building one MW, as the column that lets a unit expand."""
-    eur_kw, fixed, years = _CANDIDATES[kind]
-    annuity = _INTEREST / (1 - (1 + _INTEREST) ** -years)
-    return {"invest_eur_mw_year": 1000 * (eur_kw * annuity + fixed)}
+    return {"invest_eur_mw_year": yearly_eur(*CANDIDATES[kind])}
+
+
+def yearly_eur(eur_kw: float, fixed_eur_kw: float, years: int) -> float:
+    """Return the annuity and fixed cost of one MW, or one MWh, at Taljegard et al.'s interest."""
+    return 1000 * (eur_kw * _INTEREST / (1 - (1 + _INTEREST) ** -years) + fixed_eur_kw)
 
 
 def _frame(rows: list[dict[str, Any]]) -> pl.DataFrame:

@@ -10,6 +10,7 @@ import polars as pl
 
 import marketsim
 from experiments.command import option_labels
+from experiments.output import as_csv, experiment_page, show, write
 from experiments.study import Figure
 from experiments.system_inputs import write_synthetic
 from marketsim.report.charts import Spec
@@ -33,16 +34,74 @@ POOL = {
 }
 
 
-class SystemStudy:
-    """Runs the system without cars as `base`, and collects what the parts of the study add."""
+class SystemRuns:
+    """The runs of an experiment on a power system, and what its parts add to its page.
 
-    def __init__(self, options: argparse.Namespace) -> None:
+    Attributes:
+        keys: The keys of `system` for a run that names no plants of its own.
+        labels: What all figures rest on.
+    """
+
+    def __init__(self, options: argparse.Namespace, system: str) -> None:
         self.options, self.quick = options, options.quick
         self.figures: list[Figure] = []
         self.sections: list[Section] = []
         self.pictures: list[Spec] = []
         self.runs: dict[str, str] = {}
+        self.keys: dict[str, Any] = {}
+        self.labels = [system, "modelled prices", *option_labels(options)]
         self._has_synthetic_mobility = False
+
+    @property
+    def basis(self) -> str:
+        """What the runs so far rest on."""
+        basis = "; ".join(self.labels)
+        return f"{basis}; synthetic mobility" if self._has_synthetic_mobility else basis
+
+    def run(self, name: str, keys: Mapping[str, Any], **top: Any) -> marketsim.Results:
+        """Run with these keys of `system` and of the top level, by default on the study's files."""
+        results = marketsim.run(
+            {"system": {**({} if "plants" in keys else self.keys), **keys}, **top},
+            self.options.out / self.add_run(name),
+            overrides={
+                key: value
+                for key, value in self.options.set
+                if ("pools" in top or not key.startswith("pools")) and key not in top
+            },
+            workers=self.options.workers,
+            progress=True,
+        )
+        self.note_mobility(results)
+        return results
+
+    def add_run(self, name: str) -> str:
+        """Link a run from the page, and return its folder within the experiment's."""
+        return self.runs.setdefault(name, f"runs/{folder_name(name)}")
+
+    def note_mobility(self, results: marketsim.Results) -> None:
+        self._has_synthetic_mobility |= bool(results.info["synthetic"]["mobility"])
+
+    def add(
+        self, name: str, ours: float | None, unit: str, scope: str, paper: float | None = None
+    ) -> None:
+        self.figures.append(Figure(name, ours, paper, unit, f"{self.basis}; {scope}"))
+
+    def finish(self, title: str, intro: str, papers: str) -> None:
+        """Write figures.csv and the page, and print the figures."""
+        out, parts = self.options.out, (self.basis, self.pictures, self.sections)
+        write(as_csv(self.figures), out / "figures.csv")
+        page = experiment_page(title, *parts, intro=intro, papers=papers, runs=self.runs)
+        write(page, out / "report.html")
+        show([figure._replace(basis=self.basis) for figure in self.figures])
+        print(f"\nReport: {out / 'report.html'}")
+
+
+class SystemStudy(SystemRuns):
+    """Runs the user's system, or else a synthetic one, without cars as `base`."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        synthetic = "synthetic system, which describes no real market"
+        super().__init__(options, options.plants.name if options.plants else synthetic)
         given = {name: str(path.absolute()) for name in FILES if (path := getattr(options, name))}
         files = given or write_synthetic(options.out / "inputs", 7 if self.quick else 365)
         self.keys = files | {"timezone": options.timezone, "minutes": 60}
@@ -55,16 +114,6 @@ class SystemStudy:
             self.base = self.run(
                 "No cars, merged units", {"units_per_kind": UNITS_PER_KIND}, **self.days()
             )
-        system = (
-            options.plants.name if given else "synthetic system, which describes no real market"
-        )
-        self._labels = [system, "modelled prices", *option_labels(options)]
-
-    @property
-    def basis(self) -> str:
-        """What the runs so far rest on."""
-        basis = "; ".join(self._labels)
-        return f"{basis}; synthetic mobility" if self._has_synthetic_mobility else basis
 
     def days(self, count: int | None = None) -> dict[str, date]:
         """Return the keys `start` and `end` for the whole period, or for its first days."""
@@ -78,29 +127,9 @@ class SystemStudy:
             POOL | ({"mobility": path.absolute()} if path else keys) | {"represents": cars} | more
         ]
 
-    def run(self, name: str, keys: Mapping[str, Any], **top: Any) -> marketsim.Results:
-        """Run with these keys of `system` and of the top level, by default on the study's files."""
-        folder = f"runs/{re.sub('[^a-z0-9]+', '-', name.lower())}"
-        results = marketsim.run(
-            {"system": {**({} if "plants" in keys else self.keys), **keys}, **top},
-            self.options.out / folder,
-            overrides={
-                key: value
-                for key, value in self.options.set
-                if ("pools" in top or not key.startswith("pools")) and key not in top
-            },
-            workers=self.options.workers,
-            progress=True,
-        )
-        self.runs[name] = folder
-        if results.info["synthetic"]["mobility"]:
-            self._has_synthetic_mobility = True
-        return results
 
-    def add(
-        self, name: str, ours: float | None, unit: str, scope: str, paper: float | None = None
-    ) -> None:
-        self.figures.append(Figure(name, ours, paper, unit, f"{self.basis}; {scope}"))
+def folder_name(name: str) -> str:
+    return re.sub("[^a-z0-9]+", "-", name.lower())
 
 
 def summary_row(results: marketsim.Results, strategy: str) -> dict[str, Any]:
