@@ -14,7 +14,7 @@ from marketsim.report.charts import Spec
 from marketsim.report.document import Chart, Report, Section, SmallPrint, Table, build_sections
 from marketsim.report.wording import Synthetic, measure_row, scaled, strategy_label, whole
 from marketsim.runs.results import Results, SystemResults, periods_of, scenario_of, system_rows
-from marketsim.scenario.system import NO_CARS
+from marketsim.scenario.system import NO_CARS, OPTIMAL
 from marketsim.system.parts import CARS, LINK, UNSERVED, Periods
 from price_data.calendar.time_grid import EXCHANGE_CLOCK
 from price_data.errors import plural
@@ -34,7 +34,13 @@ MEASURES = {
 """The name and unit of each column of the summary that describes the whole system."""
 
 _HIDDEN_IF_ZERO = ("investment_eur", "co2_t", "co2_eur_t")
-_MOST_ROWS, _CURVE_POINTS = 50, 400
+_SIZES = {
+    "built_mw": ("Built", "MW"),
+    "built_charge_mw": ("Built to charge", "MW"),
+    "built_mwh": ("Built to store", "MWh"),
+    "retired_mw": ("Retired", "MW"),
+}
+_MOST_ROWS, _MOST_NAMED, _CURVE_POINTS = 50, 20, 400
 _FIXED_COLOURS = {CARS: charts.BLACK, UNSERVED: "#e4002b", "other": charts.GREY}
 _KIND_COLOURS = {
     "lignite|brown": "#8c510a",
@@ -45,7 +51,8 @@ _KIND_COLOURS = {
     "wind": charts.SKY,
     "solar|pv": charts.YELLOW,
     "bio": charts.GREEN,
-    "hydro|river": charts.BLUE,
+    "hydro(?!gen)|river": charts.BLUE,
+    "reservoir": "#35978f",
     "storage|pump|psp|batter": "#5e4fa2",
     "oil": charts.RED,
     "waste": "#a6dba0",
@@ -60,8 +67,10 @@ def system_report(results: SystemResults, *, for_notebook: bool = False) -> Repo
         _whole_system,
         _unserved_load,
         _per_car,
+        _adoption_by_zone,
         _investment,
         _prices_and_dispatch,
+        _reservoirs,
         redispatch.totals,
         redispatch.details,
         run.notes,
@@ -145,9 +154,9 @@ def pool_table(results: Results) -> Table:
 
 def _whole_system(results: SystemResults) -> Iterator[Section]:
     text = (
-        "System cost is what plants, storage and unserved load cost, with any investment, wear "
-        "and public charging. The daily spread is a day's highest price less its lowest, on "
-        "average. Residual load is demand and cars, less what renewables offer."
+        "System cost is what plants, storage and unserved load cost, with any investment, fixed "
+        "cost, wear and public charging. The daily spread is a day's highest price less its "
+        "lowest, on average. Residual load is demand and cars, less what renewables offer."
     )
     if scenario_of(results).pools:
         text = f"Each strategy is a market of its own. {text}"
@@ -197,9 +206,52 @@ def _per_car(results: SystemResults) -> Iterator[Section]:
 
 
 def _investment(results: SystemResults) -> Iterator[Section]:
-    built = results.units.filter(pl.col("built_mw") > 0)
-    if table := _sums_by_strategy(built, "unit", "built_mw", "Built", "MW"):
-        yield Section("Investment", [table])
+    """List what is built and retired, by unit, or by kind if there are many."""
+    units, tables = results.units, []
+    for column, (name, unit) in _SIZES.items():
+        rows = units.filter(pl.col(column) > 0) if column in units else units.clear()
+        by = "unit" if rows["unit"].n_unique() <= _MOST_NAMED else "kind"
+        tables.append(_sums_by_strategy(rows, by, column, name, unit))
+    if any(tables):
+        yield Section("Investment", [*tables])
+
+
+def _adoption_by_zone(results: SystemResults) -> Iterator[Section]:
+    cars = results.units.filter(strategy=OPTIMAL, role=CARS)
+    if cars["zone"].n_unique() > 1 and "smart_cars" in cars:
+        sums = cars.group_by("zone", maintain_order=True).agg(
+            pl.sum("smart_cars", "bidirectional_cars")
+        )
+        rows = [[zone, *map(whole, counts)] for zone, *counts in sums.rows()]
+        table = Table(["Zone", "Smart cars", "Bidirectional cars"], rows, text_columns=1)
+        yield Section("Optimal adoption", [table])
+
+
+def _reservoirs(results: SystemResults) -> Iterator[Section]:
+    """Draw the water in all reservoirs that have inflow, and say where it came from and went."""
+    keys, periods = scenario_of(results).system, periods_of(results)
+    if not (keys and keys.inflow):
+        return
+    rows = system_rows(results, "storage", pl.col("kind") != CARS)
+    rows = rows.filter(pl.sum("inflow_mwh").over("strategy", "unit", "kind") > 0)
+    if rows.is_empty():
+        return
+    full = (100 * pl.sum("stored_mwh") / pl.sum("ceiling_mwh")).fill_nan(0)
+    levels = rows.group_by("strategy", "time", maintain_order=True).agg(y=full)
+    days = (pl.col("time") - periods.start).dt.total_minutes() / 1440 + periods.hours / 24
+    is_shown = pl.int_range(pl.len()).over("strategy") % math.ceil(periods.count / _CURVE_POINTS)
+    x = charts.scale_axis("x", f"Days from {periods.moment(0).date()}")
+    lines = _strategy_lines(levels.filter(is_shown == 0).with_columns(x=days), x, "Filled, %")
+    flows = {
+        "Inflow": pl.sum("inflow_mwh"),
+        "Electricity for pumps": pl.sum("charge_mw") * periods.hours,
+        "Generation": pl.sum("discharge_mw") * periods.hours,
+        "Spill": pl.sum("spill_mwh"),
+    }
+    sums = rows.group_by("strategy", maintain_order=True).agg(**flows).unpivot(index="strategy")
+    table = _sums_by_strategy(sums, "variable", "value", "Over the run", "MWh")
+    chart = Chart({"height": 180, **lines}, "All reservoirs with inflow together.")
+    yield Section("Reservoirs", [chart, table])
 
 
 def _prices_and_dispatch(results: SystemResults) -> Iterator[Section]:

@@ -62,6 +62,11 @@ def system_output(
     if inputs.pools:
         notes += _start_notes(inputs, counterfactuals[Strategy.UNMANAGED].cleared)
     tables = {name: pl.concat(frames) for name, frames in parts.items()}
+    if gaps_eur := _gaps_eur(counterfactuals):
+        notes.append(
+            "So many sizes are chosen by an interior-point method. No strategy's system cost is "
+            f"more than {_figure(max(gaps_eur.values()))} € above its optimum."
+        )
     notes += repair_notes(tables["summary"])
     for name, schema in GRID_SCHEMAS.items():
         tables[name] = conform(grid_tables.get(name, pl.DataFrame(schema=schema)), schema)
@@ -71,8 +76,7 @@ def system_output(
 def _info(inputs: SystemInputs, accounts: "_SystemAccounts") -> dict[str, Any]:
     """Return the entries of `run.json` that only a system's run has."""
     periods, generated = inputs.system.periods, inputs.trading and inputs.trading.synthetic_pools
-    gaps = {name: it.cleared.gap_eur for name, it in accounts.counterfactuals.items()}
-    gaps_eur = {name: eur for name, eur in gaps.items() if eur is not None}
+    gaps_eur = _gaps_eur(accounts.counterfactuals)
     return {
         "synthetic": {
             "prices": inputs.is_synthetic,
@@ -93,6 +97,11 @@ def _info(inputs: SystemInputs, accounts: "_SystemAccounts") -> dict[str, Any]:
             **accounts.references(),
         },
     }
+
+
+def _gaps_eur(counterfactuals: dict[str, Counterfactual]) -> dict[str, float]:
+    gaps = {name: it.cleared.gap_eur for name, it in counterfactuals.items()}
+    return {name: eur for name, eur in gaps.items() if eur is not None}
 
 
 class _StrategyTables:

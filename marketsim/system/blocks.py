@@ -181,9 +181,12 @@ def _add_first_stock(milp: Milp, battery: Battery, stock: Ints, rows: Ints, size
 
     size × floor <= first stock <= last stock, with first stock = size × start + raised − lowered
     """
-    size = size if len(size) else milp.add_columns(1, 1, 1, 0)
-    shift, signs = milp.add_columns(2, 0, np.inf, 2 * TIE_EUR_MWH), np.array([1, -1])
-    milp.add_terms(rows[:1].repeat(2), shift, -signs)
+    if len(size):
+        shift = milp.add_columns(2, 0, np.inf, 0)
+    else:
+        size = milp.add_columns(1, 1, 1, 0)
+        shift = milp.add_columns(2, 0, battery.ceiling_mwh[0], 2 * TIE_EUR_MWH)
+    milp.add_terms(rows[:1].repeat(2), shift, [-1, 1])
     first = (shift[:1], 1), (shift[1:], -1), (size, battery.start_mwh)
     milp.add_rows(0, np.inf, *first, (size, -battery.floor_mwh[0]))
     milp.add_rows(-np.inf, 0, *first, (stock[-1:], -1))

@@ -98,7 +98,7 @@ class Problem:
         """Return the fastest solver. A size stands in every period's rows, which slows HiGHS."""
         step_mw = 10 ** np.floor(np.log10(1e-6 * np.abs(self.system.demand_mw).max(initial=1)))
         steps = {int(it.size[0]): step_mw for it in self.plants if it.size is not None} | {
-            int(column[0]): 1e-6 if battery.pool else step_mw
+            int(column[0]): 1e-4 if battery.pool else step_mw
             for battery, columns in self._battery_columns
             for column in columns.sizes.values()
         }

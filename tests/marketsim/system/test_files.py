@@ -14,6 +14,7 @@ from tests.marketsim.system.systems import PLANTS, THOUSAND, demand, scenario, s
 
 BASE = PLANTS[0]
 BURNER = {"name": "gas", "mw": 9, "fuel": "gas", "efficiency": 0.5}
+LAKE = {"name": "lake", "mw": 1, "mwh": 10}
 ASSUME = ROOT.parent / "shared" / "data" / "system"
 
 
@@ -94,6 +95,31 @@ def test_a_link_for_each_direction_holds_only_for_that(tmp_path):
         ({"pools": [{"size": 100_000}], "fleet": "discrete", "mw": [1] * 24}, "too many to disp"),
         ({"pools": [{"size": 100_000}], "fleet": "daily", "mw": [1] * 600}, "too many to hold"),
         ({"storage": [{"name": "pump", "mw": 1}]}, "line 2: the storage has no size"),
+        (
+            {
+                "reservoirs": [LAKE],
+                "inflow": [{"name": "lake", "mw": 1}, {"name": "lkae", "mw": 1}],
+            },
+            'inflow.csv, line 3: "lkae" is no reservoir of reservoirs.csv. Did you mean "lake"',
+        ),
+        (
+            {"reservoirs": [LAKE], "inflow": series(lake=[1, 1]), "mw": [1, 1, 1]},
+            "inflow.csv, line 3: there is no value for lake at 2019-06-03 02:00 CEST, after this",
+        ),
+        (
+            {"reservoirs": [LAKE], "inflow": series(lake=[1, 1, 1])[1:]},
+            "inflow.csv, line 2: there is no value for lake at 2019-06-03 00:00 CEST, before this",
+        ),
+        ({"reservoirs": [LAKE], "inflow": series(lake=[1, -1])}, "line 3: .* must lie between 0"),
+        ({"inflow": series(lake=[1, 1])}, "has inflow, which needs a file such as reservoirs"),
+        ({"reservoirs": [LAKE | {"final_soc": 1}]}, "line 2: the run is too short to fill up"),
+        ({"reservoirs": [LAKE | {"kind": "plant", "name": "base"}]}, '"base" is a plant or sto'),
+        ({"plants": [BASE | {"retire_year": 38}]}, 'line 2: retire_year "38" is not a year'),
+        (
+            {"plants": [BASE | {"invest_eur_mw_year": 1, "fixed_eur_mw_year": 2}]},
+            "line 2: invest_eur_mw_year .* is below fixed_eur_mw_year",
+        ),
+        ({"storage": [LAKE | {"invest_eur_mwh_year": 0}]}, "at no cost needs a max_mwh"),
         ({"top": {"end": date(2019, 6, 9)}}, "the demand covers 2019-06-03 00:00 CEST to"),
         ({"top": {"prices": {"file": "p.csv"}}}, "takes the place of"),
         ({"top": {"homes": [{}]}}, r"no \[\[homes\]\]"),

@@ -113,6 +113,9 @@ def test_cost_and_prices_are_those_of_pypsa(tmp_path):
     ]
     pump = {"name": "pump", "zone": "B", "mw": 20, "mwh": 60, "efficiency": 0.81, "initial_soc": 0}
     keys = {"storage": [pump], "links": [{"from": "A", "to": "B", "mw": 45}], "co2_cap_t": 1000}
+    inflow = rng.uniform(0, 12, hours) + 90 * (np.arange(hours) == 9)
+    lake = {"name": "lake", "zone": "B", "mw": 15, "mwh": 50, "pump_mw": 10}
+    keys |= {"reservoirs": [lake], "inflow": series(lake=inflow)}
     ours = run(
         tmp_path, demand(A=load[0], B=load[1]), plants, availability=series(wind=wind), **keys
     )
@@ -128,12 +131,18 @@ def test_cost_and_prices_are_those_of_pypsa(tmp_path):
         network.add("Generator", name, bus=zone, carrier=name, p_nom=mw, **given)
     losses = {"efficiency_store": 0.9, "efficiency_dispatch": 0.9}
     network.add("StorageUnit", "pump", bus="B", p_nom=20, max_hours=3, **losses)
+    water = {"inflow": inflow, "efficiency_store": 0.75, "cyclic_state_of_charge": True}
+    network.add(
+        "StorageUnit", "lake", bus="B", p_nom=15, max_hours=50 / 15, p_min_pu=-10 / 15, **water
+    )
     network.add("Link", "link", bus0="A", bus1="B", p_nom=45, p_min_pu=-1)
     network.add("GlobalConstraint", "cap", sense="<=", constant=1000)
     network.optimize(include_objective_constant=False, log_to_console=False, threads=1)
     assert row(ours)["system_cost_eur"] == approx(network.objective)
     assert row(ours)["co2_eur_t"] == approx(-network.global_constraints.mu["cap"], abs=1e-4)
     assert row(ours)["co2_eur_t"] > 0
+    spilt = network.storage_units_t.spill["lake"].sum()
+    assert ours.storage["spill_mwh"].sum() == approx(spilt) != 0
     theirs = network.buses_t.marginal_price.to_numpy().T.ravel()
     assert ours.prices["price"].to_numpy() == approx(theirs, abs=1e-4)
 
