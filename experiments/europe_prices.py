@@ -1,5 +1,6 @@
 """Europe's prices without cars, what their daily spread lacks, and what a car earns on them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import polars as pl
@@ -55,16 +56,19 @@ def prices(study: EuropeStudy) -> None:
 def missing_spread(study: EuropeStudy) -> None:
     """Add what the files leave out, one thing after another, and watch the daily spread."""
     tables, scope, rows = study.sample(study.tables[YEARS[0]]), study.sampled, []
-    steps = {
-        "As given": lambda plants: plants,
-        "Older plants are less efficient": _with_older_plants,
-        "Start costs and least load": _with_cycling,
-        f"Wind and solar bid −{_SUBSIDY_EUR_MWH} €/MWh": _with_subsidy,
+    steps: dict[str, tuple[str, Callable[[pl.DataFrame], pl.DataFrame]]] = {
+        "As given": ("plants", lambda plants: plants),
+        "Older plants are less efficient": ("plants", _with_older_plants),
+        f"Wind and solar bid −{_SUBSIDY_EUR_MWH} €": ("plants", _with_subsidy),
+        "Borders carry half": ("links", _at_half_power),
+        "Storage offers half its power": ("storage", _at_half_power),
+        "Start costs and least load": ("plants", _with_cycling),
     }
     found = {}
-    for name, step in steps.items():
-        tables = replace(tables, plants=step(tables.plants))
-        found[name] = _by_zone(study.dispatch(f"Spread, {name}", tables).prices)[study.zone]
+    for name, (table, step) in steps.items():
+        tables = replace(tables, **{table: step(getattr(tables, table))})
+        results = study.dispatch(f"Spread, {name}", tables)
+        found[name] = _by_zone(results.prices)[study.zone]
     if real := _real(study).get(study.zone):
         found["Real prices of the whole year"] = real
     for name, values in found.items():
@@ -89,6 +93,10 @@ def _with_older_plants(plants: pl.DataFrame) -> pl.DataFrame:
         for factor in _EFFICIENCIES
     ]
     return pl.concat([plants.filter(~burns), *parts], how="vertical_relaxed")
+
+
+def _at_half_power(table: pl.DataFrame) -> pl.DataFrame:
+    return table.with_columns(pl.col("^(mw|back_mw|charge_mw)$") / 2)
 
 
 def _with_cycling(plants: pl.DataFrame) -> pl.DataFrame:

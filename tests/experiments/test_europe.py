@@ -72,7 +72,7 @@ def test_a_quick_trial_runs_every_part(tmp_path):
     # Solar power sets the price at 0 for six hours a day, and gas turbines at 40 / 0.4 otherwise.
     assert ours["No cars, DE_LU: Mean price"] == approx(75)
     assert ours["No cars, DE_LU: Daily spread"] == ours["Real prices, DE_LU: Daily spread"] == 100
-    assert ours["DE_LU, wind and solar bid −20 €/mwh: Daily low"] <= -20
+    assert ours["DE_LU, wind and solar bid −20 €: Daily low"] <= -20
     assert ours["Adoption in 2030: System cost"] <= 0
     assert figures["basis"].str.contains("modelled prices").all()
     assert "modelled prices" in (out / "report.html").read_text("utf-8")
