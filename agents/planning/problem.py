@@ -253,15 +253,26 @@ def arrival_stock(car: Record, charger: Ints, driving_kwh: Floats, column: int) 
 
 @compiled
 def most_stored(car: Record, stock: float, quarters: int) -> float:
-    """Return the kWh that charging flat out from this stock would add, ignoring `max_kwh`."""
-    full, share = stored_per_quarter(car), car["taper_share"]
+    """Return the kWh that charging flat out from this stock would store, ignoring `max_kwh`."""
+    full = stored_per_quarter(car)
     stored = quarters * full
-    if car["self_discharge"] > 0 or (share > 0 and stock + stored - full > taper_knee(car)):
+    if car["taper_share"] > 0 and stock + stored - full > taper_knee(car):
         stored = 0.0
         for _ in range(quarters):
-            stored -= self_discharge_kwh(car, stock + stored, car["arrival_kwh"])
-            stored += min(full, share * (car["taper_top_kwh"] - stock - stored)) if share else full
+            stored += min(full, car["taper_share"] * (car["taper_top_kwh"] - stock - stored))
     return stored
+
+
+@compiled
+def most_gained(car: Record, stock: float, quarters: int) -> float:
+    """Return `most_stored` less self-discharge, which would slow the fast solver's inner loop."""
+    if car["self_discharge"] == 0:
+        return most_stored(car, stock, quarters)
+    gained = 0.0
+    for _ in range(quarters):
+        gained -= self_discharge_kwh(car, stock + gained, car["arrival_kwh"])
+        gained += most_stored(car, stock + gained, 1)
+    return gained
 
 
 @compiled

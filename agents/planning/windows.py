@@ -21,6 +21,7 @@ from agents.planning.problem import (
     grid_energy,
     highest_stock,
     least_before,
+    most_gained,
     most_import,
     most_stored,
     self_discharge_kwh,
@@ -97,7 +98,7 @@ def build_window(problem: PoolProblem, row: int, space: Records) -> Window:
             _add_own_terms(step, problem.own_terms[row, last], car)
         stored = step["charge_kwh"] * car["charge_efficiency"]
         if tapers or car["self_discharge"] > 0:
-            stored = most_stored(at_power_of(step, slowed), flat_out, quarters)
+            stored = most_gained(at_power_of(step, slowed), flat_out, quarters)
         flat_out = min(flat_out + stored, max(highest, flat_out))
         step["floor_kwh"] = flat_out if car["is_unmanaged"] else min(car["safety_kwh"], flat_out)
         step["ceiling_kwh"] = ceiling(car, start)
@@ -180,7 +181,7 @@ def is_feasible(window: Window) -> bool:
     for step in window.steps:
         lowest = _lowest_after(window, step, lowest)
         highest -= step["drain_kwh"]
-        highest += most_stored(at_power_of(step, cars), highest, step["quarters"])
+        highest += most_gained(at_power_of(step, cars), highest, step["quarters"])
         lowest, highest = max(lowest, step["floor_kwh"]), min(highest, step["ceiling_kwh"])
         if lowest > highest + DUST_KWH / 10:
             return False

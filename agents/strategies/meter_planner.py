@@ -20,7 +20,7 @@ from agents.planning.problem import (
     Window,
     highest_stock,
     least_before,
-    most_stored,
+    most_gained,
 )
 from agents.planning.rounding import exact_milp
 from agents.planning.windows import TIE_EUR_MWH, window_of, windows_with_steps
@@ -324,7 +324,7 @@ class MeterPlanner(PoolPlanner):
         steps["first"] += part.start
         steps["floor_kwh"] = cars["safety_kwh"] = min(came_with, held)
         needed = least_before(car, car["max_kwh"], leaves - first - part.stop, came_with)
-        reached = min(held + most_stored(car, held, len(steps)), highest_stock(car))
+        reached = min(held + most_gained(car, held, len(steps)), highest_stock(car))
         steps["floor_kwh"][-1] = max(min(needed, reached), steps["floor_kwh"][-1])
         return window._replace(cars=cars)
 
