@@ -81,7 +81,7 @@ class AuditedCars:
     def part_load_loss(self) -> Floats:
         """The running charger's loss, which is reported in `standby_kwh`."""
         if self.pool.home or self.awake_kwh:
-            return self.standby - self.self_discharge
+            return np.asarray(self.standby - self.self_discharge)
         return np.broadcast_to(0.0, self.grid_kwh.shape)
 
     @cached_property

@@ -221,7 +221,8 @@ class MeterMilp(JointMilp):
         """Make import and export a `Pair` wherever export is worth more than import costs."""
         meter, (cars_in, cars_out) = self.problem.meter, self._most_of_cars()
         at = np.flatnonzero(self.problem.pays_both_ways)
-        most_in = (meter.load_kwh + cars_in + self.most_taken)[at]
+        # The load is negative where it includes cars that discharge by a user's strategy.
+        most_in = (meter.load_kwh + cars_in + self.most_taken).clip(0)[at]
         most_out = (meter.solar_kwh - meter.load_kwh + cars_out + self.most_given).clip(0)[at]
         self.milp.tighten_upper_bounds(self.imported[at], most_in)
         self.milp.tighten_upper_bounds(self.exported[at], most_out)
