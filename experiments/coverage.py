@@ -36,7 +36,7 @@ class Coverage:
 
     def __init__(self, keys: Mapping[str, Any]) -> None:
         day = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.date()
-        days = _read(keys).group_by("zone", "market", day=day).agg(pl.col("minutes").sum())
+        days = read_prices(keys).group_by("zone", "market", day=day).agg(pl.col("minutes").sum())
         self._days = days.filter(pl.col("minutes") >= _LEAST_MINUTES)
         self.zones: list[str] = sorted(self._days.filter(market="day_ahead")["zone"].unique())
         if not self.zones:
@@ -61,7 +61,7 @@ class Coverage:
         return days >= _LEAST_SHARE * period.days
 
 
-def _read(keys: Mapping[str, Any]) -> pl.DataFrame:
+def read_prices(keys: Mapping[str, Any]) -> pl.DataFrame:
     """Read the files with `marketsim prices convert`, since the Python API has no such call."""
     flags = []
     for hint in _HINTS:

@@ -5,7 +5,6 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 import marketsim
@@ -16,11 +15,11 @@ from experiments.system_fleets import ADOPTED, CHARGERS, beside, change
 from experiments.system_study import CARS, summary_row
 from marketsim.report import charts
 from marketsim.report.wording import rounded
-from marketsim.scenario.system import AdoptionKeys
 
 _CARS_IN_THE_ZONE = {2025: 3_000_000, 2030: CARS}
 """Kern and Kigle give Germany 13 million cars in 2030. The figure for 2025 is our assumption."""
 _PAPERS_MILLIONS = {(2025, "Bidirectional cars"): 7.0}
+_ANNUITY = 0.035 / (1 - 1.035**-15)
 _MANAGED = ("smart", "bidirectional")
 _BUILT = ("solar", "wind_onshore", "gas_ocgt")
 _RETIRING = ("gas_ccgt", "gas_ocgt")
@@ -28,7 +27,8 @@ _RETIRING = ("gas_ccgt", "gas_ocgt")
 
 def adoption(study: EuropeStudy) -> None:
     """Let Europe choose its chargers, together with its plants and batteries."""
-    scope, columns, by_zone = f"{study.sampled}; with investment and retirement", {}, {}
+    scope, by_zone = f"{study.sampled}; with investment and retirement", {}
+    columns: dict[int, list[tuple[str, str]]] = {}
     for year in YEARS:
         tables = _with_choices(study.sample(study.tables[year]), study.options.data, year)
         results = _adopt(study, f"Adoption in {year}", tables, year)
@@ -112,7 +112,7 @@ def cause_of_adoption(study: EuropeStudy) -> None:
             for label, (value, unit) in values.items():
                 study.add(f"{name}: {label}", value, unit, scope)
             rows.append([name, *(rounded(value, 1) for value, _ in values.values())])
-    smart, both = (_chargers(year).eur_year(name) for name in _MANAGED)
+    smart, both = (eur * _ANNUITY for eur in CHARGERS[str(year)])
     remark = (
         "The savings are those of single cars in a trading run on the resulting prices, which uses "
         f"none of the dispatch's code. A smart charger costs {smart:.0f} € a year and a "
@@ -140,18 +140,13 @@ def whole_days(results: marketsim.Results) -> dict[str, Any]:
     return days | {"trading": {"markets": ["day_ahead"]}}
 
 
-def _chargers(year: int) -> AdoptionKeys:
-    smart, both = CHARGERS[str(year)]
-    return AdoptionKeys(smart_eur=smart, bidirectional_eur=both)
-
-
 def _adopt(
     study: EuropeStudy, name: str, tables: Tables, year: int, **pool: Any
 ) -> marketsim.Results:
     """Run adoption with as many cars for each MW of demand as the study's zone has."""
     mean_mw = tables.mean_mw
     cars = _CARS_IN_THE_ZONE[year] * sum(mean_mw.values()) / mean_mw[study.zone]
-    keys = _chargers(year).model_dump()
+    keys = dict(zip(("smart_eur", "bidirectional_eur"), CHARGERS[str(year)], strict=True))
     return study.dispatch(name, tables, study.pool(cars, **pool), adoption=keys)
 
 
@@ -187,8 +182,10 @@ def _effects(results: marketsim.Results) -> dict[str, tuple[float | None, str]]:
 
     def added(column: str, *kinds: str) -> float:
         units = results.units.filter(pl.col("kind").is_in(kinds))
-        sums = [units.filter(strategy=it)[column].sum() for it in ("optimal", "unmanaged")]
-        return float(np.subtract(*sums)) / 1e3
+        new, old = (
+            float(units.filter(strategy=it)[column].sum()) for it in ("optimal", "unmanaged")
+        )
+        return (new - old) / 1e3
 
     cost, price = "system_cost_eur", "mean_price_eur_mwh"
     return {

@@ -1,6 +1,7 @@
 """Three models of a fleet, in regions built anew without CO2: Taljegard et al. (2021)."""
 
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
@@ -18,7 +19,7 @@ _CARS_PER_MW = 550
 """Their Table A4 gives Ireland 1.7 million cars, which is this many for each MW of its demand."""
 _BIOGAS_EUR_MWH = 80
 """The paper makes biogas from biomass at 40 €/MWh, and gives no cost for that. This is ours."""
-_FLEETS = {
+_FLEETS: dict[str, dict[str, Any]] = {
     "Yearly": {"fleet": "discrete"},
     "Daily": {"fleet": "daily", "profiles": _PROFILES},
     "Aggregate": {"fleet": "aggregate"},
@@ -114,7 +115,7 @@ def _built_anew(tables: Tables, zone: str) -> Tables:
         "invest_eur_mw_year": yearly_eur(450, 0, 30),
     }
     storage = [battery | {"invest_eur_mw_year": yearly_eur(135, 0.27, 15)}, hydrogen]
-    new = {"name": "kind", "zone": pl.lit(zone), "mw": 0}
+    new = {"name": pl.col("kind"), "zone": pl.lit(zone), "mw": pl.lit(0)}
     rivers = tables.plants.filter(kind="run_of_river").select(
         "name", "zone", "kind", "mw", "eur_mwh"
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import polars as pl
 
 import marketsim
+from experiments.coverage import read_prices
 from experiments.europe_adoption import whole_days
 from experiments.europe_inputs import RENEWABLES, Tables
 from experiments.europe_study import YEARS, EuropeStudy
@@ -14,9 +15,6 @@ from experiments.study import EUR, SCENARIO
 from experiments.system_fleets import beside
 from marketsim.report import charts
 from marketsim.report.wording import rounded
-from price_data.prices.formats.export import PriceHints
-from price_data.prices.price_set import DELIVERY_DAY
-from price_data.prices.reader import read_prices
 
 _STATISTICS = ("Mean price", "Daily spread", "Daily low", "Daily high", "Daily standard deviation")
 _MORE = 1.5
@@ -153,7 +151,7 @@ def _real(study: EuropeStudy) -> dict[str, list[float]]:
     """Return the statistics of the real day-ahead prices, by country."""
     if not study.options.prices:
         return {}
-    rows = read_prices([study.options.prices], PriceHints(market="day_ahead")).frame
+    rows = read_prices({"prices.file": [str(study.options.prices)]}).filter(market="day_ahead")
     hourly = rows.group_by("zone", pl.col("time").dt.truncate("1h")).agg(pl.mean("price"))
     by_zone, countries = _by_zone(hourly), {}
     for country in study.tables[YEARS[0]].mean_mw:
@@ -165,7 +163,8 @@ def _real(study: EuropeStudy) -> dict[str, list[float]]:
 def _by_zone(hourly: pl.DataFrame) -> dict[str, list[float]]:
     """Return each zone's `_STATISTICS`, as means over its days of at least 23 hours."""
     price, low, high = pl.col("price"), pl.min("price"), pl.max("price")
-    days = hourly.group_by(pl.col("zone").cast(pl.String), DELIVERY_DAY).agg(
+    day = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.date()
+    days = hourly.group_by(pl.col("zone").cast(pl.String), day=day).agg(
         mean=price.mean(), spread=high - low, low=low, high=high, std=price.std(), hours=pl.len()
     )
     means = days.filter(pl.col("hours") >= 23).group_by("zone").mean().sort("zone")

@@ -1,6 +1,8 @@
 """The systems, drivers and runs that the parts of the European experiment share."""
 
 import argparse
+import subprocess
+import sys
 from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
@@ -9,12 +11,6 @@ from typing import Any
 import marketsim
 from experiments.europe_inputs import Tables
 from experiments.system_study import POOL, SystemRuns, folder_name
-from marketsim.mobility.generator import generate_fleet
-from marketsim.mobility.groups import ALL_GROUPS
-from marketsim.mobility.profile_file import profile_writer
-from price_data.calendar.time_grid import EXCHANGE_CLOCK, TimeGrid
-from price_data.errors import suggest
-from price_data.files.writing import write_all
 
 YEARS = (2025, 2030)
 _DRIVERS, _QUICK_DRIVERS, _QUICK_HOURS = 400, 4, 72
@@ -29,7 +25,7 @@ class EuropeStudy(SystemRuns):
         self.zone, self._years = options.zone, dict[str, marketsim.Results]()
         zones = self.tables[YEARS[0]].mean_mw
         for zone in (zone for zone in (self.zone, *options.regions) if zone not in zones):
-            cause = f'there is no zone "{zone}" for --zone or --regions. {suggest(zone, zones)}'
+            cause = f'there is no zone "{zone}" for --zone or --regions, only {", ".join(zones)}.'
             raise marketsim.InputError(f"{options.data}: {cause}")
         if self.quick:
             self.tables = {year: it.first(_QUICK_HOURS) for year, it in self.tables.items()}
@@ -64,11 +60,15 @@ class EuropeStudy(SystemRuns):
         """The user's mobility file, or one of 40 % commuters and 60 % other drivers."""
         if self.options.mobility:
             return Path(self.options.mobility.absolute())
-        first = self.tables[YEARS[0]].demand["time"][0].astimezone(EXCHANGE_CLOCK).date()
-        days = TimeGrid(first, first + timedelta(weeks=1 + self.options.weeks))
-        size = _QUICK_DRIVERS if self.quick else _DRIVERS
-        fleet = generate_fleet(ALL_GROUPS, size, days, EXCHANGE_CLOCK, 1, "cars")
+        first = self.tables[YEARS[0]].demand["time"][0].date()
+        last = first + timedelta(weeks=1 + self.options.weeks)
         path = Path(self.options.out.absolute(), "inputs", "drivers.parquet")
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_all({path: profile_writer(fleet.diaries)})
+        size = _QUICK_DRIVERS if self.quick else _DRIVERS
+        command = [sys.executable, "-m", "marketsim", "mobility", "generate", f"--out={path}"]
+        flags = [f"--size={size}", f"--start={first}", f"--end={last}"]
+        if (
+            done := subprocess.run([*command, *flags], capture_output=True, check=False)
+        ).returncode:
+            raise marketsim.InputError(done.stderr.decode(errors="replace").strip())
         return path

@@ -1,6 +1,7 @@
 """How well each representation stands for discrete cars, and how many chargers pay."""
 
 from itertools import zip_longest
+from typing import Any
 
 import marketsim
 from experiments.output import table_section
@@ -30,7 +31,7 @@ _TALJEGARD: dict[str, tuple[float | None, ...]] = {
     "Daily": (None, None, 1485),
     "Aggregate": (None, 19, 241),
 }
-SMALL_CAR = {
+SMALL_CAR: dict[str, Any] = {
     "vehicle": {
         "capacity_kwh": 15,
         "charge_kw": 7,

@@ -19,8 +19,16 @@ from marketsim.runs.results import SystemResults, is_of_1_0
 from marketsim.runs.schemas import MARKET_SCHEMAS
 from marketsim.scenario.pools import PoolKeys
 from marketsim.scenario.system import NO_CARS, OPTIMAL
-from marketsim.system.parts import CARS, LINK, PLANT, RENEWABLE, STORAGE, SURPLUS, UNSERVED
-from marketsim.system.sizing import MOST_GAP
+from marketsim.system.parts import (
+    CARS,
+    LINK,
+    MOST_GAP,
+    PLANT,
+    RENEWABLE,
+    STORAGE,
+    SURPLUS,
+    UNSERVED,
+)
 from price_data.arrays import Bools, Floats, Ints
 from price_data.files.reading import read_text
 from price_data.files.writing import as_csv

@@ -10,10 +10,9 @@ from scipy.sparse import csr_matrix
 from agents.planning.solvers.highs import Relaxation
 from agents.planning.solvers.milp import Milp, Solution
 from marketsim.system.interior_point import WHOLE_RUN, StagedLp
+from marketsim.system.parts import MOST_GAP
 from price_data.arrays import Floats, Ints
 
-MOST_GAP = 2e-5
-"""The cost may lie this share above the optimum."""
 _AIMED_GAP, _MOST_CELLS = MOST_GAP / 5, 400_000_000
 
 
