@@ -14,6 +14,7 @@ from price_data.arrays import Floats
 SLICE_DAYS = 7
 _SHORT_SLICE_DAYS, _MANY_ZONES = 3, 10
 """Water ties the prices of many zones and hours together. Short slices then halve the time."""
+_ROUNDING = 1e-12
 _MOST_COLUMNS = 200_000
 """A problem of this size takes some seconds. The time grows about with the square of the size."""
 _SERIES = [field.name for field in fields(Cleared) if field.name.endswith(("_mw", "_mwh", "_way"))]
@@ -74,11 +75,9 @@ class RollingDispatch:
 
     def advance(self, stop: int, bids: Sequence[Bid] = ()) -> Cleared:
         """Fix and return the periods up to `stop`."""
-        system, kept = self.system, stop - self.done
-        end = min(stop + self._ahead, system.periods.count)
-        if end < system.periods.count:
-            pairs = zip(system.batteries, self._viable, strict=True)
-            system = replace(system, batteries=tuple(_ending_within(*pair, end) for pair in pairs))
+        kept, end = stop - self.done, min(stop + self._ahead, self.system.periods.count)
+        batteries = tuple(self._ending(row, end) for row in range(len(self.system.batteries)))
+        system = replace(self.system, batteries=batteries)
         span = Span(slice(self.done, end), self._stored_mwh, self._online_mw)
         problem = Problem(system, span, bids, self._seasons.end_values(end))
         cleared, self._last = problem.solve(self._last), problem
@@ -94,32 +93,40 @@ class RollingDispatch:
         self.done = stop
         return piece
 
+    def _ending(self, row: int, end: int) -> Battery:
+        """Return a battery whose stock before `end` keeps later slices feasible."""
+        battery, (least, most) = self.system.batteries[row], self._viable[row]
+        if battery.is_daily:
+            return battery
+        floor, ceiling = battery.floor_mwh.copy(), battery.ceiling_mwh.copy()
+        if end < len(floor):
+            floor[end - 1], ceiling[end - 1] = min(least[end - 1], most[end - 1]), most[end - 1]
+        # Rounding in the last slice may have put a floor of some TWh just out of reach.
+        gained_mwh = _gains_mwh(battery, self.system.periods.hours)[self.done : end].sum()
+        reached_mwh = self._stored_mwh[row] + gained_mwh - _ROUNDING * ceiling[end - 1]
+        floor[end - 1] = min(floor[end - 1], max(reached_mwh, 0))
+        return replace(battery, floor_mwh=floor, ceiling_mwh=ceiling)
+
     def whole(self) -> Cleared:
         """Return all periods that are fixed so far as one result."""
         series: dict[str, Any] = {
             name: np.hstack([getattr(piece, name) for piece in self._pieces]) for name in _SERIES
         }
-        return replace(self._pieces[-1], seams=np.array(self._seams[1:], int), **series)
+        seams = np.array(self._seams[1:], int)
+        return replace(self._pieces[-1], system=self.system, seams=seams, **series)
+
+
+def _gains_mwh(battery: Battery, hours: float) -> Floats:
+    """Return the most by which the stock can rise in each period."""
+    gains_mwh = battery.charge_mw * hours * battery.charge_efficiency - battery.drain_mwh
+    return gains_mwh if battery.inflow_mwh is None else gains_mwh + battery.inflow_mwh
 
 
 def _viable_mwh(battery: Battery, hours: float) -> tuple[Floats, Floats]:
     """Return the least and most stock after each period from which all later bounds can be met."""
-    most_in = battery.charge_mw * hours * battery.charge_efficiency - battery.drain_mwh
-    if battery.inflow_mwh is not None:
-        most_in += battery.inflow_mwh
     most_out = battery.discharge_mw * hours / battery.discharge_efficiency + battery.drain_mwh
-    up, down = most_in.cumsum(), most_out.cumsum()
+    up, down = _gains_mwh(battery, hours).cumsum(), most_out.cumsum()
     return (
         np.maximum.accumulate((battery.floor_mwh - up)[::-1])[::-1] + up,
         np.minimum.accumulate((battery.ceiling_mwh + down)[::-1])[::-1] - down,
     )
-
-
-def _ending_within(battery: Battery, bounds: tuple[Floats, Floats], end: int) -> Battery:
-    """Return the battery with a slice's last stock bounded so that later slices stay feasible."""
-    if battery.is_daily:
-        return battery
-    floor, ceiling = battery.floor_mwh.copy(), battery.ceiling_mwh.copy()
-    ceiling[end - 1] = bounds[1][end - 1]
-    floor[end - 1] = min(bounds[0][end - 1], ceiling[end - 1])
-    return replace(battery, floor_mwh=floor, ceiling_mwh=ceiling)

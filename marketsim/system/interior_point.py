@@ -2,7 +2,7 @@
 
 A size stands in the rows of every period, and with a hundred of them, general solvers take
 minutes for one week. But apart from the sizes, a period is tied only to its neighbours, by the
-stocks. Newton's equations are then block tridiagonal with a border, and their work grows only in
+stocks. Newton's equations are then a band with a border, and their work grows only in
 step with the periods. The steps are Mehrotra's (1992), with Gondzio's (1996) correctors, on
 
     minimise c·x  subject to  A x = b  and  G x + s = h,  s >= 0
@@ -11,11 +11,13 @@ where each row of G has at most one column that belongs to a period.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
-from scipy.linalg import lapack, lu_factor, lu_solve
+from scipy.linalg import blas, cho_solve_banded, cholesky_banded, lu_factor, lu_solve
 
 from agents.planning.solvers.milp import Milp, Solution
 from price_data.arrays import Floats, Ints
@@ -42,7 +44,8 @@ class StagedLp:
 
     Attributes:
         own: The number of columns that belong to a period. They come first.
-        edges: The first row of A of each period, and then that of the border.
+        inner: The number of rows of A that belong to a period. They come first, in order of time.
+        width: How far apart two such rows with a common column lie at most.
     """
 
     def __init__(self, milp: Milp, periods: Ints) -> None:
@@ -59,9 +62,13 @@ class StagedLp:
         own, is_used = int((periods != WHOLE_RUN).sum()), np.diff(matrix.indptr) > 0
         is_bound = is_used & (np.diff(matrix[:, :own].indptr) <= 1) & (least < most)
         rows = np.flatnonzero(is_used & ~is_bound)
-        stages = _stages(matrix[rows][:, :own], periods)
+        # A row over more than two periods, such as a CO2 cap, joins the border.
+        first, last = _ranges(matrix[rows][:, :own], periods)
+        stages = np.where((last - first > 1) | (last < 0), periods.max() + 1, last)
         self._rows = rows = rows[np.argsort(stages, kind="stable")]
-        self.edges = np.searchsorted(np.sort(stages), np.arange(periods.max() + 2))
+        self.inner = int((stages <= periods.max()).sum())
+        first, last = _ranges(matrix[rows[: self.inner]][:, :own].T, np.arange(self.inner))
+        self.width = int((last - first).max(initial=1))
 
         # Any other inequality becomes an equation, with a new column for its value.
         is_ranged = least[rows] < most[rows]
@@ -82,9 +89,8 @@ class StagedLp:
 
     @property
     def cells(self) -> int:
-        """The number of figures in the dense blocks of Newton's equations."""
-        border = len(self.c) - self.own + len(self.b) - self.edges[-1]
-        return int((np.diff(self.edges) ** 2).sum() + border**2)
+        """The number of figures in the band and the corner of Newton's equations."""
+        return self.inner * self.width + (len(self.c) - self.own + len(self.b) - self.inner) ** 2
 
     def approach(self) -> Iterator[tuple[Solution, float]]:
         """Yield ever better points, each with its distance in € to the optimum if it is feasible.
@@ -140,24 +146,24 @@ class StagedLp:
         return _Point(*(at + share * by for at, by, share in zip(point, step, shares, strict=True)))
 
 
-def _stages(rows: sparse.csr_array, periods: Ints) -> Ints:
-    """Return each row's last period. A row over more than two, such as a CO2 cap, comes last."""
-    entries = rows.tocoo()
-    first, last = np.full(rows.shape[0], periods.max()), np.full(rows.shape[0], WHOLE_RUN)
-    np.minimum.at(first, entries.row, periods[entries.col])
-    np.maximum.at(last, entries.row, periods[entries.col])
-    return np.where((last - first > 1) | (last == WHOLE_RUN), periods.max() + 1, last)
+def _ranges(matrix: sparse.sparray, labels: Ints) -> tuple[Ints, Ints]:
+    """Return the lowest and highest label of each row's columns. An empty row's highest is −1."""
+    entries = matrix.tocoo()
+    lowest, highest = np.full(matrix.shape[0], labels.max()), np.full(matrix.shape[0], -1)
+    np.minimum.at(lowest, entries.row, labels[entries.col])
+    np.maximum.at(highest, entries.row, labels[entries.col])
+    return lowest, highest
 
 
 class _Newton:
     """Solves (Gᵀ W G) dx + Aᵀ dy = f and A dx = g, for one diagonal W of `weights`.
 
-    The columns of periods drop out first, and then the rows of one period after another. That
-    leaves a small dense corner for the border.
+    The columns of periods drop out first, and then their rows, which form a band. That leaves a
+    small dense corner for the border.
     """
 
     def __init__(self, lp: StagedLp, weights: Floats) -> None:
-        own, inner, self._lp = lp.own, lp.edges[-1], lp
+        own, inner, self._lp = lp.own, lp.inner, lp
         hessian = sparse.csr_array(lp.g.T @ (lp.g * weights[:, None]))
         hessian += sparse.diags_array(_PRIMAL_DAMPING + _ROUNDING * hessian.diagonal())
         self._inverse = 1 / hessian.diagonal()[:own]
@@ -165,38 +171,41 @@ class _Newton:
         ties = sparse.block_array([[None, lp.a[:, own:]], [lp.a[:, own:].T, hessian[own:, own:]]])
         normal = sparse.csr_array((rest * self._inverse) @ rest.T - ties)
         self._border, corner = normal[:inner, inner:], normal[inner:, inner:].toarray()
-        # Each block is a period's rows, its inverse Cholesky factor, and its tie to the last one.
-        self._blocks: list[tuple[slice, Floats, sparse.csr_array]] = []
+        lower = sparse.tril(normal[:inner, :inner])
+        band = np.zeros((lp.width + 1, inner), order="F")
+        band[lower.row - lower.col, lower.col] = lower.data
+        band[0] += _DUAL_DAMPING + _ROUNDING * band[0]
+        self._band = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
         reached = np.unique(self._border.indices)
-        before, inverse, carried = slice(0, 0), np.empty((0, 0)), np.empty((0, len(reached)))
-        border, taken = self._border[:, reached], np.zeros((len(reached), len(reached)))
-        for rows in map(slice, lp.edges[:-1], lp.edges[1:]):
-            back, block = normal[rows, before], normal[rows, rows].toarray()
-            passed = back @ inverse.T
-            block += np.diag(_DUAL_DAMPING + _ROUNDING * block.diagonal()) - passed @ passed.T
-            inverse = lapack.dtrtri(np.linalg.cholesky(block), lower=True)[0]
-            carried = inverse @ (border[rows].toarray() - passed @ carried)
-            taken += carried.T @ carried
-            self._blocks.append((before := rows, inverse, back))
-        corner[np.ix_(reached, reached)] -= taken
+        corner[np.ix_(reached, reached)] -= _through_band(self._band, self._border[:, reached])
         self._corner = lu_factor(corner)
 
     def __call__(self, f: Floats, g: Floats) -> tuple[Floats, Floats]:
-        own, inner = self._lp.own, self._lp.edges[-1]
+        own, inner = self._lp.own, self._lp.inner
+        solve = partial(cho_solve_banded, (self._band, True), check_finite=False)
         right = self._rest @ (self._inverse * f[:own]) - np.append(g, f[own:])
-        outer = right[inner:] - self._through_periods(right[:inner]) @ self._border
-        outer = lu_solve(self._corner, outer)
-        found = np.append(self._through_periods(right[:inner] - self._border @ outer), outer)
+        outer = lu_solve(self._corner, right[inner:] - solve(right[:inner]) @ self._border)
+        found = np.append(solve(right[:inner] - self._border @ outer), outer)
         dx = self._inverse * (f[:own] - found @ self._rest)
         return np.append(dx, found[len(g) :]), found[: len(g)]
 
-    def _through_periods(self, right: Floats) -> Floats:
-        """Solve the block tridiagonal part, forwards and then backwards."""
-        found, last = np.empty(len(right)), np.empty(0)
-        for rows, inverse, back in self._blocks:
-            found[rows] = last = inverse @ (right[rows] - back @ last) @ inverse
-        pushed = np.zeros(len(last))
-        for rows, inverse, back in reversed(self._blocks):
-            found[rows] -= inverse @ pushed @ inverse
-            pushed = found[rows] @ back
-        return found
+
+def _through_band(factor: Floats, border: sparse.csr_array) -> Floats:
+    """Return Bᵀ (L Lᵀ)⁻¹ B for the `border` B and a Cholesky `factor` L in LAPACK's band storage.
+
+    LAPACK would take one column of B at a time. Square blocks of L take all at once, far faster.
+    """
+    width, count = len(factor) - 1, factor.shape[1]
+    # This view has L where the band is. BLAS reads only the triangles that lie within it.
+    dense = as_strided(factor, (count, count), (factor.itemsize, factor.itemsize * width))
+    product, carried = np.zeros((border.shape[1],) * 2), np.empty(0)
+    for first in range(0, count, width):
+        rows = slice(first, first + width)
+        right = border[rows].toarray(order="F")
+        if first:
+            below = np.zeros((width, width), order="F")
+            below[: len(right)] = dense[rows, first - width : first]
+            right -= blas.dtrmm(1.0, below, carried, overwrite_b=True)[: len(right)]
+        carried = blas.dtrsm(1.0, dense[rows, rows], right, lower=True, overwrite_b=True)
+        product += carried.T @ carried
+    return product

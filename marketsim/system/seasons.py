@@ -73,7 +73,8 @@ def within_year(system: System, year: System) -> System:
             days = first, first + periods.count / periods.per_day
             start, end = (_stock_mwh(plan, planned[unit.name, unit.kind], day) for day in days)
             unit = unit.starting_at(start)
-            unit.floor_mwh[-1] = np.clip(end, unit.floor_mwh[0], unit.highest_end_mwh(periods))
+            reached = unit.highest_end_mwh(periods) * (1 - 1e-12)
+            unit.floor_mwh[-1] = max(min(end, reached), unit.floor_mwh[0])
             batteries[row] = unit
     return replace(system, batteries=tuple(batteries))
 
