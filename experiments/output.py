@@ -76,14 +76,14 @@ def experiment_page(
     papers: str = "Kern, Dossow and von Roon (2020)",
     runs: Mapping[str, str] | None = None,
 ) -> str:
-    """Return the HTML of a page that links to the folders in `runs`, or else to its sweep."""
-    links: Block
+    """Return the HTML of a page that links to the folders in `runs`, or to its sweep if None."""
+    links: list[Block] = []
     if runs:
         reports = [Link(f"{folder}/report.html", name) for name, folder in runs.items()]
-        links = Folded("Each run's own report", reports)
-    else:
+        links.append(Folded("Each run's own report", reports))
+    elif runs is None:
         rest = "has every run, with its notes and inputs."
-        links = Link("sweep/report.html", "The sweep's report", rest)
+        links.append(Link("sweep/report.html", "The sweep's report", rest))
     report = Report(
         title=title,
         heading=title,
@@ -92,7 +92,7 @@ def experiment_page(
         sections=[
             Section("", [SmallPrint(intro), Pictures(pictures), Bullets(remarks)]),
             *sections,
-            Section("", [links]),
+            Section("", links),
         ],
         footer=f"marketsim {marketsim.__version__}, after {papers}.",
     )
