@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,9 @@ from hypothesis import HealthCheck, settings
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Imports, Numba's compiler and PyPSA make millions of objects that are no garbage.
+gc.set_threshold(100_000)
 
 # These are no addresses, so a download fails before it connects, also in a child process. The
 # tests of downloads replace them with the address of their own server.

@@ -97,10 +97,18 @@ def test_planner_audit_report_and_experiments_stay_independent(folder, banned, a
     assert {it for it in found if it[0] != "link.py" or "agents.planning" not in it[1]} == set()
 
 
-def test_the_command_line_starts_without_the_heavy_libraries():
-    code = "import sys, marketsim.cli; print(*sys.modules)"
+@pytest.mark.parametrize(
+    ("modules", "heavy"),
+    [
+        ("marketsim.cli", "mesa numba numpy polars ortools pydantic"),
+        ("marketsim.cli.terminal.results, marketsim.report.reports", "mesa numba ortools"),
+        ("marketsim.runs.writer", "mesa"),
+    ],
+)
+def test_commands_reports_and_inputs_load_without_the_heavy_libraries(modules, heavy):
+    code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
-    assert {"mesa", "numba", "numpy", "polars", "ortools", "pydantic"}.isdisjoint(loaded)
+    assert set(heavy.split()).isdisjoint(loaded)
 
 
 def test_audit_and_report_stay_functions_once_their_packages_are_loaded():

@@ -8,7 +8,7 @@ import polars as pl
 
 from marketsim.audit.backing import Backing
 from marketsim.audit.co2 import check_co2
-from marketsim.audit.evidence import SAME_CSV, UNFILLED, WHOLE, AuditedPool, Findings, is_filled
+from marketsim.audit.evidence import SAME_CSV, UNFILLED, WHOLE, AuditedPool, Findings, is_filled, numbers
 from marketsim.audit.meters import check_meter_measures, check_meters, meters_are_whole
 from marketsim.audit.money import check_money
 from marketsim.audit.reserves import (
@@ -84,7 +84,7 @@ def _tables_are_whole(results: Results, scenario: Scenario, findings: Findings) 
     for name, schema in (SCHEMAS | OPTIONAL_SCHEMAS).items():
         if name not in ("schedule", "reserve_prices"):
             frame = getattr(results, name)
-            frame = frame.select(column for column in schema if column in frame)
+            frame = frame[[column for column in schema if column in frame]]
             findings.note(WHOLE, f"{name}.parquet", "", _flaw(name, frame, scenario))
 
     kept = scenario.output.cars_kept
@@ -112,11 +112,13 @@ def _flaw(name: str, frame: pl.DataFrame, scenario: Scenario) -> str | None:
         grid = scenario.grid()
         times = grid.times(np.arange(grid.steps if scenario.co2 else 0))
         return None if frame["time"].equals(times) else ": it needs one row for each step."
+    if frame.is_empty():
+        return None
     if name == "trade_prices":
         return ": it has a row twice." if frame.drop("price").is_duplicated().any() else None
     references = ["unmanaged", "smart"] if name == "bill" else []
     known = {(keys.name, it) for keys in scenario.fleets for it in [*keys.strategies, *references]}
-    if set(frame.select(KEYS).unique().rows()) - known:
+    if set(frame[list(KEYS)].unique().rows()) - known:
         return ": it has rows of a pool or strategy that the scenario does not list."
     return None
 
@@ -125,8 +127,8 @@ def _rows_are_whole(pool: AuditedPool) -> bool:
     grid, vehicles = pool.grid, pool.rows("vehicles")
     steps = grid.times(np.arange(grid.steps))
     has_cars = vehicles.height == vehicles["vehicle"].n_unique() == pool.keys.size
-    divisors = pl.col("weight", "capacity_kwh", "charge_efficiency", "discharge_efficiency")
-    is_positive = all(vehicles.select((divisors > 0).all()).row(0))
+    divisors = "weight", "capacity_kwh", "charge_efficiency", "discharge_efficiency"
+    is_positive = bool((numbers(vehicles, divisors) > 0).all())
     return all(
         [
             pool.require(WHOLE, "summary", pool.rows("summary").height == 1),

@@ -78,7 +78,7 @@ class AuditedPool:
     def grid(self) -> TimeGrid:
         return self.calendar.grid
 
-    @property
+    @cached_property
     def selector(self) -> pl.Expr:
         return (pl.col("pool") == self.name) & (pl.col("strategy") == self.strategy)
 
@@ -168,6 +168,8 @@ class AuditedPool:
     @property
     def _paid_activation_kwh(self) -> Floats:
         """The net import that a reserve's operator called and settled, which is no imbalance."""
+        if self.rows("reserve_delivery").is_empty():
+            return np.zeros(self.grid.steps)
         paid = self.results.reserve_prices.drop_nulls("up_eur_mwh")
         rows = self.rows("reserve_delivery").join(paid, ["market", "time"], "semi")
         kwh = (rows["down_kwh"] - rows["up_kwh"]).to_numpy()
@@ -215,7 +217,8 @@ class AuditedPool:
 
     def rows(self, table: str) -> pl.DataFrame:
         if table not in self._rows:
-            self._rows[table] = getattr(self.results, table).filter(self.selector)
+            rows = getattr(self.results, table)
+            self._rows[table] = rows.filter(self.selector) if rows.height else rows
         return self._rows[table]
 
     def schedule(self, condition: pl.Expr) -> pl.DataFrame:
@@ -278,13 +281,14 @@ def mismatch(
 
 
 def is_filled(frame: pl.DataFrame) -> bool:
-    is_finite = frame.select(pl.col(pl.Float64).is_finite().all()).row(0)
-    return all(is_finite) and not any(frame.null_count().row(0))
+    floats = (column.to_numpy() for column in frame if column.dtype == pl.Float64)
+    return not any(frame.null_count().row(0)) and all(np.isfinite(it).all() for it in floats)
 
 
 def numbers(frame: pl.DataFrame, columns: Sequence[str]) -> Floats:
     """Return these columns of a frame as the rows of an array."""
-    return frame.select(columns).to_numpy().T.astype(float)
+    rows = [frame.get_column(name).to_numpy() for name in columns]
+    return np.array(rows, float).reshape(len(columns), frame.height)
 
 
 def vehicle_in(vehicles: pl.DataFrame) -> Where:

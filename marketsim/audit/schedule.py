@@ -51,7 +51,9 @@ def check_schedule(
     pool.findings.cars_by_step += wanted
     if not wanted:
         return None
-    kept = vehicles.join(pool.schedule(pl.col("time") == grid.origin), "vehicle", "semi")
+    kept = vehicles
+    if wanted < vehicles.height:
+        kept = vehicles.join(pool.schedule(pl.col("time") == grid.origin), "vehicle", "semi")
     if not pool.require(_WHOLE, "schedule", kept.height == wanted):
         return None
     pool_sums, cycles = np.zeros((len(_SUMS) + 1, grid.steps)), np.zeros((2, DEPTH_CLASSES))

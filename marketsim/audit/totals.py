@@ -107,14 +107,19 @@ def _check_models(pool: AuditedPool) -> None:
     """Check each car against the scenario, or against other strategies if a file gave it."""
     vehicles = pool.rows("vehicles")
     expected = np.array([[getattr(pool.keys.vehicle, key)] for key in CAR_KEYS])
-    firsts = pool.results.vehicles.filter(pool=pool.name).unique("vehicle", keep="first")
-    same = vehicles.select("vehicle").join(firsts, "vehicle", maintain_order="left")
     if pool.keys.vehicle.file is not None:
-        expected = numbers(same, CAR_KEYS)
+        expected = _models_as_first_listed(pool)
     elif isinstance(pool.keys, SiteKeys):
-        expected = _at_chargers(pool.keys, expected, numbers(same, CAR_KEYS))
+        expected = _at_chargers(pool.keys, expected, _models_as_first_listed(pool))
     rule = "each car has the battery and power that the scenario gives it"
     pool.equal_by_car(rule, vehicles, dict(zip(CAR_KEYS, expected, strict=True)))
+
+
+def _models_as_first_listed(pool: AuditedPool) -> Floats:
+    """Return the battery and power that each car has under the pool's first strategy."""
+    firsts = pool.results.vehicles.filter(pool=pool.name).unique("vehicle", keep="first")
+    same = pool.rows("vehicles").select("vehicle").join(firsts, "vehicle", maintain_order="left")
+    return numbers(same, CAR_KEYS)
 
 
 def _at_chargers(keys: SiteKeys, usual: Floats, found: Floats) -> Floats:

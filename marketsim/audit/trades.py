@@ -176,12 +176,16 @@ def half_spread_eur_mwh(pool: AuditedPool, market: str) -> float:
 
 def _held_kwh(by_market: list[_Trades]) -> list[Floats]:
     """Return by market, for each trade, the sum of all trades for its product at earlier gates."""
-    quarters = pl.concat(
-        pl.DataFrame({"step": it.step, "gate": it.gate[it.trade], "kwh": it.kwh})
-        for it in by_market
-    )
-    before = pl.col("kwh").cum_sum().shift(fill_value=0.0).over("step", order_by="gate")
-    held = quarters.select(before).to_series().to_numpy()
+    columns = zip(*((it.step, it.gate[it.trade], it.kwh) for it in by_market), strict=True)
+    step, gate, kwh = map(np.concatenate, columns)
+    order = np.lexsort((gate, step))
+    held, so_far = np.empty(len(step)), np.zeros(by_market[0].pool.grid.steps)
+    counts = np.bincount(step)
+    firsts = counts.cumsum() - counts
+    for earlier in range(counts.max(initial=0)):
+        rows = order[firsts[counts > earlier] + earlier]  # The next trade of each step.
+        held[rows] = so_far[step[rows]]
+        so_far[step[rows]] += kwh[rows]
     parts = np.split(held, np.cumsum([len(it.step) for it in by_market])[:-1])
     return [trades.by_trade(part) for trades, part in zip(by_market, parts, strict=True)]
 
@@ -241,10 +245,10 @@ def _price_impact(own: _Trades) -> Floats | float:
     """Return slope × net order in MW by trade, and check net order = Σ orders of all pools."""
     pool, market = own.pool, own.market
     slope = pool.scenario.depth.slope_eur_mwh_per_mw(market)
-    trades = pool.results.trades.filter(market=market)
-    rule = "a price moves with the net order of all pools"
     if not (slope and pool.is_managed):
         return 0.0
+    trades = pool.results.trades.filter(market=market)
+    rule = "a price moves with the net order of all pools"
     if not pool.require(rule, "trades", "market_volume_kwh" in trades.columns):
         return 0.0
     net_kwh = own.rows["market_volume_kwh"].to_numpy()

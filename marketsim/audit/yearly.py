@@ -3,6 +3,8 @@
 `docs/method/model.md` has the rules by which a short run's amounts become a year's.
 """
 
+from functools import cache
+
 import numpy as np
 import polars as pl
 from pydantic import BaseModel, ValidationError
@@ -32,6 +34,7 @@ def check_yearly_money(pool: AuditedPool) -> None:
     weight, is_old = summary["weight"].item(), is_of_1_0(pool.results)
     bills = vehicles.select("vehicle", *SAVINGS.values(), own=_yearly_bills(pool, vehicles))
 
+    @cache
     def yearly_eur(strategy: str) -> float:
         items = pool.results.bill.filter(pool=pool.name, strategy=strategy)
         return float((items["eur"] / years if is_old else items["eur_per_year"]).sum())

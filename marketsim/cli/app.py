@@ -82,11 +82,14 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario, and write its tables and report."""
-    from marketsim.cli.terminal.results import show_run, show_system
     from marketsim.scenario.reader import parse_override
 
     overrides = dict(parse_override(text) for text in set_ or [])
     results = marketsim.run(scenario, out, overrides=overrides, workers=workers, progress=True)
+
+    # Bad input has been refused by now, without the wait for the report's libraries.
+    from marketsim.cli.terminal.results import show_run, show_system
+
     (show_system if "system" in results.info else show_run)(results, out)
 
 

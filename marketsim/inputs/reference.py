@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from agents.aggregator import Aggregator, Prosumer
 from agents.portfolio.pool import Pool
 from marketsim.inputs.files import InputFiles, SharedInputs
 from marketsim.inputs.meters.meter import Meters, check_coverage, match_meters
@@ -23,6 +22,9 @@ from price_data.errors import InputError
 from price_data.prices.run_prices import Prices
 from price_data.tariffs.tariff import CHARGING_PLACES
 from price_data.time_units import STEP_HOURS
+
+if TYPE_CHECKING:
+    from agents.aggregator import Aggregator, Prosumer
 
 _FAR_APART = 1.25
 """Metered and simulated energy that differ by more than this factor get a note."""
@@ -94,7 +96,7 @@ class Reference:
     """What it billed for the meter of each home and site, which the audit needs likewise."""
 
     def yearly_eur(
-        self, agent: Aggregator, unmanaged: pl.DataFrame, bill: pl.DataFrame
+        self, agent: "Aggregator", unmanaged: pl.DataFrame, bill: pl.DataFrame
     ) -> pl.Series:
         """Return each car's reference bill in € a year.
 
@@ -103,6 +105,9 @@ class Reference:
             unmanaged: The totals of its cars over the run.
             bill: Its rows of the table `bill`.
         """
+        # Inputs are checked before Mesa is loaded, which takes a second or two.
+        from agents.aggregator import Prosumer
+
         pool, stored_kwh = agent.pool, pl.col("final_kwh") - pl.col("initial_kwh")
         cars = unmanaged.select("vehicle", "import_kwh", "public_kwh", stock_change_kwh=stored_kwh)
         self._cars[pool] = cars.to_dict(as_series=False)
@@ -123,7 +128,7 @@ class Reference:
         fixed_eur = self.bills[pool].fixed_eur if self.bills else 0
         return (eur - stock_eur + fixed_eur) / self.years + yearly_eur
 
-    def _meter_eur(self, agent: Prosumer, charging_eur: float) -> float:
+    def _meter_eur(self, agent: "Prosumer", charging_eur: float) -> float:
         """Return what the energy of a whole meter costs in the run, less what its feed-in earns.
 
         A contract bills all import. Without one, the meter pays its own tariff, and `charging_eur`

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from rich import progress
 from rich.console import Console
 
-from agents.planning.compiled import has_cache
-
 Progress = Callable[[int, int], None]
 """Is told how many days or cases are done, and how many there are in all."""
 
@@ -20,6 +18,8 @@ def progress_bar(wanted: bool, doing: str = "Trading day") -> Iterator[Progress]
     if not (wanted and (is_notebook or sys.stderr.isatty())):
         yield lambda done, total: None
         return
+    from agents.planning.compiled import has_cache
+
     starting = "Starting" if has_cache() else "Compiling the solver, on this first run only"
 
     def words(done: int, total: int) -> str:

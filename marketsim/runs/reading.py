@@ -40,9 +40,8 @@ def scan_run_table(
         raise InputError(f"{path}: the column {missing[0]} is missing.")
     if nested := [column for column in schema if found[column].is_nested()]:
         raise InputError(f"{path}: the column {nested[0]} is damaged.")
-    return frame.with_columns(
-        pl.col(column).cast(kind) for column, kind in schema.items() if found[column] != kind
-    )
+    casts = [pl.col(column).cast(kind) for column, kind in schema.items() if found[column] != kind]
+    return frame.with_columns(casts) if casts else frame
 
 
 def read_run_table(

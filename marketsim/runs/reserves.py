@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from agents.aggregator import Aggregator
-from marketsim.inputs.preparation import Inputs
 from marketsim.runs.measures import AVAILABILITY, CREDIBLE_SHARE, MARKET_SHARE, RESERVE_MW
 from marketsim.runs.schemas import KEYS, OPTIONAL_SCHEMAS, conform, numbers, texts
 from marketsim.scenario.scenario import Scenario
 from price_data.calendar.reserves import ReserveRule
 from price_data.errors import listed, roughly
 from price_data.time_units import STEP_HOURS
+
+if TYPE_CHECKING:  # A report needs `market_sales`, and should not wait for Mesa and the solvers.
+    from agents.aggregator import Aggregator
+    from marketsim.inputs.preparation import Inputs
 
 _SUMS = texts(*KEYS, "market") | numbers("mw", "backed_mw")
 
@@ -48,7 +50,7 @@ def market_sales(
     return pl.DataFrame(rows, _SUMS | numbers("fleet_mw", "share"), orient="row")
 
 
-def reserve_sales(inputs: Inputs, aggregators: Iterable[Aggregator]) -> pl.DataFrame:
+def reserve_sales(inputs: "Inputs", aggregators: Iterable["Aggregator"]) -> pl.DataFrame:
     """Return `market_sales` for a run whose last day has been delivered."""
     rules, hours = [it.rule for it in inputs.reserves], inputs.calendar.grid.steps * STEP_HOURS
     rows = [
@@ -71,7 +73,7 @@ def with_reserve_measures(summary: pl.DataFrame, sales: pl.DataFrame) -> pl.Data
     return summary.join(measures, KEYS, "left", maintain_order="left")
 
 
-def reserve_notes(inputs: Inputs, sales: pl.DataFrame) -> Iterator[str]:
+def reserve_notes(inputs: "Inputs", sales: pl.DataFrame) -> Iterator[str]:
     """Say where the fleet is too large for a market, and why a pool sold nothing."""
     own = {keys.name for keys in inputs.scenario.strategies} & set(sales["strategy"])
     if own:
@@ -94,7 +96,7 @@ def reserve_notes(inputs: Inputs, sales: pl.DataFrame) -> Iterator[str]:
     yield from _least_bid_notes(inputs, managed.filter(mw=0))
 
 
-def _least_bid_notes(inputs: Inputs, unsold: pl.DataFrame) -> Iterator[str]:
+def _least_bid_notes(inputs: "Inputs", unsold: pl.DataFrame) -> Iterator[str]:
     """Name the markets on which a pool sold nothing and its chargers are few for the least bid."""
     for pool in inputs.pools:
         rows, rules = unsold.filter(pool=pool.name), [it.rule for it in inputs.reserves]
@@ -114,7 +116,7 @@ def _least_bid_notes(inputs: Inputs, unsold: pl.DataFrame) -> Iterator[str]:
             )
 
 
-def reserve_price_table(inputs: Inputs) -> pl.DataFrame:
+def reserve_price_table(inputs: "Inputs") -> pl.DataFrame:
     """Return the table `reserve_prices`, with a row for each market and quarter hour."""
     grid, frames = inputs.calendar.grid, []
     for market in inputs.reserves:
@@ -136,12 +138,12 @@ def reserve_price_table(inputs: Inputs) -> pl.DataFrame:
     return pl.concat(frames)
 
 
-def reserve_info(inputs: Inputs) -> dict[str, Any]:
+def reserve_info(inputs: "Inputs") -> dict[str, Any]:
     """Return the entry `reserves` of `run.json`, which only a run with reserves has."""
     return {"reserves": [asdict(it.rule) for it in inputs.reserves]} if inputs.reserves else {}
 
 
-def synthetic_reserves(inputs: Inputs) -> dict[str, list[str]]:
+def synthetic_reserves(inputs: "Inputs") -> dict[str, list[str]]:
     """Return the entries of `synthetic` in `run.json` that only a run with reserves has."""
     if not (markets := inputs.reserves):
         return {}

@@ -10,6 +10,7 @@ import tempfile
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -34,6 +35,7 @@ RunInputs: TypeAlias = "Inputs | SystemInputs"
 """All that a run needs, with every file read and checked."""
 
 _LIBRARIES = ("highspy", "mesa", "numba", "numpy", "ortools", "polars", "pyarrow")
+_version_of = cache(metadata.version)
 
 
 def prepare_run(
@@ -106,7 +108,7 @@ def write_run(folder: Path, inputs: RunInputs, output: RunOutput, seconds: float
         "versions": {
             "marketsim": VERSION,
             "python": platform.python_version(),
-            **{name: metadata.version(name) for name in _LIBRARIES},
+            **{name: _version_of(name) for name in _LIBRARIES},
         },
         "scales": {pool.name: pool.scale for pool in inputs.pools},
         **output.info,

@@ -15,7 +15,6 @@ from marketsim.runs.folder import staged
 from marketsim.runs.progress import Progress
 from marketsim.runs.results import Results, open_run, scenario_of
 from marketsim.runs.schemas import Schema, numbers, texts
-from marketsim.runs.writer import prepare_run
 from marketsim.scenario.premises import BATTERY_STRATEGIES, SiteKeys
 from marketsim.scenario.reader import ScenarioLike, load_scenario
 from marketsim.studies.appraisal import LABELS
@@ -23,7 +22,6 @@ from marketsim.studies.business import Terms, battery_kwh, meter_bill, plainest_
 from marketsim.studies.price_years import TOLERANCE_KWH
 from marketsim.studies.sweeps.cases import expand_cases
 from marketsim.studies.sweeps.folder import SweepFolder
-from marketsim.studies.sweeps.worker import case_fingerprint
 from price_data.errors import InputError
 
 CONNECTION, BATTERY = "sites.connection_kw", "sites.battery.capacity_kwh"
@@ -224,6 +222,8 @@ class DepotSearch:
     def _run(self, values: Mapping[str, Any]) -> Results:
         """Run a case in this process, and store it where the sweep will look for it."""
         from marketsim.model import simulate
+        from marketsim.runs.writer import prepare_run
+        from marketsim.studies.sweeps.worker import case_fingerprint
 
         (case,) = expand_cases(self._scenario, self.overrides, {}, [values])
         assert not isinstance(case.scenario, InputError)

@@ -90,7 +90,9 @@ class TimeGrid:
 
     def steps_of(self, times: pl.Series) -> Ints:
         """Return the step in which each time lies."""
-        elapsed: Ints = times.dt.epoch("us").to_numpy() - self._origin_microseconds
+        # This is called often with few times, and `epoch` costs a whole query.
+        since_1970 = times.to_physical() if times.dtype == TIME else times.dt.epoch("us")
+        elapsed: Ints = since_1970.to_numpy() - self._origin_microseconds
         return elapsed // STEP_MICROSECONDS
 
     def moment(self, step: int) -> datetime:

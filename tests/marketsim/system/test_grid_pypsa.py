@@ -1,5 +1,7 @@
 """Flows and costs against PyPSA's own load flow and optimisation, on networks that it wrote."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -20,6 +22,11 @@ def offline():
 
 
 def meshed():
+    return _meshed().copy()  # That takes a fiftieth of the time of building it.
+
+
+@cache
+def _meshed():
     """Two voltages, standard types, a tap, a line out of service and a DC link."""
     random, network = np.random.default_rng(3), pypsa.Network()
     network.set_snapshots(pd.date_range("2019-06-03", periods=6, freq="h"))
