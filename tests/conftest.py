@@ -12,6 +12,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 # Imports, Numba's compiler and PyPSA make millions of objects that are no garbage.
 gc.set_threshold(100_000)
 
+# Dask would sample the stack of each worker a hundred times a second, for a dashboard.
+os.environ.setdefault("DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED", "False")
+
 # These are no addresses, so a download fails before it connects, also in a child process. The
 # tests of downloads replace them with the address of their own server.
 for _service in ("ENERGY_CHARTS", "SMARD", "ENTSOE"):

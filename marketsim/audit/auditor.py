@@ -8,7 +8,15 @@ import polars as pl
 
 from marketsim.audit.backing import Backing
 from marketsim.audit.co2 import check_co2
-from marketsim.audit.evidence import SAME_CSV, UNFILLED, WHOLE, AuditedPool, Findings, is_filled, numbers
+from marketsim.audit.evidence import (
+    SAME_CSV,
+    UNFILLED,
+    WHOLE,
+    AuditedPool,
+    Findings,
+    is_filled,
+    numbers,
+)
 from marketsim.audit.meters import check_meter_measures, check_meters, meters_are_whole
 from marketsim.audit.money import check_money
 from marketsim.audit.reserves import (

@@ -40,11 +40,14 @@ def writer_of(content: bytes | str) -> Writer:
 def write_all(files: Mapping[Path, Writer]) -> None:
     """Write each file in a scratch folder beside its path, and move them in once all are done."""
     drafts: dict[Path, Path] = {}
+    scratch: dict[Path, Path] = {}
     try:
         with ExitStack() as stack:
             for path, write in files.items():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                drafts[path] = stack.enter_context(scratch_folder(path.parent)) / path.name
+                if path.parent not in scratch:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    scratch[path.parent] = stack.enter_context(scratch_folder(path.parent))
+                drafts[path] = scratch[path.parent] / path.name
                 write(drafts[path])
             for path, draft in drafts.items():
                 draft.replace(path)

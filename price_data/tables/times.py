@@ -233,9 +233,10 @@ def _from_text(table: Table, column: str, hints: Hints) -> tuple[pl.DataFrame, D
     which = cells.cast(pl.Enum(stamps)).to_physical()
     parts = _in_digits(stamps).str.extract_groups(_STAMP).struct.unnest()
 
-    day_first, month_first = _clock_times(parts, "a", "b"), _clock_times(parts, "b", "a")
     # Dates with dots, or with the year first, have one reading.
     is_ambiguous = ((parts["mark"] != ".") & (parts["a"].str.len_chars() < 4)).fill_null(False)
+    day_first = _clock_times(parts, "a", "b")
+    month_first = _clock_times(parts, "b", "a") if is_ambiguous.any() else day_first
     order = hints.date_order
     if order is None:
         misses = [times.filter(is_ambiguous).null_count() for times in (day_first, month_first)]
@@ -284,13 +285,17 @@ def _winter_time_in_summer(parts: pl.DataFrame, shown: pl.Series) -> pl.Series:
 def _in_digits(stamps: pl.Series) -> pl.Series:
     """Respell stamps: `Mon, May 1, 2025` as `1.5.2025`, `20250501T0930` as `2025-05-01 09:30`."""
     text = stamps.str.strip_chars().str.to_uppercase()
-    if text.str.contains(_STAMP).all():
+    if text.str.contains(_STAMP).all() or not text.str.contains("[0-9]").any():
         return text
     text = text.str.replace_all(r"\s+", " ").str.replace(_WEEKDAY, "")
     # Java puts the year last.
     text = text.str.replace(r"^(\w{3} \d\d?) (\d\d:\S+(?: \S+)?) (\d{4})$", "$1 $3 $2")
     text = text.str.replace(r" KL\.? ", " ")
+    # Polars keeps only a few compiled patterns, and compiling those of all months is slow.
+    named = set(text.str.extract("|".join(_MONTHS), 0).drop_nulls().unique())
     for number, name in enumerate(_MONTHS, start=1):
+        if named.isdisjoint(name.split("|")):
+            continue
         month = rf"(?:{name})[A-Z]*\.?"
         text = text.str.replace(rf"^{month} (\d\d?)(?:ST|ND|RD|TH)?,? ", f"${{1}}.{number}.")
         text = text.str.replace(rf"^(\d\d?)\.?[ -]?{month}[ ,-]*", f"${{1}}.{number}.")

@@ -13,6 +13,7 @@ from marketsim.cli.app import app
 from marketsim.report import charts
 from marketsim.report.document import Chart, Report, Section
 from marketsim.report.rendering import render_page
+from tests.threaded_sweeps import threaded_sweeps
 
 NAMES = ["<b>", "=1+1", "<img src=x onerror=alert(1)>"]
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "msedge")
@@ -29,7 +30,8 @@ def pages(tmp_path_factory):
         "pools": [{"name": name, "size": 2} for name in NAMES],
     }
     vary = {"prices.zone": ["FR", "PT"], "fees.purchase_eur_mwh": [0, 10]}
-    sweep = marketsim.sweep(keys, folder / "sweep", vary=vary, workers=1)
+    with threaded_sweeps():
+        sweep = marketsim.sweep(keys, folder / "sweep", vary=vary, workers=1)
     base, fee = (sweep.load(case).folder for case in sweep.cases["case"][:2])
     CliRunner().invoke(app, ["compare", str(base), str(fee), "--out", str(folder)])
     return {

@@ -13,6 +13,7 @@ from marketsim.cli.terminal.results import show_run
 from marketsim.scenario.reader import load_scenario
 from tests.helpers import DAY, PLAIN_POOL, price_rows, quarter_hours, summary
 from tests.pages import Page
+from tests.threaded_sweeps import threaded_sweeps
 
 YEARLY_EUR = 0.008 * 20 * 24 * 365
 FREQUENCY = pl.DataFrame({"time": quarter_hours(), "hz": 49.99})
@@ -88,7 +89,8 @@ def test_a_home_at_fixed_prices_is_labelled_with_its_synthetic_reserve_prices():
 def test_a_sweep_and_a_comparison_set_runs_with_and_without_reserves_side_by_side(tmp_path):
     scenario = keys({"represents": 1000, "strategies": "bidirectional"})
     scenario["fees"]["aggregator_share"] = 0.25
-    sweep = marketsim.sweep(scenario, tmp_path, vary={"reserves.markets": [[], ["fcr"]]}, workers=1)
+    with threaded_sweeps():
+        sweep = marketsim.sweep(scenario, tmp_path, vary={"reserves.markets": [[], ["fcr"]]})
     assert sweep.summary["reserve_mw"].to_list() == [None, approx(8)]
     assert sweep.summary["gain_over_smart_eur_per_vehicle_year"].diff()[1] == approx(
         0.75 * YEARLY_EUR

@@ -34,6 +34,8 @@ def server(_server, monkeypatch, tmp_path):
     _server.reset()
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)
+    # A machine's own bundle would be parsed anew for each download. Tests of https set theirs.
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
     for name, value in _server.environment().items():
         monkeypatch.setenv(name, value)
     monkeypatch.setenv("MARKETSIM_CACHE_DIR", str(tmp_path / "cache"))

@@ -30,7 +30,6 @@ def certificate(server, tmp_path, monkeypatch):
     certificate = make_certificate(tmp_path / "company")
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(certificate, certificate.with_name("key"))
-    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
     with Server(tls) as secure:
         monkeypatch.setenv("MARKETSIM_ENTSOE_URL", f"{secure.address}/entsoe")
         yield certificate
