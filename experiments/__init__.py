@@ -4,5 +4,5 @@ They use only the public API, and `marketsim.report` for their charts and pages.
 shortest one to start with. `study.py` runs the base case of Kern et al. (2020), whose figures are
 in `paper.py`. `command.py` is the shared command line, and `output.py` writes the results.
 `opt_out.py` and `learning.py` step through a `marketsim.Model` with classes of their own. Only
-`link.py` goes below the API, since it times the solvers of `agents.planning`.
+the experiment `link` goes below the API, since it times the solvers of `agents.planning`.
 """

@@ -7,15 +7,16 @@ against.
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from agents.planning.compiled import compiled
 
 Floats = NDArray[np.float64]
 Offer = tuple[float, int, float]
 """A way to obtain energy: its price, its step, and its kWh."""
 
 
-@njit
+@compiled
 def combinatorial(
     buy: Floats, sell: Floats, step_kwh: float, full_kwh: float, start_kwh: float, end_kwh: float
 ) -> Floats:
@@ -44,7 +45,7 @@ def combinatorial(
     return plan[:-1]
 
 
-@njit
+@compiled
 def _obtain(offers: list[Offer], plan: Floats, most_kwh: float, below: float) -> float:
     """Move the cheapest offers below a price into the plan, and return their kWh."""
     missing_kwh = most_kwh
@@ -58,7 +59,7 @@ def _obtain(offers: list[Offer], plan: Floats, most_kwh: float, below: float) ->
     return most_kwh - missing_kwh
 
 
-@njit
+@compiled
 def _insert(offers: list[Offer], offer: Offer) -> None:
     at = len(offers)
     while at > 0 and offers[at - 1][0] > offer[0]:
@@ -66,7 +67,7 @@ def _insert(offers: list[Offer], offer: Offer) -> None:
     offers.insert(at, offer)
 
 
-@njit
+@compiled
 def graph_search(
     buy: Floats,
     sell: Floats,

@@ -94,7 +94,8 @@ def test_planner_audit_report_and_experiments_stay_independent(folder, banned, a
         if module.startswith(banned) and not module.startswith(allowed)
     }
     # The experiment on Link et al. times the solvers themselves, which the API does not offer.
-    assert {it for it in found if it[0] != "link.py" or "agents.planning" not in it[1]} == set()
+    timed = {it for it in found if it[0].startswith("link") and "agents.planning" in it[1]}
+    assert found - timed == set()
 
 
 @pytest.mark.parametrize(

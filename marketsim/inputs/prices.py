@@ -20,6 +20,7 @@ from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.limits import check_days
 from marketsim.scenario.markets import ForecastKeys, ImbalanceKeys, PricesKeys
 from marketsim.scenario.messages import Key
+from marketsim.scenario.reserves import ReservesKeys
 from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.seeds import stream
 from price_data.calendar.gates import Calendar, CalendarError
@@ -318,19 +319,22 @@ def _imbalance_sets(scenario: Scenario, files: InputFiles) -> dict[str, PriceSet
 
 
 def hints_of(
-    scenario: Scenario, keys: PricesKeys | ForecastKeys | ImbalanceKeys, key_prefix: str
+    scenario: Scenario,
+    keys: PricesKeys | ForecastKeys | ImbalanceKeys | ReservesKeys,
+    key_prefix: str,
 ) -> PriceHints:
     """Return what the scenario says on how to read the price file that these keys name."""
-    return PriceHints(
-        zone=scenario.prices.zone,
-        strategy=scenario.prices.strategy,
-        unit=keys.unit,
+    prices = scenario.prices
+    hints = PriceHints(
         rates=_rates(scenario),
         timezone=keys.timezone,
         date_order=keys.date_order,
-        prefer=scenario.prices.prefer,
+        prefer=prices.prefer,
         key_prefix=key_prefix,
     )
+    if isinstance(keys, ReservesKeys):
+        return replace(hints, zone=keys.zone)
+    return replace(hints, zone=prices.zone, strategy=prices.strategy, unit=keys.unit)
 
 
 def download_days_before(scenario: Scenario, files: InputFiles, days: int) -> pl.DataFrame | None:

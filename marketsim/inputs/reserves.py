@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from marketsim.inputs.files import InputFiles, SharedInputs
-from marketsim.inputs.prices import find_price_files
+from marketsim.inputs.prices import find_price_files, hints_of
 from marketsim.scenario.reserves import ReservesKeys
 from marketsim.scenario.scenario import Scenario
 from marketsim.scenario.seeds import stream
@@ -17,7 +17,6 @@ from price_data.calendar.reserves import ReserveRule, block_starts
 from price_data.errors import InputError, NoPricesError, listed
 from price_data.forecasts.reserves import LikeDays
 from price_data.prices.activation import read_histories
-from price_data.prices.formats.export import PriceHints
 from price_data.prices.formats.vocabulary import zone_code
 from price_data.prices.price_set import PriceSet, rows_by_step
 from price_data.prices.reader import read_prices
@@ -56,6 +55,7 @@ class ReserveReader:
         self.calendar, self.grid, self.prices = calendar, calendar.grid, prices
         zone = zone_code(scenario.reserves.zone or prices.zone)
         self.keys = scenario.reserves.model_copy(update={"zone": zone})
+        self.hints = hints_of(scenario, self.keys, "reserves.")
         self.fills_gaps = scenario.prices.fill_gaps == "previous_day"
         self.notes: list[str] = []
 
@@ -81,22 +81,11 @@ class ReserveReader:
             )
         return tuple(markets)
 
-    def _hints(self) -> PriceHints:
-        keys, prices = self.keys, self.scenario.prices
-        return PriceHints(
-            zone=keys.zone,
-            rates={currency.upper(): rate for currency, rate in prices.rates.items()},
-            timezone=keys.timezone,
-            date_order=keys.date_order,
-            prefer=prices.prefer,
-            key_prefix="reserves.",
-        )
-
     def _paths(self, name: str) -> list[Path]:
         return find_price_files(("reserves", name), getattr(self.keys, name), self.files)
 
     def _read_prices(self) -> PriceSet:
-        hints = self._hints()
+        hints = self.hints
         if len(rules := self.keys.resolved_rules()) == 1:
             hints = replace(hints, market=rules[0].series)
         try:
@@ -127,7 +116,7 @@ class ReserveReader:
 
     def _activations(self, rules: tuple[ReserveRule, ...]) -> dict[str, Activation]:
         """Return the activation of those markets that the files have any for."""
-        activations, hints, keys = {}, self._hints(), self.keys
+        activations, hints, keys = {}, self.hints, self.keys
         if keys.activation:
             histories, notes = self.shared.get(
                 (keys.activation, hints, rules),

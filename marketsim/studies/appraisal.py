@@ -12,6 +12,11 @@ from marketsim.scenario.business import InvestmentKeys
 from price_data.arrays import Floats
 
 LABELS = ("extrapolated", "synthetic_inputs")
+JOINT_LABELS = (
+    pl.any("extrapolated"),
+    pl.col("synthetic_inputs").sort_by(pl.col("synthetic_inputs").str.len_chars()).last(),
+)
+"""The labels of a figure that rests on several runs. The longest names the most inputs."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from marketsim.runs.migration import with_yearly_bills
 from marketsim.runs.results import Results, SystemResults, scenario_of
 from marketsim.runs.schemas import KEYS
 from marketsim.scenario.scenario import Scenario
-from marketsim.studies.appraisal import LABELS, price_year
+from marketsim.studies.appraisal import JOINT_LABELS, LABELS, price_year
 from marketsim.studies.comparison import differences, run_names
 from marketsim.studies.ranking import WITHHELD, withhold
 from marketsim.studies.short_paths import is_path_key, short_values
@@ -52,13 +52,8 @@ class PriceYears:
         amounts, days = pl.col(pl.Float64), pl.col("days")
         first = amounts.first()
         mean = first + ((amounts - first) * days).sum() / days.sum()
-        kinds = pl.col("synthetic_inputs")
-        labels = (
-            pl.col("extrapolated").any().over(KEYS),
-            kinds.sort_by(kinds.str.len_chars()).last(),
-        )
         return (
-            rows.with_columns(labels[0], labels[1].over(KEYS))
+            rows.with_columns(label.over(KEYS) for label in JOINT_LABELS)
             .group_by("year", *KEYS, maintain_order=True)
             .agg(pl.when(~amounts.has_nulls()).then(mean), pl.first(*LABELS))
         )

@@ -13,12 +13,12 @@ import polars as pl
 from marketsim.runs.measures import ERRORS, GAIN, REVENUE
 from marketsim.runs.sampling import margin_of_error
 from marketsim.runs.schemas import KEYS
+from marketsim.studies.appraisal import JOINT_LABELS, LABELS
 
 SEED = "seed"
 PERIOD_KEYS = ("prices.file", "prices.source", "start", "end")
 """The scenario keys that choose a case's price period."""
 _SEED_IN_NAME = rf", {SEED}=\d+$"
-_LABELS = ("extrapolated", "synthetic_inputs")
 
 
 def name_with_seed(case: str, seed: int) -> str:
@@ -66,16 +66,16 @@ def statistics_table(runs: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
         keys: Its varied keys, without a seed that only repeats cases.
     """
     ids = ["case", *keys, *KEYS]
-    values = runs.unpivot(_measures(runs, keys), index=[*ids, *_LABELS], variable_name="measure")
+    values = runs.unpivot(_measures(runs, keys), index=[*ids, *LABELS], variable_name="measure")
     table = (
         values.drop_nulls("value")
         .group_by(*ids, "measure", maintain_order=True)
-        .agg("value", pl.first(*_LABELS), mean=pl.mean("value"), seeds=pl.len().cast(pl.Int64))
+        .agg("value", pl.first(*LABELS), mean=pl.mean("value"), seeds=pl.len().cast(pl.Int64))
     )
     margin = _margins(table["value"])
     low, high = pl.col("mean") - margin, pl.col("mean") + margin
     table = table.with_columns(low=low, high=high)
-    return table.select(*ids, "measure", "mean", "low", "high", "seeds", *_LABELS)
+    return table.select(*ids, "measure", "mean", "low", "high", "seeds", *LABELS)
 
 
 def exceedance_table(runs: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
@@ -103,14 +103,13 @@ def exceedance_table(runs: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str
     values = (
         runs.filter(pl.col("strategy") != "unmanaged")
         .join(facts, "case", maintain_order="left")
-        .unpivot([REVENUE, GAIN], index=[*ids, "period", *_LABELS], variable_name="measure")
+        .unpivot([REVENUE, GAIN], index=[*ids, "period", *LABELS], variable_name="measure")
     )
     table = (
         values.group_by(*ids, "measure", maintain_order=True)
         .agg(
             "value",
-            pl.any("extrapolated"),
-            pl.col("synthetic_inputs").sort_by(pl.col("synthetic_inputs").str.len_chars()).last(),
+            *JOINT_LABELS,
             periods=pl.n_unique("period").cast(pl.Int64),
             runs=pl.len().cast(pl.Int64),
         )
@@ -120,7 +119,7 @@ def exceedance_table(runs: pl.DataFrame, cases: pl.DataFrame, keys: Sequence[str
         pl.Series(name, [_quantile(each, share) for each in table["value"]], pl.Float64)
         for name, share in (("p50", 0.5), ("p90", 0.1))
     )
-    columns = "measure", "p50", "p90", "periods", "runs", *_LABELS
+    columns = "measure", "p50", "p90", "periods", "runs", *LABELS
     return table.with_columns(levels).select(*ids, *columns)
 
 
