@@ -264,7 +264,8 @@ def _turnover(results: Results) -> Iterator[Section]:
     headings = "Bought kWh", "Sold kWh", "Countertraded kWh", "Share %"
     table = Table(["Pool", "Strategy", "Market", *headings], rows, text_columns=3)
     if rows:
-        yield Section("Trades and countertrades", [_turnover_chart(kwh), table])
+        basis = SmallPrint("Per car and year. The share is that of countertrades in all trades.")
+        yield Section("Trades and countertrades", [_turnover_chart(kwh), table, basis])
 
 
 def _traded_kwh(results: Results) -> pl.DataFrame:

@@ -59,9 +59,9 @@ def _ideal_assumptions(scenario: Scenario) -> Iterator[str]:
     """Name the defaults that flatter a pool most, for a reader who stops at the first screen."""
     fees = scenario.fees
     ideal = {
+        "prices known in advance": scenario.forecast.kind == "perfect",
         "no grid fees or taxes": not (fees.purchase_eur_mwh or fees.components),
         "no battery wear": not any(it.wear_eur_mwh or it.battery_eur_kwh for it in scenario.pools),
-        "prices known in advance": scenario.forecast.kind == "perfect",
     }
     if scenario.pools and (names := [name for name, applies in ideal.items() if applies]):
         yield f"The run assumes {enumerated(names)}, so a real fleet is likely to gain less."
@@ -100,7 +100,9 @@ def _verdict(row: _Row, lifetime_years: int) -> str:
     verb, error = "saves" if row[REVENUE] > -0.5 else "loses", row[REVENUE_ERROR]
     text = f'With {way}, a car of "{row["pool"]}" {verb} {with_error(abs(row[REVENUE]), error)} € '
     text += "a year against charging on arrival."
-    if row["is_beyond"]:
+    if row["is_beyond"] and max(abs(row[GAIN]), row[GAIN_ERROR] or 0) < 0.005:
+        text += " Smart charging alone saves the same."
+    elif row["is_beyond"]:
         side = "more" if row[GAIN] > -0.5 else "less"
         text += f" It saves {with_error(abs(row[GAIN]), row[GAIN_ERROR])} € {side} than with smart "
         text += "charging alone."

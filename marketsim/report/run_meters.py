@@ -17,6 +17,7 @@ from marketsim.scenario.premises import HomeKeys
 from marketsim.scenario.scenario import Scenario
 from price_data.arrays import Floats, Ints
 from price_data.calendar.time_grid import TimeGrid
+from price_data.errors import counted
 from price_data.prices.price_set import DELIVERY_DAY
 from price_data.time_units import STEP_HOURS
 
@@ -69,6 +70,7 @@ def meter_table(results: Results) -> Table | None:
     # A share of a bill near or below 0 says nothing.
     is_large_bill = bill + savings > savings.abs().max().over("pool") / 2
     makes_power = pl.col("self_consumption").is_not_null()
+    days = f"\nin {counted(scenario.grid().days, 'day')}"
     columns = {
         "Bill €": bill,
         "Saving €": savings,
@@ -76,8 +78,8 @@ def meter_table(results: Results) -> Table | None:
         "Self-consumption %": 100 * pl.col("self_consumption"),
         "Self-sufficiency %": pl.when(makes_power).then(100 * pl.col("self_sufficiency")),
         "Peak kW": pl.col("peak_kw") / scale,
-        "Import kWh": pl.col("meter_import_kwh") / scale,
-        "Export kWh": pl.col("meter_export_kwh") / scale,
+        f"Import kWh{days}": pl.col("meter_import_kwh") / scale,
+        f"Export kWh{days}": pl.col("meter_export_kwh") / scale,
     }
     meters = results.summary.filter(pl.col("pool").is_in(names))
     figures = meters.select("pool", "strategy", **columns)
@@ -102,10 +104,7 @@ def per_meter(results: Results) -> Iterator[Section]:
             " Self-consumption is the share of solar power that is neither fed in nor curtailed, "
             "and self-sufficiency the share of all use that is not imported."
         )
-    text += (
-        " Import and export are those of the run's own days, and the peak is its highest import "
-        "in a quarter hour."
-    )
+    text += " The peak is the run's highest import in a quarter hour."
     yield Section(f"Per {meter_word(scenario_of(results))} and year", [table, SmallPrint(text)])
 
 

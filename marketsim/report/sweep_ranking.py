@@ -198,7 +198,9 @@ def _table(rows: pl.DataFrame, periods: list[str], measure: str) -> Table:
             if remark := _remark(row, measure):
                 remarks.append(f"{period}: {remark}" if len(periods) > 1 else remark)
         lines.append([country, *figures, ". ".join(remarks)])
-    headings = [text for period in periods for text in (f"{period} €", "Rank")]
+    # A browser would break a long heading inside a date.
+    names = (period.replace(" to ", " to\n") for period in periods)
+    headings = [text for name in names for text in (f"{name} €", "Rank")]
     return Table(["Country", *headings, "Remarks"], lines, text_columns=1, ends_in_remarks=True)
 
 

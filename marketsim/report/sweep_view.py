@@ -351,16 +351,26 @@ def failure_lines(sweep: Sweep) -> list[str]:
 
 def case_notes(view: SweepView) -> Iterator[Section]:
     """List each note of the cases' runs once, with its cases unless all of them have it."""
-    cases_by_note: dict[str, list[str]] = {}
-    for case, info in view.infos.items():
+    runs_by_note: dict[str, list[str]] = {}
+    for run, info in view.infos.items():
         for note in info["notes"]:
-            cases_by_note.setdefault(note, []).append(view.run_label(case))
+            runs_by_note.setdefault(note, []).append(run)
     lines = []
-    for note, cases in cases_by_note.items():
+    for note, runs in runs_by_note.items():
+        is_common = len(runs) == len(view.infos)
+        cases = list(map(view.run_label, _as_whole_cases(view, runs)))
         more = f" and {len(cases) - 2} more" if len(cases) > 2 else ""
-        is_common = len(cases) == len(view.infos)
         lines.append(note if is_common else f"{'; '.join(cases[:2])}{more}: {note}")
     return bullet_section("Notes", lines)
+
+
+def _as_whole_cases(view: SweepView, runs: list[str]) -> list[str]:
+    """Name a case once in place of its runs, if these are all of its seeds."""
+    if not view.seeds:
+        return runs
+    partly = {name_without_seed(run) for run in view.infos.keys() - set(runs)}
+    names = (run if (case := name_without_seed(run)) in partly else case for run in runs)
+    return list(dict.fromkeys(names))
 
 
 def key_title(key: str) -> str:

@@ -13,7 +13,7 @@ from price_data.arrays import Floats
 
 LABELS = ("extrapolated", "synthetic_inputs")
 JOINT_LABELS = (
-    pl.any("extrapolated"),
+    pl.col("extrapolated").any(),
     pl.col("synthetic_inputs").sort_by(pl.col("synthetic_inputs").str.len_chars()).last(),
 )
 """The labels of a figure that rests on several runs. The longest names the most inputs."""

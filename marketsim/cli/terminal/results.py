@@ -212,7 +212,8 @@ def _show_cases(table: Table) -> None:
 
 
 def _without_columns(table: Table, unwanted: Collection[str]) -> Table:
-    kept = [index for index, heading in enumerate(table.headings) if heading not in unwanted]
+    first_lines = (heading.partition("\n")[0] for heading in table.headings)
+    kept = [index for index, line in enumerate(first_lines) if line not in unwanted]
     headings, *rows = ([row[index] for index in kept] for row in (table.headings, *table.rows))
     return Table(headings, rows, table.text_columns)
 
