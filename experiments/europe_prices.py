@@ -1,10 +1,12 @@
 """Europe's prices without cars, what their daily spread lacks, and what a car earns on them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import polars as pl
 
 import marketsim
+from experiments.coverage import read_prices
 from experiments.europe_adoption import whole_days
 from experiments.europe_inputs import RENEWABLES, Tables
 from experiments.europe_study import YEARS, EuropeStudy
@@ -13,9 +15,6 @@ from experiments.study import EUR, SCENARIO
 from experiments.system_fleets import beside
 from marketsim.report import charts
 from marketsim.report.wording import rounded
-from price_data.prices.formats.export import PriceHints
-from price_data.prices.price_set import DELIVERY_DAY
-from price_data.prices.reader import read_prices
 
 _STATISTICS = ("Mean price", "Daily spread", "Daily low", "Daily high", "Daily standard deviation")
 _MORE = 1.5
@@ -55,16 +54,19 @@ def prices(study: EuropeStudy) -> None:
 def missing_spread(study: EuropeStudy) -> None:
     """Add what the files leave out, one thing after another, and watch the daily spread."""
     tables, scope, rows = study.sample(study.tables[YEARS[0]]), study.sampled, []
-    steps = {
-        "As given": lambda plants: plants,
-        "Older plants are less efficient": _with_older_plants,
-        "Start costs and least load": _with_cycling,
-        f"Wind and solar bid −{_SUBSIDY_EUR_MWH} €/MWh": _with_subsidy,
+    steps: dict[str, tuple[str, Callable[[pl.DataFrame], pl.DataFrame]]] = {
+        "As given": ("plants", lambda plants: plants),
+        "Older plants are less efficient": ("plants", _with_older_plants),
+        f"Wind and solar bid −{_SUBSIDY_EUR_MWH} €": ("plants", _with_subsidy),
+        "Borders carry half": ("links", _at_half_power),
+        "Storage offers half its power": ("storage", _at_half_power),
+        "Start costs and least load": ("plants", _with_cycling),
     }
     found = {}
-    for name, step in steps.items():
-        tables = replace(tables, plants=step(tables.plants))
-        found[name] = _by_zone(study.dispatch(f"Spread, {name}", tables).prices)[study.zone]
+    for name, (table, step) in steps.items():
+        tables = replace(tables, **{table: step(getattr(tables, table))})
+        results = study.dispatch(f"Spread, {name}", tables)
+        found[name] = _by_zone(results.prices)[study.zone]
     if real := _real(study).get(study.zone):
         found["Real prices of the whole year"] = real
     for name, values in found.items():
@@ -89,6 +91,10 @@ def _with_older_plants(plants: pl.DataFrame) -> pl.DataFrame:
         for factor in _EFFICIENCIES
     ]
     return pl.concat([plants.filter(~burns), *parts], how="vertical_relaxed")
+
+
+def _at_half_power(table: pl.DataFrame) -> pl.DataFrame:
+    return table.with_columns(pl.col("^(mw|back_mw|charge_mw)$") / 2)
 
 
 def _with_cycling(plants: pl.DataFrame) -> pl.DataFrame:
@@ -145,7 +151,7 @@ def _real(study: EuropeStudy) -> dict[str, list[float]]:
     """Return the statistics of the real day-ahead prices, by country."""
     if not study.options.prices:
         return {}
-    rows = read_prices([study.options.prices], PriceHints(market="day_ahead")).frame
+    rows = read_prices({"prices.file": [str(study.options.prices)]}).filter(market="day_ahead")
     hourly = rows.group_by("zone", pl.col("time").dt.truncate("1h")).agg(pl.mean("price"))
     by_zone, countries = _by_zone(hourly), {}
     for country in study.tables[YEARS[0]].mean_mw:
@@ -157,7 +163,8 @@ def _real(study: EuropeStudy) -> dict[str, list[float]]:
 def _by_zone(hourly: pl.DataFrame) -> dict[str, list[float]]:
     """Return each zone's `_STATISTICS`, as means over its days of at least 23 hours."""
     price, low, high = pl.col("price"), pl.min("price"), pl.max("price")
-    days = hourly.group_by(pl.col("zone").cast(pl.String), DELIVERY_DAY).agg(
+    day = pl.col("time").dt.convert_time_zone("Europe/Berlin").dt.date()
+    days = hourly.group_by(pl.col("zone").cast(pl.String), day=day).agg(
         mean=price.mean(), spread=high - low, low=low, high=high, std=price.std(), hours=pl.len()
     )
     means = days.filter(pl.col("hours") >= 23).group_by("zone").mean().sort("zone")
