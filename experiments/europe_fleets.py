@@ -9,12 +9,13 @@ import marketsim
 from experiments.europe_inputs import Tables, stacked
 from experiments.europe_study import YEARS, EuropeStudy
 from experiments.output import table_section
-from experiments.system_fleets import SMALL_CAR, beside, change
+from experiments.system_fleets import beside, change
 from experiments.system_inputs import CANDIDATES, yearly_eur
 from experiments.system_study import summary_row
 from marketsim.report.wording import rounded
 
 _PROFILES = 40
+_CAR = {"charge_kw": 7, "charge_efficiency": 0.9**0.5, "discharge_efficiency": 0.9**0.5}
 _CARS_PER_MW = 550
 """Their Table A4 gives Ireland 1.7 million cars, which is this many for each MW of its demand."""
 _BIOGAS_EUR_MWH = 80
@@ -64,8 +65,9 @@ def _compare(
     study: EuropeStudy, tables: Tables, zone: str, case: str
 ) -> dict[str, dict[tuple[str, str], float]]:
     (kwh, hours), size = _CASES[case], 4 if study.quick else _PROFILES
-    keys = SMALL_CAR | {"vehicle": SMALL_CAR["vehicle"] | {"capacity_kwh": kwh}, "size": size}
-    pool = study.pool(_CARS_PER_MW * tables.mean_mw[zone], charge_at_stops_over_hours=hours, **keys)
+    keys = {"vehicle": _CAR | {"capacity_kwh": kwh}, "safety_soc": 0, "departure_soc": 0}
+    cars = _CARS_PER_MW * tables.mean_mw[zone]
+    pool = study.pool(cars, size=size, charge_at_stops_over_hours=hours, **keys)
     return {
         name: _measures(study.dispatch(f"{zone}, {case}, {name}", tables, pool, **fleet))
         for name, fleet in _FLEETS.items()

@@ -1,7 +1,6 @@
 """How well each representation stands for discrete cars, and how many chargers pay."""
 
 from itertools import zip_longest
-from typing import Any
 
 import marketsim
 from experiments.output import table_section
@@ -18,28 +17,12 @@ _SYSTEMS = {
 }
 _ERRORS = ("Charging", "Discharging", "Run time", "Cost saved", "Cost saved by smart cars")
 # Kern and Kigle 2022, Table 3: TWh charged and discharged, and million ticks. They give no saving.
-_KERN: dict[str, tuple[float | None, ...]] = {
+_KERN = {
     "Discrete": (124.4, 91.9, 410),
     "20 clusters": (124.4, 96.2, 162),
     "10 clusters": (123.1, 96.6, 157),
     "5 clusters": (120.2, 96.0, 155),
     "Aggregate": (125.9, 91.7, 172),
-}
-# Taljegard et al. 2021, Table 3 (Spain, 15 kWh, at home: TWh discharged) and Table 2 (seconds).
-_TALJEGARD: dict[str, tuple[float | None, ...]] = {
-    "Yearly": (None, 10, 3589),
-    "Daily": (None, None, 1485),
-    "Aggregate": (None, 19, 241),
-}
-SMALL_CAR: dict[str, Any] = {
-    "vehicle": {
-        "capacity_kwh": 15,
-        "charge_kw": 7,
-        "charge_efficiency": 0.9**0.5,
-        "discharge_efficiency": 0.9**0.5,
-    },
-    "safety_soc": 0,
-    "departure_soc": 0,
 }
 # Kern and Kigle 2022, Table 4: the extra € for a smart and a bidirectional charger. We add a case
 # at half of the last.
@@ -69,17 +52,12 @@ def representations(study: SystemStudy) -> None:
     for weather, (words, factors) in list(_SYSTEMS.items())[: 1 if study.quick else None]:
         folder = study.options.out / weather
         system = write_future(folder, study.base, _ONE_WEEK_FOR_SAMPLES, factors)
-        for whose, paper, car in (
-            ("Kern and Kigle's car", _KERN, {}),
-            ("Taljegard's car", _TALJEGARD, SMALL_CAR),
-        ):
-            title, pools = f"{whose}, {weather}", study.pool(CARS, _SAMPLE, **car)
-            runs = {}
-            for name in paper:
-                *count, fleet = name.lower().replace("yearly", "discrete").split()
-                keys = {"fleet": fleet, "profiles": int(count[0]) if count else None}
-                runs[name] = study.run(f"{title}, {name.lower()}", system | keys, pools=pools)
-            _compare(study, title, f"one week in {_ONE_WEEK_FOR_SAMPLES}; {words}", paper, runs)
+        title, pools, runs = f"Kern and Kigle's car, {weather}", study.pool(CARS, _SAMPLE), {}
+        for name in _KERN:
+            *count, fleet = name.lower().split()
+            keys = {"fleet": fleet, "profiles": int(count[0]) if count else None}
+            runs[name] = study.run(f"{title}, {name.lower()}", system | keys, pools=pools)
+        _compare(study, title, f"one week in {_ONE_WEEK_FOR_SAMPLES}; {words}", runs)
 
 
 def _measures(results: marketsim.Results) -> tuple[float, ...]:
@@ -92,17 +70,13 @@ def _measures(results: marketsim.Results) -> tuple[float, ...]:
 
 
 def _compare(
-    study: SystemStudy,
-    title: str,
-    scope: str,
-    paper: dict[str, tuple[float | None, ...]],
-    runs: dict[str, marketsim.Results],
+    study: SystemStudy, title: str, scope: str, runs: dict[str, marketsim.Results]
 ) -> None:
     (first, exact), *others = ((name, _measures(run)) for name, run in runs.items())
     scope += f"; {runs[first].summary['vehicles'][0]} cars for 13 million"
     rows = []
     for name, values in others:
-        ours, theirs = map(change, values, exact), map(change, paper[name], paper[first])
+        ours, theirs = map(change, values, exact), map(change, _KERN[name], _KERN[first])
         errors = list(zip_longest(ours, theirs))
         for label, (our, their) in zip(_ERRORS, errors, strict=True):
             figure = f"{title}, {name.lower()}: {label} against {first.lower()}"
