@@ -26,9 +26,10 @@ WHOLE_RUN = -1
 """The period of a column that belongs to none, such as a size."""
 _MOST_STEPS, _CORRECTORS, _TOWARD_THE_BOUNDARY = 120, 2, 0.99
 _FIRST_SLACK, _FIRST_DUAL = 1e6, 1e3
-_PRIMAL_DAMPING, _DUAL_DAMPING, _ROUNDING = 1e-9, 1e-5, 1e-13
+_PRIMAL_DAMPING, _DUAL_DAMPING, _BOUND_DAMPING, _ROUNDING = 1e-9, 1e-5, 1e-9, 1e-13
 """Each step is held near the last point, since a stock whose floor meets its ceiling would make
-the equations singular. That does not move the optimum. The figures suit MWh and €/MWh.
+the equations singular. That does not move the optimum. The bounds of single columns need less of
+that than rows do. The figures suit MWh and €/MWh.
 """
 
 
@@ -115,7 +116,8 @@ class StagedLp:
     def _step(self, point: _Point, of_c: Floats, of_b: Floats, of_h: Floats) -> _Point:
         """Return the next point, given by how much this one misses c, b and h."""
         _, s, _, z = point
-        damped = s + _DUAL_DAMPING * z
+        damping = np.where(np.diff(self.g.indptr) > 1, _DUAL_DAMPING, _BOUND_DAMPING)
+        damped = s + damping * z
         newton = _Newton(self, z / damped)
 
         def towards(change: Floats) -> _Point:
@@ -124,7 +126,7 @@ class StagedLp:
             dx, dy = newton(-of_c - self.g.T @ pull, of_b)
             moved = self.g @ dx
             dz = pull + z / damped * moved
-            return _Point(dx, of_h - moved + _DUAL_DAMPING * dz, dy, dz)
+            return _Point(dx, of_h - moved + damping * dz, dy, dz)
 
         def reach(step: _Point) -> Floats:
             """Return the shares of a step that keep s, and that keep z, above 0."""

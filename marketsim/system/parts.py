@@ -38,7 +38,7 @@ VOLUMES = {
 """Each column of the table `congestion` sums this role and column of the table `redispatch`."""
 EXTENSIVE = ("charge_mw", "discharge_mw", "floor_mwh", "ceiling_mwh", "drain_mwh", "start_mwh")
 """These fields of a `Battery` grow with its size, and add up if batteries are merged."""
-MOST_GAP = 2e-5
+MOST_GAP = 1e-4
 """Where many sizes are chosen, the system cost may lie this share above the optimum."""
 POWER = "power"
 """The key of `Battery.expansions` for the power to discharge."""

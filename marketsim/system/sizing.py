@@ -13,7 +13,7 @@ from marketsim.system.interior_point import WHOLE_RUN, StagedLp
 from marketsim.system.parts import MOST_GAP
 from price_data.arrays import Floats, Ints
 
-_AIMED_GAP, _MOST_CELLS = MOST_GAP / 5, 400_000_000
+_AIMED_GAP, _MOST_CELLS = 4e-6, 400_000_000
 
 
 class SizingSolver:
@@ -43,17 +43,22 @@ class SizingSolver:
         self._milp.set_bounds(columns, low, high)
 
     def solve(self) -> Solution:
-        lp = StagedLp(self._milp, self._periods)
-        for point, gap_eur in lp.approach() if lp.cells < _MOST_CELLS else ():
-            gap = gap_eur / max(abs(point.objective), 1)
-            self._progress(float(np.clip(np.log(gap) / np.log(_AIMED_GAP), 0, 1)) * 0.8)
-            if gap < _AIMED_GAP:
-                assert point.values is not None
-                found = self._at_sizes(point.values[self._sizes])
-                if found.objective - point.bound <= MOST_GAP * abs(point.bound):
-                    return replace(point, values=found.values, objective=found.objective)
-                break
+        if (point := self._best_point()) and point.values is not None:
+            found = self._at_sizes(point.values[self._sizes])
+            if found.objective - point.bound <= MOST_GAP * abs(point.bound):
+                return replace(point, values=found.values, objective=found.objective)
         return Relaxation(self._milp, presolve="off", solver="ipm").solve()
+
+    def _best_point(self) -> Solution | None:
+        lp, best, least = StagedLp(self._milp, self._periods), None, MOST_GAP
+        for point, gap_eur in lp.approach() if lp.cells < _MOST_CELLS else ():
+            gap = max(gap_eur / max(abs(point.objective), 1), 1e-16)
+            self._progress(0.8 * float(np.clip(np.log(gap) / np.log(_AIMED_GAP), 0, 1)))
+            if gap < least:
+                best, least = point, gap
+            if gap < _AIMED_GAP:
+                break
+        return best
 
     def _at_sizes(self, sizes: Floats) -> Solution:
         columns, (_, most), matrix = self._milp.arrays()
