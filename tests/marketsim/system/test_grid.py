@@ -252,3 +252,12 @@ def test_the_audit_finds_a_lost_or_doubled_row(with_cars, tmp_path, table, chang
     path = shutil.copytree(with_cars.folder, tmp_path / "run") / f"{table}.parquet"
     change(pl.read_parquet(path)).write_parquet(path)
     assert marketsim.audit(path.parent)
+
+
+def test_a_reservoir_takes_part_in_redispatch_with_the_water_that_the_market_gave_it(tmp_path):
+    lake = {"name": "lake", "bus": "C", "mw": 50, "mwh": 1000}
+    files = {"reservoirs": pl.DataFrame(lake), "inflow": pl.DataFrame({"name": "lake", "mw": 25})}
+    results = run(tmp_path, system=files)
+    # The line lets 105 of the first hour's 150 MW through, and the lake's 50 MWh cover the rest.
+    assert moved(results, "gas") == approx([0, 0])
+    assert sum(moved(results, "lake")) == approx(0, abs=1e-6)
