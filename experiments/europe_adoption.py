@@ -61,8 +61,7 @@ def _by_country(study: EuropeStudy, shares: dict[int, dict[str, list[float]]], s
         for zone in zones:
             for name, share in zip(_MANAGED, by_zone[zone], strict=True):
                 study.add(f"Adoption in {year}, {zone}: Share of {name} cars", share, "%", scope)
-            point = {"year": str(year), "hours": hours[zone], "share": by_zone[zone][1]}
-            points.append(point | {"zone": zone})
+            points.append({"year": str(year), "hours": hours[zone], "share": by_zone[zone][1]})
         own = pl.DataFrame(points).filter(year=str(year))
         together = own.select(pl.corr("hours", "share").fill_nan(None)).item()
         name = "Correlation of the bidirectional share with solar's full-load hours"
@@ -75,10 +74,11 @@ def _by_country(study: EuropeStudy, shares: dict[int, dict[str, list[float]]], s
     colours = dict(zip(map(str, YEARS), (charts.ORANGE, charts.BLUE), strict=True))
     picture = charts.plot(
         pl.DataFrame(points),
-        {"type": "text", "fontSize": 9},
-        x=charts.number("hours", "Full-load hours of solar", scale={"zero": False}),
+        {"type": "point", "size": 50},
+        x=charts.number(
+            "hours", "Full-load hours of solar", scale={"zero": False}, axis={"tickCount": 4}
+        ),
         y=charts.number("share", "Bidirectional cars, %"),
-        text={"field": "zone"},
         color=charts.colours("year", colours),
     )
     study.pictures.append(picture | {"title": "Adoption by country", "width": 360, "height": 260})

@@ -43,7 +43,8 @@ def representations(study: EuropeStudy) -> None:
     """Compare daily profiles and the aggregate with yearly profiles, in each region."""
     rows, scope = [], f"{study.sampled}; one zone built anew without CO2"
     for zone in study.options.regions:
-        tables = _built_anew(study.sample(study.tables[YEARS[0]].alone(zone)), zone)
+        sample = study.sample(study.tables[YEARS[0]].alone(zone))
+        tables = _built_anew(sample.ending_in_plenty(), zone)
         for case in list(_CASES)[: 1 if study.quick else None]:
             by_fleet = _compare(study, tables, zone, case)
             for name, found in by_fleet.items():

@@ -10,6 +10,7 @@ import polars as pl
 import marketsim
 
 RENEWABLES = ("solar", "wind_onshore", "wind_offshore")
+_SERIES = ("demand", "availability", "inflow")
 WEEK_HOURS, _YEAR_WEEKS = 168, 52
 
 
@@ -61,8 +62,7 @@ class Tables:
 
     def first(self, hours: int) -> Self:
         is_kept = pl.col("time") < self.demand["time"][0] + timedelta(hours=hours)
-        series = ("demand", "availability", "inflow")
-        return replace(self, **{name: getattr(self, name).filter(is_kept) for name in series})
+        return replace(self, **{name: getattr(self, name).filter(is_kept) for name in _SERIES})
 
     def with_more_renewables(self, factor: float) -> Self:
         mw = pl.col("mw") * pl.when(pl.col("kind").is_in(RENEWABLES)).then(factor).otherwise(1)
@@ -77,7 +77,7 @@ class Tables:
         first = self.demand["time"][0]
         week = (pl.col("time") - first).dt.total_days() // 7
         count = min(self.availability.height // WEEK_HOURS, _YEAR_WEEKS)
-        weeks, peak = min(weeks, count), self._peak_hour() // WEEK_HOURS
+        weeks, peak = min(weeks, count), (self._residual_mw().arg_max() or 0) // WEEK_HOURS
         kept = sorted((peak + round(it * count / weeks)) % count for it in range(weeks))
         skipped = week.replace_strict({it: it - at for at, it in enumerate(kept)}, default=0)
         is_kept, time = week.is_in(kept), pl.col("time") - skipped * timedelta(weeks=1)
@@ -101,12 +101,25 @@ class Tables:
             reservoirs=self.reservoirs.with_columns(mwh=mwh),
         )
 
-    def _peak_hour(self) -> int:
+    def ending_in_plenty(self) -> Self:
+        """Return the weeks rotated so that the last evening has the lowest residual load.
+
+        Managed cars must end a run as full as they began it, and so cannot serve its last evening.
+        """
+        residual_mw, first = self._residual_mw(), self.demand["time"][0]
+        ends = range(WEEK_HOURS, len(residual_mw) + 1, WEEK_HOURS)
+        end = min(ends, key=lambda end: residual_mw[end - 8 : end].sum(), default=0)
+        hours = ((pl.col("time") - first).dt.total_hours() - end) % len(residual_mw)
+        time = (pl.lit(first) + pl.duration(hours=hours)).alias("time")
+        tables = {it: getattr(self, it).with_columns(time).sort("time") for it in _SERIES}
+        return replace(self, **tables)
+
+    def _residual_mw(self) -> pl.Series:
         plants = self.plants.filter(pl.col("kind").is_in(RENEWABLES)).select("zone", "kind", "mw")
         offers = [pl.col(f"{zone} {kind}") * mw for zone, kind, mw in plants.rows()]
         offered = self.availability.select(pl.sum_horizontal(offers)).to_series()
         demand = self.demand.group_by("time").agg(pl.sum("mw")).sort("time")["mw"]
-        return (demand - offered).arg_max() or 0
+        return demand - offered
 
 
 def stacked(*tables: pl.DataFrame) -> pl.DataFrame:

@@ -20,7 +20,7 @@ class EuropeStudy(SystemRuns):
     """Reads the systems of 2025 and 2030, and runs systems that are made from them."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        super().__init__(options, f"the system in {options.data.absolute().name}")
+        super().__init__(options, f"the tables of {options.data.absolute().name}/")
         self.tables = {year: Tables.read(options.data, year) for year in YEARS}
         self.zone, self._years = options.zone, dict[str, marketsim.Results]()
         zones = self.tables[YEARS[0]].mean_mw

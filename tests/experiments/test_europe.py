@@ -54,6 +54,9 @@ def test_sample_weeks_have_the_peak_and_the_means_of_the_year():
     assert sample.inflow["mw"].unique(maintain_order=True).to_list() == approx([12.5, 37.5])
     assert sample.availability["SE wind_onshore"].mean() == approx(0.25)
     assert sample.reservoirs["mwh"].item() == 50_000
+    rotated = sample.ending_in_plenty().demand.filter(zone="SE")
+    assert rotated["mw"].to_list() == [1500] * 168 + [1000] * 168
+    assert rotated["time"].equals(demand["time"])
 
 
 def test_a_quick_trial_runs_every_part(tmp_path):
