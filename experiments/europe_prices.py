@@ -46,7 +46,7 @@ def prices(study: EuropeStudy) -> None:
     headings = [f"{label}\n{whose}" for label in _STATISTICS[:2] for whose in ("model", "real")]
     remark = (
         "In €/MWh. The model has the plants of 2025 with the files' weather and demand. A country "
-        "with several bidding zones has the mean of those with prices. --prices gives the real ones."
+        "with several bidding zones has the mean of those with prices in --prices."
     )
     study.sections.append(table_section("Prices without cars", ["Zone", *headings], rows, remark))
 
