@@ -232,9 +232,8 @@ def _reservoirs(results: SystemResults) -> Iterator[Section]:
     keys, periods = scenario_of(results).system, periods_of(results)
     if not (keys and keys.inflow):
         return
-    rows = system_rows(results, "storage", pl.col("kind") != CARS)
-    rows = rows.filter(pl.sum("inflow_mwh").over("strategy", "unit", "kind") > 0)
-    if rows.is_empty():
+    is_fed = pl.sum("inflow_mwh").over("strategy", "unit", "kind") > 0
+    if (rows := system_rows(results, "storage", pl.col("kind") != CARS, is_fed)).is_empty():
         return
     full = (100 * pl.sum("stored_mwh") / pl.sum("ceiling_mwh")).fill_nan(0)
     levels = rows.group_by("strategy", "time", maintain_order=True).agg(y=full)

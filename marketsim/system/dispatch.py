@@ -83,7 +83,7 @@ class RollingDispatch:
         cleared, self._last = problem.solve(self._last), problem
         self.filled_mwh = problem.filled_mwh
         fixed: dict[str, Any] = {name: getattr(cleared, name)[:, :kept].copy() for name in _SERIES}
-        piece = replace(cleared, **fixed)
+        piece = replace(cleared, system=self.system, **fixed)
         start_hours = [plant.cycling.start_hours for plant in system.plants if plant.cycling]
         lag = round(max(start_hours, default=0) / system.periods.hours)
         self._online_mw = np.hstack([self._online_mw, piece.online_mw])[:, -lag - 1 :]
@@ -112,8 +112,7 @@ class RollingDispatch:
         series: dict[str, Any] = {
             name: np.hstack([getattr(piece, name) for piece in self._pieces]) for name in _SERIES
         }
-        seams = np.array(self._seams[1:], int)
-        return replace(self._pieces[-1], system=self.system, seams=seams, **series)
+        return replace(self._pieces[-1], seams=np.array(self._seams[1:], int), **series)
 
 
 def _gains_mwh(battery: Battery, hours: float) -> Floats:
