@@ -1,6 +1,7 @@
 """Measure an hourly year of a system with aggregated cars, under three strategies."""
 
 import argparse
+import resource
 import sys
 import tempfile
 import time
@@ -35,6 +36,10 @@ def main() -> None:
     units = results.units.filter(strategy="unmanaged").height
     print(f"{results.info['system']['periods']:,} hours and {units} units")
     print(f"Run: {seconds:.0f} s, and {cpu:.0f} s of CPU.")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    print(f"Most memory, with the audit: {peak / 1e9:.1f} GB")
     print(f"Audit: {time.perf_counter() - began - seconds:.0f} s")
     for strategy, eur in results.summary.select("strategy", "system_cost_eur").rows():
         print(f"System cost, {strategy}: {eur:,.0f} €")
