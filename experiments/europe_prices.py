@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import polars as pl
 
@@ -147,6 +148,7 @@ def revenue(study: EuropeStudy) -> None:
     study.pictures.append(charts.bar_picture("Revenue on modelled prices", EUR, bars, colours))
 
 
+@cache
 def _real(study: EuropeStudy) -> dict[str, list[float]]:
     """Return the statistics of the real day-ahead prices, by country."""
     if not study.options.prices:

@@ -46,11 +46,7 @@ def _parse(words: list[str] | None) -> argparse.Namespace:
 def main(words: list[str] | None = None) -> None:
     options = _parse(words)
     with clean_exits():
-        study = SystemStudy(options)
-        for name, part in PARTS.items():
-            if name in (options.only or PARTS):
-                part(study)
-        study.finish(TITLE, _INTRO, _PAPERS)
+        SystemStudy(options).carry_out(PARTS, TITLE, _INTRO, _PAPERS)
 
 
 if __name__ == "__main__":

@@ -2,9 +2,9 @@
 
 import argparse
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date, timedelta
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 
@@ -86,11 +86,16 @@ class SystemRuns:
     ) -> None:
         self.figures.append(Figure(name, ours, paper, unit, f"{self.basis}; {scope}"))
 
-    def finish(self, title: str, intro: str, papers: str) -> None:
-        """Write figures.csv and the page, and print the figures."""
-        out, parts = self.options.out, (self.basis, self.pictures, self.sections)
+    def carry_out(
+        self, parts: Mapping[str, Callable[[Self], None]], title: str, intro: str, papers: str
+    ) -> None:
+        """Run the parts that `--only` picks, write figures.csv and the page, and print them."""
+        for name, part in parts.items():
+            if name in (self.options.only or parts):
+                part(self)
+        out, content = self.options.out, (self.basis, self.pictures, self.sections)
         write(as_csv(self.figures), out / "figures.csv")
-        page = experiment_page(title, *parts, intro=intro, papers=papers, runs=self.runs)
+        page = experiment_page(title, *content, intro=intro, papers=papers, runs=self.runs)
         write(page, out / "report.html")
         show([figure._replace(basis=self.basis) for figure in self.figures])
         print(f"\nReport: {out / 'report.html'}")

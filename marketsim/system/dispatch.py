@@ -102,7 +102,7 @@ class RollingDispatch:
         if end < len(floor):
             floor[end - 1], ceiling[end - 1] = min(least[end - 1], most[end - 1]), most[end - 1]
         # Rounding in the last slice may have put a floor of some TWh just out of reach.
-        gained_mwh = _gains_mwh(battery, self.system.periods.hours)[self.done : end].sum()
+        gained_mwh = battery.gains_mwh(self.system.periods.hours, slice(self.done, end)).sum()
         reached_mwh = self._stored_mwh[row] + gained_mwh - _ROUNDING * ceiling[end - 1]
         floor[end - 1] = min(floor[end - 1], max(reached_mwh, 0))
         return replace(battery, floor_mwh=floor, ceiling_mwh=ceiling)
@@ -115,16 +115,10 @@ class RollingDispatch:
         return replace(self._pieces[-1], seams=np.array(self._seams[1:], int), **series)
 
 
-def _gains_mwh(battery: Battery, hours: float) -> Floats:
-    """Return the most by which the stock can rise in each period."""
-    gains_mwh = battery.charge_mw * hours * battery.charge_efficiency - battery.drain_mwh
-    return gains_mwh if battery.inflow_mwh is None else gains_mwh + battery.inflow_mwh
-
-
 def _viable_mwh(battery: Battery, hours: float) -> tuple[Floats, Floats]:
     """Return the least and most stock after each period from which all later bounds can be met."""
     most_out = battery.discharge_mw * hours / battery.discharge_efficiency + battery.drain_mwh
-    up, down = _gains_mwh(battery, hours).cumsum(), most_out.cumsum()
+    up, down = battery.gains_mwh(hours).cumsum(), most_out.cumsum()
     return (
         np.maximum.accumulate((battery.floor_mwh - up)[::-1])[::-1] + up,
         np.minimum.accumulate((battery.ceiling_mwh + down)[::-1])[::-1] - down,

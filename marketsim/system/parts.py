@@ -193,11 +193,15 @@ class Battery:
         factors |= {"discharge_mw": power, "charge_mw": power if charge is None else charge}
         return replace(self, **{name: getattr(self, name) * it for name, it in factors.items()})
 
+    def gains_mwh(self, hours: float, span: slice = slice(None)) -> Floats:
+        """Return the most by which the stock can rise in each of these periods."""
+        mwh = self.charge_mw[span] * hours * self.charge_efficiency - self.drain_mwh[span]
+        return mwh if self.inflow_mwh is None else mwh + self.inflow_mwh[span]
+
     def highest_end_mwh(self, periods: Periods) -> float:
         """Return the most that stationary storage or a reservoir can hold after these periods."""
-        inflow_mwh = 0.0 if self.inflow_mwh is None else self.inflow_mwh.sum()
-        charged_mwh = self.charge_mw.sum() * periods.hours * self.charge_efficiency
-        return float(min(self.start_mwh + charged_mwh + inflow_mwh, self.ceiling_mwh[-1]))
+        gained_mwh = self.gains_mwh(periods.hours).sum()
+        return float(min(self.start_mwh + gained_mwh, self.ceiling_mwh[-1]))
 
     def starting_at(self, mwh: float) -> "Battery":
         """Return the battery with this first stock, and with at least as much as its last."""

@@ -25,7 +25,7 @@ from marketsim.mobility.sources import find_source
 from marketsim.scenario.pools import VehicleKeys
 from marketsim.scenario.premises import SeriesKeys
 from marketsim.system.files import series, storage, units
-from marketsim.system.files.cells import MOST, PRICE_LIMITS, figures
+from marketsim.system.files.cells import figures
 from marketsim.system.files.zones import LINKS, Zones
 from price_data.calendar.time_grid import time_label
 from price_data.calendar.zones import clock_or_exchange
@@ -59,11 +59,6 @@ _BY_COLUMNS: dict[str, Patterns] = {
     "plants": units.PLANTS,
 }
 """The kinds that are known by having all of these columns."""
-_NAMED_SERIES = {
-    "availability": ("share", (0, 1)),
-    "fuels": ("eur_mwh", PRICE_LIMITS),
-    "inflow": ("mw", (0, MOST)),
-}
 
 
 @dataclass
@@ -171,7 +166,7 @@ class Inspector:
             yield from self._series(cast(meter_file.Kind, kind), notes)
         elif self.unit and kind not in ("prices", "forecast", "trades"):
             raise InputError(f'--unit does not apply to {kind}. Use --column "NAME=HEADING (Wh)".')
-        elif kind in ("demand", *_NAMED_SERIES):
+        elif kind in ("demand", *series.NAMED_SERIES):
             yield from self._system_series(kind, notes)
         elif kind in own:
             yield from own[kind](notes)
@@ -297,7 +292,7 @@ class Inspector:
             by_zone, is_synthetic = series.read_demand(self.path, self.options, notes)
             read, unit = list(by_zone.values()), " MW (synthetic)" if is_synthetic else " MW"
         else:
-            named = series.read_named(self.path, self.options, *_NAMED_SERIES[kind], notes)
+            named = series.read_named(self.path, self.options, kind, notes)
             read, unit = [each() for each in named.values()], " MW" if kind == "inflow" else ""
         yield "Kind", f"{kind} of a power system"
         for each in read:

@@ -9,7 +9,7 @@ import numpy as np
 from marketsim.inputs.files import InputFiles
 from marketsim.scenario.kinds import FIRST_DAY, LAST_DAY
 from marketsim.scenario.scenario import Scenario
-from marketsim.system.files.cells import MOST, PRICE_LIMITS, key_of
+from marketsim.system.files.cells import key_of
 from marketsim.system.files.series import period_means, read_demand, read_named
 from marketsim.system.files.storage import read_reservoirs, read_storage
 from marketsim.system.files.units import NamedSeries, open_plants, plants_of
@@ -193,9 +193,7 @@ class SystemReader:
     def _reservoirs(self, zones: Zones, periods: Periods) -> tuple[Battery, ...]:
         inflow = NamedSeries(Path(), {}, periods, fills_forward=False)
         if self.keys.inflow:
-            inflow.series = read_named(
-                self._path("inflow"), self.hints, "mw", (0, MOST), self.notes
-            )
+            inflow.series = read_named(self._path("inflow"), self.hints, "inflow", self.notes)
         return read_reservoirs(self._path("reservoirs"), inflow, zones, self.notes)
 
     def _plants(self, table: Table, zones: Zones, periods: Periods, year: int) -> tuple[Plant, ...]:
@@ -203,10 +201,10 @@ class SystemReader:
         shares, prices = (NamedSeries(Path(), {}, periods, fills) for fills in (False, True))
         if keys.availability:
             shares.path = self._path("availability")
-            shares.series = read_named(shares.path, self.hints, "share", (0, 1), self.notes)
+            shares.series = read_named(shares.path, self.hints, "availability", self.notes)
         if isinstance(keys.fuels, str):
             path = self._path("fuels")
-            prices.series = read_named(path, self.hints, "eur_mwh", PRICE_LIMITS, self.notes)
+            prices.series = read_named(path, self.hints, "fuels", self.notes)
         elif keys.fuels:
             prices.series = {
                 key_of(fuel): partial(FileSeries, Path(), fuel, np.empty(0, int), np.array([price]))

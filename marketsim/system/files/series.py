@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from marketsim.system.files.cells import MOST, ZONE_ALIASES, figures, key_of
+from marketsim.system.files.cells import MOST, PRICE_LIMITS, ZONE_ALIASES, figures, key_of
 from marketsim.system.parts import Periods
 from price_data.arrays import Floats
 from price_data.errors import InputError
@@ -29,6 +29,12 @@ INFLOW_ALIASES = {
     "name": ["reservoir", "plant", "unit"],
     "value": ["mw", "gw", "kw", "inflow", "inflow_mw", "inflow_gw"],
 }
+NAMED_SERIES: dict[str, tuple[str, tuple[float, float]]] = {
+    "availability": ("share", (0, 1)),
+    "fuels": ("eur_mwh", PRICE_LIMITS),
+    "inflow": ("mw", (0, MOST)),
+}
+"""The unit and the limits of each kind of file that `read_named` reads."""
 
 SeriesByName = dict[str, Callable[[], FileSeries]]
 """These are series by `key_of` their names. Each is read on demand, as others may hold text."""
@@ -50,11 +56,10 @@ def read_demand(path: Path, hints: Hints, notes: list[str]) -> tuple[dict[str, F
     return series, is_synthetic
 
 
-def read_named(
-    path: Path, hints: Hints, unit: str, within: tuple[float, float], notes: list[str]
-) -> SeriesByName:
+def read_named(path: Path, hints: Hints, kind: str, notes: list[str]) -> SeriesByName:
     """Read a column for each name, or a row for each name and time. A constant needs no time."""
-    aliases = INFLOW_ALIASES if unit == "mw" else ALIASES
+    unit, within = NAMED_SERIES[kind]
+    aliases = INFLOW_ALIASES if kind == "inflow" else ALIASES
     file = TableFile(path, {**TIMES, **by_name(["name", "value"], aliases)}, hints=hints)
     if len(found := file.by_name([], ["name", "value"], aliases)) == 2:
         table = file.read(found | (file.time_columns() if file.match(TIMES) else {}))
